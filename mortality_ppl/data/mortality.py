@@ -1,0 +1,221 @@
+"""The checked container of deaths and exposure."""
+
+import json
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.data.ages import age_label, group_starts
+from mortality_ppl.data.checks import checked_arrays
+from mortality_ppl.data.labels import ALL_CAUSES
+from mortality_ppl.errors import DataError, DataWarning
+
+type Span = int | tuple[int | None, int | None]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MortalityData:
+    """Deaths by cause and the exposure behind them. Every method returns new data.
+
+    Parameters
+    ----------
+    deaths
+        Counts, which may be fractional: (year, sex, age, cause). ``age`` is the group's lowest age, and the
+        coordinate ``age_width`` its width in years (inf if open; the step between ages if absent).
+    exposure
+        Person-years: (year, sex, age).
+    simulated
+        Whether the deaths are simulated.
+    notes
+        What was assumed in reading the data, or done to it since.
+
+    Notes
+    -----
+    NaN marks a masked cell: one that is missing or has zero exposure. A skipped year is added, masked.
+    """
+
+    deaths: xr.DataArray
+    exposure: xr.DataArray
+    _: KW_ONLY
+    simulated: bool = False
+    notes: tuple[str, ...] = ()
+    # Keeps zero apart from missing: an age that nobody reached must not mask the group that it joins.
+    _raw_exposure: xr.DataArray = field(init=False)
+
+    def __post_init__(self) -> None:
+        deaths, raw = checked_arrays(self.deaths, self.exposure)
+        for name, array in {"deaths": deaths, "exposure": raw.where(raw > 0), "_raw_exposure": raw}.items():
+            array.values.flags.writeable = False
+            object.__setattr__(self, name, array)
+        object.__setattr__(self, "simulated", bool(self.simulated))
+        object.__setattr__(self, "notes", (self.notes,) if isinstance(self.notes, str) else tuple(self.notes))
+
+    @property
+    def observed(self) -> xr.DataArray:
+        """True where a cell is not masked: (year, sex, age, cause)."""
+        return self.deaths.notnull().rename("observed")
+
+    @property
+    def age_labels(self) -> list[str]:
+        """The age groups as text, such as ``50``, ``50-54`` and ``85+``."""
+        return [age_label(age, width) for age, width in zip(*self._ages(), strict=True)]
+
+    def select(
+        self, *, years: Span | None = None, ages: Span | None = None, sexes: str | Sequence[str] | None = None
+    ) -> "MortalityData":
+        """Keep some years, ages or sexes.
+
+        ``years`` and ``ages`` are one value or an inclusive ``(first, last)``, with None for no limit.
+        An age group is kept, whole, if its lowest age is in the range. A limit that falls inside a group or
+        outside the data gives a `DataWarning` that says what was kept.
+        """
+        keep, notes = {}, []
+        for dim, span, widths, labels in (
+            ("year", years, np.ones(self.deaths.sizes["year"]), self.deaths["year"].values.tolist()),
+            ("age", ages, self._ages()[1], self.age_labels),
+        ):
+            if span is not None:
+                keep[dim], note = _within(dim, span, self.deaths[dim].values, widths, labels)
+                notes += note
+        if sexes is not None:
+            wanted = self._known("sex", [sexes] if isinstance(sexes, str) else sexes)
+            keep["sex"] = np.flatnonzero(np.isin(self.deaths["sex"].values, wanted))
+        for message in notes:
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return self._derive(self.deaths.isel(keep), self._raw_exposure.isel(keep), *notes)
+
+    def rescale(self, factors: Mapping[str, float], *, before: int) -> "MortalityData":
+        """Multiply each named cause's deaths by its comparability factor in the years before ``before``.
+
+        Other causes stay as they are and nothing is rounded, so the total of deaths may change.
+        """
+        self._known("cause", factors)
+        for cause, factor in factors.items():
+            if not isinstance(factor, Real) or not 0 < float(factor) < np.inf:
+                raise DataError(f"The factor for {cause!r} must be a positive number, not {factor!r}.")
+        early = self.deaths["year"].values < before
+        if not early.any():
+            warnings.warn(f"No year is before {before}, so nothing was rescaled.", DataWarning, stacklevel=2)
+            return self
+        values = self.deaths.values.copy()
+        values[early] *= [factors.get(cause, 1.0) for cause in self.deaths["cause"].values]
+        listed = ", ".join(f"{cause} {factor:g}" for cause, factor in factors.items())
+        note = f"Deaths before {before} were multiplied by: {listed}."
+        return self._derive(self.deaths.copy(data=values), self._raw_exposure, note)
+
+    def group_ages(self, groups: int | Sequence[int]) -> "MortalityData":
+        """Sum ages into groups that start at multiples of a width, or at the given lowest ages.
+
+        The last group runs to the end of the data. A sum with a missing cell in it is masked; an age with
+        zero exposure adds nothing. A group is never split.
+        """
+        ages, widths = self._ages()
+        starts = group_starts(ages, widths, groups)
+
+        def summed(array: xr.DataArray) -> xr.DataArray:
+            grouped = array.isel(age=starts).copy(data=np.add.reduceat(array.values, starts, axis=2))
+            return grouped.assign_coords(age_width=("age", np.add.reduceat(widths, starts)))
+
+        return self._derive(summed(self.deaths.where(self._raw_exposure != 0, 0)), summed(self._raw_exposure))
+
+    def merge_causes(self, groups: Mapping[str, Sequence[str]] | None = None) -> "MortalityData":
+        """Sum causes, as in ``{"other": ["other", "mental"]}``; with no argument, all of them into "all".
+
+        Causes that are not named stay. A sum with a masked cell in it is masked.
+        """
+        causes = self.deaths["cause"].values.tolist()
+        target: dict[str, str] = {}
+        for new, members in ({ALL_CAUSES: causes} if groups is None else groups).items():
+            if not len(members):
+                raise DataError(f"The merged cause {new!r} has no members.")
+            for cause in self._known("cause", [members] if isinstance(members, str) else members):
+                if cause in target:
+                    raise DataError(f"The cause {cause!r} is named twice, so its deaths would count twice.")
+                target[cause] = new
+        for new in target.values():
+            if new in causes and new not in target:
+                raise DataError(f"There is already a cause {new!r}. To add to it, list it among the members.")
+        names = xr.DataArray([target.get(cause, cause) for cause in causes], dims="cause")
+        sums = [
+            self.deaths.isel(cause=names.values == name).sum("cause", skipna=False).expand_dims(cause=[name])
+            for name in dict.fromkeys(names.values.tolist())
+        ]
+        return self._derive(xr.concat(sums, "cause"), self._raw_exposure)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Everything in a Dataset that NetCDF can hold. Here a zero exposure is 0 and a missing one NaN."""
+        attrs = {"simulated": int(self.simulated), "notes": json.dumps(self.notes)}
+        return xr.Dataset({"deaths": self.deaths, "exposure": self._raw_exposure}, attrs=attrs).copy(
+            deep=True
+        )
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> "MortalityData":
+        """The inverse of `to_dataset`."""
+        for name in ("deaths", "exposure"):
+            if name not in dataset:
+                raise DataError(f"The dataset has no variable {name!r}.")
+        return cls(
+            dataset["deaths"],
+            dataset["exposure"],
+            simulated=bool(dataset.attrs.get("simulated", False)),
+            notes=json.loads(dataset.attrs.get("notes", "[]")),
+        )
+
+    def equals(self, other: object) -> bool:
+        """Whether values, masks, labels and ``simulated`` are the same. Notes are not compared."""
+        return (
+            isinstance(other, MortalityData)
+            and self.simulated == other.simulated
+            and self.deaths.equals(other.deaths)
+            and self.exposure.equals(other.exposure)
+        )
+
+    def __repr__(self) -> str:
+        years, ages = self.deaths["year"].values, self.age_labels
+        lines = [
+            "MortalityData (simulated)" if self.simulated else "MortalityData",
+            f"years:  {years[0]} to {years[-1]}",
+            f"sexes:  {', '.join(self.deaths['sex'].values)}",
+            f"ages:   {ages[0]} to {ages[-1]} ({len(ages)} groups)",
+            f"causes: {', '.join(self.deaths['cause'].values)}",
+            f"deaths: {float(self.deaths.sum()):,.0f} in {float(self.exposure.sum()):,.0f} person-years",
+            f"masked: {int((~self.observed).sum()):,} of {self.deaths.size:,} cells",
+            *(f"note:   {note}" for note in self.notes),
+        ]
+        return "\n  ".join(lines)
+
+    def _ages(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.deaths["age"].values, self.deaths["age_width"].values
+
+    def _known(self, dim: str, labels: Iterable[str]) -> list[str]:
+        present, wanted = self.deaths[dim].values.tolist(), list(labels)
+        for label in wanted:
+            if label not in present:
+                raise DataError(f"The data has no {dim} {label!r}; it has {', '.join(present)}.")
+        return wanted
+
+    def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> "MortalityData":
+        return MortalityData(deaths, exposure, simulated=self.simulated, notes=(*self.notes, *notes))
+
+
+def _within(
+    dim: str, span: Span, starts: np.ndarray, widths: np.ndarray, labels: Sequence[object]
+) -> tuple[np.ndarray, list[str]]:
+    """Positions of the groups that start within ``span``, and a note if they do not cover it exactly."""
+    limits = span if isinstance(span, tuple | list) else (span, span)
+    if len(limits) != 2 or not all(limit is None or isinstance(limit, Real) for limit in limits):
+        raise DataError(f"{dim}s must be one number or (first, last), with None for no limit; got {span!r}.")
+    first, last = limits
+    kept = np.flatnonzero(
+        (starts >= (-np.inf if first is None else first)) & (starts <= (np.inf if last is None else last))
+    )
+    if not kept.size:
+        raise DataError(f"{dim}s={span!r} selects nothing: the data has {labels[0]} to {labels[-1]}.")
+    if first in (None, starts[kept[0]]) and last in (None, starts[kept[-1]] + widths[kept[-1]] - 1):
+        return kept, []
+    return kept, [f"Asked for {dim}s {span!r}; the data gives {labels[kept[0]]} to {labels[kept[-1]]}."]
