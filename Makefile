@@ -1,0 +1,22 @@
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: install test lint demo
+
+install: $(INSTALLED)
+
+test: $(INSTALLED)
+	$(BIN)/pytest -n 2
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+demo: $(INSTALLED)
+	$(BIN)/mortality-ppl demo --out demo
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@sh scripts/install.sh
+	@touch $@

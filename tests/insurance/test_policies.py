@@ -1,0 +1,46 @@
+import pandas as pd
+import pytest
+
+from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.insurance.policies import read_policies
+
+ROW = {"id": "a", "sex": "F", "age": 60, "benefit": 1e5, "product": "term", "term": 5, "count": 2}
+
+
+def test_defaults():
+    table = read_policies(pd.DataFrame({"sex": ["M"], "age": [60.0], "benefit": [0.1]})).table
+    assert list(table) == ["id", "sex", "age", "benefit", "product", "term", "count", "premium"]
+    assert table.drop(columns="term").iloc[0].tolist() == ["1", "male", 60, 0.1, "term", 1, 0]
+    assert table["term"].isna().all()
+
+
+def test_rows_are_named_by_line_and_id(tmp_path):
+    path = tmp_path / "book.csv"
+    path.write_text("id,sex,age,benefit,product\n007,f,50,1,term\n\n008,m,90,2,Whole life\n")
+    policies = read_policies(path)
+    assert len(policies) == 2
+    assert policies.describe_rows(policies.table["product"] == "whole_life") == f"{path}, row 4 (id 008)"
+
+
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [
+        ("id", "a"),
+        ("sex", 1),
+        ("age", 60.5),
+        ("benefit", -1),
+        ("benefit", None),
+        ("benefit", "1,000"),
+        ("product", "car"),
+        ("term", 0),
+        ("count", 1.5),
+    ],
+)
+def test_bad_value_names_its_row(column, value):
+    with pytest.raises(DataError, match=f"row 1.*{column}"):
+        read_policies(pd.DataFrame([ROW, {**ROW, "id": "b", column: value}]))
+
+
+def test_misspelt_column_warns():
+    with pytest.warns(DataWarning, match="premiums"):
+        read_policies(pd.DataFrame([{**ROW, "premiums": 3}]))
