@@ -55,7 +55,7 @@ def test_missing_and_zero_exposure_are_masked(read):
         ("2000,male,51,-1", "negative"),
         ("2000,male,51,inf", "not a number"),
         ("2000,M,50,1", "duplicate of row 2"),
-        ("2000,male,52,1", "without exposure"),
+        ("2000,male,49,1", "without exposure"),
         ("2001,male,51,1", "without exposure"),
         ("2000,total,51,1", "sex"),
         ("2000,male,old,1", "age"),
@@ -65,12 +65,13 @@ def test_missing_and_zero_exposure_are_masked(read):
 )
 def test_refusal_names_the_row(read, row, problem):
     with pytest.raises(DataError, match=rf"deaths\.csv, row 3.*{problem}"):
-        read(f"2000,male,50,1 {row}", "2000,male,50,9 2000,male,51,9 2000,male,52,0")
+        read(f"2000,male,50,1 {row}", "2000,male,50,9 2000,male,51,9 2000,male,49,0")
 
 
-def test_different_age_groups_are_refused(read):
+@pytest.mark.parametrize("ages", [["50-54", "55-59"], [50, 55]])
+def test_different_age_groups_are_refused(read, ages):
     with pytest.raises(DataError, match="does not match"):
-        read(rows(["50-54"], 1), rows(range(50, 55), 9))
+        read(rows(ages, 1), rows(range(50, 60), 9))
 
 
 def test_total_beside_causes_is_refused():
