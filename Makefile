@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install test lint demo
+.PHONY: install test lint demo check-install
 
 install: $(INSTALLED)
 
@@ -16,6 +16,9 @@ lint: $(INSTALLED)
 
 demo: $(INSTALLED)
 	$(BIN)/mortality-ppl demo --out demo
+
+check-install: $(INSTALLED)
+	sh scripts/check-install.sh
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@sh scripts/install.sh

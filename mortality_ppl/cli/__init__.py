@@ -1,0 +1,35 @@
+"""The command line. Commands import the library when they run, so that --help is quick."""
+
+from importlib.metadata import version as installed_version
+from typing import Annotated
+
+import typer
+
+from mortality_ppl.cli import demo, fit, loss
+from mortality_ppl.cli.output import reporting
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (demo.demo, fit.fit, loss.loss):
+    app.command()(reporting()(command))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"mortality-ppl {installed_version('mortality-ppl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Bayesian mortality by cause of death, with exact portfolio loss distributions.
+
+    Exit codes: 0 done, 1 bad input or file, 2 bad usage, 3 done but the fit has NOT converged.
+    """
+
+
+def main() -> None:
+    app(prog_name="mortality-ppl")

@@ -1,0 +1,90 @@
+"""What all commands share: text, tables, warnings, errors and exit codes."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from mortality_ppl.errors import ConvergenceWarning
+from mortality_ppl.files import check_writable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mortality_ppl.inference.convergence import Convergence
+
+FAILED = 1
+NOT_CONVERGED = 3
+
+Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
+
+
+def say(text: object, *, style: str | None = None, stderr: bool = False) -> None:
+    """Print as it stands: brackets in a name such as sigma[mental] are not markup."""
+    Console(stderr=stderr, markup=False, emoji=False, highlight=False).print(
+        str(text), style=style, soft_wrap=True
+    )
+
+
+def show_table(frame: pd.DataFrame, number_format: str) -> None:
+    table = Table(str(frame.index.name), box=box.SIMPLE_HEAD)
+    for column in frame:
+        table.add_column(str(column), justify="right")
+    for name, row in frame.iterrows():
+        table.add_row(str(name), *(format(value, number_format) for value in row))
+    # Wider than any table, so that a narrow terminal never cuts digits off.
+    Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
+
+
+def show_progress(quiet: bool) -> bool:
+    return not quiet and sys.stdout.isatty()
+
+
+def check_output(out: Path, *inputs: Path | None) -> None:
+    """Fail before the work if ``out`` cannot be written, or would replace an input."""
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
+        raise FileExistsError(f"Cannot write {out}: it is also an input.")
+    check_writable(out)
+
+
+def finish(convergence: Convergence, *, quiet: bool = False) -> None:
+    """End a command that used a fit: its verdict is the last thing printed, and sets the exit code."""
+    if not convergence.converged:
+        say(convergence, style="bold red", stderr=True)
+        raise typer.Exit(NOT_CONVERGED)
+    if not quiet:
+        say(convergence)
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Print each warning once, and an error that the user can put right as one line."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        # `finish` gives the verdict, after the numbers that it qualifies.
+        if not issubclass(category, ConvergenceWarning) and str(message) not in seen:
+            seen.add(str(message))
+            say(f"Warning: {message}", style="yellow", stderr=True)
+
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # not every encoding has σ
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except (ValueError, OSError) as error:
+            say(f"Error: {' '.join(str(error).splitlines())}", style="red", stderr=True)
+            raise typer.Exit(FAILED) from error

@@ -1,0 +1,33 @@
+"""Data and estimates as tables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from mortality_ppl.data import MortalityData
+    from mortality_ppl.inference.fit import Fit
+
+
+def sigma_table(fit: Fit) -> pd.DataFrame:
+    """The posterior mean and the 5% and 95% quantiles of σ, a row for each factor."""
+    sigma = fit.variances().sel(cause=list(fit.model.factors)) ** 0.5
+    values = sigma.stack(sample=("chain", "draw")).values
+    columns = {
+        "mean": values.mean(axis=1),
+        "5%": np.quantile(values, 0.05, axis=1),
+        "95%": np.quantile(values, 0.95, axis=1),
+    }
+    return pd.DataFrame(columns, index=pd.Index(fit.model.factors, name="factor"))
+
+
+def tidy_tables(data: MortalityData) -> dict[str, pd.DataFrame]:
+    """The deaths and the exposure in the layout that `read_csv` reads."""
+    arrays = {"deaths": data.deaths, "exposure": data.exposure}
+    return {
+        name: array.assign_coords(age=data.age_labels).to_series().rename(name).reset_index()
+        for name, array in arrays.items()
+    }
