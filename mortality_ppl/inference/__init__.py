@@ -1,0 +1,1 @@
+"""From a model to a `Fit`: moments, the mode, the samplers, and saving and loading."""

@@ -1,0 +1,112 @@
+"""The additive Poisson-gamma model, with the ways to fit it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from mortality_ppl.inference import estimation
+from mortality_ppl.inference.convergence import Convergence, diagnose
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.mode import find_mode
+from mortality_ppl.inference.moments import starting_values
+from mortality_ppl.inference.samplers import Settings, sample_model
+from mortality_ppl.inference.target import Target
+from mortality_ppl.model.graph import build
+from mortality_ppl.model.specification import Specification
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AdditiveModel(Specification):
+    """Deaths by cause as Poisson counts with mean E m w Λ, where each Λ is a gamma factor with mean 1.
+
+    The rate is m = F(α + trend + γ), with F the Laplace distribution function, and the weights are
+    w = softmax(u + v T). Each factor is drawn afresh each year, and all ages and sexes share it.
+
+    Parameters
+    ----------
+    data
+        Deaths and exposure.
+    risk_factors
+        The causes with a common factor. By default all but "other"; ``[]`` for none.
+    trend
+        The trend family of the death rate.
+    weight_trend
+        The clock T of the weights; its ζ and η are the paper's φ and ψ.
+    cohort
+        Add an effect γ of the birth year, with mean 0 and no slope.
+    likelihood
+        "poisson"; "binomial", which takes the exposure as the number of lives and m as q; or
+        "binomial-initial", which takes E + N/2 lives. The Binomial ones have no factors.
+    smoothing
+        Gaussian smoothing priors across ages.
+    priors
+        Replacements by parameter name, or "flat" for the paper's. `parameter_priors` shows them all.
+    explicit_factors
+        Sample the factors as variables instead of integrating them out. It is slower, and gives the
+        same posterior.
+    """
+
+    def build(self) -> pm.Model:
+        """A plain PyMC model with named dims."""
+        return build(self)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        sampler: Literal["nuts", "metropolis"] = "nuts",
+        seed: int | None = None,
+        tune: int | None = None,
+        target_accept: float | None = None,
+        thin: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+    ) -> Fit:
+        """Draw from the posterior, and warn if the chains have not converged.
+
+        ``draws`` are kept for each chain, one in every ``thin``. The same ``seed`` gives the same
+        draws on any number of ``cores``. Options left at None are chosen to suit the posterior.
+        """
+        settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress)
+        seed = estimation.choose_seed(seed)
+        rng = np.random.default_rng(seed)
+        with threadpool_limits(1, "blas"):
+            posterior, stats = sample_model(self.build(), starting_values(self), settings, rng)
+            convergence = diagnose(posterior, stats, estimation.hard_parameters(self))
+            groups = {"posterior": estimation.with_factors(self, posterior, rng), "sample_stats": stats}
+        convergence.warn()
+        return Fit(self, estimation.tree(self, groups, method=sampler, seed=seed), convergence)
+
+    def optimize(self) -> Fit:
+        """The posterior mode, as a fit with one draw. With ``priors="flat"`` it is maximum likelihood."""
+        with threadpool_limits(1, "blas"):
+            target = Target(self.build(), starting_values(self), jacobian=False)
+            frame, found = find_mode(target)
+        posterior = estimation.with_factors(self, target.dataset(frame.centre[None, None]), None)
+        convergence = Convergence()
+        if not found:
+            causes = [text for name, text in estimation.hard_parameters(self).items() if name in posterior]
+            convergence = Convergence(
+                problems=("The search for the mode did not settle.",), advice=tuple(causes)
+            )
+        convergence.warn()
+        return Fit(self, estimation.tree(self, {"posterior": posterior}, method="mode"), convergence)
+
+    def __repr__(self) -> str:
+        lines = {
+            "likelihood": self.likelihood + (", cohort effects" if self.cohort else ""),
+            "factors": ", ".join(self.factors) or "none",
+            "trend": self.trend,
+            "priors": ", ".join(f"{name} ~ {prior}" for name, prior in self.parameter_priors.items()),
+            "smoothing": self.smoothing.strengths if self.smoothing else "none",
+        }
+        return (
+            "\n  ".join(["AdditiveModel", *(f"{name}: {text}" for name, text in lines.items())])
+            + f"\n{self.data}"
+        )

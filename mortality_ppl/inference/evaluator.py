@@ -1,0 +1,155 @@
+"""Run a PyTensor graph as straight-line NumPy, with nothing to compile.
+
+Numba needs 10 to 40 seconds for each new model, and PyTensor's own interpreter spends
+milliseconds a call on checks. These models are a hundred or so operations on whole arrays,
+for which plain NumPy calls come close to compiled code.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor
+import scipy.special
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.scalar import Add, Cast, Identity, Mul, Second, Sub, TrueDiv
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor, get_idx_list
+
+Kernel = Callable[..., Any]
+# Rewrites that pay in compiled code only.
+_UNHELPFUL = ("local_pow_to_nested_squaring", "selection_dot_to_indexing")
+_OPERATORS = {Add: "+", Mul: "*", Sub: "-", TrueDiv: "/"}
+
+
+def simplify(graph: Any, *stages: str) -> Any:
+    """Apply these stages of PyTensor's rewrites, in place, to a graph or a list of outputs."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):  # or folding constants may compile them
+        return rewrite_graph(graph, include=stages, exclude=_UNHELPFUL)
+
+
+def numpy_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Kernel:
+    """Return a function from the inputs' values to a list of the outputs' values."""
+    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+    simplify(graph, "ShapeOpt", "canonicalize", "stabilize", "specialize", "merge")
+    names = {variable: f"x{i}" for i, variable in enumerate(graph.inputs)}
+    scope: dict[str, Any] = {}
+
+    def name(variable: Variable) -> str:
+        if variable not in names:
+            names[variable] = f"x{len(names)}"
+            if variable.owner is None:
+                scope[names[variable]] = (
+                    variable.data if isinstance(variable, Constant) else variable.get_value()
+                )
+        return names[variable]
+
+    # The text holds only names made here; kernels and constants reach it through the scope.
+    lines = [f"def evaluate({', '.join(map(name, graph.inputs))}):"]
+    for i, node in enumerate(graph.toposort()):
+        if symbol := _operator(node):
+            # Small operands first, so that few of the steps run at full size.
+            ordered = (
+                sorted(node.inputs, key=lambda x: -sum(x.broadcastable)) if symbol in "+*" else node.inputs
+            )
+            expression = f" {symbol} ".join(map(name, ordered))
+        else:
+            scope[f"f{i}"] = _kernel(node)
+            expression = f"f{i}({', '.join(map(name, node.inputs))})"
+        lines.append(f"    {', '.join(map(name, node.outputs))} = {expression}")
+    lines.append(f"    return [{', '.join(map(name, graph.outputs))}]")
+    exec("\n".join(lines), scope)
+    return scope["evaluate"]
+
+
+def _operator(node: Apply) -> str | None:
+    if isinstance(node.op, Elemwise) and all(x.dtype == "float64" for x in node.inputs):
+        return _OPERATORS.get(type(node.op.scalar_op))
+    return None
+
+
+def _kernel(node: Apply) -> Kernel:
+    """The NumPy call for a common operation, and the operation's own code for any other."""
+    op = node.op
+    if isinstance(op, Elemwise):
+        return _elementwise(node) or _perform(node)
+    if isinstance(op, OpFromGraph):  # its own code would compile it
+        inner = numpy_function(op.inner_inputs, op.inner_outputs)
+        return inner if len(node.outputs) > 1 else lambda *x: inner(*x)[0]
+    if isinstance(op, Dot) or (isinstance(op, Blockwise) and isinstance(op.core_op, Dot)):
+        return np.matmul
+    if isinstance(op, Alloc):
+        dtype = node.outputs[0].dtype
+        return lambda x, *shape: np.full(shape, x, dtype)
+    if isinstance(op, SpecifyShape):
+        return lambda x, *_: x
+    if isinstance(op, Sum):
+        return _sum(node)
+    if isinstance(op, DimShuffle):
+        order = (*op.shuffle, *op.drop)
+        index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+        return lambda x: x.transpose(order)[index]
+    if all(isinstance(variable, Constant) for variable in node.inputs[1:]):
+        if isinstance(op, Reshape):
+            shape = tuple(node.inputs[1].data)
+            return lambda x, _: x.reshape(shape)
+        if isinstance(op, Subtensor):
+            key = get_idx_list([None, *(variable.data for variable in node.inputs[1:])], op.idx_list)
+            return lambda x, *_: x[key]
+    return _perform(node)
+
+
+def _elementwise(node: Apply) -> Kernel | None:
+    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
+    if isinstance(scalar, Cast | Identity):
+        return lambda x: x.astype(dtype, copy=False)
+    if isinstance(scalar, Second):
+        return lambda x, y: np.broadcast_arrays(x, y)[1]
+    # NumPy and PyTensor promote small types differently; with a double among the inputs they agree.
+    if dtype != "bool" and not (dtype == "float64" and any(x.dtype == dtype for x in node.inputs)):
+        return None
+    if isinstance(scalar, Add | Mul) and len(node.inputs) != 2:
+        combine = np.add if isinstance(scalar, Add) else np.multiply
+        return lambda *x: reduce(combine, [value.astype(dtype, copy=False) for value in x])
+    path, arity, results = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
+    if arity != len(node.inputs) or results != 1:
+        return None
+    module = scipy.special if path.startswith("scipy.special.") else np
+    return getattr(module, path.rpartition(".")[2], None)
+
+
+def _sum(node: Apply) -> Kernel:
+    axes, dtype, shape = node.op.axis, node.outputs[0].dtype, node.inputs[0].type.shape
+    if axes and None not in shape and node.inputs[0].dtype == "float64" and np.prod(shape) > 256:
+        first, last = min(axes), max(axes) + 1
+        if last - first == len(axes):
+            # NumPy reduces short or strided axes slowly; a product with ones does not.
+            before, summed = int(np.prod(shape[:first])), int(np.prod(shape[first:last]))
+            ones, result = np.ones(summed), shape[:first] + shape[last:]
+            if last == len(shape):
+                return lambda x: (x.reshape(before, summed) @ ones).reshape(result)
+            return lambda x: (ones @ x.reshape(before, summed, -1)).reshape(result)
+    return lambda x: np.add.reduce(x, axes, dtype)
+
+
+def _perform(node: Apply) -> Kernel:
+    tensors = [hasattr(variable.type, "broadcastable") for variable in node.inputs]
+    if isinstance(node.op, Elemwise):
+        node.op.prepare_node(node, None, None, "py")
+
+    def kernel(*values: Any) -> Any:
+        results: list[list[Any]] = [[None] for _ in node.outputs]
+        arguments = [np.asarray(x) if tensor else x for x, tensor in zip(values, tensors, strict=True)]
+        node.op.perform(node, arguments, results)
+        return results[0][0] if len(results) == 1 else [result[0] for result in results]
+
+    return kernel

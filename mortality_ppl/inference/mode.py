@@ -1,0 +1,73 @@
+"""The mode of a log density, and its curvature there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from mortality_ppl.inference.target import Target
+
+_STEP = 1e-4  # of a posterior standard deviation
+_FIRST_SCALE = 1e-2
+_TOLERANCE = 1e-6  # on the squared distance to the mode, in standard deviations
+_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates z in which the posterior is close to standard normal: x = centre + root z."""
+
+    centre: np.ndarray
+    root: np.ndarray
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return self.centre + z @ self.root.T
+
+
+def find_mode(target: Target) -> tuple[Frame, bool]:
+    """The mode with a root of the inverse Hessian, and whether the search converged.
+
+    Each round measures the Hessian, then takes the Newton step and quasi-Newton steps after it.
+    The Hessian is differenced along the previous round's axes, where it is close to the identity,
+    so a condition number of 10⁷ costs no accuracy.
+    """
+    frame = Frame(target.start, _FIRST_SCALE * np.eye(target.size))
+    if target(frame.centre)[0] == -np.inf:
+        raise ValueError(
+            "the posterior density is 0 at the starting values: check the priors' ranges and arguments"
+        )
+    for attempt in range(_ROUNDS):
+        gradient = target(frame.centre)[1]
+        shifted = np.stack([target(frame.centre + _STEP * axis)[1] for axis in frame.root.T])
+        hessian = (gradient - shifted) @ frame.root / _STEP
+        curvature, axes = np.linalg.eigh(hessian + hessian.T)
+        curvature /= 2
+        # Away from the mode the curvature can be negative or vanish; its size still sets the scale.
+        frame = Frame(frame.centre, frame.root @ (axes / np.sqrt(np.maximum(np.abs(curvature), 1e-4))))
+        if np.sum((gradient @ frame.root) ** 2) < _TOLERANCE:
+            if curvature[0] > -1e-2 and (curvature[0] > 1e-4 or attempt > 3):
+                return frame, True
+            if curvature[0] < 0:  # a saddle
+                frame = Frame(frame.centre + 0.5 * frame.root[:, 0], frame.root)
+        frame = _climb(target, frame)
+    return frame, False
+
+
+def _climb(target: Target, frame: Frame) -> Frame:
+    height = target(frame.centre)[0]
+
+    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient = target(frame(z))
+        return (height - logp, -gradient @ frame.root) if logp > -np.inf else (1e10, z)
+
+    z = -loss(np.zeros(target.size))[1]
+    for _ in range(40):
+        if loss(z)[0] <= 0:
+            break
+        z = z / 3
+    options = {"maxiter": 100, "ftol": 0.0, "gtol": 1e-2 * np.sqrt(_TOLERANCE / target.size), "maxls": 10}
+    return Frame(
+        frame(scipy.optimize.minimize(loss, z, jac=True, method="L-BFGS-B", options=options).x), frame.root
+    )

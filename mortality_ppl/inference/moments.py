@@ -1,0 +1,30 @@
+"""The paper's closed-form estimates of the factors and their variances, given the expected deaths."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mortality_ppl.model.regression import regress
+from mortality_ppl.model.specification import Specification
+
+
+def starting_values(spec: Specification) -> dict[str, np.ndarray]:
+    """Moment estimates by parameter name, from which the search for the mode begins."""
+    regression = regress(spec)
+    start = {name: regression.values[name] for name in ("alpha", "u", "v") if name in regression.values}
+    start |= spec.trend._start(regression.values, spec.data)
+    sizes = {**spec.data.deaths.sizes, "contrast": len(spec._contrasts)}
+    for name, parameter in spec._parameters.items():
+        if parameter.start is not None:
+            start[name] = np.full([sizes[dim] for dim in parameter.dims], parameter.start)
+    if spec.factors:
+        deaths, expected = factor_totals(spec, regression.expected)
+        excess = ((deaths - expected) ** 2 - expected).sum(axis=0) / np.maximum((expected**2).sum(axis=0), 1)
+        start["variance"] = np.clip(excess, 0.01**2, 0.5**2)
+        start["sigma"] = np.sqrt(start["variance"])
+    return start
+
+
+def factor_totals(spec: Specification, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Observed and expected deaths over sexes and ages, ending in (year, factor)."""
+    return spec._counts[0].sum(axis=(-3, -2)) @ spec._loading, expected.sum(axis=(-3, -2)) @ spec._loading

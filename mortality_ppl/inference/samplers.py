@@ -1,0 +1,229 @@
+"""PyMC's step methods, run in the coordinates that the curvature at the mode makes standard.
+
+Sampling z, where x = mode + root z, with a unit mass matrix is NUTS on x with the Hessian as its
+mass matrix. It gives Metropolis within Gibbs nearly independent coordinates too.
+"""
+
+from __future__ import annotations
+
+import logging
+import multiprocessing
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
+from pytensor.graph import Apply, Op
+
+from mortality_ppl.inference.mode import Frame, find_mode
+from mortality_ppl.inference.target import Target
+
+# Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
+_NEAR_GAUSSIAN = 0.15
+_WINDOWS = (50, 100, 200)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `AdditiveModel.sample`. None leaves the choice to the sampler."""
+
+    draws: int
+    chains: int
+    sampler: str
+    tune: int | None
+    target_accept: float | None
+    thin: int | None
+    cores: int | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        if self.sampler not in ("nuts", "metropolis"):
+            raise ValueError(f"sampler must be 'nuts' or 'metropolis', not {self.sampler!r}")
+        for name in ("draws", "chains", "tune", "thin", "cores"):
+            value = getattr(self, name)
+            if value is not None and (not isinstance(value, int | np.integer) or value < 1):
+                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}")
+
+
+def sample_model(
+    model: pm.Model, start: Mapping[str, np.ndarray], settings: Settings, rng: np.random.Generator
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior draws of a PyMC model, and the sampler's statistics."""
+    target = Target(model, start)
+    draws, stats = _run_chains(target, find_mode(target)[0], settings, rng)
+    return target.dataset(draws), stats
+
+
+def _run_chains(
+    target: Target, frame: Frame, settings: Settings, rng: np.random.Generator
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Draws (chain, draw, parameter) and the sampler's statistics."""
+    starts = _scatter(target, frame, settings.chains, rng)
+    gaussian = _mismatch(target, frame, rng) < _NEAR_GAUSSIAN
+    if settings.sampler == "metropolis":
+        return _run(
+            target, frame, starts, replace(settings, tune=settings.tune or 100, thin=settings.thin or 3), rng
+        )
+    if not gaussian:
+        for length in _WINDOWS:
+            window = replace(settings, draws=length, tune=50, thin=1, target_accept=0.85, progress=False)
+            draws, _ = _run(target, frame, starts, window, rng)
+            frame, starts = _adapt(target, frame, draws), draws[:, -1]
+    chosen = replace(
+        settings,
+        tune=settings.tune or 150,
+        thin=settings.thin or 1,
+        target_accept=settings.target_accept or (0.8 if gaussian else 0.9),
+    )
+    draws, stats = _run(target, frame, starts, chosen, rng)
+    if settings.target_accept is None and stats["diverging"].any():
+        careful = replace(chosen, target_accept=0.95 if gaussian else 0.98)
+        draws, stats = _run(target, _adapt(target, frame, draws), draws[:, -1], careful, rng)
+    return draws, stats
+
+
+class _Whitened(Op):
+    """The log density of z and its gradient."""
+
+    def __init__(self, target: Target, frame: Frame) -> None:
+        self.target, self.frame = target, frame
+        self.recent: dict[bytes, float] = {}
+
+    def make_node(self, z: Any) -> Apply:
+        return Apply(self, [z], [pt.dscalar(), z.type()])
+
+    def perform(self, node: Apply, inputs: list[np.ndarray], outputs: list[list[Any]]) -> None:
+        logp, outputs[1][0] = self.with_gradient(inputs[0])
+        outputs[0][0] = np.asarray(logp)
+
+    def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient = self.target(self.frame(z))
+        return logp, gradient @ self.frame.root
+
+    def difference(self, proposed: np.ndarray, current: np.ndarray) -> float:
+        return -self._remembered(current) + self._remembered(proposed)
+
+    def _remembered(self, z: np.ndarray) -> float:
+        """Metropolis asks again for the current point's density with every proposal."""
+        key = z.tobytes()
+        self.recent[key] = self.recent.pop(key) if key in self.recent else self.target.logp(self.frame(z))
+        if len(self.recent) > 4:
+            del self.recent[next(iter(self.recent))]
+        return self.recent[key]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        return [cotangents[0] * outputs[1]]
+
+
+def _run(
+    target: Target, frame: Frame, starts: np.ndarray, settings: Settings, rng: np.random.Generator
+) -> tuple[np.ndarray, xr.Dataset]:
+    thin, nuts = settings.thin or 1, settings.sampler == "nuts"
+    # A daemon, as a Dask worker is, may not start processes.
+    cores = 1 if multiprocessing.current_process().daemon else settings.cores or _cores()
+    with _quiet_pymc(), pm.Model() as model:
+        density = _Whitened(target, frame)
+        pm.Potential("posterior", density(pm.Flat("z", shape=target.size))[0])
+        # Both step methods get the density directly: a call through PyTensor would cost as much again.
+        if nuts:
+            function = model.logp_dlogp_function(ravel_inputs=True)
+            function._pytensor_function = density.with_gradient
+            unit = QuadPotentialDiag(np.ones(target.size))
+            # The step size starts near its final value, so it may settle more gently than by default.
+            tuning = {"target_accept": settings.target_accept, "step_scale": 1.5, "gamma": 0.2}
+            step = pm.NUTS(potential=unit, logp_dlogp_func=function, **tuning)
+        else:
+            step = pm.Metropolis(scaling=2.4, tune_interval=50)  # the best scale for a standard normal
+            step.delta_logp = density.difference
+        trace = pm.sample(
+            settings.draws * thin,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=min(cores, settings.chains),
+            step=step,
+            nuts_sampler="pymc",
+            initvals=[{"z": z} for z in np.linalg.solve(frame.root, (starts - frame.centre).T).T],
+            random_seed=rng,
+            progressbar="combined" if settings.progress else False,
+            compute_convergence_checks=False,
+            blas_cores=None,
+        )
+    if trace.posterior["z"].shape[:2] != (settings.chains, settings.draws * thin):
+        raise KeyboardInterrupt  # PyMC swallows the interruption and returns what it has
+    full = trace.sample_stats.to_dataset()
+    stats = full.drop_vars([name for name in full if "counter" in name or "time" in name or "eigval" in name])
+    stats = stats.isel(draw=slice(thin - 1, None, thin)).assign_coords(draw=np.arange(settings.draws))
+    if nuts:  # a divergence between two kept draws still counts
+        stats["diverging"].values = full["diverging"].values.reshape(settings.chains, -1, thin).any(axis=-1)
+    stats.attrs = {"tune": settings.tune, "thin": thin} | (
+        {"target_accept": settings.target_accept} if nuts else {}
+    )
+    return frame(trace.posterior["z"].values[:, thin - 1 :: thin]), stats
+
+
+def _scatter(target: Target, frame: Frame, chains: int, rng: np.random.Generator) -> np.ndarray:
+    """A start for each chain from the Gaussian approximation, drawn in where that overshoots."""
+    floor = target(frame.centre)[0] - 2 * target.size - 20
+    starts = []
+    for z in rng.standard_normal((chains, target.size)):
+        while target(frame(z))[0] < floor:
+            z = z / 2
+        starts.append(frame(z))
+    return np.array(starts)
+
+
+def _mismatch(target: Target, frame: Frame, rng: np.random.Generator) -> float:
+    z = rng.standard_normal((100, target.size))
+    with np.errstate(over="ignore"):
+        return float(np.mean((np.stack([target(x)[1] for x in frame(z)]) @ frame.root + z) ** 2))
+
+
+def _adapt(target: Target, frame: Frame, draws: np.ndarray) -> Frame:
+    """The frame in which the draws and their gradients have the same covariance, as a standard normal's do.
+
+    It solves M Cov(gradient) M = Cov(z). Unlike the draws' covariance alone, that stays at the
+    identity for a Gaussian however few the draws are.
+    """
+    x = draws.reshape(-1, target.size)
+    x = x[:: max(1, len(x) // 2000)]
+    z = np.linalg.solve(frame.root, (x - frame.centre).T)
+    gradients = frame.root.T @ np.stack([target(point)[1] for point in x], axis=1)
+    ridge = (0.01 + 0.1 * target.size / len(x)) * np.eye(target.size)
+    spread, steepness = np.cov(z) + ridge, np.cov(gradients) + ridge
+    half, inverse_half = _powers(steepness, 0.5, -0.5)
+    (quarter,) = _powers(half @ spread @ half, 0.25)
+    return Frame(x.mean(axis=0), frame.root @ inverse_half @ quarter)
+
+
+def _powers(matrix: np.ndarray, *exponents: float) -> list[np.ndarray]:
+    values, axes = np.linalg.eigh(matrix)
+    return [(axes * np.maximum(values, 1e-12) ** exponent) @ axes.T for exponent in exponents]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def _quiet_pymc() -> Iterator[None]:
+    """Compile nothing, and hold back PyMC's messages about the stand-in variable z."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=RuntimeWarning)
+            warnings.filterwarnings("ignore", message=".*(multi-threaded|More chains).*")
+            yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,106 @@
+"""A PyMC model's log density as a function of one unconstrained vector."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph import graph_replace
+
+from mortality_ppl.inference.evaluator import Kernel, numpy_function, simplify
+
+# The curvature is a dense matrix: 10,000 parameters take 0.8 GB a copy.
+MAX_PARAMETERS = 10_000
+
+
+class Target:
+    """The log density of ``model``, its gradient, and the way back to named parameters.
+
+    With ``jacobian`` it is the density of the unconstrained vector, which samplers need. Without,
+    it is the density of the parameters as declared, whose maximum is the posterior mode.
+    """
+
+    def __init__(self, model: pm.Model, start: Mapping[str, np.ndarray], *, jacobian: bool = True) -> None:
+        self.model = model
+        point = _unconstrained(model, start)
+        self.start = np.concatenate([point[value.name].ravel() for value in model.value_vars])
+        self.size = len(self.start)
+        if self.size > MAX_PARAMETERS:
+            raise ValueError(
+                f"the model has {self.size:,} parameters and the limit is {MAX_PARAMETERS:,}; "
+                "use group_ages, merge_causes or select to make it smaller"
+            )
+        self._shapes = [point[value.name].shape for value in model.value_vars]
+        ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
+        self._slices = [slice(begin, end) for begin, end in zip([0, *ends], ends, strict=False)]
+        # Known shapes let the rewrites fold all that does not depend on the parameters.
+        self._inputs = [pt.tensor(shape=shape, dtype="float64") for shape in self._shapes]
+        (self._logp,) = simplify(self._bind([model.logp(jacobian=jacobian)]), "canonicalize", "stabilize")
+        gradients = pt.grad(self._logp, self._inputs, disconnected_inputs="ignore")
+        self._with_gradient = numpy_function(self._inputs, [self._logp, *gradients])
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density and its gradient; −inf wherever the model cannot be evaluated."""
+        with np.errstate(all="ignore"):
+            logp, *gradients = self._with_gradient(*self._split(x))
+            gradient = np.concatenate(gradients, axis=None)
+            if not np.isfinite(logp + gradient.sum()):
+                return -np.inf, np.zeros(self.size)
+        return float(logp), gradient
+
+    def logp(self, x: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            logp = float(self._without_gradient(*self._split(x))[0])
+        return logp if np.isfinite(logp) else -np.inf
+
+    def dataset(self, x: np.ndarray) -> xr.Dataset:
+        """The model's variables at vectors (chain, draw, parameter)."""
+        variables = self.model.free_RVs + self.model.deterministics
+        with np.errstate(all="ignore"):
+            rows = [self._constrain(*self._split(vector)) for vector in x.reshape(-1, self.size)]
+        arrays = {}
+        for variable, column in zip(variables, zip(*rows, strict=True), strict=True):
+            dims = self.model.named_vars_to_dims.get(variable.name, ())
+            arrays[variable.name] = (
+                ("chain", "draw", *dims),
+                np.reshape(column, x.shape[:2] + np.shape(column[0])),
+            )
+        used = {dim for dims, _ in arrays.values() for dim in dims}
+        coords = {dim: list(labels) for dim, labels in self.model.coords.items() if dim in used}
+        return xr.Dataset(arrays, {"chain": np.arange(x.shape[0]), "draw": np.arange(x.shape[1]), **coords})
+
+    @cached_property
+    def _without_gradient(self) -> Kernel:
+        return numpy_function(self._inputs, [self._logp])
+
+    @cached_property
+    def _constrain(self) -> Kernel:
+        values = self.model.replace_rvs_by_values(self.model.free_RVs + self.model.deterministics)
+        return numpy_function(self._inputs, self._bind(values))
+
+    def _bind(self, outputs: list) -> list:
+        inputs = {
+            old: old.type.filter_variable(new)
+            for old, new in zip(self.model.value_vars, self._inputs, strict=True)
+        }
+        lengths = {length: pt.constant(length.get_value()) for length in self.model.dim_lengths.values()}
+        return graph_replace(outputs, inputs | lengths, strict=False)
+
+    def _split(self, x: np.ndarray) -> list[np.ndarray]:
+        return [x[part].reshape(shape) for part, shape in zip(self._slices, self._shapes, strict=True)]
+
+
+def _unconstrained(model: pm.Model, start: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The start by value variable. What is absent, or outside its prior's range, starts at the prior's centre."""
+    overrides = {name: value for name, value in start.items() if name in {rv.name for rv in model.free_RVs}}
+    with np.errstate(all="ignore"):
+        point = make_initial_point_fn(model=model, overrides=overrides, return_transformed=True)(0)
+        if all(np.isfinite(value).all() for value in point.values()):
+            return point
+        centre = model.initial_point(0)
+    return {name: np.where(np.isfinite(value), value, centre[name]) for name, value in point.items()}

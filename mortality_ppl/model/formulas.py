@@ -1,0 +1,43 @@
+"""The link, the trend clock and the weights: each written once, for the graph and for forecasts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mortality_ppl.model.arrays import Array, math_for
+
+_LOG_2 = float(np.log(2.0))
+
+
+def log_laplace_cdf(x: Array) -> Array:
+    """log F(x), where F(x) = exp(x)/2 below 0 and 1 − exp(−x)/2 above."""
+    math = math_for(x)
+    above = math.where(x > 0, x, 0.0)
+    return x - above + math.log(2.0 - math.exp(-above)) - _LOG_2
+
+
+def laplace_quantile(rate: Array) -> Array:
+    """The inverse of the link, for rates in (0, 1)."""
+    return np.where(rate < 0.5, np.log(2 * rate), -np.log(2 * (1 - rate)))
+
+
+def arctan_clock(year: Array, zeta: Array, eta: Array, t0: float) -> Array:
+    """The paper's normalised trend: 0 in year ``t0`` and −1 a year before.
+
+    T(t) = (A(t) − A(t0)) / (A(t0) − A(t0 − 1)), with A(t) = arctan(η (t − ζ)). An infinite year
+    gives the long-term limit.
+    """
+    math = math_for(year, zeta, eta)
+    origin = math.arctan(eta * (t0 - zeta))
+    return (math.arctan(eta * (year - zeta)) - origin) / (origin - math.arctan(eta * (t0 - 1 - zeta)))
+
+
+def log_weights(scores: Array, placement: np.ndarray) -> Array:
+    """The log softmax over causes, from the scores u + v T of all causes but the reference.
+
+    ``placement`` is the 0/1 matrix (contrast, cause) that puts each score at its cause and leaves
+    the reference cause at 0.
+    """
+    math = math_for(scores)
+    total = 1.0 + math.exp(scores).sum(axis=-1, keepdims=True)
+    return scores @ placement - math.log(total)

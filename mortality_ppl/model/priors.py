@@ -1,0 +1,88 @@
+"""Priors as data, so that they can be replaced, printed and saved."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Prior:
+    """A continuous PyMC distribution by name, such as ``Prior("Normal", mu=0, sigma=0.05)``.
+
+    An argument is a number, an array that broadcasts against the parameter, or a ``DataArray``,
+    which is matched to the parameter by its labels.
+    """
+
+    distribution: str
+    arguments: Mapping[str, Any]
+
+    def __init__(self, distribution: str, **arguments: Any) -> None:
+        family = getattr(pm, distribution, None)
+        if not (isinstance(family, type) and issubclass(family, pm.Continuous)):
+            raise ValueError(f"{distribution!r} is not a continuous PyMC distribution, as 'Normal' is")
+        values = {
+            name: value if isinstance(value, xr.DataArray) else np.asarray(value, dtype=float)
+            for name, value in arguments.items()
+        }
+        for name, value in values.items():
+            if np.isnan(value).any():
+                raise ValueError(f"the argument {name} of the {distribution} prior holds NaN")
+        object.__setattr__(self, "distribution", distribution)
+        object.__setattr__(self, "arguments", values)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={float(value):g}" if value.ndim == 0 else f"{name}=<array {value.shape}>"
+            for name, value in self.arguments.items()
+        )
+        return f"{self.distribution}({', '.join(shown)})"
+
+    @property
+    def proper(self) -> bool:
+        return self.distribution not in ("Flat", "HalfFlat")
+
+    def aligned(self, coords: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
+        """The arguments as plain arrays, for a parameter whose dims have these labels."""
+        return {name: _align(name, value, coords) for name, value in self.arguments.items()}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter of a trend family.
+
+    Attributes
+    ----------
+    prior
+        The default prior; the model's ``priors`` replace it by name.
+    dims
+        Any of "sex" and "age", in that order.
+    start
+        Where the search for the mode begins; by default at the centre of the prior.
+    positive
+        Whether the flat prior is flat above 0 only.
+    """
+
+    prior: Prior
+    dims: tuple[str, ...] = ("sex", "age")
+    start: float | None = None
+    positive: bool = False
+
+
+def _align(name: str, value: Any, coords: Mapping[str, Sequence[Any]]) -> np.ndarray:
+    if not isinstance(value, xr.DataArray):
+        return value
+    if "cause" in value.dims:
+        value = value.rename(cause="factor" if "factor" in coords else "contrast")
+    if unknown := set(value.dims) - set(coords):
+        raise ValueError(f"the prior's {name} has dims {sorted(map(str, unknown))}; use only {list(coords)}")
+    for dim in map(str, value.dims):
+        if missing := [label for label in coords[dim] if label not in value[dim].values]:
+            raise ValueError(f"the prior's {name} has no value for {dim} {', '.join(map(str, missing))}")
+        value = value.sel({dim: list(coords[dim])})
+    return value.expand_dims([dim for dim in coords if dim not in value.dims]).transpose(*coords).values

@@ -1,0 +1,55 @@
+"""Least-squares estimates of the trends from crude rates: the first step of matching of moments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf, log_weights
+from mortality_ppl.model.specification import Specification
+from mortality_ppl.model.trend import ArctanTrend
+
+
+@dataclass(frozen=True)
+class Regression:
+    """α, β, u and v by name, and the deaths (year, sex, age, cause) that they lead one to expect."""
+
+    values: dict[str, np.ndarray]
+    expected: np.ndarray
+
+
+def regress(spec: Specification) -> Regression:
+    """Regress F⁻¹(crude rate) and the log counts by cause on the arctangent clock.
+
+    A count of 0 has no logarithm and enters as ½. ζ and η stay at their given values, and a model
+    with another trend family gets the default clock.
+    """
+    deaths, seen, exposure = spec._counts
+    years = spec.data.deaths.year.values.astype(float)[:, None, None]
+    clock = (spec.trend if isinstance(spec.trend, ArctanTrend) else ArctanTrend())._clock(years, spec.data)
+    present = exposure > 0
+    exposed = np.where(present, exposure, 1.0)
+    total = deaths.sum(axis=-1)
+    crude = np.minimum(np.where(total > 0, total, 0.5) / exposed, 0.95)
+    alpha, beta = _line(clock, laplace_quantile(crude), present * seen.max(axis=-1), fallback=-4.0)
+    values = {"alpha": alpha, "beta": beta}
+    log_expected = (np.log(exposed) + log_laplace_cdf(alpha + beta * clock))[..., None]
+    if spec._contrasts:
+        clock = spec.weight_trend._clock(years, spec.data)[..., None]
+        lines = _line(clock, np.log(np.where(deaths > 0, deaths, 0.5)) - log_expected, seen, fallback=-2.0)
+        reference = spec._placement.sum(axis=0) == 0
+        values["u"], values["v"] = ((x - x[..., reference]) @ spec._placement.T for x in lines)
+        log_expected = log_expected + log_weights(values["u"] + values["v"] * clock, spec._placement)
+    return Regression(values, seen * np.exp(log_expected))
+
+
+def _line(x: np.ndarray, y: np.ndarray, used: np.ndarray, fallback: float) -> tuple[np.ndarray, np.ndarray]:
+    """Intercept and slope along the first axis; level where under three points would leave a wild slope."""
+    count = used.sum(axis=0)
+    x_mean, y_mean = ((used * z).sum(axis=0) / np.maximum(count, 1) for z in (x, y))
+    spread = (used * (x - x_mean) ** 2).sum(axis=0)
+    slope = np.divide(
+        (used * (x - x_mean) * y).sum(axis=0), spread, out=np.zeros(spread.shape), where=count > 2
+    )
+    return np.where(count > 0, y_mean - slope * x_mean, fallback), slope
