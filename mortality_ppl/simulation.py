@@ -59,7 +59,7 @@ def simulate_population(
     causes: Sequence[str] | None = None,
     population: float = 7_000_000,
 ) -> MortalityData:
-    """Simulated deaths of both sexes at ages 50-54 to 85+, from the additive model with the paper's estimates.
+    """Simulated deaths of both sexes at ages 50-54 to 85+, from the paper's model and estimates.
 
     Parameters
     ----------
@@ -130,7 +130,7 @@ def _rates(years: np.ndarray, ages: np.ndarray) -> np.ndarray:
 
 
 def _weights(years: np.ndarray) -> np.ndarray:
-    """w as (year, sex, age, cause): log weights are linear in the clock, and in age between the two groups."""
+    """w as (year, sex, age, cause): log weights are linear in the clock, and in age from 60 to 80."""
     table = np.log([_WEIGHTS[cause] for cause in _SIGMA]).T.reshape(2, 2, 2, -1)
     share = np.clip((_AGES - 60) / 20, 0, 1)[:, None, None]
     by_age = (1 - share) * table[:, :1] + share * table[:, 1:]

@@ -69,7 +69,7 @@ def check_format(path: str | os.PathLike[str]) -> None:
 
 
 def write_results(losses: PortfolioLoss, table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write ``table``, the summary of ``losses``, as JSON or CSV by suffix, with what qualifies its numbers."""
+    """Write ``table``, the summary of ``losses``, as JSON or CSV by suffix, with its caveats."""
     check_format(path)
     facts: dict[str, Any] = {
         "year": losses.year,

@@ -1,0 +1,37 @@
+"""Every Python block in the manual runs as it stands, and every link leads somewhere."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import mortality_ppl as mp
+from mortality_ppl.report.tables import tidy_tables
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.filterwarnings("error::mortality_ppl.errors.ConvergenceWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    text = page.read_text(encoding="utf-8")
+    links = re.findall(r"\]\(([\w./-]+\.md)(?:#[\w-]+)?\)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+    blocks = list(BLOCK.finditer(text))
+    assert len(blocks) == text.count("```python")
+
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    if page.name == "README.md":
+        tables = tidy_tables(mp.simulate_population(seed=1, causes=["mental"]))
+        for name, table in {**tables, "policies": mp.simulate_policies(50, seed=1).table}.items():
+            table.to_csv(f"{name}.csv", index=False)
+    namespace = {"__name__": "__main__"}
+    for block in blocks:
+        # The padding makes a traceback give the page's own line numbers.
+        padding = "\n" * text.count("\n", 0, block.start(1))
+        exec(compile(padding + block[1], page, "exec"), namespace)
+    plt.close("all")
