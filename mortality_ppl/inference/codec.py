@@ -92,6 +92,6 @@ def _trend_class(name: str, module: str) -> type:
 
 
 def _subclasses(kind: type) -> Iterator[type]:
-    for child in kind.__subclasses__():
+    for child in type.__subclasses__(kind):
         yield child
         yield from _subclasses(child)

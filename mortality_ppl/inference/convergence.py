@@ -107,7 +107,9 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]
 
 
 def _diagnostics(variable: xr.DataArray) -> pd.DataFrame:
-    labels = pd.MultiIndex.from_product([variable[dim].values for dim in variable.dims[2:]] or [[""]])
+    labels = pd.MultiIndex.from_product(
+        [variable[dim].values for dim in variable.dims[2:]] or [np.array([""])]
+    )
     names = [f"{variable.name}[{', '.join(map(str, label))}]".removesuffix("[]") for label in labels]
     draws = np.ascontiguousarray(np.moveaxis(variable.values.reshape(*variable.shape[:2], -1), -1, 0))
     if draws.shape[-1] < 4:

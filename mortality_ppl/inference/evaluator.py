@@ -26,8 +26,8 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor, get_idx_list
 
 Kernel = Callable[..., Any]
-# Rewrites that pay in compiled code only.
-_UNHELPFUL = ("local_pow_to_nested_squaring", "selection_dot_to_indexing")
+# Two rewrites that pay in compiled code only, and one that warns where it finds no BLAS to compile with.
+_UNHELPFUL = ("local_pow_to_nested_squaring", "selection_dot_to_indexing", "local_usmm")
 _OPERATORS = {Add: "+", Mul: "*", Sub: "-", TrueDiv: "/"}
 
 
@@ -83,7 +83,8 @@ def _kernel(node: Apply) -> Kernel:
     if isinstance(op, Elemwise):
         return _elementwise(node) or _perform(node)
     if isinstance(op, OpFromGraph):  # its own code would compile it
-        inner = numpy_function(op.inner_inputs, op.inner_outputs)
+        graph = op.fgraph.unfreeze()
+        inner = numpy_function(graph.inputs, graph.outputs)
         return inner if len(node.outputs) > 1 else lambda *x: inner(*x)[0]
     if isinstance(op, Dot) or (isinstance(op, Blockwise) and isinstance(op.core_op, Dot)):
         return np.matmul

@@ -49,7 +49,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """ "nuts", "metropolis", "mode" or "moments"."""
+        """How it was fitted: nuts, metropolis, mode or moments."""
         return str(self.idata.attrs.get("method", "given"))
 
     def rates(self, years: Years = None) -> xr.DataArray:
@@ -76,7 +76,7 @@ class Fit:
         return xr.DataArray(sigma**2 @ self.model._loading.T, coords, tuple(coords), name="variance")
 
     def thin(self, draws: int) -> Fit:
-        """The same fit with about ``draws`` draws in all, evenly spaced in each chain. It keeps the verdict."""
+        """The same fit and verdict with about ``draws`` draws in all, evenly spaced in each chain."""
         if not isinstance(draws, int | np.integer) or draws < 1:
             raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
         chains, length = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
@@ -119,5 +119,5 @@ class Fit:
     def _label(self, name: str, values: np.ndarray, years: np.ndarray) -> xr.DataArray:
         dims = ("chain", "draw", *self.data.deaths.dims)[: values.ndim]
         coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], "year": years}
-        coords |= {dim: self.data.deaths[dim] for dim in dims[3:]}
+        coords |= {str(dim): self.data.deaths[dim] for dim in dims[3:]}
         return xr.DataArray(values, coords, dims, name=name, attrs={"simulated": int(self.data.simulated)})

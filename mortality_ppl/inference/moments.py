@@ -11,7 +11,9 @@ from mortality_ppl.model.specification import Specification
 def starting_values(spec: Specification) -> dict[str, np.ndarray]:
     """Moment estimates by parameter name, from which the search for the mode begins."""
     regression = regress(spec)
-    start = {name: regression.values[name] for name in ("alpha", "u", "v") if name in regression.values}
+    start: dict[str, np.ndarray] = {
+        name: regression.values[name] for name in ("alpha", "u", "v") if name in regression.values
+    }
     start |= spec.trend._start(regression.values, spec.data)
     sizes = {**spec.data.deaths.sizes, "contrast": len(spec._contrasts)}
     for name, parameter in spec._parameters.items():

@@ -51,7 +51,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     try:
         if (found := int(stored.attrs["format_version"])) > FORMAT_VERSION:
             raise DataError(
-                f"its format version is {found} and this release reads up to {FORMAT_VERSION}. Upgrade mortality-ppl"
+                f"its format version is {found}, newer than {FORMAT_VERSION}. Upgrade mortality-ppl"
             )
         fit = _restore(stored)
     except DataError as error:
@@ -91,5 +91,5 @@ def _restore(stored: xr.DataTree) -> Fit:
     if missing := [name for name in model._parameters if name not in stored["posterior"]]:
         raise KeyError(f"no draws of {', '.join(missing)}")
     idata = stored.drop_nodes(_OWN_GROUPS)
-    idata.attrs = {name: value for name, value in stored.attrs.items() if not name.startswith("format")}
+    idata.attrs = {name: value for name, value in stored.attrs.items() if not str(name).startswith("format")}
     return Fit(model, idata, convergence)

@@ -96,7 +96,7 @@ class Target:
 
 
 def _unconstrained(model: pm.Model, start: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The start by value variable. What is absent, or outside its prior's range, starts at the prior's centre."""
+    """The start by value variable; the prior's centre for what is absent or outside the prior's range."""
     overrides = {name: value for name, value in start.items() if name in {rv.name for rv in model.free_RVs}}
     with np.errstate(all="ignore"):
         point = make_initial_point_fn(model=model, overrides=overrides, return_transformed=True)(0)

@@ -44,6 +44,8 @@ class Builder:
             options["default_transform"] = Softplus(knee=0.002)
         try:
             arguments = prior.aligned(coords)
+            for value in arguments.values():
+                np.broadcast_to(value, shape)  # PyMC would fail only once it samples
             return family(
                 self.prefix + (as_name or name),
                 **arguments,

@@ -135,8 +135,9 @@ class Specification:
             on_variance = self.priors == "flat" or "variance" in (self.priors or ())
             spread = Parameter(Prior("HalfNormal", sigma=0.25), ("factor",), positive=True)
             found["variance" if on_variance else "sigma"] = spread
+        smoothed = self.smoothing.strengths if self.smoothing else {}
         for name in ("zeta", "eta"):
-            if isinstance(self.trend, ArctanTrend) and name in found and getattr(self.smoothing, name, 0):
+            if isinstance(self.trend, ArctanTrend) and name in found and name in smoothed:
                 # Smoothing ties the ages together, and n tied copies of a prior are √n times as tight.
                 prior = found[name].prior
                 wider = prior.arguments["sigma"] * np.sqrt(self.data.deaths.sizes["age"])
@@ -172,7 +173,7 @@ class Specification:
             t, s, a = np.argwhere(excess)[0]
             grid = self.data.deaths
             raise DataError(
-                f"{excess.sum()} cells have more deaths than lives, which the Binomial likelihood cannot give; the "
+                f"{excess.sum()} cells have more deaths than lives, which no Binomial can give; the "
                 f"first is {grid.year.values[t]}, {grid.sex.values[s]}, age {self.data.age_labels[a]}. "
                 "Select lower ages or use likelihood='poisson'."
             )

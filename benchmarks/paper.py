@@ -1,0 +1,62 @@
+"""The figures that Hirz, Schmock and Shevchenko (2017) publish, and the data and models behind them."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+import mortality_ppl as mp
+
+DATA = Path(os.environ.get("MORTALITY_PPL_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+SIGMA = pd.DataFrame.from_dict(
+    {
+        "infectious": (0.1932, 0.0787, 0.0812, 0.0583, 0.1063),
+        "neoplasms": (0.0198, 0.0148, 0.0173, 0.0100, 0.0200),
+        "endocrine": (0.0743, 0.0340, 0.0346, 0.0245, 0.0469),
+        "mental": (0.1502, 0.1357, 0.1591, 0.1200, 0.2052),
+        "nervous": (0.0756, 0.0505, 0.0557, 0.0412, 0.0728),
+        "circulatory": (0.0377, 0.0243, 0.0300, 0.0224, 0.0387),
+        "respiratory": (0.0712, 0.0612, 0.0670, 0.0510, 0.0866),
+        "digestive": (0.0921, 0.0645, 0.0728, 0.0548, 0.0943),
+        "external": (0.1044, 0.0912, 0.1049, 0.0787, 0.1353),
+        "genitourinary": (0.0535, 0.0284, 0.0245, 0.0141, 0.0346),
+    },
+    orient="index",
+    columns=["MM", "appr.", "mean", "5%", "95%"],
+).sort_index()
+
+WEIGHTS = pd.DataFrame(
+    {
+        ("male", "neoplasms"): (0.499, 0.531, 0.547, 0.324, 0.359, 0.378),
+        ("male", "circulatory"): (0.228, 0.165, 0.116, 0.325, 0.242, 0.173),
+        ("male", "external"): (0.056, 0.060, 0.062, 0.026, 0.028, 0.028),
+        ("male", "respiratory"): (0.051, 0.043, 0.036, 0.106, 0.101, 0.092),
+        ("male", "endocrine"): (0.044, 0.053, 0.062, 0.047, 0.062, 0.077),
+        ("male", "digestive"): (0.041, 0.039, 0.036, 0.027, 0.024, 0.020),
+        ("male", "nervous"): (0.029, 0.040, 0.052, 0.045, 0.054, 0.061),
+        ("male", "other"): (0.018, 0.023, 0.028, 0.015, 0.017, 0.018),
+        ("male", "infectious"): (0.014, 0.019, 0.025, 0.015, 0.019, 0.022),
+        ("male", "mental"): (0.013, 0.019, 0.027, 0.041, 0.068, 0.105),
+        ("male", "genitourinary"): (0.008, 0.008, 0.008, 0.028, 0.027, 0.025),
+        ("female", "neoplasms"): (0.592, 0.628, 0.648, 0.263, 0.293, 0.303),
+        ("female", "circulatory"): (0.140, 0.092, 0.060, 0.342, 0.233, 0.149),
+        ("female", "respiratory"): (0.072, 0.071, 0.069, 0.100, 0.116, 0.126),
+        ("female", "endocrine"): (0.038, 0.038, 0.037, 0.051, 0.061, 0.068),
+        ("female", "nervous"): (0.036, 0.043, 0.051, 0.054, 0.068, 0.080),
+        ("female", "external"): (0.035, 0.033, 0.032, 0.024, 0.025, 0.023),
+        ("female", "digestive"): (0.031, 0.028, 0.024, 0.034, 0.029, 0.023),
+        ("female", "other"): (0.022, 0.023, 0.023, 0.023, 0.025, 0.024),
+        ("female", "infectious"): (0.014, 0.017, 0.020, 0.017, 0.021, 0.024),
+        ("female", "mental"): (0.012, 0.019, 0.032, 0.062, 0.102, 0.155),
+        ("female", "genitourinary"): (0.009, 0.007, 0.005, 0.029, 0.028, 0.026),
+    },
+    index=pd.MultiIndex.from_product([[60, 80], [2011, 2021, 2031]], names=["age", "year"]),
+).rename_axis(columns=["sex", "cause"])
+
+
+def australia(folder=DATA, ages=(50, None)):
+    """Deaths by cause from the Australian Institute of Health and Welfare, as the paper selects them."""
+    folder = folder / "australia_causes"
+    data = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv").select(years=(1987, 2011), ages=ages)
+    return data.rescale(mp.read_comparability(folder / "comparability.csv"), before=1997)

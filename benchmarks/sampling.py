@@ -1,0 +1,72 @@
+"""Lowest bulk ESS per second on the paper's 362-parameter model, against `pm.sample` as it comes.
+
+Each run is a new process with four chains of 1,000 draws, and the whole `sample` call is timed.
+The runs share a new compile cache, so the first of each kind is cold and the later ones warm.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+
+import arviz as az
+import pymc as pm
+
+import mortality_ppl as mp
+from benchmarks import paper
+
+
+def run(kind, draws):
+    model = mp.AdditiveModel(paper.australia())
+    start = time.perf_counter()
+    if kind == "ours":
+        idata = model.sample(draws, seed=1, progress=False).idata
+    else:
+        with model.build():
+            idata = pm.sample(
+                draws, tune=draws, chains=4, cores=2, nuts_sampler="pymc", random_seed=1, progressbar=False
+            )
+    seconds = time.perf_counter() - start
+    own, child = (
+        resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    posterior = idata.posterior.to_dataset()[list(model.parameter_priors)]
+    return {
+        "seconds": seconds,
+        "ess": min(float(x.min()) for x in az.ess(posterior).values()),
+        "r_hat": max(float(x.max()) for x in az.rhat(posterior).values()),
+        "steps": float(idata.sample_stats["n_steps"].mean()),
+        "gb": (own + 2 * child) / 2**20,  # an upper bound: the two workers share pages with their parent
+    }
+
+
+def main():
+    with tempfile.TemporaryDirectory() as cache:
+        env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+
+        def measure(kind, draws=1000):
+            command = [sys.executable, "-m", "benchmarks.sampling", kind, str(draws)]
+            done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
+            return json.loads(done.stdout.splitlines()[-1])
+
+        rows = {"`sample`, cold": measure("ours"), "`sample`, warm": measure("ours")}
+        print(f"`pm.sample` takes {measure('plain', 5)['seconds']:.0f} s to compile when cold.\n")
+        rows["`pm.sample`, warm"] = baseline = measure("plain")
+    print("| Sampler | Seconds | Lowest bulk ESS | Highest R-hat | Steps a draw | GB | Relative ESS/s |")
+    print("|---|---|---|---|---|---|---|")
+    for name, row in rows.items():
+        row["ratio"] = row["ess"] / row["seconds"] / (baseline["ess"] / baseline["seconds"])
+        print(
+            "| {} | {seconds:.0f} | {ess:,.0f} | {r_hat:.3f} | {steps:.0f} | {gb:.1f} | {ratio:.1f} |".format(
+                name, **row
+            )
+        )
+    warm = rows["`sample`, warm"]
+    sys.exit(0 if warm["ratio"] >= 30 and warm["gb"] < 2 else "Missed: at least 30 times, in under 2 GB.")
+
+
+if __name__ == "__main__":
+    print(json.dumps(run(sys.argv[1], int(sys.argv[2])))) if sys.argv[1:] else main()
