@@ -26,7 +26,7 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     if page.name == "README.md":
-        tables = tidy_tables(mp.simulate_population(seed=1, causes=["mental"]))
+        tables = tidy_tables(mp.simulate_population(seed=1, years=(2002, 2011), causes=[]))
         for name, table in {**tables, "policies": mp.simulate_policies(50, seed=1).table}.items():
             table.to_csv(f"{name}.csv", index=False)
     namespace = {"__name__": "__main__"}
