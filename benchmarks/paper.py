@@ -60,3 +60,24 @@ def australia(folder=DATA, ages=(50, None)):
     folder = folder / "australia_causes"
     data = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv").select(years=(1987, 2011), ages=ages)
     return data.rescale(mp.read_comparability(folder / "comparability.csv"), before=1997)
+
+
+# Curtate cohort life expectancy in 2013.
+LIFE_EXPECTANCY = pd.DataFrame(
+    {"female": (89.45, 69.05, 48.20, 27.76, 9.88), "male": (83.07, 63.33, 43.62, 24.44, 8.26)},
+    index=pd.Index([0, 20, 40, 60, 80], name="age"),
+).rename_axis(columns="sex")
+
+
+def australia_single_ages(folder=DATA):
+    """The paper's model of ages 0 to 100 in 1971 to 2013, on data from the Human Mortality Database."""
+    folder = folder / "australia_hmd"
+    data = mp.read_hmd(folder / "AUS.Deaths_1x1.txt", folder / "AUS.Exposures_1x1.txt")
+    return mp.AdditiveModel(
+        data.select(years=(1971, 2013), ages=(0, 100)),
+        risk_factors=[],
+        likelihood="binomial",
+        cohort=True,
+        trend=mp.ArctanTrend(estimate=True, t0=2013),
+        smoothing=mp.Smoothing(alpha=500, beta=1.5e7, zeta=25, eta=1.5e7, gamma=5e5),
+    )

@@ -1,6 +1,7 @@
 from .data import MortalityData as MortalityData
 from .data import read_comparability as read_comparability
 from .data import read_csv as read_csv
+from .data import read_hmd as read_hmd
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
@@ -19,3 +20,9 @@ from .model.trend import Trend as Trend
 from .report.losses import plot_loss as plot_loss
 from .simulation import simulate_policies as simulate_policies
 from .simulation import simulate_population as simulate_population
+from .data.life_table import read_life_table as read_life_table
+from .inference.joint import JointModel as JointModel
+from .inference.predictive import posterior_predictive as posterior_predictive
+from .inference.predictive import prior_predictive as prior_predictive
+from .insurance.experience import departure as departure
+from .insurance.experience import experience_model as experience_model

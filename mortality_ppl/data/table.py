@@ -83,7 +83,7 @@ def read_table(source: Source, role: str) -> Table:
         name, cells = f"the {role} table", source.astype(object).where(source.notna(), "").astype(str)
     else:
         name = os.fspath(source)
-        cells = _split(_decode(Path(name)), name)
+        cells = _split(read_text(Path(name)), name)
     cells.columns = pd.Index([str(column).strip().lower() for column in cells.columns])
     if cells.columns.has_duplicates:
         raise DataError(f"{name}: the column {cells.columns[cells.columns.duplicated()][0]!r} appears twice.")
@@ -94,7 +94,8 @@ def read_table(source: Source, role: str) -> Table:
     return Table(name, cells)
 
 
-def _decode(path: Path) -> str:
+def read_text(path: Path) -> str:
+    """The text of a UTF-8 or UTF-16 file."""
     try:
         raw = path.read_bytes()
     except OSError as error:

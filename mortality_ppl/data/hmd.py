@@ -1,0 +1,133 @@
+"""The reader for the text files of the Human Mortality Database."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data import labels
+from mortality_ppl.data.assemble import Records, assemble
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.table import Table, read_text
+from mortality_ppl.errors import DataError, DataWarning
+
+_TITLE = re.compile(
+    r"(?P<place>.*?),\s*(?P<kind>deaths|exposure|death rates|population|life tables)\b(?P<rest>.*)", re.I
+)
+# From this age on the published exposure can be 0.00 beside a fraction of a death.
+_SPARSE_AGE = 100
+
+
+def read_hmd(deaths: str | os.PathLike[str], exposure: str | os.PathLike[str]) -> MortalityData:
+    """Read the Human Mortality Database's period files, such as Deaths_1x1.txt and Exposures_1x1.txt.
+
+    Ages may be single (1x1) or grouped (5x1), and the title lines may be absent. The one cause is
+    "all", and the Total column is never counted. A year with a change of territory is taken as after
+    the change (``1959+``, not ``1959-``).
+
+    Raises
+    ------
+    DataError
+        As `read_csv` does, and for files that are swapped, of two populations, or not period deaths
+        and exposures. Cells with ``.`` are masked, with a `DataWarning`.
+    """
+    notes: list[str] = []
+    counts, place = _read(deaths, "deaths", notes)
+    person_years, other_place = _read(exposure, "exposure", notes)
+    names = f"{counts.table.name} and {person_years.table.name}"
+    if place and other_place and place.lower() != other_place.lower():
+        raise DataError(f"{names} are of two populations: {place} and {other_place}.")
+
+    keys = ["year", "sex", "age"]
+    paired = counts.rows.merge(person_years.rows.drop_duplicates(keys), "left", keys, suffixes=("", "_lived"))
+    counts.table.refuse(
+        paired["before"] == paired["before_lived"].map({True: False, False: True}),
+        f"{person_years.table.name} has this year only on the other side of a change of territory",
+        "year",
+    )
+    both = paired[["value", "value_lived"]].dropna().sum()
+    if both["value"] >= both["value_lived"] > 0:
+        raise DataError(f"{names}: there are at least as many deaths as person-years. Give the deaths first.")
+    stray = (paired["value"] > 0) & (paired["value_lived"] == 0) & (paired["age"] >= _SPARSE_AGE)
+    if stray.any():
+        notes.append(
+            f"{counts.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
+            f"{paired['value'][stray].sum():g} deaths and zero exposure "
+            f"(first: row {counts.table.cells.index[stray.argmax()]})."
+        )
+    rows = counts.rows.assign(value=counts.rows["value"].mask(stray), cause=labels.ALL_CAUSES)
+    data = assemble(Records(counts.table, rows), person_years)
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return data._derive(data.deaths, data._raw_exposure, *notes)
+
+
+def _read(path: str | os.PathLike[str], role: str, notes: list[str]) -> tuple[Records, str]:
+    """One record for each row and sex, and the population that the title names."""
+    title, table = _split(os.fspath(path))
+    place = _check_title(title, table.name, role, notes)
+    table.expect(("year", "age", *labels.SEXES), ("total",))
+    text = table.cells["year"]
+    table.refuse(
+        text.str.fullmatch(r"\d+-\d+"), "periods of several years cannot be used; take 1x1 or 5x1", "year"
+    )
+    bare = Table(table.name, table.cells.assign(year=text.str.replace(r"[+-]$", "", regex=True)))
+    year = labels.parse_integers(bare, "year", 1500, 2500)
+    before = text.str.endswith("-").to_numpy(bool)
+    # A territory changes on 1 January, so the year itself is lived in the new one.
+    kept = ~(before & np.isin(year, year[~before]))
+    if not kept.all():
+        changed = ", ".join(map(str, np.unique(year[~kept])))
+        notes.append(
+            f"{table.name}: the territory changed in {changed}. Left out the {(~kept).sum():,} row(s) "
+            "marked '-', which describe the territory before the change."
+        )
+    age, width = labels.parse_ages(table)
+    cells = pd.DataFrame({"year": year, "age": age, "width": np.where(np.isnan(width), 1, width)})
+    rows = [
+        cells.assign(sex=sex, before=before, value=labels.parse_numbers(table, sex, allow_missing=True))[kept]
+        for sex in labels.SEXES
+    ]
+    doubled = Table(table.name, pd.concat([table.cells[kept]] * len(rows)))
+    return Records(doubled, pd.concat(rows, ignore_index=True)), place
+
+
+def _split(name: str) -> tuple[str, Table]:
+    """The text above the header, and the table below it."""
+    lines = read_text(Path(name)).splitlines()
+    rows = {number: line.split() for number, line in enumerate(lines, 1) if line.strip()}
+    start = next((n for n, row in rows.items() if [word.lower() for word in row[:2]] == ["year", "age"]), 0)
+    if not start:
+        raise DataError(
+            f"{name}: no line with the header 'Year Age Female Male Total', so this is not a file of the "
+            "Human Mortality Database. For comma-separated files use read_csv."
+        )
+    header = [word.lower() for word in rows[start]]
+    if len(set(header)) < len(header):
+        raise DataError(f"{name}, row {start}: a column appears twice.")
+    body = {number: row for number, row in rows.items() if number > start}
+    if not body:
+        raise DataError(f"{name}: there are no rows of data.")
+    for number, row in body.items():
+        if len(row) != len(header):
+            raise DataError(f"{name}, row {number}: {len(row)} values where the header has {len(header)}.")
+    cells = pd.DataFrame(list(body.values()), index=list(body), columns=header, dtype=str)
+    return " ".join(lines[: start - 1]), Table(name, cells)
+
+
+def _check_title(title: str, name: str, role: str, notes: list[str]) -> str:
+    """Refuse a file of another kind, since all kinds share their columns. Returns the population."""
+    match = _TITLE.match(title.strip())
+    if match is None:
+        return ""
+    kind = match["kind"].lower()
+    if (kind, role) == ("population", "exposure"):
+        notes.append(f"{name}: the population on 1 January was used as exposure. Prefer the Exposures file.")
+    elif kind != role:
+        raise DataError(f"{name}: its title says {kind}, not {role}. Give the deaths, then the exposures.")
+    if "cohort" in match["rest"].lower():
+        raise DataError(f"{name}: its years are years of birth. Give the period file.")
+    return match["place"].strip()
