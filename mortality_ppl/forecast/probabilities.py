@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import xarray as xr
 
 if TYPE_CHECKING:
     from mortality_ppl.inference.fit import Fit, Years
+
+Rule = Literal["constant-force", "uniform-deaths", "q=m"]
+
+# The rule under which each likelihood was fitted; deaths / (exposure + deaths / 2) is m / (1 + m/2).
+_FITTED_RULE: dict[str, Rule] = {
+    "poisson": "constant-force",
+    "binomial": "q=m",
+    "binomial-initial": "uniform-deaths",
+}
 
 
 def death_probabilities(fit: Fit, years: Years = None) -> xr.DataArray:
@@ -18,5 +27,27 @@ def death_probabilities(fit: Fit, years: Years = None) -> xr.DataArray:
     the year. A Binomial fit's rates are q already.
     """
     rates = fit.rates(years)
-    values = rates.values if fit.model.binomial else -np.expm1(-rates.values)
+    values = rates.values if fit.model.binomial else apply_rule(rates.values, "constant-force")
     return rates.copy(data=values).rename("death_probability")
+
+
+def central_rates(fit: Fit, years: Years) -> np.ndarray:
+    """Deaths per person-year, whatever the likelihood: (chain, draw, year, sex, age)."""
+    rates = fit.rates(years).values
+    return rates / (1 - rates / 2) if fit.model.likelihood == "binomial-initial" else rates
+
+
+def choose_rule(fit: Fit, rule: Rule | None) -> Rule:
+    """The rule given, or else the one that agrees with `death_probabilities`."""
+    if rule is None:
+        return _FITTED_RULE[fit.model.likelihood]
+    if rule not in get_args(Rule):
+        raise ValueError(f"rule must be one of {get_args(Rule)}, not {rule!r}")
+    return rule
+
+
+def apply_rule(rates: np.ndarray, rule: Rule) -> np.ndarray:
+    """q from m: 1 − exp(−m), m / (1 + m/2) or m, and at most 1."""
+    if rule == "constant-force":
+        return -np.expm1(-rates)
+    return np.minimum(rates / (1 + rates / 2) if rule == "uniform-deaths" else rates, 1.0)

@@ -1,0 +1,74 @@
+"""Kannisto's law, logit m = a + b·age, above the last fitted age. Age is the last axis throughout."""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from mortality_ppl.errors import DataError
+from mortality_ppl.forecast.graduation import stationary_population
+
+FITTED_AGES = 15
+
+# The law stays below 1, which central rates that come from a Binomial fit need not.
+_HIGHEST_RATE = 0.99
+_OPEN_YEARS = 40
+_TOLERANCE = 1e-8
+_MAX_STEPS = 100
+
+
+def extrapolate(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
+    """Rates at the next ``count`` ages, by weighted least squares on the top `FITTED_AGES` single ages.
+
+    A falling line is replaced by a level one; the second result says whether any was.
+    """
+    logits = _logit(rates[..., -FITTED_AGES:])
+    weights = weights[..., -FITTED_AGES:] / weights[..., -FITTED_AGES:].sum(axis=-1, keepdims=True)
+    ages = np.arange(-logits.shape[-1], 0)
+    centre = (weights * ages).sum(axis=-1, keepdims=True)
+    lever = weights * (ages - centre)
+    slope = (lever * logits).sum(axis=-1, keepdims=True) / (lever * ages).sum(axis=-1, keepdims=True)
+    level = (weights * logits).sum(axis=-1, keepdims=True)
+    return expit(level + np.maximum(slope, 0) * (np.arange(count) - centre)), bool((slope < -1e-9).any())
+
+
+def spread_open_group(last: np.ndarray, rate: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
+    """Rates at the first ``count`` ages of an open group whose central rate is ``rate``.
+
+    The curve continues from ``last``, the rate at the age before. Its slope makes the complete life
+    expectancy on entering the group 1 / ``rate``, as in a stationary population. A group whose rate is
+    not above ``last`` keeps that rate at every age; the second result says whether any is below.
+    """
+    result = np.repeat(rate[..., None], count, axis=-1)
+    rising = (rate > last * (1 + 1e-6)) & (rate < _HIGHEST_RATE)
+    if rising.any():
+        start = _logit(last[rising])[:, None]
+        result[rising] = expit(start + _open_slope(start, rate[rising]) * np.arange(1, count + 1))
+    return result, bool((rate < last * (1 - 1e-6)).any())
+
+
+def _open_slope(start: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """Newton's method for the slope, kept within a bracket. The rate is level after `_OPEN_YEARS`."""
+    steps = np.arange(1, _OPEN_YEARS + 1)
+    low, high = np.zeros_like(rate), np.full_like(rate, 1000.0)
+    slope = np.clip((logit(rate) - start[:, 0]) * rate * 1.2, 1e-6, 10)
+    for _ in range(_MAX_STEPS):
+        single = expit(start + slope[:, None] * steps)
+        alive, lived = stationary_population(single)
+        # −dT/dm at each age: the years lost within it, and all the years that follow it.
+        within = (lived - alive + lived * single) / single
+        lived[:, -1] = alive[:, -1] / single[:, -1]
+        within[:, -1] = lived[:, -1] / single[:, -1]
+        total = lived.sum(axis=-1)
+        miss = np.log(total * rate)
+        settled = np.abs(miss) < _TOLERANCE
+        if settled.all():
+            return slope[:, None]
+        lost = within + total[:, None] - lived.cumsum(axis=-1)
+        low, high = np.where(miss > 0, slope, low), np.where(miss > 0, high, slope)
+        newton = slope + miss * total / np.maximum((lost * single * (1 - single)) @ steps, 1e-100)
+        inside = (newton > low) & (newton < high)
+        slope = np.where(settled, slope, np.where(inside, newton, (low + high) / 2))
+    raise DataError("Kannisto's law cannot reproduce the open age group's rate. Pass closure='constant'.")
+
+
+def _logit(rates: np.ndarray) -> np.ndarray:
+    return logit(np.minimum(rates, _HIGHEST_RATE))

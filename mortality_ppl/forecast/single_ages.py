@@ -1,0 +1,143 @@
+"""A fit's mortality at every single age up to the end of life: the core of life tables and valuation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, get_args
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.data.labels import OLDEST_AGE
+from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.forecast.closure import extrapolate, spread_open_group
+from mortality_ppl.forecast.graduation import graduate
+from mortality_ppl.forecast.probabilities import Rule, apply_rule, central_rates, choose_rule
+
+if TYPE_CHECKING:
+    from mortality_ppl.data import MortalityData
+    from mortality_ppl.inference.fit import Fit, Years
+
+Closure = Literal["kannisto", "constant"]
+
+_SOUND_FROM = 80
+_REFUSED_BELOW = 60
+_BLOCK_CELLS = 200_000
+
+
+def single_age_probabilities(
+    fit: Fit, years: Years, *, rule: Rule | None = None, closure: Closure = "kannisto", max_age: int = 120
+) -> xr.DataArray:
+    """q from the lowest fitted age to ``max_age``, where it is 1: (chain, draw, year, sex, age).
+
+    Age groups are graduated, and every factor is at its mean. `life_expectancy` documents the options.
+    The result is all that is held in memory; `yearly_mortality` gives it a year at a time.
+    """
+    years = fit._years(years)
+    ages, sizes = table_ages(fit, max_age), fit.posterior.sizes
+    values = np.empty((sizes["chain"], sizes["draw"], len(years), fit.data.deaths.sizes["sex"], len(ages)))
+    for i, (_, q) in enumerate(yearly_mortality(fit, years, rule=rule, closure=closure, max_age=max_age)):
+        values[:, :, i] = q
+    coords = {
+        "chain": fit.posterior["chain"].values,
+        "draw": fit.posterior["draw"].values,
+        "year": years,
+        "sex": fit.data.deaths["sex"].values,
+        "age": ages,
+    }
+    attrs = conventions(fit, rule, closure)
+    return xr.DataArray(values, coords, tuple(coords), name="death_probability", attrs=attrs)
+
+
+def yearly_mortality(
+    fit: Fit, years: np.ndarray, *, rule: Rule | None, closure: Closure, max_age: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """m and q for each year in turn, as (chain, draw, sex, age) over `table_ages`."""
+    rule, ages = choose_rule(fit, rule), table_ages(fit, max_age)
+    _check_closure(fit.data, closure, max_age)
+    cells = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] * fit.data.deaths.sizes["sex"]
+    step = max(1, _BLOCK_CELLS // (cells * len(ages)))
+    warned = False
+    for first in range(0, len(years), step):
+        block = years[first : first + step]
+        grouped = central_rates(fit, block)
+        if not np.isfinite(grouped).all():
+            raise ValueError(f"the fit's rates are not finite in the years {block[0]:g} to {block[-1]:g}")
+        rates, levelled = _single_rates(np.maximum(grouped, 1e-100), fit.data, closure, len(ages))
+        if levelled and not warned:
+            warned = True
+            _warn(
+                "In some draws or years mortality falls with age at the top of the fit, which Kannisto's law "
+                "cannot follow; there the table is closed with a level rate. If those ages have few deaths, "
+                "group them, leave them out or smooth the fit."
+            )
+        probabilities = apply_rule(rates, rule)
+        probabilities[..., -1] = 1.0
+        for i in range(len(block)):
+            yield rates[:, :, i], probabilities[:, :, i]
+
+
+def table_ages(fit: Fit, max_age: int) -> np.ndarray:
+    """Every whole age from the lowest fitted one to ``max_age``."""
+    lowest = int(fit.data.deaths["age"][0])
+    if not isinstance(max_age, int | np.integer) or not lowest < max_age <= OLDEST_AGE:
+        raise ValueError(f"max_age must be a whole number from {lowest + 1} to {OLDEST_AGE}, not {max_age!r}")
+    return np.arange(lowest, max_age + 1)
+
+
+def conventions(fit: Fit, rule: Rule | None, closure: Closure) -> dict[str, str | int]:
+    """The attributes by which a result says how it was made."""
+    return {"rule": choose_rule(fit, rule), "closure": closure, "simulated": int(fit.data.simulated)}
+
+
+def _closed_groups(data: MortalityData) -> tuple[int, np.ndarray]:
+    """The lowest age, and the widths of all groups but an open one."""
+    ages, widths = data._ages()
+    return int(ages[0]), widths[np.isfinite(widths)].astype(int)
+
+
+def _single_rates(
+    grouped: np.ndarray, data: MortalityData, closure: Closure, count: int
+) -> tuple[np.ndarray, bool]:
+    """m at ``count`` single ages, and whether Kannisto's law had to be levelled."""
+    lowest, widths = _closed_groups(data)
+    is_open = len(widths) < grouped.shape[-1]
+    rates = graduate(grouped[..., : len(widths)], widths, lowest)
+    missing = count - rates.shape[-1]
+    if missing <= 0:
+        return rates[..., :count], False
+    # The rate at max_age decides nothing, since q is 1 there.
+    if closure == "constant" or missing == 1:
+        top, levelled = np.repeat((grouped if is_open else rates)[..., -1:], missing, axis=-1), False
+    elif is_open:
+        top, levelled = spread_open_group(rates[..., -1], grouped[..., -1], missing)
+    else:
+        # The variance of a log rate is one over its deaths; the 1 keeps an empty age from weighing 0.
+        deaths = np.nansum(data.deaths.values, axis=(0, 3)) + 1
+        top, levelled = extrapolate(rates, np.repeat(deaths / widths, widths, axis=-1), missing)
+    return np.concatenate([rates, top], axis=-1), levelled
+
+
+def _check_closure(data: MortalityData, closure: Closure, max_age: int) -> None:
+    if closure not in get_args(Closure):
+        raise ValueError(f"closure must be one of {get_args(Closure)}, not {closure!r}")
+    lowest, widths = _closed_groups(data)
+    end, groups = lowest + int(widths.sum()), data.age_labels
+    if max_age <= end:
+        return
+    if closure == "kannisto" and (end < _REFUSED_BELOW or len(widths) < 2):
+        raise DataError(
+            f"Kannisto's law describes old age, and needs two closed age groups or more that reach age "
+            f"{_REFUSED_BELOW - 1}; this fit has {groups[0]} to {groups[-1]}. Fit older ages, or pass "
+            "closure='constant' to keep the last rate for life."
+        )
+    if end < _SOUND_FROM:
+        _warn(
+            f"The fit's last age group is {groups[-1]}, so mortality from age {end} to {max_age} rests on "
+            f"closure={closure!r}, whose error is in no interval. Fit ages up to {_SOUND_FROM - 1} or more."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, skip_file_prefixes=(__file__.rpartition("forecast")[0],))
