@@ -1,5 +1,8 @@
 """The package's own errors and warnings."""
 
+import os
+import warnings
+
 
 class DataError(ValueError):
     """An input that cannot be used. The message names the file, the row and the cause where it can."""
@@ -11,3 +14,8 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A fit whose draws may not represent the posterior."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in the package the call is."""
+    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))

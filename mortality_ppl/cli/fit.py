@@ -47,6 +47,7 @@ def fit(
     sampler: Annotated[Sampler, Option(help="The step method.")] = Sampler.NUTS,
     seed: Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the fit.")] = None,
     target_accept: Annotated[float | None, Option(help="Raise towards 1 against divergences.")] = None,
+    thin: Annotated[int | None, Option(min=1, help="Keep one draw in this many.")] = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit the model to deaths and exposure, and save the draws.
@@ -77,6 +78,7 @@ def fit(
         sampler=sampler.value,
         seed=seed,
         target_accept=target_accept,
+        thin=thin,
         progress=show_progress(quiet),
     )
     result.save(out)

@@ -36,6 +36,8 @@ def read_life_table(source: Source) -> xr.DataArray:
     q = q.reindex({dim: np.arange(keys[dim].min(), keys[dim].max() + 1) for dim in ("year", "age")})
     if q.isnull().any():
         gap = dict(zip(q.dims, q.to_series().isna().idxmax(), strict=True))
-        raise DataError(f"{table.name}: no row for {', '.join(f'{k} {v}' for k, v in gap.items() if k in table)}.")
+        raise DataError(
+            f"{table.name}: no row for {', '.join(f'{k} {v}' for k, v in gap.items() if k in table)}."
+        )
     q = q if "sex" in table else q.isel(sex=[0, 0]).assign_coords(sex=list(labels.SEXES))
     return q.assign_coords(sex=q["sex"].values.astype(str)).rename("death_probability")

@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline
 from mortality_ppl.errors import DataError
 
 # No smooth curve holds the first year of life. Where a group hides it, it stands this far above the curve.
-INFANT_MULTIPLE = 10.0
+INFANT_MULTIPLE = 15.0
 
 _TOLERANCE = 1e-8
 _MAX_STEPS = 200

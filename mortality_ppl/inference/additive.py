@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from mortality_ppl.errors import DataWarning, warn
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.convergence import Convergence, diagnose
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.mode import find_mode
+from mortality_ppl.inference.mode import Frame, find_mode, standard_errors
 from mortality_ppl.inference.moments import starting_values
-from mortality_ppl.inference.samplers import Settings, sample_model
+from mortality_ppl.inference.samplers import Settings, sample_target
 from mortality_ppl.inference.target import Target
+from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.specification import Specification
 
@@ -49,6 +52,9 @@ class AdditiveModel(Specification):
     explicit_factors
         Sample the factors as variables instead of integrating them out. It is slower, and gives the
         same posterior.
+    anchor_factors
+        Hold each factor's mean over the years at 1 and its slope at 0, by a prior. By default this is
+        done, with a warning, only where the factors would otherwise drift away.
     """
 
     def build(self) -> pm.Model:
@@ -77,31 +83,64 @@ class AdditiveModel(Specification):
         seed = estimation.choose_seed(seed)
         rng = np.random.default_rng(seed)
         with threadpool_limits(1, "blas"):
-            posterior, stats = sample_model(self.build(), starting_values(self), settings, rng)
-            convergence = diagnose(posterior, stats, estimation.hard_parameters(self))
-            groups = {"posterior": estimation.with_factors(self, posterior, rng), "sample_stats": stats}
-        convergence.warn()
-        return Fit(self, estimation.tree(self, groups, method=sampler, seed=seed), convergence)
+            model, target, frame, _ = self._locate()
+            posterior, stats = sample_target(target, frame, settings, rng)
+            convergence = diagnose(posterior, stats, estimation.hard_parameters(model))
+            posterior = estimation.with_factors(model, posterior, rng)
+        return model._fit(
+            {"posterior": posterior, "sample_stats": stats}, convergence, method=sampler, seed=seed
+        )
 
     def optimize(self) -> Fit:
         """The posterior mode, as a fit with one draw. With ``priors="flat"`` it is maximum likelihood."""
         with threadpool_limits(1, "blas"):
-            target = Target(self.build(), starting_values(self), jacobian=False)
-            frame, found = find_mode(target)
-        posterior = estimation.with_factors(self, target.dataset(frame.centre[None, None]), None)
+            model, target, frame, found = self._locate(jacobian=False)
+        posterior = estimation.with_factors(model, target.dataset(frame.centre[None, None]), None)
         convergence = Convergence()
         if not found:
-            causes = [text for name, text in estimation.hard_parameters(self).items() if name in posterior]
+            causes = [text for name, text in estimation.hard_parameters(model).items() if name in posterior]
             convergence = Convergence(
                 problems=("The search for the mode did not settle.",), advice=tuple(causes)
             )
+        groups = {"posterior": posterior, "standard_errors": standard_errors(target, frame)}
+        return model._fit(groups, convergence, method="mode")
+
+    def _locate(self, *, jacobian: bool = True) -> tuple[AdditiveModel, Target, Frame, bool]:
+        """Find the mode, of this model or of the anchored one that has to take its place."""
+        target = Target(self.build(), starting_values(self), jacobian=jacobian)
+        frame, found = find_mode(target)
+        if self.anchor_factors is None and (
+            adrift := self._adrift(target.dataset(frame.centre[None, None]), 2)
+        ):
+            warn(
+                f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 to make "
+                "up for it, which would distort every rate and weight. Fitting with anchor_factors=True, which "
+                "holds them there. Fewer years or ages would suit the model better.",
+                DataWarning,
+            )
+            return replace(self, anchor_factors=True)._locate(jacobian=jacobian)
+        return self, target, frame, found
+
+    def _adrift(self, posterior: xr.Dataset, limit: float) -> list[str]:
+        if not self.factors:
+            return []
+        some = posterior.isel(draw=slice(None, None, 1 + posterior.sizes["draw"] // 25))
+        return Anchor(self).adrift(estimation.expected_by_factor(self, some).mean(axis=(0, 1)), limit)
+
+    def _fit(self, groups: dict[str, xr.Dataset], convergence: Convergence, **attrs: object) -> Fit:
+        if adrift := self._adrift(groups["posterior"], 4):
+            problem = (
+                f"The factors of {', '.join(adrift)} lie far from 1, so the rates and weights miss the data."
+            )
+            advice = (*convergence.advice, "Try anchor_factors=True, or fewer years or ages.")
+            convergence = replace(convergence, problems=(*convergence.problems, problem), advice=advice)
         convergence.warn()
-        return Fit(self, estimation.tree(self, {"posterior": posterior}, method="mode"), convergence)
+        return Fit(self, estimation.tree(self, groups, **attrs), convergence)
 
     def __repr__(self) -> str:
         lines = {
             "likelihood": self.likelihood + (", cohort effects" if self.cohort else ""),
-            "factors": ", ".join(self.factors) or "none",
+            "factors": (", ".join(self.factors) or "none") + (" (anchored)" if self.anchor_factors else ""),
             "trend": self.trend,
             "priors": ", ".join(f"{name} ~ {prior}" for name, prior in self.parameter_priors.items()),
             "smoothing": self.smoothing.strengths if self.smoothing else "none",

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.errors import DataError
+from mortality_ppl.model import reference  # noqa: F401  (a family must be defined to be found)
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.trend import Trend
@@ -92,6 +93,7 @@ def _trend_class(name: str, module: str) -> type:
 
 
 def _subclasses(kind: type) -> Iterator[type]:
-    for child in type.__subclasses__(kind):
+    children: list[type] = kind.__subclasses__()
+    for child in children:
         yield child
         yield from _subclasses(child)

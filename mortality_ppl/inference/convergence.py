@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from mortality_ppl.errors import ConvergenceWarning
+from mortality_ppl.errors import ConvergenceWarning, warn
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -61,8 +60,7 @@ class Convergence:
     def warn(self) -> None:
         """Give a `ConvergenceWarning` unless the fit has converged. Everything that uses a fit calls this."""
         if self.problems:
-            package = __file__.rpartition("inference")[0]
-            warnings.warn(str(self), ConvergenceWarning, skip_file_prefixes=(package,))
+            warn(str(self), ConvergenceWarning)
 
     def __repr__(self) -> str:
         if self.problems:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.inference.moments import factor_totals
+from mortality_ppl.model.likelihood import realised_factors
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.surface import sampled_rates, sampled_weights
 
@@ -39,14 +39,21 @@ def expected_deaths(spec: Specification, posterior: xr.Dataset) -> Iterator[np.n
         yield expected
 
 
+def expected_by_factor(spec: Specification, posterior: xr.Dataset) -> np.ndarray:
+    """ρ, the expected deaths over sexes and ages: (chain, draw, year, factor)."""
+    parts = [expected.sum(axis=(-3, -2)) @ spec._loading for expected in expected_deaths(spec, posterior)]
+    return np.concatenate(parts, axis=1)
+
+
 def with_factors(spec: Specification, posterior: xr.Dataset, rng: np.random.Generator | None) -> xr.Dataset:
-    """Add the realised factors: draws from Gamma(σ⁻² + N, σ⁻² + ρ), or without ``rng`` its mean."""
+    """Add the realised factors: draws from their conjugate posterior, or without ``rng`` its mean."""
     if not spec.factors or "lambda" in posterior:
         return posterior
-    totals = [factor_totals(spec, expected) for expected in expected_deaths(spec, posterior)]
-    prior = 1 / np.maximum(posterior["sigma"].values[:, :, None] ** 2, 1e-30)
-    shape, rate = prior + totals[0][0], prior + np.concatenate([expected for _, expected in totals], axis=1)
-    values = (shape if rng is None else rng.gamma(shape)) / rate
+    expected, variance = expected_by_factor(spec, posterior), posterior["sigma"].values[:, :, None] ** 2
+    return assign_factors(spec, posterior, realised_factors(rng, spec._factor_deaths, expected, variance))
+
+
+def assign_factors(spec: Specification, posterior: xr.Dataset, values: np.ndarray) -> xr.Dataset:
     posterior = posterior.assign_coords(year=spec.data.deaths["year"].values)
     return posterior.assign({"lambda": (("chain", "draw", "year", "factor"), values)})
 

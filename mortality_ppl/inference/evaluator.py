@@ -18,6 +18,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.scalar import Add, Cast, Identity, Mul, Second, Sub, TrueDiv
+from pytensor.scalar.math import Log1mexp, Softplus
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -113,6 +114,10 @@ def _elementwise(node: Apply) -> Kernel | None:
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     if isinstance(scalar, Cast | Identity):
         return lambda x: x.astype(dtype, copy=False)
+    if isinstance(scalar, Softplus):
+        return lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+    if isinstance(scalar, Log1mexp):
+        return lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
     if isinstance(scalar, Second):
         return lambda x, y: np.broadcast_arrays(x, y)[1]
     # NumPy and PyTensor promote small types differently; with a double among the inputs they agree.

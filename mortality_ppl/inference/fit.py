@@ -52,6 +52,16 @@ class Fit:
         """How it was fitted: nuts, metropolis, mode or moments."""
         return str(self.idata.attrs.get("method", "given"))
 
+    @property
+    def standard_errors(self) -> xr.Dataset:
+        """By parameter: from the curvature for the mode, NaN at a boundary; the standard deviation for draws."""
+        self.convergence.warn()
+        if "standard_errors" in self.idata:
+            return self.idata["standard_errors"].to_dataset()
+        if self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1:
+            raise ValueError("this estimate has no standard errors: use optimize() or sample()")
+        return self.posterior.std(("chain", "draw"), ddof=1)
+
     def rates(self, years: Years = None) -> xr.DataArray:
         """Death rates a year, with every factor at its mean: (chain, draw, year, sex, age).
 

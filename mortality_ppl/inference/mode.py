@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
+import xarray as xr
 
 from mortality_ppl.inference.target import Target
 
@@ -53,6 +54,18 @@ def find_mode(target: Target) -> tuple[Frame, bool]:
                 frame = Frame(frame.centre + 0.5 * frame.root[:, 0], frame.root)
         frame = _climb(target, frame)
     return frame, False
+
+
+def standard_errors(target: Target, frame: Frame) -> xr.Dataset:
+    """The delta method for every variable of the model. It fails at a boundary, which gives NaN."""
+    steps = np.array([_STEP, -_STEP])[:, None, None] * frame.root.T
+    values = target.dataset(frame.centre + steps)
+    errors = np.sqrt((values.diff("chain") ** 2).sum(("chain", "draw"))) / (2 * _STEP)
+    # A boundary is infinitely far away in unconstrained space, and the density has no curvature towards it.
+    spread = np.sqrt((frame.root**2).sum(axis=1))
+    further = target.dataset((frame.centre + np.minimum(spread, 30) * [[1], [-1], [0]])[None])
+    up, down, centre = (further.isel(chain=0, draw=i, drop=True) for i in range(3))
+    return errors.where(abs(up - centre) < 1e3 * abs(centre - down) + 100 * errors)
 
 
 def _climb(target: Target, frame: Frame) -> Frame:

@@ -29,4 +29,4 @@ def starting_values(spec: Specification) -> dict[str, np.ndarray]:
 
 def factor_totals(spec: Specification, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Observed and expected deaths over sexes and ages, ending in (year, factor)."""
-    return spec._counts[0].sum(axis=(-3, -2)) @ spec._loading, expected.sum(axis=(-3, -2)) @ spec._loading
+    return spec._factor_deaths, expected.sum(axis=(-3, -2)) @ spec._loading

@@ -10,7 +10,7 @@ import logging
 import multiprocessing
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,9 +21,10 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
+from pymc.step_methods.metropolis import Proposal
 from pytensor.graph import Apply, Op
 
-from mortality_ppl.inference.mode import Frame, find_mode
+from mortality_ppl.inference.mode import Frame
 from mortality_ppl.inference.target import Target
 
 # Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
@@ -55,12 +56,11 @@ class Settings:
             raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}")
 
 
-def sample_model(
-    model: pm.Model, start: Mapping[str, np.ndarray], settings: Settings, rng: np.random.Generator
+def sample_target(
+    target: Target, frame: Frame, settings: Settings, rng: np.random.Generator
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """The posterior draws of a PyMC model, and the sampler's statistics."""
-    target = Target(model, start)
-    draws, stats = _run_chains(target, find_mode(target)[0], settings, rng)
+    """The posterior draws around the mode in ``frame``, and the sampler's statistics."""
+    draws, stats = _run_chains(target, frame, settings, rng)
     return target.dataset(draws), stats
 
 
@@ -72,7 +72,7 @@ def _run_chains(
     gaussian = _mismatch(target, frame, rng) < _NEAR_GAUSSIAN
     if settings.sampler == "metropolis":
         return _run(
-            target, frame, starts, replace(settings, tune=settings.tune or 100, thin=settings.thin or 3), rng
+            target, frame, starts, replace(settings, tune=settings.tune or 100, thin=settings.thin or 2), rng
         )
     if not gaussian:
         for length in _WINDOWS:
@@ -90,6 +90,13 @@ def _run_chains(
         careful = replace(chosen, target_accept=0.95 if gaussian else 0.98)
         draws, stats = _run(target, _adapt(target, frame, draws), draws[:, -1], careful, rng)
     return draws, stats
+
+
+class _Bactrian(Proposal):
+    """Steps of nearly one length, either way. They waste no proposal on a move too small to matter."""
+
+    def __call__(self, rng: Any = None) -> np.ndarray:
+        return 0.95 * rng.choice([-1, 1], self.s.shape) + 0.31 * rng.standard_normal(self.s.shape)
 
 
 class _Whitened(Op):
@@ -131,7 +138,7 @@ def _run(
     thin, nuts = settings.thin or 1, settings.sampler == "nuts"
     # A daemon, as a Dask worker is, may not start processes.
     cores = 1 if multiprocessing.current_process().daemon else settings.cores or _cores()
-    with _quiet_pymc(), pm.Model() as model:
+    with quiet_pymc(), pm.Model() as model:
         density = _Whitened(target, frame)
         pm.Potential("posterior", density(pm.Flat("z", shape=target.size))[0])
         # Both step methods get the density directly: a call through PyTensor would cost as much again.
@@ -143,7 +150,7 @@ def _run(
             tuning = {"target_accept": settings.target_accept, "step_scale": 1.5, "gamma": 0.2}
             step = pm.NUTS(potential=unit, logp_dlogp_func=function, **tuning)
         else:
-            step = pm.Metropolis(scaling=2.4, tune_interval=50)  # the best scale for a standard normal
+            step = pm.Metropolis(proposal_dist=_Bactrian, scaling=1.8, tune_interval=100)
             step.delta_logp = density.difference
         trace = pm.sample(
             settings.draws * thin,
@@ -215,7 +222,7 @@ def _cores() -> int:
 
 
 @contextmanager
-def _quiet_pymc() -> Iterator[None]:
+def quiet_pymc() -> Iterator[None]:
     """Compile nothing, and hold back PyMC's messages about the stand-in variable z."""
     logger = logging.getLogger("pymc")
     level = logger.level

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import scipy.linalg
 
 from mortality_ppl.model import likelihood
+from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.builder import Builder
 from mortality_ppl.model.regression import regress
@@ -65,6 +66,15 @@ def declare_variance(builder: Builder, spec: Specification) -> Array:
     return builder.free("sigma", spec._parameters["sigma"]) ** 2 if spec.factors else pt.zeros(0)
 
 
+def expected_by_factor(spec: Specification, log_expected: Array) -> Array:
+    """ρ as (year, factor)."""
+    return (spec._counts[1] * pt.exp(log_expected)).sum(axis=(1, 2)) @ spec._loading
+
+
+def declare_anchor(builder: Builder, spec: Specification, log_expected: Array) -> None:
+    pm.Potential(f"{builder.prefix}anchor", Anchor(spec).log_prior(expected_by_factor(spec, log_expected)))
+
+
 def log_exposure(spec: Specification) -> np.ndarray:
     """log E as (year, sex, age, 1), and 0 in masked cells."""
     exposure = spec._counts[2]
@@ -94,6 +104,8 @@ def _declare_deaths(builder: Builder, spec: Specification, log_rates: Array, var
         )
         return
     log_expected, loading = log_rates + log_exposure(spec), spec._loading
+    if spec.anchor_factors and spec.factors:
+        declare_anchor(builder, spec, log_expected)
     if spec.explicit_factors and spec.factors:
         scale = ConjugateScale(*(x.sum(axis=(1, 2)) @ loading for x in (deaths, regress(spec).expected)))
         dims = builder.dims(("year", "factor"))

@@ -72,6 +72,15 @@ def draw_factors(rng: np.random.Generator, variance: np.ndarray) -> np.ndarray:
     return np.where(variance > 0, rng.gamma(1.0 / positive, positive), 1.0)
 
 
+def realised_factors(
+    rng: np.random.Generator | None, deaths: np.ndarray, expected: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Draws from the factors' posterior Gamma(σ⁻² + N, σ⁻² + ρ), or without ``rng`` its mean."""
+    prior = 1 / np.maximum(variance, 1e-30)
+    shape, rate = np.broadcast_arrays(prior + deaths, prior + expected)
+    return (shape if rng is None else rng.gamma(shape)) / rate
+
+
 def by_cause(factors: Array, loading: np.ndarray) -> Array:
     """Spread factors (..., factor) over (..., 1, 1, cause), with 1 for idiosyncratic causes."""
     return (factors @ loading.T + (1.0 - loading.sum(axis=1)))[..., None, None, :]

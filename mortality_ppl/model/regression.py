@@ -32,7 +32,10 @@ def regress(spec: Specification) -> Regression:
     exposed = np.where(present, exposure, 1.0)
     total = deaths.sum(axis=-1)
     crude = np.minimum(np.where(total > 0, total, 0.5) / exposed, 0.95)
-    alpha, beta = _line(clock, laplace_quantile(crude), present * seen.max(axis=-1), fallback=-4.0)
+    # A masked cause leaves the total too low, so such a year serves only where too few are complete.
+    complete = seen.min(axis=-1)
+    used = np.where(complete.sum(axis=0) > 2, complete, seen.max(axis=-1))
+    alpha, beta = _line(clock, laplace_quantile(crude), present * used, fallback=-4.0)
     values = {"alpha": alpha, "beta": beta}
     log_expected = (np.log(exposed) + log_laplace_cdf(alpha + beta * clock))[..., None]
     if spec._contrasts:

@@ -18,7 +18,7 @@ from mortality_ppl.model.trend import ArctanTrend, Trend
 
 IDIOSYNCRATIC = "other"
 _LIKELIHOODS = ("poisson", "binomial", "binomial-initial")
-_RESERVED = {"alpha", "gamma", "u", "v", "phi", "psi", "sigma", "variance", "lambda", "deaths"}
+_RESERVED = {"gamma", "u", "v", "phi", "psi", "sigma", "variance", "lambda", "deaths"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +35,7 @@ class Specification:
     smoothing: Smoothing | None = None
     priors: Mapping[str, Prior] | Literal["flat"] | None = None
     explicit_factors: bool = False
+    anchor_factors: bool | None = None
 
     def __post_init__(self) -> None:
         kinds = (("data", MortalityData), ("trend", Trend), ("weight_trend", ArctanTrend))
@@ -115,6 +116,11 @@ class Specification:
         if self.likelihood == "binomial-initial":
             exposure = exposure + deaths.sum(axis=-1) / 2
         return deaths, seen.astype(float), exposure
+
+    @cached_property
+    def _factor_deaths(self) -> np.ndarray:
+        """Deaths over sexes and ages: (year, factor)."""
+        return self._counts[0].sum(axis=(1, 2)) @ self._loading
 
     @cached_property
     def _parameters(self) -> dict[str, Parameter]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Trend:
     """
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        """The family's free parameters by name."""
+        """The family's free parameters by name. One named "alpha" replaces the default prior of α."""
         raise NotImplementedError(f"{type(self).__name__} must define parameters(data)")
 
     def effect(self, values: Mapping[str, Array], year: np.ndarray, data: MortalityData) -> Array:
@@ -46,6 +46,8 @@ class Trend:
         """Declare the parameters, and return the effect over the data's years."""
         values = {}
         for name, parameter in self.parameters(data).items():
+            if name == "alpha":
+                continue
             value = builder.free(name, parameter)
             # The paper counts time from 1 in the first year of the data, which matters for ε > 0.
             origin = int(data.deaths.year[0]) - 1 if name == "zeta" else 0
@@ -104,10 +106,17 @@ class ArctanTrend(Trend):
 
     def _clock(self, year: np.ndarray, data: MortalityData, zeta: Any = None, eta: Any = None) -> Array:
         """T(year), with the fixed ζ and η unless others are given."""
-        t0 = float(data.deaths.year[-1]) if self.t0 is None else self.t0
+        t0 = self._t0(data)
         return arctan_clock(
             year, self._zeta(data) if zeta is None else zeta, self.eta if eta is None else eta, t0
         )
+
+    def _pinned(self, data: MortalityData) -> ArctanTrend:
+        """The same clock for any other data."""
+        return replace(self, zeta=self._zeta(data), t0=self._t0(data))
+
+    def _t0(self, data: MortalityData) -> float:
+        return float(data.deaths.year[-1]) if self.t0 is None else self.t0
 
     def _zeta(self, data: MortalityData) -> float:
         return float(data.deaths.year[0]) - 1 if self.zeta is None else self.zeta

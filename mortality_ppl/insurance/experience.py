@@ -1,0 +1,190 @@
+"""An insurer's own sparse experience, with a population fit or a life table as its prior."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.data.life_table import read_life_table
+from mortality_ppl.data.table import Source
+from mortality_ppl.errors import DataError
+from mortality_ppl.forecast.single_ages import single_age_probabilities
+from mortality_ppl.inference.additive import AdditiveModel
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf
+from mortality_ppl.model.priors import Prior
+from mortality_ppl.model.reference import ReferenceTrend
+
+_HORIZON = 125  # years: a whole life
+_COMPONENTS = 12
+_DRAWS = 200
+
+
+def experience_model(
+    data: MortalityData,
+    reference: Fit | Source,
+    *,
+    level: float = 0.3,
+    shape: float = 0.15,
+    length: float = 20,
+) -> AdditiveModel:
+    """A model of ``data`` whose rates follow a reference, and depart from it as far as the deaths demand.
+
+    Parameters
+    ----------
+    data
+        The portfolio's deaths and exposure: all causes together, or the reference fit's causes.
+    reference
+        A population's fit, whose trend, uncertainty, cause weights and factor variances carry over; or
+        a life table for `read_life_table`, which gives a model without factors.
+    level, shape
+        Prior standard deviations of the log ratio to the reference: the part that all ages and sexes
+        share, and the part that varies between them.
+    length
+        The age difference, in years, at which the varying part has a correlation of about ½.
+    """
+    for name, value in (("level", level), ("shape", shape), ("length", length)):
+        if not 0 < value < np.inf:
+            raise ValueError(f"{name} must be above 0, not {value!r}")
+    priors = {name: Prior("Normal", mu=0, sigma=sd) for name, sd in (("level", level), ("shape", shape))}
+    if not isinstance(reference, Fit):
+        rates = _by_group(read_life_table(reference), data).expand_dims("draw")
+        trend = ReferenceTrend(table=_components(rates), held=True, length=length)
+        return AdditiveModel(data, risk_factors=[], trend=trend, priors=priors)
+    trend = ReferenceTrend(table=_components(_fitted_rates(reference, data)), held=False, length=length)
+    return _with_causes(AdditiveModel(data, trend=trend, priors=priors), reference)
+
+
+def departure(fit: Fit, *, interval: float = 0.9) -> pd.DataFrame:
+    """Where the fit of an `experience_model` departs from its reference, over the years of the data.
+
+    For each sex and age group, and for all: the deaths, those that the reference expects, and the
+    fitted ratio of the two with its central credible ``interval``. "departs" is "above" or "below"
+    where the interval leaves out 1.
+    """
+    trend, data = fit.model.trend, fit.data
+    if not isinstance(trend, ReferenceTrend):
+        raise ValueError("departure needs the fit of an experience_model")
+    if not 0 < interval < 1:
+        raise ValueError(f"interval must lie between 0 and 1, not {interval!r}")
+    if fit.posterior.sizes["draw"] == 1:
+        raise ValueError("a point estimate has no intervals: use sample(), not optimize()")
+    whole = data.observed.all("cause").values
+    exposure = np.where(whole, data.exposure, 0.0)
+    reference = np.exp(log_laplace_cdf(trend._rows(data.deaths["year"].values)[0]))
+    # A group that was never observed still has a ratio, from the prior and its neighbours.
+    weight = exposure + 1e-9
+
+    def rows(by_year: np.ndarray) -> np.ndarray:
+        groups = by_year.sum(axis=-3).reshape(*by_year.shape[:-3], -1)
+        return np.append(groups, groups.sum(axis=-1, keepdims=True), axis=-1)
+
+    ratio = rows(weight * fit.rates().values) / rows(weight * reference)
+    middle, lower, upper = np.quantile(ratio, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=(0, 1))
+    labels = [
+        *((sex, age) for sex in data.deaths["sex"].values.tolist() for age in data.age_labels),
+        ("all", "all"),
+    ]
+    columns = {
+        "deaths": rows(whole * data.deaths.sum("cause").values),
+        "expected": rows(exposure * reference),
+        "ratio": middle,
+        "lower": lower,
+        "upper": upper,
+        "departs": np.select([lower > 1, upper < 1], ["above", "below"], ""),
+    }
+    table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(labels, names=["sex", "age"]))
+    table.attrs = {"interval": interval, "simulated": data.simulated}
+    return table
+
+
+def _fitted_rates(reference: Fit, data: MortalityData) -> xr.DataArray:
+    """The reference's central rates in the groups of ``data``: (draw, year, sex, age)."""
+    years = np.arange(int(data.deaths["year"][0]), int(data.deaths["year"][-1]) + _HORIZON + 1)
+    fit, known = reference.thin(_DRAWS), reference.data
+    if set(data.age_labels) <= set(known.age_labels) and not fit.model.binomial:
+        rates = fit.rates(years).sel(sex=_sexes(known.deaths, data), age=data.deaths["age"].values)
+    else:
+        parts = np.array_split(years, len(years) // 10)
+        rates = xr.concat([_by_group(single_age_probabilities(fit, part), data) for part in parts], "year")
+    return rates.stack(sample=("chain", "draw"), create_index=False).transpose("sample", ...)
+
+
+def _by_group(q: xr.DataArray, data: MortalityData) -> xr.DataArray:
+    """Central rates from single-age q, averaged in each group over the table's own survivors."""
+    q = q.sel(sex=_sexes(q, data))
+    groups = []
+    for age, width, label in zip(
+        data.deaths["age"].values, data.deaths["age_width"].values, data.age_labels, strict=True
+    ):
+        last = age + width - 1 if width < np.inf else max(age, int(q["age"][-1]))
+        part = q.reindex(age=np.arange(age, last + 1))
+        if (
+            part.isel(age=slice(None if width < np.inf else 1)).isnull().any()
+            or (part.isel(age=0) >= 1).any()
+        ):
+            raise DataError(
+                f"The reference has no rate for the ages {label}. Select the ages that it covers."
+            )
+        values = np.minimum(np.nan_to_num(part.values, nan=1.0), 1 - 1e-9)
+        dying = values * np.cumprod(1 - values, axis=-1) / (1 - values)
+        lived = dying / -np.log1p(-np.maximum(values, 1e-12))
+        groups.append(part.isel(age=[0]).copy(data=(dying.sum(-1) / lived.sum(-1))[..., None]))
+    return xr.concat(groups, "age")
+
+
+def _sexes(reference: xr.DataArray, data: MortalityData) -> list[str]:
+    sexes = data.deaths["sex"].values.tolist()
+    if missing := [sex for sex in sexes if sex not in reference["sex"].values]:
+        raise DataError(f"The reference has no rates for {missing[0]} lives.")
+    return sexes
+
+
+def _components(rates: xr.DataArray) -> xr.DataArray:
+    """The mean of F⁻¹(rates) over the first dim, then principal components that keep each cell's variance."""
+    if not (rates > 0).all():
+        raise DataError("The reference has a death rate of 0, from which no portfolio could depart.")
+    values = laplace_quantile(np.minimum(rates.values, 0.99)).reshape(len(rates), -1)
+    mean, sd = values.mean(axis=0), values.std(axis=0) + 1e-12
+    _, size, axes = np.linalg.svd((values - mean) / sd, full_matrices=False)
+    leading = (size[:, None] * axes)[: min(_COMPONENTS, len(rates) - 1)]
+    leading *= sd / (np.sqrt((leading**2).sum(axis=0)) + 1e-300)
+    table = np.vstack([mean, leading]).reshape(-1, *rates.shape[1:]).round(6)  # rounded for a smaller file
+    return xr.DataArray(
+        table, {dim: rates[dim].values for dim in rates.dims[1:]}, ("component", *rates.dims[1:])
+    )
+
+
+def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
+    """Add the reference's cause weights and factors, as priors."""
+    known, posterior, priors = reference.model, reference.posterior, dict(model.parameter_priors)
+    priors = {name: priors[name] for name in ("level", "shape")}
+    pooled, factors = ("chain", "draw"), known.factors
+    if model.causes == known.causes:
+        sigma = np.sqrt(reference.variances().sel(cause=list(factors)))
+        ages = model.data.deaths["age"].values
+        group = np.maximum(np.searchsorted(known.data.deaths["age"].values, ages, side="right") - 1, 0)
+        for name, spread in (("u", 0.3), ("v", 0.005)) if known._contrasts else ():
+            draws = posterior[name].isel(age=group).assign_coords(age=ages)
+            priors[name] = Prior("Normal", mu=draws.mean(pooled), sigma=np.hypot(draws.std(pooled), spread))
+        if known.weight_trend.estimate:
+            raise ValueError("a reference whose weight_trend is estimated needs data with merge_causes()")
+    elif len(model.causes) == 1:
+        # One factor with the variance that all the reference's factors give to the total of deaths.
+        totals = reference.data.deaths.sum(("year", "sex", "age"))
+        sigma = np.sqrt((reference.variances() * (totals / totals.sum()) ** 2).sum("cause"))
+        factors = model.causes if factors else ()
+    else:
+        raise DataError(
+            f"The data's causes {list(model.causes)} are not the reference's {list(known.causes)}. "
+            "Use merge_causes to make them the same, or to make them one."
+        )
+    if factors:
+        logs = np.log(np.maximum(sigma, 1e-4))
+        priors["sigma"] = Prior("LogNormal", mu=logs.mean(pooled), sigma=np.hypot(logs.std(pooled), 0.25))
+    clock = known.weight_trend._pinned(known.data)
+    return replace(model, risk_factors=factors, priors=priors, weight_trend=replace(clock, estimate=False))

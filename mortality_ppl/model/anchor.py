@@ -1,0 +1,53 @@
+"""Keeping the realised factors around 1.
+
+Scaling a cause's weight down and its factors up changes the likelihood only through the softmax's
+normaliser. Where the trend cannot follow the data, the posterior uses that to bend the rates, and
+the factors come out at 0.2 or 10 in every year. Forecasts take them as 1, and miss by as much.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mortality_ppl.model.arrays import Array
+from mortality_ppl.model.regression import regress
+from mortality_ppl.model.specification import Specification
+
+_TIGHTNESS = 0.3  # of a standard error
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The mean and the slope, over the years, of each factor's observed less expected deaths."""
+
+    spec: Specification
+
+    def scores(self, expected: Array) -> Array:
+        """Mean and slope in standard errors, as (..., 2, factor), given ρ as (..., year, factor)."""
+        basis, scale = self._design
+        return basis @ ((self.spec._factor_deaths - expected) / scale)
+
+    def log_prior(self, expected: Array) -> Array:
+        return -0.5 * ((self.scores(expected) / _TIGHTNESS) ** 2).sum()
+
+    def adrift(self, expected: np.ndarray, limit: float) -> list[str]:
+        """The factors beyond ``limit``, where the weights are free to trade against them."""
+        spec = self.spec
+        chosen = set() if isinstance(spec.priors, str) else set(spec.priors or ())
+        if not spec._contrasts or len(expected) < 6 or chosen & {"alpha", "beta", "u", "v"}:
+            return []
+        beyond = np.abs(self.scores(expected)).max(axis=0) > limit
+        return [name for name, out in zip(spec.factors, beyond, strict=True) if out]
+
+    @cached_property
+    def _design(self) -> tuple[np.ndarray, np.ndarray]:
+        deaths, loading = self.spec._factor_deaths, self.spec._loading
+        rough = regress(self.spec).expected.sum(axis=(1, 2)) @ loading
+        seen, rough = rough > 0, np.maximum(rough, 1.0)
+        basis = np.linalg.qr(np.vander(np.arange(len(deaths), dtype=float), 2, increasing=True))[0].T
+        ratio = seen * (deaths / rough - 1)
+        residual = ((ratio - basis.T @ basis @ ratio) ** 2).sum(axis=0) / max(len(deaths) - 2, 1)
+        return basis, rough * np.sqrt(np.maximum(residual, (seen / rough).mean(axis=0) + 1e-12))

@@ -1,0 +1,213 @@
+"""The paper's four checks of a fit.
+
+The tables hold the paper's tests. Those tests are many, dependent, and biased by the normalisation
+and by estimation, so each verdict comes from repeating them on tables simulated from the fit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.matching import approximate_factors
+from mortality_ppl.model.trend import ArctanTrend
+from mortality_ppl.validation import statistics
+from mortality_ppl.validation.fitted import Fitted, is_point, replicate
+from mortality_ppl.validation.result import Check
+from mortality_ppl.validation.statistics import standardise, tail_share
+
+LEVEL = 0.05
+MIN_YEARS = 8
+MIN_DEATHS = 5  # expected a year; below that a residual is far from normal
+MAX_ORDER = 10
+_ENOUGH = f"{MIN_YEARS} observed years and {MIN_DEATHS} expected deaths a year"
+
+
+def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
+    """Run every check, each at the 5% level. The keys are the functions of `mortality_ppl.validation`."""
+    checks = (cross_covariance, independence, serial_correlation, factor_distribution)
+    return {check.__name__: check(fit, seed=seed) for check in checks}
+
+
+def cross_covariance(fit: Fit, *, seed: int = 0) -> Check:
+    """Variances and covariances over the years of each cause's N/ρ, against their 5% to 95% bounds."""
+    name, fitted = "Cross-covariance", Fitted.of(fit)
+    usable = _usable(fitted.totals()[1])
+    if not usable.any():
+        return _untestable(name, f"no cause has {_ENOUGH}")
+    shared = _shared_years(fitted.totals()[1][:, usable])
+    first, second = np.nonzero(np.triu(shared >= MIN_YEARS))
+    own = first == second
+
+    def statistic(table: Fitted) -> np.ndarray:
+        covariance, correlation = (x[first, second] for x in statistics.covariances(_ratio(table)[:, usable]))
+        # The cube root makes a sample variance close to normal.
+        return np.stack([covariance, np.where(own, np.cbrt(covariance), np.nan_to_num(correlation))])
+
+    observed, simulated = replicate(fit, statistic, seed)
+    scores = standardise(observed[:, 1], simulated[:, 1])
+    parts = [
+        tail_share(*((z[:, rows] ** 2).sum(axis=1) for z in scores)) for rows in (own, ~own) if rows.any()
+    ]
+    causes = np.array(fit.model.causes)[usable]
+    lower, upper = np.quantile(simulated[:, 0], [0.05, 0.95], axis=0)
+    table = pd.DataFrame(
+        {"observed": np.median(observed[:, 0], axis=0), "lower": lower, "upper": upper},
+        pd.MultiIndex.from_arrays([causes[first], causes[second]], names=["cause", "other_cause"]),
+    )
+    table["inside"] = table["observed"].between(lower, upper)
+    inside = table["inside"].to_numpy()
+    text = f"{inside[own].sum()} of {own.sum()} variances"
+    text += f" and {inside[~own].sum()} of {(~own).sum()} covariances" if not own.all() else ""
+    text += " of the causes' detrended deaths lie within the model's 5% to 95% bounds."
+    return _judge(name, fit, table, parts, text + _left_out(usable, "causes"))
+
+
+def independence(fit: Fit, *, seed: int = 0) -> Check:
+    """t-tests of the correlation between the normalised deaths of every two series of different causes."""
+    name, fitted, causes = "Independence", Fitted.of(fit), fit.model.causes
+    if len(causes) < 2:
+        return _untestable(name, "it compares causes, and the data have only one")
+    usable = _usable(fitted.expected)
+    cause = np.nonzero(usable)[-1]
+    years = _shared_years(fitted.expected[:, usable])
+    tested = (cause[:, None] < cause) & (years >= MIN_YEARS)
+    if not tested.any():
+        return _untestable(name, f"no two series of different causes share {_ENOUGH}")
+    critical = np.where(tested, statistics.critical_correlation(years, LEVEL), np.inf)
+    member = np.eye(len(causes))[cause]
+    tests = member.T @ tested @ member
+    pairs = np.nonzero(tests)
+
+    def statistic(table: Fitted) -> np.ndarray:
+        correlation = statistics.covariances(table.normalised()[:, usable])[1]
+        return (member.T @ (np.abs(correlation) > critical) @ member)[pairs]
+
+    observed, simulated = replicate(fit, statistic, seed)
+    table = pd.DataFrame(
+        {"tests": tests[pairs], "rejected": statistic(fitted)},
+        pd.MultiIndex.from_arrays([np.array(causes)[i] for i in pairs], names=["cause", "other_cause"]),
+    ).astype(int)
+    table["simulated"] = simulated.mean(axis=0)
+    parts = [tail_share(observed.sum(axis=1), simulated.sum(axis=1))]
+    return _judge(name, fit, table, parts, _shares(table, "t-tests") + _left_out(usable, "series"))
+
+
+def serial_correlation(fit: Fit, *, seed: int = 0) -> Check:
+    """Breusch–Godfrey tests of the normalised deaths, of orders 1 to 10 and at most half the years.
+
+    Normalising removes the factors, so each factor's N/ρ gets a test of order 1 too.
+    """
+    name, fitted, causes = "Serial correlation", Fitted.of(fit), fit.model.causes
+    usable = _usable(fitted.expected)
+    if not usable.any():
+        return _untestable(name, f"no series has {_ENOUGH}")
+    years = (fitted.expected[:, usable] > 0).sum(axis=0)
+    orders = np.arange(1, min(MAX_ORDER, years.max() // 2) + 1)
+    tested, critical = orders <= years[:, None] // 2, scipy.stats.chi2.isf(LEVEL, orders)
+    member = np.eye(len(causes))[np.nonzero(usable)[-1]]
+    tests = tested.sum(axis=1) @ member
+    common = np.isin(causes, fit.model.factors) & (tests > 0)
+
+    def statistic(table: Fitted) -> np.ndarray:
+        cells = statistics.breusch_godfrey(table.normalised()[:, usable], len(orders))
+        factors = np.zeros(len(causes))
+        factors[common] = statistics.breusch_godfrey(_ratio(table)[:, common], 1)[:, 0]
+        return np.stack([(tested & (cells > critical)).sum(axis=1) @ member, factors])
+
+    observed, simulated = replicate(fit, statistic, seed)
+    index = pd.Index(causes, name="cause")
+    table = pd.DataFrame({"tests": tests, "rejected": statistic(fitted)[0]}, index).astype(int)
+    table["simulated"] = simulated[:, 0].mean(axis=0)
+    parts = list(tail_share(observed.sum(axis=-1), simulated.sum(axis=-1))[: 1 + int(common.any())])
+    text = _shares(table, "Breusch–Godfrey tests")
+    if common.any():
+        table["factor_p_value"] = np.where(common, tail_share(observed[:, 1], simulated[:, 1]), np.nan)
+        text += f" Taken apart, the cells have p = {parts[0]:.2g} and the factors p = {parts[1]:.2g}."
+    return _judge(name, fit, table[tests > 0], parts, text + _left_out(usable, "series"))
+
+
+def factor_distribution(fit: Fit, *, seed: int = 0) -> Check:
+    """Kolmogorov–Smirnov tests of λ = (N − 1)/ρ against the gamma distribution of the same variance."""
+    name, fitted = "Gamma factors", Fitted.of(fit)
+    if not fit.model.factors:
+        return _untestable(name, "the model has no risk factor")
+    expected = fitted.totals()[1]
+    years = (expected > 0).sum(axis=0)
+    usable = _usable(expected) & (fitted.variance * expected.sum(axis=0) > years)
+    if not usable.any():
+        return _untestable(name, f"no factor has {_ENOUGH} and a variance above the Poisson noise")
+
+    def statistic(table: Fitted) -> np.ndarray:
+        return statistics.gamma_distance(*approximate_factors(*(x[:, usable] for x in table.totals())))
+
+    observed, simulated = replicate(fit, statistic, seed)
+    distance = statistic(fitted)
+    table = pd.DataFrame(
+        {
+            "distance": distance,
+            "nominal_p_value": scipy.stats.kstwo.sf(distance, years[usable]),
+            "p_value": tail_share(observed, simulated),
+        },
+        pd.Index(np.array(fit.model.causes)[usable], name="factor"),
+    )
+    text = (
+        f"The Kolmogorov–Smirnov test rejects {(table['nominal_p_value'] <= LEVEL).sum()} of {len(table)} "
+        "factors at its nominal 5% level, which is too lenient when σ and the trend are estimated. "
+        f"{years[usable].max()} years can show only a gross departure, and say little about the far tail."
+    )
+    if skipped := [factor for factor in fit.model.factors if factor not in table.index]:
+        text += f" Left out, for too few data or a variance below the Poisson noise: {', '.join(skipped)}."
+    parts = [tail_share(*(z.max(axis=1) for z in standardise(observed, simulated)))]
+    return _judge(name, fit, table, parts, text)
+
+
+def _usable(expected: np.ndarray) -> np.ndarray:
+    years = (expected > 0).sum(axis=0)
+    return (years >= MIN_YEARS) & (expected.sum(axis=0) >= MIN_DEATHS * years)
+
+
+def _shared_years(expected: np.ndarray) -> np.ndarray:
+    seen = (expected > 0).astype(float)
+    return (seen.T @ seen).astype(int)
+
+
+def _ratio(table: Fitted) -> np.ndarray:
+    deaths, expected = table.totals()
+    return deaths / np.where(expected > 0, expected, np.nan)
+
+
+def _left_out(usable: np.ndarray, what: str) -> str:
+    return (
+        "" if usable.all() else f" {(~usable).sum()} of {usable.size} {what} lack {_ENOUGH} and are left out."
+    )
+
+
+def _shares(table: pd.DataFrame, what: str) -> str:
+    tests, rejected, simulated = table[["tests", "rejected", "simulated"]].sum()
+    return (
+        f"{rejected / tests:.1%} of {tests:,.0f} {what} reject at a nominal 5% level, against "
+        f"{simulated / tests:.1%} in data simulated from the fit."
+    )
+
+
+def _untestable(name: str, reason: str) -> Check:
+    return Check(name, "untestable", f"This cannot be tested because {reason}.")
+
+
+def _judge(name: str, fit: Fit, table: pd.DataFrame, parts: list[np.ndarray], text: str) -> Check:
+    """The verdict from one or two p-values, joined by Bonferroni's rule."""
+    p_value = min(1.0, len(parts) * float(np.min(parts)))
+    rejected, model = p_value <= LEVEL, fit.model
+    text += f" Overall the departure is {'more' if rejected else 'no more'} than chance explains"
+    text += f" (p = {p_value:.2g})."
+    linear = type(model.trend) is ArctanTrend and not {"zeta", "phi", "gamma"} & set(model._parameters)
+    if is_point(fit) and (not linear or model.smoothing or fit.method != "mode"):
+        text += " For this point estimate the p-value is rough: check a sampled fit."
+    if fit.data.simulated:
+        text += " The data are simulated."
+    if not fit.convergence.converged:
+        text += " The fit has NOT converged."
+    return Check(name, "rejected" if rejected else "not rejected", text, table, p_value)

@@ -1,0 +1,147 @@
+"""Deaths beside their fitted means: residuals, and the same for tables simulated from the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import scipy.special
+import xarray as xr
+
+from mortality_ppl.inference.additive import AdditiveModel
+from mortality_ppl.inference.estimation import choose_seed, expected_deaths
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.matching import last_observed, mean_expected
+from mortality_ppl.model import likelihood
+
+REPLICATES = 399
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Deaths and their mean ρ as (year, sex, age, cause), both 0 where masked, and σ² by cause."""
+
+    model: AdditiveModel
+    deaths: np.ndarray
+    expected: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit) -> Fitted:
+        """The data at the posterior means."""
+        if not isinstance(fit, Fit):
+            raise TypeError(f"expected a Fit, not {type(fit).__name__}; call sample() or optimize() first")
+        variance = fit.variances().values.mean(axis=(0, 1))
+        expected = mean_expected(fit)
+        if not (np.isfinite(variance).all() and np.isfinite(expected).all()):
+            raise ValueError("the fit has rates or variances that are not finite, so it cannot be assessed")
+        return cls(fit.model, fit.model._counts[0], expected, variance)
+
+    def totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Observed and expected deaths as (year, cause)."""
+        return self.deaths.sum(axis=(1, 2)), self.expected.sum(axis=(1, 2))
+
+    def conditional_mean(self) -> np.ndarray:
+        """ρ λ, with each factor at its mean given the year's deaths."""
+        deaths, expected = self.totals()
+        return self.expected * ((1 + self.variance * deaths) / (1 + self.variance * expected))[:, None, None]
+
+    def pearson(self, mean: np.ndarray) -> np.ndarray:
+        variance = mean * (1 - mean / self.lives()) if self.model.binomial else mean
+        return (self.deaths - mean) / np.sqrt(np.where(mean > 0, variance, np.nan))
+
+    def normalised(self) -> np.ndarray:
+        """The paper's N*: the counts are moved to the last year's level before they are standardised."""
+        seen = self.expected > 0
+        growth = last_observed(self.expected, seen) / np.where(seen, self.expected, np.nan)
+        return self.pearson(self.conditional_mean()) * np.sqrt(growth)
+
+    def lives(self) -> np.ndarray:
+        exposure = self.model._counts[2]
+        return np.where(exposure > 0, exposure, 1.0)[..., None]
+
+
+def residuals(
+    fit: Fit, *, kind: Literal["pearson", "deviance", "normalised"] = "pearson", factors: bool = True
+) -> xr.DataArray:
+    """Residuals at the posterior mean: (year, sex, age, cause), NaN where masked.
+
+    Parameters
+    ----------
+    kind
+        "pearson" is (N − μ)/√Var N; "deviance" is the signed root of the cell's deviance;
+        "normalised" is the paper's N*, the Pearson residual times √(ρ(T)/ρ(t)).
+    factors
+        Take μ = ρ λ, with the realised factors. With False μ = ρ, so that the residuals show the
+        common shocks; they are still scaled by Poisson noise alone.
+    """
+    if kind not in ("pearson", "deviance", "normalised"):
+        raise ValueError(f"kind must be 'pearson', 'deviance' or 'normalised', not {kind!r}")
+    fitted = Fitted.of(fit)
+    if not factors:
+        fitted = replace(fitted, variance=0 * fitted.variance)
+    mean = fitted.conditional_mean()
+    if kind == "deviance":
+        half = scipy.special.kl_div(fitted.deaths, mean)
+        if fit.model.binomial:
+            half += scipy.special.kl_div(fitted.lives() - fitted.deaths, fitted.lives() - mean)
+        values = np.sign(fitted.deaths - mean) * np.sqrt(2 * np.maximum(half, 0))
+    else:
+        values = fitted.pearson(mean) if kind == "pearson" else fitted.normalised()
+    labelled = fit.data.deaths.copy(data=values).where(fit.data.observed).rename("residual")
+    return labelled.assign_attrs(kind=kind, simulated=int(fit.data.simulated))
+
+
+def is_point(fit: Fit) -> bool:
+    return fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] == 1
+
+
+def replicate(
+    fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A statistic of the data and of a simulated table, for each of `REPLICATES` draws.
+
+    Under the model, the data and a table simulated from a posterior draw stand in the same relation
+    to that draw. A point estimate is closer to the data than that, so there each simulated table
+    gets its own trend.
+    """
+    rng, model = np.random.default_rng(choose_seed(seed)), fit.model
+    thinned, point = fit.thin(REPLICATES), is_point(fit)
+    variances, observed, simulated, first = thinned.variances().values, [], [], 0
+    repeats = -(-REPLICATES // (variances.shape[0] * variances.shape[1]))
+    for part in expected_deaths(model, thinned.posterior):
+        for chain, draw in np.ndindex(part.shape[:2]):
+            real = Fitted(model, model._counts[0], part[chain, draw], variances[chain, first + draw])
+            # Least squares misses the likelihood's trend, which the simulated tables are given.
+            observed += [statistic(_refit(real) if fit.method == "moments" else real)] * repeats
+            for _ in range(repeats):
+                table = _simulate(real, rng)
+                simulated.append(statistic(_refit(table) if point else table))
+        first += part.shape[1]
+    return np.array(observed), np.array(simulated)
+
+
+def _simulate(real: Fitted, rng: np.random.Generator) -> Fitted:
+    if real.model.binomial:
+        deaths = likelihood.draw_binomial(rng, real.expected / real.lives(), real.model._counts[2])
+    else:
+        factors = likelihood.draw_factors(rng, np.tile(real.variance, (len(real.deaths), 1)))
+        deaths = rng.poisson(real.expected * factors[:, None, None])
+    return replace(real, deaths=deaths.astype(float))
+
+
+def _refit(table: Fitted) -> Fitted:
+    """Move each series' level and slope by one scoring step; a ridge steadies the sparse ones."""
+    time = np.linspace(-1, 1, len(table.deaths))[:, None, None, None]
+    # A factor makes the years' weights more equal than their expected deaths are.
+    damping = 1 / (1 + table.variance * table.totals()[1])[:, None, None]
+    weight, error = damping * table.expected, damping * (table.deaths - table.expected)
+    ridge = damping.mean(axis=0)
+    time = time - (weight * time).sum(axis=0) / (weight.sum(axis=0) + ridge)
+    step = sum(x * (error * x).sum(axis=0) / ((weight * x**2).sum(axis=0) + ridge) for x in (1.0, time))
+    expected = table.expected * np.maximum(1 + step, 0.1)
+    if table.model.binomial:
+        expected = np.minimum(expected, (table.expected + table.lives()) / 2)
+    return replace(table, expected=expected)

@@ -1,0 +1,128 @@
+"""The strength of the smoothing priors, chosen by cross-validation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.errors import ConvergenceWarning, DataError
+from mortality_ppl.inference.additive import AdditiveModel
+from mortality_ppl.inference.estimation import choose_seed, expected_deaths
+from mortality_ppl.model.smoothing import Smoothing
+from mortality_ppl.validation.scores import year_scores
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmoothingChoice:
+    """The outcome of `choose_smoothing`.
+
+    Attributes
+    ----------
+    best
+        The candidate with the highest score.
+    scores
+        A row for each candidate: its strengths; ``score``, the log-probability of the held-out deaths;
+        its ``difference`` from the best, with ``difference_se`` from the spread over the years; and
+        whether every fit ``converged``.
+    """
+
+    best: Smoothing
+    scores: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"Best smoothing: {self.best.strengths or 'none'}\n{self.scores}"
+
+
+def choose_smoothing(
+    model: AdditiveModel,
+    candidates: Iterable[float | Smoothing] = (0.01, 0.1, 1, 10, 100),
+    *,
+    folds: int = 5,
+    seed: int = 0,
+) -> SmoothingChoice:
+    """Choose the smoothing that best predicts held-out cells. It costs one mode a fold and candidate.
+
+    Each sex and age has its years dealt at random into ``folds``. A fold is masked for all causes,
+    the mode is found, and the fold is scored by log p(held out | the rest) there.
+
+    Parameters
+    ----------
+    candidates
+        `Smoothing` objects, or multiples of the model's own.
+    """
+    if not isinstance(model, AdditiveModel):
+        raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
+    options = _candidates(model, candidates)
+    fold = _deal(model, folds, np.random.default_rng(choose_seed(seed)))
+    scores, converged = np.zeros((len(options), len(fold))), np.ones(len(options), dtype=bool)
+    for held in range(folds):
+        data = replace(model.data, deaths=model.data.deaths.where((fold != held)[..., None]))
+        for i, smoothing in enumerate(options):
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                fit = replace(model, data=data, smoothing=smoothing).optimize()
+                variance = fit.variances().values[0, 0]
+            expected = next(expected_deaths(model, fit.posterior))[0, 0]
+            scores[i] += year_scores(model, expected, variance) - year_scores(fit.model, expected, variance)
+            converged[i] &= fit.convergence.converged
+    total = scores.sum(axis=1)
+    converged &= np.isfinite(total)
+    if not converged.any():
+        raise ValueError("no candidate's mode was found in every fold; try stronger smoothing or priors")
+    if not converged.all():
+        message = f"Candidates {np.flatnonzero(~converged).tolist()} did not converge and cannot be chosen."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    best = int(np.argmax(np.where(converged, total, -np.inf)))
+    table = pd.DataFrame([option.strengths for option in options]).fillna(0.0).rename_axis("candidate")
+    _warn_at_edge(table[converged], best)
+    gaps = (scores - scores[best])[:, (fold >= 0).any(axis=(1, 2))]
+    error = np.sqrt(gaps.shape[1] * gaps.var(axis=1, ddof=1))
+    table = table.assign(
+        score=total, difference=total - total[best], difference_se=error, converged=converged
+    )
+    return SmoothingChoice(options[best], table)
+
+
+def _candidates(model: AdditiveModel, candidates: Iterable[float | Smoothing]) -> list[Smoothing]:
+    options = []
+    for candidate in candidates:
+        if isinstance(candidate, Smoothing):
+            options.append(candidate)
+        elif not isinstance(candidate, Real):
+            raise TypeError(f"a candidate is a Smoothing or a multiple of the model's, not {candidate!r}")
+        elif model.smoothing and model.smoothing.strengths:
+            options.append(model.smoothing.scaled(candidate))
+        else:
+            raise ValueError("the model has no smoothing to multiply: give it one, or pass Smoothing objects")
+    if len(options) < 2:
+        raise ValueError("give at least two candidates")
+    if not any(name in model._parameters for option in options for name in option.strengths):
+        raise ValueError("no candidate smooths a parameter that this model estimates")
+    return options
+
+
+def _deal(model: AdditiveModel, folds: int, rng: np.random.Generator) -> np.ndarray:
+    """The fold of each (year, sex, age), and −1 where it is masked."""
+    seen = model.data.observed.values.any(axis=-1)
+    if (years := int(seen.sum(axis=0).max())) < 4:
+        raise DataError(f"cross-validation needs at least four observed years, and the data have {years}")
+    if not isinstance(folds, int | np.integer) or not 2 <= folds <= years:
+        raise ValueError(f"folds must be a whole number from 2 to the {years} observed years, not {folds!r}")
+    rank = np.where(seen, rng.random(seen.shape), 2).argsort(axis=0).argsort(axis=0)
+    return np.where(seen, (rank + rng.integers(folds, size=seen.shape[1:])) % folds, -1)
+
+
+def _warn_at_edge(strengths: pd.DataFrame, best: int) -> None:
+    edges = []
+    for name, tried in strengths.items():
+        if tried.min() < tried[best] == tried.max():
+            edges.append(f"the strongest tried for {name}")
+        elif 0 < tried[best] == tried.min() < tried.max():
+            edges.append(f"the weakest tried for {name}")
+    if edges:
+        message = f"The best smoothing is at the edge: {', '.join(edges)}. A better one may lie beyond."
+        warnings.warn(message, stacklevel=3)
