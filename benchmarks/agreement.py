@@ -21,7 +21,7 @@ def main():
     data = paper.australia()
     nuts, missed = mp.AdditiveModel(data).sample(seed=1, progress=False), False
     print(
-        "| Method | Seconds | Highest R-hat | Lowest bulk ESS | RMS gap | Largest gap |\n|---|---|---|---|---|---|"
+        "| Method | Seconds | Highest R-hat | Lowest bulk ESS | RMS gap | Largest gap |\n" + "|---" * 6 + "|"
     )
     for name, explicit, sampler in (("Explicit factors", True, "nuts"), ("Metropolis", False, "metropolis")):
         start = time.perf_counter()
@@ -29,8 +29,8 @@ def main():
             seed=2, sampler=sampler, progress=False
         )
         seconds, verdict, z = time.perf_counter() - start, fit.convergence, gaps(nuts, fit)
-        figures = f"{verdict.r_hat:.3f} | {verdict.ess_bulk:,.0f} | {np.sqrt(np.mean(z**2)):.2f} | {abs(z).max():.1f}"
-        print(f"| {name} | {seconds:.0f} | {figures} |", flush=True)
+        figures = f"{verdict.r_hat:.3f} | {verdict.ess_bulk:,.0f} | {np.sqrt(np.mean(z**2)):.2f}"
+        print(f"| {name} | {seconds:.0f} | {figures} | {abs(z).max():.1f} |", flush=True)
         missed |= not verdict.converged or abs(z).max() > 4.5
     sys.exit(bool(missed))
 

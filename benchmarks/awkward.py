@@ -37,9 +37,7 @@ def tables(folder=paper.DATA):
 
 def main():
     warnings.simplefilter("ignore")
-    print(
-        "| Data | Seconds | Highest R-hat | Lowest bulk ESS | Divergences | Verdict |\n|---|---|---|---|---|---|"
-    )
+    print("| Data | Seconds | Highest R-hat | Lowest bulk ESS | Divergences | Verdict |\n" + "|---" * 6 + "|")
     for name, data in tables().items():
         if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
             continue

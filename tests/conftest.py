@@ -43,7 +43,8 @@ def known_fit():
                 "v": ((*grid, "contrast"), zero[..., None]),
                 "sigma": (("chain", "draw", "factor"), np.full((1, len(rates), 1), sigma)),
             },
-            {"chain": [0], "draw": np.arange(len(rates))},
+            {"chain": [0], "draw": np.arange(len(rates)), "contrast": ["mental"], "factor": ["mental"]}
+            | {dim: data.deaths[dim].values for dim in ("sex", "age")},
         )
         return mp.Fit(mp.AdditiveModel(data, **options), xr.DataTree.from_dict({"posterior": posterior}))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal, get_args
 
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.data.labels import OLDEST_AGE
-from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.errors import DataError, DataWarning, warn
 from mortality_ppl.forecast.closure import extrapolate, spread_open_group
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, central_rates, choose_rule
@@ -140,4 +139,4 @@ def _check_closure(data: MortalityData, closure: Closure, max_age: int) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, skip_file_prefixes=(__file__.rpartition("forecast")[0],))
+    warn(message, DataWarning)

@@ -113,9 +113,9 @@ class AdditiveModel(Specification):
             adrift := self._adrift(target.dataset(frame.centre[None, None]), 2)
         ):
             warn(
-                f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 to make "
-                "up for it, which would distort every rate and weight. Fitting with anchor_factors=True, which "
-                "holds them there. Fewer years or ages would suit the model better.",
+                f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "
+                "to make up for it, which would distort every rate and weight. Fitting with "
+                "anchor_factors=True, which holds them there. Fewer years or ages would suit the model.",
                 DataWarning,
             )
             return replace(self, anchor_factors=True)._locate(jacobian=jacobian)

@@ -54,7 +54,7 @@ class Fit:
 
     @property
     def standard_errors(self) -> xr.Dataset:
-        """By parameter: from the curvature for the mode, NaN at a boundary; the standard deviation for draws."""
+        """For the mode, from the curvature, and NaN at a boundary; for draws, their standard deviation."""
         self.convergence.warn()
         if "standard_errors" in self.idata:
             return self.idata["standard_errors"].to_dataset()

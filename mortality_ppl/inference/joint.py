@@ -92,7 +92,8 @@ class JointModel:
         settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress)
         seed = estimation.choose_seed(seed)
         rng = np.random.default_rng(seed)
-        start, causes = {key: x for key, x in starting_values(self._first).items() if key in _SHARED}, {}
+        start = {key: x for key, x in starting_values(self._first).items() if key in _SHARED}
+        causes: dict[str, str] = {}
         for name, model in self.models.items():
             start |= {f"{name}.{key}": value for key, value in starting_values(model).items()}
             causes |= {

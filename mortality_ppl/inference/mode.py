@@ -14,6 +14,7 @@ _STEP = 1e-4  # of a posterior standard deviation
 _FIRST_SCALE = 1e-2
 _TOLERANCE = 1e-6  # on the squared distance to the mode, in standard deviations
 _ROUNDS = 30
+_LONGEST_AXIS = 1e3  # towards a boundary the curvature vanishes, and the axis would grow without end
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,14 @@ def find_mode(target: Target) -> tuple[Frame, bool]:
         curvature, axes = np.linalg.eigh(hessian + hessian.T)
         curvature /= 2
         # Away from the mode the curvature can be negative or vanish; its size still sets the scale.
-        frame = Frame(frame.centre, frame.root @ (axes / np.sqrt(np.maximum(np.abs(curvature), 1e-4))))
+        root = frame.root @ (axes / np.sqrt(np.maximum(np.abs(curvature), 1e-4)))
+        frame = Frame(frame.centre, root / np.maximum(np.linalg.norm(root, axis=0) / _LONGEST_AXIS, 1))
         if np.sum((gradient @ frame.root) ** 2) < _TOLERANCE:
             if curvature[0] > -1e-2 and (curvature[0] > 1e-4 or attempt > 3):
                 return frame, True
             if curvature[0] < 0:  # a saddle
-                frame = Frame(frame.centre + 0.5 * frame.root[:, 0], frame.root)
+                nearby = frame.centre + np.outer([0, 0.5, -0.5, 0.05, -0.05], frame.root[:, 0])
+                frame = Frame(max(nearby, key=lambda x: target(x)[0]), frame.root)
         frame = _climb(target, frame)
     return frame, False
 
@@ -60,12 +63,12 @@ def standard_errors(target: Target, frame: Frame) -> xr.Dataset:
     """The delta method for every variable of the model. It fails at a boundary, which gives NaN."""
     steps = np.array([_STEP, -_STEP])[:, None, None] * frame.root.T
     values = target.dataset(frame.centre + steps)
-    errors = np.sqrt((values.diff("chain") ** 2).sum(("chain", "draw"))) / (2 * _STEP)
+    errors = (values.diff("chain") ** 2).sum(("chain", "draw")) ** 0.5 / (2 * _STEP)
     # A boundary is infinitely far away in unconstrained space, and the density has no curvature towards it.
     spread = np.sqrt((frame.root**2).sum(axis=1))
     further = target.dataset((frame.centre + np.minimum(spread, 30) * [[1], [-1], [0]])[None])
     up, down, centre = (further.isel(chain=0, draw=i, drop=True) for i in range(3))
-    return errors.where(abs(up - centre) < 1e3 * abs(centre - down) + 100 * errors)
+    return errors.where((down < 0) | (centre < 20 * down) | (up < 20 * centre) | (centre < 0))
 
 
 def _climb(target: Target, frame: Frame) -> Frame:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mortality_ppl.model.bends import search_bends
 from mortality_ppl.model.regression import regress
 from mortality_ppl.model.specification import Specification
 
@@ -19,6 +20,7 @@ def starting_values(spec: Specification) -> dict[str, np.ndarray]:
     for name, parameter in spec._parameters.items():
         if parameter.start is not None:
             start[name] = np.full([sizes[dim] for dim in parameter.dims], parameter.start)
+    start |= search_bends(spec)
     if spec.factors:
         deaths, expected = factor_totals(spec, regression.expected)
         excess = ((deaths - expected) ** 2 - expected).sum(axis=0) / np.maximum((expected**2).sum(axis=0), 1)

@@ -184,7 +184,7 @@ def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
             "Use merge_causes to make them the same, or to make them one."
         )
     if factors:
-        logs = np.log(np.maximum(sigma, 1e-4))
+        logs = xr.DataArray(np.log(np.maximum(sigma, 1e-4)))
         priors["sigma"] = Prior("LogNormal", mu=logs.mean(pooled), sigma=np.hypot(logs.std(pooled), 0.25))
     clock = known.weight_trend._pinned(known.data)
     return replace(model, risk_factors=factors, priors=priors, weight_trend=replace(clock, estimate=False))

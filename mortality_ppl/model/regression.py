@@ -35,24 +35,29 @@ def regress(spec: Specification) -> Regression:
     # A masked cause leaves the total too low, so such a year serves only where too few are complete.
     complete = seen.min(axis=-1)
     used = np.where(complete.sum(axis=0) > 2, complete, seen.max(axis=-1))
-    alpha, beta = _line(clock, laplace_quantile(crude), present * used, fallback=-4.0)
+    alpha, beta = fit_line(clock, laplace_quantile(crude), present * used, fallback=-4.0)
     values = {"alpha": alpha, "beta": beta}
     log_expected = (np.log(exposed) + log_laplace_cdf(alpha + beta * clock))[..., None]
     if spec._contrasts:
         clock = spec.weight_trend._clock(years, spec.data)[..., None]
-        lines = _line(clock, np.log(np.where(deaths > 0, deaths, 0.5)) - log_expected, seen, fallback=-2.0)
+        lines = fit_line(clock, np.log(np.where(deaths > 0, deaths, 0.5)) - log_expected, seen, fallback=-2.0)
         reference = spec._placement.sum(axis=0) == 0
         values["u"], values["v"] = ((x - x[..., reference]) @ spec._placement.T for x in lines)
         log_expected = log_expected + log_weights(values["u"] + values["v"] * clock, spec._placement)
     return Regression(values, seen * np.exp(log_expected))
 
 
-def _line(x: np.ndarray, y: np.ndarray, used: np.ndarray, fallback: float) -> tuple[np.ndarray, np.ndarray]:
+def fit_line(
+    x: np.ndarray, y: np.ndarray, used: np.ndarray, fallback: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Intercept and slope along the first axis; level where under three points would leave a wild slope."""
     count = used.sum(axis=0)
-    x_mean, y_mean = ((used * z).sum(axis=0) / np.maximum(count, 1) for z in (x, y))
+    x_mean, y_mean = ((used * z).sum(axis=0) / np.maximum(count, 1e-9) for z in (x, y))
     spread = (used * (x - x_mean) ** 2).sum(axis=0)
     slope = np.divide(
-        (used * (x - x_mean) * y).sum(axis=0), spread, out=np.zeros(spread.shape), where=count > 2
+        (used * (x - x_mean) * y).sum(axis=0),
+        spread,
+        out=np.zeros(spread.shape),
+        where=(used > 0).sum(axis=0) > 2,
     )
     return np.where(count > 0, y_mean - slope * x_mean, fallback), slope

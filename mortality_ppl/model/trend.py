@@ -80,7 +80,8 @@ class ArctanTrend(Trend):
     t0
         A calendar year. By default the last year of the data.
     estimate
-        Estimate ζ and η for each sex and age; ``zeta`` and ``eta`` are then only starting values.
+        Estimate ζ and η for each sex and age. The search starts from ``zeta`` and ``eta`` if ``zeta`` is
+        given, and otherwise from the best of a grid.
     """
 
     zeta: float | None = None

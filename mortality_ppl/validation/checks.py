@@ -105,7 +105,7 @@ def serial_correlation(fit: Fit, *, seed: int = 0) -> Check:
     if not usable.any():
         return _untestable(name, f"no series has {_ENOUGH}")
     years = (fitted.expected[:, usable] > 0).sum(axis=0)
-    orders = np.arange(1, min(MAX_ORDER, years.max() // 2) + 1)
+    orders = np.arange(1, min(MAX_ORDER, int(years.max()) // 2) + 1)
     tested, critical = orders <= years[:, None] // 2, scipy.stats.chi2.isf(LEVEL, orders)
     member = np.eye(len(causes))[np.nonzero(usable)[-1]]
     tests = tested.sum(axis=1) @ member

@@ -44,7 +44,7 @@ def test_a_population_fit_gives_its_trend_its_uncertainty_and_its_factors(known_
         model,
         xr.DataTree.from_dict({"posterior": mp.prior_predictive(model, 2000, seed=1)["prior"].to_dataset()}),
     )
-    ours, theirs = (np.log(fit.rates(2040)).sel(sex="male", age=60) for fit in (prior, population))
+    ours, theirs = (np.log(fit.rates(2040)).sel(sex="male", age=60).values for fit in (prior, population))
     assert ours.mean() == pytest.approx(theirs.mean(), abs=0.01)
     assert ours.std() == pytest.approx(theirs.std(), rel=0.08)
     share = float(population.data.deaths.sel(cause="mental").sum() / population.data.deaths.sum())
