@@ -19,7 +19,8 @@ from mortality_ppl.model.trend import ArctanTrend
 def search_bends(spec: Specification) -> dict[str, np.ndarray]:
     """The best ζ and η of a grid for each sex, and φ and ψ for each cause, with the lines that they give."""
     deaths, seen, exposure = spec._counts
-    years, start = spec.data.deaths["year"].values.astype(float), {}
+    years = spec.data.deaths["year"].values.astype(float)
+    start: dict[str, np.ndarray] = {}
     if isinstance(spec.trend, ArctanTrend) and spec.trend.estimate and spec.trend.zeta is None:
         total = deaths.sum(axis=-1) * seen.min(axis=-1)
         crude = np.minimum(np.maximum(total, 0.5) / np.maximum(exposure, 1e-9), 0.95)
