@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from mortality_ppl.errors import DataWarning, warn
 from mortality_ppl.inference import estimation
-from mortality_ppl.inference.convergence import Convergence, diagnose
+from mortality_ppl.inference.convergence import Convergence
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.mode import Frame, find_mode, standard_errors
 from mortality_ppl.inference.moments import starting_values
@@ -84,8 +84,8 @@ class AdditiveModel(Specification):
         rng = np.random.default_rng(seed)
         with threadpool_limits(1, "blas"):
             model, target, frame, _ = self._locate()
-            posterior, stats = sample_target(target, frame, settings, rng)
-            convergence = diagnose(posterior, stats, estimation.hard_parameters(model))
+            causes = estimation.hard_parameters(model)
+            posterior, stats, convergence = sample_target(target, frame, settings, rng, causes)
             posterior = estimation.with_factors(model, posterior, rng)
         return model._fit(
             {"posterior": posterior, "sample_stats": stats}, convergence, method=sampler, seed=seed

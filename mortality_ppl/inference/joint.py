@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
-from mortality_ppl.inference.convergence import diagnose
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.mode import find_mode
 from mortality_ppl.inference.moments import starting_values
@@ -102,8 +101,7 @@ class JointModel:
         with threadpool_limits(1, "blas"):
             models = {name: model._locate()[0] for name, model in self.models.items()}
             target = Target(JointModel(models).build(), start)
-            joint, stats = sample_target(target, find_mode(target)[0], settings, rng)
-        convergence = diagnose(joint, stats, causes)
+            joint, stats, convergence = sample_target(target, find_mode(target)[0], settings, rng, causes)
         convergence.warn()
         own = {name: _population(joint, name) for name in self.models}
         expected = self._pool([estimation.expected_by_factor(self.models[name], own[name]) for name in own])

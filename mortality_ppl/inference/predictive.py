@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
-from mortality_ppl.inference.convergence import diagnose
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.mode import find_mode
 from mortality_ppl.inference.samplers import Settings, quiet_pymc, sample_target
@@ -64,8 +63,8 @@ def draw_prior(spec: Specification, draws: int, rng: np.random.Generator) -> xr.
     with threadpool_limits(1, "blas"):
         target = Target(model, {})
         settings = replace(settings, draws=max(1000, -(-draws // 4)))
-        prior, stats = sample_target(target, find_mode(target)[0], settings, rng)
-    diagnose(prior, stats, {}).warn()
+        prior, _, convergence = sample_target(target, find_mode(target)[0], settings, rng, {})
+    convergence.warn()
     kept = np.linspace(0, prior.sizes["draw"] - 1, -(-draws // 4)).astype(int)
     return prior.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))
 

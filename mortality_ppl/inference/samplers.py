@@ -10,7 +10,7 @@ import logging
 import multiprocessing
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,12 +24,14 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from pymc.step_methods.metropolis import Proposal
 from pytensor.graph import Apply, Op
 
+from mortality_ppl.inference.convergence import Convergence, diagnose
 from mortality_ppl.inference.mode import Frame
 from mortality_ppl.inference.target import Target
 
 # Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
 _NEAR_GAUSSIAN = 0.15
 _WINDOWS = (50, 100, 200)
+_MOST_RUNS = 3
 
 
 @dataclass(frozen=True)
@@ -57,23 +59,36 @@ class Settings:
 
 
 def sample_target(
-    target: Target, frame: Frame, settings: Settings, rng: np.random.Generator
-) -> tuple[xr.Dataset, xr.Dataset]:
-    """The posterior draws around the mode in ``frame``, and the sampler's statistics."""
-    draws, stats = _run_chains(target, frame, settings, rng)
-    return target.dataset(draws), stats
+    target: Target, frame: Frame, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]
+) -> tuple[xr.Dataset, xr.Dataset, Convergence]:
+    """The posterior draws around the mode in ``frame``, the sampler's statistics, and the verdict.
+
+    Chains that only just miss the verdict run on, and are thinned to the same number of draws.
+    """
+    frame, chosen, first = _first_run(target, frame, settings, rng)
+    runs = [first]
+    while True:
+        draws = np.concatenate([run[0] for run in runs], axis=1)[:, len(runs) - 1 :: len(runs)]
+        posterior = target.dataset(draws)
+        stats = _thinned(xr.concat([run[1] for run in runs], "draw"), len(runs))
+        verdict = diagnose(posterior, stats, causes)
+        curable = (
+            verdict.r_hat < 1.05 and not verdict.divergences and settings.chains * settings.draws >= 2000
+        )
+        if verdict.converged or not curable or settings.thin or len(runs) == _MOST_RUNS:
+            return posterior, stats, verdict
+        runs.append(_run(target, frame, draws[:, -1], chosen, rng))
 
 
-def _run_chains(
+def _first_run(
     target: Target, frame: Frame, settings: Settings, rng: np.random.Generator
-) -> tuple[np.ndarray, xr.Dataset]:
-    """Draws (chain, draw, parameter) and the sampler's statistics."""
+) -> tuple[Frame, Settings, tuple[np.ndarray, xr.Dataset]]:
+    """The frame and settings that suit the posterior, and a run with them."""
     starts = _scatter(target, frame, settings.chains, rng)
     gaussian = _mismatch(target, frame, rng) < _NEAR_GAUSSIAN
     if settings.sampler == "metropolis":
-        return _run(
-            target, frame, starts, replace(settings, tune=settings.tune or 100, thin=settings.thin or 2), rng
-        )
+        chosen = replace(settings, tune=settings.tune or 100, thin=settings.thin or 2)
+        return frame, chosen, _run(target, frame, starts, chosen, rng)
     if not gaussian:
         for length in _WINDOWS:
             window = replace(settings, draws=length, tune=50, thin=1, target_accept=0.85, progress=False)
@@ -87,9 +102,23 @@ def _run_chains(
     )
     draws, stats = _run(target, frame, starts, chosen, rng)
     if settings.target_accept is None and stats["diverging"].any():
-        careful = replace(chosen, target_accept=0.95 if gaussian else 0.98)
-        draws, stats = _run(target, _adapt(target, frame, draws), draws[:, -1], careful, rng)
-    return draws, stats
+        frame, chosen = (
+            _adapt(target, frame, draws),
+            replace(chosen, target_accept=0.95 if gaussian else 0.98),
+        )
+        draws, stats = _run(target, frame, draws[:, -1], chosen, rng)
+    return frame, chosen, (draws, stats)
+
+
+def _thinned(stats: xr.Dataset, thin: int) -> xr.Dataset:
+    kept = stats.isel(draw=slice(thin - 1, None, thin)).assign_coords(
+        draw=np.arange(stats.sizes["draw"] // thin)
+    )
+    if "diverging" in stats:  # a divergence between two kept draws still counts
+        kept["diverging"].values = (
+            stats["diverging"].values.reshape(stats.sizes["chain"], -1, thin).any(axis=-1)
+        )
+    return kept.assign_attrs(thin=thin * stats.attrs.get("thin", 1))
 
 
 class _Bactrian(Proposal):
@@ -169,13 +198,8 @@ def _run(
         raise KeyboardInterrupt  # PyMC swallows the interruption and returns what it has
     full = trace.sample_stats.to_dataset()
     stats = full.drop_vars([name for name in full if "counter" in name or "time" in name or "eigval" in name])
-    stats = stats.isel(draw=slice(thin - 1, None, thin)).assign_coords(draw=np.arange(settings.draws))
-    if nuts:  # a divergence between two kept draws still counts
-        stats["diverging"].values = full["diverging"].values.reshape(settings.chains, -1, thin).any(axis=-1)
-    stats.attrs = {"tune": settings.tune, "thin": thin} | (
-        {"target_accept": settings.target_accept} if nuts else {}
-    )
-    return frame(trace.posterior["z"].values[:, thin - 1 :: thin]), stats
+    stats.attrs = {"tune": settings.tune} | ({"target_accept": settings.target_accept} if nuts else {})
+    return frame(trace.posterior["z"].values[:, thin - 1 :: thin]), _thinned(stats, thin)
 
 
 def _scatter(target: Target, frame: Frame, chains: int, rng: np.random.Generator) -> np.ndarray:
