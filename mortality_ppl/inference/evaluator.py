@@ -117,7 +117,7 @@ def _elementwise(node: Apply) -> Kernel | None:
     if isinstance(scalar, Softplus):
         return lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
     if isinstance(scalar, Log1mexp):
-        return lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+        return _log1mexp
     if isinstance(scalar, Second):
         return lambda x, y: np.broadcast_arrays(x, y)[1]
     # NumPy and PyTensor promote small types differently; with a double among the inputs they agree.
@@ -131,6 +131,11 @@ def _elementwise(node: Apply) -> Kernel | None:
         return None
     module = scipy.special if path.startswith("scipy.special.") else np
     return getattr(module, path.rpartition(".")[2], None)
+
+
+def _log1mexp(x: np.ndarray) -> np.ndarray:
+    direct = np.log1p(-np.exp(x))
+    return direct if np.all(x < -0.01) else np.where(x < -0.7, direct, np.log(-np.expm1(x)))
 
 
 def _sum(node: Apply) -> Kernel:

@@ -77,6 +77,9 @@ def sample_target(
         )
         if verdict.converged or not curable or settings.thin or len(runs) == _MOST_RUNS:
             return posterior, stats, verdict
+        if settings.target_accept is None and (chosen.target_accept or 0) >= 0.9:
+            # Far from Gaussian, a miss comes from a long tail, where the usual steps would diverge.
+            chosen = replace(chosen, target_accept=0.98)
         runs.append(_run(target, frame, draws[:, -1], chosen, rng))
 
 
