@@ -1,8 +1,29 @@
 """Extended CreditRisk+: a portfolio in, its exact loss distribution out."""
 
+from ecrp._checks import ApproximationWarning
 from ecrp.aggregation import aggregate, aggregate_draws
+from ecrp.allocation import Contributions, contributions, sensitivities
 from ecrp.distribution import Distribution
+from ecrp.joint import aggregate_joint
+from ecrp.laws import LossTable
 from ecrp.mixture import Mixture
-from ecrp.portfolio import Portfolio, PortfolioDraws
+from ecrp.portfolio import Portfolio, PortfolioDraws, RiskGroup
+from ecrp.simulation import simulate, total_variation
 
-__all__ = ["Distribution", "Mixture", "Portfolio", "PortfolioDraws", "aggregate", "aggregate_draws"]
+__all__ = [
+    "ApproximationWarning",
+    "Contributions",
+    "Distribution",
+    "LossTable",
+    "Mixture",
+    "Portfolio",
+    "PortfolioDraws",
+    "RiskGroup",
+    "aggregate",
+    "aggregate_draws",
+    "aggregate_joint",
+    "contributions",
+    "sensitivities",
+    "simulate",
+    "total_variation",
+]

@@ -1,12 +1,27 @@
 """Input checks that name the offending entry and the remedy."""
 
+import os
+import warnings
+from typing import Literal
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 type Floats = NDArray[np.float64]
 type Integers = NDArray[np.int64]
+type Tail = Literal["upper", "lower"]
+type Method = Literal["panjer", "fourier"]
 
-WEIGHT_TOLERANCE = 1e-6
+SUM_TOLERANCE = 1e-6
+
+
+class ApproximationWarning(UserWarning):
+    """Rounding, or taking events as Poisson, changes the result by more than a little."""
+
+
+def warn(message: str, category: type[Warning] = ApproximationWarning) -> None:
+    """Warn at the caller's own line."""
+    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
 
 
 def refuse(name: str, values: np.ndarray, bad: np.ndarray, remedy: str) -> None:
@@ -17,7 +32,7 @@ def refuse(name: str, values: np.ndarray, bad: np.ndarray, remedy: str) -> None:
         raise ValueError(f"{name}[{where}] is {values[index]:.10g} ({bad.sum()} such in all): {remedy}")
 
 
-def non_negative(name: str, given: ArrayLike, **dims: int | None) -> Floats:
+def finite(name: str, given: ArrayLike, **dims: int | None) -> Floats:
     """Return a read-only copy with the given dims, in order; a size of None is free.
 
     A single number fills the whole shape. Nothing else is broadcast, as that would hide a transposed input.
@@ -35,28 +50,28 @@ def non_negative(name: str, given: ArrayLike, **dims: int | None) -> Floats:
         wanted = ", ".join(dim if size is None else f"{dim}={size}" for dim, size in dims.items())
         raise ValueError(f"{name} has shape {values.shape}: give it the dims ({wanted})")
     refuse(name, values, ~np.isfinite(values), "replace it with a finite number")
-    refuse(name, values, values < 0, "it must be zero or more")
     values.flags.writeable = False
     return values
 
 
-def factors(
-    weights: ArrayLike | None, variances: ArrayLike | None, rows: dict[str, int], leading: dict[str, int]
-) -> tuple[Floats, Floats]:
-    """Check weights (*rows, factor) and variances (*leading, factor); with neither, all is idiosyncratic."""
-    if weights is None and variances is None:
-        weights, variances = 1.0, 0.0
-    if weights is None or variances is None:
-        raise ValueError("give both weights and variances, or neither for purely idiosyncratic risk")
-    shares = non_negative("weights", weights, **rows, factor=None)
-    totals = shares.sum(axis=-1)
-    refuse(
-        "the sum of weights",
-        totals,
-        np.abs(totals - 1) > WEIGHT_TOLERANCE,
-        "weights must sum to one over the factors; put the remainder on a factor of variance 0",
-    )
-    return shares, non_negative("variances", variances, **leading, factor=shares.shape[-1])
+def non_negative(name: str, given: ArrayLike, **dims: int | None) -> Floats:
+    values = finite(name, given, **dims)
+    refuse(name, values, values < 0, "it must be zero or more")
+    return values
+
+
+def positions(name: str, given: ArrayLike, size: int) -> Integers:
+    """Check a list of positions along a dim of that size."""
+    values = non_negative(name, given, life=None)
+    refuse(name, values, (values >= size) | (values % 1 != 0), f"it must be a whole number from 0 to {size - 1}")
+    index = values.astype(np.int64)
+    index.flags.writeable = False
+    return index
+
+
+def sum_to_one(name: str, totals: ArrayLike, remedy: str) -> None:
+    totals = np.atleast_1d(totals)
+    refuse(f"the sum of {name}", totals, np.abs(totals - 1) > SUM_TOLERANCE, remedy)
 
 
 def positive(name: str, value: float) -> float:
@@ -72,3 +87,8 @@ def levels(q: ArrayLike) -> Floats:
     if not np.all((values > 0) & (values < 1)):
         raise ValueError(f"q is {q!r}: a level lies strictly between 0 and 1, such as 0.995 for 99.5%")
     return values
+
+
+def one_of(name: str, value: object, *options: str) -> None:
+    if value not in options:
+        raise ValueError(f"{name} is {value!r}: use {' or '.join(map(repr, options))}")

@@ -10,98 +10,146 @@ No term is negative, so nothing cancels and the error is relative, even far in t
 """
 
 import math
+from dataclasses import dataclass
+from functools import reduce
 
 import numba
 import numpy as np
 
 from ecrp._checks import Floats, Integers
+from ecrp._grid import TAIL_MASS, check_points, occurring, reach
 from ecrp._lattice import Compound
+from ecrp._piece import Piece
+from ecrp._vector import BLOCK, convolve_block
 
-RESCALE_BITS = 500
-# A term read from contiguous memory costs about this share of one looked up by index.
-DENSE_COST = 0.2
+# Low enough that one block's growth above it cannot overflow.
+CEILING = 2.0**300
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-def _recurse(
-    points: int, dense: Floats, far_sizes: Integers, far: Floats, variances: Floats
-) -> tuple[Floats, int]:
-    """Run from g[0] = 1; return g and the number of times it was divided by 2^RESCALE_BITS.
+def _recurse(points: int, sizes: Integers, terms: Floats, keep: bool) -> tuple[Floats, Floats, int]:
+    """Run from g[0] = 1; return g, h (whole only with `keep`) and the power of 2 that they were divided by.
 
-    `dense[k]` holds λₖ[j]/dₖ for j = width … 1, reversed so that the sum runs forwards through h and
-    vectorises; `far[k]` holds it for the scattered `far_sizes` above.
+    `terms[k, i]` is (σₖ² λₖ[j] / dₖ, j λₖ[j] / dₖ) for j = `sizes[i]`. Each block of points first takes all
+    that earlier blocks add to it, while its own h is still 0, and then what its points add to each other.
     """
-    factors, width = dense.shape
-    reach = far_sizes[-1] if len(far_sizes) else width
-    dense_sizes = np.arange(width, 0, -1).astype(np.float64)
-    far_amounts = far_sizes.astype(np.float64)
-    ceiling = 2.0**RESCALE_BITS
-    g = np.zeros(points)
-    # Only the last `reach` values of h are read, so it is a sliding window that stays in cache.
-    h = np.zeros((factors, reach + min(points, max(reach, 256)) + 1))
-    feedback = np.zeros(factors)
-    g[0] = 1.0
-    h[:, reach] = 1.0
-    now = reach
-    rescales = first_alive = 0
-    for s in range(1, points):
-        now += 1
-        if now == h.shape[1]:
+    factors, width = len(terms), sizes[-1]
+    padded = (points // BLOCK + 1) * BLOCK
+    g = np.zeros(padded)
+    # Only the last `width` values of h are read, so it is a sliding window that stays in cache.
+    h = np.zeros((factors, width + (padded if keep else min(padded, max(width, 128) + BLOCK))))
+    sums = np.zeros((factors, 2, BLOCK))
+    short = np.searchsorted(sizes, np.arange(BLOCK), side="right")
+    now, exponent, first_alive = width, 0, 0
+    for start in range(0, points, BLOCK):
+        if now + BLOCK > h.shape[1]:
             for k in range(factors):
-                for i in range(reach):
-                    h[k, i] = h[k, now - reach + i]
-            now = reach
-        total = 0.0
-        # Unsigned indices spare the test for negative ones, which would stop vectorisation.
-        start = np.uint64(now - width)
+                row = h[k]
+                for i in range(width):
+                    row[np.uint64(i)] = row[np.uint64(now - width + i)]
+                row[width:] = 0.0
+            now = width
         for k in range(factors):
-            plain = sized = 0.0
-            for i in range(width):
-                term = dense[k, i] * h[k, start + np.uint64(i)]
-                plain += term
-                sized += term * dense_sizes[i]
-            for i in range(len(far_sizes)):
-                term = far[k, i] * h[k, np.uint64(now - far_sizes[i])]
-                plain += term
-                sized += term * far_amounts[i]
-            feedback[k] = variances[k] * plain
-            total += sized
-        value = total / s
-        g[s] = value
-        for k in range(factors):
-            h[k, now] = value + feedback[k]
-        if value > ceiling:
-            rescales += 1
+            convolve_block(sizes, terms[k], h[k], now, sums[k])
+        largest = 0.0
+        for b in range(BLOCK):
+            total = 0.0
             for k in range(factors):
-                for i in range(now - reach, now + 1):
-                    h[k, i] /= ceiling
-            for i in range(first_alive, s + 1):
-                g[i] /= ceiling
+                plain, sized = sums[k, 0, b], sums[k, 1, b]
+                for i in range(short[b]):
+                    # An unsigned index spares the test for a negative one.
+                    past = h[k, np.uint64(now + b - sizes[i])]
+                    plain += terms[k, i, 0] * past
+                    sized += terms[k, i, 1] * past
+                sums[k, 0, b] = plain
+                total += sized
+            value = total / (start + b) if start + b else 1.0
+            g[start + b] = value
+            largest = max(largest, value)
+            for k in range(factors):
+                h[k, np.uint64(now + b)] = value + sums[k, 0, b]
+        now += BLOCK
+        if CEILING < largest < np.inf:
+            bits = int(math.log2(largest))
+            exponent += bits
+            g[first_alive : start + BLOCK] *= 0.5**bits
+            h[:, (min(width + first_alive, now - width) if keep else now - width) : now] *= 0.5**bits
             # Skipping what has underflowed keeps the total cost of rescaling linear in the grid.
             while g[first_alive] == 0:
                 first_alive += 1
-    return g, rescales
+    return g[:points], h[:, width : width + points], exponent
 
 
-def panjer(compound: Compound, points: int) -> tuple[Floats, float]:
-    """P(S = 0), …, P(S = points − 1 units), and an estimate of their relative floating-point error."""
-    events = compound.rates.sum(axis=1)
-    load = compound.variances * events
+@dataclass(frozen=True)
+class Panjer:
+    """The engine for losses of one sign. `last` ends the grid early, in units."""
+
+    unit: float
+    last: int | None
+
+    def evaluate(self, compounds: list[Compound], draw: int) -> Piece:
+        if len(compounds) == 1:
+            return self._run(compounds[0], keep=False)
+        return reduce(Piece.add, (self._run(c, keep=False).scaled(c.probability) for c in compounds))
+
+    def raised(self, compound: Compound, draw: int) -> Piece:
+        """g, and below it for each factor the distribution with that factor's shape raised by one."""
+        return self._run(compound, keep=True)
+
+    def move(self, piece: Piece, units: float) -> Piece:
+        """Add `units` to the total, rounded stochastically."""
+        whole, up = math.floor(units), units % 1
+        values = np.convolve(piece.values, [1 - up, up]) if up else piece.values
+        return piece._replace(first=piece.first + whole, values=values)
+
+    def add(self, a: Piece, b: Piece) -> Piece:
+        return a.add(b)
+
+    def unfold(self, piece: Piece) -> Piece:
+        return piece
+
+    def _run(self, compound: Compound, keep: bool) -> Piece:
+        compound = occurring(compound)
+        if len(compound.sizes) and compound.sizes[0] < 0:
+            if compound.sizes[-1] > 0:
+                raise ValueError("Panjer's recursion needs losses of one sign: use method='fourier'")
+            rates = np.ascontiguousarray(compound.rates[:, ::-1])
+            mirror = self._run(compound._replace(sizes=-compound.sizes[::-1], rates=rates), keep)
+            return Piece(1 - mirror.values.shape[-1], mirror.values[..., ::-1], mirror.above, 0.0, 0.0)
+        needed = reach(compound)
+        points = check_points((needed if self.last is None else self.last) + 1, self.unit)
+        check_points(points * len(compound.rates) / 4 if keep else 0, self.unit)
+        values, error = _probabilities(compound, points, keep)
+        bound = 0.0 if needed == 0 else TAIL_MASS if points > needed else 1.0
+        total, slack = float((values[0] if keep else values).sum()), 1e-9 + 100 * error
+        if not -slack <= 1 - total <= bound + slack:
+            raise FloatingPointError(f"the probabilities sum to {total!r}: try a larger unit")
+        # 1 − total is only known to within the error, so take the safe side of it.
+        above = min(bound, max(1 - total, 0.0) + error)
+        if total > 0.5:
+            values *= (1 - above) / total
+        return Piece(0, values, 0.0, above, 0.0)
+
+
+def _probabilities(compound: Compound, points: int, keep: bool) -> tuple[Floats, float]:
+    """The first `points` probabilities, and an estimate of their relative floating-point error."""
+    # All that is idiosyncratic runs as one factor, whose h is g.
+    common = (compound.variances > 0) & compound.rates.any(axis=1)
+    rates, variances = compound.rates[common], compound.variances[common]
+    if (own := compound.rates[~common].sum(axis=0)).any():
+        rates, variances = np.vstack([rates, own]), np.append(variances, 0.0)
+    events = rates.sum(axis=1)
+    load = variances * events
     # log(d)/σ² = μ log(1 + x)/x with x = σ²μ, which passes smoothly into the Poisson case.
     log_start = -float(events @ np.divide(np.log1p(load), load, out=np.ones_like(load), where=load > 0))
-
-    reachable = np.searchsorted(compound.sizes, points)
-    sizes = compound.sizes[:reachable]
-    rates = compound.rates[:, :reachable] / (1 + load)[:, None]
-    widths = np.concatenate([[0], sizes])
-    near = int(np.argmin(DENSE_COST * widths - np.arange(len(widths))))
-    # Whole vector registers leave no scalar remainder in the inner loop.
-    width = int(widths[near]) if widths[near] < 8 else -(-int(widths[near]) // 8) * 8
-    near = int(np.searchsorted(sizes, width, side="right"))
-    dense = np.zeros((len(events), width))
-    dense[:, width - sizes[:near]] = rates[:, :near]
-
-    far = np.ascontiguousarray(rates[:, near:])
-    g, rescales = _recurse(points, dense, sizes[near:], far, compound.variances)
-    g *= math.exp(log_start + rescales * RESCALE_BITS * math.log(2))
+    sizes = compound.sizes[: np.searchsorted(compound.sizes, points)]
+    rates = rates[:, : len(sizes)] / (1 + load)[:, None]
+    if len(sizes) == 0:
+        sizes, rates = np.ones(1, np.int64), np.zeros((len(rates), 1))
+    terms = np.ascontiguousarray(np.stack([variances[:, None] * rates, sizes * rates], axis=-1))
+    g, h, exponent = _recurse(points, np.ascontiguousarray(sizes), terms, keep)
+    if keep:
+        g = np.tile(g, (1 + len(common), 1))
+        g[1:][common] = (h / (1 + load)[:, None])[: common.sum()]
+    g *= math.exp(log_start + exponent * math.log(2))
     return g, 1e-15 * (10 + float(events.sum()))

@@ -1,92 +1,88 @@
-"""From a draw's number to its distribution, and that for many draws on many cores."""
+"""From a draw's number to its distribution."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
-from ecrp._checks import Floats, positive
-from ecrp._grid import choose_grid
-from ecrp._lattice import Compound, Lattice
-from ecrp._panjer import panjer
+import numpy as np
+
+from ecrp._book import Book, Losses, Parameters
+from ecrp._checks import Floats, Method, one_of, positive
+from ecrp._fourier import Fourier
+from ecrp._lattice import Lattice
+from ecrp._moments import Moments
+from ecrp._panjer import Panjer
+from ecrp._piece import Piece
 from ecrp._unit import choose_lattice
 from ecrp.distribution import Distribution
-from ecrp.portfolio import PortfolioDraws
-
-type Engine = Callable[[Compound, int], tuple[Floats, float]]
-
-ENGINES: dict[str, Engine] = {"panjer": panjer}
-# Fixed, so that sums are taken in the same order whatever the number of workers.
-CHUNK = 16
+from ecrp.laws import LossTable
 
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """Everything needed to compute any one draw, at any time."""
+    """Everything needed to compute any one draw, at any time and in any process.
 
-    book: PortfolioDraws
-    lattice: Lattice
-    engine: Engine
-    max_loss: float | None
+    `source` is the lattice of all draws, or the book if its losses depend on the draw. `parameters` begin
+    at draw `start`. `shifts` are in money, and `moves` put them on the first draw's grid, in units.
+    """
+
+    parameters: Parameters
+    source: Lattice | Book
+    unit: float
+    shifts: Floats
+    moves: Floats
+    engine: Panjer | Fourier
+    start: int = 0
 
     @classmethod
-    def plan(cls, book: PortfolioDraws, unit: float | None, method: str, max_loss: float | None) -> "Solver":
-        if method not in ENGINES:
-            raise ValueError(f"method is {method!r}: use {' or '.join(map(repr, ENGINES))}")
-        max_loss = None if max_loss is None else positive("max_loss", max_loss)
-        return cls(book, choose_lattice(book, unit, max_loss), ENGINES[method], max_loss)
+    def plan(cls, book: Book, unit: float | None, method: Method | None, max_loss: float | None = None) -> "Solver":
+        signs = set().union(*(_signs(book.losses(draw)) for draw in range(book.draws if callable(book.loss) else 1)))
+        method = method or ("fourier" if len(signs) == 2 else "panjer")
+        one_of("method", method, "panjer", "fourier")
+        shifts = np.resize([book.shifts(d)[1] for d in range(book.draws if callable(book.shift) else 1)], book.draws)
+        if max_loss is not None:
+            if -1 in signs or np.ptp(shifts):
+                raise ValueError("max_loss needs losses of zero or more, and one shift for all draws: leave it out")
+            max_loss = positive("max_loss less the shift" if shifts[0] else "max_loss", max_loss - shifts[0])
+        lattice = choose_lattice(book, unit, method, max_loss)
+        unit = lattice.unit
+        last = None if max_loss is None else math.ceil(max_loss / unit * (1 - 1e-14))
+        moves = (shifts - shifts[0]) / unit
+        source = book if callable(book.loss) else lattice
+        solver = cls(book.parameters, source, unit, shifts, moves, Panjer(unit, last))
+        if method == "panjer":
+            return solver
+        draws = (solver.lattice(draw).compounds(book.parameters, draw) for draw in range(book.draws))
+        return replace(solver, engine=Fourier.plan(draws, moves, unit, last))
 
     @property
     def draws(self) -> int:
-        return len(self.book.intensity)
+        return len(self.shifts)
 
-    def solve(self, draw: int) -> Distribution:
-        book = self.book
-        by_factor = book.intensity[draw, :, None] * book.weights[draw]
-        compound = self.lattice.compound(by_factor, book.variances[draw])
-        points, bound = choose_grid(compound, self.max_loss)
-        pmf, error = self.engine(compound, points)
-        total = float(pmf.sum())
-        slack = 1e-9 + 100 * error
-        if not -slack <= 1 - total <= bound + slack:
-            raise FloatingPointError(f"the probabilities of draw {draw} sum to {total!r}: try a larger unit")
-        # 1 − total is only known to within the engine's error, so take the safe side of it.
-        truncated = min(bound, max(1 - total, 0.0) + error)
-        if total > 0.5:
-            pmf *= (1 - truncated) / total
-        return Distribution(compound.unit, pmf, truncated, compound.rounding_variance, *compound.moments())
+    def take(self, chunk: range) -> "Solver":
+        """What these draws need, which is little to send to another process."""
+        part = self.parameters.take(slice(chunk.start, chunk.stop))
+        if isinstance(self.source, Lattice):
+            source: Lattice | Book = replace(self.source, entries=())
+        else:
+            source = replace(self.source, parameters=part)
+        return replace(self, parameters=part, source=source, start=chunk.start)
 
+    def lattice(self, draw: int) -> Lattice:
+        return self.source if isinstance(self.source, Lattice) else Lattice.from_book(self.source, self.unit, draw)
 
-def count_workers(workers: int | None) -> int:
-    """The number asked for, or else every core that this process may use."""
-    if workers is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if workers < 1:
-        raise ValueError(f"workers is {workers}: give 1 or more, or None for all cores")
-    return workers
+    def evaluate(self, draw: int) -> tuple[Piece, Moments]:
+        """The engine's result without the shift, and the moments with it."""
+        lattice = self.lattice(draw)
+        compounds = lattice.compounds(self.parameters, draw - self.start)
+        moments = lattice.moments(self.parameters, draw - self.start, compounds)
+        return self.engine.evaluate(compounds, draw), moments._replace(mean=moments.mean + float(self.shifts[draw]))
+
+    def distribution(self, piece: Piece, moments: Moments, draw: int) -> Distribution:
+        return Distribution(self.unit, self.engine.unfold(piece), float(self.shifts[draw]), moments)
 
 
-def map_chunks[T](task: Callable[[range], T], draws: int, workers: int, progress: bool) -> Iterator[T]:
-    """Yield `task` of each chunk of draws, in order, with few results waiting in memory at a time."""
-    chunks = [range(start, min(start + CHUNK, draws)) for start in range(0, draws, CHUNK)]
-
-    def results() -> Iterator[T]:
-        pool = ThreadPoolExecutor(workers)
-        waiting: deque[Future[T]] = deque()
-        try:
-            for chunk in chunks:
-                waiting.append(pool.submit(task, chunk))
-                if len(waiting) > 2 * workers:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-    if not progress:
-        return results()
-    from rich.console import Console
-    from rich.progress import track
-
-    return iter(track(results(), "Loss distributions", total=len(chunks), console=Console(stderr=True)))
+def _signs(losses: Losses) -> set[int]:
+    ends = [float(losses.amounts.min(initial=0)), float(losses.amounts.max(initial=0))]
+    for law in losses.laws:
+        ends += [law.values.min(), law.values.max()] if isinstance(law, LossTable) else [law.low, law.high]
+    return {losses.sign * int(np.sign(end)) for end in ends} - {0}

@@ -1,44 +1,55 @@
 """The loss unit: fine enough for the quantiles, coarse enough to be fast."""
 
 import math
-import warnings
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from ecrp._checks import Floats, positive
-from ecrp._grid import MAX_POINTS, points_needed
+from ecrp._book import Book
+from ecrp._checks import Floats, Method, positive, warn
+from ecrp._grid import MAX_POINTS, occurring, reach
 from ecrp._lattice import Lattice
-from ecrp.portfolio import PortfolioDraws
+from ecrp._moments import Moments
+from ecrp.laws import MAX_SIZES, LossTable
 
-# Work is counted in terms of the recursion (points × sizes × factors); a core does about 10⁹ a second.
-QUICK_WORK = 1e9
-SLOW_WORK = 2e11
-# Rounding that adds more than this share of the variance is never done without a warning.
+# Work is counted in terms of the recursion (points × sizes × factors); a core does about 5·10⁹ a second.
+QUICK_WORK = 3e9
+SLOW_WORK = 5e11
+# Shares of the variance that rounding, and taking events as Poisson, never add without a warning.
 NOTABLE_ROUNDING = 0.01
+NOTABLE_POISSON = 0.1
 
 
-def choose_lattice(book: PortfolioDraws, unit: float | None, max_loss: float | None) -> Lattice:
+def choose_lattice(book: Book, unit: float | None, method: Method, max_loss: float | None) -> Lattice:
     """Put the book on one lattice for all its draws, judging accuracy and cost by their average."""
-    average = _AverageDraw(book, max_loss)
-    lattice = average.automatic() if unit is None else Lattice.from_book(book, positive("unit", unit))
-    share = average.rounding_share(lattice)
-    if share > NOTABLE_ROUNDING:
-        _warn(f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance: use a smaller unit")
-    points, work = average.cost(lattice)
-    if points <= MAX_POINTS and work > 5 * SLOW_WORK:
-        _warn(
-            f"a unit of {lattice.unit:g} needs {work:.1g} terms of the recursion, which may take hours: "
-            "use a larger unit, a lower max_loss or fewer draws"
+    average = AverageDraw(book, max_loss)
+    lattice = average.automatic(method) if unit is None else Lattice.from_book(book, positive("unit", unit))
+    moments = average.moments(lattice)
+    if (share := rounding_share(moments)) > NOTABLE_ROUNDING:
+        warn(f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance: use a smaller unit")
+    if (excess := average.poisson_excess()) > NOTABLE_POISSON * moments.variance > 0:
+        warn(
+            f"intensities are so high that about {min(excess / moments.variance, 1):.0%} of the variance comes "
+            "from taking events as Poisson. If a life can have one event at most, the tails are too wide: "
+            "check them with ecrp.simulate"
         )
+    if method == "panjer" and len(lattice.sizes) * book.draws > 10:
+        points, work = average.cost(lattice, method)
+        if points <= MAX_POINTS and work > 5 * SLOW_WORK:
+            warn(
+                f"a unit of {lattice.unit:g} needs {work:.1g} terms of the recursion, which may take hours: "
+                "use method='fourier', a larger unit, a lower max_loss or fewer draws",
+                UserWarning,
+            )
     return lattice
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, skip_file_prefixes=(__file__.removesuffix("_unit.py"),), stacklevel=2)
+def rounding_share(moments: Moments) -> float:
+    return moments.rounding / max(moments.variance - moments.rounding, 1e-300)
 
 
-def _round_numbers(start: float, step: int) -> Iterator[float]:
+def round_numbers(start: float, step: int) -> Iterator[float]:
     """…, 1, 2, 5, 10, … upwards or downwards, from the largest that is at most `start`."""
 
     def rung(index: int) -> float:
@@ -64,85 +75,116 @@ def _common_divisor(losses: Floats) -> float | None:
     return None
 
 
-class _AverageDraw:
-    """The book at its mean intensities and variances."""
+class AverageDraw:
+    """The book at its mean intensities and variances, with the first draw's losses."""
 
-    def __init__(self, book: PortfolioDraws, max_loss: float | None) -> None:
+    def __init__(self, book: Book, max_loss: float | None) -> None:
         self.book, self.max_loss = book, max_loss
-        self.draws = len(book.intensity)
-        self.by_factor = np.einsum("dc,dck->ck", book.intensity, book.weights) / self.draws
-        self.variances = book.variances.mean(axis=0)
-        self.events = book.count * self.by_factor.sum(axis=1)[book.cell]
-        self.total_variance = self.variance(book.loss)
+        self.parameters, self.losses = book.parameters.average(), book.losses(0)
+        self.loadings = np.tensordot(self.parameters.probabilities, self.parameters.loadings, 1)
 
-    def variance(self, loss: Floats) -> float:
-        at_risk = np.bincount(self.book.cell, self.book.count * loss, minlength=len(self.by_factor))
-        return float(self.events @ loss**2 + self.variances @ (at_risk @ self.by_factor) ** 2)
+    @cached_property
+    def events(self) -> Floats:
+        """The expected number of one life's losses: (life, column)."""
+        by_cause, scale = self.parameters.by_cause(0), self.loadings.sum(axis=1)
+        by_cell = by_cause * scale if self.losses.amounts.shape[1] > 1 else by_cause @ scale[:, None]
+        events = by_cell[self.book.cell]
+        for cell, members in enumerate(self.book.groups, self.book.cells - len(self.book.groups)):
+            events[members] += by_cell[cell]
+        return events
 
-    def added_variance(self, lattice: Lattice) -> float:
-        return float(lattice.added_variance @ self.by_factor.sum(axis=1))
+    def poisson_excess(self) -> float:
+        """Σ (E loss)² over the lives: the variance that Poisson events have and Bernoulli ones lack.
 
-    def rounding_share(self, lattice: Lattice) -> float:
-        return self.added_variance(lattice) / self.total_variance if self.total_variance else 0.0
+        An intensity of 1 or more is no probability, so its events are meant to be Poisson.
+        """
+        single = self.book.count * (self.parameters.intensity[0, self.book.cell] < 1)
+        return float(single @ np.einsum("ic,ic->i", self.events, self.losses.moments[0]) ** 2)
 
-    def cost(self, lattice: Lattice) -> tuple[float, float]:
+    def moments(self, lattice: Lattice) -> Moments:
+        return lattice.moments(self.parameters, 0, lattice.compounds(self.parameters, 0))
+
+    def cost(self, lattice: Lattice, method: Method) -> tuple[float, float]:
         """The points of one draw's grid, and the work of all draws."""
-        compound = lattice.compound(self.by_factor, self.variances)
-        points = points_needed(compound) if self.max_loss is None else self.max_loss / lattice.unit
+        compounds = [occurring(compound) for compound in lattice.compounds(self.parameters, 0)]
+        ends = [reach(compound, side) for compound in compounds for side in (1, -1)]
+        draws = self.book.draws * len(compounds)
+        if method == "fourier":
+            return max(ends) - min(ends), draws * (max(ends) - min(ends)) * 200
+        points = max(map(abs, ends)) if self.max_loss is None else self.max_loss / lattice.unit
         # A point has a fixed cost too, which dominates where there are few sizes.
-        return points, self.draws * points * (compound.rates.size + 10)
+        return points, draws * points * (compounds[0].rates.size + 50)
 
     def body_variance(self) -> float:
         """The variance with rare large losses capped, as they would hide the scale of all the others."""
-        order = np.argsort(self.book.loss)[::-1]
-        exceeding = np.cumsum((self.events * (self.book.loss > 0))[order])
-        cap = self.book.loss[order[np.searchsorted(exceeding, min(0.1, exceeding[-1] / 2))]]
+        (mean, second), events = self.losses.moments, self.book.count[:, None] * self.events
+        order = np.argsort(second, axis=None)[::-1]
+        exceeding = np.cumsum((events * (second > 0)).ravel()[order])
+        cap = second.ravel()[order[np.searchsorted(exceeding, min(0.1, exceeding[-1] / 2))]]
+        capped = self.book.count[:, None] * mean * np.sqrt(cap / np.maximum(second, cap))
+        at_risk = np.column_stack([np.bincount(self.book.cell, x, self.book.cells) for x in capped.T])
+        by_factor = (at_risk * self.parameters.by_cause(0)).sum(axis=0) @ self.loadings
+        variance = (events * np.minimum(second, cap)).sum() + self.parameters.variances[0] @ by_factor**2
         # With less than one event expected, the scale is that of a single loss.
-        return self.variance(np.minimum(self.book.loss, cap)) / min(1.0, exceeding[-1])
+        return float(variance / min(1.0, exceeding[-1]))
 
-    def automatic(self) -> Lattice:
-        losses = self.book.loss[(self.events > 0) & (self.book.loss > 0)]
-        if len(losses) == 0:
+    def automatic(self, method: Method) -> Lattice:
+        at_risk = self.book.count[:, None] * self.events > 0
+        if not self.losses.moments[1][at_risk].any():
             return Lattice.from_book(self.book, 1.0)
-        divisor = _common_divisor(losses)
-        exact = None
-        if divisor is not None and self.book.loss.max() < divisor * 2**52:
-            exact = Lattice.from_book(self.book, divisor)
-            if self.within(exact, QUICK_WORK):
-                return exact
-        lattice = self.accurate(steps=1000, share=1e-5)
-        if not self.within(lattice, QUICK_WORK):
-            lattice = self.accurate(steps=100, share=1e-3)
-        if exact is not None and self.cost(exact)[1] <= 2 * self.cost(lattice)[1]:
+        # Accuracy is judged by the recursion's cost, so that both engines get the same unit.
+        exact = self.exact(at_risk)
+        if exact is not None and self.within(exact, "panjer", QUICK_WORK):
+            return exact
+        variance = self.body_variance()
+        lattice = self.accurate(variance, steps=100, share=1e-3)
+        if self.within(lattice, "panjer", QUICK_WORK / 4):
+            fine = self.accurate(variance, steps=1000, share=1e-5)
+            lattice = fine if self.within(fine, "panjer", QUICK_WORK) else lattice
+        if exact is not None and self.cost(exact, "panjer")[1] <= 2 * self.cost(lattice, "panjer")[1]:
             lattice = exact
-        return self.affordable(lattice)
+        return self.affordable(lattice, method)
 
-    def within(self, lattice: Lattice, budget: float) -> bool:
-        points, work = self.cost(lattice)
+    def exact(self, at_risk: np.ndarray) -> Lattice | None:
+        """The lattice that needs no rounding, if there is one."""
+        tables = [law.values for law in self.losses.laws if isinstance(law, LossTable)]
+        if self.book.varies or len(tables) < len(self.losses.laws):
+            return None
+        sizes = np.abs(np.concatenate([self.losses.amounts[at_risk], *tables]))
+        divisor = _common_divisor(sizes[sizes > 0])
+        if divisor is None or max(sizes.max(), np.abs(self.losses.amounts).max()) >= divisor * 2**52:
+            return None
+        return Lattice.from_book(self.book, divisor)
+
+    def within(self, lattice: Lattice, method: Method, budget: float) -> bool:
+        points, work = self.cost(lattice, method)
         return points <= MAX_POINTS / 5 and work <= budget
 
-    def accurate(self, steps: int, share: float) -> Lattice:
+    def accurate(self, variance: float, steps: int, share: float) -> Lattice:
         """The largest round unit with `steps` to a standard deviation that adds `share` of the variance."""
-        variance = self.body_variance()
-        allowed = share * min(variance, self.total_variance)
-        units = _round_numbers(math.sqrt(variance) / steps, -1)
-        lattices = (Lattice.from_book(self.book, unit) for unit in units)
-        return next(lattice for lattice in lattices if self.added_variance(lattice) <= allowed)
+        spans = [law.high - law.low for law in self.losses.laws if not isinstance(law, LossTable)]
+        finest = 10 * max(spans, default=0.0) / MAX_SIZES
+        for unit in round_numbers(max(math.sqrt(variance) / steps, finest), -1):
+            lattice = Lattice.from_book(self.book, unit)
+            moments = self.moments(lattice)
+            if moments.rounding <= share * min(variance, moments.variance) or unit <= finest:
+                break
+        return lattice
 
-    def affordable(self, wanted: Lattice) -> Lattice:
+    def affordable(self, wanted: Lattice, method: Method) -> Lattice:
         """Coarsen a lattice that is too slow or too long, as far as rounding stays small, and say so."""
         lattice = wanted
-        units = _round_numbers(wanted.unit, 1)
+        units = round_numbers(wanted.unit, 1)
         next(units)
-        while not self.within(lattice, SLOW_WORK):
+        while not self.within(lattice, method, SLOW_WORK):
             coarser = Lattice.from_book(self.book, next(units))
-            if self.rounding_share(coarser) > NOTABLE_ROUNDING:
+            if rounding_share(self.moments(coarser)) > NOTABLE_ROUNDING:
                 break
             lattice = coarser
         if lattice is not wanted:
-            _warn(
+            warn(
                 f"the unit was raised from {wanted.unit:g} to {lattice.unit:g} to keep the grid affordable, "
-                "so quantiles of few units are coarse: for a finer answer give unit, and max_loss to end "
-                "the grid sooner"
+                "so quantiles of few units are coarse: for a finer answer give unit, with method='fourier' "
+                "or a max_loss that ends the grid sooner"
             )
         return lattice

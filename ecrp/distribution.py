@@ -1,15 +1,16 @@
 """A loss distribution on a lattice, and its risk measures."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, levels
-
-type Tail = Literal["upper", "lower"]
+from ecrp._checks import Floats, Tail, levels, one_of
+from ecrp._moments import SOURCES, Moments
+from ecrp._piece import Piece
 
 # Above this, the mean beyond the grid stands clear of floating-point error and is found by subtraction.
 MEASURABLE_MASS = 1e-9
@@ -21,9 +22,9 @@ def _plain(values: Floats) -> Any:
     return float(values) if np.ndim(values) == 0 else values
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Distribution:
-    """The distribution of a total loss S, as `aggregate` returns it.
+    """The distribution of a total S, as `aggregate` returns it.
 
     Amounts are in money, not in units. Methods take a number or an array, and return the same.
 
@@ -31,45 +32,60 @@ class Distribution:
     ----------
     unit : float
         The distance between grid points.
-    pmf : (point,)
-        P(S = values), read-only.
-    truncated_mass : float
-        The probability that the grid leaves out, rounded up by the floating-point error.
-    rounding_variance : float
-        The part of ``std() ** 2`` that rounding the losses to the unit added, in money squared.
     """
 
     unit: float
-    pmf: Floats = field(repr=False)
-    truncated_mass: float
-    rounding_variance: float
-    _mean: float = field(repr=False)
-    _variance: float = field(repr=False)
+    _piece: Piece
+    _shift: float
+    _moments: Moments
 
     def __post_init__(self) -> None:
         self.pmf.flags.writeable = False
 
     @property
+    def pmf(self) -> Floats:
+        """P(S = values), read-only."""
+        return self._piece.values
+
+    @property
     def values(self) -> Floats:
-        """The loss at each grid point."""
-        return self.unit * np.arange(len(self.pmf), dtype=np.float64)
+        """The total at each grid point, in rising order."""
+        return self._value(np.arange(len(self.pmf)))
+
+    @property
+    def truncated_mass(self) -> float:
+        """The probability that the grid leaves out, rounded up."""
+        return self._piece.under + self._piece.above
+
+    @property
+    def rounding_variance(self) -> float:
+        """The part of ``std() ** 2`` that rounding to the unit added, in money squared."""
+        return self._moments.rounding
 
     def mean(self) -> float:
         """E[S] in closed form; neither rounding nor the end of the grid affects it."""
-        return self._mean
+        return self._moments.mean
 
     def std(self) -> float:
         """The standard deviation of S in closed form, `rounding_variance` included."""
-        return math.sqrt(self._variance)
+        return math.sqrt(self._moments.variance)
+
+    def skewness(self) -> float:
+        """E[(S − mean)³] / std³ in closed form; NaN if S is constant."""
+        return self._moments.third / self.std() ** 3 if self.std() else math.nan
+
+    def variance_split(self) -> xr.DataArray:
+        """``std() ** 2`` by ``source``: chance, common factors and scenarios, parameters, and rounding."""
+        parts = [getattr(self._moments, source) for source in SOURCES]
+        return xr.DataArray(parts, {"source": list(SOURCES)}, name="variance")
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(S ≤ x). Beyond the grid it raises, unless the mass cut off is below 10⁻⁹."""
-        units = np.asarray(x, dtype=np.float64) / self.unit
-        if np.isnan(units).any():
-            raise ValueError("x is NaN: give an amount of money")
+        units = self._units(x)
         # A grid point must count as reached although x / unit may fall just short of it.
-        index = np.floor(units * (1 + 1e-14))
-        if self.truncated_mass > MEASURABLE_MASS and np.any(index >= len(self.pmf)):
+        slack = 1e-14 * (np.abs(units) + abs(self._piece.first) + abs(self._shift / self.unit))
+        index = np.floor(units + np.minimum(slack, 0.1))
+        if self._piece.above > MEASURABLE_MASS and np.any(index >= len(self.pmf)):
             raise ValueError(f"x lies beyond {self._extent()}: use a larger max_loss")
         return _plain(self._below()[np.clip(index + 1, 0, len(self.pmf)).astype(np.int64)])
 
@@ -79,14 +95,8 @@ class Distribution:
         With `interpolate`, the distribution function is taken as linear between neighbouring grid points,
         as in the CreditRisk+ technical document. That lowers the result by less than one unit.
         """
-        level = levels(q)
-        below = self._below()
-        index = self._locate(level, below)
-        loss = self.values[index]
-        if interpolate:
-            overshoot = (below[index + 1] - level) / (below[index + 1] - below[index])
-            loss = loss - self.unit * overshoot * (index > 0)
-        return _plain(loss)
+        index, overshoot = self._locate(levels(q))
+        return _plain(self._value(index) - interpolate * self.unit * overshoot * (index > 0))
 
     def expected_shortfall(self, q: ArrayLike, tail: Tail = "upper") -> Any:
         """The mean of the quantiles above level q, or below it for ``tail="lower"``.
@@ -95,33 +105,72 @@ class Distribution:
         outcomes are ``expected_shortfall(0.01, tail="lower")``. The atom at v counts only in part, which
         makes the measure coherent where E[S | S > v] is not.
         """
-        if tail not in ("upper", "lower"):
-            raise ValueError(f"tail is {tail!r}: use 'upper' or 'lower'")
         level = levels(q)
-        below = self._below()
-        index = self._locate(level, below)
-        values = self.values
+        at_risk = self.quantile(level)
+        excess = self.stop_loss(at_risk, tail)
         if tail == "lower":
-            return _plain(values[index] - self.unit * np.cumsum(below)[index] / level)
-
-        beyond = 0.0
-        if self.truncated_mass > MEASURABLE_MASS:
-            beyond = max(self._mean - (values * self.pmf).sum() - self.truncated_mass * values[-1], 0.0)
-        elif np.any(1 - level < 1000 * self.truncated_mass):
+            return _plain(at_risk - excess / level)
+        if self._piece.above <= MEASURABLE_MASS and np.any(1 - level < 1000 * self._piece.above):
             raise ValueError(f"too much of this tail lies beyond {self._extent()}: {LONGER_GRID}")
-        # E[(S − v)⁺] sums P(S > x) over x ≥ v; summing from the far end keeps small tails accurate.
-        survival = np.cumsum(self.pmf[:0:-1]) + self.truncated_mass
-        excess = self.unit * np.concatenate([[0.0], np.cumsum(survival)])[::-1] + beyond
-        return _plain(values[index] + excess[index] / (1 - level))
+        return _plain(at_risk + excess / (1 - level))
+
+    def stop_loss(self, retention: ArrayLike, tail: Tail = "upper") -> Any:
+        """The stop-loss premium E[(S − retention)⁺], or E[(retention − S)⁺] for ``tail="lower"``."""
+        one_of("tail", tail, "upper", "lower")
+        units, above, last = self._units(retention), self._piece.above, len(self.pmf) - 1
+        beyond = 0.0
+        if above > MEASURABLE_MASS:
+            if np.any(units > last + 1e-6):
+                raise ValueError(f"the retention lies beyond {self._extent()}: use a larger max_loss")
+            beyond = max(self.mean() - self.values @ self.pmf - above * self._value(last), 0.0)
+        if tail == "lower":
+            return _plain(self.unit * excess_over(self.pmf[::-1], last - units))
+        return _plain(self.unit * (excess_over(self.pmf, units) + above * np.maximum(last - units, 0)) + beyond)
+
+    def __repr__(self) -> str:
+        return f"Distribution(mean {self.mean():,.6g}, sd {self.std():,.6g}, {len(self.pmf):,} steps of {self.unit:g})"
+
+    def _value(self, index: Any) -> Any:
+        return self._shift + self.unit * (self._piece.first + index)
+
+    def _units(self, x: ArrayLike) -> Floats:
+        """Money as a position on the grid."""
+        units = (np.asarray(x, dtype=np.float64) - self._shift) / self.unit - self._piece.first
+        if np.isnan(units).any():
+            raise ValueError("the amount is NaN: give an amount of money")
+        return units
 
     def _below(self) -> Floats:
         """P(S < x) at each grid point, and at one more."""
-        return np.minimum(np.concatenate([[0.0], np.cumsum(self.pmf)]), 1 - self.truncated_mass)
+        below = np.zeros(len(self.pmf) + 1)
+        np.cumsum(self.pmf, out=below[1:])
+        return np.minimum(below, 1 - self._piece.above, out=below)
 
-    def _locate(self, level: Floats, below: Floats) -> Any:
+    def _locate(self, level: Floats) -> tuple[Any, Any]:
+        """The quantile's position, and the share of its atom that lies above the level."""
+        self._check_level(level)
+        below = self._below()
         if np.any(level > below[-1]):
             raise ValueError(f"the {level.max():.15g} quantile lies beyond {self._extent()}: {LONGER_GRID}")
-        return np.searchsorted(below, level) - 1
+        index = np.searchsorted(below, level) - 1
+        return index, (below[index + 1] - level) / (below[index + 1] - below[index])
+
+    def _check_level(self, level: Floats) -> None:
+        piece = self._piece
+        if np.any((level < 1000 * (piece.under + piece.noise)) | (1 - level < 1000 * piece.noise)):
+            remedy = "use a less extreme one" + ", or method='panjer'" * (piece.noise > 0)
+            raise ValueError(f"the level lies beyond the accuracy of these probabilities: {remedy}")
 
     def _extent(self) -> str:
-        return f"the grid, which ends at {self.values[-1]:g} and cuts off a mass of {self.truncated_mass:.2g}"
+        end = self._value(len(self.pmf) - 1)
+        return f"the grid, which ends at {end:g} and cuts off a mass of {self._piece.above:.2g}"
+
+
+def excess_over(pmf: Floats, positions: Any) -> Floats:
+    """Σᵢ pmf[i] (i − position)⁺, summed from the far end so that small tails stay accurate."""
+    reached = np.cumsum(pmf[::-1])
+    excess = np.cumsum(reached) - reached
+    # `steps` counts from the far end to the first point above the position.
+    first = np.clip(np.floor(positions) + 1, 0, len(pmf) - 1)
+    steps = (len(pmf) - 1 - first).astype(np.int64)
+    return excess[steps] + reached[steps] * np.maximum(first - positions, 0)

@@ -1,28 +1,34 @@
 """Loss distributions over many draws: their mixture, and each risk measure draw by draw."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, levels
-from ecrp._solver import Solver, map_chunks
-from ecrp.distribution import Distribution, Tail
+from ecrp._checks import Floats, Tail, levels, one_of
+from ecrp._moments import Moments
+from ecrp._parallel import Runner
+from ecrp._piece import Piece
+from ecrp._solver import Solver
+from ecrp.distribution import Distribution
 
 KEPT_BYTES = 256 * 2**20
+
+type Kept = dict[int, Piece]
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """The loss distributions of equally likely draws, as `aggregate_draws` returns them.
 
-    Methods give money along ``draw``, whose spread is the parameter risk; a list of levels adds the dim
-    ``level``. At most 256 MiB of distributions are kept. The others are computed again for each call of
-    `quantile` or `expected_shortfall`, so ask for several levels at once.
+    Methods give their `Distribution` namesake along ``draw``, whose spread is the parameter risk; a list of
+    levels or amounts adds a dim. At most 256 MiB of distributions are kept. The others are computed again
+    for each call, so ask for several levels at once.
 
     Attributes
     ----------
@@ -31,83 +37,106 @@ class Mixture:
     """
 
     predictive: Distribution
-    _moments: Floats = field(repr=False)
-    _kept: dict[int, Distribution] = field(repr=False)
+    _moments: list[Moments] = field(repr=False)
+    _kept: Kept = field(repr=False)
     _solver: Solver = field(repr=False)
-    _workers: int = field(repr=False)
-    _progress: bool = field(repr=False)
+    _runner: Runner = field(repr=False)
 
     def mean(self) -> xr.DataArray:
-        """E[S | draw]."""
-        return _by_draw("mean", self._moments[:, 0].copy())
+        return _by_draw("mean", np.array([moments.mean for moments in self._moments]))
 
     def std(self) -> xr.DataArray:
-        """The standard deviation of S given the draw."""
-        return _by_draw("std", self._moments[:, 1].copy())
+        return _by_draw("std", np.sqrt([moments.variance for moments in self._moments]))
+
+    def cdf(self, x: ArrayLike) -> xr.DataArray:
+        return self._measure("cdf", Distribution.cdf, "amount", x)
 
     def quantile(self, q: ArrayLike, *, interpolate: bool = False) -> xr.DataArray:
-        """`Distribution.quantile` of each draw."""
-        return self._measure("quantile", partial(Distribution.quantile, interpolate=interpolate), q)
+        return self._measure("quantile", partial(Distribution.quantile, interpolate=interpolate), "level", levels(q))
 
     def expected_shortfall(self, q: ArrayLike, tail: Tail = "upper") -> xr.DataArray:
-        """`Distribution.expected_shortfall` of each draw."""
-        return self._measure("expected_shortfall", partial(Distribution.expected_shortfall, tail=tail), q)
+        measure = partial(Distribution.expected_shortfall, tail=tail)
+        return self._measure("expected_shortfall", measure, "level", levels(q))
 
-    def _measure(self, name: str, measure: Callable[..., Any], q: ArrayLike) -> xr.DataArray:
-        level = levels(q)
-        if level.ndim > 1:
-            raise ValueError(f"q has shape {level.shape}: give one level or a flat list of them")
+    def stop_loss(self, retention: ArrayLike, tail: Tail = "upper") -> xr.DataArray:
+        return self._measure("stop_loss", partial(Distribution.stop_loss, tail=tail), "amount", retention)
 
-        def task(chunk: range) -> list[Any]:
-            return [measure(self._kept.get(draw) or self._solver.solve(draw), level) for draw in chunk]
+    def variance_split(self) -> xr.DataArray:
+        """The predictive variance by ``source``: chance, factors, parameters and rounding."""
+        return self.predictive.variance_split()
 
-        draws = self._solver.draws
-        recomputes = len(self._kept) < draws
-        # Look-ups alone hold the interpreter's lock, so more threads would only slow them down.
-        parts = map_chunks(task, draws, self._workers if recomputes else 1, self._progress and recomputes)
-        return _by_draw(name, np.concatenate(list(parts))).assign_coords(level=level)
+    def monte_carlo_error(
+        self, q: float, measure: Literal["quantile", "expected_shortfall"] = "quantile", tail: Tail = "upper"
+    ) -> float:
+        """The standard error that a finite number of draws leaves in a measure of `predictive`, in money.
+
+        It comes from means of √n consecutive draws, so it allows for a Markov chain's autocorrelation.
+        With fewer than four draws it is NaN.
+        """
+        one_of("measure", measure, "quantile", "expected_shortfall")
+        at_risk = self.predictive.quantile(float(q))
+        if len(self._moments) < 4:
+            return math.nan
+        if measure == "expected_shortfall":
+            return _batch_error(self.stop_loss(at_risk, tail).values) / (q if tail == "lower" else 1 - q)
+        error = _batch_error(self.cdf(at_risk).values)
+        step = min(error, q / 2, (1 - q) / 2)
+        low, high = self.predictive.quantile([q - step, q + step], interpolate=True)
+        return float(high - low) / 2 * (error / step if step else 0.0)
+
+    def _measure(self, name: str, measure: Callable[..., Any], dim: str, at: ArrayLike) -> xr.DataArray:
+        points = np.asarray(at, dtype=np.float64)
+        if points.ndim > 1:
+            raise ValueError(f"the {dim}s have shape {points.shape}: give one, or a flat list of them")
+        solver = self._solver
+
+        def task_for(chunk: range) -> Callable[[], list[Any]]:
+            known = {draw: (self._kept[draw], self._moments[draw]) for draw in chunk if draw in self._kept}
+            return partial(_apply, solver.take(chunk), chunk, known, measure, points)
+
+        # Look-ups alone are not worth sending anywhere.
+        runner = self._runner.open() if len(self._kept) < solver.draws else Runner(self._runner.workers)
+        values = np.concatenate(list(runner.map(task_for, solver.draws)))
+        return _by_draw(name, values, dim).assign_coords({dim: points})
 
 
-def _by_draw(name: str, values: Floats) -> xr.DataArray:
-    dims = ("draw", "level")[: values.ndim]
-    return xr.DataArray(values, dims=dims, coords={"draw": np.arange(len(values))}, name=name)
-
-
-def _add(total: Floats, pmf: Floats) -> Floats:
-    """Add in place where possible; each draw has a grid of its own length."""
-    if len(pmf) > len(total):
-        total = np.concatenate([total, np.zeros(len(pmf) - len(total))])
-    total[: len(pmf)] += pmf
-    return total
-
-
-def _summarise(solver: Solver, chunk: range) -> tuple[Floats, list[list[float]], dict[int, Distribution]]:
-    """A chunk's summed probabilities, a row of figures a draw, and the distributions small enough to keep."""
-    total, rows, kept = np.zeros(0), [], {}
-    for draw in chunk:
-        one = solver.solve(draw)
-        total = _add(total, one.pmf)
-        rows.append([one.mean(), one.std(), one.truncated_mass, one.rounding_variance])
-        if one.pmf.nbytes * solver.draws <= KEPT_BYTES:
-            kept[draw] = one
-    return total, rows, kept
-
-
-def mix(solver: Solver, workers: int, progress: bool) -> Mixture:
+def mix(solver: Solver, runner: Runner) -> Mixture:
     """Stream through the draws once."""
-    total, rows, kept = np.zeros(0), [], {}
-    for pmf, figures, small in map_chunks(partial(_summarise, solver), solver.draws, workers, progress):
-        total = _add(total, pmf)
-        rows += figures
+    total, moments, kept = None, [], {}
+    for piece, some, small in runner.map(lambda chunk: partial(_summarise, solver.take(chunk), chunk), solver.draws):
+        total = piece if total is None else solver.engine.add(total, piece)
+        moments += some
         kept.update(small)
-    table = np.array(rows)
-    mean, std, truncated, rounding = table.T
-    predictive = Distribution(
-        unit=solver.lattice.unit,
-        pmf=total / solver.draws,
-        truncated_mass=float(truncated.mean()),
-        rounding_variance=float(rounding.mean()),
-        _mean=float(mean.mean()),
-        _variance=float((std**2).mean() + mean.var()),
-    )
-    return Mixture(predictive, table[:, :2], kept, solver, workers, progress)
+    assert total is not None
+    mixed, up = Moments.mix(moments, None, "parameters"), solver.moves % 1
+    mixed = mixed._replace(rounding=mixed.rounding + solver.unit**2 * float(np.mean(up * (1 - up))))
+    return Mixture(solver.distribution(total.scaled(1 / solver.draws), mixed, 0), moments, kept, solver, runner)
+
+
+def _summarise(solver: Solver, chunk: range) -> tuple[Piece, list[Moments], Kept]:
+    """The sum over a chunk, each draw's moments, and the pieces that are small enough to keep."""
+    moments, kept = [], {}
+
+    def moved(draw: int) -> Piece:
+        piece, own = solver.evaluate(draw)
+        moments.append(own)
+        if piece.values.nbytes * solver.draws <= KEPT_BYTES:
+            kept[draw] = piece
+        return solver.engine.move(piece, float(solver.moves[draw]))
+
+    return reduce(solver.engine.add, map(moved, chunk)), moments, kept
+
+
+def _apply(
+    solver: Solver, chunk: range, known: dict[int, tuple[Piece, Moments]], measure: Callable[..., Any], at: Floats
+) -> list[Any]:
+    return [measure(solver.distribution(*(known.get(d) or solver.evaluate(d)), d), at) for d in chunk]
+
+
+def _by_draw(name: str, values: Floats, dim: str = "") -> xr.DataArray:
+    return xr.DataArray(values, {"draw": np.arange(len(values))}, ("draw", dim)[: values.ndim], name)
+
+
+def _batch_error(values: Floats) -> float:
+    means = [batch.mean() for batch in np.array_split(values, math.isqrt(len(values)))]
+    return float(np.std(means, ddof=1)) / math.sqrt(len(means))

@@ -1,104 +1,198 @@
 """What is at risk: lives, their intensities, their losses and the factors that they share."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Integers, factors, non_negative, refuse
+from ecrp._book import Book, Losses, Parameters, fix, parse_scenarios, parse_shift, parse_sign, parse_weights
+from ecrp._checks import Floats, non_negative, positions
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False)
+class RiskGroup:
+    """Lives that can die together. Each such event costs the sum of the members' losses.
+
+    Parameters
+    ----------
+    members
+        Positions along the life dim. Their own intensities still apply, to dying alone.
+    intensity
+        The expected number of joint events.
+    weights : (factor,)
+        Needed where the portfolio has more than one factor.
+    """
+
+    members: Sequence[int]
+    intensity: float
+    weights: ArrayLike | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Portfolio:
     """Lives or obligors whose events are Poisson given independent gamma factors.
 
-    The total loss is S = Σᵢ yᵢ Nᵢ, with Nᵢ | Λ ~ Poisson(mᵢ Σₖ wᵢₖ Λₖ), E[Λₖ] = 1 and Var[Λₖ] = σₖ².
+    The total is S = shift + sign × Σᵢ (the losses of life i's Nᵢ events), with Nᵢ | Λ ~ Poisson(mᵢ Σₖ wᵢₖ Λₖ),
+    E[Λₖ] = 1 and Var[Λₖ] = σₖ². `dataclasses.replace` gives a changed copy.
 
     Parameters
     ----------
     intensity : (life,)
         mᵢ, the expected number of events in the period.
-    loss : (life,) or a number
-        yᵢ ≥ 0, the money lost at each event.
+    loss : one for all, (life,) or (life, factor)
+        The money lost at each event, of either sign. Each entry is a number, a `LossTable` or a SciPy
+        distribution. With a factor dim, the loss depends on the cause of the event.
     weights : (life, factor), optional
         wᵢₖ, summing to one for each life. Without them all risk is idiosyncratic.
     variances : (factor,), optional
         σₖ², not σₖ. A factor of variance 0 is idiosyncratic.
+    shift : a number or (life,)
+        Money added to the total: one amount for the whole book, or each life's own.
+    sign : {1, −1}
+        Annuity payments are ``shift=payments, loss=payments, sign=-1``.
+    fixed
+        Factors held at a value, by position: ``{2: 0.8}``.
+    groups
+        Lives that can die together.
+    loadings : (cause, factor) or (scenario, cause, factor)
+        Makes each cause's intensity a non-negative mix of the factors, with mean 1. `weights` and `loss`
+        then run over the causes.
+    probabilities : (scenario,)
+        Of the dependence scenarios, one of which holds. They can make causes negatively correlated.
     """
 
-    intensity: Floats
-    loss: Floats
-    weights: Floats
-    variances: Floats
+    intensity: Any
+    loss: Any
+    weights: Any = None
+    variances: Any = None
+    _: KW_ONLY
+    shift: Any = 0.0
+    sign: int = 1
+    fixed: Mapping[int, float] | None = None
+    groups: Sequence[RiskGroup] = ()
+    loadings: ArrayLike | None = None
+    probabilities: ArrayLike | None = None
+    _book: Book = field(init=False)
 
-    def __init__(
-        self,
-        intensity: ArrayLike,
-        loss: ArrayLike,
-        weights: ArrayLike | None = None,
-        variances: ArrayLike | None = None,
-    ) -> None:
-        intensity = non_negative("intensity", intensity, life=None)
-        loss = non_negative("loss", loss, life=len(intensity))
-        weights, variances = factors(weights, variances, {"life": len(intensity)}, {})
-        vars(self).update(intensity=intensity, loss=loss, weights=weights, variances=variances)
+    def __post_init__(self) -> None:
+        intensity = non_negative("intensity", self.intensity, life=None)
+        lives = len(intensity)
+        weights = parse_weights(self.weights, self.variances, life=lives)
+        loadings, probabilities = parse_scenarios(self.loadings, self.probabilities, weights.shape[-1])
+        given = 0.0 if self.variances is None else self.variances
+        variances = non_negative("variances", given, factor=loadings.shape[-1])
+        vars(self).update(intensity=intensity, weights=weights, variances=variances, groups=tuple(self.groups))
+        members = tuple(_members(i, group, lives) for i, group in enumerate(self.groups))
+        if members:
+            joint = non_negative("the groups' intensity", [group.intensity for group in self.groups], group=None)
+            intensity = np.append(intensity, joint)
+            weights = np.vstack([weights, _group_weights(self.groups, weights.shape[-1])])
+        parameters = Parameters(intensity[None], weights[None], variances[None], loadings, probabilities)
+        if callable(self.shift):
+            raise ValueError("shift is a function: give amounts, or use PortfolioDraws")
+        _assemble(self, parameters, np.arange(lives), np.ones(lives), members)
+
+    def __repr__(self) -> str:
+        return _describe(self)
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PortfolioDraws:
     """One book under many equally likely sets of parameters, such as posterior draws.
 
     Lives that share their parameters (one sex and age, or one rating) share a cell, so no array has both a
-    life and a draw dim. Each draw is the model of `Portfolio`.
+    life and a draw dim. Each draw is the model of `Portfolio`, which describes the other options.
 
     Parameters
     ----------
     intensity : (draw, cell)
         The expected number of events of one life in the cell.
     weights : (draw, cell, factor), optional
-        Summing to one over the factors. Without them all risk is idiosyncratic.
     variances : (draw, factor), optional
-        σₖ², not σₖ. A factor of variance 0 is idiosyncratic.
     cell : (life,) of int
         Each life's position along the cell dim, from 0.
-    loss : (life,) or a number
-        The money lost at each event.
+    loss, shift
+        As for `Portfolio`; or, where they depend on the draw, a function from the draw's number to that.
     count : (life,), optional
         How many identical lives each entry stands for; one by default.
     """
 
-    intensity: Floats
-    weights: Floats
-    variances: Floats
-    cell: Integers
-    loss: Floats
-    count: Floats
+    intensity: Any
+    cell: Any
+    loss: Any
+    weights: Any = None
+    variances: Any = None
+    count: Any = None
+    shift: Any = 0.0
+    sign: int = 1
+    fixed: Mapping[int, float] | None = None
+    loadings: ArrayLike | None = None
+    probabilities: ArrayLike | None = None
+    _book: Book = field(init=False)
 
-    def __init__(
-        self,
-        *,
-        intensity: ArrayLike,
-        cell: ArrayLike,
-        loss: ArrayLike,
-        weights: ArrayLike | None = None,
-        variances: ArrayLike | None = None,
-        count: ArrayLike | None = None,
-    ) -> None:
-        intensity = non_negative("intensity", intensity, draw=None, cell=None)
+    def __post_init__(self) -> None:
+        intensity = non_negative("intensity", self.intensity, draw=None, cell=None)
         draws, cells = intensity.shape
         if draws == 0:
             raise ValueError("intensity has no draws: give at least one")
-        weights, variances = factors(weights, variances, {"draw": draws, "cell": cells}, {"draw": draws})
-        position = non_negative("cell", cell, life=None)
-        outside = (position >= cells) | (position % 1 != 0)
-        refuse("cell", position, outside, f"it must be a whole number from 0 to {cells - 1}")
-        index = position.astype(np.int64)
-        index.flags.writeable = False
-        vars(self).update(
-            intensity=intensity,
-            weights=weights,
-            variances=variances,
-            cell=index,
-            loss=non_negative("loss", loss, life=len(index)),
-            count=non_negative("count", 1.0 if count is None else count, life=len(index)),
-        )
+        weights = parse_weights(self.weights, self.variances, draw=draws, cell=cells)
+        loadings, probabilities = parse_scenarios(self.loadings, self.probabilities, weights.shape[-1])
+        given = 0.0 if self.variances is None else self.variances
+        variances = non_negative("variances", given, draw=draws, factor=loadings.shape[-1])
+        cell = positions("cell", self.cell, cells)
+        count = non_negative("count", 1.0 if self.count is None else self.count, life=len(cell))
+        vars(self).update(intensity=intensity, weights=weights, variances=variances, cell=cell, count=count)
+        _assemble(self, Parameters(intensity, weights, variances, loadings, probabilities), cell, count, ())
+
+    def __repr__(self) -> str:
+        return _describe(self)
+
+
+def book_of(portfolio: Portfolio | PortfolioDraws) -> Book:
+    if not isinstance(portfolio, Portfolio | PortfolioDraws):
+        raise TypeError(f"expected a Portfolio or PortfolioDraws, not a {type(portfolio).__name__}")
+    return portfolio._book
+
+
+def _assemble(
+    given: Portfolio | PortfolioDraws, parameters: Parameters, cell: Any, count: Floats, groups: tuple
+) -> None:
+    sign, loss = parse_sign(given.sign), given.loss
+    if not (isinstance(given, PortfolioDraws) and callable(loss) and not hasattr(loss, "cdf")):
+        loss = Losses.parse(loss, len(cell), parameters.weights.shape[-1], sign)
+        if loss.law is None:
+            vars(given)["loss"] = loss.amounts if np.ndim(given.loss) > 1 else loss.amounts[:, 0]
+    shift = given.shift if callable(given.shift) else parse_shift(given.shift, len(cell))
+    fixed = tuple(given.fixed or ())
+    book = Book(fix(parameters, given.fixed), cell, count, loss, shift, sign, groups, fixed)
+    vars(given).update(shift=shift, _book=book)
+
+
+def _members(position: int, group: RiskGroup, lives: int) -> np.ndarray:
+    if not isinstance(group, RiskGroup):
+        raise TypeError(f"groups[{position}] is a {type(group).__name__}: give RiskGroup(members, intensity)")
+    members = positions(f"groups[{position}].members", group.members, lives)
+    if not 0 < len(members) == len(set(members)):
+        raise ValueError(f"groups[{position}].members is {members.tolist()}: name one life or more, each once")
+    return members
+
+
+def _group_weights(groups: Sequence[RiskGroup], causes: int) -> Floats:
+    rows = [[1.0] if group.weights is None else group.weights for group in groups]
+    if wrong := [i for i, row in enumerate(rows) if np.shape(row) != (causes,)]:
+        raise ValueError(f"groups[{wrong[0]}] needs weights: one for each of the {causes} factors")
+    return parse_weights(np.array(rows), 0.0, group=len(rows))
+
+
+def _describe(portfolio: Portfolio | PortfolioDraws) -> str:
+    book = portfolio._book
+    events = book.count @ book.parameters.intensity.mean(axis=0)[book.cell]
+    parts = [
+        f"{book.count.sum():,.0f} lives",
+        f"{events:,.4g} expected events",
+        f"{(book.parameters.variances > 0).any(axis=0).sum()} common factors",
+        *[f"{book.draws:,} draws"] * isinstance(portfolio, PortfolioDraws),
+    ]
+    return f"{type(portfolio).__name__}({', '.join(parts)})"

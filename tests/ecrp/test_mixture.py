@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -52,3 +54,51 @@ def test_workers_and_the_memory_limit_change_nothing(book, monkeypatch, capsys):
 def test_a_short_grid_raises_for_draws_too(book):
     with pytest.raises(ValueError, match="beyond the grid"):
         ecrp.aggregate_draws(book, unit=1, max_loss=30).quantile(0.995)
+
+
+def test_the_engines_agree_draw_by_draw(book):
+    large = replace(book, count=100 * book.count, variances=book.variances / 100)
+    panjer, fourier = (ecrp.aggregate_draws(large, 1, method) for method in ("panjer", "fourier"))
+    assert fourier.quantile([0.01, 0.995]).equals(panjer.quantile([0.01, 0.995]))
+    np.testing.assert_allclose(fourier.expected_shortfall(0.995), panjer.expected_shortfall(0.995), rtol=1e-9)
+    assert ecrp.total_variation(panjer.predictive, fourier.predictive) < 1e-10
+
+
+@pytest.mark.parametrize("method", ["panjer", "fourier"])
+def test_losses_and_shifts_that_depend_on_the_draw(method):
+    book = ecrp.PortfolioDraws(intensity=[[40], [70]], cell=[0], loss=lambda d: [2 - 3 * d], shift=lambda d: 500.25 * d)
+    mix = ecrp.aggregate_draws(book, 1, method)
+    x = mix.predictive.values
+    second = 0.75 * stats.poisson.pmf(500 - x, 70) + 0.25 * stats.poisson.pmf(501 - x, 70)
+    np.testing.assert_allclose(mix.predictive.pmf, (stats.poisson.pmf(x / 2, 40) + second) / 2, atol=1e-13)
+    assert mix.quantile(0.9).values.tolist() == [2 * stats.poisson.ppf(0.9, 40), 500.25 - stats.poisson.ppf(0.1, 70)]
+    assert mix.predictive.std() ** 2 == pytest.approx(mix.predictive.pmf @ (x - mix.predictive.mean()) ** 2)
+
+
+def test_variance_by_source():
+    book = ecrp.PortfolioDraws(intensity=[[10], [30]], weights=np.ones((2, 1, 1)), variances=[[0.1], [0.2]], cell=[0], loss=[1.5])
+    split = ecrp.aggregate_draws(book, 1).variance_split().to_series().to_dict()
+    assert split == pytest.approx({"chance": 45, "factors": 2.25 * 95, "parameters": 225, "rounding": 5})
+
+
+@pytest.mark.parametrize("measure", ["quantile", "expected_shortfall"])
+def test_monte_carlo_error_is_the_spread_over_repeated_runs(measure):
+    rng, values, errors = np.random.default_rng(1), [], []
+    for _ in range(25):
+        means = np.repeat(rng.normal(1000, 15, (32, 1)), 2, axis=0)  # a chain that repeats each draw
+        mix = ecrp.aggregate_draws(ecrp.PortfolioDraws(intensity=means, cell=[0], loss=[1]), workers=1)
+        values.append(getattr(mix.predictive, measure)(0.95))
+        errors.append(mix.monte_carlo_error(0.95, measure))
+    assert np.mean(errors) == pytest.approx(np.std(values), rel=0.3)
+
+
+def test_dask_gives_the_same_results(book):
+    distributed = pytest.importorskip("distributed")
+    local = {method: ecrp.aggregate_draws(book, 1, method) for method in ("panjer", "fourier")}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        for method, expected in local.items():
+            mix = ecrp.aggregate_draws(book, 1, method, executor=client.get_executor())
+            np.testing.assert_array_equal(mix.predictive.pmf, expected.predictive.pmf)
+            assert replace(mix, _kept={}).quantile(0.99).equals(expected.quantile(0.99))
+    assert replace(mix, _kept={}).quantile(0.99).equals(expected.quantile(0.99))

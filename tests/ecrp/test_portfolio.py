@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import ecrp
 
@@ -10,7 +11,18 @@ import ecrp
         ({"intensity": [1, np.nan]}, r"intensity\[1\] is nan"),
         ({"intensity": [-1, 1]}, r"intensity\[0\] is -1"),
         ({"intensity": np.ma.array([1, 1], mask=[0, 1])}, "masked"),
-        ({"loss": [1, -2]}, r"loss\[1\] is -2"),
+        ({"loss": [1, np.inf]}, r"loss\[1\] is inf"),
+        ({"loss": [[1, 2], [3, 4]]}, "factor=1"),
+        ({"loss": stats.pareto(1.5)}, "no finite mean and variance"),
+        ({"loss": stats.gamma([1, 2])}, "one distribution a life"),
+        ({"sign": 0}, "use 1, or -1"),
+        ({"shift": np.nan}, "finite number"),
+        ({"fixed": {1: 0.5}}, "from 0 to 0"),
+        ({"fixed": {0: -1}}, "zero or more"),
+        ({"groups": [ecrp.RiskGroup([0, 0], 0.1)]}, "each once"),
+        ({"groups": [ecrp.RiskGroup([0, 2], 0.1)]}, "from 0 to 1"),
+        ({"loadings": [[0.5]]}, "loadings must sum to one"),
+        ({"loadings": [[[1]], [[1]]]}, "scenarios need both"),
         ({"loss": [1, 2, 3]}, "life=2"),
         ({"loss": ["a", "b"]}, "array of numbers"),
         ({"weights": [[1], [1]]}, "both weights and variances"),

@@ -1,0 +1,120 @@
+"""Both engines of ecrp against R's actuar, a plain FFT and Monte Carlo, and on one core against two.
+
+The packages aggregate and gemact join in if PEER_PYTHON names a Python that has them.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import ecrp
+from benchmarks import paper
+
+HERE = Path(__file__).parent
+POINTS, SIZES, VARIANCES = 77_000, np.arange(1, 201), paper.SIGMA["mean"].to_numpy() ** 2
+
+
+def best(call, repeats=7):
+    """The least time of several calls, and the result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def reference_draws(draws):
+    """The reference book, with simulated parameter risk: 1% in each factor's level and 15% in its σ."""
+    rng = np.random.default_rng(1)
+    rates = 50 * rng.lognormal(0, 0.01, (draws, 1, 10))
+    return ecrp.PortfolioDraws(
+        intensity=rates.sum(axis=-1) / 200,
+        weights=rates / rates.sum(axis=-1, keepdims=True),
+        variances=VARIANCES * rng.lognormal(0, 0.3, (draws, 10)),
+        cell=np.zeros(200),
+        loss=SIZES,
+    )
+
+
+def plain_fft(book):
+    """Each draw's 99.5% quantile, by a transform for each factor at every frequency."""
+    period, found = scipy.fft.next_fast_len(POINTS, real=True), []
+    for intensity, weights, variances in zip(book.intensity, book.weights, book.variances, strict=True):
+        rates = np.outer(intensity * weights[0], np.append(0, np.ones(200)))
+        x = rates.sum(axis=1, keepdims=True) - scipy.fft.rfft(rates, period)
+        pmf = scipy.fft.irfft(np.exp(-(np.log1p(variances[:, None] * x) / variances[:, None]).sum(axis=0)), period)
+        found.append(np.searchsorted(np.cumsum(pmf), 0.995))
+    return np.array(found)
+
+
+def peer(*command):
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def peers():
+    row("Book", "Engine", "ms a draw", "99.5% quantile")
+    book = ecrp.Portfolio(np.full(200, 2.5), SIZES, np.full((200, 10), 0.1), VARIANCES)
+    ours, quantile = best(lambda: ecrp.aggregate(book, 1).quantile(0.995), 30)
+    theirs, expected = peer("Rscript", HERE / "actuar.R", str(POINTS), *map(str, VARIANCES))
+    row("Reference", "actuar", f"{1e3 * theirs:.0f}", expected)
+    row("Reference", "ecrp, Panjer", f"{1e3 * ours:.1f}", quantile)
+    draws = reference_draws(1000)
+    slow, plain = best(lambda: plain_fft(draws), 1)
+    fast, pruned = best(lambda: ecrp.aggregate_draws(draws, 1, "fourier", workers=1).quantile(0.995).values, 3)
+    row("1,000 draws", "Plain SciPy FFT", f"{slow:.1f}", plain.mean())
+    row("1,000 draws", "ecrp, Fourier", f"{fast:.2f}", pruned.mean())
+    single = ecrp.Portfolio(np.full(200, 2.5), SIZES, np.ones((200, 1)), [0.01])
+    results = {m: best(lambda m=m: ecrp.aggregate(single, 1, m).quantile(0.995)) for m in ("panjer", "fourier")}
+    if python := os.environ.get("PEER_PYTHON"):
+        results |= peer(python, HERE / "peers.py")
+    for name, (seconds, value) in results.items():
+        row("One factor", name, f"{1e3 * seconds:.1f}", value)
+    print(f"Panjer is {theirs / ours:.1f} times actuar's speed (target 10); Fourier {slow / fast:.1f} times the FFT's (20).")
+    return theirs / ours >= 10 and slow / fast >= 20 and quantile == expected and (plain == pruned).all()
+
+
+def cores():
+    draws = reference_draws(256)
+    one, two = (best(lambda n=n: ecrp.aggregate_draws(draws, 1, workers=n), 2)[0] for n in (1, 2))
+    print(f"Two cores are {one / two:.2f} times as fast as one (target 1.7).")
+    return one / two >= 1.7
+
+
+def bernoulli():
+    """The paper's table. Accuracy is the total variation distance from the exact (mixed) binomial."""
+    row("Case", "Method", "1%", "10%", "50%", "90%", "99%", "Seconds", "Accuracy")
+    levels, ratios, counts = [0.01, 0.1, 0.5, 0.9, 0.99], [], np.arange(4000)
+    for variance in (0, 0.1):
+        book = ecrp.Portfolio(np.full(10_000, 0.05), 1, np.ones((10_000, 1)), [variance])
+        grid = np.linspace(0.002, 7, 3500) if variance else np.ones(1)
+        density = stats.gamma.pdf(grid, 10, scale=0.1)
+        exact = stats.binom.pmf(counts[:, None], 10_000, 0.05 * grid) @ density / density.sum()
+        slow, sample = best(lambda book=book: ecrp.simulate(book, 50_000, seed=1), 1)
+        fast, dist = best(lambda book=book: ecrp.aggregate(book, 1), 50)
+        for name, seconds, quantiles, pmf in (
+            ("Bernoulli", slow, np.quantile(sample, levels), np.bincount(sample.astype(int), minlength=4000) / 50_000),
+            ("ecrp", fast, dist.quantile(levels), np.diff(dist.cdf(counts), prepend=0)),
+        ):
+            row(f"σ² = {variance}", name, *(f"{x:.0f}" for x in quantiles), f"{seconds:.2g}", f"{abs(pmf - exact).sum() / 2:.4f}")
+        ratios.append(slow / fast)
+    print(f"Speed-ups of {ratios[0]:,.0f} and {ratios[1]:,.0f} (target 1,000).")
+    return min(ratios) >= 1000
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        sys.exit(not all([peers(), cores(), bernoulli()]))

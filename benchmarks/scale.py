@@ -1,0 +1,46 @@
+"""A simulated book of a million policies under ten factors and 1,000 draws, and a tenth of each."""
+
+import resource
+import sys
+import time
+
+import numpy as np
+
+import ecrp
+from benchmarks import paper
+
+
+def run(policies, draws, method, unit=None):
+    rng, start = np.random.default_rng(1), time.perf_counter()
+    rates = np.geomspace(5e-4, 0.03, 100) * rng.lognormal(0, 0.01, (draws, 100))
+    book = ecrp.PortfolioDraws(
+        intensity=rates,
+        weights=rng.dirichlet(np.full(10, 300), (draws, 100)),
+        variances=paper.SIGMA["mean"].to_numpy() ** 2 * rng.lognormal(0, 0.3, (draws, 10)),
+        cell=rng.integers(0, 100, policies),
+        loss=np.minimum(rng.lognormal(np.log(80_000), 0.8, policies), 2e6),
+    )
+    mixture = ecrp.aggregate_draws(book, unit, method)
+    mixture.quantile(0.995)
+    seconds, total = time.perf_counter() - start, mixture.predictive
+    share = total.rounding_variance / total.std() ** 2
+    print(f"| {policies:,} | {draws:,} | {method} | {seconds:.1f} | {total.unit:,.0f} | {share:.3%} | {total.quantile(0.995):.6g} |")
+    return seconds, total.unit
+
+
+def main():
+    run(1000, 2, "panjer")  # loads the compiled code
+    print("| Policies | Draws | Engine | Seconds | Unit | Variance added | 99.5% quantile |")
+    met = True
+    for method in ("panjer", "fourier"):
+        full, unit = run(1_000_000, 1000, method)
+        ratios = [full / run(*smaller, method, unit)[0] for smaller in ((100_000, 1000), (1_000_000, 100))]
+        print(f"Ten times the policies costs {ratios[0]:.1f} times, and ten times the draws {ratios[1]:.1f} times.")
+        met &= full < 60 and max(ratios) < 12
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"Peak memory {peak:.2f} GB.")
+    sys.exit(not (met and peak < 2))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,168 @@
+"""The one checked form that both kinds of portfolio take inside the package."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecrp._checks import Floats, Integers, finite, non_negative, sum_to_one
+from ecrp.laws import Law, as_law, is_law
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    """Each event's loss as (life, column), with one column or one for each cause.
+
+    It is `sign` times the law at the position in `law`, or where that is −1 times the fixed amount.
+    """
+
+    amounts: Floats
+    law: Integers | None
+    laws: tuple[Law, ...]
+    sign: int
+
+    @classmethod
+    def parse(cls, given: Any, lives: int, causes: int, sign: int) -> "Losses":
+        try:
+            items = np.array(given, dtype=object) if is_law(given) else np.asarray(given)
+        except ValueError as error:
+            raise ValueError(f"loss must be a rectangular array of numbers: {error}") from error
+        dims = {"life": lives} | ({"factor": causes} if items.ndim > 1 else {})
+        shape = (lives, causes if items.ndim > 1 else 1)
+        if items.dtype != object:
+            return cls(finite("loss", given, **dims).reshape(shape), None, (), sign)
+        distinct = {id(item): item for item in items.flat if is_law(item)}
+        place = {key: i for i, key in enumerate(distinct)}
+        law = np.reshape([place.get(id(item), -1) for item in items.flat], items.shape).astype(np.int64)
+        amounts = finite("loss", np.where(law < 0, items, 0.0), **dims)
+        laws = tuple(map(as_law, distinct.values()))
+        return cls(amounts.reshape(shape), np.broadcast_to(law, amounts.shape).reshape(shape), laws, sign)
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        """E[Y] and E[Y²] as (life, column)."""
+        if self.law is None:
+            return self.sign * self.amounts, self.amounts**2
+        mean, second = np.array([*(law._moments() for law in self.laws), (0, 0)]).T
+        return self.sign * (self.amounts + mean[self.law]), self.amounts**2 + second[self.law]
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Intensity (draw, cell), weights (draw, cell, cause), variances (draw, factor), and the scenarios.
+
+    `loadings` is (scenario, cause, factor). A fixed factor has its value in them, and a variance of 0.
+    """
+
+    intensity: Floats
+    weights: Floats
+    variances: Floats
+    loadings: Floats
+    probabilities: Floats
+
+    def by_cause(self, draw: int) -> Floats:
+        return self.intensity[draw, :, None] * self.weights[draw]
+
+    def take(self, part: slice) -> "Parameters":
+        return replace(
+            self, intensity=self.intensity[part], weights=self.weights[part], variances=self.variances[part]
+        )
+
+    def average(self) -> "Parameters":
+        if (draws := len(self.intensity)) == 1:
+            return self
+        by_cause = np.einsum("dc,dck->ck", self.intensity, self.weights) / draws
+        intensity = by_cause.sum(axis=1)
+        weights = by_cause / np.where(intensity > 0, intensity, 1.0)[:, None]
+        variances = self.variances.mean(axis=0)
+        return replace(self, intensity=intensity[None], weights=weights[None], variances=variances[None])
+
+
+@dataclass(frozen=True, eq=False)
+class Book:
+    """Lives in cells. Each risk group is one more cell, after the others, with these `groups` of members."""
+
+    parameters: Parameters
+    cell: Integers
+    count: Floats
+    loss: Losses | Callable[[int], Any]
+    shift: float | Floats | Callable[[int], Any]
+    sign: int
+    groups: tuple[Integers, ...]
+    fixed: tuple[int, ...]
+
+    @property
+    def draws(self) -> int:
+        return len(self.parameters.intensity)
+
+    @property
+    def cells(self) -> int:
+        return self.parameters.intensity.shape[1]
+
+    @property
+    def varies(self) -> bool:
+        return callable(self.loss) or callable(self.shift)
+
+    def losses(self, draw: int) -> Losses:
+        if isinstance(self.loss, Losses):
+            return self.loss
+        return Losses.parse(self.loss(draw), len(self.cell), self.parameters.weights.shape[-1], self.sign)
+
+    def shifts(self, draw: int) -> tuple[float | Floats, float]:
+        """Each entry's part of the shift, and the whole."""
+        shift = parse_shift(self.shift(draw), len(self.cell)) if callable(self.shift) else self.shift
+        return (0.0, shift) if isinstance(shift, float) else (self.count * shift, float(self.count @ shift))
+
+
+def parse_shift(given: Any, lives: int) -> float | Floats:
+    return finite("shift", given, life=lives) if np.ndim(given) else float(finite("shift", given, life=1)[0])
+
+
+def parse_sign(sign: int) -> int:
+    if sign not in (1, -1):
+        raise ValueError(f"sign is {sign!r}: use 1, or -1 where an event lowers the total")
+    return int(sign)
+
+
+def parse_weights(weights: ArrayLike | None, variances: ArrayLike | None, **rows: int) -> Floats:
+    if (weights is None) != (variances is None):
+        raise ValueError("give both weights and variances, or neither for purely idiosyncratic risk")
+    shares = non_negative("weights", 1.0 if weights is None else weights, **rows, factor=None)
+    remedy = "weights must sum to one over the factors; put the remainder on a factor of variance 0"
+    sum_to_one("weights", shares.sum(axis=-1), remedy)
+    return shares
+
+
+def parse_scenarios(
+    loadings: ArrayLike | None, probabilities: ArrayLike | None, causes: int
+) -> tuple[Floats, Floats]:
+    """Loadings (scenario, cause, factor) and the scenarios' probabilities."""
+    if (probabilities is not None) != (loadings is not None and np.ndim(loadings) == 3):
+        raise ValueError("scenarios need both loadings (scenario, cause, factor) and probabilities (scenario,)")
+    if loadings is None:
+        return np.eye(causes)[None], np.ones(1)
+    chances = non_negative("probabilities", 1.0 if probabilities is None else probabilities, scenario=None)
+    sum_to_one("probabilities", chances.sum(), "the scenarios' probabilities must sum to one")
+    leading = {} if probabilities is None else {"scenario": len(chances)}
+    mix = non_negative("loadings", loadings, **leading, cause=causes, factor=None).reshape(len(chances), causes, -1)
+    remedy = "each cause's loadings must sum to one over the factors, on average over any scenarios"
+    sum_to_one("loadings", chances @ mix.sum(axis=-1), remedy)
+    return mix, chances / chances.sum()
+
+
+def fix(parameters: Parameters, fixed: Mapping[int, float] | None) -> Parameters:
+    """Hold factors at given values."""
+    if not fixed:
+        return parameters
+    loadings, variances = parameters.loadings.copy(), parameters.variances.copy()
+    for factor, value in fixed.items():
+        if not isinstance(factor, int | np.integer) or not 0 <= factor < variances.shape[1]:
+            raise ValueError(f"fixed names factor {factor!r}: use a position from 0 to {variances.shape[1] - 1}")
+        if not 0 <= value < np.inf:
+            raise ValueError(f"factor {factor} is fixed at {value}: give a value of zero or more; the mean is 1")
+        loadings[..., factor] *= value
+        variances[:, factor] = 0.0
+    return replace(parameters, loadings=loadings, variances=variances)

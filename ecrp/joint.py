@@ -1,0 +1,114 @@
+"""The joint distribution of two totals over the same events.
+
+A pair of sizes (i, j) becomes the one size i + n j, where n points hold the first total. Either engine then
+gives the joint probabilities as one long row, to be cut into rows of n.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from ecrp._book import Book, Parameters
+from ecrp._checks import Method, one_of
+from ecrp._fourier import Fourier
+from ecrp._grid import MAX_POINTS, reach
+from ecrp._lattice import Compound, Lattice
+from ecrp._panjer import Panjer
+from ecrp._unit import AverageDraw, choose_lattice, round_numbers
+from ecrp.portfolio import Portfolio
+
+_STEPS = 2000  # on each axis, at most, where the unit is not given
+
+
+def aggregate_joint(
+    first: Portfolio,
+    second: Portfolio,
+    units: tuple[float | None, float | None] = (None, None),
+    method: Method | None = None,
+) -> xr.DataArray:
+    """P(first total = x, second total = y), with the dims ``first`` and ``second`` in money.
+
+    The portfolios differ only in `loss`, `shift` and `sign`: make one from the other with
+    `dataclasses.replace`. Given an event and its cause, the two random losses and their rounding are
+    independent. The default `method` is "fourier", as the recursion is slow on so long a grid. The default
+    `units` give each axis at most 2,000 points.
+    """
+    if not (isinstance(first, Portfolio) and isinstance(second, Portfolio)):
+        raise TypeError("aggregate_joint takes two Portfolios")
+    one_of("method", method or "fourier", "panjer", "fourier")
+    _check_same_events(first._book, second._book)
+    x, y = (_Axis.plan(book._book, unit, method == "panjer") for book, unit in zip((first, second), units, strict=True))
+    if x.points * y.points > MAX_POINTS:
+        raise ValueError(f"the grid has {x.points:,} × {y.points:,} points, above {MAX_POINTS:,}: use larger units")
+    compounds = _pairs(first._book.parameters, x, y)
+    start, points = x.low + x.points * y.low, x.points * y.points
+    if method == "panjer":
+        row = Panjer(1.0, start + points - 1).evaluate(compounds, 0).values[start:]
+    else:
+        engine = Fourier.on_grid(compounds, start, points)
+        row = engine.unfold(engine.evaluate(compounds, 0)).values[:points]
+    coords = {"first": x.values(first._book), "second": y.values(second._book)}
+    pmf = row.reshape(y.points, x.points).T[:: x.direction, :: y.direction]
+    return xr.DataArray(pmf, coords, tuple(coords), "probability")
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One total's lattice and its stretch of the grid, mirrored if `direction` is −1."""
+
+    lattice: Lattice
+    direction: int
+    low: int
+    points: int
+
+    @classmethod
+    def plan(cls, book: Book, unit: float | None, one_sign: bool) -> "_Axis":
+        if unit is None:
+            average = AverageDraw(book, None)
+            fine = average.automatic("fourier")
+            points = average.cost(fine, "fourier")[0]
+            unit = fine.unit if points <= _STEPS else next(round_numbers(2.5 * fine.unit * points / _STEPS, 1))
+        lattice = choose_lattice(book, unit, "fourier", None)
+        compounds = lattice.compounds(book.parameters, 0)
+        if one_sign and lattice.sizes.min(initial=0) < 0 < lattice.sizes.max(initial=0):
+            raise ValueError("Panjer's recursion needs losses of one sign: use method='fourier'")
+        direction = -1 if lattice.sizes.max(initial=0) <= 0 else 1
+        ends = [direction * reach(compound, side) for compound in compounds for side in (1, -1)]
+        return cls(lattice, direction, int(min(ends)), int(max(ends) - min(ends)) + 1)
+
+    def values(self, book: Book) -> np.ndarray:
+        steps = self.direction * (self.low + np.arange(self.points))
+        return book.shifts(0)[1] + self.lattice.unit * steps[:: self.direction]
+
+    def events(self, cause: int) -> sparse.csr_array:
+        """The distribution of an event's size: (size, cell)."""
+        counts = self.lattice.counts[min(cause, len(self.lattice.counts) - 1)]
+        return sparse.csr_array(self.lattice.by_size(sparse.csr_array(counts)))
+
+
+def _pairs(parameters: Parameters, x: _Axis, y: _Axis) -> list[Compound]:
+    by_cause, sizes, rates, causes = parameters.by_cause(0), [], [], []
+    for cause, intensity in enumerate(by_cause.T):
+        both = ((x.events(cause) * intensity) @ y.events(cause).T).tocoo()
+        sizes.append(x.direction * x.lattice.sizes[both.row] + x.points * y.direction * y.lattice.sizes[both.col])
+        rates.append(both.data)
+        causes.append(np.full(both.nnz, cause))
+    distinct, index = np.unique(np.concatenate(sizes), return_inverse=True)
+    shape = (by_cause.shape[1], len(distinct))
+    table = sparse.coo_array((np.concatenate(rates), (np.concatenate(causes), index)), shape).toarray()
+    table[:, distinct == 0] = 0.0
+    return [
+        Compound(distinct, loadings.T @ table, parameters.variances[0], probability)
+        for loadings, probability in zip(parameters.loadings, parameters.probabilities, strict=True)
+    ]
+
+
+def _check_same_events(a: Book, b: Book) -> None:
+    names = [field.name for field in fields(Parameters)]
+    differing = [n for n in names if not np.array_equal(getattr(a.parameters, n), getattr(b.parameters, n))]
+    if [group.tolist() for group in a.groups] != [group.tolist() for group in b.groups]:
+        differing.append("groups")
+    if differing:
+        raise ValueError(f"the portfolios differ in {differing[0]}: only loss, shift and sign may differ")

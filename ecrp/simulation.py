@@ -1,0 +1,94 @@
+"""Monte Carlo of the Bernoulli mixture, in which a life dies at most once: a check on the Poisson model."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecrp._book import Book, Losses
+from ecrp._checks import Floats, Integers, finite, refuse
+from ecrp.distribution import MEASURABLE_MASS, Distribution
+from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
+
+_BLOCK_CELLS = 1_000_000  # simulations times lives held at once
+
+
+def simulate(book: Portfolio | PortfolioDraws, size: int, *, seed: int | None = None) -> Floats:
+    """`size` simulated totals, with no rounding. Given the factors, life i dies with probability mᵢ Σₖ wᵢₖ Λₖ.
+
+    That probability is capped at 1. A life that dies alone and with a risk group counts once. Over draws,
+    each simulation takes one at random.
+    """
+    inner, rng = book_of(book), np.random.default_rng(seed)
+    if not isinstance(size, int | np.integer) or size < 1:
+        raise ValueError(f"size is {size!r}: give the number of simulations")
+    refuse("intensity", book.intensity, book.intensity > 1, "a probability is at most 1; split it over lives")
+    refuse("count", inner.count, inner.count % 1 != 0, "only whole lives can be simulated")
+    totals, draws = np.empty(size), rng.integers(inner.draws, size=size)
+    step = max(1, _BLOCK_CELLS // max(len(inner.cell), inner.cells, 1))
+    for draw in np.unique(draws).tolist():
+        chosen, losses, shift = np.flatnonzero(draws == draw), inner.losses(draw), inner.shifts(draw)[1]
+        for part in np.split(chosen, range(step, len(chosen), step)):
+            totals[part] = shift + _block(inner, losses, draw, len(part), rng)
+    return totals
+
+
+def total_variation(first: Distribution, second: Distribution | ArrayLike) -> float:
+    """½ Σ |P(x) − Q(x)|: the most that the two disagree on the probability of any event.
+
+    `second` is a distribution on the same grid, or a sample, which is rounded to the nearest grid points.
+    A sample of n over k likely points is about 0.4 √(k/n) from its own distribution.
+    """
+    if isinstance(second, Distribution):
+        places, masses = first._units(second.values), second.pmf
+        if not np.isclose(first.unit, second.unit, rtol=1e-12) or np.abs(places - np.rint(places)).max() > 1e-6:
+            raise ValueError("the distributions lie on different grids: aggregate both with the same unit")
+    else:
+        places = first._units(finite("the sample", second, simulation=None))
+        masses = np.full(len(places), 1 / len(places))
+    if any(isinstance(d, Distribution) and d.truncated_mass > MEASURABLE_MASS for d in (first, second)):
+        raise ValueError("a distribution was cut off at max_loss: aggregate it without")
+    index = np.clip(np.rint(places), -1, len(first.pmf)).astype(np.int64) + 1
+    return float(np.abs(np.bincount(index, masses, len(first.pmf) + 2) - np.pad(first.pmf, 1)).sum() / 2)
+
+
+def _block(book: Book, losses: Losses, draw: int, size: int, rng: np.random.Generator) -> Floats:
+    parameters, by_cause = book.parameters, book.parameters.by_cause(draw)
+    variances = np.maximum(parameters.variances[draw], 1e-30)
+    factors = rng.gamma(1 / variances, variances, (size, len(variances)))
+    scenario = rng.choice(len(parameters.probabilities), size, p=parameters.probabilities)
+    causes = np.empty((size, by_cause.shape[1]))
+    for i, loadings in enumerate(parameters.loadings):
+        causes[scenario == i] = factors[scenario == i] @ loadings.T
+    run, life, cell = _deaths(book, causes @ by_cause.T, rng)
+    column = np.zeros(len(run), np.int64)
+    if losses.amounts.shape[1] > 1:
+        # The members of a group share their event's cause.
+        event = np.where(cell >= book.cells - len(book.groups), run * book.cells + cell, -1 - np.arange(len(run)))
+        distinct, index = np.unique(event, return_inverse=True)
+        reached = np.cumsum(causes[run] * by_cause[cell], axis=1)
+        column = (reached[:, :-1] < rng.random(len(distinct))[index, None] * reached[:, -1:]).sum(axis=1)
+    amounts = losses.amounts[life, column]
+    if losses.law is not None:
+        law = losses.law[life, column]
+        for i in np.unique(law[law >= 0]):
+            amounts[law == i] = losses.laws[i]._draw(rng, int((law == i).sum()))
+    return losses.sign * np.bincount(run, amounts, size)
+
+
+def _deaths(book: Book, probability: Floats, rng: np.random.Generator) -> tuple[Integers, Integers, Integers]:
+    """The simulation, the life and the cell of each death, given probabilities (simulation, cell)."""
+    lives = len(book.cell)
+    own = probability[:, :lives] if np.array_equal(book.cell, np.arange(lives)) else probability[:, book.cell]
+    if (book.count == 1).all():
+        flat = np.flatnonzero(rng.random(own.shape) < own)
+    else:
+        flat = np.repeat(np.arange(own.size), rng.binomial(book.count.astype(np.int64), np.minimum(own, 1)).ravel())
+    flats, cells = [flat], [book.cell[flat % max(lives, 1)]]
+    for cell, members in enumerate(book.groups, book.cells - len(book.groups)):
+        struck = np.flatnonzero(rng.random(len(own)) < probability[:, cell])
+        flats.append(np.add.outer(struck * lives, members).ravel())
+        cells.append(np.full(len(flats[-1]), cell))
+    flat, cell_of = np.concatenate(flats), np.concatenate(cells)
+    if book.groups:
+        flat, kept = np.unique(flat, return_index=True)
+        cell_of = cell_of[kept]
+    return flat // max(lives, 1), flat % max(lives, 1), cell_of
