@@ -51,7 +51,9 @@ def plain_fft(book):
     for intensity, weights, variances in zip(book.intensity, book.weights, book.variances, strict=True):
         rates = np.outer(intensity * weights[0], np.append(0, np.ones(200)))
         x = rates.sum(axis=1, keepdims=True) - scipy.fft.rfft(rates, period)
-        pmf = scipy.fft.irfft(np.exp(-(np.log1p(variances[:, None] * x) / variances[:, None]).sum(axis=0)), period)
+        pmf = scipy.fft.irfft(
+            np.exp(-(np.log1p(variances[:, None] * x) / variances[:, None]).sum(axis=0)), period
+        )
         found.append(np.searchsorted(np.cumsum(pmf), 0.995))
     return np.array(found)
 
@@ -74,16 +76,22 @@ def peers():
     row("Reference", "ecrp, Panjer", f"{1e3 * ours:.1f}", quantile)
     draws = reference_draws(1000)
     slow, plain = best(lambda: plain_fft(draws), 1)
-    fast, pruned = best(lambda: ecrp.aggregate_draws(draws, 1, "fourier", workers=1).quantile(0.995).values, 3)
+    fast, pruned = best(
+        lambda: ecrp.aggregate_draws(draws, 1, "fourier", workers=1).quantile(0.995).values, 3
+    )
     row("1,000 draws", "Plain SciPy FFT", f"{slow:.1f}", plain.mean())
     row("1,000 draws", "ecrp, Fourier", f"{fast:.2f}", pruned.mean())
     single = ecrp.Portfolio(np.full(200, 2.5), SIZES, np.ones((200, 1)), [0.01])
-    results = {m: best(lambda m=m: ecrp.aggregate(single, 1, m).quantile(0.995)) for m in ("panjer", "fourier")}
+    results = {
+        m: best(lambda m=m: ecrp.aggregate(single, 1, m).quantile(0.995)) for m in ("panjer", "fourier")
+    }
     if python := os.environ.get("PEER_PYTHON"):
         results |= peer(python, HERE / "peers.py")
     for name, (seconds, value) in results.items():
         row("One factor", name, f"{1e3 * seconds:.1f}", value)
-    print(f"Panjer is {theirs / ours:.1f} times actuar's speed (target 10); Fourier {slow / fast:.1f} times the FFT's (20).")
+    print(
+        f"Panjer is {theirs / ours:.1f} times actuar's speed (target 10); Fourier {slow / fast:.1f} times the FFT's (20)."
+    )
     return theirs / ours >= 10 and slow / fast >= 20 and quantile == expected and (plain == pruned).all()
 
 
@@ -106,10 +114,21 @@ def bernoulli():
         slow, sample = best(lambda book=book: ecrp.simulate(book, 50_000, seed=1), 1)
         fast, dist = best(lambda book=book: ecrp.aggregate(book, 1), 50)
         for name, seconds, quantiles, pmf in (
-            ("Bernoulli", slow, np.quantile(sample, levels), np.bincount(sample.astype(int), minlength=4000) / 50_000),
+            (
+                "Bernoulli",
+                slow,
+                np.quantile(sample, levels),
+                np.bincount(sample.astype(int), minlength=4000) / 50_000,
+            ),
             ("ecrp", fast, dist.quantile(levels), np.diff(dist.cdf(counts), prepend=0)),
         ):
-            row(f"σ² = {variance}", name, *(f"{x:.0f}" for x in quantiles), f"{seconds:.2g}", f"{abs(pmf - exact).sum() / 2:.4f}")
+            row(
+                f"σ² = {variance}",
+                name,
+                *(f"{x:.0f}" for x in quantiles),
+                f"{seconds:.2g}",
+                f"{abs(pmf - exact).sum() / 2:.4f}",
+            )
         ratios.append(slow / fast)
     print(f"Speed-ups of {ratios[0]:,.0f} and {ratios[1]:,.0f} (target 1,000).")
     return min(ratios) >= 1000

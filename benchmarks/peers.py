@@ -18,7 +18,7 @@ def with_aggregate():
 def with_gemact():
     from gemact import Frequency, LossModel, Severity
 
-    steps = {"points": np.arange(1, 201), "cumprobs": np.arange(1, 201) / 200}
+    steps = {"nodes": np.arange(1, 201), "cumprobs": np.arange(1, 201) / 200}
     model = LossModel(
         Frequency("nbinom", {"n": 100, "p": 1 / 6}),
         Severity("pwc", steps),

@@ -141,13 +141,17 @@ def parse_scenarios(
 ) -> tuple[Floats, Floats]:
     """Loadings (scenario, cause, factor) and the scenarios' probabilities."""
     if (probabilities is not None) != (loadings is not None and np.ndim(loadings) == 3):
-        raise ValueError("scenarios need both loadings (scenario, cause, factor) and probabilities (scenario,)")
+        raise ValueError(
+            "scenarios need both loadings (scenario, cause, factor) and probabilities (scenario,)"
+        )
     if loadings is None:
         return np.eye(causes)[None], np.ones(1)
     chances = non_negative("probabilities", 1.0 if probabilities is None else probabilities, scenario=None)
     sum_to_one("probabilities", chances.sum(), "the scenarios' probabilities must sum to one")
     leading = {} if probabilities is None else {"scenario": len(chances)}
-    mix = non_negative("loadings", loadings, **leading, cause=causes, factor=None).reshape(len(chances), causes, -1)
+    mix = non_negative("loadings", loadings, **leading, cause=causes, factor=None).reshape(
+        len(chances), causes, -1
+    )
     remedy = "each cause's loadings must sum to one over the factors, on average over any scenarios"
     sum_to_one("loadings", chances @ mix.sum(axis=-1), remedy)
     return mix, chances / chances.sum()
@@ -160,9 +164,13 @@ def fix(parameters: Parameters, fixed: Mapping[int, float] | None) -> Parameters
     loadings, variances = parameters.loadings.copy(), parameters.variances.copy()
     for factor, value in fixed.items():
         if not isinstance(factor, int | np.integer) or not 0 <= factor < variances.shape[1]:
-            raise ValueError(f"fixed names factor {factor!r}: use a position from 0 to {variances.shape[1] - 1}")
+            raise ValueError(
+                f"fixed names factor {factor!r}: use a position from 0 to {variances.shape[1] - 1}"
+            )
         if not 0 <= value < np.inf:
-            raise ValueError(f"factor {factor} is fixed at {value}: give a value of zero or more; the mean is 1")
+            raise ValueError(
+                f"factor {factor} is fixed at {value}: give a value of zero or more; the mean is 1"
+            )
         loadings[..., factor] *= value
         variances[:, factor] = 0.0
     return replace(parameters, loadings=loadings, variances=variances)

@@ -63,7 +63,9 @@ def non_negative(name: str, given: ArrayLike, **dims: int | None) -> Floats:
 def positions(name: str, given: ArrayLike, size: int) -> Integers:
     """Check a list of positions along a dim of that size."""
     values = non_negative(name, given, life=None)
-    refuse(name, values, (values >= size) | (values % 1 != 0), f"it must be a whole number from 0 to {size - 1}")
+    refuse(
+        name, values, (values >= size) | (values % 1 != 0), f"it must be a whole number from 0 to {size - 1}"
+    )
     index = values.astype(np.int64)
     index.flags.writeable = False
     return index

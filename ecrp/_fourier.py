@@ -71,7 +71,9 @@ class Fourier:
         return cls._pruned(reduce(_lower, compounds), compounds[0].sizes, np.array([first]), points, None)
 
     @classmethod
-    def _pruned(cls, floor: Compound, sizes: Integers, firsts: Integers, points: int, last: int | None) -> "Fourier":
+    def _pruned(
+        cls, floor: Compound, sizes: Integers, firsts: Integers, points: int, last: int | None
+    ) -> "Fourier":
         period = scipy.fft.next_fast_len(points, real=True)
         bound = np.zeros(period // 2 + 1)
         for rates, variance in zip(floor.rates, np.maximum(floor.variances, 1e-100), strict=True):
@@ -116,7 +118,9 @@ class Fourier:
             return piece
         kept = max(self.last + 1 - piece.first, 0)
         above = piece.above + float(pmf[kept:].sum())
-        return piece._replace(first=min(piece.first, self.last), values=pmf[:kept] if kept else np.zeros(1), above=above)
+        return piece._replace(
+            first=min(piece.first, self.last), values=pmf[:kept] if kept else np.zeros(1), above=above
+        )
 
     def _piece(self, values: np.ndarray, draw: int) -> Piece:
         return Piece(int(self.firsts[draw]), values, TAIL_MASS, TAIL_MASS, NOISE)
@@ -134,7 +138,9 @@ class Fourier:
 
     def _shortfalls(self, compound: Compound) -> np.ndarray:
         if self.table is None:
-            return np.array([shortfall(compound.sizes, row, self.period)[self.frequencies] for row in compound.rates])
+            return np.array(
+                [shortfall(compound.sizes, row, self.period)[self.frequencies] for row in compound.rates]
+            )
         whole = len(compound.sizes) == len(self.sizes)
         table = self.table if whole else self.table[np.searchsorted(self.sizes, compound.sizes)]
         return (compound.rates @ table.view(np.float64)).view(complex)

@@ -50,7 +50,9 @@ def occurring(compound: Compound) -> Compound:
     occurs = compound.rates.any(axis=0)
     if occurs.all():
         return compound
-    return compound._replace(sizes=compound.sizes[occurs], rates=np.ascontiguousarray(compound.rates[:, occurs]))
+    return compound._replace(
+        sizes=compound.sizes[occurs], rates=np.ascontiguousarray(compound.rates[:, occurs])
+    )
 
 
 def reach(compound: Compound, direction: int = 1) -> float:

@@ -89,7 +89,9 @@ class Lattice:
         if len(self.counts) == 1:
             rates = self.by_size(self.counts[0] @ by_cause)
         else:
-            rates = self.by_size(np.column_stack([c @ x for c, x in zip(self.counts, by_cause.T, strict=True)]))
+            rates = self.by_size(
+                np.column_stack([c @ x for c, x in zip(self.counts, by_cause.T, strict=True)])
+            )
         rates[self.sizes == 0] = 0.0
         return [
             Compound(self.sizes, loadings.T @ rates.T, parameters.variances[draw], probability)
@@ -101,7 +103,9 @@ class Lattice:
         """With eₙ = Σⱼ jⁿ λₖ[j], factor k's cumulants are e₁, e₂ + σ²e₁² and e₃ + 3σ²e₁e₂ + 2σ⁴e₁³."""
         added = parameters.intensity[draw] @ (self.added * parameters.weights[draw])
         powers, parts = (self.unit * self.sizes) ** np.arange(1, 4)[:, None], []
-        for compound, loadings in zip(compounds, parameters.loadings[parameters.probabilities > 0], strict=True):
+        for compound, loadings in zip(
+            compounds, parameters.loadings[parameters.probabilities > 0], strict=True
+        ):
             (e1, e2, e3), v = powers @ compound.rates.T, compound.variances
             rounding, third = added @ loadings.sum(axis=1), (e3 + v * e1 * (3 * e2 + 2 * v * e1**2)).sum()
             parts.append(Moments(*map(float, (e1.sum(), e2.sum() - rounding, v @ e1**2, 0, rounding, third))))
@@ -148,17 +152,24 @@ def _column(
         fixed = fixed.followed_by(upper)
     each = unit**2 * up * (1 - up)
     if laws:
-        seconds = [unit**2 * float(r.moment @ r.sizes) - x._moments()[1] for r, x in zip(laws, losses.laws, strict=True)]
+        seconds = [
+            unit**2 * float(r.moment @ r.sizes) - x._moments()[1]
+            for r, x in zip(laws, losses.laws, strict=True)
+        ]
         each += np.maximum([*seconds, 0.0], 0.0)[law]
     added = np.bincount(book.cell, book.count * each, minlength=book.cells).astype(float)
 
     rows = [np.column_stack([life, book.cell, law])[law >= 0] if laws else np.zeros((0, 3), np.int64)]
     for cell, members in enumerate(book.groups, book.cells - len(book.groups)):
         own = [
-            laws[law[i]] if law[i] >= 0 else _rounded((below[i] + np.arange(2), np.array([1 - up[i], up[i]])), 1)
+            laws[law[i]]
+            if law[i] >= 0
+            else _rounded((below[i] + np.arange(2), np.array([1 - up[i], up[i]])), 1)
             for i in members
         ]
-        rows.append(np.column_stack(np.broadcast_arrays(members, cell, len(random) + np.arange(len(members)))))
+        rows.append(
+            np.column_stack(np.broadcast_arrays(members, cell, len(random) + np.arange(len(members))))
+        )
         random += _together(own)
         added[cell] = each[members].sum()
     life, cell_of, kind = np.vstack(rows).T

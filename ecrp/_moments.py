@@ -32,5 +32,7 @@ class Moments(NamedTuple):
         table = np.array(parts)
         mixed = cls(*np.average(table, axis=0, weights=probabilities).tolist())
         gap, within = table[:, 0] - mixed.mean, table[:, 1:5].sum(axis=1)
-        between, skew = np.average([gap**2, gap**3 + 3 * gap * within], axis=1, weights=probabilities).tolist()
+        between, skew = np.average(
+            [gap**2, gap**3 + 3 * gap * within], axis=1, weights=probabilities
+        ).tolist()
         return mixed._replace(**{source: getattr(mixed, source) + between}, third=mixed.third + skew)

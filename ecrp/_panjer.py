@@ -20,54 +20,63 @@ from ecrp._checks import Floats, Integers
 from ecrp._grid import TAIL_MASS, check_points, occurring, reach
 from ecrp._lattice import Compound
 from ecrp._piece import Piece
-from ecrp._vector import BLOCK, convolve_block
+from ecrp._vector import BLOCK, gather_block, scatter_block
 
 # Low enough that one block's growth above it cannot overflow.
 CEILING = 2.0**300
 
 
-@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_compiled = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+
+@_compiled
+def _responses(sizes: Integers, terms: Floats) -> Floats:
+    """What a unit added to hₖ[s] adds, in all, to hₖ[s + b] and to (s + b) g[s + b]: (factor, b, 2)."""
+    response = np.zeros((len(terms), BLOCK, 2))
+    for k in range(len(terms)):
+        response[k, 0, 0] = 1.0
+        for b in range(1, BLOCK):
+            for i in range(np.searchsorted(sizes, b, side="right")):
+                for r in range(2):
+                    response[k, b, r] += terms[k, i, r] * response[k, b - sizes[i], 0]
+    return response
+
+
+@_compiled
 def _recurse(points: int, sizes: Integers, terms: Floats, keep: bool) -> tuple[Floats, Floats, int]:
     """Run from g[0] = 1; return g, h (whole only with `keep`) and the power of 2 that they were divided by.
 
     `terms[k, i]` is (σₖ² λₖ[j] / dₖ, j λₖ[j] / dₖ) for j = `sizes[i]`. Each block of points first takes all
-    that earlier blocks add to it, while its own h is still 0, and then what its points add to each other.
+    that earlier blocks add to it, while its own h is still 0. What its points add to each other is linear
+    in those sums and in g, so one short recursion for g is all that runs point by point.
     """
     factors, width = len(terms), sizes[-1]
     padded = (points // BLOCK + 1) * BLOCK
     g = np.zeros(padded)
     # Only the last `width` values of h are read, so it is a sliding window that stays in cache.
     h = np.zeros((factors, width + (padded if keep else min(padded, max(width, 128) + BLOCK))))
-    sums = np.zeros((factors, 2, BLOCK))
-    short = np.searchsorted(sizes, np.arange(BLOCK), side="right")
+    response = _responses(sizes, terms)
+    feedback = response[:, :, 1].sum(axis=0)
+    inflow, total = np.zeros((factors, BLOCK)), np.zeros(BLOCK)
     now, exponent, first_alive = width, 0, 0
     for start in range(0, points, BLOCK):
         if now + BLOCK > h.shape[1]:
             for k in range(factors):
                 row = h[k]
                 for i in range(width):
+                    # An unsigned index spares the test for a negative one.
                     row[np.uint64(i)] = row[np.uint64(now - width + i)]
                 row[width:] = 0.0
             now = width
-        for k in range(factors):
-            convolve_block(sizes, terms[k], h[k], now, sums[k])
+        gather_block(sizes, terms, response, h, now, inflow, total)
         largest = 0.0
         for b in range(BLOCK):
-            total = 0.0
-            for k in range(factors):
-                plain, sized = sums[k, 0, b], sums[k, 1, b]
-                for i in range(short[b]):
-                    # An unsigned index spares the test for a negative one.
-                    past = h[k, np.uint64(now + b - sizes[i])]
-                    plain += terms[k, i, 0] * past
-                    sized += terms[k, i, 1] * past
-                sums[k, 0, b] = plain
-                total += sized
-            value = total / (start + b) if start + b else 1.0
-            g[start + b] = value
-            largest = max(largest, value)
-            for k in range(factors):
-                h[k, np.uint64(now + b)] = value + sums[k, 0, b]
+            value = total[b]
+            for earlier in range(b):
+                value += feedback[np.uint64(b - earlier)] * total[earlier]
+            total[b] = g[start + b] = value * (1 / (start + b)) if start + b else 1.0
+            largest = max(largest, total[b])
+        scatter_block(response, inflow, total, h, now)
         now += BLOCK
         if CEILING < largest < np.inf:
             bits = int(math.log2(largest))

@@ -34,14 +34,22 @@ class Solver:
     start: int = 0
 
     @classmethod
-    def plan(cls, book: Book, unit: float | None, method: Method | None, max_loss: float | None = None) -> "Solver":
-        signs = set().union(*(_signs(book.losses(draw)) for draw in range(book.draws if callable(book.loss) else 1)))
+    def plan(
+        cls, book: Book, unit: float | None, method: Method | None, max_loss: float | None = None
+    ) -> "Solver":
+        signs = set().union(
+            *(_signs(book.losses(draw)) for draw in range(book.draws if callable(book.loss) else 1))
+        )
         method = method or ("fourier" if len(signs) == 2 else "panjer")
         one_of("method", method, "panjer", "fourier")
-        shifts = np.resize([book.shifts(d)[1] for d in range(book.draws if callable(book.shift) else 1)], book.draws)
+        shifts = np.resize(
+            [book.shifts(d)[1] for d in range(book.draws if callable(book.shift) else 1)], book.draws
+        )
         if max_loss is not None:
             if -1 in signs or np.ptp(shifts):
-                raise ValueError("max_loss needs losses of zero or more, and one shift for all draws: leave it out")
+                raise ValueError(
+                    "max_loss needs losses of zero or more, and one shift for all draws: leave it out"
+                )
             max_loss = positive("max_loss less the shift" if shifts[0] else "max_loss", max_loss - shifts[0])
         lattice = choose_lattice(book, unit, method, max_loss)
         unit = lattice.unit
@@ -68,14 +76,20 @@ class Solver:
         return replace(self, parameters=part, source=source, start=chunk.start)
 
     def lattice(self, draw: int) -> Lattice:
-        return self.source if isinstance(self.source, Lattice) else Lattice.from_book(self.source, self.unit, draw)
+        return (
+            self.source
+            if isinstance(self.source, Lattice)
+            else Lattice.from_book(self.source, self.unit, draw)
+        )
 
     def evaluate(self, draw: int) -> tuple[Piece, Moments]:
         """The engine's result without the shift, and the moments with it."""
         lattice = self.lattice(draw)
         compounds = lattice.compounds(self.parameters, draw - self.start)
         moments = lattice.moments(self.parameters, draw - self.start, compounds)
-        return self.engine.evaluate(compounds, draw), moments._replace(mean=moments.mean + float(self.shifts[draw]))
+        return self.engine.evaluate(compounds, draw), moments._replace(
+            mean=moments.mean + float(self.shifts[draw])
+        )
 
     def distribution(self, piece: Piece, moments: Moments, draw: int) -> Distribution:
         return Distribution(self.unit, self.engine.unfold(piece), float(self.shifts[draw]), moments)

@@ -56,7 +56,9 @@ class Contributions:
         """Sums along ``group``, given a label for each life."""
         names = np.asarray(labels)
         if names.shape != self.value_at_risk.shape:
-            raise ValueError(f"labels has shape {names.shape}: give one for each of {self.value_at_risk.size} lives")
+            raise ValueError(
+                f"labels has shape {names.shape}: give one for each of {self.value_at_risk.size} lives"
+            )
         groups, index = np.unique(names.astype(str) if names.dtype == object else names, return_inverse=True)
         sums = {name: ("group", np.bincount(index, getattr(self, name).values)) for name in _MEASURES}
         return xr.Dataset(sums, {"group": groups})
@@ -113,9 +115,17 @@ def sensitivities(
         scale = solver.unit / atom * (v > total._piece.first)
         payoff = Payoff(v, 1, scale * overshoot, scale, 0.0)
     else:
-        payoff = Payoff(v, 1, 0, 0, solver.unit / (1 - q)) if tail == "upper" else Payoff(v, -1, 0, 0, -solver.unit / q)
-    parts = Runner().map(lambda chunk: lambda: [_differentiate(solver, payoff, d) for d in chunk], inner.draws)
-    by_cause, variances = (np.array(x) / inner.draws for x in zip(*(row for part in parts for row in part), strict=True))
+        payoff = (
+            Payoff(v, 1, 0, 0, solver.unit / (1 - q))
+            if tail == "upper"
+            else Payoff(v, -1, 0, 0, -solver.unit / q)
+        )
+    parts = Runner().map(
+        lambda chunk: lambda: [_differentiate(solver, payoff, d) for d in chunk], inner.draws
+    )
+    by_cause, variances = (
+        np.array(x) / inner.draws for x in zip(*(row for part in parts for row in part), strict=True)
+    )
     variances[:, list(inner.fixed)] = 0.0
     parameters, cause = inner.parameters, "factor" if book.loadings is None else "cause"
     result = xr.Dataset(
@@ -172,7 +182,9 @@ def _allocate(book: Book, solver: Solver, payoffs: Sequence[Payoff], chunk: rang
             for total, payoff in zip(sums, payoffs, strict=True):
                 raised = compound.probability * _expect(payoff, first, rows[1:], lattice.sizes, move)
                 steps = math.floor(move) + np.arange(2)
-                weights = compound.probability * payoff.expect(first, rows[:1], steps)[0] * [1 - move % 1, move % 1]
+                weights = (
+                    compound.probability * payoff.expect(first, rows[:1], steps)[0] * [1 - move % 1, move % 1]
+                )
                 total[:lives] += lattice.by_life((loadings @ raised).T, book.parameters.by_cause(draw), lives)
                 total[:lives] += own * weights.sum()
                 total[lives:-1] += solver.unit * (compound.rates * raised) @ lattice.sizes
@@ -188,5 +200,7 @@ def _differentiate(solver: Solver, payoff: Payoff, draw: int) -> tuple[Floats, F
     for compound, loadings, (first, rows, *_) in _scenarios(solver, lattice, draw):
         raised = _expect(payoff, first, rows[1:], np.append(lattice.sizes, 0), move)
         by_size += compound.probability * loadings @ (raised[:, :-1] - raised[:, -1:])
-        variances += compound.probability * _expect(payoff, first, by_variance(compound, rows[0]), zero, move)[:, 0]
+        variances += (
+            compound.probability * _expect(payoff, first, by_variance(compound, rows[0]), zero, move)[:, 0]
+        )
     return lattice.by_cell(by_size.T), variances

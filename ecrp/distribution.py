@@ -125,7 +125,9 @@ class Distribution:
             beyond = max(self.mean() - self.values @ self.pmf - above * self._value(last), 0.0)
         if tail == "lower":
             return _plain(self.unit * excess_over(self.pmf[::-1], last - units))
-        return _plain(self.unit * (excess_over(self.pmf, units) + above * np.maximum(last - units, 0)) + beyond)
+        return _plain(
+            self.unit * (excess_over(self.pmf, units) + above * np.maximum(last - units, 0)) + beyond
+        )
 
     def __repr__(self) -> str:
         return f"Distribution(mean {self.mean():,.6g}, sd {self.std():,.6g}, {len(self.pmf):,} steps of {self.unit:g})"

@@ -39,9 +39,14 @@ def aggregate_joint(
         raise TypeError("aggregate_joint takes two Portfolios")
     one_of("method", method or "fourier", "panjer", "fourier")
     _check_same_events(first._book, second._book)
-    x, y = (_Axis.plan(book._book, unit, method == "panjer") for book, unit in zip((first, second), units, strict=True))
+    x, y = (
+        _Axis.plan(book._book, unit, method == "panjer")
+        for book, unit in zip((first, second), units, strict=True)
+    )
     if x.points * y.points > MAX_POINTS:
-        raise ValueError(f"the grid has {x.points:,} × {y.points:,} points, above {MAX_POINTS:,}: use larger units")
+        raise ValueError(
+            f"the grid has {x.points:,} × {y.points:,} points, above {MAX_POINTS:,}: use larger units"
+        )
     compounds = _pairs(first._book.parameters, x, y)
     start, points = x.low + x.points * y.low, x.points * y.points
     if method == "panjer":
@@ -69,7 +74,9 @@ class _Axis:
             average = AverageDraw(book, None)
             fine = average.automatic("fourier")
             points = average.cost(fine, "fourier")[0]
-            unit = fine.unit if points <= _STEPS else next(round_numbers(2.5 * fine.unit * points / _STEPS, 1))
+            unit = (
+                fine.unit if points <= _STEPS else next(round_numbers(2.5 * fine.unit * points / _STEPS, 1))
+            )
         lattice = choose_lattice(book, unit, "fourier", None)
         compounds = lattice.compounds(book.parameters, 0)
         if one_sign and lattice.sizes.min(initial=0) < 0 < lattice.sizes.max(initial=0):
@@ -92,7 +99,9 @@ def _pairs(parameters: Parameters, x: _Axis, y: _Axis) -> list[Compound]:
     by_cause, sizes, rates, causes = parameters.by_cause(0), [], [], []
     for cause, intensity in enumerate(by_cause.T):
         both = ((x.events(cause) * intensity) @ y.events(cause).T).tocoo()
-        sizes.append(x.direction * x.lattice.sizes[both.row] + x.points * y.direction * y.lattice.sizes[both.col])
+        sizes.append(
+            x.direction * x.lattice.sizes[both.row] + x.points * y.direction * y.lattice.sizes[both.col]
+        )
         rates.append(both.data)
         causes.append(np.full(both.nnz, cause))
     distinct, index = np.unique(np.concatenate(sizes), return_inverse=True)

@@ -52,7 +52,9 @@ class Mixture:
         return self._measure("cdf", Distribution.cdf, "amount", x)
 
     def quantile(self, q: ArrayLike, *, interpolate: bool = False) -> xr.DataArray:
-        return self._measure("quantile", partial(Distribution.quantile, interpolate=interpolate), "level", levels(q))
+        return self._measure(
+            "quantile", partial(Distribution.quantile, interpolate=interpolate), "level", levels(q)
+        )
 
     def expected_shortfall(self, q: ArrayLike, tail: Tail = "upper") -> xr.DataArray:
         measure = partial(Distribution.expected_shortfall, tail=tail)
@@ -103,14 +105,18 @@ class Mixture:
 def mix(solver: Solver, runner: Runner) -> Mixture:
     """Stream through the draws once."""
     total, moments, kept = None, [], {}
-    for piece, some, small in runner.map(lambda chunk: partial(_summarise, solver.take(chunk), chunk), solver.draws):
+    for piece, some, small in runner.map(
+        lambda chunk: partial(_summarise, solver.take(chunk), chunk), solver.draws
+    ):
         total = piece if total is None else solver.engine.add(total, piece)
         moments += some
         kept.update(small)
     assert total is not None
     mixed, up = Moments.mix(moments, None, "parameters"), solver.moves % 1
     mixed = mixed._replace(rounding=mixed.rounding + solver.unit**2 * float(np.mean(up * (1 - up))))
-    return Mixture(solver.distribution(total.scaled(1 / solver.draws), mixed, 0), moments, kept, solver, runner)
+    return Mixture(
+        solver.distribution(total.scaled(1 / solver.draws), mixed, 0), moments, kept, solver, runner
+    )
 
 
 def _summarise(solver: Solver, chunk: range) -> tuple[Piece, list[Moments], Kept]:
@@ -128,7 +134,11 @@ def _summarise(solver: Solver, chunk: range) -> tuple[Piece, list[Moments], Kept
 
 
 def _apply(
-    solver: Solver, chunk: range, known: dict[int, tuple[Piece, Moments]], measure: Callable[..., Any], at: Floats
+    solver: Solver,
+    chunk: range,
+    known: dict[int, tuple[Piece, Moments]],
+    measure: Callable[..., Any],
+    at: Floats,
 ) -> list[Any]:
     return [measure(solver.distribution(*(known.get(d) or solver.evaluate(d)), d), at) for d in chunk]
 

@@ -83,10 +83,14 @@ class Portfolio:
         loadings, probabilities = parse_scenarios(self.loadings, self.probabilities, weights.shape[-1])
         given = 0.0 if self.variances is None else self.variances
         variances = non_negative("variances", given, factor=loadings.shape[-1])
-        vars(self).update(intensity=intensity, weights=weights, variances=variances, groups=tuple(self.groups))
+        vars(self).update(
+            intensity=intensity, weights=weights, variances=variances, groups=tuple(self.groups)
+        )
         members = tuple(_members(i, group, lives) for i, group in enumerate(self.groups))
         if members:
-            joint = non_negative("the groups' intensity", [group.intensity for group in self.groups], group=None)
+            joint = non_negative(
+                "the groups' intensity", [group.intensity for group in self.groups], group=None
+            )
             intensity = np.append(intensity, joint)
             weights = np.vstack([weights, _group_weights(self.groups, weights.shape[-1])])
         parameters = Parameters(intensity[None], weights[None], variances[None], loadings, probabilities)
@@ -175,7 +179,9 @@ def _members(position: int, group: RiskGroup, lives: int) -> np.ndarray:
         raise TypeError(f"groups[{position}] is a {type(group).__name__}: give RiskGroup(members, intensity)")
     members = positions(f"groups[{position}].members", group.members, lives)
     if not 0 < len(members) == len(set(members)):
-        raise ValueError(f"groups[{position}].members is {members.tolist()}: name one life or more, each once")
+        raise ValueError(
+            f"groups[{position}].members is {members.tolist()}: name one life or more, each once"
+        )
     return members
 
 

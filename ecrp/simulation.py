@@ -39,7 +39,10 @@ def total_variation(first: Distribution, second: Distribution | ArrayLike) -> fl
     """
     if isinstance(second, Distribution):
         places, masses = first._units(second.values), second.pmf
-        if not np.isclose(first.unit, second.unit, rtol=1e-12) or np.abs(places - np.rint(places)).max() > 1e-6:
+        if (
+            not np.isclose(first.unit, second.unit, rtol=1e-12)
+            or np.abs(places - np.rint(places)).max() > 1e-6
+        ):
             raise ValueError("the distributions lie on different grids: aggregate both with the same unit")
     else:
         places = first._units(finite("the sample", second, simulation=None))
@@ -62,7 +65,9 @@ def _block(book: Book, losses: Losses, draw: int, size: int, rng: np.random.Gene
     column = np.zeros(len(run), np.int64)
     if losses.amounts.shape[1] > 1:
         # The members of a group share their event's cause.
-        event = np.where(cell >= book.cells - len(book.groups), run * book.cells + cell, -1 - np.arange(len(run)))
+        event = np.where(
+            cell >= book.cells - len(book.groups), run * book.cells + cell, -1 - np.arange(len(run))
+        )
         distinct, index = np.unique(event, return_inverse=True)
         reached = np.cumsum(causes[run] * by_cause[cell], axis=1)
         column = (reached[:, :-1] < rng.random(len(distinct))[index, None] * reached[:, -1:]).sum(axis=1)
@@ -81,7 +86,9 @@ def _deaths(book: Book, probability: Floats, rng: np.random.Generator) -> tuple[
     if (book.count == 1).all():
         flat = np.flatnonzero(rng.random(own.shape) < own)
     else:
-        flat = np.repeat(np.arange(own.size), rng.binomial(book.count.astype(np.int64), np.minimum(own, 1)).ravel())
+        flat = np.repeat(
+            np.arange(own.size), rng.binomial(book.count.astype(np.int64), np.minimum(own, 1)).ravel()
+        )
     flats, cells = [flat], [book.cell[flat % max(lives, 1)]]
     for cell, members in enumerate(book.groups, book.cells - len(book.groups)):
         struck = np.flatnonzero(rng.random(len(own)) < probability[:, cell])

@@ -25,7 +25,9 @@ def books(draw, signed=None, largest_variance=0.5):
         factors = draw(st.integers(1, 3))
         loadings, chances = rng.random((scenarios, causes, factors)), rng.dirichlet(np.ones(scenarios))
         loadings /= (chances @ loadings.sum(axis=-1))[:, None]
-        options = {"loadings": loadings, "probabilities": chances} if scenarios > 1 else {"loadings": loadings[0]}
+        options = (
+            {"loadings": loadings, "probabilities": chances} if scenarios > 1 else {"loadings": loadings[0]}
+        )
     if draw(st.booleans()):
         options["groups"] = [ecrp.RiskGroup([1, 0], 0.1, rng.dirichlet(np.ones(causes)))]
     if draw(st.booleans()):
@@ -83,7 +85,9 @@ def brute_force(book):
             if k in (book.fixed or {}):
                 rates, variance = rates * book.fixed[k], 0
             mean = rates.sum()
-            number = stats.nbinom(1 / variance, 1 / (1 + variance * mean)) if variance else stats.poisson(mean)
+            number = (
+                stats.nbinom(1 / variance, 1 / (1 + variance * mean)) if variance else stats.poisson(mean)
+            )
             part, power = 0, nothing
             for probability in number.pmf(np.arange(60)):
                 part, power = part + probability * power, convolve(power, rates / mean)
@@ -93,5 +97,11 @@ def brute_force(book):
 
 
 def methods(book):
-    values = [size for i in range(len(book.intensity)) for c in range(book.weights.shape[1]) for size in outcomes(book, i, c) if outcomes(book, i, c)[size] > 0]
+    values = [
+        size
+        for i in range(len(book.intensity))
+        for c in range(book.weights.shape[1])
+        for size in outcomes(book, i, c)
+        if outcomes(book, i, c)[size] > 0
+    ]
     return ["fourier"] if min(values) < 0 < max(values) else ["panjer", "fourier"]

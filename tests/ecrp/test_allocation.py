@@ -18,7 +18,10 @@ def test_contributions_sum_to_the_measure_on_both_engines(book, tail):
     found = []
     for method in methods(book):
         dist, parts = ecrp.aggregate(book, 1, method), ecrp.contributions(book, q, 1, method, tail=tail)
-        for name, total in (("value_at_risk", dist.quantile(q)), ("expected_shortfall", dist.expected_shortfall(q, tail))):
+        for name, total in (
+            ("value_at_risk", dist.quantile(q)),
+            ("expected_shortfall", dist.expected_shortfall(q, tail)),
+        ):
             total = pytest.approx(total, rel=1e-9, abs=1e-9)
             assert float(getattr(parts, name).sum() + parts.unallocated[name]) == total
             assert float(parts.by_factor[name].sum()) + np.sum(book.shift) == total
@@ -44,7 +47,9 @@ def test_contributions_match_enumeration(method):
 def test_contributions_of_a_book_whose_first_probability_underflows():
     book = ecrp.Portfolio([3000, 900, 2], [1, 3, 500], [[0.5, 0.3, 0.2]] * 3, [0, 0.001, 0.05])
     total = ecrp.aggregate(book).expected_shortfall(0.995)
-    panjer, fourier = (ecrp.contributions(book, 0.995, method=m).expected_shortfall for m in ("panjer", "fourier"))
+    panjer, fourier = (
+        ecrp.contributions(book, 0.995, method=m).expected_shortfall for m in ("panjer", "fourier")
+    )
     assert float(panjer.sum()) == pytest.approx(total, rel=1e-9)
     np.testing.assert_allclose(panjer, fourier, rtol=1e-8)
 
@@ -56,7 +61,9 @@ def test_derivatives_match_finite_differences(book, tail, measure):
 
     def value(**change):
         dist = ecrp.aggregate(replace(book, **change), 1, methods(book)[0])
-        return dist.quantile(q, interpolate=True) if measure == "quantile" else dist.expected_shortfall(q, tail)
+        return (
+            dist.quantile(q, interpolate=True) if measure == "quantile" else dist.expected_shortfall(q, tail)
+        )
 
     def slope(changed):
         """One-sided, as a variance may be 0, and of second order."""
@@ -90,7 +97,9 @@ def test_over_draws_the_measure_is_the_predictive_one(method):
     )
     total = ecrp.aggregate_draws(book, 1).predictive.expected_shortfall(0.99)
     parts = ecrp.contributions(book, 0.99, 1, method)
-    assert float(parts.expected_shortfall.sum() + parts.unallocated["expected_shortfall"]) == pytest.approx(total, rel=1e-9)
+    assert float(parts.expected_shortfall.sum() + parts.unallocated["expected_shortfall"]) == pytest.approx(
+        total, rel=1e-9
+    )
     assert abs(parts.unallocated["expected_shortfall"]) < 0.1
     moved = ecrp.aggregate_draws(replace(book, intensity=book.intensity + 1e-7), 1).predictive
     slope = ecrp.sensitivities(book, 0.99, 1, method)["intensity"].sum()

@@ -23,18 +23,25 @@ def test_both_engines_match_brute_force(book):
         assert dist.skewness() == pytest.approx(pmf @ (values - mean) ** 3 / variance**1.5, abs=1e-5)
         for q in (0.01, 0.99):
             assert dist.quantile(q) == pytest.approx(values[np.searchsorted(cumulative[1:], q)])
-            upper, lower = np.diff(np.maximum(cumulative, q)) / (1 - q), np.diff(np.minimum(cumulative, q)) / q
+            upper, lower = (
+                np.diff(np.maximum(cumulative, q)) / (1 - q),
+                np.diff(np.minimum(cumulative, q)) / q,
+            )
             assert dist.expected_shortfall(q) == pytest.approx(upper @ values, abs=1e-6)
             assert dist.expected_shortfall(q, "lower") == pytest.approx(lower @ values, abs=1e-6)
         gaps = values - np.array([[-2000], [mean], [2000]])
         for tail, side in (("upper", 1), ("lower", -1)):
-            assert dist.stop_loss([-2000, mean, 2000], tail) == pytest.approx(np.maximum(side * gaps, 0) @ pmf, abs=1e-7)
+            assert dist.stop_loss([-2000, mean, 2000], tail) == pytest.approx(
+                np.maximum(side * gaps, 0) @ pmf, abs=1e-7
+            )
 
 
 @pytest.mark.parametrize("scale", [50, 20_000])
 def test_the_engines_agree_on_large_books(scale):
     rng = np.random.default_rng(1)
-    book = ecrp.Portfolio(np.full(90, scale / 90), rng.uniform(0, 40, 90), rng.dirichlet(np.ones(3), 90), [0, 1e-3, 0.02])
+    book = ecrp.Portfolio(
+        np.full(90, scale / 90), rng.uniform(0, 40, 90), rng.dirichlet(np.ones(3), 90), [0, 1e-3, 0.02]
+    )
     panjer, fourier = (ecrp.aggregate(book, 1, method) for method in ("panjer", "fourier"))
     np.testing.assert_allclose(fourier.cdf(panjer.values), panjer.cdf(panjer.values), atol=1e-10)
     short = ecrp.aggregate(book, 1, "fourier", max_loss=panjer.quantile(0.9))
@@ -63,7 +70,14 @@ def test_gamma_losses_give_actuars_figures():
 
 @pytest.mark.parametrize(
     "law",
-    [stats.gamma(0.3, scale=50), stats.beta(0.5, 0.5, scale=7), stats.lognorm(1), stats.norm(3, 0.01), stats.poisson(4), stats.rv_discrete(values=([0.5, 7], [0.4, 0.6]))],
+    [
+        stats.gamma(0.3, scale=50),
+        stats.beta(0.5, 0.5, scale=7),
+        stats.lognorm(1),
+        stats.norm(3, 0.01),
+        stats.poisson(4),
+        stats.rv_discrete(values=([0.5, 7], [0.4, 0.6])),
+    ],
 )
 @pytest.mark.parametrize("unit", [None, 2])
 def test_rounding_a_distribution_keeps_its_mean_and_reports_its_variance(law, unit):
@@ -97,6 +111,8 @@ def test_a_joint_distribution_is_that_of_two_poisson_counts(method):
     payments = ecrp.Portfolio([2, 3], [10, 0])
     joint = ecrp.aggregate_joint(payments, replace(payments, loss=[1, 1], shift=50, sign=-1), method=method)
     claims, deaths = joint["first"].values[:, None] / 10, 50 - joint["second"].values
-    np.testing.assert_allclose(joint, stats.poisson.pmf(claims, 2) * stats.poisson.pmf(deaths - claims, 3), atol=1e-13)
+    np.testing.assert_allclose(
+        joint, stats.poisson.pmf(claims, 2) * stats.poisson.pmf(deaths - claims, 3), atol=1e-13
+    )
     with pytest.raises(ValueError, match="differ in intensity"):
         ecrp.aggregate_joint(payments, replace(payments, intensity=[1, 1]))

@@ -66,17 +66,24 @@ def test_the_engines_agree_draw_by_draw(book):
 
 @pytest.mark.parametrize("method", ["panjer", "fourier"])
 def test_losses_and_shifts_that_depend_on_the_draw(method):
-    book = ecrp.PortfolioDraws(intensity=[[40], [70]], cell=[0], loss=lambda d: [2 - 3 * d], shift=lambda d: 500.25 * d)
+    book = ecrp.PortfolioDraws(
+        intensity=[[40], [70]], cell=[0], loss=lambda d: [2 - 3 * d], shift=lambda d: 500.25 * d
+    )
     mix = ecrp.aggregate_draws(book, 1, method)
     x = mix.predictive.values
     second = 0.75 * stats.poisson.pmf(500 - x, 70) + 0.25 * stats.poisson.pmf(501 - x, 70)
     np.testing.assert_allclose(mix.predictive.pmf, (stats.poisson.pmf(x / 2, 40) + second) / 2, atol=1e-13)
-    assert mix.quantile(0.9).values.tolist() == [2 * stats.poisson.ppf(0.9, 40), 500.25 - stats.poisson.ppf(0.1, 70)]
+    assert mix.quantile(0.9).values.tolist() == [
+        2 * stats.poisson.ppf(0.9, 40),
+        500.25 - stats.poisson.ppf(0.1, 70),
+    ]
     assert mix.predictive.std() ** 2 == pytest.approx(mix.predictive.pmf @ (x - mix.predictive.mean()) ** 2)
 
 
 def test_variance_by_source():
-    book = ecrp.PortfolioDraws(intensity=[[10], [30]], weights=np.ones((2, 1, 1)), variances=[[0.1], [0.2]], cell=[0], loss=[1.5])
+    book = ecrp.PortfolioDraws(
+        intensity=[[10], [30]], weights=np.ones((2, 1, 1)), variances=[[0.1], [0.2]], cell=[0], loss=[1.5]
+    )
     split = ecrp.aggregate_draws(book, 1).variance_split().to_series().to_dict()
     assert split == pytest.approx({"chance": 45, "factors": 2.25 * 95, "parameters": 225, "rounding": 5})
 
@@ -95,7 +102,12 @@ def test_monte_carlo_error_is_the_spread_over_repeated_runs(measure):
 def test_dask_gives_the_same_results(book):
     distributed = pytest.importorskip("distributed")
     local = {method: ecrp.aggregate_draws(book, 1, method) for method in ("panjer", "fourier")}
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         for method, expected in local.items():
             mix = ecrp.aggregate_draws(book, 1, method, executor=client.get_executor())

@@ -10,7 +10,11 @@ import ecrp
 def test_identical_lives_are_binomial():
     book = ecrp.Portfolio(np.full(20, 0.4), 3, shift=60, sign=-1)
     deaths = (60 - ecrp.simulate(book, 40_000, seed=1)) / 3
-    np.testing.assert_allclose(np.bincount(deaths.astype(int), minlength=21) / 40_000, stats.binom.pmf(range(21), 20, 0.4), atol=0.006)
+    np.testing.assert_allclose(
+        np.bincount(deaths.astype(int), minlength=21) / 40_000,
+        stats.binom.pmf(range(21), 20, 0.4),
+        atol=0.006,
+    )
 
 
 def test_rare_events_agree_with_the_exact_distribution_under_every_extension():
@@ -41,7 +45,9 @@ def test_total_variation():
     a, b = (ecrp.aggregate(ecrp.Portfolio([mean], 2)) for mean in (5, 60))
     k = np.arange(200)
     expected = np.abs(stats.poisson.pmf(k, 5) - stats.poisson.pmf(k, 60)).sum() / 2
-    assert [ecrp.total_variation(a, b), ecrp.total_variation(b, a)] == pytest.approx([expected] * 2, abs=1e-12)
+    assert [ecrp.total_variation(a, b), ecrp.total_variation(b, a)] == pytest.approx(
+        [expected] * 2, abs=1e-12
+    )
     assert ecrp.total_variation(a, [4, 4.2, -8, 1000]) == pytest.approx(1 - stats.poisson.pmf(2, 5))
     with pytest.raises(ValueError, match="different grids"):
         ecrp.total_variation(a, ecrp.aggregate(ecrp.Portfolio([5], 3)))
