@@ -70,10 +70,14 @@ def row(*cells):
 def peers():
     row("Book", "Engine", "ms a draw", "99.5% quantile")
     book = ecrp.Portfolio(np.full(200, 2.5), SIZES, np.full((200, 10), 0.1), VARIANCES)
-    ours, quantile = best(lambda: ecrp.aggregate(book, 1).quantile(0.995), 30)
+    ours, quantile = best(lambda: ecrp.aggregate(book, 1).quantile(0.995), 200)
     theirs, expected = peer("Rscript", HERE / "actuar.R", str(POINTS), *map(str, VARIANCES))
     row("Reference", "actuar", f"{1e3 * theirs:.0f}", expected)
     row("Reference", "ecrp, Panjer", f"{1e3 * ours:.1f}", quantile)
+    mixed = np.random.default_rng(1).dirichlet(np.full(10, 50), 200)
+    varied = ecrp.Portfolio(np.full(200, 2.5), SIZES, mixed, VARIANCES)
+    seconds, value = best(lambda: ecrp.aggregate(varied, 1).quantile(0.995), 200)
+    row("Weights differ by life", "ecrp, Panjer", f"{1e3 * seconds:.1f}", value)
     draws = reference_draws(1000)
     slow, plain = best(lambda: plain_fft(draws), 1)
     fast, pruned = best(
@@ -90,7 +94,8 @@ def peers():
     for name, (seconds, value) in results.items():
         row("One factor", name, f"{1e3 * seconds:.1f}", value)
     print(
-        f"Panjer is {theirs / ours:.1f} times actuar's speed (target 10); Fourier {slow / fast:.1f} times the FFT's (20)."
+        f"Panjer is {theirs / ours:.1f} times actuar's speed (target 10); "
+        f"Fourier {slow / fast:.1f} times the FFT's (20)."
     )
     return theirs / ours >= 10 and slow / fast >= 20 and quantile == expected and (plain == pruned).all()
 

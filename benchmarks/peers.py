@@ -6,8 +6,6 @@ Run by `benchmarks.engines` in an environment of their own. Prints {name: [secon
 import json
 import timeit
 
-import numpy as np
-
 
 def with_aggregate():
     from aggregate import build
@@ -18,10 +16,10 @@ def with_aggregate():
 def with_gemact():
     from gemact import Frequency, LossModel, Severity
 
-    steps = {"nodes": np.arange(1, 201), "cumprobs": np.arange(1, 201) / 200}
+    steps = {"nodes": list(range(201)), "cumprobs": [j / 200 for j in range(201)]}
     model = LossModel(
-        Frequency("nbinom", {"n": 100, "p": 1 / 6}),
-        Severity("pwc", steps),
+        frequency=Frequency("nbinom", {"n": 100, "p": 1 / 6}),
+        severity=Severity("pwc", steps),
         aggr_loss_dist_method="fft",
         sev_discr_method="massdispersal",
         sev_discr_step=1,

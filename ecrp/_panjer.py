@@ -20,7 +20,7 @@ from ecrp._checks import Floats, Integers
 from ecrp._grid import TAIL_MASS, check_points, occurring, reach
 from ecrp._lattice import Compound
 from ecrp._piece import Piece
-from ecrp._vector import BLOCK, gather_block, scatter_block
+from ecrp._vector import BLOCK, add_responses, convolve_dense, convolve_sparse, mix_rows, scatter_block
 
 # Low enough that one block's growth above it cannot overflow.
 CEILING = 2.0**300
@@ -43,32 +43,41 @@ def _responses(sizes: Integers, terms: Floats) -> Floats:
 
 
 @_compiled
-def _recurse(points: int, sizes: Integers, terms: Floats, keep: bool) -> tuple[Floats, Floats, int]:
+def _recurse(
+    points: int, sizes: Integers, terms: Floats, taps: Floats, shares: Floats, keep: bool
+) -> tuple[Floats, Floats, int]:
     """Run from g[0] = 1; return g, h (whole only with `keep`) and the power of 2 that they were divided by.
 
     `terms[k, i]` is (σₖ² λₖ[j] / dₖ, j λₖ[j] / dₖ) for j = `sizes[i]`. Each block of points first takes all
     that earlier blocks add to it, while its own h is still 0. What its points add to each other is linear
     in those sums and in g, so one short recursion for g is all that runs point by point.
+    `taps` and `shares` are from `_shared_law`.
     """
-    factors, width = len(terms), sizes[-1]
+    factors, width = len(terms), max(sizes[-1], taps.shape[1])
+    rows = max(factors, len(taps))
     padded = (points // BLOCK + 1) * BLOCK
     g = np.zeros(padded)
     # Only the last `width` values of h are read, so it is a sliding window that stays in cache.
-    h = np.zeros((factors, width + (padded if keep else min(padded, max(width, 128) + BLOCK))))
+    h = np.zeros((rows, width + (padded if keep else min(padded, max(width, 128) + BLOCK))))
     response = _responses(sizes, terms)
     feedback = response[:, :, 1].sum(axis=0)
-    inflow, total = np.zeros((factors, BLOCK)), np.zeros(BLOCK)
+    inflow = np.zeros((factors + 1, BLOCK))
+    total = inflow[factors]
     now, exponent, first_alive = width, 0, 0
     for start in range(0, points, BLOCK):
         if now + BLOCK > h.shape[1]:
-            for k in range(factors):
+            for k in range(rows):
                 row = h[k]
                 for i in range(width):
                     # An unsigned index spares the test for a negative one.
                     row[np.uint64(i)] = row[np.uint64(now - width + i)]
                 row[width:] = 0.0
             now = width
-        gather_block(sizes, terms, response, h, now, inflow, total)
+        if len(taps):
+            convolve_dense(taps, h, now, inflow)
+        else:
+            convolve_sparse(sizes, terms, h, now, inflow, total)
+        add_responses(response, inflow, total)
         largest = 0.0
         for b in range(BLOCK):
             value = total[b]
@@ -77,6 +86,8 @@ def _recurse(points: int, sizes: Integers, terms: Floats, keep: bool) -> tuple[F
             total[b] = g[start + b] = value * (1 / (start + b)) if start + b else 1.0
             largest = max(largest, total[b])
         scatter_block(response, inflow, total, h, now)
+        if len(taps):
+            mix_rows(shares, h, now)
         now += BLOCK
         if CEILING < largest < np.inf:
             bits = int(math.log2(largest))
@@ -86,7 +97,7 @@ def _recurse(points: int, sizes: Integers, terms: Floats, keep: bool) -> tuple[F
             # Skipping what has underflowed keeps the total cost of rescaling linear in the grid.
             while g[first_alive] == 0:
                 first_alive += 1
-    return g[:points], h[:, width : width + points], exponent
+    return g[:points], h[:factors, width : width + points], exponent
 
 
 @dataclass(frozen=True)
@@ -156,9 +167,28 @@ def _probabilities(compound: Compound, points: int, keep: bool) -> tuple[Floats,
     if len(sizes) == 0:
         sizes, rates = np.ones(1, np.int64), np.zeros((len(rates), 1))
     terms = np.ascontiguousarray(np.stack([variances[:, None] * rates, sizes * rates], axis=-1))
-    g, h, exponent = _recurse(points, np.ascontiguousarray(sizes), terms, keep)
+    g, h, exponent = _recurse(
+        points, np.ascontiguousarray(sizes), terms, *_shared_law(sizes, rates, terms), keep
+    )
     if keep:
         g = np.tile(g, (1 + len(common), 1))
         g[1:][common] = (h / (1 + load)[:, None])[: common.sum()]
     g *= math.exp(log_start + exponent * math.log(2))
     return g, 1e-15 * (10 + float(events.sum()))
+
+
+def _shared_law(sizes: Integers, rates: Floats, terms: Floats) -> tuple[Floats, Floats]:
+    """Dense taps and the factors' shares, where all factors have one law of losses; else empty arrays.
+
+    Then λₖ[j]/dₖ = aₖ f[j], and g needs a single sum, over Σₖ aₖ hₖ, in place of one for each factor. That
+    halves the work for a book whose lives have the same weights, or the same random loss.
+    """
+    width = -(-sizes[-1] // BLOCK) * BLOCK
+    shares, law = rates.sum(axis=1), rates.sum(axis=0)
+    if len(rates) * len(sizes) * 2 > (len(rates) + 1) * width * 1.2 and law.any():
+        law = law / law.sum()
+        if np.allclose(np.outer(shares, law), rates, rtol=1e-14, atol=0):
+            taps = np.zeros((len(rates) + 1, width))
+            taps[:, sizes - 1] = np.vstack([terms[..., 0], sizes * law])
+            return taps, shares
+    return np.zeros((0, 0)), np.zeros(0)

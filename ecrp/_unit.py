@@ -30,9 +30,9 @@ def choose_lattice(book: Book, unit: float | None, method: Method, max_loss: flo
         warn(f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance: use a smaller unit")
     if (excess := average.poisson_excess()) > NOTABLE_POISSON * moments.variance > 0:
         warn(
-            f"intensities are so high that about {min(excess / moments.variance, 1):.0%} of the variance comes "
-            "from taking events as Poisson. If a life can have one event at most, the tails are too wide: "
-            "check them with ecrp.simulate"
+            f"intensities are so high that about {min(excess / moments.variance, 1):.0%} of the variance "
+            "comes from taking events as Poisson. If a life can have one event at most, the tails are "
+            "too wide: check them with ecrp.simulate"
         )
     if method == "panjer" and len(lattice.sizes) * book.draws > 10:
         points, work = average.cost(lattice, method)

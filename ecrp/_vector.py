@@ -16,6 +16,8 @@ BLOCK = 16
 
 _VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), BLOCK), ir.IntType(64)
 _ZERO = ir.Constant(_VECTOR, None)
+_LANES = 4
+_NARROW = ir.VectorType(ir.DoubleType(), _LANES)
 
 
 class _Emitter:
@@ -38,19 +40,20 @@ class _Emitter:
     def rows(self, array: Any) -> Any:
         return cgutils.for_range(self.builder, self.builder.extract_value(array.shape, 0))
 
-    def load(self, array: Any, offset: Any) -> Any:
-        return self.builder.load(self._pointer(array, offset), align=8, typ=_VECTOR)
+    def load(self, array: Any, offset: Any, kind: Any = _VECTOR) -> Any:
+        return self.builder.load(self._pointer(array, offset, kind), align=8, typ=kind)
 
     def store(self, block: Any, array: Any, offset: Any) -> None:
-        self.builder.store(block, self._pointer(array, offset), align=8)
+        self.builder.store(block, self._pointer(array, offset, block.type), align=8)
 
     def add_product(self, total: Any, array: Any, offset: Any, block: Any) -> Any:
         """total + array[offset] × block."""
-        builder = self.builder
-        scalar = builder.insert_element(_ZERO, builder.load(builder.gep(array.data, [offset])), _INDEX(0))
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{BLOCK}f64")
-        return builder.call(fused, [self._shuffle(scalar, [0] * BLOCK), block, total])
+        builder, count = self.builder, block.type.count
+        number = builder.load(builder.gep(array.data, [offset]))
+        scalar = builder.insert_element(ir.Constant(block.type, None), number, _INDEX(0))
+        kind = ir.FunctionType(block.type, [block.type] * 3)
+        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{count}f64")
+        return builder.call(fused, [self._shuffle(scalar, [0] * count), block, total])
 
     def add_response(self, total: Any, response: Any, k: Any, column: int, block: Any) -> Any:
         """total[b] + Σₗ response[k, l, column] block[b − l]."""
@@ -61,26 +64,20 @@ class _Emitter:
         return total
 
     def _shuffle(self, block: Any, lanes: list[int]) -> Any:
-        return self.builder.shuffle_vector(
-            block, _ZERO, ir.Constant(ir.VectorType(ir.IntType(32), BLOCK), lanes)
-        )
+        order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+        return self.builder.shuffle_vector(block, ir.Constant(block.type, None), order)
 
-    def _pointer(self, array: Any, offset: Any) -> Any:
-        return self.builder.bitcast(self.builder.gep(array.data, [offset]), _VECTOR.as_pointer())
+    def _pointer(self, array: Any, offset: Any, kind: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(array.data, [offset]), kind.as_pointer())
 
 
 @intrinsic
-def gather_block(
-    _: Any, sizes: Any, terms: Any, response: Any, h: Any, now: Any, inflow: Any, total: Any
-) -> Any:
-    """With sums[k, r, b] = Σᵢ terms[k, i, r] h[k, now + b − sizes[i]] and ∗ for convolution along b:
-
-    inflow[k] = sums[k, 0], and total = Σₖ sums[k, 1] + response[k, :, 1] ∗ inflow[k].
-    """
+def convolve_sparse(_: Any, sizes: Any, terms: Any, h: Any, now: Any, inflow: Any, total: Any) -> Any:
+    """inflow[k, b] = Σᵢ terms[k, i, 0] h[k, now + b − sizes[i]]; total is that with column 1, summed over k."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         emit = _Emitter(context, builder, signature, values)
-        sizes, terms, response, h, now, inflow, total = emit.arguments
+        sizes, terms, h, now, inflow, total = emit.arguments
         sums = [cgutils.alloca_once(builder, _VECTOR) for _ in range(2)]
         builder.store(_ZERO, sums[1])
         with emit.rows(terms) as factor:
@@ -93,26 +90,92 @@ def gather_block(
                 for r, own in enumerate(sums):
                     place = builder.add(pair, _INDEX(r))
                     builder.store(emit.add_product(builder.load(own), terms, place, past), own)
-            plain = builder.load(sums[0])
-            emit.store(plain, inflow, emit.row(inflow, k))
-            builder.store(emit.add_response(builder.load(sums[1]), response, k, 1, plain), sums[1])
+            emit.store(builder.load(sums[0]), inflow, emit.row(inflow, k))
         emit.store(builder.load(sums[1]), total, _INDEX(0))
         return context.get_dummy_value()
 
-    return types.void(sizes, terms, response, h, types.int64, inflow, total), generate
+    return types.void(sizes, terms, h, types.int64, inflow, total), generate
 
 
 @intrinsic
 def scatter_block(_: Any, response: Any, inflow: Any, g: Any, h: Any, now: Any) -> Any:
-    """h[k, now : now + BLOCK] = response[k, :, 0] ∗ (inflow[k] + g)."""
+    """h[k, now : now + BLOCK] = response[k, :, 0] ∗ (inflow[k] + g), with ∗ for convolution."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         emit = _Emitter(context, builder, signature, values)
         response, inflow, g, h, now = emit.arguments
-        with emit.rows(h) as factor:
+        with emit.rows(response) as factor:
             k = factor.index
             source = builder.fadd(emit.load(inflow, emit.row(inflow, k)), emit.load(g, _INDEX(0)))
             emit.store(emit.add_response(_ZERO, response, k, 0, source), h, builder.add(emit.row(h, k), now))
         return context.get_dummy_value()
 
     return types.void(response, inflow, g, h, types.int64), generate
+
+
+@intrinsic
+def convolve_dense(_: Any, taps: Any, h: Any, now: Any, sums: Any) -> Any:
+    """sums[k, b] = Σⱼ taps[k, j] h[k, now + b − 1 − j]. The number of taps is a multiple of BLOCK.
+
+    With one product for each value of h the loads would be the limit, so taps `_LANES` apart share them.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit = _Emitter(context, builder, signature, values)
+        taps, h, now, sums = emit.arguments
+        parts = range(0, BLOCK, _LANES)
+        # Two sets of sums, so that no product waits for the one before it.
+        totals = {(half, part): cgutils.alloca_once(builder, _NARROW) for half in (0, 1) for part in parts}
+        with emit.rows(taps) as row:
+            for total in totals.values():
+                builder.store(ir.Constant(_NARROW, None), total)
+            here, first = builder.add(emit.row(h, row.index), now), emit.row(taps, row.index)
+            count = builder.extract_value(taps.shape, 1)
+            with cgutils.for_range_slice(builder, _INDEX(0), count, _INDEX(BLOCK)) as (start, _):
+                end, tap = builder.sub(here, start), builder.add(first, start)
+                for j in (residue + step for residue in range(_LANES) for step in parts):
+                    for part in parts:
+                        past = emit.load(h, builder.add(end, _INDEX(part - 1 - j)), _NARROW)
+                        total, place = totals[j // _LANES % 2, part], builder.add(tap, _INDEX(j))
+                        builder.store(emit.add_product(builder.load(total), taps, place, past), total)
+            for part in parts:
+                both = builder.fadd(builder.load(totals[0, part]), builder.load(totals[1, part]))
+                emit.store(both, sums, builder.add(emit.row(sums, row.index), _INDEX(part)))
+        return context.get_dummy_value()
+
+    return types.void(taps, h, types.int64, sums), generate
+
+
+@intrinsic
+def add_responses(_: Any, response: Any, inflow: Any, total: Any) -> Any:
+    """total += Σₖ response[k, :, 1] ∗ inflow[k]."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit = _Emitter(context, builder, signature, values)
+        response, inflow, total = emit.arguments
+        with emit.rows(response) as factor:
+            own = emit.add_response(
+                _ZERO, response, factor.index, 1, emit.load(inflow, emit.row(inflow, factor.index))
+            )
+            emit.store(builder.fadd(own, emit.load(total, _INDEX(0))), total, _INDEX(0))
+        return context.get_dummy_value()
+
+    return types.void(response, inflow, total), generate
+
+
+@intrinsic
+def mix_rows(_: Any, shares: Any, h: Any, now: Any) -> Any:
+    """h[len(shares), now + b] = Σₖ shares[k] h[k, now + b]."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        emit = _Emitter(context, builder, signature, values)
+        shares, h, now = emit.arguments
+        total = cgutils.alloca_once(builder, _VECTOR)
+        builder.store(_ZERO, total)
+        with emit.rows(shares) as factor:
+            own = emit.load(h, builder.add(emit.row(h, factor.index), now))
+            builder.store(emit.add_product(builder.load(total), shares, factor.index, own), total)
+        emit.store(builder.load(total), h, builder.add(emit.row(h, shares.nitems), now))
+        return context.get_dummy_value()
+
+    return types.void(shares, h, types.int64), generate

@@ -2,7 +2,8 @@
 
 With h̃ₖ the distribution of S when factor k's gamma shape is raised by one,
 
-    E[Lᵢ φ(S)] = mᵢ Σₖ wᵢₖ Σⱼ j P(Yᵢ = j) Σₛ h̃ₖ[s] φ(s + j)        ∂E[φ(S)]/∂λₖ[j] = Σₛ h̃ₖ[s] (φ(s + j) − φ(s))
+    E[Lᵢ φ(S)] = mᵢ Σₖ wᵢₖ Σⱼ j P(Yᵢ = j) Σₛ h̃ₖ[s] φ(s + j)
+    ∂E[φ(S)]/∂λₖ[j] = Σₛ h̃ₖ[s] (φ(s + j) − φ(s))
 
 so one pass of either engine gives them all.
 """

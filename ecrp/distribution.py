@@ -130,7 +130,8 @@ class Distribution:
         )
 
     def __repr__(self) -> str:
-        return f"Distribution(mean {self.mean():,.6g}, sd {self.std():,.6g}, {len(self.pmf):,} steps of {self.unit:g})"
+        grid = f"{len(self.pmf):,} steps of {self.unit:g}"
+        return f"Distribution(mean {self.mean():,.6g}, sd {self.std():,.6g}, {grid})"
 
     def _value(self, index: Any) -> Any:
         return self._shift + self.unit * (self._piece.first + index)

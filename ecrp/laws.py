@@ -81,7 +81,7 @@ class Continuous:
         """P(rounded > j) is the mean of P(Y > y) over the j-th step, which keeps E[Y]."""
         if not (self.high - self.low) / unit < MAX_SIZES:
             raise ValueError(
-                f"a loss distribution reaches {self.high:.3g}, too many units of {unit:g}: raise the unit, or "
+                f"a loss law reaches {self.high:.3g}, too many units of {unit:g}: raise the unit, or "
                 "cap the loss with scipy.stats.truncate or a LossTable"
             )
         sizes = np.arange(np.floor(self.low / unit), np.ceil(self.high / unit) + 1).astype(np.int64)

@@ -34,7 +34,7 @@ class RiskGroup:
 class Portfolio:
     """Lives or obligors whose events are Poisson given independent gamma factors.
 
-    The total is S = shift + sign × Σᵢ (the losses of life i's Nᵢ events), with Nᵢ | Λ ~ Poisson(mᵢ Σₖ wᵢₖ Λₖ),
+    It totals S = shift + sign × Σᵢ (the losses of life i's Nᵢ events), with Nᵢ | Λ ~ Poisson(mᵢ Σₖ wᵢₖ Λₖ),
     E[Λₖ] = 1 and Var[Λₖ] = σₖ². `dataclasses.replace` gives a changed copy.
 
     Parameters

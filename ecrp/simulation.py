@@ -12,7 +12,7 @@ _BLOCK_CELLS = 1_000_000  # simulations times lives held at once
 
 
 def simulate(book: Portfolio | PortfolioDraws, size: int, *, seed: int | None = None) -> Floats:
-    """`size` simulated totals, with no rounding. Given the factors, life i dies with probability mᵢ Σₖ wᵢₖ Λₖ.
+    """`size` simulated totals, unrounded. Given the factors, life i dies with probability mᵢ Σₖ wᵢₖ Λₖ.
 
     That probability is capped at 1. A life that dies alone and with a risk group counts once. Over draws,
     each simulation takes one at random.

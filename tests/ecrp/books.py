@@ -64,7 +64,7 @@ def convolve(a, b):
 
 
 def brute_force(book):
-    """Sum negative binomial numbers of losses, one convolution at a time. Returns values and probabilities."""
+    """Sum negative binomial numbers of losses, one convolution at a time. Gives values and probabilities."""
     causes, nothing = book.weights.shape[1], np.eye(1, 2 * REACH + 1, REACH)[0]
     events = [([i], m, w) for i, (m, w) in enumerate(zip(book.intensity, book.weights, strict=True))]
     events += [(group.members, group.intensity, group.weights) for group in book.groups]

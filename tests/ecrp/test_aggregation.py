@@ -93,3 +93,16 @@ def test_nothing_at_risk(intensity, loss):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ecrp.aggregate(ecrp.Portfolio([3], [1e6]), **options)
+
+
+@given(seed=st.integers(0, 10**6), largest=st.integers(14, 70), events=st.sampled_from([0.5, 30, 900]))
+def test_factors_with_one_law_of_losses(seed, largest, events):
+    rng = np.random.default_rng(seed)
+    weights = np.tile(rng.dirichlet(np.ones(5)), (largest, 1))
+    intensity = events * rng.dirichlet(np.ones(largest))
+    book = ecrp.Portfolio(intensity, np.arange(1, largest + 1), weights, [0, 0.001, 0.01, 0.05, 0.1])
+    dist = ecrp.aggregate(book, unit=1)
+    points = len(dist.pmf)
+    np.testing.assert_allclose(dist.pmf, by_generating_function(book, 2 * points)[:points], atol=1e-11)
+    parts = ecrp.contributions(book, 0.99, unit=1).expected_shortfall
+    assert parts.sum() == pytest.approx(dist.expected_shortfall(0.99), rel=1e-9)
