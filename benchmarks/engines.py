@@ -85,7 +85,7 @@ def peers():
     )
     row("1,000 draws", "Plain SciPy FFT", f"{slow:.1f}", plain.mean())
     row("1,000 draws", "ecrp, Fourier", f"{fast:.2f}", pruned.mean())
-    single = ecrp.Portfolio(np.full(200, 2.5), SIZES, np.ones((200, 1)), [0.01])
+    single = ecrp.Portfolio(np.full(200, 0.1), SIZES, np.ones((200, 1)), [0.01])
     results = {
         m: best(lambda m=m: ecrp.aggregate(single, 1, m).quantile(0.995)) for m in ("panjer", "fourier")
     }

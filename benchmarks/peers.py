@@ -1,5 +1,6 @@
-"""One factor of variance 0.01, 500 expected events and losses uniform on 1...200, in aggregate and gemact.
+"""One factor of variance 0.01, 20 expected events and losses uniform on 1...200, in aggregate and gemact.
 
+With 500 events gemact stops at a probability below 0.
 Run by `benchmarks.engines` in an environment of their own. Prints {name: [seconds, 99.5% quantile]}.
 """
 
@@ -10,7 +11,7 @@ import timeit
 def with_aggregate():
     from aggregate import build
 
-    return build("agg Book 500 claims dsev [1:200] mixed gamma 0.1", bs=1, log2=17).q(0.995)
+    return build("agg Book 20 claims dsev [1:200] mixed gamma 0.1", bs=1, log2=13).q(0.995)
 
 
 def with_gemact():
@@ -18,13 +19,13 @@ def with_gemact():
 
     steps = {"nodes": list(range(201)), "cumprobs": [j / 200 for j in range(201)]}
     model = LossModel(
-        frequency=Frequency("nbinom", {"n": 100, "p": 1 / 6}),
+        frequency=Frequency("nbinom", {"n": 100, "p": 1 / 1.2}),
         severity=Severity("pwc", steps),
         aggr_loss_dist_method="fft",
         sev_discr_method="massdispersal",
         sev_discr_step=1,
         n_sev_discr_nodes=256,
-        n_aggr_dist_nodes=2**17,
+        n_aggr_dist_nodes=2**13,
     )
     return model.ppf(0.995)
 

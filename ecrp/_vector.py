@@ -73,7 +73,7 @@ class _Emitter:
 
 @intrinsic
 def convolve_sparse(_: Any, sizes: Any, terms: Any, h: Any, now: Any, inflow: Any, total: Any) -> Any:
-    """inflow[k, b] = Σᵢ terms[k, i, 0] h[k, now + b − sizes[i]]; total is that with column 1, summed over k."""
+    """inflow[k, b] = Σᵢ terms[k, i, 0] h[k, now + b − sizes[i]]; total is that with column 1, over all k."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         emit = _Emitter(context, builder, signature, values)
