@@ -55,10 +55,10 @@ WEIGHTS = pd.DataFrame(
 ).rename_axis(columns=["sex", "cause"])
 
 
-def australia(folder=DATA, ages=(50, None)):
+def australia(folder=DATA, ages=(50, None), years=(1987, 2011)):
     """Deaths by cause from the Australian Institute of Health and Welfare, as the paper selects them."""
     folder = folder / "australia_causes"
-    data = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv").select(years=(1987, 2011), ages=ages)
+    data = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv").select(years=years, ages=ages)
     return data.rescale(mp.read_comparability(folder / "comparability.csv"), before=1997)
 
 

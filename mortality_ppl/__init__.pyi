@@ -6,7 +6,15 @@ from .data.life_table import read_life_table as read_life_table
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
+from .errors import ForecastWarning as ForecastWarning
+from .forecast.backtesting import Backtest as Backtest
+from .forecast.backtesting import backtest as backtest
+from .forecast.bands import forecast_rates as forecast_rates
 from .forecast.causes import cause_shares as cause_shares
+from .forecast.deaths import death_distribution as death_distribution
+from .forecast.deaths import predict_deaths as predict_deaths
+from .forecast.growth import estimate_growth as estimate_growth
+from .forecast.lee_carter import LeeCarter as LeeCarter
 from .forecast.life_tables import life_expectancy as life_expectancy
 from .forecast.life_tables import life_table as life_table
 from .inference.additive import AdditiveModel as AdditiveModel
@@ -26,6 +34,7 @@ from .insurance.policies import read_policies as read_policies
 from .model.priors import Parameter as Parameter
 from .model.priors import Prior as Prior
 from .model.smoothing import Smoothing as Smoothing
+from .model.stochastic import StochasticTrend as StochasticTrend
 from .model.trend import ArctanTrend as ArctanTrend
 from .model.trend import Trend as Trend
 from .report.losses import plot_loss as plot_loss

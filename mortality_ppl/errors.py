@@ -16,6 +16,10 @@ class ConvergenceWarning(UserWarning):
     """A fit whose draws may not represent the posterior."""
 
 
+class ForecastWarning(UserWarning):
+    """A forecast whose ranges are known to be too narrow."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in the package the call is."""
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))

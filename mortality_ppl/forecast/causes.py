@@ -10,10 +10,10 @@ import pandas as pd
 from mortality_ppl.forecast.intervals import check_level, summarise
 
 if TYPE_CHECKING:
-    from mortality_ppl.inference.fit import Fit
+    from mortality_ppl.inference.forecaster import Forecaster
 
 
-def cause_shares(fit: Fit, year: float, *, level: float = 0.9) -> pd.DataFrame:
+def cause_shares(fit: Forecaster, year: float, *, level: float = 0.9) -> pd.DataFrame:
     """Each cause's share of the expected deaths in ``year``, with a row for each sex, age and cause.
 
     ``age`` is a fitted group's lowest age, and ``year=inf`` gives the long-term limit. ``share`` is the

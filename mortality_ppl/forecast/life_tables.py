@@ -13,7 +13,7 @@ from mortality_ppl.forecast.probabilities import Rule
 from mortality_ppl.forecast.single_ages import Closure, conventions, table_ages, yearly_mortality
 
 if TYPE_CHECKING:
-    from mortality_ppl.inference.fit import Fit
+    from mortality_ppl.inference.forecaster import Forecaster
 
 Basis = Literal["cohort", "period"]
 
@@ -21,7 +21,7 @@ RADIX = 100_000
 
 
 def life_expectancy(
-    fit: Fit,
+    fit: Forecaster,
     year: int,
     *,
     basis: Basis = "cohort",
@@ -70,7 +70,7 @@ def life_expectancy(
 
 
 def life_table(
-    fit: Fit,
+    fit: Forecaster,
     year: int,
     *,
     basis: Basis = "cohort",
@@ -114,7 +114,7 @@ def life_table(
     return table
 
 
-def _years(fit: Fit, year: int, basis: Basis, ages: int) -> np.ndarray:
+def _years(fit: Forecaster, year: int, basis: Basis, ages: int) -> np.ndarray:
     """The calendar years whose rates a table of ``ages`` rows needs."""
     if basis not in get_args(Basis):
         raise ValueError(f"basis must be one of {get_args(Basis)}, not {basis!r}")

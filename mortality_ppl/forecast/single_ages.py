@@ -16,7 +16,7 @@ from mortality_ppl.forecast.probabilities import Rule, apply_rule, central_rates
 
 if TYPE_CHECKING:
     from mortality_ppl.data import MortalityData
-    from mortality_ppl.inference.fit import Fit, Years
+    from mortality_ppl.inference.forecaster import Forecaster, Years
 
 Closure = Literal["kannisto", "constant"]
 
@@ -26,7 +26,12 @@ _BLOCK_CELLS = 200_000
 
 
 def single_age_probabilities(
-    fit: Fit, years: Years, *, rule: Rule | None = None, closure: Closure = "kannisto", max_age: int = 120
+    fit: Forecaster,
+    years: Years,
+    *,
+    rule: Rule | None = None,
+    closure: Closure = "kannisto",
+    max_age: int = 120,
 ) -> xr.DataArray:
     """q from the lowest fitted age to ``max_age``, where it is 1: (chain, draw, year, sex, age).
 
@@ -50,7 +55,7 @@ def single_age_probabilities(
 
 
 def yearly_mortality(
-    fit: Fit, years: np.ndarray, *, rule: Rule | None, closure: Closure, max_age: int
+    fit: Forecaster, years: np.ndarray, *, rule: Rule | None, closure: Closure, max_age: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """m and q for each year in turn, as (chain, draw, sex, age) over `table_ages`."""
     rule, ages = choose_rule(fit, rule), table_ages(fit, max_age)
@@ -77,7 +82,7 @@ def yearly_mortality(
             yield rates[:, :, i], probabilities[:, :, i]
 
 
-def table_ages(fit: Fit, max_age: int) -> np.ndarray:
+def table_ages(fit: Forecaster, max_age: int) -> np.ndarray:
     """Every whole age from the lowest fitted one to ``max_age``."""
     lowest = int(fit.data.deaths["age"][0])
     if not isinstance(max_age, int | np.integer) or not lowest < max_age <= OLDEST_AGE:
@@ -85,7 +90,7 @@ def table_ages(fit: Fit, max_age: int) -> np.ndarray:
     return np.arange(lowest, max_age + 1)
 
 
-def conventions(fit: Fit, rule: Rule | None, closure: Closure) -> dict[str, str | int]:
+def conventions(fit: Forecaster, rule: Rule | None, closure: Closure) -> dict[str, str | int]:
     """The attributes by which a result says how it was made."""
     return {"rule": choose_rule(fit, rule), "closure": closure, "simulated": int(fit.data.simulated)}
 

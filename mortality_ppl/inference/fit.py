@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.inference.convergence import Convergence
+from mortality_ppl.inference.forecaster import Forecaster, Years
 from mortality_ppl.model.surface import sampled_rates, sampled_weights
 
 if TYPE_CHECKING:
     from mortality_ppl.inference.additive import AdditiveModel
 
-type Years = int | Iterable[int] | np.ndarray | xr.DataArray | None
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Forecaster):
     """Posterior draws of a model, or a point estimate as one draw.
 
     Attributes
@@ -35,17 +31,6 @@ class Fit:
     """
 
     model: AdditiveModel
-    idata: xr.DataTree
-    convergence: Convergence = field(default_factory=Convergence)
-
-    @property
-    def data(self) -> MortalityData:
-        return self.model.data
-
-    @property
-    def posterior(self) -> xr.Dataset:
-        """The draws of every parameter."""
-        return self.idata["posterior"].to_dataset()
 
     @property
     def method(self) -> str:
@@ -58,7 +43,7 @@ class Fit:
         self.convergence.warn()
         if "standard_errors" in self.idata:
             return self.idata["standard_errors"].to_dataset()
-        if self.posterior.sizes["chain"] * self.posterior.sizes["draw"] == 1:
+        if self._draws == 1:
             raise ValueError("this estimate has no standard errors: use optimize() or sample()")
         return self.posterior.std(("chain", "draw"), ddof=1)
 
@@ -85,14 +70,6 @@ class Fit:
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], "cause": list(self.model.causes)}
         return xr.DataArray(sigma**2 @ self.model._loading.T, coords, tuple(coords), name="variance")
 
-    def thin(self, draws: int) -> Fit:
-        """The same fit and verdict with about ``draws`` draws in all, evenly spaced in each chain."""
-        if not isinstance(draws, int | np.integer) or draws < 1:
-            raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
-        chains, length = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
-        kept = min(length, -(-draws // chains))
-        return self._select(chain=slice(draws), draw=np.arange(kept) * length // kept)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file that `load` reads. An old file is replaced only once the new one is whole."""
         from mortality_ppl.inference.storage import save
@@ -103,31 +80,3 @@ class Fit:
         sizes = self.posterior.sizes
         drawn = f", {sizes['chain']} chains of {sizes['draw']:,} draws" if sizes["draw"] > 1 else ""
         return f"Fit ({self.method}{drawn})\n{self.convergence}\n{self.model}"
-
-    def _select(self, **index: slice | np.ndarray) -> Fit:
-        groups = {
-            name: group.to_dataset().isel(index, missing_dims="ignore")
-            for name, group in self.idata.children.items()
-        }
-        return replace(self, idata=xr.DataTree.from_dict({"/": xr.Dataset(attrs=self.idata.attrs), **groups}))
-
-    def _years(self, years: Years) -> np.ndarray:
-        self.convergence.warn()
-        if years is None:
-            return self.data.deaths["year"].values
-        given = np.atleast_1d(
-            years if isinstance(years, np.ndarray | xr.DataArray | float | int | np.number) else list(years)
-        )
-        if given.ndim != 1 or not given.size or given.dtype.kind not in "iuf":
-            raise ValueError(f"years must be one calendar year or a list of them, not {years!r}")
-        if (
-            bad := ~((given == np.inf) | ((given >= 1000) & (given <= 3000) & (given == np.floor(given))))
-        ).any():
-            raise ValueError(f"years are whole calendar years, such as 2030, not {given[bad][0]:g}")
-        return given.astype(float if np.isinf(given).any() else int)
-
-    def _label(self, name: str, values: np.ndarray, years: np.ndarray) -> xr.DataArray:
-        dims = ("chain", "draw", *self.data.deaths.dims)[: values.ndim]
-        coords = {"chain": self.posterior["chain"], "draw": self.posterior["draw"], "year": years}
-        coords |= {str(dim): self.data.deaths[dim] for dim in dims[3:]}
-        return xr.DataArray(values, coords, dims, name=name, attrs={"simulated": int(self.data.simulated)})

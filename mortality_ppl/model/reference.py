@@ -11,6 +11,7 @@ import xarray as xr
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.builder import Builder
+from mortality_ppl.model.layout import matern_root
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.trend import Trend
 
@@ -64,9 +65,7 @@ class ReferenceTrend(Trend):
 
     def _effect(self, values: Mapping[str, Array], years: np.ndarray, data: MortalityData) -> Array:
         rows, ages, observed = self._rows(years), data.deaths["age"].values, data.deaths["year"].values
-        # Matérn 3/2: a departure that is smooth over ages, and forgets itself beyond `length` years.
-        distance = np.sqrt(3) * np.abs(ages[:, None] - ages) / self.length
-        root = np.linalg.cholesky((1 + distance) * np.exp(-distance) + 1e-9 * np.eye(len(ages)))
+        root = matern_root(ages, self.length)
         # The drift stops with the data: nothing says that the gap to the reference goes on growing.
         elapsed = np.clip(years, observed[0], observed[-1]) - observed.mean()
         common = values["level"][..., None] + values["drift"][..., None] * elapsed

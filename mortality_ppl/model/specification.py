@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
@@ -109,13 +110,19 @@ class Specification:
 
     @cached_property
     def _counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Deaths, the 0/1 mask and exposure, with 0 wherever the data are masked."""
-        seen = self.data.observed.values
+        """Deaths, the 0/1 mask and exposure, with 0 wherever the data are masked or the trend skips a year."""
+        skipped = np.isin(self.data.deaths["year"].values, self.trend._skipped_years())
+        seen = self.data.observed.values & ~skipped[:, None, None, None]
         deaths = np.where(seen, self.data.deaths.values, 0.0)
         exposure = np.nan_to_num(self.data.exposure.values)
         if self.likelihood == "binomial-initial":
             exposure = exposure + deaths.sum(axis=-1) / 2
         return deaths, seen.astype(float), exposure
+
+    @property
+    def _observed(self) -> xr.DataArray:
+        """True in the cells that the likelihood holds."""
+        return self.data.observed.copy(data=self._counts[1] > 0)
 
     @cached_property
     def _factor_deaths(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,6 +41,10 @@ class Trend:
     def _start(self, regression: Mapping[str, np.ndarray], data: MortalityData) -> dict[str, np.ndarray]:
         """Starting values that follow from the least-squares α and β of the default trend."""
         return {}
+
+    def _skipped_years(self) -> Sequence[int]:
+        """The years whose deaths the fit leaves out."""
+        return ()
 
     def _declare(self, builder: Builder, data: MortalityData) -> Array:
         """Declare the parameters, and return the effect over the data's years."""

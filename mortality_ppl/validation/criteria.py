@@ -58,14 +58,14 @@ def information_criteria(fit: Fit) -> Criteria:
     count = sum(posterior[name].size for name in free) // draws
     height = float(year_scores(model, fitted.expected, fitted.variance).sum())
     values = {"log_likelihood": height, "parameters": count, "aic": 2 * count - 2 * height}
-    values["bic"] = count * np.log(int(fit.data.observed.sum())) - 2 * height
+    values["bic"] = count * np.log(int(model._observed.sum())) - 2 * height
     notes, pointwise = _caveats(fit), None
     if draws < _MIN_DRAWS:
         notes.append(f"DIC and LOO need a sampled fit with at least {_MIN_DRAWS} draws.")
     else:
         pointwise, mean_height, p_loo, limit = _leave_one_out(fit, draws)
         p_dic = 2 * (height - mean_height)
-        high = int((fit.data.observed & ~(pointwise["pareto_k"] <= limit)).sum())
+        high = int((model._observed & ~(pointwise["pareto_k"] <= limit)).sum())
         values |= {"dic": 2 * p_dic - 2 * height, "p_dic": p_dic}
         values |= {"elpd_loo": float(pointwise["elpd_loo"].sum()), "p_loo": p_loo, "high_pareto_k": high}
         notes.append("LOO predicts one cell given the rest of its year: it does not score forecasts.")

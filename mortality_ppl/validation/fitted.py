@@ -90,7 +90,7 @@ def residuals(
         values = np.sign(fitted.deaths - mean) * np.sqrt(2 * np.maximum(half, 0))
     else:
         values = fitted.pearson(mean) if kind == "pearson" else fitted.normalised()
-    labelled = fit.data.deaths.copy(data=values).where(fit.data.observed).rename("residual")
+    labelled = fit.data.deaths.copy(data=values).where(fit.model._observed).rename("residual")
     return labelled.assign_attrs(kind=kind, simulated=int(fit.data.simulated))
 
 

@@ -107,7 +107,7 @@ def _candidates(model: AdditiveModel, candidates: Iterable[float | Smoothing]) -
 
 def _deal(model: AdditiveModel, folds: int, rng: np.random.Generator) -> np.ndarray:
     """The fold of each (year, sex, age), and −1 where it is masked."""
-    seen = model.data.observed.values.any(axis=-1)
+    seen = model._observed.values.any(axis=-1)
     if (years := int(seen.sum(axis=0).max())) < 4:
         raise DataError(f"cross-validation needs at least four observed years, and the data have {years}")
     if not isinstance(folds, int | np.integer) or not 2 <= folds <= years:

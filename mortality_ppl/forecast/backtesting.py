@@ -1,0 +1,172 @@
+"""Forecasts from past origins, scored against what then happened."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.data.labels import ALL_CAUSES
+from mortality_ppl.errors import ConvergenceWarning, DataError, warn
+from mortality_ppl.forecast.deaths import future_exposure, simulate_year
+from mortality_ppl.forecast.intervals import check_level
+from mortality_ppl.forecast.lee_carter import LeeCarter
+from mortality_ppl.forecast.scoring import score_cells
+from mortality_ppl.inference.additive import AdditiveModel
+from mortality_ppl.inference.estimation import choose_seed
+from mortality_ppl.inference.forecaster import Forecaster
+
+type Model = AdditiveModel | LeeCarter
+type Fitter = Callable[[Model, int], Forecaster]
+
+_MEASURES = ["crps", "log_score", "coverage", "bias"]
+_SIMULATIONS = 2000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """The scores of one model.
+
+    Attributes
+    ----------
+    scores : (origin, horizon, sex, age, cause)
+        ``crps`` of the log death rate and ``log_score``, −log P(deaths): lower is better. ``coverage`` is
+        1 where the band held the outcome, ``bias`` the forecast less the observed log rate, and ``pit`` the
+        outcome's rank, uniform if the forecasts are calibrated. ``observed``, ``lower``, ``median`` and
+        ``upper`` are rates. The first cause is "all". A cell without data is NaN.
+    fits
+        By origin: converged, r_hat, divergences and the verdict.
+    """
+
+    scores: xr.Dataset
+    fits: pd.DataFrame
+
+    def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
+        """Mean scores by any of origin, horizon, sex, age and cause; of all causes together unless by cause."""
+        self._warn()
+        keys = [by] if isinstance(by, str) else list(by)
+        if unknown := [key for key in keys if key not in self.scores.dims]:
+            raise ValueError(f"cannot summarise by {unknown}; choose from {list(self.scores.dims)}")
+        scores = self.scores[_MEASURES].reset_coords(drop=True)
+        scores = scores if "cause" in keys else scores.sel(cause=[ALL_CAUSES])
+        means = scores.mean([dim for dim in scores.dims if dim not in keys])
+        return (means if keys else means.expand_dims(cause=[ALL_CAUSES])).to_dataframe(keys or None)
+
+    def __repr__(self) -> str:
+        marks = [", simulated data"] * self.scores.attrs["simulated"]
+        marks += [", with fits that have NOT converged"] * (not self.fits["converged"].all())
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            table = self.summary("origin").to_string(float_format="{:.3f}".format)
+        return f"Backtest of {100 * self.scores.attrs['level']:g}% bands{''.join(marks)}\n{table}"
+
+    def _warn(self) -> None:
+        for origin, row in self.fits[~self.fits["converged"]].iterrows():
+            warn(f"At origin {origin}: {row['verdict']}", ConvergenceWarning)
+
+
+def backtest(
+    model: Model,
+    origins: int | Sequence[int],
+    *,
+    horizon: int = 10,
+    window: int | None = None,
+    level: float = 0.9,
+    growth: float = 0.0,
+    fitter: Fitter | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+) -> Backtest:
+    """Refit ``model`` to its data up to each origin, and forecast the years after with their true exposure.
+
+    Parameters
+    ----------
+    origins
+        The last calendar year that each refit sees.
+    horizon
+        Years ahead, as far as the data go.
+    window
+        Fit only this many years, up to the origin; by default all.
+    growth
+        As for `predict_deaths`.
+    fitter
+        From a model and a seed to its fit, such as ``lambda model, seed: model.optimize()``. By default
+        ``model.sample(seed=seed)``.
+    executor
+        Runs the refits side by side, with the same results. Use processes or Dask, not threads.
+    """
+    check_level(level)
+    years = np.unique(np.atleast_1d(origins)).tolist()
+    if not years:
+        raise ValueError("give at least one origin")
+    parts, seed = [split(model.data, origin, horizon, window) for origin in years], choose_seed(seed)
+    fitter = fitter or partial(_sample, cores=None if executor is None else 1)
+    tasks = [
+        partial(_run, replace(model, data=past), later, fitter, level, growth, seed) for past, later in parts
+    ]
+    if executor is None:
+        results = [task() for task in tasks]
+    else:
+        results = [future.result() for future in [executor.submit(task) for task in tasks]]
+    index = pd.Index(years, name="origin")
+    scores = xr.concat([scores for scores, _ in results], index, join="outer")
+    scores.attrs = {"level": level, "growth": growth, "seed": seed, "simulated": int(model.data.simulated)}
+    result = Backtest(scores, pd.DataFrame([verdict for _, verdict in results], index))
+    result._warn()
+    return result
+
+
+def split(
+    data: MortalityData, origin: int, horizon: int, window: int | None
+) -> tuple[MortalityData, MortalityData]:
+    """The years that a fit at ``origin`` may see, and those that it forecasts."""
+    first, last = data.deaths["year"].values[[0, -1]].tolist()
+    for name, value in (("horizon", horizon), ("window", 1 if window is None else window)):
+        if not isinstance(value, int | np.integer) or value < 1:
+            raise ValueError(f"{name} must be a whole number of years, at least 1, not {value!r}")
+    if not isinstance(origin, int | np.integer) or not first < origin < last:
+        raise DataError(f"An origin must be a year from {first + 1} to {last - 1}, not {origin!r}.")
+    start = first if window is None else max(first, origin - window + 1)
+    return data.select(years=(start, origin)), data.select(years=(origin + 1, min(origin + horizon, last)))
+
+
+def _sample(model: Model, seed: int, cores: int | None) -> Forecaster:
+    if isinstance(model, AdditiveModel):
+        return model.sample(seed=seed, cores=cores, progress=False)
+    return model.sample(seed=seed)
+
+
+def _run(
+    model: Model, later: MortalityData, fitter: Fitter, level: float, growth: float, seed: int
+) -> tuple[xr.Dataset, dict[str, object]]:
+    rng = np.random.default_rng([seed, int(later.deaths["year"][0])])
+    causes, rows = later.deaths["cause"].values.tolist(), []
+
+    def with_total(x: np.ndarray) -> np.ndarray:
+        return x if len(causes) == 1 else np.concatenate([x.sum(axis=-1, keepdims=True), x], axis=-1)
+
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the result gives them
+        fit = fitter(model, int(rng.integers(2**31)))
+        # Few draws, as of a mode, are simulated many times over.
+        repeats = np.tile(np.arange(fit._draws), -(-_SIMULATIONS // fit._draws))
+        for deaths, exposure in zip(later.deaths.values, future_exposure(fit, later), strict=True):
+            counts, means = map(with_total, simulate_year(fit, exposure, growth, rng, repeats))
+            binomial, lives = model.likelihood == "binomial", exposure.values[..., None]
+            with np.errstate(invalid="ignore"):
+                rows.append(score_cells(counts, means, with_total(deaths), lives, level, binomial))
+    coords = {
+        "horizon": 1 + np.arange(len(rows)),
+        "sex": later.deaths["sex"].values,
+        "age": later.deaths["age"].values,
+    }
+    coords["cause"] = np.array([ALL_CAUSES, *causes * (len(causes) > 1)])
+    scores = xr.Dataset({name: (tuple(coords), [row[name] for row in rows]) for name in rows[0]}, coords)
+    verdict = fit.convergence
+    facts = {"converged": verdict.converged, "r_hat": verdict.r_hat, "divergences": verdict.divergences}
+    return scores, {**facts, "verdict": str(verdict)}

@@ -1,0 +1,168 @@
+"""Simulated future deaths, and their exact distribution."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+import ecrp
+from mortality_ppl.data import MortalityData
+from mortality_ppl.errors import DataError, ForecastWarning, warn
+from mortality_ppl.forecast.probabilities import central_rates
+from mortality_ppl.inference.estimation import choose_seed
+from mortality_ppl.inference.forecaster import Forecaster, Years
+from mortality_ppl.model.likelihood import draw_binomial, draw_factors
+
+type Exposure = xr.DataArray | MortalityData | Years
+
+NARROW_BANDS = (
+    "This model's trend is a fixed curve, so its ranges are too narrow beyond a few years: in backtests its "
+    "90% bands hold well under half of what happens. For forecasts and longevity risk use StochasticTrend."
+)
+_SAFE_YEARS = 3
+
+
+def predict_deaths(
+    fit: Forecaster, exposure: Exposure, *, growth: float = 0.0, seed: int | None = None
+) -> xr.DataArray:
+    """Simulated counts of deaths: (chain, draw, year, sex, age, cause). The causes add up to the total.
+
+    Each draw has its own rates and fresh gamma factors for each year, which all sexes and ages share.
+
+    Parameters
+    ----------
+    fit
+        An `AdditiveModel`'s or a `LeeCarter`'s.
+    exposure
+        Person-years as (year, sex, age), for any of the fitted sexes and ages; or data, whose exposure
+        is taken; or calendar years, which keep the last observed exposure. NaN gives NaN.
+    growth
+        The paper's d: h years after the data, each factor's variance is σ²(1 + d h)².
+    """
+    exposure = future_exposure(fit, exposure)
+    steer(fit, exposure["year"].values)
+    rng = np.random.default_rng(choose_seed(seed))
+    counts = np.empty((fit._draws, *exposure.shape, fit.data.deaths.sizes["cause"]))
+    for i in range(len(exposure)):
+        counts[:, i] = simulate_year(fit, exposure[i], growth, rng)[0]
+    counts[:, np.isnan(exposure.values)] = np.nan
+    coords = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
+    coords |= {dim: exposure[dim].values for dim in ("year", "sex", "age")}
+    coords["cause"] = fit.data.deaths["cause"].values
+    counts = counts.reshape([len(labels) for labels in coords.values()])
+    return xr.DataArray(counts, coords, tuple(coords), "deaths", {"simulated": int(fit.data.simulated)})
+
+
+def death_distribution(
+    fit: Forecaster,
+    exposure: Exposure,
+    *,
+    causes: str | Sequence[str] | None = None,
+    growth: float = 0.0,
+    draws: int | None = None,
+) -> ecrp.Mixture:
+    """The exact distribution of one year's deaths, summed over the cells of ``exposure`` and ``causes``.
+
+    Select a single group with ``exposure.sel(...)``; its death rate is this count over its exposure.
+    Deaths are Poisson given the factors, under a Binomial fit too. ``draws`` thins the fit.
+    """
+    exposure = future_exposure(fit, exposure)
+    if len(exposure) != 1 or exposure.isnull().any():
+        raise ValueError("exposure must be that of one year, with no missing value")
+    steer(fit, exposure["year"].values)
+    fit = fit if draws is None else fit.thin(draws)
+    expected, variance = year_model(fit, exposure[0], growth)
+    chosen = cause_mask(fit, causes)
+    return count_distribution(expected.sum(axis=(1, 2))[:, chosen], variance[:, chosen])
+
+
+def count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixture:
+    """From expected deaths and factor variances as (draw, cause)."""
+    total = np.maximum(expected.sum(axis=1, keepdims=True), 1e-300)
+    weights = np.where(expected.any(axis=1, keepdims=True), expected / total, 1 / expected.shape[1])
+    book = ecrp.PortfolioDraws(
+        intensity=total, weights=weights[:, None], variances=variance, cell=[0], loss=1
+    )
+    with warnings.catch_warnings(action="ignore", category=ecrp.ApproximationWarning):  # a count, not a life
+        return ecrp.aggregate_draws(book, unit=1)
+
+
+def year_model(fit: Forecaster, exposure: xr.DataArray, growth: float) -> tuple[np.ndarray, np.ndarray]:
+    """For one year's exposure: expected deaths (draw, sex, age, cause), and σ² (draw, cause)."""
+    if not 0 <= growth < np.inf:
+        raise ValueError(f"growth must be 0 or more, such as 0.22, not {growth!r}")
+    year, cells = int(exposure["year"]), {dim: exposure[dim].values for dim in ("sex", "age")}
+    weights = fit.weights(year)
+    rates = (weights * central_rates(fit, year)[..., None]).sel(cells).values
+    expected = rates.reshape(fit._draws, *rates.shape[3:]) * np.nan_to_num(exposure.values)[..., None]
+    variance = fit.variances().values.reshape(fit._draws, -1)
+    if growth and not variance.any():
+        raise ValueError("growth widens the common factors, and this model has none")
+    return expected, variance * (1 + growth * max(year - int(fit.data.deaths["year"][-1]), 0)) ** 2
+
+
+def simulate_year(
+    fit: Forecaster,
+    exposure: xr.DataArray,
+    growth: float,
+    rng: np.random.Generator,
+    draws: np.ndarray | slice = slice(None),
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts, and their means given the factors, as (draw, sex, age, cause)."""
+    expected, variance = (x[draws] for x in year_model(fit, exposure, growth))
+    if fit.model.likelihood == "binomial":
+        lives = np.nan_to_num(exposure.values)
+        return draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives), expected
+    means = expected * draw_factors(rng, variance)[:, None, None]
+    return rng.poisson(means), means
+
+
+def future_exposure(fit: Forecaster, exposure: Exposure) -> xr.DataArray:
+    """Checked person-years as (year, sex, age)."""
+    fitted = fit.data.exposure
+    if isinstance(exposure, MortalityData):
+        exposure = exposure.exposure
+    if not isinstance(exposure, xr.DataArray) or exposure.name == "year":
+        values = fitted.values
+        latest = len(values) - 1 - np.isfinite(values[::-1]).argmax(axis=0)
+        last = fitted.isel(year=0, drop=True).copy(data=np.take_along_axis(values, latest[None], axis=0)[0])
+        exposure = last.expand_dims(year=fit._years(exposure))
+    dims = ("year", "sex", "age")
+    if not set(exposure.dims) <= set(dims) <= set(exposure.coords):
+        raise DataError(f"The exposure needs the labelled dims year, sex and age, and has {exposure.dims}.")
+    exposure = exposure.expand_dims([dim for dim in dims if dim not in exposure.dims]).transpose(*dims)
+    if np.isinf(fit._years(exposure["year"].values)).any():
+        raise ValueError("deaths can be forecast for finite years only")
+    for dim in ("sex", "age"):
+        if unknown := [x for x in exposure[dim].values.tolist() if x not in fitted[dim].values]:
+            raise DataError(
+                f"The exposure has {dim} {unknown[0]!r}; the fit has {fitted[dim].values.tolist()}."
+            )
+    widths = fitted["age_width"].sel(age=exposure["age"].values).values
+    if "age_width" in exposure.coords and (exposure["age_width"].values != widths).any():
+        raise DataError(f"The exposure's age groups are not the fit's: {', '.join(fit.data.age_labels)}.")
+    if ((exposure < 0) | np.isinf(exposure)).any():
+        raise DataError("The exposure has a negative or infinite value.")
+    return exposure.astype(float)
+
+
+def cause_mask(fit: Forecaster, causes: str | Sequence[str] | None) -> np.ndarray:
+    labels = fit.data.deaths["cause"].values
+    if causes is None:
+        return np.ones(len(labels), bool)
+    if not len(causes):
+        raise ValueError("causes is empty: name one or more, or leave it out for all")
+    return np.isin(labels, fit.data._known("cause", [causes] if isinstance(causes, str) else causes))
+
+
+def has_narrow_bands(fit: Forecaster, last_year: float) -> bool:
+    """Whether ranges up to ``last_year`` rest on a trend that cannot surprise."""
+    return not fit._wanders and last_year > int(fit.data.deaths["year"][-1]) + _SAFE_YEARS
+
+
+def steer(fit: Forecaster, years: np.ndarray) -> None:
+    if has_narrow_bands(fit, years.max()):
+        warn(NARROW_BANDS, ForecastWarning)

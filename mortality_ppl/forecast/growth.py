@@ -1,0 +1,50 @@
+"""How fast the factors' variances must grow for the paper's forecasts to hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.optimize
+
+from mortality_ppl.forecast.backtesting import split
+from mortality_ppl.forecast.deaths import year_model
+from mortality_ppl.inference.additive import AdditiveModel
+from mortality_ppl.model.likelihood import gamma_mixing
+
+_LARGEST = 50.0
+
+
+def estimate_growth(
+    model: AdditiveModel, origins: Sequence[int] | None = None, *, horizon: int = 10
+) -> float:
+    """The d in σ²(1 + d h)² under which the model's own forecasts, h years ahead, are most likely.
+
+    The model is fitted by its mode to the years up to each origin. With those parameters fixed, d maximises
+    the likelihood of the next ``horizon`` years of its data. By default four origins span the later half.
+    """
+    if not model.factors:
+        raise ValueError("growth widens the common factors, and this model has none")
+    years = model.data.deaths["year"].values
+    if origins is None:
+        origins = np.unique(np.linspace(years[len(years) // 2], years[-1] - 1, 5)[:-1].astype(int)).tolist()
+    rows = []
+    for origin in origins:
+        past, future = split(model.data, origin, horizon, None)
+        fit = replace(model, data=past).optimize()
+        for ahead, (deaths, exposure) in enumerate(
+            zip(future.deaths.values, future.exposure, strict=True), 1
+        ):
+            expected, variance = (x[0] for x in year_model(fit, exposure, 0.0))
+            totals = (np.nansum(x, axis=(0, 1)) for x in (deaths, expected * np.isfinite(deaths)))
+            rows.append(np.stack([*totals, variance, np.full_like(variance, ahead)])[:, variance > 0])
+    deaths, expected, variance, ahead = np.concatenate(rows, axis=1)
+
+    def misfit(growth: float) -> float:
+        return -float(gamma_mixing(deaths, expected, variance * (1 + growth * ahead) ** 2).sum())
+
+    found = float(scipy.optimize.minimize_scalar(misfit, bounds=(0, _LARGEST), method="bounded").x)
+    if found > 0.99 * _LARGEST:
+        raise ValueError("the factors' variances are too near 0 for any growth to cover the forecast errors")
+    return found if misfit(found) < misfit(0.0) else 0.0

@@ -1,0 +1,154 @@
+"""A trend whose level and rate of improvement wander."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.errors import DataError
+from mortality_ppl.model.arrays import Array
+from mortality_ppl.model.builder import Builder
+from mortality_ppl.model.future import continue_paths
+from mortality_ppl.model.layout import MOVEMENTS, Layout
+from mortality_ppl.model.priors import Parameter, Prior
+from mortality_ppl.model.transforms import Centring
+from mortality_ppl.model.trend import Trend
+
+# Prior medians by movement. Thirty years say little about a slope's variance, and a prior that let it
+# reach 0 would give bands that are too narrow.
+_MEDIANS = {"level_sd": (0.01, 0.0075, 0.005, 0.005), "slope_sd": (0.0035, 0.002, 0.002, 0.001)}
+_FEWEST_YEARS = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticTrend(Trend):
+    """A trend for forecasting: drift (t − T) + Σₚ xₚ(t) patternₚ(sex, age) + cohort(t − age).
+
+    Each xₚ moves by a random step (``level_sd``) and a slope that is itself a damped random walk
+    (``slope_sd``). The patterns are a common level, smooth shapes by age, and the same for the gap
+    between the sexes; each of these four learns its own two variances. Every draw carries one future.
+
+    Attributes
+    ----------
+    shocks
+        Calendar years, such as ``(2020, 2021)``, whose deaths are left out of the fit.
+    persistence
+        The part of a slope's departure from the long-run drift that is left a year later.
+    length
+        In years of age: how far apart ages still move together.
+    cohort_sd
+        The standard deviation of the effect of a birth year on the log rate; 0 for none.
+    """
+
+    shocks: Sequence[int] = ()
+    persistence: float = 0.95
+    length: float = 20.0
+    cohort_sd: float = 0.08
+
+    def __post_init__(self) -> None:
+        shocks = np.atleast_1d(self.shocks)
+        if (
+            shocks.dtype.kind not in "iuf"
+            or not ((shocks >= 1000) & (shocks <= 3000) & (shocks % 1 == 0)).all()
+        ):
+            raise ValueError(f"shocks are calendar years, such as (2020, 2021), not {self.shocks!r}")
+        object.__setattr__(self, "shocks", tuple(sorted({int(year) for year in shocks})))
+        if not 0 < self.persistence < 1:
+            raise ValueError(f"persistence must lie between 0 and 1, not {self.persistence!r}")
+        if not 0 < self.length < np.inf:
+            raise ValueError(f"length must be above 0, not {self.length!r}")
+        if not 0 <= self.cohort_sd < np.inf:
+            raise ValueError(f"cohort_sd must be at least 0, not {self.cohort_sd!r}")
+
+    def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
+        present = self._layout(data).movements[0]
+        found = {"drift": Parameter(Prior("Normal", mu=-0.015, sigma=0.01), ())}
+        for name, medians in _MEDIANS.items():
+            prior = Prior("LogNormal", mu=np.log(medians)[present], sigma=0.5)
+            found[name] = Parameter(prior, ("movement",), positive=True)
+        return found
+
+    def _skipped_years(self) -> Sequence[int]:
+        return self.shocks
+
+    def _layout(self, data: MortalityData) -> Layout:
+        return Layout(data, self.persistence, self.length)
+
+    def _declare(self, builder: Builder, data: MortalityData) -> Array:
+        layout = self._layout(data)
+        used = data.observed.any(("sex", "age", "cause")).values & ~np.isin(layout.years, self.shocks)
+        if used.sum() < _FEWEST_YEARS:
+            raise DataError(f"StochasticTrend needs {_FEWEST_YEARS} observed years or more, shocks apart")
+        if not all(builder.priors[name].proper for name in _MEDIANS):
+            raise ValueError("StochasticTrend needs proper priors for level_sd and slope_sd, not flat ones")
+        present, membership = layout.movements
+        builder.add_coords(
+            movement=[MOVEMENTS[i] for i in present],
+            wave=np.arange(len(layout.years) - 1),
+            pattern=np.arange(membership.shape[1]),
+        )
+        values = {name: builder.free(name, parameter) for name, parameter in self.parameters(data).items()}
+        level, slope = (values[name] ** 2 @ membership for name in _MEDIANS)
+        spread = pt.sqrt(level + layout.waves[0][:, None] * slope)
+        path = builder.latent("path", ("wave", "pattern"), spread, Centring(_precision(layout, used)))
+        values["drift_shape"] = builder.latent("drift_shape", ("sex", "age"))
+        if self.cohort_sd:
+            builder.add_coords(birth=layout.births)
+            values["cohort_steps"] = builder.latent("cohort_steps", ("birth",))
+        builder.latent("future", ())
+        return self._effect(layout, values, layout.wave_levels @ path, layout.years, (), 0)
+
+    def _project(self, posterior: xr.Dataset, years: np.ndarray, data: MortalityData) -> np.ndarray:
+        layout = self._layout(data)
+        first, last = layout.years[[0, -1]]
+        if np.isinf(years).any() or (years < first).any():
+            raise ValueError(f"a StochasticTrend has rates from {first} on, and no long-term limit")
+        years, leading = years.astype(int), (posterior.sizes["chain"], posterior.sizes["draw"])
+        values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
+        levels = layout.wave_levels[np.minimum(years, last) - first] @ values["path"]
+        if (later := max(int(years.max() - last), 0)) > 0:
+            future, ahead = continue_paths(layout, posterior, later), years > last
+            levels[:, :, ahead] = future.levels[:, years[ahead] - last - 1].reshape(*leading, ahead.sum(), -1)
+            if self.cohort_sd:
+                steps = future.cohort_steps[:, :later].reshape(*leading, later)
+                values["cohort_steps"] = np.concatenate([values["cohort_steps"], steps], axis=-1)
+        return self._effect(layout, values, levels, years, leading, later)
+
+    def _effect(
+        self,
+        layout: Layout,
+        values: Mapping[str, Array],
+        levels: Array,
+        years: np.ndarray,
+        leading: tuple[int, ...],
+        later: int,
+    ) -> Array:
+        """(*leading, year, sex, age), from the levels (*leading, year, pattern) and ``later`` new cohorts."""
+        patterns = layout.patterns[0]
+        grid = (*leading, len(years), *patterns.shape[1:])
+        drift = (
+            values["drift"][..., None] + values["drift_shape"].reshape((*leading, -1)) @ layout.drift_root.T
+        )
+        elapsed = (years - layout.years[-1])[:, None].astype(float)
+        effect = (levels @ patterns.reshape(len(patterns), -1) + elapsed * drift[..., None, :]).reshape(grid)
+        if not self.cohort_sd:
+            return effect
+        design = self.cohort_sd * layout.cohort_shares(years, later) @ layout.cohort_root(later)
+        return effect + (values["cohort_steps"] @ design.T).reshape((*leading, len(years), 1, -1))
+
+
+def _precision(layout: Layout, used: np.ndarray) -> np.ndarray:
+    """Roughly how precisely the data fix each (wave, pattern). It guides the sampler only."""
+    patterns, movement = layout.patterns
+    deaths = np.nansum(layout.data.deaths.values[used], axis=-1).mean(axis=0) + 1e-3
+    # Beside the Poisson noise: the yearly factors, and what the patterns share with the cohorts.
+    noise = 1 / (patterns**2 * deaths).sum(axis=(1, 2)) + np.where(movement == 0, 0.012, 0.002) ** 2
+    levels = layout.wave_levels[used]
+    reach = ((levels - levels.mean(axis=0)) ** 2).sum(axis=0) + 1e-12
+    like_drift = (0.005 * layout.waves[1].sum(axis=0)) ** 2
+    return 1 / (noise / reach[:, None] + like_drift[:, None])
