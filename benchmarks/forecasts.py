@@ -69,7 +69,8 @@ def by_country():
     fits = pd.concat([fitted for _, fitted in runs.values()])
     ratios = means.loc[STOCHASTIC, "crps"] / means.loc[[LEE_CARTER, JUMP_OFF], "crps"]
     print(
-        f"CRPS ratios {ratios.round(3).tolist()} (targets 0.75 and 0.90); median fit {fits['seconds'].median():.0f} s."
+        f"CRPS ratios {ratios.round(3).tolist()} (targets 0.75 and 0.90); "
+        f"median fit {fits['seconds'].median():.0f} s."
     )
     return (
         (ratios <= [0.75, 0.9]).all()
@@ -94,4 +95,5 @@ if __name__ == "__main__":
     warnings.simplefilter("once")
     pd.set_option("display.width", 200, "display.max_columns", 20)
     parts = {"countries": by_country, "causes": by_cause}
-    sys.exit(not all([parts[name]() for name in sys.argv[1:] or parts]))
+    met = [parts[name]() for name in sys.argv[1:] or parts]
+    sys.exit(not all(met))

@@ -49,7 +49,7 @@ class Backtest:
     fits: pd.DataFrame
 
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
-        """Mean scores by any of origin, horizon, sex, age and cause; of all causes together unless by cause."""
+        """Mean scores by any of origin, horizon, sex, age and cause; of the total, unless by cause."""
         self._warn()
         keys = [by] if isinstance(by, str) else list(by)
         if unknown := [key for key in keys if key not in self.scores.dims]:

@@ -131,7 +131,10 @@ class LeeCarterFit(Forecaster):
         return xr.zeros_like(self.posterior["drift"].isel(sex=0, drop=True)).rename("variance")
 
     def __repr__(self) -> str:
-        return f"LeeCarterFit ({self.model.method}, from {self.model.jump_off} rates, {self._draws:,} paths)\n{self.data}"
+        model = self.model
+        return (
+            f"LeeCarterFit ({model.method}, from {model.jump_off} rates, {self._draws:,} paths)\n{self.data}"
+        )
 
     def _by_cause(self, years: np.ndarray) -> np.ndarray:
         first, last = self.data.deaths["year"].values[[0, -1]]

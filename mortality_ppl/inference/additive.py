@@ -14,10 +14,11 @@ from mortality_ppl.errors import DataWarning, warn
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.convergence import Convergence
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.mode import Frame, find_mode, standard_errors
+from mortality_ppl.inference.mode import Frame, standard_errors
 from mortality_ppl.inference.moments import starting_values
+from mortality_ppl.inference.recentring import locate
 from mortality_ppl.inference.samplers import Settings, sample_target
-from mortality_ppl.inference.target import Target
+from mortality_ppl.inference.target import Density
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.specification import Specification
@@ -105,10 +106,11 @@ class AdditiveModel(Specification):
         groups = {"posterior": posterior, "standard_errors": standard_errors(target, frame)}
         return model._fit(groups, convergence, method="mode")
 
-    def _locate(self, *, jacobian: bool = True) -> tuple[AdditiveModel, Target, Frame, bool]:
+    def _locate(self, *, jacobian: bool = True) -> tuple[AdditiveModel, Density, Frame, bool]:
         """Find the mode, of this model or of the anchored one that has to take its place."""
-        target = Target(self.build(), starting_values(self), jacobian=jacobian)
-        frame, found = find_mode(target)
+        graph = self.build()
+        precisions = estimation.factor_precisions(self, graph)
+        target, frame, found = locate(graph, starting_values(self), jacobian=jacobian, others=precisions)
         if self.anchor_factors is None and (
             adrift := self._adrift(target.dataset(frame.centre[None, None]), 2)
         ):

@@ -8,8 +8,10 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
+from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.likelihood import realised_factors
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.surface import sampled_rates, sampled_weights
@@ -43,6 +45,15 @@ def expected_by_factor(spec: Specification, posterior: xr.Dataset) -> np.ndarray
     """ρ, the expected deaths over sexes and ages: (chain, draw, year, factor)."""
     parts = [expected.sum(axis=(-3, -2)) @ spec._loading for expected in expected_deaths(spec, posterior)]
     return np.concatenate(parts, axis=1)
+
+
+def factor_precisions(spec: Specification, model: pm.Model) -> Array:
+    """How precisely a year's deaths give the level of each large cause, through its factor's noise."""
+    deaths = spec._factor_deaths.mean(axis=0)
+    (large,) = np.nonzero(deaths > 0.15 * deaths.sum())
+    if spec.explicit_factors or not len(large):
+        return None
+    return 1 / (model["sigma"][large] ** 2 + 1 / deaths[large])
 
 
 def with_factors(spec: Specification, posterior: xr.Dataset, rng: np.random.Generator | None) -> xr.Dataset:

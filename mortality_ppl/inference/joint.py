@@ -15,10 +15,9 @@ from threadpoolctl import threadpool_limits
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.mode import find_mode
 from mortality_ppl.inference.moments import starting_values
+from mortality_ppl.inference.recentring import locate
 from mortality_ppl.inference.samplers import Settings, sample_target
-from mortality_ppl.inference.target import Target
 from mortality_ppl.model import graph, likelihood
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.builder import Builder
@@ -100,8 +99,8 @@ class JointModel:
             }
         with threadpool_limits(1, "blas"):
             models = {name: model._locate()[0] for name, model in self.models.items()}
-            target = Target(JointModel(models).build(), start)
-            joint, stats, convergence = sample_target(target, find_mode(target)[0], settings, rng, causes)
+            target, frame, _ = locate(JointModel(models).build(), start)
+            joint, stats, convergence = sample_target(target, frame, settings, rng, causes)
         convergence.warn()
         own = {name: _population(joint, name) for name in self.models}
         expected = self._pool([estimation.expected_by_factor(self.models[name], own[name]) for name in own])

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
 import xarray as xr
 
-from mortality_ppl.inference.target import Target
+from mortality_ppl.inference.target import Density
+
+type _Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _STEP = 1e-4  # of a posterior standard deviation
 _FIRST_SCALE = 1e-2
@@ -24,18 +27,27 @@ class Frame:
     centre: np.ndarray
     root: np.ndarray
 
+    @classmethod
+    def around(cls, start: np.ndarray) -> Frame:
+        """A first guess, before any curvature is known."""
+        return cls(start, _FIRST_SCALE * np.eye(len(start)))
+
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.centre + z @ self.root.T
 
 
-def find_mode(target: Target) -> tuple[Frame, bool]:
-    """The mode with a root of the inverse Hessian, and whether the search converged.
+def find_mode(target: Density) -> tuple[Frame, bool]:
+    """The mode with a root of the inverse Hessian, and whether the search converged."""
+    return climb_from(target, Frame.around(target.start))
+
+
+def climb_from(target: _Function, frame: Frame) -> tuple[Frame, bool]:
+    """`find_mode`, from a given frame.
 
     Each round measures the Hessian, then takes the Newton step and quasi-Newton steps after it.
     The Hessian is differenced along the previous round's axes, where it is close to the identity,
     so a condition number of 10⁷ costs no accuracy.
     """
-    frame = Frame(target.start, _FIRST_SCALE * np.eye(target.size))
     if target(frame.centre)[0] == -np.inf:
         raise ValueError(
             "the posterior density is 0 at the starting values: check the priors' ranges and arguments"
@@ -59,7 +71,7 @@ def find_mode(target: Target) -> tuple[Frame, bool]:
     return frame, False
 
 
-def standard_errors(target: Target, frame: Frame) -> xr.Dataset:
+def standard_errors(target: Density, frame: Frame) -> xr.Dataset:
     """The delta method for every variable of the model. It fails at a boundary, which gives NaN."""
     steps = np.array([_STEP, -_STEP])[:, None, None] * frame.root.T
     values = target.dataset(frame.centre + steps)
@@ -71,19 +83,19 @@ def standard_errors(target: Target, frame: Frame) -> xr.Dataset:
     return errors.where((down < 0) | (centre < 20 * down) | (up < 20 * centre) | (centre < 0))
 
 
-def _climb(target: Target, frame: Frame) -> Frame:
+def _climb(target: _Function, frame: Frame) -> Frame:
     height = target(frame.centre)[0]
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         logp, gradient = target(frame(z))
         return (height - logp, -gradient @ frame.root) if logp > -np.inf else (1e10, z)
 
-    z = -loss(np.zeros(target.size))[1]
+    z = -loss(np.zeros_like(frame.centre))[1]
     for _ in range(40):
         if loss(z)[0] <= 0:
             break
         z = z / 3
-    options = {"maxiter": 100, "ftol": 0.0, "gtol": 1e-2 * np.sqrt(_TOLERANCE / target.size), "maxls": 10}
+    options = {"maxiter": 100, "ftol": 0.0, "gtol": 1e-2 * np.sqrt(_TOLERANCE / len(z)), "maxls": 10}
     return Frame(
         frame(scipy.optimize.minimize(loss, z, jac=True, method="L-BFGS-B", options=options).x), frame.root
     )

@@ -13,9 +13,8 @@ from threadpoolctl import threadpool_limits
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.mode import find_mode
+from mortality_ppl.inference.recentring import locate
 from mortality_ppl.inference.samplers import Settings, quiet_pymc, sample_target
-from mortality_ppl.inference.target import Target
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.likelihood import by_cause, draw_binomial, draw_factors
 from mortality_ppl.model.specification import Specification
@@ -61,9 +60,9 @@ def draw_prior(spec: Specification, draws: int, rng: np.random.Generator) -> xr.
         with quiet_pymc():
             return pm.sample_prior_predictive(draws, **options)["prior"].to_dataset().drop_attrs()
     with threadpool_limits(1, "blas"):
-        target = Target(model, {})
+        target, frame, _ = locate(model, {})
         settings = replace(settings, draws=max(1000, -(-draws // 4)))
-        prior, _, convergence = sample_target(target, find_mode(target)[0], settings, rng, {})
+        prior, _, convergence = sample_target(target, frame, settings, rng, {})
     convergence.warn()
     kept = np.linspace(0, prior.sizes["draw"] - 1, -(-draws // 4)).astype(int)
     return prior.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))

@@ -26,7 +26,7 @@ from pytensor.graph import Apply, Op
 
 from mortality_ppl.inference.convergence import Convergence, diagnose
 from mortality_ppl.inference.mode import Frame
-from mortality_ppl.inference.target import Target
+from mortality_ppl.inference.target import Density
 
 # Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
 _NEAR_GAUSSIAN = 0.15
@@ -59,7 +59,7 @@ class Settings:
 
 
 def sample_target(
-    target: Target, frame: Frame, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]
+    target: Density, frame: Frame, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]
 ) -> tuple[xr.Dataset, xr.Dataset, Convergence]:
     """The posterior draws around the mode in ``frame``, the sampler's statistics, and the verdict.
 
@@ -84,7 +84,7 @@ def sample_target(
 
 
 def _first_run(
-    target: Target, frame: Frame, settings: Settings, rng: np.random.Generator
+    target: Density, frame: Frame, settings: Settings, rng: np.random.Generator
 ) -> tuple[Frame, Settings, tuple[np.ndarray, xr.Dataset]]:
     """The frame and settings that suit the posterior, and a run with them."""
     starts = _scatter(target, frame, settings.chains, rng)
@@ -134,7 +134,7 @@ class _Bactrian(Proposal):
 class _Whitened(Op):
     """The log density of z and its gradient."""
 
-    def __init__(self, target: Target, frame: Frame) -> None:
+    def __init__(self, target: Density, frame: Frame) -> None:
         self.target, self.frame = target, frame
         self.recent: dict[bytes, float] = {}
 
@@ -165,7 +165,7 @@ class _Whitened(Op):
 
 
 def _run(
-    target: Target, frame: Frame, starts: np.ndarray, settings: Settings, rng: np.random.Generator
+    target: Density, frame: Frame, starts: np.ndarray, settings: Settings, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
     thin, nuts = settings.thin or 1, settings.sampler == "nuts"
     # A daemon, as a Dask worker is, may not start processes.
@@ -205,7 +205,7 @@ def _run(
     return frame(trace.posterior["z"].values[:, thin - 1 :: thin]), _thinned(stats, thin)
 
 
-def _scatter(target: Target, frame: Frame, chains: int, rng: np.random.Generator) -> np.ndarray:
+def _scatter(target: Density, frame: Frame, chains: int, rng: np.random.Generator) -> np.ndarray:
     """A start for each chain from the Gaussian approximation, drawn in where that overshoots."""
     floor = target(frame.centre)[0] - 2 * target.size - 20
     starts = []
@@ -216,13 +216,13 @@ def _scatter(target: Target, frame: Frame, chains: int, rng: np.random.Generator
     return np.array(starts)
 
 
-def _mismatch(target: Target, frame: Frame, rng: np.random.Generator) -> float:
+def _mismatch(target: Density, frame: Frame, rng: np.random.Generator) -> float:
     z = rng.standard_normal((100, target.size))
     with np.errstate(over="ignore"):
         return float(np.mean((np.stack([target(x)[1] for x in frame(z)]) @ frame.root + z) ** 2))
 
 
-def _adapt(target: Target, frame: Frame, draws: np.ndarray) -> Frame:
+def _adapt(target: Density, frame: Frame, draws: np.ndarray) -> Frame:
     """The frame in which the draws and their gradients have the same covariance, as a standard normal's do.
 
     It solves M Cov(gradient) M = Cov(z). Unlike the draws' covariance alone, that stays at the

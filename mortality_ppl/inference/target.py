@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pymc as pm
@@ -13,10 +14,22 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph import graph_replace
 
 from mortality_ppl.inference.evaluator import Kernel, numpy_function, simplify
-from mortality_ppl.model.transforms import Centring
 
 # The curvature is a dense matrix: 10,000 parameters take 0.8 GB a copy.
 MAX_PARAMETERS = 10_000
+
+
+class Density(Protocol):
+    """What the samplers need of a `Target`."""
+
+    start: np.ndarray
+    size: int
+
+    def __call__(self, x: np.ndarray, /) -> tuple[float, np.ndarray]: ...
+
+    def logp(self, x: np.ndarray, /) -> float: ...
+
+    def dataset(self, x: np.ndarray, /) -> xr.Dataset: ...
 
 
 class Target:
@@ -41,7 +54,7 @@ class Target:
         self._slices = [slice(begin, end) for begin, end in zip([0, *ends], ends, strict=False)]
         # Known shapes let the rewrites fold all that does not depend on the parameters.
         self._inputs = [pt.tensor(shape=shape, dtype="float64") for shape in self._shapes]
-        (self._logp,) = simplify(self._bind([_log_density(model, jacobian)]), "canonicalize", "stabilize")
+        (self._logp,) = simplify(self._bind([model.logp(jacobian=jacobian)]), "canonicalize", "stabilize")
         gradients = pt.grad(self._logp, self._inputs, disconnected_inputs="ignore")
         self._with_gradient = numpy_function(self._inputs, [self._logp, *gradients])
 
@@ -94,15 +107,6 @@ class Target:
 
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
         return [x[part].reshape(shape) for part, shape in zip(self._slices, self._shapes, strict=True)]
-
-
-def _log_density(model: pm.Model, jacobian: bool) -> pt.TensorVariable:
-    """A `Centring` always keeps its Jacobian: without it the mode would lie where a variance is 0."""
-    centred = [rv for rv in model.free_RVs if isinstance(model.rvs_to_transforms[rv], Centring)]
-    if jacobian or not centred:
-        return model.logp(jacobian=jacobian)
-    others = [variable for variable in model.basic_RVs + model.potentials if variable not in centred]
-    return model.logp(centred) + model.logp(others, jacobian=False)
 
 
 def _unconstrained(model: pm.Model, start: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -56,10 +56,10 @@ class Builder:
         except (TypeError, ValueError) as error:
             raise ValueError(f"the prior {prior} does not suit {name}, of shape {shape}: {error}") from error
 
-    def latent(self, name: str, dims: Sequence[str], sigma: Array = 1.0, transform: Any = None) -> Array:
+    def latent(self, name: str, dims: Sequence[str], sigma: Array = 1.0) -> Array:
         """A normal variable with mean 0 that is part of the model's structure, and takes no other prior."""
         shape = tuple(len(self.coords[dim]) for dim in dims)
-        return pm.Normal(self.prefix + name, 0, sigma, dims=self.dims(dims), shape=shape, transform=transform)
+        return pm.Normal(self.prefix + name, 0, sigma, dims=self.dims(dims), shape=shape)
 
     def record(self, name: str, value: Array, dims: Sequence[str]) -> Array:
         """Keep a derived quantity in the posterior."""

@@ -110,7 +110,7 @@ class Specification:
 
     @cached_property
     def _counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Deaths, the 0/1 mask and exposure, with 0 wherever the data are masked or the trend skips a year."""
+        """Deaths, the 0/1 mask and exposure, with 0 where the data are masked or the trend skips a year."""
         skipped = np.isin(self.data.deaths["year"].values, self.trend._skipped_years())
         seen = self.data.observed.values & ~skipped[:, None, None, None]
         deaths = np.where(seen, self.data.deaths.values, 0.0)

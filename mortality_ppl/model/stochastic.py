@@ -16,7 +16,6 @@ from mortality_ppl.model.builder import Builder
 from mortality_ppl.model.future import continue_paths
 from mortality_ppl.model.layout import MOVEMENTS, Layout
 from mortality_ppl.model.priors import Parameter, Prior
-from mortality_ppl.model.transforms import Centring
 from mortality_ppl.model.trend import Trend
 
 # Prior medians by movement. Thirty years say little about a slope's variance, and a prior that let it
@@ -95,7 +94,7 @@ class StochasticTrend(Trend):
         values = {name: builder.free(name, parameter) for name, parameter in self.parameters(data).items()}
         level, slope = (values[name] ** 2 @ membership for name in _MEDIANS)
         spread = pt.sqrt(level + layout.waves[0][:, None] * slope)
-        path = builder.latent("path", ("wave", "pattern"), spread, Centring(_precision(layout, used)))
+        path = builder.latent("path", ("wave", "pattern"), spread)
         values["drift_shape"] = builder.latent("drift_shape", ("sex", "age"))
         if self.cohort_sd:
             builder.add_coords(birth=layout.births)
@@ -140,15 +139,3 @@ class StochasticTrend(Trend):
             return effect
         design = self.cohort_sd * layout.cohort_shares(years, later) @ layout.cohort_root(later)
         return effect + (values["cohort_steps"] @ design.T).reshape((*leading, len(years), 1, -1))
-
-
-def _precision(layout: Layout, used: np.ndarray) -> np.ndarray:
-    """Roughly how precisely the data fix each (wave, pattern). It guides the sampler only."""
-    patterns, movement = layout.patterns
-    deaths = np.nansum(layout.data.deaths.values[used], axis=-1).mean(axis=0) + 1e-3
-    # Beside the Poisson noise: the yearly factors, and what the patterns share with the cohorts.
-    noise = 1 / (patterns**2 * deaths).sum(axis=(1, 2)) + np.where(movement == 0, 0.012, 0.002) ** 2
-    levels = layout.wave_levels[used]
-    reach = ((levels - levels.mean(axis=0)) ** 2).sum(axis=0) + 1e-12
-    like_drift = (0.005 * layout.waves[1].sum(axis=0)) ** 2
-    return 1 / (noise / reach[:, None] + like_drift[:, None])

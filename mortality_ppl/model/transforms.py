@@ -52,29 +52,3 @@ class ConjugateScale(Transform):
     def _moments(self, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         shape = inputs[-2]  # a gamma variable's inputs end in (shape, scale)
         return pt.log((shape + self.deaths) / (shape + self.expected)), (shape + self.deaths) ** -0.5
-
-
-class Centring(Transform):
-    """A normal variable over its approximate posterior standard deviation, given its prior's.
-
-    That is the centred form where the data's ``precision`` dominates, and the non-centred one where the
-    prior does, so neither has a funnel.
-    """
-
-    name = "centring"
-    ndim_supp = 0
-
-    def __init__(self, precision: np.ndarray) -> None:
-        self.precision = precision
-
-    def forward(self, value: Array, *inputs: Array) -> Array:
-        return value / self._scale(inputs)
-
-    def backward(self, value: Array, *inputs: Array) -> Array:
-        return value * self._scale(inputs)
-
-    def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        return pt.log(self._scale(inputs))
-
-    def _scale(self, inputs: tuple[Array, ...]) -> Array:
-        return 1 / pt.sqrt(1 / inputs[-1] ** 2 + self.precision)  # a normal's inputs end in (mu, sigma)
