@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.insurance.policies import Policies
+from mortality_ppl.insurance.policies import Policies, read_policies
 from mortality_ppl.model import formulas, likelihood
 
 # Posterior means of σ. "other" is idiosyncratic.
@@ -116,7 +116,7 @@ def simulate_policies(n: int, *, seed: int | None = None) -> Policies:
         "benefit": 10_000 * np.clip(np.rint(rng.lognormal(np.log(10), 0.6, n)), 1, 100),
         "term": rng.integers(5, 21, n),
     }
-    return Policies(pd.DataFrame(table))
+    return read_policies(pd.DataFrame(table))
 
 
 def _clock(years: np.ndarray) -> np.ndarray:

@@ -28,15 +28,14 @@ def demo(
     """Fit a simulated population and run a sample book through the draws. Needs no network."""
     from matplotlib.figure import Figure
 
-    from mortality_ppl.report.losses import write_results
+    from mortality_ppl.report.results import loss_facts, write_csv, write_results
     from mortality_ppl.report.tables import tidy_tables
 
     _prepare(out)
     say(_NOTICE, style="bold")
     data, book = mp.simulate_population(seed=seed), mp.simulate_policies(10_000, seed=seed)
     for name, frame in {**tidy_tables(data), "policies": book.table}.items():
-        with atomic_write(out / f"{name}.csv") as temporary:
-            frame.to_csv(temporary, index=False)
+        write_csv(frame, out / f"{name}.csv")
     say(f"{data}\nSampling 4 chains of {draws:,} draws.")
     progress = show_progress(quiet=False)
     fit = mp.AdditiveModel(data).sample(draws, seed=seed, progress=progress)
@@ -46,7 +45,7 @@ def demo(
     say(f"A simulated book of {len(book):,} term policies.")
     losses = mp.portfolio_loss(fit, book, progress=progress)
     table = losses.summary()
-    write_results(losses, table, out / "loss.json")
+    write_results(table, loss_facts(losses), out / "loss.json")
     figure = Figure(figsize=(8, 4.5), dpi=150, layout="constrained")
     mp.plot_loss(losses, ax=figure.subplots())
     with atomic_write(out / "loss.png") as temporary:

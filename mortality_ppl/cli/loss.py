@@ -1,12 +1,21 @@
 """mortality-ppl loss."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import BadParameter, Option
 
 import mortality_ppl as mp
-from mortality_ppl.cli.output import Quiet, check_output, finish, say, show_progress, show_table
+from mortality_ppl.cli import options as o
+from mortality_ppl.cli.output import (
+    check_results,
+    finish,
+    heading,
+    money_format,
+    save_results,
+    say,
+    show_progress,
+    show_table,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,46 +24,71 @@ if TYPE_CHECKING:
 
 
 def loss(
-    fit: Annotated[Path, Argument(help="A saved fit.")],
-    policies: Annotated[Path, Argument(help="CSV: sex, age, benefit and, optionally, id, product, count.")],
+    fit: o.SavedFit,
+    policies: o.Book,
     *,
-    year: Annotated[int | None, Option(help="By default the first year after the data.")] = None,
-    out: Annotated[Path | None, Option(help="A .json or .csv file for the results.")] = None,
-    unit: Annotated[float | None, Option(help="The step of the loss grid, in money.")] = None,
-    draws: Annotated[int | None, Option(min=1, help="Use about this many draws, not all.")] = None,
-    quiet: Quiet = False,
+    year: o.Year = None,
+    out: o.Results = None,
+    scenario: Annotated[
+        list[str] | None, Option(help="CAUSE=CHANGE, such as neoplasms=-25% or all=1.1. Repeatable.")
+    ] = None,
+    excess: Annotated[float, Option(help="A pandemic: add this to every death probability.")] = 0.0,
+    literal: Annotated[bool, Option("--literal", help="Apply the changes in full, not as factors.")] = False,
+    extrapolate: o.Extrapolate = False,
+    unit: o.Unit = None,
+    draws: o.Draws = None,
+    quiet: o.Quiet = False,
+    columns: o.Columns = None,
+    recode: o.Recode = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
 ) -> None:
-    """Compute the distribution of one year's death benefits, with its parameter risk.
+    """Compute the distribution of one year's benefits, with its parameter risk, and under a scenario.
 
     If the fit has not converged the results are marked so, and the exit code is 3.
     """
-    from mortality_ppl.report.losses import check_format, write_results
+    from functools import partial
 
-    if out is not None:
-        check_format(out)
-        check_output(out, fit, policies)
-    book = mp.read_policies(policies)
-    losses = mp.portfolio_loss(
-        mp.load(fit), book, year, unit=unit, draws=draws, progress=show_progress(quiet)
+    from mortality_ppl.report.results import loss_facts
+
+    changes = {cause: _multiple(text) for cause, text in o.pairs(scenario, "--scenario").items()}
+    check_results(out, fit, policies)
+    book = mp.read_policies(policies, **o.reading(columns, recode, decimal, encoding, sheet))
+    run = partial(
+        mp.portfolio_loss,
+        mp.load(fit),
+        book,
+        year,
+        extrapolate=extrapolate,
+        draws=draws,
+        progress=show_progress(quiet),
     )
-    table = losses.summary()
-    if out is not None:
-        write_results(losses, table, out)
+    changed = (
+        run(unit=unit, scenario=mp.Scenario(changes, excess=excess, literal=literal))
+        if changes or excess
+        else None
+    )
+    losses = run(unit=unit)
+    table, facts = losses.summary(), loss_facts(losses)
+    if changed is not None:
+        table["scenario"] = changed.summary()["predictive"]
+        table["change"] = table["scenario"] - table["predictive"]
+        facts["assumed"] = changed.describe_scenario()
     if not quiet:
         say(book)
         show_losses(losses, table)
-        if out is not None:
-            say(f"Saved {out}.")
+        if changed is not None:
+            say(f"Scenario: {facts['assumed']}.")
+    save_results(table, facts, out, quiet)
     finish(losses.convergence, quiet=quiet)
 
 
 def show_losses(losses: "PortfolioLoss", table: "pd.DataFrame") -> None:
     mixed = losses.predictive
-    marks = ["(simulated data)"] * losses.simulated + ["(the fit has NOT converged)"] * (
-        not losses.convergence.converged
-    )
-    say(" ".join([f"Death benefits in {losses.year}, in the currency of the policies", *marks]), style="bold")
-    show_table(table.dropna(axis="columns"), ",.0f" if mixed.std() >= 1000 else ",.6g")
+    title = f"Benefits paid in {losses.year}, in the currency of the policies"
+    heading(title, losses.simulated, losses.convergence.converged)
+    show_table(table.dropna(axis="columns"), money_format(mixed.std()))
     if losses.draws > 1:
         say(f"Predictive includes parameter risk; 5%, 50% and 95% are taken over {losses.draws:,} draws.")
     else:
@@ -62,4 +96,17 @@ def show_losses(losses: "PortfolioLoss", table: "pd.DataFrame") -> None:
     say(
         f"Loss unit {mixed.unit:,.10g}; mass cut off {mixed.truncated_mass:.1g}; "
         f"variance added by rounding {mixed.rounding_variance:.3g}."
+    )
+
+
+def _multiple(text: str) -> float:
+    try:
+        if text.endswith("%") and text.startswith(("+", "-")):
+            return 1 + float(text[:-1]) / 100
+        if not text.startswith(("+", "-")):
+            return float(text)
+    except ValueError:
+        pass
+    raise BadParameter(
+        f"{text!r} is neither a change such as -25% nor a multiple such as 0.75", param_hint="--scenario"
     )

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 from rich import box
@@ -25,8 +25,6 @@ if TYPE_CHECKING:
 FAILED = 1
 NOT_CONVERGED = 3
 
-Quiet = Annotated[bool, typer.Option("--quiet", help="Print only warnings and errors.")]
-
 
 def say(text: object, *, style: str | None = None, stderr: bool = False) -> None:
     """Print as it stands: brackets in a name such as sigma[mental] are not markup."""
@@ -36,13 +34,27 @@ def say(text: object, *, style: str | None = None, stderr: bool = False) -> None
 
 
 def show_table(frame: pd.DataFrame, number_format: str) -> None:
-    table = Table(str(frame.index.name), box=box.SIMPLE_HEAD)
+    table = Table(*map(str, frame.index.names), box=box.SIMPLE_HEAD)
     for column in frame:
         table.add_column(str(column), justify="right")
     for name, row in frame.iterrows():
-        table.add_row(str(name), *(format(value, number_format) for value in row))
+        table.add_row(
+            *map(str, name if isinstance(name, tuple) else [name]),
+            *(format(value, number_format) for value in row),
+        )
     # Wider than any table, so that a narrow terminal never cuts digits off.
     Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
+
+
+def heading(title: str, simulated: bool, converged: bool) -> None:
+    say(
+        f"\n{title}" + " (simulated data)" * simulated + " (the fit has NOT converged)" * (not converged),
+        style="bold",
+    )
+
+
+def money_format(scale: float) -> str:
+    return ",.0f" if scale >= 1000 else ",.6g"
 
 
 def show_progress(quiet: bool) -> bool:
@@ -54,6 +66,23 @@ def check_output(out: Path, *inputs: Path | None) -> None:
     if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
         raise FileExistsError(f"Cannot write {out}: it is also an input.")
     check_writable(out)
+
+
+def check_results(out: Path | None, *inputs: Path | None) -> None:
+    from mortality_ppl.report.results import check_format
+
+    if out is not None:
+        check_format(out)
+        check_output(out, *inputs)
+
+
+def save_results(table: pd.DataFrame, facts: dict[str, Any], out: Path | None, quiet: bool) -> None:
+    from mortality_ppl.report.results import write_results
+
+    if out is not None:
+        write_results(table, facts, out)
+        if not quiet:
+            say(f"Saved {out}.")
 
 
 def finish(convergence: Convergence, *, quiet: bool = False) -> None:

@@ -1,27 +1,31 @@
 """The reader for the text files of the Human Mortality Database."""
 
-import os
 import re
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from mortality_ppl.data import labels
-from mortality_ppl.data.assemble import Records, assemble
+from mortality_ppl.data.assemble import assemble
+from mortality_ppl.data.containers import Opened, Text, open_source
 from mortality_ppl.data.mortality import MortalityData
-from mortality_ppl.data.table import Table, read_text
-from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.data.notes import keeping_notes, note
+from mortality_ppl.data.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.reading import Source
+from mortality_ppl.data.records import Records
+from mortality_ppl.data.table import Table
+from mortality_ppl.errors import DataError
 
 _TITLE = re.compile(
     r"(?P<place>.*?),\s*(?P<kind>deaths|exposure|death rates|population|life tables)\b(?P<rest>.*)", re.I
 )
+_HEADER = re.compile(r"(?:^|[\r\n])[ \t]*year[ \t]+age[ \t]+female[ \t]+male\b", re.I)
 # From this age on the published exposure can be 0.00 beside a fraction of a death.
 _SPARSE_AGE = 100
 
 
-def read_hmd(deaths: str | os.PathLike[str], exposure: str | os.PathLike[str]) -> MortalityData:
+@keeping_notes
+def read_hmd(deaths: Source, exposure: Source) -> MortalityData:
     """Read the Human Mortality Database's period files, such as Deaths_1x1.txt and Exposures_1x1.txt.
 
     Ages may be single (1x1) or grouped (5x1), and the title lines may be absent. The one cause is
@@ -34,9 +38,8 @@ def read_hmd(deaths: str | os.PathLike[str], exposure: str | os.PathLike[str]) -
         As `read_csv` does, and for files that are swapped, of two populations, or not period deaths
         and exposures. Cells with ``.`` are masked, with a `DataWarning`.
     """
-    notes: list[str] = []
-    counts, place = _read(deaths, "deaths", notes)
-    person_years, other_place = _read(exposure, "exposure", notes)
+    counts, place = hmd_records(deaths, "deaths")
+    person_years, other_place = hmd_records(exposure, "exposure")
     names = f"{counts.table.name} and {person_years.table.name}"
     if place and other_place and place.lower() != other_place.lower():
         raise DataError(f"{names} are of two populations: {place} and {other_place}.")
@@ -48,62 +51,61 @@ def read_hmd(deaths: str | os.PathLike[str], exposure: str | os.PathLike[str]) -
         f"{person_years.table.name} has this year only on the other side of a change of territory",
         "year",
     )
-    both = paired[["value", "value_lived"]].dropna().sum()
-    if both["value"] >= both["value_lived"] > 0:
-        raise DataError(f"{names}: there are at least as many deaths as person-years. Give the deaths first.")
     stray = (paired["value"] > 0) & (paired["value_lived"] == 0) & (paired["age"] >= _SPARSE_AGE)
     if stray.any():
-        notes.append(
+        note(
             f"{counts.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
             f"{paired['value'][stray].sum():g} deaths and zero exposure "
             f"(first: row {counts.table.cells.index[stray.argmax()]})."
         )
-    rows = counts.rows.assign(value=counts.rows["value"].mask(stray), cause=labels.ALL_CAUSES)
-    data = assemble(Records(counts.table, rows), person_years)
-    for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
-    return data._derive(data.deaths, data._raw_exposure, *notes)
+    rows = counts.rows.assign(value=counts.rows["value"].mask(stray))
+    return assemble(Records(counts.table, rows), person_years)
 
 
-def _read(path: str | os.PathLike[str], role: str, notes: list[str]) -> tuple[Records, str]:
+def is_hmd(opened: Opened) -> bool:
+    return isinstance(opened, Text) and bool(_HEADER.search(opened.text[:5000]))
+
+
+def hmd_records(path: Source, role: str) -> tuple[Records, str]:
     """One record for each row and sex, and the population that the title names."""
-    title, table = _split(os.fspath(path))
-    place = _check_title(title, table.name, role, notes)
+    title, table = _split(open_source(path))
+    place = _check_title(title, table.name, role)
     table.expect(("year", "age", *labels.SEXES), ("total",))
     text = table.cells["year"]
     table.refuse(
         text.str.fullmatch(r"\d+-\d+"), "periods of several years cannot be used; take 1x1 or 5x1", "year"
     )
     bare = Table(table.name, table.cells.assign(year=text.str.replace(r"[+-]$", "", regex=True)))
-    year = labels.parse_integers(bare, "year", 1500, 2500)
+    year = parse_integers(bare, "year", 1500, 2500)
     before = text.str.endswith("-").to_numpy(bool)
     # A territory changes on 1 January, so the year itself is lived in the new one.
     kept = ~(before & np.isin(year, year[~before]))
     if not kept.all():
         changed = ", ".join(map(str, np.unique(year[~kept])))
-        notes.append(
+        note(
             f"{table.name}: the territory changed in {changed}. Left out the {(~kept).sum():,} row(s) "
             "marked '-', which describe the territory before the change."
         )
     age, width = labels.parse_ages(table)
     cells = pd.DataFrame({"year": year, "age": age, "width": np.where(np.isnan(width), 1, width)})
     rows = [
-        cells.assign(sex=sex, before=before, value=labels.parse_numbers(table, sex, allow_missing=True))[kept]
+        cells.assign(sex=sex, before=before, value=parse_numbers(table, sex, allow_missing=True))[kept]
         for sex in labels.SEXES
     ]
     doubled = Table(table.name, pd.concat([table.cells[kept]] * len(rows)))
-    return Records(doubled, pd.concat(rows, ignore_index=True)), place
+    both = pd.concat(rows, ignore_index=True)
+    return Records(doubled, both.assign(cause=labels.ALL_CAUSES) if role == "deaths" else both), place
 
 
-def _split(name: str) -> tuple[str, Table]:
+def _split(opened: Opened) -> tuple[str, Table]:
     """The text above the header, and the table below it."""
-    lines = read_text(Path(name)).splitlines()
+    name, lines = opened.name, opened.text.splitlines() if isinstance(opened, Text) else []
     rows = {number: line.split() for number, line in enumerate(lines, 1) if line.strip()}
     start = next((n for n, row in rows.items() if [word.lower() for word in row[:2]] == ["year", "age"]), 0)
     if not start:
         raise DataError(
             f"{name}: no line with the header 'Year Age Female Male Total', so this is not a file of the "
-            "Human Mortality Database. For comma-separated files use read_csv."
+            "Human Mortality Database. For other tables use read_data."
         )
     header = [word.lower() for word in rows[start]]
     if len(set(header)) < len(header):
@@ -118,14 +120,14 @@ def _split(name: str) -> tuple[str, Table]:
     return " ".join(lines[: start - 1]), Table(name, cells)
 
 
-def _check_title(title: str, name: str, role: str, notes: list[str]) -> str:
+def _check_title(title: str, name: str, role: str) -> str:
     """Refuse a file of another kind, since all kinds share their columns. Returns the population."""
     match = _TITLE.match(title.strip())
     if match is None:
         return ""
     kind = match["kind"].lower()
     if (kind, role) == ("population", "exposure"):
-        notes.append(f"{name}: the population on 1 January was used as exposure. Prefer the Exposures file.")
+        note(f"{name}: the population on 1 January was used as exposure. Prefer the Exposures file.")
     elif kind != role:
         raise DataError(f"{name}: its title says {kind}, not {role}. Give the deaths, then the exposures.")
     if "cohort" in match["rest"].lower():

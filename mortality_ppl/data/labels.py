@@ -1,82 +1,109 @@
-"""Columns of text to numbers, sexes, ages and causes. Each distinct label is parsed once."""
+"""Columns of text to sexes, ages and causes. Each distinct label is parsed once."""
 
 import re
 
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.data import icd
 from mortality_ppl.data.table import Table
 
 SEXES = ("female", "male")
+SEX_HEADERS = ("gender",)
 ALL_CAUSES = "all"
+OTHER = "other"
 OLDEST_AGE = 150
 
-_SEX_LABELS = {"f": "female", "female": "female", "m": "male", "male": "male"}
-_MISSING = ("", ".", "na", "n/a", "nan", "null")
-_TOTALS = (ALL_CAUSES, "all causes", "total")
-_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
-_AGE = re.compile(r"([0-9]{1,3})(?:\.0)?(?:\s*(\+)|\s*[-–]\s*([0-9]{1,3}))?")
+SEX_LABELS = {
+    **dict.fromkeys(("f", "female", "females", "woman", "women", "w"), "female"),
+    **dict.fromkeys(("m", "male", "males", "man", "men"), "male"),
+}
+TOTAL = r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total)[ _](ages|sexes|years|causes|deaths)( combined| of death)?"
+UNKNOWN = r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age (unknown|not stated)|unknown age"
+
+_YEARS = re.compile(r"\b(years?|yrs?|of age|old|aged?)\b|^y_?(?=[0-9lg])|(?<=[0-9])(years?|yrs?|y)\b")
+_N = r"([0-9]{1,3})(?:[.,]0+)?"
+_SINGLE, _SPAN = re.compile(_N), re.compile(rf"{_N} ?(?:[-–—−‐‑_]|to) ?{_N}")
+_OPEN = re.compile(rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}")
+_UNDER = re.compile(rf"(?:<|under|less than|lt) ?{_N}")
+_INTERVAL = re.compile(rf"\[{_N}, ?(?:{_N}|inf)\)")
+_MONTH = "(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+_DATE = rf"[0-9]+[-./ ]+{_MONTH}.*|{_MONTH}[-./ ]+[0-9]+|[0-9]+[-./][0-9]+[-./][0-9]+.*|[0-9]+/[0-9]+|[345][0-9]{{4}}"
 
 
-def parse_numbers(table: Table, column: str, *, allow_missing: bool = False) -> np.ndarray:
-    """Finite, non-negative floats; NaN for a missing value where that is allowed."""
+def matches(table: Table, column: str, pattern: str) -> np.ndarray:
+    """Which rows' labels are, in any letter case, of this form."""
     codes, labels = pd.factorize(table.cells[column])
-    text = pd.Series(labels).str.lower()
-    missing, valid = text.isin(_MISSING).to_numpy(), text.str.fullmatch(_NUMBER).to_numpy(bool)
-    table.refuse(~(valid | missing)[codes], f"{column} is not a number", column)
-    if not allow_missing:
-        table.refuse(missing[codes], f"{column} is missing")
-    values = np.where(valid, text.to_numpy(object), "nan").astype(float)[codes]
-    table.refuse(np.isinf(values), f"{column} is too large", column)
-    table.refuse(values < 0, f"{column} is negative", column)
-    return values
-
-
-def parse_integers(table: Table, column: str, lowest: int, highest: int) -> np.ndarray:
-    """Whole numbers within inclusive limits."""
-    values = parse_numbers(table, column)
-    bad = (values % 1 != 0) | (values < lowest) | (values > highest)
-    table.refuse(bad, f"{column} must be a whole number from {lowest} to {highest}", column)
-    return values.astype(np.int64)
+    return np.array([bool(re.fullmatch(pattern, label.lower())) for label in labels], bool)[codes]
 
 
 def parse_sexes(table: Table) -> np.ndarray:
     """Either "female" or "male" for each row."""
-    sexes = table.cells["sex"].str.lower().map(_SEX_LABELS)
-    table.refuse(sexes.isna(), "sex must be female or male (or f or m)", "sex")
+    sexes = table.cells["sex"].str.lower().map(SEX_LABELS)
+    table.refuse(
+        matches(table, "sex", "[0-9]"),
+        "sex is a code, and sources differ on which is which. Say so with the option recode, as in "
+        "recode={'sex': {1: 'male', 2: 'female'}} or --recode sex:1=male --recode sex:2=female",
+        "sex",
+    )
+    table.refuse(sexes.isna(), "sex must be female or male; the option recode translates other labels", "sex")
     return sexes.to_numpy(object)
 
 
 def parse_ages(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each row's lowest age and width in years: 5 for ``50-54``, inf for ``85+`` and NaN for ``50``."""
+    table.refuse(
+        matches(table, "age", _DATE),
+        "age is a date: Excel turns groups such as 5-9 and 10-14 into dates. Restore them, or use the option "
+        "recode, as in recode={'age': {'5-Sep': '5-9'}} or --recode age:5-Sep=5-9",
+        "age",
+    )
     codes, labels = pd.factorize(table.cells["age"])
-    lowest, width = np.array([_age(label) for label in labels], dtype=float)[codes].T
+    lowest, width = np.array([age_group(label) for label in labels], dtype=float)[codes].T
     table.refuse(np.isnan(lowest), "age is not a label such as 50, 50-54 or 85+", "age")
     table.refuse(width <= 0, "the age group ends before it starts", "age")
     table.refuse(lowest > OLDEST_AGE, f"age is above {OLDEST_AGE}", "age")
     return lowest.astype(np.int64), width
 
 
-def _age(label: str) -> tuple[float, float]:
-    match = _AGE.fullmatch(label)
-    if match is None:
-        return np.nan, np.nan
-    lowest, is_open, highest = match.groups()
-    return int(lowest), np.inf if is_open else int(highest) - int(lowest) + 1 if highest else np.nan
+def age_group(label: str) -> tuple[float, float]:
+    """NaN twice if the label is no age."""
+    text = " ".join(
+        _YEARS.sub(
+            " ",
+            label.lower().replace("_", " ") if label[:1].isalpha() and label[1:2] != "_" else label.lower(),
+        ).split()
+    )
+    text = text.replace("_and_", " and ").replace("_to_", " to ").replace("_plus", "+")
+    if found := _SINGLE.fullmatch(text):
+        return int(found[1]), np.nan
+    if found := _SPAN.fullmatch(text):
+        return int(found[1]), int(found[2]) - int(found[1]) + 1
+    if found := _OPEN.fullmatch(text):
+        return int(found[1] or found[2]), np.inf
+    if found := _UNDER.fullmatch(text):
+        return 0, int(found[1])
+    if found := _INTERVAL.fullmatch(text):
+        return int(found[1]), int(found[2]) - int(found[1]) if found[2] else np.inf
+    return np.nan, np.nan
 
 
 def parse_causes(table: Table) -> np.ndarray:
-    """Each row's cause as written, but for "other" and "all", which the model knows by name."""
+    """Each row's cause as written, in one spelling. A total is "all"; "other" and the chapters are lower case."""
     if "cause" not in table:
         return np.full(len(table), ALL_CAUSES, dtype=object)
-    causes = table.cells["cause"]
-    folded = causes.str.lower()
-    table.refuse(causes == "", "cause is missing")
-    total = folded.isin(_TOTALS)
-    if not total.all():
-        table.refuse(total, "a total beside its causes would count deaths twice; remove these rows", "cause")
-    causes = causes.mask(total, ALL_CAUSES).mask(folded == "other", "other")
-    first_spelling = causes.groupby(folded.to_numpy()).transform("first").to_numpy(object)
-    names = causes.to_numpy(object)
-    table.refuse(names != first_spelling, "an earlier row has this cause in another letter case", "cause")
-    return names
+    table.refuse(table.cells["cause"] == "", "cause is missing")
+    codes, labels = pd.factorize(table.cells["cause"])
+    spellings = {label.lower(): label for label in sorted(labels)} | {
+        name: name for name in (*icd.CHAPTERS, OTHER)
+    }
+    names = [
+        ALL_CAUSES if re.fullmatch(TOTAL, label.lower()) and len(label) > 1 else spellings[label.lower()]
+        for label in labels
+    ]
+    causes = np.array(names, dtype=object)[codes]
+    if pair := icd.overlap(set(names)):
+        table.refuse(
+            causes == pair[1], f"this cause overlaps {pair[0]!r}, so deaths would count twice", "cause"
+        )
+    return causes

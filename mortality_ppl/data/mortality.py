@@ -1,7 +1,6 @@
 """The checked container of deaths and exposure."""
 
 import json
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
@@ -12,7 +11,7 @@ import xarray as xr
 from mortality_ppl.data.ages import age_label, group_starts
 from mortality_ppl.data.checks import checked_arrays
 from mortality_ppl.data.labels import ALL_CAUSES
-from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.errors import DataError, DataWarning, warn
 
 type Span = int | tuple[int | None, int | None]
 
@@ -85,7 +84,7 @@ class MortalityData:
             wanted = self._known("sex", [sexes] if isinstance(sexes, str) else sexes)
             keep["sex"] = np.flatnonzero(np.isin(self.deaths["sex"].values, wanted))
         for message in notes:
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message, DataWarning)
         return self._derive(self.deaths.isel(keep), self._raw_exposure.isel(keep), *notes)
 
     def rescale(self, factors: Mapping[str, float], *, before: int) -> "MortalityData":
@@ -99,7 +98,7 @@ class MortalityData:
                 raise DataError(f"The factor for {cause!r} must be a positive number, not {factor!r}.")
         early = self.deaths["year"].values < before
         if not early.any():
-            warnings.warn(f"No year is before {before}, so nothing was rescaled.", DataWarning, stacklevel=2)
+            warn(f"No year is before {before}, so nothing was rescaled.", DataWarning)
             return self
         values = self.deaths.values.copy()
         values[early] *= [factors.get(cause, 1.0) for cause in self.deaths["cause"].values]
@@ -176,18 +175,31 @@ class MortalityData:
         )
 
     def __repr__(self) -> str:
-        years, ages = self.deaths["year"].values, self.age_labels
         lines = [
-            "MortalityData (simulated)" if self.simulated else "MortalityData",
-            f"years:  {years[0]} to {years[-1]}",
-            f"sexes:  {', '.join(self.deaths['sex'].values)}",
-            f"ages:   {ages[0]} to {ages[-1]} ({len(ages)} groups)",
-            f"causes: {', '.join(self.deaths['cause'].values)}",
+            *self._outline(),
             f"deaths: {float(self.deaths.sum()):,.0f} in {float(self.exposure.sum()):,.0f} person-years",
             f"masked: {int((~self.observed).sum()):,} of {self.deaths.size:,} cells",
             *(f"note:   {note}" for note in self.notes),
         ]
         return "\n  ".join(lines)
+
+    def _outline(self) -> list[str]:
+        years, ages = self.deaths["year"].values, self.age_labels
+        return [
+            "MortalityData (simulated)" if self.simulated else "MortalityData",
+            f"years:  {years[0]} to {years[-1]}",
+            f"sexes:  {', '.join(self.deaths['sex'].values)}",
+            f"ages:   {ages[0]} to {ages[-1]} ({len(ages)} groups)",
+            f"causes: {', '.join(self.deaths['cause'].values)}",
+        ]
+
+    def _require(self, purpose: str) -> None:
+        """Raise if the counts that ``purpose`` needs were left out when a fit was saved."""
+
+    def _age_shares(self) -> np.ndarray:
+        """Each (sex, age)'s share of the deaths, above 0, and too rough to give the counts away."""
+        deaths = np.nansum(self.deaths.values, axis=(0, 3)) + 1
+        return np.exp(np.round(np.log(deaths / deaths.sum()), 1))
 
     def _ages(self) -> tuple[np.ndarray, np.ndarray]:
         return self.deaths["age"].values, self.deaths["age_width"].values

@@ -1,21 +1,16 @@
-"""Files to tables of text that remember the row each value came from."""
+"""A table of text that remembers the row each value came from."""
 
-import codecs
-import csv
-import io
-import os
-import warnings
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortality_ppl.errors import DataError, DataWarning
-
-type Source = str | os.PathLike[str] | pd.DataFrame
+from mortality_ppl.data.notes import note
+from mortality_ppl.errors import DataError
 
 NAMED_ROWS = 3
 
@@ -25,10 +20,13 @@ class Table:
     """Cells as stripped text under lower-case headers.
 
     The index of ``cells`` is the line number in the file, or the index of the DataFrame that was given.
+    ``decimal`` is the decimal mark if it is known, and ``usually_point`` whether 1.234 needs no proof.
     """
 
     name: str
     cells: pd.DataFrame
+    decimal: str | None = None
+    usually_point: bool = True
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells.columns
@@ -36,20 +34,22 @@ class Table:
     def __len__(self) -> int:
         return len(self.cells)
 
+    def with_cells(self, cells: pd.DataFrame) -> Table:
+        return replace(self, cells=cells)
+
     def expect(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
         """Refuse a table that lacks a required column, and warn of columns that will not be read."""
         found = list(self.cells.columns)
         if missing := [column for column in required if column not in found]:
             raise DataError(
                 f"{self.name}: no column {', '.join(map(repr, missing))}. "
-                f"It needs the columns {', '.join(required)} and has {', '.join(found)[:200]}."
+                f"It needs the columns {', '.join(required)} and has {', '.join(found)[:200]}. "
+                f"The option columns names yours, as in {{{missing[0]!r}: 'your header'}}."
             )
         if unused := [column for column in found if column not in (*required, *optional)]:
-            warnings.warn(
-                f"{self.name}: ignored the columns {', '.join(map(repr, unused))}. "
-                f"The columns read are {', '.join((*required, *optional))}.",
-                DataWarning,
-                stacklevel=3,
+            note(
+                f"{self.name}: ignored the columns {', '.join(map(repr, unused))[:200]}. "
+                f"The columns read are {', '.join((*required, *optional))}."
             )
 
     def refuse(self, bad: ArrayLike, problem: str, column: str | None = None) -> None:
@@ -71,60 +71,11 @@ class Table:
             key = keys.iloc[repeats[0]]
             first = np.flatnonzero((keys == key).all(axis=1))[0]
             what = ", ".join(f"{column} {value}" for column, value in key.items())
+            differing = self.cells.columns[
+                self.cells.iloc[first].to_numpy() != self.cells.iloc[repeats[0]].to_numpy()
+            ]
+            hint = f" They differ in {', '.join(differing)}." if len(differing) else ""
             raise DataError(
                 f"{self.name}, row {self.cells.index[repeats[0]]}: a duplicate of "
-                f"row {self.cells.index[first]} ({what})."
+                f"row {self.cells.index[first]} ({what}).{hint}"
             )
-
-
-def read_table(source: Source, role: str) -> Table:
-    """Read a comma-separated file or a DataFrame; ``role`` names a DataFrame in messages."""
-    if isinstance(source, pd.DataFrame):
-        name, cells = f"the {role} table", source.astype(object).where(source.notna(), "").astype(str)
-    else:
-        name = os.fspath(source)
-        cells = _split(read_text(Path(name)), name)
-    cells.columns = pd.Index([str(column).strip().lower() for column in cells.columns])
-    if cells.columns.has_duplicates:
-        raise DataError(f"{name}: the column {cells.columns[cells.columns.duplicated()][0]!r} appears twice.")
-    if cells.empty:
-        raise DataError(f"{name}: there are no rows of data.")
-    for column in cells.columns:
-        cells[column] = cells[column].str.strip()
-    return Table(name, cells)
-
-
-def read_text(path: Path) -> str:
-    """The text of a UTF-8 or UTF-16 file."""
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"{path}: cannot be read: {error.strerror}.") from error
-    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        raise DataError(f"{path}: not UTF-8 or UTF-16 text. Save it as CSV in UTF-8.") from error
-
-
-def _split(text: str, name: str) -> pd.DataFrame:
-    # pandas' reader has no line numbers, and pads a short row or shifts a long one without a word.
-    reader = csv.reader(io.StringIO(text, newline=""), strict=True, skipinitialspace=True)
-    records: list[list[str]] = []
-    lines = []
-    try:
-        for record in reader:
-            if not "".join(record).strip():
-                continue
-            if records and len(record) != len(records[0]):
-                raise DataError(
-                    f"{name}, row {reader.line_num}: {len(record)} comma-separated values "
-                    f"where the header has {len(records[0])}."
-                )
-            records.append(record)
-            lines.append(reader.line_num)
-    except csv.Error as error:
-        raise DataError(f"{name}, row {reader.line_num}: not valid CSV ({error}).") from error
-    if not records:
-        raise DataError(f"{name}: the file is empty.")
-    return pd.DataFrame(records[1:], index=lines[1:], columns=records[0], dtype=str)

@@ -1,24 +1,53 @@
-"""Readers for tidy files, which have one value a row."""
+"""The reader for plain tables: one value a row, or a matrix."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Unpack
 
 import pandas as pd
+import xarray as xr
 
 from mortality_ppl.data import labels
-from mortality_ppl.data.assemble import Records, assemble
+from mortality_ppl.data.assemble import assemble
+from mortality_ppl.data.containers import Workbook, open_source
+from mortality_ppl.data.hmd import hmd_records, is_hmd
 from mortality_ppl.data.mortality import MortalityData
-from mortality_ppl.data.table import Source, Table, read_table
+from mortality_ppl.data.notes import keeping_notes
+from mortality_ppl.data.numbers import parse_numbers
+from mortality_ppl.data.reading import Options, Source, read_table
+from mortality_ppl.data.records import Records, one_for_each_cell, parse_records
+from mortality_ppl.data.shapes import as_frame, lengthen
+from mortality_ppl.data.table import Table
 from mortality_ppl.errors import DataError
 
+type Counts = Source | xr.DataArray | xr.Dataset | Mapping[str, Source]
 
-def read_csv(deaths: Source, exposure: Source) -> MortalityData:
-    """Read deaths and exposure from two comma-separated files, or DataFrames.
+COLUMNS = {
+    "year": ("calendar_year", "period", "time_period", "time"),
+    "sex": labels.SEX_HEADERS,
+    "age": ("age_group", "agegroup", "age_groups", "ages", "age_band", "age_class"),
+    "cause": ("cause_of_death", "cod", "cause_name"),
+    "deaths": ("death", "number_of_deaths", "death_count", "dx"),
+    "exposure": ("exposures", "population", "populations", "pop", "person_years", "exposure_to_risk"),
+}
+_CELL = ("year", "sex", "age")
+_RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx)($|[^a-z])|per.?1")
+
+
+@keeping_notes
+def read_csv(deaths: Counts, exposure: Counts | None = None, **options: Unpack[Options]) -> MortalityData:
+    """Read plain tables, from CSV, Excel, Parquet, DataFrames or xarray. `read_data` documents the options.
 
     Parameters
     ----------
     deaths
-        Columns year, sex, age, deaths and, optionally, cause. Ages are labels such as ``50``, ``50-54``
-        and ``85+``. Causes are put in sorted order.
+        Columns year, sex, age, deaths and, optionally, cause. The years, ages or sexes may instead run
+        across the top. Tables without a sex are given as ``{"female": ..., "male": ...}``.
     exposure
-        Columns year, sex, age and exposure, in person-years.
+        Likewise, with exposure in person-years. Leave it out if ``deaths`` holds it too.
 
     Raises
     ------
@@ -26,35 +55,81 @@ def read_csv(deaths: Source, exposure: Source) -> MortalityData:
         For a negative or unreadable value, a duplicate row, overlapping age groups or deaths without
         exposure, naming the file and the row. Missing cells are masked, with a `DataWarning`.
     """
-    counts, person_years = read_table(deaths, "deaths"), read_table(exposure, "exposure")
-    if "deaths" not in counts and "exposure" in counts and "deaths" in person_years:
-        raise DataError(f"{counts.name} and {person_years.name} are swapped: give the deaths first.")
-    counts.expect(("year", "sex", "age", "deaths"), ("cause",))
-    person_years.expect(("year", "sex", "age", "exposure"))
-    return assemble(
-        Records(counts, _parse(counts, "deaths").assign(cause=labels.parse_causes(counts))),
-        Records(person_years, _parse(person_years, "exposure")),
-    )
+    simulated = isinstance(deaths, xr.Dataset | xr.DataArray) and bool(deaths.attrs.get("simulated"))
+    if exposure is None and isinstance(deaths, xr.Dataset) and {"deaths", "exposure"} <= set(deaths):
+        deaths, exposure = deaths["deaths"], deaths["exposure"]
+    if not isinstance(deaths, xr.Dataset | xr.DataArray | Mapping):
+        deaths = open_source(deaths, options.get("encoding"), "deaths")
+    table = _table(deaths, "deaths", options)
+    counts = _parse(table, "deaths")
+    if exposure is not None:
+        person_years = plain_records(exposure, "exposure", options)
+    elif "exposure" in table:
+        person_years = one_for_each_cell(parse_records(table, "exposure"))
+    elif isinstance(deaths, Workbook) and len(deaths.sheets) > 1 and not options.get("sheet"):
+        person_years = plain_records(deaths, "exposure", options)
+    else:
+        raise DataError(f"{table.name}: it has no column of exposure or population, so give that file too.")
+    data = assemble(counts, person_years)
+    return replace(data, exposure=data._raw_exposure, simulated=simulated)
 
 
-def read_comparability(path: Source) -> dict[str, float]:
-    """Read a file with the columns cause and factor, for `MortalityData.rescale`."""
-    table = read_table(path, "comparability")
+def plain_records(source: Counts, role: str, options: Options) -> Records:
+    """The deaths or the exposure, from a plain table or a file of the Human Mortality Database."""
+    if not isinstance(source, xr.Dataset | xr.DataArray | Mapping):
+        source = open_source(source, options.get("encoding"), role)
+        if is_hmd(source):
+            return hmd_records(source, role)[0]
+    table = _table(source, role, options)
+    records = _parse(table, role)
+    return one_for_each_cell(records) if role == "exposure" and "cause" in table else records
+
+
+def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, float]:
+    """Read a table with the columns cause and factor, for `MortalityData.rescale`."""
+    table = read_table(path, "comparability", {"cause": COLUMNS["cause"], "factor": ()}, options)
     table.expect(("cause", "factor"))
-    causes, factors = labels.parse_causes(table), labels.parse_numbers(table, "factor")
+    causes, factors = labels.parse_causes(table), parse_numbers(table, "factor")
     table.refuse(factors == 0, "factor must be above zero", "factor")
     table.refuse_duplicates(pd.DataFrame({"cause": causes}))
     return dict(zip(causes.tolist(), factors.tolist(), strict=True))
 
 
-def _parse(table: Table, column: str) -> pd.DataFrame:
-    age, width = labels.parse_ages(table)
-    return pd.DataFrame(
-        {
-            "year": labels.parse_integers(table, "year", 1500, 2500),
-            "sex": labels.parse_sexes(table),
-            "age": age,
-            "width": width,
-            "value": labels.parse_numbers(table, column, allow_missing=True),
-        }
-    )
+def _table(source: Counts, role: str, options: Options) -> Table:
+    if isinstance(source, Mapping):
+        tables = {sex: _table(part, role, options) for sex, part in source.items()}
+        if not tables or any("sex" in table for table in tables.values()):
+            raise DataError(
+                f"Give the {role} as one table with a sex, or as {{'female': ..., 'male': ...}} without."
+            )
+        first = next(iter(tables.values()))
+        cells = pd.concat([table.cells.assign(sex=str(sex)) for sex, table in tables.items()]).fillna("")
+        marks = {table.decimal for table in tables.values()} - {None}
+        name = " or ".join(dict.fromkeys(table.name for table in tables.values()))
+        return Table(name, cells, marks.pop() if marks else None, first.usually_point)
+    if isinstance(source, xr.DataArray | xr.Dataset):
+        source = as_frame(source, role)
+    opened = open_source(source, options.get("encoding"), role)
+    if isinstance(opened, Workbook) and not options.get("sheet"):
+        sheets = {name: name for name in opened.sheets if name.strip().lower() in labels.SEX_LABELS}
+        parts = {name: _table(opened, role, {**options, "sheet": name}) for name in sheets}
+        if parts:
+            cells = pd.concat([part.cells.assign(sex=name.strip()) for name, part in parts.items()]).fillna(
+                ""
+            )
+            return replace(next(iter(parts.values())), name=opened.name, cells=cells)
+    return lengthen(read_table(opened, role, COLUMNS, options), role)
+
+
+def _parse(table: Table, role: str) -> Records:
+    other = "exposure" if role == "deaths" else "deaths"
+    if role not in table and other in table:
+        raise DataError(
+            f"{table.name}: it has {other} and no {role}. Are the files swapped? Give the deaths first."
+        )
+    if role not in table and (rates := [name for name in table.cells if _RATE.search(name)]):
+        raise DataError(
+            f"{table.name}: its column {rates[0]!r} holds rates, and the model needs counts of {role}."
+        )
+    table.expect((*_CELL, role), ("cause", other))
+    return parse_records(table, role)

@@ -74,7 +74,12 @@ def forecast_rates(
     for name in ("lower", "upper"):
         result[f"margin_{name}"] = np.expm1(-result[name]) / np.expm1(-mean) - 1
     result["share"] = ((*exposure.dims, "source"), np.moveaxis(share, 0, -1))
-    attrs = {"level": level, "growth": growth, "causes": ", ".join(fit.data.deaths["cause"].values[chosen])}
+    attrs = {
+        "level": level,
+        "growth": growth,
+        "seed": seed,
+        "causes": fit.data.deaths["cause"].values[chosen].tolist(),
+    }
     attrs |= {"simulated": int(fit.data.simulated), "converged": int(fit.convergence.converged)}
     return result.assign_coords(source=list(SOURCES)).assign_attrs(attrs)
 

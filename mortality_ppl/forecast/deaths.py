@@ -101,7 +101,7 @@ def year_model(fit: Forecaster, exposure: xr.DataArray, growth: float) -> tuple[
     variance = fit.variances().values.reshape(fit._draws, -1)
     if growth and not variance.any():
         raise ValueError("growth widens the common factors, and this model has none")
-    return expected, variance * (1 + growth * max(year - int(fit.data.deaths["year"][-1]), 0)) ** 2
+    return expected, variance * (1 + growth * max(year - fit._next_year + 1, 0)) ** 2
 
 
 def simulate_year(
@@ -126,6 +126,7 @@ def future_exposure(fit: Forecaster, exposure: Exposure) -> xr.DataArray:
     if isinstance(exposure, MortalityData):
         exposure = exposure.exposure
     if not isinstance(exposure, xr.DataArray) or exposure.name == "year":
+        fit.data._require("Without an exposure of your own, a forecast")
         values = fitted.values
         latest = len(values) - 1 - np.isfinite(values[::-1]).argmax(axis=0)
         last = fitted.isel(year=0, drop=True).copy(data=np.take_along_axis(values, latest[None], axis=0)[0])
@@ -146,7 +147,7 @@ def future_exposure(fit: Forecaster, exposure: Exposure) -> xr.DataArray:
         raise DataError(f"The exposure's age groups are not the fit's: {', '.join(fit.data.age_labels)}.")
     if ((exposure < 0) | np.isinf(exposure)).any():
         raise DataError("The exposure has a negative or infinite value.")
-    return exposure.astype(float)
+    return exposure.astype(float).assign_coords(age_width=("age", widths))
 
 
 def cause_mask(fit: Forecaster, causes: str | Sequence[str] | None) -> np.ndarray:
@@ -160,7 +161,7 @@ def cause_mask(fit: Forecaster, causes: str | Sequence[str] | None) -> np.ndarra
 
 def has_narrow_bands(fit: Forecaster, last_year: float) -> bool:
     """Whether ranges up to ``last_year`` rest on a trend that cannot surprise."""
-    return not fit._wanders and last_year > int(fit.data.deaths["year"][-1]) + _SAFE_YEARS
+    return not fit._wanders and last_year >= fit._next_year + _SAFE_YEARS
 
 
 def steer(fit: Forecaster, years: np.ndarray) -> None:

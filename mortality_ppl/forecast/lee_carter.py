@@ -142,7 +142,8 @@ class LeeCarterFit(Forecaster):
             raise ValueError(f"this fit has rates for {first} to {last + _HORIZON} only")
         known, posterior = {name: x.values for name, x in self.estimates.items()}, self.posterior
         ahead = np.maximum(years - last, 0)
-        walk = posterior["future"].values[..., np.maximum(ahead - 1, 0)] * known["step_sd"][..., None]
+        steps = np.minimum(ahead, posterior.attrs.get("random_years", _HORIZON))
+        walk = posterior["future"].values[..., steps - 1] * (steps > 0) * known["step_sd"][..., None]
         change = (posterior["drift"].values[..., None] * ahead + walk)[..., None] * known["b"][:, :, None]
         kappa = known["kappa"][..., np.minimum(years, last) - first, None]
         fitted = known["a"][:, :, None] + known["b"][:, :, None] * kappa

@@ -117,9 +117,8 @@ def _single_rates(
     elif is_open:
         top, levelled = spread_open_group(rates[..., -1], grouped[..., -1], missing)
     else:
-        # The variance of a log rate is one over its deaths; the 1 keeps an empty age from weighing 0.
-        deaths = np.nansum(data.deaths.values, axis=(0, 3)) + 1
-        top, levelled = extrapolate(rates, np.repeat(deaths / widths, widths, axis=-1), missing)
+        # The variance of a log rate is one over its deaths.
+        top, levelled = extrapolate(rates, np.repeat(data._age_shares() / widths, widths, axis=-1), missing)
     return np.concatenate([rates, top], axis=-1), levelled
 
 

@@ -70,11 +70,14 @@ class Fit(Forecaster):
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], "cause": list(self.model.causes)}
         return xr.DataArray(sigma**2 @ self.model._loading.T, coords, tuple(coords), name="variance")
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one NetCDF file that `load` reads. An old file is replaced only once the new one is whole."""
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write one NetCDF file that `load` reads. An old file is replaced only once the new one is whole.
+
+        ``data=False`` leaves out the deaths and exposure. Rates, life tables and losses need neither.
+        """
         from mortality_ppl.inference.storage import save
 
-        save(self, path)
+        save(self, path, data)
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes

@@ -62,12 +62,16 @@ class Forecaster(ABC):
         """Whether each draw carries a random future, beside its parameters."""
         return "future" in self.posterior
 
-    def _central(self) -> Self:
-        """The same draws, each with its expected future."""
+    @property
+    def _next_year(self) -> int:
+        return int(self.data.deaths["year"][-1]) + 1
+
+    def _central(self, after: int = 0) -> Self:
+        """The same draws, with nothing unexpected in any but the first ``after`` years of their future."""
         if not self._wanders:
             return self
         idata = self.idata.copy()
-        idata["posterior"] = self.posterior.assign(future=0 * self.posterior["future"])
+        idata["posterior"] = self.posterior.assign_attrs(random_years=after)
         return replace(self, idata=idata)
 
     def _select(self, **index: slice | np.ndarray) -> Self:

@@ -26,7 +26,7 @@ from pytensor.graph import Apply, Op
 
 from mortality_ppl.inference.convergence import Convergence, diagnose
 from mortality_ppl.inference.mode import Frame
-from mortality_ppl.inference.target import Density
+from mortality_ppl.inference.target import Density, Target
 
 # Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
 _NEAR_GAUSSIAN = 0.15
@@ -101,7 +101,7 @@ def _first_run(
         settings,
         tune=settings.tune or 150,
         thin=settings.thin or 1,
-        target_accept=settings.target_accept or (0.8 if gaussian else 0.9),
+        target_accept=settings.target_accept or (0.8 if gaussian and isinstance(target, Target) else 0.9),
     )
     draws, stats = _run(target, frame, starts, chosen, rng)
     if settings.target_accept is None and stats["diverging"].any():

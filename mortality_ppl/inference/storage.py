@@ -12,6 +12,8 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.data.containers import check_size
+from mortality_ppl.data.withheld import Withheld
 from mortality_ppl.errors import DataError
 from mortality_ppl.files import atomic_write
 from mortality_ppl.inference.additive import AdditiveModel
@@ -21,19 +23,24 @@ from mortality_ppl.inference.fit import Fit
 
 FORMAT = "mortality-ppl fit"
 FORMAT_VERSION = 1
+_MAX_BYTES = 8_000_000_000
 _OWN_GROUPS = ("data", "specification", "convergence")
+_SHAREABLE = ("posterior", "sample_stats", "standard_errors")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fit, path: str | os.PathLike[str], with_data: bool) -> None:
     fields = [field.name for field in dataclasses.fields(fit.model) if field.name != "data"]
     options = json.dumps({name: encode(getattr(fit.model, name)) for name in fields})
     verdict = fit.convergence
-    notes = {"divergences": verdict.divergences, "problems": verdict.problems, "advice": verdict.advice}
+    advice = verdict.advice if with_data else verdict.advice[:1]  # the rest can name sparse cells
+    notes = {"divergences": verdict.divergences, "problems": verdict.problems, "advice": advice}
     table = {column: ("parameter", verdict.table[column].to_numpy(float)) for column in COLUMNS}
-    stored = fit.idata.copy()
+    stored = fit.idata.drop_nodes(
+        [name for name in fit.idata.children if not (with_data or name in _SHAREABLE)]
+    ).copy()
     stored.attrs = {**stored.attrs, "format": FORMAT, "format_version": FORMAT_VERSION}
-    stored["data"] = fit.data.to_dataset()
+    stored["data"] = fit.data.to_dataset() if with_data else Withheld.labels_of(fit.data)
     stored["specification"] = xr.Dataset({"json": np.array(options, dtype=object)})
     names = np.array(verdict.table.index, dtype=str)
     stored["convergence"] = xr.Dataset(table, {"parameter": names}, {"json": json.dumps(notes)})
@@ -74,7 +81,10 @@ def _read(path: Path) -> xr.DataTree:
         )
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
+            check_size(str(path), opened.nbytes, _MAX_BYTES, "bytes unpacked")
             return opened.load()
+    except DataError:
+        raise
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise DataError(f"{path}: the file is cut short or damaged ({error}).") from error
 
@@ -82,7 +92,8 @@ def _read(path: Path) -> xr.DataTree:
 def _restore(stored: xr.DataTree) -> Fit:
     options = json.loads(stored["specification"]["json"].item())
     with warnings.catch_warnings(action="ignore"):  # they were given when the model was made
-        data = MortalityData.from_dataset(stored["data"].to_dataset())
+        held = stored["data"].to_dataset()
+        data = Withheld(held) if held.attrs.get("withheld") else MortalityData.from_dataset(held)
         model = AdditiveModel(data, **{name: decode(value) for name, value in options.items()})
     group = stored["convergence"].to_dataset()
     notes = json.loads(group.attrs["json"])

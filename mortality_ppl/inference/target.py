@@ -14,9 +14,7 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph import graph_replace
 
 from mortality_ppl.inference.evaluator import Kernel, numpy_function, simplify
-
-# The curvature is a dense matrix: 10,000 parameters take 0.8 GB a copy.
-MAX_PARAMETERS = 10_000
+from mortality_ppl.model.specification import check_parameters
 
 
 class Density(Protocol):
@@ -44,11 +42,7 @@ class Target:
         point = _unconstrained(model, start)
         self.start = np.concatenate([point[value.name].ravel() for value in model.value_vars])
         self.size = len(self.start)
-        if self.size > MAX_PARAMETERS:
-            raise ValueError(
-                f"the model has {self.size:,} parameters and the limit is {MAX_PARAMETERS:,}; "
-                "use group_ages, merge_causes or select to make it smaller"
-            )
+        check_parameters(self.size)
         self._shapes = [point[value.name].shape for value in model.value_vars]
         ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
         self._slices = [slice(begin, end) for begin, end in zip([0, *ends], ends, strict=False)]

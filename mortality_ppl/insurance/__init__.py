@@ -1,0 +1,1 @@
+"""Policies, their liabilities and losses, and the capital that they need."""

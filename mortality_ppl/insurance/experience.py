@@ -10,7 +10,7 @@ import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.life_table import read_life_table
-from mortality_ppl.data.table import Source
+from mortality_ppl.data.reading import Source
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.single_ages import single_age_probabilities
 from mortality_ppl.inference.additive import AdditiveModel

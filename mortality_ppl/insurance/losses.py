@@ -1,45 +1,83 @@
-"""One year's death benefits of a book of policies, for each draw of a fit."""
+"""One year's benefits of a book of policies, for each draw of a fit."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 import ecrp
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.table import Source
-from mortality_ppl.errors import DataError
+from mortality_ppl.data.reading import Source
+from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.probabilities import death_probabilities
-from mortality_ppl.insurance.policies import Policies
-
-if TYPE_CHECKING:
-    from mortality_ppl.inference.convergence import Convergence
-    from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.convergence import Convergence
+from mortality_ppl.inference.forecaster import Forecaster
+from mortality_ppl.insurance.lives import Lives, valuation_year
+from mortality_ppl.insurance.policies import Policies, as_policies
+from mortality_ppl.insurance.scenarios import Scenario
+from mortality_ppl.insurance.sensitivity import chain_rule
 
 _OVER_DRAWS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 
 
+@dataclass(frozen=True, eq=False)
+class _Risk:
+    """From a fit to the parameters of a portfolio."""
+
+    lives: Lives
+    year: int
+    scenario: Scenario | None
+
+    def __call__(self, fit: Forecaster) -> dict[str, Any]:
+        q, weights = (
+            self.lives.in_groups(x) for x in (death_probabilities(fit, self.year), fit.weights(self.year))
+        )
+        variances = fit.variances().values.reshape(fit._draws, -1)
+        if self.scenario is not None:
+            factors = self.scenario._factors(fit, self.year)
+            extra = np.broadcast_to(self.scenario._excess(self.lives.age), q.shape)
+            by_cause = np.dstack(
+                [q[..., None] * weights * np.nan_to_num(factors, nan=1.0)[:, None], extra + 1e-300]
+            )
+            q = np.minimum(by_cause.sum(axis=-1), 1.0)
+            weights = by_cause / by_cause.sum(axis=-1, keepdims=True)
+            variances = np.column_stack([variances * np.isnan(factors), np.zeros(len(q))])
+        return {"intensity": q, "weights": weights, "variances": variances}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class PortfolioLoss(ecrp.Mixture):
-    """An `ecrp.Mixture` that knows where it came from.
+    """An `ecrp.Mixture` that knows where it came from."""
 
-    Attributes
-    ----------
-    year
-        The calendar year of the deaths.
-    simulated
-        Whether the model was fitted to simulated deaths.
-    convergence
-        The verdict on the fit.
-    """
+    _fit: Forecaster
+    _risk: _Risk
+    _portfolio: ecrp.PortfolioDraws
 
-    year: int
-    simulated: bool
-    convergence: Convergence
+    @property
+    def year(self) -> int:
+        """The calendar year of the deaths."""
+        return self._risk.year
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the model was fitted to simulated deaths."""
+        return self._fit.data.simulated
+
+    @property
+    def convergence(self) -> Convergence:
+        return self._fit.convergence
+
+    @property
+    def factors(self) -> xr.DataArray:
+        """The values at which the scenario fixes the factors: (draw, cause), with those causes only."""
+        values = (self._risk.scenario or Scenario())._factors(self._fit, self.year)
+        coords = {"draw": np.arange(self.draws), "cause": self._fit.data.deaths["cause"].values}
+        return xr.DataArray(values, coords, name="lambda").dropna("cause")
 
     @property
     def draws(self) -> int:
@@ -74,10 +112,38 @@ class PortfolioLoss(ecrp.Mixture):
             table[column] = np.quantile(by_draw, q, axis=0) if self.draws > 1 else np.nan
         return table
 
+    def sensitivities(
+        self,
+        level: float = 0.995,
+        *,
+        measure: Literal["expected_shortfall", "quantile"] = "expected_shortfall",
+        parameters: Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """The derivative of the predictive measure by each parameter, moved alike in all draws.
+
+        It is in money for a change of 1. ``parameters`` are by default all that have a prior. The time
+        grows with their number and the draws, of which a few hundred are enough.
+        """
+        slopes = ecrp.sensitivities(self._portfolio, level, self.predictive.unit, measure=measure)
+        return chain_rule(self._fit, self._risk, slopes, parameters)
+
+    def describe_scenario(self) -> str:
+        """What the scenario comes to, with each factor's mean over the draws."""
+        means, scenario = self.factors.mean("draw"), self._risk.scenario
+        parts = [f"{cause} at {value:.4f} of its expected rate" for cause, value in means.to_series().items()]
+        return "; ".join(
+            [
+                *parts,
+                *([f"excess death probability {scenario.excess}"] if scenario and scenario.excess else []),
+            ]
+        )
+
     def __repr__(self) -> str:
         parts = [
-            f"death benefits in {self.year}",
+            f"benefits paid in {self.year}",
             f"mean {self.predictive.mean():,.6g}",
+            f"VaR 99.5% {self.predictive.quantile(0.995):,.6g}",
+            *["under a scenario"] * (self._risk.scenario is not None),
             f"{self.draws:,} draws" if self.draws > 1 else "one draw, so no parameter risk",
             *["simulated data"] * self.simulated,
             *["the fit has NOT converged"] * (not self.convergence.converged),
@@ -86,80 +152,60 @@ class PortfolioLoss(ecrp.Mixture):
 
 
 def portfolio_loss(
-    fit: Fit,
+    fit: Forecaster,
     policies: Policies | Source,
     year: int | None = None,
     *,
+    scenario: Scenario | None = None,
+    extrapolate: bool = False,
     unit: float | None = None,
     draws: int | None = None,
     progress: bool = False,
 ) -> PortfolioLoss:
-    """The exact distribution of the benefits paid on one year's deaths, for each draw and mixed over them.
+    """The exact distribution of the benefits paid in one year, for each draw and mixed over them.
 
-    S = Σᵢ yᵢ Nᵢ, with Nᵢ | Λ ~ Poisson(qᵢ Σₖ wᵢₖ Λₖ). The intensity is the one-year death probability:
-    q = 1 − exp(−m) for a Poisson fit, and the fitted rate itself for a Binomial one. Each policy takes
-    q and the cause weights w of the age group that holds its age. The factors Λ are drawn afresh.
+    Deaths are Nᵢ | Λ ~ Poisson(qᵢ Σₖ wᵢₖ Λₖ), with the factors Λ drawn afresh. The intensity is the one-year
+    death probability: q = 1 − exp(−m) for a Poisson fit, and the fitted rate itself for a Binomial one.
+    Each policy takes q and the cause weights w of the age group that holds its age.
 
     Parameters
     ----------
     fit
         A fit with one draw gives no parameter risk.
     policies
-        Or a file or DataFrame for `read_policies`, with ages at the start of ``year``. Term, whole-life
-        and endowment policies pay their benefit on death. Maturity benefits, premiums, reserves and
-        discounting are not counted.
+        Or a source for `read_policies`, with ages at the start of ``year``. Death benefits are paid on
+        death, and annuities and maturities to survivors. Premiums, reserves and discounting do not count.
     year
         A calendar year; by default the first after the data.
+    extrapolate
+        Give lives outside the fitted ages the nearest group's rates. Otherwise they are refused by name.
     unit
         The step of the loss grid, in money. By default `ecrp.aggregate_draws` chooses it.
     draws
         Use about this many evenly spaced draws, not all. ``draw`` runs through the chains in turn.
-
-    Raises
-    ------
-    DataError
-        For an annuity, or a sex or age that was not fitted, naming the row and the id.
     """
-    book = policies if isinstance(policies, Policies) else Policies(policies)
-    if year is None:
-        year = int(fit.data.deaths["year"][-1]) + 1
-    if not isinstance(year, int | np.integer):
-        raise ValueError(f"year must be one whole calendar year, such as 2030, not {year!r}")
-    if (annuity := book.table["product"] == "annuity").any():
-        raise DataError(
-            f"{book.describe_rows(annuity)}: an annuity pays nothing on death, so it cannot be added to "
-            "death benefits. Leave annuities out of this book."
+    if scenario is not None and not isinstance(scenario, Scenario):
+        raise TypeError(
+            f"scenario must be a Scenario, such as Scenario({{'neoplasms': 0.75}}), not {scenario!r}"
         )
-    cell = _cells(book, fit.data)
-    fit = fit if draws is None else fit.thin(draws)
-    variances = fit.variances().values
-    size, causes = variances.shape[0] * variances.shape[1], variances.shape[2]
+    book, year = as_policies(policies), valuation_year(fit, year)
+    risk = _Risk(Lives.fitted(book, fit.data, extrapolate), year, scenario)
+    steer(fit, np.array(year))
+    fit, table = fit if draws is None else fit.thin(draws), book.table
+    annuity, running = (
+        table["product"] == "annuity",
+        (table["term"] != 0) | (table["product"] == "whole_life"),
+    )
+    maturing = (table["product"] == "endowment") & (table["term"] == 1)
+    on_death = (table["benefit"] * (running & ~annuity)).to_numpy()
+    on_survival = (table["benefit"] * (maturing | (annuity & running & (table["deferral"] == 0)))).to_numpy()
     portfolio = ecrp.PortfolioDraws(
-        intensity=death_probabilities(fit, year).values.reshape(size, -1),
-        weights=fit.weights(year).values.reshape(size, -1, causes),
-        variances=variances.reshape(size, causes),
-        cell=cell,
-        loss=book.table["benefit"].to_numpy(),
-        count=book.table["count"].to_numpy(),
+        **risk(fit),
+        cell=risk.lives.cell,
+        loss=on_death - on_survival,
+        shift=on_survival,
+        count=table["count"].to_numpy(),
     )
     mixture = ecrp.aggregate_draws(portfolio, unit=unit, progress=progress)
     inherited = {field.name: getattr(mixture, field.name) for field in fields(mixture)}
-    return PortfolioLoss(
-        **inherited, year=int(year), simulated=fit.data.simulated, convergence=fit.convergence
-    )
-
-
-def _cells(book: Policies, data: MortalityData) -> np.ndarray:
-    """Each policy's position in the flattened (sex, age) grid."""
-    sexes, starts = data.deaths["sex"].values.tolist(), data.deaths["age"].values
-    sex = pd.Index(sexes).get_indexer(book.table["sex"])
-    if (sex < 0).any():
-        raise DataError(f"{book.describe_rows(sex < 0)}: the fit covers only {' and '.join(sexes)} lives.")
-    age = book.table["age"].to_numpy()
-    group = np.searchsorted(starts, age, side="right") - 1
-    if (outside := (group < 0) | (age >= (starts + data.deaths["age_width"].values)[group])).any():
-        raise DataError(
-            f"{book.describe_rows(outside)}: age {age[outside][0]} is outside the fitted age groups, "
-            f"{data.age_labels[0]} to {data.age_labels[-1]}."
-        )
-    return sex * len(starts) + group
+    return PortfolioLoss(**inherited, _fit=fit, _risk=risk, _portfolio=portfolio)

@@ -1,45 +1,61 @@
 """A checked table of policies."""
 
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortality_ppl.data import labels
-from mortality_ppl.data.table import NAMED_ROWS, Source, Table, read_table
+from mortality_ppl.data.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.reading import Options, Source, read_table
+from mortality_ppl.data.table import NAMED_ROWS, Table
+from mortality_ppl.errors import DataWarning, warn
 
 PRODUCTS = ("term", "whole_life", "endowment", "annuity")
 
-_REQUIRED = ("sex", "age", "benefit")
-_OPTIONAL = ("id", "product", "term", "count", "premium")
+_COLUMNS = {
+    "id": ("policy_id", "policy_number", "policy_no"),
+    "sex": labels.SEX_HEADERS,
+    "age": ("attained_age", "current_age"),
+    "benefit": ("sum_assured", "sum_insured", "face_amount"),
+    "product": (),
+    "term": ("remaining_term",),
+    "count": ("policy_count",),
+    "premium": ("annual_premium",),
+    "deferral": ("deferment",),
+    "group": (),
+    "age_at_entry": ("entry_age", "issue_age"),
+    "policy_term": (),
+    "duration_months": ("duration_mth",),
+}
+_SPELLINGS = {
+    "wholelife": "whole_life",
+    "term_life": "term",
+    "immediate_annuity": "annuity",
+    "deferred_annuity": "annuity",
+}
 _LARGEST_COUNT = 10**10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policies:
-    """Policies, read and checked on construction; see `read_policies`.
+    """Policies as `read_policies` returns them.
 
     Attributes
     ----------
     table
-        Columns id (text), sex, age (int), benefit, product, term (NaN if absent), count (int) and premium,
-        in the order of the source and indexed from 0.
+        Columns id (text), sex, age, benefit, product, term (NaN for life), count, premium, deferral and, if
+        given, group; in the order of the source, and indexed from 0.
     source
         The name of the file.
     """
 
-    policies: InitVar[Source]
-    table: pd.DataFrame = field(init=False)
-    source: str = field(init=False)
-    _rows: pd.Index = field(init=False)
-
-    def __post_init__(self, policies: Source) -> None:
-        text = read_table(policies, "policies")
-        text.expect(_REQUIRED, _OPTIONAL)
-        object.__setattr__(self, "table", _parse(text))
-        object.__setattr__(self, "source", text.name)
-        object.__setattr__(self, "_rows", text.cells.index)
+    table: pd.DataFrame
+    source: str
+    _rows: pd.Index
+    _assumed_whole_life: bool
 
     def __len__(self) -> int:
         return len(self.table)
@@ -54,52 +70,121 @@ class Policies:
         more = f" and {positions.size - NAMED_ROWS:,} more" if positions.size > NAMED_ROWS else ""
         return f"{self.source}, {', '.join(named) or 'no rows'}{more}"
 
+    def _labels(self, by: str | ArrayLike) -> np.ndarray:
+        """A column, or the caller's own label for each row."""
+        if isinstance(by, str) and by not in self.table:
+            raise ValueError(f"cannot group by {by!r}: the policies have {', '.join(self.table)}")
+        return self.table[by].to_numpy() if isinstance(by, str) else np.asarray(by)
 
-def read_policies(source: Source) -> Policies:
-    """Read policies from a comma-separated file or a DataFrame.
 
-    Parameters
-    ----------
-    source
-        Columns sex, age (whole years) and benefit (money for each life). Optional: id (unique; by default
-        1, 2, ...), product (term, whole_life, endowment or annuity; by default term), term (whole years,
-        may be blank), count (identical lives; by default 1) and premium (by default 0, also if blank).
+def as_policies(policies: Policies | Source) -> Policies:
+    return policies if isinstance(policies, Policies) else read_policies(policies)
+
+
+def read_policies(source: Source, **options: Unpack[Options]) -> Policies:
+    """Read policies from CSV, Excel, Parquet or a DataFrame. `read_data` documents the options.
+
+    The columns are sex, age (whole years at the valuation date) and benefit (money for each life), and
+    optionally id, product, term (the years left), count (identical lives), premium (a year, for each life),
+    deferral (years before an annuity starts) and group (any label). In place of age and term, model points
+    may have age_at_entry, policy_term and duration_months.
 
     Raises
     ------
     DataError
         For a value that is missing, negative or unreadable, or a repeated id, naming the file and the row.
     """
-    return Policies(source)
-
-
-def _parse(text: Table) -> pd.DataFrame:
+    text = read_table(source, "policies", _COLUMNS, options)
+    at_entry = "age" not in text and "age_at_entry" in text
+    dated = ("age_at_entry", "duration_months") if at_entry else ("age",)
+    term = "policy_term" if at_entry or ("term" not in text and "duration_months" in text) else "term"
+    text.refuse(
+        np.full(len(text), "policy_term" in text and term == "term" and "term" not in text),
+        "policy_term needs duration_months; if it is the years left, pass columns={'term': 'policy_term'}",
+    )
+    text.refuse(
+        np.full(len(text), at_entry and "term" in text),
+        "beside age_at_entry, name the whole term policy_term",
+    )
+    elapsed = _elapsed(text) if term == "policy_term" and "duration_months" in text else 0
+    optional = ("id", "product", term, "count", "premium", "deferral", "group")
+    text.expect(("sex", *dated, "benefit"), (*optional, *["duration_months"] * (term == "policy_term")))
+    years = _years(text, term)
     table = pd.DataFrame(
         {
             "id": _ids(text),
             "sex": labels.parse_sexes(text),
-            "age": labels.parse_integers(text, "age", 0, labels.OLDEST_AGE),
-            "benefit": labels.parse_numbers(text, "benefit"),
-            "product": "term",
-            "term": np.nan,
-            "count": 1,
-            "premium": 0.0,
+            "age": parse_integers(text, dated[0], 0, labels.OLDEST_AGE) + elapsed * at_entry,
+            "benefit": parse_numbers(text, "benefit"),
+            "product": _products(text, years),
+            "term": years,
+            "count": parse_integers(text, "count", 0, _LARGEST_COUNT) if "count" in text else 1,
+            "premium": np.nan_to_num(parse_numbers(text, "premium", allow_blank=True))
+            if "premium" in text
+            else 0.0,
+            "deferral": np.nan_to_num(_years(text, "deferral")).astype(int),
         }
     )
+    _check_contracts(text, table, term)
+    table["term"] = (table["term"].mask(table["term"] == 0) - elapsed).clip(lower=0)
+    if ended := int(((table["term"] == 0) & (table["product"] != "whole_life")).sum()):
+        warn(
+            f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.",
+            DataWarning,
+        )
+    if "group" in text:
+        table["group"] = text.cells["group"].to_numpy(object)
+    return Policies(table, text.name, text.cells.index, "product" not in text and bool(np.isnan(years).any()))
+
+
+def _check_contracts(text: Table, table: pd.DataFrame, term: str) -> None:
+    annuity, deferred = table["product"] == "annuity", table["deferral"] > 0
+    text.refuse(
+        (table["term"] == 0) & table["product"].isin(["term", "endowment"]), f"{term} must be 1 or more", term
+    )
+    text.refuse(deferred & ~annuity, "only an annuity can have a deferral", "deferral")
+    text.refuse(
+        deferred & (term == "policy_term"),
+        "give a deferred annuity by its age, and the deferral that is left",
+    )
     if "product" in text:
-        products = text.cells["product"].str.lower().str.replace(r"[ -]", "_", regex=True)
-        text.refuse(~products.isin(PRODUCTS), f"product must be one of {', '.join(PRODUCTS)}", "product")
-        table["product"] = products.to_numpy(object)
-    if "term" in text:
-        terms = labels.parse_numbers(text, "term", allow_missing=True)
-        bad = (terms < 1) | (terms % 1 > 0) | (terms > labels.OLDEST_AGE)
-        text.refuse(bad, f"term must be a whole number of years from 1 to {labels.OLDEST_AGE}", "term")
-        table["term"] = terms
-    if "count" in text:
-        table["count"] = labels.parse_integers(text, "count", 0, _LARGEST_COUNT)
-    if "premium" in text:
-        table["premium"] = np.nan_to_num(labels.parse_numbers(text, "premium", allow_missing=True))
-    return table
+        named = text.cells["product"].str.lower().str.startswith("deferred").to_numpy()
+        text.refuse(named & ~deferred, "a deferred annuity needs its deferral, in years", "product")
+    text.refuse(
+        annuity & ~deferred & (table["premium"] > 0), "an annuity in payment has no premium", "premium"
+    )
+
+
+def _elapsed(text: Table) -> np.ndarray:
+    """Completed years in force."""
+    months = parse_numbers(text, "duration_months", signed=True)
+    text.refuse(np.abs(months) > 12 * labels.OLDEST_AGE, "duration_months is too large", "duration_months")
+    if future := int((months < 0).sum()):
+        warn(
+            f"{text.name}: {future:,} policies start in the future, and are valued as starting now.",
+            DataWarning,
+        )
+    return (np.maximum(months, 0) // 12).astype(int)
+
+
+def _years(text: Table, column: str) -> np.ndarray:
+    if column not in text:
+        return np.full(len(text), np.nan)
+    years = parse_numbers(text, column, allow_blank=True)
+    bad = (years % 1 > 0) | (years > labels.OLDEST_AGE)
+    text.refuse(bad, f"{column} must be a whole number of years, at most {labels.OLDEST_AGE}", column)
+    return years
+
+
+def _products(text: Table, years: np.ndarray) -> np.ndarray:
+    if "product" not in text:
+        return np.where(np.isnan(years), "whole_life", "term").astype(object)
+    products = text.cells["product"].str.lower().str.replace(r"[ -]", "_", regex=True).replace(_SPELLINGS)
+    remedy = "recode={'product': {...}} translates your own names"
+    text.refuse(
+        ~products.isin(PRODUCTS), f"product must be one of {', '.join(PRODUCTS)}; {remedy}", "product"
+    )
+    return products.to_numpy(object)
 
 
 def _ids(text: Table) -> np.ndarray:

@@ -34,11 +34,12 @@ _last: dict[bytes, Future] = {}
 def continue_paths(layout: Layout, posterior: xr.Dataset, horizon: int) -> Future:
     """At least ``horizon`` years of each draw's future."""
     values = [posterior[name].values.reshape(-1, *posterior[name].shape[2:]) for name in _NAMES]
-    inputs = (*values, layout.movements[1], layout.waves[0])
+    random_years = posterior.attrs.get("random_years", np.inf)
+    inputs = (*values, layout.movements[1], layout.waves[0], np.array(random_years))
     key = hashlib.sha1(b"".join(x.tobytes() for x in inputs), usedforsecurity=False).digest()
     found = _last.get(key)
     if found is None or found.levels.shape[1] < horizon:
-        found = _simulate(layout, 1 << max(horizon - 1, 15).bit_length(), *values)
+        found = _simulate(layout, 1 << max(horizon - 1, 15).bit_length(), random_years, *values)
         _last.clear()
         _last[key] = found
     return found
@@ -47,6 +48,7 @@ def continue_paths(layout: Layout, posterior: xr.Dataset, horizon: int) -> Futur
 def _simulate(
     layout: Layout,
     horizon: int,
+    random_years: float,
     seeds: np.ndarray,
     path: np.ndarray,
     level_sd: np.ndarray,
@@ -57,7 +59,9 @@ def _simulate(
     # Each wave of the past is a level part plus a slope part; given their sum the last slope is normal.
     prior = spectrum[:, None] * slope_sd[:, None] ** 2
     share = prior / (prior + level_sd[:, None] ** 2)
-    noise = _normals(seeds, (1 + horizon, 2 * patterns + 1))
+    # The first row belongs to the last slope, and the others to the years to come.
+    noise, rows = np.zeros((len(seeds), 1 + horizon, 2 * patterns + 1)), int(1 + min(horizon, random_years))
+    noise[:, :rows] = _normals(seeds, (rows, noise.shape[-1]))
     slope = (
         axes[-1] @ (share * path) + np.sqrt(axes[-1] ** 2 @ (prior * (1 - share))) * noise[:, 0, :patterns]
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -12,14 +13,24 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.data.labels import OTHER
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.trend import ArctanTrend, Trend
 
-IDIOSYNCRATIC = "other"
+# The curvature is a dense matrix: 10,000 parameters take 0.8 GB a copy.
+MAX_PARAMETERS = 10_000
 _LIKELIHOODS = ("poisson", "binomial", "binomial-initial")
 _RESERVED = {"gamma", "u", "v", "phi", "psi", "sigma", "variance", "lambda", "deaths"}
+
+
+def check_parameters(count: int) -> None:
+    if count > MAX_PARAMETERS:
+        raise ValueError(
+            f"the model has {count:,} parameters and the limit is {MAX_PARAMETERS:,}; "
+            "use group_ages, merge_causes or select to make it smaller"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +80,7 @@ class Specification:
         """The causes that have a common gamma factor."""
         if self.risk_factors is not None:
             return tuple(cause for cause in self.causes if cause in self.risk_factors)
-        return () if self.binomial else tuple(cause for cause in self.causes if cause != IDIOSYNCRATIC)
+        return () if self.binomial else tuple(cause for cause in self.causes if cause != OTHER)
 
     @property
     def binomial(self) -> bool:
@@ -91,7 +102,7 @@ class Specification:
     @cached_property
     def _contrasts(self) -> tuple[str, ...]:
         """All causes but the reference, whose u and v are 0."""
-        reference = IDIOSYNCRATIC if IDIOSYNCRATIC in self.causes else self.causes[0]
+        reference = OTHER if OTHER in self.causes else self.causes[0]
         return tuple(cause for cause in self.causes if cause != reference)
 
     @cached_property
@@ -146,7 +157,7 @@ class Specification:
             found |= dict(zip(("phi", "psi"), bend.values(), strict=False))
         if self.factors:
             on_variance = self.priors == "flat" or "variance" in (self.priors or ())
-            spread = Parameter(Prior("HalfNormal", sigma=0.25), ("factor",), positive=True)
+            spread = Parameter(self.trend._sigma_prior(), ("factor",), positive=True)
             found["variance" if on_variance else "sigma"] = spread
         smoothed = self.smoothing.strengths if self.smoothing else {}
         for name in ("zeta", "eta"):
@@ -178,6 +189,10 @@ class Specification:
     def _check_data(self) -> None:
         """Refuse data that this model cannot be fitted to."""
         deaths, seen, exposure = self._counts
+        sizes = {**self.data.deaths.sizes, "contrast": len(self._contrasts)}
+        check_parameters(
+            sum(math.prod(sizes.get(dim, 1) for dim in p.dims) for p in self._parameters.values())
+        )
         if not seen.any():
             raise DataError("the data hold no observed cell to fit")
         if self.cohort and min(deaths.shape[0], deaths.shape[2]) < 3:

@@ -72,6 +72,10 @@ class StochasticTrend(Trend):
             found[name] = Parameter(prior, ("movement",), positive=True)
         return found
 
+    def _sigma_prior(self) -> Prior:
+        # A random walk can stand in for a small factor, so the data alone do not keep σ from 0.
+        return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
+
     def _skipped_years(self) -> Sequence[int]:
         return self.shocks
 

@@ -42,6 +42,10 @@ class Trend:
         """Starting values that follow from the least-squares α and β of the default trend."""
         return {}
 
+    def _sigma_prior(self) -> Prior:
+        """The default prior of the factors' standard deviations."""
+        return Prior("HalfNormal", sigma=0.25)
+
     def _skipped_years(self) -> Sequence[int]:
         """The years whose deaths the fit leaves out."""
         return ()

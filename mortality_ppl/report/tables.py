@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 if TYPE_CHECKING:
     from mortality_ppl.data import MortalityData
@@ -22,6 +23,16 @@ def sigma_table(fit: Fit) -> pd.DataFrame:
         "95%": np.quantile(values, 0.95, axis=1),
     }
     return pd.DataFrame(columns, index=pd.Index(fit.model.factors, name="factor"))
+
+
+def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
+    """`forecast_rates` with a row for each year, sex and lowest age. An open group has no age_width."""
+    shares = {
+        f"share_{str(name).split()[0]}": forecast["share"].sel(source=name, drop=True)
+        for name in forecast["source"].values
+    }
+    table = forecast.drop_dims("source").assign(shares).to_dataframe(["year", "sex", "age"])
+    return table.replace({"age_width": {np.inf: np.nan}})
 
 
 def tidy_tables(data: MortalityData) -> dict[str, pd.DataFrame]:

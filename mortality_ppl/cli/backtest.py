@@ -1,0 +1,113 @@
+"""mortality-ppl backtest."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Exit, Option
+
+import mortality_ppl as mp
+from mortality_ppl.cli import options as o
+from mortality_ppl.cli.output import NOT_CONVERGED, check_results, heading, save_results, say, show_table
+
+
+class ModelName(StrEnum):
+    STOCHASTIC = "stochastic"
+    ARCTAN = "arctan"
+    LEE_CARTER = "lee-carter"
+    LEE_CARTER_POISSON = "lee-carter-poisson"
+    LEE_CARTER_OBSERVED = "lee-carter-observed"
+
+
+def backtest(
+    deaths: o.Deaths,
+    exposure: o.Exposure = None,
+    *,
+    out: o.Results = None,
+    models: Annotated[
+        list[ModelName] | None, Option("--model", help="Repeatable. Default: stochastic, arctan, lee-carter.")
+    ] = None,
+    origins: Annotated[
+        str | None, Option(help="Such as 1997,2002. Default: one, HORIZON from the end.")
+    ] = None,
+    horizon: Annotated[int, Option(min=1, help="Years ahead.")] = 10,
+    window: Annotated[int, Option(min=2, help="Years that each fit sees, at most.")] = 30,
+    level: o.Level = 0.9,
+    growth: o.Growth = 0.0,
+    shocks: o.Shocks = None,
+    risk_factors: o.RiskFactors = None,
+    seed: o.Seed = None,
+    quiet: o.Quiet = False,
+    years: o.Years = None,
+    ages: o.Ages = None,
+    sex: o.Sex = None,
+    group_ages: o.GroupAges = None,
+    all_causes: o.AllCauses = False,
+    comparability: o.Comparability = None,
+    before: o.Before = None,
+    columns: o.Columns = None,
+    recode: o.Recode = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    country: o.Country = None,
+) -> None:
+    """Refit models at past origins, and score their forecasts. --growth applies to arctan alone."""
+    import pandas as pd
+
+    from mortality_ppl.inference.estimation import choose_seed
+
+    o.together(comparability, before)
+    selection, groups, chosen = (
+        o.selection(years, ages, sex),
+        o.groups(group_ages),
+        o.integers(origins, "--origins"),
+    )
+    check_results(out, deaths, exposure, comparability)
+    data = mp.read_data(
+        deaths, exposure, country=country, **o.reading(columns, recode, decimal, encoding, sheet)
+    )
+    data = o.prepare(data, selection, groups, all_causes, comparability, before)
+    chosen, seed, factors = (
+        chosen or [int(data.deaths["year"][-1]) - horizon],
+        choose_seed(seed),
+        o.causes(risk_factors),
+    )
+    known: dict[str, mp.AdditiveModel | mp.LeeCarter] = {
+        "stochastic": mp.AdditiveModel(
+            data, risk_factors=factors, trend=o.trend(o.TrendName.STOCHASTIC, shocks)
+        ),
+        "arctan": mp.AdditiveModel(data, risk_factors=factors),
+        "lee-carter": mp.LeeCarter(data),
+        "lee-carter-poisson": mp.LeeCarter(data, method="poisson"),
+        "lee-carter-observed": mp.LeeCarter(data, jump_off="observed"),
+    }
+    results = {}
+    for name in dict.fromkeys(map(str, models or list(ModelName)[:3])):
+        if not quiet:
+            say(f"Backtesting {name} from {', '.join(map(str, chosen))}.")
+        grown = growth if name == "arctan" else 0.0
+        results[name] = mp.backtest(
+            known[name], chosen, horizon=horizon, window=window, level=level, growth=grown, seed=seed
+        )
+    fits = pd.concat({name: result.fits for name, result in results.items()})
+    converged = bool(fits["converged"].all())
+    if not quiet:
+        heading(f"Mean scores; the bands should cover {level:g}", data.simulated, converged)
+        means = pd.concat({name: result.summary() for name, result in results.items()}, names=["model"])
+        show_table(means.droplevel(1), ".3f")
+        say(f"The lowest CRPS is {means['crps'].idxmin()[0]}'s.")
+    table = pd.concat(
+        {name: result.summary(["origin", "horizon"]) for name, result in results.items()}, names=["model"]
+    )
+    facts = {
+        "level": level,
+        "growth": growth,
+        "seed": seed,
+        "simulated": data.simulated,
+        "converged": converged,
+    }
+    save_results(table.dropna(), facts, out, quiet)
+    for (name, origin), verdict in fits.loc[~fits["converged"], "verdict"].items():
+        say(f"{name}, origin {origin}: {verdict}", style="bold red", stderr=True)
+    if not converged:
+        raise Exit(NOT_CONVERGED)

@@ -1,0 +1,58 @@
+"""mortality-ppl forecast."""
+
+from typing import Annotated
+
+from typer import BadParameter, Option
+
+import mortality_ppl as mp
+from mortality_ppl.cli import options as o
+from mortality_ppl.cli.output import check_results, finish, heading, save_results, say, show_table
+
+
+def forecast(
+    fit: o.SavedFit,
+    *,
+    out: o.Results = None,
+    years: Annotated[str | None, Option(help="Such as 2020-2040. By default the next ten.")] = None,
+    causes: Annotated[str | None, Option(help="Only these causes, with commas between.")] = None,
+    level: o.Level = 0.9,
+    growth: o.Growth = 0.0,
+    exact: Annotated[bool, Option("--exact", help="Compute the bands by ecrp; slow.")] = False,
+    draws: o.Draws = None,
+    seed: o.Seed = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Forecast death rates with their bands, for a population that stays as it last was."""
+    from mortality_ppl.forecast.deaths import NARROW_BANDS, has_narrow_bands
+    from mortality_ppl.report.results import caveats
+    from mortality_ppl.report.tables import forecast_table
+
+    span = o.span(years, "--years")
+    check_results(out, fit)
+    model = mp.load(fit)
+    first, last = span or (model._next_year, model._next_year + 9)
+    if last is None or last < first:
+        raise BadParameter("give a first and a later last year", param_hint="--years")
+    model = model if draws is None else model.thin(draws)
+    result = mp.forecast_rates(
+        model,
+        range(first, last + 1),
+        level=level,
+        causes=o.causes(causes),
+        growth=growth,
+        exact=exact,
+        seed=seed,
+    )
+    table = forecast_table(result)
+    if not quiet:
+        heading(
+            f"Deaths per 1,000 in {last}, with {level:.0%} bands",
+            model.data.simulated,
+            model.convergence.converged,
+        )
+        show_table(1000 * table.loc[last, ["mean", "lower", "median", "upper"]], ",.3f")
+        say(f"{model._draws:,} draws; seed {result.attrs['seed']}.")
+    facts = {name: result.attrs[name] for name in ("level", "growth", "causes", "seed")}
+    facts |= caveats(model.data.simulated, model.convergence)
+    save_results(table, {**facts, "notes": [NARROW_BANDS] * has_narrow_bands(model, last)}, out, quiet)
+    finish(model.convergence, quiet=quiet)

@@ -1,0 +1,107 @@
+"""The lives of a book, placed in a fit or a life table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.errors import DataError, DataWarning, warn
+from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
+from mortality_ppl.inference.forecaster import Forecaster
+from mortality_ppl.insurance.policies import Policies
+
+MAX_AGE = 120
+
+
+@dataclass(frozen=True, eq=False)
+class Lives:
+    """The distinct (sex, age) cells of a book, and each policy's ``cell``. ``sex`` is a position."""
+
+    sex: np.ndarray
+    age: np.ndarray
+    cell: np.ndarray
+
+    @classmethod
+    def of(cls, book: Policies, sexes: list[str], lowest: int, end: float, extrapolate: bool) -> Lives:
+        """Refuse other sexes and, unless told to ``extrapolate``, ages outside ``lowest`` ≤ age < ``end``."""
+        sex, age = pd.Index(sexes).get_indexer(book.table["sex"]), book.table["age"].to_numpy()
+        if (sex < 0).any():
+            raise DataError(
+                f"{book.describe_rows(sex < 0)}: the rates cover only {' and '.join(sexes)} lives."
+            )
+        if (age > MAX_AGE).any():
+            raise DataError(f"{book.describe_rows(age > MAX_AGE)}: the age is above {MAX_AGE}.")
+        if (outside := (age < lowest) | (age >= end)).any():
+            span = f"{lowest} and over" if np.isinf(end) else f"{lowest} to {end - 1:.0f}"
+            problem = (
+                f"{book.describe_rows(outside)}: age {age[outside][0]} is outside the rates' ages, {span}."
+            )
+            rule = f"lives under {lowest} the rate at {lowest}, and older ones the top group's (in a valuation, the closure's)"
+            if not extrapolate:
+                raise DataError(
+                    f"{problem} Fit more ages, or use the option extrapolate, which gives {rule}."
+                )
+            warn(f"{problem} Extrapolating, which gives {rule}.", DataWarning)
+        keys, cell = np.unique(sex * (MAX_AGE + 1) + age, return_inverse=True)
+        return cls(*np.divmod(keys, MAX_AGE + 1), cell)
+
+    @classmethod
+    def fitted(cls, book: Policies, data: MortalityData, extrapolate: bool) -> Lives:
+        ages, widths = data._ages()
+        return cls.of(
+            book, data.deaths["sex"].values.tolist(), int(ages[0]), ages[-1] + widths[-1], extrapolate
+        )
+
+    def in_groups(self, values: xr.DataArray) -> np.ndarray:
+        """One year's (chain, draw, year, sex, age, ...) as (draw, cell, ...), from the nearest age group."""
+        group = np.maximum(np.searchsorted(values["age"].values, self.age, side="right") - 1, 0)
+        return values.values.reshape(-1, *values.shape[3:])[:, self.sex, group]
+
+    def from_fit(self, fit: Forecaster, year: int, years: int, closure: Closure) -> np.ndarray:
+        """q along each cohort: (draw, cell, time)."""
+        lowest = table_ages(fit, MAX_AGE)[0]
+        # The table need not be closed for ages that nobody reaches in time.
+        top = int(np.clip(self.age.max() + years, lowest + 1, MAX_AGE))
+        tables = yearly_mortality(fit, year + np.arange(years), rule=None, closure=closure, max_age=top)
+        return self._diagonals((q.reshape(-1, *q.shape[2:]) for _, q in tables), lowest, fit._draws, years)
+
+    def from_table(self, q: xr.DataArray, year: int | None, years: int) -> np.ndarray:
+        """The same from a life table (year, sex, age), which nobody outlives by a year."""
+        known = q["year"].values
+        rows = np.zeros(years, int)
+        if len(known) > 1:
+            if year is None or year < known[0]:
+                raise ValueError(
+                    f"the life table runs from {known[0]} to {known[-1]}: give a year from then on"
+                )
+            if year + years - 1 > known[-1]:
+                warn(f"The life table ends in {known[-1]}; later years keep that year's rates.", DataWarning)
+            rows = np.minimum(year + np.arange(years), known[-1]) - known[0]
+        closed = np.concatenate([q.values, np.ones((*q.shape[:2], 1))], axis=-1)
+        lowest = int(q["age"][0])
+        closed[..., MAX_AGE - lowest :] = 1.0
+        return self._diagonals((closed[None, row] for row in rows), lowest, 1, years)
+
+    def _diagonals(self, tables: Iterable[np.ndarray], lowest: int, draws: int, years: int) -> np.ndarray:
+        q = np.empty((draws, len(self.age), years))
+        for time, table in enumerate(tables):
+            q[..., time] = table[:, self.sex, np.clip(self.age + time - lowest, 0, table.shape[-1] - 1)]
+        return q
+
+
+def survival(q: np.ndarray) -> np.ndarray:
+    """The probabilities of being alive at times 0, 1, ..., from q along the last axis."""
+    alive = np.ones((*q.shape[:-1], q.shape[-1] + 1))
+    np.subtract(1, q, out=alive[..., 1:])
+    return np.cumprod(alive, axis=-1, out=alive)
+
+
+def valuation_year(fit: Forecaster, year: int | None) -> int:
+    if year is not None and not isinstance(year, int | np.integer):
+        raise ValueError(f"year must be one whole calendar year, such as 2030, not {year!r}")
+    return int(fit._years(fit._next_year if year is None else year)[0])

@@ -1,0 +1,67 @@
+"""Health scenarios for one year."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
+
+import numpy as np
+
+from mortality_ppl.data.labels import ALL_CAUSES
+from mortality_ppl.forecast.deaths import cause_mask, future_exposure, year_model
+from mortality_ppl.inference.forecaster import Forecaster
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What happens to the population's deaths in the year.
+
+    A cause's deaths N = multiple × ρ fix its factor at λ = (σ⁻² − 1 + N) / (σ⁻² + ρ), the paper's estimate,
+    where ρ is the number expected in the fitted population. The other factors stay random.
+
+    Parameters
+    ----------
+    deaths
+        Multiples by cause: ``{"neoplasms": 0.75}`` is a fall of 25%. "all" stands for every cause not named.
+        A cause without a factor takes its multiple as it is.
+    excess
+        A pandemic's extra death probability: one for all, or by lowest age, as in ``{0: 0.001, 65: 0.01}``.
+    literal
+        Fix the factors at the multiples themselves. The paper's formula puts part of the change down to
+        chance, which is most of it in a small population.
+    """
+
+    deaths: Mapping[str, float] = field(default_factory=dict)
+    _: KW_ONLY
+    excess: float | Mapping[int, float] = 0.0
+    literal: bool = False
+
+    def __post_init__(self) -> None:
+        for cause, multiple in self.deaths.items():
+            if not isinstance(multiple, Real) or not 0 <= float(multiple) < np.inf:
+                raise ValueError(
+                    f"deaths of {cause} need a multiple, such as 0.75 for a fall of 25%, not {multiple!r}"
+                )
+        if not all(0 <= extra < 1 for extra in self._steps.values()):
+            raise ValueError(f"excess is a death probability, such as 0.0015, not {self.excess!r}")
+
+    @property
+    def _steps(self) -> dict[int, float]:
+        return dict(sorted(self.excess.items())) if isinstance(self.excess, Mapping) else {0: self.excess}
+
+    def _excess(self, ages: np.ndarray) -> np.ndarray:
+        return np.array([0.0, *self._steps.values()])[np.searchsorted(list(self._steps), ages, side="right")]
+
+    def _factors(self, fit: Forecaster, year: int) -> np.ndarray:
+        """λ as (draw, cause), and NaN where it stays random."""
+        multiples = np.full(fit.data.deaths.sizes["cause"], self.deaths.get(ALL_CAUSES, np.nan), dtype=float)
+        for cause, multiple in self.deaths.items():
+            if cause != ALL_CAUSES:
+                multiples[cause_mask(fit, cause)] = multiple
+        if self.literal or not self.deaths:
+            return np.tile(multiples, (fit._draws, 1))
+        fit.data._require("Unless it is literal, a scenario")
+        expected, variance = year_model(fit, future_exposure(fit, year)[0], 0.0)
+        load = variance * expected.sum(axis=(1, 2))
+        return np.where(variance > 0, np.maximum(1 - variance + multiples * load, 0) / (1 + load), multiples)

@@ -1,0 +1,46 @@
+"""From `ecrp`'s derivatives to those by the model's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.inference.convergence import Convergence
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.forecaster import Forecaster
+
+_STEP = 1e-8
+
+
+def chain_rule(
+    fit: Forecaster,
+    inputs: Callable[[Forecaster], Mapping[str, np.ndarray]],
+    slopes: xr.Dataset,
+    names: Sequence[str] | None,
+) -> xr.Dataset:
+    """``slopes`` are exact, by each of the portfolio's ``inputs``. Those are smooth, and are differenced."""
+    if not isinstance(fit, Fit):
+        raise TypeError("sensitivities need the fit of an AdditiveModel")
+    fit.convergence.warn()
+    posterior = fit.posterior
+    known = ["sigma" if name == "variance" else name for name in fit.model._parameters]
+    names = known if names is None else [names] if isinstance(names, str) else names
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"no parameter {unknown}; this model has {known}")
+
+    def moved(name: str, index: tuple[int, ...], step: float) -> float:
+        values = posterior[name].values.copy()
+        np.moveaxis(values, (0, 1), (-2, -1))[index] += step
+        tree = xr.DataTree.from_dict({"posterior": posterior.assign({name: (posterior[name].dims, values)})})
+        changed = inputs(replace(fit, idata=tree, convergence=Convergence()))
+        return sum(float(np.vdot(slopes[key].values, changed[key] - base[key])) for key in base)
+
+    base, result = inputs(fit), {}
+    for name in names:
+        layout = posterior[name].isel(chain=0, draw=0, drop=True)
+        found = [moved(name, index, _STEP) / _STEP for index in np.ndindex(layout.shape)]
+        result[name] = layout.copy(data=np.reshape(found, layout.shape))
+    return xr.Dataset(result)

@@ -1,0 +1,83 @@
+"""Fan charts, and the calibration of a backtest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.data.ages import age_label
+from mortality_ppl.data.labels import ALL_CAUSES
+from mortality_ppl.forecast.backtesting import Backtest
+from mortality_ppl.report.plots.style import axes, finish, plain, styles
+
+
+def plot_forecast(
+    forecasts: xr.Dataset | Mapping[str, xr.Dataset],
+    *,
+    sex: str,
+    age: int,
+    data: MortalityData | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The fan chart of one sex and age group, from `forecast_rates`, with the crude rates of ``data``.
+
+    Give several forecasts by name, such as Lee–Carter's beside your own, to compare them.
+    """
+    named = {"Forecast": forecasts} if isinstance(forecasts, xr.Dataset) else forecasts
+    ax, first = axes(ax), next(iter(named.values()))
+    if sex not in first["sex"] or age not in first["age"]:
+        raise ValueError(
+            f"the forecast has the sexes {first['sex'].values} and the ages {first['age'].values}"
+        )
+    for (name, forecast), style in zip(named.items(), styles(), strict=False):
+        band = 1000 * forecast.sel(sex=sex, age=age)
+        ax.fill_between(
+            band["year"], band["lower"], band["upper"], color=style["color"], alpha=0.18, linewidth=0
+        )
+        ax.plot(
+            band["year"], band["median"], label=plain(f"{name}, {forecast.attrs['level']:.0%} band"), **style
+        )
+    causes = np.atleast_1d(first.attrs["causes"]).tolist()
+    if data is not None:
+        crude = (data.deaths.sel(cause=causes).sum("cause", skipna=False) / data.exposure).sel(
+            sex=sex, age=age
+        )
+        ax.plot(crude["year"], 1000 * crude, "o", color="black", markersize=3, label="Observed")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.legend(fontsize="small", frameon=False)
+    group = age_label(age, float(first["age_width"].sel(age=age)))
+    title = f"{sex.capitalize()}s aged {group}" + (
+        f": {causes[0]}" if causes[1:] == [] and causes != [ALL_CAUSES] else ""
+    )
+    simulated, converged = ([f.attrs[name] for f in named.values()] for name in ("simulated", "converged"))
+    return finish(
+        ax, title, "Year", "Deaths per 1,000 person-years", simulated=any(simulated), converged=all(converged)
+    )
+
+
+def plot_calibration(backtests: Backtest | Mapping[str, Backtest], *, ax: Axes | None = None) -> Axes:
+    """The share of outcomes inside each central band. Below the diagonal, bands are too narrow."""
+    named = {"Backtest": backtests} if isinstance(backtests, Backtest) else backtests
+    ax, levels = axes(ax), np.linspace(0, 0.99, 100)
+    ax.plot([0, 1], [0, 1], color="grey", linewidth=1, label="Calibrated")
+    for (name, result), style in zip(named.items(), styles(), strict=False):
+        result._warn()
+        ranks = result.scores["pit"].sel(cause=ALL_CAUSES).values
+        distance = np.abs(2 * ranks[np.isfinite(ranks)] - 1)
+        ax.plot(levels, (distance[:, None] <= levels).mean(axis=0), label=plain(name), **style)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    ax.legend(fontsize="small", frameon=False)
+    return finish(
+        ax,
+        "Calibration out of sample",
+        "Stated probability of the band",
+        "Outcomes inside the band",
+        simulated=any(result.scores.attrs["simulated"] for result in named.values()),
+        converged=all(result.fits["converged"].all() for result in named.values()),
+    )

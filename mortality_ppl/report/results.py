@@ -1,0 +1,73 @@
+"""Tables of results as JSON or CSV, each with what its reader must know."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mortality_ppl.files import atomic_write
+
+if TYPE_CHECKING:
+    from mortality_ppl.inference.convergence import Convergence
+    from mortality_ppl.insurance.losses import PortfolioLoss
+
+type _Path = str | os.PathLike[str]
+
+
+def check_format(path: _Path) -> None:
+    """Refuse a name that `write_results` could not choose a format for."""
+    if Path(path).suffix.lower() not in (".json", ".csv"):
+        raise ValueError(f"Cannot write {path}: the name must end in .json or .csv.")
+
+
+def caveats(simulated: bool, convergence: Convergence) -> dict[str, Any]:
+    return {"simulated": simulated, "converged": convergence.converged, "verdict": str(convergence)}
+
+
+def loss_facts(losses: PortfolioLoss) -> dict[str, Any]:
+    return {
+        "year": losses.year,
+        **caveats(losses.simulated, losses.convergence),
+        "draws": losses.draws,
+        "parameter_risk": losses.draws > 1,
+        "unit": float(losses.predictive.unit),
+        "truncated_mass": losses.predictive.truncated_mass,
+        "rounding_variance": losses.predictive.rounding_variance,
+    }
+
+
+def write_results(table: pd.DataFrame, facts: Mapping[str, Any], path: _Path) -> None:
+    """In CSV the ``facts`` are repeated on every row. JSON has "measures" by name, or else "rows"."""
+    check_format(path)
+    if Path(path).suffix.lower() == ".csv":
+        flat = {name: " ".join(x) if isinstance(x, list) else x for name, x in facts.items()}
+        write_csv(table.assign(**flat).reset_index(), path)
+        return
+    named = table.index.name == "measure"
+    table = table if named else table.reset_index()
+    cells = table.astype(object).where(table.notna(), None)
+    body = {"measures": cells.to_dict("index")} if named else {"rows": cells.to_dict("records")}
+    with atomic_write(path) as temporary:
+        temporary.write_text(
+            json.dumps({**facts, **body}, indent=2, allow_nan=False) + "\n", encoding="utf-8"
+        )
+
+
+def write_csv(table: pd.DataFrame, path: _Path) -> None:
+    """Without the index. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return (
+            f"'{value}"
+            if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
+            else value
+        )
+
+    text = {name: table[name].map(inert) for name in table if not pd.api.types.is_numeric_dtype(table[name])}
+    with atomic_write(path) as temporary:
+        table.assign(**text).rename(columns=inert).to_csv(temporary, index=False, lineterminator="\n")
