@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import mortality_ppl as mp
@@ -81,3 +82,33 @@ def australia_single_ages(folder=DATA):
         trend=mp.ArctanTrend(estimate=True, t0=2013),
         smoothing=mp.Smoothing(alpha=500, beta=1.5e7, zeta=25, eta=1.5e7, gamma=5e5),
     )
+
+
+# The SCR of `term_book` by flat interest rate, from an independent simulation: the paper gives no curve.
+CAPITAL = pd.DataFrame(
+    {"scr": (1.24e6, 1.07e6, 1.0e6), "without": (0.65e6, 0.76e6, 0.86e6)}, index=[0, 0.01, 0.02]
+)
+
+
+def austria(folder=DATA):
+    """The model of the paper's Solvency II example, on data from the Human Mortality Database and Eurostat."""
+    folder = folder / "europe" / "austria"
+    data = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv")
+    return mp.AdditiveModel(data.select(years=(1970, 2014), ages=(20, None)), risk_factors=[])
+
+
+def term_book():
+    """100 men and 100 women at each age from 20 to 60, with simulated sums insured for 40 years."""
+    book = pd.MultiIndex.from_product(
+        [["female", "male"], range(20, 61), range(100)], names=["sex", "age", "life"]
+    )
+    sums = np.random.default_rng(1).uniform(10_000, 200_000, len(book))
+    return book.to_frame(index=False).drop(columns="life").assign(benefit=sums, term=40)
+
+
+def annuitants():
+    """100 lives in each sex and age group, ten for each payment from 11 to 20."""
+    book = pd.MultiIndex.from_product(
+        [["female", "male"], range(50, 90, 5), range(11, 21)], names=["sex", "age", "benefit"]
+    )
+    return book.to_frame(index=False).assign(product="annuity", count=10)

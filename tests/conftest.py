@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import mortality_ppl as mp
 from benchmarks import paper
+from tests.tables import simulated
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -58,11 +59,28 @@ def australia(data_dir):
 
 
 @pytest.fixture(scope="session")
-def australia_fit(australia, tmp_path_factory):
-    """The paper's model with the default priors, sampled once for all of pytest's workers."""
+def sampled_once(tmp_path_factory):
+    """Sample a model once for all of pytest's workers."""
     base = tmp_path_factory.getbasetemp()
-    path = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "australia.nc"
-    with FileLock(f"{path}.lock"):
-        if not path.exists():
-            mp.AdditiveModel(australia).sample(seed=1, progress=False).save(path)
-    return mp.load(path)
+
+    def sample(name, model, draws):
+        path = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / f"{name}.nc"
+        with FileLock(f"{path}.lock"):
+            if not path.exists():
+                model.sample(draws, seed=1, progress=False).save(path)
+        return mp.load(path)
+
+    return sample
+
+
+@pytest.fixture(scope="session")
+def australia_fit(australia, sampled_once):
+    """The paper's model with the default priors."""
+    return sampled_once("australia", mp.AdditiveModel(australia), 1000)
+
+
+@pytest.fixture(scope="session")
+def stochastic_fit(sampled_once):
+    """Simulated men aged 60 to 89 in 2000 to 2014, whose rates fall by 2% a year."""
+    data = simulated(ages=(60, 70, 80), sexes=["male"], sigma=(), lives=1e6)
+    return sampled_once("stochastic", mp.AdditiveModel(data, trend=mp.StochasticTrend()), 600)

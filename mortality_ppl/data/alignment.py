@@ -42,7 +42,8 @@ def align(deaths: Records, exposure: Records) -> tuple[Records, Records, pd.Seri
     if merged:
         shown = ", ".join(age_label(age, width) for age, width in groups.items())
         note(
-            f"{deaths.table.name} and {exposure.table.name} have different age groups. Both were summed to {shown}."
+            f"{deaths.table.name} and {exposure.table.name} have different age groups. Both were summed to "
+            f"{shown}."
         )
         deaths, exposure = _summed(deaths, own, edges), _summed(exposure, others, edges)
     for age, following in pairwise(sorted(groups)):

@@ -72,14 +72,16 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
     if (excess := causes.sum("cause") - total > count // 2 + 0.01 * count + 1e-3 * total).any():
         first = ", ".join(map(str, excess.to_series().idxmax()))
         raise DataError(
-            f"{name}: the causes add up to more than their total (first: {first}), so some deaths are counted twice. Keep causes that do not overlap."
+            f"{name}: the causes add up to more than their total (first: {first}), so some deaths are "
+            "counted twice. Keep causes that do not overlap."
         )
     left = (total - causes.sum("cause", skipna=False)).clip(0)
     if not (left > 0.01 * count + 1e-4 * total).any():
         note(f"{name}: left out the total of all causes, which would count deaths twice.")
         return causes
     note(
-        f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they are in {OTHER!r}."
+        f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they "
+        f"are in {OTHER!r}."
     )
     causes = causes.reindex(
         cause=sorted({*causes["cause"].values.tolist(), OTHER}, key=str.casefold), fill_value=0.0
@@ -106,5 +108,6 @@ def _check_plausible(counts: xr.DataArray, exposure: xr.DataArray, names: str) -
         rate = float(deaths[..., middle].sum()) / years
         if not 0.002 < rate < 0.2:
             note(
-                f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which is implausible. Are the deaths rates, or is either in thousands?"
+                f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which is implausible. Are the "
+                "deaths rates, or is either in thousands?"
             )

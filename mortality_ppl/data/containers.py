@@ -147,7 +147,8 @@ def _identify(name: str, raw: bytes, encoding: str | None) -> Opened:
         raise DataError(f"{name}: the file is empty.")
     if _WEB_PAGE.match(text[:2000]):
         raise DataError(
-            f"{name}: this is a web page, probably a login page saved in place of the data. Log in and download it again."
+            f"{name}: this is a web page, probably a login page saved in place of the data. Log in and "
+            "download it again."
         )
     return Text(name, text)
 

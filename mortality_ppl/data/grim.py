@@ -62,7 +62,8 @@ def read_grim(workbooks: Source | Iterable[Source]) -> MortalityData:
         note(f"{name}: kept {min(years)} to {max(years)}, the years that every cause has.")
     if labels.ALL_CAUSES not in deaths:
         note(
-            f"{name}: without the workbook for all causes there is no 'other', and the rates are of these causes alone."
+            f"{name}: without the workbook for all causes there is no 'other', and the rates are of these "
+            "causes alone."
         )
     (first, exposure), *rest = ((key, frame[frame["year"].isin(years)]) for key, frame in populations.items())
     for key, frame in rest:

@@ -69,7 +69,8 @@ def read_hcd(
     else:
         if len(found_causes) > 20:
             note(
-                f"{table.name}: it has {len(found_causes)} causes. Group them with the option causes, or merge_causes."
+                f"{table.name}: it has {len(found_causes)} causes. Group them with the option causes, or "
+                "merge_causes."
             )
         return data
     data = data.merge_causes(merged)

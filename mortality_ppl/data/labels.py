@@ -18,8 +18,14 @@ SEX_LABELS = {
     **dict.fromkeys(("f", "female", "females", "woman", "women", "w"), "female"),
     **dict.fromkeys(("m", "male", "males", "man", "men"), "male"),
 }
-TOTAL = r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total)[ _](ages|sexes|years|causes|deaths)( combined| of death)?"
-UNKNOWN = r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age (unknown|not stated)|unknown age"
+TOTAL = (
+    r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total)[ _](ages|sexes|"
+    r"years|causes|deaths)( combined| of death)?"
+)
+UNKNOWN = (
+    r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age (unknown|not stated)|"
+    r"unknown age"
+)
 
 _YEARS = re.compile(r"\b(years?|yrs?|of age|old|aged?)\b|^y_?(?=[0-9lg])|(?<=[0-9])(years?|yrs?|y)\b")
 _N = r"([0-9]{1,3})(?:[.,]0+)?"
@@ -28,7 +34,10 @@ _OPEN = re.compile(rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up)
 _UNDER = re.compile(rf"(?:<|under|less than|lt) ?{_N}")
 _INTERVAL = re.compile(rf"\[{_N}, ?(?:{_N}|inf)\)")
 _MONTH = "(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
-_DATE = rf"[0-9]+[-./ ]+{_MONTH}.*|{_MONTH}[-./ ]+[0-9]+|[0-9]+[-./][0-9]+[-./][0-9]+.*|[0-9]+/[0-9]+|[345][0-9]{{4}}"
+_DATE = (
+    rf"[0-9]+[-./ ]+{_MONTH}.*|{_MONTH}[-./ ]+[0-9]+|[0-9]+[-./][0-9]+[-./][0-9]+.*|[0-9]+/[0-9]+|"
+    rf"[345][0-9]{{4}}"
+)
 
 
 def matches(table: Table, column: str, pattern: str) -> np.ndarray:
@@ -89,7 +98,10 @@ def age_group(label: str) -> tuple[float, float]:
 
 
 def parse_causes(table: Table) -> np.ndarray:
-    """Each row's cause as written, in one spelling. A total is "all"; "other" and the chapters are lower case."""
+    """Each row's cause as written, in one spelling.
+
+    A total is "all"; "other" and the chapters are lower case.
+    """
     if "cause" not in table:
         return np.full(len(table), ALL_CAUSES, dtype=object)
     table.refuse(table.cells["cause"] == "", "cause is missing")

@@ -59,7 +59,10 @@ def parse_numbers(
         } - {None}
         mark = others.pop() if len(others) == 1 else None
         doubtful &= text.str.contains("," if table.usually_point else "[.,]").to_numpy(bool)
-        problem = f"{column} is ambiguous: is the mark for thousands or decimals? Give the option decimal, '.' or ','"
+        problem = (
+            f"{column} is ambiguous: is the mark for thousands or decimals? Give the option decimal, '.' or "
+            "','"
+        )
         table.refuse(doubtful[codes] & (mark is None), problem, column)
     mark = mark or "."
     other = "," if mark == "." else "."
@@ -71,7 +74,8 @@ def parse_numbers(
     if hidden.any():
         first = table.cells.index[hidden[codes].argmax()]
         note(
-            f"{table.name}: {hidden[codes].sum():,} value(s) of {column} are suppressed (first: row {first}). They are masked, not 0."
+            f"{table.name}: {hidden[codes].sum():,} value(s) of {column} are suppressed (first: row "
+            f"{first}). They are masked, not 0."
         )
     plain = text.str.replace(other, "", regex=False).str.replace(",", ".", regex=False).to_numpy(object)
     values = (np.where(fits[mark], plain, "nan").astype(float) * scale)[codes]

@@ -38,7 +38,10 @@ class Records:
 
 
 def parse_records(table: Table, column: str) -> Records:
-    """``column`` is "deaths" or "exposure". Totals and rows of unknown age or sex are left out, with notes."""
+    """``column`` is "deaths" or "exposure".
+
+    Totals and rows of unknown age or sex are left out, with notes.
+    """
     values = parse_numbers(table, column, allow_missing=True)
     causes = {"cause": labels.parse_causes(table)} if column == "deaths" else {}
     totals = {dim: labels.matches(table, dim, labels.TOTAL) for dim in _DIMS}
@@ -56,7 +59,8 @@ def parse_records(table: Table, column: str) -> Records:
             whole = unknown & (causes["cause"] == labels.ALL_CAUSES) if causes else unknown
             if amount := np.nansum(values[whole if whole.any() else unknown]):
                 note(
-                    f"{table.name}: left out {amount:,.10g} {column} of unknown {dim}, so the rates are a little low."
+                    f"{table.name}: left out {amount:,.10g} {column} of unknown {dim}, so the rates are a "
+                    "little low."
                 )
             part &= ~unknown
     if not part.any():

@@ -51,7 +51,8 @@ def read_who(
     opened = [open_source(part) for part in parts]
     if not opened or not all(is_who(part, "Deaths") for part in opened):
         raise DataError(
-            f"{opened[0].name if opened else deaths}: not WHO's file of deaths. Give the deaths, then the population."
+            f"{opened[0].name if opened else deaths}: not WHO's file of deaths. Give the deaths, then the "
+            "population."
         )
     code = _code(country, Path(opened[0].name).parent)
     counts = _deaths(_national(opened, code))
@@ -64,11 +65,13 @@ def read_who(
     years, covered = counts.rows["year"], counts.rows["year"].isin(person_years.rows["year"])
     if not covered.any():
         raise DataError(
-            f"{person_years.table.name}: no population of country {code} for {years.min()} to {years.max()}. Give another exposure."
+            f"{person_years.table.name}: no population of country {code} for {years.min()} to "
+            f"{years.max()}. Give another exposure."
         )
     if not covered.all():
         note(
-            f"{counts.table.name}: left out {', '.join(map(str, years[~covered].unique()))}, for want of a population."
+            f"{counts.table.name}: left out {', '.join(map(str, years[~covered].unique()))}, for want of a "
+            "population."
         )
     return assemble(counts.take(covered), person_years.take(person_years.rows["year"].isin(years)))
 

@@ -26,7 +26,8 @@ from mortality_ppl.insurance.standard_formula import standard_formula
 
 _VIEWS = {
     "paper": "The paper's view: the year's deaths, and a best estimate that moves to the true parameters.",
-    "one-year": "One-year view: the year's deaths, and what one more year of data changes in the best estimate. "
+    "one-year": "One-year view: the year's deaths, and what one more year of data changes in the "
+    "best estimate. "
     "In the run-off view the whole future of the rates becomes known within the year.",
     "point": "One draw: these figures include no parameter risk and no change in assumptions.",
 }
@@ -39,7 +40,8 @@ class Capital:
     Attributes
     ----------
     scr
-        With parameter risk. ``view`` is "paper", "one-year" for a trend that wanders, or "point" for one draw.
+        With parameter risk. ``view`` is "paper", "one-year" for a trend that wanders, or "point" for one
+        draw.
     scr_without_parameter_risk
         With the mean rates known for sure: the experience variance alone.
     scr_assumptions
@@ -202,7 +204,8 @@ def _cautions(fit: Forecaster, year: int, years: int) -> list[str]:
     notes = [NARROW_BANDS] * has_narrow_bands(fit, year + years - 1)
     if fit._wanders and year > fit._next_year:
         notes.append(
-            f"The data end in {fit._next_year - 1}, so the year's news includes all since then: the SCR is too high."
+            f"The data end in {fit._next_year - 1}, so the year's news includes all since then: the SCR is "
+            "too high."
         )
     for note in notes:
         warn(note, ForecastWarning)

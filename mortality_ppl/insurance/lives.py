@@ -41,7 +41,10 @@ class Lives:
             problem = (
                 f"{book.describe_rows(outside)}: age {age[outside][0]} is outside the rates' ages, {span}."
             )
-            rule = f"lives under {lowest} the rate at {lowest}, and older ones the top group's (in a valuation, the closure's)"
+            rule = (
+                f"lives under {lowest} the rate at {lowest}, and older ones the top group's (in a "
+                "valuation, the closure's)"
+            )
             if not extrapolate:
                 raise DataError(
                     f"{problem} Fit more ages, or use the option extrapolate, which gives {rule}."

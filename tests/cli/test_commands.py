@@ -32,7 +32,7 @@ def test_help_and_ecrp_import_no_pymc():
     code = """
 import sys, ecrp
 from mortality_ppl.cli import app
-for command in ([], ["demo"], ["fit"], ["loss"]):
+for command in ([], ["demo"], ["fit"], ["forecast"], ["backtest"], ["loss"], ["scr"], ["report"]):
     app([*command, "--help"], standalone_mode=False)
 assert not {"pymc", "pytensor", "arviz", "matplotlib"} & set(sys.modules)
 """

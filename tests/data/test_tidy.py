@@ -57,7 +57,7 @@ def test_missing_and_zero_exposure_are_masked(read):
         ("2000,M,50,1", "duplicate of row 2"),
         ("2000,male,49,1", "without exposure"),
         ("2001,male,51,1", "without exposure"),
-        ("2000,total,51,1", "sex"),
+        ("2000,either,51,1", "sex"),
         ("2000,male,old,1", "age"),
         ("2000,male,50-54,1", "overlaps"),
         ("2000,male,51,1,234", "5 comma-separated"),
@@ -66,21 +66,6 @@ def test_missing_and_zero_exposure_are_masked(read):
 def test_refusal_names_the_row(read, row, problem):
     with pytest.raises(DataError, match=rf"deaths\.csv, row 3.*{problem}"):
         read(f"2000,male,50,1 {row}", "2000,male,50,9 2000,male,51,9 2000,male,49,0")
-
-
-@pytest.mark.parametrize("ages", [["50-54", "55-59"], [50, 55]])
-def test_different_age_groups_are_refused(read, ages):
-    with pytest.raises(DataError, match="does not match"):
-        read(rows(ages, 1), rows(range(50, 60), 9))
-
-
-def test_total_beside_causes_is_refused():
-    cell = {"year": 2000, "sex": "f", "age": 50}
-    with pytest.raises(DataError, match="twice"):
-        read_csv(
-            pd.DataFrame({**cell, "cause": ["a", "Total"], "deaths": 1}),
-            pd.DataFrame([{**cell, "exposure": 9}]),
-        )
 
 
 def test_australia(data_dir):

@@ -67,7 +67,6 @@ def test_one_draw_claims_no_parameter_risk(known_fit):
         ({"age": 49}, "age 49"),
         ({"age": 85}, "age 85"),
         ({"sex": "f"}, "only male"),
-        ({"product": "annuity"}, "annuity"),
     ],
 )
 def test_a_policy_that_cannot_be_valued_is_named(known_fit, change, cause):

@@ -9,8 +9,8 @@ ROW = {"id": "a", "sex": "F", "age": 60, "benefit": 1e5, "product": "term", "ter
 
 def test_defaults():
     table = read_policies(pd.DataFrame({"sex": ["M"], "age": [60.0], "benefit": [0.1]})).table
-    assert list(table) == ["id", "sex", "age", "benefit", "product", "term", "count", "premium"]
-    assert table.drop(columns="term").iloc[0].tolist() == ["1", "male", 60, 0.1, "term", 1, 0]
+    assert list(table) == ["id", "sex", "age", "benefit", "product", "term", "count", "premium", "deferral"]
+    assert table.drop(columns="term").iloc[0].tolist() == ["1", "male", 60, 0.1, "whole_life", 1, 0, 0]
     assert table["term"].isna().all()
 
 

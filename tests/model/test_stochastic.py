@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import mortality_ppl as mp
+from mortality_ppl.inference.moments import starting_values
+from mortality_ppl.inference.recentring import locate
+from mortality_ppl.model.future import continue_paths
+from tests.tables import changed, simulated
+
+
+def test_recovers_the_rates_and_the_fall(stochastic_fit):
+    assert stochastic_fit.convergence.converged
+    rates = stochastic_fit.rates([2005, 2014, 2024]).sel(sex="male")
+    truth = 0.01 * np.exp(0.09 * (rates["age"] - 60) + 0.4 - 0.02 * (rates["year"] - 2014))
+    error = np.log(rates / truth)
+    assert (abs(error.mean(("chain", "draw"))) < 3 * error.std(("chain", "draw"))).all()
+    spread = error.std(("chain", "draw")).mean("age").values
+    assert spread[1] < 0.02 < 0.05 < spread[2]
+
+
+def test_each_draw_keeps_its_path(stochastic_fit, tmp_path):
+    whole = stochastic_fit.rates(range(2010, 2060))
+    stochastic_fit.save(tmp_path / "fit.nc")
+    thinned = mp.load(tmp_path / "fit.nc").thin(40).rates([2030, 2016])
+    xr.testing.assert_allclose(thinned, whole.sel(year=[2030, 2016], draw=thinned["draw"]), rtol=1e-12)
+    xr.testing.assert_allclose(stochastic_fit.rates(2016), whole.sel(year=[2016]), rtol=1e-12)
+    with pytest.raises(ValueError, match="no long-term limit"):
+        stochastic_fit.rates(np.inf)
+
+
+def test_the_future_is_the_gaussian_conditional_of_the_past():
+    layout = mp.StochasticTrend()._layout(simulated(years=(2000, 2009), ages=(60,), sexes=["male"]))
+    steps = np.array([0.01, -0.02, 0.0, 0.02, 0.01, 0.03, 0.01, 0.02, 0.03])
+    n, dims = 20_000, ("chain", "draw")
+    posterior = xr.Dataset(
+        {
+            "future": (dims, np.random.default_rng(1).normal(size=(1, n))),
+            "path": ((*dims, "wave", "pattern"), np.tile((layout.waves[1].T @ steps)[:, None], (1, n, 1, 1))),
+            "level_sd": ((*dims, "movement"), np.full((1, n, 1), 0.01)),
+            "slope_sd": ((*dims, "movement"), np.full((1, n, 1), 0.004)),
+        }
+    )
+    lags = np.abs(np.subtract.outer(np.arange(19), np.arange(19)))
+    covariance = 0.01**2 * np.eye(19) + 0.004**2 * 0.95**lags / (1 - 0.95**2)
+    gain = np.linalg.solve(covariance[:9, :9], covariance[:9, 9:]).T
+    sd = np.sqrt((covariance[9:, 9:] - gain @ covariance[:9, 9:]).sum())
+    level = continue_paths(layout, posterior, 10).levels[:, 9, 0]
+    assert level.mean() == pytest.approx((gain @ steps).sum(), abs=4 * sd / np.sqrt(n))
+    assert level.std() == pytest.approx(sd, rel=0.02)
+
+
+def test_recentring_is_an_exact_change_of_variables():
+    data = simulated(years=(2000, 2006), ages=(60, 70), sexes=["male"], sigma=(0.05,))
+    model = mp.AdditiveModel(data, trend=mp.StochasticTrend(cohort_sd=0))
+    graph = model.build()
+    density, frame, found = locate(graph, starting_values(model), others=1 / (graph["sigma"] ** 2 + 1e-4))
+    assert found
+    axes, gaps = 1e-5 * np.eye(density.size), []
+    for w in frame(np.random.default_rng(1).normal(size=(3, density.size))):
+        logp, gradient = density(w)
+        slopes = [(density(w + axis)[0] - density(w - axis)[0]) / 2e-5 for axis in axes]
+        np.testing.assert_allclose(gradient, slopes, atol=1e-3)
+        jacobian = [(density._expand(w + axis)[0] - density._expand(w - axis)[0]) / 2e-5 for axis in axes]
+        gaps.append(logp - density.phi.target(density._expand(w)[0])[0] - np.linalg.slogdet(jacobian)[1])
+    assert np.ptp(gaps) < 1e-5
+
+
+def test_shocks_do_not_bend_the_trend():
+    data = simulated(years=(2000, 2010), ages=(60, 61, 62), sigma=())
+    deaths = data.deaths.values.copy()
+    deaths[-2:] *= 1.5
+    trend = mp.StochasticTrend(shocks=(2009, 2010))
+    calm, shocked = (mp.AdditiveModel(x, trend=trend).optimize() for x in (data, changed(data, deaths)))
+    xr.testing.assert_allclose(calm.rates(2015), shocked.rates(2015))
+    assert float(shocked.rates(2015).sel(sex="female", age=60).squeeze()) == pytest.approx(0.009, rel=0.06)
+    assert mp.residuals(shocked).sel(year=2009).isnull().all()
+
+
+@pytest.mark.parametrize("option", [{"shocks": [20]}, {"persistence": 1}, {"length": 0}, {"cohort_sd": -1}])
+def test_bad_options(option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        mp.StochasticTrend(**option)
