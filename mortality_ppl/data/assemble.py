@@ -30,6 +30,9 @@ def assemble(deaths: Records, exposure: Records, *, absent: float = np.nan) -> M
         deaths.table.name, math.prod(map(len, axes.values())), MAX_CELLS, "cells by year, sex, age and cause"
     )
     counts, cells = _spread(deaths, axes, absent)
+    if absent == 0:  # a total is hidden where one of its parts is suppressed, and is not 0 then
+        hidden = (counts["cause"] == ALL_CAUSES) & (counts == 0) & (counts != 0).any("cause")
+        counts = counts.where(~hidden)
     person_years, exposure_cells = _spread(exposure, {dim: axes[dim] for dim in DIMS[:3]}, np.nan)
     deaths.table.refuse(
         (rows["value"].to_numpy() > 0) & ~(person_years.values[tuple(cells[:3])] > 0),
@@ -92,7 +95,8 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
 def _check_plausible(counts: xr.DataArray, exposure: xr.DataArray, names: str) -> None:
     deaths = counts.sum("cause", min_count=1)
     lived = exposure.where(deaths.notnull())
-    if float(deaths.sum()) >= float(lived.sum()) > 0 and int(deaths["age"][0]) < 100:
+    highest_rate = 1 if int(deaths["age"][0]) < 100 else 2
+    if float(deaths.sum()) >= highest_rate * float(lived.sum()) > 0:
         raise DataError(
             f"{names}: there are at least as many deaths as person-years. Either the two are swapped (give "
             "the deaths first), or the exposure is in thousands, or the deaths are rates per 100,000."
