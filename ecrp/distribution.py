@@ -1,5 +1,6 @@
 """A loss distribution on a lattice, and its risk measures."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -132,6 +133,17 @@ class Distribution:
     def __repr__(self) -> str:
         grid = f"{len(self.pmf):,} steps of {self.unit:g}"
         return f"Distribution(mean {self.mean():,.6g}, sd {self.std():,.6g}, {grid})"
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for level in (0.5, 0.95, 0.99, 0.995):
+            with contextlib.suppress(ValueError):  # a grid that was cut short has no such quantile
+                cells = (
+                    f"<td>{self.quantile(level):,.10g}</td><td>{self.expected_shortfall(level):,.10g}</td>"
+                )
+                rows.append(f"<tr><th>{level:.1%}</th>{cells}</tr>")
+        header = "<tr><th>level</th><th>quantile</th><th>expected shortfall</th></tr>"
+        return f"<p><b>{self!r}</b></p><table>{header}{''.join(rows)}</table>"
 
     def _value(self, index: Any) -> Any:
         return self._shift + self.unit * (self._piece.first + index)

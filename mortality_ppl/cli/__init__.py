@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from mortality_ppl.cli import backtest, demo, fit, forecast, loss, scr
+from mortality_ppl.cli import backtest, demo, fit, forecast, loss, report, scr
 from mortality_ppl.cli.output import reporting
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, fit.fit, forecast.forecast, backtest.backtest, loss.loss, scr.scr):
+for command in (demo.demo, fit.fit, forecast.forecast, backtest.backtest, loss.loss, scr.scr, report.report):
     app.command()(reporting()(command))
 
 

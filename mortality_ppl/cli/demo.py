@@ -9,9 +9,10 @@ import mortality_ppl as mp
 from mortality_ppl.cli.fit import show_factors
 from mortality_ppl.cli.loss import show_losses
 from mortality_ppl.cli.output import finish, say, show_progress
-from mortality_ppl.files import atomic_write, check_writable
+from mortality_ppl.files import check_writable
 
-_FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "loss.png")
+_FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")
+_BOOK_DRAWS = 1000
 _MARKER = "SIMULATED.txt"
 _NOTICE = (
     "These data are simulated: the population from the estimates that Hirz, Schmock and Shevchenko (2017) "
@@ -25,9 +26,7 @@ def demo(
     draws: Annotated[int, Option(min=1, help="Draws in each of four chains.")] = 1000,
     seed: Annotated[int, Option(min=0, help="For the data, the book and the sampler.")] = 1,
 ) -> None:
-    """Fit a simulated population and run a sample book through the draws. Needs no network."""
-    from matplotlib.figure import Figure
-
+    """Fit a simulated population, value a sample book and write the report. Needs no network."""
     from mortality_ppl.report.results import loss_facts, write_csv, write_results
     from mortality_ppl.report.tables import tidy_tables
 
@@ -43,15 +42,14 @@ def demo(
     show_factors(fit)
 
     say(f"A simulated book of {len(book):,} term policies.")
-    losses = mp.portfolio_loss(fit, book, progress=progress)
+    losses = mp.portfolio_loss(fit, book, draws=_BOOK_DRAWS, progress=progress)
     table = losses.summary()
     write_results(table, loss_facts(losses), out / "loss.json")
-    figure = Figure(figsize=(8, 4.5), dpi=150, layout="constrained")
-    mp.plot_loss(losses, ax=figure.subplots())
-    with atomic_write(out / "loss.png") as temporary:
-        figure.savefig(temporary)
     show_losses(losses, table)
+    say("Writing the report, with the book's capital at 1% interest.")
+    mp.write_report(fit, out / "report.html", policies=book, discount=0.01, draws=_BOOK_DRAWS)
     say(f"Saved in {out}: {', '.join(_FILES)}.")
+    say(f"Open {out / 'report.html'} in a browser.", style="bold")
     finish(fit.convergence)
 
 

@@ -10,6 +10,8 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mortality_ppl.data import MortalityData
     from mortality_ppl.model.trend import Trend
 
@@ -23,8 +25,8 @@ def _reading(text: str, *names: str) -> Any:
     return Option(*names, help=text, rich_help_panel="Reading files")
 
 
-def _selecting(text: str) -> Any:
-    return Option(help=text, rich_help_panel="Selecting data")
+def _selecting(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Selecting data")
 
 
 SavedFit = Annotated[Path, Argument(help="A saved fit.")]
@@ -44,6 +46,8 @@ RiskFactors = Annotated[
     str | None, Option(help="Causes with commas between, or none. Default: all but 'other'.")
 ]
 Extrapolate = Annotated[bool, Option("--extrapolate", help="Accept policies outside the fitted ages.")]
+Adjustment = Annotated[bool, Option("--volatility-adjustment", help="Take EIOPA's curve with it.")]
+DISCOUNT_HELP = "A flat rate such as 0.01, a curve's file, or EIOPA's workbook."
 
 Columns = Annotated[list[str] | None, _reading("OURS=YOURS, such as age=AGE_NOW. Repeatable.", "--column")]
 Recode = Annotated[list[str] | None, _reading("COLUMN:OLD=NEW, such as sex:1=male. Repeatable.")]
@@ -56,7 +60,7 @@ Years = Annotated[str | None, _selecting("Inclusive, such as 1987-2011 or 1987+.
 Ages = Annotated[str | None, _selecting("Inclusive, such as 50-84 or 50+.")]
 Sex = Annotated[str | None, _selecting("Keep only female or male.")]
 GroupAges = Annotated[str | None, _selecting("A width such as 5, or lowest ages: 50,65,80.")]
-AllCauses = Annotated[bool, _reading("Add the causes up.", "--all-causes")]
+AllCauses = Annotated[bool, _selecting("Add the causes up.", "--all-causes")]
 Comparability = Annotated[Path | None, _selecting("CSV: cause, factor. Needs --before.")]
 Before = Annotated[int | None, _selecting("Apply the factors to the years before this.")]
 
@@ -109,6 +113,16 @@ def trend(name: TrendName, shocks: str | None) -> "Trend":
     if shocks:
         raise BadParameter("--shocks needs the stochastic trend")
     return mp.ArctanTrend()
+
+
+def discount(text: str, country: str | None, adjusted: bool, decimal: str | None) -> "float | pd.Series":
+    try:
+        rate = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        return mp.read_curve(text, country=country, volatility_adjustment=adjusted, decimal=decimal)
+    if country or adjusted:
+        raise BadParameter("--country and --volatility-adjustment need EIOPA's workbook, not a flat rate")
+    return rate
 
 
 def span(text: str | None, option: str) -> tuple[int, int | None] | None:

@@ -2,9 +2,9 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-from typer import BadParameter, Option
+from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
@@ -19,29 +19,22 @@ from mortality_ppl.cli.output import (
     show_table,
 )
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 class Closure(StrEnum):
     KANNISTO = "kannisto"
     CONSTANT = "constant"
 
 
-Discount = Annotated[str, Option(help="A flat rate such as 0.01, a curve's file, or EIOPA's workbook.")]
-Adjustment = Annotated[bool, Option("--volatility-adjustment", help="Take EIOPA's curve with it.")]
-
-
 def scr(
     fit: o.SavedFit,
     policies: o.Book,
     *,
-    discount: Discount,
+    discount: Annotated[str, Option(help=o.DISCOUNT_HELP)],
     year: o.Year = None,
     out: o.Results = None,
     by: Annotated[str | None, Option(help="Split the SCR by product, sex, age or group.")] = None,
     country: o.Country = None,
-    volatility_adjustment: Adjustment = False,
+    volatility_adjustment: o.Adjustment = False,
     assets: Annotated[float, Option(help="The nominal of the one-year bond.")] = 0.0,
     coupon: Annotated[float | None, Option(help="The bond's; by default the one-year rate.")] = None,
     closure: Annotated[Closure, Option(help="Mortality above the fitted ages.")] = Closure.KANNISTO,
@@ -66,7 +59,7 @@ def scr(
         mp.load(fit),
         book,
         year,
-        discount=read_discount(discount, country, volatility_adjustment, decimal),
+        discount=o.discount(discount, country, volatility_adjustment, decimal),
         assets=assets,
         coupon=coupon,
         closure=closure.value,
@@ -94,13 +87,3 @@ def scr(
     facts |= {"unit": capital.distribution.unit, **caveats(capital.simulated, capital.convergence)}
     save_results(table, {**facts, "notes": list(capital.notes)}, out, quiet)
     finish(capital.convergence, quiet=quiet)
-
-
-def read_discount(text: str, country: str | None, adjusted: bool, decimal: str | None) -> "float | pd.Series":
-    try:
-        rate = float(text[:-1]) / 100 if text.endswith("%") else float(text)
-    except ValueError:
-        return mp.read_curve(text, country=country, volatility_adjustment=adjusted, decimal=decimal)
-    if country or adjusted:
-        raise BadParameter("--country and --volatility-adjustment need EIOPA's workbook, not a flat rate")
-    return rate

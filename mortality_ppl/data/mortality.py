@@ -4,13 +4,16 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
+from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.ages import age_label, group_starts
 from mortality_ppl.data.checks import checked_arrays
 from mortality_ppl.data.labels import ALL_CAUSES
+from mortality_ppl.display import as_html
 from mortality_ppl.errors import DataError, DataWarning, warn
 
 type Span = int | tuple[int | None, int | None]
@@ -44,6 +47,7 @@ class MortalityData:
     notes: tuple[str, ...] = ()
     # Keeps zero apart from missing: an age that nobody reached must not mask the group that it joins.
     _raw_exposure: xr.DataArray = field(init=False)
+    _withheld: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         deaths, raw = checked_arrays(self.deaths, self.exposure)
@@ -56,6 +60,7 @@ class MortalityData:
     @property
     def observed(self) -> xr.DataArray:
         """True where a cell is not masked: (year, sex, age, cause)."""
+        self._require("This")
         return self.deaths.notnull().rename("observed")
 
     @property
@@ -175,26 +180,34 @@ class MortalityData:
         )
 
     def __repr__(self) -> str:
-        lines = [
-            *self._outline(),
-            f"deaths: {float(self.deaths.sum()):,.0f} in {float(self.exposure.sum()):,.0f} person-years",
-            f"masked: {int((~self.observed).sum()):,} of {self.deaths.size:,} cells",
-            *(f"note:   {note}" for note in self.notes),
-        ]
-        return "\n  ".join(lines)
+        lines = (f"{name + ':':7} {text}" for name, text in self._facts().items())
+        return "\n  ".join(["MortalityData" + " (simulated)" * self.simulated, *lines])
 
-    def _outline(self) -> list[str]:
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), None if self._withheld else self._totals())
+
+    def _facts(self) -> dict[str, str]:
         years, ages = self.deaths["year"].values, self.age_labels
-        return [
-            "MortalityData (simulated)" if self.simulated else "MortalityData",
-            f"years:  {years[0]} to {years[-1]}",
-            f"sexes:  {', '.join(self.deaths['sex'].values)}",
-            f"ages:   {ages[0]} to {ages[-1]} ({len(ages)} groups)",
-            f"causes: {', '.join(self.deaths['cause'].values)}",
-        ]
+        facts = {
+            "years": f"{years[0]} to {years[-1]}",
+            "sexes": ", ".join(self.deaths["sex"].values),
+            "ages": f"{ages[0]} to {ages[-1]} ({len(ages)} groups)",
+            "causes": ", ".join(self.deaths["cause"].values),
+        }
+        if self._withheld:
+            return {**facts, "deaths": "left out, with the exposure, when the fit was saved"}
+        facts["deaths"] = f"{float(self.deaths.sum()):,.0f} in {float(self.exposure.sum()):,.0f} person-years"
+        facts["masked"] = f"{int((~self.observed).sum()):,} of {self.deaths.size:,} cells"
+        return facts | {f"note {number}": note for number, note in enumerate(self.notes, 1)}
+
+    def _totals(self) -> pd.DataFrame:
+        return self.deaths.sum(("year", "age")).to_series().unstack("sex")
 
     def _require(self, purpose: str) -> None:
-        """Raise if the counts that ``purpose`` needs were left out when a fit was saved."""
+        if self._withheld:
+            raise DataError(
+                f"{purpose} needs the deaths and exposure, and this fit was saved without its data."
+            )
 
     def _age_shares(self) -> np.ndarray:
         """Each (sex, age)'s share of the deaths, above 0, and too rough to give the counts away."""
@@ -212,6 +225,7 @@ class MortalityData:
         return wanted
 
     def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> "MortalityData":
+        self._require("This")
         return MortalityData(deaths, exposure, simulated=self.simulated, notes=(*self.notes, *notes))
 
 

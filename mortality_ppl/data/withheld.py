@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NoReturn
-
 import numpy as np
 import xarray as xr
 
 from mortality_ppl.data.mortality import MortalityData
-from mortality_ppl.errors import DataError
 
 
 class Withheld(MortalityData):
     """Labels only. Deaths and exposure are NaN, and whatever needs them says so."""
 
+    _withheld = True
     _shares: np.ndarray
 
     def __init__(self, labels: xr.Dataset) -> None:
@@ -30,21 +28,8 @@ class Withheld(MortalityData):
         attrs = {"simulated": int(data.simulated), "withheld": 1}
         return xr.Dataset({"age_share": (("sex", "age"), data._age_shares())}, data.deaths.coords, attrs)
 
-    @property
-    def observed(self) -> xr.DataArray:
-        self._require("This")
-
     def to_dataset(self) -> xr.Dataset:
         return self.labels_of(self)
 
-    def __repr__(self) -> str:
-        return "\n  ".join([*self._outline(), "deaths and exposure were left out when the fit was saved"])
-
-    def _require(self, purpose: str) -> NoReturn:
-        raise DataError(f"{purpose} needs the deaths and exposure, and this fit was saved without its data.")
-
     def _age_shares(self) -> np.ndarray:
         return self._shares
-
-    def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> MortalityData:
-        self._require("This")

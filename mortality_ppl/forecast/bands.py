@@ -78,6 +78,7 @@ def forecast_rates(
         "level": level,
         "growth": growth,
         "seed": seed,
+        "total": int(chosen.all()),
         "causes": fit.data.deaths["cause"].values[chosen].tolist(),
     }
     attrs |= {"simulated": int(fit.data.simulated), "converged": int(fit.convergence.converged)}

@@ -10,6 +10,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from mortality_ppl.display import as_html
 from mortality_ppl.errors import DataWarning, warn
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.convergence import Convergence
@@ -140,14 +141,18 @@ class AdditiveModel(Specification):
         return Fit(self, estimation.tree(self, groups, **attrs), convergence)
 
     def __repr__(self) -> str:
-        lines = {
-            "likelihood": self.likelihood + (", cohort effects" if self.cohort else ""),
-            "factors": (", ".join(self.factors) or "none") + (" (anchored)" if self.anchor_factors else ""),
+        lines = (f"{name}: {text}" for name, text in self._facts().items())
+        return "\n  ".join(["AdditiveModel", *lines]) + f"\n{self.data}"
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
+
+    def _facts(self) -> dict[str, object]:
+        return {
+            "likelihood": self.likelihood + ", cohort effects" * self.cohort,
+            "factors": (", ".join(self.factors) or "none") + " (anchored)" * bool(self.anchor_factors),
             "trend": self.trend,
+            **({"weight trend": self.weight_trend} if self._contrasts else {}),
             "priors": ", ".join(f"{name} ~ {prior}" for name, prior in self.parameter_priors.items()),
-            "smoothing": self.smoothing.strengths if self.smoothing else "none",
+            "smoothing": self.smoothing or "none",
         }
-        return (
-            "\n  ".join(["AdditiveModel", *(f"{name}: {text}" for name, text in lines.items())])
-            + f"\n{self.data}"
-        )

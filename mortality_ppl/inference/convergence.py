@@ -104,11 +104,16 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]
     return Convergence(table, divergences, tuple(problems), tuple(advice))
 
 
-def _diagnostics(variable: xr.DataArray) -> pd.DataFrame:
+def scalar_names(variable: xr.DataArray) -> list[str]:
+    """Such as "alpha[female, 55]", for each value in one draw."""
     labels = pd.MultiIndex.from_product(
         [variable[dim].values for dim in variable.dims[2:]] or [np.array([""])]
     )
-    names = [f"{variable.name}[{', '.join(map(str, label))}]".removesuffix("[]") for label in labels]
+    return [f"{variable.name}[{', '.join(map(str, label))}]".removesuffix("[]") for label in labels]
+
+
+def _diagnostics(variable: xr.DataArray) -> pd.DataFrame:
+    names = scalar_names(variable)
     draws = np.ascontiguousarray(np.moveaxis(variable.values.reshape(*variable.shape[:2], -1), -1, 0))
     if draws.shape[-1] < 4:
         return pd.DataFrame(np.nan, index=names, columns=list(COLUMNS))

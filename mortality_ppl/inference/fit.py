@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from mortality_ppl.display import as_html
 from mortality_ppl.inference.forecaster import Forecaster, Years
 from mortality_ppl.model.surface import sampled_rates, sampled_weights
 
@@ -83,3 +85,13 @@ class Fit(Forecaster):
         sizes = self.posterior.sizes
         drawn = f", {sizes['chain']} chains of {sizes['draw']:,} draws" if sizes["draw"] > 1 else ""
         return f"Fit ({self.method}{drawn})\n{self.convergence}\n{self.model}"
+
+    def _repr_html_(self) -> str:
+        rows = {}
+        for name, variable in self.posterior.data_vars.items():
+            means = variable.values.mean(axis=(0, 1))
+            rows[name] = {"values": means.size, "lowest mean": means.min(), "highest mean": means.max()}
+        scores = self.convergence.table.groupby(lambda label: label.partition("[")[0])
+        worst = scores.agg({"r_hat": "max", "ess_bulk": "min"}).round({"r_hat": 3, "ess_bulk": 0})
+        table = pd.DataFrame.from_dict(rows, "index").join(worst).dropna(axis="columns", how="all")
+        return as_html(repr(self), table, converged=self.convergence.converged)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 import ecrp
 from mortality_ppl.data.reading import Source
+from mortality_ppl.display import as_html
 from mortality_ppl.errors import ForecastWarning, warn
 from mortality_ppl.forecast.deaths import NARROW_BANDS, has_narrow_bands
 from mortality_ppl.forecast.single_ages import Closure
@@ -111,13 +112,16 @@ class Capital:
         return table.rename_axis(by if isinstance(by, str) else "group")
 
     def __repr__(self) -> str:
-        marks = " (simulated data)" * self.simulated + " (the fit has NOT converged)" * (
-            not self.convergence.converged
-        )
         table = replace(self, convergence=Convergence()).summary()["amount"].rename_axis(None)
-        return "\n".join(
-            [f"Capital for {self.year}{marks}", table.to_string(float_format="{:,.0f}".format), *self.notes]
-        )
+        return "\n".join([self._heading(), table.to_string(float_format="{:,.0f}".format), *self.notes])
+
+    def _repr_html_(self) -> str:
+        text = "\n".join([self._heading(), *self.notes])
+        return as_html(text, self.summary(), converged=self.convergence.converged)
+
+    def _heading(self) -> str:
+        failed = " (the fit has NOT converged)" * (not self.convergence.converged)
+        return f"Capital for {self.year}" + " (simulated data)" * self.simulated + failed
 
 
 def solvency_capital(

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 import ecrp
 from mortality_ppl.data.reading import Source
+from mortality_ppl.display import as_html
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.probabilities import death_probabilities
 from mortality_ppl.inference.convergence import Convergence
@@ -149,6 +150,11 @@ class PortfolioLoss(ecrp.Mixture):
             *["the fit has NOT converged"] * (not self.convergence.converged),
         ]
         return f"PortfolioLoss({'; '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        return as_html(
+            repr(self), self.summary().dropna(axis="columns"), converged=self.convergence.converged
+        )
 
 
 def portfolio_loss(

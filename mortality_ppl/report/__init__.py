@@ -1,1 +1,1 @@
-"""Plots and result files."""
+"""Plots, result files and the HTML report."""

@@ -22,7 +22,8 @@ def sigma_table(fit: Fit) -> pd.DataFrame:
         "5%": np.quantile(values, 0.05, axis=1),
         "95%": np.quantile(values, 0.95, axis=1),
     }
-    return pd.DataFrame(columns, index=pd.Index(fit.model.factors, name="factor"))
+    table = pd.DataFrame(columns, index=pd.Index(fit.model.factors, name="factor"))
+    return table if fit._draws > 1 else table[["mean"]]
 
 
 def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:

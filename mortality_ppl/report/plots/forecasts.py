@@ -10,10 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.ages import age_label
 from mortality_ppl.data.labels import ALL_CAUSES
 from mortality_ppl.forecast.backtesting import Backtest
-from mortality_ppl.report.plots.style import axes, finish, plain, styles
+from mortality_ppl.report.plots.style import axes, finish, group_title, plain, styles
 
 
 def plot_forecast(
@@ -30,10 +29,7 @@ def plot_forecast(
     """
     named = {"Forecast": forecasts} if isinstance(forecasts, xr.Dataset) else forecasts
     ax, first = axes(ax), next(iter(named.values()))
-    if sex not in first["sex"] or age not in first["age"]:
-        raise ValueError(
-            f"the forecast has the sexes {first['sex'].values} and the ages {first['age'].values}"
-        )
+    title = group_title(first, sex, age)
     for (name, forecast), style in zip(named.items(), styles(), strict=False):
         band = 1000 * forecast.sel(sex=sex, age=age)
         ax.fill_between(
@@ -44,16 +40,13 @@ def plot_forecast(
         )
     causes = np.atleast_1d(first.attrs["causes"]).tolist()
     if data is not None:
-        crude = (data.deaths.sel(cause=causes).sum("cause", skipna=False) / data.exposure).sel(
-            sex=sex, age=age
-        )
+        deaths = data.deaths if first.attrs["total"] else data.deaths.sel(cause=causes)
+        crude = (deaths.sum("cause", skipna=False) / data.exposure).sel(sex=sex, age=age)
         ax.plot(crude["year"], 1000 * crude, "o", color="black", markersize=3, label="Observed")
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     ax.legend(fontsize="small", frameon=False)
-    group = age_label(age, float(first["age_width"].sel(age=age)))
-    title = f"{sex.capitalize()}s aged {group}" + (
-        f": {causes[0]}" if causes[1:] == [] and causes != [ALL_CAUSES] else ""
-    )
+    if not first.attrs["total"]:
+        title += f": {', '.join(causes)}"
     simulated, converged = ([f.attrs[name] for f in named.values()] for name in ("simulated", "converged"))
     return finish(
         ax, title, "Year", "Deaths per 1,000 person-years", simulated=any(simulated), converged=all(converged)

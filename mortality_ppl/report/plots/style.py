@@ -4,13 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import xarray as xr
 from matplotlib.axes import Axes
+
+from mortality_ppl.data.ages import age_label
+
+if TYPE_CHECKING:
+    from mortality_ppl.inference.forecaster import Forecaster
 
 # Okabe and Ito's colours. Line styles differ too, so that nothing rests on colour alone.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DIVERGING = "RdBu_r"
 _LINES = ("-", "--", "-.", ":")
+_UNITS = {
+    "alpha": "about log 2m",
+    "beta": "change of log m a year",
+    "drift": "change of log m a year",
+    "gamma": "change of log m",
+    "level_sd": "of log m a year",
+    "slope_sd": "of the slope a year",
+    "zeta": "calendar year",
+    "phi": "calendar year",
+    "eta": "per year",
+    "psi": "per year",
+    "u": "log ratio",
+    "v": "log ratio a year",
+    "sigma": "relative to the mean",
+    "lambda": "relative to the trend",
+}
 
 
 def axes(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
@@ -32,10 +55,28 @@ def plain(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def with_unit(parameter: str) -> str:
+    return f"{parameter} ({_UNITS[parameter]})" if parameter in _UNITS else parameter
+
+
+def group_title(grid: xr.DataArray | xr.Dataset, sex: str, age: int) -> str:
+    """Such as "Females aged 50-54", for a group that ``grid`` has."""
+    if sex not in grid["sex"] or age not in grid["age"]:
+        raise ValueError(
+            f"choose from the sexes {grid['sex'].values} and the lowest ages {grid['age'].values}"
+        )
+    return f"{sex.capitalize()}s aged {age_label(age, float(grid['age_width'].sel(age=age)))}"
+
+
+def marks(fit: Forecaster) -> dict[str, bool]:
+    return {"simulated": fit.data.simulated, "converged": fit.convergence.converged}
+
+
 def finish(ax: Axes, title: str, x: str, y: str, *, simulated: bool, converged: bool = True) -> Axes:
     """Label the axes, and say in the title what the reader must know of the numbers."""
-    title = plain(title) + " (simulated data)" * bool(simulated)
-    ax.set_title(title if converged else f"{title}\nThe fit has NOT converged", fontsize="medium")
+    notes = ["simulated data"] * bool(simulated) + ["NOT converged"] * (not converged)
+    title = plain(title) + f"\n({'; '.join(notes)})" * bool(notes)
+    ax.set_title(title, fontsize="medium", **({} if converged else {"color": "#a31515"}))
     ax.set_xlabel(plain(x))
     ax.set_ylabel(plain(y))
     ax.spines[["top", "right"]].set_visible(False)

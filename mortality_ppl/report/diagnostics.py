@@ -1,0 +1,166 @@
+"""The report's sections on the fit itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from mortality_ppl.inference.convergence import MAX_R_HAT, MIN_ESS
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.predictive import posterior_predictive
+from mortality_ppl.report.document import Block, Table, facts, panels, picture
+from mortality_ppl.report.plots.chains import plot_chains, plot_energy, plot_ranks
+from mortality_ppl.report.plots.parameters import plot_parameter
+from mortality_ppl.report.plots.priors import plot_update, updates
+from mortality_ppl.report.plots.residuals import plot_replicates, plot_residuals
+from mortality_ppl.report.tables import sigma_table
+from mortality_ppl.validation.fitted import residuals
+from mortality_ppl.validation.result import Check
+
+_HEADERS = {"r_hat": "R-hat", "ess_bulk": "Bulk ESS", "ess_tail": "Tail ESS"}
+_REPLICATED_CELLS = 20_000_000
+_PANELS = 12
+
+
+def specification(fit: Fit, seed: int) -> Iterator[Block]:
+    yield facts("The data.", fit.data._facts())
+    if not fit.data._withheld:
+        yield Table("Deaths over all years and ages.", fit.data._totals(), folded=True)
+    yield facts("The model.", fit.model._facts())
+    attrs, sizes = fit.idata.attrs, fit.posterior.sizes
+    versions = [
+        f"{str(name).removesuffix('_version').replace('_', '-')} {value}"
+        for name, value in attrs.items()
+        if str(name).endswith("_version")
+    ]
+    run = {"method": fit.method}
+    if fit._draws > 1:
+        run |= {
+            "draws": f"{sizes['chain']} chains of {sizes['draw']:,}",
+            "seed": attrs.get("seed", "unknown"),
+        }
+    if "sample_stats" in fit.idata:
+        run |= {str(name): value for name, value in fit.idata["sample_stats"].attrs.items()}
+    run["fitted with"] = ", ".join(versions) or "unknown"
+    run["this report"] = f"mortality-ppl {version('mortality-ppl')}, seed {seed}"
+    yield facts("The run.", run)
+
+
+def convergence(fit: Fit) -> Iterator[Block]:
+    yield str(fit.convergence)
+    if (table := fit.convergence.table).empty:
+        return
+    yield (
+        f"A fit passes if every parameter has R-hat at most {MAX_R_HAT} and an effective sample size (ESS) of "
+        f"at least {MIN_ESS}, and no draw diverged. Divergent draws: {fit.convergence.divergences:,}."
+    )
+    worst = table.loc[list(dict.fromkeys([*table.index[:7], *table["ess_bulk"].nsmallest(3).index]))]
+    shown = worst.round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}).rename(columns=_HEADERS)
+    yield Table(f"The worst of {len(table):,} parameters, by R-hat and then by ESS.", shown)
+    if fit._draws == 1:
+        return
+    names = worst.index[:3]
+
+    def chains(axes: list[Axes]) -> None:
+        for i, name in enumerate(names):
+            plot_chains(fit, name, ax=axes[3 * i : 3 * i + 2])
+            plot_ranks(fit, name, axes[3 * i + 2])
+
+    caption = "The parameters with the highest R-hat. Chains should overlap, and their ranks be level."
+    yield picture(caption, chains, 3 * len(names), 3, 2.7)
+    if (
+        "sample_stats" in fit.idata
+        and "energy" in fit.idata["sample_stats"]
+        and fit.posterior.sizes["draw"] > 2
+    ):
+        caption = "An E-BFMI below 0.3 means that the sampler may have missed the tails."
+        yield panels(caption, [fit], plot_energy, height=3)
+
+
+def estimates(fit: Fit, seed: int) -> Iterator[Block]:
+    if fit._draws == 1:
+        yield "A point estimate has no posterior to compare with the prior."
+    else:
+        found = list(updates(fit, seed))
+        rows = {
+            u.name: [str(u.prior), len(u.ratios), *np.round(np.quantile(u.ratios, [0.5, 1]), 3)]
+            for u in found
+        }
+        yield Table(
+            "The posterior's width over the prior's. Near 1, the prior decides the value and the data do not.",
+            pd.DataFrame.from_dict(
+                rows, "index", columns=["Prior", "Values", "Median ratio", "Highest ratio"]
+            ),
+        )
+        caption = "For each parameter, the value on which the data say least."
+        caption += " The priors are shown without their smoothing." * bool(fit.model.smoothing)
+        yield panels(caption, found, lambda update, ax: plot_update(fit, update, ax), 3, 2.7)
+    if fit.model.factors:
+        yield Table("The standard deviation σ of each cause's yearly factor.", sigma_table(fit).round(4))
+    names = [name for name in ("alpha", "beta", "zeta", "eta", "gamma") if name in fit.posterior]
+    names = [name for name in names if {"age", "cohort"} & set(fit.posterior[name].dims)]
+    yield panels(
+        "The parameters of the death rate.", names, lambda name, ax: plot_parameter(fit, name, ax=ax)
+    )
+
+
+def predictive_checks(fit: Fit, seed: int) -> Iterator[Block]:
+    observed = fit.data.deaths.where(fit.model._observed)
+    count = int(np.clip(_REPLICATED_CELLS // observed.size, 40, 400))
+    some = fit.thin(count)
+    some = some._select(draw=np.tile(np.arange(some.posterior.sizes["draw"]), max(count // some._draws, 1)))
+    deaths = posterior_predictive(some, seed=seed)["posterior_predictive"]["deaths"].values
+    deaths = deaths.reshape(-1, *observed.shape)
+    causes = observed.sum(("year", "sex", "age")).to_series().sort_values(ascending=False).index.tolist()
+    series = [None, *causes[: _PANELS - 1]] if len(causes) > 1 else [None]
+
+    def by_year(cause: str | None, ax: Axes) -> None:
+        kept = np.isin(observed["cause"].values, causes if cause is None else cause)
+        total = observed[..., kept].sum(("sex", "age", "cause"), min_count=1)
+        replicates = np.where(total.notnull(), np.nansum(deaths[..., kept], axis=(2, 3, 4)), np.nan)
+        plot_replicates(fit, total, replicates, cause or "All causes", ax)
+
+    caption = f"Observed deaths, and the middle 90% of {len(deaths)} tables simulated with fresh factors."
+    yield panels(caption, series, by_year, min(3, len(series) + 1), 2.7)
+
+    # Ties are broken at random, so that small counts too should be inside nine times in ten.
+    whole, rng = np.round(observed.values), np.random.default_rng(seed)
+    ranks = (deaths < whole).sum(axis=0) + rng.random(whole.shape) * (1 + (deaths == whole).sum(axis=0))
+    inside = observed.copy(data=np.abs(ranks / (len(deaths) + 1) - 0.5) < 0.45).where(observed.notnull())
+    scores, cell = residuals(some), ("year", "sex", "age")
+    table = pd.DataFrame(
+        {
+            "Cells inside the 90% band (%)": (100 * inside.mean(cell)).to_series().round(1),
+            "Root mean square residual": np.sqrt((scores**2).mean(cell).to_series()).round(2),
+            "Largest residual": abs(scores).max(cell).to_series().round(1),
+        }
+    ).sort_values("Root mean square residual", ascending=False)
+    yield Table(
+        "A model that fits has about 90% or more of the cells inside, and residuals of about 1.", table
+    )
+    maps = [
+        (sex, cause)
+        for cause in [None, *table.index[:1].tolist() * (len(causes) > 1)]
+        for sex in observed["sex"].values.tolist()
+    ]
+    yield panels(
+        "Pearson residuals, given the realised factors"
+        + ", of all causes and of the one that fits worst" * (len(causes) > 1)
+        + ". Stripes are years, ages or cohorts that the model misses; grey cells were not fitted.",
+        maps,
+        lambda item, ax: plot_residuals(fit, sex=item[0], cause=item[1], ax=ax),
+    )
+
+
+def validation(checks: Mapping[str, Check]) -> Iterator[Block]:
+    rows = {check.name: (check.verdict, check.p_value) for check in checks.values()}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["Verdict", "p-value"]).astype({"p-value": float})
+    yield Table("The paper's tests at the 5% level, judged against data simulated from the fit.", table)
+    for check in checks.values():
+        yield f"{check.name}: {check.sentence}"
+        if not check.table.empty:
+            yield Table(f"{check.name}, in detail.", check.table, folded=True)

@@ -1,0 +1,114 @@
+"""Estimates by age and over time, and what a smoothing prior implies."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from mortality_ppl.forecast.deaths import steer
+from mortality_ppl.forecast.intervals import check_level
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.forecaster import Forecaster, Years
+from mortality_ppl.model.smoothing import Smoothing
+from mortality_ppl.report.plots.style import (
+    DIVERGING,
+    axes,
+    finish,
+    group_title,
+    marks,
+    plain,
+    styles,
+    with_unit,
+)
+
+_ALONG = {"age": "Age (lowest of its group)", "cohort": "Year of birth", "year": "Year"}
+_DRAWS = 1000
+
+
+def plot_parameter(
+    fit: Fit, name: str, *, cause: str | None = None, level: float = 0.9, ax: Axes | None = None
+) -> Axes:
+    """A parameter's posterior mean and credible band by age, for each sex.
+
+    "gamma" runs over the years of birth and "lambda" over the years. "u", "v" and "lambda" need a ``cause``.
+    """
+    fit.convergence.warn()
+    known = [key for key, value in fit.posterior.data_vars.items() if set(_ALONG) & set(value.dims)]
+    if name not in known:
+        raise ValueError(f"cannot plot {name!r} by age or year; choose from {known}")
+    values = fit.posterior[name]
+    if dim := next((dim for dim in ("contrast", "factor") if dim in values.dims), None):
+        if cause not in (causes := values[dim].values.tolist()):
+            raise ValueError(f"{name} needs a cause, one of {causes}")
+        values = values.sel({dim: cause})
+    elif cause is not None:
+        raise ValueError(f"{name} is the same for every cause")
+    ax, along = axes(ax), next(dim for dim in _ALONG if dim in values.dims)
+    series = {x: values.sel(sex=x) for x in values["sex"].values} if "sex" in values.dims else {name: values}
+    _bands(ax, series.items(), along, level)
+    title = f"{name}, {cause}" if cause else name
+    return finish(ax, title + _band_note(fit, level), _ALONG[along], with_unit(name), **marks(fit))
+
+
+def plot_rates(fit: Forecaster, years: Years, *, level: float = 0.9, ax: Axes | None = None) -> Axes:
+    """Death rates by age on a log scale, for each sex and each of ``years``."""
+    ax, rates = axes(ax), fit.thin(_DRAWS).rates(years)
+    steer(fit, rates["year"].values)
+    series = {
+        f"{sex}, {year:g}": rates.sel(sex=sex, year=year)
+        for year in rates["year"].values
+        for sex in rates["sex"].values
+    }
+    _bands(ax, series.items(), "age", level)
+    ax.set_yscale("log")
+    unit = "Death probability" if fit.model.binomial else "Deaths per person-year"
+    return finish(ax, "Death rates" + _band_note(fit, level), _ALONG["age"], unit, **marks(fit))
+
+
+def plot_cause_shares(
+    fit: Forecaster, years: Years = None, *, sex: str, age: int, level: float = 0.9, ax: Axes | None = None
+) -> Axes:
+    """Each cause's share of one group's expected deaths over ``years``, by default those of the data."""
+    title = group_title(fit.data.deaths, sex, age)
+    thinned, chosen = fit.thin(_DRAWS), fit._years(years)
+    weights = xr.concat([thinned.weights(year).sel(sex=sex, age=age).copy() for year in chosen], "year")
+    order = weights.isel(year=-1).mean(("chain", "draw")).to_series().sort_values(ascending=False).index
+    ax = axes(ax)
+    _bands(ax, ((cause, weights.sel(cause=cause)) for cause in order), "year", level, outside=True)
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return finish(ax, title + _band_note(fit, level), "Year", "Share of deaths", **marks(fit))
+
+
+def plot_prior_correlation(smoothing: Smoothing, name: str, size: int, *, ax: Axes | None = None) -> Axes:
+    """The correlations between ``size`` ages under the smoothing prior of the parameter ``name`` alone."""
+    correlation, ax = smoothing.correlation(name, size), axes(ax)
+    image = ax.imshow(correlation, cmap=DIVERGING, vmin=-1, vmax=1, origin="lower")
+    ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.7)
+    order, epsilon = smoothing._shape(name)
+    axis = "Age group (position)"
+    return finish(ax, f"Prior of {name}: order {order}, ε = {epsilon:g}", axis, axis, simulated=False)
+
+
+def _bands(
+    ax: Axes, series: Iterable[tuple[Any, xr.DataArray]], along: str, level: float, *, outside: bool = False
+) -> None:
+    check_level(level)
+    for (label, values), style in zip(series, styles(), strict=False):
+        x = values[along].values
+        draws = values.transpose(..., along).values.reshape(-1, len(x))
+        ax.plot(x, draws.mean(axis=0), label=plain(label), marker="o" if len(x) == 1 else None, **style)
+        limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        ax.fill_between(x, *limits, color=style["color"], alpha=0.2, linewidth=0)
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+    if len(ax.lines) > 1:
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+        ax.legend(fontsize="small", frameon=False, **place)
+
+
+def _band_note(fit: Forecaster, level: float) -> str:
+    return f", {level:.0%} band" if fit._draws > 1 else ", point estimate"
