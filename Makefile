@@ -1,7 +1,10 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install test lint demo check-install
+DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
+BENCHMARKS := sampling single_ages agreement calibration awkward engines scale forecasts capital readers
+
+.PHONY: install test lint demo check-install check-notebooks notebooks reproduce benchmarks
 
 install: $(INSTALLED)
 
@@ -19,6 +22,21 @@ demo: $(INSTALLED)
 
 check-install: $(INSTALLED)
 	sh scripts/check-install.sh
+
+check-notebooks: $(INSTALLED)
+	MORTALITY_PPL_DRAWS=50 $(BIN)/jupyter execute notebooks/*.ipynb
+
+notebooks: $(INSTALLED)
+	MORTALITY_PPL_DATA=$(abspath $(DATA)) $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+reproduce: $(INSTALLED)
+	$(BIN)/python -m benchmarks.reproduction docs/reproduction.md
+
+# All of them run, even after one has missed its target.
+benchmarks: $(INSTALLED)
+	@missed=; for name in $(BENCHMARKS); do \
+		echo "## $$name"; $(BIN)/python -m benchmarks.$$name || missed="$$missed $$name"; \
+	done; test -z "$$missed" || { echo "Missed:$$missed"; exit 1; }
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@sh scripts/install.sh

@@ -91,10 +91,10 @@ CAPITAL = pd.DataFrame(
 
 
 def austria(folder=DATA):
-    """The model of the paper's Solvency II example, on data from the Human Mortality Database and Eurostat."""
+    """The paper's Solvency II model, Binomial as its life tables are, on data from the HMD and Eurostat."""
     folder = folder / "europe" / "austria"
     data = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv")
-    return mp.AdditiveModel(data.select(years=(1970, 2014), ages=(20, None)), risk_factors=[])
+    return mp.AdditiveModel(data.select(years=(1970, 2014), ages=(20, None)), likelihood="binomial")
 
 
 def term_book():

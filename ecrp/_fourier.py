@@ -15,12 +15,13 @@ import scipy.fft
 from ecrp._checks import Floats, Integers
 from ecrp._grid import TAIL_MASS, check_points, occurring, reach
 from ecrp._lattice import Compound
-from ecrp._piece import Piece
+from ecrp._piece import OnGrid, Piece
 
 NEGLIGIBLE = 1e-17
 # A bound on the absolute error of the distribution function, which rounding in the transform causes.
 NOISE = 1e-12
 _TABLE_CELLS = 4_000_000
+_APART = 2
 
 
 def shortfall(sizes: Integers, rates: Floats, period: int) -> np.ndarray:
@@ -51,7 +52,9 @@ class Fourier:
     last: int | None
 
     @classmethod
-    def plan(cls, draws: Iterable[list[Compound]], moves: Floats, unit: float, last: int | None) -> "Fourier":
+    def plan(
+        cls, draws: Iterable[list[Compound]], moves: Floats, unit: float, last: int | None
+    ) -> "Fourier | Apart":
         """Find a period that holds every draw once it is moved, and the frequencies that matter."""
         ends, floor, sizes = [], None, np.zeros(0, np.int64)
         for compounds in draws:
@@ -63,7 +66,10 @@ class Fourier:
         assert floor is not None
         low, high = np.array(ends).T
         points = check_points((high + np.ceil(moves)).max() - (low + np.floor(moves)).min() + 1, unit)
-        return cls._pruned(floor, sizes, low.astype(np.int64), points, last)
+        firsts, own = low.astype(np.int64), int((high - low).max()) + 1
+        if last is None and points > _APART * own:
+            return Apart(cls._pruned(floor, sizes, firsts, own, None))
+        return cls._pruned(floor, sizes, firsts, points, last)
 
     @classmethod
     def on_grid(cls, compounds: list[Compound], first: int, points: int) -> "Fourier":
@@ -144,6 +150,19 @@ class Fourier:
         whole = len(compound.sizes) == len(self.sizes)
         table = self.table if whole else self.table[np.searchsorted(self.sizes, compound.sizes)]
         return (compound.rates @ table.view(np.float64)).view(complex)
+
+
+@dataclass(frozen=True, eq=False)
+class Apart(OnGrid):
+    """For draws that lie far apart: the period need hold only one, and they are added as probabilities."""
+
+    fourier: Fourier
+
+    def evaluate(self, compounds: list[Compound], draw: int) -> Piece:
+        return self.fourier.unfold(self.fourier.evaluate(compounds, draw))
+
+    def raised(self, compound: Compound, draw: int) -> Piece:
+        return self.fourier.raised(compound, draw)
 
 
 def _one_less(steps: Integers, period: int) -> np.ndarray:

@@ -19,7 +19,7 @@ import numpy as np
 from ecrp._checks import Floats, Integers
 from ecrp._grid import TAIL_MASS, check_points, occurring, reach
 from ecrp._lattice import Compound
-from ecrp._piece import Piece
+from ecrp._piece import OnGrid, Piece
 from ecrp._vector import BLOCK, add_responses, convolve_dense, convolve_sparse, mix_rows, scatter_block
 
 # Low enough that one block's growth above it cannot overflow.
@@ -101,7 +101,7 @@ def _recurse(
 
 
 @dataclass(frozen=True)
-class Panjer:
+class Panjer(OnGrid):
     """The engine for losses of one sign. `last` ends the grid early, in units."""
 
     unit: float
@@ -115,18 +115,6 @@ class Panjer:
     def raised(self, compound: Compound, draw: int) -> Piece:
         """g, and below it for each factor the distribution with that factor's shape raised by one."""
         return self._run(compound, keep=True)
-
-    def move(self, piece: Piece, units: float) -> Piece:
-        """Add `units` to the total, rounded stochastically."""
-        whole, up = math.floor(units), units % 1
-        values = np.convolve(piece.values, [1 - up, up]) if up else piece.values
-        return piece._replace(first=piece.first + whole, values=values)
-
-    def add(self, a: Piece, b: Piece) -> Piece:
-        return a.add(b)
-
-    def unfold(self, piece: Piece) -> Piece:
-        return piece
 
     def _run(self, compound: Compound, keep: bool) -> Piece:
         compound = occurring(compound)

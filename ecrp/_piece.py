@@ -1,5 +1,6 @@
 """What an engine gives for one draw."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,12 @@ class Piece(NamedTuple):
     def scaled(self, factor: float) -> "Piece":
         return Piece(self.first, factor * self.values, *(factor * mass for mass in self[2:]))
 
+    def moved(self, units: float) -> "Piece":
+        """The probabilities with `units` added to the total, rounded stochastically."""
+        whole, up = math.floor(units), units % 1
+        values = np.convolve(self.values, [1 - up, up]) if up else self.values
+        return self._replace(first=self.first + whole, values=values)
+
     def add(self, other: "Piece") -> "Piece":
         """The sum of two sets of probabilities, each on its own stretch of the grid."""
         first = min(self.first, other.first)
@@ -31,3 +38,16 @@ class Piece(NamedTuple):
     def joined(self, other: "Piece", values: np.ndarray) -> "Piece":
         masses = (a + b for a, b in zip(self[2:], other[2:], strict=True))
         return Piece(min(self.first, other.first), values, *masses)
+
+
+class OnGrid:
+    """An engine whose pieces are probabilities from the start."""
+
+    def move(self, piece: Piece, units: float) -> Piece:
+        return piece.moved(units)
+
+    def add(self, a: Piece, b: Piece) -> Piece:
+        return a.add(b)
+
+    def unfold(self, piece: Piece) -> Piece:
+        return piece

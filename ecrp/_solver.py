@@ -7,7 +7,7 @@ import numpy as np
 
 from ecrp._book import Book, Losses, Parameters
 from ecrp._checks import Floats, Method, one_of, positive
-from ecrp._fourier import Fourier
+from ecrp._fourier import Apart, Fourier
 from ecrp._lattice import Lattice
 from ecrp._moments import Moments
 from ecrp._panjer import Panjer
@@ -30,7 +30,7 @@ class Solver:
     unit: float
     shifts: Floats
     moves: Floats
-    engine: Panjer | Fourier
+    engine: Panjer | Fourier | Apart
     start: int = 0
 
     @classmethod

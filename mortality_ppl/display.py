@@ -28,7 +28,7 @@ def table_html(table: pd.DataFrame) -> str:
     import pandas as pd
 
     with pd.option_context("display.max_colwidth", None):
-        return table.to_html(float_format=_number, na_rep="", border=0)
+        return table.to_html(float_format=_number, na_rep="", border=0, index_names=False)
 
 
 def _number(value: float) -> str:

@@ -14,7 +14,7 @@ install() {
 
 run_demo() {
     "$work/venv/bin/mortality-ppl" demo --out "$1"
-    test -s "$1/loss.png"
+    test -s "$1/report.html"
     echo "The $1 install runs the demo."
 }
 
@@ -23,6 +23,9 @@ git clone --quiet "$root" "$work/source"
 .venv/bin/python -m build --wheel --outdir "$work/dist" "$work/source" >"$work/build.log" 2>&1 ||
     { cat "$work/build.log"; exit 1; }
 .venv/bin/python -m venv "$work/venv"
+for file in ecrp/py.typed mortality_ppl/py.typed mortality_ppl/report/templates/report.html; do
+    .venv/bin/python -m zipfile --list "$work"/dist/*.whl | grep -q "^$file"
+done
 cd "$work"
 
 install dist/*.whl

@@ -1,7 +1,10 @@
 import os
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 from filelock import FileLock
 from hypothesis import settings
 
@@ -13,24 +16,30 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def lacking(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of real data, which is other people's and is read in place."""
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("MORTALITY_PPL_DATA", default)).resolve()
     if not folder.is_dir():
-        reason = f"no real data at {folder}; set MORTALITY_PPL_DATA"
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+        lacking(f"no real data at {folder}; set MORTALITY_PPL_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    return (
+        shutil.which("chromium") or shutil.which("chromium-browser") or lacking("Chromium is not installed")
+    )
 
 
 @pytest.fixture(scope="session")
 def known_fit():
     """Make a fit with no trend, from rates (draw, sex, age); "mental" has a quarter of the deaths."""
-    import numpy as np
-    import xarray as xr
-
-    import mortality_ppl as mp
 
     def make(rates, *, sigma=0.2, data=None, **options):
         data = data or mp.simulate_population(seed=1, years=(2009, 2011), causes=["mental"])

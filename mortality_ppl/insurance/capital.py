@@ -25,11 +25,11 @@ from mortality_ppl.insurance.own_funds import LEVEL, OwnFunds
 from mortality_ppl.insurance.policies import Policies, as_policies
 from mortality_ppl.insurance.standard_formula import standard_formula
 
+_ROUGH = 0.05
 _VIEWS = {
     "paper": "The paper's view: the year's deaths, and a best estimate that moves to the true parameters.",
-    "one-year": "One-year view: the year's deaths, and what one more year of data changes in the "
-    "best estimate. "
-    "In the run-off view the whole future of the rates becomes known within the year.",
+    "one-year": "One-year view: the year's deaths, and what one more year of data changes in the best "
+    "estimate. In the run-off view the whole future of the rates becomes known within the year.",
     "point": "One draw: these figures include no parameter risk and no change in assumptions.",
 }
 
@@ -183,12 +183,16 @@ def solvency_capital(
     plain = funds.averaged().aggregate(unit, False).predictive
     # An error in the spread of the means moves the SCR in proportion to their share of the whole spread.
     revision_error *= (total.quantile(LEVEL) - total.mean()) * means.std() / max(total.std() ** 2, 1e-300)
+    scr, error = total.quantile(LEVEL), float(np.hypot(mixture.monte_carlo_error(LEVEL), revision_error))
+    rough = (
+        f"With {fit._draws:,} draws the SCR has a standard error of {error:,.0f}: sample more to lower it."
+    )
     return Capital(
-        scr=total.quantile(LEVEL),
+        scr=scr,
         scr_without_parameter_risk=plain.quantile(LEVEL),
         scr_assumptions=float(np.quantile(means, LEVEL) - means.mean()),
         scr_run_off=run_off,
-        monte_carlo_error=float(np.hypot(mixture.monte_carlo_error(LEVEL), revision_error)),
+        monte_carlo_error=error,
         best_estimate=float(contracts.count @ funds.best_estimates),
         standard_formula=standard_formula(contracts, funds.mean_probabilities(), factors),
         distribution=total,
@@ -196,7 +200,7 @@ def solvency_capital(
         year=year,
         view=view,
         draws=fit._draws,
-        notes=(_VIEWS[view], *_cautions(fit, year, contracts.years)),
+        notes=(_VIEWS[view], *_cautions(fit, year, contracts.years), *[rough] * (error > _ROUGH * abs(scr))),
         simulated=fit.data.simulated,
         convergence=fit.convergence,
         _funds=funds,
@@ -208,8 +212,8 @@ def _cautions(fit: Forecaster, year: int, years: int) -> list[str]:
     notes = [NARROW_BANDS] * has_narrow_bands(fit, year + years - 1)
     if fit._wanders and year > fit._next_year:
         notes.append(
-            f"The data end in {fit._next_year - 1}, so the year's news includes all since then: the SCR is "
-            "too high."
+            f"The data end in {fit._next_year - 1}, so the year's news includes all that has happened since, "
+            "and the SCR is too high."
         )
     for note in notes:
         warn(note, ForecastWarning)

@@ -104,9 +104,9 @@ def _book(
         result = solvency_capital(fit, book, year, discount=discount, extrapolate=extrapolate, draws=draws)
         first = 1 / discount_factors(discount, 1)[1] - 1
         rates = (
-            f"at a flat {first:.3%}"
+            f"at a flat {100 * first:.4g}%"
             if isinstance(discount, Real)
-            else f"on a curve that starts at {first:.3%}"
+            else f"on a curve that starts at {100 * first:.4g}%"
         )
         capital = outlook.capital(result, rates)
     losses = portfolio_loss(fit, book, year, extrapolate=extrapolate, draws=draws)

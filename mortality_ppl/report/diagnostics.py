@@ -55,11 +55,11 @@ def convergence(fit: Fit) -> Iterator[Block]:
     if (table := fit.convergence.table).empty:
         return
     yield (
-        f"A fit passes if every parameter has R-hat at most {MAX_R_HAT} and an effective sample size (ESS) of "
-        f"at least {MIN_ESS}, and no draw diverged. Divergent draws: {fit.convergence.divergences:,}."
+        f"A fit passes if every parameter has R-hat at most {MAX_R_HAT} and an effective sample size (ESS) "
+        f"of at least {MIN_ESS}, and no draw diverged. Divergent draws: {fit.convergence.divergences:,}."
     )
     worst = table.loc[list(dict.fromkeys([*table.index[:7], *table["ess_bulk"].nsmallest(3).index]))]
-    shown = worst.round({"r_hat": 3, "ess_bulk": 0, "ess_tail": 0}).rename(columns=_HEADERS)
+    shown = worst.round().assign(r_hat=worst["r_hat"].map("{:.3f}".format)).rename(columns=_HEADERS)
     yield Table(f"The worst of {len(table):,} parameters, by R-hat and then by ESS.", shown)
     if fit._draws == 1:
         return
@@ -91,7 +91,7 @@ def estimates(fit: Fit, seed: int) -> Iterator[Block]:
             for u in found
         }
         yield Table(
-            "The posterior's width over the prior's. Near 1, the prior decides the value and the data do not.",
+            "The posterior's width over the prior's. Near 1, the prior decides the value, not the data.",
             pd.DataFrame.from_dict(
                 rows, "index", columns=["Prior", "Values", "Median ratio", "Highest ratio"]
             ),
@@ -113,8 +113,8 @@ def predictive_checks(fit: Fit, seed: int) -> Iterator[Block]:
     count = int(np.clip(_REPLICATED_CELLS // observed.size, 40, 400))
     some = fit.thin(count)
     some = some._select(draw=np.tile(np.arange(some.posterior.sizes["draw"]), max(count // some._draws, 1)))
-    deaths = posterior_predictive(some, seed=seed)["posterior_predictive"]["deaths"].values
-    deaths = deaths.reshape(-1, *observed.shape)
+    replicated = posterior_predictive(some, seed=seed)["posterior_predictive"].to_dataset()
+    deaths = replicated["deaths"].values.reshape(-1, *observed.shape)
     causes = observed.sum(("year", "sex", "age")).to_series().sort_values(ascending=False).index.tolist()
     series = [None, *causes[: _PANELS - 1]] if len(causes) > 1 else [None]
 
@@ -158,7 +158,7 @@ def predictive_checks(fit: Fit, seed: int) -> Iterator[Block]:
 
 def validation(checks: Mapping[str, Check]) -> Iterator[Block]:
     rows = {check.name: (check.verdict, check.p_value) for check in checks.values()}
-    table = pd.DataFrame.from_dict(rows, "index", columns=["Verdict", "p-value"]).astype({"p-value": float})
+    table = pd.DataFrame.from_dict(rows, "index", columns=["Verdict", "p"]).astype({"p": float}).round(3)
     yield Table("The paper's tests at the 5% level, judged against data simulated from the fit.", table)
     for check in checks.values():
         yield f"{check.name}: {check.sentence}"

@@ -47,7 +47,8 @@ def picture(
 ) -> Picture:
     """``draw`` gets ``count`` axes, in rows of ``height`` inches. pyplot's state stays untouched."""
     rows = -(-count // columns)
-    figure = Figure(figsize=(_WIDTH, rows * height), dpi=130, layout="constrained")
+    figure = Figure(figsize=(_WIDTH, rows * height), dpi=130)
+    figure.set_layout_engine("constrained", hspace=0.06, wspace=0.04)
     draw([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
     figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": None})
     return Picture(caption, base64.b64encode(buffer.getvalue()).decode())

@@ -114,3 +114,14 @@ def test_dask_gives_the_same_results(book):
             np.testing.assert_array_equal(mix.predictive.pmf, expected.predictive.pmf)
             assert replace(mix, _kept={}).quantile(0.99).equals(expected.quantile(0.99))
     assert replace(mix, _kept={}).quantile(0.99).equals(expected.quantile(0.99))
+
+
+def test_draws_far_apart_with_their_own_losses():
+    shifts, sizes = np.array([0.0, 5000.0, -3000.0]), [-1, -2, -3]
+    book = ecrp.PortfolioDraws(
+        intensity=np.full((3, 1), 20.0), cell=[0], loss=lambda d: [sizes[d]], shift=lambda d: shifts[d]
+    )
+    mixture, x = ecrp.aggregate_draws(book, 1, "fourier"), np.arange(-3200, 5010)
+    exact = [stats.poisson.sf(np.ceil((x - s) / y) - 1, 20) for s, y in zip(shifts, sizes, strict=True)]
+    np.testing.assert_allclose(mixture.predictive.cdf(x), np.mean(exact, axis=0), atol=1e-12)
+    np.testing.assert_allclose(mixture.cdf(x), exact, atol=1e-12)

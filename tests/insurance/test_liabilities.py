@@ -90,7 +90,7 @@ def test_curves_keep_forward_rates_level():
         factors[[0, 1, 2, 3, 5]], [1, one, np.sqrt(one * three), three, three**2 / one]
     )
     np.testing.assert_allclose(discount_factors([0.01, 0.02], 2), [1, 1 / 1.01, 1.02**-2])
-    with pytest.raises(ValueError, match="0.02"):
+    with pytest.raises(ValueError, match=r"0.02"):
         discount_factors(2, 5)
 
 

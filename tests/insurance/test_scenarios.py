@@ -28,7 +28,7 @@ def test_several_causes_and_a_pandemic(known_fit):
     assert losses.predictive.mean() == pytest.approx(-1e4 * np.expm1(-0.01) * (0.5 + 0.375) + 5000 * 0.01)
     with pytest.raises(mp.DataError, match="no cause 'flu'"):
         mp.portfolio_loss(known_fit(RATES), BOOK, scenario=mp.Scenario({"flu": 2}))
-    with pytest.raises(ValueError, match="0.75"):
+    with pytest.raises(ValueError, match=r"0.75"):
         mp.Scenario({"mental": -0.25})
 
 

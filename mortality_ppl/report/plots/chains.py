@@ -59,7 +59,7 @@ def plot_ranks(fit: Fit, parameter: str, ax: Axes) -> Axes:
 
 def plot_energy(fit: Fit, ax: Axes) -> Axes:
     """NUTS explores the tails well if one step changes the energy about as much as it varies overall."""
-    energy = fit.idata["sample_stats"]["energy"].values
+    energy = fit.idata["sample_stats"].to_dataset()["energy"].values
     centred, steps = energy - energy.mean(), np.diff(energy)
     edges = np.histogram_bin_edges(np.append(centred, steps), _BINS)
     ax.stairs(

@@ -77,9 +77,14 @@ def plot_cause_shares(
     title = group_title(fit.data.deaths, sex, age)
     thinned, chosen = fit.thin(_DRAWS), fit._years(years)
     weights = xr.concat([thinned.weights(year).sel(sex=sex, age=age).copy() for year in chosen], "year")
-    order = weights.isel(year=-1).mean(("chain", "draw")).to_series().sort_values(ascending=False).index
     ax = axes(ax)
-    _bands(ax, ((cause, weights.sel(cause=cause)) for cause in order), "year", level, outside=True)
+    _bands(
+        ax,
+        ((cause, weights.sel(cause=cause)) for cause in weights["cause"].values),
+        "year",
+        level,
+        outside=True,
+    )
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return finish(ax, title + _band_note(fit, level), "Year", "Share of deaths", **marks(fit))
 

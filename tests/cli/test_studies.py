@@ -1,0 +1,89 @@
+"""The commands that forecast, value and report."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from typer.testing import CliRunner
+
+import mortality_ppl as mp
+from mortality_ppl.cli import app
+from mortality_ppl.report.tables import tidy_tables
+from tests.tables import simulated
+
+pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
+
+
+def run(command, *more):
+    result = CliRunner().invoke(app, [*command.split(), *map(str, more)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result
+
+
+def saved():
+    return json.loads(Path("out.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch, known_fit):
+    monkeypatch.chdir(tmp_path)
+    known_fit([[[0.01]]], sigma=0.0, likelihood="binomial").save("fit.nc")
+    Path("book.csv").write_text("sex,age,benefit,term,count,group\nmale,62,1000,1,5000,=1+1\n")
+
+
+def test_forecast():
+    run("forecast fit.nc --years 2012-2013 --causes mental --seed 1 --out out.csv")
+    table = pd.read_csv("out.csv")
+    assert len(table) == 2 * 2 * 8
+    np.testing.assert_allclose(table["mean"], 0.0025)
+    assert ((table["lower"] < 0.0025) & (table["upper"] > 0.0025) & table["simulated"]).all()
+    run("forecast fit.nc --out out.json")
+    assert "StochasticTrend" in saved()["notes"][0]
+
+
+def test_backtest():
+    data = simulated(sigma=())
+    for name, table in tidy_tables(data).items():
+        table.to_csv(f"{name}.csv", index=False)
+    run("backtest deaths.csv exposure.csv --model lee-carter --horizon 3 --seed 1 --out out.json")
+    expected = mp.backtest(mp.LeeCarter(data), 2011, seed=1).summary("horizon")["crps"]
+    assert [row["crps"] for row in saved()["rows"]] == pytest.approx(expected.tolist())
+
+
+def test_scr():
+    result = run("scr fit.nc book.csv --discount 25% --by group --out out.json")
+    assert saved()["scr"] == pytest.approx(800 * (stats.poisson.ppf(0.995, 50) - 50))
+    assert saved()["measures"]["SCR from group =1+1"]["amount"] == pytest.approx(saved()["scr"])
+    assert "Standard formula, mortality" in result.stdout
+
+
+def test_loss_under_a_scenario():
+    run("loss fit.nc book.csv --scenario mental=-50% --excess 0.001 --out out.json")
+    mean = saved()["measures"]["mean"]
+    assert [mean["predictive"], mean["change"]] == pytest.approx([50_000, 5000 - 6250])
+
+
+def test_lifelib_with_the_euro_curve(data_dir):
+    book = next((data_dir / "formats/policies").iterdir())
+    curve = data_dir / "formats/eiopa/EIOPA_RFR_20241231_Term_Structures.xlsx"
+    run("scr fit.nc", book, "--discount", curve, "--extrapolate", "--out", "out.json")
+    raw = pd.read_csv(book) if book.suffix == ".csv" else pd.read_excel(book)
+    years = np.arange(1, 21)
+    worth = np.append(0, np.cumsum(0.01 * 0.99 ** (years - 1) / (1 + mp.read_curve(curve)[:20]) ** years))
+    left = (raw["policy_term"] - raw["duration_mth"].clip(0) // 12).clip(0)
+    assert len(raw) == 10_000
+    assert saved()["measures"]["Best estimate"]["amount"] == pytest.approx(
+        (raw["sum_assured"] * raw["policy_count"]) @ worth[left]
+    )
+    assert saved()["scr"] > 0
+
+
+def test_report_of_a_fit_without_its_data():
+    mp.load("fit.nc").save("private.nc", data=False)
+    run("report private.nc --policies book.csv --discount 0.25 --horizon 2")
+    page = Path("report.html").read_text(encoding="utf-8")
+    assert "saved without its data" in page
+    assert f"<td>{800 * (stats.poisson.ppf(0.995, 50) - 50):,.0f}</td>" in page
