@@ -67,10 +67,10 @@ def test_loss_under_a_scenario():
 
 
 def test_lifelib_with_the_euro_curve(data_dir):
-    book = next((data_dir / "formats/policies").iterdir())
+    book = data_dir / "formats/policies/model_point_table.xlsx"
     curve = data_dir / "formats/eiopa/EIOPA_RFR_20241231_Term_Structures.xlsx"
     run("scr fit.nc", book, "--discount", curve, "--extrapolate", "--out", "out.json")
-    raw = pd.read_csv(book) if book.suffix == ".csv" else pd.read_excel(book)
+    raw = pd.read_excel(book)
     years = np.arange(1, 21)
     worth = np.append(0, np.cumsum(0.01 * 0.99 ** (years - 1) / (1 + mp.read_curve(curve)[:20]) ** years))
     left = (raw["policy_term"] - raw["duration_mth"].clip(0) // 12).clip(0)

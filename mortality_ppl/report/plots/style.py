@@ -76,7 +76,9 @@ def finish(ax: Axes, title: str, x: str, y: str, *, simulated: bool, converged: 
     """Label the axes, and say in the title what the reader must know of the numbers."""
     notes = ["simulated data"] * bool(simulated) + ["NOT converged"] * (not converged)
     title = plain(title) + f"\n({'; '.join(notes)})" * bool(notes)
-    ax.set_title(title, fontsize="medium", **({} if converged else {"color": "#a31515"}))
+    heading = ax.set_title(title, fontsize="medium")
+    if not converged:
+        heading.set_color("#a31515")
     ax.set_xlabel(plain(x))
     ax.set_ylabel(plain(y))
     ax.spines[["top", "right"]].set_visible(False)
