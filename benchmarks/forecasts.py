@@ -18,8 +18,7 @@ STOCHASTIC, LEE_CARTER, JUMP_OFF = "StochasticTrend", "Lee–Carter", "Lee–Car
 
 
 def countries():
-    hmd = paper.DATA / "australia_hmd"
-    tables = {"australia": mp.read_hmd(hmd / "AUS.Deaths_1x1.txt", hmd / "AUS.Exposures_1x1.txt")}
+    tables = {"australia": paper.australia_all_causes()}
     for name in EUROPE:
         folder = paper.DATA / "europe" / name
         tables[name] = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv")

@@ -70,12 +70,16 @@ LIFE_EXPECTANCY = pd.DataFrame(
 ).rename_axis(columns="sex")
 
 
-def australia_single_ages(folder=DATA):
-    """The paper's model of ages 0 to 100 in 1971 to 2013, on data from the Human Mortality Database."""
+def australia_all_causes(folder=DATA):
+    """Single ages, from the Human Mortality Database."""
     folder = folder / "australia_hmd"
-    data = mp.read_hmd(folder / "AUS.Deaths_1x1.txt", folder / "AUS.Exposures_1x1.txt")
+    return mp.read_hmd(folder / "AUS.Deaths_1x1.txt", folder / "AUS.Exposures_1x1.txt")
+
+
+def australia_single_ages(folder=DATA):
+    """The paper's model of ages 0 to 100 in 1971 to 2013."""
     return mp.AdditiveModel(
-        data.select(years=(1971, 2013), ages=(0, 100)),
+        australia_all_causes(folder).select(years=(1971, 2013), ages=(0, 100)),
         risk_factors=[],
         likelihood="binomial",
         cohort=True,

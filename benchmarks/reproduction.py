@@ -95,9 +95,11 @@ def scenario(fit):
     return pd.DataFrame.from_dict(rows, "index", columns=["Factor", "Mean", "95%", "99%"]).rename_axis("Case")
 
 
-def growth(model):
-    found = {"2001": mp.estimate_growth(model, [2001]), "The default four": mp.estimate_growth(model)}
-    return pd.DataFrame({"d": found}).rename_axis("Origins").map("{:.2f}".format)
+def growth():
+    data, found = paper.australia_all_causes().select(years=(1963, 1997)), {}
+    for name, ages in (("50 to 84", (50, 84)), ("0 to 84", (0, 84))):
+        found[name] = mp.estimate_growth(mp.AdditiveModel(data.select(ages=ages).group_ages(5)))
+    return pd.DataFrame({"d": found}).rename_axis("Ages").map("{:.2f}".format)
 
 
 def markdown(table):
@@ -116,7 +118,7 @@ def main(page):
         "checks": checks(fit),
         "scenario": scenario(fit),
     }
-    tables |= {"growth": growth(model), "life expectancy": life_expectancy(), "capital": capital()}
+    tables |= {"growth": growth(), "life expectancy": life_expectancy(), "capital": capital()}
     text = re.sub(
         r"<!-- ([a-z ]+) -->\n(\|.*\n)*",
         lambda found: f"<!-- {found[1]} -->\n{markdown(tables[found[1]])}",

@@ -1,11 +1,15 @@
 """Every Python block in the manual runs as it stands, and every link leads somewhere."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
+import ecrp
 import mortality_ppl as mp
 from mortality_ppl.report.tables import tidy_tables
 
@@ -14,12 +18,33 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_page_lists_the_public_names():
+    listed = re.findall(
+        r"`(\w+)`(?=,| \|$)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
+    assert set(listed) - {"mortality_ppl"} == {*mp.__all__, *ecrp.__all__}
+
+
+def test_the_example_study(tmp_path):
+    script = ROOT / "examples/forecasting_study.py"
+    subprocess.run([sys.executable, script, "--model", "lee-carter", "--out", tmp_path], check=True)
+    scores = pd.read_csv(tmp_path / "scores.csv")
+    assert scores["country"].tolist() == ["simulated-1", "simulated-2"]
+    assert scores["crps"].between(0, 0.05).all()
+
+
 @pytest.mark.filterwarnings("error::mortality_ppl.errors.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
-    links = re.findall(r"\]\(([\w./-]+\.md)(?:#[\w-]+)?\)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    links = re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", text)
+    assert [link for link, _ in links if not (page.parent / link).exists()] == []
+    assert [anchor for link, anchor in links if anchor and anchor not in anchors(page.parent / link)] == []
     blocks = list(BLOCK.finditer(text))
     assert len(blocks) == text.count("```python")
 
