@@ -59,10 +59,7 @@ def parse_numbers(
         } - {None}
         mark = others.pop() if len(others) == 1 else None
         doubtful &= text.str.contains("," if table.usually_point else "[.,]").to_numpy(bool)
-        problem = (
-            f"{column} is ambiguous: is the mark for thousands or decimals? Give the option decimal, '.' or "
-            "','"
-        )
+        problem = f"{column} is ambiguous: thousands or decimals? Give the option decimal, '.' or ','"
         table.refuse(doubtful[codes] & (mark is None), problem, column)
     mark = mark or "."
     other = "," if mark == "." else "."

@@ -59,8 +59,7 @@ def parse_records(table: Table, column: str) -> Records:
             whole = unknown & (causes["cause"] == labels.ALL_CAUSES) if causes else unknown
             if amount := np.nansum(values[whole if whole.any() else unknown]):
                 note(
-                    f"{table.name}: left out {amount:,.10g} {column} of unknown {dim}, so the rates are a "
-                    "little low."
+                    f"{table.name}: left out {amount:,.10g} {column} of unknown {dim}, which lowers the rates."
                 )
             part &= ~unknown
     if not part.any():

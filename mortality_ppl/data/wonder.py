@@ -85,16 +85,12 @@ def _tidy(table: Table) -> Table:
     if missing := [dim for dim in ("year", "sex", "age", "deaths") if dim not in cells]:
         raise DataError(
             f"{table.name}: this CDC WONDER export has no {' and no '.join(missing)}, so it cannot be "
-            "fitted. "
-            "Export it again, grouped by Year, Sex, an age grouping and at most one list of causes."
+            "fitted. Export it again, grouped by Year, Sex, an age grouping and at most one list of causes."
         )
     for name in grouped:
         if name not in _COLUMNS:
             if cells[name][cells[name] != ""].nunique() > 1:
-                raise DataError(
-                    f"{table.name}: it is also grouped by {name}. Export one population, without that "
-                    "grouping."
-                )
+                raise DataError(f"{table.name}: it is also grouped by {name}. Export just one population.")
             cells = cells[cells[name] != ""]
     total = cells.get("notes", cells["year"]).str.lower() == "total"
     dims = [dim for dim in ("year", "sex", "age", "cause") if dim in cells]
@@ -113,7 +109,4 @@ def _tidy(table: Table) -> Table:
 
 def _note_partial(deaths: Records) -> None:
     if labels.ALL_CAUSES not in set(deaths.rows["cause"]):
-        note(
-            f"{deaths.table.name}: it has no total of all causes, so the rates are of the listed causes "
-            "alone."
-        )
+        note(f"{deaths.table.name}: it has no total of all causes, so the rates are only of those listed.")

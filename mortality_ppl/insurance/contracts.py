@@ -41,7 +41,7 @@ class Contracts:
         product, deferral = table["product"].to_numpy(), table["deferral"].to_numpy()
         endowment, annuity, whole = (product == name for name in ("endowment", "annuity", "whole_life"))
         if (open_ended := table["term"].isna().to_numpy() & ~annuity & ~whole).any():
-            raise DataError(f"{book.describe_rows(open_ended)}: a term or endowment policy needs its term.")
+            raise DataError(f"{book._describe_rows(open_ended)}: a term or endowment policy needs its term.")
         if book._assumed_whole_life:
             warn(
                 f"{book.source}: policies with no product and no term are valued as whole life.", DataWarning

@@ -12,6 +12,7 @@ from mortality_ppl.data import MortalityData
 from mortality_ppl.data.life_table import read_life_table
 from mortality_ppl.data.reading import Source
 from mortality_ppl.errors import DataError
+from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.single_ages import single_age_probabilities
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
@@ -28,8 +29,8 @@ def experience_model(
     data: MortalityData,
     reference: Fit | Source,
     *,
-    level: float = 0.3,
-    shape: float = 0.15,
+    level_sd: float = 0.3,
+    shape_sd: float = 0.15,
     length: float = 20,
 ) -> AdditiveModel:
     """A model of ``data`` whose rates follow a reference, and depart from it as far as the deaths demand.
@@ -41,16 +42,18 @@ def experience_model(
     reference
         A population's fit, whose trend, uncertainty, cause weights and factor variances carry over; or
         a life table for `read_life_table`, which gives a model without factors.
-    level, shape
+    level_sd, shape_sd
         Prior standard deviations of the log ratio to the reference: the part that all ages and sexes
         share, and the part that varies between them.
     length
         The age difference, in years, at which the varying part has a correlation of about ½.
     """
-    for name, value in (("level", level), ("shape", shape), ("length", length)):
+    for name, value in (("level_sd", level_sd), ("shape_sd", shape_sd), ("length", length)):
         if not 0 < value < np.inf:
             raise ValueError(f"{name} must be above 0, not {value!r}")
-    priors = {name: Prior("Normal", mu=0, sigma=sd) for name, sd in (("level", level), ("shape", shape))}
+    priors = {
+        name: Prior("Normal", mu=0, sigma=sd) for name, sd in (("level", level_sd), ("shape", shape_sd))
+    }
     if not isinstance(reference, Fit):
         rates = _by_group(read_life_table(reference), data).expand_dims("draw")
         trend = ReferenceTrend(table=_components(rates), held=True, length=length)
@@ -59,18 +62,17 @@ def experience_model(
     return _with_causes(AdditiveModel(data, trend=trend, priors=priors), reference)
 
 
-def departure(fit: Fit, *, interval: float = 0.9) -> pd.DataFrame:
+def departure(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     """Where the fit of an `experience_model` departs from its reference, over the years of the data.
 
     For each sex and age group, and for all: the deaths, those that the reference expects, and the
-    fitted ratio of the two with its central credible ``interval``. "departs" is "above" or "below"
+    fitted ratio of the two with its credible interval at ``level``. "departs" is "above" or "below"
     where the interval leaves out 1.
     """
     trend, data = fit.model.trend, fit.data
     if not isinstance(trend, ReferenceTrend):
         raise ValueError("departure needs the fit of an experience_model")
-    if not 0 < interval < 1:
-        raise ValueError(f"interval must lie between 0 and 1, not {interval!r}")
+    check_level(level)
     if fit.posterior.sizes["draw"] == 1:
         raise ValueError("a point estimate has no intervals: use sample(), not optimize()")
     whole = data.observed.all("cause").values
@@ -84,7 +86,7 @@ def departure(fit: Fit, *, interval: float = 0.9) -> pd.DataFrame:
         return np.append(groups, groups.sum(axis=-1, keepdims=True), axis=-1)
 
     ratio = rows(weight * fit.rates().values) / rows(weight * reference)
-    middle, lower, upper = np.quantile(ratio, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=(0, 1))
+    middle, lower, upper = np.quantile(ratio, [0.5, (1 - level) / 2, (1 + level) / 2], axis=(0, 1))
     labels = [
         *((sex, age) for sex in data.deaths["sex"].values.tolist() for age in data.age_labels),
         ("all", "all"),
@@ -98,7 +100,7 @@ def departure(fit: Fit, *, interval: float = 0.9) -> pd.DataFrame:
         "departs": np.select([lower > 1, upper < 1], ["above", "below"], ""),
     }
     table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(labels, names=["sex", "age"]))
-    table.attrs = {"interval": interval, "simulated": data.simulated}
+    table.attrs = {"level": level, "simulated": data.simulated}
     return table
 
 

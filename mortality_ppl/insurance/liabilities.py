@@ -108,6 +108,6 @@ def _warn_if_outlived(book: Policies, contracts: Contracts, alive: np.ndarray, t
     beyond = np.maximum(contracts.cover, contracts.stop - 1) > left
     if (cut := beyond & (alive[contracts.cell, np.minimum(left, contracts.years)] > 1e-3)).any():
         warn(
-            f"{book.describe_rows(cut)}: the life table ends at age {top}, so all die at {top + 1}.",
+            f"{book._describe_rows(cut)}: the life table ends at age {top}, so all die at {top + 1}.",
             DataWarning,
         )

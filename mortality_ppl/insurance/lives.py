@@ -32,18 +32,18 @@ class Lives:
         sex, age = pd.Index(sexes).get_indexer(book.table["sex"]), book.table["age"].to_numpy()
         if (sex < 0).any():
             raise DataError(
-                f"{book.describe_rows(sex < 0)}: the rates cover only {' and '.join(sexes)} lives."
+                f"{book._describe_rows(sex < 0)}: the rates cover only {' and '.join(sexes)} lives."
             )
         if (age > MAX_AGE).any():
-            raise DataError(f"{book.describe_rows(age > MAX_AGE)}: the age is above {MAX_AGE}.")
+            raise DataError(f"{book._describe_rows(age > MAX_AGE)}: the age is above {MAX_AGE}.")
         if (outside := (age < lowest) | (age >= end)).any():
             span = f"{lowest} and over" if np.isinf(end) else f"{lowest} to {end - 1:.0f}"
             problem = (
-                f"{book.describe_rows(outside)}: age {age[outside][0]} is outside the rates' ages, {span}."
+                f"{book._describe_rows(outside)}: age {age[outside][0]} is outside the rates' ages, {span}."
             )
             rule = (
-                f"lives under {lowest} the rate at {lowest}, and older ones the top group's (in a "
-                "valuation, the closure's)"
+                f"lives under {lowest} the rate at {lowest}, and older ones the top group's "
+                "(in a valuation, the closure's)"
             )
             if not extrapolate:
                 raise DataError(

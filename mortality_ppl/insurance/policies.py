@@ -63,7 +63,7 @@ class Policies:
     def __repr__(self) -> str:
         return f"Policies({len(self):,} rows, {self.table['count'].sum():,} lives, from {self.source})"
 
-    def describe_rows(self, mask: ArrayLike) -> str:
+    def _describe_rows(self, mask: ArrayLike) -> str:
         """Name the first few policies where ``mask`` is true, by file, row and id, for a message."""
         positions = np.flatnonzero(mask)
         named = [f"row {self._rows[i]} (id {self.table['id'].iloc[i]})" for i in positions[:NAMED_ROWS]]

@@ -43,7 +43,7 @@ class Builder:
         if name in ("eta", "psi") and prior.distribution in ("HalfNormal", "HalfFlat", "Exponential"):
             options["default_transform"] = Softplus(knee=0.002)
         try:
-            arguments = prior.aligned(coords)
+            arguments = prior._aligned(coords)
             for value in arguments.values():
                 np.broadcast_to(value, shape)  # PyMC would fail only once it samples
             return family(

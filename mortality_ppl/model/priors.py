@@ -47,7 +47,7 @@ class Prior:
     def proper(self) -> bool:
         return self.distribution not in ("Flat", "HalfFlat")
 
-    def aligned(self, coords: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
+    def _aligned(self, coords: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
         """The arguments as plain arrays, for a parameter whose dims have these labels."""
         return {name: _align(name, value, coords) for name, value in self.arguments.items()}
 

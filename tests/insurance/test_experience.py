@@ -21,7 +21,7 @@ def portfolio(ratio, lives, ages=(60, 61, 79, 80)):
 def test_intervals_show_where_a_portfolio_departs_from_a_table(tmp_path):
     data = portfolio(lambda age: np.interp(age, [60, 75], [0.6, 1]), 2000).group_ages(5)
     fit = mp.experience_model(data, TABLE).sample(seed=1, progress=False)
-    table = mp.departure(fit, interval=0.99).loc["male"]
+    table = mp.departure(fit, level=0.99).loc["male"]
     assert table["departs"].iloc[[0, 1, 3, 4]].tolist() == ["below", "below", "", ""]
     assert table.loc["80", "expected"] == pytest.approx(5 * 2000 * 0.01 * np.exp(1.8), rel=1e-5)
     assert table.loc["60-64", "lower"] < 0.66 < table.loc["60-64", "upper"]
@@ -39,7 +39,7 @@ def test_a_population_fit_gives_its_trend_its_uncertainty_and_its_factors(known_
     population = known_fit(0.02 * np.exp(np.random.default_rng(0).normal(0, 0.1, (200, 1, 1))))
     data = population.data.merge_causes() if merged else population.data
     data = changed(data, np.zeros(data.deaths.shape), np.full(data.exposure.shape, 1e-3))
-    model = mp.experience_model(data, population, level=1e-3, shape=1e-3)
+    model = mp.experience_model(data, population, level_sd=1e-3, shape_sd=1e-3)
     prior = mp.Fit(
         model,
         xr.DataTree.from_dict({"posterior": mp.prior_predictive(model, 2000, seed=1)["prior"].to_dataset()}),

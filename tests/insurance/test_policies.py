@@ -19,7 +19,7 @@ def test_rows_are_named_by_line_and_id(tmp_path):
     path.write_text("id,sex,age,benefit,product\n007,f,50,1,term\n\n008,m,90,2,Whole life\n")
     policies = read_policies(path)
     assert len(policies) == 2
-    assert policies.describe_rows(policies.table["product"] == "whole_life") == f"{path}, row 4 (id 008)"
+    assert policies._describe_rows(policies.table["product"] == "whole_life") == f"{path}, row 4 (id 008)"
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def updates(fit: Fit, seed: int) -> Iterator[Update]:
         coords = {str(dim): variable[dim].values.tolist() for dim in variable.dims[2:]}
         arguments = {
             key: np.broadcast_to(value, variable.shape[2:]).ravel()
-            for key, value in prior.aligned(coords).items()
+            for key, value in prior._aligned(coords).items()
         }
         draws = variable.values.reshape(fit._draws, -1)
         width, ratios = _width(draws), np.full(draws.shape[1], np.nan)
