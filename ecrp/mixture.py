@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from statistics import NormalDist
 from typing import Any, Literal
 
 import numpy as np
@@ -73,7 +74,8 @@ class Mixture:
         """The standard error that a finite number of draws leaves in a measure of `predictive`, in money.
 
         It comes from means of √n consecutive draws, so it allows for a Markov chain's autocorrelation.
-        With fewer than four draws it is NaN.
+        Few draws can miss the tail altogether, so for a quantile it is at least what normal distributions
+        with the same variances would give. With fewer than four draws it is NaN.
         """
         one_of("measure", measure, "quantile", "expected_shortfall")
         at_risk = self.predictive.quantile(float(q))
@@ -84,7 +86,16 @@ class Mixture:
         error = _batch_error(self.cdf(at_risk).values)
         step = min(error, q / 2, (1 - q) / 2)
         low, high = self.predictive.quantile([q - step, q + step], interpolate=True)
-        return float(high - low) / 2 * (error / step if step else 0.0)
+        return max(float(high - low) / 2 * (error / step if step else 0.0), self._normal_error(q))
+
+    def _normal_error(self, q: float) -> float:
+        """The variance over draws of P(S ≤ x) is then ∫ exp(−z² / (1 + sin θ)) dθ / 2π, up to arcsin ρ."""
+        spread, z = self.predictive.std(), NormalDist().inv_cdf(q)
+        top = math.asin(min(float(self.mean().var()) / spread**2, 1.0)) if spread else 0.0
+        angles = top * (np.arange(64) + 0.5) / 64
+        return spread * math.sqrt(
+            top * np.exp(z * z * (1 - 1 / (1 + np.sin(angles)))).mean() / len(self._moments)
+        )
 
     def _measure(self, name: str, measure: Callable[..., Any], dim: str, at: ArrayLike) -> xr.DataArray:
         points = np.asarray(at, dtype=np.float64)

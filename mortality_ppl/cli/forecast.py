@@ -46,7 +46,7 @@ def forecast(
     table = forecast_table(result)
     if not quiet:
         heading(
-            f"Deaths per 1,000 in {last}, with {level:.0%} bands",
+            f"Deaths per 1,000 in {last}, with {100 * level:g}% bands",
             model.data.simulated,
             model.convergence.converged,
         )

@@ -41,6 +41,7 @@ def assemble(deaths: Records, exposure: Records, *, absent: float = np.nan) -> M
     if unused := int((exposure_cells < 0).any(axis=0).sum()):
         note(f"{exposure.table.name}: left out {unused:,} row(s) for years, sexes or ages beyond the deaths.")
     counts = _without_total(counts, deaths.table.name)
+    _note_unnamed_total(counts, deaths.table.name)
     _check_plausible(counts, person_years, f"{deaths.table.name} and {exposure.table.name}")
     missing = (counts.isnull() | person_years.isnull()) & (person_years != 0)
     if missing.any():
@@ -90,6 +91,17 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
         cause=sorted({*causes["cause"].values.tolist(), OTHER}, key=str.casefold), fill_value=0.0
     )
     return causes + left.where(causes["cause"] == OTHER, 0.0)
+
+
+def _note_unnamed_total(counts: xr.DataArray, name: str) -> None:
+    total, count = counts.sum("cause"), counts.sizes["cause"]
+    gaps = abs(2 * counts - total).sum(("year", "sex", "age"))
+    if count > 2 and float(gaps.min()) < 1e-3 * float(total.sum()):
+        cause = gaps.idxmin().item()
+        note(
+            f"{name}: the cause {cause!r} equals the sum of the others. If it is their total, deaths now "
+            f"count twice: use the option recode, as in recode={{'cause': {{{cause!r}: 'all'}}}}."
+        )
 
 
 def _check_plausible(counts: xr.DataArray, exposure: xr.DataArray, names: str) -> None:

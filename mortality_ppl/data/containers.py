@@ -37,6 +37,7 @@ _FOREIGN = {
     b"%PDF": "a PDF document, not a table",
     b"\x89HDF": "a NetCDF file, perhaps a saved fit. Open a fit with load, and other NetCDF with xarray",
 }
+_UNCALCULATED = re.compile(rb'(?<!t="str")><f>[^<]*</f>(<v ?/>|<v></v>)?</c>')
 _WEB_PAGE = re.compile(
     r"\s*(<\?xml[^>]*>\s*|<!--.*?-->\s*)*<(!doctype|html|head|body|meta|script|form)\b", re.I | re.S
 )
@@ -64,9 +65,18 @@ class Workbook:
         return [sheet.title for sheet in self._book.worksheets]
 
     def values(self, sheet: str) -> list[tuple[Any, ...]]:
-        """Every row from the first, all of one length."""
+        """Every row from the first, all of one length. A formula that has no value yet stays as text."""
+        rows = self._rows(self._book, sheet)
+        if self._formulas is None:
+            return rows
+        return [
+            tuple(formula if value is None else value for value, formula in zip(*pair, strict=True))
+            for pair in zip(rows, self._rows(self._formulas, sheet), strict=True)
+        ]
+
+    def _rows(self, book: Any, sheet: str) -> list[tuple[Any, ...]]:
         with _damaged(self.name, "workbook"):
-            page = self._book[sheet]
+            page = book[sheet]
             page.reset_dimensions()  # the stated ones are often wrong
             rows, width = [], 0
             for row in page.iter_rows(values_only=True):
@@ -77,10 +87,20 @@ class Workbook:
 
     @cached_property
     def _book(self) -> Any:
+        return self._load(data_only=True)
+
+    @cached_property
+    def _formulas(self) -> Any:
+        """The workbook as written, if a program saved it without calculating."""
+        with _damaged(self.name, "workbook"), zipfile.ZipFile(io.BytesIO(self.content)) as archive:
+            pages = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+            return self._load(data_only=False) if any(map(_UNCALCULATED.search, pages)) else None
+
+    def _load(self, data_only: bool) -> Any:
         import openpyxl
 
         with _damaged(self.name, "workbook"):
-            return openpyxl.load_workbook(io.BytesIO(self.content), read_only=True, data_only=True)
+            return openpyxl.load_workbook(io.BytesIO(self.content), read_only=True, data_only=data_only)
 
 
 type Opened = Text | Frame | Workbook

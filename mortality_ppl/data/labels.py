@@ -97,6 +97,15 @@ def age_group(label: str) -> tuple[float, float]:
     return np.nan, np.nan
 
 
+def _is_total(cause: str) -> bool:
+    """However it is dressed: "All-cause", "Total:", "All causes (a)", "All Causes (A00-Y89)"."""
+    plain = re.sub(r"\(([a-z0-9]|all causes)\)|\ba00 ?[-–] ?[yz][0-9]{2}\b", "", cause.lower())
+    words = " ".join(re.findall(r"[^\W_]+", plain))
+    return len(words) > 1 and bool(
+        re.fullmatch(f"{TOTAL}|overall|(total )?all causes?( mortality| deaths)?", words)
+    )
+
+
 def parse_causes(table: Table) -> np.ndarray:
     """Each row's cause as written, in one spelling.
 
@@ -109,10 +118,7 @@ def parse_causes(table: Table) -> np.ndarray:
     spellings = {label.lower(): label for label in sorted(labels)} | {
         name: name for name in (*icd.CHAPTERS, OTHER)
     }
-    names = [
-        ALL_CAUSES if re.fullmatch(TOTAL, label.lower()) and len(label) > 1 else spellings[label.lower()]
-        for label in labels
-    ]
+    names = [ALL_CAUSES if _is_total(label) else spellings[label.lower()] for label in labels]
     causes = np.array(names, dtype=object)[codes]
     if pair := icd.overlap(set(names)):
         table.refuse(

@@ -6,23 +6,8 @@ import pandas as pd
 from mortality_ppl.data.notes import note
 from mortality_ppl.data.table import Table
 
-_MISSING = (
-    "",
-    ".",
-    "..",
-    "...",
-    "…",
-    ":",
-    "-",
-    "–",
-    "—",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "null",
-    "not applicable",
-)
+_BLANK = ("", ".", "..", "...", "…", ":", "-", "–", "—", "na", "n/a", "nan", "null", "not applicable")
+_FAILED_LOOKUP = "#n/a"
 _SUPPRESSED = r"suppressed|confidential|n\.?p\.?|\*+|[cx]|\[[cx]\]|(<=?|≤) ?[0-9]+"
 _POINT = r"[+-]?(([0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+)(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?"
 _FORMS = {".": _POINT, ",": _POINT.replace("(,", "(@").replace(r"\.", ",").replace("@", r"\.")}
@@ -49,17 +34,19 @@ def parse_numbers(
         scale[text.str.endswith("%").to_numpy(bool)] = 0.01
         text = text.str.removesuffix("%").str.strip()
     hidden = text.str.fullmatch(_SUPPRESSED).to_numpy(bool) & allow_missing
-    missing = text.isin(_MISSING).to_numpy() | hidden
+    missing = (
+        text.isin(_BLANK).to_numpy() | hidden | ((text == _FAILED_LOOKUP).to_numpy(bool) & allow_missing)
+    )
     fits = _fits(text)
     mark = table.decimal or _proven(fits)
     doubtful = fits["."] & fits[","] & text.str.contains("[.,]").to_numpy(bool)
+    problem = f"{column} is ambiguous: thousands or decimals? Give the option decimal, '.' or ','"
+    table.refuse(text.isin(table.doubtful).to_numpy()[codes], problem, column)
     if mark is None and doubtful.any():
-        others = {
-            _proven(_fits(_distinct(table, name)[1])) for name in table.cells if name not in _LABELS
-        } - {None}
+        numeric = [name for name in table.known if name in table and name not in _LABELS]
+        others = {_proven(_fits(_distinct(table, name)[1])) for name in numeric} - {None}
         mark = others.pop() if len(others) == 1 else None
         doubtful &= text.str.contains("," if table.usually_point else "[.,]").to_numpy(bool)
-        problem = f"{column} is ambiguous: thousands or decimals? Give the option decimal, '.' or ','"
         table.refuse(doubtful[codes] & (mark is None), problem, column)
     mark = mark or "."
     other = "," if mark == "." else "."

@@ -26,11 +26,13 @@ type _Rows = Iterable[tuple[int, list[str]]]
 _DELIMITERS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
 _TITLE_ROWS = 60
 _HARMLESS_UNIT = re.compile(
-    r"\s*[(\[](in )?(years?|yrs|number|no\.?|n|count|persons|person.years|[€$£]|eur|usd|gbp)[)\]]$"
+    r"\s*[(\[](in )?(years?|yrs|number|no\.?|n|count|persons|person.years|[€$£%]|eur|usd|gbp)[)\]]$"
 )
 _FOOTNOTE = re.compile(
     r"(#|\*|©|\([a-z]\)|sources?\b|notes?\b|copyright|generated|extracted|exported).*[ :]", re.I
 )
+_SCALE = re.compile(r"\b(thousands|millions)\b|['’(]000s?\b", re.I)
+_TWO_WAYS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _AXIS = re.compile(r"(1[6-9]|2[01])\d\d|\d+ ?[-–] ?\d+( years)?")
 
 
@@ -55,20 +57,28 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
     names = _Names.of(columns, given)
     typed = _Typed(options.get("decimal"))
     if isinstance(opened, Frame):
-        name, cells, usually_point = opened.name, typed.frame(opened.frame, names), True
+        name, cells, title, usually_point = opened.name, typed.frame(opened.frame, names), "", True
     elif isinstance(opened, Workbook):
         name, rows = _sheet(opened, role, options.get("sheet"), names, typed)
-        cells, usually_point = _body(name, rows, names, "cell"), False
+        (cells, title), usually_point = _body(name, rows, names, "cell"), False
     else:
         delimiter = _delimiter(opened, names)
         name, usually_point = opened.name, delimiter == ","
-        cells = _body(name, split_text(opened, delimiter), names, _DELIMITERS[delimiter])
+        cells, title = _body(name, split_text(opened, delimiter), names, _DELIMITERS[delimiter])
+    stated = " ".join([title, *(header for header in cells if names.ours(header))])
+    if unit := _SCALE.search(stated):
+        note(f"{name}: it mentions {unit[0]!r}, and its numbers were read as they stand, not scaled.")
+    # Deaths and exposure share their options, so each may lack the other's column.
+    if role not in ("deaths", "exposure") and (absent := set(names.chosen) - set(map(header_key, cells))):
+        raise DataError(f"{name}: the option columns names {sorted(absent)}, and there is no such header.")
     cells = _rename(name, cells, names)
     for column, changes in (options.get("recode") or {}).items():
         if column in cells:
             lookup = {str(old).lower(): str(new) for old, new in changes.items()}
             cells[column] = cells[column].str.lower().map(lookup).fillna(cells[column])
-    return Table(name, cells, typed.decimal, usually_point)
+    return Table(
+        name, cells, typed.decimal, usually_point, tuple(columns), stated, typed.doubtful(usually_point)
+    )
 
 
 def split_text(opened: Text, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -105,21 +115,31 @@ class _Names:
         usual = {spelling: ours for ours, others in columns.items() for spelling in (ours, *others)}
         return cls({header_key(theirs): ours for ours, theirs in given.items()}, usual)
 
+    def ours(self, header: str) -> str | None:
+        return self.chosen.get(key := header_key(header)) or self.usual.get(key)
+
     def score(self, row: Sequence[str]) -> float:
         """How much a row looks like the header."""
         keys = [header_key(cell) for cell in row[:500] if cell.strip()]
-        known = {self.chosen.get(key) or self.usual.get(key) for key in keys} - {None}
+        known = set(map(self.ours, keys)) - {None}
         axis = sum(bool(_AXIS.fullmatch(key)) for key in keys[1:]) > max(len(keys) - 4, 1)
         return 0 if len(keys) < 2 else 0.5 + len(known) + axis
 
 
 class _Typed:
-    """Writes typed cells as text. A fraction among them settles the decimal mark."""
+    """Writes typed cells as text. A fraction among them sets the decimal mark, but not for text cells."""
 
     def __init__(self, decimal: str | None) -> None:
-        self.decimal = decimal
+        self.given = self.decimal = decimal
+        self.two_ways: set[str] = set()
+
+    def doubtful(self, usually_point: bool) -> frozenset[str]:
+        guessed = self.decimal != self.given
+        return frozenset(text for text in self.two_ways if guessed and ("," in text or not usually_point))
 
     def text(self, value: Any) -> str:
+        if isinstance(value, str) and _TWO_WAYS.fullmatch(value.strip()):
+            self.two_ways.add(value.strip())
         if isinstance(value, float | np.floating):
             if value != value or value.is_integer():
                 return "" if value != value else f"{value:.0f}"
@@ -153,11 +173,18 @@ def _sheet(book: Workbook, role: str, wanted: str | None, names: _Names, typed: 
     def rows(sheet: str) -> list[tuple[int, list[str]]]:
         return [(line, [typed.text(x) for x in row]) for line, row in enumerate(book.values(sheet), 1)]
 
+    def header(sheet: str) -> set[str | None]:
+        best = max((row for _, row in rows(sheet)[:_TITLE_ROWS]), key=names.score, default=[])
+        return set(map(names.ours, best)) - {None} if names.score(best) > 2 else set()
+
     if wanted is not None:
         found = [sheet for sheet in book.sheets if sheet.lower() == wanted.lower()]
     elif len(found := book.sheets) > 1:
-        named = [sheet for sheet in found if role in (header_key(sheet), names.usual.get(header_key(sheet)))]
-        found = named or [s for s in found if any(names.score(row) > 2 for _, row in rows(s)[:_TITLE_ROWS])]
+        named = [sheet for sheet in found if role in (header_key(sheet), names.ours(sheet))]
+        headers = {sheet: header(sheet) for sheet in found if sheet in named or not names.ours(sheet)}
+        # A sheet with much the same columns as the one named for the role may hold more of its rows.
+        alike = [sheet for sheet, own in headers.items() if any(len(own & headers[x]) > 2 for x in named)]
+        found = list({*named, *alike}) or [sheet for sheet, own in headers.items() if own]
     if len(found) != 1:
         raise DataError(
             f"{book.name}: choose one of its sheets, {', '.join(book.sheets)}, with the option sheet."
@@ -176,8 +203,8 @@ def _delimiter(opened: Text, names: _Names) -> str:
     return max(_DELIMITERS, key=best)
 
 
-def _body(name: str, rows: _Rows, names: _Names, separator: str) -> pd.DataFrame:
-    """The rows between the header and any footnotes."""
+def _body(name: str, rows: _Rows, names: _Names, separator: str) -> tuple[pd.DataFrame, str]:
+    """The rows between the header and any footnotes, and the title above them."""
     filled = ((line, row) for line, row in rows if "".join(row).strip())
     top = list(islice(filled, _TITLE_ROWS))
     if not top:
@@ -186,11 +213,11 @@ def _body(name: str, rows: _Rows, names: _Names, separator: str) -> pd.DataFrame
     # Among unknown headers a row of data could score highest, by a label such as "male".
     start = scores.index(max(scores)) if max(scores) > 2 else int(np.argmax(np.array(scores) > 0))
     header, body = top[start][1], top[start + 1 :]
+    for (line, row), score in zip(top[: max(start - 1, 0)], scores, strict=False):
+        if score > 2:
+            raise DataError(f"{name}, rows {line} and {top[start][0]}: two headers. Make them one table.")
     for line, row in top[:start]:
-        if (
-            sum(bool(cell.strip()) for cell in row) >= max(sum(map(bool, header)), 3)
-            and row[-1].strip()[-1:].isdigit()
-        ):
+        if sum(bool(cell.strip()) for cell in row) >= 3 and any(cell.strip()[:1].isdigit() for cell in row):
             note(f"{name}, row {line}: left out, as it stands above the header.")
     for line, row in filled:
         body.append((line, row))
@@ -211,9 +238,10 @@ def _body(name: str, rows: _Rows, names: _Names, separator: str) -> pd.DataFrame
             raise DataError(
                 f"{name}, row {line}: {len(row)} {separator}-separated values where the header has {width}."
             )
-    return pd.DataFrame(
+    cells = pd.DataFrame(
         [row[:width] for _, row in body], [line for line, _ in body], header[:width], dtype=str
     )
+    return cells, " ".join(",".join(row) for _, row in top[:start])
 
 
 def _is_footnote(row: list[str], width: int) -> bool:

@@ -58,9 +58,7 @@ def parse_records(table: Table, column: str) -> Records:
         if (unknown := part & labels.matches(table, dim, labels.UNKNOWN)).any():
             whole = unknown & (causes["cause"] == labels.ALL_CAUSES) if causes else unknown
             if amount := np.nansum(values[whole if whole.any() else unknown]):
-                note(
-                    f"{table.name}: left out {amount:,.10g} {column} of unknown {dim}, which lowers the rates."
-                )
+                note(f"{table.name}: left out {amount:,.10g} {column} of unknown {dim}, which lowers rates.")
             part &= ~unknown
     if not part.any():
         raise DataError(f"{table.name}: no row has a known year, sex and age.")

@@ -11,6 +11,7 @@ import xarray as xr
 
 from mortality_ppl.data import labels
 from mortality_ppl.data.ages import age_label
+from mortality_ppl.data.notes import note
 from mortality_ppl.data.table import Table
 
 
@@ -32,6 +33,9 @@ def lengthen(table: Table, value: str) -> Table:
                 for header in headers
                 if re.fullmatch(f"{labels.TOTAL}|{labels.UNKNOWN}", spelt[header])
             ]
+            if shared := [name for name in ("deaths", "exposure") if name in table]:
+                note(f"{table.name}: ignored the column of {shared[0]}, as it is not split by {dim}.")
+                table = table.with_cells(table.cells.drop(columns=shared))
             down = {"year": "age", "age": "year"}.get(dim)
             if down and down not in table and headers[0] not in (*found, "sex", "cause"):
                 table = table.with_cells(table.cells.rename(columns={headers[0]: down}))

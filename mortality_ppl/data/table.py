@@ -21,12 +21,17 @@ class Table:
 
     The index of ``cells`` is the line number in the file, or the index of the DataFrame that was given.
     ``decimal`` is the decimal mark if it is known, and ``usually_point`` whether 1.234 needs no proof.
+    ``known`` are the reader's own columns, ``title`` has their headers and all above them as written, and
+    ``doubtful`` the text cells of a workbook that its numbers do not settle.
     """
 
     name: str
     cells: pd.DataFrame
     decimal: str | None = None
     usually_point: bool = True
+    known: tuple[str, ...] = ()
+    title: str = ""
+    doubtful: frozenset[str] = frozenset()
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells.columns

@@ -97,28 +97,44 @@ def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, fl
 
 def _table(source: Counts, role: str, options: Options) -> Table:
     if isinstance(source, Mapping):
-        tables = {sex: _table(part, role, options) for sex, part in source.items()}
-        if not tables or any("sex" in table for table in tables.values()):
-            raise DataError(
-                f"Give the {role} as one table with a sex, or as {{'female': ..., 'male': ...}} without."
-            )
-        first = next(iter(tables.values()))
-        cells = pd.concat([table.cells.assign(sex=str(sex)) for sex, table in tables.items()]).fillna("")
-        marks = {table.decimal for table in tables.values()} - {None}
-        name = " or ".join(dict.fromkeys(table.name for table in tables.values()))
-        return Table(name, cells, marks.pop() if marks else None, first.usually_point)
+        return _by_sex({str(sex): _table(part, role, options) for sex, part in source.items()}, role)
     if isinstance(source, xr.DataArray | xr.Dataset):
         source = as_frame(source, role)
     opened = open_source(source, options.get("encoding"), role)
     if isinstance(opened, Workbook) and not options.get("sheet"):
-        sheets = {name: name for name in opened.sheets if name.strip().lower() in labels.SEX_LABELS}
-        parts = {name: _table(opened, role, {**options, "sheet": name}) for name in sheets}
-        if parts:
-            cells = pd.concat([part.cells.assign(sex=name.strip()) for name, part in parts.items()]).fillna(
-                ""
+        if sheets := [name for name in opened.sheets if name.strip().lower() in labels.SEX_LABELS]:
+            return _by_sex({x.strip(): _table(opened, role, {**options, "sheet": x}) for x in sheets}, role)
+    table = read_table(opened, role, COLUMNS, options)
+    if role not in table and _RATE.search(table.title.lower()):
+        raise DataError(
+            f"{table.name}: its title says that it holds rates, and the model needs counts of {role}."
+        )
+    return lengthen(table, role)
+
+
+def _by_sex(tables: dict[str, Table], role: str) -> Table:
+    """One table. The numbers are parsed first, as each part may have its own decimal mark."""
+    parts = []
+    for sex, table in tables.items():
+        if (
+            "sex" in table
+            and not (
+                table.cells["sex"].str.lower().map(labels.SEX_LABELS) == labels.SEX_LABELS.get(sex.lower())
+            ).all()
+        ):
+            raise DataError(
+                f"{table.name}: it is given as the {role} of {sex!r}, and has rows of another sex."
             )
-            return replace(next(iter(parts.values())), name=opened.name, cells=cells)
-    return lengthen(read_table(opened, role, COLUMNS, options), role)
+        counts = {
+            name: parse_numbers(table, name, allow_missing=True)
+            for name in ("deaths", "exposure")
+            if name in table
+        }
+        parts.append(table.cells.assign(sex=sex, **{name: x.astype(str) for name, x in counts.items()}))
+    if not parts:
+        raise DataError(f"Give the {role} as one table with a sex, or as {{'female': ..., 'male': ...}}.")
+    name = " or ".join(dict.fromkeys(table.name for table in tables.values()))
+    return Table(name, pd.concat(parts).fillna(""), ".")
 
 
 def _parse(table: Table, role: str) -> Records:

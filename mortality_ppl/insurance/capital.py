@@ -23,9 +23,9 @@ from mortality_ppl.insurance.discount import Discount, discount_factors
 from mortality_ppl.insurance.lives import MAX_AGE, Lives, survival, valuation_year
 from mortality_ppl.insurance.own_funds import LEVEL, OwnFunds
 from mortality_ppl.insurance.policies import Policies, as_policies
+from mortality_ppl.insurance.precision import warn_if_rough
 from mortality_ppl.insurance.standard_formula import standard_formula
 
-_ROUGH = 0.05
 _VIEWS = {
     "paper": "The paper's view: the year's deaths, and a best estimate that moves to the true parameters.",
     "one-year": "One-year view: the year's deaths, and what one more year of data changes in the best "
@@ -165,7 +165,8 @@ def solvency_capital(
     def curves(source: Forecaster) -> tuple[np.ndarray, np.ndarray]:
         """q in the first year, and survival given that the first year is survived."""
         q = lives.from_fit(source, year, contracts.years, closure)
-        first, q[..., 0] = q[..., 0].copy(), 0.0
+        certain = q[..., 0] >= 1  # as at the highest age, where a Poisson count would invent a risk
+        first, q[..., 0] = np.where(certain, 0.0, q[..., 0]), certain
         return first, survival(q)
 
     weights, variances = lives.in_groups(fit.weights(year)), fit.variances().values.reshape(fit._draws, -1)
@@ -184,9 +185,7 @@ def solvency_capital(
     # An error in the spread of the means moves the SCR in proportion to their share of the whole spread.
     revision_error *= (total.quantile(LEVEL) - total.mean()) * means.std() / max(total.std() ** 2, 1e-300)
     scr, error = total.quantile(LEVEL), float(np.hypot(mixture.monte_carlo_error(LEVEL), revision_error))
-    rough = (
-        f"With {fit._draws:,} draws the SCR has a standard error of {error:,.0f}: sample more to lower it."
-    )
+    rough = warn_if_rough("SCR", fit._draws, error, scr - total.mean())
     return Capital(
         scr=scr,
         scr_without_parameter_risk=plain.quantile(LEVEL),
@@ -200,7 +199,7 @@ def solvency_capital(
         year=year,
         view=view,
         draws=fit._draws,
-        notes=(_VIEWS[view], *_cautions(fit, year, contracts.years), *[rough] * (error > _ROUGH * abs(scr))),
+        notes=(_VIEWS[view], *_cautions(fit, year, contracts.years), *rough),
         simulated=fit.data.simulated,
         convergence=fit.convergence,
         _funds=funds,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Unpack
@@ -40,7 +41,10 @@ def read_curve(
     """
     opened = open_source(source, options.get("encoding"), "curve")
     if isinstance(opened, Workbook) and _EIOPA[False] in opened.sheets:
-        return _eiopa(opened, country or "Euro", volatility_adjustment)
+        sheet = options.get("sheet") or _EIOPA[volatility_adjustment]
+        if sheet not in opened.sheets or (volatility_adjustment and sheet != _EIOPA[True]):
+            raise DataError(f"{opened.name}: give volatility_adjustment, or one sheet of {opened.sheets}.")
+        return _eiopa(opened, country or "Euro", sheet)
     if country or volatility_adjustment:
         raise DataError(
             "country and volatility_adjustment choose a curve in EIOPA's workbook, and this is not it."
@@ -48,6 +52,14 @@ def read_curve(
     table = read_table(opened, "curve", _COLUMNS, options)
     table.expect(("maturity", "rate"))
     maturity, rate = parse_numbers(table, "maturity"), parse_numbers(table, "rate", signed=True, percent=True)
+    if re.search("%|per ?cent", table.title.lower()) and not table.cells["rate"].str.endswith("%").any():
+        # Excel holds a cell that shows 2% as 0.02.
+        table.refuse(
+            np.full(len(rate), np.abs(rate).max() <= _HIGHEST),
+            "the heading says per cent, but the rates may be fractions: write 2% in each cell, or 0.02 under "
+            "a heading without it",
+        )
+        rate = rate / 100
     table.refuse((maturity <= 0) | (maturity > 1000), "maturity is a number of years above 0", "maturity")
     table.refuse((rate < _LOWEST) | (rate > _HIGHEST), _RANGE, "rate")
     table.refuse_duplicates(pd.DataFrame({"maturity": maturity}))
@@ -83,11 +95,11 @@ def discount_factors(discount: Discount, years: int) -> np.ndarray:
     return np.exp(np.interp(times, maturities, logs) + slope * np.maximum(times - maturities[-1], 0))
 
 
-def _eiopa(book: Workbook, country: str, adjusted: bool) -> pd.Series:
-    rows = book.values(_EIOPA[adjusted])
+def _eiopa(book: Workbook, country: str, sheet: str) -> pd.Series:
+    rows = book.values(sheet)
     top = next((i for i, row in enumerate(rows[:-1]) if "Euro" in row), None)
     if top is None:
-        raise DataError(f"{book.name}: the sheet {_EIOPA[adjusted]} has no row of countries.")
+        raise DataError(f"{book.name}: the sheet {sheet} has no row of countries.")
     first = rows[top].index("Euro")
     names = {i: str(name) for i, name in enumerate(rows[top]) if i >= first and name}
     found = [
@@ -99,5 +111,5 @@ def _eiopa(book: Workbook, country: str, adjusted: bool) -> pd.Series:
         raise DataError(f"{book.name}: no curve for {country!r}. It has {', '.join(names.values())}.")
     rates = {float(row[first - 1]): row[found[0]] for row in rows[top:] if isinstance(row[first - 1], Real)}
     if not rates or not all(isinstance(rate, Real) for rate in rates.values()):
-        raise DataError(f"{book.name}: the sheet {_EIOPA[adjusted]} has no complete curve for {country}.")
+        raise DataError(f"{book.name}: the sheet {sheet} has no complete curve for {country}.")
     return pd.Series(rates, name="rate", dtype=float).rename_axis("maturity")

@@ -16,6 +16,8 @@ from mortality_ppl.inference.forecaster import Forecaster
 from mortality_ppl.insurance.policies import Policies
 
 MAX_AGE = 120
+_AGEING = 0.1  # the rise in adults' log death rate with each year of age
+_LOPSIDED = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,20 @@ class Lives:
         """One year's (chain, draw, year, sex, age, ...) as (draw, cell, ...), from the nearest age group."""
         group = np.maximum(np.searchsorted(values["age"].values, self.age, side="right") - 1, 0)
         return values.values.reshape(-1, *values.shape[3:])[:, self.sex, group]
+
+    def warn_if_lopsided(self, data: MortalityData, claims: np.ndarray) -> None:
+        """Warn if the expected ``claims`` by cell lie far from the middles of their age groups."""
+        ages, widths = data._ages()
+        group = np.maximum(np.searchsorted(ages, self.age, side="right") - 1, 0)
+        width = np.where(np.isinf(widths), 10, widths)[group]
+        offset = np.clip(self.age - ages[group], 0, 20) - (width - 1) / 2
+        ratio = claims @ np.exp(_AGEING * offset * (self.age >= 30)) / claims.sum() if claims.any() else 1.0
+        if abs(ratio - 1) > _LOPSIDED:
+            warn(
+                f"The lives are {'older' if ratio > 1 else 'younger'} than the middles of the age groups whose "
+                f"rates they take, so their true mortality may be {ratio:.2g} times that used. Fit narrower groups.",
+                DataWarning,
+            )
 
     def from_fit(self, fit: Forecaster, year: int, years: int, closure: Closure) -> np.ndarray:
         """q along each cohort: (draw, cell, time)."""

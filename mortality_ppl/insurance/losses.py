@@ -19,7 +19,9 @@ from mortality_ppl.forecast.probabilities import death_probabilities
 from mortality_ppl.inference.convergence import Convergence
 from mortality_ppl.inference.forecaster import Forecaster
 from mortality_ppl.insurance.lives import Lives, valuation_year
+from mortality_ppl.insurance.own_funds import LEVEL
 from mortality_ppl.insurance.policies import Policies, as_policies
+from mortality_ppl.insurance.precision import warn_if_rough
 from mortality_ppl.insurance.scenarios import Scenario
 from mortality_ppl.insurance.sensitivity import chain_rule
 
@@ -205,13 +207,18 @@ def portfolio_loss(
     maturing = (table["product"] == "endowment") & (table["term"] == 1)
     on_death = (table["benefit"] * (running & ~annuity)).to_numpy()
     on_survival = (table["benefit"] * (maturing | (annuity & running & (table["deferral"] == 0)))).to_numpy()
+    parameters = risk(fit)
+    at_risk = np.bincount(risk.lives.cell, table["count"] * np.abs(on_death - on_survival))
+    risk.lives.warn_if_lopsided(fit.data, at_risk * parameters["intensity"].mean(axis=0))
     portfolio = ecrp.PortfolioDraws(
-        **risk(fit),
+        **parameters,
         cell=risk.lives.cell,
         loss=on_death - on_survival,
         shift=on_survival,
         count=table["count"].to_numpy(),
     )
     mixture = ecrp.aggregate_draws(portfolio, unit=unit, progress=progress)
+    margin = mixture.predictive.quantile(LEVEL) - mixture.predictive.mean()
+    warn_if_rough("value at risk", fit._draws, mixture._normal_error(LEVEL), margin)
     inherited = {field.name: getattr(mixture, field.name) for field in fields(mixture)}
     return PortfolioLoss(**inherited, _fit=fit, _risk=risk, _portfolio=portfolio)

@@ -17,7 +17,8 @@ LEVEL = 0.995
 class OwnFunds:
     """By draw: the year's ``q`` (draw, cell), and next year's survival curves ``alive`` (draw, cell, time).
 
-    Those curves are given that the year is survived, so they are 1 at times 0 and 1.
+    Those curves are given that the year is survived, so they are 1 at times 0 and 1. A death that is
+    certain is in the curve instead, with q = 0.
     """
 
     contracts: Contracts

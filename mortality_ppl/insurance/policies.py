@@ -126,7 +126,7 @@ def read_policies(source: Source, **options: Unpack[Options]) -> Policies:
         }
     )
     _check_contracts(text, table, term)
-    table["term"] = (table["term"].mask(table["term"] == 0) - elapsed).clip(lower=0)
+    table["term"] = (table["term"] - elapsed).clip(lower=0)
     if ended := int(((table["term"] == 0) & (table["product"] != "whole_life")).sum()):
         warn(
             f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.",
@@ -141,6 +141,11 @@ def _check_contracts(text: Table, table: pd.DataFrame, term: str) -> None:
     annuity, deferred = table["product"] == "annuity", table["deferral"] > 0
     text.refuse(
         (table["term"] == 0) & table["product"].isin(["term", "endowment"]), f"{term} must be 1 or more", term
+    )
+    text.refuse(
+        (table["term"] == 0) & (annuity | (table["premium"] > 0)),
+        f"a {term} of 0 could mean ended or for life: leave it blank for life, or leave out what has ended",
+        term,
     )
     text.refuse(deferred & ~annuity, "only an annuity can have a deferral", "deferral")
     text.refuse(

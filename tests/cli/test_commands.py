@@ -25,7 +25,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, table in tidy_tables(mp.simulate_population(seed=1, causes=["external", "mental"])).items():
         table.to_csv(f"{name}.csv", index=False)
-    Path("policies.csv").write_text("sex,age,benefit,count\nmale,62,1000,500\n")
+    Path("policies.csv").write_text("sex,age,benefit,count\nmale,67,1000,500\n")
 
 
 def test_help_and_ecrp_import_no_pymc():

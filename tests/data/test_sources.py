@@ -169,3 +169,8 @@ def test_real_curve(data_dir):
     path = data_dir / "formats/eiopa/EIOPA_RFR_20241231_Term_Structures.xlsx"
     curve = mp.read_curve(path)
     assert (len(curve), curve[1]) == (150, 0.02236)
+    assert (
+        mp.read_curve(path, sheet="RFR_spot_with_VA")[1]
+        == mp.read_curve(path, volatility_adjustment=True)[1]
+        > curve[1]
+    )

@@ -125,3 +125,17 @@ def test_draws_far_apart_with_their_own_losses():
     exact = [stats.poisson.sf(np.ceil((x - s) / y) - 1, 20) for s, y in zip(shifts, sizes, strict=True)]
     np.testing.assert_allclose(mixture.predictive.cdf(x), np.mean(exact, axis=0), atol=1e-12)
     np.testing.assert_allclose(mixture.cdf(x), exact, atol=1e-12)
+
+
+@pytest.mark.parametrize("spread", [3, 100])
+def test_the_monte_carlo_error_holds_where_few_draws_carry_the_tail(spread):
+    rng, quantiles, errors = np.random.default_rng(1), [], []
+    for _ in range(30):
+        shifts = spread * rng.normal(size=60)
+        book = ecrp.PortfolioDraws(
+            intensity=np.full((60, 1), 100.0), cell=[0], loss=1, shift=shifts.__getitem__
+        )
+        mixture = ecrp.aggregate_draws(book, 1, "fourier", workers=1)
+        quantiles.append(mixture.predictive.quantile(0.995, interpolate=True))
+        errors.append(mixture.monte_carlo_error(0.995))
+    assert 0.7 < np.median(errors) / np.std(quantiles) < 2

@@ -125,3 +125,18 @@ def test_austria(data_dir):
     for rate, expected in paper.CAPITAL.iterrows():
         capital = mp.solvency_capital(fit, paper.term_book(), 2014, discount=rate, closure="constant")
         assert [capital.scr, capital.scr_without_parameter_risk] == pytest.approx(expected.tolist(), rel=0.1)
+
+
+def test_too_few_draws_are_named(known_fit):
+    book = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1, "term": 1, "count": 10**6})
+    fit = known_fit(level(*np.linspace(0.009, 0.011, 20)), likelihood="binomial")
+    with pytest.warns(mp.ForecastWarning, match="20 draws the SCR has a standard error"):
+        mp.solvency_capital(fit, book, discount=0)
+    with pytest.warns(mp.ForecastWarning, match="20 draws the value at risk"):
+        mp.portfolio_loss(fit, book)
+
+
+def test_a_certain_death_needs_no_capital(known_fit):
+    book = pd.DataFrame({"sex": ["m"], "age": 120, "benefit": 1000, "product": "whole_life", "count": 100})
+    capital = mp.solvency_capital(known_fit(level(0.1)), book, discount=0.25, closure="constant")
+    assert (capital.best_estimate, capital.scr) == pytest.approx((80_000, 0), abs=1e-6)

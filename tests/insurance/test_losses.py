@@ -80,3 +80,9 @@ def test_a_fit_that_has_not_converged_warns(known_fit):
     fit = replace(known_fit(level(0.1)), convergence=Convergence(problems=("Stuck.",)))
     with pytest.warns(mp.ConvergenceWarning, match="Stuck"):
         assert "NOT converged" in repr(mp.portfolio_loss(fit, BOOK))
+
+
+def test_lives_at_the_top_of_their_group_are_named(known_fit):
+    book = pd.DataFrame({"sex": ["m"], "age": 69, "benefit": 1, "count": 1000})
+    with pytest.warns(mp.DataWarning, match=r"older than the middles.*1\.2 times"):
+        mp.portfolio_loss(known_fit([[[0.01]]]), book)

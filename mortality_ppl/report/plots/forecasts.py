@@ -36,7 +36,10 @@ def plot_forecast(
             band["year"], band["lower"], band["upper"], color=style["color"], alpha=0.18, linewidth=0
         )
         ax.plot(
-            band["year"], band["median"], label=plain(f"{name}, {forecast.attrs['level']:.0%} band"), **style
+            band["year"],
+            band["median"],
+            label=plain(f"{name}, {100 * forecast.attrs['level']:g}% band"),
+            **style,
         )
     causes = np.atleast_1d(first.attrs["causes"]).tolist()
     if data is not None:

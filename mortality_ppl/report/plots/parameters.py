@@ -116,4 +116,4 @@ def _bands(
 
 
 def _band_note(fit: Forecaster, level: float) -> str:
-    return f", {level:.0%} band" if fit._draws > 1 else ", point estimate"
+    return f", {100 * level:g}% band" if fit._draws > 1 else ", point estimate"
