@@ -97,7 +97,7 @@ def _note_unnamed_total(counts: xr.DataArray, name: str) -> None:
     total, count = counts.sum("cause"), counts.sizes["cause"]
     gaps = abs(2 * counts - total).sum(("year", "sex", "age"))
     if count > 2 and float(gaps.min()) < 1e-3 * float(total.sum()):
-        cause = gaps.idxmin().item()
+        cause = str(gaps.to_series().idxmin())
         note(
             f"{name}: the cause {cause!r} equals the sum of the others. If it is their total, deaths now "
             f"count twice: use the option recode, as in recode={{'cause': {{{cause!r}: 'all'}}}}."

@@ -101,9 +101,9 @@ def _table(source: Counts, role: str, options: Options) -> Table:
     if isinstance(source, xr.DataArray | xr.Dataset):
         source = as_frame(source, role)
     opened = open_source(source, options.get("encoding"), role)
-    if isinstance(opened, Workbook) and not options.get("sheet"):
-        if sheets := [name for name in opened.sheets if name.strip().lower() in labels.SEX_LABELS]:
-            return _by_sex({x.strip(): _table(opened, role, {**options, "sheet": x}) for x in sheets}, role)
+    sheets = opened.sheets if isinstance(opened, Workbook) and not options.get("sheet") else []
+    if sexes := [name for name in sheets if name.strip().lower() in labels.SEX_LABELS]:
+        return _by_sex({x.strip(): _table(opened, role, {**options, "sheet": x}) for x in sexes}, role)
     table = read_table(opened, role, COLUMNS, options)
     if role not in table and _RATE.search(table.title.lower()):
         raise DataError(
@@ -116,12 +116,8 @@ def _by_sex(tables: dict[str, Table], role: str) -> Table:
     """One table. The numbers are parsed first, as each part may have its own decimal mark."""
     parts = []
     for sex, table in tables.items():
-        if (
-            "sex" in table
-            and not (
-                table.cells["sex"].str.lower().map(labels.SEX_LABELS) == labels.SEX_LABELS.get(sex.lower())
-            ).all()
-        ):
+        stated = {labels.SEX_LABELS.get(x.lower()) for x in [sex, *set(table.cells.get("sex", ()))]}
+        if len(stated) > 1:
             raise DataError(
                 f"{table.name}: it is given as the {role} of {sex!r}, and has rows of another sex."
             )

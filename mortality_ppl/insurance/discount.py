@@ -20,7 +20,7 @@ type Discount = float | pd.Series | Mapping[float, float] | Sequence[float] | np
 
 _COLUMNS = {
     "maturity": ("term", "tenor", "year", "years"),
-    "rate": ("spot", "spot_rate", "yield", "zero_rate"),
+    "rate": ("spot", "spot_rate", "yield", "zero_rate", "rate (%)", "spot_rate (%)"),
 }
 _EIOPA = {False: "RFR_spot_no_VA", True: "RFR_spot_with_VA"}
 _LOWEST, _HIGHEST = -0.1, 0.5

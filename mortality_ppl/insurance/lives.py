@@ -76,8 +76,9 @@ class Lives:
         ratio = claims @ np.exp(_AGEING * offset * (self.age >= 30)) / claims.sum() if claims.any() else 1.0
         if abs(ratio - 1) > _LOPSIDED:
             warn(
-                f"The lives are {'older' if ratio > 1 else 'younger'} than the middles of the age groups whose "
-                f"rates they take, so their true mortality may be {ratio:.2g} times that used. Fit narrower groups.",
+                f"The lives are {'older' if ratio > 1 else 'younger'} than the middles of the age groups "
+                f"whose rates they take, so their true mortality may be {ratio:.2g} times that used. "
+                "Fit narrower groups.",
                 DataWarning,
             )
 
