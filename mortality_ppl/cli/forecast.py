@@ -23,7 +23,7 @@ def forecast(
     quiet: o.Quiet = False,
 ) -> None:
     """Forecast death rates with their bands, for a population that stays as it last was."""
-    from mortality_ppl.forecast.deaths import NARROW_BANDS, has_narrow_bands
+    from mortality_ppl.forecast.deaths import band_cautions
     from mortality_ppl.report.results import caveats
     from mortality_ppl.report.tables import forecast_table
 
@@ -54,5 +54,6 @@ def forecast(
         say(f"{model._draws:,} draws; seed {result.attrs['seed']}.")
     facts = {name: result.attrs[name] for name in ("level", "growth", "causes", "seed")}
     facts |= caveats(model.data.simulated, model.convergence)
-    save_results(table, {**facts, "notes": [NARROW_BANDS] * has_narrow_bands(model, last)}, out, quiet)
+    facts["notes"] = band_cautions(model, last, by_cause=not result.attrs["total"])
+    save_results(table, facts, out, quiet)
     finish(model.convergence, quiet=quiet)

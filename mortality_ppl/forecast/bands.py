@@ -51,7 +51,7 @@ def forecast_rates(
     """
     check_level(level)
     exposure, chosen = future_exposure(fit, exposure), cause_mask(fit, causes)
-    steer(fit, exposure["year"].values)
+    steer(fit, exposure["year"].values, by_cause=not chosen.all())
     levels, seed = np.array([(1 - level) / 2, 0.5, (1 + level) / 2]), choose_seed(seed)
     means, limits = np.empty(exposure.shape), np.empty((len(SOURCES), 3, *exposure.shape))
     # Every year of the central paths first: a fit keeps one set of paths at a time.

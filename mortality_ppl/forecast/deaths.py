@@ -13,14 +13,19 @@ from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError, ForecastWarning, warn
 from mortality_ppl.forecast.probabilities import central_rates
 from mortality_ppl.inference.estimation import choose_seed
+from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.forecaster import Forecaster, Years
 from mortality_ppl.model.likelihood import draw_binomial, draw_factors
 
 type Exposure = xr.DataArray | MortalityData | Years
 
-NARROW_BANDS = (
+_FIXED_TREND = (
     "This model's trend is a fixed curve, so its ranges are too narrow beyond a few years: in backtests its "
-    "90% bands hold well under half of what happens. For forecasts and longevity risk use StochasticTrend."
+    "90% bands hold about a third of what happens. For forecasts and longevity risk use StochasticTrend."
+)
+_FIXED_SHARES = (
+    "The causes' shares follow a fixed curve, so the ranges of single causes are too narrow beyond a few "
+    "years: in backtests their 90% bands hold about two thirds of what happens. The total is not affected."
 )
 _SAFE_YEARS = 3
 
@@ -43,7 +48,7 @@ def predict_deaths(
         The paper's d: h years after the data, each factor's variance is σ²(1 + d h)².
     """
     exposure = future_exposure(fit, exposure)
-    steer(fit, exposure["year"].values)
+    steer(fit, exposure["year"].values, by_cause=True)
     rng = np.random.default_rng(choose_seed(seed))
     counts = np.empty((fit._draws, *exposure.shape, fit.data.deaths.sizes["cause"]))
     for i in range(len(exposure)):
@@ -72,7 +77,7 @@ def death_distribution(
     exposure = future_exposure(fit, exposure)
     if len(exposure) != 1 or exposure.isnull().any():
         raise ValueError("exposure must be that of one year, with no missing value")
-    steer(fit, exposure["year"].values)
+    steer(fit, exposure["year"].values, by_cause=causes is not None)
     fit = fit if draws is None else fit.thin(draws)
     expected, variance = year_model(fit, exposure[0], growth)
     chosen = cause_mask(fit, causes)
@@ -159,11 +164,15 @@ def cause_mask(fit: Forecaster, causes: str | Sequence[str] | None) -> np.ndarra
     return np.isin(labels, fit.data._known("cause", [causes] if isinstance(causes, str) else causes))
 
 
-def has_narrow_bands(fit: Forecaster, last_year: float) -> bool:
-    """Whether ranges up to ``last_year`` rest on a trend that cannot surprise."""
-    return not fit._wanders and last_year >= fit._next_year + _SAFE_YEARS
+def band_cautions(fit: Forecaster, last_year: float, *, by_cause: bool = False) -> list[str]:
+    """Why ranges up to ``last_year`` are known to be too narrow, if they are."""
+    if last_year < fit._next_year + _SAFE_YEARS:
+        return []
+    if not fit._wanders:
+        return [_FIXED_TREND]
+    return [_FIXED_SHARES] * (by_cause and isinstance(fit, Fit) and len(fit.model.causes) > 1)
 
 
-def steer(fit: Forecaster, years: np.ndarray) -> None:
-    if has_narrow_bands(fit, years.max()):
-        warn(NARROW_BANDS, ForecastWarning)
+def steer(fit: Forecaster, years: np.ndarray, *, by_cause: bool = False) -> None:
+    for caution in band_cautions(fit, years.max(), by_cause=by_cause):
+        warn(caution, ForecastWarning)

@@ -13,7 +13,7 @@ import ecrp
 from mortality_ppl.data.reading import Source
 from mortality_ppl.display import as_html
 from mortality_ppl.errors import ForecastWarning, warn
-from mortality_ppl.forecast.deaths import NARROW_BANDS, has_narrow_bands
+from mortality_ppl.forecast.deaths import band_cautions
 from mortality_ppl.forecast.single_ages import Closure
 from mortality_ppl.inference.convergence import Convergence
 from mortality_ppl.inference.forecaster import Forecaster
@@ -208,7 +208,7 @@ def solvency_capital(
 
 
 def _cautions(fit: Forecaster, year: int, years: int) -> list[str]:
-    notes = [NARROW_BANDS] * has_narrow_bands(fit, year + years - 1)
+    notes = band_cautions(fit, year + years - 1)
     if fit._wanders and year > fit._next_year:
         notes.append(
             f"The data end in {fit._next_year - 1}, so the year's news includes all that has happened since, "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.bands import forecast_rates
-from mortality_ppl.forecast.deaths import NARROW_BANDS, has_narrow_bands
+from mortality_ppl.forecast.deaths import band_cautions
 from mortality_ppl.forecast.lee_carter import LeeCarter
 from mortality_ppl.forecast.life_tables import life_expectancy
 from mortality_ppl.inference.fit import Fit
@@ -31,8 +31,7 @@ def forecasts(fit: Fit, horizon: int, seed: int) -> Iterator[Block]:
     years = np.arange(fit._next_year, fit._next_year + horizon)
     sexes, (ages, widths) = data.deaths["sex"].values.tolist(), data._ages()
     shown = np.unique(ages[(len(ages) * np.array([0.2, 0.55, 0.85])).astype(int)]).tolist()
-    if has_narrow_bands(fit, years[-1]):
-        yield NARROW_BANDS
+    yield from band_cautions(fit, years[-1])
     if data._withheld:
         ends = [years[0], years[-1]]
         yield panels("Expected death rates.", [ends], lambda x, ax: plot_rates(fit, x, ax=ax), 1)

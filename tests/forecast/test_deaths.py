@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -91,3 +93,12 @@ def test_growth_against_a_gaussian_regression():
     model = mp.AdditiveModel(changed(data), trend=mp.ArctanTrend(eta=1e-4))
     assert 0.5 < expected < 0.7
     assert mp.estimate_growth(model, [1999]) == pytest.approx(expected, rel=0.05)
+
+
+def test_single_causes_warn_even_under_a_wandering_trend():
+    data = simulated(years=(2005, 2011), ages=(60,), sexes=["male"], sigma=(0.05,))
+    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend(cohort_sd=0)).optimize()
+    with warnings.catch_warnings(action="error", category=mp.ForecastWarning):
+        mp.forecast_rates(fit, 2020, seed=1)
+    with pytest.warns(mp.ForecastWarning, match="single causes"):
+        mp.forecast_rates(fit, 2020, causes="cancer", seed=1)
