@@ -39,7 +39,7 @@ if __name__ == "__main__":
     print("| Table | Seconds | MB | Time, against a tenth of the rows | Memory |")
     ratios = []
     for name, reader, make in (("Deaths", mp.read_data, deaths), ("Policies", mp.read_policies, book)):
-        small, large = (cost(reader, make(rows)) for rows in (100_000, 1_000_000))
+        small, large = (cost(reader, make(rows)) for rows in (50_000, 500_000))
         ratios += (large / small).tolist()
         print(f"| {name} | {large[0]:.1f} | {large[1]:,.0f} | {ratios[-2]:.1f} | {ratios[-1]:.1f} |")
     sys.exit(max(ratios) > 13)

@@ -117,8 +117,8 @@ def open_source(source: Any, encoding: str | None = None, role: str = "given") -
     name = os.fspath(source)
     try:
         with Path(name).expanduser().open("rb") as file:
-            check_size(name, os.fstat(file.fileno()).st_size, MAX_FILE_BYTES, "bytes")
-            raw = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size
+            check_size(name, size := os.fstat(file.fileno()).st_size, MAX_FILE_BYTES, "bytes")
+            raw = file.read(-1 if size else MAX_FILE_BYTES + 1)  # a pipe has no size
     except OSError as error:
         raise DataError(f"{name}: cannot be read: {error.strerror}.") from error
     check_size(name, len(raw), MAX_FILE_BYTES, "bytes")

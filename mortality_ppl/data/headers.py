@@ -62,7 +62,8 @@ class Names:
 
 def find_body(name: str, rows: Rows, names: Names, separator: str) -> tuple[pd.DataFrame, str]:
     """The rows between the header and any footnotes, and the title above them."""
-    filled = ((line, row) for line, row in rows if "".join(row).strip())
+    # Tuples, which the garbage collector stops visiting: with lists the time grows faster than the rows.
+    filled = ((line, tuple(row)) for line, row in rows if "".join(row).strip())
     top = list(islice(filled, TITLE_ROWS))
     if not top:
         raise DataError(f"{name}: the file is empty.")
@@ -96,12 +97,12 @@ def find_body(name: str, rows: Rows, names: Names, separator: str) -> tuple[pd.D
                 f"{name}, row {line}: {len(row)} {separator}-separated values where the header has {width}."
             )
     cells = pd.DataFrame(
-        [row[:width] for _, row in body], [line for line, _ in body], header[:width], dtype=str
+        [row[:width] for _, row in body], [line for line, _ in body], list(header[:width]), dtype=str
     )
     return cells, " ".join(",".join(row) for _, row in top[:start])
 
 
-def _is_footnote(row: list[str], width: int) -> bool:
+def _is_footnote(row: Sequence[str], width: int) -> bool:
     filled = [cell.strip() for cell in row if cell.strip()]
     sentence = len(filled) == 1 and bool(re.search(r"[A-Za-z]{2}.* .* ", filled[0]))
     return sentence or (len(filled) < min(width, 3) and bool(_FOOTNOTE.match(filled[0])))
