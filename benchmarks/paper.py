@@ -113,6 +113,6 @@ def term_book():
 def annuitants():
     """100 lives in each sex and age group, ten for each payment from 11 to 20."""
     book = pd.MultiIndex.from_product(
-        [["female", "male"], range(50, 90, 5), range(11, 21)], names=["sex", "age", "benefit"]
+        [["female", "male"], range(52, 90, 5), range(11, 21)], names=["sex", "age", "benefit"]
     )
     return book.to_frame(index=False).assign(product="annuity", count=10)

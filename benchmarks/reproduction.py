@@ -110,6 +110,7 @@ def markdown(table):
 
 def main(page):
     warnings.simplefilter("error", mp.ConvergenceWarning)
+    warnings.simplefilter("ignore", mp.ForecastWarning)  # the paper's trend is the point here
     model = mp.AdditiveModel(paper.australia())
     fit = model.sample(seed=1, progress=False)
     tables = {

@@ -28,8 +28,8 @@ def table_html(table: pd.DataFrame) -> str:
     import pandas as pd
 
     with pd.option_context("display.max_colwidth", None):
-        return table.to_html(float_format=_number, na_rep="", border=0, index_names=False)
+        return table.to_html(float_format=number_text, na_rep="", border=0, index_names=False)
 
 
-def _number(value: float) -> str:
+def number_text(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 import ecrp
 from mortality_ppl.data.reading import Source
-from mortality_ppl.display import as_html
+from mortality_ppl.display import as_html, number_text
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.probabilities import death_probabilities
 from mortality_ppl.inference.convergence import Convergence
@@ -144,8 +144,8 @@ class PortfolioLoss(ecrp.Mixture):
     def __repr__(self) -> str:
         parts = [
             f"benefits paid in {self.year}",
-            f"mean {self.predictive.mean():,.6g}",
-            f"VaR 99.5% {self.predictive.quantile(0.995):,.6g}",
+            f"mean {number_text(self.predictive.mean())}",
+            f"VaR 99.5% {number_text(self.predictive.quantile(0.995))}",
             *["under a scenario"] * (self._risk.scenario is not None),
             f"{self.draws:,} draws" if self.draws > 1 else "one draw, so no parameter risk",
             *["simulated data"] * self.simulated,

@@ -121,7 +121,7 @@ def test_a_fit_that_has_not_converged_says_so(known_fit):
 
 
 def test_austria(data_dir):
-    fit = paper.austria(data_dir).sample(500, seed=1, progress=False)
+    fit = paper.austria(data_dir).sample(seed=1, progress=False)
     for rate, expected in paper.CAPITAL.iterrows():
         capital = mp.solvency_capital(fit, paper.term_book(), 2014, discount=rate, closure="constant")
         assert [capital.scr, capital.scr_without_parameter_risk] == pytest.approx(expected.tolist(), rel=0.1)
