@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from filelock import FileLock
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import mortality_ppl as mp
 from benchmarks import paper
@@ -14,6 +15,16 @@ from tests.tables import simulated
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Give each worker its own cores. Chains and threads that compete for them are slow."""
+    if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(
+            0, cores[int(worker[2:]) % len(cores) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
+        )
+        threadpool_limits(1)
 
 
 def lacking(reason):
