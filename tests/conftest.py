@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from filelock import FileLock
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -25,6 +24,14 @@ def pytest_configure():
             0, cores[int(worker[2:]) % len(cores) :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])]
         )
         threadpool_limits(1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Send a file's tests to one worker, and likewise all that share a slow fit, so that it is made once."""
+    for item in items:
+        shared = [name for name in ("australia_fit", "stochastic_fit") if name in item.fixturenames]
+        item.add_marker(pytest.mark.xdist_group(shared[0] if shared else item.path.stem))
 
 
 def lacking(reason):
@@ -79,28 +86,13 @@ def australia(data_dir):
 
 
 @pytest.fixture(scope="session")
-def sampled_once(tmp_path_factory):
-    """Sample a model once for all of pytest's workers."""
-    base = tmp_path_factory.getbasetemp()
-
-    def sample(name, model, draws):
-        path = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / f"{name}.nc"
-        with FileLock(f"{path}.lock"):
-            if not path.exists():
-                model.sample(draws, seed=1, progress=False).save(path)
-        return mp.load(path)
-
-    return sample
-
-
-@pytest.fixture(scope="session")
-def australia_fit(australia, sampled_once):
+def australia_fit(australia):
     """The paper's model with the default priors."""
-    return sampled_once("australia", mp.AdditiveModel(australia), 1000)
+    return mp.AdditiveModel(australia).sample(seed=1, progress=False)
 
 
 @pytest.fixture(scope="session")
-def stochastic_fit(sampled_once):
+def stochastic_fit():
     """Simulated men aged 60 to 89 in 2000 to 2014, whose rates fall by 2% a year."""
     data = simulated(ages=(60, 70, 80), sexes=["male"], sigma=(), lives=1e6)
-    return sampled_once("stochastic", mp.AdditiveModel(data, trend=mp.StochasticTrend()), 600)
+    return mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(600, seed=1, progress=False)
