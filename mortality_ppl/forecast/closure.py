@@ -15,10 +15,10 @@ _TOLERANCE = 1e-8
 _MAX_STEPS = 100
 
 
-def extrapolate(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
+def extrapolate(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     """Rates at the next ``count`` ages, by weighted least squares on the top `FITTED_AGES` single ages.
 
-    A falling line is replaced by a level one; the second result says whether any was.
+    A falling line is replaced by a level one; the second result is the share of those.
     """
     logits = _logit(rates[..., -FITTED_AGES:])
     weights = weights[..., -FITTED_AGES:] / weights[..., -FITTED_AGES:].sum(axis=-1, keepdims=True)
@@ -27,22 +27,22 @@ def extrapolate(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.
     lever = weights * (ages - centre)
     slope = (lever * logits).sum(axis=-1, keepdims=True) / (lever * ages).sum(axis=-1, keepdims=True)
     level = (weights * logits).sum(axis=-1, keepdims=True)
-    return expit(level + np.maximum(slope, 0) * (np.arange(count) - centre)), bool((slope < -1e-9).any())
+    return expit(level + np.maximum(slope, 0) * (np.arange(count) - centre)), float((slope < -1e-9).mean())
 
 
-def spread_open_group(last: np.ndarray, rate: np.ndarray, count: int) -> tuple[np.ndarray, bool]:
+def spread_open_group(last: np.ndarray, rate: np.ndarray, count: int) -> tuple[np.ndarray, float]:
     """Rates at the first ``count`` ages of an open group whose central rate is ``rate``.
 
     The curve continues from ``last``, the rate at the age before. Its slope makes the complete life
     expectancy on entering the group 1 / ``rate``, as in a stationary population. A group whose rate is
-    not above ``last`` keeps that rate at every age; the second result says whether any is below.
+    not above ``last`` keeps that rate at every age; the second result is the share that are below.
     """
     result = np.repeat(rate[..., None], count, axis=-1)
     rising = (rate > last * (1 + 1e-6)) & (rate < _HIGHEST_RATE)
     if rising.any():
         start = _logit(last[rising])[:, None]
         result[rising] = expit(start + _open_slope(start, rate[rising]) * np.arange(1, count + 1))
-    return result, bool((rate < last * (1 - 1e-6)).any())
+    return result, float((rate < last * (1 - 1e-6)).mean())
 
 
 def _open_slope(start: np.ndarray, rate: np.ndarray) -> np.ndarray:

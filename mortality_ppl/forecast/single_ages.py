@@ -22,6 +22,8 @@ Closure = Literal["kannisto", "constant"]
 
 _SOUND_FROM = 80
 _REFUSED_BELOW = 60
+# Far ahead, a few random paths always cross at the top ages. That is no fault of the data.
+_STRAY_PATHS = 0.05
 _BLOCK_CELLS = 200_000
 
 
@@ -69,7 +71,7 @@ def yearly_mortality(
         if not np.isfinite(grouped).all():
             raise ValueError(f"the fit's rates are not finite in the years {block[0]:g} to {block[-1]:g}")
         rates, levelled = _single_rates(np.maximum(grouped, 1e-100), fit.data, closure, len(ages))
-        if levelled and not warned:
+        if levelled > _STRAY_PATHS * fit._wanders and not warned:
             warned = True
             _warn(
                 "In some draws or years mortality falls with age at the top of the fit, which Kannisto's law "
@@ -103,17 +105,17 @@ def _closed_groups(data: MortalityData) -> tuple[int, np.ndarray]:
 
 def _single_rates(
     grouped: np.ndarray, data: MortalityData, closure: Closure, count: int
-) -> tuple[np.ndarray, bool]:
-    """m at ``count`` single ages, and whether Kannisto's law had to be levelled."""
+) -> tuple[np.ndarray, float]:
+    """m at ``count`` single ages, and the share of tables in which Kannisto's law had to be levelled."""
     lowest, widths = _closed_groups(data)
     is_open = len(widths) < grouped.shape[-1]
     rates = graduate(grouped[..., : len(widths)], widths, lowest)
     missing = count - rates.shape[-1]
     if missing <= 0:
-        return rates[..., :count], False
+        return rates[..., :count], 0.0
     # The rate at max_age decides nothing, since q is 1 there.
     if closure == "constant" or missing == 1:
-        top, levelled = np.repeat((grouped if is_open else rates)[..., -1:], missing, axis=-1), False
+        top, levelled = np.repeat((grouped if is_open else rates)[..., -1:], missing, axis=-1), 0.0
     elif is_open:
         top, levelled = spread_open_group(rates[..., -1], grouped[..., -1], missing)
     else:

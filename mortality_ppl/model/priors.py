@@ -37,10 +37,7 @@ class Prior:
         object.__setattr__(self, "arguments", values)
 
     def __repr__(self) -> str:
-        shown = (
-            f"{name}={float(value):g}" if value.ndim == 0 else f"{name}=<array {value.shape}>"
-            for name, value in self.arguments.items()
-        )
+        shown = (f"{name}={_brief(np.asarray(value))}" for name, value in self.arguments.items())
         return f"{self.distribution}({', '.join(shown)})"
 
     @property
@@ -72,6 +69,16 @@ class Parameter:
     dims: tuple[str, ...] = ("sex", "age")
     start: float | None = None
     positive: bool = False
+
+
+def _brief(value: np.ndarray) -> str:
+    if value.ndim == 0:
+        return f"{value:g}"
+    return (
+        f"[{', '.join(f'{x:.3g}' for x in value)}]"
+        if value.shape < (7,) and value.ndim == 1
+        else f"<array {value.shape}>"
+    )
 
 
 def _align(name: str, value: Any, coords: Mapping[str, Sequence[Any]]) -> np.ndarray:
