@@ -24,7 +24,7 @@ git clone --quiet "$root" "$work/source"
     { cat "$work/build.log"; exit 1; }
 .venv/bin/python -m venv "$work/venv"
 for file in ecrp/py.typed mortality_ppl/py.typed mortality_ppl/report/templates/report.html; do
-    .venv/bin/python -m zipfile --list "$work"/dist/*.whl | grep -q "^$file"
+    .venv/bin/python -m zipfile --list "$work"/dist/*.whl | grep "^$file" >/dev/null
 done
 cd "$work"
 
