@@ -66,11 +66,15 @@ def read_curve(
     return pd.Series(rate, pd.Index(maturity, name="maturity"), name="rate").sort_index()
 
 
+def as_rates(discount: Discount) -> Discount:
+    """The curve in a file or table; rates themselves stay as they are."""
+    return read_curve(discount) if isinstance(discount, str | os.PathLike | pd.DataFrame) else discount
+
+
 def discount_factors(discount: Discount, years: int) -> np.ndarray:
     """D(0, t) for t = 0 … ``years``. Forward rates are level between maturities, and after the last."""
     times = np.arange(years + 1)
-    if isinstance(discount, str | os.PathLike | pd.DataFrame):
-        discount = read_curve(discount)
+    discount = as_rates(discount)
     flat = isinstance(discount, Real)
     curve = pd.Series([discount] if flat else discount, dtype=float)
     if not isinstance(discount, pd.Series | Mapping):

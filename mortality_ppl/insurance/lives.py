@@ -64,13 +64,13 @@ class Lives:
 
     def in_groups(self, values: xr.DataArray) -> np.ndarray:
         """One year's (chain, draw, year, sex, age, ...) as (draw, cell, ...), from the nearest age group."""
-        group = np.maximum(np.searchsorted(values["age"].values, self.age, side="right") - 1, 0)
+        group = self._groups(values["age"].values)
         return values.values.reshape(-1, *values.shape[3:])[:, self.sex, group]
 
     def warn_if_lopsided(self, data: MortalityData, claims: np.ndarray) -> None:
         """Warn if the expected ``claims`` by cell lie far from the middles of their age groups."""
         ages, widths = data._ages()
-        group = np.maximum(np.searchsorted(ages, self.age, side="right") - 1, 0)
+        group = self._groups(ages)
         width = np.where(np.isinf(widths), 10, widths)[group]
         offset = np.clip(self.age - ages[group], 0, 20) - (width - 1) / 2
         ratio = claims @ np.exp(_AGEING * offset * (self.age >= 30)) / claims.sum() if claims.any() else 1.0
@@ -106,6 +106,10 @@ class Lives:
         lowest = int(q["age"][0])
         closed[..., MAX_AGE - lowest :] = 1.0
         return self._diagonals((closed[None, row] for row in rows), lowest, 1, years)
+
+    def _groups(self, lowest_ages: np.ndarray) -> np.ndarray:
+        """The position of each cell's nearest age group."""
+        return np.maximum(np.searchsorted(lowest_ages, self.age, side="right") - 1, 0)
 
     def _diagonals(self, tables: Iterable[np.ndarray], lowest: int, draws: int, years: int) -> np.ndarray:
         q = np.empty((draws, len(self.age), years))

@@ -14,7 +14,7 @@ from mortality_ppl.files import atomic_write, check_writable
 from mortality_ppl.inference.estimation import choose_seed
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.insurance.capital import solvency_capital
-from mortality_ppl.insurance.discount import Discount, discount_factors
+from mortality_ppl.insurance.discount import Discount, as_rates, discount_factors
 from mortality_ppl.insurance.losses import portfolio_loss
 from mortality_ppl.insurance.policies import Policies, as_policies
 from mortality_ppl.report import diagnostics, outlook
@@ -101,6 +101,7 @@ def _book(
 ) -> dict[str, Iterable[Block]]:
     capital: Iterable[Block] = ["Capital needs interest rates: give the report a discount."]
     if discount is not None:
+        discount = as_rates(discount)
         result = solvency_capital(fit, book, year, discount=discount, extrapolate=extrapolate, draws=draws)
         first = 1 / discount_factors(discount, 1)[1] - 1
         rates = (
