@@ -90,7 +90,7 @@ def australia_single_ages(folder=DATA):
 
 # The SCR of `term_book` by flat interest rate, from an independent simulation: the paper gives no curve.
 CAPITAL = pd.DataFrame(
-    {"scr": (1.24e6, 1.07e6, 1.0e6), "without": (0.65e6, 0.76e6, 0.86e6)}, index=[0, 0.01, 0.02]
+    {"scr": (1.365e6, 1.15e6, 1.068e6), "without": (0.664e6, 0.766e6, 0.86e6)}, index=[0, 0.01, 0.02]
 )
 
 

@@ -124,7 +124,8 @@ def test_austria(data_dir):
     fit = paper.austria(data_dir).sample(seed=1, progress=False)
     for rate, expected in paper.CAPITAL.iterrows():
         capital = mp.solvency_capital(fit, paper.term_book(), 2014, discount=rate, closure="constant")
-        assert [capital.scr, capital.scr_without_parameter_risk] == pytest.approx(expected.tolist(), rel=0.1)
+        assert capital.scr == pytest.approx(expected["scr"], rel=0.06, abs=3 * capital.monte_carlo_error)
+        assert capital.scr_without_parameter_risk == pytest.approx(expected["without"], rel=0.06)
 
 
 def test_too_few_draws_are_named(known_fit):

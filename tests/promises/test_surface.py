@@ -1,0 +1,51 @@
+"""A program written against a release keeps working. Each JSON file here is one release; never edit it."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.promises.surface import surface
+
+
+def breaks(released, current):
+    found = [f"{name} is gone" for name in released if name not in current]
+    for name in released.keys() & current.keys():
+        before, now = ({row[0]: row[1:] for row in rows[name]} for rows in (released, current))
+        for position, (argument, (kind, default)) in enumerate(before.items()):
+            if argument not in now:
+                found.append(f"{name} lost {argument}")
+            elif kind.startswith("POSITIONAL") and (
+                list(now).index(argument) != position or now[argument][0] != kind
+            ):
+                found.append(f"{name} moved {argument}")
+            elif default != "required" and now[argument][1] != default:
+                found.append(f"{name} changed the default of {argument}")
+        found += [
+            f"{name} now needs {argument}"
+            for argument, (kind, default) in now.items()
+            if argument not in before and default == "required" and not kind.startswith("VAR")
+        ]
+    return found
+
+
+@pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
+def test_every_released_name_argument_and_flag_is_there(release):
+    assert breaks(json.loads(release.read_text()), surface()) == []
+
+
+FIRST, SECOND = ["a", "POSITIONAL_OR_KEYWORD", "required"], ["b", "POSITIONAL_OR_KEYWORD", "1"]
+
+
+@pytest.mark.parametrize(
+    ("current", "expected"),
+    [
+        ({}, "f is gone"),
+        ({"f": [FIRST]}, "f lost b"),
+        ({"f": [SECOND, FIRST]}, "f moved a"),
+        ({"f": [FIRST, [*SECOND[:2], "2"]]}, "f changed the default of b"),
+        ({"f": [FIRST, SECOND, ["c", "KEYWORD_ONLY", "required"]]}, "f now needs c"),
+    ],
+)
+def test_each_kind_of_break_is_seen(current, expected):
+    assert expected in breaks({"f": [FIRST, SECOND]}, current)
