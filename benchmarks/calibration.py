@@ -10,38 +10,60 @@ from scipy import stats
 
 import mortality_ppl as mp
 
-FITS, DRAWS, THIN = 200, 99, 3
-PRIORS = {
+FITS, DRAWS, THIN = 300, 99, 3
+LEVELS = {
     "alpha": mp.Prior("Normal", mu=-3.5, sigma=0.5),
-    "beta": mp.Prior("Normal", mu=-0.02, sigma=0.01),
     "u": mp.Prior("Normal", mu=0, sigma=0.5),
     "v": mp.Prior("Normal", mu=0, sigma=0.02),
 }
+PAPER = {"priors": LEVELS | {"beta": mp.Prior("Normal", mu=-0.02, sigma=0.01)}}
+STOCHASTIC = {"priors": LEVELS, "trend": mp.StochasticTrend()}
+RUNS = {
+    "The paper's trend, NUTS": (PAPER, "nuts"),
+    "`StochasticTrend`, NUTS": (STOCHASTIC, "nuts"),
+    "`StochasticTrend`, Laplace": (STOCHASTIC, "laplace"),
+}
 
 
-def main():
-    warnings.simplefilter("ignore", mp.ConvergenceWarning)  # one short chain has no R-hat
+def ranks(options, sampler):
+    """(fit, parameter), from 0 to `DRAWS`."""
     coords = {"year": np.arange(2000, 2012), "sex": ["female"], "age": [60, 65]}
-    exposure = xr.DataArray(np.full((12, 1, 2), 20_000.0), coords)
-    blank = mp.MortalityData(0 * exposure.expand_dims(cause=["heart", "other"], axis=-1), exposure)
-    model = mp.AdditiveModel(blank, priors=PRIORS)
-    prior = mp.prior_predictive(model, FITS, seed=1)
-    ranks = []
+    exposure = xr.DataArray(np.full((12, 1, 2), 200_000.0), coords)
+    blank = mp.MortalityData(1 + 0 * exposure.expand_dims(cause=["heart", "other"], axis=-1), exposure)
+    model = mp.AdditiveModel(blank, **options)
+    prior, found = mp.prior_predictive(model, FITS, seed=1), []
     for i in range(FITS):
         truth, deaths = (
             prior[g].to_dataset().isel(chain=0, draw=i, drop=True) for g in ("prior", "prior_predictive")
         )
         data = mp.MortalityData(deaths["deaths"], exposure, simulated=True)
-        fit = replace(model, data=data).sample(DRAWS, chains=1, thin=THIN, tune=60, seed=i, progress=False)
-        ranks.append((fit.posterior[list(truth)] < truth).sum(("chain", "draw")))
-    table = xr.concat(ranks, "fit").to_stacked_array("parameter", ["fit"])
-    p = [stats.chisquare(np.bincount(column // 10, minlength=10)).pvalue for column in table.values.T]
-    inside = ((table >= 5) & (table < 95)).mean().item()
+        fit = replace(model, data=data).sample(
+            DRAWS, chains=1, sampler=sampler, thin=THIN, seed=i, progress=False
+        )
+        found.append(
+            np.concatenate(
+                [(fit.posterior[name].values[0] < truth[name].values).sum(axis=0) for name in truth],
+                axis=None,
+            )
+        )
+    return np.array(found)
+
+
+def main():
+    warnings.simplefilter("ignore")  # one short chain has no R-hat
     print(
-        f"{FITS} fits of simulated data, {len(p)} parameters; 90% intervals hold the truth in {inside:.1%}."
+        "| Model | Parameters | 90% intervals hold the truth | Lowest p of uniform ranks | Its limit |\n"
+        + "|---" * 5
+        + "|"
     )
-    print("χ² test of uniform ranks in ten bins, p:", ", ".join(f"{value:.2f}" for value in sorted(p)))
-    sys.exit(bool(min(p) < 0.05 / len(p)))
+    missed = False
+    for name, run in RUNS.items():
+        table = ranks(*run)
+        p = [stats.chisquare(np.bincount(column // 10, minlength=10)).pvalue for column in table.T]
+        inside = ((table >= 5) & (table < 95)).mean()
+        print(f"| {name} | {len(p)} | {inside:.1%} | {min(p):.2g} | {0.05 / len(p):.1g} |", flush=True)
+        missed |= min(p) < 0.05 / len(p)
+    sys.exit(bool(missed))
 
 
 if __name__ == "__main__":

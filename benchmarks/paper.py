@@ -63,6 +63,12 @@ def australia(folder=DATA, ages=(50, None), years=(1987, 2011)):
     return data.rescale(mp.read_comparability(folder / "comparability.csv"), before=1997)
 
 
+def recent(code, years=None, ages=(50, 84), folder=DATA):
+    """All causes in five-year groups, from the Human Mortality Database or its Japanese counterpart."""
+    data = mp.read_csv(*(folder / "recent" / code / f"{name}.csv" for name in ("deaths", "exposure")))
+    return data.select(years=years, ages=ages).group_ages(5)
+
+
 # Curtate cohort life expectancy in 2013.
 LIFE_EXPECTANCY = pd.DataFrame(
     {"female": (89.45, 69.05, 48.20, 27.76, 9.88), "male": (83.07, 63.33, 43.62, 24.44, 8.26)},

@@ -5,9 +5,7 @@ The runs share a new compile cache, so the first of each kind is cold and the la
 """
 
 import json
-import os
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,7 +14,7 @@ import arviz as az
 import pymc as pm
 
 import mortality_ppl as mp
-from benchmarks import paper
+from benchmarks import paper, release
 
 
 def run(kind, draws):
@@ -33,6 +31,8 @@ def run(kind, draws):
     own, child = (
         resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     )
+    if kind == "ours":
+        child = 0  # its chains are threads
     posterior = idata.posterior.to_dataset()[list(model.parameter_priors)]
     return {
         "seconds": seconds,
@@ -45,12 +45,10 @@ def run(kind, draws):
 
 def main():
     with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
 
         def measure(kind, draws=1000):
-            command = [sys.executable, "-m", "benchmarks.sampling", kind, str(draws)]
-            done = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
-            return json.loads(done.stdout.splitlines()[-1])
+            return release.measure(release.ROOT, "sampling", kind, draws, **caches)
 
         rows = {"`sample`, cold": measure("ours"), "`sample`, warm": measure("ours")}
         print(f"`pm.sample` takes {measure('plain', 5)['seconds']:.0f} s to compile when cold.\n")
@@ -60,12 +58,14 @@ def main():
     for name, row in rows.items():
         row["ratio"] = row["ess"] / row["seconds"] / (baseline["ess"] / baseline["seconds"])
         print(
-            "| {} | {seconds:.0f} | {ess:,.0f} | {r_hat:.3f} | {steps:.0f} | {gb:.1f} | {ratio:.1f} |".format(
+            "| {} | {seconds:.1f} | {ess:,.0f} | {r_hat:.3f} | {steps:.0f} | {gb:.1f} | {ratio:.1f} |".format(
                 name, **row
             )
         )
     warm = rows["`sample`, warm"]
-    sys.exit(0 if warm["ratio"] >= 30 and warm["gb"] < 2 else "Missed: at least 30 times, in under 2 GB.")
+    extra = rows["`sample`, cold"]["seconds"] - warm["seconds"]
+    met = warm["ratio"] >= 150 and warm["gb"] < 1 and extra <= 20
+    sys.exit(0 if met else "Missed: 150 times, in under 1 GB, and at most 20 s more when cold.")
 
 
 if __name__ == "__main__":

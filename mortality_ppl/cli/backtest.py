@@ -35,6 +35,7 @@ def backtest(
     growth: o.Growth = 0.0,
     shocks: o.Shocks = None,
     risk_factors: o.RiskFactors = None,
+    sampler: o.Sampler = o.SamplerName.NUTS,
     seed: o.Seed = None,
     quiet: o.Quiet = False,
     years: o.Years = None,
@@ -54,7 +55,7 @@ def backtest(
     """Refit models at past origins, and score their forecasts. --growth applies to arctan alone."""
     import pandas as pd
 
-    from mortality_ppl.inference.estimation import choose_seed
+    from mortality_ppl.inference.settings import choose_seed
 
     o.together(comparability, before)
     selection, groups, chosen = (
@@ -87,7 +88,14 @@ def backtest(
             say(f"Backtesting {name} from {', '.join(map(str, chosen))}.")
         grown = growth if name == "arctan" else 0.0
         results[name] = mp.backtest(
-            known[name], chosen, horizon=horizon, window=window, level=level, growth=grown, seed=seed
+            known[name],
+            chosen,
+            horizon=horizon,
+            window=window,
+            level=level,
+            growth=grown,
+            sampler=sampler.value,
+            seed=seed,
         )
     fits = pd.concat({name: result.fits for name, result in results.items()})
     converged = bool(fits["converged"].all())

@@ -20,11 +20,6 @@ class Likelihood(StrEnum):
     BINOMIAL_INITIAL = "binomial-initial"
 
 
-class Sampler(StrEnum):
-    NUTS = "nuts"
-    METROPOLIS = "metropolis"
-
-
 def fit(
     deaths: o.Deaths,
     exposure: o.Exposure = None,
@@ -38,7 +33,7 @@ def fit(
     flat_priors: Annotated[bool, Option("--flat-priors", help="Use the paper's flat priors.")] = False,
     draws: Annotated[int, Option(min=1, help="Draws in each chain.")] = 1000,
     chains: Annotated[int, Option(min=1, help="Number of chains.")] = 4,
-    sampler: Annotated[Sampler, Option(help="The step method.")] = Sampler.NUTS,
+    sampler: o.Sampler = o.SamplerName.NUTS,
     seed: o.Seed = None,
     target_accept: Annotated[float | None, Option(help="Raise towards 1 against divergences.")] = None,
     thin: Annotated[int | None, Option(min=1, help="Keep one draw in this many.")] = None,

@@ -21,6 +21,12 @@ class TrendName(StrEnum):
     STOCHASTIC = "stochastic"
 
 
+class SamplerName(StrEnum):
+    NUTS = "nuts"
+    METROPOLIS = "metropolis"
+    LAPLACE = "laplace"
+
+
 def _reading(text: str, *names: str) -> Any:
     return Option(*names, help=text, rich_help_panel="Reading files")
 
@@ -36,6 +42,7 @@ Exposure = Annotated[Path | None, Argument(help="Exposure, unless DEATHS holds i
 Results = Annotated[Path | None, Option(help="A .json or .csv file for the results.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 Seed = Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the results.")]
+Sampler = Annotated[SamplerName, Option(help="laplace approximates, and is several times as fast.")]
 Year = Annotated[int | None, Option(help="By default the first year after the data.")]
 Draws = Annotated[int | None, Option(min=1, help="Use about this many draws, not all.")]
 Unit = Annotated[float | None, Option(help="The step of the loss grid, in money.")]

@@ -20,8 +20,8 @@ from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.lee_carter import LeeCarter
 from mortality_ppl.forecast.scoring import score_cells
 from mortality_ppl.inference.additive import AdditiveModel
-from mortality_ppl.inference.estimation import choose_seed
 from mortality_ppl.inference.forecaster import Forecaster
+from mortality_ppl.inference.settings import Sampler, check_sampler, choose_seed
 
 type Model = AdditiveModel | LeeCarter
 type Fitter = Callable[[Model, int], Forecaster]
@@ -80,6 +80,7 @@ def backtest(
     level: float = 0.9,
     growth: float = 0.0,
     fitter: Fitter | None = None,
+    sampler: Sampler = "nuts",
     seed: int | None = None,
     executor: Executor | None = None,
 ) -> Backtest:
@@ -98,15 +99,20 @@ def backtest(
     fitter
         From a model and a seed to its fit, such as ``lambda model, seed: model.optimize()``. By default
         ``model.sample(seed=seed)``.
+    sampler
+        For an `AdditiveModel` without a ``fitter``. "laplace" is several times as fast.
     executor
         Runs the refits side by side, with the same results. Use processes or Dask, not threads.
     """
     check_level(level)
+    check_sampler(sampler)
+    if fitter and sampler != "nuts":
+        raise ValueError("give a fitter or a sampler, not both")
     years = np.unique(np.atleast_1d(origins)).tolist()
     if not years:
         raise ValueError("give at least one origin")
     parts, seed = [split(model.data, origin, horizon, window) for origin in years], choose_seed(seed)
-    fitter = fitter or partial(_sample, cores=None if executor is None else 1)
+    fitter = fitter or partial(_sample, sampler=sampler, cores=None if executor is None else 1)
     tasks = [
         partial(_run, replace(model, data=past), later, fitter, level, growth, seed) for past, later in parts
     ]
@@ -136,9 +142,9 @@ def split(
     return data.select(years=(start, origin)), data.select(years=(origin + 1, min(origin + horizon, last)))
 
 
-def _sample(model: Model, seed: int, cores: int | None) -> Forecaster:
+def _sample(model: Model, seed: int, sampler: Sampler, cores: int | None) -> Forecaster:
     if isinstance(model, AdditiveModel):
-        return model.sample(seed=seed, cores=cores, progress=False)
+        return model.sample(seed=seed, sampler=sampler, cores=cores, progress=False)
     return model.sample(seed=seed)
 
 

@@ -16,8 +16,8 @@ from mortality_ppl.forecast.deaths import (
     year_model,
 )
 from mortality_ppl.forecast.intervals import check_level
-from mortality_ppl.inference.estimation import choose_seed
 from mortality_ppl.inference.forecaster import Forecaster
+from mortality_ppl.inference.settings import choose_seed
 from mortality_ppl.model.likelihood import draw_factors
 
 SOURCES = ("chance and factors", "trend", "parameters")

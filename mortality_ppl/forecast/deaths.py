@@ -12,9 +12,9 @@ import ecrp
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError, ForecastWarning, warn
 from mortality_ppl.forecast.probabilities import central_rates
-from mortality_ppl.inference.estimation import choose_seed
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.forecaster import Forecaster, Years
+from mortality_ppl.inference.settings import choose_seed
 from mortality_ppl.model.likelihood import draw_binomial, draw_factors
 
 type Exposure = xr.DataArray | MortalityData | Years

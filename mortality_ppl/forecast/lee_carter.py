@@ -11,8 +11,8 @@ import xarray as xr
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
 from mortality_ppl.inference.convergence import Convergence
-from mortality_ppl.inference.estimation import choose_seed
 from mortality_ppl.inference.forecaster import Forecaster, Years
+from mortality_ppl.inference.settings import choose_seed
 
 _HORIZON = 200
 _ROUNDS = 2000

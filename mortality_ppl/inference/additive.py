@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from mortality_ppl.display import as_html
 from mortality_ppl.errors import DataWarning, warn
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.convergence import Convergence
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.mode import Frame, standard_errors
-from mortality_ppl.inference.moments import starting_values
-from mortality_ppl.inference.recentring import locate
-from mortality_ppl.inference.samplers import Settings, sample_target
-from mortality_ppl.inference.target import Density
+from mortality_ppl.inference.kernel.density import Kernel
+from mortality_ppl.inference.mode import standard_errors
+from mortality_ppl.inference.samplers import Located, has_nested_variances
+from mortality_ppl.inference.settings import Sampler, Settings, choose_seed, one_blas_thread
 from mortality_ppl.model.anchor import Anchor
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
+from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.specification import Specification
+from mortality_ppl.model.surface import expected_by_factor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,16 +61,31 @@ class AdditiveModel(Specification):
         done, with a warning, only where the factors would otherwise drift away.
     """
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        known = Design(self).parameters
+        if isinstance(self.priors, Mapping) and (
+            unknown := [name for name in self.priors if name not in known]
+        ):
+            raise ValueError(f"no parameter {unknown} takes a prior; this model has {list(known)}")
+        if self.smoothing and (idle := [name for name in self.smoothing.strengths if name not in known]):
+            warn(f"smoothing of {', '.join(idle)} has no effect: not estimated in this model")
+
+    @cached_property
+    def parameter_priors(self) -> dict[str, Prior]:
+        """The prior of every free parameter, defaults included."""
+        return Design(self).priors
+
     def build(self) -> pm.Model:
         """A plain PyMC model with named dims."""
-        return build(self)
+        return build(Design(self))
 
     def sample(
         self,
         draws: int = 1000,
         *,
         chains: int = 4,
-        sampler: Literal["nuts", "metropolis"] = "nuts",
+        sampler: Sampler = "nuts",
         seed: int | None = None,
         tune: int | None = None,
         target_accept: float | None = None,
@@ -76,69 +93,41 @@ class AdditiveModel(Specification):
         cores: int | None = None,
         progress: bool = True,
     ) -> Fit:
-        """Draw from the posterior, and warn if the chains have not converged.
+        """Draw from the posterior, and warn if the draws may not represent it.
 
         ``draws`` are kept for each chain, one in every ``thin``. The same ``seed`` gives the same
         draws on any number of ``cores``. Options left at None are chosen to suit the posterior.
+
+        ``sampler="laplace"`` gives independent draws from an approximation, several times as fast, and
+        checks it against the posterior. It has no use for ``tune``, ``target_accept`` or ``thin``.
         """
         settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress)
-        seed = estimation.choose_seed(seed)
+        seed = choose_seed(seed)
         rng = np.random.default_rng(seed)
-        with threadpool_limits(1, "blas"):
-            model, target, frame, _ = self._locate()
-            causes = estimation.hard_parameters(model)
-            posterior, stats, convergence = sample_target(target, frame, settings, rng, causes)
-            posterior = estimation.with_factors(model, posterior, rng)
-        return model._fit(
-            {"posterior": posterior, "sample_stats": stats}, convergence, method=sampler, seed=seed
-        )
+        with one_blas_thread():
+            design, located = locate(self, settings)
+            drawn = located.sample(settings, rng, estimation.hard_parameters(design))
+            density = located.found.density.density
+            expected = None
+            if isinstance(density, Kernel) and design.factors:
+                expected = density.expected_by_factor(drawn.points)
+            posterior = estimation.with_factors(design, drawn.posterior, rng, expected)
+        groups = {"posterior": posterior, **drawn.groups}
+        return _fit(design, groups, drawn.convergence, method=sampler, seed=seed)
 
     def optimize(self) -> Fit:
         """The posterior mode, as a fit with one draw. With ``priors="flat"`` it is maximum likelihood."""
-        with threadpool_limits(1, "blas"):
-            model, target, frame, found = self._locate(jacobian=False)
-        posterior = estimation.with_factors(model, target.dataset(frame.centre[None, None]), None)
+        with one_blas_thread():
+            design, located = locate(self, Settings(1, 1), jacobian=False)
+        posterior, found = estimation.with_factors(design, located.mode(), None), located.found
         convergence = Convergence()
-        if not found:
-            causes = [text for name, text in estimation.hard_parameters(model).items() if name in posterior]
+        if not found.settled:
+            causes = [text for name, text in estimation.hard_parameters(design).items() if name in posterior]
             convergence = Convergence(
                 problems=("The search for the mode did not settle.",), advice=tuple(causes)
             )
-        groups = {"posterior": posterior, "standard_errors": standard_errors(target, frame)}
-        return model._fit(groups, convergence, method="mode")
-
-    def _locate(self, *, jacobian: bool = True) -> tuple[AdditiveModel, Density, Frame, bool]:
-        """Find the mode, of this model or of the anchored one that has to take its place."""
-        graph = self.build()
-        precisions = estimation.factor_precisions(self, graph)
-        target, frame, found = locate(graph, starting_values(self), jacobian=jacobian, others=precisions)
-        if self.anchor_factors is None and (
-            adrift := self._adrift(target.dataset(frame.centre[None, None]), 2)
-        ):
-            warn(
-                f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "
-                "to make up for it, which would distort every rate and weight. Fitting with "
-                "anchor_factors=True, which holds them there. Fewer years or ages would suit the model.",
-                DataWarning,
-            )
-            return replace(self, anchor_factors=True)._locate(jacobian=jacobian)
-        return self, target, frame, found
-
-    def _adrift(self, posterior: xr.Dataset, limit: float) -> list[str]:
-        if not self.factors:
-            return []
-        some = posterior.isel(draw=slice(None, None, 1 + posterior.sizes["draw"] // 25))
-        return Anchor(self).adrift(estimation.expected_by_factor(self, some).mean(axis=(0, 1)), limit)
-
-    def _fit(self, groups: dict[str, xr.Dataset], convergence: Convergence, **attrs: object) -> Fit:
-        if adrift := self._adrift(groups["posterior"], 4):
-            problem = (
-                f"The factors of {', '.join(adrift)} lie far from 1, so the rates and weights miss the data."
-            )
-            advice = (*convergence.advice, "Try anchor_factors=True, or fewer years or ages.")
-            convergence = replace(convergence, problems=(*convergence.problems, problem), advice=advice)
-        convergence.warn()
-        return Fit(self, estimation.tree(self, groups, **attrs), convergence)
+        groups = {"posterior": posterior, "standard_errors": standard_errors(found.density, found.mode)}
+        return _fit(design, groups, convergence, method="mode")
 
     def __repr__(self) -> str:
         lines = (f"{name}: {text}" for name, text in self._facts().items())
@@ -152,7 +141,45 @@ class AdditiveModel(Specification):
             "likelihood": self.likelihood + ", cohort effects" * self.cohort,
             "factors": (", ".join(self.factors) or "none") + " (anchored)" * bool(self.anchor_factors),
             "trend": self.trend,
-            **({"weight trend": self.weight_trend} if self._contrasts else {}),
+            **({"weight trend": self.weight_trend} if len(self.causes) > 1 else {}),
             "priors": ", ".join(f"{name} ~ {prior}" for name, prior in self.parameter_priors.items()),
             "smoothing": self.smoothing or "none",
         }
+
+
+def locate(model: Specification, settings: Settings, *, jacobian: bool = True) -> tuple[Design, Located]:
+    """Find the mode, of this model or of the anchored one that has to take its place.
+
+    Where latent paths have unknown variances, the mode is always that of the variances' logarithms.
+    """
+    design = Design(model)
+    settings.check_memory(design.size)
+    density = estimation.density_of(design, jacobian=jacobian or has_nested_variances({"": design}))
+    located = Located.of(density, {"": design}, settings.workers)
+    if model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
+        warn(
+            f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "
+            "to make up for it, which would distort every rate and weight. Fitting with "
+            "anchor_factors=True, which holds them there. Fewer years or ages would suit the model.",
+            DataWarning,
+        )
+        return locate(replace(model, anchor_factors=True), settings, jacobian=jacobian)
+    return design, located
+
+
+def _adrift(design: Design, posterior: xr.Dataset, limit: float) -> list[str]:
+    if not design.factors or not design.contrasts:
+        return []
+    some = posterior.isel(draw=slice(None, None, 1 + posterior.sizes["draw"] // 25))
+    return Anchor(design).adrift(expected_by_factor(design, some).mean(axis=(0, 1)), limit)
+
+
+def _fit(design: Design, groups: dict[str, xr.Dataset], convergence: Convergence, **attrs: object) -> Fit:
+    if adrift := _adrift(design, groups["posterior"], 4):
+        problem = (
+            f"The factors of {', '.join(adrift)} lie far from 1, so the rates and weights miss the data."
+        )
+        advice = (*convergence.advice, "Try anchor_factors=True, or fewer years or ages.")
+        convergence = replace(convergence, problems=(*convergence.problems, problem), advice=advice)
+    convergence.warn()
+    return Fit(design.spec, estimation.tree(design, groups, **attrs), convergence)

@@ -8,12 +8,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from mortality_ppl.errors import ConvergenceWarning, warn
+from mortality_ppl.inference.mixing import mixing
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+# For Laplace's draws: what is estimated, the largest error allowed, and how it is written.
+_TOLERATED = (
+    ("mean", 0.2, "{:.2f} standard deviations"),
+    ("spread", 0.15, "{:.0%}"),
+    ("skewness", 0.4, "{:.2f}"),
+)
 COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
 
 
@@ -21,22 +27,28 @@ COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
 class Convergence:
     """The verdict on a fit: R-hat ≤ 1.01, bulk and tail ESS ≥ 400 for every parameter, no divergence.
 
+    Laplace's draws are independent, so they are judged by their estimated distance from the posterior: no
+    mean off by more than 0.2 standard deviations, no spread by more than 15% and no skewness by 0.4.
+
     Attributes
     ----------
     table
-        R-hat and the ESS of each parameter, the worst R-hat first. Empty for a point estimate.
+        R-hat and the ESS of each parameter, the worst R-hat first. Empty without Markov chains.
     divergences
         The number of divergent draws.
     problems
         One sentence for each failed criterion.
     advice
         The likely causes, and what to try.
+    approximation
+        For Laplace's draws, the largest errors: of a mean, in standard deviations, and of a spread.
     """
 
     table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=list(COLUMNS), dtype=float))
     divergences: int = 0
     problems: tuple[str, ...] = ()
     advice: tuple[str, ...] = ()
+    approximation: tuple[float, float] | None = None
 
     @property
     def converged(self) -> bool:
@@ -66,6 +78,12 @@ class Convergence:
         if self.problems:
             return " ".join(
                 ["The fit has NOT converged; do not rely on its numbers.", *self.problems, *self.advice]
+            )
+        if self.approximation:
+            return (
+                "Converged: Laplace's approximation is estimated to miss no mean by more than "
+                f"{self.approximation[0]:.2f} standard deviations, and no spread by more than "
+                f"{self.approximation[1]:.0%}."
             )
         if self.table.empty:
             return "A point estimate: it carries no parameter uncertainty."
@@ -104,6 +122,33 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]
     return Convergence(table, divergences, tuple(problems), tuple(advice))
 
 
+def judge_approximation(
+    posterior: xr.Dataset,
+    names: list[str],
+    errors: np.ndarray,
+    settled: bool,
+    causes: Mapping[str, str],
+) -> Convergence:
+    """Judge Laplace's draws by the ``errors`` of each parameter's mean, spread and skewness."""
+    problems, advice = [], []
+    if not settled:
+        problems.append("The search for the mode did not settle.")
+    for (measure, limit, form), found in zip(_TOLERATED, errors, strict=True):
+        if found.max() > limit:
+            problems.append(
+                f"Laplace's approximation misses the {measure} of {(found > limit).sum()} of {len(names)} "
+                f"parameters, at worst that of {names[found.argmax()]} by about {form.format(found.max())}."
+            )
+    if problems:
+        advice = ["Use NUTS, which makes no approximation: sampler='nuts'."]
+        advice += dict.fromkeys(cause for name, cause in causes.items() if name in posterior)
+    if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < MIN_ESS:
+        problems.append(f"There are {count} draws, below {MIN_ESS}.")
+        advice.insert(0, "Try draws=1000 and chains=4.")
+    largest = (float(errors[0].max()), float(errors[1].max()))
+    return Convergence(problems=tuple(problems), advice=tuple(advice), approximation=largest)
+
+
 def scalar_names(variable: xr.DataArray) -> list[str]:
     """Such as "alpha[female, 55]", for each value in one draw."""
     labels = pd.MultiIndex.from_product(
@@ -113,14 +158,5 @@ def scalar_names(variable: xr.DataArray) -> list[str]:
 
 
 def _diagnostics(variable: xr.DataArray) -> pd.DataFrame:
-    names = scalar_names(variable)
-    draws = np.ascontiguousarray(np.moveaxis(variable.values.reshape(*variable.shape[:2], -1), -1, 0))
-    if draws.shape[-1] < 4:
-        return pd.DataFrame(np.nan, index=names, columns=list(COLUMNS))
-    with np.errstate(all="ignore"):
-        columns = (
-            array_stats.rhat(draws) if draws.shape[1] > 1 else np.nan,
-            array_stats.ess(draws, method="bulk"),
-            array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-        )
-    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index=names)
+    draws = variable.values.reshape(*variable.shape[:2], -1)
+    return pd.DataFrame(mixing(draws), scalar_names(variable), list(COLUMNS))

@@ -12,7 +12,6 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import pytensor
 import scipy.special
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
@@ -26,7 +25,7 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor, get_idx_list
 
-Kernel = Callable[..., Any]
+Evaluator = Callable[..., Any]
 # Two rewrites that pay in compiled code only, and one that warns where it finds no BLAS to compile with.
 _UNHELPFUL = ("local_pow_to_nested_squaring", "selection_dot_to_indexing", "local_usmm")
 _OPERATORS = {Add: "+", Mul: "*", Sub: "-", TrueDiv: "/"}
@@ -34,11 +33,10 @@ _OPERATORS = {Add: "+", Mul: "*", Sub: "-", TrueDiv: "/"}
 
 def simplify(graph: Any, *stages: str) -> Any:
     """Apply these stages of PyTensor's rewrites, in place, to a graph or a list of outputs."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):  # or folding constants may compile them
-        return rewrite_graph(graph, include=stages, exclude=_UNHELPFUL)
+    return rewrite_graph(graph, include=stages, exclude=_UNHELPFUL)
 
 
-def numpy_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Kernel:
+def numpy_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Evaluator:
     """Return a function from the inputs' values to a list of the outputs' values."""
     graph = FunctionGraph(list(inputs), list(outputs), clone=True)
     simplify(graph, "ShapeOpt", "canonicalize", "stabilize", "specialize", "merge")
@@ -78,7 +76,7 @@ def _operator(node: Apply) -> str | None:
     return None
 
 
-def _kernel(node: Apply) -> Kernel:
+def _kernel(node: Apply) -> Evaluator:
     """The NumPy call for a common operation, and the operation's own code for any other."""
     op = node.op
     if isinstance(op, Elemwise):
@@ -110,7 +108,7 @@ def _kernel(node: Apply) -> Kernel:
     return _perform(node)
 
 
-def _elementwise(node: Apply) -> Kernel | None:
+def _elementwise(node: Apply) -> Evaluator | None:
     scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
     if isinstance(scalar, Cast | Identity):
         return lambda x: x.astype(dtype, copy=False)
@@ -138,7 +136,7 @@ def _log1mexp(x: np.ndarray) -> np.ndarray:
     return direct if np.all(x < -0.01) else np.where(x < -0.7, direct, np.log(-np.expm1(x)))
 
 
-def _sum(node: Apply) -> Kernel:
+def _sum(node: Apply) -> Evaluator:
     axes, dtype, shape = node.op.axis, node.outputs[0].dtype, node.inputs[0].type.shape
     if axes and None not in shape and node.inputs[0].dtype == "float64" and np.prod(shape) > 256:
         first, last = min(axes), max(axes) + 1
@@ -152,7 +150,7 @@ def _sum(node: Apply) -> Kernel:
     return lambda x: np.add.reduce(x, axes, dtype)
 
 
-def _perform(node: Apply) -> Kernel:
+def _perform(node: Apply) -> Evaluator:
     tensors = [hasattr(variable.type, "broadcastable") for variable in node.inputs]
     if isinstance(node.op, Elemwise):
         node.op.prepare_node(node, None, None, "py")

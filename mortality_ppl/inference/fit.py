@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,8 @@ import xarray as xr
 
 from mortality_ppl.display import as_html
 from mortality_ppl.inference.forecaster import Forecaster, Years
-from mortality_ppl.model.surface import sampled_rates, sampled_weights
-
-if TYPE_CHECKING:
-    from mortality_ppl.inference.additive import AdditiveModel
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.surface import Surface
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,11 +31,22 @@ class Fit(Forecaster):
         The verdict. A fit that has not converged warns wherever it is used.
     """
 
-    model: AdditiveModel
+    model: Any
+
+    @cached_property
+    def _design(self) -> Design:
+        return Design(self.model)
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._design, self.posterior)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "idata": self.idata, "convergence": self.convergence}
 
     @property
     def method(self) -> str:
-        """How it was fitted: nuts, metropolis, mode or moments."""
+        """How it was fitted: nuts, metropolis, laplace, mode or moments."""
         return str(self.idata.attrs.get("method", "given"))
 
     @property
@@ -56,12 +66,12 @@ class Fit(Forecaster):
         ``years`` may lie beyond the data, whose years are the default; ``inf`` gives the long-term limit.
         """
         years = self._years(years)
-        return self._label("rate", sampled_rates(self.model, self.posterior, years), years)
+        return self._label("rate", self._surface.rates(years), years)
 
     def weights(self, years: Years = None) -> xr.DataArray:
         """The share of each cause in the death rate: (chain, draw, year, sex, age, cause)."""
         years = self._years(years)
-        return self._label("weight", sampled_weights(self.model, self.posterior, years), years)
+        return self._label("weight", self._surface.weights(years), years)
 
     def variances(self) -> xr.DataArray:
         """σ² for each cause, which is 0 for a cause without a factor: (chain, draw, cause)."""
@@ -70,7 +80,7 @@ class Fit(Forecaster):
         shape = (posterior.sizes["chain"], posterior.sizes["draw"], 0)
         sigma = posterior["sigma"].values if self.model.factors else np.zeros(shape)
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], "cause": list(self.model.causes)}
-        return xr.DataArray(sigma**2 @ self.model._loading.T, coords, tuple(coords), name="variance")
+        return xr.DataArray(sigma**2 @ self._design.loading.T, coords, tuple(coords), name="variance")
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write one NetCDF file that `load` reads. An old file is replaced only once the new one is whole.

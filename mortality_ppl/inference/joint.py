@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from mortality_ppl.inference import estimation
-from mortality_ppl.inference.additive import AdditiveModel
+from mortality_ppl.inference.additive import AdditiveModel, locate
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.moments import starting_values
-from mortality_ppl.inference.recentring import locate
-from mortality_ppl.inference.samplers import Settings, sample_target
+from mortality_ppl.inference.samplers import Located
+from mortality_ppl.inference.settings import Sampler, Settings, choose_seed, one_blas_thread
+from mortality_ppl.inference.target import Target
 from mortality_ppl.model import graph, likelihood
 from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.builder import Builder
-from mortality_ppl.model.smoothing import Smoothing
-
-_SHARED = ("sigma", "variance")
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import SPREADS, Builder
+from mortality_ppl.model.surface import expected_by_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +53,19 @@ class JointModel:
     def build(self) -> pm.Model:
         """A plain PyMC model. Each population's names begin with its own, as in ``nation.alpha``."""
         with pm.Model() as joint:
-            shared = Builder(self._first.parameter_priors, Smoothing())
-            shared.add_coords(factor=self._first.factors)
-            variance = graph.declare_variance(shared, self._first)
-            expected = []
+            shared = Builder(Design(self._first))
+            shared.add_coords(["factor"])
+            variance, expected = shared.variance(), []
             for name, model in self.models.items():
-                model._check_data()
-                deaths, seen, _ = model._counts
-                builder = graph.open_builder(model, f"{name}.")
-                log_expected = graph.declare_rates(builder, model) + graph.log_exposure(model)
-                if model.anchor_factors:
-                    graph.declare_anchor(builder, model, log_expected)
+                design = Design(model)
+                design.check()
+                deaths, seen, _ = design.counts
+                builder = Builder(design, f"{name}.")
+                builder.add_coords(list(design.coords))
+                log_expected = builder.log_rates() + graph.log_exposure(design)
+                builder.anchor(log_expected)
                 pm.Potential(f"{name}.deaths", likelihood.poisson_cells(deaths, log_expected, seen).sum())
-                expected.append(graph.expected_by_factor(model, log_expected))
+                expected.append(graph.expected_by_factor(design, log_expected))
             pm.Potential(
                 "factors", likelihood.gamma_mixing(self._deaths, self._pool(expected), variance).sum()
             )
@@ -78,7 +76,7 @@ class JointModel:
         draws: int = 1000,
         *,
         chains: int = 4,
-        sampler: Literal["nuts", "metropolis"] = "nuts",
+        sampler: Sampler = "nuts",
         seed: int | None = None,
         tune: int | None = None,
         target_accept: float | None = None,
@@ -88,30 +86,38 @@ class JointModel:
     ) -> dict[str, Fit]:
         """A fit for each population, with matching draws and one verdict. See `AdditiveModel.sample`."""
         settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress)
-        seed = estimation.choose_seed(seed)
+        seed = choose_seed(seed)
         rng = np.random.default_rng(seed)
-        start = {key: x for key, x in starting_values(self._first).items() if key in _SHARED}
-        causes: dict[str, str] = {}
-        for name, model in self.models.items():
-            start |= {f"{name}.{key}": value for key, value in starting_values(model).items()}
-            causes |= {
-                f"{name}.{key}": f"{name}: {x}" for key, x in estimation.hard_parameters(model).items()
+        settings.check_memory(sum(Design(model).size for model in self.models.values()))
+        with one_blas_thread():
+            designs = {name: locate(model, settings)[0] for name, model in self.models.items()}
+            start = {key: x for key, x in starting_values(Design(self._first)).items() if key in SPREADS}
+            causes: dict[str, str] = {}
+            for name, design in designs.items():
+                start |= {f"{name}.{key}": value for key, value in starting_values(design).items()}
+                causes |= {
+                    f"{name}.{key}": f"{name}: {x}" for key, x in estimation.hard_parameters(design).items()
+                }
+            anchored = {
+                name: replace(self.models[name], anchor_factors=design.spec.anchor_factors)
+                for name, design in designs.items()
             }
-        with threadpool_limits(1, "blas"):
-            models = {name: model._locate()[0] for name, model in self.models.items()}
-            target, frame, _ = locate(JointModel(models).build(), start)
-            joint, stats, convergence = sample_target(target, frame, settings, rng, causes)
+            target = Target(JointModel(anchored).build(), start)
+            located = Located.of(
+                target, {f"{name}.": design for name, design in designs.items()}, settings.workers
+            )
+            _, joint, groups, convergence = located.sample(settings, rng, causes)
         convergence.warn()
         own = {name: _population(joint, name) for name in self.models}
-        expected = self._pool([estimation.expected_by_factor(self.models[name], own[name]) for name in own])
+        expected = self._pool([expected_by_factor(designs[name], own[name]) for name in own])
         factors = likelihood.realised_factors(
             rng, self._deaths, expected, joint["sigma"].values[:, :, None] ** 2
         )
         fits = {}
-        for name, model in models.items():
-            posterior = estimation.assign_factors(model, own[name], self._calendar(model).T @ factors)
+        for name, model in anchored.items():
+            posterior = estimation.assign_factors(designs[name], own[name], self._calendar(model).T @ factors)
             attrs = {"method": sampler, "seed": seed, "fitted_jointly": ", ".join(self.models)}
-            tree = estimation.tree(model, {"posterior": posterior, "sample_stats": stats}, **attrs)
+            tree = estimation.tree(designs[name], {"posterior": posterior, **groups}, **attrs)
             fits[name] = Fit(model, tree, convergence)
         return fits
 
@@ -121,7 +127,7 @@ class JointModel:
 
     @cached_property
     def _deaths(self) -> np.ndarray:
-        return self._pool([model._factor_deaths for model in self.models.values()])
+        return self._pool([Design(model).factor_deaths for model in self.models.values()])
 
     def _calendar(self, model: AdditiveModel) -> np.ndarray:
         """The 0/1 matrix (any population's year, this population's year)."""
@@ -136,7 +142,7 @@ class JointModel:
 def _population(joint: xr.Dataset, name: str) -> xr.Dataset:
     """One population's variables and the shared ones, under the names that its own model uses."""
     prefix = f"{name}."
-    own = joint[[key for key in map(str, joint) if key.startswith(prefix) or key in _SHARED]]
+    own = joint[[key for key in map(str, joint) if key.startswith(prefix) or key in SPREADS]]
     return own.rename(
         {key: key.removeprefix(prefix) for key in map(str, own.variables) if key.startswith(prefix)}
     )

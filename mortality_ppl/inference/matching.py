@@ -15,7 +15,9 @@ from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.moments import factor_totals
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.regression import regress
+from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.model.trend import ArctanTrend
 
 _COLLAPSED = 1e-10  # a variance below this is on its way to 0
@@ -30,23 +32,26 @@ def match_moments(model: AdditiveModel) -> Fit:
     summed over sexes and ages. It takes every year's Poisson noise to be that of year T, so it is
     biased where the expected deaths change much.
     """
-    _check_estimable(model)
-    regression = regress(model)
+    if not isinstance(model, AdditiveModel):
+        raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
+    design = Design(model)
+    _check_estimable(design)
+    regression = regress(design)
     grid = model.data.deaths
     dims = ("chain", "draw", "sex", "age", "contrast")
     coords = {"chain": [0], "draw": [0], "sex": grid["sex"].values, "age": grid["age"].values}
     posterior = xr.Dataset(
         {name: (dims[: 2 + value.ndim], value[None, None]) for name, value in regression.values.items()},
-        coords | ({"contrast": list(model._contrasts)} if model._contrasts else {}),
+        coords | ({"contrast": list(design.contrasts)} if design.contrasts else {}),
     )
     if model.factors:
-        variance = _moment_variance(model, regression.expected)[None, None]
+        variance = _moment_variance(design, regression.expected)[None, None]
         posterior = posterior.assign_coords(factor=list(model.factors))
         posterior["sigma"] = (("chain", "draw", "factor"), np.sqrt(variance))
-        if "variance" in model._parameters:
+        if "variance" in design.parameters:
             posterior["variance"] = posterior["sigma"] ** 2
-    groups = {"posterior": estimation.with_factors(model, posterior, None)}
-    return Fit(model, estimation.tree(model, groups, method="moments"))
+    groups = {"posterior": estimation.with_factors(design, posterior, None)}
+    return Fit(model, estimation.tree(design, groups, method="moments"))
 
 
 def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
@@ -72,7 +77,7 @@ def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
     if not model.factors:
         raise ValueError("the model has no risk factor to estimate")
     deaths, expected = factor_totals(
-        model, mean_expected(source if isinstance(source, Fit) else match_moments(source))
+        Design(model), mean_expected(source if isinstance(source, Fit) else match_moments(source))
     )
     approximate, variance = approximate_factors(deaths, expected)
     factors, sigma, status = np.full(deaths.shape, np.nan), np.full(len(variance), np.nan), []
@@ -103,7 +108,7 @@ def mean_expected(fit: Fit) -> np.ndarray:
     """The posterior mean of E m w as (year, sex, age, cause), 0 where masked."""
     fit.convergence.warn()
     posterior = fit.posterior
-    total = sum(part.sum(axis=(0, 1)) for part in estimation.expected_deaths(fit.model, posterior))
+    total = sum(part.sum(axis=(0, 1)) for part in expected_deaths(Design(fit.model), posterior))
     return np.asarray(total) / (posterior.sizes["chain"] * posterior.sizes["draw"])
 
 
@@ -120,14 +125,14 @@ def last_observed(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, last[None], axis=0)[0]
 
 
-def _moment_variance(model: AdditiveModel, expected: np.ndarray) -> np.ndarray:
-    deaths, seen, _ = model._counts
+def _moment_variance(design: Design, expected: np.ndarray) -> np.ndarray:
+    deaths, seen, _ = design.counts
     complete = np.broadcast_to(seen.min(axis=-1, keepdims=True), seen.shape)
     final = last_observed(expected, complete)
     weight = final / final.sum(axis=-1, keepdims=True)
     spread = np.nanvar(weight * deaths / np.where(seen > 0, expected, np.nan), axis=0, ddof=1)
     excess = (spread - weight**2 / final).sum(axis=(0, 1)) / (weight**2).sum(axis=(0, 1))
-    return np.maximum(excess, 0) @ model._loading
+    return np.maximum(excess, 0) @ design.loading
 
 
 def _fixed_point(deaths: np.ndarray, expected: np.ndarray, variance: float) -> tuple[np.ndarray, float]:
@@ -152,13 +157,12 @@ def _gamma_variance(gap: float) -> float:
     )
 
 
-def _check_estimable(model: AdditiveModel) -> None:
-    if not isinstance(model, AdditiveModel):
-        raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
+def _check_estimable(design: Design) -> None:
+    model = design.spec
     options = {
         f"the trend family {type(model.trend).__name__}": type(model.trend) is not ArctanTrend,
-        "estimated ζ and η": "zeta" in model._parameters,
-        "estimated φ and ψ": "phi" in model._parameters,
+        "estimated ζ and η": "zeta" in design.parameters,
+        "estimated φ and ψ": "phi" in design.parameters,
         "cohort effects": model.cohort,
         "anchored factors": bool(model.anchor_factors),
         "smoothing": bool(model.smoothing and model.smoothing.strengths),
@@ -166,8 +170,8 @@ def _check_estimable(model: AdditiveModel) -> None:
     }
     if refused := [name for name, present in options.items() if present]:
         raise ValueError(f"matching of moments cannot handle {', '.join(refused)}; use model.optimize()")
-    model._check_data()
-    deaths, seen, _ = model._counts
+    design.check()
+    deaths, seen, _ = design.counts
     if len(short := np.argwhere(seen.min(axis=-1).sum(axis=0) < 3)):
         sex, age = model.data.deaths["sex"].values[short[0, 0]], model.data.age_labels[short[0, 1]]
         raise DataError(

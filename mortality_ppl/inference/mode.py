@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.optimize
 import xarray as xr
 
-from mortality_ppl.inference.target import Density
-
-type _Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from mortality_ppl.inference.density import Frame, Function, Standardised
 
 _STEP = 1e-4  # of a posterior standard deviation
 _FIRST_SCALE = 1e-2
@@ -20,38 +15,22 @@ _ROUNDS = 30
 _LONGEST_AXIS = 1e3  # towards a boundary the curvature vanishes, and the axis would grow without end
 
 
-@dataclass(frozen=True)
-class Frame:
-    """Coordinates z in which the posterior is close to standard normal: x = centre + root z."""
-
-    centre: np.ndarray
-    root: np.ndarray
-
-    @classmethod
-    def around(cls, start: np.ndarray) -> Frame:
-        """A first guess, before any curvature is known."""
-        return cls(start, _FIRST_SCALE * np.eye(len(start)))
-
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        return self.centre + z @ self.root.T
+def check_start(target: Function, start: np.ndarray) -> None:
+    if target(start)[0] == -np.inf:
+        raise ValueError(
+            "the posterior density is 0 at the starting values: check the priors' ranges and arguments"
+        )
 
 
-def find_mode(target: Density) -> tuple[Frame, bool]:
-    """The mode with a root of the inverse Hessian, and whether the search converged."""
-    return climb_from(target, Frame.around(target.start))
-
-
-def climb_from(target: _Function, frame: Frame) -> tuple[Frame, bool]:
-    """`find_mode`, from a given frame.
+def find_mode(target: Function, start: np.ndarray) -> tuple[Frame, bool]:
+    """The mode with a root of the inverse Hessian, and whether the search converged.
 
     Each round measures the Hessian, then takes the Newton step and quasi-Newton steps after it.
     The Hessian is differenced along the previous round's axes, where it is close to the identity,
     so a condition number of 10⁷ costs no accuracy.
     """
-    if target(frame.centre)[0] == -np.inf:
-        raise ValueError(
-            "the posterior density is 0 at the starting values: check the priors' ranges and arguments"
-        )
+    check_start(target, start)
+    frame = Frame(start, _FIRST_SCALE * np.eye(len(start)))
     for attempt in range(_ROUNDS):
         gradient = target(frame.centre)[1]
         shifted = np.stack([target(frame.centre + _STEP * axis)[1] for axis in frame.root.T])
@@ -67,23 +46,26 @@ def climb_from(target: _Function, frame: Frame) -> tuple[Frame, bool]:
             if curvature[0] < 0:  # a saddle
                 nearby = frame.centre + np.outer([0, 0.5, -0.5, 0.05, -0.05], frame.root[:, 0])
                 frame = Frame(max(nearby, key=lambda x: target(x)[0]), frame.root)
-        frame = _climb(target, frame)
+        frame = climb(target, frame)
     return frame, False
 
 
-def standard_errors(target: Density, frame: Frame) -> xr.Dataset:
+def standard_errors(density: Standardised, mode: np.ndarray) -> xr.Dataset:
     """The delta method for every variable of the model. It fails at a boundary, which gives NaN."""
-    steps = np.array([_STEP, -_STEP])[:, None, None] * frame.root.T
-    values = target.dataset(frame.centre + steps)
+    points = density.points(mode + np.array([_STEP, -_STEP])[:, None, None] * np.eye(density.size))
+    values = density.density.dataset(points)
     errors = (values.diff("chain") ** 2).sum(("chain", "draw")) ** 0.5 / (2 * _STEP)
     # A boundary is infinitely far away in unconstrained space, and the density has no curvature towards it.
-    spread = np.sqrt((frame.root**2).sum(axis=1))
-    further = target.dataset((frame.centre + np.minimum(spread, 30) * [[1], [-1], [0]])[None])
+    spread = np.linalg.norm(points[0] - points[1], axis=0) / (2 * _STEP)
+    further = density.density.dataset(
+        (density.points(mode) + np.minimum(spread, 30) * [[1], [-1], [0]])[None]
+    )
     up, down, centre = (further.isel(chain=0, draw=i, drop=True) for i in range(3))
     return errors.where((down < 0) | (centre < 20 * down) | (up < 20 * centre) | (centre < 0))
 
 
-def _climb(target: _Function, frame: Frame) -> Frame:
+def climb(target: Function, frame: Frame, tolerance: float = _TOLERANCE) -> Frame:
+    """The same frame around a higher point: a Newton step, then quasi-Newton steps."""
     height = target(frame.centre)[0]
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -95,7 +77,7 @@ def _climb(target: _Function, frame: Frame) -> Frame:
         if loss(z)[0] <= 0:
             break
         z = z / 3
-    options = {"maxiter": 100, "ftol": 0.0, "gtol": 1e-2 * np.sqrt(_TOLERANCE / len(z)), "maxls": 10}
+    options = {"maxiter": 100, "ftol": 0.0, "gtol": 1e-2 * np.sqrt(tolerance / len(z)), "maxls": 10}
     return Frame(
         frame(scipy.optimize.minimize(loss, z, jac=True, method="L-BFGS-B", options=options).x), frame.root
     )

@@ -5,30 +5,29 @@ from __future__ import annotations
 import numpy as np
 
 from mortality_ppl.model.bends import search_bends
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.regression import regress
-from mortality_ppl.model.specification import Specification
 
 
-def starting_values(spec: Specification) -> dict[str, np.ndarray]:
+def starting_values(design: Design) -> dict[str, np.ndarray]:
     """Moment estimates by parameter name, from which the search for the mode begins."""
-    regression = regress(spec)
+    regression = regress(design)
     start: dict[str, np.ndarray] = {
         name: regression.values[name] for name in ("alpha", "u", "v") if name in regression.values
     }
-    start |= spec.trend._start(regression.values, spec.data)
-    sizes = {**spec.data.deaths.sizes, "contrast": len(spec._contrasts)}
-    for name, parameter in spec._parameters.items():
+    start |= design.trend.start(regression.values)
+    for name, parameter in design.parameters.items():
         if parameter.start is not None:
-            start[name] = np.full([sizes[dim] for dim in parameter.dims], parameter.start)
-    start |= search_bends(spec)
-    if spec.factors:
-        deaths, expected = factor_totals(spec, regression.expected)
+            start[name] = np.full(design.shape(parameter.dims), parameter.start)
+    start |= search_bends(design)
+    if design.factors:
+        deaths, expected = factor_totals(design, regression.expected)
         excess = ((deaths - expected) ** 2 - expected).sum(axis=0) / np.maximum((expected**2).sum(axis=0), 1)
         start["variance"] = np.clip(excess, 0.01**2, 0.5**2)
         start["sigma"] = np.sqrt(start["variance"])
     return start
 
 
-def factor_totals(spec: Specification, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factor_totals(design: Design, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Observed and expected deaths over sexes and ages, ending in (year, factor)."""
-    return spec._factor_deaths, expected.sum(axis=(-3, -2)) @ spec._loading
+    return design.factor_deaths, expected.sum(axis=(-3, -2)) @ design.loading

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.recentring import locate
-from mortality_ppl.inference.samplers import Settings, quiet_pymc, sample_target
+from mortality_ppl.inference.samplers import Located
+from mortality_ppl.inference.settings import Settings, choose_seed, one_blas_thread
+from mortality_ppl.inference.target import Target
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.likelihood import by_cause, draw_binomial, draw_factors
-from mortality_ppl.model.specification import Specification
+from mortality_ppl.model.surface import expected_deaths
 
 
 def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | None = None) -> xr.DataTree:
@@ -27,11 +27,12 @@ def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | Non
     """
     if improper := [name for name, prior in model.parameter_priors.items() if not prior.proper]:
         raise ValueError(f"the priors of {', '.join(improper)} are flat, so nothing can be drawn from them")
-    seed = estimation.choose_seed(seed)
+    seed = choose_seed(seed)
     rng = np.random.default_rng(seed)
-    prior = draw_prior(model, draws, rng)
-    groups = {"prior": prior, "prior_predictive": _deaths(model, prior, None, rng)}
-    return estimation.tree(model, groups, seed=seed)
+    design = Design(model)
+    prior = draw_prior(design, draws, rng)
+    groups = {"prior": prior, "prior_predictive": _deaths(design, prior, None, rng)}
+    return estimation.tree(design, groups, seed=seed)
 
 
 def posterior_predictive(
@@ -45,44 +46,52 @@ def posterior_predictive(
     if factors not in ("new", "realised"):
         raise ValueError(f"factors must be 'new' or 'realised', not {factors!r}")
     fit.convergence.warn()
-    rng = np.random.default_rng(estimation.choose_seed(seed))
+    rng = np.random.default_rng(choose_seed(seed))
     realised = fit.posterior["lambda"].values if factors == "realised" and fit.model.factors else None
     tree = fit.idata.copy()
-    tree["posterior_predictive"] = _deaths(fit.model, fit.posterior, realised, rng)
+    tree["posterior_predictive"] = _deaths(Design(fit.model), fit.posterior, realised, rng)
     return tree
 
 
-def draw_prior(spec: Specification, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    settings = Settings(draws, 4, "nuts", None, None, None, None, False)
-    model = build(spec, observe=False)
+def draw_prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Dataset:
+    settings = Settings(draws, chains=1)
+    settings.check_memory(design.size)
+    model = build(design, observe=False)
     if not model.potentials:
-        options = {"model": model, "random_seed": rng, "compile_kwargs": {"mode": "FAST_COMPILE"}}
-        with quiet_pymc():
-            return pm.sample_prior_predictive(draws, **options)["prior"].to_dataset().drop_attrs()
-    with threadpool_limits(1, "blas"):
-        target, frame, _ = locate(model, {})
-        settings = replace(settings, draws=max(1000, -(-draws // 4)))
-        prior, _, convergence = sample_target(target, frame, settings, rng, {})
+        variables = model.free_RVs + model.deterministics
+        drawn = pm.draw(variables, draws, random_seed=rng, mode="FAST_COMPILE")
+        arrays = {}
+        for variable, values in zip(variables, drawn, strict=True):
+            dims = model.named_vars_to_dims.get(variable.name, ())
+            arrays[variable.name] = (
+                ("chain", "draw", *dims),
+                np.reshape(values, (1, draws, *design.shape(dims))),
+            )
+        coords = {dim: design.coords[dim] for dims, _ in arrays.values() for dim in dims[2:]}
+        return xr.Dataset(arrays, {"chain": [0], "draw": np.arange(draws), **coords})
+    with one_blas_thread():
+        located = Located.of(Target(model, {}), {"": design}, settings.workers)
+        _, prior, _, convergence = located.sample(Settings(max(1000, -(-draws // 4))), rng, {})
     convergence.warn()
     kept = np.linspace(0, prior.sizes["draw"] - 1, -(-draws // 4)).astype(int)
     return prior.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))
 
 
 def _deaths(
-    spec: Specification, values: xr.Dataset, factors: np.ndarray | None, rng: np.random.Generator
+    design: Design, values: xr.Dataset, factors: np.ndarray | None, rng: np.random.Generator
 ) -> xr.Dataset:
-    _, seen, lives = spec._counts
+    _, seen, lives = design.counts
     shape = (values.sizes["chain"], values.sizes["draw"], *seen.shape)
     if factors is None:
-        variance = values["sigma"].values[:, :, None] ** 2 if spec.factors else np.zeros(0)
-        factors = draw_factors(rng, np.broadcast_to(variance, (*shape[:3], len(spec.factors))))
+        variance = values["sigma"].values[:, :, None] ** 2 if design.factors else np.zeros(0)
+        factors = draw_factors(rng, np.broadcast_to(variance, (*shape[:3], len(design.factors))))
     deaths, first = np.empty(shape), 0
-    for expected in estimation.expected_deaths(spec, values):
+    for expected in expected_deaths(design, values):
         part = np.s_[:, first : (first := first + expected.shape[1])]
-        if spec.binomial:
+        if design.binomial:
             deaths[part] = draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives)
         else:
-            deaths[part] = rng.poisson(expected * by_cause(factors[part], spec._loading))
+            deaths[part] = rng.poisson(expected * by_cause(factors[part], design.loading))
     deaths[:, :, seen == 0] = np.nan
-    coords = {"chain": values["chain"], "draw": values["draw"], **spec.data.deaths.coords}
-    return xr.Dataset({"deaths": (("chain", "draw", *spec.data.deaths.dims), deaths)}, coords)
+    coords = {"chain": values["chain"], "draw": values["draw"], **design.data.deaths.coords}
+    return xr.Dataset({"deaths": (("chain", "draw", *design.data.deaths.dims), deaths)}, coords)

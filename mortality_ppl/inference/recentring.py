@@ -1,176 +1,199 @@
-"""Coordinates without a funnel, for models in which normal variables have unknown variances.
+"""Coordinates without a funnel, for models with unknown variances θ. `kernel.standardise` has their form.
 
-Given the variances θ, all other parameters ξ are close to Gaussian. Write ξ = ξ₀ + C y, with C the
-Cholesky factor of their covariance at θ₀. The log density is linear in the prior precisions φ(θ), so
-the curvature q and the slope b along each yᵢ are too, and u = (y − b/q) √q is near standard normal for
-every θ. The change of variables is exact; only its benefit rests on these approximations.
+Each round finds the mode and the Hessian of the rest given θ, and measures how both move with θ. That
+gives the density of θ with the rest integrated out by Laplace's method, exact in value and slope at this
+θ, and its maximum is the next round's θ. The joint mode would not serve: it lies where the variances are 0.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
+import scipy.linalg
 import scipy.optimize
-import xarray as xr
-from pytensor.graph import ancestors
 
-from mortality_ppl.inference.evaluator import numpy_function
-from mortality_ppl.inference.mode import Frame, climb_from, find_mode
-from mortality_ppl.inference.target import Density, Target
-from mortality_ppl.model.arrays import Array
+from mortality_ppl.inference.density import Density, Frame, Standardised, gradients, matrix_power
+from mortality_ppl.inference.kernel.standardise import Standardiser
+from mortality_ppl.inference.mode import check_start, climb
+from mortality_ppl.model.design import Design
 
-_ROUNDS = 6
-_SETTLED = 0.1  # on the logs of the standard deviations
+_ROUNDS = 20
+_SETTLED = 0.25  # on the logs of the standard deviations
+_STEP = 1e-5  # in x
+_AXIS_STEP = 0.05  # in standard deviations
+_BATCH = 256
 
 
-def locate(
-    model: pm.Model, start: Mapping[str, np.ndarray], *, jacobian: bool = True, others: Array = None
-) -> tuple[Density, Frame, bool]:
-    """The density to sample, its mode and curvature, and whether the search converged.
+class Variances(NamedTuple):
+    """By θ: its position in x, and that its variance is exp(``powers`` θ), beside a ``noise`` of its own.
 
-    ``others`` is a vector of further precisions in which the log density is nearly linear. Where there
-    are unknown variances the mode is that of their logs, with the rest integrated out: the joint mode
-    would lie where they are 0.
+    ``pairs`` are those whose variances add up in a latent variable; a θ that acts alone is its own pair.
     """
-    free = set(model.free_RVs)
-    normals = [rv for rv in model.free_RVs if isinstance(rv.owner.op, pm.Normal)]
-    nested = [rv for rv in normals if free & set(ancestors([rv.owner.inputs[-1]]))]
-    target: Density
-    if nested:
-        target = _recentre(_Precisions(Target(model, start), nested, others))
-    else:
-        target = Target(model, start, jacobian=jacobian)
-    return target, *find_mode(target)
+
+    positions: np.ndarray
+    powers: np.ndarray
+    noise: np.ndarray
+    pairs: np.ndarray
+
+    @classmethod
+    def of(cls, density: Density, designs: dict[str, Design]) -> Variances:
+        """``designs`` are by the prefix of their variables. They share their factors."""
+        found: dict[int, tuple[float, float]] = {}
+        pairs: list[tuple[int, int]] = []
+        for prefix, design in designs.items():
+            for scales in (latent.scales for latent in design.latents.values() if latent.scales):
+                first, last = (
+                    density.positions[prefix + s.name].ravel()[s.element] for s in (scales[0], scales[-1])
+                )
+                pairs += zip(first.ravel().tolist(), last.ravel().tolist(), strict=True)
+                found |= {at: (2.0, 0.0) for s in scales for at in density.positions[prefix + s.name].flat}
+        deaths = np.sum([design.factor_deaths.mean(axis=0) for design in designs.values()], axis=0)
+        for name, power in (("sigma", 2.0), ("variance", 1.0)):
+            for at, yearly in zip(density.positions.get(name, ()), deaths, strict=False):
+                # Below the Poisson noise of a year's deaths, a factor's variance hardly matters.
+                found[at] = (power, 1 / max(yearly, 1e-3))
+                pairs.append((at, at))
+        index = {at: i for i, at in enumerate(found)}
+        powers, noise = np.reshape(list(found.values()), (-1, 2)).T.copy()
+        chosen = np.array([(index[a], index[b]) for a, b in dict.fromkeys(pairs)], int).reshape(-1, 2)
+        return cls(np.array(list(found), int), powers, noise, chosen)
+
+    def beyond_noise(self, x: np.ndarray) -> np.ndarray:
+        """Each variance's share of itself and its noise."""
+        variance = np.exp(np.clip(self.powers * x[self.positions], -600, 600))
+        return np.maximum(variance / (variance + self.noise), 0.01)
 
 
-class _Precisions:
-    """φ(θ): first one for each element of the nested normal variables, then the others."""
+@dataclass(frozen=True)
+class Recentred:
+    """The density in its new coordinates, its ``mode`` there, and whether the search ``settled``."""
 
-    def __init__(self, target: Target, nested: list[Array], others: Array) -> None:
-        parts = [1 / rv.owner.inputs[-1].ravel() ** 2 for rv in nested] + [others] * (others is not None)
-        (phi,) = target._bind(target.model.replace_rvs_by_values([pt.concatenate(parts)]))
-        needed, every = set(ancestors([phi])), np.arange(target.size)
-        chosen = [i for i, variable in enumerate(target._inputs) if variable in needed]
-        inputs, weights = [target._inputs[i] for i in chosen], pt.dvector()
-        self.target, self._chosen = target, [(target._slices[i], target._shapes[i]) for i in chosen]
-        self._values = numpy_function(inputs, [phi])
-        self._slopes = numpy_function([*inputs, weights], pt.grad(None, inputs, known_grads={phi: weights}))
-        self.theta = np.concatenate([every[part] for part, _ in self._chosen])
-        self.rest = np.setdiff1d(every, self.theta)
-        positions = [every[target._slices[target.model.free_RVs.index(rv)]] for rv in nested]
-        self.nested = np.searchsorted(self.rest, np.concatenate(positions))
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._values(*self._split(x))[0]
-
-    def pull_back(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.concatenate(self._slopes(*self._split(x), weights), axis=None)
-
-    def _split(self, x: np.ndarray) -> list[np.ndarray]:
-        return [x[part].reshape(shape) for part, shape in self._chosen]
+    density: Standardised
+    mode: np.ndarray
+    settled: bool
+    beyond_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
-@dataclass(frozen=True, eq=False)
-class _Given:
-    """The density of ξ with θ held at that of ``x``."""
-
-    phi: _Precisions
-    x: np.ndarray
-
-    def __call__(self, rest: np.ndarray) -> tuple[float, np.ndarray]:
-        x = self.x.copy()
-        x[self.phi.rest] = rest
-        logp, gradient = self.phi.target(x)
-        return logp, gradient[self.phi.rest]
-
-
-class _Recentred:
-    """The density of (θ, u), laid out as (θ, ξ) is."""
-
-    def __init__(self, phi: _Precisions, x: np.ndarray, frame: Frame) -> None:
-        self.phi, self.size, self.centre = phi, len(x), frame.centre
-        self.start, self.origin = x.copy(), phi(x)
-        self.start[phi.rest] = 0.0
-        count = len(phi.nested)
+def recentre(density: Density, variances: Variances, start: np.ndarray, cores: int) -> Recentred:
+    check_start(density, start)
+    x, theta = start.copy(), variances.positions
+    rest = np.setdiff1d(np.arange(len(x)), theta)
+    freedom, settled = np.zeros(len(x)), False
+    for attempt in range(_ROUNDS):
         # What the data say least about comes first, so that what they fix can make up for its moves.
-        freedom = np.zeros(len(phi.rest))
-        freedom[phi.nested] = self.origin[:count] * (frame.root[phi.nested] ** 2).sum(axis=1)
-        order = np.argsort(-freedom, kind="stable")
-        self.root = np.empty_like(frame.root)
-        self.root[order] = np.linalg.qr(frame.root[order].T, mode="r").T
-        self.curvatures, self.slopes = np.zeros((2, len(self.origin), len(order)))
-        self.curvatures[:count] = self.root[phi.nested] ** 2
-        self.slopes[:count] = -self.centre[phi.nested, None] * self.root[phi.nested]
-        self._measure_others(x, count)
-        self.base = np.maximum(1 - self.origin @ self.curvatures, 1e-3)
-
-    def __call__(self, w: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(all="ignore"):
-            x, q, shift, scaled = self._expand(w)
-            logp, gradient = self.phi.target(x)
-            by_y = gradient[self.phi.rest] @ self.root
-            by_q = -(by_y * (shift + scaled / 2) + 0.5) / q
-            gradient[self.phi.theta] += self.phi.pull_back(
-                w, self.curvatures @ by_q + self.slopes @ (by_y / q)
-            )
-            gradient[self.phi.rest] = by_y / np.sqrt(q)
-            logp -= 0.5 * np.log(q).sum()
-            return (logp, gradient) if np.isfinite(logp + gradient.sum()) else (-np.inf, np.zeros(self.size))
-
-    def logp(self, w: np.ndarray) -> float:
-        return self(w)[0]
-
-    def dataset(self, w: np.ndarray) -> xr.Dataset:
-        with np.errstate(all="ignore"):
-            return self.phi.target.dataset(np.apply_along_axis(lambda one: self._expand(one)[0], -1, w))
-
-    def step(self) -> np.ndarray:
-        """The (θ, ξ) that maximises the density at u = 0, not too far from here."""
-        theta, w = self.phi.theta, self.start.copy()
-
-        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-            w[theta] = values
-            logp, gradient = self(w)
-            return min(-logp, 1e100), -gradient[theta]
-
-        near = np.add.outer(w[theta], [-1.0, 1.0])
-        w[theta] = scipy.optimize.minimize(loss, w[theta], jac=True, method="L-BFGS-B", bounds=near).x
-        return self._expand(w)[0]
-
-    def _expand(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        precisions = self.phi(w)
-        q = self.base + precisions @ self.curvatures
-        shift, scaled = (precisions - self.origin) @ self.slopes / q, w[self.phi.rest] / np.sqrt(q)
-        x = w.copy()
-        x[self.phi.rest] = self.centre + self.root @ (shift + scaled)
-        return x, q, shift, scaled
-
-    def _measure_others(self, x: np.ndarray, count: int) -> None:
-        """By differences, along each θ that moves just one of the other precisions."""
-        for index in self.phi.theta:
-            moved = x.copy()
-            moved[index] += 0.5
-            change = self.phi(moved) - self.origin
-            (changed,) = np.nonzero(np.abs(change) > 1e-6 * self.origin)
-            if len(changed) == 1 and changed[0] >= count:
-                given, k = _Given(self.phi, moved), changed[0]
-                slope = given(self.centre)[1]
-                q = [(slope - given(self.centre + 1e-3 * axis)[1]) @ axis / 1e-3 for axis in self.root.T]
-                self.curvatures[k] = np.maximum((np.array(q) - 1) / change[k], 0)
-                self.slopes[k] = slope @ self.root / change[k]
-
-
-def _recentre(phi: _Precisions) -> _Recentred:
-    x = phi.target.start
-    frame = Frame.around(x[phi.rest])
-    for _ in range(_ROUNDS):
-        frame = climb_from(_Given(phi, x), Frame(x[phi.rest], frame.root))[0]
-        density = _Recentred(phi, x, frame)
-        x, before = density.step(), x
-        if np.abs(x - before)[phi.theta].max() < _SETTLED:
+        rest = rest[np.argsort(-freedom[rest], kind="stable")]
+        hessian, prior_precision = _hessian(density, x, rest, theta[variances.noise == 0], cores)
+        root, curved = _inverse_root(hessian)
+        freedom[rest] = prior_precision * np.einsum("ij,ij->i", root, root)
+        distance = np.sum((density(x)[1][rest] @ root) ** 2)
+        x = _given_theta(density, x, rest, root)
+        if attempt < _ROUNDS - 1 and (attempt == 0 or not curved or distance > 0.1 * len(x)):
+            continue  # the Hessian was taken too far from the mode
+        standardised = Standardised(density, _measure(density, x, variances, rest, root, cores))
+        mode = _best_theta(standardised)
+        if settled := bool(curved and np.abs(mode).max(initial=0) < _SETTLED):
             break
-    return density
+        x = _given_theta(density, standardised.points(mode), rest, root)
+    share = variances.beyond_noise(standardised.points(mode))
+    return Recentred(*_with_theta_root(standardised, mode), settled, share)
+
+
+def _differences(
+    density: Density, x: np.ndarray, rest: np.ndarray, steps: np.ndarray, cores: int
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """For a batch of rows of ``steps`` at a time: the gradient's first and second central differences."""
+    centre = density(x)[1]
+    for first in range(0, len(steps), _BATCH):
+        batch = slice(first, first + _BATCH)
+        moves = np.zeros((len(steps[batch]), len(x)))
+        moves[:, rest] = steps[batch]
+        up, down = gradients(density, x + moves, cores), gradients(density, x - moves, cores)
+        yield batch, (up - down) / 2, up + down - 2 * centre
+
+
+def _hessian(
+    density: Density, x: np.ndarray, rest: np.ndarray, scales: np.ndarray, cores: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Minus the Hessian of the rest, and the part of its diagonal that comes from the θ at ``scales``."""
+    hessian, from_scales = np.diag(np.full(len(rest), _STEP)), np.empty(len(rest))
+    for batch, first, second in _differences(density, x, rest, hessian, cores):
+        hessian[batch] = first.take(rest, axis=1) / -_STEP
+        from_scales[batch] = second[:, scales].sum(axis=1) / (2 * _STEP**2)
+    return hessian, from_scales
+
+
+def _inverse_root(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The lower triangle C with C Cᵀ = H⁻¹, and whether H was positive definite without a ridge."""
+    diagonal = np.abs(np.diag(hessian)) + 1e-12
+    for ridge in (0.0, *np.logspace(-8, 8, 17)):
+        backwards = np.asfortranarray(hessian[::-1, ::-1].T)
+        backwards[np.diag_indices(len(diagonal))] += ridge * diagonal[::-1]
+        upper, failed = scipy.linalg.lapack.dpotrf(backwards, overwrite_a=True)
+        if not failed:
+            inverse = scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
+            return np.ascontiguousarray(inverse[::-1, ::-1]), ridge == 0
+    raise ValueError("the posterior has no curvature at the starting values: check the priors")
+
+
+def _given_theta(density: Density, x: np.ndarray, rest: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """x with the rest at its mode."""
+    x = x.copy()
+
+    def given(values: np.ndarray) -> tuple[float, np.ndarray]:
+        x[rest] = values
+        logp, gradient = density(x)
+        return logp, gradient[rest]
+
+    x[rest] = climb(given, Frame(x[rest], root), tolerance=1e-3).centre
+    return x
+
+
+def _measure(
+    density: Density, x: np.ndarray, variances: Variances, rest: np.ndarray, root: np.ndarray, cores: int
+) -> Standardiser:
+    """How the slope and the curvature along each axis change with θ: so does θ's gradient along the axis."""
+    theta, powers, _, pairs = variances
+    slopes, curvatures = np.empty((2, len(theta), len(rest)))
+    for batch, first, second in _differences(density, x, rest, _AXIS_STEP * root.T, cores):
+        slopes[:, batch] = first[:, theta].T / _AXIS_STEP
+        curvatures[:, batch] = -second[:, theta].T / _AXIS_STEP**2
+    slopes, curvatures = (values[pairs] / powers[pairs][..., None] for values in (slopes, curvatures))
+    alone, curvatures = pairs[:, 0] == pairs[:, 1], np.minimum(curvatures, -1e-12)
+    slopes[alone, 1] = curvatures[alone, 1] = 0.0
+    beyond_noise = variances.beyond_noise(x)[pairs[:, :1, None]]
+    weights = beyond_noise * curvatures / curvatures.sum(axis=1, keepdims=True)
+    # The curvature must stay above 0 however large the variances grow.
+    curvatures /= np.maximum((-curvatures / beyond_noise).sum(axis=(0, 1)), 1)
+    order, response = np.concatenate([theta, rest]), np.stack([weights, curvatures, slopes], axis=1)
+    return Standardiser(order, x[order], root.astype(np.float32), np.eye(len(theta)), powers, pairs, response)
+
+
+def _best_theta(density: Standardised) -> np.ndarray:
+    """The z with the highest density that has the rest at 0, not too far from here."""
+    count, z = density.variances, np.zeros(density.size)
+    height = density(z)[0]
+
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        z[:count] = values
+        logp, gradient = density(z)
+        return min(height - logp, 1e10), -gradient[:count]
+
+    if count:
+        options = {"jac": True, "method": "L-BFGS-B", "bounds": [(-1.0, 1.0)] * count, "tol": 1e-6}
+        z[:count] = scipy.optimize.minimize(loss, np.zeros(count), **options).x
+    return z
+
+
+def _with_theta_root(density: Standardised, mode: np.ndarray) -> tuple[Standardised, np.ndarray]:
+    """Standardise θ too, by the curvature at its mode."""
+    count = density.variances
+    if not count:
+        return density, mode
+    steps = 0.01 * np.eye(count, density.size)
+    hessian = (gradients(density, mode - steps) - gradients(density, mode + steps))[:, :count] / 0.02
+    root, mode = matrix_power(hessian, -0.5, floor=0.1), mode.copy()
+    mode[:count] = np.linalg.solve(root, mode[:count])
+    return Standardised(density.density, density.frame._replace(theta_root=root)), mode

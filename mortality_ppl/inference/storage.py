@@ -34,7 +34,12 @@ def save(fit: Fit, path: str | os.PathLike[str], with_data: bool) -> None:
     options = json.dumps({name: encode(getattr(fit.model, name)) for name in fields})
     verdict = fit.convergence
     advice = verdict.advice if with_data else verdict.advice[:1]  # the rest can name sparse cells
-    notes = {"divergences": verdict.divergences, "problems": verdict.problems, "advice": advice}
+    notes: dict[str, object] = {
+        "divergences": verdict.divergences,
+        "problems": verdict.problems,
+        "advice": advice,
+    }
+    notes["approximation"] = verdict.approximation
     table = {column: ("parameter", verdict.table[column].to_numpy(float)) for column in COLUMNS}
     stored = fit.idata.drop_nodes(
         [name for name in fit.idata.children if not (with_data or name in _SHAREABLE)]
@@ -98,8 +103,11 @@ def _restore(stored: xr.DataTree) -> Fit:
     group = stored["convergence"].to_dataset()
     notes = json.loads(group.attrs["json"])
     table = group.to_dataframe()[list(COLUMNS)].rename_axis(None)
-    convergence = Convergence(table, notes["divergences"], tuple(notes["problems"]), tuple(notes["advice"]))
-    if missing := [name for name in model._parameters if name not in stored["posterior"]]:
+    problems, advice, errors = (
+        tuple(notes.get(name) or ()) for name in ("problems", "advice", "approximation")
+    )
+    convergence = Convergence(table, notes["divergences"], problems, advice, errors or None)
+    if missing := [name for name in model.parameter_priors if name not in stored["posterior"]]:
         raise KeyError(f"no draws of {', '.join(missing)}")
     idata = stored.drop_nodes(_OWN_GROUPS)
     idata.attrs = {name: value for name, value in stored.attrs.items() if not str(name).startswith("format")}

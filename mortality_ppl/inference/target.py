@@ -1,10 +1,10 @@
-"""A PyMC model's log density as a function of one unconstrained vector."""
+"""The general route: any PyMC model's log density as a function of one unconstrained vector."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 import pymc as pm
@@ -13,21 +13,9 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph import graph_replace
 
-from mortality_ppl.inference.evaluator import Kernel, numpy_function, simplify
-from mortality_ppl.model.specification import check_parameters
-
-
-class Density(Protocol):
-    """What the samplers need of a `Target`."""
-
-    start: np.ndarray
-    size: int
-
-    def __call__(self, x: np.ndarray, /) -> tuple[float, np.ndarray]: ...
-
-    def logp(self, x: np.ndarray, /) -> float: ...
-
-    def dataset(self, x: np.ndarray, /) -> xr.Dataset: ...
+from mortality_ppl.inference.evaluator import Evaluator, numpy_function, simplify
+from mortality_ppl.inference.kernel import nuts
+from mortality_ppl.inference.kernel.standardise import Standardiser, backward, place, scale
 
 
 class Target:
@@ -42,15 +30,18 @@ class Target:
         point = _unconstrained(model, start)
         self.start = np.concatenate([point[value.name].ravel() for value in model.value_vars])
         self.size = len(self.start)
-        check_parameters(self.size)
         self._shapes = [point[value.name].shape for value in model.value_vars]
         ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
         self._slices = [slice(begin, end) for begin, end in zip([0, *ends], ends, strict=False)]
+        self.positions = {
+            variable.name: np.arange(self.size)[part].reshape(shape)
+            for variable, part, shape in zip(model.free_RVs, self._slices, self._shapes, strict=True)
+        }
         # Known shapes let the rewrites fold all that does not depend on the parameters.
         self._inputs = [pt.tensor(shape=shape, dtype="float64") for shape in self._shapes]
-        (self._logp,) = simplify(self._bind([model.logp(jacobian=jacobian)]), "canonicalize", "stabilize")
-        gradients = pt.grad(self._logp, self._inputs, disconnected_inputs="ignore")
-        self._with_gradient = numpy_function(self._inputs, [self._logp, *gradients])
+        (logp,) = simplify(self._bind([model.logp(jacobian=jacobian)]), "canonicalize", "stabilize")
+        gradients = pt.grad(logp, self._inputs, disconnected_inputs="ignore")
+        self._with_gradient = numpy_function(self._inputs, [logp, *gradients])
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient; −inf wherever the model cannot be evaluated."""
@@ -61,10 +52,8 @@ class Target:
                 return -np.inf, np.zeros(self.size)
         return float(logp), gradient
 
-    def logp(self, x: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            logp = float(self._without_gradient(*self._split(x))[0])
-        return logp if np.isfinite(logp) else -np.inf
+    def standardised(self, frame: Standardiser) -> _Interpreted:
+        return _Interpreted(self, frame)
 
     def dataset(self, x: np.ndarray) -> xr.Dataset:
         """The model's variables at vectors (chain, draw, parameter)."""
@@ -83,11 +72,7 @@ class Target:
         return xr.Dataset(arrays, {"chain": np.arange(x.shape[0]), "draw": np.arange(x.shape[1]), **coords})
 
     @cached_property
-    def _without_gradient(self) -> Kernel:
-        return numpy_function(self._inputs, [self._logp])
-
-    @cached_property
-    def _constrain(self) -> Kernel:
+    def _constrain(self) -> Evaluator:
         values = self.model.replace_rvs_by_values(self.model.free_RVs + self.model.deterministics)
         return numpy_function(self._inputs, self._bind(values))
 
@@ -101,6 +86,22 @@ class Target:
 
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
         return [x[part].reshape(shape) for part, shape in zip(self._slices, self._shapes, strict=True)]
+
+
+@dataclass(frozen=True)
+class _Interpreted:
+    target: Target
+    frame: Standardiser
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        moved, log_jacobian, change, by_rest = scale(self.frame, np.array(z, np.float64))
+        logp, gradient = self.target(place(self.frame, moved))
+        if not logp + log_jacobian > -np.inf:
+            return -np.inf, np.zeros(len(z))
+        return logp + log_jacobian, backward(self.frame, change, by_rest, gradient)
+
+    def transition(self, state: np.ndarray, logp: float, step: float, uniforms: np.ndarray) -> tuple:
+        return nuts.transition.py_func(_Interpreted.__call__, self, state, logp, step, uniforms)
 
 
 def _unconstrained(model: pm.Model, start: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,8 @@ from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf
 from mortality_ppl.model.priors import Prior
-from mortality_ppl.model.reference import ReferenceTrend
+from mortality_ppl.model.reference import ReferenceDesign, ReferenceTrend
+from mortality_ppl.model.trend import ArctanTrend, Clock
 
 _HORIZON = 125  # years: a whole life
 _COMPONENTS = 12
@@ -77,7 +78,7 @@ def departure(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
         raise ValueError("a point estimate has no intervals: use sample(), not optimize()")
     whole = data.observed.all("cause").values
     exposure = np.where(whole, data.exposure, 0.0)
-    reference = np.exp(log_laplace_cdf(trend._rows(data.deaths["year"].values)[0]))
+    reference = np.exp(log_laplace_cdf(ReferenceDesign(trend, data).rows(data.deaths["year"].values)[0]))
     # A group that was never observed still has a ratio, from the prior and its neighbours.
     weight = exposure + 1e-9
 
@@ -170,7 +171,7 @@ def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
         sigma = np.sqrt(reference.variances().sel(cause=list(factors)))
         ages = model.data.deaths["age"].values
         group = np.maximum(np.searchsorted(known.data.deaths["age"].values, ages, side="right") - 1, 0)
-        for name, spread in (("u", 0.3), ("v", 0.005)) if known._contrasts else ():
+        for name, spread in (("u", 0.3), ("v", 0.005)) if len(known.causes) > 1 else ():
             draws = posterior[name].isel(age=group).assign_coords(age=ages)
             priors[name] = Prior("Normal", mu=draws.mean(pooled), sigma=np.hypot(draws.std(pooled), spread))
         if known.weight_trend.estimate:
@@ -188,5 +189,5 @@ def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
     if factors:
         logs = xr.DataArray(np.log(np.maximum(sigma, 1e-4)))
         priors["sigma"] = Prior("LogNormal", mu=logs.mean(pooled), sigma=np.hypot(logs.std(pooled), 0.25))
-    clock = known.weight_trend._pinned(known.data)
-    return replace(model, risk_factors=factors, priors=priors, weight_trend=replace(clock, estimate=False))
+    weight_trend = ArctanTrend(**asdict(Clock.of(known.weight_trend, known.data)))
+    return replace(model, risk_factors=factors, priors=priors, weight_trend=weight_trend)

@@ -26,7 +26,7 @@ def chain_rule(
         raise TypeError("sensitivities need the fit of an AdditiveModel")
     fit.convergence.warn()
     posterior = fit.posterior
-    known = ["sigma" if name == "variance" else name for name in fit.model._parameters]
+    known = ["sigma" if name == "variance" else name for name in fit.model.parameter_priors]
     names = known if names is None else [names] if isinstance(names, str) else names
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"no parameter {unknown}; this model has {known}")

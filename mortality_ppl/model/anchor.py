@@ -13,39 +13,40 @@ from functools import cached_property
 import numpy as np
 
 from mortality_ppl.model.arrays import Array
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.regression import regress
-from mortality_ppl.model.specification import Specification
 
-_TIGHTNESS = 0.3  # of a standard error
+TIGHTNESS = 0.3  # of a standard error
 
 
 @dataclass(frozen=True)
 class Anchor:
     """The mean and the slope, over the years, of each factor's observed less expected deaths."""
 
-    spec: Specification
+    design: Design
 
     def scores(self, expected: Array) -> Array:
         """Mean and slope in standard errors, as (..., 2, factor), given ρ as (..., year, factor)."""
-        basis, scale = self._design
-        return basis @ ((self.spec._factor_deaths - expected) / scale)
+        basis, scale = self.measure
+        return basis @ ((self.design.factor_deaths - expected) / scale)
 
     def log_prior(self, expected: Array) -> Array:
-        return -0.5 * ((self.scores(expected) / _TIGHTNESS) ** 2).sum()
+        return -0.5 * ((self.scores(expected) / TIGHTNESS) ** 2).sum()
 
     def adrift(self, expected: np.ndarray, limit: float) -> list[str]:
         """The factors beyond ``limit``, where the weights are free to trade against them."""
-        spec = self.spec
-        chosen = set() if isinstance(spec.priors, str) else set(spec.priors or ())
-        if not spec._contrasts or len(expected) < 6 or chosen & {"alpha", "beta", "u", "v"}:
+        design, priors = self.design, self.design.spec.priors
+        chosen = set() if isinstance(priors, str) else set(priors or ())
+        if not design.contrasts or len(expected) < 6 or chosen & {"alpha", "beta", "u", "v"}:
             return []
         beyond = np.abs(self.scores(expected)).max(axis=0) > limit
-        return [name for name, out in zip(spec.factors, beyond, strict=True) if out]
+        return [name for name, out in zip(design.factors, beyond, strict=True) if out]
 
     @cached_property
-    def _design(self) -> tuple[np.ndarray, np.ndarray]:
-        deaths, loading = self.spec._factor_deaths, self.spec._loading
-        rough = regress(self.spec).expected.sum(axis=(1, 2)) @ loading
+    def measure(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the slope as rows (2, year), and a year's standard error (year, factor)."""
+        deaths, loading = self.design.factor_deaths, self.design.loading
+        rough = regress(self.design).expected.sum(axis=(1, 2)) @ loading
         seen, rough = rough > 0, np.maximum(rough, 1.0)
         basis = np.linalg.qr(np.vander(np.arange(len(deaths), dtype=float), 2, increasing=True))[0].T
         ratio = seen * (deaths / rough - 1)

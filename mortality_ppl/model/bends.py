@@ -10,26 +10,26 @@ from itertools import product
 
 import numpy as np
 
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import arctan_clock, laplace_quantile
 from mortality_ppl.model.regression import fit_line
-from mortality_ppl.model.specification import Specification
-from mortality_ppl.model.trend import ArctanTrend
+from mortality_ppl.model.trend import ArctanTrend, Clock
 
 
-def search_bends(spec: Specification) -> dict[str, np.ndarray]:
+def search_bends(design: Design) -> dict[str, np.ndarray]:
     """The best ζ and η of a grid for each sex, and φ and ψ for each cause, with the lines that they give."""
-    deaths, seen, exposure = spec._counts
-    years = spec.data.deaths["year"].values.astype(float)
+    deaths, seen, exposure = design.counts
+    years, trend = design.years.astype(float), design.spec.trend
     start: dict[str, np.ndarray] = {}
-    if isinstance(spec.trend, ArctanTrend) and spec.trend.estimate and spec.trend.zeta is None:
+    if isinstance(trend, ArctanTrend) and trend.estimate and trend.zeta is None:
         total = deaths.sum(axis=-1) * seen.min(axis=-1)
         crude = np.minimum(np.maximum(total, 0.5) / np.maximum(exposure, 1e-9), 0.95)
-        found = _search(years, spec.trend._t0(spec.data), laplace_quantile(crude), total, (0, 2), -4.0)
+        found = _search(years, Clock.of(trend, design.data).t0, laplace_quantile(crude), total, (0, 2), -4.0)
         start |= dict(zip(("alpha", "beta", "zeta", "eta"), found, strict=True))
-    if "phi" in spec._parameters and spec.weight_trend.zeta is None:
-        own, reference = deaths @ spec._placement.T, deaths[..., spec._placement.sum(axis=0) == 0]
+    if "phi" in design.parameters and design.spec.weight_trend.zeta is None:
+        own, reference = deaths @ design.placement.T, deaths[..., design.placement.sum(axis=0) == 0]
         ratio, weight = np.log((own + 0.5) / (reference + 0.5)), own * reference / (own + reference + 1)
-        u, v, phi, psi = _search(years, spec.weight_trend._t0(spec.data), ratio, weight, (0, 1, 2), 0.0)
+        u, v, phi, psi = _search(years, design.weight_clock.t0, ratio, weight, (0, 1, 2), 0.0)
         start |= {"u": u, "v": v, "phi": phi[0, 0], "psi": psi[0, 0]}
     return start
 

@@ -6,7 +6,6 @@ is the same in every call, for any set of years, and after thinning or saving.
 
 from __future__ import annotations
 
-import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -27,22 +26,20 @@ class Future(NamedTuple):
     cohort_steps: np.ndarray
 
 
-# Life tables ask for one year at a time, so the last result is kept.
-_last: dict[bytes, Future] = {}
+class Futures:
+    """The futures of some draws, simulated as far as they have been asked for."""
 
+    def __init__(self, layout: Layout, posterior: xr.Dataset) -> None:
+        self._layout, self._random_years = layout, posterior.attrs.get("random_years", np.inf)
+        self._values = [posterior[name].values.reshape(-1, *posterior[name].shape[2:]) for name in _NAMES]
+        self._known: Future | None = None
 
-def continue_paths(layout: Layout, posterior: xr.Dataset, horizon: int) -> Future:
-    """At least ``horizon`` years of each draw's future."""
-    values = [posterior[name].values.reshape(-1, *posterior[name].shape[2:]) for name in _NAMES]
-    random_years = posterior.attrs.get("random_years", np.inf)
-    inputs = (*values, layout.movements[1], layout.waves[0], np.array(random_years))
-    key = hashlib.sha1(b"".join(x.tobytes() for x in inputs), usedforsecurity=False).digest()
-    found = _last.get(key)
-    if found is None or found.levels.shape[1] < horizon:
-        found = _simulate(layout, 1 << max(horizon - 1, 15).bit_length(), random_years, *values)
-        _last.clear()
-        _last[key] = found
-    return found
+    def up_to(self, horizon: int) -> Future:
+        """At least ``horizon`` years. Life tables ask for one more at a time, so the length doubles."""
+        if self._known is None or self._known.levels.shape[1] < horizon:
+            length = max(16, 2 ** int(np.ceil(np.log2(horizon))))
+            self._known = _simulate(self._layout, length, self._random_years, *self._values)
+        return self._known
 
 
 def _simulate(

@@ -1,115 +1,131 @@
-"""From a specification to a PyMC model."""
+"""From a design to a PyMC model, which is the definition that any faster route is checked against."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import scipy.linalg
 
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.builder import Builder
+from mortality_ppl.model.design import CELL, Design, sampled_name
 from mortality_ppl.model.regression import regress
-from mortality_ppl.model.smoothing import Smoothing
-from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.surface import log_rate, log_weight
-from mortality_ppl.model.transforms import ConjugateScale
+from mortality_ppl.model.transforms import ConjugateScale, Softplus, takes_softplus
 
-CELL = ("year", "sex", "age", "cause")
+SPREADS = ("sigma", "variance")
 
 
-def build(spec: Specification, *, observe: bool = True) -> pm.Model:
+def build(design: Design, *, observe: bool = True) -> pm.Model:
     """The PyMC model, or its priors alone."""
     if observe:
-        spec._check_data()
+        design.check()
     with pm.Model() as model:
-        builder = open_builder(spec)
-        log_rates = declare_rates(builder, spec)
-        variance = declare_variance(builder, spec)
+        builder = Builder(design)
+        builder.add_coords(list(design.coords))
+        log_rates, variance = builder.log_rates(), builder.variance()
         if observe:
-            _declare_deaths(builder, spec, log_rates, variance)
+            _declare_deaths(builder, log_rates, variance)
     return model
 
 
-def open_builder(spec: Specification, prefix: str = "") -> Builder:
-    builder = Builder(spec.parameter_priors, spec.smoothing or Smoothing(), prefix)
-    builder.add_coords(**{dim: spec.data.deaths[dim].values for dim in CELL})
-    optional = {"factor": spec.factors, "contrast": spec._contrasts}
-    builder.add_coords(**{dim: labels for dim, labels in optional.items() if labels})
-    return builder
+@dataclass
+class Builder:
+    """Declares a design in the open PyMC model. ``prefix`` keeps apart the populations of a joint model."""
+
+    design: Design
+    prefix: str = ""
+    values: dict[str, Array] = field(default_factory=dict)
+
+    def add_coords(self, dims: Sequence[str]) -> None:
+        for dim in dims:
+            pm.modelcontext(None).add_coord(self.prefix + dim, self.design.coords[dim])
+
+    def log_rates(self) -> Array:
+        """Declare the parameters of m and w, and return log(m w) as (year, sex, age, cause)."""
+        design, values = self.design, self.values
+        for name in design.parameters:
+            if name not in SPREADS:
+                values[name] = self._free(name)
+        for name, latent in design.latents.items():
+            parts = [scale.weight * values[scale.name].ravel()[scale.element] ** 2 for scale in latent.scales]
+            sigma = pt.sqrt(sum(parts)) if parts else 1.0
+            values[name] = pm.Normal(self.prefix + name, 0, sigma, **self._layout(latent.dims))
+        if design.spec.cohort:
+            values["gamma"] = self._record("gamma", design.cohort_basis @ values["gamma"], "cohort")
+        for name, (root, axis, origin) in design.penalties.items():
+            rows = pt.moveaxis(values[name] - origin, axis, -1).reshape((-1, root.shape[1]))
+            pm.Potential(f"{self.prefix}{name}_smoothing", -pt.sum((rows @ root.T) ** 2))
+        rate = log_rate(design, values, design.trend.effect(values), design.years)
+        return rate[..., None] + log_weight(design, values, design.years)
+
+    def variance(self) -> Array:
+        """Declare σ² for each factor, whichever of σ and σ² has the prior."""
+        if "variance" in self.design.parameters:
+            variance = self._free("variance")
+            self._record("sigma", pt.sqrt(variance), "factor")
+            return variance
+        return self._free("sigma") ** 2 if self.design.factors else pt.zeros(0)
+
+    def anchor(self, log_expected: Array) -> None:
+        if self.design.spec.anchor_factors and self.design.factors:
+            log_prior = Anchor(self.design).log_prior(expected_by_factor(self.design, log_expected))
+            pm.Potential(f"{self.prefix}anchor", log_prior)
+
+    def _free(self, name: str) -> Array:
+        design, prior = self.design, self.design.priors[name]
+        options = design.prior_arguments(name) | self._layout(design.parameters[name].dims)
+        if takes_softplus(name, prior.distribution):
+            options["default_transform"] = Softplus()
+        try:
+            return getattr(pm, prior.distribution)(self.prefix + sampled_name(name), **options)
+        except (TypeError, ValueError) as error:
+            raise design.unsuitable(name, error) from error
+
+    def _record(self, name: str, value: Array, dim: str) -> Array:
+        return pm.Deterministic(self.prefix + name, value, dims=self.prefix + dim)
+
+    def _layout(self, dims: Sequence[str]) -> dict[str, Any]:
+        return {"dims": tuple(self.prefix + dim for dim in dims), "shape": self.design.shape(dims)}
 
 
-def declare_rates(builder: Builder, spec: Specification) -> Array:
-    """Declare the parameters of m and w, and return log(m w) as (year, sex, age, cause)."""
-    values = {}
-    for name in ("alpha", "u", "v", "phi", "psi"):
-        if parameter := spec._parameters.get(name):
-            values[name] = builder.free(name, parameter)
-            builder.smooth(name, values[name], parameter.dims)
-    effect = spec.trend._declare(builder, spec.data)
-    if spec.cohort:
-        values["gamma"] = _declare_cohort(builder, spec)
-    years = spec.data.deaths.year.values
-    return log_rate(spec, values, effect, years)[..., None] + log_weight(spec, values, years)
-
-
-def declare_variance(builder: Builder, spec: Specification) -> Array:
-    """σ² for each factor, whichever of σ and σ² has the prior."""
-    if "variance" in spec._parameters:
-        variance = builder.free("variance", spec._parameters["variance"])
-        builder.record("sigma", pt.sqrt(variance), ("factor",))
-        return variance
-    return builder.free("sigma", spec._parameters["sigma"]) ** 2 if spec.factors else pt.zeros(0)
-
-
-def expected_by_factor(spec: Specification, log_expected: Array) -> Array:
+def expected_by_factor(design: Design, log_expected: Array) -> Array:
     """ρ as (year, factor)."""
-    return (spec._counts[1] * pt.exp(log_expected)).sum(axis=(1, 2)) @ spec._loading
+    return (design.counts.seen * pt.exp(log_expected)).sum(axis=(1, 2)) @ design.loading
 
 
-def declare_anchor(builder: Builder, spec: Specification, log_expected: Array) -> None:
-    pm.Potential(f"{builder.prefix}anchor", Anchor(spec).log_prior(expected_by_factor(spec, log_expected)))
-
-
-def log_exposure(spec: Specification) -> np.ndarray:
+def log_exposure(design: Design) -> np.ndarray:
     """log E as (year, sex, age, 1), and 0 in masked cells."""
-    exposure = spec._counts[2]
+    exposure = design.counts.exposure
     return np.log(np.where(exposure > 0, exposure, 1.0))[..., None]
 
 
-def _declare_cohort(builder: Builder, spec: Specification) -> Array:
-    """γ with mean 0 and no slope over the birth years: α and β could take over either."""
-    cohorts = spec._cohorts
-    builder.add_coords(cohort=cohorts, cohort_contrast=np.arange(len(cohorts) - 2))
-    basis = scipy.linalg.null_space(np.stack([np.ones(len(cohorts)), cohorts - cohorts.mean()]))
-    contrasts = builder.free("gamma", spec._parameters["gamma"], as_name="gamma_contrasts")
-    gamma = builder.record("gamma", basis @ contrasts, ("cohort",))
-    builder.smooth("gamma", gamma, ("cohort",), along="cohort")
-    return gamma
+def conjugate_scale(design: Design) -> ConjugateScale:
+    return ConjugateScale(design.factor_deaths, regress(design).expected.sum(axis=(1, 2)) @ design.loading)
 
 
-def _declare_deaths(builder: Builder, spec: Specification, log_rates: Array, variance: Array) -> None:
+def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None:
     """Observe the deaths, one vector a year: shared factors make the cells of a year dependent."""
-    deaths, seen, exposure = spec._counts
-    options = {"observed": deaths, "dims": builder.dims(CELL), "dtype": "float64"}
-    if spec.binomial:
+    design = builder.design
+    deaths, seen, exposure = design.counts
+    options = {"observed": deaths, "dims": CELL, "dtype": "float64"}
+    if design.binomial:
         signature = "(s,a,c),(s,a,c),(s,a)->(s,a,c)"
         arguments = (log_rates, seen, exposure)
         pm.CustomDist(
             "deaths", *arguments, logp=_binomial_logp, random=_binomial_draw, signature=signature, **options
         )
         return
-    log_expected, loading = log_rates + log_exposure(spec), spec._loading
-    if spec.anchor_factors and spec.factors:
-        declare_anchor(builder, spec, log_expected)
-    if spec.explicit_factors and spec.factors:
-        scale = ConjugateScale(*(x.sum(axis=(1, 2)) @ loading for x in (deaths, regress(spec).expected)))
-        dims = builder.dims(("year", "factor"))
-        factors = pm.Gamma("lambda", 1 / variance, 1 / variance, dims=dims, default_transform=scale)
+    log_expected, loading = log_rates + log_exposure(design), design.loading
+    builder.anchor(log_expected)
+    if "lambda" in design.free:
+        shape, scale = 1 / variance, conjugate_scale(design)
+        factors = pm.Gamma("lambda", shape, shape, dims=design.free["lambda"], default_transform=scale)
         log_expected = log_expected + pt.log(likelihood.by_cause(factors, loading))
         variance, loading = pt.zeros(0), loading[:, :0]
 

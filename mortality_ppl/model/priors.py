@@ -23,8 +23,7 @@ class Prior:
     arguments: Mapping[str, Any]
 
     def __init__(self, distribution: str, **arguments: Any) -> None:
-        family = getattr(pm, distribution, None)
-        if not (isinstance(family, type) and issubclass(family, pm.Continuous)):
+        if not _is_continuous(getattr(pm, distribution, None)):
             raise ValueError(f"{distribution!r} is not a continuous PyMC distribution, as 'Normal' is")
         values = {
             name: value if isinstance(value, xr.DataArray) else np.asarray(value, dtype=float)
@@ -43,10 +42,6 @@ class Prior:
     @property
     def proper(self) -> bool:
         return self.distribution not in ("Flat", "HalfFlat")
-
-    def _aligned(self, coords: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
-        """The arguments as plain arrays, for a parameter whose dims have these labels."""
-        return {name: _align(name, value, coords) for name, value in self.arguments.items()}
 
 
 @dataclass(frozen=True)
@@ -69,6 +64,20 @@ class Parameter:
     dims: tuple[str, ...] = ("sex", "age")
     start: float | None = None
     positive: bool = False
+
+
+def aligned_arguments(prior: Prior, coords: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
+    """The arguments as plain arrays, for a parameter whose dims have these labels."""
+    return {name: _align(name, value, coords) for name, value in prior.arguments.items()}
+
+
+def _is_continuous(family: object) -> bool:
+    """PyMC builds some continuous families, such as LogitNormal, from others, outside its class tree."""
+    if not isinstance(family, type):
+        return False
+    return issubclass(family, pm.Continuous) or (
+        family.__module__ == pm.Normal.__module__ and hasattr(family, "dist")
+    )
 
 
 def _brief(value: np.ndarray) -> str:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.builder import Builder
 from mortality_ppl.model.layout import matern_root
 from mortality_ppl.model.priors import Parameter, Prior
+from mortality_ppl.model.terms import Term
 from mortality_ppl.model.trend import Trend
+from mortality_ppl.model.trend_design import Effects, TrendDesign, design_trend
 
 _STANDARD = Prior("Normal", mu=0, sigma=1)
 
@@ -44,32 +46,55 @@ class ReferenceTrend(Trend):
         years = self.table["year"].values
         return f"ReferenceTrend(rates of {years[0]} to {years[-1]}, length={self.length:g})"
 
-    def _start(self, regression: Mapping[str, np.ndarray], data: MortalityData) -> dict[str, np.ndarray]:
+
+@design_trend.register(ReferenceTrend)
+class ReferenceDesign(TrendDesign[ReferenceTrend]):
+    def coords(self) -> dict[str, Sequence[Any] | np.ndarray]:
+        return {"component": np.arange(1, len(self.trend.table))}
+
+    def start(self, regression: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {"alpha": np.zeros_like(regression["alpha"])}
 
-    def _declare(self, builder: Builder, data: MortalityData) -> Array:
-        if len(self.table) > 1:
-            builder.add_coords(component=np.arange(1, len(self.table)))
-        values = {name: builder.free(name, p) for name, p in self.parameters(data).items() if name != "alpha"}
-        return self._effect(values, data.deaths["year"].values, data)
+    def effect(self, values: Mapping[str, Array]) -> Array:
+        return self._effect(values, self.years)
 
-    def _project(self, posterior: xr.Dataset, years: np.ndarray, data: MortalityData) -> np.ndarray:
-        return self._effect({name: posterior[name].values for name in self.parameters(data)}, years, data)
+    def project(self, posterior: xr.Dataset) -> Effects:
+        return lambda years: self._effect({name: posterior[name].values for name in self.parameters}, years)
 
-    def _rows(self, years: np.ndarray) -> np.ndarray:
+    def offset(self) -> np.ndarray:
+        return self.rows(self.years)[0]
+
+    def terms(self) -> list[Term]:
+        years, sexes, ages = self.data.exposure.shape
+        always, everywhere = np.ones((years, 1)), np.ones((1, sexes * ages))
+        found = [
+            Term("level", always, everywhere),
+            Term("drift", self._elapsed(self.years)[:, None], everywhere),
+            Term("shape", always, np.kron(np.eye(sexes), self._shape_root().T)),
+        ]
+        if "reference" in self.parameters:
+            varying = self.rows(self.years)[1:]
+            found.append(Term("reference", varying.reshape(len(varying), -1).T, np.ones((1, 1))))
+        return found
+
+    def rows(self, years: np.ndarray) -> np.ndarray:
         """The table at these years."""
-        first, last = self.table["year"].values[[0, -1]]
-        if not self.held and ((years < first) | (years > last)).any():
+        first, last = self.trend.table["year"].values[[0, -1]]
+        if not self.trend.held and ((years < first) | (years > last)).any():
             raise ValueError(f"this fit holds its reference population's rates for {first} to {last} only")
-        return self.table.values[:, (np.clip(years, first, last) - first).astype(int)]
+        return self.trend.table.values[:, (np.clip(years, first, last) - first).astype(int)]
 
-    def _effect(self, values: Mapping[str, Array], years: np.ndarray, data: MortalityData) -> Array:
-        rows, ages, observed = self._rows(years), data.deaths["age"].values, data.deaths["year"].values
-        root = matern_root(ages, self.length)
-        # The drift stops with the data: nothing says that the gap to the reference goes on growing.
-        elapsed = np.clip(years, observed[0], observed[-1]) - observed.mean()
-        common = values["level"][..., None] + values["drift"][..., None] * elapsed
-        effect = rows[0] + common[..., None, None] + (values["shape"] @ root.T)[..., None, :, :]
+    def _shape_root(self) -> np.ndarray:
+        return matern_root(self.data.deaths["age"].values, self.trend.length)
+
+    def _elapsed(self, years: np.ndarray) -> np.ndarray:
+        """The drift stops with the data: nothing says that the gap to the reference goes on growing."""
+        return np.clip(years, self.years[0], self.years[-1]) - self.years.mean()
+
+    def _effect(self, values: Mapping[str, Array], years: np.ndarray) -> Array:
+        rows = self.rows(years)
+        common = values["level"][..., None] + values["drift"][..., None] * self._elapsed(years)
+        effect = rows[0] + common[..., None, None] + (values["shape"] @ self._shape_root().T)[..., None, :, :]
         if "reference" not in values:
             return effect
         weights = values["reference"]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf, log_weights
-from mortality_ppl.model.specification import Specification
-from mortality_ppl.model.trend import ArctanTrend
+from mortality_ppl.model.trend import ArctanTrend, Clock
 
 
 @dataclass(frozen=True)
@@ -19,15 +19,15 @@ class Regression:
     expected: np.ndarray
 
 
-def regress(spec: Specification) -> Regression:
+def regress(design: Design) -> Regression:
     """Regress F⁻¹(crude rate) and the log counts by cause on the arctangent clock.
 
     A count of 0 has no logarithm and enters as ½. ζ and η stay at their given values, and a model
     with another trend family gets the default clock.
     """
-    deaths, seen, exposure = spec._counts
-    years = spec.data.deaths.year.values.astype(float)[:, None, None]
-    clock = (spec.trend if isinstance(spec.trend, ArctanTrend) else ArctanTrend())._clock(years, spec.data)
+    deaths, seen, exposure = design.counts
+    years, trend = design.years.astype(float)[:, None, None], design.spec.trend
+    clock = Clock.of(trend if isinstance(trend, ArctanTrend) else ArctanTrend(), design.data)(years)
     present = exposure > 0
     exposed = np.where(present, exposure, 1.0)
     total = deaths.sum(axis=-1)
@@ -38,12 +38,12 @@ def regress(spec: Specification) -> Regression:
     alpha, beta = fit_line(clock, laplace_quantile(crude), present * used, fallback=-4.0)
     values = {"alpha": alpha, "beta": beta}
     log_expected = (np.log(exposed) + log_laplace_cdf(alpha + beta * clock))[..., None]
-    if spec._contrasts:
-        clock = spec.weight_trend._clock(years, spec.data)[..., None]
+    if design.contrasts:
+        clock = design.weight_clock(years)[..., None]
         lines = fit_line(clock, np.log(np.where(deaths > 0, deaths, 0.5)) - log_expected, seen, fallback=-2.0)
-        reference = spec._placement.sum(axis=0) == 0
-        values["u"], values["v"] = ((x - x[..., reference]) @ spec._placement.T for x in lines)
-        log_expected = log_expected + log_weights(values["u"] + values["v"] * clock, spec._placement)
+        reference = design.placement.sum(axis=0) == 0
+        values["u"], values["v"] = ((x - x[..., reference]) @ design.placement.T for x in lines)
+        log_expected = log_expected + log_weights(values["u"] + values["v"] * clock, design.placement)
     return Regression(values, seen * np.exp(log_expected))
 
 

@@ -42,7 +42,7 @@ class Smoothing:
             if isinstance(option, Mapping) and (unknown := set(option) - set(_PARAMETERS)):
                 raise ValueError(f"cannot smooth {sorted(unknown)}; choose from {_PARAMETERS}")
         for name in _PARAMETERS:
-            order, epsilon = self._shape(name)
+            order, epsilon = order_and_epsilon(self, name)
             if not 0 <= getattr(self, name) < np.inf:
                 raise ValueError(f"the smoothing strength of {name} must be finite and at least 0")
             if order not in (1, 2, 3):
@@ -62,23 +62,30 @@ class Smoothing:
 
     def precision(self, name: str, size: int) -> np.ndarray:
         """The precision matrix 2c (DᵀD + εI) over ``size`` ages."""
-        root = self._root(name, size)
+        root = penalty_root(self, name, size)
         return 2 * root.T @ root
 
     def correlation(self, name: str, size: int) -> np.ndarray:
         """The correlations that this prior alone implies between ``size`` ages."""
-        if name not in self.strengths or self._shape(name)[1] == 0:
+        if name not in self.strengths or order_and_epsilon(self, name)[1] == 0:
             raise ValueError(f"correlations exist only where the strength of {name} and epsilon are above 0")
         covariance = np.linalg.inv(self.precision(name, size))
         scale = np.sqrt(np.diag(covariance))
         return covariance / np.outer(scale, scale)
 
-    def _root(self, name: str, size: int) -> np.ndarray:
-        """R with log π(x) = −|Rx|², which unlike xᵀQx loses no digits to cancellation."""
-        order, epsilon = self._shape(name)
-        rows = [np.diff(np.eye(size), order, axis=0)] + [np.sqrt(epsilon) * np.eye(size)] * (epsilon > 0)
-        return np.sqrt(getattr(self, name)) * np.vstack(rows)
 
-    def _shape(self, name: str) -> tuple[int, float]:
-        order = self.order.get(name, 1) if isinstance(self.order, Mapping) else self.order
-        return order, self.epsilon.get(name, 0.0) if isinstance(self.epsilon, Mapping) else self.epsilon
+def penalty_root(smoothing: Smoothing, name: str, size: int) -> np.ndarray:
+    """R with log π(x) = −|Rx|², which unlike xᵀQx loses no digits to cancellation."""
+    order, epsilon = order_and_epsilon(smoothing, name)
+    rows = np.diff(np.eye(size), order, axis=0)
+    if epsilon > 0:
+        rows = np.vstack([rows, np.sqrt(epsilon) * np.eye(size)])
+    return np.sqrt(getattr(smoothing, name)) * rows
+
+
+def order_and_epsilon(smoothing: Smoothing, name: str) -> tuple[int, float]:
+    order, epsilon = smoothing.order, smoothing.epsilon
+    return (
+        order.get(name, 1) if isinstance(order, Mapping) else order,
+        epsilon.get(name, 0.0) if isinstance(epsilon, Mapping) else epsilon,
+    )

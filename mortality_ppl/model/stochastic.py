@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.builder import Builder
-from mortality_ppl.model.future import continue_paths
+from mortality_ppl.model.future import Futures
 from mortality_ppl.model.layout import MOVEMENTS, Layout
 from mortality_ppl.model.priors import Parameter, Prior
+from mortality_ppl.model.terms import Latent, Scale, Term
 from mortality_ppl.model.trend import Trend
+from mortality_ppl.model.trend_design import Effects, TrendDesign, design_trend
 
 # Prior medians by movement. Thirty years say little about a slope's variance, and a prior that let it
 # reach 0 would give bands that are too narrow.
@@ -65,66 +67,98 @@ class StochasticTrend(Trend):
             raise ValueError(f"cohort_sd must be at least 0, not {self.cohort_sd!r}")
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        present = self._layout(data).movements[0]
+        present = Layout(data, self.persistence, self.length).movements[0]
         found = {"drift": Parameter(Prior("Normal", mu=-0.015, sigma=0.01), ())}
         for name, medians in _MEDIANS.items():
             prior = Prior("LogNormal", mu=np.log(medians)[present], sigma=0.5)
             found[name] = Parameter(prior, ("movement",), positive=True)
         return found
 
-    def _sigma_prior(self) -> Prior:
+
+@design_trend.register(StochasticTrend)
+class StochasticDesign(TrendDesign[StochasticTrend]):
+    wanders = True
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.data, self.trend.persistence, self.trend.length)
+
+    def coords(self) -> dict[str, Sequence[Any] | np.ndarray]:
+        present, membership = self.layout.movements
+        return {
+            "movement": [MOVEMENTS[i] for i in present],
+            "wave": np.arange(len(self.years) - 1),
+            "pattern": np.arange(membership.shape[1]),
+            "birth": self.layout.births if self.trend.cohort_sd else [],
+        }
+
+    def latents(self) -> dict[str, Latent]:
+        movement, spectrum = self.layout.movements[1].argmax(axis=0), self.layout.waves[0][:, None]
+        scales = (Scale("level_sd", movement, np.ones_like(spectrum)), Scale("slope_sd", movement, spectrum))
+        found = {"path": Latent(("wave", "pattern"), scales), "drift_shape": Latent(("sex", "age"))}
+        if self.trend.cohort_sd:
+            found["cohort_steps"] = Latent(("birth",))
+        return found | {"future": Latent(())}
+
+    def skipped_years(self) -> Sequence[int]:
+        return self.trend.shocks
+
+    def sigma_prior(self) -> Prior:
         # A random walk can stand in for a small factor, so the data alone do not keep σ from 0.
         return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
 
-    def _skipped_years(self) -> Sequence[int]:
-        return self.shocks
-
-    def _layout(self, data: MortalityData) -> Layout:
-        return Layout(data, self.persistence, self.length)
-
-    def _declare(self, builder: Builder, data: MortalityData) -> Array:
-        layout = self._layout(data)
-        used = data.observed.any(("sex", "age", "cause")).values & ~np.isin(layout.years, self.shocks)
+    def check(self, priors: Mapping[str, Prior]) -> None:
+        used = self.data.observed.any(("sex", "age", "cause")).values & ~np.isin(
+            self.years, self.trend.shocks
+        )
         if used.sum() < _FEWEST_YEARS:
             raise DataError(f"StochasticTrend needs {_FEWEST_YEARS} observed years or more, shocks apart")
-        if not all(builder.priors[name].proper for name in _MEDIANS):
+        if not all(priors[name].proper for name in _MEDIANS):
             raise ValueError("StochasticTrend needs proper priors for level_sd and slope_sd, not flat ones")
-        present, membership = layout.movements
-        builder.add_coords(
-            movement=[MOVEMENTS[i] for i in present],
-            wave=np.arange(len(layout.years) - 1),
-            pattern=np.arange(membership.shape[1]),
-        )
-        values = {name: builder.free(name, parameter) for name, parameter in self.parameters(data).items()}
-        level, slope = (values[name] ** 2 @ membership for name in _MEDIANS)
-        spread = pt.sqrt(level + layout.waves[0][:, None] * slope)
-        path = builder.latent("path", ("wave", "pattern"), spread)
-        values["drift_shape"] = builder.latent("drift_shape", ("sex", "age"))
-        if self.cohort_sd:
-            builder.add_coords(birth=layout.births)
-            values["cohort_steps"] = builder.latent("cohort_steps", ("birth",))
-        builder.latent("future", ())
-        return self._effect(layout, values, layout.wave_levels @ path, layout.years, (), 0)
 
-    def _project(self, posterior: xr.Dataset, years: np.ndarray, data: MortalityData) -> np.ndarray:
-        layout = self._layout(data)
-        first, last = layout.years[[0, -1]]
-        if np.isinf(years).any() or (years < first).any():
-            raise ValueError(f"a StochasticTrend has rates from {first} on, and no long-term limit")
-        years, leading = years.astype(int), (posterior.sizes["chain"], posterior.sizes["draw"])
-        values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
-        levels = layout.wave_levels[np.minimum(years, last) - first] @ values["path"]
-        if (later := max(int(years.max() - last), 0)) > 0:
-            future, ahead = continue_paths(layout, posterior, later), years > last
-            levels[:, :, ahead] = future.levels[:, years[ahead] - last - 1].reshape(*leading, ahead.sum(), -1)
-            if self.cohort_sd:
-                steps = future.cohort_steps[:, :later].reshape(*leading, later)
-                values["cohort_steps"] = np.concatenate([values["cohort_steps"], steps], axis=-1)
-        return self._effect(layout, values, levels, years, leading, later)
+    def effect(self, values: Mapping[str, Array]) -> Array:
+        return self._effect(values, self.layout.wave_levels @ values["path"], self.years, (), 0)
+
+    def project(self, posterior: xr.Dataset) -> Effects:
+        layout, futures = self.layout, Futures(self.layout, posterior)
+        first, last = self.years[[0, -1]]
+        leading = (posterior.sizes["chain"], posterior.sizes["draw"])
+        draws = {str(name): variable.values for name, variable in posterior.data_vars.items()}
+
+        def effects(years: np.ndarray) -> np.ndarray:
+            if np.isinf(years).any() or (years < first).any():
+                raise ValueError(f"a StochasticTrend has rates from {first} on, and no long-term limit")
+            years, values = years.astype(int), dict(draws)
+            levels = layout.wave_levels[np.minimum(years, last) - first] @ values["path"]
+            if (later := max(int(years.max() - last), 0)) > 0:
+                future, ahead = futures.up_to(later), years > last
+                chosen = future.levels[:, years[ahead] - last - 1]
+                levels[:, :, ahead] = chosen.reshape(*leading, ahead.sum(), -1)
+                if self.trend.cohort_sd:
+                    steps = future.cohort_steps[:, :later].reshape(*leading, later)
+                    values["cohort_steps"] = np.concatenate([values["cohort_steps"], steps], axis=-1)
+            return self._effect(values, levels, years, leading, later)
+
+        return effects
+
+    def terms(self) -> list[Term]:
+        layout, patterns = self.layout, self.layout.patterns[0]
+        elapsed = (self.years - self.years[-1])[:, None].astype(float)
+        found = [
+            Term("path", layout.wave_levels, patterns.reshape(len(patterns), -1)),
+            Term("drift", elapsed, np.ones((1, patterns[0].size))),
+            Term("drift_shape", elapsed, layout.drift_root.T),
+        ]
+        if self.trend.cohort_sd:
+            # Cells with the same birth years share a row.
+            shares, row = np.unique(layout.cohort_shares(self.years, 0), axis=0, return_inverse=True)
+            cells = np.broadcast_to(row.reshape(len(self.years), 1, -1), self.data.exposure.shape).ravel()
+            left = self.trend.cohort_sd * shares @ layout.cohort_root(0)
+            found.append(Term("cohort_steps", left, np.ones((1, 1)), cells=cells))
+        return found
 
     def _effect(
         self,
-        layout: Layout,
         values: Mapping[str, Array],
         levels: Array,
         years: np.ndarray,
@@ -132,14 +166,14 @@ class StochasticTrend(Trend):
         later: int,
     ) -> Array:
         """(*leading, year, sex, age), from the levels (*leading, year, pattern) and ``later`` new cohorts."""
-        patterns = layout.patterns[0]
+        layout, patterns = self.layout, self.layout.patterns[0]
         grid = (*leading, len(years), *patterns.shape[1:])
         drift = (
             values["drift"][..., None] + values["drift_shape"].reshape((*leading, -1)) @ layout.drift_root.T
         )
         elapsed = (years - layout.years[-1])[:, None].astype(float)
         effect = (levels @ patterns.reshape(len(patterns), -1) + elapsed * drift[..., None, :]).reshape(grid)
-        if not self.cohort_sd:
+        if not self.trend.cohort_sd:
             return effect
-        design = self.cohort_sd * layout.cohort_shares(years, later) @ layout.cohort_root(later)
+        design = self.trend.cohort_sd * layout.cohort_shares(years, later) @ layout.cohort_root(later)
         return effect + (values["cohort_steps"] @ design.T).reshape((*leading, len(years), 1, -1))

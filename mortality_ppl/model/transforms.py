@@ -8,24 +8,27 @@ from pymc.logprob.transforms import Transform
 
 from mortality_ppl.model.arrays import Array
 
+KNEE = 0.002
+
+
+def takes_softplus(parameter: str, distribution: str) -> bool:
+    return parameter in ("eta", "psi") and distribution in ("HalfNormal", "HalfFlat", "Exponential")
+
 
 class Softplus(Transform):
-    """Positive, and linear above ``knee``: a log would bend a smoothing prior on η into a funnel."""
+    """Positive, and linear above `KNEE`: a log would bend a smoothing prior on η into a funnel."""
 
     name = "softplus"
     ndim_supp = 0
 
-    def __init__(self, knee: float) -> None:
-        self.knee = knee
-
     def forward(self, value: Array, *inputs: Array) -> Array:
-        return value / self.knee + pt.log(-pt.expm1(-value / self.knee))
+        return value / KNEE + pt.log(-pt.expm1(-value / KNEE))
 
     def backward(self, value: Array, *inputs: Array) -> Array:
-        return self.knee * pt.softplus(value)
+        return KNEE * pt.softplus(value)
 
     def log_jac_det(self, value: Array, *inputs: Array) -> Array:
-        return np.log(self.knee) + value - pt.softplus(value)
+        return np.log(KNEE) + value - pt.softplus(value)
 
 
 class ConjugateScale(Transform):

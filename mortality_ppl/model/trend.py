@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
-import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.builder import Builder
 from mortality_ppl.model.formulas import arctan_clock
 from mortality_ppl.model.priors import Parameter, Prior
 
@@ -34,42 +30,12 @@ class Trend:
 
         ``year`` holds calendar years with shape (year, 1, 1), and each value broadcasts against it.
         The values are symbolic while the model is declared and NumPy arrays in forecasts, so use
-        operators and NumPy ufuncs, which accept both.
+        operators, NumPy's ufuncs, ``np.where`` and ``np.clip``, which accept both.
+
+        Work element by element. Forecasts ask for any years and put the draws on leading axes, so a sum
+        or a mean over an axis would mean something else there. A fit checks this before it starts.
         """
         raise NotImplementedError(f"{type(self).__name__} must define effect(values, year, data)")
-
-    def _start(self, regression: Mapping[str, np.ndarray], data: MortalityData) -> dict[str, np.ndarray]:
-        """Starting values that follow from the least-squares α and β of the default trend."""
-        return {}
-
-    def _sigma_prior(self) -> Prior:
-        """The default prior of the factors' standard deviations."""
-        return Prior("HalfNormal", sigma=0.25)
-
-    def _skipped_years(self) -> Sequence[int]:
-        """The years whose deaths the fit leaves out."""
-        return ()
-
-    def _declare(self, builder: Builder, data: MortalityData) -> Array:
-        """Declare the parameters, and return the effect over the data's years."""
-        values = {}
-        for name, parameter in self.parameters(data).items():
-            if name == "alpha":
-                continue
-            value = builder.free(name, parameter)
-            # The paper counts time from 1 in the first year of the data, which matters for ε > 0.
-            origin = int(data.deaths.year[0]) - 1 if name == "zeta" else 0
-            builder.smooth(name, value - origin, parameter.dims)
-            values[name] = value[_grid_index(parameter)]
-        return pt.as_tensor(self.effect(values, _column(data.deaths.year.values), data))
-
-    def _project(self, posterior: xr.Dataset, years: np.ndarray, data: MortalityData) -> np.ndarray:
-        """The effect for each draw, broadcastable to (chain, draw, year, sex, age)."""
-        values = {
-            name: posterior[name].values[:, :, None][(..., *_grid_index(parameter))]
-            for name, parameter in self.parameters(data).items()
-        }
-        return self.effect(values, _column(years), data)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,46 +71,39 @@ class ArctanTrend(Trend):
                 raise ValueError(f"{name} is a calendar year, such as 1986, not {year!r}")
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        return {"beta": Parameter(Prior("Normal", mu=0, sigma=0.05)), **self._bend(data, ("sex", "age"))}
+        bend = bend_parameters(self, data, ("sex", "age"))
+        return {"beta": Parameter(Prior("Normal", mu=0, sigma=0.05)), **bend}
 
     def effect(self, values: Mapping[str, Array], year: np.ndarray, data: MortalityData) -> Array:
-        return values["beta"] * self._clock(year, data, values.get("zeta"), values.get("eta"))
+        return values["beta"] * Clock.of(self, data)(year, values.get("zeta"), values.get("eta"))
 
-    def _start(self, regression: Mapping[str, np.ndarray], data: MortalityData) -> dict[str, np.ndarray]:
-        return {"beta": regression["beta"]}
 
-    def _clock(self, year: np.ndarray, data: MortalityData, zeta: Any = None, eta: Any = None) -> Array:
+@dataclass(frozen=True)
+class Clock:
+    """An `ArctanTrend`'s T, with the calendar years that it leaves to the data filled in."""
+
+    zeta: float
+    eta: float
+    t0: float
+
+    @classmethod
+    def of(cls, trend: ArctanTrend, data: MortalityData) -> Clock:
+        first, last = data.deaths["year"].values[[0, -1]].tolist()
+        zeta = first - 1.0 if trend.zeta is None else trend.zeta
+        return cls(zeta, trend.eta, float(last) if trend.t0 is None else trend.t0)
+
+    def __call__(self, year: np.ndarray, zeta: Array = None, eta: Array = None) -> Array:
         """T(year), with the fixed ζ and η unless others are given."""
-        t0 = self._t0(data)
-        return arctan_clock(
-            year, self._zeta(data) if zeta is None else zeta, self.eta if eta is None else eta, t0
-        )
-
-    def _pinned(self, data: MortalityData) -> ArctanTrend:
-        """The same clock for any other data."""
-        return replace(self, zeta=self._zeta(data), t0=self._t0(data))
-
-    def _t0(self, data: MortalityData) -> float:
-        return float(data.deaths.year[-1]) if self.t0 is None else self.t0
-
-    def _zeta(self, data: MortalityData) -> float:
-        return float(data.deaths.year[0]) - 1 if self.zeta is None else self.zeta
-
-    def _bend(self, data: MortalityData, dims: tuple[str, ...]) -> dict[str, Parameter]:
-        """ζ and η, where they are estimated."""
-        if not self.estimate:
-            return {}
-        middle = float(data.deaths.year.mean())
-        return {
-            "zeta": Parameter(Prior("Normal", mu=middle, sigma=30), dims, start=self._zeta(data)),
-            "eta": Parameter(Prior("HalfNormal", sigma=0.05), dims, start=self.eta, positive=True),
-        }
+        zeta, eta = self.zeta if zeta is None else zeta, self.eta if eta is None else eta
+        return arctan_clock(year, zeta, eta, self.t0)
 
 
-def _column(years: np.ndarray) -> np.ndarray:
-    return np.asarray(years, dtype=float)[:, None, None]
-
-
-def _grid_index(parameter: Parameter) -> tuple[slice | None, ...]:
-    """The index that gives a parameter both a sex and an age axis."""
-    return tuple(slice(None) if dim in parameter.dims else None for dim in ("sex", "age"))
+def bend_parameters(trend: ArctanTrend, data: MortalityData, dims: tuple[str, ...]) -> dict[str, Parameter]:
+    """ζ and η, where they are estimated."""
+    if not trend.estimate:
+        return {}
+    middle, clock = float(data.deaths.year.mean()), Clock.of(trend, data)
+    return {
+        "zeta": Parameter(Prior("Normal", mu=middle, sigma=30), dims, start=clock.zeta),
+        "eta": Parameter(Prior("HalfNormal", sigma=0.05), dims, start=clock.eta, positive=True),
+    }

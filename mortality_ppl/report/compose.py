@@ -11,8 +11,8 @@ from ecrp import ApproximationWarning
 from mortality_ppl.data.reading import Source
 from mortality_ppl.errors import ConvergenceWarning, DataWarning, ForecastWarning, warn
 from mortality_ppl.files import atomic_write, check_writable
-from mortality_ppl.inference.estimation import choose_seed
 from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.settings import choose_seed
 from mortality_ppl.insurance.capital import solvency_capital
 from mortality_ppl.insurance.discount import Discount, as_rates, discount_factors
 from mortality_ppl.insurance.losses import portfolio_loss

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from mortality_ppl.inference.convergence import MAX_R_HAT, MIN_ESS
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.predictive import posterior_predictive
+from mortality_ppl.model.design import Design
 from mortality_ppl.report.document import Block, Table, facts, panels, picture
 from mortality_ppl.report.plots.chains import plot_chains, plot_energy, plot_ranks
 from mortality_ppl.report.plots.parameters import plot_parameter
@@ -109,7 +110,7 @@ def estimates(fit: Fit, seed: int) -> Iterator[Block]:
 
 
 def predictive_checks(fit: Fit, seed: int) -> Iterator[Block]:
-    observed = fit.data.deaths.where(fit.model._observed)
+    observed = fit.data.deaths.where(Design(fit.model).observed)
     count = int(np.clip(_REPLICATED_CELLS // observed.size, 40, 400))
     some = fit.thin(count)
     some = some._select(draw=np.tile(np.arange(some.posterior.sizes["draw"]), max(count // some._draws, 1)))

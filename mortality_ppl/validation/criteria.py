@@ -13,6 +13,7 @@ import xarray as xr
 
 from mortality_ppl.errors import DataError
 from mortality_ppl.inference.fit import Fit
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.trend import ArctanTrend
 from mortality_ppl.validation.fitted import Fitted
 from mortality_ppl.validation.scores import cell_scores, year_scores
@@ -52,20 +53,19 @@ def information_criteria(fit: Fit) -> Criteria:
     LOO leaves out one cell and keeps the rest of its year.
     """
     fitted = Fitted.of(fit)
-    model, posterior = fit.model, fit.posterior
+    design, posterior = fitted.design, fit.posterior
     draws = posterior.sizes["chain"] * posterior.sizes["draw"]
-    free = [variable.name for variable in model.build().free_RVs if variable.name != "lambda"]
-    count = sum(posterior[name].size for name in free) // draws
-    height = float(year_scores(model, fitted.expected, fitted.variance).sum())
+    count = sum(posterior[name].size for name in design.free if name != "lambda") // draws
+    height = float(year_scores(design, fitted.expected, fitted.variance).sum())
     values = {"log_likelihood": height, "parameters": count, "aic": 2 * count - 2 * height}
-    values["bic"] = count * np.log(int(model._observed.sum())) - 2 * height
+    values["bic"] = count * np.log(int(design.observed.sum())) - 2 * height
     notes, pointwise = _caveats(fit), None
     if draws < _MIN_DRAWS:
         notes.append(f"DIC and LOO need a sampled fit with at least {_MIN_DRAWS} draws.")
     else:
         pointwise, mean_height, p_loo, limit = _leave_one_out(fit, draws)
         p_dic = 2 * (height - mean_height)
-        high = int((model._observed & ~(pointwise["pareto_k"] <= limit)).sum())
+        high = int((design.observed & ~(pointwise["pareto_k"] <= limit)).sum())
         values |= {"dic": 2 * p_dic - 2 * height, "p_dic": p_dic}
         values |= {"elpd_loo": float(pointwise["elpd_loo"].sum()), "p_loo": p_loo, "high_pareto_k": high}
         notes.append("LOO predicts one cell given the rest of its year: it does not score forecasts.")
@@ -119,8 +119,8 @@ def _sum_error(terms: xr.DataArray) -> float:
 
 def _leave_one_out(fit: Fit, draws: int) -> tuple[xr.Dataset, float, float, float]:
     """Pointwise LOO, the mean log-likelihood, p_loo and the limit of Pareto k; a year at a time."""
-    model, grid = fit.model, fit.data.deaths
-    _, seen, exposure = model._counts
+    design, grid = Design(fit.model), fit.data.deaths
+    _, seen, exposure = design.counts
     variance = fit.variances().values
     efficiency = np.nan_to_num(fit.convergence.table["ess_bulk"].mean() / draws, nan=1.0)
     elpd, pareto_k = np.full((2, *seen.shape), np.nan)
@@ -131,12 +131,12 @@ def _leave_one_out(fit: Fit, draws: int) -> tuple[xr.Dataset, float, float, floa
             deaths = exposure[t] * fit.rates(year).values[:, :, 0]
             expected = deaths[..., None] * fit.weights(year).values[:, :, 0]
             scores = xr.Dataset(
-                {"deaths": (("chain", "draw", "cell"), cell_scores(model, expected, variance, t))}
+                {"deaths": (("chain", "draw", "cell"), cell_scores(design, expected, variance, t))}
             )
             tree = xr.DataTree.from_dict({"log_likelihood": scores})
             loo = az.loo(tree, pointwise=True, reff=min(float(efficiency), 1.0))
         elpd[t, seen[t] > 0], pareto_k[t, seen[t] > 0] = loo.elpd_i.values, loo.pareto_k.values
-        mean_height += float(year_scores(model, expected, variance, t).mean())
+        mean_height += float(year_scores(design, expected, variance, t).mean())
         p_loo += loo.p
     pointwise = xr.Dataset({"elpd_loo": grid.copy(data=elpd), "pareto_k": grid.copy(data=pareto_k)})
     return pointwise, mean_height, p_loo, loo.good_k

@@ -10,11 +10,12 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
-from mortality_ppl.inference.additive import AdditiveModel
-from mortality_ppl.inference.estimation import choose_seed, expected_deaths
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.matching import last_observed, mean_expected
+from mortality_ppl.inference.settings import choose_seed
 from mortality_ppl.model import likelihood
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.surface import expected_deaths
 
 REPLICATES = 399
 
@@ -23,7 +24,7 @@ REPLICATES = 399
 class Fitted:
     """Deaths and their mean ρ as (year, sex, age, cause), both 0 where masked, and σ² by cause."""
 
-    model: AdditiveModel
+    design: Design
     deaths: np.ndarray
     expected: np.ndarray
     variance: np.ndarray
@@ -37,7 +38,8 @@ class Fitted:
         expected = mean_expected(fit)
         if not (np.isfinite(variance).all() and np.isfinite(expected).all()):
             raise ValueError("the fit has rates or variances that are not finite, so it cannot be assessed")
-        return cls(fit.model, fit.model._counts[0], expected, variance)
+        design = Design(fit.model)
+        return cls(design, design.counts.deaths, expected, variance)
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
         """Observed and expected deaths as (year, cause)."""
@@ -49,7 +51,7 @@ class Fitted:
         return self.expected * ((1 + self.variance * deaths) / (1 + self.variance * expected))[:, None, None]
 
     def pearson(self, mean: np.ndarray) -> np.ndarray:
-        variance = mean * (1 - mean / self.lives()) if self.model.binomial else mean
+        variance = mean * (1 - mean / self.lives()) if self.design.binomial else mean
         return (self.deaths - mean) / np.sqrt(np.where(mean > 0, variance, np.nan))
 
     def normalised(self) -> np.ndarray:
@@ -59,7 +61,7 @@ class Fitted:
         return self.pearson(self.conditional_mean()) * np.sqrt(growth)
 
     def lives(self) -> np.ndarray:
-        exposure = self.model._counts[2]
+        exposure = self.design.counts.exposure
         return np.where(exposure > 0, exposure, 1.0)[..., None]
 
 
@@ -90,7 +92,7 @@ def residuals(
         values = np.sign(fitted.deaths - mean) * np.sqrt(2 * np.maximum(half, 0))
     else:
         values = fitted.pearson(mean) if kind == "pearson" else fitted.normalised()
-    labelled = fit.data.deaths.copy(data=values).where(fit.model._observed).rename("residual")
+    labelled = fit.data.deaths.copy(data=values).where(fitted.design.observed).rename("residual")
     return labelled.assign_attrs(kind=kind, simulated=int(fit.data.simulated))
 
 
@@ -107,13 +109,13 @@ def replicate(
     to that draw. A point estimate is closer to the data than that, so there each simulated table
     gets its own trend.
     """
-    rng, model = np.random.default_rng(choose_seed(seed)), fit.model
+    rng, design = np.random.default_rng(choose_seed(seed)), Design(fit.model)
     thinned, point = fit.thin(REPLICATES), is_point(fit)
     variances, observed, simulated, first = thinned.variances().values, [], [], 0
     repeats = -(-REPLICATES // (variances.shape[0] * variances.shape[1]))
-    for part in expected_deaths(model, thinned.posterior):
+    for part in expected_deaths(design, thinned.posterior):
         for chain, draw in np.ndindex(part.shape[:2]):
-            real = Fitted(model, model._counts[0], part[chain, draw], variances[chain, first + draw])
+            real = Fitted(design, design.counts.deaths, part[chain, draw], variances[chain, first + draw])
             # Least squares misses the likelihood's trend, which the simulated tables are given.
             observed += [statistic(_refit(real) if fit.method == "moments" else real)] * repeats
             for _ in range(repeats):
@@ -124,8 +126,8 @@ def replicate(
 
 
 def _simulate(real: Fitted, rng: np.random.Generator) -> Fitted:
-    if real.model.binomial:
-        deaths = likelihood.draw_binomial(rng, real.expected / real.lives(), real.model._counts[2])
+    if real.design.binomial:
+        deaths = likelihood.draw_binomial(rng, real.expected / real.lives(), real.design.counts.exposure)
     else:
         factors = likelihood.draw_factors(rng, np.tile(real.variance, (len(real.deaths), 1)))
         deaths = rng.poisson(real.expected * factors[:, None, None])
@@ -142,6 +144,6 @@ def _refit(table: Fitted) -> Fitted:
     time = time - (weight * time).sum(axis=0) / (weight.sum(axis=0) + ridge)
     step = sum(x * (error * x).sum(axis=0) / ((weight * x**2).sum(axis=0) + ridge) for x in (1.0, time))
     expected = table.expected * np.maximum(1 + step, 0.1)
-    if table.model.binomial:
+    if table.design.binomial:
         expected = np.minimum(expected, (table.expected + table.lives()) / 2)
     return replace(table, expected=expected)

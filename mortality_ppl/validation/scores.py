@@ -8,39 +8,39 @@ from __future__ import annotations
 import numpy as np
 
 from mortality_ppl.model import likelihood
-from mortality_ppl.model.specification import Specification
+from mortality_ppl.model.design import Design
 
 _TINY = 1e-30  # stands for a variance of 0, whose gamma shape is infinite
 
 
 def year_scores(
-    spec: Specification, expected: np.ndarray, variance: np.ndarray, year: int | slice = slice(None)
+    design: Design, expected: np.ndarray, variance: np.ndarray, year: int | slice = slice(None)
 ) -> np.ndarray:
     """log p(a year's deaths); ``year`` is a position."""
-    deaths, seen, lives = (x[year] for x in spec._counts)
-    if spec.binomial:
+    deaths, seen, lives = (x[year] for x in design.counts)
+    if design.binomial:
         log_rate = _log(expected) - _log(lives)[..., None]
         return likelihood.binomial(deaths, log_rate, seen, lives).sum(axis=(-2, -1))
-    variance = np.maximum(variance @ spec._loading, _TINY)
-    return likelihood.poisson_gamma(deaths, _log(expected), seen, variance, spec._loading)
+    variance = np.maximum(variance @ design.loading, _TINY)
+    return likelihood.poisson_gamma(deaths, _log(expected), seen, variance, design.loading)
 
 
-def cell_scores(spec: Specification, expected: np.ndarray, variance: np.ndarray, year: int) -> np.ndarray:
+def cell_scores(design: Design, expected: np.ndarray, variance: np.ndarray, year: int) -> np.ndarray:
     """log p(a cell's deaths | the rest of its year), for the observed cells along the last axis.
 
     It is negative binomial for a cause with a factor: the other cells of that cause make the factor
     Gamma(σ⁻² + N − n, σ⁻² + ρ − μ). Under the Binomial likelihood, those who died of other causes
     are no longer at risk.
     """
-    deaths, seen, lives = (x[year] for x in spec._counts)
+    deaths, seen, lives = (x[year] for x in design.counts)
     expected, used = expected * seen, seen > 0
-    if spec.binomial:
+    if design.binomial:
         at_risk = (lives - deaths.sum(axis=-1))[..., None] + deaths
         expected_at_risk = (lives - expected.sum(axis=-1))[..., None] + expected
         log_rate = (_log(expected) - _log(expected_at_risk))[..., used, None]
         return likelihood.binomial(deaths[used, None], log_rate, 1.0, at_risk[used])
     scores = likelihood.poisson_cells(deaths, _log(expected), seen)
-    common = spec._loading.any(axis=1)
+    common = design.loading.any(axis=1)
     deaths, expected = deaths[..., common], expected[..., common]
     variance = np.maximum(variance[..., None, None, common], _TINY)
     total, mean = (x.sum(axis=(-3, -2), keepdims=True) for x in (deaths, expected))

@@ -9,12 +9,18 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import scipy.special
 
 from mortality_ppl.errors import ConvergenceWarning, DataError
 from mortality_ppl.inference.additive import AdditiveModel
-from mortality_ppl.inference.estimation import choose_seed, expected_deaths
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.settings import Sampler, check_sampler, choose_seed
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.smoothing import Smoothing
+from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.validation.scores import year_scores
+
+_DRAWS = 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,9 +49,10 @@ def choose_smoothing(
     candidates: Iterable[float | Smoothing] = (0.01, 0.1, 1, 10, 100),
     *,
     folds: int = 5,
+    sampler: Sampler | None = None,
     seed: int = 0,
 ) -> SmoothingChoice:
-    """Choose the smoothing that best predicts held-out cells. It costs one mode a fold and candidate.
+    """Choose the smoothing that best predicts held-out cells. It costs one fit a fold and candidate.
 
     Each sex and age has its years dealt at random into ``folds``. A fold is masked for all causes,
     the mode is found, and the fold is scored by log p(held out | the rest) there.
@@ -54,25 +61,32 @@ def choose_smoothing(
     ----------
     candidates
         `Smoothing` objects, or multiples of the model's own.
+    sampler
+        Such as "laplace": score each year's held-out cells by their mean probability over the draws, in
+        place of that at the mode. It allows for the parameters' uncertainty, and takes longer.
     """
     if not isinstance(model, AdditiveModel):
         raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
-    options = _candidates(model, candidates)
-    fold = _deal(model, folds, np.random.default_rng(choose_seed(seed)))
+    if sampler is not None:
+        check_sampler(sampler)
+    options, seed, design = _candidates(model, candidates), choose_seed(seed), Design(model)
+    fold = _deal(design, folds, np.random.default_rng(seed))
     scores, converged = np.zeros((len(options), len(fold))), np.ones(len(options), dtype=bool)
     for held in range(folds):
         data = replace(model.data, deaths=model.data.deaths.where((fold != held)[..., None]))
         for i, smoothing in enumerate(options):
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                fit = replace(model, data=data, smoothing=smoothing).optimize()
-                variance = fit.variances().values[0, 0]
-            expected = next(expected_deaths(model, fit.posterior))[0, 0]
-            scores[i] += year_scores(model, expected, variance) - year_scores(fit.model, expected, variance)
+                trial = replace(model, data=data, smoothing=smoothing)
+                if sampler is None:
+                    fit = trial.optimize()
+                else:
+                    fit = trial.sample(sampler=sampler, seed=seed, progress=False)
+                scores[i] += _held_out_scores(design, fit.thin(_DRAWS))
             converged[i] &= fit.convergence.converged
     total = scores.sum(axis=1)
     converged &= np.isfinite(total)
     if not converged.any():
-        raise ValueError("no candidate's mode was found in every fold; try stronger smoothing or priors")
+        raise ValueError("no candidate converged in every fold; try stronger smoothing or priors")
     if not converged.all():
         message = f"Candidates {np.flatnonzero(~converged).tolist()} did not converge and cannot be chosen."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -85,6 +99,17 @@ def choose_smoothing(
         score=total, difference=total - total[best], difference_se=error, converged=converged
     )
     return SmoothingChoice(options[best], table)
+
+
+def _held_out_scores(whole: Design, fit: Fit) -> np.ndarray:
+    """log p(what the fit has not seen | the rest), by year."""
+    seen, variances, parts, first = Design(fit.model), fit.variances().values, [], 0
+    for expected in expected_deaths(whole, fit.posterior):
+        variance = variances[:, first : first + expected.shape[1], None]
+        parts.append(year_scores(whole, expected, variance) - year_scores(seen, expected, variance))
+        first += expected.shape[1]
+    by_draw = np.concatenate(parts, axis=1).reshape(-1, len(whole.years))
+    return scipy.special.logsumexp(by_draw, axis=0) - np.log(len(by_draw))
 
 
 def _candidates(model: AdditiveModel, candidates: Iterable[float | Smoothing]) -> list[Smoothing]:
@@ -100,14 +125,14 @@ def _candidates(model: AdditiveModel, candidates: Iterable[float | Smoothing]) -
             raise ValueError("the model has no smoothing to multiply: give it one, or pass Smoothing objects")
     if len(options) < 2:
         raise ValueError("give at least two candidates")
-    if not any(name in model._parameters for option in options for name in option.strengths):
+    if not any(name in model.parameter_priors for option in options for name in option.strengths):
         raise ValueError("no candidate smooths a parameter that this model estimates")
     return options
 
 
-def _deal(model: AdditiveModel, folds: int, rng: np.random.Generator) -> np.ndarray:
+def _deal(design: Design, folds: int, rng: np.random.Generator) -> np.ndarray:
     """The fold of each (year, sex, age), and −1 where it is masked."""
-    seen = model._observed.values.any(axis=-1)
+    seen = design.observed.values.any(axis=-1)
     if (years := int(seen.sum(axis=0).max())) < 4:
         raise DataError(f"cross-validation needs at least four observed years, and the data have {years}")
     if not isinstance(folds, int | np.integer) or not 2 <= folds <= years:

@@ -51,6 +51,17 @@ def test_backtest():
     run("backtest deaths.csv exposure.csv --model lee-carter --horizon 3 --seed 1 --out out.json")
     expected = mp.backtest(mp.LeeCarter(data), 2011, seed=1).summary("horizon")["crps"]
     assert [row["crps"] for row in saved()["rows"]] == pytest.approx(expected.tolist())
+    run(
+        "backtest deaths.csv exposure.csv --model stochastic --sampler laplace --horizon 3 --seed 1 "
+        "--out out.json"
+    )
+    expected = mp.backtest(
+        mp.AdditiveModel(data, trend=mp.StochasticTrend()), 2011, sampler="laplace", seed=1
+    )
+    assert [row["crps"] for row in saved()["rows"]] == pytest.approx(
+        expected.summary("horizon")["crps"].tolist()
+    )
+    assert "Laplace" in expected.fits["verdict"].item()
 
 
 def test_scr():

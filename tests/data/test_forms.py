@@ -226,6 +226,7 @@ def test_mistakes_are_named(deaths, exposure, message):
         (zipped(TEXT)[:90], "cut short"),
         ("", "empty"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "bytes",  # an archive holds the time of day
 )
 def test_what_is_no_table(save, content, message):
     with pytest.raises(mp.DataError, match=message):

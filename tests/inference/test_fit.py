@@ -1,4 +1,3 @@
-import multiprocessing
 import pickle
 import subprocess
 import sys
@@ -59,22 +58,12 @@ def test_posterior_of_one_rate_and_its_factor_equals_quadrature():
 @pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")
 def test_a_seed_repeats_the_draws_on_any_cores_and_a_fresh_one_is_recorded(unconverged, monkeypatch):
     model = unconverged.model
-    assert model.sample(seed=1, cores=1, **SHORT).posterior.equals(unconverged.posterior)
+    for cores in (1, 2):
+        assert model.sample(seed=1, cores=cores, **SHORT).posterior.equals(unconverged.posterior)
     monkeypatch.setattr("secrets.randbits", lambda bits: 77)
     fresh = model.sample(**SHORT)
     assert fresh.idata.attrs["seed"] == 77
     assert not fresh.posterior.equals(unconverged.posterior)
-
-
-@pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")
-def test_chains_run_where_processes_are_spawned(unconverged, monkeypatch):
-    import pymc
-
-    sample, context = pymc.sample, multiprocessing.get_context("spawn")
-    monkeypatch.setattr(pymc, "sample", lambda *args, **options: sample(*args, **options, mp_ctx=context))
-    xr.testing.assert_allclose(
-        unconverged.model.sample(seed=1, cores=2, **SHORT).posterior, unconverged.posterior
-    )
 
 
 def test_masked_cells_are_not_read_as_zero():

@@ -5,6 +5,7 @@ import pytest
 import mortality_ppl as mp
 from mortality_ppl.inference.moments import starting_values
 from mortality_ppl.inference.target import Target
+from mortality_ppl.model.design import Design
 from tests.tables import simulated
 
 BENT = mp.ArctanTrend(estimate=True)
@@ -27,10 +28,9 @@ BENT = mp.ArctanTrend(estimate=True)
 def test_density_and_gradient_are_pymcs_own(options):
     specification = mp.AdditiveModel(simulated(), **options)
     model = specification.build()
-    target = Target(model, starting_values(specification))
+    target = Target(model, starting_values(Design(specification)))
     x = target.start + 0.003 * np.random.default_rng(0).standard_normal(target.size)
     reference = pytensor.function(model.value_vars, [model.logp(), model.dlogp()], mode="FAST_COMPILE")
     logp, gradient = reference(*target._split(x))
     assert target(x)[0] == pytest.approx(logp, rel=1e-11)
-    assert target.logp(x) == pytest.approx(logp, rel=1e-11)
     assert target(x)[1] == pytest.approx(gradient, rel=1e-6, abs=1e-6)

@@ -5,6 +5,7 @@ from scipy import integrate, special, stats
 import mortality_ppl as mp
 from mortality_ppl.inference.moments import starting_values
 from mortality_ppl.inference.target import Target
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.likelihood import gamma_mixing
 from tests.tables import changed, simulated
 
@@ -22,8 +23,9 @@ def rates_by_hand(values, years):
 
 def log_likelihood(model, **changes):
     """The graph's log-likelihood near the moment estimates, with the values at which it was taken."""
-    values = starting_values(model) | changes
-    return Target(model.build(), values, jacobian=False).logp(Target(model.build(), values).start), values
+    values = starting_values(Design(model)) | changes
+    target = Target(model.build(), values, jacobian=False)
+    return target(target.start)[0], values
 
 
 def poisson(deaths, mean):

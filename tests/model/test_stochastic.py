@@ -3,9 +3,10 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.inference.moments import starting_values
-from mortality_ppl.inference.recentring import locate
-from mortality_ppl.model.future import continue_paths
+from mortality_ppl.inference.additive import locate
+from mortality_ppl.inference.settings import Settings
+from mortality_ppl.model.future import Futures
+from mortality_ppl.model.layout import Layout
 from tests.tables import changed, simulated
 
 
@@ -30,7 +31,7 @@ def test_each_draw_keeps_its_path(stochastic_fit, tmp_path):
 
 
 def test_the_future_is_the_gaussian_conditional_of_the_past():
-    layout = mp.StochasticTrend()._layout(simulated(years=(2000, 2009), ages=(60,), sexes=["male"]))
+    layout = Layout(simulated(years=(2000, 2009), ages=(60,), sexes=["male"]), 0.95, 20)
     steps = np.array([0.01, -0.02, 0.0, 0.02, 0.01, 0.03, 0.01, 0.02, 0.03])
     n, dims = 20_000, ("chain", "draw")
     posterior = xr.Dataset(
@@ -45,7 +46,7 @@ def test_the_future_is_the_gaussian_conditional_of_the_past():
     covariance = 0.01**2 * np.eye(19) + 0.004**2 * 0.95**lags / (1 - 0.95**2)
     gain = np.linalg.solve(covariance[:9, :9], covariance[:9, 9:]).T
     sd = np.sqrt((covariance[9:, 9:] - gain @ covariance[:9, 9:]).sum())
-    level = continue_paths(layout, posterior, 10).levels[:, 9, 0]
+    level = Futures(layout, posterior).up_to(10).levels[:, 9, 0]
     assert level.mean() == pytest.approx((gain @ steps).sum(), abs=4 * sd / np.sqrt(n))
     assert level.std() == pytest.approx(sd, rel=0.02)
 
@@ -53,16 +54,16 @@ def test_the_future_is_the_gaussian_conditional_of_the_past():
 def test_recentring_is_an_exact_change_of_variables():
     data = simulated(years=(2000, 2006), ages=(60, 70), sexes=["male"], sigma=(0.05,))
     model = mp.AdditiveModel(data, trend=mp.StochasticTrend(cohort_sd=0))
-    graph = model.build()
-    density, frame, found = locate(graph, starting_values(model), others=1 / (graph["sigma"] ** 2 + 1e-4))
-    assert found
+    found = locate(model, Settings())[1].found
+    assert found.settled
+    density = found.density
     axes, gaps = 1e-5 * np.eye(density.size), []
-    for w in frame(np.random.default_rng(1).normal(size=(3, density.size))):
+    for w in np.random.default_rng(1).normal(size=(3, density.size)):
         logp, gradient = density(w)
         slopes = [(density(w + axis)[0] - density(w - axis)[0]) / 2e-5 for axis in axes]
         np.testing.assert_allclose(gradient, slopes, atol=1e-3)
-        jacobian = [(density._expand(w + axis)[0] - density._expand(w - axis)[0]) / 2e-5 for axis in axes]
-        gaps.append(logp - density.phi.target(density._expand(w)[0])[0] - np.linalg.slogdet(jacobian)[1])
+        jacobian = [(density.points(w + axis) - density.points(w - axis)) / 2e-5 for axis in axes]
+        gaps.append(logp - density.density(density.points(w))[0] - np.linalg.slogdet(jacobian)[1])
     assert np.ptp(gaps) < 1e-5
 
 

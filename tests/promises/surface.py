@@ -1,4 +1,4 @@
-"""The public surface as data. At a release, `python -m tests.promises.surface > tests/promises/<commit>.json`."""
+"""The public surface as data. At a release, save what this module prints as <commit>.json beside it."""
 
 import dataclasses
 import enum

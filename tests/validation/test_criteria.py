@@ -4,6 +4,7 @@ import scipy.stats
 import xarray as xr
 
 import mortality_ppl as mp
+from mortality_ppl.model.design import Design
 from mortality_ppl.validation.scores import cell_scores, year_scores
 from tests.tables import changed, simulated
 
@@ -43,7 +44,7 @@ def test_an_outlier_is_reported_by_pareto_k():
 def test_a_cell_given_its_year_is_negative_binomial():
     data = simulated(lives=1000)
     deaths, mean = data.deaths.values[0], np.random.default_rng(0).uniform(2, 9, (2, 3, 3))
-    found = cell_scores(mp.AdditiveModel(data), mean, np.array([0.04, 0, 0]), 0).reshape(mean.shape)
+    found = cell_scores(Design(mp.AdditiveModel(data)), mean, np.array([0.04, 0, 0]), 0).reshape(mean.shape)
     n, mu = deaths[..., 0], mean[..., 0]
     exact = scipy.stats.nbinom.logpmf(n, 25 + n.sum() - n, 1 - mu / (25 + mu.sum()))
     np.testing.assert_allclose(found[..., 0], exact)
@@ -58,10 +59,12 @@ def test_a_cells_score_is_the_joint_likelihood_normalised_over_its_counts(likeli
     def joint(count):
         deaths = data.deaths.values.copy()
         deaths[0, 0, 0, 0] = count
-        return year_scores(mp.AdditiveModel(changed(data, deaths), likelihood=likelihood), mean, variance, 0)
+        return year_scores(
+            Design(mp.AdditiveModel(changed(data, deaths), likelihood=likelihood)), mean, variance, 0
+        )
 
     exact = joint(data.deaths.values[0, 0, 0, 0]) - np.logaddexp.reduce([joint(n) for n in range(50)])
-    found = cell_scores(mp.AdditiveModel(data, likelihood=likelihood), mean, variance, 0)[0]
+    found = cell_scores(Design(mp.AdditiveModel(data, likelihood=likelihood)), mean, variance, 0)[0]
     assert found == pytest.approx(exact)
 
 

@@ -35,6 +35,14 @@ def test_held_out_scores_lie_below_the_fitted_likelihood_with_factors_and_a_miss
     assert fitted - 150 < choice.scores["score"][0] < fitted
 
 
+def test_laplace_makes_the_same_choice_and_allows_for_uncertainty():
+    model, candidates = mp.AdditiveModel(simulated(sigma=())), [mp.Smoothing(), mp.Smoothing(alpha=1e6)]
+    mode, drawn = (mp.choose_smoothing(model, candidates, folds=2, sampler=s) for s in (None, "laplace"))
+    assert drawn.best == mode.best == mp.Smoothing()
+    assert drawn.scores["score"][0] != mode.scores["score"][0]
+    assert drawn.scores["score"][0] == pytest.approx(mode.scores["score"][0], rel=0.03)
+
+
 def test_bad_requests():
     with pytest.raises(ValueError, match="no smoothing to multiply"):
         mp.choose_smoothing(mp.AdditiveModel(simulated()))

@@ -14,7 +14,7 @@ from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.forecaster import Forecaster, Years
-from mortality_ppl.model.smoothing import Smoothing
+from mortality_ppl.model.smoothing import Smoothing, order_and_epsilon
 from mortality_ppl.report.plots.style import (
     DIVERGING,
     axes,
@@ -94,7 +94,7 @@ def plot_prior_correlation(smoothing: Smoothing, name: str, size: int, *, ax: Ax
     correlation, ax = smoothing.correlation(name, size), axes(ax)
     image = ax.imshow(correlation, cmap=DIVERGING, vmin=-1, vmax=1, origin="lower")
     ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.7)
-    order, epsilon = smoothing._shape(name)
+    order, epsilon = order_and_epsilon(smoothing, name)
     axis = "Age group (position)"
     return finish(ax, f"Prior of {name}: order {order}, ε = {epsilon:g}", axis, axis, simulated=False)
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from mortality_ppl.inference.convergence import scalar_names
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.model.priors import Prior
+from mortality_ppl.model.priors import Prior, aligned_arguments
 from mortality_ppl.report.plots.style import COLOURS, finish, marks, with_unit
 
 _UNCOMPILED = "FAST_COMPILE"
@@ -39,7 +39,7 @@ def updates(fit: Fit, seed: int) -> Iterator[Update]:
         coords = {str(dim): variable[dim].values.tolist() for dim in variable.dims[2:]}
         arguments = {
             key: np.broadcast_to(value, variable.shape[2:]).ravel()
-            for key, value in prior._aligned(coords).items()
+            for key, value in aligned_arguments(prior, coords).items()
         }
         draws = variable.values.reshape(fit._draws, -1)
         width, ratios = _width(draws), np.full(draws.shape[1], np.nan)

@@ -1,0 +1,48 @@
+"""Laplace's draws against those of NUTS, and whether its verdict tells the two apart where they differ."""
+
+import sys
+import warnings
+
+import numpy as np
+
+import mortality_ppl as mp
+from benchmarks import paper
+
+
+def differences(approximate, exact):
+    """Over the log rates now and in ten years: the largest gap of means, in sd, and of spreads."""
+    last, draws = int(exact.data.deaths["year"][-1]), ("chain", "draw")
+    ours, theirs = (np.log(fit.rates([last, last + 10])) for fit in (approximate, exact))
+    shift = (ours.mean(draws) - theirs.mean(draws)) / theirs.std(draws)
+    return float(abs(shift).max()), float(abs(ours.std(draws) / theirs.std(draws) - 1).max())
+
+
+def models():
+    trend, years = mp.StochasticTrend(), (1978, 2007)
+    tables = {code: paper.recent(code, years) for code in ("GBR", "DNK", "JPN", "ISL")}
+    tables["ISL, ages 0 to 94"] = everyone = paper.recent("ISL", years, ages=(0, 94))
+    for part in (10, 100):
+        deaths = np.random.default_rng(1).binomial(everyone.deaths.values.round().astype(int), 1 / part)
+        thinned = mp.MortalityData(
+            everyone.deaths.copy(data=deaths), everyone.exposure / part, simulated=True
+        )
+        tables[f"The same, thinned at random to 1 in {part}"] = thinned
+    found = {name: mp.AdditiveModel(data, trend=trend) for name, data in tables.items()}
+    return found | {"The paper's 362 parameters": mp.AdditiveModel(paper.australia())}
+
+
+def main():
+    warnings.simplefilter("ignore")
+    print("| Data | Largest gap of means, in sd | Of spreads | Laplace's verdict |\n" + "|---" * 4 + "|")
+    missed = False
+    for name, model in models().items():
+        fit = model.sample(seed=1, sampler="laplace")
+        shift, spread = differences(fit, model.sample(seed=1, progress=False))
+        verdict = "Converged" if fit.convergence.converged else "Use NUTS"
+        print(f"| {name} | {shift:.2f} | {spread:.0%} | {verdict} |", flush=True)
+        missed |= fit.convergence.converged and (shift > 0.2 or spread > 0.15)
+    sys.exit(missed)
+
+
+if __name__ == "__main__":
+    main()

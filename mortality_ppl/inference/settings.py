@@ -1,0 +1,114 @@
+"""The options of a run, and what it may take of the machine."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, get_args
+
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
+
+Sampler = Literal["nuts", "metropolis", "laplace"]
+
+_COPIES = 5  # of the draws, and of the Hessian, that are in memory at the worst moment
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `AdditiveModel.sample`. None leaves the choice to the sampler."""
+
+    draws: int = 1000
+    chains: int = 4
+    sampler: str = "nuts"
+    tune: int | None = None
+    target_accept: float | None = None
+    thin: int | None = None
+    cores: int | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_sampler(self.sampler)
+        for name in ("draws", "chains", "tune", "thin", "cores"):
+            value = getattr(self, name)
+            if value is not None and (not isinstance(value, int | np.integer) or value < 1):
+                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}")
+
+    @property
+    def workers(self) -> int:
+        available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return int(self.cores or available or 1)
+
+    def check_memory(self, parameters: int) -> None:
+        """Refuse at once what would otherwise end, much later, with the process being killed."""
+        have, draws = _memory(), int(self.draws) * int(self.chains)
+        if self.sampler != "laplace":
+            draws *= int(self.thin or 1)
+        if (needed := 8 * _COPIES * parameters**2) > have:
+            remedy = "use group_ages, merge_causes or select to make the model smaller"
+        elif (needed := 8 * _COPIES * (parameters + 10) * draws) > have:
+            remedy = "ask for fewer draws; a few thousand serve for most uses"
+        else:
+            return
+        raise ValueError(
+            f"{draws:,} draws of {parameters:,} parameters need about {needed / 1e9:,.0f} GB of memory, and "
+            f"this machine has {have / 1e9:,.0f} GB: {remedy}"
+        )
+
+
+def check_sampler(sampler: str) -> None:
+    if sampler not in get_args(Sampler):
+        raise ValueError(f"sampler must be 'nuts', 'metropolis' or 'laplace', not {sampler!r}")
+
+
+def choose_seed(seed: int | None) -> int:
+    """The given seed or a fresh one, which the fit records so that any run can be repeated."""
+    if seed is None:
+        return secrets.randbits(31)
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}")
+    return int(seed)
+
+
+class _OneBlasThread:
+    """BLAS on one thread, so that a seed gives the same draws on any number of cores.
+
+    The limit holds for the whole process. Of fits that overlap, the first sets it and the last lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+def _memory() -> int:
+    """In bytes: the machine's, or its container's."""
+    total = psutil.virtual_memory().total
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path(limit).read_text()))
+    return total
