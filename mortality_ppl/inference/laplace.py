@@ -87,7 +87,7 @@ class Approximation:
         return found
 
     def errors(self, rng: np.random.Generator, cores: int) -> np.ndarray:
-        """To first order, the errors of the mean, in standard deviations, the spread and the skewness: (3, x)."""
+        """To first order, the errors of the mean in standard deviations, the spread and the skewness."""
         density = self.found.density
         normals = _pairs(rng, 2 * _PROBES, density.size)
         z = self.draw(normals)

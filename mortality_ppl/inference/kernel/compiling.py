@@ -20,6 +20,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 _LOG_2 = math.log(2.0)
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _SERIES_FROM = 15.0
+_TAN_EIGHTH = math.tan(math.pi / 8)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -51,6 +52,37 @@ def exponentials(x: np.ndarray) -> np.ndarray:
     scale = powers.view(np.float64)
     for i in range(len(x)):
         result[i] *= scale[i]
+    return result
+
+
+@inner
+def arctangents(x: np.ndarray) -> np.ndarray:
+    """arctan(x) for a vector, by its series around the nearest of 0, 1 and infinity."""
+    result = np.empty(len(x))
+    for i in range(len(x)):
+        size = abs(x[i])
+        near, far = size < _TAN_EIGHTH, size > 1 / _TAN_EIGHTH
+        r = (size if near else -1.0 if far else size - 1) / (1.0 if near else size if far else size + 1)
+        series = 0.0
+        for order in range(20):
+            series = 1.0 / (39 - 2 * order) - series * r * r
+        angle = (0.0 if near else math.pi / 2 if far else math.pi / 4) + r * series
+        result[i] = angle if x[i] >= 0 else -angle
+    return result
+
+
+@inner
+def log_complements(x: np.ndarray) -> np.ndarray:
+    """log(1 − x) for a vector that is mostly small, where it is −2 artanh(x / (2 − x))."""
+    result = np.empty(len(x))
+    for i in range(len(x)):
+        r, series = x[i] / (2 - x[i]), 0.0
+        for order in range(10):
+            series = 1.0 / (19 - 2 * order) + series * r * r
+        result[i] = -2 * r * series
+    for i in range(len(x)):
+        if x[i] > 0.25:
+            result[i] = math.log1p(-x[i])
     return result
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from mortality_ppl.inference.kernel.compiling import exponentials, inner, stirling_error
+from mortality_ppl.inference.kernel.compiling import exponentials, inner, log_complements, stirling_error
 from mortality_ppl.model.anchor import TIGHTNESS, Anchor
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import conjugate_scale, log_exposure
@@ -118,14 +118,16 @@ def expect(cells: Cells, predictors: np.ndarray) -> tuple[float, np.ndarray, np.
 @inner
 def survive(cells: Cells, expected: np.ndarray) -> float:
     """The Binomial's h. It multiplies ``expected`` by λ."""
-    logp = 0.0
-    for n in range(len(cells.survivors)):
-        dying = 0.0
-        for k in range(len(expected)):
-            dying += expected[k, n]
-        logp += cells.survivors[n] * math.log1p(-dying)
-        for k in range(len(expected)):
-            expected[k, n] *= cells.survivors[n] / (1 - dying)
+    logp, dying = 0.0, np.zeros(len(cells.survivors))
+    for k in range(len(expected)):
+        for n in range(len(dying)):
+            dying[n] += expected[k, n]
+    logs = log_complements(dying)
+    for n in range(len(dying)):
+        logp += cells.survivors[n] * logs[n]
+    for k in range(len(expected)):
+        for n in range(len(dying)):
+            expected[k, n] *= cells.survivors[n] / (1 - dying[n])
     return logp
 
 

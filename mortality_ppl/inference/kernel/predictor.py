@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortality_ppl.inference.kernel.compiling import inner
+from mortality_ppl.inference.kernel.compiling import arctangents, inner
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.terms import Term
 
@@ -89,7 +89,7 @@ def predict(model: Predictor, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """The predictors (row, cell), and for `pull_back` the estimated clocks (row, cell)."""
     (rows, _, groups), years = model.lines.shape, len(model.years)
     result, bent = np.empty((rows, years * groups)), np.empty((rows, years * groups))
-    level, slope = np.empty(groups), np.empty(groups)
+    level, slope, since = np.empty(groups), np.empty(groups), np.empty(years + 2)
     for row in range(rows):
         for j in range(groups):
             level[j], slope[j] = values[model.lines[row, 0, j]], values[model.lines[row, 1, j]]
@@ -101,10 +101,13 @@ def predict(model: Predictor, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
             continue
         for j in range(groups):
             zeta, eta = values[model.lines[row, 2, j]], values[model.lines[row, 3, j]]
-            origin = math.atan(eta * (model.origins[row] - zeta))
-            unit = 1 / (origin - math.atan(eta * (model.origins[row] - 1 - zeta)))
             for t in range(years):
-                clock = (math.atan(eta * (model.years[t] - zeta)) - origin) * unit
+                since[t] = eta * (model.years[t] - zeta)
+            since[years], since[years + 1] = eta * (model.origins[row] - zeta), eta * (model.origins[row] - 1 - zeta)
+            angles = arctangents(since)
+            unit = 1 / (angles[years] - angles[years + 1])
+            for t in range(years):
+                clock = (angles[t] - angles[years]) * unit
                 result[row, t * groups + j], bent[row, t * groups + j] = level[j] + slope[j] * clock, clock
     for cell in range(years * groups):
         result[0, cell] += model.offset[cell]
