@@ -46,7 +46,7 @@ class Losses:
         """E[Y] and E[Y²] as (life, column)."""
         if self.law is None:
             return self.sign * self.amounts, self.amounts**2
-        mean, second = np.array([*(law._moments() for law in self.laws), (0, 0)]).T
+        mean, second = np.array([*(law.moments() for law in self.laws), (0, 0)]).T
         return self.sign * (self.amounts + mean[self.law]), self.amounts**2 + second[self.law]
 
 

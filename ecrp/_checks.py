@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -22,6 +23,17 @@ class ApproximationWarning(UserWarning):
 def warn(message: str, category: type[Warning] = ApproximationWarning) -> None:
     """Warn at the caller's own line."""
     warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
+
+
+def with_notes(headline: str, notes: Iterable[str]) -> str:
+    """A result's repr, with a line for each note."""
+    return "\n".join([headline, *(f"Note: {text}" for text in notes)])
+
+
+def notes_as_attrs(notes: Iterable[str]) -> dict[str, list[str]]:
+    """The ``attrs`` of an xarray result: its notes, if it has any."""
+    distinct = list(dict.fromkeys(notes))
+    return {"notes": distinct} if distinct else {}
 
 
 def refuse(name: str, values: np.ndarray, bad: np.ndarray, remedy: str) -> None:

@@ -61,7 +61,7 @@ class Lattice:
     @classmethod
     def from_book(cls, book: Book, unit: float, draw: int = 0) -> "Lattice":
         losses = book.losses(draw)
-        laws = [_rounded(law._round(unit), losses.sign) for law in losses.laws]
+        laws = [_rounded(law.round(unit), losses.sign) for law in losses.laws]
         random, columns = list(laws), range(losses.amounts.shape[1])
         parts = [_column(book, losses, column, unit, laws, random) for column in columns]
         sizes, rows = _index([*(fixed.kind for fixed, _, _ in parts), *(kind.sizes for kind in random)])
@@ -153,7 +153,7 @@ def _column(
     each = unit**2 * up * (1 - up)
     if laws:
         seconds = [
-            unit**2 * float(r.moment @ r.sizes) - x._moments()[1]
+            unit**2 * float(r.moment @ r.sizes) - x.moments()[1]
             for r, x in zip(laws, losses.laws, strict=True)
         ]
         each += np.maximum([*seconds, 0.0], 0.0)[law]

@@ -14,7 +14,7 @@ from ecrp._panjer import Panjer
 from ecrp._piece import Piece
 from ecrp._unit import choose_lattice
 from ecrp.distribution import Distribution
-from ecrp.laws import LossTable
+from ecrp.laws import Discrete
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class Solver:
 
     `source` is the lattice of all draws, or the book if its losses depend on the draw. `parameters` begin
     at draw `start`. `shifts` are in money, and `moves` put them on the first draw's grid, in units.
+    `notes` are the warnings that choosing the unit gave.
     """
 
     parameters: Parameters
@@ -31,6 +32,7 @@ class Solver:
     shifts: Floats
     moves: Floats
     engine: Panjer | Fourier | Apart
+    notes: tuple[str, ...]
     start: int = 0
 
     @classmethod
@@ -51,12 +53,12 @@ class Solver:
                     "max_loss needs losses of zero or more, and one shift for all draws: leave it out"
                 )
             max_loss = positive("max_loss less the shift" if shifts[0] else "max_loss", max_loss - shifts[0])
-        lattice = choose_lattice(book, unit, method, max_loss)
+        lattice, notes = choose_lattice(book, unit, method, max_loss)
         unit = lattice.unit
         last = None if max_loss is None else math.ceil(max_loss / unit * (1 - 1e-14))
         moves = (shifts - shifts[0]) / unit
         source = book if callable(book.loss) else lattice
-        solver = cls(book.parameters, source, unit, shifts, moves, Panjer(unit, last))
+        solver = cls(book.parameters, source, unit, shifts, moves, Panjer(unit, last), notes)
         if method == "panjer":
             return solver
         draws = (solver.lattice(draw).compounds(book.parameters, draw) for draw in range(book.draws))
@@ -92,11 +94,12 @@ class Solver:
         )
 
     def distribution(self, piece: Piece, moments: Moments, draw: int) -> Distribution:
-        return Distribution(self.unit, self.engine.unfold(piece), float(self.shifts[draw]), moments)
+        shift = float(self.shifts[draw])
+        return Distribution(self.unit, self.engine.unfold(piece), shift, moments, notes=self.notes)
 
 
 def _signs(losses: Losses) -> set[int]:
     ends = [float(losses.amounts.min(initial=0)), float(losses.amounts.max(initial=0))]
     for law in losses.laws:
-        ends += [law.values.min(), law.values.max()] if isinstance(law, LossTable) else [law.low, law.high]
+        ends += [law.values.min(), law.values.max()] if isinstance(law, Discrete) else [law.low, law.high]
     return {losses.sign * int(np.sign(end)) for end in ends} - {0}

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from ecrp._book import Book
-from ecrp._checks import Floats, Method, positive, warn
+from ecrp._checks import ApproximationWarning, Floats, Method, positive, warn
 from ecrp._grid import MAX_POINTS, occurring, reach
 from ecrp._lattice import Lattice
 from ecrp._moments import Moments
-from ecrp.laws import MAX_SIZES, LossTable
+from ecrp.laws import MAX_SIZES, Discrete
 
 # Work is counted in terms of the recursion (points × sizes × factors); a core does about 5·10⁹ a second.
 QUICK_WORK = 3e9
@@ -21,15 +21,19 @@ NOTABLE_ROUNDING = 0.01
 NOTABLE_POISSON = 0.1
 
 
-def choose_lattice(book: Book, unit: float | None, method: Method, max_loss: float | None) -> Lattice:
-    """Put the book on one lattice for all its draws, judging accuracy and cost by their average."""
+def choose_lattice(
+    book: Book, unit: float | None, method: Method, max_loss: float | None
+) -> tuple[Lattice, tuple[str, ...]]:
+    """One lattice for all the book's draws, judged by their average, and the warnings given about it."""
     average = AverageDraw(book, max_loss)
     lattice = average.automatic(method) if unit is None else Lattice.from_book(book, positive("unit", unit))
     moments = average.moments(lattice)
     if (share := rounding_share(moments)) > NOTABLE_ROUNDING:
-        warn(f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance: use a smaller unit")
+        average.note(
+            f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance: use a smaller unit"
+        )
     if (excess := average.poisson_excess()) > NOTABLE_POISSON * moments.variance > 0:
-        warn(
+        average.note(
             f"intensities are so high that about {min(excess / moments.variance, 1):.0%} of the variance "
             "comes from taking events as Poisson. If a life can have one event at most, the tails are "
             "too wide: check them with ecrp.simulate"
@@ -37,12 +41,12 @@ def choose_lattice(book: Book, unit: float | None, method: Method, max_loss: flo
     if method == "panjer" and len(lattice.sizes) * book.draws > 10:
         points, work = average.cost(lattice, method)
         if points <= MAX_POINTS and work > 5 * SLOW_WORK:
-            warn(
+            average.note(
                 f"a unit of {lattice.unit:g} needs {work:.1g} terms of the recursion, which may take hours: "
                 "use method='fourier', a larger unit, a lower max_loss or fewer draws",
                 UserWarning,
             )
-    return lattice
+    return lattice, tuple(average.notes)
 
 
 def rounding_share(moments: Moments) -> float:
@@ -82,6 +86,12 @@ class AverageDraw:
         self.book, self.max_loss = book, max_loss
         self.parameters, self.losses = book.parameters.average(), book.losses(0)
         self.loadings = np.tensordot(self.parameters.probabilities, self.parameters.loadings, 1)
+        self.notes: list[str] = []
+
+    def note(self, message: str, category: type[Warning] = ApproximationWarning) -> None:
+        """Warn, and keep the message for the result."""
+        self.notes.append(message)
+        warn(message, category)
 
     @cached_property
     def events(self) -> Floats:
@@ -147,7 +157,7 @@ class AverageDraw:
 
     def exact(self, at_risk: np.ndarray) -> Lattice | None:
         """The lattice that needs no rounding, if there is one."""
-        tables = [law.values for law in self.losses.laws if isinstance(law, LossTable)]
+        tables = [law.values for law in self.losses.laws if isinstance(law, Discrete)]
         if self.book.varies or len(tables) < len(self.losses.laws):
             return None
         sizes = np.abs(np.concatenate([self.losses.amounts[at_risk], *tables]))
@@ -162,7 +172,7 @@ class AverageDraw:
 
     def accurate(self, variance: float, steps: int, share: float) -> Lattice:
         """The largest round unit with `steps` to a standard deviation that adds `share` of the variance."""
-        spans = [law.high - law.low for law in self.losses.laws if not isinstance(law, LossTable)]
+        spans = [law.high - law.low for law in self.losses.laws if not isinstance(law, Discrete)]
         finest = 10 * max(spans, default=0.0) / MAX_SIZES
         for unit in round_numbers(max(math.sqrt(variance) / steps, finest), -1):
             lattice = Lattice.from_book(self.book, unit)
@@ -182,7 +192,7 @@ class AverageDraw:
                 break
             lattice = coarser
         if lattice is not wanted:
-            warn(
+            self.note(
                 f"the unit was raised from {wanted.unit:g} to {lattice.unit:g} to keep the grid affordable, "
                 "so quantiles of few units are coarse: for a finer answer give unit, with method='fourier' "
                 "or a max_loss that ends the grid sooner"

@@ -7,7 +7,7 @@ from ecrp._parallel import Runner
 from ecrp._solver import Solver
 from ecrp.distribution import Distribution
 from ecrp.mixture import Mixture, mix
-from ecrp.portfolio import Portfolio, PortfolioDraws
+from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
 
 
 def aggregate(
@@ -29,7 +29,7 @@ def aggregate(
     """
     if not isinstance(book, Portfolio):
         raise TypeError(f"aggregate takes a Portfolio, not a {type(book).__name__}; see also aggregate_draws")
-    solver = Solver.plan(book._book, unit, method, max_loss)
+    solver = Solver.plan(book_of(book), unit, method, max_loss)
     return solver.distribution(*solver.evaluate(0), 0)
 
 
@@ -59,4 +59,4 @@ def aggregate_draws(
     if not isinstance(book, PortfolioDraws):
         raise TypeError(f"aggregate_draws takes a PortfolioDraws, not a {type(book).__name__}")
     runner = Runner(workers, executor, progress)
-    return mix(Solver.plan(book._book, unit, method, max_loss), runner)
+    return mix(Solver.plan(book_of(book), unit, method, max_loss), runner)

@@ -10,7 +10,7 @@ so one pass of either engine gives them all.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Literal
 
@@ -19,13 +19,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ecrp._book import Book
-from ecrp._checks import Floats, Integers, Method, Tail, levels, one_of
+from ecrp._checks import Floats, Integers, Method, Tail, levels, notes_as_attrs, one_of
 from ecrp._lattice import Compound, Lattice
 from ecrp._parallel import Runner
 from ecrp._payoff import Payoff, by_variance
 from ecrp._piece import Piece
 from ecrp._solver import Solver
-from ecrp.distribution import Distribution
+from ecrp.distribution import Distribution, grid_of
 from ecrp.mixture import mix
 from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
 
@@ -46,12 +46,15 @@ class Contributions:
         The same two along ``factor``, without any shift.
     unallocated : Dataset
         The same two for a shift that belongs to no life.
+    notes : tuple of str
+        Every warning that was given while they were made.
     """
 
     value_at_risk: xr.DataArray
     expected_shortfall: xr.DataArray
     by_factor: xr.Dataset
     unallocated: xr.Dataset
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def by_group(self, labels: ArrayLike) -> xr.Dataset:
         """Sums along ``group``, given a label for each life."""
@@ -62,7 +65,7 @@ class Contributions:
             )
         groups, index = np.unique(names.astype(str) if names.dtype == object else names, return_inverse=True)
         sums = {name: ("group", np.bincount(index, getattr(self, name).values)) for name in _MEASURES}
-        return xr.Dataset(sums, {"group": groups})
+        return xr.Dataset(sums, {"group": groups}, notes_as_attrs(self.notes))
 
 
 def contributions(
@@ -90,6 +93,7 @@ def contributions(
         xr.DataArray(by_life[1], dims="life", name=_MEASURES[1]),
         xr.Dataset({name: ("factor", row) for name, row in zip(_MEASURES, by_factor, strict=True)}),
         xr.Dataset({name: row[0] for name, row in zip(_MEASURES, rest, strict=True)}),
+        notes=solver.notes,
     )
 
 
@@ -108,12 +112,13 @@ def sensitivities(
     groups add ``group_intensity`` and ``group_weights``. A weight is changed alone, so moving weight between
     two factors has the difference of their derivatives. Over draws the measure is the predictive one, and
     the sum along ``draw`` is the effect of the same change in all. `aggregate` describes the options.
+    Any warnings stay in ``attrs["notes"]``.
     """
     one_of("measure", measure, "expected_shortfall", "quantile")
     inner = book_of(book)
     solver, total, v, overshoot, atom = _prepare(inner, q, unit, method, tail)
     if measure == "quantile":
-        scale = solver.unit / atom * (v > total._piece.first)
+        scale = solver.unit / atom * (v > grid_of(total).piece.first)
         payoff = Payoff(v, 1, scale * overshoot, scale, 0.0)
     else:
         payoff = (
@@ -134,7 +139,8 @@ def sensitivities(
             "intensity": (("draw", "cell"), (by_cause * parameters.weights).sum(axis=-1)),
             "weights": (("draw", "cell", cause), by_cause * parameters.intensity[..., None]),
             "variances": (("draw", "factor"), variances),
-        }
+        },
+        attrs=notes_as_attrs(solver.notes),
     )
     if isinstance(book, PortfolioDraws):
         return result
@@ -154,8 +160,9 @@ def _prepare(
     solver = Solver.plan(book, unit, method)
     total = mix(solver, Runner()).predictive
     total.expected_shortfall(level, tail)  # refuses a level that the grid cannot serve
-    index, overshoot = total._locate(level)
-    return solver, total, total._piece.first + int(index), float(overshoot), float(total.pmf[index])
+    grid = grid_of(total)
+    index, overshoot = grid.locate(level)
+    return solver, total, grid.piece.first + int(index), float(overshoot), float(total.pmf[index])
 
 
 def _scenarios(solver: Solver, lattice: Lattice, draw: int) -> Iterator[tuple[Compound, Floats, Piece]]:

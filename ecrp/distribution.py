@@ -1,21 +1,22 @@
 """A loss distribution on a lattice, and its risk measures."""
 
 import contextlib
+import html
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Tail, levels, one_of
+from ecrp._checks import Floats, Tail, levels, one_of, with_notes
 from ecrp._moments import SOURCES, Moments
+from ecrp._money_grid import LONGER_GRID, MoneyGrid
 from ecrp._piece import Piece
 
 # Above this, the mean beyond the grid stands clear of floating-point error and is found by subtraction.
 MEASURABLE_MASS = 1e-9
-LONGER_GRID = "use a less extreme level, or a larger max_loss if one was given"
 
 
 def _plain(values: Floats) -> Any:
@@ -33,12 +34,15 @@ class Distribution:
     ----------
     unit : float
         The distance between grid points.
+    notes : tuple of str
+        Every warning that was given while it was made.
     """
 
     unit: float
     _piece: Piece
     _shift: float
     _moments: Moments
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         self.pmf.flags.writeable = False
@@ -51,7 +55,7 @@ class Distribution:
     @property
     def values(self) -> Floats:
         """The total at each grid point, in rising order."""
-        return self._value(np.arange(len(self.pmf)))
+        return self._grid.value(np.arange(len(self.pmf)))
 
     @property
     def truncated_mass(self) -> float:
@@ -82,13 +86,13 @@ class Distribution:
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(S ≤ x). Beyond the grid it raises, unless the mass cut off is below 10⁻⁹."""
-        units = self._units(x)
+        units = self._grid.position(x)
         # A grid point must count as reached although x / unit may fall just short of it.
         slack = 1e-14 * (np.abs(units) + abs(self._piece.first) + abs(self._shift / self.unit))
         index = np.floor(units + np.minimum(slack, 0.1))
         if self._piece.above > MEASURABLE_MASS and np.any(index >= len(self.pmf)):
-            raise ValueError(f"x lies beyond {self._extent()}: use a larger max_loss")
-        return _plain(self._below()[np.clip(index + 1, 0, len(self.pmf)).astype(np.int64)])
+            raise ValueError(f"x lies beyond {self._grid.extent()}: use a larger max_loss")
+        return _plain(self._grid.below()[np.clip(index + 1, 0, len(self.pmf)).astype(np.int64)])
 
     def quantile(self, q: ArrayLike, *, interpolate: bool = False) -> Any:
         """The value at risk min{x : P(S ≤ x) ≥ q}. A quantile beyond the grid raises.
@@ -96,8 +100,8 @@ class Distribution:
         With `interpolate`, the distribution function is taken as linear between neighbouring grid points,
         as in the CreditRisk+ technical document. That lowers the result by less than one unit.
         """
-        index, overshoot = self._locate(levels(q))
-        return _plain(self._value(index) - interpolate * self.unit * overshoot * (index > 0))
+        index, overshoot = self._grid.locate(levels(q))
+        return _plain(self._grid.value(index) - interpolate * self.unit * overshoot * (index > 0))
 
     def expected_shortfall(self, q: ArrayLike, tail: Tail = "upper") -> Any:
         """The mean of the quantiles above level q, or below it for ``tail="lower"``.
@@ -112,18 +116,18 @@ class Distribution:
         if tail == "lower":
             return _plain(at_risk - excess / level)
         if self._piece.above <= MEASURABLE_MASS and np.any(1 - level < 1000 * self._piece.above):
-            raise ValueError(f"too much of this tail lies beyond {self._extent()}: {LONGER_GRID}")
+            raise ValueError(f"too much of this tail lies beyond {self._grid.extent()}: {LONGER_GRID}")
         return _plain(at_risk + excess / (1 - level))
 
     def stop_loss(self, retention: ArrayLike, tail: Tail = "upper") -> Any:
         """The stop-loss premium E[(S − retention)⁺], or E[(retention − S)⁺] for ``tail="lower"``."""
         one_of("tail", tail, "upper", "lower")
-        units, above, last = self._units(retention), self._piece.above, len(self.pmf) - 1
+        units, above, last = self._grid.position(retention), self._piece.above, len(self.pmf) - 1
         beyond = 0.0
         if above > MEASURABLE_MASS:
             if np.any(units > last + 1e-6):
-                raise ValueError(f"the retention lies beyond {self._extent()}: use a larger max_loss")
-            beyond = max(self.mean() - self.values @ self.pmf - above * self._value(last), 0.0)
+                raise ValueError(f"the retention lies beyond {self._grid.extent()}: use a larger max_loss")
+            beyond = max(self.mean() - self.values @ self.pmf - above * self._grid.value(last), 0.0)
         if tail == "lower":
             return _plain(self.unit * excess_over(self.pmf[::-1], last - units))
         return _plain(
@@ -131,6 +135,9 @@ class Distribution:
         )
 
     def __repr__(self) -> str:
+        return with_notes(self._headline(), self.notes)
+
+    def _headline(self) -> str:
         grid = f"{len(self.pmf):,} steps of {self.unit:g}"
         return f"Distribution(mean {self.mean():,.6g}, sd {self.std():,.6g}, {grid})"
 
@@ -143,42 +150,16 @@ class Distribution:
                 )
                 rows.append(f"<tr><th>{level:.1%}</th>{cells}</tr>")
         header = "<tr><th>level</th><th>quantile</th><th>expected shortfall</th></tr>"
-        return f"<p><b>{self!r}</b></p><table>{header}{''.join(rows)}</table>"
+        notes = "".join(f"<p>Note: {html.escape(text)}</p>" for text in self.notes)
+        return f"<p><b>{self._headline()}</b></p><table>{header}{''.join(rows)}</table>{notes}"
 
-    def _value(self, index: Any) -> Any:
-        return self._shift + self.unit * (self._piece.first + index)
+    @property
+    def _grid(self) -> MoneyGrid:
+        return MoneyGrid(self.unit, self._piece, self._shift)
 
-    def _units(self, x: ArrayLike) -> Floats:
-        """Money as a position on the grid."""
-        units = (np.asarray(x, dtype=np.float64) - self._shift) / self.unit - self._piece.first
-        if np.isnan(units).any():
-            raise ValueError("the amount is NaN: give an amount of money")
-        return units
 
-    def _below(self) -> Floats:
-        """P(S < x) at each grid point, and at one more."""
-        below = np.zeros(len(self.pmf) + 1)
-        np.cumsum(self.pmf, out=below[1:])
-        return np.minimum(below, 1 - self._piece.above, out=below)
-
-    def _locate(self, level: Floats) -> tuple[Any, Any]:
-        """The quantile's position, and the share of its atom that lies above the level."""
-        self._check_level(level)
-        below = self._below()
-        if np.any(level > below[-1]):
-            raise ValueError(f"the {level.max():.15g} quantile lies beyond {self._extent()}: {LONGER_GRID}")
-        index = np.searchsorted(below, level) - 1
-        return index, (below[index + 1] - level) / (below[index + 1] - below[index])
-
-    def _check_level(self, level: Floats) -> None:
-        piece = self._piece
-        if np.any((level < 1000 * (piece.under + piece.noise)) | (1 - level < 1000 * piece.noise)):
-            remedy = "use a less extreme one" + ", or method='panjer'" * (piece.noise > 0)
-            raise ValueError(f"the level lies beyond the accuracy of these probabilities: {remedy}")
-
-    def _extent(self) -> str:
-        end = self._value(len(self.pmf) - 1)
-        return f"the grid, which ends at {end:g} and cuts off a mass of {self._piece.above:.2g}"
+def grid_of(distribution: Distribution) -> MoneyGrid:
+    return distribution._grid  # noqa: SLF001 (the package's one way in, which users need not see)
 
 
 def excess_over(pmf: Floats, positions: Any) -> Floats:

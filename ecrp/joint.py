@@ -11,13 +11,13 @@ import xarray as xr
 from scipy import sparse
 
 from ecrp._book import Book, Parameters
-from ecrp._checks import Method, one_of
+from ecrp._checks import Method, notes_as_attrs, one_of
 from ecrp._fourier import Fourier
 from ecrp._grid import MAX_POINTS, reach
 from ecrp._lattice import Compound, Lattice
 from ecrp._panjer import Panjer
 from ecrp._unit import AverageDraw, choose_lattice, round_numbers
-from ecrp.portfolio import Portfolio
+from ecrp.portfolio import Portfolio, book_of
 
 _STEPS = 2000  # on each axis, at most, where the unit is not given
 
@@ -33,30 +33,30 @@ def aggregate_joint(
     The portfolios differ only in `loss`, `shift` and `sign`: make one from the other with
     `dataclasses.replace`. Given an event and its cause, the two random losses and their rounding are
     independent. The default `method` is "fourier", as the recursion is slow on so long a grid. The default
-    `units` give each axis at most 2,000 points.
+    `units` give each axis at most 2,000 points. Any warnings stay in ``attrs["notes"]``.
     """
     if not (isinstance(first, Portfolio) and isinstance(second, Portfolio)):
         raise TypeError("aggregate_joint takes two Portfolios")
     one_of("method", method or "fourier", "panjer", "fourier")
-    _check_same_events(first._book, second._book)
+    _check_same_events(book_of(first), book_of(second))
     x, y = (
-        _Axis.plan(book._book, unit, method == "panjer")
+        _Axis.plan(book_of(book), unit, method == "panjer")
         for book, unit in zip((first, second), units, strict=True)
     )
     if x.points * y.points > MAX_POINTS:
         raise ValueError(
             f"the grid has {x.points:,} × {y.points:,} points, above {MAX_POINTS:,}: use larger units"
         )
-    compounds = _pairs(first._book.parameters, x, y)
+    compounds = _pairs(book_of(first).parameters, x, y)
     start, points = x.low + x.points * y.low, x.points * y.points
     if method == "panjer":
         row = Panjer(1.0, start + points - 1).evaluate(compounds, 0).values[start:]
     else:
         engine = Fourier.on_grid(compounds, start, points)
         row = engine.unfold(engine.evaluate(compounds, 0)).values[:points]
-    coords = {"first": x.values(first._book), "second": y.values(second._book)}
+    coords = {"first": x.values(book_of(first)), "second": y.values(book_of(second))}
     pmf = row.reshape(y.points, x.points).T[:: x.direction, :: y.direction]
-    return xr.DataArray(pmf, coords, tuple(coords), "probability")
+    return xr.DataArray(pmf, coords, tuple(coords), "probability", notes_as_attrs(x.notes + y.notes))
 
 
 @dataclass(frozen=True)
@@ -67,23 +67,26 @@ class _Axis:
     direction: int
     low: int
     points: int
+    notes: tuple[str, ...]
 
     @classmethod
     def plan(cls, book: Book, unit: float | None, one_sign: bool) -> "_Axis":
+        earlier: list[str] = []
         if unit is None:
             average = AverageDraw(book, None)
             fine = average.automatic("fourier")
+            earlier = average.notes
             points = average.cost(fine, "fourier")[0]
             unit = (
                 fine.unit if points <= _STEPS else next(round_numbers(2.5 * fine.unit * points / _STEPS, 1))
             )
-        lattice = choose_lattice(book, unit, "fourier", None)
+        lattice, notes = choose_lattice(book, unit, "fourier", None)
         compounds = lattice.compounds(book.parameters, 0)
         if one_sign and lattice.sizes.min(initial=0) < 0 < lattice.sizes.max(initial=0):
             raise ValueError("Panjer's recursion needs losses of one sign: use method='fourier'")
         direction = -1 if lattice.sizes.max(initial=0) <= 0 else 1
         ends = [direction * reach(compound, side) for compound in compounds for side in (1, -1)]
-        return cls(lattice, direction, int(min(ends)), int(max(ends) - min(ends)) + 1)
+        return cls(lattice, direction, int(min(ends)), int(max(ends) - min(ends)) + 1, (*earlier, *notes))
 
     def values(self, book: Book) -> np.ndarray:
         steps = self.direction * (self.low + np.arange(self.points))

@@ -44,15 +44,22 @@ class LossTable:
         sum_to_one("probabilities", shares.sum(), "they must sum to one; add an outcome of 0 for the rest")
         vars(self).update(values=values, probabilities=shares / shares.sum())
 
-    def _moments(self) -> tuple[float, float]:
+
+class Discrete:
+    """A `LossTable`, with the methods that `Continuous` has."""
+
+    def __init__(self, table: LossTable) -> None:
+        self.values, self.probabilities = table.values, table.probabilities
+
+    def moments(self) -> tuple[float, float]:
         return float(self.probabilities @ self.values), float(self.probabilities @ self.values**2)
 
-    def _round(self, unit: float) -> tuple[Integers, Floats]:
+    def round(self, unit: float) -> tuple[Integers, Floats]:
         below, up = split(self.values / unit)
         sizes, masses = np.append(below, below + 1), np.append(1 - up, up) * np.tile(self.probabilities, 2)
         return collect(sizes[masses > 0], masses[masses > 0])
 
-    def _draw(self, rng: np.random.Generator, size: int) -> Floats:
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
         return rng.choice(self.values, size, p=self.probabilities)
 
 
@@ -71,13 +78,13 @@ class Continuous:
             )
         self.low, self.high = float(self.ppf(_CUT)), float(self.isf(_CUT))
 
-    def _moments(self) -> tuple[float, float]:
+    def moments(self) -> tuple[float, float]:
         return self.mean, self.variance + self.mean**2
 
-    def _draw(self, rng: np.random.Generator, size: int) -> Floats:
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
         return self.ppf(rng.random(size))
 
-    def _round(self, unit: float) -> tuple[Integers, Floats]:
+    def round(self, unit: float) -> tuple[Integers, Floats]:
         """P(rounded > j) is the mean of P(Y > y) over the j-th step, which keeps E[Y]."""
         if not (self.high - self.low) / unit < MAX_SIZES:
             raise ValueError(
@@ -100,7 +107,7 @@ class Continuous:
         return sizes, masses / masses.sum()
 
 
-type Law = LossTable | Continuous
+type Law = Discrete | Continuous
 
 
 def is_law(given: object) -> bool:
@@ -110,16 +117,16 @@ def is_law(given: object) -> bool:
 def as_law(given: Any) -> Law:
     """A table stays, a discrete SciPy distribution becomes one, and any other is taken as continuous."""
     if isinstance(given, LossTable):
-        return given
+        return Discrete(given)
     if np.ndim(given.mean()):
         raise ValueError("a loss distribution has array arguments: give a list with one distribution a life")
     law, family = Continuous(given), getattr(given, "dist", given)
     if hasattr(family, "xk"):
-        return LossTable(family.xk + (law.mean - family.xk @ family.pk), family.pk)
+        return Discrete(LossTable(family.xk + (law.mean - family.xk @ family.pk), family.pk))
     if hasattr(given, "pmf") and given.pmf(law.ppf(0.5)) > 0:
         high = law.high if np.isfinite(law.high) else law.isf(1e-15)
         if not high - law.low < MAX_SIZES:
             raise ValueError(f"a discrete loss distribution has over {MAX_SIZES:,} values: give a LossTable")
         values = np.arange(law.low, high + 1)
-        return LossTable(values, given.pmf(values))
+        return Discrete(LossTable(values, given.pmf(values)))
     return law

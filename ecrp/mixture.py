@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Tail, levels, one_of
+from ecrp._checks import Floats, Tail, levels, one_of, with_notes
 from ecrp._moments import Moments
 from ecrp._parallel import Runner
 from ecrp._piece import Piece
@@ -23,7 +23,7 @@ KEPT_BYTES = 256 * 2**20
 type Kept = dict[int, Piece]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
     """The loss distributions of equally likely draws, as `aggregate_draws` returns them.
 
@@ -35,13 +35,16 @@ class Mixture:
     ----------
     predictive : Distribution
         The mixture P(S = x) = (1/n) Σ_d P(S = x | draw d), which includes parameter risk.
+    notes : tuple of str
+        Every warning that was given while it was made. `predictive` has them too.
     """
 
     predictive: Distribution
-    _moments: list[Moments] = field(repr=False)
-    _kept: Kept = field(repr=False)
-    _solver: Solver = field(repr=False)
-    _runner: Runner = field(repr=False)
+    _moments: list[Moments]
+    _kept: Kept
+    _solver: Solver
+    _runner: Runner
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def mean(self) -> xr.DataArray:
         return _by_draw("mean", np.array([moments.mean for moments in self._moments]))
@@ -86,16 +89,11 @@ class Mixture:
         error = _batch_error(self.cdf(at_risk).values)
         step = min(error, q / 2, (1 - q) / 2)
         low, high = self.predictive.quantile([q - step, q + step], interpolate=True)
-        return max(float(high - low) / 2 * (error / step if step else 0.0), self._normal_error(q))
+        return max(float(high - low) / 2 * (error / step if step else 0.0), normal_error(self, q))
 
-    def _normal_error(self, q: float) -> float:
-        """The variance over draws of P(S ≤ x) is then ∫ exp(−z² / (1 + sin θ)) dθ / 2π, up to arcsin ρ."""
-        spread, z = self.predictive.std(), NormalDist().inv_cdf(q)
-        top = math.asin(min(float(self.mean().var()) / spread**2, 1.0)) if spread else 0.0
-        angles = top * (np.arange(64) + 0.5) / 64
-        return spread * math.sqrt(
-            top * np.exp(z * z * (1 - 1 / (1 + np.sin(angles)))).mean() / len(self._moments)
-        )
+    def __repr__(self) -> str:
+        spread = f"mean {self.predictive.mean():,.6g}, sd {self.predictive.std():,.6g}"
+        return with_notes(f"Mixture({len(self._moments):,} draws, {spread})", self.notes)
 
     def _measure(self, name: str, measure: Callable[..., Any], dim: str, at: ArrayLike) -> xr.DataArray:
         points = np.asarray(at, dtype=np.float64)
@@ -113,6 +111,17 @@ class Mixture:
         return _by_draw(name, values, dim).assign_coords({dim: points})
 
 
+def normal_error(mixture: Mixture, level: float) -> float:
+    """The Monte Carlo error of the predictive quantile, in money, if the draws and their means were normal.
+
+    The variance over draws of P(S ≤ x) is then ∫ exp(−z² / (1 + sin θ)) dθ / 2π, up to arcsin ρ.
+    """
+    means, spread, z = mixture.mean(), mixture.predictive.std(), NormalDist().inv_cdf(level)
+    top = math.asin(min(float(means.var()) / spread**2, 1.0)) if spread else 0.0
+    angles = top * (np.arange(64) + 0.5) / 64
+    return spread * math.sqrt(top * np.exp(z * z * (1 - 1 / (1 + np.sin(angles)))).mean() / means.size)
+
+
 def mix(solver: Solver, runner: Runner) -> Mixture:
     """Stream through the draws once."""
     total, moments, kept = None, [], {}
@@ -125,9 +134,8 @@ def mix(solver: Solver, runner: Runner) -> Mixture:
     assert total is not None
     mixed, up = Moments.mix(moments, None, "parameters"), solver.moves % 1
     mixed = mixed._replace(rounding=mixed.rounding + solver.unit**2 * float(np.mean(up * (1 - up))))
-    return Mixture(
-        solver.distribution(total.scaled(1 / solver.draws), mixed, 0), moments, kept, solver, runner
-    )
+    predictive = solver.distribution(total.scaled(1 / solver.draws), mixed, 0)
+    return Mixture(predictive, moments, kept, solver, runner, notes=solver.notes)
 
 
 def _summarise(solver: Solver, chunk: range) -> tuple[Piece, list[Moments], Kept]:

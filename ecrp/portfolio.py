@@ -157,7 +157,7 @@ class PortfolioDraws:
 def book_of(portfolio: Portfolio | PortfolioDraws) -> Book:
     if not isinstance(portfolio, Portfolio | PortfolioDraws):
         raise TypeError(f"expected a Portfolio or PortfolioDraws, not a {type(portfolio).__name__}")
-    return portfolio._book
+    return portfolio._book  # noqa: SLF001 (the package's one way in, which users need not see)
 
 
 def _assemble(
@@ -193,12 +193,13 @@ def _group_weights(groups: Sequence[RiskGroup], causes: int) -> Floats:
 
 
 def _describe(portfolio: Portfolio | PortfolioDraws) -> str:
-    book = portfolio._book
+    book = book_of(portfolio)
     events = book.count @ book.parameters.intensity.mean(axis=0)[book.cell]
     parts = [
         f"{book.count.sum():,.0f} lives",
         f"{events:,.4g} expected events",
         f"{(book.parameters.variances > 0).any(axis=0).sum()} common factors",
-        *[f"{book.draws:,} draws"] * isinstance(portfolio, PortfolioDraws),
     ]
+    if isinstance(portfolio, PortfolioDraws):
+        parts.append(f"{book.draws:,} draws")
     return f"{type(portfolio).__name__}({', '.join(parts)})"

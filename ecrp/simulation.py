@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ecrp._book import Book, Losses
 from ecrp._checks import Floats, Integers, finite, refuse
-from ecrp.distribution import MEASURABLE_MASS, Distribution
+from ecrp.distribution import MEASURABLE_MASS, Distribution, grid_of
 from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
 
 _BLOCK_CELLS = 1_000_000  # simulations times lives held at once
@@ -38,14 +38,14 @@ def total_variation(first: Distribution, second: Distribution | ArrayLike) -> fl
     A sample of n over k likely points is about 0.4 √(k/n) from its own distribution.
     """
     if isinstance(second, Distribution):
-        places, masses = first._units(second.values), second.pmf
+        places, masses = grid_of(first).position(second.values), second.pmf
         if (
             not np.isclose(first.unit, second.unit, rtol=1e-12)
             or np.abs(places - np.rint(places)).max() > 1e-6
         ):
             raise ValueError("the distributions lie on different grids: aggregate both with the same unit")
     else:
-        places = first._units(finite("the sample", second, simulation=None))
+        places = grid_of(first).position(finite("the sample", second, simulation=None))
         masses = np.full(len(places), 1 / len(places))
     if any(isinstance(d, Distribution) and d.truncated_mass > MEASURABLE_MASS for d in (first, second)):
         raise ValueError("a distribution was cut off at max_loss: aggregate it without")
@@ -75,7 +75,7 @@ def _block(book: Book, losses: Losses, draw: int, size: int, rng: np.random.Gene
     if losses.law is not None:
         law = losses.law[life, column]
         for i in np.unique(law[law >= 0]):
-            amounts[law == i] = losses.laws[i]._draw(rng, int((law == i).sum()))
+            amounts[law == i] = losses.laws[i].draw(rng, int((law == i).sum()))
     return losses.sign * np.bincount(run, amounts, size)
 
 

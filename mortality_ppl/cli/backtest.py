@@ -7,7 +7,18 @@ from typer import Exit, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.output import NOT_CONVERGED, check_results, heading, save_results, say, show_table
+from mortality_ppl.cli.groups import DataReading, Selection
+from mortality_ppl.cli.output import (
+    NOT_CONVERGED,
+    check_results,
+    heading,
+    notes_in_flags,
+    save_results,
+    say,
+    show_notes,
+    show_table,
+)
+from mortality_ppl.notes import in_flags
 
 
 class ModelName(StrEnum):
@@ -38,41 +49,19 @@ def backtest(
     sampler: o.Sampler = o.SamplerName.NUTS,
     seed: o.Seed = None,
     quiet: o.Quiet = False,
-    years: o.Years = None,
-    ages: o.Ages = None,
-    sex: o.Sex = None,
-    group_ages: o.GroupAges = None,
-    all_causes: o.AllCauses = False,
-    comparability: o.Comparability = None,
-    before: o.Before = None,
-    columns: o.Columns = None,
-    recode: o.Recode = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
-    country: o.Country = None,
+    selection: Selection,
+    reading: DataReading,
 ) -> None:
     """Refit models at past origins, and score their forecasts. --growth applies to arctan alone."""
     import pandas as pd
 
-    from mortality_ppl.inference.settings import choose_seed
+    from mortality_ppl.seeds import choose_seed
 
-    o.together(comparability, before)
-    selection, groups, chosen = (
-        o.selection(years, ages, sex),
-        o.groups(group_ages),
-        o.integers(origins, "--origins"),
-    )
-    check_results(out, deaths, exposure, comparability)
-    data = mp.read_data(
-        deaths, exposure, country=country, **o.reading(columns, recode, decimal, encoding, sheet)
-    )
-    data = o.prepare(data, selection, groups, all_causes, comparability, before)
-    chosen, seed, factors = (
-        chosen or [int(data.deaths["year"][-1]) - horizon],
-        choose_seed(seed),
-        o.causes(risk_factors),
-    )
+    chosen = o.integers(origins, "--origins")
+    check_results(out, deaths, exposure, selection.comparability)
+    data = selection.apply(reading.read_data(deaths, exposure))
+    chosen = chosen or [int(data.deaths["year"][-1]) - horizon]
+    seed, factors = choose_seed(seed), o.causes(risk_factors)
     known: dict[str, mp.AdditiveModel | mp.LeeCarter] = {
         "stochastic": mp.AdditiveModel(
             data, risk_factors=factors, trend=o.trend(o.TrendName.STOCHASTIC, shocks)
@@ -99,11 +88,13 @@ def backtest(
         )
     fits = pd.concat({name: result.fits for name, result in results.items()})
     converged = bool(fits["converged"].all())
+    notes = notes_in_flags(*results.values())
     if not quiet:
         heading(f"Mean scores; the bands should cover {level:g}", data.simulated, converged)
         means = pd.concat({name: result.summary() for name, result in results.items()}, names=["model"])
         show_table(means.droplevel(1), ".3f")
         say(f"The lowest CRPS is {means['crps'].idxmin()[0]}'s.")
+        show_notes(notes)
     table = pd.concat(
         {name: result.summary(["origin", "horizon"]) for name, result in results.items()}, names=["model"]
     )
@@ -113,9 +104,10 @@ def backtest(
         "seed": seed,
         "simulated": data.simulated,
         "converged": converged,
+        "notes": notes,
     }
     save_results(table.dropna(), facts, out, quiet)
     for (name, origin), verdict in fits.loc[~fits["converged"], "verdict"].items():
-        say(f"{name}, origin {origin}: {verdict}", style="bold red", stderr=True)
+        say(f"{name}, origin {origin}: {in_flags(verdict)}", style="bold red", stderr=True)
     if not converged:
         raise Exit(NOT_CONVERGED)

@@ -8,7 +8,7 @@ from typer import Option
 import mortality_ppl as mp
 from mortality_ppl.cli.fit import show_factors
 from mortality_ppl.cli.loss import show_losses
-from mortality_ppl.cli.output import finish, say, show_progress
+from mortality_ppl.cli.output import finish, notes_in_flags, remarks, say, show_notes, show_progress
 from mortality_ppl.files import check_writable
 
 _FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")
@@ -27,6 +27,7 @@ def demo(
     seed: Annotated[int, Option(min=0, help="For the data, the book and the sampler.")] = 1,
 ) -> None:
     """Fit a simulated population, value a sample book and write the report. Needs no network."""
+    from mortality_ppl.report.compose import flag_wording
     from mortality_ppl.report.results import loss_facts, write_csv, write_results
     from mortality_ppl.report.tables import tidy_tables
 
@@ -44,10 +45,14 @@ def demo(
     say(f"A simulated book of {len(book):,} term policies.")
     losses = mp.portfolio_loss(fit, book, draws=_BOOK_DRAWS, progress=progress)
     table = losses.summary()
-    write_results(table, loss_facts(losses), out / "loss.json")
+    notes = notes_in_flags(losses, table)
+    facts = loss_facts(losses) | remarks(losses.simulated, losses.convergence, notes)
+    write_results(table, facts, out / "loss.json")
     show_losses(losses, table)
+    show_notes(notes, losses.convergence)
     say("Writing the report, with the book's capital at 1% interest.")
-    mp.write_report(fit, out / "report.html", policies=book, discount=0.01, draws=_BOOK_DRAWS)
+    with flag_wording():
+        mp.write_report(fit, out / "report.html", policies=book, discount=0.01, draws=_BOOK_DRAWS)
     say(f"Saved in {out}: {', '.join(_FILES)}.")
     say(f"Open {out / 'report.html'} in a browser.", style="bold")
     finish(fit.convergence)

@@ -8,7 +8,18 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.output import check_output, finish, heading, say, show_progress, show_table
+from mortality_ppl.cli.groups import DataReading, Selection
+from mortality_ppl.cli.output import (
+    check_output,
+    finish,
+    heading,
+    notes_in_flags,
+    say,
+    say_without_notes,
+    show_notes,
+    show_progress,
+    show_table,
+)
 
 if TYPE_CHECKING:
     from mortality_ppl.inference.fit import Fit
@@ -39,32 +50,16 @@ def fit(
     thin: Annotated[int | None, Option(min=1, help="Keep one draw in this many.")] = None,
     without_data: Annotated[bool, Option("--without-data", help="Save no deaths or exposure.")] = False,
     quiet: o.Quiet = False,
-    years: o.Years = None,
-    ages: o.Ages = None,
-    sex: o.Sex = None,
-    group_ages: o.GroupAges = None,
-    all_causes: o.AllCauses = False,
-    comparability: o.Comparability = None,
-    before: o.Before = None,
-    columns: o.Columns = None,
-    recode: o.Recode = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
-    country: o.Country = None,
+    selection: Selection,
+    reading: DataReading,
 ) -> None:
     """Fit the model to deaths and exposure, and save the draws.
 
     A fit that has not converged is saved too, and the exit code is 3.
     """
-    o.together(comparability, before)
-    selection, groups = o.selection(years, ages, sex), o.groups(group_ages)
-    check_output(out, deaths, exposure, comparability)
-    data = mp.read_data(
-        deaths, exposure, country=country, **o.reading(columns, recode, decimal, encoding, sheet)
-    )
+    check_output(out, deaths, exposure, selection.comparability)
     model = mp.AdditiveModel(
-        o.prepare(data, selection, groups, all_causes, comparability, before),
+        selection.apply(reading.read_data(deaths, exposure)),
         trend=o.trend(trend, shocks),
         risk_factors=o.causes(risk_factors),
         likelihood=likelihood.value,
@@ -72,7 +67,8 @@ def fit(
         priors="flat" if flat_priors else None,
     )
     if not quiet:
-        say(f"{model}\nSampling {chains} chains of {draws:,} draws.")
+        say_without_notes(model)
+        say(f"Sampling {chains} chains of {draws:,} draws.")
     result = model.sample(
         draws,
         chains=chains,
@@ -85,6 +81,7 @@ def fit(
     result.save(out, data=not without_data)
     if not quiet:
         show_factors(result)
+        show_notes(notes_in_flags(result), result.convergence)
         say(f"Saved {out} (seed {result.idata.attrs['seed']}).")
         if trend == o.TrendName.ARCTAN:
             say("To forecast more than a few years, or for capital, fit with --trend stochastic.")

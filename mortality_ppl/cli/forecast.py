@@ -6,7 +6,17 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.output import check_results, finish, heading, save_results, say, show_table
+from mortality_ppl.cli.output import (
+    check_results,
+    finish,
+    heading,
+    remarks,
+    save_results,
+    say,
+    show_notes,
+    show_table,
+)
+from mortality_ppl.notes import collecting, in_flags
 
 
 def forecast(
@@ -23,27 +33,27 @@ def forecast(
     quiet: o.Quiet = False,
 ) -> None:
     """Forecast death rates with their bands, for a population that stays as it last was."""
-    from mortality_ppl.forecast.deaths import band_cautions
-    from mortality_ppl.report.results import caveats
     from mortality_ppl.report.tables import forecast_table
 
     span = o.span(years, "--years")
     check_results(out, fit)
     model = mp.load(fit)
-    first, last = span or (model._next_year, model._next_year + 9)
+    first, last = span or (model.next_year, model.next_year + 9)
     if last is None or last < first:
         raise BadParameter("give a first and a later last year", param_hint="--years")
     model = model if draws is None else model.thin(draws)
-    result = mp.forecast_rates(
-        model,
-        range(first, last + 1),
-        level=level,
-        causes=o.causes(causes),
-        growth=growth,
-        exact=exact,
-        seed=seed,
-    )
-    table = forecast_table(result)
+    # An xarray result keeps its notes as plain text, without their wording in flags.
+    with collecting() as said:
+        result = mp.forecast_rates(
+            model,
+            range(first, last + 1),
+            level=level,
+            causes=o.causes(causes),
+            growth=growth,
+            exact=exact,
+            seed=seed,
+        )
+    table, notes = forecast_table(result), [in_flags(text) for text in said]
     if not quiet:
         heading(
             f"Deaths per 1,000 in {last}, with {100 * level:g}% bands",
@@ -51,9 +61,9 @@ def forecast(
             model.convergence.converged,
         )
         show_table(1000 * table.loc[last, ["mean", "lower", "median", "upper"]], ",.3f")
-        say(f"{model._draws:,} draws; seed {result.attrs['seed']}.")
+        say(f"{model.draws:,} draws; seed {result.attrs['seed']}.")
+        show_notes(notes, model.convergence)
     facts = {name: result.attrs[name] for name in ("level", "growth", "causes", "seed")}
-    facts |= caveats(model.data.simulated, model.convergence)
-    facts["notes"] = band_cautions(model, last, by_cause=not result.attrs["total"])
+    facts |= remarks(model.data.simulated, model.convergence, notes)
     save_results(table, facts, out, quiet)
     finish(model.convergence, quiet=quiet)

@@ -6,13 +6,18 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli.groups import Reading
 from mortality_ppl.cli.output import (
     check_results,
     finish,
     heading,
     money_format,
+    notes_in_flags,
+    remarks,
     save_results,
     say,
+    say_without_notes,
+    show_notes,
     show_progress,
     show_table,
 )
@@ -38,11 +43,7 @@ def loss(
     unit: o.Unit = None,
     draws: o.Draws = None,
     quiet: o.Quiet = False,
-    columns: o.Columns = None,
-    recode: o.Recode = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
+    reading: Reading,
 ) -> None:
     """Compute the distribution of one year's benefits, with its parameter risk, and under a scenario.
 
@@ -54,7 +55,7 @@ def loss(
 
     changes = {cause: _multiple(text) for cause, text in o.pairs(scenario, "--scenario").items()}
     check_results(out, fit, policies)
-    book = mp.read_policies(policies, **o.reading(columns, recode, decimal, encoding, sheet))
+    book = reading.read_policies(policies)
     run = partial(
         mp.portfolio_loss,
         mp.load(fit),
@@ -71,16 +72,20 @@ def loss(
     )
     losses = run(unit=unit)
     table, facts = losses.summary(), loss_facts(losses)
+    notes = notes_in_flags(losses, table)
     if changed is not None:
-        table["scenario"] = changed.summary()["predictive"]
+        under_scenario = changed.summary()
+        notes = notes_in_flags(losses, table, changed, under_scenario)
+        table["scenario"] = under_scenario["predictive"]
         table["change"] = table["scenario"] - table["predictive"]
         facts["assumed"] = changed.describe_scenario()
     if not quiet:
-        say(book)
+        say_without_notes(book)
         show_losses(losses, table)
         if changed is not None:
             say(f"Scenario: {facts['assumed']}.")
-    save_results(table, facts, out, quiet)
+        show_notes(notes, losses.convergence)
+    save_results(table, facts | remarks(losses.simulated, losses.convergence, notes), out, quiet)
     finish(losses.convergence, quiet=quiet)
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,14 +17,18 @@ from rich.table import Table
 
 from mortality_ppl.errors import ConvergenceWarning
 from mortality_ppl.files import check_writable
+from mortality_ppl.notes import in_flags, notes_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mortality_ppl.inference.convergence import Convergence
+    from mortality_ppl.projection.verdict import Convergence
 
 FAILED = 1
 NOT_CONVERGED = 3
+
+# The warnings and notes that the running command has dealt with.
+_said: ContextVar[set[str]] = ContextVar("said")
 
 
 def say(text: object, *, style: str | None = None, stderr: bool = False) -> None:
@@ -47,10 +52,40 @@ def show_table(frame: pd.DataFrame, number_format: str) -> None:
 
 
 def heading(title: str, simulated: bool, converged: bool) -> None:
-    say(
-        f"\n{title}" + " (simulated data)" * simulated + " (the fit has NOT converged)" * (not converged),
-        style="bold",
-    )
+    if simulated:
+        title += " (simulated data)"
+    if not converged:
+        title += " (the fit has NOT converged)"
+    say(f"\n{title}", style="bold")
+
+
+def say_without_notes(thing: object) -> None:
+    """Print an input, whose notes come with those of the result."""
+    notes = notes_of(thing)
+    say("\n".join(line for line in str(thing).splitlines() if not line.endswith(notes)))
+
+
+def notes_in_flags(*results: object) -> list[str]:
+    """The notes of all these, each once, as the command line says them."""
+    return list(dict.fromkeys(in_flags(text) for result in results for text in notes_of(result)))
+
+
+def show_notes(notes: Iterable[str], convergence: Convergence | None = None) -> None:
+    """Print the notes that were not given as warnings, but for the verdict, which comes last."""
+    said = _said.get()
+    if convergence is not None:
+        said.add(in_flags(convergence.note))
+    for text in notes:
+        if text not in said:
+            said.add(text)
+            say(text)
+
+
+def remarks(simulated: bool, convergence: Convergence, notes: list[str]) -> dict[str, Any]:
+    """What a result file says of its own limits."""
+    from mortality_ppl.report.results import caveats
+
+    return caveats(simulated, convergence) | {"verdict": in_flags(convergence.note), "notes": notes}
 
 
 def money_format(scale: float) -> str:
@@ -88,32 +123,36 @@ def save_results(table: pd.DataFrame, facts: dict[str, Any], out: Path | None, q
 def finish(convergence: Convergence, *, quiet: bool = False) -> None:
     """End a command that used a fit: its verdict is the last thing printed, and sets the exit code."""
     if not convergence.converged:
-        say(convergence, style="bold red", stderr=True)
+        say(in_flags(convergence.note), style="bold red", stderr=True)
         raise typer.Exit(NOT_CONVERGED)
     if not quiet:
-        say(convergence)
+        say(in_flags(convergence.note))
 
 
 @contextmanager
 def reporting() -> Iterator[None]:
     """Print each warning once, and an error that the user can put right as one line."""
-    seen: set[str] = set()
+    said: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        # `finish` gives the verdict, after the numbers that it qualifies.
-        if not issubclass(category, ConvergenceWarning) and str(message) not in seen:
-            seen.add(str(message))
-            say(f"Warning: {message}", style="yellow", stderr=True)
+        text = in_flags(message)
+        # The command gives the verdict itself, after the numbers that it qualifies.
+        if not issubclass(category, ConvergenceWarning) and text not in said:
+            say(f"Warning: {text}", style="yellow", stderr=True)
+        said.add(text)
 
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # not every encoding has σ
     with warnings.catch_warnings():
         warnings.showwarning = show
+        token = _said.set(said)
         try:
             yield
         except BrokenPipeError:
             raise
         except (ValueError, OSError) as error:
-            say(f"Error: {' '.join(str(error).splitlines())}", style="red", stderr=True)
+            say(f"Error: {' '.join(in_flags(error).splitlines())}", style="red", stderr=True)
             raise typer.Exit(FAILED) from error
+        finally:
+            _said.reset(token)

@@ -7,7 +7,9 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.output import check_output, finish, say
+from mortality_ppl.cli.groups import CurveChoice, Reading
+from mortality_ppl.cli.output import check_output, finish, say, show_notes
+from mortality_ppl.notes import collecting, in_flags
 
 
 def report(
@@ -16,8 +18,7 @@ def report(
     out: Annotated[Path, Option(help="The HTML file to write.")] = Path("report.html"),
     policies: Annotated[Path | None, Option(help="A book, whose losses are added.")] = None,
     discount: Annotated[str | None, Option(help=f"Adds the book's capital. {o.DISCOUNT_HELP}")] = None,
-    country: o.Country = None,
-    volatility_adjustment: o.Adjustment = False,
+    curve: CurveChoice,
     year: o.Year = None,
     extrapolate: o.Extrapolate = False,
     draws: o.Draws = None,
@@ -25,30 +26,29 @@ def report(
     title: Annotated[str, Option(help="The report's heading.")] = "Mortality model report",
     seed: Annotated[int, Option(min=0, help="For the report's own simulations.")] = 0,
     quiet: o.Quiet = False,
-    columns: o.Columns = None,
-    recode: o.Recode = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
+    reading: Reading,
 ) -> None:
     """Write one self-contained HTML file with a verdict, diagnostics, forecasts and a book's risk."""
+    from mortality_ppl.report.compose import flag_wording
+
     check_output(out, fit, policies, None if discount is None else Path(discount))
-    reading = o.reading(columns, recode, decimal, encoding, sheet)
-    book = None if policies is None else mp.read_policies(policies, **reading)
-    rates = None if discount is None else o.discount(discount, country, volatility_adjustment, decimal)
+    book = None if policies is None else reading.read_policies(policies)
+    rates = None if discount is None else curve.read(discount, reading.decimal)
     loaded = mp.load(fit)
-    mp.write_report(
-        loaded,
-        out,
-        policies=book,
-        discount=rates,
-        year=year,
-        extrapolate=extrapolate,
-        draws=draws,
-        horizon=horizon,
-        title=title,
-        seed=seed,
-    )
+    with flag_wording(), collecting(loaded, book, rates) as notes:
+        mp.write_report(
+            loaded,
+            out,
+            policies=book,
+            discount=rates,
+            year=year,
+            extrapolate=extrapolate,
+            draws=draws,
+            horizon=horizon,
+            title=title,
+            seed=seed,
+        )
     if not quiet:
+        show_notes(map(in_flags, notes), loaded.convergence)
         say(f"Saved {out}.")
     finish(loaded.convergence, quiet=quiet)

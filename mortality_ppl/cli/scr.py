@@ -8,13 +8,17 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli.groups import CurveChoice, Reading
 from mortality_ppl.cli.output import (
     check_results,
     finish,
     heading,
     money_format,
+    notes_in_flags,
+    remarks,
     save_results,
-    say,
+    say_without_notes,
+    show_notes,
     show_progress,
     show_table,
 )
@@ -33,8 +37,7 @@ def scr(
     year: o.Year = None,
     out: o.Results = None,
     by: Annotated[str | None, Option(help="Split the SCR by product, sex, age or group.")] = None,
-    country: o.Country = None,
-    volatility_adjustment: o.Adjustment = False,
+    curve: CurveChoice,
     assets: Annotated[float, Option(help="The nominal of the one-year bond.")] = 0.0,
     coupon: Annotated[float | None, Option(help="The bond's; by default the one-year rate.")] = None,
     closure: Annotated[Closure, Option(help="Mortality above the fitted ages.")] = Closure.KANNISTO,
@@ -42,24 +45,20 @@ def scr(
     unit: o.Unit = None,
     draws: o.Draws = None,
     quiet: o.Quiet = False,
-    columns: o.Columns = None,
-    recode: o.Recode = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
+    reading: Reading,
 ) -> None:
     """Compute the best estimate and the Solvency II capital for mortality and longevity risk."""
-    from mortality_ppl.report.results import caveats
+    from mortality_ppl.data.container.policies import group_labels
 
     check_results(out, fit, policies, Path(discount))
-    book = mp.read_policies(policies, **o.reading(columns, recode, decimal, encoding, sheet))
+    book = reading.read_policies(policies)
     if by is not None:
-        book._labels(by)  # before the work
+        group_labels(book, by)  # before the work
     capital = mp.solvency_capital(
         mp.load(fit),
         book,
         year,
-        discount=o.discount(discount, country, volatility_adjustment, decimal),
+        discount=curve.read(discount, reading.decimal),
         assets=assets,
         coupon=coupon,
         closure=closure.value,
@@ -69,21 +68,24 @@ def scr(
         progress=show_progress(quiet),
     )
     table = capital.summary()
+    notes = notes_in_flags(capital, table)
     if by is not None:
-        for label, part in capital.contributions(by)["scr"].items():
+        parts = capital.contributions(by)
+        notes = notes_in_flags(capital, table, parts)
+        for label, part in parts["scr"].items():
             table.loc[f"SCR from {by} {label}"] = part
     if not quiet:
-        say(book)
+        say_without_notes(book)
         title = f"Capital for {capital.year}, in the currency of the policies"
         heading(title, capital.simulated, capital.convergence.converged)
         show_table(table, money_format(capital.distribution.std()))
-        say("\n".join(capital.notes))
+        show_notes(notes, capital.convergence)
     facts: dict[str, Any] = {
         "year": capital.year,
         "scr": capital.scr,
         "view": capital.view,
         "draws": capital.draws,
+        "unit": capital.distribution.unit,
     }
-    facts |= {"unit": capital.distribution.unit, **caveats(capital.simulated, capital.convergence)}
-    save_results(table, {**facts, "notes": list(capital.notes)}, out, quiet)
+    save_results(table, facts | remarks(capital.simulated, capital.convergence, notes), out, quiet)
     finish(capital.convergence, quiet=quiet)

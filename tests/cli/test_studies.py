@@ -41,7 +41,7 @@ def test_forecast():
     np.testing.assert_allclose(table["mean"], 0.0025)
     assert ((table["lower"] < 0.0025) & (table["upper"] > 0.0025) & table["simulated"]).all()
     run("forecast fit.nc --out out.json")
-    assert "StochasticTrend" in saved()["notes"][0]
+    assert "--trend stochastic" in saved()["notes"][0]
 
 
 def test_backtest():

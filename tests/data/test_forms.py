@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mortality_ppl as mp
-from mortality_ppl.data import containers
+from mortality_ppl.data.tables import sources as containers
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.DataWarning")
 

@@ -1,0 +1,59 @@
+"""Between amounts of money, positions on the grid and probability levels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecrp._checks import Floats
+from ecrp._piece import Piece
+
+LONGER_GRID = "use a less extreme level, or a larger max_loss if one was given"
+
+
+@dataclass(frozen=True, eq=False)
+class MoneyGrid:
+    """Probabilities whose position i stands for the amount shift + unit × (piece.first + i)."""
+
+    unit: float
+    piece: Piece
+    shift: float
+
+    def value(self, index: Any) -> Any:
+        """A position on the grid as money."""
+        return self.shift + self.unit * (self.piece.first + index)
+
+    def position(self, x: ArrayLike) -> Floats:
+        """Money as a position on the grid."""
+        units = (np.asarray(x, dtype=np.float64) - self.shift) / self.unit - self.piece.first
+        if np.isnan(units).any():
+            raise ValueError("the amount is NaN: give an amount of money")
+        return units
+
+    def below(self) -> Floats:
+        """P(S < x) at each grid point, and at one more."""
+        below = np.zeros(len(self.piece.values) + 1)
+        np.cumsum(self.piece.values, out=below[1:])
+        return np.minimum(below, 1 - self.piece.above, out=below)
+
+    def locate(self, level: Floats) -> tuple[Any, Any]:
+        """The quantile's position, and the share of its atom that lies above the level."""
+        self._check_level(level)
+        below = self.below()
+        if np.any(level > below[-1]):
+            raise ValueError(f"the {level.max():.15g} quantile lies beyond {self.extent()}: {LONGER_GRID}")
+        index = np.searchsorted(below, level) - 1
+        return index, (below[index + 1] - level) / (below[index + 1] - below[index])
+
+    def extent(self) -> str:
+        end = self.value(len(self.piece.values) - 1)
+        return f"the grid, which ends at {end:g} and cuts off a mass of {self.piece.above:.2g}"
+
+    def _check_level(self, level: Floats) -> None:
+        piece = self.piece
+        if np.any((level < 1000 * (piece.under + piece.noise)) | (1 - level < 1000 * piece.noise)):
+            remedy = "use a less extreme one"
+            if piece.noise > 0:
+                remedy += ", or method='panjer'"
+            raise ValueError(f"the level lies beyond the accuracy of these probabilities: {remedy}")

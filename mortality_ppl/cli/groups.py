@@ -1,0 +1,167 @@
+"""Options that come in groups. A command takes a group as one argument, and `spread` gives it its flags."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import BadParameter, Option
+
+import mortality_ppl as mp
+from mortality_ppl.cli import options as o
+from mortality_ppl.notes import keeps_notes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mortality_ppl.data import MortalityData
+    from mortality_ppl.data.container.policies import Policies
+
+
+def spread(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer an option for each field of a dataclass argument, and hand the command the dataclass."""
+    groups: dict[str, Any] = {}
+    parameters = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            for field in fields(parameter.annotation):
+                parameters.append(
+                    parameter.replace(name=field.name, default=field.default, annotation=field.type)
+                )
+        else:
+            parameters.append(parameter)
+
+    @wraps(command)
+    def with_flags(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
+        command(**values)
+
+    with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_flags
+
+
+def _reading(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Reading files")
+
+
+def _selecting(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Selecting data")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What settles a file that could be read in two ways."""
+
+    columns: Annotated[
+        list[str] | None, _reading("OURS=YOURS, such as age=AGE_NOW. Repeatable.", "--column")
+    ] = None
+    recode: Annotated[list[str] | None, _reading("COLUMN:OLD=NEW, such as sex:1=male. Repeatable.")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark, . or , where the file leaves doubt.")] = None
+    encoding: Annotated[str | None, _reading("A code page, such as cp1250.")] = None
+    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+
+    def __post_init__(self) -> None:
+        self.arguments()  # bad usage is refused before any file is read
+
+    def arguments(self) -> dict[str, Any]:
+        """The readers' keyword arguments, without those that were not given."""
+        labels: dict[str, dict[str, str]] = {}
+        for old, new in o.pairs(self.recode, "--recode").items():
+            column, colon, label = old.partition(":")
+            if not colon:
+                raise BadParameter(f"{old}={new} is not of the form COLUMN:OLD=NEW", param_hint="--recode")
+            labels.setdefault(column, {})[label] = new
+        given = {
+            "columns": o.pairs(self.columns, "--column"),
+            "recode": labels,
+            "decimal": self.decimal,
+            "encoding": self.encoding,
+            "sheet": self.sheet,
+        }
+        return {name: value for name, value in given.items() if value}
+
+    def read_policies(self, path: Path) -> "Policies":
+        return mp.read_policies(path, **self.arguments())
+
+
+@dataclass(frozen=True)
+class DataReading(Reading):
+    """`Reading` for deaths and exposure."""
+
+    country: Annotated[str | None, _reading("The country, in WHO's files.")] = None
+
+    def read_data(self, deaths: Path, exposure: Path | None) -> "MortalityData":
+        return mp.read_data(deaths, exposure, country=self.country, **self.arguments())
+
+
+@dataclass(frozen=True)
+class CurveChoice:
+    """Which of the curves in EIOPA's workbook."""
+
+    country: Annotated[str | None, _reading("The country, in EIOPA's workbook.")] = None
+    volatility_adjustment: Annotated[
+        bool, Option("--volatility-adjustment", help="Take EIOPA's curve with it.")
+    ] = False
+
+    def read(self, discount: str, decimal: str | None) -> "float | pd.Series":
+        """The flat rate or the curve that --discount gives."""
+        try:
+            rate = float(discount[:-1]) / 100 if discount.endswith("%") else float(discount)
+        except ValueError:
+            return mp.read_curve(
+                discount,
+                country=self.country,
+                volatility_adjustment=self.volatility_adjustment,
+                decimal=decimal,
+            )
+        if self.country or self.volatility_adjustment:
+            raise BadParameter("--country and --volatility-adjustment need EIOPA's workbook, not a flat rate")
+        return rate
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The part of the data to fit, and how it is grouped."""
+
+    years: Annotated[str | None, _selecting("Inclusive, such as 1987-2011 or 1987+.")] = None
+    ages: Annotated[str | None, _selecting("Inclusive, such as 50-84 or 50+.")] = None
+    sex: Annotated[str | None, _selecting("Keep only female or male.")] = None
+    group_ages: Annotated[str | None, _selecting("A width such as 5, or lowest ages: 50,65,80.")] = None
+    all_causes: Annotated[bool, _selecting("Add the causes up.", "--all-causes")] = False
+    comparability: Annotated[Path | None, _selecting("CSV: cause, factor. Needs --before.")] = None
+    before: Annotated[int | None, _selecting("Apply the factors to the years before this.")] = None
+
+    def __post_init__(self) -> None:
+        # Bad usage is refused before any file is read.
+        if (self.comparability is None) != (self.before is None):
+            raise BadParameter("--comparability and --before go together")
+        self._spans()
+        self._age_groups()
+
+    def apply(self, data: "MortalityData") -> "MortalityData":
+        data = data.select(**self._spans(), sexes=self.sex)
+        if self.comparability is not None and self.before is not None:
+            data = _rescaled(data, self.comparability, self.before)
+        if self.all_causes:
+            data = data.merge_causes()
+        if (age_groups := self._age_groups()) is not None:
+            data = data.group_ages(age_groups)
+        return data
+
+    def _spans(self) -> dict[str, Any]:
+        return {"years": o.span(self.years, "--years"), "ages": o.span(self.ages, "--ages")}
+
+    def _age_groups(self) -> int | list[int] | None:
+        found = o.integers(self.group_ages, "--group-ages")
+        return found[0] if len(found) == 1 else found or None
+
+
+@keeps_notes
+def _rescaled(data: "MortalityData", factors: Path, before: int) -> "MortalityData":
+    """The factors are a plain dict, so the notes from reading them go on the data."""
+    return data.rescale(mp.read_comparability(factors), before=before)

@@ -1,0 +1,1 @@
+"""Every reader: the publishers' formats, plain tables, policies, curves and life tables."""

@@ -1,0 +1,136 @@
+"""The reader for the text files of the Human Mortality Database."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.names import ALL_CAUSES, SEXES
+from mortality_ppl.data.readers.assemble import assemble
+from mortality_ppl.data.readers.records import Records
+from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.data.tables.sources import Opened, Text, open_source
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import note, reader
+
+_TITLE = re.compile(
+    r"(?P<place>.*?),\s*(?P<kind>deaths|exposure|death rates|population|life tables)\b(?P<rest>.*)", re.I
+)
+_HEADER = re.compile(r"(?:^|[\r\n])[ \t]*year[ \t]+age[ \t]+female[ \t]+male\b", re.I)
+# From this age on the published exposure can be 0.00 beside a fraction of a death.
+_SPARSE_AGE = 100
+
+
+@reader
+def read_hmd(deaths: Source, exposure: Source) -> MortalityData:
+    """Read the Human Mortality Database's period files, such as Deaths_1x1.txt and Exposures_1x1.txt.
+
+    Ages may be single (1x1) or grouped (5x1), and the title lines may be absent. The one cause is
+    "all", and the Total column is never counted. A year with a change of territory is taken as after
+    the change (``1959+``, not ``1959-``).
+
+    Raises
+    ------
+    DataError
+        As `read_csv` does, and for files that are swapped, of two populations, or not period deaths
+        and exposures. Cells with ``.`` are masked, with a `DataWarning`.
+    """
+    counts, place = hmd_records(deaths, "deaths")
+    person_years, other_place = hmd_records(exposure, "exposure")
+    names = f"{counts.table.name} and {person_years.table.name}"
+    if place and other_place and place.lower() != other_place.lower():
+        raise DataError(f"{names} are of two populations: {place} and {other_place}.")
+
+    keys = ["year", "sex", "age"]
+    paired = counts.rows.merge(person_years.rows.drop_duplicates(keys), "left", keys, suffixes=("", "_lived"))
+    counts.table.refuse(
+        paired["before"] == paired["before_lived"].map({True: False, False: True}),
+        f"{person_years.table.name} has this year only on the other side of a change of territory",
+        "year",
+    )
+    stray = (paired["value"] > 0) & (paired["value_lived"] == 0) & (paired["age"] >= _SPARSE_AGE)
+    if stray.any():
+        note(
+            f"{counts.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
+            f"{paired['value'][stray].sum():g} deaths and zero exposure "
+            f"(first: row {counts.table.cells.index[stray.argmax()]})."
+        )
+    rows = counts.rows.assign(value=counts.rows["value"].mask(stray))
+    return assemble(Records(counts.table, rows), person_years)
+
+
+def is_hmd(opened: Opened) -> bool:
+    return isinstance(opened, Text) and bool(_HEADER.search(opened.text[:5000]))
+
+
+def hmd_records(path: Source, role: str) -> tuple[Records, str]:
+    """One record for each row and sex, and the population that the title names."""
+    title, table = _split(open_source(path))
+    place = _check_title(title, table.name, role)
+    table.expect(("year", "age", *SEXES), ("total",))
+    text = table.cells["year"]
+    table.refuse(
+        text.str.fullmatch(r"\d+-\d+"), "periods of several years cannot be used; take 1x1 or 5x1", "year"
+    )
+    bare = Table(table.name, table.cells.assign(year=text.str.replace(r"[+-]$", "", regex=True)))
+    year = parse_integers(bare, "year", 1500, 2500)
+    before = text.str.endswith("-").to_numpy(bool)
+    # A territory changes on 1 January, so the year itself is lived in the new one.
+    kept = ~(before & np.isin(year, year[~before]))
+    if not kept.all():
+        changed = ", ".join(map(str, np.unique(year[~kept])))
+        note(
+            f"{table.name}: the territory changed in {changed}. Left out the {(~kept).sum():,} row(s) "
+            "marked '-', which describe the territory before the change."
+        )
+    age, width = labels.parse_ages(table)
+    cells = pd.DataFrame({"year": year, "age": age, "width": np.where(np.isnan(width), 1, width)})
+    rows = [
+        cells.assign(sex=sex, before=before, value=parse_numbers(table, sex, allow_missing=True))[kept]
+        for sex in SEXES
+    ]
+    doubled = Table(table.name, pd.concat([table.cells[kept]] * len(rows)))
+    both = pd.concat(rows, ignore_index=True)
+    return Records(doubled, both.assign(cause=ALL_CAUSES) if role == "deaths" else both), place
+
+
+def _split(opened: Opened) -> tuple[str, Table]:
+    """The text above the header, and the table below it."""
+    name, lines = opened.name, opened.text.splitlines() if isinstance(opened, Text) else []
+    rows = {number: line.split() for number, line in enumerate(lines, 1) if line.strip()}
+    start = next((n for n, row in rows.items() if [word.lower() for word in row[:2]] == ["year", "age"]), 0)
+    if not start:
+        raise DataError(
+            f"{name}: no line with the header 'Year Age Female Male Total', so this is not a file of the "
+            "Human Mortality Database. For other tables use read_data."
+        )
+    header = [word.lower() for word in rows[start]]
+    if len(set(header)) < len(header):
+        raise DataError(f"{name}, row {start}: a column appears twice.")
+    body = {number: row for number, row in rows.items() if number > start}
+    if not body:
+        raise DataError(f"{name}: there are no rows of data.")
+    for number, row in body.items():
+        if len(row) != len(header):
+            raise DataError(f"{name}, row {number}: {len(row)} values where the header has {len(header)}.")
+    cells = pd.DataFrame(list(body.values()), index=list(body), columns=header, dtype=str)
+    return " ".join(lines[: start - 1]), Table(name, cells)
+
+
+def _check_title(title: str, name: str, role: str) -> str:
+    """Refuse a file of another kind, since all kinds share their columns. Returns the population."""
+    match = _TITLE.match(title.strip())
+    if match is None:
+        return ""
+    kind = match["kind"].lower()
+    if (kind, role) == ("population", "exposure"):
+        note(f"{name}: the population on 1 January was used as exposure. Prefer the Exposures file.")
+    elif kind != role:
+        raise DataError(f"{name}: its title says {kind}, not {role}. Give the deaths, then the exposures.")
+    if "cohort" in match["rest"].lower():
+        raise DataError(f"{name}: its years are years of birth. Give the period file.")
+    return match["place"].strip()

@@ -1,0 +1,147 @@
+"""The reader for plain tables: one value a row, or a matrix."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Unpack
+
+import pandas as pd
+import xarray as xr
+
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.readers.assemble import assemble
+from mortality_ppl.data.readers.hmd import hmd_records, is_hmd
+from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
+from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.numbers import parse_numbers
+from mortality_ppl.data.tables.reading import Options, Source, read_table
+from mortality_ppl.data.tables.shapes import as_frame, lengthen
+from mortality_ppl.data.tables.sources import Workbook, open_source
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import reader
+
+type Counts = Source | xr.DataArray | xr.Dataset | Mapping[str, Source]
+
+COLUMNS = {
+    "year": ("calendar_year", "period", "time_period", "time"),
+    "sex": labels.SEX_HEADERS,
+    "age": ("age_group", "agegroup", "age_groups", "ages", "age_band", "age_class"),
+    "cause": ("cause_of_death", "cod", "cause_name"),
+    "deaths": ("death", "number_of_deaths", "death_count", "dx"),
+    "exposure": ("exposures", "population", "populations", "pop", "person_years", "exposure_to_risk"),
+}
+_CELL = ("year", "sex", "age")
+_RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx)($|[^a-z])|per.?1")
+
+
+@reader
+def read_csv(deaths: Counts, exposure: Counts | None = None, **options: Unpack[Options]) -> MortalityData:
+    """Read plain tables, from CSV, Excel, Parquet, DataFrames or xarray. `read_data` documents the options.
+
+    Parameters
+    ----------
+    deaths
+        Columns year, sex, age, deaths and, optionally, cause. The years, ages or sexes may instead run
+        across the top. Tables without a sex are given as ``{"female": ..., "male": ...}``.
+    exposure
+        Likewise, with exposure in person-years. Leave it out if ``deaths`` holds it too.
+
+    Raises
+    ------
+    DataError
+        For a negative or unreadable value, a duplicate row, overlapping age groups or deaths without
+        exposure, naming the file and the row. Missing cells are masked, with a `DataWarning`.
+    """
+    simulated = isinstance(deaths, xr.Dataset | xr.DataArray) and bool(deaths.attrs.get("simulated"))
+    if exposure is None and isinstance(deaths, xr.Dataset) and {"deaths", "exposure"} <= set(deaths):
+        deaths, exposure = deaths["deaths"], deaths["exposure"]
+    if not isinstance(deaths, xr.Dataset | xr.DataArray | Mapping):
+        deaths = open_source(deaths, options.get("encoding"), "deaths")
+    table = _table(deaths, "deaths", options)
+    counts = _parse(table, "deaths")
+    if exposure is not None:
+        person_years = plain_records(exposure, "exposure", options)
+    elif "exposure" in table:
+        person_years = one_for_each_cell(parse_records(table, "exposure"))
+    elif isinstance(deaths, Workbook) and len(deaths.sheets) > 1 and not options.get("sheet"):
+        person_years = plain_records(deaths, "exposure", options)
+    else:
+        raise DataError(f"{table.name}: it has no column of exposure or population, so give that file too.")
+    data = assemble(counts, person_years)
+    return replace(data, exposure=data.to_dataset()["exposure"], simulated=simulated)
+
+
+def plain_records(source: Counts, role: str, options: Options) -> Records:
+    """The deaths or the exposure, from a plain table or a file of the Human Mortality Database."""
+    if not isinstance(source, xr.Dataset | xr.DataArray | Mapping):
+        source = open_source(source, options.get("encoding"), role)
+        if is_hmd(source):
+            return hmd_records(source, role)[0]
+    table = _table(source, role, options)
+    records = _parse(table, role)
+    return one_for_each_cell(records) if role == "exposure" and "cause" in table else records
+
+
+def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, float]:
+    """Read a table with the columns cause and factor, for `MortalityData.rescale`."""
+    table = read_table(path, "comparability", {"cause": COLUMNS["cause"], "factor": ()}, options)
+    table.expect(("cause", "factor"))
+    causes, factors = labels.parse_causes(table), parse_numbers(table, "factor")
+    table.refuse(factors == 0, "factor must be above zero", "factor")
+    table.refuse_duplicates(pd.DataFrame({"cause": causes}))
+    return dict(zip(causes.tolist(), factors.tolist(), strict=True))
+
+
+def _table(source: Counts, role: str, options: Options) -> Table:
+    if isinstance(source, Mapping):
+        return _by_sex({str(sex): _table(part, role, options) for sex, part in source.items()}, role)
+    if isinstance(source, xr.DataArray | xr.Dataset):
+        source = as_frame(source, role)
+    opened = open_source(source, options.get("encoding"), role)
+    sheets = opened.sheets if isinstance(opened, Workbook) and not options.get("sheet") else []
+    if sexes := [name for name in sheets if name.strip().lower() in labels.SEX_LABELS]:
+        return _by_sex({x.strip(): _table(opened, role, {**options, "sheet": x}) for x in sexes}, role)
+    table = read_table(opened, role, COLUMNS, options)
+    if role not in table and _RATE.search(table.title.lower()):
+        raise DataError(
+            f"{table.name}: its title says that it holds rates, and the model needs counts of {role}."
+        )
+    return lengthen(table, role)
+
+
+def _by_sex(tables: dict[str, Table], role: str) -> Table:
+    """One table. The numbers are parsed first, as each part may have its own decimal mark."""
+    parts = []
+    for sex, table in tables.items():
+        stated = {labels.SEX_LABELS.get(x.lower()) for x in [sex, *set(table.cells.get("sex", ()))]}
+        if len(stated) > 1:
+            raise DataError(
+                f"{table.name}: it is given as the {role} of {sex!r}, and has rows of another sex."
+            )
+        counts = {
+            name: parse_numbers(table, name, allow_missing=True)
+            for name in ("deaths", "exposure")
+            if name in table
+        }
+        parts.append(table.cells.assign(sex=sex, **{name: x.astype(str) for name, x in counts.items()}))
+    if not parts:
+        raise DataError(f"Give the {role} as one table with a sex, or as {{'female': ..., 'male': ...}}.")
+    name = " or ".join(dict.fromkeys(table.name for table in tables.values()))
+    return Table(name, pd.concat(parts).fillna(""), ".")
+
+
+def _parse(table: Table, role: str) -> Records:
+    other = "exposure" if role == "deaths" else "deaths"
+    if role not in table and other in table:
+        raise DataError(
+            f"{table.name}: it has {other} and no {role}. Are the files swapped? Give the deaths first."
+        )
+    if role not in table and (rates := [name for name in table.cells if _RATE.search(name)]):
+        raise DataError(
+            f"{table.name}: its column {rates[0]!r} holds rates, and the model needs counts of {role}."
+        )
+    table.expect((*_CELL, role), ("cause", other))
+    return parse_records(table, role)

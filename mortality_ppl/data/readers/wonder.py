@@ -1,0 +1,113 @@
+"""The reader for exports from CDC WONDER."""
+
+from __future__ import annotations
+
+import re
+from typing import Unpack
+
+import numpy as np
+
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.data.readers.assemble import assemble
+from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
+from mortality_ppl.data.readers.tidy import Counts, plain_records
+from mortality_ppl.data.tables import icd
+from mortality_ppl.data.tables.reading import Options, Source, read_table
+from mortality_ppl.data.tables.sources import Opened, Text, open_source
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import note, reader
+
+_COLUMNS = {
+    "notes": (),
+    "deaths": (),
+    "exposure": ("population",),
+    "sex": ("gender",),
+    "year": (),
+    "age": (),
+    "cause": (),
+}
+_FOOTER = re.compile(r'^"?---"?[\t,]*\r?$', re.M)
+_GROUPINGS = {"age": r"(single|five|ten)_year_age.*", "cause": r".*(cause|icd|mechanism|intent).*"}
+
+
+@reader
+def read_wonder(export: Source, exposure: Counts | None = None, **options: Unpack[Options]) -> MortalityData:
+    """Read an export that is grouped by year, sex, age and, optionally, one list of causes.
+
+    Suppressed cells are masked, as are hidden rows unless the footer shows that they are zeros. Of the
+    nested 113 and 130 cause lists, the causes marked # are kept. ``exposure`` replaces the Population column.
+    """
+    opened = open_source(export, options.get("encoding"), "deaths")
+    if not isinstance(opened, Text):
+        raise DataError(f"{opened.name}: not a text export from CDC WONDER.")
+    body, *footer = _FOOTER.split(opened.text, maxsplit=1)
+    table = _tidy(read_table(Text(opened.name, body), "deaths", _COLUMNS, {"decimal": ".", **options}))
+    deaths = parse_records(table, "deaths")
+    if exposure is not None:
+        person_years = plain_records(exposure, "exposure", options)
+    elif "exposure" not in table:
+        raise DataError(f"{table.name}: it has no Population, so give the exposure too.")
+    else:
+        person_years = one_for_each_cell(parse_records(table, "exposure"))
+        known = person_years.rows.groupby("age")["value"].count() > 0
+        if not known.all():
+            lost = ~deaths.rows["age"].isin(known.index[known])
+            table.refuse(np.full(len(table), lost.all()), "there is no population", "exposure")
+            note(
+                f"{table.name}: left out the ages from {known.idxmin()} that have no population. "
+                "Ten-year age groups have it up to 85+."
+            )
+            deaths, person_years = (
+                x.take(x.rows["age"].isin(known.index[known])) for x in (deaths, person_years)
+            )
+    shown = "".join(footer)
+    zeros = "Show Zero Values: False" in shown and "Show Suppressed: True" in shown
+    _note_partial(deaths)
+    return assemble(deaths, person_years, absent=0.0 if zeros else np.nan)
+
+
+def is_wonder(opened: Opened) -> bool:
+    return isinstance(opened, Text) and bool(re.match(r'"?Notes"?[\t,].*Code.*Deaths', opened.text[:5000]))
+
+
+def _tidy(table: Table) -> Table:
+    cells = table.cells
+    grouped = [name for name in cells if f"{name}_code" in cells] + [
+        name for name in ("sex",) if "gender_code" in cells and name in cells
+    ]
+    for dim, pattern in _GROUPINGS.items():
+        if dim not in cells and (found := [name for name in grouped if re.fullmatch(pattern, name)]):
+            cells, grouped = (
+                cells.rename(columns={found[0]: dim}),
+                [name for name in grouped if name != found[0]],
+            )
+    if missing := [dim for dim in ("year", "sex", "age", "deaths") if dim not in cells]:
+        raise DataError(
+            f"{table.name}: this CDC WONDER export has no {' and no '.join(missing)}, so it cannot be "
+            "fitted. Export it again, grouped by Year, Sex, an age grouping and at most one list of causes."
+        )
+    for name in grouped:
+        if name not in _COLUMNS:
+            if cells[name][cells[name] != ""].nunique() > 1:
+                raise DataError(f"{table.name}: it is also grouped by {name}. Export just one population.")
+            cells = cells[cells[name] != ""]
+    total = cells.get("notes", cells["year"]).str.lower() == "total"
+    dims = [dim for dim in ("year", "sex", "age", "cause") if dim in cells]
+    cells = cells.assign(**{dim: cells[dim].mask(total & (cells[dim] == ""), "total") for dim in dims})
+    if (provisional := cells["year"].str.contains("(", regex=False)).any():
+        note(f"{table.name}: {', '.join(cells['year'][provisional].unique())} may be incomplete.")
+        cells["year"] = cells["year"].str.replace(r" *\(.*", "", regex=True)
+    if "cause" in cells:
+        ranked = cells["cause"].str.startswith("#")
+        if ranked.any() and icd.overlap(cells["cause"].unique()):
+            note(f"{table.name}: its causes are nested, so only those marked # were kept.")
+            cells = cells[ranked | (cells["cause"] == "total")]
+        cells = cells.assign(cause=cells["cause"].str.removeprefix("#"))
+    return table.with_cells(cells[[name for name in cells if name in _COLUMNS]])
+
+
+def _note_partial(deaths: Records) -> None:
+    if ALL_CAUSES not in set(deaths.rows["cause"]):
+        note(f"{deaths.table.name}: it has no total of all causes, so the rates are only of those listed.")

@@ -1,0 +1,139 @@
+"""Columns of text to sexes, ages and causes. Each distinct label is parsed once."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data.container.names import ALL_CAUSES, OLDEST_AGE, OTHER
+from mortality_ppl.data.tables import icd
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.notes import Note
+
+SEX_HEADERS = ("gender",)
+
+SEX_LABELS = {
+    **dict.fromkeys(("f", "female", "females", "woman", "women", "w"), "female"),
+    **dict.fromkeys(("m", "male", "males", "man", "men"), "male"),
+}
+TOTAL = (
+    r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total)[ _](ages|sexes|"
+    r"years|causes|deaths)( combined| of death)?"
+)
+UNKNOWN = (
+    r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age (unknown|not stated)|"
+    r"unknown age"
+)
+
+_YEARS = re.compile(r"\b(years?|yrs?|of age|old|aged?)\b|^y_?(?=[0-9lg])|(?<=[0-9])(years?|yrs?|y)\b")
+_N = r"([0-9]{1,3})(?:[.,]0+)?"
+_SINGLE, _SPAN = re.compile(_N), re.compile(rf"{_N} ?(?:[-–—−‐‑_]|to) ?{_N}")
+_OPEN = re.compile(rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}")
+_UNDER = re.compile(rf"(?:<|under|less than|lt) ?{_N}")
+_INTERVAL = re.compile(rf"\[{_N}, ?(?:{_N}|inf)\)")
+_MONTH = "(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+_DATE = (
+    rf"[0-9]+[-./ ]+{_MONTH}.*|{_MONTH}[-./ ]+[0-9]+|[0-9]+[-./][0-9]+[-./][0-9]+.*|[0-9]+/[0-9]+|"
+    rf"[345][0-9]{{4}}"
+)
+
+
+def matches(table: Table, column: str, pattern: str) -> np.ndarray:
+    """Which rows' labels are, in any letter case, of this form."""
+    codes, labels = pd.factorize(table.cells[column])
+    return np.array([bool(re.fullmatch(pattern, label.lower())) for label in labels], bool)[codes]
+
+
+def parse_sexes(table: Table) -> np.ndarray:
+    """Either "female" or "male" for each row."""
+    sexes = table.cells["sex"].str.lower().map(SEX_LABELS)
+    table.refuse(
+        matches(table, "sex", "[0-9]"),
+        Note(
+            "sex is a code, and sources differ on which is which. Say so, as in",
+            python="recode={'sex': {1: 'male', 2: 'female'}}",
+            shell="--recode sex:1=male --recode sex:2=female",
+        ),
+        "sex",
+    )
+    table.refuse(
+        sexes.isna(),
+        Note(
+            "sex must be female or male. Translate other labels, as in",
+            python="recode={'sex': {'homme': 'male'}}",
+            shell="--recode sex:homme=male",
+        ),
+        "sex",
+    )
+    return sexes.to_numpy(object)
+
+
+def parse_ages(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's lowest age and width in years: 5 for ``50-54``, inf for ``85+`` and NaN for ``50``."""
+    table.refuse(
+        matches(table, "age", _DATE),
+        Note(
+            "age is a date: Excel turns groups such as 5-9 and 10-14 into dates. Restore them, or pass",
+            python="recode={'age': {'5-Sep': '5-9'}}",
+            shell="--recode age:5-Sep=5-9",
+        ),
+        "age",
+    )
+    codes, labels = pd.factorize(table.cells["age"])
+    lowest, width = np.array([age_group(label) for label in labels], dtype=float)[codes].T
+    table.refuse(np.isnan(lowest), "age is not a label such as 50, 50-54 or 85+", "age")
+    table.refuse(width <= 0, "the age group ends before it starts", "age")
+    table.refuse(lowest > OLDEST_AGE, f"age is above {OLDEST_AGE}", "age")
+    return lowest.astype(np.int64), width
+
+
+def age_group(label: str) -> tuple[float, float]:
+    """NaN twice if the label is no age."""
+    text = " ".join(
+        _YEARS.sub(
+            " ",
+            label.lower().replace("_", " ") if label[:1].isalpha() and label[1:2] != "_" else label.lower(),
+        ).split()
+    )
+    text = text.replace("_and_", " and ").replace("_to_", " to ").replace("_plus", "+")
+    if found := _SINGLE.fullmatch(text):
+        return int(found[1]), np.nan
+    if found := _SPAN.fullmatch(text):
+        return int(found[1]), int(found[2]) - int(found[1]) + 1
+    if found := _OPEN.fullmatch(text):
+        return int(found[1] or found[2]), np.inf
+    if found := _UNDER.fullmatch(text):
+        return 0, int(found[1])
+    if found := _INTERVAL.fullmatch(text):
+        return int(found[1]), int(found[2]) - int(found[1]) if found[2] else np.inf
+    return np.nan, np.nan
+
+
+def _is_total(cause: str) -> bool:
+    """However it is dressed: "All-cause", "Total:", "All causes (a)", "All Causes (A00-Y89)"."""
+    plain = re.sub(r"\(([a-z0-9]|all causes)\)|\ba00 ?[-–] ?[yz][0-9]{2}\b", "", cause.lower())
+    words = " ".join(re.findall(r"[^\W_]+", plain))
+    return len(words) > 1 and bool(
+        re.fullmatch(f"{TOTAL}|overall|(total )?all causes?( mortality| deaths)?", words)
+    )
+
+
+def parse_causes(table: Table) -> np.ndarray:
+    """Each row's cause as written, in one spelling.
+
+    A total is "all"; "other" and the chapters are lower case.
+    """
+    if "cause" not in table:
+        return np.full(len(table), ALL_CAUSES, dtype=object)
+    table.refuse(table.cells["cause"] == "", "cause is missing")
+    codes, labels = pd.factorize(table.cells["cause"])
+    spellings = {label.lower(): label for label in sorted(labels)} | {
+        name: name for name in (*icd.CHAPTERS, OTHER)
+    }
+    names = [ALL_CAUSES if _is_total(label) else spellings[label.lower()] for label in labels]
+    causes = np.array(names, dtype=object)[codes]
+    if pair := icd.overlap(set(names)):
+        table.refuse(
+            causes == pair[1], f"this cause overlaps {pair[0]!r}, so deaths would count twice", "cause"
+        )
+    return causes

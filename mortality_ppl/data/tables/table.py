@@ -1,0 +1,93 @@
+"""A table of text that remembers the row each value came from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, in_flags, note
+
+NAMED_ROWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells as stripped text under lower-case headers.
+
+    The index of ``cells`` is the line number in the file, or the index of the DataFrame that was given.
+    ``decimal`` is the decimal mark if it is known, and ``usually_point`` whether 1.234 needs no proof.
+    ``known`` are the reader's own columns, ``title`` has their headers and all above them as written, and
+    ``doubtful`` the text cells of a workbook that its numbers do not settle.
+    """
+
+    name: str
+    cells: pd.DataFrame
+    decimal: str | None = None
+    usually_point: bool = True
+    known: tuple[str, ...] = ()
+    title: str = ""
+    doubtful: frozenset[str] = frozenset()
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.cells.columns
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def with_cells(self, cells: pd.DataFrame) -> Table:
+        return replace(self, cells=cells)
+
+    def expect(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
+        """Refuse a table that lacks a required column, and warn of columns that will not be read."""
+        found = list(self.cells.columns)
+        if missing := [column for column in required if column not in found]:
+            raise DataError(
+                Note(
+                    f"{self.name}: no column {', '.join(map(repr, missing))}. "
+                    f"It needs the columns {', '.join(required)} and has {', '.join(found)[:200]}.",
+                    python=f"Name yours with columns={{{missing[0]!r}: 'your header'}}.",
+                    shell=f"Name yours with --column {missing[0]}=HEADER.",
+                )
+            )
+        if unused := [column for column in found if column not in (*required, *optional)]:
+            note(
+                f"{self.name}: ignored the columns {', '.join(map(repr, unused))}. "
+                f"The columns read are {', '.join((*required, *optional))}."
+            )
+
+    def refuse(self, bad: ArrayLike, problem: str, column: str | None = None) -> None:
+        """Raise if any row is ``bad``, naming the first few and quoting their values in ``column``.
+
+        ``problem`` has no full stop. It is a `Note` where it names an option.
+        """
+        positions = np.flatnonzero(bad)
+        if not positions.size:
+            return
+        rows = [
+            f"row {self.cells.index[i]}" + (f" ({self.cells[column].iloc[i][:40]!r})" if column else "")
+            for i in positions[:NAMED_ROWS]
+        ]
+        more = f" and {positions.size - NAMED_ROWS:,} more" if positions.size > NAMED_ROWS else ""
+        where = f"{self.name}, {', '.join(rows)}{more}:"
+        raise DataError(Note(where, python=f"{problem}.", shell=f"{in_flags(problem)}."))
+
+    def refuse_duplicates(self, keys: pd.DataFrame) -> None:
+        """Raise if two rows have the same ``keys``, naming both."""
+        repeats = np.flatnonzero(keys.duplicated())
+        if repeats.size:
+            key = keys.iloc[repeats[0]]
+            first = np.flatnonzero((keys == key).all(axis=1))[0]
+            what = ", ".join(f"{column} {value}" for column, value in key.items())
+            differing = self.cells.columns[
+                self.cells.iloc[first].to_numpy() != self.cells.iloc[repeats[0]].to_numpy()
+            ]
+            hint = f" They differ in {', '.join(differing)}." if len(differing) else ""
+            raise DataError(
+                f"{self.name}, row {self.cells.index[repeats[0]]}: a duplicate of "
+                f"row {self.cells.index[first]} ({what}).{hint}"
+            )

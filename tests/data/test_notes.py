@@ -1,0 +1,27 @@
+"""A reader's notes stay on its result, in full."""
+
+import pandas as pd
+import pytest
+
+import mortality_ppl as mp
+
+HEADERS = [f"a_column_that_nothing_reads_{letter}" for letter in "abcdefghij"]
+
+
+@pytest.mark.parametrize(
+    ("read", "row"),
+    [
+        (mp.read_data, {"year": 2000, "sex": "male", "age": "60-64", "deaths": 10, "exposure": 1000}),
+        (mp.read_policies, {"sex": "male", "age": 60, "benefit": 1000}),
+        (mp.read_curve, {"maturity": 1, "rate": 0.02}),
+        (mp.read_life_table, {"age": 60, "q": 0.01}),
+    ],
+)
+def test_every_ignored_column_and_a_whole_footnote_are_kept(tmp_path, read, row):
+    footnote = "Source: " + "a long account of where these figures come from and " * 3 + "its end"
+    path = tmp_path / "table.csv"
+    path.write_text(pd.DataFrame([row | dict.fromkeys(HEADERS, "x")]).to_csv(index=False) + footnote + "\n")
+    with pytest.warns(mp.DataWarning):
+        result = read(path)
+    notes = " ".join(result.attrs["notes"] if hasattr(result, "attrs") else result.notes)
+    assert all(text in notes for text in [*HEADERS, footnote])
