@@ -14,13 +14,23 @@ _ALERT = "background:#a31515;color:#fff;padding:.5em .8em;font-weight:bold"
 def as_html(text: str, table: pd.DataFrame | None = None, *, converged: bool = True) -> str:
     """The first line of ``text`` is the heading."""
     heading, _, rest = text.partition("\n")
-    parts = [f'<p style="{_ALERT}">NOT converged: do not rely on these numbers.</p>'] * (not converged)
+    parts = [] if converged else [f'<p style="{_ALERT}">NOT converged: do not rely on these numbers.</p>']
     parts.append(f"<p><b>{escape(heading)}</b></p>")
     if rest:
         parts.append(f'<pre style="white-space:pre-wrap">{escape(rest)}</pre>')
     if table is not None and not table.empty:
         parts.append(table_html(table))
     return "\n".join(parts)
+
+
+def caveats(simulated: bool, converged: bool) -> list[str]:
+    found = ["simulated data"] if simulated else []
+    return found if converged else [*found, "the fit has NOT converged"]
+
+
+def marked(title: str, simulated: bool, converged: bool) -> str:
+    """A heading, with what its reader must know of the numbers under it."""
+    return " ".join([title, *(f"({text})" for text in caveats(simulated, converged))])
 
 
 def table_html(table: pd.DataFrame) -> str:

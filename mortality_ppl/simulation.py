@@ -11,8 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.insurance.policies import Policies, read_policies
-from mortality_ppl.model import formulas, likelihood
+from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.data.readers.policies import read_policies
+from mortality_ppl.model import formulas
+from mortality_ppl.projection.chance import draw_factors
 
 # Posterior means of σ. "other" is idiosyncratic.
 _SIGMA = {
@@ -87,9 +89,7 @@ def simulate_population(
     exposure = population * pyramid / pyramid[0].sum()
     expected = (exposure * _rates(calendar, _MIDDLE_AGES))[..., None] * (_weights(calendar) @ merging)
     rng = np.random.default_rng(seed)
-    factors = likelihood.draw_factors(
-        rng, np.tile([_SIGMA[cause] ** 2 for cause in kept], (len(calendar), 1))
-    )
+    factors = draw_factors(rng, np.tile([_SIGMA[cause] ** 2 for cause in kept], (len(calendar), 1)))
     deaths = rng.poisson(expected * factors[:, None, None, :])
 
     widths = np.append(np.diff(_AGES), np.inf)

@@ -1,13 +1,13 @@
 """Deaths and exposures: one checked container and its readers."""
 
-from mortality_ppl.data.formats import read_data
-from mortality_ppl.data.grim import read_grim
-from mortality_ppl.data.hcd import read_hcd
-from mortality_ppl.data.hmd import read_hmd
-from mortality_ppl.data.mortality import MortalityData
-from mortality_ppl.data.tidy import read_comparability, read_csv
-from mortality_ppl.data.who import read_who
-from mortality_ppl.data.wonder import read_wonder
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.readers.formats import read_data
+from mortality_ppl.data.readers.grim import read_grim
+from mortality_ppl.data.readers.hcd import read_hcd
+from mortality_ppl.data.readers.hmd import read_hmd
+from mortality_ppl.data.readers.tidy import read_comparability, read_csv
+from mortality_ppl.data.readers.who import read_who
+from mortality_ppl.data.readers.wonder import read_wonder
 
 __all__ = [
     "MortalityData",

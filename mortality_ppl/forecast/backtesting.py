@@ -2,29 +2,41 @@
 
 from __future__ import annotations
 
-import warnings
+import inspect
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.labels import ALL_CAUSES
-from mortality_ppl.errors import ConvergenceWarning, DataError, warn
+from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.errors import ConvergenceWarning, DataError
 from mortality_ppl.forecast.deaths import future_exposure, simulate_year
 from mortality_ppl.forecast.intervals import check_level
-from mortality_ppl.forecast.lee_carter import LeeCarter
 from mortality_ppl.forecast.scoring import score_cells
-from mortality_ppl.inference.additive import AdditiveModel
-from mortality_ppl.inference.forecaster import Forecaster
-from mortality_ppl.inference.settings import Sampler, check_sampler, choose_seed
+from mortality_ppl.notes import apart, joined, keeps_notes, note
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.seeds import choose_seed
 
-type Model = AdditiveModel | LeeCarter
-type Fitter = Callable[[Model, int], Forecaster]
+
+class Model(Protocol):
+    """A frozen dataclass with a field ``data``. Its ``sample`` takes ``seed``, and gets any of ``sampler``,
+    ``cores`` and ``progress`` that it names."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def data(self) -> MortalityData: ...
+
+    def sample(self, *, seed: int | None) -> Projection: ...
+
+
+type Fitter = Callable[[Any, int], Projection]
 
 _MEASURES = ["crps", "log_score", "coverage", "bias"]
 _SIMULATIONS = 2000
@@ -43,14 +55,18 @@ class Backtest:
         ``upper`` are rates. The first cause is "all". A cell without data is NaN.
     fits
         By origin: converged, r_hat, divergences and the verdict.
+    notes
+        What was assumed or warned of, in the data and at each origin.
     """
 
     scores: xr.Dataset
     fits: pd.DataFrame
+    notes: tuple[str, ...] = ()
 
+    @keeps_notes
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
         """Mean scores by any of origin, horizon, sex, age and cause; of the total, unless by cause."""
-        self._warn()
+        warn_of_fits(self)
         keys = [by] if isinstance(by, str) else list(by)
         if unknown := [key for key in keys if key not in self.scores.dims]:
             raise ValueError(f"cannot summarise by {unknown}; choose from {list(self.scores.dims)}")
@@ -60,17 +76,22 @@ class Backtest:
         return (means if keys else means.expand_dims(cause=[ALL_CAUSES])).to_dataframe(keys or None)
 
     def __repr__(self) -> str:
-        marks = [", simulated data"] * self.scores.attrs["simulated"]
-        marks += [", with fits that have NOT converged"] * (not self.fits["converged"].all())
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        heading = f"Backtest of {100 * self.scores.attrs['level']:g}% bands"
+        if self.scores.attrs["simulated"]:
+            heading += ", simulated data"
+        if not self.fits["converged"].all():
+            heading += ", with fits that have NOT converged"
+        with apart():
             table = self.summary("origin").to_string(float_format="{:.3f}".format)
-        return f"Backtest of {100 * self.scores.attrs['level']:g}% bands{''.join(marks)}\n{table}"
-
-    def _warn(self) -> None:
-        for origin, row in self.fits[~self.fits["converged"]].iterrows():
-            warn(f"At origin {origin}: {row['verdict']}", ConvergenceWarning)
+        return "\n".join([heading, table, *self.notes])
 
 
+def warn_of_fits(result: Backtest) -> None:
+    for origin, verdict in result.fits.loc[~result.fits["converged"], "verdict"].items():
+        note(f"At origin {origin}: {verdict}", ConvergenceWarning)
+
+
+@keeps_notes
 def backtest(
     model: Model,
     origins: int | Sequence[int],
@@ -80,7 +101,7 @@ def backtest(
     level: float = 0.9,
     growth: float = 0.0,
     fitter: Fitter | None = None,
-    sampler: Sampler = "nuts",
+    sampler: str = "nuts",
     seed: int | None = None,
     executor: Executor | None = None,
 ) -> Backtest:
@@ -105,7 +126,6 @@ def backtest(
         Runs the refits side by side, with the same results. Use processes or Dask, not threads.
     """
     check_level(level)
-    check_sampler(sampler)
     if fitter and sampler != "nuts":
         raise ValueError("give a fitter or a sampler, not both")
     years = np.unique(np.atleast_1d(origins)).tolist()
@@ -121,10 +141,13 @@ def backtest(
     else:
         results = [future.result() for future in [executor.submit(task) for task in tasks]]
     index = pd.Index(years, name="origin")
-    scores = xr.concat([scores for scores, _ in results], index, join="outer")
+    scores = xr.concat([scores for scores, _, _ in results], index, join="outer")
     scores.attrs = {"level": level, "growth": growth, "seed": seed, "simulated": int(model.data.simulated)}
-    result = Backtest(scores, pd.DataFrame([verdict for _, verdict in results], index))
-    result._warn()
+    for origin, (_, _, said) in zip(years, results, strict=True):
+        for text, category in said.items():
+            note(joined([f"At origin {origin}:", text]), category)
+    result = Backtest(scores, pd.DataFrame([verdict for _, verdict, _ in results], index))
+    warn_of_fits(result)
     return result
 
 
@@ -142,28 +165,29 @@ def split(
     return data.select(years=(start, origin)), data.select(years=(origin + 1, min(origin + horizon, last)))
 
 
-def _sample(model: Model, seed: int, sampler: Sampler, cores: int | None) -> Forecaster:
-    if isinstance(model, AdditiveModel):
-        return model.sample(seed=seed, sampler=sampler, cores=cores, progress=False)
-    return model.sample(seed=seed)
+def _sample(model: Model, seed: int, sampler: str, cores: int | None) -> Projection:
+    taken = inspect.signature(model.sample).parameters
+    options = {"sampler": sampler, "cores": cores, "progress": False}
+    return model.sample(seed=seed, **{name: value for name, value in options.items() if name in taken})
 
 
 def _run(
     model: Model, later: MortalityData, fitter: Fitter, level: float, growth: float, seed: int
-) -> tuple[xr.Dataset, dict[str, object]]:
+) -> tuple[xr.Dataset, dict[str, object], dict[str, type[Warning]]]:
+    """The scores, the verdict and the warnings, which may have to travel from another process."""
     rng = np.random.default_rng([seed, int(later.deaths["year"][0])])
     causes, rows = later.deaths["cause"].values.tolist(), []
 
     def with_total(x: np.ndarray) -> np.ndarray:
         return x if len(causes) == 1 else np.concatenate([x.sum(axis=-1, keepdims=True), x], axis=-1)
 
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the result gives them
+    with apart() as said:
         fit = fitter(model, int(rng.integers(2**31)))
         # Few draws, as of a mode, are simulated many times over.
-        repeats = np.tile(np.arange(fit._draws), -(-_SIMULATIONS // fit._draws))
+        repeats = np.tile(np.arange(fit.draws), -(-_SIMULATIONS // fit.draws))
         for deaths, exposure in zip(later.deaths.values, future_exposure(fit, later), strict=True):
             counts, means = map(with_total, simulate_year(fit, exposure, growth, rng, repeats))
-            binomial, lives = model.likelihood == "binomial", exposure.values[..., None]
+            binomial, lives = fit.likelihood == "binomial", exposure.values[..., None]
             with np.errstate(invalid="ignore"):
                 rows.append(score_cells(counts, means, with_total(deaths), lives, level, binomial))
     coords = {
@@ -171,8 +195,8 @@ def _run(
         "sex": later.deaths["sex"].values,
         "age": later.deaths["age"].values,
     }
-    coords["cause"] = np.array([ALL_CAUSES, *causes * (len(causes) > 1)])
+    coords["cause"] = np.array([ALL_CAUSES, *causes] if len(causes) > 1 else [ALL_CAUSES])
     scores = xr.Dataset({name: (tuple(coords), [row[name] for row in rows]) for name in rows[0]}, coords)
     verdict = fit.convergence
     facts = {"converged": verdict.converged, "r_hat": verdict.r_hat, "divergences": verdict.divergences}
-    return scores, {**facts, "verdict": str(verdict)}
+    return scores, {**facts, "verdict": str(verdict)}, said

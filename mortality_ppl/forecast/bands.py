@@ -16,16 +16,18 @@ from mortality_ppl.forecast.deaths import (
     year_model,
 )
 from mortality_ppl.forecast.intervals import check_level
-from mortality_ppl.inference.forecaster import Forecaster
-from mortality_ppl.inference.settings import choose_seed
-from mortality_ppl.model.likelihood import draw_factors
+from mortality_ppl.notes import keeps_notes
+from mortality_ppl.projection.base import Projection, central
+from mortality_ppl.projection.chance import draw_factors
+from mortality_ppl.seeds import choose_seed
 
 SOURCES = ("chance and factors", "trend", "parameters")
 _SIMULATIONS = 4000
 
 
+@keeps_notes
 def forecast_rates(
-    fit: Forecaster,
+    fit: Projection,
     exposure: Exposure,
     *,
     level: float = 0.9,
@@ -51,18 +53,18 @@ def forecast_rates(
     """
     check_level(level)
     exposure, chosen = future_exposure(fit, exposure), cause_mask(fit, causes)
-    steer(fit, exposure["year"].values, by_cause=not chosen.all())
+    steer(fit, exposure["year"].values, "rates" if chosen.all() else "causes")
     levels, seed = np.array([(1 - level) / 2, 0.5, (1 + level) / 2]), choose_seed(seed)
     means, limits = np.empty(exposure.shape), np.empty((len(SOURCES), 3, *exposure.shape))
-    # Every year of the central paths first: a fit keeps one set of paths at a time.
-    central = [year_model(fit._central(), cells, 0.0)[0][..., chosen].sum(axis=-1) for cells in exposure]
+    calm = central(fit)
     for i, cells in enumerate(exposure):
         expected, variance = (x[..., chosen] for x in year_model(fit, cells, growth))
         plain = fit.variances().values.mean(axis=(0, 1))[None, chosen]
         means[i], total = expected.sum(axis=-1).mean(axis=0), expected.sum(axis=-1, keepdims=True)
         average = expected.mean(axis=0, keepdims=True)
-        surprise = np.divide(total, central[i][..., None], out=np.ones_like(total), where=total > 0)
-        wandering = average * surprise / surprise.mean(axis=0) if fit._wanders else average
+        usual = year_model(calm, cells, 0.0)[0][..., chosen].sum(axis=-1, keepdims=True)
+        surprise = np.divide(total, usual, out=np.ones_like(total), where=total > 0)
+        wandering = average * surprise / surprise.mean(axis=0) if fit.wanders else average
         stages = ((average, plain), (wandering, variance.mean(axis=0)[None]), (expected, variance))
         for j, stage in enumerate(stages):
             limits[j, :, i] = _quantiles(*stage, levels, None if exact else np.random.default_rng([seed, i]))

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.forecast.intervals import check_level, summarise
+from mortality_ppl.notes import keeps_notes
 
 if TYPE_CHECKING:
-    from mortality_ppl.inference.forecaster import Forecaster
+    from mortality_ppl.projection.base import Projection
 
 
-def cause_shares(fit: Forecaster, year: float, *, level: float = 0.9) -> pd.DataFrame:
+@keeps_notes
+def cause_shares(fit: Projection, year: float, *, level: float = 0.9) -> pd.DataFrame:
     """Each cause's share of the expected deaths in ``year``, with a row for each sex, age and cause.
 
     ``age`` is a fitted group's lowest age, and ``year=inf`` gives the long-term limit. ``share`` is the

@@ -5,6 +5,7 @@ from scipy.special import expit, logit
 
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.graduation import stationary_population
+from mortality_ppl.notes import Note
 
 FITTED_AGES = 15
 
@@ -67,7 +68,13 @@ def _open_slope(start: np.ndarray, rate: np.ndarray) -> np.ndarray:
         newton = slope + miss * total / np.maximum((lost * single * (1 - single)) @ steps, 1e-100)
         inside = (newton > low) & (newton < high)
         slope = np.where(settled, slope, np.where(inside, newton, (low + high) / 2))
-    raise DataError("Kannisto's law cannot reproduce the open age group's rate. Pass closure='constant'.")
+    raise DataError(
+        Note(
+            "Kannisto's law cannot reproduce the open age group's rate. Pass",
+            python="closure='constant'.",
+            shell="--closure constant.",
+        )
+    )
 
 
 def _logit(rates: np.ndarray) -> np.ndarray:

@@ -4,34 +4,26 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 import ecrp
 from mortality_ppl.data import MortalityData
-from mortality_ppl.errors import DataError, ForecastWarning, warn
-from mortality_ppl.forecast.probabilities import central_rates
-from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.forecaster import Forecaster, Years
-from mortality_ppl.inference.settings import choose_seed
-from mortality_ppl.model.likelihood import draw_binomial, draw_factors
+from mortality_ppl.data.container.mortality import known_labels
+from mortality_ppl.errors import DataError, ForecastWarning
+from mortality_ppl.notes import keeps_notes, note
+from mortality_ppl.projection.base import Projection, Use, Years, central_rates, checked_years, last_exposure
+from mortality_ppl.projection.chance import draw_deaths
+from mortality_ppl.seeds import choose_seed
 
 type Exposure = xr.DataArray | MortalityData | Years
 
-_FIXED_TREND = (
-    "This model's trend is a fixed curve, so its ranges are too narrow beyond a few years: in backtests its "
-    "90% bands hold about a third of what happens. For forecasts and longevity risk use StochasticTrend."
-)
-_FIXED_SHARES = (
-    "The causes' shares follow a fixed curve, so the ranges of single causes are too narrow beyond a few "
-    "years: in backtests their 90% bands hold about two thirds of what happens. The total is not affected."
-)
-_SAFE_YEARS = 3
 
-
+@keeps_notes
 def predict_deaths(
-    fit: Forecaster, exposure: Exposure, *, growth: float = 0.0, seed: int | None = None
+    fit: Projection, exposure: Exposure, *, growth: float = 0.0, seed: int | None = None
 ) -> xr.DataArray:
     """Simulated counts of deaths: (chain, draw, year, sex, age, cause). The causes add up to the total.
 
@@ -48,9 +40,9 @@ def predict_deaths(
         The paper's d: h years after the data, each factor's variance is σ²(1 + d h)².
     """
     exposure = future_exposure(fit, exposure)
-    steer(fit, exposure["year"].values, by_cause=True)
+    steer(fit, exposure["year"].values, "causes")
     rng = np.random.default_rng(choose_seed(seed))
-    counts = np.empty((fit._draws, *exposure.shape, fit.data.deaths.sizes["cause"]))
+    counts = np.empty((fit.draws, *exposure.shape, fit.data.deaths.sizes["cause"]))
     for i in range(len(exposure)):
         counts[:, i] = simulate_year(fit, exposure[i], growth, rng)[0]
     counts[:, np.isnan(exposure.values)] = np.nan
@@ -61,8 +53,9 @@ def predict_deaths(
     return xr.DataArray(counts, coords, tuple(coords), "deaths", {"simulated": int(fit.data.simulated)})
 
 
+@keeps_notes
 def death_distribution(
-    fit: Forecaster,
+    fit: Projection,
     exposure: Exposure,
     *,
     causes: str | Sequence[str] | None = None,
@@ -77,7 +70,7 @@ def death_distribution(
     exposure = future_exposure(fit, exposure)
     if len(exposure) != 1 or exposure.isnull().any():
         raise ValueError("exposure must be that of one year, with no missing value")
-    steer(fit, exposure["year"].values, by_cause=causes is not None)
+    steer(fit, exposure["year"].values, "rates" if causes is None else "causes")
     fit = fit if draws is None else fit.thin(draws)
     expected, variance = year_model(fit, exposure[0], growth)
     chosen = cause_mask(fit, causes)
@@ -92,25 +85,25 @@ def count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixtu
         intensity=total, weights=weights[:, None], variances=variance, cell=[0], loss=1
     )
     with warnings.catch_warnings(action="ignore", category=ecrp.ApproximationWarning):  # a count, not a life
-        return ecrp.aggregate_draws(book, unit=1)
+        return replace(ecrp.aggregate_draws(book, unit=1), notes=())
 
 
-def year_model(fit: Forecaster, exposure: xr.DataArray, growth: float) -> tuple[np.ndarray, np.ndarray]:
+def year_model(fit: Projection, exposure: xr.DataArray, growth: float) -> tuple[np.ndarray, np.ndarray]:
     """For one year's exposure: expected deaths (draw, sex, age, cause), and σ² (draw, cause)."""
     if not 0 <= growth < np.inf:
         raise ValueError(f"growth must be 0 or more, such as 0.22, not {growth!r}")
     year, cells = int(exposure["year"]), {dim: exposure[dim].values for dim in ("sex", "age")}
     weights = fit.weights(year)
     rates = (weights * central_rates(fit, year)[..., None]).sel(cells).values
-    expected = rates.reshape(fit._draws, *rates.shape[3:]) * np.nan_to_num(exposure.values)[..., None]
-    variance = fit.variances().values.reshape(fit._draws, -1)
+    expected = rates.reshape(fit.draws, *rates.shape[3:]) * np.nan_to_num(exposure.values)[..., None]
+    variance = fit.variances().values.reshape(fit.draws, -1)
     if growth and not variance.any():
         raise ValueError("growth widens the common factors, and this model has none")
-    return expected, variance * (1 + growth * max(year - fit._next_year + 1, 0)) ** 2
+    return expected, variance * (1 + growth * max(year - fit.next_year + 1, 0)) ** 2
 
 
 def simulate_year(
-    fit: Forecaster,
+    fit: Projection,
     exposure: xr.DataArray,
     growth: float,
     rng: np.random.Generator,
@@ -118,29 +111,23 @@ def simulate_year(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Counts, and their means given the factors, as (draw, sex, age, cause)."""
     expected, variance = (x[draws] for x in year_model(fit, exposure, growth))
-    if fit.model.likelihood == "binomial":
-        lives = np.nan_to_num(exposure.values)
-        return draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives), expected
-    means = expected * draw_factors(rng, variance)[:, None, None]
-    return rng.poisson(means), means
+    lives = np.nan_to_num(exposure.values) if fit.likelihood == "binomial" else None
+    return draw_deaths(rng, expected, variance, lives)
 
 
-def future_exposure(fit: Forecaster, exposure: Exposure) -> xr.DataArray:
+def future_exposure(fit: Projection, exposure: Exposure) -> xr.DataArray:
     """Checked person-years as (year, sex, age)."""
     fitted = fit.data.exposure
     if isinstance(exposure, MortalityData):
         exposure = exposure.exposure
     if not isinstance(exposure, xr.DataArray) or exposure.name == "year":
-        fit.data._require("Without an exposure of your own, a forecast")
-        values = fitted.values
-        latest = len(values) - 1 - np.isfinite(values[::-1]).argmax(axis=0)
-        last = fitted.isel(year=0, drop=True).copy(data=np.take_along_axis(values, latest[None], axis=0)[0])
-        exposure = last.expand_dims(year=fit._years(exposure))
+        last = last_exposure(fit.data, "Without an exposure of your own, a forecast")
+        exposure = last.expand_dims(year=checked_years(fit, exposure))
     dims = ("year", "sex", "age")
     if not set(exposure.dims) <= set(dims) <= set(exposure.coords):
         raise DataError(f"The exposure needs the labelled dims year, sex and age, and has {exposure.dims}.")
     exposure = exposure.expand_dims([dim for dim in dims if dim not in exposure.dims]).transpose(*dims)
-    if np.isinf(fit._years(exposure["year"].values)).any():
+    if np.isinf(checked_years(fit, exposure["year"].values)).any():
         raise ValueError("deaths can be forecast for finite years only")
     for dim in ("sex", "age"):
         if unknown := [x for x in exposure[dim].values.tolist() if x not in fitted[dim].values]:
@@ -155,24 +142,16 @@ def future_exposure(fit: Forecaster, exposure: Exposure) -> xr.DataArray:
     return exposure.astype(float).assign_coords(age_width=("age", widths))
 
 
-def cause_mask(fit: Forecaster, causes: str | Sequence[str] | None) -> np.ndarray:
+def cause_mask(fit: Projection, causes: str | Sequence[str] | None) -> np.ndarray:
     labels = fit.data.deaths["cause"].values
     if causes is None:
         return np.ones(len(labels), bool)
     if not len(causes):
         raise ValueError("causes is empty: name one or more, or leave it out for all")
-    return np.isin(labels, fit.data._known("cause", [causes] if isinstance(causes, str) else causes))
+    return np.isin(labels, known_labels(fit.data, "cause", [causes] if isinstance(causes, str) else causes))
 
 
-def band_cautions(fit: Forecaster, last_year: float, *, by_cause: bool = False) -> list[str]:
-    """Why ranges up to ``last_year`` are known to be too narrow, if they are."""
-    if last_year < fit._next_year + _SAFE_YEARS:
-        return []
-    if not fit._wanders:
-        return [_FIXED_TREND]
-    return [_FIXED_SHARES] * (by_cause and isinstance(fit, Fit) and len(fit.model.causes) > 1)
-
-
-def steer(fit: Forecaster, years: np.ndarray, *, by_cause: bool = False) -> None:
-    for caution in band_cautions(fit, years.max(), by_cause=by_cause):
-        warn(caution, ForecastWarning)
+def steer(fit: Projection, years: np.ndarray, use: Use = "rates") -> None:
+    """Warn where the ranges up to these years are known to mislead."""
+    for caution in fit.cautions(years.max(), use):
+        note(caution, ForecastWarning)

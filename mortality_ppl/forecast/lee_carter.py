@@ -10,9 +10,10 @@ import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
-from mortality_ppl.inference.convergence import Convergence
-from mortality_ppl.inference.forecaster import Forecaster, Years
-from mortality_ppl.inference.settings import choose_seed
+from mortality_ppl.notes import Note, keeps_notes
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.verdict import Convergence
+from mortality_ppl.seeds import choose_seed
 
 _HORIZON = 200
 _ROUNDS = 2000
@@ -47,6 +48,7 @@ class LeeCarter:
         if self.jump_off not in ("fitted", "observed"):
             raise ValueError(f"jump_off must be 'fitted' or 'observed', not {self.jump_off!r}")
 
+    @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> LeeCarterFit:
         """Estimate a, b and κ, and draw ``draws`` drifts and future paths. They make one chain."""
         if not isinstance(draws, int | np.integer) or draws < 1:
@@ -98,7 +100,11 @@ class LeeCarter:
             raise DataError("Lee–Carter needs at least four years.")
         if self.method == "svd" and not seen.all():
             raise DataError(
-                f"{int((~seen).sum())} cells are masked, which an SVD cannot take: use method='poisson'."
+                Note(
+                    f"{int((~seen).sum())} cells are masked, which an SVD cannot take:",
+                    python="use method='poisson'.",
+                    shell="use --model lee-carter-poisson.",
+                )
             )
         for dim, other in (("year", "age"), ("age", "year")):
             if (empty := ~seen.any(other).all(("sex", "cause"))).any():
@@ -108,7 +114,7 @@ class LeeCarter:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeeCarterFit(Forecaster):
+class LeeCarterFit(Projection):
     """Simulated futures of a `LeeCarter`. The errors of a and b are not among them."""
 
     model: LeeCarter
@@ -118,22 +124,28 @@ class LeeCarterFit(Forecaster):
         """a, b (summing to 1), kappa (with mean 0), its step_sd, and the log rates at the jump_off."""
         return self.idata["estimates"].to_dataset()
 
-    def rates(self, years: Years = None) -> xr.DataArray:
-        years = self._years(years)
-        return self._label("rate", self._by_cause(years).sum(axis=-1), years)
+    @property
+    def wanders(self) -> bool:
+        return True
 
-    def weights(self, years: Years = None) -> xr.DataArray:
-        years = self._years(years)
+    def describe(self) -> dict[str, object]:
+        return {
+            "model": "Lee–Carter",
+            "method": self.model.method,
+            "jump-off": f"{self.model.jump_off} rates",
+        }
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        return self._by_cause(years).sum(axis=-1)
+
+    def _weights(self, years: np.ndarray) -> np.ndarray:
         rates = self._by_cause(years)
-        return self._label("weight", rates / rates.sum(axis=-1, keepdims=True), years)
-
-    def variances(self) -> xr.DataArray:
-        return xr.zeros_like(self.posterior["drift"].isel(sex=0, drop=True)).rename("variance")
+        return rates / rates.sum(axis=-1, keepdims=True)
 
     def __repr__(self) -> str:
         model = self.model
         return (
-            f"LeeCarterFit ({model.method}, from {model.jump_off} rates, {self._draws:,} paths)\n{self.data}"
+            f"LeeCarterFit ({model.method}, from {model.jump_off} rates, {self.draws:,} paths)\n{self.data}"
         )
 
     def _by_cause(self, years: np.ndarray) -> np.ndarray:
@@ -142,7 +154,7 @@ class LeeCarterFit(Forecaster):
             raise ValueError(f"this fit has rates for {first} to {last + _HORIZON} only")
         known, posterior = {name: x.values for name, x in self.estimates.items()}, self.posterior
         ahead = np.maximum(years - last, 0)
-        steps = np.minimum(ahead, posterior.attrs.get("random_years", _HORIZON))
+        steps = np.minimum(ahead, int(min(self.random_years, _HORIZON)))
         walk = posterior["future"].values[..., steps - 1] * (steps > 0) * known["step_sd"][..., None]
         change = (posterior["drift"].values[..., None] * ahead + walk)[..., None] * known["b"][:, :, None]
         kappa = known["kappa"][..., np.minimum(years, last) - first, None]

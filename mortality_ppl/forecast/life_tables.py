@@ -8,20 +8,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.forecast.intervals import check_level, summarise
 from mortality_ppl.forecast.probabilities import Rule
 from mortality_ppl.forecast.single_ages import Closure, conventions, table_ages, yearly_mortality
+from mortality_ppl.notes import keeps_notes
+from mortality_ppl.projection.base import checked_years
+from mortality_ppl.projection.table import as_projection
 
 if TYPE_CHECKING:
-    from mortality_ppl.inference.forecaster import Forecaster
+    from mortality_ppl.projection.base import Projection
 
 Basis = Literal["cohort", "period"]
 
 RADIX = 100_000
 
 
+@keeps_notes
 def life_expectancy(
-    fit: Forecaster,
+    fit: Projection | xr.DataArray | Source,
     year: int,
     *,
     basis: Basis = "cohort",
@@ -47,6 +52,7 @@ def life_expectancy(
     max_age
         The age at which q is 1.
     """
+    fit = as_projection(fit)
     ages = table_ages(fit, max_age)
     years = _years(fit, year, basis, len(ages))
     mortality = yearly_mortality(fit, years, rule=rule, closure=closure, max_age=max_age)
@@ -69,8 +75,9 @@ def life_expectancy(
     return xr.DataArray(values, coords, tuple(coords), name="life_expectancy", attrs=attrs)
 
 
+@keeps_notes
 def life_table(
-    fit: Forecaster,
+    fit: Projection | xr.DataArray | Source,
     year: int,
     *,
     basis: Basis = "cohort",
@@ -90,6 +97,7 @@ def life_table(
     ``age`` is by default the lowest fitted one. `life_expectancy` documents the other options.
     """
     check_level(level)
+    fit = as_projection(fit)
     ages = table_ages(fit, max_age)
     if age is not None and (not isinstance(age, int | np.integer) or age not in ages):
         raise ValueError(f"age must be a whole number from {ages[0]} to {ages[-1]}, not {age!r}")
@@ -114,13 +122,13 @@ def life_table(
     return table
 
 
-def _years(fit: Forecaster, year: int, basis: Basis, ages: int) -> np.ndarray:
+def _years(fit: Projection, year: int, basis: Basis, ages: int) -> np.ndarray:
     """The calendar years whose rates a table of ``ages`` rows needs."""
     if basis not in get_args(Basis):
         raise ValueError(f"basis must be one of {get_args(Basis)}, not {basis!r}")
     if not isinstance(year, int | float | np.number):
         raise ValueError(f"year must be one calendar year, such as 2030, not {year!r}")
-    return fit._years(year) + np.arange(ages if basis == "cohort" else 1)
+    return checked_years(fit, year) + np.arange(ages if basis == "cohort" else 1)
 
 
 def _expectancy(q: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 if TYPE_CHECKING:
-    from mortality_ppl.inference.forecaster import Forecaster, Years
+    from mortality_ppl.projection.base import Projection, Years
 
 Rule = Literal["constant-force", "uniform-deaths", "q=m"]
 
@@ -20,27 +20,21 @@ _FITTED_RULE: dict[str, Rule] = {
 }
 
 
-def death_probabilities(fit: Forecaster, years: Years = None) -> xr.DataArray:
+def death_probabilities(fit: Projection, years: Years = None) -> xr.DataArray:
     """The probability q of dying within a year, with every factor at 1: (chain, draw, year, sex, age).
 
     A Poisson fit gives central rates m, and q = 1 − exp(−m): the force of mortality is constant within
     the year. A Binomial fit's rates are q already.
     """
     rates = fit.rates(years)
-    values = rates.values if fit.model.binomial else apply_rule(rates.values, "constant-force")
+    values = rates.values if fit.likelihood != "poisson" else apply_rule(rates.values, "constant-force")
     return rates.copy(data=values).rename("death_probability")
 
 
-def central_rates(fit: Forecaster, years: Years) -> np.ndarray:
-    """Deaths per person-year, whatever the likelihood: (chain, draw, year, sex, age)."""
-    rates = fit.rates(years).values
-    return rates / (1 - rates / 2) if fit.model.likelihood == "binomial-initial" else rates
-
-
-def choose_rule(fit: Forecaster, rule: Rule | None) -> Rule:
+def choose_rule(fit: Projection, rule: Rule | None) -> Rule:
     """The rule given, or else the one that agrees with `death_probabilities`."""
     if rule is None:
-        return _FITTED_RULE[fit.model.likelihood]
+        return _FITTED_RULE[fit.likelihood]
     if rule not in get_args(Rule):
         raise ValueError(f"rule must be one of {get_args(Rule)}, not {rule!r}")
     return rule

@@ -8,15 +8,19 @@ from typing import TYPE_CHECKING, Literal, get_args
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data.labels import OLDEST_AGE
-from mortality_ppl.errors import DataError, DataWarning, warn
+from mortality_ppl.data.container.mortality import age_groups
+from mortality_ppl.data.container.names import OLDEST_AGE
+from mortality_ppl.data.container.withheld import age_shares
+from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.closure import extrapolate, spread_open_group
 from mortality_ppl.forecast.graduation import graduate
-from mortality_ppl.forecast.probabilities import Rule, apply_rule, central_rates, choose_rule
+from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
+from mortality_ppl.notes import Note, note
+from mortality_ppl.projection.base import central_rates, checked_years
 
 if TYPE_CHECKING:
     from mortality_ppl.data import MortalityData
-    from mortality_ppl.inference.forecaster import Forecaster, Years
+    from mortality_ppl.projection.base import Projection, Years
 
 Closure = Literal["kannisto", "constant"]
 
@@ -28,7 +32,7 @@ _BLOCK_CELLS = 200_000
 
 
 def single_age_probabilities(
-    fit: Forecaster,
+    fit: Projection,
     years: Years,
     *,
     rule: Rule | None = None,
@@ -40,7 +44,7 @@ def single_age_probabilities(
     Age groups are graduated, and every factor is at its mean. `life_expectancy` documents the options.
     The result is all that is held in memory; `yearly_mortality` gives it a year at a time.
     """
-    years = fit._years(years)
+    years = checked_years(fit, years)
     ages, sizes = table_ages(fit, max_age), fit.posterior.sizes
     values = np.empty((sizes["chain"], sizes["draw"], len(years), fit.data.deaths.sizes["sex"], len(ages)))
     for i, (_, q) in enumerate(yearly_mortality(fit, years, rule=rule, closure=closure, max_age=max_age)):
@@ -57,11 +61,13 @@ def single_age_probabilities(
 
 
 def yearly_mortality(
-    fit: Forecaster, years: np.ndarray, *, rule: Rule | None, closure: Closure, max_age: int
+    fit: Projection, years: np.ndarray, *, rule: Rule | None, closure: Closure, max_age: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """m and q for each year in turn, as (chain, draw, sex, age) over `table_ages`."""
     rule, ages = choose_rule(fit, rule), table_ages(fit, max_age)
-    _check_closure(fit.data, closure, max_age)
+    _check_closure(fit, closure, max_age)
+    final = max_age if fit.final_age is None else min(fit.final_age, max_age)
+    closure = closure if fit.final_age is None else "constant"
     cells = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] * fit.data.deaths.sizes["sex"]
     step = max(1, _BLOCK_CELLS // (cells * len(ages)))
     warned = False
@@ -71,20 +77,20 @@ def yearly_mortality(
         if not np.isfinite(grouped).all():
             raise ValueError(f"the fit's rates are not finite in the years {block[0]:g} to {block[-1]:g}")
         rates, levelled = _single_rates(np.maximum(grouped, 1e-100), fit.data, closure, len(ages))
-        if levelled > _STRAY_PATHS * fit._wanders and not warned:
+        if levelled > (_STRAY_PATHS if fit.wanders else 0) and not warned:
             warned = True
-            _warn(
+            note(
                 "In some draws or years mortality falls with age at the top of the fit, which Kannisto's law "
                 "cannot follow; there the table is closed with a level rate. If those ages have few deaths, "
                 "group them, leave them out or smooth the fit."
             )
         probabilities = apply_rule(rates, rule)
-        probabilities[..., -1] = 1.0
+        probabilities[..., final - ages[0] :] = 1.0
         for i in range(len(block)):
             yield rates[:, :, i], probabilities[:, :, i]
 
 
-def table_ages(fit: Forecaster, max_age: int) -> np.ndarray:
+def table_ages(fit: Projection, max_age: int) -> np.ndarray:
     """Every whole age from the lowest fitted one to ``max_age``."""
     lowest = int(fit.data.deaths["age"][0])
     if not isinstance(max_age, int | np.integer) or not lowest < max_age <= OLDEST_AGE:
@@ -92,14 +98,14 @@ def table_ages(fit: Forecaster, max_age: int) -> np.ndarray:
     return np.arange(lowest, max_age + 1)
 
 
-def conventions(fit: Forecaster, rule: Rule | None, closure: Closure) -> dict[str, str | int]:
+def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[str, str | int]:
     """The attributes by which a result says how it was made."""
     return {"rule": choose_rule(fit, rule), "closure": closure, "simulated": int(fit.data.simulated)}
 
 
 def _closed_groups(data: MortalityData) -> tuple[int, np.ndarray]:
     """The lowest age, and the widths of all groups but an open one."""
-    ages, widths = data._ages()
+    ages, widths = age_groups(data)
     return int(ages[0]), widths[np.isfinite(widths)].astype(int)
 
 
@@ -120,29 +126,29 @@ def _single_rates(
         top, levelled = spread_open_group(rates[..., -1], grouped[..., -1], missing)
     else:
         # The variance of a log rate is one over its deaths.
-        top, levelled = extrapolate(rates, np.repeat(data._age_shares() / widths, widths, axis=-1), missing)
+        top, levelled = extrapolate(rates, np.repeat(age_shares(data) / widths, widths, axis=-1), missing)
     return np.concatenate([rates, top], axis=-1), levelled
 
 
-def _check_closure(data: MortalityData, closure: Closure, max_age: int) -> None:
+def _check_closure(fit: Projection, closure: Closure, max_age: int) -> None:
     if closure not in get_args(Closure):
         raise ValueError(f"closure must be one of {get_args(Closure)}, not {closure!r}")
-    lowest, widths = _closed_groups(data)
-    end, groups = lowest + int(widths.sum()), data.age_labels
-    if max_age <= end:
+    lowest, widths = _closed_groups(fit.data)
+    end, groups = lowest + int(widths.sum()), fit.data.age_labels
+    if max_age <= end or fit.final_age is not None:
         return
     if closure == "kannisto" and (end < _REFUSED_BELOW or len(widths) < 2):
         raise DataError(
-            f"Kannisto's law describes old age, and needs two closed age groups or more that reach age "
-            f"{_REFUSED_BELOW - 1}; this fit has {groups[0]} to {groups[-1]}. Fit older ages, or pass "
-            "closure='constant' to keep the last rate for life."
+            Note(
+                f"Kannisto's law describes old age, and needs two closed age groups or more that reach age "
+                f"{_REFUSED_BELOW - 1}; this fit has {groups[0]} to {groups[-1]}. Fit older ages, or keep "
+                "the last rate for life with",
+                python="closure='constant'.",
+                shell="--closure constant.",
+            )
         )
     if end < _SOUND_FROM:
-        _warn(
+        note(
             f"The fit's last age group is {groups[-1]}, so mortality from age {end} to {max_age} rests on "
-            f"closure={closure!r}, whose error is in no interval. Fit ages up to {_SOUND_FROM - 1} or more."
+            f"the {closure} closure, whose error is in no interval. Fit ages up to {_SOUND_FROM - 1} or more."
         )
-
-
-def _warn(message: str) -> None:
-    warn(message, DataWarning)

@@ -11,20 +11,22 @@ import pymc as pm
 import xarray as xr
 
 from mortality_ppl.display import as_html
-from mortality_ppl.errors import DataWarning, warn
 from mortality_ppl.inference import estimation
-from mortality_ppl.inference.convergence import Convergence
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.kernel.density import Kernel
 from mortality_ppl.inference.mode import standard_errors
 from mortality_ppl.inference.samplers import Located, has_nested_variances
-from mortality_ppl.inference.settings import Sampler, Settings, choose_seed, one_blas_thread
+from mortality_ppl.inference.settings import Sampler, Settings, one_blas_thread
 from mortality_ppl.model.anchor import Anchor
+from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.surface import expected_by_factor
+from mortality_ppl.notes import Note, keep, keeps_notes, note
+from mortality_ppl.projection.verdict import Convergence
+from mortality_ppl.seeds import choose_seed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,8 +70,8 @@ class AdditiveModel(Specification):
             unknown := [name for name in self.priors if name not in known]
         ):
             raise ValueError(f"no parameter {unknown} takes a prior; this model has {list(known)}")
-        if self.smoothing and (idle := [name for name in self.smoothing.strengths if name not in known]):
-            warn(f"smoothing of {', '.join(idle)} has no effect: not estimated in this model")
+        if idle := Design(self).idle_smoothing():
+            note(idle, UserWarning)
 
     @cached_property
     def parameter_priors(self) -> dict[str, Prior]:
@@ -80,6 +82,7 @@ class AdditiveModel(Specification):
         """A plain PyMC model with named dims."""
         return build(Design(self))
 
+    @keeps_notes
     def sample(
         self,
         draws: int = 1000,
@@ -115,6 +118,7 @@ class AdditiveModel(Specification):
         groups = {"posterior": posterior, **drawn.groups}
         return _fit(design, groups, drawn.convergence, method=sampler, seed=seed)
 
+    @keeps_notes
     def optimize(self) -> Fit:
         """The posterior mode, as a fit with one draw. With ``priors="flat"`` it is maximum likelihood."""
         with one_blas_thread():
@@ -130,21 +134,11 @@ class AdditiveModel(Specification):
         return _fit(design, groups, convergence, method="mode")
 
     def __repr__(self) -> str:
-        lines = (f"{name}: {text}" for name, text in self._facts().items())
+        lines = (f"{name}: {text}" for name, text in model_facts(Design(self)).items())
         return "\n  ".join(["AdditiveModel", *lines]) + f"\n{self.data}"
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))
-
-    def _facts(self) -> dict[str, object]:
-        return {
-            "likelihood": self.likelihood + ", cohort effects" * self.cohort,
-            "factors": (", ".join(self.factors) or "none") + " (anchored)" * bool(self.anchor_factors),
-            "trend": self.trend,
-            **({"weight trend": self.weight_trend} if len(self.causes) > 1 else {}),
-            "priors": ", ".join(f"{name} ~ {prior}" for name, prior in self.parameter_priors.items()),
-            "smoothing": self.smoothing or "none",
-        }
 
 
 def locate(model: Specification, settings: Settings, *, jacobian: bool = True) -> tuple[Design, Located]:
@@ -154,14 +148,18 @@ def locate(model: Specification, settings: Settings, *, jacobian: bool = True) -
     """
     design = Design(model)
     settings.check_memory(design.size)
+    if idle := design.idle_smoothing():
+        keep([idle])
     density = estimation.density_of(design, jacobian=jacobian or has_nested_variances({"": design}))
     located = Located.of(density, {"": design}, settings.workers)
     if model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
-        warn(
-            f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "
-            "to make up for it, which would distort every rate and weight. Fitting with "
-            "anchor_factors=True, which holds them there. Fewer years or ages would suit the model.",
-            DataWarning,
+        note(
+            Note(
+                f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "
+                "to make up for it, which would distort every rate and weight. They are held there instead",
+                python="(anchor_factors=True). Fewer years or ages would suit the model.",
+                shell="by a prior. Fewer --years or --ages would suit the model.",
+            )
         )
         return locate(replace(model, anchor_factors=True), settings, jacobian=jacobian)
     return design, located
@@ -179,7 +177,12 @@ def _fit(design: Design, groups: dict[str, xr.Dataset], convergence: Convergence
         problem = (
             f"The factors of {', '.join(adrift)} lie far from 1, so the rates and weights miss the data."
         )
-        advice = (*convergence.advice, "Try anchor_factors=True, or fewer years or ages.")
+        advice = (
+            *convergence.advice,
+            Note(
+                "Try", python="anchor_factors=True, or fewer years or ages.", shell="fewer --years or --ages."
+            ),
+        )
         convergence = replace(convergence, problems=(*convergence.problems, problem), advice=advice)
     convergence.warn()
     return Fit(design.spec, estimation.tree(design, groups, **attrs), convergence)

@@ -1,16 +1,16 @@
-"""Whether a fit can be trusted, and what to try if not."""
+"""From draws to their verdict."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.errors import ConvergenceWarning, warn
 from mortality_ppl.inference.mixing import mixing
+from mortality_ppl.notes import Note
+from mortality_ppl.projection.verdict import COLUMNS, Convergence
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -20,77 +20,6 @@ _TOLERATED = (
     ("spread", 0.15, "{:.0%}"),
     ("skewness", 0.4, "{:.2f}"),
 )
-COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Convergence:
-    """The verdict on a fit: R-hat ≤ 1.01, bulk and tail ESS ≥ 400 for every parameter, no divergence.
-
-    Laplace's draws are independent, so they are judged by their estimated distance from the posterior: no
-    mean off by more than 0.2 standard deviations, no spread by more than 15% and no skewness by 0.4.
-
-    Attributes
-    ----------
-    table
-        R-hat and the ESS of each parameter, the worst R-hat first. Empty without Markov chains.
-    divergences
-        The number of divergent draws.
-    problems
-        One sentence for each failed criterion.
-    advice
-        The likely causes, and what to try.
-    approximation
-        For Laplace's draws, the largest errors: of a mean, in standard deviations, and of a spread.
-    """
-
-    table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=list(COLUMNS), dtype=float))
-    divergences: int = 0
-    problems: tuple[str, ...] = ()
-    advice: tuple[str, ...] = ()
-    approximation: tuple[float, float] | None = None
-
-    @property
-    def converged(self) -> bool:
-        return not self.problems
-
-    @property
-    def r_hat(self) -> float:
-        """The highest R-hat."""
-        return float(self.table["r_hat"].max())
-
-    @property
-    def ess_bulk(self) -> float:
-        """The lowest bulk ESS."""
-        return float(self.table["ess_bulk"].min())
-
-    @property
-    def ess_tail(self) -> float:
-        """The lowest tail ESS."""
-        return float(self.table["ess_tail"].min())
-
-    def warn(self) -> None:
-        """Give a `ConvergenceWarning` unless the fit has converged. Everything that uses a fit calls this."""
-        if self.problems:
-            warn(str(self), ConvergenceWarning)
-
-    def __repr__(self) -> str:
-        if self.problems:
-            return " ".join(
-                ["The fit has NOT converged; do not rely on its numbers.", *self.problems, *self.advice]
-            )
-        if self.approximation:
-            return (
-                "Converged: Laplace's approximation is estimated to miss no mean by more than "
-                f"{self.approximation[0]:.2f} standard deviations, and no spread by more than "
-                f"{self.approximation[1]:.0%}."
-            )
-        if self.table.empty:
-            return "A point estimate: it carries no parameter uncertainty."
-        return (
-            f"Converged: R-hat at most {self.r_hat:.3f}, bulk ESS at least {self.ess_bulk:,.0f}, "
-            f"tail ESS at least {self.ess_tail:,.0f}, no divergence."
-        )
 
 
 def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]) -> Convergence:
@@ -99,7 +28,8 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]
     table = table.sort_values("r_hat", ascending=False, kind="stable")
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    problems, advice = [], []
+    problems: list[str] = []
+    advice: list[str] = []
     if chains < 2 or draws < 4:
         problems.append("R-hat needs at least two chains of four draws.")
     elif table.isna().any(axis=None):
@@ -113,10 +43,12 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]
     if ess.min() < MIN_ESS:
         problems.append(f"The effective sample size of {ess.idxmin()} is {ess.min():.0f}, below {MIN_ESS}.")
     if problems:
-        advice.append(f"Try draws={max(1000, 2 * draws)} and chains={max(4, chains)}, or thin=2 or more.")
+        advice.append(_more_draws(max(1000, 2 * draws), max(4, chains)))
     if divergences:
         problems.append(f"{divergences} of {chains * draws} draws diverged.")
-        advice.append("Try target_accept=0.99, or tighter priors.")
+        advice.append(
+            Note("Try", python="target_accept=0.99, or tighter priors.", shell="--target-accept 0.99.")
+        )
     if problems:
         advice += dict.fromkeys(cause for name, cause in causes.items() if name in posterior)
     return Convergence(table, divergences, tuple(problems), tuple(advice))
@@ -130,7 +62,8 @@ def judge_approximation(
     causes: Mapping[str, str],
 ) -> Convergence:
     """Judge Laplace's draws by the ``errors`` of each parameter's mean, spread and skewness."""
-    problems, advice = [], []
+    problems: list[str] = []
+    advice: list[str] = []
     if not settled:
         problems.append("The search for the mode did not settle.")
     for (measure, limit, form), found in zip(_TOLERATED, errors, strict=True):
@@ -140,13 +73,23 @@ def judge_approximation(
                 f"parameters, at worst that of {names[found.argmax()]} by about {form.format(found.max())}."
             )
     if problems:
-        advice = ["Use NUTS, which makes no approximation: sampler='nuts'."]
+        advice = [
+            Note("Use NUTS, which makes no approximation:", python="sampler='nuts'.", shell="--sampler nuts.")
+        ]
         advice += dict.fromkeys(cause for name, cause in causes.items() if name in posterior)
     if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < MIN_ESS:
         problems.append(f"There are {count} draws, below {MIN_ESS}.")
-        advice.insert(0, "Try draws=1000 and chains=4.")
+        advice.insert(0, Note("Try", python="draws=1000 and chains=4.", shell="--draws 1000 --chains 4."))
     largest = (float(errors[0].max()), float(errors[1].max()))
     return Convergence(problems=tuple(problems), advice=tuple(advice), approximation=largest)
+
+
+def _more_draws(draws: int, chains: int) -> Note:
+    return Note(
+        "Try",
+        python=f"draws={draws} and chains={chains}, or thin=2 or more.",
+        shell=f"--draws {draws} --chains {chains}, or --thin 2 or more.",
+    )
 
 
 def scalar_names(variable: xr.DataArray) -> list[str]:

@@ -17,6 +17,7 @@ from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.likelihood import realised_factors
 from mortality_ppl.model.surface import expected_by_factor
+from mortality_ppl.notes import Note
 
 
 def density_of(design: Design, *, jacobian: bool = True) -> Density:
@@ -65,14 +66,16 @@ def data_groups(design: Design) -> dict[str, xr.Dataset]:
 def hard_parameters(design: Design) -> dict[str, str]:
     """By parameter, what in the data or the model may keep it from converging."""
     deaths, seen, _ = design.counts
-    grid, found = design.data.deaths, {}
+    grid = design.data.deaths
+    found: dict[str, str] = {}
     sparse = np.argwhere(deaths.sum(axis=0) < 5)
     if len(sparse):
         sex, age, cause = sparse[0]
-        found["alpha"] = (
+        found["alpha"] = Note(
             f"The data are sparse: {len(sparse)} series have under five deaths in all, the first being "
-            f"{grid['sex'].values[sex]}, age {design.data.age_labels[age]}, {design.causes[cause]}. "
-            "Use group_ages, merge_causes or smoothing."
+            f"{grid['sex'].values[sex]}, age {design.data.age_labels[age]}, {design.causes[cause]}.",
+            python="Use group_ages, merge_causes or smoothing.",
+            shell="Use --group-ages, --ages or --all-causes.",
         )
     if design.factors and (years := int(seen.any(axis=(1, 2, 3)).sum())) < 10:
         found["sigma"] = f"{years} years say little about the factors' variances: give sigma a tighter prior."

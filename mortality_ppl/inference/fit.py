@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mortality_ppl.display import as_html
-from mortality_ppl.inference.forecaster import Forecaster, Years
+from mortality_ppl.inference import storage
+from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import Surface
+from mortality_ppl.projection.base import Projection, Use
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Forecaster):
+class Fit(Projection):
     """Posterior draws of a model, or a point estimate as one draw.
 
     Attributes
@@ -29,20 +31,19 @@ class Fit(Forecaster):
         An ArviZ tree. ``posterior["lambda"]`` holds the realised factors: (chain, draw, year, factor).
     convergence
         The verdict. A fit that has not converged warns wherever it is used.
+    notes
+        What was assumed or warned of, from reading the data to fitting.
     """
 
-    model: Any
+    checkable: ClassVar[bool] = True
 
-    @cached_property
-    def _design(self) -> Design:
-        return Design(self.model)
+    @property
+    def wanders(self) -> bool:
+        return self._design.trend.wanders
 
-    @cached_property
-    def _surface(self) -> Surface:
-        return Surface(self._design, self.posterior)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "idata": self.idata, "convergence": self.convergence}
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple("sigma" if name == "variance" else name for name in self._design.parameters)
 
     @property
     def method(self) -> str:
@@ -55,46 +56,51 @@ class Fit(Forecaster):
         self.convergence.warn()
         if "standard_errors" in self.idata:
             return self.idata["standard_errors"].to_dataset()
-        if self._draws == 1:
+        if self.draws == 1:
             raise ValueError("this estimate has no standard errors: use optimize() or sample()")
         return self.posterior.std(("chain", "draw"), ddof=1)
 
-    def rates(self, years: Years = None) -> xr.DataArray:
-        """Death rates a year, with every factor at its mean: (chain, draw, year, sex, age).
+    def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
+        return [*super().cautions(last_year, use), *self._design.trend.cautions(last_year, use)]
 
-        They are central rates m under the Poisson likelihood and probabilities q under the Binomial.
-        ``years`` may lie beyond the data, whose years are the default; ``inf`` gives the long-term limit.
-        """
-        years = self._years(years)
-        return self._label("rate", self._surface.rates(years), years)
-
-    def weights(self, years: Years = None) -> xr.DataArray:
-        """The share of each cause in the death rate: (chain, draw, year, sex, age, cause)."""
-        years = self._years(years)
-        return self._label("weight", self._surface.weights(years), years)
-
-    def variances(self) -> xr.DataArray:
-        """σ² for each cause, which is 0 for a cause without a factor: (chain, draw, cause)."""
-        self.convergence.warn()
-        posterior = self.posterior
-        shape = (posterior.sizes["chain"], posterior.sizes["draw"], 0)
-        sigma = posterior["sigma"].values if self.model.factors else np.zeros(shape)
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "cause": list(self.model.causes)}
-        return xr.DataArray(sigma**2 @ self._design.loading.T, coords, tuple(coords), name="variance")
+    def describe(self) -> dict[str, object]:
+        return model_facts(self._design)
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write one NetCDF file that `load` reads. An old file is replaced only once the new one is whole.
 
         ``data=False`` leaves out the deaths and exposure. Rates, life tables and losses need neither.
         """
-        from mortality_ppl.inference.storage import save
+        storage.save(self, path, data)
 
-        save(self, path, data)
+    @cached_property
+    def _design(self) -> Design:
+        return Design(self.model)
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._design, self.posterior, self.random_years)
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        return self._surface.rates(years)
+
+    def _weights(self, years: np.ndarray) -> np.ndarray:
+        return self._surface.weights(years)
+
+    def _variances(self) -> np.ndarray:
+        if not self.model.factors:
+            return super()._variances()
+        return self.posterior["sigma"].values ** 2 @ self._design.loading.T
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the simulated futures, which are large and come out the same again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __repr__(self) -> str:
         sizes = self.posterior.sizes
         drawn = f", {sizes['chain']} chains of {sizes['draw']:,} draws" if sizes["draw"] > 1 else ""
-        return f"Fit ({self.method}{drawn})\n{self.convergence}\n{self.model}"
+        own = [text for text in self.notes if text not in (*self.data.notes, self.convergence.note)]
+        return "\n".join([f"Fit ({self.method}{drawn})", str(self.convergence), *own, str(self.model)])
 
     def _repr_html_(self) -> str:
         rows = {}

@@ -15,13 +15,15 @@ from mortality_ppl.inference.additive import AdditiveModel, locate
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.moments import starting_values
 from mortality_ppl.inference.samplers import Located
-from mortality_ppl.inference.settings import Sampler, Settings, choose_seed, one_blas_thread
+from mortality_ppl.inference.settings import Sampler, Settings, one_blas_thread
 from mortality_ppl.inference.target import Target
 from mortality_ppl.model import graph, likelihood
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import SPREADS, Builder
 from mortality_ppl.model.surface import expected_by_factor
+from mortality_ppl.notes import keeps_notes
+from mortality_ppl.seeds import choose_seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,7 @@ class JointModel:
             )
         return joint
 
+    @keeps_notes
     def sample(
         self,
         draws: int = 1000,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,7 +9,7 @@ import scipy.optimize
 import scipy.special
 import xarray as xr
 
-from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.errors import DataError
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
@@ -19,11 +18,13 @@ from mortality_ppl.model.design import Design
 from mortality_ppl.model.regression import regress
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.model.trend import ArctanTrend
+from mortality_ppl.notes import keeps_notes, note
 
 _COLLAPSED = 1e-10  # a variance below this is on its way to 0
 _ROUNDS = 10_000
 
 
+@keeps_notes
 def match_moments(model: AdditiveModel) -> Fit:
     """The paper's matching of moments, as a fit with one draw.
 
@@ -54,6 +55,7 @@ def match_moments(model: AdditiveModel) -> Fit:
     return Fit(model, estimation.tree(design, groups, method="moments"))
 
 
+@keeps_notes
 def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
     """λ (year, factor) and σ (factor) by the paper's equations, given the expected deaths ρ.
 
@@ -85,11 +87,9 @@ def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
         factors[used, k], sigma[k] = _fixed_point(deaths[used, k], expected[used, k], variance[k])
         status.append("solved" if sigma[k] > 0 else "collapsed" if sigma[k] == 0 else "no solution")
     if failed := [f"{name} ({s})" for name, s in zip(model.factors, status, strict=True) if s != "solved"]:
-        warnings.warn(
+        note(
             f"The fixed-point equations give no positive σ for {', '.join(failed)}. That does not show "
             "that the variance is 0: estimate it with model.optimize() or model.sample().",
-            DataWarning,
-            stacklevel=2,
         )
     return xr.Dataset(
         {
@@ -179,9 +179,7 @@ def _check_estimable(design: Design) -> None:
             f"have fewer; the first is {sex}, age {age}. Use model.optimize()."
         )
     if zeros := int((seen * (deaths == 0)).sum()):
-        warnings.warn(
+        note(
             f"{zeros:,} of {int(seen.sum()):,} cells have no death and enter the regression as ½, which "
             "biases their rates. model.optimize() needs no such rule.",
-            DataWarning,
-            stacklevel=3,
         )

@@ -12,14 +12,18 @@ from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.samplers import Located
-from mortality_ppl.inference.settings import Settings, choose_seed, one_blas_thread
+from mortality_ppl.inference.settings import Settings, one_blas_thread
 from mortality_ppl.inference.target import Target
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
-from mortality_ppl.model.likelihood import by_cause, draw_binomial, draw_factors
+from mortality_ppl.model.likelihood import by_cause
 from mortality_ppl.model.surface import expected_deaths
+from mortality_ppl.notes import keeps_notes
+from mortality_ppl.projection.chance import draw_binomial, draw_factors
+from mortality_ppl.seeds import choose_seed
 
 
+@keeps_notes
 def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | None = None) -> xr.DataTree:
     """An ArviZ tree with the groups "prior" and "prior_predictive", given the data's exposure.
 
@@ -35,6 +39,7 @@ def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | Non
     return estimation.tree(design, groups, seed=seed)
 
 
+@keeps_notes
 def posterior_predictive(
     fit: Fit, *, factors: Literal["new", "realised"] = "new", seed: int | None = None
 ) -> xr.DataTree:

@@ -14,13 +14,14 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.inference.chains import Run, run_chains
-from mortality_ppl.inference.convergence import Convergence, diagnose, judge_approximation, scalar_names
+from mortality_ppl.inference.convergence import diagnose, judge_approximation, scalar_names
 from mortality_ppl.inference.density import Density, Frame, Standardised, gradients, matrix_power
 from mortality_ppl.inference.laplace import approximate
 from mortality_ppl.inference.mode import find_mode
 from mortality_ppl.inference.recentring import Recentred, Variances, recentre
 from mortality_ppl.inference.settings import Settings
 from mortality_ppl.model.design import Design
+from mortality_ppl.projection.verdict import Convergence
 
 # Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
 _NEAR_GAUSSIAN = 0.15

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import secrets
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -67,15 +66,6 @@ class Settings:
 def check_sampler(sampler: str) -> None:
     if sampler not in get_args(Sampler):
         raise ValueError(f"sampler must be 'nuts', 'metropolis' or 'laplace', not {sampler!r}")
-
-
-def choose_seed(seed: int | None) -> int:
-    """The given seed or a fresh one, which the fit records so that any run can be repeated."""
-    if seed is None:
-        return secrets.randbits(31)
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}")
-    return int(seed)
 
 
 class _OneBlasThread:

@@ -10,28 +10,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import ecrp
-from mortality_ppl.data.reading import Source
-from mortality_ppl.display import as_html
-from mortality_ppl.errors import ForecastWarning, warn
-from mortality_ppl.forecast.deaths import band_cautions
+from mortality_ppl.data.container.policies import Policies, group_labels
+from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.display import as_html, marked
+from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.inference.convergence import Convergence
-from mortality_ppl.inference.forecaster import Forecaster
-from mortality_ppl.insurance import revision
 from mortality_ppl.insurance.contracts import Contracts
 from mortality_ppl.insurance.discount import Discount, discount_factors
+from mortality_ppl.insurance.liabilities import warn_if_outlived
 from mortality_ppl.insurance.lives import MAX_AGE, Lives, survival, valuation_year
 from mortality_ppl.insurance.own_funds import LEVEL, OwnFunds
-from mortality_ppl.insurance.policies import Policies, as_policies
 from mortality_ppl.insurance.precision import warn_if_rough
 from mortality_ppl.insurance.standard_formula import standard_formula
-
-_VIEWS = {
-    "paper": "The paper's view: the year's deaths, and a best estimate that moves to the true parameters.",
-    "one-year": "One-year view: the year's deaths, and what one more year of data changes in the best "
-    "estimate. In the run-off view the whole future of the rates becomes known within the year.",
-    "point": "One draw: these figures include no parameter risk and no change in assumptions.",
-}
+from mortality_ppl.insurance.views import choose_view
+from mortality_ppl.notes import Note, keep, keeps_notes
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.table import Basis, as_projection
+from mortality_ppl.projection.verdict import Convergence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +51,8 @@ class Capital:
         The mortality, longevity and catastrophe charges, and the three combined.
     distribution, distribution_without_parameter_risk
         Of the loss.
+    notes
+        All that was assumed or warned of, from the files to these figures.
     """
 
     scr: float
@@ -77,6 +75,7 @@ class Capital:
 
     level: ClassVar[float] = LEVEL
 
+    @keeps_notes
     def summary(self) -> pd.DataFrame:
         """Every figure, by name. The three parts after the SCR add up to it."""
         self.convergence.warn()
@@ -92,16 +91,18 @@ class Capital:
         }
         return pd.Series(rows, name="amount", dtype=float).dropna().rename_axis("measure").to_frame()
 
+    @keeps_notes
     def contributions(self, by: str | ArrayLike = "product") -> pd.DataFrame:
         """Each group's exact part of the ``scr`` and of the expected shortfall beyond it.
 
         ``by`` is a column of the policies, or a label for each. The bond's part, if any, has a row too.
         """
         self.convergence.warn()
-        labels = self._book._labels(by)
+        labels = group_labels(self._book, by)
         parts = ecrp.contributions(
             self._funds.portfolio(by_life=True), LEVEL, self.distribution.unit, "fourier"
         )
+        keep(getattr(parts, "notes", ()))
         table = parts.by_group(labels).to_dataframe().rename(columns={"value_at_risk": "scr"})
         # The rounding of the shifts belongs to no policy, and is less than one unit.
         table += (
@@ -120,12 +121,12 @@ class Capital:
         return as_html(text, self.summary(), converged=self.convergence.converged)
 
     def _heading(self) -> str:
-        failed = " (the fit has NOT converged)" * (not self.convergence.converged)
-        return f"Capital for {self.year}" + " (simulated data)" * self.simulated + failed
+        return marked(f"Capital for {self.year}", self.simulated, self.convergence.converged)
 
 
+@keeps_notes
 def solvency_capital(
-    fit: Forecaster,
+    fit: Basis,
     policies: Policies | Source,
     year: int | None = None,
     *,
@@ -152,40 +153,40 @@ def solvency_capital(
     """
     if not np.isfinite([assets, coupon or 0.0]).all() or not -1 < (coupon or 0.0) < 1:
         raise ValueError("assets must be finite, and coupon a rate such as 0.02")
+    fit = as_projection(fit)
     book, year = as_policies(policies), valuation_year(fit, year)
     fit = fit if draws is None else fit.thin(draws)
-    view = "point" if fit._draws == 1 else "one-year" if fit._wanders else "paper"
-    if view == "one-year" and fit._draws < revision.FEWEST_DRAWS:
-        raise ValueError(f"the one-year view needs at least {revision.FEWEST_DRAWS} draws")
     lives = Lives.fitted(book, fit.data, extrapolate)
     contracts = Contracts.of(book, lives.cell, MAX_AGE)
+    warn_if_outlived(
+        book, contracts, fit.final_age, lambda: lives.from_fit(fit, year, contracts.years, closure)
+    )
     factors = discount_factors(discount, contracts.years)
     bond = 0.0 if coupon is None else assets * (1 - factors[1] * (1 + coupon))
 
-    def curves(source: Forecaster) -> tuple[np.ndarray, np.ndarray]:
-        """q in the first year, and survival given that the first year is survived."""
+    steer(fit, np.array(year + contracts.years - 1), "capital")
+    weights, variances = lives.in_groups(fit.weights(year)), fit.variances().values.reshape(fit.draws, -1)
+
+    def funds_of(source: Projection) -> OwnFunds:
         q = lives.from_fit(source, year, contracts.years, closure)
         certain = q[..., 0] >= 1  # as at the highest age, where a Poisson count would invent a risk
         first, q[..., 0] = np.where(certain, 0.0, q[..., 0]), certain
-        return first, survival(q)
+        return OwnFunds(contracts, factors, first, survival(q), weights, variances, bond)
 
-    weights, variances = lives.in_groups(fit.weights(year)), fit.variances().values.reshape(fit._draws, -1)
-    funds = OwnFunds(contracts, factors, *curves(fit), weights, variances, bond)
-    run_off, revision_error = None, 0.0
-    if view == "one-year":
-        run_off = funds.aggregate(unit, progress).predictive.quantile(LEVEL)
-        seen = max(year, fit._next_year)
-        # Later surprises have nothing to do with that year's data, and would only blur the regression.
-        calm = curves(fit._central(after=seen - fit._next_year + 1))[1]
-        change, revision_error = revision.revise(calm, funds.totals(calm), revision.signals(fit, seen))
-        funds = replace(funds, alive=np.add(change, funds.alive.mean(axis=0), out=change))
+    view = choose_view(fit, year, funds_of)
+    funds = view.funds
+    keep([Note(view.description, caution=False)])
+    run_off = view.run_off.aggregate(unit, progress).predictive.quantile(LEVEL) if view.run_off else None
     mixture = funds.aggregate(unit, progress)
     total, means = mixture.predictive, mixture.mean().values
     plain = funds.averaged().aggregate(unit, False).predictive
     # An error in the spread of the means moves the SCR in proportion to their share of the whole spread.
-    revision_error *= (total.quantile(LEVEL) - total.mean()) * means.std() / max(total.std() ** 2, 1e-300)
-    scr, error = total.quantile(LEVEL), float(np.hypot(mixture.monte_carlo_error(LEVEL), revision_error))
-    rough = warn_if_rough("SCR", fit._draws, error, scr - total.mean())
+    share = (total.quantile(LEVEL) - total.mean()) * means.std() / max(total.std() ** 2, 1e-300)
+    scr, error = (
+        total.quantile(LEVEL),
+        float(np.hypot(mixture.monte_carlo_error(LEVEL), share * view.revision_error)),
+    )
+    warn_if_rough("SCR", fit.draws, error, scr - total.mean())
     return Capital(
         scr=scr,
         scr_without_parameter_risk=plain.quantile(LEVEL),
@@ -197,23 +198,11 @@ def solvency_capital(
         distribution=total,
         distribution_without_parameter_risk=plain,
         year=year,
-        view=view,
-        draws=fit._draws,
-        notes=(_VIEWS[view], *_cautions(fit, year, contracts.years), *rough),
+        view=view.name,
+        draws=fit.draws,
+        notes=(),
         simulated=fit.data.simulated,
         convergence=fit.convergence,
         _funds=funds,
         _book=book,
     )
-
-
-def _cautions(fit: Forecaster, year: int, years: int) -> list[str]:
-    notes = band_cautions(fit, year + years - 1)
-    if fit._wanders and year > fit._next_year:
-        notes.append(
-            f"The data end in {fit._next_year - 1}, so the year's news includes all that has happened since, "
-            "and the SCR is too high."
-        )
-    for note in notes:
-        warn(note, ForecastWarning)
-    return notes

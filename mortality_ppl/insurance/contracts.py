@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mortality_ppl.errors import DataError, DataWarning, warn
-from mortality_ppl.insurance.policies import Policies
+from mortality_ppl.data.container.policies import Policies, describe_rows
+from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.notes import note
 
 KINDS = ("death benefits", "survival benefits", "premiums")
 
@@ -41,9 +42,9 @@ class Contracts:
         product, deferral = table["product"].to_numpy(), table["deferral"].to_numpy()
         endowment, annuity, whole = (product == name for name in ("endowment", "annuity", "whole_life"))
         if (open_ended := table["term"].isna().to_numpy() & ~annuity & ~whole).any():
-            raise DataError(f"{book._describe_rows(open_ended)}: a term or endowment policy needs its term.")
-        if book._assumed_whole_life:
-            warn(
+            raise DataError(f"{describe_rows(book, open_ended)}: a term or endowment policy needs its term.")
+        if book.products_assumed:
+            note(
                 f"{book.source}: policies with no product and no term are valued as whole life.", DataWarning
             )
         life = max_age + 1 - table["age"].to_numpy()

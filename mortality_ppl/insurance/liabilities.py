@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.life_table import as_life_table
-from mortality_ppl.data.reading import Source
-from mortality_ppl.errors import DataWarning, warn
+from mortality_ppl.data.container.policies import Policies, describe_rows
+from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.display import caveats
+from mortality_ppl.errors import DataWarning
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.inference.convergence import Convergence
-from mortality_ppl.inference.forecaster import Forecaster
 from mortality_ppl.insurance.contracts import KINDS, Contracts
 from mortality_ppl.insurance.discount import Discount, discount_factors
 from mortality_ppl.insurance.lives import MAX_AGE, Lives, survival, valuation_year
-from mortality_ppl.insurance.policies import Policies, as_policies
+from mortality_ppl.notes import keeps_notes, note
+from mortality_ppl.projection.table import Basis, as_projection
+from mortality_ppl.projection.verdict import Convergence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +35,8 @@ class Liabilities:
         Each row's best estimate, for all its lives, by id.
     cash_flows : (chain, draw, time, kind)
         Expected and not discounted, ``time`` years after the valuation date. Premiums are negative.
+    notes
+        All that was assumed or warned of, from the files to these figures.
     """
 
     total: xr.DataArray
@@ -39,20 +44,20 @@ class Liabilities:
     cash_flows: xr.DataArray
     simulated: bool
     convergence: Convergence
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         low, high = np.quantile(self.total, [0.05, 0.95])
-        parts = [
-            f"best estimate {float(self.total.mean()):,.2f}",
-            *[f"90% of draws from {low:,.2f} to {high:,.2f}"] * (self.total.size > 1),
-            *["simulated data"] * self.simulated,
-            *["the fit has NOT converged"] * (not self.convergence.converged),
-        ]
-        return f"Liabilities({'; '.join(parts)})"
+        parts = [f"best estimate {float(self.total.mean()):,.2f}"]
+        if self.total.size > 1:
+            parts.append(f"90% of draws from {low:,.2f} to {high:,.2f}")
+        parts += caveats(self.simulated, self.convergence.converged)
+        return "\n".join([f"Liabilities({'; '.join(parts)})", *self.notes])
 
 
+@keeps_notes
 def best_estimate(
-    mortality: Forecaster | xr.DataArray | Source,
+    mortality: Basis,
     policies: Policies | Source,
     year: int | None = None,
     *,
@@ -75,21 +80,12 @@ def best_estimate(
     extrapolate
         Accept lives whose age today is outside the rates. Younger ones take the lowest age's rate.
     """
-    book = as_policies(policies)
-    if isinstance(mortality, Forecaster):
-        lives = Lives.fitted(book, mortality.data, extrapolate)
-        contracts = Contracts.of(book, lives.cell, MAX_AGE)
-        q = lives.from_fit(mortality, valuation_year(mortality, year), contracts.years, closure)
-        coords = {dim: mortality.posterior[dim].values for dim in ("chain", "draw")}
-        marks = (mortality.data.simulated, mortality.convergence)
-    else:
-        table = as_life_table(mortality)
-        lowest, top = table["age"].values[[0, -1]].tolist()
-        lives = Lives.of(book, table["sex"].values.tolist(), lowest, top + 1, extrapolate)
-        contracts = Contracts.of(book, lives.cell, MAX_AGE)
-        q = lives.from_table(table, year, contracts.years)
-        coords, marks = {"chain": np.arange(1), "draw": np.arange(1)}, (False, Convergence())
-        _warn_if_outlived(book, contracts, survival(q[0]), top)
+    book, fit = as_policies(policies), as_projection(mortality)
+    lives = Lives.fitted(book, fit.data, extrapolate)
+    contracts = Contracts.of(book, lives.cell, MAX_AGE)
+    q = lives.from_fit(fit, valuation_year(fit, year), contracts.years, closure)
+    coords = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
+    warn_if_outlived(book, contracts, fit.final_age, lambda: q)
     alive, factors = survival(q), discount_factors(discount, contracts.years)
     flows = contracts.cash_flows(alive).reshape(*map(len, coords.values()), -1, len(KINDS))
     values = contracts.count * contracts.values(alive.mean(axis=0), factors)
@@ -99,15 +95,22 @@ def best_estimate(
         xr.DataArray(
             flows, {**coords, "time": np.arange(len(factors)), "kind": list(KINDS)}, name="cash_flow"
         ),
-        *marks,
+        fit.data.simulated,
+        fit.convergence,
     )
 
 
-def _warn_if_outlived(book: Policies, contracts: Contracts, alive: np.ndarray, top: int) -> None:
+def warn_if_outlived(
+    book: Policies, contracts: Contracts, final_age: int | None, q: Callable[[], np.ndarray]
+) -> None:
+    """Warn where a table's end cuts a policy short. ``q`` gives (draw, cell, time), if it is needed."""
+    if final_age is None:
+        return
+    top, alive = final_age - 1, survival(q()[0])
     left = np.maximum(top + 1 - book.table["age"].to_numpy(), 0)
     beyond = np.maximum(contracts.cover, contracts.stop - 1) > left
     if (cut := beyond & (alive[contracts.cell, np.minimum(left, contracts.years)] > 1e-3)).any():
-        warn(
-            f"{book._describe_rows(cut)}: the life table ends at age {top}, so all die at {top + 1}.",
+        note(
+            f"{describe_rows(book, cut)}: the life table ends at age {top}, so all die at {top + 1}.",
             DataWarning,
         )

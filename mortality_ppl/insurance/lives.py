@@ -10,10 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.errors import DataError, DataWarning, warn
+from mortality_ppl.data.container.mortality import age_groups
+from mortality_ppl.data.container.policies import Policies, describe_rows
+from mortality_ppl.errors import DataError, DataWarning
 from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
-from mortality_ppl.inference.forecaster import Forecaster
-from mortality_ppl.insurance.policies import Policies
+from mortality_ppl.notes import Note, note
+from mortality_ppl.projection.base import Projection, checked_years
 
 MAX_AGE = 120
 _AGEING = 0.1  # the rise in adults' log death rate with each year of age
@@ -34,14 +36,14 @@ class Lives:
         sex, age = pd.Index(sexes).get_indexer(book.table["sex"]), book.table["age"].to_numpy()
         if (sex < 0).any():
             raise DataError(
-                f"{book._describe_rows(sex < 0)}: the rates cover only {' and '.join(sexes)} lives."
+                f"{describe_rows(book, sex < 0)}: the rates cover only {' and '.join(sexes)} lives."
             )
         if (age > MAX_AGE).any():
-            raise DataError(f"{book._describe_rows(age > MAX_AGE)}: the age is above {MAX_AGE}.")
+            raise DataError(f"{describe_rows(book, age > MAX_AGE)}: the age is above {MAX_AGE}.")
         if (outside := (age < lowest) | (age >= end)).any():
             span = f"{lowest} and over" if np.isinf(end) else f"{lowest} to {end - 1:.0f}"
             problem = (
-                f"{book._describe_rows(outside)}: age {age[outside][0]} is outside the rates' ages, {span}."
+                f"{describe_rows(book, outside)}: age {age[outside][0]} is outside the rates' ages, {span}."
             )
             rule = (
                 f"lives under {lowest} the rate at {lowest}, and older ones the top group's "
@@ -49,15 +51,19 @@ class Lives:
             )
             if not extrapolate:
                 raise DataError(
-                    f"{problem} Fit more ages, or use the option extrapolate, which gives {rule}."
+                    Note(
+                        f"{problem} Fit more ages, or give {rule}, with",
+                        python="extrapolate=True.",
+                        shell="--extrapolate.",
+                    )
                 )
-            warn(f"{problem} Extrapolating, which gives {rule}.", DataWarning)
+            note(f"{problem} Extrapolating, which gives {rule}.", DataWarning)
         keys, cell = np.unique(sex * (MAX_AGE + 1) + age, return_inverse=True)
         return cls(*np.divmod(keys, MAX_AGE + 1), cell)
 
     @classmethod
     def fitted(cls, book: Policies, data: MortalityData, extrapolate: bool) -> Lives:
-        ages, widths = data._ages()
+        ages, widths = age_groups(data)
         return cls.of(
             book, data.deaths["sex"].values.tolist(), int(ages[0]), ages[-1] + widths[-1], extrapolate
         )
@@ -69,43 +75,30 @@ class Lives:
 
     def warn_if_lopsided(self, data: MortalityData, claims: np.ndarray) -> None:
         """Warn if the expected ``claims`` by cell lie far from the middles of their age groups."""
-        ages, widths = data._ages()
+        ages, widths = age_groups(data)
         group = self._groups(ages)
         width = np.where(np.isinf(widths), 10, widths)[group]
         offset = np.clip(self.age - ages[group], 0, 20) - (width - 1) / 2
-        ratio = claims @ np.exp(_AGEING * offset * (self.age >= 30)) / claims.sum() if claims.any() else 1.0
+        ratio = (
+            claims @ np.exp(_AGEING * np.where(self.age >= 30, offset, 0)) / claims.sum()
+            if claims.any()
+            else 1.0
+        )
         if abs(ratio - 1) > _LOPSIDED:
-            warn(
+            note(
                 f"The lives are {'older' if ratio > 1 else 'younger'} than the middles of the age groups "
                 f"whose rates they take, so their true mortality may be {ratio:.2g} times that used. "
                 "Fit narrower groups.",
                 DataWarning,
             )
 
-    def from_fit(self, fit: Forecaster, year: int, years: int, closure: Closure) -> np.ndarray:
+    def from_fit(self, fit: Projection, year: int, years: int, closure: Closure) -> np.ndarray:
         """q along each cohort: (draw, cell, time)."""
         lowest = table_ages(fit, MAX_AGE)[0]
         # The table need not be closed for ages that nobody reaches in time.
         top = int(np.clip(self.age.max() + years, lowest + 1, MAX_AGE))
         tables = yearly_mortality(fit, year + np.arange(years), rule=None, closure=closure, max_age=top)
-        return self._diagonals((q.reshape(-1, *q.shape[2:]) for _, q in tables), lowest, fit._draws, years)
-
-    def from_table(self, q: xr.DataArray, year: int | None, years: int) -> np.ndarray:
-        """The same from a life table (year, sex, age), which nobody outlives by a year."""
-        known = q["year"].values
-        rows = np.zeros(years, int)
-        if len(known) > 1:
-            if year is None or year < known[0]:
-                raise ValueError(
-                    f"the life table runs from {known[0]} to {known[-1]}: give a year from then on"
-                )
-            if year + years - 1 > known[-1]:
-                warn(f"The life table ends in {known[-1]}; later years keep that year's rates.", DataWarning)
-            rows = np.minimum(year + np.arange(years), known[-1]) - known[0]
-        closed = np.concatenate([q.values, np.ones((*q.shape[:2], 1))], axis=-1)
-        lowest = int(q["age"][0])
-        closed[..., MAX_AGE - lowest :] = 1.0
-        return self._diagonals((closed[None, row] for row in rows), lowest, 1, years)
+        return self._diagonals((q.reshape(-1, *q.shape[2:]) for _, q in tables), lowest, fit.draws, years)
 
     def _groups(self, lowest_ages: np.ndarray) -> np.ndarray:
         """The position of each cell's nearest age group."""
@@ -125,7 +118,7 @@ def survival(q: np.ndarray) -> np.ndarray:
     return np.cumprod(alive, axis=-1, out=alive)
 
 
-def valuation_year(fit: Forecaster, year: int | None) -> int:
+def valuation_year(fit: Projection, year: int | None) -> int:
     if year is not None and not isinstance(year, int | np.integer):
         raise ValueError(f"year must be one whole calendar year, such as 2030, not {year!r}")
-    return int(fit._years(fit._next_year if year is None else year)[0])
+    return int(checked_years(fit, fit.next_year if year is None else year)[0])

@@ -12,18 +12,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 import ecrp
-from mortality_ppl.data.reading import Source
-from mortality_ppl.display import as_html, number_text
+from ecrp.mixture import normal_error
+from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.display import as_html, caveats, number_text
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.probabilities import death_probabilities
-from mortality_ppl.inference.convergence import Convergence
-from mortality_ppl.inference.forecaster import Forecaster
 from mortality_ppl.insurance.lives import Lives, valuation_year
 from mortality_ppl.insurance.own_funds import LEVEL
-from mortality_ppl.insurance.policies import Policies, as_policies
 from mortality_ppl.insurance.precision import warn_if_rough
-from mortality_ppl.insurance.scenarios import Scenario
+from mortality_ppl.insurance.scenarios import Scenario, excess_at, fixed_factors
 from mortality_ppl.insurance.sensitivity import chain_rule
+from mortality_ppl.notes import keep, keeps_notes
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.table import Basis, as_projection
+from mortality_ppl.projection.verdict import Convergence
 
 _OVER_DRAWS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 
@@ -36,14 +40,14 @@ class _Risk:
     year: int
     scenario: Scenario | None
 
-    def __call__(self, fit: Forecaster) -> dict[str, Any]:
+    def __call__(self, fit: Projection) -> dict[str, Any]:
         q, weights = (
             self.lives.in_groups(x) for x in (death_probabilities(fit, self.year), fit.weights(self.year))
         )
-        variances = fit.variances().values.reshape(fit._draws, -1)
+        variances = fit.variances().values.reshape(fit.draws, -1)
         if self.scenario is not None:
-            factors = self.scenario._factors(fit, self.year)
-            extra = np.broadcast_to(self.scenario._excess(self.lives.age), q.shape)
+            factors = fixed_factors(self.scenario, fit, self.year)
+            extra = np.broadcast_to(excess_at(self.scenario, self.lives.age), q.shape)
             by_cause = np.dstack(
                 [q[..., None] * weights * np.nan_to_num(factors, nan=1.0)[:, None], extra + 1e-300]
             )
@@ -57,7 +61,7 @@ class _Risk:
 class PortfolioLoss(ecrp.Mixture):
     """An `ecrp.Mixture` that knows where it came from."""
 
-    _fit: Forecaster
+    _fit: Projection
     _risk: _Risk
     _portfolio: ecrp.PortfolioDraws
 
@@ -78,7 +82,7 @@ class PortfolioLoss(ecrp.Mixture):
     @property
     def factors(self) -> xr.DataArray:
         """The values at which the scenario fixes the factors: (draw, cause), with those causes only."""
-        values = (self._risk.scenario or Scenario())._factors(self._fit, self.year)
+        values = fixed_factors(self._risk.scenario or Scenario(), self._fit, self.year)
         coords = {"draw": np.arange(self.draws), "cause": self._fit.data.deaths["cause"].values}
         return xr.DataArray(values, coords, name="lambda").dropna("cause")
 
@@ -87,6 +91,7 @@ class PortfolioLoss(ecrp.Mixture):
         """The number of draws used. With one there is no parameter risk."""
         return self.mean().size
 
+    @keeps_notes
     def summary(self, levels: ArrayLike = (0.95, 0.99, 0.995)) -> pd.DataFrame:
         """The mean, the standard deviation, and value at risk and expected shortfall at each level, in money.
 
@@ -115,6 +120,7 @@ class PortfolioLoss(ecrp.Mixture):
             table[column] = np.quantile(by_draw, q, axis=0) if self.draws > 1 else np.nan
         return table
 
+    @keeps_notes
     def sensitivities(
         self,
         level: float = 0.995,
@@ -134,24 +140,21 @@ class PortfolioLoss(ecrp.Mixture):
         """What the scenario comes to, with each factor's mean over the draws."""
         means, scenario = self.factors.mean("draw"), self._risk.scenario
         parts = [f"{cause} at {value:.4f} of its expected rate" for cause, value in means.to_series().items()]
-        return "; ".join(
-            [
-                *parts,
-                *([f"excess death probability {scenario.excess}"] if scenario and scenario.excess else []),
-            ]
-        )
+        if scenario and scenario.excess:
+            parts.append(f"excess death probability {scenario.excess}")
+        return "; ".join(parts)
 
     def __repr__(self) -> str:
         parts = [
             f"benefits paid in {self.year}",
             f"mean {number_text(self.predictive.mean())}",
             f"VaR 99.5% {number_text(self.predictive.quantile(0.995))}",
-            *["under a scenario"] * (self._risk.scenario is not None),
-            f"{self.draws:,} draws" if self.draws > 1 else "one draw, so no parameter risk",
-            *["simulated data"] * self.simulated,
-            *["the fit has NOT converged"] * (not self.convergence.converged),
         ]
-        return f"PortfolioLoss({'; '.join(parts)})"
+        if self._risk.scenario is not None:
+            parts.append("under a scenario")
+        parts.append(f"{self.draws:,} draws" if self.draws > 1 else "one draw, so no parameter risk")
+        parts += caveats(self.simulated, self.convergence.converged)
+        return "\n".join([f"PortfolioLoss({'; '.join(parts)})", *self.notes])
 
     def _repr_html_(self) -> str:
         return as_html(
@@ -159,8 +162,9 @@ class PortfolioLoss(ecrp.Mixture):
         )
 
 
+@keeps_notes
 def portfolio_loss(
-    fit: Forecaster,
+    fit: Basis,
     policies: Policies | Source,
     year: int | None = None,
     *,
@@ -196,6 +200,7 @@ def portfolio_loss(
         raise TypeError(
             f"scenario must be a Scenario, such as Scenario({{'neoplasms': 0.75}}), not {scenario!r}"
         )
+    fit = as_projection(fit)
     book, year = as_policies(policies), valuation_year(fit, year)
     risk = _Risk(Lives.fitted(book, fit.data, extrapolate), year, scenario)
     steer(fit, np.array(year))
@@ -218,7 +223,8 @@ def portfolio_loss(
         count=table["count"].to_numpy(),
     )
     mixture = ecrp.aggregate_draws(portfolio, unit=unit, progress=progress)
+    keep(mixture.notes)
     margin = mixture.predictive.quantile(LEVEL) - mixture.predictive.mean()
-    warn_if_rough("value at risk", fit._draws, mixture._normal_error(LEVEL), margin)
+    warn_if_rough("value at risk", fit.draws, normal_error(mixture, LEVEL), margin)
     inherited = {field.name: getattr(mixture, field.name) for field in fields(mixture)}
     return PortfolioLoss(**inherited, _fit=fit, _risk=risk, _portfolio=portfolio)

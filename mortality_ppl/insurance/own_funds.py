@@ -9,6 +9,7 @@ import numpy as np
 
 import ecrp
 from mortality_ppl.insurance.contracts import Contracts
+from mortality_ppl.notes import keep
 
 LEVEL = 0.995
 
@@ -83,4 +84,6 @@ class OwnFunds:
         )
 
     def aggregate(self, unit: float | None, progress: bool) -> ecrp.Mixture:
-        return ecrp.aggregate_draws(self.portfolio(), unit, "fourier", progress=progress)
+        mixture = ecrp.aggregate_draws(self.portfolio(), unit, "fourier", progress=progress)
+        keep(mixture.notes)
+        return mixture

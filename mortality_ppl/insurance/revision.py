@@ -8,19 +8,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from mortality_ppl.forecast.deaths import future_exposure, simulate_year
-from mortality_ppl.inference.forecaster import Forecaster
+from mortality_ppl.projection.base import Projection
 
 _SIGNALS = 10
 FEWEST_DRAWS = 200
 
 
-def signals(fit: Forecaster, year: int) -> np.ndarray:
+def signals(fit: Projection, year: int) -> np.ndarray:
     """Orthonormal columns (draw, signal) that sum up the log death rates observed in ``year``."""
-    fit.data._require("The one-year view")
     # Seeded, so that the same fit always gives the same capital.
-    counts, _ = simulate_year(fit, future_exposure(fit, year)[0], 0.0, np.random.default_rng(year))
-    totals = counts.sum(axis=-1).reshape(len(counts), -1)
+    totals = fit.news(year, np.random.default_rng(year))
     scores = np.sqrt(totals + 3 / 8)  # whose Poisson noise is the same in every cell
     axes, strengths, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
     return axes[:, strengths > 1e-9 * strengths[0]][:, :_SIGNALS]

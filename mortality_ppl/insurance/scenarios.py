@@ -8,9 +8,10 @@ from numbers import Real
 
 import numpy as np
 
-from mortality_ppl.data.labels import ALL_CAUSES
+from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.data.container.withheld import require_counts
 from mortality_ppl.forecast.deaths import cause_mask, future_exposure, year_model
-from mortality_ppl.inference.forecaster import Forecaster
+from mortality_ppl.projection.base import Projection
 
 
 @dataclass(frozen=True)
@@ -43,25 +44,32 @@ class Scenario:
                 raise ValueError(
                     f"deaths of {cause} need a multiple, such as 0.75 for a fall of 25%, not {multiple!r}"
                 )
-        if not all(0 <= extra < 1 for extra in self._steps.values()):
+        if not all(0 <= extra < 1 for extra in _steps(self).values()):
             raise ValueError(f"excess is a death probability, such as 0.0015, not {self.excess!r}")
 
-    @property
-    def _steps(self) -> dict[int, float]:
-        return dict(sorted(self.excess.items())) if isinstance(self.excess, Mapping) else {0: self.excess}
 
-    def _excess(self, ages: np.ndarray) -> np.ndarray:
-        return np.array([0.0, *self._steps.values()])[np.searchsorted(list(self._steps), ages, side="right")]
+def excess_at(scenario: Scenario, ages: np.ndarray) -> np.ndarray:
+    steps = _steps(scenario)
+    return np.array([0.0, *steps.values()])[np.searchsorted(list(steps), ages, side="right")]
 
-    def _factors(self, fit: Forecaster, year: int) -> np.ndarray:
-        """λ as (draw, cause), and NaN where it stays random."""
-        multiples = np.full(fit.data.deaths.sizes["cause"], self.deaths.get(ALL_CAUSES, np.nan), dtype=float)
-        for cause, multiple in self.deaths.items():
-            if cause != ALL_CAUSES:
-                multiples[cause_mask(fit, cause)] = multiple
-        if self.literal or not self.deaths:
-            return np.tile(multiples, (fit._draws, 1))
-        fit.data._require("Unless it is literal, a scenario")
-        expected, variance = year_model(fit, future_exposure(fit, year)[0], 0.0)
-        load = variance * expected.sum(axis=(1, 2))
-        return np.where(variance > 0, np.maximum(1 - variance + multiples * load, 0) / (1 + load), multiples)
+
+def fixed_factors(scenario: Scenario, fit: Projection, year: int) -> np.ndarray:
+    """λ as (draw, cause), and NaN where it stays random."""
+    multiples = np.full(fit.data.deaths.sizes["cause"], scenario.deaths.get(ALL_CAUSES, np.nan), dtype=float)
+    for cause, multiple in scenario.deaths.items():
+        if cause != ALL_CAUSES:
+            multiples[cause_mask(fit, cause)] = multiple
+    if scenario.literal or not scenario.deaths:
+        return np.tile(multiples, (fit.draws, 1))
+    require_counts(fit.data, "Unless it is literal, a scenario")
+    expected, variance = year_model(fit, future_exposure(fit, year)[0], 0.0)
+    load = variance * expected.sum(axis=(1, 2))
+    return np.where(variance > 0, np.maximum(1 - variance + multiples * load, 0) / (1 + load), multiples)
+
+
+def _steps(scenario: Scenario) -> dict[int, float]:
+    return (
+        dict(sorted(scenario.excess.items()))
+        if isinstance(scenario.excess, Mapping)
+        else {0: scenario.excess}
+    )

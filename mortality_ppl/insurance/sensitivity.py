@@ -8,25 +8,24 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.inference.convergence import Convergence
-from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.forecaster import Forecaster
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.verdict import Convergence
 
 _STEP = 1e-8
 
 
 def chain_rule(
-    fit: Forecaster,
-    inputs: Callable[[Forecaster], Mapping[str, np.ndarray]],
+    fit: Projection,
+    inputs: Callable[[Projection], Mapping[str, np.ndarray]],
     slopes: xr.Dataset,
     names: Sequence[str] | None,
 ) -> xr.Dataset:
     """``slopes`` are exact, by each of the portfolio's ``inputs``. Those are smooth, and are differenced."""
-    if not isinstance(fit, Fit):
+    if not fit.parameter_names:
         raise TypeError("sensitivities need the fit of an AdditiveModel")
     fit.convergence.warn()
     posterior = fit.posterior
-    known = ["sigma" if name == "variance" else name for name in fit.model.parameter_priors]
+    known = list(fit.parameter_names)
     names = known if names is None else [names] if isinstance(names, str) else names
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"no parameter {unknown}; this model has {known}")

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from mortality_ppl.data.labels import OTHER
+from mortality_ppl.data.container.names import OTHER
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.priors import Parameter, Prior, aligned_arguments
 from mortality_ppl.model.smoothing import penalty_root
@@ -20,6 +20,7 @@ from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.terms import Latent
 from mortality_ppl.model.trend import ArctanTrend, Clock, bend_parameters
 from mortality_ppl.model.trend_design import design_trend
+from mortality_ppl.notes import Note
 
 CELL = ("year", "sex", "age", "cause")
 _RESERVED = {"gamma", "u", "v", "phi", "psi", "sigma", "variance", "lambda", "deaths"}
@@ -180,6 +181,11 @@ class Design:
                     found[name] = Penalty(root, dims.index(along), origin)
         return found
 
+    def idle_smoothing(self) -> str | None:
+        """What to say, if a parameter is smoothed that this model does not estimate."""
+        idle = [name for name in self.smoothed if name not in self.parameters]
+        return f"smoothing of {', '.join(idle)} has no effect: not estimated in this model" if idle else None
+
     def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
         return tuple(len(self.coords[dim]) for dim in dims)
 
@@ -208,9 +214,12 @@ class Design:
         if self.binomial and (excess := deaths.sum(axis=-1) > exposure).any():
             t, s, a = np.argwhere(excess)[0]
             raise DataError(
-                f"{excess.sum()} cells have more deaths than lives, which no Binomial can give; the "
-                f"first is {self.years[t]}, {self.coords['sex'][s]}, age {self.data.age_labels[a]}. "
-                "Select lower ages or use likelihood='poisson'."
+                Note(
+                    f"{excess.sum()} cells have more deaths than lives, which no Binomial can give; the "
+                    f"first is {self.years[t]}, {self.coords['sex'][s]}, age {self.data.age_labels[a]}.",
+                    python="Select lower ages or use likelihood='poisson'.",
+                    shell="Select lower --ages or use --likelihood poisson.",
+                )
             )
         self.trend.check(self.priors)
 

@@ -29,8 +29,8 @@ class Future(NamedTuple):
 class Futures:
     """The futures of some draws, simulated as far as they have been asked for."""
 
-    def __init__(self, layout: Layout, posterior: xr.Dataset) -> None:
-        self._layout, self._random_years = layout, posterior.attrs.get("random_years", np.inf)
+    def __init__(self, layout: Layout, posterior: xr.Dataset, random_years: float = np.inf) -> None:
+        self._layout, self._random_years = layout, random_years
         self._values = [posterior[name].values.reshape(-1, *posterior[name].shape[2:]) for name in _NAMES]
         self._known: Future | None = None
 

@@ -17,6 +17,7 @@ from mortality_ppl.model.design import CELL, Design, sampled_name
 from mortality_ppl.model.regression import regress
 from mortality_ppl.model.surface import log_rate, log_weight
 from mortality_ppl.model.transforms import ConjugateScale, Softplus, takes_softplus
+from mortality_ppl.projection.chance import draw_binomial, draw_factors
 
 SPREADS = ("sigma", "variance")
 
@@ -134,7 +135,7 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
 
     def draw(log_expected: Any, seen: Any, variance: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
         years = log_expected.shape[:-3] if size is None else size
-        factors = likelihood.draw_factors(rng, np.broadcast_to(variance, (*years, loading.shape[1])))
+        factors = draw_factors(rng, np.broadcast_to(variance, (*years, loading.shape[1])))
         return rng.poisson(seen * np.exp(log_expected) * likelihood.by_cause(factors, loading)).astype(float)
 
     signature = "(s,a,c),(s,a,c),(k)->(s,a,c)"
@@ -150,4 +151,4 @@ def _binomial_logp(value: Array, log_rates: Array, seen: Array, lives: Array) ->
 def _binomial_draw(log_rates: Any, seen: Any, lives: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
     rate = seen * np.exp(log_rates)
     rate = rate if size is None else np.broadcast_to(rate, (*size, *rate.shape[-3:]))
-    return likelihood.draw_binomial(rng, rate, lives).astype(float)
+    return draw_binomial(rng, rate, lives).astype(float)

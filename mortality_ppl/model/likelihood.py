@@ -1,4 +1,4 @@
-"""The distribution of deaths given their rates: log-likelihoods and random draws.
+"""The distribution of deaths given their rates.
 
 Counts may be fractional, so factorials are written with log-gamma. Arrays end in
 (sex, age, cause). A masked cell has ``seen`` = 0 and 0 deaths, and adds nothing.
@@ -66,12 +66,6 @@ def binomial(deaths: Array, log_rate: Array, seen: Array, lives: Array) -> Array
     return ways + (deaths * log_rate).sum(axis=-1) + survivors * math.log1p(-dying)
 
 
-def draw_factors(rng: np.random.Generator, variance: np.ndarray) -> np.ndarray:
-    """Gamma factors with mean 1, which are exactly 1 where the variance is 0."""
-    positive = np.where(variance > 0, variance, 1.0)
-    return np.where(variance > 0, rng.gamma(1.0 / positive, positive), 1.0)
-
-
 def realised_factors(
     rng: np.random.Generator | None, deaths: np.ndarray, expected: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
@@ -84,11 +78,3 @@ def realised_factors(
 def by_cause(factors: Array, loading: np.ndarray) -> Array:
     """Spread factors (..., factor) over (..., 1, 1, cause), with 1 for idiosyncratic causes."""
     return (factors @ loading.T + (1.0 - loading.sum(axis=1)))[..., None, None, :]
-
-
-def draw_binomial(rng: np.random.Generator, rate: np.ndarray, lives: np.ndarray) -> np.ndarray:
-    """Deaths by cause among ``lives``, rounded to whole lives at random so that the mean holds."""
-    total = rate.sum(axis=-1)
-    whole = np.floor(lives + rng.random(total.shape)).astype(np.int64)
-    shares = np.divide(rate, total[..., None], out=np.zeros(rate.shape), where=rate > 0)
-    return rng.multinomial(rng.binomial(whole, np.minimum(total, 1.0)), shares)

@@ -16,8 +16,13 @@ from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.terms import Term
 from mortality_ppl.model.trend import Trend
 from mortality_ppl.model.trend_design import Effects, TrendDesign, design_trend
+from mortality_ppl.projection.base import Use
 
 _STANDARD = Prior("Normal", mu=0, sigma=1)
+_RUN_OFF = (
+    "An experience fit holds its reference's whole future among its parameters. If the reference's trend "
+    "wanders, this SCR is therefore a run-off figure, which can be three times the one-year one."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -58,8 +63,11 @@ class ReferenceDesign(TrendDesign[ReferenceTrend]):
     def effect(self, values: Mapping[str, Array]) -> Array:
         return self._effect(values, self.years)
 
-    def project(self, posterior: xr.Dataset) -> Effects:
+    def project(self, posterior: xr.Dataset, random_years: float) -> Effects:
         return lambda years: self._effect({name: posterior[name].values for name in self.parameters}, years)
+
+    def cautions(self, last_year: float, use: Use) -> list[str]:
+        return [_RUN_OFF] if use == "capital" and "reference" in self.parameters else []
 
     def offset(self) -> np.ndarray:
         return self.rows(self.years)[0]

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Literal
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.labels import OTHER
+from mortality_ppl.data.container.names import OTHER
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.trend import ArctanTrend, Trend

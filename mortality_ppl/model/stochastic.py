@@ -19,11 +19,16 @@ from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.terms import Latent, Scale, Term
 from mortality_ppl.model.trend import Trend
 from mortality_ppl.model.trend_design import Effects, TrendDesign, design_trend
+from mortality_ppl.projection.base import SAFE_YEARS, Use
 
 # Prior medians by movement. Thirty years say little about a slope's variance, and a prior that let it
 # reach 0 would give bands that are too narrow.
 _MEDIANS = {"level_sd": (0.01, 0.0075, 0.005, 0.005), "slope_sd": (0.0035, 0.002, 0.002, 0.001)}
 _FEWEST_YEARS = 5
+_FIXED_SHARES = (
+    "The causes' shares follow a fixed curve, so the ranges of single causes are too narrow beyond a few "
+    "years: in backtests their 90% bands hold about two thirds of what happens. The total is not affected."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,8 +124,8 @@ class StochasticDesign(TrendDesign[StochasticTrend]):
     def effect(self, values: Mapping[str, Array]) -> Array:
         return self._effect(values, self.layout.wave_levels @ values["path"], self.years, (), 0)
 
-    def project(self, posterior: xr.Dataset) -> Effects:
-        layout, futures = self.layout, Futures(self.layout, posterior)
+    def project(self, posterior: xr.Dataset, random_years: float) -> Effects:
+        layout, futures = self.layout, Futures(self.layout, posterior, random_years)
         first, last = self.years[[0, -1]]
         leading = (posterior.sizes["chain"], posterior.sizes["draw"])
         draws = {str(name): variable.values for name, variable in posterior.data_vars.items()}
@@ -140,6 +145,15 @@ class StochasticDesign(TrendDesign[StochasticTrend]):
             return self._effect(values, levels, years, leading, later)
 
         return effects
+
+    def cautions(self, last_year: float, use: Use) -> list[str]:
+        if (
+            use == "causes"
+            and self.data.deaths.sizes["cause"] > 1
+            and last_year > self.years[-1] + SAFE_YEARS
+        ):
+            return [_FIXED_SHARES]
+        return []
 
     def terms(self) -> list[Term]:
         layout, patterns = self.layout, self.layout.patterns[0]

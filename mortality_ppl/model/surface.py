@@ -39,8 +39,8 @@ def log_weight(design: Design, values: Mapping[str, Array], years: np.ndarray) -
 class Surface:
     """The rates and weights of some draws, in any years. It keeps the futures that it has simulated."""
 
-    def __init__(self, design: Design, posterior: xr.Dataset) -> None:
-        self._design, self._effects = design, design.trend.project(posterior)
+    def __init__(self, design: Design, posterior: xr.Dataset, random_years: float = np.inf) -> None:
+        self._design, self._effects = design, design.trend.project(posterior, random_years)
         self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
 

@@ -15,6 +15,7 @@ from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.symbolic import call_on_graph
 from mortality_ppl.model.terms import Latent, Term
 from mortality_ppl.model.trend import ArctanTrend, Clock, Trend
+from mortality_ppl.projection.base import Use
 
 type Effects = Callable[[np.ndarray], np.ndarray]
 """From calendar years to the effect in each draw, broadcastable to (chain, draw, year, sex, age)."""
@@ -66,8 +67,12 @@ class TrendDesign[T: Trend]:
         own = {name: values[name][_grid_index(p)] for name, p in self.parameters.items() if name != "alpha"}
         return call_on_graph(lambda given: self.trend.effect(given, _column(self.years), self.data), own)
 
-    def project(self, posterior: xr.Dataset) -> Effects:
+    def project(self, posterior: xr.Dataset, random_years: float) -> Effects:
         return self._projection({name: posterior[name].values for name in self.parameters})
+
+    def cautions(self, last_year: float, use: Use) -> list[str]:
+        """The family's own part of `Projection.cautions`."""
+        return []
 
     def terms(self) -> list[Term] | None:
         """The effect for the compiled kernel, beyond `offset` and `clock`. None takes the general route."""

@@ -3,31 +3,48 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
+from typing import cast
 
-from ecrp import ApproximationWarning
-from mortality_ppl.data.reading import Source
-from mortality_ppl.errors import ConvergenceWarning, DataWarning, ForecastWarning, warn
+from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.files import atomic_write, check_writable
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.settings import choose_seed
 from mortality_ppl.insurance.capital import solvency_capital
 from mortality_ppl.insurance.discount import Discount, as_rates, discount_factors
 from mortality_ppl.insurance.losses import portfolio_loss
-from mortality_ppl.insurance.policies import Policies, as_policies
+from mortality_ppl.notes import Note, collecting, in_flags
+from mortality_ppl.projection.base import Projection
 from mortality_ppl.report import diagnostics, outlook
 from mortality_ppl.report.document import Block, render
 from mortality_ppl.report.verdict import judge
+from mortality_ppl.seeds import choose_seed
 from mortality_ppl.validation.checks import validate
+from mortality_ppl.validation.result import Check
 
-_CAUTIONS = (DataWarning, ForecastWarning, ApproximationWarning)
+type _Sections = dict[str, Iterable[Block]]
+
 _NO_DATA = ["The fit was saved without its data, which this section needs."]
+_wording: ContextVar[Callable[[object], str]] = ContextVar("wording", default=str)
+
+
+@contextmanager
+def flag_wording() -> Iterator[None]:
+    """Reports that are written in this block give their remedies as flags of the command line."""
+    token = _wording.set(in_flags)
+    try:
+        yield
+    finally:
+        _wording.reset(token)
 
 
 def write_report(
-    fit: Fit,
+    fit: Projection,
     path: str | os.PathLike[str],
     *,
     policies: Policies | Source | None = None,
@@ -51,55 +68,61 @@ def write_report(
     seed
         For the report's own simulations.
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"a report needs the fit of an AdditiveModel, not a {type(fit).__name__}")
+    if not isinstance(fit, Projection):
+        raise TypeError(f"a report needs a fit, not a {type(fit).__name__}")
     if policies is None and (discount is not None or year is not None):
         raise ValueError("discount and year are for valuing a book: give the policies too")
     if not isinstance(horizon, int) or not 1 <= horizon <= 200:
         raise ValueError(f"horizon must be a whole number of years from 1 to 200, not {horizon!r}")
     check_writable(path)
-    seed, withheld = choose_seed(seed), fit.data._withheld
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    seed = choose_seed(seed)
+    with collecting(fit, policies, discount) as notes:
+        fit.convergence.warn()
         # The book comes first, as the likeliest to be refused.
         book = (
             {} if policies is None else _book(fit, as_policies(policies), discount, year, extrapolate, draws)
         )
-        checks = {} if withheld else validate(fit, seed=seed)
-        parts: dict[str, Iterable[Block]] = {
+        checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
+        parts = {
             "Data and model": diagnostics.specification(fit, seed),
             "Convergence": diagnostics.convergence(fit),
-            "Prior and posterior": diagnostics.estimates(fit, seed),
-            "Predictive checks": _NO_DATA if withheld else diagnostics.predictive_checks(fit, seed),
-            "Validation tests": _NO_DATA if withheld else diagnostics.validation(checks),
+            **checked,
             "Forecasts": outlook.forecasts(fit, horizon, seed),
             **book,
         }
         sections = {name: list(blocks) for name, blocks in parts.items()}
-    given = {str(warning.message): warning.category for warning in caught}
     page = render(
         title=title,
-        verdict=judge(fit, checks, [text for text, kind in given.items() if issubclass(kind, _CAUTIONS)]),
+        verdict=judge(fit, checks, list(notes)),
         sections=sections,
         converged=fit.convergence.converged,
         simulated=fit.data.simulated,
+        worded=_wording.get(),
     )
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
-    for text, kind in given.items():
-        if kind is not ConvergenceWarning:  # the baseline's would be taken for the fit's
-            warn(text, kind)
-    fit.convergence.warn()
+
+
+def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:
+    sections: _Sections = {"Prior and posterior": diagnostics.estimates(fit, seed)}
+    if not has_counts(fit.data):
+        return {}, sections | {"Predictive checks": _NO_DATA, "Validation tests": _NO_DATA}
+    checks = validate(fit, seed=seed)
+    sections["Predictive checks"] = diagnostics.predictive_checks(fit, seed)
+    return checks, sections | {"Validation tests": diagnostics.validation(checks)}
 
 
 def _book(
-    fit: Fit,
+    fit: Projection,
     book: Policies,
     discount: Discount | None,
     year: int | None,
     extrapolate: bool,
     draws: int | None,
 ) -> dict[str, Iterable[Block]]:
-    capital: Iterable[Block] = ["Capital needs interest rates: give the report a discount."]
+    capital: Iterable[Block] = [
+        Note("Capital needs interest rates: give the report", python="a discount.", shell="--discount.")
+    ]
     if discount is not None:
         discount = as_rates(discount)
         result = solvency_capital(fit, book, year, discount=discount, extrapolate=extrapolate, draws=draws)

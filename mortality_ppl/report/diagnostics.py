@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from mortality_ppl.data.container.mortality import data_facts, total_deaths
+from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.inference.convergence import MAX_R_HAT, MIN_ESS
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.predictive import posterior_predictive
 from mortality_ppl.model.design import Design
+from mortality_ppl.projection.base import Projection, select_draws
 from mortality_ppl.report.document import Block, Table, facts, panels, picture
 from mortality_ppl.report.plots.chains import plot_chains, plot_energy, plot_ranks
 from mortality_ppl.report.plots.parameters import plot_parameter
@@ -27,19 +30,19 @@ _REPLICATED_CELLS = 20_000_000
 _PANELS = 12
 
 
-def specification(fit: Fit, seed: int) -> Iterator[Block]:
-    yield facts("The data.", fit.data._facts())
-    if not fit.data._withheld:
-        yield Table("Deaths over all years and ages.", fit.data._totals(), folded=True)
-    yield facts("The model.", fit.model._facts())
+def specification(fit: Projection, seed: int) -> Iterator[Block]:
+    yield facts("The data.", data_facts(fit.data))
+    if has_counts(fit.data):
+        yield Table("Deaths over all years and ages.", total_deaths(fit.data), folded=True)
+    yield facts("The model.", fit.describe())
     attrs, sizes = fit.idata.attrs, fit.posterior.sizes
     versions = [
         f"{str(name).removesuffix('_version').replace('_', '-')} {value}"
         for name, value in attrs.items()
         if str(name).endswith("_version")
     ]
-    run = {"method": fit.method}
-    if fit._draws > 1:
+    run = {"method": attrs.get("method", "given")}
+    if fit.draws > 1:
         run |= {
             "draws": f"{sizes['chain']} chains of {sizes['draw']:,}",
             "seed": attrs.get("seed", "unknown"),
@@ -51,8 +54,8 @@ def specification(fit: Fit, seed: int) -> Iterator[Block]:
     yield facts("The run.", run)
 
 
-def convergence(fit: Fit) -> Iterator[Block]:
-    yield str(fit.convergence)
+def convergence(fit: Projection) -> Iterator[Block]:
+    yield fit.convergence.note
     if (table := fit.convergence.table).empty:
         return
     yield (
@@ -62,7 +65,7 @@ def convergence(fit: Fit) -> Iterator[Block]:
     worst = table.loc[list(dict.fromkeys([*table.index[:7], *table["ess_bulk"].nsmallest(3).index]))]
     shown = worst.round().assign(r_hat=worst["r_hat"].map("{:.3f}".format)).rename(columns=_HEADERS)
     yield Table(f"The worst of {len(table):,} parameters, by R-hat and then by ESS.", shown)
-    if fit._draws == 1:
+    if fit.draws == 1:
         return
     names = worst.index[:3]
 
@@ -83,7 +86,7 @@ def convergence(fit: Fit) -> Iterator[Block]:
 
 
 def estimates(fit: Fit, seed: int) -> Iterator[Block]:
-    if fit._draws == 1:
+    if fit.draws == 1:
         yield "A point estimate has no posterior to compare with the prior."
     else:
         found = list(updates(fit, seed))
@@ -98,7 +101,8 @@ def estimates(fit: Fit, seed: int) -> Iterator[Block]:
             ),
         )
         caption = "For each parameter, the value on which the data say least."
-        caption += " The priors are shown without their smoothing." * bool(fit.model.smoothing)
+        if fit.model.smoothing:
+            caption += " The priors are shown without their smoothing."
         yield panels(caption, found, lambda update, ax: plot_update(fit, update, ax), 3, 2.7)
     if fit.model.factors:
         yield Table("The standard deviation σ of each cause's yearly factor.", sigma_table(fit).round(4))
@@ -113,7 +117,9 @@ def predictive_checks(fit: Fit, seed: int) -> Iterator[Block]:
     observed = fit.data.deaths.where(Design(fit.model).observed)
     count = int(np.clip(_REPLICATED_CELLS // observed.size, 40, 400))
     some = fit.thin(count)
-    some = some._select(draw=np.tile(np.arange(some.posterior.sizes["draw"]), max(count // some._draws, 1)))
+    some = select_draws(
+        some, draw=np.tile(np.arange(some.posterior.sizes["draw"]), max(count // some.draws, 1))
+    )
     replicated = posterior_predictive(some, seed=seed)["posterior_predictive"].to_dataset()
     deaths = replicated["deaths"].values.reshape(-1, *observed.shape)
     causes = observed.sum(("year", "sex", "age")).to_series().sort_values(ascending=False).index.tolist()
@@ -143,15 +149,13 @@ def predictive_checks(fit: Fit, seed: int) -> Iterator[Block]:
     yield Table(
         "A model that fits has about 90% or more of the cells inside, and residuals of about 1.", table
     )
-    maps = [
-        (sex, cause)
-        for cause in [None, *table.index[:1].tolist() * (len(causes) > 1)]
-        for sex in observed["sex"].values.tolist()
-    ]
+    mapped, subject = [None], ""
+    if len(causes) > 1:
+        mapped, subject = [None, table.index[0]], ", of all causes and of the one that fits worst"
+    maps = [(sex, cause) for cause in mapped for sex in observed["sex"].values.tolist()]
     yield panels(
-        "Pearson residuals, given the realised factors"
-        + ", of all causes and of the one that fits worst" * (len(causes) > 1)
-        + ". Stripes are years, ages or cohorts that the model misses; grey cells were not fitted.",
+        f"Pearson residuals, given the realised factors{subject}. Stripes are years, ages or cohorts that "
+        "the model misses; grey cells were not fitted.",
         maps,
         lambda item, ax: plot_residuals(fit, sex=item[0], cause=item[1], ax=ax),
     )

@@ -13,8 +13,8 @@ import pandas as pd
 from mortality_ppl.files import atomic_write
 
 if TYPE_CHECKING:
-    from mortality_ppl.inference.convergence import Convergence
     from mortality_ppl.insurance.losses import PortfolioLoss
+    from mortality_ppl.projection.verdict import Convergence
 
 type _Path = str | os.PathLike[str]
 

@@ -23,7 +23,7 @@ def sigma_table(fit: Fit) -> pd.DataFrame:
         "95%": np.quantile(values, 0.95, axis=1),
     }
     table = pd.DataFrame(columns, index=pd.Index(fit.model.factors, name="factor"))
-    return table if fit._draws > 1 else table[["mean"]]
+    return table if fit.draws > 1 else table[["mean"]]
 
 
 def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:

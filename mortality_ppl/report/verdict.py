@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from mortality_ppl.inference.fit import Fit
+from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.notes import is_caution
+from mortality_ppl.projection.base import Projection
 from mortality_ppl.validation.result import Check
 
 _MEANINGS = {
@@ -25,12 +27,13 @@ class Verdict:
     points: list[str]
 
 
-def judge(fit: Fit, checks: Mapping[str, Check], cautions: Sequence[str]) -> Verdict:
-    """``cautions`` are the warnings that the report's calculations gave."""
+def judge(fit: Projection, checks: Mapping[str, Check], notes: Sequence[str]) -> Verdict:
+    """``notes`` are those of the inputs and of the report's calculations."""
     tested = [check for check in checks.values() if check.verdict != "untestable"]
     rejected = [name for name, check in checks.items() if check.verdict == "rejected"]
-    points = [str(fit.convergence)]
-    points += ["The deaths are simulated, and describe no real population."] * fit.data.simulated
+    points: list[str] = [fit.convergence.note]
+    if fit.data.simulated:
+        points.append("The deaths are simulated, and describe no real population.")
     points += [
         f"The {checks[name].name.lower()} test rejects the model: {_MEANINGS[name]}." for name in rejected
     ]
@@ -38,12 +41,13 @@ def judge(fit: Fit, checks: Mapping[str, Check], cautions: Sequence[str]) -> Ver
         points.append(
             f"None of the {len(tested)} tests that apply rejects the model. They look at the past only."
         )
-    if fit.data._withheld:
+    if not has_counts(fit.data):
         points.append("The fit was saved without its data, so the model could not be checked against them.")
-    points += cautions
+    points += [text for text in notes if text not in points]
+    cautions = any(map(is_caution, notes))
     if not fit.convergence.converged:
         return Verdict("bad", "Do not use this fit: it has NOT converged.", points)
-    start = "This is a point estimate" if fit._draws == 1 else "The fit has converged"
+    start = "This is a point estimate" if fit.draws == 1 else "The fit has converged"
     if rejected:
         return Verdict(
             "caution",
@@ -52,7 +56,8 @@ def judge(fit: Fit, checks: Mapping[str, Check], cautions: Sequence[str]) -> Ver
         )
     if not tested:
         return Verdict("caution", f"{start}, but the model could not be tested.", points)
-    tone: Literal["good", "caution"] = "caution" if cautions or fit._draws == 1 else "good"
+    if cautions:
+        return Verdict("caution", f"{start}, and no test rejects the model. Mind the limits below.", points)
     return Verdict(
-        tone, f"{start}, and no test rejects the model." + " Mind the limits below." * bool(cautions), points
+        "caution" if fit.draws == 1 else "good", f"{start}, and no test rejects the model.", points
     )

@@ -15,6 +15,7 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.trend import ArctanTrend
+from mortality_ppl.notes import keeps_notes, note
 from mortality_ppl.validation.fitted import Fitted
 from mortality_ppl.validation.scores import cell_scores, year_scores
 
@@ -45,6 +46,7 @@ class Criteria:
         return "\n".join([self.values.to_string(float_format="{:,.1f}".format), *self.notes])
 
 
+@keeps_notes
 def information_criteria(fit: Fit) -> Criteria:
     """AIC, BIC, DIC and Pareto-smoothed LOO, from the likelihood with the factors integrated out.
 
@@ -71,10 +73,11 @@ def information_criteria(fit: Fit) -> Criteria:
         notes.append("LOO predicts one cell given the rest of its year: it does not score forecasts.")
         if high:
             notes.append(f"Pareto k is above {limit:.2f} in {high} cells, whose LOO terms are unreliable.")
-            warnings.warn(notes[-1], stacklevel=2)
+            note(notes[-1], UserWarning)
     return Criteria(pd.Series(values, dtype=float), pointwise, tuple(notes))
 
 
+@keeps_notes
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """The criteria of fits of the same data, a row each, the best first: by LOO if all have it, else AIC.
 

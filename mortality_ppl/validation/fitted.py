@@ -12,10 +12,11 @@ import xarray as xr
 
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.matching import last_observed, mean_expected
-from mortality_ppl.inference.settings import choose_seed
-from mortality_ppl.model import likelihood
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import expected_deaths
+from mortality_ppl.notes import keeps_notes
+from mortality_ppl.projection.chance import draw_binomial, draw_factors
+from mortality_ppl.seeds import choose_seed
 
 REPLICATES = 399
 
@@ -65,6 +66,7 @@ class Fitted:
         return np.where(exposure > 0, exposure, 1.0)[..., None]
 
 
+@keeps_notes
 def residuals(
     fit: Fit, *, kind: Literal["pearson", "deviance", "normalised"] = "pearson", factors: bool = True
 ) -> xr.DataArray:
@@ -127,9 +129,9 @@ def replicate(
 
 def _simulate(real: Fitted, rng: np.random.Generator) -> Fitted:
     if real.design.binomial:
-        deaths = likelihood.draw_binomial(rng, real.expected / real.lives(), real.design.counts.exposure)
+        deaths = draw_binomial(rng, real.expected / real.lives(), real.design.counts.exposure)
     else:
-        factors = likelihood.draw_factors(rng, np.tile(real.variance, (len(real.deaths), 1)))
+        factors = draw_factors(rng, np.tile(real.variance, (len(real.deaths), 1)))
         deaths = rng.poisson(real.expected * factors[:, None, None])
     return replace(real, deaths=deaths.astype(float))
 

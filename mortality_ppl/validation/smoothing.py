@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -14,10 +13,12 @@ import scipy.special
 from mortality_ppl.errors import ConvergenceWarning, DataError
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.settings import Sampler, check_sampler, choose_seed
+from mortality_ppl.inference.settings import Sampler, check_sampler
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.surface import expected_deaths
+from mortality_ppl.notes import apart, keeps_notes, note
+from mortality_ppl.seeds import choose_seed
 from mortality_ppl.validation.scores import year_scores
 
 _DRAWS = 400
@@ -39,11 +40,13 @@ class SmoothingChoice:
 
     best: Smoothing
     scores: pd.DataFrame
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return f"Best smoothing: {self.best.strengths or 'none'}\n{self.scores}"
+        return "\n".join([f"Best smoothing: {self.best.strengths or 'none'}", str(self.scores), *self.notes])
 
 
+@keeps_notes
 def choose_smoothing(
     model: AdditiveModel,
     candidates: Iterable[float | Smoothing] = (0.01, 0.1, 1, 10, 100),
@@ -75,13 +78,16 @@ def choose_smoothing(
     for held in range(folds):
         data = replace(model.data, deaths=model.data.deaths.where((fold != held)[..., None]))
         for i, smoothing in enumerate(options):
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            with apart() as said:
                 trial = replace(model, data=data, smoothing=smoothing)
                 if sampler is None:
                     fit = trial.optimize()
                 else:
                     fit = trial.sample(sampler=sampler, seed=seed, progress=False)
                 scores[i] += _held_out_scores(design, fit.thin(_DRAWS))
+            for text, category in said.items():
+                if category is not ConvergenceWarning:
+                    note(text, category)
             converged[i] &= fit.convergence.converged
     total = scores.sum(axis=1)
     converged &= np.isfinite(total)
@@ -89,7 +95,7 @@ def choose_smoothing(
         raise ValueError("no candidate converged in every fold; try stronger smoothing or priors")
     if not converged.all():
         message = f"Candidates {np.flatnonzero(~converged).tolist()} did not converge and cannot be chosen."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        note(message, ConvergenceWarning)
     best = int(np.argmax(np.where(converged, total, -np.inf)))
     table = pd.DataFrame([option.strengths for option in options]).fillna(0.0).rename_axis("candidate")
     _warn_at_edge(table[converged], best)
@@ -150,4 +156,4 @@ def _warn_at_edge(strengths: pd.DataFrame, best: int) -> None:
             edges.append(f"the weakest tried for {name}")
     if edges:
         message = f"The best smoothing is at the edge: {', '.join(edges)}. A better one may lie beyond."
-        warnings.warn(message, stacklevel=3)
+        note(message, UserWarning)

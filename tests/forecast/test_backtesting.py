@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import mortality_ppl as mp
 from mortality_ppl.forecast.scoring import crps, log_score
-from mortality_ppl.inference.convergence import Convergence
+from mortality_ppl.projection.verdict import Convergence
 from tests.tables import changed, simulated
 
 DATA = simulated(years=(1990, 2014), sigma=(0.05,))

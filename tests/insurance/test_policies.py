@@ -1,8 +1,9 @@
 import pandas as pd
 import pytest
 
+from mortality_ppl.data.container.policies import describe_rows
+from mortality_ppl.data.readers.policies import read_policies
 from mortality_ppl.errors import DataError, DataWarning
-from mortality_ppl.insurance.policies import read_policies
 
 ROW = {"id": "a", "sex": "F", "age": 60, "benefit": 1e5, "product": "term", "term": 5, "count": 2}
 
@@ -19,7 +20,7 @@ def test_rows_are_named_by_line_and_id(tmp_path):
     path.write_text("id,sex,age,benefit,product\n007,f,50,1,term\n\n008,m,90,2,Whole life\n")
     policies = read_policies(path)
     assert len(policies) == 2
-    assert policies._describe_rows(policies.table["product"] == "whole_life") == f"{path}, row 4 (id 008)"
+    assert describe_rows(policies, policies.table["product"] == "whole_life") == f"{path}, row 4 (id 008)"
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,10 @@ def predict(model: Predictor, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
             zeta, eta = values[model.lines[row, 2, j]], values[model.lines[row, 3, j]]
             for t in range(years):
                 since[t] = eta * (model.years[t] - zeta)
-            since[years], since[years + 1] = eta * (model.origins[row] - zeta), eta * (model.origins[row] - 1 - zeta)
+            since[years], since[years + 1] = (
+                eta * (model.origins[row] - zeta),
+                eta * (model.origins[row] - 1 - zeta),
+            )
             angles = arctangents(since)
             unit = 1 / (angles[years] - angles[years + 1])
             for t in range(years):

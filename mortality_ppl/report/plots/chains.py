@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from mortality_ppl.inference.convergence import scalar_names
-from mortality_ppl.inference.fit import Fit
+from mortality_ppl.projection.base import Projection
 from mortality_ppl.report.plots.style import COLOURS, axes, finish, marks, styles, with_unit
 
 _BINS = 40
@@ -18,14 +18,14 @@ _RANK_BINS = 20
 
 
 def plot_chains(
-    fit: Fit, parameter: str | None = None, *, ax: Sequence[Axes] | None = None
+    fit: Projection, parameter: str | None = None, *, ax: Sequence[Axes] | None = None
 ) -> tuple[Axes, Axes]:
     """Each chain's trace and density, on a pair of axes.
 
     ``parameter`` is named as in ``fit.convergence.table``, such as "sigma[mental]" or "alpha[female, 55]".
     By default it is the one with the highest R-hat.
     """
-    if fit._draws == 1:
+    if fit.draws == 1:
         raise ValueError("a point estimate has no chains: use a sampled fit")
     if parameter is None:
         parameter = str(fit.convergence.table.index[0])
@@ -44,7 +44,7 @@ def plot_chains(
     )
 
 
-def plot_ranks(fit: Fit, parameter: str, ax: Axes) -> Axes:
+def plot_ranks(fit: Projection, parameter: str, ax: Axes) -> Axes:
     """Chains that have mixed share every range of ranks equally."""
     draws = draws_of(fit, parameter)
     ranks = (scipy.stats.rankdata(draws).reshape(draws.shape) - 0.5) / draws.size
@@ -57,7 +57,7 @@ def plot_ranks(fit: Fit, parameter: str, ax: Axes) -> Axes:
     return finish(ax, "Ranks", "Rank among all draws", "Share of the chain", **marks(fit))
 
 
-def plot_energy(fit: Fit, ax: Axes) -> Axes:
+def plot_energy(fit: Projection, ax: Axes) -> Axes:
     """NUTS explores the tails well if one step changes the energy about as much as it varies overall."""
     energy = fit.idata["sample_stats"].to_dataset()["energy"].values
     centred, steps = energy - energy.mean(), np.diff(energy)
@@ -80,7 +80,7 @@ def plot_energy(fit: Fit, ax: Axes) -> Axes:
     )
 
 
-def draws_of(fit: Fit, parameter: str) -> np.ndarray:
+def draws_of(fit: Projection, parameter: str) -> np.ndarray:
     """One scalar's draws as (chain, draw)."""
     fit.convergence.warn()
     name = parameter.partition("[")[0]

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.labels import ALL_CAUSES
-from mortality_ppl.forecast.backtesting import Backtest
+from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.forecast.backtesting import Backtest, warn_of_fits
 from mortality_ppl.report.plots.style import axes, finish, group_title, plain, styles
 
 
@@ -62,7 +62,7 @@ def plot_calibration(backtests: Backtest | Mapping[str, Backtest], *, ax: Axes |
     ax, levels = axes(ax), np.linspace(0, 0.99, 100)
     ax.plot([0, 1], [0, 1], color="grey", linewidth=1, label="Calibrated")
     for (name, result), style in zip(named.items(), styles(), strict=False):
-        result._warn()
+        warn_of_fits(result)
         ranks = result.scores["pit"].sel(cause=ALL_CAUSES).values
         distance = np.abs(2 * ranks[np.isfinite(ranks)] - 1)
         ax.plot(levels, (distance[:, None] <= levels).mean(axis=0), label=plain(name), **style)

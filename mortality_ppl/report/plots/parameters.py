@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.forecaster import Forecaster, Years
 from mortality_ppl.model.smoothing import Smoothing, order_and_epsilon
+from mortality_ppl.projection.base import Projection, Years, checked_years
 from mortality_ppl.report.plots.style import (
     DIVERGING,
     axes,
@@ -55,7 +55,7 @@ def plot_parameter(
     return finish(ax, title + _band_note(fit, level), _ALONG[along], with_unit(name), **marks(fit))
 
 
-def plot_rates(fit: Forecaster, years: Years, *, level: float = 0.9, ax: Axes | None = None) -> Axes:
+def plot_rates(fit: Projection, years: Years, *, level: float = 0.9, ax: Axes | None = None) -> Axes:
     """Death rates by age on a log scale, for each sex and each of ``years``."""
     ax, rates = axes(ax), fit.thin(_DRAWS).rates(years)
     steer(fit, rates["year"].values)
@@ -66,16 +66,16 @@ def plot_rates(fit: Forecaster, years: Years, *, level: float = 0.9, ax: Axes | 
     }
     _bands(ax, series.items(), "age", level)
     ax.set_yscale("log")
-    unit = "Death probability" if fit.model.binomial else "Deaths per person-year"
+    unit = "Death probability" if fit.likelihood != "poisson" else "Deaths per person-year"
     return finish(ax, "Death rates" + _band_note(fit, level), _ALONG["age"], unit, **marks(fit))
 
 
 def plot_cause_shares(
-    fit: Forecaster, years: Years = None, *, sex: str, age: int, level: float = 0.9, ax: Axes | None = None
+    fit: Projection, years: Years = None, *, sex: str, age: int, level: float = 0.9, ax: Axes | None = None
 ) -> Axes:
     """Each cause's share of one group's expected deaths over ``years``, by default those of the data."""
     title = group_title(fit.data.deaths, sex, age)
-    thinned, chosen = fit.thin(_DRAWS), fit._years(years)
+    thinned, chosen = fit.thin(_DRAWS), checked_years(fit, years)
     weights = xr.concat([thinned.weights(year).sel(sex=sex, age=age).copy() for year in chosen], "year")
     ax = axes(ax)
     _bands(
@@ -115,5 +115,5 @@ def _bands(
         ax.legend(fontsize="small", frameon=False, **place)
 
 
-def _band_note(fit: Forecaster, level: float) -> str:
-    return f", {100 * level:g}% band" if fit._draws > 1 else ", point estimate"
+def _band_note(fit: Projection, level: float) -> str:
+    return f", {100 * level:g}% band" if fit.draws > 1 else ", point estimate"

@@ -41,7 +41,7 @@ def updates(fit: Fit, seed: int) -> Iterator[Update]:
             key: np.broadcast_to(value, variable.shape[2:]).ravel()
             for key, value in aligned_arguments(prior, coords).items()
         }
-        draws = variable.values.reshape(fit._draws, -1)
+        draws = variable.values.reshape(fit.draws, -1)
         width, ratios = _width(draws), np.full(draws.shape[1], np.nan)
         if prior.proper:
             family = _family(prior, arguments, shape=(2000, len(width)))

@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from mortality_ppl.data.container.mortality import age_groups, known_labels
 from mortality_ppl.forecast.deaths import cause_mask
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.report.plots.style import COLOURS, DIVERGING, axes, finish, marks
@@ -24,13 +25,13 @@ def plot_residuals(fit: Fit, *, sex: str, cause: str | None = None, ax: Axes | N
 
     Stripes show what the model misses: upright for a year, level for an age, diagonal for a cohort.
     """
-    fit.data._known("sex", [sex])
+    known_labels(fit.data, "sex", [sex])
     fitted, chosen = Fitted.of(fit.thin(_DRAWS)), cause_mask(fit, cause)
     deaths, mean = (
         x[..., chosen].sum(axis=-1, keepdims=True) for x in (fitted.deaths, fitted.conditional_mean())
     )
     values = fit.data.exposure.copy(data=replace(fitted, deaths=deaths).pearson(mean)[..., 0]).sel(sex=sex)
-    years, (ages, widths) = values["year"].values, fit.data._ages()
+    years, (ages, widths) = values["year"].values, age_groups(fit.data)
     top = widths[-1] if np.isfinite(widths[-1]) else widths[:-1].max(initial=1)
     ax = axes(ax)
     mesh = ax.pcolormesh(

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 from matplotlib.axes import Axes
 
-from mortality_ppl.data.ages import age_label
+from mortality_ppl.data.container.ages import age_label
 
 if TYPE_CHECKING:
-    from mortality_ppl.inference.forecaster import Forecaster
+    from mortality_ppl.projection.base import Projection
 
 # Okabe and Ito's colours. Line styles differ too, so that nothing rests on colour alone.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -68,14 +68,16 @@ def group_title(grid: xr.DataArray | xr.Dataset, sex: str, age: int) -> str:
     return f"{sex.capitalize()}s aged {age_label(age, float(grid['age_width'].sel(age=age)))}"
 
 
-def marks(fit: Forecaster) -> dict[str, bool]:
+def marks(fit: Projection) -> dict[str, bool]:
     return {"simulated": fit.data.simulated, "converged": fit.convergence.converged}
 
 
 def finish(ax: Axes, title: str, x: str, y: str, *, simulated: bool, converged: bool = True) -> Axes:
     """Label the axes, and say in the title what the reader must know of the numbers."""
-    notes = ["simulated data"] * bool(simulated) + ["NOT converged"] * (not converged)
-    title = plain(title) + f"\n({'; '.join(notes)})" * bool(notes)
+    notes = ["simulated data"] if simulated else []
+    if not converged:
+        notes.append("NOT converged")
+    title = f"{plain(title)}\n({'; '.join(notes)})" if notes else plain(title)
     heading = ax.set_title(title, fontsize="medium")
     if not converged:
         heading.set_color("#a31515")

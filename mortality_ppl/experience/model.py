@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.life_table import read_life_table
-from mortality_ppl.data.reading import Source
+from mortality_ppl.data.readers.life_table import read_life_table
+from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.single_ages import single_age_probabilities
@@ -20,6 +20,7 @@ from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.reference import ReferenceDesign, ReferenceTrend
 from mortality_ppl.model.trend import ArctanTrend, Clock
+from mortality_ppl.notes import collecting, joined, keeps_notes
 
 _HORIZON = 125  # years: a whole life
 _COMPONENTS = 12
@@ -55,14 +56,21 @@ def experience_model(
     priors = {
         name: Prior("Normal", mu=0, sigma=sd) for name, sd in (("level", level_sd), ("shape", shape_sd))
     }
+    with collecting(reference) as said:
+        if isinstance(reference, Fit):
+            rates = _fitted_rates(reference, data)
+        else:
+            rates = _by_group(read_life_table(reference), data).expand_dims("draw")
+    if said:
+        inherited = [joined(["In the reference:", text]) for text in said]
+        data = replace(data, exposure=data.to_dataset()["exposure"], notes=(*data.notes, *inherited))
+    trend = ReferenceTrend(table=_components(rates), held=not isinstance(reference, Fit), length=length)
     if not isinstance(reference, Fit):
-        rates = _by_group(read_life_table(reference), data).expand_dims("draw")
-        trend = ReferenceTrend(table=_components(rates), held=True, length=length)
         return AdditiveModel(data, risk_factors=[], trend=trend, priors=priors)
-    trend = ReferenceTrend(table=_components(_fitted_rates(reference, data)), held=False, length=length)
     return _with_causes(AdditiveModel(data, trend=trend, priors=priors), reference)
 
 
+@keeps_notes
 def departure(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     """Where the fit of an `experience_model` departs from its reference, over the years of the data.
 

@@ -4,17 +4,17 @@ import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.ages import age_label, group_starts
-from mortality_ppl.data.checks import checked_arrays
-from mortality_ppl.data.labels import ALL_CAUSES
+from mortality_ppl.data.container.ages import age_label, group_starts
+from mortality_ppl.data.container.checks import checked_arrays
+from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.display import as_html
-from mortality_ppl.errors import DataError, DataWarning, warn
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, note
 
 type Span = int | tuple[int | None, int | None]
 
@@ -47,7 +47,6 @@ class MortalityData:
     notes: tuple[str, ...] = ()
     # Keeps zero apart from missing: an age that nobody reached must not mask the group that it joins.
     _raw_exposure: xr.DataArray = field(init=False)
-    _withheld: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         deaths, raw = checked_arrays(self.deaths, self.exposure)
@@ -60,13 +59,12 @@ class MortalityData:
     @property
     def observed(self) -> xr.DataArray:
         """True where a cell is not masked: (year, sex, age, cause)."""
-        self._require("This")
         return self.deaths.notnull().rename("observed")
 
     @property
     def age_labels(self) -> list[str]:
         """The age groups as text, such as ``50``, ``50-54`` and ``85+``."""
-        return [age_label(age, width) for age, width in zip(*self._ages(), strict=True)]
+        return [age_label(age, width) for age, width in zip(*age_groups(self), strict=True)]
 
     def select(
         self, *, years: Span | None = None, ages: Span | None = None, sexes: str | Sequence[str] | None = None
@@ -80,16 +78,16 @@ class MortalityData:
         keep, notes = {}, []
         for dim, span, widths, labels in (
             ("year", years, np.ones(self.deaths.sizes["year"]), self.deaths["year"].values.tolist()),
-            ("age", ages, self._ages()[1], self.age_labels),
+            ("age", ages, age_groups(self)[1], self.age_labels),
         ):
             if span is not None:
-                keep[dim], note = _within(dim, span, self.deaths[dim].values, widths, labels)
-                notes += note
+                keep[dim], said = _within(dim, span, self.deaths[dim].values, widths, labels)
+                notes += said
         if sexes is not None:
-            wanted = self._known("sex", [sexes] if isinstance(sexes, str) else sexes)
+            wanted = known_labels(self, "sex", [sexes] if isinstance(sexes, str) else sexes)
             keep["sex"] = np.flatnonzero(np.isin(self.deaths["sex"].values, wanted))
         for message in notes:
-            warn(message, DataWarning)
+            note(message)
         return self._derive(self.deaths.isel(keep), self._raw_exposure.isel(keep), *notes)
 
     def rescale(self, factors: Mapping[str, float], *, before: int) -> "MortalityData":
@@ -97,19 +95,19 @@ class MortalityData:
 
         Other causes stay as they are and nothing is rounded, so the total of deaths may change.
         """
-        self._known("cause", factors)
+        known_labels(self, "cause", factors)
         for cause, factor in factors.items():
             if not isinstance(factor, Real) or not 0 < float(factor) < np.inf:
                 raise DataError(f"The factor for {cause!r} must be a positive number, not {factor!r}.")
         early = self.deaths["year"].values < before
         if not early.any():
-            warn(f"No year is before {before}, so nothing was rescaled.", DataWarning)
-            return self
+            note(idle := f"No year is before {before}, so nothing was rescaled.")
+            return self._derive(self.deaths, self._raw_exposure, idle)
         values = self.deaths.values.copy()
         values[early] *= [factors.get(cause, 1.0) for cause in self.deaths["cause"].values]
         listed = ", ".join(f"{cause} {factor:g}" for cause, factor in factors.items())
-        note = f"Deaths before {before} were multiplied by: {listed}."
-        return self._derive(self.deaths.copy(data=values), self._raw_exposure, note)
+        done = Note(f"Deaths before {before} were multiplied by: {listed}.", caution=False)
+        return self._derive(self.deaths.copy(data=values), self._raw_exposure, done)
 
     def group_ages(self, groups: int | Sequence[int]) -> "MortalityData":
         """Sum ages into groups that start at multiples of a width, or at the given lowest ages.
@@ -117,7 +115,7 @@ class MortalityData:
         The last group runs to the end of the data. A sum with a missing cell in it is masked; an age with
         zero exposure adds nothing. A group is never split.
         """
-        ages, widths = self._ages()
+        ages, widths = age_groups(self)
         starts = group_starts(ages, widths, groups)
 
         def summed(array: xr.DataArray) -> xr.DataArray:
@@ -136,7 +134,7 @@ class MortalityData:
         for new, members in ({ALL_CAUSES: causes} if groups is None else groups).items():
             if not len(members):
                 raise DataError(f"The merged cause {new!r} has no members.")
-            for cause in self._known("cause", [members] if isinstance(members, str) else members):
+            for cause in known_labels(self, "cause", [members] if isinstance(members, str) else members):
                 if cause in target:
                     raise DataError(f"The cause {cause!r} is named twice, so its deaths would count twice.")
                 target[cause] = new
@@ -180,53 +178,47 @@ class MortalityData:
         )
 
     def __repr__(self) -> str:
-        lines = (f"{name + ':':7} {text}" for name, text in self._facts().items())
-        return "\n  ".join(["MortalityData" + " (simulated)" * self.simulated, *lines])
+        lines = (f"{name + ':':7} {text}" for name, text in data_facts(self).items())
+        return "\n  ".join(["MortalityData (simulated)" if self.simulated else "MortalityData", *lines])
 
     def _repr_html_(self) -> str:
-        return as_html(repr(self), None if self._withheld else self._totals())
-
-    def _facts(self) -> dict[str, str]:
-        years, ages = self.deaths["year"].values, self.age_labels
-        facts = {
-            "years": f"{years[0]} to {years[-1]}",
-            "sexes": ", ".join(self.deaths["sex"].values),
-            "ages": f"{ages[0]} to {ages[-1]} ({len(ages)} groups)",
-            "causes": ", ".join(self.deaths["cause"].values),
-        }
-        if self._withheld:
-            return {**facts, "deaths": "left out, with the exposure, when the fit was saved"}
-        facts["deaths"] = f"{float(self.deaths.sum()):,.0f} in {float(self.exposure.sum()):,.0f} person-years"
-        facts["masked"] = f"{int((~self.observed).sum()):,} of {self.deaths.size:,} cells"
-        return facts | {f"note {number}": note for number, note in enumerate(self.notes, 1)}
-
-    def _totals(self) -> pd.DataFrame:
-        return self.deaths.sum(("year", "age")).to_series().unstack("sex")
-
-    def _require(self, purpose: str) -> None:
-        if self._withheld:
-            raise DataError(
-                f"{purpose} needs the deaths and exposure, and this fit was saved without its data."
-            )
-
-    def _age_shares(self) -> np.ndarray:
-        """Each (sex, age)'s share of the deaths, above 0, and too rough to give the counts away."""
-        deaths = np.nansum(self.deaths.values, axis=(0, 3)) + 1
-        return np.exp(np.round(np.log(deaths / deaths.sum()), 1))
-
-    def _ages(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.deaths["age"].values, self.deaths["age_width"].values
-
-    def _known(self, dim: str, labels: Iterable[str]) -> list[str]:
-        present, wanted = self.deaths[dim].values.tolist(), list(labels)
-        for label in wanted:
-            if label not in present:
-                raise DataError(f"The data has no {dim} {label!r}; it has {', '.join(present)}.")
-        return wanted
+        return as_html(repr(self), total_deaths(self) if self.deaths.count() else None)
 
     def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> "MortalityData":
-        self._require("This")
         return MortalityData(deaths, exposure, simulated=self.simulated, notes=(*self.notes, *notes))
+
+
+def age_groups(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
+    """The groups' lowest ages and their widths."""
+    return data.deaths["age"].values, data.deaths["age_width"].values
+
+
+def known_labels(data: MortalityData, dim: str, labels: Iterable[str]) -> list[str]:
+    """Refuse a sex or a cause that the data do not have."""
+    present, wanted = data.deaths[dim].values.tolist(), list(labels)
+    for label in wanted:
+        if label not in present:
+            raise DataError(f"The data has no {dim} {label!r}; it has {', '.join(present)}.")
+    return wanted
+
+
+def total_deaths(data: MortalityData) -> pd.DataFrame:
+    return data.deaths.sum(("year", "age")).to_series().unstack("sex")
+
+
+def data_facts(data: MortalityData) -> dict[str, str]:
+    years, ages = data.deaths["year"].values, data.age_labels
+    facts = {
+        "years": f"{years[0]} to {years[-1]}",
+        "sexes": ", ".join(data.deaths["sex"].values),
+        "ages": f"{ages[0]} to {ages[-1]} ({len(ages)} groups)",
+        "causes": ", ".join(data.deaths["cause"].values),
+    }
+    if not data.deaths.count():
+        return {**facts, "deaths": "not held, nor the exposure"}
+    facts["deaths"] = f"{float(data.deaths.sum()):,.0f} in {float(data.exposure.sum()):,.0f} person-years"
+    facts["masked"] = f"{int((~data.observed).sum()):,} of {data.deaths.size:,} cells"
+    return facts | {f"note {number}": text for number, text in enumerate(data.notes, 1)}
 
 
 def _within(

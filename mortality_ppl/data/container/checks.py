@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data.ages import age_label, infer_widths
-from mortality_ppl.data.labels import SEXES
+from mortality_ppl.data.container.ages import age_label, infer_widths
+from mortality_ppl.data.container.names import SEXES
 from mortality_ppl.errors import DataError
 
 DIMS = ("year", "sex", "age", "cause")

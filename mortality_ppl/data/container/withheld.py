@@ -1,0 +1,66 @@
+"""Data that have labels and no counts: those of a fit that was saved without them, or of a life table."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.errors import DataError
+
+_SAVED_WITHOUT = "this fit was saved without its data"
+
+
+class Withheld(MortalityData):
+    """Labels only. Deaths and exposure are NaN, and whatever needs them says so, with the ``reason``."""
+
+    shares: np.ndarray
+    reason: str
+
+    def __init__(self, labels: xr.Dataset, reason: str = _SAVED_WITHOUT) -> None:
+        dims = ("year", "sex", "age", "cause")
+        deaths = xr.DataArray(
+            np.full([labels.sizes[dim] for dim in dims], np.nan), labels.coords, dims, "deaths"
+        )
+        exposure = deaths.isel(cause=0, drop=True).rename("exposure")
+        known = {"simulated": bool(labels.attrs["simulated"]), "shares": labels["age_share"].values}
+        vars(self).update(
+            known, deaths=deaths, exposure=exposure, _raw_exposure=exposure, notes=(), reason=reason
+        )
+
+    @property
+    def observed(self) -> NoReturn:
+        self.refuse("This")
+
+    def to_dataset(self) -> xr.Dataset:
+        return labels_of(self)
+
+    def refuse(self, purpose: str) -> NoReturn:
+        raise DataError(f"{purpose} needs the deaths and exposure, and {self.reason}.")
+
+    def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> NoReturn:
+        self.refuse("This")
+
+
+def has_counts(data: MortalityData) -> bool:
+    return not isinstance(data, Withheld)
+
+
+def require_counts(data: MortalityData, purpose: str) -> None:
+    if isinstance(data, Withheld):
+        data.refuse(purpose)
+
+
+def labels_of(data: MortalityData) -> xr.Dataset:
+    attrs = {"simulated": int(data.simulated), "withheld": 1}
+    return xr.Dataset({"age_share": (("sex", "age"), age_shares(data))}, data.deaths.coords, attrs)
+
+
+def age_shares(data: MortalityData) -> np.ndarray:
+    """Each (sex, age)'s share of the deaths, above 0, and too rough to give the counts away."""
+    if isinstance(data, Withheld):
+        return data.shares
+    deaths = np.nansum(data.deaths.values, axis=(0, 3)) + 1
+    return np.exp(np.round(np.log(deaths / deaths.sum()), 1))

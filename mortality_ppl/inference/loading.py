@@ -1,0 +1,91 @@
+"""From a saved file back to a fit."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+
+import xarray as xr
+
+from mortality_ppl import notes
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.withheld import Withheld, has_counts
+from mortality_ppl.data.tables.sources import check_size
+from mortality_ppl.errors import DataError
+from mortality_ppl.inference.additive import AdditiveModel
+from mortality_ppl.inference.codec import decode
+from mortality_ppl.inference.fit import Fit
+from mortality_ppl.inference.storage import FORMAT
+from mortality_ppl.inference.storage import FORMAT_VERSION as NEWEST
+from mortality_ppl.projection.verdict import COLUMNS, Convergence
+
+_MAX_BYTES = 8_000_000_000
+_OWN_GROUPS = ("data", "specification", "convergence", "notes")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+@notes.keeps_notes
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. One that has not converged warns here too."""
+    stored = _read(Path(path))
+    if stored.attrs.get("format") != FORMAT:
+        raise DataError(f"{path}: a NetCDF file, but not a fit saved by mortality-ppl.")
+    try:
+        if (found := int(stored.attrs["format_version"])) > NEWEST:
+            raise DataError(f"its format version is {found}, newer than {NEWEST}. Upgrade mortality-ppl")
+        fit = _restore(stored)
+    except DataError as error:
+        raise DataError(f"{path}: {str(error).rstrip('.')}.") from error
+    except (KeyError, TypeError, ValueError) as error:
+        raise DataError(f"{path}: the saved fit is incomplete or damaged ({error}).") from error
+    fit.convergence.warn()
+    return fit
+
+
+def _read(path: Path) -> xr.DataTree:
+    try:
+        with path.open("rb") as file:
+            signature = file.read(len(_HDF5))
+    except OSError as error:
+        raise DataError(f"{path}: cannot be read: {error.strerror}.") from error
+    if signature != _HDF5:
+        raise DataError(
+            f"{path}: {'not a saved fit, which is a NetCDF-4 file' if signature else 'the file is empty'}."
+        )
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
+            check_size(str(path), opened.nbytes, _MAX_BYTES, "bytes unpacked")
+            return opened.load()
+    except DataError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise DataError(f"{path}: the file is cut short or damaged ({error}).") from error
+
+
+def _restore(stored: xr.DataTree) -> Fit:
+    options = json.loads(stored["specification"]["json"].item())
+    with notes.apart():  # they were given when the model was made
+        held = stored["data"].to_dataset()
+        data = Withheld(held) if held.attrs.get("withheld") else MortalityData.from_dataset(held)
+        model = AdditiveModel(data, **{name: decode(value) for name, value in options.items()})
+    if missing := [name for name in model.parameter_priors if name not in stored["posterior"]]:
+        raise KeyError(f"no draws of {', '.join(missing)}")
+    idata = stored.drop_nodes(_OWN_GROUPS, errors="ignore")
+    idata.attrs = {name: value for name, value in stored.attrs.items() if not str(name).startswith("format")}
+    kept = notes.from_json(stored["notes"]["json"].item()) if "notes" in stored else data.notes
+    if has_counts(data):  # the same texts, with their wording for the command line
+        object.__setattr__(data, "notes", tuple(next((n for n in kept if n == t), t) for t in data.notes))
+    return Fit(model, idata, _verdict(stored["convergence"].to_dataset()), notes=kept)
+
+
+def _verdict(group: xr.Dataset) -> Convergence:
+    facts = json.loads(group.attrs["json"])
+    wordings = zip(facts["advice"], facts.get("advice_in_flags", facts["advice"]), strict=True)
+    return Convergence(
+        group.to_dataframe()[list(COLUMNS)].rename_axis(None),
+        facts["divergences"],
+        tuple(facts["problems"]),
+        tuple(notes.Note("", python=python, shell=shell) for python, shell in wordings),
+        tuple(facts.get("approximation") or ()) or None,
+    )

@@ -1,0 +1,166 @@
+"""Notes: whatever a reader, a fit or a calculation assumes or warns of.
+
+Code says it once, with `note`. A function under `keeps_notes` puts all that was said while it ran on its
+result, after the notes of its arguments. So a reader's note reaches the last figure that rests on it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any
+
+from mortality_ppl.errors import DataWarning, warn
+
+
+class Note(str):
+    """Text that ends in its remedy for a Python caller. ``shell`` is the same with the remedy in flags.
+
+    ``caution`` is False for a plain statement of what was done, which gives no warning.
+    """
+
+    shell: str
+    caution: bool
+
+    def __new__(cls, text: str, *, python: str = "", shell: str | None = None, caution: bool = True) -> Note:
+        self = super().__new__(cls, f"{text} {python}".strip())
+        self.shell = f"{in_flags(text)} {python if shell is None else shell}".strip()
+        self.caution = caution
+        return self
+
+
+def in_flags(text: object) -> str:
+    """A note, a warning or an error as the command line says it."""
+    if isinstance(text, Exception) and len(text.args) == 1:
+        text = text.args[0]
+    return text.shell if isinstance(text, Note) else str(text)
+
+
+def joined(parts: Iterable[str]) -> Note:
+    """One note of several sentences, each of which may have its remedy."""
+    parts = list(parts)
+    return Note("", python=" ".join(parts), shell=" ".join(map(in_flags, parts)))
+
+
+@dataclasses.dataclass
+class _Collector:
+    notes: dict[str, None]
+    held: dict[str, type[Warning]] | None
+    """Warnings that wait, where they are held back."""
+
+
+_collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", default=())
+
+
+def note(text: str, category: type[Warning] = DataWarning) -> None:
+    """Keep ``text`` on every result that is being made, and warn of it once."""
+    collectors = _collectors.get()
+    is_new = not any(text in collector.notes for collector in collectors)
+    keep([text])
+    holding = [collector.held for collector in collectors if collector.held is not None]
+    if is_new and holding:
+        holding[-1][text] = category
+    elif is_new:
+        warn(text, category)
+
+
+def keep(notes: Iterable[str]) -> None:
+    """Keep notes on every result that is being made, without a warning: they need none, or have had it."""
+    notes = dict.fromkeys(notes)
+    for collector in _collectors.get():
+        collector.notes |= notes
+
+
+@contextmanager
+def apart() -> Iterator[dict[str, type[Warning]]]:
+    """Gather the warnings of side work, which belong to no result unless the caller repeats them."""
+    held: dict[str, type[Warning]] = {}
+    token = _collectors.set((_Collector({}, held),))
+    try:
+        yield held
+    finally:
+        _collectors.reset(token)
+
+
+@contextmanager
+def collecting(*inputs: object) -> Iterator[dict[str, None]]:
+    """The notes of ``inputs``, and of all that runs in the block, as the keys of a dict."""
+    outer, own = _collectors.get(), _Collector({}, None)
+    token = _collectors.set((*outer, own))
+    try:
+        yield own.notes
+    finally:
+        _collectors.reset(token)
+    # Only now, since a warning that an input carries is still due wherever it applies anew.
+    inherited = dict.fromkeys(text for given in inputs for text in notes_of(given))
+    said = own.notes.copy()
+    own.notes.clear()
+    own.notes.update(inherited | said)
+    keep(inherited)
+
+
+def keeps_notes[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """For a function whose result is a dataclass with ``notes``, or has ``attrs``, or is a dict of those."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with collecting(*args, *kwargs.values()) as notes:
+            result = function(*args, **kwargs)
+        return _attach(result, notes)
+
+    return wrapper
+
+
+def reader[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """`keeps_notes` for a reader, whose warnings wait until it succeeds: an error says enough."""
+
+    @keeps_notes
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with apart() as held, collecting() as said:
+            result = function(*args, **kwargs)
+        for text, category in held.items():
+            note(text, category)
+        keep(said)
+        return result
+
+    return wrapper
+
+
+def notes_of(thing: Any) -> tuple[str, ...]:
+    """The notes on a result; on a model or a fit, with those of its data."""
+    if isinstance(attrs := getattr(thing, "attrs", None), Mapping):
+        found = attrs.get("notes", ())
+        return tuple(found) if isinstance(found, list | tuple) else (str(found),)
+    if not dataclasses.is_dataclass(thing):
+        return ()
+    return tuple(dict.fromkeys([*notes_of(getattr(thing, "data", None)), *getattr(thing, "notes", ())]))
+
+
+def to_json(notes: Iterable[str]) -> str:
+    return json.dumps([[text, in_flags(text), is_caution(text)] for text in notes])
+
+
+def from_json(text: str) -> tuple[Note, ...]:
+    return tuple(Note("", python=a, shell=b, caution=caution) for a, b, caution in json.loads(text))
+
+
+def is_caution(text: str) -> bool:
+    return text.caution if isinstance(text, Note) else True
+
+
+def _attach(result: Any, notes: Iterable[str]) -> Any:
+    if isinstance(result, dict):
+        return {name: _attach(part, notes) for name, part in result.items()}
+    found = tuple(dict.fromkeys([*notes, *notes_of(result)]))
+    if dataclasses.is_dataclass(result):
+        # The result is new, so nobody sees it change; building it again would repeat all its checks.
+        object.__setattr__(result, "notes", found)
+    elif found:
+        # xarray's attributes go to NetCDF, which takes plain text only.
+        result.attrs["notes"] = list(map(str, found) if hasattr(result, "to_netcdf") else found)
+    return result

@@ -1,0 +1,1 @@
+"""The one interface between a fitted model and all that forecasts or values with it."""

@@ -1,0 +1,75 @@
+"""A published life table as a projection with one draw."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.data.container.withheld import Withheld
+from mortality_ppl.data.readers.life_table import as_life_table
+from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.notes import keep, note, notes_of
+from mortality_ppl.projection.base import Projection, Use
+
+type Basis = Projection | xr.DataArray | Source
+"""A fit, or a life table: `read_life_table`'s result, or a source for it."""
+
+_NO_RISK = "A life table's rates are taken as certain, so these figures hold no trend or parameter risk."
+
+
+@dataclass(frozen=True)
+class _Table:
+    q: xr.DataArray
+    data: MortalityData
+    likelihood: str = "binomial"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TableProjection(Projection):
+    """A table of one year serves every year. Nobody outlives its last age by more than a year."""
+
+    model: _Table
+
+    @property
+    def next_year(self) -> int:
+        known = self.model.q["year"].values
+        if len(known) > 1:
+            raise self._needs_year()
+        return int(known[0])
+
+    @property
+    def final_age(self) -> int:
+        return int(self.model.q["age"][-1]) + 1
+
+    def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
+        return [_NO_RISK]
+
+    def describe(self) -> dict[str, object]:
+        return {"model": "a life table"}
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        known = self.model.q["year"].values
+        if len(known) > 1 and years.min() < known[0]:
+            raise self._needs_year()
+        if len(known) > 1 and years.max() > known[-1]:
+            note(f"The life table ends in {known[-1]}; later years keep that year's rates.")
+        return self.model.q.values[None, None, (np.clip(years, known[0], known[-1]) - known[0]).astype(int)]
+
+    def _needs_year(self) -> ValueError:
+        first, last = self.model.q["year"].values[[0, -1]]
+        return ValueError(f"the life table runs from {first} to {last}: give a year from then on")
+
+
+def as_projection(basis: Basis) -> Projection:
+    if isinstance(basis, Projection):
+        return basis
+    q = as_life_table(basis)
+    keep(notes := tuple(dict.fromkeys([*notes_of(basis), *notes_of(q)])))
+    coords = {**q.coords, "age_width": ("age", np.ones(q.sizes["age"])), "cause": [ALL_CAUSES]}
+    labels = xr.Dataset({"age_share": (("sex", "age"), np.ones(q.shape[1:]))}, coords, {"simulated": 0})
+    tree = xr.DataTree.from_dict({"posterior": xr.Dataset(coords={"chain": [0], "draw": [0]})})
+    return TableProjection(_Table(q, Withheld(labels, "a life table has neither")), tree, notes=notes)

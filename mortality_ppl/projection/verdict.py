@@ -1,0 +1,89 @@
+"""Whether a fit can be trusted, and what to try if not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from mortality_ppl.errors import ConvergenceWarning
+from mortality_ppl.notes import Note, joined, note
+
+COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convergence:
+    """The verdict on a fit: R-hat ≤ 1.01, bulk and tail ESS ≥ 400 for every parameter, no divergence.
+
+    Laplace's draws are independent, so they are judged by their estimated distance from the posterior: no
+    mean off by more than 0.2 standard deviations, no spread by more than 15% and no skewness by 0.4.
+
+    Attributes
+    ----------
+    table
+        R-hat and the ESS of each parameter, the worst R-hat first. Empty without Markov chains.
+    divergences
+        The number of divergent draws.
+    problems
+        One sentence for each failed criterion.
+    advice
+        The likely causes, and what to try.
+    approximation
+        For Laplace's draws, the largest errors: of a mean, in standard deviations, and of a spread.
+    """
+
+    table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=list(COLUMNS), dtype=float))
+    divergences: int = 0
+    problems: tuple[str, ...] = ()
+    advice: tuple[str, ...] = ()
+    approximation: tuple[float, float] | None = None
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    @property
+    def r_hat(self) -> float:
+        """The highest R-hat."""
+        return float(self.table["r_hat"].max())
+
+    @property
+    def ess_bulk(self) -> float:
+        """The lowest bulk ESS."""
+        return float(self.table["ess_bulk"].min())
+
+    @property
+    def ess_tail(self) -> float:
+        """The lowest tail ESS."""
+        return float(self.table["ess_tail"].min())
+
+    @property
+    def note(self) -> Note:
+        """The verdict in words."""
+        if not self.problems:
+            return Note(repr(self), caution=False)
+        return joined(
+            ["The fit has NOT converged; do not rely on its numbers.", *self.problems, *self.advice]
+        )
+
+    def warn(self) -> None:
+        """Give a `ConvergenceWarning` unless the fit has converged. Everything that uses a fit calls this."""
+        if self.problems:
+            note(self.note, ConvergenceWarning)
+
+    def __repr__(self) -> str:
+        if self.problems:
+            return str(self.note)
+        if self.approximation:
+            return (
+                "Converged: Laplace's approximation is estimated to miss no mean by more than "
+                f"{self.approximation[0]:.2f} standard deviations, and no spread by more than "
+                f"{self.approximation[1]:.0%}."
+            )
+        if self.table.empty:
+            return "A point estimate: it carries no parameter uncertainty."
+        return (
+            f"Converged: R-hat at most {self.r_hat:.3f}, bulk ESS at least {self.ess_bulk:,.0f}, "
+            f"tail ESS at least {self.ess_tail:,.0f}, no divergence."
+        )

@@ -1,0 +1,23 @@
+"""A published life table serves wherever a fit does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import mortality_ppl as mp
+
+TABLE = pd.DataFrame({"age": [60, 61, 62], "q": [0.01, 0.5, 1.0]})
+BOOK = pd.DataFrame({"sex": ["m"], "age": 60, "benefit": 100, "term": 1, "count": 5000})
+
+
+def test_life_expectancy():
+    assert mp.life_expectancy(TABLE, 2030).sel(sex="male", age=60).item() == pytest.approx(0.99 * 1.5)
+
+
+def test_losses_and_capital_say_that_they_hold_no_trend_risk():
+    with pytest.warns(mp.ForecastWarning, match="no trend or parameter risk"):
+        losses, capital = mp.portfolio_loss(TABLE, BOOK), mp.solvency_capital(TABLE, BOOK, discount=0)
+    worst = 100 * stats.poisson.ppf(0.995, 50)
+    assert np.array([losses.predictive.quantile(0.995), capital.scr]) == pytest.approx([worst, worst - 5000])
+    assert all("no trend or parameter risk" in repr(result) for result in (losses, capital))
