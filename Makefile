@@ -2,7 +2,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 
 DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
-BENCHMARKS := sampling speed laplace agreement calibration awkward engines scale forecasts capital readers
+BENCHMARKS := sampling speed growth laplace agreement calibration awkward engines scale forecasts today capital readers
 
 .PHONY: install test lint demo check-install check-notebooks notebooks reproduce benchmarks
 

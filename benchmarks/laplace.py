@@ -10,9 +10,9 @@ from benchmarks import paper
 
 
 def differences(approximate, exact):
-    """Over the log rates now and in ten years: the largest gap of means, in sd, and of spreads."""
-    last, draws = int(exact.data.deaths["year"][-1]), ("chain", "draw")
-    ours, theirs = (np.log(fit.rates([last, last + 10])) for fit in (approximate, exact))
+    """Over the log rates by cause, now and in ten years: the largest gap of means, in sd, and of spreads."""
+    years, draws = [exact.next_year - 1, exact.next_year + 9], ("chain", "draw")
+    ours, theirs = (np.log(fit.rates(years) * fit.weights(years)) for fit in (approximate, exact))
     shift = (ours.mean(draws) - theirs.mean(draws)) / theirs.std(draws)
     return float(abs(shift).max()), float(abs(ours.std(draws) / theirs.std(draws) - 1).max())
 
@@ -28,6 +28,9 @@ def models():
         )
         tables[f"The same, thinned at random to 1 in {part}"] = thinned
     found = {name: mp.AdditiveModel(data, trend=trend) for name, data in tables.items()}
+    by_cause = {"AUS": (1978, 2007), "JPN": (1995, 2006)}
+    for code, span in by_cause.items():
+        found[f"{code}, by cause"] = mp.AdditiveModel(paper.causes(code, span, (50, 84)), trend=trend)
     return found | {"The paper's 362 parameters": mp.AdditiveModel(paper.australia())}
 
 

@@ -69,6 +69,14 @@ def recent(code, years=None, ages=(50, 84), folder=DATA):
     return data.select(years=years, ages=ages).group_ages(5)
 
 
+def causes(code, years=None, ages=(50, None), folder=DATA):
+    """Australia's as above, Germany's from Destatis, the others from the Human Cause-of-Death Database."""
+    if code == "AUS":
+        return australia(folder, years=years, ages=ages)
+    data = mp.read_csv(*(folder / "causes" / code / f"{name}.csv" for name in ("deaths", "exposure")))
+    return data.select(years=years, ages=ages)
+
+
 # Curtate cohort life expectancy in 2013.
 LIFE_EXPECTANCY = pd.DataFrame(
     {"female": (89.45, 69.05, 48.20, 27.76, 9.88), "male": (83.07, 63.33, 43.62, 24.44, 8.26)},

@@ -93,10 +93,16 @@ class Book:
     sign: int
     groups: tuple[Integers, ...]
     fixed: tuple[int, ...]
+    chances: Floats | None = None
+    """Each draw's probability, where they are not equally likely."""
 
     @property
     def draws(self) -> int:
         return len(self.parameters.intensity)
+
+    def weight(self, draw: int) -> float:
+        """The draw's probability, against an equal share."""
+        return 1.0 if self.chances is None else float(self.chances[draw]) * self.draws
 
     @property
     def cells(self) -> int:

@@ -37,8 +37,15 @@ class Solver:
 
     @classmethod
     def plan(
-        cls, book: Book, unit: float | None, method: Method | None, max_loss: float | None = None
+        cls,
+        book: Book,
+        unit: float | None,
+        method: Method | None,
+        max_loss: float | None = None,
+        *,
+        judged: bool = True,
     ) -> "Solver":
+        """Unless ``judged``, the unit is one that has been judged before, and gives no warning."""
         signs = set().union(
             *(_signs(book.losses(draw)) for draw in range(book.draws if callable(book.loss) else 1))
         )
@@ -53,7 +60,10 @@ class Solver:
                     "max_loss needs losses of zero or more, and one shift for all draws: leave it out"
                 )
             max_loss = positive("max_loss less the shift" if shifts[0] else "max_loss", max_loss - shifts[0])
-        lattice, notes = choose_lattice(book, unit, method, max_loss)
+        if judged or unit is None:
+            lattice, notes = choose_lattice(book, unit, method, max_loss)
+        else:
+            lattice, notes = Lattice.from_book(book, unit), ()
         unit = lattice.unit
         last = None if max_loss is None else math.ceil(max_loss / unit * (1 - 1e-14))
         moves = (shifts - shifts[0]) / unit

@@ -132,6 +132,8 @@ def sensitivities(
     by_cause, variances = (
         np.array(x) / inner.draws for x in zip(*(row for part in parts for row in part), strict=True)
     )
+    weights = np.array([inner.weight(draw) for draw in range(inner.draws)])
+    by_cause, variances = by_cause * weights[:, None, None], variances * weights[:, None]
     variances[:, list(inner.fixed)] = 0.0
     parameters, cause = inner.parameters, "factor" if book.loadings is None else "cause"
     result = xr.Dataset(
@@ -158,7 +160,7 @@ def _prepare(
     if (level := levels(q)).ndim:
         raise ValueError(f"q is {q!r}: give one level")
     solver = Solver.plan(book, unit, method)
-    total = mix(solver, Runner()).predictive
+    total = mix(solver, Runner(), book.chances).predictive
     total.expected_shortfall(level, tail)  # refuses a level that the grid cannot serve
     grid = grid_of(total)
     index, overshoot = grid.locate(level)
@@ -187,12 +189,11 @@ def _allocate(book: Book, solver: Solver, payoffs: Sequence[Payoff], chunk: rang
     for draw in chunk:
         lattice, move, (own, shift) = solver.lattice(draw), float(solver.moves[draw]), book.shifts(draw)
         for compound, loadings, (first, rows, *_) in _scenarios(solver, lattice, draw):
+            chance = compound.probability * book.weight(draw)
             for total, payoff in zip(sums, payoffs, strict=True):
-                raised = compound.probability * _expect(payoff, first, rows[1:], lattice.sizes, move)
+                raised = chance * _expect(payoff, first, rows[1:], lattice.sizes, move)
                 steps = math.floor(move) + np.arange(2)
-                weights = (
-                    compound.probability * payoff.expect(first, rows[:1], steps)[0] * [1 - move % 1, move % 1]
-                )
+                weights = chance * payoff.expect(first, rows[:1], steps)[0] * [1 - move % 1, move % 1]
                 total[:lives] += lattice.by_life((loadings @ raised).T, book.parameters.by_cause(draw), lives)
                 total[:lives] += own * weights.sum()
                 total[lives:-1] += solver.unit * (compound.rates * raised) @ lattice.sizes

@@ -162,6 +162,10 @@ def grid_of(distribution: Distribution) -> MoneyGrid:
     return distribution._grid  # noqa: SLF001 (the package's one way in, which users need not see)
 
 
+def moments_of(distribution: Distribution) -> Moments:
+    return distribution._moments  # noqa: SLF001 (as for the grid)
+
+
 def excess_over(pmf: Floats, positions: Any) -> Floats:
     """Σᵢ pmf[i] (i − position)⁺, summed from the far end so that small tails stay accurate."""
     reached = np.cumsum(pmf[::-1])

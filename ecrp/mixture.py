@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Tail, levels, one_of, with_notes
+from ecrp._checks import Floats, Method, Tail, levels, one_of, with_notes
 from ecrp._moments import Moments
 from ecrp._parallel import Runner
 from ecrp._piece import Piece
 from ecrp._solver import Solver
-from ecrp.distribution import Distribution
+from ecrp.distribution import Distribution, grid_of, moments_of
+from ecrp.portfolio import PortfolioDraws, book_of
 
 KEPT_BYTES = 256 * 2**20
 
@@ -122,23 +123,38 @@ def normal_error(mixture: Mixture, level: float) -> float:
     return spread * math.sqrt(top * np.exp(z * z * (1 - 1 / (1 + np.sin(angles)))).mean() / means.size)
 
 
-def mix(solver: Solver, runner: Runner) -> Mixture:
-    """Stream through the draws once."""
+def mix(solver: Solver, runner: Runner, chances: Floats | None = None) -> Mixture:
+    """Stream through the draws once. ``chances`` are their probabilities, if not all equal."""
     total, moments, kept = None, [], {}
     for piece, some, small in runner.map(
-        lambda chunk: partial(_summarise, solver.take(chunk), chunk), solver.draws
+        lambda chunk: partial(_summarise, solver.take(chunk), chunk, chances), solver.draws
     ):
         total = piece if total is None else solver.engine.add(total, piece)
         moments += some
         kept.update(small)
     assert total is not None
-    mixed, up = Moments.mix(moments, None, "parameters"), solver.moves % 1
-    mixed = mixed._replace(rounding=mixed.rounding + solver.unit**2 * float(np.mean(up * (1 - up))))
+    mixed, up = Moments.mix(moments, chances, "parameters"), solver.moves % 1
+    mixed = mixed._replace(
+        rounding=mixed.rounding + solver.unit**2 * float(np.average(up * (1 - up), weights=chances))
+    )
     predictive = solver.distribution(total.scaled(1 / solver.draws), mixed, 0)
     return Mixture(predictive, moments, kept, solver, runner, notes=solver.notes)
 
 
-def _summarise(solver: Solver, chunk: range) -> tuple[Piece, list[Moments], Kept]:
+def with_rare(
+    usual: Distribution, rare: PortfolioDraws, chance: float, method: Method | None
+) -> Distribution:
+    """The mixture of ``usual`` with a ``rare`` state that has exactly this probability."""
+    other = mix(Solver.plan(book_of(rare), usual.unit, method, judged=False), Runner()).predictive
+    first, second = grid_of(usual), grid_of(other)
+    piece = first.piece.scaled(1 - chance).add(
+        second.piece.moved((second.shift - first.shift) / usual.unit).scaled(chance)
+    )
+    moments = Moments.mix([moments_of(usual), moments_of(other)], np.array([1 - chance, chance]), "factors")
+    return Distribution(usual.unit, piece, first.shift, moments, notes=usual.notes)
+
+
+def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> tuple[Piece, list[Moments], Kept]:
     """The sum over a chunk, each draw's moments, and the pieces that are small enough to keep."""
     moments, kept = [], {}
 
@@ -147,6 +163,8 @@ def _summarise(solver: Solver, chunk: range) -> tuple[Piece, list[Moments], Kept
         moments.append(own)
         if piece.values.nbytes * solver.draws <= KEPT_BYTES:
             kept[draw] = piece
+        if chances is not None:
+            piece = piece.scaled(float(chances[draw]) * solver.draws)
         return solver.engine.move(piece, float(solver.moves[draw]))
 
     return reduce(solver.engine.add, map(moved, chunk)), moments, kept

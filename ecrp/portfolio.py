@@ -1,7 +1,7 @@
 """What is at risk: lives, their intensities, their losses and the factors that they share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -158,6 +158,12 @@ def book_of(portfolio: Portfolio | PortfolioDraws) -> Book:
     if not isinstance(portfolio, Portfolio | PortfolioDraws):
         raise TypeError(f"expected a Portfolio or PortfolioDraws, not a {type(portfolio).__name__}")
     return portfolio._book  # noqa: SLF001 (the package's one way in, which users need not see)
+
+
+def weighted(portfolio: PortfolioDraws, chances: Floats) -> PortfolioDraws:
+    """With a probability for each draw, which only contributions and sensitivities heed."""
+    vars(portfolio)["_book"] = replace(book_of(portfolio), chances=chances)
+    return portfolio
 
 
 def _assemble(

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import mortality_ppl as mp
 
 MODELS = {
-    "stochastic": lambda data: mp.AdditiveModel(data, trend=mp.StochasticTrend(shocks=(2020, 2021))),
+    "stochastic": lambda data: mp.AdditiveModel(data, trend=mp.StochasticTrend()),
     "lee-carter": mp.LeeCarter,
     "lee-carter-observed": lambda data: mp.LeeCarter(data, jump_off="observed"),
 }

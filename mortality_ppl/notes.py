@@ -57,9 +57,9 @@ _collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", defau
 
 
 def note(text: str, category: type[Warning] = DataWarning) -> None:
-    """Keep ``text`` on every result that is being made, and warn of it once."""
+    """Keep ``text`` on every result that is being made, and warn of it once if it is a caution."""
     collectors = _collectors.get()
-    is_new = not any(text in collector.notes for collector in collectors)
+    is_new = is_caution(text) and not any(text in collector.notes for collector in collectors)
     keep([text])
     holding = [collector.held for collector in collectors if collector.held is not None]
     if is_new and holding:

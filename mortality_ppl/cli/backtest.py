@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import DataReading, Selection
+from mortality_ppl.cli.groups import DataReading, Selection, Wandering
 from mortality_ppl.cli.output import (
     NOT_CONVERGED,
     check_results,
@@ -44,7 +44,7 @@ def backtest(
     window: Annotated[int, Option(min=2, help="Years that each fit sees, at most.")] = 30,
     level: o.Level = 0.9,
     growth: o.Growth = 0.0,
-    shocks: o.Shocks = None,
+    wandering: Wandering,
     risk_factors: o.RiskFactors = None,
     sampler: o.Sampler = o.SamplerName.NUTS,
     seed: o.Seed = None,
@@ -64,7 +64,7 @@ def backtest(
     seed, factors = choose_seed(seed), o.causes(risk_factors)
     known: dict[str, mp.AdditiveModel | mp.LeeCarter] = {
         "stochastic": mp.AdditiveModel(
-            data, risk_factors=factors, trend=o.trend(o.TrendName.STOCHASTIC, shocks)
+            data, risk_factors=factors, trend=wandering.trend(o.TrendName.STOCHASTIC)
         ),
         "arctan": mp.AdditiveModel(data, risk_factors=factors),
         "lee-carter": mp.LeeCarter(data),
@@ -107,7 +107,9 @@ def backtest(
         "notes": notes,
     }
     save_results(table.dropna(), facts, out, quiet)
-    for (name, origin), verdict in fits.loc[~fits["converged"], "verdict"].items():
-        say(f"{name}, origin {origin}: {in_flags(verdict)}", style="bold red", stderr=True)
+    for name, result in results.items():
+        for text in result.notes:
+            if "NOT converged" in text:
+                say(f"{name}: {in_flags(text)}", style="bold red", stderr=True)
     if not converged:
         raise Exit(NOT_CONVERGED)

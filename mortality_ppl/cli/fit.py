@@ -8,7 +8,7 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import DataReading, Selection
+from mortality_ppl.cli.groups import DataReading, Selection, Wandering
 from mortality_ppl.cli.output import (
     check_output,
     finish,
@@ -37,7 +37,7 @@ def fit(
     *,
     out: Annotated[Path, Option(help="The NetCDF file to save the fit in.")],
     trend: Annotated[o.TrendName, Option(help="The paper's, or the one for forecasts.")] = o.TrendName.ARCTAN,
-    shocks: o.Shocks = None,
+    wandering: Wandering,
     risk_factors: o.RiskFactors = None,
     likelihood: Annotated[Likelihood, Option(help="The Binomial ones have no factors.")] = Likelihood.POISSON,
     cohort: Annotated[bool, Option("--cohort", help="Add birth-year effects.")] = False,
@@ -60,7 +60,7 @@ def fit(
     check_output(out, deaths, exposure, selection.comparability)
     model = mp.AdditiveModel(
         selection.apply(reading.read_data(deaths, exposure)),
-        trend=o.trend(trend, shocks),
+        trend=wandering.trend(trend),
         risk_factors=o.causes(risk_factors),
         likelihood=likelihood.value,
         cohort=cohort,

@@ -124,6 +124,33 @@ class CurveChoice:
         return rate
 
 
+def _wandering(text: str) -> Any:
+    return Option(help=text, rich_help_panel="The stochastic trend")
+
+
+@dataclass(frozen=True)
+class Wandering:
+    """The options of the stochastic trend."""
+
+    shocks: Annotated[str | None, _wandering("Years to leave out, such as 2020,2021.")] = None
+    excess_years: Annotated[
+        str | None, _wandering("Years with an excess, or none. Default: 2020,2021,2022.")
+    ] = None
+    fading: Annotated[float | None, _wandering("The part of an excess that is left a year later.")] = None
+    coding_changes: Annotated[str | None, _wandering("First years under a new coding of causes.")] = None
+
+    def trend(self, name: o.TrendName) -> "mp.Trend":
+        given = {key: value for key, value in vars(self).items() if value is not None}
+        flags = {key: "--" + key.replace("_", "-") for key in given}
+        if name != o.TrendName.STOCHASTIC:
+            if given:
+                raise BadParameter(f"{next(iter(flags.values()))} needs the stochastic trend")
+            return mp.ArctanTrend()
+        for key in given.keys() - {"fading"}:
+            given[key] = [] if given[key] == "none" else o.integers(given[key], flags[key])
+        return mp.StochasticTrend(**given)
+
+
 @dataclass(frozen=True)
 class Selection:
     """The part of the data to fit, and how it is grouped."""

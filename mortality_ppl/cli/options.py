@@ -10,7 +10,7 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 
 if TYPE_CHECKING:
-    from mortality_ppl.model.trend import Trend
+    pass
 
 
 class TrendName(StrEnum):
@@ -37,7 +37,13 @@ Draws = Annotated[int | None, Option(min=1, help="Use about this many draws, not
 Unit = Annotated[float | None, Option(help="The step of the loss grid, in money.")]
 Level = Annotated[float, Option(help="The share of outcomes that a band should hold.")]
 Growth = Annotated[float, Option(min=0, help="The paper's d, by which the factors' variances grow.")]
-Shocks = Annotated[str | None, Option(help="Years to leave out of a stochastic trend: 2020,2021.")]
+Pandemic = Annotated[
+    str | None,
+    Option(
+        help="The next one: on, off, or FREQUENCY,RELATIVE,ABSOLUTE such as 0.04,0.1,0.0005. "
+        "Default: on if the trend is stochastic."
+    ),
+]
 RiskFactors = Annotated[
     str | None, Option(help="Causes with commas between, or none. Default: all but 'other'.")
 ]
@@ -45,12 +51,14 @@ Extrapolate = Annotated[bool, Option("--extrapolate", help="Accept policies outs
 DISCOUNT_HELP = "A flat rate such as 0.01, a curve's file, or EIOPA's workbook."
 
 
-def trend(name: TrendName, shocks: str | None) -> "Trend":
-    if name == TrendName.STOCHASTIC:
-        return mp.StochasticTrend(shocks=integers(shocks, "--shocks"))
-    if shocks:
-        raise BadParameter("--shocks needs the stochastic trend")
-    return mp.ArctanTrend()
+def pandemic(text: str | None) -> "mp.Pandemic | bool | None":
+    if text in (None, "on", "off"):
+        return None if text is None else text == "on"
+    try:
+        frequency, relative, absolute = map(float, str(text).split(","))
+    except ValueError:
+        raise BadParameter(f"{text!r} is not on, off or three numbers", param_hint="--pandemic") from None
+    return mp.Pandemic(frequency=frequency, relative=relative, absolute=absolute)
 
 
 def span(text: str | None, option: str) -> tuple[int, int | None] | None:

@@ -16,6 +16,7 @@ from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.single_ages import single_age_probabilities
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.reference import ReferenceDesign, ReferenceTrend
@@ -172,15 +173,16 @@ def _components(rates: xr.DataArray) -> xr.DataArray:
 
 def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
     """Add the reference's cause weights and factors, as priors."""
-    known, posterior, priors = reference.model, reference.posterior, dict(model.parameter_priors)
+    known, priors = reference.model, dict(model.parameter_priors)
     priors = {name: priors[name] for name in ("level", "shape")}
     pooled, factors = ("chain", "draw"), known.factors
     if model.causes == known.causes:
         sigma = np.sqrt(reference.variances().sel(cause=list(factors)))
         ages = model.data.deaths["age"].values
         group = np.maximum(np.searchsorted(known.data.deaths["age"].values, ages, side="right") - 1, 0)
+        lines = _share_lines(reference)
         for name, spread in (("u", 0.3), ("v", 0.005)) if len(known.causes) > 1 else ():
-            draws = posterior[name].isel(age=group).assign_coords(age=ages)
+            draws = lines[name].isel(age=group).assign_coords(age=ages)
             priors[name] = Prior("Normal", mu=draws.mean(pooled), sigma=np.hypot(draws.std(pooled), spread))
         if known.weight_trend.estimate:
             raise ValueError("a reference whose weight_trend is estimated needs data with merge_causes()")
@@ -199,3 +201,19 @@ def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
         priors["sigma"] = Prior("LogNormal", mu=logs.mean(pooled), sigma=np.hypot(logs.std(pooled), 0.25))
     weight_trend = ArctanTrend(**asdict(Clock.of(known.weight_trend, known.data)))
     return replace(model, risk_factors=factors, priors=priors, weight_trend=weight_trend)
+
+
+def _share_lines(reference: Fit) -> xr.Dataset:
+    """Draws of u and v. Where the shares wander, those of the line from today's to those in ten years."""
+    design = Design(reference.model)
+    if not design.shares.wander:
+        return reference.posterior
+    years = reference.next_year - 1 + np.array([0, 10])
+    weights = reference.thin(_DRAWS).weights(years)
+    logs = weights.copy(data=np.log(np.maximum(weights.values, 1e-6)))
+    base = logs.drop_sel(cause=list(design.contrasts)).isel(cause=0, drop=True)
+    scores = (logs.sel(cause=list(design.contrasts)) - base).rename(cause="contrast")
+    now, later = (scores.isel(year=i, drop=True) for i in range(2))
+    start, end = design.weight_clock(years)
+    slope = (later - now) / (end - start)
+    return xr.Dataset({"u": now - start * slope, "v": slope})

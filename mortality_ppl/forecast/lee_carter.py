@@ -10,8 +10,9 @@ import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, keeps_notes
+from mortality_ppl.notes import Note, keeps_notes, note
 from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.unusual import shock_notes
 from mortality_ppl.projection.verdict import Convergence
 from mortality_ppl.seeds import choose_seed
 
@@ -54,6 +55,8 @@ class LeeCarter:
         if not isinstance(draws, int | np.integer) or draws < 1:
             raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
         self._check_data()
+        for text in shock_notes(self.data, "Lee–Carter"):
+            note(text)
         deaths = self.data.deaths.values.transpose(1, 3, 0, 2)
         exposure = self.data.exposure.values.transpose(1, 0, 2)[:, None]
         crude = np.log(np.maximum(deaths, 0.5) / exposure)
@@ -155,7 +158,9 @@ class LeeCarterFit(Projection):
         known, posterior = {name: x.values for name, x in self.estimates.items()}, self.posterior
         ahead = np.maximum(years - last, 0)
         steps = np.minimum(ahead, int(min(self.random_years, _HORIZON)))
-        walk = posterior["future"].values[..., steps - 1] * (steps > 0) * known["step_sd"][..., None]
+        walk = (
+            np.where(steps > 0, posterior["future"].values[..., steps - 1], 0) * known["step_sd"][..., None]
+        )
         change = (posterior["drift"].values[..., None] * ahead + walk)[..., None] * known["b"][:, :, None]
         kappa = known["kappa"][..., np.minimum(years, last) - first, None]
         fitted = known["a"][:, :, None] + known["b"][:, :, None] * kappa

@@ -45,7 +45,8 @@ class AdditiveModel(Specification):
     trend
         The trend family of the death rate.
     weight_trend
-        The clock T of the weights; its ζ and η are the paper's φ and ψ.
+        The clock T of the weights; its ζ and η are the paper's φ and ψ. If it is given, the shares
+        follow this fixed curve even under a `StochasticTrend`.
     cohort
         Add an effect γ of the birth year, with mean 0 and no slope.
     likelihood
@@ -151,6 +152,8 @@ def locate(model: Specification, settings: Settings, *, jacobian: bool = True) -
     if idle := design.idle_smoothing():
         keep([idle])
     density = estimation.density_of(design, jacobian=jacobian or has_nested_variances({"": design}))
+    for text in (*design.trend.warnings(), *design.shares.warnings()):
+        note(text)
     located = Located.of(density, {"": design}, settings.workers)
     if model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
         note(

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.errors import DataError
-from mortality_ppl.model import reference, stochastic  # noqa: F401  (a family must be defined to be found)
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.trend import Trend

@@ -14,12 +14,6 @@ from mortality_ppl.projection.verdict import COLUMNS, Convergence
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
-# For Laplace's draws: what is estimated, the largest error allowed, and how it is written.
-_TOLERATED = (
-    ("mean", 0.2, "{:.2f} standard deviations"),
-    ("spread", 0.15, "{:.0%}"),
-    ("skewness", 0.4, "{:.2f}"),
-)
 
 
 def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]) -> Convergence:
@@ -52,36 +46,6 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]
     if problems:
         advice += dict.fromkeys(cause for name, cause in causes.items() if name in posterior)
     return Convergence(table, divergences, tuple(problems), tuple(advice))
-
-
-def judge_approximation(
-    posterior: xr.Dataset,
-    names: list[str],
-    errors: np.ndarray,
-    settled: bool,
-    causes: Mapping[str, str],
-) -> Convergence:
-    """Judge Laplace's draws by the ``errors`` of each parameter's mean, spread and skewness."""
-    problems: list[str] = []
-    advice: list[str] = []
-    if not settled:
-        problems.append("The search for the mode did not settle.")
-    for (measure, limit, form), found in zip(_TOLERATED, errors, strict=True):
-        if found.max() > limit:
-            problems.append(
-                f"Laplace's approximation misses the {measure} of {(found > limit).sum()} of {len(names)} "
-                f"parameters, at worst that of {names[found.argmax()]} by about {form.format(found.max())}."
-            )
-    if problems:
-        advice = [
-            Note("Use NUTS, which makes no approximation:", python="sampler='nuts'.", shell="--sampler nuts.")
-        ]
-        advice += dict.fromkeys(cause for name, cause in causes.items() if name in posterior)
-    if (count := posterior.sizes["chain"] * posterior.sizes["draw"]) < MIN_ESS:
-        problems.append(f"There are {count} draws, below {MIN_ESS}.")
-        advice.insert(0, Note("Try", python="draws=1000 and chains=4.", shell="--draws 1000 --chains 4."))
-    largest = (float(errors[0].max()), float(errors[1].max()))
-    return Convergence(problems=tuple(problems), advice=tuple(advice), approximation=largest)
 
 
 def _more_draws(draws: int, chains: int) -> Note:

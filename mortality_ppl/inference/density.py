@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,12 +12,12 @@ from typing import Protocol
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.inference.kernel.standardise import Standardiser, plain_standardiser, scale
+from mortality_ppl.inference.kernel.standardise import Standardiser, plain_standardiser, scale, unpacked
 
 type Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log density and its gradient; −inf wherever the model cannot be evaluated."""
 
-_THREADS_FROM = 1000  # parameters; below that the threads mostly wait for each other
+_WORTH_THREADS = 2e-4  # seconds a call; below that the threads mostly wait for each other
 
 
 class Dynamics(Protocol):
@@ -79,6 +80,10 @@ class Standardised:
         return self.dynamics(z)
 
     @cached_property
+    def root(self) -> np.ndarray:
+        return unpacked(self.frame)
+
+    @cached_property
     def dynamics(self) -> Dynamics:
         return self.density.standardised(self.frame)
 
@@ -88,7 +93,7 @@ class Standardised:
         for row in moved if self.variances else ():
             row[:] = scale(self.frame, row)[0]
         rest = moved[:, self.variances :]
-        rest[:] = rest @ self.frame.root.T.astype(float)
+        rest[:] = rest @ self.root.T
         moved += self.frame.centre
         return moved.take(np.argsort(self.frame.order), axis=1).reshape(z.shape)
 
@@ -100,11 +105,12 @@ def gradients(function: Function, points: Iterable[np.ndarray], cores: int = 1) 
     def some(part: list[np.ndarray]) -> list[np.ndarray]:
         return [function(x)[1] for x in part]
 
-    if cores == 1 or len(points[0]) < _THREADS_FROM:
-        return np.array(some(points))
+    begun, first = time.perf_counter(), some(points[:4])
+    if cores == 1 or time.perf_counter() - begun < 4 * _WORTH_THREADS:
+        return np.array(first + some(points[4:]))
     with ThreadPoolExecutor(cores) as pool:
-        parts = pool.map(some, [points[first : first + 32] for first in range(0, len(points), 32)])
-        return np.array([gradient for part in parts for gradient in part])
+        parts = pool.map(some, [points[i : i + 16] for i in range(4, len(points), 16)])
+        return np.array(first + [gradient for part in parts for gradient in part])
 
 
 def matrix_power(matrix: np.ndarray, exponent: float, floor: float = 1e-12) -> np.ndarray:

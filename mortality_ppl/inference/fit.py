@@ -16,7 +16,19 @@ from mortality_ppl.inference import storage
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import Surface
-from mortality_ppl.projection.base import Projection, Use
+from mortality_ppl.notes import Note
+from mortality_ppl.projection.base import SAFE_YEARS, Projection, Use
+
+_NO_COMMON_YEARS = Note(
+    "The paper's model gives the causes no bad years in common, so the tail of all deaths together is "
+    "thinner than a fit to all causes finds.",
+    python="StochasticTrend has such years.",
+    shell="The stochastic trend has such years.",
+)
+_FIXED_SHARES = (
+    "The causes' shares follow a fixed curve, so the ranges of single causes are too narrow beyond a few "
+    "years: in backtests their 90% bands hold about two thirds of what happens. The total is not affected."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +73,14 @@ class Fit(Projection):
         return self.posterior.std(("chain", "draw"), ddof=1)
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
-        return [*super().cautions(last_year, use), *self._design.trend.cautions(last_year, use)]
+        design = self._design
+        found = [*super().cautions(last_year, use), *design.trend.cautions(last_year, use)]
+        fixed_shares = self.wanders and design.contrasts and not design.shares.wander
+        if fixed_shares and use == "causes" and last_year >= self.next_year + SAFE_YEARS:
+            found.append(_FIXED_SHARES)
+        if not self.wanders and len(design.factors) > 1 and use in ("losses", "capital"):
+            found.append(_NO_COMMON_YEARS)
+        return found
 
     def describe(self) -> dict[str, object]:
         return model_facts(self._design)

@@ -18,6 +18,8 @@ from mortality_ppl.inference.recentring import Recentred
 _TRACED = np.array([-9, -6.5, -4.5, -3, -2, -1.25, -0.6, 0, 0.6, 1.25, 2, 3, 4.5, 6.5, 9])
 _GRID = np.linspace(-9, 9, 901)
 _PROBES = 200
+_FURTHEST = 5.0
+NUDGE = 1e-4
 
 
 class Marginal:
@@ -38,7 +40,10 @@ class Marginal:
         self._tilt = rest_only.mean(axis=0) - found.density(found.mode)[1][:count]
         missed = np.linalg.lstsq(z[:, :count], both - theta_only - rest_only)[0]
         rest_only -= rest_only.mean(axis=0)
-        self.flattening = (missed + missed.T) / 2 + rest_only.T @ rest_only / len(z)
+        flattening = (missed + missed.T) / 2 + rest_only.T @ rest_only / len(z)
+        # A second-order correction that took most of the curvature away could not be trusted.
+        self.curvature = matrix_power(np.eye(count) - flattening, 1, floor=0.3)
+        self.flattening = np.eye(count) - self.curvature
 
     def __call__(self, t: np.ndarray) -> tuple[float, np.ndarray]:
         density, mode, share = self._found.density, self._found.mode, self._found.beyond_noise
@@ -80,24 +85,21 @@ class Approximation:
         found = gradients(self.found.density, self.draw(normals), cores)
         found[~found.any(axis=1)] = np.nan  # the density is 0 there
         found[:, count:] += normals[:, count:]
-        along = np.array([self.marginal(self.shift[:count] + self.axes @ row)[1] @ self.axes for row in t])
+        along = gradients(self.marginal, self.shift[:count] + t @ self.axes.T, cores) @ self.axes
         for i, profile in enumerate(self.profiles):
             along[:, i] -= np.interp(t[:, i], _GRID, np.gradient(profile, _GRID))
         found[:, :count] = (along * t.var(axis=0)) @ self.axes.T
         return found
 
-    def errors(self, rng: np.random.Generator, cores: int) -> np.ndarray:
-        """To first order, the errors of the mean in standard deviations, the spread and the skewness."""
+    def probes(self, rng: np.random.Generator, cores: int) -> tuple[np.ndarray, np.ndarray]:
+        """Some draws x, and the same after a `NUDGE` of the way in which the posterior would move them."""
         density = self.found.density
         normals = _pairs(rng, 2 * _PROBES, density.size)
         z = self.draw(normals)
         with np.errstate(all="ignore"):
-            x = density.points(z)
-            moves = (density.points(z + 1e-4 * self.pulls(normals, cores)) - x) / 1e-4
-            moves, x = moves / x.std(axis=0), (x - x.mean(axis=0)) / x.std(axis=0)
-            shift, stretch, skew = ((moves * shape).mean(axis=0) for shape in (1, x, x**2 - 1))
-            found = np.abs([shift, np.sqrt(np.maximum(1 - stretch, 0)) - 1, skew])
-        return np.minimum(np.nan_to_num(found, nan=np.inf), 10)
+            # Far out on a steep side the gradient overstates the way back, which is a few deviations at most.
+            pulls = np.clip(self.pulls(normals, cores), -_FURTHEST, _FURTHEST)
+            return density.points(z), density.points(z + NUDGE * pulls)
 
     def _along_axes(self, normals: np.ndarray) -> np.ndarray:
         t = np.empty((len(normals), len(self.axes)))
@@ -110,7 +112,7 @@ class Approximation:
 def approximate(found: Recentred, rng: np.random.Generator, cores: int) -> Approximation:
     marginal, size, count = Marginal(found, rng, cores), found.density.size, found.density.variances
     axes, profiles = (
-        matrix_power(np.eye(count) - marginal.flattening, -0.5, floor=0.25),
+        matrix_power(marginal.curvature, -0.5),
         np.empty((count, len(_GRID))),
     )
     for i, axis in enumerate(axes.T):

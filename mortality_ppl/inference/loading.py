@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -18,6 +20,7 @@ from mortality_ppl.inference.codec import decode
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.storage import FORMAT
 from mortality_ppl.inference.storage import FORMAT_VERSION as NEWEST
+from mortality_ppl.model.wandering.trend import StochasticTrend
 from mortality_ppl.projection.verdict import COLUMNS, Convergence
 
 _MAX_BYTES = 8_000_000_000
@@ -34,7 +37,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     try:
         if (found := int(stored.attrs["format_version"])) > NEWEST:
             raise DataError(f"its format version is {found}, newer than {NEWEST}. Upgrade mortality-ppl")
-        fit = _restore(stored)
+        fit = _restore(stored, found)
     except DataError as error:
         raise DataError(f"{path}: {str(error).rstrip('.')}.") from error
     except (KeyError, TypeError, ValueError) as error:
@@ -63,12 +66,14 @@ def _read(path: Path) -> xr.DataTree:
         raise DataError(f"{path}: the file is cut short or damaged ({error}).") from error
 
 
-def _restore(stored: xr.DataTree) -> Fit:
+def _restore(stored: xr.DataTree, version: int) -> Fit:
     options = json.loads(stored["specification"]["json"].item())
     with notes.apart():  # they were given when the model was made
         held = stored["data"].to_dataset()
         data = Withheld(held) if held.attrs.get("withheld") else MortalityData.from_dataset(held)
-        model = AdditiveModel(data, **{name: decode(value) for name, value in options.items()})
+        model = AdditiveModel(
+            data, **_migrated({name: decode(value) for name, value in options.items()}, version)
+        )
     if missing := [name for name in model.parameter_priors if name not in stored["posterior"]]:
         raise KeyError(f"no draws of {', '.join(missing)}")
     idata = stored.drop_nodes(_OWN_GROUPS, errors="ignore")
@@ -77,6 +82,13 @@ def _restore(stored: xr.DataTree) -> Fit:
     if has_counts(data):  # the same texts, with their wording for the command line
         object.__setattr__(data, "notes", tuple(next((n for n in kept if n == t), t) for t in data.notes))
     return Fit(model, idata, _verdict(stored["convergence"].to_dataset()), notes=kept)
+
+
+def _migrated(options: dict[str, Any], version: int) -> dict[str, Any]:
+    """Format 1's `StochasticTrend` had no excess and no reversion, and so no options for them."""
+    if version == 1 and isinstance(options["trend"], StochasticTrend):
+        return options | {"trend": replace(options["trend"], revision=1, excess_years=(), reversion=1.0)}
+    return options
 
 
 def _verdict(group: xr.Dataset) -> Convergence:
@@ -88,4 +100,5 @@ def _verdict(group: xr.Dataset) -> Convergence:
         tuple(facts["problems"]),
         tuple(notes.Note("", python=python, shell=shell) for python, shell in wordings),
         tuple(facts.get("approximation") or ()) or None,
+        facts.get("statement", ""),
     )

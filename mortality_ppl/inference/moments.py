@@ -20,7 +20,8 @@ def starting_values(design: Design) -> dict[str, np.ndarray]:
         if parameter.start is not None:
             start[name] = np.full(design.shape(parameter.dims), parameter.start)
     start |= search_bends(design)
-    if design.factors:
+    # Where paths wander, departures from a line say little about σ, and its prior is the better start.
+    if design.factors and not design.trend.wanders:
         deaths, expected = factor_totals(design, regression.expected)
         excess = ((deaths - expected) ** 2 - expected).sum(axis=0) / np.maximum((expected**2).sum(axis=0), 1)
         start["variance"] = np.clip(excess, 0.01**2, 0.5**2)

@@ -8,7 +8,7 @@ gives the density of θ with the rest integrated out by Laplace's method, exact 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ import scipy.linalg
 import scipy.optimize
 
 from mortality_ppl.inference.density import Density, Frame, Standardised, gradients, matrix_power
-from mortality_ppl.inference.kernel.standardise import Standardiser
+from mortality_ppl.inference.kernel.standardise import Standardiser, packed
 from mortality_ppl.inference.mode import check_start, climb
 from mortality_ppl.model.design import Design
 
@@ -50,6 +50,7 @@ class Variances(NamedTuple):
                 )
                 pairs += zip(first.ravel().tolist(), last.ravel().tolist(), strict=True)
                 found |= {at: (2.0, 0.0) for s in scales for at in density.positions[prefix + s.name].flat}
+            found |= {int(density.positions[prefix + pool]): (2.0, 0.0) for pool in design.pools.values()}
         deaths = np.sum([design.factor_deaths.mean(axis=0) for design in designs.values()], axis=0)
         for name, power in (("sigma", 2.0), ("variance", 1.0)):
             for at, yearly in zip(density.positions.get(name, ()), deaths, strict=False):
@@ -76,6 +77,13 @@ class Recentred:
     settled: bool
     beyond_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
+    def stretched(self, axes: np.ndarray) -> Recentred:
+        """The same with θ measured along these axes."""
+        frame, mode = self.density.frame, self.mode.copy()
+        mode[: len(axes)] = np.linalg.solve(axes, mode[: len(axes)])
+        density = Standardised(self.density.density, frame._replace(theta_root=frame.theta_root @ axes))
+        return replace(self, density=density, mode=mode)
+
 
 def recentre(density: Density, variances: Variances, start: np.ndarray, cores: int) -> Recentred:
     check_start(density, start)
@@ -98,7 +106,7 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
             break
         x = _given_theta(density, standardised.points(mode), rest, root)
     share = variances.beyond_noise(standardised.points(mode))
-    return Recentred(*_with_theta_root(standardised, mode), settled, share)
+    return _with_standard_theta(Recentred(standardised, mode, settled, share))
 
 
 def _differences(
@@ -164,11 +172,14 @@ def _measure(
     alone, curvatures = pairs[:, 0] == pairs[:, 1], np.minimum(curvatures, -1e-12)
     slopes[alone, 1] = curvatures[alone, 1] = 0.0
     beyond_noise = variances.beyond_noise(x)[pairs[:, :1, None]]
-    weights = beyond_noise * curvatures / curvatures.sum(axis=1, keepdims=True)
+    weights = (1 - 1e-6) * beyond_noise * curvatures / curvatures.sum(axis=1, keepdims=True)
     # The curvature must stay above 0 however large the variances grow.
-    curvatures /= np.maximum((-curvatures / beyond_noise).sum(axis=(0, 1)), 1)
-    order, response = np.concatenate([theta, rest]), np.stack([weights, curvatures, slopes], axis=1)
-    return Standardiser(order, x[order], root.astype(np.float32), np.eye(len(theta)), powers, pairs, response)
+    curvatures /= np.maximum((-curvatures / beyond_noise).sum(axis=(0, 1)) * (1 + 1e-5), 1)
+    order, response = (
+        np.concatenate([theta, rest]),
+        np.stack([weights, curvatures, slopes], axis=1, dtype=np.float32),
+    )
+    return Standardiser(order, x[order], packed(root), np.eye(len(theta)), powers, pairs, response)
 
 
 def _best_theta(density: Standardised) -> np.ndarray:
@@ -187,13 +198,13 @@ def _best_theta(density: Standardised) -> np.ndarray:
     return z
 
 
-def _with_theta_root(density: Standardised, mode: np.ndarray) -> tuple[Standardised, np.ndarray]:
+def _with_standard_theta(found: Recentred) -> Recentred:
     """Standardise θ too, by the curvature at its mode."""
-    count = density.variances
+    density, count = found.density, found.density.variances
     if not count:
-        return density, mode
+        return found
     steps = 0.01 * np.eye(count, density.size)
-    hessian = (gradients(density, mode - steps) - gradients(density, mode + steps))[:, :count] / 0.02
-    root, mode = matrix_power(hessian, -0.5, floor=0.1), mode.copy()
-    mode[:count] = np.linalg.solve(root, mode[:count])
-    return Standardised(density.density, density.frame._replace(theta_root=root)), mode
+    hessian = (gradients(density, found.mode - steps) - gradients(density, found.mode + steps))[
+        :, :count
+    ] / 0.02
+    return found.stretched(matrix_power(hessian, -0.5, floor=0.1))

@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.inference.approximation_verdict import judge_approximation
 from mortality_ppl.inference.chains import Run, run_chains
-from mortality_ppl.inference.convergence import diagnose, judge_approximation, scalar_names
+from mortality_ppl.inference.convergence import diagnose
 from mortality_ppl.inference.density import Density, Frame, Standardised, gradients, matrix_power
-from mortality_ppl.inference.laplace import approximate
+from mortality_ppl.inference.laplace import Marginal, approximate
 from mortality_ppl.inference.mode import find_mode
 from mortality_ppl.inference.recentring import Recentred, Variances, recentre
 from mortality_ppl.inference.settings import Settings
@@ -27,6 +28,7 @@ from mortality_ppl.projection.verdict import Convergence
 _NEAR_GAUSSIAN = 0.15
 _WINDOWS = (50, 100, 200)
 _MOST_RUNS = 3
+_MANY = 1000
 
 
 class Draws(NamedTuple):
@@ -44,13 +46,14 @@ class Located:
 
     found: Recentred
     variances: Variances
+    wandering: Design | None = None
 
     @classmethod
     def of(cls, density: Density, designs: dict[str, Design], cores: int) -> Located:
         """``designs`` are by the prefix of their variables."""
         variances = Variances.of(density, designs)
         if has_nested_variances(designs):
-            return cls(recentre(density, variances, density.start, cores), variances)
+            return cls(recentre(density, variances, density.start, cores), variances, designs.get(""))
         frame, settled = find_mode(density, density.start)
         return cls(
             Recentred(Standardised.plain(density, frame), np.zeros_like(frame.centre), settled), variances
@@ -64,21 +67,21 @@ class Located:
         """``causes`` says, by parameter, why the data may leave it hard to sample."""
         if settings.sampler == "laplace":
             return self._laplace(settings, rng, causes)
-        return _markov(self.found, settings, rng, causes)
+        found = self.found
+        if found.density.variances:
+            found = found.stretched(matrix_power(Marginal(found, rng, settings.workers).curvature, -0.5))
+        return _markov(found, settings, rng, causes)
 
     def _laplace(self, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]) -> Draws:
         found, density = self.found, self.found.density.density
         if len(self.variances.positions) and not found.density.variances:
             found = recentre(density, self.variances, found.density.points(found.mode), settings.workers)
         approximation = approximate(found, rng, settings.workers)
-        errors = approximation.errors(rng, settings.workers)
+        probes = approximation.probes(rng, settings.workers)
         z = approximation.draw(rng.standard_normal((settings.chains * settings.draws, found.density.size)))
         points = found.density.points(z).reshape(settings.chains, settings.draws, -1)
-        posterior, names = density.dataset(points), np.empty(found.density.size, object)
-        for name, at in density.positions.items():
-            names[at.ravel()] = scalar_names(posterior[name])
-        verdict = judge_approximation(posterior, names.tolist(), errors, found.settled, causes)
-        return Draws(points, posterior, {}, verdict)
+        verdict = judge_approximation(density, probes, self.wandering, len(z), found.settled, causes)
+        return Draws(points, density.dataset(points), {}, verdict)
 
 
 def has_nested_variances(designs: dict[str, Design]) -> bool:
@@ -105,7 +108,7 @@ def _markov(
         )
         if verdict.converged or not curable or settings.thin or len(runs) == _MOST_RUNS:
             return Draws(points, posterior, {"sample_stats": kept.stats}, verdict)
-        if settings.target_accept is None and (chosen.target_accept or 0) >= 0.9:
+        if settings.target_accept is None and not density.variances and (chosen.target_accept or 0) >= 0.9:
             # Far from Gaussian, a miss comes from a long tail, where the usual steps would diverge.
             chosen = replace(chosen, target_accept=0.98)
         runs.append(run_chains(density.dynamics, draws[:, -1], chosen, rng))
@@ -125,11 +128,13 @@ def _first_run(
         for length in _WINDOWS:
             window = replace(settings, draws=length, tune=50, thin=1, target_accept=0.85, progress=False)
             density, starts = _adapt(density, run_chains(density.dynamics, starts, window, rng).draws)
+    # Among thousands of parameters the usual steps are already short against any one's curvature.
+    usual = 0.8 if gaussian else 0.85 if not plain and density.size > _MANY else 0.9
     chosen = replace(
         settings,
         tune=settings.tune or 150,
         thin=settings.thin or 1,
-        target_accept=settings.target_accept or (0.8 if gaussian else 0.9),
+        target_accept=settings.target_accept or usual,
     )
     run = run_chains(density.dynamics, starts, chosen, rng)
     if settings.target_accept is None and run.stats["diverging"].any():
@@ -169,7 +174,7 @@ def _adapt(density: Standardised, draws: np.ndarray) -> tuple[Standardised, np.n
     half = matrix_power(steepness, 0.5)
     change = np.linalg.solve(half, matrix_power(half @ spread @ half, 0.25))
     adapted = Standardised.plain(
-        density.density, Frame(density.points(z.mean(axis=0)), density.frame.root @ change)
+        density.density, Frame(density.points(z.mean(axis=0)), density.root @ change)
     )
     ends = density.points(draws[:, -1]) - adapted.frame.centre
-    return adapted, np.linalg.solve(adapted.frame.root.astype(float), ends.T).T.copy()
+    return adapted, np.linalg.solve(adapted.root, ends.T).T.copy()

@@ -46,6 +46,7 @@ def _verdict(verdict: Convergence, with_data: bool) -> xr.Dataset:
         "advice": advice,
         "advice_in_flags": [notes.in_flags(text) for text in advice],
         "approximation": verdict.approximation,
+        "statement": verdict.statement,
     }
     table = {column: ("parameter", verdict.table[column].to_numpy(float)) for column in COLUMNS}
     return xr.Dataset(

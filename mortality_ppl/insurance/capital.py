@@ -21,6 +21,7 @@ from mortality_ppl.insurance.discount import Discount, discount_factors
 from mortality_ppl.insurance.liabilities import warn_if_outlived
 from mortality_ppl.insurance.lives import MAX_AGE, Lives, survival, valuation_year
 from mortality_ppl.insurance.own_funds import LEVEL, OwnFunds
+from mortality_ppl.insurance.pandemic import Outbreaks, Pandemic, chosen_pandemic
 from mortality_ppl.insurance.precision import warn_if_rough
 from mortality_ppl.insurance.standard_formula import standard_formula
 from mortality_ppl.insurance.views import choose_view
@@ -45,6 +46,8 @@ class Capital:
         Of the change in assumptions alone.
     scr_run_off
         For a trend that wanders: if its whole future became known within the year. Otherwise None.
+    scr_pandemic
+        What the next pandemic adds to ``scr``; None if it is left out.
     monte_carlo_error
         The standard error that the finite number of draws leaves in ``scr``; NaN for one draw.
     standard_formula
@@ -72,19 +75,25 @@ class Capital:
     convergence: Convergence
     _funds: OwnFunds
     _book: Policies
+    _outbreaks: Outbreaks | None = None
+    scr_pandemic: float | None = None
 
     level: ClassVar[float] = LEVEL
 
     @keeps_notes
     def summary(self) -> pd.DataFrame:
-        """Every figure, by name. The three parts after the SCR add up to it."""
+        """Every figure, by name. The parts after the SCR add up to it."""
         self.convergence.warn()
         rows = {
             "Best estimate": self.best_estimate,
             "SCR, one-year view" if self.view == "one-year" else "SCR": self.scr,
             "Experience variance (SCR without parameter risk)": self.scr_without_parameter_risk,
             "Change in assumptions": self.scr_assumptions,
-            "Diversification": self.scr - self.scr_without_parameter_risk - self.scr_assumptions,
+            "Next pandemic": self.scr_pandemic,
+            "Diversification": self.scr
+            - self.scr_without_parameter_risk
+            - self.scr_assumptions
+            - (self.scr_pandemic or 0),
             "Monte Carlo error of the SCR": self.monte_carlo_error,
             "Capital in the run-off view": self.scr_run_off,
             **{f"Standard formula, {name}": charge for name, charge in self.standard_formula.items()},
@@ -100,9 +109,9 @@ class Capital:
         self.convergence.warn()
         labels = group_labels(self._book, by)
         parts = ecrp.contributions(
-            self._funds.portfolio(by_life=True), LEVEL, self.distribution.unit, "fourier"
+            self._funds.by_life(self._outbreaks), LEVEL, self.distribution.unit, "fourier"
         )
-        keep(getattr(parts, "notes", ()))
+        keep(parts.notes)
         table = parts.by_group(labels).to_dataframe().rename(columns={"value_at_risk": "scr"})
         # The rounding of the shifts belongs to no policy, and is less than one unit.
         table += (
@@ -133,6 +142,7 @@ def solvency_capital(
     discount: Discount,
     assets: float = 0.0,
     coupon: float | None = None,
+    pandemic: Pandemic | bool | None = None,
     closure: Closure = "kannisto",
     extrapolate: bool = False,
     unit: float | None = None,
@@ -176,8 +186,14 @@ def solvency_capital(
     view = choose_view(fit, year, funds_of)
     funds = view.funds
     keep([Note(view.description, caution=False)])
-    run_off = view.run_off.aggregate(unit, progress).predictive.quantile(LEVEL) if view.run_off else None
-    mixture = funds.aggregate(unit, progress)
+    assumed = chosen_pandemic(pandemic, fit)
+    outbreaks, run_off = Outbreaks(assumed, fit.draws) if assumed else None, None
+    if view.run_off:
+        run_off = view.run_off.with_pandemic(
+            view.run_off.aggregate(unit, progress).predictive, outbreaks
+        ).quantile(LEVEL)
+    ordinary = funds.aggregate(unit, progress)
+    mixture = replace(ordinary, predictive=funds.with_pandemic(ordinary.predictive, outbreaks))
     total, means = mixture.predictive, mixture.mean().values
     plain = funds.averaged().aggregate(unit, False).predictive
     # An error in the spread of the means moves the SCR in proportion to their share of the whole spread.
@@ -205,4 +221,6 @@ def solvency_capital(
         convergence=fit.convergence,
         _funds=funds,
         _book=book,
+        _outbreaks=outbreaks,
+        scr_pandemic=scr - ordinary.predictive.quantile(LEVEL) if outbreaks else None,
     )

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 import ecrp
 from ecrp.mixture import normal_error
+from ecrp.portfolio import weighted
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
@@ -21,6 +22,7 @@ from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.probabilities import death_probabilities
 from mortality_ppl.insurance.lives import Lives, valuation_year
 from mortality_ppl.insurance.own_funds import LEVEL
+from mortality_ppl.insurance.pandemic import Outbreaks, Pandemic, chosen_pandemic
 from mortality_ppl.insurance.precision import warn_if_rough
 from mortality_ppl.insurance.scenarios import Scenario, excess_at, fixed_factors
 from mortality_ppl.insurance.sensitivity import chain_rule
@@ -59,11 +61,21 @@ class _Risk:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PortfolioLoss(ecrp.Mixture):
-    """An `ecrp.Mixture` that knows where it came from."""
+    """An `ecrp.Mixture` that knows where it came from.
+
+    ``predictive`` includes the next pandemic, where there is one, and ``ordinary`` is the same without it.
+    The measures by draw are those of an ordinary year.
+    """
 
     _fit: Projection
     _risk: _Risk
     _portfolio: ecrp.PortfolioDraws
+    _outbreaks: Outbreaks | None = None
+    _ordinary: ecrp.Distribution | None = None
+
+    @property
+    def ordinary(self) -> ecrp.Distribution:
+        return self._ordinary or self.predictive
 
     @property
     def year(self) -> int:
@@ -95,7 +107,8 @@ class PortfolioLoss(ecrp.Mixture):
     def summary(self, levels: ArrayLike = (0.95, 0.99, 0.995)) -> pd.DataFrame:
         """The mean, the standard deviation, and value at risk and expected shortfall at each level, in money.
 
-        The column "predictive" includes parameter risk. "5%", "50%" and "95%" are quantiles, over the
+        The column "predictive" includes parameter risk, and "next pandemic" is the part of it that the
+        assumed pandemic adds. "5%", "50%" and "95%" are quantiles, over the
         draws, of the measure given the draw; they are NaN for one draw, which says nothing of that spread.
         """
         self.convergence.warn()
@@ -103,19 +116,16 @@ class PortfolioLoss(ecrp.Mixture):
         by_draw = np.column_stack(
             [self.mean(), self.std(), self.quantile(level), self.expected_shortfall(level)]
         )
-        mixed = self.predictive
         names = ["mean", "sd", *(f"{name} {100 * q:.10g}%" for name in ("VaR", "ES") for q in level)]
-        table = pd.DataFrame(
-            {
-                "predictive": [
-                    mixed.mean(),
-                    mixed.std(),
-                    *mixed.quantile(level),
-                    *mixed.expected_shortfall(level),
-                ]
-            },
-            index=pd.Index(names, name="measure"),
-        )
+
+        def measures(total: ecrp.Distribution) -> np.ndarray:
+            return np.array(
+                [total.mean(), total.std(), *total.quantile(level), *total.expected_shortfall(level)]
+            )
+
+        table = pd.DataFrame({"predictive": measures(self.predictive)}, pd.Index(names, name="measure"))
+        if self._outbreaks:
+            table["next pandemic"] = measures(self.predictive) - measures(self.ordinary)
         for column, q in _OVER_DRAWS.items():
             table[column] = np.quantile(by_draw, q, axis=0) if self.draws > 1 else np.nan
         return table
@@ -134,7 +144,9 @@ class PortfolioLoss(ecrp.Mixture):
         grows with their number and the draws, of which a few hundred are enough.
         """
         slopes = ecrp.sensitivities(self._portfolio, level, self.predictive.unit, measure=measure)
-        return chain_rule(self._fit, self._risk, slopes, parameters)
+        outbreaks = self._outbreaks
+        inputs = (lambda fit: outbreaks.with_ordinary(self._risk(fit))) if outbreaks else self._risk
+        return chain_rule(self._fit, inputs, slopes, parameters)
 
     def describe_scenario(self) -> str:
         """What the scenario comes to, with each factor's mean over the draws."""
@@ -169,6 +181,7 @@ def portfolio_loss(
     year: int | None = None,
     *,
     scenario: Scenario | None = None,
+    pandemic: Pandemic | bool | None = None,
     extrapolate: bool = False,
     unit: float | None = None,
     draws: int | None = None,
@@ -189,6 +202,9 @@ def portfolio_loss(
         death, and annuities and maturities to survivors. Premiums, reserves and discounting do not count.
     year
         A calendar year; by default the first after the data.
+    pandemic
+        The next one: a `Pandemic`, True for the default one or False for none. By default it is included
+        where the fit's future wanders, and left out of the paper's model.
     extrapolate
         Give lives outside the fitted ages the nearest group's rates. Otherwise they are refused by name.
     unit
@@ -203,28 +219,39 @@ def portfolio_loss(
     fit = as_projection(fit)
     book, year = as_policies(policies), valuation_year(fit, year)
     risk = _Risk(Lives.fitted(book, fit.data, extrapolate), year, scenario)
-    steer(fit, np.array(year))
+    steer(fit, np.array(year), "losses")
     fit, table = fit if draws is None else fit.thin(draws), book.table
     annuity, running = (
         table["product"] == "annuity",
         (table["term"] != 0) | (table["product"] == "whole_life"),
     )
     maturing = (table["product"] == "endowment") & (table["term"] == 1)
-    on_death = (table["benefit"] * (running & ~annuity)).to_numpy()
-    on_survival = (table["benefit"] * (maturing | (annuity & running & (table["deferral"] == 0)))).to_numpy()
+    on_death = np.where(running & ~annuity, table["benefit"], 0.0)
+    on_survival = np.where(maturing | (annuity & running & (table["deferral"] == 0)), table["benefit"], 0.0)
     parameters = risk(fit)
     at_risk = np.bincount(risk.lives.cell, table["count"] * np.abs(on_death - on_survival))
     risk.lives.warn_if_lopsided(fit.data, at_risk * parameters["intensity"].mean(axis=0))
-    portfolio = ecrp.PortfolioDraws(
-        **parameters,
-        cell=risk.lives.cell,
-        loss=on_death - on_survival,
-        shift=on_survival,
-        count=table["count"].to_numpy(),
-    )
+    terms = {"loss": on_death - on_survival, "shift": on_survival, "count": table["count"].to_numpy()}
+
+    def portfolio_of(given: dict[str, Any]) -> ecrp.PortfolioDraws:
+        return ecrp.PortfolioDraws(**given, cell=risk.lives.cell, **terms)
+
+    portfolio, assumed = portfolio_of(parameters), chosen_pandemic(pandemic, fit)
     mixture = ecrp.aggregate_draws(portfolio, unit=unit, progress=progress)
     keep(mixture.notes)
-    margin = mixture.predictive.quantile(LEVEL) - mixture.predictive.mean()
-    warn_if_rough("value at risk", fit.draws, normal_error(mixture, LEVEL), margin)
     inherited = {field.name: getattr(mixture, field.name) for field in fields(mixture)}
-    return PortfolioLoss(**inherited, _fit=fit, _risk=risk, _portfolio=portfolio)
+    if outbreaks := Outbreaks(assumed, fit.draws) if assumed else None:
+        inherited["predictive"] = outbreaks.mixed(
+            mixture.predictive, portfolio_of(outbreaks.struck(parameters))
+        )
+        portfolio = weighted(portfolio_of(outbreaks.with_ordinary(parameters)), outbreaks.chances)
+    margin = inherited["predictive"].quantile(LEVEL) - inherited["predictive"].mean()
+    warn_if_rough("value at risk", fit.draws, normal_error(mixture, LEVEL), margin)
+    return PortfolioLoss(
+        **inherited,
+        _fit=fit,
+        _risk=risk,
+        _portfolio=portfolio,
+        _outbreaks=outbreaks,
+        _ordinary=mixture.predictive,
+    )

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 import ecrp
+from ecrp.portfolio import weighted
 from mortality_ppl.insurance.contracts import Contracts
+from mortality_ppl.insurance.pandemic import Outbreaks
 from mortality_ppl.notes import keep
 
 LEVEL = 0.995
@@ -64,26 +67,48 @@ class OwnFunds:
             variances=self.variances.mean(axis=0)[None],
         )
 
-    def portfolio(self, *, by_life: bool = False) -> ecrp.PortfolioDraws:
-        """With ``by_life`` each life has its own shift, as contributions need, and the bond is left out."""
-        contracts, on_death = self.contracts, self.contracts.values_on_death(self.discount)
-        shifts = self.bond + self.totals(self.alive) - contracts.count @ self.best_estimates
+    def portfolio(self, outbreaks: Outbreaks | None = None) -> ecrp.PortfolioDraws:
+        """The ordinary years, or with ``outbreaks`` the pandemic ones."""
+        if outbreaks is None:
+            return self._portfolio(self._parameters(), np.arange(len(self.q)), by_life=False)
+        return self._portfolio(outbreaks.struck(self._parameters()), outbreaks.rows, by_life=False)
 
-        @lru_cache(maxsize=4)
-        def on_survival(draw: int) -> np.ndarray:
-            return contracts.values(self.alive[draw], self.discount)
-
-        return ecrp.PortfolioDraws(
-            intensity=self.q,
-            weights=self.weights,
-            variances=self.variances,
-            cell=contracts.cell,
-            count=contracts.count,
-            loss=lambda draw: on_death - on_survival(draw),
-            shift=lambda draw: on_survival(draw) - self.best_estimates if by_life else shifts[draw],
+    def by_life(self, outbreaks: Outbreaks | None) -> ecrp.PortfolioDraws:
+        """For contributions: all years together, each life with its own shift, and the bond left out."""
+        parameters, rows = self._parameters(), np.arange(len(self.q))
+        if outbreaks is None:
+            return self._portfolio(parameters, rows, by_life=True)
+        together = self._portfolio(
+            outbreaks.with_ordinary(parameters), np.append(rows, outbreaks.rows), by_life=True
         )
+        return weighted(together, outbreaks.chances)
+
+    def with_pandemic(self, ordinary: ecrp.Distribution, outbreaks: Outbreaks | None) -> ecrp.Distribution:
+        return outbreaks.mixed(ordinary, self.portfolio(outbreaks), "fourier") if outbreaks else ordinary
 
     def aggregate(self, unit: float | None, progress: bool) -> ecrp.Mixture:
         mixture = ecrp.aggregate_draws(self.portfolio(), unit, "fourier", progress=progress)
         keep(mixture.notes)
         return mixture
+
+    def _parameters(self) -> dict[str, Any]:
+        return {"intensity": self.q, "weights": self.weights, "variances": self.variances}
+
+    def _portfolio(
+        self, parameters: dict[str, Any], rows: np.ndarray, *, by_life: bool
+    ) -> ecrp.PortfolioDraws:
+        """``rows`` gives the survival curves of each draw of the ``parameters``."""
+        contracts, on_death = self.contracts, self.contracts.values_on_death(self.discount)
+        shifts = (self.bond + self.totals(self.alive) - contracts.count @ self.best_estimates)[rows]
+
+        @lru_cache(maxsize=4)
+        def on_survival(draw: int) -> np.ndarray:
+            return contracts.values(self.alive[rows[draw]], self.discount)
+
+        return ecrp.PortfolioDraws(
+            **parameters,
+            cell=contracts.cell,
+            count=contracts.count,
+            loss=lambda draw: on_death - on_survival(draw),
+            shift=lambda draw: on_survival(draw) - self.best_estimates if by_life else shifts[draw],
+        )

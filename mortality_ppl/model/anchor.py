@@ -37,7 +37,12 @@ class Anchor:
         """The factors beyond ``limit``, where the weights are free to trade against them."""
         design, priors = self.design, self.design.spec.priors
         chosen = set() if isinstance(priors, str) else set(priors or ())
-        if not design.contrasts or len(expected) < 6 or chosen & {"alpha", "beta", "u", "v"}:
+        if (
+            design.shares.wander
+            or not design.contrasts
+            or len(expected) < 6
+            or chosen & {"alpha", "beta", "u", "v"}
+        ):
             return []
         beyond = np.abs(self.scores(expected)).max(axis=0) > limit
         return [name for name, out in zip(design.factors, beyond, strict=True) if out]

@@ -12,6 +12,10 @@ def model_facts(design: Design) -> dict[str, object]:
         facts["factors"] = f"{facts['factors']} (anchored)"
     facts["trend"] = spec.trend
     if design.contrasts:
-        facts["weight trend"] = spec.weight_trend
+        facts["weight trend"] = (
+            "the shares wander"
+            if design.shares.wander
+            else repr(spec.weight_trend).replace("DefaultWeight", "Arctan")
+        )
     facts["priors"] = ", ".join(f"{name} ~ {prior}" for name, prior in design.priors.items())
     return facts | {"smoothing": spec.smoothing or "none"}

@@ -14,12 +14,14 @@ import xarray as xr
 
 from mortality_ppl.data.container.names import OTHER
 from mortality_ppl.errors import DataError
+from mortality_ppl.model import reference  # noqa: F401  (a family registers its design)
 from mortality_ppl.model.priors import Parameter, Prior, aligned_arguments
 from mortality_ppl.model.smoothing import penalty_root
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.terms import Latent
-from mortality_ppl.model.trend import ArctanTrend, Clock, bend_parameters
-from mortality_ppl.model.trend_design import design_trend
+from mortality_ppl.model.trend import ArctanTrend, Clock, DefaultWeightTrend, bend_parameters
+from mortality_ppl.model.trend_design import Shares, design_trend
+from mortality_ppl.model.wandering import total  # noqa: F401
 from mortality_ppl.notes import Note
 
 CELL = ("year", "sex", "age", "cause")
@@ -51,12 +53,14 @@ class Design:
         self.years: np.ndarray = spec.data.deaths["year"].values
         self.trend = design_trend(spec.trend, spec.data)
         self.weight_clock = Clock.of(spec.weight_trend, spec.data)
+        free = len(self.causes) > 1 and isinstance(spec.weight_trend, DefaultWeightTrend)
+        self.shares = self.trend.wandering_shares() if free else Shares()
 
     @cached_property
     def contrasts(self) -> tuple[str, ...]:
         """All causes but the reference, whose u and v are 0."""
-        reference = OTHER if OTHER in self.causes else self.causes[0]
-        return tuple(cause for cause in self.causes if cause != reference)
+        base = OTHER if OTHER in self.causes else self.causes[0]
+        return tuple(cause for cause in self.causes if cause != base)
 
     @cached_property
     def placement(self) -> np.ndarray:
@@ -84,6 +88,8 @@ class Design:
     def counts(self) -> Counts:
         skipped = np.isin(self.years, self.trend.skipped_years())
         seen = self.data.observed.values & ~skipped[:, None, None, None]
+        if (used := self.shares.used()) is not None:
+            seen &= used[:, None, None]
         deaths = np.where(seen, self.data.deaths.values, 0.0)
         exposure = np.nan_to_num(self.data.exposure.values)
         if self.spec.likelihood == "binomial-initial":
@@ -104,7 +110,12 @@ class Design:
     def coords(self) -> dict[str, list[Any]]:
         """The labels of every dim."""
         found: dict[str, Any] = {dim: self.data.deaths[dim].values for dim in CELL}
-        found |= {"factor": self.factors, "contrast": self.contrasts, **self.trend.coords()}
+        found |= {
+            "factor": self.factors,
+            "contrast": self.contrasts,
+            **self.trend.coords(),
+            **self.shares.coords(),
+        }
         if self.spec.cohort:
             found |= {"cohort": self.cohorts, "cohort_contrast": np.arange(len(self.cohorts) - 2)}
         return {dim: np.asarray(labels).tolist() for dim, labels in found.items() if len(labels)}
@@ -120,12 +131,15 @@ class Design:
             found["gamma"] = Parameter(Prior("Normal", mu=0, sigma=0.1), ("cohort_contrast",))
         if self.contrasts:
             found["u"] = Parameter(Prior("Normal", mu=0, sigma=3), ("sex", "age", "contrast"))
-            found["v"] = Parameter(Prior("Normal", mu=0, sigma=0.1), ("sex", "age", "contrast"))
+            found["v"] = Parameter(self.shares.slope_prior(), ("sex", "age", "contrast"))
+            found |= self.shares.parameters()
             if bend := bend_parameters(spec.weight_trend, self.data, ("contrast",)):
                 found |= {"phi": bend["zeta"], "psi": bend["eta"]}
         if self.factors:
             on_variance = spec.priors == "flat" or "variance" in (spec.priors or ())
-            spread = Parameter(self.trend.sigma_prior(), ("factor",), positive=True)
+            spread = Parameter(
+                self.shares.sigma_prior(self.factors) or self.trend.sigma_prior(), ("factor",), positive=True
+            )
             found["variance" if on_variance else "sigma"] = spread
         for name in ("zeta", "eta"):
             if isinstance(spec.trend, ArctanTrend) and name in found and name in self.smoothed:
@@ -147,7 +161,17 @@ class Design:
 
     @cached_property
     def latents(self) -> dict[str, Latent]:
-        return self.trend.latents()
+        return self.trend.latents() | self.shares.latents()
+
+    @property
+    def pools(self) -> dict[str, str]:
+        """`Shares.pools`, where the priors in force allow for it."""
+        pools = self.shares.pools().items()
+        return {
+            name: pool
+            for name, pool in pools
+            if {self.priors[x].distribution for x in (name, pool)} == {"LogNormal"}
+        }
 
     @cached_property
     def free(self) -> dict[str, tuple[str, ...]]:

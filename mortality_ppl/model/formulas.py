@@ -32,12 +32,12 @@ def arctan_clock(year: Array, zeta: Array, eta: Array, t0: float) -> Array:
     return (math.arctan(eta * (year - zeta)) - origin) / (origin - math.arctan(eta * (t0 - 1 - zeta)))
 
 
-def log_weights(scores: Array, placement: np.ndarray) -> Array:
+def log_weights(scores: Array, placement: np.ndarray, more: Array = None) -> Array:
     """The log softmax over causes, from the scores u + v T of all causes but the reference.
 
     ``placement`` is the 0/1 matrix (contrast, cause) that puts each score at its cause and leaves
-    the reference cause at 0.
+    the reference cause at 0. ``more`` is added to the scores of all causes.
     """
     math = math_for(scores)
-    total = 1.0 + math.exp(scores).sum(axis=-1, keepdims=True)
-    return scores @ placement - math.log(total)
+    scores = scores @ placement if more is None else scores @ placement + more
+    return scores - math.log(math.exp(scores).sum(axis=-1, keepdims=True))

@@ -63,7 +63,7 @@ class Builder:
             rows = pt.moveaxis(values[name] - origin, axis, -1).reshape((-1, root.shape[1]))
             pm.Potential(f"{self.prefix}{name}_smoothing", -pt.sum((rows @ root.T) ** 2))
         rate = log_rate(design, values, design.trend.effect(values), design.years)
-        return rate[..., None] + log_weight(design, values, design.years)
+        return rate[..., None] + log_weight(design, values, design.shares.scores(values), design.years)
 
     def variance(self) -> Array:
         """Declare σ² for each factor, whichever of σ and σ² has the prior."""
@@ -81,6 +81,8 @@ class Builder:
     def _free(self, name: str) -> Array:
         design, prior = self.design, self.design.priors[name]
         options = design.prior_arguments(name) | self._layout(design.parameters[name].dims)
+        if name in design.pools:
+            options["mu"] = options.get("mu", 0.0) + pt.log(self.values[design.pools[name]])
         if takes_softplus(name, prior.distribution):
             options["default_transform"] = Softplus()
         try:

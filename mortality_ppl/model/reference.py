@@ -11,11 +11,11 @@ import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.layout import matern_root
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.terms import Term
 from mortality_ppl.model.trend import Trend
 from mortality_ppl.model.trend_design import Effects, TrendDesign, design_trend
+from mortality_ppl.model.wandering.layout import matern_root
 from mortality_ppl.projection.base import Use
 
 _STANDARD = Prior("Normal", mu=0, sigma=1)

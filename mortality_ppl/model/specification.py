@@ -11,7 +11,7 @@ from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import OTHER
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
-from mortality_ppl.model.trend import ArctanTrend, Trend
+from mortality_ppl.model.trend import ArctanTrend, DefaultWeightTrend, Trend
 
 _LIKELIHOODS = ("poisson", "binomial", "binomial-initial")
 
@@ -24,7 +24,7 @@ class Specification:
     _: KW_ONLY
     risk_factors: Sequence[str] | None = None
     trend: Trend = field(default_factory=ArctanTrend)
-    weight_trend: ArctanTrend = field(default_factory=ArctanTrend)
+    weight_trend: ArctanTrend = field(default_factory=DefaultWeightTrend)
     cohort: bool = False
     likelihood: Literal["poisson", "binomial", "binomial-initial"] = "poisson"
     smoothing: Smoothing | None = None

@@ -26,14 +26,14 @@ def log_rate(design: Design, values: Mapping[str, Array], effect: Array, years: 
     return log_laplace_cdf(predictor)
 
 
-def log_weight(design: Design, values: Mapping[str, Array], years: np.ndarray) -> Array:
-    """log w, ending in (year, sex, age, cause)."""
+def log_weight(design: Design, values: Mapping[str, Array], more: Array, years: np.ndarray) -> Array:
+    """log w, ending in (year, sex, age, cause). ``more``, unless None, is added to the causes' scores."""
     if not design.contrasts:
         return np.zeros((len(years), 1, 1, 1))
     bend = [values[name][..., None, None, None, :] for name in ("phi", "psi") if name in values]
     clock = design.weight_clock(years[:, None, None, None].astype(float), *bend)
     scores = values["u"][..., None, :, :, :] + values["v"][..., None, :, :, :] * clock
-    return log_weights(scores, design.placement)
+    return log_weights(scores, design.placement, more)
 
 
 class Surface:
@@ -42,6 +42,7 @@ class Surface:
     def __init__(self, design: Design, posterior: xr.Dataset, random_years: float = np.inf) -> None:
         self._design, self._effects = design, design.trend.project(posterior, random_years)
         self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
+        self._scores = design.shares.project(posterior, random_years)
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
 
     def rates(self, years: np.ndarray) -> np.ndarray:
@@ -51,7 +52,9 @@ class Surface:
     def weights(self, years: np.ndarray) -> np.ndarray:
         """w as (chain, draw, year, sex, age, cause)."""
         shape = (*self._leading, len(years), *self._design.data.deaths.shape[1:])
-        return np.exp(np.broadcast_to(log_weight(self._design, self._values, years), shape))
+        return np.exp(
+            np.broadcast_to(log_weight(self._design, self._values, self._scores(years), years), shape)
+        )
 
 
 def expected_deaths(design: Design, posterior: xr.Dataset) -> Iterator[np.ndarray]:

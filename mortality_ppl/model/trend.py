@@ -78,6 +78,10 @@ class ArctanTrend(Trend):
         return values["beta"] * Clock.of(self, data)(year, values.get("zeta"), values.get("eta"))
 
 
+class DefaultWeightTrend(ArctanTrend):
+    """Marks a ``weight_trend`` that was not given, so that the shares may wander where the trend does."""
+
+
 @dataclass(frozen=True)
 class Clock:
     """An `ArctanTrend`'s T, with the calendar years that it leaves to the data filled in."""

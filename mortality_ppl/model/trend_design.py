@@ -16,9 +16,64 @@ from mortality_ppl.model.symbolic import call_on_graph
 from mortality_ppl.model.terms import Latent, Term
 from mortality_ppl.model.trend import ArctanTrend, Clock, Trend
 from mortality_ppl.projection.base import Use
+from mortality_ppl.projection.unusual import shock_notes
 
 type Effects = Callable[[np.ndarray], np.ndarray]
 """From calendar years to the effect in each draw, broadcastable to (chain, draw, year, sex, age)."""
+
+
+class Shares:
+    """What the causes' scores have beyond u + v T, which here is nothing. It mirrors `TrendDesign`."""
+
+    wander = False
+
+    def used(self) -> np.ndarray | None:
+        """(year, cause): where False, the cause does not exist."""
+        return None
+
+    def born_of_excess(self) -> np.ndarray:
+        """True for the causes that exist only through an excess; it broadcasts to (cause,)."""
+        return np.array(False)
+
+    def slope_prior(self) -> Prior:
+        """The default prior of v."""
+        return Prior("Normal", mu=0, sigma=0.1)
+
+    def sigma_prior(self, factors: Sequence[str]) -> Prior | None:
+        """The default prior of these causes' σ, where it is not the trend's."""
+        return None
+
+    def coords(self) -> dict[str, Sequence[Any] | np.ndarray]:
+        return {}
+
+    def parameters(self) -> dict[str, Parameter]:
+        return {}
+
+    def pools(self) -> dict[str, str]:
+        """By parameter, the one that multiplies the median of its log-normal prior."""
+        return {}
+
+    def latents(self) -> dict[str, Latent]:
+        return {}
+
+    def warnings(self) -> list[str]:
+        return []
+
+    def offset(self) -> np.ndarray | float:
+        """(year, cause)."""
+        return 0.0
+
+    def terms(self) -> list[Term]:
+        return []
+
+    def scores(self, values: Mapping[str, Array]) -> Array:
+        """In the graph, as (year, sex, age, cause); None for none."""
+        return None
+
+    def project(
+        self, posterior: xr.Dataset, random_years: float
+    ) -> Callable[[np.ndarray], np.ndarray | None]:
+        return lambda years: None
 
 
 class TrendDesign[T: Trend]:
@@ -44,6 +99,18 @@ class TrendDesign[T: Trend]:
 
     def latents(self) -> dict[str, Latent]:
         return {}
+
+    def wandering_shares(self) -> Shares:
+        """The shares' design, unless the user has asked for a fixed curve."""
+        return Shares()
+
+    def warnings(self) -> list[str]:
+        """What in the data this family is not made for."""
+        return []
+
+    def excess_years(self) -> np.ndarray:
+        """The years of the data that may hold an excess of deaths."""
+        return np.zeros(0, int)
 
     def skipped_years(self) -> Sequence[int]:
         """The years whose deaths the fit leaves out."""
@@ -127,6 +194,9 @@ class ArctanDesign(TrendDesign[ArctanTrend]):
     def terms(self) -> list[Term] | None:
         # A user's subclass may have another effect.
         return [] if type(self.trend) is ArctanTrend else None
+
+    def warnings(self) -> list[str]:
+        return shock_notes(self.data, "A fixed curve")
 
     def clock(self) -> Clock:
         return Clock.of(self.trend, self.data)

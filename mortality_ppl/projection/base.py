@@ -17,7 +17,7 @@ from mortality_ppl.projection.chance import draw_deaths
 from mortality_ppl.projection.verdict import Convergence
 
 type Years = int | Iterable[int] | np.ndarray | xr.DataArray | None
-type Use = Literal["rates", "causes", "capital"]
+type Use = Literal["rates", "causes", "losses", "capital"]
 
 SAFE_YEARS = 3
 """For how many years after the data a fixed curve's ranges will do."""

@@ -18,6 +18,7 @@ class Convergence:
 
     Laplace's draws are independent, so they are judged by their estimated distance from the posterior: no
     mean off by more than 0.2 standard deviations, no spread by more than 15% and no skewness by 0.4.
+    With a wandering trend that is asked of the rates and shares, and otherwise of every parameter.
 
     Attributes
     ----------
@@ -31,6 +32,8 @@ class Convergence:
         The likely causes, and what to try.
     approximation
         For Laplace's draws, the largest errors: of a mean, in standard deviations, and of a spread.
+    statement
+        The verdict in the model's own words, if it has converged.
     """
 
     table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=list(COLUMNS), dtype=float))
@@ -38,6 +41,7 @@ class Convergence:
     problems: tuple[str, ...] = ()
     advice: tuple[str, ...] = ()
     approximation: tuple[float, float] | None = None
+    statement: str = ""
 
     @property
     def converged(self) -> bool:
@@ -75,6 +79,8 @@ class Convergence:
     def __repr__(self) -> str:
         if self.problems:
             return str(self.note)
+        if self.statement:
+            return self.statement
         if self.approximation:
             return (
                 "Converged: Laplace's approximation is estimated to miss no mean by more than "

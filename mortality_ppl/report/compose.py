@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
-from typing import cast
+from typing import Any, cast
 
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
@@ -18,6 +18,7 @@ from mortality_ppl.inference.fit import Fit
 from mortality_ppl.insurance.capital import solvency_capital
 from mortality_ppl.insurance.discount import Discount, as_rates, discount_factors
 from mortality_ppl.insurance.losses import portfolio_loss
+from mortality_ppl.insurance.pandemic import Pandemic
 from mortality_ppl.notes import Note, collecting, in_flags
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.report import diagnostics, outlook
@@ -25,6 +26,7 @@ from mortality_ppl.report.document import Block, render
 from mortality_ppl.report.verdict import judge
 from mortality_ppl.seeds import choose_seed
 from mortality_ppl.validation.checks import validate
+from mortality_ppl.validation.excess import has_excess
 from mortality_ppl.validation.result import Check
 
 type _Sections = dict[str, Iterable[Block]]
@@ -50,6 +52,7 @@ def write_report(
     policies: Policies | Source | None = None,
     discount: Discount | None = None,
     year: int | None = None,
+    pandemic: Pandemic | bool | None = None,
     extrapolate: bool = False,
     draws: int | None = None,
     horizon: int = 20,
@@ -61,8 +64,8 @@ def write_report(
     Parameters
     ----------
     policies, discount
-        A book adds its losses, and a discount its capital too. ``year``, ``extrapolate`` and ``draws`` are
-        passed on to `portfolio_loss` and `solvency_capital`.
+        A book adds its losses, and a discount its capital too. ``year``, ``pandemic``, ``extrapolate`` and
+        ``draws`` are passed on to `portfolio_loss` and `solvency_capital`.
     horizon
         Years to forecast.
     seed
@@ -79,9 +82,8 @@ def write_report(
     with collecting(fit, policies, discount) as notes:
         fit.convergence.warn()
         # The book comes first, as the likeliest to be refused.
-        book = (
-            {} if policies is None else _book(fit, as_policies(policies), discount, year, extrapolate, draws)
-        )
+        options = {"pandemic": pandemic, "extrapolate": extrapolate, "draws": draws}
+        book = {} if policies is None else _book(fit, as_policies(policies), discount, year, options)
         checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
         parts = {
             "Data and model": diagnostics.specification(fit, seed),
@@ -108,6 +110,8 @@ def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:
     if not has_counts(fit.data):
         return {}, sections | {"Predictive checks": _NO_DATA, "Validation tests": _NO_DATA}
     checks = validate(fit, seed=seed)
+    if has_excess(fit):
+        sections["Excess deaths"] = diagnostics.excess(fit)
     sections["Predictive checks"] = diagnostics.predictive_checks(fit, seed)
     return checks, sections | {"Validation tests": diagnostics.validation(checks)}
 
@@ -117,15 +121,14 @@ def _book(
     book: Policies,
     discount: Discount | None,
     year: int | None,
-    extrapolate: bool,
-    draws: int | None,
+    options: dict[str, Any],
 ) -> dict[str, Iterable[Block]]:
     capital: Iterable[Block] = [
         Note("Capital needs interest rates: give the report", python="a discount.", shell="--discount.")
     ]
     if discount is not None:
         discount = as_rates(discount)
-        result = solvency_capital(fit, book, year, discount=discount, extrapolate=extrapolate, draws=draws)
+        result = solvency_capital(fit, book, year, discount=discount, **options)
         first = 1 / discount_factors(discount, 1)[1] - 1
         rates = (
             f"at a flat {100 * first:.4g}%"
@@ -133,5 +136,5 @@ def _book(
             else f"on a curve that starts at {100 * first:.4g}%"
         )
         capital = outlook.capital(result, rates)
-    losses = portfolio_loss(fit, book, year, extrapolate=extrapolate, draws=draws)
+    losses = portfolio_loss(fit, book, year, **options)
     return {"Losses": outlook.losses(book, losses), "Capital": capital}

@@ -57,7 +57,7 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
     if data.deaths.sizes["cause"] > 1:
         span = np.arange(int(data.deaths["year"][0]), years[-1] + 1)
         yield panels(
-            "The causes' expected shares of deaths. Their bands allow for no change of trend.",
+            " ".join(["The causes' expected shares of deaths.", *fit.cautions(years[-1], "causes")]),
             sexes,
             lambda sex, ax: plot_cause_shares(fit, span, sex=sex, age=shown[-1], ax=ax),
             1,

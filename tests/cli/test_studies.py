@@ -64,6 +64,26 @@ def test_backtest():
     assert "Laplace" in expected.fits["verdict"].item()
 
 
+def test_the_stochastic_trends_flags():
+    for name, table in tidy_tables(simulated(ages=(60,), sigma=(0.05,))).items():
+        table.to_csv(f"{name}.csv", index=False)
+    flags = "--excess-years 2010,2011 --fading 0.25 --coding-changes 2005 --shocks 2003"
+    flags += " --sampler laplace --seed 1"
+    run(f"fit deaths.csv exposure.csv --trend stochastic {flags} --out own.nc")
+    expected = mp.StochasticTrend(
+        excess_years=[2010, 2011], fading=0.25, coding_changes=[2005], shocks=[2003]
+    )
+    assert mp.load("own.nc").model.trend == expected
+
+
+def test_the_pandemics_flag():
+    run("scr fit.nc book.csv --discount 0 --pandemic 0.5,1,0 --out out.json")
+    expected = mp.solvency_capital(
+        mp.load("fit.nc"), "book.csv", discount=0, pandemic=mp.Pandemic(frequency=0.5, relative=1, absolute=0)
+    )
+    assert saved()["measures"]["Next pandemic"]["amount"] == expected.scr_pandemic > 0
+
+
 def test_scr():
     result = run("scr fit.nc book.csv --discount 25% --by group --out out.json")
     assert saved()["scr"] == pytest.approx(800 * (stats.poisson.ppf(0.995, 50) - 50))

@@ -56,7 +56,8 @@ def test_simulated_deaths_share_their_factor(known_fit):
 
 def test_a_wandering_trend_takes_over_the_band(stochastic_fit):
     share = mp.forecast_rates(stochastic_fit, [2015, 2034], seed=1)["share"].mean(("sex", "age"))
-    assert share.sel(year=2034, source="trend") > 0.7 > share.sel(year=2015, source="trend")
+    assert share.idxmax("source").values.tolist() == ["chance and factors", "trend"]
+    assert share.sel(year=2034, source="trend") > 0.5
     np.testing.assert_allclose(share.sum("source"), 1)
 
 
@@ -95,9 +96,11 @@ def test_growth_against_a_gaussian_regression():
     assert mp.estimate_growth(model, [1999]) == pytest.approx(expected, rel=0.05)
 
 
-def test_single_causes_warn_even_under_a_wandering_trend():
+def test_fixed_shares_warn_even_under_a_wandering_trend():
     data = simulated(years=(2005, 2011), ages=(60,), sexes=["male"], sigma=(0.05,))
-    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend(cohort_sd=0)).optimize()
+    fit = mp.AdditiveModel(
+        data, trend=mp.StochasticTrend(cohort_sd=0), weight_trend=mp.ArctanTrend()
+    ).optimize()
     with warnings.catch_warnings(action="error", category=mp.ForecastWarning):
         mp.forecast_rates(fit, 2020, seed=1)
     with pytest.warns(mp.ForecastWarning, match="single causes"):

@@ -19,6 +19,7 @@ from mortality_ppl.inference.target import Target
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.reference import ReferenceTrend
 from mortality_ppl.model.surface import expected_by_factor
+from mortality_ppl.model.trend import DefaultWeightTrend
 from tests.tables import changed, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:smoothing of")
@@ -33,7 +34,11 @@ def trend(name, data):
         values = np.random.default_rng(0).normal([[[[-4]]], [[[0]]], [[[0]]]], 0.1, (3, *data.exposure.shape))
         table = xr.DataArray(values, data.exposure.coords, ("component", *data.exposure.dims))
         return ReferenceTrend(table=table, held=True, length=20)
-    return {"fixed": mp.ArctanTrend(), "bent": BENT, "stochastic": mp.StochasticTrend(shocks=[2002])}[name]
+    return {
+        "fixed": mp.ArctanTrend(),
+        "bent": BENT,
+        "stochastic": mp.StochasticTrend(shocks=[2002], excess_years=[2005], coding_changes=[2004]),
+    }[name]
 
 
 @st.composite
@@ -46,12 +51,16 @@ def models(draw, name):
     deaths = 0.93 * data.deaths.values
     deaths[:, :, -1] *= draw(st.sampled_from([1, 12]))  # rates above ½, where the link bends
     deaths[1, 0, 1, 0] = deaths[3, 0, 0] = np.nan
+    if sigma and draw(st.booleans()):
+        deaths[:5, ..., 0] *= 0  # a cause that starts late
     likelihood = draw(st.sampled_from(["poisson", "poisson", "binomial", "binomial-initial"]))
     data = changed(data, np.minimum(deaths, 1900 / deaths.shape[-1]))
     model = mp.AdditiveModel(
         data,
         trend=trend(name, data),
-        weight_trend=draw(st.sampled_from([mp.ArctanTrend(), BENT])),
+        weight_trend=draw(
+            st.sampled_from([DefaultWeightTrend(), DefaultWeightTrend(), mp.ArctanTrend(), BENT])
+        ),
         likelihood=likelihood,
         risk_factors=draw(st.sampled_from([None, ["other"], []])) if likelihood == "poisson" else None,
         cohort=draw(st.booleans()),

@@ -5,8 +5,8 @@ import xarray as xr
 import mortality_ppl as mp
 from mortality_ppl.inference.additive import locate
 from mortality_ppl.inference.settings import Settings
-from mortality_ppl.model.future import Futures
-from mortality_ppl.model.layout import Layout
+from mortality_ppl.model.wandering.future import next_steps
+from mortality_ppl.model.wandering.layout import Layout
 from tests.tables import changed, simulated
 
 
@@ -33,22 +33,28 @@ def test_each_draw_keeps_its_path(stochastic_fit, tmp_path):
 def test_the_future_is_the_gaussian_conditional_of_the_past():
     layout = Layout(simulated(years=(2000, 2009), ages=(60,), sexes=["male"]), 0.95, 20)
     steps = np.array([0.01, -0.02, 0.0, 0.02, 0.01, 0.03, 0.01, 0.02, 0.03])
-    n, dims = 20_000, ("chain", "draw")
-    posterior = xr.Dataset(
-        {
-            "future": (dims, np.random.default_rng(1).normal(size=(1, n))),
-            "path": ((*dims, "wave", "pattern"), np.tile((layout.waves[1].T @ steps)[:, None], (1, n, 1, 1))),
-            "level_sd": ((*dims, "movement"), np.full((1, n, 1), 0.01)),
-            "slope_sd": ((*dims, "movement"), np.full((1, n, 1), 0.004)),
-        }
+    n = 20_000
+    path, noise = (
+        np.tile((layout.waves[1].T @ steps)[:, None], (n, 1, 1)),
+        np.random.default_rng(1).normal(size=(n, 11, 2)),
     )
     lags = np.abs(np.subtract.outer(np.arange(19), np.arange(19)))
     covariance = 0.01**2 * np.eye(19) + 0.004**2 * 0.95**lags / (1 - 0.95**2)
     gain = np.linalg.solve(covariance[:9, :9], covariance[:9, 9:]).T
     sd = np.sqrt((covariance[9:, 9:] - gain @ covariance[:9, 9:]).sum())
-    level = Futures(layout, posterior).up_to(10).levels[:, 9, 0]
+    level = next_steps(layout, path, np.full((n, 1), 0.01), np.full((n, 1), 0.004), noise).sum(axis=1)
     assert level.mean() == pytest.approx((gain @ steps).sum(), abs=4 * sd / np.sqrt(n))
     assert level.std() == pytest.approx(sd, rel=0.02)
+
+
+def test_sexes_and_ages_do_not_drift_apart_without_limit():
+    model = mp.AdditiveModel(simulated(sigma=(), ages=(50, 60, 70)), trend=mp.StochasticTrend())
+    logs = np.log(model.sample(250, seed=1, sampler="laplace").rates([2114, 2214]))
+    for gap in (logs.diff("sex"), logs.diff("age")):
+        near, far = gap.std(("chain", "draw")).values
+        assert far == pytest.approx(near, rel=0.15)
+    near, far = logs.mean(("sex", "age")).std(("chain", "draw")).values
+    assert far > 1.3 * near
 
 
 def test_recentring_is_an_exact_change_of_variables():
@@ -78,7 +84,19 @@ def test_shocks_do_not_bend_the_trend():
     assert mp.residuals(shocked).sel(year=2009).isnull().all()
 
 
-@pytest.mark.parametrize("option", [{"shocks": [20]}, {"persistence": 1}, {"length": 0}, {"cohort_sd": -1}])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"shocks": [20]},
+        {"persistence": 1},
+        {"length": 0},
+        {"cohort_sd": -1},
+        {"fading": 1},
+        {"reversion": 0},
+        {"excess_years": [20]},
+        {"coding_changes": [1998.5]},
+    ],
+)
 def test_bad_options(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         mp.StochasticTrend(**option)

@@ -1,6 +1,6 @@
 """The checked container of policies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -28,8 +28,8 @@ class Policies:
 
     table: pd.DataFrame
     source: str
-    rows: pd.Index
-    products_assumed: bool
+    rows: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
+    products_assumed: bool = False
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:

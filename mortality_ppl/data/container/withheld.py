@@ -10,6 +10,7 @@ import xarray as xr
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.errors import DataError
 
+_UNMISTAKABLE = 10  # deaths a year, beside which a year with none is no chance
 _SAVED_WITHOUT = "this fit was saved without its data"
 
 
@@ -17,6 +18,7 @@ class Withheld(MortalityData):
     """Labels only. Deaths and exposure are NaN, and whatever needs them says so, with the ``reason``."""
 
     shares: np.ndarray
+    in_use: np.ndarray
     reason: str
 
     def __init__(self, labels: xr.Dataset, reason: str = _SAVED_WITHOUT) -> None:
@@ -26,6 +28,9 @@ class Withheld(MortalityData):
         )
         exposure = deaths.isel(cause=0, drop=True).rename("exposure")
         known = {"simulated": bool(labels.attrs["simulated"]), "shares": labels["age_share"].values}
+        known["in_use"] = (
+            labels["in_use"].values > 0 if "in_use" in labels else np.ones(deaths.shape[::3], bool)
+        )
         vars(self).update(
             known, deaths=deaths, exposure=exposure, _raw_exposure=exposure, notes=(), reason=reason
         )
@@ -55,7 +60,11 @@ def require_counts(data: MortalityData, purpose: str) -> None:
 
 def labels_of(data: MortalityData) -> xr.Dataset:
     attrs = {"simulated": int(data.simulated), "withheld": 1}
-    return xr.Dataset({"age_share": (("sex", "age"), age_shares(data))}, data.deaths.coords, attrs)
+    outline = {
+        "age_share": (("sex", "age"), age_shares(data)),
+        "in_use": (("year", "cause"), causes_in_use(data).astype("int8")),
+    }
+    return xr.Dataset(outline, data.deaths.coords, attrs)
 
 
 def age_shares(data: MortalityData) -> np.ndarray:
@@ -64,3 +73,20 @@ def age_shares(data: MortalityData) -> np.ndarray:
         return data.shares
     deaths = np.nansum(data.deaths.values, axis=(0, 3)) + 1
     return np.exp(np.round(np.log(deaths / deaths.sum()), 1))
+
+
+def causes_in_use(data: MortalityData) -> np.ndarray:
+    """(year, cause): False for a cause with no death at all, and before it starts or after it ends.
+
+    Saved fits rest on this rule: never change it.
+    """
+    if isinstance(data, Withheld):
+        return data.in_use
+    deaths, counted = np.nansum(data.deaths.values, axis=(1, 2)), data.observed.any(("sex", "age")).values
+    in_use = np.tile(deaths.any(axis=0) | ~counted.any(axis=0) | ~deaths.any(), (len(deaths), 1))
+    for k in np.flatnonzero(deaths.any(axis=0)):
+        first, last = np.flatnonzero(deaths[:, k])[[0, -1]]
+        if deaths[first : last + 1, k].mean() >= _UNMISTAKABLE:
+            in_use[:first, k] = not counted[:first, k].any()
+            in_use[last + 1 :, k] = not counted[last + 1 :, k].any()
+    return in_use | ~in_use.any(axis=1, keepdims=True)

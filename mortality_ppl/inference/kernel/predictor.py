@@ -20,7 +20,8 @@ from mortality_ppl.model.terms import Term
 class Predictor(NamedTuple):
     """``lines`` is (row, [level, slope, ζ, η], group), as positions; one past the end of x stands for 0.
 
-    ``clocks`` (row, year) is T where it is fixed, and ``origins`` (row) is t₀. Each row of ``terms`` is
+    ``clocks`` (row, year) is T where it is fixed, and ``origins`` (row) is t₀. ``offset`` (cell)
+    is added to row 0, and ``by_cause`` (row, year) to the others. Each row of ``terms`` is
     the predictor's row; the shapes of left and right; their starts in ``matrices``; and the starts of the
     coefficients' positions and of the cells in ``indices``, the latter −1 for none.
     """
@@ -30,6 +31,7 @@ class Predictor(NamedTuple):
     origins: np.ndarray
     years: np.ndarray
     offset: np.ndarray
+    by_cause: np.ndarray
     terms: np.ndarray
     matrices: np.ndarray
     indices: np.ndarray
@@ -53,14 +55,15 @@ def pack_predictor(design: Design, positions: Mapping[str, np.ndarray]) -> Predi
         for i, name in enumerate(("u", "v", "phi", "psi")):
             if name in positions:
                 lines[1 + design.causes.index(cause), i] = positions[name][..., k].ravel()
-    offset = np.broadcast_to(design.trend.offset(), grid).flatten()
-    return Predictor(lines, clocks, origins, years, offset, *_pack_terms(design, positions))
+    offset, by_cause = np.broadcast_to(design.trend.offset(), grid).flatten(), np.zeros((rows, len(years)))
+    by_cause[1:] = np.transpose(design.shares.offset())
+    return Predictor(lines, clocks, origins, years, offset, by_cause, *_pack_terms(design, positions))
 
 
 def _pack_terms(
     design: Design, positions: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    terms = list(design.trend.terms() or ())
+    terms = [*(design.trend.terms() or ()), *design.shares.terms()]
     if design.spec.cohort:
         born = design.years[:, None, None] - design.data.deaths["age"].values - design.cohorts[0]
         cells = np.broadcast_to(born, design.data.exposure.shape).ravel()
@@ -71,12 +74,16 @@ def _pack_terms(
         store.append(array.ravel())
         return sum(map(len, store[:-1]))
 
+    # Terms that differ in their left matrix alone make one product.
+    alike: dict[tuple, list[Term]] = {}
     for term in terms:
-        row = 0 if term.cause is None else 1 + term.cause
-        starts = [stored(matrices, term.left), stored(matrices, term.right)]
-        starts.append(stored(indices, np.atleast_1d(positions[term.name])[term.part]))
+        alike.setdefault((term.cause, id(term.right), id(term.cells)), []).append(term)
+    for same in alike.values():
+        term, left = same[0], np.hstack([each.left for each in same])
+        at = np.concatenate([np.atleast_1d(positions[each.name])[each.part] for each in same], axis=None)
+        starts = [stored(matrices, left), stored(matrices, term.right), stored(indices, at)]
         starts.append(-1 if term.cells is None else stored(indices, term.cells))
-        table.append([row, *term.left.shape, *term.right.shape, *starts])
+        table.append([0 if term.cause is None else 1 + term.cause, *left.shape, *term.right.shape, *starts])
     return (
         np.array(table, np.int64).reshape(-1, 9),
         np.concatenate(matrices),
@@ -114,6 +121,10 @@ def predict(model: Predictor, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
                 result[row, t * groups + j], bent[row, t * groups + j] = level[j] + slope[j] * clock, clock
     for cell in range(years * groups):
         result[0, cell] += model.offset[cell]
+    for row in range(1, rows):
+        for t in range(years):
+            for j in range(groups if model.by_cause[row, t] else 0):
+                result[row, t * groups + j] += model.by_cause[row, t]
     for term in model.terms:
         left, right, at = _factors(model, term)
         coefficients, out = np.empty(len(at)), result[term[0]]

@@ -28,6 +28,8 @@ _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 class Priors(NamedTuple):
     """By position in x: ``kind``, ``mean`` and ``precision``, which is 0 where the prior is flat or nested.
 
+    The x at ``pooled[:, 1]`` is added to the mean at ``pooled[:, 0]``.
+
     Element ``nested[i]`` has the variance Σⱼ ``weights[i, j]`` value[``scales[i, j]``]². Smoothing is
     −|P value − ``origins``|², with P in compressed rows.
     """
@@ -35,6 +37,7 @@ class Priors(NamedTuple):
     kind: np.ndarray
     mean: np.ndarray
     precision: np.ndarray
+    pooled: np.ndarray
     nested: np.ndarray
     scales: np.ndarray
     weights: np.ndarray
@@ -70,7 +73,9 @@ def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
         precision[positions[name]] = 0.0 if latent.scales else 1.0
         constant -= positions[name].size * _HALF_LOG_2PI
     nested, penalties = _pack_nested(design, positions), _pack_penalties(design, positions)
-    return Priors(kind, mean, precision, *nested, *penalties, float(constant))
+    pairs = [(at, positions[pool]) for name, pool in design.pools.items() for at in positions[name]]
+    pooled = np.array(pairs, np.int64).reshape(-1, 2)
+    return Priors(kind, mean, precision, pooled, *nested, *penalties, float(constant))
 
 
 def constrained(priors: Priors, x: np.ndarray) -> np.ndarray:
@@ -142,13 +147,15 @@ def add_priors(
     priors: Priors, jacobian: float, x: np.ndarray, values: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The log prior. ``gradient`` comes as the likelihood's by the values, and leaves as the whole by x."""
-    logp = priors.constant
+    logp, product = priors.constant, 1.0
     for i in range(len(priors.nested)):
         at, variance = priors.nested[i], 0.0
         for j in range(priors.scales.shape[1]):
             variance += priors.weights[i, j] * values[priors.scales[i, j]] ** 2
         pull = x[at] / variance
-        logp -= 0.5 * (pull * x[at] + math.log(variance))
+        logp, product = logp - 0.5 * pull * x[at], product * variance
+        if i % 8 == 7 or i == len(priors.nested) - 1:  # one logarithm serves eight variances
+            logp, product = logp - 0.5 * math.log(product), 1.0
         gradient[at] -= pull
         for j in range(priors.scales.shape[1]):
             scale = priors.scales[i, j]
@@ -177,4 +184,10 @@ def add_priors(
             logistic = -math.expm1(-values[i] / KNEE)
             logp += jacobian * (math.log(KNEE) + x[i] - values[i] / KNEE)
             gradient[i] = (gradient[i] - pull) * KNEE * logistic + jacobian * (1 - logistic)
+    for i in range(len(priors.pooled)):
+        at, pool = priors.pooled[i, 0], priors.pooled[i, 1]
+        gap = x[at] - priors.mean[at]
+        logp += priors.precision[at] * x[pool] * (gap - x[pool] / 2)
+        gradient[at] += priors.precision[at] * x[pool]
+        gradient[pool] += priors.precision[at] * (gap - x[pool])
     return logp

@@ -20,15 +20,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortality_ppl.inference.kernel.compiling import compiled
+from mortality_ppl.inference.kernel.compiling import compiled, inner
 
 
 class Standardiser(NamedTuple):
     """``order`` gives the positions in x of θ and then of the rest, and ``centre`` is in that order.
 
-    ``root`` is a lower triangle, in single precision because reading it is most of a gradient's cost. A
-    variance is exp(``powers`` θ). ``pairs`` (pair, 2) are positions in θ, and ``response`` is (pair,
-    [weights, curvatures, slopes], 2, rest).
+    ``root`` is a lower triangle as `packed` gives it. It and ``response`` are in single precision, because
+    reading them is most of a gradient's cost. A variance is exp(``powers`` θ). ``pairs`` (pair, 2) are
+    positions in θ, and ``response`` is (pair, [weights, curvatures, slopes], 2, rest).
     """
 
     order: np.ndarray
@@ -40,16 +40,41 @@ class Standardiser(NamedTuple):
     response: np.ndarray
 
 
+def packed(root: np.ndarray) -> np.ndarray:
+    """A lower triangle as one run of numbers: blocks of four rows, each as wide as its last row."""
+    padded = np.pad(root.astype(np.float32), (0, -len(root) % 4))
+    blocks = [padded[end - 4 : end, :end].ravel() for end in range(4, len(padded) + 1, 4)]
+    return np.concatenate([np.zeros(0, np.float32), *blocks])
+
+
+def unpacked(frame: Standardiser) -> np.ndarray:
+    size = len(frame.order) - len(frame.powers)
+    root = np.zeros((size + 3, size + 3))
+    for block in range(-(-size // 4)):
+        root[4 * block : 4 * block + 4, : 4 * block + 4] = _block.py_func(frame.root, block)
+    return np.ascontiguousarray(root[:size, :size])
+
+
+@inner
+def _block(root: np.ndarray, block: int) -> np.ndarray:
+    return root[8 * block * (block + 1) : 8 * (block + 1) * (block + 2)].reshape((4, 4 * block + 4))
+
+
 def plain_standardiser(centre: np.ndarray, root: np.ndarray) -> Standardiser:
     """x = centre + root z, for a lower triangular root."""
-    by_theta = (np.zeros((0, 0)), np.zeros(0), np.zeros((0, 2), np.int64), np.zeros((0, 3, 2, len(root))))
-    return Standardiser(np.arange(len(root)), centre.copy(), np.array(root, np.float32, order="C"), *by_theta)
+    by_theta = (
+        np.zeros((0, 0)),
+        np.zeros(0),
+        np.zeros((0, 2), np.int64),
+        np.zeros((0, 3, 2, len(root)), np.float32),
+    )
+    return Standardiser(np.arange(len(root)), centre.copy(), packed(root), *by_theta)
 
 
 @compiled
 def scale(frame: Standardiser, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """(Δθ, y) and the log Jacobian; and for `backward`, d and the rows (1/√q, b/q, z/√q)."""
-    count, size = len(frame.powers), len(frame.root)
+    count, size = len(frame.powers), frame.response.shape[3]
     moved, change, by_rest = z.copy(), np.empty(count), np.zeros((3, size))
     for h in range(count):
         moved[h] = 0.0
@@ -80,14 +105,23 @@ def scale(frame: Standardiser, z: np.ndarray) -> tuple[np.ndarray, float, np.nda
 def place(frame: Standardiser, moved: np.ndarray) -> np.ndarray:
     """x from (Δθ, y)."""
     count, x = len(frame.powers), np.empty(len(moved))
-    y = moved[count:]
-    for h in range(count):
-        x[frame.order[h]] = frame.centre[h] + moved[h]
-    for i in range(len(y)):
-        total, row = 0.0, frame.root[i]
-        for j in range(i + 1):
-            total += row[j] * y[j]
-        x[frame.order[count + i]] = frame.centre[count + i] + total
+    size = len(moved) - count
+    y, rest = np.zeros(size + 3), np.empty(size + 3)
+    for j in range(size):
+        y[j] = moved[count + j]
+    for block in range((size + 3) // 4):
+        rows, first, second, third, fourth = _block(frame.root, block), 0.0, 0.0, 0.0, 0.0
+        for j in range(rows.shape[1]):
+            first, second = first + rows[0, j] * y[j], second + rows[1, j] * y[j]
+            third, fourth = third + rows[2, j] * y[j], fourth + rows[3, j] * y[j]
+        rest[4 * block], rest[4 * block + 1], rest[4 * block + 2], rest[4 * block + 3] = (
+            first,
+            second,
+            third,
+            fourth,
+        )
+    for i in range(len(x)):
+        x[frame.order[i]] = frame.centre[i] + (moved[i] if i < count else rest[i - count])
     return x
 
 
@@ -96,17 +130,17 @@ def backward(
     frame: Standardiser, change: np.ndarray, by_rest: np.ndarray, gradient: np.ndarray
 ) -> np.ndarray:
     """The gradient by z, with the Jacobian's, from that by x."""
-    count, size = len(frame.powers), len(frame.root)
-    result = np.zeros(count + size)
-    by_y, rest = result[count:], frame.order[count:]
-    # Four rows at a time, from the last: those are the likeliest to be in the cache still.
-    for i in range(size - 1, -1, -4):
-        b, c, d = max(i - 1, 0), max(i - 2, 0), max(i - 3, 0)
-        first, second = gradient[rest[i]], gradient[rest[b]] if i >= 1 else 0.0
-        third, fourth = gradient[rest[c]] if i >= 2 else 0.0, gradient[rest[d]] if i >= 3 else 0.0
-        root = frame.root
-        for j in range(i + 1):
-            by_y[j] += first * root[i, j] + second * root[b, j] + third * root[c, j] + fourth * root[d, j]
+    count, size = len(frame.powers), frame.response.shape[3]
+    result, rest = np.zeros(count + size + 3), np.zeros(size + 3)
+    by_y = result[count:]
+    for i in range(size):
+        rest[i] = gradient[frame.order[count + i]]
+    # From the last rows, which are the likeliest to be in the cache still.
+    for block in range((size + 3) // 4 - 1, -1, -1):
+        rows, at = _block(frame.root, block), 4 * block
+        first, second, third, fourth = rest[at], rest[at + 1], rest[at + 2], rest[at + 3]
+        for j in range(rows.shape[1]):
+            by_y[j] += first * rows[0, j] + second * rows[1, j] + third * rows[2, j] + fourth * rows[3, j]
     by_curvature, by_slope, by_change = by_rest[1], by_rest[2], np.zeros(count)
     for j in range(size if count else 0):
         width, shift, spread = by_rest[0, j], by_rest[1, j], by_rest[2, j]
@@ -129,4 +163,4 @@ def backward(
         by_theta = gradient[frame.order[h]] + by_change[h] * frame.powers[h] * (1 + change[h])
         for i in range(count):
             result[i] += frame.theta_root[h, i] * by_theta
-    return result
+    return result[: count + size]

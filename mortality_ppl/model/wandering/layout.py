@@ -56,6 +56,19 @@ class Layout:
         return stacked, np.repeat(np.arange(len(parts)), [len(rows) for _, rows in parts])
 
     @cached_property
+    def flat_patterns(self) -> np.ndarray:
+        """(pattern, sex × age)."""
+        return self.patterns[0].reshape(len(self.patterns[0]), -1)
+
+    def split(self, years: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The years as integers, the position of the nearest year of data, and the years since the data."""
+        first, last = self.years[[0, -1]]
+        if np.isinf(years).any() or (years < first).any():
+            raise ValueError(f"a StochasticTrend has rates from {first} on, and no long-term limit")
+        years = years.astype(int)
+        return years, np.minimum(years, last) - first, np.maximum(years - last, 0)
+
+    @cached_property
     def movements(self) -> tuple[list[int], np.ndarray]:
         """The movements that this table has, and the 0/1 matrix (movement, pattern)."""
         present = np.unique(self.patterns[1])

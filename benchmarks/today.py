@@ -1,0 +1,81 @@
+"""Tables that run through the pandemic: Germany by cause, Poland's life expectancy, and the UK's long run."""
+
+import resource
+import sys
+import time
+import warnings
+
+import pandas as pd
+
+import mortality_ppl as mp
+from benchmarks import paper
+
+DRAWS = ("chain", "draw")
+ANNUITY = pd.DataFrame({"sex": ["male"], "age": 65, "benefit": 1000, "product": "annuity", "count": 100_000})
+
+
+def fitted(data, sampler="laplace"):
+    return mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(seed=1, sampler=sampler, progress=False)
+
+
+def germany():
+    data = paper.causes("DEU")
+    for sampler in ("laplace", "nuts"):
+        start = time.perf_counter()
+        fit = fitted(data, sampler)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        seconds = time.perf_counter() - start
+        print(f"Germany, {sampler}: {seconds:.0f} s, {peak:.1f} GB. {fit.convergence}", flush=True)
+    fit, term = fit.thin(1000), ANNUITY.assign(product="term", term=10, count=10_000)
+    total, sigma = mp.death_distribution(fit, 2025).predictive, fit.posterior["sigma"].sel(factor="neoplasms")
+    print(
+        f"σ of neoplasms {sigma.mean():.3f}; deaths in 2025 {total.mean():,.0f}, "
+        f"99.5% {total.quantile(0.995):,.0f}."
+    )
+    print(f"A man of 65 has {mp.life_table(fit, 2025, age=65).loc[('male', 65), 'e']:.1f} years to live.")
+    print(repr(mp.portfolio_loss(fit, term, scenario=mp.Scenario({"neoplasms": 0.75}))).splitlines()[0])
+    print(
+        mp.solvency_capital(fit, term, discount=0.02).summary().round(),
+        mp.excess_deaths(fit).xs("all", level=1).round(3),
+        sep="\n",
+    )
+    later = data.select(years=(2023, 2024))
+    deaths = mp.predict_deaths(fitted(data.select(years=(None, 2022))), later, seed=1).sum(
+        ("sex", "age", "cause")
+    )
+    low, middle, high = deaths.quantile([0.05, 0.5, 0.95], DRAWS).values
+    seen = later.deaths.sum(("sex", "age", "cause")).values
+    print(f"From 2022: band {(low / middle - 1).round(3)} to {(high / middle - 1).round(3)} of the median,")
+    print(f"observed {(seen / middle - 1).round(3)}.")
+    return fit.convergence.converged and ((low < seen) & (seen < high) & (high - low < 0.3 * middle)).all()
+
+
+def poland():
+    found = {}
+    for last in (2019, 2021, 2023):
+        fit = fitted(paper.recent("POL", (last - 29, last), ages=(50, 94))).thin(1000)
+        found[last] = mp.life_expectancy(fit, 2024).sel(age=65).mean(DRAWS).to_series()
+    table = pd.DataFrame(found)
+    print(f"Poland's cohort life expectancy at 65 in 2024, by the last year of data:\n{table.round(2)}")
+    return (table.sub(table[2019], axis=0).abs() < 1).all(axis=None)
+
+
+def united_kingdom():
+    fit = fitted(paper.recent("GBR", (1990, 2019), ages=(50, 94))).thin(2000)
+    capital, later = (
+        mp.solvency_capital(fit, ANNUITY, discount=0.02),
+        mp.life_expectancy(fit, 2045).sel(age=65),
+    )
+    print(
+        f"UK men of 65: SCR {capital.scr / capital.best_estimate:.1%} of an annuity, run-off "
+        f"{capital.scr_run_off / capital.best_estimate:.1%}. Of those who turn 65 in 2045, men outlive "
+        f"women in {(later.sel(sex='male') > later.sel(sex='female')).mean():.1%} of the paths."
+    )
+    return True
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts = {part.__name__: part for part in (germany, poland, united_kingdom)}
+    met = [parts[name]() for name in sys.argv[1:] or parts]
+    sys.exit(not all(met))

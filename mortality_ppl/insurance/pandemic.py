@@ -1,0 +1,106 @@
+"""The next pandemic: an assumption of its chance and size, and its place in a year's losses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+import ecrp
+from ecrp.mixture import with_rare
+from mortality_ppl.notes import Note, keep
+from mortality_ppl.projection.base import Projection
+
+_SEVERITIES = 200
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pandemic:
+    """In a pandemic's year every force of mortality m becomes m (1 + s ``relative``) + s ``absolute``.
+
+    The severity s is exponential with mean 1. With the defaults, one year in 200 has s above 2.1: 21% more
+    deaths, and one more death in a thousand lives. Later years are left as they are.
+
+    Parameters
+    ----------
+    frequency
+        The probability that the year has a pandemic.
+    relative
+        The mean rise in proportion to each death rate, as COVID-19 brought.
+    absolute
+        The mean rise that is the same at every age, for a pandemic that strikes the young as well.
+    """
+
+    frequency: float = 0.04
+    relative: float = 0.1
+    absolute: float = 0.0005
+
+    def __post_init__(self) -> None:
+        limits = {"frequency": (1, 0.04), "relative": (10, 0.1), "absolute": (0.1, 0.0005)}
+        for name, (limit, example) in limits.items():
+            if not isinstance(value := getattr(self, name), Real) or not 0 <= float(value) < limit:
+                raise ValueError(
+                    f"{name} must be at least 0 and below {limit}, such as {example}, not {value!r}"
+                )
+
+
+def chosen_pandemic(given: Pandemic | bool | None, fit: Projection) -> Pandemic | None:
+    """None leaves it to the fit: one whose future wanders has a pandemic, and the paper's curve has none."""
+    if not isinstance(given, Pandemic | bool | None):
+        raise TypeError(f"pandemic must be True, False or a Pandemic, not {given!r}")
+    if given is False or (given is None and not fit.wanders):
+        return None
+    pandemic = given if isinstance(given, Pandemic) else Pandemic()
+    if not pandemic.frequency:
+        return None
+    text = (
+        f"The next pandemic is included: a chance of {100 * pandemic.frequency:g}% in the year, and on "
+        f"average {100 * pandemic.relative:g}% more deaths and "
+        f"{1000 * pandemic.absolute:g} more in a thousand lives."
+    )
+    python, shell = "Change it with pandemic=Pandemic(...) or False.", "Change it with --pandemic."
+    keep([Note(text, python=python, shell=shell, caution=False)])
+    return pandemic
+
+
+@dataclass(frozen=True)
+class Outbreaks:
+    """The pandemic years that stand beside ``draws`` ordinary ones.
+
+    Each takes one of the ordinary draws and the mean severity of one of many equally likely slices. So
+    the pandemic has exactly its own probability and mean, however few the draws are.
+    """
+
+    pandemic: Pandemic
+    draws: int
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The draw behind each, spread evenly and with no relation to the severity."""
+        return (np.arange(_SEVERITIES) * _GOLDEN % 1 * self.draws).astype(int)
+
+    def struck(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Their intensity (q), weights and variances, from those of the ordinary draws."""
+        beyond = np.linspace(1, 1e-300, _SEVERITIES + 1)
+        severity = -_SEVERITIES * np.diff(beyond * (1 - np.log(beyond)))[:, None]
+        own = {name: values[self.rows] for name, values in parameters.items()}
+        surviving = (1 - own["intensity"]) ** (1 + severity * self.pandemic.relative)
+        return own | {"intensity": 1 - surviving * np.exp(-severity * self.pandemic.absolute)}
+
+    def with_ordinary(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """The ordinary draws and then these."""
+        return {name: np.concatenate([parameters[name], x]) for name, x in self.struck(parameters).items()}
+
+    @property
+    def chances(self) -> np.ndarray:
+        """The probability of each draw of `with_ordinary`."""
+        frequency = self.pandemic.frequency
+        return np.repeat([(1 - frequency) / self.draws, frequency / _SEVERITIES], [self.draws, _SEVERITIES])
+
+    def mixed(
+        self, ordinary: ecrp.Distribution, struck: ecrp.PortfolioDraws, method: Any = None
+    ) -> ecrp.Distribution:
+        return with_rare(ordinary, struck, self.pandemic.frequency, method)

@@ -1,0 +1,62 @@
+"""Years that lie far outside a table's trend. The test uses the crude rates alone, so any model can ask."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.notes import Note
+
+PANDEMIC_YEARS = (2020, 2021, 2022)
+
+_SIGMAS = 4
+_SMALLEST = 0.08  # of a log rate; a bad winter stays below it
+_REACH = 6  # years on each side
+
+
+def unusual_years(data: MortalityData) -> dict[int, float]:
+    """By year, the relative departure of its deaths from a robust line through the years around it."""
+    deaths = data.deaths.sum("cause", skipna=False).values
+    exposure = np.where(np.isnan(deaths), 0.0, np.nan_to_num(data.exposure.values))
+    deaths = np.nan_to_num(deaths)
+    expected = (exposure * deaths.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1e-300)).sum(axis=(1, 2))
+    kept = expected > 0
+    years, total = data.deaths["year"].values[kept], deaths.sum(axis=(1, 2))[kept] + 0.5
+    if len(years) <= _REACH:
+        return {}
+    logs, gaps = np.log(total / expected[kept]), np.empty(len(years))
+    for i, year in enumerate(years):
+        near = np.argsort(np.abs(years - year), kind="stable")[1 : 2 * _REACH + 1]
+        first, second = (near[ends] for ends in np.triu_indices(len(near), 1))
+        slope = np.median((logs[first] - logs[second]) / (years[first] - years[second]))
+        gaps[i] = logs[i] - np.median(logs[near] - slope * (years[near] - year))
+    usual = np.maximum(1.5 * np.median(np.abs(gaps)), 1.2 / np.sqrt(total))
+    far = np.abs(gaps) > np.maximum(_SIGMAS * usual, _SMALLEST)
+    return dict(zip(years[far].tolist(), np.expm1(gaps[far]).tolist(), strict=True))
+
+
+def unusual_years_note(
+    data: MortalityData, explained: Sequence[int], *, python: str, shell: str
+) -> list[str]:
+    """A note on the unusual years, unless all are ``explained`` by the model."""
+    found = [f"{year} ({gap:+.0%})" for year, gap in unusual_years(data).items() if year not in explained]
+    if not found:
+        return []
+    text = f"The deaths of {', '.join(found)} lie far outside the trend, and distort it."
+    return [Note(text, python=python, shell=shell)]
+
+
+def shock_notes(data: MortalityData, model: str) -> list[str]:
+    """For a ``model`` that takes every year for an ordinary one."""
+    remedy = {
+        "python": "Select other years, or use StochasticTrend with its excess_years.",
+        "shell": "Select other --years, or use the stochastic trend with its --excess-years.",
+    }
+    observed = data.deaths["year"].values[data.observed.any(("sex", "age", "cause")).values]
+    notes = unusual_years_note(data, PANDEMIC_YEARS, **remedy)
+    if years := [str(year) for year in PANDEMIC_YEARS if year in observed]:
+        text = f"{model} takes the pandemic's deaths of {', '.join(years)} for trend, which distorts it."
+        notes.append(Note(text, python=remedy["python"], shell=remedy["shell"]))
+    return notes
