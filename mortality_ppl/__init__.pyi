@@ -1,3 +1,5 @@
+from .classic.age_period_cohort import AgePeriodCohort as AgePeriodCohort
+from .classic.lee_carter import LeeCarter as LeeCarter
 from .data import MortalityData as MortalityData
 from .data import read_comparability as read_comparability
 from .data import read_csv as read_csv
@@ -23,13 +25,11 @@ from .forecast.bands import forecast_rates as forecast_rates
 from .forecast.causes import cause_shares as cause_shares
 from .forecast.deaths import death_distribution as death_distribution
 from .forecast.deaths import predict_deaths as predict_deaths
-from .forecast.lee_carter import LeeCarter as LeeCarter
 from .forecast.life_tables import life_expectancy as life_expectancy
 from .forecast.life_tables import life_table as life_table
 from .inference.additive import AdditiveModel as AdditiveModel
 from .inference.fit import Fit as Fit
 from .inference.joint import JointModel as JointModel
-from .inference.loading import load as load
 from .inference.matching import estimate_factors as estimate_factors
 from .inference.matching import match_moments as match_moments
 from .inference.predictive import posterior_predictive as posterior_predictive
@@ -42,6 +42,7 @@ from .insurance.losses import PortfolioLoss as PortfolioLoss
 from .insurance.losses import portfolio_loss as portfolio_loss
 from .insurance.pandemic import Pandemic as Pandemic
 from .insurance.scenarios import Scenario as Scenario
+from .loading import load as load
 from .model.priors import Parameter as Parameter
 from .model.priors import Prior as Prior
 from .model.smoothing import Smoothing as Smoothing
@@ -63,6 +64,9 @@ from .report.plots.parameters import plot_rates as plot_rates
 from .report.plots.residuals import plot_residuals as plot_residuals
 from .simulation import simulate_policies as simulate_policies
 from .simulation import simulate_population as simulate_population
+from .stacking import Stack as Stack
+from .study.result import Study as Study
+from .study.running import run_study as run_study
 from .validation.checks import validate as validate
 from .validation.criteria import compare as compare
 from .validation.criteria import information_criteria as information_criteria

@@ -1,12 +1,9 @@
 """Every Python block in the manual runs as it stands, and every link leads somewhere."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import pandas as pd
 import pytest
 
 import ecrp
@@ -31,11 +28,9 @@ def test_the_api_page_lists_the_public_names():
 
 
 def test_the_example_study(tmp_path):
-    script = ROOT / "examples/forecasting_study.py"
-    subprocess.run([sys.executable, script, "--model", "lee-carter", "--out", tmp_path], check=True)
-    scores = pd.read_csv(tmp_path / "scores.csv")
-    assert scores["country"].tolist() == ["simulated-1", "simulated-2"]
-    assert scores["crps"].between(0, 0.05).all()
+    study = mp.run_study(ROOT / "examples/study.toml", tmp_path, workers=1, progress=False)
+    assert study.fits["converged"].tolist() == [True] * 16
+    assert study.summary()["crps"].between(0, 0.05).all()
 
 
 @pytest.mark.filterwarnings("error::mortality_ppl.errors.ConvergenceWarning")

@@ -5,12 +5,21 @@ from typing import Annotated
 
 import typer
 
-from mortality_ppl.cli import backtest, demo, fit, forecast, loss, report, scr
+from mortality_ppl.cli import backtest, demo, fit, forecast, loss, report, scr, study
 from mortality_ppl.cli.groups import spread
 from mortality_ppl.cli.output import reporting
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo.demo, fit.fit, forecast.forecast, backtest.backtest, loss.loss, scr.scr, report.report):
+for command in (
+    demo.demo,
+    fit.fit,
+    forecast.forecast,
+    backtest.backtest,
+    study.study,
+    loss.loss,
+    scr.scr,
+    report.report,
+):
     app.command()(spread(reporting()(command)))
 
 

@@ -27,6 +27,11 @@ class ModelName(StrEnum):
     LEE_CARTER = "lee-carter"
     LEE_CARTER_POISSON = "lee-carter-poisson"
     LEE_CARTER_OBSERVED = "lee-carter-observed"
+    APC = "apc"
+    CBD = "cbd"
+    M7 = "m7"
+    PLAT = "plat"
+    RH = "rh"
 
 
 def backtest(
@@ -56,20 +61,18 @@ def backtest(
     import pandas as pd
 
     from mortality_ppl.seeds import choose_seed
+    from mortality_ppl.study.models import BASELINES
 
     chosen = o.integers(origins, "--origins")
     check_results(out, deaths, exposure, selection.comparability)
     data = selection.apply(reading.read_data(deaths, exposure))
     chosen = chosen or [int(data.deaths["year"][-1]) - horizon]
     seed, factors = choose_seed(seed), o.causes(risk_factors)
-    known: dict[str, mp.AdditiveModel | mp.LeeCarter] = {
+    known = {name: make(data) for name, make in BASELINES.items()} | {
         "stochastic": mp.AdditiveModel(
             data, risk_factors=factors, trend=wandering.trend(o.TrendName.STOCHASTIC)
         ),
         "arctan": mp.AdditiveModel(data, risk_factors=factors),
-        "lee-carter": mp.LeeCarter(data),
-        "lee-carter-poisson": mp.LeeCarter(data, method="poisson"),
-        "lee-carter-observed": mp.LeeCarter(data, jump_off="observed"),
     }
     results = {}
     for name in dict.fromkeys(map(str, models or list(ModelName)[:3])):

@@ -24,6 +24,7 @@ def report(
     extrapolate: o.Extrapolate = False,
     draws: o.Draws = None,
     horizon: Annotated[int, Option(min=1, help="Years to forecast.")] = 20,
+    backtest: Annotated[bool, Option(help="Refit at two earlier years, and score that.")] = True,
     title: Annotated[str, Option(help="The report's heading.")] = "Mortality model report",
     seed: Annotated[int, Option(min=0, help="For the report's own simulations.")] = 0,
     quiet: o.Quiet = False,
@@ -47,6 +48,7 @@ def report(
             extrapolate=extrapolate,
             draws=draws,
             horizon=horizon,
+            backtest=backtest,
             title=title,
             seed=seed,
         )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Protocol
 
@@ -19,6 +19,7 @@ from mortality_ppl.errors import ConvergenceWarning, DataError
 from mortality_ppl.forecast.deaths import future_exposure, simulate_year
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.scoring import score_cells
+from mortality_ppl.forecast.summaries import TARGETS, score_summaries
 from mortality_ppl.notes import apart, joined, keeps_notes, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.seeds import choose_seed
@@ -57,11 +58,15 @@ class Backtest:
         By origin: converged, r_hat, divergences and the verdict.
     notes
         What was assumed or warned of, in the data and at each origin.
+    values : (origin, horizon, sex, target)
+        The same scores, in years, of the period "life_expectancy" and "annuity" from each year's crude
+        rates. They run from age 65, or else the lowest age, to the end of the last age group.
     """
 
     scores: xr.Dataset
     fits: pd.DataFrame
     notes: tuple[str, ...] = ()
+    values: xr.Dataset = field(default_factory=xr.Dataset)
 
     @keeps_notes
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
@@ -100,6 +105,7 @@ def backtest(
     window: int | None = None,
     level: float = 0.9,
     growth: float = 0.0,
+    interest: float = 0.02,
     fitter: Fitter | None = None,
     sampler: str = "nuts",
     seed: int | None = None,
@@ -117,6 +123,8 @@ def backtest(
         Fit only this many years, up to the origin; by default all.
     growth
         As for `predict_deaths`.
+    interest
+        For the annuity in the result's ``values``.
     fitter
         From a model and a seed to its fit, such as ``lambda model, seed: model.optimize()``. By default
         ``model.sample(seed=seed)``.
@@ -126,27 +134,30 @@ def backtest(
         Runs the refits side by side, with the same results. Use processes or Dask, not threads.
     """
     check_level(level)
+    if not 0 <= interest < 1:
+        raise ValueError(f"interest must be a rate such as 0.02, not {interest!r}")
     if fitter and sampler != "nuts":
         raise ValueError("give a fitter or a sampler, not both")
     years = np.unique(np.atleast_1d(origins)).tolist()
     if not years:
         raise ValueError("give at least one origin")
     parts, seed = [split(model.data, origin, horizon, window) for origin in years], choose_seed(seed)
-    fitter = fitter or partial(_sample, sampler=sampler, cores=None if executor is None else 1)
+    fitter = fitter or partial(sample_model, sampler=sampler, cores=None if executor is None else 1)
     tasks = [
-        partial(_run, replace(model, data=past), later, fitter, level, growth, seed) for past, later in parts
+        partial(_run, replace(model, data=past), later, fitter, level, growth, interest, seed)
+        for past, later in parts
     ]
     if executor is None:
         results = [task() for task in tasks]
     else:
         results = [future.result() for future in [executor.submit(task) for task in tasks]]
     index = pd.Index(years, name="origin")
-    scores = xr.concat([scores for scores, _, _ in results], index, join="outer")
+    scores, values = (xr.concat([parts[i] for parts, _, _ in results], index, join="outer") for i in (0, 1))
     scores.attrs = {"level": level, "growth": growth, "seed": seed, "simulated": int(model.data.simulated)}
     for origin, (_, _, said) in zip(years, results, strict=True):
         for text, category in said.items():
             note(joined([f"At origin {origin}:", text]), category)
-    result = Backtest(scores, pd.DataFrame([verdict for _, verdict, _ in results], index))
+    result = Backtest(scores, pd.DataFrame([verdict for _, verdict, _ in results], index), values=values)
     warn_of_fits(result)
     return result
 
@@ -165,38 +176,52 @@ def split(
     return data.select(years=(start, origin)), data.select(years=(origin + 1, min(origin + horizon, last)))
 
 
-def _sample(model: Model, seed: int, sampler: str, cores: int | None) -> Projection:
+def sample_model(model: Model, seed: int, sampler: str, cores: int | None) -> Projection:
     taken = inspect.signature(model.sample).parameters
     options = {"sampler": sampler, "cores": cores, "progress": False}
     return model.sample(seed=seed, **{name: value for name, value in options.items() if name in taken})
 
 
+def simulate_later(
+    fit: Projection, later: MortalityData, growth: float, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each year, counts and their means (draw, sex, age, cause). Few draws are simulated many times."""
+    repeats = np.tile(np.arange(fit.draws), -(-_SIMULATIONS // fit.draws))
+    for exposure in future_exposure(fit, later):
+        yield simulate_year(fit, exposure, growth, rng, repeats)
+
+
 def _run(
-    model: Model, later: MortalityData, fitter: Fitter, level: float, growth: float, seed: int
-) -> tuple[xr.Dataset, dict[str, object], dict[str, type[Warning]]]:
-    """The scores, the verdict and the warnings, which may have to travel from another process."""
+    model: Model,
+    later: MortalityData,
+    fitter: Fitter,
+    level: float,
+    growth: float,
+    interest: float,
+    seed: int,
+) -> tuple[list[xr.Dataset], dict[str, object], dict[str, type[Warning]]]:
+    """The scores and values, the verdict and the warnings, which may have to travel from another process."""
     rng = np.random.default_rng([seed, int(later.deaths["year"][0])])
-    causes, rows = later.deaths["cause"].values.tolist(), []
+    causes, rows, values = later.deaths["cause"].values.tolist(), [], []
 
     def with_total(x: np.ndarray) -> np.ndarray:
         return x if len(causes) == 1 else np.concatenate([x.sum(axis=-1, keepdims=True), x], axis=-1)
 
-    with apart() as said:
+    with apart() as said, np.errstate(invalid="ignore"):
         fit = fitter(model, int(rng.integers(2**31)))
-        # Few draws, as of a mode, are simulated many times over.
-        repeats = np.tile(np.arange(fit.draws), -(-_SIMULATIONS // fit.draws))
-        for deaths, exposure in zip(later.deaths.values, future_exposure(fit, later), strict=True):
-            counts, means = map(with_total, simulate_year(fit, exposure, growth, rng, repeats))
-            binomial, lives = fit.likelihood == "binomial", exposure.values[..., None]
-            with np.errstate(invalid="ignore"):
-                rows.append(score_cells(counts, means, with_total(deaths), lives, level, binomial))
-    coords = {
-        "horizon": 1 + np.arange(len(rows)),
-        "sex": later.deaths["sex"].values,
-        "age": later.deaths["age"].values,
-    }
-    coords["cause"] = np.array([ALL_CAUSES, *causes] if len(causes) > 1 else [ALL_CAUSES])
-    scores = xr.Dataset({name: (tuple(coords), [row[name] for row in rows]) for name in rows[0]}, coords)
+        binomial, years = fit.likelihood == "binomial", simulate_later(fit, later, growth, rng)
+        for drawn, seen, lives in zip(years, later.deaths.values, later.exposure.values, strict=True):
+            counts, means, deaths = map(with_total, (*drawn, seen))
+            rows.append(score_cells(counts, means, deaths, lives[..., None], level, binomial))
+            values.append(score_summaries(counts[..., 0], deaths[..., 0], lives, later, level, interest))
+    coords = {"horizon": 1 + np.arange(len(rows)), "sex": later.deaths["sex"].values}
+    cells = {"age": later.deaths["age"].values}
+    cells["cause"] = np.array([ALL_CAUSES, *causes] if len(causes) > 1 else [ALL_CAUSES])
+    parts = [_labelled(rows, coords | cells), _labelled(values, coords | {"target": np.array(TARGETS)})]
     verdict = fit.convergence
     facts = {"converged": verdict.converged, "r_hat": verdict.r_hat, "divergences": verdict.divergences}
-    return scores, {**facts, "verdict": str(verdict)}, said
+    return parts, {**facts, "verdict": str(verdict)}, said
+
+
+def _labelled(rows: list[dict[str, np.ndarray]], coords: dict[str, np.ndarray]) -> xr.Dataset:
+    return xr.Dataset({name: (tuple(coords), [row[name] for row in rows]) for name in rows[0]}, coords)

@@ -18,24 +18,36 @@ from mortality_ppl.projection.verdict import COLUMNS, Convergence
 
 FORMAT = "mortality-ppl fit"
 FORMAT_VERSION = 2
-_SHAREABLE = ("posterior", "sample_stats", "standard_errors")
+_SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates")
+KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "Stack")
 
 
 def save(fit: Projection, path: str | os.PathLike[str], with_data: bool) -> None:
-    fields = [field.name for field in dataclasses.fields(fit.model) if field.name != "data"]
+    # HDF5 does not survive a failed write to disk, so the file is put together in memory.
+    content = _tree(fit, with_data).to_netcdf(engine="h5netcdf")
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def _tree(fit: Projection, with_data: bool) -> xr.DataTree:
+    kind = next((each.__name__ for each in type(fit.model).__mro__ if each.__name__ in KINDS), None)
+    if kind is None:
+        raise TypeError(f"cannot save a {type(fit.model).__name__}: a saved fit holds one of {KINDS}")
+    fields = [field.name for field in dataclasses.fields(fit.model) if field.name not in ("data", "models")]
     options = json.dumps({name: encode(getattr(fit.model, name)) for name in fields})
     stored = fit.idata.drop_nodes(
         [name for name in fit.idata.children if not (with_data or name in _SHAREABLE)]
     ).copy()
-    stored.attrs = {**stored.attrs, "format": FORMAT, "format_version": FORMAT_VERSION}
+    stored.attrs = {**stored.attrs, "format": FORMAT, "format_version": FORMAT_VERSION, "format_kind": kind}
     stored["data"] = fit.data.to_dataset() if with_data else labels_of(fit.data)
     stored["specification"] = xr.Dataset({"json": np.array(options, dtype=object)})
     stored["convergence"] = _verdict(fit.convergence, with_data)
     stored["notes"] = xr.Dataset({"json": np.array(notes.to_json(_notes(fit, with_data)), dtype=object)})
-    # HDF5 does not survive a failed write to disk, so the file is put together in memory.
-    content = stored.to_netcdf(engine="h5netcdf")
-    with atomic_write(path) as temporary:
-        temporary.write_bytes(content)
+    if kind == "Stack":
+        for i, name in enumerate(fit.idata["estimates"].coords["model"].values):
+            if member := fit.members.get(name):  # type: ignore[attr-defined]
+                stored[f"member_{i}"] = _tree(member, with_data)
+    return stored
 
 
 def _verdict(verdict: Convergence, with_data: bool) -> xr.Dataset:

@@ -23,6 +23,7 @@ from mortality_ppl.notes import Note, collecting, in_flags
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.report import diagnostics, outlook
 from mortality_ppl.report.document import Block, render
+from mortality_ppl.report.hindsight import Hindsight
 from mortality_ppl.report.verdict import judge
 from mortality_ppl.seeds import choose_seed
 from mortality_ppl.validation.checks import validate
@@ -56,6 +57,7 @@ def write_report(
     extrapolate: bool = False,
     draws: int | None = None,
     horizon: int = 20,
+    backtest: bool = True,
     title: str = "Mortality model report",
     seed: int = 0,
 ) -> None:
@@ -68,6 +70,8 @@ def write_report(
         ``draws`` are passed on to `portfolio_loss` and `solvency_capital`.
     horizon
         Years to forecast.
+    backtest
+        Refit the model without its last ten and five years, and score it beside the strongest classic model.
     seed
         For the report's own simulations.
     """
@@ -89,6 +93,7 @@ def write_report(
             "Data and model": diagnostics.specification(fit, seed),
             "Convergence": diagnostics.convergence(fit),
             **checked,
+            **({"Backtest": Hindsight.of(fit, seed).blocks()} if backtest else {}),
             "Forecasts": outlook.forecasts(fit, horizon, seed),
             **book,
         }

@@ -8,13 +8,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.classic.lee_carter import LeeCarter
 from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.bands import forecast_rates
 from mortality_ppl.forecast.deaths import steer
-from mortality_ppl.forecast.lee_carter import LeeCarter
 from mortality_ppl.forecast.life_tables import life_expectancy
 from mortality_ppl.insurance.capital import Capital
 from mortality_ppl.insurance.losses import PortfolioLoss

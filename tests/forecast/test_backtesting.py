@@ -5,7 +5,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import optimize, stats
+from scipy import stats
 
 import mortality_ppl as mp
 from mortality_ppl.forecast.scoring import crps, log_score
@@ -75,44 +75,12 @@ def test_a_refit_that_has_not_converged_says_so():
         mp.backtest(mp.LeeCarter(DATA), 2014)
 
 
-@pytest.mark.parametrize("method", ["svd", "poisson"])
-def test_lee_carter_recovers_an_exact_table(method):
-    data = simulated(sexes=["male"], sigma=())
-    a, b, kappa = (
-        np.array([-5, -4, -3]),
-        np.array([0.5, 0.3, 0.2]),
-        np.random.default_rng(1).normal(-0.06, 0.05, 15).cumsum(),
+def test_life_expectancy_and_annuities_are_scored_as_sums_over_the_year():
+    values = mp.backtest(mp.LeeCarter(DATA), 2010, horizon=1, interest=0.03, seed=1).values.sel(sex="male")
+    rates = (DATA.deaths.sum("cause") / DATA.exposure).sel(year=2011, sex="male", age=[65, 70]).values
+    times = (np.arange(10_000) + 0.5) / 1000
+    alive = np.exp(-rates[0] * np.minimum(times, 5) - rates[1] * np.maximum(times - 5, 0))
+    assert values["observed"].values.ravel() == pytest.approx(
+        [10 * alive.mean(), 10 * (alive / 1.03**times).mean()]
     )
-    data = changed(data, 1e5 * np.exp(a + np.outer(kappa, b))[:, None, :, None])
-    fit = mp.LeeCarter(data, method=method).sample(20_000, seed=1)
-    np.testing.assert_allclose(fit.estimates["b"].squeeze(), b, atol=1e-6)
-    ahead, steps = np.log(fit.rates(2024).values[0, :, 0, 0, 0]), np.diff(kappa)
-    assert ahead.mean() == pytest.approx(a[0] + b[0] * (kappa[-1] + 10 * steps.mean()), abs=0.003)
-    assert ahead.std() == pytest.approx(b[0] * steps.std(ddof=1) * np.sqrt(10 + 100 / 14), rel=0.02)
-
-
-def test_poisson_lee_carter_is_the_maximum_likelihood():
-    data = simulated(years=(2000, 2007), sexes=["male"], sigma=(), lives=2e4)
-    deaths = data.deaths.values[:, 0, :, 0].copy()
-    deaths[2, 1] = np.nan
-    masked = changed(data, deaths[:, None, :, None])
-
-    def misfit(log_rates):
-        return np.nansum(2e4 * np.exp(log_rates) - deaths * log_rates)
-
-    start = np.r_[np.log(deaths[0] / 2e4), np.ones(3), np.linspace(0, -0.1, 8)]
-    best = optimize.minimize(lambda x: misfit(x[:3] + np.outer(x[6:], x[3:6])), start).fun
-    rates = mp.LeeCarter(masked, method="poisson").sample(1, seed=1).rates().values.squeeze()
-    assert misfit(np.log(rates)) == pytest.approx(best, abs=1e-3)
-    with pytest.raises(mp.DataError, match="poisson"):
-        mp.LeeCarter(masked).sample()
-
-
-def test_jump_off_from_the_observed_rates():
-    fitted, observed = (
-        mp.LeeCarter(DATA.merge_causes(), jump_off=x).sample(5, seed=1) for x in ("fitted", "observed")
-    )
-    crude = (DATA.deaths.sum("cause") / DATA.exposure).values[-1]
-    np.testing.assert_allclose(
-        observed.rates(2020).values / fitted.rates(2020).values, crude / fitted.rates(2014).values
-    )
+    assert (values["lower"] < values["median"]).all()

@@ -59,21 +59,27 @@ def plot_forecast(
 def plot_calibration(backtests: Backtest | Mapping[str, Backtest], *, ax: Axes | None = None) -> Axes:
     """The share of outcomes inside each central band. Below the diagonal, bands are too narrow."""
     named = {"Backtest": backtests} if isinstance(backtests, Backtest) else backtests
-    ax, levels = axes(ax), np.linspace(0, 0.99, 100)
-    ax.plot([0, 1], [0, 1], color="grey", linewidth=1, label="Calibrated")
-    for (name, result), style in zip(named.items(), styles(), strict=False):
+    for result in named.values():
         warn_of_fits(result)
-        ranks = result.scores["pit"].sel(cause=ALL_CAUSES).values
-        distance = np.abs(2 * ranks[np.isfinite(ranks)] - 1)
+    return draw_calibration(
+        {name: result.scores["pit"].sel(cause=ALL_CAUSES).values for name, result in named.items()},
+        axes(ax),
+        simulated=any(result.scores.attrs["simulated"] for result in named.values()),
+        converged=all(result.fits["converged"].all() for result in named.values()),
+    )
+
+
+def draw_calibration(
+    ranks: Mapping[str, np.ndarray], ax: Axes, *, simulated: bool = False, converged: bool = True
+) -> Axes:
+    """From each model's ranks of the outcomes in its forecasts."""
+    levels = np.linspace(0, 0.99, 100)
+    ax.plot([0, 1], [0, 1], color="grey", linewidth=1, label="Calibrated")
+    for (name, own), style in zip(ranks.items(), styles(), strict=False):
+        distance = np.abs(2 * own[np.isfinite(own)] - 1)
         ax.plot(levels, (distance[:, None] <= levels).mean(axis=0), label=plain(name), **style)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     ax.legend(fontsize="small", frameon=False)
-    return finish(
-        ax,
-        "Calibration out of sample",
-        "Stated probability of the band",
-        "Outcomes inside the band",
-        simulated=any(result.scores.attrs["simulated"] for result in named.values()),
-        converged=all(result.fits["converged"].all() for result in named.values()),
-    )
+    labels = ("Calibration out of sample", "Stated probability of the band", "Outcomes inside the band")
+    return finish(ax, *labels, simulated=simulated, converged=converged)

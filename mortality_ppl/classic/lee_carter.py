@@ -8,29 +8,34 @@ from typing import ClassVar, Literal
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.classic.base import HORIZON, SERIES, ClassicFit, series_name, series_of, verdict
+from mortality_ppl.classic.walks import Walk
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, keeps_notes, note
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.unusual import shock_notes
-from mortality_ppl.projection.verdict import Convergence
 from mortality_ppl.seeds import choose_seed
 
-_HORIZON = 200
 _ROUNDS = 2000
+_FEWEST_DEATHS = 30  # at an age whose b is estimated
 
 
 @dataclass(frozen=True, eq=False)
 class LeeCarter:
-    """A separate model for each sex and cause, with κ a random walk whose drift is uncertain.
+    """A model for each sex and cause. Their κ follow one multivariate random walk, whose drift is uncertain.
 
     Parameters
     ----------
     method
         "svd" is least squares on the log rates, where no death counts as half of one. "poisson" is maximum
-        likelihood, and allows masked cells.
+        likelihood, and allows masked cells. Both allow a missing year.
     jump_off
         Forecasts start from the last year's "fitted" or "observed" rates.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1).merge_causes()
+    >>> mp.LeeCarter(data).sample(500, seed=1).convergence.converged
+    True
     """
 
     data: MortalityData
@@ -52,84 +57,86 @@ class LeeCarter:
     @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> LeeCarterFit:
         """Estimate a, b and κ, and draw ``draws`` drifts and future paths. They make one chain."""
-        if not isinstance(draws, int | np.integer) or draws < 1:
-            raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
-        self._check_data()
-        for text in shock_notes(self.data, "Lee–Carter"):
-            note(text)
-        deaths = self.data.deaths.values.transpose(1, 3, 0, 2)
-        exposure = self.data.exposure.values.transpose(1, 0, 2)[:, None]
+        deaths, exposure, seen = series_of(self.data, draws, "Lee–Carter")
         crude = np.log(np.maximum(deaths, 0.5) / exposure)
-        a, b, kappa = _svd(np.where(np.isnan(crude), np.nanmean(crude, axis=2, keepdims=True), crude))
-        settled = True
-        if self.method == "poisson":
-            a, b, kappa, settled = _poisson(
-                np.nan_to_num(deaths), np.where(np.isnan(deaths), 0, exposure), a, b, kappa
-            )
-        fitted = a + b * kappa[..., -1:]
-        start = (
-            np.where(np.isnan(crude[:, :, -1]), fitted, crude[:, :, -1])
-            if self.jump_off == "observed"
-            else fitted
+        a, b, known, settled = self._estimate(deaths[:, :, seen], exposure[:, :, seen], crude[:, :, seen])
+        kappa = np.apply_along_axis(
+            lambda x: np.interp(np.arange(len(seen)), seen.nonzero()[0], x), -1, known
         )
-        steps, seed = np.diff(kappa), choose_seed(seed)
-        spread, rng = steps.std(axis=-1, ddof=1), np.random.default_rng(seed)
-        drift = steps.mean(axis=-1) + spread / np.sqrt(steps.shape[-1]) * rng.standard_normal(
-            (draws, *spread.shape)
-        )
-        noise = rng.standard_normal((1, *drift.shape, _HORIZON), dtype=np.float32)
-        series, grid = ("sex", "cause"), self.data.deaths
+        start = a + b * kappa[..., -1:]
+        if self.jump_off == "observed":
+            start = np.where(np.isnan(crude[:, :, -1]), start, crude[:, :, -1])
+
+        walk, shape = Walk.of(kappa.reshape(-1, len(seen)), seen), kappa.shape[:2]
+        rng = np.random.default_rng(seed := choose_seed(seed))
+        drift = (walk.drift + walk.drift_errors(rng, draws)).reshape(1, draws, *shape)
+        mix = (walk.root / np.maximum(walk.step_sd, 1e-300)[:, None]).astype(np.float32)
+        noise = mix @ rng.standard_normal((draws, len(mix), HORIZON), dtype=np.float32)
+        grid, by_draw = self.data.deaths, ("chain", "draw", *SERIES)
+        future = noise.cumsum(axis=-1).reshape(*drift.shape, HORIZON)
         posterior = xr.Dataset(
-            {
-                "drift": (("chain", "draw", *series), drift[None]),
-                "future": (("chain", "draw", *series, "ahead"), noise.cumsum(axis=-1)),
-            },
-            {"chain": [0], "draw": np.arange(draws), **{dim: grid[dim].values for dim in series}},
+            {"drift": (by_draw, drift), "future": ((*by_draw, "ahead"), future)},
+            {"chain": [0], "draw": np.arange(draws), **{dim: grid[dim].values for dim in SERIES}},
         )
-        by_age = {name: ((*series, "age"), x) for name, x in {"a": a, "b": b, "jump_off": start}.items()}
+        by_age = {name: ((*SERIES, "age"), x) for name, x in {"a": a, "b": b, "jump_off": start}.items()}
         estimates = xr.Dataset(
-            {**by_age, "kappa": ((*series, "year"), kappa), "step_sd": (series, spread)},
+            {**by_age, "kappa": ((*SERIES, "year"), kappa), "step_sd": (SERIES, walk.step_sd.reshape(shape))},
             {dim: grid[dim].values for dim in grid.dims},
         )
         groups = {"/": xr.Dataset(attrs={"seed": seed}), "posterior": posterior, "estimates": estimates}
-        problem = "The Poisson regression did not settle; the data may be too sparse. Try method='svd'."
-        convergence = Convergence(problems=() if settled else (problem,))
-        convergence.warn()
-        return LeeCarterFit(self, xr.DataTree.from_dict(groups), convergence)
+        problems = [] if settled else ["The Poisson regression did not settle."]
+        advice = "The data may be too sparse: group the ages, or merge causes."
+        return LeeCarterFit(self, xr.DataTree.from_dict(groups), verdict(self.data, problems, advice))
 
-    def _check_data(self) -> None:
-        seen = self.data.observed
-        if seen.sizes["year"] < 4:
-            raise DataError("Lee–Carter needs at least four years.")
-        if self.method == "svd" and not seen.all():
+    def _estimate(
+        self, deaths: np.ndarray, exposure: np.ndarray, crude: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        masked = np.isnan(deaths)
+        if self.method == "svd" and masked.any():
             raise DataError(
                 Note(
-                    f"{int((~seen).sum())} cells are masked, which an SVD cannot take:",
+                    f"{masked.sum()} cells are masked, which an SVD cannot take:",
                     python="use method='poisson'.",
                     shell="use --model lee-carter-poisson.",
                 )
             )
-        for dim, other in (("year", "age"), ("age", "year")):
-            if (empty := ~seen.any(other).all(("sex", "cause"))).any():
-                raise DataError(
-                    f"Lee–Carter needs data for every {dim}; {seen[dim].values[empty][0]} has none."
-                )
+        a, b, kappa = _svd(np.where(masked, np.nanmean(crude, axis=2, keepdims=True), crude))
+        if self.method == "svd":
+            return a, b, kappa, True
+        deaths, exposure = np.nan_to_num(deaths), np.nan_to_num(exposure)
+        sparse = self._sparse_ages(deaths)
+        left_out = sparse[:, :, None]
+        a, b, kappa, settled = _poisson(deaths * ~left_out, exposure * ~left_out, a, b, kappa)
+        ages = self.data.deaths["age"].values
+        for at in zip(*sparse.any(axis=-1).nonzero(), strict=True):
+            own = ~sparse[at]
+            b[at] = np.interp(ages, ages[own], b[at][own]) if own.any() else 0.0
+            lived = (exposure[at] * np.exp(np.outer(kappa[at], b[at]))).sum(axis=0)
+            a[at] = np.where(own, a[at], np.log(np.maximum(deaths[at].sum(axis=0), 0.5) / lived))
+        return *_normalise(a, b, kappa), settled
+
+    def _sparse_ages(self, deaths: np.ndarray) -> np.ndarray:
+        """(sex, cause, age). With a handful of deaths, the likelihood can rise for ever in an age's b."""
+        sparse = (deaths.sum(axis=2) < _FEWEST_DEATHS) | ((deaths > 0).sum(axis=2) < 3)
+        if sparse.any():
+            sex, cause, age = np.argwhere(sparse)[0]
+            note(
+                f"{sparse.sum()} age(s) have too few deaths for a trend of their own in Lee–Carter, such as "
+                f"{self.data.age_labels[age]} ({series_name(self.data, sex, cause)}). They follow their "
+                "neighbours', or stay level if there are none."
+            )
+        return sparse
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeeCarterFit(Projection):
-    """Simulated futures of a `LeeCarter`. The errors of a and b are not among them."""
+class LeeCarterFit(ClassicFit):
+    """Simulated futures of a `LeeCarter`. The errors of a and b are not among them.
+
+    ``estimates`` holds a, b (summing to 1), kappa (with mean 0), its step_sd, and the log rates at the
+    jump_off.
+    """
 
     model: LeeCarter
-
-    @property
-    def estimates(self) -> xr.Dataset:
-        """a, b (summing to 1), kappa (with mean 0), its step_sd, and the log rates at the jump_off."""
-        return self.idata["estimates"].to_dataset()
-
-    @property
-    def wanders(self) -> bool:
-        return True
 
     def describe(self) -> dict[str, object]:
         return {
@@ -138,34 +145,18 @@ class LeeCarterFit(Projection):
             "jump-off": f"{self.model.jump_off} rates",
         }
 
-    def _rates(self, years: np.ndarray) -> np.ndarray:
-        return self._by_cause(years).sum(axis=-1)
-
-    def _weights(self, years: np.ndarray) -> np.ndarray:
-        rates = self._by_cause(years)
-        return rates / rates.sum(axis=-1, keepdims=True)
-
-    def __repr__(self) -> str:
-        model = self.model
-        return (
-            f"LeeCarterFit ({model.method}, from {model.jump_off} rates, {self.draws:,} paths)\n{self.data}"
-        )
-
-    def _by_cause(self, years: np.ndarray) -> np.ndarray:
+    def _log_rates(self, years: np.ndarray) -> np.ndarray:
         first, last = self.data.deaths["year"].values[[0, -1]]
-        if ((years < first) | (years > last + _HORIZON)).any():
-            raise ValueError(f"this fit has rates for {first} to {last + _HORIZON} only")
         known, posterior = {name: x.values for name, x in self.estimates.items()}, self.posterior
         ahead = np.maximum(years - last, 0)
-        steps = np.minimum(ahead, int(min(self.random_years, _HORIZON)))
+        steps = np.minimum(ahead, int(min(self.random_years, HORIZON)))
         walk = (
             np.where(steps > 0, posterior["future"].values[..., steps - 1], 0) * known["step_sd"][..., None]
         )
         change = (posterior["drift"].values[..., None] * ahead + walk)[..., None] * known["b"][:, :, None]
         kappa = known["kappa"][..., np.minimum(years, last) - first, None]
         fitted = known["a"][:, :, None] + known["b"][:, :, None] * kappa
-        log_rates = np.where(ahead[:, None] > 0, known["jump_off"][:, :, None] + change, fitted)
-        return np.exp(log_rates).transpose(0, 1, 4, 2, 5, 3)
+        return np.where(ahead[:, None] > 0, known["jump_off"][:, :, None] + change, fitted)
 
 
 type _Estimates = tuple[np.ndarray, np.ndarray, np.ndarray]

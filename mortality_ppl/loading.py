@@ -11,6 +11,8 @@ from typing import Any
 import xarray as xr
 
 from mortality_ppl import notes
+from mortality_ppl.classic.age_period_cohort import AgePeriodCohort, AgePeriodCohortFit
+from mortality_ppl.classic.lee_carter import LeeCarter, LeeCarterFit
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.withheld import Withheld, has_counts
 from mortality_ppl.data.tables.sources import check_size
@@ -21,16 +23,23 @@ from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.storage import FORMAT
 from mortality_ppl.inference.storage import FORMAT_VERSION as NEWEST
 from mortality_ppl.model.wandering.trend import StochasticTrend
+from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.verdict import COLUMNS, Convergence
+from mortality_ppl.stacking import Stack, StackFit
 
 _MAX_BYTES = 8_000_000_000
 _OWN_GROUPS = ("data", "specification", "convergence", "notes")
+_KINDS: dict[str, tuple[Any, type[Projection]]] = {
+    "AdditiveModel": (AdditiveModel, Fit),
+    "LeeCarter": (LeeCarter, LeeCarterFit),
+    "AgePeriodCohort": (AgePeriodCohort, AgePeriodCohortFit),
+}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 @notes.keeps_notes
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote. One that has not converged warns here too."""
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit of any model that its ``save`` wrote. One that has not converged warns here too."""
     stored = _read(Path(path))
     if stored.attrs.get("format") != FORMAT:
         raise DataError(f"{path}: a NetCDF file, but not a fit saved by mortality-ppl.")
@@ -66,22 +75,29 @@ def _read(path: Path) -> xr.DataTree:
         raise DataError(f"{path}: the file is cut short or damaged ({error}).") from error
 
 
-def _restore(stored: xr.DataTree, version: int) -> Fit:
-    options = json.loads(stored["specification"]["json"].item())
-    with notes.apart():  # they were given when the model was made
-        held = stored["data"].to_dataset()
-        data = Withheld(held) if held.attrs.get("withheld") else MortalityData.from_dataset(held)
-        model = AdditiveModel(
-            data, **_migrated({name: decode(value) for name, value in options.items()}, version)
-        )
-    if missing := [name for name in model.parameter_priors if name not in stored["posterior"]]:
-        raise KeyError(f"no draws of {', '.join(missing)}")
-    idata = stored.drop_nodes(_OWN_GROUPS, errors="ignore")
+def _restore(stored: xr.DataTree, version: int) -> Projection:
+    options = {name: decode(x) for name, x in json.loads(stored["specification"]["json"].item()).items()}
+    kind, held = stored.attrs.get("format_kind", "AdditiveModel"), stored["data"].to_dataset()
+    nested = [name for name in stored.children if name.startswith("member_")]
+    idata = stored.copy().drop_nodes([*_OWN_GROUPS, *nested], errors="ignore")
     idata.attrs = {name: value for name, value in stored.attrs.items() if not str(name).startswith("format")}
-    kept = notes.from_json(stored["notes"]["json"].item()) if "notes" in stored else data.notes
-    if has_counts(data):  # the same texts, with their wording for the command line
-        object.__setattr__(data, "notes", tuple(next((n for n in kept if n == t), t) for t in data.notes))
-    return Fit(model, idata, _verdict(stored["convergence"].to_dataset()), notes=kept)
+    verdict = _verdict(stored["convergence"].to_dataset())
+    with notes.apart():  # they were given when the model was made
+        data = Withheld(held) if held.attrs.get("withheld") else MortalityData.from_dataset(held)
+        kept = notes.from_json(stored["notes"]["json"].item()) if "notes" in stored else data.notes
+        if has_counts(data):  # the same texts, with their wording for the command line
+            object.__setattr__(data, "notes", tuple(next((n for n in kept if n == t), t) for t in data.notes))
+        if kind == "Stack":
+            names = stored["estimates"].coords["model"].values.tolist()
+            members = {names[int(n.split("_")[1])]: _restore(stored.children[n], version) for n in nested}
+            stack = Stack(data, models={name: member.model for name, member in members.items()})
+            return StackFit(stack, idata, verdict, notes=kept, members=members)
+        model = _KINDS[kind][0](data, **_migrated(options, version))
+    if missing := [
+        name for name in getattr(model, "parameter_priors", ()) if name not in stored["posterior"]
+    ]:
+        raise KeyError(f"no draws of {', '.join(missing)}")
+    return _KINDS[kind][1](model, idata, verdict, notes=kept)
 
 
 def _migrated(options: dict[str, Any], version: int) -> dict[str, Any]:

@@ -1,0 +1,116 @@
+"""What the classic models share: one series for each sex and cause, estimated by itself."""
+
+from __future__ import annotations
+
+import os
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.errors import DataError
+from mortality_ppl.inference import storage
+from mortality_ppl.notes import Note, note
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.unusual import shock_notes
+from mortality_ppl.projection.verdict import Convergence
+
+HORIZON = 200
+SERIES = ("sex", "cause")
+# Far ahead a random walk can leave all bounds. At this rate nobody survives the year.
+_HIGHEST_LOG_RATE = np.log(20.0)
+_FEWEST_YEARS = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClassicFit(Projection):
+    """Estimates, which give the rates of the data's years, and simulated futures."""
+
+    @property
+    def estimates(self) -> xr.Dataset:
+        """The estimated parameters of each sex and cause."""
+        return self.idata["estimates"].to_dataset()
+
+    @property
+    def wanders(self) -> bool:
+        return True
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write one NetCDF file that `load` reads. ``data=False`` leaves out the deaths and exposure."""
+        storage.save(self, path, data)
+
+    @abstractmethod
+    def _log_rates(self, years: np.ndarray) -> np.ndarray:
+        """(chain, draw, sex, cause, year, age)."""
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        return self._by_cause(years).sum(axis=-1)
+
+    def _weights(self, years: np.ndarray) -> np.ndarray:
+        if self.data.deaths.sizes["cause"] == 1:
+            return super()._weights(years)
+        rates = self._by_cause(years)
+        return rates / rates.sum(axis=-1, keepdims=True)
+
+    def _by_cause(self, years: np.ndarray) -> np.ndarray:
+        first, last = self.data.deaths["year"].values[[0, -1]]
+        if ((years < first) | (years > last + HORIZON)).any():
+            raise ValueError(f"this fit has rates for {first} to {last + HORIZON} only")
+        return np.exp(np.clip(self._log_rates(years), -200, _HIGHEST_LOG_RATE)).transpose(0, 1, 4, 2, 5, 3)
+
+    def __repr__(self) -> str:
+        facts = ", ".join(map(str, [*self.describe().values(), f"{self.draws:,} paths"]))
+        own = [text for text in self.notes if text not in (*self.data.notes, self.convergence.note)]
+        return "\n".join([f"{type(self).__name__} ({facts})", str(self.convergence), *own, str(self.data)])
+
+
+def series_of(data: MortalityData, draws: int, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Checked deaths and exposure (sex, cause, year, age), NaN where masked, and the years all have seen."""
+    if not isinstance(draws, int | np.integer) or draws < 1:
+        raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
+    observed, years = data.observed, data.deaths["year"].values
+    seen = observed.any("age").all(SERIES).values
+    if seen.sum() < _FEWEST_YEARS:
+        raise DataError(f"{name} needs at least four years.")
+    if (empty := ~observed.any("year").all(SERIES)).any():
+        raise DataError(f"{name} needs data for every age; {observed['age'].values[empty][0]} has none.")
+    if not seen[-1]:
+        raise DataError(
+            Note(
+                f"{name} forecasts from the last year, and {years[-1]} has no data for some sex or cause.",
+                python=f"Use data.select(years=(None, {years[seen][-1]})).",
+                shell=f"Use --years {years[0]}-{years[seen][-1]}.",
+            )
+        )
+    for text in shock_notes(data, name):
+        note(text)
+    deaths = data.deaths.values.transpose(1, 3, 0, 2)
+    exposure = np.where(np.isnan(deaths), np.nan, data.exposure.values.transpose(1, 0, 2)[:, None])
+    return deaths, exposure, seen
+
+
+def series_name(data: MortalityData, sex: int, cause: int) -> str:
+    causes = data.deaths["cause"].values
+    label = str(data.deaths["sex"].values[sex])
+    return f"{label}, {causes[cause]}" if len(causes) > 1 else label
+
+
+def verdict(data: MortalityData, problems: list[str], advice: str) -> Convergence:
+    """With the problem of a series that has a year without deaths, whose log rate no data decide."""
+    yearly = data.deaths.sum("age", min_count=1).transpose(*SERIES, "year").values
+    if len(empty := np.argwhere(yearly == 0)):
+        sex, cause, year = empty[0]
+        problems = [
+            *problems,
+            f"There are no deaths for {series_name(data, sex, cause)} in {data.deaths['year'].values[year]}, "
+            "so its period index and its forecast mean nothing: merge causes, or use StochasticTrend.",
+        ]
+    found = Convergence(
+        problems=tuple(problems),
+        advice=(advice,) if problems else (),
+        statement="Converged: the estimates are at their optimum, and the paths are independent draws.",
+    )
+    found.warn()
+    return found

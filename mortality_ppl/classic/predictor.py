@@ -1,0 +1,227 @@
+"""One predictor for every classic form, and its Poisson maximum likelihood.
+
+    log m(x, t) = a(x) + Σᵢ bᵢ(x) κᵢ(t) + γ(t − x)
+
+The forms are those of Currie (2006), Cairns, Blake and Dowd (2006), Cairns et al. (2009), Plat (2009) and
+Haberman and Renshaw (2011).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+from scipy.special import xlogy
+
+_STEPS = 500
+_PLAT_OLD = 60  # from this age on, Plat leaves out his term for the young
+
+
+class Form(NamedTuple):
+    """Whether it has a(x) and γ, whether b is estimated, and whether γ is forecast by its differences."""
+
+    title: str
+    level: bool
+    cohort: bool
+    free: bool = False
+    integrated: bool = False
+
+
+FORMS = {
+    "apc": Form("Age-period-cohort", level=True, cohort=True, integrated=True),
+    "cbd": Form("Cairns–Blake–Dowd", level=False, cohort=False),
+    "m7": Form("M7", level=False, cohort=True),
+    "plat": Form("Plat", level=True, cohort=True),
+    "rh": Form("Renshaw–Haberman", level=True, cohort=True, free=True, integrated=True),
+}
+
+
+def age_shapes(form: str, middles: np.ndarray, lowest: int) -> np.ndarray:
+    """The fixed bᵢ(x), or the start of an estimated one: (index, age)."""
+    ones, x = np.ones(len(middles)), middles - middles.mean()
+    match form:
+        case "cbd":
+            return np.array([ones, x])
+        case "m7":
+            return np.array([ones, x, x**2 - np.mean(x**2)])
+        case "plat":
+            return np.array([ones, -x] if lowest >= _PLAT_OLD else [ones, -x, np.maximum(-x, 0)])
+        case _:
+            return ones[None] / (len(ones) if form == "rh" else 1)
+
+
+class Parameters(NamedTuple):
+    """Each may have leading dims: a (age), b (index, age), kappa (index, year), gamma (birth)."""
+
+    a: np.ndarray
+    b: np.ndarray
+    kappa: np.ndarray
+    gamma: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One sex and cause. ``deaths``, ``exposure`` and the positions in γ, ``birth``, are (year, age).
+
+    Cells with NaN are left out. The parameters are one vector: a, b, κ and γ.
+    """
+
+    form: Form
+    shapes: np.ndarray
+    deaths: np.ndarray
+    exposure: np.ndarray
+    birth: np.ndarray
+
+    @cached_property
+    def _cells(self) -> tuple[np.ndarray, ...]:
+        year, age = np.nonzero(np.isfinite(self.deaths))
+        return year, age, self.birth[year, age], self.deaths[year, age], self.exposure[year, age]
+
+    @cached_property
+    def _places(self) -> Parameters:
+        """Each parameter's position in the vector."""
+        years, ages = self.deaths.shape
+        shapes = [(ages,), self.shapes.shape, (len(self.shapes), years), (self.birth.max() + 1,)]
+        ends = np.cumsum([np.prod(shape) for shape in shapes])
+        return Parameters(*map(np.reshape, np.split(np.arange(ends[-1]), ends[:-1]), shapes))
+
+    def unpack(self, vector: np.ndarray) -> Parameters:
+        return Parameters(*(vector[..., place] for place in self._places))
+
+    def maximise(self) -> tuple[np.ndarray, bool]:
+        """The estimate under the constraints, and whether the likelihood had stopped rising."""
+        places, (_, _, _, deaths, exposure) = self._places, self._cells
+        vector = np.zeros(places.gamma[-1] + 1)
+        vector[places.b] = self.shapes
+        # Least squares on the crude rates starts Newton's method near the top.
+        jacobian, weights = self._jacobian(vector, with_b=False), deaths + 0.5
+        vector += _solve(_information(jacobian, weights), jacobian.T @ (weights * np.log(weights / exposure)))
+        vector, settled = self._climb(vector, with_b=False)
+        if self.form.free:
+            vector, settled = self._climb(self._constrained(vector, with_b=False), with_b=True)
+        return self._constrained(vector, self.form.free), settled
+
+    def errors(self, vector: np.ndarray, rng: np.random.Generator, draws: int) -> np.ndarray:
+        """Draws of the estimate's error, from the normal law that the information gives it."""
+        information = _information(self._jacobian(vector, self.form.free), self._expected(vector))
+        if self.form.free:
+            information += self._trend_held(information)
+        scale, sizes, axes = _spectrum(information)
+        known = sizes > 1e-11
+        errors = (
+            (rng.standard_normal((draws, known.sum())) / np.sqrt(sizes[known])) @ axes[:, known].T * scale
+        )
+        return self._without_slack(errors, scale[:, None] * axes[:, ~known])
+
+    def _trend_held(self, information: np.ndarray) -> np.ndarray:
+        """A penalty on moving a linear trend between κ and γ.
+
+        With b estimated the data barely see that move, and along it the likelihood is a curved ridge. A
+        normal draw would leave the ridge, and so the fitted rates.
+        """
+        line = np.zeros(len(information))
+        line[self._places.gamma] = np.linspace(-1, 1, len(self._places.gamma))
+        return np.outer(line, line) * information.diagonal()[self._places.gamma].max() * 100
+
+    def _expected(self, vector: np.ndarray) -> np.ndarray:
+        (a, b, kappa, gamma), (year, age, birth, _, exposure) = self.unpack(vector), self._cells
+        return exposure * np.exp(np.minimum(a[age] + (b[:, age] * kappa[:, year]).sum(0) + gamma[birth], 50))
+
+    def _deviance(self, vector: np.ndarray) -> float:
+        deaths, expected = self._cells[3], np.maximum(self._expected(vector), 1e-300)
+        return 2 * float((xlogy(deaths, deaths / expected) - deaths + expected).sum())
+
+    def _jacobian(self, vector: np.ndarray, with_b: bool) -> sparse.csr_array:
+        """Of the log rates: (cell, parameter). A parameter that the form lacks has a column of zeros."""
+        places, values, (year, age, birth, _, _) = self._places, self.unpack(vector), self._cells
+        parts = [(places.kappa[:, year], values.b[:, age])]
+        if with_b:
+            parts.append((places.b[:, age], values.kappa[:, year]))
+        if self.form.level:
+            parts.append((places.a[None, age], np.ones((1, len(age)))))
+        if self.form.cohort:
+            parts.append((places.gamma[None, birth], np.ones((1, len(age)))))
+        columns, entries = map(np.concatenate, zip(*parts, strict=True))
+        rows = np.broadcast_to(np.arange(len(age)), columns.shape)
+        return sparse.csr_array((entries.ravel(), (rows.ravel(), columns.ravel())), (len(age), len(vector)))
+
+    def _climb(self, vector: np.ndarray, with_b: bool) -> tuple[np.ndarray, bool]:
+        """Scoring steps, damped as Levenberg and Marquardt do wherever a full one would not gain."""
+        deviance, damping = self._deviance(vector), 1e-10
+        for _ in range(_STEPS):
+            jacobian, expected = self._jacobian(vector, with_b), self._expected(vector)
+            information, score = _information(jacobian, expected), jacobian.T @ (self._cells[3] - expected)
+            while True:
+                step = _solve(information, score, damping)
+                if with_b:
+                    step = self._along_ridge(vector, step)
+                if (reached := self._deviance(vector + step)) <= deviance + 1e-9 or damping > 1e6:
+                    break
+                damping *= 10
+            gain, vector, deviance = deviance - reached, vector + step, reached
+            if damping <= 1e-8 and gain < (1e-6 if with_b else 1e-10):
+                return vector, True
+            damping = max(damping / 10, 1e-12)
+        return vector, False
+
+    def _along_ridge(self, vector: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The step with a, κ and γ set anew for its b, which keeps a long step on the curved ridge."""
+        deaths, expected = self._cells[3], self._expected(vector)
+        jacobian, moved = self._jacobian(vector + step, with_b=False), self._expected(vector + step)
+        wanted = (deaths - expected) + expected * np.log(expected / np.maximum(moved, 1e-300))
+        return step + _solve(_information(jacobian, expected), jacobian.T @ wanted)
+
+    def _constrained(self, vector: np.ndarray, with_b: bool) -> np.ndarray:
+        """The same rates with Σb = 1 if b is estimated, and γ and κ free of all that the others can carry."""
+        vector, places = vector.copy(), self._places
+        if with_b:
+            total = vector[places.b].sum()
+            vector[places.b] /= total
+            vector[places.kappa] *= total
+        # With b held, the predictor is linear, so a move that it does not see may be of any length.
+        jacobian = self._jacobian(vector, with_b=False)
+        scale, sizes, axes = _spectrum(_information(jacobian, np.ones(jacobian.shape[0])))
+        return self._without_slack(vector[None], scale[:, None] * axes[:, sizes <= 1e-11])[0]
+
+    def _without_slack(self, vectors: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        """Move (draw, parameter) along the directions that change no rate, to the least γ and then κ.
+
+        That gives the usual Σγ = Σcγ = 0, with Σc²γ = 0 for M7 and Plat, and Σκ = 0. It also finds the
+        constraints that age groups and masked cells need.
+        """
+        slack = scipy.linalg.orth(slack) if slack.any() else slack[:, :0]
+        for places in (self._places.gamma, self._places.kappa.ravel()):
+            if slack.shape[1]:
+                left, sizes, right = np.linalg.svd(slack[places])
+                rank = int((sizes > 1e-6).sum())
+                moves = vectors[:, places] @ left[:, :rank] / sizes[:rank] @ right[:rank]
+                vectors, slack = vectors - moves @ slack.T, slack @ right[rank:].T
+        return vectors
+
+
+def _information(jacobian: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+    return (jacobian.T @ (jacobian * weights[:, None])).toarray()
+
+
+def _scale(information: np.ndarray) -> np.ndarray:
+    """What gives the information a unit diagonal; 0 for a parameter that no cell has."""
+    diagonal = information.diagonal()
+    return np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), 0.0)
+
+
+def _spectrum(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    scale = _scale(information)
+    unit = information * scale * scale[:, None]
+    np.fill_diagonal(unit, 1.0)
+    return scale, *np.linalg.eigh(unit)
+
+
+def _solve(information: np.ndarray, score: np.ndarray, damping: float = 1e-11) -> np.ndarray:
+    scale = _scale(information)
+    unit = information * scale * scale[:, None]
+    np.fill_diagonal(unit, 1 + damping)
+    return scale * np.linalg.solve(unit, scale * score)

@@ -1,0 +1,114 @@
+"""The report's backtest: the fit's own model beside the strongest classic one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
+from mortality_ppl.classic.lee_carter import LeeCarter
+from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.forecast.backtesting import Backtest, Model, backtest
+from mortality_ppl.notes import apart
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.unusual import PANDEMIC_YEARS
+from mortality_ppl.report.document import Block, Table, picture
+from mortality_ppl.report.plots.forecasts import plot_calibration
+from mortality_ppl.report.plots.style import finish, plain, styles
+
+OWN = "This model"
+_HELD_OUT = (10, 5)
+_FEWEST_YEARS = 10
+_WINDOW = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Hindsight:
+    """The ``results`` of the model and then of any baseline, or the ``reason`` why there are none."""
+
+    results: dict[str, Backtest]
+    reason: str = ""
+
+    @classmethod
+    def of(cls, fit: Projection, seed: int) -> Hindsight:
+        if not has_counts(fit.data):
+            return cls({}, "The fit was saved without its data, which a backtest needs.")
+        years = fit.data.deaths["year"].values
+        origins = [int(years[-1]) - back for back in _HELD_OUT if len(years) - back >= _FEWEST_YEARS]
+        if not origins:
+            return cls({}, f"A backtest needs {_FEWEST_YEARS + min(_HELD_OUT)} years of data.")
+
+        def run(model: Model) -> Backtest:
+            with apart():  # their warnings would be taken for the fit's
+                return backtest(model, origins, window=_WINDOW, sampler="laplace", seed=seed)
+
+        try:
+            own = run(fit.model)
+        except (TypeError, ValueError) as error:
+            return cls({}, f"The model could not be refitted to the earlier years: {error}")
+        whole, rivals = fit.data.merge_causes(), {}
+        method = "svd" if whole.observed.all() else "poisson"
+        baselines: dict[str, Model] = {
+            "Lee–Carter": LeeCarter(whole, method=method, jump_off="observed"),  # type: ignore[arg-type]
+            "APC": AgePeriodCohort(whole, form="apc"),
+            "CBD": AgePeriodCohort(whole, form="cbd"),
+            "M7": AgePeriodCohort(whole, form="m7"),
+            "Plat": AgePeriodCohort(whole, form="plat"),
+        }
+        for name, model in baselines.items():
+            try:
+                if (result := run(model)).fits["converged"].all():
+                    rivals[name] = result
+            except ValueError:
+                continue  # these data do not suit that form
+        strongest = sorted(rivals, key=lambda name: _means(rivals[name])["crps"])[:1]
+        return cls({OWN: own} | {name: rivals[name] for name in strongest})
+
+    def in_words(self) -> str:
+        if not self.results:
+            return self.reason
+        (_, own), *rival = self.results.items()
+        origins, means = own.fits.index, _means(own)
+        text = (
+            f"Refitted to the data up to {' and '.join(map(str, origins))}, its 90% bands held "
+            f"{means['coverage']:.0%} of the later death rates."
+        )
+        for name, result in rival:
+            ratio = means["crps"] / _means(result)["crps"]
+            text += f" Its error (CRPS) was {ratio:.2f} times that of the strongest classic model, {name}."
+        if any(origins[0] < year <= origins[0] + own.scores.sizes["horizon"] for year in PANDEMIC_YEARS):
+            text += " Those years include the pandemic, which no band is meant to hold."
+        if not own.fits["converged"].all():
+            text += " Laplace's approximation failed its check in a refit, so these figures are rough."
+        return text
+
+    def blocks(self) -> Iterator[Block]:
+        yield self.in_words()
+        if not self.results:
+            return
+        table = pd.DataFrame({name: _means(result) for name, result in self.results.items()}).T
+        yield Table(
+            "The log death rate of all causes, up to ten years ahead. One population is little evidence: its "
+            "cells move together.",
+            table[["crps", "coverage", "bias"]]
+            .set_axis(["CRPS", "90% band covers", "Bias"], axis=1)
+            .round(3),
+        )
+        yield picture(
+            "A lower CRPS is better. Below the diagonal, bands are too narrow.", self._draw, 2, 2, 3.8
+        )
+
+    def _draw(self, axes: list) -> None:
+        with apart():
+            for (name, result), style in zip(self.results.items(), styles(), strict=False):
+                axes[0].plot(result.summary("horizon")["crps"], label=plain(name), **style)
+            plot_calibration(self.results, ax=axes[1])
+        axes[0].legend(fontsize="small", frameon=False)
+        finish(axes[0], "Error by horizon", "Years ahead", "CRPS", simulated=False)
+
+
+def _means(result: Backtest) -> pd.Series:
+    with apart():
+        return result.summary().iloc[0]

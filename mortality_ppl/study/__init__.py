@@ -1,0 +1,1 @@
+"""Forecasting studies: populations × models × origins, from one file to one page."""

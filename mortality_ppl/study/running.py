@@ -1,0 +1,179 @@
+"""Runs a study's fits, and keeps each one's scores as soon as it has them."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future, as_completed
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import loky
+import pandas as pd
+from rich.console import Console
+from rich.progress import track
+from threadpoolctl import threadpool_limits
+
+from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
+from mortality_ppl.files import atomic_write
+from mortality_ppl.forecast.backtesting import backtest, sample_model
+from mortality_ppl.forecast.summaries import start_age
+from mortality_ppl.notes import apart, collecting, note
+from mortality_ppl.report.results import write_csv
+from mortality_ppl.study.page import write_page
+from mortality_ppl.study.plan import Case, read_plan
+from mortality_ppl.study.result import CASE, Study
+
+type _Record = dict[str, Any]
+
+
+def run_study(
+    path: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Study:
+    """Backtest every model of a TOML file on every population and origin.
+
+    The folder ``out`` gets scores.csv, fits.csv and study.html. Each finished fit's scores are kept there,
+    so the same call resumes an interrupted study, or adds what a changed file asks for. A fit that fails is
+    reported, and tried again next time.
+
+    Parameters
+    ----------
+    workers
+        The number of processes; by default one for each core.
+    executor
+        To use in their place, such as Dask's ``client.get_executor()``. The results are the same.
+
+    Examples
+    --------
+    >>> text = 'models = ["lee-carter", "cbd"]\\nall_causes = true\\n[populations.A]\\nsimulate = 1'
+    >>> _ = Path("study.toml").write_text(text)
+    >>> len(mp.run_study("study.toml", "study", workers=1, progress=False).summary())
+    2
+    """
+    if workers is not None and (executor is not None or workers < 1):
+        raise ValueError("give workers, at least 1, or an executor, not both")
+    with collecting() as notes:
+        plan, kept = read_plan(Path(path)), Path(out) / "kept"
+        kept.mkdir(parents=True, exist_ok=True)
+        records = {case.key: record for case in plan.cases if (record := _read(kept / f"{case.key}.json"))}
+        waiting = [case for case in plan.cases if case.key not in records]
+        shown: dict[str, Any] = {
+            "console": Console(stderr=True),
+            "disable": not (progress and waiting),
+            "total": len(waiting),
+        }
+        for case, record in track(_finished(waiting, workers, executor), f"{len(waiting)} fits", **shown):
+            records[case.key] = record
+            if not record["error"]:
+                with atomic_write(kept / f"{case.key}.json") as temporary:
+                    temporary.write_text(json.dumps(record), encoding="utf-8")
+        scores, fits = _tables(plan.cases, records)
+        _warn(fits)
+    study = Study(plan.title, scores, fits, plan.baselines, dict(plan.settings), tuple(notes))
+    write_csv(scores, Path(out) / "scores.csv")
+    write_csv(fits, Path(out) / "fits.csv")
+    write_page(study, Path(out) / "study.html")
+    return study
+
+
+def _read(path: Path) -> _Record | None:
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+
+
+@contextmanager
+def _pool(workers: int, executor: Executor | None) -> Iterator[Executor]:
+    """loky's processes need no guard in the caller's script, on any system."""
+    pool = executor or loky.ProcessPoolExecutor(workers, timeout=60)
+    try:
+        yield pool
+    finally:
+        if executor is None:
+            pool.shutdown(kill_workers=True)  # type: ignore[call-arg]
+
+
+def _finished(
+    cases: list[Case], workers: int | None, executor: Executor | None
+) -> Iterator[tuple[Case, _Record]]:
+    workers = min(workers or loky.cpu_count(), len(cases))
+    if executor is None and workers <= 1:
+        yield from ((case, score(case)) for case in cases)
+        return
+    with _pool(workers, executor) as pool:
+        futures: dict[Future, Case] = {pool.submit(score, case): case for case in cases}
+        for future in as_completed(futures):
+            error = future.exception()  # as when a worker runs out of memory
+            yield futures[future], _failure(error) if error else future.result()
+
+
+def _failure(error: BaseException) -> _Record:
+    return {"error": f"{type(error).__name__}: {error}", "converged": False, "verdict": "", "notes": ""}
+
+
+def score(case: Case) -> _Record:
+    """On one thread, so that the digits are the same wherever it runs."""
+    settings = case.settings
+    try:
+        with threadpool_limits(1), apart():
+            result = backtest(
+                case.model,
+                case.origin,
+                fitter=lambda model, seed: sample_model(model, seed, settings["sampler"], 1),
+                **{key: settings[key] for key in ("horizon", "window", "level", "interest", "seed")},
+            )
+    except Exception as error:  # a study goes on past any one fit
+        return _failure(error)
+    rates = result.scores.to_dataframe().reset_index().assign(target="rate")
+    others = (
+        result.values.to_dataframe().reset_index().assign(age=start_age(case.model.data), cause=ALL_CAUSES)
+    )
+    table = pd.concat([rates, others]).dropna(subset="crps").assign(year=lambda t: t["origin"] + t["horizon"])
+    table = table[
+        (table["horizon"] >= settings["first_horizon"]) & table["year"].between(*settings["scored_years"])
+    ]
+    labels = ["horizon", "year", "target", "sex", "age", "cause"]
+    verdict = result.fits.iloc[0]
+    return {
+        "error": "",
+        "converged": bool(verdict["converged"]),
+        "verdict": verdict["verdict"],
+        "notes": " ".join(text for text in result.notes if "NOT converged" not in text),
+        "scores": table[[*labels, *result.scores]].to_dict("list"),
+    }
+
+
+def _tables(cases: list[Case], records: dict[str, _Record]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """In the file's order, whichever fit finished first."""
+    scores, fits = [], []
+    for case in cases:
+        record = dict(records[case.key])
+        labels = {"population": case.population, "model": case.name, "origin": case.origin}
+        cells, simulated = record.pop("scores", None), case.model.data.simulated
+        fits.append(labels | record | {"simulated": simulated})
+        if cells and cells["crps"]:
+            scores.append(
+                pd.DataFrame(labels | cells | {"converged": record["converged"], "simulated": simulated})
+            )
+    if not scores:
+        reason = next((fit["error"] for fit in fits if fit["error"]), "No year lies in scored_years.")
+        raise ValueError(f"No fit could be scored. {reason}")
+    return pd.concat(scores, ignore_index=True), pd.DataFrame(fits)
+
+
+def _warn(fits: pd.DataFrame) -> None:
+    failed = fits["error"] != ""
+    for _, fit in fits[failed].iterrows():
+        population, origin = fit[CASE]
+        note(f"{fit['model']} failed on {population} at {origin}. {fit['error']}", ForecastWarning)
+    for model, count in fits[~failed & ~fits["converged"]].groupby("model", sort=False).size().items():
+        note(f"{count} fit(s) of {model} have NOT converged, and are scored as they are.", ConvergenceWarning)
