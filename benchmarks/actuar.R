@@ -15,5 +15,5 @@ solve <- function() {
   which(cumsum(Re(fft(transform, inverse = TRUE)) / period) >= 0.995)[1] - 1
 }
 
-seconds <- min(replicate(20, system.time(solve())[["elapsed"]]))
+seconds <- min(replicate(4, system.time(solve())[["elapsed"]]))
 cat(sprintf("[%f, %d]\n", seconds, solve()))

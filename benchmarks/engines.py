@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -70,8 +71,15 @@ def row(*cells):
 def peers():
     row("Book", "Engine", "ms a draw", "99.5% quantile")
     book = ecrp.Portfolio(np.full(200, 2.5), SIZES, np.full((200, 10), 0.1), VARIANCES)
-    ours, quantile = best(lambda: ecrp.aggregate(book, 1).quantile(0.995), 200)
-    theirs, expected = peer("Rscript", HERE / "actuar.R", str(POINTS), *map(str, VARIANCES))
+    # In turn, so that both meet the same load on the machine.
+    rounds = [
+        (
+            best(lambda: ecrp.aggregate(book, 1).quantile(0.995), 50),
+            peer("Rscript", HERE / "actuar.R", str(POINTS), *map(str, VARIANCES)),
+        )
+        for _ in range(5)
+    ]
+    (ours, quantile), (theirs, expected) = map(min, zip(*rounds, strict=True))
     row("Reference", "actuar", f"{1e3 * theirs:.0f}", expected)
     row("Reference", "ecrp, Panjer", f"{1e3 * ours:.1f}", quantile)
     mixed = np.random.default_rng(1).dirichlet(np.full(10, 50), 200)
@@ -94,10 +102,10 @@ def peers():
     for name, (seconds, value) in results.items():
         row("One factor", name, f"{1e3 * seconds:.1f}", value)
     print(
-        f"Panjer is {theirs / ours:.1f} times actuar's speed (target 10); "
-        f"Fourier {slow / fast:.1f} times the FFT's (20)."
+        f"Panjer is {theirs / ours:.1f} times actuar's speed (target 20); "
+        f"Fourier {slow / fast:.1f} times the FFT's (50)."
     )
-    return theirs / ours >= 10 and slow / fast >= 20 and quantile == expected and (plain == pruned).all()
+    return theirs / ours >= 20 and slow / fast >= 50 and quantile == expected and (plain == pruned).all()
 
 
 def cores():
@@ -105,6 +113,35 @@ def cores():
     one, two = (best(lambda n=n: ecrp.aggregate_draws(draws, 1, workers=n), 2)[0] for n in (1, 2))
     print(f"Two cores are {one / two:.2f} times as fast as one (target 1.7).")
     return one / two >= 1.7
+
+
+def term_book(lives, giant=None, draws=200):
+    """Simulated policies at ages 40 to 89, the first of which may be a giant."""
+    rng = np.random.default_rng(1)
+    loss = np.minimum(rng.lognormal(np.log(80_000), 0.6, lives), 5e5)
+    loss[0] = giant or loss[0]
+    return ecrp.PortfolioDraws(
+        intensity=np.geomspace(1e-3, 0.12, 50) * rng.lognormal(0, 0.02, (draws, 1)),
+        weights=rng.dirichlet(np.full(10, 300), (draws, 50)),
+        variances=np.tile(VARIANCES, (draws, 1)),
+        cell=rng.integers(0, 50, lives),
+        loss=loss,
+    )
+
+
+def awkward_books():
+    """Bernoulli events and a giant policy, each against the same book without. Default settings."""
+    row("Policies", "Poisson, Fourier: ms a draw", "Bernoulli, times that", "With a giant of 10⁹, times that")
+    ratios = []
+    for lives in (500, 5000, 100_000):
+        plain, giant = term_book(lives), term_book(lives, 1e9)
+        base, once, huge = (
+            best(lambda b=b, e=e: ecrp.aggregate_draws(b, None, "fourier", events=e, workers=1), 3)[0]
+            for b, e in ((plain, "poisson"), (plain, "bernoulli"), (giant, "poisson"))
+        )
+        ratios += [once / base, huge / base]
+        row(f"{lives:,}", f"{5 * base:.2f}", *(f"{x:.1f}" for x in ratios[-2:]))
+    return max(ratios) <= 3
 
 
 def bernoulli():
@@ -140,5 +177,6 @@ def bernoulli():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        sys.exit(not all([peers(), cores(), bernoulli()]))
+        sys.exit(not all([peers(), cores(), awkward_books(), bernoulli()]))

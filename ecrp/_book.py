@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Integers, finite, non_negative, sum_to_one
+from ecrp._checks import Events, Floats, Integers, finite, non_negative, sum_to_one
 from ecrp.laws import Law, as_law, is_law
 
 
@@ -95,6 +95,17 @@ class Book:
     fixed: tuple[int, ...]
     chances: Floats | None = None
     """Each draw's probability, where they are not equally likely."""
+    events: Events = "poisson"
+    picked: Integers | None = None
+    """The lives that the Bernoulli correction takes one by one."""
+    absent: Floats | None = None
+    """By life, the count of those that are given to have no event. They are not in `count`."""
+
+    def without(self, lives: Integers) -> "Book":
+        """For P(S = x, and these lives have no event)."""
+        absent = np.zeros(len(self.count))
+        absent[lives] = self.count[lives]
+        return replace(self, count=self.count - absent, absent=absent)
 
     @property
     def draws(self) -> int:

@@ -12,6 +12,7 @@ type Floats = NDArray[np.float64]
 type Integers = NDArray[np.int64]
 type Tail = Literal["upper", "lower"]
 type Method = Literal["panjer", "fourier"]
+type Events = Literal["poisson", "bernoulli"]
 
 SUM_TOLERANCE = 1e-6
 
@@ -20,9 +21,22 @@ class ApproximationWarning(UserWarning):
     """Rounding, or taking events as Poisson, changes the result by more than a little."""
 
 
-def warn(message: str, category: type[Warning] = ApproximationWarning) -> None:
+class Caution(str):
+    """A note. Its ``topic`` lets a caller that knows the book better say it in other words."""
+
+    topic: str
+
+    def __new__(cls, text: str, topic: str = "grid") -> "Caution":
+        self = super().__new__(cls, text)
+        self.topic = topic
+        return self
+
+
+def warn(notes: Iterable[str]) -> None:
     """Warn at the caller's own line."""
-    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
+    for text in notes:
+        category = UserWarning if getattr(text, "topic", "") in ("time", "giants") else ApproximationWarning
+        warnings.warn(str(text), category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
 
 
 def with_notes(headline: str, notes: Iterable[str]) -> str:
@@ -32,7 +46,7 @@ def with_notes(headline: str, notes: Iterable[str]) -> str:
 
 def notes_as_attrs(notes: Iterable[str]) -> dict[str, list[str]]:
     """The ``attrs`` of an xarray result: its notes, if it has any."""
-    distinct = list(dict.fromkeys(notes))
+    distinct = list(dict.fromkeys(map(str, notes)))
     return {"notes": distinct} if distinct else {}
 
 

@@ -5,14 +5,16 @@ the lowest intensities and the highest variances over the draws, one bound serve
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
+from ecrp._bernoulli import Correction
 from ecrp._checks import Floats, Integers
+from ecrp._circle import Circle, one_less, shortfall
 from ecrp._grid import TAIL_MASS, check_points, occurring, reach
 from ecrp._lattice import Compound
 from ecrp._piece import OnGrid, Piece
@@ -24,12 +26,6 @@ _TABLE_CELLS = 4_000_000
 _APART = 2
 
 
-def shortfall(sizes: Integers, rates: Floats, period: int) -> np.ndarray:
-    """One factor's x at every frequency."""
-    transform = scipy.fft.rfft(np.bincount(sizes % period, rates, minlength=period))
-    return transform[0].real - transform
-
-
 def _log_factor(x: np.ndarray, variance: Floats | float) -> np.ndarray:
     """−log(1 + σ²x)/σ², and −x where σ² is 0. NumPy's complex log1p loses the digits of a small argument."""
     variance = np.maximum(variance, 1e-100)
@@ -37,34 +33,33 @@ def _log_factor(x: np.ndarray, variance: Floats | float) -> np.ndarray:
     return (-0.5 * np.log1p(a * (2 + a) + b * b) - 1j * np.arctan2(b, 1 + a)) / variance
 
 
+class Extent(NamedTuple):
+    """Of some draws: each one's lowest and highest total, their `_lower` bound, and all their sizes."""
+
+    ends: list[tuple[float, float]]
+    floor: Compound
+    sizes: Integers
+
+    @classmethod
+    def of(cls, draws: list[list[Compound]]) -> "Extent":
+        ends = [(min(reach(c, -1) for c in each), max(reach(c) for c in each)) for each in draws]
+        compounds = [compound for each in draws for compound in each]
+        return cls(ends, reduce(_lower, map(_damping, compounds)), _union([c.sizes for c in compounds]))
+
+
 @dataclass(frozen=True, eq=False)
 class Fourier:
-    """The engine for losses of any sign. Its pieces hold G at the `frequencies` until they are unfolded.
+    """The engine for losses of any sign. Its pieces hold G on the `circle` until they are unfolded."""
 
-    `table` holds 1 − zʲ as (size, frequency) where a product with it is cheaper than a transform.
-    """
-
-    period: int
-    frequencies: Integers
+    circle: Circle
     firsts: Integers
-    sizes: Integers
-    table: np.ndarray | None
     last: int | None
 
     @classmethod
-    def plan(
-        cls, draws: Iterable[list[Compound]], moves: Floats, unit: float, last: int | None
-    ) -> "Fourier | Apart":
+    def plan(cls, extents: list[Extent], moves: Floats, unit: float, last: int | None) -> "Fourier | Apart":
         """Find a period that holds every draw once it is moved, and the frequencies that matter."""
-        ends, floor, sizes = [], None, np.zeros(0, np.int64)
-        for compounds in draws:
-            ends.append((min(reach(c, -1) for c in compounds), max(reach(c) for c in compounds)))
-            for compound in compounds:
-                if floor is None or compound.sizes is not floor.sizes:
-                    sizes = np.union1d(sizes, compound.sizes)
-                floor = compound if floor is None else _lower(floor, compound)
-        assert floor is not None
-        low, high = np.array(ends).T
+        floor, sizes = reduce(_lower, (e.floor for e in extents)), _union([e.sizes for e in extents])
+        low, high = np.concatenate([extent.ends for extent in extents]).T
         points = check_points((high + np.ceil(moves)).max() - (low + np.floor(moves)).min() + 1, unit)
         firsts, own = low.astype(np.int64), int((high - low).max()) + 1
         if last is None and points > _APART * own:
@@ -89,36 +84,57 @@ class Fourier:
         # In processor cycles: a cell of the table to make and to use, against a point of a transform.
         cells, uses, table = len(sizes) * len(frequencies), len(firsts) * len(floor.rates), None
         if cells <= _TABLE_CELLS and cells * (80 / uses + 0.5) < 20 * period:
-            table = _one_less(np.outer(sizes % period, frequencies), period)
-        return cls(period, frequencies, firsts, sizes, table, last)
+            table = one_less(np.outer(sizes % period, frequencies), period)
+        return cls(Circle(period, frequencies, sizes, table), firsts, last)
 
     def evaluate(self, compounds: list[Compound], draw: int) -> Piece:
-        values = sum(compound.probability * self._transform(compound) for compound in compounds)
-        return self._piece(np.asarray(values), draw)
+        values, error = np.zeros(len(self.circle.frequencies), complex), 0.0
+        for compound in compounds:
+            if compound.once is None:
+                values += compound.probability * self._transform(compound)
+            else:
+                correction = self.corrected(compound)
+                values += compound.probability * correction.values
+                error += compound.probability * correction.error()
+        return self._piece(values, draw)._replace(error=error)
+
+    def corrected(self, compound: Compound) -> Correction:
+        assert compound.once is not None
+        x, variances = self._shortfalls(compound), compound.variances[:, None]
+        return Correction(
+            compound.once, self.circle, _log_factor(x, variances).sum(axis=0), 1 / (1 + variances * x)
+        )
 
     def raised(self, compound: Compound, draw: int) -> Piece:
         """g, and below it for each factor the distribution with that factor's shape raised by one."""
-        check_points(self.period * len(compound.rates) / 4, 1.0)
+        check_points(self.circle.period * len(compound.rates) / 4, 1.0)
         x, variances = self._shortfalls(compound), compound.variances[:, None]
         values = np.exp(_log_factor(x, variances).sum(axis=0))
         return self.unfold(self._piece(np.vstack([values, values / (1 + variances * x)]), draw))
+
+    def quantiles(self, piece: Piece, levels: Floats) -> Integers | None:
+        """In units, where so few frequencies matter that finding them needs no transform."""
+        few = 100 * levels.size * len(piece.values) < self.circle.period
+        plain = self.last is None and not (piece.error or piece.unresolved)
+        if few and plain and np.all(np.abs(levels - 0.5) < 0.5 - 1e-8):
+            return self.circle.quantiles(piece.values, piece.first, levels.ravel()).reshape(levels.shape)
+        return None
 
     def move(self, piece: Piece, units: float) -> Piece:
         """Add `units` to the total, rounded stochastically."""
         if units == 0:
             return piece
         whole, up = math.floor(units), units % 1
-        turn = 1 - _one_less(whole % self.period * self.frequencies, self.period)
-        turn *= 1 - up * _one_less(self.frequencies, self.period)
-        return piece._replace(first=piece.first + whole, values=piece.values * turn)
+        far, one = self.circle.turns(np.array([whole, 1]))
+        return piece._replace(first=piece.first + whole, values=piece.values * far * (1 - up + up * one))
 
     def add(self, a: Piece, b: Piece) -> Piece:
         return a.joined(b, a.values + b.values)
 
     def unfold(self, piece: Piece) -> Piece:
-        spectrum = np.zeros((*piece.values.shape[:-1], self.period // 2 + 1), complex)
-        spectrum[..., self.frequencies] = piece.values
-        pmf = np.roll(scipy.fft.irfft(spectrum, self.period), -piece.first, axis=-1)
+        pmf = np.roll(self.circle.inverse(piece.values), -piece.first, axis=-1)
+        if piece.error:
+            pmf = _rising(pmf)
         piece = piece._replace(values=np.maximum(pmf, 0.0, out=pmf))
         if self.last is None:
             return piece
@@ -132,24 +148,20 @@ class Fourier:
         return Piece(int(self.firsts[draw]), values, TAIL_MASS, TAIL_MASS, NOISE)
 
     def _transform(self, compound: Compound) -> np.ndarray:
-        if self.table is not None:
+        if self.circle.table is not None:
             return np.exp(_log_factor(self._shortfalls(compound), compound.variances[:, None]).sum(axis=0))
         # A factor at a time, as each may take as much memory as the grid.
-        sizes, rates, variances, _ = occurring(compound)
-        total = np.zeros(len(self.frequencies), complex)
-        for row, variance in zip(rates, variances, strict=True):
-            if row.any():
-                total += _log_factor(shortfall(sizes, row, self.period)[self.frequencies], variance)
+        sizes, rates, variances = occurring(compound)[:3]
+        total = np.zeros(len(self.circle.frequencies), complex)
+        for row, variance, absent in zip(
+            rates, variances, compound.absent + np.zeros(len(rates)), strict=True
+        ):
+            if row.any() or absent:
+                total += _log_factor(self.circle.shortfalls(sizes, row[None])[0] + absent, variance)
         return np.exp(total)
 
     def _shortfalls(self, compound: Compound) -> np.ndarray:
-        if self.table is None:
-            return np.array(
-                [shortfall(compound.sizes, row, self.period)[self.frequencies] for row in compound.rates]
-            )
-        whole = len(compound.sizes) == len(self.sizes)
-        table = self.table if whole else self.table[np.searchsorted(self.sizes, compound.sizes)]
-        return (compound.rates @ table.view(np.float64)).view(complex)
+        return self.circle.shortfalls(compound.sizes, compound.rates) + np.reshape(compound.absent, (-1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,10 +177,22 @@ class Apart(OnGrid):
         return self.fourier.raised(compound, draw)
 
 
-def _one_less(steps: Integers, period: int) -> np.ndarray:
-    """1 − exp(−2πi steps / period), with no cancellation near 0."""
-    angle = 2 * np.pi / period * ((steps + period // 2) % period - period // 2)
-    return 2 * np.sin(angle / 2) ** 2 + 1j * np.sin(angle)
+def _rising(pmf: Floats) -> Floats:
+    """Without the correction's slightly negative values, and with the same total mass."""
+    below = np.cumsum(pmf)
+    lowest_after = np.minimum.accumulate(below[::-1])[::-1]
+    return np.diff(np.clip((np.maximum.accumulate(below) + lowest_after) / 2, 0, below[-1]), prepend=0.0)
+
+
+def _union(sizes: list[Integers]) -> Integers:
+    return sizes[0] if all(each is sizes[0] for each in sizes) else np.unique(np.concatenate(sizes))
+
+
+def _damping(compound: Compound) -> Compound:
+    """The intensities by which |G| falls. A Bernoulli life has p (1 − p), and in a bad year somewhat less."""
+    if compound.once is None:
+        return compound
+    return compound._replace(rates=compound.rates * compound.once.unsure * 0.8)
 
 
 def _lower(a: Compound, b: Compound) -> Compound:

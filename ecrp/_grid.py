@@ -2,17 +2,17 @@
 
 import math
 
-import numba
 import numpy as np
 
 from ecrp._checks import Floats
+from ecrp._compiling import compiled
 from ecrp._lattice import Compound
 
 TAIL_MASS = 1e-14
 MAX_POINTS = 50_000_000
 
 
-@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@compiled
 def _cumulant(t: float, sizes: Floats, rates: Floats, variances: Floats) -> tuple[float, float]:
     """K(t) = log E[exp(tS)] and K′(t), both infinite past the first pole."""
     growth = np.expm1(t * sizes)
@@ -30,7 +30,7 @@ def _cumulant(t: float, sizes: Floats, rates: Floats, variances: Floats) -> tupl
     return value, slope
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled
 def _chernoff(sizes: Floats, rates: Floats, variances: Floats, exponent: float) -> float:
     """The least x with exp(K(t) − tx) ≤ exp(−exponent) for some t; there tK′(t) − K(t) = exponent."""
     high = 600.0 / sizes.max() if sizes.max() > 0 else 40.0
@@ -57,7 +57,7 @@ def occurring(compound: Compound) -> Compound:
 
 def reach(compound: Compound, direction: int = 1) -> float:
     """A whole number of units beyond which, upwards or (−1) downwards, lies at most `TAIL_MASS`."""
-    sizes, rates, variances, _ = occurring(compound)
+    sizes, rates, variances = occurring(compound)[:3]
     if len(sizes) == 0:
         return 0.0
     signed = direction * sizes.astype(np.float64)
@@ -69,6 +69,6 @@ def check_points(points: float, unit: float) -> int:
     if not points <= MAX_POINTS:
         raise ValueError(
             f"a unit of {unit:g} needs a grid of {points:.3g} points, and the limit is {MAX_POINTS:,}: "
-            f"use a unit above {unit * points / MAX_POINTS:.3g}, or with Panjer's recursion a max_loss"
+            f"use a unit above {1.1 * unit * points / MAX_POINTS:.2g}, or leave it to be chosen"
         )
     return int(points)

@@ -1,45 +1,41 @@
 """Losses rounded to whole units and reduced to intensities by factor and size, which engines take."""
 
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ecrp._bernoulli import Once, Picked, orders, overshoot
 from ecrp._book import Book, Losses, Parameters
 from ecrp._checks import Floats, Integers
+from ecrp._entries import (
+    Entries,
+    column_entries,
+    count_matrix,
+    count_sizes,
+    index_sizes,
+    picked_lives,
+    rounded_law,
+)
 from ecrp._moments import Moments
-from ecrp.laws import MAX_SIZES, collect, split
 
 
 class Compound(NamedTuple):
-    """One scenario of one draw; `rates[k, i]` is λₖ[j] for a loss of j = `sizes[i]` units."""
+    """One scenario of one draw; `rates[k, i]` is λₖ[j] for a loss of j = `sizes[i]` units.
+
+    `absent` is each factor's intensity of the events that are given not to happen, and `unresolved` that of
+    losses in a law's lumped far tail. With `once` each life has one event at most.
+    """
 
     sizes: Integers
     rates: Floats
     variances: Floats
     probability: float
-
-
-class Entries(NamedTuple):
-    """Each event of `cell` gives `share` losses of this `kind`, which belong to `life`."""
-
-    life: Integers
-    cell: Integers
-    kind: Integers
-    share: Floats
-
-    def followed_by(self, other: "Entries") -> "Entries":
-        return Entries._make(np.concatenate(pair) for pair in zip(self, other, strict=True))
-
-
-class _Random(NamedTuple):
-    """A random kind of loss: P(event's loss = size), and E[own loss; event's loss = size], in units."""
-
-    sizes: Integers
-    pmf: Floats
-    moment: Floats
+    absent: Floats | float = 0.0
+    unresolved: float = 0.0
+    once: Once | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +43,8 @@ class Lattice:
     """A book's losses counted by (kind, cell), for each column of losses.
 
     The first kinds are the fixed `sizes`. The others are random, with a column each in `pmf` and `moment`.
-    `added` is the variance that rounding adds to an event, as (cell, column).
+    `added` is the variance that rounding adds to an event, as (cell, column), and `lost` what lumping a
+    law's far tail takes from it. `lumped` is the mass of that tail, and `absent` the count, by cell.
     """
 
     unit: float
@@ -57,19 +54,45 @@ class Lattice:
     moment: Any
     added: Floats
     entries: tuple[Entries, ...]
+    lost: Floats | None = None
+    lumped: Floats | None = None
+    absent: Floats | None = None
+    picked: Picked | None = None
 
     @classmethod
-    def from_book(cls, book: Book, unit: float, draw: int = 0) -> "Lattice":
+    def from_book(cls, book: Book, unit: float, draw: int = 0, *, by_life: bool = True) -> "Lattice":
+        """Without ``by_life`` it may lack its `entries`, which only contributions need."""
         losses = book.losses(draw)
-        laws = [_rounded(law.round(unit), losses.sign) for law in losses.laws]
+        lattice = (not by_life and cls._counted(book, losses, unit)) or cls._general(book, losses, unit)
+        absent = None if book.absent is None else np.bincount(book.cell, book.absent, book.cells)
+        return replace(lattice, absent=absent, picked=picked_lives(book, losses, unit))
+
+    @classmethod
+    def _counted(cls, book: Book, losses: Losses, unit: float) -> "Lattice | None":
+        """The usual case in one compiled pass: fixed amounts, whose range is short."""
+        if losses.laws or book.groups or losses.amounts.shape[1] > 1:
+            return None
+        low, counts, added = count_sizes(
+            losses.amounts[:, 0], losses.sign / unit, book.cell, book.count, book.cells
+        )
+        if not len(counts):
+            return None
+        rows = np.flatnonzero(counts.any(axis=1))
+        return cls(unit, low + rows, (counts[rows],), None, None, unit**2 * added[:, None], ())
+
+    @classmethod
+    def _general(cls, book: Book, losses: Losses, unit: float) -> "Lattice":
+        tables = [law.round(unit) for law in losses.laws]
+        laws = [rounded_law((table.sizes, table.masses), losses.sign) for table in tables]
         random, columns = list(laws), range(losses.amounts.shape[1])
-        parts = [_column(book, losses, column, unit, laws, random) for column in columns]
-        sizes, rows = _index([*(fixed.kind for fixed, _, _ in parts), *(kind.sizes for kind in random)])
+        added = np.array([*(table.added for table in tables), 0.0])
+        parts = [column_entries(book, losses, column, unit, laws, added, random) for column in columns]
+        sizes, rows = index_sizes([*(fixed.kind for fixed, _, _ in parts), *(kind.sizes for kind in random)])
         entries = []
         for (fixed, other, _), row in zip(parts, rows, strict=False):
             both = (fixed._replace(kind=row), other._replace(kind=other.kind + len(sizes)))
             entries.append(both[0].followed_by(both[1]) if random else both[0])
-        counts = tuple(_count(part, (len(sizes) + len(random), book.cells)) for part in entries)
+        counts = tuple(count_matrix(part, (len(sizes) + len(random), book.cells)) for part in entries)
         pmf = moment = None
         if random:
             where = np.concatenate(rows[len(parts) :]), np.cumsum([0, *(len(kind.sizes) for kind in random)])
@@ -77,7 +100,18 @@ class Lattice:
                 sparse.csc_array((np.concatenate(values), *where), (len(sizes), len(random)))
                 for values in list(zip(*random, strict=True))[1:]
             )
-        return cls(unit, sizes, counts, pmf, moment, np.column_stack([p[2] for p in parts]), tuple(entries))
+        lattice = cls(
+            unit, sizes, counts, pmf, moment, np.column_stack([p[2] for p in parts]), tuple(entries)
+        )
+        if losses.law is None or not any(table.lumped for table in tables):
+            return lattice
+        lost, lumped = (
+            np.column_stack(
+                [np.bincount(book.cell, book.count * x, book.cells) for x in values[losses.law].T]
+            )
+            for values in np.array([*((min(t.lost, 1e300), t.lumped) for t in tables), (0, 0)]).T
+        )
+        return replace(lattice, lost=lost, lumped=lumped)
 
     def by_size(self, by_kind: Any) -> Any:
         """Spread a matrix (kind, anything) over the sizes."""
@@ -93,23 +127,124 @@ class Lattice:
                 np.column_stack([c @ x for c, x in zip(self.counts, by_cause.T, strict=True)])
             )
         rates[self.sizes == 0] = 0.0
+        absent = np.zeros(by_cause.shape[1]) if self.absent is None else self.absent @ by_cause
+        unresolved, variances = (
+            0.0 if self.lumped is None else (self.lumped * by_cause).sum(),
+            parameters.variances[draw],
+        )
         return [
-            Compound(self.sizes, loadings.T @ rates.T, parameters.variances[draw], probability)
+            Compound(
+                self.sizes,
+                loadings.T @ rates.T,
+                variances,
+                probability,
+                absent @ loadings,
+                float(unresolved),
+                self.picked and self._once(by_cause, loadings, variances),
+            )
             for loadings, probability in zip(parameters.loadings, parameters.probabilities, strict=True)
             if probability > 0
         ]
 
     def moments(self, parameters: Parameters, draw: int, compounds: list[Compound]) -> Moments:
         """With eₙ = Σⱼ jⁿ λₖ[j], factor k's cumulants are e₁, e₂ + σ²e₁² and e₃ + 3σ²e₁e₂ + 2σ⁴e₁³."""
-        added = parameters.intensity[draw] @ (self.added * parameters.weights[draw])
+        by_cause = parameters.by_cause(draw)
+        added, lost = (
+            (x * by_cause).sum(axis=0) for x in (self.added, 0 if self.lost is None else self.lost)
+        )
         powers, parts = (self.unit * self.sizes) ** np.arange(1, 4)[:, None], []
         for compound, loadings in zip(
             compounds, parameters.loadings[parameters.probabilities > 0], strict=True
         ):
-            (e1, e2, e3), v = powers @ compound.rates.T, compound.variances
-            rounding, third = added @ loadings.sum(axis=1), (e3 + v * e1 * (3 * e2 + 2 * v * e1**2)).sum()
-            parts.append(Moments(*map(float, (e1.sum(), e2.sum() - rounding, v @ e1**2, 0, rounding, third))))
+            (e1, e2, e3), v, scale = powers @ compound.rates.T, compound.variances, loadings.sum(axis=1)
+            rounding, third = added @ scale, (e3 + v * e1 * (3 * e2 + 2 * v * e1**2)).sum()
+            chance = e2.sum() - rounding + (lost @ scale if lost.max() < 1e200 else np.inf)
+            if self.picked:
+                # Given the factors, a life's cumulants gain −y²p² and y³(2p³ − 3p²).
+                m, (square, mixed, cube) = by_cause @ loadings, self._loss_powers(by_cause)
+                q, own = m.sum(axis=1), m**2 @ v
+                with_mean = 2 * (q * (m @ (v * e1)) + m**2 @ (v**2 * e1))
+                chance -= square @ (q**2 + own)
+                third += 2 * cube @ (q**3 + 3 * q * own + 2 * m**3 @ v**2)
+                third -= 3 * (mixed @ (q**2 + own) + square @ with_mean)
+            parts.append(Moments(*map(float, (e1.sum(), max(chance, 0), v @ e1**2, 0, rounding, third))))
         return Moments.mix(parts, np.array([compound.probability for compound in compounds]), "factors")
+
+    @cached_property
+    def _kind_moments(self) -> Floats:
+        """E[Y] and E[Y²] of each kind, in money."""
+        fixed = (self.unit * self.sizes) ** np.array([[1], [2]])
+        return fixed if self.pmf is None else np.hstack([fixed, fixed @ self.pmf])
+
+    @cached_property
+    def _fixed_loss_powers(self) -> Floats:
+        mean, second = self._kind_moments
+        return np.array([mean**2, mean * second, mean**3]) @ self.counts[0]
+
+    def _loss_powers(self, by_cause: Floats) -> Floats:
+        """Σ E[Y]², Σ E[Y] E[Y²] and Σ E[Y]³ over the lives of each cell."""
+        if len(self.counts) == 1:
+            return self._fixed_loss_powers
+        picked = self.picked
+        assert picked is not None
+        fixed = self.unit * (picked.below + picked.up)
+        of_law = self._kind_moments[:, np.where(picked.law < 0, 0, len(self.sizes) + picked.law)]
+        shares = by_cause[picked.cell] / np.maximum(by_cause.sum(axis=1), 1e-300)[picked.cell, None]
+        mean, second = (np.where(picked.law < 0, [fixed, fixed**2], of_law) * shares).sum(axis=-1)
+        return np.array(
+            [
+                np.bincount(picked.cell, picked.number * x, len(by_cause))
+                for x in (mean**2, mean * second, mean**3)
+            ]
+        )
+
+    @cached_property
+    def _series(self) -> tuple[Any, Floats]:
+        """The counts (kind, cell) of the lives that are not picked, and the lives in each cell."""
+        picked, counts = self.picked, self.counts[0]
+        assert picked is not None
+        lives = np.asarray(counts.sum(axis=0))
+        if len(self.counts) > 1 or not len(picked.life):
+            return counts * (len(self.counts) == 1), lives
+        below, up, law, count = (
+            picked.below[:, 0],
+            picked.up[:, 0],
+            picked.law[:, 0],
+            picked.number * picked.present,
+        )
+        places = np.minimum(np.searchsorted(self.sizes, [below, below + 1]), len(self.sizes) - 1)
+        kinds, shares = np.where(law < 0, places, len(self.sizes) + law), count * np.array([1 - up, up])
+        cells = np.tile(picked.cell, 2)
+        return counts - count_matrix(
+            Entries(cells, cells, kinds.ravel(), shares.ravel()), counts.shape
+        ), lives
+
+    def _once(self, by_cause: Floats, loadings: Floats, variances: Floats) -> Once:
+        assert self.picked is not None
+        (counts, lives), m = self._series, by_cause @ loadings
+        q = m.sum(axis=1)
+        shares, importance = (
+            m / np.maximum(q, 1e-300)[:, None],
+            q**2 * self._loss_powers(by_cause)[0] + 1e-300,
+        )
+        importance /= importance.sum()
+        weights, spreads = importance @ shares, shares**2 @ variances
+        powers = np.cumprod(np.tile(q[:, None], orders(q.max(initial=0))), axis=1)
+        events, twice = self.by_size(sum(self.counts) @ powers[:, :2]).T
+        return Once(
+            self.sizes,
+            np.asarray(counts @ powers).T,
+            self.pmf,
+            self.moment,
+            weights,
+            importance @ (shares - weights) ** 2,
+            float(importance @ spreads),
+            overshoot(q, spreads, lives),
+            self.picked,
+            by_cause[self.picked.cell],
+            loadings,
+            np.clip(1 - twice / np.maximum(events, 1e-300), 0, 1),
+        )
 
     def by_cell(self, values: Floats) -> Floats:
         """Σⱼ P(loss = j) values[j, cause] over each cell's lives: (cell, cause)."""
@@ -132,81 +267,3 @@ class Lattice:
                 terms = np.einsum("ek,ek->e", left[kind], right[cell])
             total += np.bincount(life, share * terms, minlength=lives)
         return self.unit * total
-
-
-def _rounded(table: tuple[Integers, Floats], sign: int) -> _Random:
-    return _Random(sign * table[0], table[1], sign * table[0] * table[1])
-
-
-def _column(
-    book: Book, losses: Losses, column: int, unit: float, laws: list[_Random], random: list[_Random]
-) -> tuple[Entries, Entries, Floats]:
-    """Entries with sizes for kinds, entries of random kinds, and the added variance. Extends `random`."""
-    below, up = split(losses.sign * losses.amounts[:, column] / unit)
-    law = np.full(len(below), -1) if losses.law is None else losses.law[:, column]
-    count, life = book.count * (law < 0), np.arange(len(below))
-    extra = np.flatnonzero(up)
-    fixed = Entries(life, book.cell, below, count * (1 - up))
-    if len(extra):
-        upper = Entries(extra, book.cell[extra], below[extra] + 1, count[extra] * up[extra])
-        fixed = fixed.followed_by(upper)
-    each = unit**2 * up * (1 - up)
-    if laws:
-        seconds = [
-            unit**2 * float(r.moment @ r.sizes) - x.moments()[1]
-            for r, x in zip(laws, losses.laws, strict=True)
-        ]
-        each += np.maximum([*seconds, 0.0], 0.0)[law]
-    added = np.bincount(book.cell, book.count * each, minlength=book.cells).astype(float)
-
-    rows = [np.column_stack([life, book.cell, law])[law >= 0] if laws else np.zeros((0, 3), np.int64)]
-    for cell, members in enumerate(book.groups, book.cells - len(book.groups)):
-        own = [
-            laws[law[i]]
-            if law[i] >= 0
-            else _rounded((below[i] + np.arange(2), np.array([1 - up[i], up[i]])), 1)
-            for i in members
-        ]
-        rows.append(
-            np.column_stack(np.broadcast_arrays(members, cell, len(random) + np.arange(len(members))))
-        )
-        random += _together(own)
-        added[cell] = each[members].sum()
-    life, cell_of, kind = np.vstack(rows).T
-    return fixed, Entries(life, cell_of, kind, book.count[life]), added
-
-
-def _together(members: list[_Random]) -> list[_Random]:
-    """A kind for each member. Each carries an equal part of the event's probability, and its own moment."""
-
-    def add(a: _Random, b: _Random) -> _Random:
-        if len(a.sizes) * len(b.sizes) > 25 * MAX_SIZES:
-            raise ValueError("a risk group's losses have too many outcomes: raise the unit")
-        sums, pmf = np.add.outer(a.sizes, b.sizes), np.outer(a.pmf, b.pmf)
-        possible = pmf > 0
-        sizes, total = collect(sums[possible], pmf[possible])
-        return _Random(sizes, total, collect(sums[possible], np.outer(a.moment, b.pmf)[possible])[1])
-
-    nothing = _Random(np.zeros(1, np.int64), np.ones(1), np.zeros(1))
-    kinds = [reduce(add, [*members[:i], *members[i + 1 :], nothing], own) for i, own in enumerate(members)]
-    return [kind._replace(pmf=kind.pmf / len(members)) for kind in kinds]
-
-
-def _index(arrays: list[Integers]) -> tuple[Integers, list[Integers]]:
-    """The distinct sizes in order, and each array as positions among them."""
-    flat = np.concatenate(arrays)
-    low = flat.min(initial=0)
-    if flat.max(initial=0) - low < 4 * len(flat):  # counting is far faster than sorting
-        present = np.bincount(flat - low) > 0
-        sizes, rows = low + np.flatnonzero(present), (np.cumsum(present) - 1)[flat - low]
-    else:
-        sizes, rows = np.unique(flat, return_inverse=True)
-    return sizes, np.split(rows, np.cumsum([len(array) for array in arrays])[:-1])
-
-
-def _count(entries: Entries, shape: tuple[int, int]) -> Any:
-    """The matrix (kind, cell), dense unless it is mostly empty."""
-    if shape[0] * shape[1] > 8 * len(entries.kind):
-        return sparse.csr_array((entries.share, (entries.kind, entries.cell)), shape)
-    flat = np.bincount(entries.kind * shape[1] + entries.cell, entries.share, minlength=shape[0] * shape[1])
-    return flat.reshape(shape).astype(float, copy=False)

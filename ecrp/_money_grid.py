@@ -31,6 +31,20 @@ class MoneyGrid:
             raise ValueError("the amount is NaN: give an amount of money")
         return units
 
+    def count_up_to(self, x: ArrayLike) -> Any:
+        """How many grid points are at most x."""
+        units = self.position(x)
+        # A grid point must count as reached although x / unit may fall just short of it.
+        slack = 1e-14 * (np.abs(units) + abs(self.piece.first) + abs(self.shift / self.unit))
+        return np.clip(np.floor(units + np.minimum(slack, 0.1)) + 1, 0, len(self.piece.values)).astype(
+            np.int64
+        )
+
+    def mixed(self, other: "MoneyGrid", chance: float) -> "MoneyGrid":
+        """With ``other``, which has the same unit and this probability."""
+        moved = other.piece.moved((other.shift - self.shift) / self.unit)
+        return MoneyGrid(self.unit, self.piece.scaled(1 - chance).add(moved.scaled(chance)), self.shift)
+
     def below(self) -> Floats:
         """P(S < x) at each grid point, and at one more."""
         below = np.zeros(len(self.piece.values) + 1)
@@ -57,3 +71,18 @@ class MoneyGrid:
             if piece.noise > 0:
                 remedy += ", or method='panjer'"
             raise ValueError(f"the level lies beyond the accuracy of these probabilities: {remedy}")
+        if np.any(np.minimum(level, 1 - level) < 20 * piece.unresolved):
+            raise ValueError(
+                f"the level lies in the far tail of a loss law, whose mass of {piece.unresolved:.2g} is kept "
+                f"with its mean only: use a less extreme level, or a unit above {10 * self.unit:g}"
+            )
+
+
+def excess_over(pmf: Floats, positions: Any) -> Floats:
+    """Σᵢ pmf[i] (i − position)⁺, summed from the far end so that small tails stay accurate."""
+    reached = np.cumsum(pmf[::-1])
+    excess = np.cumsum(reached) - reached
+    # `steps` counts from the far end to the first point above the position.
+    first = np.clip(np.floor(positions) + 1, 0, len(pmf) - 1)
+    steps = (len(pmf) - 1 - first).astype(np.int64)
+    return excess[steps] + reached[steps] * np.maximum(first - positions, 0)

@@ -13,10 +13,10 @@ import math
 from dataclasses import dataclass
 from functools import reduce
 
-import numba
 import numpy as np
 
 from ecrp._checks import Floats, Integers
+from ecrp._compiling import compiled
 from ecrp._grid import TAIL_MASS, check_points, occurring, reach
 from ecrp._lattice import Compound
 from ecrp._piece import OnGrid, Piece
@@ -26,10 +26,7 @@ from ecrp._vector import BLOCK, add_responses, convolve_dense, convolve_sparse, 
 CEILING = 2.0**300
 
 
-_compiled = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-
-
-@_compiled
+@compiled
 def _responses(sizes: Integers, terms: Floats) -> Floats:
     """What a unit added to hₖ[s] adds, in all, to hₖ[s + b] and to (s + b) g[s + b]: (factor, b, 2)."""
     response = np.zeros((len(terms), BLOCK, 2))
@@ -42,7 +39,7 @@ def _responses(sizes: Integers, terms: Floats) -> Floats:
     return response
 
 
-@_compiled
+@compiled
 def _recurse(
     points: int, sizes: Integers, terms: Floats, taps: Floats, shares: Floats, keep: bool
 ) -> tuple[Floats, Floats, int]:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.fft
 
 from ecrp._checks import Floats, Integers
-from ecrp._fourier import shortfall
+from ecrp._circle import shortfall
 from ecrp._lattice import Compound
-from ecrp.distribution import excess_over
+from ecrp._money_grid import excess_over
 
 
 class Payoff(NamedTuple):
@@ -22,6 +22,10 @@ class Payoff(NamedTuple):
     at: float
     beyond: float
     slope: float
+
+    def at_points(self, units: Integers) -> Floats:
+        past = self.direction * (units - self.v)
+        return self.at * (past == 0) + (self.beyond + self.slope * past) * (past > 0)
 
     def expect(self, first: int, rows: Floats, moves: Integers) -> Floats:
         """E[φ(S + move)] as (row, move), where each row is a distribution of S from `first` units upwards."""

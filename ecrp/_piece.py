@@ -9,7 +9,8 @@ import numpy as np
 class Piece(NamedTuple):
     """Probabilities from `first` units upwards; or, until the Fourier engine unfolds it, their transform.
 
-    `under` and `above` bound the mass beyond each end, and `noise` the absolute error of the rest.
+    `under` and `above` bound the mass beyond each end, and `noise` the absolute error of the rest. `error`
+    is that of the Bernoulli correction, and `unresolved` the chance of a loss in a law's lumped far tail.
     """
 
     first: int
@@ -17,6 +18,8 @@ class Piece(NamedTuple):
     under: float
     above: float
     noise: float
+    error: float = 0.0
+    unresolved: float = 0.0
 
     def scaled(self, factor: float) -> "Piece":
         return Piece(self.first, factor * self.values, *(factor * mass for mass in self[2:]))

@@ -1,20 +1,31 @@
 """From a draw's number to its distribution."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from ecrp._bernoulli import lives_to_pick
 from ecrp._book import Book, Losses, Parameters
-from ecrp._checks import Floats, Method, one_of, positive
-from ecrp._fourier import Apart, Fourier
-from ecrp._lattice import Lattice
+from ecrp._checks import Caution, Floats, Method, one_of, positive
+from ecrp._fourier import Apart, Extent, Fourier
+from ecrp._giants import Near
+from ecrp._lattice import Compound, Lattice
 from ecrp._moments import Moments
+from ecrp._money_grid import MoneyGrid
 from ecrp._panjer import Panjer
+from ecrp._parallel import Runner
 from ecrp._piece import Piece
-from ecrp._unit import choose_lattice
+from ecrp._unit import AverageDraw
 from ecrp.distribution import Distribution
 from ecrp.laws import Discrete
+
+_PREPARED_BYTES = 512 * 2**20
+# A giant's loss may differ by draw, so the fine grid is trusted for only this part of the way to it.
+_TRUSTED = 0.8
+
+type Prepared = tuple[list[Compound], Moments]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +34,8 @@ class Solver:
 
     `source` is the lattice of all draws, or the book if its losses depend on the draw. `parameters` begin
     at draw `start`. `shifts` are in money, and `moves` put them on the first draw's grid, in units.
-    `notes` are the warnings that choosing the unit gave.
+    `prepared` is what planning had to work out of each draw anyway. `near` solves the years without the
+    giants, the smallest of which loses `giant`. `notes` are the warnings that planning gave.
     """
 
     parameters: Parameters
@@ -32,8 +44,12 @@ class Solver:
     shifts: Floats
     moves: Floats
     engine: Panjer | Fourier | Apart
-    notes: tuple[str, ...]
+    notes: tuple[Caution, ...] = ()
     start: int = 0
+    prepared: dict[int, Prepared] = field(default_factory=dict)
+    near: "Solver | None" = None
+    giant: float = 0.0
+    absent: tuple[int, ...] = ()
 
     @classmethod
     def plan(
@@ -43,36 +59,73 @@ class Solver:
         method: Method | None,
         max_loss: float | None = None,
         *,
-        judged: bool = True,
+        rough: bool = False,
+        workers: int | None = None,
     ) -> "Solver":
-        """Unless ``judged``, the unit is one that has been judged before, and gives no warning."""
-        signs = set().union(
-            *(_signs(book.losses(draw)) for draw in range(book.draws if callable(book.loss) else 1))
-        )
-        method = method or ("fourier" if len(signs) == 2 else "panjer")
-        one_of("method", method, "panjer", "fourier")
-        shifts = np.resize(
-            [book.shifts(d)[1] for d in range(book.draws if callable(book.shift) else 1)], book.draws
-        )
+        """``rough`` takes the coarsest unit that is accurate, even where a finer one is cheap."""
+        if method is not None:
+            one_of("method", method, "panjer", "fourier")
+        if book.events == "bernoulli" and method == "panjer":
+            raise ValueError("events='bernoulli' needs method='fourier': leave the method out")
+        shifts, signs = _shifts(book), set()
+        if max_loss is not None or (method is None and book.events == "poisson"):
+            signs = set().union(
+                *(_signs(book.losses(d)) for d in range(book.draws if callable(book.loss) else 1))
+            )
         if max_loss is not None:
             if -1 in signs or np.ptp(shifts):
                 raise ValueError(
                     "max_loss needs losses of zero or more, and one shift for all draws: leave it out"
                 )
             max_loss = positive("max_loss less the shift" if shifts[0] else "max_loss", max_loss - shifts[0])
-        if judged or unit is None:
-            lattice, notes = choose_lattice(book, unit, method, max_loss)
-        else:
-            lattice, notes = Lattice.from_book(book, unit), ()
-        unit = lattice.unit
+        average, free = AverageDraw(book, max_loss, rough), unit is None and max_loss is None
+        both = len(signs) == 2 or book.events == "bernoulli"
+        chosen = method or ("fourier" if both or (free and average.heavy) else "panjer")
+        if free and method != "panjer" and (two := average.two_units()):
+            whole = cls._on(book, two[0], "fourier", None, workers)
+            near = cls._on(book.without(average.giants), two[1], "fourier", None, workers)
+            losses = average.losses.moments[0][average.giants, 0]
+            giant, absent = float(losses[np.abs(losses).argmin()]), tuple(average.giants.tolist())
+            return replace(whole, near=near, giant=giant, absent=absent, notes=tuple(average.notes))
+        lattice = average.lattice(unit, chosen)
+        solver = cls._on(book, lattice.unit, chosen, max_loss, workers, lattice)
+        return replace(solver, notes=tuple(average.notes))
+
+    def like(self, book: Book) -> "Solver":
+        """For other draws of the same lives, on the same grids."""
+        method: Method = "panjer" if isinstance(self.engine, Panjer) else "fourier"
+        near = self.near and self._on(book.without(np.array(self.absent)), self.near.unit, method, None, None)
+        solver = self._on(book, self.unit, method, None, None)
+        return replace(solver, near=near, giant=self.giant, absent=self.absent)
+
+    @classmethod
+    def _on(
+        cls,
+        book: Book,
+        unit: float,
+        method: Method,
+        max_loss: float | None,
+        workers: int | None,
+        lattice: Lattice | None = None,
+    ) -> "Solver":
+        if book.events == "bernoulli":
+            picked = lives_to_pick(book, np.sqrt(book.losses(0).moments[1][:, 0]))
+            book, lattice = replace(book, picked=picked), None
+        shifts = _shifts(book)
         last = None if max_loss is None else math.ceil(max_loss / unit * (1 - 1e-14))
-        moves = (shifts - shifts[0]) / unit
-        source = book if callable(book.loss) else lattice
-        solver = cls(book.parameters, source, unit, shifts, moves, Panjer(unit, last), notes)
+        source = book if callable(book.loss) else lattice or Lattice.from_book(book, unit)
+        solver = cls(book.parameters, source, unit, shifts, (shifts - shifts[0]) / unit, Panjer(unit, last))
         if method == "panjer":
             return solver
-        draws = (solver.lattice(draw).compounds(book.parameters, draw) for draw in range(book.draws))
-        return replace(solver, engine=Fourier.plan(draws, moves, unit, last))
+        surveys = list(Runner(workers).map(lambda chunk: partial(solver._survey, chunk), book.draws))
+        engine = Fourier.plan([extent for extent, _ in surveys], solver.moves, unit, last)
+        return replace(solver, engine=engine, prepared={d: x for _, kept in surveys for d, x in kept.items()})
+
+    def _survey(self, chunk: range) -> tuple[Extent, dict[int, Prepared]]:
+        found = {draw: self.prepare(draw) for draw in chunk}
+        size = sum(compound.rates.nbytes for compound in found[chunk[0]][0])
+        extent = Extent.of([compounds for compounds, _ in found.values()])
+        return extent, found if size * self.draws <= _PREPARED_BYTES else {}
 
     @property
     def draws(self) -> int:
@@ -85,27 +138,55 @@ class Solver:
             source: Lattice | Book = replace(self.source, entries=())
         else:
             source = replace(self.source, parameters=part)
-        return replace(self, parameters=part, source=source, start=chunk.start)
+        prepared = {draw: self.prepared[draw] for draw in chunk if draw in self.prepared}
+        near = self.near and self.near.take(chunk)
+        return replace(self, parameters=part, source=source, start=chunk.start, prepared=prepared, near=near)
 
-    def lattice(self, draw: int) -> Lattice:
-        return (
-            self.source
-            if isinstance(self.source, Lattice)
-            else Lattice.from_book(self.source, self.unit, draw)
-        )
+    def lattice(self, draw: int, *, by_life: bool = True) -> Lattice:
+        if isinstance(self.source, Lattice):
+            return self.source
+        return Lattice.from_book(self.source, self.unit, draw, by_life=by_life)
+
+    def prepare(self, draw: int) -> Prepared:
+        if draw in self.prepared:
+            return self.prepared[draw]
+        lattice = self.lattice(draw, by_life=False)
+        compounds = lattice.compounds(self.parameters, draw - self.start)
+        return compounds, lattice.moments(self.parameters, draw - self.start, compounds)
 
     def evaluate(self, draw: int) -> tuple[Piece, Moments]:
         """The engine's result without the shift, and the moments with it."""
-        lattice = self.lattice(draw)
-        compounds = lattice.compounds(self.parameters, draw - self.start)
-        moments = lattice.moments(self.parameters, draw - self.start, compounds)
-        return self.engine.evaluate(compounds, draw), moments._replace(
-            mean=moments.mean + float(self.shifts[draw])
+        compounds, moments = self.prepare(draw)
+        piece = self.engine.evaluate(compounds, draw)
+        unresolved = max(compound.unresolved for compound in compounds)
+        return piece._replace(unresolved=unresolved), moments._replace(
+            mean=moments.mean + self.shifts[draw].item()
         )
 
-    def distribution(self, piece: Piece, moments: Moments, draw: int) -> Distribution:
-        shift = float(self.shifts[draw])
-        return Distribution(self.unit, self.engine.unfold(piece), shift, moments, notes=self.notes)
+    def distribution(
+        self, piece: Piece, moments: Moments, draw: int, near: Piece | None = None
+    ) -> Distribution:
+        """``near`` is the piece of the solver of that name, where it is not this one draw's."""
+        shift, fine = float(self.shifts[draw]), None
+        if self.near:
+            near = self.near.engine.unfold(near or self.near.evaluate(draw)[0])
+            grid, side = MoneyGrid(self.near.unit, near, shift), int(np.sign(self.giant))
+            # Where the rest of the book stops being likely, on the side away from the giants.
+            below = grid.below()
+            far = np.searchsorted(below, 1e-10 if side > 0 else below[-1] - 1e-10)
+            fine = Near(grid, side, float(grid.value(far)) + _TRUSTED * self.giant)
+        return Distribution(
+            self.unit, self.engine.unfold(piece), shift, moments, notes=self.notes, _near=fine
+        )
+
+    def single(self) -> Distribution:
+        return self.distribution(*self.evaluate(0), 0)
+
+
+def _shifts(book: Book) -> Floats:
+    return np.resize(
+        [book.shifts(d)[1] for d in range(book.draws if callable(book.shift) else 1)], book.draws
+    )
 
 
 def _signs(losses: Losses) -> set[int]:

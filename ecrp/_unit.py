@@ -2,55 +2,26 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ecrp._book import Book
-from ecrp._checks import ApproximationWarning, Floats, Method, positive, warn
+from ecrp._checks import Caution, Floats, Integers, Method, positive, warn
+from ecrp._giants import RATIO, dwarfing
 from ecrp._grid import MAX_POINTS, occurring, reach
 from ecrp._lattice import Lattice
 from ecrp._moments import Moments
-from ecrp.laws import MAX_SIZES, Discrete
+from ecrp.laws import Discrete
 
 # Work is counted in terms of the recursion (points × sizes × factors); a core does about 5·10⁹ a second.
 QUICK_WORK = 3e9
 SLOW_WORK = 5e11
-# Shares of the variance that rounding, and taking events as Poisson, never add without a warning.
+# The share of the variance that rounding never adds without a warning.
 NOTABLE_ROUNDING = 0.01
-NOTABLE_POISSON = 0.1
-
-
-def choose_lattice(
-    book: Book, unit: float | None, method: Method, max_loss: float | None
-) -> tuple[Lattice, tuple[str, ...]]:
-    """One lattice for all the book's draws, judged by their average, and the warnings given about it."""
-    average = AverageDraw(book, max_loss)
-    lattice = average.automatic(method) if unit is None else Lattice.from_book(book, positive("unit", unit))
-    moments = average.moments(lattice)
-    if (share := rounding_share(moments)) > NOTABLE_ROUNDING:
-        average.note(
-            f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance: use a smaller unit"
-        )
-    if (excess := average.poisson_excess()) > NOTABLE_POISSON * moments.variance > 0:
-        average.note(
-            f"intensities are so high that about {min(excess / moments.variance, 1):.0%} of the variance "
-            "comes from taking events as Poisson. If a life can have one event at most, the tails are "
-            "too wide: check them with ecrp.simulate"
-        )
-    if method == "panjer" and len(lattice.sizes) * book.draws > 10:
-        points, work = average.cost(lattice, method)
-        if points <= MAX_POINTS and work > 5 * SLOW_WORK:
-            average.note(
-                f"a unit of {lattice.unit:g} needs {work:.1g} terms of the recursion, which may take hours: "
-                "use method='fourier', a larger unit, a lower max_loss or fewer draws",
-                UserWarning,
-            )
-    return lattice, tuple(average.notes)
-
-
-def rounding_share(moments: Moments) -> float:
-    return moments.rounding / max(moments.variance - moments.rounding, 1e-300)
+# Giants get a grid of their own from this many of the rest's standard deviations, with so many steps each.
+_APART, _GIANT_STEPS = 12, 200
 
 
 def round_numbers(start: float, step: int) -> Iterator[float]:
@@ -82,16 +53,91 @@ def _common_divisor(losses: Floats) -> float | None:
 class AverageDraw:
     """The book at its mean intensities and variances, with the first draw's losses."""
 
-    def __init__(self, book: Book, max_loss: float | None) -> None:
-        self.book, self.max_loss = book, max_loss
+    def __init__(self, book: Book, max_loss: float | None, rough: bool = False) -> None:
+        self.book, self.max_loss, self.rough = replace(book, picked=None), max_loss, rough
         self.parameters, self.losses = book.parameters.average(), book.losses(0)
         self.loadings = np.tensordot(self.parameters.probabilities, self.parameters.loadings, 1)
-        self.notes: list[str] = []
+        self.notes: list[Caution] = []
 
-    def note(self, message: str, category: type[Warning] = ApproximationWarning) -> None:
-        """Warn, and keep the message for the result."""
-        self.notes.append(message)
-        warn(message, category)
+    def lattice(self, unit: float | None, method: Method) -> Lattice:
+        """One for all the book's draws, judged by their average."""
+        lattice = (
+            self.automatic(method) if unit is None else Lattice.from_book(self.book, positive("unit", unit))
+        )
+        self._name_giants()
+        if (share := self.rounding_share(lattice)) > NOTABLE_ROUNDING:
+            text = f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance"
+            # Half the unit needs about twice the points, and a smaller one is only advised if it is taken.
+            finer = 4 * self.cost(lattice, method)[0] <= MAX_POINTS
+            self.notes.append(
+                Caution(f"{text}: use a smaller unit" if finer else f"{text}, and no finer grid fits")
+            )
+        if method == "panjer" and len(lattice.sizes) * self.book.draws > 10:
+            points, work = self.cost(lattice, method)
+            if points <= MAX_POINTS and work > 5 * SLOW_WORK:
+                text = (
+                    f"a unit of {lattice.unit:g} needs {work:.1g} terms of the recursion, which may take "
+                    "hours: use method='fourier', a larger unit or fewer draws"
+                )
+                warn([Caution(text, "time")])  # now, and not after those hours
+        return lattice
+
+    def rounding_share(self, lattice: Lattice) -> float:
+        """Of the variance; with a heavy tail, of that of the body."""
+        moments = self.moments(lattice)
+        variance = self.body_variance() if self.heavy else moments.variance - moments.rounding
+        return moments.rounding / max(variance, 1e-300)
+
+    @cached_property
+    def heavy(self) -> bool:
+        return any(not isinstance(law, Discrete) and law.heavy for law in self.losses.laws)
+
+    @cached_property
+    def giants(self) -> Integers:
+        at_risk = self.book.count * self.events.any(axis=1)
+        return dwarfing(np.sqrt(self.squares.max(axis=1)), at_risk)
+
+    def _name_giants(self) -> None:
+        if len(self.giants):
+            largest = np.sqrt(self.squares[self.giants[0]].max())
+            text = (
+                f"the loss of life {', '.join(map(str, self.giants))}, up to {largest:,.6g}, is over {RATIO} "
+                "times any other: check that it is no typing error"
+            )
+            self.notes.append(Caution(text, "giants"))
+
+    def two_units(self) -> tuple[float, float] | None:
+        """A coarse unit for the whole and a fine one for the years without giants, if that saves much."""
+        book, giants = self.book, self.giants
+        if not len(giants) or book.groups or self.losses.amounts.shape[1] > 1:
+            return None
+        amounts = self.losses.amounts[giants, 0]
+        if not ((amounts > 0).all() or (amounts < 0).all()):
+            return None
+        rest, smallest = AverageDraw(book.without(giants), None, self.rough), float(np.abs(amounts).min())
+        fine = rest.automatic("fourier")
+        whole = Lattice.from_book(book, fine.unit)
+        points = self.cost(whole, "fourier")[0]
+        if smallest < _APART * math.sqrt(rest.body_variance()) or points * book.draws < 20_000:
+            return None
+        allowed = min(1e-5 * smallest**2, 1e-3 * self.moments(whole).variance)
+        for unit in round_numbers(smallest / _GIANT_STEPS, -1):
+            if rest.moments(Lattice.from_book(rest.book, unit)).rounding <= allowed:
+                break
+        if unit < 2 * fine.unit:
+            return None
+        self._name_giants()
+        self.notes += rest.notes
+        return unit, fine.unit
+
+    @cached_property
+    def squares(self) -> Floats:
+        """E[Y²] as (life, column), but for the far end of heavy tails."""
+        if not self.heavy or self.losses.law is None:
+            return self.losses.moments[1]
+        chance = min(0.1 / max(float(self.book.count @ self.events.sum(axis=1)), 1e-300), 0.05)
+        of_laws = np.array([*(law.capped_square(chance) for law in self.losses.laws), 0.0])
+        return self.losses.amounts**2 + of_laws[self.losses.law]
 
     @cached_property
     def events(self) -> Floats:
@@ -102,14 +148,6 @@ class AverageDraw:
         for cell, members in enumerate(self.book.groups, self.book.cells - len(self.book.groups)):
             events[members] += by_cell[cell]
         return events
-
-    def poisson_excess(self) -> float:
-        """Σ (E loss)² over the lives: the variance that Poisson events have and Bernoulli ones lack.
-
-        An intensity of 1 or more is no probability, so its events are meant to be Poisson.
-        """
-        single = self.book.count * (self.parameters.intensity[0, self.book.cell] < 1)
-        return float(single @ np.einsum("ic,ic->i", self.events, self.losses.moments[0]) ** 2)
 
     def moments(self, lattice: Lattice) -> Moments:
         return lattice.moments(self.parameters, 0, lattice.compounds(self.parameters, 0))
@@ -127,7 +165,7 @@ class AverageDraw:
 
     def body_variance(self) -> float:
         """The variance with rare large losses capped, as they would hide the scale of all the others."""
-        (mean, second), events = self.losses.moments, self.book.count[:, None] * self.events
+        mean, second, events = self.losses.moments[0], self.squares, self.book.count[:, None] * self.events
         order = np.argsort(second, axis=None)[::-1]
         exceeding = np.cumsum((events * (second > 0)).ravel()[order])
         cap = second.ravel()[order[np.searchsorted(exceeding, min(0.1, exceeding[-1] / 2))]]
@@ -144,11 +182,11 @@ class AverageDraw:
             return Lattice.from_book(self.book, 1.0)
         # Accuracy is judged by the recursion's cost, so that both engines get the same unit.
         exact = self.exact(at_risk)
-        if exact is not None and self.within(exact, "panjer", QUICK_WORK):
+        if exact is not None and self.within(exact, "panjer", QUICK_WORK / (1000 if self.rough else 1)):
             return exact
         variance = self.body_variance()
         lattice = self.accurate(variance, steps=100, share=1e-3)
-        if self.within(lattice, "panjer", QUICK_WORK / 4):
+        if not (self.rough or self.heavy) and self.within(lattice, "panjer", QUICK_WORK / 4):
             fine = self.accurate(variance, steps=1000, share=1e-5)
             lattice = fine if self.within(fine, "panjer", QUICK_WORK) else lattice
         if exact is not None and self.cost(exact, "panjer")[1] <= 2 * self.cost(lattice, "panjer")[1]:
@@ -172,8 +210,9 @@ class AverageDraw:
 
     def accurate(self, variance: float, steps: int, share: float) -> Lattice:
         """The largest round unit with `steps` to a standard deviation that adds `share` of the variance."""
-        spans = [law.high - law.low for law in self.losses.laws if not isinstance(law, Discrete)]
-        finest = 10 * max(spans, default=0.0) / MAX_SIZES
+        finest = max(
+            (law.finest_unit for law in self.losses.laws if not isinstance(law, Discrete)), default=0.0
+        )
         for unit in round_numbers(max(math.sqrt(variance) / steps, finest), -1):
             lattice = Lattice.from_book(self.book, unit)
             moments = self.moments(lattice)
@@ -188,13 +227,15 @@ class AverageDraw:
         next(units)
         while not self.within(lattice, method, SLOW_WORK):
             coarser = Lattice.from_book(self.book, next(units))
-            if rounding_share(self.moments(coarser)) > NOTABLE_ROUNDING:
+            if self.rounding_share(coarser) > NOTABLE_ROUNDING:
                 break
             lattice = coarser
         if lattice is not wanted:
-            self.note(
+            text = (
                 f"the unit was raised from {wanted.unit:g} to {lattice.unit:g} to keep the grid affordable, "
-                "so quantiles of few units are coarse: for a finer answer give unit, with method='fourier' "
-                "or a max_loss that ends the grid sooner"
+                "so quantiles of few units are coarse"
             )
+            if self.within(wanted, "fourier", np.inf):
+                text += f": for a finer answer give unit={wanted.unit:g} with method='fourier'"
+            self.notes.append(Caution(text))
         return lattice

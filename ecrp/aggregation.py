@@ -1,9 +1,12 @@
 """The entry points: a portfolio in, its loss distribution out."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 
-from ecrp._checks import Method
+from ecrp._book import Book
+from ecrp._checks import Events, Method, warn
 from ecrp._parallel import Runner
+from ecrp._poisson_check import judged
 from ecrp._solver import Solver
 from ecrp.distribution import Distribution
 from ecrp.mixture import Mixture, mix
@@ -11,7 +14,12 @@ from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
 
 
 def aggregate(
-    book: Portfolio, unit: float | None = None, method: Method | None = None, *, max_loss: float | None = None
+    book: Portfolio,
+    unit: float | None = None,
+    method: Method | None = None,
+    *,
+    max_loss: float | None = None,
+    events: Events = "poisson",
 ) -> Distribution:
     """The distribution of the portfolio's total, exact once losses are rounded to the unit.
 
@@ -26,11 +34,23 @@ def aggregate(
         the default where losses have both signs, which the recursion cannot take.
     max_loss
         Where the grid ends, in money. By default a Chernoff bound leaves at most 10⁻¹⁴ beyond it.
+    events
+        "poisson", as in the paper, lets a life have several events, and warns where that moves the 99.5%
+        level, or another that you ask for. With "bernoulli" it has one at most, given the factors; the
+        result's ``bernoulli_error`` says how well that is met.
+
+    Examples
+    --------
+    >>> book = ecrp.Portfolio(intensity=[0.2, 0.1], loss=[100, 300])
+    >>> ecrp.aggregate(book, events="bernoulli").quantile(0.995)
+    400.0
     """
     if not isinstance(book, Portfolio):
         raise TypeError(f"aggregate takes a Portfolio, not a {type(book).__name__}; see also aggregate_draws")
-    solver = Solver.plan(book_of(book), unit, method, max_loss)
-    return solver.distribution(*solver.evaluate(0), 0)
+    inner = book_of(book, events)
+    result = judged(Solver.plan(inner, unit, method, max_loss).single(), inner)
+    warn(result.notes)
+    return result
 
 
 def aggregate_draws(
@@ -39,6 +59,7 @@ def aggregate_draws(
     method: Method | None = None,
     *,
     max_loss: float | None = None,
+    events: Events = "poisson",
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool = False,
@@ -47,7 +68,7 @@ def aggregate_draws(
 
     Parameters
     ----------
-    unit, method, max_loss
+    unit, method, max_loss, events
         As for `aggregate`. The default unit is chosen for the average of the draws.
     workers
         The number of threads; all cores by default. It does not affect the result.
@@ -58,5 +79,20 @@ def aggregate_draws(
     """
     if not isinstance(book, PortfolioDraws):
         raise TypeError(f"aggregate_draws takes a PortfolioDraws, not a {type(book).__name__}")
-    runner = Runner(workers, executor, progress)
-    return mix(Solver.plan(book_of(book), unit, method, max_loss), runner)
+    mixture = mixture_of(book_of(book, events), Runner(workers, executor, progress), unit, method, max_loss)
+    warn(mixture.notes)
+    return mixture
+
+
+def mixture_of(
+    book: Book, runner: Runner, unit: float | None, method: Method | None, max_loss: float | None = None
+) -> Mixture:
+    """`aggregate_draws`, without a warning."""
+    mixture = mix(Solver.plan(book, unit, method, max_loss, workers=runner.workers), runner)
+    predictive = judged(mixture.predictive, book)
+    return replace(mixture, predictive=predictive, notes=predictive.notes)
+
+
+def counts_of(book: PortfolioDraws) -> Mixture:
+    """For whole counts that are meant to be Poisson, however small their intensity."""
+    return mix(Solver.plan(book_of(book), 1.0, None), Runner())

@@ -19,13 +19,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ecrp._book import Book
-from ecrp._checks import Floats, Integers, Method, Tail, levels, notes_as_attrs, one_of
+from ecrp._checks import Events, Floats, Integers, Method, Tail, levels, notes_as_attrs, one_of, warn
+from ecrp._fourier import Apart, Fourier
 from ecrp._lattice import Compound, Lattice
 from ecrp._parallel import Runner
 from ecrp._payoff import Payoff, by_variance
 from ecrp._piece import Piece
+from ecrp._poisson_check import judged
 from ecrp._solver import Solver
-from ecrp.distribution import Distribution, grid_of
+from ecrp.distribution import Distribution, grid_of, unit_at
 from ecrp.mixture import mix
 from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
 
@@ -75,26 +77,42 @@ def contributions(
     method: Method | None = None,
     *,
     tail: Tail = "upper",
+    events: Events = "poisson",
 ) -> Contributions:
     """Split the value at risk and the expected shortfall at level q over lives and factors.
 
     Over draws they are the measures of the predictive distribution. `aggregate` describes the options.
     """
-    inner = book_of(book)
-    solver, _, v, overshoot, atom = _prepare(inner, q, unit, method, tail)
+    found, _ = allocate(book_of(book, events), q, unit, method, tail)
+    warn(found.notes)
+    return found
+
+
+def allocate(
+    inner: Book, q: float, unit: float | None, method: Method | None, tail: Tail
+) -> tuple[Contributions, Floats]:
+    """`contributions` without a warning, and each draw's probability given the event of each measure."""
+    solver, total, v, overshoot, atom = _prepare(inner, q, unit, method, tail)
     upper = Payoff(v, 1, overshoot / (1 - q), 1 / (1 - q), 0.0)
     lower = Payoff(v, -1, (1 - overshoot) / q, 1 / q, 0.0)
     payoffs = (Payoff(v, 1, 1 / atom, 0.0, 0.0), upper if tail == "upper" else lower)
-    parts = Runner().map(lambda chunk: partial(_allocate, inner, solver, payoffs, chunk), inner.draws)
+    parts = Runner().map(
+        lambda chunk: partial(
+            _allocate if inner.events == "poisson" else _allocate_once, inner, solver, payoffs, chunk
+        ),
+        inner.draws,
+    )
     sums = reduce(np.add, parts) / inner.draws
-    by_life, by_factor, rest = np.split(sums, [len(inner.cell), -1], axis=1)
+    by_draw, by_life, by_factor, rest = np.split(
+        sums, [inner.draws, inner.draws + len(inner.cell), -1], axis=1
+    )
     return Contributions(
         xr.DataArray(by_life[0], dims="life", name=_MEASURES[0]),
         xr.DataArray(by_life[1], dims="life", name=_MEASURES[1]),
         xr.Dataset({name: ("factor", row) for name, row in zip(_MEASURES, by_factor, strict=True)}),
         xr.Dataset({name: row[0] for name, row in zip(_MEASURES, rest, strict=True)}),
-        notes=solver.notes,
-    )
+        notes=judged(total, inner, q).notes,
+    ), by_draw
 
 
 def sensitivities(
@@ -117,6 +135,7 @@ def sensitivities(
     one_of("measure", measure, "expected_shortfall", "quantile")
     inner = book_of(book)
     solver, total, v, overshoot, atom = _prepare(inner, q, unit, method, tail)
+    warn(notes := judged(total, inner, q, can_change=False).notes)
     if measure == "quantile":
         scale = solver.unit / atom * (v > grid_of(total).piece.first)
         payoff = Payoff(v, 1, scale * overshoot, scale, 0.0)
@@ -142,7 +161,7 @@ def sensitivities(
             "weights": (("draw", "cell", cause), by_cause * parameters.intensity[..., None]),
             "variances": (("draw", "factor"), variances),
         },
-        attrs=notes_as_attrs(solver.notes),
+        attrs=notes_as_attrs(notes),
     )
     if isinstance(book, PortfolioDraws):
         return result
@@ -161,6 +180,9 @@ def _prepare(
         raise ValueError(f"q is {q!r}: give one level")
     solver = Solver.plan(book, unit, method)
     total = mix(solver, Runner(), book.chances).predictive
+    if solver.near and unit_at(total, q) != solver.unit:
+        solver = Solver.plan(book, solver.near.unit, "fourier")
+        total = mix(solver, Runner(), book.chances).predictive
     total.expected_shortfall(level, tail)  # refuses a level that the grid cannot serve
     grid = grid_of(total)
     index, overshoot = grid.locate(level)
@@ -183,22 +205,64 @@ def _expect(payoff: Payoff, first: int, rows: Floats, sizes: Integers, move: flo
 
 
 def _allocate(book: Book, solver: Solver, payoffs: Sequence[Payoff], chunk: range) -> Floats:
-    """For each payoff, summed over these draws: E[L φ(S)] by life, then by factor, then the rest."""
+    """For each payoff, over these draws: E[φ(S)] by draw; then E[L φ(S)] by life, by factor, and the rest."""
     lives = len(book.cell)
     sums = np.zeros((len(payoffs), lives + solver.parameters.variances.shape[1] + 1))
+    by_draw = np.zeros((len(payoffs), book.draws))
     for draw in chunk:
         lattice, move, (own, shift) = solver.lattice(draw), float(solver.moves[draw]), book.shifts(draw)
         for compound, loadings, (first, rows, *_) in _scenarios(solver, lattice, draw):
             chance = compound.probability * book.weight(draw)
-            for total, payoff in zip(sums, payoffs, strict=True):
+            for total, reached, payoff in zip(sums, by_draw, payoffs, strict=True):
                 raised = chance * _expect(payoff, first, rows[1:], lattice.sizes, move)
                 steps = math.floor(move) + np.arange(2)
                 weights = chance * payoff.expect(first, rows[:1], steps)[0] * [1 - move % 1, move % 1]
                 total[:lives] += lattice.by_life((loadings @ raised).T, book.parameters.by_cause(draw), lives)
                 total[:lives] += own * weights.sum()
                 total[lives:-1] += solver.unit * (compound.rates * raised) @ lattice.sizes
+                reached[draw] += weights.sum()
                 total[-1] += weights @ (shift - np.sum(own) + solver.unit * (steps - move))
-    return sums
+    return np.hstack([by_draw, sums])
+
+
+def _allocate_once(book: Book, solver: Solver, payoffs: Sequence[Payoff], chunk: range) -> Floats:
+    """The same for Bernoulli events. The series leaves a small remainder, which is spread over the lives."""
+    engine = solver.engine.fourier if isinstance(solver.engine, Apart) else solver.engine
+    assert isinstance(engine, Fourier)
+    lives, circle = len(book.cell), engine.circle
+    sums = np.zeros((len(payoffs), lives + solver.parameters.variances.shape[1] + 1))
+    by_draw = np.zeros((len(payoffs), book.draws))
+    for draw in chunk:
+        lattice, move, (own, shift) = solver.lattice(draw), float(solver.moves[draw]), book.shifts(draw)
+        first, steps = int(engine.firsts[draw]), math.floor(move) + np.arange(2)
+        units, shares = first + np.arange(circle.period), np.array([1 - move % 1, move % 1])
+        for compound in lattice.compounds(solver.parameters, draw):
+            assert compound.once is not None
+            correction, chance = engine.corrected(compound), compound.probability * book.weight(draw)
+            pmf, picked = np.roll(circle.inverse(correction.values), -first), compound.once.picked
+            m = book.parameters.by_cause(draw) @ compound.once.loadings
+            q = m.sum(axis=1, keepdims=True)
+            for total, reached, payoff in zip(sums, by_draw, payoffs, strict=True):
+                at = chance * shares[:, None] * payoff.at_points(units + steps[:, None])
+                by_factor, later, of_picked = correction.parts(circle.against(at.sum(axis=0), first))
+                life, cell, kind, share = lattice.entries[0]
+                by_cell = np.hstack([m, q ** np.arange(2, 2 + later.shape[1])])
+                terms = np.einsum("ek,ek->e", np.hstack([by_factor, later])[kind], by_cell[cell])
+                found = np.bincount(life, share * terms, minlength=lives)
+                found[picked.life] = of_picked
+                found += (
+                    (at.sum(axis=0) * units @ pmf - found.sum()) * np.abs(found) / (np.abs(found).sum() or 1)
+                )
+                total[:lives] += solver.unit * found + own * (weights := at @ pmf).sum()
+                # A life's part goes to the factors in proportion to how likely each is in that tail.
+                likely = (
+                    m * (correction.values * correction.tilts @ circle.against(at.sum(axis=0), first)).real
+                )
+                likely /= np.where(likely.any(axis=1), likely.sum(axis=1), 1)[:, None]
+                total[lives:-1] += solver.unit * np.bincount(book.cell, found, book.cells) @ likely
+                reached[draw] += weights.sum()
+                total[-1] += weights @ (shift - np.sum(own) + solver.unit * (steps - move))
+    return np.hstack([by_draw, sums])
 
 
 def _differentiate(solver: Solver, payoff: Payoff, draw: int) -> tuple[Floats, Floats]:

@@ -3,6 +3,7 @@
 import contextlib
 import html
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Tail, levels, one_of, with_notes
+from ecrp._checks import Floats, Tail, levels, one_of, warn, with_notes
+from ecrp._giants import Near
 from ecrp._moments import SOURCES, Moments
-from ecrp._money_grid import LONGER_GRID, MoneyGrid
+from ecrp._money_grid import LONGER_GRID, MoneyGrid, excess_over
 from ecrp._piece import Piece
 
 # Above this, the mean beyond the grid stands clear of floating-point error and is found by subtraction.
@@ -43,6 +45,8 @@ class Distribution:
     _shift: float
     _moments: Moments
     notes: tuple[str, ...] = field(default=(), kw_only=True)
+    _near: Near | None = field(default=None, kw_only=True)
+    _check: Callable[[float, Tail | None], str | None] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self.pmf.flags.writeable = False
@@ -67,6 +71,11 @@ class Distribution:
         """The part of ``std() ** 2`` that rounding to the unit added, in money squared."""
         return self._moments.rounding
 
+    @property
+    def bernoulli_error(self) -> float:
+        """With ``events="bernoulli"``, an estimate of the largest error of `cdf`; otherwise 0."""
+        return max(self._piece.error, self._near.grid.piece.error if self._near else 0.0)
+
     def mean(self) -> float:
         """E[S] in closed form; neither rounding nor the end of the grid affects it."""
         return self._moments.mean
@@ -86,13 +95,10 @@ class Distribution:
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(S ≤ x). Beyond the grid it raises, unless the mass cut off is below 10⁻⁹."""
-        units = self._grid.position(x)
-        # A grid point must count as reached although x / unit may fall just short of it.
-        slack = 1e-14 * (np.abs(units) + abs(self._piece.first) + abs(self._shift / self.unit))
-        index = np.floor(units + np.minimum(slack, 0.1))
-        if self._piece.above > MEASURABLE_MASS and np.any(index >= len(self.pmf)):
+        if self._piece.above > MEASURABLE_MASS and np.any(self._grid.position(x) >= len(self.pmf)):
             raise ValueError(f"x lies beyond {self._grid.extent()}: use a larger max_loss")
-        return _plain(self._grid.below()[np.clip(index + 1, 0, len(self.pmf)).astype(np.int64)])
+        found = self._grid.below()[self._grid.count_up_to(x)]
+        return _plain(self._near.cdf(x, found) if self._near else found)
 
     def quantile(self, q: ArrayLike, *, interpolate: bool = False) -> Any:
         """The value at risk min{x : P(S ≤ x) ≥ q}. A quantile beyond the grid raises.
@@ -100,8 +106,9 @@ class Distribution:
         With `interpolate`, the distribution function is taken as linear between neighbouring grid points,
         as in the CreditRisk+ technical document. That lowers the result by less than one unit.
         """
-        index, overshoot = self._grid.locate(levels(q))
-        return _plain(self._grid.value(index) - interpolate * self.unit * overshoot * (index > 0))
+        found = self._quantile(levels(q), interpolate)
+        self._judge(q, None)
+        return found
 
     def expected_shortfall(self, q: ArrayLike, tail: Tail = "upper") -> Any:
         """The mean of the quantiles above level q, or below it for ``tail="lower"``.
@@ -111,8 +118,9 @@ class Distribution:
         makes the measure coherent where E[S | S > v] is not.
         """
         level = levels(q)
-        at_risk = self.quantile(level)
+        at_risk = self._quantile(level, False)
         excess = self.stop_loss(at_risk, tail)
+        self._judge(level, tail)
         if tail == "lower":
             return _plain(at_risk - excess / level)
         if self._piece.above <= MEASURABLE_MASS and np.any(1 - level < 1000 * self._piece.above):
@@ -129,10 +137,23 @@ class Distribution:
                 raise ValueError(f"the retention lies beyond {self._grid.extent()}: use a larger max_loss")
             beyond = max(self.mean() - self.values @ self.pmf - above * self._grid.value(last), 0.0)
         if tail == "lower":
-            return _plain(self.unit * excess_over(self.pmf[::-1], last - units))
-        return _plain(
-            self.unit * (excess_over(self.pmf, units) + above * np.maximum(last - units, 0)) + beyond
-        )
+            found = self.unit * excess_over(self.pmf[::-1], last - units)
+        else:
+            found = self.unit * (excess_over(self.pmf, units) + above * np.maximum(last - units, 0)) + beyond
+        return _plain(self._near.stop_loss(retention, tail, self.mean(), found) if self._near else found)
+
+    def _quantile(self, level: Floats, interpolate: bool) -> Any:
+        index, overshoot = self._grid.locate(level)
+        found = self._grid.value(index) - interpolate * self.unit * overshoot * (index > 0)
+        return _plain(self._near.quantile(level, interpolate, found) if self._near else found)
+
+    def _judge(self, q: ArrayLike, tail: Tail | None) -> None:
+        """Warn, once, if taking events as Poisson moves a level that is asked for."""
+        if self._check and np.size(q):
+            for level in {float(np.min(q)), float(np.max(q))}:  # type: ignore[arg-type]
+                if self._check is not None and (text := self._check(level, tail)):
+                    vars(self).update(notes=(*self.notes, text), _check=None)
+                    warn([text])
 
     def __repr__(self) -> str:
         return with_notes(self._headline(), self.notes)
@@ -162,15 +183,15 @@ def grid_of(distribution: Distribution) -> MoneyGrid:
     return distribution._grid  # noqa: SLF001 (the package's one way in, which users need not see)
 
 
+def near_of(distribution: Distribution) -> Near | None:
+    return distribution._near  # noqa: SLF001 (as for the grid)
+
+
+def unit_at(distribution: Distribution, level: float) -> float:
+    """The step of the grid that gives this quantile."""
+    near = near_of(distribution)
+    return near.grid.unit if near and near.locate(np.array(level))[2] else distribution.unit
+
+
 def moments_of(distribution: Distribution) -> Moments:
     return distribution._moments  # noqa: SLF001 (as for the grid)
-
-
-def excess_over(pmf: Floats, positions: Any) -> Floats:
-    """Σᵢ pmf[i] (i − position)⁺, summed from the far end so that small tails stay accurate."""
-    reached = np.cumsum(pmf[::-1])
-    excess = np.cumsum(reached) - reached
-    # `steps` counts from the far end to the first point above the position.
-    first = np.clip(np.floor(positions) + 1, 0, len(pmf) - 1)
-    steps = (len(pmf) - 1 - first).astype(np.int64)
-    return excess[steps] + reached[steps] * np.maximum(first - positions, 0)

@@ -11,12 +11,13 @@ import xarray as xr
 from scipy import sparse
 
 from ecrp._book import Book, Parameters
-from ecrp._checks import Method, notes_as_attrs, one_of
+from ecrp._checks import Caution, Method, notes_as_attrs, one_of, warn
 from ecrp._fourier import Fourier
 from ecrp._grid import MAX_POINTS, reach
 from ecrp._lattice import Compound, Lattice
 from ecrp._panjer import Panjer
-from ecrp._unit import AverageDraw, choose_lattice, round_numbers
+from ecrp._poisson_check import PoissonCheck
+from ecrp._unit import AverageDraw, round_numbers
 from ecrp.portfolio import Portfolio, book_of
 
 _STEPS = 2000  # on each axis, at most, where the unit is not given
@@ -71,7 +72,7 @@ class _Axis:
 
     @classmethod
     def plan(cls, book: Book, unit: float | None, one_sign: bool) -> "_Axis":
-        earlier: list[str] = []
+        earlier: list[Caution] = []
         if unit is None:
             average = AverageDraw(book, None)
             fine = average.automatic("fourier")
@@ -80,13 +81,17 @@ class _Axis:
             unit = (
                 fine.unit if points <= _STEPS else next(round_numbers(2.5 * fine.unit * points / _STEPS, 1))
             )
-        lattice, notes = choose_lattice(book, unit, "fourier", None)
+        average = AverageDraw(book, None)
+        lattice = average.lattice(unit, "fourier")
+        check = PoissonCheck.of(book, average.moments(lattice).variance, can_change=False)
+        poisson = check(0.995) if check else None
+        warn(notes := (*earlier, *average.notes, *filter(None, [poisson])))
         compounds = lattice.compounds(book.parameters, 0)
         if one_sign and lattice.sizes.min(initial=0) < 0 < lattice.sizes.max(initial=0):
             raise ValueError("Panjer's recursion needs losses of one sign: use method='fourier'")
         direction = -1 if lattice.sizes.max(initial=0) <= 0 else 1
         ends = [direction * reach(compound, side) for compound in compounds for side in (1, -1)]
-        return cls(lattice, direction, int(min(ends)), int(max(ends) - min(ends)) + 1, (*earlier, *notes))
+        return cls(lattice, direction, int(min(ends)), int(max(ends) - min(ends)) + 1, notes)
 
     def values(self, book: Book) -> np.ndarray:
         steps = self.direction * (self.low + np.arange(self.points))

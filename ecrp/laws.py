@@ -1,7 +1,8 @@
 """The distribution of one event's loss, and its rounding to whole units with the mean kept."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,19 @@ from ecrp._checks import Floats, Integers, finite, non_negative, sum_to_one
 # A SciPy distribution is cut where this much lies beyond; that mass joins the last point.
 _CUT = 1e-16
 MAX_SIZES = 2_000_000
+# A law that spans more than `_EVERY` units takes every size only in its body and for `_DENSE` units from its
+# median. Beyond, its sizes grow by `_GROWTH`, and from `_FURTHEST` units on one size has all the mass.
+_EVERY, _DENSE, _GROWTH, _FURTHEST = 20_000, 1000, 1.002, 100_000
+
+
+class Rounded(NamedTuple):
+    """A law on the grid. E[Y²] has ``added`` by rounding, and ``lost`` by lumping a mass of ``lumped``."""
+
+    sizes: Integers
+    masses: Floats
+    added: float
+    lost: float = 0.0
+    lumped: float = 0.0
 
 
 def split(units: Floats) -> tuple[Integers, Floats]:
@@ -54,10 +68,14 @@ class Discrete:
     def moments(self) -> tuple[float, float]:
         return float(self.probabilities @ self.values), float(self.probabilities @ self.values**2)
 
-    def round(self, unit: float) -> tuple[Integers, Floats]:
+    def round(self, unit: float) -> Rounded:
         below, up = split(self.values / unit)
         sizes, masses = np.append(below, below + 1), np.append(1 - up, up) * np.tile(self.probabilities, 2)
-        return collect(sizes[masses > 0], masses[masses > 0])
+        added = unit**2 * float(self.probabilities @ (up * (1 - up)))
+        return Rounded(*collect(sizes[masses > 0], masses[masses > 0]), added)
+
+    def capped_square(self, chance: float) -> float:
+        return self.moments()[1]
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         return rng.choice(self.values, size, p=self.probabilities)
@@ -71,11 +89,13 @@ class Continuous:
         self.cdf, self.sf = given.cdf, given.sf if frozen else given.ccdf
         self.ppf, self.isf = (given.ppf, given.isf) if frozen else (given.icdf, given.iccdf)
         self.mean, self.variance = float(given.mean()), float(given.var() if frozen else given.variance())
-        if not np.isfinite(self.mean + self.variance):
+        if not np.isfinite(self.mean):
             raise ValueError(
-                "a loss distribution has no finite mean and variance: check its arguments, or cap it "
+                "a loss distribution has no finite mean: check its arguments, or cap it "
                 "(as scipy.stats.truncpareto does)"
             )
+        self.variance = self.variance if np.isfinite(self.variance) else np.inf
+        self.median = float(self.ppf(0.5))
         self.low, self.high = float(self.ppf(_CUT)), float(self.isf(_CUT))
 
     def moments(self) -> tuple[float, float]:
@@ -84,27 +104,76 @@ class Continuous:
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         return self.ppf(rng.random(size))
 
-    def round(self, unit: float) -> tuple[Integers, Floats]:
-        """P(rounded > j) is the mean of P(Y > y) over the j-th step, which keeps E[Y]."""
-        if not (self.high - self.low) / unit < MAX_SIZES:
+    def round(self, unit: float) -> Rounded:
+        """P(rounded > size) is the mean of P(Y > y) over the step to the next size, which keeps E[Y]."""
+        sizes, middle = self._sizes(unit), round(self.median / unit)
+        steps, passing = np.diff(sizes), self._areas(unit * sizes.astype(np.float64)) / unit
+        missing = self.mean / unit - sizes[0] - passing.sum()
+        far = np.flatnonzero(np.abs(sizes - middle) <= max(_FURTHEST, 2 * self._body() / unit))[[0, -1]]
+        if abs(missing) > (1e-6 if far[1] == len(steps) else 0.1) * (abs(self.mean) + self._body()) / unit:
+            raise ValueError("a loss distribution could not be rounded with its mean kept: give a LossTable")
+        masses = np.maximum(-np.diff(passing / steps, prepend=1.0, append=0.0), 0.0)
+        masses /= masses.sum()
+        square = self.moments()[1]
+        if far[0] == 0 and far[1] == len(steps):
+            return Rounded(sizes, masses, max(unit**2 * float(masses @ sizes.astype(float) ** 2) - square, 0))
+        # What lies beyond the cut of the law holds the mean that is missing.
+        parts = [(sizes[far[0] : far[1] + 1], masses[far[0] : far[1] + 1])]
+        for tail, more in ((slice(far[0]), min(missing, 0)), (slice(far[1] + 1, None), max(missing, 0))):
+            if (mass := masses[tail].sum()) > _CUT:
+                below, up = split(np.array([(masses[tail] @ sizes[tail] + more * (mass > 1e-12)) / mass]))
+                parts.append((np.append(below, below + 1), mass * np.append(1 - up, up)))
+        added = unit**2 * float(np.minimum(masses, 1)[far[0] : far[1]] @ steps[far[0] : far[1]] ** 2.0) / 6
+        sizes, masses = collect(*map(np.concatenate, zip(*parts, strict=True)))
+        lost = square + added - unit**2 * float(masses @ sizes.astype(float) ** 2)
+        return Rounded(sizes, masses, added, lost, max(1 - float(parts[0][1].sum()), _CUT))
+
+    def capped_square(self, chance: float) -> float:
+        """E[Y²] without the far tails, each of this probability, which would hide the scale of the rest."""
+        if not self.heavy:
+            return self.moments()[1]
+        levels = np.clip((np.arange(4096) + 0.5) / 4096, chance, 1 - chance)
+        return float(np.mean(self.ppf(levels) ** 2))
+
+    @cached_property
+    def heavy(self) -> bool:
+        return bool(self.high - self.low > 30 * self._body())
+
+    @property
+    def finest_unit(self) -> float:
+        """The smallest that is worth choosing."""
+        return 10 * (10 * self._body() if self.heavy else self.high - self.low) / MAX_SIZES
+
+    def _body(self) -> float:
+        return float(self.isf(1e-3) - self.ppf(1e-3))
+
+    def _sizes(self, unit: float) -> Integers:
+        if not self._body() / unit < MAX_SIZES / 2:
             raise ValueError(
-                f"a loss law reaches {self.high:.3g}, too many units of {unit:g}: raise the unit, or "
-                "cap the loss with scipy.stats.truncate or a LossTable"
+                f"a loss law spans too many units of {unit:g}: use a unit above "
+                f"{3 * self._body() / MAX_SIZES:.2g}, or leave it to be chosen"
             )
-        sizes = np.arange(np.floor(self.low / unit), np.ceil(self.high / unit) + 1).astype(np.int64)
+        low, high = np.clip([np.floor(self.low / unit), np.ceil(self.high / unit)], -(2.0**51), 2.0**51)
+        if high - low <= _EVERY or (not self.heavy and high - low < MAX_SIZES):
+            return np.arange(low, max(high, low + 1) + 1).astype(np.int64)
+        middle, dense = (
+            round(self.median / unit),
+            max(_DENSE, np.ceil(float(self.isf(0.05) - self.ppf(0.05)) / unit)),
+        )
+        count = np.log(max(high - middle, middle - low, dense) / dense) / np.log(_GROWTH) + 2
+        away = np.append(np.arange(dense), np.rint(dense * _GROWTH ** np.arange(count)))
+        return np.unique(np.clip(middle + np.append(-away, away), low, high)).astype(np.int64)
+
+    def _areas(self, ends: Floats) -> Floats:
+        """∫ P(Y > y) dy between neighbouring ``ends``."""
         # Extra knots at the quantiles keep each piece smooth, however coarse the unit or steep the density.
         tails = np.concatenate([2.0 ** -np.arange(8, 52), np.arange(1, 129) / 256])
-        knots = np.concatenate([unit * sizes, self.ppf(tails), self.isf(tails), [self.low, self.high]])
-        knots = np.unique(np.clip(knots[np.isfinite(knots)], unit * sizes[0], unit * sizes[-1]))
+        knots = np.concatenate([ends, self.ppf(tails), self.isf(tails), [self.low, self.high]])
+        knots = np.unique(np.clip(knots[np.isfinite(knots)], ends[0], ends[-1]))
         nodes, weights = np.polynomial.legendre.leggauss(6)
         middle, half = (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 2
         areas = half * sum(w * self.sf(middle + half * x) for x, w in zip(nodes, weights, strict=True))
-        step = np.searchsorted(unit * sizes, knots[:-1], side="right") - 1
-        beyond = np.bincount(step, areas / unit, minlength=len(sizes))
-        masses = np.maximum(-np.diff(beyond, prepend=1.0), 0.0)
-        if abs(unit * (sizes @ masses) - self.mean) > 1e-6 * (abs(self.mean) + np.sqrt(self.variance)):
-            raise ValueError("a loss distribution could not be rounded with its mean kept: give a LossTable")
-        return sizes, masses / masses.sum()
+        return np.bincount(np.searchsorted(ends, knots[:-1], side="right") - 1, areas, len(ends) - 1)
 
 
 type Law = Discrete | Continuous

@@ -11,13 +11,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Method, Tail, levels, one_of, with_notes
+from ecrp._book import Book
+from ecrp._checks import Floats, Tail, levels, one_of, with_notes
+from ecrp._fourier import Fourier
 from ecrp._moments import Moments
 from ecrp._parallel import Runner
 from ecrp._piece import Piece
 from ecrp._solver import Solver
-from ecrp.distribution import Distribution, grid_of, moments_of
-from ecrp.portfolio import PortfolioDraws, book_of
+from ecrp.distribution import Distribution, grid_of, moments_of, near_of
 
 KEPT_BYTES = 256 * 2**20
 
@@ -57,9 +58,8 @@ class Mixture:
         return self._measure("cdf", Distribution.cdf, "amount", x)
 
     def quantile(self, q: ArrayLike, *, interpolate: bool = False) -> xr.DataArray:
-        return self._measure(
-            "quantile", partial(Distribution.quantile, interpolate=interpolate), "level", levels(q)
-        )
+        measure = partial(Distribution.quantile, interpolate=True) if interpolate else Distribution.quantile
+        return self._measure("quantile", measure, "level", levels(q))
 
     def expected_shortfall(self, q: ArrayLike, tail: Tail = "upper") -> xr.DataArray:
         measure = partial(Distribution.expected_shortfall, tail=tail)
@@ -125,6 +125,17 @@ def normal_error(mixture: Mixture, level: float) -> float:
 
 def mix(solver: Solver, runner: Runner, chances: Floats | None = None) -> Mixture:
     """Stream through the draws once. ``chances`` are their probabilities, if not all equal."""
+    total, moments, kept = _sum(solver, runner, chances)
+    near = _sum(solver.near, runner, chances)[0] if solver.near else None
+    mixed, up = Moments.mix(moments, chances, "parameters"), solver.moves % 1
+    mixed = mixed._replace(
+        rounding=mixed.rounding + solver.unit**2 * float(np.average(up * (1 - up), weights=chances))
+    )
+    predictive = solver.distribution(total, mixed, 0, near)
+    return Mixture(predictive, moments, kept, solver, runner, notes=solver.notes)
+
+
+def _sum(solver: Solver, runner: Runner, chances: Floats | None) -> tuple[Piece, list[Moments], Kept]:
     total, moments, kept = None, [], {}
     for piece, some, small in runner.map(
         lambda chunk: partial(_summarise, solver.take(chunk), chunk, chances), solver.draws
@@ -133,25 +144,16 @@ def mix(solver: Solver, runner: Runner, chances: Floats | None = None) -> Mixtur
         moments += some
         kept.update(small)
     assert total is not None
-    mixed, up = Moments.mix(moments, chances, "parameters"), solver.moves % 1
-    mixed = mixed._replace(
-        rounding=mixed.rounding + solver.unit**2 * float(np.average(up * (1 - up), weights=chances))
-    )
-    predictive = solver.distribution(total.scaled(1 / solver.draws), mixed, 0)
-    return Mixture(predictive, moments, kept, solver, runner, notes=solver.notes)
+    return total.scaled(1 / solver.draws), moments, kept
 
 
-def with_rare(
-    usual: Distribution, rare: PortfolioDraws, chance: float, method: Method | None
-) -> Distribution:
-    """The mixture of ``usual`` with a ``rare`` state that has exactly this probability."""
-    other = mix(Solver.plan(book_of(rare), usual.unit, method, judged=False), Runner()).predictive
-    first, second = grid_of(usual), grid_of(other)
-    piece = first.piece.scaled(1 - chance).add(
-        second.piece.moved((second.shift - first.shift) / usual.unit).scaled(chance)
-    )
-    moments = Moments.mix([moments_of(usual), moments_of(other)], np.array([1 - chance, chance]), "factors")
-    return Distribution(usual.unit, piece, first.shift, moments, notes=usual.notes)
+def with_rare(usual: Mixture, rare: Book, chance: float) -> Distribution:
+    """The mixture of ``usual`` with a ``rare`` state of the same lives that has exactly this probability."""
+    first, second = usual.predictive, mix(usual._solver.like(rare), Runner()).predictive  # noqa: SLF001
+    grid, near, other = grid_of(first).mixed(grid_of(second), chance), near_of(first), near_of(second)
+    moments = Moments.mix([moments_of(first), moments_of(second)], np.array([1 - chance, chance]), "factors")
+    near = near.mixed(other, chance) if near and other else None
+    return Distribution(grid.unit, grid.piece, grid.shift, moments, notes=first.notes, _near=near)
 
 
 def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> tuple[Piece, list[Moments], Kept]:
@@ -177,7 +179,14 @@ def _apply(
     measure: Callable[..., Any],
     at: Floats,
 ) -> list[Any]:
-    return [measure(solver.distribution(*(known.get(d) or solver.evaluate(d)), d), at) for d in chunk]
+    def one(draw: int) -> Any:
+        piece, moments = known.get(draw) or solver.evaluate(draw)
+        direct = measure is Distribution.quantile and not solver.near and isinstance(solver.engine, Fourier)
+        if direct and (units := solver.engine.quantiles(piece, at)) is not None:  # type: ignore[union-attr]
+            return solver.shifts[draw] + solver.unit * units
+        return measure(solver.distribution(piece, moments, draw), at)
+
+    return list(map(one, chunk))
 
 
 def _by_draw(name: str, values: Floats, dim: str = "") -> xr.DataArray:

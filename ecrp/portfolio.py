@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecrp._book import Book, Losses, Parameters, fix, parse_scenarios, parse_shift, parse_sign, parse_weights
-from ecrp._checks import Floats, non_negative, positions
+from ecrp._checks import Events, Floats, non_negative, one_of, positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,10 +154,11 @@ class PortfolioDraws:
         return _describe(self)
 
 
-def book_of(portfolio: Portfolio | PortfolioDraws) -> Book:
+def book_of(portfolio: Portfolio | PortfolioDraws, events: Events = "poisson") -> Book:
+    one_of("events", events, "poisson", "bernoulli")
     if not isinstance(portfolio, Portfolio | PortfolioDraws):
         raise TypeError(f"expected a Portfolio or PortfolioDraws, not a {type(portfolio).__name__}")
-    return portfolio._book  # noqa: SLF001 (the package's one way in, which users need not see)
+    return replace(portfolio._book, events=events)  # noqa: SLF001 (the package's one way in)
 
 
 def weighted(portfolio: PortfolioDraws, chances: Floats) -> PortfolioDraws:

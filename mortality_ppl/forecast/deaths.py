@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 import ecrp
+from ecrp.aggregation import counts_of
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.mortality import known_labels
 from mortality_ppl.errors import DataError, ForecastWarning
@@ -84,8 +83,7 @@ def count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixtu
     book = ecrp.PortfolioDraws(
         intensity=total, weights=weights[:, None], variances=variance, cell=[0], loss=1
     )
-    with warnings.catch_warnings(action="ignore", category=ecrp.ApproximationWarning):  # a count, not a life
-        return replace(ecrp.aggregate_draws(book, unit=1), notes=())
+    return counts_of(book)
 
 
 def year_model(fit: Projection, exposure: xr.DataArray, growth: float) -> tuple[np.ndarray, np.ndarray]:

@@ -189,11 +189,11 @@ def solvency_capital(
     assumed = chosen_pandemic(pandemic, fit)
     outbreaks, run_off = Outbreaks(assumed, fit.draws) if assumed else None, None
     if view.run_off:
-        run_off = view.run_off.with_pandemic(
-            view.run_off.aggregate(unit, progress).predictive, outbreaks
-        ).quantile(LEVEL)
+        run_off = view.run_off.with_pandemic(view.run_off.aggregate(unit, progress), outbreaks).quantile(
+            LEVEL
+        )
     ordinary = funds.aggregate(unit, progress)
-    mixture = replace(ordinary, predictive=funds.with_pandemic(ordinary.predictive, outbreaks))
+    mixture = replace(ordinary, predictive=funds.with_pandemic(ordinary, outbreaks))
     total, means = mixture.predictive, mixture.mean().values
     plain = funds.averaged().aggregate(unit, False).predictive
     # An error in the spread of the means moves the SCR in proportion to their share of the whole spread.

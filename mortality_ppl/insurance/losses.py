@@ -241,9 +241,7 @@ def portfolio_loss(
     keep(mixture.notes)
     inherited = {field.name: getattr(mixture, field.name) for field in fields(mixture)}
     if outbreaks := Outbreaks(assumed, fit.draws) if assumed else None:
-        inherited["predictive"] = outbreaks.mixed(
-            mixture.predictive, portfolio_of(outbreaks.struck(parameters))
-        )
+        inherited["predictive"] = outbreaks.mixed(mixture, portfolio_of(outbreaks.struck(parameters)))
         portfolio = weighted(portfolio_of(outbreaks.with_ordinary(parameters)), outbreaks.chances)
     margin = inherited["predictive"].quantile(LEVEL) - inherited["predictive"].mean()
     warn_if_rough("value at risk", fit.draws, normal_error(mixture, LEVEL), margin)

@@ -83,8 +83,8 @@ class OwnFunds:
         )
         return weighted(together, outbreaks.chances)
 
-    def with_pandemic(self, ordinary: ecrp.Distribution, outbreaks: Outbreaks | None) -> ecrp.Distribution:
-        return outbreaks.mixed(ordinary, self.portfolio(outbreaks), "fourier") if outbreaks else ordinary
+    def with_pandemic(self, ordinary: ecrp.Mixture, outbreaks: Outbreaks | None) -> ecrp.Distribution:
+        return outbreaks.mixed(ordinary, self.portfolio(outbreaks)) if outbreaks else ordinary.predictive
 
     def aggregate(self, unit: float | None, progress: bool) -> ecrp.Mixture:
         mixture = ecrp.aggregate_draws(self.portfolio(), unit, "fourier", progress=progress)

@@ -10,6 +10,7 @@ import numpy as np
 
 import ecrp
 from ecrp.mixture import with_rare
+from ecrp.portfolio import book_of
 from mortality_ppl.notes import Note, keep
 from mortality_ppl.projection.base import Projection
 
@@ -100,7 +101,5 @@ class Outbreaks:
         frequency = self.pandemic.frequency
         return np.repeat([(1 - frequency) / self.draws, frequency / _SEVERITIES], [self.draws, _SEVERITIES])
 
-    def mixed(
-        self, ordinary: ecrp.Distribution, struck: ecrp.PortfolioDraws, method: Any = None
-    ) -> ecrp.Distribution:
-        return with_rare(ordinary, struck, self.pandemic.frequency, method)
+    def mixed(self, ordinary: ecrp.Mixture, struck: ecrp.PortfolioDraws) -> ecrp.Distribution:
+        return with_rare(ordinary, book_of(struck), self.pandemic.frequency)

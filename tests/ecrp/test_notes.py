@@ -1,5 +1,7 @@
 """Every warning stays on the result that it concerns."""
 
+import html
+
 import numpy as np
 import pytest
 
@@ -13,7 +15,7 @@ def test_a_distribution_keeps_and_shows_its_warnings():
         total = ecrp.aggregate(OLD, unit=3.0)
     assert len(total.notes) == 2
     assert total.notes == tuple(str(warning.message) for warning in caught)
-    assert all(text in repr(total) and text in total._repr_html_() for text in total.notes)
+    assert all(text in repr(total) and html.escape(text) in total._repr_html_() for text in total.notes)
     assert ecrp.aggregate(ecrp.Portfolio(np.full(50, 0.01), 1.0)).notes == ()
 
 
@@ -36,4 +38,6 @@ def test_contributions_sensitivities_and_joint_totals_keep_their_warnings():
     text = str(caught[0].message)
     assert parts.notes == (text,)
     assert text in repr(parts)
-    assert slopes.attrs["notes"] == joint.attrs["notes"] == [text]
+    # Neither takes the option that the others advise.
+    advice = text.replace("use events='bernoulli'", "check the result with ecrp.simulate")
+    assert slopes.attrs["notes"] == joint.attrs["notes"] == [advice]

@@ -13,7 +13,7 @@ import ecrp
         ({"intensity": np.ma.array([1, 1], mask=[0, 1])}, "masked"),
         ({"loss": [1, np.inf]}, r"loss\[1\] is inf"),
         ({"loss": [[1, 2], [3, 4]]}, "factor=1"),
-        ({"loss": stats.pareto(1.5)}, "no finite mean and variance"),
+        ({"loss": stats.lomax(0.9)}, "no finite mean"),
         ({"loss": stats.gamma([1, 2])}, "one distribution a life"),
         ({"sign": 0}, "use 1, or -1"),
         ({"shift": np.nan}, "finite number"),

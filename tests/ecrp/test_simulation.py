@@ -54,8 +54,8 @@ def test_total_variation():
 
 
 def test_high_death_rates_warn():
-    with pytest.warns(ecrp.ApproximationWarning, match="30% of the variance"):
+    with pytest.warns(ecrp.ApproximationWarning, match="16% of the distance"):
         ecrp.aggregate(ecrp.Portfolio(np.full(100, 0.3), 1))
     with warnings.catch_warnings(action="error"):
-        ecrp.aggregate(ecrp.Portfolio(np.full(100, 0.05), 1))
+        ecrp.aggregate(ecrp.Portfolio(np.full(100, 0.01), 1))
         ecrp.aggregate(ecrp.Portfolio([30], 1))

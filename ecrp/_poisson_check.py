@@ -1,0 +1,95 @@
+"""How far taking events as Poisson moves the tail that is asked for."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ecrp._book import Book
+from ecrp._checks import Caution, Tail
+from ecrp._solver import Solver
+from ecrp._unit import AverageDraw
+from ecrp.distribution import Distribution
+
+NOTABLE = 0.02
+_NOTABLE_ERROR = 5e-4  # a tenth of the tail beyond 99.5%
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonCheck:
+    """``book`` is one average draw, of a total with this ``variance`` over all the draws.
+
+    ``can_change`` says whether the function that was called takes ``events``.
+    """
+
+    book: Book
+    variance: float
+    can_change: bool
+
+    @classmethod
+    def of(cls, book: Book, variance: float, can_change: bool = True) -> PoissonCheck | None:
+        """None where an intensity is 1 or more: that is no probability, so Poisson is meant."""
+        average = book.parameters.average()
+        if book.events == "bernoulli" or not 0 < variance < np.inf or (average.intensity >= 1).any():
+            return None
+        single = replace(book, parameters=average, loss=book.losses(0), shift=0.0, chances=None)
+        return cls(single, variance, can_change and not book.groups)
+
+    def gap(self, level: float, tail: Tail | None = None) -> float:
+        """As a share of the distance from the mean: of the quantile, or of that tail's expected shortfall."""
+        if self._pair is None:
+            return 1 - math.sqrt(max(1 - self._excess.sum() / self.variance, 0.0))
+        poisson, bernoulli = (
+            each.expected_shortfall(level, tail) if tail else each.quantile(level, interpolate=True)
+            for each in self._pair
+        )
+        own = self._pair[0]
+        margin = max(abs(bernoulli - own.mean()), own.std())
+        # The spread of the draws widens the distance, and blurs the difference.
+        return abs(poisson - bernoulli) / margin * min(own.std() ** 2 / self.variance, 1.0)
+
+    def __call__(self, level: float, tail: Tail | None = None) -> Caution | None:
+        if not 1e-8 < level < 1 - 1e-8 or (gap := self.gap(level, tail)) <= NOTABLE:
+            return None
+        what = "the tails" if self._pair is None else f"the {100 * level:.10g}% level"
+        remedy = "use events='bernoulli'" if self.can_change else "check the result with ecrp.simulate"
+        return Caution(
+            f"taking events as Poisson moves {what} by about {gap:.0%} of the distance from the mean. If a "
+            f"life can have one event at most, {remedy}",
+            "events",
+        )
+
+    @cached_property
+    def _excess(self) -> np.ndarray:
+        """By life, (E loss)²: the variance that Poisson events have and Bernoulli ones lack."""
+        average = AverageDraw(self.book, None)
+        return self.book.count * np.einsum("ic,ic->i", average.events, average.losses.moments[0]) ** 2
+
+    @cached_property
+    def _pair(self) -> tuple[Distribution, Distribution] | None:
+        """Both distributions, where some loss is so large that the variance does not tell the tail."""
+        second = self.book.losses(0).moments[1].max(axis=1)
+        large = second > self.variance / 10
+        if self.book.groups or (self._excess[large] / second[large]).sum() < 1e-8:
+            return None
+        solver = Solver.plan(self.book, None, "fourier", rough=True)
+        return solver.single(), solver.like(replace(self.book, events="bernoulli")).single()
+
+
+def judged(
+    result: Distribution, book: Book, level: float = 0.995, *, can_change: bool = True
+) -> Distribution:
+    """With a note if its kind of events is a poor fit at this level, or else the means to check others."""
+    if result.bernoulli_error > _NOTABLE_ERROR:
+        text = (
+            f"the Bernoulli probabilities may be off by {result.bernoulli_error:.1g}, as the factors are "
+            "wide for events so likely: check the tail with ecrp.simulate"
+        )
+        return replace(result, notes=(*result.notes, Caution(text)))
+    check = PoissonCheck.of(book, result.std() ** 2, can_change)
+    if check and (found := check(level) or check(level, "upper" if level > 0.5 else "lower")):
+        return replace(result, notes=(*result.notes, found))
+    return replace(result, _check=check)
