@@ -2,7 +2,6 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 
 DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
-BENCHMARKS := sampling speed growth laplace agreement calibration awkward engines scale forecasts today capital readers
 
 .PHONY: install test lint demo check-install check-notebooks notebooks reproduce benchmarks
 
@@ -32,11 +31,9 @@ notebooks: $(INSTALLED)
 reproduce: $(INSTALLED)
 	$(BIN)/python -m benchmarks.reproduction docs/reproduction.md
 
-# All of them run, even after one has missed its target.
 benchmarks: $(INSTALLED)
-	@missed=; for name in $(BENCHMARKS); do \
-		echo "## $$name"; $(BIN)/python -m benchmarks.$$name || missed="$$missed $$name"; \
-	done; test -z "$$missed" || { echo "Missed:$$missed"; exit 1; }
+	$(BIN)/pip install --quiet --constraint constraints.txt lifelib modelx
+	$(BIN)/python -m benchmarks.page $(ONLY)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@sh scripts/install.sh

@@ -13,6 +13,7 @@ import pandas as pd
 
 import mortality_ppl as mp
 from benchmarks import paper
+from benchmarks.page import table
 from benchmarks.release import ROOT
 
 OURS, JUMP_OFF = "stochastic", "lee-carter-observed"
@@ -32,14 +33,6 @@ def run(name):
     return mp.run_study(
         ROOT / f"benchmarks/studies/{name}.toml", ROOT / "build/studies" / name, progress=False
     )
-
-
-def table(rows, digits=2):
-    rows = pd.DataFrame(rows)
-    lines = [rows.columns, ["---"] * rows.shape[1], *rows.itertuples(index=False)]
-    for line in lines:
-        print("| " + " | ".join(f"{x:.{digits}f}" if isinstance(x, float) else str(x) for x in line) + " |")
-    print(flush=True)
 
 
 def row(name, scores, chosen_on, baseline=JUMP_OFF, rivals=()):

@@ -77,7 +77,9 @@ def capital():
     for likelihood in ("binomial", "poisson"):
         fit = replace(paper.austria(), likelihood=likelihood, risk_factors=[]).sample(seed=1, progress=False)
         for rate in table.index:
-            found = mp.solvency_capital(fit, paper.term_book(), 2014, discount=rate, closure="constant")
+            found = mp.solvency_capital(
+                fit, paper.term_book(), 2014, discount=rate, closure="constant", events="poisson"
+            )
             name = likelihood.capitalize()
             table.loc[rate, [name, f"{name}, without"]] = found.scr, found.scr_without_parameter_risk
     return (table / 1e6).map("{:.2f}".format).rename(index="{:.0%}".format).rename_axis("Rate")
@@ -86,7 +88,9 @@ def capital():
 def scenario(fit):
     rows = {}
     for name, change in (("Base", None), ("Neoplasms −25%", mp.Scenario({"neoplasms": 0.75}))):
-        losses = mp.portfolio_loss(fit, paper.annuitants(), 2012, scenario=change, draws=1000)
+        losses = mp.portfolio_loss(
+            fit, paper.annuitants(), 2012, scenario=change, draws=1000, events="poisson"
+        )
         figures = [losses.predictive.mean(), *losses.predictive.quantile([0.95, 0.99])]
         rows[name] = [
             f"{float(losses.factors.mean()):.4f}" if change else "random",

@@ -100,6 +100,8 @@ class Book:
     """The lives that the Bernoulli correction takes one by one."""
     absent: Floats | None = None
     """By life, the count of those that are given to have no event. They are not in `count`."""
+    between: float = 0.0
+    """The variance of the draws' means, where only their mixture is wanted and so a coarser unit will do."""
 
     def without(self, lives: Integers) -> "Book":
         """For P(S = x, and these lives have no event)."""

@@ -80,8 +80,19 @@ class Circle:
 
     def quantiles(self, values: np.ndarray, first: int, levels: Floats) -> Integers:
         """In units, by bisection on the distribution function, with no transform."""
-        steps = self._doubling[1:] * values[1:] / np.conj(one_less(self.frequencies[1:], self.period))
-        return _bisect(steps, self.frequencies[1:], self.period, first, levels)
+        return _bisect(self._steps(values), self.frequencies[1:], self.period, first, levels)
+
+    def below(self, values: np.ndarray, first: int, ends: Integers) -> Floats:
+        """P(first ≤ S < end) for each end, by the sum that `_bisect` uses."""
+        waves = (np.conj(self.turns(np.append(first, ends)))[:, 1:] @ self._steps(values)).real
+        return (ends - first + waves[0] - waves[1:]) / self.period
+
+    def _steps(self, values: np.ndarray) -> np.ndarray:
+        return values[1:] * self._summing
+
+    @cached_property
+    def _summing(self) -> np.ndarray:
+        return self._doubling[1:] / np.conj(one_less(self.frequencies[1:], self.period))
 
     def cdf_error(self, errors: Floats) -> float:
         """The most that errors of these sizes in the transform can move the distribution function."""

@@ -114,11 +114,22 @@ class Fourier:
 
     def quantiles(self, piece: Piece, levels: Floats) -> Integers | None:
         """In units, where so few frequencies matter that finding them needs no transform."""
-        few = 100 * levels.size * len(piece.values) < self.circle.period
-        plain = self.last is None and not (piece.error or piece.unresolved)
-        if few and plain and np.all(np.abs(levels - 0.5) < 0.5 - 1e-8):
+        if self._direct(piece, 100 * levels.size) and np.all(np.abs(levels - 0.5) < 0.5 - 1e-8):
             return self.circle.quantiles(piece.values, piece.first, levels.ravel()).reshape(levels.shape)
         return None
+
+    def cdf(self, piece: Piece, units: Floats) -> Floats | None:
+        """Likewise P(S ≤ units)."""
+        if not self._direct(piece, 10 * units.size) or np.isnan(units).any():
+            return None
+        ends = np.clip(np.floor(units + 1e-9) + 1, piece.first, piece.first + self.circle.period).astype(
+            np.int64
+        )
+        return self.circle.below(piece.values, piece.first, ends.ravel()).reshape(units.shape).clip(0, 1)
+
+    def _direct(self, piece: Piece, sums: int) -> bool:
+        exact = self.last is None and piece.error < NOISE * 1e6 and not piece.unresolved
+        return exact and sums * len(piece.values) < self.circle.period
 
     def move(self, piece: Piece, units: float) -> Piece:
         """Add `units` to the total, rounded stochastically."""

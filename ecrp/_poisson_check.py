@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 
 import numpy as np
 
@@ -79,6 +80,23 @@ class PoissonCheck:
         return solver.single(), solver.like(replace(self.book, events="bernoulli")).single()
 
 
+def poisson_shift(book: Book, between: float, level: float) -> tuple[float, float]:
+    """How far Poisson events move the quantile or the shortfall: of its distance from the mean, and of
+    itself.
+
+    It needs no distribution of the draws, only the variance ``between`` their means.
+    """
+    average = AverageDraw(book, None, rough=True)
+    moments = average.moments(average.automatic("fourier"))
+    if (check := PoissonCheck.of(book, moments.variance + between)) is None:
+        return 0.0, 0.0
+    gap, margin = (
+        max(check.gap(level), check.gap(level, "upper")),
+        NormalDist().inv_cdf(level) * check.variance**0.5,
+    )
+    return gap, gap * margin / max(abs(moments.mean + book.shifts(0)[1] + margin), 1e-300)
+
+
 def judged(
     result: Distribution, book: Book, level: float = 0.995, *, can_change: bool = True
 ) -> Distribution:
@@ -86,7 +104,7 @@ def judged(
     if result.bernoulli_error > _NOTABLE_ERROR:
         text = (
             f"the Bernoulli probabilities may be off by {result.bernoulli_error:.1g}, as the factors are "
-            "wide for events so likely: check the tail with ecrp.simulate"
+            "wide for events so likely: check the tail by simulation"
         )
         return replace(result, notes=(*result.notes, Caution(text)))
     check = PoissonCheck.of(book, result.std() ** 2, can_change)

@@ -150,7 +150,8 @@ class AverageDraw:
         return events
 
     def moments(self, lattice: Lattice) -> Moments:
-        return lattice.moments(self.parameters, 0, lattice.compounds(self.parameters, 0))
+        moments = lattice.moments(self.parameters, 0, lattice.compounds(self.parameters, 0))
+        return moments._replace(parameters=self.book.between)
 
     def cost(self, lattice: Lattice, method: Method) -> tuple[float, float]:
         """The points of one draw's grid, and the work of all draws."""
@@ -174,7 +175,7 @@ class AverageDraw:
         by_factor = (at_risk * self.parameters.by_cause(0)).sum(axis=0) @ self.loadings
         variance = (events * np.minimum(second, cap)).sum() + self.parameters.variances[0] @ by_factor**2
         # With less than one event expected, the scale is that of a single loss.
-        return float(variance / min(1.0, exceeding[-1]))
+        return float(variance / min(1.0, exceeding[-1])) + self.book.between
 
     def automatic(self, method: Method) -> Lattice:
         at_risk = self.book.count[:, None] * self.events > 0

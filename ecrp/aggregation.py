@@ -85,14 +85,17 @@ def aggregate_draws(
 
 
 def mixture_of(
-    book: Book, runner: Runner, unit: float | None, method: Method | None, max_loss: float | None = None
+    book: Book,
+    runner: Runner,
+    unit: float | None,
+    method: Method | None,
+    max_loss: float | None = None,
+    *,
+    check_poisson: bool = True,
 ) -> Mixture:
     """`aggregate_draws`, without a warning."""
     mixture = mix(Solver.plan(book, unit, method, max_loss, workers=runner.workers), runner)
+    if book.events == "poisson" and not check_poisson:
+        return mixture
     predictive = judged(mixture.predictive, book)
     return replace(mixture, predictive=predictive, notes=predictive.notes)
-
-
-def counts_of(book: PortfolioDraws) -> Mixture:
-    """For whole counts that are meant to be Poisson, however small their intensity."""
-    return mix(Solver.plan(book_of(book), 1.0, None), Runner())

@@ -181,9 +181,12 @@ def _apply(
 ) -> list[Any]:
     def one(draw: int) -> Any:
         piece, moments = known.get(draw) or solver.evaluate(draw)
-        direct = measure is Distribution.quantile and not solver.near and isinstance(solver.engine, Fourier)
-        if direct and (units := solver.engine.quantiles(piece, at)) is not None:  # type: ignore[union-attr]
-            return solver.shifts[draw] + solver.unit * units
+        if isinstance(engine := solver.engine, Fourier) and not solver.near:
+            shift, unit = solver.shifts[draw], solver.unit
+            if measure is Distribution.quantile and (units := engine.quantiles(piece, at)) is not None:
+                return shift + unit * units
+            if measure is Distribution.cdf and (found := engine.cdf(piece, (at - shift) / unit)) is not None:
+                return found
         return measure(solver.distribution(piece, moments, draw), at)
 
     return list(map(one, chunk))

@@ -12,6 +12,7 @@ from .data import read_wonder as read_wonder
 from .data.container.policies import Policies as Policies
 from .data.readers.curve import read_curve as read_curve
 from .data.readers.life_table import read_life_table as read_life_table
+from .data.readers.lives import read_lives as read_lives
 from .data.readers.policies import read_policies as read_policies
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
@@ -22,6 +23,7 @@ from .experience.model import experience_model as experience_model
 from .forecast.backtesting import Backtest as Backtest
 from .forecast.backtesting import backtest as backtest
 from .forecast.bands import forecast_rates as forecast_rates
+from .forecast.basis import base_table as base_table
 from .forecast.causes import cause_shares as cause_shares
 from .forecast.deaths import death_distribution as death_distribution
 from .forecast.deaths import predict_deaths as predict_deaths

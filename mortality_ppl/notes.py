@@ -160,6 +160,8 @@ def _attach(result: Any, notes: Iterable[str]) -> Any:
     if dataclasses.is_dataclass(result):
         # The result is new, so nobody sees it change; building it again would repeat all its checks.
         object.__setattr__(result, "notes", found)
+        if gross := getattr(result, "gross", None):
+            _attach(gross, found)
     elif found:
         # xarray's attributes go to NetCDF, which takes plain text only.
         result.attrs["notes"] = list(map(str, found) if hasattr(result, "to_netcdf") else found)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
     from mortality_ppl.data import MortalityData
     from mortality_ppl.data.container.policies import Policies
+    from mortality_ppl.projection.base import Projection
 
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
@@ -85,8 +86,68 @@ class Reading:
         }
         return {name: value for name, value in given.items() if value}
 
+
+@dataclass(frozen=True)
+class BookReading(Reading):
+    """`Reading` for policies."""
+
+    assume: Annotated[list[str] | None, _reading("COLUMN=VALUE where it is not given. Repeatable.")] = None
+    ignore: Annotated[list[str] | None, _reading("A column to pass over. Repeatable.")] = None
+    dayfirst: Annotated[bool | None, _reading("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None
+
     def read_policies(self, path: Path) -> "Policies":
-        return mp.read_policies(path, **self.arguments())
+        assume = o.pairs(self.assume, "--assume")
+        return mp.read_policies(
+            path, assume=assume, ignore=self.ignore or (), dayfirst=self.dayfirst, **self.arguments()
+        )
+
+
+def _valuing(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Valuing the book")
+
+
+@dataclass(frozen=True)
+class Valuing:
+    """What one year's losses and the capital share."""
+
+    year: Annotated[int | None, _valuing("Value at its start. Default: the first after the data.")] = None
+    valuation_date: Annotated[str | None, _valuing("Such as 2026-12-31, in place of --year.")] = None
+    lapse: Annotated[str | None, _valuing("A yearly rate, or one for each policy year: 0.1,0.05.")] = None
+    events: Annotated[o.Events, _valuing("poisson or bernoulli deaths; auto chooses.")] = o.Events.AUTO
+    closure: Annotated[str, _valuing(o.CLOSURE_HELP)] = "converging"
+    pandemic: Annotated[str | None, _valuing(o.PANDEMIC_HELP)] = None
+    extrapolate: Annotated[bool, _valuing("Accept policies outside the fitted ages.", "--extrapolate")] = (
+        False
+    )
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "year": self.year,
+            "valuation_date": self.valuation_date,
+            "lapse": o.numbers(self.lapse or "0", "--lapse"),
+            "events": self.events.value,
+            "closure": o.closure(self.closure),
+            "pandemic": o.pandemic(self.pandemic),
+            "extrapolate": self.extrapolate,
+        }
+
+
+@dataclass(frozen=True)
+class TableChoice:
+    """For a life table in the place of a fit."""
+
+    improvement: Annotated[str | None, _reading("A life table's: a yearly rate, or a scale's file.")] = None
+    base_year: Annotated[int | None, _reading("The year of that table's rates.")] = None
+
+    def open(self, path: Path) -> "Projection":
+        from mortality_ppl.projection.table import as_projection
+
+        if o.is_saved_fit(path):
+            if self.improvement or self.base_year:
+                raise BadParameter("--improvement and --base-year need a life table, not a fit")
+            return mp.load(path)
+        scale = self.improvement and o.rate_or_file(self.improvement)
+        return as_projection(mp.read_life_table(path, improvement=scale, base_year=self.base_year))
 
 
 @dataclass(frozen=True)
@@ -110,9 +171,7 @@ class CurveChoice:
 
     def read(self, discount: str, decimal: str | None) -> "float | pd.Series":
         """The flat rate or the curve that --discount gives."""
-        try:
-            rate = float(discount[:-1]) / 100 if discount.endswith("%") else float(discount)
-        except ValueError:
+        if isinstance(rate := o.rate_or_file(discount), str):
             return mp.read_curve(
                 discount,
                 country=self.country,

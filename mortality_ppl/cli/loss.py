@@ -6,7 +6,7 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import Reading
+from mortality_ppl.cli.groups import BookReading, TableChoice, Valuing
 from mortality_ppl.cli.output import (
     check_results,
     finish,
@@ -29,22 +29,21 @@ if TYPE_CHECKING:
 
 
 def loss(
-    fit: o.SavedFit,
+    fit: o.Basis,
     policies: o.Book,
     *,
-    year: o.Year = None,
     out: o.Results = None,
     scenario: Annotated[
         list[str] | None, Option(help="CAUSE=CHANGE, such as neoplasms=-25% or all=1.1. Repeatable.")
     ] = None,
     excess: Annotated[float, Option(help="A pandemic: add this to every death probability.")] = 0.0,
     literal: Annotated[bool, Option("--literal", help="Apply the changes in full, not as factors.")] = False,
-    pandemic: o.Pandemic = None,
-    extrapolate: o.Extrapolate = False,
+    valuing: Valuing,
     unit: o.Unit = None,
     draws: o.Draws = None,
     quiet: o.Quiet = False,
-    reading: Reading,
+    reading: BookReading,
+    life_table: TableChoice,
 ) -> None:
     """Compute the distribution of one year's benefits, with its parameter risk, and under a scenario.
 
@@ -59,11 +58,9 @@ def loss(
     book = reading.read_policies(policies)
     run = partial(
         mp.portfolio_loss,
-        mp.load(fit),
+        life_table.open(fit),
         book,
-        year,
-        pandemic=o.pandemic(pandemic),
-        extrapolate=extrapolate,
+        **valuing.arguments(),
         draws=draws,
         progress=show_progress(quiet),
     )
@@ -92,8 +89,10 @@ def loss(
 
 
 def show_losses(losses: "PortfolioLoss", table: "pd.DataFrame") -> None:
+    from mortality_ppl.insurance.dating import year_from
+
     mixed = losses.predictive
-    title = f"Benefits paid in {losses.year}, in the currency of the policies"
+    title = f"Benefits paid {year_from(losses.valuation_date)}, in the currency of the policies"
     heading(title, losses.simulated, losses.convergence.converged)
     show_table(table.dropna(axis="columns"), money_format(mixed.std()))
     if losses.draws > 1:

@@ -10,7 +10,7 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 
 if TYPE_CHECKING:
-    pass
+    from mortality_ppl.forecast.single_ages import Closure
 
 
 class TrendName(StrEnum):
@@ -24,6 +24,13 @@ class SamplerName(StrEnum):
     LAPLACE = "laplace"
 
 
+class Events(StrEnum):
+    AUTO = "auto"
+    POISSON = "poisson"
+    BERNOULLI = "bernoulli"
+
+
+Basis = Annotated[Path, Argument(help="A saved fit, or a life table.")]
 SavedFit = Annotated[Path, Argument(help="A saved fit.")]
 Book = Annotated[Path, Argument(help="CSV or Excel: sex, age, benefit; id, product, term, count, premium.")]
 Deaths = Annotated[Path, Argument(help="Deaths in any known format, or a folder of GRIM workbooks.")]
@@ -37,17 +44,14 @@ Draws = Annotated[int | None, Option(min=1, help="Use about this many draws, not
 Unit = Annotated[float | None, Option(help="The step of the loss grid, in money.")]
 Level = Annotated[float, Option(help="The share of outcomes that a band should hold.")]
 Growth = Annotated[float, Option(min=0, help="The paper's d, by which the factors' variances grow.")]
-Pandemic = Annotated[
-    str | None,
-    Option(
-        help="The next one: on, off, or FREQUENCY,RELATIVE,ABSOLUTE such as 0.04,0.1,0.0005. "
-        "Default: on if the trend is stochastic."
-    ),
-]
+PANDEMIC_HELP = (
+    "The next one: on, off, or its frequency and its relative and absolute size, such as 0.04,0.1,0.0005. "
+    "Default: on if the trend is stochastic."
+)
+CLOSURE_HELP = "Above the fitted ages: converging, kannisto, constant, or a saved fit or life table."
 RiskFactors = Annotated[
     str | None, Option(help="Causes with commas between, or none. Default: all but 'other'.")
 ]
-Extrapolate = Annotated[bool, Option("--extrapolate", help="Accept policies outside the fitted ages.")]
 DISCOUNT_HELP = "A flat rate such as 0.01, a curve's file, or EIOPA's workbook."
 
 
@@ -59,6 +63,37 @@ def pandemic(text: str | None) -> "mp.Pandemic | bool | None":
     except ValueError:
         raise BadParameter(f"{text!r} is not on, off or three numbers", param_hint="--pandemic") from None
     return mp.Pandemic(frequency=frequency, relative=relative, absolute=absolute)
+
+
+def is_saved_fit(path: Path) -> bool:
+    """Whatever is called .nc or cannot be read counts as one, so that `load` says what is wrong with it."""
+    try:
+        with path.open("rb") as file:
+            return path.suffix == ".nc" or file.read(4) == b"\x89HDF"
+    except OSError:
+        return True
+
+
+def closure(text: str) -> "Closure":
+    if text not in ("converging", "kannisto", "constant") and not Path(text).exists():
+        raise BadParameter(
+            f"{text!r} is not converging, kannisto, constant or a file", param_hint="--closure"
+        )
+    return mp.load(text) if Path(text).is_file() and is_saved_fit(Path(text)) else text
+
+
+def rate_or_file(text: str) -> float | str:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        return text
+
+
+def numbers(text: str, option: str) -> list[float]:
+    found = [rate_or_file(part) for part in text.split(",")]
+    if any(isinstance(part, str) for part in found):
+        raise BadParameter(f"{text!r} is not numbers with commas between", param_hint=option)
+    return list(map(float, found))
 
 
 def span(text: str | None, option: str) -> tuple[int, int | None] | None:

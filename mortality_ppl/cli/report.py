@@ -7,7 +7,7 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import CurveChoice, Reading
+from mortality_ppl.cli.groups import BookReading, CurveChoice, Valuing
 from mortality_ppl.cli.output import check_output, finish, say, show_notes
 from mortality_ppl.notes import collecting, in_flags
 
@@ -19,16 +19,14 @@ def report(
     policies: Annotated[Path | None, Option(help="A book, whose losses are added.")] = None,
     discount: Annotated[str | None, Option(help=f"Adds the book's capital. {o.DISCOUNT_HELP}")] = None,
     curve: CurveChoice,
-    year: o.Year = None,
-    pandemic: o.Pandemic = None,
-    extrapolate: o.Extrapolate = False,
+    valuing: Valuing,
     draws: o.Draws = None,
     horizon: Annotated[int, Option(min=1, help="Years to forecast.")] = 20,
     backtest: Annotated[bool, Option(help="Refit at two earlier years, and score that.")] = True,
     title: Annotated[str, Option(help="The report's heading.")] = "Mortality model report",
     seed: Annotated[int, Option(min=0, help="For the report's own simulations.")] = 0,
     quiet: o.Quiet = False,
-    reading: Reading,
+    reading: BookReading,
 ) -> None:
     """Write one self-contained HTML file with a verdict, diagnostics, forecasts and a book's risk."""
     from mortality_ppl.report.compose import flag_wording
@@ -43,9 +41,7 @@ def report(
             out,
             policies=book,
             discount=rates,
-            year=year,
-            pandemic=o.pandemic(pandemic),
-            extrapolate=extrapolate,
+            **valuing.arguments(),
             draws=draws,
             horizon=horizon,
             backtest=backtest,

@@ -1,6 +1,5 @@
 """mortality-ppl scr."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +7,7 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import CurveChoice, Reading
+from mortality_ppl.cli.groups import BookReading, CurveChoice, TableChoice, Valuing
 from mortality_ppl.cli.output import (
     check_results,
     finish,
@@ -24,47 +23,38 @@ from mortality_ppl.cli.output import (
 )
 
 
-class Closure(StrEnum):
-    KANNISTO = "kannisto"
-    CONSTANT = "constant"
-
-
 def scr(
-    fit: o.SavedFit,
+    fit: o.Basis,
     policies: o.Book,
     *,
     discount: Annotated[str, Option(help=o.DISCOUNT_HELP)],
-    year: o.Year = None,
     out: o.Results = None,
     by: Annotated[str | None, Option(help="Split the SCR by product, sex, age or group.")] = None,
     curve: CurveChoice,
     assets: Annotated[float, Option(help="The nominal of the one-year bond.")] = 0.0,
     coupon: Annotated[float | None, Option(help="The bond's; by default the one-year rate.")] = None,
-    closure: Annotated[Closure, Option(help="Mortality above the fitted ages.")] = Closure.KANNISTO,
-    pandemic: o.Pandemic = None,
-    extrapolate: o.Extrapolate = False,
+    valuing: Valuing,
     unit: o.Unit = None,
     draws: o.Draws = None,
     quiet: o.Quiet = False,
-    reading: Reading,
+    reading: BookReading,
+    life_table: TableChoice,
 ) -> None:
     """Compute the best estimate and the Solvency II capital for mortality and longevity risk."""
     from mortality_ppl.data.container.policies import group_labels
+    from mortality_ppl.insurance.dating import at_date
 
     check_results(out, fit, policies, Path(discount))
     book = reading.read_policies(policies)
     if by is not None:
         group_labels(book, by)  # before the work
     capital = mp.solvency_capital(
-        mp.load(fit),
+        life_table.open(fit),
         book,
-        year,
         discount=curve.read(discount, reading.decimal),
         assets=assets,
         coupon=coupon,
-        closure=closure.value,
-        pandemic=o.pandemic(pandemic),
-        extrapolate=extrapolate,
+        **valuing.arguments(),
         unit=unit,
         draws=draws,
         progress=show_progress(quiet),
@@ -78,12 +68,14 @@ def scr(
             table.loc[f"SCR from {by} {label}"] = part
     if not quiet:
         say_without_notes(book)
-        title = f"Capital for {capital.year}, in the currency of the policies"
+        title = f"Capital {at_date(capital.valuation_date)}, in the currency of the policies"
         heading(title, capital.simulated, capital.convergence.converged)
         show_table(table, money_format(capital.distribution.std()))
         show_notes(notes, capital.convergence)
     facts: dict[str, Any] = {
         "year": capital.year,
+        "valuation_date": capital.valuation_date and str(capital.valuation_date),
+        "events": capital.events,
         "scr": capital.scr,
         "view": capital.view,
         "draws": capital.draws,

@@ -9,28 +9,27 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.readers.life_table import read_life_table
-from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.data.readers.life_table import as_life_table
 from mortality_ppl.errors import DataError
+from mortality_ppl.experience.reference import following_fit, following_table
 from mortality_ppl.forecast.intervals import check_level
-from mortality_ppl.forecast.single_ages import single_age_probabilities
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf
+from mortality_ppl.model.formulas import log_laplace_cdf
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.reference import ReferenceDesign, ReferenceTrend
 from mortality_ppl.model.trend import ArctanTrend, Clock
 from mortality_ppl.notes import collecting, joined, keeps_notes
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.table import Basis
 
-_HORIZON = 125  # years: a whole life
-_COMPONENTS = 12
 _DRAWS = 200
 
 
 def experience_model(
     data: MortalityData,
-    reference: Fit | Source,
+    reference: Basis,
     *,
     level_sd: float = 0.3,
     shape_sd: float = 0.15,
@@ -43,8 +42,9 @@ def experience_model(
     data
         The portfolio's deaths and exposure: all causes together, or the reference fit's causes.
     reference
-        A population's fit, whose trend, uncertainty, cause weights and factor variances carry over; or
-        a life table for `read_life_table`, which gives a model without factors.
+        A population's fit, whose trend, uncertainty, cause weights and factor variances carry over; if its
+        future wanders, the model's wanders with it. Or a life table, which gives no factors and no trend
+        risk.
     level_sd, shape_sd
         Prior standard deviations of the log ratio to the reference: the part that all ages and sexes
         share, and the part that varies between them.
@@ -58,14 +58,13 @@ def experience_model(
         name: Prior("Normal", mu=0, sigma=sd) for name, sd in (("level", level_sd), ("shape", shape_sd))
     }
     with collecting(reference) as said:
-        if isinstance(reference, Fit):
-            rates = _fitted_rates(reference, data)
+        if isinstance(reference, Projection):
+            trend = following_fit(reference, data, length)
         else:
-            rates = _by_group(read_life_table(reference), data).expand_dims("draw")
+            trend = following_table(as_life_table(reference), data, length)
     if said:
         inherited = [joined(["In the reference:", text]) for text in said]
         data = replace(data, exposure=data.to_dataset()["exposure"], notes=(*data.notes, *inherited))
-    trend = ReferenceTrend(table=_components(rates), held=not isinstance(reference, Fit), length=length)
     if not isinstance(reference, Fit):
         return AdditiveModel(data, risk_factors=[], trend=trend, priors=priors)
     return _with_causes(AdditiveModel(data, trend=trend, priors=priors), reference)
@@ -112,63 +111,6 @@ def departure(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(labels, names=["sex", "age"]))
     table.attrs = {"level": level, "simulated": data.simulated}
     return table
-
-
-def _fitted_rates(reference: Fit, data: MortalityData) -> xr.DataArray:
-    """The reference's central rates in the groups of ``data``: (draw, year, sex, age)."""
-    years = np.arange(int(data.deaths["year"][0]), int(data.deaths["year"][-1]) + _HORIZON + 1)
-    fit, known = reference.thin(_DRAWS), reference.data
-    if set(data.age_labels) <= set(known.age_labels) and not fit.model.binomial:
-        rates = fit.rates(years).sel(sex=_sexes(known.deaths, data), age=data.deaths["age"].values)
-    else:
-        parts = np.array_split(years, len(years) // 10)
-        rates = xr.concat([_by_group(single_age_probabilities(fit, part), data) for part in parts], "year")
-    return rates.stack(sample=("chain", "draw"), create_index=False).transpose("sample", ...)
-
-
-def _by_group(q: xr.DataArray, data: MortalityData) -> xr.DataArray:
-    """Central rates from single-age q, averaged in each group over the table's own survivors."""
-    q = q.sel(sex=_sexes(q, data))
-    groups = []
-    for age, width, label in zip(
-        data.deaths["age"].values, data.deaths["age_width"].values, data.age_labels, strict=True
-    ):
-        last = age + width - 1 if width < np.inf else max(age, int(q["age"][-1]))
-        part = q.reindex(age=np.arange(age, last + 1))
-        if (
-            part.isel(age=slice(None if width < np.inf else 1)).isnull().any()
-            or (part.isel(age=0) >= 1).any()
-        ):
-            raise DataError(
-                f"The reference has no rate for the ages {label}. Select the ages that it covers."
-            )
-        values = np.minimum(np.nan_to_num(part.values, nan=1.0), 1 - 1e-9)
-        dying = values * np.cumprod(1 - values, axis=-1) / (1 - values)
-        lived = dying / -np.log1p(-np.maximum(values, 1e-12))
-        groups.append(part.isel(age=[0]).copy(data=(dying.sum(-1) / lived.sum(-1))[..., None]))
-    return xr.concat(groups, "age")
-
-
-def _sexes(reference: xr.DataArray, data: MortalityData) -> list[str]:
-    sexes = data.deaths["sex"].values.tolist()
-    if missing := [sex for sex in sexes if sex not in reference["sex"].values]:
-        raise DataError(f"The reference has no rates for {missing[0]} lives.")
-    return sexes
-
-
-def _components(rates: xr.DataArray) -> xr.DataArray:
-    """The mean of F⁻¹(rates) over the first dim, then principal components that keep each cell's variance."""
-    if not (rates > 0).all():
-        raise DataError("The reference has a death rate of 0, from which no portfolio could depart.")
-    values = laplace_quantile(np.minimum(rates.values, 0.99)).reshape(len(rates), -1)
-    mean, sd = values.mean(axis=0), values.std(axis=0) + 1e-12
-    _, size, axes = np.linalg.svd((values - mean) / sd, full_matrices=False)
-    leading = (size[:, None] * axes)[: min(_COMPONENTS, len(rates) - 1)]
-    leading *= sd / (np.sqrt((leading**2).sum(axis=0)) + 1e-300)
-    table = np.vstack([mean, leading]).reshape(-1, *rates.shape[1:]).round(6)  # rounded for a smaller file
-    return xr.DataArray(
-        table, {dim: rates[dim].values for dim in rates.dims[1:]}, ("component", *rates.dims[1:])
-    )
 
 
 def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:

@@ -1,4 +1,4 @@
-"""Kannisto's law, logit m = a + b·age, above the last fitted age. Age is the last axis throughout."""
+"""Death rates above the last fitted age. Age is the last axis throughout."""
 
 import numpy as np
 from scipy.special import expit, logit
@@ -7,7 +7,10 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.graduation import stationary_population
 from mortality_ppl.notes import Note
 
-FITTED_AGES = 15
+FITTED_AGES, JOINED_AGES = 15, 5
+# From the Human Mortality Database; the manual's page on life tables has the method and the errors.
+MEETING_AGE, _RATE_THERE, _SLOPE, _ERROR = 105, 0.62, 0.13, 0.2
+_BEND, _RATE_AT_100 = 77, 0.5
 
 # The law stays below 1, which central rates that come from a Binomial fit need not.
 _HIGHEST_RATE = 0.99
@@ -16,8 +19,45 @@ _TOLERANCE = 1e-8
 _MAX_STEPS = 100
 
 
+def converge(rates: np.ndarray, end: int, count: int, error: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Rates at ``count`` ages from ``end`` on, which continue the single-age ``rates`` below it.
+
+    Populations differ less with age, and hardly at all at 105. So logit m runs straight from the last ages to
+    its common value there, missed by ``error`` standard deviations. Below 80, log m is the straighter one.
+    ``change`` moves that value, on the same scale.
+    """
+    last = rates[..., -JOINED_AGES:]
+    centre, ages = end - (last.shape[-1] + 1) / 2, np.arange(end, end + count)
+    miss = _ERROR * error + change
+    start, young = _logit(last).mean(axis=-1, keepdims=True), None
+    if centre < _BEND:
+        level = np.log(last).mean(axis=-1, keepdims=True)
+        slope = np.maximum(np.log(_RATE_AT_100) + miss - level, 0) / (100 - centre)
+        young, start = (
+            np.exp(level + slope * (ages - centre)),
+            _logit(np.exp(level + slope * (_BEND - centre))),
+        )
+        centre = _BEND
+    met = max(MEETING_AGE, centre + 10)
+    target = logit(_RATE_THERE) + _SLOPE * (met - MEETING_AGE) + miss
+    way = np.maximum(target - start, 0) * np.minimum((ages - centre) / (met - centre), 1)
+    old = expit(start + way + _SLOPE * np.maximum(ages - met, 0))
+    return old if young is None else np.where(ages < _BEND, young, old)
+
+
+def borrow(rates: np.ndarray, other: np.ndarray, end: int) -> np.ndarray:
+    """Rates from ``end`` on, from ``other``'s, which begin as many ages before it as ``rates`` has.
+
+    They start in the proportion of those shared ages, which fades to 1 at 105.
+    """
+    shared = rates.shape[-1]
+    gap = np.log(rates / other[..., :shared]).mean(axis=-1, keepdims=True)
+    steps = np.arange(1, other.shape[-1] - shared + 1)
+    return other[..., shared:] * np.exp(gap * np.maximum(1 - steps / max(MEETING_AGE - end, 10), 0))
+
+
 def extrapolate(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """Rates at the next ``count`` ages, by weighted least squares on the top `FITTED_AGES` single ages.
+    """Kannisto's law, logit m = a + b·age, at the next ``count`` ages, fitted to the top `FITTED_AGES`.
 
     A falling line is replaced by a level one; the second result is the share of those.
     """

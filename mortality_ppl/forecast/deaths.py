@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 import ecrp
-from ecrp.aggregation import counts_of
+from ecrp._parallel import Runner
+from ecrp.aggregation import mixture_of
+from ecrp.portfolio import book_of
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.mortality import known_labels
 from mortality_ppl.errors import DataError, ForecastWarning
@@ -83,7 +85,7 @@ def count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixtu
     book = ecrp.PortfolioDraws(
         intensity=total, weights=weights[:, None], variances=variance, cell=[0], loss=1
     )
-    return counts_of(book)
+    return mixture_of(book_of(book), Runner(), 1.0, None, check_poisson=False)  # a count, not a life
 
 
 def year_model(fit: Projection, exposure: xr.DataArray, growth: float) -> tuple[np.ndarray, np.ndarray]:

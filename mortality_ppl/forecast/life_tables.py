@@ -31,7 +31,7 @@ def life_expectancy(
     *,
     basis: Basis = "cohort",
     rule: Rule | None = None,
-    closure: Closure = "kannisto",
+    closure: Closure = "converging",
     max_age: int = 120,
 ) -> xr.DataArray:
     """The curtate life expectancy, in years, at the start of ``year``: (chain, draw, sex, age).
@@ -47,10 +47,18 @@ def life_expectancy(
         q from the central rate m: "constant-force" is 1 − exp(−m), "uniform-deaths" m / (1 + m/2), and
         "q=m" the paper's. By default the first for a Poisson fit, and a Binomial fit's own q.
     closure
-        Above the last fitted age, or within an open group: "kannisto" has logit m linear in age, and
-        "constant" keeps the last rate.
+        Above the last fitted age, or within an open group. With "converging", logit m runs straight to the
+        value that all populations share at 105, and its error is in the draws. An all-cause fit or a life
+        table that reaches higher ages supplies its own rates. "kannisto" continues the fit's own top ages,
+        and "constant" keeps the last rate.
     max_age
         The age at which q is 1.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"age": [90, 91, 92], "q": [0.2, 0.5, 1.0]})
+    >>> round(mp.life_expectancy(table, 2030).sel(sex="female", age=90).item(), 2)
+    1.2
     """
     fit = as_projection(fit)
     ages = table_ages(fit, max_age)
@@ -84,7 +92,7 @@ def life_table(
     age: int | None = None,
     level: float = 0.9,
     rule: Rule | None = None,
-    closure: Closure = "kannisto",
+    closure: Closure = "converging",
     max_age: int = 120,
 ) -> pd.DataFrame:
     """The life table of 100,000 lives aged exactly ``age`` in ``year``, with a row for each sex and age.

@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal, get_args
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.withheld import age_shares
 from mortality_ppl.errors import DataError
-from mortality_ppl.forecast.closure import extrapolate, spread_open_group
+from mortality_ppl.forecast.closure import JOINED_AGES, borrow, converge, extrapolate, spread_open_group
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
 from mortality_ppl.notes import Note, note
-from mortality_ppl.projection.base import central_rates, checked_years
+from mortality_ppl.projection.base import central, central_rates, checked_years
+from mortality_ppl.projection.table import Basis, as_projection
 
 if TYPE_CHECKING:
-    from mortality_ppl.data import MortalityData
     from mortality_ppl.projection.base import Projection, Years
 
-Closure = Literal["kannisto", "constant"]
+_LAWS = ("converging", "kannisto", "constant")
+type Closure = Literal["converging", "kannisto", "constant"] | Basis
 
 _SOUND_FROM = 80
+_AMPLE_FROM = 90
 _REFUSED_BELOW = 60
+_GOLDEN = (5**0.5 - 1) / 2
 # Far ahead, a few random paths always cross at the top ages. That is no fault of the data.
 _STRAY_PATHS = 0.05
 _BLOCK_CELLS = 200_000
@@ -36,7 +43,7 @@ def single_age_probabilities(
     years: Years,
     *,
     rule: Rule | None = None,
-    closure: Closure = "kannisto",
+    closure: Closure = "converging",
     max_age: int = 120,
 ) -> xr.DataArray:
     """q from the lowest fitted age to ``max_age``, where it is 1: (chain, draw, year, sex, age).
@@ -65,9 +72,8 @@ def yearly_mortality(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """m and q for each year in turn, as (chain, draw, sex, age) over `table_ages`."""
     rule, ages = choose_rule(fit, rule), table_ages(fit, max_age)
-    _check_closure(fit, closure, max_age)
     final = max_age if fit.final_age is None else min(fit.final_age, max_age)
-    closure = closure if fit.final_age is None else "constant"
+    top = _Top.of(fit, closure, rule, max_age)
     cells = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] * fit.data.deaths.sizes["sex"]
     step = max(1, _BLOCK_CELLS // (cells * len(ages)))
     warned = False
@@ -76,7 +82,7 @@ def yearly_mortality(
         grouped = central_rates(fit, block)
         if not np.isfinite(grouped).all():
             raise ValueError(f"the fit's rates are not finite in the years {block[0]:g} to {block[-1]:g}")
-        rates, levelled = _single_rates(np.maximum(grouped, 1e-100), fit.data, closure, len(ages))
+        rates, levelled = top.single_rates(np.maximum(grouped, 1e-100), block)
         if levelled > (_STRAY_PATHS if fit.wanders else 0) and not warned:
             warned = True
             note(
@@ -98,57 +104,162 @@ def table_ages(fit: Projection, max_age: int) -> np.ndarray:
     return np.arange(lowest, max_age + 1)
 
 
-def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[str, str | int]:
+def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[str, Any]:
     """The attributes by which a result says how it was made."""
-    return {"rule": choose_rule(fit, rule), "closure": closure, "simulated": int(fit.data.simulated)}
+    return {
+        "rule": choose_rule(fit, rule),
+        "closure": closure if _is_law(closure) else "another table",
+        "simulated": int(fit.data.simulated),
+    }
 
 
-def _closed_groups(data: MortalityData) -> tuple[int, np.ndarray]:
-    """The lowest age, and the widths of all groups but an open one."""
-    ages, widths = age_groups(data)
-    return int(ages[0]), widths[np.isfinite(widths)].astype(int)
+def can_close(fit: Projection) -> bool:
+    """Whether its ages reach far enough for a law of old age."""
+    ages, widths = age_groups(fit.data)
+    closed = widths[np.isfinite(widths)]
+    return bool(len(closed) >= 2 and ages[0] + closed.sum() >= _REFUSED_BELOW)
 
 
-def _single_rates(
-    grouped: np.ndarray, data: MortalityData, closure: Closure, count: int
-) -> tuple[np.ndarray, float]:
-    """m at ``count`` single ages, and the share of tables in which Kannisto's law had to be levelled."""
-    lowest, widths = _closed_groups(data)
-    is_open = len(widths) < grouped.shape[-1]
-    rates = graduate(grouped[..., : len(widths)], widths, lowest)
-    missing = count - rates.shape[-1]
-    if missing <= 0:
-        return rates[..., :count], 0.0
-    # The rate at max_age decides nothing, since q is 1 there.
-    if closure == "constant" or missing == 1:
-        top, levelled = np.repeat((grouped if is_open else rates)[..., -1:], missing, axis=-1), 0.0
-    elif is_open:
-        top, levelled = spread_open_group(rates[..., -1], grouped[..., -1], missing)
-    else:
-        # The variance of a log rate is one over its deaths.
-        top, levelled = extrapolate(rates, np.repeat(age_shares(data) / widths, widths, axis=-1), missing)
-    return np.concatenate([rates, top], axis=-1), levelled
+def _is_law(closure: Closure) -> bool:
+    return isinstance(closure, str) and closure in _LAWS
 
 
-def _check_closure(fit: Projection, closure: Closure, max_age: int) -> None:
-    if closure not in get_args(Closure):
-        raise ValueError(f"closure must be one of {get_args(Closure)}, not {closure!r}")
-    lowest, widths = _closed_groups(fit.data)
-    end, groups = lowest + int(widths.sum()), fit.data.age_labels
-    if max_age <= end or fit.final_age is not None:
-        return
-    if closure == "kannisto" and (end < _REFUSED_BELOW or len(widths) < 2):
-        raise DataError(
-            Note(
-                f"Kannisto's law describes old age, and needs two closed age groups or more that reach age "
-                f"{_REFUSED_BELOW - 1}; this fit has {groups[0]} to {groups[-1]}. Fit older ages, or keep "
-                "the last rate for life with",
-                python="closure='constant'.",
-                shell="--closure constant.",
+@dataclass(frozen=True, eq=False)
+class _Top:
+    """How one fit's groups become single ages: by a ``law``, or from an ``other`` fit or table."""
+
+    fit: Projection
+    law: str
+    other: Projection | None
+    rule: Rule
+    max_age: int
+    known: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Projection, closure: Closure, rule: Rule, max_age: int) -> _Top:
+        if isinstance(closure, str) and not _is_law(closure) and not os.path.exists(closure):
+            raise ValueError(f"closure must be one of {_LAWS}, a fit or a life table, not {closure!r}")
+        if fit.final_age is not None:
+            return cls(fit, "constant", None, rule, max_age, fit.known_ages)
+        other = None if _is_law(closure) else as_projection(closure)
+        if other is not None and np.isfinite(fit.random_years):
+            other = central(other)
+        top = cls(fit, str(closure) if other is None else "", other, rule, max_age, fit.known_ages)
+        top._check()
+        return top
+
+    def single_rates(self, grouped: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, float]:
+        """m at every single age, and the share of tables in which Kannisto's law had to be levelled."""
+        borrowed = None if self.other is None else self._borrowed(self.other, years)
+        moved = np.zeros_like(grouped)
+        if self.law == "converging":
+            moved = np.log(grouped / self._latest) * (years >= self.fit.next_year)[:, None, None]
+        parts = [
+            self._of_sex(grouped[..., i, :], moved[..., i, :], i, borrowed) for i in range(len(self.known))
+        ]
+        return np.stack([rates for rates, _ in parts], axis=-2), float(np.mean([share for _, share in parts]))
+
+    def _of_sex(
+        self, grouped: np.ndarray, moved: np.ndarray, sex: int, borrowed: np.ndarray | None
+    ) -> tuple[np.ndarray, float]:
+        (ages, widths), known = age_groups(self.fit.data), np.flatnonzero(self.known[sex])
+        grouped, widths = grouped[..., : known[-1] + 1], widths[: known[-1] + 1]
+        if len(known) < len(widths):
+            between = [np.interp(ages[: len(widths)], ages[known], row) for row in np.eye(len(known))]
+            grouped = np.exp(np.log(grouped[..., known]) @ np.array(between))
+        is_open, widths = np.isinf(widths[-1]), widths[np.isfinite(widths)].astype(int)
+        rates = graduate(grouped[..., : len(widths)], widths, ages[0])
+        end, levelled = ages[0] + rates.shape[-1], 0.0
+        if (missing := self.max_age + 1 - end) <= 0:
+            return rates[..., : self.max_age + 1 - ages[0]], 0.0
+        # The rate at max_age decides nothing, since q is 1 there.
+        if self.law == "constant" or missing == 1:
+            top = np.repeat((grouped if is_open else rates)[..., -1:], missing, axis=-1)
+        elif borrowed is not None:
+            shared = min(JOINED_AGES, rates.shape[-1], borrowed.shape[-1] - missing)
+            top = borrow(rates[..., -shared:], borrowed[..., sex, -missing - shared :], end)
+        elif self.law == "converging":
+            # The oldest follow the trend of an open group, and otherwise half that of the last ages.
+            last = moved[..., known[-max(JOINED_AGES // widths[-1], 1) :]].mean(axis=-1, keepdims=True)
+            top = converge(rates, end, missing, self._errors, moved[..., -1:] if is_open else last / 2)
+        elif is_open:
+            top, levelled = spread_open_group(rates[..., -1], grouped[..., -1], missing)
+        else:
+            # The variance of a log rate is one over its deaths.
+            shares = age_shares(self.fit.data)[sex, : len(widths)]
+            top, levelled = extrapolate(rates, np.repeat(shares / widths, widths), missing)
+        return np.concatenate([rates, top], axis=-1), levelled
+
+    @cached_property
+    def _latest(self) -> np.ndarray:
+        return np.maximum(central_rates(self.fit, self.fit.next_year - 1), 1e-100)
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        """The closure's error in each draw: evenly spread normal scores, and 0 for a central future."""
+        draws = self.fit.draws
+        ranks = np.argsort(np.argsort(np.arange(draws) * _GOLDEN % 1))
+        scores = ndtri((ranks + 0.5) / draws) * np.isinf(self.fit.random_years)
+        return scores.reshape(self.fit.posterior.sizes["chain"], -1, 1, 1)
+
+    def _borrowed(self, other: Projection, years: np.ndarray) -> np.ndarray:
+        """Its rates on this fit's scale, with one of its draws for each of this fit's."""
+        tables = yearly_mortality(other, years, rule=None, closure="converging", max_age=self.max_age)
+        q = np.stack([q.reshape(other.draws, *q.shape[2:]) for _, q in tables], axis=1).clip(1e-12, 1 - 1e-9)
+        sexes = other.data.deaths.indexes["sex"].get_indexer(self.fit.data.deaths["sex"].values)
+        q = q[np.arange(self.fit.draws) * other.draws // self.fit.draws][:, :, sexes]
+        rates = {"constant-force": -np.log1p(-q), "uniform-deaths": q / (1 - q / 2), "q=m": q}[self.rule]
+        return rates.reshape(self.fit.posterior.sizes["chain"], -1, *rates.shape[1:])
+
+    def _check(self) -> None:
+        data, (ages, widths) = self.fit.data, age_groups(self.fit.data)
+        for sex, known in zip(data.deaths["sex"].values, self.known, strict=True):
+            if lacking := [label for label, has in zip(data.age_labels, known, strict=True) if not has]:
+                listed = (
+                    ", ".join(lacking)
+                    if len(lacking) < 4
+                    else f"{len(lacking)} ages, {lacking[0]} to {lacking[-1]}"
+                )
+                text = (
+                    f"The data have next to no {sex} lives at {listed}, so those rates come from the other "
+                    "ages."
+                )
+                note(Note(text, caution=False))
+        end, last = ages[0] + int(widths[np.isfinite(widths)].sum()), data.age_labels[-1]
+        if self.max_age <= end:
+            return
+        if self.other is not None:
+            theirs = self.other.data.deaths
+            if (
+                not set(data.deaths["sex"].values) <= set(theirs["sex"].values)
+                or not theirs["age"][0] < end < theirs["age"][-1]
+            ):
+                raise DataError(f"The closing table needs the fit's sexes, and ages on both sides of {end}.")
+            note(Note(f"Mortality from age {end} on follows the closing table.", caution=False))
+        elif self.law != "constant" and not can_close(self.fit):
+            raise DataError(
+                Note(
+                    f"The closure describes old age, and needs two closed age groups or more that reach age "
+                    f"{_REFUSED_BELOW - 1}; this fit has {data.age_labels[0]} to {last}. Fit older ages, or "
+                    "keep the last rate for life with",
+                    python="closure='constant'.",
+                    shell="--closure constant.",
+                )
             )
-        )
-    if end < _SOUND_FROM:
-        note(
-            f"The fit's last age group is {groups[-1]}, so mortality from age {end} to {max_age} rests on "
-            f"the {closure} closure, whose error is in no interval. Fit ages up to {_SOUND_FROM - 1} or more."
-        )
+        elif end < _SOUND_FROM:
+            note(
+                f"The fit's last age group is {last}, so mortality from age {end} to {self.max_age} rests on "
+                f"the {self.law} closure, which can be far out. Fit ages up to {_SOUND_FROM - 1} or more."
+            )
+        elif end < _AMPLE_FROM and self.law == "converging":
+            text = (
+                f"Mortality from age {end} on is a closure, which in other countries misses an annuity at 65 "
+                "by under 1% and at 84 by about 2.5%. That error is in the draws. For data there, give an "
+                "all-cause fit to higher ages as"
+            )
+            note(Note(text, python="closure=.", shell="--closure.", caution=False))
+        elif end < _AMPLE_FROM:
+            note(
+                f"Mortality from age {end} on rests on the {self.law} closure, which overstates annuities by "
+                "several per cent, and whose error is in no interval."
+            )

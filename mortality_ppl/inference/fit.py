@@ -72,6 +72,15 @@ class Fit(Projection):
             raise ValueError("this estimate has no standard errors: use optimize() or sample()")
         return self.posterior.std(("chain", "draw"), ddof=1)
 
+    @property
+    def known_ages(self) -> np.ndarray:
+        return super().known_ages | self._design.trend.knows_every_age
+
+    def signals(self, rng: np.random.Generator) -> np.ndarray:
+        if (national := self._design.trend.signals(self.posterior)) is None:
+            return super().signals(rng)
+        return np.column_stack([national, np.sqrt(self.news(self.next_year, rng).sum(axis=1))])
+
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         design = self._design
         found = [*super().cautions(last_year, use), *design.trend.cautions(last_year, use)]

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 import ecrp
+from ecrp._checks import Events
+from ecrp.distribution import unit_at
 from mortality_ppl.data.container.policies import Policies, group_labels
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.display import as_html, marked
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.insurance.contracts import Contracts
-from mortality_ppl.insurance.discount import Discount, discount_factors
-from mortality_ppl.insurance.liabilities import warn_if_outlived
-from mortality_ppl.insurance.lives import MAX_AGE, Lives, survival, valuation_year
-from mortality_ppl.insurance.own_funds import LEVEL, OwnFunds
+from mortality_ppl.insurance.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
+from mortality_ppl.insurance.at_risk import AtRisk
+from mortality_ppl.insurance.contracts import Lapse
+from mortality_ppl.insurance.dating import Date, Moment, at_date
+from mortality_ppl.insurance.discount import Discount
+from mortality_ppl.insurance.lives import survival
+from mortality_ppl.insurance.own_funds import OwnFunds
 from mortality_ppl.insurance.pandemic import Outbreaks, Pandemic, chosen_pandemic
 from mortality_ppl.insurance.precision import warn_if_rough
 from mortality_ppl.insurance.standard_formula import standard_formula
-from mortality_ppl.insurance.views import choose_view
-from mortality_ppl.notes import Note, keep, keeps_notes
+from mortality_ppl.insurance.valuation import Valuation
+from mortality_ppl.insurance.views import View, choose_view
+from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.table import Basis, as_projection
 from mortality_ppl.projection.verdict import Convergence
@@ -54,6 +60,12 @@ class Capital:
         The mortality, longevity and catastrophe charges, and the three combined.
     distribution, distribution_without_parameter_risk
         Of the loss.
+    events
+        "poisson", or "bernoulli" where each life dies at most once.
+    valuation_date
+        None if a life table without years was given no date.
+    gross
+        The same before reinsurance; None if there is none.
     notes
         All that was assumed or warned of, from the files to these figures.
     """
@@ -77,6 +89,9 @@ class Capital:
     _book: Policies
     _outbreaks: Outbreaks | None = None
     scr_pandemic: float | None = None
+    events: Events = "poisson"
+    valuation_date: datetime.date | None = None
+    gross: Capital | None = None
 
     level: ClassVar[float] = LEVEL
 
@@ -98,6 +113,8 @@ class Capital:
             "Capital in the run-off view": self.scr_run_off,
             **{f"Standard formula, {name}": charge for name, charge in self.standard_formula.items()},
         }
+        if self.gross:
+            rows |= {"Best estimate, gross": self.gross.best_estimate, "SCR, gross": self.gross.scr}
         return pd.Series(rows, name="amount", dtype=float).dropna().rename_axis("measure").to_frame()
 
     @keeps_notes
@@ -108,15 +125,16 @@ class Capital:
         """
         self.convergence.warn()
         labels = group_labels(self._book, by)
-        parts = ecrp.contributions(
-            self._funds.by_life(self._outbreaks), LEVEL, self.distribution.unit, "fourier"
-        )
-        keep(parts.notes)
-        table = parts.by_group(labels).to_dataframe().rename(columns={"value_at_risk": "scr"})
+        if labels.shape != (len(self._book),):
+            raise ValueError(
+                f"by has the shape {labels.shape}: give a label for each of {len(self._book)} policies"
+            )
+        parts = self._funds.contributions(self._outbreaks, unit_at(self.distribution, LEVEL), self.events)
+        measures = {"scr": self.scr, "expected_shortfall": self.distribution.expected_shortfall(LEVEL)}
+        table = pd.DataFrame(parts.T, columns=list(measures)).groupby(labels, dropna=False).sum()
         # The rounding of the shifts belongs to no policy, and is less than one unit.
-        table += (
-            table.abs() / table.abs().sum().replace(0, 1) * [float(x) for x in parts.unallocated.values()]
-        )
+        rest = pd.Series(measures) - self._funds.bond - table.sum()
+        table += table.abs() / table.abs().sum().replace(0, 1) * rest
         if self._funds.bond:
             table.loc["bond"] = self._funds.bond
         return table.rename_axis(by if isinstance(by, str) else "group")
@@ -130,7 +148,7 @@ class Capital:
         return as_html(text, self.summary(), converged=self.convergence.converged)
 
     def _heading(self) -> str:
-        return marked(f"Capital for {self.year}", self.simulated, self.convergence.converged)
+        return marked(f"Capital {at_date(self.valuation_date)}", self.simulated, self.convergence.converged)
 
 
 @keeps_notes
@@ -140,19 +158,22 @@ def solvency_capital(
     year: int | None = None,
     *,
     discount: Discount,
+    valuation_date: Date | None = None,
+    lapse: Lapse = 0.0,
+    events: Deaths = "auto",
     assets: float = 0.0,
     coupon: float | None = None,
     pandemic: Pandemic | bool | None = None,
-    closure: Closure = "kannisto",
+    closure: Closure = "converging",
     extrapolate: bool = False,
     unit: float | None = None,
     draws: int | None = None,
     progress: bool = False,
 ) -> Capital:
-    """The distribution of the loss of own funds over ``year``, mixed exactly over the draws.
+    """The distribution of the loss of own funds over the coming year, mixed exactly over the draws.
 
     loss = A (1 − D (1 + c)) − BEL + Σᵢ Sᵢ + Σᵢ Nᵢ (Tᵢ − Sᵢ), where D discounts for a year, Sᵢ and Tᵢ are the
-    present values of policy i if its life survives or dies in the year, and the deaths Nᵢ are Poisson
+    present values of policy i if its life survives or dies in the year, and the deaths Nᵢ are independent
     given the gamma factors. `best_estimate` and `portfolio_loss` document the other options.
 
     Parameters
@@ -160,47 +181,72 @@ def solvency_capital(
     assets, coupon
         A and c, the nominal and coupon of the paper's one-year bond. The default coupon is the one-year
         rate, with which the bond gains and loses nothing.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(400, seed=1)
+    >>> book = pd.DataFrame({"sex": ["f"], "age": 70, "product": "annuity", "benefit": 9000, "count": 5000})
+    >>> capital = mp.solvency_capital(fit, book, discount=0.02)
+    >>> capital.view, capital.scr < capital.scr_run_off
+    ('one-year', True)
     """
     if not np.isfinite([assets, coupon or 0.0]).all() or not -1 < (coupon or 0.0) < 1:
         raise ValueError("assets must be finite, and coupon a rate such as 0.02")
-    fit = as_projection(fit)
-    book, year = as_policies(policies), valuation_year(fit, year)
-    fit = fit if draws is None else fit.thin(draws)
-    lives = Lives.fitted(book, fit.data, extrapolate)
-    contracts = Contracts.of(book, lives.cell, MAX_AGE)
-    warn_if_outlived(
-        book, contracts, fit.final_age, lambda: lives.from_fit(fit, year, contracts.years, closure)
+    fit, book = as_projection(fit), as_policies(policies)
+    aggregator, moment = (
+        Aggregator(unit, events, pooled=True, progress=progress),
+        Moment.of(fit, year, valuation_date),
     )
-    factors = discount_factors(discount, contracts.years)
-    bond = 0.0 if coupon is None else assets * (1 - factors[1] * (1 + coupon))
+    fit = fit if draws is None else fit.thin(draws)
+    valuation = Valuation.of(fit, book, moment, discount, lapse, closure, extrapolate)
+    steer(fit, np.array(moment.year + valuation.values.years - 1), "capital")
+    bond = 0.0 if coupon is None else assets * (1 - valuation.one_year_factor * (1 + coupon))
+    assumed = chosen_pandemic(pandemic, fit)
+    outbreaks = Outbreaks(assumed, fit.draws) if assumed else None
+    net = _capital(fit, valuation, _view(fit, valuation, bond), aggregator, outbreaks)
+    if (gross := valuation.before_reinsurance()) is None:
+        return net
+    return replace(net, gross=_capital(fit, gross, _view(fit, gross, bond), aggregator, outbreaks))
 
-    steer(fit, np.array(year + contracts.years - 1), "capital")
-    weights, variances = lives.in_groups(fit.weights(year)), fit.variances().values.reshape(fit.draws, -1)
+
+def _view(fit: Projection, valuation: Valuation, bond: float) -> View:
+    weights = valuation.values.lives.in_groups(fit.weights(valuation.moment.year))
+    variances, shared = fit.variances().values.reshape(fit.draws, -1), list[AtRisk]()
 
     def funds_of(source: Projection) -> OwnFunds:
-        q = lives.from_fit(source, year, contracts.years, closure)
+        q = valuation.probabilities(source)
         certain = q[..., 0] >= 1  # as at the highest age, where a Poisson count would invent a risk
         first, q[..., 0] = np.where(certain, 0.0, q[..., 0]), certain
-        return OwnFunds(contracts, factors, first, survival(q), weights, variances, bond)
+        if not shared:
+            shared.append(AtRisk.of(valuation, first.mean(axis=0)))
+        return OwnFunds(shared[0], first, survival(q), weights, variances, bond)
 
-    view = choose_view(fit, year, funds_of)
-    funds = view.funds
-    keep([Note(view.description, caution=False)])
-    assumed = chosen_pandemic(pandemic, fit)
-    outbreaks, run_off = Outbreaks(assumed, fit.draws) if assumed else None, None
-    if view.run_off:
-        run_off = view.run_off.with_pandemic(view.run_off.aggregate(unit, progress), outbreaks).quantile(
-            LEVEL
+    return choose_view(fit, funds_of)
+
+
+def _capital(
+    fit: Projection, valuation: Valuation, view: View, aggregator: Aggregator, outbreaks: Outbreaks | None
+) -> Capital:
+    def year_of(funds: OwnFunds, struck: Outbreaks | None, figure: str | None = None) -> tuple[Any, ...]:
+        """The whole distribution, the ordinary years' mixture, and the kind of deaths."""
+        ordinary, events = aggregator.mixture(funds.portfolio(), float(funds.totals.var()), figure)
+        if struck is None:
+            return ordinary.predictive, ordinary, events
+        return (
+            with_pandemic(ordinary, funds.portfolio(struck), struck.pandemic.frequency, events),
+            ordinary,
+            events,
         )
-    ordinary = funds.aggregate(unit, progress)
-    mixture = replace(ordinary, predictive=funds.with_pandemic(ordinary, outbreaks))
-    total, means = mixture.predictive, mixture.mean().values
-    plain = funds.averaged().aggregate(unit, False).predictive
+
+    funds, today = view.funds, view.run_off or view.funds
+    run_off = year_of(replace(view.run_off), outbreaks)[0].quantile(LEVEL) if view.run_off else None
+    plain = year_of(funds.averaged(), None)[0]
+    total, ordinary, events = year_of(funds, outbreaks, "SCR")
+    scr, means = total.quantile(LEVEL), funds.totals
     # An error in the spread of the means moves the SCR in proportion to their share of the whole spread.
-    share = (total.quantile(LEVEL) - total.mean()) * means.std() / max(total.std() ** 2, 1e-300)
-    scr, error = (
-        total.quantile(LEVEL),
-        float(np.hypot(mixture.monte_carlo_error(LEVEL), share * view.revision_error)),
+    share = (scr - total.mean()) * means.std() / max(total.std() ** 2, 1e-300)
+    error = float(
+        np.hypot(replace(ordinary, predictive=total).monte_carlo_error(LEVEL), share * view.revision_error)
     )
     warn_if_rough("SCR", fit.draws, error, scr - total.mean())
     return Capital(
@@ -209,18 +255,20 @@ def solvency_capital(
         scr_assumptions=float(np.quantile(means, LEVEL) - means.mean()),
         scr_run_off=run_off,
         monte_carlo_error=error,
-        best_estimate=float(contracts.count @ funds.best_estimates),
-        standard_formula=standard_formula(contracts, funds.mean_probabilities(), factors),
+        best_estimate=float(today.totals.mean()),
+        standard_formula=standard_formula(valuation.values, today.mean_probabilities()),
         distribution=total,
         distribution_without_parameter_risk=plain,
-        year=year,
+        year=valuation.moment.year,
         view=view.name,
         draws=fit.draws,
         notes=(),
         simulated=fit.data.simulated,
         convergence=fit.convergence,
         _funds=funds,
-        _book=book,
+        _book=valuation.book,
         _outbreaks=outbreaks,
         scr_pandemic=scr - ordinary.predictive.quantile(LEVEL) if outbreaks else None,
+        events=events,
+        valuation_date=valuation.moment.date,
     )

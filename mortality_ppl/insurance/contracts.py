@@ -1,99 +1,112 @@
-"""What each policy pays and receives, given the survival of its life.
-
-Time runs in whole years from the valuation date. Premiums fall due at the start of a year; death
-benefits, maturities and annuities at its end.
-"""
+"""Each policy's terms as one record of numbers, with times in years from the valuation date."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mortality_ppl.data.container.policies import Policies, describe_rows
-from mortality_ppl.errors import DataError, DataWarning
-from mortality_ppl.notes import note
+from mortality_ppl.data.container.policies import Policies, column, life_numbers, refuse_rows
+from mortality_ppl.insurance.lives import MAX_AGE
+from mortality_ppl.insurance.payments import SLACK
+from mortality_ppl.notes import Note, note
 
-KINDS = ("death benefits", "survival benefits", "premiums")
+type Lapse = float | Sequence[float]
 
 
-@dataclass(frozen=True, eq=False)
-class Contracts:
-    """Arrays by policy. ``cell`` is the life's row in survival curves of shape (..., cell, years + 1).
+def contracts_of(book: Policies) -> np.ndarray:
+    """The records that `payments.schedule` reads.
 
-    The benefit is paid on death in the first ``cover`` years, and to a survivor at the times from
-    ``start`` to before ``stop``. Premiums are due at the times before ``paying``.
+    Cover, or an annuity, runs from ``start`` to ``end``, and premiums until ``paying``. Payments lie ``step``
+    apart, and one falls at ``phase``, the policy's next anniversary.
     """
+    table = book.table
+    endowment, annuity, whole = (
+        (table["product"] == x).to_numpy() for x in ("endowment", "annuity", "whole_life")
+    )
+    term, deferral, duration = (
+        column(book, "term", np.inf),
+        column(book, "deferral"),
+        column(book, "duration", np.nan),
+    )
+    start = np.where(deferral > 0, deferral, np.fmax(-duration, 0))
+    guarantee, share = column(book, "guarantee"), column(book, "spouse_share")
+    youngest = np.fmin(table["age"].to_numpy(float), np.where(share > 0, column(book, "spouse_age"), np.nan))
+    longest = np.maximum(MAX_AGE + 1 - np.floor(youngest), (start + guarantee) * (guarantee > 0))
+    timing = table["timing"].to_numpy() if "timing" in table else np.full(len(table), "")
+    fields = {
+        "benefit": column(book, "benefit"),
+        "premium": column(book, "premium"),
+        "annuity": annuity,
+        "matures": endowment & (term > 0),
+        "start": np.minimum(start, longest),
+        "end": np.minimum(np.where(whole, np.inf, start + term), longest),
+        "paying": np.minimum(np.where(annuity, deferral, start + term), longest),
+        "step": 1 / column(book, "frequency", 1),
+        "phase": _phase(deferral, duration, term),
+        "arrears": np.where(timing == "", annuity, timing == "arrears"),
+        "escalation": column(book, "escalation"),
+        "guarantee": guarantee,
+        "spouse_share": share,
+        "loan_term": np.where(column(book, "decreasing") > 0, term, np.inf),
+        "loan_rate": column(book, "loan_rate"),
+        "duration": np.nan_to_num(duration),
+        "lapse_rate": np.where(annuity, 0.0, column(book, "lapse_rate", np.nan)),
+    }
+    return np.rec.fromarrays(list(fields.values()), names=list(fields), aligned=True).view(np.ndarray)
 
-    cell: np.ndarray
-    benefit: np.ndarray
-    premium: np.ndarray
-    count: np.ndarray
-    cover: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
-    paying: np.ndarray
 
-    @classmethod
-    def of(cls, book: Policies, cell: np.ndarray, max_age: int) -> Contracts:
-        """Nobody outlives ``max_age``."""
-        table = book.table
-        product, deferral = table["product"].to_numpy(), table["deferral"].to_numpy()
-        endowment, annuity, whole = (product == name for name in ("endowment", "annuity", "whole_life"))
-        if (open_ended := table["term"].isna().to_numpy() & ~annuity & ~whole).any():
-            raise DataError(f"{describe_rows(book, open_ended)}: a term or endowment policy needs its term.")
-        if book.products_assumed:
-            note(
-                f"{book.source}: policies with no product and no term are valued as whole life.", DataWarning
-            )
-        life = max_age + 1 - table["age"].to_numpy()
-        term = np.minimum(table["term"].fillna(np.inf).to_numpy(), life).astype(int)
-        start = np.select([annuity, endowment], [np.minimum(deferral + 1, life), term], 0)
-        return cls(
-            cell,
-            **{name: table[name].to_numpy(float) for name in ("benefit", "premium", "count")},
-            cover=np.select([annuity, whole], [0, life], term),
-            start=start,
-            stop=np.select(
-                [annuity, endowment & (term > 0)], [np.minimum(start + term, life), term + 1], start
-            ),
-            paying=np.where(annuity, np.minimum(deferral, life), term),
+def check_terms(book: Policies) -> None:
+    """What a valuation needs, and one year's benefits do not."""
+    open_ended = book.table["term"].isna() & book.table["product"].isin(["term", "endowment"])
+    refuse_rows(book, open_ended, "a term or endowment policy needs its term")
+    if book.products_assumed:
+        note(f"{book.source}: policies with no product and no term are valued as whole life.")
+
+
+def lapse_rates(book: Policies, lapse: Lapse) -> np.ndarray:
+    """By policy year; the last holds from then on."""
+    rates = np.atleast_1d(np.asarray(lapse, dtype=float))
+    if rates.ndim > 1 or not rates.size or not ((rates >= 0) & (rates < 1)).all():
+        raise ValueError(
+            f"lapse must be a yearly rate such as 0.05, or one for each policy year, not {lapse!r}"
         )
-
-    @property
-    def years(self) -> int:
-        return int(max(self.cover.max(), self.stop.max() - 1, self.start.max(), self.paying.max(), 1))
-
-    def values(self, alive: np.ndarray, discount: np.ndarray) -> np.ndarray:
-        """For one life of each policy: the present value of benefits less premiums. Linear in ``alive``."""
-        dying, living = np.zeros((2, len(alive), alive.shape[1] + 1))
-        np.cumsum(-np.diff(alive) * discount[1:], axis=1, out=dying[:, 1:-1])
-        np.cumsum(alive * discount, axis=1, out=living[:, 1:])
-        row = self.cell * living.shape[1]
-        benefits = dying.take(row + self.cover) + living.take(row + self.stop) - living.take(row + self.start)
-        return self.benefit * benefits - self.premium * living.take(row + self.paying)
-
-    def values_on_death(self, discount: np.ndarray) -> np.ndarray:
-        """The same for a life that dies in the first year."""
-        return self.benefit * (self.cover > 0) * discount[1] - self.premium * (self.paying > 0)
-
-    def cash_flows(self, alive: np.ndarray) -> np.ndarray:
-        """The book's expected flows as (draw, time, `KINDS`), with premiums negative."""
-
-        def due(amounts: np.ndarray, start: Any, stop: np.ndarray) -> np.ndarray:
-            steps = np.zeros((2, alive.shape[1], alive.shape[2] + 1))
-            for sign, times in ((1, start), (-1, stop)):
-                np.add.at(steps[0], (self.cell, times), sign * self.count * amounts)
-                np.add.at(steps[1], (self.cell, times), sign * (amounts != 0))
-            amount, open_now = steps.cumsum(axis=-1)[..., :-1]
-            return amount * (open_now > 0)  # exactly 0 once all have ended
-
-        insured = due(self.benefit, 0, self.cover)[:, :-1]
-        flows = np.zeros((len(alive), alive.shape[2], len(KINDS)))
-        flows[:, 1:, 0] = np.einsum("dct,ct->dt", alive[..., :-1], insured) - np.einsum(
-            "dct,ct->dt", alive[..., 1:], insured
+    if rates.any():
+        listed = ", ".join(f"{100 * rate:g}%" for rate in rates)
+        note(Note(f"Policies other than annuities lapse at {listed} a year, for certain.", caution=False))
+    if len(rates) > 1 and "duration" not in book.table:
+        note(
+            f"{book.source} has no duration or start date, so all policies take the first year's lapses now."
         )
-        flows[..., 1] = np.einsum("dct,ct->dt", alive, due(self.benefit, self.start, self.stop))
-        flows[..., 2] = -np.einsum("dct,ct->dt", alive, due(self.premium, 0, self.paying))
-        return flows
+    saving = book.table["product"].isin(["endowment", "whole_life"]).to_numpy()
+    if (saving & (column(book, "lapse_rate", rates.max()) > 0)).any():
+        note("A lapsed endowment or whole life policy gets no surrender value here, so its value is too low.")
+    return rates
+
+
+def retained(book: Policies) -> np.ndarray | None:
+    """The part of each policy that is not reinsured; None without reinsurance.
+
+    The quota share goes first. The retention then caps the sums insured on each life, but not annuities.
+    """
+    kept, limit = 1 - column(book, "quota_share"), column(book, "retention", np.inf)
+    insured = (book.table["product"] != "annuity").to_numpy()
+    if np.isfinite(limit).any():
+        life, running = (
+            life_numbers(book),
+            (book.table["term"] != 0) | (book.table["product"] == "whole_life"),
+        )
+        total = np.bincount(life, kept * column(book, "benefit") * (insured & running))[life]
+        kept *= np.where(insured & (total > limit), limit / np.maximum(total, 1e-300), 1)
+    return kept if (kept < 1).any() else None
+
+
+def _phase(deferral: np.ndarray, duration: np.ndarray, term: np.ndarray) -> Any:
+    """From the first that is known: the end of the deferral, the start, or the end of the term."""
+    by_term = np.where(np.isfinite(term), term, 0.0)
+    # An end date may be the last day of cover, or the day after it.
+    months = np.round(12 * by_term) / 12
+    by_term = np.where(np.abs(by_term - months) < SLACK, months, by_term)
+    return pd.Series(np.where(deferral > 0, deferral, -duration)).fillna(pd.Series(by_term)).to_numpy() % 1

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.readers.curve import HIGHEST_RATE, LOWEST_RATE, RATE_RANGE, read_curve
+from mortality_ppl.data.readers.curve import HIGHEST_RATE, LOWEST_RATE, RATE_RANGE, read_curve, warn_if_high
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.errors import DataWarning
 from mortality_ppl.notes import note
@@ -22,9 +22,11 @@ def as_rates(discount: Discount) -> Discount:
     return read_curve(discount) if isinstance(discount, str | os.PathLike | pd.DataFrame) else discount
 
 
-def discount_factors(discount: Discount, years: int) -> np.ndarray:
-    """D(0, t) for t = 0 … ``years``. Forward rates are level between maturities, and after the last."""
-    times = np.arange(years + 1)
+def discount_factors(discount: Discount, years: int, steps: int = 1) -> np.ndarray:
+    """D(0, t), ``steps`` times a year up to ``years``. Forward rates are level between maturities, and
+    after.
+    """
+    times = np.arange(years * steps + 1) / steps
     discount = as_rates(discount)
     flat = isinstance(discount, Real)
     curve = pd.Series([discount] if flat else discount, dtype=float)
@@ -39,6 +41,8 @@ def discount_factors(discount: Discount, years: int) -> np.ndarray:
         or curve.index.has_duplicates
     ):
         raise ValueError("discount: index the curve by distinct maturities in years, above 0")
+    if not getattr(discount, "attrs", None):
+        warn_if_high("discount", curve)
     maturities = np.append(0.0, curve.index)
     logs = -maturities * np.append(0.0, np.log1p(curve))
     if not flat and years > maturities[-1]:

@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import datetime
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.container.policies import Policies, describe_rows
+from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.display import caveats
-from mortality_ppl.errors import DataWarning
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.insurance.contracts import KINDS, Contracts
-from mortality_ppl.insurance.discount import Discount, discount_factors
-from mortality_ppl.insurance.lives import MAX_AGE, Lives, survival, valuation_year
-from mortality_ppl.notes import keeps_notes, note
+from mortality_ppl.insurance.contracts import Lapse
+from mortality_ppl.insurance.dating import Date, Moment, at_date
+from mortality_ppl.insurance.discount import Discount
+from mortality_ppl.insurance.lives import survival
+from mortality_ppl.insurance.payments import KINDS
+from mortality_ppl.insurance.valuation import Valuation
+from mortality_ppl.notes import keeps_notes
+from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.table import Basis, as_projection
 from mortality_ppl.projection.verdict import Convergence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Liabilities:
-    """Present values of benefits less premiums, in money. A life table gives one draw.
+    """Present values of benefits less premiums, in money and net of reinsurance. A life table gives one draw.
 
     Attributes
     ----------
@@ -34,7 +37,12 @@ class Liabilities:
     by_policy
         Each row's best estimate, for all its lives, by id.
     cash_flows : (chain, draw, time, kind)
-        Expected and not discounted, ``time`` years after the valuation date. Premiums are negative.
+        Expected and not discounted, in the year that ends ``time`` years after the valuation date. Time 0 has
+        what is due at once. Premiums are negative.
+    valuation_date
+        None if a life table without years was given no date.
+    gross
+        The same before reinsurance; None if there is none.
     notes
         All that was assumed or warned of, from the files to these figures.
     """
@@ -45,12 +53,16 @@ class Liabilities:
     simulated: bool
     convergence: Convergence
     notes: tuple[str, ...] = ()
+    valuation_date: datetime.date | None = field(default=None, kw_only=True)
+    gross: Liabilities | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         low, high = np.quantile(self.total, [0.05, 0.95])
-        parts = [f"best estimate {float(self.total.mean()):,.2f}"]
+        parts = [f"best estimate {float(self.total.mean()):,.2f} {at_date(self.valuation_date)}"]
         if self.total.size > 1:
             parts.append(f"90% of draws from {low:,.2f} to {high:,.2f}")
+        if self.gross:
+            parts.append(f"gross {float(self.gross.total.mean()):,.2f}")
         parts += caveats(self.simulated, self.convergence.converged)
         return "\n".join([f"Liabilities({'; '.join(parts)})", *self.notes])
 
@@ -62,55 +74,64 @@ def best_estimate(
     year: int | None = None,
     *,
     discount: Discount,
-    closure: Closure = "kannisto",
+    valuation_date: Date | None = None,
+    lapse: Lapse = 0.0,
+    closure: Closure = "converging",
     extrapolate: bool = False,
 ) -> Liabilities:
-    """Value a book at the start of ``year``, following each life through the years to come.
+    """Value a book, following each life through the years to come.
 
     Parameters
     ----------
     mortality
         A fit, or a life table: `read_life_table`'s result, or a source for it.
-    year
-        By default the first after a fit's data. A life table without years needs none.
+    year, valuation_date
+        Value at the start of this year, or at a date such as "2026-12-31". By default at the start of the
+        first year after a fit's data. A book with dates needs one of them; a life table without years does
+        not.
     discount
         A flat annual rate; spot rates for 1, 2, ... years; or `read_curve`'s result, or a source for it.
+    lapse
+        The yearly rate at which policies other than annuities lapse, or one for each policy year, of which
+        the last holds from then on. A row's own lapse_rate comes first.
     closure
         A fit's mortality above its ages, as in `life_expectancy`.
     extrapolate
         Accept lives whose age today is outside the rates. Younger ones take the lowest age's rate.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"age": [90, 91, 92], "q": [0.2, 0.5, 1.0]})
+    >>> pension = pd.DataFrame({"sex": ["f"], "age": 90, "product": "annuity", "benefit": 1000})
+    >>> round(mp.best_estimate(table, pension, discount=0).total.item())
+    1200
     """
     book, fit = as_policies(policies), as_projection(mortality)
-    lives = Lives.fitted(book, fit.data, extrapolate)
-    contracts = Contracts.of(book, lives.cell, MAX_AGE)
-    q = lives.from_fit(fit, valuation_year(fit, year), contracts.years, closure)
+    valuation = Valuation.of(
+        fit, book, Moment.of(fit, year, valuation_date), discount, lapse, closure, extrapolate
+    )
+    return _liabilities(fit, valuation, survival(valuation.probabilities(fit)))
+
+
+def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Liabilities:
+    values, gross = valuation.values, valuation.before_reinsurance()
     coords = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
-    warn_if_outlived(book, contracts, fit.final_age, lambda: q)
-    alive, factors = survival(q), discount_factors(discount, contracts.years)
-    flows = contracts.cash_flows(alive).reshape(*map(len, coords.values()), -1, len(KINDS))
-    values = contracts.count * contracts.values(alive.mean(axis=0), factors)
+    draws = tuple(map(len, coords.values()))
+    mean = values.mean_curves(alive, np.full(len(alive), 1 / len(alive)))
     return Liabilities(
-        xr.DataArray(flows.sum(axis=-1) @ factors, coords, name="best_estimate"),
-        pd.Series(values, pd.Index(book.table["id"]), name="best_estimate"),
+        xr.DataArray(values.totals(alive).reshape(draws), coords, name="best_estimate"),
+        pd.Series(
+            values.count * values.by_policy(mean[None])[0],
+            pd.Index(valuation.book.table["id"]),
+            name="best_estimate",
+        ),
         xr.DataArray(
-            flows, {**coords, "time": np.arange(len(factors)), "kind": list(KINDS)}, name="cash_flow"
+            values.cash_flows(alive).reshape(*draws, -1, len(KINDS)),
+            {**coords, "time": np.arange(values.years + 1), "kind": list(KINDS)},
+            name="cash_flow",
         ),
         fit.data.simulated,
         fit.convergence,
+        valuation_date=valuation.moment.date,
+        gross=_liabilities(fit, gross, alive) if gross else None,
     )
-
-
-def warn_if_outlived(
-    book: Policies, contracts: Contracts, final_age: int | None, q: Callable[[], np.ndarray]
-) -> None:
-    """Warn where a table's end cuts a policy short. ``q`` gives (draw, cell, time), if it is needed."""
-    if final_age is None:
-        return
-    top, alive = final_age - 1, survival(q()[0])
-    left = np.maximum(top + 1 - book.table["age"].to_numpy(), 0)
-    beyond = np.maximum(contracts.cover, contracts.stop - 1) > left
-    if (cut := beyond & (alive[contracts.cell, np.minimum(left, contracts.years)] > 1e-3)).any():
-        note(
-            f"{describe_rows(book, cut)}: the life table ends at age {top}, so all die at {top + 1}.",
-            DataWarning,
-        )

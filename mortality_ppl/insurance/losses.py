@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+import datetime
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +14,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 import ecrp
+from ecrp._checks import Events
+from ecrp.distribution import unit_at
 from ecrp.mixture import normal_error
 from ecrp.portfolio import weighted
 from mortality_ppl.data.container.policies import Policies
@@ -19,14 +23,18 @@ from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.display import as_html, caveats, number_text
 from mortality_ppl.forecast.deaths import steer
-from mortality_ppl.forecast.probabilities import death_probabilities
-from mortality_ppl.insurance.lives import Lives, valuation_year
-from mortality_ppl.insurance.own_funds import LEVEL
+from mortality_ppl.forecast.single_ages import Closure, can_close
+from mortality_ppl.insurance.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
+from mortality_ppl.insurance.at_risk import AtRisk
+from mortality_ppl.insurance.contracts import Lapse
+from mortality_ppl.insurance.dating import Date, Moment, year_from
+from mortality_ppl.insurance.lives import survival
 from mortality_ppl.insurance.pandemic import Outbreaks, Pandemic, chosen_pandemic
 from mortality_ppl.insurance.precision import warn_if_rough
 from mortality_ppl.insurance.scenarios import Scenario, excess_at, fixed_factors
 from mortality_ppl.insurance.sensitivity import chain_rule
-from mortality_ppl.notes import keep, keeps_notes
+from mortality_ppl.insurance.valuation import Valuation
+from mortality_ppl.notes import keeps_notes, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.table import Basis, as_projection
 from mortality_ppl.projection.verdict import Convergence
@@ -38,18 +46,20 @@ _OVER_DRAWS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 class _Risk:
     """From a fit to the parameters of a portfolio."""
 
-    lives: Lives
-    year: int
+    valuation: Valuation
     scenario: Scenario | None
 
+    @property
+    def year(self) -> int:
+        return self.valuation.moment.year
+
     def __call__(self, fit: Projection) -> dict[str, Any]:
-        q, weights = (
-            self.lives.in_groups(x) for x in (death_probabilities(fit, self.year), fit.weights(self.year))
-        )
+        lives, q = self.valuation.values.lives, self.valuation.probabilities(fit)[..., 0]
+        weights = lives.in_groups(fit.weights(self.year))
         variances = fit.variances().values.reshape(fit.draws, -1)
         if self.scenario is not None:
             factors = fixed_factors(self.scenario, fit, self.year)
-            extra = np.broadcast_to(excess_at(self.scenario, self.lives.age), q.shape)
+            extra = np.broadcast_to(excess_at(self.scenario, lives.age), q.shape)
             by_cause = np.dstack(
                 [q[..., None] * weights * np.nan_to_num(factors, nan=1.0)[:, None], extra + 1e-300]
             )
@@ -64,7 +74,8 @@ class PortfolioLoss(ecrp.Mixture):
     """An `ecrp.Mixture` that knows where it came from.
 
     ``predictive`` includes the next pandemic, where there is one, and ``ordinary`` is the same without it.
-    The measures by draw are those of an ordinary year.
+    The measures by draw are those of an ordinary year. ``events`` says which kind of deaths was taken, and
+    ``gross`` is the same before any reinsurance.
     """
 
     _fit: Projection
@@ -72,6 +83,14 @@ class PortfolioLoss(ecrp.Mixture):
     _portfolio: ecrp.PortfolioDraws
     _outbreaks: Outbreaks | None = None
     _ordinary: ecrp.Distribution | None = None
+    _inputs: Callable[[Projection], dict[str, Any]] | None = None
+    events: Events = "poisson"
+    gross: PortfolioLoss | None = None
+
+    @property
+    def valuation_date(self) -> datetime.date | None:
+        """When the year begins. None if a life table without years was given no date."""
+        return self._risk.valuation.moment.date
 
     @property
     def ordinary(self) -> ecrp.Distribution:
@@ -126,6 +145,8 @@ class PortfolioLoss(ecrp.Mixture):
         table = pd.DataFrame({"predictive": measures(self.predictive)}, pd.Index(names, name="measure"))
         if self._outbreaks:
             table["next pandemic"] = measures(self.predictive) - measures(self.ordinary)
+        if self.gross:
+            table["gross"] = measures(self.gross.predictive)
         for column, q in _OVER_DRAWS.items():
             table[column] = np.quantile(by_draw, q, axis=0) if self.draws > 1 else np.nan
         return table
@@ -143,10 +164,16 @@ class PortfolioLoss(ecrp.Mixture):
         It is in money for a change of 1. ``parameters`` are by default all that have a prior. The time
         grows with their number and the draws, of which a few hundred are enough.
         """
-        slopes = ecrp.sensitivities(self._portfolio, level, self.predictive.unit, measure=measure)
-        outbreaks = self._outbreaks
-        inputs = (lambda fit: outbreaks.with_ordinary(self._risk(fit))) if outbreaks else self._risk
-        return chain_rule(self._fit, inputs, slopes, parameters)
+        if self.events == "bernoulli":
+            note(
+                "The sensitivities are those of Poisson deaths, unlike the losses.", ecrp.ApproximationWarning
+            )
+        with warnings.catch_warnings(action="ignore"):  # the losses have said it all
+            slopes = ecrp.sensitivities(
+                self._portfolio, level, unit_at(self.predictive, level), measure=measure
+            )
+        assert self._inputs is not None
+        return chain_rule(self._fit, self._inputs, slopes, parameters)
 
     def describe_scenario(self) -> str:
         """What the scenario comes to, with each factor's mean over the draws."""
@@ -158,7 +185,7 @@ class PortfolioLoss(ecrp.Mixture):
 
     def __repr__(self) -> str:
         parts = [
-            f"benefits paid in {self.year}",
+            f"benefits paid {year_from(self.valuation_date)}",
             f"mean {number_text(self.predictive.mean())}",
             f"VaR 99.5% {number_text(self.predictive.quantile(0.995))}",
         ]
@@ -180,7 +207,11 @@ def portfolio_loss(
     policies: Policies | Source,
     year: int | None = None,
     *,
+    valuation_date: Date | None = None,
     scenario: Scenario | None = None,
+    lapse: Lapse = 0.0,
+    events: Deaths = "auto",
+    closure: Closure = "converging",
     pandemic: Pandemic | bool | None = None,
     extrapolate: bool = False,
     unit: float | None = None,
@@ -189,60 +220,94 @@ def portfolio_loss(
 ) -> PortfolioLoss:
     """The exact distribution of the benefits paid in one year, for each draw and mixed over them.
 
-    Deaths are Nᵢ | Λ ~ Poisson(qᵢ Σₖ wᵢₖ Λₖ), with the factors Λ drawn afresh. The intensity is the one-year
-    death probability: q = 1 − exp(−m) for a Poisson fit, and the fitted rate itself for a Binomial one.
-    Each policy takes q and the cause weights w of the age group that holds its age.
+    Given fresh gamma factors Λ, life i dies with the intensity qᵢ Σₖ wᵢₖ Λₖ. Its one-year death probability q
+    is that of its own age, as in `best_estimate`, which documents the options that they share. The cause
+    weights w are those of its age group.
 
     Parameters
     ----------
     fit
         A fit with one draw gives no parameter risk.
     policies
-        Or a source for `read_policies`, with ages at the start of ``year``. Death benefits are paid on
+        Or a source for `read_policies`, with ages at the start of the year. Death benefits are paid on
         death, and annuities and maturities to survivors. Premiums, reserves and discounting do not count.
-    year
-        A calendar year; by default the first after the data.
+    events
+        "poisson" is the paper's model, in which a life can die twice; with "bernoulli" it cannot. "auto"
+        takes the second, with a note, where the first would move the 99.5% figures by over 1%.
     pandemic
         The next one: a `Pandemic`, True for the default one or False for none. By default it is included
         where the fit's future wanders, and left out of the paper's model.
-    extrapolate
-        Give lives outside the fitted ages the nearest group's rates. Otherwise they are refused by name.
     unit
         The step of the loss grid, in money. By default `ecrp.aggregate_draws` chooses it.
     draws
         Use about this many evenly spaced draws, not all. ``draw`` runs through the chains in turn.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"age": [60, 61], "q": [0.01, 0.011]})
+    >>> book = pd.DataFrame({"sex": ["m"], "age": 60, "benefit": 1000, "term": 1, "count": 500})
+    >>> mp.portfolio_loss(table, book).predictive.quantile(0.995)
+    12000.0
     """
     if scenario is not None and not isinstance(scenario, Scenario):
         raise TypeError(
             f"scenario must be a Scenario, such as Scenario({{'neoplasms': 0.75}}), not {scenario!r}"
         )
-    fit = as_projection(fit)
-    book, year = as_policies(policies), valuation_year(fit, year)
-    risk = _Risk(Lives.fitted(book, fit.data, extrapolate), year, scenario)
-    steer(fit, np.array(year), "losses")
-    fit, table = fit if draws is None else fit.thin(draws), book.table
-    annuity, running = (
-        table["product"] == "annuity",
-        (table["term"] != 0) | (table["product"] == "whole_life"),
+    fit, book = as_projection(fit), as_policies(policies)
+    aggregator, moment = (
+        Aggregator(unit, events, pooled=False, progress=progress),
+        Moment.of(fit, year, valuation_date),
     )
-    maturing = (table["product"] == "endowment") & (table["term"] == 1)
-    on_death = np.where(running & ~annuity, table["benefit"], 0.0)
-    on_survival = np.where(maturing | (annuity & running & (table["deferral"] == 0)), table["benefit"], 0.0)
-    parameters = risk(fit)
-    at_risk = np.bincount(risk.lives.cell, table["count"] * np.abs(on_death - on_survival))
-    risk.lives.warn_if_lopsided(fit.data, at_risk * parameters["intensity"].mean(axis=0))
-    terms = {"loss": on_death - on_survival, "shift": on_survival, "count": table["count"].to_numpy()}
+    closure = "constant" if isinstance(closure, str) and not can_close(fit) else closure
+    valuation = Valuation.of(fit, book, moment, None, lapse, closure, extrapolate)
+    steer(fit, np.array(moment.year), "losses")
+    fit, assumed = fit if draws is None else fit.thin(draws), chosen_pandemic(pandemic, fit)
+    outbreaks, gross = Outbreaks(assumed, fit.draws) if assumed else None, valuation.before_reinsurance()
+    losses = _losses(fit, _Risk(valuation, scenario), aggregator, outbreaks)
+    return (
+        replace(losses, gross=_losses(fit, _Risk(gross, scenario), aggregator, outbreaks))
+        if gross
+        else losses
+    )
 
-    def portfolio_of(given: dict[str, Any]) -> ecrp.PortfolioDraws:
-        return ecrp.PortfolioDraws(**given, cell=risk.lives.cell, **terms)
 
-    portfolio, assumed = portfolio_of(parameters), chosen_pandemic(pandemic, fit)
-    mixture = ecrp.aggregate_draws(portfolio, unit=unit, progress=progress)
-    keep(mixture.notes)
+def _losses(
+    fit: Projection, risk: _Risk, aggregator: Aggregator, outbreaks: Outbreaks | None
+) -> PortfolioLoss:
+    given, values = risk(fit), risk.valuation.values
+    certain = (given["intensity"] >= 1).all(axis=0)  # and so no risk: it goes into the survival curves
+    q = np.where(certain, 0.0, given["intensity"].mean(axis=0))
+    at_risk = AtRisk.of(risk.valuation, q)
+    loss = at_risk.losses(at_risk.part_losses(values.curves_of(survival(1.0 * certain[None, :, None]))))
+    by_cell = at_risk.by_cell(loss)[0]
+    mean = values.totals(survival((q + certain)[None, :, None])).item()
+    shift = mean - by_cell @ (q[at_risk.source] * at_risk.scale)
+
+    def uncertain(parameters: dict[str, Any]) -> dict[str, Any]:
+        return parameters | {"intensity": parameters["intensity"] * ~certain}
+
+    def inputs(source: Projection) -> dict[str, Any]:
+        own = risk(source)
+        return at_risk.parameters(uncertain(outbreaks.with_ordinary(own) if outbreaks else own))
+
+    def portfolio_of(parameters: dict[str, Any]) -> ecrp.PortfolioDraws:
+        return ecrp.PortfolioDraws(
+            **at_risk.parameters(uncertain(parameters)),
+            cell=at_risk.cell,
+            count=at_risk.count,
+            loss=_tidy(loss[0]),
+            shift=_tidy(np.array([shift]), abs(mean)).item(),
+        )
+
+    portfolio = portfolio_of(given)
+    mixture, events = aggregator.mixture(
+        portfolio, float((portfolio.intensity @ by_cell).var()), "value at risk"
+    )
     inherited = {field.name: getattr(mixture, field.name) for field in fields(mixture)}
-    if outbreaks := Outbreaks(assumed, fit.draws) if assumed else None:
-        inherited["predictive"] = outbreaks.mixed(mixture, portfolio_of(outbreaks.struck(parameters)))
-        portfolio = weighted(portfolio_of(outbreaks.with_ordinary(parameters)), outbreaks.chances)
+    if outbreaks:
+        struck = portfolio_of(outbreaks.struck(given))
+        inherited["predictive"] = with_pandemic(mixture, struck, outbreaks.pandemic.frequency, events)
+        portfolio = weighted(portfolio_of(outbreaks.with_ordinary(given)), outbreaks.chances)
     margin = inherited["predictive"].quantile(LEVEL) - inherited["predictive"].mean()
     warn_if_rough("value at risk", fit.draws, normal_error(mixture, LEVEL), margin)
     return PortfolioLoss(
@@ -252,4 +317,12 @@ def portfolio_loss(
         _portfolio=portfolio,
         _outbreaks=outbreaks,
         _ordinary=mixture.predictive,
+        _inputs=inputs,
+        events=events,
     )
+
+
+def _tidy(amounts: np.ndarray, scale: float = 0.0) -> np.ndarray:
+    """Whole amounts without the noise of their sums, so that `ecrp` finds the grid that needs no rounding."""
+    whole = np.rint(amounts)
+    return np.where(np.abs(amounts - whole) <= 1e-12 * np.maximum(np.abs(amounts), scale), whole, amounts)

@@ -8,9 +8,6 @@ from typing import Any
 
 import numpy as np
 
-import ecrp
-from ecrp.mixture import with_rare
-from ecrp.portfolio import book_of
 from mortality_ppl.notes import Note, keep
 from mortality_ppl.projection.base import Projection
 
@@ -100,6 +97,3 @@ class Outbreaks:
         """The probability of each draw of `with_ordinary`."""
         frequency = self.pandemic.frequency
         return np.repeat([(1 - frequency) / self.draws, frequency / _SEVERITIES], [self.draws, _SEVERITIES])
-
-    def mixed(self, ordinary: ecrp.Mixture, struck: ecrp.PortfolioDraws) -> ecrp.Distribution:
-        return with_rare(ordinary, book_of(struck), self.pandemic.frequency)

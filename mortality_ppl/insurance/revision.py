@@ -8,19 +8,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.base import Projection, principal_axes
 
-_SIGNALS = 10
 FEWEST_DRAWS = 200
 
 
-def signals(fit: Projection, year: int) -> np.ndarray:
-    """Orthonormal columns (draw, signal) that sum up the log death rates observed in ``year``."""
+def signals(fit: Projection) -> np.ndarray:
+    """Orthonormal columns (draw, signal) that sum up the next year of data."""
     # Seeded, so that the same fit always gives the same capital.
-    totals = fit.news(year, np.random.default_rng(year))
-    scores = np.sqrt(totals + 3 / 8)  # whose Poisson noise is the same in every cell
-    axes, strengths, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
-    return axes[:, strengths > 1e-9 * strengths[0]][:, :_SIGNALS]
+    found = fit.signals(np.random.default_rng(fit.next_year))
+    return principal_axes(found, found.shape[1])
 
 
 def revise(alive: np.ndarray, totals: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:

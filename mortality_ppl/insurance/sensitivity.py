@@ -11,7 +11,7 @@ import xarray as xr
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.verdict import Convergence
 
-_STEP = 1e-8
+_STEP = 1e-6
 
 
 def chain_rule(

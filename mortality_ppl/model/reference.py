@@ -12,16 +12,22 @@ import xarray as xr
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.priors import Parameter, Prior
-from mortality_ppl.model.terms import Term
+from mortality_ppl.model.terms import Latent, Term
 from mortality_ppl.model.trend import Trend
 from mortality_ppl.model.trend_design import Effects, TrendDesign, design_trend
+from mortality_ppl.model.wandering.future import Stream, normals
 from mortality_ppl.model.wandering.layout import matern_root
 from mortality_ppl.projection.base import Use
 
 _STANDARD = Prior("Normal", mu=0, sigma=1)
 _RUN_OFF = (
-    "An experience fit holds its reference's whole future among its parameters. If the reference's trend "
-    "wanders, this SCR is therefore a run-off figure, which can be three times the one-year one."
+    "This experience fit holds its reference's whole future among its parameters, so its SCR is a run-off "
+    "figure. Fit it anew on a reference whose trend wanders for the one-year view."
+)
+_NO_TREND_RISK = (
+    "The reference is a fixed table, so trend risk is missing: these figures hold only the uncertainty of "
+    "the portfolio's level against that table. For longevity risk take a population's wandering fit as the "
+    "reference."
 )
 
 
@@ -32,11 +38,17 @@ class ReferenceTrend(Trend):
     ``table`` is F⁻¹ of the reference rates as (component, year, sex, age): first their mean, then the
     directions in which they are uncertain, each with a standard normal weight. ``held`` says whether
     years outside the table take the nearest one's rates; if not they are refused.
+
+    Where the reference wanders, ``ahead`` has further directions, whose weights each draw simulates. The
+    first of them are what the population's next year of data reveals; ``signals`` turns the weights of the
+    table's directions and of those into that news.
     """
 
     table: xr.DataArray
     held: bool
     length: float
+    ahead: xr.DataArray | None = None
+    signals: np.ndarray | None = None
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
         found = {
@@ -54,6 +66,15 @@ class ReferenceTrend(Trend):
 
 @design_trend.register(ReferenceTrend)
 class ReferenceDesign(TrendDesign[ReferenceTrend]):
+    knows_every_age = True
+
+    def __init__(self, trend: ReferenceTrend, data: MortalityData) -> None:
+        super().__init__(trend, data)
+        self.wanders = trend.ahead is not None
+
+    def latents(self) -> dict[str, Latent]:
+        return {"future": Latent(())} if self.wanders else {}
+
     def coords(self) -> dict[str, Sequence[Any] | np.ndarray]:
         return {"component": np.arange(1, len(self.trend.table))}
 
@@ -64,10 +85,33 @@ class ReferenceDesign(TrendDesign[ReferenceTrend]):
         return self._effect(values, self.years)
 
     def project(self, posterior: xr.Dataset, random_years: float) -> Effects:
-        return lambda years: self._effect({name: posterior[name].values for name in self.parameters}, years)
+        values = {name: posterior[name].values for name in self.parameters}
+        if self.trend.ahead is None:
+            return lambda years: self._effect(values, years)
+        weights, ahead = self._weights_ahead(posterior, random_years), self.trend.ahead.values
+        first = int(self.trend.table["year"][0])
+        return lambda years: self._effect(values, years) + np.tensordot(weights, ahead[:, years - first], 1)
+
+    def signals(self, posterior: xr.Dataset) -> np.ndarray | None:
+        if self.trend.signals is None:
+            return None
+        weights = np.dstack([posterior["reference"].values, self._weights_ahead(posterior, np.inf)])
+        return weights.reshape(-1, weights.shape[-1])[:, : len(self.trend.signals)] @ self.trend.signals
+
+    def _weights_ahead(self, posterior: xr.Dataset, random_years: float) -> np.ndarray:
+        """(chain, draw, direction). A future with few random years has the news, and no later surprise."""
+        assert self.trend.ahead is not None
+        assert self.trend.signals is not None
+        seeds = posterior["future"].values
+        weights = normals(seeds.ravel(), Stream.PATHS, 0, len(self.trend.ahead), 0)[:, 0]
+        if np.isfinite(random_years):
+            weights[:, (len(self.trend.signals) - len(self.trend.table) + 1) * (random_years > 0) :] = 0.0
+        return weights.reshape(*seeds.shape, -1)
 
     def cautions(self, last_year: float, use: Use) -> list[str]:
-        return [_RUN_OFF] if use == "capital" and "reference" in self.parameters else []
+        if self.trend.held:
+            return [_NO_TREND_RISK]
+        return [_RUN_OFF] if use == "capital" and "reference" in self.parameters and not self.wanders else []
 
     def offset(self) -> np.ndarray:
         return self.rows(self.years)[0]

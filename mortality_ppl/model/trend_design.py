@@ -84,6 +84,8 @@ class TrendDesign[T: Trend]:
 
     wanders = False
     """Whether each draw carries a random future."""
+    knows_every_age = False
+    """Whether its rates at ages without data rest on more than a vague prior."""
 
     def __init__(self, trend: T, data: MortalityData) -> None:
         self.trend, self.data = trend, data
@@ -140,6 +142,10 @@ class TrendDesign[T: Trend]:
     def cautions(self, last_year: float, use: Use) -> list[str]:
         """The family's own part of `Projection.cautions`."""
         return []
+
+    def signals(self, posterior: xr.Dataset) -> np.ndarray | None:
+        """(draw, signal), where the news comes from a larger population than the data's."""
+        return None
 
     def terms(self) -> list[Term] | None:
         """The effect for the compiled kernel, beyond `offset` and `clock`. None takes the general route."""

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.withheld import require_counts
+from mortality_ppl.data.container.withheld import ages_with_data, require_counts
 from mortality_ppl.notes import Note, notes_of
 from mortality_ppl.projection.chance import draw_deaths
 from mortality_ppl.projection.verdict import Convergence
@@ -22,6 +22,7 @@ type Use = Literal["rates", "causes", "losses", "capital"]
 SAFE_YEARS = 3
 """For how many years after the data a fixed curve's ranges will do."""
 
+_SIGNALS = 10
 _FIXED_TREND = Note(
     "This model's trend is a fixed curve, so its ranges are too narrow beyond a few years: in backtests its "
     "90% bands hold about a third of what happens.",
@@ -97,6 +98,26 @@ class Projection(ABC):
         return None
 
     @property
+    def timeless(self) -> bool:
+        """Whether the rates are the same in every year."""
+        return False
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The risk classes, such as smokers and others, if the rates differ by them."""
+        return ()
+
+    @property
+    def select_years(self) -> int:
+        """For how many years after a policy's start the rates depend on its duration."""
+        return 0
+
+    @property
+    def known_ages(self) -> np.ndarray:
+        """(sex, age): False where the data say next to nothing, so that the rate is only a prior's."""
+        return ages_with_data(self.data)
+
+    @property
     def parameter_names(self) -> tuple[str, ...]:
         """The variables of the posterior by which a result can be differentiated."""
         return ()
@@ -129,6 +150,15 @@ class Projection(ABC):
         variance = self.variances().values.reshape(self.draws, -1)
         counts, _ = draw_deaths(rng, expected, variance, lives if self.likelihood == "binomial" else None)
         return counts.sum(axis=-1).reshape(self.draws, -1)
+
+    def signals(self, rng: np.random.Generator) -> np.ndarray:
+        """The `news` of the first year after the data in a few numbers: (draw, signal)."""
+        # On this scale the Poisson noise is the same in every cell.
+        return principal_axes(np.sqrt(self.news(self.next_year, rng) + 3 / 8), _SIGNALS)
+
+    def variant(self, risk_class: int, duration: int) -> Projection:
+        """The rates of one of the `classes`, by position, so many years after selection."""
+        return self
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         """What is known to be wrong with its ranges up to ``last_year``, for this use."""
@@ -177,6 +207,12 @@ class Projection(ABC):
         if notes := notes_of(self):
             attrs["notes"] = list(map(str, notes))
         return xr.DataArray(values, coords, dims, name=name, attrs=attrs)
+
+
+def principal_axes(values: np.ndarray, most: int) -> np.ndarray:
+    """The leading orthonormal columns (draw, axis) in which ``values`` (draw, anything) vary."""
+    axes, strengths, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
+    return axes[:, strengths > 1e-9 * strengths[0]][:, :most]
 
 
 def select_draws[P: Projection](fit: P, **index: slice | np.ndarray) -> P:

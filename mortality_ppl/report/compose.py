@@ -14,8 +14,12 @@ from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.files import atomic_write, check_writable
+from mortality_ppl.forecast.single_ages import Closure
 from mortality_ppl.inference.fit import Fit
+from mortality_ppl.insurance.aggregation import Deaths
 from mortality_ppl.insurance.capital import solvency_capital
+from mortality_ppl.insurance.contracts import Lapse
+from mortality_ppl.insurance.dating import Date
 from mortality_ppl.insurance.discount import Discount, as_rates, discount_factors
 from mortality_ppl.insurance.losses import portfolio_loss
 from mortality_ppl.insurance.pandemic import Pandemic
@@ -53,6 +57,10 @@ def write_report(
     policies: Policies | Source | None = None,
     discount: Discount | None = None,
     year: int | None = None,
+    valuation_date: Date | None = None,
+    lapse: Lapse = 0.0,
+    events: Deaths = "auto",
+    closure: Closure = "converging",
     pandemic: Pandemic | bool | None = None,
     extrapolate: bool = False,
     draws: int | None = None,
@@ -66,8 +74,8 @@ def write_report(
     Parameters
     ----------
     policies, discount
-        A book adds its losses, and a discount its capital too. ``year``, ``pandemic``, ``extrapolate`` and
-        ``draws`` are passed on to `portfolio_loss` and `solvency_capital`.
+        A book adds its losses, and a discount its capital too. The options from ``year`` to ``draws``
+        are passed on to `portfolio_loss` and `solvency_capital`.
     horizon
         Years to forecast.
     backtest
@@ -77,7 +85,7 @@ def write_report(
     """
     if not isinstance(fit, Projection):
         raise TypeError(f"a report needs a fit, not a {type(fit).__name__}")
-    if policies is None and (discount is not None or year is not None):
+    if policies is None and (discount is not None or year is not None or valuation_date is not None):
         raise ValueError("discount and year are for valuing a book: give the policies too")
     if not isinstance(horizon, int) or not 1 <= horizon <= 200:
         raise ValueError(f"horizon must be a whole number of years from 1 to 200, not {horizon!r}")
@@ -86,7 +94,13 @@ def write_report(
     with collecting(fit, policies, discount) as notes:
         fit.convergence.warn()
         # The book comes first, as the likeliest to be refused.
-        options = {"pandemic": pandemic, "extrapolate": extrapolate, "draws": draws}
+        options: dict[str, Any] = {
+            "pandemic": pandemic,
+            "extrapolate": extrapolate,
+            "draws": draws,
+            "closure": closure,
+        }
+        options |= {"valuation_date": valuation_date, "lapse": lapse, "events": events}
         book = {} if policies is None else _book(fit, as_policies(policies), discount, year, options)
         checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
         parts = {

@@ -32,6 +32,8 @@ def caveats(simulated: bool, convergence: Convergence) -> dict[str, Any]:
 def loss_facts(losses: PortfolioLoss) -> dict[str, Any]:
     return {
         "year": losses.year,
+        "valuation_date": losses.valuation_date and str(losses.valuation_date),
+        "events": losses.events,
         **caveats(losses.simulated, losses.convergence),
         "draws": losses.draws,
         "parameter_risk": losses.draws > 1,

@@ -16,7 +16,7 @@ def clock(year):
 @pytest.mark.parametrize("basis", ["period", "cohort"])
 def test_constant_force_gives_a_geometric_sum_at_every_exact_age(given_fit, basis):
     fit = given_fit([0.1] * 4, [70, 75, 80, 85], last_width=np.inf)
-    e = mp.life_expectancy(fit, year=2013, basis=basis)
+    e = mp.life_expectancy(fit, year=2013, basis=basis, closure="constant")
     assert e.dims == ("chain", "draw", "sex", "age")
     p = np.exp(-0.1)
     np.testing.assert_allclose(e.squeeze(), p * (1 - p ** (120 - np.arange(70, 121))) / (1 - p), rtol=1e-7)

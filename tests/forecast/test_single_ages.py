@@ -12,7 +12,11 @@ KANNISTO = expit(-2.9 + 0.12 * (AGES - 80))
 
 
 def rates_of(fit, **options):
-    return single_age_probabilities(fit, 2011, rule="q=m", **options).values[0, :, 0, 0, :-1].squeeze()
+    return (
+        single_age_probabilities(fit, 2011, rule="q=m", **{"closure": "kannisto"} | options)
+        .values[0, :, 0, 0, :-1]
+        .squeeze()
+    )
 
 
 def grouped(rates, starts):

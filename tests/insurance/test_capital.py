@@ -123,7 +123,9 @@ def test_a_fit_that_has_not_converged_says_so(known_fit):
 def test_austria(data_dir):
     fit = paper.austria(data_dir).sample(seed=1, progress=False)
     for rate, expected in paper.CAPITAL.iterrows():
-        capital = mp.solvency_capital(fit, paper.term_book(), 2014, discount=rate, closure="constant")
+        capital = mp.solvency_capital(
+            fit, paper.term_book(), 2014, discount=rate, closure="constant", events="poisson"
+        )
         assert capital.scr == pytest.approx(expected["scr"], rel=0.06, abs=3 * capital.monte_carlo_error)
         assert capital.scr_without_parameter_risk == pytest.approx(expected["without"], rel=0.06)
 

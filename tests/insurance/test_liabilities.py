@@ -122,5 +122,7 @@ def test_model_points_are_aged_by_their_duration():
     )
     with pytest.warns(mp.DataWarning, match="1 policies have reached the end"):
         book = mp.read_policies(points, columns={"benefit": "S"})
-    assert book.table[["age", "term"]].values.tolist() == [[30, 10], [32, 8], [40, 0]]
+    assert book.table[["age", "term"]].values.ravel() == pytest.approx(
+        [30, 10, 30 + 35 / 12, 10 - 35 / 12, 40, 0]
+    )
     assert mp.best_estimate(TABLE, book, discount=0).by_policy.iloc[2] == 0

@@ -16,7 +16,7 @@ def level(*rates):
 
 
 def test_one_benefit_is_poisson_plus_negative_binomial_mixed_over_the_draws(known_fit):
-    losses = mp.portfolio_loss(known_fit(level(0.1, 0.2)), BOOK, year=2012)
+    losses = mp.portfolio_loss(known_fit(level(0.1, 0.2)), BOOK, year=2012, events="poisson")
     n = np.arange(400)
     exact = [
         np.convolve(stats.poisson.pmf(n, 0.75 * mean), stats.nbinom.pmf(n, 25, 25 / (25 + mean / 4)))[:400]
@@ -31,13 +31,14 @@ def test_one_benefit_is_poisson_plus_negative_binomial_mixed_over_the_draws(know
     np.testing.assert_allclose(row[["5%", "50%", "95%"]], np.quantile(by_draw, [0.05, 0.5, 0.95]))
 
 
-def test_policies_take_the_rate_of_the_group_that_holds_them(known_fit):
-    rates = np.arange(1, 17).reshape(1, 2, 8) / 100
+def test_policies_take_the_graduated_rates_of_the_life_table(known_fit):
+    fit = known_fit(np.arange(1, 17).reshape(1, 2, 8) / 100)
     book = pd.DataFrame({"sex": list("ffmm"), "age": [54, 55, 50, 104], "benefit": [1, 10, 100, 30]})
     book["product"] = ["term", "whole_life", "endowment", "term"]
-    losses = mp.portfolio_loss(known_fit(rates), book)
-    q, benefit = 1 - np.exp(-np.array([0.01, 0.02, 0.09, 0.16])), book["benefit"].to_numpy()
-    assert losses.year == 2012
+    losses = mp.portfolio_loss(fit, book, events="poisson")
+    lives = list(zip(["female", "female", "male", "male"], book["age"], strict=True))
+    q, benefit = mp.life_table(fit, 2012, basis="period").loc[lives, "q"].values, book["benefit"].to_numpy()
+    assert "in the year from 2012-01-01" in repr(losses)
     assert losses.predictive.mean() == pytest.approx(q @ benefit)
     assert losses.predictive.std() ** 2 == pytest.approx(q @ benefit**2 + (0.2 * q @ benefit / 4) ** 2)
 
@@ -50,7 +51,7 @@ def test_the_year_moves_the_rate_along_the_trend(known_fit):
 
 
 def test_a_binomial_rate_is_the_probability_itself(known_fit):
-    losses = mp.portfolio_loss(known_fit(level(0.2), likelihood="binomial"), BOOK)
+    losses = mp.portfolio_loss(known_fit(level(0.2), likelihood="binomial"), BOOK, events="poisson")
     assert losses.predictive.quantile(0.99) == 1000 * stats.poisson.ppf(0.99, 100)
 
 
@@ -82,7 +83,7 @@ def test_a_fit_that_has_not_converged_warns(known_fit):
         assert "NOT converged" in repr(mp.portfolio_loss(fit, BOOK))
 
 
-def test_lives_at_the_top_of_their_group_are_named(known_fit):
-    book = pd.DataFrame({"sex": ["m"], "age": 69, "benefit": 1, "count": 1000})
-    with pytest.warns(mp.DataWarning, match=r"older than the middles.*1\.2 times"):
-        mp.portfolio_loss(known_fit([[[0.01]]]), book)
+def test_likely_deaths_change_over_to_one_a_life(known_fit):
+    losses = mp.portfolio_loss(known_fit(level(0.2), likelihood="binomial"), BOOK)
+    assert losses.predictive.quantile(0.995) == 1000 * stats.binom.ppf(0.995, 500, 0.2)
+    assert "each life dies at most once" in repr(losses)

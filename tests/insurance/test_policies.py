@@ -28,7 +28,7 @@ def test_rows_are_named_by_line_and_id(tmp_path):
     [
         ("id", "a"),
         ("sex", 1),
-        ("age", 60.5),
+        ("age", "sixty"),
         ("benefit", -1),
         ("benefit", None),
         ("benefit", "1,000"),
@@ -42,6 +42,17 @@ def test_bad_value_names_its_row(column, value):
         read_policies(pd.DataFrame([ROW, {**ROW, "id": "b", column: value}]))
 
 
-def test_misspelt_column_warns():
-    with pytest.warns(DataWarning, match="premiums"):
+def test_a_misspelt_column_is_refused_and_a_harmless_one_named():
+    with pytest.raises(DataError, match="premiums"):
         read_policies(pd.DataFrame([{**ROW, "premiums": 3}]))
+    with pytest.warns(DataWarning, match="postcode"):
+        read_policies(pd.DataFrame([{**ROW, "postcode": 3}]))
+
+
+def test_new_business_and_a_row_of_totals():
+    rows = pd.DataFrame(
+        {"point_id": [1, "Total"], "sex": ["m", None], "age_at_entry": [40, None], "benefit": 5}
+    )
+    with pytest.warns(DataWarning, match="new business|totals"):
+        book = read_policies(rows.assign(policy_term=[10, None]))
+    assert book.table[["age", "term"]].values.tolist() == [[40, 10]]

@@ -43,7 +43,7 @@ def test_sensitivities_match_a_rerun(known_fit, name):
     def run(step):
         fit = known_fit(RATES)
         fit.idata["posterior"][name].values[:] += step
-        return mp.portfolio_loss(fit, BOOK)
+        return mp.portfolio_loss(fit, BOOK, events="poisson")
 
     change = run(1e-5).predictive.expected_shortfall(0.99) - run(-1e-5).predictive.expected_shortfall(0.99)
     assert float(run(0).sensitivities(0.99, parameters=[name])[name].sum()) == pytest.approx(

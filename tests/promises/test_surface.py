@@ -8,7 +8,12 @@ import pytest
 from tests.promises.surface import surface
 
 # Defaults that gave wrong results, which is no break to correct.
-CORRECTED = ["mortality_ppl.StochasticTrend changed the default of persistence"]
+CLOSED = ("life_expectancy", "life_table", "best_estimate", "solvency_capital")
+CORRECTED = {
+    "mortality_ppl.StochasticTrend changed the default of persistence",
+    *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
+    "$ scr changed the default of --closure",
+}
 
 
 def breaks(released, current):
@@ -34,7 +39,7 @@ def breaks(released, current):
 
 @pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
 def test_every_released_name_argument_and_flag_is_there(release):
-    assert breaks(json.loads(release.read_text()), surface()) == CORRECTED
+    assert set(breaks(json.loads(release.read_text()), surface())) == CORRECTED
 
 
 FIRST, SECOND = ["a", "POSITIONAL_OR_KEYWORD", "required"], ["b", "POSITIONAL_OR_KEYWORD", "1"]

@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mortality_ppl.errors import DataError
+
+DATES = ("birth_date", "spouse_birth_date", "start_date", "end_date")
 _NAMED_ROWS = 3
 
 
@@ -16,8 +19,9 @@ class Policies:
     Attributes
     ----------
     table
-        Columns id (text), sex, age, benefit, product, term (NaN for life), count, premium, deferral and, if
-        given, group; in the order of the source, and indexed from 0.
+        Columns id (text), sex, age, benefit, product, term (NaN for life), count, premium, deferral, and any
+        others that were given; in the order of the source, and indexed from 0. An age or a term that rests on
+        a date is NaN until the book is valued.
     source, rows
         The name of the file, and each policy's row in it.
     products_assumed
@@ -46,6 +50,37 @@ def describe_rows(book: Policies, mask: ArrayLike) -> str:
     named = [f"row {book.rows[i]} (id {book.table['id'].iloc[i]})" for i in positions[:_NAMED_ROWS]]
     more = f" and {positions.size - _NAMED_ROWS:,} more" if positions.size > _NAMED_ROWS else ""
     return f"{book.source}, {', '.join(named) or 'no rows'}{more}"
+
+
+def refuse_rows(book: Policies, bad: ArrayLike, problem: str) -> None:
+    if np.any(bad):
+        raise DataError(f"{describe_rows(book, bad)}: {problem}.")
+
+
+def column(book: Policies, name: str, default: float = 0.0) -> np.ndarray:
+    """As numbers, with the ``default`` where it is blank or absent."""
+    if name not in book.table:
+        return np.full(len(book), float(default))
+    values = book.table[name].to_numpy(float)
+    return np.where(np.isnan(values), default, values)
+
+
+def life_numbers(book: Policies) -> np.ndarray:
+    """For each row, the position of the first one with its life_id. A row without one is its own life."""
+    rows = np.arange(len(book))
+    if "life_id" not in book.table:
+        return rows
+    codes = pd.factorize(book.table["life_id"])[0]
+    return np.where(book.table["life_id"] == "", rows, np.unique(codes, return_index=True)[1][codes])
+
+
+def check_lives(book: Policies) -> None:
+    """Rows with one life_id must describe one person."""
+    if "life_id" in book.table:
+        first, (age, count) = life_numbers(book), (column(book, name) for name in ("age", "count"))
+        sex = book.table["sex"].to_numpy()
+        odd = (sex != sex[first]) | (np.abs(age - age[first]) > 1) | (count != count[first])
+        refuse_rows(book, odd, "an earlier row has the same life_id, and another sex, age or count")
 
 
 def group_labels(book: Policies, by: str | ArrayLike) -> np.ndarray:

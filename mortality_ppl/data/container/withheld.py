@@ -11,6 +11,7 @@ from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.errors import DataError
 
 _UNMISTAKABLE = 10  # deaths a year, beside which a year with none is no chance
+_VERY_OLD = 90
 _SAVED_WITHOUT = "this fit was saved without its data"
 
 
@@ -19,6 +20,7 @@ class Withheld(MortalityData):
 
     shares: np.ndarray
     in_use: np.ndarray
+    with_data: np.ndarray
     reason: str
 
     def __init__(self, labels: xr.Dataset, reason: str = _SAVED_WITHOUT) -> None:
@@ -30,6 +32,9 @@ class Withheld(MortalityData):
         known = {"simulated": bool(labels.attrs["simulated"]), "shares": labels["age_share"].values}
         known["in_use"] = (
             labels["in_use"].values > 0 if "in_use" in labels else np.ones(deaths.shape[::3], bool)
+        )
+        known["with_data"] = (
+            labels["with_data"].values > 0 if "with_data" in labels else np.ones(deaths.shape[1:3], bool)
         )
         vars(self).update(
             known, deaths=deaths, exposure=exposure, _raw_exposure=exposure, notes=(), reason=reason
@@ -62,6 +67,7 @@ def labels_of(data: MortalityData) -> xr.Dataset:
     attrs = {"simulated": int(data.simulated), "withheld": 1}
     outline = {
         "age_share": (("sex", "age"), age_shares(data)),
+        "with_data": (("sex", "age"), ages_with_data(data).astype("int8")),
         "in_use": (("year", "cause"), causes_in_use(data).astype("int8")),
     }
     return xr.Dataset(outline, data.deaths.coords, attrs)
@@ -73,6 +79,16 @@ def age_shares(data: MortalityData) -> np.ndarray:
         return data.shares
     deaths = np.nansum(data.deaths.values, axis=(0, 3)) + 1
     return np.exp(np.round(np.log(deaths / deaths.sum()), 1))
+
+
+def ages_with_data(data: MortalityData) -> np.ndarray:
+    """(sex, age): False with no exposure, and from the age above 90 at which few deaths are left."""
+    if isinstance(data, Withheld):
+        return data.with_data
+    later = np.cumsum(np.nansum(data.deaths.values, axis=(0, 3))[:, ::-1], axis=1)[:, ::-1]
+    known = data.observed.any(("year", "cause")).values
+    ample = known & ((later >= _UNMISTAKABLE) | (data.deaths["age"].values <= _VERY_OLD))
+    return np.where(ample.any(axis=1, keepdims=True), ample, True)
 
 
 def causes_in_use(data: MortalityData) -> np.ndarray:

@@ -12,15 +12,17 @@ import pandas as pd
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.sources import Workbook, open_source
+from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, reader
+from mortality_ppl.notes import Note, note, reader
 
 _COLUMNS = {
     "maturity": ("term", "tenor", "year", "years"),
-    "rate": ("spot", "spot_rate", "yield", "zero_rate", "rate (%)", "spot_rate (%)"),
+    "rate": ("spot", "spot_rate", "yield", "zero_rate", "zero_spot", "rate (%)", "spot_rate (%)"),
 }
 _EIOPA = {False: "RFR_spot_no_VA", True: "RFR_spot_with_VA"}
 LOWEST_RATE, HIGHEST_RATE = -0.1, 0.5
+_HIGH_RATE = 0.1
 RATE_RANGE = f"a rate must lie between {LOWEST_RATE:g} and {HIGHEST_RATE:g}: write 2% as 0.02"
 
 
@@ -59,7 +61,7 @@ def read_curve(
         )
     table = read_table(opened, "curve", _COLUMNS, options)
     table.expect(("maturity", "rate"))
-    maturity, rate = parse_numbers(table, "maturity"), parse_numbers(table, "rate", signed=True, percent=True)
+    maturity, rate = _maturities(table), parse_numbers(table, "rate", signed=True, percent=True)
     if re.search("%|per ?cent", table.title.lower()) and not table.cells["rate"].str.endswith("%").any():
         # Excel holds a cell that shows 2% as 0.02.
         table.refuse(
@@ -68,10 +70,33 @@ def read_curve(
             "a heading without it",
         )
         rate = rate / 100
-    table.refuse((maturity <= 0) | (maturity > 1000), "maturity is a number of years above 0", "maturity")
     table.refuse((rate < LOWEST_RATE) | (rate > HIGHEST_RATE), RATE_RANGE, "rate")
     table.refuse_duplicates(pd.DataFrame({"maturity": maturity}))
-    return pd.Series(rate, pd.Index(maturity, name="maturity"), name="rate").sort_index()
+    table.refuse(np.full(len(rate), not maturity.any()), "there is no maturity above 0", "maturity")
+    curve = pd.Series(rate, pd.Index(maturity, name="maturity"), name="rate")[maturity > 0].sort_index()
+    if not maturity.all():
+        note(Note(f"{table.name}: left out maturity 0, which discounts nothing.", caution=False))
+    if not table.cells["rate"].str.endswith("%").any():
+        warn_if_high(table.name, curve)
+    return curve
+
+
+def warn_if_high(name: str, rates: pd.Series) -> None:
+    if (highest := rates.max()) > _HIGH_RATE:
+        note(
+            f"{name}: rates are read as fractions, so {highest:g} is {100 * highest:g}% interest. If you "
+            f"mean {highest:g}%, write {highest / 100:g}."
+        )
+
+
+def _maturities(table: Table) -> np.ndarray:
+    """In years, from numbers or from tenors such as 6M and 10Y."""
+    parts = table.cells["maturity"].str.lower().str.extract(r"^(.*?) ?(?:([dwmy])[a-z]*)?$")
+    numbers = parse_numbers(table.with_cells(table.cells.assign(maturity=parts[0])), "maturity")
+    years = numbers / parts[1].map({"d": 365, "w": 365 / 7, "m": 12}).fillna(1).to_numpy(float)
+    problem = "maturity looks like a calendar year: give the years from the valuation date, as in 1, 2, 3"
+    table.refuse(years > 1000, problem, "maturity")
+    return years
 
 
 def _eiopa(book: Workbook, country: str, sheet: str) -> pd.Series:

@@ -1,65 +1,227 @@
-"""A published life table."""
+"""A published life table, with any improvement scale."""
 
-from typing import Unpack
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.container.names import SEXES
+from mortality_ppl.data.readers.life_table_layouts import KEYS, MEASURES, long_form
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
-from mortality_ppl.data.tables.reading import Options, Source, read_table
+from mortality_ppl.data.tables.reading import Options, Source
+from mortality_ppl.data.tables.sources import open_source
+from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import reader
+from mortality_ppl.notes import Note, note, reader
 
+type Sources = Source | Mapping[str | tuple[str, str], Source]
+
+DIMS = ("year", "sex", "age", "risk_class", "duration")
 _ANY_YEAR = 2000
-_COLUMNS = {
-    "year": (),
-    "sex": labels.SEX_HEADERS,
-    "age": ("x",),
-    "q": (),
-    "qx": ("q_x",),
-    "m": (),
-    "mx": ("m_x",),
-}
+_ULTIMATE = 999
+_YEARS_IMPROVED = 160
+_FASTEST_IMPROVEMENT = 0.4
 
 
 @reader
-def read_life_table(source: Source, **options: Unpack[Options]) -> xr.DataArray:
-    """Death probabilities q as (year, sex, age), from a file or DataFrame.
+def read_life_table(
+    source: Sources,
+    *,
+    improvement: Sources | float | None = None,
+    base_year: int | None = None,
+    **options: Unpack[Options],
+) -> xr.DataArray:
+    """Death probabilities q as (year, sex, age), and then risk_class and duration where the table has them.
 
-    The columns are age (single years), one of q, qx, m and mx, and optionally sex and year. A central
-    rate gives q = 1 − exp(−m). A table without sex serves both, and one without year every year.
+    ``age`` is the attained age, and the last ``duration`` has the ultimate rates. A table without sex serves
+    both, and one without year every year. A central rate gives q = 1 − exp(−m).
+
+    Parameters
+    ----------
+    source
+        A file or DataFrame; or one for each sex, class, or pair of them: ``{("male", "smoker"): "ms.xml"}``.
+    improvement
+        The yearly fall in q: one rate, or a scale by age and perhaps by sex and year, given like ``source``.
+        q in a year is that of the year before times 1 − the year's rate. The scale's last age and year go on.
+    base_year
+        The year of the table's rates, unless it says so itself.
+
+    Examples
+    --------
+    >>> base = pd.DataFrame({"age": [60, 61], "qx": [0.010, 0.011], "qy": [0.005, 0.006]})
+    >>> table = mp.read_life_table(base, improvement=0.02, base_year=2025)
+    >>> round(table.sel(year=2026, sex="female", age=60).item(), 6)
+    0.0049
     """
-    table = read_table(source, "life", _COLUMNS, options)
-    column = next((name for name in ("q", "qx", "m", "mx") if name in table), "q")
-    table.expect(("age", column), ("sex", "year", "q", "qx", "m", "mx", "l", "lx", "dx", "e", "ex"))
+    name, rates, own_scale = _read(source, options, scale=False)
+    q = _completed(name, rates)
+    if improvement is None and own_scale is None:
+        if base_year is not None:
+            raise ValueError("base_year is for a table with an improvement")
+        return q
+    if q.sizes["year"] > 1:
+        raise DataError(f"{name}: it has rates for several years already, so it takes no improvement.")
+    if base_year is None and "year" not in rates:
+        raise DataError(
+            Note(
+                f"{name}: the improvement needs the table's year.",
+                python="Pass base_year.",
+                shell="Pass --base-year.",
+            )
+        )
+    if isinstance(improvement, float | int):
+        if abs(improvement) > _FASTEST_IMPROVEMENT:
+            raise ValueError(f"improvement is a yearly rate such as 0.015, not {improvement!r}")
+        own_scale = pd.DataFrame({"age": [0], "q": improvement})
+    elif improvement is not None:
+        shared: Any = {key: value for key, value in options.items() if key in ("decimal", "encoding")}
+        name, own_scale, _ = _read(improvement, shared, scale=True)
+    assert own_scale is not None
+    return _improved(name, q, own_scale, base_year or int(q["year"][0]))
+
+
+def as_life_table(source: xr.DataArray | Sources) -> xr.DataArray:
+    """An array of q by age, and perhaps by year and sex, gets the same checks as a file."""
+    if not isinstance(source, xr.DataArray):
+        return read_life_table(source)
+    q = source.reset_coords(drop=True)
+    ordered = q.dims[:3] == DIMS[:3] and q.dims == tuple(
+        dim for dim in DIMS if dim in q.dims and dim in q.coords
+    )
+    if ordered and q.name == "death_probability" and ((q >= 0) & (q <= 1)).all():
+        steps = [np.diff(q[dim]) for dim in ("year", "age", "duration") if dim in q.dims]
+        if (np.concatenate(steps) == 1).all():
+            return q
+    return read_life_table(q.to_dataframe("q"))
+
+
+def _read(source: Sources, options: Options, scale: bool) -> tuple[str, pd.DataFrame, pd.DataFrame | None]:
+    """The files' names, their rates, and the improvements that stand beside those."""
+    names, rates, scales = [], [], []
+    for key, each in source.items() if isinstance(source, Mapping) else [((), source)]:
+        table, improving = long_form(open_source(each, options.get("encoding"), "life"), options, scale)
+        names.append(table.name)
+        rates.append(_labelled(table.name, _numbers(table, scale), key))
+        if improving is not None:
+            scales.append(_labelled(table.name, _numbers(improving, True), key))
+    joined = pd.concat(rates, ignore_index=True)
+    if "duration" in joined:
+        joined["duration"] = joined["duration"].fillna(_ULTIMATE).astype(int)
+    keys = joined.drop(columns="q")
+    if keys.isna().any(axis=None) or keys.duplicated().any() or 0 < len(scales) < len(rates):
+        raise DataError(
+            f"{', '.join(names)}: the tables must each be for another sex or class, and alike otherwise."
+        )
+    return ", ".join(dict.fromkeys(names)), joined, pd.concat(scales) if scales else None
+
+
+def _labelled(name: str, rates: pd.DataFrame, key: str | tuple[str, ...]) -> pd.DataFrame:
+    for label in [key] if isinstance(key, str) else key:
+        if (sex := labels.SEX_LABELS.get(label.lower())) is None:
+            rates = rates.assign(risk_class=labels.class_name(label))
+        elif "sex" in rates and not (rates["sex"] == sex).any():
+            raise DataError(f"{name}: it is given for {sex} lives, and has none.")
+        else:
+            rates = rates[rates["sex"] == sex] if "sex" in rates else rates.assign(sex=sex)
+    return rates
+
+
+def _numbers(table: Table, scale: bool) -> pd.DataFrame:
+    """The keys and q, without the blanks."""
+    measure = next(name for name in MEASURES if name in table)
     age, width = labels.parse_ages(table)
     table.refuse((width > 1) & (width < np.inf), "a life table needs single years of age", "age")
-    values = parse_numbers(table, column)
-    table.refuse(values > (1 if "q" in column else 10), f"{column} is too high; is it per thousand?", column)
-    keys = pd.DataFrame(
-        {
-            "year": parse_integers(table, "year", 1500, 2500) if "year" in table else _ANY_YEAR,
-            "sex": labels.parse_sexes(table) if "sex" in table else "female",
-            "age": age,
-        }
-    )
-    table.refuse_duplicates(keys[[name for name in keys if name in table]])
-    q = pd.Series(values if "q" in column else -np.expm1(-values), pd.MultiIndex.from_frame(keys)).to_xarray()
-    q = q.reindex({dim: np.arange(keys[dim].min(), keys[dim].max() + 1) for dim in ("year", "age")})
-    if q.isnull().any():
-        gap = dict(zip(q.dims, q.to_series().isna().idxmax(), strict=True))
-        raise DataError(
-            f"{table.name}: no row for {', '.join(f'{k} {v}' for k, v in gap.items() if k in table)}."
+    rates = pd.DataFrame({"age": age})
+    if "year" in table:
+        table.refuse(
+            labels.matches(table, "year", labels.PERIOD),
+            "year is a period: keep one, without that column",
+            "year",
         )
-    q = q if "sex" in table else q.isel(sex=[0, 0]).assign_coords(sex=list(SEXES))
-    return q.assign_coords(sex=q["sex"].values.astype(str)).rename("death_probability")
+        rates["year"] = parse_integers(table, "year", 1500, 2500)
+    if "sex" in table:
+        rates["sex"] = labels.parse_sexes(table)
+    if "risk_class" in table:
+        rates["risk_class"] = table.cells["risk_class"].to_numpy(object)
+    if "duration" in table:
+        since = table.cells["duration"].replace("ultimate", str(_ULTIMATE)).astype(int).to_numpy()
+        rates["duration"] = np.where(since == since.max(), _ULTIMATE, since)
+    table.refuse_duplicates(rates[[key for key in KEYS if key in rates]])
+    values = parse_numbers(table, measure, allow_blank=True, signed=scale, percent=scale)
+    table.refuse(np.full(len(table), np.isnan(values).all()), f"{measure} is missing")
+    if scale:
+        table.refuse(np.abs(values) > _FASTEST_IMPROVEMENT, "write an improvement of 1% as 0.01", measure)
+    elif measure == "l":
+        series = [rates[key] for key in rates if key != "age"] or np.zeros(len(rates))
+        later = pd.Series(values).iloc[np.argsort(age, kind="stable")].groupby(series).shift(-1).sort_index()
+        table.refuse(later > values, "the survivors rise at the next age", measure)
+        table.refuse(np.full(len(table), "duration" in table), "give a select table as q")
+        values = np.where(values > 0, 1 - later / np.where(values > 0, values, 1), np.nan)
+    else:
+        table.refuse(
+            values > (1 if measure == "q" else 10), f"{measure} is too high; is it per thousand?", measure
+        )
+        values = values if measure == "q" else -np.expm1(-values)
+    return rates.assign(q=values).dropna()
 
 
-def as_life_table(source: xr.DataArray | Source) -> xr.DataArray:
-    """An array of q by age, and perhaps by year and sex, gets the same checks as a file."""
-    if isinstance(source, xr.DataArray):
-        return read_life_table(source.reset_coords(drop=True).to_dataframe("q"))
-    return read_life_table(source)
+def _as_array(rates: pd.DataFrame, sexes: Any) -> xr.DataArray:
+    """With every age and year between the first and the last."""
+    q = rates.set_index([dim for dim in DIMS if dim in rates])["q"].to_xarray()
+    q = q.reindex(
+        {dim: np.arange(rates[dim].min(), rates[dim].max() + 1) for dim in ("year", "age") if dim in rates}
+    )
+    q = q if "sex" in rates else q.expand_dims(sex=list(sexes))
+    return q.assign_coords({dim: q[dim].values.astype(str) for dim in ("sex", "risk_class") if dim in q.dims})
+
+
+def _completed(name: str, rates: pd.DataFrame) -> xr.DataArray:
+    """Refuse gaps. Where one column ends before the others, all its lives die at the next age."""
+    q = _as_array(rates, SEXES)
+    q = (q if "year" in rates else q.expand_dims(year=[_ANY_YEAR])).transpose(*DIMS, missing_dims="ignore")
+    if "duration" in rates:
+        values = q.values.copy()
+        for i in range(1, values.shape[-1]):  # below its ultimate ages a table has only its select rates
+            values[..., -1] = np.where(np.isnan(values[..., -1]), values[..., -1 - i], values[..., -1])
+        q = q.copy(data=np.where(np.isnan(values), values[..., -1:], values))
+        q = q.assign_coords(duration=np.arange(q.sizes["duration"]))
+    known = q.notnull()
+    begun, ended = known.cumsum("age") > 0, known.cumsum("age") == known.sum("age")
+    if (gaps := (begun & ~ended & ~known) | ~known.any("age")).any():
+        gap = dict(zip(q.dims, gaps.transpose(*q.dims).to_series().idxmax(), strict=True))
+        raise DataError(f"{name}: no row for {', '.join(f'{k} {v}' for k, v in gap.items() if k in rates)}.")
+    if (short := ended & ~known & (q.shift(age=1) < 1)).any():
+        age = int(q["age"].where(short).min())
+        note(
+            f"{name}: some rates are blank from age {age} on. Lives that reach a blank die within that year."
+        )
+    common = begun.all([dim for dim in q.dims if dim != "age"])
+    if not common.all():
+        note(
+            f"{name}: only ages from {int(q['age'][common][0])} on have a rate in every column, and are kept."
+        )
+    return q.sel(age=common).fillna(1.0).rename("death_probability")
+
+
+def _improved(name: str, q: xr.DataArray, scale: pd.DataFrame, base_year: int) -> xr.DataArray:
+    rates, years = _as_array(scale, q["sex"].values), base_year + np.arange(1, _YEARS_IMPROVED + 1)
+    for dim in set(rates.dims) - {"age", "year"}:
+        if dim not in q.dims or dim == "duration" or not set(q[dim].values) <= set(rates[dim].values):
+            raise DataError(f"{name}: the improvement's {dim} does not cover the table's.")
+        rates = rates.sel({dim: q[dim].values})
+    if "year" in scale and scale["year"].min() > years[0]:
+        raise DataError(
+            f"{name}: the improvement starts in {scale['year'].min()}, and is needed from {years[0]}."
+        )
+    if rates.isnull().any():
+        raise DataError(
+            f"{name}: the improvement has a gap at age {int(rates['age'].where(rates.isnull()).min())}."
+        )
+    rates = rates if "year" in scale else rates.expand_dims(year=[base_year])
+    left = (1 - rates.reindex(age=q["age"].values, year=years, method="nearest")).cumprod("year")
+    base = q.isel(year=0, drop=True)
+    factors = left.assign_coords(year=years).reindex(year=np.append(base_year, years), fill_value=1.0)
+    return (base * factors).clip(max=1).where(base < 1, 1.0).transpose(*q.dims).rename(q.name)

@@ -1,13 +1,17 @@
 """The reader for policies."""
 
-from typing import Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.names import OLDEST_AGE
-from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.data.container.policies import DATES, Policies
+from mortality_ppl.data.readers.policy_columns import COLUMNS, settle_columns
+from mortality_ppl.data.readers.policy_features import age_offsets, features, in_force, years
 from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.dates import parse_dates
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.table import Table
@@ -15,26 +19,11 @@ from mortality_ppl.notes import Note, note, reader
 
 PRODUCTS = ("term", "whole_life", "endowment", "annuity")
 
-_COLUMNS = {
-    "id": ("policy_id", "policy_number", "policy_no"),
-    "sex": labels.SEX_HEADERS,
-    "age": ("attained_age", "current_age"),
-    "benefit": ("sum_assured", "sum_insured", "face_amount"),
-    "product": (),
-    "term": ("remaining_term",),
-    "count": ("policy_count",),
-    "premium": ("annual_premium",),
-    "deferral": ("deferment",),
-    "group": (),
-    "age_at_entry": ("entry_age", "issue_age"),
-    "policy_term": (),
-    "duration_months": ("duration_mth",),
-}
 _SPELLINGS = {
+    **{name: name for name in PRODUCTS},
     "wholelife": "whole_life",
-    "term_life": "term",
-    "immediate_annuity": "annuity",
-    "deferred_annuity": "annuity",
+    **dict.fromkeys(("term_life", "level_term", "decreasing_term"), "term"),
+    **dict.fromkeys(("immediate_annuity", "deferred_annuity", "pension"), "annuity"),
 }
 _LARGEST_COUNT = 10**10
 
@@ -44,69 +33,173 @@ def as_policies(policies: Policies | Source) -> Policies:
 
 
 @reader
-def read_policies(source: Source, **options: Unpack[Options]) -> Policies:
-    """Read policies from CSV, Excel, Parquet or a DataFrame. `read_data` documents the options.
+def read_policies(
+    source: Source,
+    *,
+    assume: Mapping[str, Any] | None = None,
+    ignore: Sequence[str] = (),
+    dayfirst: bool | None = None,
+    **options: Unpack[Options],
+) -> Policies:
+    """Read policies from CSV, Excel, Parquet or a DataFrame. `read_data` documents the other options.
 
-    The columns are sex, age (whole years at the valuation date) and benefit (money for each life), and
-    optionally id, product, term (the years left), count (identical lives), premium (a year, for each life),
-    deferral (years before an annuity starts) and group (any label). In place of age and term, model points
-    may have age_at_entry, policy_term and duration_months.
+    A book needs sex, benefit, and age or birth_date. The manual's page on books lists the other columns.
+
+    Parameters
+    ----------
+    assume
+        A value for a column, wherever the file lacks it or leaves it blank: ``{"age_basis": "last"}``.
+    ignore
+        Headers to pass over. An unknown column that looks as if it changes the value is otherwise refused.
+    dayfirst
+        Whether 01/02/2020 is in February, where no date in the file shows it.
 
     Raises
     ------
     DataError
         For a value that is missing, negative or unreadable, or a repeated id, naming the file and the row.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"sex": ["f", "m"], "age": [67, 71.5], "benefit": [9000, 14000]})
+    >>> mp.read_policies(rows, assume={"product": "annuity", "frequency": 12}).table["age"].tolist()
+    [67.0, 71.5]
     """
-    text = read_table(source, "policies", _COLUMNS, options)
-    at_entry = "age" not in text and "age_at_entry" in text
-    dated = ("age_at_entry", "duration_months") if at_entry else ("age",)
-    term = "policy_term" if at_entry or ("term" not in text and "duration_months" in text) else "term"
-    text.refuse(
-        np.full(len(text), "policy_term" in text and term == "term" and "term" not in text),
-        Note(
-            "policy_term needs duration_months; if it is the years left, pass",
-            python="columns={'term': 'policy_term'}",
-            shell="--column term=policy_term",
-        ),
-    )
-    text.refuse(
-        np.full(len(text), at_entry and "term" in text),
-        "beside age_at_entry, name the whole term policy_term",
-    )
-    elapsed = _elapsed(text) if term == "policy_term" and "duration_months" in text else 0
-    optional = ["id", "product", term, "count", "premium", "deferral", "group"]
-    if term == "policy_term":
-        optional.append("duration_months")
-    text.expect(("sex", *dated, "benefit"), optional)
-    years = _years(text, term)
+    text = read_table(source, "policies", COLUMNS, options)
+    text.require(["sex"])
+    age = next((name for name in ("age", "birth_date", "age_at_entry") if name in text), "age")
+    text.require([age, "monthly_benefit" if "monthly_benefit" in text else "benefit"])
+    text = in_force(settle_columns(text, assume or {}, ignore))
+    dates, duration = parse_dates(text, DATES, dayfirst), _duration(text)
+    term, column = _term(text)
     table = pd.DataFrame(
         {
             "id": _ids(text),
             "sex": labels.parse_sexes(text),
-            "age": parse_integers(text, dated[0], 0, OLDEST_AGE) + (elapsed if at_entry else 0),
-            "benefit": parse_numbers(text, "benefit"),
-            "product": _products(text, years),
-            "term": years,
+            "age": _whole_if_possible(_ages(text, duration)),
+            "benefit": _yearly(text, "benefit", required=True),
+            "product": _products(text, _open_ended(term, dates)),
+            "term": term,
             "count": parse_integers(text, "count", 0, _LARGEST_COUNT) if "count" in text else 1,
-            "premium": np.nan_to_num(parse_numbers(text, "premium", allow_blank=True))
-            if "premium" in text
-            else 0.0,
-            "deferral": np.nan_to_num(_years(text, "deferral")).astype(int),
+            "premium": _yearly(text, "premium", required=False),
+            "deferral": _whole_if_possible(np.nan_to_num(years(text, "deferral"))),
         }
     )
-    _check_contracts(text, table, term)
-    table["term"] = (table["term"] - elapsed).clip(lower=0)
+    _check_contracts(text, table, column, dates)
+    more = features(text, table) | dates
+    if duration is not None:
+        more["duration"] = duration
+    if column == "policy_term" and duration is not None:
+        table["term"] = (term - np.maximum(duration, 0)).clip(min=0)
+    elif column == "policy_term":
+        table["term"], more["policy_term"] = np.nan, term
+    if "age_at_entry" in text and duration is None and "start_date" in text:
+        more["age_at_entry"] = years(text, "age_at_entry") + age_offsets(text)
     if ended := int(((table["term"] == 0) & (table["product"] != "whole_life")).sum()):
         note(f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.")
     if "group" in text:
-        table["group"] = text.cells["group"].to_numpy(object)
-    return Policies(table, text.name, text.cells.index, "product" not in text and bool(np.isnan(years).any()))
+        more["group"] = text.cells["group"].to_numpy(object)
+    assumed = "product" not in text and bool(_open_ended(term, dates).any())
+    return Policies(table.assign(**more), text.name, text.cells.index, assumed)
 
 
-def _check_contracts(text: Table, table: pd.DataFrame, term: str) -> None:
+def _duration(text: Table) -> np.ndarray | None:
+    """Years in force, below 0 before the start. None if only a start date, or nothing, tells."""
+    for column, per_year in (("duration_months", 12), ("duration", 1)):
+        if column in text:
+            values = parse_numbers(text, column, signed=True) / per_year
+            text.refuse(np.abs(values) > OLDEST_AGE, f"{column} is too large", column)
+            return values
+    if "age_at_entry" not in text or "start_date" in text or "birth_date" in text:
+        return None
+    if "age" in text:
+        since = years(text, "age") - years(text, "age_at_entry")
+        text.refuse(since < 0, "age_at_entry is above the age", "age_at_entry")
+        return since
+    note(f"{text.name}: there is no duration or start date, so the policies are taken as new business.")
+    return np.zeros(len(text))
+
+
+def _ages(text: Table, duration: np.ndarray | None) -> np.ndarray:
+    """NaN where the valuation date is needed."""
+    if "age" in text:
+        age = years(text, "age")
+    else:
+        age = years(text, "age_at_entry") + (np.nan if duration is None else duration)
+    by_date = text.cells["birth_date"] != "" if "birth_date" in text else False
+    by_start = duration is None and "age_at_entry" in text and "start_date" in text
+    text.refuse(np.isnan(age) & ~np.asarray(by_date) & (not by_start), "age is missing")
+    return np.maximum(age + age_offsets(text), 0)
+
+
+def _term(text: Table) -> tuple[np.ndarray, str]:
+    """In years, and the column that gave it. policy_term runs from the start, and the others from now."""
+    at_entry = "age_at_entry" in text and "age" not in text and "birth_date" not in text
+    text.refuse(
+        np.full(len(text), at_entry and "term" in text),
+        "beside age_at_entry, name the whole term policy_term",
+    )
+    if "term" in text and "start_date" in text and "end_date" not in text:
+        advice = {
+            "python": "pass columns={'policy_term': 'term'}.",
+            "shell": "pass --column policy_term=term.",
+        }
+        note(
+            Note(
+                f"{text.name}: term is read as the years left. If it runs from start_date,",
+                **advice,
+                caution=True,
+            )
+        )
+    if "term" in text:
+        return years(text, "term"), "term"
+    if "term_months" in text:
+        return parse_numbers(text, "term_months", allow_blank=True) / 12, "term_months"
+    started = any(name in text for name in ("duration", "duration_months", "start_date", "age_at_entry"))
+    text.refuse(
+        np.full(len(text), "policy_term" in text and not started),
+        Note(
+            "policy_term needs duration_months or start_date; if it is the years left, pass",
+            python="columns={'term': 'policy_term'}",
+            shell="--column term=policy_term",
+        ),
+    )
+    return years(text, "policy_term"), "policy_term" if "policy_term" in text else "term"
+
+
+def _open_ended(term: np.ndarray, dates: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.isnan(term) & (np.isnat(dates["end_date"]) if "end_date" in dates else True)
+
+
+def _yearly(text: Table, column: str, *, required: bool) -> np.ndarray | float:
+    """From the column itself, or from its monthly twin."""
+    monthly = f"monthly_{column}"
+    text.refuse(
+        np.full(len(text), column in text and monthly in text), f"give {column} or {monthly}, not both"
+    )
+    if monthly in text and "frequency" not in text:
+        advice = {"python": "pass assume={'frequency': 12}.", "shell": "pass --assume frequency=12."}
+        note(
+            Note(
+                f"{text.name}: twelve times {monthly} is taken as paid once a year. Otherwise",
+                **advice,
+                caution=True,
+            )
+        )
+    for name, times in ((column, 1), (monthly, 12)):
+        if name in text:
+            return times * np.nan_to_num(parse_numbers(text, name, allow_blank=not required))
+    return 0.0
+
+
+def _whole_if_possible(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.int64) if (values % 1 == 0).all() else values
+
+
+def _check_contracts(text: Table, table: pd.DataFrame, term: str, dates: Mapping[str, np.ndarray]) -> None:
     annuity, deferred = table["product"] == "annuity", table["deferral"] > 0
     text.refuse(
-        (table["term"] == 0) & table["product"].isin(["term", "endowment"]), f"{term} must be 1 or more", term
+        (table["term"] == 0) & table["product"].isin(["term", "endowment"]), f"{term} must be above 0", term
     )
     text.refuse(
         (table["term"] == 0) & (annuity | (table["premium"] > 0)),
@@ -118,43 +211,22 @@ def _check_contracts(text: Table, table: pd.DataFrame, term: str) -> None:
         deferred & (term == "policy_term"),
         "give a deferred annuity by its age, and the deferral that is left",
     )
+    if "start_date" in dates:
+        deferred |= ~np.isnat(dates["start_date"])  # it may lie ahead
+        if "end_date" in dates:
+            text.refuse(
+                dates["end_date"] <= dates["start_date"], "end_date is not after start_date", "end_date"
+            )
     if "product" in text:
-        named = text.cells["product"].str.lower().str.startswith("deferred").to_numpy()
+        named = labels.matches(text, "product", "deferred.*")
         text.refuse(named & ~deferred, "a deferred annuity needs its deferral, in years", "product")
-    text.refuse(
-        annuity & ~deferred & (table["premium"] > 0), "an annuity in payment has no premium", "premium"
-    )
+    text.refuse(annuity & ~deferred & (table["premium"] > 0), "an annuity in payment has no premium")
 
 
-def _elapsed(text: Table) -> np.ndarray:
-    """Completed years in force."""
-    months = parse_numbers(text, "duration_months", signed=True)
-    text.refuse(np.abs(months) > 12 * OLDEST_AGE, "duration_months is too large", "duration_months")
-    if future := int((months < 0).sum()):
-        note(f"{text.name}: {future:,} policies start in the future, and are valued as starting now.")
-    return (np.maximum(months, 0) // 12).astype(int)
-
-
-def _years(text: Table, column: str) -> np.ndarray:
-    if column not in text:
-        return np.full(len(text), np.nan)
-    years = parse_numbers(text, column, allow_blank=True)
-    bad = (years % 1 > 0) | (years > OLDEST_AGE)
-    text.refuse(bad, f"{column} must be a whole number of years, at most {OLDEST_AGE}", column)
-    return years
-
-
-def _products(text: Table, years: np.ndarray) -> np.ndarray:
+def _products(text: Table, open_ended: np.ndarray) -> np.ndarray:
     if "product" not in text:
-        return np.where(np.isnan(years), "whole_life", "term").astype(object)
-    products = text.cells["product"].str.lower().str.replace(r"[ -]", "_", regex=True).replace(_SPELLINGS)
-    problem = Note(
-        f"product must be one of {', '.join(PRODUCTS)}. Translate your own names, as in",
-        python="recode={'product': {'TA': 'term'}}",
-        shell="--recode product:TA=term",
-    )
-    text.refuse(~products.isin(PRODUCTS), problem, "product")
-    return products.to_numpy(object)
+        return np.where(open_ended, "whole_life", "term").astype(object)
+    return labels.parse_choice(text, "product", _SPELLINGS, f"one of {', '.join(PRODUCTS)}")
 
 
 def _ids(text: Table) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Columns of text to sexes, ages and causes. Each distinct label is parsed once."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,19 +15,25 @@ from mortality_ppl.notes import Note
 SEX_HEADERS = ("gender",)
 
 SEX_LABELS = {
-    **dict.fromkeys(("f", "female", "females", "woman", "women", "w"), "female"),
-    **dict.fromkeys(("m", "male", "males", "man", "men"), "male"),
+    **dict.fromkeys(("f", "female", "females", "woman", "women", "w", "weiblich"), "female"),
+    **dict.fromkeys(("m", "male", "males", "man", "men", "männlich"), "male"),
+}
+YES_OR_NO = dict.fromkeys(("yes", "y", "true", "1"), True) | dict.fromkeys(("no", "n", "false", "0"), False)
+SMOKING = {
+    **dict.fromkeys(("smoker", "smokers", "s", "sm"), "smoker"),
+    **dict.fromkeys(("nonsmoker", "nonsmokers", "ns"), "nonsmoker"),
 }
 TOTAL = (
     r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total)[ _](ages|sexes|"
     r"years|causes|deaths)( combined| of death)?"
 )
+PERIOD = r"[0-9]{4} ?[-–/] ?[0-9]{2,4}"
 UNKNOWN = (
     r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age (unknown|not stated)|"
     r"unknown age"
 )
 
-_YEARS = re.compile(r"\b(years?|yrs?|of age|old|aged?)\b|^y_?(?=[0-9lg])|(?<=[0-9])(years?|yrs?|y)\b")
+_YEARS = re.compile(r"\b(years?|yrs?|jahre?|of age|old|aged?)\b|^y_?(?=[0-9lg])|(?<=[0-9])(years?|yrs?|y)\b")
 _N = r"([0-9]{1,3})(?:[.,]0+)?"
 _SINGLE, _SPAN = re.compile(_N), re.compile(rf"{_N} ?(?:[-–—−‐‑_]|to) ?{_N}")
 _OPEN = re.compile(rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}")
@@ -44,28 +52,49 @@ def matches(table: Table, column: str, pattern: str) -> np.ndarray:
     return np.array([bool(re.fullmatch(pattern, label.lower())) for label in labels], bool)[codes]
 
 
-def parse_sexes(table: Table) -> np.ndarray:
+def parse_choice(table: Table, column: str, choices: Mapping[str, Any], wanted: str) -> np.ndarray:
+    """What ``choices`` has for each row. Its keys are in lower case, with _ for spaces and hyphens."""
+    codes, labels = pd.factorize(table.cells[column])
+    found = np.array([choices.get(re.sub("[ -]", "_", label.lower())) for label in labels], object)
+    unknown = np.array([value is None for value in found], bool)
+    if unknown.any():
+        theirs, ours = labels[unknown.argmax()][:40], next(filter(None, choices))
+        problem = Note(
+            f"{column} must be {wanted}. Translate other labels, as in",
+            python=f"recode={{{column!r}: {{{theirs!r}: {ours!r}}}}}",
+            shell=f"--recode {column}:{theirs}={ours}",
+        )
+        table.refuse(unknown[codes], problem, column)
+    return found[codes]
+
+
+def parse_sexes(table: Table, column: str = "sex") -> np.ndarray:
     """Either "female" or "male" for each row."""
-    sexes = table.cells["sex"].str.lower().map(SEX_LABELS)
     table.refuse(
-        matches(table, "sex", "[0-9]"),
+        matches(table, column, "[0-9]"),
         Note(
-            "sex is a code, and sources differ on which is which. Say so, as in",
-            python="recode={'sex': {1: 'male', 2: 'female'}}",
-            shell="--recode sex:1=male --recode sex:2=female",
+            f"{column} is a code, and sources differ on which is which. Say so, as in",
+            python=f"recode={{'{column}': {{1: 'male', 2: 'female'}}}}",
+            shell=f"--recode {column}:1=male --recode {column}:2=female",
         ),
-        "sex",
+        column,
     )
-    table.refuse(
-        sexes.isna(),
-        Note(
-            "sex must be female or male. Translate other labels, as in",
-            python="recode={'sex': {'homme': 'male'}}",
-            shell="--recode sex:homme=male",
-        ),
-        "sex",
-    )
-    return sexes.to_numpy(object)
+    return parse_choice(table, column, {"female": "female"} | SEX_LABELS, "female or male")
+
+
+def class_name(label: str) -> str:
+    """A risk class in one spelling."""
+    return SMOKING.get(re.sub("[ _-]", "", label.lower()), label.lower())
+
+
+def parse_classes(table: Table) -> np.ndarray | None:
+    """From the column risk_class, or smoker, or both."""
+    parts = [table.cells["risk_class"].map(class_name).to_numpy(object)] if "risk_class" in table else []
+    if "smoker" in table:
+        words = {key: "smoker" if yes else "nonsmoker" for key, yes in YES_OR_NO.items()}
+        words = SMOKING | words | {"non_smoker": "nonsmoker", "": ""}
+        parts.append(parse_choice(table, "smoker", words, "smoker or nonsmoker"))
+    return parts[0] + " " + parts[1] if len(parts) == 2 else parts[0] if parts else None
 
 
 def parse_ages(table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ _SUPPRESSED = r"suppressed|confidential|n\.?p\.?|\*+|[cx]|\[[cx]\]|(<=?|≤) ?[0
 _POINT = r"[+-]?(([0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+)(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?"
 _FORMS = {".": _POINT, ",": _POINT.replace("(,", "(@").replace(r"\.", ",").replace("@", r"\.")}
 _SPACED = r"[+-]?[1-9][0-9]{0,2}([ '’][0-9]{3})+([.,][0-9]+)?"
-_LABELS = ("id", "group", "cause", "sex")
+_LABELS = ("id", "life_id", "birth_date", "start_date", "end_date", "group", "cause", "sex")
 
 
 def parse_numbers(

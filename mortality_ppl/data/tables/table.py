@@ -42,8 +42,7 @@ class Table:
     def with_cells(self, cells: pd.DataFrame) -> Table:
         return replace(self, cells=cells)
 
-    def expect(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
-        """Refuse a table that lacks a required column, and warn of columns that will not be read."""
+    def require(self, required: Sequence[str]) -> None:
         found = list(self.cells.columns)
         if missing := [column for column in required if column not in found]:
             raise DataError(
@@ -54,7 +53,11 @@ class Table:
                     shell=f"Name yours with --column {missing[0]}=HEADER.",
                 )
             )
-        if unused := [column for column in found if column not in (*required, *optional)]:
+
+    def expect(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
+        """Refuse a table that lacks a required column, and warn of columns that will not be read."""
+        self.require(required)
+        if unused := [column for column in self.cells.columns if column not in (*required, *optional)]:
             note(
                 f"{self.name}: ignored the columns {', '.join(map(repr, unused))}. "
                 f"The columns read are {', '.join((*required, *optional))}."

@@ -1,0 +1,92 @@
+"""The headers of a book of policies: their spellings, their units, and those that must not be passed over."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.headers import header_key
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, note
+
+BIRTH = ("date_of_birth", "dob", "birthdate")
+COLUMNS = {
+    "id": ("policy_id", "policy_number", "policy_no", "point_id"),
+    "sex": labels.SEX_HEADERS,
+    "age": ("attained_age", "current_age"),
+    "birth_date": BIRTH,
+    "age_basis": (),
+    "benefit": ("sum_assured", "sum_insured", "face_amount"),
+    "monthly_benefit": ("benefit (monthly)", "monthly_pension"),
+    "product": ("product_type", "policy_type"),
+    "term": ("remaining_term",),
+    "term_months": ("term (months)", "remaining_term (months)"),
+    "count": ("policy_count",),
+    "premium": ("annual_premium",),
+    "monthly_premium": ("premium (monthly)",),
+    "deferral": ("deferment",),
+    "group": (),
+    "age_at_entry": ("entry_age", "issue_age"),
+    "policy_term": (),
+    "duration": (),
+    "duration_months": ("duration_mth", "duration (months)"),
+    "start_date": ("issue_date", "commencement_date", "inception_date"),
+    "end_date": ("maturity_date", "expiry_date"),
+    "frequency": ("payment_frequency", "premium_frequency"),
+    "timing": ("payment_timing",),
+    "escalation": ("escalation_rate", "indexation"),
+    "guarantee": ("guarantee_period", "guarantee_years"),
+    "spouse_sex": ("spouse_gender",),
+    "spouse_age": (),
+    "spouse_birth_date": ("spouse_dob", "spouse_date_of_birth"),
+    "spouse_share": (),
+    "life_id": ("insured_id", "person_id"),
+    "decreasing": (),
+    "loan_rate": (),
+    "retention": (),
+    "quota_share": (),
+    "status": ("policy_status",),
+    "lapse_rate": (),
+    "risk_class": ("class", "underwriting_class"),
+    "smoker": ("smoker_status", "smoking_status"),
+}
+_OF_VALUE = re.compile(
+    r"term|prem|benefit|pension|annuit|(^|_)(sum|amount|cover|age|type|plan|mode|rate|count|ced\w+|class|end|"
+    r"start|dead|birth|dob|sex|gender)(_|\b)|escal|index(ed|ation|_link)|inflat|increas|decreas|guarant|spouse|"
+    r"partner|joint|second_life|surviv|revers|freq|timing|advance|arrear|status|in_?force|lapse|surrender|"
+    r"product|defer|retire|retention|reins|quota|smok|rating|loading|extra_mort|durat|month|matur|expir|bonus|"
+    r"death|rider|currency"
+)
+
+
+def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]) -> Table:
+    """Without the columns to ``ignore`` or of no consequence, and with those to ``assume``."""
+    spelt = {spelling: ours for ours, others in COLUMNS.items() for spelling in others}
+    keys = [header_key(name) for name in ([ignore] if isinstance(ignore, str) else ignore)]
+    dropped = [key if key in text else spelt.get(key, key) for key in keys]
+    if absent := [name for name in dropped if name not in text]:
+        raise DataError(f"{text.name}: there is no column {absent[0]!r} to ignore.")
+    cells = text.cells.drop(columns=dropped)
+    unknown = [name for name in cells if name not in COLUMNS]
+    # One that lost its place to the user's own choice of column has been dealt with.
+    passed = [name for name in unknown if name.startswith("your ")]
+    if suspect := [name for name in unknown if name not in passed and _OF_VALUE.search(name)]:
+        raise DataError(
+            Note(
+                f"{text.name}: {', '.join(map(repr, suspect))} may change the policies' value, and no such "
+                f"column is known. The known ones are {', '.join(COLUMNS)}.",
+                python=f"Pass columns={{'our name': {suspect[0]!r}}}, or ignore={suspect}, to read_policies.",
+                shell=f"Pass --column 'OURS={suspect[0]}', or --ignore '{suspect[0]}'.",
+            )
+        )
+    if unknown:
+        note(f"{text.name}: ignored the columns {', '.join(map(repr, unknown))}.")
+    cells = cells.drop(columns=unknown)
+    for name, value in assume.items():
+        if name not in COLUMNS:
+            raise DataError(f"There is no column {name!r} to assume. Our names are {', '.join(COLUMNS)}.")
+        given = str(value).replace(".", text.decimal or ".") if isinstance(value, float) else str(value)
+        cells[name] = cells[name].replace("", given) if name in cells else given
+        note(Note(f"{text.name}: {name} is taken as {value} wherever it is not given.", caution=False))
+    return text.with_cells(cells)

@@ -1,0 +1,137 @@
+"""The optional columns of a book of policies, each parsed and checked against the products."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data.container.names import OLDEST_AGE
+from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.numbers import parse_numbers
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.notes import Note, note
+
+_FREQUENCIES = {
+    **dict.fromkeys(("", "1", "a", "y", "annual", "annually", "yearly"), 1),
+    **dict.fromkeys(("2", "h", "half_yearly", "semi_annual", "semiannual", "semi_annually"), 2),
+    **dict.fromkeys(("4", "q", "quarterly"), 4),
+    **dict.fromkeys(("12", "m", "monthly"), 12),
+    **{"3": 3, "6": 6, "13": 13, "26": 26, "fortnightly": 26, "52": 52, "weekly": 52},
+}
+_TIMINGS = {
+    "": "",
+    **dict.fromkeys(("advance", "in_advance", "due"), "advance"),
+    **dict.fromkeys(("arrears", "in_arrears", "arrear"), "arrears"),
+}
+_STATUSES = {
+    **dict.fromkeys(("in_force", "inforce", "active", "in_payment", "deferred", "live"), "in force"),
+    **dict.fromkeys(("paid_up", "paidup"), "paid up"),
+    **dict.fromkeys(("lapsed", "surrendered", "cancelled", "canceled", "terminated", "inactive"), "gone"),
+    **dict.fromkeys(("dead", "died", "deceased", "death", "claimed", "matured", "expired"), "gone"),
+}
+# What to add for the exact age, on average.
+_AGE_BASES = {
+    **dict.fromkeys(("", "exact", "nearest", "nearest_birthday", "anb"), 0.0),
+    **dict.fromkeys(("last", "last_birthday", "alb"), 0.5),
+    **dict.fromkeys(("next", "next_birthday"), -0.5),
+}
+_HIGHEST_GROWTH = 0.25
+
+
+def in_force(text: Table) -> Table:
+    """Without the rows of totals, or whose status says that they have ended."""
+    named = [labels.matches(text, name, "(grand |sub)?totals?:?") for name in ("id", "sex") if name in text]
+    if (total := np.any(named, axis=0) & (text.cells.get("age", "") == "")).any():
+        note(f"{text.name}, row {text.cells.index[np.argmax(total)]}: left out a row of totals.")
+        text = text.with_cells(text.cells[~total])
+    if "status" not in text:
+        return text
+    status = labels.parse_choice(text, "status", _STATUSES, "in force, paid up or lapsed")
+    text.refuse(np.full(len(text), (status == "gone").all()), "no policy is in force", "status")
+    if gone := int((status == "gone").sum()):
+        note(Note(f"{text.name}: left out {gone:,} rows that are no longer in force.", caution=False))
+    unpaid = {
+        name: text.cells[name].mask(status == "paid up", "") for name in text.cells if "premium" in name
+    }
+    return text.with_cells(text.cells.assign(**unpaid)[status != "gone"])
+
+
+def age_offsets(text: Table) -> np.ndarray | float:
+    if "age_basis" not in text:
+        return 0.0
+    return labels.parse_choice(text, "age_basis", _AGE_BASES, "exact, last, nearest or next").astype(float)
+
+
+def years(text: Table, column: str) -> np.ndarray:
+    """NaN where blank."""
+    if column not in text:
+        return np.full(len(text), np.nan)
+    values = parse_numbers(text, column, allow_blank=True)
+    text.refuse(values > OLDEST_AGE, f"{column} must be in years, at most {OLDEST_AGE}", column)
+    return values
+
+
+def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
+    """Those that the file has. ``table`` holds the columns that every book has."""
+    annuity, found = (table["product"] == "annuity").to_numpy(), dict[str, Any]()
+    if "frequency" in text:
+        found["frequency"] = labels.parse_choice(text, "frequency", _FREQUENCIES, "1, 2, 4 or 12").astype(int)
+    if "timing" in text:
+        found["timing"] = labels.parse_choice(text, "timing", _TIMINGS, "advance or arrears")
+    limits = {
+        "escalation": _HIGHEST_GROWTH,
+        "loan_rate": _HIGHEST_GROWTH,
+        "quota_share": 1,
+        "lapse_rate": 0.9,
+    }
+    found |= {name: _fraction(text, name, limit) for name, limit in limits.items() if name in text}
+    if "guarantee" in text:
+        found["guarantee"] = np.nan_to_num(years(text, "guarantee"))
+        text.refuse(found["guarantee"] > 50, "guarantee must be in years, not months", "guarantee")
+        text.refuse((found["guarantee"] > 0) & ~annuity, "only an annuity has a guarantee", "guarantee")
+    if "retention" in text:
+        found["retention"] = parse_numbers(text, "retention", allow_blank=True)
+    if "life_id" in text:
+        found["life_id"] = text.cells["life_id"].to_numpy(object)
+    if (classes := labels.parse_classes(text)) is not None:
+        found["risk_class"] = classes
+    return found | _decrease(text, table, found) | _spouses(text, annuity)
+
+
+def _fraction(text: Table, column: str, limit: float) -> np.ndarray:
+    values = parse_numbers(text, column, allow_blank=True, percent=True, signed=column == "escalation")
+    text.refuse(
+        np.abs(values) > limit, f"{column} is at most {limit:g}: write 3% as 0.03, or with its sign", column
+    )
+    return values
+
+
+def _decrease(text: Table, table: pd.DataFrame, found: Mapping[str, Any]) -> dict[str, Any]:
+    """A loan rate, or the product's name, implies a decreasing sum."""
+    falling = ~np.isnan(found.get("loan_rate", np.full(len(text), np.nan)))
+    if "product" in text:
+        falling |= labels.matches(text, "product", "decreasing.*")
+    if "decreasing" in text:
+        stated = labels.parse_choice(text, "decreasing", labels.YES_OR_NO | {"": False}, "yes or no")
+        falling = np.where(text.cells["decreasing"] == "", falling, stated.astype(bool))
+    text.refuse(falling & (table["product"] != "term"), "only term cover can have a decreasing sum")
+    return {"decreasing": falling} if falling.any() else {}
+
+
+def _spouses(text: Table, annuity: np.ndarray) -> dict[str, Any]:
+    if not (given := [name for name in text.cells if name.startswith("spouse_")]):
+        return {}
+    described = (text.cells[given] != "").any(axis=1).to_numpy()
+    share = _fraction(text, "spouse_share", 1) if "spouse_share" in text else np.full(len(text), np.nan)
+    text.refuse(described & annuity & np.isnan(share), "a spouse needs a spouse_share, such as 0.5, or 0")
+    married = share > 0
+    text.refuse(married & ~annuity, "only an annuity can have a spouse's share", "spouse_share")
+    known = text.cells.reindex(columns=["spouse_sex", "spouse_age", "spouse_birth_date"], fill_value="") != ""
+    lacking = ~known["spouse_sex"] | ~(known["spouse_age"] | known["spouse_birth_date"])
+    text.refuse(married & lacking, "a spouse's share needs spouse_sex, and spouse_age or spouse_birth_date")
+    sexes = np.full(len(text), "", object)
+    if married.any():
+        sexes[married] = labels.parse_sexes(text.with_cells(text.cells[married]), "spouse_sex")
+    age = np.maximum(years(text, "spouse_age") + age_offsets(text), 0)
+    return {"spouse_sex": sexes, "spouse_age": age, "spouse_share": np.nan_to_num(share)}

@@ -1,0 +1,43 @@
+"""A fit as a base table with improvements, which is how valuation systems take mortality."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
+from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.projection.base import Projection, checked_years
+
+_MAX_AGE = 120
+
+
+@keeps_notes
+def base_table(fit: Projection, year: int | None = None, *, closure: Closure = "converging") -> pd.DataFrame:
+    """The mean q of ``year`` by sex and age, and its fall in each later year that any of those lives can see.
+
+    The columns are year, q, and improvement_2031 and so on: q in 2031 is q in 2030 times 1 −
+    improvement_2031. Saved with ``to_csv``, `read_life_table` reads it back. ``year`` is by default the first
+    after the data.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> list(mp.base_table(fit, 2030).columns[:3])
+    ['year', 'q', 'improvement_2031']
+    """
+    ages = table_ages(fit, _MAX_AGE)
+    years = checked_years(fit, fit.next_year if year is None else year)[0] + np.arange(len(ages))
+    tables = yearly_mortality(fit, years, rule=None, closure=closure, max_age=_MAX_AGE)
+    q = np.array([q.mean(axis=(0, 1)).ravel() for _, q in tables])
+    note(
+        Note(
+            "A base table holds the mean rates only: it serves a best estimate, and not capital.",
+            caution=False,
+        )
+    )
+    falls = {
+        f"improvement_{t}": 1 - now / before for t, now, before in zip(years[1:], q[1:], q, strict=False)
+    }
+    index = pd.MultiIndex.from_product([fit.data.deaths["sex"].values, ages], names=["sex", "age"])
+    return pd.DataFrame({"year": years[0], "q": q[0], **falls}, index)

@@ -1,0 +1,108 @@
+"""The valuation date, and a book's dates as times from it."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data.container.dates import calendar_time, years_between
+from mortality_ppl.data.container.policies import DATES, Policies, describe_rows, refuse_rows
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, note
+from mortality_ppl.projection.base import Projection, checked_years
+
+type Date = str | datetime.date | np.datetime64
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The valuation lies ``part`` of the way through ``year``. A table for any year may need no ``date``."""
+
+    date: datetime.date | None
+    year: int
+    part: float
+    given: bool
+
+    @classmethod
+    def of(cls, fit: Projection, year: int | None, date: Date | None) -> Moment:
+        if year is not None and not isinstance(year, int | np.integer):
+            raise ValueError(f"year must be one whole calendar year, such as 2030, not {year!r}")
+        if date is None:
+            first = int(checked_years(fit, fit.next_year if year is None else year)[0])
+            dateless = year is None and fit.timeless
+            return cls(None if dateless else datetime.date(first, 1, 1), first, 0.0, year is not None)
+        if year is not None:
+            raise ValueError("give a year or a valuation date, not both")
+        if not isinstance(date, datetime.date | np.datetime64) and not re.fullmatch(
+            r"\d{4}-\d\d-\d\d", str(date)
+        ):
+            raise ValueError(f"the valuation date must be written as 2026-12-31, not {date!r}")
+        time = calendar_time(day := pd.Timestamp(date))
+        return cls(day.date(), int(checked_years(fit, int(time))[0]), time % 1, True)
+
+
+def at_date(date: datetime.date | None) -> str:
+    return "at any date, as the table has no years" if date is None else f"at {date}"
+
+
+def year_from(date: datetime.date | None) -> str:
+    return "in any year, as the table has none" if date is None else f"in the year from {date}"
+
+
+def dated(book: Policies, moment: Moment) -> Policies:
+    """The same book with its ages, durations, deferrals and terms in years from the valuation date."""
+    table = book.table
+    if not any(name in table for name in DATES):
+        return book
+    if not moment.given:
+        # Dates of birth that only repeat the ages need no date.
+        ages: list[Any] = [
+            table["age"],
+            table.loc[table["spouse_share"] > 0, "spouse_age"] if "spouse_age" in table else [],
+        ]
+        if "start_date" not in table and "end_date" not in table and not np.isnan(np.hstack(ages)).any():
+            return book
+        advice = {"python": "valuation_date='2026-12-31'.", "shell": "--valuation-date 2026-12-31."}
+        raise DataError(
+            Note(f"{book.source} has dates, so it needs the valuation's, as in", **advice, caution=True)
+        )
+    now, table = pd.Timestamp(moment.date), table.copy()
+    since = {name: years_between(table[name], now) for name in DATES if name in table}
+    if "start_date" in since:
+        _start(table, since["start_date"])
+    for name, column in (("birth_date", "age"), ("spouse_birth_date", "spouse_age")):
+        if name in since:
+            refuse_rows(book, since[name] < 0, f"{name} is after the valuation date")
+            if (odd := np.abs(since[name] - table[column]) > 1.01).any():
+                note(
+                    f"{describe_rows(book, odd)}: {column} differs from {name} by over a year; the date is "
+                    "used."
+                )
+            table[column] = np.where(np.isnan(since[name]), table[column], since[name])
+    if "end_date" in since:
+        starts = np.where(table["deferral"] > 0, table["deferral"], -table.get("duration", 0.0))
+        left = np.maximum(-since["end_date"] - np.fmax(starts, 0), 0)
+        table["term"] = np.where(np.isnan(left), table["term"], left)
+    refuse_rows(book, table["age"].isna(), "the age needs start_date or birth_date")
+    ended = (table["term"] == 0) & (book.table["term"] != 0) & (table["product"] != "whole_life")
+    if ended.any():
+        note(f"{describe_rows(book, ended)}: ended by {moment.date}, so valued at 0.")
+    paying = (table["product"] == "annuity") & (table["deferral"] == 0) & (table["premium"] > 0)
+    refuse_rows(book, paying, "an annuity in payment has no premium")
+    return replace(book, table=table)
+
+
+def _start(table: pd.DataFrame, since: np.ndarray) -> None:
+    """An annuity that starts later is deferred."""
+    table["duration"] = np.where(np.isnan(since), table.get("duration", np.nan), since)
+    later = (table["product"] == "annuity") & (table["deferral"] == 0) & (since < 0)
+    table["deferral"] = np.where(later, -since, table["deferral"])
+    if "policy_term" in table:
+        table["term"] = (table["policy_term"] - np.maximum(since, 0)).clip(lower=0)
+    if "age_at_entry" in table:
+        table["age"] = table["age"].fillna((table["age_at_entry"] + since).clip(lower=0))
