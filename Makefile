@@ -3,7 +3,7 @@ INSTALLED := .venv/.installed
 
 DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
 
-.PHONY: install test lint demo check-install check-notebooks notebooks reproduce benchmarks
+.PHONY: install test lint demo check-install check-oldest check-notebooks notebooks reproduce benchmarks
 
 install: $(INSTALLED)
 
@@ -21,6 +21,9 @@ demo: $(INSTALLED)
 
 check-install: $(INSTALLED)
 	sh scripts/check-install.sh
+
+check-oldest: $(INSTALLED)
+	sh scripts/check-oldest.sh
 
 check-notebooks: $(INSTALLED)
 	MORTALITY_PPL_DRAWS=50 $(BIN)/jupyter execute notebooks/*.ipynb

@@ -15,6 +15,7 @@ import scipy.fft
 from ecrp._bernoulli import Correction
 from ecrp._checks import Floats, Integers
 from ecrp._circle import Circle, one_less, shortfall
+from ecrp._compiling import compiled
 from ecrp._grid import TAIL_MASS, check_points, occurring, reach
 from ecrp._lattice import Compound
 from ecrp._piece import OnGrid, Piece
@@ -24,13 +25,38 @@ NEGLIGIBLE = 1e-17
 NOISE = 1e-12
 _TABLE_CELLS = 4_000_000
 _APART = 2
+_SERIES = 0.2  # of |σ²x|², up to which twelve terms reach the last digit
 
 
-def _log_factor(x: np.ndarray, variance: Floats | float) -> np.ndarray:
-    """−log(1 + σ²x)/σ², and −x where σ² is 0. NumPy's complex log1p loses the digits of a small argument."""
-    variance = np.maximum(variance, 1e-100)
-    a, b = variance * x.real, variance * x.imag
-    return (-0.5 * np.log1p(a * (2 + a) + b * b) - 1j * np.arctan2(b, 1 + a)) / variance
+@compiled
+def _log_factors(x: np.ndarray, variances: Floats) -> np.ndarray:
+    """Σₖ −log(1 + σₖ² xₖ)/σₖ² for x as (factor, frequency); −x where σ² is 0.
+
+    With w = σ²x/(2 + σ²x) a term is −2x/(2 + σ²x) (1 + w²/3 + w⁴/5 + …). Where w is small that series runs
+    on vectors, and keeps the digits that a complex logarithm would lose.
+    """
+    real, imaginary = np.zeros(x.shape[1]), np.zeros(x.shape[1])
+    for k in range(len(x)):
+        row, v = x[k], variances[k]
+        for i in range(len(row)):
+            a, b = row[i].real, row[i].imag
+            size = (2 + v * a) ** 2 + (v * b) ** 2
+            c, d = (a * (2 + v * a) + v * b * b) / size, 2 * b / size
+            square_re, square_im, sum_re, sum_im = v * v * (c * c - d * d), 2 * v * v * c * d, 0.0, 0.0
+            for n in range(23, 0, -2):
+                sum_re, sum_im = (
+                    1 / n + sum_re * square_re - sum_im * square_im,
+                    sum_re * square_im + sum_im * square_re,
+                )
+            near = 2.0 if v * v * (a * a + b * b) <= _SERIES else 0.0
+            real[i] -= near * (c * sum_re - d * sum_im)
+            imaginary[i] -= near * (c * sum_im + d * sum_re)
+        for i in range(len(row)):
+            a, b = row[i].real, row[i].imag
+            if v * v * (a * a + b * b) > _SERIES:
+                real[i] -= 0.5 * math.log((1 + v * a) ** 2 + (v * b) ** 2) / v
+                imaginary[i] -= math.atan2(v * b, 1 + v * a) / v
+    return real + 1j * imaginary
 
 
 class Extent(NamedTuple):
@@ -102,14 +128,14 @@ class Fourier:
         assert compound.once is not None
         x, variances = self._shortfalls(compound), compound.variances[:, None]
         return Correction(
-            compound.once, self.circle, _log_factor(x, variances).sum(axis=0), 1 / (1 + variances * x)
+            compound.once, self.circle, _log_factors(x, compound.variances.copy()), 1 / (1 + variances * x)
         )
 
     def raised(self, compound: Compound, draw: int) -> Piece:
         """g, and below it for each factor the distribution with that factor's shape raised by one."""
         check_points(self.circle.period * len(compound.rates) / 4, 1.0)
         x, variances = self._shortfalls(compound), compound.variances[:, None]
-        values = np.exp(_log_factor(x, variances).sum(axis=0))
+        values = np.exp(_log_factors(x, compound.variances.copy()))
         return self.unfold(self._piece(np.vstack([values, values / (1 + variances * x)]), draw))
 
     def quantiles(self, piece: Piece, levels: Floats) -> Integers | None:
@@ -160,7 +186,7 @@ class Fourier:
 
     def _transform(self, compound: Compound) -> np.ndarray:
         if self.circle.table is not None:
-            return np.exp(_log_factor(self._shortfalls(compound), compound.variances[:, None]).sum(axis=0))
+            return np.exp(_log_factors(self._shortfalls(compound), compound.variances.copy()))
         # A factor at a time, as each may take as much memory as the grid.
         sizes, rates, variances = occurring(compound)[:3]
         total = np.zeros(len(self.circle.frequencies), complex)
@@ -168,7 +194,7 @@ class Fourier:
             rates, variances, compound.absent + np.zeros(len(rates)), strict=True
         ):
             if row.any() or absent:
-                total += _log_factor(self.circle.shortfalls(sizes, row[None])[0] + absent, variance)
+                total += _log_factors(self.circle.shortfalls(sizes, row[None]) + absent, np.array([variance]))
         return np.exp(total)
 
     def _shortfalls(self, compound: Compound) -> np.ndarray:

@@ -73,7 +73,7 @@ class PoissonCheck:
     def _pair(self) -> tuple[Distribution, Distribution] | None:
         """Both distributions, where some loss is so large that the variance does not tell the tail."""
         second = self.book.losses(0).moments[1].max(axis=1)
-        large = second > self.variance / 10
+        large = second > self.variance / 4
         if self.book.groups or (self._excess[large] / second[large]).sum() < 1e-8:
             return None
         solver = Solver.plan(self.book, None, "fourier", rough=True)

@@ -5,6 +5,8 @@ import errno
 import os
 import secrets
 import shutil
+import signal
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,17 +24,20 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     permissions, and a symbolic link is written through.
     """
     target = Path(os.path.realpath(path))
-    temporary = _create_temporary(path)
-    try:
-        # Before writing, so that the contents of a private file are never open to others.
-        with contextlib.suppress(FileNotFoundError):
-            shutil.copymode(target, temporary)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with _undone_if_terminated():
+        temporary = _create_temporary(path)
+        try:
+            # Before writing, so that the contents of a private file are never open to others.
+            with contextlib.suppress(FileNotFoundError):
+                shutil.copymode(target, temporary)
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(target)
+        except OSError as error:
+            raise type(error)(f"Cannot write {path}: {error.strerror or error}.") from error
+        finally:
+            temporary.unlink(missing_ok=True)
     # Makes the rename durable; some systems cannot open or sync a folder.
     with contextlib.suppress(OSError):
         folder = os.open(target.parent, os.O_RDONLY)
@@ -40,6 +45,30 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+@contextlib.contextmanager
+def _undone_if_terminated() -> Iterator[None]:
+    """Let SIGTERM run the block's clean-up, and then end the process as it would have."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+    ):
+        yield
+        return
+    received = []
+
+    def stop(*_: object) -> None:
+        received.append(True)
+        raise SystemExit
+
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(signal.SIGTERM)
 
 
 def _create_temporary(path: str | os.PathLike[str]) -> Path:

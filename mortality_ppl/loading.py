@@ -17,6 +17,7 @@ from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.withheld import Withheld, has_counts
 from mortality_ppl.data.tables.sources import check_size
 from mortality_ppl.errors import DataError
+from mortality_ppl.inference import checksums
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.codec import decode
 from mortality_ppl.inference.fit import Fit
@@ -40,12 +41,16 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 @notes.keeps_notes
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a fit of any model that its ``save`` wrote. One that has not converged warns here too."""
-    stored = _read(Path(path))
+    stored, sealed = _read(Path(path))
     if stored.attrs.get("format") != FORMAT:
         raise DataError(f"{path}: a NetCDF file, but not a fit saved by mortality-ppl.")
     try:
         if (found := int(stored.attrs["format_version"])) > NEWEST:
             raise DataError(f"its format version is {found}, newer than {NEWEST}. Upgrade mortality-ppl")
+        if found > 1 and not sealed and stored.attrs.get(checksums.ATTRIBUTE) != checksums.of_content(stored):
+            raise DataError(
+                "the saved fit is damaged or was changed: its content no longer matches its checksum"
+            )
         fit = _restore(stored, found)
     except DataError as error:
         raise DataError(f"{path}: {str(error).rstrip('.')}.") from error
@@ -55,7 +60,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     return fit
 
 
-def _read(path: Path) -> xr.DataTree:
+def _read(path: Path) -> tuple[xr.DataTree, bool]:
+    """The file's content, and whether its bytes have been checked."""
     try:
         with path.open("rb") as file:
             signature = file.read(len(_HDF5))
@@ -66,9 +72,10 @@ def _read(path: Path) -> xr.DataTree:
             f"{path}: {'not a saved fit, which is a NetCDF-4 file' if signature else 'the file is empty'}."
         )
     try:
+        sealed = checksums.is_sealed(path)
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
             check_size(str(path), opened.nbytes, _MAX_BYTES, "bytes unpacked")
-            return opened.load()
+            return opened.load(), sealed
     except DataError:
         raise
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:

@@ -5,13 +5,14 @@ from typing import Annotated
 
 import typer
 
-from mortality_ppl.cli import backtest, demo, fit, forecast, loss, report, scr, study
+from mortality_ppl.cli import backtest, check, demo, fit, forecast, loss, report, scr, study
 from mortality_ppl.cli.groups import spread
 from mortality_ppl.cli.output import reporting
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     demo.demo,
+    check.check,
     fit.fit,
     forecast.forecast,
     backtest.backtest,

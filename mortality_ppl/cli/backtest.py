@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import DataReading, Selection, Wandering
+from mortality_ppl.cli.groups import Reading, Selection, Wandering
 from mortality_ppl.cli.output import (
     NOT_CONVERGED,
     check_results,
@@ -37,6 +37,7 @@ class ModelName(StrEnum):
 def backtest(
     deaths: o.Deaths,
     exposure: o.Exposure = None,
+    more: o.More = None,
     *,
     out: o.Results = None,
     models: Annotated[
@@ -55,7 +56,7 @@ def backtest(
     seed: o.Seed = None,
     quiet: o.Quiet = False,
     selection: Selection,
-    reading: DataReading,
+    reading: Reading,
 ) -> None:
     """Refit models at past origins, and score their forecasts. --growth applies to arctan alone."""
     import pandas as pd
@@ -64,8 +65,9 @@ def backtest(
     from mortality_ppl.study.models import BASELINES
 
     chosen = o.integers(origins, "--origins")
-    check_results(out, deaths, exposure, selection.comparability)
-    data = selection.apply(reading.read_data(deaths, exposure))
+    files = o.files(deaths, exposure, more)
+    check_results(out, *files, selection.comparability)
+    data = selection.read(files, reading)
     chosen = chosen or [int(data.deaths["year"][-1]) - horizon]
     seed, factors = choose_seed(seed), o.causes(risk_factors)
     known = {name: make(data) for name, make in BASELINES.items()} | {

@@ -8,7 +8,7 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import DataReading, Selection, Wandering
+from mortality_ppl.cli.groups import Reading, Selection, Wandering
 from mortality_ppl.cli.output import (
     check_output,
     finish,
@@ -34,6 +34,7 @@ class Likelihood(StrEnum):
 def fit(
     deaths: o.Deaths,
     exposure: o.Exposure = None,
+    more: o.More = None,
     *,
     out: Annotated[Path, Option(help="The NetCDF file to save the fit in.")],
     trend: Annotated[o.TrendName, Option(help="The paper's, or the one for forecasts.")] = o.TrendName.ARCTAN,
@@ -51,15 +52,16 @@ def fit(
     without_data: Annotated[bool, Option("--without-data", help="Save no deaths or exposure.")] = False,
     quiet: o.Quiet = False,
     selection: Selection,
-    reading: DataReading,
+    reading: Reading,
 ) -> None:
     """Fit the model to deaths and exposure, and save the draws.
 
     A fit that has not converged is saved too, and the exit code is 3.
     """
-    check_output(out, deaths, exposure, selection.comparability)
+    files = o.files(deaths, exposure, more)
+    check_output(out, *files, selection.comparability)
     model = mp.AdditiveModel(
-        selection.apply(reading.read_data(deaths, exposure)),
+        selection.read(files, reading),
         trend=wandering.trend(trend),
         risk_factors=o.causes(risk_factors),
         likelihood=likelihood.value,

@@ -1,7 +1,7 @@
 """Options that come in groups. A command takes a group as one argument, and `spread` gives it its flags."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
@@ -11,7 +11,7 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.notes import keeps_notes
+from mortality_ppl.notes import joined, keeps_notes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -107,14 +107,30 @@ def _valuing(text: str, *names: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Valuing:
+class Closing:
+    """Mortality above the fitted ages."""
+
+    closure: Annotated[
+        o.Law, Option(metavar="LAW", help="Above the fitted ages: converging, kannisto or constant.")
+    ] = o.Law.CONVERGING
+    close_with: Annotated[Path | None, Option(help="A fit or a life table to higher ages, in its place.")] = (
+        None
+    )
+
+    def chosen_closure(self) -> Any:
+        if self.close_with is None:
+            return self.closure.value
+        return mp.load(self.close_with) if o.is_saved_fit(self.close_with) else self.close_with
+
+
+@dataclass(frozen=True)
+class Valuing(Closing):
     """What one year's losses and the capital share."""
 
     year: Annotated[int | None, _valuing("Value at its start. Default: the first after the data.")] = None
     valuation_date: Annotated[str | None, _valuing("Such as 2026-12-31, in place of --year.")] = None
     lapse: Annotated[str | None, _valuing("A yearly rate, or one for each policy year: 0.1,0.05.")] = None
     events: Annotated[o.Events, _valuing("poisson or bernoulli deaths; auto chooses.")] = o.Events.AUTO
-    closure: Annotated[str, _valuing(o.CLOSURE_HELP)] = "converging"
     pandemic: Annotated[str | None, _valuing(o.PANDEMIC_HELP)] = None
     extrapolate: Annotated[bool, _valuing("Accept policies outside the fitted ages.", "--extrapolate")] = (
         False
@@ -126,7 +142,7 @@ class Valuing:
             "valuation_date": self.valuation_date,
             "lapse": o.numbers(self.lapse or "0", "--lapse"),
             "events": self.events.value,
-            "closure": o.closure(self.closure),
+            "closure": self.chosen_closure(),
             "pandemic": o.pandemic(self.pandemic),
             "extrapolate": self.extrapolate,
         }
@@ -147,17 +163,37 @@ class TableChoice:
                 raise BadParameter("--improvement and --base-year need a life table, not a fit")
             return mp.load(path)
         scale = self.improvement and o.rate_or_file(self.improvement)
-        return as_projection(mp.read_life_table(path, improvement=scale, base_year=self.base_year))
+        try:
+            return as_projection(mp.read_life_table(path, improvement=scale, base_year=self.base_year))
+        except mp.DataError as error:
+            raise mp.DataError(
+                joined([f"{path} is not a saved fit, so it was read as a life table.", error.args[0]])
+            ) from error
 
 
 @dataclass(frozen=True)
-class DataReading(Reading):
-    """`Reading` for deaths and exposure."""
+class DataChoice:
+    """Which deaths and exposure to read."""
 
-    country: Annotated[str | None, _reading("The country, in WHO's files.")] = None
+    years: Annotated[str | None, _selecting("Inclusive, such as 1987-2011 or 1987+.")] = None
+    ages: Annotated[str | None, _selecting("Inclusive, such as 50-84 or 50+.")] = None
+    country: Annotated[str | None, _selecting("In WHO's or Eurostat's files.")] = None
+    covid: Annotated[bool, _selecting("Make COVID-19 a cause of its own.", "--covid")] = False
 
-    def read_data(self, deaths: Path, exposure: Path | None) -> "MortalityData":
-        return mp.read_data(deaths, exposure, country=self.country, **self.arguments())
+    def __post_init__(self) -> None:
+        self._spans()  # bad usage is refused before any file is read
+
+    def read(self, files: Sequence[Path], reading: Reading) -> "MortalityData":
+        """Of several files the last is the exposure, unless all are GRIM's workbooks."""
+        alone = len(files) == 1 or (
+            len(files) > 2 and all(path.suffix in (".xlsx", ".xlsm") for path in files)
+        )
+        deaths, exposure = (files, None) if alone else (files[:-1], files[-1])
+        chosen = {"country": self.country, "covid": self.covid, **self._spans(), **reading.arguments()}
+        return mp.read_data(deaths[0] if len(deaths) == 1 else list(deaths), exposure, **chosen)
+
+    def _spans(self) -> dict[str, Any]:
+        return {"years": o.span(self.years, "--years"), "ages": o.span(self.ages, "--ages")}
 
 
 @dataclass(frozen=True)
@@ -211,11 +247,9 @@ class Wandering:
 
 
 @dataclass(frozen=True)
-class Selection:
+class Selection(DataChoice):
     """The part of the data to fit, and how it is grouped."""
 
-    years: Annotated[str | None, _selecting("Inclusive, such as 1987-2011 or 1987+.")] = None
-    ages: Annotated[str | None, _selecting("Inclusive, such as 50-84 or 50+.")] = None
     sex: Annotated[str | None, _selecting("Keep only female or male.")] = None
     group_ages: Annotated[str | None, _selecting("A width such as 5, or lowest ages: 50,65,80.")] = None
     all_causes: Annotated[bool, _selecting("Add the causes up.", "--all-causes")] = False
@@ -229,8 +263,8 @@ class Selection:
         self._spans()
         self._age_groups()
 
-    def apply(self, data: "MortalityData") -> "MortalityData":
-        data = data.select(**self._spans(), sexes=self.sex)
+    def read(self, files: Sequence[Path], reading: Reading) -> "MortalityData":
+        data = super().read(files, reading).select(sexes=self.sex)
         if self.comparability is not None and self.before is not None:
             data = _rescaled(data, self.comparability, self.before)
         if self.all_causes:
@@ -238,9 +272,6 @@ class Selection:
         if (age_groups := self._age_groups()) is not None:
             data = data.group_ages(age_groups)
         return data
-
-    def _spans(self) -> dict[str, Any]:
-        return {"years": o.span(self.years, "--years"), "ages": o.span(self.ages, "--ages")}
 
     def _age_groups(self) -> int | list[int] | None:
         found = o.integers(self.group_ages, "--group-ages")

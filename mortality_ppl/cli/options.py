@@ -3,14 +3,11 @@
 import re
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, BadParameter, Option
 
 import mortality_ppl as mp
-
-if TYPE_CHECKING:
-    from mortality_ppl.forecast.single_ages import Closure
 
 
 class TrendName(StrEnum):
@@ -24,6 +21,12 @@ class SamplerName(StrEnum):
     LAPLACE = "laplace"
 
 
+class Law(StrEnum):
+    CONVERGING = "converging"
+    KANNISTO = "kannisto"
+    CONSTANT = "constant"
+
+
 class Events(StrEnum):
     AUTO = "auto"
     POISSON = "poisson"
@@ -35,6 +38,10 @@ SavedFit = Annotated[Path, Argument(help="A saved fit.")]
 Book = Annotated[Path, Argument(help="CSV or Excel: sex, age, benefit; id, product, term, count, premium.")]
 Deaths = Annotated[Path, Argument(help="Deaths in any known format, or a folder of GRIM workbooks.")]
 Exposure = Annotated[Path | None, Argument(help="Exposure, unless DEATHS holds it too.")]
+More = Annotated[
+    list[Path] | None,
+    Argument(help="For WHO's parts: all of them, and the population last.", show_default=False),
+]
 Results = Annotated[Path | None, Option(help="A .json or .csv file for the results.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 Seed = Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the results.")]
@@ -48,11 +55,14 @@ PANDEMIC_HELP = (
     "The next one: on, off, or its frequency and its relative and absolute size, such as 0.04,0.1,0.0005. "
     "Default: on if the trend is stochastic."
 )
-CLOSURE_HELP = "Above the fitted ages: converging, kannisto, constant, or a saved fit or life table."
 RiskFactors = Annotated[
     str | None, Option(help="Causes with commas between, or none. Default: all but 'other'.")
 ]
 DISCOUNT_HELP = "A flat rate such as 0.01, a curve's file, or EIOPA's workbook."
+
+
+def files(deaths: Path, exposure: Path | None, more: list[Path] | None) -> list[Path]:
+    return [path for path in (deaths, exposure, *(more or ())) if path]
 
 
 def pandemic(text: str | None) -> "mp.Pandemic | bool | None":
@@ -72,14 +82,6 @@ def is_saved_fit(path: Path) -> bool:
             return path.suffix == ".nc" or file.read(4) == b"\x89HDF"
     except OSError:
         return True
-
-
-def closure(text: str) -> "Closure":
-    if text not in ("converging", "kannisto", "constant") and not Path(text).exists():
-        raise BadParameter(
-            f"{text!r} is not converging, kannisto, constant or a file", param_hint="--closure"
-        )
-    return mp.load(text) if Path(text).is_file() and is_saved_fit(Path(text)) else text
 
 
 def rate_or_file(text: str) -> float | str:

@@ -257,7 +257,7 @@ class _Top:
                 "by under 1% and at 84 by about 2.5%. That error is in the draws. For data there, give an "
                 "all-cause fit to higher ages as"
             )
-            note(Note(text, python="closure=.", shell="--closure.", caution=False))
+            note(Note(text, python="closure=.", shell="--close-with.", caution=False))
         elif end < _AMPLE_FROM:
             note(
                 f"Mortality from age {end} on rests on the {self.law} closure, which overstates annuities by "

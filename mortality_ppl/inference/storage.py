@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import os
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -12,6 +15,7 @@ import xarray as xr
 from mortality_ppl import notes
 from mortality_ppl.data.container.withheld import labels_of
 from mortality_ppl.files import atomic_write
+from mortality_ppl.inference import checksums
 from mortality_ppl.inference.codec import encode
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.verdict import COLUMNS, Convergence
@@ -24,9 +28,32 @@ KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "Stack")
 
 def save(fit: Projection, path: str | os.PathLike[str], with_data: bool) -> None:
     # HDF5 does not survive a failed write to disk, so the file is put together in memory.
-    content = _tree(fit, with_data).to_netcdf(engine="h5netcdf")
-    with atomic_write(path) as temporary:
-        temporary.write_bytes(content)
+    tree = _tree(fit, with_data)
+    tree.attrs[checksums.ATTRIBUTE] = checksums.of_content(tree)
+    content = tree.to_netcdf(engine="h5netcdf")
+    try:
+        with atomic_write(path) as temporary:
+            _write(temporary, content)
+    except OSError as error:
+        raise type(error)(f"{error}{_rescued(content)}") from error
+
+
+def _write(path: Path, content: memoryview) -> None:
+    with path.open("wb") as file:
+        file.writelines([content, checksums.seal(content)])
+
+
+def _rescued(content: memoryview) -> str:
+    """Keep the draws in the folder for temporary files, and say where."""
+    with contextlib.suppress(OSError):
+        handle, name = tempfile.mkstemp(".nc", "mortality-ppl-fit-")
+        os.close(handle)
+        try:
+            _write(Path(name), content)
+            return f" The fit was saved as {name} instead: move it from there."
+        except OSError:
+            os.unlink(name)
+    return ""
 
 
 def _tree(fit: Projection, with_data: bool) -> xr.DataTree:

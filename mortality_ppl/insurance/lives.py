@@ -140,7 +140,8 @@ def _placed(
     chosen, lowest, end = np.isin(np.arange(len(book)), rows), ages[0], ages[-1] + widths[-1]
     refuse_rows(book, chosen & (sex < 0), f"the rates cover only {' and '.join(sexes)} lives")
     refuse_rows(book, chosen & ~(age < MAX_AGE + 1), f"the {who}age is above {MAX_AGE}")
-    if (outside := chosen & ((age < lowest) | (age >= end))).any():
+    covered_from = age + np.maximum(-column(book, "duration"), 0)
+    if (outside := chosen & ((covered_from < lowest - 1e-9) | (age >= end))).any():
         span = f"{lowest} and over" if np.isinf(end) else f"{lowest} to {end - 1:.0f}"
         problem = (
             f"{describe_rows(book, outside)}: {who}age {age[outside][0]:.4g} is outside the rates' ages, "

@@ -11,7 +11,7 @@ import xarray as xr
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.verdict import Convergence
 
-_STEP = 1e-6
+_STEP = 1e-4
 
 
 def chain_rule(
@@ -40,6 +40,9 @@ def chain_rule(
     base, result = inputs(fit), {}
     for name in names:
         layout = posterior[name].isel(chain=0, draw=0, drop=True)
-        found = [moved(name, index, _STEP) / _STEP for index in np.ndindex(layout.shape)]
+        found = [
+            (moved(name, index, _STEP) - moved(name, index, -_STEP)) / (2 * _STEP)
+            for index in np.ndindex(layout.shape)
+        ]
         result[name] = layout.copy(data=np.reshape(found, layout.shape))
     return xr.Dataset(result)

@@ -54,7 +54,12 @@ def paper_view(funds: OwnFunds) -> View:
 def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -> View:
     """The news is the first year after the data, however long before the valuation that lies."""
     if fit.draws < revision.FEWEST_DRAWS:
-        raise ValueError(f"the one-year view needs at least {revision.FEWEST_DRAWS} draws")
+        text = (
+            f"The one-year view needs at least {revision.FEWEST_DRAWS} draws. This SCR is a run-off figure "
+            "instead, which can be three times as high. Use more draws."
+        )
+        note(text, ForecastWarning)
+        return paper_view(funds_of(fit))
     run_off = funds_of(fit)
     # Later surprises have nothing to do with that year's data, and would only blur the regression.
     calm = funds_of(central(fit, after=1))

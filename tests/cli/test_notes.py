@@ -15,8 +15,8 @@ from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
-IGNORED = "book.csv: ignored the columns 'smoker'"
-POISSON = "comes from taking events as Poisson"
+IGNORED = "book.csv: ignored the columns 'colour'"
+POISSON = "each life dies at most once"
 
 
 def run(command):
@@ -32,7 +32,7 @@ def files(tmp_path, monkeypatch, known_fit):
     """A book of very old lives, with a column that nothing reads."""
     monkeypatch.chdir(tmp_path)
     known_fit([[[0.4]]], sigma=0.0, likelihood="binomial").save("fit.nc")
-    Path("book.csv").write_text("sex,age,benefit,term,count,smoker\nmale,99,1000,1,500,no\n")
+    Path("book.csv").write_text("sex,age,benefit,term,count,colour\nmale,99,1000,1,500,no\n")
 
 
 @pytest.mark.parametrize("command", ["scr fit.nc book.csv --discount 0", "loss fit.nc book.csv --excess 0.1"])
@@ -49,7 +49,7 @@ def test_notes_of_the_reader_and_of_ecrp_reach_the_json_and_are_printed_once(com
 
 
 def test_notes_of_the_reader_and_of_ecrp_reach_the_report():
-    Path("book.csv").write_bytes("sex,age,benefit,term,count,smoker\nmale,99,1000,1,500,é\n".encode("cp1252"))
+    Path("book.csv").write_bytes("sex,age,benefit,term,count,colour\nmale,99,1000,1,500,é\n".encode("cp1252"))
     result = run("report fit.nc --policies book.csv --discount 0 --horizon 2")
     assert result.exit_code == 0, result.output
     page = html.unescape(Path("report.html").read_text(encoding="utf-8"))

@@ -102,12 +102,15 @@ def test_lifelib_with_the_euro_curve(data_dir):
     curve = data_dir / "formats/eiopa/EIOPA_RFR_20241231_Term_Structures.xlsx"
     run("scr fit.nc", book, "--discount", curve, "--extrapolate", "--out", "out.json")
     raw = pd.read_excel(book)
-    years = np.arange(1, 21)
-    worth = np.append(0, np.cumsum(0.01 * 0.99 ** (years - 1) / (1 + mp.read_curve(curve)[:20]) ** years))
-    left = (raw["policy_term"] - raw["duration_mth"].clip(0) // 12).clip(0)
+    # Month by month, under q = 0.01, with claims paid at the end of the policy year.
+    month, since, curve = np.arange(24 * 12), raw[["duration_mth"]].to_numpy(), mp.read_curve(curve)
+    covered = (month + since >= 0) & (month + since < 12 * raw[["policy_term"]].to_numpy())
+    paid = ((month + since) // 12 * 12 + 12 - since) / 12
+    logs = np.interp(paid, np.arange(151), np.append(0, -curve.index * np.log1p(curve)))
+    worth = (covered * 0.01 / 12 * 0.99 ** (month // 12) * np.exp(logs)).sum(axis=1)
     assert len(raw) == 10_000
     assert saved()["measures"]["Best estimate"]["amount"] == pytest.approx(
-        (raw["sum_assured"] * raw["policy_count"]) @ worth[left]
+        (raw["sum_assured"] * raw["policy_count"]) @ worth
     )
     assert saved()["scr"] > 0
 

@@ -79,7 +79,7 @@ def test_who(save):
     data = mp.read_data(save(WHO), EXPOSURE, country="nowhere")
     assert data.age_labels == ["0", "1-4", "5-9", "10+"]
     assert data.deaths.sum("age").squeeze().to_series().to_dict() == {"neoplasms": 20, "other": 16}
-    assert "9 deaths of unknown age" in data.notes[0]
+    assert "9 deaths of unknown age" in " ".join(data.notes)
     with pytest.raises(mp.DataError, match="option country"):
         mp.read_data(save(WHO), EXPOSURE)
 

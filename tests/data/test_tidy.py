@@ -56,7 +56,7 @@ def test_missing_and_zero_exposure_are_masked(read):
         ("2000,male,51,inf", "not a number"),
         ("2000,M,50,1", "duplicate of row 2"),
         ("2000,male,49,1", "without exposure"),
-        ("2001,male,51,1", "without exposure"),
+        ("2000,female,51,1", "without exposure"),
         ("2000,either,51,1", "sex"),
         ("2000,male,old,1", "age"),
         ("2000,male,50-54,1", "overlaps"),

@@ -30,7 +30,7 @@ def test_shares_follow_the_normalised_trend(fit, year, clock):
 
 
 def test_the_long_term_life_table(fit):
-    table = mp.life_table(fit, np.inf, basis="period")
+    table = mp.life_table(fit, np.inf, basis="period", closure="constant")
     np.testing.assert_allclose(table["m"], 0.02 * np.exp(-0.01 * LIMIT), rtol=1e-6)
 
 

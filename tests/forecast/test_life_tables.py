@@ -54,7 +54,7 @@ def test_intervals_are_quantiles_of_the_draws(given_fit):
 
 
 def test_each_sex_keeps_its_own_rows(known_fit):
-    table = mp.life_table(known_fit(np.array([[[0.1], [0.2]]])), 2012)
+    table = mp.life_table(known_fit(np.array([[[0.1], [0.2]]])), 2012, closure="constant")
     np.testing.assert_allclose(table["m"].unstack("sex"), [[0.1, 0.2]] * 71, rtol=1e-6)
     assert table["year"].xs(60, level="age").tolist() == [2022, 2022]
     assert table.attrs["simulated"]

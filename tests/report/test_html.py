@@ -17,6 +17,7 @@ SECTIONS = [
     "Prior and posterior",
     "Predictive checks",
     "Validation tests",
+    "Backtest",
     "Forecasts",
 ]
 

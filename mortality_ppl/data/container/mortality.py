@@ -221,19 +221,21 @@ def data_facts(data: MortalityData) -> dict[str, str]:
     return facts | {f"note {number}": text for number, text in enumerate(data.notes, 1)}
 
 
+def span_limits(dim: str, span: Span | None) -> tuple[float, float]:
+    limits = span if isinstance(span, tuple | list) else (span, span)
+    if len(limits) != 2 or not all(limit is None or isinstance(limit, Real) for limit in limits):
+        raise DataError(f"{dim}s must be one number or (first, last), with None for no limit; got {span!r}.")
+    return -np.inf if limits[0] is None else limits[0], np.inf if limits[1] is None else limits[1]
+
+
 def _within(
     dim: str, span: Span, starts: np.ndarray, widths: np.ndarray, labels: Sequence[object]
 ) -> tuple[np.ndarray, list[str]]:
     """Positions of the groups that start within ``span``, and a note if they do not cover it exactly."""
-    limits = span if isinstance(span, tuple | list) else (span, span)
-    if len(limits) != 2 or not all(limit is None or isinstance(limit, Real) for limit in limits):
-        raise DataError(f"{dim}s must be one number or (first, last), with None for no limit; got {span!r}.")
-    first, last = limits
-    kept = np.flatnonzero(
-        (starts >= (-np.inf if first is None else first)) & (starts <= (np.inf if last is None else last))
-    )
+    first, last = span_limits(dim, span)
+    kept = np.flatnonzero((starts >= first) & (starts <= last))
     if not kept.size:
         raise DataError(f"{dim}s={span!r} selects nothing: the data has {labels[0]} to {labels[-1]}.")
-    if first in (None, starts[kept[0]]) and last in (None, starts[kept[-1]] + widths[kept[-1]] - 1):
+    if first in (-np.inf, starts[kept[0]]) and last in (np.inf, starts[kept[-1]] + widths[kept[-1]] - 1):
         return kept, []
     return kept, [f"Asked for {dim}s {span!r}; the data gives {labels[kept[0]]} to {labels[kept[-1]]}."]

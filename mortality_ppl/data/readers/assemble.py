@@ -11,15 +11,25 @@ from mortality_ppl.data.container.checks import DIMS
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.alignment import align
+from mortality_ppl.data.readers.plausibility import check_rates, check_years, note_jumps
 from mortality_ppl.data.readers.records import Records
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, note
 
+_SPARSE_AGE, _FEW = 90, 20
+
 
 def assemble(deaths: Records, exposure: Records, *, absent: float = np.nan) -> MortalityData:
     """Lay both on the grid that the deaths span. A cell with no row of deaths gets ``absent``."""
+    check_years(deaths)
+    deaths = _with_exposure(deaths, exposure)
+    exposure, beyond = _in_years(exposure, deaths)
     deaths, exposure, groups = align(deaths, exposure)
+    if not (inside := deaths.table.window.holds_age(groups.index.to_numpy())).any():
+        raise DataError(f"{deaths.table.name}: no age group begins within the ages wanted.")
+    groups, deaths = groups[inside], deaths.take(deaths.rows["age"].isin(groups.index[inside]))
+    exposure = exposure.take(exposure.table.window.holds_age(exposure.rows["age"]))
     rows = deaths.rows
     axes = {
         "year": np.arange(rows["year"].min(), rows["year"].max() + 1),
@@ -35,15 +45,18 @@ def assemble(deaths: Records, exposure: Records, *, absent: float = np.nan) -> M
         hidden = (counts["cause"] == ALL_CAUSES) & (counts == 0) & (counts != 0).any("cause")
         counts = counts.where(~hidden)
     person_years, exposure_cells = _spread(exposure, {dim: axes[dim] for dim in DIMS[:3]}, np.nan)
-    deaths.table.refuse(
-        (rows["value"].to_numpy() > 0) & ~(person_years.values[tuple(cells[:3])] > 0),
-        f"deaths without exposure: {exposure.table.name} has a zero or nothing for this year, sex and age",
-    )
-    if unused := int((exposure_cells < 0).any(axis=0).sum()):
-        note(f"{exposure.table.name}: left out {unused:,} row(s) for years, sexes or ages beyond the deaths.")
+    counts = _without_strays(deaths, counts, cells, person_years, exposure.table.name)
+    if unused := beyond + int((exposure_cells < 0).any(axis=0).sum()):
+        text = (
+            f"{exposure.table.name}: left out {unused:,} row(s) for years, sexes or ages beyond the deaths."
+        )
+        note(text)
+    if ALL_CAUSES not in axes["cause"]:
+        _note_unnamed_total(counts, deaths.table.name)
     counts = _without_total(counts, deaths.table.name)
-    _note_unnamed_total(counts, deaths.table.name)
-    _check_plausible(counts, person_years, f"{deaths.table.name} and {exposure.table.name}")
+    names = " and ".join(dict.fromkeys([deaths.table.name, exposure.table.name]))
+    check_rates(counts, person_years, names)
+    note_jumps(counts, person_years, names)
     missing = (counts.isnull() | person_years.isnull()) & (person_years != 0)
     if missing.any():
         first = ", ".join(
@@ -56,6 +69,50 @@ def assemble(deaths: Records, exposure: Records, *, absent: float = np.nan) -> M
     if not (counts.notnull() & (person_years > 0)).any():
         raise DataError(f"{deaths.table.name} and {exposure.table.name} have no observed cell in common.")
     return MortalityData(counts.assign_coords(age_width=("age", groups.to_numpy())), person_years)
+
+
+def _with_exposure(deaths: Records, exposure: Records) -> Records:
+    """Without the years before or after those of the exposure."""
+    years, lived = deaths.rows["year"], exposure.rows["year"]
+    covered = years.between(lived.min(), lived.max())
+    if not covered.any():
+        raise DataError(
+            f"{exposure.table.name}: no exposure for {years.min()} to {years.max()}, the years of the "
+            f"deaths. It has {lived.min()} to {lived.max()}."
+        )
+    if lost := sorted(set(years[~covered & deaths.rows["value"].notna()])):
+        note(f"{deaths.table.name}: left out {', '.join(map(str, lost))}, for want of exposure.")
+    return deaths.take(covered)
+
+
+def _in_years(exposure: Records, deaths: Records) -> tuple[Records, int]:
+    """The rows in the years and sexes of the deaths, and the number of the others, whose ages do not
+    matter.
+    """
+    years = deaths.rows["year"]
+    used = exposure.rows["year"].between(years.min(), years.max()) & exposure.rows["sex"].isin(
+        deaths.rows["sex"]
+    )
+    return (exposure.take(used), int((~used).sum())) if used.any() else (exposure, 0)
+
+
+def _without_strays(
+    deaths: Records, counts: xr.DataArray, cells: np.ndarray, lived: xr.DataArray, name: str
+) -> xr.DataArray:
+    """A few deaths of the very old can fall where the population was counted as 0. Others are refused."""
+    values, exposure = deaths.rows["value"].to_numpy(), lived.values[tuple(cells[:3])]
+    stray = (values > 0) & ~(exposure > 0)
+    few = (deaths.rows["age"].to_numpy() >= _SPARSE_AGE) & ((values < _FEW) | np.isnan(exposure))
+    problem = f"deaths without exposure: {name} has a zero or nothing for this year, sex and age"
+    deaths.table.refuse(stray & ~few, problem)
+    if stray.any():
+        note(
+            f"{deaths.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
+            f"{values[stray].sum():g} deaths and zero exposure (first: row "
+            f"{deaths.table.cells.index[stray.argmax()]})."
+        )
+        counts.values[tuple(cells[:, stray])] = np.nan
+    return counts
 
 
 def _spread(records: Records, axes: dict, absent: float) -> tuple[xr.DataArray, np.ndarray]:
@@ -80,6 +137,8 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
             f"{name}: the causes add up to more than their total (first: {first}), so some deaths are "
             "counted twice. Keep causes that do not overlap."
         )
+    # Where the causes that are there reach the total, those that are not had no deaths.
+    causes = causes.where(causes.notnull() | ~(total - causes.sum("cause") < 0.5), 0.0)
     left = (total - causes.sum("cause", skipna=False)).clip(0)
     if not (left > 0.01 * count + 1e-4 * total).any():
         note(f"{name}: left out the total of all causes, which would count deaths twice.")
@@ -107,28 +166,3 @@ def _note_unnamed_total(counts: xr.DataArray, name: str) -> None:
                 shell=f"--recode {shlex.quote(f'cause:{cause}=all')}.",
             )
         )
-
-
-def _check_plausible(counts: xr.DataArray, exposure: xr.DataArray, names: str) -> None:
-    deaths = counts.sum("cause", min_count=1)
-    lived = exposure.where(deaths.notnull())
-    highest_rate = 1 if int(deaths["age"][0]) < 100 else 2
-    if float(deaths.sum()) >= highest_rate * float(lived.sum()) > 0:
-        raise DataError(
-            f"{names}: there are at least as many deaths as person-years. Either the two are swapped (give "
-            "the deaths first), or the exposure is in thousands, or the deaths are rates per 100,000."
-        )
-    some = counts.values[counts.values > 0]
-    if len(some) > 1 and some.max() < 1.5 and (some % 1 > 0).mean() > 0.9 and float(lived.median()) > 500:
-        raise DataError(
-            f"{names}: the deaths are fractions of one, so they look like rates. Give counts of deaths."
-        )
-    # Every human population lies well within these limits.
-    middle = (deaths["age"] >= 60) & (deaths["age"] < 75)
-    if (years := float(lived[..., middle].sum())) > 1e5 and counts["cause"].isin([ALL_CAUSES, OTHER]).any():
-        rate = float(deaths[..., middle].sum()) / years
-        if not 0.002 < rate < 0.2:
-            note(
-                f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which is implausible. Are the "
-                "deaths rates, or is either in thousands?"
-            )

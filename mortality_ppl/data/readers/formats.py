@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.readers.assemble import assemble
+from mortality_ppl.data.readers.eurostat import is_eurostat
 from mortality_ppl.data.readers.grim import is_grim, read_grim
-from mortality_ppl.data.readers.hcd import read_hcd
-from mortality_ppl.data.readers.hmd import is_hmd, read_hmd
+from mortality_ppl.data.readers.hcd import is_hcd, read_hcd
+from mortality_ppl.data.readers.hmd import LEXIS, is_hmd, read_hmd
 from mortality_ppl.data.readers.tidy import Counts, plain_records, read_csv
 from mortality_ppl.data.readers.who import is_who, read_who
 from mortality_ppl.data.readers.wonder import is_wonder, read_wonder
-from mortality_ppl.data.tables.reading import Options, Source
+from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, reader
+
+_NOT_READ = {
+    r"^\W?(country_?code|popcode)\W+(area\W+)?year\W+week\b": (
+        "it holds the weekly deaths of the Short-term Mortality Fluctuations (STMF), and the model needs "
+        "whole years. Take the Human Mortality Database's period files."
+    ),
+    r"^\s*year\s+age\s+cohort\b": LEXIS,
+    r"^\s*year\s+age\s+mx\s+qx\b": "it is a life table, and the model needs counts of deaths.",
+}
 
 
 @reader
@@ -28,17 +39,23 @@ def read_data(
     exposure: Counts | None = None,
     *,
     country: int | str | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[CountOptions],
 ) -> MortalityData:
     """Read deaths and exposure in any known format, recognised by its content.
 
-    The formats are those of `read_csv`, `read_hmd`, `read_hcd`, `read_grim`, `read_wonder` and `read_who`.
-    Whatever is assumed or left out gives a `DataWarning`, and stays in the result's ``notes``.
+    The formats are those of `read_csv`, `read_hmd`, `read_hcd`, `read_grim`, `read_wonder` and `read_who`,
+    and Eurostat's. Whatever is assumed or left out gives a `DataWarning`, and stays in the result's
+    ``notes``.
 
     Parameters
     ----------
+    years, ages
+        Those wanted, as for `MortalityData.select`. What lies outside them then neither blocks nor coarsens
+        them.
     country
-        For WHO's files.
+        For WHO's and Eurostat's files.
+    covid
+        Make COVID-19 a cause of its own, where the causes come as ICD-10 codes. Otherwise it is in "other".
     columns
         Your headers by our names: ``{"age": "Alter"}``.
     recode
@@ -49,28 +66,52 @@ def read_data(
         The code page of a file that is neither Unicode nor Windows-1252.
     sheet
         The sheet of a workbook that has several tables.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"year": 2024, "sex": "f", "age": ["80-84", "85+"], "deaths": [410, 980]})
+    >>> mp.read_data(rows.assign(exposure=[8000, 7000])).age_labels
+    ['80-84', '85+']
     """
+    data = _read(deaths, exposure, country, options)
+    # The reader has kept to them; this says where the data fall short of them.
+    spans = {"years": options.get("years"), "ages": options.get("ages")}
+    return (
+        data.select(years=spans["years"], ages=spans["ages"])
+        if any(x is not None for x in spans.values())
+        else data
+    )
+
+
+def _read(
+    deaths: Counts | Sequence[Source],
+    exposure: Counts | None,
+    country: int | str | None,
+    options: CountOptions,
+) -> MortalityData:
     folder = isinstance(deaths, str | os.PathLike) and Path(deaths).is_dir()
     parts = []
-    if isinstance(deaths, list | tuple) or (isinstance(deaths, str | os.PathLike) and not folder):
+    if isinstance(deaths, list | tuple) or (isinstance(deaths, str | os.PathLike | Text) and not folder):
         sources = deaths if isinstance(deaths, list | tuple) else [deaths]
         parts = [open_source(source, options.get("encoding"), "deaths") for source in sources]
+    if isinstance(exposure, str | os.PathLike):
+        exposure = open_source(exposure, options.get("encoding"), "exposure")
+    texts = [each for each in (*parts, exposure) if isinstance(each, Text)]
+    for text, (sign, what) in itertools.product(texts, _NOT_READ.items()):
+        if re.search(sign, text.text[:2000], re.I | re.M):
+            raise DataError(f"{text.name}: {what}")
     if parts and is_who(parts[0]):
-        return read_who(parts, _needed(exposure, parts[0]), country=country)
-    if country is not None:
-        raise DataError(
-            Note(
-                "These deaths are not from WHO's files.",
-                python="Leave out the option country.",
-                shell="Leave out --country.",
-            )
-        )
+        chosen: Any = {name: value for name, value in options.items() if name in ("years", "ages", "covid")}
+        return read_who(parts, _needed(exposure, parts[0]), country=country, **chosen)
+    if country is not None and not any(map(is_eurostat, texts)):
+        problem = "These deaths are not from WHO's or Eurostat's files."
+        raise DataError(Note(problem, python="Leave out the option country.", shell="Leave out --country."))
     if folder or (parts and is_grim(parts[0])):
         if exposure is not None:
             raise DataError(
                 "GRIM workbooks hold their own population. Give them as one folder or list, with no exposure."
             )
-        return read_grim(parts or deaths)
+        return read_grim(parts or deaths, **options)
     if not parts:
         return read_csv(deaths, exposure, **options)
     if len(parts) > 1:
@@ -78,13 +119,16 @@ def read_data(
     (opened,) = parts
     if is_wonder(opened):
         return read_wonder(opened, exposure, **options)
-    if isinstance(opened, Text) and re.match(r".*\bagf\b.*\b[dm]0\b", opened.text[:500], re.I):
+    if is_hcd(opened):
         return read_hcd(opened, _needed(exposure, opened), **options)
+    if any(map(is_eurostat, texts)):
+        given = {"deaths": opened, "exposure": _needed(exposure, opened)}
+        return assemble(*(plain_records(each, role, options, country) for role, each in given.items()))
     if not is_hmd(opened):
         return read_csv(opened, exposure, **options)
     lived = _needed(exposure, opened)
-    if isinstance(lived, str | os.PathLike) and is_hmd(lived := open_source(lived, options.get("encoding"))):
-        return read_hmd(opened, lived)
+    if isinstance(lived, Text) and is_hmd(lived):
+        return read_hmd(opened, lived, **options)
     return assemble(plain_records(opened, "deaths", options), plain_records(lived, "exposure", options))
 
 

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import COLUMNS
 from mortality_ppl.data.tables import icd
-from mortality_ppl.data.tables.reading import Source, read_table
+from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Frame, Opened, Workbook, open_source
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import note, reader
@@ -25,7 +25,7 @@ _TITLE = re.compile(r"(.+?) *\(ICD-10 (.+)\)")
 
 
 @reader
-def read_grim(workbooks: Source | Iterable[Source]) -> MortalityData:
+def read_grim(workbooks: Source | Iterable[Source], **options: Unpack[CountOptions]) -> MortalityData:
     """Read one workbook for each cause, or a folder of them, over the years that they all have.
 
     The paper's ten chapters get its short names. With the workbook for all causes, "other" is all causes
@@ -72,7 +72,8 @@ def read_grim(workbooks: Source | Iterable[Source]) -> MortalityData:
             raise DataError(f"{first} and {key} have different populations: take workbooks of one release.")
     counts = pd.concat(deaths.values())
     return assemble(
-        _records(name, counts[counts["year"].isin(years)], "deaths"), _records(first, exposure, "exposure")
+        _records(name, counts[counts["year"].isin(years)], "deaths", options),
+        _records(first, exposure, "exposure", options),
     )
 
 
@@ -101,9 +102,9 @@ def _blocks(name: str, rows: list[tuple[Any, ...]], value: str) -> pd.DataFrame:
         start = rows[top].index(sex)
         if header[start] != "Year" or "Total" not in header[start:]:
             raise DataError(f"{name}, row {top + 3}: expected Year, the age groups and Total under {sex}.")
-        span = slice(start + 1, header.index("Total", start))
+        span = slice(start + 1, header.index("Total", start) + 1)
         for line, row in enumerate(rows[top + 3 :], top + 4):
-            if isinstance(row[start], int) and any(cell not in (None, "") for cell in row[span]):
+            if isinstance(row[start], int) and any(cell not in (None, "") for cell in row[span][:-1]):
                 found += [
                     (row[start], sex, age, cell) for age, cell in zip(header[span], row[span], strict=True)
                 ]
@@ -111,5 +112,5 @@ def _blocks(name: str, rows: list[tuple[Any, ...]], value: str) -> pd.DataFrame:
     return pd.DataFrame(found, lines, ["year", "sex", "age", value], dtype=object)
 
 
-def _records(name: str, frame: pd.DataFrame, value: str) -> Records:
-    return parse_records(read_table(Frame(name, frame), value, COLUMNS), value)
+def _records(name: str, frame: pd.DataFrame, value: str, options: CountOptions) -> Records:
+    return parse_records(read_table(Frame(name, frame), value, COLUMNS, options), value, totals_expected=True)

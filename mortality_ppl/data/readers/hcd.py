@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import Unpack
+
+import numpy as np
+import pandas as pd
 
 from mortality_ppl.data.container.ages import age_label
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.records import parse_records
+from mortality_ppl.data.readers.covid import COVID, chapter_or_covid, note_covid
+from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import Counts, plain_records
 from mortality_ppl.data.tables import icd
-from mortality_ppl.data.tables.reading import Options, Source, read_table
+from mortality_ppl.data.tables.numbers import parse_numbers
+from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.shapes import melt
+from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, note, reader
@@ -31,42 +38,49 @@ def read_hcd(
     exposure: Counts,
     *,
     causes: Mapping[str, Sequence[int | str]] | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[CountOptions],
 ) -> MortalityData:
-    """Read a file of death counts, such as CZE_d_interm_idr.csv, with HMD's exposure or a plain table's.
+    """Read a file of death counts, such as CZE_d_interm_idr.csv, with its own exposure, HMD's or a table's.
 
     The oldest group is the highest that every year has. Causes keep the list's numbers, as text; the
     full list's ICD-10 codes become the paper's chapters. ``causes`` names your own groups, as in
     ``{"neoplasms": range(10, 33)}``, and the rest go to "other".
     """
     table = read_table(deaths, "deaths", _COLUMNS, options)
-    columns = {name: found for name in table.cells if (found := re.fullmatch(r"d([0-9]+)(p?)", name))}
     if "m0" in table:
         raise DataError(
             f"{table.name}: it holds death rates, and the model needs counts. Take the file with _d_."
         )
-    table.expect(("year", "sex", "cause", "d0"), (*_COLUMNS, *columns))
-    groups = _groups(table, {name: (int(found[1]), bool(found[2])) for name, found in columns.items()})
-    if "total" in table:
-        groups["total"] = "total"
-    cells = table.cells.assign(sex=table.cells["sex"].replace(_SEXES))
-    cells["cause"] = cells["cause"].mask(cells["cause"].str.fullmatch("0+"), ALL_CAUSES)
-    if not cells["sex"].isin(["male", "female"]).any():
-        raise DataError(f"{table.name}: no row has sex 1 or 2.")
-    # The rows for both sexes and the column for all ages are part of the format, and need no note.
-    long = melt(table.with_cells(cells[cells["sex"] != "total"]), groups, "age", "deaths")
-    records = parse_records(long.with_cells(long.cells[["year", "sex", "age", "cause", "deaths"]]), "deaths")
-    data = assemble(records, plain_records(exposure, "exposure", options))
+    table.require(["year", "sex", "cause", "d0"])
+    # S002 and I033 are places in the short and the intermediate list, and no ICD-10 codes.
+    listed = "list" in table and not table.cells["list"].str.lower().isin(["full", "orig", "original"]).all()
+    listed = listed or ("list" not in table and table.cells["cause"].str.fullmatch("[SIL][0-9]{3}").all())
+    counts = _records(table.with_cells(table.cells.assign(cause=_with_total(table, listed))), "deaths")
+    lived = (
+        open_source(exposure, options.get("encoding"))
+        if isinstance(exposure, str | os.PathLike)
+        else exposure
+    )
+    if isinstance(lived, Text) and is_hcd(lived, "e"):
+        data = assemble(counts, _records(read_table(lived, "exposure", _COLUMNS, options), "exposure"))
+    else:
+        data = assemble(counts, plain_records(lived, "exposure", options))
     found_causes = data.deaths["cause"].values.tolist()
     if causes is not None:
-        merged = {name: [str(code) for code in codes] for name, codes in causes.items()}
+        by_number = {code.lstrip("SIL0"): code for code in found_causes if listed}
+        merged = {
+            name: [by_number.get(str(code), str(code)) for code in codes] for name, codes in causes.items()
+        }
         named = {code for codes in merged.values() for code in codes}
         if rest := [code for code in found_causes if code not in named]:
             merged[OTHER] = [*merged.get(OTHER, []), *rest]
-    elif all(re.fullmatch(f"{icd.CODE}|{OTHER}", code) for code in found_causes):
+    elif not listed and all(re.fullmatch(f"{icd.CODE}|{OTHER}", code) for code in found_causes):
         merged = {}
         for code in found_causes:
-            merged.setdefault(icd.chapter(code), []).append(code)
+            merged.setdefault(chapter_or_covid(code), []).append(code)
+        if COVID in merged and not options.get("covid"):
+            note_covid(table.name, float(data.deaths.sel(cause=merged[COVID]).sum()))
+            merged[OTHER] = [*merged.get(OTHER, []), *merged.pop(COVID)]
     else:
         if len(found_causes) > 20:
             note(
@@ -79,6 +93,43 @@ def read_hcd(
         return data
     data = data.merge_causes(merged)
     return MortalityData.from_dataset(data.to_dataset().sortby("cause"))
+
+
+def is_hcd(opened: Opened, letters: str = "dme") -> bool:
+    return isinstance(opened, Text) and bool(
+        re.match(rf".*\bagf\b.*\b[{letters}]0\b", opened.text[:500], re.I)
+    )
+
+
+def _with_total(table: Table, listed: bool) -> pd.Series:
+    """The causes, with 0 or S000 as the total, unless the others come to more."""
+    causes = table.cells["cause"]
+    zero = causes.str.fullmatch("[A-Z]?0+" if listed else "0+")
+    if "total" in table and zero.any():
+        totals = np.nan_to_num(parse_numbers(table, "total", allow_missing=True))
+        if totals[~zero].sum() > 1.01 * totals[zero].sum() and not causes[zero].str.isdigit().all():
+            note(
+                f"{table.name}: the cause {causes[zero].iloc[0]} is not the sum of the others, and is kept "
+                "as a cause."
+            )
+            return causes
+    return causes.mask(zero, ALL_CAUSES)
+
+
+def _records(table: Table, role: str) -> Records:
+    columns = {
+        name: found for name in table.cells if (found := re.fullmatch(rf"{role[0]}([0-9]+)(p?)", name))
+    }
+    table.expect(("year", "sex"), (*_COLUMNS, *columns))
+    cells = table.cells.assign(sex=table.cells["sex"].replace(_SEXES))
+    year = pd.to_numeric(cells["year"], errors="coerce").to_numpy(float, na_value=np.nan)
+    table = table.with_cells(cells[(cells["sex"] != "total") & table.window.holds_year(year)])
+    if not table.cells["sex"].isin(["male", "female"]).any():
+        raise DataError(f"{table.name}: no row has sex 1 or 2, in the years wanted.")
+    groups = _groups(table, {name: (int(found[1]), bool(found[2])) for name, found in columns.items()})
+    long = melt(table, groups | ({"total": "total"} if "total" in table else {}), "age", role)
+    kept = [name for name in ("year", "sex", "age", "cause", role) if name in long]
+    return parse_records(long.with_cells(long.cells[kept]), role, totals_expected=True)
 
 
 def _groups(table: Table, columns: dict[str, tuple[int, bool]]) -> dict[str, str]:

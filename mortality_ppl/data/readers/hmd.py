@@ -1,6 +1,8 @@
 """The reader for the text files of the Human Mortality Database."""
 
 import re
+from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -8,12 +10,12 @@ import pandas as pd
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES, SEXES
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.records import Records
+from mortality_ppl.data.readers.records import Records, wanted
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
-from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
-from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import note, reader
 
@@ -21,12 +23,11 @@ _TITLE = re.compile(
     r"(?P<place>.*?),\s*(?P<kind>deaths|exposure|death rates|population|life tables)\b(?P<rest>.*)", re.I
 )
 _HEADER = re.compile(r"(?:^|[\r\n])[ \t]*year[ \t]+age[ \t]+female[ \t]+male\b", re.I)
-# From this age on the published exposure can be 0.00 beside a fraction of a death.
-_SPARSE_AGE = 100
+LEXIS = "it holds Lexis triangles, by age and year of birth. Take the period file 1x1 or 5x1."
 
 
 @reader
-def read_hmd(deaths: Source, exposure: Source) -> MortalityData:
+def read_hmd(deaths: Source, exposure: Source, **options: Unpack[CountOptions]) -> MortalityData:
     """Read the Human Mortality Database's period files, such as Deaths_1x1.txt and Exposures_1x1.txt.
 
     Ages may be single (1x1) or grouped (5x1), and the title lines may be absent. The one cause is
@@ -39,8 +40,8 @@ def read_hmd(deaths: Source, exposure: Source) -> MortalityData:
         As `read_csv` does, and for files that are swapped, of two populations, or not period deaths
         and exposures. Cells with ``.`` are masked, with a `DataWarning`.
     """
-    counts, place = hmd_records(deaths, "deaths")
-    person_years, other_place = hmd_records(exposure, "exposure")
+    counts, place = hmd_records(deaths, "deaths", options)
+    person_years, other_place = hmd_records(exposure, "exposure", options)
     names = f"{counts.table.name} and {person_years.table.name}"
     if place and other_place and place.lower() != other_place.lower():
         raise DataError(f"{names} are of two populations: {place} and {other_place}.")
@@ -52,26 +53,23 @@ def read_hmd(deaths: Source, exposure: Source) -> MortalityData:
         f"{person_years.table.name} has this year only on the other side of a change of territory",
         "year",
     )
-    stray = (paired["value"] > 0) & (paired["value_lived"] == 0) & (paired["age"] >= _SPARSE_AGE)
-    if stray.any():
-        note(
-            f"{counts.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
-            f"{paired['value'][stray].sum():g} deaths and zero exposure "
-            f"(first: row {counts.table.cells.index[stray.argmax()]})."
-        )
-    rows = counts.rows.assign(value=counts.rows["value"].mask(stray))
-    return assemble(Records(counts.table, rows), person_years)
+    return assemble(counts, person_years)
 
 
 def is_hmd(opened: Opened) -> bool:
     return isinstance(opened, Text) and bool(_HEADER.search(opened.text[:5000]))
 
 
-def hmd_records(path: Source, role: str) -> tuple[Records, str]:
+def hmd_records(path: Source, role: str, options: CountOptions) -> tuple[Records, str]:
     """One record for each row and sex, and the population that the title names."""
     title, table = _split(open_source(path))
     place = _check_title(title, table.name, role)
+    if "cohort" in table:
+        raise DataError(f"{table.name}: {LEXIS}")
     table.expect(("year", "age", *SEXES), ("total",))
+    table = wanted(
+        replace(table, window=Window.of(options)), [name for name in (*SEXES, "total") if name in table]
+    )
     text = table.cells["year"]
     table.refuse(
         text.str.fullmatch(r"\d+-\d+"), "periods of several years cannot be used; take 1x1 or 5x1", "year"
@@ -93,7 +91,18 @@ def hmd_records(path: Source, role: str) -> tuple[Records, str]:
         cells.assign(sex=sex, before=before, value=parse_numbers(table, sex, allow_missing=True))[kept]
         for sex in SEXES
     ]
-    doubled = Table(table.name, pd.concat([table.cells[kept]] * len(rows)))
+    if "total" in table:
+        stated, summed = (
+            parse_numbers(table, "total", allow_missing=True)[kept],
+            sum(each["value"] for each in rows),
+        )
+        if (off := np.abs(stated - summed) > 1.01 + 1e-3 * stated).any():
+            line = table.cells.index[kept][np.argmax(off)]
+            note(
+                f"{table.name}: in {off.sum():,} row(s) (first: row {line}) the sexes do not add up to the "
+                "Total."
+            )
+    doubled = table.with_cells(pd.concat([table.cells[kept]] * len(rows)))
     both = pd.concat(rows, ignore_index=True)
     return Records(doubled, both.assign(cause=ALL_CAUSES) if role == "deaths" else both), place
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
-from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import note
 
@@ -38,11 +39,35 @@ class Records:
         return Records(self.table.with_cells(self.table.cells[kept]), self.rows[kept].reset_index(drop=True))
 
 
-def parse_records(table: Table, column: str) -> Records:
+def wanted(table: Table, columns: Sequence[str]) -> Table:
+    """Without other years, and without whatever is no number in the ``columns`` at other ages."""
+    if table.window == Window():
+        return table
+    year = pd.to_numeric(table.cells["year"].str.extract(r"^(\d{4})")[0]).to_numpy(float, na_value=np.nan)
+    cells = table.cells[table.window.holds_year(year)]
+    if cells.empty:
+        raise DataError(
+            f"{table.name}: it has {np.nanmin(year):.0f} to {np.nanmax(year):.0f}, and none of the years "
+            "wanted."
+        )
+    inside = table.window.holds_age(
+        cells["age"].map(lambda label: labels.age_group(label)[0]).to_numpy(float)
+    )
+    readable = {name: cells[name].str.fullmatch(r"[0-9][0-9., ]*").to_numpy(bool) for name in columns}
+    return table.with_cells(
+        cells.assign(**{name: cells[name].where(inside | ok, "") for name, ok in readable.items()})
+    )
+
+
+def parse_records(table: Table, column: str, *, totals_expected: bool = False) -> Records:
     """``column`` is "deaths" or "exposure".
 
-    Totals and rows of unknown age or sex are left out, with notes.
+    Totals and rows of unknown age or sex are left out, with notes. Totals that are ``totals_expected`` in the
+    format get one only if they differ from their parts.
     """
+    table = _without_grand_total(wanted(table, [column]), column)
+    problem = "year is a period of several years, and the model needs each calendar year apart"
+    table.refuse(labels.matches(table, "year", labels.PERIOD), problem, "year")
     values = parse_numbers(table, column, allow_missing=True)
     causes = {"cause": labels.parse_causes(table)} if column == "deaths" else {}
     totals = {dim: labels.matches(table, dim, labels.TOTAL) for dim in _DIMS}
@@ -54,7 +79,14 @@ def parse_records(table: Table, column: str) -> Records:
             )
         if totals[dim].any():
             alone = totals[dim] & (sum(totals.values()) == 1)
-            _compare(table, dim, table.cells[list(_DIMS)].assign(value=values, **causes), alone, part)
+            _compare(
+                table,
+                dim,
+                table.cells[list(_DIMS)].assign(value=values, **causes),
+                alone,
+                part,
+                totals_expected,
+            )
     for dim in ("age", "sex"):
         if (unknown := part & labels.matches(table, dim, labels.UNKNOWN)).any():
             whole = unknown & (causes["cause"] == ALL_CAUSES) if causes else unknown
@@ -81,11 +113,37 @@ def one_for_each_cell(exposure: Records) -> Records:
     return Records(exposure.table, rows.assign(value=first)).take(~rows.duplicated([*exposure.keys, "width"]))
 
 
-def _compare(table: Table, dim: str, rows: pd.DataFrame, total: np.ndarray, part: np.ndarray) -> None:
-    keys = [name for name in rows if name not in (dim, "value")]
-    stated, summed = (rows[mask].groupby(keys)["value"].sum() for mask in (total, part))
-    whole, parts = stated.sum(), summed.reindex(stated.index).sum()
-    text = f"{table.name}: left out the totals over {dim}, which would count twice."
-    if abs(whole - parts) > 1e-3 * whole:
-        text += f" They come to {whole:,.0f}, but their parts to {parts:,.0f}."
+def _without_grand_total(table: Table, column: str) -> Table:
+    """The row at the foot of a spreadsheet, with the word Total and no other label."""
+    keys = [name for name in (*_DIMS, "cause") if name in table]
+    named = sum(labels.matches(table, name, labels.TOTAL + "|totals?:|sum").astype(int) for name in keys)
+    foot = (named == 1) & ((table.cells[keys] != "").sum(axis=1) == 1).to_numpy()
+    if not foot.any() or foot.all():
+        return table
+    values = parse_numbers(table, column, allow_missing=True)
+    stated, parts = np.nansum(values[foot]), np.nansum(values[~foot])
+    text = f"{table.name}, row {table.cells.index[foot.argmax()]}: left out the total of {column}."
+    if stated and abs(stated - parts) > 1e-3 * stated:
+        text += f" It says {stated:,.0f}, but the rows come to {parts:,.0f}."
     note(text)
+    return table.with_cells(table.cells[~foot])
+
+
+def _compare(
+    table: Table, dim: str, rows: pd.DataFrame, total: np.ndarray, part: np.ndarray, expected: bool
+) -> None:
+    keys = [name for name in rows if name not in (dim, "value")]
+    stated = rows[total].groupby(keys)["value"].sum(min_count=1)
+    parts = rows[part].groupby(keys)["value"].agg(["sum", "count", "size"]).reindex(stated.index)
+    # A part that is missing explains a shortfall, and each may have been rounded.
+    gap, slack = stated - parts["sum"], 1e-3 * stated + np.sqrt(parts["size"])
+    off = (gap < -slack) | ((gap > slack) & (parts["count"] == parts["size"]))
+    text = f"{table.name}: left out the totals over {dim}, which would count twice."
+    if off.any():
+        first = ", ".join(map(str, off.idxmax()))
+        note(
+            f"{text} {off.sum():,} of them (first: {first}) come to {stated[off].sum():,.0f}, but their "
+            f"parts to {parts['sum'][off].sum():,.0f}."
+        )
+    elif not expected:
+        note(text)

@@ -12,13 +12,14 @@ import xarray as xr
 
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.readers.assemble import assemble
+from mortality_ppl.data.readers.eurostat import eurostat_records, is_eurostat
 from mortality_ppl.data.readers.hmd import hmd_records, is_hmd
 from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_numbers
-from mortality_ppl.data.tables.reading import Options, Source, read_table
+from mortality_ppl.data.tables.reading import CountOptions, Options, Source, read_table
 from mortality_ppl.data.tables.shapes import as_frame, lengthen
-from mortality_ppl.data.tables.sources import Workbook, open_source
+from mortality_ppl.data.tables.sources import Text, Workbook, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import reader
@@ -33,12 +34,16 @@ COLUMNS = {
     "deaths": ("death", "number_of_deaths", "death_count", "dx"),
     "exposure": ("exposures", "population", "populations", "pop", "person_years", "exposure_to_risk"),
 }
+SIMULATED_TITLE = "Simulated data"
+"""A file whose first line begins so is marked as simulated."""
 _CELL = ("year", "sex", "age")
 _RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx)($|[^a-z])|per.?1")
 
 
 @reader
-def read_csv(deaths: Counts, exposure: Counts | None = None, **options: Unpack[Options]) -> MortalityData:
+def read_csv(
+    deaths: Counts, exposure: Counts | None = None, **options: Unpack[CountOptions]
+) -> MortalityData:
     """Read plain tables, from CSV, Excel, Parquet, DataFrames or xarray. `read_data` documents the options.
 
     Parameters
@@ -61,7 +66,10 @@ def read_csv(deaths: Counts, exposure: Counts | None = None, **options: Unpack[O
     if not isinstance(deaths, xr.Dataset | xr.DataArray | Mapping):
         deaths = open_source(deaths, options.get("encoding"), "deaths")
     table = _table(deaths, "deaths", options)
-    counts = _parse(table, "deaths")
+    counts, simulated = (
+        _parse(table, "deaths"),
+        simulated or table.title.lower().startswith(SIMULATED_TITLE.lower()),
+    )
     if exposure is not None:
         person_years = plain_records(exposure, "exposure", options)
     elif "exposure" in table:
@@ -74,12 +82,16 @@ def read_csv(deaths: Counts, exposure: Counts | None = None, **options: Unpack[O
     return replace(data, exposure=data.to_dataset()["exposure"], simulated=simulated)
 
 
-def plain_records(source: Counts, role: str, options: Options) -> Records:
-    """The deaths or the exposure, from a plain table or a file of the Human Mortality Database."""
+def plain_records(
+    source: Counts, role: str, options: CountOptions, country: int | str | None = None
+) -> Records:
+    """The deaths or the exposure, from a plain table, Eurostat's or the Human Mortality Database's."""
     if not isinstance(source, xr.Dataset | xr.DataArray | Mapping):
         source = open_source(source, options.get("encoding"), role)
         if is_hmd(source):
-            return hmd_records(source, role)[0]
+            return hmd_records(source, role, options)[0]
+        if isinstance(source, Text) and is_eurostat(source):
+            return eurostat_records(source, role, country, options)
     table = _table(source, role, options)
     records = _parse(table, role)
     return one_for_each_cell(records) if role == "exposure" and "cause" in table else records
@@ -95,7 +107,7 @@ def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, fl
     return dict(zip(causes.tolist(), factors.tolist(), strict=True))
 
 
-def _table(source: Counts, role: str, options: Options) -> Table:
+def _table(source: Counts, role: str, options: CountOptions) -> Table:
     if isinstance(source, Mapping):
         return _by_sex({str(sex): _table(part, role, options) for sex, part in source.items()}, role)
     if isinstance(source, xr.DataArray | xr.Dataset):
@@ -105,6 +117,11 @@ def _table(source: Counts, role: str, options: Options) -> Table:
     if sexes := [name for name in sheets if name.strip().lower() in labels.SEX_LABELS]:
         return _by_sex({x.strip(): _table(opened, role, {**options, "sheet": x}) for x in sexes}, role)
     table = read_table(opened, role, COLUMNS, options)
+    for part in ("week", "month", "quarter"):
+        if part in table and table.cells[part].nunique() > 1:
+            raise DataError(
+                f"{table.name}: it holds {role} by {part}, and the model needs whole calendar years."
+            )
     if role not in table and _RATE.search(table.title.lower()):
         raise DataError(
             f"{table.name}: its title says that it holds rates, and the model needs counts of {role}."
@@ -130,7 +147,7 @@ def _by_sex(tables: dict[str, Table], role: str) -> Table:
     if not parts:
         raise DataError(f"Give the {role} as one table with a sex, or as {{'female': ..., 'male': ...}}.")
     name = " or ".join(dict.fromkeys(table.name for table in tables.values()))
-    return Table(name, pd.concat(parts).fillna(""), ".")
+    return Table(name, pd.concat(parts).fillna(""), ".", window=table.window)
 
 
 def _parse(table: Table, role: str) -> Records:

@@ -6,21 +6,23 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.ages import age_label
-from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.data.container.mortality import MortalityData, Span
+from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.assemble import assemble
+from mortality_ppl.data.readers.covid import COVID, chapter_or_covid, note_covid
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import COLUMNS, Counts, plain_records
 from mortality_ppl.data.tables import icd
-from mortality_ppl.data.tables.numbers import parse_numbers
-from mortality_ppl.data.tables.reading import Source, read_table
+from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, open_source
-from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, note, reader
 
@@ -35,18 +37,27 @@ _CONDENSED = dict(
         strict=True,
     )
 )
+_LISTS = ("101", "103", "104", "10M")
 _TOTALS = ("AAA", "1000")
 _KEYS: dict[str, tuple[str, ...]] = dict.fromkeys(("country", "year", "sex", "frmat"), ())
 
 
 @reader
 def read_who(
-    deaths: Source | Sequence[Source], population: Counts, *, country: int | str | None
+    deaths: Source | Sequence[Source],
+    population: Counts,
+    *,
+    country: int | str | None,
+    years: Span | None = None,
+    ages: Span | None = None,
+    covid: bool = False,
 ) -> MortalityData:
     """Read one country from the ICD-10 parts, zipped or not, with WHO's population or any other exposure.
 
     ``country`` is WHO's code, or a name if the file of country codes lies beside the deaths. The causes
-    are the paper's ten chapters and "other". The age groups are those that every year has.
+    are the paper's ten chapters and "other". The age groups are those that every year has, so `read_data`'s
+    ``years`` can make them finer. A year with another list of causes, no ages or no population is left out,
+    with a note.
     """
     parts = list(deaths) if isinstance(deaths, list | tuple) else [deaths]
     opened = [open_source(part) for part in parts]
@@ -56,25 +67,61 @@ def read_who(
             "population."
         )
     code = _code(country, Path(opened[0].name).parent)
-    counts = _deaths(_national(opened, code))
-    lived = open_source(population) if isinstance(population, str | os.PathLike) else None
+    options: CountOptions = {"years": years, "ages": ages}
+    table = _national(opened, code)
+    table.require(["list", "cause"])
+    table = _kept(
+        table,
+        Window.of(options).holds_year(parse_integers(table, "year", 1500, 2500)),
+        "",
+        "in the years wanted",
+    )
+    table = _kept(
+        table,
+        table.cells["list"].isin(_LISTS),
+        "as the causes are not from an ICD-10 list",
+        f"from the ICD-10 lists {', '.join(_LISTS)}",
+    )
+    table = _with_ages(table, "deaths")
+    lived = open_source(population) if isinstance(population, str | os.PathLike | Text) else None
     if lived is not None and is_who(lived, "Pop"):
-        table = _national([lived], code)
-        person_years = _records(table, _by_age(table, "pop"), "exposure")
+        people = _national([lived], code)
+        people = people.with_cells(people.cells[people.cells["year"].isin(table.cells["year"])])
+        if not len(people):
+            span = " to ".join(dict.fromkeys(table.cells["year"].agg(["min", "max"])))
+            raise DataError(
+                f"{lived.name}: no population of country {code} for {span}. Give another exposure."
+            )
+        people = _with_ages(people, "pop")
+        table = _kept(
+            table,
+            table.cells["year"].isin(people.cells["year"]),
+            "for want of a population",
+            "with a population",
+        )
+        person_years = _records(people, _by_age(people, "pop"), "exposure", options)
     else:
-        person_years = plain_records(lived or population, "exposure", {})
-    years, covered = counts.rows["year"], counts.rows["year"].isin(person_years.rows["year"])
-    if not covered.any():
-        raise DataError(
-            f"{person_years.table.name}: no population of country {code} for {years.min()} to "
-            f"{years.max()}. Give another exposure."
-        )
-    if not covered.all():
-        note(
-            f"{counts.table.name}: left out {', '.join(map(str, years[~covered].unique()))}, for want of a "
-            "population."
-        )
-    return assemble(counts.take(covered), person_years.take(person_years.rows["year"].isin(years)))
+        person_years = plain_records(lived or population, "exposure", options)
+    counts = _deaths(table, covid, options)
+    used = person_years.rows["year"].isin(counts.rows["year"])
+    return assemble(counts, person_years.take(used) if used.any() else person_years)
+
+
+def _kept(table: Table, usable: Any, reason: str, wanted: str) -> Table:
+    """The ``usable`` rows. A note gives the ``reason`` for the years that are lost."""
+    kept = table.cells[np.asarray(usable)]
+    if kept.empty:
+        raise DataError(f"{table.name}: the country has no rows {wanted}.")
+    if reason and (lost := sorted(set(table.cells["year"]) - set(kept["year"]))):
+        note(f"{table.name}: left out {', '.join(lost)}, {reason}.")
+    return table.with_cells(kept)
+
+
+def _with_ages(table: Table, prefix: str) -> Table:
+    table.require([f"{prefix}2"])
+    cells = table.cells
+    ageless = cells["year"][(cells[f"{prefix}2"] == "") & (cells["sex"] != "9")]
+    return _kept(table, ~cells["year"].isin(ageless), "for want of a breakdown by age", "by age")
 
 
 def is_who(opened: Opened, kind: str = "") -> bool:
@@ -124,39 +171,37 @@ def _national(parts: Sequence[Opened], code: str) -> Table:
     return table
 
 
-def _deaths(table: Table) -> Records:
-    table.expect(("list", "cause"), list(table.cells))
+def _deaths(table: Table, covid: bool, options: CountOptions) -> Records:
     kind, cause = table.cells["list"], table.cells["cause"]
-    table.refuse(
-        ~kind.isin(["101", "103", "104", "10M"]),
-        "only the ICD-10 lists 101, 103, 104 and 10M can be read",
-        "list",
-    )
     table.refuse_duplicates(table.cells[["year", "sex", "cause"]])
     names = (
-        cause.map(icd.chapter)
+        cause.map(chapter_or_covid)
         .mask(kind == "101", cause.map(_CONDENSED))
         .mask(cause.isin(_TOTALS), ALL_CAUSES)
     )
+    if not covid and (names == COVID).any():
+        note_covid(table.name, np.nansum(parse_numbers(table, "deaths1", allow_blank=True)[names == COVID]))
+        names = names.replace(COVID, OTHER)
     table = table.with_cells(table.cells.assign(cause=names.array)[names.notna().to_numpy()])
-    return _records(table, _by_age(table, "deaths"), "deaths")
+    return _records(table, _by_age(table, "deaths"), "deaths", options)
 
 
 def _by_age(table: Table, prefix: str) -> pd.DataFrame:
-    """A column for each age group that all rows with a known sex have, and one for unknown ages."""
+    """A column for each age group that all rows with a known sex have, one for unknown ages, and the
+    total.
+    """
     names = [f"{prefix}{i}" for i in range(2, 27)]
-    table.expect(names, list(table.cells))
+    table.require([f"{prefix}1", *names])
     values = np.column_stack([parse_numbers(table, name, allow_blank=True) for name in names])
     known = (table.cells["sex"] != "9").to_numpy()
-    table.refuse(np.isnan(values[:, 0]) & known, "this row has no breakdown by age", "frmat")
     (starts,) = np.nonzero(~np.isnan(values[known, :-1]).any(axis=0))
     groups = map(age_label, _AGES[starts], np.append(np.diff(_AGES[starts]), np.inf))
     return pd.DataFrame(
         np.add.reduceat(np.nan_to_num(values), [*starts, len(_AGES)], axis=1), columns=[*groups, "unknown"]
-    )
+    ).assign(total=parse_numbers(table, f"{prefix}1", allow_blank=True))
 
 
-def _records(table: Table, counts: pd.DataFrame, value: str) -> Records:
+def _records(table: Table, counts: pd.DataFrame, value: str, options: CountOptions) -> Records:
     dims = ["year", "sex", "cause"] if value == "deaths" else ["year", "sex"]
     keys = table.cells[dims].replace({"sex": _SEXES})
     if value == "deaths":
@@ -172,4 +217,6 @@ def _records(table: Table, counts: pd.DataFrame, value: str) -> Records:
         .first()
     )
     long.index = pd.Index(lines[pd.MultiIndex.from_frame(long[["year", "sex"]])].to_numpy())
-    return parse_records(read_table(Frame(table.name, long), value, COLUMNS), value)
+    return parse_records(
+        read_table(Frame(table.name, long), value, COLUMNS, options), value, totals_expected=True
+    )

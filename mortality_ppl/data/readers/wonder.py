@@ -6,18 +6,20 @@ import re
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 
 from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
 from mortality_ppl.data.readers.tidy import Counts, plain_records
 from mortality_ppl.data.tables import icd
-from mortality_ppl.data.tables.reading import Options, Source, read_table
+from mortality_ppl.data.tables.numbers import parse_numbers
+from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import note, reader
+from mortality_ppl.notes import apart, note, reader
 
 _COLUMNS = {
     "notes": (),
@@ -33,17 +35,23 @@ _GROUPINGS = {"age": r"(single|five|ten)_year_age.*", "cause": r".*(cause|icd|me
 
 
 @reader
-def read_wonder(export: Source, exposure: Counts | None = None, **options: Unpack[Options]) -> MortalityData:
+def read_wonder(
+    export: Source, exposure: Counts | None = None, **options: Unpack[CountOptions]
+) -> MortalityData:
     """Read an export that is grouped by year, sex, age and, optionally, one list of causes.
 
     Suppressed cells are masked, as are hidden rows unless the footer shows that they are zeros. Of the
-    nested 113 and 130 cause lists, the causes marked # are kept. ``exposure`` replaces the Population column.
+    nested 113 and 130 cause lists, the causes marked # are kept, and the rest is "other". ``exposure``
+    replaces the Population column.
     """
     opened = open_source(export, options.get("encoding"), "deaths")
     if not isinstance(opened, Text):
         raise DataError(f"{opened.name}: not a text export from CDC WONDER.")
     body, *footer = _FOOTER.split(opened.text, maxsplit=1)
-    table = _tidy(read_table(Text(opened.name, body), "deaths", _COLUMNS, {"decimal": ".", **options}))
+    table = _tidy(
+        read_table(Text(opened.name, body), "deaths", _COLUMNS, CountOptions(decimal=".") | options),
+        "".join(footer),
+    )
     deaths = parse_records(table, "deaths")
     if exposure is not None:
         person_years = plain_records(exposure, "exposure", options)
@@ -72,8 +80,15 @@ def is_wonder(opened: Opened) -> bool:
     return isinstance(opened, Text) and bool(re.match(r'"?Notes"?[\t,].*Code.*Deaths', opened.text[:5000]))
 
 
-def _tidy(table: Table) -> Table:
+def _tidy(table: Table, footer: str) -> Table:
     cells = table.cells
+    if "year" not in cells and (only := re.search(r'^"?Year(?:/Month)?: (\d{4})"?[\t,]*\r?$', footer, re.M)):
+        cells = cells.assign(year=only[1])
+    if any(name.startswith("mcd_") for name in cells):
+        raise DataError(
+            f"{table.name}: it is grouped by multiple causes (MCD), which count a death under several. Group "
+            "it by the underlying cause (UCD)."
+        )
     grouped = [name for name in cells if f"{name}_code" in cells] + [
         name for name in ("sex",) if "gender_code" in cells and name in cells
     ]
@@ -96,16 +111,37 @@ def _tidy(table: Table) -> Table:
     total = cells.get("notes", cells["year"]).str.lower() == "total"
     dims = [dim for dim in ("year", "sex", "age", "cause") if dim in cells]
     cells = cells.assign(**{dim: cells[dim].mask(total & (cells[dim] == ""), "total") for dim in dims})
+    if (partial := cells["year"].str.contains("partial", case=False)).any():
+        table.refuse(np.full(len(table), partial.all()), "it has only a part of a year")
+        note(
+            f"{table.name}: left out {', '.join(cells['year'][partial].unique())}, whose population is a "
+            "whole year's."
+        )
+        cells = cells[~partial]
     if (provisional := cells["year"].str.contains("(", regex=False)).any():
         note(f"{table.name}: {', '.join(cells['year'][provisional].unique())} may be incomplete.")
-        cells["year"] = cells["year"].str.replace(r" *\(.*", "", regex=True)
+        cells = cells.assign(year=cells["year"].str.replace(r" *\(.*", "", regex=True))
     if "cause" in cells:
-        ranked = cells["cause"].str.startswith("#")
-        if ranked.any() and icd.overlap(cells["cause"].unique()):
-            note(f"{table.name}: its causes are nested, so only those marked # were kept.")
-            cells = cells[ranked | (cells["cause"] == "total")]
+        if cells["cause"].str.startswith("#").any():
+            cells = _ranked(table.with_cells(cells))
         cells = cells.assign(cause=cells["cause"].str.removeprefix("#"))
     return table.with_cells(cells[[name for name in cells if name in _COLUMNS]])
+
+
+def _ranked(table: Table) -> pd.DataFrame:
+    """The causes marked #, and a total for each cell: the file's own, or the sum of its outermost causes."""
+    cells, cell = table.cells, ["year", "sex", "age"]
+    ranked, stated = cells["cause"].str.startswith("#"), cells["cause"] == "total"
+    if (ranked | stated).all():
+        return cells
+    note(f"{table.name}: its causes are nested, so those marked # were kept, and the rest go to {OTHER!r}.")
+    outer = cells[cells["cause"].isin(icd.outermost(cells["cause"][~stated].unique()))]
+    with apart():  # the suppressed values are noted once, later
+        deaths = pd.Series(parse_numbers(table.with_cells(outer), "deaths", allow_missing=True), outer.index)
+    by_cell = [outer[dim] for dim in cell]
+    sums = deaths.groupby(by_cell).transform("sum").mask(deaths.isna().groupby(by_cell).transform("any"))
+    totals = outer.assign(cause="total", deaths=sums.map("{:.0f}".format))
+    return pd.concat([cells[ranked], pd.concat([cells[stated], totals]).drop_duplicates(cell)])
 
 
 def _note_partial(deaths: Records) -> None:

@@ -27,7 +27,7 @@ def chapter(code: str) -> str:
 
 def ranges(label: str) -> list[tuple[str, str]]:
     """The first and last four-character codes of each range, in a label of codes or one that ends in them."""
-    found = _LIST.search(label[-300:])
+    found = _LIST.search(label.strip()[-600:])
     pairs = [(first, last or first) for first, last in _RANGE.findall(found[1])] if found else []
     return [
         (first.replace(".", "").ljust(4, "0"), last.replace(".", "").ljust(4, "9")) for first, last in pairs
@@ -43,3 +43,19 @@ def overlap(labels: Iterable[str]) -> tuple[str, str] | None:
         if last > reached:
             reached, holder = last, label
     return None
+
+
+def outermost(labels: Iterable[str]) -> list[str]:
+    """Those whose codes do not all lie within another's. A label without codes is one of them."""
+    spans = {label: ranges(label) for label in labels}
+
+    def within(inner: str, outer: str) -> bool:
+        return bool(spans[inner]) and all(
+            any(a <= x and y <= b for a, b in spans[outer]) for x, y in spans[inner]
+        )
+
+    found: list[str] = []
+    for label in spans:
+        if not any(within(label, other) for other in found):
+            found = [*(other for other in found if not within(other, label)), label]
+    return found

@@ -1,6 +1,7 @@
 """Columns of text to sexes, ages and causes. Each distinct label is parsed once."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -118,6 +119,8 @@ def parse_ages(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 def age_group(label: str) -> tuple[float, float]:
     """NaN twice if the label is no age."""
+    if re.fullmatch(r"([io]n )?(1st|first) year( of life)?|infants?", label.lower()):
+        return 0, 1
     text = " ".join(
         _YEARS.sub(
             " ",
@@ -147,6 +150,11 @@ def _is_total(cause: str) -> bool:
     )
 
 
+def _plain(cause: str) -> str:
+    """Without the differences that the eye passes over."""
+    return re.sub(r"[\s_\-–—]+", " ", unicodedata.normalize("NFKC", cause).casefold()).strip(" .")
+
+
 def parse_causes(table: Table) -> np.ndarray:
     """Each row's cause as written, in one spelling.
 
@@ -156,10 +164,9 @@ def parse_causes(table: Table) -> np.ndarray:
         return np.full(len(table), ALL_CAUSES, dtype=object)
     table.refuse(table.cells["cause"] == "", "cause is missing")
     codes, labels = pd.factorize(table.cells["cause"])
-    spellings = {label.lower(): label for label in sorted(labels)} | {
-        name: name for name in (*icd.CHAPTERS, OTHER)
-    }
-    names = [ALL_CAUSES if _is_total(label) else spellings[label.lower()] for label in labels]
+    spellings = {_plain(label): " ".join(label.split()) for label in sorted(labels)}
+    spellings |= {name: name for name in (*icd.CHAPTERS, OTHER)}
+    names = [ALL_CAUSES if _is_total(label) else spellings[_plain(label)] for label in labels]
     causes = np.array(names, dtype=object)[codes]
     if pair := icd.overlap(set(names)):
         table.refuse(

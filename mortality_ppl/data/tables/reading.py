@@ -12,6 +12,7 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.data.container.mortality import Span
 from mortality_ppl.data.tables.headers import (
     TITLE_ROWS,
     Columns,
@@ -22,7 +23,7 @@ from mortality_ppl.data.tables.headers import (
     rename_columns,
 )
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, Workbook, open_source
-from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, note
 
@@ -43,11 +44,20 @@ class Options(TypedDict, total=False):
     sheet: str | None
 
 
+class CountOptions(Options, total=False):
+    """For deaths and exposure, also which of them are wanted."""
+
+    years: Span | None
+    ages: Span | None
+    covid: bool
+
+
 def read_table(source: Source, role: str, columns: Columns, options: Options | None = None) -> Table:
     """``columns`` has our names, each with its other spellings. ``role`` names a DataFrame or a sheet."""
     options = options or {}
-    if unknown := set(options) - set(Options.__annotations__):
-        raise TypeError(f"no option {sorted(unknown)}; there are {list(Options.__annotations__)}")
+    allowed = (CountOptions if role in ("deaths", "exposure") else Options).__annotations__
+    if unknown := set(options) - set(allowed):
+        raise TypeError(f"no option {sorted(unknown)}; there are {list(allowed)}")
     if options.get("decimal") not in (None, ".", ","):
         raise DataError(
             Note(
@@ -86,7 +96,14 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
             lookup = {str(old).lower(): str(new) for old, new in changes.items()}
             cells[column] = cells[column].str.lower().map(lookup).fillna(cells[column])
     return Table(
-        name, cells, typed.decimal, usually_point, tuple(columns), stated, typed.doubtful(usually_point)
+        name,
+        cells,
+        typed.decimal,
+        usually_point,
+        tuple(columns),
+        stated,
+        typed.doubtful(usually_point),
+        Window.of(options),
     )
 
 

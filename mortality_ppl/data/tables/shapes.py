@@ -21,8 +21,13 @@ def lengthen(table: Table, value: str) -> Table:
         return table
     headers = list(table.cells.columns)
     spelt = {header: header.replace("_", " ") for header in headers}
+    # PxWeb puts the name of the measure before each year, and R an X.
+    dated = {
+        h: m[1] for h in headers if (m := re.fullmatch(r"(?:[^0-9]*[ _]|x)?((?:1[5-9]|2[0-4])[0-9]{2})", h))
+    }
+    spelt |= dated
     across = {
-        "year": [header for header in headers if re.fullmatch(r"(1[5-9]|2[0-4])[0-9]{2}", header)],
+        "year": [*dated, *(header for header in headers if re.fullmatch(labels.PERIOD, header))],
         "age": [header for header in headers if not np.isnan(labels.age_group(spelt[header])[0])],
         "sex": [header for header in headers if header in labels.SEX_LABELS],
     }

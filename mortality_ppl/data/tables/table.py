@@ -2,17 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mortality_ppl.data.container.mortality import span_limits
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, in_flags, note
 
 NAMED_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Window:
+    """The years and ages that are wanted, inclusive. What lies outside must not stand in their way."""
+
+    years: tuple[float, float] = (-np.inf, np.inf)
+    ages: tuple[float, float] = (-np.inf, np.inf)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Window:
+        return cls(*(span_limits(dim, options.get(f"{dim}s")) for dim in ("year", "age")))
+
+    def holds_year(self, year: Any) -> Any:
+        """True too for NaN, which is left to be refused."""
+        return ~((year < self.years[0]) | (year > self.years[1]))
+
+    def holds_age(self, age: Any) -> Any:
+        return ~((age < self.ages[0]) | (age > self.ages[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +53,7 @@ class Table:
     known: tuple[str, ...] = ()
     title: str = ""
     doubtful: frozenset[str] = frozenset()
+    window: Window = Window()
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells.columns

@@ -1,0 +1,269 @@
+"""Eurostat's tables, as TSV or SDMX-CSV: demo_magec, hlth_cd_aro and demo_pjan."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data.container.ages import age_label
+from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.data.readers.covid import COVID, note_covid
+from mortality_ppl.data.readers.records import Records, parse_records
+from mortality_ppl.data.tables import icd, labels
+from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.tables.reading import CountOptions
+from mortality_ppl.data.tables.sources import Opened, Text
+from mortality_ppl.data.tables.table import Table, Window
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, note
+
+_HEADER = re.compile(r'"?[\w,]*\bgeo\b[\w,]*\\time|"?(dataflow|structure)\b.*\bgeo\b.*\bobs_value\b', re.I)
+# Every other code is a part of one of these, or goes to "other" with the rest of the total.
+_CHAPTERS = dict(
+    zip(("A_B", "C00-D48", "E", "F", "G_H", "I", "J", "K", "N", "V01-Y89"), icd.CHAPTERS, strict=True)
+)
+_WITHOUT_COVID = "A-R_V-Y"
+_RESIDENCE = {"TOT_RESID": "residents, wherever they died", "TOT_IN": "all who died in the country"}
+_FLAGS = {
+    "b": "a break in the series",
+    "d": "another definition",
+    "u": "low reliability",
+    "e": "estimated",
+    "p": "provisional",
+}
+_ISO = {"GR": "EL", "GB": "UK"}
+
+type _Group = tuple[float, float]
+"""The lowest age, and the first above the group."""
+
+
+def is_eurostat(opened: Opened) -> bool:
+    return isinstance(opened, Text) and bool(_HEADER.match(opened.text[:1000]))
+
+
+def eurostat_records(opened: Text, role: str, country: int | str | None, options: CountOptions) -> Records:
+    """One country's deaths; or its exposure, as the mean of the population on 1 January and a year later."""
+    table, window = _one_country(opened, country), Window.of(options)
+    table.require(["sex", "age"])
+    if "unit" in table:
+        counted = table.cells["unit"].str.upper().isin(["NR", "NUMBER"])
+        table.refuse(
+            np.full(len(table), not counted.any()), "the model needs counts, whose unit is NR", "unit"
+        )
+        table = table.with_cells(table.cells[counted])
+    year = parse_integers(table, "year", 1500, 2500)
+    kept = window.holds_year(year) | (window.holds_year(year - 1) & (role == "exposure"))
+    table = _residents(
+        table.with_cells(table.cells[kept & ~labels.matches(table, "sex", "t|total|unk|unknown")])
+    )
+    if not len(table):
+        raise DataError(f"{table.name}: it has no rows by sex in the years wanted.")
+    values = parse_numbers(table, "value", allow_missing=True)
+    _note_flags(
+        table, year=table.cells["year"][~np.isnan(values)], flag=table.cells["flag"][~np.isnan(values)]
+    )
+    keys = table.cells[["year", "sex", "age"]].assign(cause=table.cells.get("icd10", "TOTAL"))
+    table.refuse_duplicates(keys)
+    wide = pd.Series(values, pd.MultiIndex.from_frame(keys)).unstack("cause")
+    by_age = _tiled(table.name, _causes(table.name, wide, options.get("covid", False)).stack().unstack("age"))
+    long = (_person_years(table.name, by_age) if role == "exposure" else _to_last_year(by_age)).stack()
+    cells = long.rename(role).reset_index().astype(str).fillna("")
+    first_lines = pd.Series(table.cells.index, table.cells["year"]).groupby(level=0).first()
+    cells.index = pd.Index(first_lines[cells["year"]].to_numpy())
+    return parse_records(Table(table.name, cells, ".", window=window), role, totals_expected=True)
+
+
+def _one_country(opened: Text, country: int | str | None) -> Table:
+    """A value a row, with its dims, year and flag."""
+    header, *lines = opened.text.splitlines()
+    wanted = None if country is None else _ISO.get(str(country).upper(), str(country).upper())
+    # The whole of Europe by cause is millions of rows, so most are passed over unparsed.
+    numbered = [
+        (i, x) for i, x in enumerate(lines, 2) if x.strip() and (wanted is None or wanted in x.upper())
+    ]
+    names, rows = (_tsv if "\\" in header else _sdmx)(opened.name, header, numbered)
+    found, seen = [], set()
+    for line, row in rows:
+        seen.add(geo := row[names.index("geo")].upper())
+        if geo == (wanted or geo) and (wanted or len(seen) == 1):
+            found.append((line, row))
+    if not found or (wanted is None and len(seen) > 1):
+        problem = f"it has no country {country!r}" if wanted else f"it holds {', '.join(sorted(seen)[:60])}"
+        raise DataError(
+            Note(
+                f"{opened.name}: {problem}. Choose one by its code,",
+                python="as in country='DE'.",
+                shell="as in --country DE.",
+            )
+        )
+    return Table(opened.name, pd.DataFrame([row for _, row in found], [i for i, _ in found], names, str), ".")
+
+
+type _Rows = tuple[list[str], Iterator[tuple[int, list[str]]]]
+
+
+def _tsv(name: str, header: str, lines: list[tuple[int, str]]) -> _Rows:
+    dims, *years = (cell.strip('" ') for cell in header.rstrip().split("\t"))
+    keys = dims.partition("\\")[0].lower().split(",")
+
+    def rows() -> Iterator[tuple[int, list[str]]]:
+        for line, text in lines:
+            key, *cells = (cell.strip('" ') for cell in text.rstrip("\t ").split("\t"))
+            if len(cells) != len(years) or key.count(",") != len(keys) - 1:
+                raise DataError(f"{name}, row {line}: it does not have a value for each column.")
+            for year, cell in zip(years, cells, strict=True):
+                value, _, flag = cell.partition(" ")
+                yield line, [*key.split(","), year, value, flag]
+
+    return [*keys, "year", "value", "flag"], rows()
+
+
+def _sdmx(name: str, header: str, lines: list[tuple[int, str]]) -> _Rows:
+    """Its cells may be codes, or "code:label"; columns of labels may stand between them."""
+    delimiter = max(",;\t", key=header.count)
+    headers = [cell.partition(":")[0].strip() for cell in next(csv.reader([header], delimiter=delimiter))]
+    ours = {"TIME_PERIOD": "year", "OBS_VALUE": "value", "OBS_FLAG": "flag"}
+    ours |= {dim: dim for dim in ("unit", "sex", "age", "icd10", "resid", "geo")}
+    places = {ours[cell]: i for i, cell in enumerate(headers) if cell in ours}
+    if not {"year", "value", "geo"} <= set(places):
+        raise DataError(f"{name}: SDMX-CSV needs the columns geo, TIME_PERIOD and OBS_VALUE.")
+
+    def rows() -> Iterator[tuple[int, list[str]]]:
+        for line, text in lines:
+            if len(row := next(csv.reader([text], delimiter=delimiter))) != len(headers):
+                raise DataError(f"{name}, row {line}: {len(row)} values where the header has {len(headers)}.")
+            yield (
+                line,
+                [
+                    *(row[i].partition(":")[0].strip() for i in places.values()),
+                    *([] if "flag" in places else [""]),
+                ],
+            )
+
+    return [*places, *([] if "flag" in places else ["flag"])], rows()
+
+
+def _residents(table: Table) -> Table:
+    """Deaths of residents match the population, unless few years have them."""
+    if "resid" not in table or table.cells["resid"].nunique() < 2:
+        return table
+    given = table.cells["resid"][~table.cells["value"].isin([":", ""])].value_counts()
+    chosen = max(_RESIDENCE, key=lambda code: given.get(code, 0) * (1.25 if code == "TOT_RESID" else 1))
+    note(Note(f"{table.name}: took the deaths of {_RESIDENCE[chosen]}.", caution=False))
+    return table.with_cells(table.cells[table.cells["resid"] == chosen])
+
+
+def _note_flags(table: Table, year: pd.Series, flag: pd.Series) -> None:
+    for letter, meaning in _FLAGS.items():
+        if years := sorted(
+            set(year[flag.str.fullmatch(f"[a-z@]{{0,3}}{letter}[a-z]{{0,3}}").to_numpy(bool)])
+        ):
+            note(
+                Note(
+                    f"{table.name}: Eurostat marks {', '.join(years)} as {meaning}.", caution=letter in "bdu"
+                )
+            )
+
+
+def _causes(name: str, wide: pd.DataFrame, covid: bool) -> pd.DataFrame:
+    """The chapters and their total, from a column for each of the nested codes."""
+    viral = wide[[code for code in wide if re.match("U07|U_COV", code)]].sum(axis=1)
+    totals = wide.reindex(columns=["TOTAL", _WITHOUT_COVID])
+    found = wide[[code for code in _CHAPTERS if code in wide]].rename(columns=_CHAPTERS)
+    if found.columns.empty and len(set(wide) - set(totals)):
+        raise DataError(
+            f"{name}: it has none of the chapters {', '.join(_CHAPTERS)}. Download those, with codes."
+        )
+    if totals.notna().any(axis=None):
+        found[ALL_CAUSES] = totals["TOTAL"].fillna(totals[_WITHOUT_COVID] + viral)
+    else:
+        note(f"{name}: it has no total of all causes, so the rates are only of the chapters that it has.")
+    if covid and viral.any():
+        found[COVID] = viral.where(found.notna().any(axis=1))
+    elif len(found.columns) > 1:
+        note_covid(name, viral[viral.index.get_level_values("age") == "TOTAL"].sum() or viral.sum())
+    return found.rename_axis(columns="cause")
+
+
+def _tiled(name: str, wide: pd.DataFrame) -> pd.DataFrame:
+    """One set of age groups from the overlapping ones: the finest, as most of the latest years have them.
+
+    A year that lacks them is masked there, and coarsens no other.
+    """
+    extra = {
+        code: label for code in wide if (label := {"TOT": "total", "UNK": "unknown"}.get(code[:3].upper()))
+    }
+    ages = wide.drop(columns=list(extra))
+    patterns = pd.Series(map(bytes, ages.notna().to_numpy()), ages.index)
+    known = {p: _groups([code for code, has in zip(ages, p, strict=True) if has]) for p in set(patterns)}
+    years = patterns.index.get_level_values("year")
+    filled = patterns.map(lambda p: bool(known[p])).to_numpy()
+    if not filled.any():
+        raise DataError(f"{name}: it has no values by age for this country and these years.")
+    latest = patterns[filled & years.isin(sorted(set(years[filled]))[-10:])]
+    grid = Counter(_finest(known[p]) for p in latest).most_common(1)[0][0]
+    values = np.full((len(ages), len(grid)), np.nan)
+    for pattern, groups in known.items():
+        rows = (patterns == pattern).to_numpy()
+        for i, (start, end) in enumerate(grid):
+            parts = _finest(
+                {group: code for group, code in groups.items() if start <= group[0] and group[1] <= end}
+            )
+            if (
+                parts
+                and [x for part in parts for x in part][1:-1:2] == [a for a, _ in parts[1:]]
+                and (parts[0][0], parts[-1][1]) == (start, end)
+            ):
+                values[rows, i] = ages.to_numpy()[rows][
+                    :, ages.columns.get_indexer([groups[g] for g in parts])
+                ].sum(axis=1)
+    found = pd.DataFrame(values, ages.index, [age_label(int(start), end - start) for start, end in grid])
+    return found.join(wide[list(extra)].rename(columns=extra)).rename_axis(columns="age")
+
+
+def _groups(codes: list[str]) -> dict[_Group, str]:
+    """The open class begins after the last age that the row has."""
+    parsed = {code: labels.age_group(code) for code in codes}
+    found = {
+        (age, age + np.nan_to_num(width, nan=1, posinf=np.inf)): code
+        for code, (age, width) in parsed.items()
+        if age >= 0
+    }
+    opened = [code for code in codes if "open" in code.lower()]
+    return found | ({(max(end for _, end in found), np.inf): opened[0]} if found and opened else {})
+
+
+def _finest(groups: dict[_Group, str]) -> tuple[_Group, ...]:
+    """From the lowest age up, each time the narrowest group that has not been covered."""
+    chosen: list[_Group] = []
+    for start, end in sorted(groups):
+        if start < end and (not chosen or start >= chosen[-1][1]):
+            chosen.append((start, end))
+    return tuple(chosen)
+
+
+def _person_years(name: str, population: pd.DataFrame) -> pd.DataFrame:
+    later = population.rename(index=lambda year: str(int(year) - 1), level="year")
+    note(
+        Note(
+            f"{name}: a year's exposure is the mean of its population on 1 January and the next year's.",
+            caution=False,
+        )
+    )
+    mean = ((population + later) / 2).dropna(how="all").droplevel("cause")
+    if mean.empty:
+        raise DataError(f"{name}: exposure needs the population on 1 January of two years in a row.")
+    return mean
+
+
+def _to_last_year(deaths: pd.DataFrame) -> pd.DataFrame:
+    """Without the empty years at the end, which would move the start of the forecasts."""
+    years = deaths.index.get_level_values("year")
+    return deaths[
+        years <= years[deaths.drop(columns=["total", "unknown"], errors="ignore").notna().any(axis=1)].max()
+    ]
