@@ -130,17 +130,32 @@ def term_book(lives, giant=None, draws=200):
 
 
 def awkward_books():
-    """Bernoulli events and a giant policy, each against the same book without. Default settings."""
-    row("Policies", "Poisson, Fourier: ms a draw", "Bernoulli, times that", "With a giant of 10⁹, times that")
+    """Bernoulli events against Poisson on the same engine, and a giant against the book without it."""
+    row(
+        "Policies",
+        "Fourier, ms a draw",
+        "Bernoulli, times that",
+        "Default engine, ms a draw",
+        "With a giant of 10⁹, times that",
+        "The giant against Fourier",
+    )
     ratios = []
     for lives in (500, 5000, 100_000):
         plain, giant = term_book(lives), term_book(lives, 1e9)
-        base, once, huge = (
-            best(lambda b=b, e=e: ecrp.aggregate_draws(b, None, "fourier", events=e, workers=1), 3)[0]
-            for b, e in ((plain, "poisson"), (plain, "bernoulli"), (giant, "poisson"))
+        cases = [
+            (plain, "fourier", "poisson"),
+            (plain, None, "bernoulli"),
+            (plain, None, "poisson"),
+            (giant, None, "poisson"),
+        ]
+        fourier, once, default, huge = (
+            best(lambda b=b, m=m, e=e: ecrp.aggregate_draws(b, None, m, events=e, workers=1), 3)[0]
+            for b, m, e in cases
         )
-        ratios += [once / base, huge / base]
-        row(f"{lives:,}", f"{5 * base:.2f}", *(f"{x:.1f}" for x in ratios[-2:]))
+        ratios += [once / fourier, huge / default]
+        shown = (5 * fourier, once / fourier, 5 * default, huge / default, huge / fourier)
+        row(f"{lives:,}", *(f"{x:.1f}" for x in shown))
+    print("The target is at most 3 for Bernoulli events, and for a giant with default settings.")
     return max(ratios) <= 3
 
 

@@ -124,11 +124,20 @@ class Correction:
             terms += np.array([row @ self.laws**k for k, row in enumerate(once.sums[1:, fixed:], 2)])
         self.terms = terms * np.cumprod(np.tile(-self.tilt, (len(n) + 1, 1)), axis=0)[1:] / -n
         logs = log_poisson + (self.nodes**n).T @ self.terms
+        product = np.ones_like(logs)
         for part, u, _ in self._picked():
-            for row, node in zip(logs, self.nodes, strict=True):
-                row += once.picked.number[part] @ (np.log(_off_zero(1 + node * u)) - node * u)
+            number = once.picked.number[part]
+            # A few single lives need no logarithm, as their product can neither overflow nor vanish.
+            single, total = (number == 1) & (len(once.picked.life) <= 2 * _MOST_LARGE), number @ u
+            for row, exact, node in zip(logs, product, self.nodes, strict=True):
+                factors = 1 + node * u
+                exact *= _off_zero(factors[single]).prod(axis=0)
+                row -= node * total
+                if not single.all():
+                    row += number[~single] @ np.log(_off_zero(factors[~single]))
         # No transform exceeds 1, but a series that is far outside its range can.
-        self.by_node = chances[:, None] * np.exp(np.minimum(logs.real, 2.0) + 1j * logs.imag)
+        highest = 2.0 - np.log(np.maximum(np.abs(product), 1e-200))
+        self.by_node = chances[:, None] * product * np.exp(np.minimum(logs.real, highest) + 1j * logs.imag)
 
     @property
     def values(self) -> np.ndarray:

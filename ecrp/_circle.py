@@ -38,7 +38,16 @@ class Circle:
 
     def turns(self, sizes: Integers) -> np.ndarray:
         """zʲ as (size, frequency)."""
-        return 1 - one_less(np.outer(sizes % self.period, self.frequencies), self.period)
+        steps = np.outer(sizes % self.period, self.frequencies)
+        return (
+            self._roots[steps % self.period]
+            if 4 * steps.size > self.period
+            else 1 - one_less(steps, self.period)
+        )
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        return 1 - one_less(np.arange(self.period), self.period)
 
     def shortfalls(self, sizes: Integers, rates: Floats) -> np.ndarray:
         """x as (row of ``rates``, frequency)."""

@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-17
 NOISE = 1e-12
 _TABLE_CELLS = 4_000_000
 _APART = 2
-_SERIES = 0.2  # of |σ²x|², up to which twelve terms reach the last digit
+_SERIES = 0.2  # of |σ²x|², up to which a dozen terms reach the last digit
 
 
 @compiled
@@ -36,21 +36,22 @@ def _log_factors(x: np.ndarray, variances: Floats) -> np.ndarray:
     on vectors, and keeps the digits that a complex logarithm would lose.
     """
     real, imaginary = np.zeros(x.shape[1]), np.zeros(x.shape[1])
+    term_re, term_im, w2_re, w2_im = real.copy(), real.copy(), real.copy(), real.copy()
     for k in range(len(x)):
-        row, v = x[k], variances[k]
+        row, v, largest = x[k], variances[k], 1e-300
         for i in range(len(row)):
             a, b = row[i].real, row[i].imag
-            size = (2 + v * a) ** 2 + (v * b) ** 2
-            c, d = (a * (2 + v * a) + v * b * b) / size, 2 * b / size
-            square_re, square_im, sum_re, sum_im = v * v * (c * c - d * d), 2 * v * v * c * d, 0.0, 0.0
-            for n in range(23, 0, -2):
-                sum_re, sum_im = (
-                    1 / n + sum_re * square_re - sum_im * square_im,
-                    sum_re * square_im + sum_im * square_re,
-                )
-            near = 2.0 if v * v * (a * a + b * b) <= _SERIES else 0.0
-            real[i] -= near * (c * sum_re - d * sum_im)
-            imaginary[i] -= near * (c * sum_im + d * sum_re)
+            scale = 1 / ((2 + v * a) ** 2 + (v * b) ** 2) if v * v * (a * a + b * b) <= _SERIES else 0.0
+            c, d = (a * (2 + v * a) + v * b * b) * scale, 2 * b * scale
+            term_re[i], term_im[i], w2_re[i], w2_im[i] = c, d, v * v * (c * c - d * d), 2 * v * v * c * d
+            largest = max(largest, v * v * (c * c + d * d))
+        for n in range(math.ceil(-37 / math.log(largest))):
+            share = 2 / (2 * n + 1)
+            for i in range(len(row)):
+                c, d = term_re[i], term_im[i]
+                real[i] -= share * c
+                imaginary[i] -= share * d
+                term_re[i], term_im[i] = c * w2_re[i] - d * w2_im[i], c * w2_im[i] + d * w2_re[i]
         for i in range(len(row)):
             a, b = row[i].real, row[i].imag
             if v * v * (a * a + b * b) > _SERIES:
