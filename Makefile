@@ -1,9 +1,10 @@
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+RUNNABLE := .venv/.runnable
 
 DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
 
-.PHONY: install test lint demo check-install check-oldest check-notebooks notebooks reproduce benchmarks
+.PHONY: install test lint demo docs check-install check-oldest check-notebooks notebooks reproduce benchmarks
 
 install: $(INSTALLED)
 
@@ -16,8 +17,11 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-demo: $(INSTALLED)
-	$(BIN)/mortality-ppl demo --out demo
+demo: $(RUNNABLE)
+	@$(BIN)/mortality-ppl demo --out demo
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 check-install: $(INSTALLED)
 	sh scripts/check-install.sh
@@ -26,7 +30,7 @@ check-oldest: $(INSTALLED)
 	sh scripts/check-oldest.sh
 
 check-notebooks: $(INSTALLED)
-	MORTALITY_PPL_DRAWS=50 $(BIN)/jupyter execute notebooks/*.ipynb
+	MORTALITY_PPL_DATA= MORTALITY_PPL_DRAWS=50 $(BIN)/jupyter execute notebooks/*.ipynb
 
 notebooks: $(INSTALLED)
 	MORTALITY_PPL_DATA=$(abspath $(DATA)) $(BIN)/jupyter execute --inplace notebooks/*.ipynb
@@ -40,4 +44,8 @@ benchmarks: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@sh scripts/install.sh
+	@touch $@ $(RUNNABLE)
+
+$(RUNNABLE): pyproject.toml constraints.txt
+	@sh scripts/install.sh .
 	@touch $@

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mortality_ppl as mp
-from benchmarks.capital import book
+from benchmarks.capital import plain
 
 
 def deaths(rows):
@@ -38,7 +38,7 @@ def cost(reader, table):
 if __name__ == "__main__":
     print("| Table | Seconds | MB | Time, against a tenth of the rows | Memory |")
     ratios = []
-    for name, reader, make in (("Deaths", mp.read_data, deaths), ("Policies", mp.read_policies, book)):
+    for name, reader, make in (("Deaths", mp.read_data, deaths), ("Policies", mp.read_policies, plain)):
         small, large = (cost(reader, make(rows)) for rows in (50_000, 500_000))
         ratios += (large / small).tolist()
         print(f"| {name} | {large[0]:.1f} | {large[1]:,.0f} | {ratios[-2]:.1f} | {ratios[-1]:.1f} |")

@@ -5,9 +5,11 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 
 import ecrp
 from benchmarks import paper
+from benchmarks.page import table
 
 
 def run(policies, draws, method, unit=None):
@@ -24,22 +26,27 @@ def run(policies, draws, method, unit=None):
     mixture.quantile(0.995)
     seconds, total = time.perf_counter() - start, mixture.predictive
     share = total.rounding_variance / total.std() ** 2
-    print(
-        f"| {policies:,} | {draws:,} | {method} | {seconds:.1f} | "
-        f"{total.unit:,.0f} | {share:.3%} | {total.quantile(0.995):.6g} |"
-    )
-    return seconds, total.unit
+    row = [f"{policies:,}", f"{draws:,}", method, seconds, f"{total.unit:,.0f}", f"{share:.3%}"]
+    return seconds, total.unit, row
 
 
 def main():
     run(1000, 2, "panjer")  # loads the compiled code
-    print("| Policies | Draws | Engine | Seconds | Unit | Variance added | 99.5% quantile |")
-    met = True
+    met, rows, said = True, [], []
     for method in ("panjer", "fourier"):
-        full, unit = min(run(1_000_000, 1000, method) for _ in range(2))
-        ratios = [full / run(*smaller, method, unit)[0] for smaller in ((100_000, 1000), (1_000_000, 100))]
-        print(f"Ten times the policies costs {ratios[0]:.1f} times, and the draws {ratios[1]:.1f} times.")
+        full, unit, row = min(run(1_000_000, 1000, method) for _ in range(2))
+        tenths = [
+            min(run(*size, method, unit) for _ in range(2)) for size in ((100_000, 1000), (1_000_000, 100))
+        ]
+        ratios = [full / each[0] for each in tenths]
+        rows += [row, *(each[2] for each in tenths)]
+        said.append(
+            f"With {method}, ten times the policies costs {ratios[0]:.1f} times, and the draws "
+            f"{ratios[1]:.1f}."
+        )
         met &= full < 60 and max(ratios) < 12
+    table(pd.DataFrame(rows, columns=["Policies", "Draws", "Engine", "Seconds", "Unit", "Variance added"]), 1)
+    print(*said)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"Peak memory {peak:.2f} GB.")
     sys.exit(not (met and peak < 2))

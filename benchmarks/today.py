@@ -9,6 +9,7 @@ import pandas as pd
 
 import mortality_ppl as mp
 from benchmarks import paper
+from benchmarks.page import table
 
 DRAWS = ("chain", "draw")
 ANNUITY = pd.DataFrame({"sex": ["male"], "age": 65, "benefit": 1000, "product": "annuity", "count": 100_000})
@@ -25,7 +26,10 @@ def germany():
         fit = fitted(data, sampler)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         seconds = time.perf_counter() - start
-        print(f"Germany, {sampler}: {seconds:.0f} s, {peak:.1f} GB. {fit.convergence}", flush=True)
+        print(
+            f"Germany, {sampler}: {seconds:.0f} s, {peak:.1f} GB, converged: {fit.convergence.converged}.",
+            flush=True,
+        )
     fit, term = fit.thin(1000), ANNUITY.assign(product="term", term=10, count=10_000)
     total, sigma = mp.death_distribution(fit, 2025).predictive, fit.posterior["sigma"].sel(factor="neoplasms")
     print(
@@ -33,20 +37,23 @@ def germany():
         f"99.5% {total.quantile(0.995):,.0f}."
     )
     print(f"A man of 65 has {mp.life_table(fit, 2025, age=65).loc[('male', 65), 'e']:.1f} years to live.")
-    print(repr(mp.portfolio_loss(fit, term, scenario=mp.Scenario({"neoplasms": 0.75}))).splitlines()[0])
-    print(
-        mp.solvency_capital(fit, term, discount=0.02).summary().round(),
-        mp.excess_deaths(fit).xs("all", level=1).round(3),
-        sep="\n",
-    )
+    scr = mp.solvency_capital(fit, term, discount=0.02).scr
+    print(f"10,000 ten-year policies of 1,000 on such men need an SCR of {scr:,.0f}.")
     later = data.select(years=(2023, 2024))
     deaths = mp.predict_deaths(fitted(data.select(years=(None, 2022))), later, seed=1).sum(
         ("sex", "age", "cause")
     )
     low, middle, high = deaths.quantile([0.05, 0.5, 0.95], DRAWS).values
     seen = later.deaths.sum(("sex", "age", "cause")).values
-    print(f"From 2022: band {(low / middle - 1).round(3)} to {(high / middle - 1).round(3)} of the median,")
-    print(f"observed {(seen / middle - 1).round(3)}.")
+    for year, *figures in zip(
+        (2023, 2024), low / middle - 1, high / middle - 1, seen / middle - 1, strict=True
+    ):
+        print(
+            "From 2022, the 90% band for {} runs from {:+.1%} to {:+.1%}; observed {:+.1%}.".format(
+                year, *figures
+            )
+        )
+    print()
     return fit.convergence.converged and ((low < seen) & (seen < high) & (high - low < 0.3 * middle)).all()
 
 
@@ -55,9 +62,10 @@ def poland():
     for last in (2019, 2021, 2023):
         fit = fitted(paper.recent("POL", (last - 29, last), ages=(50, 94))).thin(1000)
         found[last] = mp.life_expectancy(fit, 2024).sel(age=65).mean(DRAWS).to_series()
-    table = pd.DataFrame(found)
-    print(f"Poland's cohort life expectancy at 65 in 2024, by the last year of data:\n{table.round(2)}")
-    return (table.sub(table[2019], axis=0).abs() < 1).all(axis=None)
+    found = pd.DataFrame(found)
+    print("Poland's cohort life expectancy at 65 in 2024, by the last year of data:")
+    table(found.reset_index().rename(columns=str))
+    return (found.sub(found[2019], axis=0).abs() < 1).all(axis=None)
 
 
 def united_kingdom():

@@ -72,6 +72,7 @@ from .study.running import run_study as run_study
 from .validation.checks import validate as validate
 from .validation.criteria import compare as compare
 from .validation.criteria import information_criteria as information_criteria
+from .validation.densities import for_arviz as for_arviz
 from .validation.excess import excess_deaths as excess_deaths
 from .validation.fitted import residuals as residuals
 from .validation.growth import estimate_growth as estimate_growth

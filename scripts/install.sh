@@ -1,5 +1,6 @@
 #!/bin/sh
 # Make .venv, unless a working one is there, and install the project into it. Run from the project's root.
+# The argument is what to install: ".[dev]" by default, or "." for only what running needs.
 set -eu
 
 if ! .venv/bin/python -c 'import sys, pip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then
@@ -7,6 +8,10 @@ if ! .venv/bin/python -c 'import sys, pip; sys.exit(sys.version_info < (3, 12))'
     echo "Making .venv with $python"
     "$python" -m venv --clear .venv
 fi
-.venv/bin/python -m pip install --disable-pip-version-check --compile -c constraints.txt -e ".[dev]"
+echo "Installing and compiling, which takes about two minutes the first time"
+.venv/bin/python -m pip install --quiet --disable-pip-version-check --compile -c constraints.txt -e "${1:-.[dev]}"
 # pip compiles no bytecode for an editable install.
 .venv/bin/python -m compileall -q ecrp mortality_ppl
+.venv/bin/python scripts/compile.py fits &
+.venv/bin/python scripts/compile.py books
+wait $!

@@ -5,23 +5,46 @@ from typing import Annotated
 
 import typer
 
-from mortality_ppl.cli import backtest, check, demo, fit, forecast, loss, report, scr, study
+from mortality_ppl.cli import (
+    backtest,
+    check,
+    demo,
+    experience,
+    fit,
+    forecast,
+    loss,
+    report,
+    scr,
+    study,
+    tables,
+    validate,
+)
 from mortality_ppl.cli.groups import spread
 from mortality_ppl.cli.output import reporting
+from mortality_ppl.cli.terminal import Command
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 for command in (
     demo.demo,
     check.check,
     fit.fit,
+    experience.experience,
+    validate.validate,
+    validate.compare,
     forecast.forecast,
+    tables.life_table,
+    tables.life_expectancy,
+    tables.shares,
+    tables.base_table,
     backtest.backtest,
     study.study,
     loss.loss,
     scr.scr,
     report.report,
 ):
-    app.command()(spread(reporting()(command)))
+    app.command(cls=Command)(spread(reporting()(command)))
 
 
 def _show_version(wanted: bool) -> None:

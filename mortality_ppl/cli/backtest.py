@@ -58,7 +58,10 @@ def backtest(
     selection: Selection,
     reading: Reading,
 ) -> None:
-    """Refit models at past origins, and score their forecasts. --growth applies to arctan alone."""
+    """Refit models in past years, and score their forecasts.
+
+    --growth applies to arctan alone.
+    """
     import pandas as pd
 
     from mortality_ppl.seeds import choose_seed

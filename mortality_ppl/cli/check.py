@@ -38,7 +38,7 @@ def check(
     choice: DataChoice,
     reading: BookReading,
 ) -> None:
-    """Read deaths, policies, a curve, a life table or a saved fit, and show what was understood."""
+    """Read a file, and show what was understood."""
     kind = kind or (
         Kind.DEATHS if len(files) > 1 or files[0].is_dir() else _guess(files[0], reading.encoding)
     )

@@ -6,56 +6,60 @@ from typing import Annotated
 from typer import Option
 
 import mortality_ppl as mp
-from mortality_ppl.cli.fit import show_factors
-from mortality_ppl.cli.loss import show_losses
-from mortality_ppl.cli.output import finish, notes_in_flags, remarks, say, show_notes, show_progress
+from mortality_ppl.cli.options import SamplerName
+from mortality_ppl.cli.output import finish, heading, notes_in_flags, remarks, say, show_progress, show_table
 from mortality_ppl.files import check_writable
+from mortality_ppl.notes import in_flags
 
 _FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")
-_BOOK_DRAWS = 1000
+_YEARS = (2001, 2025)
 _MARKER = "SIMULATED.txt"
-_NOTICE = (
-    "These data are simulated: the population from the estimates that Hirz, Schmock and Shevchenko (2017) "
-    "published for Australia, and the policies at random."
-)
+_NOTICE = "These data are simulated: the population and the policies describe nobody."
 
 
 def demo(
     *,
     out: Annotated[Path, Option(help="The folder to write to; made if absent.")] = Path("demo"),
-    draws: Annotated[int, Option(min=1, help="Draws in each of four chains.")] = 1000,
+    draws: Annotated[int, Option(min=1, help="Draws in each of four chains.")] = 500,
     seed: Annotated[int, Option(min=0, help="For the data, the book and the sampler.")] = 1,
+    sampler: Annotated[SamplerName, Option(help="nuts makes no approximation.")] = SamplerName.LAPLACE,
 ) -> None:
-    """Fit a simulated population, value a sample book and write the report. Needs no network."""
-    from mortality_ppl.report.compose import flag_wording
+    """Go from simulated data to a report with an SCR."""
+    from mortality_ppl.report.compose import Report
     from mortality_ppl.report.results import loss_facts, write_csv, write_results
     from mortality_ppl.report.tables import tidy_tables
 
     _prepare(out)
     say(_NOTICE, style="bold")
-    data, book = mp.simulate_population(seed=seed), mp.simulate_policies(10_000, seed=seed)
-    for name, frame in {**tidy_tables(data), "policies": book.table}.items():
-        write_csv(frame, out / f"{name}.csv")
-    say(f"{data}\nSampling 4 chains of {draws:,} draws.")
-    progress = show_progress(quiet=False)
-    fit = mp.AdditiveModel(data).sample(draws, seed=seed, progress=progress)
+    data = mp.simulate_population(
+        seed=seed,
+        years=_YEARS,
+        causes=["circulatory", "neoplasms"],
+        population=2e7,
+        wandering=True,
+    )
+    book = mp.simulate_policies(1000, seed=seed, pensions=0.5)
+    tables = {name: table.assign(simulated=True) for name, table in tidy_tables(data).items()}
+    for name, table in {**tables, "policies": book.table}.items():
+        write_csv(table, out / f"{name}.csv")
+    say(f"{data}\nFitting a trend that wanders, with the pandemic's excess apart.")
+    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(
+        draws, seed=seed, sampler=sampler.value, progress=show_progress(False)
+    )
     fit.save(out / "fit.nc")
-    show_factors(fit)
 
-    say(f"A simulated book of {len(book):,} term policies.")
-    losses = mp.portfolio_loss(fit, book, draws=_BOOK_DRAWS, progress=progress)
-    table = losses.summary()
-    notes = notes_in_flags(losses, table)
-    facts = loss_facts(losses) | remarks(losses.simulated, losses.convergence, notes)
+    say(f"Backtesting it, and valuing {len(book):,} pensions and term policies at 2% interest.")
+    report = Report.of(fit, book, 0.02, {})
+    report.write(out / "report.html", worded=in_flags)
+    assert report.losses is not None
+    table = report.losses.summary()
+    facts = loss_facts(report.losses) | remarks(True, fit.convergence, notes_in_flags(report.losses, table))
     write_results(table, facts, out / "loss.json")
-    show_losses(losses, table)
-    show_notes(notes, losses.convergence)
-    say("Writing the report, with the book's capital at 1% interest.")
-    with flag_wording():
-        mp.write_report(fit, out / "report.html", policies=book, discount=0.01, draws=_BOOK_DRAWS)
+    heading("The answers", True, fit.convergence.converged)
+    show_table(report.answers, "")
     say(f"Saved in {out}: {', '.join(_FILES)}.")
-    say(f"Open {out / 'report.html'} in a browser.", style="bold")
     finish(fit.convergence)
+    say(f"Open {out / 'report.html'} in a browser.", style="bold")
 
 
 def _prepare(folder: Path) -> None:

@@ -8,7 +8,7 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import Reading, Selection, Wandering
+from mortality_ppl.cli.groups import Reading, Sampling, Selection, Smoothed, Wandering
 from mortality_ppl.cli.output import (
     check_output,
     finish,
@@ -17,7 +17,6 @@ from mortality_ppl.cli.output import (
     say,
     say_without_notes,
     show_notes,
-    show_progress,
     show_table,
 )
 
@@ -43,18 +42,14 @@ def fit(
     likelihood: Annotated[Likelihood, Option(help="The Binomial ones have no factors.")] = Likelihood.POISSON,
     cohort: Annotated[bool, Option("--cohort", help="Add birth-year effects.")] = False,
     flat_priors: Annotated[bool, Option("--flat-priors", help="Use the paper's flat priors.")] = False,
-    draws: Annotated[int, Option(min=1, help="Draws in each chain.")] = 1000,
-    chains: Annotated[int, Option(min=1, help="Number of chains.")] = 4,
-    sampler: o.Sampler = o.SamplerName.NUTS,
-    seed: o.Seed = None,
-    target_accept: Annotated[float | None, Option(help="Raise towards 1 against divergences.")] = None,
-    thin: Annotated[int | None, Option(min=1, help="Keep one draw in this many.")] = None,
+    smoothed: Smoothed,
+    sampling: Sampling,
     without_data: Annotated[bool, Option("--without-data", help="Save no deaths or exposure.")] = False,
     quiet: o.Quiet = False,
     selection: Selection,
     reading: Reading,
 ) -> None:
-    """Fit the model to deaths and exposure, and save the draws.
+    """Fit the model to deaths and exposure, and save it.
 
     A fit that has not converged is saved too, and the exit code is 3.
     """
@@ -68,18 +63,10 @@ def fit(
         cohort=cohort,
         priors="flat" if flat_priors else None,
     )
+    model = smoothed.apply(model)
     if not quiet:
         say_without_notes(model)
-        say(f"Sampling {chains} chains of {draws:,} draws.")
-    result = model.sample(
-        draws,
-        chains=chains,
-        sampler=sampler.value,
-        seed=seed,
-        target_accept=target_accept,
-        thin=thin,
-        progress=show_progress(quiet),
-    )
+    result = sampling.run(model, quiet)
     result.save(out, data=not without_data)
     if not quiet:
         show_factors(result)

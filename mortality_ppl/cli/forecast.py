@@ -32,7 +32,10 @@ def forecast(
     seed: o.Seed = None,
     quiet: o.Quiet = False,
 ) -> None:
-    """Forecast death rates with their bands, for a population that stays as it last was."""
+    """Forecast death rates with their bands.
+
+    The population stays as it last was.
+    """
     from mortality_ppl.report.tables import forecast_table
 
     span = o.span(years, "--years")

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,6 +11,8 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli.output import say, show_progress
+from mortality_ppl.cli.terminal import sign_of_life
 from mortality_ppl.notes import joined, keeps_notes
 
 if TYPE_CHECKING:
@@ -39,7 +41,8 @@ def spread(command: Callable[..., None]) -> Callable[..., None]:
     def with_flags(**values: Any) -> None:
         for name, group in groups.items():
             values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
-        command(**values)
+        with sign_of_life(values.get("quiet", False)):
+            command(**values)
 
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -155,13 +158,13 @@ class TableChoice:
     improvement: Annotated[str | None, _reading("A life table's: a yearly rate, or a scale's file.")] = None
     base_year: Annotated[int | None, _reading("The year of that table's rates.")] = None
 
-    def open(self, path: Path) -> "Projection":
+    def open(self, path: Path, draws: int | None = None) -> "Projection":
         from mortality_ppl.projection.table import as_projection
 
         if o.is_saved_fit(path):
             if self.improvement or self.base_year:
                 raise BadParameter("--improvement and --base-year need a life table, not a fit")
-            return mp.load(path)
+            return mp.load(path) if draws is None else mp.load(path).thin(draws)
         scale = self.improvement and o.rate_or_file(self.improvement)
         try:
             return as_projection(mp.read_life_table(path, improvement=scale, base_year=self.base_year))
@@ -181,7 +184,7 @@ class DataChoice:
     covid: Annotated[bool, _selecting("Make COVID-19 a cause of its own.", "--covid")] = False
 
     def __post_init__(self) -> None:
-        self._spans()  # bad usage is refused before any file is read
+        self.spans()  # bad usage is refused before any file is read
 
     def read(self, files: Sequence[Path], reading: Reading) -> "MortalityData":
         """Of several files the last is the exposure, unless all are GRIM's workbooks."""
@@ -189,10 +192,10 @@ class DataChoice:
             len(files) > 2 and all(path.suffix in (".xlsx", ".xlsm") for path in files)
         )
         deaths, exposure = (files, None) if alone else (files[:-1], files[-1])
-        chosen = {"country": self.country, "covid": self.covid, **self._spans(), **reading.arguments()}
+        chosen = {"country": self.country, "covid": self.covid, **self.spans(), **reading.arguments()}
         return mp.read_data(deaths[0] if len(deaths) == 1 else list(deaths), exposure, **chosen)
 
-    def _spans(self) -> dict[str, Any]:
+    def spans(self) -> dict[str, Any]:
         return {"years": o.span(self.years, "--years"), "ages": o.span(self.ages, "--ages")}
 
 
@@ -217,6 +220,58 @@ class CurveChoice:
         if self.country or self.volatility_adjustment:
             raise BadParameter("--country and --volatility-adjustment need EIOPA's workbook, not a flat rate")
         return rate
+
+
+def _sampling(text: str, **limits: Any) -> Any:
+    return Option(help=text, rich_help_panel="Sampling", **limits)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    draws: Annotated[int, _sampling("Draws in each chain.", min=1)] = 1000
+    chains: Annotated[int, _sampling("Number of chains.", min=1)] = 4
+    sampler: Annotated[o.SamplerName, _sampling("laplace approximates, and is much faster.")] = (
+        o.SamplerName.NUTS
+    )
+    seed: Annotated[int | None, _sampling("By default a fresh one, saved with the results.", min=0)] = None
+    target_accept: Annotated[float | None, _sampling("Raise towards 1 against divergences.")] = None
+    thin: Annotated[int | None, _sampling("Keep one draw in this many.", min=1)] = None
+
+    def run(self, model: "mp.AdditiveModel", quiet: bool) -> "mp.Fit":
+        if not quiet:
+            say(f"Sampling {self.chains} chains of {self.draws:,} draws.")
+        settings: dict[str, Any] = vars(self) | {"sampler": self.sampler.value}
+        return model.sample(**settings, progress=show_progress(quiet))
+
+
+def _smoothing(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Smoothing over the ages")
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    smooth: Annotated[list[str] | None, _smoothing("PARAMETER=STRENGTH, such as alpha=10. Repeatable.")] = (
+        None
+    )
+    smooth_order: Annotated[int, _smoothing("Towards 1 a constant, 2 a line or 3 a parabola.")] = 1
+    choose_smoothing: Annotated[
+        bool, _smoothing("Scale the strengths by cross-validation.", "--choose-smoothing")
+    ] = False
+
+    def apply(self, model: "mp.AdditiveModel") -> "mp.AdditiveModel":
+        strengths: dict[str, Any] = {
+            name: o.numbers(x, "--smooth")[0] for name, x in o.pairs(self.smooth, "--smooth").items()
+        }
+        if not strengths:
+            if self.choose_smoothing:
+                raise BadParameter("--choose-smoothing needs --smooth")
+            return model
+        if unknown := set(strengths) - (
+            {field.name for field in fields(mp.Smoothing)} - {"order", "epsilon"}
+        ):
+            raise BadParameter(f"there is no parameter {unknown.pop()} to smooth", param_hint="--smooth")
+        model = replace(model, smoothing=mp.Smoothing(**strengths, order=self.smooth_order))
+        return replace(model, smoothing=mp.choose_smoothing(model).best) if self.choose_smoothing else model
 
 
 def _wandering(text: str) -> Any:
@@ -260,11 +315,14 @@ class Selection(DataChoice):
         # Bad usage is refused before any file is read.
         if (self.comparability is None) != (self.before is None):
             raise BadParameter("--comparability and --before go together")
-        self._spans()
+        self.spans()
         self._age_groups()
 
     def read(self, files: Sequence[Path], reading: Reading) -> "MortalityData":
-        data = super().read(files, reading).select(sexes=self.sex)
+        return self.apply(super().read(files, reading))
+
+    def apply(self, data: "MortalityData") -> "MortalityData":
+        data = data.select(sexes=self.sex)
         if self.comparability is not None and self.before is not None:
             data = _rescaled(data, self.comparability, self.before)
         if self.all_causes:

@@ -45,7 +45,7 @@ def loss(
     reading: BookReading,
     life_table: TableChoice,
 ) -> None:
-    """Compute the distribution of one year's benefits, with its parameter risk, and under a scenario.
+    """Give the distribution of one year's benefits.
 
     If the fit has not converged the results are marked so, and the exit code is 3.
     """

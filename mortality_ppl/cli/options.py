@@ -42,7 +42,7 @@ More = Annotated[
     list[Path] | None,
     Argument(help="For WHO's parts: all of them, and the population last.", show_default=False),
 ]
-Results = Annotated[Path | None, Option(help="A .json or .csv file for the results.")]
+Results = Annotated[Path | None, Option(help="A .xlsx, .csv or .json file for the results.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 Seed = Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the results.")]
 Sampler = Annotated[SamplerName, Option(help="laplace approximates, and is several times as fast.")]

@@ -15,6 +15,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from mortality_ppl.display import number_text
 from mortality_ppl.errors import ConvergenceWarning
 from mortality_ppl.files import check_writable
 from mortality_ppl.notes import in_flags, notes_of
@@ -22,6 +23,7 @@ from mortality_ppl.notes import in_flags, notes_of
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mortality_ppl.projection.base import Projection
     from mortality_ppl.projection.verdict import Convergence
 
 FAILED = 1
@@ -45,10 +47,16 @@ def show_table(frame: pd.DataFrame, number_format: str) -> None:
     for name, row in frame.iterrows():
         table.add_row(
             *map(str, name if isinstance(name, tuple) else [name]),
-            *(format(value, number_format) for value in row),
+            *(_cell(value, number_format) for value in row),
         )
     # Wider than any table, so that a narrow terminal never cuts digits off.
     Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
+
+
+def _cell(value: Any, number_format: str) -> str:
+    if isinstance(value, str) or value is None:
+        return value or ""
+    return format(value, number_format) if number_format else number_text(value)
 
 
 def heading(title: str, simulated: bool, converged: bool) -> None:
@@ -118,6 +126,25 @@ def save_results(table: pd.DataFrame, facts: dict[str, Any], out: Path | None, q
         write_results(table, facts, out)
         if not quiet:
             say(f"Saved {out}.")
+
+
+def deliver(
+    title: str,
+    table: pd.DataFrame,
+    fit: Projection,
+    out: Path | None,
+    quiet: bool,
+    *,
+    shown: pd.DataFrame | None = None,
+) -> None:
+    """Print a fit's table, or the part to be ``shown``; save it; and end with the verdict."""
+    notes = notes_in_flags(fit, table)
+    if not quiet:
+        heading(title, fit.data.simulated, fit.convergence.converged)
+        show_table((table if shown is None else shown).dropna(axis="columns", how="all"), "")
+        show_notes(notes, fit.convergence)
+    save_results(table, remarks(fit.data.simulated, fit.convergence, notes), out, quiet)
+    finish(fit.convergence, quiet=quiet)
 
 
 def finish(convergence: Convergence, *, quiet: bool = False) -> None:

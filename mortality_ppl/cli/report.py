@@ -8,8 +8,8 @@ from typer import Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.groups import BookReading, CurveChoice, Valuing
-from mortality_ppl.cli.output import check_output, finish, say, show_notes
-from mortality_ppl.notes import collecting, in_flags
+from mortality_ppl.cli.output import check_output, finish, heading, say, show_notes, show_table
+from mortality_ppl.notes import in_flags
 
 
 def report(
@@ -28,27 +28,20 @@ def report(
     quiet: o.Quiet = False,
     reading: BookReading,
 ) -> None:
-    """Write one self-contained HTML file with a verdict, diagnostics, forecasts and a book's risk."""
-    from mortality_ppl.report.compose import flag_wording
+    """Write the HTML report, with a book's risk if there is one."""
+    from mortality_ppl.report.compose import Report
 
     check_output(out, fit, policies, None if discount is None else Path(discount))
     book = None if policies is None else reading.read_policies(policies)
     rates = None if discount is None else curve.read(discount, reading.decimal)
     loaded = mp.load(fit)
-    with flag_wording(), collecting(loaded, book, rates) as notes:
-        mp.write_report(
-            loaded,
-            out,
-            policies=book,
-            discount=rates,
-            **valuing.arguments(),
-            draws=draws,
-            horizon=horizon,
-            backtest=backtest,
-            title=title,
-            seed=seed,
-        )
+    options = valuing.arguments() | {"draws": draws}
+    made = Report.of(loaded, book, rates, options, horizon=horizon, backtest=backtest, seed=seed)
+    made.write(out, title, in_flags)
     if not quiet:
-        show_notes(map(in_flags, notes), loaded.convergence)
+        if len(made.answers):
+            heading("The answers", loaded.data.simulated, loaded.convergence.converged)
+            show_table(made.answers, "")
+        show_notes(map(in_flags, made.notes), loaded.convergence)
         say(f"Saved {out}.")
     finish(loaded.convergence, quiet=quiet)

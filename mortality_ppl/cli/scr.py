@@ -40,7 +40,7 @@ def scr(
     reading: BookReading,
     life_table: TableChoice,
 ) -> None:
-    """Compute the best estimate and the Solvency II capital for mortality and longevity risk."""
+    """Give the best estimate and the Solvency II capital."""
     from mortality_ppl.data.container.policies import group_labels
     from mortality_ppl.insurance.dating import at_date
 

@@ -19,7 +19,7 @@ def study(
     dask: Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")] = None,
     quiet: o.Quiet = False,
 ) -> None:
-    """Backtest models on several populations, and write a table and a page that compare them.
+    """Compare models by backtests on several populations.
 
     The exit code is 3 if any fit failed or has not converged.
     """

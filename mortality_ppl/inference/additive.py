@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,6 +13,7 @@ import xarray as xr
 
 from mortality_ppl.display import as_html
 from mortality_ppl.inference import estimation
+from mortality_ppl.inference.convergence import diagnose
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.kernel.density import Kernel
 from mortality_ppl.inference.mode import standard_errors
@@ -62,6 +64,13 @@ class AdditiveModel(Specification):
     anchor_factors
         Hold each factor's mean over the years at 1 and its slope at 0, by a prior. By default this is
         done, with a warning, only where the factors would otherwise drift away.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, years=(2000, 2019), causes=[]).select(ages=(70, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(seed=1, sampler="laplace")
+    >>> fit.convergence.converged, fit.rates(2030).dims
+    (True, ('chain', 'draw', 'year', 'sex', 'age'))
     """
 
     def __post_init__(self) -> None:
@@ -79,9 +88,30 @@ class AdditiveModel(Specification):
         """The prior of every free parameter, defaults included."""
         return Design(self).priors
 
-    def build(self) -> pm.Model:
-        """A plain PyMC model with named dims."""
-        return build(Design(self))
+    def build(self, term: Callable[[], Any] | None = None) -> pm.Model:
+        """A plain PyMC model with named dims. Add to it, and give it to `sample` as ``graph``.
+
+        ``term`` is called inside the model. It may declare variables, and returns what to add to the trend,
+        which is about the log death rate: anything that broadcasts to (year, sex, age).
+        """
+        return build(Design(self), term=term)
+
+    @keeps_notes
+    def from_draws(self, idata: xr.DataTree) -> Fit:
+        """A fit from another sampler's draws of `build`'s model, such as ``pm.sample``'s, with their
+        verdict.
+        """
+        design, groups = (
+            Design(self),
+            {name: idata[name].to_dataset() for name in ("posterior", "sample_stats") if name in idata},
+        )
+        if missing := [name for name in design.free if name not in groups["posterior"]]:
+            raise ValueError(f"these are not draws of this model: they lack {', '.join(missing)}")
+        verdict = diagnose(
+            groups["posterior"], groups.get("sample_stats", xr.Dataset()), estimation.hard_parameters(design)
+        )
+        groups["posterior"] = estimation.with_factors(design, groups["posterior"], np.random.default_rng(0))
+        return _fit(design, groups, verdict, method="given")
 
     @keeps_notes
     def sample(
@@ -96,6 +126,7 @@ class AdditiveModel(Specification):
         thin: int | None = None,
         cores: int | None = None,
         progress: bool = True,
+        graph: pm.Model | None = None,
     ) -> Fit:
         """Draw from the posterior, and warn if the draws may not represent it.
 
@@ -104,12 +135,14 @@ class AdditiveModel(Specification):
 
         ``sampler="laplace"`` gives independent draws from an approximation, several times as fast, and
         checks it against the posterior. It has no use for ``tune``, ``target_accept`` or ``thin``.
+
+        ``graph`` is the result of `build`, with whatever you have added to it.
         """
         settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress)
         seed = choose_seed(seed)
         rng = np.random.default_rng(seed)
         with one_blas_thread():
-            design, located = locate(self, settings)
+            design, located = locate(self, settings, graph=graph)
             drawn = located.sample(settings, rng, estimation.hard_parameters(design))
             density = located.found.density.density
             expected = None
@@ -142,7 +175,9 @@ class AdditiveModel(Specification):
         return as_html(repr(self))
 
 
-def locate(model: Specification, settings: Settings, *, jacobian: bool = True) -> tuple[Design, Located]:
+def locate(
+    model: Specification, settings: Settings, *, jacobian: bool = True, graph: pm.Model | None = None
+) -> tuple[Design, Located]:
     """Find the mode, of this model or of the anchored one that has to take its place.
 
     Where latent paths have unknown variances, the mode is always that of the variances' logarithms.
@@ -151,11 +186,13 @@ def locate(model: Specification, settings: Settings, *, jacobian: bool = True) -
     settings.check_memory(design.size)
     if idle := design.idle_smoothing():
         keep([idle])
-    density = estimation.density_of(design, jacobian=jacobian or has_nested_variances({"": design}))
+    density = estimation.density_of(
+        design, jacobian=jacobian or has_nested_variances({"": design}), graph=graph
+    )
     for text in (*design.trend.warnings(), *design.shares.warnings()):
         note(text)
     located = Located.of(density, {"": design}, settings.workers)
-    if model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
+    if graph is None and model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
         note(
             Note(
                 f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "

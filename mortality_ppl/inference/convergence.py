@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.inference.mixing import mixing
+from mortality_ppl.model.surface import TERM
 from mortality_ppl.notes import Note
 from mortality_ppl.projection.verdict import COLUMNS, Convergence
 
@@ -18,7 +19,9 @@ MIN_ESS = 400
 
 def diagnose(posterior: xr.Dataset, stats: xr.Dataset, causes: Mapping[str, str]) -> Convergence:
     """Judge sampled draws. ``causes`` says, by parameter, why the data may leave it hard to sample."""
-    table = pd.concat([_diagnostics(variable) for variable in posterior.data_vars.values()])
+    table = pd.concat(
+        [_diagnostics(variable) for name, variable in posterior.data_vars.items() if name != TERM]
+    )
     table = table.sort_values("r_hat", ascending=False, kind="stable")
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]

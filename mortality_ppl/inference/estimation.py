@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from mortality_ppl.inference.density import Density
@@ -20,10 +21,12 @@ from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.notes import Note
 
 
-def density_of(design: Design, *, jacobian: bool = True) -> Density:
+def density_of(design: Design, *, jacobian: bool = True, graph: pm.Model | None = None) -> Density:
     """The compiled kernel where it covers the model, and the PyMC graph elsewhere."""
-    if not is_built_in(design):
-        return Target(build(design), starting_values(design), jacobian=jacobian)
+    if graph is not None and not set(design.free) <= set(graph.named_vars):
+        raise ValueError("graph must come from this model's build()")
+    if graph is not None or not is_built_in(design):
+        return Target(build(design) if graph is None else graph, starting_values(design), jacobian=jacobian)
     design.check()
     return Kernel(design, starting_values(design), jacobian=jacobian)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from mortality_ppl.display import as_html
 from mortality_ppl.inference import storage
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.surface import Surface
+from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface
 from mortality_ppl.notes import Note
 from mortality_ppl.projection.base import SAFE_YEARS, Projection, Use
 
@@ -89,10 +89,45 @@ class Fit(Projection):
             found.append(_FIXED_SHARES)
         if not self.wanders and len(design.factors) > 1 and use in ("losses", "capital"):
             found.append(_NO_COMMON_YEARS)
+        given = self.posterior.indexes.get(LATER_YEAR, ())
+        if TERM in self.posterior and not all(
+            year in given for year in range(self.next_year, int(min(last_year, 3000)) + 1)
+        ):
+            found.append(
+                "The term that you added is taken as 0 in the years to come for which with_term gave none."
+            )
         return found
 
+    def with_term(self, term: xr.DataArray) -> Fit:
+        """The same fit, with values after the data for the term that was added in `AdditiveModel.build`.
+
+        ``term`` has the dim year, and any of chain, draw, sex and age: ``fit.posterior["slope"] *
+        covariate``.
+        """
+        posterior = self.posterior.drop_dims(LATER_YEAR, errors="ignore")
+        if TERM not in posterior:
+            raise ValueError("this fit has no added term: give one to build, and sample that graph")
+        like = posterior[TERM].isel(year=0, drop=True)
+        if (
+            "year" not in term.indexes
+            or not set(term.dims) <= {"year", *like.dims}
+            or term["year"].min() < self.next_year
+        ):
+            raise ValueError(
+                f"the term needs labelled years from {self.next_year} on, and no dims but {like.dims}"
+            )
+        later = term.reindex_like(like) + xr.zeros_like(like)
+        if not np.isfinite(later).all():
+            raise ValueError("the term is missing, or not finite, for some draw, sex or age of the fit")
+        tree = self.idata.copy()
+        tree["posterior"] = posterior.assign(
+            {LATER_TERM: later.transpose(*posterior[TERM].dims).rename(year=LATER_YEAR)}
+        )
+        return replace(self, idata=tree)
+
     def describe(self) -> dict[str, object]:
-        return model_facts(self._design)
+        added = {"added term": "one of your own, in the PyMC graph"} if TERM in self.posterior else {}
+        return model_facts(self._design) | added
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write one NetCDF file that `load` reads. An old file is replaced only once the new one is whole.

@@ -62,7 +62,8 @@ class Target:
             rows = [self._constrain(*self._split(vector)) for vector in x.reshape(-1, self.size)]
         arrays = {}
         for variable, column in zip(variables, zip(*rows, strict=True), strict=True):
-            dims = self.model.named_vars_to_dims.get(variable.name, ())
+            unnamed = [f"{variable.name}_dim_{i}" for i in range(np.ndim(column[0]))]
+            dims = self.model.named_vars_to_dims.get(variable.name, unnamed)
             arrays[variable.name] = (
                 ("chain", "draw", *dims),
                 np.reshape(column, x.shape[:2] + np.shape(column[0])),

@@ -43,14 +43,17 @@ class Lives:
     def of(cls, book: Policies, fit: Projection, extrapolate: bool) -> Lives:
         """Refuse other sexes or classes and, unless told to ``extrapolate``, ages outside the rates."""
         everyone, married = np.arange(len(book)), np.flatnonzero(column(book, "spouse_share") > 0)
-        classes = _classes(book, fit)
-        shape = (len(fit.data.deaths["sex"]), MAX_AGE + 1, len(fit.classes) or 1, fit.select_years + 1)
+        classes, since = _classes(book, fit), _durations(book, fit)
+        # Cover that has yet to start has a negative duration, so that its select period begins with it.
+        wait = int(np.ceil(max(-since.min(), 0))) if fit.select_years else 0
+        classes_and_durations = (len(fit.classes) or 1, wait + fit.select_years + 1)
+        shape = (len(fit.data.deaths["sex"]), MAX_AGE + 1, *classes_and_durations)
         # A spouse was not selected, and is taken to be in the annuitant's class.
-        people = [("", everyone, _durations(book, fit)), ("spouse_", married, np.full(len(book), np.inf))]
+        people = [("", everyone, since), ("spouse_", married, np.full(len(book), np.inf))]
         keys, shares = [], []
         for who, rows, duration in people:
             sex, age = _placed(book, who, rows, fit, extrapolate)
-            ages, durations, share = _corners(age, duration[rows], fit.select_years)
+            ages, durations, share = _corners(age, duration[rows] + wait, fit.select_years + wait)
             keys.append(np.ravel_multi_index((sex[:, None], ages, classes[rows, None], durations), shape))
             shares.append(share)
         cells = np.unique(np.concatenate([key[share > 0] for key, share in zip(keys, shares, strict=True)]))
@@ -69,7 +72,7 @@ class Lives:
             sex,
             age,
             risk_class,
-            duration,
+            duration - wait,
             np.column_stack(np.divmod(pairs, len(cells))),
             matrix(everyone, own, shares[0]),
             matrix(married, spouse, shares[1]),
@@ -100,7 +103,7 @@ class Lives:
                 for time, part in ((i, 1 - moment.part), (i - 1, moment.part)):
                     if part and 0 <= time < years:
                         now = (self.risk_class == kind) & (
-                            np.minimum(self.duration + time, fit.select_years) == since
+                            np.clip(self.duration + time, 0, fit.select_years) == since
                         )
                         ages = np.clip(self.age[now] + time - lowest, 0, q.shape[-1] - 1)
                         surviving[time][:, now] *= (

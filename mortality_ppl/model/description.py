@@ -1,21 +1,44 @@
 """A model in words."""
 
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.smoothing import Smoothing, order_and_epsilon
+from mortality_ppl.model.trend import curve_in_words
+
+_LIKELIHOODS = {
+    "poisson": "Poisson deaths",
+    "binomial": "Binomial deaths, with the exposure as the number of lives",
+    "binomial-initial": "Binomial deaths, with the exposure plus half the deaths as the number of lives",
+}
+_PULLS = {1: "a constant", 2: "a line", 3: "a parabola"}
 
 
 def model_facts(design: Design) -> dict[str, object]:
     spec = design.spec
-    facts: dict[str, object] = {"likelihood": spec.likelihood, "factors": ", ".join(design.factors) or "none"}
+    facts: dict[str, object] = {"likelihood": _LIKELIHOODS[spec.likelihood], "trend": design.trend.in_words()}
     if spec.cohort:
-        facts["likelihood"] = f"{spec.likelihood}, cohort effects"
-    if spec.anchor_factors:
-        facts["factors"] = f"{facts['factors']} (anchored)"
-    facts["trend"] = spec.trend
-    if design.contrasts:
-        facts["weight trend"] = (
-            "the shares wander"
-            if design.shares.wander
-            else repr(spec.weight_trend).replace("DefaultWeight", "Arctan")
+        facts["cohorts"] = "each year of birth has an effect of its own"
+    if design.contrasts and design.shares.wander:
+        facts["causes"] = "each one's share of the deaths has its own drift, and wanders"
+    elif design.contrasts:
+        facts["causes"] = f"their shares follow {curve_in_words(spec.weight_trend, spec.data)}"
+    facts["factors"] = "none"
+    if design.factors:
+        anchored = ", anchored to a mean of 1" if spec.anchor_factors else ""
+        facts["factors"] = (
+            f"good and bad years, common to all ages, for {', '.join(design.factors)}{anchored}"
         )
-    facts["priors"] = ", ".join(f"{name} ~ {prior}" for name, prior in design.priors.items())
-    return facts | {"smoothing": spec.smoothing or "none"}
+    facts["priors"] = "flat" if spec.priors == "flat" else "the defaults"
+    if spec.priors and not isinstance(spec.priors, str):
+        facts["priors"] = (
+            f"{', '.join(f'{name} ~ {prior}' for name, prior in spec.priors.items())}; otherwise the defaults"
+        )
+    return facts | {"smoothing": _smoothing(spec.smoothing)}
+
+
+def _smoothing(smoothing: Smoothing | None) -> str:
+    if not smoothing or not smoothing.strengths:
+        return "none"
+    return "over the ages: " + "; ".join(
+        f"{name} towards {_PULLS[order_and_epsilon(smoothing, name)[0]]}, with the strength {strength:g}"
+        for name, strength in smoothing.strengths.items()
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,21 +15,21 @@ from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.design import CELL, Design, sampled_name
 from mortality_ppl.model.regression import regress
-from mortality_ppl.model.surface import log_rate, log_weight
+from mortality_ppl.model.surface import TERM, log_rate, log_weight
 from mortality_ppl.model.transforms import ConjugateScale, Softplus, takes_softplus
 from mortality_ppl.projection.chance import draw_binomial, draw_factors
 
 SPREADS = ("sigma", "variance")
 
 
-def build(design: Design, *, observe: bool = True) -> pm.Model:
+def build(design: Design, *, observe: bool = True, term: Callable[[], Array] | None = None) -> pm.Model:
     """The PyMC model, or its priors alone."""
     if observe:
         design.check()
     with pm.Model() as model:
         builder = Builder(design)
         builder.add_coords(list(design.coords))
-        log_rates, variance = builder.log_rates(), builder.variance()
+        log_rates, variance = builder.log_rates(term), builder.variance()
         if observe:
             _declare_deaths(builder, log_rates, variance)
     return model
@@ -47,7 +47,7 @@ class Builder:
         for dim in dims:
             pm.modelcontext(None).add_coord(self.prefix + dim, self.design.coords[dim])
 
-    def log_rates(self) -> Array:
+    def log_rates(self, term: Callable[[], Array] | None = None) -> Array:
         """Declare the parameters of m and w, and return log(m w) as (year, sex, age, cause)."""
         design, values = self.design, self.values
         for name in design.parameters:
@@ -62,7 +62,12 @@ class Builder:
         for name, (root, axis, origin) in design.penalties.items():
             rows = pt.moveaxis(values[name] - origin, axis, -1).reshape((-1, root.shape[1]))
             pm.Potential(f"{self.prefix}{name}_smoothing", -pt.sum((rows @ root.T) ** 2))
-        rate = log_rate(design, values, design.trend.effect(values), design.years)
+        effect = design.trend.effect(values)
+        if term is not None:
+            effect = effect + pm.Deterministic(
+                TERM, pt.as_tensor(term()) + pt.zeros(design.shape(CELL[:3])), dims=CELL[:3]
+            )
+        rate = log_rate(design, values, effect, design.years)
         return rate[..., None] + log_weight(design, values, design.shares.scores(values), design.years)
 
     def variance(self) -> Array:

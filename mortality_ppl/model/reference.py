@@ -75,6 +75,11 @@ class ReferenceDesign(TrendDesign[ReferenceTrend]):
     def latents(self) -> dict[str, Latent]:
         return {"future": Latent(())} if self.wanders else {}
 
+    def in_words(self) -> str:
+        reference = "a life table" if self.trend.held else "a population's fit"
+        wandering = ", and wanders with it" if self.wanders else ""
+        return f"it follows {reference}{wandering}, with its own level, shape by age and drift"
+
     def coords(self) -> dict[str, Sequence[Any] | np.ndarray]:
         return {"component": np.arange(1, len(self.trend.table))}
 

@@ -11,6 +11,9 @@ from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import log_laplace_cdf, log_weights
 
+TERM, LATER_TERM, LATER_YEAR = "added_term", "added_term_ahead", "year_ahead"
+"""In a posterior: the term that a user added to the graph, and its values after the data."""
+
 _CHUNK = 2**20  # cells times draws held at once
 
 
@@ -44,10 +47,15 @@ class Surface:
         self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
         self._scores = design.shares.project(posterior, random_years)
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
+        self._terms = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
 
     def rates(self, years: np.ndarray) -> np.ndarray:
         """m as (chain, draw, year, sex, age)."""
-        return np.exp(log_rate(self._design, self._values, self._effects(years), years))
+        effect = self._effects(years)
+        for term in self._terms:
+            place = term.indexes[term.dims[2]].get_indexer(years)
+            effect = effect + term.values[:, :, place] * (place >= 0)[:, None, None]
+        return np.exp(log_rate(self._design, self._values, effect, years))
 
     def weights(self, years: np.ndarray) -> np.ndarray:
         """w as (chain, draw, year, sex, age, cause)."""

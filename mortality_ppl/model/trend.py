@@ -111,3 +111,13 @@ def bend_parameters(trend: ArctanTrend, data: MortalityData, dims: tuple[str, ..
         "zeta": Parameter(Prior("Normal", mu=middle, sigma=30), dims, start=clock.zeta),
         "eta": Parameter(Prior("HalfNormal", sigma=0.05), dims, start=clock.eta, positive=True),
     }
+
+
+def curve_in_words(trend: ArctanTrend, data: MortalityData) -> str:
+    if trend.estimate:
+        return "the paper's fixed curve, with the year of its fastest change and its fading estimated"
+    clock = Clock.of(trend, data)
+    return (
+        f"the paper's fixed curve, which changes fastest in {clock.zeta:g} and half as fast "
+        f"{1 / clock.eta:.0f} years later"
+    )

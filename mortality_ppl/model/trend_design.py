@@ -14,7 +14,7 @@ from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.symbolic import call_on_graph
 from mortality_ppl.model.terms import Latent, Term
-from mortality_ppl.model.trend import ArctanTrend, Clock, Trend
+from mortality_ppl.model.trend import ArctanTrend, Clock, Trend, curve_in_words
 from mortality_ppl.projection.base import Use
 from mortality_ppl.projection.unusual import shock_notes
 
@@ -101,6 +101,9 @@ class TrendDesign[T: Trend]:
 
     def latents(self) -> dict[str, Latent]:
         return {}
+
+    def in_words(self) -> str:
+        return f"your own family, {self.trend!r}"
 
     def wandering_shares(self) -> Shares:
         """The shares' design, unless the user has asked for a fixed curve."""
@@ -203,6 +206,11 @@ class ArctanDesign(TrendDesign[ArctanTrend]):
 
     def warnings(self) -> list[str]:
         return shock_notes(self.data, "A fixed curve")
+
+    def in_words(self) -> str:
+        return (
+            curve_in_words(self.trend, self.data) if type(self.trend) is ArctanTrend else super().in_words()
+        )
 
     def clock(self) -> Clock:
         return Clock.of(self.trend, self.data)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, cast
+
+import pandas as pd
 
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
@@ -17,18 +18,19 @@ from mortality_ppl.files import atomic_write, check_writable
 from mortality_ppl.forecast.single_ages import Closure
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.insurance.aggregation import Deaths
-from mortality_ppl.insurance.capital import solvency_capital
+from mortality_ppl.insurance.capital import Capital, solvency_capital
 from mortality_ppl.insurance.contracts import Lapse
 from mortality_ppl.insurance.dating import Date
 from mortality_ppl.insurance.discount import Discount, as_rates, discount_factors
-from mortality_ppl.insurance.losses import portfolio_loss
+from mortality_ppl.insurance.losses import PortfolioLoss, portfolio_loss
 from mortality_ppl.insurance.pandemic import Pandemic
-from mortality_ppl.notes import Note, collecting, in_flags
+from mortality_ppl.notes import Note, collecting
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.report import diagnostics, outlook
+from mortality_ppl.report.answers import answers
 from mortality_ppl.report.document import Block, render
 from mortality_ppl.report.hindsight import Hindsight
-from mortality_ppl.report.verdict import judge
+from mortality_ppl.report.verdict import Verdict, judge
 from mortality_ppl.seeds import choose_seed
 from mortality_ppl.validation.checks import validate
 from mortality_ppl.validation.excess import has_excess
@@ -36,18 +38,8 @@ from mortality_ppl.validation.result import Check
 
 type _Sections = dict[str, Iterable[Block]]
 
+_TITLE = "Mortality model report"
 _NO_DATA = ["The fit was saved without its data, which this section needs."]
-_wording: ContextVar[Callable[[object], str]] = ContextVar("wording", default=str)
-
-
-@contextmanager
-def flag_wording() -> Iterator[None]:
-    """Reports that are written in this block give their remedies as flags of the command line."""
-    token = _wording.set(in_flags)
-    try:
-        yield
-    finally:
-        _wording.reset(token)
 
 
 def write_report(
@@ -66,10 +58,10 @@ def write_report(
     draws: int | None = None,
     horizon: int = 20,
     backtest: bool = True,
-    title: str = "Mortality model report",
+    title: str = _TITLE,
     seed: int = 0,
 ) -> None:
-    """Write one self-contained HTML file: a verdict, then the fit's diagnostics and forecasts.
+    """Write one self-contained HTML file: the answers and a verdict, then diagnostics and forecasts.
 
     Parameters
     ----------
@@ -82,46 +74,92 @@ def write_report(
         Refit the model without its last ten and five years, and score it beside the strongest classic model.
     seed
         For the report's own simulations.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
+    >>> mp.write_report(fit, "report.html", horizon=5, backtest=False)
     """
-    if not isinstance(fit, Projection):
-        raise TypeError(f"a report needs a fit, not a {type(fit).__name__}")
-    if policies is None and (discount is not None or year is not None or valuation_date is not None):
-        raise ValueError("discount and year are for valuing a book: give the policies too")
-    if not isinstance(horizon, int) or not 1 <= horizon <= 200:
-        raise ValueError(f"horizon must be a whole number of years from 1 to 200, not {horizon!r}")
     check_writable(path)
-    seed = choose_seed(seed)
-    with collecting(fit, policies, discount) as notes:
-        fit.convergence.warn()
-        # The book comes first, as the likeliest to be refused.
-        options: dict[str, Any] = {
-            "pandemic": pandemic,
-            "extrapolate": extrapolate,
-            "draws": draws,
-            "closure": closure,
-        }
-        options |= {"valuation_date": valuation_date, "lapse": lapse, "events": events}
-        book = {} if policies is None else _book(fit, as_policies(policies), discount, year, options)
-        checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
-        parts = {
-            "Data and model": diagnostics.specification(fit, seed),
-            "Convergence": diagnostics.convergence(fit),
-            **checked,
-            **({"Backtest": Hindsight.of(fit, seed).blocks()} if backtest else {}),
-            "Forecasts": outlook.forecasts(fit, horizon, seed),
-            **book,
-        }
-        sections = {name: list(blocks) for name, blocks in parts.items()}
-    page = render(
-        title=title,
-        verdict=judge(fit, checks, list(notes)),
-        sections=sections,
-        converged=fit.convergence.converged,
-        simulated=fit.data.simulated,
-        worded=_wording.get(),
+    options: dict[str, Any] = {
+        "year": year,
+        "valuation_date": valuation_date,
+        "lapse": lapse,
+        "events": events,
+    }
+    options |= {"closure": closure, "pandemic": pandemic, "extrapolate": extrapolate, "draws": draws}
+    Report.of(fit, policies, discount, options, horizon=horizon, backtest=backtest, seed=seed).write(
+        path, title
     )
-    with atomic_write(path) as temporary:
-        temporary.write_text(page, encoding="utf-8")
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    fit: Projection
+    verdict: Verdict
+    answers: pd.DataFrame
+    sections: dict[str, list[Block]]
+    losses: PortfolioLoss | None
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        fit: Projection,
+        policies: Policies | Source | None,
+        discount: Discount | None,
+        options: dict[str, Any],
+        *,
+        horizon: int = 20,
+        backtest: bool = True,
+        seed: int = 0,
+    ) -> Report:
+        """``options`` are those of `portfolio_loss` and `solvency_capital`."""
+        if not isinstance(fit, Projection):
+            raise TypeError(f"a report needs a fit, not a {type(fit).__name__}")
+        if policies is None and (
+            discount is not None or options.get("year") or options.get("valuation_date")
+        ):
+            raise ValueError("discount and year are for valuing a book: give the policies too")
+        if not isinstance(horizon, int) or not 1 <= horizon <= 200:
+            raise ValueError(f"horizon must be a whole number of years from 1 to 200, not {horizon!r}")
+        seed = choose_seed(seed)
+        with collecting(fit, policies, discount) as notes:
+            fit.convergence.warn()
+            # The book comes first, as the likeliest to be refused.
+            losses, capital, book = (
+                (None, None, {}) if policies is None else _book(fit, as_policies(policies), discount, options)
+            )
+            checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
+            hindsight = Hindsight.of(fit, seed) if backtest else None
+            expectancy = outlook.expectancy(fit, options.get("closure", "converging"))
+            parts = {
+                "Data and model": diagnostics.specification(fit, seed),
+                "Convergence": diagnostics.convergence(fit),
+                **checked,
+                **({"Backtest": hindsight.blocks()} if hindsight else {}),
+                "Forecasts": outlook.forecasts(fit, horizon, seed, expectancy),
+                **book,
+            }
+            sections = {name: list(blocks) for name, blocks in parts.items()}
+            found = answers(fit.next_year, expectancy, hindsight, losses, capital)
+        return cls(fit, judge(fit, checks, list(notes)), found, sections, losses, tuple(notes))
+
+    def write(
+        self, path: str | os.PathLike[str], title: str = _TITLE, worded: Callable[[object], str] = str
+    ) -> None:
+        """``worded`` may give the remedies as flags of the command line."""
+        page = render(
+            title=title,
+            verdict=self.verdict,
+            answers=self.answers,
+            sections=self.sections,
+            converged=self.fit.convergence.converged,
+            simulated=self.fit.data.simulated,
+            worded=worded,
+        )
+        with atomic_write(path) as temporary:
+            temporary.write_text(page, encoding="utf-8")
 
 
 def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:
@@ -136,24 +174,19 @@ def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:
 
 
 def _book(
-    fit: Projection,
-    book: Policies,
-    discount: Discount | None,
-    year: int | None,
-    options: dict[str, Any],
-) -> dict[str, Iterable[Block]]:
-    capital: Iterable[Block] = [
+    fit: Projection, book: Policies, discount: Discount | None, options: dict[str, Any]
+) -> tuple[PortfolioLoss, Capital | None, _Sections]:
+    capital = None
+    shown: Iterable[Block] = [
         Note("Capital needs interest rates: give the report", python="a discount.", shell="--discount.")
     ]
     if discount is not None:
         discount = as_rates(discount)
-        result = solvency_capital(fit, book, year, discount=discount, **options)
-        first = 1 / discount_factors(discount, 1)[1] - 1
-        rates = (
-            f"at a flat {100 * first:.4g}%"
-            if isinstance(discount, Real)
-            else f"on a curve that starts at {100 * first:.4g}%"
+        capital = solvency_capital(fit, book, discount=discount, **options)
+        first = f"{100 * (1 / discount_factors(discount, 1)[1] - 1):.4g}%"
+        shown = outlook.capital(
+            capital,
+            f"at a flat {first}" if isinstance(discount, Real) else f"on a curve that starts at {first}",
         )
-        capital = outlook.capital(result, rates)
-    losses = portfolio_loss(fit, book, year, **options)
-    return {"Losses": outlook.losses(book, losses), "Capital": capital}
+    losses = portfolio_loss(fit, book, **options)
+    return losses, capital, {"Losses": outlook.losses(book, losses), "Capital": shown}

@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mortality_ppl.display import table_html
+from mortality_ppl.report.plots.style import mark_once
 
 _WIDTH = 10.5  # inches
 
@@ -50,6 +51,7 @@ def picture(
     figure = Figure(figsize=(_WIDTH, rows * height), dpi=130)
     figure.set_layout_engine("constrained", hspace=0.06, wspace=0.04)
     draw([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
+    mark_once(figure)
     figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": None})
     return Picture(caption, base64.b64encode(buffer.getvalue()).decode())
 
@@ -64,4 +66,4 @@ def panels[T](
 def render(**context: Any) -> str:
     loader = PackageLoader("mortality_ppl.report")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    return environment.get_template("report.html").render(context)
+    return environment.get_template("report.html").render({"answers": None} | context)

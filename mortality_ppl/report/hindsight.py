@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -35,6 +36,10 @@ class Hindsight:
     def of(cls, fit: Projection, seed: int) -> Hindsight:
         if not has_counts(fit.data):
             return cls({}, "The fit was saved without its data, which a backtest needs.")
+        if "added term" in fit.describe():
+            return cls(
+                {}, "A backtest would have to refit the term that you added, which only your code can."
+            )
         years = fit.data.deaths["year"].values
         origins = [int(years[-1]) - back for back in _HELD_OUT if len(years) - back >= _FEWEST_YEARS]
         if not origins:
@@ -42,7 +47,7 @@ class Hindsight:
 
         def run(model: Model) -> Backtest:
             with apart():  # their warnings would be taken for the fit's
-                return backtest(model, origins, window=_WINDOW, sampler="laplace", seed=seed)
+                return backtest(model, origins, window=_WINDOW, fitter=_quickly, seed=seed)
 
         try:
             own = run(fit.model)
@@ -84,6 +89,19 @@ class Hindsight:
             text += " Laplace's approximation failed its check in a refit, so these figures are rough."
         return text
 
+    def answers(self) -> Iterator[tuple[str, str, str]]:
+        for name, result in self.results.items():
+            own, means = _means(self.results[OWN]), _means(result)
+            if name == OWN:
+                origins = " and ".join(map(str, result.fits.index))
+                yield f"Backtest from {origins}: 90% bands held", f"{own['coverage']:.0%}", "90% is the aim"
+            else:
+                yield (
+                    f"Its error against the best classic model, {name}",
+                    f"{own['crps'] / means['crps']:.2f} times",
+                    "Below 1 is better",
+                )
+
     def blocks(self) -> Iterator[Block]:
         yield self.in_words()
         if not self.results:
@@ -106,7 +124,19 @@ class Hindsight:
                 axes[0].plot(result.summary("horizon")["crps"], label=plain(name), **style)
             plot_calibration(self.results, ax=axes[1])
         axes[0].legend(fontsize="small", frameon=False)
-        finish(axes[0], "Error by horizon", "Years ahead", "CRPS", simulated=False)
+        finish(
+            axes[0],
+            "Error by horizon",
+            "Years ahead",
+            "CRPS",
+            simulated=bool(self.results[OWN].scores.attrs["simulated"]),
+        )
+
+
+def _quickly(model: Model, seed: int) -> Projection:
+    taken = inspect.signature(model.sample).parameters
+    options = {"draws": 500 if "chains" in taken else 2000, "sampler": "laplace", "progress": False}
+    return model.sample(seed=seed, **{name: value for name, value in options.items() if name in taken})
 
 
 def _means(result: Backtest) -> pd.Series:

@@ -15,24 +15,39 @@ from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.bands import forecast_rates
 from mortality_ppl.forecast.deaths import steer
-from mortality_ppl.forecast.life_tables import life_expectancy
+from mortality_ppl.forecast.single_ages import Closure, can_close
 from mortality_ppl.insurance.capital import Capital
+from mortality_ppl.insurance.dating import at_date, year_from
 from mortality_ppl.insurance.losses import PortfolioLoss
-from mortality_ppl.notes import apart, is_caution
+from mortality_ppl.notes import apart, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.report.document import Block, Table, panels
 from mortality_ppl.report.plots.forecasts import plot_forecast
 from mortality_ppl.report.plots.losses import plot_capital, plot_loss, plot_parameter_risk
 from mortality_ppl.report.plots.parameters import plot_cause_shares, plot_rates
+from mortality_ppl.report.tables import expectancy_table
 
 _DRAWS = 1000
 _OLD_AGE = 80
 
 
-def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
+def expectancy(fit: Projection, closure: Closure) -> pd.DataFrame | None:
+    """None if the fit's ages end too early for it."""
+    ages, widths = age_groups(fit.data)
+    if ages[-1] + widths[-1] < _OLD_AGE or not can_close(fit):
+        return None
+    try:
+        table = expectancy_table(fit.thin(_DRAWS), fit.next_year, 0.9, closure=closure)
+    except ValueError as error:
+        note(f"There is no life table: {error}")
+        return None
+    return table[table.index.get_level_values("age").isin([ages[0], 65, 80])]
+
+
+def forecasts(fit: Projection, horizon: int, seed: int, lives: pd.DataFrame | None) -> Iterator[Block]:
     fit, data = fit.thin(_DRAWS), fit.data
     years = np.arange(fit.next_year, fit.next_year + horizon)
-    sexes, (ages, widths) = data.deaths["sex"].values.tolist(), age_groups(data)
+    sexes, ages = data.deaths["sex"].values.tolist(), data.deaths["age"].values
     shown = np.unique(ages[(len(ages) * np.array([0.2, 0.55, 0.85])).astype(int)]).tolist()
     steer(fit, years)
     yield from fit.cautions(years[-1])
@@ -62,24 +77,9 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
             lambda sex, ax: plot_cause_shares(fit, span, sex=sex, age=shown[-1], ax=ax),
             1,
         )
-    if ages[-1] + widths[-1] >= _OLD_AGE:
-        yield from _life_expectancy(fit, sorted({int(ages[0]), *(age for age in (65, 80) if age > ages[0])}))
-
-
-def _life_expectancy(fit: Projection, ages: list[int]) -> Iterator[Block]:
-    try:
-        values = life_expectancy(fit, fit.next_year).sel(age=ages)
-    except ValueError as error:
-        yield f"There is no life table: {error}"
-        return
-    draws = ("chain", "draw")
-    columns = {"mean": values.mean(draws)}
-    if fit.draws > 1:
-        columns |= {f"{q:.0%}": values.quantile(q, draws) for q in (0.05, 0.95)}
-    yield Table(
-        f"Curtate cohort life expectancy in {fit.next_year}, in years, closed by Kannisto's law.",
-        pd.DataFrame({name: column.to_series() for name, column in columns.items()}).round(2),
-    )
+    if lives is not None:
+        caption = f"Cohort life expectancy in {fit.next_year}, in whole years lived, with its 90% interval."
+        yield Table(caption, lives.dropna(axis="columns").round(2))
 
 
 def losses(book: Policies, result: PortfolioLoss) -> Iterator[Block]:
@@ -89,7 +89,7 @@ def losses(book: Policies, result: PortfolioLoss) -> Iterator[Block]:
     )
     spread = f"Predictive includes parameter risk; 5%, 50% and 95% are taken over {result.draws:,} draws."
     yield Table(
-        f"Benefits paid in {result.year}. "
+        f"Benefits paid {year_from(result.valuation_date)}. "
         + (spread if result.draws > 1 else "One draw: no parameter risk."),
         result.summary().dropna(axis="columns"),
     )
@@ -99,6 +99,8 @@ def losses(book: Policies, result: PortfolioLoss) -> Iterator[Block]:
 
 
 def capital(result: Capital, rates: str) -> Iterator[Block]:
-    yield from (text for text in result.notes if not is_caution(text))
-    yield Table(f"Solvency capital requirement (SCR) at 99.5% for {result.year}, {rates}.", result.summary())
+    yield Table(
+        f"Solvency capital requirement (SCR) at 99.5%, {at_date(result.valuation_date)}, {rates}.",
+        result.summary(),
+    )
     yield panels("The year's loss of own funds.", [result], lambda x, ax: plot_capital(x, ax=ax), 1)

@@ -1,4 +1,4 @@
-"""Tables of results as JSON or CSV, each with what its reader must know."""
+"""Tables of results as JSON, CSV or Excel, each with what its reader must know."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import openpyxl
 import pandas as pd
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
 from mortality_ppl.files import atomic_write
 
@@ -21,8 +23,8 @@ type _Path = str | os.PathLike[str]
 
 def check_format(path: _Path) -> None:
     """Refuse a name that `write_results` could not choose a format for."""
-    if Path(path).suffix.lower() not in (".json", ".csv"):
-        raise ValueError(f"Cannot write {path}: the name must end in .json or .csv.")
+    if Path(path).suffix.lower() not in (".json", ".csv", ".xlsx"):
+        raise ValueError(f"Cannot write {path}: the name must end in .xlsx, .json or .csv.")
 
 
 def caveats(simulated: bool, convergence: Convergence) -> dict[str, Any]:
@@ -50,6 +52,9 @@ def write_results(table: pd.DataFrame, facts: Mapping[str, Any], path: _Path) ->
         flat = {name: " ".join(x) if isinstance(x, list) else x for name, x in facts.items()}
         write_csv(table.assign(**flat).reset_index(), path)
         return
+    if Path(path).suffix.lower() == ".xlsx":
+        _write_workbook(table, facts, path)
+        return
     named = table.index.name == "measure"
     table = table if named else table.reset_index()
     cells = table.astype(object).where(table.notna(), None)
@@ -58,6 +63,32 @@ def write_results(table: pd.DataFrame, facts: Mapping[str, Any], path: _Path) ->
         temporary.write_text(
             json.dumps({**facts, **body}, indent=2, allow_nan=False) + "\n", encoding="utf-8"
         )
+
+
+def _write_workbook(table: pd.DataFrame, facts: Mapping[str, Any], path: _Path) -> None:
+    """The sheet "about" has the facts, and a row for each note. No text becomes a formula, number or date."""
+    table = table.reset_index()
+    about = [
+        (name, x) for name, value in facts.items() for x in (value if isinstance(value, list) else [value])
+    ]
+    rows = table.astype(object).where(table.notna(), None).itertuples(index=False)
+    book = openpyxl.Workbook(write_only=True)
+    for name, lines in (("results", [table.columns, *rows]), ("about", about)):
+        sheet = book.create_sheet(name)
+        for letter in "ABC":
+            sheet.column_dimensions[letter].width = 18
+        for line in lines:
+            sheet.append([_cell(sheet, value) for value in line])
+    with atomic_write(path) as temporary:
+        book.save(temporary)
+
+
+def _cell(sheet: Any, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+    cell.data_type, cell.number_format = "s", "@"
+    return cell
 
 
 def write_csv(table: pd.DataFrame, path: _Path) -> None:

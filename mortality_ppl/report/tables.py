@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from mortality_ppl.forecast.intervals import check_level, summarise
+from mortality_ppl.forecast.life_tables import life_expectancy
+from mortality_ppl.notes import keeps_notes
+from mortality_ppl.projection.base import Projection
 
 if TYPE_CHECKING:
     from mortality_ppl.data import MortalityData
@@ -24,6 +29,17 @@ def sigma_table(fit: Fit) -> pd.DataFrame:
     }
     table = pd.DataFrame(columns, index=pd.Index(fit.model.factors, name="factor"))
     return table if fit.draws > 1 else table[["mean"]]
+
+
+@keeps_notes
+def expectancy_table(fit: Projection, year: int, level: float, **options: Any) -> pd.DataFrame:
+    """`life_expectancy`'s mean, lower and upper by sex and age."""
+    check_level(level)
+    values = life_expectancy(fit, year, **options)
+    index = pd.MultiIndex.from_product([values[dim].values for dim in ("sex", "age")], names=["sex", "age"])
+    return pd.DataFrame(summarise("e", values.values, level), index).set_axis(
+        ["mean", "lower", "upper"], axis=1
+    )
 
 
 def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:

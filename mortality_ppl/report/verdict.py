@@ -11,6 +11,8 @@ from mortality_ppl.notes import is_caution
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.validation.result import Check
 
+type Tone = Literal["good", "caution", "bad"]
+
 _MEANINGS = {
     "cross_covariance": "the causes vary, or move together, otherwise than the model assumes, so the risk "
     "in total deaths may be misstated",
@@ -22,9 +24,10 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class Verdict:
-    tone: Literal["good", "caution", "bad"]
+    tone: Tone
     headline: str
     points: list[str]
+    assumptions: Sequence[str] = ()
 
 
 def judge(fit: Projection, checks: Mapping[str, Check], notes: Sequence[str]) -> Verdict:
@@ -43,21 +46,20 @@ def judge(fit: Projection, checks: Mapping[str, Check], notes: Sequence[str]) ->
         )
     if not has_counts(fit.data):
         points.append("The fit was saved without its data, so the model could not be checked against them.")
-    points += [text for text in notes if text not in points]
-    cautions = any(map(is_caution, notes))
+    plain = [text for text in notes if not is_caution(text) and text not in points]
+    points += [text for text in notes if is_caution(text) and text not in points]
+    tone, headline = _headline(fit, len(tested), len(rejected), any(map(is_caution, notes)))
+    return Verdict(tone, headline, points, plain)
+
+
+def _headline(fit: Projection, tested: int, rejected: int, cautions: bool) -> tuple[Tone, str]:
     if not fit.convergence.converged:
-        return Verdict("bad", "Do not use this fit: it has NOT converged.", points)
+        return "bad", "Do not use this fit: it has NOT converged."
     start = "This is a point estimate" if fit.draws == 1 else "The fit has converged"
     if rejected:
-        return Verdict(
-            "caution",
-            f"{start}, but the data reject the model in {len(rejected)} of {len(tested)} tests.",
-            points,
-        )
+        return "caution", f"{start}, but the data reject the model in {rejected} of {tested} tests."
     if not tested:
-        return Verdict("caution", f"{start}, but the model could not be tested.", points)
+        return "caution", f"{start}, but the model could not be tested."
     if cautions:
-        return Verdict("caution", f"{start}, and no test rejects the model. Mind the limits below.", points)
-    return Verdict(
-        "caution" if fit.draws == 1 else "good", f"{start}, and no test rejects the model.", points
-    )
+        return "caution", f"{start}, and no test rejects the model. Mind the limits below."
+    return "caution" if fit.draws == 1 else "good", f"{start}, and no test rejects the model."

@@ -45,11 +45,15 @@ def write_page(study: Study, path: Path) -> None:
         verdict=_verdict(study),
         sections=sections,
         converged=True,
-        simulated=bool(study.fits["simulated"].any()),
+        simulated=_simulated(study),
         worded=str,
     )
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
+
+
+def _simulated(study: Study) -> bool:
+    return bool(study.fits["simulated"].any())
 
 
 def _verdict(study: Study) -> Verdict:
@@ -96,7 +100,7 @@ def _curves(study: Study) -> Iterator[Block]:
             ax.axhline(study.settings["level"], color="grey", linewidth=1)
         if item == ("horizon", "crps"):
             ax.legend(fontsize="small", frameon=False)
-        finish(ax, f"{_HEADINGS[score]} by {by}", _LABELS[by], _HEADINGS[score], simulated=False)
+        finish(ax, f"{_HEADINGS[score]} by {by}", _LABELS[by], _HEADINGS[score], simulated=_simulated(study))
 
     items = [(by, score) for by in _LABELS for score in ("crps", "coverage")]
     yield panels("The log death rate of all causes. The grey line is the band's stated level.", items, draw)
@@ -113,8 +117,11 @@ def _breakdowns(study: Study) -> Iterator[Block]:
 def _calibration(study: Study) -> Iterator[Block]:
     def draw(target: str, ax: Axes) -> None:
         groups = study.common_scores(target).groupby("model", sort=False)["pit"]
-        draw_calibration({str(model): ranks.to_numpy() for model, ranks in groups}, ax)
-        ax.set_title(target.replace("_", " ").capitalize(), fontsize="medium")
+        draw_calibration(
+            {str(model): ranks.to_numpy() for model, ranks in groups}, ax, simulated=_simulated(study)
+        )
+        mark = ax.get_title().partition("\n")[1:]
+        ax.set_title("".join([target.replace("_", " ").capitalize(), *mark]), fontsize="medium")
 
     caption = "Below the diagonal, a model's bands are too narrow."
     yield panels(caption, ["rate", "life_expectancy"], draw, height=4.2)

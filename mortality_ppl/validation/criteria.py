@@ -16,6 +16,7 @@ from mortality_ppl.inference.fit import Fit
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.trend import ArctanTrend
 from mortality_ppl.notes import keeps_notes, note
+from mortality_ppl.validation.densities import expected_by_year
 from mortality_ppl.validation.fitted import Fitted
 from mortality_ppl.validation.scores import cell_scores, year_scores
 
@@ -123,16 +124,13 @@ def _sum_error(terms: xr.DataArray) -> float:
 def _leave_one_out(fit: Fit, draws: int) -> tuple[xr.Dataset, float, float, float]:
     """Pointwise LOO, the mean log-likelihood, p_loo and the limit of Pareto k; a year at a time."""
     design, grid = Design(fit.model), fit.data.deaths
-    _, seen, exposure = design.counts
+    seen = design.counts.seen
     variance = fit.variances().values
     efficiency = np.nan_to_num(fit.convergence.table["ess_bulk"].mean() / draws, nan=1.0)
     elpd, pareto_k = np.full((2, *seen.shape), np.nan)
     mean_height = p_loo = 0.0
-    for t in np.flatnonzero(seen.any(axis=(1, 2, 3))).tolist():
+    for t, expected in expected_by_year(fit):
         with warnings.catch_warnings(action="ignore"):  # the caller warns once, not once a year
-            year = int(grid["year"].values[t])
-            deaths = exposure[t] * fit.rates(year).values[:, :, 0]
-            expected = deaths[..., None] * fit.weights(year).values[:, :, 0]
             scores = xr.Dataset(
                 {"deaths": (("chain", "draw", "cell"), cell_scores(design, expected, variance, t))}
             )

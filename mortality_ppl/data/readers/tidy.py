@@ -34,8 +34,6 @@ COLUMNS = {
     "deaths": ("death", "number_of_deaths", "death_count", "dx"),
     "exposure": ("exposures", "population", "populations", "pop", "person_years", "exposure_to_risk"),
 }
-SIMULATED_TITLE = "Simulated data"
-"""A file whose first line begins so is marked as simulated."""
 _CELL = ("year", "sex", "age")
 _RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx)($|[^a-z])|per.?1")
 
@@ -66,9 +64,9 @@ def read_csv(
     if not isinstance(deaths, xr.Dataset | xr.DataArray | Mapping):
         deaths = open_source(deaths, options.get("encoding"), "deaths")
     table = _table(deaths, "deaths", options)
-    counts, simulated = (
-        _parse(table, "deaths"),
-        simulated or table.title.lower().startswith(SIMULATED_TITLE.lower()),
+    counts = _parse(table, "deaths")
+    simulated = simulated or (
+        "simulated" in table and bool(labels.matches(table, "simulated", "true|yes|1").any())
     )
     if exposure is not None:
         person_years = plain_records(exposure, "exposure", options)
@@ -160,5 +158,5 @@ def _parse(table: Table, role: str) -> Records:
         raise DataError(
             f"{table.name}: its column {rates[0]!r} holds rates, and the model needs counts of {role}."
         )
-    table.expect((*_CELL, role), ("cause", other))
+    table.expect((*_CELL, role), ("cause", other, *(["simulated"] if "simulated" in table else [])))
     return parse_records(table, role)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -36,12 +37,16 @@ def normals(seeds: np.ndarray, stream: Stream, years: int, width: int, random_ye
     They come from raw bits, whose stream NumPy keeps the same across releases, unlike that of its normals.
     """
     noise, rows = np.zeros((len(seeds), 1 + years, width)), int(1 + min(years, random_years))
+    # Giving one generator each key in turn is five times as quick as making one for each.
+    generator = np.random.Philox(key=int(stream) << 64)
+    start: Any = generator.state
     for row, seed in zip(noise, seeds.astype(np.float64), strict=True):
         if abs(seed) > _CENTRAL:
-            bits = np.random.Philox(key=int(seed.view(np.uint64)) + (int(stream) << 64)).random_raw(
-                (rows, width)
-            )
-            row[:rows] = ndtri(((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+            start["state"]["key"][0] = seed.view(np.uint64)
+            generator.state = start
+            row[:rows] = generator.random_raw((rows, width)) >> np.uint64(12)
+    drawn = np.abs(seeds) > _CENTRAL
+    noise[drawn, :rows] = ndtri((noise[drawn, :rows] + 0.5) * 2.0**-52)
     return noise
 
 

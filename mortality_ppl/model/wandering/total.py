@@ -56,6 +56,27 @@ class StochasticDesign(TrendDesign[StochasticTrend]):
     def wandering_shares(self) -> Shares:
         return WanderingShares(self.trend, self.layout, self.excess)
 
+    def in_words(self) -> str:
+        trend, excess = (
+            self.trend,
+            [str(year) for year in self.excess_years() if year in self.trend.excess_years],
+        )
+        parts = [
+            f"its level and its slope wander, smoothly over about {trend.length:g} years of age; a year "
+            f"later {trend.persistence:.0%} of a new slope is left"
+        ]
+        if trend.cohort_sd:
+            parts.append("years of birth have smooth effects")
+        if excess:
+            parts.append(
+                f"{', '.join(excess)} have an excess, of which {trend.fading:.0%} is left a year later"
+            )
+        if trend.shocks:
+            parts.append(f"the deaths of {', '.join(map(str, trend.shocks))} are left out")
+        if trend.coding_changes:
+            parts.append(f"causes are coded anew from {', '.join(map(str, trend.coding_changes))}")
+        return "; ".join(parts)
+
     def coords(self) -> dict[str, Sequence[Any] | np.ndarray]:
         present, membership = self.layout.movements
         return {

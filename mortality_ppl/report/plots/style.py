@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from mortality_ppl.data.container.ages import age_label
 
@@ -85,3 +86,11 @@ def finish(ax: Axes, title: str, x: str, y: str, *, simulated: bool, converged: 
     ax.set_ylabel(plain(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def mark_once(figure: Figure) -> None:
+    """Move the mark of simulated data from the panels' titles to the corner of their figure."""
+    for ax in figure.axes:
+        if "\n(simulated data" in (title := ax.get_title()):
+            ax.title.set_text(title.replace("\n(simulated data)", "").replace("simulated data; ", ""))
+            figure.suptitle("Simulated data", x=0.995, ha="right", fontsize="small", color="#4a4a4a")

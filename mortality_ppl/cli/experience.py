@@ -1,0 +1,58 @@
+"""mortality-ppl experience."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, BadParameter, Option
+
+import mortality_ppl as mp
+from mortality_ppl.cli import options as o
+from mortality_ppl.cli.groups import Reading, Sampling, Selection
+from mortality_ppl.cli.output import check_output, deliver, say, say_without_notes
+
+
+class Weighting(StrEnum):
+    LIVES = "lives"
+    AMOUNTS = "amounts"
+
+
+def _lives(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="One row for each life")
+
+
+def experience(
+    deaths: Annotated[Path, Argument(help="The portfolio's deaths, or with --by its lives.")],
+    exposure: o.Exposure = None,
+    *,
+    reference: Annotated[Path, Option(help="A population's saved fit, or a life table.")],
+    out: Annotated[Path, Option(help="The NetCDF file to save the fit in.")],
+    by: Annotated[Weighting | None, _lives("The file has a row for each life; weigh them so.")] = None,
+    start: Annotated[str | None, _lives("The study's first day, such as 2015-01-01.")] = None,
+    end: Annotated[str | None, _lives("Its last day.")] = None,
+    dayfirst: Annotated[bool | None, _lives("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None,
+    sampling: Sampling,
+    quiet: o.Quiet = False,
+    selection: Selection,
+    reading: Reading,
+) -> None:
+    """Fit a portfolio's own deaths on a reference."""
+    check_output(out, deaths, exposure, reference)
+    if by is None and (start or end or dayfirst is not None):
+        raise BadParameter("--start, --end and --dayfirst need --by")
+    if by is None:
+        data = selection.read(o.files(deaths, exposure, None), reading)
+    elif exposure is None:
+        lives = mp.read_lives(
+            deaths, start=start, end=end, by=by.value, dayfirst=dayfirst, **reading.arguments()
+        )
+        data = selection.apply(lives.select(**selection.spans()))
+    else:
+        raise BadParameter("with --by, give the one file of lives")
+    if not quiet:
+        say_without_notes(data)
+    model = mp.experience_model(data, mp.load(reference) if o.is_saved_fit(reference) else reference)
+    (result := sampling.run(model, quiet)).save(out)
+    if not quiet:
+        say(f"Saved {out} (seed {result.idata.attrs['seed']}).")
+    deliver("The portfolio's mortality against the reference's", mp.departure(result), result, None, quiet)
