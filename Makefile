@@ -21,7 +21,7 @@ demo: $(RUNNABLE)
 	@$(BIN)/mortality-ppl demo --out demo
 
 docs: $(INSTALLED)
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 check-install: $(INSTALLED)
 	sh scripts/check-install.sh

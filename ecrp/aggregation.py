@@ -76,6 +76,12 @@ def aggregate_draws(
         Any `concurrent.futures` executor to use in their place, such as Dask's ``client.get_executor()``.
     progress
         Show a progress bar on standard error.
+
+    Examples
+    --------
+    >>> book = ecrp.PortfolioDraws(intensity=[[0.01], [0.03]], cell=[0], loss=[100], count=[1000])
+    >>> ecrp.aggregate_draws(book).mean().round().values.tolist()
+    [1000.0, 3000.0]
     """
     if not isinstance(book, PortfolioDraws):
         raise TypeError(f"aggregate_draws takes a PortfolioDraws, not a {type(book).__name__}")

@@ -82,6 +82,13 @@ def contributions(
     """Split the value at risk and the expected shortfall at level q over lives and factors.
 
     Over draws they are the measures of the predictive distribution. `aggregate` describes the options.
+
+    Examples
+    --------
+    >>> book = ecrp.Portfolio(intensity=[2.0, 1.0], loss=[100, 100])
+    >>> parts = ecrp.contributions(book, 0.995).expected_shortfall
+    >>> round(float(parts[0] / parts[1]), 6)
+    2.0
     """
     found, _ = allocate(book_of(book, events), q, unit, method, tail)
     warn(found.notes)

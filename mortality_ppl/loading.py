@@ -40,7 +40,15 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 @notes.keeps_notes
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a fit of any model that its ``save`` wrote. One that has not converged warns here too."""
+    """Read a fit of any model that its ``save`` wrote. One that has not converged warns here too.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
+    >>> fit.save("fit.nc")
+    >>> mp.load("fit.nc").rates(2030).equals(fit.rates(2030))
+    True
+    """
     stored, sealed = _read(Path(path))
     if stored.attrs.get("format") != FORMAT:
         raise DataError(f"{path}: a NetCDF file, but not a fit saved by mortality-ppl.")

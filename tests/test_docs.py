@@ -1,9 +1,11 @@
 """Every Python block in the manual runs as it stands, and every link leads somewhere."""
 
+import doctest
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 import ecrp
@@ -12,6 +14,9 @@ from mortality_ppl.report.tables import tidy_tables
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name) for module in (mp, ecrp) for name in module.__all__
+}
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -21,10 +26,16 @@ def anchors(page):
 
 
 def test_the_api_page_lists_the_public_names():
-    listed = re.findall(
-        r"`(\w+)`(?=,| \|$)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE
-    )
-    assert set(listed) - {"mortality_ppl"} == {*mp.__all__, *ecrp.__all__}
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert set(listed) == set(PUBLIC)
+
+
+@pytest.mark.parametrize("name", [name for name, x in PUBLIC.items() if ">>>" in (x.__doc__ or "")])
+def test_a_docstrings_example(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"mp": mp, "ecrp": ecrp, "pd": pd}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_the_example_study(tmp_path):

@@ -12,6 +12,7 @@ from mortality_ppl.files import check_writable
 from mortality_ppl.notes import in_flags
 
 _FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")
+_REPORTED_DRAWS = 2000
 _YEARS = (2001, 2025)
 _MARKER = "SIMULATED.txt"
 _NOTICE = "These data are simulated: the population and the policies describe nobody."
@@ -20,7 +21,7 @@ _NOTICE = "These data are simulated: the population and the policies describe no
 def demo(
     *,
     out: Annotated[Path, Option(help="The folder to write to; made if absent.")] = Path("demo"),
-    draws: Annotated[int, Option(min=1, help="Draws in each of four chains.")] = 500,
+    draws: Annotated[int, Option(min=1, help="Draws in each of four chains.")] = 1000,
     seed: Annotated[int, Option(min=0, help="For the data, the book and the sampler.")] = 1,
     sampler: Annotated[SamplerName, Option(help="nuts makes no approximation.")] = SamplerName.LAPLACE,
 ) -> None:
@@ -49,7 +50,7 @@ def demo(
     fit.save(out / "fit.nc")
 
     say(f"Backtesting it, and valuing {len(book):,} pensions and term policies at 2% interest.")
-    report = Report.of(fit, book, 0.02, {})
+    report = Report.of(fit.thin(_REPORTED_DRAWS), book, 0.02, {})
     report.write(out / "report.html", worded=in_flags)
     assert report.losses is not None
     table = report.losses.summary()

@@ -28,7 +28,7 @@ def report(
     quiet: o.Quiet = False,
     reading: BookReading,
 ) -> None:
-    """Write the HTML report, with a book's risk if there is one."""
+    """Write the HTML report on a fit, and perhaps a book."""
     from mortality_ppl.report.compose import Report
 
     check_output(out, fit, policies, None if discount is None else Path(discount))

@@ -50,6 +50,15 @@ def experience_model(
         share, and the part that varies between them.
     length
         The age difference, in years, at which the varying part has a correlation of about ½.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"year": range(2020, 2025), "sex": "m", "age": 70, "deaths": 100, "exposure":
+    10_000})
+    >>> table = pd.DataFrame({"age": [70, 71], "m": [0.02, 0.022]})
+    >>> fit = mp.experience_model(mp.read_data(rows), table).sample(seed=1, sampler="laplace")
+    >>> mp.departure(fit).loc[("all", "all"), "departs"]
+    'below'
     """
     for name, value in (("level_sd", level_sd), ("shape_sd", shape_sd), ("length", length)):
         if not 0 < value < np.inf:

@@ -132,6 +132,12 @@ def backtest(
         For an `AdditiveModel` without a ``fitter``. "laplace" is several times as fast.
     executor
         Runs the refits side by side, with the same results. Use processes or Dask, not threads.
+
+    Examples
+    --------
+    >>> model = mp.LeeCarter(mp.simulate_population(seed=1, causes=[]))
+    >>> mp.backtest(model, 2008, seed=1).summary("horizon").index.tolist()
+    [1, 2, 3]
     """
     check_level(level)
     if not 0 <= interest < 1:

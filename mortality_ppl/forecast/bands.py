@@ -50,6 +50,13 @@ def forecast_rates(
     share : (year, sex, age, source)
         The band's width with the mean parameters and no change of trend; what ``growth`` or a random
         trend adds; and what the draws' parameters add, each as a share of the whole width.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
+    >>> band = mp.forecast_rates(fit, range(2012, 2022), seed=1).sel(year=2021, sex="male", age=65)
+    >>> bool(band["lower"] < band["median"] < band["upper"])
+    True
     """
     check_level(level)
     exposure, chosen = future_exposure(fit, exposure), cause_mask(fit, causes)

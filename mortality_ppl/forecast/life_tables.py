@@ -103,6 +103,12 @@ def life_table(
     ``level``. A point estimate has NaN there.
 
     ``age`` is by default the lowest fitted one. `life_expectancy` documents the other options.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"age": [90, 91, 92], "q": [0.2, 0.5, 1.0]})
+    >>> mp.life_table(table, 2030).loc["female", "l"].round().tolist()[:3]
+    [100000.0, 80000.0, 40000.0]
     """
     check_level(level)
     fit = as_projection(fit)

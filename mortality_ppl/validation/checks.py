@@ -26,7 +26,14 @@ _ENOUGH = f"{MIN_YEARS} observed years and {MIN_DEATHS} expected deaths a year"
 
 
 def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
-    """Run every check, each at the 5% level. The keys are the functions of `mortality_ppl.validation`."""
+    """Run every check, each at the 5% level. The keys are the functions of `mortality_ppl.validation`.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> list(mp.validate(mp.AdditiveModel(data).optimize()))
+    ['cross_covariance', 'independence', 'serial_correlation', 'factor_distribution']
+    """
     checks = (cross_covariance, independence, serial_correlation, factor_distribution)
     return {check.__name__: check(fit, seed=seed) for check in checks}
 

@@ -72,7 +72,8 @@ def test_a_short_demo_is_saved_and_unmistakable_as_not_converged():
     assert "simulated" in result.stdout
     assert result.stderr.count("NOT converged") == 1
     assert "<title>NOT CONVERGED" in Path("demo/report.html").read_text(encoding="utf-8")
-    assert mp.read_csv("demo/deaths.csv", "demo/exposure.csv").deaths.shape == (25, 2, 8, 11)
+    data = mp.read_csv("demo/deaths.csv", "demo/exposure.csv")
+    assert (data.deaths.shape, data.simulated) == ((25, 2, 8, 4), True)
 
     result = run("loss demo/fit.nc demo/policies.csv --out loss.csv")
     assert result.exit_code == 3
@@ -111,7 +112,7 @@ def test_loss_with_one_draw_and_a_warning(known_fit):
         (f"{FIT} --out fit.nc --risk-factors boredom", "boredom"),
         ("fit absent.csv exposure.csv --out fit.nc", "absent.csv"),
         ("loss deaths.csv policies.csv", "not a saved fit"),
-        ("loss fit.nc policies.csv --out loss.xlsx", ".json or .csv"),
+        ("loss fit.nc policies.csv --out loss.txt", ".xlsx"),
         ("report fit.nc --out absent/report.html", "no folder"),
         ("scr fit.nc policies.csv --discount 0 --by colour", "cannot group by 'colour'"),
         ("demo --out .", "not from a demo"),

@@ -64,6 +64,12 @@ def test_a_select_table_is_followed_by_duration(header, duration, path):
     assert value(age=50, term=3, duration=duration, table=table) == pytest.approx(expected)
 
 
+def test_the_select_period_of_cover_that_starts_later_begins_with_it():
+    table = pd.DataFrame({"age": [50, 51, 52, 53], **SELECT})
+    expected = 0.99 * (0.02 * V**2 + 0.98 * 0.07 * V**3)
+    assert value(age=50, term=2, duration=-1, table=table) == pytest.approx(expected)
+
+
 def test_classes_and_an_improvement_scale():
     base = pd.DataFrame({"age": [50, 51], "smoker": [0.02, 0.03], "non-smoker": [0.01, 0.015]})
     scale = pd.DataFrame({"age": [50, 51], 2026: [0.1, 0.2], 2027: [0.05, 0.04]})

@@ -38,6 +38,11 @@ def read_curve(
 
     ``source`` is a table with the columns maturity and rate (``0.02`` or ``2%``), or EIOPA's workbook of
     term structures. There ``country`` is a name or a code, by default "Euro".
+
+    Examples
+    --------
+    >>> mp.read_curve(pd.DataFrame({"maturity": [1, 10], "rate": ["2%", "2.5%"]})).tolist()
+    [0.02, 0.025]
     """
     opened = open_source(source, options.get("encoding"), "curve")
     if isinstance(opened, Workbook) and _EIOPA[False] in opened.sheets:

@@ -1,0 +1,111 @@
+"""The commands that give tables, against the functions that they stand for; and how a terminal sees them."""
+
+import io
+import re
+import time
+from pathlib import Path
+
+import openpyxl
+import pandas as pd
+import pytest
+from typer.main import get_command
+
+import mortality_ppl as mp
+from mortality_ppl.cli import app, terminal
+from mortality_ppl.report.tables import tidy_tables
+from tests.cli.test_commands import run
+
+QUICK = "--sampler laplace --draws 150 --seed 1"
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = mp.simulate_population(seed=1, years=(2000, 2011), causes=["external"])
+    return mp.AdditiveModel(data.select(ages=(70, None), sexes="male")).optimize()
+
+
+@pytest.fixture(autouse=True)
+def files(fit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit.save("fit.nc")
+
+
+def result_of(command):
+    done = run(f"{command} --out out.csv")
+    assert done.exit_code == 0, done.output
+    return pd.read_csv("out.csv")
+
+
+def test_life_tables_and_shares(fit):
+    table = mp.life_table(fit, 2013, basis="period")
+    assert result_of("life-table fit.nc --year 2013 --basis period")["q"].values == pytest.approx(
+        table["q"].values
+    )
+    found = result_of("life-expectancy fit.nc --year 2013 --basis period")
+    assert found["mean"].values == pytest.approx(table["e"].values)
+    assert result_of("shares fit.nc")["share"].values == pytest.approx(
+        mp.cause_shares(fit, 2012)["share"].values
+    )
+
+
+def test_an_exported_basis_gives_the_fits_life_table(fit):
+    result_of("base-table fit.nc")
+    assert mp.life_table("out.csv", 2012)["q"].values == pytest.approx(mp.life_table(fit, 2012)["q"].values)
+
+
+def test_validate_and_compare(fit):
+    assert result_of("validate fit.nc")["outcome"].tolist() == [x.verdict for x in mp.validate(fit).values()]
+    mp.AdditiveModel(fit.data, risk_factors=[]).optimize().save("plain.nc")
+    assert result_of("compare plain.nc fit.nc")["fit"].tolist() == ["fit.nc", "plain.nc"]
+
+
+def test_smoothing(fit):
+    for name, table in tidy_tables(fit.data.merge_causes()).items():
+        table.to_csv(f"{name}.csv", index=False)
+    run(f"fit deaths.csv exposure.csv --smooth beta=1e4 --smooth-order 2 --out smooth.nc {QUICK}")
+    assert mp.load("smooth.nc").model.smoothing == mp.Smoothing(beta=1e4, order=2)
+
+
+def test_experience_from_lives():
+    lives = pd.DataFrame({"sex": "m", "entry_age": 70.0, "exit_age": [72.0] * 290 + [71.5] * 10})
+    lives.assign(dead=lives["exit_age"] < 72).to_csv("lives.csv", index=False)
+    Path("table.csv").write_text("age,q\n70,0.05\n71,0.06\n72,0.07\n")
+    done = run(
+        f"experience lives.csv --by lives --start 2020-01-01 --reference table.csv --out own.nc {QUICK}"
+    )
+    assert "below" in done.stdout
+    data = mp.load("own.nc").data
+    assert (data.deaths.sum(), data.exposure.sum()) == (10, pytest.approx(595))
+
+
+def test_text_in_a_workbook_stays_text():
+    Path("book.csv").write_text(
+        "sex,age,benefit,term,count,group\nm,75,1000,2,900,=1+1\nm,76,1000,2,900,007\n"
+    )
+    assert run("scr fit.nc book.csv --discount 0 --by group --out scr.xlsx").exit_code == 0
+    cells = [cell for row in openpyxl.load_workbook("scr.xlsx")["results"] for cell in row]
+    assert {cell.data_type for cell in cells} == {"s", "n"}
+    assert all(any(text in str(cell.value) for cell in cells) for text in ("=1+1", "007"))
+
+
+@pytest.mark.parametrize("name", get_command(app).commands)
+def test_the_help_shows_every_flag_whole(name, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = run(f"{name} --help").stdout
+    flags = {flag for x in get_command(app).commands[name].params for flag in x.opts if flag.startswith("--")}
+    assert flags <= set(re.findall(r"--[\w-]+", text))
+    assert "<bool" not in text
+    assert max(map(len, text.splitlines())) <= 80
+
+
+def test_a_sign_of_life_shows_and_goes(monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr(terminal, "_QUIET_SECONDS", 0)
+    with terminal.sign_of_life(quiet=False):
+        for _ in range(600):
+            if "Working" in screen.getvalue():
+                break
+            time.sleep(0.1)
+    assert re.fullmatch(r"(\rWorking, \d+ s)+\r +\r", screen.getvalue())
