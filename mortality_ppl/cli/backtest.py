@@ -41,7 +41,10 @@ def backtest(
     *,
     out: o.Results = None,
     models: Annotated[
-        list[ModelName] | None, Option("--model", help="Repeatable. Default: stochastic, arctan, lee-carter.")
+        list[ModelName] | None,
+        Option(
+            "--model", metavar="NAME", help=f"Repeatable: {', '.join(ModelName)}. Default: the first three."
+        ),
     ] = None,
     origins: Annotated[
         str | None, Option(help="Such as 1997,2002. Default: one, HORIZON from the end.")

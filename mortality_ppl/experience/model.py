@@ -53,8 +53,8 @@ def experience_model(
 
     Examples
     --------
-    >>> rows = pd.DataFrame({"year": range(2020, 2025), "sex": "m", "age": 70, "deaths": 100, "exposure":
-    10_000})
+    >>> rows = pd.DataFrame({"year": range(2020, 2025), "deaths": 100, "exposure": 10_000})
+    >>> rows = rows.assign(sex="m", age=70)
     >>> table = pd.DataFrame({"age": [70, 71], "m": [0.02, 0.022]})
     >>> fit = mp.experience_model(mp.read_data(rows), table).sample(seed=1, sampler="laplace")
     >>> mp.departure(fit).loc[("all", "all"), "departs"]

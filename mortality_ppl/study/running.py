@@ -53,6 +53,7 @@ def run_study(
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> text = 'models = ["lee-carter", "cbd"]\\nall_causes = true\\n[populations.A]\\nsimulate = 1'
     >>> _ = Path("study.toml").write_text(text)
     >>> len(mp.run_study("study.toml", "study", workers=1, progress=False).summary())

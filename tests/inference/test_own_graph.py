@@ -37,7 +37,7 @@ def test_a_covariate_is_found_and_reaches_forecasts_files_and_losses(fit, tmp_pa
         np.exp(2 * effect).values.ravel()
     )
     assert mp.forecast_rates(cold, [2012], seed=1)["mean"] > 1.05 * plain["mean"]
-    book = mp.simulate_policies(5, seed=1).table.assign(age=72)
+    book = mp.simulate_policies(5, seed=1).table.assign(age=72, sex="male")
     means = [mp.portfolio_loss(x, book, closure="constant", draws=50).predictive.mean() for x in (cold, fit)]
     assert means[0] / means[1] == pytest.approx(np.exp(2 * float(effect.mean())), rel=0.01)
 
