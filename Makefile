@@ -34,6 +34,7 @@ check-notebooks: $(INSTALLED)
 
 notebooks: $(INSTALLED)
 	MORTALITY_PPL_DATA=$(abspath $(DATA)) $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python scripts/tidy_notebooks.py notebooks/*.ipynb
 
 reproduce: $(INSTALLED)
 	$(BIN)/python -m benchmarks.reproduction docs/reproduction.md

@@ -49,8 +49,8 @@ def spread(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def _reading(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="Reading files")
+def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="Reading files")
 
 
 def _selecting(text: str, *names: str) -> Any:
@@ -62,9 +62,11 @@ class Reading:
     """What settles a file that could be read in two ways."""
 
     columns: Annotated[
-        list[str] | None, _reading("OURS=YOURS, such as age=AGE_NOW. Repeatable.", "--column")
+        list[str] | None, _reading("Such as age=AGE_NOW. Repeatable.", "--column", metavar="OURS=YOURS")
     ] = None
-    recode: Annotated[list[str] | None, _reading("COLUMN:OLD=NEW, such as sex:1=male. Repeatable.")] = None
+    recode: Annotated[
+        list[str] | None, _reading("Such as sex:1=male. Repeatable.", metavar="COLUMN:OLD=NEW")
+    ] = None
     decimal: Annotated[str | None, _reading("The decimal mark, . or , where the file leaves doubt.")] = None
     encoding: Annotated[str | None, _reading("A code page, such as cp1250.")] = None
     sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
@@ -94,8 +96,10 @@ class Reading:
 class BookReading(Reading):
     """`Reading` for policies."""
 
-    assume: Annotated[list[str] | None, _reading("COLUMN=VALUE where it is not given. Repeatable.")] = None
-    ignore: Annotated[list[str] | None, _reading("A column to pass over. Repeatable.")] = None
+    assume: Annotated[
+        list[str] | None, _reading("Where it is not given. Repeatable.", metavar="COLUMN=VALUE")
+    ] = None
+    ignore: Annotated[list[str] | None, _reading("Pass it over. Repeatable.", metavar="COLUMN")] = None
     dayfirst: Annotated[bool | None, _reading("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None
 
     def read_policies(self, path: Path) -> "Policies":
@@ -244,15 +248,15 @@ class Sampling:
         return model.sample(**settings, progress=show_progress(quiet))
 
 
-def _smoothing(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="Smoothing over the ages")
+def _smoothing(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="Smoothing over the ages")
 
 
 @dataclass(frozen=True)
 class Smoothed:
-    smooth: Annotated[list[str] | None, _smoothing("PARAMETER=STRENGTH, such as alpha=10. Repeatable.")] = (
-        None
-    )
+    smooth: Annotated[
+        list[str] | None, _smoothing("Such as alpha=10. Repeatable.", metavar="PARAMETER=STRENGTH")
+    ] = None
     smooth_order: Annotated[int, _smoothing("Towards 1 a constant, 2 a line or 3 a parabola.")] = 1
     choose_smoothing: Annotated[
         bool, _smoothing("Scale the strengths by cross-validation.", "--choose-smoothing")

@@ -34,7 +34,8 @@ def loss(
     *,
     out: o.Results = None,
     scenario: Annotated[
-        list[str] | None, Option(help="CAUSE=CHANGE, such as neoplasms=-25% or all=1.1. Repeatable.")
+        list[str] | None,
+        Option(metavar="CAUSE=CHANGE", help="Such as neoplasms=-25% or all=1.1. Repeatable."),
     ] = None,
     excess: Annotated[float, Option(help="A pandemic: add this to every death probability.")] = 0.0,
     literal: Annotated[bool, Option("--literal", help="Apply the changes in full, not as factors.")] = False,

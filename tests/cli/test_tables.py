@@ -95,6 +95,7 @@ def test_the_help_shows_every_flag_whole(name, monkeypatch):
     flags = {flag for x in get_command(app).commands[name].params for flag in x.opts if flag.startswith("--")}
     assert flags <= set(re.findall(r"--[\w-]+", text))
     assert "<bool" not in text
+    assert "list[str]" not in text
     assert max(map(len, text.splitlines())) <= 80
 
 

@@ -1,0 +1,15 @@
+"""Takes what belongs to one machine out of executed notebooks: the paths in warnings, and the timings."""
+
+import re
+import sys
+
+import nbformat
+
+for path in sys.argv[1:]:
+    notebook = nbformat.read(path, as_version=4)
+    for cell in notebook.cells:
+        cell.metadata.pop("execution", None)
+        for output in cell.get("outputs", []):
+            if output.get("name") == "stderr":
+                output.text = re.sub(r"^\S+:\d+: (\w+: .*\n)(  .*\n)?", r"\1", output.text, flags=re.M)
+    nbformat.write(notebook, path)
