@@ -8,8 +8,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
+from mortality_ppl.blas import one_blas_thread
 from mortality_ppl.classic.base import SERIES, ClassicFit, series_name, series_of, verdict
 from mortality_ppl.classic.predictor import FORMS, Parameters, Regression, age_shapes
 from mortality_ppl.classic.walks import Walk, cohort_process, covariance_root
@@ -66,7 +66,7 @@ class AgePeriodCohort:
         deaths, exposure, seen = series_of(self.data, draws, form.title)
         rng, series = np.random.default_rng(seed := choose_seed(seed)), deaths.shape[:2]
         estimates, drawn, problems = [], [], []
-        with threadpool_limits(1):  # the matrices are too small for threads
+        with one_blas_thread():
             for at in np.ndindex(series):
                 name = series_name(self.data, *at)
                 regression = self._regression(deaths[at], exposure[at], name)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from mortality_ppl.blas import one_blas_thread
 from mortality_ppl.errors import DataError
 
 # No smooth curve holds the first year of life. Where a group hides it, it stands this far above the curve.
@@ -20,6 +21,7 @@ def stationary_population(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return alive, alive * dying / rates
 
 
+@one_blas_thread()
 def graduate(rates: np.ndarray, widths: np.ndarray, lowest: int) -> np.ndarray:
     """Central rates at single ages, from those of adjoining closed groups that start at age ``lowest``.
 

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from mortality_ppl.blas import one_blas_thread
 from mortality_ppl.display import as_html
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.convergence import diagnose
@@ -18,7 +19,7 @@ from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.kernel.density import Kernel
 from mortality_ppl.inference.mode import standard_errors
 from mortality_ppl.inference.samplers import Located, has_nested_variances
-from mortality_ppl.inference.settings import Sampler, Settings, one_blas_thread
+from mortality_ppl.inference.settings import Sampler, Settings
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design

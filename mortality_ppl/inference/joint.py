@@ -10,12 +10,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from mortality_ppl.blas import one_blas_thread
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel, locate
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.moments import starting_values
 from mortality_ppl.inference.samplers import Located
-from mortality_ppl.inference.settings import Sampler, Settings, one_blas_thread
+from mortality_ppl.inference.settings import Sampler, Settings
 from mortality_ppl.inference.target import Target
 from mortality_ppl.model import graph, likelihood
 from mortality_ppl.model.arrays import Array

@@ -8,11 +8,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from mortality_ppl.blas import one_blas_thread
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.samplers import Located
-from mortality_ppl.inference.settings import Settings, one_blas_thread
+from mortality_ppl.inference.settings import Settings
 from mortality_ppl.inference.target import Target
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import os
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, get_args
 
 import numpy as np
 import psutil
-from threadpoolctl import threadpool_limits
 
 Sampler = Literal["nuts", "metropolis", "laplace"]
 
@@ -66,33 +63,6 @@ class Settings:
 def check_sampler(sampler: str) -> None:
     if sampler not in get_args(Sampler):
         raise ValueError(f"sampler must be 'nuts', 'metropolis' or 'laplace', not {sampler!r}")
-
-
-class _OneBlasThread:
-    """BLAS on one thread, so that a seed gives the same draws on any number of cores.
-
-    The limit holds for the whole process. Of fits that overlap, the first sets it and the last lifts it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(threadpool_limits(1, "blas"))
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.close()
-
-
-one_blas_thread = _OneBlasThread()
 
 
 def _memory() -> int:

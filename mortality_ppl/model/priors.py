@@ -83,11 +83,9 @@ def _is_continuous(family: object) -> bool:
 def _brief(value: np.ndarray) -> str:
     if value.ndim == 0:
         return f"{value:g}"
-    return (
-        f"[{', '.join(f'{x:.3g}' for x in value)}]"
-        if value.shape < (7,) and value.ndim == 1
-        else f"<array {value.shape}>"
-    )
+    if value.ndim == 1 and value.size < 7:
+        return f"[{', '.join(f'{x:.3g}' for x in value)}]"
+    return f"[{value.size} values from {value.min():.3g} to {value.max():.3g}]"
 
 
 def _align(name: str, value: Any, coords: Mapping[str, Sequence[Any]]) -> np.ndarray:

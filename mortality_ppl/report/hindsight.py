@@ -10,6 +10,7 @@ import pandas as pd
 
 from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
 from mortality_ppl.classic.lee_carter import LeeCarter
+from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.forecast.backtesting import Backtest, Model, backtest
 from mortality_ppl.notes import apart
@@ -45,9 +46,12 @@ class Hindsight:
         if not origins:
             return cls({}, f"A backtest needs {_FEWEST_YEARS + min(_HELD_OUT)} years of data.")
 
+        # Whoever has waited for NUTS gets it here too, where Laplace's approximation fails.
+        fitter = _surely if fit.convergence.converged and not fit.convergence.table.empty else _quickly
+
         def run(model: Model) -> Backtest:
             with apart():  # their warnings would be taken for the fit's
-                return backtest(model, origins, window=_WINDOW, fitter=_quickly, seed=seed)
+                return backtest(model, origins, window=_WINDOW, fitter=fitter, seed=seed)
 
         try:
             own = run(fit.model)
@@ -86,7 +90,9 @@ class Hindsight:
         if any(origins[0] < year <= origins[0] + own.scores.sizes["horizon"] for year in PANDEMIC_YEARS):
             text += " Those years include the pandemic, which no band is meant to hold."
         if not own.fits["converged"].all():
-            text += " Laplace's approximation failed its check in a refit, so these figures are rough."
+            text += " A refit has not converged, so these figures are rough."
+            if own.fits["verdict"].str.contains("Laplace").any():
+                text += " The report on a fit by NUTS uses NUTS where Laplace's approximation fails."
         return text
 
     def answers(self) -> Iterator[tuple[str, str, str]]:
@@ -94,7 +100,9 @@ class Hindsight:
             own, means = _means(self.results[OWN]), _means(result)
             if name == OWN:
                 origins = " and ".join(map(str, result.fits.index))
-                yield f"Backtest from {origins}: 90% bands held", f"{own['coverage']:.0%}", "90% is the aim"
+                before = _before_the_pandemic(result)
+                aim = "90% is the aim" + ("" if before is None else f"; {before:.0%} before the pandemic")
+                yield f"Backtest from {origins}: 90% bands held", f"{own['coverage']:.0%}", aim
             else:
                 yield (
                     f"Its error against the best classic model, {name}",
@@ -137,6 +145,22 @@ def _quickly(model: Model, seed: int) -> Projection:
     taken = inspect.signature(model.sample).parameters
     options = {"draws": 500 if "chains" in taken else 2000, "sampler": "laplace", "progress": False}
     return model.sample(seed=seed, **{name: value for name, value in options.items() if name in taken})
+
+
+def _surely(model: Model, seed: int) -> Projection:
+    fit, taken = _quickly(model, seed), inspect.signature(model.sample).parameters
+    if fit.convergence.converged or "sampler" not in taken:
+        return fit
+    quiet = {"progress": False} if "progress" in taken else {}
+    return model.sample(seed=seed, **quiet)
+
+
+def _before_the_pandemic(result: Backtest) -> float | None:
+    """The coverage in the years before it, if the backtest runs from those into it."""
+    coverage = result.scores["coverage"].sel(cause=ALL_CAUSES)
+    early = coverage["origin"] + coverage["horizon"] < min(PANDEMIC_YEARS)
+    before, after = coverage.where(early), coverage.where(~early)
+    return float(before.mean()) if before.count() and after.count() else None
 
 
 def _means(result: Backtest) -> pd.Series:

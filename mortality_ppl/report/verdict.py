@@ -16,7 +16,7 @@ type Tone = Literal["good", "caution", "bad"]
 _MEANINGS = {
     "cross_covariance": "the causes vary, or move together, otherwise than the model assumes, so the risk "
     "in total deaths may be misstated",
-    "independence": "causes share shocks that the model takes as separate",
+    "independence": "causes move together at some ages, beyond what the model allows for",
     "serial_correlation": "departures from the trend last, where the model takes each year afresh",
     "factor_distribution": "the yearly shocks do not follow a gamma distribution",
 }
@@ -40,6 +40,11 @@ def judge(fit: Projection, checks: Mapping[str, Check], notes: Sequence[str]) ->
     points += [
         f"The {checks[name].name.lower()} test rejects the model: {_MEANINGS[name]}." for name in rejected
     ]
+    if rejected:
+        points.append(
+            "The more deaths there are, the smaller the departure that these tests detect. The residuals "
+            "show where the model misses. Judge its forecasts by the backtest."
+        )
     if tested and not rejected:
         points.append(
             f"None of the {len(tested)} tests that apply rejects the model. They look at the past only."

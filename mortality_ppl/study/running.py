@@ -14,8 +14,8 @@ import loky
 import pandas as pd
 from rich.console import Console
 from rich.progress import track
-from threadpoolctl import threadpool_limits
 
+from mortality_ppl.blas import one_blas_thread
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
 from mortality_ppl.files import atomic_write
@@ -125,7 +125,7 @@ def score(case: Case) -> _Record:
     """On one thread, so that the digits are the same wherever it runs."""
     settings = case.settings
     try:
-        with threadpool_limits(1), apart():
+        with one_blas_thread(), apart():
             result = backtest(
                 case.model,
                 case.origin,

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
+from mortality_ppl.blas import one_blas_thread
 from mortality_ppl.inference.fit import Fit
 from mortality_ppl.inference.matching import last_observed, mean_expected
 from mortality_ppl.model.design import Design
@@ -102,6 +103,7 @@ def is_point(fit: Fit) -> bool:
     return fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] == 1
 
 
+@one_blas_thread()
 def replicate(
     fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import mortality_ppl as mp
+from mortality_ppl.report.hindsight import OWN, Hindsight
 from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
@@ -83,3 +84,21 @@ def test_notebook_summaries(unconverged):
         assert "<script>" not in shown._repr_html_()
     assert all("NOT converged: do not rely" in x._repr_html_() for x in (unconverged, losses, capital))
     assert f"{losses.predictive.quantile(0.995):,.0f}" in losses.predictive._repr_html_()
+
+
+def test_the_backtest_gives_the_coverage_before_the_pandemic_apart():
+    data = mp.simulate_population(seed=1, years=(2000, 2024), causes=[]).merge_causes()
+    doubled = data.deaths.where(data.deaths["year"] < 2020, 2 * data.deaths)
+    fit = mp.LeeCarter(mp.MortalityData(doubled, data.exposure)).sample(200, seed=1)
+    hindsight = Hindsight.of(fit, seed=1)
+    early = hindsight.results[OWN].summary(["origin", "horizon"])["coverage"].loc[2014].loc[:5].mean()
+    _, held, aim = next(hindsight.answers())
+    assert (held, aim) == (f"{early / 3:.0%}", f"90% is the aim; {early:.0%} before the pandemic")
+
+
+def test_a_simulated_book_says_so_after_a_trip_through_a_file(tmp_path):
+    mp.simulate_policies(5, seed=1).table.to_csv(tmp_path / "book.csv", index=False)
+    assert mp.read_policies(tmp_path / "book.csv").notes == (
+        "The policies are simulated, and describe nobody.",
+    )
+    assert not any("simulated" in text for text in mp.read_policies(BOOK).notes)

@@ -99,6 +99,8 @@ def read_policies(
         note(f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.")
     if "group" in text:
         more["group"] = text.cells["group"].to_numpy(object)
+    if table["id"].str.startswith("simulated-").all():
+        note(Note("The policies are simulated, and describe nobody.", caution=False))
     assumed = "product" not in text and bool(_open_ended(term, dates).any())
     return Policies(table.assign(**more), text.name, text.cells.index, assumed)
 
