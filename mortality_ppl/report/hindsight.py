@@ -103,6 +103,8 @@ class Hindsight:
                 before = _before_the_pandemic(result)
                 aim = "90% is the aim" + ("" if before is None else f"; {before:.0%} before the pandemic")
                 yield f"Backtest from {origins}: 90% bands held", f"{own['coverage']:.0%}", aim
+                if failed := int((~result.fits["converged"]).sum()):
+                    yield "Its refits that have not converged", str(failed), "So the backtest is rough"
             else:
                 yield (
                     f"Its error against the best classic model, {name}",

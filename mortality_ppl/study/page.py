@@ -98,6 +98,8 @@ def _curves(study: Study) -> Iterator[Block]:
             ax.plot(table.index, table[model], marker=".", label=plain(model), **style)
         if score == "coverage":
             ax.axhline(study.settings["level"], color="grey", linewidth=1)
+        elif table.max(axis=None) > 20 * table.min(axis=None):  # one wild model would flatten the others
+            ax.set_yscale("log")
         if item == ("horizon", "crps"):
             ax.legend(fontsize="small", frameon=False)
         finish(ax, f"{_HEADINGS[score]} by {by}", _LABELS[by], _HEADINGS[score], simulated=_simulated(study))
