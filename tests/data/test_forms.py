@@ -287,3 +287,17 @@ def test_damage_gives_a_table_or_our_error(save, form, reader, edits):
         content = content[:start] + piece + content[start + length :]
     with contextlib.suppress(mp.DataError):
         assert isinstance(reader[0](save(content)), mp.MortalityData | mp.Policies | pd.Series)
+
+
+def test_codes_saved_as_decimals(tmp_path):
+    path = tmp_path / "book.csv"
+    path.write_text(
+        "sex,age,benefit,product,frequency,smoker\n1.0,70,9,annuity,12.0,1.0\n2.0,71,9,annuity,,0.0\n"
+    )
+    with pytest.raises(mp.DataError, match="sex is a code"):
+        mp.read_policies(path)
+    table = mp.read_policies(path, recode={"sex": {1: "male", 2: "female"}}).table
+    assert table[["sex", "frequency", "risk_class"]].values.tolist() == [
+        ["male", 12, "smoker"],
+        ["female", 1, "nonsmoker"],
+    ]

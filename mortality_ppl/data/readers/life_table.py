@@ -180,6 +180,8 @@ def _as_array(rates: pd.DataFrame, sexes: Any) -> xr.DataArray:
 
 def _completed(name: str, rates: pd.DataFrame) -> xr.DataArray:
     """Refuse gaps. Where one column ends before the others, all its lives die at the next age."""
+    if "sex" not in rates:
+        note(Note(f"{name}: no sex is named, so the same rates serve women and men.", caution=False))
     q = _as_array(rates, SEXES)
     q = (q if "year" in rates else q.expand_dims(year=[_ANY_YEAR])).transpose(*DIMS, missing_dims="ignore")
     if "duration" in rates:

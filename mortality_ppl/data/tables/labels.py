@@ -53,10 +53,15 @@ def matches(table: Table, column: str, pattern: str) -> np.ndarray:
     return np.array([bool(re.fullmatch(pattern, label.lower())) for label in labels], bool)[codes]
 
 
+def as_code(label: str) -> str:
+    """In lower case, and 12 for 12.0: a column of whole numbers with a blank is often saved as decimals."""
+    return re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", label.lower())
+
+
 def parse_choice(table: Table, column: str, choices: Mapping[str, Any], wanted: str) -> np.ndarray:
     """What ``choices`` has for each row. Its keys are in lower case, with _ for spaces and hyphens."""
     codes, labels = pd.factorize(table.cells[column])
-    found = np.array([choices.get(re.sub("[ -]", "_", label.lower())) for label in labels], object)
+    found = np.array([choices.get(re.sub("[ -]", "_", as_code(label))) for label in labels], object)
     unknown = np.array([value is None for value in found], bool)
     if unknown.any():
         theirs, ours = labels[unknown.argmax()][:40], next(filter(None, choices))
@@ -72,7 +77,7 @@ def parse_choice(table: Table, column: str, choices: Mapping[str, Any], wanted: 
 def parse_sexes(table: Table, column: str = "sex") -> np.ndarray:
     """Either "female" or "male" for each row."""
     table.refuse(
-        matches(table, column, "[0-9]"),
+        matches(table, column, "[0-9]([.,]0)?"),
         Note(
             f"{column} is a code, and sources differ on which is which. Say so, as in",
             python=f"recode={{'{column}': {{1: 'male', 2: 'female'}}}}",

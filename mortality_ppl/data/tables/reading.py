@@ -22,6 +22,7 @@ from mortality_ppl.data.tables.headers import (
     header_key,
     rename_columns,
 )
+from mortality_ppl.data.tables.labels import as_code
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, Workbook, open_source
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
@@ -93,8 +94,10 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
     cells = rename_columns(name, cells, names)
     for column, changes in (options.get("recode") or {}).items():
         if column in cells:
-            lookup = {str(old).lower(): str(new) for old, new in changes.items()}
-            cells[column] = cells[column].str.lower().map(lookup).fillna(cells[column])
+            key = str.lower if column == "cause" else as_code  # in ICD-9, 250.0 is a part of 250
+            lookup = {key(str(old)): str(new) for old, new in changes.items()}
+            found = {label: lookup.get(key(label), label) for label in cells[column].unique()}
+            cells[column] = cells[column].map(found)
     return Table(
         name,
         cells,
