@@ -127,9 +127,20 @@ def approximate(found: Recentred, rng: np.random.Generator, cores: int) -> Appro
 
 
 def _falling(heights: np.ndarray) -> np.ndarray:
-    """Far from the mode the coordinates can mislead, so beyond two steps out the trace may only fall."""
+    """Far from the mode the coordinates can mislead, so beyond two steps out the trace may only fall.
+
+    Towards large variances it must fall ever faster, as the log density of a log variance does. A shelf there
+    would give a few draws wild years, and those set the capital. So a normal tail takes its place.
+    """
     middle = len(heights) // 2
-    heights = np.maximum(heights - heights[middle], -200.0)
+    heights = heights - heights[middle]
+    slopes = np.diff(heights) / np.diff(_TRACED)
+    for last in range(middle + 3, len(slopes)):
+        if slopes[last] > slopes[last - 1]:
+            beyond = _TRACED[last:] - _TRACED[last]
+            heights[last:] = heights[last] + min(slopes[last - 1], 0) * beyond - beyond**2 / 2
+            break
+    heights = np.maximum(heights, -200.0)
     heights[middle + 2 :] = np.minimum.accumulate(heights[middle + 2 :])
     heights[middle - 2 :: -1] = np.minimum.accumulate(heights[middle - 2 :: -1])
     return heights

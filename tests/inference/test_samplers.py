@@ -120,3 +120,12 @@ def test_a_script_needs_no_main_guard(method, tmp_path):
     )
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
     assert done.stdout.count("Converged") == 1
+
+
+def test_laplace_gives_a_variance_no_shelf_of_wild_values():
+    data = mp.simulate_population(
+        seed=1, years=(2001, 2025), causes=["circulatory", "neoplasms"], population=2e7, wandering=True
+    )
+    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(seed=1, sampler="laplace")
+    # NUTS puts this quantile at 0.015. The trace of the density along that axis levels off, up to 0.16.
+    assert fit.posterior["common_sd"].quantile(0.99) < 2 * 0.015

@@ -96,7 +96,8 @@ class WanderingShares(Shares):
             "share_slope_sd": spread(0.005, 0.5, "cause"),
         }
         if self.excess.years.size:
-            found["share_excess_sd"] = spread(np.where(self.pandemic_causes, 0.5, 0.03), 0.6, "cause")
+            # A few years cannot rule out a tiny value, and under a wider prior NUTS diverges down there.
+            found["share_excess_sd"] = spread(np.where(self.pandemic_causes, 0.5, 0.03), 0.4, "cause")
         return found
 
     def pools(self) -> dict[str, str]:
