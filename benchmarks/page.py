@@ -26,7 +26,7 @@ def as_markdown(output):
     blocks = []
     for block in re.findall(r"(?:^\|.*\n)+|(?:^[^|\n].*\n)+", output + "\n", re.M):
         header, *rest = block.splitlines()
-        if block.startswith("|") and rest and not rest[0].startswith("| ---"):
+        if block.startswith("|") and rest and not re.match(r"\| ?---", rest[0]):
             rest.insert(0, "|" + " --- |" * (header.count("|") - 1))
         blocks.append("\n".join([header, *rest]))
     return "\n\n".join(blocks)

@@ -7,6 +7,7 @@ for which plain NumPy calls come close to compiled code.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
@@ -30,10 +31,14 @@ Evaluator = Callable[..., Any]
 _UNHELPFUL = ("local_pow_to_nested_squaring", "selection_dot_to_indexing", "local_usmm")
 _OPERATORS = {Add: "+", Mul: "*", Sub: "-", TrueDiv: "/"}
 
+# PyTensor swaps the process's warning filters as it rewrites. Two threads at that would leave them changed.
+GRAPH_LOCK = threading.RLock()
+
 
 def simplify(graph: Any, *stages: str) -> Any:
     """Apply these stages of PyTensor's rewrites, in place, to a graph or a list of outputs."""
-    return rewrite_graph(graph, include=stages, exclude=_UNHELPFUL)
+    with GRAPH_LOCK:
+        return rewrite_graph(graph, include=stages, exclude=_UNHELPFUL)
 
 
 def numpy_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Evaluator:

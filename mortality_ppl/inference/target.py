@@ -13,7 +13,7 @@ import xarray as xr
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph import graph_replace
 
-from mortality_ppl.inference.evaluator import Evaluator, numpy_function, simplify
+from mortality_ppl.inference.evaluator import GRAPH_LOCK, Evaluator, numpy_function, simplify
 from mortality_ppl.inference.kernel import nuts
 from mortality_ppl.inference.kernel.standardise import Standardiser, backward, place, scale
 
@@ -27,7 +27,8 @@ class Target:
 
     def __init__(self, model: pm.Model, start: Mapping[str, np.ndarray], *, jacobian: bool = True) -> None:
         self.model = model
-        point = _unconstrained(model, start)
+        with GRAPH_LOCK:
+            point = _unconstrained(model, start)
         self.start = np.concatenate([point[value.name].ravel() for value in model.value_vars])
         self.size = len(self.start)
         self._shapes = [point[value.name].shape for value in model.value_vars]

@@ -69,11 +69,14 @@ def test_the_stochastic_trends_flags():
         table.to_csv(f"{name}.csv", index=False)
     flags = "--excess-years 2010,2011 --fading 0.25 --coding-changes 2005 --shocks 2003"
     flags += " --sampler laplace --seed 1"
-    run(f"fit deaths.csv exposure.csv --trend stochastic {flags} --out own.nc")
+    result = CliRunner().invoke(app, f"fit deaths.csv exposure.csv --trend stochastic {flags} --out own.nc")
     expected = mp.StochasticTrend(
         excess_years=[2010, 2011], fading=0.25, coding_changes=[2005], shocks=[2003]
     )
-    assert mp.load("own.nc").model.trend == expected
+    fit = mp.load("own.nc")
+    assert fit.model.trend == expected
+    # One age group leaves Laplace's verdict on the edge, and the exit code must follow it either way.
+    assert result.exit_code == (0 if fit.convergence.converged else 3)
 
 
 def test_the_pandemics_flag():

@@ -96,12 +96,12 @@ def test_fits_in_threads_leave_no_global_setting_changed():
             np.geterr(),
         )
 
+    data = simulated(sigma=())
+
     def fit(delay):
         time.sleep(delay)
         priors = {"beta": mp.Prior("Laplace", mu=0, b=1)} if delay else None
-        return (
-            mp.AdditiveModel(simulated(sigma=()), priors=priors).sample(seed=1, sampler="laplace").posterior
-        )
+        return mp.AdditiveModel(data, priors=priors).sample(seed=1, sampler="laplace").posterior
 
     with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
         alone = fit(0.01)
