@@ -143,18 +143,23 @@ class Hindsight:
         )
 
 
+def _takes(model: Model, option: str) -> bool:
+    return option in inspect.signature(model.sample).parameters
+
+
+def _sample(model: Model, seed: int, **options: object) -> Projection:
+    """Quietly, and with those of the options that this model has."""
+    options["progress"] = False
+    return model.sample(seed=seed, **{name: x for name, x in options.items() if _takes(model, name)})
+
+
 def _quickly(model: Model, seed: int) -> Projection:
-    taken = inspect.signature(model.sample).parameters
-    options = {"draws": 500 if "chains" in taken else 2000, "sampler": "laplace", "progress": False}
-    return model.sample(seed=seed, **{name: value for name, value in options.items() if name in taken})
+    return _sample(model, seed, draws=500 if _takes(model, "chains") else 2000, sampler="laplace")
 
 
 def _surely(model: Model, seed: int) -> Projection:
-    fit, taken = _quickly(model, seed), inspect.signature(model.sample).parameters
-    if fit.convergence.converged or "sampler" not in taken:
-        return fit
-    quiet = {"progress": False} if "progress" in taken else {}
-    return model.sample(seed=seed, **quiet)
+    fit = _quickly(model, seed)
+    return fit if fit.convergence.converged or not _takes(model, "sampler") else _sample(model, seed)
 
 
 def _before_the_pandemic(result: Backtest) -> float | None:

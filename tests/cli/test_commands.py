@@ -112,7 +112,7 @@ def test_loss_with_one_draw_and_a_warning(known_fit):
         (f"{FIT} --out fit.nc --risk-factors boredom", "boredom"),
         ("fit absent.csv exposure.csv --out fit.nc", "absent.csv"),
         ("loss deaths.csv policies.csv", "not a saved fit"),
-        ("loss fit.nc policies.csv --out loss.txt", ".xlsx"),
+        ("loss fit.nc policies.csv --out loss.txt", ".xlsx, .json or .csv"),
         ("report fit.nc --out absent/report.html", "no folder"),
         ("scr fit.nc policies.csv --discount 0 --by colour", "cannot group by 'colour'"),
         ("demo --out .", "not from a demo"),
