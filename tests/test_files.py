@@ -1,6 +1,6 @@
 import pytest
 
-from mortality_ppl.files import atomic_write, check_writable
+from mortality_ppl.common.files import atomic_write, check_writable
 
 
 def test_new_file_has_ordinary_permissions(tmp_path):

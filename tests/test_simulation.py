@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mortality_ppl as mp
-from mortality_ppl import simulation
+from mortality_ppl.model import simulation
 from mortality_ppl.report.tables import tidy_tables
 
 

@@ -9,16 +9,16 @@ from typing import ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.blas import one_blas_thread
 from mortality_ppl.classic.base import SERIES, ClassicFit, series_name, series_of, verdict
 from mortality_ppl.classic.predictor import FORMS, Parameters, Regression, age_shapes
 from mortality_ppl.classic.walks import Walk, cohort_process, covariance_root
+from mortality_ppl.common.blas import one_blas_thread
+from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.wandering.future import Ahead, Stream, normals
 from mortality_ppl.notes import keeps_notes, note
-from mortality_ppl.seeds import choose_seed
 
 _FEWEST_AGES = 4
 _FEWEST_DEATHS = 5  # in a cohort whose effect is estimated

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.data.unusual import shock_notes
 from mortality_ppl.errors import DataError
-from mortality_ppl.inference import storage
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.verdict import Convergence
+from mortality_ppl.fitting.storage import saving
 from mortality_ppl.notes import Note, note
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.unusual import shock_notes
-from mortality_ppl.projection.verdict import Convergence
 
 HORIZON = 200
 SERIES = ("sex", "cause")
@@ -39,7 +39,7 @@ class ClassicFit(Projection):
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write one NetCDF file that `load` reads. ``data=False`` leaves out the deaths and exposure."""
-        storage.save(self, path, data)
+        saving.save(self, path, data)
 
     @abstractmethod
     def _log_rates(self, years: np.ndarray) -> np.ndarray:

@@ -10,10 +10,10 @@ import xarray as xr
 
 from mortality_ppl.classic.base import HORIZON, SERIES, ClassicFit, series_name, series_of, verdict
 from mortality_ppl.classic.walks import Walk
+from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, keeps_notes, note
-from mortality_ppl.seeds import choose_seed
 
 _ROUNDS = 2000
 _FEWEST_DEATHS = 30  # at an age whose b is estimated

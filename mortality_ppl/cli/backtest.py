@@ -67,7 +67,7 @@ def backtest(
     """
     import pandas as pd
 
-    from mortality_ppl.seeds import choose_seed
+    from mortality_ppl.common.seeds import choose_seed
     from mortality_ppl.study.models import BASELINES
 
     chosen = o.integers(origins, "--origins")

@@ -8,7 +8,7 @@ from typer import Option
 import mortality_ppl as mp
 from mortality_ppl.cli.options import SamplerName
 from mortality_ppl.cli.output import finish, heading, notes_in_flags, remarks, say, show_progress, show_table
-from mortality_ppl.files import check_writable
+from mortality_ppl.common.files import check_writable
 from mortality_ppl.notes import in_flags
 
 _FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")

@@ -21,7 +21,7 @@ from mortality_ppl.cli.output import (
 )
 
 if TYPE_CHECKING:
-    from mortality_ppl.inference.fit import Fit
+    from mortality_ppl.fitting.fit import Fit
 
 
 class Likelihood(StrEnum):

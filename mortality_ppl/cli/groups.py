@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from mortality_ppl.data import MortalityData
     from mortality_ppl.data.container.policies import Policies
-    from mortality_ppl.projection.base import Projection
+    from mortality_ppl.fitting.projection.base import Projection
 
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
@@ -163,7 +163,7 @@ class TableChoice:
     base_year: Annotated[int | None, _reading("The year of that table's rates.")] = None
 
     def open(self, path: Path, draws: int | None = None) -> "Projection":
-        from mortality_ppl.projection.table import as_projection
+        from mortality_ppl.fitting.projection.table import as_projection
 
         if o.is_saved_fit(path):
             if self.improvement or self.base_year:

@@ -15,16 +15,16 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from mortality_ppl.display import number_text
+from mortality_ppl.common.display import number_text
+from mortality_ppl.common.files import check_writable
 from mortality_ppl.errors import ConvergenceWarning
-from mortality_ppl.files import check_writable
 from mortality_ppl.notes import in_flags, notes_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mortality_ppl.projection.base import Projection
-    from mortality_ppl.projection.verdict import Convergence
+    from mortality_ppl.fitting.projection.base import Projection
+    from mortality_ppl.fitting.projection.verdict import Convergence
 
 FAILED = 1
 NOT_CONVERGED = 3

@@ -12,17 +12,17 @@ from mortality_ppl.data import MortalityData
 from mortality_ppl.data.readers.life_table import as_life_table
 from mortality_ppl.errors import DataError
 from mortality_ppl.experience.reference import following_fit, following_table
+from mortality_ppl.fitting.additive import AdditiveModel
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.table import Basis
 from mortality_ppl.forecast.intervals import check_level
-from mortality_ppl.inference.additive import AdditiveModel
-from mortality_ppl.inference.fit import Fit
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import log_laplace_cdf
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.reference import ReferenceDesign, ReferenceTrend
 from mortality_ppl.model.trend import ArctanTrend, Clock
 from mortality_ppl.notes import collecting, joined, keeps_notes
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.table import Basis
 
 _DRAWS = 200
 

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, DataError
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.deaths import future_exposure, simulate_year
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.scoring import score_cells
 from mortality_ppl.forecast.summaries import TARGETS, score_summaries
 from mortality_ppl.notes import apart, joined, keeps_notes, note
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.seeds import choose_seed
 
 
 class Model(Protocol):

@@ -7,6 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.common.chance import draw_factors
+from mortality_ppl.common.seeds import choose_seed
+from mortality_ppl.fitting.projection.base import Projection, central
 from mortality_ppl.forecast.deaths import (
     Exposure,
     cause_mask,
@@ -17,9 +20,6 @@ from mortality_ppl.forecast.deaths import (
 )
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.notes import keeps_notes
-from mortality_ppl.projection.base import Projection, central
-from mortality_ppl.projection.chance import draw_factors
-from mortality_ppl.seeds import choose_seed
 
 SOURCES = ("chance and factors", "trend", "parameters")
 _SIMULATIONS = 4000

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.fitting.projection.base import Projection, checked_years
 from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
 from mortality_ppl.notes import Note, keeps_notes, note
-from mortality_ppl.projection.base import Projection, checked_years
 
 _MAX_AGE = 120
 

@@ -11,7 +11,7 @@ from mortality_ppl.forecast.intervals import check_level, summarise
 from mortality_ppl.notes import keeps_notes
 
 if TYPE_CHECKING:
-    from mortality_ppl.projection.base import Projection
+    from mortality_ppl.fitting.projection.base import Projection
 
 
 @keeps_notes

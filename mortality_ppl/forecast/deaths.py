@@ -11,13 +11,20 @@ import ecrp
 from ecrp._parallel import Runner
 from ecrp.aggregation import mixture_of
 from ecrp.portfolio import book_of
+from mortality_ppl.common.chance import draw_deaths
+from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.mortality import known_labels
 from mortality_ppl.errors import DataError, ForecastWarning
+from mortality_ppl.fitting.projection.base import (
+    Projection,
+    Use,
+    Years,
+    central_rates,
+    checked_years,
+    last_exposure,
+)
 from mortality_ppl.notes import keeps_notes, note
-from mortality_ppl.projection.base import Projection, Use, Years, central_rates, checked_years, last_exposure
-from mortality_ppl.projection.chance import draw_deaths
-from mortality_ppl.seeds import choose_seed
 
 type Exposure = xr.DataArray | MortalityData | Years
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mortality_ppl.blas import one_blas_thread
+from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.errors import DataError
 
 # No smooth curve holds the first year of life. Where a group hides it, it stands this far above the curve.

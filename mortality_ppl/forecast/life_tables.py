@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.fitting.projection.base import checked_years
+from mortality_ppl.fitting.projection.table import as_projection
 from mortality_ppl.forecast.intervals import check_level, summarise
 from mortality_ppl.forecast.probabilities import Rule
 from mortality_ppl.forecast.single_ages import Closure, conventions, table_ages, yearly_mortality
 from mortality_ppl.notes import keeps_notes
-from mortality_ppl.projection.base import checked_years
-from mortality_ppl.projection.table import as_projection
 
 if TYPE_CHECKING:
-    from mortality_ppl.projection.base import Projection
+    from mortality_ppl.fitting.projection.base import Projection
 
 Basis = Literal["cohort", "period"]
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 if TYPE_CHECKING:
-    from mortality_ppl.projection.base import Projection, Years
+    from mortality_ppl.fitting.projection.base import Projection, Years
 
 Rule = Literal["constant-force", "uniform-deaths", "q=m"]
 

@@ -16,15 +16,15 @@ from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.withheld import age_shares
 from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.projection.base import central, central_rates, checked_years
+from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.forecast.closure import JOINED_AGES, borrow, converge, extrapolate, spread_open_group
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
 from mortality_ppl.notes import Note, note
-from mortality_ppl.projection.base import central, central_rates, checked_years
-from mortality_ppl.projection.table import Basis, as_projection
 
 if TYPE_CHECKING:
-    from mortality_ppl.projection.base import Projection, Years
+    from mortality_ppl.fitting.projection.base import Projection, Years
 
 _LAWS = ("converging", "kannisto", "constant")
 type Closure = Literal["converging", "kannisto", "constant"] | Basis

@@ -13,10 +13,13 @@ from numpy.typing import ArrayLike
 import ecrp
 from ecrp._checks import Events
 from ecrp.distribution import unit_at
+from mortality_ppl.common.display import as_html, marked
 from mortality_ppl.data.container.policies import Policies, group_labels
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.display import as_html, marked
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.table import Basis, as_projection
+from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure
 from mortality_ppl.insurance.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
@@ -32,9 +35,6 @@ from mortality_ppl.insurance.standard_formula import standard_formula
 from mortality_ppl.insurance.valuation import Valuation
 from mortality_ppl.insurance.views import View, choose_view
 from mortality_ppl.notes import keeps_notes
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.table import Basis, as_projection
-from mortality_ppl.projection.verdict import Convergence
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,8 +13,8 @@ import pandas as pd
 from mortality_ppl.data.container.dates import calendar_time, years_between
 from mortality_ppl.data.container.policies import DATES, Policies, describe_rows, refuse_rows
 from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.projection.base import Projection, checked_years
 from mortality_ppl.notes import Note, note
-from mortality_ppl.projection.base import Projection, checked_years
 
 type Date = str | datetime.date | np.datetime64
 

@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.display import caveats
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.display import caveats
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.table import Basis, as_projection
+from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.single_ages import Closure
 from mortality_ppl.insurance.contracts import Lapse
 from mortality_ppl.insurance.dating import Date, Moment, at_date
@@ -21,9 +24,6 @@ from mortality_ppl.insurance.lives import survival
 from mortality_ppl.insurance.payments import KINDS
 from mortality_ppl.insurance.valuation import Valuation
 from mortality_ppl.notes import keeps_notes
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.table import Basis, as_projection
-from mortality_ppl.projection.verdict import Convergence
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,10 +13,10 @@ from scipy import sparse
 from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.policies import Policies, column, describe_rows, refuse_rows
 from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
 from mortality_ppl.insurance.dating import Moment
 from mortality_ppl.notes import Note, note
-from mortality_ppl.projection.base import Projection
 
 MAX_AGE = 120
 

@@ -18,10 +18,13 @@ from ecrp._checks import Events
 from ecrp.distribution import unit_at
 from ecrp.mixture import normal_error
 from ecrp.portfolio import weighted
+from mortality_ppl.common.display import as_html, caveats, number_text
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.display import as_html, caveats, number_text
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.table import Basis, as_projection
+from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure, can_close
 from mortality_ppl.insurance.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
@@ -35,9 +38,6 @@ from mortality_ppl.insurance.scenarios import Scenario, excess_at, fixed_factors
 from mortality_ppl.insurance.sensitivity import chain_rule
 from mortality_ppl.insurance.valuation import Valuation
 from mortality_ppl.notes import keeps_notes, note
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.table import Basis, as_projection
-from mortality_ppl.projection.verdict import Convergence
 
 _OVER_DRAWS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 

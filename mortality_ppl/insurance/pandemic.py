@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.notes import Note, keep
-from mortality_ppl.projection.base import Projection
 
 _SEVERITIES = 200
 _GOLDEN = (5**0.5 - 1) / 2

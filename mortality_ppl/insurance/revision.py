@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mortality_ppl.projection.base import Projection, principal_axes
+from mortality_ppl.fitting.projection.base import Projection, principal_axes
 
 FEWEST_DRAWS = 200
 

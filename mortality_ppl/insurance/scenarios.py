@@ -10,8 +10,8 @@ import numpy as np
 
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import require_counts
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.deaths import cause_mask, future_exposure, year_model
-from mortality_ppl.projection.base import Projection
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.verdict import Convergence
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.verdict import Convergence
 
 _STEP = 1e-4
 

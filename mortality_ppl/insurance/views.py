@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mortality_ppl.errors import ForecastWarning
+from mortality_ppl.fitting.projection.base import Projection, central
 from mortality_ppl.insurance import revision
 from mortality_ppl.insurance.own_funds import OwnFunds
 from mortality_ppl.notes import Note, note
-from mortality_ppl.projection.base import Projection, central
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from mortality_ppl.common.chance import draw_binomial, draw_factors
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.design import CELL, Design, sampled_name
 from mortality_ppl.model.regression import regress
-from mortality_ppl.model.surface import TERM, log_rate, log_weight
+from mortality_ppl.model.surface import TERM, symbolic_surface
 from mortality_ppl.model.transforms import ConjugateScale, Softplus, takes_softplus
-from mortality_ppl.projection.chance import draw_binomial, draw_factors
 
 SPREADS = ("sigma", "variance")
 
@@ -62,13 +62,12 @@ class Builder:
         for name, (root, axis, origin) in design.penalties.items():
             rows = pt.moveaxis(values[name] - origin, axis, -1).reshape((-1, root.shape[1]))
             pm.Potential(f"{self.prefix}{name}_smoothing", -pt.sum((rows @ root.T) ** 2))
-        effect = design.trend.effect(values)
+        added = 0.0
         if term is not None:
-            effect = effect + pm.Deterministic(
-                TERM, pt.as_tensor(term()) + pt.zeros(design.shape(CELL[:3])), dims=CELL[:3]
-            )
-        rate = log_rate(design, values, effect, design.years)
-        return rate[..., None] + log_weight(design, values, design.shares.scores(values), design.years)
+            everywhere = pt.as_tensor(term()) + pt.zeros(design.shape(CELL[:3]))
+            added = pm.Deterministic(TERM, everywhere, dims=CELL[:3])
+        log_rate, log_weight = symbolic_surface(design, values, added)
+        return log_rate[..., None] + log_weight
 
     def variance(self) -> Array:
         """Declare σ² for each factor, whichever of σ and σ² has the prior."""

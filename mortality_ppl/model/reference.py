@@ -17,7 +17,6 @@ from mortality_ppl.model.trend import Trend
 from mortality_ppl.model.trend_design import Effects, TrendDesign, design_trend
 from mortality_ppl.model.wandering.future import Stream, normals
 from mortality_ppl.model.wandering.layout import matern_root
-from mortality_ppl.projection.base import Use
 
 _STANDARD = Prior("Normal", mu=0, sigma=1)
 _RUN_OFF = (
@@ -113,7 +112,7 @@ class ReferenceDesign(TrendDesign[ReferenceTrend]):
             weights[:, (len(self.trend.signals) - len(self.trend.table) + 1) * (random_years > 0) :] = 0.0
         return weights.reshape(*seeds.shape, -1)
 
-    def cautions(self, last_year: float, use: Use) -> list[str]:
+    def cautions(self, last_year: float, use: str) -> list[str]:
         if self.trend.held:
             return [_NO_TREND_RISK]
         return [_RUN_OFF] if use == "capital" and "reference" in self.parameters and not self.wanders else []

@@ -39,6 +39,12 @@ def log_weight(design: Design, values: Mapping[str, Array], more: Array, years: 
     return log_weights(scores, design.placement, more)
 
 
+def symbolic_surface(design: Design, values: Mapping[str, Array], added: Array) -> tuple[Array, Array]:
+    """In the graph: log m (year, sex, age), and log w, which broadcasts to (year, sex, age, cause)."""
+    rate = log_rate(design, values, design.trend.effect(values) + added, design.years)
+    return rate, log_weight(design, values, design.shares.scores(values), design.years)
+
+
 class Surface:
     """The rates and weights of some draws, in any years. It keeps the futures that it has simulated."""
 

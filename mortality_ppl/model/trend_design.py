@@ -10,13 +10,12 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.data.unusual import shock_notes
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.symbolic import call_on_graph
 from mortality_ppl.model.terms import Latent, Term
 from mortality_ppl.model.trend import ArctanTrend, Clock, Trend, curve_in_words
-from mortality_ppl.projection.base import Use
-from mortality_ppl.projection.unusual import shock_notes
 
 type Effects = Callable[[np.ndarray], np.ndarray]
 """From calendar years to the effect in each draw, broadcastable to (chain, draw, year, sex, age)."""
@@ -142,7 +141,7 @@ class TrendDesign[T: Trend]:
     def project(self, posterior: xr.Dataset, random_years: float) -> Effects:
         return self._projection({name: posterior[name].values for name in self.parameters})
 
-    def cautions(self, last_year: float, use: Use) -> list[str]:
+    def cautions(self, last_year: float, use: str) -> list[str]:
         """The family's own part of `Projection.cautions`."""
         return []
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.display import number_text
+from mortality_ppl.common.display import number_text
 from mortality_ppl.insurance.capital import Capital
 from mortality_ppl.insurance.dating import at_date, year_from
 from mortality_ppl.insurance.losses import PortfolioLoss

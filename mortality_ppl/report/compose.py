@@ -10,13 +10,15 @@ from typing import Any, cast
 
 import pandas as pd
 
+from mortality_ppl.common.files import atomic_write, check_writable
+from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.files import atomic_write, check_writable
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.inference.fit import Fit
 from mortality_ppl.insurance.aggregation import Deaths
 from mortality_ppl.insurance.capital import Capital, solvency_capital
 from mortality_ppl.insurance.contracts import Lapse
@@ -25,13 +27,11 @@ from mortality_ppl.insurance.discount import Discount, as_rates, discount_factor
 from mortality_ppl.insurance.losses import PortfolioLoss, portfolio_loss
 from mortality_ppl.insurance.pandemic import Pandemic
 from mortality_ppl.notes import Note, collecting
-from mortality_ppl.projection.base import Projection
 from mortality_ppl.report import diagnostics, outlook
 from mortality_ppl.report.answers import answers
 from mortality_ppl.report.document import Block, render
 from mortality_ppl.report.hindsight import Hindsight
 from mortality_ppl.report.verdict import Verdict, judge
-from mortality_ppl.seeds import choose_seed
 from mortality_ppl.validation.checks import validate
 from mortality_ppl.validation.excess import has_excess
 from mortality_ppl.validation.result import Check

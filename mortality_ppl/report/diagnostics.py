@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from mortality_ppl.data.container.mortality import data_facts, total_deaths
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import has_counts
-from mortality_ppl.inference.convergence import MAX_R_HAT, MIN_ESS
-from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.predictive import posterior_predictive
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.predictive import posterior_predictive
+from mortality_ppl.fitting.projection.base import Projection, select_draws
+from mortality_ppl.fitting.sampling.convergence import MAX_R_HAT, MIN_ESS
 from mortality_ppl.model.design import Design
-from mortality_ppl.projection.base import Projection, select_draws
 from mortality_ppl.report.document import Block, Table, facts, panels, picture
 from mortality_ppl.report.plots.chains import plot_chains, plot_energy, plot_ranks
 from mortality_ppl.report.plots.excess import plot_excess

@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mortality_ppl.display import table_html
+from mortality_ppl.common.display import table_html
 from mortality_ppl.report.plots.style import mark_once
 
 _WIDTH = 10.5  # inches

@@ -12,10 +12,10 @@ from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
 from mortality_ppl.classic.lee_carter import LeeCarter
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.data.unusual import PANDEMIC_YEARS
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.backtesting import Backtest, Model, backtest
 from mortality_ppl.notes import apart
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.unusual import PANDEMIC_YEARS
 from mortality_ppl.report.document import Block, Table, picture
 from mortality_ppl.report.plots.forecasts import plot_calibration
 from mortality_ppl.report.plots.style import finish, plain, styles

@@ -13,6 +13,7 @@ from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.bands import forecast_rates
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure, can_close
@@ -20,7 +21,6 @@ from mortality_ppl.insurance.capital import Capital
 from mortality_ppl.insurance.dating import at_date, year_from
 from mortality_ppl.insurance.losses import PortfolioLoss
 from mortality_ppl.notes import apart, note
-from mortality_ppl.projection.base import Projection
 from mortality_ppl.report.document import Block, Table, panels
 from mortality_ppl.report.plots.forecasts import plot_forecast
 from mortality_ppl.report.plots.losses import plot_capital, plot_loss, plot_parameter_risk

@@ -12,11 +12,11 @@ import openpyxl
 import pandas as pd
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-from mortality_ppl.files import atomic_write
+from mortality_ppl.common.files import atomic_write
 
 if TYPE_CHECKING:
+    from mortality_ppl.fitting.projection.verdict import Convergence
     from mortality_ppl.insurance.losses import PortfolioLoss
-    from mortality_ppl.projection.verdict import Convergence
 
 type _Path = str | os.PathLike[str]
 

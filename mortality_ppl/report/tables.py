@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.intervals import check_level, summarise
 from mortality_ppl.forecast.life_tables import life_expectancy
 from mortality_ppl.notes import keeps_notes
-from mortality_ppl.projection.base import Projection
 
 if TYPE_CHECKING:
     from mortality_ppl.data import MortalityData
-    from mortality_ppl.inference.fit import Fit
+    from mortality_ppl.fitting.fit import Fit
 
 
 def sigma_table(fit: Fit) -> pd.DataFrame:

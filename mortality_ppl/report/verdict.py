@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.notes import is_caution
-from mortality_ppl.projection.base import Projection
 from mortality_ppl.validation.result import Check
 
 type Tone = Literal["good", "caution", "bad"]

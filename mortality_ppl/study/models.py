@@ -11,8 +11,8 @@ from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
 from mortality_ppl.classic.lee_carter import LeeCarter
 from mortality_ppl.classic.predictor import FORMS
 from mortality_ppl.data import MortalityData
+from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.forecast.backtesting import Model
-from mortality_ppl.inference.additive import AdditiveModel
 from mortality_ppl.model.trend import ArctanTrend, Trend
 from mortality_ppl.model.wandering.trend import StochasticTrend
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mortality_ppl.files import atomic_write
+from mortality_ppl.common.files import atomic_write
 from mortality_ppl.report.document import Block, Table, panels, render
 from mortality_ppl.report.plots.forecasts import draw_calibration
 from mortality_ppl.report.plots.style import finish, plain, styles

@@ -17,10 +17,10 @@ from mortality_ppl.data import MortalityData, read_comparability, read_data
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.backtesting import Model
 from mortality_ppl.forecast.intervals import check_level
+from mortality_ppl.model.simulation import simulate_population
 from mortality_ppl.notes import apart, joined, note
-from mortality_ppl.simulation import simulate_population
-from mortality_ppl.stacking import Stack
 from mortality_ppl.study.models import BASELINES, KINDS
+from mortality_ppl.study.stacking import Stack
 
 _NUMBER = (int, float)
 _STUDY = {"title": str, "seed": int, "level": _NUMBER, "interest": _NUMBER, "sampler": str}

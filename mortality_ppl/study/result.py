@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mortality_ppl.common.display import as_html, marked
 from mortality_ppl.data.container.names import ALL_CAUSES
-from mortality_ppl.display import as_html, marked
 from mortality_ppl.forecast.summaries import TARGETS
 from mortality_ppl.notes import keeps_notes
 

@@ -15,10 +15,10 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import track
 
-from mortality_ppl.blas import one_blas_thread
+from mortality_ppl.common.blas import one_blas_thread
+from mortality_ppl.common.files import atomic_write
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
-from mortality_ppl.files import atomic_write
 from mortality_ppl.forecast.backtesting import backtest, sample_model
 from mortality_ppl.forecast.summaries import start_age
 from mortality_ppl.notes import apart, collecting, note

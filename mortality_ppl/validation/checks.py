@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.matching import approximate_factors
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.matching import approximate_factors
 from mortality_ppl.model.trend import ArctanTrend
 from mortality_ppl.validation import statistics
 from mortality_ppl.validation.fitted import Fitted, is_point, replicate

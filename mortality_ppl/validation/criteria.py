@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.errors import DataError
-from mortality_ppl.inference.fit import Fit
+from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.trend import ArctanTrend
 from mortality_ppl.notes import keeps_notes, note

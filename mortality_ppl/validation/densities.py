@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from mortality_ppl.data.container.withheld import require_counts
-from mortality_ppl.inference.fit import Fit
+from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.model.design import Design, sampled_name
 from mortality_ppl.notes import Note, apart, keeps_notes, note
 from mortality_ppl.validation.scores import cell_scores, year_scores

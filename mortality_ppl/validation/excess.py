@@ -7,8 +7,8 @@ import pandas as pd
 
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import require_counts
+from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.forecast.intervals import check_level, summarise
-from mortality_ppl.inference.fit import Fit
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import Surface
 from mortality_ppl.notes import keeps_notes

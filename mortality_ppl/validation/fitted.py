@@ -10,14 +10,14 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
-from mortality_ppl.blas import one_blas_thread
-from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.matching import last_observed, mean_expected
+from mortality_ppl.common.blas import one_blas_thread
+from mortality_ppl.common.chance import draw_binomial, draw_factors
+from mortality_ppl.common.seeds import choose_seed
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.matching import last_observed, mean_expected
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.notes import keeps_notes
-from mortality_ppl.projection.chance import draw_binomial, draw_factors
-from mortality_ppl.seeds import choose_seed
 
 REPLICATES = 399
 

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
+from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.errors import ConvergenceWarning, DataError
-from mortality_ppl.inference.additive import AdditiveModel
-from mortality_ppl.inference.fit import Fit
-from mortality_ppl.inference.settings import Sampler, check_sampler
+from mortality_ppl.fitting.additive import AdditiveModel
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.sampling.settings import Sampler, check_sampler
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.notes import apart, keeps_notes, note
-from mortality_ppl.seeds import choose_seed
 from mortality_ppl.validation.scores import year_scores
 
 _DRAWS = 400

@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import stats
 
 import mortality_ppl as mp
+from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.scoring import crps, log_score
-from mortality_ppl.projection.verdict import Convergence
 from tests.tables import changed, simulated
 
 DATA = simulated(years=(1990, 2014), sigma=(0.05,))

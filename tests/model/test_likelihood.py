@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import mortality_ppl as mp
-from mortality_ppl.inference.moments import starting_values
-from mortality_ppl.inference.target import Target
+from mortality_ppl.fitting.density.target import Target
+from mortality_ppl.fitting.moments import starting_values
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.likelihood import gamma_mixing
 from tests.tables import changed, simulated

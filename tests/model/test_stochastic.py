@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.inference.additive import locate
-from mortality_ppl.inference.settings import Settings
+from mortality_ppl.fitting.additive import locate
+from mortality_ppl.fitting.sampling.settings import Settings
 from mortality_ppl.model.wandering.future import next_steps
 from mortality_ppl.model.wandering.layout import Layout
 from tests.tables import changed, simulated

@@ -10,9 +10,12 @@ from tests.promises.surface import surface
 # Defaults that gave wrong results, which is no break to correct.
 CLOSED = ("life_expectancy", "life_table", "best_estimate", "solvency_capital")
 CORRECTED = {
-    "mortality_ppl.StochasticTrend changed the default of persistence",
-    *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
-    "$ scr changed the default of --closure",
+    "893368f": {
+        "mortality_ppl.StochasticTrend changed the default of persistence",
+        *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
+        "$ scr changed the default of --closure",
+    },
+    "78a00b5": set(),
 }
 
 
@@ -39,7 +42,7 @@ def breaks(released, current):
 
 @pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
 def test_every_released_name_argument_and_flag_is_there(release):
-    assert set(breaks(json.loads(release.read_text()), surface())) == CORRECTED
+    assert set(breaks(json.loads(release.read_text()), surface())) == CORRECTED[release.stem]
 
 
 FIRST, SECOND = ["a", "POSITIONAL_OR_KEYWORD", "required"], ["b", "POSITIONAL_OR_KEYWORD", "1"]

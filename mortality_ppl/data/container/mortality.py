@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.display import as_html
 from mortality_ppl.data.container.ages import age_label, group_starts
 from mortality_ppl.data.container.checks import checked_arrays
 from mortality_ppl.data.container.names import ALL_CAUSES
-from mortality_ppl.display import as_html
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, note
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.data.unusual import unusual_years_note
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.priors import Prior
@@ -19,7 +20,6 @@ from mortality_ppl.model.wandering.future import Ahead, Stream, accumulate, accu
 from mortality_ppl.model.wandering.layout import MOVEMENTS, Layout
 from mortality_ppl.model.wandering.shares import WanderingShares
 from mortality_ppl.model.wandering.trend import MEDIANS, StochasticTrend, excess_of
-from mortality_ppl.projection.unusual import unusual_years_note
 
 _FEWEST_YEARS = 5
 # The size of a cohort effect's gap between the sexes, and of an excess by movement, against the common one.

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.data.unusual import PANDEMIC_YEARS
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.trend import Trend
 from mortality_ppl.model.wandering.excess import Excess
 from mortality_ppl.model.wandering.layout import Layout
-from mortality_ppl.projection.unusual import PANDEMIC_YEARS
 
 # Prior medians by movement. Thirty years say little about a slope's variance, and a prior that let it
 # reach 0 would give bands that are too narrow.

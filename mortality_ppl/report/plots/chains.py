@@ -9,8 +9,8 @@ import scipy.stats
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from mortality_ppl.inference.convergence import scalar_names
-from mortality_ppl.projection.base import Projection
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.sampling.convergence import scalar_names
 from mortality_ppl.report.plots.style import COLOURS, axes, finish, marks, styles, with_unit
 
 _BINS = 40

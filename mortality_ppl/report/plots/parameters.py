@@ -10,11 +10,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.projection.base import Projection, Years, checked_years
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.intervals import check_level
-from mortality_ppl.inference.fit import Fit
 from mortality_ppl.model.smoothing import Smoothing, order_and_epsilon
-from mortality_ppl.projection.base import Projection, Years, checked_years
 from mortality_ppl.report.plots.style import (
     DIVERGING,
     axes,

@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 from matplotlib.axes import Axes
 
-from mortality_ppl.inference.convergence import scalar_names
-from mortality_ppl.inference.fit import Fit
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.sampling.convergence import scalar_names
 from mortality_ppl.model.priors import Prior, aligned_arguments
 from mortality_ppl.report.plots.style import COLOURS, finish, marks, with_unit
 

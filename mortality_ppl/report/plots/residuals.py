@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from mortality_ppl.data.container.mortality import age_groups, known_labels
+from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.forecast.deaths import cause_mask
-from mortality_ppl.inference.fit import Fit
 from mortality_ppl.report.plots.style import COLOURS, DIVERGING, axes, finish, marks
 from mortality_ppl.validation.fitted import Fitted
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from mortality_ppl.data.container.ages import age_label
 
 if TYPE_CHECKING:
-    from mortality_ppl.projection.base import Projection
+    from mortality_ppl.fitting.projection.base import Projection
 
 # Okabe and Ito's colours. Line styles differ too, so that nothing rests on colour alone.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

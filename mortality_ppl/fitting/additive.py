@@ -1,0 +1,229 @@
+"""The additive Poisson-gamma model, with the ways to fit it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from mortality_ppl.common.blas import one_blas_thread
+from mortality_ppl.common.display import as_html
+from mortality_ppl.common.seeds import choose_seed
+from mortality_ppl.fitting import estimation
+from mortality_ppl.fitting.density.kernel.density import Kernel
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.projection.verdict import Convergence
+from mortality_ppl.fitting.sampling.convergence import diagnose
+from mortality_ppl.fitting.sampling.mode import standard_errors
+from mortality_ppl.fitting.sampling.samplers import Located, has_nested_variances
+from mortality_ppl.fitting.sampling.settings import Sampler, Settings
+from mortality_ppl.model.anchor import Anchor
+from mortality_ppl.model.description import model_facts
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import build
+from mortality_ppl.model.priors import Prior
+from mortality_ppl.model.specification import Specification
+from mortality_ppl.model.surface import expected_by_factor
+from mortality_ppl.notes import Note, keep, keeps_notes, note
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AdditiveModel(Specification):
+    """Deaths by cause as Poisson counts with mean E m w Λ, where each Λ is a gamma factor with mean 1.
+
+    The rate is m = F(α + trend + γ), with F the Laplace distribution function, and the weights are
+    w = softmax(u + v T). Each factor is drawn afresh each year, and all ages and sexes share it.
+
+    Parameters
+    ----------
+    data
+        Deaths and exposure.
+    risk_factors
+        The causes with a common factor. By default all but "other"; ``[]`` for none.
+    trend
+        The trend family of the death rate.
+    weight_trend
+        The clock T of the weights; its ζ and η are the paper's φ and ψ. If it is given, the shares
+        follow this fixed curve even under a `StochasticTrend`.
+    cohort
+        Add an effect γ of the birth year, with mean 0 and no slope.
+    likelihood
+        "poisson"; "binomial", which takes the exposure as the number of lives and m as q; or
+        "binomial-initial", which takes E + N/2 lives. The Binomial ones have no factors.
+    smoothing
+        Gaussian smoothing priors across ages.
+    priors
+        Replacements by parameter name, or "flat" for the paper's. `parameter_priors` shows them all.
+    explicit_factors
+        Sample the factors as variables instead of integrating them out. It is slower, and gives the
+        same posterior.
+    anchor_factors
+        Hold each factor's mean over the years at 1 and its slope at 0, by a prior. By default this is
+        done, with a warning, only where the factors would otherwise drift away.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, years=(2000, 2019), causes=[]).select(ages=(70, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(seed=1, sampler="laplace")
+    >>> fit.convergence.converged, fit.rates(2030).dims
+    (True, ('chain', 'draw', 'year', 'sex', 'age'))
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        known = Design(self).parameters
+        if isinstance(self.priors, Mapping) and (
+            unknown := [name for name in self.priors if name not in known]
+        ):
+            raise ValueError(f"no parameter {unknown} takes a prior; this model has {list(known)}")
+        if idle := Design(self).idle_smoothing():
+            note(idle, UserWarning)
+
+    @cached_property
+    def parameter_priors(self) -> dict[str, Prior]:
+        """The prior of every free parameter, defaults included."""
+        return Design(self).priors
+
+    def build(self, term: Callable[[], Any] | None = None) -> pm.Model:
+        """A plain PyMC model with named dims. Add to it, and give it to `sample` as ``graph``.
+
+        ``term`` is called inside the model. It may declare variables, and returns what to add to the trend,
+        which is about the log death rate: anything that broadcasts to (year, sex, age).
+        """
+        return build(Design(self), term=term)
+
+    @keeps_notes
+    def from_draws(self, idata: xr.DataTree) -> Fit:
+        """A fit from another sampler's draws of `build`'s model, such as ``pm.sample``'s, with their
+        verdict.
+        """
+        design, groups = (
+            Design(self),
+            {name: idata[name].to_dataset() for name in ("posterior", "sample_stats") if name in idata},
+        )
+        if missing := [name for name in design.free if name not in groups["posterior"]]:
+            raise ValueError(f"these are not draws of this model: they lack {', '.join(missing)}")
+        verdict = diagnose(
+            groups["posterior"], groups.get("sample_stats", xr.Dataset()), estimation.hard_parameters(design)
+        )
+        groups["posterior"] = estimation.with_factors(design, groups["posterior"], np.random.default_rng(0))
+        return _fit(design, groups, verdict, method="given")
+
+    @keeps_notes
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        sampler: Sampler = "nuts",
+        seed: int | None = None,
+        tune: int | None = None,
+        target_accept: float | None = None,
+        thin: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+        graph: pm.Model | None = None,
+    ) -> Fit:
+        """Draw from the posterior, and warn if the draws may not represent it.
+
+        ``draws`` are kept for each chain, one in every ``thin``. The same ``seed`` gives the same
+        draws on any number of ``cores``. Options left at None are chosen to suit the posterior.
+
+        ``sampler="laplace"`` gives independent draws from an approximation, several times as fast, and
+        checks it against the posterior. It has no use for ``tune``, ``target_accept`` or ``thin``.
+
+        ``graph`` is the result of `build`, with whatever you have added to it.
+        """
+        settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress)
+        seed = choose_seed(seed)
+        rng = np.random.default_rng(seed)
+        with one_blas_thread():
+            design, located = locate(self, settings, graph=graph)
+            drawn = located.sample(settings, rng, estimation.hard_parameters(design))
+            density = located.found.density.density
+            expected = None
+            if isinstance(density, Kernel) and design.factors:
+                expected = density.expected_by_factor(drawn.points)
+            posterior = estimation.with_factors(design, drawn.posterior, rng, expected)
+        groups = {"posterior": posterior, **drawn.groups}
+        return _fit(design, groups, drawn.convergence, method=sampler, seed=seed)
+
+    @keeps_notes
+    def optimize(self) -> Fit:
+        """The posterior mode, as a fit with one draw. With ``priors="flat"`` it is maximum likelihood."""
+        with one_blas_thread():
+            design, located = locate(self, Settings(1, 1), jacobian=False)
+        posterior, found = estimation.with_factors(design, located.mode(), None), located.found
+        convergence = Convergence()
+        if not found.settled:
+            causes = [text for name, text in estimation.hard_parameters(design).items() if name in posterior]
+            convergence = Convergence(
+                problems=("The search for the mode did not settle.",), advice=tuple(causes)
+            )
+        groups = {"posterior": posterior, "standard_errors": standard_errors(found.density, found.mode)}
+        return _fit(design, groups, convergence, method="mode")
+
+    def __repr__(self) -> str:
+        lines = (f"{name}: {text}" for name, text in model_facts(Design(self)).items())
+        return "\n  ".join(["AdditiveModel", *lines]) + f"\n{self.data}"
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
+
+
+def locate(
+    model: Specification, settings: Settings, *, jacobian: bool = True, graph: pm.Model | None = None
+) -> tuple[Design, Located]:
+    """Find the mode, of this model or of the anchored one that has to take its place.
+
+    Where latent paths have unknown variances, the mode is always that of the variances' logarithms.
+    """
+    design = Design(model)
+    settings.check_memory(design.size)
+    if idle := design.idle_smoothing():
+        keep([idle])
+    density = estimation.density_of(
+        design, jacobian=jacobian or has_nested_variances({"": design}), graph=graph
+    )
+    for text in (*design.trend.warnings(), *design.shares.warnings()):
+        note(text)
+    located = Located.of(density, {"": design}, settings.workers)
+    if graph is None and model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
+        note(
+            Note(
+                f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "
+                "to make up for it, which would distort every rate and weight. They are held there instead",
+                python="(anchor_factors=True). Fewer years or ages would suit the model.",
+                shell="by a prior. Fewer --years or --ages would suit the model.",
+            )
+        )
+        return locate(replace(model, anchor_factors=True), settings, jacobian=jacobian)
+    return design, located
+
+
+def _adrift(design: Design, posterior: xr.Dataset, limit: float) -> list[str]:
+    if not design.factors or not design.contrasts:
+        return []
+    some = posterior.isel(draw=slice(None, None, 1 + posterior.sizes["draw"] // 25))
+    return Anchor(design).adrift(expected_by_factor(design, some).mean(axis=(0, 1)), limit)
+
+
+def _fit(design: Design, groups: dict[str, xr.Dataset], convergence: Convergence, **attrs: object) -> Fit:
+    if adrift := _adrift(design, groups["posterior"], 4):
+        problem = (
+            f"The factors of {', '.join(adrift)} lie far from 1, so the rates and weights miss the data."
+        )
+        advice = (
+            *convergence.advice,
+            Note(
+                "Try", python="anchor_factors=True, or fewer years or ages.", shell="fewer --years or --ages."
+            ),
+        )
+        convergence = replace(convergence, problems=(*convergence.problems, problem), advice=advice)
+    convergence.warn()
+    return Fit(design.spec, estimation.tree(design, groups, **attrs), convergence)

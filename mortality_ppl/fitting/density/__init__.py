@@ -1,0 +1,1 @@
+"""A model's log density, compiled or from its PyMC graph."""

@@ -1,0 +1,140 @@
+"""A built-in model's log density as a function of one unconstrained vector."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.fitting.density.kernel import likelihood, nuts, predictor, priors
+from mortality_ppl.fitting.density.kernel.compiling import compiled
+from mortality_ppl.fitting.density.kernel.standardise import (
+    Standardiser,
+    backward,
+    place,
+    plain_standardiser,
+    scale,
+)
+from mortality_ppl.model.design import Design
+
+
+class _Model(NamedTuple):
+    priors: priors.Priors
+    predictor: predictor.Predictor
+    cells: likelihood.Cells
+    factors: likelihood.Factors
+    jacobian: float
+
+
+def is_built_in(design: Design) -> bool:
+    return design.trend.terms() is not None and priors.can_pack(design)
+
+
+class Kernel:
+    """The `Density` of a design for which `is_built_in` holds. `Target` documents the arguments."""
+
+    def __init__(self, design: Design, start: Mapping[str, np.ndarray], *, jacobian: bool = True) -> None:
+        self._design, self.size = design, design.size
+        self.positions: dict[str, np.ndarray] = {}
+        values, first = np.full(self.size, np.nan), 0
+        for name, dims in design.free.items():
+            shape = design.shape(dims)
+            self.positions[name] = np.arange(first, first + math.prod(shape)).reshape(shape)
+            values[self.positions[name]] = start.get(name, np.nan)
+            first += math.prod(shape)
+        self._model = _Model(
+            priors.pack_priors(design, self.positions),
+            predictor.pack_predictor(design, self.positions),
+            likelihood.pack_cells(design),
+            likelihood.pack_factors(design, self.positions),
+            float(jacobian),
+        )
+        self._raw = _Compiled(self._model, plain_standardiser(np.zeros(0), np.zeros((0, 0))))
+        self.start = priors.unconstrained(self._model.priors, values)
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._raw(x)
+
+    def standardised(self, frame: Standardiser) -> _Compiled:
+        return _Compiled(self._model, frame)
+
+    def dataset(self, x: np.ndarray) -> xr.Dataset:
+        design, factors = self._design, self._model.factors
+        with np.errstate(all="ignore"):
+            values = priors.constrained(self._model.priors, x)
+            found = {name: values[..., at] for name, at in self.positions.items()}
+            dims = {**design.free, "gamma": ("cohort",), "sigma": ("factor",)}
+            if "gamma_contrasts" in found:
+                found["gamma"] = found["gamma_contrasts"] @ design.cohort_basis.T
+            if "variance" in found:
+                found["sigma"] = np.sqrt(found["variance"])
+            if "lambda" in found:
+                shape = found["sigma"][:, :, None] ** -2.0
+                after = shape + factors.deaths
+                found["lambda"] = after / (shape + factors.rough) * np.exp(found["lambda"] / np.sqrt(after))
+        arrays = {
+            name: (("chain", "draw", *dims[name]), np.ascontiguousarray(v)) for name, v in found.items()
+        }
+        coords = {dim: design.coords[dim] for name in found for dim in dims[name]}
+        return xr.Dataset(arrays, {"chain": np.arange(x.shape[0]), "draw": np.arange(x.shape[1]), **coords})
+
+    def expected_by_factor(self, x: np.ndarray) -> np.ndarray:
+        """ρ (chain, draw, year, factor), several times as fast as from the named draws."""
+        totals = [self._raw.evaluate(row)[2] for row in x.reshape(-1, self.size)]
+        return np.reshape(totals, (*x.shape[:2], len(self._design.years), -1))[..., self._model.factors.cause]
+
+
+class _Compiled:
+    """The kernel with its arrays.
+
+    It calls the compiled code directly: Numba's check of forty arrays' types would cost more than a gradient.
+    """
+
+    def __init__(self, model: _Model, frame: Standardiser) -> None:
+        self._arrays = (model, frame)
+        self._types = (numba.typeof(self._arrays), numba.float64[::1])
+        self._evaluate, self._transition = _evaluate.compile(self._types), None
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.evaluate(z)[:2]
+
+    def evaluate(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        return self._evaluate(self._arrays, np.array(z, np.float64))
+
+    def transition(self, state: np.ndarray, logp: float, step: float, uniforms: np.ndarray) -> tuple:
+        if self._transition is None:
+            # As a pointer the kernel is not compiled a second time, into the sampler.
+            pointer = numba.types.FunctionType(_evaluate.overloads[self._types].signature)
+            rest = (numba.float64[:, ::1], numba.float64, numba.float64, numba.float64[::1])
+            self._transition = nuts.transition.compile((pointer, self._types[0], *rest))
+        return self._transition(_evaluate, self._arrays, state, logp, step, uniforms)
+
+
+@compiled
+def _evaluate(arrays: tuple[_Model, Standardiser], z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log density, its gradient, and ρ as (year, cause). With an empty frame, z is x itself."""
+    model, frame = arrays
+    moved, log_jacobian, change, by_rest = scale(frame, z)
+    x = place(frame, moved) if len(frame.order) else z
+    values, gradient = np.zeros(len(x) + 1), np.zeros(len(x) + 1)
+    priors.constrain(model.priors, x, values)
+    predictors, bent = predictor.predict(model.predictor, values)
+    logp, expected, weights, slope = likelihood.expect(model.cells, predictors)
+    totals = likelihood.by_year(expected, len(model.predictor.years))
+    if len(model.cells.survivors):
+        logp += likelihood.survive(model.cells, expected)
+    else:
+        logp += likelihood.mix(model.factors, model.jacobian, values, totals, expected, gradient)
+    likelihood.residuals(model.cells, expected, weights, slope, predictors)
+    predictor.pull_back(model.predictor, values, bent, predictors, gradient)
+    logp += priors.add_priors(model.priors, model.jacobian, x, values, gradient) + log_jacobian
+    check = logp
+    for i in range(len(x)):
+        check += gradient[i]
+    if not abs(check) < np.inf:
+        return -np.inf, np.zeros(len(x)), totals
+    return logp, backward(frame, change, by_rest, gradient) if len(frame.order) else gradient[:-1], totals

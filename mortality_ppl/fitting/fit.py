@@ -1,0 +1,176 @@
+"""The result of fitting a model."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortality_ppl.common.display import as_html
+from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use
+from mortality_ppl.fitting.storage import saving
+from mortality_ppl.model.description import model_facts
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface
+from mortality_ppl.notes import Note
+
+_NO_COMMON_YEARS = Note(
+    "The paper's model gives the causes no bad years in common, so the tail of all deaths together is "
+    "thinner than a fit to all causes finds.",
+    python="StochasticTrend has such years.",
+    shell="The stochastic trend has such years.",
+)
+_FIXED_SHARES = (
+    "The causes' shares follow a fixed curve, so the ranges of single causes are too narrow beyond a few "
+    "years: in backtests their 90% bands hold about two thirds of what happens. The total is not affected."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Projection):
+    """Posterior draws of a model, or a point estimate as one draw.
+
+    Attributes
+    ----------
+    model
+        The specification, with its data.
+    idata
+        An ArviZ tree. ``posterior["lambda"]`` holds the realised factors: (chain, draw, year, factor).
+    convergence
+        The verdict. A fit that has not converged warns wherever it is used.
+    notes
+        What was assumed or warned of, from reading the data to fitting.
+    """
+
+    checkable: ClassVar[bool] = True
+
+    @property
+    def wanders(self) -> bool:
+        return self._design.trend.wanders
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple("sigma" if name == "variance" else name for name in self._design.parameters)
+
+    @property
+    def method(self) -> str:
+        """How it was fitted: nuts, metropolis, laplace, mode or moments."""
+        return str(self.idata.attrs.get("method", "given"))
+
+    @property
+    def standard_errors(self) -> xr.Dataset:
+        """For the mode, from the curvature, and NaN at a boundary; for draws, their standard deviation."""
+        self.convergence.warn()
+        if "standard_errors" in self.idata:
+            return self.idata["standard_errors"].to_dataset()
+        if self.draws == 1:
+            raise ValueError("this estimate has no standard errors: use optimize() or sample()")
+        return self.posterior.std(("chain", "draw"), ddof=1)
+
+    @property
+    def known_ages(self) -> np.ndarray:
+        return super().known_ages | self._design.trend.knows_every_age
+
+    def signals(self, rng: np.random.Generator) -> np.ndarray:
+        if (national := self._design.trend.signals(self.posterior)) is None:
+            return super().signals(rng)
+        return np.column_stack([national, np.sqrt(self.news(self.next_year, rng).sum(axis=1))])
+
+    def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
+        design = self._design
+        found = [*super().cautions(last_year, use), *design.trend.cautions(last_year, use)]
+        fixed_shares = self.wanders and design.contrasts and not design.shares.wander
+        if fixed_shares and use == "causes" and last_year >= self.next_year + SAFE_YEARS:
+            found.append(_FIXED_SHARES)
+        if not self.wanders and len(design.factors) > 1 and use in ("losses", "capital"):
+            found.append(_NO_COMMON_YEARS)
+        given = self.posterior.indexes.get(LATER_YEAR, ())
+        if TERM in self.posterior and not all(
+            year in given for year in range(self.next_year, int(min(last_year, 3000)) + 1)
+        ):
+            found.append(
+                "The term that you added is taken as 0 in the years to come for which with_term gave none."
+            )
+        return found
+
+    def with_term(self, term: xr.DataArray) -> Fit:
+        """The same fit, with values after the data for the term that was added in `AdditiveModel.build`.
+
+        ``term`` has the dim year, and any of chain, draw, sex and age: ``fit.posterior["slope"] *
+        covariate``.
+        """
+        posterior = self.posterior.drop_dims(LATER_YEAR, errors="ignore")
+        if TERM not in posterior:
+            raise ValueError("this fit has no added term: give one to build, and sample that graph")
+        like = posterior[TERM].isel(year=0, drop=True)
+        if (
+            "year" not in term.indexes
+            or not set(term.dims) <= {"year", *like.dims}
+            or term["year"].min() < self.next_year
+        ):
+            raise ValueError(
+                f"the term needs labelled years from {self.next_year} on, and no dims but {like.dims}"
+            )
+        later = term.reindex_like(like) + xr.zeros_like(like)
+        if not np.isfinite(later).all():
+            raise ValueError("the term is missing, or not finite, for some draw, sex or age of the fit")
+        tree = self.idata.copy()
+        tree["posterior"] = posterior.assign(
+            {LATER_TERM: later.transpose(*posterior[TERM].dims).rename(year=LATER_YEAR)}
+        )
+        return replace(self, idata=tree)
+
+    def describe(self) -> dict[str, object]:
+        added = {"added term": "one of your own, in the PyMC graph"} if TERM in self.posterior else {}
+        return model_facts(self._design) | added
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write one NetCDF file that `load` reads. An old file is replaced only once the new one is whole.
+
+        ``data=False`` leaves out the deaths and exposure. Rates, life tables and losses need neither.
+        """
+        saving.save(self, path, data)
+
+    @cached_property
+    def _design(self) -> Design:
+        return Design(self.model)
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._design, self.posterior, self.random_years)
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        return self._surface.rates(years)
+
+    def _weights(self, years: np.ndarray) -> np.ndarray:
+        return self._surface.weights(years)
+
+    def _variances(self) -> np.ndarray:
+        if not self.model.factors:
+            return super()._variances()
+        return self.posterior["sigma"].values ** 2 @ self._design.loading.T
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the simulated futures, which are large and come out the same again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        sizes = self.posterior.sizes
+        drawn = f", {sizes['chain']} chains of {sizes['draw']:,} draws" if sizes["draw"] > 1 else ""
+        own = [text for text in self.notes if text not in (*self.data.notes, self.convergence.note)]
+        return "\n".join([f"Fit ({self.method}{drawn})", str(self.convergence), *own, str(self.model)])
+
+    def _repr_html_(self) -> str:
+        rows = {}
+        for name, variable in self.posterior.data_vars.items():
+            means = variable.values.mean(axis=(0, 1))
+            rows[name] = {"values": means.size, "lowest mean": means.min(), "highest mean": means.max()}
+        scores = self.convergence.table.groupby(lambda label: label.partition("[")[0])
+        worst = scores.agg({"r_hat": "max", "ess_bulk": "min"}).round({"r_hat": 3, "ess_bulk": 0})
+        table = pd.DataFrame.from_dict(rows, "index").join(worst).dropna(axis="columns", how="all")
+        return as_html(repr(self), table, converged=self.convergence.converged)

@@ -1,0 +1,103 @@
+"""Deaths simulated from the prior or the posterior, over the cells of the data."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from mortality_ppl.common.blas import one_blas_thread
+from mortality_ppl.common.chance import draw_binomial, draw_factors
+from mortality_ppl.common.seeds import choose_seed
+from mortality_ppl.fitting import estimation
+from mortality_ppl.fitting.additive import AdditiveModel
+from mortality_ppl.fitting.density.target import Target
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.sampling.samplers import Located
+from mortality_ppl.fitting.sampling.settings import Settings
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import build
+from mortality_ppl.model.likelihood import by_cause
+from mortality_ppl.model.surface import expected_deaths
+from mortality_ppl.notes import keeps_notes
+
+
+@keeps_notes
+def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | None = None) -> xr.DataTree:
+    """An ArviZ tree with the groups "prior" and "prior_predictive", given the data's exposure.
+
+    The draws are independent, except under smoothing priors, which NUTS samples in four chains.
+    """
+    if improper := [name for name, prior in model.parameter_priors.items() if not prior.proper]:
+        raise ValueError(f"the priors of {', '.join(improper)} are flat, so nothing can be drawn from them")
+    seed = choose_seed(seed)
+    rng = np.random.default_rng(seed)
+    design = Design(model)
+    prior = draw_prior(design, draws, rng)
+    groups = {"prior": prior, "prior_predictive": _deaths(design, prior, None, rng)}
+    return estimation.tree(design, groups, seed=seed)
+
+
+@keeps_notes
+def posterior_predictive(
+    fit: Fit, *, factors: Literal["new", "realised"] = "new", seed: int | None = None
+) -> xr.DataTree:
+    """The fit's ArviZ tree with a group "posterior_predictive": the data as they might have been.
+
+    ``factors="new"`` draws the factors afresh, and "realised" keeps those that the data imply.
+    Masked cells are NaN. Use ``fit.thin`` first where draws times cells would be large.
+    """
+    if factors not in ("new", "realised"):
+        raise ValueError(f"factors must be 'new' or 'realised', not {factors!r}")
+    fit.convergence.warn()
+    rng = np.random.default_rng(choose_seed(seed))
+    realised = fit.posterior["lambda"].values if factors == "realised" and fit.model.factors else None
+    tree = fit.idata.copy()
+    tree["posterior_predictive"] = _deaths(Design(fit.model), fit.posterior, realised, rng)
+    return tree
+
+
+def draw_prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Dataset:
+    settings = Settings(draws, chains=1)
+    settings.check_memory(design.size)
+    model = build(design, observe=False)
+    if not model.potentials:
+        variables = model.free_RVs + model.deterministics
+        drawn = pm.draw(variables, draws, random_seed=rng, mode="FAST_COMPILE")
+        arrays = {}
+        for variable, values in zip(variables, drawn, strict=True):
+            dims = model.named_vars_to_dims.get(variable.name, ())
+            arrays[variable.name] = (
+                ("chain", "draw", *dims),
+                np.reshape(values, (1, draws, *design.shape(dims))),
+            )
+        coords = {dim: design.coords[dim] for dims, _ in arrays.values() for dim in dims[2:]}
+        return xr.Dataset(arrays, {"chain": [0], "draw": np.arange(draws), **coords})
+    with one_blas_thread():
+        located = Located.of(Target(model, {}), {"": design}, settings.workers)
+        _, prior, _, convergence = located.sample(Settings(max(1000, -(-draws // 4))), rng, {})
+    convergence.warn()
+    kept = np.linspace(0, prior.sizes["draw"] - 1, -(-draws // 4)).astype(int)
+    return prior.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))
+
+
+def _deaths(
+    design: Design, values: xr.Dataset, factors: np.ndarray | None, rng: np.random.Generator
+) -> xr.Dataset:
+    _, seen, lives = design.counts
+    shape = (values.sizes["chain"], values.sizes["draw"], *seen.shape)
+    if factors is None:
+        variance = values["sigma"].values[:, :, None] ** 2 if design.factors else np.zeros(0)
+        factors = draw_factors(rng, np.broadcast_to(variance, (*shape[:3], len(design.factors))))
+    deaths, first = np.empty(shape), 0
+    for expected in expected_deaths(design, values):
+        part = np.s_[:, first : (first := first + expected.shape[1])]
+        if design.binomial:
+            deaths[part] = draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives)
+        else:
+            deaths[part] = rng.poisson(expected * by_cause(factors[part], design.loading))
+    deaths[:, :, seen == 0] = np.nan
+    coords = {"chain": values["chain"], "draw": values["draw"], **design.data.deaths.coords}
+    return xr.Dataset({"deaths": (("chain", "draw", *design.data.deaths.dims), deaths)}, coords)

@@ -1,0 +1,1 @@
+"""What a fit offers to the rooms after this one."""

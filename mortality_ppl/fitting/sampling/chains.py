@@ -1,0 +1,128 @@
+"""Markov chains on a density that is near standard normal. They run in threads, so scripts need no guard."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.fitting.density.base import Dynamics
+from mortality_ppl.fitting.density.kernel import nuts
+from mortality_ppl.fitting.sampling.settings import Settings
+
+type _Chain = Iterator[tuple[np.ndarray, dict[str, Any]]]
+"""Draws with their statistics, without end. Those of the tuning come first."""
+
+
+class Run(NamedTuple):
+    """Draws (chain, draw, position), and the sampler's statistics."""
+
+    draws: np.ndarray
+    stats: xr.Dataset
+
+    def thinned(self, thin: int) -> Run:
+        chains, length = self.draws.shape[:2]
+        kept = self.stats.isel(draw=slice(thin - 1, None, thin))
+        kept = kept.assign_coords(chain=np.arange(chains), draw=np.arange(length // thin))
+        if "diverging" in kept:  # a divergence between two kept draws still counts
+            diverged = self.stats["diverging"].values.reshape(chains, -1, thin).any(axis=-1)
+            kept["diverging"] = kept["diverging"].copy(data=diverged)
+        thinning = thin * self.stats.attrs.get("thin", 1)
+        return Run(np.ascontiguousarray(self.draws[:, thin - 1 :: thin]), kept.assign_attrs(thin=thinning))
+
+
+def run_chains(density: Dynamics, starts: np.ndarray, settings: Settings, rng: np.random.Generator) -> Run:
+    """A chain from each start. ``settings`` leaves nothing open that its sampler needs."""
+    thin, tune, stop = settings.thin or 1, settings.tune or 0, threading.Event()
+    length, attrs = settings.draws * thin, {"tune": tune, "target_accept": settings.target_accept}
+    draws, method = np.empty((len(starts), length, starts.shape[1])), _nuts
+    if settings.sampler == "metropolis":
+        method, attrs = _metropolis, {"tune": tune}
+
+    def run(index: int, own: np.random.Generator) -> list[dict[str, Any]]:
+        rows = []
+        for i, (z, row) in zip(
+            range(-tune, length), method(density, starts[index], settings, own), strict=False
+        ):
+            if stop.is_set():
+                break
+            if i >= 0:
+                draws[index, i] = z
+                rows.append(row)
+            advance()
+        return rows
+
+    with (
+        _progress(len(starts) * (length + tune), settings.progress) as advance,
+        ThreadPoolExecutor(settings.workers) as pool,
+    ):
+        try:
+            found = list(pool.map(run, range(len(starts)), rng.spawn(len(starts))))
+        finally:
+            stop.set()  # after an interruption or an error, the other chains end too
+    stats = {
+        name: (("chain", "draw"), [[row[name] for row in rows] for rows in found]) for name in found[0][0]
+    }
+    return Run(draws, xr.Dataset(stats, attrs=attrs)).thinned(thin)
+
+
+def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.random.Generator) -> _Chain:
+    """The step size is tuned by dual averaging. It starts near its final value, so it may settle gently."""
+    logp, gradient = density(start)
+    state, tune = np.stack([start, start, gradient]), settings.tune or 0
+    centre = np.log(1.5 / len(start) ** 0.25)
+    log_step, average, shortfall = centre, centre, 0.0
+    for count in itertools.count(1):
+        state[1], step = rng.standard_normal(len(start)), math.exp(log_step if count <= tune else average)
+        row = dict(
+            zip(
+                nuts.STATISTICS, density.transition(state, logp, step, rng.random(nuts.UNIFORMS)), strict=True
+            )
+        )
+        logp = row["lp"]
+        if count <= tune:
+            shortfall += (settings.target_accept - row["acceptance_rate"] - shortfall) / (count + 10)
+            log_step = centre - 10 * math.sqrt(count) * shortfall
+            average += (log_step - average) * count**-0.75
+        yield (
+            state[0],
+            row | {"step_size": step, "reached_max_treedepth": row["tree_depth"] == nuts.MAX_DEPTH},
+        )
+
+
+def _metropolis(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.random.Generator) -> _Chain:
+    """Metropolis within Gibbs. Steps of nearly one length, either way, waste no proposal on a tiny move."""
+    z, size = start.copy(), len(start)
+    height, scaling = density(z)[0], np.full(size, 2.0)
+    for count in itertools.count(1):
+        steps = scaling * (0.95 * rng.choice([-1, 1], size) + 0.31 * rng.standard_normal(size))
+        allowed, accepted = rng.exponential(size=size), np.zeros(size)
+        for i in range(size):
+            before = z[i]
+            z[i] += steps[i]
+            if (proposed := density(z)[0]) > height - allowed[i]:
+                height, accepted[i] = proposed, 1.0
+            else:
+                z[i] = before
+        if count <= (settings.tune or 0):
+            scaling *= np.exp(0.1 * (accepted - 0.35))
+        yield z, {"lp": height, "accepted": accepted.mean(), "scaling": scaling.mean()}
+
+
+@contextmanager
+def _progress(total: int, shown: bool) -> Iterator[Callable[[], None]]:
+    if not shown:
+        yield lambda: None
+        return
+    from rich.progress import Progress
+
+    with Progress(transient=True, redirect_stdout=False, redirect_stderr=False) as bar:
+        task = bar.add_task("Sampling", total=total)
+        yield lambda: bar.advance(task)

@@ -1,0 +1,129 @@
+"""From a saved file back to a fit."""
+
+from __future__ import annotations
+
+import json
+import os
+import pkgutil
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from mortality_ppl import notes
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.withheld import Withheld, has_counts
+from mortality_ppl.data.tables.sources import check_size
+from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.verdict import COLUMNS, Convergence
+from mortality_ppl.fitting.storage import checksums
+from mortality_ppl.fitting.storage.codec import decode
+from mortality_ppl.fitting.storage.migrations import migrated
+from mortality_ppl.fitting.storage.saving import FORMAT
+from mortality_ppl.fitting.storage.saving import FORMAT_VERSION as NEWEST
+
+_MAX_BYTES = 8_000_000_000
+_OWN_GROUPS = ("data", "specification", "convergence", "notes")
+# Each kind's model and fit. They are named, not imported, since a fit imports this room in order to save.
+_KINDS = {
+    "AdditiveModel": ("fitting.additive:AdditiveModel", "fitting.fit:Fit"),
+    "LeeCarter": ("classic.lee_carter:LeeCarter", "classic.lee_carter:LeeCarterFit"),
+    "AgePeriodCohort": (
+        "classic.age_period_cohort:AgePeriodCohort",
+        "classic.age_period_cohort:AgePeriodCohortFit",
+    ),
+    "Stack": ("study.stacking:Stack", "study.stacking:StackFit"),
+}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+@notes.keeps_notes
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fit of any model that its ``save`` wrote. One that has not converged warns here too.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
+    >>> fit.save("fit.nc")
+    >>> mp.load("fit.nc").rates(2030).equals(fit.rates(2030))
+    True
+    """
+    stored, sealed = _read(Path(path))
+    if stored.attrs.get("format") != FORMAT:
+        raise DataError(f"{path}: a NetCDF file, but not a fit saved by mortality-ppl.")
+    try:
+        if (found := int(stored.attrs["format_version"])) > NEWEST:
+            raise DataError(f"its format version is {found}, newer than {NEWEST}. Upgrade mortality-ppl")
+        if found > 1 and not sealed and stored.attrs.get(checksums.ATTRIBUTE) != checksums.of_content(stored):
+            raise DataError(
+                "the saved fit is damaged or was changed: its content no longer matches its checksum"
+            )
+        fit = _restore(stored, found)
+    except DataError as error:
+        raise DataError(f"{path}: {str(error).rstrip('.')}.") from error
+    except (KeyError, TypeError, ValueError) as error:
+        raise DataError(f"{path}: the saved fit is incomplete or damaged ({error}).") from error
+    fit.convergence.warn()
+    return fit
+
+
+def _read(path: Path) -> tuple[xr.DataTree, bool]:
+    """The file's content, and whether its bytes have been checked."""
+    try:
+        with path.open("rb") as file:
+            signature = file.read(len(_HDF5))
+    except OSError as error:
+        raise DataError(f"{path}: cannot be read: {error.strerror}.") from error
+    if signature != _HDF5:
+        raise DataError(
+            f"{path}: {'not a saved fit, which is a NetCDF-4 file' if signature else 'the file is empty'}."
+        )
+    try:
+        sealed = checksums.is_sealed(path)
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
+            check_size(str(path), opened.nbytes, _MAX_BYTES, "bytes unpacked")
+            return opened.load(), sealed
+    except DataError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise DataError(f"{path}: the file is cut short or damaged ({error}).") from error
+
+
+def _restore(stored: xr.DataTree, version: int) -> Projection:
+    options = {name: decode(x) for name, x in json.loads(stored["specification"]["json"].item()).items()}
+    kind, held = stored.attrs.get("format_kind", "AdditiveModel"), stored["data"].to_dataset()
+    model_class, fit_class = (pkgutil.resolve_name(f"mortality_ppl.{name}") for name in _KINDS[kind])
+    nested = [name for name in stored.children if name.startswith("member_")]
+    idata = stored.copy().drop_nodes([*_OWN_GROUPS, *nested], errors="ignore")
+    idata.attrs = {name: value for name, value in stored.attrs.items() if not str(name).startswith("format")}
+    verdict = _verdict(stored["convergence"].to_dataset())
+    with notes.apart():  # they were given when the model was made
+        data = Withheld(held) if held.attrs.get("withheld") else MortalityData.from_dataset(held)
+        kept = notes.from_json(stored["notes"]["json"].item()) if "notes" in stored else data.notes
+        if has_counts(data):  # the same texts, with their wording for the command line
+            object.__setattr__(data, "notes", tuple(next((n for n in kept if n == t), t) for t in data.notes))
+        if kind == "Stack":
+            names = stored["estimates"].coords["model"].values.tolist()
+            members = {names[int(n.split("_")[1])]: _restore(stored.children[n], version) for n in nested}
+            stack = model_class(data, models={name: member.model for name, member in members.items()})
+            return fit_class(stack, idata, verdict, notes=kept, members=members)
+        model = model_class(data, **migrated(options, version))
+    if missing := [
+        name for name in getattr(model, "parameter_priors", ()) if name not in stored["posterior"]
+    ]:
+        raise KeyError(f"no draws of {', '.join(missing)}")
+    return fit_class(model, idata, verdict, notes=kept)
+
+
+def _verdict(group: xr.Dataset) -> Convergence:
+    facts = json.loads(group.attrs["json"])
+    wordings = zip(facts["advice"], facts.get("advice_in_flags", facts["advice"]), strict=True)
+    return Convergence(
+        group.to_dataframe()[list(COLUMNS)].rename_axis(None),
+        facts["divergences"],
+        tuple(facts["problems"]),
+        tuple(notes.Note("", python=python, shell=shell) for python, shell in wordings),
+        tuple(facts.get("approximation") or ()) or None,
+        facts.get("statement", ""),
+    )

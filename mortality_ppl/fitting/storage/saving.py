@@ -1,0 +1,104 @@
+"""A fit as one NetCDF file. ``docs/saved-format.md`` describes the layout."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl import notes
+from mortality_ppl.common.files import atomic_write
+from mortality_ppl.data.container.withheld import labels_of
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.verdict import COLUMNS, Convergence
+from mortality_ppl.fitting.storage import checksums
+from mortality_ppl.fitting.storage.codec import encode
+
+FORMAT = "mortality-ppl fit"
+FORMAT_VERSION = 2
+_SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates")
+KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "Stack")
+
+
+def save(fit: Projection, path: str | os.PathLike[str], with_data: bool) -> None:
+    # HDF5 does not survive a failed write to disk, so the file is put together in memory.
+    tree = _tree(fit, with_data)
+    tree.attrs[checksums.ATTRIBUTE] = checksums.of_content(tree)
+    content = tree.to_netcdf(engine="h5netcdf")
+    try:
+        with atomic_write(path) as temporary:
+            _write(temporary, content)
+    except OSError as error:
+        raise type(error)(f"{error}{_rescued(content)}") from error
+
+
+def _write(path: Path, content: memoryview) -> None:
+    with path.open("wb") as file:
+        file.writelines([content, checksums.seal(content)])
+
+
+def _rescued(content: memoryview) -> str:
+    """Keep the draws in the folder for temporary files, and say where."""
+    with contextlib.suppress(OSError):
+        handle, name = tempfile.mkstemp(".nc", "mortality-ppl-fit-")
+        os.close(handle)
+        try:
+            _write(Path(name), content)
+            return f" The fit was saved as {name} instead: move it from there."
+        except OSError:
+            os.unlink(name)
+    return ""
+
+
+def _tree(fit: Projection, with_data: bool) -> xr.DataTree:
+    kind = next((each.__name__ for each in type(fit.model).__mro__ if each.__name__ in KINDS), None)
+    if kind is None:
+        raise TypeError(f"cannot save a {type(fit.model).__name__}: a saved fit holds one of {KINDS}")
+    fields = [field.name for field in dataclasses.fields(fit.model) if field.name not in ("data", "models")]
+    options = json.dumps({name: encode(getattr(fit.model, name)) for name in fields})
+    stored = fit.idata.drop_nodes(
+        [name for name in fit.idata.children if not (with_data or name in _SHAREABLE)]
+    ).copy()
+    stored.attrs = {**stored.attrs, "format": FORMAT, "format_version": FORMAT_VERSION, "format_kind": kind}
+    stored["data"] = fit.data.to_dataset() if with_data else labels_of(fit.data)
+    stored["specification"] = xr.Dataset({"json": np.array(options, dtype=object)})
+    stored["convergence"] = _verdict(fit.convergence, with_data)
+    stored["notes"] = xr.Dataset({"json": np.array(notes.to_json(_notes(fit, with_data)), dtype=object)})
+    if kind == "Stack":
+        for i, name in enumerate(fit.idata["estimates"].coords["model"].values):
+            if member := fit.members.get(name):  # type: ignore[attr-defined]
+                stored[f"member_{i}"] = _tree(member, with_data)
+    return stored
+
+
+def _verdict(verdict: Convergence, with_data: bool) -> xr.Dataset:
+    advice = verdict.advice if with_data else verdict.advice[:1]  # the rest can name sparse cells
+    facts = {
+        "divergences": verdict.divergences,
+        "problems": verdict.problems,
+        "advice": advice,
+        "advice_in_flags": [notes.in_flags(text) for text in advice],
+        "approximation": verdict.approximation,
+        "statement": verdict.statement,
+    }
+    table = {column: ("parameter", verdict.table[column].to_numpy(float)) for column in COLUMNS}
+    return xr.Dataset(
+        table, {"parameter": np.array(verdict.table.index, dtype=str)}, {"json": json.dumps(facts)}
+    )
+
+
+def _notes(fit: Projection, with_data: bool) -> list[str]:
+    """The verdict is saved apart. Notes on the data can give counts away, so they go with the data."""
+    kept = [text for text in notes.notes_of(fit) if text != fit.convergence.note]
+    if with_data or not fit.data.notes:
+        return kept
+    gone = (
+        f"The data had {len(fit.data.notes)} note(s), which were left out with them when the fit was saved."
+    )
+    return [gone, *(text for text in kept if text not in fit.data.notes)]

@@ -1,1 +1,0 @@
-"""The one interface between a fitted model and all that forecasts or values with it."""

@@ -1,0 +1,160 @@
+"""The compiled kernel against the PyMC graph, which defines the model."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mortality_ppl as mp
+from mortality_ppl.fitting.density.kernel.density import Kernel, _evaluate
+from mortality_ppl.fitting.density.target import Target
+from mortality_ppl.fitting.estimation import density_of
+from mortality_ppl.fitting.moments import starting_values
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.reference import ReferenceTrend
+from mortality_ppl.model.surface import expected_by_factor
+from mortality_ppl.model.trend import DefaultWeightTrend
+from tests.tables import changed, simulated
+
+pytestmark = pytest.mark.filterwarnings("ignore:smoothing of")
+
+BENT = mp.ArctanTrend(estimate=True, t0=2003)
+PLAIN = pytensor.compile.Mode("py", None)
+TRENDS = ("fixed", "bent", "stochastic", "reference")
+
+
+def trend(name, data):
+    if name == "reference":
+        values = np.random.default_rng(0).normal([[[[-4]]], [[[0]]], [[[0]]]], 0.1, (3, *data.exposure.shape))
+        table = xr.DataArray(values, data.exposure.coords, ("component", *data.exposure.dims))
+        return ReferenceTrend(table=table, held=True, length=20)
+    return {
+        "fixed": mp.ArctanTrend(),
+        "bent": BENT,
+        "stochastic": mp.StochasticTrend(shocks=[2002], excess_years=[2005], coding_changes=[2004]),
+    }[name]
+
+
+@st.composite
+def models(draw, name):
+    sexes, sigma = (
+        draw(st.sampled_from([("male",), ("female", "male")])),
+        (0.05, 0.3)[: draw(st.integers(0, 2))],
+    )
+    data = simulated(years=(2000, draw(st.integers(2006, 2008))), sexes=sexes, sigma=sigma, lives=2000)
+    deaths = 0.93 * data.deaths.values
+    deaths[:, :, -1] *= draw(st.sampled_from([1, 12]))  # rates above ½, where the link bends
+    deaths[1, 0, 1, 0] = deaths[3, 0, 0] = np.nan
+    if sigma and draw(st.booleans()):
+        deaths[:5, ..., 0] *= 0  # a cause that starts late
+    likelihood = draw(st.sampled_from(["poisson", "poisson", "binomial", "binomial-initial"]))
+    data = changed(data, np.minimum(deaths, 1900 / deaths.shape[-1]))
+    model = mp.AdditiveModel(
+        data,
+        trend=trend(name, data),
+        weight_trend=draw(
+            st.sampled_from([DefaultWeightTrend(), DefaultWeightTrend(), mp.ArctanTrend(), BENT])
+        ),
+        likelihood=likelihood,
+        risk_factors=draw(st.sampled_from([None, ["other"], []])) if likelihood == "poisson" else None,
+        cohort=draw(st.booleans()),
+        smoothing=draw(
+            st.sampled_from(
+                [
+                    None,
+                    mp.Smoothing(
+                        alpha=5,
+                        beta=1e3,
+                        zeta=0.1,
+                        eta=1e4,
+                        gamma=9,
+                        u=2,
+                        v=50,
+                        order={"alpha": 2},
+                        epsilon=0.01,
+                    ),
+                ]
+            )
+        ),
+        explicit_factors=draw(st.booleans()),
+        anchor_factors=draw(st.booleans()),
+    )
+    own = {"alpha": mp.Prior("Normal", mu=[-4, -3, -2], sigma=2)}
+    if model.factors:
+        own["variance"] = mp.Prior("LogNormal", mu=-4)
+    return replace(
+        model, priors=draw(st.sampled_from([None, own] if name == "stochastic" else [None, own, "flat"]))
+    )
+
+
+@pytest.mark.parametrize("name", TRENDS)
+@settings(max_examples=10)
+@given(data=st.data(), jacobian=st.booleans(), seed=st.integers(0, 99))
+def test_density_and_gradient_are_pymcs(name, data, jacobian, seed):
+    model = data.draw(models(name))
+    kernel, graph = density_of(Design(model), jacobian=jacobian), model.build()
+    assert isinstance(kernel, Kernel)
+    x = kernel.start + 0.01 * np.random.default_rng(seed).standard_normal(kernel.size)
+    places = [kernel.positions[variable.name] for variable in graph.free_RVs]
+    assert sum(at.size for at in places) == kernel.size
+    logp = graph.logp(jacobian=jacobian)
+    outputs = [logp, *pytensor.grad(logp, graph.value_vars)]
+    expected, *slopes = pytensor.function(graph.value_vars, outputs, mode=PLAIN)(*(x[at] for at in places))
+    found, gradient = kernel(x)
+    assert math.isfinite(found)
+    assert found == pytest.approx(expected, rel=1e-10, abs=1e-6)
+    for at, slope in zip(places, slopes, strict=True):
+        assert gradient[at] == pytest.approx(slope, rel=1e-6, abs=1e-6)
+
+
+def test_named_draws_and_expected_deaths_are_the_graphs():
+    priors = {"variance": mp.Prior("HalfNormal", sigma=0.1)}
+    model = mp.AdditiveModel(simulated(), trend=BENT, cohort=True, explicit_factors=True, priors=priors)
+    design = Design(model)
+    kernel, target = density_of(design), Target(model.build(), starting_values(design))
+    x = kernel.start + 0.01 * np.random.default_rng(0).standard_normal((2, 3, kernel.size))
+    y = np.empty_like(x)
+    for name, at in kernel.positions.items():
+        y[..., target.positions[name]] = x[..., at]
+    xr.testing.assert_allclose(kernel.dataset(x), target.dataset(y), rtol=1e-12)
+    np.testing.assert_allclose(kernel.expected_by_factor(x), expected_by_factor(design, target.dataset(y)))
+
+
+def test_tables_of_any_shape_share_one_compilation():
+    table = pd.DataFrame({"age": range(50, 90), "mx": 0.01})
+    for model in (
+        mp.AdditiveModel(simulated(), likelihood="binomial"),
+        mp.AdditiveModel(simulated(ages=(60,), sexes=["male"], sigma=()), trend=mp.StochasticTrend()),
+        mp.AdditiveModel(
+            simulated(), anchor_factors=True, explicit_factors=True, smoothing=mp.Smoothing(u=1)
+        ),
+        mp.experience_model(simulated(sigma=()), table),
+    ):
+        model.optimize()
+    assert len(_evaluate.signatures) == 1
+
+
+def test_where_the_model_cannot_be_evaluated_the_density_is_0():
+    kernel = density_of(Design(mp.AdditiveModel(simulated())))
+    for value in (np.nan, np.inf, 1e200):
+        logp, gradient = kernel(np.full(kernel.size, value))
+        assert (logp, gradient.any()) == (-np.inf, False)
+
+
+def test_the_general_route_gives_the_same_fit():
+    data = simulated(years=(2000, 2007), ages=(60, 70), sexes=["male"], sigma=())
+    fits = []
+    for spread in ({"sigma": 0.01}, {"tau": 1e4}):
+        model = mp.AdditiveModel(
+            data, trend=mp.StochasticTrend(), priors={"drift": mp.Prior("Normal", **spread)}
+        )
+        fits.append((isinstance(density_of(Design(model)), Kernel), model.optimize()))
+    assert [compiled for compiled, _ in fits] == [True, False]
+    xr.testing.assert_allclose(fits[0][1].rates(2020), fits[1][1].rates(2020), rtol=1e-3)
+    xr.testing.assert_allclose(fits[0][1].standard_errors, fits[1][1].standard_errors, rtol=1e-2)

@@ -1,0 +1,131 @@
+"""NUTS, Laplace and the diagnostics, against closed forms, each other and ArviZ."""
+
+import logging
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytensor
+import pytest
+from arviz_stats.base import array_stats
+from scipy import signal, special, stats
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import mortality_ppl as mp
+from benchmarks.laplace import differences
+from mortality_ppl.fitting.sampling.mixing import mixing
+from tests.tables import changed, simulated
+
+
+def test_nuts_draws_a_skewed_posterior_exactly():
+    """With a flat prior, no trend and two deaths, the expected deaths are Gamma(2)."""
+    data = simulated(years=(2000, 2000), ages=(60, 65, 70), sexes=["male"], sigma=())
+    model = mp.AdditiveModel(changed(data, np.full((1, 1, 3, 1), 2.0)), priors={"alpha": mp.Prior("Flat")})
+    fit = model.sample(5000, seed=1, progress=False)
+    logs, size = np.log(1e5 * fit.rates().values.reshape(-1, 3)), fit.convergence.ess_tail
+    assert logs.mean(axis=0) == pytest.approx(
+        special.digamma(2), abs=4 * np.sqrt(special.polygamma(1, 2) / size)
+    )
+    for level in (0.01, 0.5, 0.99):
+        below = (logs < np.log(stats.gamma.ppf(level, 2))).mean(axis=0)
+        assert below == pytest.approx(level, abs=4 * np.sqrt(level * (1 - level) / size))
+
+
+@pytest.mark.parametrize("shape", [(4, 1000), (2, 51), (1, 40), (3, 4), (2, 9)])
+def test_r_hat_and_ess_are_arvizs(shape):
+    noise = np.random.default_rng(0).standard_normal((6, *shape))
+    draws = np.array(
+        [signal.lfilter([1], [1, -phi], x) for phi, x in zip((0, 0.5, 0.99, -0.6, 0, 0), noise, strict=True)]
+    )
+    draws[4], draws[5] = draws[4].round(), draws[5] + np.arange(shape[0])[:, None]
+    r_hat = array_stats.rhat(draws) if shape[0] > 1 else np.full(6, np.nan)
+    ess = [array_stats.ess(draws, method="bulk"), array_stats.ess(draws, method="tail", prob=(0.05, 0.95))]
+    np.testing.assert_allclose(mixing(np.moveaxis(draws, 0, -1)).T, [r_hat, *ess], rtol=1e-9)
+
+
+def test_laplace_agrees_with_nuts_and_gives_an_ordinary_fit(stochastic_fit, tmp_path):
+    fit = stochastic_fit.model.sample(seed=1, sampler="laplace")
+    shift, spread = differences(fit, stochastic_fit)
+    assert (shift < 0.2, spread < 0.15, fit.convergence.converged, fit.method) == (
+        True,
+        True,
+        True,
+        "laplace",
+    )
+    ours, theirs = (
+        np.log(each.posterior["level_sd"]).std(("chain", "draw")) for each in (fit, stochastic_fit)
+    )
+    assert ours.values == pytest.approx(theirs.values, rel=0.15)
+    draws = fit.posterior["level_sd"].values[..., 0].ravel()
+    assert abs(stats.spearmanr(draws[1:], draws[:-1]).statistic) < 4 / np.sqrt(len(draws))
+    fit.save(tmp_path / "fit.nc")
+    loaded = mp.load(tmp_path / "fit.nc")
+    assert str(loaded.convergence) == str(fit.convergence)
+    assert "approximation is estimated" in loaded._repr_html_()
+    assert loaded.rates(2030).equals(fit.rates(2030))
+
+
+def test_laplace_fails_its_verdict_where_it_is_poor():
+    """An age with no deaths has a posterior like a cliff, which no Gaussian fits."""
+    data = simulated(sexes=["male"], sigma=(), lives=1000)
+    model = mp.AdditiveModel(changed(data, data.deaths.where(data.deaths["age"] > 60, 0).values))
+    with pytest.warns(mp.ConvergenceWarning, match=r"misses.*alpha\[male, 60\].*Use NUTS"):
+        fit = model.sample(seed=1, sampler="laplace")
+    with warnings.catch_warnings(action="ignore"):
+        shift, spread = differences(fit, model.sample(seed=1, progress=False))
+    assert shift > 0.2 or spread > 0.15
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "laplace"])
+def test_what_cannot_fit_in_memory_is_refused(sampler):
+    with pytest.raises(ValueError, match=r"400,000,000.*GB of memory.*fewer draws"):
+        mp.AdditiveModel(simulated()).sample(10**8, sampler=sampler)
+
+
+def test_fits_in_threads_leave_no_global_setting_changed():
+    def settings():
+        threads = [pool["num_threads"] for pool in threadpool_info()]
+        return (
+            threads,
+            pytensor.config.mode,
+            logging.getLogger("pymc").level,
+            list(warnings.filters),
+            np.geterr(),
+        )
+
+    data = simulated(sigma=())
+
+    def fit(delay):
+        time.sleep(delay)
+        priors = {"beta": mp.Prior("Laplace", mu=0, b=1)} if delay else None
+        return mp.AdditiveModel(data, priors=priors).sample(seed=1, sampler="laplace").posterior
+
+    with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
+        alone = fit(0.01)
+        before = settings()
+        assert list(pool.map(fit, [0, 0.01, 0.05]))[1].equals(alone)
+        assert settings() == before
+
+
+@pytest.mark.parametrize("method", ["spawn", "forkserver"])
+def test_a_script_needs_no_main_guard(method, tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        f"import multiprocessing; multiprocessing.set_start_method({method!r})\n"
+        "import mortality_ppl as mp\n"
+        "data = mp.simulate_population(seed=1, years=(2002, 2011), causes=[]).select(ages=(80, None))\n"
+        "print(mp.AdditiveModel(data).sample(seed=1, cores=2).convergence)\n"
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
+    assert done.stdout.count("Converged") == 1
+
+
+def test_laplace_gives_a_variance_no_shelf_of_wild_values():
+    data = mp.simulate_population(
+        seed=1, years=(2001, 2025), causes=["circulatory", "neoplasms"], population=2e7, wandering=True
+    )
+    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(seed=1, sampler="laplace")
+    # NUTS puts this quantile at 0.015. The trace of the density along that axis levels off, up to 0.16.
+    assert fit.posterior["common_sd"].quantile(0.99) < 2 * 0.015

@@ -1,0 +1,36 @@
+import numpy as np
+import pytensor
+import pytest
+
+import mortality_ppl as mp
+from mortality_ppl.fitting.density.target import Target
+from mortality_ppl.fitting.moments import starting_values
+from mortality_ppl.model.design import Design
+from tests.tables import simulated
+
+BENT = mp.ArctanTrend(estimate=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {
+            "trend": BENT,
+            "weight_trend": BENT,
+            "cohort": True,
+            "smoothing": mp.Smoothing(alpha=5, eta=1e4, gamma=9),
+        },
+        {"likelihood": "binomial", "priors": {"beta": mp.Prior("StudentT", nu=3, sigma=0.1)}},
+        {"explicit_factors": True, "priors": {"variance": mp.Prior("InverseGamma", alpha=2, beta=0.01)}},
+    ],
+)
+def test_density_and_gradient_are_pymcs_own(options):
+    specification = mp.AdditiveModel(simulated(), **options)
+    model = specification.build()
+    target = Target(model, starting_values(Design(specification)))
+    x = target.start + 0.003 * np.random.default_rng(0).standard_normal(target.size)
+    reference = pytensor.function(model.value_vars, [model.logp(), model.dlogp()], mode="FAST_COMPILE")
+    logp, gradient = reference(*target._split(x))
+    assert target(x)[0] == pytest.approx(logp, rel=1e-11)
+    assert target(x)[1] == pytest.approx(gradient, rel=1e-6, abs=1e-6)
