@@ -25,7 +25,7 @@ from mortality_ppl.cli.output import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mortality_ppl.insurance.losses import PortfolioLoss
+    from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 
 
 def loss(
@@ -90,7 +90,7 @@ def loss(
 
 
 def show_losses(losses: "PortfolioLoss", table: "pd.DataFrame") -> None:
-    from mortality_ppl.insurance.dating import year_from
+    from mortality_ppl.insurance.valuation.dating import year_from
 
     mixed = losses.predictive
     title = f"Benefits paid {year_from(losses.valuation_date)}, in the currency of the policies"

@@ -42,7 +42,7 @@ def scr(
 ) -> None:
     """Give the best estimate and the Solvency II capital."""
     from mortality_ppl.data.container.policies import group_labels
-    from mortality_ppl.insurance.dating import at_date
+    from mortality_ppl.insurance.valuation.dating import at_date
 
     check_results(out, fit, policies, Path(discount))
     book = reading.read_policies(policies)

@@ -19,13 +19,13 @@ from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.insurance.aggregation import Deaths
-from mortality_ppl.insurance.capital import Capital, solvency_capital
-from mortality_ppl.insurance.contracts import Lapse
-from mortality_ppl.insurance.dating import Date
-from mortality_ppl.insurance.discount import Discount, as_rates, discount_factors
-from mortality_ppl.insurance.losses import PortfolioLoss, portfolio_loss
-from mortality_ppl.insurance.pandemic import Pandemic
+from mortality_ppl.insurance.capital.solvency import Capital, solvency_capital
+from mortality_ppl.insurance.losses.aggregation import Deaths
+from mortality_ppl.insurance.losses.pandemic import Pandemic
+from mortality_ppl.insurance.losses.portfolio import PortfolioLoss, portfolio_loss
+from mortality_ppl.insurance.valuation.contracts import Lapse
+from mortality_ppl.insurance.valuation.dating import Date
+from mortality_ppl.insurance.valuation.discount import Discount, as_rates, discount_factors
 from mortality_ppl.notes import Note, collecting
 from mortality_ppl.report import diagnostics, outlook
 from mortality_ppl.report.answers import answers

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortality_ppl as mp
-from mortality_ppl.insurance.discount import discount_factors
+from mortality_ppl.insurance.valuation.discount import discount_factors
 
 AGES = np.arange(20, 121)
 # The Standard Ultimate Survival Model.

@@ -10,12 +10,18 @@ from ecrp._giants import RATIO, dwarfing
 from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.insurance.contracts import Lapse, check_terms, contracts_of, lapse_rates, retained
-from mortality_ppl.insurance.dating import Moment, dated
-from mortality_ppl.insurance.discount import Discount, discount_factors
-from mortality_ppl.insurance.lives import Lives, survival
-from mortality_ppl.insurance.payments import STEPS
-from mortality_ppl.insurance.values import Values, years_of
+from mortality_ppl.insurance.valuation.contracts import (
+    Lapse,
+    check_terms,
+    contracts_of,
+    lapse_rates,
+    retained,
+)
+from mortality_ppl.insurance.valuation.dating import Moment, dated
+from mortality_ppl.insurance.valuation.discount import Discount, discount_factors
+from mortality_ppl.insurance.valuation.lives import Lives, survival
+from mortality_ppl.insurance.valuation.payments import STEPS
+from mortality_ppl.insurance.valuation.values import Values, years_of
 from mortality_ppl.notes import Note, note
 
 _ANNUITY_FACTOR = 10  # to compare a yearly pension with a sum insured

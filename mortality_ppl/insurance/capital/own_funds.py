@@ -12,9 +12,9 @@ import ecrp
 from ecrp._checks import Events
 from ecrp.allocation import allocate
 from ecrp.portfolio import book_of
-from mortality_ppl.insurance.aggregation import LEVEL, repeat
-from mortality_ppl.insurance.at_risk import AtRisk
-from mortality_ppl.insurance.pandemic import Outbreaks
+from mortality_ppl.insurance.losses.aggregation import LEVEL, repeat
+from mortality_ppl.insurance.losses.at_risk import AtRisk
+from mortality_ppl.insurance.losses.pandemic import Outbreaks
 
 # The sums at risk follow the draws in so many directions. The book's total is exact in every draw.
 _DIRECTIONS = 8

@@ -27,16 +27,16 @@ from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure, can_close
-from mortality_ppl.insurance.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
-from mortality_ppl.insurance.at_risk import AtRisk
-from mortality_ppl.insurance.contracts import Lapse
-from mortality_ppl.insurance.dating import Date, Moment, year_from
-from mortality_ppl.insurance.lives import survival
-from mortality_ppl.insurance.pandemic import Outbreaks, Pandemic, chosen_pandemic
-from mortality_ppl.insurance.precision import warn_if_rough
-from mortality_ppl.insurance.scenarios import Scenario, excess_at, fixed_factors
-from mortality_ppl.insurance.sensitivity import chain_rule
-from mortality_ppl.insurance.valuation import Valuation
+from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
+from mortality_ppl.insurance.losses.at_risk import AtRisk
+from mortality_ppl.insurance.losses.pandemic import Outbreaks, Pandemic, chosen_pandemic
+from mortality_ppl.insurance.losses.precision import warn_if_rough
+from mortality_ppl.insurance.losses.scenarios import Scenario, excess_at, fixed_factors
+from mortality_ppl.insurance.losses.sensitivity import chain_rule
+from mortality_ppl.insurance.valuation.book import Valuation
+from mortality_ppl.insurance.valuation.contracts import Lapse
+from mortality_ppl.insurance.valuation.dating import Date, Moment, year_from
+from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.notes import keeps_notes, note
 
 _OVER_DRAWS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}

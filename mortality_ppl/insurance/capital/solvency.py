@@ -22,18 +22,18 @@ from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.insurance.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
-from mortality_ppl.insurance.at_risk import AtRisk
-from mortality_ppl.insurance.contracts import Lapse
-from mortality_ppl.insurance.dating import Date, Moment, at_date
-from mortality_ppl.insurance.discount import Discount
-from mortality_ppl.insurance.lives import survival
-from mortality_ppl.insurance.own_funds import OwnFunds
-from mortality_ppl.insurance.pandemic import Outbreaks, Pandemic, chosen_pandemic
-from mortality_ppl.insurance.precision import warn_if_rough
-from mortality_ppl.insurance.standard_formula import standard_formula
-from mortality_ppl.insurance.valuation import Valuation
-from mortality_ppl.insurance.views import View, choose_view
+from mortality_ppl.insurance.capital.own_funds import OwnFunds
+from mortality_ppl.insurance.capital.standard_formula import standard_formula
+from mortality_ppl.insurance.capital.views import View, choose_view
+from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
+from mortality_ppl.insurance.losses.at_risk import AtRisk
+from mortality_ppl.insurance.losses.pandemic import Outbreaks, Pandemic, chosen_pandemic
+from mortality_ppl.insurance.losses.precision import warn_if_rough
+from mortality_ppl.insurance.valuation.book import Valuation
+from mortality_ppl.insurance.valuation.contracts import Lapse
+from mortality_ppl.insurance.valuation.dating import Date, Moment, at_date
+from mortality_ppl.insurance.valuation.discount import Discount
+from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.notes import keeps_notes
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.policies import Policies, column, life_numbers, refuse_rows
-from mortality_ppl.insurance.lives import MAX_AGE
-from mortality_ppl.insurance.payments import SLACK
+from mortality_ppl.insurance.valuation.lives import MAX_AGE
+from mortality_ppl.insurance.valuation.payments import SLACK
 from mortality_ppl.notes import Note, note
 
 type Lapse = float | Sequence[float]

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ecrp._compiling import compiled
-from mortality_ppl.insurance import payments
-from mortality_ppl.insurance.lives import Lives
+from mortality_ppl.insurance.valuation import payments
+from mortality_ppl.insurance.valuation.lives import Lives
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ import numpy as np
 
 from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import Projection, central
-from mortality_ppl.insurance import revision
-from mortality_ppl.insurance.own_funds import OwnFunds
+from mortality_ppl.insurance.capital import revision
+from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.notes import Note, note
 
 

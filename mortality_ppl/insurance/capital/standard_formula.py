@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.insurance.lives import survival
-from mortality_ppl.insurance.values import Values
+from mortality_ppl.insurance.valuation.lives import survival
+from mortality_ppl.insurance.valuation.values import Values
 
 # Delegated Regulation (EU) 2015/35, Article 136: mortality, longevity and catastrophe.
 _CORRELATIONS = np.array([[1, -0.25, 0.25], [-0.25, 1, 0], [0.25, 0, 1]])

@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import sparse
 
 from mortality_ppl.data.container.policies import life_numbers
-from mortality_ppl.insurance.valuation import Valuation
-from mortality_ppl.insurance.values import Values
+from mortality_ppl.insurance.valuation.book import Valuation
+from mortality_ppl.insurance.valuation.values import Values
 
 # So many of the largest entries get a cell with just their own probability. The others share their nearest
 # cell's and make up for it in their count, which is exact for Poisson deaths and close for one death a life.

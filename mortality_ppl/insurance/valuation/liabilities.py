@@ -17,12 +17,12 @@ from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.insurance.contracts import Lapse
-from mortality_ppl.insurance.dating import Date, Moment, at_date
-from mortality_ppl.insurance.discount import Discount
-from mortality_ppl.insurance.lives import survival
-from mortality_ppl.insurance.payments import KINDS
-from mortality_ppl.insurance.valuation import Valuation
+from mortality_ppl.insurance.valuation.book import Valuation
+from mortality_ppl.insurance.valuation.contracts import Lapse
+from mortality_ppl.insurance.valuation.dating import Date, Moment, at_date
+from mortality_ppl.insurance.valuation.discount import Discount
+from mortality_ppl.insurance.valuation.lives import survival
+from mortality_ppl.insurance.valuation.payments import KINDS
 from mortality_ppl.notes import keeps_notes
 
 

@@ -15,7 +15,7 @@ from mortality_ppl.data.container.policies import Policies, column, describe_row
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
-from mortality_ppl.insurance.dating import Moment
+from mortality_ppl.insurance.valuation.dating import Moment
 from mortality_ppl.notes import Note, note
 
 MAX_AGE = 120

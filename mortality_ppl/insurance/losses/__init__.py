@@ -1,0 +1,1 @@
+"""The distribution of one year's losses."""
