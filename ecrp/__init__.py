@@ -1,7 +1,9 @@
 """Extended CreditRisk+: a portfolio in, its exact loss distribution out."""
 
 from ecrp._checks import ApproximationWarning
-from ecrp.aggregation import aggregate, aggregate_draws
+from ecrp._compiling import compiled
+from ecrp._giants import giant_losses
+from ecrp.aggregation import aggregate, aggregate_draws, poisson_error
 from ecrp.allocation import Contributions, contributions, sensitivities
 from ecrp.distribution import Distribution
 from ecrp.joint import aggregate_joint
@@ -22,7 +24,10 @@ __all__ = [
     "aggregate",
     "aggregate_draws",
     "aggregate_joint",
+    "compiled",
     "contributions",
+    "giant_losses",
+    "poisson_error",
     "sensitivities",
     "simulate",
     "total_variation",

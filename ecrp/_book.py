@@ -102,6 +102,8 @@ class Book:
     """By life, the count of those that are given to have no event. They are not in `count`."""
     between: float = 0.0
     """The variance of the draws' means, where only their mixture is wanted and so a coarser unit will do."""
+    checks: bool = True
+    """Whether to note giants, and Poisson events that move the result."""
 
     def without(self, lives: Integers) -> "Book":
         """For P(S = x, and these lives have no event)."""
@@ -138,6 +140,20 @@ class Book:
 
 def parse_shift(given: Any, lives: int) -> float | Floats:
     return finite("shift", given, life=lives) if np.ndim(given) else float(finite("shift", given, life=1)[0])
+
+
+def parse_chances(given: ArrayLike | None, draws: int) -> Floats | None:
+    if given is None:
+        return None
+    chances = non_negative("chances", given, draw=draws)
+    sum_to_one("chances", chances.sum(), "the draws' probabilities must sum to one")
+    return chances
+
+
+def parse_between(variance: float) -> float:
+    if not 0 <= variance < np.inf:
+        raise ValueError(f"between is {variance}: give the variance of the draws' means, in money squared")
+    return float(variance)
 
 
 def parse_sign(sign: int) -> int:

@@ -117,6 +117,12 @@ def levels(q: ArrayLike) -> Floats:
     return values
 
 
+def one_level(q: float) -> float:
+    if levels(q).ndim:
+        raise ValueError(f"q is {q!r}: give one level")
+    return float(q)
+
+
 def one_of(name: str, value: object, *options: str) -> None:
     if value not in options:
         raise ValueError(f"{name} is {value!r}: use {' or '.join(map(repr, options))}")

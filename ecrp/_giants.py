@@ -10,17 +10,37 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Integers, Tail
+from ecrp._checks import Floats, Integers, Tail, non_negative
 from ecrp._money_grid import MoneyGrid, excess_over
 
 MOST_GIANTS = 10
 RATIO = 10
 
 
-def dwarfing(sizes: Floats, counts: Floats) -> Integers:
-    """The few entries, if any, whose sizes are all `RATIO` times the largest of at least ten others."""
-    sizes = np.where(counts > 0, np.abs(sizes), 0.0)
+def giant_losses(loss: ArrayLike, count: ArrayLike = 1.0) -> Integers:
+    """The positions of up to ten losses that are each ten times any other, the largest first.
+
+    They may be typing errors. There are none unless at least ten other lives have a loss.
+
+    Parameters
+    ----------
+    loss : (life,)
+        Money, of either sign.
+    count : (life,), optional
+        How many identical lives each entry stands for.
+
+    Examples
+    --------
+    >>> ecrp.giant_losses([100, 5000, 80], count=[20, 1, 20]).tolist()
+    [1]
+    """
+    sizes = np.abs(np.asarray(loss, dtype=np.float64))
+    if sizes.ndim != 1 or np.isnan(sizes).any():
+        raise ValueError("loss must be a flat list with a number for each life")
+    counts = non_negative("count", count, life=len(sizes))
+    sizes = np.where(counts > 0, sizes, 0.0)
     top = np.argpartition(-sizes, min(MOST_GIANTS, max(len(sizes) - 1, 0)))[: MOST_GIANTS + 1]
     top = top[np.argsort(-sizes[top], kind="stable")]
     lives = counts @ (sizes > 0)

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -80,21 +81,24 @@ class PoissonCheck:
         return solver.single(), solver.like(replace(self.book, events="bernoulli")).single()
 
 
-def poisson_shift(book: Book, between: float, level: float) -> tuple[float, float]:
-    """How far Poisson events move the quantile or the shortfall: of its distance from the mean, and of
-    itself.
+class PoissonError(NamedTuple):
+    """A movement, as a share of the measure's distance from the mean, and of the measure itself."""
 
-    It needs no distribution of the draws, only the variance ``between`` their means.
-    """
+    of_margin: float
+    of_total: float
+
+
+def poisson_shift(book: Book, between: float, level: float) -> PoissonError:
+    """It needs no distribution of the draws, only the variance ``between`` their means."""
     average = AverageDraw(book, None, rough=True)
     moments = average.moments(average.automatic("fourier"))
-    if (check := PoissonCheck.of(book, moments.variance + between)) is None:
-        return 0.0, 0.0
-    gap, margin = (
-        max(check.gap(level), check.gap(level, "upper")),
-        NormalDist().inv_cdf(level) * check.variance**0.5,
-    )
-    return gap, gap * margin / max(abs(moments.mean + book.shifts(0)[1] + margin), 1e-300)
+    check = PoissonCheck.of(book, moments.variance + between)
+    if check is None:
+        return PoissonError(0.0, 0.0)
+    gap = max(check.gap(level), check.gap(level, "upper" if level > 0.5 else "lower"))
+    margin = NormalDist().inv_cdf(level) * check.variance**0.5
+    quantile = moments.mean + book.shifts(0)[1] + margin
+    return PoissonError(gap, gap * abs(margin) / max(abs(quantile), 1e-300))
 
 
 def judged(
@@ -107,6 +111,8 @@ def judged(
             "wide for events so likely: check the tail by simulation"
         )
         return replace(result, notes=(*result.notes, Caution(text)))
+    if not book.checks:
+        return result
     check = PoissonCheck.of(book, result.std() ** 2, can_change)
     if check and (found := check(level) or check(level, "upper" if level > 0.5 else "lower")):
         return replace(result, notes=(*result.notes, found))

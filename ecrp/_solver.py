@@ -8,7 +8,7 @@ import numpy as np
 
 from ecrp._bernoulli import lives_to_pick
 from ecrp._book import Book, Losses, Parameters
-from ecrp._checks import Caution, Floats, Method, one_of, positive
+from ecrp._checks import Caution, Events, Floats, Method, one_of, positive
 from ecrp._fourier import Apart, Extent, Fourier
 from ecrp._giants import Near
 from ecrp._lattice import Compound, Lattice
@@ -44,6 +44,7 @@ class Solver:
     shifts: Floats
     moves: Floats
     engine: Panjer | Fourier | Apart
+    events: Events
     notes: tuple[Caution, ...] = ()
     start: int = 0
     prepared: dict[int, Prepared] = field(default_factory=dict)
@@ -114,7 +115,8 @@ class Solver:
         shifts = _shifts(book)
         last = None if max_loss is None else math.ceil(max_loss / unit * (1 - 1e-14))
         source = book if callable(book.loss) else lattice or Lattice.from_book(book, unit)
-        solver = cls(book.parameters, source, unit, shifts, (shifts - shifts[0]) / unit, Panjer(unit, last))
+        moves = (shifts - shifts[0]) / unit
+        solver = cls(book.parameters, source, unit, shifts, moves, Panjer(unit, last), book.events)
         if method == "panjer":
             return solver
         surveys = list(Runner(workers).map(lambda chunk: partial(solver._survey, chunk), book.draws))

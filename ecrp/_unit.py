@@ -9,7 +9,7 @@ import numpy as np
 
 from ecrp._book import Book
 from ecrp._checks import Caution, Floats, Integers, Method, positive, warn
-from ecrp._giants import RATIO, dwarfing
+from ecrp._giants import RATIO, giant_losses
 from ecrp._grid import MAX_POINTS, occurring, reach
 from ecrp._lattice import Lattice
 from ecrp._moments import Moments
@@ -95,10 +95,10 @@ class AverageDraw:
     @cached_property
     def giants(self) -> Integers:
         at_risk = self.book.count * self.events.any(axis=1)
-        return dwarfing(np.sqrt(self.squares.max(axis=1)), at_risk)
+        return giant_losses(np.sqrt(self.squares.max(axis=1)), at_risk)
 
     def _name_giants(self) -> None:
-        if len(self.giants):
+        if self.book.checks and len(self.giants):
             largest = np.sqrt(self.squares[self.giants[0]].max())
             text = (
                 f"the loss of life {', '.join(map(str, self.giants))}, up to {largest:,.6g}, is over {RATIO} "

@@ -3,10 +3,10 @@
 from concurrent.futures import Executor
 from dataclasses import replace
 
-from ecrp._book import Book
-from ecrp._checks import Events, Method, warn
+from ecrp._book import parse_between
+from ecrp._checks import Events, Method, one_level, warn
 from ecrp._parallel import Runner
-from ecrp._poisson_check import judged
+from ecrp._poisson_check import PoissonError, judged, poisson_shift
 from ecrp._solver import Solver
 from ecrp.distribution import Distribution
 from ecrp.mixture import Mixture, mix
@@ -63,6 +63,8 @@ def aggregate_draws(
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool = False,
+    between: float = 0.0,
+    checks: bool = True,
 ) -> Mixture:
     """The loss distribution under each draw, on one common unit, and their mixture.
 
@@ -76,6 +78,12 @@ def aggregate_draws(
         Any `concurrent.futures` executor to use in their place, such as Dask's ``client.get_executor()``.
     progress
         Show a progress bar on standard error.
+    between
+        The variance of the draws' means, in money squared. Give it where only the mixture is wanted: the
+        default unit then suits the mixture, and may be too coarse for a single draw.
+    checks
+        False is for a program that reports in its own words. It skips the checks for giant losses and for
+        Poisson events, and leaves the other notes on the result without a warning.
 
     Examples
     --------
@@ -85,23 +93,28 @@ def aggregate_draws(
     """
     if not isinstance(book, PortfolioDraws):
         raise TypeError(f"aggregate_draws takes a PortfolioDraws, not a {type(book).__name__}")
-    mixture = mixture_of(book_of(book, events), Runner(workers, executor, progress), unit, method, max_loss)
-    warn(mixture.notes)
-    return mixture
-
-
-def mixture_of(
-    book: Book,
-    runner: Runner,
-    unit: float | None,
-    method: Method | None,
-    max_loss: float | None = None,
-    *,
-    check_poisson: bool = True,
-) -> Mixture:
-    """`aggregate_draws`, without a warning."""
-    mixture = mix(Solver.plan(book, unit, method, max_loss, workers=runner.workers), runner)
-    if book.events == "poisson" and not check_poisson:
-        return mixture
-    predictive = judged(mixture.predictive, book)
+    inner = replace(book_of(book, events), between=parse_between(between), checks=checks)
+    runner = Runner(workers, executor, progress)
+    mixture = mix(Solver.plan(inner, unit, method, max_loss, workers=workers), runner)
+    predictive = judged(mixture.predictive, inner)
+    if checks:
+        warn(predictive.notes)
     return replace(mixture, predictive=predictive, notes=predictive.notes)
+
+
+def poisson_error(
+    book: Portfolio | PortfolioDraws, q: float = 0.995, *, between: float = 0.0
+) -> PoissonError:
+    """Roughly how far Poisson events move the quantile or the expected shortfall at level q, at little cost.
+
+    It compares them with one event a life at most, in the average draw. ``between`` is the variance of the
+    draws' means. The result's ``of_margin`` is a share of the measure's distance from the mean, and its
+    ``of_total`` is a share of the measure. Both are 0 where an intensity is 1 or more.
+
+    Examples
+    --------
+    >>> book = ecrp.Portfolio(intensity=[0.19] * 1000, loss=100)
+    >>> round(ecrp.poisson_error(book).of_margin, 2)
+    0.1
+    """
+    return poisson_shift(book_of(book), parse_between(between), one_level(q))

@@ -10,7 +10,7 @@ so one pass of either engine gives them all.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Literal
 
@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._book import Book
+from ecrp._book import Book, parse_chances
 from ecrp._checks import Events, Floats, Integers, Method, Tail, levels, notes_as_attrs, one_of, warn
 from ecrp._fourier import Apart, Fourier
 from ecrp._lattice import Compound, Lattice
@@ -27,7 +27,7 @@ from ecrp._payoff import Payoff, by_variance
 from ecrp._piece import Piece
 from ecrp._poisson_check import judged
 from ecrp._solver import Solver
-from ecrp.distribution import Distribution, grid_of, unit_at
+from ecrp.distribution import Distribution, grid_of
 from ecrp.mixture import mix
 from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
 
@@ -48,6 +48,8 @@ class Contributions:
         The same two along ``factor``, without any shift.
     unallocated : Dataset
         The same two for a shift that belongs to no life.
+    by_draw : Dataset
+        Each draw's probability along ``draw``, given that S is at the value at risk or in the tail.
     notes : tuple of str
         Every warning that was given while they were made.
     """
@@ -56,6 +58,7 @@ class Contributions:
     expected_shortfall: xr.DataArray
     by_factor: xr.Dataset
     unallocated: xr.Dataset
+    by_draw: xr.Dataset = field(default_factory=xr.Dataset, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def by_group(self, labels: ArrayLike) -> xr.Dataset:
@@ -78,10 +81,13 @@ def contributions(
     *,
     tail: Tail = "upper",
     events: Events = "poisson",
+    chances: ArrayLike | None = None,
+    checks: bool = True,
 ) -> Contributions:
     """Split the value at risk and the expected shortfall at level q over lives and factors.
 
-    Over draws they are the measures of the predictive distribution. `aggregate` describes the options.
+    Over draws they are the measures of the predictive distribution. ``chances`` are the draws'
+    probabilities, where they are not equal. `aggregate` and `aggregate_draws` describe the other options.
 
     Examples
     --------
@@ -90,15 +96,8 @@ def contributions(
     >>> round(float(parts[0] / parts[1]), 6)
     2.0
     """
-    found, _ = allocate(book_of(book, events), q, unit, method, tail)
-    warn(found.notes)
-    return found
-
-
-def allocate(
-    inner: Book, q: float, unit: float | None, method: Method | None, tail: Tail
-) -> tuple[Contributions, Floats]:
-    """`contributions` without a warning, and each draw's probability given the event of each measure."""
+    inner = book_of(book, events)
+    inner = replace(inner, chances=parse_chances(chances, inner.draws), checks=checks)
     solver, total, v, overshoot, atom = _prepare(inner, q, unit, method, tail)
     upper = Payoff(v, 1, overshoot / (1 - q), 1 / (1 - q), 0.0)
     lower = Payoff(v, -1, (1 - overshoot) / q, 1 / q, 0.0)
@@ -113,13 +112,19 @@ def allocate(
     by_draw, by_life, by_factor, rest = np.split(
         sums, [inner.draws, inner.draws + len(inner.cell), -1], axis=1
     )
+    notes = judged(total, inner, q).notes
+    if checks:
+        warn(notes)
     return Contributions(
         xr.DataArray(by_life[0], dims="life", name=_MEASURES[0]),
         xr.DataArray(by_life[1], dims="life", name=_MEASURES[1]),
         xr.Dataset({name: ("factor", row) for name, row in zip(_MEASURES, by_factor, strict=True)}),
         xr.Dataset({name: row[0] for name, row in zip(_MEASURES, rest, strict=True)}),
-        notes=judged(total, inner, q).notes,
-    ), by_draw
+        by_draw=xr.Dataset(
+            {name: ("draw", row / row.sum()) for name, row in zip(_MEASURES, by_draw, strict=True)}
+        ),
+        notes=notes,
+    )
 
 
 def sensitivities(
@@ -130,17 +135,19 @@ def sensitivities(
     *,
     measure: Literal["expected_shortfall", "quantile"] = "expected_shortfall",
     tail: Tail = "upper",
+    chances: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Partial derivatives of the expected shortfall, or of the interpolated quantile, at level q.
 
     The variables ``intensity``, ``weights`` and ``variances`` have the dims of the portfolio's own, and risk
     groups add ``group_intensity`` and ``group_weights``. A weight is changed alone, so moving weight between
     two factors has the difference of their derivatives. Over draws the measure is the predictive one, and
-    the sum along ``draw`` is the effect of the same change in all. `aggregate` describes the options.
+    the sum along ``draw`` is the effect of the same change in all. `contributions` describes the options.
     Any warnings stay in ``attrs["notes"]``.
     """
     one_of("measure", measure, "expected_shortfall", "quantile")
     inner = book_of(book)
+    inner = replace(inner, chances=parse_chances(chances, inner.draws))
     solver, total, v, overshoot, atom = _prepare(inner, q, unit, method, tail)
     warn(notes := judged(total, inner, q, can_change=False).notes)
     if measure == "quantile":
@@ -187,7 +194,7 @@ def _prepare(
         raise ValueError(f"q is {q!r}: give one level")
     solver = Solver.plan(book, unit, method)
     total = mix(solver, Runner(), book.chances).predictive
-    if solver.near and unit_at(total, q) != solver.unit:
+    if solver.near and total.unit_at(q) != solver.unit:
         solver = Solver.plan(book, solver.near.unit, "fourier")
         total = mix(solver, Runner(), book.chances).predictive
     total.expected_shortfall(level, tail)  # refuses a level that the grid cannot serve

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._checks import Floats, Tail, levels, one_of, warn, with_notes
+from ecrp._checks import Floats, Tail, levels, one_level, one_of, warn, with_notes
 from ecrp._giants import Near
 from ecrp._moments import SOURCES, Moments
 from ecrp._money_grid import LONGER_GRID, MoneyGrid, excess_over
@@ -142,6 +142,13 @@ class Distribution:
             found = self.unit * (excess_over(self.pmf, units) + above * np.maximum(last - units, 0)) + beyond
         return _plain(self._near.stop_loss(retention, tail, self.mean(), found) if self._near else found)
 
+    def unit_at(self, q: float) -> float:
+        """The step of the grid that gives the q-quantile: `unit`, or a finer one beside giant losses."""
+        level = np.array(one_level(q))
+        if self._near and self._near.locate(level)[2]:
+            return self._near.grid.unit
+        return self.unit
+
     def _quantile(self, level: Floats, interpolate: bool) -> Any:
         index, overshoot = self._grid.locate(level)
         found = self._grid.value(index) - interpolate * self.unit * overshoot * (index > 0)
@@ -185,12 +192,6 @@ def grid_of(distribution: Distribution) -> MoneyGrid:
 
 def near_of(distribution: Distribution) -> Near | None:
     return distribution._near  # noqa: SLF001 (as for the grid)
-
-
-def unit_at(distribution: Distribution, level: float) -> float:
-    """The step of the grid that gives this quantile."""
-    near = near_of(distribution)
-    return near.grid.unit if near and near.locate(np.array(level))[2] else distribution.unit
 
 
 def moments_of(distribution: Distribution) -> Moments:

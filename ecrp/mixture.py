@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ecrp._book import Book
-from ecrp._checks import Floats, Tail, levels, one_of, with_notes
+from ecrp._checks import Floats, Tail, levels, one_level, one_of, with_notes
 from ecrp._fourier import Fourier
 from ecrp._moments import Moments
 from ecrp._parallel import Runner
 from ecrp._piece import Piece
 from ecrp._solver import Solver
 from ecrp.distribution import Distribution, grid_of, moments_of, near_of
+from ecrp.portfolio import PortfolioDraws, book_of
 
 KEPT_BYTES = 256 * 2**20
 
@@ -90,7 +90,38 @@ class Mixture:
         error = _batch_error(self.cdf(at_risk).values)
         step = min(error, q / 2, (1 - q) / 2)
         low, high = self.predictive.quantile([q - step, q + step], interpolate=True)
-        return max(float(high - low) / 2 * (error / step if step else 0.0), normal_error(self, q))
+        return max(float(high - low) / 2 * (error / step if step else 0.0), self.normal_error(q))
+
+    def normal_error(self, q: float) -> float:
+        """`monte_carlo_error` of the quantile if the draws and their means were normal, at no cost.
+
+        With z the normal q-quantile and ρ the parameters' share of the variance, the variance over draws of
+        P(S ≤ x) is then ∫ exp(−z² / (1 + sin θ)) dθ / 2π, from 0 to arcsin ρ.
+        """
+        z = NormalDist().inv_cdf(one_level(q))
+        means = self.mean()
+        spread = self.predictive.std()
+        top = math.asin(min(float(means.var()) / spread**2, 1.0)) if spread else 0.0
+        angles = top * (np.arange(64) + 0.5) / 64
+        integral = top * np.exp(z * z * (1 - 1 / (1 + np.sin(angles)))).mean()
+        return spread * math.sqrt(integral / means.size)
+
+    def with_rare(self, book: PortfolioDraws, chance: float) -> Distribution:
+        """`predictive`, mixed with a rare state that has exactly this probability.
+
+        ``book`` has the same lives, with the draws of that state. It gets the same unit and kind of events.
+        """
+        if not 0 <= chance <= 1:
+            raise ValueError(f"chance is {chance}: give a probability from 0 to 1")
+        usual = self.predictive
+        rare = mix(self._solver.like(book_of(book, self._solver.events)), Runner()).predictive
+        grid = grid_of(usual).mixed(grid_of(rare), chance)
+        chances = np.array([1 - chance, chance])
+        moments = Moments.mix([moments_of(usual), moments_of(rare)], chances, "factors")
+        usual_near = near_of(usual)
+        rare_near = near_of(rare)
+        near = usual_near.mixed(rare_near, chance) if usual_near and rare_near else None
+        return Distribution(grid.unit, grid.piece, grid.shift, moments, notes=usual.notes, _near=near)
 
     def __repr__(self) -> str:
         spread = f"mean {self.predictive.mean():,.6g}, sd {self.predictive.std():,.6g}"
@@ -110,17 +141,6 @@ class Mixture:
         runner = self._runner.open() if len(self._kept) < solver.draws else Runner(self._runner.workers)
         values = np.concatenate(list(runner.map(task_for, solver.draws)))
         return _by_draw(name, values, dim).assign_coords({dim: points})
-
-
-def normal_error(mixture: Mixture, level: float) -> float:
-    """The Monte Carlo error of the predictive quantile, in money, if the draws and their means were normal.
-
-    The variance over draws of P(S ≤ x) is then ∫ exp(−z² / (1 + sin θ)) dθ / 2π, up to arcsin ρ.
-    """
-    means, spread, z = mixture.mean(), mixture.predictive.std(), NormalDist().inv_cdf(level)
-    top = math.asin(min(float(means.var()) / spread**2, 1.0)) if spread else 0.0
-    angles = top * (np.arange(64) + 0.5) / 64
-    return spread * math.sqrt(top * np.exp(z * z * (1 - 1 / (1 + np.sin(angles)))).mean() / means.size)
 
 
 def mix(solver: Solver, runner: Runner, chances: Floats | None = None) -> Mixture:
@@ -145,15 +165,6 @@ def _sum(solver: Solver, runner: Runner, chances: Floats | None) -> tuple[Piece,
         kept.update(small)
     assert total is not None
     return total.scaled(1 / solver.draws), moments, kept
-
-
-def with_rare(usual: Mixture, rare: Book, chance: float) -> Distribution:
-    """The mixture of ``usual`` with a ``rare`` state of the same lives that has exactly this probability."""
-    first, second = usual.predictive, mix(usual._solver.like(rare), Runner()).predictive  # noqa: SLF001
-    grid, near, other = grid_of(first).mixed(grid_of(second), chance), near_of(first), near_of(second)
-    moments = Moments.mix([moments_of(first), moments_of(second)], np.array([1 - chance, chance]), "factors")
-    near = near.mixed(other, chance) if near and other else None
-    return Distribution(grid.unit, grid.piece, grid.shift, moments, notes=first.notes, _near=near)
 
 
 def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> tuple[Piece, list[Moments], Kept]:

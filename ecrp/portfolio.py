@@ -161,12 +161,6 @@ def book_of(portfolio: Portfolio | PortfolioDraws, events: Events = "poisson") -
     return replace(portfolio._book, events=events)  # noqa: SLF001 (the package's one way in)
 
 
-def weighted(portfolio: PortfolioDraws, chances: Floats) -> PortfolioDraws:
-    """With a probability for each draw, which only contributions and sensitivities heed."""
-    vars(portfolio)["_book"] = replace(book_of(portfolio), chances=chances)
-    return portfolio
-
-
 def _assemble(
     given: Portfolio | PortfolioDraws, parameters: Parameters, cell: Any, count: Floats, groups: tuple
 ) -> None:

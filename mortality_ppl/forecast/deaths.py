@@ -8,9 +8,6 @@ import numpy as np
 import xarray as xr
 
 import ecrp
-from ecrp._parallel import Runner
-from ecrp.aggregation import mixture_of
-from ecrp.portfolio import book_of
 from mortality_ppl.common.chance import draw_deaths
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
@@ -92,7 +89,7 @@ def count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixtu
     book = ecrp.PortfolioDraws(
         intensity=total, weights=weights[:, None], variances=variance, cell=[0], loss=1
     )
-    return mixture_of(book_of(book), Runner(), 1.0, None, check_poisson=False)  # a count, not a life
+    return ecrp.aggregate_draws(book, unit=1.0, checks=False)  # a count, not a life
 
 
 def year_model(fit: Projection, exposure: xr.DataArray, growth: float) -> tuple[np.ndarray, np.ndarray]:

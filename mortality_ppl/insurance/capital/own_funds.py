@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 
 import ecrp
-from ecrp._checks import Events
-from ecrp.allocation import allocate
-from ecrp.portfolio import book_of
-from mortality_ppl.insurance.losses.aggregation import LEVEL, repeat
+from mortality_ppl.insurance.losses.aggregation import LEVEL, Events, repeat
 from mortality_ppl.insurance.losses.at_risk import AtRisk
 from mortality_ppl.insurance.losses.pandemic import Outbreaks
 
@@ -74,14 +71,14 @@ class OwnFunds:
         if outbreaks:
             rows, parameters = np.append(rows, outbreaks.rows), outbreaks.with_ordinary(parameters)
             chances = outbreaks.chances
-        book = replace(book_of(self._portfolio(parameters, rows), events), chances=chances)
-        parts, by_row = allocate(book, LEVEL, unit, "fourier", "upper")
+        book = self._portfolio(parameters, rows)
+        parts = ecrp.contributions(book, LEVEL, unit, "fourier", events=events, chances=chances, checks=False)
         repeat(parts.notes)
         found, (scores, part_losses) = [], self._directions
         intensity = at_risk.parameters(self._parameters)["intensity"]
-        for lost, weights in zip((parts.value_at_risk, parts.expected_shortfall), by_row, strict=True):
+        for lost in (parts.value_at_risk, parts.expected_shortfall):
             # Given the event: what each policy is then worth, and what its deaths cost beyond the expected.
-            given = np.bincount(rows, weights, draws) / weights.sum()
+            given = np.bincount(rows, parts.by_draw[lost.name].values, draws)
             change = values.mean_curves(self.alive, given, 1 - self.q) - self.expected_curves
             own, spouse, both = values.after_today(change[None])
             expected = at_risk.count * (

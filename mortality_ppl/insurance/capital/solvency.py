@@ -11,8 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import ecrp
-from ecrp._checks import Events
-from ecrp.distribution import unit_at
 from mortality_ppl.common.display import as_html, marked
 from mortality_ppl.data.container.policies import Policies, group_labels
 from mortality_ppl.data.readers.policies import as_policies
@@ -25,7 +23,7 @@ from mortality_ppl.forecast.single_ages import Closure
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.insurance.capital.standard_formula import standard_formula
 from mortality_ppl.insurance.capital.views import View, choose_view
-from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
+from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths, Events
 from mortality_ppl.insurance.losses.at_risk import AtRisk
 from mortality_ppl.insurance.losses.pandemic import Outbreaks, Pandemic, chosen_pandemic
 from mortality_ppl.insurance.losses.precision import warn_if_rough
@@ -129,7 +127,7 @@ class Capital:
             raise ValueError(
                 f"by has the shape {labels.shape}: give a label for each of {len(self._book)} policies"
             )
-        parts = self._funds.contributions(self._outbreaks, unit_at(self.distribution, LEVEL), self.events)
+        parts = self._funds.contributions(self._outbreaks, self.distribution.unit_at(LEVEL), self.events)
         measures = {"scr": self.scr, "expected_shortfall": self.distribution.expected_shortfall(LEVEL)}
         table = pd.DataFrame(parts.T, columns=list(measures)).groupby(labels, dropna=False).sum()
         # The rounding of the shifts belongs to no policy, and is less than one unit.
@@ -233,7 +231,7 @@ def _capital(
         if struck is None:
             return ordinary.predictive, ordinary, events
         return (
-            with_pandemic(ordinary, funds.portfolio(struck), struck.pandemic.frequency, events),
+            ordinary.with_rare(funds.portfolio(struck), struck.pandemic.frequency),
             ordinary,
             events,
         )

@@ -4,22 +4,19 @@ years.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import ecrp
-from ecrp._checks import Events
-from ecrp._parallel import Runner
-from ecrp._poisson_check import NOTABLE, poisson_shift
-from ecrp.aggregation import mixture_of
-from ecrp.mixture import with_rare
-from ecrp.portfolio import book_of
 from mortality_ppl.notes import Note, note
 
 LEVEL = 0.995
 _MOVED = 0.01
+_MOVED_OF_MARGIN = 0.02
 
+type Events = Literal["poisson", "bernoulli"]
 type Deaths = Events | Literal["auto"]
 
 
@@ -39,9 +36,9 @@ class Aggregator:
     def _choose(self, portfolio: ecrp.PortfolioDraws, between: float, figure: str | None) -> Events:
         if self.events == "bernoulli":
             return "bernoulli"
-        of_margin, of_figure = poisson_shift(book_of(portfolio), between, LEVEL)
+        of_margin, of_figure = ecrp.poisson_error(portfolio, LEVEL, between=between)
         # A loss of own funds has the mean 0, so for the SCR the two are one.
-        if of_margin <= NOTABLE and (of_margin if figure in ("SCR", None) else of_figure) <= _MOVED:
+        if of_margin <= _MOVED_OF_MARGIN and (of_margin if figure in ("SCR", None) else of_figure) <= _MOVED:
             return "poisson"
         moved = f"Poisson deaths move the {figure} by about {of_margin:.1%} of its distance from the mean."
         if figure and self.events == "poisson":
@@ -56,22 +53,33 @@ class Aggregator:
         self, portfolio: ecrp.PortfolioDraws, between: float, figure: str | None
     ) -> tuple[ecrp.Mixture, Events]:
         """``between`` is the variance of the draws' means. A note names the ``figure``, if there is one."""
-        events, runner = self._choose(portfolio, between, figure), Runner(progress=self.progress)
-        book = replace(book_of(portfolio, events), between=between if self.pooled else 0.0)
-        mixture = mixture_of(book, runner, self.unit, "fourier" if self.pooled else None, check_poisson=False)
+        events = self._choose(portfolio, between, figure)
+        mixture = ecrp.aggregate_draws(
+            portfolio,
+            self.unit,
+            "fourier" if self.pooled else None,
+            events=events,
+            progress=self.progress,
+            between=between if self.pooled else 0.0,
+            checks=False,
+        )
         notes = repeat(mixture.notes)
         return replace(mixture, predictive=replace(mixture.predictive, notes=notes), notes=notes), events
 
 
-def with_pandemic(
-    ordinary: ecrp.Mixture, struck: ecrp.PortfolioDraws, chance: float, events: Events
-) -> ecrp.Distribution:
-    return with_rare(ordinary, book_of(struck, events), chance)
-
-
-def repeat(notes: Iterable[str]) -> tuple[str, ...]:
-    """Give `ecrp`'s notes on its grid as our own. Giants and the kind of deaths have better words here."""
-    kept = tuple(str(text) for text in notes if getattr(text, "topic", "grid") == "grid")
-    for text in kept:
+def repeat(notes: Iterable[str]) -> tuple[Note, ...]:
+    """Give `ecrp`'s notes as our own."""
+    own = tuple(_own_note(text) for text in notes)
+    for text in own:
         note(text, ecrp.ApproximationWarning)
-    return kept
+    return own
+
+
+def _own_note(text: str) -> Note:
+    """Of the options that `ecrp` may advise, our users have only the unit."""
+    if text.endswith("use a smaller unit"):
+        return Note(text.removesuffix(" unit"), python="unit.", shell="--unit.")
+    if advice := re.fullmatch(r"(.*) unit=(\S+) with method='fourier'", text):
+        start, unit = advice.groups()
+        return Note(start, python=f"unit={unit}.", shell=f"--unit {unit}.")
+    return Note(f"{text}.")

@@ -14,10 +14,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 import ecrp
-from ecrp._checks import Events
-from ecrp.distribution import unit_at
-from ecrp.mixture import normal_error
-from ecrp.portfolio import weighted
 from mortality_ppl.common.display import as_html, caveats, number_text
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
@@ -27,7 +23,7 @@ from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure, can_close
-from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths, with_pandemic
+from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths, Events
 from mortality_ppl.insurance.losses.at_risk import AtRisk
 from mortality_ppl.insurance.losses.pandemic import Outbreaks, Pandemic, chosen_pandemic
 from mortality_ppl.insurance.losses.precision import warn_if_rough
@@ -168,9 +164,10 @@ class PortfolioLoss(ecrp.Mixture):
             note(
                 "The sensitivities are those of Poisson deaths, unlike the losses.", ecrp.ApproximationWarning
             )
+        chances = self._outbreaks.chances if self._outbreaks else None
         with warnings.catch_warnings(action="ignore"):  # the losses have said it all
             slopes = ecrp.sensitivities(
-                self._portfolio, level, unit_at(self.predictive, level), measure=measure
+                self._portfolio, level, self.predictive.unit_at(level), measure=measure, chances=chances
             )
         assert self._inputs is not None
         return chain_rule(self._fit, self._inputs, slopes, parameters)
@@ -306,10 +303,10 @@ def _losses(
     inherited = {field.name: getattr(mixture, field.name) for field in fields(mixture)}
     if outbreaks:
         struck = portfolio_of(outbreaks.struck(given))
-        inherited["predictive"] = with_pandemic(mixture, struck, outbreaks.pandemic.frequency, events)
-        portfolio = weighted(portfolio_of(outbreaks.with_ordinary(given)), outbreaks.chances)
+        inherited["predictive"] = mixture.with_rare(struck, outbreaks.pandemic.frequency)
+        portfolio = portfolio_of(outbreaks.with_ordinary(given))
     margin = inherited["predictive"].quantile(LEVEL) - inherited["predictive"].mean()
-    warn_if_rough("value at risk", fit.draws, normal_error(mixture, LEVEL), margin)
+    warn_if_rough("value at risk", fit.draws, mixture.normal_error(LEVEL), margin)
     return PortfolioLoss(
         **inherited,
         _fit=fit,

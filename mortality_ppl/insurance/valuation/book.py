@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecrp._giants import RATIO, dwarfing
+import ecrp
 from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure
@@ -100,6 +100,6 @@ class Valuation:
 
 def _name_giants(book: Policies) -> None:
     sizes = column(book, "benefit") * np.where(book.table["product"] == "annuity", _ANNUITY_FACTOR, 1)
-    if len(giants := dwarfing(sizes, column(book, "count"))):
+    if len(giants := ecrp.giant_losses(sizes, column(book, "count"))):
         where = describe_rows(book, np.isin(np.arange(len(book)), giants))
-        note(f"{where}: the benefit is over {RATIO} times any other. Check that it is no typing error.")
+        note(f"{where}: the benefit is over 10 times any other. Check that it is no typing error.")

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ecrp._compiling import compiled
+from ecrp import compiled
 
 KINDS = ("death benefits", "survival benefits", "premiums")
 DEATH, SURVIVAL, PREMIUM, SPOUSE = range(4)

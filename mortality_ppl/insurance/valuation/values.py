@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ecrp._compiling import compiled
+from ecrp import compiled
 from mortality_ppl.insurance.valuation import payments
 from mortality_ppl.insurance.valuation.lives import Lives
 
