@@ -16,7 +16,7 @@ import mortality_ppl as mp
 
 @pytest.fixture(scope="module")
 def fit():
-    return mp.load(Path(__file__).parent / "fits/format-1.nc")
+    return mp.load(Path(__file__).parents[1] / "promises/fits/format-1.nc")
 
 
 def test_damage_anywhere_is_refused_or_changes_nothing(fit, tmp_path):

@@ -1,9 +1,5 @@
-"""Fits as they were saved in each format version, and fits without their data.
+"""What a saved fit keeps, with and without its data."""
 
-The files in fits/ are of simulated deaths. Never regenerate them: users hold files like these.
-"""
-
-import json
 import resource
 import signal
 from pathlib import Path
@@ -14,31 +10,12 @@ import xarray as xr
 
 import mortality_ppl as mp
 
-FITS = Path(__file__).parent / "fits"
-RECORDED = json.loads((FITS / "rates.json").read_text())
-KINDS = json.loads((FITS / "kinds.json").read_text())
+FITS = Path(__file__).parents[1] / "promises" / "fits"
 
 
 @pytest.fixture
 def fit():
     return mp.load(FITS / "format-1.nc")
-
-
-@pytest.mark.parametrize("name", RECORDED)
-def test_a_saved_fit_gives_the_rates_that_it_gave(name):
-    np.testing.assert_allclose(mp.load(FITS / name).rates(2040).values.ravel(), RECORDED[name], rtol=1e-8)
-
-
-@pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")
-@pytest.mark.parametrize("name", KINDS)
-def test_each_kind_of_model_gives_what_it_gave_and_survives_another_save(name, tmp_path):
-    mp.load(FITS / name).save(tmp_path / "again.nc")
-    years, recorded = [2013, 2025, 2060], KINDS[name]
-    for fit in (mp.load(FITS / name), mp.load(tmp_path / "again.nc")):
-        assert list(fit.posterior) == recorded["variables"]
-        np.testing.assert_allclose(fit.rates(years).values.ravel(), recorded["rates"], rtol=1e-8)
-        np.testing.assert_allclose(fit.weights(years)[..., 0].values.ravel(), recorded["weights"], rtol=1e-8)
-        np.testing.assert_allclose(fit.variances().values.ravel(), recorded["variances"], rtol=1e-8)
 
 
 def test_format_1_keeps_its_options_data_and_verdict(fit):
