@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,34 +17,57 @@ from typing import Any
 
 from mortality_ppl.errors import DataWarning, warn
 
+_PUNCTUATION = re.compile(r"[.,;:)]+(\s|$)")
 
-class Note(str):
-    """Text that ends in its remedy for a Python caller. ``shell`` is the same with the remedy in flags.
 
-    ``caution`` is False for a plain statement of what was done, which gives no warning.
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """An option that a note names, perhaps with a value. It reads as in Python; `cli.flags` has its flag.
+
+    The value is saved as JSON, so it is made of plain numbers, texts, lists and dicts.
     """
 
-    shell: str
+    name: str
+    value: Any = None
+
+    def __str__(self) -> str:
+        return self.name if self.value is None else f"{self.name}={self.value!r}"
+
+
+class Note(str):
+    """Text that knows the options in it: ``Note("Try", Option("draws", 2000), ".")`` is "Try draws=2000."
+
+    A part is a text, an option or another note. ``caution`` is False for a plain statement of what was done,
+    which gives no warning.
+    """
+
+    parts: tuple[str | Option, ...]
     caution: bool
 
-    def __new__(cls, text: str, *, python: str = "", shell: str | None = None, caution: bool = True) -> Note:
-        self = super().__new__(cls, f"{text} {python}".strip())
-        self.shell = f"{in_flags(text)} {python if shell is None else shell}".strip()
+    def __new__(cls, *parts: str | Option, caution: bool = True, python: str = "", shell: str = "") -> Note:
+        self = super().__new__(cls, sentence(map(str, [*parts, python])))
+        self.parts = tuple(piece for part in parts for piece in _parts_of(part))
+        if python:
+            self.parts += (shell or python,)
         self.caution = caution
         return self
 
 
-def in_flags(text: object) -> str:
-    """A note, a warning or an error as the command line says it."""
-    if isinstance(text, Exception) and len(text.args) == 1:
-        text = text.args[0]
-    return text.shell if isinstance(text, Note) else str(text)
+def sentence(parts: Iterable[str]) -> str:
+    """The parts with a space between them, but none before punctuation."""
+    text = ""
+    for part in filter(None, parts):
+        text += part if not text or _PUNCTUATION.match(part) else f" {part}"
+    return text
 
 
 def joined(parts: Iterable[str]) -> Note:
     """One note of several sentences, each of which may have its remedy."""
-    parts = list(parts)
-    return Note("", python=" ".join(parts), shell=" ".join(map(in_flags, parts)))
+    return Note(*parts)
+
+
+def _parts_of(text: str | Option) -> tuple[str | Option, ...]:
+    return text.parts if isinstance(text, Note) else (text,)
 
 
 @dataclasses.dataclass
@@ -142,11 +166,25 @@ def notes_of(thing: Any) -> tuple[str, ...]:
 
 
 def to_json(notes: Iterable[str]) -> str:
-    return json.dumps([[text, in_flags(text), is_caution(text)] for text in notes])
+    return json.dumps([[text, saved_parts(text), is_caution(text)] for text in notes])
 
 
 def from_json(text: str) -> tuple[Note, ...]:
-    return tuple(Note("", python=a, shell=b, caution=caution) for a, b, caution in json.loads(text))
+    return tuple(restored(*saved) for saved in json.loads(text))
+
+
+def saved_parts(text: str) -> list[Any]:
+    """A note's parts, ready for JSON."""
+    return [dataclasses.asdict(part) if isinstance(part, Option) else part for part in _parts_of(text)]
+
+
+def restored(text: str, parts: list[Any] | str, caution: bool = True) -> Note:
+    """A saved note. In place of its parts, older files hold its finished wording for the command line."""
+    if isinstance(parts, str):
+        parts = [parts]
+    found = Note(text, caution=caution)
+    found.parts = tuple(Option(**part) if isinstance(part, dict) else part for part in parts)
+    return found
 
 
 def is_caution(text: str) -> bool:

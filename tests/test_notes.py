@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.notes import Note, collecting, in_flags, note, notes_of
+from mortality_ppl.cli.flags import in_flags
+from mortality_ppl.notes import Note, Option, collecting, note, notes_of
 from mortality_ppl.report.tables import tidy_tables
 from tests.tables import simulated
 
@@ -67,7 +68,7 @@ def test_a_backtest_keeps_what_was_said_in_its_workers(fit):
 
 def test_notes_are_saved_with_both_wordings_unless_they_go_with_the_data(fit, tmp_path):
     with collecting(fit) as notes:
-        note(Note("Odd.", python="Pass odd=True.", shell="Pass --odd."))
+        note(Note("Odd.", "Pass", Option("odd", True), "."))
     marked = mp.Fit(fit.model, fit.idata, fit.convergence, notes=tuple(notes))
     marked.save(tmp_path / "fit.nc")
     loaded = mp.load(tmp_path / "fit.nc")

@@ -15,7 +15,7 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.storage import saving
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 HORIZON = 200
 SERIES = ("sex", "cause")
@@ -80,8 +80,9 @@ def series_of(data: MortalityData, draws: int, name: str) -> tuple[np.ndarray, n
         raise DataError(
             Note(
                 f"{name} forecasts from the last year, and {years[-1]} has no data for some sex or cause.",
-                python=f"Use data.select(years=(None, {years[seen][-1]})).",
-                shell=f"Use --years {years[0]}-{years[seen][-1]}.",
+                "Select",
+                Option("years", (int(years[0]), int(years[seen][-1]))),
+                ".",
             )
         )
     for text in shock_notes(data, name):

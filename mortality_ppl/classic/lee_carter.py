@@ -13,7 +13,7 @@ from mortality_ppl.classic.walks import Walk
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.notes import Note, Option, keeps_notes, note
 
 _ROUNDS = 2000
 _FEWEST_DEATHS = 30  # at an age whose b is estimated
@@ -95,9 +95,9 @@ class LeeCarter:
         if self.method == "svd" and masked.any():
             raise DataError(
                 Note(
-                    f"{masked.sum()} cells are masked, which an SVD cannot take:",
-                    python="use method='poisson'.",
-                    shell="use --model lee-carter-poisson.",
+                    f"{masked.sum()} cells are masked, which an SVD cannot take: use",
+                    Option("method", "poisson"),
+                    ".",
                 )
             )
         a, b, kappa = _svd(np.where(masked, np.nanmean(crude, axis=2, keepdims=True), crude))

@@ -7,6 +7,7 @@ from typer import Exit, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.groups import Reading, Selection, Wandering
 from mortality_ppl.cli.output import (
     NOT_CONVERGED,
@@ -18,7 +19,6 @@ from mortality_ppl.cli.output import (
     show_notes,
     show_table,
 )
-from mortality_ppl.notes import in_flags
 
 
 class ModelName(StrEnum):

@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Option
 
 import mortality_ppl as mp
+from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.options import SamplerName
 from mortality_ppl.cli.output import finish, heading, notes_in_flags, remarks, say, show_progress, show_table
 from mortality_ppl.common.files import check_writable
-from mortality_ppl.notes import in_flags
 
 _FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")
 _REPORTED_DRAWS = 2000

@@ -6,6 +6,7 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.output import (
     check_results,
     finish,
@@ -16,7 +17,7 @@ from mortality_ppl.cli.output import (
     show_notes,
     show_table,
 )
-from mortality_ppl.notes import collecting, in_flags
+from mortality_ppl.notes import collecting
 
 
 def forecast(

@@ -15,10 +15,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.common.display import number_text
 from mortality_ppl.common.files import check_writable
 from mortality_ppl.errors import ConvergenceWarning
-from mortality_ppl.notes import in_flags, notes_of
+from mortality_ppl.notes import notes_of
 
 if TYPE_CHECKING:
     import pandas as pd

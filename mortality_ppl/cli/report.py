@@ -7,9 +7,9 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.groups import BookReading, CurveChoice, Valuing
 from mortality_ppl.cli.output import check_output, finish, heading, say, show_notes, show_table
-from mortality_ppl.notes import in_flags
 
 
 def report(

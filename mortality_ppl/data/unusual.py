@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, Option
 
 PANDEMIC_YEARS = (2020, 2021, 2022)
 
@@ -38,25 +39,30 @@ def unusual_years(data: MortalityData) -> dict[int, float]:
 
 
 def unusual_years_note(
-    data: MortalityData, explained: Sequence[int], *, python: str, shell: str
+    data: MortalityData, explained: Sequence[int], remedy: str = "", **wordings: Any
 ) -> list[str]:
     """A note on the unusual years, unless all are ``explained`` by the model."""
     found = [f"{year} ({gap:+.0%})" for year, gap in unusual_years(data).items() if year not in explained]
     if not found:
         return []
     text = f"The deaths of {', '.join(found)} lie far outside the trend, and distort it."
-    return [Note(text, python=python, shell=shell)]
+    return [Note(text, remedy, **wordings)]
 
 
 def shock_notes(data: MortalityData, model: str) -> list[str]:
     """For a ``model`` that takes every year for an ordinary one."""
-    remedy = {
-        "python": "Select other years, or use StochasticTrend with its excess_years.",
-        "shell": "Select other --years, or use the stochastic trend with its --excess-years.",
-    }
+    remedy = Note(
+        "Select other",
+        Option("years"),
+        ", or use",
+        Option("StochasticTrend"),
+        "with its",
+        Option("excess_years"),
+        ".",
+    )
     observed = data.deaths["year"].values[data.observed.any(("sex", "age", "cause")).values]
-    notes = unusual_years_note(data, PANDEMIC_YEARS, **remedy)
+    notes = unusual_years_note(data, PANDEMIC_YEARS, remedy)
     if years := [str(year) for year in PANDEMIC_YEARS if year in observed]:
         text = f"{model} takes the pandemic's deaths of {', '.join(years)} for trend, which distorts it."
-        notes.append(Note(text, python=remedy["python"], shell=remedy["shell"]))
+        notes.append(Note(text, remedy))
     return notes

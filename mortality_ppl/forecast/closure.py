@@ -5,7 +5,7 @@ from scipy.special import expit, logit
 
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.graduation import stationary_population
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, Option
 
 FITTED_AGES, JOINED_AGES = 15, 5
 # From the Human Mortality Database; the manual's page on life tables has the method and the errors.
@@ -111,8 +111,8 @@ def _open_slope(start: np.ndarray, rate: np.ndarray) -> np.ndarray:
     raise DataError(
         Note(
             "Kannisto's law cannot reproduce the open age group's rate. Pass",
-            python="closure='constant'.",
-            shell="--closure constant.",
+            Option("closure", "constant"),
+            ".",
         )
     )
 

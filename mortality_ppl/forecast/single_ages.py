@@ -21,7 +21,7 @@ from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.forecast.closure import JOINED_AGES, borrow, converge, extrapolate, spread_open_group
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 if TYPE_CHECKING:
     from mortality_ppl.fitting.projection.base import Projection, Years
@@ -242,8 +242,8 @@ class _Top:
                     f"The closure describes old age, and needs two closed age groups or more that reach age "
                     f"{_REFUSED_BELOW - 1}; this fit has {data.age_labels[0]} to {last}. Fit older ages, or "
                     "keep the last rate for life with",
-                    python="closure='constant'.",
-                    shell="--closure constant.",
+                    Option("closure", "constant"),
+                    ".",
                 )
             )
         elif end < _SOUND_FROM:
@@ -255,9 +255,9 @@ class _Top:
             text = (
                 f"Mortality from age {end} on is a closure, which in other countries misses an annuity at 65 "
                 "by under 1% and at 84 by about 2.5%. That error is in the draws. For data there, give an "
-                "all-cause fit to higher ages as"
+                "all-cause fit to higher ages as the option"
             )
-            note(Note(text, python="closure=.", shell="--close-with.", caution=False))
+            note(Note(text, Option("closure"), ".", caution=False))
         elif end < _AMPLE_FROM:
             note(
                 f"Mortality from age {end} on rests on the {self.law} closure, which overstates annuities by "

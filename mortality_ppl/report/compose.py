@@ -26,7 +26,7 @@ from mortality_ppl.insurance.losses.portfolio import PortfolioLoss, portfolio_lo
 from mortality_ppl.insurance.valuation.contracts import Lapse
 from mortality_ppl.insurance.valuation.dating import Date
 from mortality_ppl.insurance.valuation.discount import Discount, as_rates, discount_factors
-from mortality_ppl.notes import Note, collecting
+from mortality_ppl.notes import Note, Option, collecting
 from mortality_ppl.report import diagnostics, outlook
 from mortality_ppl.report.answers import answers
 from mortality_ppl.report.document import Block, render
@@ -178,7 +178,7 @@ def _book(
 ) -> tuple[PortfolioLoss, Capital | None, _Sections]:
     capital = None
     shown: Iterable[Block] = [
-        Note("Capital needs interest rates: give the report", python="a discount.", shell="--discount.")
+        Note("Capital needs interest rates: give the report the option", Option("discount"), ".")
     ]
     if discount is not None:
         discount = as_rates(discount)

@@ -1,7 +1,6 @@
 """Rows of deaths and of exposure to one `MortalityData`."""
 
 import math
-import shlex
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from mortality_ppl.data.readers.plausibility import check_rates, check_years, no
 from mortality_ppl.data.readers.records import Records
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 _SPARSE_AGE, _FEW = 90, 20
 
@@ -162,7 +161,7 @@ def _note_unnamed_total(counts: xr.DataArray, name: str) -> None:
             Note(
                 f"{name}: the cause {cause!r} equals the sum of the others. If it is their total, deaths now "
                 "count twice: pass",
-                python=f"recode={{'cause': {{{cause!r}: 'all'}}}}.",
-                shell=f"--recode {shlex.quote(f'cause:{cause}=all')}.",
+                Option("recode", {"cause": {str(cause): "all"}}),
+                ".",
             )
         )

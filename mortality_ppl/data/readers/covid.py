@@ -2,7 +2,7 @@
 
 from mortality_ppl.data.container.names import OTHER
 from mortality_ppl.data.tables import icd
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 COVID = "covid19"
 _CODES = ("U07", "U09", "U10")
@@ -18,5 +18,4 @@ def note_covid(name: str, deaths: float) -> None:
             f"{name}: its {deaths:,.0f} deaths from COVID-19 are in {OTHER!r}, which has no factor of its "
             "own."
         )
-        remedy = "To make them a cause, pass"
-        note(Note(f"{text} {remedy}", python="covid=True.", shell="--covid."))
+        note(Note(text, "To make them a cause, pass", Option("covid", True), "."))

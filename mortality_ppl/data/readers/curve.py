@@ -14,7 +14,7 @@ from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.sources import Workbook, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import Note, Option, note, reader
 
 _COLUMNS = {
     "maturity": ("term", "tenor", "year", "years"),
@@ -50,9 +50,10 @@ def read_curve(
         if sheet not in opened.sheets or (volatility_adjustment and sheet != _EIOPA[True]):
             raise DataError(
                 Note(
-                    f"{opened.name}: give",
-                    python=f"volatility_adjustment, or one sheet of {opened.sheets}.",
-                    shell=f"a workbook with the sheet {sheet}, or leave out --volatility-adjustment.",
+                    f"{opened.name}: it has the sheets {opened.sheets}. Give a workbook with the sheet "
+                    f"{sheet}, or change the option",
+                    Option("volatility_adjustment"),
+                    ".",
                 )
             )
         return _eiopa(opened, country or "Euro", sheet)
@@ -60,8 +61,10 @@ def read_curve(
         raise DataError(
             Note(
                 f"{opened.name}: this is not EIOPA's workbook, so leave out",
-                python="country and volatility_adjustment.",
-                shell="--country and --volatility-adjustment.",
+                Option("country"),
+                "and",
+                Option("volatility_adjustment"),
+                ".",
             )
         )
     table = read_table(opened, "curve", _COLUMNS, options)

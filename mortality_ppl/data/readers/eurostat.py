@@ -20,7 +20,7 @@ from mortality_ppl.data.tables.reading import CountOptions
 from mortality_ppl.data.tables.sources import Opened, Text
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 _HEADER = re.compile(r'"?[\w,]*\bgeo\b[\w,]*\\time|"?(dataflow|structure)\b.*\bgeo\b.*\bobs_value\b', re.I)
 # Every other code is a part of one of these, or goes to "other" with the rest of the total.
@@ -96,9 +96,9 @@ def _one_country(opened: Text, country: int | str | None) -> Table:
         problem = f"it has no country {country!r}" if wanted else f"it holds {', '.join(sorted(seen)[:60])}"
         raise DataError(
             Note(
-                f"{opened.name}: {problem}. Choose one by its code,",
-                python="as in country='DE'.",
-                shell="as in --country DE.",
+                f"{opened.name}: {problem}. Choose one by its code, as in",
+                Option("country", "DE"),
+                ".",
             )
         )
     return Table(opened.name, pd.DataFrame([row for _, row in found], [i for i, _ in found], names, str), ".")

@@ -21,7 +21,7 @@ from mortality_ppl.data.readers.wonder import is_wonder, read_wonder
 from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, reader
+from mortality_ppl.notes import Note, Option, reader
 
 _NOT_READ = {
     r"^\W?(country_?code|popcode)\W+(area\W+)?year\W+week\b": (
@@ -105,7 +105,7 @@ def _read(
         return read_who(parts, _needed(exposure, parts[0]), country=country, **chosen)
     if country is not None and not any(map(is_eurostat, texts)):
         problem = "These deaths are not from WHO's or Eurostat's files."
-        raise DataError(Note(problem, python="Leave out the option country.", shell="Leave out --country."))
+        raise DataError(Note(problem, "Leave out the option", Option("country"), "."))
     if folder or (parts and is_grim(parts[0])):
         if exposure is not None:
             raise DataError(

@@ -24,7 +24,7 @@ from mortality_ppl.data.tables.shapes import melt
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import Note, Option, note, reader
 
 _SEXES = {"1": "male", "2": "female", "3": "total"}
 _COLUMNS: dict[str, tuple[str, ...]] = dict.fromkeys(
@@ -85,9 +85,9 @@ def read_hcd(
         if len(found_causes) > 20:
             note(
                 Note(
-                    f"{table.name}: it has {len(found_causes)} causes.",
-                    python="Group them with the option causes, or merge_causes.",
-                    shell="Add them up with --all-causes, or group them in Python with read_hcd.",
+                    f"{table.name}: it has {len(found_causes)} causes. Add them up with",
+                    Option("merge_causes"),
+                    ", or group them in Python with read_hcd's option causes.",
                 )
             )
         return data

@@ -15,7 +15,7 @@ from mortality_ppl.data.tables.reading import Options, Source
 from mortality_ppl.data.tables.sources import open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import Note, Option, note, reader
 
 type Sources = Source | Mapping[str | tuple[str, str], Source]
 
@@ -67,9 +67,9 @@ def read_life_table(
     if base_year is None and "year" not in rates:
         raise DataError(
             Note(
-                f"{name}: the improvement needs the table's year.",
-                python="Pass base_year.",
-                shell="Pass --base-year.",
+                f"{name}: the improvement needs the table's year. Pass",
+                Option("base_year"),
+                ".",
             )
         )
     if isinstance(improvement, float | int):

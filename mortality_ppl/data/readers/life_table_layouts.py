@@ -14,7 +14,7 @@ from mortality_ppl.data.tables.reading import Options, read_table, split_text
 from mortality_ppl.data.tables.sources import Opened, Text, Workbook
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 MEASURES = ("q", "m", "l")
 KEYS = ("sex", "year", "age", "risk_class", "duration")
@@ -145,8 +145,7 @@ def _by_attained_age(table: Table, across: bool) -> Table:
             f"{table.name}: the select table's rows are read as attained ages. If they are ages at entry, "
             "pass"
         )
-        python, shell = "columns={'entry_age': 'your header'}.", "--column entry_age=HEADER."
-        note(Note(text, python=python, shell=shell, caution=False))
+        note(Note(text, Option("columns", {"entry_age": "your header"}), ".", caution=False))
     return table.with_cells(cells.assign(duration=since.astype(str).array))
 
 

@@ -20,7 +20,7 @@ from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import Note, Option, note, reader
 
 _COLUMNS = {
     "id": ("life_id", "policy_id"),
@@ -108,9 +108,7 @@ def _histories(table: Table, times: Mapping[str, np.ndarray], first: float, last
     """The times of birth, entry and exit, and whether the exit is a death."""
     blank = np.full(len(table), np.nan)
     entered = times.get("entry_date", np.full(len(table), first))
-    problem = Note(
-        "entry_date is missing. If all entered as the study began, pass", python="start", shell="--start"
-    )
+    problem = Note("entry_date is missing. If all entered as the study began, pass", Option("start"))
     table.refuse(~np.isfinite(entered), problem)
     born = times["birth_date"] if "birth_date" in times else entered - years(table, "entry_age")
     table.refuse(~(born <= entered), "the birth or the age at entry is missing, or after the entry")
@@ -126,7 +124,7 @@ def _histories(table: Table, times: Mapping[str, np.ndarray], first: float, last
     elif "death_date" not in table and "death_age" not in table:
         table.require(["dead"])
     left = np.fmin(left, died)
-    problem = Note("the life has no exit, so the study needs its last day. Pass", python="end", shell="--end")
+    problem = Note("the life has no exit, so the study needs its last day. Pass", Option("end"))
     table.refuse(np.isnan(left) & np.isinf(last), problem)
     table.refuse(left < entered - _EDGE, "the exit is before the entry")
     idle = ~dead & (left <= entered + _EDGE)

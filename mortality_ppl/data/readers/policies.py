@@ -15,7 +15,7 @@ from mortality_ppl.data.tables.dates import parse_dates
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import Note, Option, note, reader
 
 PRODUCTS = ("term", "whole_life", "endowment", "annuity")
 
@@ -142,17 +142,8 @@ def _term(text: Table) -> tuple[np.ndarray, str]:
         "beside age_at_entry, name the whole term policy_term",
     )
     if "term" in text and "start_date" in text and "end_date" not in text:
-        advice = {
-            "python": "pass columns={'policy_term': 'term'}.",
-            "shell": "pass --column policy_term=term.",
-        }
-        note(
-            Note(
-                f"{text.name}: term is read as the years left. If it runs from start_date,",
-                **advice,
-                caution=True,
-            )
-        )
+        problem = f"{text.name}: term is read as the years left. If it runs from start_date, pass"
+        note(Note(problem, Option("columns", {"policy_term": "term"}), "."))
     if "term" in text:
         return years(text, "term"), "term"
     if "term_months" in text:
@@ -162,8 +153,7 @@ def _term(text: Table) -> tuple[np.ndarray, str]:
         np.full(len(text), "policy_term" in text and not started),
         Note(
             "policy_term needs duration_months or start_date; if it is the years left, pass",
-            python="columns={'term': 'policy_term'}",
-            shell="--column term=policy_term",
+            Option("columns", {"term": "policy_term"}),
         ),
     )
     return years(text, "policy_term"), "policy_term" if "policy_term" in text else "term"
@@ -180,14 +170,8 @@ def _yearly(text: Table, column: str, *, required: bool) -> np.ndarray | float:
         np.full(len(text), column in text and monthly in text), f"give {column} or {monthly}, not both"
     )
     if monthly in text and "frequency" not in text:
-        advice = {"python": "pass assume={'frequency': 12}.", "shell": "pass --assume frequency=12."}
-        note(
-            Note(
-                f"{text.name}: twelve times {monthly} is taken as paid once a year. Otherwise",
-                **advice,
-                caution=True,
-            )
-        )
+        problem = f"{text.name}: twelve times {monthly} is taken as paid once a year. Otherwise pass"
+        note(Note(problem, Option("assume", {"frequency": 12}), "."))
     for name, times in ((column, 1), (monthly, 12)):
         if name in text:
             return times * np.nan_to_num(parse_numbers(text, name, allow_blank=not required))

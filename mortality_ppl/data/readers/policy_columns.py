@@ -8,7 +8,7 @@ from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.headers import header_key
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 BIRTH = ("date_of_birth", "dob", "birthdate")
 COLUMNS = {
@@ -76,8 +76,11 @@ def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]
             Note(
                 f"{text.name}: {', '.join(map(repr, suspect))} may change the policies' value, and no such "
                 f"column is known. The known ones are {', '.join(COLUMNS)}.",
-                python=f"Pass columns={{'our name': {suspect[0]!r}}}, or ignore={suspect}, to read_policies.",
-                shell=f"Pass --column 'OURS={suspect[0]}', or --ignore '{suspect[0]}'.",
+                "Read the policies with",
+                Option("columns", {"our name": suspect[0]}),
+                ", or",
+                Option("ignore", suspect),
+                ".",
             )
         )
     if unknown:

@@ -12,7 +12,7 @@ from mortality_ppl.data.tables.reading import split_text
 from mortality_ppl.data.tables.sources import Opened, Text
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 
 @dataclass
@@ -44,9 +44,9 @@ def soa_table(opened: Text, wanted: str | None, scale: bool) -> Table:
         listed = "; ".join(part.description for part in parts)
         raise DataError(
             Note(
-                f"{opened.name}: choose one of its tables ({listed}) by some words of its name,",
-                python="with sheet='those words'.",
-                shell="with --sheet WORDS.",
+                f"{opened.name}: choose one of its tables ({listed}) by some words of its name, with",
+                Option("sheet", "those words"),
+                ".",
             )
         )
     cells = pd.concat([_cells(opened.name, part, select) for part in chosen], ignore_index=True)

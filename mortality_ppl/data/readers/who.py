@@ -24,7 +24,7 @@ from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import Note, Option, note, reader
 
 # The lowest ages of the columns 2 to 25. A blank column belongs to the one before it; 26 is unknown ages.
 _AGES = np.array([0, 1, 2, 3, 4, *range(5, 100, 5)])
@@ -134,9 +134,9 @@ def _code(country: int | str | None, folder: Path) -> str:
     if country is None:
         raise DataError(
             Note(
-                "WHO's files hold many countries: choose one, by code or name, with",
-                python="the option country.",
-                shell="--country.",
+                "WHO's files hold many countries: choose one, by code or name, with the option",
+                Option("country"),
+                ".",
             )
         )
     if str(country).isdigit():

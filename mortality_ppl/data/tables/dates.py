@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, Option
 
 _YEAR_FIRST = r"^(\d{4})[-/.]?(\d{1,2})[-/.]?(\d{1,2})(?:[ T][\d:.+Z]+)?$"
 _YEAR_LAST = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4})(?: [\d:]+)?$"
@@ -26,9 +26,10 @@ def parse_dates(table: Table, columns: Sequence[str], dayfirst: bool | None) -> 
     for name, text in texts.items():
         codes, (a, b, year) = found[name][0], (parts[name][i].astype(float) for i in (0, 2, 3))
         problem = Note(
-            f"{name} could have the day or the month first.",
-            python="Pass dayfirst=True or False",
-            shell="Pass --dayfirst or --monthfirst",
+            f"{name} could have the day or the month first. Pass",
+            Option("dayfirst", True),
+            "or",
+            Option("dayfirst", False),
         )
         table.refuse(((a != b) & a.notna() & (dayfirst is None)).to_numpy()[codes], problem, name)
         iso, named = text.str.extract(_YEAR_FIRST).astype(float), text.str.extract(_NAMED)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 type Columns = Mapping[str, Sequence[str]]
 type Rows = Iterable[tuple[int, list[str]]]
@@ -46,8 +46,9 @@ class Names:
             raise DataError(
                 Note(
                     f"There is no column to be read as {unknown}. Our names are {', '.join(columns)}.",
-                    python="Pass columns={'our name': 'your header'}.",
-                    shell="Pass --column OURS=YOURS.",
+                    "Pass",
+                    Option("columns", {"our name": "your header"}),
+                    ".",
                 )
             )
         usual = {spelling: ours for ours, others in columns.items() for spelling in (ours, *others)}
@@ -130,8 +131,8 @@ def rename_columns(name: str, cells: pd.DataFrame, names: Names) -> pd.DataFrame
             raise DataError(
                 Note(
                     f"{name}: the column {ours!r} appears twice. Choose one with",
-                    python=f"columns={{{ours!r}: 'your header'}}.",
-                    shell=f"--column {ours}=HEADER.",
+                    Option("columns", {ours: "your header"}),
+                    ".",
                 )
             )
         columns[ours] = values.array

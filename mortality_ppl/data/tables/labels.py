@@ -11,7 +11,7 @@ import pandas as pd
 from mortality_ppl.data.container.names import ALL_CAUSES, OLDEST_AGE, OTHER
 from mortality_ppl.data.tables import icd
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, Option
 
 SEX_HEADERS = ("gender",)
 
@@ -67,8 +67,7 @@ def parse_choice(table: Table, column: str, choices: Mapping[str, Any], wanted: 
         theirs, ours = labels[unknown.argmax()][:40], next(filter(None, choices))
         problem = Note(
             f"{column} must be {wanted}. Translate other labels, as in",
-            python=f"recode={{{column!r}: {{{theirs!r}: {ours!r}}}}}",
-            shell=f"--recode {column}:{theirs}={ours}",
+            Option("recode", {column: {theirs: ours}}),
         )
         table.refuse(unknown[codes], problem, column)
     return found[codes]
@@ -80,8 +79,7 @@ def parse_sexes(table: Table, column: str = "sex") -> np.ndarray:
         matches(table, column, "[0-9]([.,]0)?"),
         Note(
             f"{column} is a code, and sources differ on which is which. Say so, as in",
-            python=f"recode={{'{column}': {{1: 'male', 2: 'female'}}}}",
-            shell=f"--recode {column}:1=male --recode {column}:2=female",
+            Option("recode", {column: {1: "male", 2: "female"}}),
         ),
         column,
     )
@@ -109,8 +107,7 @@ def parse_ages(table: Table) -> tuple[np.ndarray, np.ndarray]:
         matches(table, "age", _DATE),
         Note(
             "age is a date: Excel turns groups such as 5-9 and 10-14 into dates. Restore them, or pass",
-            python="recode={'age': {'5-Sep': '5-9'}}",
-            shell="--recode age:5-Sep=5-9",
+            Option("recode", {"age": {"5-Sep": "5-9"}}),
         ),
         "age",
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 _BLANK = ("", ".", "..", "...", "…", ":", "-", "–", "—", "na", "n/a", "nan", "null", "not applicable")
 _FAILED_LOOKUP = "#n/a"
@@ -41,9 +41,10 @@ def parse_numbers(
     mark = table.decimal or _proven(fits)
     doubtful = fits["."] & fits[","] & text.str.contains("[.,]").to_numpy(bool)
     problem = Note(
-        f"{column} is ambiguous: thousands or decimals?",
-        python="Pass decimal='.' or decimal=','",
-        shell="Pass --decimal '.' or --decimal ','",
+        f"{column} is ambiguous: thousands or decimals? Pass",
+        Option("decimal", "."),
+        "or",
+        Option("decimal", ","),
     )
     table.refuse(text.isin(table.doubtful).to_numpy()[codes], problem, column)
     if mark is None and doubtful.any():

@@ -26,7 +26,7 @@ from mortality_ppl.data.tables.labels import as_code
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, Workbook, open_source
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 type Source = str | os.PathLike[str] | pd.DataFrame | Opened
 
@@ -62,9 +62,11 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
     if options.get("decimal") not in (None, ".", ","):
         raise DataError(
             Note(
-                f"The decimal mark cannot be {options['decimal']!r}.",
-                python="Pass decimal='.' or decimal=','.",
-                shell="Pass --decimal '.' or --decimal ','.",
+                f"The decimal mark cannot be {options['decimal']!r}. Pass",
+                Option("decimal", "."),
+                "or",
+                Option("decimal", ","),
+                ".",
             )
         )
     opened, given = open_source(source, options.get("encoding"), role), dict(options.get("columns") or {})
@@ -86,9 +88,9 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
     if role not in ("deaths", "exposure") and (absent := set(names.chosen) - set(map(header_key, cells))):
         raise DataError(
             Note(
-                f"{name}: there is no such header as {sorted(absent)},",
-                python="which the option columns names.",
-                shell="which --column names.",
+                f"{name}: there is no such header as {sorted(absent)}, which the option",
+                Option("columns"),
+                "names.",
             )
         )
     cells = rename_columns(name, cells, names)
@@ -184,9 +186,9 @@ def _sheet(book: Workbook, role: str, wanted: str | None, names: Names, typed: _
     if len(found) != 1:
         raise DataError(
             Note(
-                f"{book.name}: choose one of its sheets, {', '.join(book.sheets)},",
-                python="with sheet='its name'.",
-                shell="with --sheet NAME.",
+                f"{book.name}: choose one of its sheets, {', '.join(book.sheets)}, with",
+                Option("sheet", "its name"),
+                ".",
             )
         )
     return f"{book.name}, sheet {found[0]}" if len(book.sheets) > 1 else book.name, rows(found[0])

@@ -19,7 +19,7 @@ from typing import Any
 import pandas as pd
 
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 MAX_FILE_BYTES = 250_000_000
 MAX_UNPACKED_BYTES = 500_000_000
@@ -162,8 +162,8 @@ def _identify(name: str, raw: bytes, encoding: str | None) -> Opened:
         raise DataError(
             Note(
                 f"{name}: this is a NetCDF file, perhaps a saved fit.",
-                python="Open a fit with load, and other NetCDF with xarray.",
-                shell="A fit is the first argument of forecast, loss, scr and report.",
+                "Open a fit with load, or give it as the first argument of the commands forecast, loss, scr "
+                "and report. Open other NetCDF with xarray.",
             )
         )
     for signature, what in _FOREIGN.items():
@@ -196,8 +196,9 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
         note(
             Note(
                 f"{name}: not UTF-8, so read as Windows-1252. If labels look wrong, name its code page,",
-                python="as in encoding='cp1250'.",
-                shell="as in --encoding cp1250.",
+                "as in",
+                Option("encoding", "cp1250"),
+                ".",
             )
         )
     if "\0" in text:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mortality_ppl.data.container.mortality import span_limits
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, in_flags, note
+from mortality_ppl.notes import Note, Option, note
 
 NAMED_ROWS = 3
 
@@ -71,8 +71,9 @@ class Table:
                 Note(
                     f"{self.name}: no column {', '.join(map(repr, missing))}. "
                     f"It needs the columns {', '.join(required)} and has {', '.join(found)[:200]}.",
-                    python=f"Name yours with columns={{{missing[0]!r}: 'your header'}}.",
-                    shell=f"Name yours with --column {missing[0]}=HEADER.",
+                    "Name yours with",
+                    Option("columns", {missing[0]: "your header"}),
+                    ".",
                 )
             )
 
@@ -99,7 +100,7 @@ class Table:
         ]
         more = f" and {positions.size - NAMED_ROWS:,} more" if positions.size > NAMED_ROWS else ""
         where = f"{self.name}, {', '.join(rows)}{more}:"
-        raise DataError(Note(where, python=f"{problem}.", shell=f"{in_flags(problem)}."))
+        raise DataError(Note(where, problem, "."))
 
     def refuse_duplicates(self, keys: pd.DataFrame) -> None:
         """Raise if two rows have the same ``keys``, naming both."""

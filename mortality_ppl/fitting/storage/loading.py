@@ -124,7 +124,7 @@ def _verdict(group: xr.Dataset) -> Convergence:
         group.to_dataframe()[list(COLUMNS)].rename_axis(None),
         facts["divergences"],
         tuple(facts["problems"]),
-        tuple(notes.Note("", python=python, shell=shell) for python, shell in wordings),
+        tuple(notes.restored(text, parts) for text, parts in wordings),
         tuple(facts.get("approximation") or ()) or None,
         facts.get("statement", ""),
     )

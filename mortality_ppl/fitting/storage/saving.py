@@ -83,7 +83,7 @@ def _verdict(verdict: Convergence, with_data: bool) -> xr.Dataset:
         "divergences": verdict.divergences,
         "problems": verdict.problems,
         "advice": advice,
-        "advice_in_flags": [notes.in_flags(text) for text in advice],
+        "advice_in_flags": [notes.saved_parts(text) for text in advice],
         "approximation": verdict.approximation,
         "statement": verdict.statement,
     }

@@ -11,7 +11,7 @@ from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import Projection, central
 from mortality_ppl.insurance.capital import revision
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,9 @@ def point_view(funds: OwnFunds) -> View:
     text = (
         "One set of rates, with no parameter risk and no change in assumptions: this SCR lacks nearly all "
         "longevity risk. For annuities it can be 0.1% of the best estimate where 5% is needed. Use the draws "
-        "of"
+        "of a fit with"
     )
-    remedy = {"python": "StochasticTrend.", "shell": "a fit with --trend stochastic."}
-    note(Note(text, **remedy, caution=True), ForecastWarning)
+    note(Note(text, Option("StochasticTrend"), "."), ForecastWarning)
     return View("point", funds)
 
 

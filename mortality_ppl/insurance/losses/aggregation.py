@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import ecrp
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 LEVEL = 0.995
 _MOVED = 0.01
@@ -42,11 +42,11 @@ class Aggregator:
             return "poisson"
         moved = f"Poisson deaths move the {figure} by about {of_margin:.1%} of its distance from the mean."
         if figure and self.events == "poisson":
-            advice = Note(f"{moved} For one death a life, leave out", python="events.", shell="--events.")
+            advice = Note(f"{moved} For one death a life, leave out", Option("events"), ".")
             note(advice, ecrp.ApproximationWarning)
         elif figure:
             text = f"{moved} So each life dies at most once here. For the paper's model, pass"
-            note(Note(text, python="events='poisson'.", shell="--events poisson.", caution=False))
+            note(Note(text, Option("events", "poisson"), ".", caution=False))
         return "poisson" if self.events == "poisson" else "bernoulli"
 
     def mixture(
@@ -78,8 +78,8 @@ def repeat(notes: Iterable[str]) -> tuple[Note, ...]:
 def _own_note(text: str) -> Note:
     """Of the options that `ecrp` may advise, our users have only the unit."""
     if text.endswith("use a smaller unit"):
-        return Note(text.removesuffix(" unit"), python="unit.", shell="--unit.")
+        return Note(text.removesuffix(" unit"), Option("unit"), ".")
     if advice := re.fullmatch(r"(.*) unit=(\S+) with method='fourier'", text):
         start, unit = advice.groups()
-        return Note(start, python=f"unit={unit}.", shell=f"--unit {unit}.")
+        return Note(start, Option("unit", float(unit)), ".")
     return Note(f"{text}.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.notes import Note, keep
+from mortality_ppl.notes import Note, Option, keep
 
 _SEVERITIES = 200
 _GOLDEN = (5**0.5 - 1) / 2
@@ -59,8 +59,14 @@ def chosen_pandemic(given: Pandemic | bool | None, fit: Projection) -> Pandemic 
         f"average {100 * pandemic.relative:g}% more deaths and "
         f"{1000 * pandemic.absolute:g} more in a thousand lives."
     )
-    python, shell = "Change it with pandemic=Pandemic(...) or False.", "Change it with --pandemic."
-    keep([Note(text, python=python, shell=shell, caution=False)])
+    remedy = Note(
+        "Change it with the option",
+        Option("pandemic"),
+        ", or leave it out with",
+        Option("pandemic", False),
+        ".",
+    )
+    keep([Note(text, remedy, caution=False)])
     return pandemic
 
 

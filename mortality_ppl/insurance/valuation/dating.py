@@ -14,7 +14,7 @@ from mortality_ppl.data.container.dates import calendar_time, years_between
 from mortality_ppl.data.container.policies import DATES, Policies, describe_rows, refuse_rows
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, checked_years
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 type Date = str | datetime.date | np.datetime64
 
@@ -67,10 +67,8 @@ def dated(book: Policies, moment: Moment) -> Policies:
         ]
         if "start_date" not in table and "end_date" not in table and not np.isnan(np.hstack(ages)).any():
             return book
-        advice = {"python": "valuation_date='2026-12-31'.", "shell": "--valuation-date 2026-12-31."}
-        raise DataError(
-            Note(f"{book.source} has dates, so it needs the valuation's, as in", **advice, caution=True)
-        )
+        problem = f"{book.source} has dates, so it needs the valuation's, as in"
+        raise DataError(Note(problem, Option("valuation_date", "2026-12-31"), "."))
     now, table = pd.Timestamp(moment.date), table.copy()
     since = {name: years_between(table[name], now) for name in DATES if name in table}
     if "start_date" in since:

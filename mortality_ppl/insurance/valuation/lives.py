@@ -16,7 +16,7 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
 from mortality_ppl.insurance.valuation.dating import Moment
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 MAX_AGE = 120
 
@@ -153,7 +153,7 @@ def _placed(
         rule = f"lives under {lowest} the rate at {lowest}, and older ones the closure's"
         if not extrapolate:
             advice = f"{problem} Fit more ages, or give {rule}, with"
-            raise DataError(Note(advice, python="extrapolate=True.", shell="--extrapolate."))
+            raise DataError(Note(advice, Option("extrapolate", True), "."))
         note(f"{problem} Extrapolating, which gives {rule}.")
     return sex[rows], age[rows]
 
