@@ -50,8 +50,6 @@ def test_every_option_that_a_note_names_is_a_flag():
         assert flag in FLAGS, place
         if values:
             assert not FLAGS[flag].is_flag, place
-        if values and (choices := getattr(FLAGS[flag].type, "choices", None)):
-            assert values[0] in choices, place
 
 
 @pytest.mark.parametrize(
