@@ -16,7 +16,9 @@ class _OneBlasThread:
     """The limit holds for the whole process. Of uses that overlap, the first sets it, the last lifts it."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit = ExitStack()
         self._controller = ThreadpoolController()
 
     @contextmanager

@@ -24,10 +24,12 @@ def unusual_years(data: MortalityData) -> dict[int, float]:
     deaths = np.nan_to_num(deaths)
     expected = (exposure * deaths.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1e-300)).sum(axis=(1, 2))
     kept = expected > 0
-    years, total = data.deaths["year"].values[kept], deaths.sum(axis=(1, 2))[kept] + 0.5
+    years = data.deaths["year"].values[kept]
+    total = deaths.sum(axis=(1, 2))[kept] + 0.5
     if len(years) <= _REACH:
         return {}
-    logs, gaps = np.log(total / expected[kept]), np.empty(len(years))
+    logs = np.log(total / expected[kept])
+    gaps = np.empty(len(years))
     for i, year in enumerate(years):
         near = np.argsort(np.abs(years - year), kind="stable")[1 : 2 * _REACH + 1]
         first, second = (near[ends] for ends in np.triu_indices(len(near), 1))

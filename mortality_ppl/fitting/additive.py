@@ -19,7 +19,6 @@ from mortality_ppl.fitting.density.kernel.density import Kernel
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.convergence import diagnose
-from mortality_ppl.fitting.sampling.mode import standard_errors
 from mortality_ppl.fitting.sampling.samplers import Located, has_nested_variances
 from mortality_ppl.fitting.sampling.settings import Sampler, Settings
 from mortality_ppl.model.anchor import Anchor
@@ -145,7 +144,7 @@ class AdditiveModel(Specification):
         with one_blas_thread():
             design, located = locate(self, settings, graph=graph)
             drawn = located.sample(settings, rng, estimation.hard_parameters(design))
-            density = located.found.density.density
+            density = located.density
             expected = None
             if isinstance(density, Kernel) and design.factors:
                 expected = density.expected_by_factor(drawn.points)
@@ -158,14 +157,14 @@ class AdditiveModel(Specification):
         """The posterior mode, as a fit with one draw. With ``priors="flat"`` it is maximum likelihood."""
         with one_blas_thread():
             design, located = locate(self, Settings(1, 1), jacobian=False)
-        posterior, found = estimation.with_factors(design, located.mode(), None), located.found
+        posterior = estimation.with_factors(design, located.mode(), None)
         convergence = Convergence()
-        if not found.settled:
+        if not located.settled:
             causes = [text for name, text in estimation.hard_parameters(design).items() if name in posterior]
             convergence = Convergence(
                 problems=("The search for the mode did not settle.",), advice=tuple(causes)
             )
-        groups = {"posterior": posterior, "standard_errors": standard_errors(found.density, found.mode)}
+        groups = {"posterior": posterior, "standard_errors": located.standard_errors()}
         return _fit(design, groups, convergence, method="mode")
 
     def __repr__(self) -> str:

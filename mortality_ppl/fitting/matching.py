@@ -78,11 +78,12 @@ def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
     model = source.model if isinstance(source, Fit) else source
     if not model.factors:
         raise ValueError("the model has no risk factor to estimate")
-    deaths, expected = factor_totals(
-        Design(model), mean_expected(source if isinstance(source, Fit) else match_moments(source))
-    )
+    fit = source if isinstance(source, Fit) else match_moments(source)
+    deaths, expected = factor_totals(Design(model), mean_expected(fit))
     approximate, variance = approximate_factors(deaths, expected)
-    factors, sigma, status = np.full(deaths.shape, np.nan), np.full(len(variance), np.nan), []
+    factors = np.full(deaths.shape, np.nan)
+    sigma = np.full(len(variance), np.nan)
+    status = []
     for k, used in enumerate(expected.T > 0):
         factors[used, k], sigma[k] = _fixed_point(deaths[used, k], expected[used, k], variance[k])
         status.append("solved" if sigma[k] > 0 else "collapsed" if sigma[k] == 0 else "no solution")
@@ -107,9 +108,8 @@ def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
 def mean_expected(fit: Fit) -> np.ndarray:
     """The posterior mean of E m w as (year, sex, age, cause), 0 where masked."""
     fit.convergence.warn()
-    posterior = fit.posterior
-    total = sum(part.sum(axis=(0, 1)) for part in expected_deaths(Design(fit.model), posterior))
-    return np.asarray(total) / (posterior.sizes["chain"] * posterior.sizes["draw"])
+    total = sum(part.sum(axis=(0, 1)) for part in expected_deaths(Design(fit.model), fit.posterior))
+    return np.asarray(total) / fit.draws
 
 
 def approximate_factors(deaths: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +126,8 @@ def last_observed(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def _moment_variance(design: Design, expected: np.ndarray) -> np.ndarray:
-    deaths, seen, _ = design.counts
+    deaths = design.counts.deaths
+    seen = design.counts.seen
     complete = np.broadcast_to(seen.min(axis=-1, keepdims=True), seen.shape)
     final = last_observed(expected, complete)
     weight = final / final.sum(axis=-1, keepdims=True)
@@ -142,7 +143,8 @@ def _fixed_point(deaths: np.ndarray, expected: np.ndarray, variance: float) -> t
         factors = (1 / variance - 1 + deaths) / (1 / variance + expected)
         if not len(factors) or factors.min() <= 0:
             break
-        previous, variance = variance, _gamma_variance(np.mean(factors - 1 - np.log1p(factors - 1)))
+        previous = variance
+        variance = _gamma_variance(np.mean(factors - 1 - np.log1p(factors - 1)))
         if abs(variance - previous) < 1e-9 * previous:
             return factors, float(np.sqrt(variance))
     return np.full(len(deaths), np.nan), np.nan
@@ -171,11 +173,14 @@ def _check_estimable(design: Design) -> None:
     if refused := [name for name, present in options.items() if present]:
         raise ValueError(f"matching of moments cannot handle {', '.join(refused)}; use model.optimize()")
     design.check()
-    deaths, seen, _ = design.counts
-    if len(short := np.argwhere(seen.min(axis=-1).sum(axis=0) < 3)):
-        sex, age = model.data.deaths["sex"].values[short[0, 0]], model.data.age_labels[short[0, 1]]
+    deaths = design.counts.deaths
+    seen = design.counts.seen
+    short_sexes, short_ages = np.nonzero(seen.min(axis=-1).sum(axis=0) < 3)
+    if count := len(short_sexes):
+        sex = model.data.deaths["sex"].values[short_sexes[0]]
+        age = model.data.age_labels[short_ages[0]]
         raise DataError(
-            f"matching of moments needs three years with every cause observed, and {len(short)} groups "
+            f"matching of moments needs three years with every cause observed, and {count} groups "
             f"have fewer; the first is {sex}, age {age}. Use model.optimize()."
         )
     if zeros := int((seen * (deaths == 0)).sum()):

@@ -90,7 +90,9 @@ def simulate_population(
         raise ValueError(f"years must be (first, last) within 1950 to 2100, not {years!r}")
     if not 0 < population < np.inf:
         raise ValueError(f"population must be above 0, not {population!r}")
-    chosen = _SIGMA if causes is None else [causes] if isinstance(causes, str) else causes
+    if isinstance(causes, str):
+        causes = [causes]
+    chosen = _SIGMA if causes is None else causes
     if unknown := [cause for cause in chosen if cause not in _SIGMA]:
         raise ValueError(f"the causes {unknown} are not among {list(_SIGMA)}")
     kept = sorted({*chosen, "other"})
@@ -102,10 +104,9 @@ def simulate_population(
     expected = (exposure * _rates(calendar, _MIDDLE_AGES))[..., None] * (_weights(calendar) @ merging)
     rng = np.random.default_rng(seed)
     factors = draw_factors(rng, np.tile([_SIGMA[cause] ** 2 for cause in kept], (len(calendar), 1)))
+    expected = expected * factors[:, None, None, :]
     if wandering:
-        expected, kept = _wandering(rng, expected * factors[:, None, None, :], kept, calendar)
-    else:
-        expected = expected * factors[:, None, None, :]
+        expected, kept = _wandering(rng, expected, kept, calendar)
     deaths = rng.poisson(expected)
 
     widths = np.append(np.diff(_AGES), np.inf)
@@ -137,7 +138,8 @@ def simulate_policies(n: int, *, seed: int | None = None, pensions: float = 0.0)
         "term": rng.integers(5, 21, n),
     }
     if pensions:
-        retired, age = np.arange(n) < round(pensions * n), rng.uniform(60, 85, n).round(1)
+        retired = np.arange(n) < round(pensions * n)
+        age = rng.uniform(60, 85, n).round(1)
         married = retired & (rng.random(n) < 0.5)
         table |= {
             "age": np.where(retired, age, table["age"]),
@@ -165,9 +167,8 @@ def _wandering(
     moved = expected * np.exp(walks(len(causes), 0.015, 0.004))
     total = expected.sum(axis=-1, keepdims=True) * np.exp(walks(1, 0.008, 0.002))
     moved *= total / moved.sum(axis=-1, keepdims=True)
-    excess = np.interp(years, list(_PANDEMIC), list(_PANDEMIC.values()), left=0) * 0.6 ** np.maximum(
-        years - max(_PANDEMIC), 0
-    )
+    fading = 0.6 ** np.maximum(years - max(_PANDEMIC), 0)
+    excess = np.interp(years, list(_PANDEMIC), list(_PANDEMIC.values()), left=0) * fading
     if not excess.any():
         return moved, causes
     names = sorted([*causes, "covid19"])

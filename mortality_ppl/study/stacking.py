@@ -74,7 +74,8 @@ class Stack:
         """
         if not isinstance(draws, int | np.integer) or draws < 1:
             raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
-        rng = np.random.default_rng(seed := choose_seed(seed))
+        seed = choose_seed(seed)
+        rng = np.random.default_rng(seed)
 
         def fitted(model: Model, data: MortalityData) -> Projection:
             return sample_model(replace(model, data=data), int(rng.integers(2**31)), sampler, cores)
@@ -82,11 +83,12 @@ class Stack:
         weights = self._weights(fitted, rng)
         # Shuffled, so that a thinned stack keeps the proportions.
         member = rng.permutation(np.searchsorted(weights.cumsum(), (np.arange(draws) + 0.5) / draws))
-        members, position = {}, np.zeros(draws, int)
+        members = {}
+        position = np.zeros(draws, int)
         for i, (name, model) in enumerate(self.models.items()):
             if count := int((member == i).sum()):
-                members[name] = fit = fitted(model, self.data).thin(count)
-                position[member == i] = np.arange(count) % fit.draws
+                members[name] = fitted(model, self.data).thin(count)
+                position[member == i] = np.arange(count) % members[name].draws
         by_draw = {"member": member[None], "position": position[None]}
         groups = {
             "/": xr.Dataset(attrs={"seed": seed}),
@@ -113,11 +115,14 @@ class Stack:
         origins = [int(years[-1]) - back for back in _HELD_OUT if len(years) - back >= _FEWEST_YEARS]
         if not origins:
             raise DataError(f"A stack needs {_FEWEST_YEARS + min(_HELD_OUT)} years of data to learn weights.")
-        forecasts, outcomes = [], []
+        forecasts = []
+        outcomes = []
         for origin in origins:
             past, later = split(self.data, origin, max(_HELD_OUT), None)
-            deaths, exposure = later.deaths.values.sum(axis=-1), later.exposure.values
-            seen, each = np.isfinite(deaths), []
+            deaths = later.deaths.values.sum(axis=-1)
+            exposure = later.exposure.values
+            seen = np.isfinite(deaths)
+            by_model = []
             for name, model in self.models.items():
                 with apart():
                     fit = fitted(model, past)
@@ -125,15 +130,17 @@ class Stack:
                     counts = np.stack([counts.sum(axis=-1) for counts, _ in years_ahead], axis=1)
                 if not fit.convergence.converged:
                     note(f"The weight of {name} rests on a fit to {origin} that had not converged.")
-                each.append(np.log(np.maximum(rng.permutation(counts)[:1000, seen], 0.5) / exposure[seen]))
-            forecasts.append(each)
+                some = rng.permutation(counts)[:1000, seen]
+                by_model.append(np.log(np.maximum(some, 0.5) / exposure[seen]))
+            forecasts.append(by_model)
             outcomes.append(np.log(np.maximum(deaths[seen], 0.5) / exposure[seen]))
         return best_weights(np.concatenate(forecasts, axis=-1), np.concatenate(outcomes))
 
 
 def best_weights(forecasts: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     """Those of the lowest CRPS, Σ wₖ E|Xₖ − y| − ½ ΣΣ wₖ wₗ E|Xₖ − X′ₗ|, for draws (model, draw, cell)."""
-    count, others = len(forecasts), np.roll(forecasts, 1, axis=1)
+    count = len(forecasts)
+    others = np.roll(forecasts, 1, axis=1)
     misses = np.abs(forecasts - outcomes).mean(axis=(1, 2))
     gaps = np.array([[np.abs(one - other).mean() for other in others] for one in forecasts])
     found = scipy.optimize.minimize(
@@ -189,11 +196,14 @@ class StackFit(Projection):
         return {name: central(fit, int(self.random_years)) for name, fit in fits.items()}
 
     def _gathered(self, values_of: Callable[[Projection], np.ndarray]) -> np.ndarray:
-        member, position = (self.posterior[name].values for name in ("member", "position"))
-        names, found = self.model_weights.index, None
+        member = self.posterior["member"].values
+        position = self.posterior["position"].values
+        names = self.model_weights.index
+        found = None
         for i in np.unique(member):
             values = values_of(self._members[names[i]])
-            found = np.empty((*member.shape, *values.shape[2:])) if found is None else found
+            if found is None:
+                found = np.empty((*member.shape, *values.shape[2:]))
             found[member == i] = values.reshape(-1, *values.shape[2:])[position[member == i]]
         assert found is not None
         return found

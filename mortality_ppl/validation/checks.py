@@ -40,28 +40,33 @@ def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
 
 def cross_covariance(fit: Fit, *, seed: int = 0) -> Check:
     """Variances and covariances over the years of each cause's N/ρ, against their 5% to 95% bounds."""
-    name, fitted = "Cross-covariance", Fitted.of(fit)
-    usable = _usable(fitted.totals()[1])
+    name = "Cross-covariance"
+    fitted = Fitted.of(fit)
+    usable = _usable(fitted.totals().expected)
     if not usable.any():
         return _untestable(name, f"no cause has {_ENOUGH}")
-    shared = _shared_years(fitted.totals()[1][:, usable])
+    shared = _shared_years(fitted.totals().expected[:, usable])
     first, second = np.nonzero(np.triu(shared >= MIN_YEARS))
     own = first == second
 
     def statistic(table: Fitted) -> np.ndarray:
-        covariance, correlation = (x[first, second] for x in statistics.covariances(_ratio(table)[:, usable]))
+        dependence = statistics.covariances(_ratio(table)[:, usable])
+        covariance = dependence.covariance[first, second]
+        correlation = dependence.correlation[first, second]
         # The cube root makes a sample variance close to normal.
         return np.stack([covariance, np.where(own, np.cbrt(covariance), np.nan_to_num(correlation))])
 
     observed, simulated = replicate(fit, statistic, seed)
-    scores = standardise(observed[:, 1], simulated[:, 1])
+    observed_covariance, observed_score = observed.swapaxes(0, 1)
+    simulated_covariance, simulated_score = simulated.swapaxes(0, 1)
+    scores = standardise(observed_score, simulated_score)
     parts = [
         tail_share(*((z[:, rows] ** 2).sum(axis=1) for z in scores)) for rows in (own, ~own) if rows.any()
     ]
     causes = np.array(fit.model.causes)[usable]
-    lower, upper = np.quantile(simulated[:, 0], [0.05, 0.95], axis=0)
+    lower, upper = np.quantile(simulated_covariance, [0.05, 0.95], axis=0)
     table = pd.DataFrame(
-        {"observed": np.median(observed[:, 0], axis=0), "lower": lower, "upper": upper},
+        {"observed": np.median(observed_covariance, axis=0), "lower": lower, "upper": upper},
         pd.MultiIndex.from_arrays([causes[first], causes[second]], names=["cause", "other_cause"]),
     )
     table["inside"] = table["observed"].between(lower, upper)
@@ -74,7 +79,9 @@ def cross_covariance(fit: Fit, *, seed: int = 0) -> Check:
 
 def independence(fit: Fit, *, seed: int = 0) -> Check:
     """t-tests of the correlation between the normalised deaths of every two series of different causes."""
-    name, fitted, causes = "Independence", Fitted.of(fit), fit.model.causes
+    name = "Independence"
+    fitted = Fitted.of(fit)
+    causes = fit.model.causes
     if len(causes) < 2:
         return _untestable(name, "it compares causes, and the data have only one")
     usable = _usable(fitted.expected)
@@ -89,7 +96,7 @@ def independence(fit: Fit, *, seed: int = 0) -> Check:
     pairs = np.nonzero(tests)
 
     def statistic(table: Fitted) -> np.ndarray:
-        correlation = statistics.covariances(table.normalised()[:, usable])[1]
+        correlation = statistics.covariances(table.normalised()[:, usable]).correlation
         return (member.T @ (np.abs(correlation) > critical) @ member)[pairs]
 
     observed, simulated = replicate(fit, statistic, seed)
@@ -107,13 +114,16 @@ def serial_correlation(fit: Fit, *, seed: int = 0) -> Check:
 
     Normalising removes the factors, so each factor's N/ρ gets a test of order 1 too.
     """
-    name, fitted, causes = "Serial correlation", Fitted.of(fit), fit.model.causes
+    name = "Serial correlation"
+    fitted = Fitted.of(fit)
+    causes = fit.model.causes
     usable = _usable(fitted.expected)
     if not usable.any():
         return _untestable(name, f"no series has {_ENOUGH}")
     years = (fitted.expected[:, usable] > 0).sum(axis=0)
     orders = np.arange(1, min(MAX_ORDER, int(years.max()) // 2) + 1)
-    tested, critical = orders <= years[:, None] // 2, scipy.stats.chi2.isf(LEVEL, orders)
+    tested = orders <= years[:, None] // 2
+    critical = scipy.stats.chi2.isf(LEVEL, orders)
     member = np.eye(len(causes))[np.nonzero(usable)[-1]]
     tests = tested.sum(axis=1) @ member
     common = np.isin(causes, fit.model.factors) & (tests > 0)
@@ -138,17 +148,20 @@ def serial_correlation(fit: Fit, *, seed: int = 0) -> Check:
 
 def factor_distribution(fit: Fit, *, seed: int = 0) -> Check:
     """Kolmogorov–Smirnov tests of λ = (N − 1)/ρ against the gamma distribution of the same variance."""
-    name, fitted = "Gamma factors", Fitted.of(fit)
+    name = "Gamma factors"
+    fitted = Fitted.of(fit)
     if not fit.model.factors:
         return _untestable(name, "the model has no risk factor")
-    expected = fitted.totals()[1]
+    expected = fitted.totals().expected
     years = (expected > 0).sum(axis=0)
     usable = _usable(expected) & (fitted.variance * expected.sum(axis=0) > years)
     if not usable.any():
         return _untestable(name, f"no factor has {_ENOUGH} and a variance above the Poisson noise")
 
     def statistic(table: Fitted) -> np.ndarray:
-        return statistics.gamma_distance(*approximate_factors(*(x[:, usable] for x in table.totals())))
+        totals = table.totals()
+        factors, variance = approximate_factors(totals.deaths[:, usable], totals.expected[:, usable])
+        return statistics.gamma_distance(factors, variance)
 
     observed, simulated = replicate(fit, statistic, seed)
     distance = statistic(fitted)
@@ -207,7 +220,8 @@ def _untestable(name: str, reason: str) -> Check:
 def _judge(name: str, fit: Fit, table: pd.DataFrame, parts: list[np.ndarray], text: str) -> Check:
     """The verdict from one or two p-values, joined by Bonferroni's rule."""
     p_value = min(1.0, len(parts) * float(np.min(parts)))
-    rejected, model = p_value <= LEVEL, fit.model
+    rejected = p_value <= LEVEL
+    model = fit.model
     text += f" Overall the departure is {'more' if rejected else 'no more'} than chance explains"
     text += f" (p = {p_value:.2g})."
     linear = type(model.trend) is ArctanTrend and not {"zeta", "phi", "gamma"} & set(model.parameter_priors)

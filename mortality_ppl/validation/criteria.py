@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import arviz as az
 import numpy as np
@@ -13,6 +14,7 @@ import xarray as xr
 
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.projection.base import Projection, require_checkable
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.trend import ArctanTrend
 from mortality_ppl.notes import keeps_notes, note
@@ -47,6 +49,13 @@ class Criteria:
         return "\n".join([self.values.to_string(float_format="{:,.1f}".format), *self.notes])
 
 
+class _LeftOut(NamedTuple):
+    pointwise: xr.Dataset
+    mean_log_likelihood: float
+    p_loo: float
+    highest_good_k: float
+
+
 @keeps_notes
 def information_criteria(fit: Fit) -> Criteria:
     """AIC, BIC, DIC and Pareto-smoothed LOO, from the likelihood with the factors integrated out.
@@ -55,22 +64,25 @@ def information_criteria(fit: Fit) -> Criteria:
     BIC = k log n − 2ℓ and DIC = 2p − 2ℓ, where p = 2 (ℓ − the posterior mean of the log-likelihood).
     LOO leaves out one cell and keeps the rest of its year.
     """
+    require_checkable(fit, "An information criterion")
     fitted = Fitted.of(fit)
-    design, posterior = fitted.design, fit.posterior
-    draws = posterior.sizes["chain"] * posterior.sizes["draw"]
-    count = sum(posterior[name].size for name in design.free if name != "lambda") // draws
+    design = fitted.design
+    count = sum(fit.posterior[name].size for name in design.free if name != "lambda") // fit.draws
     height = float(year_scores(design, fitted.expected, fitted.variance).sum())
     values = {"log_likelihood": height, "parameters": count, "aic": 2 * count - 2 * height}
     values["bic"] = count * np.log(int(design.observed.sum())) - 2 * height
-    notes, pointwise = _caveats(fit), None
-    if draws < _MIN_DRAWS:
+    notes = _caveats(fit)
+    pointwise = None
+    if fit.draws < _MIN_DRAWS:
         notes.append(f"DIC and LOO need a sampled fit with at least {_MIN_DRAWS} draws.")
     else:
-        pointwise, mean_height, p_loo, limit = _leave_one_out(fit, draws)
-        p_dic = 2 * (height - mean_height)
+        loo = _leave_one_out(fit)
+        pointwise = loo.pointwise
+        limit = loo.highest_good_k
+        p_dic = 2 * (height - loo.mean_log_likelihood)
         high = int((design.observed & ~(pointwise["pareto_k"] <= limit)).sum())
         values |= {"dic": 2 * p_dic - 2 * height, "p_dic": p_dic}
-        values |= {"elpd_loo": float(pointwise["elpd_loo"].sum()), "p_loo": p_loo, "high_pareto_k": high}
+        values |= {"elpd_loo": float(pointwise["elpd_loo"].sum()), "p_loo": loo.p_loo, "high_pareto_k": high}
         notes.append("LOO predicts one cell given the rest of its year: it does not score forecasts.")
         if high:
             notes.append(f"Pareto k is above {limit:.2f} in {high} cells, whose LOO terms are unreliable.")
@@ -85,8 +97,10 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     ``elpd_difference`` is the distance from the best. Its standard error ``difference_se`` is the
     larger of those from cells and from whole years, as the cells of a year may be dependent.
     """
-    if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
+    if not isinstance(fits, Mapping) or not all(isinstance(fit, Projection) for fit in fits.values()):
         raise TypeError("compare takes fits by name, such as {'plain': fit, 'cohort': other}")
+    for name, fit in fits.items():
+        require_checkable(fit, f"Comparing {name!r} by its likelihood")
     if len(fits) < 2:
         raise ValueError("compare needs at least two fits; for one, use information_criteria")
     (first, reference), *others = fits.items()
@@ -121,14 +135,17 @@ def _sum_error(terms: xr.DataArray) -> float:
     return float(np.sqrt(terms.count() * terms.var()))
 
 
-def _leave_one_out(fit: Fit, draws: int) -> tuple[xr.Dataset, float, float, float]:
-    """Pointwise LOO, the mean log-likelihood, p_loo and the limit of Pareto k; a year at a time."""
-    design, grid = Design(fit.model), fit.data.deaths
-    seen = design.counts.seen
+def _leave_one_out(fit: Fit) -> _LeftOut:
+    """A year at a time, since the scores of all cells and draws may not fit in memory."""
+    design = Design(fit.model)
+    grid = fit.data.deaths
+    seen = design.counts.seen > 0
     variance = fit.variances().values
-    efficiency = np.nan_to_num(fit.convergence.table["ess_bulk"].mean() / draws, nan=1.0)
-    elpd, pareto_k = np.full((2, *seen.shape), np.nan)
-    mean_height = p_loo = 0.0
+    efficiency = np.nan_to_num(fit.convergence.table["ess_bulk"].mean() / fit.draws, nan=1.0)
+    elpd = np.full(seen.shape, np.nan)
+    pareto_k = np.full(seen.shape, np.nan)
+    mean_height = 0.0
+    p_loo = 0.0
     for t, expected in expected_by_year(fit):
         with warnings.catch_warnings(action="ignore"):  # the caller warns once, not once a year
             scores = xr.Dataset(
@@ -136,11 +153,12 @@ def _leave_one_out(fit: Fit, draws: int) -> tuple[xr.Dataset, float, float, floa
             )
             tree = xr.DataTree.from_dict({"log_likelihood": scores})
             loo = az.loo(tree, pointwise=True, reff=min(float(efficiency), 1.0))
-        elpd[t, seen[t] > 0], pareto_k[t, seen[t] > 0] = loo.elpd_i.values, loo.pareto_k.values
+        elpd[t, seen[t]] = loo.elpd_i.values
+        pareto_k[t, seen[t]] = loo.pareto_k.values
         mean_height += float(year_scores(design, expected, variance, t).mean())
         p_loo += loo.p
     pointwise = xr.Dataset({"elpd_loo": grid.copy(data=elpd), "pareto_k": grid.copy(data=pareto_k)})
-    return pointwise, mean_height, p_loo, loo.good_k
+    return _LeftOut(pointwise, mean_height, p_loo, loo.good_k)
 
 
 def _caveats(fit: Fit) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -15,11 +15,26 @@ from mortality_ppl.common.chance import draw_binomial, draw_factors
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.matching import last_observed, mean_expected
+from mortality_ppl.fitting.projection.base import require_checkable
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.notes import keeps_notes
 
 REPLICATES = 399
+
+
+class Totals(NamedTuple):
+    """Observed and expected deaths as (year, cause)."""
+
+    deaths: np.ndarray
+    expected: np.ndarray
+
+
+class Replicated(NamedTuple):
+    """A statistic of the data and of a simulated table, with the draws along the first axis."""
+
+    observed: np.ndarray
+    simulated: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +49,7 @@ class Fitted:
     @classmethod
     def of(cls, fit: Fit) -> Fitted:
         """The data at the posterior means."""
-        if not isinstance(fit, Fit):
-            raise TypeError(f"expected a Fit, not {type(fit).__name__}; call sample() or optimize() first")
+        require_checkable(fit, "A check or a residual")
         variance = fit.variances().values.mean(axis=(0, 1))
         expected = mean_expected(fit)
         if not (np.isfinite(variance).all() and np.isfinite(expected).all()):
@@ -43,9 +57,8 @@ class Fitted:
         design = Design(fit.model)
         return cls(design, design.counts.deaths, expected, variance)
 
-    def totals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Observed and expected deaths as (year, cause)."""
-        return self.deaths.sum(axis=(1, 2)), self.expected.sum(axis=(1, 2))
+    def totals(self) -> Totals:
+        return Totals(self.deaths.sum(axis=(1, 2)), self.expected.sum(axis=(1, 2)))
 
     def conditional_mean(self) -> np.ndarray:
         """ρ λ, with each factor at its mean given the year's deaths."""
@@ -100,23 +113,26 @@ def residuals(
 
 
 def is_point(fit: Fit) -> bool:
-    return fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] == 1
+    return fit.draws == 1
 
 
 @one_blas_thread()
-def replicate(
-    fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def replicate(fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int) -> Replicated:
     """A statistic of the data and of a simulated table, for each of `REPLICATES` draws.
 
     Under the model, the data and a table simulated from a posterior draw stand in the same relation
     to that draw. A point estimate is closer to the data than that, so there each simulated table
     gets its own trend.
     """
-    rng, design = np.random.default_rng(choose_seed(seed)), Design(fit.model)
-    thinned, point = fit.thin(REPLICATES), is_point(fit)
-    variances, observed, simulated, first = thinned.variances().values, [], [], 0
-    repeats = -(-REPLICATES // (variances.shape[0] * variances.shape[1]))
+    rng = np.random.default_rng(choose_seed(seed))
+    design = Design(fit.model)
+    point = is_point(fit)
+    thinned = fit.thin(REPLICATES)
+    variances = thinned.variances().values
+    repeats = -(-REPLICATES // thinned.draws)
+    observed = []
+    simulated = []
+    first = 0
     for part in expected_deaths(design, thinned.posterior):
         for chain, draw in np.ndindex(part.shape[:2]):
             real = Fitted(design, design.counts.deaths, part[chain, draw], variances[chain, first + draw])
@@ -126,7 +142,7 @@ def replicate(
                 table = _simulate(real, rng)
                 simulated.append(statistic(_refit(table) if point else table))
         first += part.shape[1]
-    return np.array(observed), np.array(simulated)
+    return Replicated(np.array(observed), np.array(simulated))
 
 
 def _simulate(real: Fitted, rng: np.random.Generator) -> Fitted:
@@ -142,8 +158,9 @@ def _refit(table: Fitted) -> Fitted:
     """Move each series' level and slope by one scoring step; a ridge steadies the sparse ones."""
     time = np.linspace(-1, 1, len(table.deaths))[:, None, None, None]
     # A factor makes the years' weights more equal than their expected deaths are.
-    damping = 1 / (1 + table.variance * table.totals()[1])[:, None, None]
-    weight, error = damping * table.expected, damping * (table.deaths - table.expected)
+    damping = 1 / (1 + table.variance * table.totals().expected)[:, None, None]
+    weight = damping * table.expected
+    error = damping * (table.deaths - table.expected)
     ridge = damping.mean(axis=0)
     time = time - (weight * time).sum(axis=0) / (weight.sum(axis=0) + ridge)
     step = sum(x * (error * x).sum(axis=0) / ((weight * x**2).sum(axis=0) + ridge) for x in (1.0, time))

@@ -33,12 +33,13 @@ def estimate_growth(
     for origin in origins:
         past, future = split(model.data, origin, horizon, None)
         fit = replace(model, data=past).optimize()
-        for ahead, (deaths, exposure) in enumerate(
-            zip(future.deaths.values, future.exposure, strict=True), 1
-        ):
-            expected, variance = (x[0] for x in year_model(fit, exposure, 0.0))
-            totals = (np.nansum(x, axis=(0, 1)) for x in (deaths, expected * np.isfinite(deaths)))
-            rows.append(np.stack([*totals, variance, np.full_like(variance, ahead)])[:, variance > 0])
+        for ahead, exposure in enumerate(future.exposure, 1):
+            deaths = future.deaths.values[ahead - 1]
+            expected, variance = (by_draw[0] for by_draw in year_model(fit, exposure, 0.0))
+            total = np.nansum(deaths, axis=(0, 1))
+            expected_total = np.nansum(expected * np.isfinite(deaths), axis=(0, 1))
+            by_cause = np.stack([total, expected_total, variance, np.full_like(variance, ahead)])
+            rows.append(by_cause[:, variance > 0])
     deaths, expected, variance, ahead = np.concatenate(rows, axis=1)
 
     def misfit(growth: float) -> float:

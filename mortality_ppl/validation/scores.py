@@ -17,7 +17,9 @@ def year_scores(
     design: Design, expected: np.ndarray, variance: np.ndarray, year: int | slice = slice(None)
 ) -> np.ndarray:
     """log p(a year's deaths); ``year`` is a position."""
-    deaths, seen, lives = (x[year] for x in design.counts)
+    deaths = design.counts.deaths[year]
+    seen = design.counts.seen[year]
+    lives = design.counts.exposure[year]
     if design.binomial:
         log_rate = _log(expected) - _log(lives)[..., None]
         return likelihood.binomial(deaths, log_rate, seen, lives).sum(axis=(-2, -1))
@@ -32,8 +34,11 @@ def cell_scores(design: Design, expected: np.ndarray, variance: np.ndarray, year
     Gamma(σ⁻² + N − n, σ⁻² + ρ − μ). Under the Binomial likelihood, those who died of other causes
     are no longer at risk.
     """
-    deaths, seen, lives = (x[year] for x in design.counts)
-    expected, used = expected * seen, seen > 0
+    deaths = design.counts.deaths[year]
+    seen = design.counts.seen[year]
+    lives = design.counts.exposure[year]
+    expected = expected * seen
+    used = seen > 0
     if design.binomial:
         at_risk = (lives - deaths.sum(axis=-1))[..., None] + deaths
         expected_at_risk = (lives - expected.sum(axis=-1))[..., None] + expected
@@ -41,9 +46,11 @@ def cell_scores(design: Design, expected: np.ndarray, variance: np.ndarray, year
         return likelihood.binomial(deaths[used, None], log_rate, 1.0, at_risk[used])
     scores = likelihood.poisson_cells(deaths, _log(expected), seen)
     common = design.loading.any(axis=1)
-    deaths, expected = deaths[..., common], expected[..., common]
+    deaths = deaths[..., common]
+    expected = expected[..., common]
     variance = np.maximum(variance[..., None, None, common], _TINY)
-    total, mean = (x.sum(axis=(-3, -2), keepdims=True) for x in (deaths, expected))
+    total = deaths.sum(axis=(-3, -2), keepdims=True)
+    mean = expected.sum(axis=(-3, -2), keepdims=True)
     scores[..., common] += likelihood.gamma_mixing(total, mean, variance)
     scores[..., common] -= likelihood.gamma_mixing(total - deaths, mean - expected, variance)
     return scores[..., used]

@@ -72,9 +72,12 @@ def choose_smoothing(
         raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
     if sampler is not None:
         check_sampler(sampler)
-    options, seed, design = _candidates(model, candidates), choose_seed(seed), Design(model)
+    options = _candidates(model, candidates)
+    seed = choose_seed(seed)
+    design = Design(model)
     fold = _deal(design, folds, np.random.default_rng(seed))
-    scores, converged = np.zeros((len(options), len(fold))), np.ones(len(options), dtype=bool)
+    scores = np.zeros((len(options), len(fold)))
+    converged = np.ones(len(options), dtype=bool)
     for held in range(folds):
         data = replace(model.data, deaths=model.data.deaths.where((fold != held)[..., None]))
         for i, smoothing in enumerate(options):
@@ -109,7 +112,10 @@ def choose_smoothing(
 
 def _held_out_scores(whole: Design, fit: Fit) -> np.ndarray:
     """log p(what the fit has not seen | the rest), by year."""
-    seen, variances, parts, first = Design(fit.model), fit.variances().values, [], 0
+    seen = Design(fit.model)
+    variances = fit.variances().values
+    parts = []
+    first = 0
     for expected in expected_deaths(whole, fit.posterior):
         variance = variances[:, first : first + expected.shape[1], None]
         parts.append(year_scores(whole, expected, variance) - year_scores(seen, expected, variance))

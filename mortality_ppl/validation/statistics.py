@@ -5,18 +5,29 @@ Each check repeats its tests on hundreds of simulated tables, too many for one l
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.special
 
 
-def covariances(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class Dependence(NamedTuple):
+    """Each is (series, series)."""
+
+    covariance: np.ndarray
+    correlation: np.ndarray
+
+
+def covariances(series: np.ndarray) -> Dependence:
     """Sample covariances and correlations, each over the years that the pair shares."""
     seen = np.isfinite(series).astype(float)
     x = np.nan_to_num(series)
-    count, sums = seen.T @ seen, x.T @ seen
+    count = seen.T @ seen
+    sums = x.T @ seen
     with np.errstate(divide="ignore", invalid="ignore"):
-        products, squares = x.T @ x - sums * sums.T / count, (x**2).T @ seen - sums**2 / count
-        return products / (count - 1), products / np.sqrt(squares * squares.T)
+        products = x.T @ x - sums * sums.T / count
+        squares = (x**2).T @ seen - sums**2 / count
+        return Dependence(products / (count - 1), products / np.sqrt(squares * squares.T))
 
 
 def critical_correlation(years: np.ndarray, level: float) -> np.ndarray:
@@ -47,7 +58,8 @@ def breusch_godfrey(series: np.ndarray, orders: int) -> np.ndarray:
 def gamma_distance(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The Kolmogorov–Smirnov distance of each series from the gamma distribution with mean 1."""
     cdf = scipy.special.gammainc(1 / variance, np.sort(series, axis=0) / variance)
-    count, rank = np.isfinite(series).sum(axis=0), np.arange(len(series))[:, None]
+    count = np.isfinite(series).sum(axis=0)
+    rank = np.arange(len(series))[:, None]
     return np.nanmax(np.maximum((rank + 1) / count - cdf, cdf - rank / count), axis=0)
 
 
@@ -58,5 +70,6 @@ def tail_share(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
 
 def standardise(observed: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both in standard deviations of the simulated values from their mean."""
-    centre, scale = simulated.mean(axis=0), np.maximum(simulated.std(axis=0), 1e-12)
+    centre = simulated.mean(axis=0)
+    scale = np.maximum(simulated.std(axis=0), 1e-12)
     return (observed - centre) / scale, (simulated - centre) / scale

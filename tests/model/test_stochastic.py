@@ -60,9 +60,9 @@ def test_sexes_and_ages_do_not_drift_apart_without_limit():
 def test_recentring_is_an_exact_change_of_variables():
     data = simulated(years=(2000, 2006), ages=(60, 70), sexes=["male"], sigma=(0.05,))
     model = mp.AdditiveModel(data, trend=mp.StochasticTrend(cohort_sd=0))
-    found = locate(model, Settings())[1].found
+    found = locate(model, Settings())[1].coordinates
     assert found.settled
-    density = found.density
+    density = found.standardised
     axes, gaps = 1e-5 * np.eye(density.size), []
     for w in np.random.default_rng(1).normal(size=(3, density.size)):
         logp, gradient = density(w)

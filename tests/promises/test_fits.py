@@ -4,27 +4,48 @@ The files in fits/ are of simulated deaths. Never regenerate them: users hold fi
 """
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import mortality_ppl as mp
+from mortality_ppl.fitting.storage import loading, saving
 from tests.promises.answers import answers
 
 FITS = Path(__file__).parent / "fits"
 RECORDED = json.loads((FITS / "rates.json").read_text())
 KINDS = json.loads((FITS / "kinds.json").read_text())
+# NetCDF is slow, so the fits whose layout these share are saved again in memory only.
+THROUGH_A_FILE = (
+    "paper-mode",
+    "stochastic-shares-covid-coding",
+    "stochastic-without-data",
+    "own-term",
+    "experience-wandering-causes",
+    "lee-carter-fitted",
+    "classic-plat",
+    "stack",
+    "format-1-stochastic-causes",
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")
+
+
+def saved_again(fit, name, folder, data=True):
+    if name not in THROUGH_A_FILE:
+        return loading.from_tree(saving.as_tree(fit, data), saving.FORMAT_VERSION)
+    fit.save(folder / "again.nc", data=data)
+    return mp.load(folder / "again.nc")
 
 
 @pytest.mark.parametrize("path", sorted(FITS.glob("*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}")
 def test_a_released_fit_gives_its_answers_also_after_another_save(path, tmp_path):
     recorded = dict(np.load(path.with_suffix(".npz")))
     loaded = mp.load(path)
-    loaded.save(tmp_path / "again.nc", data="signals" in recorded)
-    again = mp.load(tmp_path / "again.nc")
+    again = saved_again(loaded, path.stem, tmp_path, data="signals" in recorded)
     assert str(again.convergence) == str(loaded.convergence)
     for fit in (loaded, again):
         found = answers(fit)
@@ -38,6 +59,12 @@ def test_a_released_fit_gives_its_answers_also_after_another_save(path, tmp_path
             np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=1e-12, err_msg=name)
 
 
+def test_an_experience_fit_loads_in_a_process_that_has_made_no_model():
+    script = "import sys, mortality_ppl as mp; print(type(mp.load(sys.argv[1]).model.trend).__name__)"
+    command = [sys.executable, "-c", script, FITS / "78a00b5" / "experience-table.nc"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "ReferenceTrend\n"
+
+
 @pytest.mark.parametrize("name", RECORDED)
 def test_a_saved_fit_gives_the_rates_that_it_gave(name):
     np.testing.assert_allclose(mp.load(FITS / name).rates(2040).values.ravel(), RECORDED[name], rtol=1e-8)
@@ -45,9 +72,10 @@ def test_a_saved_fit_gives_the_rates_that_it_gave(name):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_each_kind_of_model_gives_what_it_gave_and_survives_another_save(name, tmp_path):
-    mp.load(FITS / name).save(tmp_path / "again.nc")
-    years, recorded = [2013, 2025, 2060], KINDS[name]
-    for fit in (mp.load(FITS / name), mp.load(tmp_path / "again.nc")):
+    loaded = mp.load(FITS / name)
+    years = [2013, 2025, 2060]
+    recorded = KINDS[name]
+    for fit in (loaded, saved_again(loaded, Path(name).stem, tmp_path)):
         assert list(fit.posterior) == recorded["variables"]
         np.testing.assert_allclose(fit.rates(years).values.ravel(), recorded["rates"], rtol=1e-8)
         np.testing.assert_allclose(fit.weights(years)[..., 0].values.ravel(), recorded["weights"], rtol=1e-8)

@@ -174,7 +174,7 @@ class Projection(ABC):
         """The same fit and verdict with about ``draws`` draws in all, evenly spaced in each chain."""
         if not isinstance(draws, int | np.integer) or draws < 1:
             raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
-        chains, length = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+        chains, length = self._leading()
         kept = min(length, -(-draws // chains))
         return select_draws(self, chain=slice(draws), draw=np.arange(kept) * length // kept)
 
@@ -207,6 +207,17 @@ class Projection(ABC):
         if notes := notes_of(self):
             attrs["notes"] = list(map(str, notes))
         return xr.DataArray(values, coords, dims, name=name, attrs=attrs)
+
+
+def require_checkable(fit: object, purpose: str) -> None:
+    """Refuse anything but the fit of an additive model, and say what serves instead."""
+    if not isinstance(fit, Projection):
+        raise TypeError(f"expected a Fit, not {type(fit).__name__}; call sample() or optimize() first")
+    if not fit.checkable:
+        raise TypeError(
+            f"{purpose} needs the fit of an AdditiveModel. The draws of {type(fit.model).__name__} are "
+            "forecasts, not a posterior with a likelihood: score and compare them with a backtest."
+        )
 
 
 def principal_axes(values: np.ndarray, most: int) -> np.ndarray:

@@ -80,7 +80,8 @@ class TableProjection(Projection):
             raise self._needs_year()
         if len(known) > 1 and years.max() > known[-1]:
             note(f"The life table ends in {known[-1]}; later years keep that year's rates.")
-        return self.model.q.values[None, None, (np.clip(years, known[0], known[-1]) - known[0]).astype(int)]
+        rows = (np.clip(years, known[0], known[-1]) - known[0]).astype(int)
+        return self.model.q.values[None, None, rows]
 
     def _needs_year(self) -> ValueError:
         first, last = self.model.q["year"].values[[0, -1]]
@@ -91,7 +92,8 @@ def as_projection(basis: Basis) -> Projection:
     if isinstance(basis, Projection):
         return basis
     q = as_life_table(basis)
-    keep(notes := tuple(dict.fromkeys([*notes_of(basis), *notes_of(q)])))
+    notes = tuple(dict.fromkeys([*notes_of(basis), *notes_of(q)]))
+    keep(notes)
     coords: dict[str, Any] = {dim: q[dim].values for dim in ("year", "sex", "age")}
     coords |= {"age_width": ("age", np.ones(q.sizes["age"])), "cause": [ALL_CAUSES]}
     labels = xr.Dataset({"age_share": (("sex", "age"), np.ones(q.shape[1:3]))}, coords, {"simulated": 0})

@@ -16,6 +16,8 @@ COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
 class Convergence:
     """The verdict on a fit: R-hat ≤ 1.01, bulk and tail ESS ≥ 400 for every parameter, no divergence.
 
+    Each chain of NUTS also needs an E-BFMI of 0.3, and at most 5% of its trajectories at the greatest depth.
+
     Laplace's draws are independent, so they are judged by their estimated distance from the posterior: no
     mean off by more than 0.2 standard deviations, no spread by more than 15% and no skewness by 0.4.
     With a wandering trend that is asked of the rates and shares, and otherwise of every parameter.
@@ -34,6 +36,10 @@ class Convergence:
         For Laplace's draws, the largest errors: of a mean, in standard deviations, and of a spread.
     statement
         The verdict in the model's own words, if it has converged.
+    bfmi
+        The lowest E-BFMI of a chain. None if the sampler gave no energies.
+    cut_short
+        The highest share of a chain's trajectories that reached the greatest tree depth, or None.
     """
 
     table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=list(COLUMNS), dtype=float))
@@ -42,6 +48,8 @@ class Convergence:
     advice: tuple[str, ...] = ()
     approximation: tuple[float, float] | None = None
     statement: str = ""
+    bfmi: float | None = None
+    cut_short: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -82,14 +90,16 @@ class Convergence:
         if self.statement:
             return self.statement
         if self.approximation:
+            mean_error, spread_error = self.approximation
             return (
                 "Converged: Laplace's approximation is estimated to miss no mean by more than "
-                f"{self.approximation[0]:.2f} standard deviations, and no spread by more than "
-                f"{self.approximation[1]:.0%}."
+                f"{mean_error:.2f} standard deviations, and no spread by more than "
+                f"{spread_error:.0%}."
             )
         if self.table.empty:
             return "A point estimate: it carries no parameter uncertainty."
+        energy = "" if self.bfmi is None else f"E-BFMI at least {self.bfmi:.2f}, "
         return (
             f"Converged: R-hat at most {self.r_hat:.3f}, bulk ESS at least {self.ess_bulk:,.0f}, "
-            f"tail ESS at least {self.ess_tail:,.0f}, no divergence."
+            f"tail ESS at least {self.ess_tail:,.0f}, {energy}no divergence."
         )

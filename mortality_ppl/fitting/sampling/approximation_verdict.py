@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,23 +13,30 @@ import xarray as xr
 from mortality_ppl.fitting.density.base import Density
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.convergence import MIN_ESS, scalar_names
-from mortality_ppl.fitting.sampling.laplace import NUDGE
+from mortality_ppl.fitting.sampling.laplace import NUDGE, Probes
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import Surface
 from mortality_ppl.notes import Note
 
-# What is estimated, the largest error allowed, and how it is written.
+
+class _Tolerance(NamedTuple):
+    """The largest error allowed, and how an error is written."""
+
+    limit: float
+    form: str
+
+
 _TOLERATED = {
-    "mean": (0.2, "{:.2f} standard deviations"),
-    "spread": (0.15, "{:.0%}"),
-    "skewness": (0.4, "{:.2f}"),
+    "mean": _Tolerance(0.2, "{:.2f} standard deviations"),
+    "spread": _Tolerance(0.15, "{:.0%}"),
+    "skewness": _Tolerance(0.4, "{:.2f}"),
 }
 _AHEAD = 10
 
 
 def judge_approximation(
     density: Density,
-    probes: tuple[np.ndarray, np.ndarray],
+    probes: Probes,
     wandering: Design | None,
     draws: int,
     settled: bool,
@@ -38,18 +46,22 @@ def judge_approximation(
 
     Its latent paths are many and only their sums have a meaning, so there they give a remark at most.
     """
-    names = np.empty(probes[0].shape[1], object)
-    before, after = (density.dataset(x[None]) for x in probes)
+    before = density.dataset(probes.drawn[None])
+    after = density.dataset(probes.nudged[None])
+    names = np.empty(probes.drawn.shape[1], object)
     for name, at in density.positions.items():
         names[at.ravel()] = scalar_names(before[name])
-    errors = of_parameters = _errors(*probes, names)
+    of_parameters = _errors(probes.drawn, probes.nudged, names)
+    errors = of_parameters
     if wandering and np.isfinite(probes).all():
         # Each draw keeps its future, so an error in a variance shows in the forecast's spread.
-        (values, labels), (moved, _) = (
-            _outcomes(wandering, x.assign(future=before["future"])) for x in (before, after)
-        )
+        values, labels = _outcomes(wandering, before)
+        moved, _ = _outcomes(wandering, after.assign(future=before["future"]))
         errors = _errors(values, moved, labels)
-    problems, advice = _misses(errors) + ([] if settled else ["The search for the mode did not settle."]), []
+    problems = _misses(errors)
+    if not settled:
+        problems.append("The search for the mode did not settle.")
+    advice = []
     if problems:
         advice = [
             Note(
@@ -60,13 +72,16 @@ def judge_approximation(
     if draws < MIN_ESS:
         problems.append(f"There are {draws} draws, below {MIN_ESS}.")
         advice.insert(0, Note("Try", python="draws=1000 and chains=4.", shell="--draws 1000 --chains 4."))
-    largest = (float(errors["mean"].max()), float(errors["spread"].max()))
-    verdict = Convergence(problems=tuple(problems), advice=tuple(advice), approximation=largest)
+    mean_error = float(errors["mean"].max())
+    spread_error = float(errors["spread"].max())
+    verdict = Convergence(
+        problems=tuple(problems), advice=tuple(advice), approximation=(mean_error, spread_error)
+    )
     if problems or errors is of_parameters:
         return verdict
     text = (
         f"Converged: Laplace's approximation is estimated to miss no rate or share by more than "
-        f"{largest[0]:.2f} standard deviations, and no spread by more than {largest[1]:.0%}."
+        f"{mean_error:.2f} standard deviations, and no spread by more than {spread_error:.0%}."
     )
     if _misses(of_parameters):
         worst = of_parameters["mean"]
@@ -79,7 +94,8 @@ def judge_approximation(
 
 def _outcomes(design: Design, draws: xr.Dataset) -> tuple[np.ndarray, list[str]]:
     """The log rates and shares of the last year, and of ten years on, as (draw, value)."""
-    surface, grid = Surface(design, draws), design.data.deaths
+    surface = Surface(design, draws)
+    grid = design.data.deaths
     years = design.years[-1] + np.array([0, _AHEAD])
     found = {"rate": surface.rates(years)}
     if design.contrasts:
@@ -98,16 +114,20 @@ def _errors(values: np.ndarray, moved: np.ndarray, names: np.ndarray | list[str]
     """To first order, the errors of the mean in standard deviations, the spread and the skewness."""
     with np.errstate(all="ignore"):
         spread = np.maximum(values.std(axis=0), 1e-6)  # a share of 1 has none
-        moves, x = (moved - values) / NUDGE / spread, (values - values.mean(axis=0)) / spread
+        moves = (moved - values) / NUDGE / spread
+        x = (values - values.mean(axis=0)) / spread
         shift, stretch, skew = ((moves * shape).mean(axis=0) for shape in (1, x, x**2 - 1))
         found = np.abs([shift, np.sqrt(np.maximum(1 - stretch, 0)) - 1, skew])
     return pd.DataFrame(np.minimum(np.nan_to_num(found, nan=np.inf), 10).T, names, list(_TOLERATED))
 
 
 def _misses(errors: pd.DataFrame) -> list[str]:
-    return [
-        f"Laplace's approximation misses the {measure} of {(found > limit).sum()} of {len(found)} "
-        f"values, at worst that of {found.idxmax()} by about {form.format(found.max())}."
-        for measure, (limit, form) in _TOLERATED.items()
-        if (found := errors[measure]).max() > limit
-    ]
+    misses = []
+    for measure, tolerance in _TOLERATED.items():
+        error = errors[measure]
+        if count := (error > tolerance.limit).sum():
+            misses.append(
+                f"Laplace's approximation misses the {measure} of {count} of {len(error)} values, "
+                f"at worst that of {error.idxmax()} by about {tolerance.form.format(error.max())}."
+            )
+    return misses

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -22,10 +22,25 @@ type _Chain = Iterator[tuple[np.ndarray, dict[str, Any]]]
 
 
 class Run(NamedTuple):
-    """Draws (chain, draw, position), and the sampler's statistics."""
+    """Draws (chain, draw, position), the sampler's statistics of them, and those before any thinning."""
 
     draws: np.ndarray
     stats: xr.Dataset
+    unthinned: xr.Dataset
+
+    @classmethod
+    def joined(cls, runs: Sequence[Run]) -> Run:
+        """Runs that each began where the one before ended."""
+        return cls(
+            draws=np.concatenate([run.draws for run in runs], axis=1),
+            stats=xr.concat([run.stats for run in runs], "draw"),
+            unthinned=xr.concat([run.unthinned for run in runs], "draw"),
+        )
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The last draw of each chain."""
+        return self.draws[:, -1]
 
     def thinned(self, thin: int) -> Run:
         chains, length = self.draws.shape[:2]
@@ -35,22 +50,23 @@ class Run(NamedTuple):
             diverged = self.stats["diverging"].values.reshape(chains, -1, thin).any(axis=-1)
             kept["diverging"] = kept["diverging"].copy(data=diverged)
         thinning = thin * self.stats.attrs.get("thin", 1)
-        return Run(np.ascontiguousarray(self.draws[:, thin - 1 :: thin]), kept.assign_attrs(thin=thinning))
+        draws = np.ascontiguousarray(self.draws[:, thin - 1 :: thin])
+        return Run(draws, kept.assign_attrs(thin=thinning), self.unthinned)
 
 
 def run_chains(density: Dynamics, starts: np.ndarray, settings: Settings, rng: np.random.Generator) -> Run:
     """A chain from each start. ``settings`` leaves nothing open that its sampler needs."""
-    thin, tune, stop = settings.thin or 1, settings.tune or 0, threading.Event()
-    length, attrs = settings.draws * thin, {"tune": tune, "target_accept": settings.target_accept}
-    draws, method = np.empty((len(starts), length, starts.shape[1])), _nuts
-    if settings.sampler == "metropolis":
-        method, attrs = _metropolis, {"tune": tune}
+    thin = settings.thin or 1
+    tune = settings.tune or 0
+    length = settings.draws * thin
+    method = _metropolis if settings.sampler == "metropolis" else _nuts
+    draws = np.empty((len(starts), length, starts.shape[1]))
+    stop = threading.Event()
 
     def run(index: int, own: np.random.Generator) -> list[dict[str, Any]]:
+        chain = method(density, starts[index], settings, own)
         rows = []
-        for i, (z, row) in zip(
-            range(-tune, length), method(density, starts[index], settings, own), strict=False
-        ):
+        for i, (z, row) in zip(range(-tune, length), chain, strict=False):
             if stop.is_set():
                 break
             if i >= 0:
@@ -64,51 +80,57 @@ def run_chains(density: Dynamics, starts: np.ndarray, settings: Settings, rng: n
         ThreadPoolExecutor(settings.workers) as pool,
     ):
         try:
-            found = list(pool.map(run, range(len(starts)), rng.spawn(len(starts))))
+            by_chain = list(pool.map(run, range(len(starts)), rng.spawn(len(starts))))
         finally:
             stop.set()  # after an interruption or an error, the other chains end too
-    stats = {
-        name: (("chain", "draw"), [[row[name] for row in rows] for rows in found]) for name in found[0][0]
-    }
-    return Run(draws, xr.Dataset(stats, attrs=attrs)).thinned(thin)
+    stats = xr.Dataset(attrs={"tune": tune})
+    if method is _nuts:
+        stats.attrs["target_accept"] = settings.target_accept
+    for name in by_chain[0][0]:
+        stats[name] = (("chain", "draw"), [[row[name] for row in rows] for rows in by_chain])
+    return Run(draws, stats, unthinned=stats).thinned(thin)
 
 
 def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.random.Generator) -> _Chain:
     """The step size is tuned by dual averaging. It starts near its final value, so it may settle gently."""
     logp, gradient = density(start)
-    state, tune = np.stack([start, start, gradient]), settings.tune or 0
+    state = np.stack([start, start, gradient])  # the position, the momentum and the gradient
+    tune = settings.tune or 0
     centre = np.log(1.5 / len(start) ** 0.25)
-    log_step, average, shortfall = centre, centre, 0.0
+    log_step = centre
+    average = centre
+    shortfall = 0.0
     for count in itertools.count(1):
-        state[1], step = rng.standard_normal(len(start)), math.exp(log_step if count <= tune else average)
-        row = dict(
-            zip(
-                nuts.STATISTICS, density.transition(state, logp, step, rng.random(nuts.UNIFORMS)), strict=True
-            )
-        )
+        state[1] = rng.standard_normal(len(start))
+        step = math.exp(log_step if count <= tune else average)
+        statistics = density.transition(state, logp, step, rng.random(nuts.UNIFORMS))
+        row = dict(zip(nuts.STATISTICS, statistics, strict=True))
         logp = row["lp"]
         if count <= tune:
             shortfall += (settings.target_accept - row["acceptance_rate"] - shortfall) / (count + 10)
             log_step = centre - 10 * math.sqrt(count) * shortfall
             average += (log_step - average) * count**-0.75
-        yield (
-            state[0],
-            row | {"step_size": step, "reached_max_treedepth": row["tree_depth"] == nuts.MAX_DEPTH},
-        )
+        row["step_size"] = step
+        row["reached_max_treedepth"] = row["tree_depth"] == nuts.MAX_DEPTH
+        yield state[0], row
 
 
 def _metropolis(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.random.Generator) -> _Chain:
     """Metropolis within Gibbs. Steps of nearly one length, either way, waste no proposal on a tiny move."""
-    z, size = start.copy(), len(start)
-    height, scaling = density(z)[0], np.full(size, 2.0)
+    z = start.copy()
+    size = len(start)
+    height = density(z)[0]
+    scaling = np.full(size, 2.0)
     for count in itertools.count(1):
         steps = scaling * (0.95 * rng.choice([-1, 1], size) + 0.31 * rng.standard_normal(size))
-        allowed, accepted = rng.exponential(size=size), np.zeros(size)
+        allowed = rng.exponential(size=size)
+        accepted = np.zeros(size)
         for i in range(size):
             before = z[i]
             z[i] += steps[i]
             if (proposed := density(z)[0]) > height - allowed[i]:
-                height, accepted[i] = proposed, 1.0
+                height = proposed
+                accepted[i] = 1.0
             else:
                 z[i] = before
         if count <= (settings.tune or 0):

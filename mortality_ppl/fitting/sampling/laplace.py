@@ -7,6 +7,7 @@ density of θ, which is traced along each of its principal axes, so that it keep
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -22,6 +23,13 @@ _FURTHEST = 5.0
 NUDGE = 1e-4
 
 
+class Probes(NamedTuple):
+    """Some draws x, and the same after a `NUDGE` of the way in which the posterior would move them."""
+
+    drawn: np.ndarray
+    nudged: np.ndarray
+
+
 class Marginal:
     """The log density of θ with the rest integrated out, by its standardised distance from the mode.
 
@@ -29,15 +37,18 @@ class Marginal:
     the mean slope over the rest, and the true curvature the mean curvature less the variance of the slope.
     """
 
-    def __init__(self, found: Recentred, rng: np.random.Generator, cores: int) -> None:
-        self._found, count, size = found, found.density.variances, found.density.size
-        z, is_theta = _pairs(rng, max(_PROBES // 2, 3 * count), size), np.arange(size) < count
+    def __init__(self, coordinates: Recentred, rng: np.random.Generator, cores: int) -> None:
+        self._coordinates = coordinates
+        standardised = coordinates.standardised
+        count = standardised.variances
+        is_theta = np.arange(standardised.size) < count
+        z = _pairs(rng, max(_PROBES // 2, 3 * count), standardised.size)
         z[:, :count] *= 0.1
         both, theta_only, rest_only = (
-            gradients(found.density, found.mode + part, cores)[:, :count]
+            gradients(standardised, coordinates.mode + part, cores)[:, :count]
             for part in (z, z * is_theta, z * ~is_theta)
         )
-        self._tilt = rest_only.mean(axis=0) - found.density(found.mode)[1][:count]
+        self._tilt = rest_only.mean(axis=0) - standardised(coordinates.mode)[1][:count]
         missed = np.linalg.lstsq(z[:, :count], both - theta_only - rest_only)[0]
         rest_only -= rest_only.mean(axis=0)
         flattening = (missed + missed.T) / 2 + rest_only.T @ rest_only / len(z)
@@ -46,10 +57,13 @@ class Marginal:
         self.flattening = np.eye(count) - self.curvature
 
     def __call__(self, t: np.ndarray) -> tuple[float, np.ndarray]:
-        density, mode, share = self._found.density, self._found.mode, self._found.beyond_noise
-        logp, gradient = density(mode + np.pad(t, (0, len(mode) - len(t))))
+        standardised = self._coordinates.standardised
+        mode = self._coordinates.mode
+        share = self._coordinates.beyond_noise
+        logp, gradient = standardised(mode + np.pad(t, (0, len(mode) - len(t))))
         # The correction follows log(variance + noise), which stops moving once a variance is negligible.
-        root, powers = density.frame.theta_root, density.frame.powers
+        root = standardised.frame.theta_root
+        powers = standardised.frame.powers
         grown = share * np.expm1(np.minimum(powers * (root @ t), 50))
         distance = np.linalg.solve(root, np.log1p(grown) / (powers * share))
         slope = np.linalg.solve(root.T, self._tilt + self.flattening @ distance)
@@ -64,7 +78,7 @@ class Approximation:
     Those are log densities on a grid.
     """
 
-    found: Recentred
+    coordinates: Recentred
     marginal: Marginal
     shift: np.ndarray
     axes: np.ndarray
@@ -72,7 +86,7 @@ class Approximation:
 
     def draw(self, normals: np.ndarray) -> np.ndarray:
         """z from standard normals (draw, position)."""
-        z = normals + (self.found.mode + self.shift)
+        z = normals + (self.coordinates.mode + self.shift)
         z[:, : len(self.axes)] += self._along_axes(normals) @ self.axes.T - normals[:, : len(self.axes)]
         return z
 
@@ -81,25 +95,25 @@ class Approximation:
 
         It is the difference between the two log densities' gradients, times the covariance.
         """
-        count, t = len(self.axes), self._along_axes(normals)
-        found = gradients(self.found.density, self.draw(normals), cores)
-        found[~found.any(axis=1)] = np.nan  # the density is 0 there
-        found[:, count:] += normals[:, count:]
+        count = len(self.axes)
+        t = self._along_axes(normals)
+        pulls = gradients(self.coordinates.standardised, self.draw(normals), cores)
+        pulls[~pulls.any(axis=1)] = np.nan  # the density is 0 there
+        pulls[:, count:] += normals[:, count:]
         along = gradients(self.marginal, self.shift[:count] + t @ self.axes.T, cores) @ self.axes
         for i, profile in enumerate(self.profiles):
             along[:, i] -= np.interp(t[:, i], _GRID, np.gradient(profile, _GRID))
-        found[:, :count] = (along * t.var(axis=0)) @ self.axes.T
-        return found
+        pulls[:, :count] = (along * t.var(axis=0)) @ self.axes.T
+        return pulls
 
-    def probes(self, rng: np.random.Generator, cores: int) -> tuple[np.ndarray, np.ndarray]:
-        """Some draws x, and the same after a `NUDGE` of the way in which the posterior would move them."""
-        density = self.found.density
-        normals = _pairs(rng, 2 * _PROBES, density.size)
+    def probes(self, rng: np.random.Generator, cores: int) -> Probes:
+        standardised = self.coordinates.standardised
+        normals = _pairs(rng, 2 * _PROBES, standardised.size)
         z = self.draw(normals)
         with np.errstate(all="ignore"):
             # Far out on a steep side the gradient overstates the way back, which is a few deviations at most.
             pulls = np.clip(self.pulls(normals, cores), -_FURTHEST, _FURTHEST)
-            return density.points(z), density.points(z + NUDGE * pulls)
+            return Probes(standardised.points(z), standardised.points(z + NUDGE * pulls))
 
     def _along_axes(self, normals: np.ndarray) -> np.ndarray:
         t = np.empty((len(normals), len(self.axes)))
@@ -109,16 +123,15 @@ class Approximation:
         return t
 
 
-def approximate(found: Recentred, rng: np.random.Generator, cores: int) -> Approximation:
-    marginal, size, count = Marginal(found, rng, cores), found.density.size, found.density.variances
-    axes, profiles = (
-        matrix_power(marginal.curvature, -0.5),
-        np.empty((count, len(_GRID))),
-    )
+def approximate(coordinates: Recentred, rng: np.random.Generator, cores: int) -> Approximation:
+    size = coordinates.standardised.size
+    marginal = Marginal(coordinates, rng, cores)
+    axes = matrix_power(marginal.curvature, -0.5)
+    profiles = np.empty((len(axes), len(_GRID)))
     for i, axis in enumerate(axes.T):
         heights = np.array([marginal(t * axis)[0] for t in _TRACED])
         profiles[i] = PchipInterpolator(_TRACED, _falling(heights))(_GRID)
-    result = Approximation(found, marginal, np.zeros(size), axes, profiles)
+    result = Approximation(coordinates, marginal, np.zeros(size), axes, profiles)
     # Where deaths are few the mean is not at the mode, and the gradients say where it is.
     for _ in range(2):
         pull = np.nan_to_num(result.pulls(_pairs(rng, _PROBES // 2, size), cores)).mean(axis=0)

@@ -34,7 +34,9 @@ def mixing(draws: np.ndarray) -> np.ndarray:
 
 def _normal_scores(x: np.ndarray) -> np.ndarray:
     flat = x.reshape(len(x), -1)
-    size, order, scores = flat.shape[1], np.argsort(flat), np.empty(flat.shape)
+    size = flat.shape[1]
+    order = np.argsort(flat)
+    scores = np.empty(flat.shape)
     # Every rank that ties can give is a multiple of one half.
     table = ndtri((np.arange(2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
     ordered = np.take_along_axis(flat, order, axis=1)
@@ -46,29 +48,29 @@ def _normal_scores(x: np.ndarray) -> np.ndarray:
 
 
 def _r_hat(x: np.ndarray) -> np.ndarray:
-    between, within = x.mean(axis=2).var(axis=1, ddof=1), x.var(axis=2, ddof=1).mean(axis=1)
+    between = x.mean(axis=2).var(axis=1, ddof=1)
+    within = x.var(axis=2, ddof=1).mean(axis=1)
     return np.sqrt(between / within + 1 - 1 / x.shape[2])
 
 
 def _ess(x: np.ndarray) -> np.ndarray:
     """By Geyer's rule: add pairs of autocorrelations while they are positive, each at most the one before."""
     _, chains, length = x.shape
-    means, padded = x.mean(axis=2, keepdims=True), scipy.fft.next_fast_len(2 * length, real=True)
+    means = x.mean(axis=2, keepdims=True)
+    padded = scipy.fft.next_fast_len(2 * length, real=True)
     spectrum = scipy.fft.rfft(x - means, padded)
-    covariance = (
-        scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length] / length
-    )
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    covariance = scipy.fft.irfft(power, padded)[:, :length] / length
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + means.var(axis=1, ddof=1))
     correlation[:, 0] = 1
     count = max((length - 1) // 2, 1)
-    even, pairs = (
-        correlation[:, : 2 * count : 2],
-        correlation[:, : 2 * count].reshape(len(x), -1, 2).sum(axis=2),
-    )
+    even = correlation[:, : 2 * count : 2]
+    pairs = correlation[:, : 2 * count].reshape(len(x), -1, 2).sum(axis=2)
     ended = pairs <= 0
     ended[:, -1] = True
-    last, rows = ended.argmax(axis=1), np.arange(len(x))
+    last = ended.argmax(axis=1)
+    rows = np.arange(len(x))
     total = np.where(np.arange(count) < last[:, None], np.minimum.accumulate(pairs, axis=1), 0).sum(axis=1)
     extra = np.where(pairs[rows, last] >= 0, even[rows, last], np.maximum(even[rows, last], 0))
     time = np.maximum(2 * total + extra - 1, 1 / np.log10(chains * length))

@@ -50,17 +50,18 @@ def find_mode(target: Function, start: np.ndarray) -> tuple[Frame, bool]:
     return frame, False
 
 
-def standard_errors(density: Standardised, mode: np.ndarray) -> xr.Dataset:
+def standard_errors(standardised: Standardised, mode: np.ndarray) -> xr.Dataset:
     """The delta method for every variable of the model. It fails at a boundary, which gives NaN."""
-    points = density.points(mode + np.array([_STEP, -_STEP])[:, None, None] * np.eye(density.size))
-    values = density.density.dataset(points)
+    density = standardised.density
+    steps = np.array([_STEP, -_STEP])[:, None, None] * np.eye(standardised.size)
+    points = standardised.points(mode + steps)
+    values = density.dataset(points)
     errors = (values.diff("chain") ** 2).sum(("chain", "draw")) ** 0.5 / (2 * _STEP)
     # A boundary is infinitely far away in unconstrained space, and the density has no curvature towards it.
     spread = np.linalg.norm(points[0] - points[1], axis=0) / (2 * _STEP)
-    further = density.density.dataset(
-        (density.points(mode) + np.minimum(spread, 30) * [[1], [-1], [0]])[None]
-    )
-    up, down, centre = (further.isel(chain=0, draw=i, drop=True) for i in range(3))
+    further = standardised.points(mode) + np.minimum(spread, 30) * [[1], [-1], [0]]
+    around = density.dataset(further[None])
+    up, down, centre = (around.isel(chain=0, draw=i, drop=True) for i in range(3))
     return errors.where((down < 0) | (centre < 20 * down) | (up < 20 * centre) | (centre < 0))
 
 
@@ -78,6 +79,5 @@ def climb(target: Function, frame: Frame, tolerance: float = _TOLERANCE) -> Fram
             break
         z = z / 3
     options = {"maxiter": 100, "ftol": 0.0, "gtol": 1e-2 * np.sqrt(tolerance / len(z)), "maxls": 10}
-    return Frame(
-        frame(scipy.optimize.minimize(loss, z, jac=True, method="L-BFGS-B", options=options).x), frame.root
-    )
+    best = scipy.optimize.minimize(loss, z, jac=True, method="L-BFGS-B", options=options).x
+    return Frame(frame(best), frame.root)

@@ -27,6 +27,14 @@ _AXIS_STEP = 0.05  # in standard deviations
 _BATCH = 256
 
 
+class _Variance(NamedTuple):
+    power: float
+    noise: float
+
+
+_OF_A_PATH = _Variance(power=2.0, noise=0.0)
+
+
 class Variances(NamedTuple):
     """By θ: its position in x, and that its variance is exp(``powers`` θ), beside a ``noise`` of its own.
 
@@ -41,7 +49,7 @@ class Variances(NamedTuple):
     @classmethod
     def of(cls, density: Density, designs: dict[str, Design]) -> Variances:
         """``designs`` are by the prefix of their variables. They share their factors."""
-        found: dict[int, tuple[float, float]] = {}
+        by_position: dict[int, _Variance] = {}
         pairs: list[tuple[int, int]] = []
         for prefix, design in designs.items():
             for scales in (latent.scales for latent in design.latents.values() if latent.scales):
@@ -49,18 +57,23 @@ class Variances(NamedTuple):
                     density.positions[prefix + s.name].ravel()[s.element] for s in (scales[0], scales[-1])
                 )
                 pairs += zip(first.ravel().tolist(), last.ravel().tolist(), strict=True)
-                found |= {at: (2.0, 0.0) for s in scales for at in density.positions[prefix + s.name].flat}
-            found |= {int(density.positions[prefix + pool]): (2.0, 0.0) for pool in design.pools.values()}
+                for scale in scales:
+                    by_position |= dict.fromkeys(density.positions[prefix + scale.name].flat, _OF_A_PATH)
+            for pool in design.pools.values():
+                by_position[int(density.positions[prefix + pool])] = _OF_A_PATH
         deaths = np.sum([design.factor_deaths.mean(axis=0) for design in designs.values()], axis=0)
         for name, power in (("sigma", 2.0), ("variance", 1.0)):
             for at, yearly in zip(density.positions.get(name, ()), deaths, strict=False):
                 # Below the Poisson noise of a year's deaths, a factor's variance hardly matters.
-                found[at] = (power, 1 / max(yearly, 1e-3))
+                by_position[at] = _Variance(power, noise=1 / max(yearly, 1e-3))
                 pairs.append((at, at))
-        index = {at: i for i, at in enumerate(found)}
-        powers, noise = np.reshape(list(found.values()), (-1, 2)).T.copy()
-        chosen = np.array([(index[a], index[b]) for a, b in dict.fromkeys(pairs)], int).reshape(-1, 2)
-        return cls(np.array(list(found), int), powers, noise, chosen)
+        index = {at: i for i, at in enumerate(by_position)}
+        return cls(
+            positions=np.array(list(by_position), int),
+            powers=np.array([variance.power for variance in by_position.values()], float),
+            noise=np.array([variance.noise for variance in by_position.values()], float),
+            pairs=np.array([(index[a], index[b]) for a, b in dict.fromkeys(pairs)], int).reshape(-1, 2),
+        )
 
     def beyond_noise(self, x: np.ndarray) -> np.ndarray:
         """Each variance's share of itself and its noise."""
@@ -72,24 +85,27 @@ class Variances(NamedTuple):
 class Recentred:
     """The density in its new coordinates, its ``mode`` there, and whether the search ``settled``."""
 
-    density: Standardised
+    standardised: Standardised
     mode: np.ndarray
     settled: bool
     beyond_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def stretched(self, axes: np.ndarray) -> Recentred:
         """The same with θ measured along these axes."""
-        frame, mode = self.density.frame, self.mode.copy()
+        mode = self.mode.copy()
         mode[: len(axes)] = np.linalg.solve(axes, mode[: len(axes)])
-        density = Standardised(self.density.density, frame._replace(theta_root=frame.theta_root @ axes))
-        return replace(self, density=density, mode=mode)
+        frame = self.standardised.frame
+        frame = frame._replace(theta_root=frame.theta_root @ axes)
+        return replace(self, standardised=Standardised(self.standardised.density, frame), mode=mode)
 
 
 def recentre(density: Density, variances: Variances, start: np.ndarray, cores: int) -> Recentred:
     check_start(density, start)
-    x, theta = start.copy(), variances.positions
+    x = start.copy()
+    theta = variances.positions
     rest = np.setdiff1d(np.arange(len(x)), theta)
-    freedom, settled = np.zeros(len(x)), False
+    freedom = np.zeros(len(x))
+    settled = False
     for attempt in range(_ROUNDS):
         # What the data say least about comes first, so that what they fix can make up for its moves.
         rest = rest[np.argsort(-freedom[rest], kind="stable")]
@@ -118,7 +134,8 @@ def _differences(
         batch = slice(first, first + _BATCH)
         moves = np.zeros((len(steps[batch]), len(x)))
         moves[:, rest] = steps[batch]
-        up, down = gradients(density, x + moves, cores), gradients(density, x - moves, cores)
+        up = gradients(density, x + moves, cores)
+        down = gradients(density, x - moves, cores)
         yield batch, (up - down) / 2, up + down - 2 * centre
 
 
@@ -126,7 +143,8 @@ def _hessian(
     density: Density, x: np.ndarray, rest: np.ndarray, scales: np.ndarray, cores: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Minus the Hessian of the rest, and the part of its diagonal that comes from the θ at ``scales``."""
-    hessian, from_scales = np.diag(np.full(len(rest), _STEP)), np.empty(len(rest))
+    hessian = np.diag(np.full(len(rest), _STEP))  # each row is a step until its result replaces it
+    from_scales = np.empty(len(rest))
     for batch, first, second in _differences(density, x, rest, hessian, cores):
         hessian[batch] = first.take(rest, axis=1) / -_STEP
         from_scales[batch] = second[:, scales].sum(axis=1) / (2 * _STEP**2)
@@ -163,33 +181,35 @@ def _measure(
     density: Density, x: np.ndarray, variances: Variances, rest: np.ndarray, root: np.ndarray, cores: int
 ) -> Standardiser:
     """How the slope and the curvature along each axis change with θ: so does θ's gradient along the axis."""
-    theta, powers, _, pairs = variances
+    theta = variances.positions
+    powers = variances.powers
+    pairs = variances.pairs
     slopes, curvatures = np.empty((2, len(theta), len(rest)))
     for batch, first, second in _differences(density, x, rest, _AXIS_STEP * root.T, cores):
         slopes[:, batch] = first[:, theta].T / _AXIS_STEP
         curvatures[:, batch] = -second[:, theta].T / _AXIS_STEP**2
     slopes, curvatures = (values[pairs] / powers[pairs][..., None] for values in (slopes, curvatures))
-    alone, curvatures = pairs[:, 0] == pairs[:, 1], np.minimum(curvatures, -1e-12)
+    curvatures = np.minimum(curvatures, -1e-12)
+    alone = pairs[:, 0] == pairs[:, 1]
     slopes[alone, 1] = curvatures[alone, 1] = 0.0
     beyond_noise = variances.beyond_noise(x)[pairs[:, :1, None]]
     weights = (1 - 1e-6) * beyond_noise * curvatures / curvatures.sum(axis=1, keepdims=True)
     # The curvature must stay above 0 however large the variances grow.
     curvatures /= np.maximum((-curvatures / beyond_noise).sum(axis=(0, 1)) * (1 + 1e-5), 1)
-    order, response = (
-        np.concatenate([theta, rest]),
-        np.stack([weights, curvatures, slopes], axis=1, dtype=np.float32),
-    )
+    order = np.concatenate([theta, rest])
+    response = np.stack([weights, curvatures, slopes], axis=1, dtype=np.float32)
     return Standardiser(order, x[order], packed(root), np.eye(len(theta)), powers, pairs, response)
 
 
-def _best_theta(density: Standardised) -> np.ndarray:
+def _best_theta(standardised: Standardised) -> np.ndarray:
     """The z with the highest density that has the rest at 0, not too far from here."""
-    count, z = density.variances, np.zeros(density.size)
-    height = density(z)[0]
+    count = standardised.variances
+    z = np.zeros(standardised.size)
+    height = standardised(z)[0]
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         z[:count] = values
-        logp, gradient = density(z)
+        logp, gradient = standardised(z)
         return min(height - logp, 1e10), -gradient[:count]
 
     if count:
@@ -198,13 +218,14 @@ def _best_theta(density: Standardised) -> np.ndarray:
     return z
 
 
-def _with_standard_theta(found: Recentred) -> Recentred:
+def _with_standard_theta(coordinates: Recentred) -> Recentred:
     """Standardise θ too, by the curvature at its mode."""
-    density, count = found.density, found.density.variances
+    standardised = coordinates.standardised
+    count = standardised.variances
     if not count:
-        return found
-    steps = 0.01 * np.eye(count, density.size)
-    hessian = (gradients(density, found.mode - steps) - gradients(density, found.mode + steps))[
-        :, :count
-    ] / 0.02
-    return found.stretched(matrix_power(hessian, -0.5, floor=0.1))
+        return coordinates
+    steps = 0.01 * np.eye(count, standardised.size)
+    below = gradients(standardised, coordinates.mode - steps)
+    above = gradients(standardised, coordinates.mode + steps)
+    hessian = (below - above)[:, :count] / 0.02
+    return coordinates.stretched(matrix_power(hessian, -0.5, floor=0.1))

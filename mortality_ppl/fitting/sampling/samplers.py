@@ -17,12 +17,13 @@ from mortality_ppl.fitting.density.base import Density, Frame, Standardised, gra
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.approximation_verdict import judge_approximation
 from mortality_ppl.fitting.sampling.chains import Run, run_chains
-from mortality_ppl.fitting.sampling.convergence import diagnose
+from mortality_ppl.fitting.sampling.convergence import diagnose, falls_just_short
 from mortality_ppl.fitting.sampling.laplace import Marginal, approximate
-from mortality_ppl.fitting.sampling.mode import find_mode
+from mortality_ppl.fitting.sampling.mode import find_mode, standard_errors
 from mortality_ppl.fitting.sampling.recentring import Recentred, Variances, recentre
 from mortality_ppl.fitting.sampling.settings import Settings
 from mortality_ppl.model.design import Design
+from mortality_ppl.notes import Note, keep
 
 # Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
 _NEAR_GAUSSIAN = 0.15
@@ -44,7 +45,7 @@ class Draws(NamedTuple):
 class Located:
     """A posterior whose mode has been found."""
 
-    found: Recentred
+    coordinates: Recentred
     variances: Variances
     wandering: Design | None = None
 
@@ -55,126 +56,173 @@ class Located:
         if has_nested_variances(designs):
             return cls(recentre(density, variances, density.start, cores), variances, designs.get(""))
         frame, settled = find_mode(density, density.start)
-        return cls(
-            Recentred(Standardised.plain(density, frame), np.zeros_like(frame.centre), settled), variances
-        )
+        standardised = Standardised.plain(density, frame)
+        return cls(Recentred(standardised, np.zeros_like(frame.centre), settled), variances)
+
+    @property
+    def density(self) -> Density:
+        """The model's log density, in its own coordinates."""
+        return self.coordinates.standardised.density
+
+    @property
+    def settled(self) -> bool:
+        """Whether the search for the mode converged."""
+        return self.coordinates.settled
 
     def mode(self) -> xr.Dataset:
-        standardised = self.found.density
-        return standardised.density.dataset(standardised.points(self.found.mode[None, None]))
+        """The model's variables at the mode, as one draw."""
+        point = self.coordinates.standardised.points(self.coordinates.mode[None, None])
+        return self.density.dataset(point)
+
+    def standard_errors(self) -> xr.Dataset:
+        """Of the mode, from the curvature there."""
+        return standard_errors(self.coordinates.standardised, self.coordinates.mode)
 
     def sample(self, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]) -> Draws:
         """``causes`` says, by parameter, why the data may leave it hard to sample."""
         if settings.sampler == "laplace":
             return self._laplace(settings, rng, causes)
-        found = self.found
-        if found.density.variances:
-            found = found.stretched(matrix_power(Marginal(found, rng, settings.workers).curvature, -0.5))
-        return _markov(found, settings, rng, causes)
+        coordinates = self.coordinates
+        if coordinates.standardised.variances:
+            curvature = Marginal(coordinates, rng, settings.workers).curvature
+            coordinates = coordinates.stretched(matrix_power(curvature, -0.5))
+        return _markov(coordinates, settings, rng, causes)
 
     def _laplace(self, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]) -> Draws:
-        found, density = self.found, self.found.density.density
-        if len(self.variances.positions) and not found.density.variances:
-            found = recentre(density, self.variances, found.density.points(found.mode), settings.workers)
-        approximation = approximate(found, rng, settings.workers)
+        coordinates = self.coordinates
+        if len(self.variances.positions) and not coordinates.standardised.variances:
+            mode = coordinates.standardised.points(coordinates.mode)
+            coordinates = recentre(self.density, self.variances, mode, settings.workers)
+        standardised = coordinates.standardised
+        approximation = approximate(coordinates, rng, settings.workers)
         probes = approximation.probes(rng, settings.workers)
-        z = approximation.draw(rng.standard_normal((settings.chains * settings.draws, found.density.size)))
-        points = found.density.points(z).reshape(settings.chains, settings.draws, -1)
-        verdict = judge_approximation(density, probes, self.wandering, len(z), found.settled, causes)
-        return Draws(points, density.dataset(points), {}, verdict)
+        z = approximation.draw(rng.standard_normal((settings.chains * settings.draws, standardised.size)))
+        points = standardised.points(z).reshape(settings.chains, settings.draws, -1)
+        verdict = judge_approximation(
+            self.density, probes, self.wandering, len(z), coordinates.settled, causes
+        )
+        return Draws(points, self.density.dataset(points), {}, verdict)
 
 
 def has_nested_variances(designs: dict[str, Design]) -> bool:
     return any(latent.scales for design in designs.values() for latent in design.latents.values())
 
 
+class _Tuned(NamedTuple):
+    """The coordinates and settings that suit a posterior, and a run with them."""
+
+    standardised: Standardised
+    settings: Settings
+    run: Run
+
+
 def _markov(
-    found: Recentred, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]
+    coordinates: Recentred, asked: Settings, rng: np.random.Generator, causes: Mapping[str, str]
 ) -> Draws:
     """Chains that only just miss the verdict run on, and are thinned to the same number of draws."""
-    density, chosen, first = _first_run(found, settings, rng)
-    runs = [first]
+    tuned = _first_run(coordinates, asked, rng)
+    standardised = tuned.standardised
+    may_run_on = not asked.thin and asked.chains * asked.draws >= 2000
+    runs = [tuned.run]
     while True:
-        draws, stats = (
-            np.concatenate([r.draws for r in runs], axis=1),
-            xr.concat([r.stats for r in runs], "draw"),
+        kept = Run.joined(runs).thinned(len(runs))
+        points = standardised.points(kept.draws)
+        posterior = standardised.density.dataset(points)
+        verdict = diagnose(posterior, kept.stats, causes, unthinned=kept.unthinned)
+        if not (may_run_on and falls_just_short(verdict)) or len(runs) == _MOST_RUNS:
+            break
+        runs.append(run_chains(standardised.dynamics, runs[-1].ends, _further(tuned, asked), rng))
+    if len(runs) > 1:
+        _state(
+            f"R-hat or the effective sample size fell just short, so the chains ran {len(runs)} times as "
+            f"long, and were thinned to {asked.draws:,} draws each."
         )
-        kept = Run(draws, stats).thinned(len(runs))
-        points = density.points(kept.draws)
-        posterior = density.density.dataset(points)
-        verdict = diagnose(posterior, kept.stats, causes)
-        curable = (
-            verdict.r_hat < 1.05 and not verdict.divergences and settings.chains * settings.draws >= 2000
-        )
-        if verdict.converged or not curable or settings.thin or len(runs) == _MOST_RUNS:
-            return Draws(points, posterior, {"sample_stats": kept.stats}, verdict)
-        if settings.target_accept is None and not density.variances and (chosen.target_accept or 0) >= 0.9:
-            # Far from Gaussian, a miss comes from a long tail, where the usual steps would diverge.
-            chosen = replace(chosen, target_accept=0.98)
-        runs.append(run_chains(density.dynamics, draws[:, -1], chosen, rng))
+    return Draws(points, posterior, {"sample_stats": kept.stats}, verdict)
 
 
-def _first_run(
-    found: Recentred, settings: Settings, rng: np.random.Generator
-) -> tuple[Standardised, Settings, Run]:
-    """The coordinates and settings that suit the posterior, and a run with them."""
-    density, starts = found.density, _scatter(found, settings.chains, rng)
-    if settings.sampler == "metropolis":
-        chosen = replace(settings, tune=settings.tune or 100, thin=settings.thin or 2)
-        return density, chosen, run_chains(density.dynamics, starts, chosen, rng)
-    plain = not density.variances
-    gaussian = plain and _mismatch(density, rng) < _NEAR_GAUSSIAN
+def _further(tuned: _Tuned, asked: Settings) -> Settings:
+    """The settings with which chains run on."""
+    far_from_gaussian = not tuned.standardised.variances and (tuned.settings.target_accept or 0) >= 0.9
+    if asked.target_accept is None and far_from_gaussian:
+        # There a miss comes from a long tail, where the usual steps would diverge.
+        return replace(tuned.settings, target_accept=0.98)
+    return tuned.settings
+
+
+def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator) -> _Tuned:
+    """A run in which a draw diverges is repeated once with smaller steps, unless the user chose them."""
+    standardised = coordinates.standardised
+    starts = _scatter(coordinates, asked.chains, rng)
+    if asked.sampler == "metropolis":
+        chosen = replace(asked, tune=asked.tune or 100, thin=asked.thin or 2)
+        return _Tuned(standardised, chosen, run_chains(standardised.dynamics, starts, chosen, rng))
+    plain = not standardised.variances
+    gaussian = plain and _mismatch(standardised, rng) < _NEAR_GAUSSIAN
     if plain and not gaussian:
         for length in _WINDOWS:
-            window = replace(settings, draws=length, tune=50, thin=1, target_accept=0.85, progress=False)
-            density, starts = _adapt(density, run_chains(density.dynamics, starts, window, rng).draws)
-    # Among thousands of parameters the usual steps are already short against any one's curvature.
-    usual = 0.8 if gaussian else 0.85 if not plain and density.size > _MANY else 0.9
-    chosen = replace(
-        settings,
-        tune=settings.tune or 150,
-        thin=settings.thin or 1,
-        target_accept=settings.target_accept or usual,
-    )
-    run = run_chains(density.dynamics, starts, chosen, rng)
-    if settings.target_accept is None and run.stats["diverging"].any():
-        density, starts = _adapt(density, run.draws) if plain else (density, run.draws[:, -1])
+            window = replace(asked, draws=length, tune=50, thin=1, target_accept=0.85, progress=False)
+            trial = run_chains(standardised.dynamics, starts, window, rng)
+            standardised, starts = _adapt(standardised, trial.draws)
+    target_accept = asked.target_accept or _usual_acceptance(standardised, gaussian)
+    chosen = replace(asked, tune=asked.tune or 150, thin=asked.thin or 1, target_accept=target_accept)
+    run = run_chains(standardised.dynamics, starts, chosen, rng)
+    divergences = int(run.stats["diverging"].sum())
+    if divergences and asked.target_accept is None:
+        starts = run.ends
+        if plain:
+            standardised, starts = _adapt(standardised, run.draws)
         chosen = replace(chosen, target_accept=0.95 if gaussian else 0.98)
-        run = run_chains(density.dynamics, starts, chosen, rng)
-    return density, chosen, run
+        run = run_chains(standardised.dynamics, starts, chosen, rng)
+        _state(
+            f"In a first run {divergences} of {asked.chains * asked.draws} draws diverged. It was discarded, "
+            f"and repeated with smaller steps, for an acceptance rate of {chosen.target_accept}."
+        )
+    return _Tuned(standardised, chosen, run)
 
 
-def _scatter(found: Recentred, chains: int, rng: np.random.Generator) -> np.ndarray:
+def _usual_acceptance(standardised: Standardised, gaussian: bool) -> float:
+    if gaussian:
+        return 0.8
+    # Among thousands of parameters the usual steps are already short against any one's curvature.
+    return 0.85 if standardised.variances and standardised.size > _MANY else 0.9
+
+
+def _state(text: str) -> None:
+    keep([Note(text, caution=False)])
+
+
+def _scatter(coordinates: Recentred, chains: int, rng: np.random.Generator) -> np.ndarray:
     """A start for each chain from the Gaussian approximation, drawn in where that overshoots."""
-    density, starts = found.density, []
-    floor = density(found.mode)[0] - 2 * density.size - 20
-    for z in rng.standard_normal((chains, density.size)):
-        while density(found.mode + z)[0] < floor:
+    standardised = coordinates.standardised
+    floor = standardised(coordinates.mode)[0] - 2 * standardised.size - 20
+    starts = []
+    for z in rng.standard_normal((chains, standardised.size)):
+        while standardised(coordinates.mode + z)[0] < floor:
             z = z / 2
-        starts.append(found.mode + z)
+        starts.append(coordinates.mode + z)
     return np.array(starts)
 
 
-def _mismatch(density: Standardised, rng: np.random.Generator) -> float:
-    z = rng.standard_normal((100, density.size))
+def _mismatch(standardised: Standardised, rng: np.random.Generator) -> float:
+    z = rng.standard_normal((100, standardised.size))
     with np.errstate(over="ignore"):
-        return float(np.mean((gradients(density, z) + z) ** 2))
+        return float(np.mean((gradients(standardised, z) + z) ** 2))
 
 
-def _adapt(density: Standardised, draws: np.ndarray) -> tuple[Standardised, np.ndarray]:
+def _adapt(standardised: Standardised, draws: np.ndarray) -> tuple[Standardised, np.ndarray]:
     """The frame in which the draws and their gradients have the same covariance, and the chains' ends in it.
 
     It solves M Cov(gradient) M = Cov(z). Unlike the draws' covariance alone, that stays at the
     identity for a Gaussian however few the draws are.
     """
-    z = draws.reshape(-1, density.size)
+    z = draws.reshape(-1, standardised.size)
     z = z[:: max(1, len(z) // 2000)]
-    ridge = (0.01 + 0.1 * density.size / len(z)) * np.eye(density.size)
-    spread, steepness = np.cov(z.T) + ridge, np.cov(gradients(density, z).T) + ridge
+    ridge = (0.01 + 0.1 * standardised.size / len(z)) * np.eye(standardised.size)
+    spread = np.cov(z.T) + ridge
+    steepness = np.cov(gradients(standardised, z).T) + ridge
     half = matrix_power(steepness, 0.5)
     change = np.linalg.solve(half, matrix_power(half @ spread @ half, 0.25))
-    adapted = Standardised.plain(
-        density.density, Frame(density.points(z.mean(axis=0)), density.root @ change)
-    )
-    ends = density.points(draws[:, -1]) - adapted.frame.centre
+    frame = Frame(standardised.points(z.mean(axis=0)), standardised.root @ change)
+    adapted = Standardised.plain(standardised.density, frame)
+    ends = standardised.points(draws[:, -1]) - adapted.frame.centre
     return adapted, np.linalg.solve(adapted.root, ends.T).T.copy()

@@ -30,7 +30,8 @@ def seal(content: bytes | memoryview) -> bytes:
 def is_sealed(path: Path) -> bool:
     """Whether it has a seal. If that is broken, it raises."""
     with path.open("rb") as file:
-        head, size = file.read(48), path.stat().st_size - _SEAL
+        head = file.read(48)
+        size = path.stat().st_size - _SEAL
         # HDF5's header says where its file ends, at a place that depends on the header's version.
         place = 28 if head[8:9] in (b"\2", b"\3") else 40
         file.seek(max(size, 0))

@@ -6,7 +6,7 @@ import json
 import os
 import pkgutil
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -26,15 +26,22 @@ from mortality_ppl.model import reference  # noqa: F401  (a saved trend must be 
 
 _MAX_BYTES = 8_000_000_000
 _OWN_GROUPS = ("data", "specification", "convergence", "notes")
-# Each kind's model and fit. They are named, not imported, since a fit imports this room in order to save.
+
+
+class _Kind(NamedTuple):
+    """The classes are named, not imported, since a fit imports this room in order to save."""
+
+    model: str
+    fit: str
+
+
 _KINDS = {
-    "AdditiveModel": ("fitting.additive:AdditiveModel", "fitting.fit:Fit"),
-    "LeeCarter": ("classic.lee_carter:LeeCarter", "classic.lee_carter:LeeCarterFit"),
-    "AgePeriodCohort": (
-        "classic.age_period_cohort:AgePeriodCohort",
-        "classic.age_period_cohort:AgePeriodCohortFit",
+    "AdditiveModel": _Kind("fitting.additive:AdditiveModel", "fitting.fit:Fit"),
+    "LeeCarter": _Kind("classic.lee_carter:LeeCarter", "classic.lee_carter:LeeCarterFit"),
+    "AgePeriodCohort": _Kind(
+        "classic.age_period_cohort:AgePeriodCohort", "classic.age_period_cohort:AgePeriodCohortFit"
     ),
-    "Stack": ("study.stacking:Stack", "study.stacking:StackFit"),
+    "Stack": _Kind("study.stacking:Stack", "study.stacking:StackFit"),
 }
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -60,7 +67,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise DataError(
                 "the saved fit is damaged or was changed: its content no longer matches its checksum"
             )
-        fit = _restore(stored, found)
+        fit = from_tree(stored, found)
     except DataError as error:
         raise DataError(f"{path}: {str(error).rstrip('.')}.") from error
     except (KeyError, TypeError, ValueError) as error:
@@ -91,10 +98,13 @@ def _read(path: Path) -> tuple[xr.DataTree, bool]:
         raise DataError(f"{path}: the file is cut short or damaged ({error}).") from error
 
 
-def _restore(stored: xr.DataTree, version: int) -> Projection:
+def from_tree(stored: xr.DataTree, version: int) -> Projection:
+    """The fit that a file of this format version holds."""
     options = {name: decode(x) for name, x in json.loads(stored["specification"]["json"].item()).items()}
-    kind, held = stored.attrs.get("format_kind", "AdditiveModel"), stored["data"].to_dataset()
-    model_class, fit_class = (pkgutil.resolve_name(f"mortality_ppl.{name}") for name in _KINDS[kind])
+    kind = stored.attrs.get("format_kind", "AdditiveModel")
+    held = stored["data"].to_dataset()
+    model_class = pkgutil.resolve_name(f"mortality_ppl.{_KINDS[kind].model}")
+    fit_class = pkgutil.resolve_name(f"mortality_ppl.{_KINDS[kind].fit}")
     nested = [name for name in stored.children if name.startswith("member_")]
     idata = stored.copy().drop_nodes([*_OWN_GROUPS, *nested], errors="ignore")
     idata.attrs = {name: value for name, value in stored.attrs.items() if not str(name).startswith("format")}
@@ -103,16 +113,16 @@ def _restore(stored: xr.DataTree, version: int) -> Projection:
         data = Withheld(held) if held.attrs.get("withheld") else MortalityData.from_dataset(held)
         kept = notes.from_json(stored["notes"]["json"].item()) if "notes" in stored else data.notes
         if has_counts(data):  # the same texts, with their wording for the command line
-            object.__setattr__(data, "notes", tuple(next((n for n in kept if n == t), t) for t in data.notes))
+            worded = {str(text): text for text in kept}
+            object.__setattr__(data, "notes", tuple(worded.get(text, text) for text in data.notes))
         if kind == "Stack":
             names = stored["estimates"].coords["model"].values.tolist()
-            members = {names[int(n.split("_")[1])]: _restore(stored.children[n], version) for n in nested}
+            members = {names[int(n.split("_")[1])]: from_tree(stored.children[n], version) for n in nested}
             stack = model_class(data, models={name: member.model for name, member in members.items()})
             return fit_class(stack, idata, verdict, notes=kept, members=members)
         model = model_class(data, **migrated(options, version))
-    if missing := [
-        name for name in getattr(model, "parameter_priors", ()) if name not in stored["posterior"]
-    ]:
+    parameters = getattr(model, "parameter_priors", ())
+    if missing := [name for name in parameters if name not in stored["posterior"]]:
         raise KeyError(f"no draws of {', '.join(missing)}")
     return fit_class(model, idata, verdict, notes=kept)
 
@@ -121,10 +131,12 @@ def _verdict(group: xr.Dataset) -> Convergence:
     facts = json.loads(group.attrs["json"])
     wordings = zip(facts["advice"], facts.get("advice_in_flags", facts["advice"]), strict=True)
     return Convergence(
-        group.to_dataframe()[list(COLUMNS)].rename_axis(None),
-        facts["divergences"],
-        tuple(facts["problems"]),
-        tuple(notes.restored(text, parts) for text, parts in wordings),
-        tuple(facts.get("approximation") or ()) or None,
-        facts.get("statement", ""),
+        table=group.to_dataframe()[list(COLUMNS)].rename_axis(None),
+        divergences=facts["divergences"],
+        problems=tuple(facts["problems"]),
+        advice=tuple(notes.restored(text, parts) for text, parts in wordings),
+        approximation=tuple(facts.get("approximation") or ()) or None,
+        statement=facts.get("statement", ""),
+        bfmi=facts.get("bfmi"),
+        cut_short=facts.get("cut_short"),
     )

@@ -28,7 +28,7 @@ KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "Stack")
 
 def save(fit: Projection, path: str | os.PathLike[str], with_data: bool) -> None:
     # HDF5 does not survive a failed write to disk, so the file is put together in memory.
-    tree = _tree(fit, with_data)
+    tree = as_tree(fit, with_data)
     tree.attrs[checksums.ATTRIBUTE] = checksums.of_content(tree)
     content = tree.to_netcdf(engine="h5netcdf")
     try:
@@ -56,7 +56,8 @@ def _rescued(content: memoryview) -> str:
     return ""
 
 
-def _tree(fit: Projection, with_data: bool) -> xr.DataTree:
+def as_tree(fit: Projection, with_data: bool) -> xr.DataTree:
+    """What the file holds, but for its checksums."""
     kind = next((each.__name__ for each in type(fit.model).__mro__ if each.__name__ in KINDS), None)
     if kind is None:
         raise TypeError(f"cannot save a {type(fit.model).__name__}: a saved fit holds one of {KINDS}")
@@ -73,7 +74,7 @@ def _tree(fit: Projection, with_data: bool) -> xr.DataTree:
     if kind == "Stack":
         for i, name in enumerate(fit.idata["estimates"].coords["model"].values):
             if member := fit.members.get(name):  # type: ignore[attr-defined]
-                stored[f"member_{i}"] = _tree(member, with_data)
+                stored[f"member_{i}"] = as_tree(member, with_data)
     return stored
 
 
@@ -86,6 +87,8 @@ def _verdict(verdict: Convergence, with_data: bool) -> xr.Dataset:
         "advice_in_flags": [notes.saved_parts(text) for text in advice],
         "approximation": verdict.approximation,
         "statement": verdict.statement,
+        "bfmi": verdict.bfmi,
+        "cut_short": verdict.cut_short,
     }
     table = {column: ("parameter", verdict.table[column].to_numpy(float)) for column in COLUMNS}
     return xr.Dataset(
