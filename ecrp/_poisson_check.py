@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecrp._book import Book
+from ecrp._book.book import Book
 from ecrp._checks import Caution, Tail
+from ecrp._grid.unit import AverageDraw
 from ecrp._solver import Solver
-from ecrp._unit import AverageDraw
 from ecrp.distribution import Distribution
 
 NOTABLE = 0.02
@@ -44,17 +44,18 @@ class PoissonCheck:
         """As a share of the distance from the mean: of the quantile, or of that tail's expected shortfall."""
         if self._pair is None:
             return 1 - math.sqrt(max(1 - self._excess.sum() / self.variance, 0.0))
+        own, _ = self._pair
         poisson, bernoulli = (
             each.expected_shortfall(level, tail) if tail else each.quantile(level, interpolate=True)
             for each in self._pair
         )
-        own = self._pair[0]
         margin = max(abs(bernoulli - own.mean()), own.std())
         # The spread of the draws widens the distance, and blurs the difference.
         return abs(poisson - bernoulli) / margin * min(own.std() ** 2 / self.variance, 1.0)
 
     def __call__(self, level: float, tail: Tail | None = None) -> Caution | None:
-        if not 1e-8 < level < 1 - 1e-8 or (gap := self.gap(level, tail)) <= NOTABLE:
+        gap = self.gap(level, tail) if 1e-8 < level < 1 - 1e-8 else 0.0
+        if gap <= NOTABLE:
             return None
         what = "the tails" if self._pair is None else f"the {100 * level:.10g}% level"
         remedy = "use events='bernoulli'" if self.can_change else "check the result with ecrp.simulate"
@@ -68,12 +69,12 @@ class PoissonCheck:
     def _excess(self) -> np.ndarray:
         """By life, (E loss)²: the variance that Poisson events have and Bernoulli ones lack."""
         average = AverageDraw(self.book, None)
-        return self.book.count * np.einsum("ic,ic->i", average.events, average.losses.moments[0]) ** 2
+        return self.book.count * np.einsum("ic,ic->i", average.events, average.losses.mean) ** 2
 
     @cached_property
     def _pair(self) -> tuple[Distribution, Distribution] | None:
         """Both distributions, where some loss is so large that the variance does not tell the tail."""
-        second = self.book.losses(0).moments[1].max(axis=1)
+        second = self.book.losses(0).mean_square.max(axis=1)
         large = second > self.variance / 4
         if self.book.groups or (self._excess[large] / second[large]).sum() < 1e-8:
             return None
@@ -97,7 +98,7 @@ def poisson_shift(book: Book, between: float, level: float) -> PoissonError:
         return PoissonError(0.0, 0.0)
     gap = max(check.gap(level), check.gap(level, "upper" if level > 0.5 else "lower"))
     margin = NormalDist().inv_cdf(level) * check.variance**0.5
-    quantile = moments.mean + book.shifts(0)[1] + margin
+    quantile = moments.mean + book.shifts(0).total + margin
     return PoissonError(gap, gap * abs(margin) / max(abs(quantile), 1e-300))
 
 

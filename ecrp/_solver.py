@@ -3,21 +3,23 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ecrp._bernoulli import lives_to_pick
-from ecrp._book import Book, Losses, Parameters
+from ecrp._book.book import Book, Parameters
+from ecrp._book.losses import Losses
 from ecrp._checks import Caution, Events, Floats, Method, one_of, positive
-from ecrp._fourier import Apart, Extent, Fourier
-from ecrp._giants import Near
-from ecrp._lattice import Compound, Lattice
-from ecrp._moments import Moments
-from ecrp._money_grid import MoneyGrid
-from ecrp._panjer import Panjer
+from ecrp._engines.fourier import Apart, Extent, Fourier
+from ecrp._engines.panjer import Panjer
+from ecrp._grid.giants import Near
+from ecrp._grid.lattice import Compound, Lattice
+from ecrp._grid.moments import Moments
+from ecrp._grid.money_grid import MoneyGrid
+from ecrp._grid.once import lives_to_pick
+from ecrp._grid.piece import Piece
+from ecrp._grid.unit import AverageDraw
 from ecrp._parallel import Runner
-from ecrp._piece import Piece
-from ecrp._unit import AverageDraw
 from ecrp.distribution import Distribution
 from ecrp.laws import Discrete
 
@@ -25,7 +27,12 @@ _PREPARED_BYTES = 512 * 2**20
 # A giant's loss may differ by draw, so the fine grid is trusted for only this part of the way to it.
 _TRUSTED = 0.8
 
-type Prepared = tuple[list[Compound], Moments]
+
+class Prepared(NamedTuple):
+    """One draw as an engine takes it, and its moments without the shift."""
+
+    compounds: list[Compound]
+    moments: Moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,35 +75,37 @@ class Solver:
             one_of("method", method, "panjer", "fourier")
         if book.events == "bernoulli" and method == "panjer":
             raise ValueError("events='bernoulli' needs method='fourier': leave the method out")
-        shifts, signs = _shifts(book), set()
+        shifts = _shifts(book)
+        signs: set[int] = set()
         if max_loss is not None or (method is None and book.events == "poisson"):
-            signs = set().union(
-                *(_signs(book.losses(d)) for d in range(book.draws if callable(book.loss) else 1))
-            )
+            for draw in range(book.draws if callable(book.loss) else 1):
+                signs |= _signs(book.losses(draw))
         if max_loss is not None:
             if -1 in signs or np.ptp(shifts):
                 raise ValueError(
                     "max_loss needs losses of zero or more, and one shift for all draws: leave it out"
                 )
             max_loss = positive("max_loss less the shift" if shifts[0] else "max_loss", max_loss - shifts[0])
-        average, free = AverageDraw(book, max_loss, rough), unit is None and max_loss is None
-        both = len(signs) == 2 or book.events == "bernoulli"
-        chosen = method or ("fourier" if both or (free and average.heavy) else "panjer")
-        if free and method != "panjer" and (two := average.two_units()):
-            whole = cls._on(book, two[0], "fourier", None, workers)
-            near = cls._on(book.without(average.giants), two[1], "fourier", None, workers)
-            losses = average.losses.moments[0][average.giants, 0]
-            giant, absent = float(losses[np.abs(losses).argmin()]), tuple(average.giants.tolist())
+        average = AverageDraw(book, max_loss, rough)
+        free = unit is None and max_loss is None
+        needs_fourier = len(signs) == 2 or book.events == "bernoulli" or (free and average.heavy)
+        chosen = method or ("fourier" if needs_fourier else "panjer")
+        if free and method != "panjer" and (units := average.two_units()):
+            whole = cls._on(book, units.coarse, "fourier", workers=workers)
+            near = cls._on(book.without(average.giants), units.fine, "fourier", workers=workers)
+            losses = average.losses.mean[average.giants, 0]
+            giant = float(losses[np.abs(losses).argmin()])
+            absent = tuple(average.giants.tolist())
             return replace(whole, near=near, giant=giant, absent=absent, notes=tuple(average.notes))
         lattice = average.lattice(unit, chosen)
-        solver = cls._on(book, lattice.unit, chosen, max_loss, workers, lattice)
+        solver = cls._on(book, lattice.unit, chosen, max_loss=max_loss, workers=workers, lattice=lattice)
         return replace(solver, notes=tuple(average.notes))
 
     def like(self, book: Book) -> "Solver":
         """For other draws of the same lives, on the same grids."""
         method: Method = "panjer" if isinstance(self.engine, Panjer) else "fourier"
-        near = self.near and self._on(book.without(np.array(self.absent)), self.near.unit, method, None, None)
-        solver = self._on(book, self.unit, method, None, None)
+        near = self.near and self._on(book.without(np.array(self.absent)), self.near.unit, method)
+        solver = self._on(book, self.unit, method)
         return replace(solver, near=near, giant=self.giant, absent=self.absent)
 
     @classmethod
@@ -105,28 +114,39 @@ class Solver:
         book: Book,
         unit: float,
         method: Method,
-        max_loss: float | None,
-        workers: int | None,
+        *,
+        max_loss: float | None = None,
+        workers: int | None = None,
         lattice: Lattice | None = None,
     ) -> "Solver":
         if book.events == "bernoulli":
-            picked = lives_to_pick(book, np.sqrt(book.losses(0).moments[1][:, 0]))
-            book, lattice = replace(book, picked=picked), None
+            picked = lives_to_pick(book, np.sqrt(book.losses(0).mean_square[:, 0]))
+            book = replace(book, picked=picked)
+            lattice = None
         shifts = _shifts(book)
         last = None if max_loss is None else math.ceil(max_loss / unit * (1 - 1e-14))
         source = book if callable(book.loss) else lattice or Lattice.from_book(book, unit)
         moves = (shifts - shifts[0]) / unit
-        solver = cls(book.parameters, source, unit, shifts, moves, Panjer(unit, last), book.events)
+        solver = cls(
+            parameters=book.parameters,
+            source=source,
+            unit=unit,
+            shifts=shifts,
+            moves=moves,
+            engine=Panjer(unit, last),
+            events=book.events,
+        )
         if method == "panjer":
             return solver
         surveys = list(Runner(workers).map(lambda chunk: partial(solver._survey, chunk), book.draws))
         engine = Fourier.plan([extent for extent, _ in surveys], solver.moves, unit, last)
-        return replace(solver, engine=engine, prepared={d: x for _, kept in surveys for d, x in kept.items()})
+        prepared = {draw: found for _, kept in surveys for draw, found in kept.items()}
+        return replace(solver, engine=engine, prepared=prepared)
 
     def _survey(self, chunk: range) -> tuple[Extent, dict[int, Prepared]]:
         found = {draw: self.prepare(draw) for draw in chunk}
-        size = sum(compound.rates.nbytes for compound in found[chunk[0]][0])
-        extent = Extent.of([compounds for compounds, _ in found.values()])
+        size = sum(compound.rates.nbytes for compound in found[chunk.start].compounds)
+        extent = Extent.of([prepared.compounds for prepared in found.values()])
         return extent, found if size * self.draws <= _PREPARED_BYTES else {}
 
     @property
@@ -154,25 +174,28 @@ class Solver:
             return self.prepared[draw]
         lattice = self.lattice(draw, by_life=False)
         compounds = lattice.compounds(self.parameters, draw - self.start)
-        return compounds, lattice.moments(self.parameters, draw - self.start, compounds)
+        return Prepared(compounds, lattice.moments(self.parameters, draw - self.start, compounds))
 
     def evaluate(self, draw: int) -> tuple[Piece, Moments]:
         """The engine's result without the shift, and the moments with it."""
         compounds, moments = self.prepare(draw)
         piece = self.engine.evaluate(compounds, draw)
         unresolved = max(compound.unresolved for compound in compounds)
-        return piece._replace(unresolved=unresolved), moments._replace(
-            mean=moments.mean + self.shifts[draw].item()
-        )
+        mean = moments.mean + self.shifts[draw].item()
+        return piece._replace(unresolved=unresolved), moments._replace(mean=mean)
 
     def distribution(
         self, piece: Piece, moments: Moments, draw: int, near: Piece | None = None
     ) -> Distribution:
         """``near`` is the piece of the solver of that name, where it is not this one draw's."""
-        shift, fine = float(self.shifts[draw]), None
+        shift = float(self.shifts[draw])
+        fine = None
         if self.near:
-            near = self.near.engine.unfold(near or self.near.evaluate(draw)[0])
-            grid, side = MoneyGrid(self.near.unit, near, shift), int(np.sign(self.giant))
+            if near is None:
+                near, _ = self.near.evaluate(draw)
+            near = self.near.engine.unfold(near)
+            grid = MoneyGrid(self.near.unit, near, shift)
+            side = int(np.sign(self.giant))
             # Where the rest of the book stops being likely, on the side away from the giants.
             below = grid.below()
             far = np.searchsorted(below, 1e-10 if side > 0 else below[-1] - 1e-10)
@@ -182,13 +205,13 @@ class Solver:
         )
 
     def single(self) -> Distribution:
-        return self.distribution(*self.evaluate(0), 0)
+        piece, moments = self.evaluate(0)
+        return self.distribution(piece, moments, draw=0)
 
 
 def _shifts(book: Book) -> Floats:
-    return np.resize(
-        [book.shifts(d)[1] for d in range(book.draws if callable(book.shift) else 1)], book.draws
-    )
+    distinct = book.draws if callable(book.shift) else 1
+    return np.resize([book.shifts(draw).total for draw in range(distinct)], book.draws)
 
 
 def _signs(losses: Losses) -> set[int]:

@@ -12,10 +12,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats, Tail, levels, one_level, one_of, warn, with_notes
-from ecrp._giants import Near
-from ecrp._moments import SOURCES, Moments
-from ecrp._money_grid import LONGER_GRID, MoneyGrid, excess_over
-from ecrp._piece import Piece
+from ecrp._grid.giants import Near
+from ecrp._grid.moments import SOURCES, Moments
+from ecrp._grid.money_grid import LONGER_GRID, MoneyGrid, excess_over
+from ecrp._grid.piece import Piece
 
 # Above this, the mean beyond the grid stands clear of floating-point error and is found by subtraction.
 MEASURABLE_MASS = 1e-9
@@ -130,7 +130,9 @@ class Distribution:
     def stop_loss(self, retention: ArrayLike, tail: Tail = "upper") -> Any:
         """The stop-loss premium E[(S − retention)⁺], or E[(retention − S)⁺] for ``tail="lower"``."""
         one_of("tail", tail, "upper", "lower")
-        units, above, last = self._grid.position(retention), self._piece.above, len(self.pmf) - 1
+        units = self._grid.position(retention)
+        above = self._piece.above
+        last = len(self.pmf) - 1
         beyond = 0.0
         if above > MEASURABLE_MASS:
             if np.any(units > last + 1e-6):
@@ -145,7 +147,7 @@ class Distribution:
     def unit_at(self, q: float) -> float:
         """The step of the grid that gives the q-quantile: `unit`, or a finer one beside giant losses."""
         level = np.array(one_level(q))
-        if self._near and self._near.locate(level)[2]:
+        if self._near and self._near.locate(level).inside:
             return self._near.grid.unit
         return self.unit
 
@@ -156,11 +158,13 @@ class Distribution:
 
     def _judge(self, q: ArrayLike, tail: Tail | None) -> None:
         """Warn, once, if taking events as Poisson moves a level that is asked for."""
-        if self._check and np.size(q):
-            for level in {float(np.min(q)), float(np.max(q))}:  # type: ignore[arg-type]
-                if self._check is not None and (text := self._check(level, tail)):
-                    vars(self).update(notes=(*self.notes, text), _check=None)
-                    warn([text])
+        if self._check is None or not np.size(q):
+            return
+        for level in {float(np.min(q)), float(np.max(q))}:  # type: ignore[arg-type]
+            if text := self._check(level, tail):
+                vars(self).update(notes=(*self.notes, text), _check=None)
+                warn([text])
+                return
 
     def __repr__(self) -> str:
         return with_notes(self._headline(), self.notes)

@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from ecrp._book import Book, Parameters
+from ecrp._book.book import Book, Parameters
 from ecrp._checks import Caution, Method, notes_as_attrs, one_of, warn
-from ecrp._fourier import Fourier
-from ecrp._grid import MAX_POINTS, reach
-from ecrp._lattice import Compound, Lattice
-from ecrp._panjer import Panjer
+from ecrp._engines.fourier import Fourier
+from ecrp._engines.panjer import Panjer
+from ecrp._grid.lattice import Compound, Lattice
+from ecrp._grid.reach import MAX_POINTS, reach
+from ecrp._grid.unit import AverageDraw, round_numbers
 from ecrp._poisson_check import PoissonCheck
-from ecrp._unit import AverageDraw, round_numbers
 from ecrp.portfolio import Portfolio, book_of
 
 _STEPS = 2000  # on each axis, at most, where the unit is not given
@@ -40,16 +40,16 @@ def aggregate_joint(
         raise TypeError("aggregate_joint takes two Portfolios")
     one_of("method", method or "fourier", "panjer", "fourier")
     _check_same_events(book_of(first), book_of(second))
-    x, y = (
-        _Axis.plan(book_of(book), unit, method == "panjer")
-        for book, unit in zip((first, second), units, strict=True)
-    )
+    first_unit, second_unit = units
+    x = _Axis.plan(book_of(first), first_unit, one_sign=method == "panjer")
+    y = _Axis.plan(book_of(second), second_unit, one_sign=method == "panjer")
     if x.points * y.points > MAX_POINTS:
         raise ValueError(
             f"the grid has {x.points:,} × {y.points:,} points, above {MAX_POINTS:,}: use larger units"
         )
     compounds = _pairs(book_of(first).parameters, x, y)
-    start, points = x.low + x.points * y.low, x.points * y.points
+    start = x.low + x.points * y.low
+    points = x.points * y.points
     if method == "panjer":
         row = Panjer(1.0, start + points - 1).evaluate(compounds, 0).values[start:]
     else:
@@ -77,15 +77,16 @@ class _Axis:
             average = AverageDraw(book, None)
             fine = average.automatic("fourier")
             earlier = average.notes
-            points = average.cost(fine, "fourier")[0]
-            unit = (
-                fine.unit if points <= _STEPS else next(round_numbers(2.5 * fine.unit * points / _STEPS, 1))
-            )
+            points = average.cost(fine, "fourier").points
+            unit = fine.unit
+            if points > _STEPS:
+                unit = next(round_numbers(2.5 * fine.unit * points / _STEPS, 1))
         average = AverageDraw(book, None)
         lattice = average.lattice(unit, "fourier")
         check = PoissonCheck.of(book, average.moments(lattice).variance, can_change=False)
         poisson = check(0.995) if check else None
-        warn(notes := (*earlier, *average.notes, *filter(None, [poisson])))
+        notes = (*earlier, *average.notes, *filter(None, [poisson]))
+        warn(notes)
         compounds = lattice.compounds(book.parameters, 0)
         if one_sign and lattice.sizes.min(initial=0) < 0 < lattice.sizes.max(initial=0):
             raise ValueError("Panjer's recursion needs losses of one sign: use method='fourier'")
@@ -95,7 +96,7 @@ class _Axis:
 
     def values(self, book: Book) -> np.ndarray:
         steps = self.direction * (self.low + np.arange(self.points))
-        return book.shifts(0)[1] + self.lattice.unit * steps[:: self.direction]
+        return book.shifts(0).total + self.lattice.unit * steps[:: self.direction]
 
     def events(self, cause: int) -> sparse.csr_array:
         """The distribution of an event's size: (size, cell)."""
@@ -104,12 +105,15 @@ class _Axis:
 
 
 def _pairs(parameters: Parameters, x: _Axis, y: _Axis) -> list[Compound]:
-    by_cause, sizes, rates, causes = parameters.by_cause(0), [], [], []
+    by_cause = parameters.by_cause(0)
+    sizes = []
+    rates = []
+    causes = []
     for cause, intensity in enumerate(by_cause.T):
         both = ((x.events(cause) * intensity) @ y.events(cause).T).tocoo()
-        sizes.append(
-            x.direction * x.lattice.sizes[both.row] + x.points * y.direction * y.lattice.sizes[both.col]
-        )
+        first = x.direction * x.lattice.sizes[both.row]
+        second = y.direction * y.lattice.sizes[both.col]
+        sizes.append(first + x.points * second)
         rates.append(both.data)
         causes.append(np.full(both.nnz, cause))
     distinct, index = np.unique(np.concatenate(sizes), return_inverse=True)

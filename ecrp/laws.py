@@ -15,7 +15,10 @@ _CUT = 1e-16
 MAX_SIZES = 2_000_000
 # A law that spans more than `_EVERY` units takes every size only in its body and for `_DENSE` units from its
 # median. Beyond, its sizes grow by `_GROWTH`, and from `_FURTHEST` units on one size has all the mass.
-_EVERY, _DENSE, _GROWTH, _FURTHEST = 20_000, 1000, 1.002, 100_000
+_EVERY = 20_000
+_DENSE = 1000
+_GROWTH = 1.002
+_FURTHEST = 100_000
 
 
 class Rounded(NamedTuple):
@@ -45,6 +48,10 @@ def collect(sizes: Integers, masses: Floats) -> tuple[Integers, Floats]:
     return distinct, sparse.coo_array((masses.ravel(), (index.ravel(),)), distinct.shape).toarray()
 
 
+def _mean_square(sizes: Integers, masses: Floats, unit: float) -> float:
+    return unit**2 * float(masses @ sizes.astype(float) ** 2)
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class LossTable:
     """A random loss: each event costs one of `values`, in money, with these `probabilities`."""
@@ -63,19 +70,20 @@ class Discrete:
     """A `LossTable`, with the methods that `Continuous` has."""
 
     def __init__(self, table: LossTable) -> None:
-        self.values, self.probabilities = table.values, table.probabilities
-
-    def moments(self) -> tuple[float, float]:
-        return float(self.probabilities @ self.values), float(self.probabilities @ self.values**2)
+        self.values = table.values
+        self.probabilities = table.probabilities
+        self.mean = float(self.probabilities @ self.values)
+        self.mean_square = float(self.probabilities @ self.values**2)
 
     def round(self, unit: float) -> Rounded:
         below, up = split(self.values / unit)
-        sizes, masses = np.append(below, below + 1), np.append(1 - up, up) * np.tile(self.probabilities, 2)
+        sizes = np.append(below, below + 1)
+        masses = np.append(1 - up, up) * np.tile(self.probabilities, 2)
         added = unit**2 * float(self.probabilities @ (up * (1 - up)))
         return Rounded(*collect(sizes[masses > 0], masses[masses > 0]), added)
 
     def capped_square(self, chance: float) -> float:
-        return self.moments()[1]
+        return self.mean_square
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         return rng.choice(self.values, size, p=self.probabilities)
@@ -86,9 +94,11 @@ class Continuous:
 
     def __init__(self, given: Any) -> None:
         frozen = hasattr(given, "sf")
-        self.cdf, self.sf = given.cdf, given.sf if frozen else given.ccdf
+        self.cdf = given.cdf
+        self.sf = given.sf if frozen else given.ccdf
         self.ppf, self.isf = (given.ppf, given.isf) if frozen else (given.icdf, given.iccdf)
-        self.mean, self.variance = float(given.mean()), float(given.var() if frozen else given.variance())
+        self.mean = float(given.mean())
+        self.variance = float(given.var() if frozen else given.variance())
         if not np.isfinite(self.mean):
             raise ValueError(
                 "a loss distribution has no finite mean: check its arguments, or cap it "
@@ -96,42 +106,50 @@ class Continuous:
             )
         self.variance = self.variance if np.isfinite(self.variance) else np.inf
         self.median = float(self.ppf(0.5))
-        self.low, self.high = float(self.ppf(_CUT)), float(self.isf(_CUT))
-
-    def moments(self) -> tuple[float, float]:
-        return self.mean, self.variance + self.mean**2
+        self.low = float(self.ppf(_CUT))
+        self.high = float(self.isf(_CUT))
+        self.mean_square = self.variance + self.mean**2
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         return self.ppf(rng.random(size))
 
     def round(self, unit: float) -> Rounded:
         """P(rounded > size) is the mean of P(Y > y) over the step to the next size, which keeps E[Y]."""
-        sizes, middle = self._sizes(unit), round(self.median / unit)
-        steps, passing = np.diff(sizes), self._areas(unit * sizes.astype(np.float64)) / unit
+        sizes = self._sizes(unit)
+        steps = np.diff(sizes)
+        passing = self._areas(unit * sizes.astype(np.float64)) / unit
         missing = self.mean / unit - sizes[0] - passing.sum()
-        far = np.flatnonzero(np.abs(sizes - middle) <= max(_FURTHEST, 2 * self._body() / unit))[[0, -1]]
-        if abs(missing) > (1e-6 if far[1] == len(steps) else 0.1) * (abs(self.mean) + self._body()) / unit:
+        furthest = max(_FURTHEST, 2 * self._body() / unit)
+        first, last = np.flatnonzero(np.abs(sizes - round(self.median / unit)) <= furthest)[[0, -1]]
+        reaches_end = last == len(steps)
+        if abs(missing) > (1e-6 if reaches_end else 0.1) * (abs(self.mean) + self._body()) / unit:
             raise ValueError("a loss distribution could not be rounded with its mean kept: give a LossTable")
         masses = np.maximum(-np.diff(passing / steps, prepend=1.0, append=0.0), 0.0)
         masses /= masses.sum()
-        square = self.moments()[1]
-        if far[0] == 0 and far[1] == len(steps):
-            return Rounded(sizes, masses, max(unit**2 * float(masses @ sizes.astype(float) ** 2) - square, 0))
+        if first == 0 and reaches_end:
+            return Rounded(sizes, masses, max(_mean_square(sizes, masses, unit) - self.mean_square, 0))
+
+        body = slice(first, last + 1)
+        kept_sizes = [sizes[body]]
+        kept_masses = [masses[body]]
         # What lies beyond the cut of the law holds the mean that is missing.
-        parts = [(sizes[far[0] : far[1] + 1], masses[far[0] : far[1] + 1])]
-        for tail, more in ((slice(far[0]), min(missing, 0)), (slice(far[1] + 1, None), max(missing, 0))):
-            if (mass := masses[tail].sum()) > _CUT:
-                below, up = split(np.array([(masses[tail] @ sizes[tail] + more * (mass > 1e-12)) / mass]))
-                parts.append((np.append(below, below + 1), mass * np.append(1 - up, up)))
-        added = unit**2 * float(np.minimum(masses, 1)[far[0] : far[1]] @ steps[far[0] : far[1]] ** 2.0) / 6
-        sizes, masses = collect(*map(np.concatenate, zip(*parts, strict=True)))
-        lost = square + added - unit**2 * float(masses @ sizes.astype(float) ** 2)
-        return Rounded(sizes, masses, added, lost, max(1 - float(parts[0][1].sum()), _CUT))
+        for tail, more in ((slice(first), min(missing, 0)), (slice(last + 1, None), max(missing, 0))):
+            mass = masses[tail].sum()
+            if mass > _CUT:
+                centre = (masses[tail] @ sizes[tail] + more * (mass > 1e-12)) / mass
+                below, up = split(np.array([centre]))
+                kept_sizes.append(np.append(below, below + 1))
+                kept_masses.append(mass * np.append(1 - up, up))
+        added = unit**2 * float(np.minimum(masses, 1)[first:last] @ steps[first:last] ** 2.0) / 6
+        lumped = max(1 - float(masses[body].sum()), _CUT)
+        sizes, masses = collect(np.concatenate(kept_sizes), np.concatenate(kept_masses))
+        lost = self.mean_square + added - _mean_square(sizes, masses, unit)
+        return Rounded(sizes, masses, added, lost, lumped)
 
     def capped_square(self, chance: float) -> float:
         """E[Y²] without the far tails, each of this probability, which would hide the scale of the rest."""
         if not self.heavy:
-            return self.moments()[1]
+            return self.mean_square
         levels = np.clip((np.arange(4096) + 0.5) / 4096, chance, 1 - chance)
         return float(np.mean(self.ppf(levels) ** 2))
 
@@ -156,10 +174,8 @@ class Continuous:
         low, high = np.clip([np.floor(self.low / unit), np.ceil(self.high / unit)], -(2.0**51), 2.0**51)
         if high - low <= _EVERY or (not self.heavy and high - low < MAX_SIZES):
             return np.arange(low, max(high, low + 1) + 1).astype(np.int64)
-        middle, dense = (
-            round(self.median / unit),
-            max(_DENSE, np.ceil(float(self.isf(0.05) - self.ppf(0.05)) / unit)),
-        )
+        middle = round(self.median / unit)
+        dense = max(_DENSE, np.ceil(float(self.isf(0.05) - self.ppf(0.05)) / unit))
         count = np.log(max(high - middle, middle - low, dense) / dense) / np.log(_GROWTH) + 2
         away = np.append(np.arange(dense), np.rint(dense * _GROWTH ** np.arange(count)))
         return np.unique(np.clip(middle + np.append(-away, away), low, high)).astype(np.int64)
@@ -171,7 +187,8 @@ class Continuous:
         knots = np.concatenate([ends, self.ppf(tails), self.isf(tails), [self.low, self.high]])
         knots = np.unique(np.clip(knots[np.isfinite(knots)], ends[0], ends[-1]))
         nodes, weights = np.polynomial.legendre.leggauss(6)
-        middle, half = (knots[1:] + knots[:-1]) / 2, np.diff(knots) / 2
+        middle = (knots[1:] + knots[:-1]) / 2
+        half = np.diff(knots) / 2
         areas = half * sum(w * self.sf(middle + half * x) for x, w in zip(nodes, weights, strict=True))
         return np.bincount(np.searchsorted(ends, knots[:-1], side="right") - 1, areas, len(ends) - 1)
 
@@ -189,7 +206,8 @@ def as_law(given: Any) -> Law:
         return Discrete(given)
     if np.ndim(given.mean()):
         raise ValueError("a loss distribution has array arguments: give a list with one distribution a life")
-    law, family = Continuous(given), getattr(given, "dist", given)
+    law = Continuous(given)
+    family = getattr(given, "dist", given)
     if hasattr(family, "xk"):
         return Discrete(LossTable(family.xk + (law.mean - family.xk @ family.pk), family.pk))
     if hasattr(given, "pmf") and given.pmf(law.ppf(0.5)) > 0:

@@ -5,17 +5,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from statistics import NormalDist
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats, Tail, levels, one_level, one_of, with_notes
-from ecrp._fourier import Fourier
-from ecrp._moments import Moments
+from ecrp._engines.fourier import Fourier
+from ecrp._grid.moments import Moments
+from ecrp._grid.piece import Piece
 from ecrp._parallel import Runner
-from ecrp._piece import Piece
 from ecrp._solver import Solver
 from ecrp.distribution import Distribution, grid_of, moments_of, near_of
 from ecrp.portfolio import PortfolioDraws, book_of
@@ -23,6 +23,14 @@ from ecrp.portfolio import PortfolioDraws, book_of
 KEPT_BYTES = 256 * 2**20
 
 type Kept = dict[int, Piece]
+
+
+class _Summary(NamedTuple):
+    """Of some draws: their pieces added up, each one's moments, and the pieces small enough to keep."""
+
+    total: Piece
+    moments: list[Moments]
+    kept: Kept
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,30 +154,31 @@ class Mixture:
 def mix(solver: Solver, runner: Runner, chances: Floats | None = None) -> Mixture:
     """Stream through the draws once. ``chances`` are their probabilities, if not all equal."""
     total, moments, kept = _sum(solver, runner, chances)
-    near = _sum(solver.near, runner, chances)[0] if solver.near else None
-    mixed, up = Moments.mix(moments, chances, "parameters"), solver.moves % 1
-    mixed = mixed._replace(
-        rounding=mixed.rounding + solver.unit**2 * float(np.average(up * (1 - up), weights=chances))
-    )
-    predictive = solver.distribution(total, mixed, 0, near)
+    near = _sum(solver.near, runner, chances).total if solver.near else None
+    mixed = Moments.mix(moments, chances, "parameters")
+    up = solver.moves % 1
+    of_shifts = solver.unit**2 * float(np.average(up * (1 - up), weights=chances))
+    predictive = solver.distribution(total, mixed._replace(rounding=mixed.rounding + of_shifts), 0, near)
     return Mixture(predictive, moments, kept, solver, runner, notes=solver.notes)
 
 
-def _sum(solver: Solver, runner: Runner, chances: Floats | None) -> tuple[Piece, list[Moments], Kept]:
-    total, moments, kept = None, [], {}
-    for piece, some, small in runner.map(
-        lambda chunk: partial(_summarise, solver.take(chunk), chunk, chances), solver.draws
-    ):
-        total = piece if total is None else solver.engine.add(total, piece)
-        moments += some
-        kept.update(small)
+def _sum(solver: Solver, runner: Runner, chances: Floats | None) -> _Summary:
+    """Of all the draws, with the mean of the pieces for their sum."""
+    chunks = runner.map(lambda chunk: partial(_summarise, solver.take(chunk), chunk, chances), solver.draws)
+    total = None
+    moments = []
+    kept = {}
+    for chunk in chunks:
+        total = chunk.total if total is None else solver.engine.add(total, chunk.total)
+        moments += chunk.moments
+        kept.update(chunk.kept)
     assert total is not None
-    return total.scaled(1 / solver.draws), moments, kept
+    return _Summary(total.scaled(1 / solver.draws), moments, kept)
 
 
-def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> tuple[Piece, list[Moments], Kept]:
-    """The sum over a chunk, each draw's moments, and the pieces that are small enough to keep."""
-    moments, kept = [], {}
+def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> _Summary:
+    moments = []
+    kept = {}
 
     def moved(draw: int) -> Piece:
         piece, own = solver.evaluate(draw)
@@ -180,7 +189,7 @@ def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> tuple[Pi
             piece = piece.scaled(float(chances[draw]) * solver.draws)
         return solver.engine.move(piece, float(solver.moves[draw]))
 
-    return reduce(solver.engine.add, map(moved, chunk)), moments, kept
+    return _Summary(reduce(solver.engine.add, map(moved, chunk)), moments, kept)
 
 
 def _apply(
@@ -192,8 +201,10 @@ def _apply(
 ) -> list[Any]:
     def one(draw: int) -> Any:
         piece, moments = known.get(draw) or solver.evaluate(draw)
-        if isinstance(engine := solver.engine, Fourier) and not solver.near:
-            shift, unit = solver.shifts[draw], solver.unit
+        engine = solver.engine
+        if isinstance(engine, Fourier) and not solver.near:
+            shift = solver.shifts[draw]
+            unit = solver.unit
             if measure is Distribution.quantile and (units := engine.quantiles(piece, at)) is not None:
                 return shift + unit * units
             if measure is Distribution.cdf and (found := engine.cdf(piece, (at - shift) / unit)) is not None:

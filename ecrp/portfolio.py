@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecrp._book import Book, Losses, Parameters, fix, parse_scenarios, parse_shift, parse_sign, parse_weights
+from ecrp._book.book import Book, Parameters, parse_shift
+from ecrp._book.losses import Losses
+from ecrp._book.parsing import fix, parse_scenarios, parse_sign, parse_weights
 from ecrp._checks import Events, Floats, non_negative, one_of, positions
 
 
@@ -164,14 +166,25 @@ def book_of(portfolio: Portfolio | PortfolioDraws, events: Events = "poisson") -
 def _assemble(
     given: Portfolio | PortfolioDraws, parameters: Parameters, cell: Any, count: Floats, groups: tuple
 ) -> None:
-    sign, loss = parse_sign(given.sign), given.loss
-    if not (isinstance(given, PortfolioDraws) and callable(loss) and not hasattr(loss, "cdf")):
+    sign = parse_sign(given.sign)
+    loss = given.loss
+    by_draw = isinstance(given, PortfolioDraws) and callable(loss) and not hasattr(loss, "cdf")
+    if not by_draw:
         loss = Losses.parse(loss, len(cell), parameters.weights.shape[-1], sign)
         if loss.law is None:
             vars(given)["loss"] = loss.amounts if np.ndim(given.loss) > 1 else loss.amounts[:, 0]
     shift = given.shift if callable(given.shift) else parse_shift(given.shift, len(cell))
     fixed = tuple(given.fixed or ())
-    book = Book(fix(parameters, given.fixed), cell, count, loss, shift, sign, groups, fixed)
+    book = Book(
+        parameters=fix(parameters, given.fixed),
+        cell=cell,
+        count=count,
+        loss=loss,
+        shift=shift,
+        sign=sign,
+        groups=groups,
+        fixed=fixed,
+    )
     vars(given).update(shift=shift, _book=book)
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecrp._book import Book, Losses
+from ecrp._book.book import Book
+from ecrp._book.losses import Losses
 from ecrp._checks import Floats, Integers, finite, refuse
 from ecrp.distribution import MEASURABLE_MASS, Distribution, grid_of
 from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
@@ -17,15 +18,19 @@ def simulate(book: Portfolio | PortfolioDraws, size: int, *, seed: int | None = 
     That probability is capped at 1. A life that dies alone and with a risk group counts once. Over draws,
     each simulation takes one at random.
     """
-    inner, rng = book_of(book), np.random.default_rng(seed)
+    inner = book_of(book)
+    rng = np.random.default_rng(seed)
     if not isinstance(size, int | np.integer) or size < 1:
         raise ValueError(f"size is {size!r}: give the number of simulations")
     refuse("intensity", book.intensity, book.intensity > 1, "a probability is at most 1; split it over lives")
     refuse("count", inner.count, inner.count % 1 != 0, "only whole lives can be simulated")
-    totals, draws = np.empty(size), rng.integers(inner.draws, size=size)
+    totals = np.empty(size)
+    draws = rng.integers(inner.draws, size=size)
     step = max(1, _BLOCK_CELLS // max(len(inner.cell), inner.cells, 1))
     for draw in np.unique(draws).tolist():
-        chosen, losses, shift = np.flatnonzero(draws == draw), inner.losses(draw), inner.shifts(draw)[1]
+        chosen = np.flatnonzero(draws == draw)
+        losses = inner.losses(draw)
+        shift = inner.shifts(draw).total
         for part in np.split(chosen, range(step, len(chosen), step)):
             totals[part] = shift + _block(inner, losses, draw, len(part), rng)
     return totals
@@ -38,7 +43,8 @@ def total_variation(first: Distribution, second: Distribution | ArrayLike) -> fl
     A sample of n over k likely points is about 0.4 √(k/n) from its own distribution.
     """
     if isinstance(second, Distribution):
-        places, masses = grid_of(first).position(second.values), second.pmf
+        places = grid_of(first).position(second.values)
+        masses = second.pmf
         if (
             not np.isclose(first.unit, second.unit, rtol=1e-12)
             or np.abs(places - np.rint(places)).max() > 1e-6
@@ -54,7 +60,8 @@ def total_variation(first: Distribution, second: Distribution | ArrayLike) -> fl
 
 
 def _block(book: Book, losses: Losses, draw: int, size: int, rng: np.random.Generator) -> Floats:
-    parameters, by_cause = book.parameters, book.parameters.by_cause(draw)
+    parameters = book.parameters
+    by_cause = book.parameters.by_cause(draw)
     variances = np.maximum(parameters.variances[draw], 1e-30)
     factors = rng.gamma(1 / variances, variances, (size, len(variances)))
     scenario = rng.choice(len(parameters.probabilities), size, p=parameters.probabilities)
@@ -63,14 +70,14 @@ def _block(book: Book, losses: Losses, draw: int, size: int, rng: np.random.Gene
         causes[scenario == i] = factors[scenario == i] @ loadings.T
     run, life, cell = _deaths(book, causes @ by_cause.T, rng)
     column = np.zeros(len(run), np.int64)
-    if losses.amounts.shape[1] > 1:
+    if losses.by_cause:
         # The members of a group share their event's cause.
-        event = np.where(
-            cell >= book.cells - len(book.groups), run * book.cells + cell, -1 - np.arange(len(run))
-        )
+        in_group = cell >= book.cells - len(book.groups)
+        event = np.where(in_group, run * book.cells + cell, -1 - np.arange(len(run)))
         distinct, index = np.unique(event, return_inverse=True)
         reached = np.cumsum(causes[run] * by_cause[cell], axis=1)
-        column = (reached[:, :-1] < rng.random(len(distinct))[index, None] * reached[:, -1:]).sum(axis=1)
+        drawn = rng.random(len(distinct))[index, None] * reached[:, -1:]
+        column = (reached[:, :-1] < drawn).sum(axis=1)
     amounts = losses.amounts[life, column]
     if losses.law is not None:
         law = losses.law[life, column]
@@ -86,15 +93,16 @@ def _deaths(book: Book, probability: Floats, rng: np.random.Generator) -> tuple[
     if (book.count == 1).all():
         flat = np.flatnonzero(rng.random(own.shape) < own)
     else:
-        flat = np.repeat(
-            np.arange(own.size), rng.binomial(book.count.astype(np.int64), np.minimum(own, 1)).ravel()
-        )
-    flats, cells = [flat], [book.cell[flat % max(lives, 1)]]
-    for cell, members in enumerate(book.groups, book.cells - len(book.groups)):
+        deaths = rng.binomial(book.count.astype(np.int64), np.minimum(own, 1))
+        flat = np.repeat(np.arange(own.size), deaths.ravel())
+    flats = [flat]
+    cells = [book.cell[flat % max(lives, 1)]]
+    for cell, members in book.group_cells:
         struck = np.flatnonzero(rng.random(len(own)) < probability[:, cell])
         flats.append(np.add.outer(struck * lives, members).ravel())
         cells.append(np.full(len(flats[-1]), cell))
-    flat, cell_of = np.concatenate(flats), np.concatenate(cells)
+    flat = np.concatenate(flats)
+    cell_of = np.concatenate(cells)
     if book.groups:
         flat, kept = np.unique(flat, return_index=True)
         cell_of = cell_of[kept]

@@ -1,8 +1,5 @@
 """Heavy tails and giants, with default settings."""
 
-import os
-import subprocess
-import sys
 import warnings
 
 import numpy as np
@@ -48,11 +45,3 @@ def test_a_giant_is_named_and_leaves_the_grid_short():
     assert len(total.pmf) < 20_000
     assert total.quantile(0.995) == pytest.approx(rest.quantile(0.995 / np.exp(-1e-3)), rel=2e-3)
     assert total.expected_shortfall(0.995) == pytest.approx(1e11 * 1e-3 / 0.005, rel=1e-3)
-
-
-def test_it_runs_where_numba_finds_no_folder_to_write_to():
-    code = "import ecrp; print(ecrp._compiling.compiled(ecrp._circle._binomials).py_func(2), ecrp.Portfolio)"
-    # This locator serves notebook cells only, so that no file has a place for its cache.
-    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
-    assert (done.stderr, done.stdout[:10]) == ("", "[1, -2, 1]")

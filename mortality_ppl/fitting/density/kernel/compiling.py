@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
-# Numba notices a change to a function's own file only, not to the functions that it calls.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_VERSION = hashlib.sha256(_SOURCES).hexdigest()[:8]
+import ecrp
+
 # Sums may be reordered into vectors; infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 
@@ -24,12 +21,8 @@ _TAN_EIGHTH = math.tan(math.pi / 8)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the result on disk if there is a folder to write to."""
-    function.__qualname__ += f"_{_VERSION}"
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:
-        return numba.njit(function, **_OPTIONS)
+    """Compile on first use, and keep the result on disk until anything that it depends on changes."""
+    return ecrp.compiled(function, **_OPTIONS)
 
 
 def inner(function: Callable[..., Any]) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats
-from ecrp._piece import Piece
+from ecrp._grid.piece import Piece
 
 LONGER_GRID = "use a less extreme level, or a larger max_loss if one was given"
 
@@ -36,9 +36,8 @@ class MoneyGrid:
         units = self.position(x)
         # A grid point must count as reached although x / unit may fall just short of it.
         slack = 1e-14 * (np.abs(units) + abs(self.piece.first) + abs(self.shift / self.unit))
-        return np.clip(np.floor(units + np.minimum(slack, 0.1)) + 1, 0, len(self.piece.values)).astype(
-            np.int64
-        )
+        reached = np.floor(units + np.minimum(slack, 0.1)) + 1
+        return np.clip(reached, 0, len(self.piece.values)).astype(np.int64)
 
     def mixed(self, other: "MoneyGrid", chance: float) -> "MoneyGrid":
         """With ``other``, which has the same unit and this probability."""

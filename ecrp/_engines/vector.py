@@ -14,7 +14,8 @@ from numba.extending import intrinsic
 
 BLOCK = 16
 
-_VECTOR, _INDEX = ir.VectorType(ir.DoubleType(), BLOCK), ir.IntType(64)
+_VECTOR = ir.VectorType(ir.DoubleType(), BLOCK)
+_INDEX = ir.IntType(64)
 _ZERO = ir.Constant(_VECTOR, None)
 _LANES = 4
 _NARROW = ir.VectorType(ir.DoubleType(), _LANES)
@@ -48,7 +49,8 @@ class _Emitter:
 
     def add_product(self, total: Any, array: Any, offset: Any, block: Any) -> Any:
         """total + array[offset] × block."""
-        builder, count = self.builder, block.type.count
+        builder = self.builder
+        count = block.type.count
         number = builder.load(builder.gep(array.data, [offset]))
         scalar = builder.insert_element(ir.Constant(block.type, None), number, _INDEX(0))
         kind = ir.FunctionType(block.type, [block.type] * 3)
@@ -78,20 +80,23 @@ def convolve_sparse(_: Any, sizes: Any, terms: Any, h: Any, now: Any, inflow: An
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         emit = _Emitter(context, builder, signature, values)
         sizes, terms, h, now, inflow, total = emit.arguments
-        sums = [cgutils.alloca_once(builder, _VECTOR) for _ in range(2)]
-        builder.store(_ZERO, sums[1])
+        of_factor = cgutils.alloca_once(builder, _VECTOR)
+        of_all = cgutils.alloca_once(builder, _VECTOR)
+        builder.store(_ZERO, of_all)
         with emit.rows(terms) as factor:
             k = factor.index
-            builder.store(_ZERO, sums[0])
-            here, first = builder.add(emit.row(h, k), now), emit.row(terms, k)
+            builder.store(_ZERO, of_factor)
+            here = builder.add(emit.row(h, k), now)
+            first = emit.row(terms, k)
             with emit.rows(sizes) as size:
-                past = emit.load(h, builder.sub(here, builder.load(builder.gep(sizes.data, [size.index]))))
+                lag = builder.load(builder.gep(sizes.data, [size.index]))
+                past = emit.load(h, builder.sub(here, lag))
                 pair = builder.add(first, builder.shl(size.index, _INDEX(1)))
-                for r, own in enumerate(sums):
-                    place = builder.add(pair, _INDEX(r))
+                for column, own in enumerate((of_factor, of_all)):
+                    place = builder.add(pair, _INDEX(column))
                     builder.store(emit.add_product(builder.load(own), terms, place, past), own)
-            emit.store(builder.load(sums[0]), inflow, emit.row(inflow, k))
-        emit.store(builder.load(sums[1]), total, _INDEX(0))
+            emit.store(builder.load(of_factor), inflow, emit.row(inflow, k))
+        emit.store(builder.load(of_all), total, _INDEX(0))
         return context.get_dummy_value()
 
     return types.void(sizes, terms, h, types.int64, inflow, total), generate
@@ -129,14 +134,17 @@ def convolve_dense(_: Any, taps: Any, h: Any, now: Any, sums: Any) -> Any:
         with emit.rows(taps) as row:
             for total in totals.values():
                 builder.store(ir.Constant(_NARROW, None), total)
-            here, first = builder.add(emit.row(h, row.index), now), emit.row(taps, row.index)
+            here = builder.add(emit.row(h, row.index), now)
+            first = emit.row(taps, row.index)
             count = builder.extract_value(taps.shape, 1)
             with cgutils.for_range_slice(builder, _INDEX(0), count, _INDEX(BLOCK)) as (start, _):
-                end, tap = builder.sub(here, start), builder.add(first, start)
+                end = builder.sub(here, start)
+                tap = builder.add(first, start)
                 for j in (residue + step for residue in range(_LANES) for step in parts):
                     for part in parts:
                         past = emit.load(h, builder.add(end, _INDEX(part - 1 - j)), _NARROW)
-                        total, place = totals[j // _LANES % 2, part], builder.add(tap, _INDEX(j))
+                        total = totals[j // _LANES % 2, part]
+                        place = builder.add(tap, _INDEX(j))
                         builder.store(emit.add_product(builder.load(total), taps, place, past), total)
             for part in parts:
                 both = builder.fadd(builder.load(totals[0, part]), builder.load(totals[1, part]))
@@ -154,9 +162,8 @@ def add_responses(_: Any, response: Any, inflow: Any, total: Any) -> Any:
         emit = _Emitter(context, builder, signature, values)
         response, inflow, total = emit.arguments
         with emit.rows(response) as factor:
-            own = emit.add_response(
-                _ZERO, response, factor.index, 1, emit.load(inflow, emit.row(inflow, factor.index))
-            )
+            source = emit.load(inflow, emit.row(inflow, factor.index))
+            own = emit.add_response(_ZERO, response, factor.index, 1, source)
             emit.store(builder.fadd(own, emit.load(total, _INDEX(0))), total, _INDEX(0))
         return context.get_dummy_value()
 

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ecrp._bernoulli import Once, Picked, orders, overshoot
-from ecrp._book import Book, Losses, Parameters
+from ecrp._book.book import Book, Parameters
+from ecrp._book.losses import Losses
 from ecrp._checks import Floats, Integers
-from ecrp._entries import (
+from ecrp._grid.entries import (
     Entries,
-    column_entries,
+    Rounder,
     count_matrix,
     count_sizes,
     index_sizes,
     picked_lives,
-    rounded_law,
 )
-from ecrp._moments import Moments
+from ecrp._grid.moments import Moments
+from ecrp._grid.once import Once, Picked, orders, overshoot
 
 
 class Compound(NamedTuple):
@@ -50,10 +50,10 @@ class Lattice:
     unit: float
     sizes: Integers
     counts: tuple[Any, ...]
-    pmf: Any
-    moment: Any
     added: Floats
-    entries: tuple[Entries, ...]
+    entries: tuple[Entries, ...] = ()
+    pmf: Any = None
+    moment: Any = None
     lost: Floats | None = None
     lumped: Floats | None = None
     absent: Floats | None = None
@@ -63,14 +63,16 @@ class Lattice:
     def from_book(cls, book: Book, unit: float, draw: int = 0, *, by_life: bool = True) -> "Lattice":
         """Without ``by_life`` it may lack its `entries`, which only contributions need."""
         losses = book.losses(draw)
-        lattice = (not by_life and cls._counted(book, losses, unit)) or cls._general(book, losses, unit)
+        lattice = None if by_life else cls._counted(book, losses, unit)
+        if lattice is None:
+            lattice = cls._general(book, losses, unit)
         absent = None if book.absent is None else np.bincount(book.cell, book.absent, book.cells)
         return replace(lattice, absent=absent, picked=picked_lives(book, losses, unit))
 
     @classmethod
     def _counted(cls, book: Book, losses: Losses, unit: float) -> "Lattice | None":
         """The usual case in one compiled pass: fixed amounts, whose range is short."""
-        if losses.laws or book.groups or losses.amounts.shape[1] > 1:
+        if losses.laws or book.groups or losses.by_cause:
             return None
         low, counts, added = count_sizes(
             losses.amounts[:, 0], losses.sign / unit, book.cell, book.count, book.cells
@@ -78,39 +80,39 @@ class Lattice:
         if not len(counts):
             return None
         rows = np.flatnonzero(counts.any(axis=1))
-        return cls(unit, low + rows, (counts[rows],), None, None, unit**2 * added[:, None], ())
+        return cls(unit, sizes=low + rows, counts=(counts[rows],), added=unit**2 * added[:, None])
 
     @classmethod
     def _general(cls, book: Book, losses: Losses, unit: float) -> "Lattice":
-        tables = [law.round(unit) for law in losses.laws]
-        laws = [rounded_law((table.sizes, table.masses), losses.sign) for table in tables]
-        random, columns = list(laws), range(losses.amounts.shape[1])
-        added = np.array([*(table.added for table in tables), 0.0])
-        parts = [column_entries(book, losses, column, unit, laws, added, random) for column in columns]
-        sizes, rows = index_sizes([*(fixed.kind for fixed, _, _ in parts), *(kind.sizes for kind in random)])
+        rounder = Rounder(book, losses, unit)
+        columns = [rounder.column(column) for column in range(losses.amounts.shape[1])]
+        random = rounder.kinds
+        sizes, rows = index_sizes([column.fixed.kind for column in columns] + [kind.sizes for kind in random])
         entries = []
-        for (fixed, other, _), row in zip(parts, rows, strict=False):
-            both = (fixed._replace(kind=row), other._replace(kind=other.kind + len(sizes)))
-            entries.append(both[0].followed_by(both[1]) if random else both[0])
-        counts = tuple(count_matrix(part, (len(sizes) + len(random), book.cells)) for part in entries)
-        pmf = moment = None
-        if random:
-            where = np.concatenate(rows[len(parts) :]), np.cumsum([0, *(len(kind.sizes) for kind in random)])
-            pmf, moment = (
-                sparse.csc_array((np.concatenate(values), *where), (len(sizes), len(random)))
-                for values in list(zip(*random, strict=True))[1:]
-            )
-        lattice = cls(
-            unit, sizes, counts, pmf, moment, np.column_stack([p[2] for p in parts]), tuple(entries)
-        )
-        if losses.law is None or not any(table.lumped for table in tables):
+        for column, row in zip(columns, rows[: len(columns)], strict=True):
+            own = column.fixed._replace(kind=row)
+            if random:
+                own = own.followed_by(column.random._replace(kind=column.random.kind + len(sizes)))
+            entries.append(own)
+        counts = tuple(count_matrix(own, (len(sizes) + len(random), book.cells)) for own in entries)
+        added = np.column_stack([column.added for column in columns])
+        lattice = cls(unit, sizes, counts, added, tuple(entries))
+        if not random:
             return lattice
-        lost, lumped = (
-            np.column_stack(
-                [np.bincount(book.cell, book.count * x, book.cells) for x in values[losses.law].T]
-            )
-            for values in np.array([*((min(t.lost, 1e300), t.lumped) for t in tables), (0, 0)]).T
-        )
+
+        size_rows = np.concatenate(rows[len(columns) :])
+        starts = np.cumsum([0, *(len(kind.sizes) for kind in random)])
+
+        def matrix(by_kind: list[Floats]) -> Any:
+            return sparse.csc_array((np.concatenate(by_kind), size_rows, starts), (len(sizes), len(random)))
+
+        pmf = matrix([kind.pmf for kind in random])
+        moment = matrix([kind.moment for kind in random])
+        lattice = replace(lattice, pmf=pmf, moment=moment)
+        if not any(law.lumped for law in rounder.laws):
+            return lattice
+        lost = rounder.by_cell([min(law.lost, 1e300) for law in rounder.laws])
+        lumped = rounder.by_cell([law.lumped for law in rounder.laws])
         return replace(lattice, lost=lost, lumped=lumped)
 
     def by_size(self, by_kind: Any) -> Any:
@@ -121,26 +123,23 @@ class Lattice:
     def compounds(self, parameters: Parameters, draw: int) -> list[Compound]:
         by_cause = parameters.by_cause(draw)
         if len(self.counts) == 1:
-            rates = self.by_size(self.counts[0] @ by_cause)
+            by_kind = self.counts[0] @ by_cause
         else:
-            rates = self.by_size(
-                np.column_stack([c @ x for c, x in zip(self.counts, by_cause.T, strict=True)])
-            )
+            by_kind = np.column_stack([c @ x for c, x in zip(self.counts, by_cause.T, strict=True)])
+        rates = self.by_size(by_kind)
         rates[self.sizes == 0] = 0.0
         absent = np.zeros(by_cause.shape[1]) if self.absent is None else self.absent @ by_cause
-        unresolved, variances = (
-            0.0 if self.lumped is None else (self.lumped * by_cause).sum(),
-            parameters.variances[draw],
-        )
+        unresolved = 0.0 if self.lumped is None else (self.lumped * by_cause).sum()
+        variances = parameters.variances[draw]
         return [
             Compound(
-                self.sizes,
-                loadings.T @ rates.T,
-                variances,
-                probability,
-                absent @ loadings,
-                float(unresolved),
-                self.picked and self._once(by_cause, loadings, variances),
+                sizes=self.sizes,
+                rates=loadings.T @ rates.T,
+                variances=variances,
+                probability=probability,
+                absent=absent @ loadings,
+                unresolved=float(unresolved),
+                once=self._once(by_cause, loadings, variances) if self.picked else None,
             )
             for loadings, probability in zip(parameters.loadings, parameters.probabilities, strict=True)
             if probability > 0
@@ -149,25 +148,37 @@ class Lattice:
     def moments(self, parameters: Parameters, draw: int, compounds: list[Compound]) -> Moments:
         """With eₙ = Σⱼ jⁿ λₖ[j], factor k's cumulants are e₁, e₂ + σ²e₁² and e₃ + 3σ²e₁e₂ + 2σ⁴e₁³."""
         by_cause = parameters.by_cause(draw)
-        added, lost = (
-            (x * by_cause).sum(axis=0) for x in (self.added, 0 if self.lost is None else self.lost)
-        )
-        powers, parts = (self.unit * self.sizes) ** np.arange(1, 4)[:, None], []
-        for compound, loadings in zip(
-            compounds, parameters.loadings[parameters.probabilities > 0], strict=True
-        ):
-            (e1, e2, e3), v, scale = powers @ compound.rates.T, compound.variances, loadings.sum(axis=1)
-            rounding, third = added @ scale, (e3 + v * e1 * (3 * e2 + 2 * v * e1**2)).sum()
+        added = (self.added * by_cause).sum(axis=0)
+        lost = np.zeros_like(added) if self.lost is None else (self.lost * by_cause).sum(axis=0)
+        scenarios = parameters.loadings[parameters.probabilities > 0]
+        powers = (self.unit * self.sizes) ** np.arange(1, 4)[:, None]
+        parts = []
+        for compound, loadings in zip(compounds, scenarios, strict=True):
+            e1, e2, e3 = powers @ compound.rates.T
+            v = compound.variances
+            scale = loadings.sum(axis=1)
+            rounding = added @ scale
+            third = (e3 + v * e1 * (3 * e2 + 2 * v * e1**2)).sum()
             chance = e2.sum() - rounding + (lost @ scale if lost.max() < 1e200 else np.inf)
             if self.picked:
                 # Given the factors, a life's cumulants gain −y²p² and y³(2p³ − 3p²).
-                m, (square, mixed, cube) = by_cause @ loadings, self._loss_powers(by_cause)
-                q, own = m.sum(axis=1), m**2 @ v
+                m = by_cause @ loadings
+                square, mixed, cube = self._loss_powers(by_cause)
+                q = m.sum(axis=1)
+                own = m**2 @ v
                 with_mean = 2 * (q * (m @ (v * e1)) + m**2 @ (v**2 * e1))
                 chance -= square @ (q**2 + own)
                 third += 2 * cube @ (q**3 + 3 * q * own + 2 * m**3 @ v**2)
                 third -= 3 * (mixed @ (q**2 + own) + square @ with_mean)
-            parts.append(Moments(*map(float, (e1.sum(), max(chance, 0), v @ e1**2, 0, rounding, third))))
+            part = Moments(
+                mean=float(e1.sum()),
+                chance=float(max(chance, 0)),
+                factors=float(v @ e1**2),
+                parameters=0.0,
+                rounding=float(rounding),
+                third=float(third),
+            )
+            parts.append(part)
         return Moments.mix(parts, np.array([compound.probability for compound in compounds]), "factors")
 
     @cached_property
@@ -191,59 +202,57 @@ class Lattice:
         of_law = self._kind_moments[:, np.where(picked.law < 0, 0, len(self.sizes) + picked.law)]
         shares = by_cause[picked.cell] / np.maximum(by_cause.sum(axis=1), 1e-300)[picked.cell, None]
         mean, second = (np.where(picked.law < 0, [fixed, fixed**2], of_law) * shares).sum(axis=-1)
-        return np.array(
-            [
-                np.bincount(picked.cell, picked.number * x, len(by_cause))
-                for x in (mean**2, mean * second, mean**3)
-            ]
-        )
+        powers = (mean**2, mean * second, mean**3)
+        return np.array([np.bincount(picked.cell, picked.number * power, len(by_cause)) for power in powers])
 
     @cached_property
     def _series(self) -> tuple[Any, Floats]:
         """The counts (kind, cell) of the lives that are not picked, and the lives in each cell."""
-        picked, counts = self.picked, self.counts[0]
+        picked = self.picked
+        counts = self.counts[0]
         assert picked is not None
         lives = np.asarray(counts.sum(axis=0))
         if len(self.counts) > 1 or not len(picked.life):
             return counts * (len(self.counts) == 1), lives
-        below, up, law, count = (
-            picked.below[:, 0],
-            picked.up[:, 0],
-            picked.law[:, 0],
-            picked.number * picked.present,
-        )
+        below = picked.below[:, 0]
+        up = picked.up[:, 0]
+        law = picked.law[:, 0]
+        count = picked.number * picked.present
         places = np.minimum(np.searchsorted(self.sizes, [below, below + 1]), len(self.sizes) - 1)
-        kinds, shares = np.where(law < 0, places, len(self.sizes) + law), count * np.array([1 - up, up])
+        kinds = np.where(law < 0, places, len(self.sizes) + law)
+        shares = count * np.array([1 - up, up])
         cells = np.tile(picked.cell, 2)
-        return counts - count_matrix(
-            Entries(cells, cells, kinds.ravel(), shares.ravel()), counts.shape
-        ), lives
+        of_picked = Entries(
+            life=np.tile(picked.life, 2), cell=cells, kind=kinds.ravel(), share=shares.ravel()
+        )
+        return counts - count_matrix(of_picked, counts.shape), lives
 
     def _once(self, by_cause: Floats, loadings: Floats, variances: Floats) -> Once:
         assert self.picked is not None
-        (counts, lives), m = self._series, by_cause @ loadings
+        counts, lives = self._series
+        m = by_cause @ loadings
         q = m.sum(axis=1)
-        shares, importance = (
-            m / np.maximum(q, 1e-300)[:, None],
-            q**2 * self._loss_powers(by_cause)[0] + 1e-300,
-        )
+        shares = m / np.maximum(q, 1e-300)[:, None]
+        squares, _, _ = self._loss_powers(by_cause)
+        importance = q**2 * squares + 1e-300
         importance /= importance.sum()
-        weights, spreads = importance @ shares, shares**2 @ variances
+        weights = importance @ shares
+        spreads = shares**2 @ variances
         powers = np.cumprod(np.tile(q[:, None], orders(q.max(initial=0))), axis=1)
         events, twice = self.by_size(sum(self.counts) @ powers[:, :2]).T
         return Once(
-            self.sizes,
-            np.asarray(counts @ powers).T,
-            self.pmf,
-            self.moment,
-            weights,
-            importance @ (shares - weights) ** 2,
-            float(importance @ spreads),
-            overshoot(q, spreads, lives),
-            self.picked,
-            by_cause[self.picked.cell],
-            loadings,
-            np.clip(1 - twice / np.maximum(events, 1e-300), 0, 1),
+            sizes=self.sizes,
+            sums=np.asarray(counts @ powers).T,
+            pmf=self.pmf,
+            moment=self.moment,
+            weights=weights,
+            scatter=importance @ (shares - weights) ** 2,
+            spread=float(importance @ spreads),
+            capped=overshoot(q, spreads, lives),
+            picked=self.picked,
+            picked_rates=by_cause[self.picked.cell],
+            loadings=loadings,
+            unsure=np.clip(1 - twice / np.maximum(events, 1e-300), 0, 1),
         )
 
     def by_cell(self, values: Floats) -> Floats:
@@ -260,7 +269,8 @@ class Lattice:
         total = np.zeros(lives)
         for column, (life, cell, kind, share) in enumerate(self.entries):
             causes = slice(None) if len(self.entries) == 1 else slice(column, column + 1)
-            left, right = by_kind[:, causes], by_cause[:, causes]
+            left = by_kind[:, causes]
+            right = by_cause[:, causes]
             if isinstance(self.counts[column], np.ndarray):
                 terms = (left @ right.T)[kind, cell]
             else:

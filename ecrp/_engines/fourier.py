@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ecrp._bernoulli import Correction
 from ecrp._checks import Floats, Integers
-from ecrp._circle import Circle, one_less, shortfall
-from ecrp._compiling import compiled
-from ecrp._grid import TAIL_MASS, check_points, occurring, reach
-from ecrp._lattice import Compound
-from ecrp._piece import OnGrid, Piece
+from ecrp._compiling.cache import compiled
+from ecrp._engines.bernoulli import Correction
+from ecrp._engines.circle import Circle, one_less, shortfall
+from ecrp._grid.lattice import Compound
+from ecrp._grid.piece import OnGrid, Piece
+from ecrp._grid.reach import TAIL_MASS, check_points, occurring, reach
 
 NEGLIGIBLE = 1e-17
 # A bound on the absolute error of the distribution function, which rounding in the transform causes.
@@ -35,25 +35,41 @@ def _log_factors(x: np.ndarray, variances: Floats) -> np.ndarray:
     With w = σ²x/(2 + σ²x) a term is −2x/(2 + σ²x) (1 + w²/3 + w⁴/5 + …). Where w is small that series runs
     on vectors, and keeps the digits that a complex logarithm would lose.
     """
-    real, imaginary = np.zeros(x.shape[1]), np.zeros(x.shape[1])
-    term_re, term_im, w2_re, w2_im = real.copy(), real.copy(), real.copy(), real.copy()
+    real = np.zeros(x.shape[1])
+    imaginary = np.zeros(x.shape[1])
+    term_re = real.copy()
+    term_im = real.copy()
+    w2_re = real.copy()
+    w2_im = real.copy()
     for k in range(len(x)):
-        row, v, largest = x[k], variances[k], 1e-300
+        row = x[k]
+        v = variances[k]
+        largest = 1e-300
         for i in range(len(row)):
-            a, b = row[i].real, row[i].imag
-            scale = 1 / ((2 + v * a) ** 2 + (v * b) ** 2) if v * v * (a * a + b * b) <= _SERIES else 0.0
-            c, d = (a * (2 + v * a) + v * b * b) * scale, 2 * b * scale
-            term_re[i], term_im[i], w2_re[i], w2_im[i] = c, d, v * v * (c * c - d * d), 2 * v * v * c * d
+            a = row[i].real
+            b = row[i].imag
+            in_series = v * v * (a * a + b * b) <= _SERIES
+            scale = 1 / ((2 + v * a) ** 2 + (v * b) ** 2) if in_series else 0.0
+            # With x = a + bi, this is x/(2 + σ²x) = c + di.
+            c = (a * (2 + v * a) + v * b * b) * scale
+            d = 2 * b * scale
+            term_re[i] = c
+            term_im[i] = d
+            w2_re[i] = v * v * (c * c - d * d)
+            w2_im[i] = 2 * v * v * c * d
             largest = max(largest, v * v * (c * c + d * d))
         for n in range(math.ceil(-37 / math.log(largest))):
             share = 2 / (2 * n + 1)
             for i in range(len(row)):
-                c, d = term_re[i], term_im[i]
+                c = term_re[i]
+                d = term_im[i]
                 real[i] -= share * c
                 imaginary[i] -= share * d
-                term_re[i], term_im[i] = c * w2_re[i] - d * w2_im[i], c * w2_im[i] + d * w2_re[i]
+                term_re[i] = c * w2_re[i] - d * w2_im[i]
+                term_im[i] = c * w2_im[i] + d * w2_re[i]
         for i in range(len(row)):
-            a, b = row[i].real, row[i].imag
+            a = row[i].real
+            b = row[i].imag
             if v * v * (a * a + b * b) > _SERIES:
                 real[i] -= 0.5 * math.log((1 + v * a) ** 2 + (v * b) ** 2) / v
                 imaginary[i] -= math.atan2(v * b, 1 + v * a) / v
@@ -85,10 +101,12 @@ class Fourier:
     @classmethod
     def plan(cls, extents: list[Extent], moves: Floats, unit: float, last: int | None) -> "Fourier | Apart":
         """Find a period that holds every draw once it is moved, and the frequencies that matter."""
-        floor, sizes = reduce(_lower, (e.floor for e in extents)), _union([e.sizes for e in extents])
+        floor = reduce(_lower, (e.floor for e in extents))
+        sizes = _union([e.sizes for e in extents])
         low, high = np.concatenate([extent.ends for extent in extents]).T
         points = check_points((high + np.ceil(moves)).max() - (low + np.floor(moves)).min() + 1, unit)
-        firsts, own = low.astype(np.int64), int((high - low).max()) + 1
+        firsts = low.astype(np.int64)
+        own = int((high - low).max()) + 1
         if last is None and points > _APART * own:
             return Apart(cls._pruned(floor, sizes, firsts, own, None))
         return cls._pruned(floor, sizes, firsts, points, last)
@@ -109,13 +127,16 @@ class Fourier:
                 bound -= np.log1p(variance * shortfall(floor.sizes, rates, period).real.clip(0)) / variance
         frequencies = np.flatnonzero(bound > math.log(NEGLIGIBLE))
         # In processor cycles: a cell of the table to make and to use, against a point of a transform.
-        cells, uses, table = len(sizes) * len(frequencies), len(firsts) * len(floor.rates), None
+        cells = len(sizes) * len(frequencies)
+        uses = len(firsts) * len(floor.rates)
+        table = None
         if cells <= _TABLE_CELLS and cells * (80 / uses + 0.5) < 20 * period:
             table = one_less(np.outer(sizes % period, frequencies), period)
         return cls(Circle(period, frequencies, sizes, table), firsts, last)
 
     def evaluate(self, compounds: list[Compound], draw: int) -> Piece:
-        values, error = np.zeros(len(self.circle.frequencies), complex), 0.0
+        values = np.zeros(len(self.circle.frequencies), complex)
+        error = 0.0
         for compound in compounds:
             if compound.once is None:
                 values += compound.probability * self._transform(compound)
@@ -127,15 +148,16 @@ class Fourier:
 
     def corrected(self, compound: Compound) -> Correction:
         assert compound.once is not None
-        x, variances = self._shortfalls(compound), compound.variances[:, None]
-        return Correction(
-            compound.once, self.circle, _log_factors(x, compound.variances.copy()), 1 / (1 + variances * x)
-        )
+        x = self._shortfalls(compound)
+        variances = compound.variances[:, None]
+        log_poisson = _log_factors(x, compound.variances.copy())
+        return Correction(compound.once, self.circle, log_poisson, tilts=1 / (1 + variances * x))
 
     def raised(self, compound: Compound, draw: int) -> Piece:
         """g, and below it for each factor the distribution with that factor's shape raised by one."""
         check_points(self.circle.period * len(compound.rates) / 4, 1.0)
-        x, variances = self._shortfalls(compound), compound.variances[:, None]
+        x = self._shortfalls(compound)
+        variances = compound.variances[:, None]
         values = np.exp(_log_factors(x, compound.variances.copy()))
         return self.unfold(self._piece(np.vstack([values, values / (1 + variances * x)]), draw))
 
@@ -149,9 +171,8 @@ class Fourier:
         """Likewise P(S ≤ units)."""
         if not self._direct(piece, 10 * units.size) or np.isnan(units).any():
             return None
-        ends = np.clip(np.floor(units + 1e-9) + 1, piece.first, piece.first + self.circle.period).astype(
-            np.int64
-        )
+        ends = np.floor(units + 1e-9) + 1
+        ends = np.clip(ends, piece.first, piece.first + self.circle.period).astype(np.int64)
         return self.circle.below(piece.values, piece.first, ends.ravel()).reshape(units.shape).clip(0, 1)
 
     def _direct(self, piece: Piece, sums: int) -> bool:
@@ -162,7 +183,8 @@ class Fourier:
         """Add `units` to the total, rounded stochastically."""
         if units == 0:
             return piece
-        whole, up = math.floor(units), units % 1
+        whole = math.floor(units)
+        up = units % 1
         far, one = self.circle.turns(np.array([whole, 1]))
         return piece._replace(first=piece.first + whole, values=piece.values * far * (1 - up + up * one))
 
@@ -178,24 +200,23 @@ class Fourier:
             return piece
         kept = max(self.last + 1 - piece.first, 0)
         above = piece.above + float(pmf[kept:].sum())
-        return piece._replace(
-            first=min(piece.first, self.last), values=pmf[:kept] if kept else np.zeros(1), above=above
-        )
+        values = pmf[:kept] if kept else np.zeros(1)
+        return piece._replace(first=min(piece.first, self.last), values=values, above=above)
 
     def _piece(self, values: np.ndarray, draw: int) -> Piece:
-        return Piece(int(self.firsts[draw]), values, TAIL_MASS, TAIL_MASS, NOISE)
+        return Piece(int(self.firsts[draw]), values, under=TAIL_MASS, above=TAIL_MASS, noise=NOISE)
 
     def _transform(self, compound: Compound) -> np.ndarray:
         if self.circle.table is not None:
             return np.exp(_log_factors(self._shortfalls(compound), compound.variances.copy()))
         # A factor at a time, as each may take as much memory as the grid.
-        sizes, rates, variances = occurring(compound)[:3]
+        compound = occurring(compound)
+        absences = compound.absent + np.zeros(len(compound.rates))
         total = np.zeros(len(self.circle.frequencies), complex)
-        for row, variance, absent in zip(
-            rates, variances, compound.absent + np.zeros(len(rates)), strict=True
-        ):
+        for row, variance, absent in zip(compound.rates, compound.variances, absences, strict=True):
             if row.any() or absent:
-                total += _log_factors(self.circle.shortfalls(sizes, row[None]) + absent, np.array([variance]))
+                x = self.circle.shortfalls(compound.sizes, row[None]) + absent
+                total += _log_factors(x, np.array([variance]))
         return np.exp(total)
 
     def _shortfalls(self, compound: Compound) -> np.ndarray:
@@ -236,8 +257,9 @@ def _damping(compound: Compound) -> Compound:
 def _lower(a: Compound, b: Compound) -> Compound:
     """The lower intensities and the higher variances of two draws."""
     if a.sizes is b.sizes:
-        sizes, rates = a.sizes, np.minimum(a.rates, b.rates)
+        sizes = a.sizes
+        rates = np.minimum(a.rates, b.rates)
     else:
         sizes, i, j = np.intersect1d(a.sizes, b.sizes, assume_unique=True, return_indices=True)
         rates = np.minimum(a.rates[:, i], b.rates[:, j])
-    return Compound(sizes, rates, np.maximum(a.variances, b.variances), 1.0)
+    return Compound(sizes, rates, np.maximum(a.variances, b.variances), probability=1.0)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from ecrp._checks import Floats, Integers
-from ecrp._compiling import compiled
+from ecrp._compiling.cache import compiled
 
 
 def shortfall(sizes: Integers, rates: Floats, period: int) -> np.ndarray:
@@ -39,11 +39,9 @@ class Circle:
     def turns(self, sizes: Integers) -> np.ndarray:
         """zʲ as (size, frequency)."""
         steps = np.outer(sizes % self.period, self.frequencies)
-        return (
-            self._roots[steps % self.period]
-            if 4 * steps.size > self.period
-            else 1 - one_less(steps, self.period)
-        )
+        if 4 * steps.size > self.period:
+            return self._roots[steps % self.period]
+        return 1 - one_less(steps, self.period)
 
     @cached_property
     def _roots(self) -> np.ndarray:
@@ -72,14 +70,16 @@ class Circle:
 
     def against(self, payoff: Floats, first: int) -> np.ndarray:
         """The w for which Re Σ w G = E[φ(S)], given φ at the period's points from ``first`` units on."""
-        return (
-            self._doubling * np.conj(scipy.fft.rfft(np.roll(payoff, first))[self.frequencies]) / self.period
-        )
+        transform = scipy.fft.rfft(np.roll(payoff, first))[self.frequencies]
+        return self._doubling * np.conj(transform) / self.period
 
     def differences(self, rows: np.ndarray, sizes: Integers, power: int) -> Floats:
         """Re Σ row × zʲ (zʲ − 1)^power over the frequencies, as (row, size)."""
         moved = self.inverse(rows / self._doubling) * self.period
-        return sum(c * moved[:, -(b + 1) * sizes % self.period] for b, c in enumerate(_binomials(power)))  # type: ignore[return-value]
+        total = np.zeros((len(rows), len(sizes)))
+        for exponent, coefficient in enumerate(_binomials(power), 1):
+            total += coefficient * moved[:, -exponent * sizes % self.period]
+        return total
 
     def inverse(self, values: np.ndarray) -> Floats:
         """The probabilities of 0 to period − 1 units, modulo the period."""
@@ -132,20 +132,28 @@ def _binomials(n: int) -> list[int]:
 @compiled
 def _power_sums(table: np.ndarray, rows: Floats) -> np.ndarray:
     width = table.shape[1]
-    real, imaginary = np.zeros((len(rows), width)), np.zeros((len(rows), width))
-    a, b, c, d = np.empty(width), np.empty(width), np.empty(width), np.empty(width)
+    real = np.zeros((len(rows), width))
+    imaginary = np.zeros((len(rows), width))
+    # zʲ − 1, and its running power.
+    base_re = np.empty(width)
+    base_im = np.empty(width)
+    power_re = np.empty(width)
+    power_im = np.empty(width)
     for j in range(len(table)):
         if rows[0, j] == 0:
             continue
         for i in range(width):
-            a[i] = c[i] = -table[j, i].real
-            b[i] = d[i] = -table[j, i].imag
+            base_re[i] = power_re[i] = -table[j, i].real
+            base_im[i] = power_im[i] = -table[j, i].imag
         for n in range(len(rows)):
             weight = rows[n, j]
             for i in range(width):
-                c[i], d[i] = c[i] * a[i] - d[i] * b[i], c[i] * b[i] + d[i] * a[i]
-                real[n, i] += weight * c[i]
-                imaginary[n, i] += weight * d[i]
+                next_re = power_re[i] * base_re[i] - power_im[i] * base_im[i]
+                next_im = power_re[i] * base_im[i] + power_im[i] * base_re[i]
+                power_re[i] = next_re
+                power_im[i] = next_im
+                real[n, i] += weight * next_re
+                imaginary[n, i] += weight * next_im
     return real + 1j * imaginary
 
 
@@ -160,9 +168,11 @@ def _bisect(steps: np.ndarray, frequencies: Integers, period: int, first: int, l
             total += steps[i].real * math.cos(angle) - steps[i].imag * math.sin(angle)
         return total
 
-    start, found = wave(first), np.empty(len(levels), np.int64)
+    start = wave(first)
+    found = np.empty(len(levels), np.int64)
     for k in range(len(levels)):
-        low, high = first, first + period
+        low = first
+        high = first + period
         while high - low > 1:
             middle = (low + high) // 2
             if middle - first + start - wave(middle) >= levels[k] * period:

@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ecrp._book import Book
+from ecrp._book.book import Book
 from ecrp._checks import Caution, Floats, Integers, Method, positive, warn
-from ecrp._giants import RATIO, giant_losses
-from ecrp._grid import MAX_POINTS, occurring, reach
-from ecrp._lattice import Lattice
-from ecrp._moments import Moments
+from ecrp._grid.giants import RATIO, giant_losses
+from ecrp._grid.lattice import Lattice
+from ecrp._grid.moments import Moments
+from ecrp._grid.reach import MAX_POINTS, occurring, reach
 from ecrp.laws import Discrete
 
 # Work is counted in terms of the recursion (points × sizes × factors); a core does about 5·10⁹ a second.
@@ -21,7 +22,8 @@ SLOW_WORK = 5e11
 # The share of the variance that rounding never adds without a warning.
 NOTABLE_ROUNDING = 0.01
 # Giants get a grid of their own from this many of the rest's standard deviations, with so many steps each.
-_APART, _GIANT_STEPS = 12, 200
+_APART = 12
+_GIANT_STEPS = 200
 
 
 def round_numbers(start: float, step: int) -> Iterator[float]:
@@ -50,36 +52,57 @@ def _common_divisor(losses: Floats) -> float | None:
     return None
 
 
+class Cost(NamedTuple):
+    """The points of one draw's grid, and the work of all draws."""
+
+    points: float
+    work: float
+
+
+class TwoUnits(NamedTuple):
+    """A coarse unit for the whole, and a fine one for the years without giants."""
+
+    coarse: float
+    fine: float
+
+
 class AverageDraw:
     """The book at its mean intensities and variances, with the first draw's losses."""
 
     def __init__(self, book: Book, max_loss: float | None, rough: bool = False) -> None:
-        self.book, self.max_loss, self.rough = replace(book, picked=None), max_loss, rough
-        self.parameters, self.losses = book.parameters.average(), book.losses(0)
+        self.book = replace(book, picked=None)
+        self.max_loss = max_loss
+        self.rough = rough
+        self.parameters = book.parameters.average()
+        self.losses = book.losses(0)
         self.loadings = np.tensordot(self.parameters.probabilities, self.parameters.loadings, 1)
         self.notes: list[Caution] = []
 
     def lattice(self, unit: float | None, method: Method) -> Lattice:
         """One for all the book's draws, judged by their average."""
-        lattice = (
-            self.automatic(method) if unit is None else Lattice.from_book(self.book, positive("unit", unit))
-        )
+        if unit is None:
+            lattice = self.automatic(method)
+        else:
+            lattice = Lattice.from_book(self.book, positive("unit", unit))
         self._name_giants()
         if (share := self.rounding_share(lattice)) > NOTABLE_ROUNDING:
             text = f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance"
             # Half the unit needs about twice the points, and a smaller one is only advised if it is taken.
-            finer = 4 * self.cost(lattice, method)[0] <= MAX_POINTS
+            finer = 4 * self.cost(lattice, method).points <= MAX_POINTS
             self.notes.append(
                 Caution(f"{text}: use a smaller unit" if finer else f"{text}, and no finer grid fits")
             )
         if method == "panjer" and len(lattice.sizes) * self.book.draws > 10:
             points, work = self.cost(lattice, method)
             if points <= MAX_POINTS and work > 5 * SLOW_WORK:
+                # A program that reports in its own words may not offer the choice of the method.
+                other = "method='fourier', " if self.book.checks else ""
                 text = (
                     f"a unit of {lattice.unit:g} needs {work:.1g} terms of the recursion, which may take "
-                    "hours: use method='fourier', a larger unit or fewer draws"
+                    f"hours: use {other}a larger unit or fewer draws"
                 )
-                warn([Caution(text, "time")])  # now, and not after those hours
+                self.notes.append(Caution(text, "time"))
+                warn(self.notes[-1:])  # now, and not only after those hours
         return lattice
 
     def rounding_share(self, lattice: Lattice) -> float:
@@ -106,18 +129,20 @@ class AverageDraw:
             )
             self.notes.append(Caution(text, "giants"))
 
-    def two_units(self) -> tuple[float, float] | None:
-        """A coarse unit for the whole and a fine one for the years without giants, if that saves much."""
-        book, giants = self.book, self.giants
-        if not len(giants) or book.groups or self.losses.amounts.shape[1] > 1:
+    def two_units(self) -> TwoUnits | None:
+        """None unless there are giants, and a grid of their own saves much."""
+        book = self.book
+        giants = self.giants
+        if not len(giants) or book.groups or self.losses.by_cause:
             return None
         amounts = self.losses.amounts[giants, 0]
         if not ((amounts > 0).all() or (amounts < 0).all()):
             return None
-        rest, smallest = AverageDraw(book.without(giants), None, self.rough), float(np.abs(amounts).min())
+        rest = AverageDraw(book.without(giants), None, self.rough)
+        smallest = float(np.abs(amounts).min())
         fine = rest.automatic("fourier")
         whole = Lattice.from_book(book, fine.unit)
-        points = self.cost(whole, "fourier")[0]
+        points = self.cost(whole, "fourier").points
         if smallest < _APART * math.sqrt(rest.body_variance()) or points * book.draws < 20_000:
             return None
         allowed = min(1e-5 * smallest**2, 1e-3 * self.moments(whole).variance)
@@ -128,24 +153,25 @@ class AverageDraw:
             return None
         self._name_giants()
         self.notes += rest.notes
-        return unit, fine.unit
+        return TwoUnits(unit, fine.unit)
 
     @cached_property
     def squares(self) -> Floats:
         """E[Y²] as (life, column), but for the far end of heavy tails."""
-        if not self.heavy or self.losses.law is None:
-            return self.losses.moments[1]
+        if not self.heavy:
+            return self.losses.mean_square
         chance = min(0.1 / max(float(self.book.count @ self.events.sum(axis=1)), 1e-300), 0.05)
-        of_laws = np.array([*(law.capped_square(chance) for law in self.losses.laws), 0.0])
-        return self.losses.amounts**2 + of_laws[self.losses.law]
+        capped = [law.capped_square(chance) for law in self.losses.laws]
+        return self.losses.amounts**2 + self.losses.of_laws(capped)
 
     @cached_property
     def events(self) -> Floats:
         """The expected number of one life's losses: (life, column)."""
-        by_cause, scale = self.parameters.by_cause(0), self.loadings.sum(axis=1)
-        by_cell = by_cause * scale if self.losses.amounts.shape[1] > 1 else by_cause @ scale[:, None]
+        by_cause = self.parameters.by_cause(0)
+        scale = self.loadings.sum(axis=1)
+        by_cell = by_cause * scale if self.losses.by_cause else by_cause @ scale[:, None]
         events = by_cell[self.book.cell]
-        for cell, members in enumerate(self.book.groups, self.book.cells - len(self.book.groups)):
+        for cell, members in self.book.group_cells:
             events[members] += by_cell[cell]
         return events
 
@@ -153,20 +179,22 @@ class AverageDraw:
         moments = lattice.moments(self.parameters, 0, lattice.compounds(self.parameters, 0))
         return moments._replace(parameters=self.book.between)
 
-    def cost(self, lattice: Lattice, method: Method) -> tuple[float, float]:
-        """The points of one draw's grid, and the work of all draws."""
+    def cost(self, lattice: Lattice, method: Method) -> Cost:
         compounds = [occurring(compound) for compound in lattice.compounds(self.parameters, 0)]
         ends = [reach(compound, side) for compound in compounds for side in (1, -1)]
         draws = self.book.draws * len(compounds)
         if method == "fourier":
-            return max(ends) - min(ends), draws * (max(ends) - min(ends)) * 200
+            points = max(ends) - min(ends)
+            return Cost(points, draws * points * 200)
         points = max(map(abs, ends)) if self.max_loss is None else self.max_loss / lattice.unit
         # A point has a fixed cost too, which dominates where there are few sizes.
-        return points, draws * points * (compounds[0].rates.size + 50)
+        return Cost(points, draws * points * (compounds[0].rates.size + 50))
 
     def body_variance(self) -> float:
         """The variance with rare large losses capped, as they would hide the scale of all the others."""
-        mean, second, events = self.losses.moments[0], self.squares, self.book.count[:, None] * self.events
+        mean = self.losses.mean
+        second = self.squares
+        events = self.book.count[:, None] * self.events
         order = np.argsort(second, axis=None)[::-1]
         exceeding = np.cumsum((events * (second > 0)).ravel()[order])
         cap = second.ravel()[order[np.searchsorted(exceeding, min(0.1, exceeding[-1] / 2))]]
@@ -179,7 +207,7 @@ class AverageDraw:
 
     def automatic(self, method: Method) -> Lattice:
         at_risk = self.book.count[:, None] * self.events > 0
-        if not self.losses.moments[1][at_risk].any():
+        if not self.losses.mean_square[at_risk].any():
             return Lattice.from_book(self.book, 1.0)
         # Accuracy is judged by the recursion's cost, so that both engines get the same unit.
         exact = self.exact(at_risk)
@@ -190,7 +218,7 @@ class AverageDraw:
         if not (self.rough or self.heavy) and self.within(lattice, "panjer", QUICK_WORK / 4):
             fine = self.accurate(variance, steps=1000, share=1e-5)
             lattice = fine if self.within(fine, "panjer", QUICK_WORK) else lattice
-        if exact is not None and self.cost(exact, "panjer")[1] <= 2 * self.cost(lattice, "panjer")[1]:
+        if exact is not None and self.cost(exact, "panjer").work <= 2 * self.cost(lattice, "panjer").work:
             lattice = exact
         return self.affordable(lattice, method)
 

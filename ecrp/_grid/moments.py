@@ -30,9 +30,10 @@ class Moments(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         table = np.array(parts)
+        columns = cls(*table.T)
         mixed = cls(*np.average(table, axis=0, weights=probabilities).tolist())
-        gap, within = table[:, 0] - mixed.mean, table[:, 1:5].sum(axis=1)
-        between, skew = np.average(
-            [gap**2, gap**3 + 3 * gap * within], axis=1, weights=probabilities
-        ).tolist()
+        gap = columns.mean - mixed.mean
+        within = columns.variance
+        between = float(np.average(gap**2, weights=probabilities))
+        skew = float(np.average(gap**3 + 3 * gap * within, weights=probabilities))
         return mixed._replace(**{source: getattr(mixed, source) + between}, third=mixed.third + skew)

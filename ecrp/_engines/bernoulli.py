@@ -14,90 +14,15 @@ the others its logarithm is the series −Σu²/2 + Σu³/3 − …, whose sums 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import gammaincc
 
-from ecrp._book import Book
-from ecrp._checks import Floats, Integers, refuse
+from ecrp._checks import Floats
+from ecrp._engines.circle import Circle
+from ecrp._grid.once import MOST_LARGE, Once
 
-# A life is picked if its probability in a bad year is above the first, or above the second with a large loss.
-_LIKELY, _NOTABLE = 0.35, 0.02
-_MOST_LARGE = 16
 _BLOCK_CELLS = 500_000
-
-
-class Picked(NamedTuple):
-    """Lives that are taken one by one. The loss of each (life, column) is ``below`` + 1 with probability
-    ``up``, or has the ``law`` at that position. One that is not ``present`` is known not to have its event.
-    """
-
-    life: Integers
-    cell: Integers
-    number: Floats
-    present: np.ndarray
-    below: Integers
-    up: Floats
-    law: Integers
-
-
-class Once(NamedTuple):
-    """What the correction needs of one scenario of one draw.
-
-    ``sums[n − 1, kind]`` is Σ qⁿ over the lives in the series; the last kinds are the columns of ``pmf``.
-    ``weights`` and ``scatter`` are the mean and the variance of the lives' weights on each factor, ``spread``
-    is T's variance, and ``capped`` the error of letting a probability pass 1. ``unsure`` is the mean of 1 − q
-    over the events of each size.
-    """
-
-    sizes: Integers
-    sums: Floats
-    pmf: Any
-    moment: Any
-    weights: Floats
-    scatter: Floats
-    spread: float
-    capped: float
-    picked: Picked
-    picked_rates: Floats
-    loadings: Floats
-    unsure: Floats
-
-
-def lives_to_pick(book: Book, sizes: Floats) -> Integers:
-    """From the ``sizes`` of the lives' losses. Losses that differ by cause have no series."""
-    parameters = book.parameters
-    if book.groups:
-        raise ValueError("events='bernoulli' takes no risk groups: give a group one life of its own instead")
-    intensity = parameters.intensity
-    intensity = intensity[0] if len(intensity) == 1 else intensity
-    refuse("intensity", intensity, intensity > 1, "with events='bernoulli' it is a probability")
-    if book.losses(0).amounts.shape[1] > 1:
-        return np.flatnonzero(book.count)
-    average = parameters.average()
-    by_factor = average.by_cause(0) @ parameters.loadings.max(axis=0)
-    q = (by_factor.sum(axis=1) + 2 * np.sqrt(by_factor**2 @ average.variances[0]))[book.cell] * (
-        book.count > 0
-    )
-    large = np.flatnonzero((q > _NOTABLE) & (sizes**2 > (book.count * q) @ sizes**2 / 4))
-    large = large[np.argsort(-(q * sizes**2)[large])[:_MOST_LARGE]]
-    return np.union1d(large, np.flatnonzero((q > _LIKELY) & (sizes != 0)))
-
-
-def orders(highest: float) -> int:
-    """The terms of the series, for probabilities up to ``highest``."""
-    return 3 if highest < 0.01 else 4 if highest < 0.05 else 6
-
-
-def overshoot(q: Floats, spread: Floats, lives: Floats) -> float:
-    """The chance of an outcome that a probability above 1 changes; each is gamma with mean q."""
-    risky = (q > 0) & (spread > 0) & (lives > 0) & (q * (1 + 10 * np.sqrt(spread) + 20 * spread) > 1)
-    if not risky.any():
-        return 0.0
-    shape, limit = 1 / spread[risky], 1 / (q * spread)[risky]
-    passing = gammaincc(shape, limit)
-    return float(min(passing.max(), lives[risky] @ (q[risky] * gammaincc(shape + 1, limit) - passing)))
 
 
 def gauss_nodes(spread: float) -> tuple[Floats, Floats]:
@@ -113,10 +38,13 @@ def gauss_nodes(spread: float) -> tuple[Floats, Floats]:
 class Correction:
     """The Bernoulli transform of one scenario, at the frequencies of a `Circle`."""
 
-    def __init__(self, once: Once, circle: Any, log_poisson: np.ndarray, tilts: np.ndarray) -> None:
-        self.once, self.circle, self.tilts = once, circle, tilts
+    def __init__(self, once: Once, circle: Circle, log_poisson: np.ndarray, tilts: np.ndarray) -> None:
+        self.once = once
+        self.circle = circle
+        self.tilts = tilts
         self.nodes, chances = gauss_nodes(once.spread)
-        self.tilt, fixed = once.weights @ tilts, len(once.sizes)
+        self.tilt = once.weights @ tilts
+        fixed = len(once.sizes)
         self.laws = None if once.pmf is None else circle.transforms(once.sizes, once.pmf) - 1
         n = np.arange(2, len(once.sums) + 1)[:, None]
         terms = circle.power_sums(once.sizes, once.sums[1:, :fixed])
@@ -128,7 +56,8 @@ class Correction:
         for part, u, _ in self._picked():
             number = once.picked.number[part]
             # A few single lives need no logarithm, as their product can neither overflow nor vanish.
-            single, total = (number == 1) & (len(once.picked.life) <= 2 * _MOST_LARGE), number @ u
+            single = (number == 1) & (len(once.picked.life) <= 2 * MOST_LARGE)
+            total = number @ u
             for row, exact, node in zip(logs, product, self.nodes, strict=True):
                 factors = 1 + node * u
                 exact *= _off_zero(factors[single]).prod(axis=0)
@@ -145,15 +74,12 @@ class Correction:
 
     def error(self) -> float:
         """An estimate of the largest error of the distribution function: twice what the next terms add."""
-        last, before = (
-            np.abs(self.terms[-1]) * self.nodes[-1] ** (len(self.terms) + 1),
-            np.abs(self.terms[-2]),
-        )
+        last = np.abs(self.terms[-1]) * self.nodes[-1] ** (len(self.terms) + 1)
+        before = np.abs(self.terms[-2])
         of_series = last * np.minimum(last / np.maximum(before, 1e-300), 1)
         of_one_variable = np.abs(self.terms[0]) * (self.once.scatter @ np.abs(self.tilts - self.tilt) ** 2)
-        return (
-            2 * self.circle.cdf_error(np.abs(self.values) * (of_series + of_one_variable)) + self.once.capped
-        )
+        of_transform = np.abs(self.values) * (of_series + of_one_variable)
+        return 2 * self.circle.cdf_error(of_transform) + self.once.capped
 
     def parts(self, payoff: np.ndarray) -> tuple[Floats, Floats, Floats]:
         """E[L φ(S)] in units, for the φ whose `Circle.against` is ``payoff``.
@@ -161,7 +87,8 @@ class Correction:
         A life in the series has Σₖ mₖ first[kind, k] + Σₙ qⁿ⁺² later[kind, n]. The third result is for the
         picked lives. Each life's own term is taken out of the transform by 1/(1 + u) = 1 − u + u² − …
         """
-        once, weighted = self.once, self.by_node * self.nodes[:, None] * payoff
+        once = self.once
+        weighted = self.by_node * self.nodes[:, None] * payoff
         first = self._by_kind(weighted.sum(axis=0) * self.tilts, 0)
         later = [
             self._by_kind(((-self.nodes) ** n @ weighted * self.tilt ** (n + 1))[None], n)[:, 0]
@@ -179,26 +106,28 @@ class Correction:
         found = once.sizes[:, None] * self.circle.differences(rows, once.sizes, power).T
         if self.laws is None:
             return found
-        return np.vstack(
-            [found, (self.circle.transforms(once.sizes, once.moment) * self.laws**power @ rows.T).real]
-        )
+        of_laws = self.circle.transforms(once.sizes, once.moment) * self.laws**power @ rows.T
+        return np.vstack([found, of_laws.real])
 
     def _picked(self, with_losses: bool = False) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """For a block of the picked lives: u at T = 1, and Σ p E[Y z^Y], as (life, frequency)."""
-        once, picked = self.once, self.once.picked
-        step, columns = max(1, _BLOCK_CELLS // len(self.tilt)), picked.below.shape[1]
+        once = self.once
+        picked = self.once.picked
+        step = max(1, _BLOCK_CELLS // len(self.tilt))
+        columns = picked.below.shape[1]
         for start in range(0, len(picked.life), step):
-            part, by_cause = slice(start, start + step), once.loadings @ self.tilts
+            part = slice(start, start + step)
+            by_cause = once.loadings @ self.tilts
             u: Any = 0.0
             lost: Any = 0.0
             for column in range(columns):
                 causes = slice(None) if columns == 1 else slice(column, column + 1)
                 p = once.picked_rates[part, causes] @ by_cause[causes]
-                below, up, law = (x[part, column] for x in (picked.below, picked.up, picked.law))
-                lower, step_up = (
-                    self.circle.turns(below),
-                    up[:, None] * self.circle.turns(np.ones(1, np.int64)),
-                )
+                below = picked.below[part, column]
+                up = picked.up[part, column]
+                law = picked.law[part, column]
+                lower = self.circle.turns(below)
+                step_up = up[:, None] * self.circle.turns(np.ones(1, np.int64))
                 f = lower * (1 - up[:, None] + step_up)
                 if self.laws is not None:
                     f[law >= 0] = 1 + self.laws[law[law >= 0]]

@@ -22,11 +22,20 @@ class Piece(NamedTuple):
     unresolved: float = 0.0
 
     def scaled(self, factor: float) -> "Piece":
-        return Piece(self.first, factor * self.values, *(factor * mass for mass in self[2:]))
+        return Piece(
+            first=self.first,
+            values=factor * self.values,
+            under=factor * self.under,
+            above=factor * self.above,
+            noise=factor * self.noise,
+            error=factor * self.error,
+            unresolved=factor * self.unresolved,
+        )
 
     def moved(self, units: float) -> "Piece":
         """The probabilities with `units` added to the total, rounded stochastically."""
-        whole, up = math.floor(units), units % 1
+        whole = math.floor(units)
+        up = units % 1
         values = np.convolve(self.values, [1 - up, up]) if up else self.values
         return self._replace(first=self.first + whole, values=values)
 
@@ -35,12 +44,20 @@ class Piece(NamedTuple):
         first = min(self.first, other.first)
         values = np.zeros(max(piece.first + len(piece.values) for piece in (self, other)) - first)
         for piece in (self, other):
-            values[piece.first - first :][: len(piece.values)] += piece.values
+            start = piece.first - first
+            values[start : start + len(piece.values)] += piece.values
         return self.joined(other, values)
 
     def joined(self, other: "Piece", values: np.ndarray) -> "Piece":
-        masses = (a + b for a, b in zip(self[2:], other[2:], strict=True))
-        return Piece(min(self.first, other.first), values, *masses)
+        return Piece(
+            first=min(self.first, other.first),
+            values=values,
+            under=self.under + other.under,
+            above=self.above + other.above,
+            noise=self.noise + other.noise,
+            error=self.error + other.error,
+            unresolved=self.unresolved + other.unresolved,
+        )
 
 
 class OnGrid:

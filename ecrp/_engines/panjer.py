@@ -16,11 +16,18 @@ from functools import reduce
 import numpy as np
 
 from ecrp._checks import Floats, Integers
-from ecrp._compiling import compiled
-from ecrp._grid import TAIL_MASS, check_points, occurring, reach
-from ecrp._lattice import Compound
-from ecrp._piece import OnGrid, Piece
-from ecrp._vector import BLOCK, add_responses, convolve_dense, convolve_sparse, mix_rows, scatter_block
+from ecrp._compiling.cache import compiled
+from ecrp._engines.vector import (
+    BLOCK,
+    add_responses,
+    convolve_dense,
+    convolve_sparse,
+    mix_rows,
+    scatter_block,
+)
+from ecrp._grid.lattice import Compound
+from ecrp._grid.piece import OnGrid, Piece
+from ecrp._grid.reach import TAIL_MASS, check_points, occurring, reach
 
 # Low enough that one block's growth above it cannot overflow.
 CEILING = 2.0**300
@@ -50,17 +57,21 @@ def _recurse(
     in those sums and in g, so one short recursion for g is all that runs point by point.
     `taps` and `shares` are from `_shared_law`.
     """
-    factors, width = len(terms), max(sizes[-1], taps.shape[1])
+    factors = len(terms)
+    width = max(sizes[-1], taps.shape[1])
     rows = max(factors, len(taps))
     padded = (points // BLOCK + 1) * BLOCK
     g = np.zeros(padded)
     # Only the last `width` values of h are read, so it is a sliding window that stays in cache.
-    h = np.zeros((rows, width + (padded if keep else min(padded, max(width, 128) + BLOCK))))
+    ahead = padded if keep else min(padded, max(width, 128) + BLOCK)
+    h = np.zeros((rows, width + ahead))
     response = _responses(sizes, terms)
     feedback = response[:, :, 1].sum(axis=0)
     inflow = np.zeros((factors + 1, BLOCK))
     total = inflow[factors]
-    now, exponent, first_alive = width, 0, 0
+    now = width
+    exponent = 0
+    first_alive = 0
     for start in range(0, points, BLOCK):
         if now + BLOCK > h.shape[1]:
             for k in range(rows):
@@ -80,7 +91,9 @@ def _recurse(
             value = total[b]
             for earlier in range(b):
                 value += feedback[np.uint64(b - earlier)] * total[earlier]
-            total[b] = g[start + b] = value * (1 / (start + b)) if start + b else 1.0
+            point = start + b
+            total[b] = value * (1 / point) if point else 1.0
+            g[point] = total[b]
             largest = max(largest, total[b])
         scatter_block(response, inflow, total, h, now)
         if len(taps):
@@ -90,7 +103,8 @@ def _recurse(
             bits = int(math.log2(largest))
             exponent += bits
             g[first_alive : start + BLOCK] *= 0.5**bits
-            h[:, (min(width + first_alive, now - width) if keep else now - width) : now] *= 0.5**bits
+            oldest = min(width + first_alive, now - width) if keep else now - width
+            h[:, oldest:now] *= 0.5**bits
             # Skipping what has underflowed keeps the total cost of rescaling linear in the grid.
             while g[first_alive] == 0:
                 first_alive += 1
@@ -120,29 +134,36 @@ class Panjer(OnGrid):
                 raise ValueError("Panjer's recursion needs losses of one sign: use method='fourier'")
             rates = np.ascontiguousarray(compound.rates[:, ::-1])
             mirror = self._run(compound._replace(sizes=-compound.sizes[::-1], rates=rates), keep)
-            return Piece(1 - mirror.values.shape[-1], mirror.values[..., ::-1], mirror.above, 0.0, 0.0)
+            first = 1 - mirror.values.shape[-1]
+            return Piece(first, mirror.values[..., ::-1], under=mirror.above, above=0.0, noise=0.0)
         needed = reach(compound)
         points = check_points((needed if self.last is None else self.last) + 1, self.unit)
         check_points(points * len(compound.rates) / 4 if keep else 0, self.unit)
         values, error = _probabilities(compound, points, keep)
-        bound = 0.0 if needed == 0 else TAIL_MASS if points > needed else 1.0
-        total, slack = float((values[0] if keep else values).sum()), 1e-9 + 100 * error
+        bound = TAIL_MASS if points > needed else 1.0
+        if needed == 0:
+            bound = 0.0
+        total = float((values[0] if keep else values).sum())
+        slack = 1e-9 + 100 * error
         if not -slack <= 1 - total <= bound + slack:
             raise FloatingPointError(f"the probabilities sum to {total!r}: try a larger unit")
         # 1 − total is only known to within the error, so take the safe side of it.
         above = min(bound, max(1 - total, 0.0) + error)
         if total > 0.5:
             values *= (1 - above) / total
-        return Piece(0, values, 0.0, above, 0.0)
+        return Piece(0, values, under=0.0, above=above, noise=0.0)
 
 
 def _probabilities(compound: Compound, points: int, keep: bool) -> tuple[Floats, float]:
     """The first `points` probabilities, and an estimate of their relative floating-point error."""
     # All that is idiosyncratic runs as one factor, whose h is g.
     common = (compound.variances > 0) & compound.rates.any(axis=1)
-    rates, variances = compound.rates[common], compound.variances[common]
-    if (own := compound.rates[~common].sum(axis=0)).any():
-        rates, variances = np.vstack([rates, own]), np.append(variances, 0.0)
+    rates = compound.rates[common]
+    variances = compound.variances[common]
+    own = compound.rates[~common].sum(axis=0)
+    if own.any():
+        rates = np.vstack([rates, own])
+        variances = np.append(variances, 0.0)
     events = rates.sum(axis=1)
     load = variances * events
     # log(d)/σ² = μ log(1 + x)/x with x = σ²μ, which passes smoothly into the Poisson case.
@@ -150,11 +171,11 @@ def _probabilities(compound: Compound, points: int, keep: bool) -> tuple[Floats,
     sizes = compound.sizes[: np.searchsorted(compound.sizes, points)]
     rates = rates[:, : len(sizes)] / (1 + load)[:, None]
     if len(sizes) == 0:
-        sizes, rates = np.ones(1, np.int64), np.zeros((len(rates), 1))
+        sizes = np.ones(1, np.int64)
+        rates = np.zeros((len(rates), 1))
     terms = np.ascontiguousarray(np.stack([variances[:, None] * rates, sizes * rates], axis=-1))
-    g, h, exponent = _recurse(
-        points, np.ascontiguousarray(sizes), terms, *_shared_law(sizes, rates, terms), keep
-    )
+    taps, shares = _shared_law(sizes, rates, terms)
+    g, h, exponent = _recurse(points, np.ascontiguousarray(sizes), terms, taps, shares, keep)
     if keep:
         g = np.tile(g, (1 + len(common), 1))
         g[1:][common] = (h / (1 + load)[:, None])[: common.sum()]
@@ -168,8 +189,9 @@ def _shared_law(sizes: Integers, rates: Floats, terms: Floats) -> tuple[Floats, 
     Then λₖ[j]/dₖ = aₖ f[j], and g needs a single sum, over Σₖ aₖ hₖ, in place of one for each factor. That
     halves the work for a book whose lives have the same weights, or the same random loss.
     """
-    width = -(-sizes[-1] // BLOCK) * BLOCK
-    shares, law = rates.sum(axis=1), rates.sum(axis=0)
+    width = math.ceil(sizes[-1] / BLOCK) * BLOCK
+    shares = rates.sum(axis=1)
+    law = rates.sum(axis=0)
     if len(rates) * len(sizes) * 2 > (len(rates) + 1) * width * 1.2 and law.any():
         law = law / law.sum()
         if np.allclose(np.outer(shares, law), rates, rtol=1e-14, atol=0):

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.fft
 
 from ecrp._checks import Floats, Integers
-from ecrp._circle import shortfall
-from ecrp._lattice import Compound
-from ecrp._money_grid import excess_over
+from ecrp._engines.circle import shortfall
+from ecrp._grid.lattice import Compound
+from ecrp._grid.money_grid import excess_over
 
 
 class Payoff(NamedTuple):
@@ -18,10 +18,10 @@ class Payoff(NamedTuple):
     """
 
     v: int
-    direction: int
-    at: float
-    beyond: float
-    slope: float
+    direction: int = 1
+    at: float = 0.0
+    beyond: float = 0.0
+    slope: float = 0.0
 
     def at_points(self, units: Integers) -> Floats:
         past = self.direction * (units - self.v)
@@ -32,10 +32,13 @@ class Payoff(NamedTuple):
         points = rows.shape[1]
         place = self.v - first - moves
         if self.direction < 0:
-            rows, place = rows[:, ::-1], points - 1 - place
+            rows = rows[:, ::-1]
+            place = points - 1 - place
         # Only what lies past the nearest threshold matters.
         start = int(np.clip(place.min(initial=points), 0, points - 1))
-        rows, place, points = rows[:, start:], place - start, points - start
+        rows = rows[:, start:]
+        place = place - start
+        points = points - start
         values = self.at * rows[:, np.clip(place, 0, points - 1)] * ((place >= 0) & (place < points))
         if self.beyond:
             reached = np.zeros((len(rows), points + 1))
@@ -49,7 +52,8 @@ class Payoff(NamedTuple):
 def by_variance(compound: Compound, pmf: Floats) -> Floats:
     """∂g/∂σₖ² as (factor, point). Its transform is G (log(1 + y) − y/(1 + y))/σ⁴, with y = σ²x."""
     period = scipy.fft.next_fast_len(len(pmf), real=True)
-    transform, rows = scipy.fft.rfft(pmf, period), []
+    transform = scipy.fft.rfft(pmf, period)
+    rows = []
     for rates, variance in zip(compound.rates, compound.variances, strict=True):
         x = shortfall(compound.sizes, rates, period)
         y = variance * x

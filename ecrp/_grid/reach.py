@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ecrp._checks import Floats
-from ecrp._compiling import compiled
-from ecrp._lattice import Compound
+from ecrp._compiling.cache import compiled
+from ecrp._grid.lattice import Compound
 
 TAIL_MASS = 1e-14
 MAX_POINTS = 50_000_000
@@ -50,18 +50,17 @@ def occurring(compound: Compound) -> Compound:
     occurs = compound.rates.any(axis=0)
     if occurs.all():
         return compound
-    return compound._replace(
-        sizes=compound.sizes[occurs], rates=np.ascontiguousarray(compound.rates[:, occurs])
-    )
+    rates = np.ascontiguousarray(compound.rates[:, occurs])
+    return compound._replace(sizes=compound.sizes[occurs], rates=rates)
 
 
 def reach(compound: Compound, direction: int = 1) -> float:
     """A whole number of units beyond which, upwards or (−1) downwards, lies at most `TAIL_MASS`."""
-    sizes, rates, variances = occurring(compound)[:3]
-    if len(sizes) == 0:
+    compound = occurring(compound)
+    if len(compound.sizes) == 0:
         return 0.0
-    signed = direction * sizes.astype(np.float64)
-    bound = float(np.ceil(_chernoff(signed, rates, variances.copy(), -math.log(TAIL_MASS))))
+    signed = direction * compound.sizes.astype(np.float64)
+    bound = float(np.ceil(_chernoff(signed, compound.rates, compound.variances.copy(), -math.log(TAIL_MASS))))
     return direction * (bound if signed.max() > 0 else min(bound, 0.0))
 
 

@@ -7,13 +7,13 @@ distribution gets a coarse grid, and the years in which no giant has its event g
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats, Integers, Tail, non_negative
-from ecrp._money_grid import MoneyGrid, excess_over
+from ecrp._grid.money_grid import MoneyGrid, excess_over
 
 MOST_GIANTS = 10
 RATIO = 10
@@ -41,7 +41,8 @@ def giant_losses(loss: ArrayLike, count: ArrayLike = 1.0) -> Integers:
         raise ValueError("loss must be a flat list with a number for each life")
     counts = non_negative("count", count, life=len(sizes))
     sizes = np.where(counts > 0, sizes, 0.0)
-    top = np.argpartition(-sizes, min(MOST_GIANTS, max(len(sizes) - 1, 0)))[: MOST_GIANTS + 1]
+    last = min(MOST_GIANTS, max(len(sizes) - 1, 0))
+    top = np.argpartition(-sizes, last)[: MOST_GIANTS + 1]
     top = top[np.argsort(-sizes[top], kind="stable")]
     lives = counts @ (sizes > 0)
     for n in reversed(range(1, len(top))):
@@ -49,6 +50,14 @@ def giant_losses(loss: ArrayLike, count: ArrayLike = 1.0) -> Integers:
         if sizes[top[n - 1]] >= RATIO * sizes[top[n]] > 0 and few <= MOST_GIANTS and lives >= few + 10:
             return top[:n]
     return top[:0]
+
+
+class Located(NamedTuple):
+    """A quantile, the share of its atom above the level, and whether it lies on the fine grid."""
+
+    value: Floats
+    overshoot: Floats
+    inside: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +75,14 @@ class Near:
     def holds(self, x: Any) -> Any:
         return self.side * np.asarray(x) < self.side * self.edge
 
-    def locate(self, level: Floats) -> tuple[Floats, Floats, np.ndarray]:
-        """The quantile, the share of its atom above the level, and whether it lies here."""
+    def locate(self, level: Floats) -> Located:
         below = self._below()
         index = np.clip(np.searchsorted(below, level) - 1, 0, len(below) - 2)
-        value, atom = self.grid.value(index), np.maximum(below[index + 1] - below[index], 1e-300)
+        value = self.grid.value(index)
+        atom = np.maximum(below[index + 1] - below[index], 1e-300)
         inside = (below[0] + 1e-9 < level) & (level < below[-1] - 1e-9) & self.holds(value)
-        return value, (below[index + 1] - level) / atom * (index > 0), inside
+        overshoot = (below[index + 1] - level) / atom * (index > 0)
+        return Located(value, overshoot, inside)
 
     def quantile(self, level: Floats, interpolate: bool, coarse: Floats) -> Floats:
         value, overshoot, inside = self.locate(level)
@@ -83,7 +93,8 @@ class Near:
 
     def stop_loss(self, x: Any, tail: Tail, mean: float, coarse: Floats) -> Floats:
         """The tail away from the giants is here, and the other follows from it and the mean."""
-        pmf, units = self.grid.piece.values, self.grid.position(x)
+        pmf = self.grid.piece.values
+        units = self.grid.position(x)
         away = excess_over(pmf[::-1], len(pmf) - 1 - units) if self.side > 0 else excess_over(pmf, units)
         towards = (tail == "upper") == (self.side > 0)
         found = self.grid.unit * away + (self.side * (mean - np.asarray(x)) if towards else 0.0)

@@ -1,0 +1,1 @@
+"""A portfolio in its one checked form, which the rooms above read."""

@@ -1,0 +1,1 @@
+"""From intensities by factor and size to probabilities: the recursion, and the Fourier transform."""
