@@ -13,12 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from mortality_ppl.fitting.density.kernel.compiling import (
-    exponentials,
-    inner,
-    log_complements,
-    stirling_error,
-)
+from mortality_ppl.fitting.density.kernel.compiling import inner
+from mortality_ppl.fitting.density.kernel.vector_math import exponentials, log_complements, stirling_error
 from mortality_ppl.model.anchor import TIGHTNESS, Anchor
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import conjugate_scale, log_exposure

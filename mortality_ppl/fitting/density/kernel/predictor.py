@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortality_ppl.fitting.density.kernel.compiling import arctangents, inner
+from mortality_ppl.fitting.density.kernel.compiling import inner
+from mortality_ppl.fitting.density.kernel.vector_math import arctangents
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.terms import Term
 
