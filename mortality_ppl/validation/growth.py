@@ -24,6 +24,8 @@ def estimate_growth(
     The model is fitted by its mode to the years up to each origin. With those parameters fixed, d maximises
     the likelihood of the next ``horizon`` years of its data. By default four origins span the later half.
     """
+    if not isinstance(model, AdditiveModel):
+        raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
     if not model.factors:
         raise ValueError("growth widens the common factors, and this model has none")
     years = model.data.deaths["year"].values

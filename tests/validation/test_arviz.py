@@ -129,3 +129,5 @@ def test_a_fit_without_a_likelihood_is_sent_to_a_backtest(name):
     for use in (*uses, lambda fit: mp.compare({"a": fit, "b": fit})):
         with pytest.raises(TypeError, match=rf"draws of {type(fit.model).__name__} .* backtest"):
             use(fit)
+    with pytest.raises(TypeError, match="expected an AdditiveModel"):
+        mp.estimate_growth(fit.model)
