@@ -17,7 +17,7 @@ from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.errors import DataError
-from mortality_ppl.model.wandering.future import Ahead, Stream, normals
+from mortality_ppl.model.noise import Ahead, Noise, Stream
 from mortality_ppl.notes import keeps_notes, note
 
 _FEWEST_AGES = 4
@@ -194,9 +194,10 @@ class AgePeriodCohortFit(ClassicFit):
         """κ (draw, sex, cause, index, year) from the last year on, and γ from that year's oldest cohort."""
         known, drawn = self._known, self._drawn
 
+        noise = Noise(drawn["future"], self.next_year + np.arange(years), self.random_years)
+
         def shocks(stream: Stream, root: np.ndarray, like: np.ndarray) -> np.ndarray:
-            noise = normals(drawn["future"], stream, years, len(root), self.random_years)
-            return (noise @ root.T).mT.reshape(*like.shape, years + 1)
+            return (noise.of_stream(stream, len(root)) @ root.T).mT.reshape(*like.shape, years + 1)
 
         steps = drawn["drift"][..., None] + shocks(Stream.PATHS, known["period_root"], drawn["drift"])
         steps[..., 0] = drawn["kappa"]

@@ -19,8 +19,8 @@ from mortality_ppl.fitting.projection.table import Basis
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import log_laplace_cdf
+from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.priors import Prior
-from mortality_ppl.model.reference import ReferenceDesign, ReferenceTrend
 from mortality_ppl.model.trend import ArctanTrend, Clock
 from mortality_ppl.notes import collecting, joined, keeps_notes
 
@@ -95,7 +95,7 @@ def departure(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
         raise ValueError("a point estimate has no intervals: use sample(), not optimize()")
     whole = data.observed.all("cause").values
     exposure = np.where(whole, data.exposure, 0.0)
-    reference = np.exp(log_laplace_cdf(ReferenceDesign(trend, data).rows(data.deaths["year"].values)[0]))
+    reference = np.exp(log_laplace_cdf(trend.reference.rows(data.deaths["year"].values)[0]))
     # A group that was never observed still has a ratio, from the prior and its neighbours.
     weight = exposure + 1e-9
 
@@ -157,7 +157,7 @@ def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
 def _share_lines(reference: Fit) -> xr.Dataset:
     """Draws of u and v. Where the shares wander, those of the line from today's to those in ten years."""
     design = Design(reference.model)
-    if not design.shares.wander:
+    if not design.wandering_shares:
         return reference.posterior
     years = reference.next_year - 1 + np.array([0, 10])
     weights = reference.thin(_DRAWS).weights(years)

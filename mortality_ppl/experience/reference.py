@@ -10,7 +10,7 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, central, principal_axes
 from mortality_ppl.forecast.single_ages import single_age_probabilities
 from mortality_ppl.model.formulas import laplace_quantile
-from mortality_ppl.model.reference import ReferenceTrend
+from mortality_ppl.model.presets.reference import ReferenceTrend
 
 _HORIZON = 125  # years: a whole life
 _COMPONENTS = 12

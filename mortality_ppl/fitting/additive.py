@@ -64,6 +64,8 @@ class AdditiveModel(Specification):
     anchor_factors
         Hold each factor's mean over the years at 1 and its slope at 0, by a prior. By default this is
         done, with a warning, only where the factors would otherwise drift away.
+    components
+        Further parts of the log death rate or of the shares, such as a `Covariate` or your own `Component`.
 
     Examples
     --------
@@ -75,6 +77,7 @@ class AdditiveModel(Specification):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        Design(self).check_variables()
         known = Design(self).parameters
         if isinstance(self.priors, Mapping) and (
             unknown := [name for name in self.priors if name not in known]
@@ -189,7 +192,7 @@ def locate(
     density = estimation.density_of(
         design, jacobian=jacobian or has_nested_variances({"": design}), graph=graph
     )
-    for text in (*design.trend.warnings(), *design.shares.warnings()):
+    for text in design.warnings():
         note(text)
     located = Located.of(density, {"": design}, settings.workers)
     if graph is None and model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):

@@ -12,12 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.common.display import as_html
+from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use
 from mortality_ppl.fitting.storage import saving
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, note
 
 _NO_COMMON_YEARS = Note(
     "The paper's model gives the causes no bad years in common, so the tail of all deaths together is "
@@ -84,7 +85,8 @@ class Fit(Projection):
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         design = self._design
         found = [*super().cautions(last_year, use), *design.trend.cautions(last_year, use)]
-        fixed_shares = self.wanders and design.contrasts and not design.shares.wander
+        found += design.warnings_in(np.array([last_year]))
+        fixed_shares = self.wanders and design.contrasts and not design.wandering_shares
         if fixed_shares and use == "causes" and last_year >= self.next_year + SAFE_YEARS:
             found.append(_FIXED_SHARES)
         if not self.wanders and len(design.factors) > 1 and use in ("losses", "capital"):
@@ -145,6 +147,8 @@ class Fit(Projection):
         return Surface(self._design, self.posterior, self.random_years)
 
     def _rates(self, years: np.ndarray) -> np.ndarray:
+        for text in self._design.warnings_in(years):
+            note(text, ForecastWarning)
         return self._surface.rates(years)
 
     def _weights(self, years: np.ndarray) -> np.ndarray:

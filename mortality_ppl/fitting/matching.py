@@ -166,6 +166,7 @@ def _check_estimable(design: Design) -> None:
         "estimated ζ and η": "zeta" in design.parameters,
         "estimated φ and ψ": "phi" in design.parameters,
         "cohort effects": model.cohort,
+        "added components": bool(model.components),
         "anchored factors": bool(model.anchor_factors),
         "smoothing": bool(model.smoothing and model.smoothing.strengths),
         "chosen priors": isinstance(model.priors, Mapping) and bool(model.priors),

@@ -38,7 +38,7 @@ class Anchor:
         design, priors = self.design, self.design.spec.priors
         chosen = set() if isinstance(priors, str) else set(priors or ())
         if (
-            design.shares.wander
+            design.wandering_shares
             or not design.contrasts
             or len(expected) < 6
             or chosen & {"alpha", "beta", "u", "v"}

@@ -17,7 +17,9 @@ def model_facts(design: Design) -> dict[str, object]:
     facts: dict[str, object] = {"likelihood": _LIKELIHOODS[spec.likelihood], "trend": design.trend.in_words()}
     if spec.cohort:
         facts["cohorts"] = "each year of birth has an effect of its own"
-    if design.contrasts and design.shares.wander:
+    if spec.components:
+        facts["components"] = "; ".join(component.describe() for component in spec.components)
+    if design.wandering_shares:
         facts["causes"] = "each one's share of the deaths has its own drift, and wanders"
     elif design.contrasts:
         facts["causes"] = f"their shares follow {curve_in_words(spec.weight_trend, spec.data)}"

@@ -9,23 +9,26 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import xarray as xr
 
-from mortality_ppl.data.container.names import OTHER
 from mortality_ppl.errors import DataError
-from mortality_ppl.model import reference  # noqa: F401  (a family registers its design)
-from mortality_ppl.model.priors import Parameter, Prior, aligned_arguments
+from mortality_ppl.model.components import curve
+from mortality_ppl.model.components.base import Component, has_future
+from mortality_ppl.model.components.birth_years import BirthYears
+from mortality_ppl.model.components.checks import check_component, check_formula
+from mortality_ppl.model.noise import SEED
+from mortality_ppl.model.presets import reference, stochastic  # noqa: F401  (a family registers its preset)
+from mortality_ppl.model.presets.base import preset_of
+from mortality_ppl.model.priors import Contrasted, Correlated, Parameter, Pooled, Prior, aligned_arguments
 from mortality_ppl.model.smoothing import penalty_root
 from mortality_ppl.model.specification import Specification
-from mortality_ppl.model.terms import Latent
-from mortality_ppl.model.trend import ArctanTrend, Clock, DefaultWeightTrend, bend_parameters
-from mortality_ppl.model.trend_design import Shares, design_trend
-from mortality_ppl.model.wandering import total  # noqa: F401
-from mortality_ppl.notes import Note
+from mortality_ppl.model.terms import AnyTerm, Formula, Latent
+from mortality_ppl.model.trend import ArctanTrend, Clock, DefaultWeightTrend
+from mortality_ppl.notes import Note, Option
 
 CELL = ("year", "sex", "age", "cause")
 _RESERVED = {"gamma", "u", "v", "phi", "psi", "sigma", "variance", "lambda", "deaths"}
+_ALSO_IN_THE_GRAPH = {SEED, "rate", "weight", "exposure", "mask", "observed_deaths", "chain", "draw"}
 
 
 class Counts(NamedTuple):
@@ -48,48 +51,63 @@ class Design:
     """A `Specification` as arrays, labels and parameters. It is internal, and no promise to users."""
 
     def __init__(self, spec: Specification) -> None:
-        self.spec, self.data = spec, spec.data
-        self.causes, self.factors, self.binomial = spec.causes, spec.factors, spec.binomial
+        self.spec = spec
+        self.data = spec.data
+        self.causes = spec.causes
+        self.factors = spec.factors
+        self.binomial = spec.binomial
         self.years: np.ndarray = spec.data.deaths["year"].values
-        self.trend = design_trend(spec.trend, spec.data)
+        self.trend = preset_of(spec.trend, spec.data)
         self.weight_clock = Clock.of(spec.weight_trend, spec.data)
         free = len(self.causes) > 1 and isinstance(spec.weight_trend, DefaultWeightTrend)
-        self.shares = self.trend.wandering_shares() if free else Shares()
+        self.wandering_shares = self.trend.wandering_shares() if free else None
+
+    @cached_property
+    def rate_components(self) -> list[Component]:
+        """Those that may move the death rate."""
+        return [
+            *self.trend.components(),
+            *([BirthYears()] if self.spec.cohort else []),
+            *self.spec.components,
+        ]
+
+    @cached_property
+    def share_components(self) -> list[Component]:
+        """Those that may move the causes' shares."""
+        if self.wandering_shares:
+            return [*self.wandering_shares.components(), *self.spec.components]
+        return [curve.ShareCurve(self.spec.weight_trend), *self.spec.components] if self.contrasts else []
+
+    @cached_property
+    def components(self) -> list[Component]:
+        return list({id(each): each for each in (*self.rate_components, *self.share_components)}.values())
+
+    @cached_property
+    def terms(self) -> list[AnyTerm]:
+        """Over the data's years."""
+        return [term for component in self.components for term in component.terms(self.data, self.years)]
 
     @cached_property
     def contrasts(self) -> tuple[str, ...]:
         """All causes but the reference, whose u and v are 0."""
-        base = OTHER if OTHER in self.causes else self.causes[0]
-        return tuple(cause for cause in self.causes if cause != base)
+        return curve.contrasts(self.data)
 
     @cached_property
     def placement(self) -> np.ndarray:
         """The 0/1 matrix (contrast, cause)."""
-        return self._indicator(self.contrasts).T
+        return curve.placement(self.data)
 
     @cached_property
     def loading(self) -> np.ndarray:
         """The 0/1 matrix (cause, factor)."""
-        return self._indicator(self.factors)
-
-    @cached_property
-    def cohorts(self) -> np.ndarray:
-        """Every birth year, taken as the year less the group's lowest age."""
-        ages = self.data.deaths["age"].values
-        return np.arange(self.years[0] - ages[-1], self.years[-1] - ages[0] + 1)
-
-    @cached_property
-    def cohort_basis(self) -> np.ndarray:
-        """(cohort, contrast): γ has mean 0 and no slope, since α and β could take over either."""
-        centred = self.cohorts - self.cohorts.mean()
-        return scipy.linalg.null_space(np.stack([np.ones(len(centred)), centred]))
+        return np.array([[float(cause == factor) for factor in self.factors] for cause in self.causes])
 
     @cached_property
     def counts(self) -> Counts:
         skipped = np.isin(self.years, self.trend.skipped_years())
         seen = self.data.observed.values & ~skipped[:, None, None, None]
-        if (used := self.shares.used()) is not None:
-            seen &= used[:, None, None]
+        if self.wandering_shares:
+            seen &= self.wandering_shares.in_use[:, None, None]
         deaths = np.where(seen, self.data.deaths.values, 0.0)
         exposure = np.nan_to_num(self.data.exposure.values)
         if self.spec.likelihood == "binomial-initial":
@@ -110,37 +128,29 @@ class Design:
     def coords(self) -> dict[str, list[Any]]:
         """The labels of every dim."""
         found: dict[str, Any] = {dim: self.data.deaths[dim].values for dim in CELL}
-        found |= {
-            "factor": self.factors,
-            "contrast": self.contrasts,
-            **self.trend.coords(),
-            **self.shares.coords(),
-        }
-        if self.spec.cohort:
-            found |= {"cohort": self.cohorts, "cohort_contrast": np.arange(len(self.cohorts) - 2)}
+        found["factor"] = self.factors
+        for component in self.components:
+            for dim, labels in component.coords(self.data).items():
+                if not np.array_equal(found.setdefault(dim, labels), labels):
+                    raise ValueError(f"the dim {dim!r} of {type(component).__name__} is taken; rename it")
         return {dim: np.asarray(labels).tolist() for dim, labels in found.items() if len(labels)}
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter that takes a prior, with its default one."""
-        spec, own = self.spec, self.trend.parameters
-        if taken := _RESERVED & set(own):
+        spec = self.spec
+        of_trend = spec.trend.parameters(self.data)
+        if taken := _RESERVED & set(of_trend):
             raise ValueError(f"the trend's parameter names {sorted(taken)} belong to the model; rename them")
-        found = {"alpha": Parameter(Prior("Normal", mu=-4, sigma=4)), **own}
-        if spec.cohort:
-            found["gamma"] = Parameter(Prior("Normal", mu=0, sigma=0.1), ("cohort_contrast",))
-        if self.contrasts:
-            found["u"] = Parameter(Prior("Normal", mu=0, sigma=3), ("sex", "age", "contrast"))
-            found["v"] = Parameter(self.shares.slope_prior(), ("sex", "age", "contrast"))
-            found |= self.shares.parameters()
-            if bend := bend_parameters(spec.weight_trend, self.data, ("contrast",)):
-                found |= {"phi": bend["zeta"], "psi": bend["eta"]}
+        found: dict[str, Parameter] = {}
+        for component in self.components:
+            found |= component.parameters(self.data)
+        found |= of_trend
         if self.factors:
             on_variance = spec.priors == "flat" or "variance" in (spec.priors or ())
-            spread = Parameter(
-                self.shares.sigma_prior(self.factors) or self.trend.sigma_prior(), ("factor",), positive=True
-            )
-            found["variance" if on_variance else "sigma"] = spread
+            shares = self.wandering_shares
+            prior = shares.sigma_prior(self.factors) if shares else self.trend.sigma_prior()
+            found["variance" if on_variance else "sigma"] = Parameter(prior, ("factor",), positive=True)
         for name in ("zeta", "eta"):
             if isinstance(spec.trend, ArctanTrend) and name in found and name in self.smoothed:
                 # Smoothing ties the ages together, and n tied copies of a prior are √n times as tight.
@@ -161,22 +171,41 @@ class Design:
 
     @cached_property
     def latents(self) -> dict[str, Latent]:
-        return self.trend.latents() | self.shares.latents()
+        found: dict[str, Latent] = {}
+        for component in self.components:
+            found |= component.latents(self.data)
+        if any(map(has_future, self.components)) or any(latent.scales for latent in found.values()):
+            found[SEED] = Latent(())
+        return found
 
     @property
     def pools(self) -> dict[str, str]:
-        """`Shares.pools`, where the priors in force allow for it."""
-        pools = self.shares.pools().items()
+        """By parameter, the one that multiplies the median of its prior, where both are log-normal."""
+        logs = [name for name, prior in self.priors.items() if prior.distribution == "LogNormal"]
+        pooled = {name: found for name, found in self.parameters.items() if isinstance(found, Pooled)}
+        return {name: found.pool for name, found in pooled.items() if name in logs and found.pool in logs}
+
+    @property
+    def contrasted(self) -> dict[str, Contrasted]:
+        return {name: found for name, found in self.parameters.items() if isinstance(found, Contrasted)}
+
+    @property
+    def correlated(self) -> dict[str, Correlated]:
+        """Those whose default prior is in force. A prior that the user gives has independent values."""
         return {
-            name: pool
-            for name, pool in pools
-            if {self.priors[x].distribution for x in (name, pool)} == {"LogNormal"}
+            name: found
+            for name, found in self.parameters.items()
+            if isinstance(found, Correlated) and self.priors[name] is found.prior
         }
+
+    def sampled_name(self, parameter: str) -> str:
+        """The name in the posterior of what takes the parameter's prior."""
+        return f"{parameter}_contrasts" if parameter in self.contrasted else parameter
 
     @cached_property
     def free(self) -> dict[str, tuple[str, ...]]:
         """The dims of each variable that is sampled, by its name in the posterior."""
-        found = {sampled_name(name): parameter.dims for name, parameter in self.parameters.items()}
+        found = {self.sampled_name(name): parameter.dims for name, parameter in self.parameters.items()}
         found |= {name: latent.dims for name, latent in self.latents.items()}
         if self.spec.explicit_factors and self.factors:
             found["lambda"] = ("year", "factor")
@@ -193,10 +222,11 @@ class Design:
 
     @cached_property
     def penalties(self) -> dict[str, Penalty]:
-        """By parameter. That of γ applies to the effects by cohort, not to their contrasts."""
+        """By parameter. That of a contrasted one applies to its values, not to their contrasts."""
         found = {}
         for name, parameter in self.parameters.items():
-            dims, along = (("cohort",), "cohort") if name == "gamma" else (parameter.dims, "age")
+            along = parameter.dim if isinstance(parameter, Contrasted) else "age"
+            dims = (along,) if isinstance(parameter, Contrasted) else parameter.dims
             if self.spec.smoothing and name in self.smoothed and along in dims:
                 root = penalty_root(self.spec.smoothing, name, len(self.coords[along]))
                 # The paper counts time from 1 in the first year of the data, which matters for ε > 0.
@@ -204,6 +234,15 @@ class Design:
                 if len(root):
                     found[name] = Penalty(root, dims.index(along), origin)
         return found
+
+    def warnings(self) -> list[str]:
+        """What in the data this model is not made for."""
+        of_shares = self.wandering_shares.warnings() if self.wandering_shares else []
+        return [*self.trend.warnings(), *of_shares, *self.warnings_in(self.years)]
+
+    def warnings_in(self, years: np.ndarray) -> list[str]:
+        """What the components say of their values in these years."""
+        return [text for component in self.components for text in component.warnings(self.data, years)]
 
     def idle_smoothing(self) -> str | None:
         """What to say, if a parameter is smoothed that this model does not estimate."""
@@ -236,21 +275,50 @@ class Design:
         if self.spec.cohort and min(deaths.shape[0], deaths.shape[2]) < 3:
             raise DataError("cohort effects need at least three years and three ages")
         if self.binomial and (excess := deaths.sum(axis=-1) > exposure).any():
-            t, s, a = np.argwhere(excess)[0]
+            year, sex, age = np.argwhere(excess)[0]
+            first = f"{self.years[year]}, {self.coords['sex'][sex]}, age {self.data.age_labels[age]}"
             raise DataError(
                 Note(
                     f"{excess.sum()} cells have more deaths than lives, which no Binomial can give; the "
-                    f"first is {self.years[t]}, {self.coords['sex'][s]}, age {self.data.age_labels[a]}.",
-                    python="Select lower ages or use likelihood='poisson'.",
-                    shell="Select lower --ages or use --likelihood poisson.",
+                    f"first is {first}. Select lower",
+                    Option("ages"),
+                    "or use",
+                    Option("likelihood", "poisson"),
+                    ".",
                 )
             )
         self.trend.check(self.priors)
+        shapes = {name: self.shape(dims) for name, dims in self.free.items()}
+        shapes |= {name: self.shape([found.dim]) for name, found in self.contrasted.items()}
+        for component in self.spec.components:
+            check_component(component, self.data, shapes)
+        for term in self.terms:
+            if isinstance(term, Formula):
+                check_formula(term, self.data)
 
-    def _indicator(self, names: Sequence[str]) -> np.ndarray:
-        return np.array([[float(cause == name) for name in names] for cause in self.causes])
+    def check_variables(self) -> None:
+        """Refuse a user's component whose variables clash with the model's, or are not well defined."""
+        taken = _RESERVED | _ALSO_IN_THE_GRAPH | set(self.coords)
+        for component in self.components:
+            if not any(component is own for own in self.spec.components):
+                taken |= {*component.parameters(self.data), *component.latents(self.data)}
+        for component in self.spec.components:
+            owner = type(component).__name__
+            latents = component.latents(self.data)
+            for name, variable in (*component.parameters(self.data).items(), *latents.items()):
+                if name in taken:
+                    raise ValueError(f"the name {name!r} of {owner} is taken in this model; rename it")
+                if unknown := [dim for dim in variable.dims if dim not in self.coords]:
+                    raise ValueError(f"{name} has the dim {unknown[0]!r}, which {owner}.coords must label")
+                taken.add(name)
+            for name, latent in latents.items():
+                if latent.sd is not None and not self._is_a_spread(latent.sd):
+                    raise ValueError(
+                        f"the sd of {name} must name a parameter with dims=() and a prior above 0, such as a "
+                        f"LogNormal one, which {latent.sd!r} is not"
+                    )
 
-
-def sampled_name(parameter: str) -> str:
-    """The prior of γ is on its contrasts."""
-    return "gamma_contrasts" if parameter == "gamma" else parameter
+    def _is_a_spread(self, name: str) -> bool:
+        if name not in self.parameters or self.parameters[name].dims:
+            return False
+        return self.priors[name].distribution not in ("Normal", "Flat", "HalfFlat")

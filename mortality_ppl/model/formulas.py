@@ -32,12 +32,7 @@ def arctan_clock(year: Array, zeta: Array, eta: Array, t0: float) -> Array:
     return (math.arctan(eta * (year - zeta)) - origin) / (origin - math.arctan(eta * (t0 - 1 - zeta)))
 
 
-def log_weights(scores: Array, placement: np.ndarray, more: Array = None) -> Array:
-    """The log softmax over causes, from the scores u + v T of all causes but the reference.
-
-    ``placement`` is the 0/1 matrix (contrast, cause) that puts each score at its cause and leaves
-    the reference cause at 0. ``more`` is added to the scores of all causes.
-    """
+def log_softmax(scores: Array) -> Array:
+    """The log weights, from the scores of the causes on the last axis."""
     math = math_for(scores)
-    scores = scores @ placement if more is None else scores @ placement + more
     return scores - math.log(math.exp(scores).sum(axis=-1, keepdims=True))

@@ -14,7 +14,7 @@ from mortality_ppl.common.chance import draw_binomial, draw_factors
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.design import CELL, Design, sampled_name
+from mortality_ppl.model.design import CELL, Design
 from mortality_ppl.model.regression import regress
 from mortality_ppl.model.surface import TERM, symbolic_surface
 from mortality_ppl.model.transforms import ConjugateScale, Softplus, takes_softplus
@@ -57,8 +57,8 @@ class Builder:
             parts = [scale.weight * values[scale.name].ravel()[scale.element] ** 2 for scale in latent.scales]
             sigma = pt.sqrt(sum(parts)) if parts else 1.0
             values[name] = pm.Normal(self.prefix + name, 0, sigma, **self._layout(latent.dims))
-        if design.spec.cohort:
-            values["gamma"] = self._record("gamma", design.cohort_basis @ values["gamma"], "cohort")
+        for name, contrasted in design.contrasted.items():
+            values[name] = self._record(name, contrasted.basis @ values[name], contrasted.dim)
         for name, (root, axis, origin) in design.penalties.items():
             rows = pt.moveaxis(values[name] - origin, axis, -1).reshape((-1, root.shape[1]))
             pm.Potential(f"{self.prefix}{name}_smoothing", -pt.sum((rows @ root.T) ** 2))
@@ -87,10 +87,15 @@ class Builder:
         options = design.prior_arguments(name) | self._layout(design.parameters[name].dims)
         if name in design.pools:
             options["mu"] = options.get("mu", 0.0) + pt.log(self.values[design.pools[name]])
+        if name in design.correlated:
+            arguments = design.correlated[name].matrix_arguments()
+            return pm.MatrixNormal(
+                self.prefix + name, **arguments, **self._layout(design.parameters[name].dims)
+            )
         if takes_softplus(name, prior.distribution):
             options["default_transform"] = Softplus()
         try:
-            return getattr(pm, prior.distribution)(self.prefix + sampled_name(name), **options)
+            return getattr(pm, prior.distribution)(self.prefix + design.sampled_name(name), **options)
         except (TypeError, ValueError) as error:
             raise design.unsuitable(name, error) from error
 

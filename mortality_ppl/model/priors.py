@@ -46,7 +46,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter of a trend family.
+    """A parameter of a trend family or of a component.
 
     Attributes
     ----------
@@ -64,6 +64,42 @@ class Parameter:
     dims: tuple[str, ...] = ("sex", "age")
     start: float | None = None
     positive: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooled(Parameter):
+    """The median of its log-normal prior is multiplied by the parameter ``pool``, which comes before it."""
+
+    pool: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contrasted(Parameter):
+    """The prior is on contrasts, and the posterior also holds ``basis @ contrasts``, over ``dim``."""
+
+    basis: np.ndarray
+    dim: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correlated(Parameter):
+    """Its default normal prior ties the sexes together, and the ages, by these correlation matrices."""
+
+    between_sexes: np.ndarray
+    between_ages: np.ndarray
+
+    def matrix_arguments(self) -> dict[str, np.ndarray]:
+        """Those of ``pm.MatrixNormal``. The prior's mu is by sex and age, and its sigma by age."""
+        return {
+            "mu": self.prior.arguments["mu"],
+            "rowchol": np.linalg.cholesky(self.between_sexes),
+            "colchol": self.prior.arguments["sigma"][:, None] * np.linalg.cholesky(self.between_ages),
+        }
+
+
+def spread(median: float | np.ndarray, log_sd: float, *dims: str) -> Parameter:
+    """A standard deviation with a log-normal prior."""
+    return Parameter(Prior("LogNormal", mu=np.log(median), sigma=log_sd), dims, positive=True)
 
 
 def aligned_arguments(prior: Prior, coords: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf, log_weights
+from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf, log_softmax
 from mortality_ppl.model.trend import ArctanTrend, Clock
 
 
@@ -43,7 +43,7 @@ def regress(design: Design) -> Regression:
         lines = fit_line(clock, np.log(np.where(deaths > 0, deaths, 0.5)) - log_expected, seen, fallback=-2.0)
         reference = design.placement.sum(axis=0) == 0
         values["u"], values["v"] = ((x - x[..., reference]) @ design.placement.T for x in lines)
-        log_expected = log_expected + log_weights(values["u"] + values["v"] * clock, design.placement)
+        log_expected = log_expected + log_softmax((values["u"] + values["v"] * clock) @ design.placement)
     return Regression(values, seen * np.exp(log_expected))
 
 

@@ -197,4 +197,4 @@ def _weights(years: np.ndarray) -> np.ndarray:
     by_age = (1 - share) * table[:, :1] + share * table[:, 1:]
     time = (_clock(years) / _clock(np.array(2031)))[:, None, None, None]
     scores = (1 - time) * by_age[:, :, 0] + time * by_age[:, :, 1]
-    return np.exp(formulas.log_weights(scores[..., 1:] - scores[..., :1], np.eye(len(_SIGMA))[1:]))
+    return np.exp(formulas.log_softmax(scores - scores[..., :1]))

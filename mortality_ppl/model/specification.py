@@ -9,6 +9,7 @@ from typing import Literal
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import OTHER
+from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.trend import ArctanTrend, DefaultWeightTrend, Trend
@@ -31,6 +32,7 @@ class Specification:
     priors: Mapping[str, Prior] | Literal["flat"] | None = None
     explicit_factors: bool = False
     anchor_factors: bool | None = None
+    components: Sequence[Component] = ()
 
     def __post_init__(self) -> None:
         kinds: dict[str, type] = {"data": MortalityData, "trend": Trend, "weight_trend": ArctanTrend}
@@ -48,6 +50,7 @@ class Specification:
                 raise ValueError(f"the risk factors {unknown} are not among the causes {list(self.causes)}")
         if self.binomial and self.factors:
             raise ValueError("the Binomial likelihood has no common factors: pass risk_factors=[]")
+        self._check_components()
         self._check_priors()
 
     @cached_property
@@ -65,6 +68,12 @@ class Specification:
     def binomial(self) -> bool:
         """Whether the model's rates are death probabilities q, rather than central rates m."""
         return self.likelihood != "poisson"
+
+    def _check_components(self) -> None:
+        given = self.components
+        if not isinstance(given, Sequence) or not all(isinstance(each, Component) for each in given):
+            raise TypeError(f"components must be a list such as [Covariate('cold', values)], not {given!r}")
+        object.__setattr__(self, "components", tuple(given))
 
     def _check_priors(self) -> None:
         if self.priors is None or self.priors == "flat":

@@ -1,85 +1,110 @@
-"""Death rates and cause weights from parameter values, symbolic or sampled."""
+"""Death rates and cause weights from the components' terms, symbolic or sampled."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from mortality_ppl.model.arrays import Array
+from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.formulas import log_laplace_cdf, log_weights
+from mortality_ppl.model.evaluation import Evaluation
+from mortality_ppl.model.formulas import log_laplace_cdf, log_softmax
+from mortality_ppl.model.noise import SEED, Ahead, Noise
+from mortality_ppl.model.terms import AnyTerm, Term
 
 TERM, LATER_TERM, LATER_YEAR = "added_term", "added_term_ahead", "year_ahead"
 """In a posterior: the term that a user added to the graph, and its values after the data."""
 
 _CHUNK = 2**20  # cells times draws held at once
-
-
-def log_rate(design: Design, values: Mapping[str, Array], effect: Array, years: np.ndarray) -> Array:
-    """log m = log F(α + effect + γ), ending in (year, sex, age).
-
-    Cohorts born before or after those in the data take the nearest one's γ.
-    """
-    predictor = values["alpha"][..., None, :, :] + effect + np.zeros((len(years), 1, 1))
-    if design.spec.cohort:
-        born = np.clip(years[:, None, None] - design.data.deaths.age.values, *design.cohorts[[0, -1]])
-        predictor = predictor + values["gamma"][..., (born - design.cohorts[0]).astype(int)]
-    return log_laplace_cdf(predictor)
-
-
-def log_weight(design: Design, values: Mapping[str, Array], more: Array, years: np.ndarray) -> Array:
-    """log w, ending in (year, sex, age, cause). ``more``, unless None, is added to the causes' scores."""
-    if not design.contrasts:
-        return np.zeros((len(years), 1, 1, 1))
-    bend = [values[name][..., None, None, None, :] for name in ("phi", "psi") if name in values]
-    clock = design.weight_clock(years[:, None, None, None].astype(float), *bend)
-    scores = values["u"][..., None, :, :, :] + values["v"][..., None, :, :, :] * clock
-    return log_weights(scores, design.placement, more)
+_SIMULATED_AT_ONCE = 250  # draws
 
 
 def symbolic_surface(design: Design, values: Mapping[str, Array], added: Array) -> tuple[Array, Array]:
     """In the graph: log m (year, sex, age), and log w, which broadcasts to (year, sex, age, cause)."""
-    rate = log_rate(design, values, design.trend.effect(values) + added, design.years)
-    return rate, log_weight(design, values, design.shares.scores(values), design.years)
+    evaluation = Evaluation(values, (), design.years, design.data.deaths.shape[1:])
+    log_rate = log_laplace_cdf(evaluation.rate(design.terms) + added)
+    return log_rate, log_softmax(evaluation.scores(design.terms))
 
 
 class Surface:
     """The rates and weights of some draws, in any years. It keeps the futures that it has simulated."""
 
     def __init__(self, design: Design, posterior: xr.Dataset, random_years: float = np.inf) -> None:
-        self._design, self._effects = design, design.trend.project(posterior, random_years)
+        self._design = design
+        self._random_years = random_years
         self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
-        self._scores = design.shares.project(posterior, random_years)
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
-        self._terms = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
+        self._added = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
+        self._futures: dict[int, Ahead[list[Term]]] = {}
 
     def rates(self, years: np.ndarray) -> np.ndarray:
         """m as (chain, draw, year, sex, age)."""
-        effect = self._effects(years)
-        for term in self._terms:
+        predictor = self.effect(self._design.rate_components, years)
+        for term in self._added:
             place = term.indexes[term.dims[2]].get_indexer(years)
-            effect = effect + term.values[:, :, place] * (place >= 0)[:, None, None]
-        return np.exp(log_rate(self._design, self._values, effect, years))
+            predictor = predictor + term.values[:, :, place] * (place >= 0)[:, None, None]
+        return np.exp(log_laplace_cdf(predictor))
 
     def weights(self, years: np.ndarray) -> np.ndarray:
         """w as (chain, draw, year, sex, age, cause)."""
+        scores = self._evaluation(years).scores(self._terms(self._design.share_components, years))
         shape = (*self._leading, len(years), *self._design.data.deaths.shape[1:])
-        return np.exp(
-            np.broadcast_to(log_weight(self._design, self._values, self._scores(years), years), shape)
-        )
+        return np.exp(np.broadcast_to(log_softmax(scores), shape))
+
+    def effect(self, components: Sequence[Component], years: np.ndarray) -> np.ndarray:
+        """What these components add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
+        return self._evaluation(years).rate(self._terms(components, years))
+
+    def _evaluation(self, years: np.ndarray) -> Evaluation:
+        return Evaluation(self._values, self._leading, years, self._design.data.deaths.shape[1:])
+
+    def _terms(self, components: Sequence[Component], years: np.ndarray) -> list[AnyTerm]:
+        found = [term for component in components for term in component.terms(self._design.data, years)]
+        ahead = years - self._design.years[-1]
+        for component in filter(has_future, components) if ahead.max() > 0 else ():
+            if np.isinf(ahead).any():
+                raise ValueError(f"{type(component).__name__} has a random future, and so no long-term limit")
+            rows = np.maximum(ahead - 1, 0).astype(int)
+            for term in self._future(component, int(ahead.max())):
+                found.append(replace(term, basis=term.basis[rows] * (ahead > 0)[:, None, None, None]))
+        return found
+
+    def _future(self, component: Component, horizon: int) -> Sequence[Term]:
+        simulation = Ahead(partial(self._simulate, component))
+        return self._futures.setdefault(id(component), simulation).up_to(horizon)
+
+    def _simulate(self, component: Component, horizon: int) -> list[Term]:
+        data = self._design.data
+        years = self._design.years[-1] + 1 + np.arange(horizon)
+        flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in self._values.items()}
+        # By its variables' names, so that a component keeps its future wherever it stands in the list.
+        names = " ".join(sorted([*component.parameters(data), *component.latents(data)]))
+        stream = (1 + zlib.crc32((names or type(component).__name__).encode()) % 2**31) << 32
+        parts = []
+        for first in range(0, len(flat[SEED]), _SIMULATED_AT_ONCE):
+            some = {name: value[first : first + _SIMULATED_AT_ONCE] for name, value in flat.items()}
+            parts.append(component.future(data, some, Noise(some[SEED], years, self._random_years, stream)))
+        return [
+            replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
+            for same in zip(*parts, strict=True)
+        ]
 
 
 def expected_deaths(design: Design, posterior: xr.Dataset) -> Iterator[np.ndarray]:
     """E m w as (chain, draw, year, sex, age, cause), 0 where masked, a few draws at a time."""
-    _, seen, exposure = design.counts
-    step = max(1, _CHUNK // (seen.size * posterior.sizes["chain"]))
+    counts = design.counts
+    step = max(1, _CHUNK // (counts.seen.size * posterior.sizes["chain"]))
     for first in range(0, posterior.sizes["draw"], step):
         surface = Surface(design, posterior.isel(draw=slice(first, first + step)))
         expected = surface.weights(design.years)
-        expected *= (exposure * surface.rates(design.years))[..., None]
-        expected *= seen
+        expected *= (counts.exposure * surface.rates(design.years))[..., None]
+        expected *= counts.seen
         yield expected
 
 

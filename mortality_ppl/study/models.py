@@ -13,8 +13,8 @@ from mortality_ppl.classic.predictor import FORMS
 from mortality_ppl.data import MortalityData
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.forecast.backtesting import Model
+from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.trend import ArctanTrend, Trend
-from mortality_ppl.model.wandering.trend import StochasticTrend
 
 
 def _additive(family: type[Trend], data: MortalityData, **options: Any) -> AdditiveModel:

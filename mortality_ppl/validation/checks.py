@@ -225,7 +225,7 @@ def _judge(name: str, fit: Fit, table: pd.DataFrame, parts: list[np.ndarray], te
     text += f" Overall the departure is {'more' if rejected else 'no more'} than chance explains"
     text += f" (p = {p_value:.2g})."
     linear = type(model.trend) is ArctanTrend and not {"zeta", "phi", "gamma"} & set(model.parameter_priors)
-    if is_point(fit) and (not linear or model.smoothing or fit.method != "mode"):
+    if is_point(fit) and (not linear or model.components or model.smoothing or fit.method != "mode"):
         text += " For this point estimate the p-value is rough: check a sampled fit."
     if fit.data.simulated:
         text += " The data are simulated."

@@ -172,7 +172,7 @@ def _caveats(fit: Fit) -> list[str]:
         ),
         "Smoothing ties parameters, so AIC and BIC overstate their number: use DIC or LOO.": smoothed,
         "AIC and BIC count each cohort or trend term in full, however much its prior shrinks it.": (
-            model.cohort or type(model.trend) is not ArctanTrend
+            model.cohort or model.components or type(model.trend) is not ArctanTrend
         ),
     }
     return [note for note, applies in notes.items() if applies]

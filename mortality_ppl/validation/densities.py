@@ -13,7 +13,7 @@ from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data.container.withheld import require_counts
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.projection.base import require_checkable
-from mortality_ppl.model.design import Design, sampled_name
+from mortality_ppl.model.design import Design
 from mortality_ppl.notes import Note, apart, keeps_notes, note
 from mortality_ppl.validation.replicates import cell_replicates, year_replicates
 from mortality_ppl.validation.scores import cell_scores, year_scores
@@ -125,7 +125,7 @@ def _by_year(fit: Fit, design: Design, rng: np.random.Generator) -> _Pointwise:
 def _log_priors(design: Design, posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
     """Of what the user can give a prior. The paths that those parameters govern are part of the model."""
     for name, prior in design.priors.items():
-        if (sampled := sampled_name(name)) not in posterior:
+        if (sampled := design.sampled_name(name)) not in posterior:
             continue
         values = posterior[sampled].values
         arguments = design.prior_arguments(name)
@@ -134,7 +134,11 @@ def _log_priors(design: Design, posterior: xr.Dataset) -> Iterator[tuple[str, np
             arguments["mu"] = arguments.get("mu", 0.0) + pooled.reshape(
                 *values.shape[:2], *[1] * (values.ndim - 2)
             )
-        density = pm.logp(getattr(pm, prior.distribution).dist(**arguments), values).eval(mode="FAST_COMPILE")
+        if name in design.correlated:
+            family = pm.MatrixNormal.dist(**design.correlated[name].matrix_arguments())
+        else:
+            family = getattr(pm, prior.distribution).dist(**arguments)
+        density = pm.logp(family, values).eval(mode="FAST_COMPILE")
         yield name, density.reshape(*values.shape[:2], -1).sum(axis=-1)
     for name, (root, axis, origin) in design.penalties.items():
         rows = np.moveaxis(posterior[name].values - origin, axis + 2 * (axis >= 0), -1) @ root.T

@@ -46,7 +46,9 @@ def excess_deaths(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
         total = by_cause.sum(axis=-1, keepdims=True)
         return np.concatenate([total, by_cause], axis=-1) if design.contrasts else total
 
-    expected = deaths(Surface(design, without), ~design.shares.born_of_excess())
+    expected = deaths(
+        Surface(design, without), ~design.wandering_shares.passing if design.wandering_shares else True
+    )
     excess = deaths(Surface(design, posterior), True) - expected
     relative = np.divide(excess, expected, out=np.full_like(excess, np.nan), where=expected > 1e-6)
     columns = {"expected": expected.mean(axis=(0, 1)).ravel()}

@@ -17,7 +17,7 @@ from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.estimation import density_of
 from mortality_ppl.fitting.moments import starting_values
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.reference import ReferenceTrend
+from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.model.trend import DefaultWeightTrend
 from tests.tables import changed, simulated

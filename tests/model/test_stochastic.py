@@ -5,8 +5,9 @@ import xarray as xr
 import mortality_ppl as mp
 from mortality_ppl.fitting.additive import locate
 from mortality_ppl.fitting.sampling.settings import Settings
-from mortality_ppl.model.wandering.future import next_steps
-from mortality_ppl.model.wandering.layout import Layout
+from mortality_ppl.model.components.path import Path, waves_of
+from mortality_ppl.model.grid import Patterns
+from mortality_ppl.model.noise import Noise
 from tests.tables import changed, simulated
 
 
@@ -30,21 +31,27 @@ def test_each_draw_keeps_its_path(stochastic_fit, tmp_path):
         stochastic_fit.rates(np.inf)
 
 
-def test_the_future_is_the_gaussian_conditional_of_the_past():
-    layout = Layout(simulated(years=(2000, 2009), ages=(60,), sexes=["male"]), 0.95, 20)
+@pytest.mark.parametrize("kept", [1.0, 0.9])
+def test_the_future_is_the_gaussian_conditional_of_the_past(kept):
+    data = simulated(years=(2000, 2009), ages=(60,), sexes=["male"])
+    options = {"level_sd": "a", "slope_sd": "b", "persistence": 0.95, "stream": 0}
+    path = Path(name="x", patterns=Patterns.everywhere(), kept=np.array([kept]), **options)
     steps = np.array([0.01, -0.02, 0.0, 0.02, 0.01, 0.03, 0.01, 0.02, 0.03])
     n = 20_000
-    path, noise = (
-        np.tile((layout.waves[1].T @ steps)[:, None], (n, 1, 1)),
-        np.random.default_rng(1).normal(size=(n, 11, 2)),
-    )
+    waves = waves_of(9, 0.95).axes.T @ steps
+    draws = {"x": np.tile(waves, (n, 1)), "a": np.full(n, 0.01), "b": np.full(n, 0.004)}
+    (new,) = path.future(data, draws, Noise(1.0 + np.arange(n), np.arange(2010, 2020), np.inf))
+    (known,) = path.terms(data, np.array([2019]))
+    change = known.basis.ravel() @ waves + new.coefficients[:, -1, 0]
+
     lags = np.abs(np.subtract.outer(np.arange(19), np.arange(19)))
     covariance = 0.01**2 * np.eye(19) + 0.004**2 * 0.95**lags / (1 - 0.95**2)
     gain = np.linalg.solve(covariance[:9, :9], covariance[:9, 9:]).T
-    sd = np.sqrt((covariance[9:, 9:] - gain @ covariance[:9, 9:]).sum())
-    level = next_steps(layout, path, np.full((n, 1), 0.01), np.full((n, 1), 0.004), noise).sum(axis=1)
-    assert level.mean() == pytest.approx((gain @ steps).sum(), abs=4 * sd / np.sqrt(n))
-    assert level.std() == pytest.approx(sd, rel=0.02)
+    left = kept ** np.arange(19)[::-1]
+    mean = left @ np.append(steps, gain @ steps) - left[10:] @ steps
+    sd = np.sqrt(left[9:] @ (covariance[9:, 9:] - gain @ covariance[:9, 9:]) @ left[9:])
+    assert change.mean() == pytest.approx(mean, abs=4 * sd / np.sqrt(n))
+    assert change.std() == pytest.approx(sd, rel=0.02)
 
 
 def test_sexes_and_ages_do_not_drift_apart_without_limit():

@@ -15,7 +15,7 @@ CORRECTED = {
         *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
         "$ scr changed the default of --closure",
     },
-    "78a00b5": set(),
+    "78a00b5": {"mortality_ppl.StochasticTrend changed the default of revision"},
 }
 
 

@@ -10,6 +10,10 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.storage import released  # noqa: F401  (the presets of saved fits register themselves)
+from mortality_ppl.model.components import covariate  # noqa: F401  (a class is found once it is defined)
+from mortality_ppl.model.components.base import Component
+from mortality_ppl.model.presets import reference  # noqa: F401
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.trend import Trend
@@ -32,7 +36,7 @@ def encode(value: Any) -> Any:
         return {"type": "mapping", "items": [[encode(key), encode(item)] for key, item in value.items()]}
     if isinstance(value, Prior):
         return {"type": "Prior", "distribution": value.distribution, "arguments": encode(value.arguments)}
-    if isinstance(value, Smoothing | Trend):
+    if isinstance(value, Smoothing | Trend | Component):
         fields = {
             field.name: encode(getattr(value, field.name))
             for field in dataclasses.fields(value)
@@ -43,13 +47,14 @@ def encode(value: Any) -> Any:
         if loose := [name for name in vars(value) if not hasattr(type(value), name) and name not in fields]:
             raise TypeError(f"cannot save {type(value).__name__}: make {loose} fields of a frozen dataclass")
         return {
-            "type": "Trend",
+            "type": "Trend" if isinstance(value, Trend) else "Component",
             "name": type(value).__name__,
             "module": _module(type(value)),
             "fields": fields,
         }
     raise TypeError(
-        f"cannot save a {type(value).__name__}: a trend's fields are numbers, text, arrays and mappings"
+        f"cannot save a {type(value).__name__}: the fields of a trend or a component are numbers, text, "
+        "arrays and mappings"
     )
 
 
@@ -68,8 +73,8 @@ def decode(value: Any) -> Any:
             return {decode(key): decode(item) for key, item in value["items"]}
         case "Prior":
             return Prior(value["distribution"], **decode(value["arguments"]))
-        case "Smoothing" | "Trend":
-            kind = Smoothing if value["type"] == "Smoothing" else _trend_class(value["name"], value["module"])
+        case "Smoothing" | "Trend" | "Component":
+            kind = Smoothing if value["type"] == "Smoothing" else _defined_class(value)
             return kind(**{name: decode(item) for name, item in value["fields"].items()})
     raise ValueError(f"unknown type {value['type']!r}")
 
@@ -79,15 +84,18 @@ def _module(kind: type) -> str:
     return "mortality_ppl" if kind.__module__.startswith("mortality_ppl.") else kind.__module__
 
 
-def _trend_class(name: str, module: str) -> type:
-    named = [kind for kind in _subclasses(Trend) if kind.__name__ == name]
+def _defined_class(saved: Mapping[str, Any]) -> type:
+    name = saved["name"]
+    module = saved["module"]
+    base, label = (Trend, "trend family") if saved["type"] == "Trend" else (Component, "component")
+    named = [kind for kind in _subclasses(base) if kind.__name__ == name]
     # A class may have moved from a notebook to a module; a cell that is run again defines it anew.
     own = module == "mortality_ppl"
     found = [k for k in named if _module(k) == module] or [
         k for k in named if (_module(k) == "mortality_ppl") == own
     ]
     if not found:
-        raise DataError(f"it uses the trend family {name} from {module}. Define or import that class first")
+        raise DataError(f"it uses the {label} {name} from {module}. Define or import that class first")
     return found[-1]
 
 

@@ -22,7 +22,6 @@ from mortality_ppl.fitting.storage.codec import decode
 from mortality_ppl.fitting.storage.migrations import migrated
 from mortality_ppl.fitting.storage.saving import FORMAT
 from mortality_ppl.fitting.storage.saving import FORMAT_VERSION as NEWEST
-from mortality_ppl.model import reference  # noqa: F401  (a saved trend must be defined to be found)
 
 _MAX_BYTES = 8_000_000_000
 _OWN_GROUPS = ("data", "specification", "convergence", "notes")

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from mortality_ppl.model.wandering.trend import StochasticTrend
+from mortality_ppl.model.presets.stochastic import StochasticTrend
 
 
 def migrated(options: dict[str, Any], version: int) -> dict[str, Any]:

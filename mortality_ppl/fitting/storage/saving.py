@@ -21,7 +21,7 @@ from mortality_ppl.fitting.storage import checksums
 from mortality_ppl.fitting.storage.codec import encode
 
 FORMAT = "mortality-ppl fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates")
 KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "Stack")
 

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.sampling.convergence import scalar_names
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.priors import Prior, aligned_arguments
 from mortality_ppl.report.plots.style import COLOURS, finish, marks, with_unit
 
@@ -35,7 +36,7 @@ class Update:
 
 def updates(fit: Fit, seed: int) -> Iterator[Update]:
     for name, prior in fit.model.parameter_priors.items():
-        variable = fit.posterior["gamma_contrasts" if name == "gamma" else name]
+        variable = fit.posterior[Design(fit.model).sampled_name(name)]
         coords = {str(dim): variable[dim].values.tolist() for dim in variable.dims[2:]}
         arguments = {
             key: np.broadcast_to(value, variable.shape[2:]).ravel()

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.fitting.density.kernel import likelihood, nuts, predictor, priors
+from mortality_ppl.fitting.density.kernel import likelihood, nuts, packing, predictor, priors
 from mortality_ppl.fitting.density.kernel.compiling import compiled
 from mortality_ppl.fitting.density.kernel.standardise import (
     Standardiser,
@@ -20,18 +20,19 @@ from mortality_ppl.fitting.density.kernel.standardise import (
     scale,
 )
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.terms import Formula
 
 
 class _Model(NamedTuple):
     priors: priors.Priors
-    predictor: predictor.Predictor
+    predictor: packing.Predictor
     cells: likelihood.Cells
     factors: likelihood.Factors
     jacobian: float
 
 
 def is_built_in(design: Design) -> bool:
-    return design.trend.terms() is not None and priors.can_pack(design)
+    return not any(isinstance(term, Formula) for term in design.terms) and priors.can_pack(design)
 
 
 class Kernel:
@@ -48,7 +49,7 @@ class Kernel:
             first += math.prod(shape)
         self._model = _Model(
             priors.pack_priors(design, self.positions),
-            predictor.pack_predictor(design, self.positions),
+            packing.pack_predictor(design, self.positions),
             likelihood.pack_cells(design),
             likelihood.pack_factors(design, self.positions),
             float(jacobian),
@@ -67,9 +68,10 @@ class Kernel:
         with np.errstate(all="ignore"):
             values = priors.constrained(self._model.priors, x)
             found = {name: values[..., at] for name, at in self.positions.items()}
-            dims = {**design.free, "gamma": ("cohort",), "sigma": ("factor",)}
-            if "gamma_contrasts" in found:
-                found["gamma"] = found["gamma_contrasts"] @ design.cohort_basis.T
+            dims = {**design.free, "sigma": ("factor",)}
+            for name, contrasted in design.contrasted.items():
+                found[name] = found[design.sampled_name(name)] @ contrasted.basis.T
+                dims[name] = (contrasted.dim,)
             if "variance" in found:
                 found["sigma"] = np.sqrt(found["variance"])
             if "lambda" in found:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from mortality_ppl.fitting.density.kernel.compiling import inner
-from mortality_ppl.model.design import Design, sampled_name
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.transforms import KNEE, takes_softplus
 
 # How a value follows from its unconstrained x, and what is normal.
@@ -59,9 +59,12 @@ def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
     kind, mean, precision = np.zeros(design.size, np.int64), np.zeros(design.size), np.zeros(design.size)
     constant = 0.0
     for name, prior in design.priors.items():
-        at, arguments = positions[sampled_name(name)], design.prior_arguments(name)
+        at, arguments = positions[design.sampled_name(name)], design.prior_arguments(name)
         kind[at] = SOFTPLUS if takes_softplus(name, prior.distribution) else _FAMILIES[prior.distribution][0]
-        if prior.proper:
+        if name in design.correlated:  # its density is among the penalties
+            mean[at] = arguments["mu"]
+            constant += np.log(np.diag(_whitening(design, name))).sum() - at.size * _HALF_LOG_2PI
+        elif prior.proper:
             sigma = arguments.get("sigma", np.array(1.0))
             if not np.all((sigma > 0) & (sigma < np.inf)):
                 raise design.unsuitable(name, ValueError("sigma must be finite and above 0"))
@@ -118,10 +121,14 @@ def _pack_penalties(
     blocks, origins = [scipy.sparse.csr_array((0, design.size))], [np.zeros(0)]
     identity = scipy.sparse.eye_array(design.size, format="csr")
     for name, (root, axis, origin) in design.penalties.items():
-        root = root @ design.cohort_basis if name == "gamma" else root
-        for series in np.moveaxis(positions[sampled_name(name)], axis, -1).reshape(-1, root.shape[1]):
+        root = root @ design.contrasted[name].basis if name in design.contrasted else root
+        for series in np.moveaxis(positions[design.sampled_name(name)], axis, -1).reshape(-1, root.shape[1]):
             blocks.append(scipy.sparse.csr_array(root) @ identity[series])
             origins.append(origin * root.sum(axis=1))
+    for name in design.correlated:
+        root = _whitening(design, name) / math.sqrt(2)
+        blocks.append(scipy.sparse.csr_array(root) @ identity[positions[name].ravel()])
+        origins.append(root @ design.prior_arguments(name)["mu"].ravel())
     matrix = scipy.sparse.vstack(blocks, format="csr")
     return (
         matrix.indptr.astype(np.uint64),
@@ -129,6 +136,12 @@ def _pack_penalties(
         matrix.data,
         np.concatenate(origins),
     )
+
+
+def _whitening(design: Design, name: str) -> np.ndarray:
+    """The lower triangle that makes a correlated parameter, less its mean, standard normal."""
+    arguments = design.correlated[name].matrix_arguments()
+    return np.tril(np.linalg.inv(np.kron(arguments["rowchol"], arguments["colchol"])))
 
 
 @inner

@@ -1,0 +1,65 @@
+"""Smooth effects of the year of birth, which go on for the cohorts that the data have not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.model.components.base import Component, Coords, Draws
+from mortality_ppl.model.grid import age_widths, data_years, years_since
+from mortality_ppl.model.noise import Noise
+from mortality_ppl.model.terms import Latent, Term
+
+_MEMORY = 20.0  # years of birth
+
+
+@dataclass(frozen=True, eq=False)
+class Cohorts(Component):
+    """A stationary AR(1) over the birth years, averaged over those in each cell.
+
+    ``sizes`` is its standard deviation as (sex, age), with a sign.
+    """
+
+    name: str
+    sizes: np.ndarray
+    stream: int
+
+    def coords(self, data: MortalityData) -> Coords:
+        return {"birth": _births(data)}
+
+    def latents(self, data: MortalityData) -> Mapping[str, Latent]:
+        return {self.name: Latent(("birth",))}
+
+    def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Term]:
+        return [Term(self.name, _loadings(data, years)[..., : len(_births(data))], self.sizes)]
+
+    def future(self, data: MortalityData, draws: Draws, noise: Noise) -> Sequence[Term]:
+        return [
+            Term(self.normals(noise), _loadings(data, noise.years)[..., len(_births(data)) :], self.sizes)
+        ]
+
+    def normals(self, noise: Noise) -> np.ndarray:
+        """The steps of the cohorts that enter the table after the data: (draw, year)."""
+        return noise.of_stream(self.stream, 1)[:, 1:, 0]
+
+
+def _births(data: MortalityData) -> np.ndarray:
+    """Every birth year in the table."""
+    years = data_years(data)
+    ages = data.deaths["age"].values
+    return np.arange(years[0] - ages[-1] - age_widths(data)[-1] + 1, years[-1] - ages[0] + 1)
+
+
+def _loadings(data: MortalityData, years: np.ndarray) -> np.ndarray:
+    """(year, 1, age, birth): how each birth year's standard normal step moves each cell."""
+    births = _births(data)
+    steps = np.arange(len(births) + max(years_since(data, years).max(), 0))
+    kept = np.exp(-1 / _MEMORY)
+    root = np.tril(kept ** np.abs(steps[:, None] - steps)) * np.where(steps > 0, np.sqrt(1 - kept**2), 1.0)
+    running = np.vstack([np.zeros(len(steps)), root.cumsum(axis=0)])
+    end = years.astype(int)[:, None, None] - data.deaths["age"].values - births[0] + 1
+    widths = age_widths(data)
+    return (running[end] - running[end - widths]) / widths[:, None]

@@ -1,0 +1,42 @@
+"""How far a portfolio's mortality lies from its reference's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.model.components.base import Component
+from mortality_ppl.model.grid import data_years, matern_root
+from mortality_ppl.model.priors import Parameter, Prior
+from mortality_ppl.model.terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Departure(Component):
+    """level + shape(sex, age) + drift (t − middle), where the shape is smooth over ``length`` years of age.
+
+    The drift stops with the data: nothing says that the gap to the reference goes on growing.
+    """
+
+    length: float
+
+    def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
+        return {
+            "level": Parameter(Prior("Normal", mu=0, sigma=0.3), ()),
+            "shape": Parameter(Prior("Normal", mu=0, sigma=0.15)),
+            "drift": Parameter(Prior("Normal", mu=0, sigma=0.005), ()),
+        }
+
+    def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Term]:
+        _, sexes, ages = data.exposure.shape
+        own = data_years(data)
+        always = np.ones(len(years))
+        shapes = np.kron(np.eye(sexes), matern_root(data.deaths["age"].values, self.length).T)
+        return [
+            Term("level", always),
+            Term("drift", np.clip(years, own[0], own[-1]) - own.mean()),
+            Term("shape", always, shapes.reshape(-1, sexes, ages)),
+        ]

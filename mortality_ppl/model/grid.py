@@ -1,0 +1,106 @@
+"""The ages and years of a table, and smooth shapes over them. Nothing here depends on the counts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortality_ppl.data import MortalityData
+
+MOVEMENTS = ("common", "by age", "sex gap", "sex gap by age")
+_OPEN_WIDTH = 10
+
+
+def data_years(data: MortalityData) -> np.ndarray:
+    return data.deaths["year"].values
+
+
+def age_widths(data: MortalityData) -> np.ndarray:
+    """In whole years. An open group counts as ten."""
+    widths = data.deaths["age_width"].values
+    return np.where(np.isinf(widths), _OPEN_WIDTH, widths).astype(int)
+
+
+def middle_ages(data: MortalityData) -> np.ndarray:
+    return data.deaths["age"].values + age_widths(data) / 2
+
+
+def years_since(data: MortalityData, years: np.ndarray) -> np.ndarray:
+    """Whole years since the data's last, for a component that has no past before the data and no limit."""
+    first, last = data_years(data)[[0, -1]]
+    if np.isinf(years).any() or (years < first).any():
+        raise ValueError(f"a StochasticTrend has rates from {first} on, and no long-term limit")
+    return years.astype(int) - last
+
+
+def matern(ages: np.ndarray, length: float) -> np.ndarray:
+    """Matérn 3/2 correlations: smooth over ages, and forgotten beyond ``length`` years."""
+    distance = np.sqrt(3) * np.abs(ages[:, None] - ages) / length
+    return (1 + distance) * np.exp(-distance)
+
+
+def matern_root(ages: np.ndarray, length: float) -> np.ndarray:
+    return np.linalg.cholesky(matern(ages, length) + 1e-9 * np.eye(len(ages)))
+
+
+def principal_components(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Variances and axes, largest first. The signs are fixed, so a saved fit survives another LAPACK."""
+    variances, axes = np.linalg.eigh(covariance)
+    return variances[::-1], (axes * np.where(axes[0] < 0, -1, 1))[:, ::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Ways in which rates move together: ``values`` (pattern, sex, age), and each one's kind of ``movement``.
+
+    That is a position in `MOVEMENTS`. ``dim`` names the patterns' dim; a single pattern needs none.
+    """
+
+    values: np.ndarray
+    movement: np.ndarray
+    dim: str | None = None
+
+    @classmethod
+    def everywhere(cls) -> Patterns:
+        return cls(np.ones((1, 1, 1)), np.zeros(1, int))
+
+    @classmethod
+    def of(cls, data: MortalityData, length: float) -> Patterns:
+        """A common level, smooth shapes by age, and the same for the gap between the sexes.
+
+        The shapes are the leading principal components of `matern`, less its mean over the ages.
+        """
+        ages = data.deaths.sizes["age"]
+        centre = np.eye(ages) - 1 / ages
+        variances, axes = principal_components(centre @ matern(middle_ages(data), length) @ centre)
+        sizes = np.sqrt(np.abs(variances) * ages / max(variances.sum(), 1e-12))
+        shapes = (axes * sizes).T[: ages - 1]
+        span = int(age_widths(data).sum())
+        level = np.ones((1, ages))
+        return cls.by_sex(data, [level, shapes[: 2 + span // 12], level, shapes[: 1 + span // 25]])
+
+    @classmethod
+    def by_sex(cls, data: MortalityData, shapes: list[np.ndarray]) -> Patterns:
+        """From the shapes (shape, age) of each of the `MOVEMENTS`."""
+        if data.deaths.sizes["sex"] == 2:
+            signs = np.array([[1, 1], [1, 1], [1, -1], [1, -1]])
+        else:
+            signs = np.ones((2, 1))
+        parts = [sign[:, None] * rows[:, None] for sign, rows in zip(signs, shapes, strict=False)]
+        movement = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        return cls(np.concatenate(parts), movement, "pattern")
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return () if self.dim is None else (self.dim,)
+
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        return {dim: np.arange(len(self)) for dim in self.dims}
+
+    def select(self, chosen: np.ndarray | slice, dim: str | None) -> Patterns:
+        return Patterns(self.values[chosen], self.movement[chosen], dim)

@@ -1,0 +1,93 @@
+"""The random numbers behind each draw's future.
+
+A draw holds one standard normal, ``future``, whose bits seed all its future shocks. So its path is the same
+in every call, for any set of years, and after thinning or saving. Saved fits rest on the order in which the
+numbers are used, here and in the components: never change it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+SEED = "future"
+
+# The mode has ``future`` = 0, give or take the optimiser's error, and should have the central path.
+_CENTRAL = 1e-4
+_SHORTEST = 12  # years
+
+
+class Stream(IntEnum):
+    """Each built-in component has random numbers of its own. Other components' streams are above 2³²."""
+
+    PATHS = 0
+    COHORT_GAP = 1
+    COMMON_YEARS = 2
+    EXCESS = 3
+    SHARES = 4
+    SHARE_EXCESS = 5
+    COHORTS = 6
+    SHARE_SHAPES = 7
+
+
+class Noise:
+    """Standard normals for some draws, in the calendar ``years`` that follow the data.
+
+    They are 0 after the first ``random_years``, and for the mode, which gives the expected future.
+    """
+
+    def __init__(self, seeds: np.ndarray, years: np.ndarray, random_years: float, stream: int = 0) -> None:
+        self.years = years
+        self.random_years = random_years
+        self._seeds = seeds.astype(np.float64)
+        self._next_stream = stream
+
+    def normals(self, width: int = 1) -> np.ndarray:
+        """(draw, year, width). Each call gives new numbers."""
+        self._next_stream += 1
+        return self.of_stream(self._next_stream, width)[:, 1:]
+
+    def of_stream(self, stream: int, width: int) -> np.ndarray:
+        """(draw, 1 + year, width). The first row is for what the data leave open."""
+        noise = np.zeros((len(self._seeds), 1 + len(self.years), width))
+        rows = int(1 + min(len(self.years), self.random_years))
+        noise[:, :rows] = self._rows(stream, rows, width)
+        return noise
+
+    def once(self, stream: int, width: int) -> np.ndarray:
+        """(draw, width): the first row of `of_stream`."""
+        return self._rows(stream, 1, width)[:, 0]
+
+    def _rows(self, stream: int, rows: int, width: int) -> np.ndarray:
+        """From raw bits, whose stream NumPy keeps the same across releases, unlike that of its normals."""
+        noise = np.zeros((len(self._seeds), rows, width))
+        drawn = np.abs(self._seeds) > _CENTRAL
+        # Giving one generator each key in turn is five times as quick as making one for each.
+        generator = np.random.Philox(key=int(stream) << 64)
+        start: Any = generator.state
+        for i in np.flatnonzero(drawn):
+            start["state"]["key"][0] = self._seeds[i].view(np.uint64)
+            generator.state = start
+            noise[i] = generator.random_raw((rows, width)) >> np.uint64(12)
+        noise[drawn] = ndtri((noise[drawn] + 0.5) * 2.0**-52)
+        return noise
+
+
+class Ahead[T]:
+    """A simulation that goes as far as it has been asked for."""
+
+    def __init__(self, simulate: Callable[[int], T]) -> None:
+        self._simulate = simulate
+        self._length = 0
+
+    def up_to(self, horizon: int) -> T:
+        """At least ``horizon`` years. Life tables ask for one more at a time, so the length doubles."""
+        if self._length < max(horizon, 1):
+            length = max(_SHORTEST, horizon, 2 * self._length)
+            self._known = self._simulate(length)
+            self._length = length
+        return self._known

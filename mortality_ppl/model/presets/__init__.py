@@ -1,0 +1,1 @@
+"""Trend families as lists of components."""

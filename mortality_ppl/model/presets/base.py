@@ -1,0 +1,120 @@
+"""A trend family laid over a table: its components, and what it says of the model as a whole."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import singledispatch
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.data.unusual import shock_notes
+from mortality_ppl.model.arrays import Array
+from mortality_ppl.model.components.base import Component
+from mortality_ppl.model.components.curve import Curve
+from mortality_ppl.model.components.level import Level
+from mortality_ppl.model.presets.shares import WanderingShares
+from mortality_ppl.model.priors import Parameter, Prior
+from mortality_ppl.model.terms import Formula
+from mortality_ppl.model.trend import ArctanTrend, Trend, curve_in_words
+
+
+class Preset[T: Trend]:
+    """That of a family which has only `Trend.parameters` and `Trend.effect`, as a user's has.
+
+    A built-in family subclasses this, and registers with `preset_of`.
+    """
+
+    wanders = False
+    """Whether the trend itself has a random future."""
+    knows_every_age = False
+    """Whether its rates at ages without data rest on more than a vague prior."""
+
+    def __init__(self, trend: T, data: MortalityData) -> None:
+        self.trend = trend
+        self.data = data
+
+    def components(self) -> list[Component]:
+        """Those of the death rate."""
+        return [Level(), _OwnTrend(self.trend)]
+
+    def wandering_shares(self) -> WanderingShares | None:
+        """The causes' shares, unless they follow the paper's fixed curve."""
+        return None
+
+    def in_words(self) -> str:
+        return f"your own family, {self.trend!r}"
+
+    def warnings(self) -> list[str]:
+        """What in the data this family is not made for."""
+        return []
+
+    def excess_years(self) -> np.ndarray:
+        """The years of the data that may hold an excess of deaths."""
+        return np.zeros(0, int)
+
+    def skipped_years(self) -> Sequence[int]:
+        """The years whose deaths the fit leaves out."""
+        return ()
+
+    def sigma_prior(self) -> Prior:
+        """The default prior of the factors' standard deviations."""
+        return Prior("HalfNormal", sigma=0.25)
+
+    def start(self, regression: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Starting values that follow from the least-squares α and β of the default trend."""
+        return {}
+
+    def check(self, priors: Mapping[str, Prior]) -> None:
+        """Refuse what cannot be fitted."""
+
+    def cautions(self, last_year: float, use: str) -> list[str]:
+        """The family's own part of `Projection.cautions`."""
+        return []
+
+    def signals(self, posterior: xr.Dataset) -> np.ndarray | None:
+        """(draw, signal), where the news comes from a larger population than the data's."""
+        return None
+
+
+class ArctanPreset(Preset[ArctanTrend]):
+    def components(self) -> list[Component]:
+        return [Level(), Curve(self.trend)] if self._is_the_papers else super().components()
+
+    def start(self, regression: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {"beta": regression["beta"]}
+
+    def warnings(self) -> list[str]:
+        return shock_notes(self.data, "A fixed curve")
+
+    def in_words(self) -> str:
+        return curve_in_words(self.trend, self.data) if self._is_the_papers else super().in_words()
+
+    @property
+    def _is_the_papers(self) -> bool:
+        """A user's subclass may have another effect."""
+        return type(self.trend) is ArctanTrend
+
+
+@singledispatch
+def preset_of(trend: Trend, data: MortalityData) -> Preset:
+    return Preset(trend, data)
+
+
+preset_of.register(ArctanTrend, ArctanPreset)
+
+
+@dataclass(frozen=True, eq=False)
+class _OwnTrend(Component):
+    trend: Trend
+
+    def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
+        return {name: found for name, found in self.trend.parameters(data).items() if name != "alpha"}
+
+    def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Formula]:
+        def effect(values: Mapping[str, Array], year: np.ndarray) -> Array:
+            return self.trend.effect(values, year, data)
+
+        return [Formula(type(self.trend).__name__, effect, self.parameters(data))]

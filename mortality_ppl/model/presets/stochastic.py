@@ -1,0 +1,232 @@
+"""A trend whose level and rate of improvement wander: its options, and the components that they choose."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.data.unusual import PANDEMIC_YEARS, unusual_years_note
+from mortality_ppl.errors import DataError
+from mortality_ppl.model.components.base import Component
+from mortality_ppl.model.components.cohorts import Cohorts
+from mortality_ppl.model.components.common_year import CommonYear
+from mortality_ppl.model.components.drift import Drift
+from mortality_ppl.model.components.excess import Excess, Schedule
+from mortality_ppl.model.components.level import LifeTableLevel
+from mortality_ppl.model.components.path import Path
+from mortality_ppl.model.grid import Patterns, data_years
+from mortality_ppl.model.noise import Stream
+from mortality_ppl.model.presets.base import Preset, preset_of
+from mortality_ppl.model.presets.shares import WanderingShares
+from mortality_ppl.model.priors import Parameter, Prior, spread
+from mortality_ppl.model.trend import Trend
+
+_FEWEST_YEARS = 5
+# Prior medians by movement. Thirty years say little about a slope's variance, and a prior that let it
+# reach 0 would give bands that are too narrow.
+_MEDIANS = {"level_sd": (0.01, 0.0075, 0.005, 0.005), "slope_sd": (0.0035, 0.002, 0.002, 0.001)}
+# The size of a cohort effect's gap between the sexes, and of an excess by movement, against the common one.
+_COHORT_GAP = 0.3
+_EXCESS_SIZES = np.array([1.0, 0.5, 0.25, 0.15])
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticTrend(Trend):
+    """A trend for forecasting: drift (t − T) + Σₚ xₚ(t) patternₚ(sex, age) + cohort(t − age) + excess.
+
+    Each xₚ moves by a random step (``level_sd``) and a slope that is itself a damped random walk
+    (``slope_sd``). The patterns are a common level, smooth shapes by age, and the same for the gap
+    between the sexes; each of these four learns its own two variances. Every draw carries one future.
+
+    With several causes each one's share wanders in the same way, unless the model is given a
+    ``weight_trend``, and the causes have good and bad years in common.
+
+    Attributes
+    ----------
+    shocks
+        Calendar years whose deaths are left out of the fit.
+    persistence
+        The part of a slope's departure from the long-run drift that is left a year later.
+    length
+        In years of age: how far apart ages still move together.
+    cohort_sd
+        The standard deviation of the effect of a birth year on the log rate; 0 for none.
+    excess_years
+        Years that may hold an excess of deaths apart from the trend, such as ``(1918, 1919)``. The years
+        after them get smaller aftershocks. Those outside the data have no effect.
+    fading
+        The part of an excess that is left a year later.
+    reversion
+        In forecasts, the part of a new gap between ages or sexes that is left a year later. With 1 they
+        drift apart without limit.
+    coding_changes
+        The first years under a new coding of the causes. Each is a step in the shares, not volatility.
+    revision
+        1 or 2 for the model of a fit that was saved in that format. Otherwise leave it as it is.
+    """
+
+    shocks: Sequence[int] = ()
+    persistence: float = 0.9
+    length: float = 20.0
+    cohort_sd: float = 0.08
+    excess_years: Sequence[int] = PANDEMIC_YEARS
+    fading: float = 0.6
+    reversion: float = 0.95
+    coding_changes: Sequence[int] = ()
+    revision: int = field(default=3, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("shocks", "excess_years", "coding_changes"):
+            years = np.atleast_1d(given := getattr(self, name))
+            if (
+                years.dtype.kind not in "iuf"
+                or not ((years >= 1000) & (years <= 3000) & (years % 1 == 0)).all()
+            ):
+                raise ValueError(f"{name} are calendar years, such as (2020, 2021), not {given!r}")
+            object.__setattr__(self, name, tuple(sorted({int(year) for year in years})))
+        if not 0 < self.persistence < 1:
+            raise ValueError(f"persistence must lie between 0 and 1, not {self.persistence!r}")
+        if not 0 < self.length < np.inf:
+            raise ValueError(f"length must be above 0, not {self.length!r}")
+        if not 0 <= self.cohort_sd < np.inf:
+            raise ValueError(f"cohort_sd must be at least 0, not {self.cohort_sd!r}")
+        if not 0 <= self.fading < 1:
+            raise ValueError(f"fading must be at least 0 and below 1, not {self.fading!r}")
+        if not 0 < self.reversion <= 1:
+            raise ValueError(f"reversion must be above 0 and at most 1, not {self.reversion!r}")
+        if self.revision not in (1, 2, 3):
+            raise ValueError(f"revision must be 1, 2 or 3, not {self.revision!r}")
+
+    def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
+        found: dict[str, Parameter] = {}
+        for component in _preset(self, data).movements():
+            found |= component.parameters(data)
+        return found
+
+
+class StochasticPreset(Preset[StochasticTrend]):
+    wanders = True
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        return Patterns.of(self.data, self.trend.length)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        named = [year for year in self.trend.excess_years if year not in self.trend.shocks]
+        return Schedule.of(data_years(self.data), named, self.trend.fading)
+
+    def components(self) -> list[Component]:
+        return [LifeTableLevel(), *self.movements()]
+
+    def movements(self) -> list[Component]:
+        """All that changes with the years."""
+        found = [*self.drifts(), self.path(), *self.cohorts()]
+        if self.schedule.years.size:
+            found.append(self.excess())
+        if self.data.deaths.sizes["cause"] > 1:
+            found.append(CommonYear())
+        return found
+
+    def drifts(self) -> list[Component]:
+        found: list[Component] = [
+            Drift("drift", Patterns.everywhere(), Prior("Normal", mu=-0.015, sigma=0.01))
+        ]
+        shapes = Patterns(0.003 * self.patterns.values, self.patterns.movement, "pattern")
+        return [*found, Drift("drift_shape", shapes, kept=self.trend.reversion)]
+
+    def path(self) -> Path:
+        present = np.unique(self.patterns.movement)
+        return Path(
+            name="path",
+            patterns=self.patterns,
+            level_sd="level_sd",
+            slope_sd="slope_sd",
+            priors={name: spread(np.array(x)[present], 0.5, "movement") for name, x in _MEDIANS.items()},
+            persistence=self.trend.persistence,
+            kept=np.where(self.patterns.movement == 0, 1.0, self.trend.reversion),
+            stream=Stream.PATHS,
+        )
+
+    def cohorts(self) -> list[Cohorts]:
+        sd = self.trend.cohort_sd
+        found = [Cohorts("cohort_steps", np.array(sd), Stream.COHORTS)] if sd else []
+        if sd and self.data.deaths.sizes["sex"] == 2:
+            gap = _COHORT_GAP * sd * np.array([[1], [-1]])
+            found.append(Cohorts("cohort_gap_steps", gap, Stream.COHORT_GAP))
+        return found
+
+    def excess(self) -> Excess:
+        return Excess(
+            name="excess",
+            schedule=self.schedule,
+            patterns=self.patterns,
+            sizes=_EXCESS_SIZES[self.patterns.movement],
+            sd=spread(0.05, 0.8),
+            stream=Stream.EXCESS,
+        )
+
+    def wandering_shares(self) -> WanderingShares:
+        trend = self.trend
+        return WanderingShares(
+            self.data, trend.persistence, trend.length, self.schedule, trend.coding_changes, trend.shocks
+        )
+
+    def in_words(self) -> str:
+        trend = self.trend
+        excess = [str(year) for year in self.excess_years() if year in trend.excess_years]
+        parts = [
+            f"its level and its slope wander, smoothly over about {trend.length:g} years of age; a year "
+            f"later {trend.persistence:.0%} of a new slope is left"
+        ]
+        if trend.cohort_sd:
+            parts.append("years of birth have smooth effects")
+        if excess:
+            parts.append(
+                f"{', '.join(excess)} have an excess, of which {trend.fading:.0%} is left a year later"
+            )
+        if trend.shocks:
+            parts.append(f"the deaths of {', '.join(map(str, trend.shocks))} are left out")
+        if trend.coding_changes:
+            parts.append(f"causes are coded anew from {', '.join(map(str, trend.coding_changes))}")
+        return "; ".join(parts)
+
+    def excess_years(self) -> np.ndarray:
+        return self.schedule.years
+
+    def skipped_years(self) -> Sequence[int]:
+        return self.trend.shocks
+
+    def sigma_prior(self) -> Prior:
+        # A random walk can stand in for a small factor, so the data alone do not keep σ from 0.
+        return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
+
+    def check(self, priors: Mapping[str, Prior]) -> None:
+        used = self.data.observed.any(("sex", "age", "cause")).values & ~np.isin(
+            data_years(self.data), self.trend.shocks
+        )
+        if used.sum() < _FEWEST_YEARS:
+            raise DataError(f"StochasticTrend needs {_FEWEST_YEARS} observed years or more, shocks apart")
+        if not all(priors[name].proper for name in _MEDIANS):
+            raise ValueError("StochasticTrend needs proper priors for level_sd and slope_sd, not flat ones")
+
+    def warnings(self) -> list[str]:
+        return unusual_years_note(
+            self.data,
+            [*self.trend.shocks, *self.schedule.years],
+            python="Add such a year to StochasticTrend's excess_years, or leave it out with shocks.",
+            shell="Add such a year to --excess-years, or leave it out with --shocks.",
+        )
+
+
+EARLIER_REVISIONS: dict[int, type[StochasticPreset]] = {}
+"""The presets that earlier releases saved. They are kept with the migrations, and enter themselves here."""
+
+
+@preset_of.register(StochasticTrend)
+def _preset(trend: StochasticTrend, data: MortalityData) -> StochasticPreset:
+    return EARLIER_REVISIONS.get(trend.revision, StochasticPreset)(trend, data)
