@@ -66,7 +66,7 @@ def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: in
     pointwise = _by_cell(fit, design, rng) if leave_out == "cell" else _by_year(fit, design, rng)
     draws = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
     dims = ("chain", "draw", leave_out)
-    coords = {**draws, **pointwise.observed.coords}
+    coords = pointwise.observed.coords.assign(draws)
     tree = fit.idata.copy()
     tree["observed_data"] = pointwise.observed.to_dataset(name="deaths")
     tree["log_likelihood"] = xr.Dataset({"deaths": (dims, pointwise.scores)}, coords)
