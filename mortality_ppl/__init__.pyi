@@ -37,11 +37,11 @@ from .forecast.deaths import death_distribution as death_distribution
 from .forecast.deaths import predict_deaths as predict_deaths
 from .forecast.life_tables import life_expectancy as life_expectancy
 from .forecast.life_tables import life_table as life_table
-from .insurance.capital.solvency import Capital as Capital
+from .insurance.capital.result import Capital as Capital
 from .insurance.capital.solvency import solvency_capital as solvency_capital
 from .insurance.losses.pandemic import Pandemic as Pandemic
-from .insurance.losses.portfolio import PortfolioLoss as PortfolioLoss
 from .insurance.losses.portfolio import portfolio_loss as portfolio_loss
+from .insurance.losses.result import PortfolioLoss as PortfolioLoss
 from .insurance.losses.scenarios import Scenario as Scenario
 from .insurance.valuation.liabilities import Liabilities as Liabilities
 from .insurance.valuation.liabilities import best_estimate as best_estimate
@@ -57,7 +57,6 @@ from .model.terms import Latent as Latent
 from .model.terms import Term as Term
 from .model.trend import ArctanTrend as ArctanTrend
 from .model.trend import Trend as Trend
-from .report.compose import write_report as write_report
 from .report.plots.chains import plot_chains as plot_chains
 from .report.plots.excess import plot_excess as plot_excess
 from .report.plots.forecasts import plot_calibration as plot_calibration
@@ -70,6 +69,7 @@ from .report.plots.parameters import plot_parameter as plot_parameter
 from .report.plots.parameters import plot_prior_correlation as plot_prior_correlation
 from .report.plots.parameters import plot_rates as plot_rates
 from .report.plots.residuals import plot_residuals as plot_residuals
+from .report.writing import write_report as write_report
 from .study.result import Study as Study
 from .study.running import run_study as run_study
 from .study.stacking import Stack as Stack

@@ -29,6 +29,7 @@ def demo(
     from mortality_ppl.report.compose import Report
     from mortality_ppl.report.results import loss_facts, write_csv, write_results
     from mortality_ppl.report.tables import tidy_tables
+    from mortality_ppl.report.writing import read_choices
 
     _prepare(out)
     say(_NOTICE, style="bold")
@@ -50,7 +51,7 @@ def demo(
     fit.save(out / "fit.nc")
 
     say(f"Backtesting it, and valuing {len(book):,} pensions and term policies at 2% interest.")
-    report = Report.of(fit.thin(_REPORTED_DRAWS), book, 0.02, {})
+    report = Report.of(fit.thin(_REPORTED_DRAWS), read_choices(book, 0.02))
     report.write(out / "report.html", worded=in_flags)
     assert report.losses is not None
     table = report.losses.summary()

@@ -25,7 +25,7 @@ from mortality_ppl.cli.output import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
+    from mortality_ppl.insurance.losses.result import PortfolioLoss
 
 
 def loss(

@@ -30,13 +30,14 @@ def report(
 ) -> None:
     """Write the HTML report on a fit, and perhaps a book."""
     from mortality_ppl.report.compose import Report
+    from mortality_ppl.report.writing import read_choices
 
     check_output(out, fit, policies, None if discount is None else Path(discount))
     book = None if policies is None else reading.read_policies(policies)
     rates = None if discount is None else curve.read(discount, reading.decimal)
     loaded = mp.load(fit)
-    options = valuing.arguments() | {"draws": draws}
-    made = Report.of(loaded, book, rates, options, horizon=horizon, backtest=backtest, seed=seed)
+    choices = read_choices(book, rates, **valuing.arguments(), draws=draws)
+    made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed)
     made.write(out, title, in_flags)
     if not quiet:
         if len(made.answers):

@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.fitting.projection.base import Projection, checked_years
-from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
+from mortality_ppl.forecast.inputs import ClosureSource, as_closure
+from mortality_ppl.forecast.single_ages import table_ages, yearly_mortality
 from mortality_ppl.notes import Note, keeps_notes, note
 
 _MAX_AGE = 120
 
 
 @keeps_notes
-def base_table(fit: Projection, year: int | None = None, *, closure: Closure = "converging") -> pd.DataFrame:
+def base_table(
+    fit: Projection, year: int | None = None, *, closure: ClosureSource = "converging"
+) -> pd.DataFrame:
     """The mean q of ``year`` by sex and age, and its fall in each later year that any of those lives can see.
 
     The columns are year, q, and improvement_2031 and so on: q in 2031 is q in 2030 times 1 −
@@ -26,6 +29,7 @@ def base_table(fit: Projection, year: int | None = None, *, closure: Closure = "
     >>> list(mp.base_table(fit, 2030).columns[:3])
     ['year', 'q', 'improvement_2031']
     """
+    closure = as_closure(closure)
     ages = table_ages(fit, _MAX_AGE)
     years = checked_years(fit, fit.next_year if year is None else year)[0] + np.arange(len(ages))
     tables = yearly_mortality(fit, years, rule=None, closure=closure, max_age=_MAX_AGE)

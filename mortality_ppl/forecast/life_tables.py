@@ -11,9 +11,10 @@ import xarray as xr
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.projection.base import checked_years
 from mortality_ppl.fitting.projection.table import as_projection
+from mortality_ppl.forecast.inputs import ClosureSource, as_closure
 from mortality_ppl.forecast.intervals import check_level, summarise
 from mortality_ppl.forecast.probabilities import Rule
-from mortality_ppl.forecast.single_ages import Closure, conventions, table_ages, yearly_mortality
+from mortality_ppl.forecast.single_ages import conventions, table_ages, yearly_mortality
 from mortality_ppl.notes import keeps_notes
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def life_expectancy(
     *,
     basis: Basis = "cohort",
     rule: Rule | None = None,
-    closure: Closure = "converging",
+    closure: ClosureSource = "converging",
     max_age: int = 120,
 ) -> xr.DataArray:
     """The curtate life expectancy, in years, at the start of ``year``: (chain, draw, sex, age).
@@ -61,6 +62,7 @@ def life_expectancy(
     1.2
     """
     fit = as_projection(fit)
+    closure = as_closure(closure)
     ages = table_ages(fit, max_age)
     years = _years(fit, year, basis, len(ages))
     mortality = yearly_mortality(fit, years, rule=rule, closure=closure, max_age=max_age)
@@ -92,7 +94,7 @@ def life_table(
     age: int | None = None,
     level: float = 0.9,
     rule: Rule | None = None,
-    closure: Closure = "converging",
+    closure: ClosureSource = "converging",
     max_age: int = 120,
 ) -> pd.DataFrame:
     """The life table of 100,000 lives aged exactly ``age`` in ``year``, with a row for each sex and age.
@@ -112,6 +114,7 @@ def life_table(
     """
     check_level(level)
     fit = as_projection(fit)
+    closure = as_closure(closure)
     ages = table_ages(fit, max_age)
     if age is not None and (not isinstance(age, int | np.integer) or age not in ages):
         raise ValueError(f"age must be a whole number from {ages[0]} to {ages[-1]}, not {age!r}")

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -16,18 +15,15 @@ from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.withheld import age_shares
 from mortality_ppl.errors import DataError
-from mortality_ppl.fitting.projection.base import central, central_rates, checked_years
-from mortality_ppl.fitting.projection.table import Basis, as_projection
+from mortality_ppl.fitting.projection.base import Projection, Years, central, central_rates, checked_years
 from mortality_ppl.forecast.closure import JOINED_AGES, borrow, converge, extrapolate, spread_open_group
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
 from mortality_ppl.notes import Note, Option, note
 
-if TYPE_CHECKING:
-    from mortality_ppl.fitting.projection.base import Projection, Years
-
-_LAWS = ("converging", "kannisto", "constant")
-type Closure = Literal["converging", "kannisto", "constant"] | Basis
+LAWS = ("converging", "kannisto", "constant")
+type Law = Literal["converging", "kannisto", "constant"]
+type Closure = Law | Projection
 
 _SOUND_FROM = 80
 _AMPLE_FROM = 90
@@ -108,7 +104,7 @@ def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[st
     """The attributes by which a result says how it was made."""
     return {
         "rule": choose_rule(fit, rule),
-        "closure": closure if _is_law(closure) else "another table",
+        "closure": closure if isinstance(closure, str) else "another table",
         "simulated": int(fit.data.simulated),
     }
 
@@ -118,10 +114,6 @@ def can_close(fit: Projection) -> bool:
     ages, widths = age_groups(fit.data)
     closed = widths[np.isfinite(widths)]
     return bool(len(closed) >= 2 and ages[0] + closed.sum() >= _REFUSED_BELOW)
-
-
-def _is_law(closure: Closure) -> bool:
-    return isinstance(closure, str) and closure in _LAWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,11 +129,9 @@ class _Top:
 
     @classmethod
     def of(cls, fit: Projection, closure: Closure, rule: Rule, max_age: int) -> _Top:
-        if isinstance(closure, str) and not _is_law(closure) and not os.path.exists(closure):
-            raise ValueError(f"closure must be one of {_LAWS}, a fit or a life table, not {closure!r}")
         if fit.final_age is not None:
             return cls(fit, "constant", None, rule, max_age, fit.known_ages)
-        other = None if _is_law(closure) else as_projection(closure)
+        other = None if isinstance(closure, str) else closure
         if other is not None and np.isfinite(fit.random_years):
             other = central(other)
         top = cls(fit, str(closure) if other is None else "", other, rule, max_age, fit.known_ages)

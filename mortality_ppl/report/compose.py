@@ -5,27 +5,26 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, cast
 
 import pandas as pd
 
-from mortality_ppl.common.files import atomic_write, check_writable
+from mortality_ppl.common.files import atomic_write
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
-from mortality_ppl.data.readers.policies import as_policies
-from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.insurance.capital.solvency import Capital, solvency_capital
+from mortality_ppl.insurance.capital.result import Capital
+from mortality_ppl.insurance.capital.solvency import solvency_capital
 from mortality_ppl.insurance.losses.aggregation import Deaths
 from mortality_ppl.insurance.losses.pandemic import Pandemic
-from mortality_ppl.insurance.losses.portfolio import PortfolioLoss, portfolio_loss
+from mortality_ppl.insurance.losses.portfolio import portfolio_loss
+from mortality_ppl.insurance.losses.result import PortfolioLoss
 from mortality_ppl.insurance.valuation.contracts import Lapse
 from mortality_ppl.insurance.valuation.dating import Date
-from mortality_ppl.insurance.valuation.discount import Discount, as_rates, discount_factors
+from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.notes import Note, Option, collecting
 from mortality_ppl.report import diagnostics, outlook
 from mortality_ppl.report.answers import answers
@@ -38,59 +37,32 @@ from mortality_ppl.validation.result import Check
 
 type _Sections = dict[str, Iterable[Block]]
 
-_TITLE = "Mortality model report"
+TITLE = "Mortality model report"
 _NO_DATA = ["The fit was saved without its data, which this section needs."]
 
 
-def write_report(
-    fit: Projection,
-    path: str | os.PathLike[str],
-    *,
-    policies: Policies | Source | None = None,
-    discount: Discount | None = None,
-    year: int | None = None,
-    valuation_date: Date | None = None,
-    lapse: Lapse = 0.0,
-    events: Deaths = "auto",
-    closure: Closure = "converging",
-    pandemic: Pandemic | bool | None = None,
-    extrapolate: bool = False,
-    draws: int | None = None,
-    horizon: int = 20,
-    backtest: bool = True,
-    title: str = _TITLE,
-    seed: int = 0,
-) -> None:
-    """Write one self-contained HTML file: the answers and a verdict, then diagnostics and forecasts.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BookChoices:
+    """The book, if there is one, and the options of `portfolio_loss` and `solvency_capital`."""
 
-    Parameters
-    ----------
-    policies, discount
-        A book adds its losses, and a discount its capital too. The options from ``year`` to ``draws``
-        are passed on to `portfolio_loss` and `solvency_capital`.
-    horizon
-        Years to forecast.
-    backtest
-        Refit the model without its last ten and five years, and score it beside the strongest classic model.
-    seed
-        For the report's own simulations.
+    policies: Policies | None = None
+    curve: Curve | None = None
+    year: int | None = None
+    valuation_date: Date | None = None
+    lapse: Lapse = 0.0
+    events: Deaths = "auto"
+    closure: Closure = "converging"
+    pandemic: Pandemic | bool | None = None
+    extrapolate: bool = False
+    draws: int | None = None
 
-    Examples
-    --------
-    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
-    >>> mp.write_report(fit, "report.html", horizon=5, backtest=False)
-    """
-    check_writable(path)
-    options: dict[str, Any] = {
-        "year": year,
-        "valuation_date": valuation_date,
-        "lapse": lapse,
-        "events": events,
-    }
-    options |= {"closure": closure, "pandemic": pandemic, "extrapolate": extrapolate, "draws": draws}
-    Report.of(fit, policies, discount, options, horizon=horizon, backtest=backtest, seed=seed).write(
-        path, title
-    )
+    def __post_init__(self) -> None:
+        if self.policies is None and (self.curve or self.year or self.valuation_date):
+            raise ValueError("discount and year are for valuing a book: give the policies too")
+
+    def shared_options(self) -> dict[str, Any]:
+        """The keywords that both functions take."""
+        return {name: value for name, value in vars(self).items() if name not in ("policies", "curve")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,33 +78,24 @@ class Report:
     def of(
         cls,
         fit: Projection,
-        policies: Policies | Source | None,
-        discount: Discount | None,
-        options: dict[str, Any],
+        choices: BookChoices,
         *,
         horizon: int = 20,
         backtest: bool = True,
         seed: int = 0,
     ) -> Report:
-        """``options`` are those of `portfolio_loss` and `solvency_capital`."""
         if not isinstance(fit, Projection):
             raise TypeError(f"a report needs a fit, not a {type(fit).__name__}")
-        if policies is None and (
-            discount is not None or options.get("year") or options.get("valuation_date")
-        ):
-            raise ValueError("discount and year are for valuing a book: give the policies too")
         if not isinstance(horizon, int) or not 1 <= horizon <= 200:
             raise ValueError(f"horizon must be a whole number of years from 1 to 200, not {horizon!r}")
         seed = choose_seed(seed)
-        with collecting(fit, policies, discount) as notes:
+        with collecting(fit, choices.policies, choices.curve, choices.closure) as notes:
             fit.convergence.warn()
             # The book comes first, as the likeliest to be refused.
-            losses, capital, book = (
-                (None, None, {}) if policies is None else _book(fit, as_policies(policies), discount, options)
-            )
+            losses, capital, book = _book(fit, choices)
             checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
             hindsight = Hindsight.of(fit, seed) if backtest else None
-            expectancy = outlook.expectancy(fit, options.get("closure", "converging"))
+            expectancy = outlook.expectancy(fit, choices.closure)
             parts = {
                 "Data and model": diagnostics.specification(fit, seed),
                 "Convergence": diagnostics.convergence(fit),
@@ -146,7 +109,7 @@ class Report:
         return cls(fit, judge(fit, checks, list(notes)), found, sections, losses, tuple(notes))
 
     def write(
-        self, path: str | os.PathLike[str], title: str = _TITLE, worded: Callable[[object], str] = str
+        self, path: str | os.PathLike[str], title: str = TITLE, worded: Callable[[object], str] = str
     ) -> None:
         """``worded`` may give the remedies as flags of the command line."""
         page = render(
@@ -173,20 +136,22 @@ def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:
     return checks, sections | {"Validation tests": diagnostics.validation(checks)}
 
 
-def _book(
-    fit: Projection, book: Policies, discount: Discount | None, options: dict[str, Any]
-) -> tuple[PortfolioLoss, Capital | None, _Sections]:
+def _book(fit: Projection, choices: BookChoices) -> tuple[PortfolioLoss | None, Capital | None, _Sections]:
+    book = choices.policies
+    if book is None:
+        return None, None, {}
     capital = None
     shown: Iterable[Block] = [
         Note("Capital needs interest rates: give the report the option", Option("discount"), ".")
     ]
-    if discount is not None:
-        discount = as_rates(discount)
-        capital = solvency_capital(fit, book, discount=discount, **options)
-        first = f"{100 * (1 / discount_factors(discount, 1)[1] - 1):.4g}%"
-        shown = outlook.capital(
-            capital,
-            f"at a flat {first}" if isinstance(discount, Real) else f"on a curve that starts at {first}",
-        )
-    losses = portfolio_loss(fit, book, **options)
+    if choices.curve is not None:
+        capital = solvency_capital(fit, book, discount=choices.curve, **choices.shared_options())
+        shown = outlook.capital(capital, _describe(choices.curve))
+    losses = portfolio_loss(fit, book, **choices.shared_options())
     return losses, capital, {"Losses": outlook.losses(book, losses), "Capital": shown}
+
+
+def _describe(curve: Curve) -> str:
+    one_year_rate = 1 / curve.factors(1)[1] - 1
+    first = f"{100 * one_year_rate:.4g}%"
+    return f"at a flat {first}" if curve.flat else f"on a curve that starts at {first}"

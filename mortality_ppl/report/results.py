@@ -16,7 +16,7 @@ from mortality_ppl.common.files import atomic_write
 
 if TYPE_CHECKING:
     from mortality_ppl.fitting.projection.verdict import Convergence
-    from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
+    from mortality_ppl.insurance.losses.result import PortfolioLoss
 
 type _Path = str | os.PathLike[str]
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortality_ppl as mp
-from mortality_ppl.insurance.valuation.discount import discount_factors
+from mortality_ppl.insurance.valuation.inputs import as_curve
 
 AGES = np.arange(20, 121)
 # The Standard Ultimate Survival Model.
@@ -84,14 +84,14 @@ def test_lives_outside_the_rates():
 
 def test_curves_keep_forward_rates_level():
     with pytest.warns(mp.DataWarning, match="ends at 3"):
-        factors = discount_factors(pd.Series({1: -0.01, 3: 0.02}), 5)
+        factors = as_curve(pd.Series({1: -0.01, 3: 0.02})).factors(5)
     one, three = 1 / 0.99, 1.02**-3
     np.testing.assert_allclose(
         factors[[0, 1, 2, 3, 5]], [1, one, np.sqrt(one * three), three, three**2 / one]
     )
-    np.testing.assert_allclose(discount_factors([0.01, 0.02], 2), [1, 1 / 1.01, 1.02**-2])
+    np.testing.assert_allclose(as_curve([0.01, 0.02]).factors(2), [1, 1 / 1.01, 1.02**-2])
     with pytest.raises(ValueError, match=r"0.02"):
-        discount_factors(2, 5)
+        as_curve(2)
 
 
 def test_curve_files(tmp_path):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,13 @@ from mortality_ppl.insurance.losses.pandemic import Outbreaks
 
 # The sums at risk follow the draws in so many directions. The book's total is exact in every draw.
 _DIRECTIONS = 8
+
+
+class _Directions(NamedTuple):
+    """``scores`` (draw, set) times ``part_losses`` (set, part) gives the parts' losses by draw."""
+
+    scores: np.ndarray
+    part_losses: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +52,14 @@ class OwnFunds:
     def mean_probabilities(self) -> np.ndarray:
         """The q (cell, time) of `expected_curves`."""
         alive = self.expected_curves[: self.q.shape[1]]
-        return 1 - np.divide(
-            alive[:, 1:], alive[:, :-1], out=np.zeros_like(alive[:, 1:]), where=alive[:, :-1] > 0
-        )
+        before = alive[:, :-1]
+        after = alive[:, 1:]
+        return 1 - np.divide(after, before, out=np.zeros_like(after), where=before > 0)
 
     def averaged(self) -> OwnFunds:
         """One draw with the mean rates."""
-        q, alive = self.q.mean(axis=0), self.expected_curves[: self.q.shape[1]].copy()
+        q = self.q.mean(axis=0)
+        alive = self.expected_curves[: self.q.shape[1]].copy()
         alive[:, 1:] /= np.maximum(1 - q, 1e-300)[:, None]
         weights = np.einsum("dc,dck->ck", self.q, self.weights) + 1e-300
         weights /= weights.sum(axis=1, keepdims=True)
@@ -66,61 +74,80 @@ class OwnFunds:
 
     def contributions(self, outbreaks: Outbreaks | None, unit: float, events: Events) -> np.ndarray:
         """(measure, policy): the parts of the quantile and of the expected shortfall, without the bond."""
-        at_risk, values, draws = self.at_risk, self.at_risk.values, len(self.q)
-        rows, parameters, chances = np.arange(draws), self._parameters, None
+        draws = len(self.q)
+        rows = np.arange(draws)
+        parameters = self._parameters
+        chances = None
         if outbreaks:
-            rows, parameters = np.append(rows, outbreaks.rows), outbreaks.with_ordinary(parameters)
+            rows = np.append(rows, outbreaks.rows)
+            parameters = outbreaks.with_ordinary(parameters)
             chances = outbreaks.chances
         book = self._portfolio(parameters, rows)
         parts = ecrp.contributions(book, LEVEL, unit, "fourier", events=events, chances=chances, checks=False)
         repeat(parts.notes)
-        found, (scores, part_losses) = [], self._directions
-        intensity = at_risk.parameters(self._parameters)["intensity"]
+        found = []
         for lost in (parts.value_at_risk, parts.expected_shortfall):
-            # Given the event: what each policy is then worth, and what its deaths cost beyond the expected.
             given = np.bincount(rows, parts.by_draw[lost.name].values, draws)
-            change = values.mean_curves(self.alive, given, 1 - self.q) - self.expected_curves
-            own, spouse, both = values.after_today(change[None])
-            expected = at_risk.count * (
-                ((given[:, None] * scores).T @ intensity)[:, at_risk.cell] * self._losses
-            ).sum(axis=0)
-            deaths = at_risk.to_policies(lost.values - expected, given @ scores @ part_losses)
-            found.append(values.count * (own + spouse - both)[0] + deaths)
+            found.append(self._change_in_value(given) + self._cost_of_deaths(given, lost.values))
         return np.array(found)
+
+    def _change_in_value(self, given: np.ndarray) -> np.ndarray:
+        """By policy, if an event leaves the draws with the probabilities ``given``."""
+        values = self.at_risk.values
+        change = values.mean_curves(self.alive, given, 1 - self.q) - self.expected_curves
+        legs = values.after_today(change[None])
+        return values.count * (legs.own + legs.spouse - legs.both)[0]
+
+    def _cost_of_deaths(self, given: np.ndarray, lost: np.ndarray) -> np.ndarray:
+        """By policy: what its entries have ``lost`` in that event, beyond what those draws expect."""
+        at_risk = self.at_risk
+        scores, part_losses = self._directions
+        intensity = at_risk.parameters(self._parameters)["intensity"]
+        by_cell = (given[:, None] * scores).T @ intensity
+        expected = at_risk.count * (by_cell[:, at_risk.cell] * self._losses).sum(axis=0)
+        return at_risk.to_policies(lost - expected, given @ scores @ part_losses)
 
     @property
     def _parameters(self) -> dict[str, Any]:
         return {"intensity": self.q, "weights": self.weights, "variances": self.variances}
 
     @cached_property
-    def _directions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Scores (draw, set) and the parts' losses (set, part), whose product is their losses by draw."""
-        values, (draws, cells, _) = self.at_risk.values, self.alive.shape
-        flat, money = self.alive.reshape(draws, -1), np.abs(values.weights[:cells]).reshape(-1, 1)
+    def _directions(self) -> _Directions:
+        """The mean curves, and the main ways in which the draws depart from them, weighted by money."""
+        values = self.at_risk.values
+        draws, cells, _ = self.alive.shape
+        flat = self.alive.reshape(draws, -1)
+        money = np.abs(values.weights[:cells]).reshape(-1, 1)
+        # A few random mixtures of the columns have nearly the same main axes as all of them.
         sketch = flat @ (money * np.random.default_rng(0).standard_normal((len(money), 4 * _DIRECTIONS)))
         axes, strengths, _ = np.linalg.svd(sketch - sketch.mean(axis=0), full_matrices=False)
-        axes = axes[:, strengths > 1e-10 * np.abs(sketch).max()][:, :_DIRECTIONS] * np.sqrt(draws)
+        above_rounding = strengths > 1e-10 * np.abs(sketch).max()
+        axes = axes[:, above_rounding][:, :_DIRECTIONS] * np.sqrt(draws)
         scores = np.column_stack([np.ones(draws), axes])
         alive = (scores.T @ flat / draws).reshape(-1, *self.alive.shape[1:])
+        # A couple's curve is a product, so each direction is taken at the mean and not at 0.
         alive[1:] += alive[0]
         curves = values.curves_of(alive)
         curves[1:] -= curves[0]
-        return scores, self.at_risk.part_losses(curves)
+        return _Directions(scores, self.at_risk.part_losses(curves))
 
     @cached_property
     def _losses(self) -> np.ndarray:
-        return self.at_risk.losses(self._directions[1])
+        return self.at_risk.losses(self._directions.part_losses)
 
     @cached_property
     def _shifts(self) -> np.ndarray:
         """By draw, the loss if nobody dies."""
         intensity = self.at_risk.parameters(self._parameters)["intensity"]
-        expected = (intensity @ self.at_risk.by_cell(self._losses).T * self._directions[0]).sum(axis=1)
+        by_direction = intensity @ self.at_risk.by_cell(self._losses).T
+        expected = (by_direction * self._directions.scores).sum(axis=1)
         return self.bond + self.totals - self.totals.mean() - expected
 
     def _portfolio(self, parameters: dict[str, Any], rows: np.ndarray) -> ecrp.PortfolioDraws:
         """``rows`` gives the survival curves of each draw of the ``parameters``."""
-        scores, losses, shifts = self._directions[0][rows], self._losses, self._shifts[rows]
+        scores = self._directions.scores[rows]
+        losses = self._losses
+        shifts = self._shifts[rows]
         return ecrp.PortfolioDraws(
             **self.at_risk.parameters(parameters),
             cell=self.at_risk.cell,

@@ -30,4 +30,6 @@ def revise(alive: np.ndarray, totals: np.ndarray, basis: np.ndarray) -> tuple[np
     explained = float(np.sum((basis.T @ totals) ** 2))
     noise = max(draws * totals.var() - explained, 0.0) / (draws - count - 1)
     shrink = np.sqrt(max(1 - count * noise / explained, 0.0)) if explained > 0 else 0.0
-    return np.tensordot(shrink * basis, np.tensordot(basis.T, alive, 1), 1), float(np.sqrt(noise / draws))
+    slopes = np.tensordot(basis.T, alive, 1)
+    change = np.tensordot(shrink * basis, slopes, 1)
+    return change, float(np.sqrt(noise / draws))

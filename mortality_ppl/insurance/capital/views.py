@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import Projection, central
 from mortality_ppl.insurance.capital import revision
@@ -62,8 +60,10 @@ def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -
     run_off = funds_of(fit)
     # Later surprises have nothing to do with that year's data, and would only blur the regression.
     calm = funds_of(central(fit, after=1))
-    change, error = revision.revise(calm.alive, calm.at_risk.values.totals(calm.alive), revision.signals(fit))
-    funds = replace(run_off, alive=np.add(change, run_off.alive.mean(axis=0), out=change))
+    totals = calm.at_risk.values.totals(calm.alive)
+    revised, error = revision.revise(calm.alive, totals, revision.signals(fit))
+    revised += run_off.alive.mean(axis=0)
+    funds = replace(run_off, alive=revised)
     text = (
         "One-year view: the year's deaths, and what one more year of data changes in the best estimate. In "
         "the run-off view the whole future of the rates becomes known within the year."

@@ -1,6 +1,4 @@
-"""One year's total through `ecrp`: which kind of deaths to take, and the pandemic beside the ordinary
-years.
-"""
+"""One year's total through `ecrp`, and which kind of deaths to take for it."""
 
 from __future__ import annotations
 
@@ -38,7 +36,9 @@ class Aggregator:
             return "bernoulli"
         of_margin, of_figure = ecrp.poisson_error(portfolio, LEVEL, between=between)
         # A loss of own funds has the mean 0, so for the SCR the two are one.
-        if of_margin <= _MOVED_OF_MARGIN and (of_margin if figure in ("SCR", None) else of_figure) <= _MOVED:
+        if figure in ("SCR", None):
+            of_figure = of_margin
+        if of_margin <= _MOVED_OF_MARGIN and of_figure <= _MOVED:
             return "poisson"
         moved = f"Poisson deaths move the {figure} by about {of_margin:.1%} of its distance from the mean."
         if figure and self.events == "poisson":

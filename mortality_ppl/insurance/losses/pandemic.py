@@ -39,13 +39,14 @@ class Pandemic:
     def __post_init__(self) -> None:
         limits = {"frequency": (1, 0.04), "relative": (10, 0.1), "absolute": (0.1, 0.0005)}
         for name, (limit, example) in limits.items():
-            if not isinstance(value := getattr(self, name), Real) or not 0 <= float(value) < limit:
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 <= float(value) < limit:
                 raise ValueError(
                     f"{name} must be at least 0 and below {limit}, such as {example}, not {value!r}"
                 )
 
 
-def chosen_pandemic(given: Pandemic | bool | None, fit: Projection) -> Pandemic | None:
+def _chosen_pandemic(given: Pandemic | bool | None, fit: Projection) -> Pandemic | None:
     """None leaves it to the fit: one whose future wanders has a pandemic, and the paper's curve has none."""
     if not isinstance(given, Pandemic | bool | None):
         raise TypeError(f"pandemic must be True, False or a Pandemic, not {given!r}")
@@ -81,6 +82,12 @@ class Outbreaks:
     pandemic: Pandemic
     draws: int
 
+    @classmethod
+    def of(cls, given: Pandemic | bool | None, fit: Projection) -> Outbreaks | None:
+        """For a public function's option ``pandemic``; None if there is no pandemic."""
+        pandemic = _chosen_pandemic(given, fit)
+        return None if pandemic is None else cls(pandemic, fit.draws)
+
     @property
     def rows(self) -> np.ndarray:
         """The draw behind each, spread evenly and with no relation to the severity."""
@@ -88,18 +95,21 @@ class Outbreaks:
 
     def struck(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Their intensity (q), weights and variances, from those of the ordinary draws."""
-        beyond = np.linspace(1, 1e-300, _SEVERITIES + 1)
-        severity = -_SEVERITIES * np.diff(beyond * (1 - np.log(beyond)))[:, None]
+        # Each slice lies between two probabilities p of a worse one, and ∫ s dp = p (1 − log p).
+        worse = np.linspace(1, 1e-300, _SEVERITIES + 1)
+        severity = -_SEVERITIES * np.diff(worse * (1 - np.log(worse)))[:, None]
         own = {name: values[self.rows] for name, values in parameters.items()}
         surviving = (1 - own["intensity"]) ** (1 + severity * self.pandemic.relative)
         return own | {"intensity": 1 - surviving * np.exp(-severity * self.pandemic.absolute)}
 
     def with_ordinary(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """The ordinary draws and then these."""
-        return {name: np.concatenate([parameters[name], x]) for name, x in self.struck(parameters).items()}
+        struck = self.struck(parameters)
+        return {name: np.concatenate([parameters[name], struck[name]]) for name in struck}
 
     @property
     def chances(self) -> np.ndarray:
         """The probability of each draw of `with_ordinary`."""
         frequency = self.pandemic.frequency
-        return np.repeat([(1 - frequency) / self.draws, frequency / _SEVERITIES], [self.draws, _SEVERITIES])
+        ordinary = np.full(self.draws, (1 - frequency) / self.draws)
+        return np.append(ordinary, np.full(_SEVERITIES, frequency / _SEVERITIES))

@@ -11,7 +11,8 @@ def warn_if_rough(measure: str, draws: int, error: float, margin: float) -> None
     """``margin`` is how far the measure lies above the mean."""
     if draws == 1 or (draws >= _FEWEST and error <= _ROUGH * abs(margin)):
         return
-    size = (
-        f"has a standard error of {error:,.0f}" if draws >= _FEWEST else "misses much of any parameter risk"
-    )
+    if draws >= _FEWEST:
+        size = f"has a standard error of {error:,.0f}"
+    else:
+        size = "misses much of any parameter risk"
     note(f"With {draws:,} draws the {measure} {size}, and may be too low. Use more draws.", ForecastWarning)

@@ -64,12 +64,12 @@ def fixed_factors(scenario: Scenario, fit: Projection, year: int) -> np.ndarray:
     require_counts(fit.data, "Unless it is literal, a scenario")
     expected, variance = year_model(fit, future_exposure(fit, year)[0], 0.0)
     load = variance * expected.sum(axis=(1, 2))
-    return np.where(variance > 0, np.maximum(1 - variance + multiples * load, 0) / (1 + load), multiples)
+    estimate = np.maximum(1 - variance + multiples * load, 0) / (1 + load)
+    return np.where(variance > 0, estimate, multiples)
 
 
 def _steps(scenario: Scenario) -> dict[int, float]:
-    return (
-        dict(sorted(scenario.excess.items()))
-        if isinstance(scenario.excess, Mapping)
-        else {0: scenario.excess}
-    )
+    """The excess by lowest age, in rising order."""
+    if isinstance(scenario.excess, Mapping):
+        return dict(sorted(scenario.excess.items()))
+    return {0: scenario.excess}

@@ -26,18 +26,23 @@ def chain_rule(
     fit.convergence.warn()
     posterior = fit.posterior
     known = list(fit.parameter_names)
-    names = known if names is None else [names] if isinstance(names, str) else names
+    if names is None:
+        names = known
+    elif isinstance(names, str):
+        names = [names]
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"no parameter {unknown}; this model has {known}")
+    base = inputs(fit)
 
     def moved(name: str, index: tuple[int, ...], step: float) -> float:
+        """The measure's change when one element of a parameter moves by ``step`` in all draws."""
         values = posterior[name].values.copy()
         np.moveaxis(values, (0, 1), (-2, -1))[index] += step
         tree = xr.DataTree.from_dict({"posterior": posterior.assign({name: (posterior[name].dims, values)})})
         changed = inputs(replace(fit, idata=tree, convergence=Convergence()))
         return sum(float(np.vdot(slopes[key].values, changed[key] - base[key])) for key in base)
 
-    base, result = inputs(fit), {}
+    result = {}
     for name in names:
         layout = posterior[name].isel(chain=0, draw=0, drop=True)
         found = [

@@ -17,14 +17,30 @@ from mortality_ppl.insurance.valuation.contracts import (
     lapse_rates,
     retained,
 )
-from mortality_ppl.insurance.valuation.dating import Moment, dated
-from mortality_ppl.insurance.valuation.discount import Discount, discount_factors
+from mortality_ppl.insurance.valuation.dating import Date, Moment, dated
+from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.lives import Lives, survival
-from mortality_ppl.insurance.valuation.payments import STEPS
+from mortality_ppl.insurance.valuation.payments import STEPS, Payable
 from mortality_ppl.insurance.valuation.values import Values, years_of
 from mortality_ppl.notes import Note, note
 
-_ANNUITY_FACTOR = 10  # to compare a yearly pension with a sum insured
+ANNUITY_FACTOR = 10
+"""To compare a yearly pension with a sum insured."""
+
+_NET = "Figures are net of reinsurance, on the policies' own terms, unless marked gross."
+_FEW_SURVIVORS = 1e-3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Choices:
+    """How a book is valued. Without a ``curve``, only the benefits of the first year count."""
+
+    year: int | None
+    valuation_date: Date | None
+    curve: Curve | None
+    lapse: Lapse
+    closure: Closure
+    extrapolate: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,39 +55,29 @@ class Valuation:
     one_year_factor: float
 
     @classmethod
-    def of(
-        cls,
-        fit: Projection,
-        book: Policies,
-        moment: Moment,
-        discount: Discount | None,
-        lapse: Lapse,
-        closure: Closure,
-        extrapolate: bool,
-    ) -> Valuation:
-        """Without a ``discount``, of the benefits of the first year alone."""
+    def of(cls, fit: Projection, book: Policies, choices: Choices) -> Valuation:
+        moment = Moment.of(fit, choices.year, choices.valuation_date)
         book = dated(book, moment)
         check_lives(book)
-        lives, contracts = Lives.of(book, fit, extrapolate), contracts_of(book)
+        lives = Lives.of(book, fit, choices.extrapolate)
+        contracts = contracts_of(book)
         _name_giants(book)
-        if discount is None:
-            contracts["premium"], horizon, factors = 0.0, 1.0, np.ones(2 * STEPS + 2)
+        if choices.curve is None:
+            contracts["premium"] = 0.0
+            horizon = 1.0
+            factors = np.ones(2 * STEPS + 2)
         else:
             check_terms(book)
             horizon = np.inf
-            factors = discount_factors(discount, int(years_of(contracts, horizon).max()), STEPS)
-        values = Values.of(
-            lives, contracts, column(book, "count"), lapse_rates(book, lapse), factors, horizon
-        )
-        if (kept := retained(book)) is None:
-            return cls(book, moment, closure, values, None, factors[STEPS])
-        note(
-            Note(
-                "Figures are net of reinsurance, on the policies' own terms, unless marked gross.",
-                caution=False,
-            )
-        )
-        return cls(book, moment, closure, values.net(kept), values, factors[STEPS])
+            factors = choices.curve.factors(int(years_of(contracts, horizon).max()), STEPS)
+        payable = Payable(contracts, lapse_rates(book, choices.lapse), horizon)
+        values = Values.of(lives, payable, column(book, "count"), factors)
+        whole = cls(book, moment, choices.closure, values, gross=None, one_year_factor=factors[STEPS])
+        kept = retained(book)
+        if kept is None:
+            return whole
+        note(Note(_NET, caution=False))
+        return replace(whole, values=values.net(kept), gross=values)
 
     def before_reinsurance(self) -> Valuation | None:
         return replace(self, values=self.gross, gross=None) if self.gross else None
@@ -85,12 +91,13 @@ class Valuation:
 
     def _warn_if_outlived(self, q: np.ndarray, final_age: int) -> None:
         """Where a table's end cuts a policy short."""
-        lives, years = self.values.lives, years_of(self.values.contracts, self.values.years)
-        left = np.maximum(final_age - lives.age, 0)
-        reaching = survival(q)[np.arange(lives.cells), np.minimum(left, q.shape[1])]
-        cut = np.zeros(len(years), bool)
+        lives = self.values.lives
+        policy_years = years_of(self.values.contracts, self.values.years)
+        years_left = np.maximum(final_age - lives.age, 0)
+        reaching = survival(q)[np.arange(lives.cells), np.minimum(years_left, q.shape[1])]
+        cut = np.zeros(len(policy_years), bool)
         for mixing in (lives.own[:, : lives.cells], lives.spouse[:, : lives.cells]):
-            cut |= (mixing @ reaching > 1e-3) & (mixing @ left < years)
+            cut |= (mixing @ reaching > _FEW_SURVIVORS) & (mixing @ years_left < policy_years)
         if cut.any():
             note(
                 f"{describe_rows(self.book, cut)}: the life table ends at age {final_age - 1}, so all die at "
@@ -99,7 +106,8 @@ class Valuation:
 
 
 def _name_giants(book: Policies) -> None:
-    sizes = column(book, "benefit") * np.where(book.table["product"] == "annuity", _ANNUITY_FACTOR, 1)
-    if len(giants := ecrp.giant_losses(sizes, column(book, "count"))):
+    sizes = column(book, "benefit") * np.where(book.table["product"] == "annuity", ANNUITY_FACTOR, 1)
+    giants = ecrp.giant_losses(sizes, column(book, "count"))
+    if len(giants):
         where = describe_rows(book, np.isin(np.arange(len(book)), giants))
         note(f"{where}: the benefit is over 10 times any other. Check that it is no typing error.")

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mortality_ppl.data.container.policies import Policies, column, life_numbers, refuse_rows
 from mortality_ppl.insurance.valuation.lives import MAX_AGE
@@ -23,18 +21,20 @@ def contracts_of(book: Policies) -> np.ndarray:
     apart, and one falls at ``phase``, the policy's next anniversary.
     """
     table = book.table
-    endowment, annuity, whole = (
-        (table["product"] == x).to_numpy() for x in ("endowment", "annuity", "whole_life")
-    )
-    term, deferral, duration = (
-        column(book, "term", np.inf),
-        column(book, "deferral"),
-        column(book, "duration", np.nan),
-    )
+    endowment = (table["product"] == "endowment").to_numpy()
+    annuity = (table["product"] == "annuity").to_numpy()
+    whole_life = (table["product"] == "whole_life").to_numpy()
+    term = column(book, "term", np.inf)
+    deferral = column(book, "deferral")
+    duration = column(book, "duration", np.nan)
+    guarantee = column(book, "guarantee")
+    spouse_share = column(book, "spouse_share")
     start = np.where(deferral > 0, deferral, np.fmax(-duration, 0))
-    guarantee, share = column(book, "guarantee"), column(book, "spouse_share")
-    youngest = np.fmin(table["age"].to_numpy(float), np.where(share > 0, column(book, "spouse_age"), np.nan))
-    longest = np.maximum(MAX_AGE + 1 - np.floor(youngest), (start + guarantee) * (guarantee > 0))
+    # Nothing is paid after the younger life has died and any guarantee has run out.
+    spouse_age = np.where(spouse_share > 0, column(book, "spouse_age"), np.nan)
+    youngest = np.fmin(table["age"].to_numpy(float), spouse_age)
+    guarantee_end = np.where(guarantee > 0, start + guarantee, 0.0)
+    longest = np.maximum(MAX_AGE + 1 - np.floor(youngest), guarantee_end)
     timing = table["timing"].to_numpy() if "timing" in table else np.full(len(table), "")
     fields = {
         "benefit": column(book, "benefit"),
@@ -42,14 +42,14 @@ def contracts_of(book: Policies) -> np.ndarray:
         "annuity": annuity,
         "matures": endowment & (term > 0),
         "start": np.minimum(start, longest),
-        "end": np.minimum(np.where(whole, np.inf, start + term), longest),
+        "end": np.minimum(np.where(whole_life, np.inf, start + term), longest),
         "paying": np.minimum(np.where(annuity, deferral, start + term), longest),
         "step": 1 / column(book, "frequency", 1),
         "phase": _phase(deferral, duration, term),
         "arrears": np.where(timing == "", annuity, timing == "arrears"),
         "escalation": column(book, "escalation"),
         "guarantee": guarantee,
-        "spouse_share": share,
+        "spouse_share": spouse_share,
         "loan_term": np.where(column(book, "decreasing") > 0, term, np.inf),
         "loan_rate": column(book, "loan_rate"),
         "duration": np.nan_to_num(duration),
@@ -91,22 +91,24 @@ def retained(book: Policies) -> np.ndarray | None:
 
     The quota share goes first. The retention then caps the sums insured on each life, but not annuities.
     """
-    kept, limit = 1 - column(book, "quota_share"), column(book, "retention", np.inf)
+    kept = 1 - column(book, "quota_share")
+    limit = column(book, "retention", np.inf)
     insured = (book.table["product"] != "annuity").to_numpy()
     if np.isfinite(limit).any():
-        life, running = (
-            life_numbers(book),
-            (book.table["term"] != 0) | (book.table["product"] == "whole_life"),
-        )
-        total = np.bincount(life, kept * column(book, "benefit") * (insured & running))[life]
-        kept *= np.where(insured & (total > limit), limit / np.maximum(total, 1e-300), 1)
+        life = life_numbers(book)
+        running = (book.table["term"] != 0) | (book.table["product"] == "whole_life")
+        sum_kept = kept * column(book, "benefit") * (insured & running)
+        on_the_life = np.bincount(life, sum_kept)[life]
+        capped = insured & (on_the_life > limit)
+        kept *= np.divide(limit, on_the_life, out=np.ones(len(kept)), where=capped)
     return kept if (kept < 1).any() else None
 
 
-def _phase(deferral: np.ndarray, duration: np.ndarray, term: np.ndarray) -> Any:
+def _phase(deferral: np.ndarray, duration: np.ndarray, term: np.ndarray) -> np.ndarray:
     """From the first that is known: the end of the deferral, the start, or the end of the term."""
     by_term = np.where(np.isfinite(term), term, 0.0)
     # An end date may be the last day of cover, or the day after it.
     months = np.round(12 * by_term) / 12
     by_term = np.where(np.abs(by_term - months) < SLACK, months, by_term)
-    return pd.Series(np.where(deferral > 0, deferral, -duration)).fillna(pd.Series(by_term)).to_numpy() % 1
+    by_start = np.where(deferral > 0, deferral, -duration)
+    return np.where(np.isnan(by_start), by_term, by_start) % 1

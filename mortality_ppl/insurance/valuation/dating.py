@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,8 @@ from mortality_ppl.fitting.projection.base import Projection, checked_years
 from mortality_ppl.notes import Note, Option, note
 
 type Date = str | datetime.date | np.datetime64
+
+_WRITTEN_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 @dataclass(frozen=True)
@@ -33,17 +34,22 @@ class Moment:
         if year is not None and not isinstance(year, int | np.integer):
             raise ValueError(f"year must be one whole calendar year, such as 2030, not {year!r}")
         if date is None:
-            first = int(checked_years(fit, fit.next_year if year is None else year)[0])
-            dateless = year is None and fit.timeless
-            return cls(None if dateless else datetime.date(first, 1, 1), first, 0.0, year is not None)
+            return cls._start_of(fit, year)
         if year is not None:
             raise ValueError("give a year or a valuation date, not both")
-        if not isinstance(date, datetime.date | np.datetime64) and not re.fullmatch(
-            r"\d{4}-\d\d-\d\d", str(date)
-        ):
+        if not isinstance(date, datetime.date | np.datetime64) and not _WRITTEN_DATE.fullmatch(str(date)):
             raise ValueError(f"the valuation date must be written as 2026-12-31, not {date!r}")
-        time = calendar_time(day := pd.Timestamp(date))
-        return cls(day.date(), int(checked_years(fit, int(time))[0]), time % 1, True)
+        day = pd.Timestamp(date)
+        time = calendar_time(day)
+        year = int(checked_years(fit, int(time))[0])
+        return cls(day.date(), year, part=time % 1, given=True)
+
+    @classmethod
+    def _start_of(cls, fit: Projection, year: int | None) -> Moment:
+        given = year is not None
+        year = int(checked_years(fit, fit.next_year if year is None else year)[0])
+        date = datetime.date(year, 1, 1) if given or not fit.timeless else None
+        return cls(date, year, part=0.0, given=given)
 
 
 def at_date(date: datetime.date | None) -> str:
@@ -56,36 +62,28 @@ def year_from(date: datetime.date | None) -> str:
 
 def dated(book: Policies, moment: Moment) -> Policies:
     """The same book with its ages, durations, deferrals and terms in years from the valuation date."""
-    table = book.table
-    if not any(name in table for name in DATES):
+    if not any(name in book.table for name in DATES):
         return book
     if not moment.given:
-        # Dates of birth that only repeat the ages need no date.
-        ages: list[Any] = [
-            table["age"],
-            table.loc[table["spouse_share"] > 0, "spouse_age"] if "spouse_age" in table else [],
-        ]
-        if "start_date" not in table and "end_date" not in table and not np.isnan(np.hstack(ages)).any():
+        if _dates_only_repeat_ages(book.table):
             return book
         problem = f"{book.source} has dates, so it needs the valuation's, as in"
         raise DataError(Note(problem, Option("valuation_date", "2026-12-31"), "."))
-    now, table = pd.Timestamp(moment.date), table.copy()
+    now = pd.Timestamp(moment.date)
+    table = book.table.copy()
     since = {name: years_between(table[name], now) for name in DATES if name in table}
     if "start_date" in since:
         _start(table, since["start_date"])
     for name, column in (("birth_date", "age"), ("spouse_birth_date", "spouse_age")):
         if name in since:
             refuse_rows(book, since[name] < 0, f"{name} is after the valuation date")
-            if (odd := np.abs(since[name] - table[column]) > 1.01).any():
-                note(
-                    f"{describe_rows(book, odd)}: {column} differs from {name} by over a year; the date is "
-                    "used."
-                )
+            differs = np.abs(since[name] - table[column]) > 1.01
+            if differs.any():
+                rows = describe_rows(book, differs)
+                note(f"{rows}: {column} differs from {name} by over a year; the date is used.")
             table[column] = np.where(np.isnan(since[name]), table[column], since[name])
     if "end_date" in since:
-        starts = np.where(table["deferral"] > 0, table["deferral"], -table.get("duration", 0.0))
-        left = np.maximum(-since["end_date"] - np.fmax(starts, 0), 0)
-        table["term"] = np.where(np.isnan(left), table["term"], left)
+        _end(table, -since["end_date"])
     refuse_rows(book, table["age"].isna(), "the age needs start_date or birth_date")
     ended = (table["term"] == 0) & (book.table["term"] != 0) & (table["product"] != "whole_life")
     if ended.any():
@@ -93,6 +91,22 @@ def dated(book: Policies, moment: Moment) -> Policies:
     paying = (table["product"] == "annuity") & (table["deferral"] == 0) & (table["premium"] > 0)
     refuse_rows(book, paying, "an annuity in payment has no premium")
     return replace(book, table=table)
+
+
+def _dates_only_repeat_ages(table: pd.DataFrame) -> bool:
+    if "start_date" in table or "end_date" in table or table["age"].isna().any():
+        return False
+    if "spouse_age" not in table:
+        return True
+    married = table["spouse_share"] > 0
+    return bool(table.loc[married, "spouse_age"].notna().all())
+
+
+def _end(table: pd.DataFrame, until_end: np.ndarray) -> None:
+    """The term runs from today, or from a later start."""
+    until_start = np.where(table["deferral"] > 0, table["deferral"], -table.get("duration", 0.0))
+    left = np.maximum(until_end - np.fmax(until_start, 0), 0)
+    table["term"] = np.where(np.isnan(left), table["term"], left)
 
 
 def _start(table: pd.DataFrame, since: np.ndarray) -> None:

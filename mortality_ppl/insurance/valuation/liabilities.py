@@ -16,11 +16,11 @@ from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.forecast.single_ages import Closure
-from mortality_ppl.insurance.valuation.book import Valuation
+from mortality_ppl.forecast.inputs import ClosureSource, as_closure
+from mortality_ppl.insurance.valuation.book import Choices, Valuation
 from mortality_ppl.insurance.valuation.contracts import Lapse
-from mortality_ppl.insurance.valuation.dating import Date, Moment, at_date
-from mortality_ppl.insurance.valuation.discount import Discount
+from mortality_ppl.insurance.valuation.dating import Date, at_date
+from mortality_ppl.insurance.valuation.inputs import Discount, as_curve
 from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import KINDS
 from mortality_ppl.notes import keeps_notes
@@ -76,7 +76,7 @@ def best_estimate(
     discount: Discount,
     valuation_date: Date | None = None,
     lapse: Lapse = 0.0,
-    closure: Closure = "converging",
+    closure: ClosureSource = "converging",
     extrapolate: bool = False,
 ) -> Liabilities:
     """Value a book, following each life through the years to come.
@@ -106,32 +106,35 @@ def best_estimate(
     >>> round(mp.best_estimate(table, pension, discount=0).total.item())
     1200
     """
-    book, fit = as_policies(policies), as_projection(mortality)
-    valuation = Valuation.of(
-        fit, book, Moment.of(fit, year, valuation_date), discount, lapse, closure, extrapolate
+    book = as_policies(policies)
+    fit = as_projection(mortality)
+    choices = Choices(
+        year=year,
+        valuation_date=valuation_date,
+        curve=as_curve(discount),
+        lapse=lapse,
+        closure=as_closure(closure),
+        extrapolate=extrapolate,
     )
+    valuation = Valuation.of(fit, book, choices)
     return _liabilities(fit, valuation, survival(valuation.probabilities(fit)))
 
 
 def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Liabilities:
-    values, gross = valuation.values, valuation.before_reinsurance()
+    values = valuation.values
+    gross = valuation.before_reinsurance()
     coords = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
-    draws = tuple(map(len, coords.values()))
-    mean = values.mean_curves(alive, np.full(len(alive), 1 / len(alive)))
+    shape = (len(coords["chain"]), len(coords["draw"]))
+    mean_curves = values.mean_curves(alive, np.full(len(alive), 1 / len(alive)))
+    by_policy = values.count * values.by_policy(mean_curves[None])[0]
+    flows = values.cash_flows(alive).reshape(*shape, -1, len(KINDS))
+    flow_coords = {**coords, "time": np.arange(values.years + 1), "kind": list(KINDS)}
     return Liabilities(
-        xr.DataArray(values.totals(alive).reshape(draws), coords, name="best_estimate"),
-        pd.Series(
-            values.count * values.by_policy(mean[None])[0],
-            pd.Index(valuation.book.table["id"]),
-            name="best_estimate",
-        ),
-        xr.DataArray(
-            values.cash_flows(alive).reshape(*draws, -1, len(KINDS)),
-            {**coords, "time": np.arange(values.years + 1), "kind": list(KINDS)},
-            name="cash_flow",
-        ),
-        fit.data.simulated,
-        fit.convergence,
+        total=xr.DataArray(values.totals(alive).reshape(shape), coords, name="best_estimate"),
+        by_policy=pd.Series(by_policy, pd.Index(valuation.book.table["id"]), name="best_estimate"),
+        cash_flows=xr.DataArray(flows, flow_coords, name="cash_flow"),
+        simulated=fit.data.simulated,
+        convergence=fit.convergence,
         valuation_date=valuation.moment.date,
         gross=_liabilities(fit, gross, alive) if gross else None,
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,37 @@ from mortality_ppl.insurance.valuation.dating import Moment
 from mortality_ppl.notes import Note, Option, note
 
 MAX_AGE = 120
+
+
+class _People(NamedTuple):
+    """The policyholders or the spouses. Each has a row of the book; the rest are positions or years."""
+
+    rows: np.ndarray
+    sex: np.ndarray
+    age: np.ndarray
+    risk_class: np.ndarray
+    duration: np.ndarray
+
+
+class _Mixtures(NamedTuple):
+    """For each of some ``rows`` of the book, the ``keys`` of a few statuses, and its ``shares`` of them."""
+
+    rows: np.ndarray
+    keys: np.ndarray
+    shares: np.ndarray
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.keys[self.shares > 0]
+
+    def numbered(self, known: np.ndarray, first: int = 0) -> _Mixtures:
+        """With each key replaced by its position among the ``known`` ones, counted from ``first``."""
+        return self._replace(keys=first + np.searchsorted(known, self.keys))
+
+    def matrix(self, size: tuple[int, int]) -> Any:
+        person, corner = np.nonzero(self.shares)
+        places = (self.rows[person], self.keys[person, corner])
+        return sparse.csr_array((self.shares[person, corner], places), size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,41 +73,31 @@ class Lives:
     @classmethod
     def of(cls, book: Policies, fit: Projection, extrapolate: bool) -> Lives:
         """Refuse other sexes or classes and, unless told to ``extrapolate``, ages outside the rates."""
-        everyone, married = np.arange(len(book)), np.flatnonzero(column(book, "spouse_share") > 0)
-        classes, since = _classes(book, fit), _durations(book, fit)
+        holders, spouses = _people(book, fit, extrapolate)
         # Cover that has yet to start has a negative duration, so that its select period begins with it.
-        wait = int(np.ceil(max(-since.min(), 0))) if fit.select_years else 0
-        classes_and_durations = (len(fit.classes) or 1, wait + fit.select_years + 1)
-        shape = (len(fit.data.deaths["sex"]), MAX_AGE + 1, *classes_and_durations)
-        # A spouse was not selected, and is taken to be in the annuitant's class.
-        people = [("", everyone, since), ("spouse_", married, np.full(len(book), np.inf))]
-        keys, shares = [], []
-        for who, rows, duration in people:
-            sex, age = _placed(book, who, rows, fit, extrapolate)
-            ages, durations, share = _corners(age, duration[rows] + wait, fit.select_years + wait)
-            keys.append(np.ravel_multi_index((sex[:, None], ages, classes[rows, None], durations), shape))
-            shares.append(share)
-        cells = np.unique(np.concatenate([key[share > 0] for key, share in zip(keys, shares, strict=True)]))
-        own, spouse = (np.searchsorted(cells, key) for key in keys)
-        pair = (own[married, :, None] * len(cells) + spouse[:, None]).reshape(-1, 9)
-        joint = (shares[0][married, :, None] * shares[1][:, None]).reshape(-1, 9)
-        pairs = np.unique(pair[joint > 0])
+        wait = int(np.ceil(max(-holders.duration.min(), 0))) if fit.select_years else 0
+        shape = (len(fit.data.deaths["sex"]), MAX_AGE + 1, len(fit.classes) or 1, wait + fit.select_years + 1)
+        own = _corners(holders, wait, shape)
+        spouse = _corners(spouses, wait, shape)
 
-        def matrix(rows: np.ndarray, statuses: np.ndarray, share: np.ndarray) -> Any:
-            i, j = np.nonzero(share)
-            size = (len(book), len(cells) + len(pairs))
-            return sparse.csr_array((share[i, j], (rows[i], statuses[i, j])), size)
+        cells = np.unique(np.concatenate([own.used, spouse.used]))
+        own = own.numbered(cells)
+        spouse = spouse.numbered(cells)
+        both = _couples(own, spouse, len(cells))
+        pairs = np.unique(both.used)
+        both = both.numbered(pairs, first=len(cells))
 
         sex, age, risk_class, duration = np.unravel_index(cells, shape)
+        size = (len(book), len(cells) + len(pairs))
         return cls(
-            sex,
-            age,
-            risk_class,
-            duration - wait,
-            np.column_stack(np.divmod(pairs, len(cells))),
-            matrix(everyone, own, shares[0]),
-            matrix(married, spouse, shares[1]),
-            matrix(married, len(cells) + np.searchsorted(pairs, pair), joint),
+            sex=sex,
+            age=age,
+            risk_class=risk_class,
+            duration=duration - wait,
+            pairs=np.column_stack(np.divmod(pairs, len(cells))),
+            own=own.matrix(size),
+            spouse=spouse.matrix(size),
+            both=both.matrix(size),
         )
 
     @property
@@ -95,20 +116,19 @@ class Lives:
         top = int(np.clip(self.age.max() + years, lowest + 1, MAX_AGE))
         calendar = moment.year + np.arange(years + (moment.part > 0))
         surviving = np.ones((years, fit.draws, self.cells))
-        for kind, since in np.ndindex(len(fit.classes) or 1, fit.select_years + 1):
-            variant = fit.variant(kind, since)
-            for i, (_, q) in enumerate(
-                yearly_mortality(variant, calendar, rule=None, closure=closure, max_age=top)
-            ):
-                for time, part in ((i, 1 - moment.part), (i - 1, moment.part)):
-                    if part and 0 <= time < years:
-                        now = (self.risk_class == kind) & (
-                            np.clip(self.duration + time, 0, fit.select_years) == since
-                        )
-                        ages = np.clip(self.age[now] + time - lowest, 0, q.shape[-1] - 1)
-                        surviving[time][:, now] *= (
-                            1 - q.reshape(-1, *q.shape[2:])[:, self.sex[now], ages]
-                        ) ** part
+        for risk_class, duration in np.ndindex(len(fit.classes) or 1, fit.select_years + 1):
+            variant = fit.variant(risk_class, duration)
+            tables = yearly_mortality(variant, calendar, rule=None, closure=closure, max_age=top)
+            for elapsed, (_, table) in enumerate(tables):
+                q = table.reshape(-1, *table.shape[2:])
+                # This calendar year holds the start of one year from the valuation, and the end of the last.
+                for time, part in ((elapsed, 1 - moment.part), (elapsed - 1, moment.part)):
+                    if not part or not 0 <= time < years:
+                        continue
+                    durations = np.clip(self.duration + time, 0, fit.select_years)
+                    chosen = (self.risk_class == risk_class) & (durations == duration)
+                    ages = np.clip(self.age[chosen] + time - lowest, 0, q.shape[-1] - 1)
+                    surviving[time][:, chosen] *= (1 - q[:, self.sex[chosen], ages]) ** part
         return np.subtract(1, surviving.transpose(1, 2, 0), order="C")
 
 
@@ -119,17 +139,54 @@ def survival(q: np.ndarray) -> np.ndarray:
     return np.cumprod(alive, axis=-1, out=alive)
 
 
-def _corners(age: np.ndarray, duration: np.ndarray, select: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Three whole ages and durations for each life, and their shares.
+def _people(book: Policies, fit: Projection, extrapolate: bool) -> tuple[_People, _People]:
+    """The policyholders and the spouses."""
+    classes = _classes(book, fit)
+    durations = _durations(book, fit)
+    everyone = np.arange(len(book))
+    sex, age = _placed(book, "", everyone, fit, extrapolate)
+    holders = _People(everyone, sex, age, classes, durations)
+    # A spouse was not selected, and is taken to be in the annuitant's class.
+    married = np.flatnonzero(column(book, "spouse_share") > 0)
+    sex, age = _placed(book, "spouse_", married, fit, extrapolate)
+    return holders, _People(married, sex, age, classes[married], np.full(len(married), np.inf))
 
-    They are the corners of the triangle that holds it. So a life that entered at a whole age mixes only cells
-    that entered at that age.
+
+def _corners(people: _People, wait: int, shape: tuple[int, ...]) -> _Mixtures:
+    """Three cells for each life, as places in an array of this ``shape``: (sex, age, class, duration).
+
+    They are the corners of the triangle of whole ages and durations that holds the life. So a life that
+    entered at a whole age mixes only cells that entered at that age.
     """
-    (x, f), (d, g) = (np.divmod(np.round(each, 9), 1) for each in (age, np.clip(duration, 0, select)))
-    ages = np.minimum(np.column_stack([x, x + (f >= g), x + 1]), MAX_AGE)
-    durations = np.minimum(np.column_stack([d, d + (f < g), d + 1]), select)
-    shares = np.column_stack([1 - np.maximum(f, g), np.abs(f - g), np.minimum(f, g)])
-    return ages.astype(int), durations.astype(int), np.where(shares > 1e-8, shares, 0.0)
+    ultimate = shape[-1] - 1
+    age, age_part = _whole_and_part(people.age)
+    duration, duration_part = _whole_and_part(np.clip(people.duration + wait, 0, ultimate))
+    birthday_first = age_part >= duration_part
+    ages = np.column_stack([age, age + birthday_first, age + 1])
+    durations = np.column_stack([duration, duration + ~birthday_first, duration + 1])
+    larger = np.maximum(age_part, duration_part)
+    smaller = np.minimum(age_part, duration_part)
+    shares = np.column_stack([1 - larger, larger - smaller, smaller])
+    cells = (
+        people.sex[:, None],
+        np.minimum(ages, MAX_AGE),
+        people.risk_class[:, None],
+        np.minimum(durations, ultimate),
+    )
+    return _Mixtures(people.rows, np.ravel_multi_index(cells, shape), np.where(shares > 1e-8, shares, 0.0))
+
+
+def _whole_and_part(years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    whole, part = np.divmod(np.round(years, 9), 1)
+    return whole.astype(int), part
+
+
+def _couples(own: _Mixtures, spouse: _Mixtures, cells: int) -> _Mixtures:
+    """Each of an annuitant's three cells with each of the spouse's. The key is own × ``cells`` + spouse."""
+    married = spouse.rows
+    keys = own.keys[married, :, None] * cells + spouse.keys[:, None]
+    shares = own.shares[married, :, None] * spouse.shares[:, None]
+    return _Mixtures(married, keys.reshape(-1, 9), shares.reshape(-1, 9))
 
 
 def _placed(
@@ -138,13 +195,18 @@ def _placed(
     """The position of each one's sex, and the age. ``who`` is the prefix of their columns."""
     if not len(rows):
         return np.zeros(0, int), np.zeros(0)
-    sexes, (ages, widths) = fit.data.deaths["sex"].values.tolist(), age_groups(fit.data)
-    sex, age = pd.Index(sexes).get_indexer(book.table[f"{who}sex"]), column(book, f"{who}age", np.nan)
-    chosen, lowest, end = np.isin(np.arange(len(book)), rows), ages[0], ages[-1] + widths[-1]
+    sexes = fit.data.deaths["sex"].values.tolist()
+    ages, widths = age_groups(fit.data)
+    lowest = ages[0]
+    end = ages[-1] + widths[-1]
+    sex = pd.Index(sexes).get_indexer(book.table[f"{who}sex"])
+    age = column(book, f"{who}age", np.nan)
+    chosen = np.isin(np.arange(len(book)), rows)
     refuse_rows(book, chosen & (sex < 0), f"the rates cover only {' and '.join(sexes)} lives")
     refuse_rows(book, chosen & ~(age < MAX_AGE + 1), f"the {who}age is above {MAX_AGE}")
     covered_from = age + np.maximum(-column(book, "duration"), 0)
-    if (outside := chosen & ((covered_from < lowest - 1e-9) | (age >= end))).any():
+    outside = chosen & ((covered_from < lowest - 1e-9) | (age >= end))
+    if outside.any():
         span = f"{lowest} and over" if np.isinf(end) else f"{lowest} to {end - 1:.0f}"
         problem = (
             f"{describe_rows(book, outside)}: {who}age {age[outside][0]:.4g} is outside the rates' ages, "

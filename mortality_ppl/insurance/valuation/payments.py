@@ -8,7 +8,7 @@ spouse's pension has the same form, with the probability that the spouse is aliv
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,33 @@ _TINY = 1e-7
 _PAYMENT = np.dtype([("kind", "i8"), ("paid", "f8"), ("year", "i8"), ("a", "f8"), ("b", "f8")])
 
 
+class Payable(NamedTuple):
+    """What decides the payments: the ``contracts``, and ``lapses`` by policy year, up to a ``horizon``."""
+
+    contracts: np.ndarray
+    lapses: np.ndarray
+    horizon: float
+
+
+class Weights(NamedTuple):
+    """Each policy's weights by time. Those of policy i are ``values[starts[i] : starts[i + 1]]``."""
+
+    starts: np.ndarray
+    values: np.ndarray
+
+
+class Mixing(NamedTuple):
+    """A sparse (policy, status). Policy i has the ``statuses`` and ``shares`` from ``starts[i]`` on."""
+
+    starts: np.ndarray
+    statuses: np.ndarray
+    shares: np.ndarray
+
+
 def room(contracts: np.ndarray) -> np.ndarray:
     """Enough for any one policy's payments."""
-    return np.empty(int(3 * ((contracts["end"] + 2) / contracts["step"]).max()) + 3, _PAYMENT)
+    periods = ((contracts["end"] + 2) / contracts["step"]).max()
+    return np.empty(int(3 * periods) + 3, _PAYMENT)
 
 
 @compiled
@@ -38,8 +62,13 @@ def _year_of(time: float) -> int:
 
 @compiled
 def _add(out: Any, n: int, kind: int, paid: float, year: int, a: float, b: float) -> int:
+    """Write payment number n, and return the next number. So do all functions here that take ``n``."""
     row = out[n]
-    row.kind, row.paid, row.year, row.a, row.b = kind, paid, year, a, b
+    row.kind = kind
+    row.paid = paid
+    row.year = year
+    row.a = a
+    row.b = b
     return n + 1
 
 
@@ -64,19 +93,19 @@ def _outstanding(policy: Any, time: float) -> float:
 def _annuity(policy: Any, begins: float, ends: float, horizon: float, out: Any, n: int) -> int:
     """The instalment of one period, to the annuitant and to any spouse."""
     if policy.arrears:
-        time, year = ends, _year_of(ends)
+        time = ends
+        year = _year_of(ends)
         due = policy.start + _TINY < time <= min(policy.end + SLACK, horizon + _TINY)
         certain = time <= policy.start + policy.guarantee + SLACK
     else:
-        time, year = begins, int(begins + _TINY)
+        time = begins
+        year = int(begins + _TINY)
         due = policy.start - _TINY <= time < policy.end - SLACK
         certain = time < policy.start + policy.guarantee - SLACK
     if not due:
         return n
-    time, amount = (
-        min(max(time, 0.0), policy.end),
-        policy.benefit * policy.step * (1 + policy.escalation) ** year,
-    )
+    time = min(max(time, 0.0), policy.end)
+    amount = policy.benefit * policy.step * (1 + policy.escalation) ** year
     if certain and policy.guarantee > 0:
         return _if_alive(out, n, SURVIVAL, time, policy.start, amount)
     if policy.spouse_share > 0:
@@ -87,42 +116,55 @@ def _annuity(policy: Any, begins: float, ends: float, horizon: float, out: Any, 
 @compiled
 def _cover(policy: Any, begins: float, ends: float, staying: float, horizon: float, out: Any, n: int) -> int:
     """The benefit for the deaths of one period, which is paid at its end."""
-    time, paid = max(begins, policy.start), min(ends, policy.end)
-    amount = staying * policy.benefit * (_outstanding(policy, time) if policy.loan_term < np.inf else 1.0)
+    time = max(begins, policy.start)
+    paid = min(ends, policy.end)
+    amount = staying * policy.benefit
+    if policy.loan_term < np.inf:
+        amount *= _outstanding(policy, time)
     while time < min(paid, horizon) - _TINY:
         year = int(time + _TINY)
         until = min(paid, year + 1.0)
         expected = amount * (1 + policy.escalation) ** year * (until - time)
-        n, time = _add(out, n, DEATH, paid, year, expected, -expected), until
+        n = _add(out, n, DEATH, paid, year, expected, -expected)
+        time = until
     return n
 
 
 @compiled
 def schedule(policy: Any, lapses: np.ndarray, horizon: float, out: Any) -> int:
     """Fill ``out`` with one policy's payments for events before the ``horizon``, and return their number."""
-    n, staying, earliest = 0, 1.0, -math.ceil(policy.phase / policy.step - _TINY)
-    last_rate, last_length, kept = 0.0, 0.0, 1.0
-    for period in range(earliest, math.ceil((min(policy.end, horizon) - _TINY - policy.phase) / policy.step)):
+    n = 0
+    staying = 1.0  # the part that has not lapsed
+    # The part that outlasts one period's lapses. A power is slow, so it is kept while its terms stay.
+    kept = 1.0
+    last_rate = 0.0
+    last_length = 0.0
+    pays_late = policy.arrears and not policy.annuity
+    pays_from = 0.0 if policy.annuity else policy.start
+    first_period = -math.ceil(policy.phase / policy.step - _TINY)
+    end_period = math.ceil((min(policy.end, horizon) - _TINY - policy.phase) / policy.step)
+    for period in range(first_period, end_period):
         begins = policy.phase + period * policy.step
         ends = begins + policy.step
         if policy.annuity:
             n = _annuity(policy, begins, ends, horizon, out, n)
         else:
             n = _cover(policy, begins, ends, staying, horizon, out, n)
-        late = policy.arrears and not policy.annuity
-        first = 0.0 if policy.annuity else policy.start
-        if policy.premium and not late and first - _TINY <= begins < policy.paying - SLACK:
-            n = _if_alive(
-                out, n, PREMIUM, max(begins, 0.0), max(begins, 0.0), -staying * policy.premium * policy.step
-            )
+        if policy.premium and not pays_late and pays_from - _TINY <= begins < policy.paying - SLACK:
+            time = max(begins, 0.0)
+            n = _if_alive(out, n, PREMIUM, time, time, -staying * policy.premium * policy.step)
         # Lapses fall at the end of a period.
-        rate, length = policy.lapse_rate, max(min(ends, policy.end) - max(begins, policy.start), 0.0)
+        rate = policy.lapse_rate
         if math.isnan(rate):
-            rate = lapses[min(max(int(policy.duration + begins + _TINY), 0), len(lapses) - 1)]
+            policy_year = max(int(policy.duration + begins + _TINY), 0)
+            rate = lapses[min(policy_year, len(lapses) - 1)]
+        length = max(min(ends, policy.end) - max(begins, policy.start), 0.0)
         if rate != last_rate or abs(length - last_length) > _TINY:
-            last_rate, last_length, kept = rate, length, (1 - rate) ** length
+            kept = (1 - rate) ** length
+            last_rate = rate
+            last_length = length
         staying *= kept
-        if policy.premium and late and first + _TINY < ends <= policy.paying + SLACK:
+        if policy.premium and pays_late and pays_from + _TINY < ends <= policy.paying + SLACK:
             time = min(ends, policy.end)
             n = _if_alive(out, n, PREMIUM, time, time, -staying * policy.premium * policy.step)
     if policy.matures and policy.end <= horizon + _TINY:
@@ -132,42 +174,40 @@ def schedule(policy: Any, lapses: np.ndarray, horizon: float, out: Any) -> int:
 
 
 @compiled
-def discounted(
-    contracts: Any, lapses: np.ndarray, horizon: float, factors: np.ndarray, out: Any, own: Any, spouse: Any
-) -> None:
-    """Add each policy's weights by time to ``own`` and ``spouse``, which are (where each row begins,
-    values).
-    """
+def discounted(payable: Payable, factors: np.ndarray, out: Any, own: Weights, spouse: Weights) -> None:
+    """Add each policy's discounted payments to its ``own`` weights, or to those of its ``spouse``."""
+    contracts, lapses, horizon = payable
     for i in range(len(contracts)):
         for k in range(schedule(contracts[i], lapses, horizon, out)):
             row = out[k]
             place = min(int(row.paid * STEPS + _TINY), len(factors) - 2)
             factor = factors[place] + (factors[place + 1] - factors[place]) * (row.paid * STEPS - place)
             if row.kind == SPOUSE:
-                spouse[1][spouse[0][i] + row.year] += factor * row.a
-                spouse[1][spouse[0][i] + row.year + 1] += factor * row.b
+                at = spouse.starts[i] + row.year
+                spouse.values[at] += factor * row.a
+                spouse.values[at + 1] += factor * row.b
             else:
-                own[1][own[0][i] + row.year] += factor * row.a
-                own[1][own[0][i] + row.year + 1] += factor * row.b
+                at = own.starts[i] + row.year
+                own.values[at] += factor * row.a
+                own.values[at + 1] += factor * row.b
 
 
 @compiled
-def undiscounted(
-    contracts: Any, lapses: np.ndarray, out: Any, mixing: Any, spouses: bool, flows: np.ndarray
-) -> None:
+def undiscounted(payable: Payable, out: Any, mixing: Mixing, spouses: bool, flows: np.ndarray) -> None:
     """Add the book's payments, or those to ``spouses``, to ``flows`` (kind, delay, status, time).
 
-    ``mixing`` holds the arrays of a sparse (policy, status). A payment that rests on survival to ``time`` is
-    made in the year that ends at time + delay − 1.
+    A payment that rests on survival to ``time`` is made in the year that ends at time + delay − 1.
     """
+    contracts, lapses, horizon = payable
     starts, statuses, shares = mixing
     for i in range(len(contracts)):
         if starts[i] == starts[i + 1]:
             continue
-        for k in range(schedule(contracts[i], lapses, np.inf, out)):
+        for k in range(schedule(contracts[i], lapses, horizon, out)):
             row = out[k]
             if (row.kind == SPOUSE) == spouses:
-                kind, delay = 0 if spouses else row.kind, math.ceil(row.paid - _TINY) - row.year
+                kind = 0 if spouses else row.kind
+                delay = math.ceil(row.paid - _TINY) - row.year
                 for j in range(starts[i], starts[i + 1]):
                     flows[kind, delay + 1, statuses[j], row.year] += shares[j] * row.a
                     flows[kind, delay, statuses[j], row.year + 1] += shares[j] * row.b

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
 import ecrp
-from mortality_ppl.insurance.capital.solvency import Capital
-from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
+from mortality_ppl.insurance.capital.result import Capital
+from mortality_ppl.insurance.losses.result import PortfolioLoss
 from mortality_ppl.report.plots.style import COLOURS, axes, finish
 
 _BLUE, _VERMILION, _GREEN = COLOURS[:3]

@@ -1,0 +1,89 @@
+"""The report's door: its files become objects here, once."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from mortality_ppl.common.files import check_writable
+from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.forecast.inputs import ClosureSource, as_closure
+from mortality_ppl.insurance.losses.aggregation import Deaths
+from mortality_ppl.insurance.losses.pandemic import Pandemic
+from mortality_ppl.insurance.valuation.contracts import Lapse
+from mortality_ppl.insurance.valuation.dating import Date
+from mortality_ppl.insurance.valuation.inputs import Discount, as_curve
+from mortality_ppl.report.compose import TITLE, BookChoices, Report
+
+
+def write_report(
+    fit: Projection,
+    path: str | os.PathLike[str],
+    *,
+    policies: Policies | Source | None = None,
+    discount: Discount | None = None,
+    year: int | None = None,
+    valuation_date: Date | None = None,
+    lapse: Lapse = 0.0,
+    events: Deaths = "auto",
+    closure: ClosureSource = "converging",
+    pandemic: Pandemic | bool | None = None,
+    extrapolate: bool = False,
+    draws: int | None = None,
+    horizon: int = 20,
+    backtest: bool = True,
+    title: str = TITLE,
+    seed: int = 0,
+) -> None:
+    """Write one self-contained HTML file: the answers and a verdict, then diagnostics and forecasts.
+
+    Parameters
+    ----------
+    policies, discount
+        A book adds its losses, and a discount its capital too. The options from ``year`` to ``draws``
+        are passed on to `portfolio_loss` and `solvency_capital`.
+    horizon
+        Years to forecast.
+    backtest
+        Refit the model without its last ten and five years, and score it beside the strongest classic model.
+    seed
+        For the report's own simulations.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
+    >>> mp.write_report(fit, "report.html", horizon=5, backtest=False)
+    """
+    check_writable(path)
+    choices = read_choices(
+        policies,
+        discount,
+        closure=closure,
+        year=year,
+        valuation_date=valuation_date,
+        lapse=lapse,
+        events=events,
+        pandemic=pandemic,
+        extrapolate=extrapolate,
+        draws=draws,
+    )
+    report = Report.of(fit, choices, horizon=horizon, backtest=backtest, seed=seed)
+    report.write(path, title)
+
+
+def read_choices(
+    policies: Policies | Source | None,
+    discount: Discount | None,
+    closure: ClosureSource = "converging",
+    **others: Any,
+) -> BookChoices:
+    """The ``others`` are the fields of `BookChoices` that name no file."""
+    return BookChoices(
+        policies=None if policies is None else as_policies(policies),
+        curve=None if discount is None else as_curve(discount),
+        closure=as_closure(closure),
+        **others,
+    )
