@@ -7,12 +7,13 @@ from pathlib import Path
 
 import pytest
 import typer
+import xarray as xr
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app
 from mortality_ppl.cli.flags import as_flag, in_flags
 from mortality_ppl.cli.groups import BookReading
-from mortality_ppl.notes import Note, Option, from_json, to_json
+from mortality_ppl.notes import Note, Option, from_json, is_caution, to_json
 
 PACKAGE = Path(mp.__file__).parent
 COMMANDS = typer.main.get_command(app).commands
@@ -83,3 +84,16 @@ def test_a_note_that_was_saved_with_its_finished_wording_keeps_it():
     for (text,) in (from_json(saved), from_json(to_json(from_json(saved)))):
         assert (text, in_flags(text), text.caution) == ("Pass odd=True.", "Pass --odd.", False)
         assert in_flags(Note("Then:", text)) == "Then: Pass --odd."
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_notes_and_advice_of_released_fits_keep_both_wordings(tmp_path):
+    compared = []
+    for path in sorted((Path(__file__).parents[1] / "promises" / "fits").glob("*/*.nc"))[::4]:
+        stored = xr.load_datatree(path)
+        fit = mp.load(path)
+        saved = json.loads(stored["notes"]["json"].item()) if "notes" in stored else []
+        loaded = [[text, in_flags(text), is_caution(text)] for text in fit.notes]
+        assert all(row in loaded for row in saved), path.name
+        compared += [shell for text, shell, _ in saved if shell != text]
+    assert compared
