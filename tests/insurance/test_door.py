@@ -23,13 +23,13 @@ def opened(tmp_path, monkeypatch):
     TABLE.assign(clerk="x").to_csv("top.csv", index=False)
     pd.DataFrame({"maturity": [1, 50], "rate": 0.02}).to_csv("curve.csv", index=False)
     counts = Counter()
-    read_bytes = Path.read_bytes
+    path_open = Path.open
 
-    def counted(path):
+    def counted(path, *args, **kwargs):
         counts[path.name] += path.suffix == ".csv"
-        return read_bytes(path)
+        return path_open(path, *args, **kwargs)
 
-    monkeypatch.setattr(Path, "read_bytes", counted)
+    monkeypatch.setattr(Path, "open", counted)
     return counts
 
 
