@@ -14,7 +14,8 @@ from mortality_ppl.model.presets.reference import ReferenceTrend
 
 _HORIZON = 125  # years: a whole life
 _COMPONENTS = 12
-_DRAWS, _WANDERING_DRAWS = 200, 1000
+_DRAWS = 200
+_WANDERING_DRAWS = 1000
 
 
 def following_table(q: xr.DataArray, data: MortalityData, length: float) -> ReferenceTrend:
@@ -41,15 +42,15 @@ def following_fit(reference: Projection, data: MortalityData, length: float) -> 
             table=_labelled(np.vstack([mean, _components(paths)]), rates), held=False, length=length
         )
     # Regressions on paths without the later surprises are far less noisy.
-    years, scale = data.deaths["year"].values, np.sqrt(fit.draws)
+    years = data.deaths["year"].values
+    scale = np.sqrt(fit.draws)
     calm = _predictor(_fitted_rates(central(fit, max(1, years[-1] - fit.next_year + 1)), data))
-    observed, signals = (
-        slice(len(years) * rates[0, 0].size),
-        fit.signals(np.random.default_rng(fit.next_year)),
-    )
+    observed = slice(len(years) * rates[0, 0].size)
+    signals = fit.signals(np.random.default_rng(fit.next_year))
     past = principal_axes(paths[:, observed] / (paths[:, observed].std(axis=0) + 1e-12), _COMPONENTS)
     news = principal_axes(signals - past @ (past.T @ signals), signals.shape[1])
-    fitted, revealed = past.T @ calm / scale, news.T @ calm / scale
+    fitted = past.T @ calm / scale
+    revealed = news.T @ calm / scale
     fitted[:, observed] = _keeping_variance(past.T @ paths[:, observed], paths[:, observed])
     later = np.vstack([revealed, _components(paths - scale * (past @ fitted + news @ revealed))])
     later[:, observed] = 0.0

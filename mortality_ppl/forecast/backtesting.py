@@ -22,7 +22,7 @@ from mortality_ppl.forecast.deaths import future_exposure, simulate_year
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.scoring import score_cells
 from mortality_ppl.forecast.summaries import TARGETS, score_summaries
-from mortality_ppl.notes import apart, joined, keeps_notes, note
+from mortality_ppl.notes import Note, apart, joined, keeps_notes, note
 
 
 class Model(Protocol):
@@ -40,6 +40,11 @@ class Model(Protocol):
 type Fitter = Callable[[Any, int], Projection]
 
 _MEASURES = ["crps", "log_score", "coverage", "bias"]
+_INPUTS_KNOWN = Note(
+    "The model's components keep their inputs for the years after each origin, such as a covariate's values. "
+    "So these are the scores of forecasts that knew them.",
+    caution=False,
+)
 _SIMULATIONS = 2000
 
 
@@ -163,6 +168,8 @@ def backtest(
     for origin, (_, _, said) in zip(years, results, strict=True):
         for text, category in said.items():
             note(joined([f"At origin {origin}:", text]), category)
+    if getattr(model, "components", ()):
+        note(_INPUTS_KNOWN)
     result = Backtest(scores, pd.DataFrame([verdict for _, verdict, _ in results], index), values=values)
     warn_of_fits(result)
     return result

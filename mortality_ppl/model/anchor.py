@@ -35,7 +35,8 @@ class Anchor:
 
     def adrift(self, expected: np.ndarray, limit: float) -> list[str]:
         """The factors beyond ``limit``, where the weights are free to trade against them."""
-        design, priors = self.design, self.design.spec.priors
+        design = self.design
+        priors = self.design.spec.priors
         chosen = set() if isinstance(priors, str) else set(priors or ())
         if (
             design.wandering_shares
@@ -50,9 +51,11 @@ class Anchor:
     @cached_property
     def measure(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the slope as rows (2, year), and a year's standard error (year, factor)."""
-        deaths, loading = self.design.factor_deaths, self.design.loading
+        deaths = self.design.factor_deaths
+        loading = self.design.loading
         rough = regress(self.design).expected.sum(axis=(1, 2)) @ loading
-        seen, rough = rough > 0, np.maximum(rough, 1.0)
+        seen = rough > 0
+        rough = np.maximum(rough, 1.0)
         basis = np.linalg.qr(np.vander(np.arange(len(deaths), dtype=float), 2, increasing=True))[0].T
         ratio = seen * (deaths / rough - 1)
         residual = ((ratio - basis.T @ basis @ ratio) ** 2).sum(axis=0) / max(len(deaths) - 2, 1)

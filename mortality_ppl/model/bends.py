@@ -19,7 +19,8 @@ from mortality_ppl.model.trend import ArctanTrend, Clock
 def search_bends(design: Design) -> dict[str, np.ndarray]:
     """The best ζ and η of a grid for each sex, and φ and ψ for each cause, with the lines that they give."""
     deaths, seen, exposure = design.counts
-    years, trend = design.years.astype(float), design.spec.trend
+    years = design.years.astype(float)
+    trend = design.spec.trend
     start: dict[str, np.ndarray] = {}
     if isinstance(trend, ArctanTrend) and trend.estimate and trend.zeta is None:
         total = deaths.sum(axis=-1) * seen.min(axis=-1)
@@ -27,8 +28,10 @@ def search_bends(design: Design) -> dict[str, np.ndarray]:
         found = _search(years, Clock.of(trend, design.data).t0, laplace_quantile(crude), total, (0, 2), -4.0)
         start |= dict(zip(("alpha", "beta", "zeta", "eta"), found, strict=True))
     if "phi" in design.parameters and design.spec.weight_trend.zeta is None:
-        own, reference = deaths @ design.placement.T, deaths[..., design.placement.sum(axis=0) == 0]
-        ratio, weight = np.log((own + 0.5) / (reference + 0.5)), own * reference / (own + reference + 1)
+        own = deaths @ design.placement.T
+        reference = deaths[..., design.placement.sum(axis=0) == 0]
+        ratio = np.log((own + 0.5) / (reference + 0.5))
+        weight = own * reference / (own + reference + 1)
         u, v, phi, psi = _search(years, design.weight_clock.t0, ratio, weight, (0, 1, 2), 0.0)
         start |= {"u": u, "v": v, "phi": phi[0, 0], "psi": psi[0, 0]}
     return start
@@ -38,8 +41,10 @@ def _search(
     years: np.ndarray, t0: float, y: np.ndarray, weight: np.ndarray, pooled: tuple[int, ...], fallback: float
 ) -> np.ndarray:
     """Intercept, slope, ζ and η with the least weighted squares, summed over the ``pooled`` axes."""
-    span, year = years[-1] - years[0] + 1, years.reshape(-1, *[1] * (y.ndim - 1))
-    best, least = np.zeros((4, *y.shape[1:])), np.full(y.shape[1:], np.inf)
+    span = years[-1] - years[0] + 1
+    year = years.reshape(-1, *[1] * (y.ndim - 1))
+    best = np.zeros((4, *y.shape[1:]))
+    least = np.full(y.shape[1:], np.inf)
     for zeta, eta in product(np.linspace(years[0], years[-1], 9), np.array([0.5, 1, 2, 4]) / span):
         clock = arctan_clock(year, zeta, eta, t0)
         line = fit_line(clock, y, weight, fallback)

@@ -298,6 +298,8 @@ class Design:
 
     def check_variables(self) -> None:
         """Refuse a user's component whose variables clash with the model's, or are not well defined."""
+        if not self.spec.components:
+            return
         taken = _RESERVED | _ALSO_IN_THE_GRAPH | set(self.coords)
         for component in self.components:
             if not any(component is own for own in self.spec.components):

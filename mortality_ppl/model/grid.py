@@ -47,7 +47,7 @@ def matern_root(ages: np.ndarray, length: float) -> np.ndarray:
 def principal_components(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Variances and axes, largest first. The signs are fixed, so a saved fit survives another LAPACK."""
     variances, axes = np.linalg.eigh(covariance)
-    return variances[::-1], (axes * np.where(axes[0] < 0, -1, 1))[:, ::-1]
+    return variances[::-1], (axes * np.where(axes[:1] < 0, -1, 1))[:, ::-1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,8 @@ def regress(design: Design) -> Regression:
     with another trend family gets the default clock.
     """
     deaths, seen, exposure = design.counts
-    years, trend = design.years.astype(float)[:, None, None], design.spec.trend
+    years = design.years.astype(float)[:, None, None]
+    trend = design.spec.trend
     clock = Clock.of(trend if isinstance(trend, ArctanTrend) else ArctanTrend(), design.data)(years)
     present = exposure > 0
     exposed = np.where(present, exposure, 1.0)

@@ -84,7 +84,8 @@ def penalty_root(smoothing: Smoothing, name: str, size: int) -> np.ndarray:
 
 
 def order_and_epsilon(smoothing: Smoothing, name: str) -> tuple[int, float]:
-    order, epsilon = smoothing.order, smoothing.epsilon
+    order = smoothing.order
+    epsilon = smoothing.epsilon
     return (
         order.get(name, 1) if isinstance(order, Mapping) else order,
         epsilon.get(name, 0.0) if isinstance(epsilon, Mapping) else epsilon,

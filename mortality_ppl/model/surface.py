@@ -18,7 +18,9 @@ from mortality_ppl.model.formulas import log_laplace_cdf, log_softmax
 from mortality_ppl.model.noise import SEED, Ahead, Noise
 from mortality_ppl.model.terms import AnyTerm, Term
 
-TERM, LATER_TERM, LATER_YEAR = "added_term", "added_term_ahead", "year_ahead"
+TERM = "added_term"
+LATER_TERM = "added_term_ahead"
+LATER_YEAR = "year_ahead"
 """In a posterior: the term that a user added to the graph, and its values after the data."""
 
 _CHUNK = 2**20  # cells times draws held at once

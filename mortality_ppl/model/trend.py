@@ -98,7 +98,8 @@ class Clock:
 
     def __call__(self, year: np.ndarray, zeta: Array = None, eta: Array = None) -> Array:
         """T(year), with the fixed ζ and η unless others are given."""
-        zeta, eta = self.zeta if zeta is None else zeta, self.eta if eta is None else eta
+        zeta = self.zeta if zeta is None else zeta
+        eta = self.eta if eta is None else eta
         return arctan_clock(year, zeta, eta, self.t0)
 
 
@@ -106,7 +107,8 @@ def bend_parameters(trend: ArctanTrend, data: MortalityData, dims: tuple[str, ..
     """ζ and η, where they are estimated."""
     if not trend.estimate:
         return {}
-    middle, clock = float(data.deaths.year.mean()), Clock.of(trend, data)
+    middle = float(data.deaths.year.mean())
+    clock = Clock.of(trend, data)
     return {
         "zeta": Parameter(Prior("Normal", mu=middle, sigma=30), dims, start=clock.zeta),
         "eta": Parameter(Prior("HalfNormal", sigma=0.05), dims, start=clock.eta, positive=True),

@@ -28,6 +28,7 @@ from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.notes import Note, Option, collecting
 from mortality_ppl.report import diagnostics, outlook
 from mortality_ppl.report.answers import answers
+from mortality_ppl.report.components import components
 from mortality_ppl.report.document import Block, render
 from mortality_ppl.report.hindsight import Hindsight
 from mortality_ppl.report.verdict import Verdict, judge
@@ -96,10 +97,12 @@ class Report:
             checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
             hindsight = Hindsight.of(fit, seed) if backtest else None
             expectancy = outlook.expectancy(fit, choices.closure)
+            added = getattr(fit.model, "components", ())
             parts = {
                 "Data and model": diagnostics.specification(fit, seed),
                 "Convergence": diagnostics.convergence(fit),
                 **checked,
+                **({"Added components": components(cast(Fit, fit), horizon)} if added else {}),
                 **({"Backtest": hindsight.blocks()} if hindsight else {}),
                 "Forecasts": outlook.forecasts(fit, horizon, seed, expectancy),
                 **book,

@@ -41,6 +41,12 @@ def trend(name, data):
     }[name]
 
 
+def covariate(data, dims):
+    coords = {dim: data.deaths[dim].values for dim in dims}
+    values = np.random.default_rng(0).normal(size=[len(labels) for labels in coords.values()])
+    return mp.Covariate("cold", xr.DataArray(values, coords), by_age=True, by_cause=True)
+
+
 @st.composite
 def models(draw, name):
     sexes, sigma = (
@@ -84,6 +90,9 @@ def models(draw, name):
         ),
         explicit_factors=draw(st.booleans()),
         anchor_factors=draw(st.booleans()),
+        components=draw(
+            st.sampled_from([[], [covariate(data, ["year"])], [covariate(data, ["year", "age"])]])
+        ),
     )
     own = {"alpha": mp.Prior("Normal", mu=[-4, -3, -2], sigma=2)}
     if model.factors:

@@ -17,7 +17,9 @@ _SPAN = 3  # years on each side
 
 def coding_notes(data: MortalityData, explained: Sequence[int], declared: Sequence[int]) -> list[str]:
     """``explained`` years may jump. ``declared`` changes are checked against the data's years."""
-    years, causes, in_use = data.deaths["year"].values, data.deaths["cause"].values, causes_in_use(data)
+    years = data.deaths["year"].values
+    causes = data.deaths["cause"].values
+    in_use = causes_in_use(data)
     notes: list[str] = []
     for cause, used in zip(causes, in_use.T, strict=True):
         if not used.any():
@@ -45,12 +47,14 @@ def coding_notes(data: MortalityData, explained: Sequence[int], declared: Sequen
 def _steps(data: MortalityData, in_use: np.ndarray) -> dict[int, list[str]]:
     """By year, the causes whose log share moves far more than usual and does not come back."""
     whole = data.observed.all("cause").values[..., None]
-    deaths, found = np.where(whole, data.deaths.values, 0).sum(axis=(1, 2)), {}
+    deaths = np.where(whole, data.deaths.values, 0).sum(axis=(1, 2))
+    found = {}
     for k, cause in enumerate(data.deaths["cause"].values):
         kept = in_use[:, k] & (deaths[:, k] > 0)
         if kept.sum() < 2 * _SPAN + 2:
             continue
-        years, own = data.deaths["year"].values[kept], deaths[kept, k]
+        years = data.deaths["year"].values[kept]
+        own = deaths[kept, k]
         shares = np.log(own / deaths[kept].sum(axis=1))
         shares -= np.median(np.diff(shares) / np.diff(years)) * (years - years[0])
         moves = np.diff(shares)
@@ -58,7 +62,8 @@ def _steps(data: MortalityData, in_use: np.ndarray) -> dict[int, list[str]]:
         for i in np.flatnonzero(
             np.abs(moves) > np.maximum(_SIGMAS * usual * np.sqrt(np.diff(years)), _SMALLEST)
         ):
-            before, after = shares[max(i + 1 - _SPAN, 0) : i + 1], shares[i + 1 : i + 1 + _SPAN]
+            before = shares[max(i + 1 - _SPAN, 0) : i + 1]
+            after = shares[i + 1 : i + 1 + _SPAN]
             if (np.subtract.outer(after, before) / moves[i]).min() > 0.5 and min(len(before), len(after)) > 1:
                 found[(int(years[i + 1]), str(cause))] = np.expm1(moves[i])
     by_year: dict[int, list[str]] = {}

@@ -39,9 +39,11 @@ class Kernel:
     """The `Density` of a design for which `is_built_in` holds. `Target` documents the arguments."""
 
     def __init__(self, design: Design, start: Mapping[str, np.ndarray], *, jacobian: bool = True) -> None:
-        self._design, self.size = design, design.size
+        self._design = design
+        self.size = design.size
         self.positions: dict[str, np.ndarray] = {}
-        values, first = np.full(self.size, np.nan), 0
+        values = np.full(self.size, np.nan)
+        first = 0
         for name, dims in design.free.items():
             shape = design.shape(dims)
             self.positions[name] = np.arange(first, first + math.prod(shape)).reshape(shape)
@@ -64,7 +66,8 @@ class Kernel:
         return _Compiled(self._model, frame)
 
     def dataset(self, x: np.ndarray) -> xr.Dataset:
-        design, factors = self._design, self._model.factors
+        design = self._design
+        factors = self._model.factors
         with np.errstate(all="ignore"):
             values = priors.constrained(self._model.priors, x)
             found = {name: values[..., at] for name, at in self.positions.items()}
@@ -99,7 +102,8 @@ class _Compiled:
     def __init__(self, model: _Model, frame: Standardiser) -> None:
         self._arrays = (model, frame)
         self._types = (numba.typeof(self._arrays), numba.float64[::1])
-        self._evaluate, self._transition = _evaluate.compile(self._types), None
+        self._evaluate = _evaluate.compile(self._types)
+        self._transition = None
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         return self.evaluate(z)[:2]
@@ -122,7 +126,8 @@ def _evaluate(arrays: tuple[_Model, Standardiser], z: np.ndarray) -> tuple[float
     model, frame = arrays
     moved, log_jacobian, change, by_rest = scale(frame, z)
     x = place(frame, moved) if len(frame.order) else z
-    values, gradient = np.zeros(len(x) + 1), np.zeros(len(x) + 1)
+    values = np.zeros(len(x) + 1)
+    gradient = np.zeros(len(x) + 1)
     priors.constrain(model.priors, x, values)
     predictors, bent = predictor.predict(model.predictor, values)
     logp, expected, weights, slope = likelihood.expect(model.cells, predictors)

@@ -52,12 +52,14 @@ class Factors(NamedTuple):
 
 def pack_cells(design: Design) -> Cells:
     deaths, seen, exposure = design.counts
-    totals, constant = deaths.sum(axis=-1), -gammaln(deaths + 1).sum()
+    totals = deaths.sum(axis=-1)
+    constant = -gammaln(deaths + 1).sum()
     if design.binomial:
         survivors = (exposure - totals).ravel()
         constant += gammaln(exposure + 1).sum() - gammaln(survivors + 1).sum()
     else:
-        survivors, seen = np.zeros(0), seen * np.exp(log_exposure(design))
+        survivors = np.zeros(0)
+        seen = seen * np.exp(log_exposure(design))
         constant += (deaths * log_exposure(design)).sum()
     by_cause = [x.reshape(totals.size, -1).T.copy() for x in (deaths, seen)]
     return Cells(by_cause[0], by_cause[1], totals.ravel(), survivors, float(constant))
@@ -85,18 +87,22 @@ def pack_factors(design: Design, positions: Mapping[str, np.ndarray]) -> Factors
 def expect(cells: Cells, predictors: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Σ N log(m w); μ and w as (cause, cell); and the slope of log m by its predictor (cell)."""
     causes, count = cells.deaths.shape
-    logp, slope = cells.constant, np.empty(count)
+    logp = cells.constant
+    slope = np.empty(count)
     for n in range(count):
         slope[n] = -abs(predictors[0, n])
     rate = exponentials(slope)
     for n in range(count):
         if predictors[0, n] <= 0:
-            rate[n], slope[n] = rate[n] / 2, 1.0
+            rate[n] = rate[n] / 2
+            slope[n] = 1.0
             logp += cells.totals[n] * (predictors[0, n] - _LOG_2)
         else:
-            rate[n], slope[n] = 1 - rate[n] / 2, rate[n] / (2 - rate[n])
+            slope[n] = rate[n] / (2 - rate[n])
+            rate[n] = 1 - rate[n] / 2
             logp += cells.totals[n] * math.log(rate[n])
-    expected, scale = np.empty((causes, count)), np.ones(count)
+    expected = np.empty((causes, count))
+    scale = np.ones(count)
     if causes == 1:
         weights = np.ones((1, count))
     else:
@@ -119,7 +125,8 @@ def expect(cells: Cells, predictors: np.ndarray) -> tuple[float, np.ndarray, np.
 @inner
 def survive(cells: Cells, expected: np.ndarray) -> float:
     """The Binomial's h. It multiplies ``expected`` by λ."""
-    logp, dying = 0.0, np.zeros(len(cells.survivors))
+    logp = 0.0
+    dying = np.zeros(len(cells.survivors))
     for k in range(len(expected)):
         for n in range(len(dying)):
             dying[n] += expected[k, n]
@@ -135,10 +142,12 @@ def survive(cells: Cells, expected: np.ndarray) -> float:
 @inner
 def by_year(expected: np.ndarray, years: int) -> np.ndarray:
     """ρ as (year, cause)."""
-    groups, totals = expected.shape[1] // years, np.empty((years, len(expected)))
+    groups = expected.shape[1] // years
+    totals = np.empty((years, len(expected)))
     for k in range(len(expected)):
         for t in range(years):
-            total, part = 0.0, expected[k, t * groups :]
+            total = 0.0
+            part = expected[k, t * groups :]
             for j in range(groups):
                 total += part[j]
             totals[t, k] = total
@@ -156,19 +165,26 @@ def mix(
 ) -> float:
     """The Poisson's h, with the factors' own density and their anchor. It multiplies ``expected`` by λ."""
     years = len(factors.deaths)
-    logp, groups = 0.0, expected.shape[1] // years
+    logp = 0.0
+    groups = expected.shape[1] // years
     for t in range(years):
         for k in range(len(expected)):
             logp -= totals[t, k]
     for f in range(len(factors.cause)):
-        k, spread = factors.cause[f], values[factors.spread[f]]
-        shape, by_shape, implied = spread**-factors.power, 0.0, np.empty(years)
+        k = factors.cause[f]
+        spread = values[factors.spread[f]]
+        shape = spread**-factors.power
+        by_shape = 0.0
+        implied = np.empty(years)
         error, error_slope = stirling_error(shape)
         for t in range(years):
-            deaths, rho = factors.deaths[t, f], totals[t, k]
+            deaths = factors.deaths[t, f]
+            rho = totals[t, k]
             after = shape + deaths
             if len(factors.explicit):
-                at, width, before = factors.explicit[t, f], after**-0.5, shape + factors.rough[t, f]
+                at = factors.explicit[t, f]
+                width = after**-0.5
+                before = shape + factors.rough[t, f]
                 log_factor = math.log(after / before) + width * values[at]
                 implied[t] = math.exp(log_factor)
                 logp += 0.5 * math.log(shape) - _HALF_LOG_2PI - error + rho * (1 - implied[t])
@@ -181,7 +197,8 @@ def mix(
                     2 * after
                 )
             else:
-                seen, due = math.log1p(deaths / shape), math.log1p(rho / shape)
+                seen = math.log1p(deaths / shape)
+                due = math.log1p(rho / shape)
                 later, later_slope = stirling_error(after)
                 implied[t] = after / (shape + rho)
                 logp += (after - 0.5) * seen - deaths + later - error - after * due + rho
@@ -196,7 +213,8 @@ def mix(
             for t in range(years):
                 implied[t] -= score * row[t] / factors.errors[t, f] / TIGHTNESS
         for t in range(years):
-            part, factor = expected[k, t * groups :], implied[t]
+            part = expected[k, t * groups :]
+            factor = implied[t]
             for j in range(groups):
                 part[j] *= factor
     return logp

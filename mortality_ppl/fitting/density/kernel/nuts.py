@@ -19,6 +19,9 @@ MAX_DEPTH = 10
 UNIFORMS = 2**MAX_DEPTH + 2 * MAX_DEPTH
 STATISTICS = ("lp", "energy", "energy_error", "n_steps", "tree_depth", "acceptance_rate", "diverging")
 
+POSITION, MOMENTUM, GRADIENT = range(3)
+"""The rows of a state."""
+
 _DIVERGENT = 1000.0
 
 
@@ -43,15 +46,22 @@ def _turned(first: np.ndarray, last: np.ndarray, sign: float) -> bool:
     """For states (position, momentum, gradient), ``sign`` being the direction in time from first to last."""
     at_first = at_last = 0.0
     for i in range(first.shape[1]):
-        at_first += (last[0, i] - first[0, i]) * first[1, i]
-        at_last += (last[0, i] - first[0, i]) * last[1, i]
+        at_first += (last[POSITION, i] - first[POSITION, i]) * first[MOMENTUM, i]
+        at_last += (last[POSITION, i] - first[POSITION, i]) * last[MOMENTUM, i]
     return sign * at_first <= 0 or sign * at_last <= 0
 
 
 @compiled
 def _store(state: np.ndarray, position: np.ndarray, momentum: np.ndarray, gradient: np.ndarray) -> None:
     for i in range(len(position)):
-        state[0, i], state[1, i], state[2, i] = position[i], momentum[i], gradient[i]
+        state[POSITION, i] = position[i]
+        state[MOMENTUM, i] = momentum[i]
+        state[GRADIENT, i] = gradient[i]
+
+
+@compiled
+def _copy(target: np.ndarray, state: np.ndarray) -> None:
+    _store(target, state[POSITION], state[MOMENTUM], state[GRADIENT])
 
 
 @compiled
@@ -62,45 +72,62 @@ def transition(
 
     ``density(model, z)`` gives the log density and its gradient first.
     """
-    start = _kinetic(state[1]) - logp
-    energy, weight, accepted, steps, depth = start, 0.0, 0.0, 0, 0
+    start = _kinetic(state[MOMENTUM]) - logp
+    energy = start
+    weight = 0.0
+    accepted = 0.0
+    steps = 0
+    depth = 0
     # By level k: the first state of the open stretch of 2ᵏ steps, and the last one of the stretch before.
-    firsts, lasts = np.empty((MAX_DEPTH + 1, *state.shape)), np.empty((MAX_DEPTH + 1, *state.shape))
-    ends, candidate = np.empty((2, *state.shape)), np.empty(state.shape)
+    firsts = np.empty((MAX_DEPTH + 1, *state.shape))
+    lasts = np.empty((MAX_DEPTH + 1, *state.shape))
+    ends = np.empty((2, *state.shape))
+    candidate = np.empty(state.shape)
     for side in range(2):
-        _store(ends[side], state[0], state[1], state[2])
+        _copy(ends[side], state)
     for depth in range(MAX_DEPTH):
         side = int(uniforms[2 * depth] < 0.5)
-        sign, end, other = 2.0 * side - 1, ends[side], ends[1 - side]
-        _store(firsts[depth + 1], other[0], other[1], other[2])
-        _store(lasts[depth], end[0], end[1], end[2])
-        new_weight, new_logp, new_energy, turned = -np.inf, logp, energy, 0
+        sign = 2.0 * side - 1
+        end = ends[side]
+        other = ends[1 - side]
+        _copy(firsts[depth + 1], other)
+        _copy(lasts[depth], end)
+        new_weight = -np.inf
+        new_logp = logp
+        new_energy = energy
+        turned = 0
         for i in range(1 << depth, 2 << depth):
-            momentum = _moved(end[1], sign * step / 2, end[2])
-            position = _moved(end[0], sign * step, momentum)
+            momentum = _moved(end[MOMENTUM], sign * step / 2, end[GRADIENT])
+            position = _moved(end[POSITION], sign * step, momentum)
             found = density(model, position)
-            _store(end, position, _moved(momentum, sign * step / 2, found[1]), found[1])
-            error, steps = _kinetic(end[1]) - found[0] - start, steps + 1
+            height = found[0]
+            gradient = found[1]
+            _store(end, position, _moved(momentum, sign * step / 2, gradient), gradient)
+            error = _kinetic(end[MOMENTUM]) - height - start
+            steps = steps + 1
             if not error < _DIVERGENT:
                 return logp, energy, energy - start, steps, depth + 1, accepted / steps, True
             accepted += math.exp(-max(error, 0.0))
             new_weight = max(new_weight, -error) + math.log1p(math.exp(-abs(new_weight + error)))
             if uniforms[2 * MAX_DEPTH + i] < math.exp(-error - new_weight):
-                _store(candidate, end[0], end[1], end[2])
-                new_logp, new_energy = found[0], start + error
+                _copy(candidate, end)
+                new_logp = height
+                new_energy = start + error
             for k in range(depth + 2):
                 if i % (1 << k) == 0:
-                    _store(firsts[k], end[0], end[1], end[2])
+                    _copy(firsts[k], end)
                 if k and not turned and (i + 1) % (1 << k) == 0:
-                    whole, left = _turned(firsts[k], end, sign), _turned(firsts[k], firsts[k - 1], sign)
+                    whole = _turned(firsts[k], end, sign)
+                    left = _turned(firsts[k], firsts[k - 1], sign)
                     turned = k if whole or left or _turned(lasts[k - 1], end, sign) else 0
                 if (i + 1) % (2 << k) == 1 << k:
-                    _store(lasts[k], end[0], end[1], end[2])
+                    _copy(lasts[k], end)
             if 0 < turned <= depth:  # within the new half, none of which may then be chosen
                 return logp, energy, energy - start, steps, depth + 1, accepted / steps, False
         if uniforms[2 * depth + 1] < math.exp(min(new_weight - weight, 0.0)):
-            _store(state, candidate[0], candidate[1], candidate[2])
-            logp, energy = new_logp, new_energy
+            _copy(state, candidate)
+            logp = new_logp
+            energy = new_energy
         weight = max(weight, new_weight) + math.log1p(math.exp(-abs(weight - new_weight)))
         if turned:
             break

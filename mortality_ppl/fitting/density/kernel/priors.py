@@ -56,10 +56,13 @@ def can_pack(design: Design) -> bool:
 
 
 def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
-    kind, mean, precision = np.zeros(design.size, np.int64), np.zeros(design.size), np.zeros(design.size)
+    kind = np.zeros(design.size, np.int64)
+    mean = np.zeros(design.size)
+    precision = np.zeros(design.size)
     constant = 0.0
     for name, prior in design.priors.items():
-        at, arguments = positions[design.sampled_name(name)], design.prior_arguments(name)
+        at = positions[design.sampled_name(name)]
+        arguments = design.prior_arguments(name)
         kind[at] = SOFTPLUS if takes_softplus(name, prior.distribution) else _FAMILIES[prior.distribution][0]
         if name in design.correlated:  # its density is among the penalties
             mean[at] = arguments["mu"]
@@ -68,14 +71,16 @@ def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
             sigma = arguments.get("sigma", np.array(1.0))
             if not np.all((sigma > 0) & (sigma < np.inf)):
                 raise design.unsuitable(name, ValueError("sigma must be finite and above 0"))
-            mean[at], precision[at] = arguments.get("mu", 0.0), sigma**-2.0
+            mean[at] = arguments.get("mu", 0.0)
+            precision[at] = sigma**-2.0
             constant += np.sum(0.5 * np.log(precision[at]) - _HALF_LOG_2PI)
         if prior.distribution == "HalfNormal":
             constant += at.size * math.log(2)
     for name, latent in design.latents.items():
         precision[positions[name]] = 0.0 if latent.scales else 1.0
         constant -= positions[name].size * _HALF_LOG_2PI
-    nested, penalties = _pack_nested(design, positions), _pack_penalties(design, positions)
+    nested = _pack_nested(design, positions)
+    penalties = _pack_penalties(design, positions)
     pairs = [(at, positions[pool]) for name, pool in design.pools.items() for at in positions[name]]
     pooled = np.array(pairs, np.int64).reshape(-1, 2)
     return Priors(kind, mean, precision, pooled, *nested, *penalties, float(constant))
@@ -83,7 +88,9 @@ def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
 
 def constrained(priors: Priors, x: np.ndarray) -> np.ndarray:
     """The values of vectors (..., position)."""
-    values, logs, soft = x.copy(), np.isin(priors.kind, (POSITIVE, LOG_NORMAL)), priors.kind == SOFTPLUS
+    values = x.copy()
+    logs = np.isin(priors.kind, (POSITIVE, LOG_NORMAL))
+    soft = priors.kind == SOFTPLUS
     values[..., logs] = np.exp(x[..., logs])
     values[..., soft] = KNEE * np.logaddexp(0, x[..., soft])
     return values
@@ -91,12 +98,15 @@ def constrained(priors: Priors, x: np.ndarray) -> np.ndarray:
 
 def unconstrained(priors: Priors, values: np.ndarray) -> np.ndarray:
     """The inverse of `constrained`. A NaN, or a value outside its range, gives the prior's centre."""
-    kind, spread = priors.kind, np.where(priors.precision > 0, priors.precision, 1.0) ** -0.5
+    kind = priors.kind
+    spread = np.where(priors.precision > 0, priors.precision, 1.0) ** -0.5
     centre = np.select(
         [kind == REAL, kind == LOG_NORMAL], [priors.mean, np.exp(np.minimum(priors.mean, 50))], spread
     )
     values = np.where(np.isfinite(values) & ((kind == REAL) | (values > 0)), values, centre)
-    x, logs, soft = values.copy(), np.isin(kind, (POSITIVE, LOG_NORMAL)), kind == SOFTPLUS
+    x = values.copy()
+    logs = np.isin(kind, (POSITIVE, LOG_NORMAL))
+    soft = kind == SOFTPLUS
     x[logs] = np.log(values[logs])
     x[soft] = values[soft] / KNEE + np.log(-np.expm1(-values[soft] / KNEE))
     return x
@@ -106,7 +116,8 @@ def _pack_nested(
     design: Design, positions: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     width = max((len(latent.scales) for latent in design.latents.values()), default=0)
-    scales, weights = np.zeros((design.size, width), np.int64), np.zeros((design.size, width))
+    scales = np.zeros((design.size, width), np.int64)
+    weights = np.zeros((design.size, width))
     for name, latent in design.latents.items():
         for j, scale in enumerate(latent.scales):
             scales[positions[name], j] = positions[scale.name].ravel()[scale.element]
@@ -118,7 +129,8 @@ def _pack_nested(
 def _pack_penalties(
     design: Design, positions: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    blocks, origins = [scipy.sparse.csr_array((0, design.size))], [np.zeros(0)]
+    blocks = [scipy.sparse.csr_array((0, design.size))]
+    origins = [np.zeros(0)]
     identity = scipy.sparse.eye_array(design.size, format="csr")
     for name, (root, axis, origin) in design.penalties.items():
         root = root @ design.contrasted[name].basis if name in design.contrasted else root
@@ -160,15 +172,19 @@ def add_priors(
     priors: Priors, jacobian: float, x: np.ndarray, values: np.ndarray, gradient: np.ndarray
 ) -> float:
     """The log prior. ``gradient`` comes as the likelihood's by the values, and leaves as the whole by x."""
-    logp, product = priors.constant, 1.0
+    logp = priors.constant
+    product = 1.0
     for i in range(len(priors.nested)):
-        at, variance = priors.nested[i], 0.0
+        at = priors.nested[i]
+        variance = 0.0
         for j in range(priors.scales.shape[1]):
             variance += priors.weights[i, j] * values[priors.scales[i, j]] ** 2
         pull = x[at] / variance
-        logp, product = logp - 0.5 * pull * x[at], product * variance
+        logp = logp - 0.5 * pull * x[at]
+        product = product * variance
         if i % 8 == 7 or i == len(priors.nested) - 1:  # one logarithm serves eight variances
-            logp, product = logp - 0.5 * math.log(product), 1.0
+            logp = logp - 0.5 * math.log(product)
+            product = 1.0
         gradient[at] -= pull
         for j in range(priors.scales.shape[1]):
             scale = priors.scales[i, j]
@@ -198,7 +214,8 @@ def add_priors(
             logp += jacobian * (math.log(KNEE) + x[i] - values[i] / KNEE)
             gradient[i] = (gradient[i] - pull) * KNEE * logistic + jacobian * (1 - logistic)
     for i in range(len(priors.pooled)):
-        at, pool = priors.pooled[i, 0], priors.pooled[i, 1]
+        at = priors.pooled[i, 0]
+        pool = priors.pooled[i, 1]
         gap = x[at] - priors.mean[at]
         logp += priors.precision[at] * x[pool] * (gap - x[pool] / 2)
         gradient[at] += priors.precision[at] * x[pool]

@@ -22,6 +22,9 @@ import numpy as np
 
 from mortality_ppl.fitting.density.kernel.compiling import compiled, inner
 
+_WEIGHTS, _CURVATURES, _SLOPES = range(3)  # the rows of a pair's response
+_WIDTH, _SHIFT, _SPREAD = range(3)  # the rows of `scale`'s last result
+
 
 class Standardiser(NamedTuple):
     """``order`` gives the positions in x of θ and then of the rest, and ``centre`` is in that order.
@@ -74,29 +77,40 @@ def plain_standardiser(centre: np.ndarray, root: np.ndarray) -> Standardiser:
 @compiled
 def scale(frame: Standardiser, z: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
     """(Δθ, y) and the log Jacobian; and for `backward`, d and the rows (1/√q, b/q, z/√q)."""
-    count, size = len(frame.powers), frame.response.shape[3]
-    moved, change, by_rest = z.copy(), np.empty(count), np.zeros((3, size))
+    count = len(frame.powers)
+    size = frame.response.shape[3]
+    moved = z.copy()
+    change = np.empty(count)
+    by_rest = np.zeros((3, size))
     for h in range(count):
         moved[h] = 0.0
         for i in range(count):
             moved[h] += frame.theta_root[h, i] * z[i]
         change[h] = math.expm1(frame.powers[h] * moved[h])
-    curvature, slope = by_rest[0], by_rest[1]
+    curvature = by_rest[_WIDTH]
+    slope = by_rest[_SHIFT]
     for pair in range(len(frame.pairs)):
-        first, second, r = change[frame.pairs[pair, 0]], change[frame.pairs[pair, 1]], frame.response[pair]
+        first = change[frame.pairs[pair, 0]]
+        second = change[frame.pairs[pair, 1]]
+        response = frame.response[pair]
         for j in range(size):
-            precision = 1 / (1 + r[0, 0, j] * first + r[0, 1, j] * second)
-            curvature[j] += (r[1, 0, j] * first + r[1, 1, j] * second) * precision
-            slope[j] += (r[2, 0, j] * first + r[2, 1, j] * second) * precision
-    y, log_jacobian = moved[count:], 0.0
+            precision = 1 / (1 + response[_WEIGHTS, 0, j] * first + response[_WEIGHTS, 1, j] * second)
+            curvature[j] += (
+                response[_CURVATURES, 0, j] * first + response[_CURVATURES, 1, j] * second
+            ) * precision
+            slope[j] += (response[_SLOPES, 0, j] * first + response[_SLOPES, 1, j] * second) * precision
+    y = moved[count:]
+    log_jacobian = 0.0
     for j in range(size if count else 0):
         width = 1 / math.sqrt(1 + curvature[j])
-        by_rest[0, j], by_rest[1, j], by_rest[2, j] = width, slope[j] * width * width, y[j] * width
-        y[j] = by_rest[1, j] + by_rest[2, j]
+        by_rest[_WIDTH, j] = width
+        by_rest[_SHIFT, j] = slope[j] * width * width
+        by_rest[_SPREAD, j] = y[j] * width
+        y[j] = by_rest[_SHIFT, j] + by_rest[_SPREAD, j]
     for block in range(0, size if count else 0, 8):  # one logarithm serves eight widths
         product = 1.0
         for j in range(block, min(block + 8, size)):
-            product *= by_rest[0, j]
+            product *= by_rest[_WIDTH, j]
         log_jacobian += math.log(product)
     return moved, log_jacobian, change, by_rest
 
@@ -104,22 +118,28 @@ def scale(frame: Standardiser, z: np.ndarray) -> tuple[np.ndarray, float, np.nda
 @compiled
 def place(frame: Standardiser, moved: np.ndarray) -> np.ndarray:
     """x from (Δθ, y)."""
-    count, x = len(frame.powers), np.empty(len(moved))
+    count = len(frame.powers)
+    x = np.empty(len(moved))
     size = len(moved) - count
-    y, rest = np.zeros(size + 3), np.empty(size + 3)
+    y = np.zeros(size + 3)
+    rest = np.empty(size + 3)
     for j in range(size):
         y[j] = moved[count + j]
     for block in range((size + 3) // 4):
-        rows, first, second, third, fourth = _block(frame.root, block), 0.0, 0.0, 0.0, 0.0
+        rows = _block(frame.root, block)
+        first = 0.0
+        second = 0.0
+        third = 0.0
+        fourth = 0.0
         for j in range(rows.shape[1]):
-            first, second = first + rows[0, j] * y[j], second + rows[1, j] * y[j]
-            third, fourth = third + rows[2, j] * y[j], fourth + rows[3, j] * y[j]
-        rest[4 * block], rest[4 * block + 1], rest[4 * block + 2], rest[4 * block + 3] = (
-            first,
-            second,
-            third,
-            fourth,
-        )
+            first = first + rows[0, j] * y[j]
+            second = second + rows[1, j] * y[j]
+            third = third + rows[2, j] * y[j]
+            fourth = fourth + rows[3, j] * y[j]
+        rest[4 * block] = first
+        rest[4 * block + 1] = second
+        rest[4 * block + 2] = third
+        rest[4 * block + 3] = fourth
     for i in range(len(x)):
         x[frame.order[i]] = frame.centre[i] + (moved[i] if i < count else rest[i - count])
     return x
@@ -130,33 +150,47 @@ def backward(
     frame: Standardiser, change: np.ndarray, by_rest: np.ndarray, gradient: np.ndarray
 ) -> np.ndarray:
     """The gradient by z, with the Jacobian's, from that by x."""
-    count, size = len(frame.powers), frame.response.shape[3]
-    result, rest = np.zeros(count + size + 3), np.zeros(size + 3)
+    count = len(frame.powers)
+    size = frame.response.shape[3]
+    result = np.zeros(count + size + 3)
+    rest = np.zeros(size + 3)
     by_y = result[count:]
     for i in range(size):
         rest[i] = gradient[frame.order[count + i]]
     # From the last rows, which are the likeliest to be in the cache still.
     for block in range((size + 3) // 4 - 1, -1, -1):
-        rows, at = _block(frame.root, block), 4 * block
-        first, second, third, fourth = rest[at], rest[at + 1], rest[at + 2], rest[at + 3]
+        rows = _block(frame.root, block)
+        at = 4 * block
+        first = rest[at]
+        second = rest[at + 1]
+        third = rest[at + 2]
+        fourth = rest[at + 3]
         for j in range(rows.shape[1]):
             by_y[j] += first * rows[0, j] + second * rows[1, j] + third * rows[2, j] + fourth * rows[3, j]
-    by_curvature, by_slope, by_change = by_rest[1], by_rest[2], np.zeros(count)
+    by_curvature = by_rest[_SHIFT]
+    by_slope = by_rest[_SPREAD]
+    by_change = np.zeros(count)
     for j in range(size if count else 0):
-        width, shift, spread = by_rest[0, j], by_rest[1, j], by_rest[2, j]
+        width = by_rest[_WIDTH, j]
+        shift = by_rest[_SHIFT, j]
+        spread = by_rest[_SPREAD, j]
         by_curvature[j] = -(by_y[j] * (shift + spread / 2) + 0.5) * width * width
         by_slope[j] = by_y[j] * width * width
         by_y[j] *= width
     for pair in range(len(frame.pairs)):
-        one, other, r = change[frame.pairs[pair, 0]], change[frame.pairs[pair, 1]], frame.response[pair]
+        one = change[frame.pairs[pair, 0]]
+        other = change[frame.pairs[pair, 1]]
+        response = frame.response[pair]
         by_one = by_other = 0.0
         for j in range(size):
-            precision = 1 / (1 + r[0, 0, j] * one + r[0, 1, j] * other)
-            direct_one = by_curvature[j] * r[1, 0, j] + by_slope[j] * r[2, 0, j]
-            direct_other = by_curvature[j] * r[1, 1, j] + by_slope[j] * r[2, 1, j]
+            precision = 1 / (1 + response[_WEIGHTS, 0, j] * one + response[_WEIGHTS, 1, j] * other)
+            direct_one = by_curvature[j] * response[_CURVATURES, 0, j] + by_slope[j] * response[_SLOPES, 0, j]
+            direct_other = (
+                by_curvature[j] * response[_CURVATURES, 1, j] + by_slope[j] * response[_SLOPES, 1, j]
+            )
             effect = (direct_one * one + direct_other * other) * precision
-            by_one += (direct_one - effect * r[0, 0, j]) * precision
-            by_other += (direct_other - effect * r[0, 1, j]) * precision
+            by_one += (direct_one - effect * response[_WEIGHTS, 0, j]) * precision
+            by_other += (direct_other - effect * response[_WEIGHTS, 1, j]) * precision
         by_change[frame.pairs[pair, 0]] += by_one
         by_change[frame.pairs[pair, 1]] += by_other
     for h in range(count):
