@@ -44,11 +44,9 @@ class Note(str):
     parts: tuple[str | Option, ...]
     caution: bool
 
-    def __new__(cls, *parts: str | Option, caution: bool = True, python: str = "", shell: str = "") -> Note:
-        self = super().__new__(cls, sentence(map(str, [*parts, python])))
+    def __new__(cls, *parts: str | Option, caution: bool = True) -> Note:
+        self = super().__new__(cls, sentence(map(str, parts)))
         self.parts = tuple(piece for part in parts for piece in _parts_of(part))
-        if python:
-            self.parts += (shell or python,)
         self.caution = caution
         return self
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -40,15 +39,13 @@ def unusual_years(data: MortalityData) -> dict[int, float]:
     return dict(zip(years[far].tolist(), np.expm1(gaps[far]).tolist(), strict=True))
 
 
-def unusual_years_note(
-    data: MortalityData, explained: Sequence[int], remedy: str = "", **wordings: Any
-) -> list[str]:
+def unusual_years_note(data: MortalityData, explained: Sequence[int], remedy: str) -> list[str]:
     """A note on the unusual years, unless all are ``explained`` by the model."""
     found = [f"{year} ({gap:+.0%})" for year, gap in unusual_years(data).items() if year not in explained]
     if not found:
         return []
     text = f"The deaths of {', '.join(found)} lie far outside the trend, and distort it."
-    return [Note(text, remedy, **wordings)]
+    return [Note(text, remedy)]
 
 
 def shock_notes(data: MortalityData, model: str) -> list[str]:

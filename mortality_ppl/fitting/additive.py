@@ -28,7 +28,7 @@ from mortality_ppl.model.graph import build
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.surface import expected_by_factor
-from mortality_ppl.notes import Note, keep, keeps_notes, note
+from mortality_ppl.notes import Note, Option, keep, keeps_notes, note
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -200,8 +200,11 @@ def locate(
             Note(
                 f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "
                 "to make up for it, which would distort every rate and weight. They are held there instead",
-                python="(anchor_factors=True). Fewer years or ages would suit the model.",
-                shell="by a prior. Fewer --years or --ages would suit the model.",
+                "by a prior (anchor_factors=True in Python). Fewer",
+                Option("years"),
+                "or",
+                Option("ages"),
+                "would suit the model.",
             )
         )
         return locate(replace(model, anchor_factors=True), settings, jacobian=jacobian)
@@ -222,9 +225,7 @@ def _fit(design: Design, groups: dict[str, xr.Dataset], convergence: Convergence
         )
         advice = (
             *convergence.advice,
-            Note(
-                "Try", python="anchor_factors=True, or fewer years or ages.", shell="fewer --years or --ages."
-            ),
+            Note("Try fewer", Option("years"), "or", Option("ages"), ", or anchor_factors=True in Python."),
         )
         convergence = replace(convergence, problems=(*convergence.problems, problem), advice=advice)
     convergence.warn()

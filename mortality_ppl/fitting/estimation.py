@@ -18,7 +18,7 @@ from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.likelihood import realised_factors
 from mortality_ppl.model.surface import expected_by_factor
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, Option
 
 
 def density_of(design: Design, *, jacobian: bool = True, graph: pm.Model | None = None) -> Density:
@@ -77,8 +77,13 @@ def hard_parameters(design: Design) -> dict[str, str]:
         found["alpha"] = Note(
             f"The data are sparse: {len(sparse)} series have under five deaths in all, the first being "
             f"{grid['sex'].values[sex]}, age {design.data.age_labels[age]}, {design.causes[cause]}.",
-            python="Use group_ages, merge_causes or smoothing.",
-            shell="Use --group-ages, --ages or --all-causes.",
+            "Use",
+            Option("group_ages"),
+            ",",
+            Option("merge_causes"),
+            "or",
+            Option("smoothing"),
+            ".",
         )
     if design.factors and (years := int(seen.any(axis=(1, 2, 3)).sum())) < 10:
         found["sigma"] = f"{years} years say little about the factors' variances: give sigma a tighter prior."

@@ -18,13 +18,14 @@ from mortality_ppl.fitting.storage import saving
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 _NO_COMMON_YEARS = Note(
     "The paper's model gives the causes no bad years in common, so the tail of all deaths together is "
     "thinner than a fit to all causes finds.",
-    python="StochasticTrend has such years.",
-    shell="The stochastic trend has such years.",
+    "A fit with",
+    Option("StochasticTrend"),
+    "has such years.",
 )
 _FIXED_SHARES = (
     "The causes' shares follow a fixed curve, so the ranges of single causes are too narrow beyond a few "

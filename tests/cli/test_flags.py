@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -51,6 +52,11 @@ def test_every_option_that_a_note_names_is_a_flag():
         assert flag in FLAGS, place
         if values:
             assert not FLAGS[flag].is_flag, place
+
+
+def test_only_the_command_line_spells_flags():
+    texts = [(place, node.value) for place, node in library_nodes() if isinstance(node, ast.Constant)]
+    assert [place for place, text in texts if re.search(r"(^|\s)--[a-z]", str(text))] == []
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from mortality_ppl.common.chance import draw_deaths
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.withheld import ages_with_data, require_counts
 from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.notes import Note, notes_of
+from mortality_ppl.notes import Note, Option, notes_of
 
 type Years = int | Iterable[int] | np.ndarray | xr.DataArray | None
 type Use = Literal["rates", "causes", "losses", "capital"]
@@ -25,9 +25,9 @@ SAFE_YEARS = 3
 _SIGNALS = 10
 _FIXED_TREND = Note(
     "This model's trend is a fixed curve, so its ranges are too narrow beyond a few years: in backtests its "
-    "90% bands hold about a third of what happens.",
-    python="For forecasts and longevity risk use StochasticTrend.",
-    shell="For forecasts and longevity risk fit with --trend stochastic.",
+    "90% bands hold about a third of what happens. For forecasts and longevity risk use",
+    Option("StochasticTrend"),
+    ".",
 )
 
 

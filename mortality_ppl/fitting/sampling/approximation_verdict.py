@@ -16,7 +16,7 @@ from mortality_ppl.fitting.sampling.convergence import MIN_ESS, scalar_names
 from mortality_ppl.fitting.sampling.laplace import NUDGE, Probes
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import Surface
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, Option
 
 
 class _Tolerance(NamedTuple):
@@ -64,14 +64,12 @@ def judge_approximation(
     advice = []
     if problems:
         advice = [
-            Note(
-                "Use NUTS, which makes no approximation:", python="sampler='nuts'.", shell="--sampler nuts."
-            ),
+            Note("Use NUTS, which makes no approximation:", Option("sampler", "nuts"), "."),
             *dict.fromkeys(cause for name, cause in causes.items() if name in before),
         ]
     if draws < MIN_ESS:
         problems.append(f"There are {draws} draws, below {MIN_ESS}.")
-        advice.insert(0, Note("Try", python="draws=1000 and chains=4.", shell="--draws 1000 --chains 4."))
+        advice.insert(0, Note("Try", Option("draws", 1000), "and", Option("chains", 4), "."))
     mean_error = float(errors["mean"].max())
     spread_error = float(errors["spread"].max())
     verdict = Convergence(

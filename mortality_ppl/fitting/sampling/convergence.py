@@ -11,7 +11,7 @@ import xarray as xr
 from mortality_ppl.fitting.projection.verdict import COLUMNS, Convergence
 from mortality_ppl.fitting.sampling.mixing import mixing
 from mortality_ppl.model.surface import TERM
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, Option
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -58,9 +58,7 @@ def diagnose(
         advice.append(_more_draws(max(1000, 2 * draws), max(4, chains)))
     if divergences:
         problems.append(f"{divergences} of {chains * draws} draws diverged.")
-        advice.append(
-            Note("Try", python="target_accept=0.99, or tighter priors.", shell="--target-accept 0.99.")
-        )
+        advice.append(Note("Try", Option("target_accept", 0.99), ", or tighter priors."))
     if cut_short is not None and cut_short > MAX_CUT_SHORT:
         problems.append(
             f"{cut_short:.1%} of a chain's trajectories reached the greatest tree depth, "
@@ -119,8 +117,12 @@ def _lowest_bfmi(stats: xr.Dataset) -> float | None:
 def _more_draws(draws: int, chains: int) -> Note:
     return Note(
         "Try",
-        python=f"draws={draws} and chains={chains}, or thin=2 or more.",
-        shell=f"--draws {draws} --chains {chains}, or --thin 2 or more.",
+        Option("draws", int(draws)),
+        "and",
+        Option("chains", int(chains)),
+        ", or",
+        Option("thin", 2),
+        "or more.",
     )
 
 

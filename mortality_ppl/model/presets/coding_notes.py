@@ -8,7 +8,7 @@ import numpy as np
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.withheld import causes_in_use
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, Option
 
 _SIGMAS = 5
 _SMALLEST = 0.1  # of a log share
@@ -36,9 +36,9 @@ def coding_notes(data: MortalityData, explained: Sequence[int], declared: Sequen
         notes.append(
             Note(
                 f"Shares of causes jump, and stay there, in {listed}. If the coding changed, the jump is "
-                "taken for volatility and widens the bands; declare it with",
-                python=f"StochasticTrend(coding_changes={sorted({*declared, *steps})}).",
-                shell=f"--coding-changes {','.join(map(str, sorted({*declared, *steps})))}.",
+                "taken for volatility and widens the bands; declare it with the trend's",
+                Option("coding_changes", sorted(map(int, {*declared, *steps}))),
+                ".",
             )
         )
     return notes

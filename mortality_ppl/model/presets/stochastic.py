@@ -24,6 +24,7 @@ from mortality_ppl.model.presets.base import Preset, preset_of
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.priors import Parameter, Prior, spread
 from mortality_ppl.model.trend import Trend
+from mortality_ppl.notes import Note, Option
 
 _FEWEST_YEARS = 5
 # Prior medians by movement. Thirty years say little about a slope's variance, and a prior that let it
@@ -218,8 +219,13 @@ class StochasticPreset(Preset[StochasticTrend]):
         return unusual_years_note(
             self.data,
             [*self.trend.shocks, *self.schedule.years],
-            python="Add such a year to StochasticTrend's excess_years, or leave it out with shocks.",
-            shell="Add such a year to --excess-years, or leave it out with --shocks.",
+            Note(
+                "Add such a year to the trend's",
+                Option("excess_years"),
+                ", or leave it out with",
+                Option("shocks"),
+                ".",
+            ),
         )
 
 
