@@ -1,7 +1,7 @@
 """mortality-ppl backtest."""
 
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
@@ -34,6 +34,14 @@ class ModelName(StrEnum):
     RH = "rh"
 
 
+def _fitting(model: object, sampler: o.SamplerName, backend: o.BackendName) -> dict[str, Any]:
+    """The options of `mp.backtest` that say how to refit this model. Only ours has a backend."""
+    if backend == o.BackendName.COMPILED or not isinstance(model, mp.AdditiveModel):
+        return {"sampler": sampler.value}
+    options = {"sampler": sampler.value, "backend": backend.value, "progress": False}
+    return {"fitter": lambda past, seed: past.sample(seed=seed, **options)}
+
+
 def backtest(
     deaths: o.Deaths,
     exposure: o.Exposure = None,
@@ -56,6 +64,7 @@ def backtest(
     wandering: Wandering,
     risk_factors: o.RiskFactors = None,
     sampler: o.Sampler = o.SamplerName.NUTS,
+    backend: o.Backend = o.BackendName.COMPILED,
     seed: o.Seed = None,
     quiet: o.Quiet = False,
     selection: Selection,
@@ -94,7 +103,7 @@ def backtest(
             window=window,
             level=level,
             growth=grown,
-            sampler=sampler.value,
+            **_fitting(known[name], sampler, backend),
             seed=seed,
         )
     fits = pd.concat({name: result.fits for name, result in results.items()})

@@ -7,7 +7,7 @@ from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli.flags import in_flags
-from mortality_ppl.cli.options import SamplerName
+from mortality_ppl.cli.options import Backend, BackendName, SamplerName
 from mortality_ppl.cli.output import finish, heading, notes_in_flags, remarks, say, show_progress, show_table
 from mortality_ppl.common.files import check_writable
 
@@ -24,6 +24,7 @@ def demo(
     draws: Annotated[int, Option(min=1, help="Draws in each of four chains.")] = 1000,
     seed: Annotated[int, Option(min=0, help="For the data, the book and the sampler.")] = 1,
     sampler: Annotated[SamplerName, Option(help="nuts makes no approximation.")] = SamplerName.LAPLACE,
+    backend: Backend = BackendName.COMPILED,
 ) -> None:
     """Go from simulated data to a report with an SCR."""
     from mortality_ppl.report.compose import Report
@@ -46,7 +47,7 @@ def demo(
         write_csv(table, out / f"{name}.csv")
     say(f"{data}\nFitting a trend that wanders, with the pandemic's excess apart.")
     fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(
-        draws, seed=seed, sampler=sampler.value, progress=show_progress(False)
+        draws, seed=seed, sampler=sampler.value, backend=backend.value, progress=show_progress(False)
     )
     fit.save(out / "fit.nc")
 

@@ -240,11 +240,12 @@ class Sampling:
     seed: Annotated[int | None, _sampling("By default a fresh one, saved with the results.", min=0)] = None
     target_accept: Annotated[float | None, _sampling("Raise towards 1 against divergences.")] = None
     thin: Annotated[int | None, _sampling("Keep one draw in this many.", min=1)] = None
+    backend: Annotated[o.BackendName, _sampling(o.BACKEND_HELP)] = o.BackendName.COMPILED
 
     def run(self, model: "mp.AdditiveModel", quiet: bool) -> "mp.Fit":
         if not quiet:
             say(f"Sampling {self.chains} chains of {self.draws:,} draws.")
-        settings: dict[str, Any] = vars(self) | {"sampler": self.sampler.value}
+        settings: dict[str, Any] = vars(self) | {"sampler": self.sampler.value, "backend": self.backend.value}
         return model.sample(**settings, progress=show_progress(quiet))
 
 

@@ -21,6 +21,11 @@ class SamplerName(StrEnum):
     LAPLACE = "laplace"
 
 
+class BackendName(StrEnum):
+    COMPILED = "compiled"
+    PYMC = "pymc"
+
+
 class Law(StrEnum):
     CONVERGING = "converging"
     KANNISTO = "kannisto"
@@ -46,6 +51,8 @@ Results = Annotated[Path | None, Option(help="A .xlsx, .csv or .json file for th
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 Seed = Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the results.")]
 Sampler = Annotated[SamplerName, Option(help="laplace approximates, and is several times as fast.")]
+BACKEND_HELP = "pymc runs PyMC's own nuts or metropolis, and is slower."
+Backend = Annotated[BackendName, Option(help=BACKEND_HELP)]
 Year = Annotated[int | None, Option(help="By default the first year after the data.")]
 Draws = Annotated[int | None, Option(min=1, help="Use about this many draws, not all.")]
 Unit = Annotated[float | None, Option(help="The step of the loss grid, in money.")]

@@ -14,13 +14,14 @@ import xarray as xr
 from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.common.display import as_html
 from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.fitting import estimation
+from mortality_ppl.fitting import estimation, given
 from mortality_ppl.fitting.density.kernel.density import Kernel
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.convergence import diagnose
+from mortality_ppl.fitting.sampling.pymc_backend import sample_with_pymc
 from mortality_ppl.fitting.sampling.samplers import Located, has_nested_variances
-from mortality_ppl.fitting.sampling.settings import Sampler, Settings
+from mortality_ppl.fitting.sampling.settings import Backend, Sampler, Settings
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
@@ -77,13 +78,13 @@ class AdditiveModel(Specification):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        Design(self).check_variables()
-        known = Design(self).parameters
-        if isinstance(self.priors, Mapping) and (
-            unknown := [name for name in self.priors if name not in known]
-        ):
+        design = Design(self)
+        design.check_variables()
+        known = design.parameters
+        chosen = self.priors if isinstance(self.priors, Mapping) else {}
+        if unknown := [name for name in chosen if name not in known]:
             raise ValueError(f"no parameter {unknown} takes a prior; this model has {list(known)}")
-        if idle := Design(self).idle_smoothing():
+        if idle := design.idle_smoothing():
             note(idle, UserWarning)
 
     @cached_property
@@ -92,27 +93,29 @@ class AdditiveModel(Specification):
         return Design(self).priors
 
     def build(self, term: Callable[[], Any] | None = None) -> pm.Model:
-        """A plain PyMC model with named dims. Add to it, and give it to `sample` as ``graph``.
+        """A PyMC model with named dims, for ``pm.sample`` or for `sample` as ``graph``. You may add to it.
+
+        It holds "observed_deaths", "exposure" and "mask" as data, and names m and w "rate" and "weight".
+        Building it finds the mode, for transforms that make the posterior near standard normal.
 
         ``term`` is called inside the model. It may declare variables, and returns what to add to the trend,
         which is about the log death rate: anything that broadcasts to (year, sex, age).
         """
-        return build(Design(self), term=term)
+        design = Design(self)
+        density = estimation.density_of(design)
+        coordinates = estimation.search_coordinates(density, {"": design})
+        return build(design, term=term, coordinates=coordinates)
 
     @keeps_notes
     def from_draws(self, idata: xr.DataTree) -> Fit:
-        """A fit from another sampler's draws of `build`'s model, such as ``pm.sample``'s, with their
-        verdict.
+        """A fit, with a verdict, from another sampler's draws of `build`'s model, such as ``pm.sample``'s.
+
+        It keeps every group of ``idata``. The posterior loses "rate" and "weight", which the fit computes.
         """
-        design, groups = (
-            Design(self),
-            {name: idata[name].to_dataset() for name in ("posterior", "sample_stats") if name in idata},
-        )
-        if missing := [name for name in design.free if name not in groups["posterior"]]:
-            raise ValueError(f"these are not draws of this model: they lack {', '.join(missing)}")
-        verdict = diagnose(
-            groups["posterior"], groups.get("sample_stats", xr.Dataset()), estimation.hard_parameters(design)
-        )
+        design = Design(self)
+        groups = given.given_groups(design, idata)
+        stats = groups.get("sample_stats", xr.Dataset())
+        verdict = diagnose(groups["posterior"], stats, estimation.hard_parameters(design))
         groups["posterior"] = estimation.with_factors(design, groups["posterior"], np.random.default_rng(0))
         return _fit(design, groups, verdict, method="given")
 
@@ -130,6 +133,7 @@ class AdditiveModel(Specification):
         cores: int | None = None,
         progress: bool = True,
         graph: pm.Model | None = None,
+        backend: Backend = "compiled",
     ) -> Fit:
         """Draw from the posterior, and warn if the draws may not represent it.
 
@@ -140,10 +144,16 @@ class AdditiveModel(Specification):
         checks it against the posterior. It has no use for ``tune``, ``target_accept`` or ``thin``.
 
         ``graph`` is the result of `build`, with whatever you have added to it.
+
+        ``backend="pymc"`` runs ``pm.sample`` on `build`'s model, with PyMC's own NUTS or Metropolis.
         """
-        settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress)
+        settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress, backend)
         seed = choose_seed(seed)
         rng = np.random.default_rng(seed)
+        if graph is not None:
+            given.check_graph(Design(self), graph)
+        if backend == "pymc":
+            return _sample_graph(self, settings, graph, seed)
         with one_blas_thread():
             design, located = locate(self, settings, graph=graph)
             drawn = located.sample(settings, rng, estimation.hard_parameters(design))
@@ -178,6 +188,32 @@ class AdditiveModel(Specification):
         return as_html(repr(self))
 
 
+def _sample_graph(model: Specification, settings: Settings, graph: pm.Model | None, seed: int) -> Fit:
+    """`AdditiveModel.sample` with PyMC as the backend."""
+    rng = np.random.default_rng(seed)
+    with one_blas_thread():
+        if graph is None:
+            design, located = locate(model, settings)
+            graph = build(design, coordinates=estimation.standard_coordinates(located, {"": design}))
+        else:
+            design = _checked_design(model, settings)
+        drawn = sample_with_pymc(graph, settings, rng, estimation.hard_parameters(design))
+        groups = {"posterior": estimation.with_factors(design, drawn.posterior, rng), **drawn.groups}
+    return _fit(design, groups, drawn.convergence, method=settings.sampler, seed=seed, backend="pymc")
+
+
+def _checked_design(model: Specification, settings: Settings) -> Design:
+    """The design, after whatever there is to say of it before a fit."""
+    design = Design(model)
+    settings.check_memory(design.size)
+    design.check()
+    if idle := design.idle_smoothing():
+        keep([idle])
+    for text in design.warnings():
+        note(text)
+    return design
+
+
 def locate(
     model: Specification, settings: Settings, *, jacobian: bool = True, graph: pm.Model | None = None
 ) -> tuple[Design, Located]:
@@ -185,15 +221,11 @@ def locate(
 
     Where latent paths have unknown variances, the mode is always that of the variances' logarithms.
     """
-    design = Design(model)
-    settings.check_memory(design.size)
-    if idle := design.idle_smoothing():
-        keep([idle])
-    density = estimation.density_of(
-        design, jacobian=jacobian or has_nested_variances({"": design}), graph=graph
-    )
-    for text in design.warnings():
-        note(text)
+    design = _checked_design(model, settings)
+    if graph is None and settings.backend == "compiled":
+        estimation.note_general_route(design)
+    on_logarithms = jacobian or has_nested_variances({"": design})
+    density = estimation.density_of(design, jacobian=on_logarithms, graph=graph)
     located = Located.of(density, {"": design}, settings.workers)
     if graph is None and model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
         note(

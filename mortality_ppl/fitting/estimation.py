@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -10,25 +11,79 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.fitting.density.base import Density
+from mortality_ppl.fitting.density.curvature import measure
 from mortality_ppl.fitting.density.kernel.density import Kernel, is_built_in
 from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.moments import starting_values
+from mortality_ppl.fitting.sampling.samplers import Located
+from mortality_ppl.fitting.sampling.settings import Settings
+from mortality_ppl.model.coordinates import Coordinates
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.likelihood import realised_factors
 from mortality_ppl.model.surface import expected_by_factor
-from mortality_ppl.notes import Note, Option
+from mortality_ppl.notes import Note, Option, note
+
+_PLAIN_GRAPH = (
+    "The posterior's mode was not found, so the graph's variables are on their usual scales. "
+    "It is the same model, but PyMC's samplers will find it hard."
+)
 
 
 def density_of(design: Design, *, jacobian: bool = True, graph: pm.Model | None = None) -> Density:
     """The compiled kernel where it covers the model, and the PyMC graph elsewhere."""
-    if graph is not None and not set(design.free) <= set(graph.named_vars):
-        raise ValueError("graph must come from this model's build()")
     if graph is not None or not is_built_in(design):
         return Target(build(design) if graph is None else graph, starting_values(design), jacobian=jacobian)
     design.check()
     return Kernel(design, starting_values(design), jacobian=jacobian)
+
+
+def note_general_route(design: Design) -> None:
+    """Name what keeps a model off the compiled route, if anything does."""
+    if is_built_in(design):
+        return
+
+    spec = design.spec
+
+    def is_compiled(**changes: Any) -> bool:
+        return is_built_in(Design(replace(spec, **changes)))
+
+    if is_compiled(priors=None):
+        chosen = spec.priors if isinstance(spec.priors, Mapping) else {}
+        reasons = [
+            f"the prior {x} of {name}" for name, x in chosen.items() if not is_compiled(priors={name: x})
+        ]
+    elif is_compiled(priors=None, components=()):
+        general = [x for x in spec.components if not is_compiled(priors=None, components=[x])]
+        reasons = [f"the component {type(x).__name__}" for x in general]
+    else:
+        reasons = [f"the trend {type(spec.trend).__name__}"]
+    text = f"The compiled route does not cover {' or '.join(reasons)}."
+    note(Note(text, "The general route was taken: it has the same posterior, and is slower.", caution=False))
+
+
+def search_coordinates(density: Density, designs: dict[str, Design]) -> Coordinates | None:
+    """Find the mode, and then `standard_coordinates`."""
+    settings = Settings(draws=1, chains=1)
+    with one_blas_thread():
+        try:
+            settings.check_memory(len(density.start))
+            located = Located.of(density, designs, settings.workers)
+        except ValueError as error:
+            note(f"{_PLAIN_GRAPH} The search said: {error}.")
+            return None
+        return standard_coordinates(located, designs)
+
+
+def standard_coordinates(located: Located, designs: Mapping[str, Design]) -> Coordinates | None:
+    """The coordinates for a graph, or None with a warning if the posterior has no peak at the mode found."""
+    try:
+        return measure(located.density, located.point, designs)
+    except ValueError:
+        note(_PLAIN_GRAPH)
+        return None
 
 
 def with_factors(
@@ -56,7 +111,12 @@ def tree(design: Design, groups: Mapping[str, xr.Dataset], **attrs: Any) -> xr.D
         f"{name}_version".replace("-", "_"): version(name) for name in ("mortality-ppl", "pymc", "numpy")
     }
     root = xr.Dataset(attrs={**attrs, **versions, "simulated": int(design.data.simulated)})
-    return xr.DataTree.from_dict({"/": root, **groups, **data_groups(design)})
+    children = dict(groups)
+    for name, own in data_groups(design).items():
+        # A user's graph may have had data of its own, such as an opinion.
+        others = groups.get(name, xr.Dataset()).drop_vars(list(own.variables), errors="ignore")
+        children[name] = own.merge(others) if others else own
+    return xr.DataTree.from_dict({"/": root, **children})
 
 
 def data_groups(design: Design) -> dict[str, xr.Dataset]:
@@ -68,7 +128,8 @@ def data_groups(design: Design) -> dict[str, xr.Dataset]:
 
 def hard_parameters(design: Design) -> dict[str, str]:
     """By parameter, what in the data or the model may keep it from converging."""
-    deaths, seen, _ = design.counts
+    deaths = design.counts.deaths
+    seen = design.counts.seen
     grid = design.data.deaths
     found: dict[str, str] = {}
     sparse = np.argwhere(deaths.sum(axis=0) < 5)

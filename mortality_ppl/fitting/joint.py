@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -17,10 +18,12 @@ from mortality_ppl.fitting.additive import AdditiveModel, locate
 from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.moments import starting_values
-from mortality_ppl.fitting.sampling.samplers import Located
-from mortality_ppl.fitting.sampling.settings import Sampler, Settings
+from mortality_ppl.fitting.sampling.pymc_backend import Sampled, sample_with_pymc
+from mortality_ppl.fitting.sampling.samplers import Draws, Located
+from mortality_ppl.fitting.sampling.settings import Backend, Sampler, Settings
 from mortality_ppl.model import graph, likelihood
 from mortality_ppl.model.arrays import Array
+from mortality_ppl.model.coordinates import Coordinates, Declarer
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import SPREADS, Builder
 from mortality_ppl.model.surface import expected_by_factor
@@ -54,25 +57,9 @@ class JointModel:
                 raise ValueError(f"{name}: a joint model integrates the factors out; drop explicit_factors")
 
     def build(self) -> pm.Model:
-        """A plain PyMC model. Each population's names begin with its own, as in ``nation.alpha``."""
-        with pm.Model() as joint:
-            shared = Builder(Design(self._first))
-            shared.add_coords(["factor"])
-            variance, expected = shared.variance(), []
-            for name, model in self.models.items():
-                design = Design(model)
-                design.check()
-                deaths, seen, _ = design.counts
-                builder = Builder(design, f"{name}.")
-                builder.add_coords(list(design.coords))
-                log_expected = builder.log_rates() + graph.log_exposure(design)
-                builder.anchor(log_expected)
-                pm.Potential(f"{name}.deaths", likelihood.poisson_cells(deaths, log_expected, seen).sum())
-                expected.append(graph.expected_by_factor(design, log_expected))
-            pm.Potential(
-                "factors", likelihood.gamma_mixing(self._deaths, self._pool(expected), variance).sum()
-            )
-        return joint
+        """As `AdditiveModel.build`. Each population's names begin with its own, as in ``nation.alpha``."""
+        designs = {f"{name}.": Design(model) for name, model in self.models.items()}
+        return self._graph(designs, estimation.search_coordinates(self._target(designs), designs))
 
     @keeps_notes
     def sample(
@@ -87,43 +74,68 @@ class JointModel:
         thin: int | None = None,
         cores: int | None = None,
         progress: bool = True,
+        backend: Backend = "compiled",
     ) -> dict[str, Fit]:
         """A fit for each population, with matching draws and one verdict. See `AdditiveModel.sample`."""
-        settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress)
+        settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress, backend)
         seed = choose_seed(seed)
         rng = np.random.default_rng(seed)
         settings.check_memory(sum(Design(model).size for model in self.models.values()))
         with one_blas_thread():
             designs = {name: locate(model, settings)[0] for name, model in self.models.items()}
-            start = {key: x for key, x in starting_values(Design(self._first)).items() if key in SPREADS}
-            causes: dict[str, str] = {}
-            for name, design in designs.items():
-                start |= {f"{name}.{key}": value for key, value in starting_values(design).items()}
-                causes |= {
-                    f"{name}.{key}": f"{name}: {x}" for key, x in estimation.hard_parameters(design).items()
-                }
-            anchored = {
-                name: replace(self.models[name], anchor_factors=design.spec.anchor_factors)
-                for name, design in designs.items()
-            }
-            target = Target(JointModel(anchored).build(), start)
-            located = Located.of(
-                target, {f"{name}.": design for name, design in designs.items()}, settings.workers
-            )
-            _, joint, groups, convergence = located.sample(settings, rng, causes)
-        convergence.warn()
-        own = {name: _population(joint, name) for name in self.models}
+            drawn = self._draw({f"{name}.": design for name, design in designs.items()}, settings, rng)
+        drawn.convergence.warn()
+        own = {name: _population(drawn.posterior, name) for name in self.models}
         expected = self._pool([expected_by_factor(designs[name], own[name]) for name in own])
-        factors = likelihood.realised_factors(
-            rng, self._deaths, expected, joint["sigma"].values[:, :, None] ** 2
-        )
+        variance = drawn.posterior["sigma"].values[:, :, None] ** 2
+        factors = likelihood.realised_factors(rng, self._deaths, expected, variance)
+        attrs = {"method": sampler, "seed": seed, "fitted_jointly": ", ".join(self.models)}
+        if backend == "pymc":
+            attrs["backend"] = backend
         fits = {}
-        for name, model in anchored.items():
-            posterior = estimation.assign_factors(designs[name], own[name], self._calendar(model).T @ factors)
-            attrs = {"method": sampler, "seed": seed, "fitted_jointly": ", ".join(self.models)}
-            tree = estimation.tree(designs[name], {"posterior": posterior, **groups}, **attrs)
-            fits[name] = Fit(model, tree, convergence)
+        for name, model in self.models.items():
+            design = designs[name]
+            posterior = estimation.assign_factors(design, own[name], self._calendar(model).T @ factors)
+            tree = estimation.tree(design, {"posterior": posterior, **drawn.groups}, **attrs)
+            fits[name] = Fit(design.spec, tree, drawn.convergence)
         return fits
+
+    def _draw(
+        self, designs: dict[str, Design], settings: Settings, rng: np.random.Generator
+    ) -> Draws | Sampled:
+        """Here and below, ``designs`` are by the prefix of their variables."""
+        causes = {}
+        for name, (prefix, design) in zip(self.models, designs.items(), strict=True):
+            for parameter, cause in estimation.hard_parameters(design).items():
+                causes[prefix + parameter] = f"{name}: {cause}"
+        located = Located.of(self._target(designs), designs, settings.workers)
+        if settings.backend == "compiled":
+            return located.sample(settings, rng, causes)
+        standardised = self._graph(designs, estimation.standard_coordinates(located, designs))
+        return sample_with_pymc(standardised, settings, rng, causes)
+
+    def _target(self, designs: dict[str, Design]) -> Target:
+        start = {name: x for name, x in starting_values(Design(self._first)).items() if name in SPREADS}
+        for prefix, design in designs.items():
+            start |= {prefix + name: x for name, x in starting_values(design).items()}
+        return Target(self._graph(designs, None), start)
+
+    def _graph(self, designs: dict[str, Design], coordinates: Coordinates | None) -> pm.Model:
+        declarer = Declarer(coordinates) if coordinates else None
+        builders = [Builder(design, prefix, declarer) for prefix, design in designs.items()]
+        with pm.Model() as joint:
+            shared = Builder(Design(self._first), declarer=declarer)
+            shared.add_coords(["factor"])
+            variance = shared.variance()
+            for builder in builders:
+                builder.design.check()
+                builder.add_coords(list(builder.design.coords))
+                builder.declare_scales()
+            totals = [_declare_population(builder) for builder in builders]
+            deaths = self._pool([total.deaths for total in totals])
+            expected = self._pool([total.expected for total in totals])
+            pm.Potential("factors", likelihood.gamma_mixing(deaths, expected, variance).sum())
+        return joint
 
     @property
     def _first(self) -> AdditiveModel:
@@ -143,10 +155,28 @@ class JointModel:
         return sum(self._calendar(model) @ x for model, x in zip(self.models.values(), totals, strict=True))
 
 
+class _Totals(NamedTuple):
+    """Observed and expected deaths, as (year, factor)."""
+
+    deaths: Array
+    expected: Array
+
+
+def _declare_population(builder: Builder) -> _Totals:
+    """Declare its effects, and the likelihood that its deaths would have without factors."""
+    builder.declare_effects()
+    counts = builder.counts()
+    deaths = counts.seen * counts.deaths
+    log_expected = builder.log_rates() + graph.log_of_exposure(counts)
+    builder.anchor(counts, log_expected)
+    pm.Potential(f"{builder.prefix}deaths", likelihood.poisson_cells(deaths, log_expected, counts.seen).sum())
+    expected = counts.seen * pm.math.exp(log_expected)
+    return _Totals(graph.by_factor(builder.design, deaths), graph.by_factor(builder.design, expected))
+
+
 def _population(joint: xr.Dataset, name: str) -> xr.Dataset:
     """One population's variables and the shared ones, under the names that its own model uses."""
     prefix = f"{name}."
     own = joint[[key for key in map(str, joint) if key.startswith(prefix) or key in SPREADS]]
-    return own.rename(
-        {key: key.removeprefix(prefix) for key in map(str, own.variables) if key.startswith(prefix)}
-    )
+    names = [key for key in map(str, own.variables) if key.startswith(prefix)]
+    return own.rename({key: key.removeprefix(prefix) for key in names})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -18,7 +19,7 @@ from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.sampling.samplers import Located
 from mortality_ppl.fitting.sampling.settings import Settings
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.graph import build
+from mortality_ppl.model.graph import build_prior
 from mortality_ppl.model.likelihood import by_cause
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.notes import keeps_notes
@@ -62,7 +63,7 @@ def posterior_predictive(
 def draw_prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Dataset:
     settings = Settings(draws, chains=1)
     settings.check_memory(design.size)
-    model = build(design, observe=False)
+    model = build_prior(design)
     if not model.potentials:
         variables = model.free_RVs + model.deterministics
         drawn = pm.draw(variables, draws, random_seed=rng, mode="FAST_COMPILE")
@@ -75,25 +76,29 @@ def draw_prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Datas
             )
         coords = {dim: design.coords[dim] for dims, _ in arrays.values() for dim in dims[2:]}
         return xr.Dataset(arrays, {"chain": [0], "draw": np.arange(draws), **coords})
+    per_chain = math.ceil(draws / 4)
     with one_blas_thread():
         located = Located.of(Target(model, {}), {"": design}, settings.workers)
-        _, prior, _, convergence = located.sample(Settings(max(1000, -(-draws // 4))), rng, {})
-    convergence.warn()
-    kept = np.linspace(0, prior.sizes["draw"] - 1, -(-draws // 4)).astype(int)
-    return prior.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))
+        drawn = located.sample(Settings(max(1000, per_chain)), rng, {})
+    drawn.convergence.warn()
+    kept = np.linspace(0, drawn.posterior.sizes["draw"] - 1, per_chain).astype(int)
+    return drawn.posterior.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))
 
 
 def _deaths(
     design: Design, values: xr.Dataset, factors: np.ndarray | None, rng: np.random.Generator
 ) -> xr.Dataset:
-    _, seen, lives = design.counts
+    seen = design.counts.seen
+    lives = design.counts.exposure
     shape = (values.sizes["chain"], values.sizes["draw"], *seen.shape)
     if factors is None:
         variance = values["sigma"].values[:, :, None] ** 2 if design.factors else np.zeros(0)
         factors = draw_factors(rng, np.broadcast_to(variance, (*shape[:3], len(design.factors))))
-    deaths, first = np.empty(shape), 0
+    deaths = np.empty(shape)
+    first = 0
     for expected in expected_deaths(design, values):
-        part = np.s_[:, first : (first := first + expected.shape[1])]
+        part = np.s_[:, first : first + expected.shape[1]]
+        first += expected.shape[1]
         if design.binomial:
             deaths[part] = draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives)
         else:

@@ -13,136 +13,229 @@ import pytensor.tensor as pt
 from mortality_ppl.common.chance import draw_binomial, draw_factors
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
-from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.design import CELL, Design
+from mortality_ppl.model.arrays import Array, math_for
+from mortality_ppl.model.coordinates import Coordinates, Declarer
+from mortality_ppl.model.design import CELL, Counts, Design
 from mortality_ppl.model.regression import regress
 from mortality_ppl.model.surface import TERM, symbolic_surface
+from mortality_ppl.model.terms import Latent
 from mortality_ppl.model.transforms import ConjugateScale, Softplus, takes_softplus
 
 SPREADS = ("sigma", "variance")
+SURFACES = {"rate": CELL[:3], "weight": CELL}
+"""The graph names m and w, with these dims. A fit does not keep them: they are large, and it gives them."""
+DATA = ("observed_deaths", "mask", "exposure")
+"""The names of the graph's `Counts`."""
 
 
-def build(design: Design, *, observe: bool = True, term: Callable[[], Array] | None = None) -> pm.Model:
-    """The PyMC model, or its priors alone."""
-    if observe:
-        design.check()
+def build(
+    design: Design, *, term: Callable[[], Array] | None = None, coordinates: Coordinates | None = None
+) -> pm.Model:
+    """The PyMC model. Without ``coordinates`` it is plain: each variable is on its usual scale."""
+    design.check()
+    with pm.Model() as model:
+        builder = Builder(design, declarer=Declarer(coordinates) if coordinates else None)
+        builder.add_coords(list(design.coords))
+        variance = builder.variance()
+        builder.declare_scales()
+        builder.declare_effects()
+        _declare_deaths(builder, builder.log_rates(term), variance)
+    return model
+
+
+def build_prior(design: Design) -> pm.Model:
+    """The priors alone."""
     with pm.Model() as model:
         builder = Builder(design)
         builder.add_coords(list(design.coords))
-        log_rates, variance = builder.log_rates(term), builder.variance()
-        if observe:
-            _declare_deaths(builder, log_rates, variance)
+        builder.variance()
+        builder.declare_scales()
+        builder.declare_effects()
     return model
+
+
+def scale_names(design: Design) -> list[str]:
+    """The parameters that set the latent variables' variances, after those that pool them."""
+    scales = [scale.name for latent in design.latents.values() for scale in latent.scales]
+    return list(dict.fromkeys([*design.pools.values(), *design.pools, *scales]))
+
+
+def is_surface(name: str, dims: Sequence[Any]) -> bool:
+    """Whether a variable is one of the `SURFACES`, of any population."""
+    own = name.rpartition(".")[2]
+    prefix = name.removesuffix(own)
+    return own in SURFACES and tuple(dims) == tuple(prefix + dim for dim in SURFACES[own])
+
+
+def kept_variables(model: pm.Model) -> list[Array]:
+    """The variables that a fit keeps."""
+    dims = model.named_vars_to_dims
+    derived = [x for x in model.deterministics if not is_surface(x.name, dims.get(x.name, ()))]
+    return [*model.free_RVs, *derived]
 
 
 @dataclass
 class Builder:
-    """Declares a design in the open PyMC model. ``prefix`` keeps apart the populations of a joint model."""
+    """Declares a design in the open PyMC model. ``prefix`` keeps apart the populations of a joint model.
+
+    The steps come in this order: `variance`, `declare_scales`, `declare_effects` and `log_rates`.
+    """
 
     design: Design
     prefix: str = ""
+    declarer: Declarer | None = None
     values: dict[str, Array] = field(default_factory=dict)
 
     def add_coords(self, dims: Sequence[str]) -> None:
         for dim in dims:
             pm.modelcontext(None).add_coord(self.prefix + dim, self.design.coords[dim])
 
-    def log_rates(self, term: Callable[[], Array] | None = None) -> Array:
-        """Declare the parameters of m and w, and return log(m w) as (year, sex, age, cause)."""
-        design, values = self.design, self.values
-        for name in design.parameters:
-            if name not in SPREADS:
-                values[name] = self._free(name)
-        for name, latent in design.latents.items():
-            parts = [scale.weight * values[scale.name].ravel()[scale.element] ** 2 for scale in latent.scales]
-            sigma = pt.sqrt(sum(parts)) if parts else 1.0
-            values[name] = pm.Normal(self.prefix + name, 0, sigma, **self._layout(latent.dims))
-        for name, contrasted in design.contrasted.items():
-            values[name] = self._record(name, contrasted.basis @ values[name], contrasted.dim)
-        for name, (root, axis, origin) in design.penalties.items():
-            rows = pt.moveaxis(values[name] - origin, axis, -1).reshape((-1, root.shape[1]))
-            pm.Potential(f"{self.prefix}{name}_smoothing", -pt.sum((rows @ root.T) ** 2))
-        added = 0.0
-        if term is not None:
-            everywhere = pt.as_tensor(term()) + pt.zeros(design.shape(CELL[:3]))
-            added = pm.Deterministic(TERM, everywhere, dims=CELL[:3])
-        log_rate, log_weight = symbolic_surface(design, values, added)
-        return log_rate[..., None] + log_weight
-
     def variance(self) -> Array:
         """Declare σ² for each factor, whichever of σ and σ² has the prior."""
         if "variance" in self.design.parameters:
-            variance = self._free("variance")
-            self._record("sigma", pt.sqrt(variance), "factor")
+            variance = self._parameter("variance")
+            self._record("sigma", pt.sqrt(variance), ["factor"])
             return variance
-        return self._free("sigma") ** 2 if self.design.factors else pt.zeros(0)
+        return self._parameter("sigma") ** 2 if self.design.factors else pt.zeros(0)
 
-    def anchor(self, log_expected: Array) -> None:
-        if self.design.spec.anchor_factors and self.design.factors:
-            log_prior = Anchor(self.design).log_prior(expected_by_factor(self.design, log_expected))
-            pm.Potential(f"{self.prefix}anchor", log_prior)
+    def declare_scales(self) -> None:
+        for name in scale_names(self.design):
+            self.values[name] = self._parameter(name)
 
-    def _free(self, name: str) -> Array:
-        design, prior = self.design, self.design.priors[name]
-        options = design.prior_arguments(name) | self._layout(design.parameters[name].dims)
-        if name in design.pools:
-            options["mu"] = options.get("mu", 0.0) + pt.log(self.values[design.pools[name]])
+    def declare_effects(self) -> None:
+        """Declare the latent variables, the other parameters of m and w, and their smoothing."""
+        design = self.design
+        values = self.values
+        latents = {self.prefix + name: name for name in design.latents}
+        for label in self.declarer.in_order(list(latents)) if self.declarer else latents:
+            name = latents[label]
+            values[name] = self._latent(name, design.latents[name])
+        for name in design.parameters:
+            if name not in SPREADS and name not in values:
+                values[name] = self._parameter(name)
+        for name, contrasted in design.contrasted.items():
+            values[name] = self._record(name, contrasted.basis @ values[name], [contrasted.dim])
+        for name, penalty in design.penalties.items():
+            moved = pt.moveaxis(values[name] - penalty.origin, penalty.axis, -1)
+            rows = moved.reshape((-1, penalty.root.shape[1]))
+            pm.Potential(f"{self.prefix}{name}_smoothing", -pt.sum((rows @ penalty.root.T) ** 2))
+
+    def log_rates(self, term: Callable[[], Array] | None = None) -> Array:
+        """Name m and w, and return log(m w) as (year, sex, age, cause)."""
+        design = self.design
+        added = 0.0
+        if term is not None:
+            everywhere = pt.as_tensor(term()) + pt.zeros(design.shape(CELL[:3]))
+            added = self._record(TERM, everywhere, CELL[:3])
+        log_rate, log_weight = symbolic_surface(design, self.values, added)
+        for (name, dims), logarithm in zip(SURFACES.items(), (log_rate, log_weight), strict=True):
+            if self.prefix + name not in pm.modelcontext(None).named_vars:  # a user's own may have the name
+                self._record(name, pt.exp(logarithm) + pt.zeros(design.shape(dims)), dims)
+        return log_rate[..., None] + log_weight
+
+    def counts(self) -> Counts:
+        """Declare the data, which ``pm.set_data`` can then replace."""
+        arrays = []
+        for name, values in zip(DATA, self.design.counts, strict=True):
+            dims = self._labels(CELL[: values.ndim])
+            arrays.append(pm.Data(self.prefix + name, values.astype(float), dims=dims, shape=values.shape))
+        deaths, mask, exposure = arrays
+        return Counts(deaths, mask * (exposure > 0)[..., None], exposure)
+
+    def anchor(self, counts: Counts, log_expected: Array) -> None:
+        design = self.design
+        if design.spec.anchor_factors and design.factors:
+            # The anchor compares with the design's deaths, which those of the graph may have replaced.
+            surplus = by_factor(design, counts.seen * (counts.deaths - pt.exp(log_expected)))
+            pm.Potential(f"{self.prefix}anchor", Anchor(design).log_prior(design.factor_deaths - surplus))
+
+    def factors(self, variance: Array) -> Array:
+        """Declare Λ as (year, factor)."""
+        arguments = {"alpha": 1 / variance, "beta": 1 / variance}
+        dims = self.design.free["lambda"]
+        return self._declare("lambda", pm.Gamma, arguments, dims, conjugate_scale(self.design))
+
+    def _latent(self, name: str, latent: Latent) -> Array:
+        parts = [x.weight * self.values[x.name].ravel()[x.element] ** 2 for x in latent.scales]
+        sigma = pt.sqrt(sum(parts)) if parts else 1.0
+        return self._declare(name, pm.Normal, {"mu": 0, "sigma": sigma}, latent.dims)
+
+    def _parameter(self, name: str) -> Array:
+        design = self.design
+        dims = design.parameters[name].dims
         if name in design.correlated:
-            arguments = design.correlated[name].matrix_arguments()
-            return pm.MatrixNormal(
-                self.prefix + name, **arguments, **self._layout(design.parameters[name].dims)
-            )
-        if takes_softplus(name, prior.distribution):
-            options["default_transform"] = Softplus()
+            return self._declare(name, pm.MatrixNormal, design.correlated[name].matrix_arguments(), dims)
+        family = design.priors[name].distribution
+        arguments = design.prior_arguments(name)
+        if name in design.pools:
+            arguments["mu"] = arguments.get("mu", 0.0) + pt.log(self.values[design.pools[name]])
+        transform = Softplus() if takes_softplus(name, family) else None
         try:
-            return getattr(pm, prior.distribution)(self.prefix + design.sampled_name(name), **options)
+            return self._declare(design.sampled_name(name), getattr(pm, family), arguments, dims, transform)
         except (TypeError, ValueError) as error:
             raise design.unsuitable(name, error) from error
 
-    def _record(self, name: str, value: Array, dim: str) -> Array:
-        return pm.Deterministic(self.prefix + name, value, dims=self.prefix + dim)
+    def _declare(
+        self, name: str, family: Any, arguments: dict[str, Any], dims: Sequence[str], transform: Any = None
+    ) -> Array:
+        options = {**arguments, "shape": self.design.shape(dims)}
+        if self.declarer is not None:
+            return self.declarer.declare(
+                self.prefix + name, family.dist(**options), self._labels(dims), transform
+            )
+        if transform is not None:
+            options["default_transform"] = transform
+        return family(self.prefix + name, dims=self._labels(dims), **options)
 
-    def _layout(self, dims: Sequence[str]) -> dict[str, Any]:
-        return {"dims": tuple(self.prefix + dim for dim in dims), "shape": self.design.shape(dims)}
+    def _record(self, name: str, value: Array, dims: Sequence[str]) -> Array:
+        return pm.Deterministic(self.prefix + name, value, dims=self._labels(dims))
+
+    def _labels(self, dims: Sequence[str]) -> tuple[str, ...]:
+        return tuple(self.prefix + dim for dim in dims)
 
 
-def expected_by_factor(design: Design, log_expected: Array) -> Array:
-    """ρ as (year, factor)."""
-    return (design.counts.seen * pt.exp(log_expected)).sum(axis=(1, 2)) @ design.loading
+def by_factor(design: Design, cells: Array) -> Array:
+    """Sum (year, sex, age, cause) to (year, factor)."""
+    return cells.sum(axis=(1, 2)) @ design.loading
 
 
 def log_exposure(design: Design) -> np.ndarray:
     """log E as (year, sex, age, 1), and 0 in masked cells."""
-    exposure = design.counts.exposure
-    return np.log(np.where(exposure > 0, exposure, 1.0))[..., None]
+    return log_of_exposure(design.counts)
+
+
+def log_of_exposure(counts: Counts) -> Array:
+    math = math_for(counts.exposure)
+    return math.log(math.where(counts.exposure > 0, counts.exposure, 1.0))[..., None]
 
 
 def conjugate_scale(design: Design) -> ConjugateScale:
-    return ConjugateScale(design.factor_deaths, regress(design).expected.sum(axis=(1, 2)) @ design.loading)
+    return ConjugateScale(design.factor_deaths, by_factor(design, regress(design).expected))
 
 
 def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None:
     """Observe the deaths, one vector a year: shared factors make the cells of a year dependent."""
     design = builder.design
-    deaths, seen, exposure = design.counts
-    options = {"observed": deaths, "dims": CELL, "dtype": "float64"}
+    counts = builder.counts()
+    options = {"observed": counts.deaths, "dims": CELL, "shape": design.shape(CELL), "dtype": "float64"}
     if design.binomial:
         signature = "(s,a,c),(s,a,c),(s,a)->(s,a,c)"
-        arguments = (log_rates, seen, exposure)
+        arguments = (log_rates, counts.seen, counts.exposure)
         pm.CustomDist(
             "deaths", *arguments, logp=_binomial_logp, random=_binomial_draw, signature=signature, **options
         )
         return
-    log_expected, loading = log_rates + log_exposure(design), design.loading
-    builder.anchor(log_expected)
+    log_expected = log_rates + log_of_exposure(counts)
+    loading = design.loading
+    builder.anchor(counts, log_expected)
     if "lambda" in design.free:
-        shape, scale = 1 / variance, conjugate_scale(design)
-        factors = pm.Gamma("lambda", shape, shape, dims=design.free["lambda"], default_transform=scale)
-        log_expected = log_expected + pt.log(likelihood.by_cause(factors, loading))
-        variance, loading = pt.zeros(0), loading[:, :0]
+        log_expected = log_expected + pt.log(likelihood.by_cause(builder.factors(variance), loading))
+        # Given the factors, none is left to integrate out.
+        variance = pt.zeros(0)
+        loading = loading[:, :0]
 
     def logp(value: Array, log_expected: Array, seen: Array, variance: Array) -> Array:
-        return likelihood.poisson_gamma(value, log_expected, seen, variance, loading)
+        return likelihood.poisson_gamma(seen * value, log_expected, seen, variance, loading)
 
     def draw(log_expected: Any, seen: Any, variance: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
         years = log_expected.shape[:-3] if size is None else size
@@ -151,12 +244,12 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
 
     signature = "(s,a,c),(s,a,c),(k)->(s,a,c)"
     pm.CustomDist(
-        "deaths", log_expected, seen, variance, logp=logp, random=draw, signature=signature, **options
+        "deaths", log_expected, counts.seen, variance, logp=logp, random=draw, signature=signature, **options
     )
 
 
 def _binomial_logp(value: Array, log_rates: Array, seen: Array, lives: Array) -> Array:
-    return likelihood.binomial(value, log_rates, seen, lives).sum(axis=(-2, -1))
+    return likelihood.binomial(seen * value, log_rates, seen, lives).sum(axis=(-2, -1))
 
 
 def _binomial_draw(log_rates: Any, seen: Any, lives: Any, rng: np.random.Generator, size: Any) -> np.ndarray:

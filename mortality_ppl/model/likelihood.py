@@ -49,9 +49,8 @@ def poisson_gamma(
     total = cells - expected.sum(axis=-1)
     if loading.shape[1] == 0:
         return total
-    return total + gamma_mixing(deaths.sum(axis=(-3, -2)) @ loading, expected @ loading, variance).sum(
-        axis=-1
-    )
+    factor_deaths = deaths.sum(axis=(-3, -2)) @ loading
+    return total + gamma_mixing(factor_deaths, expected @ loading, variance).sum(axis=-1)
 
 
 def binomial(deaths: Array, log_rate: Array, seen: Array, lives: Array) -> Array:

@@ -38,7 +38,8 @@ class ConjugateScale(Transform):
     ndim_supp = 0
 
     def __init__(self, deaths: np.ndarray, expected: np.ndarray) -> None:
-        self.deaths, self.expected = deaths, expected
+        self.deaths = deaths
+        self.expected = expected
 
     def forward(self, value: Array, *inputs: Array) -> Array:
         centre, scale = self._moments(inputs)
@@ -54,4 +55,6 @@ class ConjugateScale(Transform):
 
     def _moments(self, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         shape = inputs[-2]  # a gamma variable's inputs end in (shape, scale)
-        return pt.log((shape + self.deaths) / (shape + self.expected)), (shape + self.deaths) ** -0.5
+        centre = pt.log((shape + self.deaths) / (shape + self.expected))
+        scale = (shape + self.deaths) ** -0.5
+        return centre, scale

@@ -17,6 +17,7 @@ from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.estimation import density_of
 from mortality_ppl.fitting.moments import starting_values
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import build
 from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.model.trend import DefaultWeightTrend
@@ -107,7 +108,7 @@ def models(draw, name):
 @given(data=st.data(), jacobian=st.booleans(), seed=st.integers(0, 99))
 def test_density_and_gradient_are_pymcs(name, data, jacobian, seed):
     model = data.draw(models(name))
-    kernel, graph = density_of(Design(model), jacobian=jacobian), model.build()
+    kernel, graph = density_of(Design(model), jacobian=jacobian), build(Design(model))
     assert isinstance(kernel, Kernel)
     x = kernel.start + 0.01 * np.random.default_rng(seed).standard_normal(kernel.size)
     places = [kernel.positions[variable.name] for variable in graph.free_RVs]
@@ -126,7 +127,7 @@ def test_named_draws_and_expected_deaths_are_the_graphs():
     priors = {"variance": mp.Prior("HalfNormal", sigma=0.1)}
     model = mp.AdditiveModel(simulated(), trend=BENT, cohort=True, explicit_factors=True, priors=priors)
     design = Design(model)
-    kernel, target = density_of(design), Target(model.build(), starting_values(design))
+    kernel, target = density_of(design), Target(build(design), starting_values(design))
     x = kernel.start + 0.01 * np.random.default_rng(0).standard_normal((2, 3, kernel.size))
     y = np.empty_like(x)
     for name, at in kernel.positions.items():

@@ -6,6 +6,7 @@ import mortality_ppl as mp
 from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.moments import starting_values
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import build
 from tests.tables import simulated
 
 BENT = mp.ArctanTrend(estimate=True)
@@ -27,7 +28,7 @@ BENT = mp.ArctanTrend(estimate=True)
 )
 def test_density_and_gradient_are_pymcs_own(options):
     specification = mp.AdditiveModel(simulated(), **options)
-    model = specification.build()
+    model = build(Design(specification))
     target = Target(model, starting_values(Design(specification)))
     x = target.start + 0.003 * np.random.default_rng(0).standard_normal(target.size)
     reference = pytensor.function(model.value_vars, [model.logp(), model.dlogp()], mode="FAST_COMPILE")

@@ -6,6 +6,7 @@ import mortality_ppl as mp
 from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.moments import starting_values
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import build
 from mortality_ppl.model.likelihood import gamma_mixing
 from tests.tables import changed, simulated
 
@@ -24,7 +25,7 @@ def rates_by_hand(values, years):
 def log_likelihood(model, **changes):
     """The graph's log-likelihood near the moment estimates, with the values at which it was taken."""
     values = starting_values(Design(model)) | changes
-    target = Target(model.build(), values, jacobian=False)
+    target = Target(build(Design(model)), values, jacobian=False)
     return target(target.start)[0], values
 
 

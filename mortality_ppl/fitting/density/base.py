@@ -105,7 +105,8 @@ def gradients(function: Function, points: Iterable[np.ndarray], cores: int = 1) 
     def some(part: list[np.ndarray]) -> list[np.ndarray]:
         return [function(x)[1] for x in part]
 
-    begun, first = time.perf_counter(), some(points[:4])
+    begun = time.perf_counter()
+    first = some(points[:4])
     if cores == 1 or time.perf_counter() - begun < 4 * _WORTH_THREADS:
         return np.array(first + some(points[4:]))
     with ThreadPoolExecutor(cores) as pool:

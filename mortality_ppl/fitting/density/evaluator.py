@@ -1,16 +1,17 @@
-"""Run a PyTensor graph as straight-line NumPy, with nothing to compile.
+"""Run a PyTensor graph as a list of NumPy calls, with nothing to compile.
 
-Numba needs 10 to 40 seconds for each new model, and PyTensor's own interpreter spends
-milliseconds a call on checks. These models are a hundred or so operations on whole arrays,
-for which plain NumPy calls come close to compiled code.
+PyTensor's own compilers need half a minute or more for each new model, and its interpreter takes five
+times as long for a gradient; `benchmarks/evaluator.py` measures both. These models are a hundred or so
+operations on whole arrays. A call keeps no state, so chains can share a function between threads.
 """
 
 from __future__ import annotations
 
+import operator
 import threading
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -29,10 +30,19 @@ from pytensor.tensor.subtensor import Subtensor, get_idx_list
 Evaluator = Callable[..., Any]
 # Two rewrites that pay in compiled code only, and one that warns where it finds no BLAS to compile with.
 _UNHELPFUL = ("local_pow_to_nested_squaring", "selection_dot_to_indexing", "local_usmm")
-_OPERATORS = {Add: "+", Mul: "*", Sub: "-", TrueDiv: "/"}
+_OPERATORS = {Add: operator.add, Mul: operator.mul, Sub: operator.sub, TrueDiv: operator.truediv}
 
 # PyTensor swaps the process's warning filters as it rewrites. Two threads at that would leave them changed.
 GRAPH_LOCK = threading.RLock()
+
+
+class _Step(NamedTuple):
+    """A call, with the places of its one or more arguments and of its result in the list of values."""
+
+    function: Evaluator
+    first: int
+    others: tuple[int, ...]
+    result: int
 
 
 def simplify(graph: Any, *stages: str) -> Any:
@@ -45,38 +55,55 @@ def numpy_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> E
     """Return a function from the inputs' values to a list of the outputs' values."""
     graph = FunctionGraph(list(inputs), list(outputs), clone=True)
     simplify(graph, "ShapeOpt", "canonicalize", "stabilize", "specialize", "merge")
-    names = {variable: f"x{i}" for i, variable in enumerate(graph.inputs)}
-    scope: dict[str, Any] = {}
+    places = {variable: i for i, variable in enumerate(graph.inputs)}
+    for variable in graph.variables:
+        places.setdefault(variable, len(places))
+    known = [x.data if isinstance(x, Constant) else None for x in list(places)[len(graph.inputs) :]]
+    steps = [step for node in graph.toposort() for step in _steps(node, places)]
+    results = [places[variable] for variable in graph.outputs]
 
-    def name(variable: Variable) -> str:
-        if variable not in names:
-            names[variable] = f"x{len(names)}"
-            if variable.owner is None:
-                scope[names[variable]] = (
-                    variable.data if isinstance(variable, Constant) else variable.get_value()
-                )
-        return names[variable]
+    def evaluate(*arguments: Any) -> list[Any]:
+        values = [*arguments, *known]
+        for function, first, others, result in steps:
+            # Most steps take one or two arguments, and gathering them would cost as much as the step.
+            if not others:
+                values[result] = function(values[first])
+            elif len(others) == 1:
+                values[result] = function(values[first], values[others[0]])
+            else:
+                values[result] = function(values[first], *[values[i] for i in others])
+        return [values[i] for i in results]
 
-    # The text holds only names made here; kernels and constants reach it through the scope.
-    lines = [f"def evaluate({', '.join(map(name, graph.inputs))}):"]
-    for i, node in enumerate(graph.toposort()):
-        if symbol := _operator(node):
+    return evaluate
+
+
+def _steps(node: Apply, places: dict[Variable, int]) -> list[_Step]:
+    results = [places[variable] for variable in node.outputs]
+    if combine := _operator(node):
+        operands = list(node.inputs)
+        if combine in (operator.add, operator.mul):
             # Small operands first, so that few of the steps run at full size.
-            ordered = (
-                sorted(node.inputs, key=lambda x: -sum(x.broadcastable)) if symbol in "+*" else node.inputs
-            )
-            expression = f" {symbol} ".join(map(name, ordered))
-        else:
-            scope[f"f{i}"] = _kernel(node)
-            expression = f"f{i}({', '.join(map(name, node.inputs))})"
-        lines.append(f"    {', '.join(map(name, node.outputs))} = {expression}")
-    lines.append(f"    return [{', '.join(map(name, graph.outputs))}]")
-    exec("\n".join(lines), scope)
-    return scope["evaluate"]
+            operands.sort(key=lambda x: -sum(x.broadcastable))
+        first, second, *more = (places[variable] for variable in operands)
+        steps = [_Step(combine, first, (second,), results[0])]
+        return steps + [_Step(combine, results[0], (other,), results[0]) for other in more]
+    kernel = _kernel(node)
+    arguments = [places[variable] for variable in node.inputs]
+    if not arguments:
+        return [_Step(lambda _: kernel(), results[0], (), results[0])]
+    steps = [_Step(kernel, arguments[0], tuple(arguments[1:]), results[0])]
+    if len(results) > 1:  # the first result's place holds them all, so it is filled last
+        for i in reversed(range(len(results))):
+            steps.append(_Step(operator.itemgetter(i), results[0], (), results[i]))
+    return steps
 
 
-def _operator(node: Apply) -> str | None:
-    if isinstance(node.op, Elemwise) and all(x.dtype == "float64" for x in node.inputs):
+def _operator(node: Apply) -> Evaluator | None:
+    if (
+        isinstance(node.op, Elemwise)
+        and len(node.inputs) > 1
+        and all(x.dtype == "float64" for x in node.inputs)
+    ):
         return _OPERATORS.get(type(node.op.scalar_op))
     return None
 
@@ -114,7 +141,8 @@ def _kernel(node: Apply) -> Evaluator:
 
 
 def _elementwise(node: Apply) -> Evaluator | None:
-    scalar, dtype = node.op.scalar_op, node.outputs[0].dtype
+    scalar = node.op.scalar_op
+    dtype = node.outputs[0].dtype
     if isinstance(scalar, Cast | Identity):
         return lambda x: x.astype(dtype, copy=False)
     if isinstance(scalar, Softplus):
@@ -142,13 +170,18 @@ def _log1mexp(x: np.ndarray) -> np.ndarray:
 
 
 def _sum(node: Apply) -> Evaluator:
-    axes, dtype, shape = node.op.axis, node.outputs[0].dtype, node.inputs[0].type.shape
+    axes = node.op.axis
+    dtype = node.outputs[0].dtype
+    shape = node.inputs[0].type.shape
     if axes and None not in shape and node.inputs[0].dtype == "float64" and np.prod(shape) > 256:
-        first, last = min(axes), max(axes) + 1
+        first = min(axes)
+        last = max(axes) + 1
         if last - first == len(axes):
             # NumPy reduces short or strided axes slowly; a product with ones does not.
-            before, summed = int(np.prod(shape[:first])), int(np.prod(shape[first:last]))
-            ones, result = np.ones(summed), shape[:first] + shape[last:]
+            before = int(np.prod(shape[:first]))
+            summed = int(np.prod(shape[first:last]))
+            ones = np.ones(summed)
+            result = shape[:first] + shape[last:]
             if last == len(shape):
                 return lambda x: (x.reshape(before, summed) @ ones).reshape(result)
             return lambda x: (ones @ x.reshape(before, summed, -1)).reshape(result)

@@ -5,17 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
-from pytensor.graph import graph_replace
+from pytensor.graph import graph_inputs, graph_replace
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from mortality_ppl.fitting.density.evaluator import GRAPH_LOCK, Evaluator, numpy_function, simplify
 from mortality_ppl.fitting.density.kernel import nuts
 from mortality_ppl.fitting.density.kernel.standardise import Standardiser, backward, place, scale
+from mortality_ppl.model.coordinates import on_usual_scales
+from mortality_ppl.model.graph import kept_variables
 
 
 class Target:
@@ -26,6 +30,7 @@ class Target:
     """
 
     def __init__(self, model: pm.Model, start: Mapping[str, np.ndarray], *, jacobian: bool = True) -> None:
+        model = on_usual_scales(model)
         self.model = model
         with GRAPH_LOCK:
             point = _unconstrained(model, start)
@@ -33,7 +38,7 @@ class Target:
         self.size = len(self.start)
         self._shapes = [point[value.name].shape for value in model.value_vars]
         ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
-        self._slices = [slice(begin, end) for begin, end in zip([0, *ends], ends, strict=False)]
+        self._slices = [slice(begin, end) for begin, end in pairwise([0, *ends])]
         self.positions = {
             variable.name: np.arange(self.size)[part].reshape(shape)
             for variable, part, shape in zip(model.free_RVs, self._slices, self._shapes, strict=True)
@@ -58,7 +63,7 @@ class Target:
 
     def dataset(self, x: np.ndarray) -> xr.Dataset:
         """The model's variables at vectors (chain, draw, parameter)."""
-        variables = self.model.free_RVs + self.model.deterministics
+        variables = kept_variables(self.model)
         with np.errstate(all="ignore"):
             rows = [self._constrain(*self._split(vector)) for vector in x.reshape(-1, self.size)]
         arrays = {}
@@ -75,7 +80,7 @@ class Target:
 
     @cached_property
     def _constrain(self) -> Evaluator:
-        values = self.model.replace_rvs_by_values(self.model.free_RVs + self.model.deterministics)
+        values = self.model.replace_rvs_by_values(kept_variables(self.model))
         return numpy_function(self._inputs, self._bind(values))
 
     def _bind(self, outputs: list) -> list:
@@ -83,8 +88,9 @@ class Target:
             old: old.type.filter_variable(new)
             for old, new in zip(self.model.value_vars, self._inputs, strict=True)
         }
-        lengths = {length: pt.constant(length.get_value()) for length in self.model.dim_lengths.values()}
-        return graph_replace(outputs, inputs | lengths, strict=False)
+        shared = [x for x in graph_inputs(outputs) if isinstance(x, TensorSharedVariable)]
+        fixed = {x: pt.constant(x.get_value()) for x in shared}
+        return graph_replace(outputs, inputs | fixed, strict=False)
 
     def _split(self, x: np.ndarray) -> list[np.ndarray]:
         return [x[part].reshape(shape) for part, shape in zip(self._slices, self._shapes, strict=True)]
@@ -108,7 +114,8 @@ class _Interpreted:
 
 def _unconstrained(model: pm.Model, start: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The start by value variable; the prior's centre for what is absent or outside the prior's range."""
-    overrides = {name: value for name, value in start.items() if name in {rv.name for rv in model.free_RVs}}
+    free = {variable.name for variable in model.free_RVs}
+    overrides = {name: value for name, value in start.items() if name in free}
     with np.errstate(all="ignore"):
         point = make_initial_point_fn(model=model, overrides=overrides, return_transformed=True)(0)
         if all(np.isfinite(value).all() for value in point.values()):

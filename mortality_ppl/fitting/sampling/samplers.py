@@ -69,6 +69,11 @@ class Located:
         """Whether the search for the mode converged."""
         return self.coordinates.settled
 
+    @property
+    def point(self) -> np.ndarray:
+        """The mode, as a vector for `density`."""
+        return self.coordinates.standardised.points(self.coordinates.mode)
+
     def mode(self) -> xr.Dataset:
         """The model's variables at the mode, as one draw."""
         point = self.coordinates.standardised.points(self.coordinates.mode[None, None])

@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 
 Sampler = Literal["nuts", "metropolis", "laplace"]
+Backend = Literal["compiled", "pymc"]
 
 _COPIES = 5  # of the draws, and of the Hessian, that are in memory at the worst moment
 
@@ -28,9 +29,14 @@ class Settings:
     thin: int | None = None
     cores: int | None = None
     progress: bool = False
+    backend: str = "compiled"
 
     def __post_init__(self) -> None:
         check_sampler(self.sampler)
+        if self.backend not in get_args(Backend):
+            raise ValueError(f"backend must be 'compiled' or 'pymc', not {self.backend!r}")
+        if self.backend == "pymc" and self.sampler == "laplace":
+            raise ValueError("the pymc backend has the samplers nuts and metropolis, and not laplace")
         for name in ("draws", "chains", "tune", "thin", "cores"):
             value = getattr(self, name)
             if value is not None and (not isinstance(value, int | np.integer) or value < 1):
@@ -45,7 +51,8 @@ class Settings:
 
     def check_memory(self, parameters: int) -> None:
         """Refuse at once what would otherwise end, much later, with the process being killed."""
-        have, draws = _memory(), int(self.draws) * int(self.chains)
+        have = _memory()
+        draws = int(self.draws) * int(self.chains)
         if self.sampler != "laplace":
             draws *= int(self.thin or 1)
         if (needed := 8 * _COPIES * parameters**2) > have:

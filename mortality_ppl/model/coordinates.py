@@ -1,0 +1,232 @@
+"""Coordinates z in which the posterior is near standard normal, as transforms of a PyMC model's variables.
+
+Each variable keeps its name and its prior. Only the scale on which a sampler moves it changes. With x a
+variable on its usual unconstrained scale,
+
+    x = centre + regression (earlier variables − their centres) + root (b / q + z / √q).
+
+The unknown variances come first, and have b = 0 and q = 1. For the other variables, b is the slope and q the
+curvature of the log density along each column of the root. Both follow the variances, which removes the
+funnel. The change is exact whatever these numbers are; only its benefit rests on them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+
+from mortality_ppl.model.arrays import Array, math_for
+
+
+@dataclass(frozen=True)
+class Block:
+    """One variable's part of the change. ``centre`` has its shape, and the matrices act on it flattened.
+
+    ``regression`` has a column for each element of the earlier variables, apart from the variances.
+    """
+
+    centre: np.ndarray
+    root: np.ndarray
+    regression: np.ndarray
+
+
+@dataclass(frozen=True)
+class Precisions:
+    """The distinct precisions of a model: 1 / (``weights`` @ variances + ``noise``).
+
+    The variances are those of the variables in ``powers``, each flattened and raised to its power.
+    """
+
+    powers: dict[str, int]
+    weights: np.ndarray
+    noise: np.ndarray
+
+    def __call__(self, values: Mapping[str, Array]) -> Array:
+        parts = [values[name].ravel() ** power for name, power in self.powers.items()]
+        return 1 / (self.weights @ math_for(*parts).concatenate(parts) + self.noise)
+
+
+@dataclass(frozen=True)
+class Response:
+    """How b and q follow the precisions, from b = 0 and q = 1 ``at_centre``.
+
+    ``slopes`` and ``curvatures`` are (column of a root, precision), for a relative change of 1.
+    """
+
+    precisions: Precisions
+    at_centre: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+
+    def __call__(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
+        """b / q and 1 / √q, at these values of the variables that set the variances."""
+        change = self.precisions(values) / self.at_centre - 1
+        curvature = 1 + self.curvatures @ change
+        return (self.slopes @ change) / curvature, curvature**-0.5
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The blocks of the variables that set the ``variances``, and of the ``rest`` in their order."""
+
+    variances: dict[str, Block]
+    rest: dict[str, Block]
+    response: Response | None
+
+
+class Placement(NamedTuple):
+    """x = ``location`` + ``root`` (``shift`` + ``width`` z), with the root's inverse and log determinant."""
+
+    location: Array
+    shift: Array
+    width: Array
+    root: Array
+    inverse: Array
+    log_determinant: Array
+
+    def place(self, z: Array) -> Array:
+        return self.location + self.root @ (self.shift + self.width * z.ravel())
+
+    def standardise(self, x: Array) -> Array:
+        return (self.inverse @ (x.ravel() - self.location) - self.shift) / self.width
+
+
+@dataclass
+class Declarer:
+    """Declares variables in the open model: the variances first, and then the rest in their order."""
+
+    coordinates: Coordinates
+    _variances: dict[str, Array] = field(default_factory=dict)
+    _offsets: list[Array] = field(default_factory=list)
+    _followed: tuple[Array, Array] | None = None
+
+    def in_order(self, names: Sequence[str]) -> list[str]:
+        return [name for name in self.coordinates.rest if name in names]
+
+    def declare(self, name: str, prior: Array, dims: Sequence[str], usual: Transform | None) -> Array:
+        """``usual`` is the transform to the unconstrained scale, where that is not PyMC's default."""
+        is_variance = name in self.coordinates.variances
+        block = self.coordinates.variances[name] if is_variance else self.coordinates.rest[name]
+        location = pt.as_tensor(block.centre.ravel())
+        shift = pt.zeros(block.centre.size)
+        width = pt.ones(block.centre.size)
+        if not is_variance and self._offsets:
+            location = location + pt.as_tensor(block.regression) @ pt.concatenate(self._offsets)
+        if not is_variance and self.coordinates.response is not None:
+            shift, width = self._follow(self.coordinates.response, block)
+        usual = usual or _default_transform(prior.owner.op, prior)
+        transform = Standardise(Usual(usual), block.centre.shape)
+        matrices = (block.root, np.linalg.inv(block.root), np.linalg.slogdet(block.root).logabsdet)
+        placement = Placement(location, shift, width, *map(pt.as_tensor, matrices))
+        variable = Placed.of(prior, placement, transform)
+        pm.modelcontext(None).register_rv(variable, name, dims=tuple(dims), default_transform=transform)
+        if is_variance:
+            self._variances[name] = variable
+        else:
+            self._offsets.append((transform.usual.forward(variable, prior) - block.centre).ravel())
+        return variable
+
+    def _follow(self, response: Response, block: Block) -> tuple[Array, Array]:
+        """The block's part of b / q and of 1 / √q."""
+        if self._followed is None:
+            self._followed = response(self._variances)
+        shift, width = self._followed
+        first = block.regression.shape[1]
+        own = slice(first, first + block.centre.size)
+        return shift[own], width[own]
+
+
+class Placed(SymbolicRandomVariable):
+    """A variable that is its first input, the prior. The others are a `Placement` for its transform.
+
+    A transform may depend only on its variable's inputs, or it would not survive a copy of the model.
+    """
+
+    _print_name = ("Standardised", "\\operatorname{Standardised}")
+    transform: Standardise
+
+    @classmethod
+    def of(cls, prior: Array, placement: Placement, transform: Standardise) -> Array:
+        inputs = [prior, *placement]
+        inner = [variable.type() for variable in inputs]
+        operation = cls(inputs=inner, outputs=[inner[0].copy()], ndim_supp=prior.owner.op.ndim_supp)
+        operation.transform = transform
+        return operation(*inputs)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other  # two of one shape differ in their transforms
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+@_logprob.register(Placed)
+def _prior_density(operation: Placed, values: Sequence[Array], prior: Array, *_: Array, **__: Any) -> Array:
+    return pm.logp(prior, values[0])
+
+
+@_support_point.register(Placed)
+def _start(operation: Placed, variable: Array, *inputs: Array) -> Array:
+    """Chains start around z = 0."""
+    return operation.transform.backward(pt.zeros(operation.transform.shape), *inputs)
+
+
+class Usual(Transform):
+    """For a `Placed` variable: the transform that its prior would have had, which may be none."""
+
+    name = "standardised"  # it takes the place of `Standardise`, whose value variable has this name
+
+    def __init__(self, transform: Transform | None) -> None:
+        self.transform = transform
+
+    def forward(self, value: Array, prior: Array, *_: Array) -> Array:
+        return self.transform.forward(value, *prior.owner.inputs) if self.transform else value
+
+    def backward(self, value: Array, prior: Array, *_: Array) -> Array:
+        return self.transform.backward(value, *prior.owner.inputs) if self.transform else value
+
+    def log_jac_det(self, value: Array, prior: Array, *_: Array) -> Array:
+        if self.transform is None:
+            return pt.zeros(())
+        return self.transform.log_jac_det(value, *prior.owner.inputs).sum()
+
+
+class Standardise(Transform):
+    """Between a `Placed` variable and its z."""
+
+    name = "standardised"
+
+    def __init__(self, usual: Usual, shape: tuple[int, ...]) -> None:
+        self.usual = usual
+        self.shape = shape
+
+    def forward(self, value: Array, prior: Array, *inputs: Array) -> Array:
+        return Placement(*inputs).standardise(self.usual.forward(value, prior)).reshape(self.shape)
+
+    def backward(self, value: Array, prior: Array, *inputs: Array) -> Array:
+        return self.usual.backward(Placement(*inputs).place(value).reshape(self.shape), prior)
+
+    def log_jac_det(self, value: Array, prior: Array, *inputs: Array) -> Array:
+        placement = Placement(*inputs)
+        usual = self.usual.log_jac_det(placement.place(value).reshape(self.shape), prior)
+        return usual + placement.log_determinant + pt.log(placement.width).sum()
+
+
+def on_usual_scales(model: pm.Model) -> pm.Model:
+    """A view of the model without these coordinates. PyMC's own copy would refuse initial values."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model))
+    view.rvs_to_transforms = {
+        variable: transform.usual if isinstance(transform, Standardise) else transform
+        for variable, transform in model.rvs_to_transforms.items()
+    }
+    return view

@@ -1,0 +1,191 @@
+"""The graph as an analyst uses it, and PyMC as the backend."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+import xarray as xr
+from pymc.model.transform.optimization import freeze_dims_and_data
+from scipy import stats
+
+import mortality_ppl as mp
+from mortality_ppl.fitting import estimation
+from mortality_ppl.fitting.density.evaluator import numpy_function
+from mortality_ppl.fitting.density.target import Target
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import build
+from tests.tables import changed, simulated
+
+DATA = simulated(years=(2000, 2009), ages=(70,), sexes=["male"], sigma=())
+BY_CAUSE = simulated(years=(2000, 2009), ages=(60, 70), sexes=["male"], sigma=(0.1,))
+PLAIN = pytensor.compile.Mode("py", None)
+
+
+@pytest.fixture(autouse=True)
+def _without_compiling():
+    """Numba would take a minute for each of these graphs."""
+    with pytensor.config.change_flags(mode=pytensor.compile.Mode("py", "fast_run").excluding("fusion")):
+        yield
+
+
+@pytest.fixture(scope="module")
+def model():
+    return mp.AdditiveModel(DATA, risk_factors=[])
+
+
+@pytest.fixture(scope="module")
+def compiled(model):
+    return model.sample(seed=1, progress=False)
+
+
+def function_of(graph, outputs):
+    """From the vector that PyMC's samplers move."""
+    point = graph.initial_point()
+    shapes = [point[value.name].shape for value in graph.value_vars]
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    function = numpy_function(graph.value_vars, outputs)
+
+    def call(z):
+        return function(*map(np.reshape, np.split(z, ends[:-1]), shapes))
+
+    return call
+
+
+def test_the_coordinates_are_near_standard_normal_and_leave_the_model_as_it_is():
+    design = Design(mp.AdditiveModel(BY_CAUSE, trend=mp.StochasticTrend()))
+    graph = freeze_dims_and_data(design.spec.build())
+    kernel = estimation.density_of(design, jacobian=False)
+    evaluate = function_of(graph, [graph.logp(), *graph.replace_rvs_by_values(graph.free_RVs)])
+    is_logged = {name: prior.distribution != "Normal" for name, prior in design.priors.items()}
+
+    def natural(z):
+        return np.concatenate(evaluate(z)[1:], axis=None)
+
+    points = np.random.default_rng(1).standard_normal((40, design.size))
+    z = points[0]
+    x = np.empty(design.size)
+    for variable, value in zip(graph.free_RVs, evaluate(z)[1:], strict=True):
+        x[kernel.positions[variable.name]] = np.log(value) if is_logged.get(variable.name) else value
+    jacobian = [(natural(z + step) - natural(z - step)) / 2e-5 for step in 1e-5 * np.eye(design.size)]
+    assert evaluate(z)[0] == pytest.approx(kernel(x)[0] + np.linalg.slogdet(jacobian).logabsdet, abs=1e-4)
+    # The log density of a standard normal of this size has a spread of about 7.
+    assert np.std([evaluate(z)[0] + z @ z / 2 for z in points]) < 2
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
+def test_set_data_gives_the_density_of_the_other_data(likelihood):
+    options = {"likelihood": likelihood, "priors": {"alpha": mp.Prior("Normal", mu=-4, sigma=2)}}
+    deaths = BY_CAUSE.deaths.values + 7
+    mask = np.ones_like(deaths)
+    mask[2, 0, 1] = 0
+    other = changed(BY_CAUSE, np.where(mask, deaths, np.nan), 1.1 * BY_CAUSE.exposure.values)
+    graph = mp.AdditiveModel(BY_CAUSE, **options).build()
+    pm.set_data({"observed_deaths": deaths, "mask": mask, "exposure": other.exposure.values}, model=graph)
+    target = Target(graph, {})
+    kernel = estimation.density_of(Design(mp.AdditiveModel(other, **options)))
+    x = np.empty(target.size)
+    for name, positions in target.positions.items():
+        x[positions] = kernel.start[kernel.positions[name]]
+    assert target(x)[0] == pytest.approx(kernel(kernel.start)[0], rel=1e-9)
+
+
+def test_variables_keep_their_priors_and_the_model_can_be_changed(model):
+    graph = model.build()
+    prior = pm.sample_prior_predictive(500, graph, ["alpha", "beta"], random_seed=1)["prior"]
+    assert stats.kstest(prior["alpha"].values.ravel(), stats.norm(-4, 4).cdf).pvalue > 0.01
+    assert stats.kstest(prior["beta"].values.ravel(), stats.norm(0, 0.05).cdf).pvalue > 0.01
+    fixed = pm.do(graph, {"alpha": np.full((1, 1), -3.0), "beta": np.zeros((1, 1))})
+    assert fixed["rate"].eval(mode=PLAIN) == pytest.approx(np.full((10, 1, 1), np.exp(-3) / 2))
+    known = pm.observe(graph, {"alpha": np.full((1, 1), -3.0)})
+    assert [variable.name for variable in known.free_RVs] == ["beta"]
+    assert np.isfinite(known.compile_logp(mode=PLAIN)(known.initial_point()))
+
+
+def test_an_opinion_on_a_rate_is_weighed_by_its_precision(model, compiled):
+    before = np.log(compiled.rates(2009)).values.ravel()
+    graph = model.build()
+    with graph:
+        pm.Normal(
+            "opinion", pm.math.log(graph["rate"][-1, 0, 0]), before.std(), observed=before.mean() + 0.05
+        )
+    fit = model.sample(seed=1, graph=graph, sampler="laplace")
+    assert float(np.log(fit.rates(2009)).mean()) == pytest.approx(before.mean() + 0.025, abs=0.001)
+    assert set(fit.posterior) == {"alpha", "beta"}
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "metropolis"])
+def test_pymcs_samplers_converge_and_agree_with_the_compiled_route(model, compiled, sampler):
+    fit = model.sample(700, chains=2, tune=200, seed=1, sampler=sampler, backend="pymc", progress=False)
+    assert fit.convergence.converged
+    assert (fit.method, fit.idata.attrs["backend"]) == (sampler, "pymc")
+    assert set(fit.posterior) == {"alpha", "beta"}
+    assert fit.posterior.sizes["draw"] == fit.idata["sample_stats"].sizes["draw"] == 700
+    error = np.sqrt(1 / fit.convergence.table["ess_bulk"].min() + 1 / 2000)
+    for name, theirs in fit.posterior.items():
+        ours = compiled.posterior[name]
+        assert abs(theirs.mean() - ours.mean()) < 4 * error * ours.std()
+        assert abs(theirs.std() / ours.std() - 1) < 4 * error
+
+
+@pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")
+def test_a_seed_repeats_a_run_on_any_number_of_cores_and_it_saves(model, tmp_path):
+    options = {"chains": 2, "tune": 20, "seed": 1, "backend": "pymc", "progress": False}
+    fit = model.sample(10, cores=1, **options)
+    assert fit.posterior.equals(model.sample(10, cores=2, **options).posterior)
+    assert {"energy", "reached_max_treedepth"} <= set(fit.idata["sample_stats"])
+    fit.save(tmp_path / "fit.nc")
+    assert mp.load(tmp_path / "fit.nc").rates(2012).equals(fit.rates(2012))
+
+
+@pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")
+def test_from_draws_keeps_the_groups_and_a_file_without_data_drops_them(model, tmp_path):
+    with model.build() as graph:
+        pm.Normal("opinion", graph["rate"][-1, 0, 0], 1, observed=0.02)
+        idata = pm.sample(10, tune=20, chains=2, cores=1, random_seed=1, quiet=True)
+        pm.sample_posterior_predictive(idata, extend_inferencedata=True, random_seed=1, progressbar=False)
+    assert idata["posterior"]["weight"].dims[2:] == ("year", "sex", "age", "cause")
+    fit = model.from_draws(idata)
+    assert fit.rates().values == pytest.approx(idata["posterior"]["rate"].values)
+    assert set(fit.posterior) == {"alpha", "beta"}
+    assert len(fit.convergence.table) == 2
+    assert fit.idata["posterior_predictive"].to_dataset().equals(idata["posterior_predictive"].to_dataset())
+    assert fit.idata["observed_data"]["opinion"] == 0.02
+    fit.save(tmp_path / "all.nc")
+    assert "posterior_predictive" in mp.load(tmp_path / "all.nc").idata
+    fit.save(tmp_path / "bare.nc", data=False)
+    with xr.open_datatree(tmp_path / "bare.nc") as saved:
+        assert not {"posterior_predictive", "observed_data", "constant_data"} & set(saved.children)
+    with pytest.warns(mp.DataWarning, match="differ from the model's, in observed_deaths"):
+        mp.AdditiveModel(changed(DATA, DATA.deaths.values + 1), risk_factors=[]).from_draws(idata)
+
+
+def test_without_a_mode_the_graph_is_plain_and_says_so(model, monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError("not positive definite")
+
+    monkeypatch.setattr(estimation, "measure", fail)
+    with pytest.warns(mp.DataWarning, match="usual scales"):
+        graph = model.build()
+    assert graph.initial_point() == build(Design(model)).initial_point()
+
+
+def test_a_prior_that_leaves_the_compiled_route_is_named(compiled):
+    priors = {"alpha": mp.Prior("Normal", mu=-4, sigma=1), "beta": mp.Prior("StudentT", nu=3, sigma=0.1)}
+    notes = mp.AdditiveModel(DATA, risk_factors=[], priors=priors).optimize().notes
+    (text,) = [text for text in notes if "compiled route" in text]
+    assert "StudentT" in text
+    assert "of beta" in text
+    assert "alpha" not in text
+    assert not any("compiled route" in text for text in compiled.notes)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"backend": "stan"}, "'compiled' or 'pymc'"),
+        ({"backend": "pymc", "sampler": "laplace"}, "not laplace"),
+    ],
+)
+def test_a_backend_that_cannot_serve_is_refused(model, options, message):
+    with pytest.raises(ValueError, match=message):
+        model.sample(**options)
