@@ -1,4 +1,4 @@
-"""Lowest bulk ESS per second on the paper's 362-parameter model, against `pm.sample` as it comes.
+"""Lowest bulk ESS per second on the paper's 362-parameter model, against `pm.sample` on its plain graph.
 
 Each run is a new process with four chains of 1,000 draws, and the whole `sample` call is timed.
 The runs share a new compile cache, so the first of each kind is cold and the later ones warm.
@@ -15,6 +15,8 @@ import pymc as pm
 
 import mortality_ppl as mp
 from benchmarks import paper, release
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import build
 
 
 def run(kind, draws):
@@ -23,7 +25,7 @@ def run(kind, draws):
     if kind == "ours":
         idata = model.sample(draws, seed=1, progress=False).idata
     else:
-        with model.build():
+        with build(Design(model)):
             idata = pm.sample(
                 draws, tune=draws, chains=4, cores=2, nuts_sampler="pymc", random_seed=1, progressbar=False
             )
