@@ -51,7 +51,7 @@ def function_of(graph, outputs):
     return call
 
 
-def test_the_coordinates_are_near_standard_normal_and_leave_the_model_as_it_is():
+def test_the_coordinates_remove_the_funnel_and_leave_the_model_as_it_is():
     design = Design(mp.AdditiveModel(BY_CAUSE, trend=mp.StochasticTrend()))
     graph = freeze_dims_and_data(design.spec.build())
     kernel = estimation.density_of(design, jacobian=False)
@@ -68,8 +68,11 @@ def test_the_coordinates_are_near_standard_normal_and_leave_the_model_as_it_is()
         x[kernel.positions[variable.name]] = np.log(value) if is_logged.get(variable.name) else value
     jacobian = [(natural(z + step) - natural(z - step)) / 2e-5 for step in 1e-5 * np.eye(design.size)]
     assert evaluate(z)[0] == pytest.approx(kernel(x)[0] + np.linalg.slogdet(jacobian).logabsdet, abs=1e-4)
-    # The log density of a standard normal of this size has a spread of about 7.
-    assert np.std([evaluate(z)[0] + z @ z / 2 for z in points]) < 2
+    # Given the variances, which come first, the rest is near standard normal: that alone has a spread of 7.
+    count = sum(kernel.positions[name].size for name in is_logged if is_logged[name])
+    is_rest = np.arange(design.size) >= count
+    gaps = [evaluate(z)[0] - evaluate(z * ~is_rest)[0] + z[is_rest] @ z[is_rest] / 2 for z in points]
+    assert np.std(gaps) < 2
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
