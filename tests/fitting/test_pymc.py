@@ -192,3 +192,14 @@ def test_a_prior_that_leaves_the_compiled_route_is_named(compiled):
 def test_a_backend_that_cannot_serve_is_refused(model, options, message):
     with pytest.raises(ValueError, match=message):
         model.sample(**options)
+
+
+def test_a_joint_graph_starts_at_its_mode_and_names_each_populations_rates():
+    other = simulated(seed=1, years=(2002, 2009), ages=(70,), sexes=["male"], sigma=(0.1,))
+    graph = mp.JointModel({"a": mp.AdditiveModel(BY_CAUSE), "b": mp.AdditiveModel(other)}).build()
+    assert graph.named_vars_to_dims["b.rate"] == ("b.year", "b.sex", "b.age")
+    graph = freeze_dims_and_data(graph)
+    evaluate = function_of(graph, [graph.logp()])
+    steps = np.eye(13)  # σ, and α, β, u and v for three ages
+    heights = [evaluate(z)[0] - evaluate(0 * z)[0] for z in steps[1:]]
+    assert heights == pytest.approx(np.full(12, -0.5), abs=0.05)
