@@ -30,7 +30,7 @@ nav:
   - index.md
   - tutorial.md
   - For everyone: [data.md, fitting.md, report.md]
-  - For Bayesian analysts: [validation.md, pymc.md, extending.md]
+  - For Bayesian analysts: [validation.md, extending.md, pymc.md]
   - For forecasters: [forecasting.md, life-tables.md, studies.md]
   - For actuaries: [books.md, bases.md, experience.md, losses.md, insurance.md, ecrp.md]
   - The method: [model.md, reproduction.md, benchmarks.md]

@@ -87,7 +87,8 @@ def departure(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     fitted ratio of the two with its credible interval at ``level``. "departs" is "above" or "below"
     where the interval leaves out 1.
     """
-    trend, data = fit.model.trend, fit.data
+    trend = getattr(fit.model, "trend", None)
+    data = fit.data
     if not isinstance(trend, ReferenceTrend):
         raise ValueError("departure needs the fit of an experience_model")
     check_level(level)

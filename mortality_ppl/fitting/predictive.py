@@ -16,6 +16,7 @@ from mortality_ppl.fitting import estimation
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.projection.base import require_checkable
 from mortality_ppl.fitting.sampling.samplers import Located
 from mortality_ppl.fitting.sampling.settings import Settings
 from mortality_ppl.model.design import Design
@@ -50,6 +51,7 @@ def posterior_predictive(
     ``factors="new"`` draws the factors afresh, and "realised" keeps those that the data imply.
     Masked cells are NaN. Use ``fit.thin`` first where draws times cells would be large.
     """
+    require_checkable(fit, "The posterior predictive")
     if factors not in ("new", "realised"):
         raise ValueError(f"factors must be 'new' or 'realised', not {factors!r}")
     fit.convergence.warn()

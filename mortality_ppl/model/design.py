@@ -307,8 +307,10 @@ class Design:
         for component in self.spec.components:
             owner = type(component).__name__
             latents = component.latents(self.data)
-            for name, variable in (*component.parameters(self.data).items(), *latents.items()):
-                if name in taken:
+            parameters = component.parameters(self.data)
+            variables: dict[str, Parameter | Latent] = {**parameters, **latents}
+            for name, variable in variables.items():
+                if name in taken or (name in parameters and name in latents):
                     raise ValueError(f"the name {name!r} of {owner} is taken in this model; rename it")
                 if unknown := [dim for dim in variable.dims if dim not in self.coords]:
                     raise ValueError(f"{name} has the dim {unknown[0]!r}, which {owner}.coords must label")

@@ -47,7 +47,7 @@ def components(fit: Fit, horizon: int) -> Iterator[Block]:
 
 
 def _estimates(fit: Fit, component: Component) -> dict[str, np.ndarray]:
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name in component.parameters(fit.data):
         draws = fit.posterior[name]
         quantiles = np.quantile(draws.values.reshape(fit.draws, -1), [0.5, 0.05, 0.95], axis=0)

@@ -57,7 +57,9 @@ def test_it_is_fitted_on_the_compiled_route(fit):
 @pytest.mark.filterwarnings("ignore::mortality_ppl.ForecastWarning")
 def test_its_future_is_the_process_and_survives_saving(fit, tmp_path):
     young, old = np.log(fit.rates([2030, 2031])).values.reshape(fit.draws, 2, 2).T
-    news = (old[1] - 0.5 * old[0] - np.mean(old[1] - 0.5 * old[0])) / fit.posterior["winter_sd"].values.ravel()
+    news = (old[1] - 0.5 * old[0] - np.mean(old[1] - 0.5 * old[0])) / fit.posterior[
+        "winter_sd"
+    ].values.ravel()
     assert 1 - 4 / np.sqrt(2 * fit.draws) < news.std() < 1.2  # above 1 by the trend's own uncertainty
     assert young.std(axis=1).max() < 0.01
     bands = mp.forecast_rates(fit, 2030, seed=1)

@@ -42,7 +42,7 @@ def check_component(component: Component, data: MortalityData, shapes: Mapping[s
         for term in shocks:
             _check_shapes(f"{name}.future", term, horizon, data, shapes)
         futures.append(_sum(shocks, draws, later, data)[:, :, :3])
-    if not np.allclose(*futures):
+    if not np.allclose(futures[0], futures[1]):
         raise ValueError(
             f"{name}.future gives a year other values in a longer forecast. Take every random number from "
             "noise.normals, and let no year rest on later ones."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -150,7 +151,7 @@ def _age_shapes(data: MortalityData) -> np.ndarray:
     return axes[:, :count] * np.sqrt(variances[:count])
 
 
-def _labelled(name: str, values: object) -> xr.DataArray:
+def _labelled(name: str, values: Any) -> xr.DataArray:
     """The values with their dims in order, for every year from their first to their last."""
     if isinstance(values, Mapping):
         values = pd.Series(values)

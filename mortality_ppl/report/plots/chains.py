@@ -27,6 +27,8 @@ def plot_chains(
     """
     if fit.draws == 1:
         raise ValueError("a point estimate has no chains: use a sampled fit")
+    if parameter is None and fit.convergence.table.empty:
+        raise ValueError("these draws are independent, so no parameter has the highest R-hat: name one")
     if parameter is None:
         parameter = str(fit.convergence.table.index[0])
     draws = draws_of(fit, parameter)
