@@ -46,7 +46,7 @@ def cold(name):
 
 def warm(name):
     model = MODELS[name]()
-    model.sample(5, seed=1, sampler="laplace")  # loads the kernel, which both backends use
+    model.sample(100, seed=1, sampler="laplace")  # loads the kernel, which both backends use
     ours, our_seconds = timed(model)
     theirs, their_seconds = timed(model, backend="pymc")
     our_ess = ours.convergence.table["ess_bulk"].min()
