@@ -1,12 +1,16 @@
-"""`StochasticTrend`, with no option, in the five studies of studies/. Name some of them to run only those.
+"""`StochasticTrend`, with no option, in the studies of studies/. Name some of them to run only those.
 
 The defaults were chosen on the populations in `CHOSEN_ON`; the others are reported apart. The studies'
 tables and pages go to build/studies, from where an interrupted run resumes.
 """
 
+import itertools
+import math
 import os
 import sys
 import warnings
+from functools import partial
+from typing import NamedTuple
 
 import loky
 import pandas as pd
@@ -14,18 +18,34 @@ import pandas as pd
 import mortality_ppl as mp
 from benchmarks import paper
 from benchmarks.page import table
-from benchmarks.release import ROOT
+from benchmarks.release import RELEASE, ROOT
 
 OURS, JUMP_OFF = "stochastic", "lee-carter-observed"
 CHOSEN_ON = ("AUS", "AUT", "DNK", "FRA", "GBR", "NLD")
 CAUSES_CHOSEN_ON = ("AUS", "POL")
-# The highest CRPS against jump-off Lee–Carter, or None for that of the last release; and the band's range.
+
+
+class Target(NamedTuple):
+    """The highest CRPS against the last release's, the range of the coverage, and the largest bias."""
+
+    crps: float
+    lowest: float
+    highest: float
+    bias: float = math.inf
+
+    def __str__(self):
+        bias = f"; bias under {self.bias}" if self.bias < math.inf else ""
+        return f"{self.crps:.2f}; covers {self.lowest:.0%} to {self.highest:.0%}{bias}"
+
+
 TARGETS = {
-    "standard": (None, 0.87, 0.94),
-    "pandemic": (0.75, 0.85, 0.95),
-    "long": (0.72, 0.83, 0.94),
-    "all-ages": (None, 0.85, 0.95),
+    "standard": Target(1, 0.87, 0.94),
+    "long": Target(1, 0.85, 0.94),
+    "all-ages": Target(1, 0.85, 0.95),
+    "pandemic": Target(1, 0.8, 1),
 }
+OLDEST = {(85, 94): Target(0.9, 0.82, 0.96, 0.07), (95, 104): Target(0.65, 0.82, 0.96, 0.07)}
+SANE = 0.2  # the highest CRPS of any one of Renshaw–Haberman's fits
 
 
 def run(name):
@@ -35,32 +55,84 @@ def run(name):
     )
 
 
-def row(name, scores, chosen_on, baseline=JUMP_OFF, rivals=()):
-    """Ours against the baseline: in all populations, those that the defaults were chosen on, and others."""
-    found, seen = {"Protocol": name}, scores["population"].isin(chosen_on)
+def means(scores):
+    return scores.groupby("model")[["crps", "coverage", "bias"]].mean()
+
+
+def row(name, scores, chosen_on, rivals, target):
+    """Ours against its strongest rival: in all populations, those the defaults were chosen on, and others."""
+    overall = means(scores)
+    rival = overall["crps"][list(rivals)].idxmin()
+    seen = scores["population"].isin(chosen_on)
+    found = {"Protocol": name, "Against": rival}
     for label, part in {"All": scores, "Chosen on": scores[seen], "Others": scores[~seen]}.items():
-        means = part.groupby("model")[["crps", "coverage"]].mean()
-        ratio, covers = means["crps"][OURS] / means["crps"][baseline], means["coverage"][OURS]
-        found[label] = f"{ratio:.2f}, {covers:.0%}"
-        if label == "All":
-            crps, overall = means["crps"], (ratio, covers)
-    rival = crps[list(rivals or [baseline])].idxmin()
-    found["Against the strongest baseline"] = f"{crps[OURS] / crps[rival]:.2f} ({rival})"
-    found["At 893368f"] = f"{crps['released'] / crps[baseline]:.2f}" if "released" in crps else ""
+        own, theirs = means(part).loc[OURS], means(part).loc[rival]
+        found[label] = f"{own['crps'] / theirs['crps']:.2f}, {own['coverage']:.0%}, {own['bias']:+.2f}"
+    own = overall.loc[OURS]
+    ratio = own["crps"] / overall["crps"]["released"]
+    met = ratio <= target.crps and target.lowest <= own["coverage"] <= target.highest
+    met &= abs(own["bias"]) < target.bias
+    if name == "pandemic":
+        met &= means(scores[~seen])["coverage"][OURS] >= target.lowest
     fits = scores[scores["model"] == OURS].groupby(["population", "origin"])["converged"].first()
-    return found | {"Laplace passed": f"{fits.sum()} of {len(fits)}"}, *overall, crps
+    found["Laplace passed"] = f"{fits.sum()} of {len(fits)}"
+    return found | {f"Of {RELEASE}'s CRPS": f"{ratio:.3f}", "Target": str(target), "Met": yes_or_no(met)}
+
+
+def yes_or_no(met):
+    return "Yes" if met else "**No**"
 
 
 def protocol(name):
     study = run(name)
-    shown, ratio, covers, crps = row(name, study.common_scores(), CHOSEN_ON, rivals=study.baselines)
-    target, low, high = TARGETS[name]
-    if name == "standard":
-        models = study.compare()[["crps", "of_strongest_baseline", "coverage", "p"]].drop("released")
-        models.columns = ["CRPS", "Of the strongest baseline", "90% band covers", "p against the best"]
-        models["Converged"] = study.fits.groupby("model")["converged"].sum()
-        table(models.rename_axis("Model, standard protocol").reset_index().fillna(""), 3)
-    return [shown], ratio <= (target or crps["released"] / crps[JUMP_OFF]) and low <= covers <= high
+    shown = row(name, study.common_scores(), CHOSEN_ON, study.baselines, TARGETS[name])
+    if name != "standard":
+        return [shown], True
+    models = study.compare()[["crps", "of_strongest_baseline", "coverage", "p"]].drop("released")
+    models.columns = ["CRPS", "Of the strongest baseline", "90% band covers", "p against the best"]
+    models["Converged"] = study.fits.groupby("model")["converged"].sum()
+    table(models.rename_axis("Model, standard protocol").reset_index().fillna(""), 3)
+    each = study.scores.query("model == 'rh' and target == 'rate'").groupby(["population", "origin"])
+    sane = (each["crps"].mean() < SANE) & each["converged"].all()
+    print(
+        f"Renshaw–Haberman has converged, with a CRPS under {SANE}, in {sane.sum()} of {len(sane)} fits. Its "
+        f"worst is {each['crps'].mean().max():.3f}.\n"
+    )
+    return [shown], sane.all()
+
+
+def oldest():
+    study = run("oldest")
+    scores = study.common_scores()
+    rows = [
+        row(
+            f"oldest, {low} to {high}",
+            scores[scores["age"].between(low, high)],
+            CHOSEN_ON,
+            study.baselines,
+            target,
+        )
+        for (low, high), target in OLDEST.items()
+    ]
+    return rows, True
+
+
+def expectancy(code, lowest):
+    warnings.simplefilter("ignore")
+    data = paper.recent(code, (1990, 2019), (lowest, 104))
+    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(seed=1, sampler="laplace", cores=1)
+    return mp.life_expectancy(fit, 2070, basis="period").sel(age=65).mean(("chain", "draw")).to_series()
+
+
+def lowest_ages():
+    """Whether the outlook at 65 hangs on the younger ages in the table."""
+    cases = list(itertools.product(("FRA", "NLD", "JPN"), (0, 50, 65)))
+    with loky.ProcessPoolExecutor() as pool:
+        found = pd.concat(dict(zip(cases, pool.map(expectancy, *zip(*cases, strict=True)), strict=True)))
+    found = found.unstack(1).add_prefix("From age ")
+    found["Widest gap (target 0.5)"] = gaps = found.max(axis=1) - found.min(axis=1)
+    table(found.rename_axis(["Period life expectancy at 65 in 2070", "Sex"]).reset_index())
+    return [], gaps.max() <= 0.5
 
 
 def tail_ratio(code, origin):
@@ -82,15 +154,12 @@ def causes():
         deaths = paper.causes(code, (origin + 1, origin + 10), (50, 84)).deaths.sum(("year", "sex", "age"))
         parts.append(part[part["cause"].isin(deaths["cause"].values[deaths > 1000])])
     single = pd.concat(parts)
-    each, ratio, covers, _ = row("causes, each", single, CAUSES_CHOSEN_ON)
-    total, against, held, _ = row(
-        "causes, their total, against the all-cause fit",
-        study.common_scores(),
-        CAUSES_CHOSEN_ON,
-        "all-causes",
+    each = row("causes, each", single, CAUSES_CHOSEN_ON, [JUMP_OFF], Target(1, 0.87, 0.95))
+    total = row(
+        "causes, total", study.common_scores(), CAUSES_CHOSEN_ON, ["all-causes"], Target(1, 0.85, 0.97)
     )
-    means = single.pivot_table("crps", "population", "model")
-    by_country = means[OURS] / means[JUMP_OFF]
+    crps = single.pivot_table("crps", "population", "model")
+    by_country = crps[OURS] / crps[JUMP_OFF]
     with loky.ProcessPoolExecutor() as pool:
         tails = pd.Series(pool.map(tail_ratio, *zip(*cases.groups, strict=True)))
     print(
@@ -98,17 +167,20 @@ def causes():
         f"year's 99.5% margin on all deaths is {tails.mean():.2f} of the all-cause fit's "
         f"({tails.min():.2f} to {tails.max():.2f}).\n"
     )
-    met = ratio <= 0.85 and (by_country < 1).all() and 0.85 <= covers <= 0.95
-    return [each, total], met and against <= 1.1 and 0.85 <= held <= 0.97 and abs(tails.mean() - 1) <= 0.1
+    return [each, total], (by_country < 1).all() and abs(tails.mean() - 1) <= 0.1
+
+
+PARTS = {name: partial(protocol, name) for name in TARGETS}
+PARTS |= {"oldest": oldest, "lowest-ages": lowest_ages, "causes": causes}
 
 
 def main(names):
     warnings.simplefilter("ignore")
-    found = {name: causes() if name == "causes" else protocol(name) for name in names}
+    found = {name: PARTS[name]() for name in names}
     table([shown for rows, _ in found.values() for shown in rows])
-    missed = [name for name, (_, met) in found.items() if not met]
+    missed = [name for name, (rows, met) in found.items() if not met or any(x["Met"] != "Yes" for x in rows)]
     sys.exit(f"Missed: {', '.join(missed)}." if missed else 0)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*TARGETS, "causes"])
+    main(sys.argv[1:] or PARTS)

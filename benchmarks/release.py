@@ -10,7 +10,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-RELEASE = "893368f"
+RELEASE = "78a00b5"
 ROOT = Path(__file__).resolve().parents[1]
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, central, principal_axes
+from mortality_ppl.forecast.closure import MEETING_AGE
 from mortality_ppl.forecast.single_ages import single_age_probabilities
 from mortality_ppl.model.formulas import laplace_quantile
 from mortality_ppl.model.presets.reference import ReferenceTrend
@@ -60,6 +61,7 @@ def following_fit(reference: Projection, data: MortalityData, length: float) -> 
         length=length,
         ahead=_labelled(later, rates),
         signals=np.hstack([past, news]).T @ signals,
+        fades_with_age=fit.change_at_age(MEETING_AGE, years) is not None,
     )
 
 

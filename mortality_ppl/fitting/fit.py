@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -15,11 +16,13 @@ from mortality_ppl.common.display import as_html
 from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use
 from mortality_ppl.fitting.storage import saving
+from mortality_ppl.model import long_term
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface, mean_changes
+from mortality_ppl.notes import Note, Option, apart, note
 
+_EXPECTED = "expected_trend"
 _NO_COMMON_YEARS = Note(
     "The paper's model gives the causes no bad years in common, so the tail of all deaths together is "
     "thinner than a fit to all causes finds.",
@@ -50,6 +53,14 @@ class Fit(Projection):
     """
 
     checkable: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        # The mean over all the draws is kept, so that a draw has the same future after thinning.
+        if self._has_long_term and _EXPECTED not in self.idata:
+            changes = mean_changes(self._design, self.posterior, long_term.HORIZON)
+            tree = self.idata.copy()
+            tree[_EXPECTED] = xr.Dataset({"change": (("years_ahead", "sex", "age"), changes)})
+            object.__setattr__(self, "idata", tree)
 
     @property
     def wanders(self) -> bool:
@@ -101,6 +112,44 @@ class Fit(Projection):
             )
         return found
 
+    def change_at_age(self, age: float, years: np.ndarray) -> np.ndarray | None:
+        if self._has_long_term:
+            trend = self.model.trend
+            ahead = np.maximum(years - (self.next_year - 1), 0).astype(int)
+            reached = long_term.weights(trend, np.arange(ahead.max() + 1)).cumsum()[ahead]
+            return reached[:, None] * long_term.target(trend, self.data, np.array([age]))[:, 0]
+        if self._design.trend.fades_with_age:
+            return np.zeros((len(years), self.data.deaths.sizes["sex"]))
+        return None
+
+    def with_long_term_rate(
+        self,
+        rate: long_term.Rates | None,
+        *,
+        sd: float | None = None,
+        years: int | None = None,
+        taper: Sequence[float] | None = None,
+    ) -> Fit:
+        """The same draws, with forecasts that go to this yearly ``rate`` of improvement. Nothing is refitted.
+
+        The arguments are `StochasticTrend`'s ``long_term_rate``, ``long_term_sd`` and so on. Those left out
+        stay as they were. A ``rate`` of None gives the model's own forecast back.
+        """
+        if not self.wanders:
+            raise ValueError(
+                Note("A long-term rate needs a trend that wanders: fit with", Option("StochasticTrend"), ".")
+            )
+        given = {
+            "long_term_sd": 0.0 if rate is None else sd,
+            "long_term_years": years,
+            "long_term_taper": taper,
+        }
+        changes = {name: value for name, value in given.items() if value is not None}
+        trend = replace(self.model.trend, long_term_rate=rate, **changes)
+        with apart():  # the model's warnings were given when it was made
+            model = replace(self.model, trend=trend)
+        return replace(self, model=model)
+
     def with_term(self, term: xr.DataArray) -> Fit:
         """The same fit, with values after the data for the term that was added in `AdditiveModel.build`.
 
@@ -145,9 +194,18 @@ class Fit(Projection):
 
     @cached_property
     def _surface(self) -> Surface:
-        return Surface(self._design, self.posterior, self.random_years)
+        views = []
+        if self._has_long_term:
+            views.append(long_term.LongTerm(self.model.trend, self.idata[_EXPECTED]["change"].values))
+        return Surface(self._design, self.posterior, self.random_years, views)
+
+    @property
+    def _has_long_term(self) -> bool:
+        return long_term.is_set(self.model.trend)
 
     def _rates(self, years: np.ndarray) -> np.ndarray:
+        if self._has_long_term and years.max() >= self.next_year:
+            note(Note(f"The long-term improvement is {long_term.in_words(self.model.trend)}.", caution=False))
         for text in self._design.warnings_in(years):
             note(text, ForecastWarning)
         return self._surface.rates(years)

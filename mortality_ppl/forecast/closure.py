@@ -45,6 +45,11 @@ def converge(rates: np.ndarray, end: int, count: int, error: np.ndarray, change:
     return old if young is None else np.where(ages < _BEND, young, old)
 
 
+def change_of_logit(change_of_log: np.ndarray) -> np.ndarray:
+    """At `MEETING_AGE`."""
+    return _logit(_RATE_THERE * np.exp(change_of_log)) - logit(_RATE_THERE)
+
+
 def borrow(rates: np.ndarray, other: np.ndarray, end: int) -> np.ndarray:
     """Rates from ``end`` on, from ``other``'s, which begin as many ages before it as ``rates`` has.
 

@@ -16,7 +16,15 @@ from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.withheld import age_shares
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, Years, central, central_rates, checked_years
-from mortality_ppl.forecast.closure import JOINED_AGES, borrow, converge, extrapolate, spread_open_group
+from mortality_ppl.forecast.closure import (
+    JOINED_AGES,
+    MEETING_AGE,
+    borrow,
+    change_of_logit,
+    converge,
+    extrapolate,
+    spread_open_group,
+)
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
 from mortality_ppl.notes import Note, Option, note
@@ -141,16 +149,14 @@ class _Top:
     def single_rates(self, grouped: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, float]:
         """m at every single age, and the share of tables in which Kannisto's law had to be levelled."""
         borrowed = None if self.other is None else self._borrowed(self.other, years)
-        moved = np.zeros_like(grouped)
-        if self.law == "converging":
-            moved = np.log(grouped / self._latest) * (years >= self.fit.next_year)[:, None, None]
+        changes = self._changes(grouped, years) if self.law == "converging" else np.zeros_like(grouped)
         parts = [
-            self._of_sex(grouped[..., i, :], moved[..., i, :], i, borrowed) for i in range(len(self.known))
+            self._of_sex(grouped[..., i, :], changes[..., i, :], i, borrowed) for i in range(len(self.known))
         ]
         return np.stack([rates for rates, _ in parts], axis=-2), float(np.mean([share for _, share in parts]))
 
     def _of_sex(
-        self, grouped: np.ndarray, moved: np.ndarray, sex: int, borrowed: np.ndarray | None
+        self, grouped: np.ndarray, change: np.ndarray, sex: int, borrowed: np.ndarray | None
     ) -> tuple[np.ndarray, float]:
         (ages, widths), known = age_groups(self.fit.data), np.flatnonzero(self.known[sex])
         grouped, widths = grouped[..., : known[-1] + 1], widths[: known[-1] + 1]
@@ -169,9 +175,7 @@ class _Top:
             shared = min(JOINED_AGES, rates.shape[-1], borrowed.shape[-1] - missing)
             top = borrow(rates[..., -shared:], borrowed[..., sex, -missing - shared :], end)
         elif self.law == "converging":
-            # The oldest follow the trend of an open group, and otherwise half that of the last ages.
-            last = moved[..., known[-max(JOINED_AGES // widths[-1], 1) :]].mean(axis=-1, keepdims=True)
-            top = converge(rates, end, missing, self._errors, moved[..., -1:] if is_open else last / 2)
+            top = converge(rates, end, missing, self._errors, change)
         elif is_open:
             top, levelled = spread_open_group(rates[..., -1], grouped[..., -1], missing)
         else:
@@ -179,6 +183,28 @@ class _Top:
             shares = age_shares(self.fit.data)[sex, : len(widths)]
             top, levelled = extrapolate(rates, np.repeat(shares / widths, widths), missing)
         return np.concatenate([rates, top], axis=-1), levelled
+
+    def _changes(self, grouped: np.ndarray, years: np.ndarray) -> np.ndarray:
+        """How logit m at `MEETING_AGE` has moved since the data: (chain, draw, year, sex, 1).
+
+        Where the model says what to expect there, each draw adds half its own surprise at the last ages.
+        Otherwise it is the move of an open group, or half that of the last ages.
+        """
+        moved = np.log(grouped / self._latest) * (years >= self.fit.next_year)[:, None, None]
+        expected = self.fit.change_at_age(MEETING_AGE, years)
+        all_widths = age_groups(self.fit.data)[1]
+        changes = []
+        for sex, has_data in enumerate(self.known):
+            known = np.flatnonzero(has_data)
+            widths = all_widths[: known[-1] + 1]
+            is_open = np.isinf(widths[-1])
+            groups = 1 if is_open else max(JOINED_AGES // int(widths[-1]), 1)
+            last = moved[..., sex, known[-groups:]].mean(axis=-1)
+            if expected is None:
+                changes.append(last if is_open else last / 2)
+            else:
+                changes.append(change_of_logit(expected[:, sex]) + (last - last.mean(axis=(0, 1))) / 2)
+        return np.stack(changes, axis=-1)[..., None]
 
     @cached_property
     def _latest(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A model in words."""
 
+from mortality_ppl.model import long_term
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.smoothing import Smoothing, order_and_epsilon
 from mortality_ppl.model.trend import curve_in_words
@@ -15,6 +16,8 @@ _PULLS = {1: "a constant", 2: "a line", 3: "a parabola"}
 def model_facts(design: Design) -> dict[str, object]:
     spec = design.spec
     facts: dict[str, object] = {"likelihood": _LIKELIHOODS[spec.likelihood], "trend": design.trend.in_words()}
+    if long_term.is_set(spec.trend):
+        facts["long-term improvement"] = long_term.in_words(spec.trend)
     if spec.cohort:
         facts["cohorts"] = "each year of birth has an effect of its own"
     if spec.components:

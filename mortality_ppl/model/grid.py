@@ -26,6 +26,13 @@ def middle_ages(data: MortalityData) -> np.ndarray:
     return data.deaths["age"].values + age_widths(data) / 2
 
 
+def typical_ages(data: MortalityData) -> np.ndarray:
+    """The age that stands for each group. For an open one it is near the mean age of its deaths."""
+    lowest = data.deaths["age"].values
+    is_open = np.isinf(data.deaths["age_width"].values)
+    return np.where(is_open, np.maximum(48 + lowest / 2, lowest + 2), middle_ages(data))
+
+
 def years_since(data: MortalityData, years: np.ndarray) -> np.ndarray:
     """Whole years since the data's last, for a component that has no past before the data and no limit."""
     first, last = data_years(data)[[0, -1]]

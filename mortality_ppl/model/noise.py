@@ -32,6 +32,8 @@ class Stream(IntEnum):
     SHARE_EXCESS = 5
     COHORTS = 6
     SHARE_SHAPES = 7
+    PASSING = 8
+    LONG_TERM = 9
 
 
 class Noise:

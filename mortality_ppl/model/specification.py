@@ -7,8 +7,11 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
+
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import OTHER
+from mortality_ppl.model import long_term
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
@@ -50,6 +53,8 @@ class Specification:
                 raise ValueError(f"the risk factors {unknown} are not among the causes {list(self.causes)}")
         if self.binomial and self.factors:
             raise ValueError("the Binomial likelihood has no common factors: pass risk_factors=[]")
+        if long_term.is_set(self.trend):
+            long_term.target(self.trend, self.data, np.zeros(1))  # refuses a missing sex
         self._check_components()
         self._check_priors()
 

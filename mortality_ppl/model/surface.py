@@ -35,10 +35,20 @@ def symbolic_surface(design: Design, values: Mapping[str, Array], added: Array) 
 
 
 class Surface:
-    """The rates and weights of some draws, in any years. It keeps the futures that it has simulated."""
+    """The rates and weights of some draws, in any years. It keeps the futures that it has simulated.
 
-    def __init__(self, design: Design, posterior: xr.Dataset, random_years: float = np.inf) -> None:
+    ``views`` are further components that move only the forecast, as an expert's long-term rate does.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        posterior: xr.Dataset,
+        random_years: float = np.inf,
+        views: Sequence[Component] = (),
+    ) -> None:
         self._design = design
+        self._views = views
         self._random_years = random_years
         self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
@@ -47,7 +57,7 @@ class Surface:
 
     def rates(self, years: np.ndarray) -> np.ndarray:
         """m as (chain, draw, year, sex, age)."""
-        predictor = self.effect(self._design.rate_components, years)
+        predictor = self.effect([*self._design.rate_components, *self._views], years)
         for term in self._added:
             place = term.indexes[term.dims[2]].get_indexer(years)
             predictor = predictor + term.values[:, :, place] * (place >= 0)[:, None, None]
@@ -96,6 +106,18 @@ class Surface:
             replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
             for same in zip(*parts, strict=True)
         ]
+
+
+def mean_changes(design: Design, posterior: xr.Dataset, horizon: int) -> np.ndarray:
+    """The trend's expected change in each year after the data, over all the draws: (year, sex, age)."""
+    years = design.years[-1] + np.arange(horizon + 1)
+    total = np.zeros((len(years), *design.data.exposure.shape[1:]))
+    components = design.trend.components()
+    step = max(1, 4 * _CHUNK // (total.size * posterior.sizes["chain"]))
+    for first in range(0, posterior.sizes["draw"], step):
+        surface = Surface(design, posterior.isel(draw=slice(first, first + step)), random_years=0)
+        total += surface.effect(components, years).sum(axis=(0, 1))
+    return np.diff(total, axis=0) / (posterior.sizes["chain"] * posterior.sizes["draw"])
 
 
 def expected_deaths(design: Design, posterior: xr.Dataset) -> Iterator[np.ndarray]:

@@ -102,7 +102,7 @@ def with_a_new_cause(shares):
     )
 
 
-def test_a_cause_that_starts_with_the_pandemic_is_all_excess_and_fades(tmp_path):
+def test_a_cause_that_starts_with_the_pandemic_is_all_excess_and_may_stay(tmp_path):
     fit = fitted(with_a_new_cause([0.1, 0.15, 0.08]))
     fit.save(tmp_path / "fit.nc", data=False)
     shares = (
@@ -111,7 +111,10 @@ def test_a_cause_that_starts_with_the_pandemic_is_all_excess_and_fades(tmp_path)
         .sel(cause="new")
         .median((*DRAWS, "sex", "age"))
     )
-    assert shares.values == pytest.approx([0, 0.08 / 1.08, 0], abs=0.004)
+    assert shares.values == pytest.approx([0, 0.08 / 1.08, 0.009], abs=0.004)
+    low, high = fit.weights(2040).sel(cause="new").quantile([0.05, 0.95])
+    assert low < 0.002
+    assert high > 0.7 * 0.08 / 1.08
     excess, deaths = (
         mp.excess_deaths(fit)["excess"][2021],
         fit.data.deaths.sel(year=2021, cause="new").sum().item(),

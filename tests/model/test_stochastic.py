@@ -54,12 +54,11 @@ def test_the_future_is_the_gaussian_conditional_of_the_past(kept):
     assert change.std() == pytest.approx(sd, rel=0.02)
 
 
-def test_sexes_and_ages_do_not_drift_apart_without_limit():
+def test_the_sexes_do_not_drift_apart_without_limit():
     model = mp.AdditiveModel(simulated(sigma=(), ages=(50, 60, 70)), trend=mp.StochasticTrend())
     logs = np.log(model.sample(250, seed=1, sampler="laplace").rates([2114, 2214]))
-    for gap in (logs.diff("sex"), logs.diff("age")):
-        near, far = gap.std(("chain", "draw")).values
-        assert far == pytest.approx(near, rel=0.15)
+    near, far = logs.diff("sex").std(("chain", "draw")).values
+    assert far == pytest.approx(near, rel=0.15)
     near, far = logs.mean(("sex", "age")).std(("chain", "draw")).values
     assert far > 1.3 * near
 

@@ -156,6 +156,13 @@ class Projection(ABC):
         # On this scale the Poisson noise is the same in every cell.
         return principal_axes(np.sqrt(self.news(self.next_year, rng) + 3 / 8), _SIGNALS)
 
+    def change_at_age(self, age: float, years: np.ndarray) -> np.ndarray | None:
+        """The expected change of the log rate since the data, at an ``age`` of 105 or more: (year, sex).
+
+        A closure follows it. It is None for a model that has no view on ages beyond its own.
+        """
+        return None
+
     def variant(self, risk_class: int, duration: int) -> Projection:
         """The rates of one of the `classes`, by position, so many years after selection."""
         return self

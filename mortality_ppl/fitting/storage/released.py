@@ -1,34 +1,51 @@
 """`StochasticTrend` as earlier releases fitted it. Their saved fits must keep their futures: change nothing.
 
-Revisions 1 and 2 have a vague prior on α, and let a gap between ages or sexes shrink only after the data.
+Revisions 1 and 2 have a vague prior on α, and one lasting drift for all ages. A gap between ages or sexes
+shrinks only after the data, and the named years after the data add no excess of their own.
 Revision 1 also has one cohort effect for both sexes, and no years that the causes have in common.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.model.components.absence import ABSENT, Absence
 from mortality_ppl.model.components.base import Component, Coords, Draws
 from mortality_ppl.model.components.cohorts import Cohorts
 from mortality_ppl.model.components.common_year import CommonYear
 from mortality_ppl.model.components.drift import Drift
-from mortality_ppl.model.components.excess import Excess
+from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.level import Level
+from mortality_ppl.model.components.passing import Passing
 from mortality_ppl.model.components.path import Path
 from mortality_ppl.model.grid import Patterns, matern_root, middle_ages, years_since
 from mortality_ppl.model.noise import Noise, Stream
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.presets.stochastic import EARLIER_REVISIONS, StochasticPreset
 from mortality_ppl.model.priors import Parameter, Prior
-from mortality_ppl.model.terms import AnyTerm, Latent, Term
+from mortality_ppl.model.terms import AnyTerm, Latent, Offset, Term
 
 
 class _Revision2(StochasticPreset):
+    fades_with_age = False
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        return Patterns.of(self.data, self.trend.length)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return replace(super().schedule, to_come=())
+
+    def excess(self) -> Excess:
+        return replace(super().excess(), patterns=self.patterns)
+
     def components(self) -> list[Component]:
         return [Level(), *self.movements()]
 
@@ -81,6 +98,20 @@ class _DriftShape(Component):
             Term("drift_shape", since, common),
             Term("drift_shape", _later(since, self.kept), shapes - common),
         ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Fading(Absence):
+    """After the data, a ``passing`` cause shrinks by ``fading`` a year, to nothing."""
+
+    passing: np.ndarray
+    fading: float
+
+    def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Offset]:
+        (in_use,) = super().terms(data, years)
+        ahead = np.maximum(years_since(data, years), 0)
+        faded = np.outer(ahead, self.passing) * np.log(max(self.fading, 1e-9))
+        return [Offset(np.maximum(in_use.values + faded, ABSENT), by_cause=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,9 +208,10 @@ class _Shares(WanderingShares):
         others = [
             _recast(component, _ShareDrift) if isinstance(component, Drift) else component
             for component in today
-            if not isinstance(component, Path | Excess)
+            if not isinstance(component, Path | Excess | Absence | Passing)
         ]
-        return [*others, _SinglePrecision(paths, excess, self.patterns)]
+        absence = _Fading(self.in_use, self.passing, self.schedule.fading)
+        return [*others, absence, _SinglePrecision(paths, excess, self.patterns)]
 
 
 def _later(since: np.ndarray, kept: float) -> np.ndarray:

@@ -22,7 +22,7 @@ from mortality_ppl.fitting.storage.codec import encode
 
 FORMAT = "mortality-ppl fit"
 FORMAT_VERSION = 3
-_SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates")
+_SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates", "expected_trend")
 KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "Stack")
 
 

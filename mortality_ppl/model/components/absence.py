@@ -18,14 +18,10 @@ ABSENT = -40.0
 
 @dataclass(frozen=True, eq=False)
 class Absence(Component):
-    """``in_use`` is (year, cause). After the data, a ``passing`` cause shrinks by ``fading`` a year."""
+    """``in_use`` is (year, cause). After the data it stays as in the last year."""
 
     in_use: np.ndarray
-    passing: np.ndarray
-    fading: float
 
     def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Offset]:
-        since = years_since(data, years)
-        scores = np.where(self.in_use[np.minimum(since, 0) - 1], 0.0, ABSENT)
-        faded = np.outer(np.maximum(since, 0), self.passing) * np.log(max(self.fading, 1e-9))
-        return [Offset(np.maximum(scores + faded, ABSENT), by_cause=True)]
+        nearest = np.minimum(years_since(data, years), 0) - 1
+        return [Offset(np.where(self.in_use[nearest], 0.0, ABSENT), by_cause=True)]

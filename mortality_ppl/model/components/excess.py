@@ -23,12 +23,14 @@ class Schedule:
 
     A named year has size 1. In the years after it the size fades as the excess itself does, also beyond the
     data: a pandemic does not stop on the day that a table ends.
+    ``to_come`` are the named years after the data.
     """
 
     years: np.ndarray
     sizes: np.ndarray
     fading: float
     last: int
+    to_come: tuple[int, ...]
 
     @classmethod
     def of(cls, calendar: np.ndarray, named: Sequence[int], fading: float) -> Schedule:
@@ -37,7 +39,8 @@ class Schedule:
             before = sizes[i - 1] if i else 0.0
             sizes[i] = 1.0 if year in named else fading * before
         kept = sizes >= _NEGLIGIBLE
-        return cls(calendar[kept], sizes[kept], fading, int(calendar[-1]))
+        last = int(calendar[-1])
+        return cls(calendar[kept], sizes[kept], fading, last, tuple(year for year in named if year > last))
 
     @property
     def last_size(self) -> float:
@@ -53,6 +56,8 @@ class Schedule:
 class Excess(Component):
     """Shocks with the standard deviation ``name``_sd, times the year's size and the pattern's ``sizes``.
 
+    In a named year still to come the common shock has at least ``least_sd``, however mild the years so far.
+
     By cause, the ``passing`` ones began with the excess. Their shocks keep size 1, and do not fade after the
     data, since such a cause fades as a whole.
     """
@@ -63,6 +68,7 @@ class Excess(Component):
     sizes: np.ndarray
     sd: Parameter
     stream: int
+    least_sd: float
     passing: np.ndarray | None = None
 
     @property
@@ -93,7 +99,7 @@ class Excess(Component):
         sd = draws[f"{self.name}_sd"]
         normals = noise.of_stream(self.stream, sd[0].size * len(self.patterns))[:, 1:]
         normals = np.moveaxis(normals.reshape(*normals.shape[:2], *sd.shape[1:], -1), 1, -2)
-        levels = self.aftershocks(sd[..., None, None], noise.years) * self.sizes * normals
+        levels = self.aftershocks(sd[..., None, None], noise.years) * normals
         for year in range(1, len(noise.years)):
             levels[..., year, :] += self.schedule.fading * levels[..., year - 1, :]
         if self.passing is not None:
@@ -102,6 +108,13 @@ class Excess(Component):
         return [Term(levels, np.eye(len(noise.years)), self.patterns.values, by_cause=self.by_cause)]
 
     def aftershocks(self, sd: np.ndarray, years: np.ndarray) -> np.ndarray:
-        """The standard deviations (..., year, 1) of the shocks in the years after the data."""
+        """The standard deviations (..., year, pattern) of the shocks in the years after the data."""
         schedule = self.schedule
-        return sd * schedule.last_size * schedule.fading ** (years - schedule.last)[:, None]
+        whole = sd * self.sizes
+        least = np.where(self.patterns.movement == 0, self.least_sd, 0.0)
+        size = whole * schedule.last_size
+        sizes = []
+        for year in years:
+            size = np.maximum(whole, least) if year in schedule.to_come else schedule.fading * size
+            sizes.append(size)
+        return np.concatenate(sizes, axis=-2)

@@ -10,7 +10,7 @@ import numpy as np
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.formulas import laplace_quantile
-from mortality_ppl.model.grid import age_widths, matern, middle_ages
+from mortality_ppl.model.grid import age_widths, matern, typical_ages
 from mortality_ppl.model.priors import Correlated, Parameter, Prior
 from mortality_ppl.model.terms import Line
 
@@ -31,7 +31,7 @@ class LifeTableLevel(Level):
     """A prior that looks like human mortality: a usual table, which may be far out, but smoothly so."""
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        ages = middle_ages(data)
+        ages = typical_ages(data)
         # Populations differ most in the young, whose rates also change fastest from one age to the next.
         smooth = np.interp(ages, [30, 65, 100], [1.2, 0.7, 0.5])
         rough = np.interp(ages, [20, 40, 100, 110], [0.4, 0.07, 0.07, 0.2])
@@ -47,7 +47,7 @@ class LifeTableLevel(Level):
 
 def usual_rates(data: MortalityData) -> np.ndarray:
     """Round death rates (sex, age): a logistic curve, with a floor and with the deaths of infants."""
-    ages = middle_ages(data)
+    ages = typical_ages(data)
     sign = np.where(data.deaths["sex"].values == "male", 1.0, -1.0)[:, None]
     infants = np.where(data.deaths["age"].values == 0, 0.01 / age_widths(data), 0.0)
     odds = 0.0115 * np.exp(0.11 * (ages - 65)) + 0.0006 + infants

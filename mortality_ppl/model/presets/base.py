@@ -29,6 +29,8 @@ class Preset[T: Trend]:
 
     wanders = False
     """Whether the trend itself has a random future."""
+    fades_with_age = False
+    """Whether its improvement fades towards the oldest ages, so that a closure above them should too."""
     knows_every_age = False
     """Whether its rates at ages without data rest on more than a vague prior."""
 

@@ -13,10 +13,10 @@ from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.departure import Departure
 from mortality_ppl.model.components.level import Level
 from mortality_ppl.model.components.reference import Reference, WanderingReference
+from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import SEED, Noise
 from mortality_ppl.model.presets.base import Preset, preset_of
 from mortality_ppl.model.priors import Parameter, Prior
-from mortality_ppl.model.trend import Trend
 
 _RUN_OFF = (
     "This experience fit holds its reference's whole future among its parameters, so its SCR is a run-off "
@@ -30,7 +30,7 @@ _NO_TREND_RISK = (
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ReferenceTrend(Trend):
+class ReferenceTrend(TrendWithLongTerm):
     """F⁻¹(m) = reference + α + level + shape(sex, age) + drift (t − middle). `experience_model` makes it.
 
     ``table`` is F⁻¹ of the reference rates as (component, year, sex, age): first their mean, then the
@@ -47,6 +47,7 @@ class ReferenceTrend(Trend):
     length: float
     ahead: xr.DataArray | None = None
     signals: np.ndarray | None = None
+    fades_with_age: bool = False
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
         return {
@@ -73,6 +74,7 @@ class ReferencePreset(Preset[ReferenceTrend]):
     def __init__(self, trend: ReferenceTrend, data: MortalityData) -> None:
         super().__init__(trend, data)
         self.wanders = trend.ahead is not None
+        self.fades_with_age = trend.fades_with_age
 
     def components(self) -> list[Component]:
         return [Level(), Departure(self.trend.length), self.trend.reference]

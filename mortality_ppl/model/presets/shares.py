@@ -25,6 +25,7 @@ from mortality_ppl.model.components.coding_steps import CodingSteps
 from mortality_ppl.model.components.curve import ShareCurve
 from mortality_ppl.model.components.drift import Drift
 from mortality_ppl.model.components.excess import Excess, Schedule
+from mortality_ppl.model.components.passing import Passing
 from mortality_ppl.model.components.path import Path
 from mortality_ppl.model.grid import Patterns, data_years
 from mortality_ppl.model.noise import Stream
@@ -80,12 +81,14 @@ class WanderingShares:
         found = [
             # The drift carries what is smooth over the ages, and v only the rest.
             ShareCurve(DefaultWeightTrend(), slope_sd=0.003),
-            Absence(self.in_use, self.passing, self.schedule.fading),
+            Absence(self.in_use),
             Drift("share_drift", drifts, kept=_KEPT, by_cause=True),
             *self._paths(),
         ]
         if self.schedule.years.size:
             found.append(self._excess())
+        if self.passing.any():
+            found.append(Passing(self.passing, self.schedule.fading))
         if self.changes.size:
             found.append(CodingSteps(self.changes, self.patterns))
         return found
@@ -141,4 +144,5 @@ class WanderingShares:
             sd=spread(np.where(self.passing, 0.5, 0.03), 0.4, "cause"),
             stream=Stream.SHARE_EXCESS,
             passing=self.passing,
+            least_sd=0.03,
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +19,12 @@ from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.level import LifeTableLevel
 from mortality_ppl.model.components.path import Path
 from mortality_ppl.model.grid import Patterns, data_years
+from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets.base import Preset, preset_of
+from mortality_ppl.model.presets.profile import lasting_patterns, moving_patterns, usual_improvement
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.priors import Parameter, Prior, spread
-from mortality_ppl.model.trend import Trend
 from mortality_ppl.notes import Note, Option
 
 _FEWEST_YEARS = 5
@@ -32,12 +33,15 @@ _FEWEST_YEARS = 5
 _MEDIANS = {"level_sd": (0.01, 0.0075, 0.005, 0.005), "slope_sd": (0.0035, 0.002, 0.002, 0.001)}
 # The size of a cohort effect's gap between the sexes, and of an excess by movement, against the common one.
 _COHORT_GAP = 0.3
+_EARLIER_MOVES = np.array([0.0, 0.002, 0.003, 0.002])  # a year, by movement
 _EXCESS_SIZES = np.array([1.0, 0.5, 0.25, 0.15])
 
 
 @dataclass(frozen=True, kw_only=True)
-class StochasticTrend(Trend):
-    """A trend for forecasting: drift (t − T) + Σₚ xₚ(t) patternₚ(sex, age) + cohort(t − age) + excess.
+class StochasticTrend(TrendWithLongTerm):
+    """A trend for forecasting: drift(age) (t − T) + Σₚ xₚ(t) patternₚ(sex, age) + cohort(t − age) + excess.
+
+    The drift lasts. Its profile over the ages is learnt around a usual one, which fades towards the oldest.
 
     Each xₚ moves by a random step (``level_sd``) and a slope that is itself a damped random walk
     (``slope_sd``). The patterns are a common level, smooth shapes by age, and the same for the gap
@@ -62,10 +66,19 @@ class StochasticTrend(Trend):
     fading
         The part of an excess that is left a year later.
     reversion
-        In forecasts, the part of a new gap between ages or sexes that is left a year later. With 1 they
-        drift apart without limit.
+        The part of a move between ages or sexes, beyond the drift's, that is left a year later. With 1 they
+        wander apart without limit.
     coding_changes
         The first years under a new coding of the causes. Each is a step in the shares, not volatility.
+    long_term_rate
+        Where the yearly improvement goes in forecasts, such as 0.015: one rate, or rates by sex, by age or
+        by both, as a mapping or a labelled array. It leaves the fit and the bands' width as they are.
+    long_term_sd
+        The standard deviation of that rate, which widens the bands.
+    long_term_years
+        Over how many years after the data it is reached.
+    long_term_taper
+        The two ages between which it falls to 0; ``()`` for none.
     revision
         1 or 2 for the model of a fit that was saved in that format. Otherwise leave it as it is.
     """
@@ -81,6 +94,7 @@ class StochasticTrend(Trend):
     revision: int = field(default=3, repr=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name in ("shocks", "excess_years", "coding_changes"):
             years = np.atleast_1d(given := getattr(self, name))
             if (
@@ -111,10 +125,11 @@ class StochasticTrend(Trend):
 
 class StochasticPreset(Preset[StochasticTrend]):
     wanders = True
+    fades_with_age = True
 
     @cached_property
     def patterns(self) -> Patterns:
-        return Patterns.of(self.data, self.trend.length)
+        return moving_patterns(self.data, self.trend.length)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -134,11 +149,20 @@ class StochasticPreset(Preset[StochasticTrend]):
         return found
 
     def drifts(self) -> list[Component]:
-        found: list[Component] = [
-            Drift("drift", Patterns.everywhere(), Prior("Normal", mu=-0.015, sigma=0.01))
+        """A profile by age that lasts, and what is left of the moves from before the data."""
+        usual = Patterns(usual_improvement(self.data)[None, None], np.zeros(1, int))
+        gaps = self.patterns.select(self.patterns.movement > 0, "gap_pattern")
+        # The sizes hold in the middle of the data.
+        sizes = _EARLIER_MOVES[gaps.movement] * self.trend.reversion ** (self.data.deaths.sizes["year"] / 2)
+        return [
+            Drift("drift", usual, Prior("Normal", mu=-0.0175, sigma=0.005)),
+            Drift("drift_shape", lasting_patterns(self.data, self.trend.length)),
+            Drift(
+                "gap_drift",
+                replace(gaps, values=sizes[:, None, None] * gaps.values),
+                kept=self.trend.reversion,
+            ),
         ]
-        shapes = Patterns(0.003 * self.patterns.values, self.patterns.movement, "pattern")
-        return [*found, Drift("drift_shape", shapes, kept=self.trend.reversion)]
 
     def path(self) -> Path:
         present = np.unique(self.patterns.movement)
@@ -154,21 +178,25 @@ class StochasticPreset(Preset[StochasticTrend]):
         )
 
     def cohorts(self) -> list[Cohorts]:
-        sd = self.trend.cohort_sd
-        found = [Cohorts("cohort_steps", np.array(sd), Stream.COHORTS)] if sd else []
-        if sd and self.data.deaths.sizes["sex"] == 2:
-            gap = _COHORT_GAP * sd * np.array([[1], [-1]])
-            found.append(Cohorts("cohort_gap_steps", gap, Stream.COHORT_GAP))
+        if not self.trend.cohort_sd:
+            return []
+        sizes = self.trend.cohort_sd * self.patterns.values[0]
+        found = [Cohorts("cohort_steps", sizes, Stream.COHORTS)]
+        if self.data.deaths.sizes["sex"] == 2:
+            found.append(Cohorts("cohort_gap_steps", _COHORT_GAP * sizes * [[1], [-1]], Stream.COHORT_GAP))
         return found
 
     def excess(self) -> Excess:
+        # A pandemic does not spare the oldest, as the trend's risks do.
+        patterns = replace(Patterns.of(self.data, self.trend.length), dim="excess_pattern")
         return Excess(
             name="excess",
             schedule=self.schedule,
-            patterns=self.patterns,
-            sizes=_EXCESS_SIZES[self.patterns.movement],
+            patterns=patterns,
+            sizes=_EXCESS_SIZES[patterns.movement],
             sd=spread(0.05, 0.8),
             stream=Stream.EXCESS,
+            least_sd=0.06,
         )
 
     def wandering_shares(self) -> WanderingShares:
