@@ -196,7 +196,9 @@ class Fit(Projection):
     def _surface(self) -> Surface:
         views = []
         if self._has_long_term:
-            views.append(long_term.LongTerm(self.model.trend, self.idata[_EXPECTED]["change"].values))
+            views.append(
+                long_term.LongTerm(self.model.trend, self.idata[_EXPECTED].to_dataset()["change"].values)
+            )
         return Surface(self._design, self.posterior, self.random_years, views)
 
     @property

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -135,7 +135,7 @@ def _checked_rates(given: Rates) -> float | xr.DataArray:
     return rates
 
 
-def _labelled(given: object) -> xr.DataArray:
+def _labelled(given: Any) -> xr.DataArray:
     if isinstance(given, Mapping) and all(isinstance(rates, Mapping) for rates in given.values()):
         by_sex = pd.DataFrame(given).sort_index().interpolate("index", limit_direction="both")
         given = by_sex.rename_axis(index="age", columns="sex").unstack()

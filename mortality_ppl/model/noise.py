@@ -34,6 +34,7 @@ class Stream(IntEnum):
     SHARE_SHAPES = 7
     PASSING = 8
     LONG_TERM = 9
+    TILT = 10
 
 
 class Noise:

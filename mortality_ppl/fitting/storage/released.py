@@ -18,12 +18,12 @@ from mortality_ppl.data import MortalityData
 from mortality_ppl.model.components.absence import ABSENT, Absence
 from mortality_ppl.model.components.base import Component, Coords, Draws
 from mortality_ppl.model.components.cohorts import Cohorts
-from mortality_ppl.model.components.common_year import CommonYear
 from mortality_ppl.model.components.drift import Drift
 from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.level import Level
 from mortality_ppl.model.components.passing import Passing
 from mortality_ppl.model.components.path import Path
+from mortality_ppl.model.components.years import Years
 from mortality_ppl.model.grid import Patterns, matern_root, middle_ages, years_since
 from mortality_ppl.model.noise import Noise, Stream
 from mortality_ppl.model.presets.shares import WanderingShares
@@ -42,6 +42,9 @@ class _Revision2(StochasticPreset):
     @cached_property
     def schedule(self) -> Schedule:
         return replace(super().schedule, to_come=())
+
+    def good_and_bad_years(self) -> list[Years]:
+        return [years for years in super().good_and_bad_years() if years.name == "common"]
 
     def excess(self) -> Excess:
         return replace(super().excess(), patterns=self.patterns)
@@ -67,8 +70,8 @@ class _Revision2(StochasticPreset):
 
 
 class _Revision1(_Revision2):
-    def movements(self) -> list[Component]:
-        return [component for component in super().movements() if not isinstance(component, CommonYear)]
+    def good_and_bad_years(self) -> list[Years]:
+        return []
 
     def cohorts(self) -> list[Cohorts]:
         return super().cohorts()[:1]

@@ -7,7 +7,7 @@ import numpy as np
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.grid import Patterns, age_widths, matern, principal_components, typical_ages
 
-_DEPARTURE_SD = 0.005  # of the lasting yearly improvement at an age, from the usual profile
+_DEPARTURE_SD = 0.01  # of the lasting yearly improvement at an age up to 70, from the usual profile
 
 
 def usual_improvement(data: MortalityData) -> np.ndarray:
@@ -18,6 +18,11 @@ def usual_improvement(data: MortalityData) -> np.ndarray:
 def usual_spread(data: MortalityData) -> np.ndarray:
     """By age, the size of all that is uncertain in a trend. It falls less than the improvement does."""
     return np.interp(typical_ages(data), [70, 100], [1.0, 1 / 3])
+
+
+def winter_tilt(data: MortalityData) -> np.ndarray:
+    """By age, how a bad year departs from one that strikes all ages alike."""
+    return np.interp(typical_ages(data), [60, 100], [-1.0, 1.0])
 
 
 def moving_patterns(data: MortalityData, length: float) -> Patterns:

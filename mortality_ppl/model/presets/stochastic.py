@@ -13,16 +13,21 @@ from mortality_ppl.data.unusual import PANDEMIC_YEARS, unusual_years_note
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.cohorts import Cohorts
-from mortality_ppl.model.components.common_year import CommonYear
 from mortality_ppl.model.components.drift import Drift
 from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.level import LifeTableLevel
 from mortality_ppl.model.components.path import Path
+from mortality_ppl.model.components.years import Years
 from mortality_ppl.model.grid import Patterns, data_years
 from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets.base import Preset, preset_of
-from mortality_ppl.model.presets.profile import lasting_patterns, moving_patterns, usual_improvement
+from mortality_ppl.model.presets.profile import (
+    lasting_patterns,
+    moving_patterns,
+    usual_improvement,
+    winter_tilt,
+)
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.priors import Parameter, Prior, spread
 from mortality_ppl.notes import Note, Option
@@ -144,8 +149,15 @@ class StochasticPreset(Preset[StochasticTrend]):
         found = [*self.drifts(), self.path(), *self.cohorts()]
         if self.schedule.years.size:
             found.append(self.excess())
+        return [*found, *self.good_and_bad_years()]
+
+    def good_and_bad_years(self) -> list[Years]:
+        """Beside the causes' own factors: years that all causes share, and that are harder on the old."""
+        found = []
         if self.data.deaths.sizes["cause"] > 1:
-            found.append(CommonYear())
+            found.append(Years("common", spread(0.02, 0.6), Stream.COMMON_YEARS))
+        if np.ptp(tilt := winter_tilt(self.data)):
+            found.append(Years("tilt", spread(0.01, 0.5), Stream.TILT, tilt))
         return found
 
     def drifts(self) -> list[Component]:
