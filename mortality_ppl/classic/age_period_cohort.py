@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.classic.base import SERIES, ClassicFit, series_name, series_of, verdict
+from mortality_ppl.classic.base import SERIES, ClassicFit, check_jump_off, series_name, series_of, verdict
 from mortality_ppl.classic.predictor import FORMS, Parameters, Regression, age_shapes
 from mortality_ppl.classic.walks import Walk, cohort_process, covariance_root
 from mortality_ppl.common.blas import one_blas_thread
@@ -37,7 +37,11 @@ class AgePeriodCohort:
     form
         "apc" is a + κ + γ. "cbd" is κ₁ + (x − x̄) κ₂. "m7" adds a quadratic in age and γ to that. "plat" is
         a + κ₁ + (x̄ − x) κ₂ + γ, with (x̄ − x)⁺ κ₃ if there are ages below 60. "rh" is a + b κ + γ. γ is an
-        ARIMA(1, 1, 0) with drift for "apc" and "rh", and an AR(2) for "m7" and "plat".
+        ARIMA(1, 1, 0) with drift for "apc" and "rh", and an AR(2) for "m7" and "plat". "rh" is fitted with no
+        linear trend in γ, and with a weak penalty on γ's steps.
+    jump_off
+        Forecasts start from the last year's "fitted" or "observed" rates. A cell that is masked or has no
+        deaths starts from its fitted rate.
 
     Examples
     --------
@@ -50,6 +54,7 @@ class AgePeriodCohort:
     data: MortalityData
     _: KW_ONLY
     form: Literal["apc", "cbd", "m7", "plat", "rh"] = "apc"
+    jump_off: Literal["fitted", "observed"] = "fitted"
 
     likelihood: ClassVar[str] = "poisson"
 
@@ -58,6 +63,7 @@ class AgePeriodCohort:
             raise TypeError(f"data must be a MortalityData object, not {self.data!r}")
         if self.form not in FORMS:
             raise ValueError(f"form must be one of {', '.join(map(repr, FORMS))}, not {self.form!r}")
+        check_jump_off(self.jump_off)
 
     @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> AgePeriodCohortFit:
@@ -104,13 +110,19 @@ class AgePeriodCohort:
             name: ((*SERIES, *_DIMS[name]), x.reshape(*series, *x.shape[1:]))
             for name, x in found._asdict().items()
         }
+        if self.jump_off == "observed":
+            gap = _last_residuals(found, deaths[:, :, -1], exposure[:, :, -1], self._births()[-1] - births[0])
+            table["jump_off_gap"] = ((*SERIES, "age"), gap)
         groups = {
             "/": xr.Dataset(attrs={"seed": seed}),
             "posterior": posterior,
             "estimates": xr.Dataset(table | roots, labels | {"year": grid["year"].values, "birth": births}),
         }
-        advice = "Renshaw–Haberman often has no maximum, and sparse data may have none: try another form."
-        return AgePeriodCohortFit(self, xr.DataTree.from_dict(groups), verdict(self.data, problems, advice))
+        advice = "With sparse data the likelihood may have no maximum: group the ages, or try another form."
+        tree = xr.DataTree.from_dict(groups)
+        fit = AgePeriodCohortFit.checked(self, tree, verdict(self.data, problems, advice))
+        fit.convergence.warn()
+        return fit
 
     def _births(self) -> np.ndarray:
         return self.data.deaths["year"].values[:, None] - self.data.deaths["age"].values
@@ -153,6 +165,15 @@ class AgePeriodCohort:
         return {name: values for name, values in found.items() if values is not None}
 
 
+def _last_residuals(
+    found: Parameters, deaths: np.ndarray, exposure: np.ndarray, birth: np.ndarray
+) -> np.ndarray:
+    """The last year's observed less fitted log rates (sex, cause, age), or 0 where a cell has no deaths."""
+    fitted = found.a + (found.b * found.kappa[..., -1:]).sum(axis=1) + found.gamma[:, birth]
+    observed = np.log(np.where(deaths > 0, deaths, np.nan) / exposure)
+    return np.where(np.isfinite(observed), observed - fitted.reshape(observed.shape), 0.0)
+
+
 def _filled(parameters: Parameters, regression: Regression) -> Parameters:
     """With the years and cohorts that have no data on the line between their neighbours."""
 
@@ -171,12 +192,15 @@ def _filled(parameters: Parameters, regression: Regression) -> Parameters:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AgePeriodCohortFit(ClassicFit):
-    """Simulated futures of an `AgePeriodCohort`. ``estimates`` holds a, b, kappa and gamma."""
+    """Simulated futures of an `AgePeriodCohort`. ``estimates`` holds a, b, kappa and gamma.
+
+    From observed rates it also holds jump_off_gap, which is added to every future log rate.
+    """
 
     model: AgePeriodCohort
 
     def describe(self) -> dict[str, object]:
-        return {"model": FORMS[self.model.form].title}
+        return {"model": FORMS[self.model.form].title, "jump-off": f"{self.model.jump_off} rates"}
 
     @cached_property
     def _known(self) -> dict[str, np.ndarray]:
@@ -224,5 +248,7 @@ class AgePeriodCohortFit(ClassicFit):
             )
             if gamma is not None:
                 later += gamma[..., ahead[:, None] + ages[-1] - ages]
+            if "jump_off_gap" in known:
+                later += known["jump_off_gap"][:, :, None]
             found[..., years > last, :] = later
         return found.reshape(*self._leading(), *found.shape[1:])

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.classic.plausibility import YEARS_AHEAD, absurdity
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.unusual import shock_notes
 from mortality_ppl.errors import DataError
@@ -21,12 +23,41 @@ HORIZON = 200
 SERIES = ("sex", "cause")
 # Far ahead a random walk can leave all bounds. At this rate nobody survives the year.
 _HIGHEST_LOG_RATE = np.log(20.0)
+_LOWEST_LOG_RATE = -200
 _FEWEST_YEARS = 4
+_JUDGED_DRAWS = 400
+_UNSUITED = (
+    "This model does not suit these data: try another, select fewer ages, group them, or merge causes."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClassicFit(Projection):
     """Estimates, which give the rates of the data's years, and simulated futures."""
+
+    @classmethod
+    def checked(cls, *fields: Any, **options: Any) -> Self:
+        """A new or loaded fit, whose verdict fails if its rates are absurd."""
+        fit = cls(*fields, **options)
+        if not fit.convergence.converged or not (problem := fit._absurd_rate()):
+            return fit
+        return replace(fit, convergence=replace(fit.convergence, problems=(problem,), advice=(_UNSUITED,)))
+
+    def _absurd_rate(self) -> str | None:
+        years = self.data.deaths["year"].values
+        one: Self = self.thin(1)
+        some: Self = self.thin(_JUDGED_DRAWS)
+        fitted = one._log_rates(years)[0, 0]
+        forecast = some._log_rates(years[-1] + YEARS_AHEAD)[0]
+        if (found := absurdity(self.data, fitted, forecast)) is None:
+            return None
+        rate = np.exp(np.clip(found.log_rate, _LOWEST_LOG_RATE, _HIGHEST_LOG_RATE))
+        series = series_name(self.data, found.sex, found.cause)
+        return (
+            f"Its death rates are absurd: the {found.what} for {series} "
+            f"at age {self.data.age_labels[found.age]} in {found.year} is {rate:.1g}, far from any rate "
+            "observed at that age."
+        )
 
     @property
     def estimates(self) -> xr.Dataset:
@@ -58,7 +89,8 @@ class ClassicFit(Projection):
         first, last = self.data.deaths["year"].values[[0, -1]]
         if ((years < first) | (years > last + HORIZON)).any():
             raise ValueError(f"this fit has rates for {first} to {last + HORIZON} only")
-        return np.exp(np.clip(self._log_rates(years), -200, _HIGHEST_LOG_RATE)).transpose(0, 1, 4, 2, 5, 3)
+        log_rates = np.clip(self._log_rates(years), _LOWEST_LOG_RATE, _HIGHEST_LOG_RATE)
+        return np.exp(log_rates).transpose(0, 1, 4, 2, 5, 3)
 
     def __repr__(self) -> str:
         facts = ", ".join(map(str, [*self.describe().values(), f"{self.draws:,} paths"]))
@@ -92,6 +124,11 @@ def series_of(data: MortalityData, draws: int, name: str) -> tuple[np.ndarray, n
     return deaths, exposure, seen
 
 
+def check_jump_off(jump_off: str) -> None:
+    if jump_off not in ("fitted", "observed"):
+        raise ValueError(f"jump_off must be 'fitted' or 'observed', not {jump_off!r}")
+
+
 def series_name(data: MortalityData, sex: int, cause: int) -> str:
     causes = data.deaths["cause"].values
     label = str(data.deaths["sex"].values[sex])
@@ -108,10 +145,8 @@ def verdict(data: MortalityData, problems: list[str], advice: str) -> Convergenc
             f"There are no deaths for {series_name(data, sex, cause)} in {data.deaths['year'].values[year]}, "
             "so its period index and its forecast mean nothing: merge causes, or use StochasticTrend.",
         ]
-    found = Convergence(
+    return Convergence(
         problems=tuple(problems),
         advice=(advice,) if problems else (),
         statement="Converged: the estimates are at their optimum, and the paths are independent draws.",
     )
-    found.warn()
-    return found

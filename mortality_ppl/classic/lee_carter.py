@@ -8,7 +8,15 @@ from typing import ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.classic.base import HORIZON, SERIES, ClassicFit, series_name, series_of, verdict
+from mortality_ppl.classic.base import (
+    HORIZON,
+    SERIES,
+    ClassicFit,
+    check_jump_off,
+    series_name,
+    series_of,
+    verdict,
+)
 from mortality_ppl.classic.walks import Walk
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
@@ -51,8 +59,7 @@ class LeeCarter:
             raise TypeError(f"data must be a MortalityData object, not {self.data!r}")
         if self.method not in ("svd", "poisson"):
             raise ValueError(f"method must be 'svd' or 'poisson', not {self.method!r}")
-        if self.jump_off not in ("fitted", "observed"):
-            raise ValueError(f"jump_off must be 'fitted' or 'observed', not {self.jump_off!r}")
+        check_jump_off(self.jump_off)
 
     @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> LeeCarterFit:
@@ -86,7 +93,9 @@ class LeeCarter:
         groups = {"/": xr.Dataset(attrs={"seed": seed}), "posterior": posterior, "estimates": estimates}
         problems = [] if settled else ["The Poisson regression did not settle."]
         advice = "The data may be too sparse: group the ages, or merge causes."
-        return LeeCarterFit(self, xr.DataTree.from_dict(groups), verdict(self.data, problems, advice))
+        fit = LeeCarterFit.checked(self, xr.DataTree.from_dict(groups), verdict(self.data, problems, advice))
+        fit.convergence.warn()
+        return fit
 
     def _estimate(
         self, deaths: np.ndarray, exposure: np.ndarray, crude: np.ndarray

@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.special import xlogy
 
 _STEPS = 500
+_COHORT_STEP = 0.1  # a large difference between the γ of neighbouring cohorts
 _PLAT_OLD = 60  # from this age on, Plat leaves out his term for the young
 
 
@@ -109,31 +110,67 @@ class Regression:
         """Draws of the estimate's error, from the normal law that the information gives it."""
         information = _information(self._jacobian(vector, self.form.free), self._expected(vector))
         if self.form.free:
-            information += self._trend_held(information)
+            information = self._holding(information + self._roughness)
         scale, sizes, axes = _spectrum(information)
         known = sizes > 1e-11
         errors = (
             (rng.standard_normal((draws, known.sum())) / np.sqrt(sizes[known])) @ axes[:, known].T * scale
         )
+        if self.form.free:
+            errors = self._without_held(errors)
         return self._without_slack(errors, scale[:, None] * axes[:, ~known])
 
-    def _trend_held(self, information: np.ndarray) -> np.ndarray:
-        """A penalty on moving a linear trend between κ and γ.
+    @cached_property
+    def _held(self) -> np.ndarray:
+        """Orthonormal columns (parameter, pattern): the patterns that γ must not have if b is estimated.
 
-        With b estimated the data barely see that move, and along it the likelihood is a curved ridge. A
-        normal draw would leave the ridge, and so the fitted rates.
+        With b level, κ can carry a linear trend in γ, and for age groups a cycle as long as a group. With b
+        estimated the data barely tell them apart, and the estimates run off along a ridge. Hunt and Villegas
+        (2015) therefore hold Σ (c − c̄) γ(c) = 0. The cycles, and what masked cells add, are held alike.
         """
-        line = np.zeros(len(information))
-        line[self._places.gamma] = np.linspace(-1, 1, len(self._places.gamma))
-        return np.outer(line, line) * information.diagonal()[self._places.gamma].max() * 100
+        places = self._places
+        level = np.zeros(places.gamma[-1] + 1)
+        level[places.b] = 1.0
+        seen = self._seen_cohorts
+        patterns = scipy.linalg.orth(scipy.linalg.orth(self._slack(level))[seen], rcond=1e-6)
+        held = np.zeros((len(level), patterns.shape[1]))
+        held[seen] = patterns
+        return held
+
+    @cached_property
+    def _roughness(self) -> np.ndarray:
+        """R in the penalty v′Rv = Σ (Δγ / 0.1)², which is added to the deviance if b is estimated.
+
+        In a small population b κ and γ can chase noise with huge swings that cancel only within the data.
+        The penalty weighs as much as 100 deaths in a cohort, so a large population hardly feels it.
+        """
+        size = self._places.gamma[-1] + 1
+        steps = np.diff(np.eye(size)[self._seen_cohorts], axis=0) / _COHORT_STEP
+        return steps.T @ steps
+
+    @cached_property
+    def _seen_cohorts(self) -> np.ndarray:
+        """The positions in the vector of the γ that have data."""
+        return self._places.gamma[np.unique(self.birth[np.isfinite(self.deaths)])]
+
+    def _holding(self, information: np.ndarray) -> np.ndarray:
+        """The information of moves that keep the `_held` patterns out of γ, and firm against the others."""
+        held = self._held
+        free = information - held @ (held.T @ information)
+        free -= (free @ held) @ held.T
+        return free + held @ held.T * information.diagonal()[self._places.gamma].mean()
+
+    def _without_held(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors - (vectors @ self._held) @ self._held.T
 
     def _expected(self, vector: np.ndarray) -> np.ndarray:
         (a, b, kappa, gamma), (year, age, birth, _, exposure) = self.unpack(vector), self._cells
         return exposure * np.exp(np.minimum(a[age] + (b[:, age] * kappa[:, year]).sum(0) + gamma[birth], 50))
 
-    def _deviance(self, vector: np.ndarray) -> float:
+    def _deviance(self, vector: np.ndarray, with_b: bool) -> float:
         deaths, expected = self._cells[3], np.maximum(self._expected(vector), 1e-300)
-        return 2 * float((xlogy(deaths, deaths / expected) - deaths + expected).sum())
+        penalty = vector @ self._roughness @ vector if with_b else 0.0
+        return float(2 * (xlogy(deaths, deaths / expected) - deaths + expected).sum() + penalty)
 
     def _jacobian(self, vector: np.ndarray, with_b: bool) -> sparse.csr_array:
         """Of the log rates: (cell, parameter). A parameter that the form lacks has a column of zeros."""
@@ -151,15 +188,18 @@ class Regression:
 
     def _climb(self, vector: np.ndarray, with_b: bool) -> tuple[np.ndarray, bool]:
         """Scoring steps, damped as Levenberg and Marquardt do wherever a full one would not gain."""
-        deviance, damping = self._deviance(vector), 1e-10
+        deviance, damping = self._deviance(vector, with_b), 1e-10
         for _ in range(_STEPS):
             jacobian, expected = self._jacobian(vector, with_b), self._expected(vector)
             information, score = _information(jacobian, expected), jacobian.T @ (self._cells[3] - expected)
+            if with_b:
+                information = self._holding(information + self._roughness)
+                score = self._without_held(score - self._roughness @ vector)
             while True:
                 step = _solve(information, score, damping)
                 if with_b:
-                    step = self._along_ridge(vector, step)
-                if (reached := self._deviance(vector + step)) <= deviance + 1e-9 or damping > 1e6:
+                    step = self._along_ridge(vector, self._without_held(step))
+                if (reached := self._deviance(vector + step, with_b)) <= deviance + 1e-9 or damping > 1e6:
                     break
                 damping *= 10
             gain, vector, deviance = deviance - reached, vector + step, reached
@@ -173,7 +213,9 @@ class Regression:
         deaths, expected = self._cells[3], self._expected(vector)
         jacobian, moved = self._jacobian(vector + step, with_b=False), self._expected(vector + step)
         wanted = (deaths - expected) + expected * np.log(expected / np.maximum(moved, 1e-300))
-        return step + _solve(_information(jacobian, expected), jacobian.T @ wanted)
+        information = self._holding(_information(jacobian, expected) + self._roughness)
+        score = self._without_held(jacobian.T @ wanted - self._roughness @ (vector + step))
+        return step + self._without_held(_solve(information, score))
 
     def _constrained(self, vector: np.ndarray, with_b: bool) -> np.ndarray:
         """The same rates with Σb = 1 if b is estimated, and γ and κ free of all that the others can carry."""
@@ -182,10 +224,13 @@ class Regression:
             total = vector[places.b].sum()
             vector[places.b] /= total
             vector[places.kappa] *= total
-        # With b held, the predictor is linear, so a move that it does not see may be of any length.
+        return self._without_slack(vector[None], self._slack(vector))[0]
+
+    def _slack(self, vector: np.ndarray) -> np.ndarray:
+        """The moves (parameter, move) that change no rate. With b held they may be of any length."""
         jacobian = self._jacobian(vector, with_b=False)
         scale, sizes, axes = _spectrum(_information(jacobian, np.ones(jacobian.shape[0])))
-        return self._without_slack(vector[None], scale[:, None] * axes[:, sizes <= 1e-11])[0]
+        return scale[:, None] * axes[:, sizes <= 1e-11]
 
     def _without_slack(self, vectors: np.ndarray, slack: np.ndarray) -> np.ndarray:
         """Move (draw, parameter) along the directions that change no rate, to the least γ and then κ.

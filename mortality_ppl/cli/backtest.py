@@ -27,11 +27,21 @@ class ModelName(StrEnum):
     LEE_CARTER = "lee-carter"
     LEE_CARTER_POISSON = "lee-carter-poisson"
     LEE_CARTER_OBSERVED = "lee-carter-observed"
+    LEE_CARTER_POISSON_OBSERVED = "lee-carter-poisson-observed"
     APC = "apc"
+    APC_OBSERVED = "apc-observed"
     CBD = "cbd"
+    CBD_OBSERVED = "cbd-observed"
     M7 = "m7"
+    M7_OBSERVED = "m7-observed"
     PLAT = "plat"
+    PLAT_OBSERVED = "plat-observed"
     RH = "rh"
+    RH_OBSERVED = "rh-observed"
+
+
+# Which jump-off is the better one depends on the population's size, so both are compared.
+_DEFAULT = (ModelName.STOCHASTIC, ModelName.ARCTAN, ModelName.LEE_CARTER, ModelName.LEE_CARTER_OBSERVED)
 
 
 def _fitting(model: object, sampler: o.SamplerName, backend: o.BackendName) -> dict[str, Any]:
@@ -51,7 +61,9 @@ def backtest(
     models: Annotated[
         list[ModelName] | None,
         Option(
-            "--model", metavar="NAME", help=f"Repeatable: {', '.join(ModelName)}. Default: the first three."
+            "--model",
+            metavar="NAME",
+            help=f"Repeatable: {', '.join(ModelName)}. Default: {', '.join(_DEFAULT)}.",
         ),
     ] = None,
     origins: Annotated[
@@ -92,7 +104,7 @@ def backtest(
         "arctan": mp.AdditiveModel(data, risk_factors=factors),
     }
     results = {}
-    for name in dict.fromkeys(map(str, models or list(ModelName)[:3])):
+    for name in dict.fromkeys(map(str, models or _DEFAULT)):
         if not quiet:
             say(f"Backtesting {name} from {', '.join(map(str, chosen))}.")
         grown = growth if name == "arctan" else 0.0

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
 from mortality_ppl.classic.lee_carter import LeeCarter
+from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.data.unusual import PANDEMIC_YEARS
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.backtesting import Backtest, Model, backtest
+from mortality_ppl.forecast.backtesting import Backtest, Model, backtest, split
+from mortality_ppl.forecast.scoring import crps
 from mortality_ppl.notes import apart
 from mortality_ppl.report.document import Block, Table, picture
 from mortality_ppl.report.plots.forecasts import plot_calibration
@@ -24,6 +27,9 @@ OWN = "This model"
 _HELD_OUT = (10, 5)
 _FEWEST_YEARS = 10
 _WINDOW = 30
+_FORMS = {"APC": "apc", "CBD": "cbd", "M7": "m7", "Plat": "plat"}
+_ROUGH_DRAWS = 300
+_FINALISTS = 2  # the classic models that get a whole backtest
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,21 +63,12 @@ class Hindsight:
             own = run(fit.model)
         except (TypeError, ValueError) as error:
             return cls({}, f"The model could not be refitted to the earlier years: {error}")
-        whole, rivals = fit.data.merge_causes(), {}
-        method = "svd" if whole.observed.all() else "poisson"
-        baselines: dict[str, Model] = {
-            "Lee–Carter": LeeCarter(whole, method=method, jump_off="observed"),  # type: ignore[arg-type]
-            "APC": AgePeriodCohort(whole, form="apc"),
-            "CBD": AgePeriodCohort(whole, form="cbd"),
-            "M7": AgePeriodCohort(whole, form="m7"),
-            "Plat": AgePeriodCohort(whole, form="plat"),
-        }
-        for name, model in baselines.items():
-            try:
-                if (result := run(model)).fits["converged"].all():
-                    rivals[name] = result
-            except ValueError:
-                continue  # these data do not suit that form
+        rivals: dict[str, Backtest] = {}
+        for name, model in _ranked_baselines(fit.data.merge_causes(), origins, seed).items():
+            if (result := run(model)).fits["converged"].all():
+                rivals[name] = result
+            if len(rivals) == _FINALISTS:
+                break
         strongest = sorted(rivals, key=lambda name: _means(rivals[name])["crps"])[:1]
         return cls({OWN: own} | {name: rivals[name] for name in strongest})
 
@@ -141,6 +138,37 @@ class Hindsight:
             "CRPS",
             simulated=bool(self.results[OWN].scores.attrs["simulated"]),
         )
+
+
+def _ranked_baselines(data: MortalityData, origins: list[int], seed: int) -> dict[str, Model]:
+    """The classic models that suit these data, from either jump-off, with the most promising first."""
+    method = "svd" if data.observed.all() else "poisson"
+    fitted: dict[str, LeeCarter | AgePeriodCohort] = {"Lee–Carter": LeeCarter(data, method=method)}  # type: ignore[arg-type]
+    fitted |= {name: AgePeriodCohort(data, form=form) for name, form in _FORMS.items()}  # type: ignore[arg-type]
+    observed = {f"{name} from observed rates": replace(x, jump_off="observed") for name, x in fitted.items()}
+    models = fitted | observed
+    errors = pd.Series({name: _rough_error(model, origins, seed) for name, model in models.items()})
+    return {name: models[name] for name in errors.dropna().sort_values().index}
+
+
+def _rough_error(model: LeeCarter | AgePeriodCohort, origins: list[int], seed: int) -> float:
+    """The backtest's CRPS from a few draws, which is quick. NaN if the model does not suit the data."""
+    rng = np.random.default_rng(seed)
+    scores = []
+    for origin in origins:
+        try:
+            with apart():
+                past, later = split(model.data, origin, max(_HELD_OUT), _WINDOW)
+                fit = replace(model, data=past).sample(_ROUGH_DRAWS, seed=seed)
+        except ValueError:
+            return np.nan
+        if not fit.convergence.converged:
+            return np.nan
+        rates = fit.rates(later.deaths["year"]).values[0]
+        counts = rng.poisson(rates * np.nan_to_num(later.exposure.values))
+        deaths = later.deaths.values[..., 0]
+        scores.append(crps(np.log(np.maximum(counts, 0.5)), np.log(np.maximum(deaths, 0.5))))
+    return float(pd.Series(np.concatenate(scores).ravel()).mean())
 
 
 def _takes(model: Model, option: str) -> bool:

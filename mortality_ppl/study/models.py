@@ -27,7 +27,12 @@ BASELINES: dict[str, Callable[..., Model]] = {
     "lee-carter": LeeCarter,
     "lee-carter-poisson": partial(LeeCarter, method="poisson"),
     "lee-carter-observed": partial(LeeCarter, jump_off="observed"),
+    "lee-carter-poisson-observed": partial(LeeCarter, method="poisson", jump_off="observed"),
     **{form: partial(AgePeriodCohort, form=form) for form in FORMS},  # type: ignore[arg-type]
+    **{
+        f"{form}-observed": partial(AgePeriodCohort, form=form, jump_off="observed")  # type: ignore[arg-type]
+        for form in FORMS
+    },
 }
 KINDS: dict[str, Callable[..., Model]] = {
     "stochastic": partial(_additive, StochasticTrend),

@@ -47,31 +47,38 @@ def test_fitted_rates_are_those_of_statsmodels(form, data):
     assert fit.convergence.converged
 
 
-def test_renshaw_haberman_reaches_the_likelihood_of_a_general_optimiser():
+def test_renshaw_haberman_reaches_the_constrained_optimum_of_a_general_optimiser():
     rng, (years, _, ages, _) = np.random.default_rng(1), SINGLE.deaths.shape
     birth = np.arange(years)[:, None] - np.arange(ages) + ages - 1
 
+    line = np.linspace(-1, 1, 21)
+
+    def cohorts(x):
+        return x[-21:] - line * (line @ x[-21:]) / (line @ line)
+
     def predictor(x):
-        a, b, kappa, gamma = np.split(x, np.cumsum([ages, ages, years]))
-        return a + np.outer(kappa, b) + gamma[birth]
+        a, b, kappa, _ = np.split(x, np.cumsum([ages, ages, years]))
+        return a + np.outer(kappa, b) + cohorts(x)[birth]
 
     parts = [np.full(ages, -4), rng.uniform(0.5, 2, ages), rng.normal(0, 0.2, years), rng.normal(0, 0.1, 21)]
     truth = np.concatenate(parts)
     deaths = rng.poisson(1e5 * np.exp(predictor(truth))).astype(float)
 
-    def misfits(log_rates):
+    def misfits(log_rates, gamma):
         mean = 1e5 * np.exp(log_rates)
-        return (
-            np.sign(deaths - mean) * np.sqrt(2 * (deaths * np.log(deaths / mean) - deaths + mean))
-        ).ravel()
+        residuals = np.sign(deaths - mean) * np.sqrt(2 * (deaths * np.log(deaths / mean) - deaths + mean))
+        return np.r_[residuals.ravel(), np.diff(gamma) / 0.1]
 
-    best = 2 * optimize.least_squares(lambda x: misfits(predictor(x)), truth, x_scale="jac").cost
+    best = 2 * optimize.least_squares(lambda x: misfits(predictor(x), cohorts(x)), truth, x_scale="jac").cost
     fit = mp.AgePeriodCohort(changed(SINGLE, deaths[:, None, :, None]), form="rh").sample(2, seed=1)
-    assert np.sum(misfits(np.log(fit.rates().values[0, 0, :, 0])) ** 2) == pytest.approx(best, abs=1e-3)
+    gamma = fit.estimates["gamma"].values.ravel()
+    assert np.sum(misfits(np.log(fit.rates().values[0, 0, :, 0]), gamma) ** 2) == pytest.approx(
+        best, abs=1e-3
+    )
     assert fit.estimates["b"].sum() == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("form", "powers"), [("apc", 2), ("m7", 3), ("plat", 3)])
+@pytest.mark.parametrize(("form", "powers"), [("apc", 2), ("rh", 2), ("m7", 3), ("plat", 3)])
 def test_the_usual_constraints(form, powers):
     found = mp.AgePeriodCohort(SINGLE, form=form).sample(2, seed=1).estimates
     birth = found["birth"] - found["birth"].mean()
@@ -107,8 +114,9 @@ def test_the_estimates_error_is_that_of_statsmodels():
 
 @pytest.mark.parametrize(
     "model",
-    [mp.AgePeriodCohort(GROUPED, form=form) for form in FORMULAS] + [mp.LeeCarter(GROUPED)],
-    ids=[*FORMULAS, "lee-carter"],
+    [mp.AgePeriodCohort(GROUPED, form=form) for form in FORMULAS]
+    + [mp.LeeCarter(GROUPED), mp.AgePeriodCohort(GROUPED, jump_off="observed")],
+    ids=[*FORMULAS, "lee-carter", "apc-observed"],
 )
 def test_a_baseline_saves_loads_and_values_a_book(model, tmp_path):
     fit = model.sample(200, seed=1)
@@ -136,3 +144,21 @@ def test_sparse_cohorts_are_named_and_an_age_without_deaths_refused():
         mp.AgePeriodCohort(changed(SINGLE, deaths)).sample()
     with pytest.raises(ValueError, match="form must be one of"):
         mp.AgePeriodCohort(SINGLE, form="m6")
+    with pytest.raises(ValueError, match="jump_off must be"):
+        mp.AgePeriodCohort(SINGLE, jump_off="actual")
+
+
+@pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")  # the empty cell derails Plat
+@pytest.mark.parametrize("form", [*FORMULAS, "rh"])
+def test_forecasts_start_from_the_observed_rates_where_there_are_deaths(form):
+    deaths = GROUPED.deaths.values.copy()
+    deaths[-1, 0, 2] = np.nan
+    deaths[-1, 1, 3] = 0
+    data = changed(GROUPED, deaths)
+    fitted = mp.AgePeriodCohort(data, form=form).sample(5, seed=1)
+    observed = mp.AgePeriodCohort(data, form=form, jump_off="observed").sample(5, seed=1)
+    expected = deaths[-1, ..., 0] / data.exposure.values[-1] / fitted.rates(2014).values
+    expected[..., 0, 2] = 1
+    expected[..., 1, 3] = 1
+    np.testing.assert_allclose(observed.rates(2020).values / fitted.rates(2020).values, expected)
+    np.testing.assert_array_equal(observed.rates(), fitted.rates())

@@ -123,7 +123,8 @@ def from_tree(stored: xr.DataTree, version: int) -> Projection:
     parameters = getattr(model, "parameter_priors", ())
     if missing := [name for name in parameters if name not in stored["posterior"]]:
         raise KeyError(f"no draws of {', '.join(missing)}")
-    return fit_class(model, idata, verdict, notes=kept)
+    make = getattr(fit_class, "checked", fit_class)  # an earlier release may have passed absurd rates
+    return make(model, idata, verdict, notes=kept)
 
 
 def _verdict(group: xr.Dataset) -> Convergence:
