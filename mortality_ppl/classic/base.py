@@ -43,7 +43,7 @@ class ClassicFit(Projection):
             return fit
         return replace(fit, convergence=replace(fit.convergence, problems=(problem,), advice=(_UNSUITED,)))
 
-    def _absurd_rate(self) -> str | None:
+    def _absurd_rate(self: Self) -> str | None:
         years = self.data.deaths["year"].values
         one: Self = self.thin(1)
         some: Self = self.thin(_JUDGED_DRAWS)
