@@ -127,11 +127,12 @@ def test_the_oldest_dutch_women_improve_as_slowly_as_they_did_and_110_does_not_f
     assert 0 < improvement(whole, 2030, 2070).sel(sex="female", age=95) < 0.006  # it was 0.003 in the data
 
 
-@pytest.mark.parametrize("rate", [None, 0.02])
-def test_the_closure_improves_as_a_fit_of_those_ages_does(dutch, whole, rate):
-    short = fitted(dutch.group_ages(list(range(50, 90, 5))))
-    falls = []
-    for each in (short, whole):
-        q = single_age_probabilities(each.with_long_term_rate(rate), [2045, 2075]).sel(age=[90, 95, 100])
-        falls.append(-np.log(-np.log1p(-q)).diff("year").mean(DRAWS).values / 30)
-    assert falls[0] == pytest.approx(falls[1], abs=0.003)
+@pytest.mark.parametrize(("rate", "none_at"), [(None, 105), (0.02, 110)])
+def test_above_an_open_group_improvement_falls_in_a_line_to_none(dutch, rate, none_at):
+    fit = fitted(dutch.group_ages(list(range(50, 90, 5)))).with_long_term_rate(rate)
+    ages = np.array([82, 90, 95, 100, 105])
+    q = single_age_probabilities(fit, [2045, 2075]).sel(age=ages)
+    fall = -np.log(-np.log1p(-q)).diff("year").mean(DRAWS).values[0] / 30
+    line = fall[:, :1] * np.minimum((none_at - ages) / (none_at - (85 if rate else 82)), 1)
+    assert fall == pytest.approx(line, abs=0.003)
+    assert fall[:, -1] == pytest.approx(line[:, -1], abs=0.0005)

@@ -1,7 +1,7 @@
-"""Independent draws by Laplace's method, and how far they are from the posterior.
+"""Draws by Laplace's method, and how far they are from the posterior.
 
 In the coordinates of `recentring`, all but the variances θ is standard normal given θ. That leaves the
-density of θ, which is traced along each of its principal axes, so that it keeps its skew.
+density of θ, which has few dimensions but may be skewed and bent. A short Hamiltonian chain samples it.
 """
 
 from __future__ import annotations
@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
-from scipy.special import ndtr
 
 from mortality_ppl.fitting.density.base import gradients, matrix_power
 from mortality_ppl.fitting.sampling.recentring import Recentred
 
-_TRACED = np.array([-9, -6.5, -4.5, -3, -2, -1.25, -0.6, 0, 0.6, 1.25, 2, 3, 4.5, 6.5, 9])
-_GRID = np.linspace(-9, 9, 901)
 _PROBES = 200
 _FURTHEST = 5.0
+_TRUSTED = 4.0  # standard deviations from the mode, within which a second-order correction holds
+_WARM_UP = 30
+_VARIANCE_DRAWS = 400
+_TRAJECTORY = 1.7  # a little over a quarter of a standard normal's period, which makes draws independent
 NUDGE = 1e-4
 
 
@@ -55,108 +55,110 @@ class Marginal:
         # A second-order correction that took most of the curvature away could not be trusted.
         self.curvature = matrix_power(np.eye(count) - flattening, 1, floor=0.3)
         self.flattening = np.eye(count) - self.curvature
+        self._inverse_root = np.linalg.inv(standardised.frame.theta_root)
 
     def __call__(self, t: np.ndarray) -> tuple[float, np.ndarray]:
         standardised = self._coordinates.standardised
-        mode = self._coordinates.mode
-        share = self._coordinates.beyond_noise
-        logp, gradient = standardised(mode + np.pad(t, (0, len(mode) - len(t))))
+        z = self._coordinates.mode.copy()
+        z[: len(t)] += t
+        logp, gradient = standardised(z)
         # The correction follows log(variance + noise), which stops moving once a variance is negligible.
+        share = self._coordinates.beyond_noise
         root = standardised.frame.theta_root
         powers = standardised.frame.powers
-        grown = share * np.expm1(np.minimum(powers * (root @ t), 50))
-        distance = np.linalg.solve(root, np.log1p(grown) / (powers * share))
-        slope = np.linalg.solve(root.T, self._tilt + self.flattening @ distance)
+        grown = share * np.expm1(np.clip(powers * (root @ t), -30, 30))
+        # It also levels off far out, where it would otherwise give a few draws wild variances.
+        levelled = np.tanh(self._inverse_root @ (np.log1p(grown) / (powers * share)) / _TRUSTED)
+        distance = _TRUSTED * levelled
         logp += distance @ (self._tilt + self.flattening @ distance / 2)
+        slope = self._inverse_root.T @ ((self._tilt + self.flattening @ distance) * (1 - levelled**2))
         return logp, gradient[: len(t)] + root.T @ (slope * (grown + share) / (share * (1 + grown)))
 
 
 @dataclass(frozen=True)
 class Approximation:
-    """z = mode + shift + (``axes`` t, u), where u is standard normal and each t has a row of ``profiles``.
+    """z = mode + (a row of ``variances``, shift + u), where u is standard normal.
 
-    Those are log densities on a grid.
+    ``slopes`` are the gradients of the `Marginal` at those rows.
     """
 
     coordinates: Recentred
-    marginal: Marginal
+    variances: np.ndarray
+    slopes: np.ndarray
     shift: np.ndarray
-    axes: np.ndarray
-    profiles: np.ndarray
 
-    def draw(self, normals: np.ndarray) -> np.ndarray:
-        """z from standard normals (draw, position)."""
+    def draw(self, normals: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """z from standard normals (draw, position), and each draw's row of the variances."""
+        count = self.variances.shape[1]
         z = normals + (self.coordinates.mode + self.shift)
-        z[:, : len(self.axes)] += self._along_axes(normals) @ self.axes.T - normals[:, : len(self.axes)]
+        z[:, :count] = self.coordinates.mode[:count] + self.variances[rows]
         return z
 
-    def pulls(self, normals: np.ndarray, cores: int) -> np.ndarray:
-        """The way in which the posterior would move each draw: 0 everywhere if the approximation is exact.
+    def pulled(self, pairs: int, rng: np.random.Generator, cores: int) -> tuple[np.ndarray, np.ndarray]:
+        """Some draws z, and the way in which the posterior would move each: 0 if the approximation is exact.
 
-        It is the difference between the two log densities' gradients, times the covariance.
+        That is the difference between the two log densities' gradients, times the covariance.
         """
-        count = len(self.axes)
-        t = self._along_axes(normals)
-        pulls = gradients(self.coordinates.standardised, self.draw(normals), cores)
+        count = self.variances.shape[1]
+        normals = _pairs(rng, pairs, len(self.shift))
+        rows = np.tile(rng.permutation(len(self.variances))[:pairs], 2)
+        z = self.draw(normals, rows)
+        pulls = gradients(self.coordinates.standardised, z, cores)
         pulls[~pulls.any(axis=1)] = np.nan  # the density is 0 there
         pulls[:, count:] += normals[:, count:]
-        along = gradients(self.marginal, self.shift[:count] + t @ self.axes.T, cores) @ self.axes
-        for i, profile in enumerate(self.profiles):
-            along[:, i] -= np.interp(t[:, i], _GRID, np.gradient(profile, _GRID))
-        pulls[:, :count] = (along * t.var(axis=0)) @ self.axes.T
-        return pulls
+        centred = self.variances - self.variances.mean(axis=0)
+        pulls[:, :count] = (pulls[:, :count] - self.slopes[rows]) @ (centred.T @ centred / len(centred))
+        # Far out on a steep side the gradient overstates the way back, which is a few deviations at most.
+        return z, np.clip(pulls, -_FURTHEST, _FURTHEST)
 
     def probes(self, rng: np.random.Generator, cores: int) -> Probes:
         standardised = self.coordinates.standardised
-        normals = _pairs(rng, 2 * _PROBES, standardised.size)
-        z = self.draw(normals)
         with np.errstate(all="ignore"):
-            # Far out on a steep side the gradient overstates the way back, which is a few deviations at most.
-            pulls = np.clip(self.pulls(normals, cores), -_FURTHEST, _FURTHEST)
+            z, pulls = self.pulled(_VARIANCE_DRAWS, rng, cores)
             return Probes(standardised.points(z), standardised.points(z + NUDGE * pulls))
-
-    def _along_axes(self, normals: np.ndarray) -> np.ndarray:
-        t = np.empty((len(normals), len(self.axes)))
-        for i, profile in enumerate(self.profiles):
-            mass = np.exp(profile - profile.max())
-            t[:, i] = np.interp(ndtr(normals[:, i]), (mass.cumsum() - mass / 2) / mass.sum(), _GRID)
-        return t
 
 
 def approximate(coordinates: Recentred, rng: np.random.Generator, cores: int) -> Approximation:
     size = coordinates.standardised.size
-    marginal = Marginal(coordinates, rng, cores)
-    axes = matrix_power(marginal.curvature, -0.5)
-    profiles = np.empty((len(axes), len(_GRID)))
-    for i, axis in enumerate(axes.T):
-        heights = np.array([marginal(t * axis)[0] for t in _TRACED])
-        profiles[i] = PchipInterpolator(_TRACED, _falling(heights))(_GRID)
-    result = Approximation(coordinates, marginal, np.zeros(size), axes, profiles)
+    count = coordinates.standardised.variances
+    variances, slopes = _draw_variances(Marginal(coordinates, rng, cores), rng)
+    result = Approximation(coordinates, variances, slopes, np.zeros(size))
     # Where deaths are few the mean is not at the mode, and the gradients say where it is.
     for _ in range(2):
-        pull = np.nan_to_num(result.pulls(_pairs(rng, _PROBES // 2, size), cores)).mean(axis=0)
+        pull = np.nan_to_num(result.pulled(_PROBES // 2, rng, cores)[1]).mean(axis=0)
+        pull[:count] = 0.0
         result = replace(result, shift=result.shift + np.clip(pull, -0.5, 0.5))
     return result
 
 
-def _falling(heights: np.ndarray) -> np.ndarray:
-    """Far from the mode the coordinates can mislead, so beyond two steps out the trace may only fall.
-
-    Towards large variances it must fall ever faster, as the log density of a log variance does. A shelf there
-    would give a few draws wild years, and those set the capital. So a normal tail takes its place.
-    """
-    middle = len(heights) // 2
-    heights = heights - heights[middle]
-    slopes = np.diff(heights) / np.diff(_TRACED)
-    for last in range(middle + 3, len(slopes)):
-        if slopes[last] > slopes[last - 1]:
-            beyond = _TRACED[last:] - _TRACED[last]
-            heights[last:] = heights[last] + min(slopes[last - 1], 0) * beyond - beyond**2 / 2
-            break
-    heights = np.maximum(heights, -200.0)
-    heights[middle + 2 :] = np.minimum.accumulate(heights[middle + 2 :])
-    heights[middle - 2 :: -1] = np.minimum.accumulate(heights[middle - 2 :: -1])
-    return heights
+def _draw_variances(marginal: Marginal, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Draws (draw, θ) by Hamiltonian Monte Carlo, and the gradient at each."""
+    axes = matrix_power(marginal.curvature, -0.5)
+    draws, slopes = np.zeros((2, _WARM_UP + _VARIANCE_DRAWS, len(axes)))
+    t = np.zeros(len(axes))
+    height, slope = marginal(t)
+    usual_step = 0.6
+    for i in range(len(draws) if len(axes) else 0):
+        step = usual_step * rng.uniform(0.7, 1.3)
+        momentum = rng.standard_normal(len(axes))
+        energy = momentum @ momentum / 2 - height
+        end = t
+        end_slope = slope
+        for _ in range(max(1, round(_TRAJECTORY / usual_step))):
+            momentum = momentum + step / 2 * (end_slope @ axes)
+            end = end + step * (axes @ momentum)
+            end_height, end_slope = marginal(end)
+            momentum = momentum + step / 2 * (end_slope @ axes)
+        acceptance = np.exp(min(energy + end_height - momentum @ momentum / 2, 0.0))
+        if rng.random() < acceptance:
+            t = end
+            height = end_height
+            slope = end_slope
+        if i < _WARM_UP:
+            usual_step = np.clip(usual_step * np.exp(0.3 * (acceptance - 0.8)), 0.15, 0.7)
+        draws[i] = t
+        slopes[i] = slope
+    return draws[_WARM_UP:], slopes[_WARM_UP:]
 
 
 def _pairs(rng: np.random.Generator, count: int, size: int) -> np.ndarray:

@@ -30,6 +30,7 @@ _NEAR_GAUSSIAN = 0.15
 _WINDOWS = (50, 100, 200)
 _MOST_RUNS = 3
 _MANY = 1000
+_AT_ONCE = 500  # of Laplace's draws
 
 
 class Draws(NamedTuple):
@@ -101,10 +102,19 @@ class Located:
         standardised = coordinates.standardised
         approximation = approximate(coordinates, rng, settings.workers)
         probes = approximation.probes(rng, settings.workers)
-        z = approximation.draw(rng.standard_normal((settings.chains * settings.draws, standardised.size)))
-        points = standardised.points(z).reshape(settings.chains, settings.draws, -1)
+        count = settings.chains * settings.draws
+        points = np.empty((count, standardised.size))
+        # Each draw of the variances serves equally often, in an order that thinning cannot pick up.
+        rows = rng.permutation(max(count, len(approximation.variances)))[:count] % len(
+            approximation.variances
+        )
+        for first in range(0, count, _AT_ONCE):
+            some = rows[first : first + _AT_ONCE]
+            z = approximation.draw(rng.standard_normal((len(some), standardised.size)), some)
+            points[first : first + _AT_ONCE] = standardised.points(z)
+        points = points.reshape(settings.chains, settings.draws, -1)
         verdict = judge_approximation(
-            self.density, probes, self.wandering, len(z), coordinates.settled, causes
+            self.density, probes, self.wandering, count, coordinates.settled, causes
         )
         return Draws(points, self.density.dataset(points), {}, verdict)
 
