@@ -3,12 +3,13 @@
 from enum import StrEnum
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import BadParameter, Exit, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.groups import Reading, Selection, Wandering
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import (
     NOT_CONVERGED,
     check_results,
@@ -78,13 +79,14 @@ def backtest(
     sampler: o.Sampler = o.SamplerName.NUTS,
     backend: o.Backend = o.BackendName.COMPILED,
     seed: o.Seed = None,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
     selection: Selection,
     reading: Reading,
 ) -> None:
     """Refit models in past years, and score their forecasts.
 
-    --growth applies to arctan alone.
+    --growth applies to arctan alone, and --long-term-rate to stochastic alone.
     """
     import pandas as pd
 
@@ -92,8 +94,10 @@ def backtest(
     from mortality_ppl.study.models import BASELINES
 
     chosen = o.integers(origins, "--origins")
+    if long_term.given and models and ModelName.STOCHASTIC not in models:
+        raise BadParameter("--long-term-rate and its options need --model stochastic")
     files = o.files(deaths, exposure, more)
-    check_results(out, *files, selection.comparability)
+    check_results(out, *files, selection.comparability, long_term.file)
     data = selection.read(files, reading)
     chosen = chosen or [int(data.deaths["year"][-1]) - horizon]
     seed, factors = choose_seed(seed), o.causes(risk_factors)
@@ -103,6 +107,7 @@ def backtest(
         ),
         "arctan": mp.AdditiveModel(data, risk_factors=factors),
     }
+    known["stochastic"] = long_term.in_model(known["stochastic"])
     results = {}
     for name in dict.fromkeys(map(str, models or _DEFAULT)):
         if not quiet:

@@ -9,6 +9,7 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.groups import Reading, Sampling, Selection
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_output, deliver, say, say_without_notes
 
 
@@ -32,12 +33,13 @@ def experience(
     end: Annotated[str | None, _lives("Its last day.")] = None,
     dayfirst: Annotated[bool | None, _lives("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None,
     sampling: Sampling,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
     selection: Selection,
     reading: Reading,
 ) -> None:
     """Fit a portfolio's own deaths on a reference."""
-    check_output(out, deaths, exposure, reference)
+    check_output(out, deaths, exposure, reference, long_term.file)
     if by is None and (start or end or dayfirst is not None):
         raise BadParameter("--start, --end and --dayfirst need --by")
     if by is None:
@@ -52,6 +54,7 @@ def experience(
     if not quiet:
         say_without_notes(data)
     model = mp.experience_model(data, mp.load(reference) if o.is_saved_fit(reference) else reference)
+    model = long_term.in_model(model)
     (result := sampling.run(model, quiet)).save(out)
     if not quiet:
         say(f"Saved {out} (seed {result.idata.attrs['seed']}).")

@@ -9,6 +9,7 @@ from typer import Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.groups import Reading, Sampling, Selection, Smoothed, Wandering
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import (
     check_output,
     finish,
@@ -45,6 +46,7 @@ def fit(
     smoothed: Smoothed,
     sampling: Sampling,
     without_data: Annotated[bool, Option("--without-data", help="Save no deaths or exposure.")] = False,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
     selection: Selection,
     reading: Reading,
@@ -54,7 +56,7 @@ def fit(
     A fit that has not converged is saved too, and the exit code is 3.
     """
     files = o.files(deaths, exposure, more)
-    check_output(out, *files, selection.comparability)
+    check_output(out, *files, selection.comparability, long_term.file)
     model = mp.AdditiveModel(
         selection.read(files, reading),
         trend=wandering.trend(trend),
@@ -63,7 +65,7 @@ def fit(
         cohort=cohort,
         priors="flat" if flat_priors else None,
     )
-    model = smoothed.apply(model)
+    model = smoothed.apply(long_term.in_model(model))
     if not quiet:
         say_without_notes(model)
     result = sampling.run(model, quiet)

@@ -12,7 +12,7 @@ _RENAMED = {
     "smoothing": "--smooth",
     "StochasticTrend": "--trend stochastic",
 }
-_SPANS = ("years", "ages")
+_SPANS = ("years", "ages", "baseline")
 
 
 def in_flags(text: object) -> str:

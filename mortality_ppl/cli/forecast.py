@@ -7,6 +7,7 @@ from typer import BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.flags import in_flags
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import (
     check_results,
     finish,
@@ -31,6 +32,7 @@ def forecast(
     exact: Annotated[bool, Option("--exact", help="Compute the bands by ecrp; slow.")] = False,
     draws: o.Draws = None,
     seed: o.Seed = None,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
 ) -> None:
     """Forecast death rates with their bands.
@@ -40,8 +42,8 @@ def forecast(
     from mortality_ppl.report.tables import forecast_table
 
     span = o.span(years, "--years")
-    check_results(out, fit)
-    model = mp.load(fit)
+    check_results(out, fit, long_term.file)
+    model = long_term.load(fit)
     first, last = span or (model.next_year, model.next_year + 9)
     if last is None or last < first:
         raise BadParameter("give a first and a later last year", param_hint="--years")

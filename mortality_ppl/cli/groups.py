@@ -11,6 +11,7 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import say, show_progress
 from mortality_ppl.cli.terminal import sign_of_life
 from mortality_ppl.notes import joined, keeps_notes
@@ -162,13 +163,16 @@ class TableChoice:
     improvement: Annotated[str | None, _reading("A life table's: a yearly rate, or a scale's file.")] = None
     base_year: Annotated[int | None, _reading("The year of that table's rates.")] = None
 
-    def open(self, path: Path, draws: int | None = None) -> "Projection":
+    def open(self, path: Path, long_term: LongTerm, draws: int | None = None) -> "Projection":
         from mortality_ppl.fitting.projection.table import as_projection
 
         if o.is_saved_fit(path):
             if self.improvement or self.base_year:
                 raise BadParameter("--improvement and --base-year need a life table, not a fit")
-            return mp.load(path) if draws is None else mp.load(path).thin(draws)
+            fit = long_term.load(path)
+            return fit if draws is None else fit.thin(draws)
+        if long_term.given:
+            raise BadParameter("--long-term-rate needs a saved fit. A life table takes --improvement")
         scale = self.improvement and o.rate_or_file(self.improvement)
         try:
             return as_projection(mp.read_life_table(path, improvement=scale, base_year=self.base_year))

@@ -7,6 +7,7 @@ from typer import BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.groups import BookReading, TableChoice, Valuing
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import (
     check_results,
     finish,
@@ -42,6 +43,7 @@ def loss(
     valuing: Valuing,
     unit: o.Unit = None,
     draws: o.Draws = None,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
     reading: BookReading,
     life_table: TableChoice,
@@ -55,11 +57,11 @@ def loss(
     from mortality_ppl.report.results import loss_facts
 
     changes = {cause: _multiple(text) for cause, text in o.pairs(scenario, "--scenario").items()}
-    check_results(out, fit, policies)
+    check_results(out, fit, long_term.file, policies)
     book = reading.read_policies(policies)
     run = partial(
         mp.portfolio_loss,
-        life_table.open(fit),
+        life_table.open(fit, long_term),
         book,
         **valuing.arguments(),
         draws=draws,

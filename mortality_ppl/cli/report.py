@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Option
 
-import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.groups import BookReading, CurveChoice, Valuing
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_output, finish, heading, say, show_notes, show_table
 
 
@@ -25,6 +25,7 @@ def report(
     backtest: Annotated[bool, Option(help="Refit at two earlier years, and score that.")] = True,
     title: Annotated[str, Option(help="The report's heading.")] = "Mortality model report",
     seed: Annotated[int, Option(min=0, help="For the report's own simulations.")] = 0,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
     reading: BookReading,
 ) -> None:
@@ -32,10 +33,10 @@ def report(
     from mortality_ppl.report.compose import Report
     from mortality_ppl.report.writing import read_choices
 
-    check_output(out, fit, policies, None if discount is None else Path(discount))
+    check_output(out, fit, long_term.file, policies, None if discount is None else Path(discount))
     book = None if policies is None else reading.read_policies(policies)
     rates = None if discount is None else curve.read(discount, reading.decimal)
-    loaded = mp.load(fit)
+    loaded = long_term.load(fit)
     choices = read_choices(book, rates, **valuing.arguments(), draws=draws)
     made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed)
     made.write(out, title, in_flags)

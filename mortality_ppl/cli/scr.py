@@ -8,6 +8,7 @@ from typer import Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.groups import BookReading, CurveChoice, TableChoice, Valuing
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import (
     check_results,
     finish,
@@ -36,6 +37,7 @@ def scr(
     valuing: Valuing,
     unit: o.Unit = None,
     draws: o.Draws = None,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
     reading: BookReading,
     life_table: TableChoice,
@@ -44,12 +46,12 @@ def scr(
     from mortality_ppl.data.container.policies import group_labels
     from mortality_ppl.insurance.valuation.dating import at_date
 
-    check_results(out, fit, policies, Path(discount))
+    check_results(out, fit, long_term.file, policies, Path(discount))
     book = reading.read_policies(policies)
     if by is not None:
         group_labels(book, by)  # before the work
     capital = mp.solvency_capital(
-        life_table.open(fit),
+        life_table.open(fit, long_term),
         book,
         discount=curve.read(discount, reading.decimal),
         assets=assets,

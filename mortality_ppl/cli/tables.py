@@ -8,6 +8,7 @@ from typer import Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.groups import Closing, TableChoice
+from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_results, deliver
 
 
@@ -29,12 +30,13 @@ def life_table(
     level: o.Level = 0.9,
     closing: Closing,
     draws: o.Draws = None,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
     life_table: TableChoice,
 ) -> None:
     """Give a life table with its intervals."""
-    check_results(out, fit)
-    model = life_table.open(fit, draws)
+    check_results(out, fit, long_term.file)
+    model = life_table.open(fit, long_term, draws)
     year = year or model.next_year
     table = mp.life_table(
         model, year, basis=basis.value, age=age, level=level, closure=closing.chosen_closure()
@@ -52,14 +54,15 @@ def life_expectancy(
     level: o.Level = 0.9,
     closing: Closing,
     draws: o.Draws = None,
+    long_term: LongTerm,
     quiet: o.Quiet = False,
     life_table: TableChoice,
 ) -> None:
     """Give the whole years left to live at each age."""
     from mortality_ppl.report.tables import expectancy_table
 
-    check_results(out, fit)
-    model = life_table.open(fit, draws)
+    check_results(out, fit, long_term.file)
+    model = life_table.open(fit, long_term, draws)
     year = year or model.next_year
     table = expectancy_table(model, year, level, basis=basis.value, closure=closing.chosen_closure())
     ages = table.index.get_level_values("age")
@@ -84,11 +87,17 @@ def shares(
 
 
 def base_table(
-    fit: o.SavedFit, *, out: o.Results = None, year: o.Year = None, closing: Closing, quiet: o.Quiet = False
+    fit: o.SavedFit,
+    *,
+    out: o.Results = None,
+    year: o.Year = None,
+    closing: Closing,
+    long_term: LongTerm,
+    quiet: o.Quiet = False,
 ) -> None:
     """Export a base table with yearly improvements."""
-    check_results(out, fit)
-    model = mp.load(fit)
+    check_results(out, fit, long_term.file)
+    model = long_term.load(fit)
     table = mp.base_table(model, year, closure=closing.chosen_closure())
     shown = table[table.index.get_level_values("age") % 10 == 0].iloc[:, [1, 2, 11]]
     deliver(f"The base table of {table['year'].iloc[0]}, in part", table, model, out, quiet, shown=shown)

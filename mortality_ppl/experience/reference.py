@@ -11,6 +11,7 @@ from mortality_ppl.fitting.projection.base import Projection, central, principal
 from mortality_ppl.forecast.closure import MEETING_AGE
 from mortality_ppl.forecast.single_ages import single_age_probabilities
 from mortality_ppl.model.formulas import laplace_quantile
+from mortality_ppl.model.long_term import warn_as_reference
 from mortality_ppl.model.presets.reference import ReferenceTrend
 
 _HORIZON = 125  # years: a whole life
@@ -32,6 +33,7 @@ def following_fit(reference: Projection, data: MortalityData, length: float) -> 
     They are what is uncertain in the data's years, what the population's next year of data adds, and the
     rest.
     """
+    warn_as_reference(getattr(reference.model, "trend", None))
     wanders = reference.wanders and reference.draws > 10 * _COMPONENTS
     fit = reference.thin(_WANDERING_DRAWS if wanders else _DRAWS)
     rates = _fitted_rates(fit, data)

@@ -20,7 +20,7 @@ from mortality_ppl.model import long_term
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface, mean_changes
-from mortality_ppl.notes import Note, Option, apart, note
+from mortality_ppl.notes import Note, Option, apart, keep, note
 
 _EXPECTED = "expected_trend"
 _NO_COMMON_YEARS = Note(
@@ -206,8 +206,8 @@ class Fit(Projection):
         return long_term.is_set(self.model.trend)
 
     def _rates(self, years: np.ndarray) -> np.ndarray:
-        if self._has_long_term and years.max() >= self.next_year:
-            note(Note(f"The long-term improvement is {long_term.in_words(self.model.trend)}.", caution=False))
+        if years.max() >= self.next_year:
+            keep(long_term.notes(self.model.trend))
         for text in self._design.warnings_in(years):
             note(text, ForecastWarning)
         return self._surface.rates(years)

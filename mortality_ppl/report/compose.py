@@ -30,6 +30,7 @@ from mortality_ppl.report import diagnostics, outlook
 from mortality_ppl.report.answers import answers
 from mortality_ppl.report.components import components
 from mortality_ppl.report.document import Block, render
+from mortality_ppl.report.excess import excess
 from mortality_ppl.report.hindsight import Hindsight
 from mortality_ppl.report.verdict import Verdict, judge
 from mortality_ppl.validation.checks import validate
@@ -134,7 +135,7 @@ def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:
         return {}, sections | {"Predictive checks": _NO_DATA, "Validation tests": _NO_DATA}
     checks = validate(fit, seed=seed)
     if has_excess(fit):
-        sections["Excess deaths"] = diagnostics.excess(fit)
+        sections["Excess deaths"] = excess(fit, seed)
     sections["Predictive checks"] = diagnostics.predictive_checks(fit, seed)
     return checks, sections | {"Validation tests": diagnostics.validation(checks)}
 

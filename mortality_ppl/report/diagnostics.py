@@ -10,7 +10,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from mortality_ppl.data.container.mortality import data_facts, total_deaths
-from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.predictive import posterior_predictive
@@ -19,12 +18,10 @@ from mortality_ppl.fitting.sampling.convergence import MAX_R_HAT, MIN_ESS
 from mortality_ppl.model.design import Design
 from mortality_ppl.report.document import Block, Table, facts, panels, picture
 from mortality_ppl.report.plots.chains import plot_chains, plot_energy, plot_ranks
-from mortality_ppl.report.plots.excess import plot_excess
 from mortality_ppl.report.plots.parameters import plot_parameter
 from mortality_ppl.report.plots.priors import plot_update, updates
 from mortality_ppl.report.plots.residuals import plot_replicates, plot_residuals
 from mortality_ppl.report.tables import sigma_table
-from mortality_ppl.validation.excess import excess_deaths
 from mortality_ppl.validation.fitted import residuals
 from mortality_ppl.validation.result import Check
 
@@ -114,18 +111,6 @@ def estimates(fit: Fit, seed: int) -> Iterator[Block]:
     yield panels(
         "The parameters of the death rate.", names, lambda name, ax: plot_parameter(fit, name, ax=ax)
     )
-
-
-def excess(fit: Fit) -> Iterator[Block]:
-    table = excess_deaths(fit)
-    yield panels(
-        "Deaths above the trend, which forecasts let fade.", [table], lambda x, ax: plot_excess(x, ax=ax), 1
-    )
-    shown = table[["expected", "excess", "excess_lower", "excess_upper"]].round()
-    shown.columns = ["Expected", "Excess", "5%", "95%"]
-    yield Table("Excess deaths of all causes.", shown.xs(ALL_CAUSES, level="cause"))
-    if len(fit.model.causes) > 1:
-        yield Table("Excess deaths by cause.", shown, folded=True)
 
 
 def predictive_checks(fit: Fit, seed: int) -> Iterator[Block]:

@@ -23,6 +23,7 @@ from mortality_ppl.insurance.valuation.dating import at_date, year_from
 from mortality_ppl.notes import apart, note
 from mortality_ppl.report.document import Block, Table, panels
 from mortality_ppl.report.plots.forecasts import plot_forecast
+from mortality_ppl.report.plots.improvement import plot_improvement
 from mortality_ppl.report.plots.losses import plot_capital, plot_loss, plot_parameter_risk
 from mortality_ppl.report.plots.parameters import plot_cause_shares, plot_rates
 from mortality_ppl.report.tables import expectancy_table
@@ -69,6 +70,13 @@ def forecasts(fit: Projection, horizon: int, seed: int, lives: pd.DataFrame | No
             lambda cell, ax: plot_forecast(bands, age=cell[0], sex=cell[1], data=data, ax=ax),
             height=3,
         )
+    yield panels(
+        "Past and future improvement by age. Doubt a forecast that lies far above the past at some ages.",
+        sexes,
+        lambda sex, ax: plot_improvement(fit, sex=sex, ax=ax),
+        len(sexes),
+        height=4,
+    )
     if data.deaths.sizes["cause"] > 1:
         span = np.arange(int(data.deaths["year"][0]), years[-1] + 1)
         yield panels(

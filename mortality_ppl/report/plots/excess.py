@@ -27,6 +27,7 @@ def plot_excess(excess: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.set_xticks(np.unique(excess.index.get_level_values("year")))
     ax.yaxis.set_major_formatter(EngFormatter(sep=""))
     ax.legend(fontsize="small", frameon=False)
-    title = f"Excess deaths, with {100 * excess['level'].iloc[0]:g}% intervals"
+    measure = excess.attrs.get("measure", "above the fitted trend")
+    title = f"Deaths {measure}, with {100 * excess['level'].iloc[0]:g}% intervals"
     marks = {name: bool(excess.attrs[name]) for name in ("simulated", "converged")}
-    return finish(ax, title, "Year", "Deaths above the trend (k thousand)", **marks)
+    return finish(ax, title, "Year", "Excess deaths (k thousand)", **marks)

@@ -1,0 +1,99 @@
+"""Past and future improvement by age."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.fitting.projection.base import Projection, central, central_rates
+from mortality_ppl.forecast.deaths import steer
+from mortality_ppl.forecast.intervals import check_level
+from mortality_ppl.model import long_term
+from mortality_ppl.model.grid import data_years, typical_ages
+from mortality_ppl.report.plots.style import COLOURS, axes, finish, marks
+
+_DRAWS = 400
+_PAST_YEARS = 30
+_NEAR = np.arange(1, 11)
+_FAR = np.arange(30, 51)
+_FEWEST_DEATHS = 5  # a year, on average: a slope through fewer is noise
+
+
+def plot_improvement(fit: Projection, *, sex: str, level: float = 0.9, ax: Axes | None = None) -> Axes:
+    """The yearly fall of one sex's death rates by age: in the past, and in the forecast's near and long run.
+
+    Each value is 1 − exp(slope), for the least-squares slope of the log rate over the years in the legend.
+    The past is the data's last 30 years, without any ``excess_years`` or ``shocks`` and those after them.
+    The band is the long run's. A long-term rate is drawn if one is set, and observed values if the fit has
+    its data.
+    """
+    check_level(level)
+    sexes = fit.data.deaths["sex"].values.tolist()
+    if sex not in sexes:
+        raise ValueError(f"choose from the sexes {sexes}, not {sex!r}")
+    row = sexes.index(sex)
+    ages = typical_ages(fit.data)
+    thinned = fit.thin(_DRAWS)
+    past = _calm_years(fit)
+    near = fit.next_year - 1 + _NEAR
+    far = fit.next_year - 1 + _FAR
+    steer(fit, far)
+    ax = axes(ax)
+
+    def draws(source: Projection, years: np.ndarray) -> np.ndarray:
+        rates = central_rates(source, years)[..., row, :].reshape(source.draws, len(years), -1)
+        return np.where(fit.known_ages[row], _improvement(rates, years), np.nan)
+
+    def line(name: str, years: np.ndarray, colour: str, style: str) -> None:
+        middle = draws(central(thinned), years).mean(axis=0)
+        label = f"{name}, {years[0]}–{years[-1]}"
+        ax.plot(ages, middle, color=colour, linestyle=style, marker=".", markersize=3, label=label)
+
+    if len(past) > 1:
+        if has_counts(fit.data):
+            observed = _observed(fit.data, sex, past)
+            ax.plot(ages, observed, "o", color="black", markersize=3, label=f"Observed, {past[0]}–{past[-1]}")
+        line("Fitted", past, "grey", "-")
+    line("Forecast", near, COLOURS[1], "--")
+    line("Forecast", far, COLOURS[0], "-.")
+    if thinned.draws > 1:
+        lower, upper = np.quantile(draws(thinned, far), [(1 - level) / 2, (1 + level) / 2], axis=0)
+        label = f"Its {100 * level:g}% band"
+        ax.fill_between(ages, lower, upper, color=COLOURS[0], alpha=0.12, linewidth=0, label=label)
+    trend = getattr(fit.model, "trend", None)
+    if trend is not None and long_term.is_set(trend):
+        rate = -np.expm1(long_term.target(trend, fit.data, ages)[row])
+        ax.plot(ages, rate, color=COLOURS[2], linestyle=":", linewidth=2.5, label="Long-term rate")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(fontsize="small", frameon=False)
+    return finish(ax, f"Improvement of {sex}s", "Age", "Yearly fall of the death rate", **marks(fit))
+
+
+def _calm_years(fit: Projection) -> np.ndarray:
+    """A pandemic at the end of the data would hide the improvement before it."""
+    years = data_years(fit.data)[-_PAST_YEARS:]
+    trend = getattr(fit.model, "trend", None)
+    unusual = [*getattr(trend, "excess_years", ()), *getattr(trend, "shocks", ())]
+    recent = [year for year in unusual if year in years[len(years) // 2 :]]
+    return years[years < min(recent, default=np.inf)]
+
+
+def _improvement(rates: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """From rates as (..., year, age), to (..., age). Years with no rate above 0 are left out."""
+    known = rates > 0
+    logs = np.log(np.where(known, rates, 1.0))
+    with np.errstate(invalid="ignore"):
+        middle = (known * years[:, None]).sum(axis=-2, keepdims=True) / known.sum(axis=-2, keepdims=True)
+        time = known * (years[:, None] - middle)
+        return -np.expm1((time * logs).sum(axis=-2) / (time**2).sum(axis=-2))
+
+
+def _observed(data: MortalityData, sex: str, years: np.ndarray) -> np.ndarray:
+    deaths = data.deaths.sel(sex=sex, year=years).sum("cause", skipna=False)
+    crude = deaths / data.exposure.sel(sex=sex, year=years)
+    ample = deaths.fillna(0).mean("year").values >= _FEWEST_DEATHS
+    return np.where(ample, _improvement(crude.values, years), np.nan)
