@@ -20,7 +20,7 @@ from mortality_ppl.model import long_term
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface, mean_changes
-from mortality_ppl.notes import Note, Option, apart, keep, note
+from mortality_ppl.notes import Note, Option, apart, keep, note, notes_of
 
 _EXPECTED = "expected_trend"
 _NO_COMMON_YEARS = Note(
@@ -207,7 +207,7 @@ class Fit(Projection):
 
     def _rates(self, years: np.ndarray) -> np.ndarray:
         if years.max() >= self.next_year:
-            keep(long_term.notes(self.model.trend))
+            keep(notes_of(self.model.trend))
         for text in self._design.warnings_in(years):
             note(text, ForecastWarning)
         return self._surface.rates(years)

@@ -22,8 +22,7 @@ from mortality_ppl.forecast.deaths import future_exposure, simulate_year
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.scoring import score_cells
 from mortality_ppl.forecast.summaries import TARGETS, score_summaries
-from mortality_ppl.model import long_term
-from mortality_ppl.notes import Note, apart, joined, keep, keeps_notes, note
+from mortality_ppl.notes import Note, apart, joined, keep, keeps_notes, note, notes_of
 
 
 class Model(Protocol):
@@ -145,7 +144,7 @@ def backtest(
     >>> mp.backtest(model, 2008, seed=1).summary("horizon").index.tolist()
     [1, 2, 3]
     """
-    keep(long_term.notes(getattr(model, "trend", None)))
+    keep(notes_of(getattr(model, "trend", None)))
     check_level(level)
     if not 0 <= interest < 1:
         raise ValueError(f"interest must be a rate such as 0.02, not {interest!r}")

@@ -63,6 +63,13 @@ class TrendWithLongTerm(Trend):
             )
         object.__setattr__(self, "long_term_taper", tuple(taper))
 
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """What every forecast under this trend says of its long-term rate."""
+        if self.long_term_rate is None:
+            return ()
+        return (Note(f"The long-term improvement is {in_words(self)}.", caution=False),)
+
 
 @dataclass(frozen=True, eq=False)
 class LongTerm(Component):
@@ -130,13 +137,6 @@ def in_words(trend: TrendWithLongTerm) -> str:
     if trend.long_term_taper:
         text += ", and falling to none from age {:g} to {:g}".format(*trend.long_term_taper)
     return text
-
-
-def notes(trend: Trend | None) -> list[Note]:
-    """What every forecast under this trend says of its long-term rate."""
-    if trend is None or not is_set(trend):
-        return []
-    return [Note(f"The long-term improvement is {in_words(trend)}.", caution=False)]
 
 
 def warn_as_reference(trend: Trend | None) -> None:
