@@ -154,7 +154,7 @@ def causes():
         deaths = paper.causes(code, (origin + 1, origin + 10), (50, 84)).deaths.sum(("year", "sex", "age"))
         parts.append(part[part["cause"].isin(deaths["cause"].values[deaths > 1000])])
     single = pd.concat(parts)
-    each = row("causes, each", single, CAUSES_CHOSEN_ON, [JUMP_OFF], Target(1, 0.87, 0.95))
+    each = row("causes, each", single, CAUSES_CHOSEN_ON, study.baselines, Target(1, 0.87, 0.95))
     total = row(
         "causes, total", study.common_scores(), CAUSES_CHOSEN_ON, ["all-causes"], Target(1, 0.85, 0.97)
     )

@@ -35,6 +35,7 @@ class Stream(IntEnum):
     PASSING = 8
     LONG_TERM = 9
     TILT = 10
+    RIPPLES = 11
 
 
 class Noise:

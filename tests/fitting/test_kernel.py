@@ -113,7 +113,8 @@ def test_density_and_gradient_are_pymcs(name, data, jacobian, seed):
     x = kernel.start + 0.01 * np.random.default_rng(seed).standard_normal(kernel.size)
     places = [kernel.positions[variable.name] for variable in graph.free_RVs]
     assert sum(at.size for at in places) == kernel.size
-    logp = graph.logp(jacobian=jacobian)
+    # Uncompiled, PyTensor adds at most 32 terms at once.
+    logp = sum(term.sum() for term in graph.logp(jacobian=jacobian, sum=False))
     outputs = [logp, *pytensor.grad(logp, graph.value_vars)]
     expected, *slopes = pytensor.function(graph.value_vars, outputs, mode=PLAIN)(*(x[at] for at in places))
     found, gradient = kernel(x)

@@ -46,6 +46,9 @@ class _Revision2(StochasticPreset):
     def good_and_bad_years(self) -> list[Years]:
         return [years for years in super().good_and_bad_years() if years.name == "common"]
 
+    def ripples(self) -> list[Path]:
+        return []
+
     def excess(self) -> Excess:
         return replace(super().excess(), patterns=self.patterns)
 

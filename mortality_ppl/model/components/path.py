@@ -44,7 +44,8 @@ class Path(Component):
     Attributes
     ----------
     level_sd, slope_sd
-        The names of the two standard deviations. They are by cause, or else by the patterns' movement.
+        The names of the two standard deviations. They are by cause, or else by the patterns' movement, if
+        they have several.
     priors
         Those parameters, unless another path declares them.
     kept
@@ -69,7 +70,7 @@ class Path(Component):
 
     def coords(self, data: MortalityData) -> Coords:
         found: dict[str, Any] = {self._wave_dim: np.arange(self._known(data)), **self.patterns.coords}
-        if not self.by_cause:
+        if any("movement" in parameter.dims for parameter in self.priors.values()):
             found["movement"] = [MOVEMENTS[i] for i in np.unique(self.patterns.movement)]
         return found
 

@@ -11,8 +11,11 @@ _DEPARTURE_SD = 0.01  # of the lasting yearly improvement at an age up to 70, fr
 
 
 def usual_improvement(data: MortalityData) -> np.ndarray:
-    """By age, against that of adults: half as fast again in children, and falling to none from 75 to 105."""
-    return np.interp(typical_ages(data), [10, 30, 75, 105], [1.5, 1.0, 1.0, 0.0])
+    """By age, against that of adults: half as fast again at birth, and falling to none from 75 to 105.
+
+    It has no sharp bend among the young, whose own shapes would otherwise decide the drift of all ages.
+    """
+    return np.interp(typical_ages(data), [0, 50, 75, 105], [1.5, 1.0, 1.0, 0.0])
 
 
 def usual_spread(data: MortalityData) -> np.ndarray:
@@ -26,11 +29,25 @@ def winter_tilt(data: MortalityData) -> np.ndarray:
 
 
 def moving_patterns(data: MortalityData, length: float) -> Patterns:
-    """A common level, smooth shapes by age, and the same for the gap between the sexes."""
+    """A common level, broad shapes by age, and the same for the gap between the sexes."""
     shapes = _shapes(data, length)
-    span = int(age_widths(data).sum())
+    by_age, by_sex_and_age = _broad_counts(data)
     level = usual_spread(data)[None]
-    return Patterns.by_sex(data, [level, shapes[: 2 + span // 12], level, shapes[: 1 + span // 25]])
+    return Patterns.by_sex(data, [level, shapes[:by_age], level, shapes[:by_sex_and_age]])
+
+
+def ripple_patterns(data: MortalityData, length: float) -> Patterns:
+    """The next, narrower shapes, each of size 1.
+
+    A large country's rates ripple, as uneven cohorts pass through its age groups or a census corrects them.
+    If the broad shapes had to follow that, their variance would grow, and the long run's bands with it.
+    """
+    _, axes = principal_components(matern(typical_ages(data), length))
+    shapes = np.sqrt(len(axes)) * axes.T
+    by_age, by_sex_and_age = _broad_counts(data)
+    none = shapes[:0]
+    patterns = Patterns.by_sex(data, [none, shapes[by_age:][:3], none, shapes[by_sex_and_age:][:1]])
+    return Patterns(patterns.values, np.ones(len(patterns), int), "ripple_pattern")
 
 
 def lasting_patterns(data: MortalityData, length: float) -> Patterns:
@@ -46,3 +63,9 @@ def _shapes(data: MortalityData, length: float) -> np.ndarray:
     """
     variances, axes = principal_components(matern(typical_ages(data), length))
     return (axes * np.sqrt(np.maximum(variances, 0))).T * usual_spread(data)
+
+
+def _broad_counts(data: MortalityData) -> tuple[int, int]:
+    """How many shapes by age are broad: of those that the sexes share, and of those of their gap."""
+    span = int(age_widths(data).sum())
+    return 1 + span // 20, 2 + span // 50

@@ -25,6 +25,7 @@ from mortality_ppl.model.presets.base import Preset, preset_of
 from mortality_ppl.model.presets.profile import (
     lasting_patterns,
     moving_patterns,
+    ripple_patterns,
     usual_improvement,
     winter_tilt,
 )
@@ -146,7 +147,7 @@ class StochasticPreset(Preset[StochasticTrend]):
 
     def movements(self) -> list[Component]:
         """All that changes with the years."""
-        found = [*self.drifts(), self.path(), *self.cohorts()]
+        found = [*self.drifts(), self.path(), *self.ripples(), *self.cohorts()]
         if self.schedule.years.size:
             found.append(self.excess())
         return [*found, *self.good_and_bad_years()]
@@ -188,6 +189,20 @@ class StochasticPreset(Preset[StochasticTrend]):
             kept=np.where(self.patterns.movement == 0, 1.0, self.trend.reversion),
             stream=Stream.PATHS,
         )
+
+    def ripples(self) -> list[Path]:
+        patterns = ripple_patterns(self.data, self.trend.length)
+        ripples = replace(
+            self.path(),
+            name="ripple",
+            patterns=patterns,
+            level_sd="ripple_level_sd",
+            slope_sd="ripple_slope_sd",
+            priors={"ripple_level_sd": spread(0.002, 0.5), "ripple_slope_sd": spread(0.0007, 0.5)},
+            kept=np.full(len(patterns), self.trend.reversion),
+            stream=Stream.RIPPLES,
+        )
+        return [ripples] if len(patterns) else []
 
     def cohorts(self) -> list[Cohorts]:
         if not self.trend.cohort_sd:
