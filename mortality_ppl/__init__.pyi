@@ -21,6 +21,7 @@ from .errors import ForecastWarning as ForecastWarning
 from .experience.model import departure as departure
 from .experience.model import experience_model as experience_model
 from .fitting.additive import AdditiveModel as AdditiveModel
+from .fitting.coherent import CoherentModel as CoherentModel
 from .fitting.fit import Fit as Fit
 from .fitting.joint import JointModel as JointModel
 from .fitting.matching import estimate_factors as estimate_factors

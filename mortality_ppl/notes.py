@@ -158,6 +158,8 @@ def notes_of(thing: Any) -> tuple[str, ...]:
     if isinstance(attrs := getattr(thing, "attrs", None), Mapping):
         found = attrs.get("notes", ())
         return tuple(found) if isinstance(found, list | tuple) else (str(found),)
+    if isinstance(thing, dict):  # the fits of several populations
+        return getattr(thing, "notes", ())
     if not dataclasses.is_dataclass(thing):
         return ()
     return tuple(dict.fromkeys([*notes_of(getattr(thing, "data", None)), *getattr(thing, "notes", ())]))
@@ -191,7 +193,9 @@ def is_caution(text: str) -> bool:
 
 def _attach(result: Any, notes: Iterable[str]) -> Any:
     if isinstance(result, dict):
-        return {name: _attach(part, notes) for name, part in result.items()}
+        for part in result.values():
+            _attach(part, notes)
+        return result
     found = tuple(dict.fromkeys([*notes, *notes_of(result)]))
     if dataclasses.is_dataclass(result):
         # The result is new, so nobody sees it change; building it again would repeat all its checks.

@@ -35,9 +35,11 @@ _PLAIN_GRAPH = (
 def density_of(design: Design, *, jacobian: bool = True, graph: pm.Model | None = None) -> Density:
     """The compiled kernel where it covers the model, and the PyMC graph elsewhere."""
     if graph is not None or not is_built_in(design):
-        return Target(build(design) if graph is None else graph, starting_values(design), jacobian=jacobian)
+        return Target(
+            build(design) if graph is None else graph, starting_values(design.whole), jacobian=jacobian
+        )
     design.check()
-    return Kernel(design, starting_values(design), jacobian=jacobian)
+    return Kernel(design, starting_values(design.whole), jacobian=jacobian)
 
 
 def note_general_route(design: Design) -> None:

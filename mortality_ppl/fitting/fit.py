@@ -14,7 +14,7 @@ import xarray as xr
 
 from mortality_ppl.common.display import as_html
 from mortality_ppl.errors import ForecastWarning
-from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use
+from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use, principal_axes
 from mortality_ppl.fitting.storage import saving
 from mortality_ppl.model import long_term
 from mortality_ppl.model.description import model_facts
@@ -90,6 +90,8 @@ class Fit(Projection):
         return super().known_ages | self._design.trend.knows_every_age
 
     def signals(self, rng: np.random.Generator) -> np.ndarray:
+        if (deaths := self._design.trend.group_deaths()) is not None:
+            return np.hstack([super().signals(rng), self._news_of_the_group(deaths, rng)])
         if (national := self._design.trend.signals(self.posterior)) is None:
             return super().signals(rng)
         return np.column_stack([national, np.sqrt(self.news(self.next_year, rng).sum(axis=1))])
@@ -204,6 +206,14 @@ class Fit(Projection):
     @property
     def _has_long_term(self) -> bool:
         return long_term.is_set(self.model.trend)
+
+    def _news_of_the_group(self, deaths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Next year's change of the shared rates, as far as two years of the group's ``deaths`` show it."""
+        own = self._design.trend.own_components()
+        shared = [each for each in self._design.rate_components if not any(each is x for x in own)]
+        change = np.diff(self._surface.effect(shared, np.array([-1, 0]) + self.next_year), axis=2)
+        seen = np.sqrt(deaths / 2) * change + rng.standard_normal(change.shape)
+        return principal_axes(seen.reshape(self.draws, -1), 5)
 
     def _rates(self, years: np.ndarray) -> np.ndarray:
         if years.max() >= self.next_year:

@@ -18,6 +18,7 @@ from mortality_ppl.fitting.additive import AdditiveModel, locate
 from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.moments import starting_values
+from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.sampling.pymc_backend import Sampled, sample_with_pymc
 from mortality_ppl.fitting.sampling.samplers import Draws, Located
 from mortality_ppl.fitting.sampling.settings import Backend, Sampler, Settings
@@ -75,7 +76,7 @@ class JointModel:
         cores: int | None = None,
         progress: bool = True,
         backend: Backend = "compiled",
-    ) -> dict[str, Fit]:
+    ) -> JointFit:
         """A fit for each population, with matching draws and one verdict. See `AdditiveModel.sample`."""
         settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress, backend)
         seed = choose_seed(seed)
@@ -98,7 +99,7 @@ class JointModel:
             posterior = estimation.assign_factors(design, own[name], self._calendar(model).T @ factors)
             tree = estimation.tree(design, {"posterior": posterior, **drawn.groups}, **attrs)
             fits[name] = Fit(design.spec, tree, drawn.convergence)
-        return fits
+        return JointFit(fits, self)
 
     def _draw(
         self, designs: dict[str, Design], settings: Settings, rng: np.random.Generator

@@ -17,7 +17,7 @@ from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.components.birth_years import BirthYears
 from mortality_ppl.model.components.checks import check_component, check_formula
 from mortality_ppl.model.noise import SEED
-from mortality_ppl.model.presets import reference, stochastic  # noqa: F401  (a family registers its preset)
+from mortality_ppl.model.presets import member, reference, stochastic  # noqa: F401  (a family registers its preset)
 from mortality_ppl.model.presets.base import preset_of
 from mortality_ppl.model.priors import Contrasted, Correlated, Parameter, Pooled, Prior, aligned_arguments
 from mortality_ppl.model.smoothing import penalty_root
@@ -27,6 +27,7 @@ from mortality_ppl.model.trend import ArctanTrend, Clock, DefaultWeightTrend
 from mortality_ppl.notes import Note, Option
 
 CELL = ("year", "sex", "age", "cause")
+POPULATION = "population"
 _RESERVED = {"gamma", "u", "v", "phi", "psi", "sigma", "variance", "lambda", "deaths"}
 _ALSO_IN_THE_GRAPH = {SEED, "rate", "weight", "exposure", "mask", "observed_deaths", "chain", "draw"}
 
@@ -50,6 +51,9 @@ class Penalty(NamedTuple):
 class Design:
     """A `Specification` as arrays, labels and parameters. It is internal, and no promise to users."""
 
+    cell: tuple[str, ...] = CELL
+    """The dims of the deaths in `counts`."""
+
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         self.data = spec.data
@@ -61,6 +65,26 @@ class Design:
         self.weight_clock = Clock.of(spec.weight_trend, spec.data)
         free = len(self.causes) > 1 and isinstance(spec.weight_trend, DefaultWeightTrend)
         self.wandering_shares = self.trend.wandering_shares() if free else None
+
+    @property
+    def members(self) -> dict[str, Design]:
+        """The design of each population. `GroupDesign` has several."""
+        return {"": self}
+
+    @property
+    def template(self) -> Design:
+        """One population's design. The others differ only in their counts and their random numbers."""
+        return next(iter(self.members.values()))
+
+    @property
+    def whole(self) -> Design:
+        """All the populations as one."""
+        return self
+
+    @cached_property
+    def own_variables(self) -> tuple[str, ...]:
+        """Those that have a first dim "population"."""
+        return ()
 
     @cached_property
     def rate_components(self) -> list[Component]:

@@ -15,7 +15,7 @@ from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.arrays import Array, math_for
 from mortality_ppl.model.coordinates import Coordinates, Declarer
-from mortality_ppl.model.design import CELL, Counts, Design
+from mortality_ppl.model.design import CELL, POPULATION, Counts, Design
 from mortality_ppl.model.regression import regress
 from mortality_ppl.model.surface import TERM, symbolic_surface
 from mortality_ppl.model.terms import Latent
@@ -64,7 +64,9 @@ def is_surface(name: str, dims: Sequence[Any]) -> bool:
     """Whether a variable is one of the `SURFACES`, of any population."""
     own = name.rpartition(".")[2]
     prefix = name.removesuffix(own)
-    return own in SURFACES and tuple(dims) == tuple(prefix + dim for dim in SURFACES[own])
+    return own in SURFACES and [dim for dim in dims if dim != POPULATION] == [
+        prefix + dim for dim in SURFACES[own]
+    ]
 
 
 def kept_variables(model: pm.Model) -> list[Array]:
@@ -128,7 +130,10 @@ class Builder:
             everywhere = pt.as_tensor(term()) + pt.zeros(design.shape(CELL[:3]))
             added = self._record(TERM, everywhere, CELL[:3])
         log_rate, log_weight = symbolic_surface(design, self.values, added)
-        for (name, dims), logarithm in zip(SURFACES.items(), (log_rate, log_weight), strict=True):
+        for name, dims, logarithm in (
+            ("rate", design.cell[:-1], log_rate),
+            ("weight", design.cell, log_weight),
+        ):
             if self.prefix + name not in pm.modelcontext(None).named_vars:  # a user's own may have the name
                 self._record(name, pt.exp(logarithm) + pt.zeros(design.shape(dims)), dims)
         return log_rate[..., None] + log_weight
@@ -137,7 +142,7 @@ class Builder:
         """Declare the data, which ``pm.set_data`` can then replace."""
         arrays = []
         for name, values in zip(DATA, self.design.counts, strict=True):
-            dims = self._labels(CELL[: values.ndim])
+            dims = self._labels(self.design.cell[: values.ndim])
             arrays.append(pm.Data(self.prefix + name, values.astype(float), dims=dims, shape=values.shape))
         deaths, mask, exposure = arrays
         return Counts(deaths, mask * (exposure > 0)[..., None], exposure)
@@ -217,7 +222,12 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
     """Observe the deaths, one vector a year: shared factors make the cells of a year dependent."""
     design = builder.design
     counts = builder.counts()
-    options = {"observed": counts.deaths, "dims": CELL, "shape": design.shape(CELL), "dtype": "float64"}
+    options = {
+        "observed": counts.deaths,
+        "dims": design.cell,
+        "shape": design.shape(design.cell),
+        "dtype": "float64",
+    }
     if design.binomial:
         signature = "(s,a,c),(s,a,c),(s,a)->(s,a,c)"
         arguments = (log_rates, counts.seen, counts.exposure)

@@ -41,9 +41,9 @@ def years_since(data: MortalityData, years: np.ndarray) -> np.ndarray:
     return years.astype(int) - last
 
 
-def matern(ages: np.ndarray, length: float) -> np.ndarray:
-    """Matérn 3/2 correlations: smooth over ages, and forgotten beyond ``length`` years."""
-    distance = np.sqrt(3) * np.abs(ages[:, None] - ages) / length
+def matern(ages: np.ndarray, length: float, others: np.ndarray | None = None) -> np.ndarray:
+    """Matérn 3/2 correlations: smooth over ages or years, and forgotten beyond ``length`` of them."""
+    distance = np.sqrt(3) * np.abs(ages[:, None] - (ages if others is None else others)) / length
     return (1 + distance) * np.exp(-distance)
 
 

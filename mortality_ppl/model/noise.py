@@ -36,6 +36,9 @@ class Stream(IntEnum):
     LONG_TERM = 9
     TILT = 10
     RIPPLES = 11
+    SLOW_GAP = 12
+    QUICK_GAP = 13
+    SHARE_YEARS = 14
 
 
 class Noise:

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.model.arrays import Array
+from mortality_ppl.model.arrays import Array, math_for
 from mortality_ppl.model.components.base import Component, has_future
-from mortality_ppl.model.design import Design
+from mortality_ppl.model.design import CELL, Design
 from mortality_ppl.model.evaluation import Evaluation
 from mortality_ppl.model.formulas import log_laplace_cdf, log_softmax
 from mortality_ppl.model.noise import SEED, Ahead, Noise
@@ -29,7 +29,14 @@ _SIMULATED_AT_ONCE = 250  # draws
 
 def symbolic_surface(design: Design, values: Mapping[str, Array], added: Array) -> tuple[Array, Array]:
     """In the graph: log m (year, sex, age), and log w, which broadcasts to (year, sex, age, cause)."""
-    evaluation = Evaluation(values, (), design.years, design.data.deaths.shape[1:])
+    leading = design.shape(design.cell[: -len(CELL)])  # the populations, if there are several
+    if leading:
+        shared = {name: x for name, x in values.items() if name not in design.own_variables}
+        values = {
+            **values,
+            **{name: math_for(x).repeat(x[None], leading[0], axis=0) for name, x in shared.items()},
+        }
+    evaluation = Evaluation(values, leading, design.years, design.data.deaths.shape[1:])
     log_rate = log_laplace_cdf(evaluation.rate(design.terms) + added)
     return log_rate, log_softmax(evaluation.scores(design.terms))
 

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
 from mortality_ppl.fitting.density.kernel.standardise import Standardiser, plain_standardiser, scale, unpacked
+from mortality_ppl.fitting.density.root import Root
 
 type Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log density and its gradient; −inf wherever the model cannot be evaluated."""
@@ -51,7 +52,8 @@ class Frame:
     """Coordinates z in which a density is close to standard normal: x = centre + root z."""
 
     centre: np.ndarray
-    root: np.ndarray
+    root: Any
+    """A matrix, or an operator that acts like one."""
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.centre + z @ self.root.T
@@ -80,7 +82,7 @@ class Standardised:
         return self.dynamics(z)
 
     @cached_property
-    def root(self) -> np.ndarray:
+    def root(self) -> Root:
         return unpacked(self.frame)
 
     @cached_property
@@ -93,7 +95,7 @@ class Standardised:
         for row in moved if self.variances else ():
             row[:] = scale(self.frame, row)[0]
         rest = moved[:, self.variances :]
-        rest[:] = rest @ self.root.T
+        rest[:] = self.root.times(rest)
         moved += self.frame.centre
         return moved.take(np.argsort(self.frame.order), axis=1).reshape(z.shape)
 

@@ -32,6 +32,19 @@ def measure(density: Density, mode: np.ndarray, designs: Mapping[str, Design]) -
     return Coordinates(variances, rest, peak.response if peak.powers else None)
 
 
+def latent_weights(density: Density, designs: Mapping[str, Design], theta: list[int]) -> np.ndarray:
+    """(position, θ): the weight of each variance in that of a latent value. ``theta`` are their positions."""
+    column = np.zeros(len(density.start), int)
+    column[theta] = np.arange(len(theta))
+    weights = np.zeros((len(column), len(theta)))
+    for prefix, design in designs.items():
+        for name, latent in design.latents.items():
+            for scale in latent.scales:
+                source = density.positions[prefix + scale.name].ravel()[scale.element]
+                weights[density.positions[prefix + name], column[source]] += scale.weight
+    return weights
+
+
 @dataclass(frozen=True)
 class _Peak:
     density: Density
@@ -73,16 +86,7 @@ class _Peak:
 
     @cached_property
     def latent_weights(self) -> np.ndarray:
-        """(position, θ): the weight of each variance in that of a latent value."""
-        column = np.zeros(len(self.mode), int)
-        column[self.theta] = np.arange(len(self.theta))
-        weights = np.zeros((len(self.mode), len(self.theta)))
-        for prefix, design in self.designs.items():
-            for name, latent in design.latents.items():
-                for scale in latent.scales:
-                    source = self.density.positions[prefix + scale.name].ravel()[scale.element]
-                    weights[self.density.positions[prefix + name], column[source]] += scale.weight
-        return weights
+        return latent_weights(self.density, self.designs, self.theta.tolist())
 
     @cached_property
     def variances(self) -> np.ndarray:

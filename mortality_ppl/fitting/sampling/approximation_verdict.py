@@ -14,7 +14,7 @@ from mortality_ppl.fitting.density.base import Density
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.convergence import MIN_ESS, scalar_names
 from mortality_ppl.fitting.sampling.laplace import NUDGE, Probes
-from mortality_ppl.model.design import Design
+from mortality_ppl.model.design import POPULATION, Design
 from mortality_ppl.model.surface import Surface
 from mortality_ppl.notes import Note, Option
 
@@ -32,6 +32,7 @@ _TOLERATED = {
     "skewness": _Tolerance(0.4, "{:.2f}"),
 }
 _AHEAD = 10
+_AT_ONCE = 2000  # parameters
 
 
 def judge_approximation(
@@ -51,13 +52,19 @@ def judge_approximation(
     names = np.empty(probes.drawn.shape[1], object)
     for name, at in density.positions.items():
         names[at.ravel()] = scalar_names(before[name])
-    of_parameters = _errors(probes.drawn, probes.nudged, names)
+    parts = [slice(first, first + _AT_ONCE) for first in range(0, len(names), _AT_ONCE)]
+    of_parameters = pd.concat([_errors(probes.drawn[:, x], probes.nudged[:, x], names[x]) for x in parts])
     errors = of_parameters
-    if wandering and np.isfinite(probes).all():
+    if wandering and np.isfinite(probes.nudged).all():
         # Each draw keeps its future, so an error in a variance shows in the forecast's spread.
-        values, labels = _outcomes(wandering, before)
-        moved, _ = _outcomes(wandering, after.assign(future=before["future"]))
-        errors = _errors(values, moved, labels)
+        after = after.assign(future=before["future"])
+        by_population = []
+        for name, member in wandering.members.items():
+            own = {POPULATION: name} if wandering.own_variables else {}
+            values, labels = _outcomes(member, before.sel(own))
+            moved, _ = _outcomes(member, after.sel(own))
+            by_population.append(_errors(values, moved, [f"{name} {label}".strip() for label in labels]))
+        errors = pd.concat(by_population)
     problems = _misses(errors)
     if not settled:
         problems.append("The search for the mode did not settle.")

@@ -7,16 +7,17 @@ gives the density of θ with the rest integrated out by Laplace's method, exact 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 
 from mortality_ppl.fitting.density.base import Density, Frame, Standardised, gradients, matrix_power
+from mortality_ppl.fitting.density.curvature import latent_weights
 from mortality_ppl.fitting.density.kernel.standardise import Standardiser, packed
+from mortality_ppl.fitting.density.root import Arrow, Root
 from mortality_ppl.fitting.sampling.mode import check_start, climb
 from mortality_ppl.model.design import Design
 
@@ -39,12 +40,16 @@ class Variances(NamedTuple):
     """By θ: its position in x, and that its variance is exp(``powers`` θ), beside a ``noise`` of its own.
 
     ``pairs`` are those whose variances add up in a latent variable; a θ that acts alone is its own pair.
+    ``weights`` (position in x, θ) give each latent value's variance. ``blocks`` (population, value) are the
+    positions of the values that each population of a group has for itself.
     """
 
     positions: np.ndarray
     powers: np.ndarray
     noise: np.ndarray
     pairs: np.ndarray
+    weights: np.ndarray
+    blocks: np.ndarray
 
     @classmethod
     def of(cls, density: Density, designs: dict[str, Design]) -> Variances:
@@ -73,12 +78,26 @@ class Variances(NamedTuple):
             powers=np.array([variance.power for variance in by_position.values()], float),
             noise=np.array([variance.noise for variance in by_position.values()], float),
             pairs=np.array([(index[a], index[b]) for a, b in dict.fromkeys(pairs)], int).reshape(-1, 2),
+            weights=latent_weights(density, designs, list(by_position)),
+            blocks=_blocks(density, designs),
         )
+
+    def prior_precisions(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By position, 0 where the variance is known; and each θ's share in the variance: (position, θ)."""
+        parts = self.weights * np.exp(np.clip(self.powers * x[self.positions], -600, 600))
+        variance = parts.sum(axis=1)
+        precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+        return precision, parts * precision[:, None]
 
     def beyond_noise(self, x: np.ndarray) -> np.ndarray:
         """Each variance's share of itself and its noise."""
         variance = np.exp(np.clip(self.powers * x[self.positions], -600, 600))
         return np.maximum(variance / (variance + self.noise), 0.01)
+
+
+def _blocks(density: Density, designs: dict[str, Design]) -> np.ndarray:
+    own = [density.positions[name] for design in designs.values() for name in design.own_variables]
+    return np.hstack([at.reshape(len(at), -1) for at in own]) if own else np.zeros((0, 0), int)
 
 
 @dataclass(frozen=True)
@@ -102,23 +121,27 @@ class Recentred:
 def recentre(density: Density, variances: Variances, start: np.ndarray, cores: int) -> Recentred:
     check_start(density, start)
     x = start.copy()
-    theta = variances.positions
-    rest = np.setdiff1d(np.arange(len(x)), theta)
+    blocks = variances.blocks
+    shared = np.setdiff1d(np.arange(len(x)), np.append(variances.positions, blocks))
+    # The more populations there are, the better they fix the variances.
+    close_enough = _SETTLED / max(len(blocks) / 4, 1) ** 0.5
     freedom = np.zeros(len(x))
     settled = False
     for attempt in range(_ROUNDS):
         # What the data say least about comes first, so that what they fix can make up for its moves.
-        rest = rest[np.argsort(-freedom[rest], kind="stable")]
-        hessian, prior_precision = _hessian(density, x, rest, theta[variances.noise == 0], cores)
-        root, curved = _inverse_root(hessian)
-        freedom[rest] = prior_precision * np.einsum("ij,ij->i", root, root)
-        distance = np.sum((density(x)[1][rest] @ root) ** 2)
+        shared = shared[np.argsort(-freedom[shared], kind="stable")]
+        blocks = np.take_along_axis(blocks, np.argsort(-freedom[blocks], kind="stable"), axis=1)
+        rest = np.append(shared, blocks)
+        root, curved = Root.of_inverse(_hessian(density, x, shared, blocks, cores))
+        left_open = np.append((root.shared**2).sum(axis=1), (root.own**2).sum(axis=2))
+        freedom[rest] = variances.prior_precisions(x)[0][rest] * left_open
+        distance = np.sum(root.transposed_times(density(x)[1][None, rest]) ** 2)
         x = _given_theta(density, x, rest, root)
         if attempt < _ROUNDS - 1 and (attempt == 0 or not curved or distance > 0.1 * len(x)):
             continue  # the Hessian was taken too far from the mode
         standardised = Standardised(density, _measure(density, x, variances, rest, root, cores))
         mode = _best_theta(standardised)
-        if settled := bool(curved and np.abs(mode).max(initial=0) < _SETTLED):
+        if settled := bool(curved and np.abs(mode).max(initial=0) < close_enough):
             break
         x = _given_theta(density, standardised.points(mode), rest, root)
     share = variances.beyond_noise(standardised.points(mode))
@@ -126,45 +149,41 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
 
 
 def _differences(
-    density: Density, x: np.ndarray, rest: np.ndarray, steps: np.ndarray, cores: int
+    density: Density, x: np.ndarray, count: int, move: Callable[[int, np.ndarray], None], cores: int
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """For a batch of rows of ``steps`` at a time: the gradient's first and second central differences."""
+    """The gradient's first and second central differences, for a batch of the ``count`` steps at a time.
+
+    ``move(i, step)`` writes step i into a vector of zeros.
+    """
     centre = density(x)[1]
-    for first in range(0, len(steps), _BATCH):
-        batch = slice(first, first + _BATCH)
-        moves = np.zeros((len(steps[batch]), len(x)))
-        moves[:, rest] = steps[batch]
-        up = gradients(density, x + moves, cores)
-        down = gradients(density, x - moves, cores)
-        yield batch, (up - down) / 2, up + down - 2 * centre
+    for first in range(0, count, _BATCH):
+        steps = np.zeros((min(_BATCH, count - first), len(x)))
+        for i, step in enumerate(steps, first):
+            move(i, step)
+        up = gradients(density, x + steps, cores)
+        down = gradients(density, x - steps, cores)
+        yield slice(first, first + _BATCH), (up - down) / 2, up + down - 2 * centre
 
 
-def _hessian(
-    density: Density, x: np.ndarray, rest: np.ndarray, scales: np.ndarray, cores: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Minus the Hessian of the rest, and the part of its diagonal that comes from the θ at ``scales``."""
-    hessian = np.diag(np.full(len(rest), _STEP))  # each row is a step until its result replaces it
-    from_scales = np.empty(len(rest))
-    for batch, first, second in _differences(density, x, rest, hessian, cores):
-        hessian[batch] = first.take(rest, axis=1) / -_STEP
-        from_scales[batch] = second[:, scales].sum(axis=1) / (2 * _STEP**2)
-    return hessian, from_scales
+def _hessian(density: Density, x: np.ndarray, shared: np.ndarray, blocks: np.ndarray, cores: int) -> Arrow:
+    """Minus the Hessian of all but θ. No block bears on another, so one step serves for a value of each."""
+    count, size = blocks.shape
+    hessian = Arrow(
+        np.empty((len(shared),) * 2), np.empty((count, size, len(shared))), np.empty((count, size, size))
+    )
+    for batch, first, _ in _differences(
+        density, x, len(shared), lambda i, step: step.put(shared[i], _STEP), cores
+    ):
+        hessian.shared[batch] = first.take(shared, axis=1) / -_STEP
+        hessian.coupling[..., batch] = first.T[blocks] / -_STEP
+    for batch, first, _ in _differences(
+        density, x, size, lambda i, step: step.put(blocks[:, i], _STEP), cores
+    ):
+        hessian.own[..., batch] = first.T[blocks] / -_STEP
+    return hessian
 
 
-def _inverse_root(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The lower triangle C with C Cᵀ = H⁻¹, and whether H was positive definite without a ridge."""
-    diagonal = np.abs(np.diag(hessian)) + 1e-12
-    for ridge in (0.0, *np.logspace(-8, 8, 17)):
-        backwards = np.asfortranarray(hessian[::-1, ::-1].T)
-        backwards[np.diag_indices(len(diagonal))] += ridge * diagonal[::-1]
-        upper, failed = scipy.linalg.lapack.dpotrf(backwards, overwrite_a=True)
-        if not failed:
-            inverse = scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
-            return np.ascontiguousarray(inverse[::-1, ::-1]), ridge == 0
-    raise ValueError("the posterior has no curvature at the starting values: check the priors")
-
-
-def _given_theta(density: Density, x: np.ndarray, rest: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _given_theta(density: Density, x: np.ndarray, rest: np.ndarray, root: Root) -> np.ndarray:
     """x with the rest at its mode."""
     x = x.copy()
 
@@ -173,21 +192,30 @@ def _given_theta(density: Density, x: np.ndarray, rest: np.ndarray, root: np.nda
         logp, gradient = density(x)
         return logp, gradient[rest]
 
-    x[rest] = climb(given, Frame(x[rest], root), tolerance=1e-3).centre
+    x[rest] = climb(given, Frame(x[rest], root.operator()), tolerance=1e-3).centre
     return x
 
 
 def _measure(
-    density: Density, x: np.ndarray, variances: Variances, rest: np.ndarray, root: np.ndarray, cores: int
+    density: Density, x: np.ndarray, variances: Variances, rest: np.ndarray, root: Root, cores: int
 ) -> Standardiser:
     """How the slope and the curvature along each axis change with θ: so does θ's gradient along the axis."""
     theta = variances.positions
     powers = variances.powers
     pairs = variances.pairs
-    slopes, curvatures = np.empty((2, len(theta), len(rest)))
-    for batch, first, second in _differences(density, x, rest, _AXIS_STEP * root.T, cores):
-        slopes[:, batch] = first[:, theta].T / _AXIS_STEP
-        curvatures[:, batch] = -second[:, theta].T / _AXIS_STEP**2
+    # A latent value x adds x² times its precision times θ's share to that gradient.
+    precision, shares = variances.prior_precisions(x)
+    effects = (precision[:, None] * shares)[rest].T
+    slopes = 2 * root.transposed_times(effects * x[rest])
+    curvatures = -2 * root.squared().transposed_times(effects)
+    if (of_factors := variances.noise > 0).any():  # their effect is measured; a group has none
+
+        def along_axis(i: int, step: np.ndarray) -> None:
+            step[rest] = _AXIS_STEP * root.shared[:, i]
+
+        for batch, first, second in _differences(density, x, len(rest), along_axis, cores):
+            slopes[of_factors, batch] = first[:, theta[of_factors]].T / _AXIS_STEP
+            curvatures[of_factors, batch] = -second[:, theta[of_factors]].T / _AXIS_STEP**2
     slopes, curvatures = (values[pairs] / powers[pairs][..., None] for values in (slopes, curvatures))
     curvatures = np.minimum(curvatures, -1e-12)
     alone = pairs[:, 0] == pairs[:, 1]
@@ -198,7 +226,7 @@ def _measure(
     curvatures /= np.maximum((-curvatures / beyond_noise).sum(axis=(0, 1)) * (1 + 1e-5), 1)
     order = np.concatenate([theta, rest])
     response = np.stack([weights, curvatures, slopes], axis=1, dtype=np.float32)
-    return Standardiser(order, x[order], packed(root), np.eye(len(theta)), powers, pairs, response)
+    return Standardiser(order, x[order], *packed(root), np.eye(len(theta)), powers, pairs, response)
 
 
 def _best_theta(standardised: Standardised) -> np.ndarray:

@@ -237,7 +237,7 @@ def _adapt(standardised: Standardised, draws: np.ndarray) -> tuple[Standardised,
     steepness = np.cov(gradients(standardised, z).T) + ridge
     half = matrix_power(steepness, 0.5)
     change = np.linalg.solve(half, matrix_power(half @ spread @ half, 0.25))
-    frame = Frame(standardised.points(z.mean(axis=0)), standardised.root @ change)
+    frame = Frame(standardised.points(z.mean(axis=0)), standardised.root.shared @ change)
     adapted = Standardised.plain(standardised.density, frame)
     ends = standardised.points(draws[:, -1]) - adapted.frame.centre
-    return adapted, np.linalg.solve(adapted.root, ends.T).T.copy()
+    return adapted, np.linalg.solve(adapted.root.shared, ends.T).T.copy()

@@ -49,13 +49,16 @@ class Settings:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         return int(self.cores or available or 1)
 
-    def check_memory(self, parameters: int) -> None:
-        """Refuse at once what would otherwise end, much later, with the process being killed."""
+    def check_memory(self, parameters: int, dense: int | None = None) -> None:
+        """Refuse at once what would otherwise end, much later, with the process being killed.
+
+        Each parameter bears on all the others, or on a ``dense`` number of them.
+        """
         have = _memory()
         draws = int(self.draws) * int(self.chains)
         if self.sampler != "laplace":
             draws *= int(self.thin or 1)
-        if (needed := 8 * _COPIES * parameters**2) > have:
+        if (needed := 8 * _COPIES * parameters * (dense or parameters)) > have:
             remedy = "use group_ages, merge_causes or select to make the model smaller"
         elif (needed := 8 * _COPIES * (parameters + 10) * draws) > have:
             remedy = "ask for fewer draws; a few thousand serve for most uses"

@@ -13,7 +13,7 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.storage import released  # noqa: F401  (the presets of saved fits register themselves)
 from mortality_ppl.model.components import covariate  # noqa: F401  (a class is found once it is defined)
 from mortality_ppl.model.components.base import Component
-from mortality_ppl.model.presets import reference  # noqa: F401
+from mortality_ppl.model.presets import member, reference  # noqa: F401
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
 from mortality_ppl.model.trend import Trend

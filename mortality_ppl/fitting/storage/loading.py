@@ -20,7 +20,7 @@ from mortality_ppl.fitting.projection.verdict import COLUMNS, Convergence
 from mortality_ppl.fitting.storage import checksums
 from mortality_ppl.fitting.storage.codec import decode
 from mortality_ppl.fitting.storage.migrations import migrated
-from mortality_ppl.fitting.storage.saving import FORMAT
+from mortality_ppl.fitting.storage.saving import FORMAT, SHARED_GROUPS
 from mortality_ppl.fitting.storage.saving import FORMAT_VERSION as NEWEST
 
 _MAX_BYTES = 8_000_000_000
@@ -42,6 +42,7 @@ _KINDS = {
     ),
     "Stack": _Kind("study.stacking:Stack", "study.stacking:StackFit"),
 }
+_GROUP_MODELS = {"CoherentModel": "fitting.coherent:CoherentModel", "JointModel": "fitting.joint:JointModel"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -66,7 +67,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise DataError(
                 "the saved fit is damaged or was changed: its content no longer matches its checksum"
             )
-        fit = from_tree(stored, found)
+        fit = _populations(stored, found) if "populations" in stored.attrs else from_tree(stored, found)
     except DataError as error:
         raise DataError(f"{path}: {str(error).rstrip('.')}.") from error
     except (KeyError, TypeError, ValueError) as error:
@@ -97,9 +98,28 @@ def _read(path: Path) -> tuple[xr.DataTree, bool]:
         raise DataError(f"{path}: the file is cut short or damaged ({error}).") from error
 
 
+def _populations(stored: xr.DataTree, version: int) -> Any:
+    """The fits of several populations."""
+    fits = {}
+    for i, name in enumerate(json.loads(stored.attrs["populations"])):
+        member = stored.children[f"member_{i}"].copy()
+        for group in [group for group in SHARED_GROUPS if group in stored]:
+            own = member[group].to_dataset()
+            member[group] = stored[group].to_dataset().merge(own, compat="override").assign_attrs(own.attrs)
+        fits[name] = from_tree(member, version)
+    kind = stored.attrs["format_kind"]
+    given = {name: fit.model if kind == "JointModel" else fit.data for name, fit in fits.items()}
+    model = pkgutil.resolve_name(f"mortality_ppl.{_GROUP_MODELS[kind]}")(given, **_options(stored))
+    return pkgutil.resolve_name("mortality_ppl.fitting.populations:JointFit")(fits, model)
+
+
+def _options(stored: xr.DataTree) -> dict[str, Any]:
+    return {name: decode(x) for name, x in json.loads(stored["specification"]["json"].item()).items()}
+
+
 def from_tree(stored: xr.DataTree, version: int) -> Projection:
     """The fit that a file of this format version holds."""
-    options = {name: decode(x) for name, x in json.loads(stored["specification"]["json"].item()).items()}
+    options = _options(stored)
     kind = stored.attrs.get("format_kind", "AdditiveModel")
     held = stored["data"].to_dataset()
     model_class = pkgutil.resolve_name(f"mortality_ppl.{_KINDS[kind].model}")

@@ -7,7 +7,9 @@ import dataclasses
 import json
 import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,12 +25,16 @@ from mortality_ppl.fitting.storage.codec import encode
 FORMAT = "mortality-ppl fit"
 FORMAT_VERSION = 3
 _SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates", "expected_trend")
+SHARED_GROUPS = ("posterior", "sample_stats", "convergence")
 KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "Stack")
 
 
 def save(fit: Projection, path: str | os.PathLike[str], with_data: bool) -> None:
+    write(as_tree(fit, with_data), path)
+
+
+def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
     # HDF5 does not survive a failed write to disk, so the file is put together in memory.
-    tree = as_tree(fit, with_data)
     tree.attrs[checksums.ATTRIBUTE] = checksums.of_content(tree)
     content = tree.to_netcdf(engine="h5netcdf")
     try:
@@ -61,14 +67,12 @@ def as_tree(fit: Projection, with_data: bool) -> xr.DataTree:
     kind = next((each.__name__ for each in type(fit.model).__mro__ if each.__name__ in KINDS), None)
     if kind is None:
         raise TypeError(f"cannot save a {type(fit.model).__name__}: a saved fit holds one of {KINDS}")
-    fields = [field.name for field in dataclasses.fields(fit.model) if field.name not in ("data", "models")]
-    options = json.dumps({name: encode(getattr(fit.model, name)) for name in fields})
     stored = fit.idata.drop_nodes(
         [name for name in fit.idata.children if not (with_data or name in _SHAREABLE)]
     ).copy()
     stored.attrs = {**stored.attrs, "format": FORMAT, "format_version": FORMAT_VERSION, "format_kind": kind}
     stored["data"] = fit.data.to_dataset() if with_data else labels_of(fit.data)
-    stored["specification"] = xr.Dataset({"json": np.array(options, dtype=object)})
+    stored["specification"] = _specification(fit.model)
     stored["convergence"] = _verdict(fit.convergence, with_data)
     stored["notes"] = xr.Dataset({"json": np.array(notes.to_json(_notes(fit, with_data)), dtype=object)})
     if kind == "Stack":
@@ -76,6 +80,33 @@ def as_tree(fit: Projection, with_data: bool) -> xr.DataTree:
             if member := fit.members.get(name):  # type: ignore[attr-defined]
                 stored[f"member_{i}"] = as_tree(member, with_data)
     return stored
+
+
+def populations_as_tree(fits: Mapping[str, Projection], model: Any, with_data: bool) -> xr.DataTree:
+    """Each population is laid out like a whole file, less what all have in common, which is saved once."""
+    members = [as_tree(fit, with_data) for fit in fits.values()]
+    first = members[0]
+    attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "format_kind": type(model).__name__}
+    stored = xr.DataTree(xr.Dataset(attrs=attrs | {"populations": json.dumps(list(fits))}))
+    stored["specification"] = _specification(model)
+    for group in [name for name in SHARED_GROUPS if name in first]:
+        own = [member[group].to_dataset() for member in members]
+        same = [
+            name for name in own[0] if all(name in each and each[name].equals(own[0][name]) for each in own)
+        ]
+        stored[group] = own[0][same]
+        for member, each in zip(members, own, strict=True):
+            rest = [name for name in each if name not in same]
+            member[group] = each[rest].assign_attrs(each.attrs)
+    for i, member in enumerate(members):
+        stored[f"member_{i}"] = member
+    return stored
+
+
+def _specification(model: Any) -> xr.Dataset:
+    fields = [field.name for field in dataclasses.fields(model) if field.name not in ("data", "models")]
+    options = json.dumps({name: encode(getattr(model, name)) for name in fields})
+    return xr.Dataset({"json": np.array(options, dtype=object)})
 
 
 def _verdict(verdict: Convergence, with_data: bool) -> xr.Dataset:

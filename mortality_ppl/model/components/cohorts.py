@@ -11,6 +11,7 @@ from mortality_ppl.data import MortalityData
 from mortality_ppl.model.components.base import Component, Coords, Draws
 from mortality_ppl.model.grid import age_widths, data_years, years_since
 from mortality_ppl.model.noise import Noise
+from mortality_ppl.model.priors import Parameter
 from mortality_ppl.model.terms import Latent, Term
 
 _MEMORY = 20.0  # years of birth
@@ -20,26 +21,31 @@ _MEMORY = 20.0  # years of birth
 class Cohorts(Component):
     """A stationary AR(1) over the birth years, averaged over those in each cell.
 
-    ``sizes`` is its standard deviation as (sex, age), with a sign.
+    ``sizes`` is its standard deviation as (sex, age), with a sign. With ``sd`` it is multiplied by the
+    parameter ``name``_sd.
     """
 
     name: str
     sizes: np.ndarray
     stream: int
+    sd: Parameter | None = None
+
+    def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
+        return {} if self.sd is None else {f"{self.name}_sd": self.sd}
 
     def coords(self, data: MortalityData) -> Coords:
         return {"birth": _births(data)}
 
     def latents(self, data: MortalityData) -> Mapping[str, Latent]:
-        return {self.name: Latent(("birth",))}
+        return {self.name: Latent(("birth",), sd=None if self.sd is None else f"{self.name}_sd")}
 
     def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Term]:
         return [Term(self.name, _loadings(data, years)[..., : len(_births(data))], self.sizes)]
 
     def future(self, data: MortalityData, draws: Draws, noise: Noise) -> Sequence[Term]:
-        return [
-            Term(self.normals(noise), _loadings(data, noise.years)[..., len(_births(data)) :], self.sizes)
-        ]
+        sd = 1.0 if self.sd is None else draws[f"{self.name}_sd"][:, None]
+        unseen = _loadings(data, noise.years)[..., len(_births(data)) :]
+        return [Term(sd * self.normals(noise), unseen, self.sizes)]
 
     def normals(self, noise: Noise) -> np.ndarray:
         """The steps of the cohorts that enter the table after the data: (draw, year)."""

@@ -42,6 +42,14 @@ class Preset[T: Trend]:
         """Those of the death rate."""
         return [Level(), _OwnTrend(self.trend)]
 
+    def own_components(self) -> list[Component]:
+        """In a group of populations: those of the rate and of the shares that each has for itself."""
+        return []
+
+    def group_deaths(self) -> np.ndarray | None:
+        """In a group of populations: about how many deaths (sex, age) they have in a year."""
+        return None
+
     def wandering_shares(self) -> WanderingShares | None:
         """The causes' shares, unless they follow the paper's fixed curve."""
         return None

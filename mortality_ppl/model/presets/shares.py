@@ -10,7 +10,6 @@ and say nothing of the years to come.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,7 +25,7 @@ from mortality_ppl.model.components.curve import ShareCurve
 from mortality_ppl.model.components.drift import Drift
 from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.passing import Passing
-from mortality_ppl.model.components.path import Path
+from mortality_ppl.model.components.path import Path, slow_wave_count
 from mortality_ppl.model.grid import Patterns, data_years
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets.coding_notes import coding_notes
@@ -38,7 +37,6 @@ _COUNTS = np.array([1, 2, 1, 0])
 _SIZES = np.array([1.0, 0.4, 0.3])
 _DRIFT_SD = 0.01
 _KEPT = 0.98  # of a share's move, a year later
-_YEARS_PER_WAVE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +128,7 @@ class WanderingShares:
             priors={},
             kept=np.full(len(self.patterns) - 1, _KEPT),
             stream=Stream.SHARE_SHAPES,
-            slow_waves=math.ceil((len(self.in_use) - 1) / _YEARS_PER_WAVE),
+            slow_waves=slow_wave_count(self.data),
         )
         return [common, shapes]
 

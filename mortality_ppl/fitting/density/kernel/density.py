@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.fitting.density.kernel import likelihood, nuts, packing, predictor, priors
-from mortality_ppl.fitting.density.kernel.compiling import compiled
+from mortality_ppl.fitting.density.kernel.compiling import compiled, inner
 from mortality_ppl.fitting.density.kernel.standardise import (
     Standardiser,
     backward,
@@ -24,7 +24,10 @@ from mortality_ppl.model.terms import Formula
 
 
 class _Model(NamedTuple):
+    """``places`` (population, value) are the positions in x of what each population's terms read."""
+
     priors: priors.Priors
+    places: np.ndarray
     predictor: packing.Predictor
     cells: likelihood.Cells
     factors: likelihood.Factors
@@ -41,19 +44,20 @@ class Kernel:
     def __init__(self, design: Design, start: Mapping[str, np.ndarray], *, jacobian: bool = True) -> None:
         self._design = design
         self.size = design.size
-        self.positions: dict[str, np.ndarray] = {}
+        self.positions = _positions(design)
         values = np.full(self.size, np.nan)
-        first = 0
-        for name, dims in design.free.items():
-            shape = design.shape(dims)
-            self.positions[name] = np.arange(first, first + math.prod(shape)).reshape(shape)
-            values[self.positions[name]] = start.get(name, np.nan)
-            first += math.prod(shape)
+        for name, at in self.positions.items():
+            values[at] = start.get(name, np.nan)
+        own = _positions(design.template)
+        places = np.empty((len(design.members), design.template.size), np.uint64)
+        for name, at in own.items():
+            places[:, at.ravel()] = self.positions[name].reshape(-1, at.size)
         self._model = _Model(
             priors.pack_priors(design, self.positions),
-            packing.pack_predictor(design, self.positions),
+            places,
+            packing.pack_predictor(design.template, own),
             likelihood.pack_cells(design),
-            likelihood.pack_factors(design, self.positions),
+            likelihood.pack_factors(design.template, own),
             float(jacobian),
         )
         self._raw = _Compiled(self._model, plain_standardiser(np.zeros(0), np.zeros((0, 0))))
@@ -69,8 +73,11 @@ class Kernel:
         design = self._design
         factors = self._model.factors
         with np.errstate(all="ignore"):
-            values = priors.constrained(self._model.priors, x)
-            found = {name: values[..., at] for name, at in self.positions.items()}
+            kinds = self._model.priors.kind
+            found = {
+                name: priors.constrained(kinds[at], x.take(at, axis=-1))
+                for name, at in self.positions.items()
+            }
             dims = {**design.free, "sigma": ("factor",)}
             for name, contrasted in design.contrasted.items():
                 found[name] = found[design.sampled_name(name)] @ contrasted.basis.T
@@ -91,6 +98,16 @@ class Kernel:
         """ρ (chain, draw, year, factor), several times as fast as from the named draws."""
         totals = [self._raw.evaluate(row)[2] for row in x.reshape(-1, self.size)]
         return np.reshape(totals, (*x.shape[:2], len(self._design.years), -1))[..., self._model.factors.cause]
+
+
+def _positions(design: Design) -> dict[str, np.ndarray]:
+    found = {}
+    first = 0
+    for name, dims in design.free.items():
+        shape = design.shape(dims)
+        found[name] = np.arange(first, first + math.prod(shape)).reshape(shape)
+        first += math.prod(shape)
+    return found
 
 
 class _Compiled:
@@ -126,22 +143,43 @@ def _evaluate(arrays: tuple[_Model, Standardiser], z: np.ndarray) -> tuple[float
     model, frame = arrays
     moved, log_jacobian, change, by_rest = scale(frame, z)
     x = place(frame, moved) if len(frame.order) else z
-    values = np.zeros(len(x) + 1)
-    gradient = np.zeros(len(x) + 1)
+    values = np.empty(len(x))
+    gradient = np.zeros(len(x))
     priors.constrain(model.priors, x, values)
-    predictors, bent = predictor.predict(model.predictor, values)
-    logp, expected, weights, slope = likelihood.expect(model.cells, predictors)
-    totals = likelihood.by_year(expected, len(model.predictor.years))
-    if len(model.cells.survivors):
-        logp += likelihood.survive(model.cells, expected)
-    else:
-        logp += likelihood.mix(model.factors, model.jacobian, values, totals, expected, gradient)
-    likelihood.residuals(model.cells, expected, weights, slope, predictors)
-    predictor.pull_back(model.predictor, values, bent, predictors, gradient)
+    logp = 0.0
+    totals = np.empty((0, 0))
+    for population in range(len(model.places)):
+        own_logp, totals = _add_population(model, population, values, gradient)
+        logp += own_logp
     logp += priors.add_priors(model.priors, model.jacobian, x, values, gradient) + log_jacobian
     check = logp
     for i in range(len(x)):
         check += gradient[i]
     if not abs(check) < np.inf:
         return -np.inf, np.zeros(len(x)), totals
-    return logp, backward(frame, change, by_rest, gradient) if len(frame.order) else gradient[:-1], totals
+    return logp, backward(frame, change, by_rest, gradient) if len(frame.order) else gradient, totals
+
+
+@inner
+def _add_population(
+    model: _Model, population: int, all_values: np.ndarray, whole_gradient: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Its log-likelihood and its ρ. It adds its gradient to the whole."""
+    places = model.places[population]
+    cells = likelihood.of_population(model.cells, population)
+    values = np.zeros(len(places) + 1)
+    gradient = np.zeros(len(places) + 1)
+    for i in range(len(places)):
+        values[i] = all_values[places[i]]
+    predictors, bent = predictor.predict(model.predictor, values)
+    logp, expected, weights, slope = likelihood.expect(cells, predictors)
+    totals = likelihood.by_year(expected, len(model.predictor.years))
+    if len(cells.survivors):
+        logp += likelihood.survive(cells, expected)
+    else:
+        logp += likelihood.mix(model.factors, model.jacobian, values, totals, expected, gradient)
+    likelihood.residuals(cells, expected, weights, slope, predictors)
+    predictor.pull_back(model.predictor, values, bent, predictors, gradient)
+    for i in range(len(places)):
+        whole_gradient[places[i]] += gradient[i]
+    return logp, totals

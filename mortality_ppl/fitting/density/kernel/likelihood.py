@@ -51,6 +51,18 @@ class Factors(NamedTuple):
 
 
 def pack_cells(design: Design) -> Cells:
+    """With a first axis of populations, which `of_population` takes away."""
+    each = [_cells(member) for member in design.members.values()]
+    deaths, exposure, totals, survivors, constants = map(np.array, zip(*each, strict=True))
+    return Cells(deaths, exposure, totals, survivors, float(constants.mean()))
+
+
+@inner
+def of_population(cells: Cells, i: int) -> Cells:
+    return Cells(cells.deaths[i], cells.exposure[i], cells.totals[i], cells.survivors[i], cells.constant)
+
+
+def _cells(design: Design) -> Cells:
     deaths, seen, exposure = design.counts
     totals = deaths.sum(axis=-1)
     constant = -gammaln(deaths + 1).sum()

@@ -86,14 +86,11 @@ def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
     return Priors(kind, mean, precision, pooled, *nested, *penalties, float(constant))
 
 
-def constrained(priors: Priors, x: np.ndarray) -> np.ndarray:
-    """The values of vectors (..., position)."""
-    values = x.copy()
-    logs = np.isin(priors.kind, (POSITIVE, LOG_NORMAL))
-    soft = priors.kind == SOFTPLUS
-    values[..., logs] = np.exp(x[..., logs])
-    values[..., soft] = KNEE * np.logaddexp(0, x[..., soft])
-    return values
+def constrained(kind: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The values of one variable, all of whose elements are of one ``kind``."""
+    if np.all(kind == REAL):
+        return x
+    return KNEE * np.logaddexp(0, x) if np.all(kind == SOFTPLUS) else np.exp(x)
 
 
 def unconstrained(priors: Priors, values: np.ndarray) -> np.ndarray:

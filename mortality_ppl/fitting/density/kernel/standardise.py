@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mortality_ppl.fitting.density.kernel.compiling import compiled, inner
+from mortality_ppl.fitting.density.root import Root
 
 _WEIGHTS, _CURVATURES, _SLOPES = range(3)  # the rows of a pair's response
 _WIDTH, _SHIFT, _SPREAD = range(3)  # the rows of `scale`'s last result
@@ -29,38 +30,67 @@ _WIDTH, _SHIFT, _SPREAD = range(3)  # the rows of `scale`'s last result
 class Standardiser(NamedTuple):
     """``order`` gives the positions in x of θ and then of the rest, and ``centre`` is in that order.
 
-    ``root`` is a lower triangle as `packed` gives it. It and ``response`` are in single precision, because
-    reading them is most of a gradient's cost. A variance is exp(``powers`` θ). ``pairs`` (pair, 2) are
-    positions in θ, and ``response`` is (pair, [weights, curvatures, slopes], 2, rest).
+    ``root`` is a `Root` as `packed` gives it, with ``shared`` values and then blocks of ``own`` values. It
+    and ``response`` are in single precision, because reading them is most of a gradient's cost. A variance is
+    exp(``powers`` θ). ``pairs`` (pair, 2) are positions in θ, and ``response`` is (pair, [weights,
+    curvatures, slopes], 2, rest).
     """
 
     order: np.ndarray
     centre: np.ndarray
     root: np.ndarray
+    shared: int
+    own: int
     theta_root: np.ndarray
     powers: np.ndarray
     pairs: np.ndarray
     response: np.ndarray
 
 
-def packed(root: np.ndarray) -> np.ndarray:
-    """A lower triangle as one run of numbers: blocks of four rows, each as wide as its last row."""
-    padded = np.pad(root.astype(np.float32), (0, -len(root) % 4))
-    blocks = [padded[end - 4 : end, :end].ravel() for end in range(4, len(padded) + 1, 4)]
-    return np.concatenate([np.zeros(0, np.float32), *blocks])
+def packed(root: Root) -> tuple[np.ndarray, int, int]:
+    """One run of numbers, and the sizes of the shared part and of a block.
+
+    Each part's rows come in bands of four, as wide as their last row.
+    """
+    runs = [np.zeros(0, np.float32)]
+    for rows in (root.shared, *map(np.hstack, zip(root.coupling, root.own, strict=True))):
+        lead = rows.shape[1] - len(rows)
+        padded = np.pad(rows.astype(np.float32), (0, -len(rows) % 4))
+        runs += [padded[end - 4 : end, : lead + end].ravel() for end in range(4, len(padded) + 1, 4)]
+    return np.concatenate(runs), len(root.shared), root.own.shape[1]
 
 
-def unpacked(frame: Standardiser) -> np.ndarray:
-    size = len(frame.order) - len(frame.powers)
-    root = np.zeros((size + 3, size + 3))
-    for block in range(-(-size // 4)):
-        root[4 * block : 4 * block + 4, : 4 * block + 4] = _block.py_func(frame.root, block)
-    return np.ascontiguousarray(root[:size, :size])
+def unpacked(frame: Standardiser) -> Root:
+    blocks = (len(frame.order) - len(frame.powers) - frame.shared) // max(frame.own, 1)
+
+    def part(start: int, lead: int, size: int) -> np.ndarray:
+        rows = np.zeros((size + 3, lead + size + 3))
+        for band in range((size + 3) // 4):
+            rows[4 * band : 4 * band + 4, : lead + 4 * band + 4] = _band.py_func(
+                frame.root[start:], lead, band
+            )
+        return rows[:size, : lead + size]
+
+    coupling = np.empty((blocks, frame.own, frame.shared))
+    own = np.empty((blocks, frame.own, frame.own))
+    for block in range(blocks):
+        rows = part(_block_start.py_func(frame, block), frame.shared, frame.own)
+        coupling[block], own[block] = np.hsplit(rows, [frame.shared])
+    return Root(np.ascontiguousarray(part(0, 0, frame.shared)), coupling, own)
 
 
 @inner
-def _block(root: np.ndarray, block: int) -> np.ndarray:
-    return root[8 * block * (block + 1) : 8 * (block + 1) * (block + 2)].reshape((4, 4 * block + 4))
+def _band(root: np.ndarray, lead: int, band: int) -> np.ndarray:
+    """Four rows of a part whose triangle follows ``lead`` columns."""
+    width = lead + 4 * band + 4
+    return root[4 * band * (lead + 2 * band + 2) :][: 4 * width].reshape((4, width))
+
+
+@inner
+def _block_start(frame: Standardiser, block: int) -> int:
+    shared_bands = (frame.shared + 3) // 4
+    own_bands = (frame.own + 3) // 4
+    return 8 * shared_bands * (shared_bands + 1) + block * 4 * own_bands * (frame.shared + 2 * own_bands + 2)
 
 
 def plain_standardiser(centre: np.ndarray, root: np.ndarray) -> Standardiser:
@@ -71,7 +101,7 @@ def plain_standardiser(centre: np.ndarray, root: np.ndarray) -> Standardiser:
         np.zeros((0, 2), np.int64),
         np.zeros((0, 3, 2, len(root)), np.float32),
     )
-    return Standardiser(np.arange(len(root)), centre.copy(), packed(root), *by_theta)
+    return Standardiser(np.arange(len(root)), centre.copy(), *packed(Root.dense(root)), *by_theta)
 
 
 @compiled
@@ -125,21 +155,13 @@ def place(frame: Standardiser, moved: np.ndarray) -> np.ndarray:
     rest = np.empty(size + 3)
     for j in range(size):
         y[j] = moved[count + j]
-    for block in range((size + 3) // 4):
-        rows = _block(frame.root, block)
-        first = 0.0
-        second = 0.0
-        third = 0.0
-        fourth = 0.0
-        for j in range(rows.shape[1]):
-            first = first + rows[0, j] * y[j]
-            second = second + rows[1, j] * y[j]
-            third = third + rows[2, j] * y[j]
-            fourth = fourth + rows[3, j] * y[j]
-        rest[4 * block] = first
-        rest[4 * block + 1] = second
-        rest[4 * block + 2] = third
-        rest[4 * block + 3] = fourth
+    _multiply(frame.root, 0, frame.shared, y, rest)
+    beside = y[: frame.shared + frame.own + 3].copy()  # the shared values, and then one block's
+    for block in range((size - frame.shared) // max(frame.own, 1)):
+        first = frame.shared + block * frame.own
+        for j in range(frame.own):
+            beside[frame.shared + j] = y[first + j]
+        _multiply(frame.root[_block_start(frame, block) :], frame.shared, frame.own, beside, rest[first:])
     for i in range(len(x)):
         x[frame.order[i]] = frame.centre[i] + (moved[i] if i < count else rest[i - count])
     return x
@@ -157,16 +179,16 @@ def backward(
     by_y = result[count:]
     for i in range(size):
         rest[i] = gradient[frame.order[count + i]]
-    # From the last rows, which are the likeliest to be in the cache still.
-    for block in range((size + 3) // 4 - 1, -1, -1):
-        rows = _block(frame.root, block)
-        at = 4 * block
-        first = rest[at]
-        second = rest[at + 1]
-        third = rest[at + 2]
-        fourth = rest[at + 3]
-        for j in range(rows.shape[1]):
-            by_y[j] += first * rows[0, j] + second * rows[1, j] + third * rows[2, j] + fourth * rows[3, j]
+    beside = np.zeros(frame.shared + frame.own + 3)
+    for block in range((size - frame.shared) // max(frame.own, 1) - 1, -1, -1):
+        first = frame.shared + block * frame.own
+        _pull(frame.root[_block_start(frame, block) :], frame.shared, frame.own, rest[first:], beside)
+        for j in range(frame.own):
+            by_y[first + j] = beside[frame.shared + j]
+            beside[frame.shared + j] = 0.0
+    for j in range(frame.shared):
+        by_y[j] = beside[j]
+    _pull(frame.root, 0, frame.shared, rest, by_y)
     by_curvature = by_rest[_SHIFT]
     by_slope = by_rest[_SPREAD]
     by_change = np.zeros(count)
@@ -198,3 +220,33 @@ def backward(
         for i in range(count):
             result[i] += frame.theta_root[h, i] * by_theta
     return result[: count + size]
+
+
+@inner
+def _multiply(root: np.ndarray, lead: int, size: int, y: np.ndarray, out: np.ndarray) -> None:
+    """One part's rows times y. It writes up to three zeros beyond them."""
+    for band in range((size + 3) // 4):
+        rows = _band(root, lead, band)
+        first = second = third = fourth = 0.0
+        for j in range(rows.shape[1]):
+            first += rows[0, j] * y[j]
+            second += rows[1, j] * y[j]
+            third += rows[2, j] * y[j]
+            fourth += rows[3, j] * y[j]
+        out[4 * band] = first
+        out[4 * band + 1] = second
+        out[4 * band + 2] = third
+        out[4 * band + 3] = fourth
+
+
+@inner
+def _pull(root: np.ndarray, lead: int, size: int, gradient: np.ndarray, by_y: np.ndarray) -> None:
+    """Add the gradient times one part's rows. The last rows are the likeliest to be in the cache still."""
+    for band in range((size + 3) // 4 - 1, -1, -1):
+        rows = _band(root, lead, band)
+        first = gradient[4 * band]
+        second = gradient[4 * band + 1]
+        third = gradient[4 * band + 2]
+        fourth = gradient[4 * band + 3]
+        for j in range(rows.shape[1]):
+            by_y[j] += first * rows[0, j] + second * rows[1, j] + third * rows[2, j] + fourth * rows[3, j]

@@ -1,0 +1,105 @@
+"""The design of several populations that share components. Their own variables get the dim "population"."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mortality_ppl.data import MortalityData
+from mortality_ppl.data.container.populations import pooled
+from mortality_ppl.data.container.withheld import causes_in_use
+from mortality_ppl.model.design import CELL, POPULATION, Counts, Design
+from mortality_ppl.model.presets.member import MemberTrend
+from mortality_ppl.model.presets.stochastic import StochasticTrend
+from mortality_ppl.model.specification import Specification
+from mortality_ppl.model.terms import Latent
+from mortality_ppl.notes import joined
+
+
+class GroupDesign(Design):
+    """``specs`` are the populations' own models, by name. Their data are on one grid."""
+
+    cell = (POPULATION, *CELL)
+
+    def __init__(self, specs: Mapping[str, Specification]) -> None:
+        self._members = {name: Design(spec) for name, spec in specs.items()}
+        super().__init__(next(iter(specs.values())))
+
+    @property
+    def members(self) -> dict[str, Design]:
+        return self._members
+
+    @cached_property
+    def whole(self) -> Design:
+        """One population that is all of them."""
+        data = pooled([member.data for member in self._members.values()])
+        return Design(Specification(data, trend=shared_trend(self.spec.trend), risk_factors=()))
+
+    @cached_property
+    def own_variables(self) -> tuple[str, ...]:
+        return tuple(
+            name for component in self.trend.own_components() for name in component.latents(self.data)
+        )
+
+    @cached_property
+    def latents(self) -> dict[str, Latent]:
+        found = dict(super().latents)
+        for name in self.own_variables:
+            found[name] = replace(found[name], dims=(POPULATION, *found[name].dims))
+        return found
+
+    @cached_property
+    def coords(self) -> dict[str, list[Any]]:
+        return {**super().coords, POPULATION: list(self._members)}
+
+    @cached_property
+    def counts(self) -> Counts:
+        return Counts(*map(np.stack, zip(*(member.counts for member in self._members.values()), strict=True)))
+
+    @cached_property
+    def factor_deaths(self) -> np.ndarray:
+        return np.zeros((len(self.years), 0))
+
+    def check(self) -> None:
+        self.whole.check()
+        self.whole.trend.check(self.priors)
+
+    def warnings(self) -> list[str]:
+        """Those of the whole group, and then whatever applies to single populations."""
+        found = self.whole.warnings()
+        in_use = causes_in_use(self.whole.data)
+        for name, member in self._members.items():
+            own = [text for text in member.trend.warnings() if text not in found]
+            own_use = causes_in_use(member.data)
+            lacking = (in_use & ~own_use & member.data.observed.any(("sex", "age")).values).any(axis=0)
+            for cause in np.array(self.causes)[lacking & own_use.any(axis=0)]:
+                own.append(
+                    f"The cause {cause} has no deaths in years in which the other populations record it. "
+                    "If it was coded otherwise then, merge it with another cause."
+                )
+            found += [joined([f"{name}:", text]) for text in own]
+        return found
+
+
+def member_trends(trend: StochasticTrend, populations: Mapping[str, MortalityData]) -> list[MemberTrend]:
+    whole = pooled(list(populations.values()))
+    latest = np.nan_to_num(whole.deaths.sum("cause").values[-1])
+    of_the_group = {
+        "group": tuple(populations),
+        "in_use": causes_in_use(whole),
+        "group_deaths": np.vectorize(lambda deaths: float(f"{deaths:.0e}"))(latest),
+    }
+    return [MemberTrend(**_options(trend), **of_the_group, position=i) for i in range(len(populations))]
+
+
+def shared_trend(trend: Any) -> StochasticTrend:
+    """A member's trend as the user gave it."""
+    return StochasticTrend(**_options(trend))
+
+
+def _options(trend: StochasticTrend) -> dict[str, Any]:
+    return {field.name: getattr(trend, field.name) for field in fields(StochasticTrend)}
