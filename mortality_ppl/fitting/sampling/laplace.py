@@ -149,7 +149,7 @@ def _draw_variances(marginal: Marginal, rng: np.random.Generator) -> tuple[np.nd
             end = end + step * (axes @ momentum)
             end_height, end_slope = marginal(end)
             momentum = momentum + step / 2 * (end_slope @ axes)
-        acceptance = np.exp(min(energy + end_height - momentum @ momentum / 2, 0.0))
+        acceptance = np.exp(np.minimum(energy + end_height - momentum @ momentum / 2, 0.0))
         if rng.random() < acceptance:
             t = end
             height = end_height

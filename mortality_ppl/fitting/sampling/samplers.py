@@ -103,7 +103,7 @@ class Located:
         approximation = approximate(coordinates, rng, settings.workers)
         probes = approximation.probes(rng, settings.workers)
         count = settings.chains * settings.draws
-        points = np.empty((count, standardised.size))
+        flat = np.empty((count, standardised.size))
         # Each draw of the variances serves equally often, in an order that thinning cannot pick up.
         rows = rng.permutation(max(count, len(approximation.variances)))[:count] % len(
             approximation.variances
@@ -111,8 +111,8 @@ class Located:
         for first in range(0, count, _AT_ONCE):
             some = rows[first : first + _AT_ONCE]
             z = approximation.draw(rng.standard_normal((len(some), standardised.size)), some)
-            points[first : first + _AT_ONCE] = standardised.points(z)
-        points = points.reshape(settings.chains, settings.draws, -1)
+            flat[first : first + _AT_ONCE] = standardised.points(z)
+        points = flat.reshape(settings.chains, settings.draws, -1)
         verdict = judge_approximation(
             self.density, probes, self.wandering, count, coordinates.settled, causes
         )

@@ -112,8 +112,8 @@ class MemberPreset(StochasticPreset):
             sd = spread(self.trend.cohort_sd / 2, _LOG_SD)
             found.append(Cohorts("own_cohort", self.patterns.values[0], self._own(Stream.COHORTS), sd))
         if self.schedule.years.size:
-            own = {"name": "own_excess", "stream": self._own(Stream.EXCESS)}
-            found.append(replace(self.excess(), **own, sd=spread(0.03, _LOG_SD), least_sd=0.03))
+            excess = replace(self.excess(), name="own_excess", stream=self._own(Stream.EXCESS))
+            found.append(replace(excess, sd=spread(0.03, _LOG_SD), least_sd=0.03))
         return found
 
     @cached_property
