@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -15,9 +16,28 @@ from tests.tables import simulated
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
+# These groups start first, so that neither worker is left alone with a long one at the end.
+LONGEST = (
+    "test_docs",
+    "stochastic_fit",
+    "test_study",
+    "test_kernel",
+    "test_variants",
+    "test_pymc",
+    "test_commands",
+    "test_samplers",
+    "test_capital",
+    "australia_fit",
+    "test_shares",
+    "test_html",
+    "test_excess",
+    "test_forms",
+)
 
-def pytest_configure():
+
+def pytest_configure(config):
     """Give each worker its own cores. Chains and threads that compete for them are slow."""
+    config.option.loadscopereorder = False  # xdist would start with the groups that have the most tests
     if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(
@@ -30,8 +50,21 @@ def pytest_configure():
 def pytest_collection_modifyitems(items):
     """Send a file's tests to one worker, and likewise all that share a slow fit, so that it is made once."""
     for item in items:
-        shared = [name for name in ("australia_fit", "stochastic_fit") if name in item.fixturenames]
-        item.add_marker(pytest.mark.xdist_group(shared[0] if shared else item.path.stem))
+        item.add_marker(pytest.mark.xdist_group(group_of(item)))
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        places = {group: place for place, group in enumerate(LONGEST)}
+        items.sort(key=lambda item: places.get(group_of(item), len(places)))
+
+
+def group_of(item):
+    shared = [name for name in ("australia_fit", "stochastic_fit") if name in item.fixturenames]
+    return shared[0] if shared else item.path.stem
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its many walks through all that has been imported."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def lacking(reason):

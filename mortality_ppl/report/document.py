@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from mortality_ppl.common.display import table_html
@@ -52,7 +53,8 @@ def picture(
     figure.set_layout_engine("constrained", hspace=0.06, wspace=0.04)
     draw([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
     mark_once(figure)
-    figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": None})
+    buffer = io.BytesIO()
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # savefig would draw it twice
     return Picture(caption, base64.b64encode(buffer.getvalue()).decode())
 
 

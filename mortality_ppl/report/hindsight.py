@@ -23,6 +23,8 @@ from mortality_ppl.report.document import Block, Table, picture
 from mortality_ppl.report.plots.forecasts import plot_calibration
 from mortality_ppl.report.plots.style import finish, plain, styles
 
+type _Split = tuple[MortalityData, MortalityData]
+
 OWN = "This model"
 _HELD_OUT = (10, 5)
 _FEWEST_YEARS = 10
@@ -147,18 +149,22 @@ def _ranked_baselines(data: MortalityData, origins: list[int], seed: int) -> dic
     fitted |= {name: AgePeriodCohort(data, form=form) for name, form in _FORMS.items()}  # type: ignore[arg-type]
     observed = {f"{name} from observed rates": replace(x, jump_off="observed") for name, x in fitted.items()}
     models = fitted | observed
-    errors = pd.Series({name: _rough_error(model, origins, seed) for name, model in models.items()})
+    try:
+        with apart():
+            parts = [split(data, origin, max(_HELD_OUT), _WINDOW) for origin in origins]
+    except ValueError:
+        return {}
+    errors = pd.Series({name: _rough_error(model, parts, seed) for name, model in models.items()})
     return {name: models[name] for name in errors.dropna().sort_values().index}
 
 
-def _rough_error(model: LeeCarter | AgePeriodCohort, origins: list[int], seed: int) -> float:
+def _rough_error(model: LeeCarter | AgePeriodCohort, parts: list[_Split], seed: int) -> float:
     """The backtest's CRPS from a few draws, which is quick. NaN if the model does not suit the data."""
     rng = np.random.default_rng(seed)
     scores = []
-    for origin in origins:
+    for past, later in parts:
         try:
             with apart():
-                past, later = split(model.data, origin, max(_HELD_OUT), _WINDOW)
                 fit = replace(model, data=past).sample(_ROUGH_DRAWS, seed=seed)
         except ValueError:
             return np.nan

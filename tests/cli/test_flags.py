@@ -4,6 +4,7 @@ import ast
 import json
 import re
 import shlex
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -26,12 +27,16 @@ FLAGS = {
 }
 
 
+@cache
 def library_nodes():
-    """Every piece of code outside the command line, with its place."""
+    """Every call and constant outside the command line, with its place."""
+    found = []
     for path in sorted(PACKAGE.rglob("*.py")):
         if PACKAGE / "cli" not in path.parents:
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                yield f"{path.relative_to(PACKAGE)}:{getattr(node, 'lineno', 0)}", node
+            name = path.relative_to(PACKAGE)
+            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            found += [(f"{name}:{x.lineno}", x) for x in nodes if isinstance(x, ast.Call | ast.Constant)]
+    return found
 
 
 def named_options():

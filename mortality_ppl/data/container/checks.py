@@ -18,10 +18,13 @@ def checked_arrays(deaths: xr.DataArray, exposure: xr.DataArray) -> tuple[xr.Dat
             raise DataError(f"Deaths and exposure differ in {dim}: only one of them has {odd[:5]}.")
     years = np.arange(deaths["year"].values[0], deaths["year"].values[-1] + 1)
     width = ("age", _widths(deaths, exposure))
-    deaths, exposure = (a.reindex(year=years).assign_coords(age_width=width) for a in (deaths, exposure))
-    _refuse((deaths > 0) & ~(exposure > 0), "deaths without exposure")
-    deaths = deaths.where(exposure > 0)
-    if deaths.isnull().all():
+    if len(years) > deaths.sizes["year"]:
+        deaths, exposure = (a.reindex(year=years) for a in (deaths, exposure))
+    deaths, exposure = (a.assign_coords(age_width=width) for a in (deaths, exposure))
+    exposed = exposure.values[..., None] > 0
+    _refuse(deaths, (deaths.values > 0) & ~exposed, "deaths without exposure")
+    deaths.values = np.where(exposed, deaths.values, np.nan)
+    if np.isnan(deaths.values).all():
         raise DataError("No cell has both deaths and exposure.")
     return deaths, exposure
 
@@ -36,10 +39,12 @@ def _tidy(array: xr.DataArray, name: str, dims: tuple[str, ...]) -> xr.DataArray
         if array["age_width"].dims != ("age",):
             raise DataError(f"{name}: age_width must have one value for each age.")
         coords["age_width"] = ("age", array["age_width"].values.astype(float))
-    values = array.transpose(*dims).values.astype(float)
-    array = xr.DataArray(values, coords, dims, name).sortby(list(DIMS[:3]))
-    _refuse(array < 0, f"negative {name}")
-    _refuse(array == np.inf, f"infinite {name}")
+    values = array.transpose(*dims).values.astype(float, order="C")
+    array = xr.DataArray(values, coords, dims, name)
+    if unsorted := [dim for dim in DIMS[:3] if (coords[dim][1:] < coords[dim][:-1]).any()]:
+        array = array.sortby(unsorted)
+    _refuse(array, array.values < 0, f"negative {name}")
+    _refuse(array, array.values == np.inf, f"infinite {name}")
     return array
 
 
@@ -78,8 +83,8 @@ def _widths(deaths: xr.DataArray, exposure: xr.DataArray) -> np.ndarray:
     return widths
 
 
-def _refuse(bad: xr.DataArray, problem: str) -> None:
+def _refuse(array: xr.DataArray, bad: np.ndarray, problem: str) -> None:
     if bad.any():
-        first = np.argwhere(bad.values)[0]
-        cell = ", ".join(f"{dim} {bad[dim].values[i]}" for dim, i in zip(bad.dims, first, strict=True))
+        first = np.argwhere(bad)[0]
+        cell = ", ".join(f"{dim} {array[dim].values[i]}" for dim, i in zip(array.dims, first, strict=True))
         raise DataError(f"Found {problem} in {int(bad.sum()):,} cell(s), first at {cell}.")

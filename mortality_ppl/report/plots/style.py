@@ -79,7 +79,7 @@ def finish(ax: Axes, title: str, x: str, y: str, *, simulated: bool, converged: 
     if not converged:
         notes.append("NOT converged")
     title = f"{plain(title)}\n({'; '.join(notes)})" if notes else plain(title)
-    heading = ax.set_title(title, fontsize="medium")
+    heading = ax.set_title(title, fontsize="medium", y=1.0)  # finding its place is slow
     if not converged:
         heading.set_color("#a31515")
     ax.set_xlabel(plain(x))
