@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,14 @@ import xarray as xr
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES
-from mortality_ppl.errors import ConvergenceWarning, DataError
+from mortality_ppl.errors import ConvergenceWarning
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.deaths import future_exposure, simulate_year
 from mortality_ppl.forecast.intervals import check_level
+from mortality_ppl.forecast.origins import Populations, split, split_populations
 from mortality_ppl.forecast.scoring import score_cells
 from mortality_ppl.forecast.summaries import TARGETS, score_summaries
-from mortality_ppl.notes import Note, apart, joined, keep, keeps_notes, note, notes_of
+from mortality_ppl.notes import Note, apart, is_caution, joined, keep, keeps_notes, note, notes_of
 
 
 class Model(Protocol):
@@ -37,7 +38,18 @@ class Model(Protocol):
     def sample(self, *, seed: int | None) -> Projection: ...
 
 
-type Fitter = Callable[[Any, int], Projection]
+class GroupModel(Protocol):
+    """A `Model` of several populations. Its data are on one grid, and its data and fits are by name."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def data(self) -> Populations: ...
+
+    def sample(self, *, seed: int | None) -> Mapping[str, Projection]: ...
+
+
+type Fitter = Callable[[Any, int], Any]
 
 _MEASURES = ["crps", "log_score", "coverage", "bias"]
 _INPUTS_KNOWN = Note(
@@ -46,6 +58,22 @@ _INPUTS_KNOWN = Note(
     caution=False,
 )
 _SIMULATIONS = 2000
+
+
+class _Scoring(NamedTuple):
+    level: float
+    growth: float
+    interest: float
+    seed: int
+
+
+class _Refit(NamedTuple):
+    """What one origin gives. It may have to travel from another process."""
+
+    scores: xr.Dataset
+    values: xr.Dataset
+    verdict: dict[str, object]
+    warnings: dict[str, type[Warning]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +87,7 @@ class Backtest:
         1 where the band held the outcome, ``bias`` the forecast less the observed log rate, and ``pit`` the
         outcome's rank, uniform if the forecasts are calibrated. ``observed``, ``lower``, ``median`` and
         ``upper`` are rates. The first cause is "all". A cell without data is NaN.
+        With several populations, these and the ``values`` have a dim "population" after the origin.
     fits
         By origin: converged, r_hat, divergences and the verdict.
     notes
@@ -75,7 +104,7 @@ class Backtest:
 
     @keeps_notes
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
-        """Mean scores by any of origin, horizon, sex, age and cause; of the total, unless by cause."""
+        """Mean scores by any of the dims of ``scores``; of the total of the causes, unless by cause."""
         warn_of_fits(self)
         keys = [by] if isinstance(by, str) else list(by)
         if unknown := [key for key in keys if key not in self.scores.dims]:
@@ -91,9 +120,10 @@ class Backtest:
             heading += ", simulated data"
         if not self.fits["converged"].all():
             heading += ", with fits that have NOT converged"
+        keys = [key for key in ("origin", "population") if key in self.scores.dims]
         with apart():
-            table = self.summary("origin").to_string(float_format="{:.3f}".format)
-        return "\n".join([heading, table, *self.notes])
+            tables = [self.summary(key).to_string(float_format="{:.3f}".format) for key in keys]
+        return "\n".join([heading, *tables, *self.notes])
 
 
 def warn_of_fits(result: Backtest) -> None:
@@ -103,7 +133,7 @@ def warn_of_fits(result: Backtest) -> None:
 
 @keeps_notes
 def backtest(
-    model: Model,
+    model: Model | GroupModel,
     origins: int | Sequence[int],
     *,
     horizon: int = 10,
@@ -117,6 +147,9 @@ def backtest(
     executor: Executor | None = None,
 ) -> Backtest:
     """Refit ``model`` to its data up to each origin, and forecast the years after with their true exposure.
+
+    A model of several populations is refitted once at each origin, and scored for each population. One with
+    no data up to an origin, or none after it, is left out of that origin.
 
     Parameters
     ----------
@@ -134,7 +167,7 @@ def backtest(
         From a model and a seed to its fit, such as ``lambda model, seed: model.optimize()``. By default
         ``model.sample(seed=seed)``.
     sampler
-        For an `AdditiveModel` without a ``fitter``. "laplace" is several times as fast.
+        For an `AdditiveModel` or a `CoherentModel` without a ``fitter``. "laplace" is several times as fast.
     executor
         Runs the refits side by side, with the same results. Use processes or Dask, not threads.
 
@@ -153,44 +186,50 @@ def backtest(
     years = np.unique(np.atleast_1d(origins)).tolist()
     if not years:
         raise ValueError("give at least one origin")
-    parts, seed = [split(model.data, origin, horizon, window) for origin in years], choose_seed(seed)
+    populations = model.data if isinstance(model.data, Mapping) else {}
+    for name, data in populations.items():
+        keep(Note(f"{name}:", text, caution=is_caution(text)) for text in data.notes)
+    parts = [_split(model.data, origin, horizon, window) for origin in years]
+    scoring = _Scoring(level, growth, interest, choose_seed(seed))
     fitter = fitter or partial(sample_model, sampler=sampler, cores=None if executor is None else 1)
     tasks = [
-        partial(_run, replace(model, data=past), later, fitter, level, growth, interest, seed)
-        for past, later in parts
+        partial(_refit, replace(model, data=past), origin, later, fitter, scoring)
+        for origin, (past, later) in zip(years, parts, strict=True)
     ]
     if executor is None:
         results = [task() for task in tasks]
     else:
         results = [future.result() for future in [executor.submit(task) for task in tasks]]
     index = pd.Index(years, name="origin")
-    scores, values = (xr.concat([parts[i] for parts, _, _ in results], index, join="outer") for i in (0, 1))
-    scores.attrs = {"level": level, "growth": growth, "seed": seed, "simulated": int(model.data.simulated)}
-    for origin, (_, _, said) in zip(years, results, strict=True):
-        for text, category in said.items():
+    scores = xr.concat([refit.scores for refit in results], index, join="outer")
+    values = xr.concat([refit.values for refit in results], index, join="outer")
+    if populations:
+        order = [name for name in populations if name in scores["population"]]
+        scores = scores.sel(population=order)
+        values = values.sel(population=order)
+    simulated = int(is_simulated(model.data))
+    scores.attrs = {"level": level, "growth": growth, "seed": scoring.seed, "simulated": simulated}
+    for origin, refit in zip(years, results, strict=True):
+        for text, category in refit.warnings.items():
             note(joined([f"At origin {origin}:", text]), category)
     if getattr(model, "components", ()):
         note(_INPUTS_KNOWN)
-    result = Backtest(scores, pd.DataFrame([verdict for _, verdict, _ in results], index), values=values)
+    result = Backtest(scores, pd.DataFrame([refit.verdict for refit in results], index), values=values)
     warn_of_fits(result)
     return result
 
 
-def split(
-    data: MortalityData, origin: int, horizon: int, window: int | None
-) -> tuple[MortalityData, MortalityData]:
-    """The years that a fit at ``origin`` may see, and those that it forecasts."""
-    first, last = data.deaths["year"].values[[0, -1]].tolist()
-    for name, value in (("horizon", horizon), ("window", 1 if window is None else window)):
-        if not isinstance(value, int | np.integer) or value < 1:
-            raise ValueError(f"{name} must be a whole number of years, at least 1, not {value!r}")
-    if not isinstance(origin, int | np.integer) or not first < origin < last:
-        raise DataError(f"An origin must be a year from {first + 1} to {last - 1}, not {origin!r}.")
-    start = first if window is None else max(first, origin - window + 1)
-    return data.select(years=(start, origin)), data.select(years=(origin + 1, min(origin + horizon, last)))
+def is_simulated(data: MortalityData | Populations) -> bool:
+    return any(each.simulated for each in data.values()) if isinstance(data, Mapping) else data.simulated
 
 
-def sample_model(model: Model, seed: int, sampler: str, cores: int | None) -> Projection:
+def _split(data: MortalityData | Populations, origin: int, horizon: int, window: int | None) -> tuple:
+    if isinstance(data, Mapping):
+        return split_populations(data, origin, horizon, window)
+    return split(data, origin, horizon, window)
+
+
+def sample_model(model: Model | GroupModel, seed: int, sampler: str, cores: int | None) -> Any:
     taken = inspect.signature(model.sample).parameters
     options = {"sampler": sampler, "cores": cores, "progress": False}
     return model.sample(seed=seed, **{name: value for name, value in options.items() if name in taken})
@@ -205,36 +244,49 @@ def simulate_later(
         yield simulate_year(fit, exposure, growth, rng, repeats)
 
 
-def _run(
-    model: Model,
-    later: MortalityData,
+def _refit(
+    model: Model | GroupModel,
+    origin: int,
+    later: MortalityData | Populations,
     fitter: Fitter,
-    level: float,
-    growth: float,
-    interest: float,
-    seed: int,
-) -> tuple[list[xr.Dataset], dict[str, object], dict[str, type[Warning]]]:
-    """The scores and values, the verdict and the warnings, which may have to travel from another process."""
-    rng = np.random.default_rng([seed, int(later.deaths["year"][0])])
-    causes, rows, values = later.deaths["cause"].values.tolist(), [], []
+    scoring: _Scoring,
+) -> _Refit:
+    rng = np.random.default_rng([scoring.seed, origin + 1])
+    with apart() as said, np.errstate(invalid="ignore"):
+        fit = fitter(model, int(rng.integers(2**31)))
+        if isinstance(later, Mapping):
+            each = [_score(fit[name], data, scoring, rng) for name, data in later.items()]
+            names = xr.Variable("population", list(later))
+            scores, values = (xr.concat(part, names, join="outer") for part in zip(*each, strict=True))
+        else:
+            scores, values = _score(fit, later, scoring, rng)
+    verdict = fit.convergence
+    facts = {"converged": verdict.converged, "r_hat": verdict.r_hat, "divergences": verdict.divergences}
+    return _Refit(scores, values, {**facts, "verdict": str(verdict)}, said)
+
+
+def _score(
+    fit: Projection, later: MortalityData, scoring: _Scoring, rng: np.random.Generator
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """One population's scores and values."""
+    causes = later.deaths["cause"].values.tolist()
+    binomial = fit.likelihood == "binomial"
+    level = scoring.level
 
     def with_total(x: np.ndarray) -> np.ndarray:
         return x if len(causes) == 1 else np.concatenate([x.sum(axis=-1, keepdims=True), x], axis=-1)
 
-    with apart() as said, np.errstate(invalid="ignore"):
-        fit = fitter(model, int(rng.integers(2**31)))
-        binomial, years = fit.likelihood == "binomial", simulate_later(fit, later, growth, rng)
-        for drawn, seen, lives in zip(years, later.deaths.values, later.exposure.values, strict=True):
-            counts, means, deaths = map(with_total, (*drawn, seen))
-            rows.append(score_cells(counts, means, deaths, lives[..., None], level, binomial))
-            values.append(score_summaries(counts[..., 0], deaths[..., 0], lives, later, level, interest))
+    rows = []
+    values = []
+    years = simulate_later(fit, later, scoring.growth, rng)
+    for drawn, seen, lives in zip(years, later.deaths.values, later.exposure.values, strict=True):
+        counts, means, deaths = map(with_total, (*drawn, seen))
+        rows.append(score_cells(counts, means, deaths, lives[..., None], level, binomial))
+        values.append(score_summaries(counts[..., 0], deaths[..., 0], lives, later, level, scoring.interest))
     coords = {"horizon": 1 + np.arange(len(rows)), "sex": later.deaths["sex"].values}
     cells = {"age": later.deaths["age"].values}
     cells["cause"] = np.array([ALL_CAUSES, *causes] if len(causes) > 1 else [ALL_CAUSES])
-    parts = [_labelled(rows, coords | cells), _labelled(values, coords | {"target": np.array(TARGETS)})]
-    verdict = fit.convergence
-    facts = {"converged": verdict.converged, "r_hat": verdict.r_hat, "divergences": verdict.divergences}
-    return parts, {**facts, "verdict": str(verdict)}, said
+    return _labelled(rows, coords | cells), _labelled(values, coords | {"target": np.array(TARGETS)})
 
 
 def _labelled(rows: list[dict[str, np.ndarray]], coords: dict[str, np.ndarray]) -> xr.Dataset:

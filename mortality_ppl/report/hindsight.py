@@ -16,7 +16,8 @@ from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.data.unusual import PANDEMIC_YEARS
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.backtesting import Backtest, Model, backtest, split
+from mortality_ppl.forecast.backtesting import Backtest, Model, backtest
+from mortality_ppl.forecast.origins import split
 from mortality_ppl.forecast.scoring import crps
 from mortality_ppl.notes import apart
 from mortality_ppl.report.document import Block, Table, picture

@@ -19,7 +19,8 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, Use, central, central_rates
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.storage import saving
-from mortality_ppl.forecast.backtesting import Model, sample_model, simulate_later, split
+from mortality_ppl.forecast.backtesting import Model, sample_model, simulate_later
+from mortality_ppl.forecast.origins import split
 from mortality_ppl.notes import Note, apart, joined, keep, keeps_notes, note
 
 _HELD_OUT = (10, 5)  # years before the end of the data

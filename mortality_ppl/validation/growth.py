@@ -9,8 +9,8 @@ import numpy as np
 import scipy.optimize
 
 from mortality_ppl.fitting.additive import AdditiveModel
-from mortality_ppl.forecast.backtesting import split
 from mortality_ppl.forecast.deaths import year_model
+from mortality_ppl.forecast.origins import split
 from mortality_ppl.model.likelihood import gamma_mixing
 
 _LARGEST = 50.0

@@ -14,6 +14,8 @@ from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.forecast.backtesting import Backtest, warn_of_fits
 from mortality_ppl.report.plots.style import axes, finish, group_title, plain, styles
 
+_MOST_LINES = 12
+
 
 def plot_forecast(
     forecasts: xr.Dataset | Mapping[str, xr.Dataset],
@@ -57,12 +59,20 @@ def plot_forecast(
 
 
 def plot_calibration(backtests: Backtest | Mapping[str, Backtest], *, ax: Axes | None = None) -> Axes:
-    """The share of outcomes inside each central band. Below the diagonal, bands are too narrow."""
+    """The share of outcomes inside each central band. Below the diagonal, bands are too narrow.
+
+    One backtest of a few populations also gets a line for each. Several backtests get one line each.
+    """
     named = {"Backtest": backtests} if isinstance(backtests, Backtest) else backtests
     for result in named.values():
         warn_of_fits(result)
+    ranks = {name: result.scores["pit"].sel(cause=ALL_CAUSES) for name, result in named.items()}
+    if isinstance(backtests, Backtest) and 0 < backtests.scores.sizes.get("population", 0) <= _MOST_LINES:
+        pooled = ranks["Backtest"]
+        ranks = {"All populations": pooled}
+        ranks |= {name: pooled.sel(population=name) for name in pooled["population"].values.tolist()}
     return draw_calibration(
-        {name: result.scores["pit"].sel(cause=ALL_CAUSES).values for name, result in named.items()},
+        {name: own.values for name, own in ranks.items()},
         axes(ax),
         simulated=any(result.scores.attrs["simulated"] for result in named.values()),
         converged=all(result.fits["converged"].all() for result in named.values()),
