@@ -1,5 +1,6 @@
 from .classic.age_period_cohort import AgePeriodCohort as AgePeriodCohort
 from .classic.lee_carter import LeeCarter as LeeCarter
+from .classic.li_lee import LiLee as LiLee
 from .data import MortalityData as MortalityData
 from .data import read_comparability as read_comparability
 from .data import read_csv as read_csv

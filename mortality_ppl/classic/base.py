@@ -26,9 +26,7 @@ _HIGHEST_LOG_RATE = np.log(20.0)
 _LOWEST_LOG_RATE = -200
 _FEWEST_YEARS = 4
 _JUDGED_DRAWS = 400
-_UNSUITED = (
-    "This model does not suit these data: try another, select fewer ages, group them, or merge causes."
-)
+UNSUITED = "This model does not suit these data: try another, select fewer ages, group them, or merge causes."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +39,7 @@ class ClassicFit(Projection):
         fit = cls(*fields, **options)
         if not fit.convergence.converged or not (problem := fit._absurd_rate()):
             return fit
-        return replace(fit, convergence=replace(fit.convergence, problems=(problem,), advice=(_UNSUITED,)))
+        return replace(fit, convergence=replace(fit.convergence, problems=(problem,), advice=(UNSUITED,)))
 
     def _absurd_rate(self: Self) -> str | None:
         years = self.data.deaths["year"].values

@@ -17,14 +17,12 @@ from mortality_ppl.classic.base import (
     series_of,
     verdict,
 )
+from mortality_ppl.classic.bilinear import least_squares, maximum_likelihood, normalised, sparse_ages
 from mortality_ppl.classic.walks import Walk
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, keeps_notes, note
-
-_ROUNDS = 2000
-_FEWEST_DEATHS = 30  # at an age whose b is estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,24 +107,24 @@ class LeeCarter:
                     ".",
                 )
             )
-        a, b, kappa = _svd(np.where(masked, np.nanmean(crude, axis=2, keepdims=True), crude))
+        a, b, kappa = least_squares(np.where(masked, np.nanmean(crude, axis=2, keepdims=True), crude))
         if self.method == "svd":
             return a, b, kappa, True
         deaths, exposure = np.nan_to_num(deaths), np.nan_to_num(exposure)
         sparse = self._sparse_ages(deaths)
         left_out = sparse[:, :, None]
-        a, b, kappa, settled = _poisson(deaths * ~left_out, exposure * ~left_out, a, b, kappa)
+        a, b, kappa, settled = maximum_likelihood(deaths * ~left_out, exposure * ~left_out, a, b, kappa)
         ages = self.data.deaths["age"].values
         for at in zip(*sparse.any(axis=-1).nonzero(), strict=True):
             own = ~sparse[at]
             b[at] = np.interp(ages, ages[own], b[at][own]) if own.any() else 0.0
             lived = (exposure[at] * np.exp(np.outer(kappa[at], b[at]))).sum(axis=0)
             a[at] = np.where(own, a[at], np.log(np.maximum(deaths[at].sum(axis=0), 0.5) / lived))
-        return *_normalise(a, b, kappa), settled
+        return *normalised(a, b, kappa), settled
 
     def _sparse_ages(self, deaths: np.ndarray) -> np.ndarray:
-        """(sex, cause, age). With a handful of deaths, the likelihood can rise for ever in an age's b."""
-        sparse = (deaths.sum(axis=2) < _FEWEST_DEATHS) | ((deaths > 0).sum(axis=2) < 3)
+        """(sex, cause, age)."""
+        sparse = sparse_ages(deaths)
         if sparse.any():
             sex, cause, age = np.argwhere(sparse)[0]
             note(
@@ -166,38 +164,3 @@ class LeeCarterFit(ClassicFit):
         kappa = known["kappa"][..., np.minimum(years, last) - first, None]
         fitted = known["a"][:, :, None] + known["b"][:, :, None] * kappa
         return np.where(ahead[:, None] > 0, known["jump_off"][:, :, None] + change, fitted)
-
-
-type _Estimates = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-def _svd(log_rates: np.ndarray) -> _Estimates:
-    """From log rates (..., year, age)."""
-    a = log_rates.mean(axis=-2)
-    left, values, right = np.linalg.svd(log_rates - a[..., None, :], full_matrices=False)
-    return _normalise(a, right[..., 0, :], left[..., 0] * values[..., :1])
-
-
-def _poisson(
-    deaths: np.ndarray, exposure: np.ndarray, a: np.ndarray, b: np.ndarray, kappa: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    """Newton steps for a, κ and b in turn, and whether they settled."""
-    parts = [a[..., None, :].copy(), kappa[..., None].copy(), b[..., None, :].copy()]
-    for _ in range(_ROUNDS):
-        worst = 0.0
-        for part, lever, axis in ((parts[0], 1.0, -2), (parts[1], parts[2], -1), (parts[2], parts[1], -2)):
-            expected = exposure * np.exp(parts[0] + parts[1] * parts[2])
-            score = ((deaths - expected) * lever).sum(axis, keepdims=True)
-            information = (expected * lever**2).sum(axis, keepdims=True) + 1e-12
-            step = score / information
-            part += step / np.maximum(np.abs(step * lever).max(axis, keepdims=True), 1)
-            worst = max(worst, float((score * step).max()))
-        if worst < 1e-10:
-            break
-    return *_normalise(parts[0][..., 0, :], parts[2][..., 0, :], parts[1][..., 0]), worst < 1e-4
-
-
-def _normalise(a: np.ndarray, b: np.ndarray, kappa: np.ndarray) -> _Estimates:
-    mean, total = kappa.mean(axis=-1, keepdims=True), b.sum(axis=-1, keepdims=True)
-    total = np.where(np.abs(total) > 1e-9, total, 1.0)
-    return a + b * mean, b / total, (kappa - mean) * total

@@ -40,8 +40,9 @@ def absurdity(data: MortalityData, fitted: np.ndarray, forecast: np.ndarray) -> 
     decades = np.maximum(YEARS_AHEAD / _DECADE, 1)[:, None]
     lowest, highest = _observed_range(data)
     lower, median, upper = np.quantile(forecast, [0.05, 0.5, 0.95], axis=0)
+    span = _years_of_data(data)
     checks = [
-        ("fitted rate", fitted, years, np.log(_CENTRE_FACTOR)),
+        ("fitted rate", fitted[:, :, span], years[span], np.log(_CENTRE_FACTOR)),
         ("median forecast", median, later, np.log(_CENTRE_FACTOR) * decades),
         ("upper end of the 90% band", upper, later, np.log(_BAND_FACTOR) * decades),
         ("lower end of the 90% band", lower, later, np.log(_BAND_FACTOR) * decades),
@@ -55,6 +56,14 @@ def absurdity(data: MortalityData, fitted: np.ndarray, forecast: np.ndarray) -> 
     return None
 
 
+def _years_of_data(data: MortalityData) -> slice:
+    """From the first to the last. A group's years can reach far beyond those of one of its populations."""
+    if not has_counts(data):
+        return slice(None)
+    seen = np.flatnonzero(data.observed.any(("sex", "age", "cause")))
+    return slice(seen[0], seen[-1] + 1)
+
+
 def _observed_range(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest log rate that the data show or allow: (sex, cause, 1, age)."""
     if not has_counts(data):
@@ -63,7 +72,7 @@ def _observed_range(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
     exposure = data.exposure.values[..., None]
     counted = np.maximum(deaths, 0.5)
     crude = counted / exposure
-    lowest = np.nanmin(crude * np.exp(-_STANDARD_ERRORS / np.sqrt(counted)), axis=0)
+    lowest = np.fmin.reduce(crude * np.exp(-_STANDARD_ERRORS / np.sqrt(counted)), axis=0)
     lowest = np.where(np.nansum(deaths, axis=0) > 0, lowest, _LOWEST_RATE)
-    highest = np.nanmax(crude, axis=0)
+    highest = np.nan_to_num(np.fmax.reduce(crude, axis=0), nan=1.0)
     return np.log(lowest).mT[:, :, None], np.log(highest).mT[:, :, None]

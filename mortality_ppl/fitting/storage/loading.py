@@ -40,9 +40,14 @@ _KINDS = {
     "AgePeriodCohort": _Kind(
         "classic.age_period_cohort:AgePeriodCohort", "classic.age_period_cohort:AgePeriodCohortFit"
     ),
+    "LiLeeMember": _Kind("classic.li_lee:LiLeeMember", "classic.li_lee:LiLeeFit"),
     "Stack": _Kind("study.stacking:Stack", "study.stacking:StackFit"),
 }
-_GROUP_MODELS = {"CoherentModel": "fitting.coherent:CoherentModel", "JointModel": "fitting.joint:JointModel"}
+_GROUP_MODELS = {
+    "LiLee": "classic.li_lee:LiLee",
+    "CoherentModel": "fitting.coherent:CoherentModel",
+    "JointModel": "fitting.joint:JointModel",
+}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 

@@ -26,7 +26,7 @@ FORMAT = "mortality-ppl fit"
 FORMAT_VERSION = 3
 _SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates", "expected_trend")
 SHARED_GROUPS = ("posterior", "sample_stats", "convergence")
-KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "Stack")
+KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "LiLeeMember", "Stack")
 
 
 def save(fit: Projection, path: str | os.PathLike[str], with_data: bool) -> None:
