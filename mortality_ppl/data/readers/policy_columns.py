@@ -27,6 +27,7 @@ COLUMNS = {
     "monthly_premium": ("premium (monthly)",),
     "deferral": ("deferment",),
     "group": (),
+    "population": (),
     "age_at_entry": ("entry_age", "issue_age"),
     "policy_term": (),
     "duration": (),

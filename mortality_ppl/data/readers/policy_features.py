@@ -92,8 +92,7 @@ def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
         text.refuse((found["guarantee"] > 0) & ~annuity, "only an annuity has a guarantee", "guarantee")
     if "retention" in text:
         found["retention"] = parse_numbers(text, "retention", allow_blank=True)
-    if "life_id" in text:
-        found["life_id"] = text.cells["life_id"].to_numpy(object)
+    found |= {name: text.cells[name].to_numpy(object) for name in ("life_id", "population") if name in text}
     if (classes := labels.parse_classes(text)) is not None:
         found["risk_class"] = classes
     return found | _decrease(text, table, found) | _spouses(text, annuity)

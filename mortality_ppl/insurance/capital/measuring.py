@@ -9,6 +9,7 @@ import numpy as np
 
 import ecrp
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.capital.standard_formula import standard_formula
@@ -59,7 +60,7 @@ def measure(
         view=view.name,
         draws=fit.draws,
         notes=(),
-        simulated=fit.data.simulated,
+        simulated=is_simulated(fit),
         convergence=fit.convergence,
         _funds=view.funds,
         _book=valuation.book,
@@ -71,7 +72,7 @@ def measure(
 
 
 def _view(fit: Projection, valuation: Valuation, bond: float) -> View:
-    weights = valuation.values.lives.in_groups(fit.weights(valuation.moment.year))
+    weights = valuation.values.lives.weights(fit, valuation.moment.year)
     variances = fit.variances().values.reshape(fit.draws, -1)
     at_risk: AtRisk | None = None
 

@@ -6,18 +6,35 @@ draw gives both, so a regression over the draws finds it without refitting.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import Projection, principal_axes
+from mortality_ppl.notes import note
 
 FEWEST_DRAWS = 200
 
 
-def signals(fit: Projection) -> np.ndarray:
-    """Orthonormal columns (draw, signal) that sum up the next year of data."""
+def signals(fits: Sequence[Projection]) -> np.ndarray:
+    """Orthonormal columns (draw, signal) that sum up the next year of data in all these populations."""
     # Seeded, so that the same fit always gives the same capital.
-    found = fit.signals(np.random.default_rng(fit.next_year))
-    return principal_axes(found, found.shape[1])
+    rng = np.random.default_rng(fits[0].next_year)
+    each = [fit.signals(rng) for fit in fits]
+    axes = [principal_axes(found, found.shape[1]) for found in each]
+    if len(fits) == 1:
+        return axes[0]
+    found = np.hstack(axes)
+    draws, count = found.shape
+    if count > draws // 2:
+        text = (
+            f"{draws:,} draws cannot hold all the news of {len(fits)} populations, so the SCR may be too "
+            f"low. Use {2 * count:,} draws or more."
+        )
+        note(text, ForecastWarning)
+    # The leading axes are the news that the populations have in common.
+    return principal_axes(found, draws // 2)
 
 
 def revise(alive: np.ndarray, totals: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:

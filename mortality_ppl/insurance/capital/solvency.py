@@ -9,9 +9,8 @@ import numpy as np
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.forecast.deaths import steer
-from mortality_ppl.forecast.inputs import ClosureSource, as_closure
+from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.insurance.capital.measuring import measure
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.losses.aggregation import Aggregator, Deaths
@@ -25,7 +24,7 @@ from mortality_ppl.notes import keeps_notes
 
 @keeps_notes
 def solvency_capital(
-    fit: Basis,
+    fit: BookBasis,
     policies: Policies | Source,
     year: int | None = None,
     *,
@@ -64,7 +63,7 @@ def solvency_capital(
     """
     if not np.isfinite([assets, coupon or 0.0]).all() or not -1 < (coupon or 0.0) < 1:
         raise ValueError("assets must be finite, and coupon a rate such as 0.02")
-    fit = as_projection(fit)
+    fit = as_book_basis(fit)
     book = as_policies(policies)
     choices = Choices(
         year=year,

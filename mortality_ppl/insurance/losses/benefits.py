@@ -30,7 +30,7 @@ class Risk:
         """By draw: each cell's q as its intensity, its weights of the causes, and the factors' variances."""
         lives = self.valuation.values.lives
         q = self.valuation.probabilities(fit)[..., 0]
-        weights = lives.in_groups(fit.weights(self.year))
+        weights = lives.weights(fit, self.year)
         variances = fit.variances().values.reshape(fit.draws, -1)
         if self.scenario is not None:
             # A fixed factor has no variance, and the excess is one more cause without a factor.

@@ -10,10 +10,8 @@ from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.forecast.deaths import steer
-from mortality_ppl.forecast.inputs import ClosureSource, as_closure
-from mortality_ppl.forecast.single_ages import can_close
+from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths
 from mortality_ppl.insurance.losses.benefits import Benefits, Risk
 from mortality_ppl.insurance.losses.pandemic import Outbreaks, Pandemic
@@ -28,7 +26,7 @@ from mortality_ppl.notes import keeps_notes
 
 @keeps_notes
 def portfolio_loss(
-    fit: Basis,
+    fit: BookBasis,
     policies: Policies | Source,
     year: int | None = None,
     *,
@@ -52,7 +50,7 @@ def portfolio_loss(
     Parameters
     ----------
     fit
-        A fit with one draw gives no parameter risk.
+        A fit with one draw gives no parameter risk. A joint fit needs a book with a column population.
     policies
         Or a source for `read_policies`, with ages at the start of the year. Death benefits are paid on
         death, and annuities and maturities to survivors. Premiums, reserves and discounting do not count.
@@ -78,17 +76,14 @@ def portfolio_loss(
         raise TypeError(
             f"scenario must be a Scenario, such as Scenario({{'neoplasms': 0.75}}), not {scenario!r}"
         )
-    fit = as_projection(fit)
+    fit = as_book_basis(fit)
     book = as_policies(policies)
-    closure = as_closure(closure)
-    if isinstance(closure, str) and not can_close(fit):
-        closure = "constant"  # one year needs no law of old age
     choices = Choices(
         year=year,
         valuation_date=valuation_date,
         curve=None,
         lapse=lapse,
-        closure=closure,
+        closure=as_closure(closure),
         extrapolate=extrapolate,
     )
     aggregator = Aggregator(unit, events, pooled=False, progress=progress)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 import ecrp
 from mortality_ppl.common.display import as_html, caveats, number_text
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.insurance.losses.aggregation import Events
 from mortality_ppl.insurance.losses.benefits import Benefits, Risk
@@ -63,7 +64,7 @@ class PortfolioLoss(ecrp.Mixture):
     @property
     def simulated(self) -> bool:
         """Whether the model was fitted to simulated deaths."""
-        return self._fit.data.simulated
+        return is_simulated(self._fit)
 
     @property
     def convergence(self) -> Convergence:

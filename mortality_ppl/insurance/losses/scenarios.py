@@ -11,6 +11,7 @@ import numpy as np
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import require_counts
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.together import members_of
 from mortality_ppl.forecast.deaths import cause_mask, future_exposure, year_model
 
 
@@ -19,7 +20,7 @@ class Scenario:
     """What happens to the population's deaths in the year.
 
     A cause's deaths N = multiple × ρ fix its factor at λ = (σ⁻² − 1 + N) / (σ⁻² + ρ), the paper's estimate,
-    where ρ is the number expected in the fitted population. The other factors stay random.
+    where ρ is the number expected in all the fitted populations. The other factors stay random.
 
     Parameters
     ----------
@@ -61,11 +62,19 @@ def fixed_factors(scenario: Scenario, fit: Projection, year: int) -> np.ndarray:
             multiples[cause_mask(fit, cause)] = multiple
     if scenario.literal or not scenario.deaths:
         return np.tile(multiples, (fit.draws, 1))
-    require_counts(fit.data, "Unless it is literal, a scenario")
-    expected, variance = year_model(fit, future_exposure(fit, year)[0], 0.0)
-    load = variance * expected.sum(axis=(1, 2))
+    causes = fit.data.deaths["cause"].values
+    expected = sum(_expected_deaths(member, year, causes) for member in members_of(fit))
+    variance = fit.variances().values.reshape(fit.draws, -1)
+    load = variance * expected
     estimate = np.maximum(1 - variance + multiples * load, 0) / (1 + load)
     return np.where(variance > 0, estimate, multiples)
+
+
+def _expected_deaths(fit: Projection, year: int, causes: np.ndarray) -> np.ndarray:
+    """(draw, cause), in one population."""
+    require_counts(fit.data, "Unless it is literal, a scenario")
+    expected, _ = year_model(fit, future_exposure(fit, year)[0], 0.0)
+    return expected.sum(axis=(1, 2))[:, fit.data.deaths.indexes["cause"].get_indexer(causes)]
 
 
 def _steps(scenario: Scenario) -> dict[int, float]:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.together import Together
 from mortality_ppl.fitting.projection.verdict import Convergence
 
 _STEP = 1e-4
@@ -21,6 +22,8 @@ def chain_rule(
     names: Sequence[str] | None,
 ) -> xr.Dataset:
     """``slopes`` are exact, by each of the portfolio's ``inputs``. Those are smooth, and are differenced."""
+    if isinstance(fit, Together):
+        raise TypeError("sensitivities need a single fit: take one population's fit and its policies")
     if not fit.parameter_names:
         raise TypeError("sensitivities need the fit of an AdditiveModel")
     fit.convergence.warn()

@@ -9,7 +9,7 @@ import numpy as np
 import ecrp
 from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.single_ages import Closure
+from mortality_ppl.forecast.single_ages import Closure, can_close
 from mortality_ppl.insurance.valuation.contracts import (
     Lapse,
     check_terms,
@@ -19,7 +19,7 @@ from mortality_ppl.insurance.valuation.contracts import (
 )
 from mortality_ppl.insurance.valuation.dating import Date, Moment, dated
 from mortality_ppl.insurance.valuation.discount import Curve
-from mortality_ppl.insurance.valuation.lives import Lives, survival
+from mortality_ppl.insurance.valuation.lives import Lives, Population, survival
 from mortality_ppl.insurance.valuation.payments import STEPS, Payable
 from mortality_ppl.insurance.valuation.values import Values, years_of
 from mortality_ppl.notes import Note, note
@@ -84,19 +84,32 @@ class Valuation:
 
     def probabilities(self, fit: Projection) -> np.ndarray:
         """q as (draw, cell, time)."""
-        q = self.values.lives.probabilities(fit, self.moment, self.values.years, self.closure)
-        if fit.final_age is not None:
-            self._warn_if_outlived(q[0], fit.final_age)
+        lives = self.values.lives
+        years = self.values.years
+        q = np.empty((fit.draws, lives.cells, years))
+        for population in lives.populations(fit):
+            surviving = population.surviving(self.moment, years, self._closure_for(population.fit))
+            np.subtract(1, surviving.transpose(1, 2, 0), out=q[:, population.cells])
+            self._warn_if_outlived(q[0, population.cells], population)
         return q
 
-    def _warn_if_outlived(self, q: np.ndarray, final_age: int) -> None:
+    def _closure_for(self, fit: Projection) -> Closure:
+        one_year = self.values.payable.horizon == 1
+        if one_year and isinstance(self.closure, str) and not can_close(fit):
+            return "constant"  # one year needs no law of old age
+        return self.closure
+
+    def _warn_if_outlived(self, q: np.ndarray, population: Population) -> None:
         """Where a table's end cuts a policy short."""
+        final_age = population.fit.final_age
+        if final_age is None:
+            return
         lives = self.values.lives
         policy_years = years_of(self.values.contracts, self.values.years)
-        years_left = np.maximum(final_age - lives.age, 0)
-        reaching = survival(q)[np.arange(lives.cells), np.minimum(years_left, q.shape[1])]
+        years_left = np.maximum(final_age - population.age, 0)
+        reaching = survival(q)[np.arange(len(q)), np.minimum(years_left, q.shape[1])]
         cut = np.zeros(len(policy_years), bool)
-        for mixing in (lives.own[:, : lives.cells], lives.spouse[:, : lives.cells]):
+        for mixing in (lives.own[:, population.cells], lives.spouse[:, population.cells]):
             cut |= (mixing @ reaching > _FEW_SURVIVORS) & (mixing @ years_left < policy_years)
         if cut.any():
             note(

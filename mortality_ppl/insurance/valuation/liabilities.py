@@ -14,9 +14,9 @@ from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.table import Basis, as_projection
+from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.forecast.inputs import ClosureSource, as_closure
+from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
 from mortality_ppl.insurance.valuation.contracts import Lapse
 from mortality_ppl.insurance.valuation.dating import Date, at_date
@@ -69,7 +69,7 @@ class Liabilities:
 
 @keeps_notes
 def best_estimate(
-    mortality: Basis,
+    mortality: BookBasis,
     policies: Policies | Source,
     year: int | None = None,
     *,
@@ -84,7 +84,8 @@ def best_estimate(
     Parameters
     ----------
     mortality
-        A fit, or a life table: `read_life_table`'s result, or a source for it.
+        A fit, or a life table: `read_life_table`'s result, or a source for it. For a book with a column
+        population: a joint fit, such as `CoherentModel`'s, or a life table for each name.
     year, valuation_date
         Value at the start of this year, or at a date such as "2026-12-31". By default at the start of the
         first year after a fit's data. A book with dates needs one of them; a life table without years does
@@ -107,7 +108,7 @@ def best_estimate(
     1200
     """
     book = as_policies(policies)
-    fit = as_projection(mortality)
+    fit = as_book_basis(mortality)
     choices = Choices(
         year=year,
         valuation_date=valuation_date,
@@ -133,7 +134,7 @@ def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Li
         total=xr.DataArray(values.totals(alive).reshape(shape), coords, name="best_estimate"),
         by_policy=pd.Series(by_policy, pd.Index(valuation.book.table["id"]), name="best_estimate"),
         cash_flows=xr.DataArray(flows, flow_coords, name="cash_flow"),
-        simulated=fit.data.simulated,
+        simulated=is_simulated(fit),
         convergence=fit.convergence,
         valuation_date=valuation.moment.date,
         gross=_liabilities(fit, gross, alive) if gross else None,

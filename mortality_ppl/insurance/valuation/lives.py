@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
 from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.policies import Policies, column, describe_rows, refuse_rows
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.together import members_of
 from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
 from mortality_ppl.insurance.valuation.dating import Moment
+from mortality_ppl.insurance.valuation.populations import population_numbers
 from mortality_ppl.notes import Note, Option, note
 
 MAX_AGE = 120
@@ -25,6 +26,7 @@ class _People(NamedTuple):
     """The policyholders or the spouses. Each has a row of the book; the rest are positions or years."""
 
     rows: np.ndarray
+    population: np.ndarray
     sex: np.ndarray
     age: np.ndarray
     risk_class: np.ndarray
@@ -53,14 +55,58 @@ class _Mixtures(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Population:
+    """Those ``cells`` of a book's `Lives` that take their rates from one ``fit``."""
+
+    fit: Projection
+    cells: slice
+    sex: np.ndarray
+    age: np.ndarray
+    risk_class: np.ndarray
+    duration: np.ndarray
+
+    def weights(self, year: int, causes: np.ndarray) -> np.ndarray:
+        """The shares of the ``causes`` as (draw, cell, cause), from the nearest age group."""
+        weights = self.fit.weights(year).sel(cause=causes)
+        group = np.maximum(np.searchsorted(weights["age"].values, self.age, side="right") - 1, 0)
+        return weights.values.reshape(-1, *weights.shape[3:])[:, self.sex, group]
+
+    def surviving(self, moment: Moment, years: int, closure: Closure) -> np.ndarray:
+        """1 − q along each cohort: (time, draw, cell). A year over two calendar years takes from both."""
+        fit = self.fit
+        lowest = table_ages(fit, MAX_AGE)[0]
+        # The table need not be closed for ages that nobody reaches in time.
+        top = int(np.clip(self.age.max() + years, lowest + 1, MAX_AGE))
+        calendar = moment.year + np.arange(years + (moment.part > 0))
+        surviving = np.ones((years, fit.draws, len(self.age)))
+        for risk_class, duration in np.ndindex(len(fit.classes) or 1, fit.select_years + 1):
+            variant = fit.variant(risk_class, duration)
+            tables = yearly_mortality(variant, calendar, rule=None, closure=closure, max_age=top)
+            for elapsed, (_, table) in enumerate(tables):
+                q = table.reshape(-1, *table.shape[2:])
+                # This calendar year holds the start of one year from the valuation, and the end of the last.
+                for time, part in ((elapsed, 1 - moment.part), (elapsed - 1, moment.part)):
+                    if not part or not 0 <= time < years:
+                        continue
+                    durations = np.clip(self.duration + time, 0, fit.select_years)
+                    chosen = (self.risk_class == risk_class) & (durations == duration)
+                    ages = np.clip(self.age[chosen] + time - lowest, 0, q.shape[-1] - 1)
+                    surviving[time][:, chosen] *= (1 - q[:, self.sex[chosen], ages]) ** part
+        return surviving
+
+
+@dataclass(frozen=True, eq=False)
 class Lives:
-    """A *cell* has one ``sex``, whole ``age``, ``risk_class`` and whole ``duration``, each as a number.
+    """A *cell* has one ``population``, ``sex``, whole ``age``, ``risk_class`` and whole ``duration``.
+
+    Each is a number, and the cells are sorted by them in that order.
 
     A *status* is that a life in a cell is alive, or, after all the cells, that both of one of the ``pairs``
     of cells are. ``own``, ``spouse`` and ``both`` are sparse, (policy, status): a life between two birthdays
     is a mixture of the cells on either side.
     """
 
+    population: np.ndarray
     sex: np.ndarray
     age: np.ndarray
     risk_class: np.ndarray
@@ -75,8 +121,12 @@ class Lives:
         """Refuse other sexes or classes and, unless told to ``extrapolate``, ages outside the rates."""
         holders, spouses = _people(book, fit, extrapolate)
         # Cover that has yet to start has a negative duration, so that its select period begins with it.
-        wait = int(np.ceil(max(-holders.duration.min(), 0))) if fit.select_years else 0
-        shape = (len(fit.data.deaths["sex"]), MAX_AGE + 1, len(fit.classes) or 1, wait + fit.select_years + 1)
+        members = members_of(fit)
+        select_years = max(member.select_years for member in members)
+        wait = int(np.ceil(max(-holders.duration.min(), 0))) if select_years else 0
+        sexes = max(member.data.deaths.sizes["sex"] for member in members)
+        classes = max(len(member.classes) or 1 for member in members)
+        shape = (len(members), sexes, MAX_AGE + 1, classes, wait + select_years + 1)
         own = _corners(holders, wait, shape)
         spouse = _corners(spouses, wait, shape)
 
@@ -87,9 +137,10 @@ class Lives:
         pairs = np.unique(both.used)
         both = both.numbered(pairs, first=len(cells))
 
-        sex, age, risk_class, duration = np.unravel_index(cells, shape)
+        population, sex, age, risk_class, duration = np.unravel_index(cells, shape)
         size = (len(book), len(cells) + len(pairs))
         return cls(
+            population=population,
             sex=sex,
             age=age,
             risk_class=risk_class,
@@ -104,32 +155,27 @@ class Lives:
     def cells(self) -> int:
         return len(self.age)
 
-    def in_groups(self, values: xr.DataArray) -> np.ndarray:
-        """One year's (chain, draw, year, sex, age, ...) as (draw, cell, ...), from the nearest age group."""
-        group = np.maximum(np.searchsorted(values["age"].values, self.age, side="right") - 1, 0)
-        return values.values.reshape(-1, *values.shape[3:])[:, self.sex, group]
+    def populations(self, fit: Projection) -> list[Population]:
+        """Those in which the book has lives."""
+        members = members_of(fit)
+        found = []
+        for number in np.unique(self.population):
+            cells = slice(*np.searchsorted(self.population, [number, number + 1]))
+            population = Population(
+                fit=members[number],
+                cells=cells,
+                sex=self.sex[cells],
+                age=self.age[cells],
+                risk_class=self.risk_class[cells],
+                duration=self.duration[cells],
+            )
+            found.append(population)
+        return found
 
-    def probabilities(self, fit: Projection, moment: Moment, years: int, closure: Closure) -> np.ndarray:
-        """q along each cohort: (draw, cell, time). A year that spans two calendar years takes from both."""
-        lowest = table_ages(fit, MAX_AGE)[0]
-        # The table need not be closed for ages that nobody reaches in time.
-        top = int(np.clip(self.age.max() + years, lowest + 1, MAX_AGE))
-        calendar = moment.year + np.arange(years + (moment.part > 0))
-        surviving = np.ones((years, fit.draws, self.cells))
-        for risk_class, duration in np.ndindex(len(fit.classes) or 1, fit.select_years + 1):
-            variant = fit.variant(risk_class, duration)
-            tables = yearly_mortality(variant, calendar, rule=None, closure=closure, max_age=top)
-            for elapsed, (_, table) in enumerate(tables):
-                q = table.reshape(-1, *table.shape[2:])
-                # This calendar year holds the start of one year from the valuation, and the end of the last.
-                for time, part in ((elapsed, 1 - moment.part), (elapsed - 1, moment.part)):
-                    if not part or not 0 <= time < years:
-                        continue
-                    durations = np.clip(self.duration + time, 0, fit.select_years)
-                    chosen = (self.risk_class == risk_class) & (durations == duration)
-                    ages = np.clip(self.age[chosen] + time - lowest, 0, q.shape[-1] - 1)
-                    surviving[time][:, chosen] *= (1 - q[:, self.sex[chosen], ages]) ** part
-        return np.subtract(1, surviving.transpose(1, 2, 0), order="C")
+    def weights(self, fit: Projection, year: int) -> np.ndarray:
+        """The causes' shares of the year's deaths: (draw, cell, cause)."""
+        causes = fit.variances()["cause"].values
+        return np.hstack([population.weights(year, causes) for population in self.populations(fit)])
 
 
 def survival(q: np.ndarray) -> np.ndarray:
@@ -141,19 +187,29 @@ def survival(q: np.ndarray) -> np.ndarray:
 
 def _people(book: Policies, fit: Projection, extrapolate: bool) -> tuple[_People, _People]:
     """The policyholders and the spouses."""
-    classes = _classes(book, fit)
-    durations = _durations(book, fit)
-    everyone = np.arange(len(book))
-    sex, age = _placed(book, "", everyone, fit, extrapolate)
-    holders = _People(everyone, sex, age, classes, durations)
-    # A spouse was not selected, and is taken to be in the annuitant's class.
-    married = np.flatnonzero(column(book, "spouse_share") > 0)
-    sex, age = _placed(book, "spouse_", married, fit, extrapolate)
-    return holders, _People(married, sex, age, classes[married], np.full(len(married), np.inf))
+    population = population_numbers(book, fit)
+    married = column(book, "spouse_share") > 0
+    classes = np.zeros(len(book), int)
+    sex = np.zeros(len(book), int)
+    spouse_sex = np.zeros(len(book), int)
+    members = members_of(fit)
+    for number in np.unique(population):
+        member = members[number]
+        chosen = population == number
+        classes[chosen] = _classes(book, chosen, member)
+        _warn_without_durations(book, chosen, member)
+        sex[chosen] = _placed(book, "", chosen, member, extrapolate)
+        spouse_sex[chosen & married] = _placed(book, "spouse_", chosen & married, member, extrapolate)
+    rows = np.arange(len(book))
+    holders = _People(rows, population, sex, column(book, "age"), classes, column(book, "duration"))
+    # A spouse was not selected, and is taken to be in the annuitant's population and class.
+    ultimate = np.full(len(book), np.inf)
+    spouses = _People(rows, population, spouse_sex, column(book, "spouse_age"), classes, ultimate)
+    return holders, _People(*(values[married] for values in spouses))
 
 
 def _corners(people: _People, wait: int, shape: tuple[int, ...]) -> _Mixtures:
-    """Three cells for each life, as places in an array of this ``shape``: (sex, age, class, duration).
+    """Three cells for each life, as places in an array of this ``shape``, whose axes are a cell's numbers.
 
     They are the corners of the triangle of whole ages and durations that holds the life. So a life that
     entered at a whole age mixes only cells that entered at that age.
@@ -168,6 +224,7 @@ def _corners(people: _People, wait: int, shape: tuple[int, ...]) -> _Mixtures:
     smaller = np.minimum(age_part, duration_part)
     shares = np.column_stack([1 - larger, larger - smaller, smaller])
     cells = (
+        people.population[:, None],
         people.sex[:, None],
         np.minimum(ages, MAX_AGE),
         people.risk_class[:, None],
@@ -189,19 +246,16 @@ def _couples(own: _Mixtures, spouse: _Mixtures, cells: int) -> _Mixtures:
     return _Mixtures(married, keys.reshape(-1, 9), shares.reshape(-1, 9))
 
 
-def _placed(
-    book: Policies, who: str, rows: np.ndarray, fit: Projection, extrapolate: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The position of each one's sex, and the age. ``who`` is the prefix of their columns."""
-    if not len(rows):
-        return np.zeros(0, int), np.zeros(0)
+def _placed(book: Policies, who: str, chosen: np.ndarray, fit: Projection, extrapolate: bool) -> np.ndarray:
+    """The position of the sex of each ``chosen`` row, whose age is checked. ``who`` prefixes the columns."""
+    if not chosen.any():
+        return np.zeros(0, int)
     sexes = fit.data.deaths["sex"].values.tolist()
     ages, widths = age_groups(fit.data)
     lowest = ages[0]
     end = ages[-1] + widths[-1]
     sex = pd.Index(sexes).get_indexer(book.table[f"{who}sex"])
     age = column(book, f"{who}age", np.nan)
-    chosen = np.isin(np.arange(len(book)), rows)
     refuse_rows(book, chosen & (sex < 0), f"the rates cover only {' and '.join(sexes)} lives")
     refuse_rows(book, chosen & ~(age < MAX_AGE + 1), f"the {who}age is above {MAX_AGE}")
     covered_from = age + np.maximum(-column(book, "duration"), 0)
@@ -217,26 +271,25 @@ def _placed(
             advice = f"{problem} Fit more ages, or give {rule}, with"
             raise DataError(Note(advice, Option("extrapolate", True), "."))
         note(f"{problem} Extrapolating, which gives {rule}.")
-    return sex[rows], age[rows]
+    return sex[chosen]
 
 
-def _classes(book: Policies, fit: Projection) -> np.ndarray:
+def _classes(book: Policies, chosen: np.ndarray, fit: Projection) -> np.ndarray:
     if not fit.classes:
-        if "risk_class" in book.table and book.table["risk_class"].nunique() > 1:
+        if "risk_class" in book.table and book.table["risk_class"][chosen].nunique() > 1:
             note(
                 f"{book.source} has risk classes and the rates have none, so all classes take the same rates."
             )
-        return np.zeros(len(book), int)
+        return np.zeros(chosen.sum(), int)
     found = pd.Index(fit.classes).get_indexer(book.table.get("risk_class", np.full(len(book), "")))
-    refuse_rows(book, found < 0, f"the table needs a risk_class, one of {', '.join(fit.classes)}")
-    return found
+    refuse_rows(book, chosen & (found < 0), f"the table needs a risk_class, one of {', '.join(fit.classes)}")
+    return found[chosen]
 
 
-def _durations(book: Policies, fit: Projection) -> np.ndarray:
-    unknown = np.isnan(column(book, "duration", np.nan))
+def _warn_without_durations(book: Policies, chosen: np.ndarray, fit: Projection) -> None:
+    unknown = chosen & np.isnan(column(book, "duration", np.nan))
     if fit.select_years and unknown.any():
         note(
             f"{describe_rows(book, unknown)}: no duration or start date, so taken as just selected. If they "
             "have been in force for longer, their mortality is too low."
         )
-    return column(book, "duration")

@@ -1,0 +1,117 @@
+"""The projections of several populations side by side, for a book that has lives in them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.fitting.projection.base import Projection, Use, central
+
+_SEPARATE = (
+    "The draws of {} and {} do not match, as they are not those of one joint fit. Their futures would be "
+    "unrelated, which overstates the diversification. Fit the populations together with CoherentModel and "
+    "thin its result as a whole, or value each population's policies alone."
+)
+_OWN_TRENDS = (
+    "A JointModel's populations share their factors, but each trend wanders on its own. That overstates the "
+    "diversification between them: use CoherentModel."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Together(Projection):
+    """It has no rates of its own: each life takes those of one of the ``members``, whose draws match.
+
+    ``model`` and ``idata`` are the first member's. A cause's factor is the same for all the members.
+    """
+
+    members: Mapping[str, Projection] = field(kw_only=True)
+
+    @classmethod
+    def of(cls, members: Mapping[str, Projection]) -> Together:
+        (first_name, first), *others = members.items()
+        for name, fit in others:
+            if not _draws_match(first, fit):
+                raise ValueError(_SEPARATE.format(first_name, name))
+        failed = [fit.convergence for fit in members.values() if not fit.convergence.converged]
+        return cls(first.model, first.idata, failed[0] if failed else first.convergence, members=members)
+
+    @property
+    def next_year(self) -> int:
+        return max(fit.next_year for fit in self.members.values())
+
+    @property
+    def wanders(self) -> bool:
+        return any(fit.wanders for fit in self.members.values())
+
+    @property
+    def timeless(self) -> bool:
+        return all(fit.timeless for fit in self.members.values())
+
+    def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
+        found = [text for fit in self.members.values() for text in fit.cautions(last_year, use)]
+        own_trends = [fit for fit in self.members.values() if fit.wanders and fit.variances().any()]
+        if len(own_trends) > 1:
+            found.append(_OWN_TRENDS)
+        return list(dict.fromkeys(found))
+
+    def thin(self, draws: int) -> Together:
+        return self.of({name: fit.thin(draws) for name, fit in self.members.items()})
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        raise TypeError(f"choose one of the populations {', '.join(self.members)}")
+
+    def _variances(self) -> np.ndarray:
+        (first_name, first), *others = self.members.items()
+        for name, fit in others:
+            if set(fit.data.deaths["cause"].values) != set(first.data.deaths["cause"].values):
+                raise ValueError(
+                    f"{first_name} and {name} differ in their causes, and losses and capital need the same "
+                    "ones. Use merge_causes before fitting."
+                )
+        return first.variances().values
+
+
+def members_of(fit: Projection) -> list[Projection]:
+    """The populations in order, each as random as ``fit`` is. A single projection is its own only member."""
+    if not isinstance(fit, Together):
+        return [fit]
+    if np.isinf(fit.random_years):
+        return list(fit.members.values())
+    return [central(member, int(fit.random_years)) for member in fit.members.values()]
+
+
+def is_simulated(fit: Projection) -> bool:
+    return any(member.data.simulated for member in members_of(fit))
+
+
+def is_by_population(given: Any) -> bool:
+    """Whether it maps names to fits or life tables. A mapping of files is one life table, by sex."""
+    if not isinstance(given, Mapping):
+        return False
+    return any(isinstance(each, Projection | xr.DataArray) for each in given.values())
+
+
+def _draws_match(one: Projection, other: Projection) -> bool:
+    if _is_certain(one) and _is_certain(other):
+        return True
+    if not all(np.array_equal(one.posterior[dim], other.posterior[dim]) for dim in ("chain", "draw")):
+        return False
+    # The members of a joint fit hold one verdict. Saved one by one, they still name the same run.
+    if one.convergence is other.convergence:
+        return True
+    return "fitted_jointly" in one.idata.attrs and _run(one) == _run(other)
+
+
+def _is_certain(fit: Projection) -> bool:
+    """Whether it has nothing random to share, as a life table."""
+    return fit.draws == 1 and not fit.wanders and not fit.variances().any()
+
+
+def _run(fit: Projection) -> list[str]:
+    named = [str(fit.idata.attrs.get(name)) for name in ("fitted_jointly", "method", "seed")]
+    return [*named, str(fit.convergence)]
