@@ -8,6 +8,7 @@ from .data import read_data as read_data
 from .data import read_grim as read_grim
 from .data import read_hcd as read_hcd
 from .data import read_hmd as read_hmd
+from .data import read_populations as read_populations
 from .data import read_who as read_who
 from .data import read_wonder as read_wonder
 from .data.container.policies import Policies as Policies

@@ -42,6 +42,8 @@ def experience(
     check_output(out, deaths, exposure, reference, long_term.file)
     if by is None and (start or end or dayfirst is not None):
         raise BadParameter("--start, --end and --dayfirst need --by")
+    if by is not None and (selection.where or selection.total):
+        raise BadParameter("--where and --total need a table of deaths, not a row for each life")
     if by is None:
         data = selection.read(o.files(deaths, exposure, None), reading)
     elif exposure is None:

@@ -9,6 +9,7 @@ from mortality_ppl.notes import Note, Option, sentence
 _RENAMED = {
     "columns": "--column",
     "merge_causes": "--all-causes",
+    "read_populations": "fit or check",
     "smoothing": "--smooth",
     "StochasticTrend": "--trend stochastic",
 }
@@ -41,12 +42,18 @@ def as_flag(option: Option) -> str:
     return " ".join(f"{flag} {shlex.quote(value)}" for value in _values(option.name, option.value))
 
 
+def _each(value: Any) -> list[str]:
+    return list(map(str, value)) if isinstance(value, list | tuple) else [str(value)]
+
+
 def _values(name: str, value: Any) -> list[str]:
     """One text for each time that the flag is given."""
     if name == "recode":
         return [f"{column}:{old}={new}" for column, labels in value.items() for old, new in labels.items()]
-    if name == "ignore":
-        return list(value)
+    if name in ("ignore", "total"):
+        return _each(value)
+    if name == "where":
+        return [f"{column}={label}" for column, labels in value.items() for label in _each(labels)]
     if name in _SPANS:
         first, last = value
         return [f"{first}-{last}"]

@@ -1,6 +1,7 @@
 """Options that come in groups. A command takes a group as one argument, and `spread` gives it its flags."""
 
 import inspect
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import wraps
@@ -54,8 +55,8 @@ def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
     return Option(*names, help=text, metavar=metavar, rich_help_panel="Reading files")
 
 
-def _selecting(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="Selecting data")
+def _selecting(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="Selecting data")
 
 
 @dataclass(frozen=True)
@@ -182,26 +183,58 @@ class TableChoice:
             ) from error
 
 
+def _deaths_and_exposure(files: Sequence[Path]) -> tuple[Path | list[Path], Path | None]:
+    """Of several files the last is the exposure, unless all are GRIM's workbooks or folders."""
+    if len(files) == 1:
+        return files[0], None
+    workbooks = len(files) > 2 and all(path.suffix in (".xlsx", ".xlsm") for path in files)
+    if workbooks or files[-1].is_dir():
+        return list(files), None
+    return files[0] if len(files) == 2 else list(files[:-1]), files[-1]
+
+
 @dataclass(frozen=True)
 class DataChoice:
     """Which deaths and exposure to read."""
 
     years: Annotated[str | None, _selecting("Inclusive, such as 1987-2011 or 1987+.")] = None
     ages: Annotated[str | None, _selecting("Inclusive, such as 50-84 or 50+.")] = None
-    country: Annotated[str | None, _selecting("In WHO's or Eurostat's files.")] = None
+    country: Annotated[str | None, _selecting("In WHO's or Eurostat's files. With --by: DE,FR.")] = None
+    where: Annotated[
+        list[str] | None, _selecting("Keep these rows: decile=1. Repeatable.", metavar="COLUMN=LABEL")
+    ] = None
+    total: Annotated[list[str] | None, _selecting("Add up over it. Repeatable.", metavar="COLUMN")] = None
     covid: Annotated[bool, _selecting("Make COVID-19 a cause of its own.", "--covid")] = False
 
     def __post_init__(self) -> None:
-        self.spans()  # bad usage is refused before any file is read
+        # Bad usage is refused before any file is read.
+        self.spans()
+        self._kept_labels()
 
     def read(self, files: Sequence[Path], reading: Reading) -> "MortalityData":
-        """Of several files the last is the exposure, unless all are GRIM's workbooks."""
-        alone = len(files) == 1 or (
-            len(files) > 2 and all(path.suffix in (".xlsx", ".xlsm") for path in files)
+        return mp.read_data(*_deaths_and_exposure(files), country=self.country, **self._options(reading))
+
+    def read_populations(
+        self, files: Sequence[Path], reading: Reading, by: str | None
+    ) -> "dict[str, MortalityData]":
+        # WHO has names such as "United Kingdom, Scotland".
+        countries = re.split(r",(?! )", self.country) if self.country else None
+        return mp.read_populations(
+            *_deaths_and_exposure(files), by=by, country=countries, **self._options(reading)
         )
-        deaths, exposure = (files, None) if alone else (files[:-1], files[-1])
-        chosen = {"country": self.country, "covid": self.covid, **self.spans(), **reading.arguments()}
-        return mp.read_data(deaths[0] if len(deaths) == 1 else list(deaths), exposure, **chosen)
+
+    def _options(self, reading: Reading) -> dict[str, Any]:
+        grouping = {"where": self._kept_labels(), "total": self.total}
+        return {"covid": self.covid, **grouping, **self.spans(), **reading.arguments()}
+
+    def _kept_labels(self) -> dict[str, list[str]]:
+        kept: dict[str, list[str]] = {}
+        for text in self.where or ():
+            column, _, label = text.partition("=")
+            if not (column and label):
+                raise BadParameter(f"{text!r} is not of the form COLUMN=LABEL", param_hint="--where")
+            kept.setdefault(column, []).append(label)
+        return kept
 
     def spans(self) -> dict[str, Any]:
         return {"years": o.span(self.years, "--years"), "ages": o.span(self.ages, "--ages")}
@@ -324,11 +357,16 @@ class Selection(DataChoice):
         # Bad usage is refused before any file is read.
         if (self.comparability is None) != (self.before is None):
             raise BadParameter("--comparability and --before go together")
-        self.spans()
+        super().__post_init__()
         self._age_groups()
 
     def read(self, files: Sequence[Path], reading: Reading) -> "MortalityData":
         return self.apply(super().read(files, reading))
+
+    def read_populations(
+        self, files: Sequence[Path], reading: Reading, by: str | None
+    ) -> "dict[str, MortalityData]":
+        return {name: self.apply(data) for name, data in super().read_populations(files, reading, by).items()}
 
     def apply(self, data: "MortalityData") -> "MortalityData":
         data = data.select(sexes=self.sex)

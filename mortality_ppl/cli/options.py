@@ -41,11 +41,17 @@ class Events(StrEnum):
 Basis = Annotated[Path, Argument(help="A saved fit, or a life table.")]
 SavedFit = Annotated[Path, Argument(help="A saved fit.")]
 Book = Annotated[Path, Argument(help="CSV or Excel: sex, age, benefit; id, product, term, count, premium.")]
-Deaths = Annotated[Path, Argument(help="Deaths in any known format, or a folder of GRIM workbooks.")]
+Deaths = Annotated[Path, Argument(help="Deaths in any known format, or a folder of folders or of GRIM.")]
 Exposure = Annotated[Path | None, Argument(help="Exposure, unless DEATHS holds it too.")]
 More = Annotated[
     list[Path] | None,
     Argument(help="For WHO's parts: all of them, and the population last.", show_default=False),
+]
+By = Annotated[
+    str | None,
+    Option(
+        metavar="COLUMN", help="A population for each label, or country.", rich_help_panel="Selecting data"
+    ),
 ]
 Results = Annotated[Path | None, Option(help="A .xlsx, .csv or .json file for the results.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
@@ -70,6 +76,13 @@ DISCOUNT_HELP = "A flat rate such as 0.01, a curve's file, or EIOPA's workbook."
 
 def files(deaths: Path, exposure: Path | None, more: list[Path] | None) -> list[Path]:
     return [path for path in (deaths, exposure, *(more or ())) if path]
+
+
+def are_populations(files: list[Path], by: str | None) -> bool:
+    """Whether these are several populations: by a column, or with a folder for each."""
+    from mortality_ppl.data.readers.populations import population_folders
+
+    return by is not None or bool(population_folders(files[0] if len(files) == 1 else files))
 
 
 def pandemic(text: str | None) -> "mp.Pandemic | bool | None":

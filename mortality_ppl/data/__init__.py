@@ -5,6 +5,7 @@ from mortality_ppl.data.readers.formats import read_data
 from mortality_ppl.data.readers.grim import read_grim
 from mortality_ppl.data.readers.hcd import read_hcd
 from mortality_ppl.data.readers.hmd import read_hmd
+from mortality_ppl.data.readers.populations import read_populations
 from mortality_ppl.data.readers.tidy import read_comparability, read_csv
 from mortality_ppl.data.readers.who import read_who
 from mortality_ppl.data.readers.wonder import read_wonder
@@ -17,6 +18,7 @@ __all__ = [
     "read_grim",
     "read_hcd",
     "read_hmd",
+    "read_populations",
     "read_who",
     "read_wonder",
 ]

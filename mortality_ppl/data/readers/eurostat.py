@@ -36,6 +36,7 @@ _FLAGS = {
     "e": "estimated",
     "p": "provisional",
 }
+_UNION = re.compile(r"(EU|EA|EEA|EFTA)([0-9_].*)?")
 _ISO = {"GR": "EL", "GB": "UK"}
 
 type _Group = tuple[float, float]
@@ -78,13 +79,57 @@ def eurostat_records(opened: Text, role: str, country: int | str | None, options
     return parse_records(Table(table.name, cells, ".", window=window), role, totals_expected=True)
 
 
+def by_country(opened: Text) -> dict[str, Text]:
+    """Each country's lines, by its code."""
+    header = opened.text[:100_000].splitlines()[0]
+    if "\\" in header:
+        delimiter = ","
+        headers = header.partition("\\")[0].strip('" ').lower().split(",")
+    else:
+        delimiter = max(",;\t", key=header.count)
+        headers = [cell.partition(":")[0].strip() for cell in next(csv.reader([header], delimiter=delimiter))]
+    if "geo" not in headers:
+        raise DataError(f"{opened.name}: it has no column geo.")
+    place = headers.index("geo")
+
+    def code(number: int, line: str) -> str:
+        if "\\" in header:
+            cells = line.partition("\t")[0].strip('" ').split(",")
+        else:
+            cells = next(csv.reader([line], delimiter=delimiter))
+        if len(cells) != len(headers):
+            raise DataError(f"{opened.name}, row {number}: it does not have a value for each column.")
+        return cells[place].partition(":")[0].strip().upper()
+
+    return opened.divided(code)
+
+
+def country_codes(opened: Text, available: list[str], wanted: list[str]) -> dict[str, str]:
+    """Codes by name: those ``wanted``, or else all but the unions and the parts of others."""
+    if wanted:
+        return {name: _ISO.get(name.upper(), name.upper()) for name in wanted}
+    areas = [code for code in available if not _UNION.fullmatch(code)]
+    kept = [code for code in areas if not _is_part(code, areas)]
+    if others := [code for code in available if code not in kept]:
+        text = f"{opened.name}: left out {', '.join(others)}, which overlap others. To read one, name it with"
+        note(Note(text, Option("country"), "."))
+    return {code: code for code in kept}
+
+
+def _is_part(code: str, areas: list[str]) -> bool:
+    """A region's code begins with its country's. FX is France without its overseas regions."""
+    return any(code != other and (code.startswith(other) or (code, other) == ("FX", "FR")) for other in areas)
+
+
 def _one_country(opened: Text, country: int | str | None) -> Table:
     """A value a row, with its dims, year and flag."""
     header, *lines = opened.text.splitlines()
     wanted = None if country is None else _ISO.get(str(country).upper(), str(country).upper())
     # The whole of Europe by cause is millions of rows, so most are passed over unparsed.
     numbered = [
-        (i, x) for i, x in enumerate(lines, 2) if x.strip() and (wanted is None or wanted in x.upper())
+        (opened.line_number(i), x)
+        for i, x in enumerate(lines, 2)
+        if x.strip() and (wanted is None or wanted in x.upper())
     ]
     names, rows = (_tsv if "\\" in header else _sdmx)(opened.name, header, numbered)
     found, seen = [], set()

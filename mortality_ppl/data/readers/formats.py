@@ -5,7 +5,8 @@ from __future__ import annotations
 import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -15,9 +16,10 @@ from mortality_ppl.data.readers.eurostat import is_eurostat
 from mortality_ppl.data.readers.grim import is_grim, read_grim
 from mortality_ppl.data.readers.hcd import is_hcd, read_hcd
 from mortality_ppl.data.readers.hmd import LEXIS, is_hmd, read_hmd
-from mortality_ppl.data.readers.tidy import Counts, plain_records, read_csv
+from mortality_ppl.data.readers.tidy import Counts, from_tables, plain_records, plain_tables, read_csv
 from mortality_ppl.data.readers.who import is_who, read_who
 from mortality_ppl.data.readers.wonder import is_wonder, read_wonder
+from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.errors import DataError
@@ -39,6 +41,8 @@ def read_data(
     exposure: Counts | None = None,
     *,
     country: int | str | None = None,
+    where: Mapping[str, Any] | None = None,
+    total: str | Sequence[str] | None = None,
     **options: Unpack[CountOptions],
 ) -> MortalityData:
     """Read deaths and exposure in any known format, recognised by its content.
@@ -54,6 +58,10 @@ def read_data(
         them.
     country
         For WHO's and Eurostat's files.
+    where
+        Keep the rows with a label, or with any of a list, in a column of a plain table: ``{"decile": 1}``.
+    total
+        Add up over such a column, or several. `read_populations` keeps the groups apart.
     covid
         Make COVID-19 a cause of its own, where the causes come as ICD-10 codes. Otherwise it is in "other".
     columns
@@ -73,40 +81,89 @@ def read_data(
     >>> mp.read_data(rows.assign(exposure=[8000, 7000])).age_labels
     ['80-84', '85+']
     """
-    data = _read(deaths, exposure, country, options)
-    # The reader has kept to them; this says where the data fall short of them.
-    spans = {"years": options.get("years"), "ages": options.get("ages")}
-    return (
-        data.select(years=spans["years"], ages=spans["ages"])
-        if any(x is not None for x in spans.values())
-        else data
-    )
+    files = open_files(deaths, exposure, options)
+    grouping = Grouping.of(where, total)
+    if grouping.columns and country is None:
+        tables = plain_tables(files.plain(), files.exposure, options, grouping)
+        return in_spans(from_tables(tables, grouping.total), options)
+    if grouping.columns:
+        raise DataError(
+            Note("Give", Option("country"), "without", Option("where"), "or", Option("total"), ".")
+        )
+    return in_spans(_read(files, country, options), options)
 
 
-def _read(
-    deaths: Counts | Sequence[Source],
-    exposure: Counts | None,
-    country: int | str | None,
-    options: CountOptions,
-) -> MortalityData:
-    folder = isinstance(deaths, str | os.PathLike) and Path(deaths).is_dir()
+def in_spans(data: MortalityData, options: CountOptions) -> MortalityData:
+    """The reader has kept to the years and ages wanted; this says where the data fall short of them."""
+    if options.get("years") is None and options.get("ages") is None:
+        return data
+    return data.select(years=options.get("years"), ages=options.get("ages"))
+
+
+@dataclass(frozen=True, eq=False)
+class Files:
+    """``deaths`` is as it was given, and ``parts`` has its files, opened. A folder or a frame has none."""
+
+    deaths: Any
+    parts: list[Opened]
+    exposure: Counts | None
+
+    @property
+    def is_folder(self) -> bool:
+        return isinstance(self.deaths, str | os.PathLike) and Path(self.deaths).is_dir()
+
+    @property
+    def texts(self) -> list[Text]:
+        return [each for each in (*self.parts, self.exposure) if isinstance(each, Text)]
+
+    @property
+    def has_countries(self) -> bool:
+        return bool(self.parts) and (is_who(self.parts[0]) or is_eurostat(self.parts[0]))
+
+    def needed_exposure(self) -> Counts:
+        return _needed(self.exposure, self.parts[0])
+
+    def plain(self) -> Counts:
+        """The deaths, which must be a plain table for their rows to have groups."""
+        if self.has_countries:
+            problem = f"{self.parts[0].name}: Eurostat's and WHO's files are divided by country alone."
+            raise DataError(Note(problem, "Choose with", Option("country"), "."))
+        published = any(test(part) for part in self.parts for test in (is_grim, is_hcd, is_hmd, is_wonder))
+        if published or self.is_folder or len(self.parts) > 1:
+            name = self.parts[0].name if self.parts else self.deaths
+            raise DataError(f"{name}: only a plain table can be chosen from, added up or split by a column.")
+        return self.parts[0] if self.parts else self.deaths
+
+
+def open_files(deaths: Counts | Sequence[Source], exposure: Counts | None, options: CountOptions) -> Files:
     parts = []
-    if isinstance(deaths, list | tuple) or (isinstance(deaths, str | os.PathLike | Text) and not folder):
+    is_file = isinstance(deaths, Text) or (
+        isinstance(deaths, str | os.PathLike) and not Path(deaths).is_dir()
+    )
+    if isinstance(deaths, list | tuple) or is_file:
         sources = deaths if isinstance(deaths, list | tuple) else [deaths]
         parts = [open_source(source, options.get("encoding"), "deaths") for source in sources]
     if isinstance(exposure, str | os.PathLike):
         exposure = open_source(exposure, options.get("encoding"), "exposure")
-    texts = [each for each in (*parts, exposure) if isinstance(each, Text)]
-    for text, (sign, what) in itertools.product(texts, _NOT_READ.items()):
+    files = Files(deaths, parts, exposure)
+    for text, (sign, what) in itertools.product(files.texts, _NOT_READ.items()):
         if re.search(sign, text.text[:2000], re.I | re.M):
             raise DataError(f"{text.name}: {what}")
+    return files
+
+
+def _read(files: Files, country: int | str | None, options: CountOptions) -> MortalityData:
+    deaths = files.deaths
+    parts = files.parts
+    exposure = files.exposure
+    texts = files.texts
     if parts and is_who(parts[0]):
         chosen: Any = {name: value for name, value in options.items() if name in ("years", "ages", "covid")}
         return read_who(parts, _needed(exposure, parts[0]), country=country, **chosen)
     if country is not None and not any(map(is_eurostat, texts)):
         problem = "These deaths are not from WHO's or Eurostat's files."
         raise DataError(Note(problem, "Leave out the option", Option("country"), "."))
-    if folder or (parts and is_grim(parts[0])):
+    if files.is_folder or (parts and is_grim(parts[0])):
         if exposure is not None:
             raise DataError(
                 "GRIM workbooks hold their own population. Give them as one folder or list, with no exposure."

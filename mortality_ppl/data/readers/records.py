@@ -24,7 +24,7 @@ class Records:
     """One parsed row for each row of ``table``.
 
     ``rows`` has the columns year, sex, age, width (NaN where the label gave none), value (NaN where
-    missing) and, for deaths, cause.
+    missing) and, for deaths, cause. Rows that are still to be added up have a group too.
     """
 
     table: Table
@@ -32,7 +32,7 @@ class Records:
 
     @property
     def keys(self) -> list[str]:
-        return [name for name in (*_DIMS, "cause") if name in self.rows]
+        return [name for name in (*_DIMS, "cause", "group") if name in self.rows]
 
     def take(self, mask: ArrayLike) -> Records:
         kept = np.asarray(mask)

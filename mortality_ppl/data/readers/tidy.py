@@ -11,18 +11,20 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.readers import grouped
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.eurostat import eurostat_records, is_eurostat
 from mortality_ppl.data.readers.hmd import hmd_records, is_hmd
 from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
 from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions, Options, Source, read_table
 from mortality_ppl.data.tables.shapes import as_frame, lengthen
 from mortality_ppl.data.tables.sources import Text, Workbook, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import reader
+from mortality_ppl.notes import Note, Option, reader
 
 type Counts = Source | xr.DataArray | xr.Dataset | Mapping[str, Source]
 
@@ -58,41 +60,65 @@ def read_csv(
         For a negative or unreadable value, a duplicate row, overlapping age groups or deaths without
         exposure, naming the file and the row. Missing cells are masked, with a `DataWarning`.
     """
+    return from_tables(plain_tables(deaths, exposure, options, Grouping()))
+
+
+def plain_tables(
+    deaths: Counts, exposure: Counts | None, options: CountOptions, grouping: Grouping
+) -> grouped.Tables:
+    """Both as one value a row, with only the rows that ``grouping`` wants."""
     simulated = isinstance(deaths, xr.Dataset | xr.DataArray) and bool(deaths.attrs.get("simulated"))
     if exposure is None and isinstance(deaths, xr.Dataset) and {"deaths", "exposure"} <= set(deaths):
         deaths, exposure = deaths["deaths"], deaths["exposure"]
     if not isinstance(deaths, xr.Dataset | xr.DataArray | Mapping):
         deaths = open_source(deaths, options.get("encoding"), "deaths")
-    table = _table(deaths, "deaths", options)
-    counts = _parse(table, "deaths")
+    table = plain_table(deaths, "deaths", options, grouping)
     simulated = simulated or (
         "simulated" in table and bool(labels.matches(table, "simulated", "true|yes|1").any())
     )
-    if exposure is not None:
-        person_years = plain_records(exposure, "exposure", options)
-    elif "exposure" in table:
-        person_years = one_for_each_cell(parse_records(table, "exposure"))
-    elif isinstance(deaths, Workbook) and len(deaths.sheets) > 1 and not options.get("sheet"):
-        person_years = plain_records(deaths, "exposure", options)
-    else:
-        raise DataError(f"{table.name}: it has no column of exposure or population, so give that file too.")
-    data = assemble(counts, person_years)
-    return replace(data, exposure=data.to_dataset()["exposure"], simulated=simulated)
+    if exposure is None and "exposure" not in table:
+        if not isinstance(deaths, Workbook) or len(deaths.sheets) == 1 or options.get("sheet"):
+            raise DataError(
+                f"{table.name}: it has no column of exposure or population, so give that file too."
+            )
+        exposure = deaths
+    lived = None if exposure is None else _opened(exposure, "exposure", options, grouping)
+    return grouped.narrowed(grouped.Tables(table, lived, simulated), grouping)
+
+
+def from_tables(tables: grouped.Tables, total: tuple[str, ...] = ()) -> MortalityData:
+    """One population, added up over the columns in ``total``."""
+    counts = _records(tables.deaths, "deaths", total)
+    lived = tables.deaths if tables.exposure is None else tables.exposure
+    data = assemble(counts, lived if isinstance(lived, Records) else _records(lived, "exposure", total))
+    return replace(data, exposure=data.to_dataset()["exposure"], simulated=tables.simulated)
 
 
 def plain_records(
-    source: Counts, role: str, options: CountOptions, country: int | str | None = None
+    source: Counts | Table, role: str, options: CountOptions, country: int | str | None = None
 ) -> Records:
     """The deaths or the exposure, from a plain table, Eurostat's or the Human Mortality Database's."""
+    found = source if isinstance(source, Table) else _opened(source, role, options, Grouping(), country)
+    return found if isinstance(found, Records) else _records(found, role)
+
+
+def _opened(
+    source: Counts, role: str, options: CountOptions, grouping: Grouping, country: int | str | None = None
+) -> Table | Records:
     if not isinstance(source, xr.Dataset | xr.DataArray | Mapping):
         source = open_source(source, options.get("encoding"), role)
         if is_hmd(source):
             return hmd_records(source, role, options)[0]
         if isinstance(source, Text) and is_eurostat(source):
             return eurostat_records(source, role, country, options)
-    table = _table(source, role, options)
-    records = _parse(table, role)
-    return one_for_each_cell(records) if role == "exposure" and "cause" in table else records
+    return plain_table(source, role, options, grouping)
+
+
+def _records(table: Table, role: str, total: tuple[str, ...] = ()) -> Records:
+    records = grouped.with_groups(parse_records(table, role), total)
+    if role == "exposure" and "cause" in table:
+        records = one_for_each_cell(records)
+    return grouped.added_up(records, role)
 
 
 def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, float]:
@@ -105,16 +131,39 @@ def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, fl
     return dict(zip(causes.tolist(), factors.tolist(), strict=True))
 
 
-def _table(source: Counts, role: str, options: CountOptions) -> Table:
+def _columns(grouping: Grouping) -> dict[str, tuple[str, ...]]:
+    """A header that names the groups is no spelling of ours, even if it is "population"."""
+    named = grouping.columns
+    if own := [column for column in named if column in grouped.OWN_COLUMNS]:
+        raise DataError(
+            Note(
+                f"{own[0]!r} is one of the data's own columns, not one of groups such as regions. Use",
+                Option("years"),
+                ",",
+                Option("ages"),
+                "or",
+                Option("merge_causes"),
+                ", or select a sex.",
+            )
+        )
+    usual = {ours: tuple(x for x in spellings if x not in named) for ours, spellings in COLUMNS.items()}
+    return usual | dict.fromkeys(named, ())
+
+
+def _table(source: Counts, role: str, options: CountOptions, grouping: Grouping) -> Table:
     if isinstance(source, Mapping):
-        return _by_sex({str(sex): _table(part, role, options) for sex, part in source.items()}, role)
+        return _by_sex(
+            {str(sex): _table(part, role, options, grouping) for sex, part in source.items()}, role
+        )
     if isinstance(source, xr.DataArray | xr.Dataset):
         source = as_frame(source, role)
     opened = open_source(source, options.get("encoding"), role)
     sheets = opened.sheets if isinstance(opened, Workbook) and not options.get("sheet") else []
     if sexes := [name for name in sheets if name.strip().lower() in labels.SEX_LABELS]:
-        return _by_sex({x.strip(): _table(opened, role, {**options, "sheet": x}) for x in sexes}, role)
-    table = read_table(opened, role, COLUMNS, options)
+        return _by_sex(
+            {x.strip(): _table(opened, role, {**options, "sheet": x}, grouping) for x in sexes}, role
+        )
+    table = read_table(opened, role, _columns(grouping), options)
     for part in ("week", "month", "quarter"):
         if part in table and table.cells[part].nunique() > 1:
             raise DataError(
@@ -148,7 +197,9 @@ def _by_sex(tables: dict[str, Table], role: str) -> Table:
     return Table(name, pd.concat(parts).fillna(""), ".", window=table.window)
 
 
-def _parse(table: Table, role: str) -> Records:
+def plain_table(source: Counts, role: str, options: CountOptions, grouping: Grouping) -> Table:
+    """One value a row, with the columns that its role needs."""
+    table = _table(source, role, options, grouping)
     other = "exposure" if role == "deaths" else "deaths"
     if role not in table and other in table:
         raise DataError(
@@ -158,5 +209,6 @@ def _parse(table: Table, role: str) -> Records:
         raise DataError(
             f"{table.name}: its column {rates[0]!r} holds rates, and the model needs counts of {role}."
         )
-    table.expect((*_CELL, role), ("cause", other, *(["simulated"] if "simulated" in table else [])))
-    return parse_records(table, role)
+    extra = [column for column in ("simulated", *grouping.columns) if column in table]
+    table.expect((*_CELL, role), ("cause", other, *extra))
+    return table

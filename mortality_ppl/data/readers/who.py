@@ -141,14 +141,49 @@ def _code(country: int | str | None, folder: Path) -> str:
         )
     if str(country).isdigit():
         return str(country)
+    return _named(str(country), _names(folder), folder)
+
+
+def by_country(opened: Text) -> dict[str, Text]:
+    """Each country's national lines, by its code."""
+
+    def code(_: int, line: str) -> str | None:
+        first, comma, rest = line.partition(",")
+        return first if comma and rest.startswith(",,") else None
+
+    return opened.divided(code)
+
+
+def country_codes(opened: Text, available: list[str], wanted: list[str]) -> dict[str, str]:
+    """Codes by name: those ``wanted``, or else all, under their names if the file of codes is there."""
+    folder = Path(opened.name).parent
+    names = _names(folder)
+    if wanted:
+        return {name: name if name.isdigit() else _named(name, names, folder) for name in wanted}
+    known = {} if names is None else dict(zip(names.cells["country"], names.cells["name"], strict=True))
+    codes = {known.get(code, code): code for code in available}
+    # As in "United Kingdom, Scotland".
+    if parts := [name for name in codes if "," in name and name.partition(",")[0] in codes]:
+        text = f"{opened.name}: left out {'; '.join(parts)}, as parts of others. To read one, name it with"
+        note(Note(text, Option("country"), "."))
+    return {name: code for name, code in codes.items() if name not in parts}
+
+
+def _names(folder: Path) -> Table | None:
     lists = sorted(folder.glob("*country_codes*"))
     if not lists:
-        raise DataError(f"No file of country codes is in {folder}: put it there, or give the country's code.")
+        return None
     table = read_table(lists[0], "countries", {"country": (), "name": ()})
     table.expect(("country", "name"))
+    return table
+
+
+def _named(country: str, table: Table | None, folder: Path) -> str:
+    if table is None:
+        raise DataError(f"No file of country codes is in {folder}: put it there, or give the country's code.")
     names = table.cells["name"]
-    if (found := names.str.lower() == str(country).lower()).sum() != 1:
-        near = "; ".join(names[names.str.lower().str.contains(str(country).lower()[:4], regex=False)][:8])
+    if (found := names.str.lower() == country.lower()).sum() != 1:
+        near = "; ".join(names[names.str.lower().str.contains(country.lower()[:4], regex=False)][:8])
         hint = f" It has {near}." if near else ""
         raise DataError(f"{table.name}: no country {country!r}.{hint}")
     return str(table.cells["country"][found].iloc[0])
@@ -162,7 +197,7 @@ def _national(parts: Sequence[Opened], code: str) -> Table:
         header, *lines = part.text.splitlines()
         kept = [line if line.startswith(f"{code},,,") else "" for line in lines]
         if any(kept):
-            tables.append(read_table(Text(part.name, "\n".join([header, *kept])), "WHO", _KEYS))
+            tables.append(read_table(Text(part.name, "\n".join([header, *kept]), part.numbers), "WHO", _KEYS))
     name = " or ".join(part.name for part in parts)
     if not tables:
         raise DataError(f"{name}: no national rows for country {code}.")

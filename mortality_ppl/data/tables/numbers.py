@@ -1,5 +1,7 @@
 """Columns of text to numbers, whichever way the decimals and thousands are marked."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -79,6 +81,12 @@ def parse_integers(table: Table, column: str, lowest: int, highest: int) -> np.n
     bad = (values % 1 != 0) | (values < lowest) | (values > highest)
     table.refuse(bad, f"{column} must be a whole number from {lowest} to {highest}", column)
     return values.astype(np.int64)
+
+
+def with_settled_mark(table: Table, columns: tuple[str, ...]) -> Table:
+    """With the decimal mark that these columns prove, so that a part of the table is read as the whole is."""
+    marks = {_proven(_fits(_distinct(table, name)[1])) for name in columns if name in table} - {None}
+    return replace(table, decimal=marks.pop()) if table.decimal is None and len(marks) == 1 else table
 
 
 def _distinct(table: Table, column: str) -> tuple[np.ndarray, pd.Series]:

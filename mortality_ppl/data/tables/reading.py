@@ -119,9 +119,10 @@ def split_text(opened: Text, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     )
     try:
         for record in reader:
-            yield reader.line_num, record
+            yield opened.line_number(reader.line_num), record
     except csv.Error as error:
-        raise DataError(f"{opened.name}, row {reader.line_num}: not valid CSV ({error}).") from error
+        line = opened.line_number(reader.line_num)
+        raise DataError(f"{opened.name}, row {line}: not valid CSV ({error}).") from error
 
 
 class _Typed:

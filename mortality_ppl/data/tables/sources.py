@@ -9,7 +9,7 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,8 +44,27 @@ _WEB_PAGE = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Text:
+    """``numbers`` has each line's number in the file, where the text is a part of one."""
+
     name: str
     text: str
+    numbers: Sequence[int] | None = None
+
+    def line_number(self, position: int) -> int:
+        """For a position that counts from 1."""
+        return position if self.numbers is None else self.numbers[position - 1]
+
+    def divided(self, key_of: Callable[[int, str], str | None]) -> dict[str, Text]:
+        """The lines that have each key, under the header. ``key_of`` takes a line's number and its text."""
+        lines = self.text.splitlines()
+        numbers: dict[str, list[int]] = {}
+        for number, line in enumerate(lines[1:], 2):
+            if line.strip() and (key := key_of(number, line)) is not None:
+                numbers.setdefault(key, [1]).append(number)
+        return {
+            key: Text(f"{self.name} (country {key})", "\n".join(lines[i - 1] for i in own), own)
+            for key, own in numbers.items()
+        }
 
 
 @dataclass(frozen=True, eq=False)

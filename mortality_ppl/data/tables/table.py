@@ -102,7 +102,7 @@ class Table:
         where = f"{self.name}, {', '.join(rows)}{more}:"
         raise DataError(Note(where, problem, "."))
 
-    def refuse_duplicates(self, keys: pd.DataFrame) -> None:
+    def refuse_duplicates(self, keys: pd.DataFrame, remedy: str = "") -> None:
         """Raise if two rows have the same ``keys``, naming both."""
         repeats = np.flatnonzero(keys.duplicated())
         if repeats.size:
@@ -113,7 +113,8 @@ class Table:
                 self.cells.iloc[first].to_numpy() != self.cells.iloc[repeats[0]].to_numpy()
             ]
             hint = f" They differ in {', '.join(differing)}." if len(differing) else ""
-            raise DataError(
+            problem = (
                 f"{self.name}, row {self.cells.index[repeats[0]]}: a duplicate of "
                 f"row {self.cells.index[first]} ({what}).{hint}"
             )
+            raise DataError(Note(problem, remedy))

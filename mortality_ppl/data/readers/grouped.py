@@ -1,0 +1,257 @@
+"""Deaths and exposure whose rows belong to groups: keep some, add them up, or split them.
+
+Whatever is done to the deaths is done to the exposure, so that both stay those of the same lives.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data.readers.records import Records, wanted
+from mortality_ppl.data.tables import groups, labels
+from mortality_ppl.data.tables.groups import Grouping
+from mortality_ppl.data.tables.numbers import with_settled_mark
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, Option, note
+
+OWN_COLUMNS = ("year", "sex", "age", "cause", "deaths", "exposure", "simulated")
+_CELL = ("year", "sex", "age", "cause")
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """``exposure`` is None where ``deaths`` holds it, and already parsed where it is no plain table."""
+
+    deaths: Table
+    exposure: Table | Records | None
+    simulated: bool = False
+
+    @property
+    def by_role(self) -> dict[str, Table]:
+        lived = self.exposure.table if isinstance(self.exposure, Records) else self.exposure
+        return {"deaths": self.deaths} if lived is None else {"deaths": self.deaths, "exposure": lived}
+
+    def having(self, column: str) -> list[Table]:
+        return [table for table in self.by_role.values() if column in table]
+
+    def lacking(self, column: str) -> list[Table]:
+        return [table for table in self.by_role.values() if column not in table]
+
+    def changed(self, column: str, change: Callable[[Table], Table]) -> Tables:
+        """With ``change`` made to each table that has the column."""
+        deaths = change(self.deaths) if column in self.deaths else self.deaths
+        if isinstance(self.exposure, Table) and column in self.exposure:
+            return replace(self, deaths=deaths, exposure=change(self.exposure))
+        return replace(self, deaths=deaths)
+
+
+def narrowed(tables: Tables, grouping: Grouping) -> Tables:
+    """The rows that are wanted, without totals that would count twice. Each cell then has one row a group."""
+    for column in grouping.columns:
+        if not tables.having(column):
+            has = ", ".join(tables.deaths.cells)
+            raise DataError(f"{tables.deaths.name}: no column {column!r}. It has {has[:200]}.")
+        tables = _labelled(tables, column)
+        tables = tables.changed(column, lambda table: with_settled_mark(table, ("deaths", "exposure")))
+    for column, kept in grouping.where.items():
+        tables = _only(tables, column, kept)
+    for column in grouping.apart:
+        tables = _without_totals(tables, column)
+        _check_same_groups(tables, column, is_split=column == grouping.by)
+    for table in tables.by_role.values():
+        _refuse_divided(table, tables, grouping)
+    return tables
+
+
+def split(tables: Tables, column: str) -> dict[str, Tables]:
+    """Each group's tables by its name. `narrowed` has checked that both tables have the group."""
+    names = groups.names_in(tables.deaths, column)
+    deaths = groups.split(tables.deaths, column)
+    lived = groups.split(tables.exposure, column) if isinstance(tables.exposure, Table) else {}
+    found = {}
+    for code, part in deaths.items():
+        if groups.UNKNOWN.fullmatch(code) and not _has_exposure(lived.get(code, part)):
+            note(
+                f"{part.name}: left out its {len(part):,} row(s), which have no exposure. That lowers rates."
+            )
+        else:
+            found[names[code]] = Tables(part, lived.get(code), tables.simulated)
+    return found
+
+
+def with_groups(records: Records, columns: tuple[str, ...]) -> Records:
+    """With a column "group", which tells apart the rows that are to be added up."""
+    present = [column for column in columns if column in records.table]
+    if not present:
+        return records
+    codes = zip(*(groups.codes_in(records.table, column) for column in present), strict=True)
+    return Records(records.table, records.rows.assign(group=[" / ".join(each) for each in codes]))
+
+
+def added_up(records: Records, role: str) -> Records:
+    """The sum over the column "group". It is missing where a group is, unless that is the unknown one."""
+    if "group" not in records.rows:
+        return records
+    records.table.refuse_duplicates(records.rows[records.keys])
+    rows = records.rows.drop(columns="group")
+    cell = [*(key for key in records.keys if key != "group"), "width"]
+    named = [group for group in records.rows["group"].unique() if not _is_unknown(group)]
+    rows["present"] = records.rows["group"].isin(named) & rows["value"].notna()
+    grouped = rows.groupby(cell, dropna=False)
+    whole = grouped["present"].transform("sum") == len(named)
+    partial = ~whole & (grouped["value"].transform("count") > 0)
+    first = ~rows.duplicated(cell)
+    if partial.any():
+        note(
+            f"{records.table.name}: masked {(partial & first).sum():,} sum(s) of {role} for which a group "
+            f"has no value (first: the cell of row {records.table.cells.index[partial.argmax()]})."
+        )
+    rows = rows.assign(value=grouped["value"].transform("sum").where(whole)).drop(columns="present")
+    return Records(records.table, rows).take(first)
+
+
+def unnamed_total(amounts: Mapping[str, pd.Series]) -> str | None:
+    """The group that is, cell by cell and to within 1%, the sum of the others."""
+    if len(amounts) < 3:
+        return None
+    table = pd.concat(amounts, axis=1).dropna()
+    whole = table.sum(axis=1)
+    gaps = (2 * table).sub(whole, axis=0).abs().sum()
+    return str(gaps.idxmin()) if gaps.min() < 0.005 * whole.sum() else None
+
+
+def note_unnamed_total(table: Table, column: str, role: str) -> None:
+    """Such as the nation among its regions. Numbers that are not plain are passed over."""
+    values = pd.to_numeric(table.cells[role].str.replace("[ ,]", "", regex=True), errors="coerce")
+    cells = [table.cells[name].to_numpy() for name in ("year", "sex", "age")]
+    sums = values.groupby([groups.codes_in(table, column), *cells]).sum(min_count=1)
+    names = groups.names_in(table, column)
+    if name := unnamed_total({name: sums[code] for code, name in names.items()}):
+        note(
+            Note(
+                f"{table.name}: {column} {name!r} has the {role} of all the others together. If it is their",
+                "total, its lives now count twice: pass",
+                Option("recode", {column: {name: "total"}}),
+                ".",
+            )
+        )
+
+
+def _is_unknown(group: str) -> bool:
+    return any(groups.UNKNOWN.fullmatch(code) for code in group.split(" / "))
+
+
+def _has_exposure(table: Table) -> bool:
+    return "exposure" in table and bool(table.cells["exposure"].str.contains("[1-9]").any())
+
+
+def _labelled(tables: Tables, column: str) -> Tables:
+    """A row without a label is refused, unless it is a total at the foot of the table."""
+
+    def check(table: Table) -> Table:
+        blank = (table.cells[column] == "").to_numpy()
+        if not blank.any():
+            return table
+        totals = [labels.matches(table, name, labels.TOTAL) for name in ("year", "sex", "age")]
+        problem = Note(
+            f"{column} is blank. Fill it in, or name such rows with",
+            Option("recode", {column: {"": "unknown"}}),
+        )
+        table.refuse(blank & ~np.logical_or.reduce(totals), problem)
+        note(
+            f"{table.name}, row {table.cells.index[blank.argmax()]}: left out the totals without a {column}."
+        )
+        return table.with_cells(table.cells[~blank])
+
+    return tables.changed(column, check)
+
+
+def _only(tables: Tables, column: str, kept: list[str]) -> Tables:
+    found = tables.changed(column, lambda table: groups.chosen(table, column, kept))
+    divided = tables.having(column)[0]
+    is_part = len(found.having(column)[0]) < len(divided)
+    is_total = all(groups.TOTAL.fullmatch(groups.code_of(label)) for label in kept)
+    for table in tables.lacking(column) if is_part and not is_total else ():
+        note(
+            f"{table.name}: it has no column {column!r}, so it was taken to be of {column} "
+            f"{groups.listed(kept)} alone. If it is of all the groups in {divided.name}, the rates are wrong."
+        )
+    return found
+
+
+def _without_totals(tables: Tables, column: str) -> Tables:
+    def drop(table: Table) -> Table:
+        total = groups.rows_like(table, column, groups.TOTAL)
+        if not total.any() or total.all():
+            return table
+        names = groups.names_in(table.with_cells(table.cells[total]), column)
+        note(
+            f"{table.name}: left out the {total.sum():,} row(s) with {column} "
+            f"{groups.listed(names.values())}, as a total that would count twice."
+            f"{_shortfall(table, total)}"
+        )
+        return table.with_cells(table.cells[~total])
+
+    tables = tables.changed(column, drop)
+    last = tables.having(column)[-1]
+    note_unnamed_total(last, column, "exposure" if "exposure" in last else "deaths")
+    return tables
+
+
+def _shortfall(table: Table, total: np.ndarray) -> str:
+    """Words for a total that its parts do not come to."""
+    role = "deaths" if "deaths" in table else "exposure"
+    values = pd.to_numeric(table.cells[role], errors="coerce")
+    if values[total].isna().any():
+        return ""
+    stated = values[total].sum()
+    parts = values[~total].sum()
+    if abs(stated - parts) <= 1e-3 * stated:
+        return ""
+    return f" Its {role} come to {stated:,.0f}, but the groups' to {parts:,.0f}."
+
+
+def _check_same_groups(tables: Tables, column: str, *, is_split: bool) -> None:
+    if lacking := tables.lacking(column):
+        problem = f"{lacking[0].name}: it has no column {column!r}"
+        if is_split:
+            remedy = ("If its header differs, name it with", Option("columns", {column: "your header"}), ".")
+            raise DataError(Note(f"{problem}, and each population needs its own rows.", *remedy))
+        note(f"{problem}, so it was taken to be of all the groups together.")
+        return
+    first, last = tables.having(column)[0], tables.having(column)[-1]
+    if not is_split and any(groups.rows_like(table, column, groups.TOTAL).all() for table in (first, last)):
+        return  # one file has only the total, which is what the other's rows add up to
+    for table, other in ((first, last), (last, first)):
+        theirs = groups.names_in(other, column)
+        codes = pd.Index(groups.codes_in(table, column))
+        # Deaths of an unknown region are among the lives of the known ones.
+        excused = groups.rows_like(table, column, groups.UNKNOWN) & (table is first)
+        problem = Note(
+            f"{other.name} has no row of this {column}. It has {groups.listed(theirs.values())}.",
+            "Match the labels with",
+            Option("recode"),
+            ", or choose groups with",
+            Option("where"),
+        )
+        table.refuse(~codes.isin(list(theirs)) & ~excused, problem, column)
+
+
+def _refuse_divided(table: Table, tables: Tables, grouping: Grouping) -> None:
+    """Refuse several rows for one cell, where a column that nobody named tells them apart."""
+    others = [name for name in table.cells if name and name not in (*OWN_COLUMNS, *grouping.apart)]
+    if not others:
+        return
+    table = wanted(table, [])
+    aside = f"{labels.TOTAL}|{labels.UNKNOWN}"
+    is_aside = np.logical_or.reduce([labels.matches(table, name, aside) for name in ("year", "sex", "age")])
+    table = table.with_cells(table.cells[~is_aside])
+    keys = table.cells[[name for name in (*_CELL, *grouping.apart) if name in table]]
+    if columns := groups.dividing_columns(keys, table.cells[others]):
+        remedies = groups.remedies(table, columns, grouping, can_split=not tables.lacking(columns[0]))
+        table.with_cells(table.cells[[*keys, *columns]]).refuse_duplicates(keys, remedies)

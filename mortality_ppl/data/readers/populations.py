@@ -1,0 +1,237 @@
+"""Several populations at once: from a table's column, from a publisher's countries, or from folders."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, Unpack
+
+from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.readers import eurostat, grouped, who
+from mortality_ppl.data.readers.assemble import assemble
+from mortality_ppl.data.readers.formats import Files, in_spans, open_files, read_data
+from mortality_ppl.data.readers.tidy import Counts, from_tables, plain_records, plain_table, plain_tables
+from mortality_ppl.data.tables import groups
+from mortality_ppl.data.tables.groups import Grouping
+from mortality_ppl.data.tables.reading import CountOptions, Source
+from mortality_ppl.data.tables.sources import Text
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, Option, apart, collecting, keep, note, reader
+
+type _Readers = dict[str, Callable[[], MortalityData]]
+
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet", ".gz", ".zip")
+
+
+def read_populations(
+    deaths: Counts | Sequence[Source],
+    exposure: Counts | None = None,
+    *,
+    by: str | None = None,
+    country: int | str | Sequence[int | str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    total: str | Sequence[str] | None = None,
+    **options: Unpack[CountOptions],
+) -> dict[str, MortalityData]:
+    """Read several populations, as data by name for `CoherentModel`. `read_data` has the other options.
+
+    Parameters
+    ----------
+    deaths, exposure
+        As for `read_data`. Or ``deaths`` is a folder that has a folder for each population, or a list of
+        such folders. Each holds a file with "death" in its name and one with "exposure" or "pop", or one
+        file with both, or GRIM's workbooks.
+    by
+        The column whose labels name the populations. It is "country" for Eurostat's and WHO's files. A
+        label such as "total" is left out, with a warning.
+    country
+        The countries wanted, or the folders. By default all that can be read, with a warning of the others.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"decile": [1, 2], "year": 2024, "sex": "f", "age": "85+", "deaths": [98, 81]})
+    >>> list(mp.read_populations(rows.assign(exposure=700), by="decile"))
+    ['1', '2']
+    """
+    countries = groups.as_texts(country)
+    grouping = Grouping.of(where, total, by or ("country" if countries else None))
+    # Each population keeps the notes about the files and its own, but not those of the others.
+    with apart() as held:
+        with collecting() as shared:
+            if folders := population_folders(deaths):
+                if exposure is not None:
+                    raise DataError("Each folder holds its own exposure, so give no other.")
+                read = partial(read_data, where=where, total=total, **options)
+                readers, optional = _from_folders(folders, countries, read), False
+            else:
+                files = open_files(deaths, exposure, options)
+                readers = _from_files(files, grouping, countries, options)
+                optional = files.has_countries and not countries
+        found = _read_each(readers, shared, optional=optional)
+        if folders:
+            _note_folder_of_all(found)
+    for text, category in held.items():
+        note(text, category)
+    return found
+
+
+def population_folders(source: object) -> list[Path]:
+    """The folders that hold a population each, or none if ``source`` is something else."""
+    given = source if isinstance(source, list | tuple) else [source]
+    if not all(isinstance(each, str | os.PathLike) for each in given):
+        return []
+    paths = [Path(each).expanduser() for each in given]
+    if not any(path.is_dir() for path in paths):
+        return []
+    if stray := [path for path in paths if not path.is_dir()]:
+        raise DataError(f"{stray[0]}: not a folder, as the others are.")
+    if len(paths) > 1:
+        return paths
+    inside = [path for path in _visible(paths[0]) if path.is_dir()]
+    return inside or (paths if given is source else [])
+
+
+def _visible(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__", "~$")))
+
+
+def _read_each(readers: _Readers, shared: Iterable[str], *, optional: bool) -> dict[str, MortalityData]:
+    """``optional`` populations were not asked for by name, so one that cannot be read stops no other."""
+
+    @reader
+    def read_one(name: str) -> MortalityData:
+        keep(shared)
+        return readers[name]()
+
+    found = {}
+    failures = {}
+    for name in readers:
+        try:
+            found[name] = read_one(name)
+        except DataError as error:
+            if not optional:
+                raise
+            failures[name] = error
+    if not found:
+        raise next(iter(failures.values()), DataError("There is no population to read, but only totals."))
+    for name, failure in failures.items():
+        _note_on_all(found, Note(f"Left out {name}.", failure.args[0]))
+    return found
+
+
+def _note_on_all(found: dict[str, MortalityData], text: str) -> None:
+    note(text)
+    for data in found.values():
+        # The data are new, so nobody sees them change.
+        object.__setattr__(data, "notes", (*data.notes, text))
+
+
+def _from_folders(folders: list[Path], wanted: list[str], read: Callable[..., MortalityData]) -> _Readers:
+    named: dict[str, Path] = {}
+    for folder in folders:
+        name = Path(os.path.abspath(folder)).name
+        if name in named:
+            raise DataError(f"{named[name]} and {folder} would both name the population {name}. Rename one.")
+        named[name] = folder
+    if absent := [name for name in wanted if name not in named]:
+        raise DataError(f"No folder is called {absent[0]!r}. There are {groups.listed(named)}.")
+    readers: _Readers = {}
+    for name in wanted or named:
+        if not wanted and groups.TOTAL.fullmatch(groups.code_of(name)):
+            note(f"{named[name]}: left out, as a total that would count twice.")
+        else:
+            readers[name] = partial(_read_folder, named[name], read)
+    return readers
+
+
+def _read_folder(folder: Path, read: Callable[..., MortalityData]) -> MortalityData:
+    files = [path for path in _visible(folder) if path.suffix.lower() in _TABLES]
+    if files and all("grim" in path.name.lower() for path in files):
+        return read(folder)
+    if len(files) == 1:
+        return read(files[0])
+    deaths = [path for path in files if "death" in path.name.lower()]
+    lived = [path for path in files if "exposure" in path.name.lower()]
+    lived = lived or [path for path in files if re.search("pop", path.name, re.I) and path not in deaths]
+    if len(deaths) != 1 or len(lived) > 1:
+        raise DataError(
+            f"{folder}: a population's folder needs one file with 'death' in its name, and one with "
+            f"'exposure' or 'pop'. It has {groups.listed(path.name for path in files) or 'no table'}."
+        )
+    return read(deaths[0], lived[0] if lived and lived != deaths else None)
+
+
+def _note_folder_of_all(found: dict[str, MortalityData]) -> None:
+    if name := grouped.unnamed_total({name: data.exposure.to_series() for name, data in found.items()}):
+        _note_on_all(
+            found,
+            f"{name} has the exposure of all the others together. If it is their total, its lives now count "
+            "twice: name the other folders alone.",
+        )
+
+
+def _from_files(files: Files, grouping: Grouping, countries: list[str], options: CountOptions) -> _Readers:
+    if files.has_countries:
+        if grouping.by not in (None, "country", "geo") or grouping.where or grouping.total:
+            problem = f"{files.parts[0].name}: Eurostat's and WHO's files are divided by country alone. Use"
+            raise DataError(
+                Note(problem, Option("by", "country"), ", and choose with", Option("country"), ".")
+            )
+        return _from_countries(files, countries, options)
+    if grouping.by is None:
+        raise DataError(
+            Note(
+                "Name the column that holds the populations, as in",
+                Option("by", "region"),
+                ", or give a folder that has a folder for each.",
+            )
+        )
+    if countries:
+        grouping = Grouping({**grouping.where, "country": countries}, grouping.total, grouping.by)
+    tables = plain_tables(files.plain(), files.exposure, options, grouping)
+
+    def read(part: grouped.Tables) -> MortalityData:
+        return in_spans(from_tables(part, grouping.total), options)
+
+    assert grouping.by is not None
+    return {name: partial(read, part) for name, part in grouped.split(tables, grouping.by).items()}
+
+
+def _from_countries(files: Files, countries: list[str], options: CountOptions) -> _Readers:
+    publisher = who if who.is_who(files.parts[0]) else eurostat
+    texts = [part for part in files.parts if isinstance(part, Text)]
+    if publisher is eurostat and len(files.parts) > 1:
+        raise DataError("Give one of Eurostat's files of deaths, and then the population.")
+    parts = [publisher.by_country(text) for text in texts]
+    available = list(dict.fromkeys(code for part in parts for code in part))
+    codes = publisher.country_codes(texts[0], available, countries)
+    if len(set(codes.values())) < len(codes):
+        raise DataError(f"Two of the countries {groups.listed(codes)} are the same.")
+    exposure = files.needed_exposure()
+    lived: Mapping[str, Any]
+    if isinstance(exposure, Text) and (who.is_who(exposure) or eurostat.is_eurostat(exposure)):
+        lived = (who if who.is_who(exposure) else eurostat).by_country(exposure)
+    else:
+        table = plain_table(exposure, "exposure", options, Grouping(by="country"))
+        table.require(["country"])
+        lived = groups.split(table, "country")
+
+    def read(name: str, code: str) -> MortalityData:
+        own = [part[code] for part in parts if code in part]
+        if not own:
+            raise DataError(
+                f"{texts[0].name}: it has no country {name!r}. It has {groups.listed(available)}."
+            )
+        keys = [key for key in (code, groups.code_of(code), groups.code_of(name)) if key in lived]
+        if not keys:
+            raise DataError(f"{getattr(exposure, 'name', 'The exposure')}: it has no rows for {name}.")
+        if publisher is who:
+            chosen: Any = {key: x for key, x in options.items() if key in ("years", "ages", "covid")}
+            return in_spans(who.read_who(own, lived[keys[0]], country=code, **chosen), options)
+        counts = plain_records(own[0], "deaths", options)
+        return in_spans(assemble(counts, plain_records(lived[keys[0]], "exposure", options)), options)
+
+    return {name: partial(read, name, code) for name, code in codes.items()}
