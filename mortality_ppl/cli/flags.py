@@ -9,7 +9,6 @@ from mortality_ppl.notes import Note, Option, sentence
 _RENAMED = {
     "columns": "--column",
     "merge_causes": "--all-causes",
-    "read_populations": "fit or check",
     "smoothing": "--smooth",
     "StochasticTrend": "--trend stochastic",
 }

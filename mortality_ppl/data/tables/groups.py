@@ -137,8 +137,10 @@ def remedies(table: Table, columns: list[str], grouping: Grouping, *, can_split:
     parts: list[str | Option] = ["Keep one group with", Option("where", where), "."]
     parts += ["Or add them up with", _total([*grouping.total, *columns]), "."]
     if can_split and grouping.by is None:
-        parts += ["Or keep them apart: use", Option("read_populations"), "with", Option("by", columns[0])]
-        parts += ["and", _total([*grouping.total, *columns[1:]]), "."] if columns[1:] else ["."]
+        parts += ["Or keep them apart with", Option("by", columns[0])]
+        if rest := [*grouping.total, *columns[1:]]:
+            parts += ["and", _total(rest)]
+        parts.append(", which read_populations and the command fit take.")
     return Note(*parts)
 
 
