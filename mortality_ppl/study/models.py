@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import partial
 from typing import Any
 
 from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
 from mortality_ppl.classic.lee_carter import LeeCarter
+from mortality_ppl.classic.li_lee import LiLee
 from mortality_ppl.classic.predictor import FORMS
 from mortality_ppl.data import MortalityData
 from mortality_ppl.fitting.additive import AdditiveModel
-from mortality_ppl.forecast.backtesting import Model
+from mortality_ppl.fitting.coherent import CoherentModel
+from mortality_ppl.forecast.backtesting import GroupModel, Model
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.trend import ArctanTrend, Trend
 
 
 def _additive(family: type[Trend], data: MortalityData, **options: Any) -> AdditiveModel:
+    return AdditiveModel(data, **_with_trend(family, options))
+
+
+def _coherent(data: Mapping[str, MortalityData], **options: Any) -> CoherentModel:
+    return CoherentModel(data, **_with_trend(StochasticTrend, options))
+
+
+def _with_trend(family: type[Trend], options: dict[str, Any]) -> dict[str, Any]:
     """The options that are fields of the trend go to it, and the rest to the model."""
     of_trend = {field.name: options.pop(field.name) for field in fields(family) if field.name in options}
-    return AdditiveModel(data, trend=family(**of_trend), **options)
+    return dict(trend=family(**of_trend), **options)
 
 
 BASELINES: dict[str, Callable[..., Model]] = {
@@ -39,3 +49,8 @@ KINDS: dict[str, Callable[..., Model]] = {
     "arctan": partial(_additive, ArctanTrend),
     **BASELINES,
 }
+GROUP_BASELINES: dict[str, Callable[..., GroupModel]] = {
+    "li-lee": LiLee,
+    "li-lee-observed": partial(LiLee, jump_off="observed"),
+}
+GROUP_KINDS: dict[str, Callable[..., GroupModel]] = {"coherent": _coherent, **GROUP_BASELINES}

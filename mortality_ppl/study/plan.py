@@ -8,18 +8,20 @@ import json
 import os
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from mortality_ppl.data import MortalityData, read_comparability, read_data
 from mortality_ppl.errors import DataError
-from mortality_ppl.forecast.backtesting import Model
+from mortality_ppl.forecast.backtesting import GroupModel, Model
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.model.simulation import simulate_population
 from mortality_ppl.notes import apart, joined, note
-from mortality_ppl.study.models import BASELINES, KINDS
+from mortality_ppl.study.models import BASELINES, GROUP_BASELINES, GROUP_KINDS, KINDS
 from mortality_ppl.study.stacking import Stack
 
 _NUMBER = (int, float)
@@ -36,21 +38,44 @@ _READING = {
 _POPULATION = _READING | {"deaths": (str, list), "exposure": str, "comparability": str, "before": int}
 _POPULATION |= {"simulate": int, "years": list, "ages": list, "sexes": list, "group_ages": (int, list)}
 _POPULATION |= {"all_causes": bool, "origins": list, "horizon": int, "window": int}
-_POPULATION |= {"first_horizon": int, "scored_years": list}
+_POPULATION |= {"first_horizon": int, "scored_years": list, "group": str}
 _PROTOCOL = {"horizon": 10, "window": 30, "first_horizon": 1, "scored_years": [0, 9999]}
 _SCORING = {"seed": 1, "level": 0.9, "interest": 0.02, "sampler": "laplace"}
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """One fit. ``key`` changes with anything that could change its scores."""
+    """One population's scores from one fit.
+
+    ``key`` changes with anything that could change them. The cases of a joint fit have the same key.
+    """
 
     population: str
     name: str
     origin: int
-    model: Model
+    model: Model | GroupModel
     settings: Mapping[str, Any]
     key: str
+
+    @property
+    def data(self) -> MortalityData:
+        data = self.model.data
+        return data[self.population] if isinstance(data, Mapping) else data
+
+
+@dataclass(frozen=True, eq=False)
+class _Population:
+    name: str
+    data: MortalityData
+    origins: list[int]
+    settings: Mapping[str, Any]
+    group: str
+
+    @cached_property
+    def digest(self) -> str:
+        deaths = self.data.deaths
+        content = deaths.values.tobytes() + self.data.exposure.values.tobytes() + repr(deaths.coords).encode()
+        return hashlib.sha256(content).hexdigest()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,20 +100,35 @@ def read_plan(path: Path) -> Plan:
     if scoring["sampler"] not in ("laplace", "nuts", "metropolis"):
         raise DataError(f"{path}: sampler is laplace, nuts or metropolis, not {scoring['sampler']!r}.")
     models = {name: {"kind": name} | table for name, table in _tables(given, "models", path).items()}
-    shared, cases = {key: value for key, value in given.items() if key in _POPULATION}, []
-    for population, own in _tables(given, "populations", path).items():
-        _check(own, _POPULATION, place := f"{path}, population {population}")
-        try:
-            with apart() as said:
-                cases += list(_cases(population, _PROTOCOL | shared | own, scoring, models, path.parent))
-        except (TypeError, ValueError) as error:
-            raise DataError(joined([f"{place}:", error.args[0]])) from error
-        for text, category in said.items():
-            note(joined([f"{population}:", text]), category)
+    shared = {key: value for key, value in given.items() if key in _POPULATION}
+    groups: dict[str, list[_Population]] = {}
+    cases: list[Case] = []
+    for name, own in _tables(given, "populations", path).items():
+        _check(own, _POPULATION, place := f"{path}, population {name}")
+        with _placed(place, name):
+            population = _population(name, _PROTOCOL | shared | own, scoring, path.parent)
+            cases += _single_cases(population, models)
+        groups.setdefault(population.group, []).append(population)
+    for name, members in groups.items():
+        with _placed(f"{path}, group {name}" if name else str(path), name):
+            cases += _joint_cases(members, models)
     if not cases:
         raise DataError(f"{path}: no origin lies inside the years of any population.")
-    baselines = tuple(name for name, table in models.items() if table["kind"] in BASELINES)
+    classic = (*BASELINES, *GROUP_BASELINES)
+    baselines = tuple(name for name, table in models.items() if table["kind"] in classic)
     return Plan(given.get("title", path.stem), cases, baselines, scoring)
+
+
+@contextmanager
+def _placed(place: str, name: str) -> Iterator[None]:
+    """Errors get their ``place`` in the file, and warnings the ``name``, if there is one."""
+    try:
+        with apart() as said:
+            yield
+    except (TypeError, ValueError) as error:
+        raise DataError(joined([f"{place}:", error.args[0]])) from error
+    for text, category in said.items():
+        note(joined([name and f"{name}:", text]), category)
 
 
 def _check(table: Mapping[str, Any], types: Mapping[str, Any], place: str) -> None:
@@ -116,34 +156,57 @@ def _tables(given: Mapping[str, Any], key: str, path: Path) -> dict[str, dict[st
     return found
 
 
-def _cases(
-    population: str,
-    options: dict[str, Any],
-    scoring: dict[str, Any],
-    models: Mapping[str, dict[str, Any]],
-    folder: Path,
-) -> Iterator[Case]:
-    data, settings = _data(population, options, folder), scoring | {key: options[key] for key in _PROTOCOL}
+def _population(name: str, options: dict[str, Any], scoring: dict[str, Any], folder: Path) -> _Population:
+    data = _data(name, options, folder)
+    settings = scoring | {key: options[key] for key in _PROTOCOL}
     first, last = data.deaths["year"].values[[0, -1]].tolist()
     if len(span := settings["scored_years"]) != 2 or not all(isinstance(year, int) for year in span):
         raise ValueError(f"scored_years is [first, last], not {span}.")
     if not 1 <= settings["first_horizon"] <= settings["horizon"] or settings["window"] < 2:
         raise ValueError("first_horizon must lie from 1 to horizon, and window be 2 or more.")
-    content = (
-        data.deaths.values.tobytes() + data.exposure.values.tobytes() + repr(data.deaths.coords).encode()
-    )
-    digest = hashlib.sha256(content).hexdigest()
+    origins = []
     for origin in dict.fromkeys(options.get("origins", [last - settings["horizon"]])):
         if not isinstance(origin, int):
             raise ValueError(f"origins are calendar years, not {origin!r}.")
         if not first < origin <= last - settings["first_horizon"]:
             note(f"The origin {origin} is left out, as the data run from {first} to {last}.")
             continue
+        origins.append(origin)
+    return _Population(name, data, origins, settings, options.get("group", ""))
+
+
+def _single_cases(population: _Population, models: Mapping[str, dict[str, Any]]) -> Iterator[Case]:
+    settings = population.settings
+    for origin in population.origins:
         for name, table in models.items():
-            members = [models.get(member) for member in table.get("members", ())]
-            facts = [version("mortality-ppl"), population, digest, origin, settings, name, table, members]
-            key = hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode()).hexdigest()[:24]
-            yield Case(population, name, origin, _model(name, models, data), settings, key)
+            if table["kind"] not in GROUP_KINDS:
+                members = [models.get(member) for member in table.get("members", ())]
+                key = _key(population.name, population.digest, origin, settings, name, table, members)
+                yield Case(
+                    population.name, name, origin, _model(name, models, population.data), settings, key
+                )
+
+
+def _joint_cases(group: list[_Population], models: Mapping[str, dict[str, Any]]) -> Iterator[Case]:
+    """The whole group is fitted at every origin of any of its populations. Each is scored at its own."""
+    settings = group[0].settings
+    digests = [(each.name, each.digest) for each in group]
+    for name, table in models.items():
+        if table["kind"] not in GROUP_KINDS:
+            continue
+        if differing := [key for key in _PROTOCOL for each in group if each.settings[key] != settings[key]]:
+            raise ValueError(f"the populations that {name} fits together need the same {differing[0]}.")
+        model = _group_model(name, table, {each.name: each.data for each in group})
+        for each in group:
+            for origin in each.origins:
+                yield Case(
+                    each.name, name, origin, model, settings, _key(digests, origin, settings, name, table)
+                )
+
+
+def _key(*facts: object) -> str:
+    text = json.dumps([version("mortality-ppl"), *facts], sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def _data(population: str, options: Mapping[str, Any], folder: Path) -> MortalityData:
@@ -171,16 +234,31 @@ def _data(population: str, options: Mapping[str, Any], folder: Path) -> Mortalit
     return data.group_ages(options["group_ages"]) if "group_ages" in options else data
 
 
+def _group_model(name: str, table: Mapping[str, Any], data: Mapping[str, MortalityData]) -> GroupModel:
+    options = dict(table)
+    if options.pop("all_causes", False):
+        data = {population: each.merge_causes() for population, each in data.items()}
+    if len(data) < 2:
+        raise ValueError(f"the model {name} needs two populations or more, and {next(iter(data))} is alone.")
+    try:
+        return GROUP_KINDS[options.pop("kind")](data, **options)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the model {name}: {error}") from error
+
+
 def _model(name: str, models: Mapping[str, dict[str, Any]], data: MortalityData) -> Model:
     options = dict(models.get(name, {"kind": name}))
     kind, data = options.pop("kind"), data.merge_causes() if options.pop("all_causes", False) else data
+    if kind in GROUP_KINDS:
+        raise ValueError(f"a stack mixes models of one population, and {name} is not one.")
     if kind not in (*KINDS, "stack"):
-        raise ValueError(_unknown("kind of model", kind, (*KINDS, "stack")))
+        raise ValueError(_unknown("kind of model", kind, (*KINDS, *GROUP_KINDS, "stack")))
     try:
         if kind != "stack":
             return KINDS[kind](data, **options)
         single = {other: table for other, table in models.items() if table["kind"] != "stack"}
-        members = {other: _model(other, single, data) for other in options.pop("members", single)}
+        every = [other for other, table in single.items() if table["kind"] not in GROUP_KINDS]
+        members = {other: _model(other, single, data) for other in options.pop("members", every)}
         return Stack(data, models=members, **options)
     except (TypeError, ValueError) as error:
         raise ValueError(f"the model {name}: {error}") from error

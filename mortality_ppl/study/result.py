@@ -31,6 +31,7 @@ class Study:
         scores. The target is "rate", "life_expectancy" or "annuity".
     fits
         A row for each fit: its ``error`` if it failed, ``converged``, ``verdict`` and ``notes``.
+        A joint fit has a row for each of its populations.
     baselines
         The names of the classic models.
     """

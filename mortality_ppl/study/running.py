@@ -19,7 +19,7 @@ from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.common.files import atomic_write
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
-from mortality_ppl.forecast.backtesting import backtest, sample_model
+from mortality_ppl.forecast.backtesting import backtest, is_simulated, sample_model
 from mortality_ppl.forecast.summaries import start_age
 from mortality_ppl.notes import apart, collecting, note
 from mortality_ppl.report.results import write_csv
@@ -39,6 +39,8 @@ def run_study(
     progress: bool = True,
 ) -> Study:
     """Backtest every model of a TOML file on every population and origin.
+
+    A model of several populations is fitted once at each origin, and scored for each of them.
 
     The folder ``out`` gets scores.csv, fits.csv and study.html. Each finished fit's scores are kept there,
     so the same call resumes an interrupted study, or adds what a changed file asks for. A fit that fails is
@@ -64,8 +66,9 @@ def run_study(
     with collecting() as notes:
         plan, kept = read_plan(Path(path)), Path(out) / "kept"
         kept.mkdir(parents=True, exist_ok=True)
-        records = {case.key: record for case in plan.cases if (record := _read(kept / f"{case.key}.json"))}
-        waiting = [case for case in plan.cases if case.key not in records]
+        distinct = {case.key: case for case in plan.cases}
+        records = {key: record for key in distinct if (record := _read(kept / f"{key}.json"))}
+        waiting = [case for key, case in distinct.items() if key not in records]
         shown: dict[str, Any] = {
             "console": Console(stderr=True),
             "disable": not (progress and waiting),
@@ -135,14 +138,14 @@ def score(case: Case) -> _Record:
     except Exception as error:  # a study goes on past any one fit
         return _failure(error)
     rates = result.scores.to_dataframe().reset_index().assign(target="rate")
-    others = (
-        result.values.to_dataframe().reset_index().assign(age=start_age(case.model.data), cause=ALL_CAUSES)
-    )
+    others = result.values.to_dataframe().reset_index().assign(age=start_age(case.data), cause=ALL_CAUSES)
     table = pd.concat([rates, others]).dropna(subset="crps").assign(year=lambda t: t["origin"] + t["horizon"])
     table = table[
         (table["horizon"] >= settings["first_horizon"]) & table["year"].between(*settings["scored_years"])
     ]
     labels = ["horizon", "year", "target", "sex", "age", "cause"]
+    if "population" in table:
+        labels.append("population")
     verdict = result.fits.iloc[0]
     return {
         "error": "",
@@ -159,12 +162,16 @@ def _tables(cases: list[Case], records: dict[str, _Record]) -> tuple[pd.DataFram
     for case in cases:
         record = dict(records[case.key])
         labels = {"population": case.population, "model": case.name, "origin": case.origin}
-        cells, simulated = record.pop("scores", None), case.model.data.simulated
+        cells = pd.DataFrame(record.pop("scores", None))
+        if "population" in cells:  # a joint fit's
+            cells = cells[cells.pop("population") == case.population]
+        simulated = is_simulated(case.model.data)
         fits.append(labels | record | {"simulated": simulated})
-        if cells and cells["crps"]:
-            scores.append(
-                pd.DataFrame(labels | cells | {"converged": record["converged"], "simulated": simulated})
+        if not cells.empty:
+            columns = (
+                labels | dict(cells.items()) | {"converged": record["converged"], "simulated": simulated}
             )
+            scores.append(pd.DataFrame(columns))
     if not scores:
         reason = next((fit["error"] for fit in fits if fit["error"]), "No year lies in scored_years.")
         raise ValueError(f"No fit could be scored. {reason}")

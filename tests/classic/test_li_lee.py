@@ -6,7 +6,7 @@ from scipy import optimize, stats
 import mortality_ppl as mp
 from mortality_ppl.fitting.projection.base import central
 
-pytestmark = pytest.mark.filterwarnings("ignore:Li–Lee's own index")
+pytestmark = pytest.mark.filterwarnings("ignore:Li–Lee's own index", "ignore:.*far outside the trend")
 
 YEARS = np.arange(1985, 2015)
 AGES = np.arange(60, 85, 5)
@@ -143,7 +143,6 @@ def test_a_tiny_population_follows_the_group():
     assert np.abs(gap).max() < 0.8  # three standard errors of a level from 14 deaths
 
 
-@pytest.mark.filterwarnings("ignore:X. The deaths of")
 def test_one_absurd_population_fails_the_verdict_of_all():
     with pytest.warns(mp.ConvergenceWarning, match="X: Its death rates are absurd"):
         fits = mp.LiLee({**DATA, "X": simulated(4, 1e5, -5, trend=7)}).sample(100, seed=1)
