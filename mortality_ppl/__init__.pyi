@@ -64,6 +64,7 @@ from .report.plots.chains import plot_chains as plot_chains
 from .report.plots.excess import plot_excess as plot_excess
 from .report.plots.forecasts import plot_calibration as plot_calibration
 from .report.plots.forecasts import plot_forecast as plot_forecast
+from .report.plots.gaps import plot_gaps as plot_gaps
 from .report.plots.improvement import plot_improvement as plot_improvement
 from .report.plots.losses import plot_capital as plot_capital
 from .report.plots.losses import plot_loss as plot_loss

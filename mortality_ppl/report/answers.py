@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,17 @@ from mortality_ppl.insurance.losses.result import PortfolioLoss
 from mortality_ppl.insurance.valuation.dating import at_date, year_from
 from mortality_ppl.report.hindsight import Hindsight
 
-type _Row = tuple[str, str, str]
+type Row = tuple[str, str, str]
 
 
 def answers(
-    year: int,
-    expectancy: pd.DataFrame | None,
+    expectancy: Iterable[Row],
     hindsight: Hindsight | None,
     losses: PortfolioLoss | None,
     capital: Capital | None,
 ) -> pd.DataFrame:
     rows = [
-        *(() if expectancy is None else _expectancy(expectancy, year)),
+        *expectancy,
         *(hindsight.answers() if hindsight else ()),
         *(_losses(losses) if losses else ()),
         *(_capital(capital) if capital else ()),
@@ -32,14 +31,16 @@ def answers(
     return pd.DataFrame(rows, columns=["", "Answer", "Range"]).set_index("")
 
 
-def _expectancy(table: pd.DataFrame, year: int) -> Iterator[_Row]:
+def of_expectancy(table: pd.DataFrame | None, year: int) -> Iterator[Row]:
+    if table is None:
+        return
     age = max(65, table.index.get_level_values("age").min())
     for sex, row in table.xs(age, level="age").iterrows():
         span = "" if np.isnan(row["lower"]) else f"90%: {row['lower']:.1f} to {row['upper']:.1f}"
         yield f"Life expectancy, {sex}s of {age} in {year}", f"{row['mean']:.1f} years", span
 
 
-def _losses(losses: PortfolioLoss) -> Iterator[_Row]:
+def _losses(losses: PortfolioLoss) -> Iterator[Row]:
     total = losses.predictive
     low, high, worst = map(number_text, total.quantile([0.05, 0.95, 0.995]))
     yield f"Benefits {year_from(losses.valuation_date)}", number_text(total.mean()), f"90%: {low} to {high}"
@@ -50,7 +51,7 @@ def _losses(losses: PortfolioLoss) -> Iterator[_Row]:
     )
 
 
-def _capital(capital: Capital) -> Iterator[_Row]:
+def _capital(capital: Capital) -> Iterator[Row]:
     low, high = map(number_text, capital.best_estimate + capital.distribution.quantile([0.05, 0.95]))
     yield (
         f"Best estimate {at_date(capital.valuation_date)}",

@@ -13,7 +13,9 @@ from mortality_ppl.common.files import atomic_write
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure
 from mortality_ppl.insurance.capital.result import Capital
@@ -26,12 +28,15 @@ from mortality_ppl.insurance.valuation.contracts import Lapse
 from mortality_ppl.insurance.valuation.dating import Date
 from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.notes import Note, Option, collecting
-from mortality_ppl.report import diagnostics, outlook
-from mortality_ppl.report.answers import answers
+from mortality_ppl.report import diagnostics, members, outlook, side_by_side
+from mortality_ppl.report.answers import Row, answers, of_expectancy
 from mortality_ppl.report.components import components
 from mortality_ppl.report.document import Block, render
 from mortality_ppl.report.excess import excess
+from mortality_ppl.report.gaps import Comparison, check_horizon
 from mortality_ppl.report.hindsight import Hindsight
+from mortality_ppl.report.plots.style import leading, marks
+from mortality_ppl.report.sharing import sharing
 from mortality_ppl.report.verdict import Verdict, judge
 from mortality_ppl.validation.checks import validate
 from mortality_ppl.validation.excess import has_excess
@@ -70,6 +75,7 @@ class BookChoices:
 @dataclass(frozen=True, eq=False)
 class Report:
     fit: Projection
+    """Of several populations, the one that stands for all."""
     verdict: Verdict
     answers: pd.DataFrame
     sections: dict[str, list[Block]]
@@ -79,18 +85,19 @@ class Report:
     @classmethod
     def of(
         cls,
-        fit: Projection,
+        fit: Projection | JointFit,
         choices: BookChoices,
         *,
         horizon: int = 20,
         backtest: bool = True,
         seed: int = 0,
     ) -> Report:
-        if not isinstance(fit, Projection):
+        if not isinstance(fit, Projection | JointFit):
             raise TypeError(f"a report needs a fit, not a {type(fit).__name__}")
-        if not isinstance(horizon, int) or not 1 <= horizon <= 200:
-            raise ValueError(f"horizon must be a whole number of years from 1 to 200, not {horizon!r}")
+        check_horizon(horizon)
         seed = choose_seed(seed)
+        if isinstance(fit, JointFit):
+            return cls._of_populations(fit, choices, horizon, backtest, seed)
         with collecting(fit, choices.policies, choices.curve, choices.closure) as notes:
             fit.convergence.warn()
             # The book comes first, as the likeliest to be refused.
@@ -109,8 +116,31 @@ class Report:
                 **book,
             }
             sections = {name: list(blocks) for name, blocks in parts.items()}
-            found = answers(fit.next_year, expectancy, hindsight, losses, capital)
+            found = answers(of_expectancy(expectancy, fit.next_year), hindsight, losses, capital)
         return cls(fit, judge(fit, checks, list(notes)), found, sections, losses, tuple(notes))
+
+    @classmethod
+    def _of_populations(
+        cls, fits: JointFit, choices: BookChoices, horizon: int, backtest: bool, seed: int
+    ) -> Report:
+        member = leading(fits)
+        with collecting(fits, choices.policies, choices.curve, choices.closure) as notes:
+            fits.convergence.warn()
+            losses, capital, book = _book(fits, choices)
+            rows, compared = _compared(fits, horizon, seed)
+            checks, checked = _joint_checks(fits, seed)
+            hindsight = Hindsight.of_populations(fits, seed) if backtest else None
+            parts = {
+                **compared,
+                **({"Backtest": hindsight.blocks()} if hindsight else {}),
+                **book,
+                "Data and model": members.specification(fits, seed),
+                "Convergence": diagnostics.convergence(member),
+                **checked,
+            }
+            sections = {name: list(blocks) for name, blocks in parts.items()}
+            found = answers(rows, hindsight, losses, capital)
+        return cls(member, judge(member, checks, list(notes)), found, sections, losses, tuple(notes))
 
     def write(
         self, path: str | os.PathLike[str], title: str = TITLE, worded: Callable[[object], str] = str
@@ -140,7 +170,32 @@ def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:
     return checks, sections | {"Validation tests": diagnostics.validation(checks)}
 
 
-def _book(fit: Projection, choices: BookChoices) -> tuple[PortfolioLoss | None, Capital | None, _Sections]:
+def _joint_checks(fits: JointFit, seed: int) -> tuple[dict[str, Check], _Sections]:
+    if not leading(fits).checkable:
+        return {}, {}
+    if not has_counts(leading(fits).data):
+        return {}, {"Validation tests": _NO_DATA}
+    checks = members.joint_checks(fits, seed)
+    return checks, {"Validation tests": members.validation(fits, checks)}
+
+
+def _compared(fits: JointFit, horizon: int, seed: int) -> tuple[Iterable[Row], _Sections]:
+    try:
+        comparison = Comparison.of(fits, horizon)
+    except DataError as error:
+        return [], {"Life expectancy": [f"{error} Write a report on each."]}
+    member = leading(fits)
+    return side_by_side.answers(comparison), {
+        "Life expectancy": side_by_side.rankings(comparison),
+        "Forecasts": side_by_side.forecasts(comparison, marks(member)),
+        "Gaps": side_by_side.gaps(comparison, marks(member)),
+        "What is shared": sharing(member, comparison, seed),
+    }
+
+
+def _book(
+    fit: Projection | JointFit, choices: BookChoices
+) -> tuple[PortfolioLoss | None, Capital | None, _Sections]:
     book = choices.policies
     if book is None:
         return None, None, {}

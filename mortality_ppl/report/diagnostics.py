@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import version
 
 import numpy as np
@@ -14,12 +14,12 @@ from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.predictive import posterior_predictive
 from mortality_ppl.fitting.projection.base import Projection, select_draws
-from mortality_ppl.fitting.sampling.convergence import MAX_R_HAT, MIN_ESS
+from mortality_ppl.fitting.sampling.convergence import MAX_R_HAT, MIN_ESS, scalar_names
 from mortality_ppl.model.design import Design
 from mortality_ppl.report.document import Block, Table, facts, panels, picture
 from mortality_ppl.report.plots.chains import plot_chains, plot_energy, plot_ranks
 from mortality_ppl.report.plots.parameters import plot_parameter
-from mortality_ppl.report.plots.priors import plot_update, updates
+from mortality_ppl.report.plots.priors import Update, plot_update, updates
 from mortality_ppl.report.plots.residuals import plot_replicates, plot_residuals
 from mortality_ppl.report.tables import sigma_table
 from mortality_ppl.validation.fitted import residuals
@@ -35,23 +35,27 @@ def specification(fit: Projection, seed: int) -> Iterator[Block]:
     if has_counts(fit.data):
         yield Table("Deaths over all years and ages.", total_deaths(fit.data), folded=True)
     yield facts("The model.", fit.describe())
+    yield run(fit, seed)
+
+
+def run(fit: Projection, seed: int) -> Table:
     attrs, sizes = fit.idata.attrs, fit.posterior.sizes
     versions = [
         f"{str(name).removesuffix('_version').replace('_', '-')} {value}"
         for name, value in attrs.items()
         if str(name).endswith("_version")
     ]
-    run = {"method": attrs.get("method", "given")}
+    rows = {"method": attrs.get("method", "given")}
     if fit.draws > 1:
-        run |= {
+        rows |= {
             "draws": f"{sizes['chain']} chains of {sizes['draw']:,}",
             "seed": attrs.get("seed", "unknown"),
         }
     if "sample_stats" in fit.idata:
-        run |= {str(name): value for name, value in fit.idata["sample_stats"].attrs.items()}
-    run["fitted with"] = ", ".join(versions) or "unknown"
-    run["this report"] = f"mortality-ppl {version('mortality-ppl')}, seed {seed}"
-    yield facts("The run.", run)
+        rows |= {str(name): value for name, value in fit.idata["sample_stats"].attrs.items()}
+    rows["fitted with"] = ", ".join(versions) or "unknown"
+    rows["this report"] = f"mortality-ppl {version('mortality-ppl')}, seed {seed}"
+    return facts("The run.", rows)
 
 
 def convergence(fit: Projection) -> Iterator[Block]:
@@ -67,7 +71,9 @@ def convergence(fit: Projection) -> Iterator[Block]:
     yield Table(f"The worst of {len(table):,} parameters, by R-hat and then by ESS.", shown)
     if fit.draws == 1:
         return
-    names = worst.index[:3]
+    # One population of several has the verdict of all, and only some of their parameters.
+    held = {name for variable in fit.posterior.values() for name in scalar_names(variable)}
+    names = table.index[table.index.isin(held)][:3]
 
     def chains(axes: list[Axes]) -> None:
         for i, name in enumerate(names):
@@ -75,7 +81,10 @@ def convergence(fit: Projection) -> Iterator[Block]:
             plot_ranks(fit, name, axes[3 * i + 2])
 
     caption = "The parameters with the highest R-hat. Chains should overlap, and their ranks be level."
-    yield picture(caption, chains, 3 * len(names), 3, 2.7)
+    if not names.equals(table.index[:3]):
+        caption += " Those of single populations are left out."
+    if len(names):
+        yield picture(caption, chains, 3 * len(names), 3, 2.7)
     if (
         "sample_stats" in fit.idata
         and "energy" in fit.idata["sample_stats"]
@@ -85,21 +94,22 @@ def convergence(fit: Projection) -> Iterator[Block]:
         yield panels(caption, [fit], plot_energy, height=3)
 
 
+def prior_table(found: Sequence[Update]) -> Table:
+    rows = {
+        u.name: [str(u.prior), len(u.ratios), *np.round(np.quantile(u.ratios, [0.5, 1]), 3)] for u in found
+    }
+    return Table(
+        "The posterior's width over the prior's. Near 1, the prior decides the value, not the data.",
+        pd.DataFrame.from_dict(rows, "index", columns=["Prior", "Values", "Median ratio", "Highest ratio"]),
+    )
+
+
 def estimates(fit: Fit, seed: int) -> Iterator[Block]:
     if fit.draws == 1:
         yield "A point estimate has no posterior to compare with the prior."
     else:
         found = list(updates(fit, seed))
-        rows = {
-            u.name: [str(u.prior), len(u.ratios), *np.round(np.quantile(u.ratios, [0.5, 1]), 3)]
-            for u in found
-        }
-        yield Table(
-            "The posterior's width over the prior's. Near 1, the prior decides the value, not the data.",
-            pd.DataFrame.from_dict(
-                rows, "index", columns=["Prior", "Values", "Median ratio", "Highest ratio"]
-            ),
-        )
+        yield prior_table(found)
         caption = "For each parameter, the value on which the data say least."
         if fit.model.smoothing:
             caption += " The priors are shown without their smoothing."

@@ -11,18 +11,22 @@ import pandas as pd
 
 from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
 from mortality_ppl.classic.lee_carter import LeeCarter
+from mortality_ppl.classic.li_lee import LiLee
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.data.unusual import PANDEMIC_YEARS
+from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.backtesting import Backtest, Model, backtest
+from mortality_ppl.fitting.projection.total import Total
+from mortality_ppl.forecast.backtesting import Backtest, GroupModel, Model, backtest
 from mortality_ppl.forecast.origins import split
 from mortality_ppl.forecast.scoring import crps
 from mortality_ppl.notes import apart
 from mortality_ppl.report.document import Block, Table, picture
 from mortality_ppl.report.plots.forecasts import plot_calibration
-from mortality_ppl.report.plots.style import finish, plain, styles
+from mortality_ppl.report.plots.style import finish, leading, plain, styles
+from mortality_ppl.report.side_by_side import LONG_TABLE
 
 type _Split = tuple[MortalityData, MortalityData]
 
@@ -33,47 +37,66 @@ _WINDOW = 30
 _FORMS = {"APC": "apc", "CBD": "cbd", "M7": "m7", "Plat": "plat"}
 _ROUGH_DRAWS = 300
 _FINALISTS = 2  # the classic models that get a whole backtest
+_BY_POPULATION = {"crps": "CRPS", "coverage": "covers"}
+_NOT_ALONE = (
+    "This fit rests on several populations that were fitted together, and a refit of it alone would test "
+    "another model. The backtest belongs in the report on all of them."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Hindsight:
-    """The ``results`` of the model and then of any baseline, or the ``reason`` why there are none."""
+    """The ``results`` of the model and then of any baseline, and the ``reason`` why any are missing."""
 
     results: dict[str, Backtest]
     reason: str = ""
 
     @classmethod
     def of(cls, fit: Projection, seed: int) -> Hindsight:
-        if not has_counts(fit.data):
-            return cls({}, "The fit was saved without its data, which a backtest needs.")
-        if "added term" in fit.describe():
-            return cls(
-                {}, "A backtest would have to refit the term that you added, which only your code can."
-            )
-        years = fit.data.deaths["year"].values
-        origins = [int(years[-1]) - back for back in _HELD_OUT if len(years) - back >= _FEWEST_YEARS]
-        if not origins:
-            return cls({}, f"A backtest needs {_FEWEST_YEARS + min(_HELD_OUT)} years of data.")
-
-        # Whoever has waited for NUTS gets it here too, where Laplace's approximation fails.
-        fitter = _surely if fit.convergence.converged and not fit.convergence.table.empty else _quickly
-
-        def run(model: Model) -> Backtest:
-            with apart():  # their warnings would be taken for the fit's
-                return backtest(model, origins, window=_WINDOW, fitter=fitter, seed=seed)
-
+        if isinstance(fit, Total) or "fitted_jointly" in fit.idata.attrs:
+            return cls({}, _NOT_ALONE)
+        if reason := _obstacle(fit):
+            return cls({}, reason)
         try:
-            own = run(fit.model)
+            own = _backtest(fit.model, fit, seed)
         except (TypeError, ValueError) as error:
             return cls({}, f"The model could not be refitted to the earlier years: {error}")
         rivals: dict[str, Backtest] = {}
-        for name, model in _ranked_baselines(fit.data.merge_causes(), origins, seed).items():
-            if (result := run(model)).fits["converged"].all():
+        for name, model in _ranked_baselines(fit.data.merge_causes(), _origins(fit), seed).items():
+            if (result := _backtest(model, fit, seed)).fits["converged"].all():
                 rivals[name] = result
             if len(rivals) == _FINALISTS:
                 break
         strongest = sorted(rivals, key=lambda name: _means(rivals[name])["crps"])[:1]
         return cls({OWN: own} | {name: rivals[name] for name in strongest})
+
+    @classmethod
+    def of_populations(cls, fits: JointFit, seed: int) -> Hindsight:
+        """All are refitted together, beside Li–Lee."""
+        member = leading(fits)
+        if not hasattr(fits.model, "data"):
+            return cls({}, f"A {type(fits.model).__name__} has no backtest.")
+        if reason := _obstacle(member):
+            return cls({}, reason)
+        try:
+            results = {OWN: _backtest(fits.model, member, seed)}
+        except (TypeError, ValueError) as error:
+            return cls({}, f"The model could not be refitted to the earlier years: {error}")
+        if isinstance(fits.model, LiLee):
+            return cls(results)
+        try:
+            with apart():
+                model = LiLee({name: fit.data.merge_causes() for name, fit in fits.items()})
+            rival = _backtest(model, member, seed)
+        except ValueError as error:
+            return cls(results, f"Li–Lee could not be fitted beside it: {error}")
+        if not rival.fits["converged"].all():
+            return cls(results, "Li–Lee is left out, since its refits have not converged.")
+        return cls(results | {"Li–Lee": rival})
+
+    @property
+    def _is_joint(self) -> bool:
+        return "population" in self.results[OWN].scores.dims
 
     def in_words(self) -> str:
         if not self.results:
@@ -86,14 +109,17 @@ class Hindsight:
         )
         for name, result in rival:
             ratio = means["crps"] / _means(result)["crps"]
-            text += f" Its error (CRPS) was {ratio:.2f} times that of the strongest classic model, {name}."
+            text += f" Its error (CRPS) was {ratio:.2f} times that of {self._rival(name, 'strongest')}."
         if any(origins[0] < year <= origins[0] + own.scores.sizes["horizon"] for year in PANDEMIC_YEARS):
             text += " Those years include the pandemic, which no band is meant to hold."
         if not own.fits["converged"].all():
             text += " A refit has not converged, so these figures are rough."
             if own.fits["verdict"].str.contains("Laplace").any():
                 text += " The report on a fit by NUTS uses NUTS where Laplace's approximation fails."
-        return text
+        return f"{text} {self.reason}".strip()
+
+    def _rival(self, name: str, praise: str) -> str:
+        return name if self._is_joint else f"the {praise} classic model, {name}"
 
     def answers(self) -> Iterator[tuple[str, str, str]]:
         for name, result in self.results.items():
@@ -107,7 +133,7 @@ class Hindsight:
                     yield "Its refits that have not converged", str(failed), "So the backtest is rough"
             else:
                 yield (
-                    f"Its error against the best classic model, {name}",
+                    f"Its error against {self._rival(name, 'best')}",
                     f"{own['crps'] / means['crps']:.2f} times",
                     "Below 1 is better",
                 )
@@ -117,16 +143,28 @@ class Hindsight:
         if not self.results:
             return
         table = pd.DataFrame({name: _means(result) for name, result in self.results.items()}).T
+        subject = "group of populations" if self._is_joint else "population"
         yield Table(
-            "The log death rate of all causes, up to ten years ahead. One population is little evidence: its "
-            "cells move together.",
+            f"The log death rate of all causes, up to ten years ahead. One {subject} is little evidence: "
+            "its cells move together.",
             table[["crps", "coverage", "bias"]]
             .set_axis(["CRPS", "90% band covers", "Bias"], axis=1)
             .round(3),
         )
+        if self._is_joint:
+            yield self._by_population()
         yield picture(
             "A lower CRPS is better. Below the diagonal, bands are too narrow.", self._draw, 2, 2, 3.8
         )
+
+    def _by_population(self) -> Table:
+        with apart():
+            each = {name: result.summary("population") for name, result in self.results.items()}
+        table = pd.concat(
+            {f"{name}: {word}": x[key] for key, word in _BY_POPULATION.items() for name, x in each.items()},
+            axis="columns",
+        )
+        return Table("The same for each population.", table.round(3), folded=len(table) > LONG_TABLE)
 
     def _draw(self, axes: list) -> None:
         with apart():
@@ -141,6 +179,28 @@ class Hindsight:
             "CRPS",
             simulated=bool(self.results[OWN].scores.attrs["simulated"]),
         )
+
+
+def _obstacle(fit: Projection) -> str:
+    """Why there can be no backtest, if there is a reason."""
+    if not has_counts(fit.data):
+        return "The fit was saved without its data, which a backtest needs."
+    if "added term" in fit.describe():
+        return "A backtest would have to refit the term that you added, which only your code can."
+    return "" if _origins(fit) else f"A backtest needs {_FEWEST_YEARS + min(_HELD_OUT)} years of data."
+
+
+def _origins(fit: Projection) -> list[int]:
+    years = fit.data.deaths["year"].values
+    return [int(years[-1]) - back for back in _HELD_OUT if len(years) - back >= _FEWEST_YEARS]
+
+
+def _backtest(model: Model | GroupModel, fit: Projection, seed: int) -> Backtest:
+    """From the origins that suit ``fit``."""
+    # Whoever has waited for NUTS gets it here too, where Laplace's approximation fails.
+    fitter = _surely if fit.convergence.converged and not fit.convergence.table.empty else _quickly
+    with apart():  # its warnings would be taken for the fit's
+        return backtest(model, _origins(fit), window=_WINDOW, fitter=fitter, seed=seed)
 
 
 def _ranked_baselines(data: MortalityData, origins: list[int], seed: int) -> dict[str, Model]:

@@ -9,6 +9,7 @@ from mortality_ppl.common.files import check_writable
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.inputs import ClosureSource, as_closure
 from mortality_ppl.insurance.losses.aggregation import Deaths
@@ -20,7 +21,7 @@ from mortality_ppl.report.compose import TITLE, BookChoices, Report
 
 
 def write_report(
-    fit: Projection,
+    fit: Projection | JointFit,
     path: str | os.PathLike[str],
     *,
     policies: Policies | Source | None = None,
@@ -42,6 +43,8 @@ def write_report(
 
     Parameters
     ----------
+    fit
+        That of several populations gives one report, with them side by side.
     policies, discount
         A book adds its losses, and a discount its capital too. The options from ``year`` to ``draws``
         are passed on to `portfolio_loss` and `solvency_capital`.

@@ -10,14 +10,17 @@ import pandas as pd
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES
-from mortality_ppl.data.container.withheld import require_counts
+from mortality_ppl.data.container.withheld import has_counts, require_counts
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.deaths import predict_deaths
 from mortality_ppl.forecast.intervals import check_level, summarise
+from mortality_ppl.model.components.excess import Excess
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.grid import data_years
+from mortality_ppl.model.group import shared_trend
+from mortality_ppl.model.presets.member import MemberTrend
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.surface import Surface
 from mortality_ppl.notes import Note, Option, keep, keeps_notes, note
@@ -43,7 +46,7 @@ class Baseline:
         if not isinstance(trend, StochasticTrend):
             trend = StochasticTrend()
         trend = replace(
-            trend,
+            shared_trend(trend) if isinstance(trend, MemberTrend) else trend,
             long_term_rate=None,
             long_term_sd=0.0,
             excess_years=[year for year in trend.excess_years if year <= last],
@@ -111,7 +114,10 @@ def excess_deaths(
 
 
 def has_excess(fit: object) -> bool:
-    return isinstance(fit, Fit) and len(Design(fit.model).trend.excess_years()) > 0
+    """One population of several may have no data in the excess years."""
+    if not isinstance(fit, Fit) or not len(years := Design(fit.model).trend.excess_years()):
+        return False
+    return not has_counts(fit.data) or bool(fit.data.exposure.sel(year=slice(years[0], None)).count())
 
 
 def _within_fit(fit: Fit, span: Span | None, level: float) -> pd.DataFrame:
@@ -119,11 +125,11 @@ def _within_fit(fit: Fit, span: Span | None, level: float) -> pd.DataFrame:
     fit.convergence.warn()
     design = Design(fit.model)
     posterior = fit.thin(_DRAWS).posterior
-    years = _chosen("years", span, np.arange(design.trend.excess_years()[0], fit.next_year))
+    years = _chosen(Option("years"), span, np.arange(design.trend.excess_years()[0], fit.next_year))
+    years = _with_exposure(fit.data, years)
     exposure = np.nan_to_num(fit.data.exposure.sel(year=years).values)
-    without = posterior.assign(
-        {name: 0 * posterior[name] for name in ("excess", "share_excess") if name in posterior}
-    )
+    shocks = [component.name for component in design.components if isinstance(component, Excess)]
+    without = posterior.assign({name: 0 * posterior[name] for name in shocks})
 
     def deaths(surface: Surface, kept: np.ndarray | bool) -> np.ndarray:
         weights = np.where(kept, surface.weights(years), 0.0)
@@ -145,11 +151,12 @@ def against_baseline(
 ) -> pd.DataFrame:
     require_counts(data, "Counting excess deaths")
     known = data_years(data)
-    first, last = _chosen("baseline", baseline.span, known)[[0, -1]].tolist()
+    first, last = _chosen(Option("baseline"), baseline.span, known)[[0, -1]].tolist()
     if last - first + 1 < FEWEST_BASELINE_YEARS or last == known[-1]:
         problem = f"needs {FEWEST_BASELINE_YEARS} years or more, and must end before {known[-1]}."
         raise ValueError(Note(Option("baseline"), problem))
-    years = _chosen("years", span, known[known > last])
+    years = _chosen(Option("years"), span, known[known > last])
+    years = _with_exposure(data, years)
     fit = baseline.fit(data)
 
     observed = data.deaths.sel(year=years).values
@@ -172,15 +179,25 @@ def against_baseline(
     return _described(table, f"above the forecast from {first}–{last}", fit)
 
 
-def _chosen(option: str, span: Any, known: np.ndarray) -> np.ndarray:
+def _chosen(option: Option, span: Any, known: np.ndarray) -> np.ndarray:
     """The years of an inclusive span, which must lie among the ``known`` ones."""
     if span is None:
         return known
     is_pair = isinstance(span, tuple | list) and len(span) == 2
     if not (is_pair and span[0] in known and span[1] in known and span[0] <= span[1]):
         problem = f"is a first and a last year from {known[0]} to {known[-1]}, not {span!r}."
-        raise ValueError(Note(Option(option), problem))
+        raise ValueError(Note(option, problem))
     return known[(known >= span[0]) & (known <= span[1])]
+
+
+def _with_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:
+    """A year without data has no excess to count, which is not an excess of 0."""
+    known = data.exposure.sel(year=years).notnull().any(("sex", "age")).values
+    if not known.any():
+        raise ValueError(f"excess deaths need data in some of the years {years[0]} to {years[-1]}")
+    if not known.all():
+        note(f"The excess leaves out {', '.join(map(str, years[~known]))}, for lack of data.")
+    return years[known]
 
 
 def _with_total(by_cause: np.ndarray) -> np.ndarray:

@@ -60,6 +60,11 @@ class Gap(Component):
         root = _future_root(len(noise.years), data.deaths.sizes["year"], self.length)
         return [Term(sd * normals, root, self.patterns.values, by_cause=self.by_cause)]
 
+    def variance(self, sd: np.ndarray) -> np.ndarray:
+        """Of the gap, on average over the sexes and ages, for each row of the parameter's values."""
+        sizes = (self.patterns.values**2).mean(axis=(1, 2))
+        return (sd[:, np.atleast_1d(self._element)] ** 2 * sizes).sum(axis=1)
+
     @property
     def _wave_dims(self) -> tuple[str, ...]:
         return () if math.isinf(self.length) else (f"{self.name}_wave",)

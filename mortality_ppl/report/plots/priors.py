@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,8 +34,10 @@ class Update:
     ratios: np.ndarray
 
 
-def updates(fit: Fit, seed: int) -> Iterator[Update]:
-    for name, prior in fit.model.parameter_priors.items():
+def updates(fit: Fit, seed: int, names: Iterable[str] | None = None) -> Iterator[Update]:
+    """Of these parameters, or else of all."""
+    for name in fit.model.parameter_priors if names is None else names:
+        prior = fit.model.parameter_priors[name]
         variable = fit.posterior[Design(fit.model).sampled_name(name)]
         coords = {str(dim): variable[dim].values.tolist() for dim in variable.dims[2:]}
         arguments = {

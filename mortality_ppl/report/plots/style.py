@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -67,6 +67,11 @@ def group_title(grid: xr.DataArray | xr.Dataset, sex: str, age: int) -> str:
             f"choose from the sexes {grid['sex'].values} and the lowest ages {grid['age'].values}"
         )
     return f"{sex.capitalize()}s aged {age_label(age, float(grid['age_width'].sel(age=age)))}"
+
+
+def leading(fits: Mapping[str, Projection]) -> Projection:
+    """The population that stands for all in a verdict: the first, or any whose data are simulated."""
+    return max(fits.values(), key=lambda fit: fit.data.simulated)
 
 
 def marks(fit: Projection) -> dict[str, bool]:
