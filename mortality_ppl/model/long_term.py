@@ -50,15 +50,18 @@ class TrendWithLongTerm(Trend):
         elif self.long_term_sd:
             raise ValueError("long_term_sd is the spread of a long_term_rate: give that too")
         if not 0 <= self.long_term_sd < LARGEST_RATE:
-            raise _refusal("long_term_sd", f"is a yearly rate, such as 0.0025, not {self.long_term_sd!r}")
+            raise _refusal(
+                Option("long_term_sd"), f"is a yearly rate, such as 0.0025, not {self.long_term_sd!r}"
+            )
         if not isinstance(self.long_term_years, int | np.integer) or not 1 <= self.long_term_years <= 100:
             raise _refusal(
-                "long_term_years", f"must be a whole number from 1 to 100, not {self.long_term_years!r}"
+                Option("long_term_years"),
+                f"must be a whole number from 1 to 100, not {self.long_term_years!r}",
             )
         taper = np.atleast_1d(self.long_term_taper).tolist()
         if taper and not (len(taper) == 2 and None not in taper and 0 <= taper[0] < taper[1]):
             raise _refusal(
-                "long_term_taper",
+                Option("long_term_taper"),
                 f"is two rising ages, such as (85, 110), or () for none, not {self.long_term_taper!r}",
             )
         object.__setattr__(self, "long_term_taper", tuple(taper))
@@ -116,7 +119,7 @@ def target(trend: TrendWithLongTerm, data: MortalityData, ages: np.ndarray) -> n
     rows = []
     for sex in data.deaths["sex"].values:
         if "sex" in rates.dims and sex not in rates["sex"].values:
-            raise _refusal("long_term_rate", f"has no rate for the sex {sex}")
+            raise _refusal(Option("long_term_rate"), f"has no rate for the sex {sex}")
         own = rates.sel(sex=sex) if "sex" in rates.dims else rates
         if "age" in own.dims:
             rows.append(np.interp(ages, own["age"].values, own.values))
@@ -166,8 +169,8 @@ def _per_cent(rate: float) -> str:
     return f"{100 * rate:.3f}".removesuffix("0") + "%"
 
 
-def _refusal(option: str, problem: str) -> ValueError:
-    return ValueError(Note(Option(option), problem))
+def _refusal(option: Option, problem: str) -> ValueError:
+    return ValueError(Note(option, problem))
 
 
 def _taper(trend: TrendWithLongTerm, ages: np.ndarray) -> np.ndarray:
@@ -180,13 +183,13 @@ def _checked_rates(given: Rates) -> float | xr.DataArray:
         rates = float(given) if isinstance(given, Real) else _labelled(given)
     except (TypeError, ValueError) as error:
         raise _refusal(
-            "long_term_rate",
+            Option("long_term_rate"),
             "is a number, or numbers by sex or age, such as {'female': 0.0125, 'male': 0.015} "
             f"or {{60: 0.015, 90: 0.01}}, not {given!r}",
         ) from error
     if not np.size(rates) or not (np.abs(rates) < LARGEST_RATE).all():
         raise _refusal(
-            "long_term_rate",
+            Option("long_term_rate"),
             "is a yearly rate of improvement between -0.1 and 0.1, such as 0.015 for 1.5%, "
             f"with none missing, not {given!r}",
         )
