@@ -31,7 +31,7 @@ nav:
   - tutorial.md
   - For everyone: [data.md, fitting.md, report.md]
   - For Bayesian analysts: [validation.md, extending.md, pymc.md]
-  - For forecasters: [forecasting.md, life-tables.md, studies.md]
+  - For forecasters: [forecasting.md, populations.md, life-tables.md, studies.md]
   - For actuaries: [books.md, bases.md, experience.md, losses.md, insurance.md, ecrp.md]
   - The method: [model.md, reproduction.md, benchmarks.md]
   - Reference: [commands.md, api.md, saved-format.md, architecture.md]

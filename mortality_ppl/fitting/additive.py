@@ -140,7 +140,7 @@ class AdditiveModel(Specification):
         ``draws`` are kept for each chain, one in every ``thin``. The same ``seed`` gives the same
         draws on any number of ``cores``. Options left at None are chosen to suit the posterior.
 
-        ``sampler="laplace"`` gives independent draws from an approximation, several times as fast, and
+        ``sampler="laplace"`` gives draws from an approximation, several times as fast, and
         checks it against the posterior. It has no use for ``tune``, ``target_accept`` or ``thin``.
 
         ``graph`` is the result of `build`, with whatever you have added to it.

@@ -1,0 +1,145 @@
+"""`CoherentModel` against each population alone and against Li–Lee; its gaps; and how it grows.
+
+Name some of the parts to run only those.
+"""
+
+import json
+import resource
+import sys
+import time
+import warnings
+
+import loky
+import numpy as np
+import pandas as pd
+
+import mortality_ppl as mp
+from benchmarks import paper
+from benchmarks.districts import districts
+from benchmarks.forecasts import CHOSEN_ON, means, run, yes_or_no
+from benchmarks.page import table
+from benchmarks.release import ROOT, measure
+
+# The highest CRPS against each population alone.
+PROTOCOLS = {
+    "together-standard": ("Eleven countries, 1 to 10 years", 0.94),
+    "together-long": ("Eleven countries, 11 to 30 years", 0.94),
+    "together-states": ("Australia's states, 1 to 10 years", 0.97),
+}
+SEPARATE = 10  # districts whose separate fits are timed
+
+
+def scores():
+    rows = []
+    for name, (title, target) in PROTOCOLS.items():
+        study = run(name)
+        cells = study.common_scores()
+        found = means(cells)
+        ratio = found["crps"]["coherent"] / found["crps"]["stochastic"]
+        of_li_lee = found["crps"]["coherent"] / found["crps"][list(study.baselines)].min()
+        covers = found["coverage"]["coherent"]
+        others = means(cells[~cells["population"].isin(CHOSEN_ON)])["crps"]
+        fits = study.fits[study.fits["model"] == "coherent"].groupby("origin")["converged"].all()
+        rows.append(
+            {
+                "Group": title,
+                "CRPS against each alone": ratio,
+                "Target": target,
+                "Outside the six countries": others["coherent"] / others["stochastic"],
+                "Against Li–Lee": of_li_lee,
+                "Covers (target 85% to 95%)": f"{covers:.0%}",
+                "Laplace passed": f"{fits.sum()} of {len(fits)}",
+                "Met": yes_or_no(ratio <= target and of_li_lee < 1 and 0.85 <= covers <= 0.95),
+            }
+        )
+    table(rows, 3)
+    return all(row["Met"] == "Yes" for row in rows)
+
+
+def state(name, years=(1987, 2016)):
+    folder = paper.DATA / "australian_states" / name
+    return mp.read_data(folder / "deaths.csv", folder / "exposure.csv", years=years, ages=(50, 99))
+
+
+def neighbours():
+    """The gap between New South Wales and Victoria in men's life expectancy at 50, in 2070."""
+    every = sorted(path.name for path in (paper.DATA / "australian_states").iterdir())
+    rows = []
+    for title, names in {"The two alone": ("NSW", "VIC"), "All eight states and territories": every}.items():
+        fits = mp.CoherentModel({name: state(name) for name in names}).sample(500, seed=1, sampler="laplace")
+        first, second = (mp.life_expectancy(fits[name], 2070, basis="period") for name in ("NSW", "VIC"))
+        low, high = (first - second).sel(sex="male", age=50).quantile([0.05, 0.95]).values
+        rows.append(
+            {
+                "NSW less Victoria in 2070, fitted with": title,
+                "5%": low,
+                "95%": high,
+                "Width (target 4)": high - low,
+            }
+        )
+    table(rows, 1)
+    return all(row["Width (target 4)"] < 4 for row in rows)
+
+
+def timed(count, together):
+    """Seconds and peak GB, in a process of its own."""
+    data, _ = districts(count, seed=1)
+    mp.AdditiveModel(data["district 1"]).optimize()  # loads the kernel
+    models = [mp.AdditiveModel(each, trend=mp.StochasticTrend()) for each in data.values()]
+    start = time.perf_counter()
+    fits = [
+        model.sample(seed=1, sampler="laplace")
+        for model in ([mp.CoherentModel(data)] if together else models)
+    ]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return time.perf_counter() - start, peak, all(fit.convergence.converged for fit in fits)
+
+
+def growth():
+    each = measure(ROOT, "together", "timed", SEPARATE, 0)[0] / SEPARATE
+    rows = []
+    for count in (10, 30, 100):
+        seconds, peak, converged = measure(ROOT, "together", "timed", count, 1)
+        rows.append(
+            {
+                "Simulated districts": count,
+                "Seconds": seconds,
+                "Against their separate fits": seconds / (count * each),
+                "Peak GB": peak,
+                "Laplace passed": converged,
+            }
+        )
+    table(rows)
+    return rows[-1]["Against their separate fits"] <= 1 and rows[-1]["Peak GB"] <= 4
+
+
+def held(seed):
+    """Whether each district's true gap to the next lies in its 90% interval: in the last year, and 20 on."""
+    warnings.simplefilter("ignore")
+    data, truth = districts(8, seed, years=(2000, 2019), ahead=20, ages=(60, 65, 70, 75), sexes=["male"])
+    fits = mp.CoherentModel(data).sample(250, seed=seed, sampler="laplace", cores=1)
+    gaps = np.diff([np.log(fit.rates([2019, 2039]).values) for fit in fits.values()], axis=0)
+    low, high = np.quantile(gaps, [0.05, 0.95], axis=(1, 2))
+    true = np.diff(truth[:, [19, -1]], axis=0)
+    return ((low < true) & (true < high)).mean(axis=(0, 2, 3))
+
+
+def calibration():
+    with loky.ProcessPoolExecutor() as pool:
+        found = pd.DataFrame(pool.map(held, range(30)), columns=["now", "later"])
+    shown = {name: f"{column.mean():.0%} (± {column.sem():.0%})" for name, column in found.items()}
+    print(
+        f"In {len(found)} groups of simulated districts, the 90% intervals hold {shown['now']} of the true gaps "
+        f"in the last year, and {shown['later']} twenty years on.\n"
+    )
+    return ((found.mean() - 0.9).abs() < 0.05).all()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["timed"]:
+        print(json.dumps(timed(*map(int, sys.argv[2:]))))
+    else:
+        parts = {part.__name__: part for part in (scores, neighbours, calibration, growth)}
+        met = [parts[name]() for name in sys.argv[1:] or parts]
+        sys.exit(not all(met))
