@@ -129,8 +129,8 @@ def calibration():
         found = pd.DataFrame(pool.map(held, range(30)), columns=["now", "later"])
     shown = {name: f"{column.mean():.0%} (± {column.sem():.0%})" for name, column in found.items()}
     print(
-        f"In {len(found)} groups of simulated districts, the 90% intervals hold {shown['now']} of the true gaps "
-        f"in the last year, and {shown['later']} twenty years on.\n"
+        f"In {len(found)} groups of simulated districts, the 90% intervals hold {shown['now']} of the true "
+        f"gaps in the last year, and {shown['later']} twenty years on.\n"
     )
     return ((found.mean() - 0.9).abs() < 0.05).all()
 

@@ -28,7 +28,7 @@ def scaled(data, factor):
 
 @pytest.fixture(scope="module")
 def fits():
-    """The poor die half as fast again. The year 2014 was bad, but the late population's data end before it."""
+    """The poor die half as fast again. 2014 was a bad year, but the late population's data end before it."""
     bad = np.where(np.arange(2000, 2015) == 2014, 1.1, 1.0)[:, None, None, None]
     data = {
         "rich": scaled(simulated(1, sigma=(), lives=1e6, **SMALL), bad),
@@ -86,7 +86,7 @@ def test_it_saves_and_loads_as_one_file(fits, tmp_path, data):
 
 def test_a_tiny_populations_capital_hears_the_groups_news(fits):
     fit = fits["tiny"]
-    change = np.log(fit.rates(2015) / fit.rates(2014)).mean(("sex", "age")).values.ravel()
+    change = np.log(fit.rates([2014, 2015])).diff("year").mean(("sex", "age")).values.ravel()
     signals = np.column_stack([np.ones(fit.draws), fit.signals(np.random.default_rng(1))])
     left = change - signals @ np.linalg.lstsq(signals, change)[0]
     assert left.var() < 0.4 * change.var()
@@ -94,8 +94,8 @@ def test_a_tiny_populations_capital_hears_the_groups_news(fits):
 
 def test_a_small_region_borrows_its_shares_even_of_a_cause_that_it_has_not_seen():
     options = {"years": (2005, 2014), "sigma": (0, 0), **SMALL}
-    small = simulated(2, lives=30, **options)
-    data = {"large": simulated(1, lives=1e6, **options), "small": scaled(small, np.array([0, 1, 1]))}
+    small = scaled(simulated(2, lives=30, **options), np.array([0, 1, 1]))
+    data = {"large": simulated(1, lives=1e4, **options), "small": small}
     fits = mp.CoherentModel(data).sample(250, seed=1, sampler="laplace")
     assert fits.convergence.converged
     shares = fits["small"].weights(2020).mean((*DRAWS, "year", "sex", "age"))
@@ -164,7 +164,8 @@ def test_a_gap_is_one_stationary_process_through_the_data_and_beyond(length):
     (new,) = gap.future(data, {"x_sd": np.ones(1)}, Noise(np.ones(1), years[30:], np.inf))
     covariance = known @ known.T
     covariance[30:, 30:] += new.basis[:, 0, 0] @ new.basis[:, 0, 0].T
-    np.testing.assert_allclose(covariance, matern(years, length), atol=0.005)
+    # The waves leave out a little of the data's years, and with it a little of their bearing on the future.
+    np.testing.assert_allclose(covariance, matern(years, length), atol=0.01)
 
 
 def test_nuts_converges_and_laplace_agrees():

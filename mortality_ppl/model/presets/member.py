@@ -30,11 +30,11 @@ _QUICK = 10.0
 # By part of the gap: its length in years, its stream, and the prior median of its size.
 _GAPS = {
     "lasting_gap": (math.inf, 0, 0.1),
-    "slow_gap": (_SLOW, Stream.SLOW_GAP, 0.1),
+    "slow_gap": (_SLOW, Stream.SLOW_GAP, 0.08),
     "quick_gap": (_QUICK, Stream.QUICK_GAP, 0.02),
 }
 _MOVEMENT_SIZES = np.array([1.0, 0.5, 0.4, 0.3])
-_LOG_SD = 0.7  # regions of one nation differ several times less than nations do
+_LOG_SD = 0.4  # under a wider prior a size can come near 0, where NUTS diverges
 _STREAMS = 64  # for each population
 
 
