@@ -5,10 +5,11 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations
 from mortality_ppl.cli.groups import BookReading, DataChoice
 from mortality_ppl.cli.output import heading, notes_in_flags, say, say_without_notes, show_notes, show_table
 
@@ -35,6 +36,8 @@ def check(
     kind: Annotated[
         Kind | None, Option(metavar="KIND", help="deaths, policies, curve, table or fit; by default a guess.")
     ] = None,
+    population: o.Population = None,
+    by: o.By = None,
     choice: DataChoice,
     reading: BookReading,
 ) -> None:
@@ -44,6 +47,15 @@ def check(
     )
     if kind != Kind.DEATHS and len(files) > 1:
         raise ValueError(f"Give one file to check as {kind}.")
+    if kind != Kind.DEATHS and (by or choice.where or choice.total):
+        raise BadParameter(f"--by, --where and --total need deaths, and this is read as {kind}. See --kind")
+    if kind != Kind.FIT and population:
+        raise BadParameter("--population needs a saved fit. Choose from a table with --where")
+    if kind == Kind.DEATHS and o.are_populations(files, by):
+        named = choice.read_populations(files, reading, by)
+        show_populations(named)
+        show_notes(notes_in_flags(*named.values()))
+        return
     found: Any
     if kind == Kind.DEATHS:
         _show_deaths(found := choice.read(files, reading))
@@ -56,7 +68,7 @@ def check(
     elif kind == Kind.TABLE:
         _show_table(found := mp.read_life_table(files[0], **reading.arguments()))
     else:
-        say_without_notes(found := mp.load(files[0]))
+        say_without_notes(found := populations.chosen(mp.load(files[0]), population, files[0]))
     show_notes(notes_in_flags(found))
 
 
@@ -90,6 +102,25 @@ def _show_deaths(data: "mp.MortalityData") -> None:
     show_table(
         years.assign(**{"per 100,000": 1e5 * years["deaths"] / lived}).iloc[_spaced(len(years))], ",.0f"
     )
+
+
+def show_populations(named: "dict[str, mp.MortalityData]") -> None:
+    import pandas as pd
+
+    rows = {}
+    for name, data in named.items():
+        years = data.deaths["year"].values
+        rows[name] = {
+            "years": f"{years[0]} to {years[-1]}",
+            "sexes": ", ".join(data.deaths["sex"].values),
+            "ages": f"{data.age_labels[0]} to {data.age_labels[-1]}",
+            "causes": data.deaths.sizes["cause"],
+            "deaths": float(data.deaths.sum()),
+            "exposure": float(data.exposure.where(data.observed.any("cause")).sum()),
+            "masked cells": int((~data.observed).sum()),
+        }
+    heading(f"{len(named)} population(s)", any(data.simulated for data in named.values()), True)
+    show_table(pd.DataFrame.from_dict(rows, "index").rename_axis("population"), ",.0f")
 
 
 def _show_policies(book: "mp.Policies") -> None:

@@ -7,6 +7,7 @@ from typer import Argument, Exit, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations
 from mortality_ppl.cli.output import (
     NOT_CONVERGED,
     check_results,
@@ -30,6 +31,7 @@ def excess(
     level: o.Level = 0.9,
     sampler: o.Sampler = o.SamplerName.LAPLACE,
     seed: Annotated[int, Option(min=0, help="For the baseline's draws.")] = 0,
+    population: o.Population = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Count excess deaths by year and cause, and in total.
@@ -40,7 +42,8 @@ def excess(
 
     spans: dict[str, Any] = {"baseline": o.span(baseline, "--baseline"), "years": o.span(years, "--years")}
     check_results(out, fit)
-    table = mp.excess_deaths(mp.load(fit), level=level, sampler=sampler.value, seed=seed, **spans)
+    model = populations.only_one(mp.load(fit), population, fit)
+    table = mp.excess_deaths(model, level=level, sampler=sampler.value, seed=seed, **spans)
     simulated = bool(table.attrs["simulated"])
     converged = bool(table.attrs["converged"])
     measure = table.attrs["measure"]

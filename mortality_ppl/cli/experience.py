@@ -8,6 +8,7 @@ from typer import Argument, BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations
 from mortality_ppl.cli.groups import Reading, Sampling, Selection
 from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_output, deliver, say, say_without_notes
@@ -34,6 +35,7 @@ def experience(
     dayfirst: Annotated[bool | None, _lives("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None,
     sampling: Sampling,
     long_term: LongTerm,
+    population: o.Population = None,
     quiet: o.Quiet = False,
     selection: Selection,
     reading: Reading,
@@ -55,7 +57,8 @@ def experience(
         raise BadParameter("with --by, give the one file of lives")
     if not quiet:
         say_without_notes(data)
-    model = mp.experience_model(data, mp.load(reference) if o.is_saved_fit(reference) else reference)
+    basis = mp.load(reference) if o.is_saved_fit(reference) else reference
+    model = mp.experience_model(data, populations.only_one(basis, population, reference))
     model = long_term.in_model(model)
     (result := sampling.run(model, quiet)).save(out)
     if not quiet:

@@ -12,6 +12,7 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations
 from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import say, show_progress
 from mortality_ppl.cli.terminal import sign_of_life
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
     from mortality_ppl.data import MortalityData
     from mortality_ppl.data.container.policies import Policies
-    from mortality_ppl.fitting.projection.base import Projection
 
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
@@ -126,10 +126,13 @@ class Closing:
         None
     )
 
-    def chosen_closure(self) -> Any:
+    def chosen_closure(self, population: str | None = None) -> Any:
         if self.close_with is None:
             return self.closure.value
-        return mp.load(self.close_with) if o.is_saved_fit(self.close_with) else self.close_with
+        if not o.is_saved_fit(self.close_with):
+            return self.close_with
+        fit = mp.load(self.close_with)
+        return populations.only_one(fit, population, self.close_with) if isinstance(fit, dict) else fit
 
 
 @dataclass(frozen=True)
@@ -145,13 +148,13 @@ class Valuing(Closing):
         False
     )
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self, population: str | None = None) -> dict[str, Any]:
         return {
             "year": self.year,
             "valuation_date": self.valuation_date,
             "lapse": o.numbers(self.lapse or "0", "--lapse"),
             "events": self.events.value,
-            "closure": self.chosen_closure(),
+            "closure": self.chosen_closure(population),
             "pandemic": o.pandemic(self.pandemic),
             "extrapolate": self.extrapolate,
         }
@@ -164,14 +167,17 @@ class TableChoice:
     improvement: Annotated[str | None, _reading("A life table's: a yearly rate, or a scale's file.")] = None
     base_year: Annotated[int | None, _reading("The year of that table's rates.")] = None
 
-    def open(self, path: Path, long_term: LongTerm, draws: int | None = None) -> "Projection":
+    def open(self, path: Path, long_term: LongTerm, population: str | None, draws: int | None = None) -> Any:
+        """A fit, that of several populations if none is named, or a life table."""
         from mortality_ppl.fitting.projection.table import as_projection
 
         if o.is_saved_fit(path):
             if self.improvement or self.base_year:
                 raise BadParameter("--improvement and --base-year need a life table, not a fit")
-            fit = long_term.load(path)
+            fit = long_term.load(path, population)
             return fit if draws is None else fit.thin(draws)
+        if population is not None:
+            raise BadParameter("--population needs a saved fit, not a life table")
         if long_term.given:
             raise BadParameter("--long-term-rate needs a saved fit. A life table takes --improvement")
         scale = self.improvement and o.rate_or_file(self.improvement)
@@ -279,7 +285,7 @@ class Sampling:
     thin: Annotated[int | None, _sampling("Keep one draw in this many.", min=1)] = None
     backend: Annotated[o.BackendName, _sampling(o.BACKEND_HELP)] = o.BackendName.COMPILED
 
-    def run(self, model: "mp.AdditiveModel", quiet: bool) -> "mp.Fit":
+    def run(self, model: "mp.AdditiveModel | mp.CoherentModel", quiet: bool) -> Any:
         if not quiet:
             say(f"Sampling {self.chains} chains of {self.draws:,} draws.")
         settings: dict[str, Any] = vars(self) | {"sampler": self.sampler.value, "backend": self.backend.value}

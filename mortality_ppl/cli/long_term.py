@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations
 from mortality_ppl.notes import notes_of
-
-if TYPE_CHECKING:
-    from mortality_ppl.fitting.projection.base import Projection
 
 _RATE = "--long-term-rate"
 
@@ -44,26 +42,33 @@ class LongTerm:
         return None if "=" in text and not Path(text).is_file() else Path(text)
 
     def in_model(self, model: Any) -> Any:
-        """An `AdditiveModel` that is still to be fitted, under this view."""
+        """A model that is still to be fitted, under this view."""
         from mortality_ppl.model.design import Design
 
         if not self.given:
             return model
-        if not Design(model).trend.wanders:
+        if not isinstance(model, mp.CoherentModel) and not Design(model).trend.wanders:
             raise BadParameter(f"{_RATE} and its options need the stochastic trend, or a reference with it")
         settings = {f"long_term_{name}": value for name, value in self._settings(None).items()}
         return replace(model, trend=replace(model.trend, **settings))
 
-    def load(self, path: Path) -> "Projection":
-        """A saved fit under this view. What is not given stays as it was saved."""
-        fit = mp.load(path)
+    def load(self, path: Path, population: str | None = None) -> Any:
+        """A saved fit under this view, or the population that is named. The rest stays as it was saved."""
+        return populations.chosen(self._steered(mp.load(path), path), population, path)
+
+    def _steered(self, fit: Any, path: Path) -> Any:
         if not self.given:
             return fit
-        if not isinstance(fit, mp.Fit):
+        first = populations.members(fit)[0]
+        if not isinstance(first, mp.Fit):
             raise ValueError(f"{path} is a classic model's fit. {_RATE} needs one with --trend stochastic.")
-        settings = self._settings(getattr(fit.model.trend, "long_term_rate", None))
+        settings = self._settings(getattr(first.model.trend, "long_term_rate", None))
         steered = fit.with_long_term_rate(**settings)
-        return replace(steered, notes=(*steered.notes, *notes_of(settings["rate"])))
+        notes = notes_of(settings["rate"])
+        if not isinstance(steered, dict):
+            return replace(steered, notes=(*steered.notes, *notes))
+        steered.update({name: replace(each, notes=(*each.notes, *notes)) for name, each in steered.items()})
+        return steered
 
     def _settings(self, saved_rate: object) -> dict[str, Any]:
         """The arguments of `Fit.with_long_term_rate`."""

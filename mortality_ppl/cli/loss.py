@@ -44,6 +44,7 @@ def loss(
     unit: o.Unit = None,
     draws: o.Draws = None,
     long_term: LongTerm,
+    population: o.Population = None,
     quiet: o.Quiet = False,
     reading: BookReading,
     life_table: TableChoice,
@@ -61,9 +62,9 @@ def loss(
     book = reading.read_policies(policies)
     run = partial(
         mp.portfolio_loss,
-        life_table.open(fit, long_term),
+        life_table.open(fit, long_term, population),
         book,
-        **valuing.arguments(),
+        **valuing.arguments(population),
         draws=draws,
         progress=show_progress(quiet),
     )

@@ -53,6 +53,9 @@ By = Annotated[
         metavar="COLUMN", help="A population for each label, or country.", rich_help_panel="Selecting data"
     ),
 ]
+Population = Annotated[
+    str | None, Option(metavar="NAME", help="In a fit of several populations: one of them, or total.")
+]
 Results = Annotated[Path | None, Option(help="A .xlsx, .csv or .json file for the results.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 Seed = Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the results.")]

@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.table import Table
 
 from mortality_ppl.cli.flags import in_flags
+from mortality_ppl.cli.populations import is_simulated
 from mortality_ppl.common.display import number_text
 from mortality_ppl.common.files import check_writable
 from mortality_ppl.errors import ConvergenceWarning
@@ -24,6 +25,7 @@ from mortality_ppl.notes import notes_of
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mortality_ppl.fitting.populations import JointFit
     from mortality_ppl.fitting.projection.base import Projection
     from mortality_ppl.fitting.projection.verdict import Convergence
 
@@ -132,7 +134,7 @@ def save_results(table: pd.DataFrame, facts: dict[str, Any], out: Path | None, q
 def deliver(
     title: str,
     table: pd.DataFrame,
-    fit: Projection,
+    fit: Projection | JointFit,
     out: Path | None,
     quiet: bool,
     *,
@@ -141,10 +143,10 @@ def deliver(
     """Print a fit's table, or the part to be ``shown``; save it; and end with the verdict."""
     notes = notes_in_flags(fit, table)
     if not quiet:
-        heading(title, fit.data.simulated, fit.convergence.converged)
+        heading(title, is_simulated(fit), fit.convergence.converged)
         show_table((table if shown is None else shown).dropna(axis="columns", how="all"), "")
         show_notes(notes, fit.convergence)
-    save_results(table, remarks(fit.data.simulated, fit.convergence, notes), out, quiet)
+    save_results(table, remarks(is_simulated(fit), fit.convergence, notes), out, quiet)
     finish(fit.convergence, quiet=quiet)
 
 

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations
 from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.groups import BookReading, CurveChoice, Valuing
 from mortality_ppl.cli.long_term import LongTerm
@@ -26,6 +27,7 @@ def report(
     title: Annotated[str, Option(help="The report's heading.")] = "Mortality model report",
     seed: Annotated[int, Option(min=0, help="For the report's own simulations.")] = 0,
     long_term: LongTerm,
+    population: o.Population = None,
     quiet: o.Quiet = False,
     reading: BookReading,
 ) -> None:
@@ -36,13 +38,13 @@ def report(
     check_output(out, fit, long_term.file, policies, None if discount is None else Path(discount))
     book = None if policies is None else reading.read_policies(policies)
     rates = None if discount is None else curve.read(discount, reading.decimal)
-    loaded = long_term.load(fit)
-    choices = read_choices(book, rates, **valuing.arguments(), draws=draws)
+    loaded = long_term.load(fit, population)
+    choices = read_choices(book, rates, **valuing.arguments(population), draws=draws)
     made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed)
     made.write(out, title, in_flags)
     if not quiet:
         if len(made.answers):
-            heading("The answers", loaded.data.simulated, loaded.convergence.converged)
+            heading("The answers", populations.is_simulated(loaded), loaded.convergence.converged)
             show_table(made.answers, "")
         show_notes(map(in_flags, made.notes), loaded.convergence)
         say(f"Saved {out}.")

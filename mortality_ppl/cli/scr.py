@@ -38,6 +38,7 @@ def scr(
     unit: o.Unit = None,
     draws: o.Draws = None,
     long_term: LongTerm,
+    population: o.Population = None,
     quiet: o.Quiet = False,
     reading: BookReading,
     life_table: TableChoice,
@@ -51,12 +52,12 @@ def scr(
     if by is not None:
         group_labels(book, by)  # before the work
     capital = mp.solvency_capital(
-        life_table.open(fit, long_term),
+        life_table.open(fit, long_term, population),
         book,
         discount=curve.read(discount, reading.decimal),
         assets=assets,
         coupon=coupon,
-        **valuing.arguments(),
+        **valuing.arguments(population),
         unit=unit,
         draws=draws,
         progress=show_progress(quiet),

@@ -1,12 +1,14 @@
 """mortality-ppl life-table, life-expectancy, shares and base-table."""
 
 from enum import StrEnum
+from functools import partial
 from typing import Annotated
 
 from typer import Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations
 from mortality_ppl.cli.groups import Closing, TableChoice
 from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_results, deliver
@@ -31,15 +33,17 @@ def life_table(
     closing: Closing,
     draws: o.Draws = None,
     long_term: LongTerm,
+    population: o.Population = None,
     quiet: o.Quiet = False,
     life_table: TableChoice,
 ) -> None:
     """Give a life table with its intervals."""
     check_results(out, fit, long_term.file)
-    model = life_table.open(fit, long_term, draws)
-    year = year or model.next_year
-    table = mp.life_table(
-        model, year, basis=basis.value, age=age, level=level, closure=closing.chosen_closure()
+    model = life_table.open(fit, long_term, population, draws)
+    year = year or populations.next_year(model)
+    closure = closing.chosen_closure(population)
+    table = populations.table_of_each(
+        model, partial(mp.life_table, year=year, basis=basis.value, age=age, level=level, closure=closure)
     )
     shown = table[table.index.get_level_values("age") % 5 == 0][["q", "q_lower", "q_upper", "l", "e"]]
     deliver(f"The {basis} life table of {year}, at every fifth age", table, model, out, quiet, shown=shown)
@@ -55,6 +59,7 @@ def life_expectancy(
     closing: Closing,
     draws: o.Draws = None,
     long_term: LongTerm,
+    population: o.Population = None,
     quiet: o.Quiet = False,
     life_table: TableChoice,
 ) -> None:
@@ -62,9 +67,12 @@ def life_expectancy(
     from mortality_ppl.report.tables import expectancy_table
 
     check_results(out, fit, long_term.file)
-    model = life_table.open(fit, long_term, draws)
-    year = year or model.next_year
-    table = expectancy_table(model, year, level, basis=basis.value, closure=closing.chosen_closure())
+    model = life_table.open(fit, long_term, population, draws)
+    year = year or populations.next_year(model)
+    closure = closing.chosen_closure(population)
+    table = populations.table_of_each(
+        model, partial(expectancy_table, year=year, level=level, basis=basis.value, closure=closure)
+    )
     ages = table.index.get_level_values("age")
     title = f"Curtate {basis} life expectancy in {year}, with {100 * level:g}% intervals"
     deliver(title, table, model, out, quiet, shown=table[(ages % 5 == 0) & (ages <= 100)])
@@ -76,12 +84,14 @@ def shares(
     out: o.Results = None,
     year: o.Year = None,
     level: o.Level = 0.9,
+    population: o.Population = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Give each cause's share of the deaths in a year."""
     check_results(out, fit)
-    model = mp.load(fit)
-    table = mp.cause_shares(model, year := year or model.next_year, level=level)
+    model = populations.chosen(mp.load(fit), population, fit)
+    year = year or populations.next_year(model)
+    table = populations.table_of_each(model, partial(mp.cause_shares, year=year, level=level))
     shown = (100 * table["share"]).unstack("cause").round(1)
     deliver(f"The causes' shares of deaths in {year}, in per cent", table, model, out, quiet, shown=shown)
 
@@ -93,11 +103,12 @@ def base_table(
     year: o.Year = None,
     closing: Closing,
     long_term: LongTerm,
+    population: o.Population = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Export a base table with yearly improvements."""
     check_results(out, fit, long_term.file)
-    model = long_term.load(fit)
-    table = mp.base_table(model, year, closure=closing.chosen_closure())
+    model = populations.only_one(long_term.load(fit), population, fit)
+    table = mp.base_table(model, year, closure=closing.chosen_closure(population))
     shown = table[table.index.get_level_values("age") % 10 == 0].iloc[:, [1, 2, 11]]
     deliver(f"The base table of {table['year'].iloc[0]}, in part", table, model, out, quiet, shown=shown)

@@ -56,12 +56,11 @@ def narrowed(tables: Tables, grouping: Grouping) -> Tables:
         if not tables.having(column):
             has = ", ".join(tables.deaths.cells)
             raise DataError(f"{tables.deaths.name}: no column {column!r}. It has {has[:200]}.")
-        tables = _labelled(tables, column)
         tables = tables.changed(column, lambda table: with_settled_mark(table, ("deaths", "exposure")))
     for column, kept in grouping.where.items():
-        tables = _only(tables, column, kept)
+        tables = _only(_labelled(tables, column), column, kept)
     for column in grouping.apart:
-        tables = _without_totals(tables, column)
+        tables = _without_totals(_labelled(tables, column), column)
         _check_same_groups(tables, column, is_split=column == grouping.by)
     for table in tables.by_role.values():
         _refuse_divided(table, tables, grouping)
@@ -91,6 +90,27 @@ def with_groups(records: Records, columns: tuple[str, ...]) -> Records:
         return records
     codes = zip(*(groups.codes_in(records.table, column) for column in present), strict=True)
     return Records(records.table, records.rows.assign(group=[" / ".join(each) for each in codes]))
+
+
+def check_same_parts(deaths: Records, exposure: Records, columns: tuple[str, ...]) -> None:
+    """Both sums must be over the same groups, in the years that are read."""
+    tables = (deaths.table, exposure.table)
+    shared = tuple(
+        column
+        for column in columns
+        if all(column in x and not groups.rows_like(x, column, groups.TOTAL).all() for x in tables)
+    )
+    if not shared:
+        return
+    deaths = with_groups(deaths, shared)
+    exposure = with_groups(exposure, shared)
+    for own, other in ((deaths, exposure), (exposure, deaths)):
+        group = own.rows["group"]
+        unknown = [name for name in group.unique() if _is_unknown(name)]
+        problem = (
+            f"{other.table.name} has nothing for this {' and '.join(shared)}, so the sums would not match"
+        )
+        own.table.refuse(~group.isin([*other.rows["group"].unique(), *unknown]), problem, shared[0])
 
 
 def added_up(records: Records, role: str) -> Records:
@@ -191,9 +211,14 @@ def _without_totals(tables: Tables, column: str) -> Tables:
             return table
         names = groups.names_in(table.with_cells(table.cells[total]), column)
         note(
-            f"{table.name}: left out the {total.sum():,} row(s) with {column} "
-            f"{groups.listed(names.values())}, as a total that would count twice."
-            f"{_shortfall(table, total)}"
+            Note(
+                f"{table.name}: left out the {total.sum():,} row(s) with {column}",
+                f"{groups.listed(names.values())}, as a total that would count twice.",
+                _shortfall(table, total),
+                "If it is a group, rename it with",
+                Option("recode"),
+                ".",
+            )
         )
         return table.with_cells(table.cells[~total])
 
@@ -213,7 +238,7 @@ def _shortfall(table: Table, total: np.ndarray) -> str:
     parts = values[~total].sum()
     if abs(stated - parts) <= 1e-3 * stated:
         return ""
-    return f" Its {role} come to {stated:,.0f}, but the groups' to {parts:,.0f}."
+    return f"Its {role} come to {stated:,.0f}, but the groups' to {parts:,.0f}."
 
 
 def _check_same_groups(tables: Tables, column: str, *, is_split: bool) -> None:

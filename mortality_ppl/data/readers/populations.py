@@ -13,11 +13,12 @@ from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.readers import eurostat, grouped, who
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.formats import Files, in_spans, open_files, read_data
+from mortality_ppl.data.readers.grim import is_grim
 from mortality_ppl.data.readers.tidy import Counts, from_tables, plain_records, plain_table, plain_tables
 from mortality_ppl.data.tables import groups
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import CountOptions, Source
-from mortality_ppl.data.tables.sources import Text
+from mortality_ppl.data.tables.sources import Text, open_source
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, apart, collecting, keep, note, reader
 
@@ -64,6 +65,7 @@ def read_populations(
             if folders := population_folders(deaths):
                 if exposure is not None:
                     raise DataError("Each folder holds its own exposure, so give no other.")
+                _note_loose_tables(deaths)
                 read = partial(read_data, where=where, total=total, **options)
                 readers, optional = _from_folders(folders, countries, read), False
             else:
@@ -91,7 +93,18 @@ def population_folders(source: object) -> list[Path]:
     if len(paths) > 1:
         return paths
     inside = [path for path in _visible(paths[0]) if path.is_dir()]
-    return inside or (paths if given is source else [])
+    if inside and not _holds_grim(paths[0]):
+        return inside
+    return paths if given is source else []
+
+
+def _holds_grim(folder: Path) -> bool:
+    return any(is_grim(open_source(path)) for path in _tables(folder) if path.suffix in (".xlsx", ".xlsm"))
+
+
+def _tables(folder: Path) -> list[Path]:
+    found = [path for path in _visible(folder) if path.suffix.lower() in _TABLES]
+    return [path for path in found if not path.name.lower().startswith(("readme", "licen"))]
 
 
 def _visible(folder: Path) -> list[Path]:
@@ -129,6 +142,12 @@ def _note_on_all(found: dict[str, MortalityData], text: str) -> None:
         object.__setattr__(data, "notes", (*data.notes, text))
 
 
+def _note_loose_tables(source: object) -> None:
+    if isinstance(source, str | os.PathLike) and (loose := _tables(Path(source).expanduser())):
+        names = groups.listed(path.name for path in loose)
+        note(f"{source}: read its folders, and left out the files beside them, {names}.")
+
+
 def _from_folders(folders: list[Path], wanted: list[str], read: Callable[..., MortalityData]) -> _Readers:
     named: dict[str, Path] = {}
     for folder in folders:
@@ -148,15 +167,15 @@ def _from_folders(folders: list[Path], wanted: list[str], read: Callable[..., Mo
 
 
 def _read_folder(folder: Path, read: Callable[..., MortalityData]) -> MortalityData:
-    files = [path for path in _visible(folder) if path.suffix.lower() in _TABLES]
-    if files and all("grim" in path.name.lower() for path in files):
-        return read(folder)
+    files = _tables(folder)
     if len(files) == 1:
         return read(files[0])
     deaths = [path for path in files if "death" in path.name.lower()]
     lived = [path for path in files if "exposure" in path.name.lower()]
     lived = lived or [path for path in files if re.search("pop", path.name, re.I) and path not in deaths]
     if len(deaths) != 1 or len(lived) > 1:
+        if _holds_grim(folder):
+            return read(folder)
         raise DataError(
             f"{folder}: a population's folder needs one file with 'death' in its name, and one with "
             f"'exposure' or 'pop'. It has {groups.listed(path.name for path in files) or 'no table'}."

@@ -90,7 +90,9 @@ def from_tables(tables: grouped.Tables, total: tuple[str, ...] = ()) -> Mortalit
     """One population, added up over the columns in ``total``."""
     counts = _records(tables.deaths, "deaths", total)
     lived = tables.deaths if tables.exposure is None else tables.exposure
-    data = assemble(counts, lived if isinstance(lived, Records) else _records(lived, "exposure", total))
+    person_years = lived if isinstance(lived, Records) else _records(lived, "exposure", total)
+    grouped.check_same_parts(counts, person_years, total)
+    data = assemble(grouped.added_up(counts, "deaths"), grouped.added_up(person_years, "exposure"))
     return replace(data, exposure=data.to_dataset()["exposure"], simulated=tables.simulated)
 
 
@@ -116,9 +118,7 @@ def _opened(
 
 def _records(table: Table, role: str, total: tuple[str, ...] = ()) -> Records:
     records = grouped.with_groups(parse_records(table, role), total)
-    if role == "exposure" and "cause" in table:
-        records = one_for_each_cell(records)
-    return grouped.added_up(records, role)
+    return one_for_each_cell(records) if role == "exposure" and "cause" in table else records
 
 
 def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, float]:

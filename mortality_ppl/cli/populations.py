@@ -1,0 +1,73 @@
+"""A saved fit of several populations: one of them, their total, or all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mortality_ppl.notes import joined, notes_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mortality_ppl.fitting.projection.base import Projection
+
+TOTAL = "total"
+
+
+def chosen(fit: Any, population: str | None, path: Path) -> Any:
+    """The population that --population names, or else ``fit`` as it is."""
+    if population is None:
+        return fit
+    if not isinstance(fit, dict):
+        raise ValueError(f"{path} holds one population, so leave out --population.")
+    if population in fit:
+        return fit[population]
+    if population == TOTAL:
+        return fit.total  # type: ignore[attr-defined]
+    raise ValueError(f"{path} has no population {population!r}. Choose from {_choices(fit)}.")
+
+
+def only_one(fit: Any, population: str | None, path: Path) -> Any:
+    """As `chosen`, for a command that cannot take several."""
+    fit = chosen(fit, population, path)
+    if isinstance(fit, dict):
+        raise ValueError(f"{path} holds several populations. Give --population with one of {_choices(fit)}.")
+    return fit
+
+
+def members(fit: Any) -> list[Projection]:
+    return list(fit.values()) if isinstance(fit, dict) else [fit]
+
+
+def is_simulated(fit: Any) -> bool:
+    return any(member.data.simulated for member in members(fit))
+
+
+def next_year(fit: Any) -> int:
+    return max(member.next_year for member in members(fit))
+
+
+def table_of_each(fit: Any, table_of: Callable[[Projection], pd.DataFrame]) -> pd.DataFrame:
+    """One fit's table, or those of several populations under a first level "population"."""
+    import pandas as pd
+
+    if not isinstance(fit, dict):
+        return table_of(fit)
+    tables = {name: table_of(member) for name, member in fit.items()}
+    own = {
+        name: [text for text in notes_of(table) if text not in notes_of(fit[name])]
+        for name, table in tables.items()
+    }
+    common = [text for text in next(iter(own.values())) if all(text in notes for notes in own.values())]
+    named = [
+        joined([f"{name}:", text]) for name, notes in own.items() for text in notes if text not in common
+    ]
+    found = pd.concat(tables, names=["population"])
+    found.attrs = {"notes": [*common, *named]}
+    return found
+
+
+def _choices(fit: dict[str, Any]) -> str:
+    return f"{', '.join(fit)}, or {TOTAL}"
