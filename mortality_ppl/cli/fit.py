@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
-from typer import BadParameter, Option
+from typer import BadParameter, Context, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
@@ -26,7 +26,7 @@ from mortality_ppl.cli.output import (
 if TYPE_CHECKING:
     from mortality_ppl.fitting.fit import Fit
 
-_TREND_HELP = "The paper's, or the one for forecasts. Default: arctan; for several populations stochastic."
+_TREND_HELP = "The paper's, or the one for forecasts. Several populations always take stochastic."
 
 
 class Likelihood(StrEnum):
@@ -36,12 +36,13 @@ class Likelihood(StrEnum):
 
 
 def fit(
+    context: Context,
     deaths: o.Deaths,
     exposure: o.Exposure = None,
     more: o.More = None,
     *,
     out: Annotated[Path, Option(help="The NetCDF file to save the fit in.")],
-    trend: Annotated[o.TrendName | None, Option(help=_TREND_HELP)] = None,
+    trend: Annotated[o.TrendName, Option(help=_TREND_HELP)] = o.TrendName.ARCTAN,
     wandering: Wandering,
     risk_factors: o.RiskFactors = None,
     likelihood: Annotated[Likelihood, Option(help="The Binomial ones have no factors.")] = Likelihood.POISSON,
@@ -65,8 +66,10 @@ def fit(
     check_output(out, *files, selection.comparability, long_term.file)
     model: mp.AdditiveModel | mp.CoherentModel
     if o.are_populations(files, by):
+        source = context.get_parameter_source("trend")
+        trend_is_given = source is not None and source.name != "DEFAULT"
         for_one = {
-            "--trend arctan": trend == o.TrendName.ARCTAN,
+            "--trend arctan": trend_is_given and trend == o.TrendName.ARCTAN,
             "--risk-factors": bool(o.causes(risk_factors)),
             "--likelihood": likelihood != Likelihood.POISSON,
             "--cohort": cohort,
@@ -85,7 +88,6 @@ def fit(
             show_populations(named)
         model = long_term.in_model(mp.CoherentModel(named, trend=shared))
     else:
-        trend = trend or o.TrendName.ARCTAN
         model = mp.AdditiveModel(
             selection.read(files, reading),
             trend=wandering.trend(trend),
@@ -104,7 +106,7 @@ def fit(
             show_factors(result)
         show_notes(notes_in_flags(result), result.convergence)
         say(f"Saved {out} (seed {populations.members(result)[0].idata.attrs['seed']}).")
-        if trend == o.TrendName.ARCTAN:
+        if isinstance(model.trend, mp.ArctanTrend):
             say("To forecast more than a few years, or for capital, fit with --trend stochastic.")
     finish(result.convergence, quiet=quiet)
 
