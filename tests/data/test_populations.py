@@ -110,6 +110,13 @@ def test_a_total_is_neither_a_population_nor_counted_twice(label):
     assert sums(mp.read_data(*given, where={"decile": label})) == (160, 16000)
 
 
+@pytest.mark.parametrize("code", ["", "3"])
+def test_a_spreadsheets_last_row_and_two_ways_to_write_an_accent(code):
+    rows = table({"Li\u00e8ge": 10, "2": 23}).to_csv(index=False).replace("\u00e8", "e\u0300", 1)
+    Path("d.csv").write_text(f"{rows}{code},Total,,,132,13200\n", encoding="utf-8")
+    assert list(sums(mp.read_populations("d.csv", by="decile")).values()) == [(40, 4000), (92, 9200)]
+
+
 def test_a_total_under_another_name_is_warned_of():
     rows = table({"Land": 33, "a": 10, "b": 23})
     assert "'Land' has the exposure of all the others" in said(mp.read_data(rows, total="decile"))

@@ -175,18 +175,15 @@ def _labelled(tables: Tables, column: str) -> Tables:
 
     def check(table: Table) -> Table:
         blank = (table.cells[column] == "").to_numpy()
-        if not blank.any():
-            return table
-        totals = [labels.matches(table, name, labels.TOTAL) for name in ("year", "sex", "age")]
-        problem = Note(
-            f"{column} is blank. Fill it in, or name such rows with",
-            Option("recode", {column: {"": "unknown"}}),
-        )
-        table.refuse(blank & ~np.logical_or.reduce(totals), problem)
-        note(
-            f"{table.name}, row {table.cells.index[blank.argmax()]}: left out the totals without a {column}."
-        )
-        return table.with_cells(table.cells[~blank])
+        dims = ["year", "sex", "age"]
+        total = np.logical_or.reduce([labels.matches(table, dim, labels.TOTAL) for dim in dims])
+        # A spreadsheet's total may have added up the groups' codes too.
+        foot = total & (blank | (table.cells[dims] == "").any(axis=1).to_numpy())
+        remedy = Option("recode", {column: {"": "unknown"}})
+        table.refuse(blank & ~foot, Note(f"{column} is blank. Fill it in, or name such rows with", remedy))
+        if foot.any():
+            note(f"{table.name}, row {table.cells.index[foot.argmax()]}: left out the row(s) of totals.")
+        return table.with_cells(table.cells[~foot])
 
     return tables.changed(column, check)
 

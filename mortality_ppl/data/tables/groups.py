@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -69,7 +70,8 @@ def name_of(label: str) -> str:
 
 def code_of(label: str) -> str:
     """What all spellings of a label share: 1, 01 and 1.0 are one, and so are North and NORTH."""
-    return re.sub(r"^0+(?=\d+$)", "", name_of(label).casefold())
+    plain = unicodedata.normalize("NFKC", name_of(label)).casefold()
+    return re.sub(r"^0+(?=\d+$)", "", plain)
 
 
 def codes_in(table: Table, column: str) -> np.ndarray:
