@@ -82,7 +82,7 @@ def read_populations(
 
 def population_folders(source: object) -> list[Path]:
     """The folders that hold a population each, or none if ``source`` is something else."""
-    given = source if isinstance(source, list | tuple) else [source]
+    given: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
     if not all(isinstance(each, str | os.PathLike) for each in given):
         return []
     paths = [Path(each).expanduser() for each in given]
