@@ -39,15 +39,42 @@ class ModelName(StrEnum):
     PLAT_OBSERVED = "plat-observed"
     RH = "rh"
     RH_OBSERVED = "rh-observed"
+    COHERENT = "coherent"
+    LI_LEE = "li-lee"
+    LI_LEE_OBSERVED = "li-lee-observed"
 
 
 # Which jump-off is the better one depends on the population's size, so both are compared.
 _DEFAULT = (ModelName.STOCHASTIC, ModelName.ARCTAN, ModelName.LEE_CARTER, ModelName.LEE_CARTER_OBSERVED)
+_JOINT = (ModelName.COHERENT, ModelName.LI_LEE, ModelName.LI_LEE_OBSERVED)
+_DEFAULT_TOGETHER = (ModelName.STOCHASTIC, *_JOINT)
+
+
+def _models(names: list[str], data: Any, trend: Any, factors: Any, long_term: LongTerm) -> dict[str, Any]:
+    """For the data of one population, or of several by name. A model of one then fits each by itself."""
+    from mortality_ppl.data.container.populations import on_one_grid
+    from mortality_ppl.study.models import BASELINES, GROUP_BASELINES
+    from mortality_ppl.study.separately import Separately
+
+    several = isinstance(data, dict)
+    one = next(iter(data.values())) if several else data
+    stochastic = long_term.in_model(mp.AdditiveModel(one, risk_factors=factors, trend=trend))
+    single = {name: make(one) for name, make in BASELINES.items()}
+    single |= {"stochastic": stochastic, "arctan": mp.AdditiveModel(one, risk_factors=factors)}
+    models: dict[str, Any] = {}
+    for name in names:
+        if name in single:
+            models[name] = Separately(on_one_grid(data), single[name]) if several else single[name]
+        elif name in GROUP_BASELINES:
+            models[name] = GROUP_BASELINES[name](data)
+        else:
+            models[name] = mp.CoherentModel(data, trend=stochastic.trend)
+    return models
 
 
 def _fitting(model: object, sampler: o.SamplerName, backend: o.BackendName) -> dict[str, Any]:
     """The options of `mp.backtest` that say how to refit this model. Only ours has a backend."""
-    if backend == o.BackendName.COMPILED or not isinstance(model, mp.AdditiveModel):
+    if backend == o.BackendName.COMPILED or getattr(model, "trend", None) is None:
         return {"sampler": sampler.value}
     options = {"sampler": sampler.value, "backend": backend.value, "progress": False}
     return {"fitter": lambda past, seed: past.sample(seed=seed, **options)}
@@ -64,7 +91,8 @@ def backtest(
         Option(
             "--model",
             metavar="NAME",
-            help=f"Repeatable: {', '.join(ModelName)}. Default: {', '.join(_DEFAULT)}.",
+            help=f"Repeatable: {', '.join(ModelName)}. Default: {', '.join(_DEFAULT)}; "
+            f"for several populations, {', '.join(_DEFAULT_TOGETHER)}.",
         ),
     ] = None,
     origins: Annotated[
@@ -81,35 +109,36 @@ def backtest(
     seed: o.Seed = None,
     long_term: LongTerm,
     quiet: o.Quiet = False,
+    by: o.By = None,
     selection: Selection,
     reading: Reading,
 ) -> None:
     """Refit models in past years, and score their forecasts.
 
-    --growth applies to arctan alone, and --long-term-rate to stochastic alone.
+    --growth applies to arctan alone, and --long-term-rate to stochastic and coherent alone.
     """
     import pandas as pd
 
     from mortality_ppl.common.seeds import choose_seed
-    from mortality_ppl.study.models import BASELINES
+    from mortality_ppl.forecast.backtesting import is_simulated
 
     chosen = o.integers(origins, "--origins")
-    if long_term.given and models and ModelName.STOCHASTIC not in models:
-        raise BadParameter("--long-term-rate and its options need --model stochastic")
+    if long_term.given and models and not {ModelName.STOCHASTIC, ModelName.COHERENT} & set(models):
+        raise BadParameter("--long-term-rate and its options need --model stochastic or coherent")
     files = o.files(deaths, exposure, more)
     check_results(out, *files, selection.comparability, long_term.file)
-    data = selection.read(files, reading)
-    chosen = chosen or [int(data.deaths["year"][-1]) - horizon]
-    seed, factors = choose_seed(seed), o.causes(risk_factors)
-    known = {name: make(data) for name, make in BASELINES.items()} | {
-        "stochastic": mp.AdditiveModel(
-            data, risk_factors=factors, trend=wandering.trend(o.TrendName.STOCHASTIC)
-        ),
-        "arctan": mp.AdditiveModel(data, risk_factors=factors),
-    }
-    known["stochastic"] = long_term.in_model(known["stochastic"])
+    several = o.are_populations(files, by)
+    names = list(dict.fromkeys(map(str, models or (_DEFAULT_TOGETHER if several else _DEFAULT))))
+    if not several and (joint := [name for name in names if name in _JOINT]):
+        raise BadParameter(f"--model {joint[0]} needs several populations: give --by, or a folder for each")
+    data: Any = selection.read_populations(files, reading, by) if several else selection.read(files, reading)
+    last = max(int(each.deaths["year"][-1]) for each in (data.values() if several else [data]))
+    chosen = chosen or [last - horizon]
+    seed = choose_seed(seed)
+    simulated = is_simulated(data)
+    known = _models(names, data, wandering.trend(o.TrendName.STOCHASTIC), o.causes(risk_factors), long_term)
     results = {}
-    for name in dict.fromkeys(map(str, models or _DEFAULT)):
+    for name in names:
         if not quiet:
             say(f"Backtesting {name} from {', '.join(map(str, chosen))}.")
         grown = growth if name == "arctan" else 0.0
@@ -127,19 +156,24 @@ def backtest(
     converged = bool(fits["converged"].all())
     notes = notes_in_flags(*results.values())
     if not quiet:
-        heading(f"Mean scores; the bands should cover {level:g}", data.simulated, converged)
+        heading(f"Mean scores; the bands should cover {level:g}", simulated, converged)
         means = pd.concat({name: result.summary() for name, result in results.items()}, names=["model"])
         show_table(means.droplevel(1), ".3f")
+        if several:
+            crps = pd.DataFrame(
+                {name: result.summary("population")["crps"] for name, result in results.items()}
+            )
+            say("CRPS by population:")
+            show_table(crps, ".3f")
         say(f"The lowest CRPS is {means['crps'].idxmin()[0]}'s.")
         show_notes(notes)
-    table = pd.concat(
-        {name: result.summary(["origin", "horizon"]) for name, result in results.items()}, names=["model"]
-    )
+    keys = ["population", "origin", "horizon"] if several else ["origin", "horizon"]
+    table = pd.concat({name: result.summary(keys) for name, result in results.items()}, names=["model"])
     facts = {
         "level": level,
         "growth": growth,
         "seed": seed,
-        "simulated": data.simulated,
+        "simulated": simulated,
         "converged": converged,
         "notes": notes,
     }

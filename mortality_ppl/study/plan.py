@@ -15,7 +15,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mortality_ppl.data import MortalityData, read_comparability, read_data
+from mortality_ppl.data import MortalityData, read_comparability, read_data, read_populations
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.backtesting import GroupModel, Model
 from mortality_ppl.forecast.intervals import check_level
@@ -28,7 +28,9 @@ _NUMBER = (int, float)
 _STUDY = {"title": str, "seed": int, "level": _NUMBER, "interest": _NUMBER, "sampler": str}
 _STUDY |= {"models": (list, dict), "populations": (list, dict)}
 _READING = {
-    "country": (str, int),
+    "country": (str, int, list),
+    "where": dict,
+    "total": (str, list),
     "columns": dict,
     "recode": dict,
     "decimal": str,
@@ -38,7 +40,7 @@ _READING = {
 _POPULATION = _READING | {"deaths": (str, list), "exposure": str, "comparability": str, "before": int}
 _POPULATION |= {"simulate": int, "years": list, "ages": list, "sexes": list, "group_ages": (int, list)}
 _POPULATION |= {"all_causes": bool, "origins": list, "horizon": int, "window": int}
-_POPULATION |= {"first_horizon": int, "scored_years": list, "group": str}
+_POPULATION |= {"first_horizon": int, "scored_years": list, "group": str, "by": str}
 _PROTOCOL = {"horizon": 10, "window": 30, "first_horizon": 1, "scored_years": [0, 9999]}
 _SCORING = {"seed": 1, "level": 0.9, "interest": 0.02, "sampler": "laplace"}
 
@@ -105,10 +107,17 @@ def read_plan(path: Path) -> Plan:
     cases: list[Case] = []
     for name, own in _tables(given, "populations", path).items():
         _check(own, _POPULATION, place := f"{path}, population {name}")
+        options = _PROTOCOL | shared | own
         with _placed(place, name):
-            population = _population(name, _PROTOCOL | shared | own, scoring, path.parent)
-            cases += _single_cases(population, models)
-        groups.setdefault(population.group, []).append(population)
+            found = _read(name, options, path.parent)
+        for label, data in found.items():
+            if any(label == other.name for members in groups.values() for other in members):
+                raise DataError(f"{place}: another population is called {label} too.")
+            with _placed(place if label == name else f"{place}, {label}", label):
+                selected = _selected(label, data, options, path.parent)
+                population = _population(label, selected, options, scoring)
+                cases += _single_cases(population, models)
+            groups.setdefault(population.group, []).append(population)
     for name, members in groups.items():
         with _placed(f"{path}, group {name}" if name else str(path), name):
             cases += _joint_cases(members, models)
@@ -156,8 +165,9 @@ def _tables(given: Mapping[str, Any], key: str, path: Path) -> dict[str, dict[st
     return found
 
 
-def _population(name: str, options: dict[str, Any], scoring: dict[str, Any], folder: Path) -> _Population:
-    data = _data(name, options, folder)
+def _population(
+    name: str, data: MortalityData, options: dict[str, Any], scoring: dict[str, Any]
+) -> _Population:
     settings = scoring | {key: options[key] for key in _PROTOCOL}
     first, last = data.deaths["year"].values[[0, -1]].tolist()
     if len(span := settings["scored_years"]) != 2 or not all(isinstance(year, int) for year in span):
@@ -209,27 +219,41 @@ def _key(*facts: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
-def _data(population: str, options: Mapping[str, Any], folder: Path) -> MortalityData:
-    def found(text: Any) -> Any:
-        if isinstance(text, list):
-            return list(map(found, text))
-        return text and folder / os.path.expandvars(text.replace("{population}", population))
-
-    def span(key: str) -> Any:
-        return options.get(key) and (*options[key], None)[: max(len(options[key]), 2)]
-
+def _read(name: str, options: Mapping[str, Any], folder: Path) -> dict[str, MortalityData]:
+    """A table's one population under its own name, or with ``by`` several under their labels."""
     if "simulate" in options:
-        data = simulate_population(seed=options["simulate"], years=span("years") or (1975, 2019))
-    elif "deaths" in options:
-        reading = {key: options[key] for key in _READING if key in options}
-        data = read_data(found(options["deaths"]), found(options.get("exposure")), **reading)
-    else:
+        if "by" in options:
+            raise ValueError("by needs a file of deaths, not simulate.")
+        years = _span(options, "years") or (1975, 2019)
+        return {name: simulate_population(seed=options["simulate"], years=years)}
+    if "deaths" not in options:
         raise ValueError("give the file of deaths.")
-    data = data.select(years=span("years"), ages=span("ages"), sexes=options.get("sexes"))
+    files = [_found(options.get(key), name, folder) for key in ("deaths", "exposure")]
+    reading = {key: options[key] for key in _READING if key in options}
+    if "by" in options:
+        return read_populations(*files, by=options["by"], **reading)
+    if isinstance(options.get("country"), list):
+        raise ValueError('several countries need by = "country".')
+    return {name: read_data(*files, **reading)}
+
+
+def _found(text: Any, population: str, folder: Path) -> Any:
+    if isinstance(text, list):
+        return [_found(each, population, folder) for each in text]
+    return text and folder / os.path.expandvars(text.replace("{population}", population))
+
+
+def _span(options: Mapping[str, Any], key: str) -> Any:
+    return options.get(key) and (*options[key], None)[: max(len(options[key]), 2)]
+
+
+def _selected(name: str, data: MortalityData, options: Mapping[str, Any], folder: Path) -> MortalityData:
+    data = data.select(years=_span(options, "years"), ages=_span(options, "ages"), sexes=options.get("sexes"))
     if ("comparability" in options) != ("before" in options):
         raise ValueError("comparability and before go together.")
     if "comparability" in options:
-        data = data.rescale(read_comparability(found(options["comparability"])), before=options["before"])
+        factors = read_comparability(_found(options["comparability"], name, folder))
+        data = data.rescale(factors, before=options["before"])
     data = data.merge_causes() if options.get("all_causes") else data
     return data.group_ages(options["group_ages"]) if "group_ages" in options else data
 

@@ -1,7 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import mortality_ppl as mp
+from mortality_ppl.cli import app
 from mortality_ppl.study.plan import read_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.DataWarning")
@@ -75,3 +78,39 @@ def test_a_bad_group_is_refused_before_any_fit(file, change, message):
     file.write_text(TEXT.replace('2, group = "north"', f"2, {change}"))
     with pytest.raises(mp.DataError, match=message):
         read_plan(file)
+
+
+@pytest.fixture
+def regions(tmp_path, monkeypatch):
+    """Writes regions.csv, in which the north starts later."""
+    monkeypatch.chdir(tmp_path)
+    tables = []
+    for seed, name in enumerate(["north", "south"]):
+        data = mp.simulate_population(seed=seed, years=(2000 - 5 * seed, 2012), causes=[])
+        table = data.select(ages=(75, 84), sexes="male").to_dataset().to_dataframe().reset_index()
+        table["age"] = table["age"].map({75: "75-79", 80: "80-84"})
+        tables.append(table[["year", "sex", "age", "deaths", "exposure"]].assign(region=name))
+    pd.concat(tables).to_csv("regions.csv", index=False)
+    return mp.read_populations("regions.csv", by="region")
+
+
+def test_a_table_stands_for_the_labels_of_a_column(file, regions):
+    file.write_text(
+        'models = ["li-lee"]\nhorizon = 2\n[populations.all]\ndeaths = "regions.csv"\nby = "region"'
+    )
+    cases = read_plan(file).cases
+    assert [case.population for case in cases] == ["north", "south"]
+    assert cases[0].key == cases[1].key
+    assert cases[1].data.deaths.equals(regions["south"].deaths)
+
+
+def test_the_shell_compares_a_joint_model_with_separate_fits(regions):
+    command = "backtest regions.csv --model li-lee --model lee-carter --horizon 2 --seed 1 --out out.csv"
+    assert "needs several populations" in CliRunner().invoke(app, command.split()).output
+    result = CliRunner().invoke(app, [*command.split(), "--by", "region"])
+    assert result.exit_code == 0, result.output
+    found = pd.read_csv("out.csv").groupby(["model", "population"])["crps"].mean()
+    joint = mp.backtest(mp.LiLee(regions), 2010, horizon=2, seed=1).summary("population")["crps"]
+    np.testing.assert_allclose(found["li-lee"], joint, 1e-6)
+    alone = mp.backtest(mp.LeeCarter(regions["north"]), 2010, horizon=2, seed=1).summary()["crps"].item()
+    assert found["lee-carter", "north"] == pytest.approx(alone, rel=0.06)  # other random numbers
