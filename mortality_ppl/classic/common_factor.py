@@ -77,8 +77,8 @@ def own_term(deaths: np.ndarray, expected: np.ndarray) -> Own:
     weights = np.sqrt(expected.mean(axis=0))
     a, b, kappa = least_squares(_crude(deaths, expected) * weights)
     a, b, kappa, settled = maximum_likelihood(deaths, expected, a / weights, b / weights, kappa)
-    log_ratios = a + np.outer(kappa, b)
-    gain = 2 * (deaths * log_ratios - expected * np.expm1(log_ratios)).sum()
+    level = np.log(deaths.sum(axis=0) / expected.sum(axis=0))
+    gain = 2 * (deaths * (a + np.outer(kappa, b) - level)).sum()  # both fits keep each age's total
     # The best such term of pure noise lowers the deviance by about (√years + √ages)², and seldom by more.
     if gain < np.sqrt(deaths.shape).sum() ** 2:
         return own

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,16 +17,16 @@ class Process(NamedTuple):
     """y(t) = intercept + slope y(t − 1) + sd ε(t), by least squares. The intercept's error is sd / √span.
 
     ``centre`` is the mean of the y(t − 1), about which the slope's error turns the line. ``surprises``
-    (year) are the past ε, scaled to length 1, and 0 where there is none.
+    (year) are the past ε, scaled to length 1, and 0 where there is none. Several series may be stacked.
     """
 
-    intercept: float
-    slope: float
-    sd: float
-    span: int
+    intercept: Any
+    slope: Any
+    sd: Any
+    span: Any
     surprises: np.ndarray
-    slope_error: float = 0.0
-    centre: float = 0.0
+    slope_error: Any = 0.0
+    centre: Any = 0.0
 
 
 def random_walk(index: np.ndarray) -> Process:

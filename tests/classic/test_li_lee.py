@@ -4,6 +4,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 import mortality_ppl as mp
+from mortality_ppl.classic.common_factor import own_term
 from mortality_ppl.fitting.projection.base import central
 
 pytestmark = pytest.mark.filterwarnings("ignore:Li–Lee's own index", "ignore:.*far outside the trend")
@@ -167,3 +168,10 @@ def test_it_saves_as_one_file(tmp_path, with_data):
         assert loaded[name].rates([1987, 2012, 2050]).equals(fit.rates([1987, 2012, 2050]))
     fits["F"].save(tmp_path / "one.nc", data=with_data)
     assert mp.load(tmp_path / "one.nc").rates(2050).equals(fits["F"].rates(2050))
+
+
+def test_pure_noise_seldom_gets_an_own_term():
+    rng = np.random.default_rng(1)
+    expected = np.tile(np.linspace(20, 200, 8), (30, 1))
+    found = [own_term(rng.poisson(expected).astype(float), expected).b.any() for _ in range(40)]
+    assert sum(found) <= 8  # Tracy and Widom's law puts the chance under 17%
