@@ -43,6 +43,13 @@ class WalkFit(Projection):
         return np.full((1, self.draws, 1), self.model.variance)
 
 
+class InformedFit(WalkFit):
+    """Its signals hold all the news that matters to it, as those of a `CoherentModel`'s fit do."""
+
+    def signals(self, rng):
+        return self.posterior["steps"].values[0, :, :1]
+
+
 def walks(correlation, levels=(0.01, 0.02), draws=400, variance=0.0, seed=1):
     """The populations A, B, ..., whose steps have this correlation."""
     rng = np.random.default_rng(seed)
@@ -115,7 +122,8 @@ def test_the_losses_match_a_simulation_over_matching_draws(variance):
 
 def test_a_book_in_one_population_has_that_members_results():
     book = part(MIXED, "B")
-    joint, alone = (mp.solvency_capital(fit, book, discount=0.02, draws=200) for fit in (FITS, FITS["B"]))
+    fits = {name: InformedFit(fit.model, fit.idata, fit.convergence) for name, fit in FITS.items()}
+    joint, alone = (mp.solvency_capital(fit, book, discount=0.02, draws=200) for fit in (fits, fits["B"]))
     pd.testing.assert_frame_equal(joint.summary(), alone.summary())
     joint, alone = (mp.portfolio_loss(fit, book, draws=20) for fit in (FITS, FITS["B"]))
     pd.testing.assert_frame_equal(joint.summary(), alone.summary())
@@ -144,6 +152,16 @@ def test_the_one_year_view_hears_every_populations_first_step(correlation):
     one_alone = 10**7 * STEP * 0.01 * (times * np.exp(-0.01 * times)).sum()
     expected = stats.norm.ppf(0.995) * one_alone * np.sqrt(2 + 2 * correlation)
     assert capital.scr == pytest.approx(expected, abs=3 * capital.monte_carlo_error)
+
+
+def test_a_tiny_population_hears_of_its_step_from_one_that_the_book_lacks():
+    twins = walks(1.0, levels=(0.01, 0.01))
+    tiny = replace(twins["A"], model=Walk(simulated(ages=range(60, 90), sigma=(), lives=100), 0.01, 0.0))
+    book = part(PENSIONS, "A")
+    told = mp.solvency_capital({"A": tiny, "B": twins["B"]}, book, **CALM)
+    large = mp.solvency_capital(twins["A"], book, **CALM)
+    assert told.distribution.std() == pytest.approx(large.distribution.std(), rel=0.02)
+    assert mp.solvency_capital(tiny, book, **CALM).scr < told.scr / 2
 
 
 def test_too_few_draws_for_all_the_news_are_warned_of():
@@ -203,6 +221,20 @@ def test_a_row_needs_one_known_population(book, message):
 def test_draws_that_do_not_match_are_refused(other):
     with pytest.raises(ValueError, match=r"draws of A and B do not match.*CoherentModel"):
         mp.best_estimate({"A": FITS["A"], "B": other}, COVER, discount=0)
+
+
+def test_a_joint_fit_is_taken_whole_or_from_its_members_files(tmp_path):
+    options = {"years": (2000, 2011), "causes": []}
+    data = {name: mp.simulate_population(seed=seed, **options) for seed, name in enumerate("AB")}
+    fits = mp.LiLee(data).sample(50, seed=1)
+    for name, fit in fits.items():
+        fit.save(tmp_path / name)
+    loaded = {name: mp.load(tmp_path / name) for name in fits}
+    whole = mp.best_estimate(fits, MIXED, discount=0)
+    assert whole.simulated
+    np.testing.assert_allclose(mp.best_estimate(loaded, MIXED, discount=0).total, whole.total)
+    with pytest.raises(ValueError, match="do not match"):
+        mp.best_estimate(loaded | {"B": mp.LiLee(data).sample(50, seed=2)["B"]}, MIXED, discount=0)
 
 
 def test_what_needs_a_single_fit_says_so():

@@ -12,29 +12,46 @@ import numpy as np
 
 from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import Projection, principal_axes
+from mortality_ppl.fitting.projection.together import members_of
 from mortality_ppl.notes import note
 
 FEWEST_DRAWS = 200
+_FROM_OTHERS = 20
 
 
-def signals(fits: Sequence[Projection]) -> np.ndarray:
-    """Orthonormal columns (draw, signal) that sum up the next year of data in all these populations."""
+def signals(fit: Projection, held: Sequence[Projection]) -> np.ndarray:
+    """Orthonormal columns (draw, signal) that sum up the next year of data in all the fit's populations.
+
+    Each population that is ``held`` in the book has its own columns. The others share a few.
+    """
     # Seeded, so that the same fit always gives the same capital.
-    rng = np.random.default_rng(fits[0].next_year)
-    each = [fit.signals(rng) for fit in fits]
-    axes = [principal_axes(found, found.shape[1]) for found in each]
-    if len(fits) == 1:
+    rng = np.random.default_rng(held[0].next_year)
+    axes = [_axes(member, rng) for member in held]
+    others = [member for member in members_of(fit) if member not in held]
+    if others and not any(map(_hears_others, held)):
+        axes.append(principal_axes(np.hstack([_axes(member, rng) for member in others]), _FROM_OTHERS))
+    if len(axes) == 1:
         return axes[0]
     found = np.hstack(axes)
     draws, count = found.shape
     if count > draws // 2:
         text = (
-            f"{draws:,} draws cannot hold all the news of {len(fits)} populations, so the SCR may be too "
+            f"{draws:,} draws cannot hold all the news of {len(held)} populations, so the SCR may be too "
             f"low. Use {2 * count:,} draws or more."
         )
         note(text, ForecastWarning)
     # The leading axes are the news that the populations have in common.
     return principal_axes(found, draws // 2)
+
+
+def _axes(fit: Projection, rng: np.random.Generator) -> np.ndarray:
+    found = fit.signals(rng)
+    return principal_axes(found, found.shape[1])
+
+
+def _hears_others(fit: Projection) -> bool:
+    """The default signals are a population's own deaths. A fit with its own adds all else that matters."""
+    return type(fit).signals is not Projection.signals
 
 
 def revise(alive: np.ndarray, totals: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:

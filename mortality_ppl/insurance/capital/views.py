@@ -62,7 +62,7 @@ def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -
     calm = funds_of(central(fit, after=1))
     totals = calm.at_risk.values.totals(calm.alive)
     populations = calm.at_risk.values.lives.populations(fit)
-    signals = revision.signals([population.fit for population in populations])
+    signals = revision.signals(fit, [population.fit for population in populations])
     revised, error = revision.revise(calm.alive, totals, signals)
     revised += run_off.alive.mean(axis=0)
     funds = replace(run_off, alive=revised)
