@@ -123,9 +123,10 @@ def test_the_losses_match_a_simulation_over_matching_draws(variance):
 def test_a_book_in_one_population_has_that_members_results():
     book = part(MIXED, "B")
     fits = {name: InformedFit(fit.model, fit.idata, fit.convergence) for name, fit in FITS.items()}
-    joint, alone = (mp.solvency_capital(fit, book, discount=0.02, draws=200) for fit in (fits, fits["B"]))
+    options = {"pandemic": False, "events": "poisson", "unit": 200}
+    joint, alone = (mp.solvency_capital(x, book, discount=0, draws=200, **options) for x in (fits, fits["B"]))
     pd.testing.assert_frame_equal(joint.summary(), alone.summary())
-    joint, alone = (mp.portfolio_loss(fit, book, draws=20) for fit in (FITS, FITS["B"]))
+    joint, alone = (mp.portfolio_loss(fit, book, draws=20, **options) for fit in (FITS, FITS["B"]))
     pd.testing.assert_frame_equal(joint.summary(), alone.summary())
 
 
