@@ -66,7 +66,7 @@ class Span:
     def measure(self) -> str:
         """Life expectancy proper needs an open last group."""
         if np.isinf(self.widths[-1]):
-            return f"Life expectancy at {self.ages[0]}"
+            return f"Period life expectancy at {self.ages[0]}"
         return f"Years lived from {self.ages[0]} to {self.ages[-1] + self.widths[-1]:g}"
 
     def expectancy(self, fit: Projection) -> Expectancy:
@@ -149,6 +149,10 @@ class Comparison:
         names = [name for name in order if with_reference or name != self.against]
         places = np.linspace(0, len(names) - 1, min(most, len(names))).round().astype(int)
         return [names[place] for place in places]
+
+    def spread(self, year: int) -> np.ndarray:
+        """Each draw's years between the longest-lived and the shortest, on average over the sexes."""
+        return np.mean([np.ptp(self.values(year, sex).to_numpy(), axis=1) for sex in self.span.sexes], axis=0)
 
     def correlation(self) -> float:
         """Between two populations' changes from now to the last year, on average over pairs and sexes."""

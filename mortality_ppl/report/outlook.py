@@ -93,7 +93,7 @@ def forecasts(fit: Projection, horizon: int, seed: int, lives: pd.DataFrame | No
 def losses(book: Policies, result: PortfolioLoss) -> Iterator[Block]:
     yield (
         f"The book has {len(book):,} rows and {book.table['count'].sum():,} lives, which take the fitted "
-        f"population's mortality. Amounts are in its currency, on a grid of {result.predictive.unit:,.10g}."
+        f"mortality. Amounts are in its currency, on a grid of {result.predictive.unit:,.10g}."
     )
     spread = f"Predictive includes parameter risk; 5%, 50% and 95% are taken over {result.draws:,} draws."
     yield Table(

@@ -17,10 +17,16 @@ from mortality_ppl.report.diagnostics import prior_table
 from mortality_ppl.report.document import Block, Table
 from mortality_ppl.report.gaps import Comparison
 from mortality_ppl.report.plots.priors import updates
+from mortality_ppl.report.side_by_side import estimate
 
 
 def sharing(member: Projection, comparison: Comparison, seed: int) -> Iterator[Block]:
     """Every ``member`` holds the parameters that the populations share."""
+    now, later = (estimate(comparison.spread(year), ".1f") for year in (comparison.now, comparison.last))
+    yield (
+        f"The longest-lived and the shortest-lived are {now} years apart in {comparison.now}, and {later} in "
+        f"{comparison.last}. Brackets hold 90% intervals."
+    )
     if member.draws > 1:
         yield (
             f"The changes in two populations' life expectancy from {comparison.now} to {comparison.last} "
@@ -33,9 +39,10 @@ def sharing(member: Projection, comparison: Comparison, seed: int) -> Iterator[B
     horizon = comparison.last - comparison.now
     left = sum(x * matern(np.array([0, horizon]), length)[0, 1] for length, x in variances.items()) / total
     yield (
-        f"A population's death rate typically lies {_percent(np.sqrt(total))} from the group's. "
+        f"The model allows for a gap of typically {_percent(np.sqrt(total))} between a population's death "
+        "rate and the group's. With few populations, the prior has much say in that. "
         f"Of a typical gap, {_percent(left)} is expected to be left after {horizon} years, while new gaps "
-        "open. The brackets hold 90% intervals."
+        "open."
     )
     rows = {_in_words(length): [_percent(np.sqrt(x)), _percent(x / total)] for length, x in variances.items()}
     yield Table(

@@ -36,8 +36,8 @@ def answers(comparison: Comparison) -> Iterator[tuple[str, str, str]]:
             text = f"Probability {_chance(chances[name])}. " if len(ranks) > 1 else ""
             if name != comparison.against:
                 gap = comparison.gap(name).draws.sel(year=comparison.last, sex=sex).values
-                text += f"Gap to {comparison.reference_name}: {_estimate(gap, '+.1f')}"
-            yield f"Whose {sex}s live {word} in {comparison.last}", name, text
+                text += f"Gap to {comparison.reference_name}: {estimate(gap, '+z.1f')}"
+            yield f"Likeliest to live {word}, {sex}s in {comparison.last}", name, text
 
 
 def rankings(comparison: Comparison) -> Iterator[Block]:
@@ -68,16 +68,16 @@ def ranking(comparison: Comparison, year: int, sex: str) -> pd.DataFrame:
         gap = values[name].to_numpy() - reference
         is_reference = name == comparison.against
         rows[name] = {
-            "Years": _estimate(values[name].to_numpy(), ".1f"),
-            f"Gap to {comparison.reference_name}": "" if is_reference else _estimate(gap, "+.2f"),
+            "Years": estimate(values[name].to_numpy(), ".1f"),
+            f"Gap to {comparison.reference_name}": "" if is_reference else estimate(gap, "+z.2f"),
             "P(gap > 0)": "" if is_reference else _chance((gap > 0).mean()),
-            "Rank": _estimate(ranks[name].to_numpy(), ".0f"),
+            "Rank": estimate(ranks[name].to_numpy(), ".0f"),
             "P(first)": _chance((ranks[name] == 1).mean()),
             "P(last)": _chance((ranks[name] == len(comparison.each)).mean()),
         }
     table = pd.DataFrame.from_dict(rows, "index")
     if comparison.against is None:
-        table = pd.concat([table, pd.DataFrame({"Years": _estimate(reference, ".1f")}, [_TOTAL])])
+        table = pd.concat([table, pd.DataFrame({"Years": estimate(reference, ".1f")}, [_TOTAL])])
     return table.fillna("")
 
 
@@ -129,7 +129,8 @@ def _interval(draws: np.ndarray, form: str) -> str:
     return f"90%: {_limits(draws, form)}" if len(draws) > 1 else ""
 
 
-def _estimate(draws: np.ndarray, form: str) -> str:
+def estimate(draws: np.ndarray, form: str) -> str:
+    """The median, with its 90% interval in brackets."""
     median = f"{np.median(draws):{form}}"
     return f"{median} ({_limits(draws, form)})" if len(draws) > 1 else median
 

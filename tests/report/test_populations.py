@@ -102,7 +102,7 @@ def test_the_gaps_variances_are_those_of_their_far_futures(fits):
 def test_the_report_has_one_verdict_and_the_joint_backtest(fits, tmp_path):
     report = Report.of(fits, BookChoices(), horizon=5)
     assert list(report.sections)[:5] == ["Life expectancy", "Forecasts", "Gaps", "What is shared", "Backtest"]
-    assert report.answers["Answer"]["Whose males live shortest in 2026"] == POOR
+    assert report.answers["Answer"]["Likeliest to live shortest, males in 2026"] == POOR
     assert "Its error against Li–Lee" in report.answers.index
     page = text_of(report, tmp_path / "report.html")
     assert page.count('id="verdict"') == 1
