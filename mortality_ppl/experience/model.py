@@ -14,6 +14,7 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.experience.reference import following_fit, following_table
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.table import Basis
 from mortality_ppl.forecast.intervals import check_level
@@ -34,6 +35,7 @@ def experience_model(
     level_sd: float = 0.3,
     shape_sd: float = 0.15,
     length: float = 20,
+    gap_sd: float = 0.05,
 ) -> AdditiveModel:
     """A model of ``data`` whose rates follow a reference, and depart from it as far as the deaths demand.
 
@@ -42,14 +44,17 @@ def experience_model(
     data
         The portfolio's deaths and exposure: all causes together, or the reference fit's causes.
     reference
-        A population's fit, whose trend, uncertainty, cause weights and factor variances carry over; if its
-        future wanders, the model's wanders with it. Or a life table, which gives no factors and no trend
-        risk.
+        A population's fit, whose trend, uncertainty, cause weights and factor variances carry over. Each draw
+        of the result goes with one of its draws, in the future too. Or a life table, which gives no factors
+        and no trend risk. Either gives the rates at the ages that ``data`` lack.
     level_sd, shape_sd
         Prior standard deviations of the log ratio to the reference: the part that all ages and sexes
         share, and the part that varies between them.
     length
         The age difference, in years, at which the varying part has a correlation of about ½.
+    gap_sd
+        Where the reference's future wanders: the standard deviation of a slow, bounded move of the log ratio
+        after the data. With 0 the ratio stays as it was in the last year.
 
     Examples
     --------
@@ -63,12 +68,16 @@ def experience_model(
     for name, value in (("level_sd", level_sd), ("shape_sd", shape_sd), ("length", length)):
         if not 0 < value < np.inf:
             raise ValueError(f"{name} must be above 0, not {value!r}")
+    if not 0 <= gap_sd < np.inf:
+        raise ValueError(f"gap_sd must be at least 0, not {gap_sd!r}")
+    if isinstance(reference, JointFit):
+        raise DataError(f"The reference holds several populations: choose one of {', '.join(reference)}.")
     priors = {
         name: Prior("Normal", mu=0, sigma=sd) for name, sd in (("level", level_sd), ("shape", shape_sd))
     }
     with collecting(reference) as said:
         if isinstance(reference, Projection):
-            trend = following_fit(reference, data, length)
+            trend = following_fit(reference, data, length, gap_sd)
         else:
             trend = following_table(as_life_table(reference), data, length)
     if said:

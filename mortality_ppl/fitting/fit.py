@@ -13,14 +13,17 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.common.display import as_html
-from mortality_ppl.errors import ForecastWarning
+from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
+from mortality_ppl.fitting import pairing
 from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use, principal_axes
+from mortality_ppl.fitting.projection.partners import Partners
+from mortality_ppl.fitting.projection.table import as_projection
 from mortality_ppl.fitting.storage import saving
 from mortality_ppl.model import long_term
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface, mean_changes
-from mortality_ppl.notes import Note, Option, apart, keep, note, notes_of
+from mortality_ppl.notes import Note, Option, apart, joined, keep, note, notes_of
 
 _EXPECTED = "expected_trend"
 _NO_COMMON_YEARS = Note(
@@ -55,9 +58,11 @@ class Fit(Projection):
     checkable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        if self._population is not None and self.draws > 1 and pairing.PAIRS not in self.idata:
+            object.__setattr__(self, "idata", pairing.paired(self.idata, self.model.trend, self.data))
         # The mean over all the draws is kept, so that a draw has the same future after thinning.
         if self._has_long_term and _EXPECTED not in self.idata:
-            changes = mean_changes(self._design, self.posterior, long_term.HORIZON)
+            changes = self._mean_changes()
             tree = self.idata.copy()
             tree[_EXPECTED] = xr.Dataset({"change": (("years_ahead", "sex", "age"), changes)})
             object.__setattr__(self, "idata", tree)
@@ -89,10 +94,21 @@ class Fit(Projection):
     def known_ages(self) -> np.ndarray:
         return super().known_ages | self._design.trend.knows_every_age
 
+    @cached_property
+    def partners(self) -> Partners | None:
+        """For the fit of an `experience_model`: the reference's draws that go with its own."""
+        if self._population is not None:
+            return self._partners(self.random_years)
+        table = getattr(self.model.trend, "life_table", None)
+        return None if table is None else Partners(as_projection(table.rename("death_probability")))
+
     def signals(self, rng: np.random.Generator) -> np.ndarray:
         if (deaths := self._design.trend.group_deaths()) is not None:
             return np.hstack([super().signals(rng), self._news_of_the_group(deaths, rng)])
-        if (national := self._design.trend.signals(self.posterior)) is None:
+        national = self._design.trend.signals(self.posterior)
+        if self.wanders and self.partners is not None:
+            national = self.partners.matched(self.partners.fit.signals(rng)).reshape(self.draws, -1)
+        if national is None:
             return super().signals(rng)
         return np.column_stack([national, np.sqrt(self.news(self.next_year, rng).sum(axis=1))])
 
@@ -207,6 +223,25 @@ class Fit(Projection):
     def _has_long_term(self) -> bool:
         return long_term.is_set(self.model.trend)
 
+    @property
+    def _population(self) -> Projection | None:
+        """The fit that an `experience_model` follows."""
+        population = getattr(self.model.trend, "population", None)
+        return None if population is None else population.fit
+
+    def _partners(self, random_years: float) -> Partners:
+        """They are random in the portfolio's years, even where those lie after the reference's data."""
+        reference = self.model.trend.population.fit
+        lead = max(self.next_year - reference.next_year, 0)
+        if pairing.PAIRS not in self.idata:
+            return Partners.of(reference, None, lead)
+        return Partners.of(reference, self.idata[pairing.PAIRS]["place"].values, lead + random_years)
+
+    def _mean_changes(self) -> np.ndarray:
+        if self._population is None:
+            return mean_changes(self._design, self.posterior, long_term.HORIZON)
+        return pairing.mean_changes(self.model.trend, self.data, self._partners(0), long_term.HORIZON)
+
     def _news_of_the_group(self, deaths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Next year's change of the shared rates, as far as two years of the group's ``deaths`` show it."""
         own = self._design.trend.own_components()
@@ -220,7 +255,12 @@ class Fit(Projection):
             keep(notes_of(self.model.trend))
         for text in self._design.warnings_in(years):
             note(text, ForecastWarning)
-        return self._surface.rates(years)
+        if self._population is None or self.partners is None:
+            return self._surface.rates(years)
+        if not (verdict := self._population.convergence).converged:
+            note(joined(["In the reference:", verdict.note]), ConvergenceWarning)
+        remainder = pairing.remainder(self.idata, self.model.trend, self.data, self.partners, years)
+        return self._surface.rates(years, remainder)
 
     def _weights(self, years: np.ndarray) -> np.ndarray:
         return self._surface.weights(years)

@@ -13,6 +13,7 @@ import xarray as xr
 
 from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.common.seeds import choose_seed
+from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting import estimation
 from mortality_ppl.fitting.additive import AdditiveModel, locate
 from mortality_ppl.fitting.density.target import Target
@@ -27,8 +28,15 @@ from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.coordinates import Coordinates, Declarer
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import SPREADS, Builder
+from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.surface import expected_by_factor
-from mortality_ppl.notes import keeps_notes
+from mortality_ppl.notes import keeps_notes, note
+
+_SEPARATE_FUTURES = (
+    "A JointModel shares only each year's factors, so these populations' trends wander apart independently. "
+    "The range of a future gap between them is far too wide, and that of their sum too narrow. For futures "
+    "that stay together use CoherentModel."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +46,8 @@ class JointModel:
     ``models`` maps a name to each population's model. They need the same factors, whose variances
     take the first model's prior; their years, sexes and ages may differ. No life may be counted in
     two of them: take an insurer's lives out of a population that holds them, unless they are few.
+
+    Their trends are not shared. For forecasts of gaps and sums use `CoherentModel`.
     """
 
     models: Mapping[str, AdditiveModel]
@@ -82,6 +92,8 @@ class JointModel:
         seed = choose_seed(seed)
         rng = np.random.default_rng(seed)
         settings.check_memory(sum(Design(model).size for model in self.models.values()))
+        if sum(isinstance(model.trend, StochasticTrend) for model in self.models.values()) > 1:
+            note(_SEPARATE_FUTURES, ForecastWarning)
         with one_blas_thread():
             designs = {name: locate(model, settings)[0] for name, model in self.models.items()}
             drawn = self._draw({f"{name}.": design for name, design in designs.items()}, settings, rng)

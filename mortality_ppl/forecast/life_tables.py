@@ -118,7 +118,7 @@ def life_table(
     ages = table_ages(fit, max_age)
     if age is not None and (not isinstance(age, int | np.integer) or age not in ages):
         raise ValueError(f"age must be a whole number from {ages[0]} to {ages[-1]}, not {age!r}")
-    skipped = 0 if age is None else age - ages[0]
+    skipped = (min(int(fit.data.deaths["age"][0]), max_age - 1) if age is None else age) - ages[0]
     ages = ages[skipped:]
     years = _years(fit, year, basis, len(ages))
     mortality = yearly_mortality(fit, years, rule=rule, closure=closure, max_age=max_age)

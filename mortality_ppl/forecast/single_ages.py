@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,7 @@ from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.withheld import age_shares
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, Years, central, central_rates, checked_years
+from mortality_ppl.fitting.projection.partners import Partners, partners_of
 from mortality_ppl.forecast.closure import (
     JOINED_AGES,
     MEETING_AGE,
@@ -27,6 +28,7 @@ from mortality_ppl.forecast.closure import (
 )
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
+from mortality_ppl.model import long_term
 from mortality_ppl.notes import Note, Option, note
 
 LAWS = ("converging", "kannisto", "constant")
@@ -40,6 +42,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 # Far ahead, a few random paths always cross at the top ages. That is no fault of the data.
 _STRAY_PATHS = 0.05
 _BLOCK_CELLS = 200_000
+_LAST_YEAR = 3200  # a cohort table of the year 3000 ends before it
+_FADING_AGES = 20  # below a portfolio's lowest
 
 
 def single_age_probabilities(
@@ -101,11 +105,23 @@ def yearly_mortality(
 
 
 def table_ages(fit: Projection, max_age: int) -> np.ndarray:
-    """Every whole age from the lowest fitted one to ``max_age``."""
-    lowest = int(fit.data.deaths["age"][0])
+    """Every whole age from the lowest that has a rate to ``max_age``."""
+    lowest = covered_ages(fit)[0]
     if not isinstance(max_age, int | np.integer) or not lowest < max_age <= OLDEST_AGE:
         raise ValueError(f"max_age must be a whole number from {lowest + 1} to {OLDEST_AGE}, not {max_age!r}")
     return np.arange(lowest, max_age + 1)
+
+
+def covered_ages(fit: Projection) -> tuple[int, float]:
+    """The lowest age with a rate, and the first above those; inf for an open group.
+
+    A portfolio's fit covers its reference's ages too.
+    """
+    ages, widths = age_groups(fit.data)
+    if (partners := _partners(fit)) is None:
+        return int(ages[0]), ages[-1] + widths[-1]
+    lowest, end = covered_ages(partners.fit)
+    return lowest, max(end, ages[-1] + widths[-1])
 
 
 def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[str, Any]:
@@ -119,6 +135,8 @@ def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[st
 
 def can_close(fit: Projection) -> bool:
     """Whether its ages reach far enough for a law of old age."""
+    if (partners := _partners(fit)) is not None and can_close(partners.fit):
+        return True
     ages, widths = age_groups(fit.data)
     closed = widths[np.isfinite(widths)]
     return bool(len(closed) >= 2 and ages[0] + closed.sum() >= _REFUSED_BELOW)
@@ -142,7 +160,11 @@ class _Top:
         other = None if isinstance(closure, str) else closure
         if other is not None and np.isfinite(fit.random_years):
             other = central(other)
-        top = cls(fit, str(closure) if other is None else "", other, rule, max_age, fit.known_ages)
+        law = str(closure) if other is None else ""
+        if (partners := _partners(fit)) is not None:
+            top: _Top = _Following(fit, law, other, rule, max_age, fit.known_ages, partners)
+        else:
+            top = cls(fit, law, other, rule, max_age, fit.known_ages)
         top._check()
         return top
 
@@ -224,7 +246,7 @@ class _Top:
         q = np.stack([q.reshape(other.draws, *q.shape[2:]) for _, q in tables], axis=1).clip(1e-12, 1 - 1e-9)
         sexes = other.data.deaths.indexes["sex"].get_indexer(self.fit.data.deaths["sex"].values)
         q = q[np.arange(self.fit.draws) * other.draws // self.fit.draws][:, :, sexes]
-        rates = {"constant-force": -np.log1p(-q), "uniform-deaths": q / (1 - q / 2), "q=m": q}[self.rule]
+        rates = _rates_of(q, self.rule)
         return rates.reshape(self.fit.posterior.sizes["chain"], -1, *rates.shape[1:])
 
     def _check(self) -> None:
@@ -279,3 +301,132 @@ class _Top:
                 f"Mortality from age {end} on rests on the {self.law} closure, which overstates annuities by "
                 "several per cent, and whose error is in no interval."
             )
+
+
+@dataclass(frozen=True, eq=False)
+class _Following(_Top):
+    """A portfolio's fit. Outside its ages it has its reference's rates, times a ratio that fades to 1.
+
+    The law closes the reference. A life table is used as far as it goes, and the law continues it.
+    """
+
+    partners: Partners
+
+    def single_rates(self, grouped: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, float]:
+        ages, widths = age_groups(self.fit.data)
+        widths = widths[np.isfinite(widths)].astype(int)
+        own = graduate(grouped[..., : len(widths)], widths, ages[0])
+        lowest = covered_ages(self.fit)[0]
+        theirs = self._of_the_reference(years)
+        below, beside, above = np.split(theirs, ages[0] - lowest + np.array([0, own.shape[-1]]), axis=-1)
+
+        first = slice(max(JOINED_AGES, widths[0]))
+        fading = np.maximum(1 - np.arange(below.shape[-1], 0, -1) / _FADING_AGES, 0)
+        below = below * _ratio(own, beside, first) ** fading
+        levelled = 0.0
+        if self.other is not None or not above.size:
+            own, levelled = super().single_rates(grouped, years)
+        else:
+            last = slice(-max(JOINED_AGES, widths[-1]), None)
+            span = max(MEETING_AGE - self._own_end, 10)
+            fading = np.maximum(1 - np.arange(1, above.shape[-1] + 1) / span, 0)
+            own = np.concatenate([own, above * _ratio(own, beside, last) ** fading], axis=-1)
+            own, levelled = self._continued(own, grouped, years)
+        return np.concatenate([below, own], axis=-1)[..., : self.max_age + 1 - lowest], levelled
+
+    def _continued(
+        self, rates: np.ndarray, grouped: np.ndarray, years: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """From where the reference ends, up to ``max_age``."""
+        end = int(self.fit.data.deaths["age"][0]) + rates.shape[-1]
+        missing = max(self.max_age + 1 - end, 0)
+        levelled = 0.0
+        if self.law == "constant" or missing <= 1:
+            top = np.repeat(rates[..., -1:], missing, axis=-1)
+        elif self.law == "converging":
+            top = converge(rates, end, missing, self._errors[..., None], self._changes(grouped, years))
+        else:
+            top, levelled = extrapolate(rates, np.ones(rates.shape[-1]), missing)
+        return np.concatenate([rates, top], axis=-1), levelled
+
+    def _of_the_reference(self, years: np.ndarray) -> np.ndarray:
+        """The partners' m from their lowest age on: (chain, draw, year, sex, age)."""
+        logs = self.partners.matched(self._log_rates(self.partners.fit, years))
+        if long_term.is_set(self.fit.model.trend):
+            logs = logs + self._steering[np.clip(years - self.fit.next_year + 1, 0, None).astype(int)]
+        return np.exp(logs)
+
+    def _log_rates(self, reference: Projection, years: np.ndarray) -> np.ndarray:
+        """(draw, year, sex, age), up to the last age at which some survive."""
+        if reference.final_age is not None:  # a table's nearest year serves, as it does at the fit's own ages
+            years = np.clip(years, *reference.data.deaths["year"].values[[0, -1]])
+        law = cast(Law, self.law or "converging")
+        top = min(max(self.max_age, self._own_end), OLDEST_AGE)
+        tables = yearly_mortality(reference, years, rule=None, closure=law, max_age=top)
+        sexes = reference.data.deaths.indexes["sex"].get_indexer(self.fit.data.deaths["sex"].values)
+        count = min(self._reference_end, top) - covered_ages(reference)[0]
+        q = np.stack([q[..., sexes, :count] for _, q in tables], axis=2).clip(1e-12, 1 - 1e-9)
+        return np.log(_rates_of(q, self.rule)).reshape(reference.draws, *q.shape[2:])
+
+    @cached_property
+    def _steering(self) -> np.ndarray:
+        """What the portfolio's long-term rate adds to the reference's log rates: (years ahead, sex, age)."""
+        trend = self.fit.model.trend
+        lead = max(self.fit.next_year - self.partners.fit.next_year, 0)
+        calm = Partners.of(trend.population.fit, None, lead).fit
+        years = self.fit.next_year - 1 + np.arange(long_term.HORIZON + 1)
+        means = [self._log_rates(calm, part).mean(axis=0) for part in np.array_split(years, 10)]
+        expected = np.diff(np.concatenate(means), axis=0)
+        ages = covered_ages(self.fit)[0] + np.arange(expected.shape[-1])
+        ahead = np.arange(_LAST_YEAR - years[0] + 1)
+        expected = expected[np.clip(ahead - 1, 0, len(expected) - 1)]
+        moves = long_term.target(trend, self.fit.data, ages + 0.5) - expected
+        return np.cumsum(long_term.weights(trend, ahead)[:, None, None] * moves, axis=0)
+
+    @cached_property
+    def _own_end(self) -> int:
+        """The first age above the portfolio's closed groups."""
+        ages, widths = age_groups(self.fit.data)
+        return int(ages[0] + widths[np.isfinite(widths)].sum())
+
+    @cached_property
+    def _reference_end(self) -> int:
+        """The first age at which a life table has no survivors, or no rate."""
+        reference = self.partners.fit
+        if reference.final_age is None:
+            return OLDEST_AGE
+        q = reference.rates().values
+        ends = np.flatnonzero(~(q < 1).all(axis=(0, 1, 2, 3)))
+        return covered_ages(reference)[0] + int(ends[0]) if len(ends) else reference.final_age
+
+    def _check(self) -> None:
+        data = self.fit.data
+        text = (
+            f"Below age {data.deaths['age'].values[0]}, and from {self._own_end} on, the portfolio has the "
+            "reference's rates where there are any, and its own level fades to them."
+        )
+        note(Note(text, caution=False))
+        if self.other is not None or self._reference_end <= self._own_end:
+            super()._check()
+        elif self._reference_end < min(self.max_age, _AMPLE_FROM):
+            note(
+                f"The reference ends at age {self._reference_end - 1}, so mortality above it rests on the "
+                f"{self.law} closure, which can be far out. Use a table that goes to higher ages."
+            )
+
+
+def _partners(fit: Projection) -> Partners | None:
+    """A lone open group has no level at single ages to carry over."""
+    return partners_of(fit) if np.isfinite(age_groups(fit.data)[1][0]) else None
+
+
+def _ratio(own: np.ndarray, theirs: np.ndarray, ages: slice) -> np.ndarray:
+    own = own[..., : theirs.shape[-1]]
+    return own[..., ages].sum(axis=-1, keepdims=True) / theirs[..., ages].sum(axis=-1, keepdims=True)
+
+
+def _rates_of(q: np.ndarray, rule: Rule) -> np.ndarray:
+    """The inverse of `apply_rule`."""
+    if rule == "constant-force":
+        return -np.log1p(-q)
+    return q / (1 - q / 2) if rule == "uniform-deaths" else q

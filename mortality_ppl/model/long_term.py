@@ -20,13 +20,12 @@ import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.readers.long_term import LARGEST_RATE
-from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.model.components.base import Component, Draws
 from mortality_ppl.model.grid import data_years, typical_ages
 from mortality_ppl.model.noise import Noise, Stream
 from mortality_ppl.model.terms import Offset, Term
 from mortality_ppl.model.trend import Trend
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option
 
 type Rates = float | Mapping | pd.Series | xr.DataArray
 
@@ -140,17 +139,6 @@ def in_words(trend: TrendWithLongTerm) -> str:
     if trend.long_term_taper:
         text += ", and falling to none from age {:g} to {:g}".format(*trend.long_term_taper)
     return text
-
-
-def warn_as_reference(trend: Trend | None) -> None:
-    if trend is not None and is_set(trend):
-        text = Note(
-            "Its long-term rate carries over at the portfolio's own ages, and fades above them. To have it "
-            "at every age, give the portfolio's fit the",
-            Option("long_term_rate"),
-            "instead.",
-        )
-        note(text, ForecastWarning)
 
 
 def _by_age(rates: xr.DataArray) -> str:

@@ -62,9 +62,9 @@ class Surface:
         self._added = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
         self._futures: dict[int, Ahead[list[Term]]] = {}
 
-    def rates(self, years: np.ndarray) -> np.ndarray:
-        """m as (chain, draw, year, sex, age)."""
-        predictor = self.effect([*self._design.rate_components, *self._views], years)
+    def rates(self, years: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
+        """m as (chain, draw, year, sex, age). ``offset`` is added to F⁻¹(m)."""
+        predictor = self.effect([*self._design.rate_components, *self._views], years) + offset
         for term in self._added:
             place = term.indexes[term.dims[2]].get_indexer(years)
             predictor = predictor + term.values[:, :, place] * (place >= 0)[:, None, None]

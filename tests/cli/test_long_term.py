@@ -120,8 +120,6 @@ def test_an_experience_fit_takes_it_at_every_age(fit):
     falls = -np.log(own.rates([2060, 2061])).diff("year").mean(("chain", "draw"))
     assert falls.values == pytest.approx(-np.log(0.98), abs=1e-6)
     assert np.diff(own.change_at_age(105, np.array([2060, 2061])), axis=0) == pytest.approx(np.log(0.98))
-    with pytest.warns(mp.ForecastWarning, match="fades above them"):
-        mp.experience_model(own.data, reference.with_long_term_rate(0.02))
 
 
 def test_a_study_takes_rates_by_sex_and_age():

@@ -91,12 +91,12 @@ def test_awkward_tables_fit_without_divergence(data_dir, name):
     assert fit.convergence.converged
 
 
-def test_populations_share_their_factors():
+def test_populations_share_their_factors(tmp_path):
     big = simulated(ages=(60,), sigma=(0.2,), lives=1e6)
     deaths = np.random.default_rng(1).binomial(big.deaths.values.astype(int), 0.002)
     little = changed(big, deaths, big.exposure.values / 500).select(years=(2005, 2014), sexes="male")
     joint = mp.JointModel({"nation": mp.AdditiveModel(big), "insurer": mp.AdditiveModel(little)})
-    fits = joint.sample(seed=1, progress=False)
+    fits = joint.sample(seed=1, sampler="laplace", progress=False)
     nation, insurer = (fits[name].posterior for name in ("nation", "insurer"))
     assert fits["insurer"].convergence.converged
     assert insurer["lambda"].equals(nation["lambda"].sel(year=insurer["year"]))
@@ -106,6 +106,17 @@ def test_populations_share_their_factors():
     assert abs(rate.mean() - 0.01 * np.exp(0.48)) < 3 * rate.std()
     with pytest.raises(ValueError, match="must share their factors"):
         mp.JointModel({"a": mp.AdditiveModel(big), "b": mp.AdditiveModel(little, risk_factors=[])})
+    fits.thin(40).save(tmp_path / "joint.nc")
+    loaded = mp.load(tmp_path / "joint.nc")
+    assert isinstance(loaded.model, mp.JointModel)
+    assert all(loaded[name].rates(2030).equals(fit.thin(40).rates(2030)) for name, fit in fits.items())
+
+
+@pytest.mark.filterwarnings("error::mortality_ppl.ForecastWarning")
+def test_a_joint_model_warns_that_trends_wander_apart():
+    model = mp.AdditiveModel(simulated(sigma=(0.1,)), trend=mp.StochasticTrend())
+    with pytest.raises(mp.ForecastWarning, match="use CoherentModel"):
+        mp.JointModel({"a": model, "b": model}).sample(seed=1)
 
 
 def test_prior_draws_follow_the_priors_and_the_smoothing():

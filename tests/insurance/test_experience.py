@@ -49,8 +49,7 @@ def test_a_population_fit_gives_its_trend_its_uncertainty_and_its_factors(known_
     assert ours.std() == pytest.approx(theirs.std(), rel=0.08)
     share = float(population.data.deaths.sel(cause="mental").sum() / population.data.deaths.sum())
     assert prior.posterior["sigma"].median() == pytest.approx(0.2 * (share if merged else 1), rel=0.05)
-    with pytest.raises(ValueError, match="2009 to 2136 only"):
-        prior.rates(2200)
+    assert prior.rates(2200).values == pytest.approx(prior.rates(2012).values)  # as in the reference
 
 
 @pytest.mark.parametrize(

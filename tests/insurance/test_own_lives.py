@@ -58,7 +58,7 @@ def test_an_experience_fit_wanders_with_its_reference(stochastic_fit, tmp_path):
     pensions = book(age=65, product="annuity", term=20, count=10**6)
     own, national = (mp.solvency_capital(each, pensions, discount=0.02) for each in (fit, stochastic_fit))
     assert own.view == "one-year"
-    assert own.scr == pytest.approx(national.scr, rel=0.25)  # its tails are normal, and the nation's heavier
+    assert own.scr == pytest.approx(national.scr, rel=0.25)
     assert own.scr < 0.8 * own.scr_run_off
     fit.save(tmp_path / "fit.nc")
     assert mp.load(tmp_path / "fit.nc").rates(2050).equals(fit.rates(2050))

@@ -40,7 +40,7 @@ def encode(value: Any) -> Any:
         fields = {
             field.name: encode(getattr(value, field.name))
             for field in dataclasses.fields(value)
-            if field.init
+            if field.init and not field.metadata.get("saved_apart")
         }
         if isinstance(value, Smoothing):
             return {"type": "Smoothing", "fields": fields}

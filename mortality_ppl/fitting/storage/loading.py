@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import pkgutil
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from mortality_ppl.fitting.storage.saving import FORMAT, SHARED_GROUPS
 from mortality_ppl.fitting.storage.saving import FORMAT_VERSION as NEWEST
 
 _MAX_BYTES = 8_000_000_000
-_OWN_GROUPS = ("data", "specification", "convergence", "notes")
+_OWN_GROUPS = ("data", "specification", "convergence", "notes", "reference")
 
 
 class _Kind(NamedTuple):
@@ -144,6 +145,10 @@ def from_tree(stored: xr.DataTree, version: int) -> Projection:
             members = {names[int(n.split("_")[1])]: from_tree(stored.children[n], version) for n in nested}
             stack = model_class(data, models={name: member.model for name, member in members.items()})
             return fit_class(stack, idata, verdict, notes=kept, members=members)
+        if "reference" in stored.children:
+            population = pkgutil.resolve_name("mortality_ppl.experience.reference:Population")
+            reference = from_tree(stored.children["reference"], version)
+            options["trend"] = replace(options["trend"], population=population(reference))
         model = model_class(data, **migrated(options, version))
     parameters = getattr(model, "parameter_priors", ())
     if missing := [name for name in parameters if name not in stored["posterior"]]:

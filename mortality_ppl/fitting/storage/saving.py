@@ -24,7 +24,7 @@ from mortality_ppl.fitting.storage.codec import encode
 
 FORMAT = "mortality-ppl fit"
 FORMAT_VERSION = 3
-_SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates", "expected_trend")
+_SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates", "expected_trend", "pairs")
 SHARED_GROUPS = ("posterior", "sample_stats", "convergence")
 KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "LiLeeMember", "Stack")
 
@@ -75,6 +75,8 @@ def as_tree(fit: Projection, with_data: bool) -> xr.DataTree:
     stored["specification"] = _specification(fit.model)
     stored["convergence"] = _verdict(fit.convergence, with_data)
     stored["notes"] = xr.Dataset({"json": np.array(notes.to_json(_notes(fit, with_data)), dtype=object)})
+    if population := getattr(getattr(fit.model, "trend", None), "population", None):
+        stored["reference"] = as_tree(population.fit, with_data)
     if kind == "Stack":
         for i, name in enumerate(fit.idata["estimates"].coords["model"].values):
             if member := fit.members.get(name):  # type: ignore[attr-defined]

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.fitting.pairing import PAIRS
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import Together
 from mortality_ppl.fitting.projection.verdict import Convergence
@@ -42,6 +43,8 @@ def chain_rule(
         values = posterior[name].values.copy()
         np.moveaxis(values, (0, 1), (-2, -1))[index] += step
         tree = xr.DataTree.from_dict({"posterior": posterior.assign({name: (posterior[name].dims, values)})})
+        if PAIRS in fit.idata:
+            tree[PAIRS] = fit.idata[PAIRS].copy()
         changed = inputs(replace(fit, idata=tree, convergence=Convergence()))
         return sum(float(np.vdot(slopes[key].values, changed[key] - base[key])) for key in base)
 

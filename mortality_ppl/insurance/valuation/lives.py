@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.policies import Policies, column, describe_rows, refuse_rows
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import members_of
-from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
+from mortality_ppl.forecast.single_ages import Closure, covered_ages, table_ages, yearly_mortality
 from mortality_ppl.insurance.valuation.dating import Moment
 from mortality_ppl.insurance.valuation.populations import population_numbers
 from mortality_ppl.notes import Note, Option, note
@@ -251,9 +250,7 @@ def _placed(book: Policies, who: str, chosen: np.ndarray, fit: Projection, extra
     if not chosen.any():
         return np.zeros(0, int)
     sexes = fit.data.deaths["sex"].values.tolist()
-    ages, widths = age_groups(fit.data)
-    lowest = ages[0]
-    end = ages[-1] + widths[-1]
+    lowest, end = covered_ages(fit)
     sex = pd.Index(sexes).get_indexer(book.table[f"{who}sex"])
     age = column(book, f"{who}age", np.nan)
     refuse_rows(book, chosen & (sex < 0), f"the rates cover only {' and '.join(sexes)} lives")

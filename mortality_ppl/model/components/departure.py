@@ -8,10 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.model.components.base import Component
-from mortality_ppl.model.grid import data_years, matern_root
+from mortality_ppl.model.components.base import Component, Draws
+from mortality_ppl.model.grid import data_years, matern, matern_root
+from mortality_ppl.model.noise import Noise, Stream
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.terms import Term
+
+_GAP_YEARS = 60.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,3 +43,21 @@ class Departure(Component):
             Term("drift", np.clip(years, own[0], own[-1]) - own.mean()),
             Term("shape", always, shapes.reshape(-1, sexes, ages)),
         ]
+
+
+@dataclass(frozen=True, eq=False)
+class LaterGap(Component):
+    """x(t) − x(last year) after the data, for a smooth, stationary x with this ``sd``, times ``pattern``.
+
+    x is forgotten after about 60 years, like a `CoherentModel`'s slow gap. It is assumed and not fitted,
+    since a portfolio's few years cannot show so slow a move.
+    """
+
+    sd: float
+    pattern: np.ndarray
+
+    def future(self, data: MortalityData, draws: Draws, noise: Noise) -> Sequence[Term]:
+        x = matern(np.arange(1 + len(noise.years)), _GAP_YEARS)
+        changes = x[1:, 1:] - x[1:, :1] - x[:1, 1:] + 1
+        normals = noise.of_stream(Stream.SLOW_GAP, 1)[:, 1:, 0]
+        return [Term(self.sd * normals, np.linalg.cholesky(changes), self.pattern)]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.components.base import Component, Coords, Draws
+from mortality_ppl.model.grid import data_years
 from mortality_ppl.model.noise import Noise, Stream
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.terms import AnyTerm, Offset, Term
@@ -46,8 +47,22 @@ class Reference(Component):
 
 
 @dataclass(frozen=True, eq=False)
+class ReducedReference(Reference):
+    """A population's fit in the data's years. The portfolio's fit adds the rest, and all other years."""
+
+    def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[AnyTerm]:
+        known = self.table["year"].values
+        if not np.isin(data_years(data), known).all():
+            raise ValueError(f"this model was made for data of {known[0]} to {known[-1]}: make it anew")
+        return super().terms(data, years)
+
+
+@dataclass(frozen=True, eq=False)
 class WanderingReference(Reference):
-    """The first ``news`` of the directions ``ahead`` are what the population's next year of data reveals."""
+    """In a fit that was saved in format 1 or 2, the reference's future as further directions, ``ahead``.
+
+    The first ``news`` of them are what the population's next year of data reveals.
+    """
 
     ahead: xr.DataArray
     news: int

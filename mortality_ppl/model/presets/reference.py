@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.components.base import Component
-from mortality_ppl.model.components.departure import Departure
+from mortality_ppl.model.components.departure import Departure, LaterGap
 from mortality_ppl.model.components.level import Level
-from mortality_ppl.model.components.reference import Reference, WanderingReference
+from mortality_ppl.model.components.reference import ReducedReference, Reference, WanderingReference
 from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import SEED, Noise
 from mortality_ppl.model.presets.base import Preset, preset_of
+from mortality_ppl.model.presets.profile import moving_patterns
 from mortality_ppl.model.priors import Parameter, Prior
 
 _RUN_OFF = (
@@ -37,9 +39,12 @@ class ReferenceTrend(TrendWithLongTerm):
     directions in which they are uncertain, each with a standard normal weight. ``held`` says whether
     years outside the table take the nearest one's rates; if not they are refused.
 
-    Where the reference wanders, ``ahead`` has further directions, whose weights each draw simulates. The
-    first of them are what the population's next year of data reveals; ``signals`` turns the weights of the
-    table's directions and of those into that news.
+    The reference itself is the ``life_table`` or the ``population``, whose fit is saved beside the options.
+    With a population the table has only the data's years. ``gap_sd`` is None unless the population wanders.
+
+    A fit that was saved in format 1 or 2 has neither. Where its reference wanders, ``ahead`` has further
+    directions, whose weights each draw simulates. The first of them are what the population's next year of
+    data reveals; ``signals`` turns the weights of the table's directions and of those into that news.
     """
 
     table: xr.DataArray
@@ -48,6 +53,9 @@ class ReferenceTrend(TrendWithLongTerm):
     ahead: xr.DataArray | None = None
     signals: np.ndarray | None = None
     fades_with_age: bool = False
+    life_table: xr.DataArray | None = None
+    population: Any = field(default=None, metadata={"saved_apart": True})
+    gap_sd: float | None = None
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
         return {
@@ -58,6 +66,8 @@ class ReferenceTrend(TrendWithLongTerm):
 
     @property
     def reference(self) -> Reference:
+        if self.population is not None:
+            return ReducedReference(self.table, held=True)
         if self.ahead is None or self.signals is None:
             return Reference(self.table, self.held)
         return WanderingReference(self.table, self.held, self.ahead, len(self.signals) - len(self.table) + 1)
@@ -73,16 +83,20 @@ class ReferencePreset(Preset[ReferenceTrend]):
 
     def __init__(self, trend: ReferenceTrend, data: MortalityData) -> None:
         super().__init__(trend, data)
-        self.wanders = trend.ahead is not None
+        self.wanders = trend.ahead is not None or trend.gap_sd is not None
         self.fades_with_age = trend.fades_with_age
 
     def components(self) -> list[Component]:
-        return [Level(), Departure(self.trend.length), self.trend.reference]
+        trend = self.trend
+        found = [Level(), Departure(trend.length), trend.reference]
+        if trend.gap_sd is not None:
+            found.append(LaterGap(trend.gap_sd, moving_patterns(self.data, trend.length).values[0]))
+        return found
 
     def in_words(self) -> str:
         reference = "a life table" if self.trend.held else "a population's fit"
-        wandering = ", and wanders with it" if self.wanders else ""
-        return f"it follows {reference}{wandering}, with its own level, shape by age and drift"
+        paired = ", draw by draw" if self.trend.population is not None else ""
+        return f"it follows {reference}{paired}, with its own level, shape by age and drift"
 
     def start(self, regression: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {"alpha": np.zeros_like(regression["alpha"])}
