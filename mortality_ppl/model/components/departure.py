@@ -9,7 +9,7 @@ import numpy as np
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.components.base import Component, Draws
-from mortality_ppl.model.grid import data_years, matern, matern_root
+from mortality_ppl.model.grid import data_years, matern_root
 from mortality_ppl.model.noise import Noise, Stream
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.terms import Term
@@ -57,7 +57,17 @@ class LaterGap(Component):
     pattern: np.ndarray
 
     def future(self, data: MortalityData, draws: Draws, noise: Noise) -> Sequence[Term]:
-        x = matern(np.arange(1 + len(noise.years)), _GAP_YEARS)
-        changes = x[1:, 1:] - x[1:, :1] - x[:1, 1:] + 1
-        normals = noise.of_stream(Stream.SLOW_GAP, 1)[:, 1:, 0]
-        return [Term(self.sd * normals, np.linalg.cholesky(changes), self.pattern)]
+        """x and its slope follow a recursion, whose x has the Matérn 3/2 correlations.
+
+        No single year of data reveals the move, so a future without later surprises has none.
+        """
+        if np.isfinite(noise.random_years):
+            return []
+        speed = np.sqrt(3) / _GAP_YEARS
+        step = np.exp(-speed) * np.array([[1 + speed, speed], [-speed, 1 - speed]])
+        root = np.linalg.cholesky(np.eye(2) - step @ step.T)
+        states = noise.of_stream(Stream.SLOW_GAP, 2)
+        for year in range(len(noise.years)):
+            states[:, year + 1] = states[:, year] @ step.T + states[:, year + 1] @ root.T
+        moves = self.sd * (states[:, 1:, 0] - states[:, :1, 0])
+        return [Term(moves, np.eye(len(noise.years)), self.pattern)]
