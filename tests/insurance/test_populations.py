@@ -131,7 +131,7 @@ def test_a_book_in_one_population_has_that_members_results():
 
 
 def test_identical_populations_do_not_diversify():
-    twins = walks(1.0, levels=(0.01, 0.01))
+    twins = walks(1.0, levels=(0.01, 0.01), draws=200)
     split = mp.solvency_capital(twins, PENSIONS, discount=0)
     pooled = mp.solvency_capital(twins["A"], PENSIONS.drop(columns="population"), discount=0)
     assert split.scr == pytest.approx(pooled.scr, abs=pooled.monte_carlo_error)
@@ -156,7 +156,7 @@ def test_the_one_year_view_hears_every_populations_first_step(correlation):
 
 
 def test_a_tiny_population_hears_of_its_step_from_one_that_the_book_lacks():
-    twins = walks(1.0, levels=(0.01, 0.01))
+    twins = walks(1.0, levels=(0.01, 0.01), draws=200)
     tiny = replace(twins["A"], model=Walk(simulated(ages=range(60, 90), sigma=(), lives=100), 0.01, 0.0))
     book = part(PENSIONS, "A")
     told = mp.solvency_capital({"A": tiny, "B": twins["B"]}, book, **CALM)
@@ -167,7 +167,7 @@ def test_a_tiny_population_hears_of_its_step_from_one_that_the_book_lacks():
 
 def test_too_few_draws_for_all_the_news_are_warned_of():
     fits = walks(0.5, levels=[0.01] * 11, draws=200)
-    book = pd.concat([PENSIONS[:1].assign(population=name, term=2) for name in fits])
+    book = pd.concat([PENSIONS[:1].assign(population=name, term=2, count=10) for name in fits])
     with pytest.warns(mp.ForecastWarning, match="news of 11 populations.*220 draws"):
         mp.solvency_capital(fits, book, **CALM)
 
