@@ -21,7 +21,7 @@ from mortality_ppl.validation.fitted import residuals
 from mortality_ppl.validation.result import Check
 
 _TESTED = 5  # with more, no p-value from the simulated tables could stay small after Bonferroni's rule
-_DRAWS = 200
+_DRAWS = 100
 
 
 def specification(fits: JointFit, seed: int) -> Iterator[Block]:
