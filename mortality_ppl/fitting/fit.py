@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from mortality_ppl.common.display import as_html
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
 from mortality_ppl.fitting import pairing
 from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use, principal_axes
-from mortality_ppl.fitting.projection.partners import Partners
+from mortality_ppl.fitting.projection.partners import PAIRS, Partners, Steering
 from mortality_ppl.fitting.projection.table import as_projection
 from mortality_ppl.fitting.storage import saving
 from mortality_ppl.model import long_term
@@ -58,7 +58,7 @@ class Fit(Projection):
     checkable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if self._population is not None and self.draws > 1 and pairing.PAIRS not in self.idata:
+        if self._population is not None and self.draws > 1 and PAIRS not in self.idata:
             object.__setattr__(self, "idata", pairing.paired(self.idata, self.model.trend, self.data))
         # The mean over all the draws is kept, so that a draw has the same future after thinning.
         if self._has_long_term and _EXPECTED not in self.idata:
@@ -98,7 +98,7 @@ class Fit(Projection):
     def partners(self) -> Partners | None:
         """For the fit of an `experience_model`: the reference's draws that go with its own."""
         if self._population is not None:
-            return self._partners(self.random_years)
+            return replace(self._partners(self.random_years), steering=self._steering())
         table = getattr(self.model.trend, "life_table", None)
         return None if table is None else Partners(as_projection(table.rename("death_probability")))
 
@@ -229,13 +229,25 @@ class Fit(Projection):
         population = getattr(self.model.trend, "population", None)
         return None if population is None else population.fit
 
+    @property
+    def _lead(self) -> int:
+        """By how many years a portfolio's data go beyond its reference's."""
+        return max(self.next_year - self.model.trend.population.fit.next_year, 0)
+
+    def _steering(self) -> Steering | None:
+        if not self._has_long_term:
+            return None
+        calm = Partners.of(self.model.trend.population.fit, None, self._lead).fit
+        years = self.next_year - 1 + np.arange(long_term.HORIZON + 1)
+        return Steering(calm, years, partial(pairing.steered, self.model.trend, self.data))
+
     def _partners(self, random_years: float) -> Partners:
         """They are random in the portfolio's years, even where those lie after the reference's data."""
         reference = self.model.trend.population.fit
-        lead = max(self.next_year - reference.next_year, 0)
-        if pairing.PAIRS not in self.idata:
-            return Partners.of(reference, None, lead)
-        return Partners.of(reference, self.idata[pairing.PAIRS]["place"].values, lead + random_years)
+        if PAIRS not in self.idata:
+            return Partners.of(reference, None, self._lead)
+        places = self.idata[PAIRS].to_dataset()["place"].values
+        return Partners.of(reference, places, self._lead + random_years)
 
     def _mean_changes(self) -> np.ndarray:
         if self._population is None:

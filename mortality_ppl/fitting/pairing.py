@@ -11,16 +11,15 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.fitting.projection.partners import Partners
+from mortality_ppl.fitting.projection.partners import PAIRS, Partners
+from mortality_ppl.model import long_term
 from mortality_ppl.model.grid import data_years
 from mortality_ppl.model.presets.reference import ReferenceTrend
-
-PAIRS = "pairs"
-"""The group with each draw's ``place`` among the reference's draws, and that partner's ``weights``."""
 
 _DEPARTURE = ("alpha", "level", "shape", "drift")
 _DRAWS_FOR_A_SLOPE = 4
 _YEARS_AT_ONCE = 10
+_LAST_YEAR = 3001  # no forecast reaches it
 
 
 def paired(tree: xr.DataTree, trend: ReferenceTrend, data: MortalityData) -> xr.DataTree:
@@ -47,7 +46,7 @@ def remainder(
     rows = trend.reference.rows(years)
     missed = partners.matched(trend.population.predictor(partners.fit, data, years)) - rows[0]
     if PAIRS in tree and len(rows) > 1:
-        missed -= np.tensordot(tree[PAIRS]["weights"].values, rows[1:], 1)
+        missed -= np.tensordot(tree[PAIRS].to_dataset()["weights"].values, rows[1:], 1)
     return missed
 
 
@@ -59,6 +58,14 @@ def mean_changes(trend: ReferenceTrend, data: MortalityData, partners: Partners,
         for part in np.array_split(years, len(years) // _YEARS_AT_ONCE)
     ]
     return np.diff(np.concatenate(means), axis=0)
+
+
+def steered(trend: ReferenceTrend, data: MortalityData, changes: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """`Steering.moves`. The last of the expected ``changes`` stands for all later years."""
+    ahead = np.arange(_LAST_YEAR - data_years(data)[-1])
+    expected = changes[np.clip(ahead - 1, 0, len(changes) - 1)]
+    moves = long_term.target(trend, data, ages + 0.5) - expected
+    return np.cumsum(long_term.weights(trend, ahead)[:, None, None] * moves, axis=0)
 
 
 def _weights(trend: ReferenceTrend, data: MortalityData, partners: Partners) -> np.ndarray:

@@ -28,7 +28,6 @@ from mortality_ppl.forecast.closure import (
 )
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
-from mortality_ppl.model import long_term
 from mortality_ppl.notes import Note, Option, note
 
 LAWS = ("converging", "kannisto", "constant")
@@ -42,7 +41,6 @@ _GOLDEN = (5**0.5 - 1) / 2
 # Far ahead, a few random paths always cross at the top ages. That is no fault of the data.
 _STRAY_PATHS = 0.05
 _BLOCK_CELLS = 200_000
-_LAST_YEAR = 3200  # a cohort table of the year 3000 ends before it
 _FADING_AGES = 20  # below a portfolio's lowest
 
 
@@ -352,7 +350,7 @@ class _Following(_Top):
     def _of_the_reference(self, years: np.ndarray) -> np.ndarray:
         """The partners' m from their lowest age on: (chain, draw, year, sex, age)."""
         logs = self.partners.matched(self._log_rates(self.partners.fit, years))
-        if long_term.is_set(self.fit.model.trend):
+        if self._steering is not None:
             logs = logs + self._steering[np.clip(years - self.fit.next_year + 1, 0, None).astype(int)]
         return np.exp(logs)
 
@@ -369,19 +367,14 @@ class _Following(_Top):
         return np.log(_rates_of(q, self.rule)).reshape(reference.draws, *q.shape[2:])
 
     @cached_property
-    def _steering(self) -> np.ndarray:
+    def _steering(self) -> np.ndarray | None:
         """What the portfolio's long-term rate adds to the reference's log rates: (years ahead, sex, age)."""
-        trend = self.fit.model.trend
-        lead = max(self.fit.next_year - self.partners.fit.next_year, 0)
-        calm = Partners.of(trend.population.fit, None, lead).fit
-        years = self.fit.next_year - 1 + np.arange(long_term.HORIZON + 1)
-        means = [self._log_rates(calm, part).mean(axis=0) for part in np.array_split(years, 10)]
-        expected = np.diff(np.concatenate(means), axis=0)
-        ages = covered_ages(self.fit)[0] + np.arange(expected.shape[-1])
-        ahead = np.arange(_LAST_YEAR - years[0] + 1)
-        expected = expected[np.clip(ahead - 1, 0, len(expected) - 1)]
-        moves = long_term.target(trend, self.fit.data, ages + 0.5) - expected
-        return np.cumsum(long_term.weights(trend, ahead)[:, None, None] * moves, axis=0)
+        if (steering := self.partners.steering) is None:
+            return None
+        parts = np.array_split(steering.years, 10)
+        means = np.concatenate([self._log_rates(steering.calm, part).mean(axis=0) for part in parts])
+        ages = covered_ages(self.fit)[0] + np.arange(means.shape[-1])
+        return steering.moves(np.diff(means, axis=0), ages)
 
     @cached_property
     def _own_end(self) -> int:

@@ -91,6 +91,7 @@ def test_awkward_tables_fit_without_divergence(data_dir, name):
     assert fit.convergence.converged
 
 
+@pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")  # of the short run of NUTS
 def test_populations_share_their_factors(tmp_path):
     big = simulated(ages=(60,), sigma=(0.2,), lives=1e6)
     deaths = np.random.default_rng(1).binomial(big.deaths.values.astype(int), 0.002)
@@ -104,6 +105,8 @@ def test_populations_share_their_factors(tmp_path):
     assert np.corrcoef(nation["lambda"].mean(("chain", "draw")).squeeze(), truth)[0, 1] > 0.9
     rate = fits["insurer"].rates(2010)
     assert abs(rate.mean() - 0.01 * np.exp(0.48)) < 3 * rate.std()
+    short = joint.sample(60, chains=1, tune=40, thin=1, seed=1, progress=False)["insurer"].rates(2010)
+    assert abs(short.mean() - rate.mean()) < 0.5 * rate.std()
     with pytest.raises(ValueError, match="must share their factors"):
         mp.JointModel({"a": mp.AdditiveModel(big), "b": mp.AdditiveModel(little, risk_factors=[])})
     fits.thin(40).save(tmp_path / "joint.nc")

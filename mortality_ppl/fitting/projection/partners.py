@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +10,24 @@ import numpy as np
 from mortality_ppl.fitting.projection.base import Projection, central, select_draws
 from mortality_ppl.fitting.projection.verdict import Convergence
 
+PAIRS = "pairs"
+"""The group with each draw's ``place`` among the reference's draws, and that partner's ``weights``."""
+
 AVERAGED_DRAWS = 400
 """How many of a reference's draws give its mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steering:
+    """A portfolio's own long-term rate, for the ages that it takes from its reference.
+
+    ``calm`` is the reference without surprises. ``moves`` takes its mean changes of log m over ``years``, and
+    their ages. It gives what the rate adds to log m, as (years after the data, sex, age).
+    """
+
+    calm: Projection
+    years: np.ndarray
+    moves: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +36,7 @@ class Partners:
 
     fit: Projection
     places: np.ndarray | None = None
+    steering: Steering | None = None
 
     @classmethod
     def of(cls, reference: Projection, places: np.ndarray | None, random_years: float = np.inf) -> Partners:

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.fitting.pairing import PAIRS
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.partners import PAIRS
 from mortality_ppl.fitting.projection.together import Together
 from mortality_ppl.fitting.projection.verdict import Convergence
 
