@@ -12,7 +12,7 @@ from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.total import Total
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.storage import saving
-from mortality_ppl.notes import joined, notes_of
+from mortality_ppl.notes import Note, is_caution, notes_of
 
 
 class JointFit(dict[str, Any]):
@@ -51,7 +51,10 @@ class JointFit(dict[str, Any]):
         each = {name: notes_of(fit) for name, fit in self.items()}
         common = set.intersection(*map(set, each.values()))
         own = [
-            joined([f"{name}:", text]) for name, notes in each.items() for text in notes if text not in common
+            Note(f"{name}:", text, caution=is_caution(text))
+            for name, notes in each.items()
+            for text in notes
+            if text not in common
         ]
         return (*(text for text in notes_of(self._first) if text in common), *own)
 

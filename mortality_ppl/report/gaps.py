@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.data.container.mortality import MortalityData, age_groups
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.populations import JointFit
@@ -69,6 +70,7 @@ class Span:
             return f"Period life expectancy at {self.ages[0]}"
         return f"Years lived from {self.ages[0]} to {self.ages[-1] + self.widths[-1]:g}"
 
+    @one_blas_thread()
     def expectancy(self, fit: Projection) -> Expectancy:
         steer(fit, self.years)
         rates = central_rates(fit, self.years)

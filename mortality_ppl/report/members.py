@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.data.container.mortality import MortalityData, data_facts
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.fitting.fit import Fit
@@ -73,7 +74,7 @@ def validation(fits: Mapping[str, Fit], checks: Mapping[str, Check]) -> Iterator
     subject = "every population" if len(fits) <= _TESTED else f"the {_TESTED} populations with most deaths"
     yield f"The tests are run on {subject}. The least p is then multiplied by the number tested."
     yield from diagnostics.validation(checks)
-    with apart():
+    with apart(), one_blas_thread():
         scores = {name: residuals(fit.thin(_DRAWS)).values for name, fit in fits.items()}
     table = pd.DataFrame(
         {

@@ -106,6 +106,7 @@ def test_the_report_has_one_verdict_and_the_joint_backtest(fits, tmp_path):
     assert "Its error against Li–Lee" in report.answers.index
     page = text_of(report, tmp_path / "report.html")
     assert page.count('id="verdict"') == 1
+    assert any(text.startswith("late: Its data end") for text in report.verdict.assumptions)
     assert "<b>poor" not in page
     assert "The part that lasts" in page
     assert page.count("Its data end in 2018") == page.count("late: Its data end in 2018") == 1
