@@ -214,6 +214,11 @@ class LiLeeFit(ClassicFit):
             "jump-off": f"{self.model.jump_off} rates",
         }
 
+    def signals(self, rng: np.random.Generator) -> np.ndarray:
+        """The whole group's deaths show next year's K, however small this population is."""
+        common, _ = self._indices(np.array([self.next_year]))
+        return np.hstack([super().signals(rng), common.reshape(self.draws, -1)])
+
     def _log_rates(self, years: np.ndarray) -> np.ndarray:
         known = {name: x.values for name, x in self.estimates.items()}
         common, own = self._indices(years)

@@ -76,11 +76,11 @@ class Span:
         rates = central_rates(fit, self.years)
         rates = rates.reshape(fit.draws, *rates.shape[2:])
         crude = fit.data.deaths.sum("cause", skipna=False) / fit.data.exposure
-        crude = crude.reindex(year=self.years).values
+        observed = crude.reindex(year=self.years).values
         coords = {"year": self.years, "sex": self.sexes}
         return Expectancy(
             xr.DataArray(self._years_lived(rates, fit.data), coords, ("draw", "year", "sex")),
-            xr.DataArray(self._years_lived(crude, fit.data), coords, ("year", "sex")),
+            xr.DataArray(self._years_lived(observed, fit.data), coords, ("year", "sex")),
         )
 
     def _years_lived(self, rates: np.ndarray, data: MortalityData) -> np.ndarray:

@@ -175,3 +175,12 @@ def test_pure_noise_seldom_gets_an_own_term():
     expected = np.tile(np.linspace(20, 200, 8), (30, 1))
     found = [own_term(rng.poisson(expected).astype(float), expected).b.any() for _ in range(40)]
     assert sum(found) <= 8  # Tracy and Widom's law puts the chance under 17%
+
+
+def test_a_tiny_populations_capital_hears_the_groups_news():
+    with pytest.warns(mp.DataWarning, match="under 30 deaths"):
+        fit = mp.LiLee(DATA | {"tiny": simulated(5, 10.0)}).sample(1000, seed=1)["tiny"]
+    change = np.log(fit.rates([2014, 2015])).diff("year").mean(("sex", "age")).values.ravel()
+    signals = np.column_stack([np.ones(fit.draws), fit.signals(np.random.default_rng(1))])
+    left = change - signals @ np.linalg.lstsq(signals, change)[0]
+    assert left.var() < 0.1 * change.var()

@@ -96,7 +96,7 @@ def test_a_small_region_borrows_its_shares_even_of_a_cause_that_it_has_not_seen(
     options = {"years": (2005, 2014), "sigma": (0, 0), **SMALL}
     small = scaled(simulated(2, lives=30, **options), np.array([0, 1, 1]))
     data = {"large": simulated(1, lives=1e4, **options), "small": small}
-    fits = mp.CoherentModel(data).sample(250, seed=1, sampler="laplace")
+    fits = mp.CoherentModel(data).sample(500, seed=1, progress=False)  # Laplace fails on its skewed shares
     assert fits.convergence.converged
     shares = fits["small"].weights(2020).mean((*DRAWS, "year", "sex", "age"))
     assert shares.values == pytest.approx([0.3, 0.4, 0.3], abs=0.12)

@@ -155,7 +155,7 @@ def _draw_variances(marginal: Marginal, rng: np.random.Generator) -> tuple[np.nd
             height = end_height
             slope = end_slope
         if i < _WARM_UP:
-            usual_step = np.clip(usual_step * np.exp(0.3 * (acceptance - 0.8)), 0.15, 0.7)
+            usual_step = float(np.clip(usual_step * np.exp(0.3 * (acceptance - 0.8)), 0.15, 0.7))
         draws[i] = t
         slopes[i] = slope
     return draws[_WARM_UP:], slopes[_WARM_UP:]
