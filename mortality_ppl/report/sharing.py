@@ -41,8 +41,8 @@ def sharing(member: Projection, comparison: Comparison, seed: int) -> Iterator[B
     yield (
         f"The model allows for a gap of typically {_percent(np.sqrt(total))} between a population's death "
         "rate and the group's. With few populations, the prior has much say in that. "
-        f"Of a typical gap, {_percent(np.asarray(left))} is expected to be left after {horizon} years, while new gaps "
-        "open."
+        f"Of a typical gap, {_percent(np.asarray(left))} is expected to be left after {horizon} years, "
+        "while new gaps open."
     )
     rows = {_in_words(length): [_percent(np.sqrt(x)), _percent(x / total)] for length, x in variances.items()}
     yield Table(

@@ -18,7 +18,7 @@ class Convergence:
 
     Each chain of NUTS also needs an E-BFMI of 0.3, and at most 5% of its trajectories at the greatest depth.
 
-    Laplace's draws are independent, so they are judged by their estimated distance from the posterior: no
+    Laplace's draws form no chains, so they are judged by their estimated distance from the posterior: no
     mean off by more than 0.2 standard deviations, no spread by more than 15% and no skewness by 0.4.
     With a wandering trend that is asked of the rates and shares, and otherwise of every parameter.
 
