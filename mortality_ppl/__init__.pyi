@@ -16,6 +16,12 @@ from .data.readers.curve import read_curve as read_curve
 from .data.readers.life_table import read_life_table as read_life_table
 from .data.readers.lives import read_lives as read_lives
 from .data.readers.policies import read_policies as read_policies
+from .demography.burden import lifetime_risk as lifetime_risk
+from .demography.burden import years_of_life_lost as years_of_life_lost
+from .demography.decomposition import decompose as decompose
+from .demography.life_tables import life_expectancy as life_expectancy
+from .demography.life_tables import life_table as life_table
+from .demography.standardised import standardised_rates as standardised_rates
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
@@ -30,6 +36,7 @@ from .fitting.matching import estimate_factors as estimate_factors
 from .fitting.matching import match_moments as match_moments
 from .fitting.predictive import posterior_predictive as posterior_predictive
 from .fitting.predictive import prior_predictive as prior_predictive
+from .fitting.projection.cut import cut_causes as cut_causes
 from .fitting.storage.loading import load as load
 from .forecast.backtesting import Backtest as Backtest
 from .forecast.backtesting import backtest as backtest
@@ -38,8 +45,6 @@ from .forecast.basis import base_table as base_table
 from .forecast.causes import cause_shares as cause_shares
 from .forecast.deaths import death_distribution as death_distribution
 from .forecast.deaths import predict_deaths as predict_deaths
-from .forecast.life_tables import life_expectancy as life_expectancy
-from .forecast.life_tables import life_table as life_table
 from .insurance.capital.result import Capital as Capital
 from .insurance.capital.solvency import solvency_capital as solvency_capital
 from .insurance.losses.pandemic import Pandemic as Pandemic

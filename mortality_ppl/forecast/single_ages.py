@@ -16,6 +16,7 @@ from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.withheld import age_shares
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, Years, central, central_rates, checked_years
+from mortality_ppl.fitting.projection.cut import Cut
 from mortality_ppl.fitting.projection.partners import Partners, partners_of
 from mortality_ppl.forecast.closure import (
     JOINED_AGES,
@@ -77,6 +78,28 @@ def yearly_mortality(
     fit: Projection, years: np.ndarray, *, rule: Rule | None, closure: Closure, max_age: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """m and q for each year in turn, as (chain, draw, sex, age) over `table_ages`."""
+    if isinstance(fit, Cut):
+        return _after_the_cut(fit, years, rule, closure, max_age)
+    return _of_groups(fit, years, rule, closure, max_age)
+
+
+def _after_the_cut(
+    fit: Cut, years: np.ndarray, rule: Rule | None, closure: Closure, max_age: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The cut comes after the closure, which would undo it at the oldest ages. They take the last group's."""
+    ages = table_ages(fit, max_age)
+    group = np.maximum(np.searchsorted(fit.data.deaths["age"].values, ages, side="right") - 1, 0)
+    uncut = yearly_mortality(fit.uncut, years, rule=rule, closure=closure, max_age=max_age)
+    for i, (m, _) in enumerate(uncut):
+        m = m * fit.kept(years[i : i + 1]).sum(axis=-1)[:, :, 0][..., group]
+        q = apply_rule(m, choose_rule(fit, rule))
+        q[..., -1] = 1.0
+        yield m, q
+
+
+def _of_groups(
+    fit: Projection, years: np.ndarray, rule: Rule | None, closure: Closure, max_age: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     rule, ages = choose_rule(fit, rule), table_ages(fit, max_age)
     final = max_age if fit.final_age is None else min(fit.final_age, max_age)
     top = _Top.of(fit, closure, rule, max_age)

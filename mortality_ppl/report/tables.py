@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.demography.life_tables import life_expectancy
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.intervals import check_level, summarise
-from mortality_ppl.forecast.life_tables import life_expectancy
 from mortality_ppl.notes import keeps_notes
 
 if TYPE_CHECKING:

@@ -239,3 +239,11 @@ def _within(
     if first in (-np.inf, starts[kept[0]]) and last in (np.inf, starts[kept[-1]] + widths[kept[-1]] - 1):
         return kept, []
     return kept, [f"Asked for {dim}s {span!r}; the data gives {labels[kept[0]]} to {labels[kept[-1]]}."]
+
+
+def nearest_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:
+    """(year, sex, age): that of the nearest year in which each cell has one."""
+    exposure = data.to_dataset()["exposure"].values
+    distance = np.abs(np.minimum(years, 3000)[:, None] - data.deaths["year"].values)[..., None, None]
+    nearest = np.where(np.isnan(exposure), np.inf, distance).argmin(axis=1)
+    return np.nan_to_num(np.take_along_axis(exposure, nearest, axis=0))

@@ -211,6 +211,8 @@ class Projection(ABC):
         coords = {**self._draw_labels(), "year": years}
         coords |= {str(dim): self.data.deaths[dim] for dim in dims[3:]}
         attrs: dict[str, object] = {"simulated": int(self.data.simulated)}
+        if name == "rate" and self.likelihood != "poisson":
+            attrs["likelihood"] = self.likelihood
         if notes := notes_of(self):
             attrs["notes"] = list(map(str, notes))
         return xr.DataArray(values, coords, dims, name=name, attrs=attrs)

@@ -13,6 +13,7 @@ from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import Withheld
 from mortality_ppl.data.readers.life_table import Sources, as_life_table
 from mortality_ppl.fitting.projection.base import Projection, Use
+from mortality_ppl.fitting.projection.given import GivenRates, are_rates
 from mortality_ppl.notes import Note, keep, note, notes_of
 
 type Basis = Projection | xr.DataArray | Sources
@@ -91,6 +92,8 @@ class TableProjection(Projection):
 def as_projection(basis: Basis) -> Projection:
     if isinstance(basis, Projection):
         return basis
+    if isinstance(basis, xr.DataArray) and are_rates(basis):
+        return GivenRates.of(basis)
     q = as_life_table(basis)
     notes = tuple(dict.fromkeys([*notes_of(basis), *notes_of(q)]))
     keep(notes)

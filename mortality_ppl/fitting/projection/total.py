@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.mortality import MortalityData, nearest_exposure
 from mortality_ppl.data.container.populations import on_one_grid, summed
 from mortality_ppl.data.container.withheld import require_counts
 from mortality_ppl.fitting.projection.base import (
@@ -85,7 +85,7 @@ class Total(Projection):
 
     def _mean(self, years: np.ndarray, values_of: Callable[[Projection], np.ndarray]) -> np.ndarray:
         """Over the members, for values (chain, draw, year, sex, age, cause)."""
-        exposures = np.array([_nearest_exposure(fit.data, years) for fit in self._members]) + 1e-12
+        exposures = np.array([nearest_exposure(fit.data, years) for fit in self._members]) + 1e-12
         shares = exposures / exposures.sum(axis=0)
         total = np.zeros(())
         for share, fit in zip(shares, self._members, strict=True):
@@ -113,11 +113,3 @@ class Total(Projection):
         return "\n".join(
             [f"The total of {', '.join(self.members)} ({self.draws:,} draws)", str(self.convergence)]
         )
-
-
-def _nearest_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:
-    """(year, sex, age): that of the nearest year in which each cell has one."""
-    exposure = data.to_dataset()["exposure"].values
-    distance = np.abs(np.minimum(years, 3000)[:, None] - data.deaths["year"].values)[..., None, None]
-    nearest = np.where(np.isnan(exposure), np.inf, distance).argmin(axis=1)
-    return np.nan_to_num(np.take_along_axis(exposure, nearest, axis=0))

@@ -1,0 +1,147 @@
+"""The period life table of observed deaths, with Chiang's variances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortality_ppl.data.container.mortality import MortalityData, age_groups
+from mortality_ppl.data.container.withheld import require_counts
+from mortality_ppl.demography.columns import Columns, infant_years
+from mortality_ppl.errors import DataError
+from mortality_ppl.forecast.closure import converge
+from mortality_ppl.forecast.graduation import graduate, stationary_population
+from mortality_ppl.notes import Note, note
+
+_FEWEST_DEATHS = 5  # in the open group
+_POOLED_FROM = 80
+_REFUSED_BELOW = 60
+_RISE = 0.095  # of an adult's log death rate, a year of age
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """One year's ``columns`` (sex, age), the ``deaths`` behind each row, and each cause's ``shares``."""
+
+    columns: Columns
+    deaths: np.ndarray
+    shares: np.ndarray
+
+    def q_variance(self) -> np.ndarray:
+        """q² (1 − q) / deaths."""
+        q = self.columns.q
+        return np.divide(q**2 * (1 - q), self.deaths, out=np.zeros_like(q), where=self.deaths > 0)
+
+    def expectancy_variance(self) -> np.ndarray:
+        """Chiang's, and for the open group that of 1 / m (Silcocks, Jenner and Reza, 2001)."""
+        table = self.columns
+        at_stake = table.widths[:-1] - table.a[..., :-1] + table.complete[..., 1:]
+        variance = self.q_variance()
+        variance[..., :-1] *= at_stake**2
+        variance[..., -1] = table.complete[..., -1] ** 2 / self.deaths[..., -1]
+        for row in reversed(range(len(table.ages) - 1)):
+            variance[..., row] += (1 - table.q[..., row]) ** 2 * variance[..., row + 1]
+        return variance
+
+
+def observed_table(data: MortalityData, year: int, cuts: np.ndarray, single_ages: bool) -> Observed:
+    """``cuts`` is the part of each cause's death rate that is taken away."""
+    ages, widths = age_groups(data)
+    deaths, exposure = _counts(data, year)
+    rates = deaths / exposure[..., None]
+    m = rates.sum(axis=-1)
+    deaths = deaths.sum(axis=-1)
+    # A row without deaths has no shares, and needs none.
+    shares = np.divide(rates, m[..., None], out=np.zeros_like(rates), where=rates > 0)
+    group = np.arange(len(ages))
+    if np.isfinite(widths[-1]):
+        m = np.column_stack([m, _rate_above(data, year, np.maximum(deaths, 0.5) / exposure)])
+        deaths = np.column_stack([deaths, deaths[:, -1]])
+        group = np.append(group, group[-1])
+        ages = np.append(ages, ages[-1] + int(widths[-1]))
+        widths = np.append(widths, np.inf)
+    if single_ages and (widths[:-1] > 1).any():
+        rows = np.append(np.repeat(np.arange(len(ages) - 1), widths[:-1].astype(int)), len(ages) - 1)
+        m, deaths = _by_single_age(m, deaths, widths, ages[0], rows)
+        group = group[rows]
+        ages = np.arange(ages[0], ages[-1] + 1)
+        widths = np.append(np.ones(len(ages) - 1), np.inf)
+    left = shares[:, group] * (1 - cuts)
+    kept = np.where(m > 0, left.sum(axis=-1), 1.0)
+    if (kept[:, -1] < 1e-9).any():
+        raise DataError(f"Without these causes nobody in the oldest group would die in {year}.")
+    columns = _columns(ages, widths, m * kept, data.deaths["sex"].values)
+    return Observed(columns, deaths * kept, left / np.maximum(kept, 1e-300)[..., None])
+
+
+def _columns(ages: np.ndarray, widths: np.ndarray, m: np.ndarray, sexes: np.ndarray) -> Columns:
+    """q = n m / (1 + (n − a) m). Within a wide row, deaths thin out the living as the rate itself rises."""
+    n = np.nan_to_num(widths, posinf=1.0)
+    tilt = (m - np.where(ages >= 15, _RISE, 0.0)) * n
+    tilt = np.where(np.abs(tilt) < 1e-4, 1e-4, tilt)
+    a = np.where(n > 1, n * (1 / tilt - 1 / np.expm1(tilt)), 0.5)
+    a = np.where((ages == 1) & (n == 4), 1.5, a)
+    if ages[0] == 0:
+        # Where a group hides the first year, that year still has most of its deaths.
+        a[:, 0] = infant_years(m[:, 0], sexes) if n[0] == 1 else 0.12 * n[0]
+    longest = 1 / np.maximum(m, 1e-300)
+    a = np.where(np.isinf(widths), longest, np.minimum(a, longest))
+    q = np.where(np.isinf(widths), 1.0, np.minimum(n * m / (1 + (n - a) * m), 1.0))
+    return Columns(ages, widths, m, a, q)
+
+
+def _counts(data: MortalityData, year: int) -> tuple[np.ndarray, np.ndarray]:
+    """The year's deaths (sex, age, cause) and exposure. Nearly empty top ages share their pooled counts."""
+    require_counts(data, "A life table of observed deaths")
+    first, last = data.deaths["year"].values[[0, -1]]
+    if year not in range(first, last + 1):
+        raise DataError(
+            f"The data have the years {first} to {last}, and not {year}. A fit reaches beyond them."
+        )
+    table = data.to_dataset().sel(year=year)
+    exposure = table["exposure"].values.copy()
+    deaths = np.where(exposure[..., None] == 0, 0.0, table["deaths"].values)
+    ages = data.deaths["age"].values
+    for i, sex in enumerate(data.deaths["sex"].values):
+        later = np.cumsum(deaths[i, ::-1].sum(axis=-1))[::-1]
+        sound = np.logical_and.accumulate(exposure[i] > 0) & (later >= _FEWEST_DEATHS)
+        top = np.flatnonzero(sound | (ages <= _POOLED_FROM))[-1:].sum()
+        if top < len(ages) - 1 and np.isfinite(later[top]) and ages[top + 1] > _POOLED_FROM:
+            deaths[i, top:] = deaths[i, top:].mean(axis=0)
+            exposure[i, top:] = exposure[i, top:].mean()
+            note(Note("The oldest ages have next to no deaths, so they share one death rate.", caution=False))
+        if (bad := ~(exposure[i] > 0) | np.isnan(deaths[i]).any(axis=-1)).any():
+            raise DataError(
+                f"The data have no death rate for {year}, {sex}, age {data.age_labels[bad.argmax()]}."
+            )
+        if np.isinf(age_groups(data)[1][-1]) and not deaths[i, -1].any():
+            raise DataError(f"The open age group has no {sex} deaths in {year}. Begin it at a lower age.")
+    return deaths, exposure
+
+
+def _rate_above(data: MortalityData, year: int, m: np.ndarray) -> np.ndarray:
+    """By sex, the death rate of all who outlive the data's last age, by the converging closure."""
+    ages, widths = age_groups(data)
+    end = ages[-1] + int(widths[-1])
+    if end < _REFUSED_BELOW:
+        raise DataError(f"The data end at age {end - 1}, which is too young to close a life table.")
+    note(f"The data have no open age group, so mortality from age {end} on rests on the converging closure.")
+    above = converge(
+        graduate(m, widths.astype(int), ages[0]), end, max(121 - end, 15), np.zeros(1), np.zeros(1)
+    )
+    return 1 / stationary_population(above)[1].sum(axis=-1)
+
+
+def _by_single_age(
+    m: np.ndarray, deaths: np.ndarray, widths: np.ndarray, lowest: int, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Smooth rates that keep each closed group's, and its deaths shared out as the life table has them."""
+    if not (deaths > 0).all():
+        raise DataError(
+            "An age group has no deaths, so no smooth curve fits. Keep the groups, or fit a model."
+        )
+    single = np.column_stack([graduate(m[:, :-1], widths[:-1].astype(int), lowest), m[:, -1]])
+    dying = stationary_population(single)[1] * single
+    of_group = np.add.reduceat(dying, np.searchsorted(rows, np.arange(len(widths))), axis=-1)
+    return single, dying * (deaths / of_group)[:, rows]
