@@ -29,12 +29,17 @@ class Projected:
     def ages(self) -> np.ndarray:
         return table_ages(self.fit, self.max_age)
 
+    @property
+    def first_age(self) -> int:
+        """The lowest fitted one. A portfolio's fit also has its reference's ages below that."""
+        return min(int(self.fit.data.deaths["age"][0]), self.max_age - 1)
+
     def period(self, year: int) -> Columns:
         return next(self._periods(checked_years(self.fit, year)))
 
     def table(self, year: int, basis: Basis, age: int | None) -> Columns:
         """Of those who are aged ``age`` in ``year``."""
-        first = self.period(year).from_age(age)
+        first = self.period(year).from_age(self.first_age if age is None else age)
         if basis == "period":
             return first
         later = checked_years(self.fit, year) + np.arange(1, len(first.ages))

@@ -39,7 +39,7 @@ class Period:
             columns = observed.columns
             shares = observed.shares
         else:
-            columns = Projected(subject, None, closure, MAX_AGE).period(year)
+            columns = Projected(subject, None, closure, MAX_AGE).table(year, "period", None)
             shares = subject.weights(year).values[:, :, 0][..., group_of(data, columns.ages), :]
         later = columns.from_age(age)
         return cls(subject, later, shares[..., -len(later.ages) :, :])

@@ -7,7 +7,7 @@ import xarray as xr
 
 import mortality_ppl as mp
 
-pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.ForecastWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.ForecastWarning", "ignore:.*constant closure")
 DRAWS = ("chain", "draw")
 LEVEL = {"closure": "constant", "max_age": 130}
 
@@ -83,3 +83,10 @@ def test_a_lasting_cut_grows_in_steps_and_is_valued_like_any_fit(level):
     gain = 1 / np.expm1(0.9 * np.array([0.3, 0.4])) - 1 / np.expm1([0.3, 0.4])
     assert (values[0].total - values[1].total).values.ravel() == pytest.approx(gain, rel=1e-4)
     assert any("independent" in text for text in values[0].notes)
+
+
+def test_a_cut_of_nothing_changes_nothing_even_in_the_closure():
+    data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(70, None), sexes="male")
+    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).optimize()
+    same = mp.cut_causes(fit, {"mental": 0})
+    np.testing.assert_allclose(mp.life_expectancy(same, 2030), mp.life_expectancy(fit, 2030))

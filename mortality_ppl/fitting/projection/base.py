@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.common.chance import draw_deaths
-from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.mortality import MortalityData, age_groups
 from mortality_ppl.data.container.withheld import ages_with_data, require_counts
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.notes import Note, Option, notes_of
@@ -211,8 +211,12 @@ class Projection(ABC):
         coords = {**self._draw_labels(), "year": years}
         coords |= {str(dim): self.data.deaths[dim] for dim in dims[3:]}
         attrs: dict[str, object] = {"simulated": int(self.data.simulated)}
-        if name == "rate" and self.likelihood != "poisson":
-            attrs["likelihood"] = self.likelihood
+        if name == "rate":  # what a life table needs to know of them
+            ages, widths = age_groups(self.data)
+            attrs |= {
+                "likelihood": self.likelihood,
+                "age_limits": [*ages.tolist(), float(ages[-1] + widths[-1])],
+            }
         if notes := notes_of(self):
             attrs["notes"] = list(map(str, notes))
         return xr.DataArray(values, coords, dims, name=name, attrs=attrs)

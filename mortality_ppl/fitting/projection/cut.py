@@ -11,6 +11,7 @@ import numpy as np
 
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.fitting.projection.base import Projection, Use
+from mortality_ppl.fitting.projection.partners import partners_of
 from mortality_ppl.notes import Note, keeps_notes, note
 
 type Cuts = str | Sequence[str] | Mapping[str, float]
@@ -29,6 +30,10 @@ class Cut(Projection):
     @classmethod
     def of(cls, fit: Projection, cuts: np.ndarray, start: float = -1, end: float = 0) -> Cut:
         """By default the cut is whole in every year."""
+        if partners_of(fit) is not None or fit.classes or fit.select_years:
+            raise ValueError(
+                "a portfolio's fit has ages and classes without causes of their own: cut a population's fit"
+            )
         same = {"notes": fit.notes, "random_years": fit.random_years}
         return cls(
             fit.model, fit.idata, fit.convergence, **same, original=fit, cuts=cuts, start=start, end=end
@@ -49,6 +54,9 @@ class Cut(Projection):
 
     def signals(self, rng: np.random.Generator) -> np.ndarray:
         return self.uncut.signals(rng)
+
+    def change_at_age(self, age: float, years: np.ndarray) -> np.ndarray | None:
+        return self.uncut.change_at_age(age, years)
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         return self.uncut.cautions(last_year, use)

@@ -32,8 +32,14 @@ class GivenRates(Projection):
         coords = {dim: rates[dim].values for dim in _DIMS[2:]} | {"cause": [ALL_CAUSES]}
         shares = {"age_share": (("sex", "age"), np.ones(rates.shape[3:]))}
         labels = xr.Dataset(shares, coords, {"simulated": rates.attrs.get("simulated", 0)})
-        labels = labels.assign_coords(age_width=("age", np.atleast_1d(rates["age_width"].values)))
-        model = _Given(Withheld(labels, "rates have neither"), rates.attrs.get("likelihood", "poisson"))
+        limits = np.asarray(rates.attrs["age_limits"], float)
+        widths = np.diff(limits)[np.searchsorted(limits, coords["age"])]
+        if not np.array_equal(np.diff(coords["age"]), widths[:-1]):
+            raise ValueError(
+                "these rates skip some ages, and a life table needs all between its first and last"
+            )
+        labels = labels.assign_coords(age_width=("age", widths))
+        model = _Given(Withheld(labels, "rates have neither"), rates.attrs["likelihood"])
         draws = rates.assign_coords({dim: rates[dim].values for dim in _DIMS[:2]}).to_dataset(name="rate")
         return cls(model, xr.DataTree.from_dict({"posterior": draws}), notes=notes_of(rates))
 
@@ -57,6 +63,6 @@ class GivenRates(Projection):
 
 def are_rates(source: object) -> bool:
     """Whether it comes from a fit's ``rates``, perhaps through a selection or a mean over the draws."""
-    if not isinstance(source, xr.DataArray) or source.name != "rate":
+    if not isinstance(source, xr.DataArray) or source.name != "rate" or "age_limits" not in source.attrs:
         return False
-    return {"year", "sex", "age", "age_width"} <= set(source.coords) and set(source.dims) <= set(_DIMS)
+    return {"year", "sex", "age"} <= set(source.coords) and set(source.dims) <= set(_DIMS)
