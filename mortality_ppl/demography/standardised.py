@@ -93,7 +93,7 @@ def _observed(
     """The years, the rates and their variances. They are NaN where a group has no rate."""
     require_counts(data, "Standardising observed rates")
     known = data.deaths["year"].values
-    chosen = known if years is None else np.atleast_1d(years if np.isscalar(years) else list(years))  # type: ignore[arg-type]
+    chosen = known if years is None else np.atleast_1d(years if np.isscalar(years) else list(years))
     if missing := [year for year in chosen if year not in known]:
         raise DataError(f"The data have the years {known[0]} to {known[-1]}, and not {missing[0]}.")
     table = data.to_dataset().sel(year=chosen)

@@ -34,10 +34,8 @@ class Cut(Projection):
             raise ValueError(
                 "a portfolio's fit has ages and classes without causes of their own: cut a population's fit"
             )
-        same = {"notes": fit.notes, "random_years": fit.random_years}
-        return cls(
-            fit.model, fit.idata, fit.convergence, **same, original=fit, cuts=cuts, start=start, end=end
-        )  # type: ignore[arg-type]
+        cut = cls(fit.model, fit.idata, fit.convergence, original=fit, cuts=cuts, start=start, end=end)
+        return replace(cut, notes=fit.notes, random_years=fit.random_years)
 
     @cached_property
     def uncut(self) -> Projection:
