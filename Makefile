@@ -4,12 +4,12 @@ RUNNABLE := .venv/.runnable
 
 DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
 
-.PHONY: install test lint demo docs check-install check-oldest check-notebooks notebooks reproduce benchmarks
+.PHONY: install test lint demo docs check-install check-oldest check-manual check-notebooks notebooks reproduce benchmarks
 
 install: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/test_docs.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check
@@ -28,6 +28,9 @@ check-install: $(INSTALLED)
 
 check-oldest: $(INSTALLED)
 	sh scripts/check-oldest.sh
+
+check-manual: $(INSTALLED)
+	$(BIN)/pytest -n 2 tests/test_docs.py
 
 check-notebooks: $(INSTALLED)
 	MORTALITY_PPL_DATA= MORTALITY_PPL_DRAWS=50 $(BIN)/jupyter execute notebooks/*.ipynb

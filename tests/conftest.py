@@ -18,7 +18,6 @@ settings.load_profile("seeded")
 
 # These groups start first, so that neither worker is left alone with a long one at the end.
 LONGEST = (
-    "test_docs",
     "stochastic_fit",
     "test_study",
     "test_kernel",

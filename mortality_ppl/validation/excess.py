@@ -129,7 +129,8 @@ def _within_fit(fit: Fit, span: Span | None, level: float) -> pd.DataFrame:
     years = _with_exposure(fit.data, years)
     exposure = np.nan_to_num(fit.data.exposure.sel(year=years).values)
     shocks = [component.name for component in design.components if isinstance(component, Excess)]
-    without = posterior.assign({name: 0 * posterior[name] for name in shocks})
+    shocks.append("share_excess")  # in a fit of format 2, another component wraps this one
+    without = posterior.assign({name: 0 * posterior[name] for name in shocks if name in posterior})
 
     def deaths(surface: Surface, kept: np.ndarray | bool) -> np.ndarray:
         weights = np.where(kept, surface.weights(years), 0.0)

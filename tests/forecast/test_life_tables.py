@@ -70,7 +70,7 @@ def test_each_sex_keeps_its_own_rows(known_fit):
         ("max_age", 110.5),
         ("age", 59),
         ("level", 90),
-        ("year", [2011, 2012]),
+        ("year", []),
         ("year", None),
         ("year", 13),
     ],
