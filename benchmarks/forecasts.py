@@ -141,7 +141,7 @@ def tail_ratio(code, origin):
     data, margins = paper.causes(code, (origin - 29, origin), (50, 84)), []
     for each in (data, data.merge_causes()):
         fit = mp.AdditiveModel(each, trend=mp.StochasticTrend()).sample(seed=1, sampler="laplace", cores=1)
-        total = mp.death_distribution(fit, fit.next_year).predictive
+        total = mp.death_distribution(fit.thin(400), fit.next_year).predictive
         margins.append(total.quantile(0.995) / total.mean() - 1)
     return margins[0] / margins[1]
 

@@ -8,11 +8,11 @@ The spread is the SCR's change in assumptions, as a normal distribution's standa
 import itertools
 import sys
 import warnings
+from statistics import NormalDist
 
 import loky
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 import mortality_ppl as mp
 from benchmarks import paper
@@ -22,6 +22,7 @@ from benchmarks.page import table
 COUNTRIES = (*CHOSEN_ON, "ESP", "JPN", "POL")
 YEARS = range(1993, 2020)
 INTEREST = 0.02
+SCR_IN_SD = NormalDist().inv_cdf(0.995)
 BOOK = pd.DataFrame({"sex": ["f", "m"], "age": 65, "benefit": 1, "product": "annuity", "count": 100})
 
 
@@ -44,7 +45,7 @@ def revisions(code, revision):
         capital = mp.solvency_capital(
             fit, BOOK, year + 1, discount=INTEREST, pandemic=False, events="poisson"
         )
-        spread = capital.scr_assumptions / ndtri(0.995)
+        spread = capital.scr_assumptions / SCR_IN_SD
     return pd.Series(found)
 
 
@@ -64,7 +65,7 @@ def main(revision):
             "Revisions": part.size,
             "Their size, against the spread (target 0.8 to 1.1)": np.sqrt((part.values**2).mean()),
             "Their mean": part.values.mean(),
-            "Beyond the SCR": int((part.values > ndtri(0.995)).sum()),
+            "Beyond the SCR": int((part.values > SCR_IN_SD).sum()),
         }
         for name, part in groups.items()
     ]
