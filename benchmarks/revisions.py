@@ -16,10 +16,9 @@ import pandas as pd
 
 import mortality_ppl as mp
 from benchmarks import paper
-from benchmarks.forecasts import CHOSEN_ON
 from benchmarks.page import table
 
-COUNTRIES = (*CHOSEN_ON, "ESP", "JPN", "POL")
+COUNTRIES = ("ESP", "JPN", "POL")  # the defaults were chosen on others
 YEARS = range(1993, 2020)
 INTEREST = 0.02
 SCR_IN_SD = NormalDist().inv_cdf(0.995)
@@ -37,7 +36,7 @@ def revisions(code, revision):
         model = mp.AdditiveModel(
             data.select(years=(year - 29, year)), trend=mp.StochasticTrend(revision=revision)
         )
-        fit = model.sample(500, seed=year, sampler="laplace", cores=1)
+        fit = model.sample(150, seed=year, sampler="laplace", cores=1)
         if expected is not None:
             revised = mp.best_estimate(fit, survivors, year + 1, discount=INTEREST).total.mean().item()
             found[year] = (revised - expected) / (1 + INTEREST) / spread
@@ -50,15 +49,11 @@ def revisions(code, revision):
 
 
 def main(revision):
-    with loky.ProcessPoolExecutor() as pool:
+    with loky.ProcessPoolExecutor(len(COUNTRIES)) as pool:
         found = pd.DataFrame(
             dict(zip(COUNTRIES, pool.map(revisions, COUNTRIES, itertools.repeat(revision)), strict=True))
         )
-    groups = {
-        "All": found,
-        "Chosen on": found[list(CHOSEN_ON)],
-        "Others": found.drop(columns=list(CHOSEN_ON)),
-    }
+    groups = {"All": found} | {code: found[[code]] for code in COUNTRIES}
     rows = [
         {
             "Countries": name,
