@@ -10,6 +10,7 @@ import tempfile
 import warnings
 
 import numpy as np
+import pymc as pm
 
 import mortality_ppl as mp
 from benchmarks import paper, release, speed
@@ -64,7 +65,16 @@ def warm(name):
     }
 
 
+def plain():
+    """`pm.sample` with nothing but a seed, on 60 cells."""
+    model = mp.AdditiveModel(paper.recent("GBR", (1998, 2007), (70, 84)), trend=mp.StochasticTrend())
+    verdict = model.from_draws(pm.sample(model=model.build(), random_seed=1, quiet=True)).convergence
+    print(f"`pm.sample` with no options, on {model.data.deaths.size} cells. {verdict}\n", flush=True)
+    return verdict.converged
+
+
 def main():
+    converged = plain()
     rows = []
     for name in MODELS:
         with tempfile.TemporaryDirectory() as cache:
@@ -75,7 +85,11 @@ def main():
         print(rows[-1], file=sys.stderr, flush=True)
     table(rows)
     met = [x["Converged"] and x["Gap"] < LARGEST_GAP and x["Relative ESS/s"] >= LEAST_RATIO for x in rows]
-    sys.exit(0 if all(met) else "Missed: convergence, agreement, or a tenth of the compiled route's speed.")
+    sys.exit(
+        0
+        if converged and all(met)
+        else "Missed: convergence, agreement, or a tenth of the compiled route's speed."
+    )
 
 
 if __name__ == "__main__":

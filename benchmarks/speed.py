@@ -4,6 +4,7 @@ import json
 import statistics
 import sys
 import time
+import warnings
 
 import mortality_ppl as mp
 from benchmarks import paper
@@ -21,6 +22,7 @@ RATIO = f"Against {RELEASE} (target at most 1)"
 
 def run(name, sampler):
     """The median over some seeds."""
+    warnings.simplefilter("ignore")
     model = MODELS[name]()
     mp.AdditiveModel(model.data.select(ages=(80, 84))).sample(5, seed=1, progress=False)  # loads the kernel
     seconds = []

@@ -9,6 +9,7 @@ import mortality_ppl as mp
 from benchmarks.districts import districts
 from mortality_ppl.fitting.density.base import Standardised
 from mortality_ppl.fitting.density.root import Arrow, Root
+from mortality_ppl.fitting.density.target import Interpreted
 from mortality_ppl.fitting.estimation import density_of
 from mortality_ppl.fitting.sampling.samplers import Located
 from mortality_ppl.model.components.gap import Gap
@@ -128,12 +129,18 @@ def test_the_kernel_is_the_pymc_graph(design):
 def test_the_coordinates_in_blocks_are_an_exact_change_and_near_standard(design):
     located = Located.of(density_of(design), {"": design}, 1)
     standardised: Standardised = located.coordinates.standardised
+    frame = standardised.frame
+    in_double = frame._replace(root=frame.root.astype(float), response=frame.response.astype(float))
+    exact = Interpreted(located.density, in_double)
     rng = np.random.default_rng(1)
     z, way = rng.standard_normal((2, standardised.size))
-    slope = (standardised(z + 1e-5 * way)[0] - standardised(z - 1e-5 * way)[0]) / 2e-5
-    assert standardised(z)[1] @ way == pytest.approx(slope, rel=1e-5)
+    slope = (exact(z + 1e-5 * way)[0] - exact(z - 1e-5 * way)[0]) / 2e-5
+    assert exact(z)[1] @ way == pytest.approx(slope, rel=1e-5)
+    # Single precision moves the density by a thousandth at most.
+    assert standardised(z)[0] == pytest.approx(exact(z)[0], abs=1e-3)
+    assert standardised(z)[1] == pytest.approx(exact(z)[1], abs=1e-3)
     z[: standardised.variances] = way[: standardised.variances] = 0
-    drop = standardised(z)[0] - standardised(way)[0]
+    drop = exact(z)[0] - exact(way)[0]
     assert drop == pytest.approx(
         located.density(standardised.points(z))[0] - located.density(standardised.points(way))[0]
     )

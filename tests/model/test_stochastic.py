@@ -4,6 +4,8 @@ import xarray as xr
 
 import mortality_ppl as mp
 from mortality_ppl.fitting.additive import locate
+from mortality_ppl.fitting.density.base import Standardised
+from mortality_ppl.fitting.density.target import Interpreted
 from mortality_ppl.fitting.sampling.settings import Settings
 from mortality_ppl.model.components.path import Path, waves_of
 from mortality_ppl.model.grid import Patterns
@@ -68,11 +70,15 @@ def test_recentring_is_an_exact_change_of_variables():
     model = mp.AdditiveModel(data, trend=mp.StochasticTrend(cohort_sd=0))
     found = locate(model, Settings())[1].coordinates
     assert found.settled
-    density = found.standardised
+    frame = found.standardised.frame
+    frame = frame._replace(root=frame.root.astype(float), response=frame.response.astype(float))
+    density = Standardised(found.standardised.density, frame)
+    in_double = Interpreted(density.density, frame)
     axes, gaps = 1e-5 * np.eye(density.size), []
     for w in np.random.default_rng(1).normal(size=(3, density.size)):
-        logp, gradient = density(w)
-        slopes = [(density(w + axis)[0] - density(w - axis)[0]) / 2e-5 for axis in axes]
+        logp, gradient = in_double(w)
+        assert found.standardised(w)[0] == pytest.approx(logp, abs=1e-3)
+        slopes = [(in_double(w + axis)[0] - in_double(w - axis)[0]) / 2e-5 for axis in axes]
         np.testing.assert_allclose(gradient, slopes, atol=1e-3)
         jacobian = [(density.points(w + axis) - density.points(w - axis)) / 2e-5 for axis in axes]
         gaps.append(logp - density.density(density.points(w))[0] - np.linalg.slogdet(jacobian)[1])

@@ -15,6 +15,7 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph import graph_inputs, graph_replace
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from mortality_ppl.fitting.density.base import Function
 from mortality_ppl.fitting.density.evaluator import GRAPH_LOCK, Evaluator, numpy_function, simplify
 from mortality_ppl.fitting.density.kernel import nuts
 from mortality_ppl.fitting.density.kernel.standardise import Standardiser, backward, place, scale
@@ -58,8 +59,8 @@ class Target:
                 return -np.inf, np.zeros(self.size)
         return float(logp), gradient
 
-    def standardised(self, frame: Standardiser) -> _Interpreted:
-        return _Interpreted(self, frame)
+    def standardised(self, frame: Standardiser) -> Interpreted:
+        return Interpreted(self, frame)
 
     def dataset(self, x: np.ndarray) -> xr.Dataset:
         """The model's variables at vectors (chain, draw, parameter)."""
@@ -97,8 +98,10 @@ class Target:
 
 
 @dataclass(frozen=True)
-class _Interpreted:
-    target: Target
+class Interpreted:
+    """The `Dynamics` of any log density, with the sampler uncompiled."""
+
+    target: Function
     frame: Standardiser
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -109,7 +112,7 @@ class _Interpreted:
         return logp + log_jacobian, backward(self.frame, change, by_rest, gradient)
 
     def transition(self, state: np.ndarray, logp: float, step: float, uniforms: np.ndarray) -> tuple:
-        return nuts.transition.py_func(_Interpreted.__call__, self, state, logp, step, uniforms)
+        return nuts.transition.py_func(Interpreted.__call__, self, state, logp, step, uniforms)
 
 
 def _unconstrained(model: pm.Model, start: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -35,6 +35,7 @@ def diagnose(
     causes: Mapping[str, str],
     *,
     unthinned: xr.Dataset | None = None,
+    cores: int = 1,
 ) -> Convergence:
     """Judge sampled draws. ``causes`` says, by parameter, why the data may leave it hard to sample.
 
@@ -42,7 +43,7 @@ def diagnose(
     every step: thinning hides a low E-BFMI.
     """
     table = pd.concat(
-        [_diagnostics(variable) for name, variable in posterior.data_vars.items() if name != TERM]
+        [_diagnostics(variable, cores) for name, variable in posterior.data_vars.items() if name != TERM]
     )
     table = table.sort_values("r_hat", ascending=False, kind="stable")
     chains = posterior.sizes["chain"]
@@ -134,6 +135,6 @@ def scalar_names(variable: xr.DataArray) -> list[str]:
     return [f"{variable.name}[{', '.join(map(str, label))}]".removesuffix("[]") for label in labels]
 
 
-def _diagnostics(variable: xr.DataArray) -> pd.DataFrame:
+def _diagnostics(variable: xr.DataArray, cores: int) -> pd.DataFrame:
     draws = variable.values.reshape(*variable.shape[:2], -1)
-    return pd.DataFrame(mixing(draws), scalar_names(variable), list(COLUMNS))
+    return pd.DataFrame(mixing(draws, cores), scalar_names(variable), list(COLUMNS))

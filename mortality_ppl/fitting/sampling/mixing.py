@@ -6,30 +6,38 @@ costs as much as sampling does.
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import scipy.fft
 from scipy.special import ndtri
 
-_BATCH = 64
+_BATCH = 32
 
 
-def mixing(draws: np.ndarray) -> np.ndarray:
+def mixing(draws: np.ndarray, cores: int = 1) -> np.ndarray:
     """(parameter, [R-hat, bulk ESS, tail ESS]) from (chain, draw, parameter); NaN where a draw is."""
+    _, length, count = draws.shape
+    if length < 4 or not count:
+        return np.full((count, 3), np.nan)
+    batches = (draws[..., first : first + _BATCH] for first in range(0, count, _BATCH))
+    with ThreadPoolExecutor(cores) as pool:
+        return np.vstack(list(pool.map(_of_a_batch, batches)))
+
+
+def _of_a_batch(draws: np.ndarray) -> np.ndarray:
     chains, length, count = draws.shape
-    result = np.full((count, 3), np.nan)
-    for first in range(0, count if length >= 4 else 0, _BATCH):
-        whole = np.ascontiguousarray(np.moveaxis(draws[..., first : first + _BATCH], -1, 0))
-        halves = np.concatenate([whole[..., : length // 2], whole[..., -(length // 2) :]], axis=1)
-        ordered = np.sort(whole.reshape(len(whole), -1))
-        limits = np.quantile(ordered, [0.05, 0.95], axis=1)[..., None, None]
-        with np.errstate(all="ignore"):
-            scores = _normal_scores(halves)
-            folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-            r_hat = np.maximum(_r_hat(scores), _r_hat(folded)) if chains > 1 else np.full(len(whole), np.nan)
-            tail = np.minimum(*(_ess((halves <= limit).astype(float)) for limit in limits))
-            found = np.column_stack([r_hat, _ess(scores), tail])
-        result[first : first + _BATCH] = np.where(np.isfinite(ordered).all(axis=1)[:, None], found, np.nan)
-    return result
+    whole = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
+    halves = np.concatenate([whole[..., : length // 2], whole[..., -(length // 2) :]], axis=1)
+    ordered = np.sort(whole.reshape(count, -1))
+    limits = np.quantile(ordered, [0.05, 0.95], axis=1)[..., None, None]
+    with np.errstate(all="ignore"):
+        scores = _normal_scores(halves)
+        folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+        r_hat = np.maximum(_r_hat(scores), _r_hat(folded)) if chains > 1 else np.full(count, np.nan)
+        tail = np.minimum(*(_ess((halves <= limit).astype(float)) for limit in limits))
+        found = np.column_stack([r_hat, _ess(scores), tail])
+    return np.where(np.isfinite(ordered).all(axis=1)[:, None], found, np.nan)
 
 
 def _normal_scores(x: np.ndarray) -> np.ndarray:

@@ -143,7 +143,7 @@ def _markov(
         kept = Run.joined(runs).thinned(len(runs))
         points = standardised.points(kept.draws)
         posterior = standardised.density.dataset(points)
-        verdict = diagnose(posterior, kept.stats, causes, unthinned=kept.unthinned)
+        verdict = diagnose(posterior, kept.stats, causes, unthinned=kept.unthinned, cores=asked.workers)
         if not (may_run_on and falls_just_short(verdict)) or len(runs) == _MOST_RUNS:
             break
         runs.append(run_chains(standardised.dynamics, runs[-1].ends, _further(tuned, asked), rng))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numba
@@ -120,7 +121,6 @@ class _Compiled:
         self._arrays = (model, frame)
         self._types = (numba.typeof(self._arrays), numba.float64[::1])
         self._evaluate = _evaluate.compile(self._types)
-        self._transition = None
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         return self.evaluate(z)[:2]
@@ -129,12 +129,18 @@ class _Compiled:
         return self._evaluate(self._arrays, np.array(z, np.float64))
 
     def transition(self, state: np.ndarray, logp: float, step: float, uniforms: np.ndarray) -> tuple:
-        if self._transition is None:
-            # As a pointer the kernel is not compiled a second time, into the sampler.
-            pointer = numba.types.FunctionType(_evaluate.overloads[self._types].signature)
-            rest = (numba.float64[:, ::1], numba.float64, numba.float64, numba.float64[::1])
-            self._transition = nuts.transition.compile((pointer, self._types[0], *rest))
-        return self._transition(_evaluate, self._arrays, state, logp, step, uniforms)
+        return self._transition(self._pointer, self._arrays, state, logp, step, uniforms)
+
+    @cached_property
+    def _pointer(self) -> numba.types.CompileResultWAP:
+        """As a pointer the kernel is not compiled a second time, into the sampler."""
+        return numba.types.CompileResultWAP(_evaluate.overloads[self._types])
+
+    @cached_property
+    def _transition(self) -> Callable[..., tuple]:
+        pointer = numba.types.FunctionType(self._pointer.signature())
+        rest = (numba.float64[:, ::1], numba.float64, numba.float64, numba.float64[::1])
+        return nuts.transition.compile((pointer, self._types[0], *rest))
 
 
 @compiled

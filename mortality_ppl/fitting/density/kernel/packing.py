@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,14 @@ from mortality_ppl.model.terms import Line, Offset, Term
 
 LEVEL, SLOPE, ZETA, ETA = range(4)
 
-# left (height, bases) @ coefficients (bases, patterns) @ right (patterns, width) is added to a row. The last
-# four fields are starts: of left and right in `Predictor.matrices`, and of the coefficients' positions and
-# the cells in `Predictor.indices`. The start of the cells is −1 where the product is the table itself.
-_FIELDS = ("row", "height", "bases", "patterns", "width", "left", "right", "coefficients", "cells")
+# Each coefficient, ``at`` a position in x, adds a ``length`` of `Predictor.matrices` to the series over the
+# years of its pattern. ``basis`` and ``series`` are where the two runs start.
+_COLUMN = np.dtype([(name, np.uint64) for name in ("at", "length", "basis", "series")])
+
+# series (patterns, height)ᵀ @ right (patterns, width) is added to a row. The last three fields are starts: of
+# the series, of right in `Predictor.matrices`, and of the cells in `Predictor.cells`. The start of the cells
+# is −1 where the product is the table itself.
+_FIELDS = ("row", "height", "patterns", "width", "series", "right", "cells")
 _PRODUCT = np.dtype([(name, np.int64) for name in _FIELDS])
 
 
@@ -33,9 +37,11 @@ class Predictor(NamedTuple):
     years: np.ndarray
     offset: np.ndarray
     by_cause: np.ndarray
+    columns: np.ndarray
     products: np.ndarray
     matrices: np.ndarray
-    indices: np.ndarray
+    cells: np.ndarray
+    series: int
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ def pack_predictor(design: Design, positions: Mapping[str, np.ndarray]) -> Predi
         design.years.astype(float),
         np.zeros(years * sexes * ages),
         np.zeros((rows, years)),
-        *_flattened(_merged(products)),
+        *_flattened(products),
     )
     for term in design.terms:
         if isinstance(term, Line):
@@ -110,41 +116,57 @@ def _products(design: Design, term: Term, positions: Mapping[str, np.ndarray]) -
     ]
 
 
-def _merged(products: list[_Product]) -> list[_Product]:
-    """Products that differ in their left matrix alone make one."""
-    alike: dict[tuple, list[_Product]] = {}
+class _Store:
+    """Arrays laid end to end. One that comes again is not stored again."""
+
+    def __init__(self, dtype: type) -> None:
+        self._dtype = dtype
+        self._starts: dict[bytes, int] = {}
+        self._size = 0
+
+    def start_of(self, array: np.ndarray) -> int:
+        key = np.asarray(array, self._dtype).tobytes()
+        if key not in self._starts:
+            self._starts[key] = self._size
+            self._size += array.size
+        return self._starts[key]
+
+    def joined(self) -> np.ndarray:
+        return np.frombuffer(b"".join(self._starts), self._dtype).copy()
+
+
+def _flattened(products: list[_Product]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
+    """The last five fields of a `Predictor`. All that a row has over the same cells makes one product."""
+    alike: dict[tuple[int, int], list[_Product]] = {}
     for product in products:
         if product.coefficients.size:
-            alike.setdefault((product.row, product.right.tobytes(), id(product.cells)), []).append(product)
-    return [
-        replace(
-            same[0],
-            left=np.hstack([product.left for product in same]),
-            coefficients=np.vstack([product.coefficients for product in same]),
-        )
-        for same in alike.values()
-    ]
+            alike.setdefault((product.row, id(product.cells)), []).append(product)
+    matrices = _Store(np.float64)
+    cells = _Store(np.uint64)
+    columns = []
+    table = []
+    series = 0
+    for same in alike.values():
+        first = same[0]
+        height = len(first.left)
+        right, pattern_of = np.unique(np.vstack([each.right for each in same]), axis=0, return_inverse=True)
+        starts = iter(series + height * pattern_of)
+        for product in same:
+            columns += _columns(product, [next(starts) for _ in product.right], matrices)
+        own_cells = -1 if first.cells is None else cells.start_of(first.cells)
+        table.append((first.row, height, *right.shape, series, matrices.start_of(right), own_cells))
+        series += height * len(right)
+    return np.array(columns, _COLUMN), np.array(table, _PRODUCT), matrices.joined(), cells.joined(), series
 
 
-def _flattened(products: list[_Product]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last three fields of a `Predictor`."""
-    matrices = [np.zeros(0)]
-    indices = [np.zeros(0, np.int64)]
-
-    def stored(store: list[np.ndarray], array: np.ndarray) -> int:
-        store.append(array.ravel())
-        return sum(map(len, store[:-1]))
-
-    table = [
-        (
-            product.row,
-            *product.left.shape,
-            *product.right.shape,
-            stored(matrices, product.left),
-            stored(matrices, product.right),
-            stored(indices, product.coefficients),
-            -1 if product.cells is None else stored(indices, product.cells),
-        )
-        for product in products
-    ]
-    return np.array(table, _PRODUCT), np.concatenate(matrices), np.concatenate(indices).astype(np.uint64)
+def _columns(product: _Product, starts: list[int], matrices: _Store) -> list[tuple[int, int, int, int]]:
+    """A `_COLUMN` for each coefficient, without the zeros at either end of its basis."""
+    found = []
+    for basis, positions in zip(product.left.T, product.coefficients, strict=True):
+        if len(used := np.flatnonzero(basis)):
+            run = basis[used[0] : used[-1] + 1]
+            stored = matrices.start_of(run)
+            found += [
+                (at, len(run), stored, start + used[0]) for at, start in zip(positions, starts, strict=True)
+            ]
+    return found

@@ -33,19 +33,17 @@ def predict(model: Predictor, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
         for t in range(years):
             for j in range(groups if model.by_cause[row, t] else 0):
                 result[row, t * groups + j] += model.by_cause[row, t]
+    series = _series(model.columns, model.matrices, values, model.series)
     for i in range(len(model.products)):
         product = model.products[i]
-        left, right, at = _factors(model, i)
-        coefficients = np.empty(len(at))
-        for j in range(len(at)):
-            coefficients[j] = values[at[j]]
-        effect = ((left @ coefficients.reshape((product.bases, product.patterns))) @ right).ravel()
+        own = series[product.series :][: product.patterns * product.height]
+        effect = (own.reshape((product.patterns, product.height)).T @ _right(model, i)).ravel()
         out = result[product.row]
         if product.cells < 0:
             for cell in range(len(out)):
                 out[cell] += effect[cell]
         else:
-            cells = model.indices[product.cells :]
+            cells = model.cells[product.cells :]
             for cell in range(len(out)):
                 out[cell] += effect[cells[cell]]
     return result, bent
@@ -61,19 +59,46 @@ def pull_back(
             _pull_back_bent(model, row, values, bent[row], by_predictor[row], gradient)
         else:
             _pull_back_straight(model, row, by_predictor[row], gradient)
+    by_series = np.empty(model.series)
     for i in range(len(model.products)):
         product = model.products[i]
-        left, right, at = _factors(model, i)
         given = by_predictor[product.row]
         if product.cells >= 0:
             gathered = np.zeros(product.height * product.width)
-            cells = model.indices[product.cells :]
+            cells = model.cells[product.cells :]
             for cell in range(len(given)):
                 gathered[cells[cell]] += given[cell]
             given = gathered
-        by_coefficient = (left.T @ (given.reshape((product.height, product.width)) @ right.T)).ravel()
-        for j in range(len(at)):
-            gradient[at[j]] += by_coefficient[j]
+        own = by_series[product.series :][: product.patterns * product.height]
+        table = given.reshape((product.height, product.width))
+        np.dot(_right(model, i), table.T, own.reshape((product.patterns, product.height)))
+    _pull_back_series(model.columns, model.matrices, by_series, gradient)
+
+
+@inner
+def _series(columns: np.ndarray, matrices: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """Each pattern's size in each year, end to end."""
+    series = np.zeros(size)
+    for i in range(len(columns)):
+        value = values[columns[i].at]
+        start = columns[i].series
+        basis = columns[i].basis
+        for t in range(columns[i].length):
+            series[start + t] += value * matrices[basis + t]
+    return series
+
+
+@inner
+def _pull_back_series(
+    columns: np.ndarray, matrices: np.ndarray, by_series: np.ndarray, gradient: np.ndarray
+) -> None:
+    for i in range(len(columns)):
+        start = columns[i].series
+        basis = columns[i].basis
+        total = 0.0
+        for t in range(columns[i].length):
+            total += by_series[start + t] * matrices[basis + t]
+        gradient[columns[i].at] += total
 
 
 @inner
@@ -170,13 +195,7 @@ def _pull_back_bent(
 
 
 @inner
-def _factors(model: Predictor, i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A product's left and right matrices, and the positions of its coefficients."""
+def _right(model: Predictor, i: int) -> np.ndarray:
     product = model.products[i]
-    left = model.matrices[product.left :][: product.height * product.bases]
     right = model.matrices[product.right :][: product.patterns * product.width]
-    return (
-        left.reshape((product.height, product.bases)),
-        right.reshape((product.patterns, product.width)),
-        model.indices[product.coefficients :][: product.bases * product.patterns],
-    )
+    return right.reshape((product.patterns, product.width))

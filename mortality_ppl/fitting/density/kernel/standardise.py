@@ -31,7 +31,8 @@ class Standardiser(NamedTuple):
     """``order`` gives the positions in x of θ and then of the rest, and ``centre`` is in that order.
 
     ``root`` is a `Root` as `packed` gives it, with ``shared`` values and then blocks of ``own`` values. It
-    and ``response`` are in single precision, because reading them is most of a gradient's cost. A variance is
+    and ``response`` are in single precision, and so are the sums over them, which are most of a gradient's
+    cost. Their rounding is far below a posterior standard deviation. A variance is
     exp(``powers`` θ). ``pairs`` (pair, 2) are positions in θ, and ``response`` is (pair, [weights,
     curvatures, slopes], 2, rest).
     """
@@ -66,9 +67,8 @@ def unpacked(frame: Standardiser) -> Root:
     def part(start: int, lead: int, size: int) -> np.ndarray:
         rows = np.zeros((size + 3, lead + size + 3))
         for band in range((size + 3) // 4):
-            rows[4 * band : 4 * band + 4, : lead + 4 * band + 4] = _band.py_func(
-                frame.root[start:], lead, band
-            )
+            first, width = map(int, _band.py_func(lead, band))
+            rows[4 * band : 4 * band + 4, :width] = frame.root[start + first :][: 4 * width].reshape(4, width)
         return rows[:size, : lead + size]
 
     coupling = np.empty((blocks, frame.own, frame.shared))
@@ -80,10 +80,12 @@ def unpacked(frame: Standardiser) -> Root:
 
 
 @inner
-def _band(root: np.ndarray, lead: int, band: int) -> np.ndarray:
-    """Four rows of a part whose triangle follows ``lead`` columns."""
-    width = lead + 4 * band + 4
-    return root[4 * band * (lead + 2 * band + 2) :][: 4 * width].reshape((4, width))
+def _band(lead: int, band: int) -> tuple[np.uint64, np.uint64]:
+    """The start and the width of four rows of a part whose triangle follows ``lead`` columns.
+
+    They are unsigned, which spares each read a check for a negative index.
+    """
+    return np.uint64(4 * band * (lead + 2 * band + 2)), np.uint64(lead + 4 * band + 4)
 
 
 @inner
@@ -112,19 +114,22 @@ def scale(frame: Standardiser, z: np.ndarray) -> tuple[np.ndarray, float, np.nda
     moved = z.copy()
     change = np.empty(count)
     by_rest = np.zeros((3, size))
+    real = frame.root.dtype.type
+    curvature = np.zeros(size, real)
+    slope = np.zeros(size, real)
     for h in range(count):
         moved[h] = 0.0
         for i in range(count):
             moved[h] += frame.theta_root[h, i] * z[i]
         change[h] = math.expm1(frame.powers[h] * moved[h])
-    curvature = by_rest[_WIDTH]
-    slope = by_rest[_SHIFT]
     for pair in range(len(frame.pairs)):
-        first = change[frame.pairs[pair, 0]]
-        second = change[frame.pairs[pair, 1]]
+        first = real(change[frame.pairs[pair, 0]])
+        second = real(change[frame.pairs[pair, 1]])
         response = frame.response[pair]
         for j in range(size):
-            precision = 1 / (1 + response[_WEIGHTS, 0, j] * first + response[_WEIGHTS, 1, j] * second)
+            precision = real(1) / (
+                real(1) + response[_WEIGHTS, 0, j] * first + response[_WEIGHTS, 1, j] * second
+            )
             curvature[j] += (
                 response[_CURVATURES, 0, j] * first + response[_CURVATURES, 1, j] * second
             ) * precision
@@ -151,7 +156,7 @@ def place(frame: Standardiser, moved: np.ndarray) -> np.ndarray:
     count = len(frame.powers)
     x = np.empty(len(moved))
     size = len(moved) - count
-    y = np.zeros(size + 3)
+    y = np.zeros(size + 3, frame.root.dtype)
     rest = np.empty(size + 3)
     for j in range(size):
         y[j] = moved[count + j]
@@ -174,12 +179,13 @@ def backward(
     """The gradient by z, with the Jacobian's, from that by x."""
     count = len(frame.powers)
     size = frame.response.shape[3]
-    result = np.zeros(count + size + 3)
-    rest = np.zeros(size + 3)
-    by_y = result[count:]
+    real = frame.root.dtype.type
+    result = np.zeros(count + size)
+    rest = np.zeros(size + 3, real)
+    by_y = np.zeros(size + 3, real)
     for i in range(size):
         rest[i] = gradient[frame.order[count + i]]
-    beside = np.zeros(frame.shared + frame.own + 3)
+    beside = np.zeros(frame.shared + frame.own + 3, real)
     for block in range((size - frame.shared) // max(frame.own, 1) - 1, -1, -1):
         first = frame.shared + block * frame.own
         _pull(frame.root[_block_start(frame, block) :], frame.shared, frame.own, rest[first:], beside)
@@ -189,8 +195,10 @@ def backward(
     for j in range(frame.shared):
         by_y[j] = beside[j]
     _pull(frame.root, 0, frame.shared, rest, by_y)
-    by_curvature = by_rest[_SHIFT]
-    by_slope = by_rest[_SPREAD]
+    for j in range(size):
+        result[count + j] = by_y[j]
+    by_curvature = np.empty(size, real)
+    by_slope = np.empty(size, real)
     by_change = np.zeros(count)
     for j in range(size if count else 0):
         width = by_rest[_WIDTH, j]
@@ -198,14 +206,16 @@ def backward(
         spread = by_rest[_SPREAD, j]
         by_curvature[j] = -(by_y[j] * (shift + spread / 2) + 0.5) * width * width
         by_slope[j] = by_y[j] * width * width
-        by_y[j] *= width
+        result[count + j] *= width
     for pair in range(len(frame.pairs)):
-        one = change[frame.pairs[pair, 0]]
-        other = change[frame.pairs[pair, 1]]
+        one = real(change[frame.pairs[pair, 0]])
+        other = real(change[frame.pairs[pair, 1]])
         response = frame.response[pair]
-        by_one = by_other = 0.0
+        by_one = by_other = real(0)
         for j in range(size):
-            precision = 1 / (1 + response[_WEIGHTS, 0, j] * one + response[_WEIGHTS, 1, j] * other)
+            precision = real(1) / (
+                real(1) + response[_WEIGHTS, 0, j] * one + response[_WEIGHTS, 1, j] * other
+            )
             direct_one = by_curvature[j] * response[_CURVATURES, 0, j] + by_slope[j] * response[_SLOPES, 0, j]
             direct_other = (
                 by_curvature[j] * response[_CURVATURES, 1, j] + by_slope[j] * response[_SLOPES, 1, j]
@@ -219,20 +229,21 @@ def backward(
         by_theta = gradient[frame.order[h]] + by_change[h] * frame.powers[h] * (1 + change[h])
         for i in range(count):
             result[i] += frame.theta_root[h, i] * by_theta
-    return result[: count + size]
+    return result
 
 
 @inner
 def _multiply(root: np.ndarray, lead: int, size: int, y: np.ndarray, out: np.ndarray) -> None:
     """One part's rows times y. It writes up to three zeros beyond them."""
     for band in range((size + 3) // 4):
-        rows = _band(root, lead, band)
-        first = second = third = fourth = 0.0
-        for j in range(rows.shape[1]):
-            first += rows[0, j] * y[j]
-            second += rows[1, j] * y[j]
-            third += rows[2, j] * y[j]
-            fourth += rows[3, j] * y[j]
+        at, width = _band(lead, band)
+        lower = at + width + width
+        first = second = third = fourth = root.dtype.type(0)
+        for j in range(width):
+            first += root[at + j] * y[j]
+            second += root[at + width + j] * y[j]
+            third += root[lower + j] * y[j]
+            fourth += root[lower + width + j] * y[j]
         out[4 * band] = first
         out[4 * band + 1] = second
         out[4 * band + 2] = third
@@ -243,10 +254,16 @@ def _multiply(root: np.ndarray, lead: int, size: int, y: np.ndarray, out: np.nda
 def _pull(root: np.ndarray, lead: int, size: int, gradient: np.ndarray, by_y: np.ndarray) -> None:
     """Add the gradient times one part's rows. The last rows are the likeliest to be in the cache still."""
     for band in range((size + 3) // 4 - 1, -1, -1):
-        rows = _band(root, lead, band)
+        at, width = _band(lead, band)
+        lower = at + width + width
         first = gradient[4 * band]
         second = gradient[4 * band + 1]
         third = gradient[4 * band + 2]
         fourth = gradient[4 * band + 3]
-        for j in range(rows.shape[1]):
-            by_y[j] += first * rows[0, j] + second * rows[1, j] + third * rows[2, j] + fourth * rows[3, j]
+        for j in range(width):
+            by_y[j] += (
+                first * root[at + j]
+                + second * root[at + width + j]
+                + third * root[lower + j]
+                + fourth * root[lower + width + j]
+            )
