@@ -65,6 +65,9 @@ from .model.terms import Latent as Latent
 from .model.terms import Term as Term
 from .model.trend import ArctanTrend as ArctanTrend
 from .model.trend import Trend as Trend
+from .report.plots.causes import plot_burden as plot_burden
+from .report.plots.causes import plot_decomposition as plot_decomposition
+from .report.plots.causes import plot_standardised_rates as plot_standardised_rates
 from .report.plots.chains import plot_chains as plot_chains
 from .report.plots.excess import plot_excess as plot_excess
 from .report.plots.forecasts import plot_calibration as plot_calibration

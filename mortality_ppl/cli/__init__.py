@@ -7,6 +7,7 @@ import typer
 
 from mortality_ppl.cli import (
     backtest,
+    causes,
     check,
     demo,
     excess,
@@ -38,6 +39,10 @@ for command in (
     tables.life_table,
     tables.life_expectancy,
     tables.shares,
+    causes.decompose,
+    causes.standardised_rates,
+    causes.lifetime_risk,
+    causes.years_of_life_lost,
     excess.excess,
     tables.base_table,
     backtest.backtest,

@@ -43,7 +43,7 @@ def check(
 ) -> None:
     """Read a file, and show what was understood."""
     kind = kind or (
-        Kind.DEATHS if len(files) > 1 or files[0].is_dir() else _guess(files[0], reading.encoding)
+        Kind.DEATHS if len(files) > 1 or files[0].is_dir() else guess_kind(files[0], reading.encoding)
     )
     if kind != Kind.DEATHS and len(files) > 1:
         raise ValueError(f"Give one file to check as {kind}.")
@@ -72,7 +72,7 @@ def check(
     show_notes(notes_in_flags(found))
 
 
-def _guess(path: Path, encoding: str | None) -> Kind:
+def guess_kind(path: Path, encoding: str | None) -> Kind:
     from mortality_ppl.data.tables.sources import Frame, Text, open_source
 
     if path.exists() and o.is_saved_fit(path):

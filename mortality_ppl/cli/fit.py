@@ -66,10 +66,8 @@ def fit(
     check_output(out, *files, selection.comparability, long_term.file)
     model: mp.AdditiveModel | mp.CoherentModel
     if o.are_populations(files, by):
-        source = context.get_parameter_source("trend")
-        trend_is_given = source is not None and source.name != "DEFAULT"
         for_one = {
-            "--trend arctan": trend_is_given and trend == o.TrendName.ARCTAN,
+            "--trend arctan": o.is_given(context, "trend") and trend == o.TrendName.ARCTAN,
             "--risk-factors": bool(o.causes(risk_factors)),
             "--likelihood": likelihood != Likelihood.POISSON,
             "--cohort": cohort,

@@ -19,6 +19,7 @@ from mortality_ppl.cli.output import (
     show_notes,
     show_table,
 )
+from mortality_ppl.cli.subjects import Cutting
 from mortality_ppl.notes import collecting
 
 
@@ -34,6 +35,7 @@ def forecast(
     draws: o.Draws = None,
     seed: o.Seed = None,
     long_term: LongTerm,
+    cutting: Cutting,
     population: o.Population = None,
     quiet: o.Quiet = False,
 ) -> None:
@@ -46,7 +48,7 @@ def forecast(
 
     span = o.span(years, "--years")
     check_results(out, fit, long_term.file)
-    model = long_term.load(fit, population)
+    model = cutting.apply(long_term.load(fit, population))
     next_year = populations.next_year(model)
     first, last = span or (next_year, next_year + 9)
     if last is None or last < first:

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import wraps
 from pathlib import Path
@@ -27,28 +27,33 @@ if TYPE_CHECKING:
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer an option for each field of a dataclass argument, and hand the command the dataclass."""
-    groups: dict[str, Any] = {}
-    parameters = []
-    for name, parameter in inspect.signature(command).parameters.items():
-        if is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            for field in fields(parameter.annotation):
-                parameters.append(
-                    parameter.replace(name=field.name, default=field.default, annotation=field.type)
-                )
-        else:
-            parameters.append(parameter)
+    own = inspect.signature(command).parameters
+    parameters = [flag for parameter in own.values() for flag in _flags(parameter)]
 
     @wraps(command)
     def with_flags(**values: Any) -> None:
-        for name, group in groups.items():
-            values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
+        arguments = {name: _value(name, parameter.annotation, values) for name, parameter in own.items()}
         with sign_of_life(values.get("quiet", False)):
-            command(**values)
+            command(**arguments)
 
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return with_flags
+
+
+def _flags(parameter: inspect.Parameter) -> Iterator[inspect.Parameter]:
+    """The parameter itself, or those of its group. A group may hold other groups."""
+    if not is_dataclass(parameter.annotation):
+        yield parameter
+        return
+    for field in fields(parameter.annotation):
+        yield from _flags(parameter.replace(name=field.name, default=field.default, annotation=field.type))
+
+
+def _value(name: str, kind: Any, values: dict[str, Any]) -> Any:
+    if not (isinstance(kind, type) and is_dataclass(kind)):
+        return values[name]
+    return kind(**{field.name: _value(field.name, field.type, values) for field in fields(kind)})
 
 
 def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -125,6 +130,12 @@ class Closing:
     close_with: Annotated[Path | None, Option(help="A fit or a life table to higher ages, in its place.")] = (
         None
     )
+
+    def of(self, subject: Any, population: str | None) -> Any:
+        """The closure for a fit, or for observed data, which can take no other than the default."""
+        if populations.is_observed(subject) and self != Closing():
+            raise BadParameter("--closure and --close-with need a fit: deaths are closed by their open group")
+        return self.chosen_closure(population)
 
     def chosen_closure(self, population: str | None = None) -> Any:
         if self.close_with is None:

@@ -22,6 +22,7 @@ from mortality_ppl.cli.output import (
     show_progress,
     show_table,
 )
+from mortality_ppl.cli.subjects import Cutting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +45,7 @@ def loss(
     unit: o.Unit = None,
     draws: o.Draws = None,
     long_term: LongTerm,
+    cutting: Cutting,
     population: o.Population = None,
     quiet: o.Quiet = False,
     reading: BookReading,
@@ -62,7 +64,7 @@ def loss(
     book = reading.read_policies(policies)
     run = partial(
         mp.portfolio_loss,
-        life_table.open(fit, long_term, population),
+        cutting.apply(life_table.open(fit, long_term, population)),
         book,
         **valuing.arguments(population),
         draws=draws,

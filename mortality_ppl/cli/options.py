@@ -5,7 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter, Context, Option
 
 import mortality_ppl as mp
 
@@ -74,11 +74,18 @@ PANDEMIC_HELP = (
 RiskFactors = Annotated[
     str | None, Option(help="Causes with commas between, or none. Default: all but 'other'.")
 ]
+YEAR_HELP = "Default: the last of observed deaths, or a fit's first after its data."
 DISCOUNT_HELP = "A flat rate such as 0.01, a curve's file, or EIOPA's workbook."
 
 
 def files(deaths: Path, exposure: Path | None, more: list[Path] | None) -> list[Path]:
     return [path for path in (deaths, exposure, *(more or ())) if path]
+
+
+def is_given(context: Context, name: str) -> bool:
+    """Whether the user typed this option, even with its default value."""
+    source = context.get_parameter_source(name)
+    return source is not None and source.name != "DEFAULT"
 
 
 def are_populations(files: list[Path], by: str | None) -> bool:
@@ -128,6 +135,30 @@ def span(text: str | None, option: str) -> tuple[int, int | None] | None:
         raise BadParameter(f"{text!r} is not of the form FIRST-LAST, FIRST+ or one number", param_hint=option)
     first, last, open_ended = found.groups()
     return int(first), None if open_ended else int(last or first)
+
+
+def years(text: str | None, option: str) -> list[int] | None:
+    """Years and spans of them, with commas between."""
+    if text is None:
+        return None
+    found: list[int] = []
+    for part in text.split(","):
+        first, last = span(part, option) or (0, None)
+        if last is None or not first <= last <= first + 2000:
+            raise BadParameter(f"{part!r} is not a year, or a first and a later last one", param_hint=option)
+        found.extend(range(first, last + 1))
+    return list(dict.fromkeys(found))
+
+
+def cuts(texts: list[str] | None, option: str) -> dict[str, float]:
+    """By cause, the part that goes. A cause alone goes wholly."""
+    found = {}
+    for cause, text in pairs([x if "=" in x else f"{x}=1" for x in texts or ()], option).items():
+        part = rate_or_file(text)
+        if isinstance(part, str) or not 0 <= part <= 1:
+            raise BadParameter(f"{text!r} is not the part that goes, such as 25% or 0.25", param_hint=option)
+        found[cause] = part
+    return found
 
 
 def integers(text: str | None, option: str) -> list[int]:

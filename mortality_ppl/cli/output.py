@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.table import Table
 
 from mortality_ppl.cli.flags import in_flags
-from mortality_ppl.cli.populations import is_simulated
+from mortality_ppl.cli.populations import is_observed, is_simulated, members
 from mortality_ppl.common.display import number_text
 from mortality_ppl.common.files import check_writable
 from mortality_ppl.errors import ConvergenceWarning
@@ -25,8 +25,6 @@ from mortality_ppl.notes import notes_of
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mortality_ppl.fitting.populations import JointFit
-    from mortality_ppl.fitting.projection.base import Projection
     from mortality_ppl.fitting.projection.verdict import Convergence
 
 FAILED = 1
@@ -134,20 +132,33 @@ def save_results(table: pd.DataFrame, facts: dict[str, Any], out: Path | None, q
 def deliver(
     title: str,
     table: pd.DataFrame,
-    fit: Projection | JointFit,
+    subject: Any,
     out: Path | None,
     quiet: bool,
     *,
     shown: pd.DataFrame | None = None,
+    facts: dict[str, Any] | None = None,
+    form: str = "",
 ) -> None:
-    """Print a fit's table, or the part to be ``shown``; save it; and end with the verdict."""
-    notes = notes_in_flags(fit, table)
+    """Print the table of a fit or of data, or the part to be ``shown``; save it; and end with any verdict."""
+    simulated = is_simulated(subject)
+    shown = (table if shown is None else shown).dropna(axis="columns", how="all")
+    convergence = None
+    if is_observed(subject):
+        notes = notes_in_flags(*members(subject), table)
+        limits = {"simulated": simulated, "notes": notes}
+        shown = shown.rename(columns={"mean": "observed"})
+    else:
+        convergence = subject.convergence
+        notes = notes_in_flags(subject, table)
+        limits = remarks(simulated, convergence, notes)
     if not quiet:
-        heading(title, is_simulated(fit), fit.convergence.converged)
-        show_table((table if shown is None else shown).dropna(axis="columns", how="all"), "")
-        show_notes(notes, fit.convergence)
-    save_results(table, remarks(is_simulated(fit), fit.convergence, notes), out, quiet)
-    finish(fit.convergence, quiet=quiet)
+        heading(title, simulated, convergence is None or convergence.converged)
+        show_table(shown, form)
+        show_notes(notes, convergence)
+    save_results(table, (facts or {}) | limits, out, quiet)
+    if convergence is not None:
+        finish(convergence, quiet=quiet)
 
 
 def finish(convergence: Convergence, *, quiet: bool = False) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import mortality_ppl as mp
 from mortality_ppl.notes import joined, notes_of
 
 if TYPE_CHECKING:
@@ -41,8 +42,18 @@ def members(fit: Any) -> list[Projection]:
     return list(fit.values()) if isinstance(fit, dict) else [fit]
 
 
-def is_simulated(fit: Any) -> bool:
-    return any(member.data.simulated for member in members(fit))
+def is_observed(subject: Any) -> bool:
+    """Whether these are deaths, and not a fit."""
+    return isinstance(members(subject)[0], mp.MortalityData)
+
+
+def datasets(subject: Any) -> list[Any]:
+    """Each population's data."""
+    return members(subject) if is_observed(subject) else [member.data for member in members(subject)]
+
+
+def is_simulated(subject: Any) -> bool:
+    return any(data.simulated for data in datasets(subject))
 
 
 def next_year(fit: Any) -> int:

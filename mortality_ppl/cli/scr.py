@@ -22,6 +22,7 @@ from mortality_ppl.cli.output import (
     show_progress,
     show_table,
 )
+from mortality_ppl.cli.subjects import Cutting
 
 
 def scr(
@@ -38,6 +39,7 @@ def scr(
     unit: o.Unit = None,
     draws: o.Draws = None,
     long_term: LongTerm,
+    cutting: Cutting,
     population: o.Population = None,
     quiet: o.Quiet = False,
     reading: BookReading,
@@ -52,7 +54,7 @@ def scr(
     if by is not None:
         group_labels(book, by)  # before the work
     capital = mp.solvency_capital(
-        life_table.open(fit, long_term, population),
+        cutting.apply(life_table.open(fit, long_term, population)),
         book,
         discount=curve.read(discount, reading.decimal),
         assets=assets,

@@ -1,17 +1,26 @@
 """mortality-ppl life-table, life-expectancy, shares and base-table."""
 
+from dataclasses import dataclass
 from enum import StrEnum
 from functools import partial
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Context, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli import populations
+from mortality_ppl.cli import populations, subjects
+from mortality_ppl.cli.check import Kind, guess_kind
 from mortality_ppl.cli.groups import Closing, TableChoice
 from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_results, deliver
+from mortality_ppl.cli.subjects import Cutting, Opening
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_AGES = 25
 
 
 class Basis(StrEnum):
@@ -19,63 +28,126 @@ class Basis(StrEnum):
     PERIOD = "period"
 
 
-_Basis = Annotated[Basis, Option(help="Follow the lives through later years, or keep one year's rates.")]
+@dataclass(frozen=True, kw_only=True)
+class Tabling:
+    """What `life_table` and `life_expectancy` share."""
+
+    year: Annotated[
+        str | None, Option(metavar="YEARS", help=f"Such as 2030, 2000,2030 or 2020-2030. {o.YEAR_HELP}")
+    ] = None
+    basis: Annotated[
+        Basis,
+        Option(
+            help="Follow the lives through later years, or keep one year's rates, as for observed deaths."
+        ),
+    ] = Basis.COHORT
+    complete: Annotated[
+        bool, Option("--complete/--curtate", help="Count the part of the last year too, or whole years.")
+    ] = False
+    without: Annotated[
+        list[str] | None, Option(metavar="CAUSE", help="Remove it, or a part: neoplasms=25%. Repeatable.")
+    ] = None
+    grouped: Annotated[
+        bool | None, Option("--grouped/--single-ages", help="Default: groups for deaths, else single ages.")
+    ] = None
+    level: o.Level = 0.9
+    closing: Closing
+
+    def arguments(self, subject: Any, population: str | None, basis_is_given: bool) -> dict[str, Any]:
+        years = o.years(self.year, "--year") or [subjects.default_year(subject)]
+        basis = self.basis if basis_is_given or not populations.is_observed(subject) else Basis.PERIOD
+        return {
+            "year": years[0] if len(years) == 1 else years,
+            "basis": basis.value,
+            "complete": self.complete,
+            "without": o.cuts(self.without, "--without"),
+            "grouped": self.grouped,
+            "level": self.level,
+            "closure": self.closing.of(subject, population),
+        }
+
+    @property
+    def kind(self) -> str:
+        return "complete" if self.complete else "curtate"
 
 
 def life_table(
-    fit: o.Basis,
+    context: Context,
+    fit: subjects.SourceOrTable,
+    exposure: subjects.Exposure = None,
+    more: o.More = None,
     *,
     out: o.Results = None,
-    year: o.Year = None,
-    basis: _Basis = Basis.COHORT,
     age: Annotated[int | None, Option(help="The age at which it starts. Default: the lowest.")] = None,
-    level: o.Level = 0.9,
-    closing: Closing,
-    draws: o.Draws = None,
-    long_term: LongTerm,
-    population: o.Population = None,
+    tabling: Tabling,
     quiet: o.Quiet = False,
+    opening: Opening,
     life_table: TableChoice,
 ) -> None:
     """Give a life table with its intervals."""
-    check_results(out, fit, long_term.file)
-    model = life_table.open(fit, long_term, population, draws)
-    year = year or populations.next_year(model)
-    closure = closing.chosen_closure(population)
-    table = populations.table_of_each(
-        model, partial(mp.life_table, year=year, basis=basis.value, age=age, level=level, closure=closure)
-    )
-    shown = table[table.index.get_level_values("age") % 5 == 0][["q", "q_lower", "q_upper", "l", "e"]]
-    deliver(f"The {basis} life table of {year}, at every fifth age", table, model, out, quiet, shown=shown)
+    files = o.files(fit, exposure, more)
+    check_results(out, *opening.inputs(files), tabling.closing.close_with)
+    subject = _open(files, opening, life_table)
+    options = tabling.arguments(subject, opening.population, o.is_given(context, "basis"))
+    table = populations.table_of_each(subject, partial(mp.life_table, age=age, **options))
+    title = f"The {options['basis']} life table of {tabling.year or options['year']}"
+    shown = _fewer_ages(table)[["m", "a", "q", "q_lower", "q_upper", "l", "d", "L", "T", "e"]]
+    if len(shown) < len(table):
+        title += ", at every fifth age"
+    title += f"; e is the {tabling.kind} life expectancy"
+    facts = {"basis": options["basis"], "expectancy": tabling.kind}
+    deliver(title, table, subject, out, quiet, shown=shown, facts=facts)
 
 
 def life_expectancy(
-    fit: o.Basis,
+    context: Context,
+    fit: subjects.SourceOrTable,
+    exposure: subjects.Exposure = None,
+    more: o.More = None,
     *,
     out: o.Results = None,
-    year: o.Year = None,
-    basis: _Basis = Basis.COHORT,
-    level: o.Level = 0.9,
-    closing: Closing,
-    draws: o.Draws = None,
-    long_term: LongTerm,
-    population: o.Population = None,
+    tabling: Tabling,
     quiet: o.Quiet = False,
+    opening: Opening,
     life_table: TableChoice,
 ) -> None:
-    """Give the whole years left to live at each age."""
+    """Give the years left to live at each age."""
     from mortality_ppl.report.tables import expectancy_table
 
-    check_results(out, fit, long_term.file)
-    model = life_table.open(fit, long_term, population, draws)
-    year = year or populations.next_year(model)
-    closure = closing.chosen_closure(population)
-    table = populations.table_of_each(
-        model, partial(expectancy_table, year=year, level=level, basis=basis.value, closure=closure)
+    files = o.files(fit, exposure, more)
+    check_results(out, *opening.inputs(files), tabling.closing.close_with)
+    subject = _open(files, opening, life_table)
+    options = tabling.arguments(subject, opening.population, o.is_given(context, "basis"))
+    table = populations.table_of_each(subject, partial(expectancy_table, **options))
+    title = (
+        f"{tabling.kind.capitalize()} {options['basis']} life expectancy in "
+        f"{tabling.year or options['year']}, with {100 * tabling.level:g}% intervals"
     )
+    shown = _fewer_ages(table).query("age <= 100")
+    facts = {"basis": options["basis"], "expectancy": tabling.kind, "level": tabling.level}
+    if "year" not in table.index.names:
+        facts["year"] = options["year"]
+    deliver(title, table, subject, out, quiet, shown=shown, facts=facts)
+
+
+def _open(files: list[Path], opening: Opening, choice: TableChoice) -> Any:
+    """A lone file that is no saved fit is a life table, unless it fails as one and looks like deaths."""
+    path = files[0]
+    if len(files) == 1 and path.is_file() and not o.is_saved_fit(path) and not opening.reads_deaths:
+        try:
+            return opening.cutting.apply(choice.open(path, opening.long_term, opening.population))
+        except mp.DataError:
+            if choice != TableChoice() or guess_kind(path, None) != Kind.DEATHS:
+                raise
+    if choice != TableChoice():
+        raise BadParameter("--improvement and --base-year need a life table, not a fit or deaths")
+    return opening.open(files)
+
+
+def _fewer_ages(table: "pd.DataFrame") -> "pd.DataFrame":
+    """Every fifth age of a long table."""
     ages = table.index.get_level_values("age")
-    title = f"Curtate {basis} life expectancy in {year}, with {100 * level:g}% intervals"
-    deliver(title, table, model, out, quiet, shown=table[(ages % 5 == 0) & (ages <= 100)])
+    return table[ages % 5 == 0] if ages.nunique() > _MOST_AGES else table
 
 
 def shares(
@@ -103,12 +175,13 @@ def base_table(
     year: o.Year = None,
     closing: Closing,
     long_term: LongTerm,
+    cutting: Cutting,
     population: o.Population = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Export a base table with yearly improvements."""
     check_results(out, fit, long_term.file)
-    model = populations.only_one(long_term.load(fit), population, fit)
+    model = cutting.apply(populations.only_one(long_term.load(fit), population, fit))
     table = mp.base_table(model, year, closure=closing.chosen_closure(population))
     shown = table[table.index.get_level_values("age") % 10 == 0].iloc[:, [1, 2, 11]]
     deliver(f"The base table of {table['year'].iloc[0]}, in part", table, model, out, quiet, shown=shown)

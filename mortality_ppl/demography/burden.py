@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data.container.mortality import MortalityData, nearest_exposure
+from mortality_ppl.data.container.mortality import MortalityData, group_of, nearest_exposure
 from mortality_ppl.data.container.withheld import require_counts
-from mortality_ppl.demography.subject import Period, Subject, data_of, group_of, labelled, labels_of
+from mortality_ppl.demography.subject import Period, Subject, ages_of, data_of, labelled, labels_of
 from mortality_ppl.fitting.projection.base import central_rates
 from mortality_ppl.forecast.inputs import ClosureSource, as_closure
 from mortality_ppl.notes import keeps_notes
@@ -73,11 +73,10 @@ def years_of_life_lost(
     else:
         by_age = nearest_exposure(data, np.array([year])) * central_rates(subject, year)
         deaths = (by_age[..., None] * subject.weights(year).values)[:, :, 0]
-    measure = "to the period life expectancy" if before is None else f"before age {before}"
+    measure = "to the complete period life expectancy" if before is None else f"before age {before}"
     labels = labels_of(subject, ("sex", "age", "cause"))
-    return labelled(
-        subject, "years_of_life_lost", deaths * each[..., None], labels, year=int(year), measure=measure
-    )
+    attrs = {"year": int(year), "measure": measure, "ages": ages_of(data)}
+    return labelled(subject, "years_of_life_lost", deaths * each[..., None], labels, **attrs)
 
 
 def _short_of(limit: int, ages: np.ndarray, widths: np.ndarray, a: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ import xarray as xr
 
 from mortality_ppl.data.container.mortality import MortalityData, age_groups, nearest_exposure
 from mortality_ppl.data.container.withheld import require_counts
-from mortality_ppl.demography.subject import Subject, data_of, labelled, labels_of
+from mortality_ppl.demography.subject import Subject, ages_of, data_of, labelled, labels_of
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Years, central_rates, checked_years
+from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.notes import Note, keeps_notes, note
 
 _PER = 100_000
@@ -66,12 +67,14 @@ def standardised_rates(
     data = data_of(subject)
     starts, weights = _weights(data, _standard(standard))
     attrs = {"standard": standard if isinstance(standard, str) else "your own", "per": _PER}
+    attrs["ages"] = ages_of(data)
     labels = labels_of(subject, ("sex", "cause"))
     if isinstance(subject, MortalityData):
         chosen, rates, variance = _observed(subject, years, starts, weights)
         result = labelled(subject, "standardised_rate", rates, {"year": chosen} | labels, **attrs)
         return result.assign_coords(standard_error=(result.dims, np.sqrt(variance)))
     chosen = checked_years(subject, years)
+    steer(subject, chosen, "causes")
     exposure = np.ones((len(chosen), *data.exposure.shape[1:]))
     if len(starts) < data.deaths.sizes["age"]:
         require_counts(data, "Merging the fit's age groups into the standard's")

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.ages import age_label
+from mortality_ppl.data.container.mortality import MortalityData, age_groups, group_of
 from mortality_ppl.demography.columns import Columns
 from mortality_ppl.demography.observed import observed_table
 from mortality_ppl.demography.projected import Projected
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.single_ages import Closure
 
 type Subject = MortalityData | Projection
@@ -35,12 +37,15 @@ class Period:
         if not isinstance(year, int | np.integer):
             raise ValueError(f"a year is one calendar year, such as 2019, not {year!r}")
         if isinstance(subject, MortalityData):
+            if not (isinstance(closure, str) and closure == "converging"):
+                raise ValueError("closure is for fits: observed data are closed by their open group")
             observed = observed_table(subject, year, np.zeros(data.deaths.sizes["cause"]), single_ages=False)
             columns = observed.columns
             shares = observed.shares
         else:
             columns = Projected(subject, None, closure, MAX_AGE).table(year, "period", None)
             shares = subject.weights(year).values[:, :, 0][..., group_of(data, columns.ages), :]
+            steer(subject, np.array([year]), "causes")
         later = columns.from_age(age)
         return cls(subject, later, shares[..., -len(later.ages) :, :])
 
@@ -61,9 +66,10 @@ def data_of(subject: Subject) -> MortalityData:
     raise TypeError(f"expected MortalityData or the fit of one population, not {type(subject).__name__}")
 
 
-def group_of(data: MortalityData, ages: np.ndarray) -> np.ndarray:
-    """The position of the data's group that holds each age. The last holds all above it."""
-    return np.maximum(np.searchsorted(data.deaths["age"].values, ages, side="right") - 1, 0)
+def ages_of(data: MortalityData) -> str:
+    """All that the data cover, such as "50+" or "0-84"."""
+    ages, widths = age_groups(data)
+    return age_label(ages[0], ages[-1] + widths[-1] - ages[0])
 
 
 def labelled(

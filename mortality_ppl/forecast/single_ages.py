@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from mortality_ppl.data.container.mortality import age_groups
+from mortality_ppl.data.container.mortality import age_groups, group_of
 from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.withheld import age_shares
 from mortality_ppl.errors import DataError
@@ -88,7 +88,7 @@ def _after_the_cut(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The cut comes after the closure, which would undo it at the oldest ages. They take the last group's."""
     ages = table_ages(fit, max_age)
-    group = np.maximum(np.searchsorted(fit.data.deaths["age"].values, ages, side="right") - 1, 0)
+    group = group_of(fit.data, ages)
     uncut = yearly_mortality(fit.uncut, years, rule=rule, closure=closure, max_age=max_age)
     for i, (m, _) in enumerate(uncut):
         m = m * fit.kept(years[i : i + 1]).sum(axis=-1)[:, :, 0][..., group]

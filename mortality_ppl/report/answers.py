@@ -37,7 +37,7 @@ def of_expectancy(table: pd.DataFrame | None, year: int) -> Iterator[Row]:
     age = max(65, table.index.get_level_values("age").min())
     for sex, row in table.xs(age, level="age").iterrows():
         span = "" if np.isnan(row["lower"]) else f"90%: {row['lower']:.1f} to {row['upper']:.1f}"
-        yield f"Life expectancy, {sex}s of {age} in {year}", f"{row['mean']:.1f} years", span
+        yield f"Complete cohort life expectancy, {sex}s of {age} in {year}", f"{row['mean']:.1f} years", span
 
 
 def _losses(losses: PortfolioLoss) -> Iterator[Row]:

@@ -30,6 +30,7 @@ from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.notes import Note, Option, collecting
 from mortality_ppl.report import diagnostics, members, outlook, side_by_side
 from mortality_ppl.report.answers import Row, answers, of_expectancy
+from mortality_ppl.report.causes import causes_of_death
 from mortality_ppl.report.components import components
 from mortality_ppl.report.document import Block, render
 from mortality_ppl.report.excess import excess
@@ -112,7 +113,8 @@ class Report:
                 **checked,
                 **({"Added components": components(cast(Fit, fit), horizon)} if added else {}),
                 **({"Backtest": hindsight.blocks()} if hindsight else {}),
-                "Forecasts": outlook.forecasts(fit, horizon, seed, expectancy),
+                "Forecasts": outlook.forecasts(fit, horizon, seed),
+                **_demography(fit, horizon, choices.closure, expectancy),
                 **book,
             }
             sections = {name: list(blocks) for name, blocks in parts.items()}
@@ -157,6 +159,17 @@ class Report:
         )
         with atomic_write(path) as temporary:
             temporary.write_text(page, encoding="utf-8")
+
+
+def _demography(
+    fit: Projection, horizon: int, closure: Closure, expectancy: pd.DataFrame | None
+) -> _Sections:
+    sections: _Sections = {}
+    if expectancy is not None:
+        sections["Life expectancy"] = outlook.life_tables(fit, closure, expectancy)
+    if fit.data.deaths.sizes["cause"] > 1:
+        sections["Causes of death"] = causes_of_death(fit, horizon, closure, expectancy is not None)
+    return sections
 
 
 def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:

@@ -67,7 +67,7 @@ class Span:
     def measure(self) -> str:
         """Life expectancy proper needs an open last group."""
         if np.isinf(self.widths[-1]):
-            return f"Period life expectancy at {self.ages[0]}"
+            return f"Complete period life expectancy at {self.ages[0]}"
         return f"Years lived from {self.ages[0]} to {self.ages[-1] + self.widths[-1]:g}"
 
     @one_blas_thread()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from mortality_ppl.classic.lee_carter import LeeCarter
 from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.demography.life_tables import life_table
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.bands import forecast_rates
@@ -26,7 +28,7 @@ from mortality_ppl.report.plots.forecasts import plot_forecast
 from mortality_ppl.report.plots.improvement import plot_improvement
 from mortality_ppl.report.plots.losses import plot_capital, plot_loss, plot_parameter_risk
 from mortality_ppl.report.plots.parameters import plot_cause_shares, plot_rates
-from mortality_ppl.report.tables import expectancy_table
+from mortality_ppl.report.tables import expectancy_table, in_brackets
 
 _DRAWS = 1000
 _OLD_AGE = 80
@@ -38,14 +40,14 @@ def expectancy(fit: Projection, closure: Closure) -> pd.DataFrame | None:
     if ages[-1] + widths[-1] < _OLD_AGE or not can_close(fit):
         return None
     try:
-        table = expectancy_table(fit.thin(_DRAWS), fit.next_year, 0.9, closure=closure)
+        table = expectancy_table(fit.thin(_DRAWS), fit.next_year, 0.9, closure=closure, complete=True)
     except ValueError as error:
         note(f"There is no life table: {error}")
         return None
     return table[table.index.get_level_values("age").isin([ages[0], 65, 80])]
 
 
-def forecasts(fit: Projection, horizon: int, seed: int, lives: pd.DataFrame | None) -> Iterator[Block]:
+def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
     fit, data = fit.thin(_DRAWS), fit.data
     years = np.arange(fit.next_year, fit.next_year + horizon)
     sexes, ages = data.deaths["sex"].values.tolist(), data.deaths["age"].values
@@ -85,9 +87,23 @@ def forecasts(fit: Projection, horizon: int, seed: int, lives: pd.DataFrame | No
             lambda sex, ax: plot_cause_shares(fit, span, sex=sex, age=shown[-1], ax=ax),
             1,
         )
-    if lives is not None:
-        caption = f"Cohort life expectancy in {fit.next_year}, in whole years lived, with its 90% interval."
-        yield Table(caption, lives.dropna(axis="columns").round(2))
+
+
+def life_tables(fit: Projection, closure: Closure, cohort: pd.DataFrame) -> Iterator[Block]:
+    """``cohort`` is from `expectancy`."""
+    year = fit.next_year
+    options: dict[str, Any] = {"basis": "period", "complete": True, "closure": closure}
+    period = expectancy_table(fit.thin(_DRAWS), year, 0.9, **options).loc[cohort.index]
+    caption = (
+        f"Complete life expectancy in {year}, with any 90% interval. A cohort lives through the years to "
+        f"come, and a period keeps the rates of {year}. The curtate one, of whole years, is half a year less."
+    )
+    yield Table(
+        caption, pd.DataFrame({"Cohort": in_brackets(cohort, ".2f"), "Period": in_brackets(period, ".2f")})
+    )
+    table = life_table(fit.thin(_DRAWS), year, grouped=True, **options)
+    shown = table[["m", "a", "q", "l", "d", "L", "T", "e"]].round({"l": 0, "d": 0, "L": 0, "T": 0})
+    yield Table(f"The period life table of {year}, with the complete life expectancy e.", shown, folded=True)
 
 
 def losses(book: Policies, result: PortfolioLoss) -> Iterator[Block]:

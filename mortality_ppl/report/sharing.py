@@ -29,9 +29,9 @@ def sharing(member: Projection, comparison: Comparison, seed: int) -> Iterator[B
     )
     if member.draws > 1:
         yield (
-            f"The changes in two populations' life expectancy from {comparison.now} to {comparison.last} "
-            f"have a correlation of {comparison.correlation():.2f}, on average over all pairs. With 1 they "
-            "would move as one, and with 0 independently."
+            f"The changes in two populations' complete period life expectancy from {comparison.now} to "
+            f"{comparison.last} have a correlation of {comparison.correlation():.2f}, on average over all "
+            "pairs. With 1 they would move as one, and with 0 independently."
         )
     if not isinstance(member, Fit) or not (variances := gap_variances(member)):
         return

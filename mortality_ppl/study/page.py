@@ -125,7 +125,7 @@ def _calibration(study: Study) -> Iterator[Block]:
         mark = ax.get_title().partition("\n")[1:]
         ax.set_title("".join([target.replace("_", " ").capitalize(), *mark]), fontsize="medium")
 
-    caption = "Below the diagonal, a model's bands are too narrow."
+    caption = "Below the diagonal, a model's bands are too narrow. Life expectancy is complete, by period."
     yield panels(caption, ["rate", "life_expectancy"], draw, height=4.2)
 
 
@@ -134,7 +134,7 @@ def _values(study: Study) -> Iterator[Block]:
         "These are period values from each year's crude rates, from age 65, or else the lowest age, to the "
         "end of the data's last age group."
     )
-    yield _comparison(study, "life_expectancy", "Life expectancy, in years")
+    yield _comparison(study, "life_expectancy", "Complete period life expectancy, in years")
     yield _comparison(study, "annuity", f"An annuity of 1 a year at {100 * study.settings['interest']:g}%")
 
 

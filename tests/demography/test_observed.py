@@ -152,3 +152,8 @@ def test_each_standards_part_under_five(standard, young):
 def test_bad_questions(call, message):
     with pytest.raises(ValueError, match=message):
         call(table_of([0.02, 0.03], [60, 65], [5, np.inf], causes=("a", "b")))
+
+
+def test_observed_data_take_no_closure():
+    with pytest.raises(ValueError, match="closure is for fits"):
+        mp.lifetime_risk(mp.simulate_population(seed=1), 2011, closure="kannisto")

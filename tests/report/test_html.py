@@ -20,6 +20,8 @@ SECTIONS = [
     "Validation tests",
     "Backtest",
     "Forecasts",
+    "Life expectancy",
+    "Causes of death",
 ]
 
 

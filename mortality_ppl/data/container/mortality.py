@@ -193,6 +193,11 @@ def age_groups(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
     return data.deaths["age"].values, data.deaths["age_width"].values
 
 
+def group_of(data: MortalityData, ages: np.ndarray) -> np.ndarray:
+    """The position of the data's group that holds each age. The last holds all above it."""
+    return np.maximum(np.searchsorted(data.deaths["age"].values, ages, side="right") - 1, 0)
+
+
 def known_labels(data: MortalityData, dim: str, labels: Iterable[str]) -> list[str]:
     """Refuse a sex or a cause that the data do not have."""
     present, wanted = data.deaths[dim].values.tolist(), list(labels)

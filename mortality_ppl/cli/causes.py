@@ -1,0 +1,195 @@
+"""mortality-ppl decompose, standardised-rates, lifetime-risk and years-of-life-lost."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import BadParameter, Option
+
+import mortality_ppl as mp
+from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations, subjects
+from mortality_ppl.cli.groups import Closing
+from mortality_ppl.cli.output import check_results, deliver
+from mortality_ppl.cli.subjects import Opening
+from mortality_ppl.notes import collecting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Year = Annotated[int | None, Option(help=o.YEAR_HELP)]
+_Age = Annotated[int | None, Option(help="The age from which it counts. Default: the lowest.")]
+_SEXES = ("female", "male")
+_SHOWN_YEARS = 6
+
+
+def decompose(
+    source: subjects.Source,
+    exposure: subjects.Exposure = None,
+    more: o.More = None,
+    *,
+    first: Annotated[str, Option("--from", help="A year, a sex or a population.")],
+    second: Annotated[str, Option("--to", help="Another of the same kind.")],
+    out: o.Results = None,
+    year: Annotated[int | None, Option(help=f"For sexes or populations. {o.YEAR_HELP}")] = None,
+    age: _Age = None,
+    level: o.Level = 0.9,
+    closing: Closing,
+    quiet: o.Quiet = False,
+    opening: Opening,
+) -> None:
+    """Split a gap in life expectancy by age and cause.
+
+    It is the complete period life expectancy. The parts add up to that of --to less that of --from.
+    """
+    files = o.files(source, exposure, more)
+    check_results(out, *opening.inputs(files), closing.close_with)
+    subject = opening.open(files)
+    options = {"age": age, "closure": closing.of(subject, opening.population)}
+    compared: tuple[Any, Any] = (first, second)
+    are_populations = isinstance(subject, dict) and first in subject and second in subject
+    if are_populations or (first in _SEXES and second in _SEXES):
+        options["year"] = year or subjects.default_year(subject)
+    elif first.isdecimal() and second.isdecimal():
+        if year is not None:
+            raise BadParameter("--year is for comparing sexes or populations, not two years")
+        compared = (int(first), int(second))
+    else:
+        names = f" ({', '.join(subject)})" if isinstance(subject, dict) else ""
+        raise BadParameter(f"--from and --to take two years, female and male, or two populations{names}")
+    answer = _Answer(lambda one: mp.decompose(one, *compared, **options), level)
+    table = answer.of(subject) if are_populations else populations.table_of_each(subject, answer.of)
+    facts = answer.facts
+    title = f"Years added to the complete period life expectancy at {facts['at_age']}, {facts['compared']}"
+    shown = table.xs("all", level="age")
+    deliver(answer.titled(title, table), table, subject, out, quiet, shown=shown, facts=facts, form="+z.3f")
+
+
+def standardised_rates(
+    source: subjects.Source,
+    exposure: subjects.Exposure = None,
+    more: o.More = None,
+    *,
+    out: o.Results = None,
+    year: Annotated[
+        str | None, Option(metavar="YEARS", help="Such as 2000,2040 or 2000-2040. Default: the data's.")
+    ] = None,
+    standard: Annotated[
+        str, Option(help="esp2013, who, us2000, or weights by lowest age: 50=3,65=2,80=1.")
+    ] = "esp2013",
+    level: o.Level = 0.9,
+    quiet: o.Quiet = False,
+    opening: Opening,
+) -> None:
+    """Give death rates by cause on a standard population."""
+    years = o.years(year, "--year")
+    weights = _standard(standard)
+    files = o.files(source, exposure, more)
+    check_results(out, *opening.inputs(files))
+    subject = opening.open(files)
+    answer = _Answer(lambda one: mp.standardised_rates(one, years, standard=weights), level)
+    table = populations.table_of_each(subject, answer.of)
+    title = f"Deaths per 100,000 aged {answer.facts['ages']}, on the standard {standard}"
+    found = table.index.unique("year")
+    if len(found) == 1:
+        shown = table
+        title = answer.titled(title, table)
+    else:
+        step = -(-(len(found) - 1) // (_SHOWN_YEARS - 1))
+        wide = table["mean"].unstack("year").reindex(table.index.droplevel("year").unique())
+        shown = wide[[*found[:-1:step], found[-1]]]
+    facts = answer.facts | {"standard": standard}
+    deliver(title, table, subject, out, quiet, shown=shown, facts=facts, form=",.1f")
+
+
+def lifetime_risk(
+    source: subjects.Source,
+    exposure: subjects.Exposure = None,
+    more: o.More = None,
+    *,
+    out: o.Results = None,
+    year: _Year = None,
+    age: _Age = None,
+    level: o.Level = 0.9,
+    closing: Closing,
+    quiet: o.Quiet = False,
+    opening: Opening,
+) -> None:
+    """Give the probability of dying of each cause."""
+    files = o.files(source, exposure, more)
+    check_results(out, *opening.inputs(files), closing.close_with)
+    subject = opening.open(files)
+    chosen = year or subjects.default_year(subject)
+    closure = closing.of(subject, opening.population)
+    answer = _Answer(lambda one: mp.lifetime_risk(one, chosen, age=age, closure=closure), level)
+    table = populations.table_of_each(subject, answer.of)
+    title = f"Lifetime risk from age {answer.facts['at_age']}, in the period life table of {chosen}"
+    deliver(answer.titled(title, table), table, subject, out, quiet, facts=answer.facts, form=".1%")
+
+
+def years_of_life_lost(
+    source: subjects.Source,
+    exposure: subjects.Exposure = None,
+    more: o.More = None,
+    *,
+    out: o.Results = None,
+    year: _Year = None,
+    before_age: Annotated[
+        int | None, Option(help="Count the years short of this age, not the life expectancy at death.")
+    ] = None,
+    level: o.Level = 0.9,
+    closing: Closing,
+    quiet: o.Quiet = False,
+    opening: Opening,
+) -> None:
+    """Count the years of life that each cause takes."""
+    files = o.files(source, exposure, more)
+    check_results(out, *opening.inputs(files), closing.close_with)
+    subject = opening.open(files)
+    chosen = year or subjects.default_year(subject)
+    closure = closing.of(subject, opening.population)
+    answer = _Answer(
+        lambda one: mp.years_of_life_lost(one, chosen, before=before_age, closure=closure), level
+    )
+    table = populations.table_of_each(subject, answer.of)
+    title = f"Years of life lost at ages {answer.facts['ages']} in {chosen}, {answer.facts['measure']}"
+    shown = table.xs("all", level="age")
+    deliver(
+        answer.titled(title, table), table, subject, out, quiet, shown=shown, facts=answer.facts, form=",.0f"
+    )
+
+
+class _Answer:
+    """Turns a function's results into tables with their totals, and gathers the ``facts`` that label them."""
+
+    def __init__(self, function: Callable[[Any], Any], level: float) -> None:
+        self.function = function
+        self.level = level
+        self.facts: dict[str, Any] = {"level": level}
+
+    def of(self, subject: Any) -> "pd.DataFrame":
+        from mortality_ppl.report.tables import interval_table, with_all_ages, with_all_causes
+
+        # An xarray result keeps its notes as plain text, without their wording in flags.
+        with collecting() as said:
+            values = self.function(subject)
+        for name, value in values.attrs.items():
+            if name in ("notes", "simulated", "converged"):
+                continue
+            if self.facts.setdefault(name, value) != value:
+                raise ValueError("The populations have different ages. Take one, or select the same ages.")
+        table = interval_table(with_all_ages(with_all_causes(values)), self.level)
+        table.attrs = {"notes": list(said)}
+        return table
+
+    def titled(self, title: str, table: "pd.DataFrame") -> str:
+        return f"{title}, with {100 * self.level:g}% intervals" if table["lower"].notna().any() else title
+
+
+def _standard(text: str) -> str | dict[int, float]:
+    if "=" not in text:
+        return text
+    weights = o.pairs(text.split(","), "--standard")
+    try:
+        return {int(age): float(weight) for age, weight in weights.items()}
+    except ValueError:
+        raise BadParameter(f"{text!r} is not of the form 50=3,65=2,80=1", param_hint="--standard") from None

@@ -1,0 +1,97 @@
+"""What the demographers' commands take: observed deaths, a saved fit, or a fit with causes cut."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, BadParameter, Option
+
+import mortality_ppl as mp
+from mortality_ppl.cli import options as o
+from mortality_ppl.cli import populations
+from mortality_ppl.cli.groups import Reading, Selection
+from mortality_ppl.cli.long_term import LongTerm
+
+Source = Annotated[Path, Argument(help="A saved fit, or deaths in any known format.")]
+SourceOrTable = Annotated[Path, Argument(help="A saved fit, a life table, or deaths in any known format.")]
+Exposure = Annotated[Path | None, Argument(help="The exposure of those deaths, if it is apart.")]
+
+
+def _cutting(text: str, metavar: str) -> Any:
+    return Option(help=text, metavar=metavar, rich_help_panel="A lasting cut of a cause")
+
+
+@dataclass(frozen=True)
+class Cutting:
+    cut: Annotated[
+        list[str] | None, _cutting("So much lower than forecast: neoplasms=25%. Repeatable.", "CAUSE=PART")
+    ] = None
+    cut_by: Annotated[int | None, _cutting("When it is whole. Default: the first year to come.", "YEAR")] = (
+        None
+    )
+
+    def __post_init__(self) -> None:
+        # Bad usage is refused before any file is read.
+        if not o.cuts(self.cut, "--cut") and self.cut_by is not None:
+            raise BadParameter("--cut-by needs --cut")
+
+    def apply(self, fit: Any) -> Any:
+        if not self.cut:
+            return fit
+        if isinstance(fit, dict):
+            raise ValueError("--cut needs the fit of one population by cause.")
+        return mp.cut_causes(fit, o.cuts(self.cut, "--cut"), by=self.cut_by)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Opening:
+    """The options that turn files into a subject. Some are for a fit, and the others for deaths."""
+
+    draws: o.Draws = None
+    population: o.Population = None
+    by: o.By = None
+    long_term: LongTerm
+    cutting: Cutting
+    selection: Selection
+    reading: Reading
+
+    @property
+    def reads_deaths(self) -> bool:
+        return self.by is not None or self.selection != Selection() or self.reading != Reading()
+
+    def inputs(self, files: list[Path]) -> list[Path | None]:
+        """Every file that is read."""
+        return [*files, self.long_term.file, self.selection.comparability]
+
+    def open(self, files: list[Path]) -> Any:
+        """Observed data or a fit; or several populations' by name."""
+        if files[0].is_dir() or not o.is_saved_fit(files[0]):
+            return self._observed(files)
+        if len(files) > 1:
+            raise BadParameter("give a saved fit alone, or deaths and their exposure")
+        fit = self.long_term.load(files[0], self.population)
+        if self.reads_deaths:
+            raise BadParameter(
+                "the options that select or read data need deaths, not a saved fit. --year chooses its years"
+            )
+        return self.cutting.apply(fit if self.draws is None else fit.thin(self.draws))
+
+    def _observed(self, files: list[Path]) -> Any:
+        for_fits = {
+            "--draws": self.draws is not None,
+            "--population": self.population is not None,
+            "--long-term-rate": self.long_term.given,
+            "--cut": bool(self.cutting.cut),
+        }
+        if given := [flag for flag, is_given in for_fits.items() if is_given]:
+            raise BadParameter(f"{given[0]} needs a saved fit, not observed deaths")
+        if o.are_populations(files, self.by):
+            return self.selection.read_populations(files, self.reading, self.by)
+        return self.selection.read(files, self.reading)
+
+
+def default_year(subject: Any) -> int:
+    """The last year of observed data, or a fit's first after its data."""
+    if populations.is_observed(subject):
+        return min(int(data.deaths["year"][-1]) for data in populations.datasets(subject))
+    return populations.next_year(subject)
