@@ -128,7 +128,7 @@ def plot_burden(burden: xr.DataArray, *, level: float = 0.9, ax: Axes | None = N
 
 def largest_causes(values: xr.DataArray) -> list[str]:
     """Over both sexes, so that a cause has one colour in the panels of both."""
-    sizes = np.abs(values).mean([dim for dim in values.dims if dim != "cause"]).to_series()
+    sizes = abs(values).mean([dim for dim in values.dims if dim != "cause"]).to_series()
     return sizes.nlargest(MOST_CAUSES).index.tolist()
 
 
