@@ -22,7 +22,9 @@ from mortality_ppl.fitting.sampling.settings import Settings
 from mortality_ppl.model.graph import kept_variables
 from mortality_ppl.notes import Note, note
 
-_TUNE = 500
+_TUNE = 300
+# A mass matrix from the draws and their gradients is exact for a Gaussian, however few the draws are.
+_START = "jitter+adapt_diag_grad"
 _TARGET_ACCEPT = 0.85
 _CAREFUL_ACCEPT = 0.98
 _METROPOLIS_THIN = 4  # a sweep is worth about a quarter of an independent draw
@@ -86,7 +88,7 @@ def _run(graph: pm.Model, settings: Settings, rng: np.random.Generator, causes: 
 
 def _sampler(graph: pm.Model, settings: Settings) -> dict[str, Any]:
     if settings.sampler == "nuts":
-        return {"nuts_sampler": "pymc", "target_accept": settings.target_accept}
+        return {"nuts_sampler": "pymc", "init": _START, "target_accept": settings.target_accept}
     # Blocked, it still moves one value at a time, but compiles one function for all the variables.
     return {"step": pm.Metropolis(model=graph, blocked=True, scaling=_METROPOLIS_STEP)}
 
