@@ -17,6 +17,12 @@ def differences(approximate, exact):
     return float(abs(shift).max()), float(abs(ours.std(draws) / theirs.std(draws) - 1).max())
 
 
+def demo(seed):
+    options = {"years": (2001, 2025), "causes": ["circulatory", "neoplasms"], "population": 2e7}
+    data = mp.simulate_population(seed=seed, wandering=True, **options)
+    return mp.AdditiveModel(data, trend=mp.StochasticTrend())
+
+
 def models():
     trend, years = mp.StochasticTrend(), (1978, 2007)
     tables = {code: paper.recent(code, years) for code in ("GBR", "DNK", "JPN", "ISL")}
@@ -27,10 +33,13 @@ def models():
             everyone.deaths.copy(data=deaths), everyone.exposure / part, simulated=True
         )
         tables[f"The same, thinned at random to 1 in {part}"] = thinned
+    for code in ("DNK", "BGR"):
+        tables[f"{code}, ages 0 to 94"] = paper.recent(code, (1990, 2019), ages=(0, 94))
     found = {name: mp.AdditiveModel(data, trend=trend) for name, data in tables.items()}
     by_cause = {"AUS": (1978, 2007), "JPN": (1995, 2006)}
     for code, span in by_cause.items():
         found[f"{code}, by cause"] = mp.AdditiveModel(paper.causes(code, span, (50, 84)), trend=trend)
+    found["The demo"] = demo(1)
     return found | {"The paper's 362 parameters": mp.AdditiveModel(paper.australia())}
 
 
@@ -43,8 +52,12 @@ def main():
         shift, spread = differences(fit, model.sample(seed=1, progress=False))
         verdict = "Converged" if fit.convergence.converged else "Use NUTS"
         print(f"| {name} | {shift:.2f} | {spread:.0%} | {verdict} |", flush=True)
-        missed |= fit.convergence.converged and (shift > 0.2 or spread > 0.15)
-    sys.exit(missed)
+        missed |= fit.convergence.converged != (shift <= 0.2 and spread <= 0.15)
+    passed = sum(
+        demo(seed).sample(seed=seed, sampler="laplace").convergence.converged for seed in range(1, 11)
+    )
+    print(f"\nThe demo's fit passes for {passed} of 10 seeds.")
+    sys.exit(missed or passed < 10)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from mortality_ppl.fitting.density.kernel.density import Kernel
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.convergence import diagnose
+from mortality_ppl.fitting.sampling.mode import UNSETTLED
 from mortality_ppl.fitting.sampling.pymc_backend import sample_with_pymc
 from mortality_ppl.fitting.sampling.samplers import Located, has_nested_variances
 from mortality_ppl.fitting.sampling.settings import Backend, Sampler, Settings
@@ -160,7 +161,7 @@ class AdditiveModel(Specification):
             density = located.density
             expected = None
             if isinstance(density, Kernel) and design.factors:
-                expected = density.expected_by_factor(drawn.points)
+                expected = density.expected_by_factor(drawn.points, settings.workers)
             posterior = estimation.with_factors(design, drawn.posterior, rng, expected)
         groups = {"posterior": posterior, **drawn.groups}
         return _fit(design, groups, drawn.convergence, method=sampler, seed=seed)
@@ -174,9 +175,7 @@ class AdditiveModel(Specification):
         convergence = Convergence()
         if not located.settled:
             causes = [text for name, text in estimation.hard_parameters(design).items() if name in posterior]
-            convergence = Convergence(
-                problems=("The search for the mode did not settle.",), advice=tuple(causes)
-            )
+            convergence = Convergence(problems=(UNSETTLED,), advice=tuple(causes))
         groups = {"posterior": posterior, "standard_errors": located.standard_errors()}
         return _fit(design, groups, convergence, method="mode")
 

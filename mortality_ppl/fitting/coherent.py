@@ -33,7 +33,7 @@ class CoherentModel:
     """Countries, regions or groups that share a trend, good and bad years, and cohort effects.
 
     Each population's log rate is the group's plus a gap. One part of the gap lasts, one closes over about 60
-    years and one over about 10. The data decide how large each part is. With several causes, the shares are
+    years and one over about 20. The data decide how large each part is. With several causes, the shares are
     built in the same way.
 
     Parameters

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from itertools import repeat
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,15 @@ from mortality_ppl.fitting.density.root import Root
 type Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """A log density and its gradient; −inf wherever the model cannot be evaluated."""
 
-_WORTH_THREADS = 2e-4  # seconds a call; below that the threads mostly wait for each other
+_AT_ONCE = 200  # points
+_WORTH_THREADS = 20_000  # values in all the points
+
+
+@runtime_checkable
+class Batched(Protocol):
+    """A `Function` that takes many points in one call, without the interpreter's lock."""
+
+    def gradients(self, points: np.ndarray, /) -> np.ndarray: ...
 
 
 class Dynamics(Protocol):
@@ -89,31 +97,35 @@ class Standardised:
     def dynamics(self) -> Dynamics:
         return self.density.standardised(self.frame)
 
-    def points(self, z: np.ndarray) -> np.ndarray:
+    def points(self, z: np.ndarray, cores: int = 1) -> np.ndarray:
         """x for vectors (..., position)."""
-        moved = np.array(z.reshape(-1, self.size), order="C")
+        rows = z.reshape(-1, self.size)
+        if len(rows) <= _AT_ONCE:
+            return self._points(rows, self.root).reshape(z.shape)
+        parts = [rows[first : first + _AT_ONCE] for first in range(0, len(rows), _AT_ONCE)]
+        with ThreadPoolExecutor(cores) as pool:
+            return np.concatenate(list(pool.map(self._points, parts, repeat(self.root)))).reshape(z.shape)
+
+    def _points(self, rows: np.ndarray, root: Root) -> np.ndarray:
+        moved = np.array(rows, order="C")
         for row in moved if self.variances else ():
             row[:] = scale(self.frame, row)[0]
         rest = moved[:, self.variances :]
-        rest[:] = self.root.times(rest)
+        rest[:] = root.times(rest.astype(root.shared.dtype))
         moved += self.frame.centre
-        return moved.take(np.argsort(self.frame.order), axis=1).reshape(z.shape)
+        return moved.take(np.argsort(self.frame.order), axis=1)
 
 
-def gradients(function: Function, points: Iterable[np.ndarray], cores: int = 1) -> np.ndarray:
-    """The gradient at each point. The result does not depend on the ``cores``."""
-    points = list(points)
-
-    def some(part: list[np.ndarray]) -> list[np.ndarray]:
-        return [function(x)[1] for x in part]
-
-    begun = time.perf_counter()
-    first = some(points[:4])
-    if cores == 1 or time.perf_counter() - begun < 4 * _WORTH_THREADS:
-        return np.array(first + some(points[4:]))
+def gradients(function: Function, points: np.ndarray, cores: int = 1) -> np.ndarray:
+    """The gradient at each row of ``points``. The result does not depend on the ``cores``."""
+    if isinstance(function, Standardised):
+        function = function.dynamics
+    if not isinstance(function, Batched):
+        return np.array([function(x)[1] for x in points])
+    if cores == 1 or points.size < _WORTH_THREADS:
+        return function.gradients(points)
     with ThreadPoolExecutor(cores) as pool:
-        parts = pool.map(some, [points[i : i + 16] for i in range(4, len(points), 16)])
-        return np.array(first + [gradient for part in parts for gradient in part])
+        return np.concatenate(list(pool.map(function.gradients, np.array_split(points, cores))))
 
 
 def matrix_power(matrix: np.ndarray, exponent: float, floor: float = 1e-12) -> np.ndarray:

@@ -66,11 +66,12 @@ class Root(Arrow):
         return Root(self.shared**2, self.coupling**2, self.own**2)
 
     def operator(self) -> LinearOperator:
-        """For code that multiplies vectors with ``@``."""
+        """For a search that multiplies vectors with ``@``. Single precision halves what it has to read."""
+        single = Root(*(part.astype(np.float32) for part in (self.shared, self.coupling, self.own)))
         return LinearOperator(
             (self.size, self.size),
-            matvec=lambda y: self.times(y.reshape(1, -1))[0],
-            rmatvec=lambda gradient: self.transposed_times(gradient.reshape(1, -1))[0],
+            matvec=lambda y: single.times(y.astype(np.float32).reshape(1, -1))[0].astype(float),
+            rmatvec=lambda g: single.transposed_times(g.astype(np.float32).reshape(1, -1))[0].astype(float),
             dtype=float,
         )
 

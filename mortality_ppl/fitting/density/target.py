@@ -107,9 +107,10 @@ class Interpreted:
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         moved, log_jacobian, change, by_rest = scale(self.frame, np.array(z, np.float64))
         logp, gradient = self.target(place(self.frame, moved))
-        if not logp + log_jacobian > -np.inf:
+        gradient = backward(self.frame, change, by_rest, gradient)
+        if not np.isfinite(logp + log_jacobian) or not np.isfinite(gradient).all():
             return -np.inf, np.zeros(len(z))
-        return logp + log_jacobian, backward(self.frame, change, by_rest, gradient)
+        return logp + log_jacobian, gradient
 
     def transition(self, state: np.ndarray, logp: float, step: float, uniforms: np.ndarray) -> tuple:
         return nuts.transition.py_func(Interpreted.__call__, self, state, logp, step, uniforms)

@@ -40,12 +40,13 @@ def judge_approximation(
     probes: Probes,
     wandering: Design | None,
     draws: int,
-    settled: bool,
+    doubts: list[str],
     causes: Mapping[str, str],
 ) -> Convergence:
     """By every parameter; or, for a ``wandering`` design, by its rates and shares, now and in ten years.
 
     Its latent paths are many and only their sums have a meaning, so there they give a remark at most.
+    ``doubts`` are problems that are known already.
     """
     before = density.dataset(probes.drawn[None])
     after = density.dataset(probes.nudged[None])
@@ -65,9 +66,7 @@ def judge_approximation(
             moved, _ = _outcomes(member, after.sel(own))
             by_population.append(_errors(values, moved, [f"{name} {label}".strip() for label in labels]))
         errors = pd.concat(by_population)
-    problems = _misses(errors)
-    if not settled:
-        problems.append("The search for the mode did not settle.")
+    problems = _misses(errors) + doubts
     advice = []
     if problems:
         advice = [

@@ -96,6 +96,7 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
     logp, gradient = density(start)
     state = np.stack([start, start, gradient])  # the position, the momentum and the gradient
     tune = settings.tune or 0
+    depth = settings.depth or nuts.MAX_DEPTH
     centre = np.log(1.5 / len(start) ** 0.25)
     log_step = centre
     average = centre
@@ -103,7 +104,7 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
     for count in itertools.count(1):
         state[1] = rng.standard_normal(len(start))
         step = math.exp(log_step if count <= tune else average)
-        statistics = density.transition(state, logp, step, rng.random(nuts.UNIFORMS))
+        statistics = density.transition(state, logp, step, rng.random(nuts.uniforms_for(depth)))
         row = dict(zip(nuts.STATISTICS, statistics, strict=True))
         logp = row["lp"]
         if count <= tune:
@@ -111,7 +112,7 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
             log_step = centre - 10 * math.sqrt(count) * shortfall
             average += (log_step - average) * count**-0.75
         row["step_size"] = step
-        row["reached_max_treedepth"] = row["tree_depth"] == nuts.MAX_DEPTH
+        row["reached_max_treedepth"] = row["tree_depth"] == depth
         yield state[0], row
 
 

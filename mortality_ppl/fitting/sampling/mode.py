@@ -8,6 +8,8 @@ import xarray as xr
 
 from mortality_ppl.fitting.density.base import Frame, Function, Standardised
 
+UNSETTLED = "The search for the mode did not settle."
+
 _STEP = 1e-4  # of a posterior standard deviation
 _FIRST_SCALE = 1e-2
 _TOLERANCE = 1e-6  # on the squared distance to the mode, in standard deviations

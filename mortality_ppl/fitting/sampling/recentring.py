@@ -8,7 +8,8 @@ gives the density of θ with the rest integrated out by Laplace's method, exact 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,12 @@ from mortality_ppl.fitting.sampling.mode import check_start, climb
 from mortality_ppl.model.design import Design
 
 _ROUNDS = 20
-_SETTLED = 0.25  # on the logs of the standard deviations
+_SETTLED = 0.4  # on the logs of the standard deviations
+_LONGEST_MOVE = 1.5  # on the same
 _STEP = 1e-5  # in x
-_AXIS_STEP = 0.05  # in standard deviations
+_ONE_SIDED_STEP = 1e-7
+_THETA_STEP = 1e-3
+_AXIS_STEP = 0.02  # in standard deviations
 _BATCH = 256
 
 
@@ -107,7 +111,6 @@ class Recentred:
     standardised: Standardised
     mode: np.ndarray
     settled: bool
-    beyond_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def stretched(self, axes: np.ndarray) -> Recentred:
         """The same with θ measured along these axes."""
@@ -116,6 +119,17 @@ class Recentred:
         frame = self.standardised.frame
         frame = frame._replace(theta_root=frame.theta_root @ axes)
         return replace(self, standardised=Standardised(self.standardised.density, frame), mode=mode)
+
+    def scattered(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+        """A start for each chain from the Gaussian approximation, drawn in where that overshoots."""
+        standardised = self.standardised
+        floor = standardised(self.mode)[0] - 2 * standardised.size - 20
+        starts = []
+        for z in rng.standard_normal((chains, standardised.size)):
+            while standardised(self.mode + z)[0] < floor:
+                z = z / 2
+            starts.append(self.mode + z)
+        return np.array(starts)
 
 
 def recentre(density: Density, variances: Variances, start: np.ndarray, cores: int) -> Recentred:
@@ -144,43 +158,48 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
         if settled := bool(curved and np.abs(mode).max(initial=0) < close_enough):
             break
         x = _given_theta(density, standardised.points(mode), rest, root)
-    share = variances.beyond_noise(standardised.points(mode))
-    return _with_standard_theta(Recentred(standardised, mode, settled, share))
+    return _with_standard_theta(Recentred(standardised, mode, settled))
 
 
 def _differences(
     density: Density, x: np.ndarray, count: int, move: Callable[[int, np.ndarray], None], cores: int
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """The gradient's first and second central differences, for a batch of the ``count`` steps at a time.
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """The gradient's changes, for a batch of the ``count`` steps at a time.
 
-    ``move(i, step)`` writes step i into a vector of zeros.
+    ``move(i, point)`` adds step i to a copy of x.
     """
     centre = density(x)[1]
     for first in range(0, count, _BATCH):
-        steps = np.zeros((min(_BATCH, count - first), len(x)))
-        for i, step in enumerate(steps, first):
-            move(i, step)
-        up = gradients(density, x + steps, cores)
-        down = gradients(density, x - steps, cores)
-        yield slice(first, first + _BATCH), (up - down) / 2, up + down - 2 * centre
+        points = np.tile(x, (min(_BATCH, count - first), 1))
+        for i, point in enumerate(points, first):
+            move(i, point)
+        changes = gradients(density, points, cores)
+        changes -= centre
+        yield slice(first, first + _BATCH), changes
 
 
 def _hessian(density: Density, x: np.ndarray, shared: np.ndarray, blocks: np.ndarray, cores: int) -> Arrow:
-    """Minus the Hessian of all but θ. No block bears on another, so one step serves for a value of each."""
+    """Minus the Hessian of all but θ. No block bears on another, so one step serves for a value of each.
+
+    For one population, making the matrix symmetric takes away the error of a one-sided difference.
+    """
     count, size = blocks.shape
-    hessian = Arrow(
-        np.empty((len(shared),) * 2), np.empty((count, size, len(shared))), np.empty((count, size, size))
-    )
-    for batch, first, _ in _differences(
-        density, x, len(shared), lambda i, step: step.put(shared[i], _STEP), cores
-    ):
-        hessian.shared[batch] = first.take(shared, axis=1) / -_STEP
-        hessian.coupling[..., batch] = first.T[blocks] / -_STEP
-    for batch, first, _ in _differences(
-        density, x, size, lambda i, step: step.put(blocks[:, i], _STEP), cores
-    ):
-        hessian.own[..., batch] = first.T[blocks] / -_STEP
-    return hessian
+    among_shared = np.zeros((len(shared), len(shared)))
+    coupling = np.zeros((count, size, len(shared)))
+    own = np.zeros((count, size, size))
+    steps = (_STEP, -_STEP) if count else (_ONE_SIDED_STEP,)
+    for step in steps:
+        weight = -1 / (step * len(steps))
+        for batch, changes in _differences(density, x, len(shared), partial(_move, shared, step), cores):
+            among_shared[batch] += weight / 2 * changes.take(shared, axis=1)
+            coupling[..., batch] += weight * changes.T[blocks]
+        for batch, changes in _differences(density, x, size, partial(_move, blocks.T, step), cores):
+            own[..., batch] += weight * changes.T[blocks]
+    return Arrow(among_shared + among_shared.T, coupling, own)
+
+
+def _move(positions: np.ndarray, step: float, i: int, point: np.ndarray) -> None:
+    point[positions[i]] += step
 
 
 def _given_theta(density: Density, x: np.ndarray, rest: np.ndarray, root: Root) -> np.ndarray:
@@ -209,13 +228,9 @@ def _measure(
     slopes = 2 * root.transposed_times(effects * x[rest])
     curvatures = -2 * root.squared().transposed_times(effects)
     if (of_factors := variances.noise > 0).any():  # their effect is measured; a group has none
-
-        def along_axis(i: int, step: np.ndarray) -> None:
-            step[rest] = _AXIS_STEP * root.shared[:, i]
-
-        for batch, first, second in _differences(density, x, len(rest), along_axis, cores):
-            slopes[of_factors, batch] = first[:, theta[of_factors]].T / _AXIS_STEP
-            curvatures[of_factors, batch] = -second[:, theta[of_factors]].T / _AXIS_STEP**2
+        slopes[of_factors], curvatures[of_factors] = _of_factors(
+            density, x, theta[of_factors], rest, root, cores
+        )
     slopes, curvatures = (values[pairs] / powers[pairs][..., None] for values in (slopes, curvatures))
     curvatures = np.minimum(curvatures, -1e-12)
     alone = pairs[:, 0] == pairs[:, 1]
@@ -227,6 +242,24 @@ def _measure(
     order = np.concatenate([theta, rest])
     response = np.stack([weights, curvatures, slopes], axis=1, dtype=np.float32)
     return Standardiser(order, x[order], *packed(root), np.eye(len(theta)), powers, pairs, response)
+
+
+def _of_factors(
+    density: Density, x: np.ndarray, theta: np.ndarray, rest: np.ndarray, root: Root, cores: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first derivative, and minus the second, of these θ's gradient along each axis: (θ, axis)."""
+    steps = _THETA_STEP * (theta[:, None] == np.arange(len(x)))
+    mixed = (gradients(density, x + steps) - gradients(density, x - steps)) / (2 * _THETA_STEP)
+    slopes = root.transposed_times(mixed[:, rest])
+    curvatures = np.empty_like(slopes)
+    axes = np.ascontiguousarray(root.shared.T)
+
+    def move(i: int, point: np.ndarray) -> None:
+        point[rest] += _AXIS_STEP * axes[i]
+
+    for batch, changes in _differences(density, x, len(rest), move, cores):
+        curvatures[:, batch] = 2 * (_AXIS_STEP * slopes[:, batch] - changes[:, theta].T) / _AXIS_STEP**2
+    return slopes, curvatures
 
 
 def _best_theta(standardised: Standardised) -> np.ndarray:
@@ -241,7 +274,12 @@ def _best_theta(standardised: Standardised) -> np.ndarray:
         return min(height - logp, 1e10), -gradient[:count]
 
     if count:
-        options = {"jac": True, "method": "L-BFGS-B", "bounds": [(-1.0, 1.0)] * count, "tol": 1e-6}
+        options = {
+            "jac": True,
+            "method": "L-BFGS-B",
+            "bounds": [(-_LONGEST_MOVE, _LONGEST_MOVE)] * count,
+            "tol": 1e-6,
+        }
         z[:count] = scipy.optimize.minimize(loss, np.zeros(count), **options).x
     return z
 

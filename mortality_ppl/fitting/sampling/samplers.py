@@ -18,10 +18,11 @@ from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.approximation_verdict import judge_approximation
 from mortality_ppl.fitting.sampling.chains import Run, run_chains
 from mortality_ppl.fitting.sampling.convergence import diagnose, falls_just_short
-from mortality_ppl.fitting.sampling.laplace import Marginal, approximate
-from mortality_ppl.fitting.sampling.mode import find_mode, standard_errors
+from mortality_ppl.fitting.sampling.laplace import approximate
+from mortality_ppl.fitting.sampling.mode import UNSETTLED, find_mode, standard_errors
 from mortality_ppl.fitting.sampling.recentring import Recentred, Variances, recentre
 from mortality_ppl.fitting.sampling.settings import Settings
+from mortality_ppl.fitting.sampling.variances import draw_variances, widened
 from mortality_ppl.model.design import Design
 from mortality_ppl.notes import Note, keep
 
@@ -30,7 +31,7 @@ _NEAR_GAUSSIAN = 0.15
 _WINDOWS = (50, 100, 200)
 _MOST_RUNS = 3
 _MANY = 1000
-_AT_ONCE = 500  # of Laplace's draws
+_AT_ONCE = 800  # of Laplace's draws
 
 
 class Draws(NamedTuple):
@@ -88,11 +89,7 @@ class Located:
         """``causes`` says, by parameter, why the data may leave it hard to sample."""
         if settings.sampler == "laplace":
             return self._laplace(settings, rng, causes)
-        coordinates = self.coordinates
-        if coordinates.standardised.variances:
-            curvature = Marginal(coordinates, rng, settings.workers).curvature
-            coordinates = coordinates.stretched(matrix_power(curvature, -0.5))
-        return _markov(coordinates, settings, rng, causes)
+        return _markov(widened(self.coordinates, rng, settings.workers), settings, rng, causes)
 
     def _laplace(self, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]) -> Draws:
         coordinates = self.coordinates
@@ -100,22 +97,19 @@ class Located:
             mode = coordinates.standardised.points(coordinates.mode)
             coordinates = recentre(self.density, self.variances, mode, settings.workers)
         standardised = coordinates.standardised
-        approximation = approximate(coordinates, rng, settings.workers)
+        variances = draw_variances(coordinates, rng, settings.workers)
+        approximation = approximate(coordinates, variances, rng, settings.workers)
         probes = approximation.probes(rng, settings.workers)
         count = settings.chains * settings.draws
         flat = np.empty((count, standardised.size))
-        # Each draw of the variances serves equally often, in an order that thinning cannot pick up.
-        rows = rng.permutation(max(count, len(approximation.variances)))[:count] % len(
-            approximation.variances
-        )
+        rows = approximation.rows(count, rng)
         for first in range(0, count, _AT_ONCE):
             some = rows[first : first + _AT_ONCE]
             z = approximation.draw(rng.standard_normal((len(some), standardised.size)), some)
-            flat[first : first + _AT_ONCE] = standardised.points(z)
+            flat[first : first + _AT_ONCE] = standardised.points(z, settings.workers)
         points = flat.reshape(settings.chains, settings.draws, -1)
-        verdict = judge_approximation(
-            self.density, probes, self.wandering, count, coordinates.settled, causes
-        )
+        doubts = [*variances.doubts, *([] if coordinates.settled else [UNSETTLED])]
+        verdict = judge_approximation(self.density, probes, self.wandering, count, doubts, causes)
         return Draws(points, self.density.dataset(points), {}, verdict)
 
 
@@ -141,7 +135,7 @@ def _markov(
     runs = [tuned.run]
     while True:
         kept = Run.joined(runs).thinned(len(runs))
-        points = standardised.points(kept.draws)
+        points = standardised.points(kept.draws, asked.workers)
         posterior = standardised.density.dataset(points)
         verdict = diagnose(posterior, kept.stats, causes, unthinned=kept.unthinned, cores=asked.workers)
         if not (may_run_on and falls_just_short(verdict)) or len(runs) == _MOST_RUNS:
@@ -167,7 +161,7 @@ def _further(tuned: _Tuned, asked: Settings) -> Settings:
 def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator) -> _Tuned:
     """A run in which a draw diverges is repeated once with smaller steps, unless the user chose them."""
     standardised = coordinates.standardised
-    starts = _scatter(coordinates, asked.chains, rng)
+    starts = coordinates.scattered(asked.chains, rng)
     if asked.sampler == "metropolis":
         chosen = replace(asked, tune=asked.tune or 100, thin=asked.thin or 2)
         return _Tuned(standardised, chosen, run_chains(standardised.dynamics, starts, chosen, rng))
@@ -204,18 +198,6 @@ def _usual_acceptance(standardised: Standardised, gaussian: bool) -> float:
 
 def _state(text: str) -> None:
     keep([Note(text, caution=False)])
-
-
-def _scatter(coordinates: Recentred, chains: int, rng: np.random.Generator) -> np.ndarray:
-    """A start for each chain from the Gaussian approximation, drawn in where that overshoots."""
-    standardised = coordinates.standardised
-    floor = standardised(coordinates.mode)[0] - 2 * standardised.size - 20
-    starts = []
-    for z in rng.standard_normal((chains, standardised.size)):
-        while standardised(coordinates.mode + z)[0] < floor:
-            z = z / 2
-        starts.append(coordinates.mode + z)
-    return np.array(starts)
 
 
 def _mismatch(standardised: Standardised, rng: np.random.Generator) -> float:

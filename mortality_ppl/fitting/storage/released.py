@@ -198,6 +198,9 @@ class _SinglePrecision(Component):
 
 @dataclass(frozen=True, eq=False)
 class _Shares(WanderingShares):
+    kept = 0.98
+    level_log_sd = 0.7
+
     def components(self) -> list[Component]:
         today = super().components()
         paths = [

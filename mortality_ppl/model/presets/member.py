@@ -1,6 +1,6 @@
 """One population of a `CoherentModel`: the components that the group shares, and its own gaps to them.
 
-A gap has three parts, which last, close over about 60 years, and close over about 10. Each learns its size
+A gap has three parts, which last, close over about 60 years, and close over about 20. Each learns its size
 from all the populations together. So the data decide how far populations differ, and how fast they converge.
 """
 
@@ -21,20 +21,24 @@ from mortality_ppl.model.components.years import Years
 from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets.base import preset_of
+from mortality_ppl.model.presets.profile import winter_tilt
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend
 from mortality_ppl.model.priors import Prior, spread
 
 _SLOW = 60.0
-_QUICK = 10.0
+_QUICK = 20.0
 # By part of the gap: its length in years, its stream, and the prior median of its size.
 _GAPS = {
     "lasting_gap": (math.inf, 0, 0.1),
-    "slow_gap": (_SLOW, Stream.SLOW_GAP, 0.08),
-    "quick_gap": (_QUICK, Stream.QUICK_GAP, 0.02),
+    "slow_gap": (_SLOW, Stream.SLOW_GAP, 0.15),
+    "quick_gap": (_QUICK, Stream.QUICK_GAP, 0.03),
 }
 _MOVEMENT_SIZES = np.array([1.0, 0.5, 0.4, 0.3])
-_LOG_SD = 0.4  # under a wider prior a size can come near 0, where NUTS diverges
+_LOG_SD = 1.0  # wide, since a group may be a city's districts or the world's countries
+_GAP_LOG_SD = 0.5  # the parts of a gap can stand in for each other, so the data say less of each
+_SHARED_DEPARTURE = 0.25
+_RIPPLES = {"ripple_level_sd": spread(0.001, _LOG_SD), "ripple_slope_sd": spread(0.0003, _LOG_SD)}
 _STREAMS = 64  # for each population
 
 
@@ -64,6 +68,12 @@ class MemberPreset(StochasticPreset):
 
     def group_deaths(self) -> np.ndarray:
         return self.trend.group_deaths
+
+    def departures(self) -> Patterns:
+        """A nation's own pace at all ages is mostly its gap's, so the group's is nearer the usual one."""
+        patterns = super().departures()
+        sizes = np.where(np.arange(len(patterns)) == 0, _SHARED_DEPARTURE, 1.0)
+        return replace(patterns, values=sizes[:, None, None] * patterns.values)
 
     def ripples(self) -> list[Path]:
         """Each population has its own."""
@@ -95,7 +105,7 @@ class MemberPreset(StochasticPreset):
                 name=name,
                 patterns=self.patterns,
                 length=length,
-                sd=spread(median * sizes, _LOG_SD, "movement"),
+                sd=spread(median * sizes, _GAP_LOG_SD, "movement"),
                 stream=self._own(stream),
             )
             for name, (length, stream, median) in _GAPS.items()
@@ -104,16 +114,19 @@ class MemberPreset(StochasticPreset):
             Gap(name="rough_gap", patterns=self._each_group, length=math.inf, sd=spread(0.02, _LOG_SD))
         )
         found.append(Years("own", spread(0.01, _LOG_SD), self._own(Stream.COMMON_YEARS)))
+        if np.ptp(tilt := winter_tilt(self.data)):
+            found.append(Years("own_tilt", spread(0.005, _LOG_SD), self._own(Stream.TILT), tilt))
         waves = slow_wave_count(self.data)
         found += [
-            replace(path, stream=self._own(path.stream), slow_waves=waves) for path in super().ripples()
+            replace(path, stream=self._own(path.stream), slow_waves=waves, priors=_RIPPLES)
+            for path in super().ripples()
         ]
         if self.trend.cohort_sd:
             sd = spread(self.trend.cohort_sd / 2, _LOG_SD)
             found.append(Cohorts("own_cohort", self.patterns.values[0], self._own(Stream.COHORTS), sd))
         if self.schedule.years.size:
             excess = replace(self.excess(), name="own_excess", stream=self._own(Stream.EXCESS))
-            found.append(replace(excess, sd=spread(0.03, _LOG_SD), least_sd=0.03))
+            found.append(replace(excess, sd=spread(0.03, 0.5), least_sd=0.03))
         return found
 
     @cached_property
@@ -132,7 +145,7 @@ class MemberPreset(StochasticPreset):
                 name=name,
                 patterns=patterns,
                 length=length,
-                sd=spread(median, _LOG_SD),
+                sd=spread(median, _GAP_LOG_SD),
                 stream=self._own(stream),
                 by_cause=True,
             )
@@ -140,7 +153,7 @@ class MemberPreset(StochasticPreset):
         ]
         return [
             *found,
-            Years("own_share", spread(0.015, _LOG_SD), self._own(Stream.SHARE_YEARS), by_cause=True),
+            Years("own_share", spread(0.015, _GAP_LOG_SD), self._own(Stream.SHARE_YEARS), by_cause=True),
         ]
 
     @property

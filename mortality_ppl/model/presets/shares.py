@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,7 +37,6 @@ from mortality_ppl.model.trend import DefaultWeightTrend
 _COUNTS = np.array([1, 2, 1, 0])
 _SIZES = np.array([1.0, 0.4, 0.3])
 _DRIFT_SD = 0.01
-_KEPT = 0.98  # of a share's move, a year later
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,11 @@ class WanderingShares:
     schedule: Schedule
     coding_changes: Sequence[int]
     shocks: Sequence[int]
+
+    kept: ClassVar[float] = 0.99
+    """The part of a share's move that is left a year later."""
+    level_log_sd: ClassVar[float] = 0.4
+    """Under a wider prior a disaster may be a factor's or a path's doing, which gives two modes."""
 
     @cached_property
     def in_use(self) -> np.ndarray:
@@ -80,7 +85,7 @@ class WanderingShares:
             # The drift carries what is smooth over the ages, and v only the rest.
             ShareCurve(DefaultWeightTrend(), slope_sd=0.003),
             Absence(self.in_use),
-            Drift("share_drift", drifts, kept=_KEPT, by_cause=True),
+            Drift("share_drift", drifts, kept=self.kept, by_cause=True),
             *self._paths(),
         ]
         if self.schedule.years.size:
@@ -101,7 +106,7 @@ class WanderingShares:
         return coding_notes(self.data, explained, self.coding_changes)
 
     def _paths(self) -> list[Path]:
-        level_sd = Prior("LogNormal", mu=np.log(0.02), sigma=0.7)
+        level_sd = Prior("LogNormal", mu=np.log(0.02), sigma=self.level_log_sd)
         slope_sd = Prior("LogNormal", mu=np.log(0.005), sigma=0.5)
         common = Path(
             name="share_path",
@@ -115,7 +120,7 @@ class WanderingShares:
                 "share_slope_sd": Pooled(slope_sd, ("cause",), positive=True, pool="share_slope_pool"),
             },
             persistence=self.persistence,
-            kept=np.array([_KEPT]),
+            kept=np.array([self.kept]),
             stream=Stream.SHARES,
             by_cause=True,
         )
@@ -126,7 +131,7 @@ class WanderingShares:
             name="share_shape_path",
             patterns=self.patterns.select(slice(1, None), "share_shape"),
             priors={},
-            kept=np.full(len(self.patterns) - 1, _KEPT),
+            kept=np.full(len(self.patterns) - 1, self.kept),
             stream=Stream.SHARE_SHAPES,
             slow_waves=slow_wave_count(self.data),
         )

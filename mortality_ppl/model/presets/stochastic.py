@@ -169,13 +169,17 @@ class StochasticPreset(Preset[StochasticTrend]):
         sizes = _EARLIER_MOVES[gaps.movement] * self.trend.reversion ** (self.data.deaths.sizes["year"] / 2)
         return [
             Drift("drift", usual, Prior("Normal", mu=-0.0175, sigma=0.005)),
-            Drift("drift_shape", lasting_patterns(self.data, self.trend.length)),
+            Drift("drift_shape", self.departures()),
             Drift(
                 "gap_drift",
                 replace(gaps, values=sizes[:, None, None] * gaps.values),
                 kept=self.trend.reversion,
             ),
         ]
+
+    def departures(self) -> Patterns:
+        """Of the lasting improvement from the usual profile. The first is nearly the same at every age."""
+        return lasting_patterns(self.data, self.trend.length)
 
     def path(self) -> Path:
         present = np.unique(self.patterns.movement)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -22,6 +23,8 @@ from mortality_ppl.fitting.density.kernel.standardise import (
 )
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.terms import Formula
+
+_AT_ONCE = 250  # points
 
 
 class _Model(NamedTuple):
@@ -67,6 +70,9 @@ class Kernel:
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return self._raw(x)
 
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        return self._raw.gradients(points)
+
     def standardised(self, frame: Standardiser) -> _Compiled:
         return _Compiled(self._model, frame)
 
@@ -95,9 +101,11 @@ class Kernel:
         coords = {dim: design.coords[dim] for name in found for dim in dims[name]}
         return xr.Dataset(arrays, {"chain": np.arange(x.shape[0]), "draw": np.arange(x.shape[1]), **coords})
 
-    def expected_by_factor(self, x: np.ndarray) -> np.ndarray:
+    def expected_by_factor(self, x: np.ndarray, cores: int = 1) -> np.ndarray:
         """ρ (chain, draw, year, factor), several times as fast as from the named draws."""
-        totals = [self._raw.evaluate(row)[2] for row in x.reshape(-1, self.size)]
+        parts = np.array_split(x.reshape(-1, self.size), 1 + x[..., 0].size // _AT_ONCE)
+        with ThreadPoolExecutor(cores) as pool:
+            totals = np.concatenate(list(pool.map(self._raw.totals, parts)))
         return np.reshape(totals, (*x.shape[:2], len(self._design.years), -1))[..., self._model.factors.cause]
 
 
@@ -123,10 +131,14 @@ class _Compiled:
         self._evaluate = _evaluate.compile(self._types)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        return self.evaluate(z)[:2]
+        return self._evaluate(self._arrays, np.array(z, np.float64))[:2]
 
-    def evaluate(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        return self._evaluate(self._arrays, np.array(z, np.float64))
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        return self._at_each(self._pointer, self._arrays, np.ascontiguousarray(points, np.float64))[0]
+
+    def totals(self, points: np.ndarray) -> np.ndarray:
+        """ρ as (point, year and cause)."""
+        return self._at_each(self._pointer, self._arrays, np.ascontiguousarray(points, np.float64))[1]
 
     def transition(self, state: np.ndarray, logp: float, step: float, uniforms: np.ndarray) -> tuple:
         return self._transition(self._pointer, self._arrays, state, logp, step, uniforms)
@@ -137,10 +149,31 @@ class _Compiled:
         return numba.types.CompileResultWAP(_evaluate.overloads[self._types])
 
     @cached_property
+    def _at_each(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+        pointer = numba.types.FunctionType(self._pointer.signature())
+        return _at_each.compile((pointer, self._types[0], numba.float64[:, ::1]))
+
+    @cached_property
     def _transition(self) -> Callable[..., tuple]:
         pointer = numba.types.FunctionType(self._pointer.signature())
         rest = (numba.float64[:, ::1], numba.float64, numba.float64, numba.float64[::1])
         return nuts.transition.compile((pointer, self._types[0], *rest))
+
+
+@compiled
+def _at_each(evaluate: Any, arrays: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the flattened ρ at each row."""
+    gradients = np.empty(points.shape)
+    totals = np.empty((len(points), 0))
+    for i in range(len(points)):
+        _, gradient, own = evaluate(arrays, points[i])
+        if i == 0:
+            totals = np.empty((len(points), own.size))
+        for j in range(len(gradient)):
+            gradients[i, j] = gradient[j]
+        for j, total in enumerate(own.flat):
+            totals[i, j] = total
+    return gradients, totals
 
 
 @compiled
@@ -158,12 +191,14 @@ def _evaluate(arrays: tuple[_Model, Standardiser], z: np.ndarray) -> tuple[float
         own_logp, totals = _add_population(model, population, values, gradient)
         logp += own_logp
     logp += priors.add_priors(model.priors, model.jacobian, x, values, gradient) + log_jacobian
+    if len(frame.order):
+        gradient = backward(frame, change, by_rest, gradient)
     check = logp
     for i in range(len(x)):
         check += gradient[i]
     if not abs(check) < np.inf:
         return -np.inf, np.zeros(len(x)), totals
-    return logp, backward(frame, change, by_rest, gradient) if len(frame.order) else gradient, totals
+    return logp, gradient, totals
 
 
 @inner

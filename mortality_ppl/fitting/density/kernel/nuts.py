@@ -4,6 +4,11 @@ It is Hoffman and Gelman's (2014), with Betancourt's (2017) multinomial choice a
 stretch has turned if its ends approach each other, or either of its halves does with one more step. Compiled
 with the kernel, a whole trajectory runs without the interpreter's lock, so chains in threads run side by
 side. The general route runs the same code uncompiled.
+
+Where a variance is very small, the posterior is locally too steep for the step that suits the rest of it.
+There a step is taken in 2, 4 or more parts: the fewest that keep the energy. That is the idea of Bou-Rabee,
+Carpenter, Kleppe and Liu (2025). If the way back would take other parts, the trajectory ends before that
+step, which keeps the sampler exact.
 """
 
 from __future__ import annotations
@@ -16,13 +21,19 @@ import numpy as np
 from mortality_ppl.fitting.density.kernel.compiling import compiled
 
 MAX_DEPTH = 10
-UNIFORMS = 2**MAX_DEPTH + 2 * MAX_DEPTH
 STATISTICS = ("lp", "energy", "energy_error", "n_steps", "tree_depth", "acceptance_rate", "diverging")
 
 POSITION, MOMENTUM, GRADIENT = range(3)
 """The rows of a state."""
 
 _DIVERGENT = 1000.0
+_STEADY = 1.0  # the largest change of energy in a step that is not split
+_MOST_HALVINGS = 3
+
+
+def uniforms_for(depth: int) -> int:
+    """How many uniform numbers a trajectory of at most this depth needs."""
+    return 2**depth + 2 * MAX_DEPTH
 
 
 @compiled
@@ -70,22 +81,41 @@ def transition(
 ) -> tuple[float, float, float, int, int, float, bool]:
     """Move ``state``, whose rows are the position, a fresh momentum and the gradient. Returns `STATISTICS`.
 
-    ``density(model, z)`` gives the log density and its gradient first.
+    ``density(model, z)`` gives the log density and its gradient first. The number of ``uniforms`` sets the
+    greatest depth, as in `uniforms_for`.
     """
+
+    def leap(moving: np.ndarray, length: float, parts: int) -> float:
+        """Take one step in so many parts, and return the log density there."""
+        part = length / parts
+        reached = 0.0
+        for _ in range(parts):
+            momentum = _moved(moving[MOMENTUM], part / 2, moving[GRADIENT])
+            position = _moved(moving[POSITION], part, momentum)
+            found = density(model, position)
+            reached = found[0]
+            _store(moving, position, _moved(momentum, part / 2, found[1]), found[1])
+            if reached == -np.inf:
+                break
+        return reached
+
     start = _kinetic(state[MOMENTUM]) - logp
     energy = start
     weight = 0.0
     accepted = 0.0
     steps = 0
+    gradients = 0
     depth = 0
     # By level k: the first state of the open stretch of 2ᵏ steps, and the last one of the stretch before.
     firsts = np.empty((MAX_DEPTH + 1, *state.shape))
     lasts = np.empty((MAX_DEPTH + 1, *state.shape))
     ends = np.empty((2, *state.shape))
+    errors = np.zeros(2)  # of the energy, at the ends
+    spare = np.empty(state.shape)
     candidate = np.empty(state.shape)
     for side in range(2):
         _copy(ends[side], state)
-    for depth in range(MAX_DEPTH):
+    for depth in range(int(math.log2(len(uniforms) - 2 * MAX_DEPTH))):
         side = int(uniforms[2 * depth] < 0.5)
         sign = 2.0 * side - 1
         end = ends[side]
@@ -97,17 +127,28 @@ def transition(
         new_energy = energy
         turned = 0
         for i in range(1 << depth, 2 << depth):
-            momentum = _moved(end[MOMENTUM], sign * step / 2, end[GRADIENT])
-            position = _moved(end[POSITION], sign * step, momentum)
-            found = density(model, position)
-            height = found[0]
-            gradient = found[1]
-            _store(end, position, _moved(momentum, sign * step / 2, gradient), gradient)
-            error = _kinetic(end[MOMENTUM]) - height - start
+            _copy(spare, end)
+            halvings = 0
+            while True:
+                height = leap(end, sign * step, 1 << halvings)
+                gradients += 1 << halvings
+                error = _kinetic(end[MOMENTUM]) - height - start
+                if abs(error - errors[side]) < _STEADY or halvings == _MOST_HALVINGS:
+                    break
+                _copy(end, spare)
+                halvings += 1
+            errors[side] = error
             steps = steps + 1
             if not error < _DIVERGENT:
-                return logp, energy, energy - start, steps, depth + 1, accepted / steps, True
-            accepted += math.exp(-max(error, 0.0))
+                return logp, energy, energy - start, gradients, depth + 1, accepted / steps, True
+            for fewer in range(halvings):
+                _copy(spare, end)
+                back = leap(spare, -sign * step, 1 << fewer)
+                gradients += 1 << fewer
+                if abs(_kinetic(spare[MOMENTUM]) - back - start - error) < _STEADY:
+                    return logp, energy, energy - start, gradients, depth + 1, accepted / steps, False
+            if not halvings:  # the tuning counts a split step as a failure, and so keeps them rare
+                accepted += math.exp(-max(error, 0.0))
             new_weight = max(new_weight, -error) + math.log1p(math.exp(-abs(new_weight + error)))
             if uniforms[2 * MAX_DEPTH + i] < math.exp(-error - new_weight):
                 _copy(candidate, end)
@@ -123,7 +164,7 @@ def transition(
                 if (i + 1) % (2 << k) == 1 << k:
                     _copy(lasts[k], end)
             if 0 < turned <= depth:  # within the new half, none of which may then be chosen
-                return logp, energy, energy - start, steps, depth + 1, accepted / steps, False
+                return logp, energy, energy - start, gradients, depth + 1, accepted / steps, False
         if uniforms[2 * depth + 1] < math.exp(min(new_weight - weight, 0.0)):
             _copy(state, candidate)
             logp = new_logp
@@ -131,4 +172,4 @@ def transition(
         weight = max(weight, new_weight) + math.log1p(math.exp(-abs(weight - new_weight)))
         if turned:
             break
-    return logp, energy, energy - start, steps, depth + 1, accepted / steps, False
+    return logp, energy, energy - start, gradients, depth + 1, accepted / steps, False

@@ -65,14 +65,14 @@ def unpacked(frame: Standardiser) -> Root:
     blocks = (len(frame.order) - len(frame.powers) - frame.shared) // max(frame.own, 1)
 
     def part(start: int, lead: int, size: int) -> np.ndarray:
-        rows = np.zeros((size + 3, lead + size + 3))
+        rows = np.zeros((size + 3, lead + size + 3), frame.root.dtype)
         for band in range((size + 3) // 4):
             first, width = map(int, _band.py_func(lead, band))
             rows[4 * band : 4 * band + 4, :width] = frame.root[start + first :][: 4 * width].reshape(4, width)
         return rows[:size, : lead + size]
 
-    coupling = np.empty((blocks, frame.own, frame.shared))
-    own = np.empty((blocks, frame.own, frame.own))
+    coupling = np.empty((blocks, frame.own, frame.shared), frame.root.dtype)
+    own = np.empty((blocks, frame.own, frame.own), frame.root.dtype)
     for block in range(blocks):
         rows = part(_block_start.py_func(frame, block), frame.shared, frame.own)
         coupling[block], own[block] = np.hsplit(rows, [frame.shared])
