@@ -127,7 +127,7 @@ def _with_the_rest_at_0(coordinates: Recentred, rng: np.random.Generator) -> np.
             end = end + step * momentum
             end_height, end_slope = density(end)
             momentum = momentum + step / 2 * end_slope
-        acceptance = np.exp(min(energy + end_height - momentum @ momentum / 2, 0.0))
+        acceptance = np.exp(min(float(energy + end_height - momentum @ momentum / 2), 0.0))
         if rng.random() < acceptance:
             theta = end
             height = end_height
