@@ -131,7 +131,7 @@ def lowest_ages():
         found = pd.concat(dict(zip(cases, pool.map(expectancy, *zip(*cases, strict=True)), strict=True)))
     found = found.unstack(1).add_prefix("From age ")
     found["Widest gap (target 0.5)"] = gaps = found.max(axis=1) - found.min(axis=1)
-    table(found.rename_axis(["Period life expectancy at 65 in 2070", "Sex"]).reset_index())
+    table(found.rename_axis(["Curtate period life expectancy at 65 in 2070", "Sex"]).reset_index())
     return [], gaps.max() <= 0.5
 
 

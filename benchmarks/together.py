@@ -12,6 +12,8 @@ import warnings
 import loky
 import numpy as np
 import pandas as pd
+import pymc as pm
+import xarray as xr
 
 import mortality_ppl as mp
 from benchmarks import paper
@@ -19,6 +21,8 @@ from benchmarks.districts import districts
 from benchmarks.forecasts import CHOSEN_ON, means, run, yes_or_no
 from benchmarks.page import table
 from benchmarks.release import ROOT, measure
+from mortality_ppl.model.graph import build_prior
+from mortality_ppl.model.surface import Surface
 
 # The highest CRPS against each population alone.
 PROTOCOLS = {
@@ -113,26 +117,58 @@ def growth():
     return rows[-1]["Against their separate fits"] <= 1 and rows[-1]["Peak GB"] <= 4
 
 
-def held(seed):
+def from_the_priors(data, seed, years):
+    """Deaths from parameters that are drawn from the model's priors, and the true log rates in ``years``."""
+    design = mp.CoherentModel(data)._design()  # noqa: SLF001
+    graph = build_prior(design)
+    values = pm.draw(graph.free_RVs, random_seed=seed, mode="FAST_COMPILE")
+    drawn = xr.Dataset(
+        {
+            x.name: (graph.named_vars_to_dims.get(x.name, ()), v)
+            for x, v in zip(graph.free_RVs, values, strict=True)
+        }
+    ).expand_dims(("chain", "draw"))
+    rng = np.random.default_rng(seed)
+    simulated = {}
+    truth = []
+    for i, (name, member) in enumerate(design.members.items()):
+        surface = Surface(member, drawn.isel(population=i))
+        deaths = rng.poisson(member.data.exposure.values * surface.rates(member.years)[0, 0])
+        counts = member.data.deaths.copy(data=deaths[..., None])
+        simulated[name] = mp.MortalityData(counts, member.data.exposure, simulated=True)
+        truth.append(np.log(surface.rates(np.array(years))[0, 0]))
+    return simulated, np.array(truth)
+
+
+def held(seed, own_priors):
     """Whether each district's true gap to the next lies in its 90% interval: in the last year, and 20 on."""
     warnings.simplefilter("ignore")
+    years = [2019, 2039]
     data, truth = districts(8, seed, years=(2000, 2019), ahead=20, ages=(60, 65, 70, 75), sexes=["male"])
+    truth = truth[:, [19, -1]]
+    if own_priors:
+        data, truth = from_the_priors(data, seed, years)
     fits = mp.CoherentModel(data).sample(250, seed=seed, sampler="laplace", cores=1)
-    gaps = np.diff([np.log(fit.rates([2019, 2039]).values) for fit in fits.values()], axis=0)
+    gaps = np.diff([np.log(fit.rates(years).values) for fit in fits.values()], axis=0)
     low, high = np.quantile(gaps, [0.05, 0.95], axis=(1, 2))
-    true = np.diff(truth[:, [19, -1]], axis=0)
+    true = np.diff(truth, axis=0)
     return ((low < true) & (true < high)).mean(axis=(0, 2, 3))
 
 
 def calibration():
+    rows = []
+    met = True
     with loky.ProcessPoolExecutor() as pool:
-        found = pd.DataFrame(pool.map(held, range(30)), columns=["now", "later"])
-    shown = {name: f"{column.mean():.0%} (± {column.sem():.0%})" for name, column in found.items()}
-    print(
-        f"In {len(found)} groups of simulated districts, the 90% intervals hold {shown['now']} of the true "
-        f"gaps in the last year, and {shown['later']} twenty years on.\n"
-    )
-    return ((found.mean() - 0.9).abs() < 0.05).all()
+        for title, own_priors in {"The model's priors": True, "A simpler process": False}.items():
+            found = pd.DataFrame(
+                pool.map(held, range(30), [own_priors] * 30),
+                columns=["True gaps in their 90% intervals: last year", "Twenty years on"],
+            )
+            shown = {name: f"{column.mean():.0%} (± {column.sem():.0%})" for name, column in found.items()}
+            rows.append({"30 groups of districts, simulated from": title, **shown})
+            met &= ((found.mean() - 0.9).abs() < 0.05).all()
+    table(rows)
+    return met
 
 
 if __name__ == "__main__":

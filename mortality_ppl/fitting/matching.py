@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.optimize
@@ -105,11 +106,16 @@ def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
     )
 
 
+_MEANS: WeakKeyDictionary[Fit, np.ndarray] = WeakKeyDictionary()  # each check of a fit asks for it
+
+
 def mean_expected(fit: Fit) -> np.ndarray:
     """The posterior mean of E m w as (year, sex, age, cause), 0 where masked."""
     fit.convergence.warn()
-    total = sum(part.sum(axis=(0, 1)) for part in expected_deaths(Design(fit.model), fit.posterior))
-    return np.asarray(total) / fit.draws
+    if fit not in _MEANS:
+        total = sum(part.sum(axis=(0, 1)) for part in expected_deaths(Design(fit.model), fit.posterior))
+        _MEANS[fit] = np.asarray(total) / fit.draws
+    return _MEANS[fit].copy()
 
 
 def approximate_factors(deaths: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

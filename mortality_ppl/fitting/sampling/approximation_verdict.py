@@ -121,7 +121,7 @@ def _errors(values: np.ndarray, moved: np.ndarray, names: np.ndarray | list[str]
         moves = (moved - values) / NUDGE / spread
         x = (values - values.mean(axis=0)) / spread
         shift, stretch, skew = ((moves * shape).mean(axis=0) for shape in (1, x, x**2 - 1))
-        found = np.abs([shift, np.sqrt(np.maximum(1 - stretch, 0)) - 1, skew])
+        found = np.abs([shift, np.maximum(1 + stretch, 1e-4) ** -0.5 - 1, skew])
     return pd.DataFrame(np.minimum(np.nan_to_num(found, nan=np.inf), 10).T, names, list(_TOLERATED))
 
 

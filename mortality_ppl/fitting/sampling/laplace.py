@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortality_ppl.fitting.density.base import gradients
+from mortality_ppl.fitting.density.base import Standardised, gradients
 from mortality_ppl.fitting.sampling.recentring import Recentred
 from mortality_ppl.fitting.sampling.variances import VarianceDraws, mirrored_normals
 
 NUDGE = 1e-2
 _PAIRS = 100  # of draws, for the mean's distance from the mode
-_PROBES = 300  # pairs of draws, for the verdict
+_PROBES = 250  # pairs of draws, for the verdict
 _FURTHEST = 5.0
 
 
@@ -72,7 +72,18 @@ class Approximation:
         standardised = self.coordinates.standardised
         with np.errstate(all="ignore"):
             z, pulls = self.pulled(_PROBES, rng, cores)
+            pulls /= _steepness(standardised, z, pulls, cores)[:, None]
             return Probes(standardised.points(z, cores), standardised.points(z + NUDGE * pulls, cores))
+
+
+def _steepness(standardised: Standardised, z: np.ndarray, pulls: np.ndarray, cores: int) -> np.ndarray:
+    """The curvature along each pull, where it is above the approximation's 1.
+
+    A pull overstates the way back by this factor. It is large in the few draws in which a variance is tiny.
+    """
+    ways = pulls / np.linalg.norm(pulls, axis=1, keepdims=True)
+    here, there = (gradients(standardised, x, cores) for x in (z, z + np.nan_to_num(ways)))
+    return np.fmax(((here - there) * ways).sum(axis=1), 1)
 
 
 def approximate(

@@ -75,8 +75,10 @@ def plot_cause_shares(
 ) -> Axes:
     """Each cause's share of one group's expected deaths over ``years``, by default those of the data."""
     title = group_title(fit.data.deaths, sex, age)
-    thinned, chosen = fit.thin(_DRAWS), checked_years(fit, years)
-    weights = xr.concat([thinned.weights(year).sel(sex=sex, age=age).copy() for year in chosen], "year")
+    thinned = fit.thin(_DRAWS)
+    chosen = checked_years(fit, years)
+    parts = np.array_split(chosen, 1 + len(chosen) // 8)
+    weights = xr.concat([thinned.weights(part).sel(sex=sex, age=age).copy() for part in parts], "year")
     ax = axes(ax)
     _bands(
         ax,
