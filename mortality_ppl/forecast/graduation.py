@@ -1,5 +1,7 @@
 """Death rates of age groups to rates at single ages. Age is the last axis throughout."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -11,6 +13,9 @@ INFANT_MULTIPLE = 15.0
 
 _TOLERANCE = 1e-8
 _MAX_STEPS = 200
+_QUICK_STEPS = 20
+_NUDGE = 1e-6
+_TABLES_AT_ONCE = 4000
 
 
 def stationary_population(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,25 +37,85 @@ def graduate(rates: np.ndarray, widths: np.ndarray, lowest: int) -> np.ndarray:
         return rates
     if lowest == 0 and widths[0] == 1:
         return np.concatenate([rates[..., :1], graduate(rates[..., 1:], widths[1:], 1)], axis=-1)
-    group = np.repeat(np.arange(len(widths)), widths)
-    member = np.eye(len(widths))[group]
-    basis = _spline_basis(widths)
-    # In this basis a coefficient is its group's mean log rate, so each miss is nearly its own correction.
-    basis = np.linalg.solve(basis @ member / widths, basis)
-    target = rates.reshape(-1, len(widths))
-    infant = np.where(lowest + np.arange(len(group)) == 0, INFANT_MULTIPLE, 1.0)
-    coefficients = np.log(target / (infant @ member / widths))
-    for _ in range(_MAX_STEPS):
-        single = np.exp(coefficients @ basis) * infant
-        lived = stationary_population(single)[1]
-        miss = target * (lived @ member) / ((lived * single) @ member)
-        if np.abs(miss - 1).max() < _TOLERANCE:
-            single = np.where(widths[group] == 1, target[:, group], single)
-            return single.reshape(*rates.shape[:-1], -1)
-        coefficients += np.log(miss)
-    raise DataError(
-        "No smooth curve reproduces the rates of these age groups. Fit narrower groups, or smooth the fit."
-    )
+    spline = _spline(tuple(widths), lowest == 0)
+    tables = rates.reshape(-1, len(widths))
+    single = np.empty((len(tables), widths.sum()))
+    for first in range(0, len(tables), _TABLES_AT_ONCE):
+        some = slice(first, first + _TABLES_AT_ONCE)
+        single[some] = spline.through(np.log(tables[some].T, order="C")).T
+    single[:, np.repeat(widths == 1, widths)] = tables[:, widths == 1]
+    return single.reshape(*rates.shape[:-1], -1)
+
+
+class _Spline:
+    """The curves over groups of these ``widths``. Here age comes first, and each column is one table."""
+
+    def __init__(self, widths: tuple[int, ...], hides_infants: bool) -> None:
+        self._widths = np.array(widths)
+        self._first_multiple = INFANT_MULTIPLE if hides_infants else 1.0
+        member = np.repeat(np.eye(len(widths)), widths, axis=0)
+        basis = _spline_basis(self._widths)
+        # In this basis a coefficient is its group's mean log rate, so each miss is nearly its own correction.
+        self._basis = np.linalg.solve(basis @ member / self._widths, basis).T
+
+    def through(self, target: np.ndarray) -> np.ndarray:
+        """The rates (age, table) whose groups have the log rates ``target`` (group, table).
+
+        The tables are alike, so the slopes of their mean serve Newton's method for all.
+        """
+        plain = np.eye(len(target))
+        start = target.copy()
+        start[0] -= np.log1p((self._first_multiple - 1) / self._widths[0])
+        with np.errstate(all="ignore"):
+            typical = start.mean(axis=1, keepdims=True)
+            typical += target.mean(axis=1, keepdims=True) - self._grouped(self._single(typical))
+            reached = self._grouped(self._single(typical))
+            slopes = (self._grouped(self._single(typical + _NUDGE * plain)) - reached) / _NUDGE
+            single = None
+            if np.isfinite(slopes).all():
+                newton = np.linalg.pinv(slopes)
+                single = self._solve(target, typical + newton @ (target - reached), newton, _QUICK_STEPS)
+            if single is None:  # some table is far from the rest
+                single = self._solve(target, start, plain, _MAX_STEPS)
+        if single is None:
+            raise DataError(
+                "No smooth curve reproduces the rates of these age groups. Fit narrower groups, or smooth "
+                "the fit."
+            )
+        return single
+
+    def _solve(
+        self, target: np.ndarray, coefficients: np.ndarray, correction: np.ndarray, steps: int
+    ) -> np.ndarray | None:
+        single = np.empty((len(self._basis), target.shape[1]))
+        for _ in range(steps):
+            miss = target - self._grouped(self._single(coefficients, single))
+            if np.abs(miss).max() < _TOLERANCE:
+                return single
+            coefficients = coefficients + correction @ miss
+        return None
+
+    def _single(self, coefficients: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        single = np.matmul(self._basis, coefficients, out=out)
+        np.exp(single, out=single)
+        single[0] *= self._first_multiple
+        return single
+
+    def _grouped(self, single: np.ndarray) -> np.ndarray:
+        """log (deaths / person-years) of those who enter each group."""
+        found = np.empty((len(self._widths), single.shape[1]))
+        for group, end in enumerate(np.cumsum(self._widths)):
+            rates = single[end - self._widths[group] : end]
+            deaths = -np.expm1(-rates)
+            dead = deaths[0].copy()
+            for dying in deaths[1:]:
+                dying *= 1 - dead
+                dead += dying
+            found[group] = dead / (deaths / rates).sum(axis=0)
+        return np.log(found)
+
+
+_spline = lru_cache(maxsize=32)(_Spline)
 
 
 def _spline_basis(widths: np.ndarray) -> np.ndarray:

@@ -42,6 +42,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 # Far ahead, a few random paths always cross at the top ages. That is no fault of the data.
 _STRAY_PATHS = 0.05
 _BLOCK_CELLS = 200_000
+_GROUPED_CELLS = 1_000_000
 _FADING_AGES = 20  # below a portfolio's lowest
 
 
@@ -106,9 +107,7 @@ def _of_groups(
     cells = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] * fit.data.deaths.sizes["sex"]
     step = max(1, _BLOCK_CELLS // (cells * len(ages)))
     warned = False
-    for first in range(0, len(years), step):
-        block = years[first : first + step]
-        grouped = central_rates(fit, block)
+    for block, grouped in _in_blocks(fit, years, step):
         if not np.isfinite(grouped).all():
             raise ValueError(f"the fit's rates are not finite in the years {block[0]:g} to {block[-1]:g}")
         rates, levelled = top.single_rates(np.maximum(grouped, 1e-100), block)
@@ -123,6 +122,18 @@ def _of_groups(
         probabilities[..., final - ages[0] :] = 1.0
         for i in range(len(block)):
             yield rates[:, :, i], probabilities[:, :, i]
+
+
+def _in_blocks(fit: Projection, years: np.ndarray, step: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """So many years at a time, with their central rates. The fit is asked for more, as each call is slow."""
+    asked = step * max(1, _GROUPED_CELLS // (step * fit.draws * fit.known_ages.size))
+    if fit.wanders and len(years) > asked:
+        fit.rates(years.max())  # so that its future is simulated only once
+    for first in range(0, len(years), asked):
+        some = years[first : first + asked]
+        grouped = central_rates(fit, some)
+        for start in range(0, len(some), step):
+            yield some[start : start + step], grouped[:, :, start : start + step]
 
 
 def table_ages(fit: Projection, max_age: int) -> np.ndarray:
