@@ -47,12 +47,13 @@ from .forecast.deaths import death_distribution as death_distribution
 from .forecast.deaths import predict_deaths as predict_deaths
 from .insurance.capital.result import Capital as Capital
 from .insurance.capital.solvency import solvency_capital as solvency_capital
-from .insurance.losses.pandemic import Pandemic as Pandemic
 from .insurance.losses.portfolio import portfolio_loss as portfolio_loss
 from .insurance.losses.result import PortfolioLoss as PortfolioLoss
 from .insurance.losses.scenarios import Scenario as Scenario
+from .insurance.valuation.assumptions import Assumptions as Assumptions
 from .insurance.valuation.liabilities import Liabilities as Liabilities
 from .insurance.valuation.liabilities import best_estimate as best_estimate
+from .insurance.valuation.pandemic import Pandemic as Pandemic
 from .model.components.base import Component as Component
 from .model.components.covariate import Covariate as Covariate
 from .model.presets.stochastic import StochasticTrend as StochasticTrend

@@ -152,6 +152,7 @@ class Valuing(Closing):
 
     year: Annotated[int | None, _valuing("Value at its start. Default: the first after the data.")] = None
     valuation_date: Annotated[str | None, _valuing("Such as 2026-12-31, in place of --year.")] = None
+    assumptions: Annotated[Path | None, _valuing("A TOML file: discount, lapses, expenses and more.")] = None
     lapse: Annotated[str | None, _valuing("A yearly rate, or one for each policy year: 0.1,0.05.")] = None
     events: Annotated[o.Events, _valuing("poisson or bernoulli deaths; auto chooses.")] = o.Events.AUTO
     pandemic: Annotated[str | None, _valuing(o.PANDEMIC_HELP)] = None
@@ -159,14 +160,23 @@ class Valuing(Closing):
         False
     )
 
-    def arguments(self, population: str | None = None) -> dict[str, Any]:
+    def assumed(self, discount: Any = None) -> "mp.Assumptions":
+        """The file's assumptions, with those that other options give in their place."""
+        given = {
+            "discount": discount,
+            "lapse": None if self.lapse is None else o.numbers(self.lapse, "--lapse"),
+            "pandemic": o.pandemic(self.pandemic),
+        }
+        base = mp.Assumptions() if self.assumptions is None else mp.Assumptions.read(self.assumptions)
+        return replace(base, **{name: value for name, value in given.items() if value is not None})
+
+    def arguments(self, population: str | None = None, discount: Any = None) -> dict[str, Any]:
         return {
+            "assumptions": self.assumed(discount),
             "year": self.year,
             "valuation_date": self.valuation_date,
-            "lapse": o.numbers(self.lapse or "0", "--lapse"),
             "events": self.events.value,
             "closure": self.chosen_closure(population),
-            "pandemic": o.pandemic(self.pandemic),
             "extrapolate": self.extrapolate,
         }
 

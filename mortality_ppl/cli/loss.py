@@ -60,7 +60,7 @@ def loss(
     from mortality_ppl.report.results import loss_facts
 
     changes = {cause: _multiple(text) for cause, text in o.pairs(scenario, "--scenario").items()}
-    check_results(out, fit, long_term.file, policies)
+    check_results(out, fit, long_term.file, policies, valuing.assumptions)
     book = reading.read_policies(policies)
     run = partial(
         mp.portfolio_loss,

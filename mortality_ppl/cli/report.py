@@ -35,11 +35,13 @@ def report(
     from mortality_ppl.report.compose import Report
     from mortality_ppl.report.writing import read_choices
 
-    check_output(out, fit, long_term.file, policies, None if discount is None else Path(discount))
+    check_output(
+        out, fit, long_term.file, policies, valuing.assumptions, None if discount is None else Path(discount)
+    )
     book = None if policies is None else reading.read_policies(policies)
     rates = None if discount is None else curve.read(discount, reading.decimal)
     loaded = long_term.load(fit, population)
-    choices = read_choices(book, rates, **valuing.arguments(population), draws=draws)
+    choices = read_choices(book, **valuing.arguments(population, rates), draws=draws)
     made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed)
     made.write(out, title, in_flags)
     if not quiet:

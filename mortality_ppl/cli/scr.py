@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
@@ -29,7 +29,7 @@ def scr(
     fit: o.Basis,
     policies: o.Book,
     *,
-    discount: Annotated[str, Option(help=o.DISCOUNT_HELP)],
+    discount: Annotated[str | None, Option(help=o.DISCOUNT_HELP)] = None,
     out: o.Results = None,
     by: Annotated[str | None, Option(help="Split the SCR by product, sex, age or group.")] = None,
     curve: CurveChoice,
@@ -49,17 +49,23 @@ def scr(
     from mortality_ppl.data.container.policies import group_labels
     from mortality_ppl.insurance.valuation.dating import at_date
 
-    check_results(out, fit, long_term.file, policies, Path(discount))
+    check_results(
+        out, fit, long_term.file, policies, valuing.assumptions, Path(discount) if discount else None
+    )
+    arguments = valuing.arguments(
+        population, None if discount is None else curve.read(discount, reading.decimal)
+    )
+    if arguments["assumptions"].discount is None:
+        raise BadParameter("give it, or --assumptions with a discount", param_hint="--discount")
     book = reading.read_policies(policies)
     if by is not None:
         group_labels(book, by)  # before the work
     capital = mp.solvency_capital(
         cutting.apply(life_table.open(fit, long_term, population)),
         book,
-        discount=curve.read(discount, reading.decimal),
         assets=assets,
         coupon=coupon,
-        **valuing.arguments(population),
+        **arguments,
         unit=unit,
         draws=draws,
         progress=show_progress(quiet),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import pandas as pd
@@ -21,10 +21,9 @@ from mortality_ppl.forecast.single_ages import Closure
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.capital.solvency import solvency_capital
 from mortality_ppl.insurance.losses.aggregation import Deaths
-from mortality_ppl.insurance.losses.pandemic import Pandemic
 from mortality_ppl.insurance.losses.portfolio import portfolio_loss
 from mortality_ppl.insurance.losses.result import PortfolioLoss
-from mortality_ppl.insurance.valuation.contracts import Lapse
+from mortality_ppl.insurance.valuation.assumptions import Assumptions
 from mortality_ppl.insurance.valuation.dating import Date
 from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.notes import Note, Option, collecting
@@ -54,15 +53,17 @@ class BookChoices:
     """The book, if there is one, and the options of `portfolio_loss` and `solvency_capital`."""
 
     policies: Policies | None = None
-    curve: Curve | None = None
+    assumptions: Assumptions = field(default_factory=Assumptions)
     year: int | None = None
     valuation_date: Date | None = None
-    lapse: Lapse = 0.0
     events: Deaths = "auto"
     closure: Closure = "converging"
-    pandemic: Pandemic | bool | None = None
     extrapolate: bool = False
     draws: int | None = None
+
+    @property
+    def curve(self) -> Curve | None:
+        return self.assumptions.discount
 
     def __post_init__(self) -> None:
         if self.policies is None and (self.curve or self.year or self.valuation_date):
@@ -70,7 +71,7 @@ class BookChoices:
 
     def shared_options(self) -> dict[str, Any]:
         """The keywords that both functions take."""
-        return {name: value for name, value in vars(self).items() if name not in ("policies", "curve")}
+        return {name: value for name, value in vars(self).items() if name != "policies"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +218,7 @@ def _book(
         Note("Capital needs interest rates: give the report the option", Option("discount"), ".")
     ]
     if choices.curve is not None:
-        capital = solvency_capital(fit, book, discount=choices.curve, **choices.shared_options())
+        capital = solvency_capital(fit, book, **choices.shared_options())
         shown = outlook.capital(capital, _describe(choices.curve))
     losses = portfolio_loss(fit, book, **choices.shared_options())
     return losses, capital, {"Losses": outlook.losses(book, losses), "Capital": shown}

@@ -13,10 +13,10 @@ from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.inputs import ClosureSource, as_closure
 from mortality_ppl.insurance.losses.aggregation import Deaths
-from mortality_ppl.insurance.losses.pandemic import Pandemic
-from mortality_ppl.insurance.valuation.contracts import Lapse
+from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.dating import Date
-from mortality_ppl.insurance.valuation.inputs import Discount, as_curve
+from mortality_ppl.insurance.valuation.inputs import NO_LAPSE, AssumptionsSource, Discount, as_assumptions
+from mortality_ppl.insurance.valuation.pandemic import Pandemic
 from mortality_ppl.report.compose import TITLE, BookChoices, Report
 
 
@@ -25,10 +25,11 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     policies: Policies | Source | None = None,
+    assumptions: AssumptionsSource = None,
     discount: Discount | None = None,
     year: int | None = None,
     valuation_date: Date | None = None,
-    lapse: Lapse = 0.0,
+    lapse: Lapse = NO_LAPSE,
     events: Deaths = "auto",
     closure: ClosureSource = "converging",
     pandemic: Pandemic | bool | None = None,
@@ -45,7 +46,7 @@ def write_report(
     ----------
     fit
         That of several populations gives one report, with them side by side.
-    policies, discount
+    policies, assumptions, discount
         A book adds its losses, and a discount its capital too. The options from ``year`` to ``draws``
         are passed on to `portfolio_loss` and `solvency_capital`.
     horizon
@@ -63,13 +64,11 @@ def write_report(
     check_writable(path)
     choices = read_choices(
         policies,
-        discount,
+        as_assumptions(assumptions, discount, lapse, pandemic),
         closure=closure,
         year=year,
         valuation_date=valuation_date,
-        lapse=lapse,
         events=events,
-        pandemic=pandemic,
         extrapolate=extrapolate,
         draws=draws,
     )
@@ -79,14 +78,14 @@ def write_report(
 
 def read_choices(
     policies: Policies | Source | None,
-    discount: Discount | None,
+    assumptions: AssumptionsSource,
     closure: ClosureSource = "converging",
     **others: Any,
 ) -> BookChoices:
     """The ``others`` are the fields of `BookChoices` that name no file."""
     return BookChoices(
         policies=None if policies is None else as_policies(policies),
-        curve=None if discount is None else as_curve(discount),
+        assumptions=as_assumptions(assumptions),
         closure=as_closure(closure),
         **others,
     )

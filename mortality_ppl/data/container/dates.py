@@ -13,7 +13,7 @@ def years_between(first: pd.Series | pd.Timestamp, last: pd.Series | pd.Timestam
 
 def calendar_time(date: pd.Timestamp) -> float:
     """2026.5 for the middle of 2026. Both 31 December and 1 January are the turn of the year."""
-    return float(np.round(_months(date) / 12 - (date.dayofyear == 1) / 372, 9).item())
+    return float(np.round(_months(date) / 12 - (date.day_of_year == 1) / 372, 9).item())
 
 
 def _months(dates: pd.Series | pd.Timestamp) -> np.ndarray:

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from mortality_ppl.errors import DataError
 
 DATES = ("birth_date", "spouse_birth_date", "start_date", "end_date")
+PRODUCTS = ("term", "whole_life", "endowment", "annuity")
+BEFORE_RETIREMENT = ("deferred", "immediate", "none")
+HIGHEST_MULTIPLIER = 20
 _NAMED_ROWS = 3
 
 
@@ -63,6 +66,11 @@ def column(book: Policies, name: str, default: float = 0.0) -> np.ndarray:
         return np.full(len(book), float(default))
     values = book.table[name].to_numpy(float)
     return np.where(np.isnan(values), default, values)
+
+
+def has_second_life(book: Policies) -> np.ndarray:
+    """Whether each policy has a spouse's pension, or pays on the first of two deaths."""
+    return (column(book, "spouse_share") > 0) | (column(book, "first_death") > 0)
 
 
 def life_numbers(book: Policies) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.names import OLDEST_AGE
-from mortality_ppl.data.container.policies import DATES, Policies
+from mortality_ppl.data.container.policies import DATES, PRODUCTS, Policies
 from mortality_ppl.data.readers.policy_columns import COLUMNS, settle_columns
 from mortality_ppl.data.readers.policy_features import age_offsets, features, in_force, years
 from mortality_ppl.data.tables import labels
@@ -16,8 +16,6 @@ from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.notes import Note, Option, note, reader
-
-PRODUCTS = ("term", "whole_life", "endowment", "annuity")
 
 _SPELLINGS = {
     **{name: name for name in PRODUCTS},

@@ -49,6 +49,15 @@ COLUMNS = {
     "quota_share": (),
     "status": ("policy_status",),
     "lapse_rate": (),
+    "mortality_multiplier": (),
+    "cash_value": ("surrender_value", "cash_surrender_value"),
+    "expense": ("expenses", "annual_expense"),
+    "commission": ("commission_rate",),
+    "reinsurance_rate": (),
+    "revaluation": ("revaluation_rate",),
+    "proportion_married": (),
+    "lump_sum": (),
+    "first_death": ("joint_life_first_death",),
     "risk_class": ("class", "underwriting_class"),
     "smoker": ("smoker_status", "smoking_status"),
 }
@@ -57,7 +66,8 @@ _OF_VALUE = re.compile(
     r"start|dead|birth|dob|sex|gender)(_|\b)|escal|index(ed|ation|_link)|inflat|increas|decreas|guarant|spouse|"
     r"partner|joint|second_life|surviv|revers|freq|timing|advance|arrear|status|in_?force|lapse|surrender|"
     r"product|defer|retire|retention|reins|quota|smok|rating|loading|extra_mort|durat|month|matur|expir|bonus|"
-    r"death|rider|currency"
+    r"death|rider|currency|mortalit|multipl|(^|_)(cash|fees?|costs?|charges?|load|exp|cv|sv|em)(_|\b)|"
+    r"reval|marri|marital|widow|expens|commis|lump|commut|impair|substandard|flat_extra|dividend"
 )
 
 

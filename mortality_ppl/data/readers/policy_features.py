@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.names import OLDEST_AGE
+from mortality_ppl.data.container.policies import HIGHEST_MULTIPLIER
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.table import Table
@@ -37,6 +38,7 @@ _AGE_BASES = {
     **dict.fromkeys(("next", "next_birthday"), -0.5),
 }
 _HIGHEST_GROWTH = 0.25
+_AMOUNTS = ("retention", "cash_value", "expense", "lump_sum")
 
 
 def in_force(text: Table) -> Table:
@@ -84,22 +86,56 @@ def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
         "loan_rate": _HIGHEST_GROWTH,
         "quota_share": 1,
         "lapse_rate": 0.9,
+        "commission": 3,
+        "reinsurance_rate": 1,
+        "revaluation": _HIGHEST_GROWTH,
+        "proportion_married": 1,
     }
     found |= {name: _fraction(text, name, limit) for name, limit in limits.items() if name in text}
     if "guarantee" in text:
         found["guarantee"] = np.nan_to_num(years(text, "guarantee"))
         text.refuse(found["guarantee"] > 50, "guarantee must be in years, not months", "guarantee")
         text.refuse((found["guarantee"] > 0) & ~annuity, "only an annuity has a guarantee", "guarantee")
-    if "retention" in text:
-        found["retention"] = parse_numbers(text, "retention", allow_blank=True)
+    found |= {name: parse_numbers(text, name, allow_blank=True) for name in _AMOUNTS if name in text}
+    if "mortality_multiplier" in text:
+        found["mortality_multiplier"] = _multipliers(text)
+    _check_products(text, found, annuity)
     found |= {name: text.cells[name].to_numpy(object) for name in ("life_id", "population") if name in text}
     if (classes := labels.parse_classes(text)) is not None:
         found["risk_class"] = classes
-    return found | _decrease(text, table, found) | _spouses(text, annuity)
+    found |= _decrease(text, table, found) | _spouses(text, annuity)
+    if "proportion_married" in found and "spouse_share" not in found:
+        problem = "proportion_married needs spouse_share, spouse_sex, and spouse_age or spouse_birth_date"
+        text.refuse(annuity & (found["proportion_married"] > 0), problem, "proportion_married")
+    return found
+
+
+def _multipliers(text: Table) -> np.ndarray:
+    column = "mortality_multiplier"
+    values = parse_numbers(text, column, allow_blank=True, percent=True)
+    problem = (
+        f"{column} is from 0.01 to {HIGHEST_MULTIPLIER}: write 150% as 1.5 or with its sign, and 1 for none"
+    )
+    text.refuse((values < 0.01) | (values > HIGHEST_MULTIPLIER), problem, column)
+    return values
+
+
+def _check_products(text: Table, found: Mapping[str, Any], annuity: np.ndarray) -> None:
+    """A column that a product cannot use is refused, lest it seem to count."""
+    unusable = {
+        "lump_sum": (~annuity, "only an annuity has a lump_sum"),
+        "revaluation": (~annuity, "only an annuity has a revaluation; cover grows by its escalation"),
+        "cash_value": (annuity, "annuities do not lapse here, so they have no cash_value"),
+        "reinsurance_rate": (annuity, "annuities are reinsured on original terms, with no reinsurance_rate"),
+    }
+    for name, (rows, problem) in unusable.items():
+        if name in found:
+            text.refuse(rows & (np.abs(found[name]) > 0), problem, name)
 
 
 def _fraction(text: Table, column: str, limit: float) -> np.ndarray:
-    values = parse_numbers(text, column, allow_blank=True, percent=True, signed=column == "escalation")
+    signed = column in ("escalation", "revaluation")
+    values = parse_numbers(text, column, allow_blank=True, percent=True, signed=signed)
     text.refuse(
         np.abs(values) > limit, f"{column} is at most {limit:g}: write 3% as 0.03, or with its sign", column
     )
@@ -119,8 +155,14 @@ def _decrease(text: Table, table: pd.DataFrame, found: Mapping[str, Any]) -> dic
 
 
 def _spouses(text: Table, annuity: np.ndarray) -> dict[str, Any]:
-    if not (given := [name for name in text.cells if name.startswith("spouse_")]):
+    given = [name for name in text.cells if name.startswith("spouse_")]
+    if not given and "first_death" not in text:
         return {}
+    first_death = np.zeros(len(text), bool)
+    if "first_death" in text:
+        choices = labels.YES_OR_NO | {"": False}
+        first_death = labels.parse_choice(text, "first_death", choices, "yes or no").astype(bool)
+    text.refuse(first_death & annuity, "an annuity cannot end on the first death here")
     described = (text.cells[given] != "").any(axis=1).to_numpy()
     share = _fraction(text, "spouse_share", 1) if "spouse_share" in text else np.full(len(text), np.nan)
     text.refuse(described & annuity & np.isnan(share), "a spouse needs a spouse_share, such as 0.5, or 0")
@@ -129,8 +171,16 @@ def _spouses(text: Table, annuity: np.ndarray) -> dict[str, Any]:
     known = text.cells.reindex(columns=["spouse_sex", "spouse_age", "spouse_birth_date"], fill_value="") != ""
     lacking = ~known["spouse_sex"] | ~(known["spouse_age"] | known["spouse_birth_date"])
     text.refuse(married & lacking, "a spouse's share needs spouse_sex, and spouse_age or spouse_birth_date")
+    text.refuse(first_death & lacking, "first_death needs spouse_sex, and spouse_age or spouse_birth_date")
+    unused = described & ~annuity & np.isnan(share)
+    if "first_death" not in text and unused.any():
+        note(
+            f"{text.name}: cover with a spouse is valued on its first life alone. Give a column first_death."
+        )
+    married |= first_death
     sexes = np.full(len(text), "", object)
     if married.any():
         sexes[married] = labels.parse_sexes(text.with_cells(text.cells[married]), "spouse_sex")
     age = np.maximum(years(text, "spouse_age") + age_offsets(text), 0)
-    return {"spouse_sex": sexes, "spouse_age": age, "spouse_share": np.nan_to_num(share)}
+    found = {"spouse_sex": sexes, "spouse_age": age, "spouse_share": np.nan_to_num(share)}
+    return found | {"first_death": first_death} if first_death.any() else found

@@ -14,11 +14,18 @@ from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basi
 from mortality_ppl.insurance.capital.measuring import measure
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.losses.aggregation import Aggregator, Deaths
-from mortality_ppl.insurance.losses.pandemic import Outbreaks, Pandemic
+from mortality_ppl.insurance.losses.pandemic import Outbreaks
+from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
-from mortality_ppl.insurance.valuation.contracts import Lapse
 from mortality_ppl.insurance.valuation.dating import Date
-from mortality_ppl.insurance.valuation.inputs import Discount, as_curve
+from mortality_ppl.insurance.valuation.inputs import (
+    NO_LAPSE,
+    AssumptionsSource,
+    Discount,
+    as_assumptions,
+    with_discount,
+)
+from mortality_ppl.insurance.valuation.pandemic import Pandemic
 from mortality_ppl.notes import keeps_notes
 
 
@@ -28,9 +35,10 @@ def solvency_capital(
     policies: Policies | Source,
     year: int | None = None,
     *,
-    discount: Discount,
+    assumptions: AssumptionsSource = None,
+    discount: Discount | None = None,
     valuation_date: Date | None = None,
-    lapse: Lapse = 0.0,
+    lapse: Lapse = NO_LAPSE,
     events: Deaths = "auto",
     assets: float = 0.0,
     coupon: float | None = None,
@@ -68,8 +76,7 @@ def solvency_capital(
     choices = Choices(
         year=year,
         valuation_date=valuation_date,
-        curve=as_curve(discount),
-        lapse=lapse,
+        assumptions=with_discount(as_assumptions(assumptions, discount, lapse, pandemic)),
         closure=as_closure(closure),
         extrapolate=extrapolate,
     )
@@ -80,7 +87,7 @@ def solvency_capital(
     last_year = valuation.moment.year + valuation.values.years - 1
     steer(fit, np.array(last_year), "capital")
     bond = 0.0 if coupon is None else assets * (1 - valuation.one_year_factor * (1 + coupon))
-    outbreaks = Outbreaks.of(pandemic, fit)
+    outbreaks = Outbreaks.of(choices.assumptions.pandemic, fit)
     net = measure(fit, valuation, bond, aggregator, outbreaks)
     gross = valuation.before_reinsurance()
     if gross is None:

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from mortality_ppl.data.container.policies import life_numbers
 from mortality_ppl.insurance.valuation.book import ANNUITY_FACTOR, Valuation
+from mortality_ppl.insurance.valuation.retention import first_retained
 from mortality_ppl.insurance.valuation.values import Values
 
 # So many of the largest entries get a cell with just their own probability. The others share their nearest
@@ -53,7 +54,7 @@ class AtRisk:
         contracts = values.contracts
         lives = values.lives
         life = life_numbers(valuation.book)
-        married = np.flatnonzero(contracts["spouse_share"] > 0)
+        married = np.flatnonzero(contracts["second_life"])
 
         # By part: first every policy's own life, and then the spouses.
         policy = np.append(np.arange(len(life)), married)
@@ -66,7 +67,8 @@ class AtRisk:
         own_q = mixing[entries.part] @ q
         ratio = entries.stretch * np.divide(own_q, q[cell], out=np.ones(len(cell)), where=q[cell] > 0)
 
-        amounts = values.kept * contracts["benefit"] * np.where(contracts["annuity"], ANNUITY_FACTOR, 1)
+        kept = first_retained(contracts) if values.payable.net else 1.0
+        amounts = kept * contracts["benefit"] * np.where(contracts["annuity"], ANNUITY_FACTOR, 1)
         sizes = entries.spread @ amounts[policy]
         inexact = np.flatnonzero(np.abs(ratio - 1) > 1e-9)
         largest = inexact[np.argsort(-sizes[inexact], kind="stable")[:_OWN_CELLS]]

@@ -14,13 +14,15 @@ from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths
 from mortality_ppl.insurance.losses.benefits import Benefits, Risk
-from mortality_ppl.insurance.losses.pandemic import Outbreaks, Pandemic
+from mortality_ppl.insurance.losses.pandemic import Outbreaks
 from mortality_ppl.insurance.losses.precision import warn_if_rough
 from mortality_ppl.insurance.losses.result import PortfolioLoss
 from mortality_ppl.insurance.losses.scenarios import Scenario
+from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
-from mortality_ppl.insurance.valuation.contracts import Lapse
 from mortality_ppl.insurance.valuation.dating import Date
+from mortality_ppl.insurance.valuation.inputs import NO_LAPSE, AssumptionsSource, as_assumptions
+from mortality_ppl.insurance.valuation.pandemic import Pandemic
 from mortality_ppl.notes import keeps_notes
 
 
@@ -30,9 +32,10 @@ def portfolio_loss(
     policies: Policies | Source,
     year: int | None = None,
     *,
+    assumptions: AssumptionsSource = None,
     valuation_date: Date | None = None,
     scenario: Scenario | None = None,
-    lapse: Lapse = 0.0,
+    lapse: Lapse = NO_LAPSE,
     events: Deaths = "auto",
     closure: ClosureSource = "converging",
     pandemic: Pandemic | bool | None = None,
@@ -53,7 +56,8 @@ def portfolio_loss(
         A fit with one draw gives no parameter risk. A joint fit needs a book with a column population.
     policies
         Or a source for `read_policies`, with ages at the start of the year. Death benefits are paid on
-        death, and annuities and maturities to survivors. Premiums, reserves and discounting do not count.
+        death, and annuities, maturities and surrenders to survivors. Premiums, costs, reserves and
+        discounting do not count.
     events
         "poisson" is the paper's model, in which a life can die twice; with "bernoulli" it cannot. "auto"
         takes the second, with a note, where the first would move the 99.5% figures by over 1%.
@@ -78,11 +82,11 @@ def portfolio_loss(
         )
     fit = as_book_basis(fit)
     book = as_policies(policies)
+    assumed = as_assumptions(assumptions, lapse=lapse, pandemic=pandemic)
     choices = Choices(
         year=year,
         valuation_date=valuation_date,
-        curve=None,
-        lapse=lapse,
+        assumptions=replace(assumed, discount=None),
         closure=as_closure(closure),
         extrapolate=extrapolate,
     )
@@ -91,7 +95,7 @@ def portfolio_loss(
     steer(fit, np.array(valuation.moment.year), "losses")
     if draws is not None:
         fit = fit.thin(draws)
-    outbreaks = Outbreaks.of(pandemic, fit)
+    outbreaks = Outbreaks.of(assumed.pandemic, fit)
     net = _losses(fit, Risk(valuation, scenario), aggregator, outbreaks)
     gross = valuation.before_reinsurance()
     if gross is None:

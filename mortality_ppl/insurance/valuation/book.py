@@ -10,35 +10,34 @@ import ecrp
 from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure, can_close
-from mortality_ppl.insurance.valuation.contracts import (
-    Lapse,
-    check_terms,
-    contracts_of,
-    lapse_rates,
-    retained,
-)
+from mortality_ppl.insurance.valuation.assumptions import Assumptions
+from mortality_ppl.insurance.valuation.cautions import check_terms, note_costs, note_lapses, note_pensions
+from mortality_ppl.insurance.valuation.contracts import contracts_of
 from mortality_ppl.insurance.valuation.dating import Date, Moment, dated
-from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.lives import Lives, Population, survival
 from mortality_ppl.insurance.valuation.payments import STEPS, Payable
+from mortality_ppl.insurance.valuation.ratings import rate, ratings_of
+from mortality_ppl.insurance.valuation.segments import Segments
 from mortality_ppl.insurance.valuation.values import Values, years_of
 from mortality_ppl.notes import Note, note
 
 ANNUITY_FACTOR = 10
 """To compare a yearly pension with a sum insured."""
 
-_NET = "Figures are net of reinsurance, on the policies' own terms, unless marked gross."
+_NET = "Figures are net of reinsurance, {terms}, unless marked gross."
 _FEW_SURVIVORS = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Choices:
-    """How a book is valued. Without a ``curve``, only the benefits of the first year count."""
+    """How a book is valued. The discount of the ``assumptions`` is a `Curve`.
+
+    Without a discount, only the benefits of the first year count.
+    """
 
     year: int | None
     valuation_date: Date | None
-    curve: Curve | None
-    lapse: Lapse
+    assumptions: Assumptions
     closure: Closure
     extrapolate: bool
 
@@ -53,31 +52,40 @@ class Valuation:
     values: Values
     gross: Values | None
     one_year_factor: float
+    choices: Choices
 
     @classmethod
     def of(cls, fit: Projection, book: Policies, choices: Choices) -> Valuation:
         moment = Moment.of(fit, choices.year, choices.valuation_date)
         book = dated(book, moment)
         check_lives(book)
-        lives = Lives.of(book, fit, choices.extrapolate)
-        contracts = contracts_of(book)
+        assumptions = choices.assumptions
+        segments = Segments.of(book, assumptions)
+        contracts = contracts_of(book, segments)
+        lives = Lives.of(book, fit, choices.extrapolate, ratings_of(book, assumptions, segments), contracts)
         _name_giants(book)
-        if choices.curve is None:
-            contracts["premium"] = 0.0
-            horizon = 1.0
+        payable = Payable(contracts, segments.records(), horizon=np.inf)
+        if assumptions.discount is None:
+            payable = _first_benefits(payable)
             factors = np.ones(2 * STEPS + 2)
         else:
             check_terms(book)
-            horizon = np.inf
-            factors = choices.curve.factors(int(years_of(contracts, horizon).max()), STEPS)
-        payable = Payable(contracts, lapse_rates(book, choices.lapse), horizon)
-        values = Values.of(lives, payable, column(book, "count"), factors)
-        whole = cls(book, moment, choices.closure, values, gross=None, one_year_factor=factors[STEPS])
-        kept = retained(book)
-        if kept is None:
+            note_costs(book, segments, contracts)
+            factors = assumptions.discount.factors(int(years_of(contracts, np.inf).max()), STEPS)
+        note_lapses(book, segments, contracts)
+        note_pensions(book, segments, contracts)
+        count = column(book, "count")
+        values = Values.of(lives, payable, count, factors)
+        whole = cls(book, moment, choices.closure, values, None, factors[STEPS], choices)
+        if not (contracts["quota_share"].any() or np.isfinite(contracts["retention"]).any()):
             return whole
-        note(Note(_NET, caution=False))
-        return replace(whole, values=values.net(kept), gross=values)
+        net = Values.of(lives, payable._replace(net=True), count, factors)
+        if all(np.array_equal(a.values, b.values) for a, b in zip(net.legs, values.legs, strict=True)):
+            return whole
+        on_rates = contracts["risk_premium"].any()
+        terms = "at risk-premium rates where they are given" if on_rates else "on the policies' own terms"
+        note(Note(_NET.format(terms=terms), caution=False))
+        return replace(whole, values=net, gross=values)
 
     def before_reinsurance(self) -> Valuation | None:
         return replace(self, values=self.gross, gross=None) if self.gross else None
@@ -91,6 +99,7 @@ class Valuation:
             surviving = population.surviving(self.moment, years, self._closure_for(population.fit))
             np.subtract(1, surviving.transpose(1, 2, 0), out=q[:, population.cells])
             self._warn_if_outlived(q[0, population.cells], population)
+        rate(q, lives.multiplier)
         return q
 
     def _closure_for(self, fit: Projection) -> Closure:
@@ -116,6 +125,15 @@ class Valuation:
                 f"{describe_rows(self.book, cut)}: the life table ends at age {final_age - 1}, so all die at "
                 f"{final_age}."
             )
+
+
+def _first_benefits(payable: Payable) -> Payable:
+    """Without the premiums and costs. The records are changed in place."""
+    for name in ("premium", "expense", "reinsurance_rate"):
+        payable.contracts[name] = 0.0
+    for name in ("initial_expense", "claim_expense"):
+        payable.segments[name] = 0.0
+    return payable._replace(horizon=1.0)
 
 
 def _name_giants(book: Policies) -> None:

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from mortality_ppl.data.container.policies import Policies, column, life_numbers, refuse_rows
+from mortality_ppl.data.container.policies import Policies, column, has_second_life, life_numbers
 from mortality_ppl.insurance.valuation.lives import MAX_AGE
-from mortality_ppl.insurance.valuation.payments import SLACK
-from mortality_ppl.notes import Note, note
-
-type Lapse = float | Sequence[float]
+from mortality_ppl.insurance.valuation.payments import SLACK, TINY
+from mortality_ppl.insurance.valuation.segments import Segments
 
 
-def contracts_of(book: Policies) -> np.ndarray:
-    """The records that `payments.schedule` reads.
+def contracts_of(book: Policies, segments: Segments) -> np.ndarray:
+    """The records that `cover_payments` and `annuity_payments` read.
 
     Cover, or an annuity, runs from ``start`` to ``end``, and premiums until ``paying``. Payments lie ``step``
-    apart, and one falls at ``phase``, the policy's next anniversary.
+    apart, and one falls at ``phase``, the policy's next anniversary. A rate that is NaN is the segment's.
     """
     table = book.table
     endowment = (table["product"] == "endowment").to_numpy()
@@ -54,54 +50,68 @@ def contracts_of(book: Policies) -> np.ndarray:
         "loan_rate": column(book, "loan_rate"),
         "duration": np.nan_to_num(duration),
         "lapse_rate": np.where(annuity, 0.0, column(book, "lapse_rate", np.nan)),
+        "age": column(book, "age"),
+        "segment": segments.number.astype(np.int32),
+        "new": np.where(annuity, np.abs(duration) < TINY, duration < TINY),
+        "expense": _own_or(book, "expense", segments.each("expense")),
+        "commission": column(book, "commission", np.nan),
+        "cash_value": column(book, "cash_value"),
     }
-    return np.rec.fromarrays(list(fields.values()), names=list(fields), aligned=True).view(np.ndarray)
+    fields |= _pensions(book, segments, fields)
+    fields |= _reinsurance(book, segments, annuity)
+    widest_first = sorted(fields, key=lambda name: -fields[name].itemsize)
+    records = np.empty(len(book), np.dtype([(name, fields[name].dtype) for name in widest_first], align=True))
+    for name in widest_first:
+        records[name] = fields.pop(name)
+    return records
 
 
-def check_terms(book: Policies) -> None:
-    """What a valuation needs, and one year's benefits do not."""
-    open_ended = book.table["term"].isna() & book.table["product"].isin(["term", "endowment"])
-    refuse_rows(book, open_ended, "a term or endowment policy needs its term")
-    if book.products_assumed:
-        note(f"{book.source}: policies with no product and no term are valued as whole life.")
+def _own_or(book: Policies, name: str, assumed: np.ndarray) -> np.ndarray:
+    own = column(book, name, np.nan)
+    return np.where(np.isnan(own), assumed, own)
 
 
-def lapse_rates(book: Policies, lapse: Lapse) -> np.ndarray:
-    """By policy year; the last holds from then on."""
-    rates = np.atleast_1d(np.asarray(lapse, dtype=float))
-    if rates.ndim > 1 or not rates.size or not ((rates >= 0) & (rates < 1)).all():
-        raise ValueError(
-            f"lapse must be a yearly rate such as 0.05, or one for each policy year, not {lapse!r}"
-        )
-    if rates.any():
-        listed = ", ".join(f"{100 * rate:g}%" for rate in rates)
-        note(Note(f"Policies other than annuities lapse at {listed} a year, for certain.", caution=False))
-    if len(rates) > 1 and "duration" not in book.table:
-        note(
-            f"{book.source} has no duration or start date, so all policies take the first year's lapses now."
-        )
-    saving = book.table["product"].isin(["endowment", "whole_life"]).to_numpy()
-    if (saving & (column(book, "lapse_rate", rates.max()) > 0)).any():
-        note("A lapsed endowment or whole life policy gets no surrender value here, so its value is too low.")
-    return rates
+def _pensions(book: Policies, segments: Segments, terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Where deaths before and after retirement are ``split``, the first count only if ``widowed_early``."""
+    rules = [assumed.spouse_before_retirement for assumed in segments.assumed]
+    gets_nothing = segments.where([rule == "none" for rule in rules])
+    waiting = (terms["spouse_share"] > 0) & (terms["start"] > 0)
+    split = waiting & (gets_nothing | (terms["guarantee"] > 0))
+    revaluation = _own_or(book, "revaluation", segments.each("revaluation"))
+    return {
+        "revaluation": np.where(np.isnan(revaluation), terms["escalation"], revaluation),
+        "lump_sum": column(book, "lump_sum"),
+        "married": _own_or(book, "proportion_married", segments.each("proportion_married")),
+        "second_life": has_second_life(book),
+        "first_death": column(book, "first_death") > 0,
+        "split": split,
+        "widowed_early": split & ~gets_nothing,
+        "spouse_at_once": segments.where([rule == "immediate" for rule in rules]),
+    }
 
 
-def retained(book: Policies) -> np.ndarray | None:
-    """The part of each policy that is not reinsured; None without reinsurance.
+def _reinsurance(book: Policies, segments: Segments, annuity: np.ndarray) -> dict[str, np.ndarray]:
+    """``next_cover`` leads round all the policies other than annuities on one ``life``."""
+    life = life_numbers(book)
+    cover = np.flatnonzero(~annuity)
+    cover = cover[np.argsort(life[cover], kind="stable")]
+    _, firsts, counts = np.unique(life[cover], return_index=True, return_counts=True)
+    next_cover = np.arange(len(book))
+    next_cover[cover] = np.roll(cover, -1)
+    next_cover[cover[firsts + counts - 1]] = cover[firsts]
 
-    The quota share goes first. The retention then caps the sums insured on each life, but not annuities.
-    """
-    kept = 1 - column(book, "quota_share")
-    limit = column(book, "retention", np.inf)
-    insured = (book.table["product"] != "annuity").to_numpy()
-    if np.isfinite(limit).any():
-        life = life_numbers(book)
-        running = (book.table["term"] != 0) | (book.table["product"] == "whole_life")
-        sum_kept = kept * column(book, "benefit") * (insured & running)
-        on_the_life = np.bincount(life, sum_kept)[life]
-        capped = insured & (on_the_life > limit)
-        kept *= np.divide(limit, on_the_life, out=np.ones(len(kept)), where=capped)
-    return kept if (kept < 1).any() else None
+    quota_share = column(book, "quota_share")
+    retention = np.where(annuity, np.inf, column(book, "retention", np.inf))
+    rate = column(book, "reinsurance_rate", np.nan)
+    rated = ~np.isnan(rate) | segments.where([each.reinsurance_rate is not None for each in segments.assumed])
+    return {
+        "life": life.astype(np.int32),
+        "next_cover": next_cover.astype(np.int32),
+        "quota_share": quota_share,
+        "retention": retention,
+        "reinsurance_rate": rate,
+        "risk_premium": rated & ~annuity & ((quota_share > 0) | np.isfinite(retention)),
+    }
 
 
 def _phase(deferral: np.ndarray, duration: np.ndarray, term: np.ndarray) -> np.ndarray:

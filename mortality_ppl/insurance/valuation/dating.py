@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.dates import calendar_time, years_between
-from mortality_ppl.data.container.policies import DATES, Policies, describe_rows, refuse_rows
+from mortality_ppl.data.container.policies import DATES, Policies, describe_rows, has_second_life, refuse_rows
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, checked_years
 from mortality_ppl.notes import Note, Option, note
@@ -65,7 +65,7 @@ def dated(book: Policies, moment: Moment) -> Policies:
     if not any(name in book.table for name in DATES):
         return book
     if not moment.given:
-        if _dates_only_repeat_ages(book.table):
+        if _dates_only_repeat_ages(book):
             return book
         problem = f"{book.source} has dates, so it needs the valuation's, as in"
         raise DataError(Note(problem, Option("valuation_date", "2026-12-31"), "."))
@@ -93,13 +93,13 @@ def dated(book: Policies, moment: Moment) -> Policies:
     return replace(book, table=table)
 
 
-def _dates_only_repeat_ages(table: pd.DataFrame) -> bool:
+def _dates_only_repeat_ages(book: Policies) -> bool:
+    table = book.table
     if "start_date" in table or "end_date" in table or table["age"].isna().any():
         return False
     if "spouse_age" not in table:
         return True
-    married = table["spouse_share"] > 0
-    return bool(table.loc[married, "spouse_age"].notna().all())
+    return bool(table.loc[has_second_life(book), "spouse_age"].notna().all())
 
 
 def _end(table: pd.DataFrame, until_end: np.ndarray) -> None:

@@ -1,9 +1,10 @@
-"""The door for interest rates: a public function turns a rate, a list or a file into a `Curve` here, once."""
+"""The door for assumptions and interest rates: their files become objects here, once."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -11,12 +12,52 @@ import pandas as pd
 
 from mortality_ppl.data.readers.curve import HIGHEST_RATE, LOWEST_RATE, RATE_RANGE, read_curve, warn_if_high
 from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.insurance.valuation.assumptions import Assumptions, Lapse
 from mortality_ppl.insurance.valuation.discount import Curve
-from mortality_ppl.notes import keeps_notes
+from mortality_ppl.insurance.valuation.pandemic import Pandemic
+from mortality_ppl.notes import Note, Option, keeps_notes
 
 type Discount = float | pd.Series | Mapping[float, float] | Sequence[float] | np.ndarray | Source | Curve
+type AssumptionsSource = Assumptions | str | os.PathLike[str] | None
 
 _LONGEST_MATURITY = 1000
+
+
+class _Default(float):
+    """A default that can be told from the same number when a caller gives it."""
+
+
+NO_LAPSE = _Default(0.0)
+
+
+def as_assumptions(
+    given: AssumptionsSource,
+    discount: Discount | None = None,
+    lapse: Lapse = NO_LAPSE,
+    pandemic: Pandemic | bool | None = None,
+) -> Assumptions:
+    """With any discount as a `Curve`. The other arguments, where they are given, replace its own."""
+    if isinstance(given, str | os.PathLike):
+        given = Assumptions.read(given)
+    elif given is None:
+        given = Assumptions()
+    elif not isinstance(given, Assumptions):
+        raise TypeError(f"assumptions must be an Assumptions or its TOML file, not {given!r}")
+    if discount is None:
+        discount = given.discount
+    return replace(
+        given,
+        discount=None if discount is None else as_curve(discount),
+        lapse=given.lapse if lapse is NO_LAPSE else lapse,
+        pandemic=given.pandemic if pandemic is None else pandemic,
+    )
+
+
+def with_discount(assumptions: Assumptions) -> Assumptions:
+    if assumptions.discount is None:
+        problem = "A valuation needs interest rates: give"
+        raise TypeError(Note(problem, Option("discount", 0.02), ", or a discount among the assumptions."))
+    return assumptions
 
 
 @keeps_notes

@@ -8,27 +8,37 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from mortality_ppl.common.display import caveats
-from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.data.container.policies import Policies, group_labels
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
+from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
-from mortality_ppl.insurance.valuation.contracts import Lapse
 from mortality_ppl.insurance.valuation.dating import Date, at_date
-from mortality_ppl.insurance.valuation.inputs import Discount, as_curve
+from mortality_ppl.insurance.valuation.inputs import (
+    NO_LAPSE,
+    AssumptionsSource,
+    Discount,
+    as_assumptions,
+    with_discount,
+)
 from mortality_ppl.insurance.valuation.lives import survival
-from mortality_ppl.insurance.valuation.payments import KINDS
+from mortality_ppl.insurance.valuation.payments import FLOWS
+from mortality_ppl.insurance.valuation.summing import KINDS
 from mortality_ppl.notes import keeps_notes
+
+_ALWAYS_SHOWN = ("death benefits", "survival benefits", "premiums")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Liabilities:
-    """Present values of benefits less premiums, in money and net of reinsurance. A life table gives one draw.
+    """Present values of benefits and costs less premiums, net of reinsurance. A life table gives one draw.
 
     Attributes
     ----------
@@ -37,8 +47,9 @@ class Liabilities:
     by_policy
         Each row's best estimate, for all its lives, by id.
     cash_flows : (chain, draw, time, kind)
-        Expected and not discounted, in the year that ends ``time`` years after the valuation date. Time 0 has
-        what is due at once. Premiums are negative.
+        Expected and not discounted, at whole years from the valuation date. A payment between two of them is
+        shared between both, so that its amount and its present value are kept. Premiums are negative. The
+        kinds beyond death benefits, survival benefits and premiums appear where the book has them.
     valuation_date
         None if a life table without years was given no date.
     gross
@@ -55,6 +66,37 @@ class Liabilities:
     notes: tuple[str, ...] = ()
     valuation_date: datetime.date | None = field(default=None, kw_only=True)
     gross: Liabilities | None = field(default=None, kw_only=True)
+    _valuation: Valuation | None = field(default=None, kw_only=True)
+    _curves: np.ndarray | None = field(default=None, kw_only=True)
+
+    @keeps_notes
+    def flows(self, by: str | ArrayLike | None = None) -> pd.DataFrame:
+        """Each flow's expected amount and present value, by year and flow. Premiums are negative.
+
+        Year 1 starts on the valuation date. A payment in advance belongs to the year that it opens. The
+        present values add up to the best estimate.
+
+        Parameters
+        ----------
+        by
+            A column of the book, such as "group" or "product", or a label for each row.
+        """
+        if self._valuation is None or self._curves is None:
+            raise ValueError("flows need the result of best_estimate")
+        book = self._valuation.book
+        labels = np.zeros(len(book)) if by is None else group_labels(book, by)
+        if labels.shape != (len(book),):
+            raise ValueError(f"by needs one label for each of the {len(book):,} rows")
+        group, names = pd.factorize(labels, sort=True, use_na_sentinel=False)
+        found = self._valuation.values.flows(self._curves, group)
+        present = found.amounts.any(axis=(0, 1))
+        index = pd.MultiIndex.from_product(
+            [names, 1 + np.arange(found.amounts.shape[1]), np.array(FLOWS)[present]],
+            names=[by if isinstance(by, str) else "group", "year", "flow"],
+        )
+        columns = {"amount": found.amounts[..., present], "present_value": found.values[..., present]}
+        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        return table.droplevel(0) if by is None else table
 
     def __repr__(self) -> str:
         low, high = np.quantile(self.total, [0.05, 0.95])
@@ -73,9 +115,10 @@ def best_estimate(
     policies: Policies | Source,
     year: int | None = None,
     *,
-    discount: Discount,
+    assumptions: AssumptionsSource = None,
+    discount: Discount | None = None,
     valuation_date: Date | None = None,
-    lapse: Lapse = 0.0,
+    lapse: Lapse = NO_LAPSE,
     closure: ClosureSource = "converging",
     extrapolate: bool = False,
 ) -> Liabilities:
@@ -90,6 +133,8 @@ def best_estimate(
         Value at the start of this year, or at a date such as "2026-12-31". By default at the start of the
         first year after a fit's data. A book with dates needs one of them; a life table without years does
         not.
+    assumptions
+        `Assumptions`, or their TOML file. ``discount`` and ``lapse``, where they are given, replace its own.
     discount
         A flat annual rate; spot rates for 1, 2, ... years; or `read_curve`'s result, or a source for it.
     lapse
@@ -112,8 +157,7 @@ def best_estimate(
     choices = Choices(
         year=year,
         valuation_date=valuation_date,
-        curve=as_curve(discount),
-        lapse=lapse,
+        assumptions=with_discount(as_assumptions(assumptions, discount, lapse)),
         closure=as_closure(closure),
         extrapolate=extrapolate,
     )
@@ -129,13 +173,16 @@ def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Li
     mean_curves = values.mean_curves(alive, np.full(len(alive), 1 / len(alive)))
     by_policy = values.count * values.by_policy(mean_curves[None])[0]
     flows = values.cash_flows(alive).reshape(*shape, -1, len(KINDS))
-    flow_coords = {**coords, "time": np.arange(values.years + 1), "kind": list(KINDS)}
+    shown = np.isin(KINDS, _ALWAYS_SHOWN) | flows.any(axis=(0, 1, 2))
+    flow_coords = {**coords, "time": np.arange(values.years + 1), "kind": np.array(KINDS)[shown]}
     return Liabilities(
         total=xr.DataArray(values.totals(alive).reshape(shape), coords, name="best_estimate"),
         by_policy=pd.Series(by_policy, pd.Index(valuation.book.table["id"]), name="best_estimate"),
-        cash_flows=xr.DataArray(flows, flow_coords, name="cash_flow"),
+        cash_flows=xr.DataArray(flows[..., shown], flow_coords, name="cash_flow"),
         simulated=is_simulated(fit),
         convergence=fit.convergence,
         valuation_date=valuation.moment.date,
         gross=_liabilities(fit, gross, alive) if gross else None,
+        _valuation=valuation,
+        _curves=mean_curves,
     )

@@ -9,16 +9,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mortality_ppl.data.container.policies import Policies, column, describe_rows, refuse_rows
+from mortality_ppl.data.container.policies import (
+    Policies,
+    column,
+    describe_rows,
+    has_second_life,
+    refuse_rows,
+)
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import members_of
 from mortality_ppl.forecast.single_ages import Closure, covered_ages, table_ages, yearly_mortality
 from mortality_ppl.insurance.valuation.dating import Moment
 from mortality_ppl.insurance.valuation.populations import population_numbers
+from mortality_ppl.insurance.valuation.ratings import Ratings
 from mortality_ppl.notes import Note, Option, note
 
 MAX_AGE = 120
+_NO_END = 1000
 
 
 class _People(NamedTuple):
@@ -30,6 +38,7 @@ class _People(NamedTuple):
     age: np.ndarray
     risk_class: np.ndarray
     duration: np.ndarray
+    rating: np.ndarray
 
 
 class _Mixtures(NamedTuple):
@@ -96,13 +105,14 @@ class Population:
 
 @dataclass(frozen=True, eq=False)
 class Lives:
-    """A *cell* has one ``population``, ``sex``, whole ``age``, ``risk_class`` and whole ``duration``.
+    """A *cell* has one ``population``, ``sex``, ``age``, ``risk_class``, ``duration`` and ``multiplier``.
 
-    Each is a number, and the cells are sorted by them in that order.
+    Each is a number, and the cells are sorted by them in that order. Ages and durations are whole.
 
     A *status* is that a life in a cell is alive, or, after all the cells, that both of one of the ``pairs``
-    of cells are. ``own``, ``spouse`` and ``both`` are sparse, (policy, status): a life between two birthdays
-    is a mixture of the cells on either side.
+    of cells are. The first of a pair need live only to the time in ``pair_ends``, such as a retirement.
+    ``own`` and ``spouse`` are sparse, (policy, status): a life between two birthdays is a mixture of the
+    cells on either side. So are the ``legs`` that `payments` describes, in which a share may be negative.
     """
 
     population: np.ndarray
@@ -110,22 +120,26 @@ class Lives:
     age: np.ndarray
     risk_class: np.ndarray
     duration: np.ndarray
+    multiplier: np.ndarray
     pairs: np.ndarray
+    pair_ends: np.ndarray
     own: Any
     spouse: Any
-    both: Any
+    legs: tuple[Any, Any, Any]
 
     @classmethod
-    def of(cls, book: Policies, fit: Projection, extrapolate: bool) -> Lives:
+    def of(
+        cls, book: Policies, fit: Projection, extrapolate: bool, ratings: Ratings, contracts: np.ndarray
+    ) -> Lives:
         """Refuse other sexes or classes and, unless told to ``extrapolate``, ages outside the rates."""
-        holders, spouses = _people(book, fit, extrapolate)
+        holders, spouses = _people(book, fit, extrapolate, ratings)
         # Cover that has yet to start has a negative duration, so that its select period begins with it.
         members = members_of(fit)
         select_years = max(member.select_years for member in members)
         wait = int(np.ceil(max(-holders.duration.min(), 0))) if select_years else 0
         sexes = max(member.data.deaths.sizes["sex"] for member in members)
         classes = max(len(member.classes) or 1 for member in members)
-        shape = (len(members), sexes, MAX_AGE + 1, classes, wait + select_years + 1)
+        shape = (len(members), sexes, MAX_AGE + 1, classes, wait + select_years + 1, len(ratings.levels))
         own = _corners(holders, wait, shape)
         spouse = _corners(spouses, wait, shape)
 
@@ -133,21 +147,28 @@ class Lives:
         own = own.numbered(cells)
         spouse = spouse.numbered(cells)
         both = _couples(own, spouse, len(cells))
-        pairs = np.unique(both.used)
-        both = both.numbered(pairs, first=len(cells))
+        retired = _until_retirement(both, contracts)
+        pairs = np.unique(np.concatenate([both.used, retired.used]))
+        couples, pair_ends = np.divmod(pairs, _NO_END + 1)
 
-        population, sex, age, risk_class, duration = np.unravel_index(cells, shape)
+        population, sex, age, risk_class, duration, rating = np.unravel_index(cells, shape)
         size = (len(book), len(cells) + len(pairs))
+        own_matrix = own.matrix(size)
+        spouse_matrix = spouse.matrix(size)
+        both_matrix = both.numbered(pairs, first=len(cells)).matrix(size)
+        retired_matrix = retired.numbered(pairs, first=len(cells)).matrix(size)
         return cls(
             population=population,
             sex=sex,
             age=age,
             risk_class=risk_class,
             duration=duration - wait,
-            pairs=np.column_stack(np.divmod(pairs, len(cells))),
-            own=own.matrix(size),
-            spouse=spouse.matrix(size),
-            both=both.matrix(size),
+            multiplier=ratings.levels[rating],
+            pairs=np.column_stack(np.divmod(couples, len(cells))),
+            pair_ends=pair_ends,
+            own=own_matrix,
+            spouse=spouse_matrix,
+            legs=_legs(own_matrix, spouse_matrix, both_matrix, retired_matrix, contracts),
         )
 
     @property
@@ -184,10 +205,10 @@ def survival(q: np.ndarray) -> np.ndarray:
     return np.cumprod(alive, axis=-1, out=alive)
 
 
-def _people(book: Policies, fit: Projection, extrapolate: bool) -> tuple[_People, _People]:
+def _people(book: Policies, fit: Projection, extrapolate: bool, ratings: Ratings) -> tuple[_People, _People]:
     """The policyholders and the spouses."""
     population = population_numbers(book, fit)
-    married = column(book, "spouse_share") > 0
+    married = has_second_life(book)
     classes = np.zeros(len(book), int)
     sex = np.zeros(len(book), int)
     spouse_sex = np.zeros(len(book), int)
@@ -200,10 +221,14 @@ def _people(book: Policies, fit: Projection, extrapolate: bool) -> tuple[_People
         sex[chosen] = _placed(book, "", chosen, member, extrapolate)
         spouse_sex[chosen & married] = _placed(book, "spouse_", chosen & married, member, extrapolate)
     rows = np.arange(len(book))
-    holders = _People(rows, population, sex, column(book, "age"), classes, column(book, "duration"))
+    holders = _People(
+        rows, population, sex, column(book, "age"), classes, column(book, "duration"), ratings.own
+    )
     # A spouse was not selected, and is taken to be in the annuitant's population and class.
     ultimate = np.full(len(book), np.inf)
-    spouses = _People(rows, population, spouse_sex, column(book, "spouse_age"), classes, ultimate)
+    spouses = _People(
+        rows, population, spouse_sex, column(book, "spouse_age"), classes, ultimate, ratings.spouse
+    )
     return holders, _People(*(values[married] for values in spouses))
 
 
@@ -211,11 +236,13 @@ def _corners(people: _People, wait: int, shape: tuple[int, ...]) -> _Mixtures:
     """Three cells for each life, as places in an array of this ``shape``, whose axes are a cell's numbers.
 
     They are the corners of the triangle of whole ages and durations that holds the life. So a life that
-    entered at a whole age mixes only cells that entered at that age.
+    entered at a whole age mixes only cells that entered at that age. A rating between two levels
+    doubles the cells.
     """
-    ultimate = shape[-1] - 1
+    ultimate = shape[-2] - 1
     age, age_part = _whole_and_part(people.age)
     duration, duration_part = _whole_and_part(np.clip(people.duration + wait, 0, ultimate))
+    rating, rating_part = _whole_and_part(people.rating)
     birthday_first = age_part >= duration_part
     ages = np.column_stack([age, age + birthday_first, age + 1])
     durations = np.column_stack([duration, duration + ~birthday_first, duration + 1])
@@ -228,8 +255,13 @@ def _corners(people: _People, wait: int, shape: tuple[int, ...]) -> _Mixtures:
         np.minimum(ages, MAX_AGE),
         people.risk_class[:, None],
         np.minimum(durations, ultimate),
+        rating[:, None],
     )
-    return _Mixtures(people.rows, np.ravel_multi_index(cells, shape), np.where(shares > 1e-8, shares, 0.0))
+    keys = np.ravel_multi_index(cells, shape)
+    if rating_part.any():
+        keys = np.hstack([keys, keys + 1])
+        shares = np.hstack([shares * (1 - rating_part[:, None]), shares * rating_part[:, None]])
+    return _Mixtures(people.rows, keys, np.where(shares > 1e-8, shares, 0.0))
 
 
 def _whole_and_part(years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -238,11 +270,34 @@ def _whole_and_part(years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _couples(own: _Mixtures, spouse: _Mixtures, cells: int) -> _Mixtures:
-    """Each of an annuitant's three cells with each of the spouse's. The key is own × ``cells`` + spouse."""
+    """Each of the first life's cells with each of the second's. A key tells the two, and the pair's end."""
     married = spouse.rows
-    keys = own.keys[married, :, None] * cells + spouse.keys[:, None]
+    couples = own.keys[married, :, None] * cells + spouse.keys[:, None]
     shares = own.shares[married, :, None] * spouse.shares[:, None]
-    return _Mixtures(married, keys.reshape(-1, 9), shares.reshape(-1, 9))
+    size = (len(married), own.keys.shape[1] * spouse.keys.shape[1])
+    return _Mixtures(married, couples.reshape(size) * (_NO_END + 1) + _NO_END, shares.reshape(size))
+
+
+def _until_retirement(both: _Mixtures, contracts: np.ndarray) -> _Mixtures:
+    """The spouse is alive, and the member lived to retire: a mixture of the whole times on either side."""
+    split = contracts["split"][both.rows]
+    rows = both.rows[split]
+    years, part = _whole_and_part(contracts["start"][rows, None])
+    keys = both.keys[split] - _NO_END + years
+    shares = both.shares[split]
+    return _Mixtures(rows, np.hstack([keys, keys + 1]), np.hstack([shares * (1 - part), shares * part]))
+
+
+def _legs(own: Any, spouse: Any, both: Any, retired: Any, contracts: np.ndarray) -> tuple[Any, Any, Any]:
+    """`LIFE`, `WIDOWED` and `WIDOWED_EARLY`."""
+
+    def only(rows: np.ndarray, matrix: Any) -> Any:
+        return (sparse.diags_array(rows.astype(float)) @ matrix).tocsr()
+
+    first_death = contracts["first_death"]
+    life = only(~first_death, own) + only(first_death, both)
+    widowed = only(~first_death, only(~contracts["split"], spouse) + retired - both)
+    return life, widowed, only(contracts["widowed_early"], spouse - retired)
 
 
 def _placed(book: Policies, who: str, chosen: np.ndarray, fit: Projection, extrapolate: bool) -> np.ndarray:

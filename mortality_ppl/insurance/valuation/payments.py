@@ -1,8 +1,11 @@
-"""What each policy pays and receives, payment by payment. These loops are compiled.
+"""A policy's expected payments, and those that all products share. These loops are compiled.
 
 With S(t) the probability of being alive at the whole time t, deaths are spread evenly over each year. So
-every expected payment is a S(t) + b S(t + 1) for some year t, and a policy's value is Σₜ weight[t] S(t). A
-spouse's pension has the same form, with the probability that the spouse is alive and the annuitant is not.
+every expected payment is a S(t) + b S(t + 1) for some year t, and a policy's value is Σₜ weight[t] S(t).
+
+A payment's *leg* says which probability S is. That of `LIFE` is that the policyholder is alive, or both
+lives of a cover on the first death. That of `WIDOWED` is that the spouse is alive and the member is not.
+Where a death before retirement is treated otherwise, it has the leg `WIDOWED_EARLY`.
 """
 
 from __future__ import annotations
@@ -14,200 +17,204 @@ import numpy as np
 
 from ecrp import compiled
 
-KINDS = ("death benefits", "survival benefits", "premiums")
-DEATH, SURVIVAL, PREMIUM, SPOUSE = range(4)
+FLOWS = (
+    "premiums",
+    "death claims",
+    "maturities",
+    "annuities",
+    "spouses' pensions",
+    "lump sums",
+    "surrenders",
+    "expenses",
+    "commissions",
+    "reinsurance premiums",
+)
+PREMIUM, DEATH, MATURITY, ANNUITY, SPOUSE, LUMP_SUM, SURRENDER, EXPENSE, COMMISSION, REINSURANCE = range(10)
+LEGS = 3
+LIFE, WIDOWED, WIDOWED_EARLY = range(LEGS)
 STEPS = 48
 """Discount factors are given at this many times a year, and are linear in between."""
 SLACK = 0.006
 """Two days: a payment so near a policy's end counts as on it."""
+TINY = 1e-7
+LAST_YEAR = 120
+"""Of the assumptions by policy year or by age."""
 
-_TINY = 1e-7
-_PAYMENT = np.dtype([("kind", "i8"), ("paid", "f8"), ("year", "i8"), ("a", "f8"), ("b", "f8")])
+# ``year`` is the t of a and b. The payment is made at the time ``paid``, in the year ``due``, counted from 0.
+_PAYMENT = np.dtype(
+    [("flow", "i4"), ("leg", "i4"), ("year", "i4"), ("due", "i4"), ("paid", "f8"), ("a", "f8"), ("b", "f8")]
+)
+
+
+class Stress(NamedTuple):
+    """A change of lapses and expenses, from ``start`` whole years after the valuation.
+
+    ``lapse`` multiplies the lapse rates, which stay at most 1 and fall by at most ``largest_fall``. The share
+    ``mass_lapse`` of the policies other than annuities surrenders at the start. ``expense`` multiplies the
+    expenses, but not the commission, and ``inflation`` is added to theirs.
+    """
+
+    lapse: float = 1.0
+    largest_fall: float = 1.0
+    mass_lapse: float = 0.0
+    expense: float = 1.0
+    inflation: float = 0.0
+    start: float = 0.0
 
 
 class Payable(NamedTuple):
-    """What decides the payments: the ``contracts``, and ``lapses`` by policy year, up to a ``horizon``."""
+    """What decides the payments: the records of the ``contracts`` and of their ``segments``.
+
+    Only events before the ``horizon`` count, and only payments due in the year ``since`` or later.
+    """
 
     contracts: np.ndarray
-    lapses: np.ndarray
+    segments: np.ndarray
     horizon: float
+    net: bool = False
+    stress: Stress = Stress()
+    since: int = 0
 
 
-class Weights(NamedTuple):
-    """Each policy's weights by time. Those of policy i are ``values[starts[i] : starts[i + 1]]``."""
+class When(NamedTuple):
+    """The ``time`` of a payment, and the ``year`` that it belongs to, counted from 0."""
 
-    starts: np.ndarray
-    values: np.ndarray
+    time: float
+    year: int
 
 
-class Mixing(NamedTuple):
-    """A sparse (policy, status). Policy i has the ``statuses`` and ``shares`` from ``starts[i]`` on."""
+class Prices(NamedTuple):
+    """The ``level`` of expenses at a ``time``, and its growth over a period of length ``step``."""
 
-    starts: np.ndarray
-    statuses: np.ndarray
-    shares: np.ndarray
+    time: float
+    level: float
+    step: float
+    usual_growth: float
+    stressed_growth: float
+
+
+class Shares(NamedTuple):
+    """In a ``policy_year``: the part that has not lapsed, that not reinsured, and the stress on expenses."""
+
+    policy_year: int
+    staying: float
+    kept: float
+    expenses: float
 
 
 def room(contracts: np.ndarray) -> np.ndarray:
-    """Enough for any one policy's payments."""
+    """Enough for any one policy's payments. Year ends, and other cover on its life, cut its periods."""
     periods = ((contracts["end"] + 2) / contracts["step"]).max()
-    return np.empty(int(3 * periods) + 3, _PAYMENT)
+    cuts = contracts["end"].max() + 2 * np.bincount(contracts["life"]).max()
+    return np.empty(int(len(FLOWS) * (periods + cuts)), _PAYMENT)
 
 
 @compiled
-def _year_of(time: float) -> int:
+def year_of(time: float) -> int:
     """The year, from 0, that ends at or after this time."""
-    return max(math.ceil(time - _TINY) - 1, 0)
+    return max(math.ceil(time - TINY) - 1, 0)
 
 
 @compiled
-def _add(out: Any, n: int, kind: int, paid: float, year: int, a: float, b: float) -> int:
-    """Write payment number n, and return the next number. So do all functions here that take ``n``."""
-    row = out[n]
-    row.kind = kind
-    row.paid = paid
+def in_advance(time: float) -> When:
+    return When(max(time, 0.0), int(time + TINY))
+
+
+@compiled
+def in_arrears(time: float) -> When:
+    return When(time, year_of(time))
+
+
+@compiled
+def periods_of(policy: Any, horizon: float) -> tuple[int, int]:
+    """The numbers of the period that is running, and of the one after the last. Period 0 begins at phase."""
+    first = -math.ceil(policy.phase / policy.step - TINY)
+    return first, math.ceil((min(policy.end, horizon) - TINY - policy.phase) / policy.step)
+
+
+@compiled
+def policy_year_at(policy: Any, time: float) -> int:
+    return min(max(int(policy.duration + time + TINY), 0), LAST_YEAR)
+
+
+@compiled
+def if_alive_at(row: Any, flow: int, leg: int, paid: When, alive: When, amount: float) -> None:
+    """Fill a ``row`` with a payment that rests on survival to another time than its own."""
+    part = min(alive.time - alive.year, 1.0)
+    row.flow = flow
+    row.leg = leg
+    row.paid = paid.time
+    row.due = paid.year
+    row.year = alive.year
+    row.a = amount * (1 - part)
+    row.b = amount * part
+
+
+@compiled
+def if_alive(row: Any, flow: int, paid: When, amount: float) -> None:
+    if_alive_at(row, flow, LIFE, paid, paid, amount)
+
+
+@compiled
+def on_death(row: Any, flow: int, paid: When, year: int, amount: float) -> None:
+    """Fill a ``row`` with the ``amount`` times the probability of a death in the ``year``."""
+    row.flow = flow
+    row.leg = LIFE
+    row.paid = paid.time
+    row.due = paid.year
     row.year = year
-    row.a = a
-    row.b = b
-    return n + 1
+    row.a = amount
+    row.b = -amount
 
 
 @compiled
-def _if_alive(out: Any, n: int, kind: int, paid: float, alive_at: float, amount: float) -> int:
-    year = _year_of(alive_at)
-    part = min(alive_at - year, 1.0)
-    return _add(out, n, kind, paid, year, amount * (1 - part), amount * part)
+def expense_factor(stress: Stress, year: int) -> float:
+    return stress.expense if year >= stress.start else 1.0
 
 
 @compiled
-def _outstanding(policy: Any, time: float) -> float:
-    """The part of a decreasing sum that is left: that of a repayment loan, or without interest a line."""
-    left = policy.loan_term - (time - policy.start)
-    if policy.loan_rate == 0:
-        return left / policy.loan_term
-    force = math.log1p(policy.loan_rate)
-    return math.expm1(-force * left) / math.expm1(-force * policy.loan_term)
+def price_growth(segment: Any, stress: Stress, begins: float, ends: float) -> float:
+    """By how much the prices of expenses are multiplied between two times."""
+    stressed = max(ends - max(begins, stress.start), 0.0)
+    usual = 1 + segment.expense_inflation
+    return usual ** (ends - begins - stressed) * (usual + stress.inflation) ** stressed
 
 
 @compiled
-def _annuity(policy: Any, begins: float, ends: float, horizon: float, out: Any, n: int) -> int:
-    """The instalment of one period, to the annuitant and to any spouse."""
-    if policy.arrears:
-        time = ends
-        year = _year_of(ends)
-        due = policy.start + _TINY < time <= min(policy.end + SLACK, horizon + _TINY)
-        certain = time <= policy.start + policy.guarantee + SLACK
+def prices_today(policy: Any, segment: Any, stress: Stress) -> Prices:
+    usual = 1 + segment.expense_inflation
+    return Prices(0.0, 1.0, policy.step, usual**policy.step, (usual + stress.inflation) ** policy.step)
+
+
+@compiled
+def prices_at(time: float, last: Prices, segment: Any, stress: Stress) -> Prices:
+    """From the ``last`` ones. A power is slow, so a whole period takes the growth that is known."""
+    whole_period = abs(time - last.time - last.step) < TINY
+    if whole_period and last.time >= stress.start - TINY:
+        growth = last.stressed_growth
+    elif whole_period and time <= stress.start + TINY:
+        growth = last.usual_growth
     else:
-        time = begins
-        year = int(begins + _TINY)
-        due = policy.start - _TINY <= time < policy.end - SLACK
-        certain = time < policy.start + policy.guarantee - SLACK
-    if not due:
-        return n
-    time = min(max(time, 0.0), policy.end)
-    amount = policy.benefit * policy.step * (1 + policy.escalation) ** year
-    if certain and policy.guarantee > 0:
-        return _if_alive(out, n, SURVIVAL, time, policy.start, amount)
-    if policy.spouse_share > 0:
-        n = _if_alive(out, n, SPOUSE, time, time, policy.spouse_share * amount)
-    return _if_alive(out, n, SURVIVAL, time, time, amount)
+        growth = price_growth(segment, stress, last.time, time)
+    return Prices(time, last.level * growth, last.step, last.usual_growth, last.stressed_growth)
 
 
 @compiled
-def _cover(policy: Any, begins: float, ends: float, staying: float, horizon: float, out: Any, n: int) -> int:
-    """The benefit for the deaths of one period, which is paid at its end."""
-    time = max(begins, policy.start)
-    paid = min(ends, policy.end)
-    amount = staying * policy.benefit
-    if policy.loan_term < np.inf:
-        amount *= _outstanding(policy, time)
-    while time < min(paid, horizon) - _TINY:
-        year = int(time + _TINY)
-        until = min(paid, year + 1.0)
-        expected = amount * (1 + policy.escalation) ** year * (until - time)
-        n = _add(out, n, DEATH, paid, year, expected, -expected)
-        time = until
-    return n
+def premium(out: Any, n: int, policy: Any, segment: Any, paid: When, shares: Shares) -> int:
+    """Write a premium and its costs from payment number n on, and return the next number.
 
-
-@compiled
-def schedule(policy: Any, lapses: np.ndarray, horizon: float, out: Any) -> int:
-    """Fill ``out`` with one policy's payments for events before the ``horizon``, and return their number."""
-    n = 0
-    staying = 1.0  # the part that has not lapsed
-    # The part that outlasts one period's lapses. A power is slow, so it is kept while its terms stay.
-    kept = 1.0
-    last_rate = 0.0
-    last_length = 0.0
-    pays_late = policy.arrears and not policy.annuity
-    pays_from = 0.0 if policy.annuity else policy.start
-    first_period = -math.ceil(policy.phase / policy.step - _TINY)
-    end_period = math.ceil((min(policy.end, horizon) - _TINY - policy.phase) / policy.step)
-    for period in range(first_period, end_period):
-        begins = policy.phase + period * policy.step
-        ends = begins + policy.step
-        if policy.annuity:
-            n = _annuity(policy, begins, ends, horizon, out, n)
-        else:
-            n = _cover(policy, begins, ends, staying, horizon, out, n)
-        if policy.premium and not pays_late and pays_from - _TINY <= begins < policy.paying - SLACK:
-            time = max(begins, 0.0)
-            n = _if_alive(out, n, PREMIUM, time, time, -staying * policy.premium * policy.step)
-        # Lapses fall at the end of a period.
-        rate = policy.lapse_rate
-        if math.isnan(rate):
-            policy_year = max(int(policy.duration + begins + _TINY), 0)
-            rate = lapses[min(policy_year, len(lapses) - 1)]
-        length = max(min(ends, policy.end) - max(begins, policy.start), 0.0)
-        if rate != last_rate or abs(length - last_length) > _TINY:
-            kept = (1 - rate) ** length
-            last_rate = rate
-            last_length = length
-        staying *= kept
-        if policy.premium and pays_late and pays_from + _TINY < ends <= policy.paying + SLACK:
-            time = min(ends, policy.end)
-            n = _if_alive(out, n, PREMIUM, time, time, -staying * policy.premium * policy.step)
-    if policy.matures and policy.end <= horizon + _TINY:
-        amount = staying * policy.benefit * (1 + policy.escalation) ** _year_of(policy.end)
-        n = _if_alive(out, n, SURVIVAL, policy.end, policy.end, amount)
-    return n
-
-
-@compiled
-def discounted(payable: Payable, factors: np.ndarray, out: Any, own: Weights, spouse: Weights) -> None:
-    """Add each policy's discounted payments to its ``own`` weights, or to those of its ``spouse``."""
-    contracts, lapses, horizon = payable
-    for i in range(len(contracts)):
-        for k in range(schedule(contracts[i], lapses, horizon, out)):
-            row = out[k]
-            place = min(int(row.paid * STEPS + _TINY), len(factors) - 2)
-            factor = factors[place] + (factors[place + 1] - factors[place]) * (row.paid * STEPS - place)
-            if row.kind == SPOUSE:
-                at = spouse.starts[i] + row.year
-                spouse.values[at] += factor * row.a
-                spouse.values[at + 1] += factor * row.b
-            else:
-                at = own.starts[i] + row.year
-                own.values[at] += factor * row.a
-                own.values[at + 1] += factor * row.b
-
-
-@compiled
-def undiscounted(payable: Payable, out: Any, mixing: Mixing, spouses: bool, flows: np.ndarray) -> None:
-    """Add the book's payments, or those to ``spouses``, to ``flows`` (kind, delay, status, time).
-
-    A payment that rests on survival to ``time`` is made in the year that ends at time + delay − 1.
+    So do all functions that take ``out`` and ``n``.
     """
-    contracts, lapses, horizon = payable
-    starts, statuses, shares = mixing
-    for i in range(len(contracts)):
-        if starts[i] == starts[i + 1]:
-            continue
-        for k in range(schedule(contracts[i], lapses, horizon, out)):
-            row = out[k]
-            if (row.kind == SPOUSE) == spouses:
-                kind = 0 if spouses else row.kind
-                delay = math.ceil(row.paid - _TINY) - row.year
-                for j in range(starts[i], starts[i + 1]):
-                    flows[kind, delay + 1, statuses[j], row.year] += shares[j] * row.a
-                    flows[kind, delay, statuses[j], row.year + 1] += shares[j] * row.b
+    amount = shares.staying * policy.premium * policy.step
+    if_alive(out[n], PREMIUM, paid, -shares.kept * amount)
+    n += 1
+    commission = policy.commission
+    if math.isnan(commission):
+        commission = segment.commission[shares.policy_year]
+    if commission:
+        if_alive(out[n], COMMISSION, paid, commission * shares.kept * amount)
+        n += 1
+    if segment.premium_expense:
+        if_alive(out[n], EXPENSE, paid, shares.expenses * segment.premium_expense * amount)
+        n += 1
+    return n

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,9 +10,31 @@ import numpy as np
 from scipy import sparse
 
 from ecrp import compiled
-from mortality_ppl.insurance.valuation import payments
+from mortality_ppl.insurance.valuation import payments, summing
 from mortality_ppl.insurance.valuation.lives import Lives
-from mortality_ppl.insurance.valuation.payments import Mixing, Payable, Weights
+from mortality_ppl.insurance.valuation.payments import LIFE, Payable, Stress
+from mortality_ppl.insurance.valuation.summing import KINDS, Mixing
+
+
+class Weights(NamedTuple):
+    """Each policy's weights by time. Those of policy i are ``values[starts[i] : starts[i + 1]]``."""
+
+    starts: np.ndarray
+    values: np.ndarray
+
+
+class Pairs(NamedTuple):
+    """Their ``cells`` (pair, 2), and the times at which the first life's part ``ends``."""
+
+    cells: np.ndarray
+    ends: np.ndarray
+
+
+class Flows(NamedTuple):
+    """The expected ``amounts`` and their present ``values``, each (group, year, flow)."""
+
+    amounts: np.ndarray
+    values: np.ndarray
 
 
 class Legs(NamedTuple):
@@ -25,42 +47,58 @@ class Legs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """``own`` and ``spouse`` hold each policy's discounted weights by time.
+    """Each policy's discounted weights by time, for each of the ``legs`` that `payments` describes.
 
-    Each row of the book has ``count`` lives, and the part ``kept`` is not reinsured. ``alive`` is always
-    (draw, cell, time), and ``curves`` are (set, status, time).
+    Each row of the book has ``count`` lives. The discount ``factors`` are `STEPS` to a year. ``alive`` is
+    always (draw, cell, time), and ``curves`` are (set, status, time).
     """
 
     lives: Lives
     payable: Payable
     years: int
     count: np.ndarray
-    kept: np.ndarray
-    own: Weights
-    spouse: Weights
+    factors: np.ndarray
+    legs: tuple[Weights, ...]
 
     @classmethod
-    def of(cls, lives: Lives, payable: Payable, count: np.ndarray, factors: np.ndarray) -> Values:
+    def of(
+        cls,
+        lives: Lives,
+        payable: Payable,
+        count: np.ndarray,
+        factors: np.ndarray,
+        rows: np.ndarray | bool = True,
+    ) -> Values:
+        """Policies outside the ``rows`` are left at 0."""
         contracts = payable.contracts
         years = years_of(contracts, payable.horizon)
-        own = _no_weights(years + 1)
-        spouse = _no_weights(np.where(contracts["spouse_share"] > 0, years + 1, 0))
-        payments.discounted(payable, factors, payments.room(contracts), own, spouse)
-        return cls(lives, payable, int(years.max()), count, kept=np.ones(len(count)), own=own, spouse=spouse)
+        widowed = contracts["annuity"] & contracts["second_life"]
+        has_leg = np.array([np.ones(len(years), bool), widowed, contracts["widowed_early"]]) & rows
+        # One array holds all the legs' weights, with the first leg's first.
+        ends = np.cumsum(np.column_stack([np.zeros(len(has_leg), int), has_leg * (years + 1)]))
+        starts = ends.reshape(len(has_leg), -1)
+        weights = np.zeros(ends[-1])
+        summing.discounted(payable, summing.workspace(factors, payments.room(contracts)), starts, weights)
+        legs = tuple(Weights(row - row[0], weights[row[0] : row[-1]]) for row in starts)
+        return cls(lives, payable, int(years.max()), count, factors, legs)
 
     @property
     def contracts(self) -> np.ndarray:
         return self.payable.contracts
 
-    def net(self, kept: np.ndarray) -> Values:
-        return replace(self, kept=kept)
+    def stressed(self, stress: Stress, rows: np.ndarray | bool = True) -> Values:
+        """With other lapses or expenses. To save time, policies outside the ``rows`` are left at 0."""
+        return Values.of(self.lives, self.payable._replace(stress=stress), self.count, self.factors, rows)
+
+    def since(self, year: int) -> Values:
+        """Only what is still to be paid at the end of so many years, but discounted to the valuation date."""
+        return Values.of(self.lives, self.payable._replace(since=int(year)), self.count, self.factors)
 
     @cached_property
     def weights(self) -> np.ndarray:
         """The whole book's: (status, time)."""
-        own = self._own_mixing.T @ self._matrix(self.own)
-        spouse = self._spouse_mixing.T @ self._matrix(self.spouse)
-        return own.toarray() + spouse.toarray()
+        legs = zip(self._mixings, self.legs, strict=True)
+        return np.sum([(mixing.T @ self._matrix(weights)).toarray() for mixing, weights in legs], axis=0)
 
     def totals(self, alive: np.ndarray, surviving: np.ndarray | None = None) -> np.ndarray:
         """The book's value by draw. ``surviving`` (draw, cell) multiplies the curves from time 1 on."""
@@ -72,66 +110,67 @@ class Values:
         """(status, time), over draws with these probabilities."""
         scale = np.ones(alive.shape[:2]) if surviving is None else surviving
         single = np.einsum("dc,dct->ct", chances[:, None] * scale, alive)
-        curves = np.vstack([single, _pair_means(alive, scale, self.lives.pairs, chances)])
+        curves = np.vstack([single, _pair_means(alive, scale, self._pairs, chances)])
         curves[:, 0] = 1.0
         return curves
 
     def curves_of(self, alive: np.ndarray) -> np.ndarray:
         """For a few draws, each as its own set."""
-        return np.hstack([alive, alive[:, self.lives.pairs].prod(axis=2)])
+        pairs = self._pairs
+        times = np.minimum(np.arange(alive.shape[2]), pairs.ends[:, None])
+        first = alive[:, pairs.cells[:, :1], times]
+        return np.hstack([alive, first * alive[:, pairs.cells[:, 1]]])
 
     def by_policy(self, curves: np.ndarray) -> np.ndarray:
-        """(set, policy): benefits less premiums, for one life of each row."""
-        today = self.kept * self.own.values[self.own.starts[:-1]]
+        """(set, policy): benefits and costs less premiums, for one life of each row."""
+        starts, weights = self.legs[LIFE]
+        today = np.zeros(len(self.count))
+        valued = np.diff(starts) > 0
+        today[valued] = weights[starts[:-1][valued]]
         later = self.after_today(curves)
         return today + later.own + later.spouse - later.both
 
     def after_today(self, curves: np.ndarray) -> Legs:
         curves = np.ascontiguousarray(curves)
-        return Legs(
-            own=self.kept * _dot(self.own, _arrays(self.lives.own), curves),
-            spouse=self.kept * _dot(self.spouse, _arrays(self.lives.spouse), curves),
-            both=self.kept * _dot(self.spouse, _arrays(self.lives.both), curves),
-        )
+        own, spouse, on_pairs = np.zeros((3, len(curves), len(self.count)))
+        for leg, weights in enumerate(self.legs):
+            on_cells = own if leg == LIFE else spouse
+            _add_dots(weights, _arrays(self.lives.legs[leg]), curves, self.lives.cells, (on_cells, on_pairs))
+        return Legs(own, spouse, both=np.negative(on_pairs, out=on_pairs))
+
+    def flows(self, curves: np.ndarray, group: np.ndarray | None = None) -> Flows:
+        """On one set of ``curves`` (status, time). ``group`` numbers each policy's group from 0."""
+        group = np.zeros(len(self.count), np.int64) if group is None else group.astype(np.int64)
+        curves = np.ascontiguousarray(curves)
+        return Flows(*summing.by_group(self.payable, self._work(), self._stacked_mixing(), curves, group))
 
     def cash_flows(self, alive: np.ndarray) -> np.ndarray:
-        """The book's expected flows as (draw, time, kind), with those of (t − 1, t] at time t."""
+        """The book's expected flows as (draw, time, kind), each shared between the whole times beside it."""
         times = self.years + 1
-        kinds = len(payments.KINDS)
-        room = payments.room(self.contracts)
-        found = np.zeros((len(alive), times, kinds))
-
         # A guaranteed payment rests on survival to the start, so it has the longest delay.
-        delays = int(self.contracts["guarantee"].max()) + 4
-        own = np.zeros((kinds, delays, self.lives.cells, times))
-        payments.undiscounted(self.payable, room, _arrays(self._own_mixing), False, own)
-        for kind in range(kinds):
-            self._add_when_paid(found[..., kind], own[kind], alive)
+        delays = int(self.contracts["guarantee"].max()) + 5
+        flows = np.zeros((len(KINDS), delays, self.lives.own.shape[1], times))
+        used = summing.at_whole_times(self.payable, self._work(), self._stacked_mixing(), flows)
+        found = np.zeros((times, len(KINDS), len(alive)))
+        for kind, delay in np.argwhere(used):
+            paid = np.clip(np.arange(times) + delay - 1, 0, self.years)
+            np.add.at(found[:, kind], paid, self._by_time(alive, flows[kind, delay], None).T)
+        return found.transpose(2, 0, 1)
 
-        statuses = self.lives.own.shape[1]
-        to_spouses = np.zeros((1, 3, statuses, times))
-        payments.undiscounted(self.payable, room, _arrays(self._spouse_mixing), True, to_spouses)
-        self._add_when_paid(found[..., payments.SURVIVAL], to_spouses[0], alive)
-        return found
+    def _work(self) -> summing.Work:
+        return summing.workspace(self.factors, payments.room(self.contracts))
 
-    def _add_when_paid(self, paid: np.ndarray, flows: np.ndarray, alive: np.ndarray) -> None:
-        """Add the expected ``flows`` (delay, status, time) to ``paid`` (draw, time)."""
-        for delay in np.flatnonzero(flows.any(axis=(1, 2))):
-            times = np.clip(np.arange(self.years + 1) + delay - 1, 0, self.years)
-            np.add.at(paid.T, times, self._by_time(alive, flows[delay], None).T)
+    @property
+    def _pairs(self) -> Pairs:
+        return Pairs(self.lives.pairs, self.lives.pair_ends)
 
-    @cached_property
-    def _own_mixing(self) -> Any:
-        return self._for_all_lives(self.lives.own)
+    @property
+    def _mixings(self) -> list[Any]:
+        """The legs' mixtures, for all the lives of each row."""
+        return [(sparse.diags_array(self.count) @ leg).tocsr() for leg in self.lives.legs]
 
-    @cached_property
-    def _spouse_mixing(self) -> Any:
-        """The spouse is alive, and the annuitant is not."""
-        return self._for_all_lives(self.lives.spouse - self.lives.both)
-
-    def _for_all_lives(self, mixing: Any) -> Any:
-        """With each row's count and retained part."""
-        return (sparse.diags_array(self.count * self.kept) @ mixing).tocsr()
+    def _stacked_mixing(self) -> Mixing:
+        return _arrays(sparse.vstack(self._mixings, format="csr"))
 
     def _matrix(self, weights: Weights) -> Any:
         """Sparse, (policy, time)."""
@@ -142,8 +181,8 @@ class Values:
     def _by_time(self, alive: np.ndarray, weights: np.ndarray, surviving: np.ndarray | None) -> np.ndarray:
         """Σ weight × curve over the statuses: (draw, time)."""
         scale = np.ones(alive.shape[:2]) if surviving is None else surviving
-        pairs = self.lives.pairs[: len(weights) - self.lives.cells]
-        found = _status_sums(alive, scale, pairs, np.ascontiguousarray(weights))
+        statuses = np.flatnonzero(weights.any(axis=1))
+        found = _status_sums(alive, scale, self._pairs, np.ascontiguousarray(weights), statuses)
         found[:, 0] = weights[:, 0].sum()
         return found
 
@@ -153,57 +192,67 @@ def years_of(contracts: np.ndarray, horizon: float) -> np.ndarray:
     return np.ceil(np.minimum(contracts["end"], horizon) - 1e-7).clip(min=1).astype(np.int64)
 
 
-def _no_weights(lengths: np.ndarray) -> Weights:
-    starts = np.append(0, np.cumsum(lengths))
-    return Weights(starts, np.zeros(starts[-1]))
-
-
 def _arrays(matrix: Any) -> Mixing:
     return Mixing(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
 
 
 @compiled
-def _dot(weights: Weights, mixing: Mixing, curves: np.ndarray) -> np.ndarray:
-    """(set, policy): Σ share × weight × curve, over a policy's statuses and the times from 1 on."""
-    policies = len(weights.starts) - 1
-    found = np.zeros((len(curves), policies))
-    for i in range(policies):
+def _add_dots(weights: Weights, mixing: Mixing, curves: np.ndarray, cells: int, sums: Any) -> None:
+    """Add Σ share × weight × curve, from time 1 on, to two ``sums`` (set, policy): of cells and of pairs."""
+    on_cells, on_pairs = sums
+    for i in range(len(weights.starts) - 1):
         own = weights.values[weights.starts[i] : weights.starts[i + 1]]
         for j in range(mixing.starts[i], mixing.starts[i + 1]):
+            status = mixing.statuses[j]
             for k in range(len(curves)):
-                curve = curves[k, mixing.statuses[j]]
                 total = 0.0
                 for t in range(1, len(own)):
-                    total += own[t] * curve[t]
-                found[k, i] += mixing.shares[j] * total
-    return found
+                    total += own[t] * curves[k, status, t]
+                if status < cells:
+                    on_cells[k, i] += mixing.shares[j] * total
+                else:
+                    on_pairs[k, i] += mixing.shares[j] * total
 
 
 @compiled
-def _status_sums(alive: np.ndarray, scale: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _add_pair(found: np.ndarray, alive: np.ndarray, scale: np.ndarray, pairs: Pairs, p: int, by: Any) -> None:
+    """Add one draw's curve of pair p to ``found`` (time), multiplied ``by`` a factor and an array."""
+    factor, weights = by
+    x = pairs.cells[p, 0]
+    y = pairs.cells[p, 1]
+    end = min(pairs.ends[p], len(found) - 1)
+    factor *= scale[y] * scale[x] if end else scale[y]
+    for t in range(end + 1):
+        found[t] += factor * weights[t] * alive[x, t] * alive[y, t]
+    factor *= alive[x, end]
+    later = found[end + 1 :]
+    later_weights = weights[end + 1 :]
+    spouse = alive[y, end + 1 :]
+    for t in range(len(later)):
+        later[t] += factor * later_weights[t] * spouse[t]
+
+
+@compiled
+def _status_sums(
+    alive: np.ndarray, scale: np.ndarray, pairs: Pairs, weights: np.ndarray, statuses: np.ndarray
+) -> np.ndarray:
     draws, cells, times = alive.shape
     found = np.zeros((draws, times))
     for d in range(draws):
-        for x in range(cells):
-            for t in range(times):
-                found[d, t] += scale[d, x] * weights[x, t] * alive[d, x, t]
-        for p in range(len(pairs)):
-            x = pairs[p, 0]
-            y = pairs[p, 1]
-            both = scale[d, x] * scale[d, y]
-            for t in range(times):
-                found[d, t] += both * weights[cells + p, t] * alive[d, x, t] * alive[d, y, t]
+        for x in statuses:
+            if x < cells:
+                for t in range(times):
+                    found[d, t] += scale[d, x] * weights[x, t] * alive[d, x, t]
+            else:
+                _add_pair(found[d], alive[d], scale[d], pairs, x - cells, (1.0, weights[x]))
     return found
 
 
 @compiled
-def _pair_means(alive: np.ndarray, scale: np.ndarray, pairs: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    found = np.zeros((len(pairs), alive.shape[2]))
+def _pair_means(alive: np.ndarray, scale: np.ndarray, pairs: Pairs, chances: np.ndarray) -> np.ndarray:
+    found = np.zeros((len(pairs.ends), alive.shape[2]))
+    ones = np.ones(alive.shape[2])
     for d in range(len(alive)):
-        for p in range(len(pairs)):
-            x = pairs[p, 0]
-            y = pairs[p, 1]
-            both = chances[d] * scale[d, x] * scale[d, y]
-            for t in range(alive.shape[2]):
-                found[p, t] += both * alive[d, x, t] * alive[d, y, t]
+        for p in range(len(pairs.ends)):
+            _add_pair(found[p], alive[d], scale[d], pairs, p, (chances[d], ones))
     return found

@@ -1,0 +1,94 @@
+"""Assumptions as plain values, to and from TOML."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mortality_ppl.errors import DataError
+from mortality_ppl.insurance.valuation.discount import Curve
+
+_ORIGINAL_TERMS = "original terms"
+_AS_ESCALATION = "escalation"
+# TOML has no None, which an exception needs in order to undo a general assumption.
+_WORDS_FOR_NONE = {"reinsurance_rate": _ORIGINAL_TERMS, "revaluation": _AS_ESCALATION}
+
+
+def plain_discount(discount: Any) -> Any:
+    """A rate, a file's name, a list of rates, or rates by maturity; or a table's columns."""
+    if isinstance(discount, Curve):
+        by_maturity = dict(zip(discount.maturities, discount.rates, strict=True))
+        discount = discount.rates[0] if discount.flat else by_maturity
+    if isinstance(discount, str | os.PathLike):
+        return os.path.abspath(discount)
+    if isinstance(discount, Real):
+        return float(discount)
+    if isinstance(discount, pd.DataFrame):
+        return discount.to_dict("list")
+    if isinstance(discount, Mapping | pd.Series):
+        return {float(str(maturity)): float(rate) for maturity, rate in discount.items()}
+    return [float(rate) for rate in discount]
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        given = _with_none(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
+    except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise DataError(f"{path} cannot be read as a TOML file of assumptions: {error}.") from error
+    discount = given.get("discount")
+    if isinstance(discount, str):
+        given["discount"] = Path(path).parent / discount
+    elif isinstance(discount, dict):
+        try:
+            given["discount"] = plain_discount(discount)
+        except (TypeError, ValueError) as error:
+            raise DataError(f'{path}: give the discount by maturity, as in "0.5" = 0.02.') from error
+    return given
+
+
+def write_toml(values: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    values = dict(values)
+    discount = values.get("discount")
+    if isinstance(discount, str):
+        values["discount"] = Path(os.path.relpath(discount, Path(path).absolute().parent)).as_posix()
+    elif isinstance(discount, dict) and any(isinstance(each, list) for each in discount.values()):
+        raise TypeError("to write a table of interest rates, give the discount as read_curve(table)")
+    Path(path).write_text("\n".join(_lines(values, "")).lstrip() + "\n", encoding="utf-8")
+
+
+def _with_none(table: dict[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in table.items():
+        if isinstance(value, dict):
+            found[name] = _with_none(value)
+        else:
+            found[name] = None if value == _WORDS_FOR_NONE.get(name) else value
+    return found
+
+
+def _lines(table: Mapping[Any, Any], heading: str) -> list[str]:
+    """JSON writes numbers, texts and lists just as TOML does."""
+    lines = []
+    for name, value in table.items():
+        if not isinstance(value, dict):
+            written = _WORDS_FOR_NONE[name] if value is None else value
+            lines.append(f"{_key(name)} = {json.dumps(written, ensure_ascii=False)}")
+    if heading and (lines or not table):
+        lines = ["", f"[{heading}]", *lines]
+    for name, value in table.items():
+        if isinstance(value, dict):
+            lines += _lines(value, f"{heading}.{_key(name)}" if heading else _key(name))
+    return lines
+
+
+def _key(name: Any) -> str:
+    text = str(name).removesuffix(".0") if isinstance(name, float) else str(name)
+    return text if re.fullmatch(r"[A-Za-z0-9_-]+", text) else json.dumps(text, ensure_ascii=False)

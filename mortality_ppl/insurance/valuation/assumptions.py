@@ -1,0 +1,222 @@
+"""All that a valuation assumes beside the mortality basis."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mortality_ppl.data.container.names import OLDEST_AGE
+from mortality_ppl.data.container.policies import BEFORE_RETIREMENT, HIGHEST_MULTIPLIER, PRODUCTS
+from mortality_ppl.errors import DataError
+from mortality_ppl.insurance.valuation.assumption_files import plain_discount, read_toml, write_toml
+from mortality_ppl.insurance.valuation.pandemic import Pandemic
+
+type ByPolicyYear = float | Sequence[float]
+type Lapse = ByPolicyYear
+type Exceptions = Mapping[str, Mapping[str, Any]]
+
+SPLITS = {"by_sex": "sex", "by_product": "product", "by_group": "group"}
+"""The fields that hold exceptions, and their columns of the book. A later one overrules an earlier one."""
+
+
+class _Range(NamedTuple):
+    lowest: float
+    highest: float
+    meaning: str
+    by_policy_year: bool = False
+
+
+_AMOUNT = _Range(0, 1e15, "an amount of money such as 50")
+_GROWTH = _Range(-0.25, 0.25, "a yearly rate such as 0.02")
+_RANGES = {
+    "lapse": _Range(0, 1 - 1e-12, "a yearly rate such as 0.05", by_policy_year=True),
+    "surrender_value": _Range(0, 2, "a share of the sum insured such as 0.3", by_policy_year=True),
+    "commission": _Range(0, 3, "a share of the premium such as 0.025", by_policy_year=True),
+    "expense": _AMOUNT,
+    "initial_expense": _AMOUNT,
+    "claim_expense": _AMOUNT,
+    "premium_expense": _Range(0, 1, "a share of the premium such as 0.02"),
+    "expense_inflation": _GROWTH,
+    "mortality_multiplier": _Range(0.01, HIGHEST_MULTIPLIER, "a multiple such as 1.5 for 150%"),
+    "proportion_married": _Range(0, 1, "a share such as 0.8"),
+    "revaluation": _GROWTH,
+}
+_REINSURANCE_RATE = _Range(0, 1, "a yearly rate for each unit ceded such as 0.002, or a table of them by age")
+_MAY_VARY = (*_RANGES, "reinsurance_rate", "spouse_before_retirement")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Assumptions:
+    """What a valuation assumes. A column of the book comes before the assumption of the same name.
+
+    Parameters
+    ----------
+    discount
+        A flat annual rate; spot rates for 1, 2, ... years; or `read_curve`'s result, or a source for it.
+    lapse
+        The yearly rate at which policies other than annuities lapse. This and the next two may be a list by
+        policy year, whose last value holds from then on.
+    surrender_value
+        What a lapse pays, as a share of the sum insured. It pays at least the policy's cash_value.
+    commission
+        A share of each premium.
+    expense
+        A yearly amount for each policy in force, paid when a premium would be.
+    initial_expense, claim_expense
+        An amount when a new policy starts; and with each death claim or maturity.
+    premium_expense
+        A share of each premium.
+    expense_inflation
+        The yearly growth of the three amounts, from the valuation date.
+    mortality_multiplier
+        It multiplies each year's q, up to 1. A policy's own multiplier comes on top of it.
+    reinsurance_rate
+        The yearly risk premium for each unit of death benefit that is ceded. It may be a table by attained
+        age, ``{40: 0.001, 60: 0.006}``, which is read log-linearly. None is reinsurance on original terms.
+    revaluation
+        A deferred pension's yearly growth until it starts. None is the policy's escalation.
+    proportion_married
+        The chance that the spouse whom a pension describes exists on the valuation date.
+    spouse_before_retirement
+        What a spouse gets if the member dies in deferment. "deferred" is the spouse's pension from the
+        member's retirement date, "immediate" is that pension from the death, and "none" is nothing.
+    pandemic
+        As in `portfolio_loss`.
+    by_sex, by_product, by_group
+        Exceptions, such as ``by_product={"term": {"lapse": 0.08}}``. A group's come before a product's, and
+        those before a sex's. The discount and the pandemic have none.
+
+    Examples
+    --------
+    >>> assumed = mp.Assumptions(discount=0.03, expense=50, by_product={"term": {"lapse": [0.1, 0.05]}})
+    >>> assumed.write("assumptions.toml")
+    >>> mp.Assumptions.read("assumptions.toml") == assumed
+    True
+    """
+
+    discount: Any = None
+    lapse: ByPolicyYear = 0.0
+    surrender_value: ByPolicyYear = 0.0
+    commission: ByPolicyYear = 0.0
+    expense: float = 0.0
+    initial_expense: float = 0.0
+    claim_expense: float = 0.0
+    premium_expense: float = 0.0
+    expense_inflation: float = 0.0
+    mortality_multiplier: float = 1.0
+    reinsurance_rate: float | Mapping[int, float] | None = None
+    revaluation: float | None = None
+    proportion_married: float = 1.0
+    spouse_before_retirement: str = "deferred"
+    pandemic: Pandemic | bool | None = None
+    by_sex: Exceptions = field(default_factory=dict)
+    by_product: Exceptions = field(default_factory=dict)
+    by_group: Exceptions = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.pandemic, Pandemic | bool | None):
+            raise TypeError(f"pandemic must be True, False or a Pandemic, not {self.pandemic!r}")
+        for name in _MAY_VARY:
+            object.__setattr__(self, name, _checked(name, getattr(self, name)))
+        for name in SPLITS:
+            object.__setattr__(self, name, _checked_exceptions(name, getattr(self, name)))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> Assumptions:
+        """From a TOML file with these names. A curve's file is looked for beside it."""
+        given = read_toml(path)
+        known = [each.name for each in fields(cls)]
+        if unknown := [name for name in given if name not in known]:
+            raise DataError(f"{path}: there is no assumption {unknown[0]!r}. They are {', '.join(known)}.")
+        try:
+            if isinstance(given.get("pandemic"), dict):
+                given["pandemic"] = Pandemic(**given["pandemic"])
+            return cls(**given)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{path}: {error}.") from error
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """As a TOML file, with all that differs from the defaults."""
+        write_toml(stated(self), path)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Assumptions) and stated(self) == stated(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(stated(self)))
+
+    def __repr__(self) -> str:
+        return f"Assumptions({', '.join(f'{name}={value!r}' for name, value in stated(self).items())})"
+
+
+def stated(assumptions: Assumptions) -> dict[str, Any]:
+    """What differs from the defaults, as plain numbers, texts, lists and dicts."""
+    defaults = Assumptions()
+    found = {} if assumptions.discount is None else {"discount": plain_discount(assumptions.discount)}
+    for name in (*_MAY_VARY, "pandemic", *SPLITS):
+        value = getattr(assumptions, name)
+        if value != getattr(defaults, name):
+            found[name] = vars(value).copy() if isinstance(value, Pandemic) else value
+    return found
+
+
+def for_labels(assumptions: Assumptions, labels: Mapping[str, str]) -> Assumptions:
+    """Those of a policy with this sex, product and group."""
+    exceptions: dict[str, Any] = {}
+    for name, column in SPLITS.items():
+        exceptions |= getattr(assumptions, name).get(labels.get(column), {})
+    return replace(assumptions, **exceptions, by_sex={}, by_product={}, by_group={})
+
+
+def _checked(name: str, value: Any) -> Any:
+    """The same value in plain Python."""
+    if name == "spouse_before_retirement":
+        if value not in BEFORE_RETIREMENT:
+            raise ValueError(f"{name} must be one of {', '.join(BEFORE_RETIREMENT)}, not {value!r}")
+        return value
+    if value is None and name in ("revaluation", "reinsurance_rate"):
+        return None
+    if name == "reinsurance_rate":
+        return _by_age(value) if hasattr(value, "items") else _number(name, value, _REINSURANCE_RATE)
+    allowed = _RANGES[name]
+    if allowed.by_policy_year and np.ndim(value) == 1 and len(value):
+        return [_number(name, each, allowed) for each in value]
+    return _number(name, value, allowed)
+
+
+def _number(name: str, value: Any, allowed: _Range) -> float:
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if not number or not allowed.lowest <= value <= allowed.highest:
+        others = ", or one for each policy year" if allowed.by_policy_year else ""
+        raise ValueError(f"{name} must be {allowed.meaning}{others}, not {value!r}")
+    return float(value)
+
+
+def _by_age(rates: Any) -> dict[int, float]:
+    found = {}
+    for age, rate in rates.items():
+        if not str(age).isdigit() or int(age) > OLDEST_AGE:
+            raise ValueError(f"reinsurance_rate needs whole ages, not {age!r}")
+        found[int(age)] = _number("reinsurance_rate", rate, _REINSURANCE_RATE)
+    if not found or not all(found.values()):
+        raise ValueError("a table of reinsurance_rate needs rates above 0")
+    return dict(sorted(found.items()))
+
+
+def _checked_exceptions(split: str, given: Any) -> dict[str, dict[str, Any]]:
+    if not isinstance(given, Mapping) or not all(isinstance(each, Mapping) for each in given.values()):
+        raise TypeError(f"{split} must give each label its assumptions, as in {{'label': {{'lapse': 0.08}}}}")
+    known = {"by_sex": ("female", "male"), "by_product": PRODUCTS}.get(split)
+    found = {}
+    for label, exceptions in given.items():
+        if known and label not in known:
+            raise ValueError(f"{split} takes {', '.join(known)}, not {label!r}")
+        if unknown := [name for name in exceptions if name not in _MAY_VARY]:
+            raise ValueError(f"{split} cannot set {unknown[0]!r}; it can set {', '.join(_MAY_VARY)}")
+        found[str(label)] = {name: _checked(name, value) for name, value in exceptions.items()}
+    return found

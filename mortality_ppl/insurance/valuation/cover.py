@@ -1,0 +1,198 @@
+"""The payments of term, whole life and endowment policies. These loops are compiled.
+
+In each period the premium and the expenses come first, then the deaths, and at its end the lapses.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ecrp import compiled
+from mortality_ppl.insurance.valuation.payments import (
+    DEATH,
+    EXPENSE,
+    LAST_YEAR,
+    MATURITY,
+    REINSURANCE,
+    SLACK,
+    SURRENDER,
+    TINY,
+    Payable,
+    Shares,
+    Stress,
+    When,
+    expense_factor,
+    if_alive,
+    in_advance,
+    in_arrears,
+    on_death,
+    periods_of,
+    policy_year_at,
+    premium,
+    prices_at,
+    prices_today,
+)
+from mortality_ppl.insurance.valuation.retention import outstanding, retained
+
+
+@compiled
+def _lapse_rate(policy: Any, segment: Any, stress: Stress, policy_year: int, time: float) -> float:
+    rate = policy.lapse_rate
+    if math.isnan(rate):
+        rate = segment.lapse[policy_year]
+    if time < stress.start - TINY:
+        return rate
+    return min(max(rate * stress.lapse, rate - stress.largest_fall), 1.0)
+
+
+@compiled
+def _surrender_value(policy: Any, segment: Any, policy_year: int, insured: float) -> float:
+    return max(policy.cash_value, segment.surrender_value[policy_year] * insured)
+
+
+@compiled
+def _risk_premium_rate(policy: Any, segment: Any, time: float) -> float:
+    if math.isnan(policy.reinsurance_rate):
+        return segment.reinsurance_rate[min(int(policy.age + time + TINY), LAST_YEAR)]
+    return policy.reinsurance_rate
+
+
+@compiled
+def _premium_and_expense(
+    out: Any, n: int, policy: Any, segment: Any, paid: When, shares: Shares, price: float
+) -> int:
+    paying = paid.time <= policy.paying + SLACK if policy.arrears else paid.time < policy.paying - SLACK
+    if policy.premium and paying:
+        n = premium(out, n, policy, segment, paid, shares)
+    if policy.expense:
+        cost = policy.expense * policy.step * price * shares.expenses
+        if_alive(out[n], EXPENSE, paid, shares.staying * cost)
+        n += 1
+    return n
+
+
+@compiled
+def _after_mass_lapse(out: Any, n: int, stress: Stress, surrendered: float) -> int:
+    """``surrendered`` is what it would cost if all lapsed at the stress's start."""
+    for k in range(n):
+        if out[k].year >= stress.start:
+            out[k].a *= 1 - stress.mass_lapse
+            out[k].b *= 1 - stress.mass_lapse
+    if surrendered:
+        if_alive(out[n], SURRENDER, in_advance(stress.start), stress.mass_lapse * surrendered)
+        n += 1
+    return n
+
+
+@compiled
+def cover_payments(payable: Payable, i: int, out: Any) -> int:
+    """Fill ``out`` with the payments of policy i, and return their number."""
+    contracts = payable.contracts
+    policy = contracts[i]
+    segment = payable.segments[policy.segment]
+    stress = payable.stress
+    horizon = payable.horizon
+    risk_premium = payable.net and policy.risk_premium
+    has_expenses = policy.expense or segment.claim_expense or segment.initial_expense
+    prices = prices_today(policy, segment, stress)
+    n = 0
+    staying = 1.0  # the part that has not lapsed
+    insured = 0.0
+    kept = 1.0  # of the death benefit
+    shared = 1.0  # the part kept of the premiums, surrenders and maturity
+    on_mass_lapse = 0.0
+    # Powers are slow, so the escalation and the part that outlasts a period are kept while their terms stay.
+    grown = 1.0
+    grown_in = 0
+    outlasting = 1.0
+    last_rate = 0.0
+    last_length = 0.0
+
+    first, after_last = periods_of(policy, horizon)
+    for period in range(first, after_last):
+        begins = policy.phase + period * policy.step
+        ends = begins + policy.step
+        opens = max(begins, policy.start)
+        closes = min(ends, policy.end)
+        if closes <= opens + TINY:
+            continue
+        opening = in_advance(opens)
+        closing = in_arrears(closes)
+        policy_year = policy_year_at(policy, begins)
+        is_due = begins >= policy.start - TINY and begins < policy.end - SLACK
+        if has_expenses and opens > prices.time + TINY:
+            prices = prices_at(opens, prices, segment, stress)
+        opening_price = prices.level
+        if has_expenses:
+            prices = prices_at(closes, prices, segment, stress)
+        if policy.new and segment.initial_expense and opens <= policy.start + TINY:
+            cost = segment.initial_expense * opening_price * expense_factor(stress, opening.year)
+            if_alive(out[n], EXPENSE, opening, cost)
+            n += 1
+
+        # The period in stretches, in each of which the sum insured and the part kept are level.
+        level = policy.benefit * outstanding(policy, opens)
+        ceded_years = 0.0
+        time = opens
+        while time < min(closes, horizon) - TINY:
+            year = int(time + TINY)
+            until = min(closes, year + 1.0)
+            if year != grown_in:
+                grown = (1 + policy.escalation) ** year
+                grown_in = year
+            insured = level * grown
+            if payable.net:
+                kept, changes = retained(contracts, i, time, insured)
+                until = min(until, changes)
+                shared = 1.0 if risk_premium else kept
+            if time == opens and is_due and not policy.arrears:
+                shares = Shares(policy_year, staying, shared, expense_factor(stress, year))
+                n = _premium_and_expense(out, n, policy, segment, opening, shares, opening_price)
+            if stress.mass_lapse and abs(time - stress.start) < TINY:
+                # On an anniversary, the surrender value is that of the policy year that has just ended.
+                ended = policy_year_at(policy, time - SLACK)
+                on_mass_lapse = staying * shared * _surrender_value(policy, segment, ended, insured)
+            exposed = staying * (until - time)
+            on_death(out[n], DEATH, closing, year, exposed * kept * insured)
+            n += 1
+            if segment.claim_expense:
+                cost = segment.claim_expense * prices.level * expense_factor(stress, year)
+                on_death(out[n], EXPENSE, closing, year, exposed * cost)
+                n += 1
+            ceded_years += exposed * (1 - kept) * insured
+            time = until
+        if risk_premium and is_due and ceded_years:
+            if_alive(out[n], REINSURANCE, opening, ceded_years * _risk_premium_rate(policy, segment, opens))
+            n += 1
+
+        rate = _lapse_rate(policy, segment, stress, policy_year, opens)
+        if rate != last_rate or abs(closes - opens - last_length) > TINY:
+            last_rate = rate
+            last_length = closes - opens
+            outlasting = (1 - rate) ** last_length
+        lapsing = staying * (1 - outlasting)
+        staying *= outlasting
+        if closes > horizon + TINY:
+            break
+        if lapsing and (policy.matures or closes < policy.end - TINY):
+            value = _surrender_value(policy, segment, policy_year, insured)
+            if value:
+                if_alive(out[n], SURRENDER, closing, lapsing * shared * value)
+                n += 1
+        if policy.arrears and ends <= policy.end + SLACK:
+            shares = Shares(policy_year, staying, shared, expense_factor(stress, closing.year))
+            n = _premium_and_expense(out, n, policy, segment, closing, shares, prices.level)
+
+    if policy.matures and policy.end <= horizon + TINY:
+        maturing = in_arrears(policy.end)
+        amount = policy.benefit * (1 + policy.escalation) ** maturing.year
+        if_alive(out[n], MATURITY, maturing, staying * shared * amount)
+        n += 1
+        if segment.claim_expense:
+            cost = segment.claim_expense * prices.level * expense_factor(stress, maturing.year)
+            if_alive(out[n], EXPENSE, maturing, staying * cost)
+            n += 1
+    if stress.mass_lapse:
+        n = _after_mass_lapse(out, n, stress, on_mass_lapse)
+    return n
