@@ -3,6 +3,8 @@
 import os
 import warnings
 
+FROM_A_FAILED_FIT = "These rates come from a fit that has NOT converged."
+
 
 class DataError(ValueError):
     """An input that cannot be used. The message names the file, the row and the cause where it can."""

@@ -22,6 +22,7 @@ from mortality_ppl.classic.walks import Walk
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.projection.base import with_draws_of
 from mortality_ppl.notes import Note, Option, keeps_notes, note
 
 
@@ -151,6 +152,21 @@ class LeeCarterFit(ClassicFit):
             "method": self.model.method,
             "jump-off": f"{self.model.jump_off} rates",
         }
+
+    def shocks(self, years: np.ndarray) -> np.ndarray | None:
+        if self.data.deaths.sizes["cause"] > 1:
+            return None
+        posterior = self.posterior
+        ahead = np.maximum(years - self.next_year + 1, 0)
+        steps = np.minimum(ahead, int(min(self.random_years, HORIZON)))
+        walk = posterior["future"].values[..., 0, :][..., steps - 1] * (steps > 0)
+        loadings = (self.estimates["step_sd"] * self.estimates["b"]).values[:, 0]
+        return walk.mT[..., None] * loadings
+
+    def with_other_futures(self, number: int) -> LeeCarterFit:
+        """The steps are independent, so each path starts at a later one of its own."""
+        steps = np.diff(self.posterior["future"].values, prepend=np.float32(0))
+        return with_draws_of(self, "future", np.roll(steps, -number, axis=-1).cumsum(axis=-1))
 
     def _log_rates(self, years: np.ndarray) -> np.ndarray:
         first, last = self.data.deaths["year"].values[[0, -1]]

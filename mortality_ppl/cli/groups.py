@@ -14,7 +14,7 @@ import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
 from mortality_ppl.cli.long_term import LongTerm
-from mortality_ppl.cli.output import say, show_progress
+from mortality_ppl.cli.output import closed_by, say, show_progress
 from mortality_ppl.cli.terminal import sign_of_life
 from mortality_ppl.notes import joined, keeps_notes
 
@@ -141,8 +141,13 @@ class Closing:
         if self.close_with is None:
             return self.closure.value
         if not o.is_saved_fit(self.close_with):
-            return self.close_with
+            from mortality_ppl.fitting.projection.verdict import verdict_in
+
+            table = mp.read_life_table(self.close_with)
+            closed_by(verdict_in(table.attrs))
+            return table
         fit = mp.load(self.close_with)
+        closed_by(fit.convergence)
         return populations.only_one(fit, population, self.close_with) if isinstance(fit, dict) else fit
 
 

@@ -32,6 +32,18 @@ NOT_CONVERGED = 3
 
 # The warnings and notes that the running command has dealt with.
 _said: ContextVar[set[str]] = ContextVar("said")
+# The verdict on the fit that closes the running command's tables.
+_closing: ContextVar[Convergence | None] = ContextVar("closing", default=None)
+
+
+def closed_by(convergence: Convergence) -> None:
+    """The command's results rest on a closing fit, and so on its verdict."""
+    _closing.set(convergence)
+
+
+def _with_closing(convergence: Convergence) -> Convergence:
+    closing = _closing.get()
+    return convergence if closing is None else convergence.resting_on(closing, "the closing fit")
 
 
 def say(text: object, *, style: str | None = None, stderr: bool = False) -> None:
@@ -94,6 +106,7 @@ def remarks(simulated: bool, convergence: Convergence, notes: list[str]) -> dict
     """What a result file says of its own limits."""
     from mortality_ppl.report.results import caveats
 
+    convergence = _with_closing(convergence)
     return caveats(simulated, convergence) | {"verdict": in_flags(convergence.note), "notes": notes}
 
 
@@ -149,7 +162,7 @@ def deliver(
         limits = {"simulated": simulated, "notes": notes}
         shown = shown.rename(columns={"mean": "observed"})
     else:
-        convergence = subject.convergence
+        convergence = _with_closing(subject.convergence)
         notes = notes_in_flags(subject, table)
         limits = remarks(simulated, convergence, notes)
     if not quiet:
@@ -163,6 +176,7 @@ def deliver(
 
 def finish(convergence: Convergence, *, quiet: bool = False) -> None:
     """End a command that used a fit: its verdict is the last thing printed, and sets the exit code."""
+    convergence = _with_closing(convergence)
     if not convergence.converged:
         say(in_flags(convergence.note), style="bold red", stderr=True)
         raise typer.Exit(NOT_CONVERGED)
@@ -197,3 +211,4 @@ def reporting() -> Iterator[None]:
             raise typer.Exit(FAILED) from error
         finally:
             _said.reset(token)
+            _closing.set(None)

@@ -12,6 +12,7 @@ from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.partners import AVERAGED_DRAWS
+from mortality_ppl.fitting.projection.verdict import verdict_in
 from mortality_ppl.forecast.closure import MEETING_AGE
 from mortality_ppl.forecast.single_ages import table_ages, yearly_mortality
 from mortality_ppl.model.formulas import laplace_quantile
@@ -54,7 +55,9 @@ def following_table(q: xr.DataArray, data: MortalityData, length: float) -> Refe
     q = q.isel(duration=-1, missing_dims="ignore", drop=True).isel(sex=_sexes(q, data))
     mean = _predictor(_by_group(q.values, int(q["age"][0]), data))
     table = _labelled(mean, q["year"].values, data)
-    return ReferenceTrend(table=table, held=True, length=length, life_table=q.drop_attrs())
+    marks = {} if verdict_in(q.attrs).converged else {"converged": 0}
+    kept = q.drop_attrs().assign_attrs(marks)
+    return ReferenceTrend(table=table, held=True, length=length, life_table=kept)
 
 
 def following_fit(reference: Projection, data: MortalityData, length: float, gap_sd: float) -> ReferenceTrend:

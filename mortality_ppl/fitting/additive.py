@@ -259,5 +259,6 @@ def _fit(design: Design, groups: dict[str, xr.Dataset], convergence: Convergence
             Note("Try fewer", Option("years"), "or", Option("ages"), ", or anchor_factors=True in Python."),
         )
         convergence = replace(convergence, problems=(*convergence.problems, problem), advice=advice)
-    convergence.warn()
-    return Fit(design.spec, estimation.tree(design, groups, **attrs), convergence)
+    fit = Fit(design.spec, estimation.tree(design, groups, **attrs), convergence)
+    fit.convergence.warn()
+    return fit

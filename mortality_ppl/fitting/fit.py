@@ -13,17 +13,19 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.common.display import as_html
-from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
+from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting import pairing
-from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use, principal_axes
+from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use, principal_axes, with_draws_of
 from mortality_ppl.fitting.projection.partners import PAIRS, Partners, Steering
 from mortality_ppl.fitting.projection.table import as_projection
+from mortality_ppl.fitting.projection.verdict import Convergence, verdict_in
 from mortality_ppl.fitting.storage import saving
 from mortality_ppl.model import long_term
 from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.noise import SEED, other_seeds
 from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface, mean_changes
-from mortality_ppl.notes import Note, Option, apart, joined, keep, note, notes_of
+from mortality_ppl.notes import Note, Option, apart, keep, note, notes_of
 
 _EXPECTED = "expected_trend"
 _NO_COMMON_YEARS = Note(
@@ -58,6 +60,7 @@ class Fit(Projection):
     checkable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "convergence", self.convergence.resting_on(self._inherited, "the reference"))
         if self._population is not None and self.draws > 1 and PAIRS not in self.idata:
             object.__setattr__(self, "idata", pairing.paired(self.idata, self.model.trend, self.data))
         # The mean over all the draws is kept, so that a draw has the same future after thinning.
@@ -111,6 +114,24 @@ class Fit(Projection):
         if national is None:
             return super().signals(rng)
         return np.column_stack([national, np.sqrt(self.news(self.next_year, rng).sum(axis=1))])
+
+    def shocks(self, years: np.ndarray) -> np.ndarray | None:
+        # Half the gap to the mirror image has the mean 0 even if a component's future is not linear.
+        gap = self._surface.future_effect(years) - self._mirror.future_effect(years)
+        return np.broadcast_to(gap / 2, (*self._leading(), len(years), *self.known_ages.shape))
+
+    def with_other_futures(self, number: int) -> Fit | None:
+        if SEED not in self.posterior:
+            return None
+        other = with_draws_of(self, SEED, other_seeds(self.posterior[SEED].values, number))
+        if self._population is None:
+            return other
+        reference = self._population.with_other_futures(number)
+        if reference is None:
+            return None
+        trend = replace(self.model.trend, population=replace(self.model.trend.population, fit=reference))
+        with apart():  # the model's warnings were given when it was made
+            return replace(other, model=replace(self.model, trend=trend))
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         design = self._design
@@ -212,12 +233,19 @@ class Fit(Projection):
 
     @cached_property
     def _surface(self) -> Surface:
+        return Surface(self._design, self.posterior, self.random_years, self._views())
+
+    @cached_property
+    def _mirror(self) -> Surface:
+        return Surface(self._design, self.posterior, self.random_years, self._views(), mirrored=True)
+
+    def _views(self) -> list[long_term.LongTerm]:
         views = []
         if self._has_long_term:
             views.append(
                 long_term.LongTerm(self.model.trend, self.idata[_EXPECTED].to_dataset()["change"].values)
             )
-        return Surface(self._design, self.posterior, self.random_years, views)
+        return views
 
     @property
     def _has_long_term(self) -> bool:
@@ -228,6 +256,14 @@ class Fit(Projection):
         """The fit that an `experience_model` follows."""
         population = getattr(self.model.trend, "population", None)
         return None if population is None else population.fit
+
+    @property
+    def _inherited(self) -> Convergence:
+        """The verdict on an `experience_model`'s reference."""
+        if self._population is not None:
+            return self._population.convergence
+        table = getattr(self.model.trend, "life_table", None)
+        return Convergence() if table is None else verdict_in(table.attrs)
 
     @property
     def _lead(self) -> int:
@@ -269,8 +305,6 @@ class Fit(Projection):
             note(text, ForecastWarning)
         if self._population is None or self.partners is None:
             return self._surface.rates(years)
-        if not (verdict := self._population.convergence).converged:
-            note(joined(["In the reference:", verdict.note]), ConvergenceWarning)
         remainder = pairing.remainder(self.idata, self.model.trend, self.data, self.partners, years)
         return self._surface.rates(years, remainder)
 

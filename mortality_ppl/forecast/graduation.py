@@ -1,10 +1,12 @@
 """Death rates of age groups to rates at single ages. Age is the last axis throughout."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from ecrp import compiled
 from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.errors import DataError
 
@@ -15,7 +17,9 @@ _TOLERANCE = 1e-8
 _MAX_STEPS = 200
 _QUICK_STEPS = 20
 _NUDGE = 1e-6
-_TABLES_AT_ONCE = 4000
+_TABLES_AT_ONCE = 2000
+_SERIES = tuple(1 / math.factorial(k) for k in range(12, 0, -1))
+_SERIES_UP_TO = 0.5
 
 
 def stationary_population(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,16 +107,42 @@ class _Spline:
 
     def _grouped(self, single: np.ndarray) -> np.ndarray:
         """log (deaths / person-years) of those who enter each group."""
-        found = np.empty((len(self._widths), single.shape[1]))
-        for group, end in enumerate(np.cumsum(self._widths)):
-            rates = single[end - self._widths[group] : end]
-            deaths = -np.expm1(-rates)
-            dead = deaths[0].copy()
-            for dying in deaths[1:]:
-                dying *= 1 - dead
-                dead += dying
-            found[group] = dead / (deaths / rates).sum(axis=0)
-        return np.log(found)
+        return np.log(_group_rates(single, np.cumsum(self._widths)))
+
+
+@compiled
+def _group_rates(single: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    tables = single.shape[1]
+    found = np.empty((len(ends), tables))
+    each = np.empty(tables)
+    start = 0
+    for group, end in enumerate(ends):
+        dead = np.zeros(tables)
+        lived = np.zeros(tables)
+        for age in range(start, end):
+            rates = single[age]
+            _years_lived(rates, each)
+            for i in range(tables):
+                years = (1 - dead[i]) * each[i]
+                lived[i] += years
+                dead[i] += years * rates[i]
+        for i in range(tables):
+            found[group, i] = dead[i] / lived[i]
+        start = end
+    return found
+
+
+@compiled
+def _years_lived(rates: np.ndarray, out: np.ndarray) -> None:
+    """(1 − exp(−m)) / m. For the usual rates its series is as exact, and several times as quick."""
+    for i in range(len(rates)):
+        total = 0.0
+        for coefficient in _SERIES:
+            total = coefficient - rates[i] * total
+        out[i] = total
+    for i in range(len(rates)):
+        if rates[i] > _SERIES_UP_TO:
+            out[i] = -math.expm1(-rates[i]) / rates[i]
 
 
 _spline = lru_cache(maxsize=32)(_Spline)

@@ -158,7 +158,9 @@ def covered_ages(fit: Projection) -> tuple[int, float]:
 
 def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[str, Any]:
     """The attributes by which a result says how it was made."""
+    sound_closure = isinstance(closure, str) or closure.convergence.converged
     return {
+        "converged": int(fit.convergence.converged and sound_closure),
         "rule": choose_rule(fit, rule),
         "closure": closure if isinstance(closure, str) else "another table",
         "simulated": int(fit.data.simulated),

@@ -8,6 +8,7 @@ numbers are used, here and in the components: never change it.
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from enum import IntEnum
 from typing import Any
 
@@ -19,6 +20,11 @@ SEED = "future"
 # The mode has ``future`` = 0, give or take the optimiser's error, and should have the central path.
 _CENTRAL = 1e-4
 _SHORTEST = 12  # years
+
+
+def other_seeds(seeds: np.ndarray, number: int) -> np.ndarray:
+    """Seeds of unrelated futures, for each ``number`` from 1 on. Seeds that were equal stay so."""
+    return seeds.astype(np.float64) * (1 + number * 2.0**-20)
 
 
 class Stream(IntEnum):
@@ -50,8 +56,15 @@ class Noise:
     def __init__(self, seeds: np.ndarray, years: np.ndarray, random_years: float, stream: int = 0) -> None:
         self.years = years
         self.random_years = random_years
+        self.sign = 1.0
         self._seeds = seeds.astype(np.float64)
         self._next_stream = stream
+
+    def mirrored(self) -> Noise:
+        """The same numbers with the other sign."""
+        mirror = copy(self)
+        mirror.sign = -self.sign
+        return mirror
 
     def normals(self, width: int = 1) -> np.ndarray:
         """(draw, year, width). Each call gives new numbers."""
@@ -80,7 +93,7 @@ class Noise:
             start["state"]["key"][0] = self._seeds[i].view(np.uint64)
             generator.state = start
             noise[i] = generator.random_raw((rows, width)) >> np.uint64(12)
-        noise[drawn] = ndtri((noise[drawn] + 0.5) * 2.0**-52)
+        noise[drawn] = self.sign * ndtri((noise[drawn] + 0.5) * 2.0**-52)
         return noise
 
 

@@ -45,6 +45,7 @@ class Surface:
     """The rates and weights of some draws, in any years. It keeps the futures that it has simulated.
 
     ``views`` are further components that move only the forecast, as an expert's long-term rate does.
+    If ``mirrored``, every shock of the future has the other sign.
     """
 
     def __init__(
@@ -53,7 +54,9 @@ class Surface:
         posterior: xr.Dataset,
         random_years: float = np.inf,
         views: Sequence[Component] = (),
+        mirrored: bool = False,
     ) -> None:
+        self._mirrored = mirrored
         self._design = design
         self._views = views
         self._random_years = random_years
@@ -80,11 +83,20 @@ class Surface:
         """What these components add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
         return self._evaluation(years).rate(self._terms(components, years))
 
+    def future_effect(self, years: np.ndarray) -> np.ndarray:
+        """What the future's shocks add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
+        components = [*self._design.rate_components, *self._views]
+        return self._evaluation(years).rate(self._future_terms(components, years))
+
     def _evaluation(self, years: np.ndarray) -> Evaluation:
         return Evaluation(self._values, self._leading, years, self._design.data.deaths.shape[1:])
 
     def _terms(self, components: Sequence[Component], years: np.ndarray) -> list[AnyTerm]:
         found = [term for component in components for term in component.terms(self._design.data, years)]
+        return [*found, *self._future_terms(components, years)]
+
+    def _future_terms(self, components: Sequence[Component], years: np.ndarray) -> list[Term]:
+        found = []
         ahead = years - self._design.years[-1]
         for component in filter(has_future, components) if ahead.max() > 0 else ():
             if np.isinf(ahead).any():
@@ -108,7 +120,8 @@ class Surface:
         parts = []
         for first in range(0, len(flat[SEED]), _SIMULATED_AT_ONCE):
             some = {name: value[first : first + _SIMULATED_AT_ONCE] for name, value in flat.items()}
-            parts.append(component.future(data, some, Noise(some[SEED], years, self._random_years, stream)))
+            noise = Noise(some[SEED], years, self._random_years, stream)
+            parts.append(component.future(data, some, noise.mirrored() if self._mirrored else noise))
         return [
             replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
             for same in zip(*parts, strict=True)

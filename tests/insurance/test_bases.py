@@ -84,11 +84,11 @@ def test_classes_and_an_improvement_scale():
 
 
 def test_a_fit_goes_out_as_a_base_table_and_comes_back(stochastic_fit, tmp_path):
-    fit, pension = stochastic_fit.thin(200), book(age=65, product="annuity")
+    fit = stochastic_fit.thin(1000)
+    pension = book(age=60, product="annuity", deferral=25)
     mp.base_table(fit, 2020).to_csv(tmp_path / "basis.csv")
     ours, theirs = (mp.best_estimate(x, pension, 2020, discount=0.02) for x in (fit, tmp_path / "basis.csv"))
-    # Survival is convex in the rates, so the mean rates give slightly less.
-    assert theirs.total.item() == pytest.approx(float(ours.total.mean()), rel=3e-3)
+    assert theirs.total.item() == pytest.approx(float(ours.total.mean()), rel=1e-9)
 
 
 def test_the_publishers_own_files(data_dir):

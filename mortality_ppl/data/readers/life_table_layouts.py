@@ -13,7 +13,7 @@ from mortality_ppl.data.tables.headers import TITLE_ROWS
 from mortality_ppl.data.tables.reading import Options, read_table, split_text
 from mortality_ppl.data.tables.sources import Opened, Text, Workbook
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.errors import DataError
+from mortality_ppl.errors import FROM_A_FAILED_FIT, ConvergenceWarning, DataError
 from mortality_ppl.notes import Note, Option, note
 
 MEASURES = ("q", "m", "l")
@@ -49,6 +49,10 @@ def long_form(opened: Opened, options: Options, scale: bool = False) -> tuple[Ta
     if not scale and not options.get("columns") and (found := _published(opened, options)):
         return found, None
     table = read_table(opened, "life", _COLUMNS, options)
+    if "converged" in table:
+        if table.cells["converged"].str.lower().isin(["false", "0"]).any():
+            note(FROM_A_FAILED_FIT, ConvergenceWarning)
+        table = table.with_cells(table.cells.drop(columns="converged"))
     if "smoker" in table and table.cells["smoker"].str.fullmatch(r"0?[.,]\d+").any():
         table = table.with_cells(table.cells.rename(columns={"smoker": "q_smoker"}))  # rates, not labels
     if (classes := labels.parse_classes(table)) is not None:

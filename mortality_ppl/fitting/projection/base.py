@@ -156,6 +156,17 @@ class Projection(ABC):
         # On this scale the Poisson noise is the same in every cell.
         return principal_axes(np.sqrt(self.news(self.next_year, rng) + 3 / 8), _SIGNALS)
 
+    def shocks(self, years: np.ndarray) -> np.ndarray | None:
+        """About what the future's shocks add to the log rates, with a mean of exactly 0, or None if unknown.
+
+        The dims are those of `rates`. A valuation takes off their mean over the draws, which is only luck.
+        """
+        return None
+
+    def with_other_futures(self, number: int) -> Self | None:
+        """The same parameters with other futures, for each ``number`` from 1 on; None if it cannot be."""
+        return None
+
     def change_at_age(self, age: float, years: np.ndarray) -> np.ndarray | None:
         """The expected change of the log rate since the data, at an ``age`` of 105 or more: (year, sex).
 
@@ -217,6 +228,8 @@ class Projection(ABC):
                 "likelihood": self.likelihood,
                 "age_limits": [*ages.tolist(), float(ages[-1] + widths[-1])],
             }
+        if not self.convergence.converged:
+            attrs["converged"] = 0
         if notes := notes_of(self):
             attrs["notes"] = list(map(str, notes))
         return xr.DataArray(values, coords, dims, name=name, attrs=attrs)
@@ -245,6 +258,13 @@ def select_draws[P: Projection](fit: P, **index: slice | np.ndarray) -> P:
         for name, group in fit.idata.children.items()
     }
     return replace(fit, idata=xr.DataTree.from_dict({"/": xr.Dataset(attrs=fit.idata.attrs), **groups}))
+
+
+def with_draws_of[P: Projection](fit: P, name: str, values: np.ndarray) -> P:
+    """The same fit with other ``values`` for one variable of its posterior."""
+    tree = fit.idata.copy()
+    tree["posterior"] = fit.posterior.assign({name: fit.posterior[name].copy(data=values)})
+    return replace(fit, idata=tree)
 
 
 def central[P: Projection](fit: P, after: int = 0) -> P:

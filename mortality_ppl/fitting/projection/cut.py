@@ -53,6 +53,13 @@ class Cut(Projection):
     def signals(self, rng: np.random.Generator) -> np.ndarray:
         return self.uncut.signals(rng)
 
+    def shocks(self, years: np.ndarray) -> np.ndarray | None:
+        return self.uncut.shocks(years)
+
+    def with_other_futures(self, number: int) -> Cut | None:
+        other = self.uncut.with_other_futures(number)
+        return None if other is None else replace(self, idata=other.idata)
+
     def change_at_age(self, age: float, years: np.ndarray) -> np.ndarray | None:
         return self.uncut.change_at_age(age, years)
 

@@ -11,6 +11,7 @@ from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.container.withheld import Withheld
 from mortality_ppl.fitting.projection.base import Projection, Use
+from mortality_ppl.fitting.projection.verdict import verdict_in
 from mortality_ppl.notes import Note, Option, notes_of
 
 _DIMS = ("chain", "draw", "year", "sex", "age")
@@ -41,7 +42,9 @@ class GivenRates(Projection):
         labels = labels.assign_coords(age_width=("age", widths))
         model = _Given(Withheld(labels, "rates have neither"), rates.attrs["likelihood"])
         draws = rates.assign_coords({dim: rates[dim].values for dim in _DIMS[:2]}).to_dataset(name="rate")
-        return cls(model, xr.DataTree.from_dict({"posterior": draws}), notes=notes_of(rates))
+        return cls(
+            model, xr.DataTree.from_dict({"posterior": draws}), verdict_in(rates.attrs), notes=notes_of(rates)
+        )
 
     @property
     def wanders(self) -> bool:

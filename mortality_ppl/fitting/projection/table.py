@@ -14,6 +14,7 @@ from mortality_ppl.data.container.withheld import Withheld
 from mortality_ppl.data.readers.life_table import Sources, as_life_table
 from mortality_ppl.fitting.projection.base import Projection, Use
 from mortality_ppl.fitting.projection.given import GivenRates, are_rates
+from mortality_ppl.fitting.projection.verdict import verdict_in
 from mortality_ppl.notes import Note, keep, note, notes_of
 
 type Basis = Projection | xr.DataArray | Sources
@@ -101,4 +102,6 @@ def as_projection(basis: Basis) -> Projection:
     coords |= {"age_width": ("age", np.ones(q.sizes["age"])), "cause": [ALL_CAUSES]}
     labels = xr.Dataset({"age_share": (("sex", "age"), np.ones(q.shape[1:3]))}, coords, {"simulated": 0})
     tree = xr.DataTree.from_dict({"posterior": xr.Dataset(coords={"chain": [0], "draw": [0]})})
-    return TableProjection(_Table(q, Withheld(labels, "a life table has neither")), tree, notes=notes)
+    return TableProjection(
+        _Table(q, Withheld(labels, "a life table has neither")), tree, verdict_in(q.attrs), notes=notes
+    )

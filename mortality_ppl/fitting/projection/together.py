@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,15 @@ class Together(Projection):
 
     def thin(self, draws: int) -> Together:
         return self.of({name: fit.thin(draws) for name, fit in self.members.items()})
+
+    def with_other_futures(self, number: int) -> Together | None:
+        members = {}
+        for name, fit in self.members.items():
+            other = fit.with_other_futures(number)
+            if other is None:
+                return None
+            members[name] = other
+        return replace(self, members=members)
 
     def _rates(self, years: np.ndarray) -> np.ndarray:
         raise TypeError(f"choose one of the populations {', '.join(self.members)}")

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 
-from mortality_ppl.errors import ConvergenceWarning
+from mortality_ppl.errors import FROM_A_FAILED_FIT, ConvergenceWarning
 from mortality_ppl.notes import Note, joined, note
 
 COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
@@ -79,6 +81,13 @@ class Convergence:
             ["The fit has NOT converged; do not rely on its numbers.", *self.problems, *self.advice]
         )
 
+    def resting_on(self, other: Convergence, name: str) -> Convergence:
+        """This verdict, failed too if the ``other`` has: that of the ``name``, such as "the reference"."""
+        if other.converged:
+            return self
+        problem = joined([f"In {name}:", other.note])
+        return self if problem in self.problems else replace(self, problems=(*self.problems, problem))
+
     def warn(self) -> None:
         """Give a `ConvergenceWarning` unless the fit has converged. Everything that uses a fit calls this."""
         if self.problems:
@@ -103,3 +112,10 @@ class Convergence:
             f"Converged: R-hat at most {self.r_hat:.3f}, bulk ESS at least {self.ess_bulk:,.0f}, "
             f"tail ESS at least {self.ess_tail:,.0f}, {energy}no divergence."
         )
+
+
+def verdict_in(attrs: Mapping[Any, Any]) -> Convergence:
+    """Of rates or a life table, which are marked if they come from a fit that has failed."""
+    if attrs.get("converged", 1) and FROM_A_FAILED_FIT not in attrs.get("notes", ()):
+        return Convergence()
+    return Convergence(problems=(FROM_A_FAILED_FIT,))

@@ -10,6 +10,8 @@ import numpy as np
 import ecrp
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import is_simulated
+from mortality_ppl.forecast.inputs import resting_on
+from mortality_ppl.insurance.capital.own_experience import mis_estimation
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.capital.standard_formula import standard_formula
@@ -20,6 +22,7 @@ from mortality_ppl.insurance.losses.pandemic import Outbreaks
 from mortality_ppl.insurance.losses.precision import warn_if_rough
 from mortality_ppl.insurance.valuation.book import Valuation
 from mortality_ppl.insurance.valuation.lives import survival
+from mortality_ppl.insurance.valuation.steadiness import best_estimate_error
 
 
 class _Year(NamedTuple):
@@ -61,11 +64,15 @@ def measure(
         draws=fit.draws,
         notes=(),
         simulated=is_simulated(fit),
-        convergence=fit.convergence,
+        convergence=resting_on(fit, valuation.closure).convergence,
         _funds=view.funds,
         _book=valuation.book,
         _outbreaks=outbreaks,
         scr_pandemic=scr - year.ordinary.predictive.quantile(LEVEL) if outbreaks else None,
+        scr_own_experience=mis_estimation(fit, means if view.known is None else view.known),
+        best_estimate_error=best_estimate_error(
+            fit, valuation.values, valuation.moment, today.totals, today.expected_curves
+        ),
         events=year.events,
         valuation_date=valuation.moment.date,
     )
@@ -103,6 +110,9 @@ def _monte_carlo_error(year: _Year, view: View) -> float:
     """The SCR's standard error: that of the mixture over the draws, and that of the revision's spread."""
     total = year.total
     of_mixture = replace(year.ordinary, predictive=total).monte_carlo_error(LEVEL)
+    # The revision's part of the tail rests on every set of news.
+    revised = min(view.revision_variance / max(view.funds.totals.var(), 1e-300), 1.0)
+    of_mixture *= np.sqrt(1 - revised + revised / view.sets)
     # An error in the spread of the means moves the SCR in proportion to their share of the whole spread.
     margin = total.quantile(LEVEL) - total.mean()
     slope = margin * view.funds.totals.std() / max(total.std() ** 2, 1e-300)

@@ -66,6 +66,12 @@ class OwnFunds:
         variances = self.variances.mean(axis=0)
         return replace(self, q=q[None], alive=alive[None], weights=weights[None], variances=variances[None])
 
+    def expected_deaths(self) -> tuple[float, float]:
+        """The year's expected number of deaths, and what they cost beyond survival, at the mean rates."""
+        intensity = self.at_risk.parameters(self._parameters)["intensity"].mean(axis=0)
+        deaths = self.at_risk.count * intensity[self.at_risk.cell]
+        return float(deaths.sum()), float(deaths @ self._losses[0])
+
     def portfolio(self, outbreaks: Outbreaks | None = None) -> ecrp.PortfolioDraws:
         """The ordinary years, or with ``outbreaks`` the pandemic ones."""
         if outbreaks is None:

@@ -39,6 +39,11 @@ class Capital:
         What the next pandemic adds to ``scr``; None if it is left out.
     monte_carlo_error
         The standard error that the finite number of draws leaves in ``scr``; NaN for one draw.
+    best_estimate_error
+        The same for ``best_estimate``.
+    scr_own_experience
+        For an `experience_model`: the capital if the portfolio's true level and shape became known within the
+        year. It is not a part of ``scr``, which in the one-year view holds what one year's deaths reveal.
     standard_formula
         The mortality, longevity and catastrophe charges, and the three combined.
     distribution, distribution_without_parameter_risk
@@ -75,6 +80,8 @@ class Capital:
     events: Events = "poisson"
     valuation_date: datetime.date | None = None
     gross: Capital | None = None
+    best_estimate_error: float = float("nan")
+    scr_own_experience: float | None = None
 
     level: ClassVar[float] = LEVEL
 
@@ -92,6 +99,8 @@ class Capital:
             "Next pandemic": self.scr_pandemic,
             "Diversification": diversification,
             "Monte Carlo error of the SCR": self.monte_carlo_error,
+            "Monte Carlo error of the best estimate": self.best_estimate_error,
+            "Mis-estimated own experience, in run-off": self.scr_own_experience,
             "Capital in the run-off view": self.scr_run_off,
             **{f"Standard formula, {name}": charge for name, charge in self.standard_formula.items()},
         }

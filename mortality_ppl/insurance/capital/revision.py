@@ -19,13 +19,14 @@ FEWEST_DRAWS = 200
 _FROM_OTHERS = 20
 
 
-def signals(fit: Projection, held: Sequence[Projection]) -> np.ndarray:
+def signals(fit: Projection, held: Sequence[Projection], number: int = 0) -> np.ndarray:
     """Orthonormal columns (draw, signal) that sum up the next year of data in all the fit's populations.
 
     Each population that is ``held`` in the book has its own columns. The others share a few.
+    Each ``number`` gives other chance deaths.
     """
     # Seeded, so that the same fit always gives the same capital.
-    rng = np.random.default_rng(held[0].next_year)
+    rng = np.random.default_rng([held[0].next_year, number])
     axes = [_axes(member, rng) for member in held]
     others = [member for member in members_of(fit) if member not in held]
     if others and not any(map(_hears_others, held)):
@@ -67,3 +68,14 @@ def revise(alive: np.ndarray, totals: np.ndarray, basis: np.ndarray) -> tuple[np
     slopes = np.tensordot(basis.T, alive, 1)
     change = np.tensordot(shrink * basis, slopes, 1)
     return change, float(np.sqrt(noise / draws))
+
+
+def in_curves(alive: np.ndarray, totals: np.ndarray, basis: np.ndarray, revisions: np.ndarray) -> np.ndarray:
+    """`revise`'s change in each draw's curves, moved so that it changes the totals by these ``revisions``."""
+    change = revise(alive, totals, basis)[0]
+    foretold = basis @ (basis.T @ totals)
+    if foretold.any():
+        per_unit = np.tensordot(foretold / (foretold @ foretold), alive, 1)
+        for curves, gap in zip(change, revisions - revise(totals, totals, basis)[0], strict=True):
+            curves += gap * per_unit
+    return change

@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import Projection, central
-from mortality_ppl.insurance.capital import revision
+from mortality_ppl.insurance.capital import more_news, own_experience, revision
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.notes import Note, Option, note
 
@@ -17,14 +20,20 @@ class View:
     """The year's ``funds``, and where it differs the ``run_off``, in which all becomes known.
 
     ``revision_error`` is the standard error that the finite number of draws leaves in the revision's spread.
+    The revisions stand for so many ``sets`` of news. ``known`` has the book's values by draw, with the fewest
+    surprises.
     """
 
     name: str
     funds: OwnFunds
     run_off: OwnFunds | None = None
     revision_error: float = 0.0
+    revision_variance: float = 0.0
+    sets: int = 1
+    known: np.ndarray | None = None
 
 
+@one_blas_thread()
 def choose_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -> View:
     """``funds_of`` gives the year's loss if the best estimate moves to each draw's own rates."""
     if fit.draws == 1:
@@ -61,9 +70,18 @@ def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -
     # Later surprises have nothing to do with that year's data, and would only blur the regression.
     calm = funds_of(central(fit, after=1))
     totals = calm.at_risk.values.totals(calm.alive)
-    populations = calm.at_risk.values.lives.populations(fit)
-    signals = revision.signals(fit, [population.fit for population in populations])
-    revised, error = revision.revise(calm.alive, totals, signals)
+
+    def held_in(source: Projection) -> list[Projection]:
+        return [population.fit for population in run_off.at_risk.values.lives.populations(source)]
+
+    signals = revision.signals(fit, held_in(fit))
+    spread = more_news.steadied(fit, held_in, totals, signals)
+    revisions = spread.revisions
+    if revisions.any():
+        revisions = revisions * np.sqrt(
+            1 + own_experience.shared_variance(fit, calm, totals) / revisions.var()
+        )
+    revised = revision.in_curves(calm.alive, totals, signals, revisions)
     revised += run_off.alive.mean(axis=0)
     funds = replace(run_off, alive=revised)
     text = (
@@ -71,4 +89,12 @@ def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -
         "the run-off view the whole future of the rates becomes known within the year."
     )
     note(Note(text, caution=False))
-    return View("one-year", funds, run_off, error)
+    return View(
+        "one-year",
+        funds,
+        run_off,
+        revision_error=spread.error,
+        revision_variance=float(revisions.var()),
+        sets=spread.sets,
+        known=calm.totals,
+    )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import ecrp
+from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.single_ages import Closure, can_close
@@ -18,6 +19,7 @@ from mortality_ppl.insurance.valuation.lives import Lives, Population, survival
 from mortality_ppl.insurance.valuation.payments import STEPS, Payable
 from mortality_ppl.insurance.valuation.ratings import rate, ratings_of
 from mortality_ppl.insurance.valuation.segments import Segments
+from mortality_ppl.insurance.valuation.steadiness import cohort_luck
 from mortality_ppl.insurance.valuation.values import Values, years_of
 from mortality_ppl.notes import Note, note
 
@@ -90,6 +92,7 @@ class Valuation:
     def before_reinsurance(self) -> Valuation | None:
         return replace(self, values=self.gross, gross=None) if self.gross else None
 
+    @one_blas_thread()
     def probabilities(self, fit: Projection) -> np.ndarray:
         """q as (draw, cell, time)."""
         lives = self.values.lives
@@ -97,6 +100,11 @@ class Valuation:
         q = np.empty((fit.draws, lives.cells, years))
         for population in lives.populations(fit):
             surviving = population.surviving(self.moment, years, self._closure_for(population.fit))
+            # One year's benefits have no far future to steady.
+            if np.isinf(self.values.payable.horizon):
+                chance = cohort_luck(population, self.moment, years)
+                if chance is not None:
+                    surviving **= np.exp(-chance.mean(axis=0).T[:, None])
             np.subtract(1, surviving.transpose(1, 2, 0), out=q[:, population.cells])
             self._warn_if_outlived(q[0, population.cells], population)
         rate(q, lives.multiplier)

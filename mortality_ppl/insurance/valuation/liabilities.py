@@ -17,7 +17,7 @@ from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
+from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure, resting_on
 from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
 from mortality_ppl.insurance.valuation.dating import Date, at_date
@@ -30,6 +30,7 @@ from mortality_ppl.insurance.valuation.inputs import (
 )
 from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import FLOWS
+from mortality_ppl.insurance.valuation.steadiness import best_estimate_error
 from mortality_ppl.insurance.valuation.summing import KINDS
 from mortality_ppl.notes import keeps_notes
 
@@ -50,6 +51,8 @@ class Liabilities:
         Expected and not discounted, at whole years from the valuation date. A payment between two of them is
         shared between both, so that its amount and its present value are kept. Premiums are negative. The
         kinds beyond death benefits, survival benefits and premiums appear where the book has them.
+    monte_carlo_error
+        The standard error that the finite number of draws leaves in the best estimate; NaN for one draw.
     valuation_date
         None if a life table without years was given no date.
     gross
@@ -65,6 +68,7 @@ class Liabilities:
     convergence: Convergence
     notes: tuple[str, ...] = ()
     valuation_date: datetime.date | None = field(default=None, kw_only=True)
+    monte_carlo_error: float = field(default=np.nan, kw_only=True)
     gross: Liabilities | None = field(default=None, kw_only=True)
     _valuation: Valuation | None = field(default=None, kw_only=True)
     _curves: np.ndarray | None = field(default=None, kw_only=True)
@@ -103,6 +107,8 @@ class Liabilities:
         parts = [f"best estimate {float(self.total.mean()):,.2f} {at_date(self.valuation_date)}"]
         if self.total.size > 1:
             parts.append(f"90% of draws from {low:,.2f} to {high:,.2f}")
+        if np.isfinite(self.monte_carlo_error):
+            parts.append(f"Monte Carlo error {self.monte_carlo_error:,.2f}")
         if self.gross:
             parts.append(f"gross {float(self.gross.total.mean()):,.2f}")
         parts += caveats(self.simulated, self.convergence.converged)
@@ -175,13 +181,15 @@ def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Li
     flows = values.cash_flows(alive).reshape(*shape, -1, len(KINDS))
     shown = np.isin(KINDS, _ALWAYS_SHOWN) | flows.any(axis=(0, 1, 2))
     flow_coords = {**coords, "time": np.arange(values.years + 1), "kind": np.array(KINDS)[shown]}
+    totals = values.totals(alive)
     return Liabilities(
-        total=xr.DataArray(values.totals(alive).reshape(shape), coords, name="best_estimate"),
+        total=xr.DataArray(totals.reshape(shape), coords, name="best_estimate"),
         by_policy=pd.Series(by_policy, pd.Index(valuation.book.table["id"]), name="best_estimate"),
         cash_flows=xr.DataArray(flows[..., shown], flow_coords, name="cash_flow"),
         simulated=is_simulated(fit),
-        convergence=fit.convergence,
+        convergence=resting_on(fit, valuation.closure).convergence,
         valuation_date=valuation.moment.date,
+        monte_carlo_error=best_estimate_error(fit, values, valuation.moment, totals, mean_curves),
         gross=_liabilities(fit, gross, alive) if gross else None,
         _valuation=valuation,
         _curves=mean_curves,
