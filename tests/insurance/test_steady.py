@@ -81,5 +81,5 @@ def test_a_failed_verdict_travels_with_all_that_rests_on_it(walk, tmp_path, monk
     assert not mp.best_estimate(sound, PENSION, **closed).convergence.converged
     assert not mp.solvency_capital(sound, PENSION, **closed).convergence.converged
     assert not mp.portfolio_loss(sound, PENSION, closure=failed).convergence.converged
-    assert not mp.life_expectancy(sound, 2015, closure=failed).attrs["converged"]
+    assert not mp.life_expectancy(sound, 2015, closure=failed, max_age=85).attrs["converged"]
     assert not mp.life_expectancy(failed.rates(2015), 2015, basis="period").attrs["converged"]
