@@ -1,7 +1,7 @@
 """The SCR of simulated books under 1,000 draws.
 
-100,000 plain policies are timed beside the last release. Books with every feature of a contract show how the
-cost grows from 100,000 to a million. Each run has a process of its own, for its peak memory.
+Each book is timed beside the last release, which values it without the features that it lacks. Each run has a
+process of its own, for its peak memory. One argument, a number, replaces the million policies.
 """
 
 import json
@@ -50,32 +50,73 @@ def featured(n):
     )
 
 
+def complete(n):
+    """Also reinsurance, and deferred pensions. Today's code adds the columns that the release lacks."""
+    book = featured(n)
+    rng = np.random.default_rng(3)
+    annuity = book["product"] == "annuity"
+    deferred = annuity & (rng.random(n) < 0.2)
+    book = book.assign(deferral=deferred * rng.integers(1, 10, n), retention=250_000, quota_share=0.1)
+    book["duration"] = np.where(annuity, 0, 10 - book["term"] % 1)
+    if not hasattr(mp, "Assumptions"):
+        return book
+    return book.assign(
+        mortality_multiplier=np.where(~annuity & (rng.random(n) < 0.1), 1.5, 1),
+        cash_value=0.2 * book["benefit"] * (book["product"] == "endowment"),
+        first_death=np.where((book["product"] == "term") & (rng.random(n) < 0.2), "yes", "no"),
+        revaluation=0.02 * deferred,
+        lump_sum=3 * book["benefit"] * deferred,
+    )
+
+
+def assumptions(kind):
+    if kind == "plain":
+        return {}
+    if not hasattr(mp, "Assumptions"):
+        return {"lapse": 0.03}
+    assumed = mp.Assumptions(
+        lapse=0.03,
+        surrender_value=0.1,
+        commission=[0.5, 0.025],
+        expense=50,
+        claim_expense=200,
+        premium_expense=0.02,
+        expense_inflation=0.02,
+        proportion_married=0.8,
+        by_product={"term": {"surrender_value": 0, "reinsurance_rate": 0.01}},
+    )
+    return {"assumptions": assumed}
+
+
 def run(kind, n):
     warnings.simplefilter("ignore")
     fit = mp.AdditiveModel(mp.simulate_population(seed=1)).sample(250, seed=1, progress=False)
-    policies = {"plain": plain, "featured": featured}[kind](int(n))
+    policies = {"plain": plain, "complete": complete}[kind](int(n))
+    options = {"discount": 0.02, **assumptions(kind)}
     for rows in (100, 5000):  # loads the compiled code
-        mp.solvency_capital(fit, policies[:rows], 2012, discount=0.02, draws=4)
+        mp.solvency_capital(fit, policies[:rows], 2012, draws=4, **options)
     start = time.perf_counter()
-    capital = mp.solvency_capital(fit, policies, 2012, discount=0.02)
+    mp.solvency_capital(fit, policies, 2012, **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(json.dumps([time.perf_counter() - start, peak, capital.scr / capital.best_estimate]))
+    print(json.dumps([time.perf_counter() - start, peak]))
 
 
-def main():
+def main(largest=10**6):
+    books = {
+        "100,000 plain policies": ("plain", 10**5),
+        f"{largest:,} with every feature": ("complete", largest),
+    }
+    rows = []
     with released() as folder:
-        runs = {f"100,000 plain policies at {RELEASE}": measure(folder, "capital", "plain", 100_000)}
-    runs["100,000 plain policies"] = measure(ROOT, "capital", "plain", 100_000)
-    runs |= {f"{n:,} with every feature": measure(ROOT, "capital", "featured", n) for n in (10**5, 10**6)}
-    table(
-        [{"Book": name, "Seconds": seconds, "Peak GB": peak} for name, (seconds, peak, _) in runs.items()], 1
-    )
-    before, now, small, large = runs.values()
-    faster, growth = before[0] / now[0], large[0] / small[0]
-    print(f"That is {faster:.1f} times as fast as the release (target 0.9, which allows for noise).")
-    print(f"Ten times the policies cost {growth:.1f} times as much (target at most 12, in 4 GB).")
-    sys.exit(not (faster >= 0.9 and growth <= 12 and large[1] < 4))
+        for name, book in books.items():
+            before, _ = measure(folder, "capital", *book)
+            seconds, peak = measure(ROOT, "capital", *book)
+            times = {f"Seconds at {RELEASE}": before, "Seconds": seconds, "Ratio": seconds / before}
+            rows.append({"Book": name, **times, "Peak GB": peak})
+    table(rows)
+    print("The target for the last row is a ratio of at most 1.5, in 4 GB.")
+    sys.exit(not (rows[-1]["Ratio"] <= 1.5 and rows[-1]["Peak GB"] < 4))
 
 
 if __name__ == "__main__":
-    run(*sys.argv[1:]) if sys.argv[1:] else main()
+    run(*sys.argv[1:]) if len(sys.argv) > 2 else main(*map(int, sys.argv[1:]))

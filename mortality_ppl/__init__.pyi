@@ -26,6 +26,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
 from .errors import ForecastWarning as ForecastWarning
+from .experience.lapses import lapse_rates as lapse_rates
 from .experience.model import departure as departure
 from .experience.model import experience_model as experience_model
 from .fitting.additive import AdditiveModel as AdditiveModel

@@ -11,7 +11,16 @@ from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
 from mortality_ppl.cli.groups import Reading, Sampling, Selection
 from mortality_ppl.cli.long_term import LongTerm
-from mortality_ppl.cli.output import check_output, deliver, say, say_without_notes
+from mortality_ppl.cli.output import (
+    check_output,
+    check_results,
+    deliver,
+    notes_in_flags,
+    save_results,
+    say,
+    say_without_notes,
+    show_table,
+)
 
 
 class Weighting(StrEnum):
@@ -33,6 +42,7 @@ def experience(
     start: Annotated[str | None, _lives("The study's first day, such as 2015-01-01.")] = None,
     end: Annotated[str | None, _lives("Its last day.")] = None,
     dayfirst: Annotated[bool | None, _lives("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None,
+    lapses: Annotated[Path | None, _lives("Save a census's lapse rates: .xlsx, .csv or .json.")] = None,
     sampling: Sampling,
     long_term: LongTerm,
     population: o.Population = None,
@@ -42,8 +52,9 @@ def experience(
 ) -> None:
     """Fit a portfolio's own deaths on a reference."""
     check_output(out, deaths, exposure, reference, long_term.file)
-    if by is None and (start or end or dayfirst is not None):
-        raise BadParameter("--start, --end and --dayfirst need --by")
+    check_results(lapses, deaths, reference, long_term.file)
+    if by is None and (start or end or lapses or dayfirst is not None):
+        raise BadParameter("--lapses, --start, --end and --dayfirst need --by")
     if by is not None and (selection.where or selection.total):
         raise BadParameter("--where and --total need a table of deaths, not a row for each life")
     if by is None:
@@ -57,6 +68,12 @@ def experience(
         raise BadParameter("with --by, give the one file of lives")
     if not quiet:
         say_without_notes(data)
+    if lapses is not None:
+        rates = mp.lapse_rates(deaths, start=start, end=end, dayfirst=dayfirst, **reading.arguments())
+        if not quiet:
+            say("Lapses by policy year")
+            show_table(rates, ",.3f")
+        save_results(rates, {"notes": notes_in_flags(rates)}, lapses, quiet)
     basis = mp.load(reference) if o.is_saved_fit(reference) else reference
     model = mp.experience_model(data, populations.only_one(basis, population, reference))
     model = long_term.in_model(model)

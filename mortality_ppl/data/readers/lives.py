@@ -1,9 +1,9 @@
-"""Deaths and exposure from one row per life."""
+"""Deaths and exposure from one row per life, and the lapses of a census of policies."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Literal, Unpack
+from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -34,10 +34,32 @@ _COLUMNS = {
     "death_age": ("age_at_death",),
     "dead": ("died", "death", "is_dead"),
     "amount": ("benefit", "sum_assured", "pension"),
+    "status": ("policy_status",),
+    "issue_date": ("commencement_date", "inception_date"),
+    "issue_age": ("age_at_issue",),
+    "termination_date": ("term_date",),
 }
+_STATUSES = {
+    **dict.fromkeys(("active", "in_force", "inforce", "alive", "live", "paid_up", "in_payment"), "stays"),
+    **dict.fromkeys(("deferred", "censored"), "stays"),
+    **dict.fromkeys(("dead", "death", "died", "deceased"), "dead"),
+    **dict.fromkeys(("lapse", "lapsed", "surrender", "surrendered", "cancelled", "canceled"), "lapsed"),
+    **dict.fromkeys(("matured", "maturity", "expired", "expiry", "transferred"), "ended"),
+}
+_GROUPS = {"product": ("product_type", "policy_type"), "group": ()}
 _DATES = ("birth_date", "entry_date", "exit_date", "death_date")
 _ORIGIN = pd.Timestamp("1999-12-31")
 _EDGE = 1e-9
+_DAY = 1 / 365
+
+
+class Census(NamedTuple):
+    """By policy: the years since its issue at which it ``entered`` the study and ``left`` it, and more."""
+
+    entered: np.ndarray
+    left: np.ndarray
+    lapsed: np.ndarray
+    label: np.ndarray
 
 
 @reader
@@ -55,6 +77,9 @@ def read_lives(
     A row has sex, and either dates (birth_date, entry_date, exit_date, death_date) or exact ages (entry_age,
     exit_age, death_age). A column dead, yes or no, may mark the exits that are deaths. With ages, a life
     enters on its entry_date, or without one at ``start``.
+
+    A census of policies has issue_date, issue_age or birth_date, a status such as active, lapsed or dead, and
+    one exit_date. `lapse_rates` measures its lapses.
 
     Parameters
     ----------
@@ -74,13 +99,12 @@ def read_lives(
     """
     if by not in ("lives", "amounts"):
         raise ValueError(f"by must be 'lives' or 'amounts', not {by!r}")
-    table = read_table(source, "lives", _COLUMNS, options)
+    table = _from_issue(read_table(source, "lives", _COLUMNS, options))
     needed = ["entry_age"] if "entry_age" in table else ["birth_date", "entry_date"]
     table.expect(
         ["sex", *needed, *(["amount"] if by == "amounts" else [])], [n for n in _COLUMNS if n not in needed]
     )
-    first = -np.inf if start is None else _time(pd.Timestamp(start) - pd.Timedelta(days=1)).item()
-    last = np.inf if end is None else _time(pd.Timestamp(end)).item()
+    first, last = _study(start, end)
     times = {name: _time(pd.Series(dates)) for name, dates in parse_dates(table, _DATES, dayfirst).items()}
     born, entered, left, dead = _histories(table, times, first, last)
     if outside := int((dead & ((left < first) | (left > last + _EDGE))).sum()):
@@ -97,6 +121,80 @@ def read_lives(
     weight = parse_numbers(table, "amount") if by == "amounts" else np.ones(len(table))
     sex, sexes = pd.factorize(labels.parse_sexes(table)[kept], sort=True)
     return _tabulate(sex, list(sexes), born[kept], entered[kept], left[kept], dead[kept], weight[kept])
+
+
+def read_census(
+    source: Source,
+    start: str | None,
+    end: str | None,
+    by: str | None,
+    dayfirst: bool | None,
+    options: Options,
+) -> Census:
+    """Of the policies that the study observes. Their ``label`` is their value of ``by``, or else blank."""
+    if by not in (None, "sex", *_GROUPS):
+        raise ValueError(f"by must be 'sex', 'product' or 'group', not {by!r}")
+    table = _with_exit(read_table(source, "policies", _COLUMNS | _GROUPS, options))
+    issue = "entry_date" if "entry_date" in table and "issue_date" not in table else "issue_date"
+    table.require([issue, "status", "exit_date", *([by] if by else [])])
+    if issue == "entry_date":
+        note(f"{table.name}: there is no issue_date, so policy years run from entry_date.")
+    first, last = _study(start, end)
+    dates = parse_dates(table, [*_DATES, "issue_date"], dayfirst)
+    times = {name: _time(pd.Series(values)) for name, values in dates.items()}
+    issued = times[issue]
+    table.refuse(np.isnan(issued), f"{issue} is missing")
+    left = np.fmin(times["exit_date"], times.get("death_date", np.nan))
+    status = _statuses(table)
+    table.refuse((status != "stays") & np.isnan(left), "a policy that has ended needs its exit_date")
+    _require_end(table, left, last)
+    table.refuse(left < issued - _EDGE, "the exit is before the issue")
+    lapsed = (status == "lapsed") & (left <= last + _EDGE)
+    left = np.where(lapsed, np.maximum(left, issued + _DAY / 2), np.fmin(left, last)) - issued
+    entered = np.fmax(np.maximum(issued, first), times.get("entry_date", np.nan)) - issued
+    # Rounding must not move an anniversary.
+    left = left.round(8)
+    entered = entered.round(8)
+    observed = left > entered
+    if not observed.any():
+        raise DataError(f"{table.name}: no policy is observed within the study.")
+    label = np.full(len(table), "", object)
+    if by is not None:
+        label = labels.parse_sexes(table) if by == "sex" else table.cells[by].to_numpy(object)
+    return Census(entered[observed], left[observed], lapsed[observed], label[observed])
+
+
+def _with_exit(table: Table) -> Table:
+    if "termination_date" in table and "exit_date" not in table:
+        return table.with_cells(table.cells.rename(columns={"termination_date": "exit_date"}))
+    return table
+
+
+def _from_issue(table: Table) -> Table:
+    """A census's columns as those of lives, each of which enters at its issue."""
+    table = _with_exit(table)
+    if "issue_date" not in table or "entry_date" in table or "entry_age" in table:
+        return table
+    names = {"issue_date": "entry_date", "issue_age": "entry_age"}
+    if "age" in table and "issue_age" not in table and "birth_date" not in table:
+        note(f"{table.name}: age is read as the exact age at issue. If it is not, give birth_date.")
+        names["age"] = "entry_age"
+    return table.with_cells(table.cells.rename(columns=names))
+
+
+def _statuses(table: Table) -> np.ndarray:
+    return labels.parse_choice(table, "status", _STATUSES, "active, dead, lapsed or matured")
+
+
+def _study(start: str | None, end: str | None) -> tuple[float, float]:
+    first = -np.inf if start is None else _time(pd.Timestamp(start) - pd.Timedelta(days=1)).item()
+    last = np.inf if end is None else _time(pd.Timestamp(end)).item()
+    return first, last
+
+
+def _require_end(table: Table, left: np.ndarray, last: float) -> None:
+    problem = Note("the life has no exit, so the study needs its last day. Pass", Option("end"))
+    table.refuse(np.isnan(left) & np.isinf(last), problem)
 
 
 def _time(dates: pd.Series | pd.Timestamp) -> np.ndarray:
@@ -122,10 +220,15 @@ def _histories(table: Table, times: Mapping[str, np.ndarray], first: float, last
         table.refuse(dead & ~marked, "it has a time of death, and is not marked as dead")
         dead |= marked & np.isnan(died)
     elif "death_date" not in table and "death_age" not in table:
-        table.require(["dead"])
+        table.require(["status" if "status" in table else "dead"])
+        dead = _statuses(table) == "dead"
+    if "status" in table:
+        status = np.array([_STATUSES.get(text.lower()) for text in table.cells["status"]], object)
+        ended = np.isin(status, ["dead", "lapsed", "ended"])
+        table.refuse(ended & np.isnan(np.fmin(left, died)), "it has ended, and needs the date", "status")
+        table.refuse((status == "dead") & ~dead & np.isnan(died), "the death has no date or mark", "status")
     left = np.fmin(left, died)
-    problem = Note("the life has no exit, so the study needs its last day. Pass", Option("end"))
-    table.refuse(np.isnan(left) & np.isinf(last), problem)
+    _require_end(table, left, last)
     table.refuse(left < entered - _EDGE, "the exit is before the entry")
     idle = ~dead & (left <= entered + _EDGE)
     table.refuse(

@@ -12,6 +12,7 @@ _YEAR_FIRST = r"^(\d{4})[-/.]?(\d{1,2})[-/.]?(\d{1,2})(?:[ T][\d:.+Z]+)?$"
 _YEAR_LAST = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4})(?: [\d:]+)?$"
 _NAMED = r"^(\d{1,2})[- ]([A-Za-z]{3})[a-z]*[- ](\d{4})$"
 _MONTHS = {name: i for i, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}  # noqa: SIM905
+_BLANK = ("", "NA", "N/A", "NULL", "NAT")
 _NEVER = 9000  # systems write "no end" as 9999-12-31
 
 
@@ -39,7 +40,7 @@ def parse_dates(table: Table, columns: Sequence[str], dayfirst: bool | None) -> 
             "month": iso[1].fillna(b if dayfirst else a).fillna(month),
             "day": iso[2].fillna(a if dayfirst else b).fillna(named[0].astype(float)),
         }
-        blank = (text == "") | (fields["year"] > _NEVER)
+        blank = text.str.upper().isin(_BLANK) | (fields["year"] > _NEVER)
         parsed = pd.to_datetime(pd.DataFrame(fields).mask(blank | (fields["year"] < 1800)), errors="coerce")
         table.refuse(
             (parsed.isna() & ~blank).to_numpy()[codes], f"{name} is not a date such as 1960-12-31", name

@@ -34,7 +34,7 @@ def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> 
     if len(levels) > max(needed, _MOST_EXACT):
         text = (
             f"{book.source} has {len(levels):,} mortality multipliers. Survival is interpolated between "
-            f"{needed} of them, which moves a policy's benefits by about 0.1% or less."
+            f"{needed} of them, which moves a policy's benefits by up to about 0.2%."
         )
         note(Note(text, caution=False))
         levels = np.geomspace(levels[0], levels[-1], needed)
