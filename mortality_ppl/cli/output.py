@@ -133,11 +133,17 @@ def check_results(out: Path | None, *inputs: Path | None) -> None:
         check_output(out, *inputs)
 
 
-def save_results(table: pd.DataFrame, facts: dict[str, Any], out: Path | None, quiet: bool) -> None:
+def save_results(
+    table: pd.DataFrame,
+    facts: dict[str, Any],
+    out: Path | None,
+    quiet: bool,
+    more: dict[str, pd.DataFrame] | None = None,
+) -> None:
     from mortality_ppl.report.results import write_results
 
     if out is not None:
-        write_results(table, facts, out)
+        write_results(table, facts, out, more)
         if not quiet:
             say(f"Saved {out}.")
 

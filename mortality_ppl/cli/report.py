@@ -3,14 +3,15 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import BadParameter, Option
 
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
 from mortality_ppl.cli.flags import in_flags
-from mortality_ppl.cli.groups import BookReading, CurveChoice, Valuing
+from mortality_ppl.cli.groups import BookReading, CurveChoice, TableChoice, Valuing
 from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_output, finish, heading, say, show_notes, show_table
+from mortality_ppl.cli.year_end import Margins, Previous, input_paths
 
 
 def report(
@@ -21,6 +22,8 @@ def report(
     discount: Annotated[str | None, Option(help=f"Adds the book's capital. {o.DISCOUNT_HELP}")] = None,
     curve: CurveChoice,
     valuing: Valuing,
+    margins: Margins,
+    previous: Previous,
     draws: o.Draws = None,
     horizon: Annotated[int, Option(min=1, help="Years to forecast.")] = 20,
     backtest: Annotated[bool, Option(help="Refit at two earlier years, and score that.")] = True,
@@ -33,15 +36,27 @@ def report(
 ) -> None:
     """Write the HTML report on a fit, and perhaps a book."""
     from mortality_ppl.report.compose import Report
+    from mortality_ppl.report.provenance import input_files
     from mortality_ppl.report.writing import read_choices
+    from mortality_ppl.report.year_end import YearEnd
 
-    check_output(
-        out, fit, long_term.file, policies, valuing.assumptions, None if discount is None else Path(discount)
-    )
+    paths = input_paths(valuing, long_term, margins, previous, fit=fit, policies=policies, discount=discount)
+    check_output(out, *paths.values())
     book = None if policies is None else reading.read_policies(policies)
     rates = None if discount is None else curve.read(discount, reading.decimal)
     loaded = long_term.load(fit, population)
-    choices = read_choices(book, **valuing.arguments(population, rates), draws=draws)
+    arguments = valuing.arguments(population, rates) | {"draws": draws}
+    if previous.previous_date and (book is None or arguments["assumptions"].discount is None):
+        raise BadParameter("--previous-date needs --policies and a discount")
+    earlier = previous.open_fit(TableChoice(), population) or loaded
+    year_end = YearEnd(
+        confidence=margins.confidence,
+        previous=previous.capital(earlier, book, arguments, curve, reading),
+        inputs=input_files(paths),
+    )
+    choices = read_choices(
+        book, **arguments, **margins.arguments(discount, curve, reading), year_end=year_end
+    )
     made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed)
     made.write(out, title, in_flags)
     if not quiet:
@@ -50,4 +65,4 @@ def report(
             show_table(made.answers, "")
         show_notes(map(in_flags, made.notes), loaded.convergence)
         say(f"Saved {out}.")
-    finish(loaded.convergence, quiet=quiet)
+    finish(year_end.verdict(loaded.convergence), quiet=quiet)

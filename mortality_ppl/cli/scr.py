@@ -23,6 +23,9 @@ from mortality_ppl.cli.output import (
     show_table,
 )
 from mortality_ppl.cli.subjects import Cutting
+from mortality_ppl.cli.year_end import Margins, Previous, input_paths
+
+_SHOWN = ("risk_adjustment", "sensitivities", "analysis_of_change")
 
 
 def scr(
@@ -36,6 +39,11 @@ def scr(
     assets: Annotated[float, Option(help="The nominal of the one-year bond.")] = 0.0,
     coupon: Annotated[float | None, Option(help="The bond's; by default the one-year rate.")] = None,
     valuing: Valuing,
+    margins: Margins,
+    sensitivities: Annotated[
+        bool, Option("--sensitivities", help="Add them. A workbook always has them.")
+    ] = False,
+    previous: Previous,
     unit: o.Unit = None,
     draws: o.Draws = None,
     long_term: LongTerm,
@@ -45,13 +53,16 @@ def scr(
     reading: BookReading,
     life_table: TableChoice,
 ) -> None:
-    """Give the best estimate and the Solvency II capital."""
+    """Give the technical provisions and the Solvency II capital."""
     from mortality_ppl.data.container.policies import group_labels
     from mortality_ppl.insurance.valuation.dating import at_date
+    from mortality_ppl.report.provenance import input_files
+    from mortality_ppl.report.year_end import TITLES, YearEnd
 
-    check_results(
-        out, fit, long_term.file, policies, valuing.assumptions, Path(discount) if discount else None
-    )
+    paths = input_paths(valuing, long_term, margins, previous, fit=fit, policies=policies, discount=discount)
+    if life_table.improvement:
+        paths["improvement"] = Path(life_table.improvement)
+    check_results(out, *paths.values())
     arguments = valuing.arguments(
         population, None if discount is None else curve.read(discount, reading.decimal)
     )
@@ -60,37 +71,53 @@ def scr(
     book = reading.read_policies(policies)
     if by is not None:
         group_labels(book, by)  # before the work
+    basis = cutting.apply(life_table.open(fit, long_term, population))
+    earlier = previous.open_fit(life_table, population) or basis
+    year_end = YearEnd(
+        confidence=margins.confidence,
+        sensitivities=sensitivities or (out is not None and out.suffix.lower() == ".xlsx"),
+        previous=previous.capital(earlier, book, arguments | {"draws": draws}, curve, reading),
+        inputs=input_files(paths),
+    )
     capital = mp.solvency_capital(
-        cutting.apply(life_table.open(fit, long_term, population)),
+        basis,
         book,
         assets=assets,
         coupon=coupon,
         **arguments,
+        **margins.arguments(discount, curve, reading),
         unit=unit,
         draws=draws,
         progress=show_progress(quiet),
     )
     table = capital.summary()
-    notes = notes_in_flags(capital, table)
+    verdict = year_end.verdict(capital.convergence)
+    more = year_end.tables(capital)
+    notes = notes_in_flags(capital, table, *more.values())
     if by is not None:
         parts = capital.contributions(by)
-        notes = notes_in_flags(capital, table, parts)
+        notes = notes_in_flags(capital, table, *more.values(), parts)
         for label, part in parts["scr"].items():
             table.loc[f"SCR from {by} {label}"] = part
     if not quiet:
         say_without_notes(book)
         title = f"Capital {at_date(capital.valuation_date)}, in the currency of the policies"
-        heading(title, capital.simulated, capital.convergence.converged)
+        heading(title, capital.simulated, verdict.converged)
         show_table(table, money_format(capital.distribution.std()))
-        show_notes(notes, capital.convergence)
+        for name in _SHOWN:
+            if name in more:
+                heading(TITLES[name], capital.simulated, verdict.converged)
+                show_table(more[name], money_format(capital.distribution.std()))
+        show_notes(notes, verdict)
     facts: dict[str, Any] = {
         "year": capital.year,
         "valuation_date": capital.valuation_date and str(capital.valuation_date),
         "events": capital.events,
         "scr": capital.scr,
+        "regime": capital.regime,
         "view": capital.view,
         "draws": capital.draws,
         "unit": capital.distribution.unit,
     }
-    save_results(table, facts | remarks(capital.simulated, capital.convergence, notes), out, quiet)
-    finish(capital.convergence, quiet=quiet)
+    save_results(table, facts | remarks(capital.simulated, verdict, notes), out, quiet, more)
+    finish(verdict, quiet=quiet)

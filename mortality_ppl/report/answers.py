@@ -64,3 +64,5 @@ def _capital(capital: Capital) -> Iterator[Row]:
         else f"± {number_text(2 * capital.monte_carlo_error)} from the finite draws"
     )
     yield "Solvency capital requirement (SCR)", number_text(capital.scr), error
+    margin = f"With a risk margin of {number_text(capital.risk_margin)}"
+    yield "Technical provisions", number_text(capital.technical_provisions), margin

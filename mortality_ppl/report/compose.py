@@ -38,6 +38,7 @@ from mortality_ppl.report.hindsight import Hindsight
 from mortality_ppl.report.plots.style import leading, marks
 from mortality_ppl.report.sharing import sharing
 from mortality_ppl.report.verdict import Verdict, judge
+from mortality_ppl.report.year_end import YearEnd
 from mortality_ppl.validation.checks import validate
 from mortality_ppl.validation.excess import has_excess
 from mortality_ppl.validation.result import Check
@@ -60,6 +61,9 @@ class BookChoices:
     closure: Closure = "converging"
     extrapolate: bool = False
     draws: int | None = None
+    regime: str | None = None
+    risk_free: Curve | None = None
+    year_end: YearEnd = field(default_factory=YearEnd)
 
     @property
     def curve(self) -> Curve | None:
@@ -68,10 +72,15 @@ class BookChoices:
     def __post_init__(self) -> None:
         if self.policies is None and (self.curve or self.year or self.valuation_date):
             raise ValueError("discount and year are for valuing a book: give the policies too")
+        if self.curve is None and (self.regime or self.risk_free or self.year_end.previous):
+            raise ValueError(
+                "regime, risk_free and previous are for the capital: give policies and a discount"
+            )
 
     def shared_options(self) -> dict[str, Any]:
         """The keywords that both functions take."""
-        return {name: value for name, value in vars(self).items() if name != "policies"}
+        others = ("policies", "regime", "risk_free", "year_end")
+        return {name: value for name, value in vars(self).items() if name not in others}
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,8 +227,10 @@ def _book(
         Note("Capital needs interest rates: give the report the option", Option("discount"), ".")
     ]
     if choices.curve is not None:
-        capital = solvency_capital(fit, book, **choices.shared_options())
-        shown = outlook.capital(capital, _describe(choices.curve))
+        capital = solvency_capital(
+            fit, book, regime=choices.regime, risk_free=choices.risk_free, **choices.shared_options()
+        )
+        shown = outlook.capital(capital, _describe(choices.curve), choices.year_end.tables(capital))
     losses = portfolio_loss(fit, book, **choices.shared_options())
     return losses, capital, {"Losses": outlook.losses(book, losses), "Capital": shown}
 

@@ -29,6 +29,7 @@ from mortality_ppl.report.plots.improvement import plot_improvement
 from mortality_ppl.report.plots.losses import plot_capital, plot_loss, plot_parameter_risk
 from mortality_ppl.report.plots.parameters import plot_cause_shares, plot_rates
 from mortality_ppl.report.tables import expectancy_table, in_brackets
+from mortality_ppl.report.year_end import TITLES
 
 _DRAWS = 1000
 _OLD_AGE = 80
@@ -122,9 +123,11 @@ def losses(book: Policies, result: PortfolioLoss) -> Iterator[Block]:
     yield panels(caption, plots, lambda plot, ax: plot(result, ax=ax), 1)
 
 
-def capital(result: Capital, rates: str) -> Iterator[Block]:
+def capital(result: Capital, rates: str, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
     yield Table(
         f"Solvency capital requirement (SCR) at 99.5%, {at_date(result.valuation_date)}, {rates}.",
         result.summary(),
     )
     yield panels("The year's loss of own funds.", [result], lambda x, ax: plot_capital(x, ax=ax), 1)
+    for name, table in tables.items():
+        yield Table(f"{TITLES[name]}.", table, folded=name == "scr_by_year")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mortality_ppl.insurance.losses.result import PortfolioLoss
 
 type _Path = str | os.PathLike[str]
+type _Tables = Mapping[str, pd.DataFrame]
 
 
 def check_format(path: _Path) -> None:
@@ -45,35 +46,50 @@ def loss_facts(losses: PortfolioLoss) -> dict[str, Any]:
     }
 
 
-def write_results(table: pd.DataFrame, facts: Mapping[str, Any], path: _Path) -> None:
-    """In CSV the ``facts`` are repeated on every row. JSON has "measures" by name, or else "rows"."""
+def write_results(
+    table: pd.DataFrame, facts: Mapping[str, Any], path: _Path, more: _Tables | None = None
+) -> None:
+    """In CSV the ``facts`` are repeated on every row. JSON has "measures" by name, or else "rows".
+
+    Each of ``more`` tables is a sheet of a workbook, or a field of JSON. CSV has no room for them.
+    """
+    more = more or {}
     check_format(path)
     if Path(path).suffix.lower() == ".csv":
         flat = {name: " ".join(x) if isinstance(x, list) else x for name, x in facts.items()}
         write_csv(table.assign(**flat).reset_index(), path)
         return
     if Path(path).suffix.lower() == ".xlsx":
-        _write_workbook(table, facts, path)
+        _write_workbook({"results": table, **more}, facts, path)
         return
-    named = table.index.name == "measure"
-    table = table if named else table.reset_index()
-    cells = table.astype(object).where(table.notna(), None)
-    body = {"measures": cells.to_dict("index")} if named else {"rows": cells.to_dict("records")}
+    body: dict[str, Any] = {}
+    if table.index.name == "measure":
+        body["measures"] = _with_blanks(table).to_dict("index")
+    else:
+        more = {"rows": table, **more}
+    for name, each in more.items():
+        body[name] = _with_blanks(each.reset_index()).to_dict("records")
     with atomic_write(path) as temporary:
         temporary.write_text(
             json.dumps({**facts, **body}, indent=2, allow_nan=False) + "\n", encoding="utf-8"
         )
 
 
-def _write_workbook(table: pd.DataFrame, facts: Mapping[str, Any], path: _Path) -> None:
+def _with_blanks(table: pd.DataFrame) -> pd.DataFrame:
+    return table.astype(object).where(table.notna(), None)
+
+
+def _write_workbook(tables: _Tables, facts: Mapping[str, Any], path: _Path) -> None:
     """The sheet "about" has the facts, and a row for each note. No text becomes a formula, number or date."""
-    table = table.reset_index()
-    about = [
+    sheets = {}
+    for name, table in tables.items():
+        cells = _with_blanks(table.reset_index())
+        sheets[name] = [cells.columns, *cells.itertuples(index=False)]
+    sheets["about"] = [
         (name, x) for name, value in facts.items() for x in (value if isinstance(value, list) else [value])
     ]
-    rows = table.astype(object).where(table.notna(), None).itertuples(index=False)
     book = openpyxl.Workbook(write_only=True)
-    for name, lines in (("results", [table.columns, *rows]), ("about", about)):
+    for name, lines in sheets.items():
         sheet = book.create_sheet(name)
         for letter in "ABC":
             sheet.column_dimensions[letter].width = 18

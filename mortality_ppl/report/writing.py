@@ -12,12 +12,21 @@ from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.inputs import ClosureSource, as_closure
+from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.losses.aggregation import Deaths
 from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.dating import Date
-from mortality_ppl.insurance.valuation.inputs import NO_LAPSE, AssumptionsSource, Discount, as_assumptions
+from mortality_ppl.insurance.valuation.inputs import (
+    NO_LAPSE,
+    AssumptionsSource,
+    Discount,
+    as_assumptions,
+    as_curve,
+)
 from mortality_ppl.insurance.valuation.pandemic import Pandemic
 from mortality_ppl.report.compose import TITLE, BookChoices, Report
+from mortality_ppl.report.provenance import input_files
+from mortality_ppl.report.year_end import YearEnd
 
 
 def write_report(
@@ -35,6 +44,10 @@ def write_report(
     pandemic: Pandemic | bool | None = None,
     extrapolate: bool = False,
     draws: int | None = None,
+    regime: str | None = None,
+    risk_free: Discount | None = None,
+    confidence: float = 0.75,
+    previous: Capital | None = None,
     horizon: int = 20,
     backtest: bool = True,
     title: str = TITLE,
@@ -49,6 +62,10 @@ def write_report(
     policies, assumptions, discount
         A book adds its losses, and a discount its capital too. The options from ``year`` to ``draws``
         are passed on to `portfolio_loss` and `solvency_capital`.
+    regime, risk_free, confidence
+        Of the risk margin, as in `solvency_capital`; and the level of IFRS 17's risk adjustment.
+    previous
+        The capital of an earlier valuation, which adds the analysis of change.
     horizon
         Years to forecast.
     backtest
@@ -62,6 +79,8 @@ def write_report(
     >>> mp.write_report(fit, "report.html", horizon=5, backtest=False)
     """
     check_writable(path)
+    files = {"policies": policies, "assumptions": assumptions, "discount": discount, "closure": closure}
+    inputs = input_files(files | {"risk free": risk_free})
     choices = read_choices(
         policies,
         as_assumptions(assumptions, discount, lapse, pandemic),
@@ -71,6 +90,9 @@ def write_report(
         events=events,
         extrapolate=extrapolate,
         draws=draws,
+        regime=regime,
+        risk_free=risk_free,
+        year_end=YearEnd(confidence=confidence, previous=previous, inputs=inputs),
     )
     report = Report.of(fit, choices, horizon=horizon, backtest=backtest, seed=seed)
     report.write(path, title)
@@ -80,6 +102,7 @@ def read_choices(
     policies: Policies | Source | None,
     assumptions: AssumptionsSource,
     closure: ClosureSource = "converging",
+    risk_free: Discount | None = None,
     **others: Any,
 ) -> BookChoices:
     """The ``others`` are the fields of `BookChoices` that name no file."""
@@ -87,5 +110,6 @@ def read_choices(
         policies=None if policies is None else as_policies(policies),
         assumptions=as_assumptions(assumptions),
         closure=as_closure(closure),
+        risk_free=None if risk_free is None else as_curve(risk_free),
         **others,
     )

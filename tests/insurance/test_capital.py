@@ -87,8 +87,10 @@ def test_standard_formula_shocks_only_the_policies_that_lose(known_fit):
     at_risk = np.maximum([1000, 1500, -60] - later, 0) @ count
     expected = [(up - base)[:2] @ count[:2], (down - base)[2] * count[2], 0.0015 * at_risk]
     a, b, c = expected
+    lapse = 0.4 * np.maximum(-base[:2], 0) @ count[:2]
+    squares = a * a + b * b + c * c + lapse * lapse
     assert charges.tolist() == pytest.approx(
-        [*expected, np.sqrt(a * a + b * b + c * c - a * b / 2 + a * c / 2)]
+        [*expected, lapse, 0, np.sqrt(squares + (a * c - a * b + b * lapse + c * lapse) / 2)]
     )
 
 

@@ -23,6 +23,7 @@ _COLUMNS = {
 _EIOPA = {False: "RFR_spot_no_VA", True: "RFR_spot_with_VA"}
 LOWEST_RATE, HIGHEST_RATE = -0.1, 0.5
 _HIGH_RATE = 0.1
+ADJUSTED = Note("The curve includes the volatility adjustment.", caution=False)
 RATE_RANGE = f"a rate must lie between {LOWEST_RATE:g} and {HIGHEST_RATE:g}: write 2% as 0.02"
 
 
@@ -56,6 +57,8 @@ def read_curve(
                     ".",
                 )
             )
+        if sheet == _EIOPA[True]:
+            note(ADJUSTED)
         return _eiopa(opened, country or "Euro", sheet)
     if country or volatility_adjustment:
         raise DataError(

@@ -11,10 +11,11 @@ import ecrp
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.forecast.inputs import resting_on
+from mortality_ppl.insurance.capital.basis import Basis
 from mortality_ppl.insurance.capital.own_experience import mis_estimation
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.insurance.capital.result import Capital
-from mortality_ppl.insurance.capital.standard_formula import standard_formula
+from mortality_ppl.insurance.capital.standard_formula import RISKS, charges_by_year
 from mortality_ppl.insurance.capital.views import View, choose_view
 from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Events
 from mortality_ppl.insurance.losses.at_risk import AtRisk
@@ -38,10 +39,10 @@ def measure(
 ) -> Capital:
     """``bond`` is the certain loss on the assets."""
     view = _view(fit, valuation, bond)
-    scr_run_off = None
+    run_off = None
     if view.run_off:
         # On a copy, so that the large arrays that it caches are freed at once.
-        scr_run_off = _year(replace(view.run_off), aggregator, outbreaks).total.quantile(LEVEL)
+        run_off = _year(replace(view.run_off), aggregator, outbreaks).total
     known_rates = _year(view.funds.averaged(), aggregator, None).total
     year = _year(view.funds, aggregator, outbreaks, "SCR")
     scr = year.total.quantile(LEVEL)
@@ -49,14 +50,17 @@ def measure(
     warn_if_rough("SCR", fit.draws, error, scr - year.total.mean())
     means = view.funds.totals
     today = view.run_off or view.funds
+    basis = Basis(fit, valuation, today.mean_probabilities(), float(today.totals.mean()))
+    by_year = charges_by_year(valuation.values, basis.q)
     return Capital(
         scr=scr,
         scr_without_parameter_risk=known_rates.quantile(LEVEL),
         scr_assumptions=float(np.quantile(means, LEVEL) - means.mean()),
-        scr_run_off=scr_run_off,
+        scr_run_off=None if run_off is None else run_off.quantile(LEVEL),
         monte_carlo_error=error,
-        best_estimate=float(today.totals.mean()),
-        standard_formula=standard_formula(valuation.values, today.mean_probabilities()),
+        best_estimate=basis.best_estimate,
+        standard_formula=by_year[[*RISKS, "combined"]].iloc[0].rename(None),
+        scr_by_year=by_year,
         distribution=year.total,
         distribution_without_parameter_risk=known_rates,
         year=valuation.moment.year,
@@ -66,7 +70,8 @@ def measure(
         simulated=is_simulated(fit),
         convergence=resting_on(fit, valuation.closure).convergence,
         _funds=view.funds,
-        _book=valuation.book,
+        _basis=basis,
+        _lifetime=year.total if run_off is None else run_off,
         _outbreaks=outbreaks,
         scr_pandemic=scr - year.ordinary.predictive.quantile(LEVEL) if outbreaks else None,
         scr_own_experience=mis_estimation(fit, means if view.known is None else view.known),

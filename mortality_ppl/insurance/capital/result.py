@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import pandas as pd
@@ -11,9 +11,14 @@ from numpy.typing import ArrayLike
 
 import ecrp
 from mortality_ppl.common.display import as_html, marked
-from mortality_ppl.data.container.policies import Policies, group_labels
+from mortality_ppl.data.container.policies import group_labels
 from mortality_ppl.fitting.projection.verdict import Convergence
+from mortality_ppl.insurance.capital.basis import Basis
+from mortality_ppl.insurance.capital.change import analysis_of_change
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
+from mortality_ppl.insurance.capital.risk_adjustment import risk_adjustment
+from mortality_ppl.insurance.capital.risk_margin import REGIMES, Regime
+from mortality_ppl.insurance.capital.sensitivities import sensitivities
 from mortality_ppl.insurance.losses.aggregation import LEVEL, Events
 from mortality_ppl.insurance.losses.pandemic import Outbreaks
 from mortality_ppl.insurance.valuation.dating import at_date
@@ -45,7 +50,12 @@ class Capital:
         For an `experience_model`: the capital if the portfolio's true level and shape became known within the
         year. It is not a part of ``scr``, which in the one-year view holds what one year's deaths reveal.
     standard_formula
-        The mortality, longevity and catastrophe charges, and the three combined.
+        The mortality, longevity, catastrophe, lapse and expense charges, and the five combined.
+    scr_by_year
+        The same at the start of each year from 0, in that year's money, with the three lapse
+        shocks. "discount" is the factor from the year's end to today.
+    regime
+        That of the `risk_margin`: "eu", "eu-2027" or "uk".
     distribution, distribution_without_parameter_risk
         Of the loss.
     events
@@ -74,7 +84,8 @@ class Capital:
     simulated: bool
     convergence: Convergence
     _funds: OwnFunds
-    _book: Policies
+    _basis: Basis
+    _lifetime: ecrp.Distribution
     _outbreaks: Outbreaks | None = None
     scr_pandemic: float | None = None
     events: Events = "poisson"
@@ -82,8 +93,53 @@ class Capital:
     gross: Capital | None = None
     best_estimate_error: float = float("nan")
     scr_own_experience: float | None = None
+    scr_by_year: pd.DataFrame = field(default_factory=pd.DataFrame)
+    regime: str = "eu"
+    _held: pd.DataFrame | None = None
+    """The run-off that the risk margin rests on, where that is not ``scr_by_year``."""
 
     level: ClassVar[float] = LEVEL
+
+    @property
+    def risk_margin(self) -> float:
+        """The cost of holding the `standard_formula`'s SCR, net of reinsurance, until the book runs off."""
+        return float(self.risk_margins[self.regime])
+
+    @property
+    def risk_margins(self) -> pd.Series:
+        """By regime. The parameters of "eu-2027" and "uk" are from secondary sources."""
+        margins = {name: self.risk_margin_at(**vars(regime)) for name, regime in REGIMES.items()}
+        return pd.Series(margins, name="risk_margin").rename_axis("regime")
+
+    @property
+    def technical_provisions(self) -> float:
+        """The best estimate and the risk margin."""
+        return self.best_estimate + self.risk_margin
+
+    def risk_margin_at(self, cost: float, decay: float = 1.0, floor: float = 0.0) -> float:
+        """``cost`` × Σₜ max(``decay``ᵗ, ``floor``) × SCR(t) × D(t + 1), for a regime of your own."""
+        return Regime(cost, decay, floor).margin(self.scr_by_year if self._held is None else self._held)
+
+    @keeps_notes
+    def risk_adjustment(self, level: float = 0.75) -> pd.Series:
+        """IFRS 17's, at this confidence ``level``: by the risks that it covers, and their "total"."""
+        self.convergence.warn()
+        return risk_adjustment(level, self.standard_formula, None if self.view == "point" else self._lifetime)
+
+    @keeps_notes
+    def sensitivities(self) -> pd.DataFrame:
+        """The best estimate, and its change, under other interest, mortality, lapses and expenses."""
+        self.convergence.warn()
+        return sensitivities(self._basis)
+
+    @keeps_notes
+    def change_since(self, previous: Capital) -> pd.DataFrame:
+        """From the best estimate of a ``previous`` valuation to this one, by cause. The rows add up."""
+        if not isinstance(previous, Capital):
+            raise TypeError(f"previous must be a result of solvency_capital, not a {type(previous).__name__}")
+        self.convergence.warn()
+        previous.convergence.warn()
+        return analysis_of_change(previous._basis, self._basis, (*previous.notes, *self.notes))
 
     @keeps_notes
     def summary(self) -> pd.DataFrame:
@@ -103,9 +159,12 @@ class Capital:
             "Mis-estimated own experience, in run-off": self.scr_own_experience,
             "Capital in the run-off view": self.scr_run_off,
             **{f"Standard formula, {name}": charge for name, charge in self.standard_formula.items()},
+            "Risk margin": self.risk_margin,
+            "Technical provisions": self.technical_provisions,
         }
         if self.gross:
             rows |= {"Best estimate, gross": self.gross.best_estimate, "SCR, gross": self.gross.scr}
+            rows["Technical provisions, gross"] = self.gross.technical_provisions
         return pd.Series(rows, name="amount", dtype=float).dropna().rename_axis("measure").to_frame()
 
     @keeps_notes
@@ -115,10 +174,11 @@ class Capital:
         ``by`` is a column of the policies, or a label for each. The bond's part, if any, has a row too.
         """
         self.convergence.warn()
-        labels = group_labels(self._book, by)
-        if labels.shape != (len(self._book),):
+        book = self._basis.valuation.book
+        labels = group_labels(book, by)
+        if labels.shape != (len(book),):
             raise ValueError(
-                f"by has the shape {labels.shape}: give a label for each of {len(self._book)} policies"
+                f"by has the shape {labels.shape}: give a label for each of {len(book)} policies"
             )
         parts = self._funds.contributions(self._outbreaks, self.distribution.unit_at(LEVEL), self.events)
         measures = {"scr": self.scr, "expected_shortfall": self.distribution.expected_shortfall(LEVEL)}

@@ -7,26 +7,33 @@ from dataclasses import replace
 import numpy as np
 
 from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.data.readers.curve import ADJUSTED
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.insurance.capital.measuring import measure
 from mortality_ppl.insurance.capital.result import Capital
+from mortality_ppl.insurance.capital.risk_margin import check_regime, describe, regime_at
+from mortality_ppl.insurance.capital.standard_formula import SCOPE, charges_by_year
 from mortality_ppl.insurance.losses.aggregation import Aggregator, Deaths
 from mortality_ppl.insurance.losses.pandemic import Outbreaks
 from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
 from mortality_ppl.insurance.valuation.dating import Date
+from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.inputs import (
     NO_LAPSE,
     AssumptionsSource,
     Discount,
     as_assumptions,
+    as_curve,
     with_discount,
 )
 from mortality_ppl.insurance.valuation.pandemic import Pandemic
-from mortality_ppl.notes import keeps_notes
+from mortality_ppl.insurance.valuation.payments import STEPS
+from mortality_ppl.insurance.valuation.values import Values
+from mortality_ppl.notes import Note, Option, keeps_notes, note
 
 
 @keeps_notes
@@ -48,6 +55,8 @@ def solvency_capital(
     unit: float | None = None,
     draws: int | None = None,
     progress: bool = False,
+    regime: str | None = None,
+    risk_free: Discount | None = None,
 ) -> Capital:
     """The distribution of the loss of own funds over the coming year, mixed exactly over the draws.
 
@@ -60,6 +69,10 @@ def solvency_capital(
     assets, coupon
         A and c, the nominal and coupon of the paper's one-year bond. The default coupon is the one-year
         rate, with which the bond gains and loses nothing.
+    regime
+        Of the risk margin: "eu", "eu-2027" or "uk". By default the EU's on the valuation date.
+    risk_free
+        The risk margin's interest rates, if the discount has a volatility or matching adjustment.
 
     Examples
     --------
@@ -71,6 +84,8 @@ def solvency_capital(
     """
     if not np.isfinite([assets, coupon or 0.0]).all() or not -1 < (coupon or 0.0) < 1:
         raise ValueError("assets must be finite, and coupon a rate such as 0.02")
+    check_regime(regime)
+    basic_curve = None if risk_free is None else as_curve(risk_free)
     fit = as_book_basis(fit)
     book = as_policies(policies)
     choices = Choices(
@@ -89,7 +104,31 @@ def solvency_capital(
     bond = 0.0 if coupon is None else assets * (1 - valuation.one_year_factor * (1 + coupon))
     outbreaks = Outbreaks.of(choices.assumptions.pandemic, fit)
     net = measure(fit, valuation, bond, aggregator, outbreaks)
+    net = _with_margin(net, regime, basic_curve)
     gross = valuation.before_reinsurance()
     if gross is None:
         return net
-    return replace(net, gross=measure(fit, gross, bond, aggregator, outbreaks))
+    # There is one risk margin, and it is net of reinsurance.
+    whole = measure(fit, gross, bond, aggregator, outbreaks)
+    return replace(net, gross=replace(whole, regime=net.regime, _held=net._held))  # noqa: SLF001
+
+
+def _with_margin(capital: Capital, regime: str | None, risk_free: Curve | None) -> Capital:
+    basis = capital._basis  # noqa: SLF001
+    regime = regime or regime_at(capital.valuation_date)
+    note(SCOPE)
+    note(describe(regime))
+    held = capital.scr_by_year
+    if risk_free is not None:
+        values = basis.valuation.values
+        factors = risk_free.factors(values.years, STEPS)
+        held = charges_by_year(Values.of(values.lives, values.payable, values.count, factors), basis.q)
+    if ADJUSTED in (risk_free or basis.curve).notes:
+        note(
+            Note(
+                "The risk margin is on a curve with the volatility adjustment. Give the one without it as",
+                Option("risk_free"),
+                ".",
+            )
+        )
+    return replace(capital, regime=regime, _held=held)

@@ -33,14 +33,17 @@ from mortality_ppl.insurance.valuation.payments import (
     prices_at,
     prices_today,
 )
-from mortality_ppl.insurance.valuation.retention import outstanding, retained
+from mortality_ppl.insurance.valuation.retention import outstanding, retained, sum_insured
+
+
+@compiled
+def lapse_rate(policy: Any, segment: Any, policy_year: int) -> float:
+    return segment.lapse[policy_year] if math.isnan(policy.lapse_rate) else policy.lapse_rate
 
 
 @compiled
 def _lapse_rate(policy: Any, segment: Any, stress: Stress, policy_year: int, time: float) -> float:
-    rate = policy.lapse_rate
-    if math.isnan(rate):
-        rate = segment.lapse[policy_year]
+    rate = lapse_rate(policy, segment, policy_year)
     if time < stress.start - TINY:
         return rate
     return min(max(rate * stress.lapse, rate - stress.largest_fall), 1.0)
@@ -49,6 +52,21 @@ def _lapse_rate(policy: Any, segment: Any, stress: Stress, policy_year: int, tim
 @compiled
 def _surrender_value(policy: Any, segment: Any, policy_year: int, insured: float) -> float:
     return max(policy.cash_value, segment.surrender_value[policy_year] * insured)
+
+
+@compiled
+def on_surrender(payable: Payable, i: int, time: float) -> float:
+    """What policy i gets if it lapses at this time. On an anniversary, that of the year that has ended."""
+    policy = payable.contracts[i]
+    segment = payable.segments[policy.segment]
+    ended = policy_year_at(policy, time - SLACK)
+    if time < policy.start - TINY or not (policy.cash_value or segment.surrender_value[ended]):
+        return 0.0
+    insured = sum_insured(policy, time)
+    value = _surrender_value(policy, segment, ended, insured)
+    if payable.net and not policy.risk_premium:
+        return value * retained(payable.contracts, i, time, insured)[0]
+    return value
 
 
 @compiled
@@ -137,7 +155,7 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
         time = opens
         while time < min(closes, horizon) - TINY:
             year = int(time + TINY)
-            until = min(closes, year + 1.0)
+            until = min(closes, year + 1.0, horizon)
             if year != grown_in:
                 grown = (1 + policy.escalation) ** year
                 grown_in = year

@@ -52,14 +52,14 @@ def workspace(factors: np.ndarray, room: np.ndarray) -> Work:
 
 
 @compiled
-def _schedule(payable: Payable, i: int, out: Any) -> int:
+def schedule(payable: Payable, i: int, out: Any) -> int:
     if payable.contracts[i].annuity:
         return annuity_payments(payable, i, out)
     return cover_payments(payable, i, out)
 
 
 @compiled
-def _factor(factors: np.ndarray, time: float) -> float:
+def factor_at(factors: np.ndarray, time: float) -> float:
     place = min(int(time * STEPS + TINY), len(factors) - 2)
     return factors[place] + (factors[place + 1] - factors[place]) * (time * STEPS - place)
 
@@ -72,10 +72,10 @@ def discounted(payable: Payable, work: Work, starts: np.ndarray, weights: np.nda
     for i in range(len(payable.contracts)):
         if starts[0, i] == starts[0, i + 1]:
             continue
-        for k in range(_schedule(payable, i, out)):
+        for k in range(schedule(payable, i, out)):
             row = out[k]
             if row.due >= payable.since:
-                factor = _factor(factors, row.paid)
+                factor = factor_at(factors, row.paid)
                 at = starts[row.leg, i] + row.year
                 weights[at] += factor * row.a
                 weights[at + 1] += factor * row.b
@@ -91,7 +91,7 @@ def _by_year(payable: Payable, i: int, work: Work) -> int:
     yearly = work.yearly
     latest = np.full((_FLOWS, LEGS), -1)
     n = 0
-    for k in range(_schedule(payable, i, work.payments)):
+    for k in range(schedule(payable, i, work.payments)):
         row = work.payments[k]
         if row.due < payable.since:
             continue
@@ -101,7 +101,7 @@ def _by_year(payable: Payable, i: int, work: Work) -> int:
             n += 1
             latest[row.flow, row.leg] = j
             _begin_sum(yearly[j], row)
-        factor = _factor(factors, row.paid)
+        factor = factor_at(factors, row.paid)
         at_start = factors[row.due * STEPS]
         fall = at_start - factors[(row.due + 1) * STEPS]
         late = (at_start - factor) / fall if abs(fall) > 1e-9 * at_start else row.paid - row.due

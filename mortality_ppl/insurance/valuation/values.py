@@ -142,7 +142,7 @@ class Values:
         """On one set of ``curves`` (status, time). ``group`` numbers each policy's group from 0."""
         group = np.zeros(len(self.count), np.int64) if group is None else group.astype(np.int64)
         curves = np.ascontiguousarray(curves)
-        return Flows(*summing.by_group(self.payable, self._work(), self._stacked_mixing(), curves, group))
+        return Flows(*summing.by_group(self.payable, self._work(), self.stacked_mixing(), curves, group))
 
     def cash_flows(self, alive: np.ndarray) -> np.ndarray:
         """The book's expected flows as (draw, time, kind), each shared between the whole times beside it."""
@@ -150,7 +150,7 @@ class Values:
         # A guaranteed payment rests on survival to the start, so it has the longest delay.
         delays = int(self.contracts["guarantee"].max()) + 5
         flows = np.zeros((len(KINDS), delays, self.lives.own.shape[1], times))
-        used = summing.at_whole_times(self.payable, self._work(), self._stacked_mixing(), flows)
+        used = summing.at_whole_times(self.payable, self._work(), self.stacked_mixing(), flows)
         found = np.zeros((times, len(KINDS), len(alive)))
         for kind, delay in np.argwhere(used):
             paid = np.clip(np.arange(times) + delay - 1, 0, self.years)
@@ -169,7 +169,8 @@ class Values:
         """The legs' mixtures, for all the lives of each row."""
         return [(sparse.diags_array(self.count) @ leg).tocsr() for leg in self.lives.legs]
 
-    def _stacked_mixing(self) -> Mixing:
+    def stacked_mixing(self) -> Mixing:
+        """A row for each leg of each policy, with the first leg's first. It counts all a row's lives."""
         return _arrays(sparse.vstack(self._mixings, format="csr"))
 
     def _matrix(self, weights: Weights) -> Any:
