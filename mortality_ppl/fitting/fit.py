@@ -113,7 +113,9 @@ class Fit(Projection):
             national = self.partners.matched(self.partners.fit.signals(rng)).reshape(self.draws, -1)
         if national is None:
             return super().signals(rng)
-        return np.column_stack([national, np.sqrt(self.news(self.next_year, rng).sum(axis=1))])
+        # A posterior's mean is nearly linear in the number of deaths, so the revision keeps their skewness.
+        deaths = self.news(self.next_year, rng).sum(axis=1)
+        return np.column_stack([national, deaths / np.sqrt(1 + deaths.mean())])
 
     def shocks(self, years: np.ndarray) -> np.ndarray | None:
         # Half the gap to the mirror image has the mean 0 even if a component's future is not linear.

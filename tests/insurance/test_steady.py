@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from typer.testing import CliRunner
 
 import mortality_ppl as mp
@@ -83,3 +84,33 @@ def test_a_failed_verdict_travels_with_all_that_rests_on_it(walk, tmp_path, monk
     assert not mp.portfolio_loss(sound, PENSION, closure=failed).convergence.converged
     assert not mp.life_expectancy(sound, 2015, closure=failed, max_age=85).attrs["converged"]
     assert not mp.life_expectancy(failed.rates(2015), 2015, basis="period").attrs["converged"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_capital_of_a_basis_on_58_deaths_matches_a_refit_after_every_outcome():
+    """The nation is so large and regular that only the portfolio's own deaths are news."""
+    grid = pd.MultiIndex.from_product([range(2000, 2012), range(70, 82)], names=["year", "age"])
+    rows = grid.to_frame(index=False).assign(sex="m", exposure=1e8)
+    rate = 0.03 * np.exp(0.1 * (rows["age"] - 70) - 0.001 * (rows["year"] - 2000))
+    nation = mp.LeeCarter(mp.read_data(rows.assign(deaths=1e8 * rate))).sample(1200, seed=1)
+    lives = 400
+    own = pd.DataFrame({"year": range(2007, 2012), "deaths": [11, 13, 10, 12, 12], "exposure": lives})
+    data = mp.read_data(own.assign(sex="m", age=70))
+    fit = mp.experience_model(data, nation, gap_sd=0).sample(300, seed=1, sampler="laplace")
+    capital = mp.solvency_capital(fit, PENSION.assign(count=lives, term=10), discount=0, pandemic=False)
+
+    years = np.arange(10)
+    q = single_age_probabilities(fit, 2012 + years, max_age=81).values.reshape(fit.draws, 10, -1)[
+        :, years, years
+    ]
+    survivor = 1000 * (1 + np.cumprod(1 - q[:, 1:], axis=1).sum(axis=1))
+    deaths = np.arange(60)
+    chances = stats.binom.pmf(deaths[:, None], lives, q[:, 0]) / fit.draws
+    # Bayes' rule over the draws is the refit.
+    owed = (lives - deaths) * (chances @ survivor) / chances.sum(axis=1)
+    chance = chances.sum(axis=1)
+    loss = owed - chance @ owed
+    assert capital.distribution.std() == pytest.approx(np.sqrt(chance @ loss**2), rel=0.06)
+    assert capital.scr == pytest.approx(np.interp(0.005, chance.cumsum() - chance / 2, loss), rel=0.12)
+    truth = lives * (1 - q[:, 0]) * survivor
+    assert capital.scr_own_experience == pytest.approx(np.quantile(truth, 0.995) - truth.mean(), rel=0.1)

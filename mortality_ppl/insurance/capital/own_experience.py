@@ -23,7 +23,13 @@ def mis_estimation(fit: Projection, totals: np.ndarray) -> float | None:
         return None
     departure = np.hstack([fit.posterior[name].values.reshape(fit.draws, -1) for name in _DEPARTURE])
     basis = principal_axes(departure / departure.std(axis=0), fit.draws // 2)
-    return float(np.quantile(revision.revise(totals, totals, basis)[0], LEVEL))
+    straight = revision.revise(totals, totals, basis)[0]
+    if not straight.any():
+        return 0.0
+    # The value bends with the log rates: a line would overstate an annuity's tail, and understate a cover's.
+    score = straight / straight.std()
+    bend = np.polyfit(score, totals, 2)[0] * (score**2 - 1)
+    return float(np.quantile(straight + bend, LEVEL))
 
 
 def shared_variance(fit: Projection, funds: OwnFunds, totals: np.ndarray) -> float:
