@@ -18,6 +18,7 @@ from mortality_ppl.insurance.valuation.payments import (
     Payable,
     Shares,
     When,
+    borrowing,
     expense_factor,
     if_alive,
     if_alive_at,
@@ -38,7 +39,7 @@ def _grown(policy: Any, year: int) -> float:
     return (1 + policy.revaluation) ** deferred_years * (1 + policy.escalation) ** (year - deferred_years)
 
 
-@compiled
+@borrowing
 def _to_spouse(out: Any, n: int, policy: Any, flow: int, paid: When, amount: float, certain: bool) -> int:
     """While a guarantee makes the member's pension ``certain``, only a death before it gives the spouse's."""
     if not certain:
@@ -55,7 +56,7 @@ def _to_member(row: Any, policy: Any, flow: int, paid: When, amount: float, cert
     if_alive_at(row, flow, LIFE, paid, in_arrears(policy.start) if certain else paid, amount)
 
 
-@compiled
+@borrowing
 def annuity_payments(payable: Payable, i: int, out: Any) -> int:
     """Fill ``out`` with the payments of policy i, and return their number."""
     policy = payable.contracts[i]

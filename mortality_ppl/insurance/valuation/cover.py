@@ -22,6 +22,7 @@ from mortality_ppl.insurance.valuation.payments import (
     Shares,
     Stress,
     When,
+    borrowing,
     expense_factor,
     if_alive,
     in_advance,
@@ -76,7 +77,7 @@ def _risk_premium_rate(policy: Any, segment: Any, time: float) -> float:
     return policy.reinsurance_rate
 
 
-@compiled
+@borrowing
 def _premium_and_expense(
     out: Any, n: int, policy: Any, segment: Any, paid: When, shares: Shares, price: float
 ) -> int:
@@ -90,7 +91,7 @@ def _premium_and_expense(
     return n
 
 
-@compiled
+@borrowing
 def _after_mass_lapse(out: Any, n: int, stress: Stress, surrendered: float) -> int:
     """``surrendered`` is what it would cost if all lapsed at the stress's start."""
     for k in range(n):
@@ -103,7 +104,7 @@ def _after_mass_lapse(out: Any, n: int, stress: Stress, surrendered: float) -> i
     return n
 
 
-@compiled
+@borrowing
 def cover_payments(payable: Payable, i: int, out: Any) -> int:
     """Fill ``out`` with the payments of policy i, and return their number."""
     contracts = payable.contracts

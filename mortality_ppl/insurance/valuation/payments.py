@@ -11,11 +11,15 @@ Where a death before retirement is treated otherwise, it has the leg `WIDOWED_EA
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecrp import compiled
+
+borrowing = partial(compiled, _nrt=False)
+"""For a function that makes no array. Counting references to its arguments would take most of its time."""
 
 FLOWS = (
     "premiums",
@@ -199,7 +203,7 @@ def prices_at(time: float, last: Prices, segment: Any, stress: Stress) -> Prices
     return Prices(time, last.level * growth, last.step, last.usual_growth, last.stressed_growth)
 
 
-@compiled
+@borrowing
 def premium(out: Any, n: int, policy: Any, segment: Any, paid: When, shares: Shares) -> int:
     """Write a premium and its costs from payment number n on, and return the next number.
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ecrp import compiled
-from mortality_ppl.insurance.valuation.payments import TINY
+from mortality_ppl.insurance.valuation.payments import TINY, borrowing
 
 
 @compiled
@@ -36,7 +36,7 @@ def sum_insured(policy: Any, time: float) -> float:
     return policy.benefit * grown * outstanding(policy, max(begins, policy.start))
 
 
-@compiled
+@borrowing
 def retained(contracts: np.ndarray, i: int, time: float, insured: float) -> tuple[float, float]:
     """The share kept of policy i, whose sum is ``insured``; and when other cover next starts or ends."""
     policy = contracts[i]

@@ -9,7 +9,7 @@ import numpy as np
 from ecrp import compiled
 from mortality_ppl.insurance.valuation.annuities import annuity_payments
 from mortality_ppl.insurance.valuation.cover import cover_payments
-from mortality_ppl.insurance.valuation.payments import FLOWS, LEGS, STEPS, TINY, Payable
+from mortality_ppl.insurance.valuation.payments import FLOWS, LEGS, STEPS, TINY, Payable, borrowing
 
 KINDS = (
     "death benefits",
@@ -51,20 +51,20 @@ def workspace(factors: np.ndarray, room: np.ndarray) -> Work:
     return Work(factors, room, np.empty(len(room), _YEARLY))
 
 
-@compiled
+@borrowing
 def schedule(payable: Payable, i: int, out: Any) -> int:
     if payable.contracts[i].annuity:
         return annuity_payments(payable, i, out)
     return cover_payments(payable, i, out)
 
 
-@compiled
+@borrowing
 def factor_at(factors: np.ndarray, time: float) -> float:
     place = min(int(time * STEPS + TINY), len(factors) - 2)
     return factors[place] + (factors[place + 1] - factors[place]) * (time * STEPS - place)
 
 
-@compiled
+@borrowing
 def discounted(payable: Payable, work: Work, starts: np.ndarray, weights: np.ndarray) -> None:
     """Add each policy's discounted payments to its ``weights``, which begin at ``starts`` (leg, policy)."""
     factors = work.factors

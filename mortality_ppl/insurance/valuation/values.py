@@ -12,7 +12,7 @@ from scipy import sparse
 from ecrp import compiled
 from mortality_ppl.insurance.valuation import payments, summing
 from mortality_ppl.insurance.valuation.lives import Lives
-from mortality_ppl.insurance.valuation.payments import LIFE, Payable, Stress
+from mortality_ppl.insurance.valuation.payments import LIFE, Payable, Stress, borrowing
 from mortality_ppl.insurance.valuation.summing import KINDS, Mixing
 
 
@@ -97,8 +97,10 @@ class Values:
     @cached_property
     def weights(self) -> np.ndarray:
         """The whole book's: (status, time)."""
-        legs = zip(self._mixings, self.legs, strict=True)
-        return np.sum([(mixing.T @ self._matrix(weights)).toarray() for mixing, weights in legs], axis=0)
+        found = np.zeros((self.lives.own.shape[1], self.years + 1))
+        for weights, mixing in zip(self.legs, self.lives.legs, strict=True):
+            _add_weights(found, weights, _arrays(mixing), self.count)
+        return found
 
     def totals(self, alive: np.ndarray, surviving: np.ndarray | None = None) -> np.ndarray:
         """The book's value by draw. ``surviving`` (draw, cell) multiplies the curves from time 1 on."""
@@ -173,12 +175,6 @@ class Values:
         """A row for each leg of each policy, with the first leg's first. It counts all a row's lives."""
         return _arrays(sparse.vstack(self._mixings, format="csr"))
 
-    def _matrix(self, weights: Weights) -> Any:
-        """Sparse, (policy, time)."""
-        starts = weights.starts.astype(np.int32)
-        times = np.arange(len(weights.values), dtype=np.int32) - np.repeat(starts[:-1], np.diff(starts))
-        return sparse.csr_array((weights.values, times, starts), (len(self.count), self.years + 1))
-
     def _by_time(self, alive: np.ndarray, weights: np.ndarray, surviving: np.ndarray | None) -> np.ndarray:
         """Σ weight × curve over the statuses: (draw, time)."""
         scale = np.ones(alive.shape[:2]) if surviving is None else surviving
@@ -194,7 +190,19 @@ def years_of(contracts: np.ndarray, horizon: float) -> np.ndarray:
 
 
 def _arrays(matrix: Any) -> Mixing:
-    return Mixing(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+    return Mixing(np.asarray(matrix.indptr, np.int64), np.asarray(matrix.indices, np.int64), matrix.data)
+
+
+@borrowing
+def _add_weights(found: np.ndarray, weights: Weights, mixing: Mixing, count: np.ndarray) -> None:
+    """Add all policies' weights to ``found`` (status, time)."""
+    for i in range(len(count)):
+        own = weights.values[weights.starts[i] : weights.starts[i + 1]]
+        for j in range(mixing.starts[i], mixing.starts[i + 1]):
+            total = found[mixing.statuses[j]]
+            lives = count[i] * mixing.shares[j]
+            for t in range(len(own)):
+                total[t] += lives * own[t]
 
 
 @compiled
@@ -215,7 +223,7 @@ def _add_dots(weights: Weights, mixing: Mixing, curves: np.ndarray, cells: int, 
                     on_pairs[k, i] += mixing.shares[j] * total
 
 
-@compiled
+@borrowing
 def _add_pair(found: np.ndarray, alive: np.ndarray, scale: np.ndarray, pairs: Pairs, p: int, by: Any) -> None:
     """Add one draw's curve of pair p to ``found`` (time), multiplied ``by`` a factor and an array."""
     factor, weights = by
