@@ -7,8 +7,8 @@ import pandas as pd
 
 from mortality_ppl.fitting.projection.base import Projection, checked_years
 from mortality_ppl.forecast.balancing import luck
-from mortality_ppl.forecast.inputs import ClosureSource, as_closure, resting_on
-from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
+from mortality_ppl.forecast.inputs import ClosureSource, as_closure
+from mortality_ppl.forecast.single_ages import Closure, resting_on, table_ages, yearly_mortality
 from mortality_ppl.notes import Note, keeps_notes, note
 
 _MAX_AGE = 120

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import cast
 
 import xarray as xr
@@ -30,13 +29,6 @@ def as_closure(closure: ClosureSource) -> Closure:
     if is_by_population(closure):
         raise ValueError("closure is one fit or life table for all populations, such as a joint fit's total")
     return as_projection(closure)
-
-
-def resting_on[P: Projection](fit: P, closure: Closure) -> P:
-    """The fit, whose verdict has failed too if that of a closing fit has."""
-    if isinstance(closure, str) or closure.convergence.converged:
-        return fit
-    return replace(fit, convergence=fit.convergence.resting_on(closure.convergence, "the closing fit"))
 
 
 def as_book_basis(basis: BookBasis) -> Projection:

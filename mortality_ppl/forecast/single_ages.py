@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, cast
 
@@ -156,11 +156,17 @@ def covered_ages(fit: Projection) -> tuple[int, float]:
     return lowest, max(end, ages[-1] + widths[-1])
 
 
+def resting_on[P: Projection](fit: P, closure: Closure) -> P:
+    """The fit, whose verdict has failed too if that of a closing fit has."""
+    if isinstance(closure, str) or closure.convergence.converged:
+        return fit
+    return replace(fit, convergence=fit.convergence.resting_on(closure.convergence, "the closing fit"))
+
+
 def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[str, Any]:
     """The attributes by which a result says how it was made."""
-    sound_closure = isinstance(closure, str) or closure.convergence.converged
     return {
-        "converged": int(fit.convergence.converged and sound_closure),
+        "converged": int(resting_on(fit, closure).convergence.converged),
         "rule": choose_rule(fit, rule),
         "closure": closure if isinstance(closure, str) else "another table",
         "simulated": int(fit.data.simulated),

@@ -10,7 +10,7 @@ import numpy as np
 import ecrp
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import is_simulated
-from mortality_ppl.forecast.inputs import resting_on
+from mortality_ppl.forecast.single_ages import resting_on
 from mortality_ppl.insurance.capital.basis import Basis
 from mortality_ppl.insurance.capital.own_experience import mis_estimation
 from mortality_ppl.insurance.capital.own_funds import OwnFunds

@@ -11,7 +11,8 @@ from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.deaths import steer
-from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure, resting_on
+from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
+from mortality_ppl.forecast.single_ages import resting_on
 from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Deaths
 from mortality_ppl.insurance.losses.benefits import Benefits, Risk
 from mortality_ppl.insurance.losses.pandemic import Outbreaks

@@ -17,7 +17,8 @@ from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure, resting_on
+from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
+from mortality_ppl.forecast.single_ages import resting_on
 from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
 from mortality_ppl.insurance.valuation.dating import Date, at_date
