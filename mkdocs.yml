@@ -32,6 +32,6 @@ nav:
   - For everyone: [data.md, fitting.md, report.md]
   - For Bayesian analysts: [validation.md, extending.md, pymc.md]
   - For forecasters: [forecasting.md, populations.md, life-tables.md, studies.md]
-  - For actuaries: [books.md, assumptions.md, bases.md, experience.md, losses.md, insurance.md, ecrp.md]
+  - For actuaries: [books.md, assumptions.md, bases.md, experience.md, losses.md, insurance.md, year-end.md, ecrp.md]
   - The method: [model.md, reproduction.md, benchmarks.md]
   - Reference: [commands.md, api.md, saved-format.md, architecture.md]
