@@ -52,7 +52,7 @@ def demo(
     fit.save(out / "fit.nc")
 
     say(f"Backtesting it, and valuing {len(book):,} pensions and term policies at 2% interest.")
-    report = Report.of(fit.thin(_REPORTED_DRAWS), read_choices(book, 0.02))
+    report = Report.of(fit.thin(_REPORTED_DRAWS), read_choices(book, mp.Assumptions(discount=0.02)))
     report.write(out / "report.html", worded=in_flags)
     assert report.losses is not None
     table = report.losses.summary()

@@ -1,7 +1,7 @@
 """mortality-ppl report."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
@@ -45,7 +45,7 @@ def report(
     book = None if policies is None else reading.read_policies(policies)
     rates = None if discount is None else curve.read(discount, reading.decimal)
     loaded = long_term.load(fit, population)
-    arguments = valuing.arguments(population, rates) | {"draws": draws}
+    arguments: dict[str, Any] = valuing.arguments(population, rates) | {"draws": draws}
     if previous.previous_date and (book is None or arguments["assumptions"].discount is None):
         raise BadParameter("--previous-date needs --policies and a discount")
     earlier = previous.open_fit(TableChoice(), population) or loaded

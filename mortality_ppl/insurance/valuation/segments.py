@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +58,7 @@ class Segments:
 
     def uses(self, name: str) -> np.ndarray:
         """By policy, whether an assumption is ever above 0."""
-        return self.where([np.any(getattr(assumed, name)) for assumed in self.assumed])
+        return self.where([bool(np.any(getattr(assumed, name))) for assumed in self.assumed])
 
     def varies(self, name: str) -> np.ndarray:
         """By policy, whether an assumption changes with the policy year."""
@@ -73,7 +74,7 @@ class Segments:
             for name in _EXPENSES:
                 record[name] = getattr(assumed, name)
             rates = assumed.reinsurance_rate
-            if isinstance(rates, dict):
+            if isinstance(rates, Mapping):
                 logs = np.log(list(rates.values()))
                 record["reinsurance_rate"] = np.exp(np.interp(years, list(rates), logs))
             else:
