@@ -234,7 +234,7 @@ def test_the_file_and_the_released_arguments(tmp_path):
 
     assert total(assumptions=tmp_path / "b.toml") == pytest.approx(total(discount=0.03, lapse=0.1))
     assert total(assumptions=tmp_path / "b.toml", discount=0, lapse=0.0) == total(discount=0)
-    with pytest.raises(TypeError, match="needs interest rates"):
+    with pytest.raises(ValueError, match="needs interest rates"):
         total()
 
 

@@ -55,8 +55,8 @@ def as_assumptions(
 
 def with_discount(assumptions: Assumptions) -> Assumptions:
     if assumptions.discount is None:
-        problem = "A valuation needs interest rates: give"
-        raise TypeError(Note(problem, Option("discount", 0.02), ", or a discount among the assumptions."))
+        problem = "discount: a valuation needs interest rates. Give"
+        raise ValueError(Note(problem, Option("discount", 0.02), ", or a discount among the assumptions."))
     return assumptions
 
 
