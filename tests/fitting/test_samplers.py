@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mortality_ppl as mp
 from benchmarks.laplace import differences
+from mortality_ppl.fitting.density.kernel import nuts
 from mortality_ppl.fitting.sampling.mixing import mixing
 from tests.tables import changed, simulated
 
@@ -32,6 +33,32 @@ def test_nuts_draws_a_skewed_posterior_exactly():
     for level in (0.01, 0.5, 0.99):
         below = (logs < np.log(stats.gamma.ppf(level, 2))).mean(axis=0)
         assert below == pytest.approx(level, abs=4 * np.sqrt(level * (1 - level) / size))
+
+
+def test_split_steps_take_nuts_down_a_funnel_exactly():
+    """v is standard normal, and x given v has the sd exp(v). A whole step is unstable below v = −0.7."""
+
+    def funnel(_, z):
+        precision = np.exp(-2 * z[0])
+        logp = -(z[0] ** 2) / 2 - z[0] - precision * z[1] ** 2 / 2
+        return logp, np.array([precision * z[1] ** 2 - z[0] - 1, -precision * z[1]])
+
+    rng = np.random.default_rng(1)
+    logp, gradient = funnel(None, np.zeros(2))
+    state = np.array([[0.0, 0.0], [0.0, 0.0], gradient])
+    v = np.empty(12_000)
+    for i in range(len(v)):
+        state[1] = rng.standard_normal(2)
+        with np.errstate(all="ignore"):
+            logp = nuts.transition.py_func(funnel, None, state, logp, 1.0, rng.random(nuts.uniforms_for(3)))[
+                0
+            ]
+        v[i] = state[0, 0]
+    for limit in (-1.3, -0.7, 0, 1):
+        below = (v < limit).astype(float)
+        error = below.std() / np.sqrt(array_stats.ess(below[None], method="mean"))
+        assert error < 0.03
+        assert below.mean() == pytest.approx(stats.norm.cdf(limit), abs=4 * error)
 
 
 @pytest.mark.parametrize("shape", [(4, 1000), (2, 51), (1, 40), (3, 4), (2, 9)])
