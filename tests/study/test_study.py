@@ -99,7 +99,7 @@ def test_a_killed_study_resumes_to_the_same_table(study, folder):
 
 
 def test_a_dask_cluster_gives_the_same_table(study, folder):
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None, "host": "127.0.0.1"}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         mp.run_study(folder / "study.toml", folder / "dask", executor=client.get_executor(), progress=False)
     assert same_table(folder, "dask")
