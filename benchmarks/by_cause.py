@@ -28,14 +28,14 @@ def one_run():
     rows = []
     for code in YEARS:
         fits = (model(code).sample(seed=seed, progress=False) for seed in (1, 2, 3))
-        runs = [(fit.convergence, fit.idata["sample_stats"].attrs) for fit in fits]
+        runs = [(fit.convergence, " ".join(fit.notes)) for fit in fits]
         rows.append(
             {
                 "NUTS, three seeds": code,
                 "Converged": sum(verdict.converged for verdict, _ in runs),
                 "In one run": sum(
-                    verdict.converged and stats["thin"] == 1 and stats["target_accept"] <= 0.9
-                    for verdict, stats in runs
+                    verdict.converged and "first run" not in notes and "as long" not in notes
+                    for verdict, notes in runs
                 ),
                 "Highest R-hat": max(verdict.r_hat for verdict, _ in runs),
                 "Lowest bulk ESS": round(min(verdict.table["ess_bulk"].min() for verdict, _ in runs)),

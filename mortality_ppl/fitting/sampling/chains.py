@@ -96,7 +96,6 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
     logp, gradient = density(start)
     state = np.stack([start, start, gradient])  # the position, the momentum and the gradient
     tune = settings.tune or 0
-    depth = settings.depth or nuts.MAX_DEPTH
     centre = np.log(1.5 / len(start) ** 0.25)
     log_step = centre
     average = centre
@@ -104,6 +103,7 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
     for count in itertools.count(1):
         state[1] = rng.standard_normal(len(start))
         step = math.exp(log_step if count <= tune else average)
+        depth = _depth(step, settings.reach)
         statistics = density.transition(state, logp, step, rng.random(nuts.uniforms_for(depth)))
         row = dict(zip(nuts.STATISTICS, statistics, strict=True))
         logp = row["lp"]
@@ -112,8 +112,15 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
             log_step = centre - 10 * math.sqrt(count) * shortfall
             average += (log_step - average) * count**-0.75
         row["step_size"] = step
-        row["reached_max_treedepth"] = row["tree_depth"] == depth
+        row["reached_max_treedepth"] = row["tree_depth"] == nuts.MAX_DEPTH
         yield state[0], row
+
+
+def _depth(step: float, reach: float | None) -> int:
+    """The greatest tree depth. A tree of depth d has 2ᵈ − 1 steps."""
+    if reach is None or reach > step * (2**nuts.MAX_DEPTH - 1):
+        return nuts.MAX_DEPTH
+    return max(1, math.ceil(math.log2(1 + reach / step)))
 
 
 def _metropolis(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.random.Generator) -> _Chain:

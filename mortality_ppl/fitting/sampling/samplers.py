@@ -31,6 +31,7 @@ _NEAR_GAUSSIAN = 0.15
 _WINDOWS = (50, 100, 200)
 _MOST_RUNS = 3
 _MANY = 1000
+_ALMOST_HALF_A_PERIOD = 2.4
 _AT_ONCE = 800  # of Laplace's draws
 
 
@@ -174,6 +175,10 @@ def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator
             standardised, starts = _adapt(standardised, trial.draws)
     target_accept = asked.target_accept or _usual_acceptance(standardised, gaussian)
     chosen = replace(asked, tune=asked.tune or 150, thin=asked.thin or 1, target_accept=target_accept)
+    if _is_large(standardised):
+        # Of thousands of R-hats some fail by chance, unless each draw is nearly independent. Two trajectories
+        # of almost half a period do that far better than a whole period does, for the same steps.
+        chosen = replace(chosen, thin=asked.thin or 2, reach=_ALMOST_HALF_A_PERIOD)
     run = run_chains(standardised.dynamics, starts, chosen, rng)
     divergences = int(run.stats["diverging"].sum())
     if divergences and asked.target_accept is None:
@@ -193,7 +198,11 @@ def _usual_acceptance(standardised: Standardised, gaussian: bool) -> float:
     if gaussian:
         return 0.8
     # Among thousands of parameters the usual steps are already short against any one's curvature.
-    return 0.85 if standardised.variances and standardised.size > _MANY else 0.9
+    return 0.85 if _is_large(standardised) else 0.9
+
+
+def _is_large(standardised: Standardised) -> bool:
+    return standardised.variances > 0 and standardised.size > _MANY
 
 
 def _state(text: str) -> None:

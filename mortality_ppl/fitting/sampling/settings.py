@@ -30,8 +30,8 @@ class Settings:
     cores: int | None = None
     progress: bool = False
     backend: str = "compiled"
-    depth: int | None = None
-    """The greatest tree depth. It is not an option of `sample`."""
+    reach: float | None = None
+    """A trajectory of this length is not doubled again. It is not an option of `sample`."""
 
     def __post_init__(self) -> None:
         check_sampler(self.sampler)

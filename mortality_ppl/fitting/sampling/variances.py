@@ -15,7 +15,7 @@ from mortality_ppl.fitting.sampling.mixing import mixing
 from mortality_ppl.fitting.sampling.recentring import Recentred
 from mortality_ppl.fitting.sampling.settings import Settings
 
-_CHAINS = Settings(draws=200, chains=2, tune=20, target_accept=0.8, thin=1, depth=4)
+_CHAINS = Settings(draws=200, chains=2, tune=20, target_accept=0.8, thin=1, reach=2.0)
 _LARGE = 1500  # parameters, from which a run is half as long
 _MOST_RUNS = 4
 # Effective draws: of the typical variance, and of every one. With these, chance moves a rate's mean by a
