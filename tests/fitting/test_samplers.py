@@ -8,14 +8,17 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import psutil
 import pytensor
 import pytest
+import xarray as xr
 from arviz_stats.base import array_stats
 from scipy import signal, special, stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mortality_ppl as mp
 from benchmarks.laplace import differences
+from mortality_ppl.common.memory import memory_limit
 from mortality_ppl.fitting.density.kernel import nuts
 from mortality_ppl.fitting.sampling.mixing import mixing
 from tests.tables import changed, simulated
@@ -110,6 +113,36 @@ def test_laplace_fails_its_verdict_where_it_is_poor():
 def test_what_cannot_fit_in_memory_is_refused(sampler):
     with pytest.raises(ValueError, match=r"400,000,000.*GB of memory.*fewer draws"):
         mp.AdditiveModel(simulated()).sample(10**8, sampler=sampler)
+
+
+def test_too_many_parameters_are_refused():
+    data = simulated(years=(2000, 2002), ages=range(100), sigma=[0.1] * 2)
+    many = xr.concat([data.deaths.isel(cause=0, drop=True)] * 40, "cause").assign_coords(
+        cause=[f"cause {i}" for i in range(40)]
+    )
+    with pytest.raises(ValueError, match=r"16,0\d\d parameters, and the limit is 15,000: use group_ages"):
+        mp.AdditiveModel(mp.MortalityData(many, data.exposure)).sample()
+
+
+def test_a_jobs_memory_limit_is_found_on_a_group_above_its_own(tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text("0::/job/step\n")
+    (job := tmp_path / "sys/fs/cgroup/job").joinpath("step").mkdir(parents=True)
+    (job / "step/memory.max").write_text("max\n")
+    (job / "memory.max").write_text("123456\n")
+    assert memory_limit(tmp_path) == 123456
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this ulimit")
+def test_a_ulimit_counts():
+    process = psutil.Process()
+    before = process.rlimit(psutil.RLIMIT_AS)
+    process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 10**9, before[1]))
+    try:
+        with pytest.raises(ValueError, match=r"may take (1\.0|0\.9) GB"):
+            mp.AdditiveModel(simulated()).sample(500_000)
+    finally:
+        process.rlimit(psutil.RLIMIT_AS, before)
 
 
 def test_fits_in_threads_leave_no_global_setting_changed():

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal, get_args
 
 import numpy as np
-import psutil
+
+from mortality_ppl.common.memory import memory_limit
 
 Sampler = Literal["nuts", "metropolis", "laplace"]
 Backend = Literal["compiled", "pymc"]
 
+MOST_PARAMETERS = 15_000  # that bear on each other; the time grows with their cube
+_SMALLER = "use group_ages, merge_causes or select to make the model smaller"
 _COPIES = 5  # of the draws, and of the Hessian, that are in memory at the worst moment
 
 
@@ -56,31 +57,26 @@ class Settings:
 
         Each parameter bears on all the others, or on a ``dense`` number of them.
         """
-        have = _memory()
+        dense = dense or parameters
+        if dense > MOST_PARAMETERS:
+            counted = f"the model has {dense:,} parameters, and the limit is {MOST_PARAMETERS:,}"
+            raise ValueError(f"{counted}: {_SMALLER}")
+        have = memory_limit()
         draws = int(self.draws) * int(self.chains)
         if self.sampler != "laplace":
             draws *= int(self.thin or 1)
-        if (needed := 8 * _COPIES * parameters * (dense or parameters)) > have:
-            remedy = "use group_ages, merge_causes or select to make the model smaller"
+        if (needed := 8 * _COPIES * parameters * dense) > have:
+            remedy = _SMALLER
         elif (needed := 8 * _COPIES * (parameters + 10) * draws) > have:
             remedy = "ask for fewer draws; a few thousand serve for most uses"
         else:
             return
         raise ValueError(
-            f"{draws:,} draws of {parameters:,} parameters need about {needed / 1e9:,.0f} GB of memory, and "
-            f"this machine has {have / 1e9:,.0f} GB: {remedy}"
+            f"{draws:,} draws of {parameters:,} parameters need about {needed / 1e9:,.1f} GB of memory, and "
+            f"this process may take {have / 1e9:,.1f} GB: {remedy}"
         )
 
 
 def check_sampler(sampler: str) -> None:
     if sampler not in get_args(Sampler):
         raise ValueError(f"sampler must be 'nuts', 'metropolis' or 'laplace', not {sampler!r}")
-
-
-def _memory() -> int:
-    """In bytes: the machine's, or its container's."""
-    total = psutil.virtual_memory().total
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(limit).read_text()))
-    return total
