@@ -139,7 +139,7 @@ def test_shapes(save):
             {"recode": {"sex": {1: "m", 2: "f"}}},
         ),
         (TEXT.replace("1-4", "01-Apr"), "row 3.*Excel.*recode", {"recode": {"age": {"01-Apr": "1-4"}}}),
-        (TEXT.replace("age", "Alter"), "no column 'age'.*columns", {"columns": {"age": "Alter"}}),
+        (TEXT.replace("age", "Wiek"), "no column 'age'.*columns", {"columns": {"age": "Wiek"}}),
     ],
 )
 def test_doubt_names_the_option_that_settles_it(save, text, message, options):

@@ -68,9 +68,9 @@ def test_the_total_in_any_dress(label):
 
 
 def test_a_total_under_an_unknown_name():
-    rows = [CELLS.assign(cause=cause, deaths=n) for cause, n in (("A", 200), ("B", 400), ("Insgesamt", 600))]
-    assert "'Insgesamt' equals the sum" in mp.read_data(pd.concat(rows)).notes[0]
-    assert mp.read_data(pd.concat(rows), recode={"cause": {"Insgesamt": "all"}}).deaths.sum() == 1200
+    rows = [CELLS.assign(cause=cause, deaths=n) for cause, n in (("A", 200), ("B", 400), ("Razem", 600))]
+    assert "'Razem' equals the sum" in mp.read_data(pd.concat(rows)).notes[0]
+    assert mp.read_data(pd.concat(rows), recode={"cause": {"Razem": "all"}}).deaths.sum() == 1200
 
 
 def test_stated_units(save):

@@ -65,7 +65,7 @@ def read_data(
     covid
         Make COVID-19 a cause of its own, where the causes come as ICD-10 codes. Otherwise it is in "other".
     columns
-        Your headers by our names: ``{"age": "Alter"}``.
+        Your headers by our names: ``{"age": "Wiek"}``.
     recode
         Labels to replace, by column: ``{"sex": {1: "male", 2: "female"}}``.
     decimal

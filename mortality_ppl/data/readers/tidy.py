@@ -16,7 +16,7 @@ from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.eurostat import eurostat_records, is_eurostat
 from mortality_ppl.data.readers.hmd import hmd_records, is_hmd
 from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
-from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions, Options, Source, read_table
@@ -29,12 +29,12 @@ from mortality_ppl.notes import Note, Option, reader
 type Counts = Source | xr.DataArray | xr.Dataset | Mapping[str, Source]
 
 COLUMNS = {
-    "year": ("calendar_year", "period", "time_period", "time"),
-    "sex": labels.SEX_HEADERS,
-    "age": ("age_group", "agegroup", "age_groups", "ages", "age_band", "age_class"),
-    "cause": ("cause_of_death", "cod", "cause_name"),
-    "deaths": ("death", "number_of_deaths", "death_count", "dx"),
-    "exposure": ("exposures", "population", "populations", "pop", "person_years", "exposure_to_risk"),
+    "year": ("period", "time_period", "time", *words.YEAR_HEADERS),
+    "sex": words.SEX_HEADERS,
+    "age": (*words.AGE_GROUP_HEADERS, *words.AGE_HEADERS),
+    "cause": words.CAUSE_HEADERS,
+    "deaths": words.DEATH_HEADERS,
+    "exposure": ("exposures", "person_years", "exposure_to_risk", *words.POPULATION_HEADERS),
 }
 _CELL = ("year", "sex", "age")
 _RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx)($|[^a-z])|per.?1")

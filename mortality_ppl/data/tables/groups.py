@@ -11,14 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.data.tables import words
 from mortality_ppl.data.tables.headers import header_key
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option
 
 # Narrower than the words for ages and sexes, since T, U and NS are codes of regions.
-TOTAL = re.compile(r"(grand |sub)?totals?([ _:(].*)?|.*[ _(]total\)?|all([ _].*)?|overall|both|_t|insgesamt")
-UNKNOWN = re.compile(r"(unk|unknown|not (stated|known|specified|reported)|unspecified|missing)([ _].*)?")
+TOTAL = re.compile(
+    r"(grand |sub)?totals?([ _:(].*)?|.*[ _(]total\)?|all([ _].*)?|overall|both|_t|" + words.TOTAL_WORDS
+)
+UNKNOWN = re.compile(
+    rf"(unk|unknown|not (stated|known|specified|reported)|unspecified|missing|{words.UNKNOWN_WORDS})([ _].*)?"
+)
 
 _SHOWN = 12
 

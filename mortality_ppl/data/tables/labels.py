@@ -9,37 +9,32 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.names import ALL_CAUSES, OLDEST_AGE, OTHER
-from mortality_ppl.data.tables import icd
+from mortality_ppl.data.tables import icd, words
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.notes import Note, Option
 
-SEX_HEADERS = ("gender",)
-
-SEX_LABELS = {
-    **dict.fromkeys(("f", "female", "females", "woman", "women", "w", "weiblich"), "female"),
-    **dict.fromkeys(("m", "male", "males", "man", "men", "männlich"), "male"),
-}
+SEX_HEADERS = words.SEX_HEADERS
+SEX_LABELS = words.SEXES
 YES_OR_NO = dict.fromkeys(("yes", "y", "true", "1"), True) | dict.fromkeys(("no", "n", "false", "0"), False)
 SMOKING = {
     **dict.fromkeys(("smoker", "smokers", "s", "sm"), "smoker"),
     **dict.fromkeys(("nonsmoker", "nonsmokers", "ns"), "nonsmoker"),
 }
-TOTAL = (
-    r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total)[ _](ages|sexes|"
-    r"years|causes|deaths)( combined| of death)?"
-)
+TOTAL = words.TOTAL
+UNKNOWN = words.UNKNOWN
 PERIOD = r"[0-9]{4} ?[-–/] ?[0-9]{2,4}"
-UNKNOWN = (
-    r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age (unknown|not stated)|"
-    r"unknown age"
-)
 
-_YEARS = re.compile(r"\b(years?|yrs?|jahre?|of age|old|aged?)\b|^y_?(?=[0-9lg])|(?<=[0-9])(years?|yrs?|y)\b")
+_YEARS = re.compile(r"\b(years?|yrs?|of age|old|aged?)\b|^y_?(?=[0-9lg])|(?<=[0-9])(years?|yrs?|y)\b")
 _N = r"([0-9]{1,3})(?:[.,]0+)?"
 _SINGLE, _SPAN = re.compile(_N), re.compile(rf"{_N} ?(?:[-–—−‐‑_]|to) ?{_N}")
-_OPEN = re.compile(rf"{_N} ?(?:\+|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}")
+_OPEN = re.compile(rf"{_N} ?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}")
+_BELOW = re.compile(rf"{_N} ?(?:below|(?:to|-) ?(?:under|less than|<)) ?{_N}")
 _UNDER = re.compile(rf"(?:<|under|less than|lt) ?{_N}")
 _INTERVAL = re.compile(rf"\[{_N}, ?(?:{_N}|inf)\)")
+_INFANTS = (
+    r"([io]n )?(1st|first) year( of life)?|infants?|(under|less than) one year|moins d['’]un an|"
+    r"menos de un año"
+)
 _MONTH = "(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
 _DATE = (
     rf"[0-9]+[-./ ]+{_MONTH}.*|{_MONTH}[-./ ]+[0-9]+|[0-9]+[-./][0-9]+[-./][0-9]+.*|[0-9]+/[0-9]+|"
@@ -83,7 +78,18 @@ def parse_sexes(table: Table, column: str = "sex") -> np.ndarray:
         ),
         column,
     )
-    return parse_choice(table, column, {"female": "female"} | SEX_LABELS, "female or male")
+    used = {label.lower() for label in table.cells[column].unique()}
+    # M is a woman in Spanish, and V a woman in Dutch but a man in Spanish.
+    initials = {"k": "female"} | ({} if "m" in used else {"h": "male"})
+    spanish = Option("recode", {column: {"H": "male", "M": "female"}})
+    dutch = Option("recode", {column: {"V": "female", "M": "male"}})
+    for letter, remedy in (("h", spanish), ("v", dutch)):
+        if letter in used and letter not in initials:
+            problem = Note(
+                f"{column} is an initial, whose meaning depends on the language. Say which, as in", remedy
+            )
+            table.refuse(matches(table, column, letter), problem, column)
+    return parse_choice(table, column, {"female": "female"} | SEX_LABELS | initials, "female or male")
 
 
 def class_name(label: str) -> str:
@@ -95,9 +101,9 @@ def parse_classes(table: Table) -> np.ndarray | None:
     """From the column risk_class, or smoker, or both."""
     parts = [table.cells["risk_class"].map(class_name).to_numpy(object)] if "risk_class" in table else []
     if "smoker" in table:
-        words = {key: "smoker" if yes else "nonsmoker" for key, yes in YES_OR_NO.items()}
-        words = SMOKING | words | {"non_smoker": "nonsmoker", "": ""}
-        parts.append(parse_choice(table, "smoker", words, "smoker or nonsmoker"))
+        answers = {key: "smoker" if yes else "nonsmoker" for key, yes in YES_OR_NO.items()}
+        answers = SMOKING | answers | {"non_smoker": "nonsmoker", "": ""}
+        parts.append(parse_choice(table, "smoker", answers, "smoker or nonsmoker"))
     return parts[0] + " " + parts[1] if len(parts) == 2 else parts[0] if parts else None
 
 
@@ -121,19 +127,19 @@ def parse_ages(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 def age_group(label: str) -> tuple[float, float]:
     """NaN twice if the label is no age."""
-    if re.fullmatch(r"([io]n )?(1st|first) year( of life)?|infants?", label.lower()):
+    if re.fullmatch(_INFANTS, label.lower()):
         return 0, 1
-    text = " ".join(
-        _YEARS.sub(
-            " ",
-            label.lower().replace("_", " ") if label[:1].isalpha() and label[1:2] != "_" else label.lower(),
-        ).split()
+    text = words.age_in_english(
+        label.replace("_", " ") if label[:1].isalpha() and label[1:2] != "_" else label
     )
+    text = " ".join(_YEARS.sub(" ", text).split())
     text = text.replace("_and_", " and ").replace("_to_", " to ").replace("_plus", "+")
     if found := _SINGLE.fullmatch(text):
         return int(found[1]), np.nan
     if found := _SPAN.fullmatch(text):
         return int(found[1]), int(found[2]) - int(found[1]) + 1
+    if found := _BELOW.fullmatch(text):
+        return int(found[1]), int(found[2]) - int(found[1])
     if found := _OPEN.fullmatch(text):
         return int(found[1] or found[2]), np.inf
     if found := _UNDER.fullmatch(text):
@@ -146,9 +152,9 @@ def age_group(label: str) -> tuple[float, float]:
 def _is_total(cause: str) -> bool:
     """However it is dressed: "All-cause", "Total:", "All causes (a)", "All Causes (A00-Y89)"."""
     plain = re.sub(r"\(([a-z0-9]|all causes)\)|\ba00 ?[-–] ?[yz][0-9]{2}\b", "", cause.lower())
-    words = " ".join(re.findall(r"[^\W_]+", plain))
-    return len(words) > 1 and bool(
-        re.fullmatch(f"{TOTAL}|overall|(total )?all causes?( mortality| deaths)?", words)
+    bare = " ".join(re.findall(r"[^\W_]+", plain))
+    return len(bare) > 1 and bool(
+        re.fullmatch(f"{TOTAL}|overall|(total )?all causes?( mortality| deaths)?", bare)
     )
 
 

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.data.tables import words
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.notes import Note, Option, note
 
-_BLANK = ("", ".", "..", "...", "…", ":", "-", "–", "—", "na", "n/a", "nan", "null", "not applicable")
-_FAILED_LOOKUP = "#n/a"
 _SUPPRESSED = r"suppressed|confidential|n\.?p\.?|\*+|[cx]|\[[cx]\]|(<=?|≤) ?[0-9]+"
 _POINT = r"[+-]?(([0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+)(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?"
 _FORMS = {".": _POINT, ",": _POINT.replace("(,", "(@").replace(r"\.", ",").replace("@", r"\.")}
@@ -37,7 +36,9 @@ def parse_numbers(
         text = text.str.removesuffix("%").str.strip()
     hidden = text.str.fullmatch(_SUPPRESSED).to_numpy(bool) & allow_missing
     missing = (
-        text.isin(_BLANK).to_numpy() | hidden | ((text == _FAILED_LOOKUP).to_numpy(bool) & allow_missing)
+        text.isin(words.MISSING).to_numpy()
+        | hidden
+        | (text.isin(words.FAILED_LOOKUP).to_numpy() & allow_missing)
     )
     fits = _fits(text)
     mark = table.decimal or _proven(fits)

@@ -1,0 +1,107 @@
+"""The one vocabulary of every reader: missing values, sexes, ages, totals and headers.
+
+It has English, German, French, Spanish, Dutch and the Nordic languages. All words are in lower case.
+"""
+
+import re
+import unicodedata
+
+
+def unaccented(text: str) -> str:
+    """In lower case and without accents, as "anos" for "Años"."""
+    letters = unicodedata.normalize("NFD", text.lower().replace("ø", "o"))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def _spellings(words: str) -> tuple[str, ...]:
+    """Each word as it is written, and as it is typed without its accents."""
+    digraphs = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ø": "oe", "å": "aa"})
+    found = [form for word in words.split() for form in (word, unaccented(word), word.translate(digraphs))]
+    return tuple(dict.fromkeys(found))
+
+
+MISSING = (
+    *("", ".", "..", "...", "....", "…", ":", "-", "--", "–", "—"),
+    *("na", "n/a", "n.a.", "<na>", "nan", "nat", "null", "none", "\\n", "not applicable", "not available"),
+    *("k.a.", "k. a.", "nd", "n.d.", "n/d", "n.v.t.", "nvt"),
+)
+FAILED_LOOKUP = ("#n/a", "#nv", "#n/b", "#n/d", "#saknas!", "#i/t", "#puuttuu!")
+"""Excel's word for a value that a formula did not find, which is a fault more often than a blank."""
+
+_FEMALE = (
+    "f w female females woman women weiblich frau frauen femme femmes féminin mujer mujeres femenino "
+    "vrouw vrouwen vrouwelijk kvinna kvinnor kvinde kvinder kvinne kvinner nainen naiset konur"
+)
+_MALE = (
+    "m male males man men männlich mann männer homme hommes masculin hombre hombres varón varones masculino "
+    "mannen mannelijk män mand mænd maend menn mies miehet karlar"
+)
+SEXES = dict.fromkeys(_spellings(_FEMALE), "female") | dict.fromkeys(_spellings(_MALE), "male")
+
+# Headers, with _ for a space.
+SEX_HEADERS = _spellings("gender sex_name geschlecht sexe sexo geslacht kön køn kjønn sukupuoli")
+AGE_HEADERS = _spellings("alter altersjahre vollendetes_alter âge edad leeftijd ålder alder ikä aldur")
+AGE_GROUP_HEADERS = _spellings(
+    "age_group agegroup age_groups ages age_band age_class age_name altersgruppe altersgruppen "
+    "grupo_de_edad leeftijdsgroep åldersgrupp aldersgruppe"
+)
+YEAR_HEADERS = _spellings("calendar_year jahr kalenderjahr année año periodo jaar perioden år tid vuosi")
+CAUSE_HEADERS = _spellings(
+    "cause_of_death cod cause_name todesursache todesursachen cause_de_décès causa causa_de_muerte "
+    "doodsoorzaak dödsorsak dødsårsag dødsårsak kuolemansyy"
+)
+DEATH_HEADERS = _spellings(
+    "death number_of_deaths death_count dx gestorbene sterbefälle todesfälle décès defunciones "
+    "overledenen sterfgevallen döda døde kuolleet"
+)
+POPULATION_HEADERS = _spellings(
+    "population populations pop bevölkerung bevölkerungsstand einwohner población bevolking folkmängd "
+    "medelfolkmängd befolkning folketal folkemengde väestö"
+)
+
+# Patterns for whole labels.
+TOTAL_WORDS = "insgesamt|gesamt|zusammen|summe|ensemble|totaal|totalt|samtliga|summa|i alt|yhteens[äa]"
+TOTAL = (
+    r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total)[ _](ages|sexes|"
+    rf"years|causes|deaths)( combined| of death)?|(age|sex),? total|(alder |ålder )?({TOTAL_WORDS})|"
+    r"tous [âa]ges|(les )?deux sexes|ambos sexos|todas las (edades|causas)|toutes causes|alle leeftijden|"
+    r"(totaal )?mannen en vrouwen|totaal leeftijd|b[åa]da k[öo]nen|begge kj?[øo]nn?|alle"
+)
+UNKNOWN_WORDS = (
+    "unbekannt|ohne angabe|inconnue?|non d[ée]clar[ée]|desconocid[oa]|no consta|onbekend|ok[äa]nd|"
+    "uppgift saknas|uoplyst|ukendt|uoppgitt|ukjent|tuntematon"
+)
+UNKNOWN = (
+    r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age (unknown|not stated)|"
+    rf"unknown age|((alter|[âa]ge|edad|leeftijd|[åa]lder) )?({UNKNOWN_WORDS})( [åa]lder)?"
+)
+
+# The words of an age, without accents, and their English.
+_AGE_WORDS = {
+    r"-?ja?e?hrigen?\b|-?jarigen?\b": " ",
+    r"(?<![a-z])(jahr(en?)?|ans?|anos?|jaar|aa?r|vuotta|ara|de edad|revolus?)\b": " ",
+    r"\b(unter|moins d[e'’]|menos de|menore?s? de|jonger dan|onder|alle)(?![a-z])": "under ",
+    r"\b(und|u\.|et|ou|y|o|en|of|och|eller|og|ja) (mehr|ae?lter|daruber|plus|mas|ouder|meer|aldre|eldre|"
+    r"(der|dar)?over|mere?|yli)$": "+",
+    r"(?<=[0-9 ])(bis under|tot(?! en))(?= )": "below",
+    r"(?<=[0-9 ])(bis|a|tot en met|t/m|till?)(?= )": "to",
+    r"^(de|von|van) ": "",
+    r"^ab ([0-9]+)": r"\1+",
+}
+
+
+def age_in_english(label: str) -> str:
+    """As "85 +" for "85 ans et plus", and "5 below 10" for "5 bis unter 10 Jahre"."""
+    text = unaccented(label)
+    for theirs, ours in _AGE_WORDS.items():
+        text = " ".join(re.sub(theirs, ours, text).split())
+    return text
+
+
+def is_missing(text: str) -> bool:
+    return text.strip().lower() in MISSING
+
+
+def sexes_in(text: str) -> set[str]:
+    """The sexes that a title names in whole words."""
+    return {SEXES[word] for word in re.findall(r"[^\W\d_]{2,}", text.lower()) if word in SEXES}
