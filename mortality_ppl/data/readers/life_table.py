@@ -1,19 +1,24 @@
 """A published life table, with any improvement scale."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.container.names import SEXES
-from mortality_ppl.data.readers.life_table_layouts import KEYS, MEASURES, long_form
+from mortality_ppl.data.readers.life_table_layouts import long_forms
+from mortality_ppl.data.readers.life_table_rates import (
+    FASTEST_IMPROVEMENT,
+    ULTIMATE,
+    Declared,
+    death_probabilities,
+    improvements,
+)
 from mortality_ppl.data.tables import labels
-from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source
 from mortality_ppl.data.tables.sources import open_source
-from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, reader
 
@@ -21,9 +26,7 @@ type Sources = Source | Mapping[str | tuple[str, str], Source]
 
 DIMS = ("year", "sex", "age", "risk_class", "duration")
 _ANY_YEAR = 2000
-_ULTIMATE = 999
 _YEARS_IMPROVED = 160
-_FASTEST_IMPROVEMENT = 0.4
 
 
 @reader
@@ -32,6 +35,10 @@ def read_life_table(
     *,
     improvement: Sources | float | None = None,
     base_year: int | None = None,
+    per: float | None = None,
+    year_basis: Literal["calendar", "birth"] | None = None,
+    convert_ages: Literal["last", "next", "reached"] | None = None,
+    improvement_sign: Literal["positive", "negative"] | None = None,
     **options: Unpack[Options],
 ) -> xr.DataArray:
     """Death probabilities q as (year, sex, age), and then risk_class and duration where the table has them.
@@ -48,6 +55,14 @@ def read_life_table(
         q in a year is that of the year before times 1 − the year's rate. The scale's last age and year go on.
     base_year
         The year of the table's rates, unless it says so itself.
+    per
+        The unit of q or m, such as 1000, in place of what the file says.
+    year_basis
+        Whether the table's years are calendar years or years of birth, in place of what it says.
+    convert_ages
+        Convert to exact ages from age last birthday, age next birthday, or the age reached in the year.
+    improvement_sign
+        The sign with which the scale writes a fall in q.
 
     Examples
     --------
@@ -56,7 +71,8 @@ def read_life_table(
     >>> round(table.sel(year=2026, sex="female", age=60).item(), 6)
     0.0049
     """
-    name, rates, own_scale = _read(source, options, scale=False)
+    declared = Declared(per, year_basis, convert_ages, improvement_sign)
+    name, rates, own_scale = _read(source, options, declared, scale=False)
     q = _completed(name, rates)
     if improvement is None and own_scale is None:
         if base_year is not None:
@@ -72,13 +88,17 @@ def read_life_table(
                 ".",
             )
         )
+    if "year" in rates and base_year not in (None, own_year := int(q["year"][0])):
+        note(f"{name}: its rates are for {own_year}, and are improved as if they were for {base_year}.")
     if isinstance(improvement, float | int):
-        if abs(improvement) > _FASTEST_IMPROVEMENT:
+        if improvement_sign == "negative":
+            improvement = -improvement
+        if abs(improvement) > FASTEST_IMPROVEMENT:
             raise ValueError(f"improvement is a yearly rate such as 0.015, not {improvement!r}")
         own_scale = pd.DataFrame({"age": [0], "q": improvement})
     elif improvement is not None:
         shared: Any = {key: value for key, value in options.items() if key in ("decimal", "encoding")}
-        name, own_scale, _ = _read(improvement, shared, scale=True)
+        name, own_scale, _ = _read(improvement, shared, declared, scale=True)
     assert own_scale is not None
     return _improved(name, q, own_scale, base_year or int(q["year"][0]))
 
@@ -98,18 +118,23 @@ def as_life_table(source: xr.DataArray | Sources) -> xr.DataArray:
     return read_life_table(q.to_dataframe("q"))
 
 
-def _read(source: Sources, options: Options, scale: bool) -> tuple[str, pd.DataFrame, pd.DataFrame | None]:
+def _read(
+    source: Sources, options: Options, declared: Declared, scale: bool
+) -> tuple[str, pd.DataFrame, pd.DataFrame | None]:
     """The files' names, their rates, and the improvements that stand beside those."""
     names, rates, scales = [], [], []
     for key, each in source.items() if isinstance(source, Mapping) else [((), source)]:
-        table, improving = long_form(open_source(each, options.get("encoding"), "life"), options, scale)
-        names.append(table.name)
-        rates.append(_labelled(table.name, _numbers(table, scale), key))
-        if improving is not None:
-            scales.append(_labelled(table.name, _numbers(improving, True), key))
+        opened = open_source(each, options.get("encoding"), "life")
+        found = long_forms(opened, options, scale)
+        name = found[0].rates.table.name if len(found) == 1 else opened.name
+        convert = improvements if scale else death_probabilities
+        names.append(name)
+        rates.append(_labelled(name, pd.concat([convert(one.rates, declared) for one in found]), key))
+        if beside := [improvements(one.scale, declared) for one in found if one.scale]:
+            scales.append(_labelled(name, pd.concat(beside), key))
     joined = pd.concat(rates, ignore_index=True)
     if "duration" in joined:
-        joined["duration"] = joined["duration"].fillna(_ULTIMATE).astype(int)
+        joined["duration"] = joined["duration"].fillna(ULTIMATE).astype(int)
     keys = joined.drop(columns="q")
     if keys.isna().any(axis=None) or keys.duplicated().any() or 0 < len(scales) < len(rates):
         raise DataError(
@@ -127,45 +152,6 @@ def _labelled(name: str, rates: pd.DataFrame, key: str | tuple[str, ...]) -> pd.
         else:
             rates = rates[rates["sex"] == sex] if "sex" in rates else rates.assign(sex=sex)
     return rates
-
-
-def _numbers(table: Table, scale: bool) -> pd.DataFrame:
-    """The keys and q, without the blanks."""
-    measure = next(name for name in MEASURES if name in table)
-    age, width = labels.parse_ages(table)
-    table.refuse((width > 1) & (width < np.inf), "a life table needs single years of age", "age")
-    rates = pd.DataFrame({"age": age})
-    if "year" in table:
-        table.refuse(
-            labels.matches(table, "year", labels.PERIOD),
-            "year is a period: keep one, without that column",
-            "year",
-        )
-        rates["year"] = parse_integers(table, "year", 1500, 2500)
-    if "sex" in table:
-        rates["sex"] = labels.parse_sexes(table)
-    if "risk_class" in table:
-        rates["risk_class"] = table.cells["risk_class"].to_numpy(object)
-    if "duration" in table:
-        since = table.cells["duration"].replace("ultimate", str(_ULTIMATE)).astype(int).to_numpy()
-        rates["duration"] = np.where(since == since.max(), _ULTIMATE, since)
-    table.refuse_duplicates(rates[[key for key in KEYS if key in rates]])
-    values = parse_numbers(table, measure, allow_blank=True, signed=scale, percent=scale)
-    table.refuse(np.full(len(table), np.isnan(values).all()), f"{measure} is missing")
-    if scale:
-        table.refuse(np.abs(values) > _FASTEST_IMPROVEMENT, "write an improvement of 1% as 0.01", measure)
-    elif measure == "l":
-        series = [rates[key] for key in rates if key != "age"] or np.zeros(len(rates))
-        later = pd.Series(values).iloc[np.argsort(age, kind="stable")].groupby(series).shift(-1).sort_index()
-        table.refuse(later > values, "the survivors rise at the next age", measure)
-        table.refuse(np.full(len(table), "duration" in table), "give a select table as q")
-        values = np.where(values > 0, 1 - later / np.where(values > 0, values, 1), np.nan)
-    else:
-        table.refuse(
-            values > (1 if measure == "q" else 10), f"{measure} is too high; is it per thousand?", measure
-        )
-        values = values if measure == "q" else -np.expm1(-values)
-    return rates.assign(q=values).dropna()
 
 
 def _as_array(rates: pd.DataFrame, sexes: Any) -> xr.DataArray:

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 
+from mortality_ppl.data.readers import life_table_words as words
+from mortality_ppl.data.readers.life_table_rates import Written
 from mortality_ppl.data.tables.reading import split_text
 from mortality_ppl.data.tables.sources import Opened, Text
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
+
+_MORTALITY = re.compile(r"mortality|cso|life table|group life|^$", re.I)
+_OLDEST_AGE = 200
+_LONG_SELECTION = 5
 
 
 @dataclass
@@ -24,59 +32,167 @@ class _Part:
     scaling: str = "0"
     values: list[tuple[str, str, str]] = field(default_factory=list)
 
+    @property
+    def ages(self) -> list[int]:
+        return sorted({int(age) for age, _, _ in self.values})
+
+    @property
+    def columns(self) -> set[str]:
+        return {place for _, place, _ in self.values}
+
+
+@dataclass(frozen=True)
+class _File:
+    title: str
+    content: str
+    description: str
+    comments: str
+    parts: list[_Part]
+
 
 def is_soa(opened: Opened) -> bool:
     return isinstance(opened, Text) and bool(re.search(r"<XTbML|^\"?Table Name:", opened.text[:300]))
 
 
-def soa_table(opened: Text, wanted: str | None, scale: bool) -> Table:
-    """With the columns age and q, and any of sex, year and duration. A ``scale`` holds improvements."""
-    title, content, parts = (_xml if "<XTbML" in opened.text[:300] else _csv)(opened)
-    if ("scale" in content.lower()) != scale:
-        raise DataError(
-            f"{opened.name}: it holds {content!r}, not {'an improvement scale' if scale else 'death rates'}."
-        )
-    select = len(parts) == 2 and parts[0].axes[1:] == ["duration"] and len(parts[1].axes) == 1
-    chosen = (
-        parts if select else [part for part in parts if (wanted or "").lower() in part.description.lower()]
-    )
-    if not select and len(chosen) != 1:
-        listed = "; ".join(part.description for part in parts)
-        raise DataError(
-            Note(
-                f"{opened.name}: choose one of its tables ({listed}) by some words of its name, with",
-                Option("sheet", "those words"),
-                ".",
+def soa_table(opened: Text, wanted: str | None, scale: bool) -> Written:
+    """A ``scale`` holds improvements. ``wanted`` is one of the file's tables: its number, or some words."""
+    name = opened.name
+    file = (_xml if "<XTbML" in opened.text[:300] else _csv)(opened)
+    _check_content(name, file, scale)
+    for part in file.parts:
+        _tidy(name, part)
+    parts = _chosen(name, file.parts, wanted)
+    title = " ".join([file.title, file.description, parts[0].description])
+    if not scale and (other := words.other_content_in(f"{file.title} {parts[0].description}")):
+        raise DataError(f"{name}: its title speaks of {other!r}, so it does not hold yearly death rates.")
+    for part in parts:
+        if part.axes not in (["age"], ["age", "year"], ["age", "duration"]) or part.scaling not in ("", "0"):
+            raise DataError(
+                f"{name}: only unscaled tables by age, and by year or duration, are read; it has {part.axes}."
             )
-        )
-    cells = pd.concat([_cells(opened.name, part, select) for part in chosen], ignore_index=True)
-    title += " " + chosen[0].description
-    if len(sexes := set(re.findall(r"\b(?:fe)?male\b", title.lower()))) == 1:
-        cells["sex"] = sexes.pop()
-    if re.search(r"\bALB\b|last birthday", title, re.I):
-        note(f"{opened.name}: the rates are by age last birthday. Give such ages, with no age_basis.")
-    return Table(opened.name, cells, ".")
+    cells = _select(name, parts) if _is_select(parts) else _aggregate(name, parts, scale)
+    if "year" in cells and not scale and re.search("is the year of birth|by year of birth", file.comments):
+        cells = cells.rename(columns={"year": "birth_year"})
+    if sex := _sex(name, [file.title, parts[0].description, file.description]):
+        cells["sex"] = sex
+    # The values are fractions whatever unit the title gives to the printed table.
+    stated = words.without_unit(re.sub("(?i)last birthday|age last", "ALB", title))
+    return Written(Table(name, cells, ".", title=stated), words.is_abridged(title), sign_varies=True)
 
 
-def _cells(name: str, part: _Part, select: bool) -> pd.DataFrame:
-    if part.axes not in (["age"], ["age", "year"], ["age", "duration"]) or part.scaling not in ("", "0"):
-        raise DataError(
-            f"{name}: only unscaled tables by age, and by year or duration, are read; it has {part.axes}."
-        )
-    cells = pd.DataFrame(part.values, columns=["age", "second", "q"], dtype=str).query("q != ''")
+def _check_content(name: str, file: _File, scale: bool) -> None:
+    if not ("scale" in file.content.lower() if scale else _MORTALITY.search(file.content)):
+        wanted = "an improvement scale" if scale else "death rates from all causes"
+        raise DataError(f"{name}: its ContentType is {file.content!r}, not {wanted}.")
+    if not file.parts:
+        raise DataError(f"{name}: it holds no table.")
+
+
+def _tidy(name: str, part: _Part) -> None:
+    """Drop the blanks, and mend the axes' names where the values belie them."""
+    part.values = [value for value in part.values if value[2]]
+    if not part.values or not all((age + place).isdigit() and age for age, place, _ in part.values):
+        raise DataError(f"{name}: each of its tables needs rates, at whole ages, years and durations.")
+    part.axes = ["duration" if re.fullmatch("du.?ation", axis) else axis for axis in part.axes]
+    if part.axes == ["year", "age"] and part.ages[-1] < _OLDEST_AGE < min(int(x or 0) for x in part.columns):
+        part.axes.reverse()
+
+
+def _chosen(name: str, parts: list[_Part], wanted: str | None) -> list[_Part]:
+    whole = len(parts) == 1 or _is_select(parts) or _is_in_pieces(parts)
+    wanted = str(wanted or "").lower()
+    named = [part for number, part in enumerate(parts, 1) if wanted == str(number)]
+    named = named or [part for part in parts if wanted in part.description.lower()]
+    if len(named) == 1:
+        return named
+    if whole and named:
+        return parts
+    listed = "; ".join(f"{number}: {part.description}" for number, part in enumerate(parts, 1))
+    text = f"{name}: choose one of its tables ({listed}) by its number or some words of its name, as in"
+    raise DataError(Note(text, Option("sheet", "1"), "."))
+
+
+def _is_select(parts: list[_Part]) -> bool:
+    """Select rates, and then the ultimate ones."""
+    if len(parts) < 2 or len(parts[-1].columns) > 1:
+        return False
+    one_year = "select" in parts[0].description.lower() and "ultimate" in parts[-1].description.lower()
+    return all(part.axes[1:] == ["duration"] for part in parts[:-1]) or (len(parts) == 2 and one_year)
+
+
+def _is_in_pieces(parts: list[_Part]) -> bool:
+    """An abridged table has a part for each width of its groups."""
+    if any(part.axes != ["age"] for part in parts):
+        return False
+    follow = all(early.ages[-1] < late.ages[0] for early, late in pairwise(parts))
+    return follow and bool((np.diff(parts[-1].ages) > 1).any())
+
+
+def _frame(parts: list[_Part]) -> pd.DataFrame:
+    values = [value for part in parts for value in part.values]
+    return pd.DataFrame(values, columns=["age", "second", "q"], dtype=str)
+
+
+def _aggregate(name: str, parts: list[_Part], scale: bool) -> pd.DataFrame:
+    cells = _frame(parts)
     second = cells.pop("second")
-    if part.axes[1:] == ["year"]:
-        return cells.assign(year=second)
-    if part.axes[1:] == ["duration"]:
-        if not select or not (second + cells["age"]).str.isdigit().all():
-            raise DataError(f"{name}: a select table needs whole ages and durations, and its ultimate table.")
-        # Its rows are by age at entry, and its first policy year is 1 or 0.
-        since = second.astype(int) - second.astype(int).min()
-        return cells.assign(age=(cells["age"].astype(int) + since).astype(str), duration=since.astype(str))
-    return cells.assign(duration="ultimate") if select else cells
+    if parts[0].axes[1:] == ["year"]:
+        cells["year"] = second
+    elif second.nunique() > 1:
+        raise DataError(f"{name}: these are select rates, which need their ultimate table.")
+    # Nothing but the numbers shows that a table holds survivors: they start at 1 or more, and fall.
+    by_age = pd.to_numeric(cells["q"], errors="coerce").groupby(cells["age"].astype(int)).max()
+    if not scale and by_age.iloc[0] >= 1 and by_age.iloc[0] == by_age.max() > by_age.iloc[-1]:
+        note(Note(f"{name}: its values are read as survivors.", caution=False))
+        return cells.rename(columns={"q": "l"})
+    return cells
 
 
-def _xml(opened: Text) -> tuple[str, str, list[_Part]]:
+def _select(name: str, parts: list[_Part]) -> pd.DataFrame:
+    """By attained age, with durations from 0."""
+    select = _frame(parts[:-1])
+    ultimate = _frame(parts[-1:])
+    age = select["age"].astype(int)
+    if (np.diff(np.unique(age)) > 1).any():
+        text = f"{name}: its select rates are for groups of ages at entry. For its ultimate rates alone, pass"
+        raise DataError(Note(text, Option("sheet", str(len(parts))), "."))
+    since = select["second"].replace("", "0").astype(int)
+    since -= since.min()  # the first policy year is 1 or 0
+    if parts[0].ages == parts[-1].ages and _continues_each_row(
+        select[since == since.max()], ultimate, since.max() + 1
+    ):
+        years = since.max() + 1
+        note(f"{name}: its ultimate rates are read as by age at entry, so each is for {years} years later.")
+        ultimate["age"] = (ultimate["age"].astype(int) + years).astype(str)
+    # The CMI's q[x-t]+t has a row for each attained age. Other rows are by age at entry.
+    if "[x-t]" not in parts[0].description:
+        age += since
+    select = select.assign(age=age.astype(str), duration=since.astype(str))
+    return pd.concat([select, ultimate.assign(duration="ultimate")], ignore_index=True).drop(columns="second")
+
+
+def _continues_each_row(last: pd.DataFrame, ultimate: pd.DataFrame, years: int) -> bool:
+    """Whether the ultimate rate in a row lies above the row's last select rate.
+
+    By attained age it would be for lives ``years`` − 1 younger, and so much lower.
+    """
+    rates = [pd.to_numeric(each.set_index("age")["q"], errors="coerce") for each in (ultimate, last)]
+    return bool(years >= _LONG_SELECTION and (rates[0] / rates[1]).median() > 1)
+
+
+def _sex(name: str, titles: list[str]) -> str | None:
+    """By the first of the titles that names any."""
+    if words.is_blend(" ".join(titles[:2])):
+        note(Note(f"{name}: its rates are a blend of the sexes.", caution=False))
+        return None
+    named = [title for title in titles if words.sexes_in(title)]
+    sex = words.sex_in(named[0]) if named else None
+    if sex and set(map(words.sex_in, named)) - {sex, None}:
+        note(f"{name}: its name and its description give different sexes. It is read as for {sex} lives.")
+    return sex
+
+
+def _xml(opened: Text) -> _File:
     try:
         root = ElementTree.fromstring(re.sub(r"^<\?xml[^>]*>", "", opened.text))
     except ElementTree.ParseError as error:
@@ -89,13 +205,15 @@ def _xml(opened: Text) -> tuple[str, str, list[_Part]]:
         )
         for row in table.findall("Values/Axis"):
             for cell in row.iter("Y"):
-                place = (row.get("t", ""), cell.get("t", "")) if len(axes) > 1 else (cell.get("t", ""), "")
+                place = (row.get("t", ""), cell.get("t", "")) if row.get("t") else (cell.get("t", ""), "")
                 part.values.append((*place, (cell.text or "").strip()))
         parts.append(part)
-    return root.findtext("*/TableName", ""), root.findtext("*/ContentType", ""), parts
+    tags = ("TableName", "ContentType", "TableDescription", "Comments")
+    title, content, description, comments = (root.findtext(f"*/{tag}", "").strip() for tag in tags)
+    return _File(title, content, description, comments, parts)
 
 
-def _csv(opened: Text) -> tuple[str, str, list[_Part]]:
+def _csv(opened: Text) -> _File:
     facts: dict[str, str] = {}
     parts: list[_Part] = []
     across: list[str] = []
@@ -117,4 +235,6 @@ def _csv(opened: Text) -> tuple[str, str, list[_Part]]:
             parts[-1].values += [
                 (key, place, rate) for place, rate in zip(across, rest, strict=False) if place
             ]
-    return facts.get("Table Name:", ""), facts.get("Content Type:", ""), parts
+    keys = ("Table Name:", "Content Type:", "Table Description:", "Comments:")
+    title, content, description, comments = (facts.get(key, "") for key in keys)
+    return _File(title, content, description, comments, parts)

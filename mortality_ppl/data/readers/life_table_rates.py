@@ -1,0 +1,321 @@
+"""From a life table's numbers as written to yearly q, by single exact age and calendar year."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data.readers import life_table_words as words
+from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, Option, note
+
+MEASURES = ("q", "m", "l")
+KEYS = ("sex", "year", "birth_year", "age", "risk_class", "duration")
+ULTIMATE = 999
+FASTEST_IMPROVEMENT = 0.4
+
+_AGE_BASES = {
+    "last": "age last birthday",
+    "next": "age next birthday",
+    "reached": "the age reached in the year",
+}
+_CHOICES = {
+    "year_basis": ("calendar", "birth"),
+    "convert_ages": tuple(_AGE_BASES),
+    "improvement_sign": ("positive", "negative"),
+}
+_OLD_AGE = 90
+_LATE_OPEN_AGE = 100
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What the user says of a table. `read_life_table` documents it."""
+
+    per: float | None = None
+    year_basis: str | None = None
+    convert_ages: str | None = None
+    improvement_sign: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.per is not None and not 1 <= self.per < np.inf:
+            raise ValueError(f"per is a number of lives such as 1000, not {self.per!r}")
+        for option, choices in _CHOICES.items():
+            if (given := getattr(self, option)) not in (None, *choices):
+                raise ValueError(f"{option} is one of {', '.join(choices)}, not {given!r}")
+
+
+@dataclass(frozen=True)
+class Written:
+    """One number a row, in a column named by one of `MEASURES`, beside some `KEYS`.
+
+    A column ``per`` has the unit that each number's header gave. A scale's improvements stand in q.
+    """
+
+    table: Table
+    abridged: bool = False
+    """Whether the q of a group of ages is that of dying anywhere in it."""
+    in_workbook: bool = False
+    sign_varies: bool = False
+    """Whether this is a collection in which some scales write an improvement as a negative change."""
+
+    @property
+    def measure(self) -> str:
+        return next(name for name in MEASURES if name in self.table)
+
+
+def death_probabilities(written: Written, declared: Declared) -> pd.DataFrame:
+    """The keys and q, without the blanks."""
+    table = written.table
+    rates = _keys(table, declared.year_basis)
+    rates["q"] = _numbers(written, declared.per, scale=False)
+    rates["width"] = _widths(written, rates)
+    if written.measure == "l":
+        rates["q"] = _from_survivors(table, rates)
+    else:
+        _refuse_too_high(table, rates["q"], written.measure)
+    if written.measure == "m":
+        rates["q"] = -np.expm1(-rates["q"] * rates["width"].replace(np.inf, 1))
+    rates = _single_ages(table.name, rates.dropna())
+    rates = _without_padding(table.name, rates)
+    _warn_if_implausible(table.name, rates)
+    rates = _exact_ages(table, rates, declared.convert_ages)
+    return _by_calendar_year(table.name, rates)
+
+
+def improvements(written: Written, declared: Declared) -> pd.DataFrame:
+    """The keys, and in q the yearly fall."""
+    table = written.table
+    rates = _keys(table, None)
+    rates["q"] = _numbers(written, None, scale=True)
+    table.refuse(rates["q"].abs() > FASTEST_IMPROVEMENT, "write an improvement of 1% as 0.01", "q")
+    rates["q"] *= _sign(written, rates["q"].dropna(), declared.improvement_sign)
+    if "lambda" in table.title.lower().replace("lamda", "lambda"):
+        note(f"{table.name}: each λ is read as a yearly fall of 1 − exp(−λ), which never slows.")
+        rates["q"] = -np.expm1(-rates["q"])
+    width = np.nan_to_num(labels.parse_ages(table)[1], nan=1, posinf=1).astype(int)
+    rates = rates.loc[rates.index.repeat(width)]
+    rates["age"] += rates.groupby(level=0).cumcount()
+    return _by_calendar_year(table.name, rates.dropna())
+
+
+def _keys(table: Table, year_basis: str | None) -> pd.DataFrame:
+    rates = pd.DataFrame({"age": labels.parse_ages(table)[0]})
+    for column in ("year", "birth_year"):
+        if column in table:
+            years = parse_integers(table, column, 1500, 2500)
+            rates[_meaning_of_years(table, column, year_basis)] = years
+            break
+    if "sex" in table:
+        rates["sex"] = labels.parse_sexes(table)
+    if "risk_class" in table:
+        rates["risk_class"] = table.cells["risk_class"].to_numpy(object)
+    if "duration" in table:
+        since = table.cells["duration"].replace("ultimate", str(ULTIMATE)).astype(int).to_numpy()
+        rates["duration"] = np.where(since == since.max(), ULTIMATE, since)
+    table.refuse_duplicates(rates[[key for key in KEYS if key in rates]])
+    return rates
+
+
+def _meaning_of_years(table: Table, column: str, year_basis: str | None) -> str:
+    if year_basis:
+        return "birth_year" if year_basis == "birth" else "year"
+    if column == "birth_year" or words.is_by_birth(table.title):
+        return "birth_year"
+    if table.cells[column].nunique() > 1 and not words.is_by_calendar(table.title):
+        text = f"{table.name}: its years are read as calendar years. For years of birth, pass"
+        # A title that speaks of both leaves real doubt.
+        doubt = words.is_by_birth(table.title.lower().replace("period", "").replace("calendar", ""))
+        note(Note(text, Option("year_basis", "birth"), ".", caution=doubt))
+    return "year"
+
+
+def _series(rates: pd.DataFrame) -> list[pd.Series]:
+    """To group by: each group runs over ages."""
+    keys = [rates[key] for key in KEYS if key in rates and key != "age"]
+    return keys or [pd.Series(0, rates.index)]
+
+
+def _at_next_age(rates: pd.DataFrame, column: str, step: int = 1) -> pd.Series:
+    ordered = rates.sort_values("age")
+    return ordered.groupby(_series(ordered))[column].shift(-step).reindex(rates.index)
+
+
+def _numbers(written: Written, per: float | None, scale: bool) -> np.ndarray:
+    """As fractions. The unit is the cell's, or else the user's, the header's or the title's."""
+    table = written.table
+    measure = written.measure
+    values = parse_numbers(table, measure, allow_blank=True, signed=scale, percent=True)
+    table.refuse(np.full(len(table), np.isnan(values).all()), f"{measure} is missing")
+    bare = ~table.cells[measure].str.endswith("%").to_numpy(bool) & ~np.isnan(values)
+    if measure == "l" or not bare.any():
+        return values
+    if per is not None:
+        return np.where(bare, values / per, values)
+    by_header = table.cells["per"].astype(float).to_numpy() if "per" in table else np.ones(len(table))
+    by_title = words.unit_in_title(table.title) if (by_header == 1).all() else None
+    unit = np.full(len(table), by_title) if by_title else by_header
+    # A title may speak of another column, and Excel holds a cell that shows 2% as 0.02.
+    unsure = by_title or (written.in_workbook and unit.max() == 100)
+    if unsure and np.abs(values[bare]).max() <= (0.1 if scale else 1):
+        doubt = f"{table.name}: it says per {unit.max():,.0f}, but its numbers may be fractions."
+        if scale:
+            raise DataError(f"{doubt} Write 1.5% in each cell, or 0.015 under a heading without a unit.")
+        raise DataError(Note(doubt, "Pass", Option("per", int(unit.max())), "or", Option("per", 1), "."))
+    if unit.max() > 1:
+        note(Note(f"{table.name}: its rates are per {unit.max():,.0f}, as it says.", caution=False))
+    return np.where(bare, values / unit, values)
+
+
+def _refuse_too_high(table: Table, values: pd.Series, measure: str) -> None:
+    limit = 1 if measure == "q" else 10
+    likely = 1000 if values.max() <= 1000 else 100_000
+    problem = Note(f"{measure} is too high; is it per thousand? Give its unit, as in", Option("per", likely))
+    table.refuse(values > limit, problem, measure)
+
+
+def _widths(written: Written, rates: pd.DataFrame) -> np.ndarray:
+    """The years that each row spans."""
+    table = written.table
+    width = labels.parse_ages(table)[1]
+    step = (_at_next_age(rates, "age") - rates["age"]).to_numpy()
+    table.refuse(width > step, "the age group overlaps the next", "age")
+    if written.measure == "l":
+        return np.nan_to_num(step, nan=1)
+    if written.abridged:
+        before = (rates["age"] - _at_next_age(rates, "age", -1)).fillna(1)
+        last = np.where(rates["q"] < 1, before, np.inf)
+        return np.where(np.isnan(width), np.where(np.isnan(step), last, step), width)
+    if written.measure == "q":
+        problem = Note(
+            "a life table needs single years of age. If q is the chance of dying anywhere in the group, head "
+            "its column nqx, or pass",
+            Option("columns", {"nqx": "your header"}),
+        )
+        table.refuse((width > 1) & (width < np.inf), problem, "age")
+    return np.nan_to_num(width, nan=1, posinf=np.inf)
+
+
+def _from_survivors(table: Table, rates: pd.DataFrame) -> pd.Series:
+    later = _at_next_age(rates, "q")
+    table.refuse(later > rates["q"], "the survivors rise at the next age", "l")
+    table.refuse(np.full(len(table), "duration" in table), "give a select table as q")
+    if later.isna().all():
+        raise DataError(f"{table.name}: survivors are needed at two ages or more.")
+    return 1 - later / rates["q"].where(rates["q"] > 0)
+
+
+def _single_ages(name: str, rates: pd.DataFrame) -> pd.DataFrame:
+    closing = rates[(rates["width"] > 1) & (rates["q"] == 1)]
+    if (age := closing["age"].min()) < _LATE_OPEN_AGE:
+        note(f"{name}: it has no rates within its last group, so all who reach {age} die in that year.")
+    rates = rates.assign(width=rates["width"].where(np.isfinite(rates["width"]) & (rates["q"] < 1), 1))
+    if (rates["width"] == 1).all():
+        return rates.drop(columns="width")
+    note(Note(f"{name}: its groups are split into single ages that keep their survival.", caution=False))
+    return pd.concat([_split(one) for _, one in rates.groupby(_series(rates))], ignore_index=True)
+
+
+def _split(groups: pd.DataFrame) -> pd.DataFrame:
+    """Each group's hazard is shared out by a log hazard that is linear between the groups' middles."""
+    from scipy.interpolate import make_interp_spline
+
+    groups = groups.sort_values("age")
+    ages = groups.loc[groups.index.repeat(groups["width"].astype(int))].drop(columns="width")
+    ages["age"] += ages.groupby(level=0).cumcount()
+    shape = pd.Series(1.0, ages.index)
+    known = groups[(groups["q"] > 0) & (groups["q"] < 1)]
+    if len(known) > 1:
+        middles = known["age"] + (known["width"] - 1) / 2
+        log_hazard = np.log(-np.log1p(-known["q"]) / known["width"])
+        shape[:] = np.exp(make_interp_spline(middles, log_hazard, k=1)(ages["age"]))
+    share = shape / shape.groupby(level=0).transform("sum")
+    return ages.assign(q=1 - (1 - ages["q"]) ** share)
+
+
+def _without_padding(name: str, rates: pd.DataFrame) -> pd.DataFrame:
+    """Zeros after a table's last rate would make its oldest lives immortal."""
+    last = rates["age"].where(rates["q"] > 0).groupby(_series(rates)).transform("max")
+    padding = (rates["age"] > last) & (last >= _OLD_AGE)
+    if padding.any():
+        note(f"{name}: the zeros from age {rates['age'][padding].min()} on are read as blanks.")
+    return rates[~padding]
+
+
+def _warn_if_implausible(name: str, rates: pd.DataFrame) -> None:
+    young = rates["q"][rates["age"].between(5, 40)]
+    old = rates["q"][rates["age"].between(85, 100)]
+    if len(young) >= 10 and young.median() > 0.15:
+        text = f"{name}: q is about {young.median():.2g} under age 40. If it has a unit, give it, as in"
+        note(Note(text, Option("per", 1000), "."))
+    if len(old) >= 10 and 0 < old.median() < 0.005:
+        text = f"{name}: q is only about {old.median():.2g} over age 85. If it was a fraction already, pass"
+        note(Note(text, Option("per", 1), "."))
+
+
+def _exact_ages(table: Table, rates: pd.DataFrame, basis: str | None) -> pd.DataFrame:
+    """A year from an exact age takes half of the hazard of each of the two rows that it overlaps."""
+    if basis is None:
+        _note_ages(table)
+        return rates
+    if "duration" in rates:
+        raise DataError(
+            Note(f"{table.name}: a select table keeps its ages. Leave out", Option("convert_ages"), ".")
+        )
+    rates = rates.reset_index(drop=True)
+    own = 1 - rates["q"]
+    other = 1 - _at_next_age(rates, "q", -1 if basis == "last" else 1)
+    survival = np.sqrt(own * other.where(other > 0, own))
+    if basis == "reached":  # the row for age 0 runs only from birth to the end of that year
+        survival = survival.mask(rates["age"] == 0, survival * np.sqrt(own))
+    note(Note(f"{table.name}: converted from {_AGE_BASES[basis]} to exact ages.", caution=False))
+    return rates.assign(q=1 - survival)
+
+
+def _note_ages(table: Table) -> None:
+    if (basis := words.ages_in(table.title)) is None:
+        return
+    side = "older" if basis == "last" else "younger"
+    text = (
+        f"{table.name}: the rates are by {_AGE_BASES[basis]}, so each is for lives half a year {side} than "
+        "that exact age. Give such ages, with no age_basis, or pass"
+    )
+    note(Note(text, Option("convert_ages", basis), "."))
+
+
+def _by_calendar_year(name: str, rates: pd.DataFrame) -> pd.DataFrame:
+    if "birth_year" not in rates:
+        return rates
+    born = rates["birth_year"]
+    text = (
+        f"{name}: its years are read as years of birth. Lives born before {born.min()} or after "
+        f"{born.max()} get the nearest generation's rates. For calendar years, pass"
+    )
+    note(Note(text, Option("year_basis", "calendar"), "."))
+    if missing := set(range(born.min(), born.max())) - set(born):
+        raise DataError(f"{name}: no row for the year of birth {min(missing)}.")
+    rates = rates.assign(year=born + rates["age"]).drop(columns="birth_year")
+    keys = [key for key in KEYS if key in rates and key != "year"]
+    wide = rates.pivot(index="year", columns=keys, values="q")
+    wide = wide.ffill(limit_area="outside").bfill(limit_area="outside")
+    return wide.melt(value_name="q", ignore_index=False).reset_index().dropna().astype({"age": int})
+
+
+def _sign(written: Written, values: pd.Series, declared: str | None) -> int:
+    if declared:
+        return 1 if declared == "positive" else -1
+    if (values < 0).sum() <= 2 * (values > 0).sum():
+        return 1
+    name = written.table.name
+    if written.sign_varies:
+        text = f"{name}: most of its rates are negative, and are read as falls in q. If q is to rise, pass"
+        note(Note(text, Option("improvement_sign", "positive"), "."))
+        return -1
+    text = f"{name}: most of its rates are negative, so q rises. If they are changes in q, pass"
+    note(Note(text, Option("improvement_sign", "negative"), "."))
+    return 1
