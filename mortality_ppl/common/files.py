@@ -3,12 +3,22 @@
 import contextlib
 import errno
 import os
+import platform
+import re
 import secrets
 import shutil
 import signal
 import threading
+import time
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+
+import psutil
+
+_MACHINE = f"{zlib.crc32(platform.node().encode()):08x}"
+_TEMPORARY = re.compile(r"\..*\.partial-(?P<machine>[0-9a-f]{8})-(?P<process>\d{1,9})-[0-9a-f]{12}(\.[^.]*)?")
+_ABANDONED_SECONDS = 24 * 3600
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -21,9 +31,10 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path beside ``path``, with the same suffix, that replaces it if the block succeeds.
 
     On failure the temporary file is removed and an old file stays whole. A replaced file keeps its
-    permissions, and a symbolic link is written through.
+    permissions, and a symbolic link is written through. What a killed process left in the folder is removed.
     """
     target = Path(os.path.realpath(path))
+    _remove_abandoned(target.parent)
     with _undone_if_terminated():
         temporary = _create_temporary(path)
         try:
@@ -71,6 +82,17 @@ def _undone_if_terminated() -> Iterator[None]:
             signal.raise_signal(signal.SIGTERM)
 
 
+def _remove_abandoned(folder: Path) -> None:
+    """Temporary files whose process has ended. Of another machine's, only their age can tell that."""
+    for path in folder.glob(".*.partial-*"):
+        if not (writer := _TEMPORARY.fullmatch(path.name)):
+            continue
+        ended = writer["machine"] == _MACHINE and not psutil.pid_exists(int(writer["process"]))
+        with contextlib.suppress(OSError):
+            if ended or time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                path.unlink()
+
+
 def _create_temporary(path: str | os.PathLike[str]) -> Path:
     target = Path(os.path.realpath(path))
     if target.is_dir():
@@ -81,7 +103,8 @@ def _create_temporary(path: str | os.PathLike[str]) -> Path:
         raise OSError(f"Cannot write {path}: it is not a regular file.")
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(f"Cannot write {path}: {os.strerror(errno.EACCES)}.")
-    temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(6)}{target.suffix}")
+    mark = f"partial-{_MACHINE}-{os.getpid()}-{secrets.token_hex(6)}"
+    temporary = target.with_name(f".{target.stem[:40]}.{mark}{target.suffix}")
     try:
         # Unlike tempfile's files, this one gets the permissions that the umask allows.
         temporary.touch(exist_ok=False)

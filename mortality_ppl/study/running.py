@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future, as_completed
@@ -16,18 +15,16 @@ from rich.console import Console
 from rich.progress import track
 
 from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.common.files import atomic_write
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
 from mortality_ppl.forecast.backtesting import backtest, is_simulated, sample_model
 from mortality_ppl.forecast.summaries import start_age
 from mortality_ppl.notes import apart, collecting, note
 from mortality_ppl.report.results import write_csv
+from mortality_ppl.study.kept import CODE, Record, keep_record, kept_records
 from mortality_ppl.study.page import write_page
 from mortality_ppl.study.plan import Case, read_plan
 from mortality_ppl.study.result import CASE, Study
-
-type _Record = dict[str, Any]
 
 
 def run_study(
@@ -67,7 +64,7 @@ def run_study(
         plan, kept = read_plan(Path(path)), Path(out) / "kept"
         kept.mkdir(parents=True, exist_ok=True)
         distinct = {case.key: case for case in plan.cases}
-        records = {key: record for key in distinct if (record := _read(kept / f"{key}.json"))}
+        records = kept_records(kept, distinct)
         waiting = [case for key, case in distinct.items() if key not in records]
         shown: dict[str, Any] = {
             "console": Console(stderr=True),
@@ -77,8 +74,7 @@ def run_study(
         for case, record in track(_finished(waiting, workers, executor), f"{len(waiting)} fits", **shown):
             records[case.key] = record
             if not record["error"]:
-                with atomic_write(kept / f"{case.key}.json") as temporary:
-                    temporary.write_text(json.dumps(record), encoding="utf-8")
+                keep_record(kept, case.key, record)
         scores, fits = _tables(plan.cases, records)
         _warn(fits)
     study = Study(plan.title, scores, fits, plan.baselines, dict(plan.settings), tuple(notes))
@@ -86,13 +82,6 @@ def run_study(
     write_csv(fits, Path(out) / "fits.csv")
     write_page(study, Path(out) / "study.html")
     return study
-
-
-def _read(path: Path) -> _Record | None:
-    try:
-        return json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None
 
 
 @contextmanager
@@ -108,7 +97,7 @@ def _pool(workers: int, executor: Executor | None) -> Iterator[Executor]:
 
 def _finished(
     cases: list[Case], workers: int | None, executor: Executor | None
-) -> Iterator[tuple[Case, _Record]]:
+) -> Iterator[tuple[Case, Record]]:
     workers = min(workers or loky.cpu_count(), len(cases))
     if executor is None and workers <= 1:
         yield from ((case, score(case)) for case in cases)
@@ -120,11 +109,11 @@ def _finished(
             yield futures[future], _failure(error) if error else future.result()
 
 
-def _failure(error: BaseException) -> _Record:
+def _failure(error: BaseException) -> Record:
     return {"error": f"{type(error).__name__}: {error}", "converged": False, "verdict": "", "notes": ""}
 
 
-def score(case: Case) -> _Record:
+def score(case: Case) -> Record:
     """On one thread, so that the digits are the same wherever it runs."""
     settings = case.settings
     try:
@@ -148,6 +137,7 @@ def score(case: Case) -> _Record:
         labels.append("population")
     verdict = result.fits.iloc[0]
     return {
+        "code": CODE,
         "error": "",
         "converged": bool(verdict["converged"]),
         "verdict": verdict["verdict"],
@@ -156,11 +146,11 @@ def score(case: Case) -> _Record:
     }
 
 
-def _tables(cases: list[Case], records: dict[str, _Record]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _tables(cases: list[Case], records: dict[str, Record]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """In the file's order, whichever fit finished first."""
     scores, fits = [], []
     for case in cases:
-        record = dict(records[case.key])
+        record = {name: value for name, value in records[case.key].items() if name != "code"}
         labels = {"population": case.population, "model": case.name, "origin": case.origin}
         cells = pd.DataFrame(record.pop("scores", None))
         if "population" in cells:  # a joint fit's
