@@ -237,6 +237,18 @@ class DataChoice:
     ] = None
     total: Annotated[list[str] | None, _selecting("Add up over it. Repeatable.", metavar="COLUMN")] = None
     covid: Annotated[bool, _selecting("Make COVID-19 a cause of its own.", "--covid")] = False
+    population_on: Annotated[
+        str | None, _reading("When it was counted: 1-january, mid-year or 31-december.", metavar="DAY")
+    ] = None
+    age_reached: Annotated[
+        str | None,
+        _reading(
+            "What goes by the age reached in the year: deaths, exposure, both or neither.", metavar="WHICH"
+        ),
+    ] = None
+    units: Annotated[
+        list[str] | None, _reading("Such as exposure=1000. Repeatable.", metavar="COLUMN=UNIT")
+    ] = None
 
     def __post_init__(self) -> None:
         # Bad usage is refused before any file is read.
@@ -257,7 +269,16 @@ class DataChoice:
 
     def _options(self, reading: Reading) -> dict[str, Any]:
         grouping = {"where": self._kept_labels(), "total": self.total}
-        return {"covid": self.covid, **grouping, **self.spans(), **reading.arguments()}
+        declared = {"population_on": self.population_on, "age_reached": self.age_reached}
+        units = o.pairs(self.units, "--units")
+        return {
+            "covid": self.covid,
+            "units": units,
+            **declared,
+            **grouping,
+            **self.spans(),
+            **reading.arguments(),
+        }
 
     def _kept_labels(self) -> dict[str, list[str]]:
         kept: dict[str, list[str]] = {}

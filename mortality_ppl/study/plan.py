@@ -36,6 +36,9 @@ _READING = {
     "decimal": str,
     "encoding": str,
     "sheet": str,
+    "population_on": str,
+    "age_reached": str,
+    "units": dict,
 }
 _POPULATION = _READING | {"deaths": (str, list), "exposure": str, "comparability": str, "before": int}
 _POPULATION |= {"simulate": int, "years": list, "ages": list, "sexes": list, "group_ages": (int, list)}

@@ -19,8 +19,13 @@ from mortality_ppl.notes import Note, Option, note
 _SPARSE_AGE, _FEW = 90, 20
 
 
-def assemble(deaths: Records, exposure: Records, *, absent: float = np.nan) -> MortalityData:
-    """Lay both on the grid that the deaths span. A cell with no row of deaths gets ``absent``."""
+def assemble(
+    deaths: Records, exposure: Records, *, absent: float = np.nan, mask_gaps: bool = False
+) -> MortalityData:
+    """Lay both on the grid that the deaths span. A cell with no row of deaths gets ``absent``.
+
+    Deaths whose exposure is missing are refused, unless ``mask_gaps``.
+    """
     check_years(deaths)
     deaths = _with_exposure(deaths, exposure)
     exposure, beyond = _in_years(exposure, deaths)
@@ -44,6 +49,8 @@ def assemble(deaths: Records, exposure: Records, *, absent: float = np.nan) -> M
         hidden = (counts["cause"] == ALL_CAUSES) & (counts == 0) & (counts != 0).any("cause")
         counts = counts.where(~hidden)
     person_years, exposure_cells = _spread(exposure, {dim: axes[dim] for dim in DIMS[:3]}, np.nan)
+    if mask_gaps:
+        counts = counts.where(person_years.notnull())
     counts = _without_strays(deaths, counts, cells, person_years, exposure.table.name)
     if unused := beyond + int((exposure_cells < 0).any(axis=0).sum()):
         text = (
@@ -99,7 +106,8 @@ def _without_strays(
     deaths: Records, counts: xr.DataArray, cells: np.ndarray, lived: xr.DataArray, name: str
 ) -> xr.DataArray:
     """A few deaths of the very old can fall where the population was counted as 0. Others are refused."""
-    values, exposure = deaths.rows["value"].to_numpy(), lived.values[tuple(cells[:3])]
+    values = counts.values[tuple(cells)]
+    exposure = lived.values[tuple(cells[:3])]
     stray = (values > 0) & ~(exposure > 0)
     few = (deaths.rows["age"].to_numpy() >= _SPARSE_AGE) & ((values < _FEW) | np.isnan(exposure))
     problem = f"deaths without exposure: {name} has a zero or nothing for this year, sex and age"

@@ -1,4 +1,4 @@
-"""Eurostat's tables, as TSV or SDMX-CSV: demo_magec, hlth_cd_aro and demo_pjan."""
+"""Eurostat's tables, as TSV or CSV, with codes or labels: demo_magec, hlth_cd_aro and demo_pjan."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,16 +14,22 @@ import pandas as pd
 from mortality_ppl.data.container.ages import age_label
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.readers.covid import COVID, note_covid
+from mortality_ppl.data.readers.eurostat_codes import RESIDENCE_CODES, geo_code, spellings
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.tables import icd, labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions
 from mortality_ppl.data.tables.sources import Opened, Text
-from mortality_ppl.data.tables.table import Table, Window
+from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, apart, note
 
 _HEADER = re.compile(r'"?[\w,]*\bgeo\b[\w,]*\\time|"?(dataflow|structure)\b.*\bgeo\b.*\bobs_value\b', re.I)
+# The CSV of Eurostat's earlier site.
+_OLD_HEADER = re.compile(r'(?=.*\bTIME\b)(?=.*\bGEO\b)(?=.*\bValue\b)"?[A-Z0-9_]+"?[,;\t]')
+_OLD_NAMES = {"TIME": "TIME_PERIOD", "Value": "OBS_VALUE", "Flag and Footnotes": "OBS_FLAG"}
+_DIMS = ("unit", "sex", "age", "icd10", "resid", "geo")
+_LAST_OF_WEST_GERMANY = 1990
 # Every other code is a part of one of these, or goes to "other" with the rest of the total.
 _CHAPTERS = dict(
     zip(("A_B", "C00-D48", "E", "F", "G_H", "I", "J", "K", "N", "V01-Y89"), icd.CHAPTERS, strict=True)
@@ -36,20 +43,42 @@ _FLAGS = {
     "e": "estimated",
     "p": "provisional",
 }
-_UNION = re.compile(r"(EU|EA|EEA|EFTA)([0-9_].*)?")
-_ISO = {"GR": "EL", "GB": "UK"}
+_UNION = re.compile(r"(EU|EA|EEA|EFTA)([0-9_].*)?|EURO(PEAN)? .*")
 
 type _Group = tuple[float, float]
 """The lowest age, and the first above the group."""
 
 
 def is_eurostat(opened: Opened) -> bool:
-    return isinstance(opened, Text) and bool(_HEADER.match(opened.text[:1000]))
+    return isinstance(opened, Text) and any(x.match(opened.text[:1000]) for x in (_HEADER, _OLD_HEADER))
+
+
+def eurostat_pair(
+    deaths: Text, population: Text, country: int | str | None, options: CountOptions
+) -> tuple[Records, Records]:
+    """The deaths and the exposure, up to an open age that the population has in all years of the deaths."""
+    died = _one_country(deaths, country)
+    lived = _one_country(population, country)
+    if len(places := {table.cells["geo"].iloc[0] for table in (died, lived)}) > 1:
+        raise DataError(f"{died.name} and {lived.name} are of two countries: {' and '.join(sorted(places))}.")
+    with apart():
+        rows = _records(died, "deaths", options).rows
+    years = rows["year"][rows["value"].notna()]
+    exposure = _records(lived, "exposure", {**options, "years": (int(years.min()), int(years.max()))})
+    top = exposure.rows["age"][np.isinf(exposure.rows["width"])].min()
+    has_gaps = rows["value"][rows["age"] >= top].isna().any()
+    return _records(died, "deaths", options, top if has_gaps else np.inf), exposure
 
 
 def eurostat_records(opened: Text, role: str, country: int | str | None, options: CountOptions) -> Records:
     """One country's deaths; or its exposure, as the mean of the population on 1 January and a year later."""
-    table, window = _one_country(opened, country), Window.of(options)
+    return _records(_one_country(opened, country), role, options)
+
+
+def _records(table: Table, role: str, options: CountOptions, top: float = np.inf) -> Records:
+    """The open age group begins at ``top`` or below it."""
+    Declared.of(options).refuse(table.name, role)
+    window = Window.of(options)
     table.require(["sex", "age"])
     if "unit" in table:
         counted = table.cells["unit"].str.upper().isin(["NR", "NUMBER"])
@@ -71,8 +100,14 @@ def eurostat_records(opened: Text, role: str, country: int | str | None, options
     keys = table.cells[["year", "sex", "age"]].assign(cause=table.cells.get("icd10", "TOTAL"))
     table.refuse_duplicates(keys)
     wide = pd.Series(values, pd.MultiIndex.from_frame(keys)).unstack("cause")
-    by_age = _tiled(table.name, _causes(table.name, wide, options.get("covid", False)).stack().unstack("age"))
-    long = (_person_years(table.name, by_age) if role == "exposure" else _to_last_year(by_age)).stack()
+    by_code = _causes(table.name, wide, options.get("covid", False)).stack().unstack("age")
+    if role == "exposure":
+        by_age = _person_years(table.name, _tiled(table.name, by_code, _lowest_open_age(table.name, by_code)))
+    else:
+        by_age = _to_last_year(table.name, _tiled(table.name, by_code, top))
+    if table.cells["geo"].iloc[0] == "DE":
+        by_age = _with_german_unity(table.name, by_age, role)
+    long = by_age.stack()
     cells = long.rename(role).reset_index().astype(str).fillna("")
     first_lines = pd.Series(table.cells.index, table.cells["year"]).groupby(level=0).first()
     cells.index = pd.Index(first_lines[cells["year"]].to_numpy())
@@ -87,7 +122,7 @@ def by_country(opened: Text) -> dict[str, Text]:
         headers = header.partition("\\")[0].strip('" ').lower().split(",")
     else:
         delimiter = max(",;\t", key=header.count)
-        headers = [cell.partition(":")[0].strip() for cell in next(csv.reader([header], delimiter=delimiter))]
+        headers = _csv_headers(header, delimiter)
     if "geo" not in headers:
         raise DataError(f"{opened.name}: it has no column geo.")
     place = headers.index("geo")
@@ -99,7 +134,7 @@ def by_country(opened: Text) -> dict[str, Text]:
             cells = next(csv.reader([line], delimiter=delimiter))
         if len(cells) != len(headers):
             raise DataError(f"{opened.name}, row {number}: it does not have a value for each column.")
-        return cells[place].partition(":")[0].strip().upper()
+        return geo_code(cells[place])
 
     return opened.divided(code)
 
@@ -107,7 +142,7 @@ def by_country(opened: Text) -> dict[str, Text]:
 def country_codes(opened: Text, available: list[str], wanted: list[str]) -> dict[str, str]:
     """Codes by name: those ``wanted``, or else all but the unions and the parts of others."""
     if wanted:
-        return {name: _ISO.get(name.upper(), name.upper()) for name in wanted}
+        return {name: geo_code(name) for name in wanted}
     areas = [code for code in available if not _UNION.fullmatch(code)]
     kept = [code for code in areas if not _is_part(code, areas)]
     if others := [code for code in available if code not in kept]:
@@ -124,29 +159,38 @@ def _is_part(code: str, areas: list[str]) -> bool:
 def _one_country(opened: Text, country: int | str | None) -> Table:
     """A value a row, with its dims, year and flag."""
     header, *lines = opened.text.splitlines()
-    wanted = None if country is None else _ISO.get(str(country).upper(), str(country).upper())
+    wanted = None if country is None else geo_code(str(country))
+    sought = re.compile("|".join(map(re.escape, spellings(wanted or ""))))
     # The whole of Europe by cause is millions of rows, so most are passed over unparsed.
     numbered = [
-        (opened.line_number(i), x)
-        for i, x in enumerate(lines, 2)
-        if x.strip() and (wanted is None or wanted in x.upper())
+        (opened.line_number(i), x) for i, x in enumerate(lines, 2) if x.strip() and sought.search(x.upper())
     ]
     names, rows = (_tsv if "\\" in header else _sdmx)(opened.name, header, numbered)
+    place = names.index("geo")
+    code_of = cache(geo_code)
     found, seen = [], set()
     for line, row in rows:
-        seen.add(geo := row[names.index("geo")].upper())
+        geo = row[place] = code_of(row[place])
+        seen.add(geo)
         if geo == (wanted or geo) and (wanted or len(seen) == 1):
             found.append((line, row))
     if not found or (wanted is None and len(seen) > 1):
-        problem = f"it has no country {country!r}" if wanted else f"it holds {', '.join(sorted(seen)[:60])}"
+        held = sorted(by_country(opened) if wanted else seen)
+        if not held:
+            raise DataError(f"{opened.name}: there are no rows of data.")
+        problem = f"it has no country {country!r}, but" if wanted else "it holds"
         raise DataError(
             Note(
-                f"{opened.name}: {problem}. Choose one by its code, as in",
-                Option("country", "DE"),
+                f"{opened.name}: {problem} {', '.join(held[:60])}. Choose one by its code, as in",
+                Option("country", "DE" if "DE" in held else held[0]),
                 ".",
             )
         )
-    return Table(opened.name, pd.DataFrame([row for _, row in found], [i for i, _ in found], names, str), ".")
+    cells = pd.DataFrame([row for _, row in found], [i for i, _ in found], names, str)
+    # Counts are whole numbers, so a mark before three digits is one of thousands.
+    grouped = cells["value"].str.fullmatch(r"[1-9][0-9]{0,2}([.,][0-9]{3})+")
+    cells["value"] = cells["value"].mask(grouped, cells["value"].str.replace("[.,]", "", regex=True))
+    return Table(opened.name, cells, ".")
 
 
 type _Rows = tuple[list[str], Iterator[tuple[int, list[str]]]]
@@ -168,12 +212,20 @@ def _tsv(name: str, header: str, lines: list[tuple[int, str]]) -> _Rows:
     return [*keys, "year", "value", "flag"], rows()
 
 
+def _csv_headers(header: str, delimiter: str) -> list[str]:
+    """As SDMX-CSV has them."""
+    cells = [cell.partition(":")[0].strip() for cell in next(csv.reader([header], delimiter=delimiter))]
+    if _OLD_HEADER.match(header):
+        return [_OLD_NAMES.get(cell, cell.lower()) for cell in cells]
+    return cells
+
+
 def _sdmx(name: str, header: str, lines: list[tuple[int, str]]) -> _Rows:
     """Its cells may be codes, or "code:label"; columns of labels may stand between them."""
     delimiter = max(",;\t", key=header.count)
-    headers = [cell.partition(":")[0].strip() for cell in next(csv.reader([header], delimiter=delimiter))]
+    headers = _csv_headers(header, delimiter)
     ours = {"TIME_PERIOD": "year", "OBS_VALUE": "value", "OBS_FLAG": "flag"}
-    ours |= {dim: dim for dim in ("unit", "sex", "age", "icd10", "resid", "geo")}
+    ours |= {dim: dim for dim in _DIMS}
     places = {ours[cell]: i for i, cell in enumerate(headers) if cell in ours}
     if not {"year", "value", "geo"} <= set(places):
         raise DataError(f"{name}: SDMX-CSV needs the columns geo, TIME_PERIOD and OBS_VALUE.")
@@ -194,13 +246,24 @@ def _sdmx(name: str, header: str, lines: list[tuple[int, str]]) -> _Rows:
 
 
 def _residents(table: Table) -> Table:
-    """Deaths of residents match the population, unless few years have them."""
+    """Deaths of residents match the population. They are taken unless they end earlier, or are far fewer."""
     if "resid" not in table or table.cells["resid"].nunique() < 2:
         return table
-    given = table.cells["resid"][~table.cells["value"].isin([":", ""])].value_counts()
-    chosen = max(_RESIDENCE, key=lambda code: given.get(code, 0) * (1.25 if code == "TOT_RESID" else 1))
+    series = table.cells["resid"].replace(RESIDENCE_CODES)
+    given = ~table.cells["value"].isin([":", ""])
+    years = {code: set(map(int, table.cells["year"][given & (series == code)])) for code in _RESIDENCE}
+
+    def merit(code: str) -> tuple[int, float]:
+        size = (given & (series == code)).sum()
+        return max(years[code], default=0), size * (1.25 if code == "TOT_RESID" else 1)
+
+    other, chosen = sorted(_RESIDENCE, key=merit)
     note(Note(f"{table.name}: took the deaths of {_RESIDENCE[chosen]}.", caution=False))
-    return table.with_cells(table.cells[table.cells["resid"] == chosen])
+    if chosen == "TOT_IN" and (lacking := sorted(years[chosen] - years[other])):
+        note(Note(f"{table.name}: the deaths of residents lack {_spans(lacking)}.", caution=False))
+    if lost := sorted(years[other] - years[chosen]):
+        note(f"{table.name}: left out {_spans(lost)}, which have only the deaths of {_RESIDENCE[other]}.")
+    return table.with_cells(table.cells[series == chosen])
 
 
 def _note_flags(table: Table, year: pd.Series, flag: pd.Series) -> None:
@@ -235,10 +298,52 @@ def _causes(name: str, wide: pd.DataFrame, covid: bool) -> pd.DataFrame:
     return found.rename_axis(columns="cause")
 
 
-def _tiled(name: str, wide: pd.DataFrame) -> pd.DataFrame:
+def _lowest_open_age(name: str, population: pd.DataFrame) -> float:
+    """The lowest age at which the open class begins in any year, with a note if it moves."""
+    starts: dict[int, float] = {}
+    for (year, *_), row in population.iterrows():
+        grid = _finest(_groups(list(row.dropna().index)))
+        if grid and np.isinf(grid[-1][1]):
+            starts[int(year)] = min(grid[-1][0], starts.get(int(year), np.inf))
+    lowest = min(starts.values(), default=np.inf)
+    if len(set(starts.values())) > 1:
+        years = sorted(year for year, start in starts.items() if start == lowest)
+        text = (
+            f"{name}: its open age group begins at {lowest:.0f} in {_spans(years)}, and higher in other "
+            f"years. So all years end with {lowest:.0f}+."
+        )
+        later = (years[-1] + 1, max(starts) - 1)
+        remedy = Note("For higher ages, pass", Option("years", later), ".") if later[0] <= later[1] else ""
+        note(Note(text, remedy))
+    return lowest
+
+
+def _spans(years: list[int]) -> str:
+    """As "1990 to 1993, 1998"."""
+    runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _with_german_unity(name: str, by_age: pd.DataFrame, role: str) -> pd.DataFrame:
+    """The mean of the West's population in 1990 and the whole country's in 1991 is nobody's exposure."""
+    years = by_age.index.get_level_values("year").astype(int)
+    if by_age[years <= _LAST_OF_WEST_GERMANY].notna().any(axis=None):
+        note(
+            Note(
+                f"{name}: DE is West Germany alone up to {_LAST_OF_WEST_GERMANY}, and that year has no",
+                "exposure. For the whole of Germany pass",
+                Option("country", "DE_TOT"),
+                f", or start in {_LAST_OF_WEST_GERMANY + 1}.",
+            )
+        )
+    return by_age[years != _LAST_OF_WEST_GERMANY] if role == "exposure" else by_age
+
+
+def _tiled(name: str, wide: pd.DataFrame, top: float) -> pd.DataFrame:
     """One set of age groups from the overlapping ones: the finest, as most of the latest years have them.
 
     A year that lacks them is masked there, and coarsens no other.
+    The open group begins at ``top`` or below.
     """
     extra = {
         code: label for code in wide if (label := {"TOT": "total", "UNK": "unknown"}.get(code[:3].upper()))
@@ -252,6 +357,9 @@ def _tiled(name: str, wide: pd.DataFrame) -> pd.DataFrame:
         raise DataError(f"{name}: it has no values by age for this country and these years.")
     latest = patterns[filled & years.isin(sorted(set(years[filled]))[-10:])]
     grid = Counter(_finest(known[p]) for p in latest).most_common(1)[0][0]
+    if grid[0][0] <= top < grid[-1][0] and np.isinf(grid[-1][1]):
+        *closed, last = (group for group in grid if group[0] <= top)
+        grid = (*closed, (last[0], np.inf))
     values = np.full((len(ages), len(grid)), np.nan)
     for pattern, groups in known.items():
         rows = (patterns == pattern).to_numpy()
@@ -300,15 +408,21 @@ def _person_years(name: str, population: pd.DataFrame) -> pd.DataFrame:
             caution=False,
         )
     )
-    mean = ((population + later) / 2).dropna(how="all").droplevel("cause")
+    mean = ((population + later) / 2).droplevel("cause")
+    mean = mean[_has_ages(mean)]
     if mean.empty:
         raise DataError(f"{name}: exposure needs the population on 1 January of two years in a row.")
     return mean
 
 
-def _to_last_year(deaths: pd.DataFrame) -> pd.DataFrame:
+def _has_ages(counts: pd.DataFrame) -> np.ndarray:
+    return counts.drop(columns=["total", "unknown"], errors="ignore").notna().any(axis=1).to_numpy()
+
+
+def _to_last_year(name: str, deaths: pd.DataFrame) -> pd.DataFrame:
     """Without the empty years at the end, which would move the start of the forecasts."""
     years = deaths.index.get_level_values("year")
-    return deaths[
-        years <= years[deaths.drop(columns=["total", "unknown"], errors="ignore").notna().any(axis=1)].max()
-    ]
+    kept = years <= years[_has_ages(deaths)].max()
+    if lost := sorted(set(years[~kept & deaths.notna().any(axis=1).to_numpy()])):
+        note(f"{name}: left out {', '.join(lost)}, for want of deaths by age.")
+    return deaths[kept]

@@ -16,12 +16,20 @@ from mortality_ppl.data.readers.eurostat import is_eurostat
 from mortality_ppl.data.readers.grim import is_grim, read_grim
 from mortality_ppl.data.readers.hcd import is_hcd, read_hcd
 from mortality_ppl.data.readers.hmd import LEXIS, is_hmd, read_hmd
-from mortality_ppl.data.readers.tidy import Counts, from_tables, plain_records, plain_tables, read_csv
+from mortality_ppl.data.readers.tidy import (
+    Counts,
+    from_eurostat,
+    from_tables,
+    plain_records,
+    plain_tables,
+    read_csv,
+)
 from mortality_ppl.data.readers.who import is_who, read_who
 from mortality_ppl.data.readers.wonder import is_wonder, read_wonder
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
+from mortality_ppl.data.tables.table import Declared
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, reader
 
@@ -64,6 +72,14 @@ def read_data(
         Add up over such a column, or several. `read_populations` keeps the groups apart.
     covid
         Make COVID-19 a cause of its own, where the causes come as ICD-10 codes. Otherwise it is in "other".
+    population_on
+        The day on which a plain table's population was counted: "1-january", "mid-year" or "31-december". A
+        year's exposure is the mean of its two ends. By default it is what the file says, or else mid-year.
+    age_reached
+        Which plain tables go by the age reached in the year: "deaths", "exposure", "both" or "neither". They
+        are turned into ages last birthday. By default it is what each file says, or else neither.
+    units
+        What 1 stands for in a plain table: ``{"exposure": 1000}``. By default it is what the file says.
     columns
         Your headers by our names: ``{"age": "Wiek"}``.
     recode
@@ -158,6 +174,7 @@ def _read(files: Files, country: int | str | None, options: CountOptions) -> Mor
     exposure = files.exposure
     texts = files.texts
     if parts and is_who(parts[0]):
+        Declared.of(options).refuse(parts[0].name, "deaths", "exposure")
         chosen: Any = {name: value for name, value in options.items() if name in ("years", "ages", "covid")}
         return read_who(parts, _needed(exposure, parts[0]), country=country, **chosen)
     if country is not None and not any(map(is_eurostat, texts)):
@@ -179,8 +196,7 @@ def _read(files: Files, country: int | str | None, options: CountOptions) -> Mor
     if is_hcd(opened):
         return read_hcd(opened, _needed(exposure, opened), **options)
     if any(map(is_eurostat, texts)):
-        given = {"deaths": opened, "exposure": _needed(exposure, opened)}
-        return assemble(*(plain_records(each, role, options, country) for role, each in given.items()))
+        return from_eurostat(opened, _needed(exposure, opened), options, country)
     if not is_hmd(opened):
         return read_csv(opened, exposure, **options)
     lived = _needed(exposure, opened)

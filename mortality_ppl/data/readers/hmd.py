@@ -9,13 +9,15 @@ import pandas as pd
 
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES, SEXES
+from mortality_ppl.data.readers import conventions
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, wanted
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
-from mortality_ppl.data.tables.table import Table, Window
+from mortality_ppl.data.tables.statements import JANUARY
+from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import note, reader
 
@@ -63,12 +65,17 @@ def is_hmd(opened: Opened) -> bool:
 def hmd_records(path: Source, role: str, options: CountOptions) -> tuple[Records, str]:
     """One record for each row and sex, and the population that the title names."""
     title, table = _split(open_source(path))
+    Declared.of(options).refuse(table.name, role)
     place = _check_title(title, table.name, role)
+    day = (
+        JANUARY if (found := _TITLE.match(title.strip())) and found["kind"].lower() == "population" else None
+    )
     if "cohort" in table:
         raise DataError(f"{table.name}: {LEXIS}")
     table.expect(("year", "age", *SEXES), ("total",))
     table = wanted(
-        replace(table, window=Window.of(options)), [name for name in (*SEXES, "total") if name in table]
+        conventions.with_both_ends(replace(table, window=Window.of(options)), day),
+        [name for name in (*SEXES, "total") if name in table],
     )
     text = table.cells["year"]
     table.refuse(
@@ -104,7 +111,12 @@ def hmd_records(path: Source, role: str, options: CountOptions) -> tuple[Records
             )
     doubled = table.with_cells(pd.concat([table.cells[kept]] * len(rows)))
     both = pd.concat(rows, ignore_index=True)
-    return Records(doubled, both.assign(cause=ALL_CAUSES) if role == "deaths" else both), place
+    records = Records(doubled, both.assign(cause=ALL_CAUSES) if role == "deaths" else both)
+    if day and before.any():
+        note(f"{table.name}: the population on 1 January was used as exposure. Prefer the Exposures file.")
+    elif day:
+        records = conventions.person_years(records, day)
+    return records, place
 
 
 def _split(opened: Opened) -> tuple[str, Table]:
@@ -136,9 +148,7 @@ def _check_title(title: str, name: str, role: str) -> str:
     if match is None:
         return ""
     kind = match["kind"].lower()
-    if (kind, role) == ("population", "exposure"):
-        note(f"{name}: the population on 1 January was used as exposure. Prefer the Exposures file.")
-    elif kind != role:
+    if kind != role and (kind, role) != ("population", "exposure"):
         raise DataError(f"{name}: its title says {kind}, not {role}. Give the deaths, then the exposures.")
     if "cohort" in match["rest"].lower():
         raise DataError(f"{name}: its years are years of birth. Give the period file.")

@@ -11,14 +11,14 @@ from typing import Any, Unpack
 
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.readers import eurostat, grouped, who
-from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.formats import Files, in_spans, open_files, read_data
 from mortality_ppl.data.readers.grim import is_grim
-from mortality_ppl.data.readers.tidy import Counts, from_tables, plain_records, plain_table, plain_tables
+from mortality_ppl.data.readers.tidy import Counts, from_eurostat, from_tables, plain_table, plain_tables
 from mortality_ppl.data.tables import groups
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Text, open_source
+from mortality_ppl.data.tables.table import Declared
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, apart, collecting, keep, note, reader
 
@@ -248,9 +248,9 @@ def _from_countries(files: Files, countries: list[str], options: CountOptions) -
         if not keys:
             raise DataError(f"{getattr(exposure, 'name', 'The exposure')}: it has no rows for {name}.")
         if publisher is who:
+            Declared.of(options).refuse(texts[0].name, "deaths", "exposure")
             chosen: Any = {key: x for key, x in options.items() if key in ("years", "ages", "covid")}
             return in_spans(who.read_who(own, lived[keys[0]], country=code, **chosen), options)
-        counts = plain_records(own[0], "deaths", options)
-        return in_spans(assemble(counts, plain_records(lived[keys[0]], "exposure", options)), options)
+        return in_spans(from_eurostat(own[0], lived[keys[0]], options), options)
 
     return {name: partial(read, name, code) for name, code in codes.items()}

@@ -65,6 +65,8 @@ def parse_records(table: Table, column: str, *, totals_expected: bool = False) -
     Totals and rows of unknown age or sex are left out, with notes. Totals that are ``totals_expected`` in the
     format get one only if they differ from their parts.
     """
+    if totals_expected:
+        table.declared.refuse(table.name, column)
     table = _without_grand_total(wanted(table, [column]), column)
     problem = "year is a period of several years, and the model needs each calendar year apart"
     table.refuse(labels.matches(table, "year", labels.PERIOD), problem, "year")

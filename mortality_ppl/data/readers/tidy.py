@@ -11,20 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.readers import grouped
+from mortality_ppl.data.readers import conventions, grouped
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.eurostat import eurostat_records, is_eurostat
+from mortality_ppl.data.readers.eurostat import eurostat_pair, eurostat_records, is_eurostat
 from mortality_ppl.data.readers.hmd import hmd_records, is_hmd
 from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
-from mortality_ppl.data.tables import labels, words
+from mortality_ppl.data.tables import labels, measures, shapes, words
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.numbers import parse_numbers
-from mortality_ppl.data.tables.reading import CountOptions, Options, Source, read_table
-from mortality_ppl.data.tables.shapes import as_frame, lengthen
+from mortality_ppl.data.tables.reading import CountOptions, Options, Source, read_table, recoded
 from mortality_ppl.data.tables.sources import Text, Workbook, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, reader
+from mortality_ppl.notes import Note, Option, note, reader
 
 type Counts = Source | xr.DataArray | xr.Dataset | Mapping[str, Source]
 
@@ -34,10 +33,10 @@ COLUMNS = {
     "age": (*words.AGE_GROUP_HEADERS, *words.AGE_HEADERS),
     "cause": words.CAUSE_HEADERS,
     "deaths": words.DEATH_HEADERS,
-    "exposure": ("exposures", "person_years", "exposure_to_risk", *words.POPULATION_HEADERS),
+    "exposure": (*words.EXPOSURE_HEADERS, *words.POPULATION_HEADERS),
 }
 _CELL = ("year", "sex", "age")
-_RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx)($|[^a-z])|per.?1")
+_DESTATIS = re.compile(r"GENESIS|Tabelle: [0-9]{5}-")
 
 
 @reader
@@ -77,7 +76,8 @@ def plain_tables(
         "simulated" in table and bool(labels.matches(table, "simulated", "true|yes|1").any())
     )
     if exposure is None and "exposure" not in table:
-        if not isinstance(deaths, Workbook) or len(deaths.sheets) == 1 or options.get("sheet"):
+        has_sheets = isinstance(deaths, Workbook) and len(deaths.sheets) > 1 and not options.get("sheet")
+        if not has_sheets and "exposure" not in table.also_holds:
             raise DataError(
                 f"{table.name}: it has no column of exposure or population, so give that file too."
             )
@@ -93,7 +93,26 @@ def from_tables(tables: grouped.Tables, total: tuple[str, ...] = ()) -> Mortalit
     person_years = lived if isinstance(lived, Records) else _records(lived, "exposure", total)
     grouped.check_same_parts(counts, person_years, total)
     data = assemble(grouped.added_up(counts, "deaths"), grouped.added_up(person_years, "exposure"))
+    if isinstance(lived, Table):
+        conventions.note_last_birthday(tables.deaths, lived)
     return replace(data, exposure=data.to_dataset()["exposure"], simulated=tables.simulated)
+
+
+def from_eurostat(
+    deaths: Counts, exposure: Counts | Table, options: CountOptions, country: int | str | None = None
+) -> MortalityData:
+    """Where either file is Eurostat's, or both are."""
+    if (
+        isinstance(deaths, Text)
+        and isinstance(exposure, Text)
+        and is_eurostat(deaths)
+        and is_eurostat(exposure)
+    ):
+        return assemble(*eurostat_pair(deaths, exposure, country, options), mask_gaps=True)
+    return assemble(
+        plain_records(deaths, "deaths", options, country),
+        plain_records(exposure, "exposure", options, country),
+    )
 
 
 def plain_records(
@@ -117,8 +136,15 @@ def _opened(
 
 
 def _records(table: Table, role: str, total: tuple[str, ...] = ()) -> Records:
-    records = grouped.with_groups(parse_records(table, role), total)
-    return one_for_each_cell(records) if role == "exposure" and "cause" in table else records
+    measures.refuse_rates(table, role)
+    convention = conventions.convention_of(table, role)
+    records = parse_records(conventions.with_both_ends(table, convention.day), role)
+    records = grouped.with_groups(records, total)
+    if role == "exposure" and "cause" in table:
+        records = one_for_each_cell(records)
+    if role == "exposure" and convention.day is None:
+        conventions.note_mid_year(table)
+    return conventions.converted(records, role, convention)
 
 
 def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, float]:
@@ -156,7 +182,7 @@ def _table(source: Counts, role: str, options: CountOptions, grouping: Grouping)
             {str(sex): _table(part, role, options, grouping) for sex, part in source.items()}, role
         )
     if isinstance(source, xr.DataArray | xr.Dataset):
-        source = as_frame(source, role)
+        source = shapes.as_frame(source, role)
     opened = open_source(source, options.get("encoding"), role)
     sheets = opened.sheets if isinstance(opened, Workbook) and not options.get("sheet") else []
     if sexes := [name for name in sheets if name.strip().lower() in labels.SEX_LABELS]:
@@ -169,18 +195,39 @@ def _table(source: Counts, role: str, options: CountOptions, grouping: Grouping)
             raise DataError(
                 f"{table.name}: it holds {role} by {part}, and the model needs whole calendar years."
             )
-    if role not in table and _RATE.search(table.title.lower()):
+    if role not in table and measures.RATE.search(table.title.lower()) and not _has_measures(table):
         raise DataError(
             f"{table.name}: its title says that it holds rates, and the model needs counts of {role}."
         )
-    return lengthen(table, role)
+    long = shapes.lengthen(measures.with_values(shapes.with_named_labels(table), role), role)
+    made = {name: labels for name, labels in (options.get("recode") or {}).items() if name not in table}
+    long = shapes.with_plain_years(long.with_cells(recoded(long.cells, made)))
+    return _with_dashes(measures.of_role(long, role, grouping.columns), role) if role in long else long
+
+
+def _has_measures(table: Table) -> bool:
+    return any(table.cells[name].nunique() > 1 for name in measures.HEADERS if name in table)
+
+
+def _with_dashes(table: Table, role: str) -> Table:
+    """A dash is 0 in the tables of Destatis. Elsewhere it may as well be a missing value."""
+    dashes = table.cells[role].isin(["-", "–", "—"]).to_numpy()
+    if not dashes.any():
+        return table
+    if _DESTATIS.search(table.heading):
+        note(Note(f"{table.name}: a dash was read as 0, as GENESIS means it.", caution=False))
+        return table.with_cells(table.cells.assign(**{role: table.cells[role].mask(dashes, "0")}))
+    remedy = Option("recode", {role: {table.cells[role].iloc[dashes.argmax()]: 0}})
+    note(Note(f"{table.name}: a dash was read as a missing value. If it means none, pass", remedy, "."))
+    return table
 
 
 def _by_sex(tables: dict[str, Table], role: str) -> Table:
     """One table. The numbers are parsed first, as each part may have its own decimal mark."""
     parts = []
     for sex, table in tables.items():
-        stated = {labels.SEX_LABELS.get(x.lower()) for x in [sex, *set(table.cells.get("sex", ()))]}
+        own = shapes.with_titles_sex(table).cells.get("sex", ())
+        stated = {labels.SEX_LABELS.get(x.lower()) for x in [sex, *set(own)]}
         if len(stated) > 1:
             raise DataError(
                 f"{table.name}: it is given as the {role} of {sex!r}, and has rows of another sex."
@@ -194,21 +241,24 @@ def _by_sex(tables: dict[str, Table], role: str) -> Table:
     if not parts:
         raise DataError(f"Give the {role} as one table with a sex, or as {{'female': ..., 'male': ...}}.")
     name = " or ".join(dict.fromkeys(table.name for table in tables.values()))
-    return Table(name, pd.concat(parts).fillna(""), ".", window=table.window)
+    for column in {"deaths", "exposure"} & set(table.cells):
+        if len({conventions.convention_of(part, column) for part in tables.values()}) > 1:
+            raise DataError(f"{name}: their titles state different units, dates or ages. Make them agree.")
+    return replace(table, name=name, cells=pd.concat(parts).fillna(""), decimal=".", doubtful=frozenset())
 
 
 def plain_table(source: Counts, role: str, options: CountOptions, grouping: Grouping) -> Table:
     """One value a row, with the columns that its role needs."""
-    table = _table(source, role, options, grouping)
+    table = shapes.with_titles_sex(_table(source, role, options, grouping))
     other = "exposure" if role == "deaths" else "deaths"
     if role not in table and other in table:
         raise DataError(
             f"{table.name}: it has {other} and no {role}. Are the files swapped? Give the deaths first."
         )
-    if role not in table and (rates := [name for name in table.cells if _RATE.search(name)]):
+    if role not in table and (rates := [name for name in table.cells if measures.RATE.search(name)]):
         raise DataError(
             f"{table.name}: its column {rates[0]!r} holds rates, and the model needs counts of {role}."
         )
-    extra = [column for column in ("simulated", *grouping.columns) if column in table]
+    extra = [column for column in ("simulated", *measures.HEADERS, *grouping.columns) if column in table]
     table.expect((*_CELL, role), ("cause", other, *extra))
     return table

@@ -52,6 +52,7 @@ def read_wonder(
         read_table(Text(opened.name, body), "deaths", _COLUMNS, CountOptions(decimal=".") | options),
         "".join(footer),
     )
+    table.declared.refuse(table.name, "deaths", *(["exposure"] if exposure is None else []))
     deaths = parse_records(table, "deaths")
     if exposure is not None:
         person_years = plain_records(exposure, "exposure", options)

@@ -10,6 +10,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.data.tables import statements
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
@@ -22,9 +23,12 @@ _HARMLESS_UNIT = re.compile(
     r"\s*[(\[](in )?(years?|yrs|number|no\.?|n|count|persons|person.years|[€$£]|eur|usd|gbp)[)\]]$"
 )
 _FOOTNOTE = re.compile(
-    r"(#|\*|©|\([a-z]\)|sources?\b|notes?\b|copyright|generated|extracted|exported).*[ :]", re.I
+    r"(#|\*|©|\([a-z]\)|sources?\b|notes?\b|copyright|generated|extracted|exported|"
+    r"quelle|fuente|bron|källa|kilde).*[ :]",
+    re.I,
 )
-_AXIS = re.compile(r"(1[6-9]|2[01])\d\d|\d+ ?[-–] ?\d+( years)?")
+_RULE = re.compile(r"[_=-]{3,}|(foot)?notes?:?|sources?:?", re.I)
+_AXIS = re.compile(r"(\d\d\.\d\d\.)?(1[6-9]|2[01])\d\d|\d+ ?[-–] ?\d+( years)?")
 
 
 def header_key(header: object) -> str:
@@ -57,11 +61,18 @@ class Names:
     def ours(self, header: str) -> str | None:
         return self.chosen.get(key := header_key(header)) or self.usual.get(key)
 
+    def with_described(self, headers: Iterable[str]) -> Names:
+        """Also knowing headers of counts that state a unit or a date, as "Population on 1 January" does."""
+        found = {header_key(x): self.usual.get(statements.bare_header(x), "") for x in headers}
+        counts = {key: ours for key, ours in found.items() if ours in ("age", "deaths", "exposure")}
+        return Names(self.chosen, counts | self.usual)
+
     def score(self, row: Sequence[str]) -> float:
         """How much a row looks like the header."""
         keys = [header_key(cell) for cell in row[:500] if cell.strip()]
         known = set(map(self.ours, keys)) - {None}
-        axis = sum(bool(_AXIS.fullmatch(key)) for key in keys[1:]) > max(len(keys) - 4, 1)
+        labels = keys[1:] if row and row[0].strip() else keys
+        axis = sum(bool(_AXIS.fullmatch(key)) for key in labels) > max(len(keys) - 4, 1)
         return 0 if len(keys) < 2 else 0.5 + len(known) + axis
 
 
@@ -86,9 +97,10 @@ def find_body(name: str, rows: Rows, names: Names, separator: str) -> tuple[pd.D
         body.append((line, row))
         if len(body) % 100_000 == 0:
             check_size(name, len(body) * len(header), MAX_CELLS, "cells")
-    while body and _is_footnote(body[-1][1], len(header)):
-        line, row = body.pop()
-        note(f"{name}, row {line}: left out the footnote {' '.join(row).strip()!r}.")
+    if footer := body[_footer_start(body, len(header)) :]:
+        del body[-len(footer) :]
+        text = " ".join(" ".join(cell for _, row in footer for cell in row).split())
+        note(f"{name}, row {footer[0][0]}: left out the footnote {text!r}.")
     body = [(line, row) for line, row in body if row != header]  # as where files were joined
     width = len(header)
     while (
@@ -105,7 +117,23 @@ def find_body(name: str, rows: Rows, names: Names, separator: str) -> tuple[pd.D
     cells = pd.DataFrame(
         [row[:width] for _, row in body], [line for line, _ in body], list(header[:width]), dtype=str
     )
-    return cells, " ".join(",".join(row) for _, row in top[:start])
+    return cells, "\n".join(",".join(row) for _, row in top[:start])
+
+
+def _footer_start(body: Sequence[tuple[int, Sequence[str]]], width: int) -> int:
+    """A footer begins with a footnote or a rule, and has no row that could be one of data."""
+    start = len(body)
+    for i in reversed(range(len(body))):
+        row = body[i][1]
+        filled = [cell.strip() for cell in row if cell.strip()]
+        is_lone = len(filled) == 1 and width > 1
+        is_short = len(row) < width  # as prose is, which its commas have cut up
+        is_marked = (is_lone and _RULE.fullmatch(filled[0])) or (is_short and _FOOTNOTE.match(filled[0]))
+        if is_marked or _is_footnote(row, width):
+            start = i
+        elif not (is_lone or (is_short and filled[0].count(" ") > 1)):
+            break
+    return start
 
 
 def _is_footnote(row: Sequence[str], width: int) -> bool:
@@ -127,6 +155,8 @@ def rename_columns(name: str, cells: pd.DataFrame, names: Names) -> pd.DataFrame
             ours = f"your {key}" if ours == key else key
         if not key and not values.astype(bool).any():
             continue
+        if not key and ours in columns:
+            ours = f"column {i + 1}"
         if ours in columns:
             raise DataError(
                 Note(

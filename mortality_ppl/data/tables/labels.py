@@ -109,20 +109,25 @@ def parse_classes(table: Table) -> np.ndarray | None:
 
 def parse_ages(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each row's lowest age and width in years: 5 for ``50-54``, inf for ``85+`` and NaN for ``50``."""
-    table.refuse(
-        matches(table, "age", _DATE),
-        Note(
-            "age is a date: Excel turns groups such as 5-9 and 10-14 into dates. Restore them, or pass",
-            Option("recode", {"age": {"5-Sep": "5-9"}}),
-        ),
-        "age",
-    )
+    if (dates := matches(table, "age", _DATE)).any():
+        guesses = {label: _undated(label) for label in table.cells["age"][dates].unique()[:6]}
+        problem = "age is a date: Excel turns groups such as 5-9 and 10-14 into dates. Restore them, or pass"
+        table.refuse(dates, Note(problem, Option("recode", {"age": guesses})), "age")
     codes, labels = pd.factorize(table.cells["age"])
     lowest, width = np.array([age_group(label) for label in labels], dtype=float)[codes].T
     table.refuse(np.isnan(lowest), "age is not a label such as 50, 50-54 or 85+", "age")
     table.refuse(width <= 0, "the age group ends before it starts", "age")
     table.refuse(lowest > OLDEST_AGE, f"age is above {OLDEST_AGE}", "age")
     return lowest.astype(np.int64), width
+
+
+def _undated(label: str) -> str:
+    """The usual age group that Excel would have turned into this date."""
+    numbers = {int(x) % 100 for x in re.findall("[0-9]+", label)}
+    months = {"jan": 1, "apr": 4, "may": 5, "mai": 5, "sep": 9, "oct": 10, "okt": 10}
+    numbers |= {number for name, number in months.items() if name in label.lower()}
+    usual = [f"{first}-{last}" for first, last in ((10, 14), (5, 9), (1, 4)) if {first, last} <= numbers]
+    return usual[0] if usual else "its ages"
 
 
 def age_group(label: str) -> tuple[float, float]:

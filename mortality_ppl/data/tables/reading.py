@@ -24,13 +24,13 @@ from mortality_ppl.data.tables.headers import (
 )
 from mortality_ppl.data.tables.labels import as_code
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, Workbook, open_source
-from mortality_ppl.data.tables.table import Table, Window
+from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
 
 type Source = str | os.PathLike[str] | pd.DataFrame | Opened
 
-_DELIMITERS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
+_DELIMITERS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
 _SCALE = re.compile(r"\b(thousands|millions)\b|['’(]000s?\b", re.I)
 _TWO_WAYS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
@@ -51,6 +51,9 @@ class CountOptions(Options, total=False):
     years: Span | None
     ages: Span | None
     covid: bool
+    population_on: str | None
+    age_reached: str | None
+    units: Mapping[str, float] | None
 
 
 def read_table(source: Source, role: str, columns: Columns, options: Options | None = None) -> Table:
@@ -81,11 +84,14 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
         delimiter = _delimiter(opened, names)
         name, usually_point = opened.name, delimiter == ","
         cells, title = find_body(name, split_text(opened, delimiter), names, _DELIMITERS[delimiter])
-    stated = " ".join([title, *(header for header in cells if names.ours(header))])
-    if unit := _SCALE.search(stated):
+    is_count = role in ("deaths", "exposure")
+    if is_count:
+        names = names.with_described(cells.columns)
+    stated = " ".join([title.replace("\n", " "), *(header for header in cells if names.ours(header))])
+    if not is_count and (unit := _SCALE.search(stated)):
         note(f"{name}: it mentions {unit[0]!r}, and its numbers were read as they stand, not scaled.")
     # Deaths and exposure share their options, so each may lack the other's column.
-    if role not in ("deaths", "exposure") and (absent := set(names.chosen) - set(map(header_key, cells))):
+    if not is_count and (absent := set(names.chosen) - set(map(header_key, cells))):
         raise DataError(
             Note(
                 f"{name}: there is no such header as {sorted(absent)}, which the option",
@@ -93,23 +99,32 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
                 "names.",
             )
         )
-    cells = rename_columns(name, cells, names)
-    for column, changes in (options.get("recode") or {}).items():
-        if column in cells:
-            key = str.lower if column == "cause" else as_code  # in ICD-9, 250.0 is a part of 250
-            lookup = {key(str(old)): str(new) for old, new in changes.items()}
-            found = {label: lookup.get(key(label), label) for label in cells[column].unique()}
-            cells[column] = cells[column].map(found)
+    # The user's choice of a header comes last, and so wins.
+    ranked = sorted(cells.columns, key=lambda x: (header_key(x) in names.chosen, header_key(x) in columns))
+    headers = {names.ours(header) or header_key(header): header for header in ranked}
     return Table(
         name,
-        cells,
+        recoded(rename_columns(name, cells, names), options.get("recode") or {}),
         typed.decimal,
         usually_point,
         tuple(columns),
         stated,
         typed.doubtful(usually_point),
         Window.of(options),
+        heading=title,
+        headers=headers,
+        declared=Declared.of(options) if is_count else Declared(),
     )
+
+
+def recoded(cells: pd.DataFrame, recode: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
+    for column, changes in recode.items():
+        if column in cells:
+            key = str.lower if column == "cause" else as_code  # in ICD-9, 250.0 is a part of 250
+            lookup = {key(str(old)): str(new) for old, new in changes.items()}
+            found = {label: lookup.get(key(label), label) for label in cells[column].unique()}
+            cells = cells.assign(**{column: cells[column].map(found)})
+    return cells
 
 
 def split_text(opened: Text, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -196,11 +211,19 @@ def _sheet(book: Workbook, role: str, wanted: str | None, names: Names, typed: _
 
 
 def _delimiter(opened: Text, names: Names) -> str:
-    lines = [line for line in opened.text[:200_000].splitlines() if line.strip()][:TITLE_ROWS]
+    lines = [line.strip(" ") for line in opened.text[:200_000].splitlines() if line.strip()][:TITLE_ROWS]
 
     def best(delimiter: str) -> float:
-        return max(
-            (names.score([cell.strip('" ') for cell in line.split(delimiter)]) for line in lines), default=0
-        )
+        """The best header's score, which counts for little unless the rows below are as long as it."""
+        rows = [
+            next(csv.reader([line[:50_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines
+        ]
+        scores = [0.0]
+        for i, row in enumerate(rows):
+            below = [len(other) == len(row) for other in rows[i + 1 : i + 6]]
+            share = sum(below) / max(len(below), 1)
+            if delimiter != " " or share > 0.5:  # any title has spaces
+                scores.append(names.score(row) * (0.2 + share))
+        return max(scores)
 
     return max(_DELIMITERS, key=best)

@@ -4,15 +4,25 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.container.ages import age_label
-from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables import labels, statements, words
+from mortality_ppl.data.tables.measures import RATE
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import note
+from mortality_ppl.notes import Note, note
+
+_YEAR = "(?:1[5-9]|2[0-4])[0-9]{2}"
+_YEAR_HEADER = re.compile(rf"(?:x|(?P<before>[^0-9].*)[ _])?(?P<year>{_YEAR})(?: (?P<after>[^\W\d]{{4}}.*))?")
+_TURNS = {
+    rf"31[./]12[./]({_YEAR})|12/31/({_YEAR})|({_YEAR})-12-31( 00:00:00)?": "31 December",
+    rf"0?1[./]0?1[./]({_YEAR})|({_YEAR})-01-01( 00:00:00)?": "1 January",
+    rf"30[./]0?6[./]({_YEAR})|0?1\.0?7\.({_YEAR})|({_YEAR})-(06-30|07-01)( 00:00:00)?": "mid-year",
+}
 
 
 def lengthen(table: Table, value: str) -> Table:
@@ -21,13 +31,12 @@ def lengthen(table: Table, value: str) -> Table:
         return table
     headers = list(table.cells.columns)
     spelt = {header: header.replace("_", " ") for header in headers}
-    # PxWeb puts the name of the measure before each year, and R an X.
-    dated = {
-        h: m[1] for h in headers if (m := re.fullmatch(r"(?:[^0-9]*[ _]|x)?((?:1[5-9]|2[0-4])[0-9]{2})", h))
-    }
-    spelt |= dated
+    # PxWeb puts the name of the measure before or after each year, and R an X before it.
+    dated = {h: m for h in headers if (m := _YEAR_HEADER.fullmatch(h))}
+    spelt |= {header: found["year"] for header, found in dated.items()}
+    days = [header for header in headers if re.fullmatch("|".join(_TURNS), header)]
     across = {
-        "year": [*dated, *(header for header in headers if re.fullmatch(labels.PERIOD, header))],
+        "year": [*dated, *days, *(header for header in headers if re.fullmatch(labels.PERIOD, header))],
         "age": [header for header in headers if not np.isnan(labels.age_group(spelt[header])[0])],
         "sex": [header for header in headers if header in labels.SEX_LABELS],
     }
@@ -44,7 +53,55 @@ def lengthen(table: Table, value: str) -> Table:
             down = {"year": "age", "age": "year"}.get(dim)
             if down and down not in table and headers[0] not in (*found, "sex", "cause"):
                 table = table.with_cells(table.cells.rename(columns={headers[0]: down}))
-            return melt(table, {header: spelt[header] for header in found}, dim, value)
+            long = melt(table, {header: spelt[header] for header in found}, dim, value)
+            return _with_measures(long, [dated.get(header) for header in found]) if dim == "year" else long
+    return table
+
+
+def _with_measures(long: Table, headers: list[re.Match[str] | None]) -> Table:
+    """With a column for the words beside the years, if they name deaths, a population or a rate."""
+    said = [(found["before"] or found["after"] or "").replace("_", " ") if found else "" for found in headers]
+    text = "\n".join(said)
+    if "measure" in long or not (
+        statements.names_deaths(text) or statements.names_population(text) or RATE.search(text)
+    ):
+        return replace(long, heading=f"{long.heading}\n{text}")
+    return long.with_cells(long.cells.assign(measure=np.repeat(said, len(long) // len(said))))
+
+
+def with_named_labels(table: Table) -> Table:
+    """Columns without a header are known by what they hold."""
+    tests = {
+        "sex": lambda label: label.lower() in words.SEXES,
+        "year": lambda label: bool(re.fullmatch("|".join([_YEAR, *_TURNS]), label)),
+        "age": lambda label: labels.age_group(label)[0] >= 0 and not label.isdigit(),
+    }
+    for column in [name for name in table.cells if re.fullmatch(r"(column \d+)?", name)]:
+        found = table.cells[column].unique()[:200]
+        own = [label for label in found if not re.fullmatch(f"{words.TOTAL}|{words.UNKNOWN}|", label.lower())]
+        for dim, test in tests.items():
+            if dim not in table and sum(map(test, own)) > len(own) / 2:
+                table = table.with_cells(table.cells.rename(columns={column: dim}))
+                break
+    return table
+
+
+def with_titles_sex(table: Table) -> Table:
+    sexes = words.sexes_in(table.heading)
+    if "sex" in table or len(sexes) != 1:
+        return table
+    note(Note(f"{table.name}: all rows are {min(sexes)}, as its title says.", caution=False))
+    return table.with_cells(table.cells.assign(sex=min(sexes)))
+
+
+def with_plain_years(table: Table) -> Table:
+    """Years for dates that are all the same day, such as 31.12.2020. The heading then names that day."""
+    for pattern, day in _TURNS.items():
+        if "year" in table and labels.matches(table, "year", pattern).all():
+            years = table.cells["year"].str.extract(f"({_YEAR})")[0]
+            # Programs write a plain year as its 1 January, so a title that names a day comes first.
+            heading = table.heading if statements.dates_in(table.heading) else f"{table.heading}\n{day}"
+            return replace(table, cells=table.cells.assign(year=years.array), heading=heading)
     return table
 
 

@@ -37,6 +37,7 @@ _FOREIGN = {
     b"%PDF": "a PDF document, not a table",
 }
 _UNCALCULATED = re.compile(rb'(?<!t="str")><f>[^<]*</f>(<v ?/>|<v></v>)?</c>')
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
 _WEB_PAGE = re.compile(
     r"\s*(<\?xml[^>]*>\s*|<!--.*?-->\s*)*<(!doctype|html|head|body|meta|script|form)\b", re.I | re.S
 )
@@ -80,6 +81,8 @@ class Workbook:
 
     @property
     def sheets(self) -> list[str]:
+        if not self._book.worksheets:
+            raise DataError(f"{self.name}: it has no sheet that can be read. Save it as .xlsx or CSV.")
         return [sheet.title for sheet in self._book.worksheets]
 
     def values(self, sheet: str) -> list[tuple[Any, ...]]:
@@ -174,7 +177,7 @@ def _unpack(name: str, raw: bytes) -> bytes:
 
 def _identify(name: str, raw: bytes, encoding: str | None) -> Opened:
     if raw.startswith(b"PK\x03\x04"):
-        return Workbook(name, raw)
+        return Workbook(name, _transitional(name, raw))
     if raw.startswith(b"PAR1"):
         return Frame(name, _parquet(name, raw))
     if raw.startswith(b"\x89HDF"):
@@ -197,6 +200,19 @@ def _identify(name: str, raw: bytes, encoding: str | None) -> Opened:
             "download it again."
         )
     return Text(name, text)
+
+
+def _transitional(name: str, raw: bytes) -> bytes:
+    """A workbook in the usual namespaces. Strict Open XML has others, which openpyxl does not know."""
+    with _damaged(name, "workbook"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if "xl/workbook.xml" not in archive.namelist() or not _STRICT.search(archive.read("xl/workbook.xml")):
+            return raw
+        usual = io.BytesIO()
+        with zipfile.ZipFile(usual, "w") as copy:
+            for member in archive.namelist():
+                content = _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(member))
+                copy.writestr(member, content)
+    return usual.getvalue()
 
 
 def _decode(name: str, raw: bytes, encoding: str | None) -> str:

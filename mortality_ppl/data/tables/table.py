@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortality_ppl.data.container.mortality import span_limits
+from mortality_ppl.data.tables.statements import DECEMBER, JANUARY, MID_YEAR
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
 
 NAMED_ROWS = 3
+_CHOICES = {
+    "population_on": (JANUARY, MID_YEAR, DECEMBER),
+    "age_reached": ("deaths", "exposure", "both", "neither"),
+}
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,40 @@ class Window:
         return ~((age < self.ages[0]) | (age > self.ages[1]))
 
 
+@dataclass(frozen=True)
+class Declared:
+    """What the user says of the deaths and the exposure, in place of their files. See `read_data`."""
+
+    population_on: str | None = None
+    age_reached: str | None = None
+    units: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Declared:
+        for name, choices in _CHOICES.items():
+            if options.get(name) not in (None, *choices):
+                problem = f"must be one of {', '.join(choices)}, not {options[name]!r}."
+                raise DataError(Note(Option(name), problem))
+        given = options.get("units") or {}
+        units = pd.to_numeric(pd.Series(given, dtype=object), errors="coerce")
+        if not set(units.index) <= {"deaths", "exposure"} or not units.between(0, np.inf, "neither").all():
+            problem = f"The units cannot be {given!r}. Give positive numbers, as in"
+            raise DataError(Note(problem, Option("units", {"deaths": 1, "exposure": 1000}), "."))
+        units = {role: float(units[role]) for role in units.index}
+        return cls(options.get("population_on"), options.get("age_reached"), units)
+
+    def refuse(self, name: str, *roles: str) -> None:
+        """For a publisher's format, which has its own conventions."""
+        given = {
+            "population_on": self.population_on and "exposure" in roles,
+            "age_reached": self.age_reached in (*roles, "both"),
+            "units": any(self.units.get(role, 1) != 1 for role in roles),
+        }
+        for option in filter(given.get, given):
+            problem = f"{name}: its publisher fixes the units, dates and ages of its counts. Leave out"
+            raise DataError(Note(problem, Option(option), "."))
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Cells as stripped text under lower-case headers.
@@ -44,6 +83,8 @@ class Table:
     ``decimal`` is the decimal mark if it is known, and ``usually_point`` whether 1.234 needs no proof.
     ``known`` are the reader's own columns, ``title`` has their headers and all above them as written, and
     ``doubtful`` the text cells of a workbook that its numbers do not settle.
+    ``heading`` has only the lines above the header, and ``headers`` each header as written, by our name.
+    ``also_holds`` are the measures whose rows were left out.
     """
 
     name: str
@@ -54,6 +95,10 @@ class Table:
     title: str = ""
     doubtful: frozenset[str] = frozenset()
     window: Window = Window()
+    heading: str = ""
+    headers: Mapping[str, str] = field(default_factory=dict)
+    also_holds: frozenset[str] = frozenset()
+    declared: Declared = field(default_factory=Declared)
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells.columns

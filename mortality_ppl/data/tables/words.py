@@ -45,7 +45,9 @@ AGE_GROUP_HEADERS = _spellings(
     "age_group agegroup age_groups ages age_band age_class age_name altersgruppe altersgruppen "
     "grupo_de_edad leeftijdsgroep åldersgrupp aldersgruppe"
 )
-YEAR_HEADERS = _spellings("calendar_year jahr kalenderjahr année año periodo jaar perioden år tid vuosi")
+YEAR_HEADERS = _spellings(
+    "calendar_year jahr kalenderjahr année año periodo jaar perioden stichtag år tid vuosi"
+)
 CAUSE_HEADERS = _spellings(
     "cause_of_death cod cause_name todesursache todesursachen cause_de_décès causa causa_de_muerte "
     "doodsoorzaak dödsorsak dødsårsag dødsårsak kuolemansyy"
@@ -54,6 +56,7 @@ DEATH_HEADERS = _spellings(
     "death number_of_deaths death_count dx gestorbene sterbefälle todesfälle décès defunciones "
     "overledenen sterfgevallen döda døde kuolleet"
 )
+EXPOSURE_HEADERS = ("exposures", "person_years", "exposure_to_risk")
 POPULATION_HEADERS = _spellings(
     "population populations pop bevölkerung bevölkerungsstand einwohner población bevolking folkmängd "
     "medelfolkmängd befolkning folketal folkemengde väestö"
@@ -85,7 +88,7 @@ _AGE_WORDS = {
     r"(der|dar)?over|mere?|yli)$": "+",
     r"(?<=[0-9 ])(bis under|tot(?! en))(?= )": "below",
     r"(?<=[0-9 ])(bis|a|tot en met|t/m|till?)(?= )": "to",
-    r"^(de|von|van) ": "",
+    r"^(from|de|von|van) ": "",
     r"^ab ([0-9]+)": r"\1+",
 }
 

@@ -1,0 +1,225 @@
+"""Counts as the model needs them: in ones, by age last birthday, and with exposure over the calendar year.
+
+An option comes first, then what the column's header and its measure say, then the title.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mortality_ppl.data.readers.records import Records
+from mortality_ppl.data.tables import measures, statements
+from mortality_ppl.data.tables.statements import DECEMBER, JANUARY, MID_YEAR
+from mortality_ppl.data.tables.table import Table
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, Option, note
+
+_DAYS = {JANUARY: "1 January", DECEMBER: "31 December"}
+# Where the count at the year's other end is found.
+_OTHER_YEAR = {JANUARY: 1, DECEMBER: -1}
+
+
+@dataclass(frozen=True)
+class Convention:
+    """None stands for what nobody has said. ``day`` is that on which a population was counted."""
+
+    unit: float
+    day: str | None
+    age_reached: bool | None
+
+
+def convention_of(table: Table, role: str) -> Convention:
+    day = _day(table) if role == "exposure" else None
+    return Convention(_unit(table, role), day, _age_reached(table, role))
+
+
+def with_both_ends(table: Table, day: str | None) -> Table:
+    """With a window that lets in the count at the far end of the years wanted."""
+    first, last = table.window.years
+    years = (first - (day == DECEMBER), last + (day == JANUARY))
+    return replace(table, window=replace(table.window, years=years))
+
+
+def converted(records: Records, role: str, convention: Convention) -> Records:
+    if convention.unit != 1:
+        records = Records(records.table, records.rows.assign(value=records.rows["value"] * convention.unit))
+    # On 31 December the age reached in the year is the age last birthday.
+    if convention.age_reached and convention.day != DECEMBER:
+        _require_single_ages(records)
+        records = _a_year_younger(records) if convention.day == JANUARY else _by_last_birthday(records, role)
+    return person_years(records, convention.day) if convention.day in _DAYS else records
+
+
+def note_last_birthday(deaths: Table, exposure: Table) -> None:
+    """Person-years, so headed, are taken to be in this package's own terms."""
+    of_deaths = convention_of(deaths, "deaths")
+    of_exposure = convention_of(exposure, "exposure")
+    if of_deaths.age_reached and of_exposure.age_reached is None and of_exposure.day not in _DAYS:
+        _note_ages(exposure, "exposure", "both", caution=True)
+    elif of_deaths.age_reached is None and of_exposure.age_reached:
+        remedy = "deaths" if of_exposure.day == DECEMBER else "both"
+        _note_ages(deaths, "deaths", remedy, caution=True)
+    elif of_deaths.age_reached is None and not _is_person_years(exposure):
+        _note_ages(deaths, "deaths", "deaths" if of_exposure.day in _DAYS else "both", caution=False)
+
+
+def note_mid_year(exposure: Table) -> None:
+    """For a population whose day nobody has said."""
+    if not _is_person_years(exposure):
+        note(
+            Note(
+                f"{exposure.name}: the population was taken as that of the middle of each year.",
+                "Otherwise pass",
+                Option("population_on", JANUARY),
+                "or",
+                Option("population_on", DECEMBER),
+                ".",
+                caution=statements.names_population(f"{_said(exposure, 'exposure')} {exposure.heading}"),
+            )
+        )
+
+
+def person_years(population: Records, day: str) -> Records:
+    """The mean of the counts at a year's two ends. A year that lacks one is left out."""
+    rows = population.rows
+    step = _OTHER_YEAR[day]
+    whole = (rows["year"] + step).isin(rows["year"])
+    if not whole.any():
+        raise DataError(
+            Note(
+                f"{population.table.name}: exposure needs the population on {_DAYS[day]} of two years",
+                "in a row. To take each count as its year's exposure, pass",
+                Option("population_on", MID_YEAR),
+                ".",
+            )
+        )
+    other = "next year's" if step > 0 else "previous year's"
+    text = f"a year's exposure is the mean of its population on {_DAYS[day]} and the {other}."
+    note(Note(f"{population.table.name}: {text}", caution=False))
+    mean = (rows["value"] + _neighbours(population, "year", step)) / 2
+    return Records(population.table, rows.assign(value=mean)).take(whole)
+
+
+def _note_ages(table: Table, role: str, remedy: str, *, caution: bool) -> None:
+    text = f"{table.name}: the ages of the {role} were taken as ages last birthday."
+    advice = "If they are the ages reached in the year, pass"
+    note(Note(text, advice, Option("age_reached", remedy), ".", caution=caution))
+
+
+def _said(table: Table, role: str) -> str:
+    """The header of the ``role``, and the labels that all rows share, such as their unit."""
+    shared = [table.cells[name].unique() for name in measures.HEADERS if name in table]
+    return "\n".join([table.headers.get(role, ""), *(labels[0] for labels in shared if len(labels) == 1)])
+
+
+def _is_person_years(table: Table) -> bool:
+    said = (_said(table, "exposure").strip() or table.heading).lower()
+    return "exposure" in said or "years" in table.headers.get("exposure", "").lower()
+
+
+def _unit(table: Table, role: str) -> float:
+    if role in table.declared.units:
+        return table.declared.units[role]
+    found = statements.units_in(_said(table, role))
+    is_clear = _has_one_unit(table)
+    if not found:
+        found = statements.units_in(table.heading)
+        of_exposure = {table.declared.units.get("exposure"), *statements.units_in(_said(table, "exposure"))}
+        if role == "deaths" and "exposure" in table:
+            found -= of_exposure
+        is_clear = is_clear and not (found and _is_shared(table, role))
+    if len(found) > 1 or not is_clear:
+        example = {"deaths": 1, "exposure": int(min(found, default=1000))}
+        problem = f"{table.name}: it mentions thousands or millions, and does not say of which numbers."
+        raise DataError(Note(problem, "Say so, as in", Option("units", example), "."))
+    for unit in found:
+        text = f"{table.name}: multiplied the {role} by {unit:,.0f}, the unit that it states."
+        note(Note(text, "To prevent that, pass", Option("units", {role: 1}), "."))
+    return min(found, default=1.0)
+
+
+def _has_one_unit(table: Table) -> bool:
+    columns = [table.cells[name].unique() for name in measures.HEADERS if name in table]
+    return all(len({frozenset(statements.units_in(label)) for label in labels}) == 1 for labels in columns)
+
+
+def _is_shared(table: Table, role: str) -> bool:
+    """Whether the title may speak of the other of deaths and exposure."""
+    if role == "deaths":
+        return "exposure" in (*table.cells, *table.also_holds) or statements.names_population(table.heading)
+    return "deaths" in (*table.cells, *table.also_holds) or statements.names_deaths(table.heading)
+
+
+def _day(table: Table) -> str | None:
+    if table.declared.population_on:
+        return table.declared.population_on
+    found = statements.dates_in(_said(table, "exposure"))
+    if not found and (statements.names_population(table.heading) or not _is_person_years(table)):
+        found = statements.dates_in(table.heading)
+    if len(found) > 1:
+        problem = f"{table.name}: it names several days on which the population may have been counted."
+        raise DataError(Note(problem, "Say which, as in", Option("population_on", min(found)), "."))
+    return min(found, default=None)
+
+
+def _age_reached(table: Table, role: str) -> bool | None:
+    if table.declared.age_reached:
+        return table.declared.age_reached in (role, "both")
+    texts = (table.headers.get("age", ""), _said(table, role), table.heading)
+    return next((found for found in map(statements.is_age_reached, texts) if found is not None), None)
+
+
+def _neighbours(records: Records, dim: str, step: int) -> np.ndarray:
+    """For each row, the value of the row that is ``step`` further along ``dim``, or NaN."""
+    keys = records.rows[records.keys]
+    records.table.refuse_duplicates(keys)
+    if dim == "year":  # an open group is not the single age with which it begins
+        keys = keys.assign(width=records.rows["width"].fillna(1))
+    values = pd.Series(records.rows["value"].to_numpy(), pd.MultiIndex.from_frame(keys))
+    return values.reindex(pd.MultiIndex.from_frame(keys.assign(**{dim: keys[dim] + step}))).to_numpy()
+
+
+def _require_single_ages(records: Records) -> None:
+    rows = records.rows
+    steps = np.diff(np.unique(rows["age"]))
+    if rows["width"].between(2, 200).any() or not steps.size or steps.min() > 1:
+        raise DataError(
+            Note(
+                f"{records.table.name}: its ages are those reached in the year, and only single ages can be",
+                "turned into ages last birthday. To read them as they stand, half a year too high, pass",
+                Option("age_reached", "neither"),
+                ".",
+            )
+        )
+
+
+def _a_year_younger(records: Records) -> Records:
+    """On 1 January, those who reach an age in the year are one year younger."""
+    text = f"{records.table.name}: its ages are those reached in the year, so one less on 1 January."
+    note(Note(text, caution=False))
+    return Records(records.table, records.rows.assign(age=records.rows["age"] - 1)).take(
+        records.rows["age"] > 0
+    )
+
+
+def _by_last_birthday(records: Records, role: str) -> Records:
+    """Those who reach age x in a year spend half of it at x - 1, unless they are born in it.
+
+    So age x gets half of x and half of x + 1. An open group starts a year earlier, and keeps all its own.
+    """
+    rows = records.rows
+    is_open = np.isinf(rows["width"])
+    top = rows["age"].max()
+    records.table.refuse(is_open & (rows["age"] < top), "this age group overlaps another", "age")
+    joins_open = (rows["age"] == top - 1) & is_open.any()
+    own = rows["value"] * np.where(rows["age"] == 0, 1, 0.5)
+    older = _neighbours(records, "age", 1) * np.where(joins_open, 1, 0.5)
+    note(
+        f"{records.table.name}: its ages are those reached in the year. Half of the {role} at each age "
+        f"went to the age below, to give ages last birthday up to {top - 1}{'+' if is_open.any() else ''}."
+    )
+    shared = rows.assign(value=own + older, width=np.where(joins_open, np.inf, rows["width"]))
+    return Records(records.table, shared).take(rows["age"] < top)
