@@ -62,8 +62,9 @@ def narrowed(tables: Tables, grouping: Grouping) -> Tables:
     for column in grouping.apart:
         tables = _without_totals(_labelled(tables, column), column)
         _check_same_groups(tables, column, is_split=column == grouping.by)
-    for table in tables.by_role.values():
-        _refuse_divided(table, tables, grouping)
+    for table in (tables.deaths, tables.exposure):
+        if isinstance(table, Table):
+            _refuse_divided(table, tables, grouping)
     return tables
 
 
