@@ -17,8 +17,8 @@ from mortality_ppl.notes import Note, Option, note
 
 NAMED_ROWS = 3
 _CHOICES = {
-    "population_on": (JANUARY, MID_YEAR, DECEMBER),
-    "age_reached": ("deaths", "exposure", "both", "neither"),
+    Option("population_on"): (JANUARY, MID_YEAR, DECEMBER),
+    Option("age_reached"): ("deaths", "exposure", "both", "neither"),
 }
 
 
@@ -51,10 +51,9 @@ class Declared:
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Declared:
-        for name, choices in _CHOICES.items():
-            if options.get(name) not in (None, *choices):
-                problem = f"must be one of {', '.join(choices)}, not {options[name]!r}."
-                raise DataError(Note(Option(name), problem))
+        for option, choices in _CHOICES.items():
+            if (choice := options.get(option.name)) not in (None, *choices):
+                raise DataError(Note(option, f"must be one of {', '.join(choices)}, not {choice!r}."))
         given = options.get("units") or {}
         units = pd.to_numeric(pd.Series(given, dtype=object), errors="coerce")
         if not set(units.index) <= {"deaths", "exposure"} or not units.between(0, np.inf, "neither").all():
@@ -66,13 +65,13 @@ class Declared:
     def refuse(self, name: str, *roles: str) -> None:
         """For a publisher's format, which has its own conventions."""
         given = {
-            "population_on": self.population_on and "exposure" in roles,
-            "age_reached": self.age_reached in (*roles, "both"),
-            "units": any(self.units.get(role, 1) != 1 for role in roles),
+            Option("population_on"): self.population_on and "exposure" in roles,
+            Option("age_reached"): self.age_reached in (*roles, "both"),
+            Option("units"): any(self.units.get(role, 1) != 1 for role in roles),
         }
         for option in filter(given.get, given):
             problem = f"{name}: its publisher fixes the units, dates and ages of its counts. Leave out"
-            raise DataError(Note(problem, Option(option), "."))
+            raise DataError(Note(problem, option, "."))
 
 
 @dataclass(frozen=True, eq=False)
