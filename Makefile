@@ -44,6 +44,7 @@ reproduce: $(INSTALLED)
 
 benchmarks: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint constraints.txt lifelib modelx
+	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps pymort
 	$(BIN)/python -m benchmarks.page $(ONLY)
 
 $(INSTALLED): pyproject.toml constraints.txt

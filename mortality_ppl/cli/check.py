@@ -10,7 +10,7 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
-from mortality_ppl.cli.groups import BookReading, DataChoice
+from mortality_ppl.cli.groups import BookReading, DataChoice, TableMeaning
 from mortality_ppl.cli.output import heading, notes_in_flags, say, say_without_notes, show_notes, show_table
 
 
@@ -23,7 +23,7 @@ class Kind(StrEnum):
 
 
 _SIGNS = {
-    Kind.TABLE: r"<xtbml|^\W?table name:|\bmx\s+qx\b|\[q\(x\)\]",
+    Kind.TABLE: r"<xtbml|^\W?table name:|\bmx\s+qx\b|\bq\(x\)|\(qx\)|quotients de mortalit",
     Kind.POLICIES: r"benefit|sum.(ass|ins)ured|face.amount|policy|premium|pension",
     Kind.CURVE: r"maturity|tenor|spot|yield|rfr_|^(term|years?)\W+rate",
     Kind.DEATHS: r"death|exposure|population|\bagf\b|\bgeo\b",
@@ -40,6 +40,7 @@ def check(
     by: o.By = None,
     choice: DataChoice,
     reading: BookReading,
+    meaning: TableMeaning,
 ) -> None:
     """Read a file, and show what was understood."""
     kind = kind or (
@@ -47,7 +48,7 @@ def check(
     )
     if kind != Kind.DEATHS and len(files) > 1:
         raise ValueError(f"Give one file to check as {kind}.")
-    if kind != Kind.DEATHS and (by or choice.where or choice.total):
+    if kind != Kind.DEATHS and (by or choice.total or (choice.where and kind != Kind.TABLE)):
         raise BadParameter(f"--by, --where and --total need deaths, and this is read as {kind}. See --kind")
     if kind != Kind.FIT and population:
         raise BadParameter("--population needs a saved fit. Choose from a table with --where")
@@ -66,7 +67,9 @@ def check(
         heading(f"A curve of {len(found)} spot rates, in per cent a year", False, True)
         show_table(100 * found.iloc[_spaced(len(found))].to_frame(), ".3f")
     elif kind == Kind.TABLE:
-        _show_table(found := mp.read_life_table(files[0], **reading.arguments()))
+        where = o.pairs(choice.where, "--where")
+        found = mp.read_life_table(files[0], where=where, **meaning.arguments(), **reading.arguments())
+        _show_table(found)
     else:
         say_without_notes(found := populations.chosen(mp.load(files[0]), population, files[0]))
     show_notes(notes_in_flags(found))

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shlex
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import wraps
@@ -11,8 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import BadParameter, Option
 
 import mortality_ppl as mp
+from mortality_ppl import notes
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
+from mortality_ppl.cli.flags import as_flag
 from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import closed_by, say, show_progress
 from mortality_ppl.cli.terminal import sign_of_life
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
 
     from mortality_ppl.data import MortalityData
     from mortality_ppl.data.container.policies import Policies
+
+_TABLE_OPTIONS = {"columns": "column"} | {x: x for x in ("recode", "decimal", "encoding", "sheet", "where")}
 
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
@@ -187,32 +192,87 @@ class Valuing(Closing):
 
 
 @dataclass(frozen=True)
-class TableChoice:
+class TableMeaning:
+    """What a life table's numbers are, where it does not say."""
+
+    per: Annotated[float | None, _reading("The unit of a life table's rates, such as 1000.")] = None
+    year_basis: Annotated[str | None, _reading("Its years: calendar or birth.", metavar="BASIS")] = None
+    convert_ages: Annotated[
+        str | None, _reading("Make its ages exact, from last, next or reached.", metavar="BASIS")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return {"per": self.per, "year_basis": self.year_basis, "convert_ages": self.convert_ages}
+
+
+@dataclass(frozen=True)
+class TableChoice(TableMeaning):
     """For a life table in the place of a fit."""
 
     improvement: Annotated[str | None, _reading("A life table's: a yearly rate, or a scale's file.")] = None
     base_year: Annotated[int | None, _reading("The year of that table's rates.")] = None
+    improvement_sign: Annotated[
+        str | None, _reading("Of a fall in q, in the scale: positive or negative.", metavar="SIGN")
+    ] = None
+    table_option: Annotated[
+        list[str] | None, _reading("Such as sheet=2, for the life table. Repeatable.", metavar="FLAG=VALUE")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        given: dict[str, list[str]] = {flag: [] for flag in _TABLE_OPTIONS.values()}
+        for text in self.table_option or ():
+            flag, _, value = text.partition("=")
+            if flag not in given or not value:
+                raise BadParameter(
+                    f"give one of {', '.join(given)}, as in sheet=2", param_hint="--table-option"
+                )
+            given[flag].append(value)
+        single = {flag: given[flag][-1] for flag in ("decimal", "encoding", "sheet") if given[flag]}
+        return {
+            **super().arguments(),
+            **Reading(given["column"], given["recode"], **single).arguments(),
+            "where": o.pairs(given["where"], "--table-option where"),
+            "improvement": self.improvement and o.rate_or_file(self.improvement),
+            "improvement_sign": self.improvement_sign,
+            "base_year": self.base_year,
+        }
 
     def open(self, path: Path, long_term: LongTerm, population: str | None, draws: int | None = None) -> Any:
         """A fit, that of several populations if none is named, or a life table."""
         from mortality_ppl.fitting.projection.table import as_projection
 
         if o.is_saved_fit(path):
-            if self.improvement or self.base_year:
-                raise BadParameter("--improvement and --base-year need a life table, not a fit")
+            if self != TableChoice():
+                raise BadParameter(f"{self.flags} need a life table, not a fit")
             fit = long_term.load(path, population)
             return fit if draws is None else fit.thin(draws)
         if population is not None:
             raise BadParameter("--population needs a saved fit, not a life table")
         if long_term.given:
             raise BadParameter("--long-term-rate needs a saved fit. A life table takes --improvement")
-        scale = self.improvement and o.rate_or_file(self.improvement)
         try:
-            return as_projection(mp.read_life_table(path, improvement=scale, base_year=self.base_year))
+            return as_projection(mp.read_life_table(path, **self.arguments()))
         except mp.DataError as error:
-            raise mp.DataError(
-                joined([f"{path} is not a saved fit, so it was read as a life table.", error.args[0]])
-            ) from error
+            opening = f"{path} is not a saved fit, so it was read as a life table."
+            raise mp.DataError(joined([opening, _for_the_table(error.args[0])])) from error
+
+    @property
+    def flags(self) -> str:
+        given = [field.name for field in fields(self) if getattr(self, field.name) is not None]
+        names = dict.fromkeys(["improvement", *given, "base_year"])
+        return " and ".join("--" + name.replace("_", "-") for name in names)
+
+
+def _for_the_table(problem: str) -> str:
+    """Beside a book, --sheet and its like are the book's. So a life table's remedy names --table-option."""
+    parts: list[str | notes.Option] = []
+    for part in problem.parts if isinstance(problem, notes.Note) else [problem]:
+        if isinstance(part, notes.Option) and part.name in _TABLE_OPTIONS:
+            values = shlex.split(as_flag(part))[1::2] or ["..."]
+            parts += [notes.Option("table_option", f"{_TABLE_OPTIONS[part.name]}={x}") for x in values]
+        else:
+            parts.append(part)
+    return notes.Note(*parts)
 
 
 def _deaths_and_exposure(files: Sequence[Path]) -> tuple[Path | list[Path], Path | None]:

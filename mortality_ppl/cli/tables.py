@@ -140,7 +140,7 @@ def _open(files: list[Path], opening: Opening, choice: TableChoice) -> Any:
             if choice != TableChoice() or guess_kind(path, None) != Kind.DEATHS:
                 raise
     if choice != TableChoice():
-        raise BadParameter("--improvement and --base-year need a life table, not a fit or deaths")
+        raise BadParameter(f"{choice.flags} need a life table, not a fit or deaths")
     return opening.open(files)
 
 

@@ -16,9 +16,11 @@ from mortality_ppl.data.readers.life_table_rates import (
     death_probabilities,
     improvements,
 )
+from mortality_ppl.data.readers.life_table_words import ages_in
 from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import Options, Source
-from mortality_ppl.data.tables.sources import open_source
+from mortality_ppl.data.tables.sources import Frame, open_source
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, reader
 
@@ -35,6 +37,7 @@ def read_life_table(
     *,
     improvement: Sources | float | None = None,
     base_year: int | None = None,
+    where: Mapping[str, Any] | None = None,
     per: float | None = None,
     year_basis: Literal["calendar", "birth"] | None = None,
     convert_ages: Literal["last", "next", "reached"] | None = None,
@@ -55,6 +58,8 @@ def read_life_table(
         q in a year is that of the year before times 1 − the year's rate. The scale's last age and year go on.
     base_year
         The year of the table's rates, unless it says so itself.
+    where
+        The rows to keep, where a file has several tables: ``{"geo": "Canada"}``.
     per
         The unit of q or m, such as 1000, in place of what the file says.
     year_basis
@@ -71,7 +76,7 @@ def read_life_table(
     >>> round(table.sel(year=2026, sex="female", age=60).item(), 6)
     0.0049
     """
-    declared = Declared(per, year_basis, convert_ages, improvement_sign)
+    declared = Declared(per, year_basis, convert_ages, improvement_sign, dict(Grouping.of(where, None).where))
     name, rates, own_scale = _read(source, options, declared, scale=False)
     q = _completed(name, rates)
     if improvement is None and own_scale is None:
@@ -125,10 +130,14 @@ def _read(
     names, rates, scales = [], [], []
     for key, each in source.items() if isinstance(source, Mapping) else [((), source)]:
         opened = open_source(each, options.get("encoding"), "life")
-        found = long_forms(opened, options, scale)
+        found = long_forms(opened, options, {} if scale else declared.where, scale)
         name = found[0].rates.table.name if len(found) == 1 else opened.name
         convert = improvements if scale else death_probabilities
         names.append(name)
+        if not (
+            scale or declared.convert_ages or isinstance(opened, Frame) or ages_in(found[0].rates.table.title)
+        ):
+            note(Note(f"{name}: each rate is taken to run from an exact age.", caution=False))
         rates.append(_labelled(name, pd.concat([convert(one.rates, declared) for one in found]), key))
         if beside := [improvements(one.scale, declared) for one in found if one.scale]:
             scales.append(_labelled(name, pd.concat(beside), key))

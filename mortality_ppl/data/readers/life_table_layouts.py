@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,18 +15,19 @@ from mortality_ppl.data.readers.life_table_publishers import published
 from mortality_ppl.data.readers.life_table_rates import KEYS, MEASURES, Written
 from mortality_ppl.data.readers.life_table_sheets import sheets_by_sex, with_distinct_symbols
 from mortality_ppl.data.readers.soa import is_soa, soa_table
-from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables import groups, labels
 from mortality_ppl.data.tables.reading import Options, read_table
 from mortality_ppl.data.tables.sources import Opened, Text, Workbook
 from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.words import AGE_GROUP_HEADERS, AGE_HEADERS, YEAR_HEADERS
 from mortality_ppl.errors import FROM_A_FAILED_FIT, ConvergenceWarning, DataError
 from mortality_ppl.notes import Note, Option, note
 
 _COLUMNS = {
-    "year": ("base_year", "ref_date", "time_period"),
+    "year": ("base_year", "ref_date", "time_period", *YEAR_HEADERS),
     "birth_year": ("year_of_birth", "cohort", "generation", "yob"),
     "sex": labels.SEX_HEADERS,
-    "age": ("x", "age_x", "attained_age", "age_group"),
+    "age": ("x", "age_x", "attained_age", *AGE_HEADERS, *AGE_GROUP_HEADERS),
     "entry_age": ("issue_age", "age_at_entry", "select_age", "[x]", "age [x]"),
     "risk_class": ("class",),
     "smoker": ("smoker_status",),
@@ -42,6 +43,8 @@ _IMPROVEMENT = r"improvements?([ _]?\d{4})?"
 _OF_A_FULL_TABLE = {"lx", "ex", "e(x)", "nqx"}
 _ROW_KEYS = (*KEYS, "entry_age")
 
+type Where = Mapping[str, list[str]]
+
 
 @dataclass(frozen=True)
 class Found:
@@ -51,22 +54,25 @@ class Found:
     scale: Written | None = None
 
 
-def long_forms(opened: Opened, options: Options, scale: bool = False) -> list[Found]:
+def long_forms(opened: Opened, options: Options, where: Where, scale: bool) -> list[Found]:
     """One for the file, or one for each sex's sheet."""
     if is_soa(opened):
         assert isinstance(opened, Text)
-        return [Found(soa_table(opened, options.get("sheet"), scale))]
+        written = soa_table(opened, options.get("sheet"), scale)
+        return [Found(replace(written, table=_kept(written.table, where)))]
     if isinstance(opened, Workbook) and not options.get("sheet") and (sheets := sheets_by_sex(opened)):
-        return [_long_form(opened, options | {"sheet": sheet}, scale) for sheet in sheets]
-    return [_long_form(opened, options, scale)]
+        return [_long_form(opened, options | {"sheet": sheet}, where, scale) for sheet in sheets]
+    return [_long_form(opened, options, where, scale)]
 
 
-def _long_form(opened: Opened, options: Options, scale: bool) -> Found:
+def _long_form(opened: Opened, options: Options, where: Where, scale: bool) -> Found:
     in_workbook = isinstance(opened, Workbook)
     if not scale and not options.get("columns") and (found := published(opened, options)):
-        return Found(Written(_latest_period(found), words.is_abridged(found.title), in_workbook))
+        return Found(
+            Written(_latest_period(_kept(found, where)), words.is_abridged(found.title), in_workbook)
+        )
     table = read_table(with_distinct_symbols(opened), "life", _COLUMNS, options)
-    table = _with_classes(_without_verdict(table))
+    table = _with_classes(_without_verdict(_kept(table, where)))
     table = _with_title(table, options.get("sheet") or "")
     table, measure = _one_measure(_without_total(_latest_period(table)))
     table = _ages_down(table)
@@ -86,6 +92,18 @@ def _long_form(opened: Opened, options: Options, scale: bool) -> Found:
         table = replace(table, title=words.without_unit(table.title))  # that is where the survivors start
     rates = _lengthened(table, measure or words.measure_in(table.title) or "q", units)
     return Found(Written(rates, abridged and grouped, in_workbook), beside)
+
+
+def _kept(table: Table, where: Where) -> Table:
+    for column, wanted in where.items():
+        if column not in table:
+            text = f"{table.name}: it has the columns {', '.join(table.cells)}, and not {column!r}, named by"
+            raise DataError(Note(text, Option("where"), "."))
+        table = groups.chosen(table, column, wanted)
+        if column not in _ROW_KEYS and len(wanted) == 1:
+            label = table.cells[column].iloc[0]  # it may be a measure or a unit
+            table = replace(table, cells=table.cells.drop(columns=column), title=f"{table.title} {label}")
+    return table
 
 
 def _without_verdict(table: Table) -> Table:
@@ -153,13 +171,14 @@ def _one_measure(table: Table) -> tuple[Table, str | None]:
 
 def _refuse_other_dimension(table: Table, values: Sequence[str]) -> None:
     keys = [name for name in _ROW_KEYS if name in table]
-    if not keys or not table.cells.duplicated(keys).any():
+    if not keys:
         return
-    for name in table.cells.columns.difference([*keys, *values], sort=False):
-        found = table.cells[name].unique()
-        if len(found) <= len(table) / 2 and not table.cells.duplicated([*keys, name]).any():
-            text = f"{table.name}: it has a table for each {name} ({', '.join(found[:8])}). Choose one, as in"
-            raise DataError(Note(text, Option("where", {name: found[0]}), "."))
+    if columns := groups.dividing_columns(table.cells[keys], table.cells.drop(columns=[*keys, *values])):
+        found = groups.listed(table.cells[columns[0]].unique())
+        text = f"{table.name}: it has a table for each {columns[0]} ({found}). Choose one, as in"
+        raise DataError(
+            Note(text, Option("where", {name: table.cells[name].iloc[0] for name in columns}), ".")
+        )
 
 
 def _ages_down(table: Table) -> Table:
@@ -169,6 +188,7 @@ def _ages_down(table: Table) -> Table:
     ages = [name for name in table.cells if not np.isnan(labels.age_group(name.replace("_", " "))[0])]
     if len(ages) < 2:
         return table
+    table = table.with_cells(table.cells[(table.cells[ages] != "").any(axis=1)])
     rest = table.cells.drop(columns=ages)
     years = [name for name in rest if rest[name].str.fullmatch(r"(1[6-9]|2[0-2])\d\d").all()]
     if len(years) == 1 and not {"year", "birth_year"} & set(rest):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,7 @@ class Declared:
     year_basis: str | None = None
     convert_ages: str | None = None
     improvement_sign: str | None = None
+    where: dict[str, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.per is not None and not 1 <= self.per < np.inf:
@@ -195,7 +196,7 @@ def _widths(written: Written, rates: pd.DataFrame) -> np.ndarray:
         problem = Note(
             "a life table needs single years of age. If q is the chance of dying anywhere in the group, head "
             "its column nqx, or pass",
-            Option("columns", {"nqx": "your header"}),
+            Option("columns", {"nqx": "q"}),
         )
         table.refuse((width > 1) & (width < np.inf), problem, "age")
     return np.nan_to_num(width, nan=1, posinf=np.inf)
@@ -303,6 +304,8 @@ def _by_calendar_year(name: str, rates: pd.DataFrame) -> pd.DataFrame:
     keys = [key for key in KEYS if key in rates and key != "year"]
     wide = rates.pivot(index="year", columns=keys, values="q")
     wide = wide.ffill(limit_area="outside").bfill(limit_area="outside")
+    oldest = wide.columns.get_level_values("age") >= _LATE_OPEN_AGE
+    wide.loc[:, oldest] = wide.loc[:, oldest].fillna(1.0)  # generations die out at different ages
     return wide.melt(value_name="q", ignore_index=False).reset_index().dropna().astype({"age": int})
 
 

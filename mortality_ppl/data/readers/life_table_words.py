@@ -2,7 +2,7 @@
 
 import re
 
-from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables import words
 
 _PER = r"\b(?:per|pour|pro|je|por|par|auf|op|x)\b|[*×]"
 _POWER = r"1(?:[ ,.'_]?0){2,6}(?![0-9])"
@@ -25,7 +25,7 @@ _SYMBOL = re.compile(r"(?:^|\()n?([qml])\(?x\)?(?:\)$|$| - )")
 _NOT_A_MEASURE = re.compile(r"margin|error|interval|of surviv|survival prob|de survie|überlebenswahr")
 _OTHER_CONTENT = re.compile(
     r"\b(lapses?|withdrawals?|surrenders?|persistency|remarriage|incidence|plus waiver|"
-    r"(selection|adjustment|out) factors|monthly (mortality|death) rates)\b"
+    r"(selection|adjustment|factoring out) factors|monthly (mortality|death) rates)\b"
 )
 _BLEND = re.compile(r"[0-9] ?% ?(fe)?males?\b|\bblend|unisex")
 _BY_BIRTH = re.compile(
@@ -46,7 +46,7 @@ def unit_in(header: str) -> int | None:
         return None
     if digits := found["after"] or found["before"]:
         return int(re.sub(r"\D", "", digits))
-    return next((unit for words, unit in _NAMED_UNITS.items() if re.fullmatch(words, found[0])), 100)
+    return next((unit for form, unit in _NAMED_UNITS.items() if re.fullmatch(form, found[0])), 100)
 
 
 def unit_in_title(title: str) -> int | None:
@@ -63,13 +63,11 @@ def measure_in(text: str) -> str | None:
         return None
     if symbol := _SYMBOL.search(text):
         return symbol[1]
-    return next((measure for measure, words in _MEASURES.items() if re.search(words, _plain(text))), None)
+    return next((measure for measure, form in _MEASURES.items() if re.search(form, _plain(text))), None)
 
 
 def sexes_in(text: str) -> set[str]:
-    """A single letter is no sex in a title, and nor is the Isle of Man."""
-    words = [word for word in re.findall(r"[^\W\d_]+", _plain(text)) if len(word) > 2 and word != "man"]
-    return {labels.SEX_LABELS[word] for word in words if word in labels.SEX_LABELS}
+    return words.sexes_in(re.sub("isle of man", "", _plain(text)))
 
 
 def sex_in(text: str) -> str | None:
@@ -102,7 +100,7 @@ def is_abridged(title: str) -> bool:
 
 def ages_in(title: str) -> str | None:
     """The convention of ages, where they are not exact ones."""
-    return next((basis for basis, words in _AGES.items() if re.search(words, _plain(title))), None)
+    return next((basis for basis, form in _AGES.items() if re.search(form, _plain(title))), None)
 
 
 def base_year_in(title: str) -> str | None:

@@ -21,6 +21,7 @@ from mortality_ppl.notes import Note, Option, note
 _MORTALITY = re.compile(r"mortality|cso|life table|group life|^$", re.I)
 _OLDEST_AGE = 200
 _LONG_SELECTION = 5
+_OLD_AGE = 60
 
 
 @dataclass
@@ -166,9 +167,25 @@ def _select(name: str, parts: list[_Part]) -> pd.DataFrame:
         ultimate["age"] = (ultimate["age"].astype(int) + years).astype(str)
     # The CMI's q[x-t]+t has a row for each attained age. Other rows are by age at entry.
     if "[x-t]" not in parts[0].description:
+        _warn_if_attained(name, select["q"], age, since)
         age += since
     select = select.assign(age=age.astype(str), duration=since.astype(str))
     return pd.concat([select, ultimate.assign(duration="ultimate")], ignore_index=True).drop(columns="second")
+
+
+def _warn_if_attained(name: str, text: pd.Series, age: pd.Series, since: pd.Series) -> None:
+    """Of two lives of one age, the one selected a year earlier should not have the lower rate."""
+    q = pd.to_numeric(text, errors="coerce").set_axis(age)
+    first = q[(since == 0).to_numpy()]
+    second = q[(since == 1).to_numpy()]
+    if not (first.index.is_unique and second.index.is_unique and since.max() == 1):
+        return
+    old = (second / first.shift(-1)).loc[_OLD_AGE:]
+    if (old < 1).sum() >= 3 and (second / first).min() >= 1:
+        note(
+            f"{name}: its rows are read as ages at entry, yet at high ages q[x]+1 is below q[x+1]. They may "
+            "be attained ages: check them against the published table."
+        )
 
 
 def _continues_each_row(last: pd.DataFrame, ultimate: pd.DataFrame, years: int) -> bool:
