@@ -147,14 +147,14 @@ def test_a_title_gives_the_base_year(saved):
 def test_an_ultimate_table_by_age_at_entry(saved):
     select = {age: {d + 1: (age + d) / 1e4 for d in range(6)} for age in (30, 31)}
     table = mp.read_life_table(saved(xtbml(part(select, "Duration"), part({30: 0.0036, 31: 0.0037}))))
-    assert at(table, duration=6, age=[36, 37]) == [0.0036, 0.0037]
+    assert at(table, sex="male", duration=6, age=[36, 37]) == [0.0036, 0.0037]
 
 
 @pytest.mark.parametrize(("description", "second"), [("", 0.012), ("values of q[x-t]+t", 0.013)])
 def test_an_ultimate_table_with_an_axis_of_duration(saved, description, second):
     select = part({60: {1: 0.01, 2: 0.012}, 61: {1: 0.011, 2: 0.013}}, "Duration", description)
     table = mp.read_life_table(saved(xtbml(select, part({62: 0.02, 63: 0.03}, "Duration"))))
-    assert [table.sel(age=60 + d, duration=d).item() for d in range(3)] == [0.01, second, 0.02]
+    assert [table.sel(sex="male", age=60 + d, duration=d).item() for d in range(3)] == [0.01, second, 0.02]
 
 
 def test_survivors_by_year_of_birth(saved):
@@ -248,6 +248,15 @@ def test_ages_across_on_a_sheet_for_each_sex(saved):
 def test_zeros_after_the_last_rate_make_nobody_immortal():
     table = mp.read_life_table(pd.DataFrame({"age": range(99, 103), "q": [0.4, 0.5, 0, 0]}))
     assert at(table, sex="male") == [0.4, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("first_age", "q", "words"),
+    [(20, 0.5, "under age 40"), (85, 0.0002, "over age 85"), (60, 0.99, "surviving")],
+)
+def test_implausible_rates_give_a_warning(first_age, q, words):
+    with pytest.warns(mp.DataWarning, match=words):
+        mp.read_life_table(pd.DataFrame({"age": first_age + np.arange(12), "q": q}))
 
 
 UNSETTLED = [

@@ -254,6 +254,8 @@ def _warn_if_implausible(name: str, rates: pd.DataFrame) -> None:
     if len(young) >= 10 and young.median() > 0.15:
         text = f"{name}: q is about {young.median():.2g} under age 40. If it has a unit, give it, as in"
         note(Note(text, Option("per", 1000), "."))
+    if (rates["q"][rates["age"] < 85].between(0.9, 1, "neither")).sum() > max(len(rates) / 2, 4):
+        note(f"{name}: most of its q are above 0.9. If they are chances of surviving, give 1 less each.")
     if len(old) >= 10 and 0 < old.median() < 0.005:
         text = f"{name}: q is only about {old.median():.2g} over age 85. If it was a fraction already, pass"
         note(Note(text, Option("per", 1), "."))

@@ -22,7 +22,7 @@ _MEASURES = {
     "l": r"survivors|survivants|überlebende|supervivientes|overlevenden|kvarlevande|left alive",
 }
 _SYMBOL = re.compile(r"(?:^|\()n?([qml])\(?x\)?(?:\)$|$| - )")
-_NOT_A_MEASURE = re.compile(r"margin|error|interval|of surviv|survival prob|de survie|überlebenswahr")
+_NOT_A_MEASURE = re.compile(r"margin|error|interval|y of surviv|survival prob|de survie|überlebenswahr")
 _OTHER_CONTENT = re.compile(
     r"\b(lapses?|withdrawals?|surrenders?|persistency|remarriage|incidence|plus waiver|"
     r"(selection|adjustment|factoring out) factors|monthly (mortality|death) rates)\b"
@@ -67,7 +67,7 @@ def measure_in(text: str) -> str | None:
 
 
 def sexes_in(text: str) -> set[str]:
-    return words.sexes_in(re.sub("isle of man", "", _plain(text)))
+    return words.sexes_in(re.sub(r"isle of man|man.years?", "", _plain(text)))
 
 
 def sex_in(text: str) -> str | None:
