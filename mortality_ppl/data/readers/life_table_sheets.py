@@ -50,8 +50,9 @@ def with_distinct_symbols(opened: Opened) -> Opened:
         if opened.frame.columns.nlevels > 1:
             return opened
         return Frame(opened.name, opened.frame.set_axis(_distinct_row(tuple(opened.frame.columns)), axis=1))
-    *top, rest = opened.text.split("\n", TITLE_ROWS)
-    return Text(opened.name, "\n".join([*(_distinct(line, line) for line in top), rest]), opened.numbers)
+    lines = opened.text.splitlines(keepends=True)
+    top = [_distinct(line, line) for line in lines[:TITLE_ROWS]]
+    return Text(opened.name, "".join(top + lines[TITLE_ROWS:]), opened.numbers)
 
 
 class _DistinctWorkbook(Workbook):
