@@ -42,6 +42,7 @@ def experience(
     start: Annotated[str | None, _lives("The study's first day, such as 2015-01-01.")] = None,
     end: Annotated[str | None, _lives("Its last day.")] = None,
     dayfirst: Annotated[bool | None, _lives("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None,
+    century: Annotated[list[str] | None, _lives("Where two-digit years start, as birth_date=1920.")] = None,
     lapses: Annotated[Path | None, _lives("Save a census's lapse rates: .xlsx, .csv or .json.")] = None,
     sampling: Sampling,
     long_term: LongTerm,
@@ -53,23 +54,22 @@ def experience(
     """Fit a portfolio's own deaths on a reference."""
     check_output(out, deaths, exposure, reference, long_term.file)
     check_results(lapses, deaths, reference, long_term.file)
-    if by is None and (start or end or lapses or dayfirst is not None):
-        raise BadParameter("--lapses, --start, --end and --dayfirst need --by")
+    if by is None and (start or end or lapses or century or dayfirst is not None):
+        raise BadParameter("--lapses, --start, --end, --century and --dayfirst need --by")
+    dates: dict[str, Any] = {"dayfirst": dayfirst, "century": o.pairs(century, "--century")}
     if by is not None and (selection.where or selection.total):
         raise BadParameter("--where and --total need a table of deaths, not a row for each life")
     if by is None:
         data = selection.read(o.files(deaths, exposure, None), reading)
     elif exposure is None:
-        lives = mp.read_lives(
-            deaths, start=start, end=end, by=by.value, dayfirst=dayfirst, **reading.arguments()
-        )
+        lives = mp.read_lives(deaths, start=start, end=end, by=by.value, **dates, **reading.arguments())
         data = selection.apply(lives.select(**selection.spans()))
     else:
         raise BadParameter("with --by, give the one file of lives")
     if not quiet:
         say_without_notes(data)
     if lapses is not None:
-        rates = mp.lapse_rates(deaths, start=start, end=end, dayfirst=dayfirst, **reading.arguments())
+        rates = mp.lapse_rates(deaths, start=start, end=end, **dates, **reading.arguments())
         if not quiet:
             say("Lapses by policy year")
             show_table(rates, ",.3f")

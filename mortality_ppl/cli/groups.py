@@ -113,11 +113,20 @@ class BookReading(Reading):
     ] = None
     ignore: Annotated[list[str] | None, _reading("Pass it over. Repeatable.", metavar="COLUMN")] = None
     dayfirst: Annotated[bool | None, _reading("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None
+    century: Annotated[
+        list[str] | None, _reading("Where its two-digit years start. Repeatable.", metavar="COLUMN=YEAR")
+    ] = None
 
     def read_policies(self, path: Path) -> "Policies":
         assume = o.pairs(self.assume, "--assume")
+        century: dict[str, Any] = o.pairs(self.century, "--century")
         return mp.read_policies(
-            path, assume=assume, ignore=self.ignore or (), dayfirst=self.dayfirst, **self.arguments()
+            path,
+            assume=assume,
+            ignore=self.ignore or (),
+            dayfirst=self.dayfirst,
+            century=century,
+            **self.arguments(),
         )
 
 

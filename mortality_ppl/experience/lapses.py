@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Unpack
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from mortality_ppl.data.readers.lives import Census, read_census
+from mortality_ppl.data.tables.dates import DateOptions
 from mortality_ppl.data.tables.reading import Options, Source
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.notes import keeps_notes, note
@@ -26,6 +28,7 @@ def lapse_rates(
     by: str | None = None,
     level: float = 0.9,
     dayfirst: bool | None = None,
+    century: Mapping[str, int] | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """For each policy year: the years of exposure, the lapses, and their rate with its interval at ``level``.
@@ -50,7 +53,7 @@ def lapse_rates(
     [0.25, 0.0]
     """
     check_level(level)
-    read = read_census(census, start, end, by, dayfirst, options)
+    read = read_census(census, start, end, by, DateOptions(dayfirst, century), options)
     tables = {
         label: _by_policy_year(Census(*(values[read.label == label] for values in read)), level)
         for label in np.unique(read.label)

@@ -37,10 +37,12 @@ def test_exposure_against_counting_the_days():
 
 
 def test_amounts_weight_the_rate_and_lower_the_information():
-    rows = pd.DataFrame({"sex": "m", "entry_age": 70, "exit_age": 71, "dead": [1, 0, 0], "amount": [1, 1, 4]})
+    rows = pd.DataFrame(
+        {"sex": "m", "entry_age": 70, "exit_age": 70.5, "dead": [1, 0, 0], "amount": [1, 1, 4]}
+    )
     data = mp.read_lives(rows, start="2020-01-01", by="amounts")
     assert (data.deaths.item() / data.exposure.item(), data.exposure.item()) == pytest.approx(
-        (1 / 6, 36 / 18)
+        (1 / 3, 18 / 18)
     )
 
 

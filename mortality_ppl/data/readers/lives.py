@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
@@ -12,10 +13,12 @@ import xarray as xr
 from mortality_ppl.data.container.dates import years_between
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES
-from mortality_ppl.data.readers.policy_columns import BIRTH
+from mortality_ppl.data.readers.policy_columns import CURRENCIES, IDS, LIFE_IDS
 from mortality_ppl.data.readers.policy_features import years
-from mortality_ppl.data.tables import labels
-from mortality_ppl.data.tables.dates import parse_dates
+from mortality_ppl.data.readers.policy_rows import check_one_currency, with_blanks, without_totals
+from mortality_ppl.data.readers.repeated_lives import EDGE, Histories, counted_once
+from mortality_ppl.data.tables import labels, words
+from mortality_ppl.data.tables.dates import DateOptions, parse_dates, parse_day
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.table import Table
@@ -23,34 +26,30 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, reader
 
 _COLUMNS = {
-    "id": ("life_id", "policy_id"),
+    "id": IDS,
+    "life_id": (*LIFE_IDS, "member_id"),
     "sex": labels.SEX_HEADERS,
-    "birth_date": BIRTH,
+    "birth_date": words.BIRTH_HEADERS,
     "entry_date": ("start_date", "date_of_entry"),
     "exit_date": ("end_date", "date_of_exit"),
-    "death_date": ("date_of_death", "dod"),
+    "death_date": words.DEATH_DATE_HEADERS,
     "entry_age": ("age_at_entry",),
     "exit_age": ("age_at_exit",),
     "death_age": ("age_at_death",),
     "dead": ("died", "death", "is_dead"),
     "amount": ("benefit", "sum_assured", "pension"),
+    "currency": CURRENCIES,
     "status": ("policy_status",),
     "issue_date": ("commencement_date", "inception_date"),
     "issue_age": ("age_at_issue",),
     "termination_date": ("term_date",),
 }
-_STATUSES = {
-    **dict.fromkeys(("active", "in_force", "inforce", "alive", "live", "paid_up", "in_payment"), "stays"),
-    **dict.fromkeys(("deferred", "censored"), "stays"),
-    **dict.fromkeys(("dead", "death", "died", "deceased"), "dead"),
-    **dict.fromkeys(("lapse", "lapsed", "surrender", "surrendered", "cancelled", "canceled"), "lapsed"),
-    **dict.fromkeys(("matured", "maturity", "expired", "expiry", "transferred"), "ended"),
-}
+_STATUSES = {word: status for word, status in words.STATUSES.items() if status != "dead or not"}
+_ENDED = ("dead", "lapsed", "ended")
 _GROUPS = {"product": ("product_type", "policy_type"), "group": ()}
 _DATES = ("birth_date", "entry_date", "exit_date", "death_date")
 _ORIGIN = pd.Timestamp("1999-12-31")
-_EDGE = 1e-9
-_DAY = 1 / 365
+_HALF_DAY = 1 / 744  # `years_between` gives every month 31 days
 
 
 class Census(NamedTuple):
@@ -70,6 +69,7 @@ def read_lives(
     end: str | None = None,
     by: Literal["lives", "amounts"] = "lives",
     dayfirst: bool | None = None,
+    century: Mapping[str, int] | None = None,
     **options: Unpack[Options],
 ) -> MortalityData:
     """Each life's exact time at risk, and its death, by calendar year and age last birthday.
@@ -81,6 +81,8 @@ def read_lives(
     A census of policies has issue_date, issue_age or birth_date, a status such as active, lapsed or dead, and
     one exit_date. `lapse_rates` measures its lapses.
 
+    Rows with one life_id, or else one id, are one life. Its time and its death count once.
+
     Parameters
     ----------
     start, end
@@ -89,6 +91,8 @@ def read_lives(
     by
         "amounts" weights each life by its column amount. Each age's deaths and exposure are then scaled to
         the number of equal lives that would be as informative, which leaves the rates as they are.
+    dayfirst, century
+        As for `read_policies`.
 
     Examples
     --------
@@ -99,28 +103,29 @@ def read_lives(
     """
     if by not in ("lives", "amounts"):
         raise ValueError(f"by must be 'lives' or 'amounts', not {by!r}")
-    table = _from_issue(read_table(source, "lives", _COLUMNS, options))
+    table = _from_issue(without_totals(with_blanks(read_table(source, "lives", _COLUMNS, options))))
     needed = ["entry_age"] if "entry_age" in table else ["birth_date", "entry_date"]
     table.expect(
         ["sex", *needed, *(["amount"] if by == "amounts" else [])], [n for n in _COLUMNS if n not in needed]
     )
     first, last = _study(start, end)
-    times = {name: _time(pd.Series(dates)) for name, dates in parse_dates(table, _DATES, dayfirst).items()}
-    born, entered, left, dead = _histories(table, times, first, last)
-    if outside := int((dead & ((left < first) | (left > last + _EDGE))).sum()):
+    dates = parse_dates(table, _DATES, DateOptions(dayfirst, century))
+    lives = counted_once(table, _histories(table, dates, first, last), by_amounts=by == "amounts")
+    dead = lives.dead & (lives.left > first + EDGE) & (lives.left <= last + EDGE)
+    if outside := int((lives.dead & ~dead).sum()):
         note(
             Note(f"{table.name}: {outside:,} deaths lie outside the study, and are left out.", caution=False)
         )
-    dead &= (left >= first) & (left <= last + _EDGE)
-    entered, left = np.maximum(entered, first), np.minimum(left, last)
-    left = np.where(
-        dead, np.maximum(left, entered + 1 / 730), left
-    )  # a death on the first day had half of it
-    if not (kept := left > entered + _EDGE).any():
+    lives = replace(
+        lives, entered=np.maximum(lives.entered, first), left=np.minimum(lives.left, last), dead=dead
+    )
+    if not (kept := lives.left > lives.entered + EDGE).any():
         raise DataError(f"{table.name}: no life is observed within the study.")
-    weight = parse_numbers(table, "amount") if by == "amounts" else np.ones(len(table))
-    sex, sexes = pd.factorize(labels.parse_sexes(table)[kept], sort=True)
-    return _tabulate(sex, list(sexes), born[kept], entered[kept], left[kept], dead[kept], weight[kept])
+    weight = np.ones(len(table))
+    if by == "amounts":
+        check_one_currency(table, ["amount"])
+        weight = parse_numbers(table, "amount")
+    return _tabulate(lives.take(kept), weight[kept])
 
 
 def read_census(
@@ -128,29 +133,35 @@ def read_census(
     start: str | None,
     end: str | None,
     by: str | None,
-    dayfirst: bool | None,
+    dating: DateOptions,
     options: Options,
 ) -> Census:
     """Of the policies that the study observes. Their ``label`` is their value of ``by``, or else blank."""
     if by not in (None, "sex", *_GROUPS):
         raise ValueError(f"by must be 'sex', 'product' or 'group', not {by!r}")
-    table = _with_exit(read_table(source, "policies", _COLUMNS | _GROUPS, options))
+    table = _with_exit(
+        without_totals(with_blanks(read_table(source, "policies", _COLUMNS | _GROUPS, options)))
+    )
     issue = "entry_date" if "entry_date" in table and "issue_date" not in table else "issue_date"
     table.require([issue, "status", "exit_date", *([by] if by else [])])
     if issue == "entry_date":
         note(f"{table.name}: there is no issue_date, so policy years run from entry_date.")
     first, last = _study(start, end)
-    dates = parse_dates(table, [*_DATES, "issue_date"], dayfirst)
+    dates = parse_dates(table, [*_DATES, "issue_date"], dating)
     times = {name: _time(pd.Series(values)) for name, values in dates.items()}
     issued = times[issue]
     table.refuse(np.isnan(issued), f"{issue} is missing")
     left = np.fmin(times["exit_date"], times.get("death_date", np.nan))
+    if "id" in table:
+        remedy = "A census has one row for each policy: delete the other."
+        named = table.with_cells(table.cells[table.cells["id"] != ""])
+        named.refuse_duplicates(named.cells[["id"]], remedy)
     status = _statuses(table)
-    table.refuse((status != "stays") & np.isnan(left), "a policy that has ended needs its exit_date")
+    table.refuse(np.isin(status, _ENDED) & np.isnan(left), "a policy that has ended needs its exit_date")
     _require_end(table, left, last)
-    table.refuse(left < issued - _EDGE, "the exit is before the issue")
-    lapsed = (status == "lapsed") & (left <= last + _EDGE)
-    left = np.where(lapsed, np.maximum(left, issued + _DAY / 2), np.fmin(left, last)) - issued
+    table.refuse(left < issued - EDGE, "the exit is before the issue")
+    lapsed = (status == "lapsed") & (left <= last + EDGE)
+    left = np.where(lapsed, np.maximum(left, issued + _HALF_DAY), np.fmin(left, last)) - issued
     entered = np.fmax(np.maximum(issued, first), times.get("entry_date", np.nan)) - issued
     # Rounding must not move an anniversary.
     left = left.round(8)
@@ -183,12 +194,20 @@ def _from_issue(table: Table) -> Table:
 
 
 def _statuses(table: Table) -> np.ndarray:
+    known = labels.matches(table, "status", ".+")
+    if not known.all():
+        problem = Note(
+            "status is missing. If a blank means active, pass", Option("recode", {"status": {"": "active"}})
+        )
+        table.refuse(~known, problem)
     return labels.parse_choice(table, "status", _STATUSES, "active, dead, lapsed or matured")
 
 
 def _study(start: str | None, end: str | None) -> tuple[float, float]:
-    first = -np.inf if start is None else _time(pd.Timestamp(start) - pd.Timedelta(days=1)).item()
-    last = np.inf if end is None else _time(pd.Timestamp(end)).item()
+    first = -np.inf if start is None else _time(parse_day("start", start) - pd.Timedelta(days=1)).item()
+    last = np.inf if end is None else _time(parse_day("end", end)).item()
+    if last <= first:
+        raise DataError(f"The study ends on {end}, before it starts on {start}.")
     return first, last
 
 
@@ -202,18 +221,19 @@ def _time(dates: pd.Series | pd.Timestamp) -> np.ndarray:
     return 2000 + years_between(_ORIGIN, dates)
 
 
-def _histories(table: Table, times: Mapping[str, np.ndarray], first: float, last: float) -> list[np.ndarray]:
-    """The times of birth, entry and exit, and whether the exit is a death."""
+def _histories(table: Table, dates: Mapping[str, np.ndarray], first: float, last: float) -> Histories:
+    times = {name: _time(pd.Series(values)) for name, values in dates.items()}
     blank = np.full(len(table), np.nan)
     entered = times.get("entry_date", np.full(len(table), first))
-    problem = Note("entry_date is missing. If all entered as the study began, pass", Option("start"))
-    table.refuse(~np.isfinite(entered), problem)
+    table.refuse(np.isnan(entered), "entry_date is missing")
+    problem = Note("there is no entry_date. If all entered as the study began, pass", Option("start"))
+    table.refuse(np.isinf(entered), problem)
     born = times["birth_date"] if "birth_date" in times else entered - years(table, "entry_age")
     table.refuse(~(born <= entered), "the birth or the age at entry is missing, or after the entry")
     left, died = (
         np.fmin(times.get(f"{x}_date", blank), born + years(table, f"{x}_age")) for x in ("exit", "death")
     )
-    dead = ~np.isnan(died) & ~(died > left + _EDGE)
+    dead = ~np.isnan(died) & ~(died > left + EDGE)
     if "dead" in table:
         marked = labels.parse_choice(table, "dead", labels.YES_OR_NO | {"": False}, "yes or no").astype(bool)
         table.refuse(marked & np.isnan(np.fmin(left, died)), "a death needs its date or its age")
@@ -222,47 +242,86 @@ def _histories(table: Table, times: Mapping[str, np.ndarray], first: float, last
     elif "death_date" not in table and "death_age" not in table:
         table.require(["status" if "status" in table else "dead"])
         dead = _statuses(table) == "dead"
+    if later := int((died > left + EDGE).sum()):
+        note(f"{table.name}: {later:,} death(s) come after the life's exit, and are left out.")
     if "status" in table:
-        status = np.array([_STATUSES.get(text.lower()) for text in table.cells["status"]], object)
-        ended = np.isin(status, ["dead", "lapsed", "ended"])
-        table.refuse(ended & np.isnan(np.fmin(left, died)), "it has ended, and needs the date", "status")
-        table.refuse((status == "dead") & ~dead & np.isnan(died), "the death has no date or mark", "status")
+        _check_status(
+            table,
+            np.fmin(left, died),
+            died=dead | ~np.isnan(died),
+            counted=dead & (np.fmin(left, died) <= last),
+        )
     left = np.fmin(left, died)
     _require_end(table, left, last)
-    table.refuse(left < entered - _EDGE, "the exit is before the entry")
-    idle = ~dead & (left <= entered + _EDGE)
+    table.refuse(left < entered - EDGE, "the exit is before the entry")
+    idle = ~dead & (left <= entered + EDGE)
     table.refuse(
         idle & (idle.sum() > (~dead).sum() / 2),
         "most survivors leave at the moment they enter, so their time at risk would be lost. Give each one's "
         "exit as the end of its observation",
     )
-    return [born, entered, np.where(np.isnan(left), last, left), dead]
+    left = np.where(np.isnan(left), last, left)
+    # A death on the first day had half of it, and so had one on a birthday at its new age.
+    if "entry_date" in table:
+        entered = np.where(dead, np.minimum(entered, left - _HALF_DAY), entered)
+    else:
+        left = np.where(dead, np.maximum(left, entered + _HALF_DAY), left)
+    age = np.round(left - born)
+    on_birthday = dead & ((np.abs(left - born - age) < EDGE) | _ends_on_birthday(dates, left))
+    born = np.where(on_birthday, np.minimum(born, left - age - _HALF_DAY), born)
+    return Histories(labels.parse_sexes(table), born, entered, left, dead)
 
 
-def _tabulate(
-    sex: np.ndarray,
-    sexes: list[str],
-    born: np.ndarray,
-    entered: np.ndarray,
-    left: np.ndarray,
-    dead: np.ndarray,
-    weight: np.ndarray,
-) -> MortalityData:
-    calendar = np.arange(int(entered.min() + _EDGE), int(left.max() - _EDGE) + 1)
-    ages = np.arange(int((entered - born).min() + _EDGE), int((left - born).max() - _EDGE) + 1)
+def _ends_on_birthday(dates: Mapping[str, np.ndarray], left: np.ndarray) -> np.ndarray:
+    """By the calendar, since 28 February is a month's end in some years only."""
+    found = np.zeros(len(left), bool)
+    for name in ("exit_date", "death_date"):
+        if name in dates and "birth_date" in dates:
+            birth = pd.DatetimeIndex(dates["birth_date"])
+            end = pd.DatetimeIndex(dates[name])
+            found |= (birth.month == end.month) & (birth.day == end.day) & (_time(end.to_series()) == left)
+    return found
+
+
+def _check_status(table: Table, left: np.ndarray, died: np.ndarray, counted: np.ndarray) -> None:
+    """Against the other columns, which say who ``died``, and whose death is ``counted`` in the study."""
+    spelt = table.cells["status"].str.lower().str.replace("[ -]", "_", regex=True)
+    status = spelt.map(words.STATUSES)
+    ended = status.isin([*_ENDED, "dead or not"])
+    table.refuse(ended & np.isnan(left), "it has ended, and needs the date", "status")
+    table.refuse((status == "dead") & ~died, "the death has no date or mark", "status")
+    if (odd := (status.notna() & ~status.isin(["dead", "dead or not"]) & counted).to_numpy()).any():
+        note(
+            f"{table.name}: {odd.sum():,} death(s) are counted although their status is not dead (first: row "
+            f"{table.cells.index[odd.argmax()]})."
+        )
+    if unknown := sorted(table.cells["status"][status.isna() & (spelt != "")].unique()):
+        problem = (
+            f"{table.name}: the statuses {unknown[:5]} are unknown, and decide nothing. Translate them, as in"
+        )
+        note(Note(problem, Option("recode", {"status": {unknown[0]: "active"}}), "."))
+
+
+def _tabulate(lives: Histories, weight: np.ndarray) -> MortalityData:
+    sex, sexes = pd.factorize(lives.sex, sort=True)
+    born = lives.born
+    entered = lives.entered
+    left = lives.left
+    calendar = np.arange(int(entered.min() + EDGE), int(left.max() - EDGE) + 1)
+    ages = np.arange(int((entered - born).min() + EDGE), int((left - born).max() - EDGE) + 1)
     deaths, exposure, squares = np.zeros((3, len(calendar), len(sexes), len(ages)))
     for i, year in enumerate(calendar):
         birthday = year + born % 1
         for opens, closes, older in ((year, birthday, 0), (birthday, year + 1, 1)):
             lived = np.minimum(left, closes) - np.maximum(entered, opens)
-            rows = np.flatnonzero(lived > _EDGE)
+            rows = np.flatnonzero(lived > EDGE)
             cell = (
                 sex[rows],
                 np.clip((year - born[rows] // 1).astype(int) - 1 + older - ages[0], 0, len(ages) - 1),
             )
             np.add.at(exposure[i], cell, (weight * lived)[rows])
             np.add.at(squares[i], cell, (weight**2 * lived)[rows])
-            np.add.at(deaths[i], cell, (weight * (dead & (left <= closes + _EDGE)))[rows])
+            np.add.at(deaths[i], cell, (weight * (lives.dead & (left <= closes + EDGE)))[rows])
     # Σ w E / Σ w² E gives weighted deaths a Poisson variance.
     scale = exposure.sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
     if (weight != 1).any():
@@ -272,7 +331,7 @@ def _tabulate(
                 caution=False,
             )
         )
-    coords = {"year": calendar, "sex": sexes, "age": ages}
+    coords = {"year": calendar, "sex": list(sexes), "age": ages}
     return MortalityData(
         xr.DataArray(deaths * scale, coords).expand_dims(cause=[ALL_CAUSES]),
         xr.DataArray(exposure * scale, coords),

@@ -9,9 +9,10 @@ import pandas as pd
 from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.policies import DATES, PRODUCTS, Policies
 from mortality_ppl.data.readers.policy_columns import COLUMNS, settle_columns
-from mortality_ppl.data.readers.policy_features import age_offsets, features, in_force, years
+from mortality_ppl.data.readers.policy_features import AMOUNTS, age_offsets, features, in_force, years
+from mortality_ppl.data.readers.policy_rows import check_one_currency, with_blanks, without_totals
 from mortality_ppl.data.tables import labels
-from mortality_ppl.data.tables.dates import parse_dates
+from mortality_ppl.data.tables.dates import DateOptions, parse_dates
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.table import Table
@@ -37,6 +38,7 @@ def read_policies(
     assume: Mapping[str, Any] | None = None,
     ignore: Sequence[str] = (),
     dayfirst: bool | None = None,
+    century: Mapping[str, int] | None = None,
     **options: Unpack[Options],
 ) -> Policies:
     """Read policies from CSV, Excel, Parquet or a DataFrame. `read_data` documents the other options.
@@ -51,6 +53,9 @@ def read_policies(
         Headers to pass over. An unknown column that looks as if it changes the value is otherwise refused.
     dayfirst
         Whether 01/02/2020 is in February, where no date in the file shows it.
+    century
+        For a column whose two-digit years are in doubt, the first of the hundred years that they lie in:
+        ``{"birth_date": 1920}``.
 
     Raises
     ------
@@ -63,18 +68,20 @@ def read_policies(
     >>> mp.read_policies(rows, assume={"product": "annuity", "frequency": 12}).table["age"].tolist()
     [67.0, 71.5]
     """
-    text = read_table(source, "policies", COLUMNS, options)
+    text = without_totals(with_blanks(read_table(source, "policies", COLUMNS, options), assume or ()))
     text.require(["sex"])
     age = next((name for name in ("age", "birth_date", "age_at_entry") if name in text), "age")
     text.require([age, "monthly_benefit" if "monthly_benefit" in text else "benefit"])
     text = in_force(settle_columns(text, assume or {}, ignore))
-    dates, duration = parse_dates(text, DATES, dayfirst), _duration(text)
+    check_one_currency(text, ("benefit", "monthly_benefit", "premium", "monthly_premium", *AMOUNTS))
+    dates = parse_dates(text, DATES, DateOptions(dayfirst, century))
+    duration = _duration(text)
     term, column = _term(text)
     table = pd.DataFrame(
         {
             "id": _ids(text),
             "sex": labels.parse_sexes(text),
-            "age": _whole_if_possible(_ages(text, duration)),
+            "age": _whole_if_possible(_ages(text, duration, dates)),
             "benefit": _yearly(text, "benefit", required=True),
             "product": _products(text, _open_ended(term, dates)),
             "term": term,
@@ -120,13 +127,13 @@ def _duration(text: Table) -> np.ndarray | None:
     return np.zeros(len(text))
 
 
-def _ages(text: Table, duration: np.ndarray | None) -> np.ndarray:
+def _ages(text: Table, duration: np.ndarray | None, dates: Mapping[str, np.ndarray]) -> np.ndarray:
     """NaN where the valuation date is needed."""
     if "age" in text:
         age = years(text, "age")
     else:
         age = years(text, "age_at_entry") + (np.nan if duration is None else duration)
-    by_date = text.cells["birth_date"] != "" if "birth_date" in text else False
+    by_date = ~np.isnat(dates["birth_date"]) if "birth_date" in dates else False
     by_start = duration is None and "age_at_entry" in text and "start_date" in text
     text.refuse(np.isnan(age) & ~np.asarray(by_date) & (not by_start), "age is missing")
     return np.maximum(age + age_offsets(text), 0)
@@ -137,7 +144,10 @@ def _term(text: Table) -> tuple[np.ndarray, str]:
     at_entry = "age_at_entry" in text and "age" not in text and "birth_date" not in text
     text.refuse(
         np.full(len(text), at_entry and "term" in text),
-        "beside age_at_entry, name the whole term policy_term",
+        Note(
+            "beside age_at_entry, term must be the whole term. If so, pass",
+            Option("columns", {"policy_term": "term"}),
+        ),
     )
     if "term" in text and "start_date" in text and "end_date" not in text:
         problem = f"{text.name}: term is read as the years left. If it runs from start_date, pass"
@@ -164,12 +174,11 @@ def _open_ended(term: np.ndarray, dates: Mapping[str, np.ndarray]) -> np.ndarray
 def _yearly(text: Table, column: str, *, required: bool) -> np.ndarray | float:
     """From the column itself, or from its monthly twin."""
     monthly = f"monthly_{column}"
-    text.refuse(
-        np.full(len(text), column in text and monthly in text), f"give {column} or {monthly}, not both"
-    )
+    problem = Note(f"give {column} or {monthly}, not both. Pass", Option("ignore", [monthly]))
+    text.refuse(np.full(len(text), column in text and monthly in text), problem)
     if monthly in text and "frequency" not in text:
-        problem = f"{text.name}: twelve times {monthly} is taken as paid once a year. Otherwise pass"
-        note(Note(problem, Option("assume", {"frequency": 12}), "."))
+        taken = f"{text.name}: twelve times {monthly} is taken as paid once a year. Otherwise pass"
+        note(Note(taken, Option("assume", {"frequency": 12}), "."))
     for name, times in ((column, 1), (monthly, 12)):
         if name in text:
             return times * np.nan_to_num(parse_numbers(text, name, allow_blank=not required))
@@ -217,5 +226,6 @@ def _ids(text: Table) -> np.ndarray:
     if "id" not in text:
         return np.arange(1, len(text) + 1).astype(str)
     text.refuse(text.cells["id"] == "", "id is missing")
-    text.refuse_duplicates(text.cells[["id"]])
+    remedy = Note("If both rows are meant to count, pass", Option("ignore", ["id"]), ".")
+    text.refuse_duplicates(text.cells[["id"]], remedy)
     return text.cells["id"].to_numpy(object)

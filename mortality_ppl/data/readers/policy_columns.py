@@ -4,18 +4,20 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables import words
 from mortality_ppl.data.tables.headers import header_key
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
 
-BIRTH = ("date_of_birth", "dob", "birthdate")
+IDS = ("policy_id", "policy_number", "policy_no", "pol_num", "point_id")
+LIFE_IDS = ("insured_id", "person_id")
+CURRENCIES = ("ccy", "currency_code")
 COLUMNS = {
-    "id": ("policy_id", "policy_number", "policy_no", "point_id"),
-    "sex": labels.SEX_HEADERS,
-    "age": ("attained_age", "current_age"),
-    "birth_date": BIRTH,
+    "id": IDS,
+    "sex": words.SEX_HEADERS,
+    "age": ("attained_age", "current_age", *words.AGE_HEADERS),
+    "birth_date": words.BIRTH_HEADERS,
     "age_basis": (),
     "benefit": ("sum_assured", "sum_insured", "face_amount"),
     "monthly_benefit": ("benefit (monthly)", "monthly_pension"),
@@ -26,6 +28,7 @@ COLUMNS = {
     "premium": ("annual_premium",),
     "monthly_premium": ("premium (monthly)",),
     "deferral": ("deferment",),
+    "currency": CURRENCIES,
     "group": (),
     "population": (),
     "age_at_entry": ("entry_age", "issue_age"),
@@ -42,7 +45,7 @@ COLUMNS = {
     "spouse_age": (),
     "spouse_birth_date": ("spouse_dob", "spouse_date_of_birth"),
     "spouse_share": (),
-    "life_id": ("insured_id", "person_id"),
+    "life_id": LIFE_IDS,
     "decreasing": (),
     "loan_rate": (),
     "retention": (),
@@ -87,10 +90,10 @@ def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]
             Note(
                 f"{text.name}: {', '.join(map(repr, suspect))} may change the policies' value, and no such "
                 f"column is known. The known ones are {', '.join(COLUMNS)}.",
-                "Read the policies with",
+                "If it is one of them, read the policies with",
                 Option("columns", {"our name": suspect[0]}),
-                ", or",
-                Option("ignore", suspect),
+                ", or else with",
+                Option("ignore", [*keys, *suspect]),
                 ".",
             )
         )

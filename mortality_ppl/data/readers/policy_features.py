@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.policies import HIGHEST_MULTIPLIER
-from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.notes import Note, note
@@ -25,12 +25,6 @@ _TIMINGS = {
     **dict.fromkeys(("advance", "in_advance", "due"), "advance"),
     **dict.fromkeys(("arrears", "in_arrears", "arrear"), "arrears"),
 }
-_STATUSES = {
-    **dict.fromkeys(("in_force", "inforce", "active", "in_payment", "deferred", "live"), "in force"),
-    **dict.fromkeys(("paid_up", "paidup"), "paid up"),
-    **dict.fromkeys(("lapsed", "surrendered", "cancelled", "canceled", "terminated", "inactive"), "gone"),
-    **dict.fromkeys(("dead", "died", "deceased", "death", "claimed", "matured", "expired"), "gone"),
-}
 # What to add for the exact age, on average.
 _AGE_BASES = {
     **dict.fromkeys(("", "exact", "nearest", "nearest_birthday", "anb"), 0.0),
@@ -38,18 +32,15 @@ _AGE_BASES = {
     **dict.fromkeys(("next", "next_birthday"), -0.5),
 }
 _HIGHEST_GROWTH = 0.25
-_AMOUNTS = ("retention", "cash_value", "expense", "lump_sum")
+AMOUNTS = ("retention", "cash_value", "expense", "lump_sum")
 
 
 def in_force(text: Table) -> Table:
-    """Without the rows of totals, or whose status says that they have ended."""
-    named = [labels.matches(text, name, "(grand |sub)?totals?:?") for name in ("id", "sex") if name in text]
-    if (total := np.any(named, axis=0) & (text.cells.get("age", "") == "")).any():
-        note(f"{text.name}, row {text.cells.index[np.argmax(total)]}: left out a row of totals.")
-        text = text.with_cells(text.cells[~total])
+    """Without the rows whose status says that they have ended."""
     if "status" not in text:
         return text
-    status = labels.parse_choice(text, "status", _STATUSES, "in force, paid up or lapsed")
+    status = labels.parse_choice(text, "status", words.STATUSES, "in force, paid up or lapsed")
+    status = np.where(np.isin(status, ["in force", "paid up"]), status, "gone")
     text.refuse(np.full(len(text), (status == "gone").all()), "no policy is in force", "status")
     if gone := int((status == "gone").sum()):
         note(Note(f"{text.name}: left out {gone:,} rows that are no longer in force.", caution=False))
@@ -96,7 +87,7 @@ def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
         found["guarantee"] = np.nan_to_num(years(text, "guarantee"))
         text.refuse(found["guarantee"] > 50, "guarantee must be in years, not months", "guarantee")
         text.refuse((found["guarantee"] > 0) & ~annuity, "only an annuity has a guarantee", "guarantee")
-    found |= {name: parse_numbers(text, name, allow_blank=True) for name in _AMOUNTS if name in text}
+    found |= {name: parse_numbers(text, name, allow_blank=True) for name in AMOUNTS if name in text}
     if "mortality_multiplier" in text:
         found["mortality_multiplier"] = _multipliers(text)
     _check_products(text, found, annuity)

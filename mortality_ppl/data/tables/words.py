@@ -62,6 +62,43 @@ POPULATION_HEADERS = _spellings(
     "medelfolkmängd befolkning folketal folkemengde väestö"
 )
 
+BIRTH_HEADERS = _spellings(
+    "date_of_birth dob birthdate geburtsdatum date_de_naissance fecha_de_nacimiento geboortedatum "
+    "födelsedatum fødselsdato syntymäaika"
+)
+DEATH_DATE_HEADERS = _spellings(
+    "date_of_death dod deathdate sterbedatum todesdatum date_de_décès fecha_de_defunción overlijdensdatum "
+    "dödsdatum dødsdato kuolinpäivä"
+)
+
+_MONTHS = (
+    "january januar januari janner janvier enero tammikuuta",
+    "february februar februari fevrier febrero helmikuuta",
+    "march marz maerz mrz mars marzo maart mrt marts maaliskuuta",
+    "april avril abril huhtikuuta",
+    "may mai mayo mei maj toukokuuta",
+    "june juni juin junio kesakuuta",
+    "july juli juillet julio heinakuuta",
+    "august augustus augusti aout agosto elokuuta",
+    "september septembre septiembre setiembre syyskuuta",
+    "october oktober octobre octubre lokakuuta",
+    "november novembre noviembre marraskuuta",
+    "december dezember desember decembre diciembre joulukuuta",
+)
+
+_STATUSES = {
+    "in force": "active in_force inforce alive live in_payment deferred censored aktiv lebend actif vivant "
+    "en_cours activo vivo vigente actief levend levande levende",
+    "paid up": "paid_up paidup beitragsfrei premievrij fribrev fripolise",
+    "dead": "dead death died deceased death_claim tod tot verstorben gestorben décès décédé décédée "
+    "fallecido fallecida overleden avliden död død kuollut",
+    "lapsed": "lapse lapsed surrender surrendered cancelled canceled storno storniert gekündigt rachat "
+    "racheté résilié rescate anulado afgekocht återköp",
+    "ended": "matured maturity expired expiry transferred ablauf abgelaufen échu vencido",
+    "dead or not": "terminated inactive claimed",
+}
+STATUSES = {word: status for status, found in _STATUSES.items() for word in _spellings(found)}
+
 # Patterns for whole labels.
 TOTAL_WORDS = "insgesamt|gesamt|zusammen|summe|ensemble|totaal|totalt|samtliga|summa|i alt|yhteens[äa]"
 TOTAL = (
@@ -99,6 +136,14 @@ def age_in_english(label: str) -> str:
     for theirs, ours in _AGE_WORDS.items():
         text = " ".join(re.sub(theirs, ours, text).split())
     return text
+
+
+def month_number(word: str) -> int | None:
+    """From a month's name without accents, or three or more of its first letters."""
+    if word == "mar":  # which also begins the Finnish November
+        return 3
+    found = [number for number, names in enumerate(_MONTHS, 1) if f" {word}" in f" {names}"]
+    return found[0] if len(found) == 1 and len(word) >= 3 else None
 
 
 def is_missing(text: str) -> bool:
