@@ -95,19 +95,24 @@ class _Draw:
         circle = engine.circle
         first = int(engine.firsts[self.number])
         units = first + np.arange(circle.period)
+        limits = book.losses(self.number).limits / solver.unit
+        limits = np.where(book.count > 0, limits, 0.0) * book.count
         for compound in self.lattice.compounds(solver.parameters, self.number):
             correction = engine.corrected(compound)
             chance = compound.probability * book.weight(self.number)
             pmf = np.roll(circle.inverse(correction.values), -first)
             intensity = self.by_cause @ correction.once.loadings
             for row, payoff in enumerate(payoffs):
-                by_step = chance * self.shares[:, None] * payoff.at_points(units + self.steps[:, None])
+                totals = payoff.limits.on_grid(units + self.steps[:, None])
+                by_step = chance * self.shares[:, None] * payoff.at_points(totals)
                 at_points = by_step.sum(axis=0)
                 spectrum = circle.against(at_points, first)
                 by_life = self._from_series(correction, spectrum, intensity)
                 # The series leaves a small remainder, which is spread over the lives.
-                remainder = at_points * units @ pmf - by_life.sum()
+                remainder = (by_step * (totals - self.steps[:, None])).sum(axis=0) @ pmf - by_life.sum()
                 by_life += remainder * np.abs(by_life) / (np.abs(by_life).sum() or 1)
+                if (weight := at_points @ pmf) > 0:
+                    by_life = _within(by_life, *(weight * limits))
                 sums.by_life[row] += solver.unit * by_life
                 # A life's part goes to the factors in proportion to how likely each is in that tail.
                 likely = intensity * (correction.values * correction.tilts @ spectrum).real
@@ -133,6 +138,16 @@ class _Draw:
         sums.by_draw[row, self.number] += by_step.sum()
         sums.by_life[row] += self.shift.by_life * by_step.sum()
         sums.rest[row] += by_step @ (self.shift.total - np.sum(self.shift.by_life) + rounding)
+
+
+def _within(parts: Floats, low: Floats, high: Floats) -> Floats:
+    """No life gives more than it can lose. What it has over goes to the others, as far as they have room."""
+    kept = parts.clip(low, high)
+    over = (parts - kept).sum()
+    room = np.where(parts == 0, 0.0, high - kept if over > 0 else kept - low)
+    if np.isinf(room).any():
+        room = np.isinf(room) * np.abs(kept)
+    return (kept + over * room / (room.sum() or 1)).clip(low, high)
 
 
 def differentiate(solver: Solver, payoff: Payoff, chunk: range) -> list[Slopes]:

@@ -13,10 +13,11 @@ from ecrp._book.parsing import parse_chances
 from ecrp._checks import Events, Floats, Method, Tail, notes_as_attrs, one_level, one_of, warn
 from ecrp._engines.payoff import Payoff
 from ecrp._expectations import Sums, allocate, differentiate
+from ecrp._grid.shrinking import Shrunk
 from ecrp._parallel import Runner
 from ecrp._poisson_check import judged
 from ecrp._solver import Solver
-from ecrp.distribution import Distribution, grid_of
+from ecrp.distribution import Distribution, grid_of, near_of
 from ecrp.mixture import mix
 from ecrp.portfolio import Portfolio, PortfolioDraws, book_of
 
@@ -87,15 +88,20 @@ def contributions(
     """
     inner = book_of(book, events)
     inner = replace(inner, chances=parse_chances(chances, inner.draws), checks=checks)
-    solver, total, v, overshoot, atom = _prepare(inner, q, unit, method, tail)
+    found = _prepare(inner, q, unit, method, tail)
     if tail == "upper":
-        in_tail = Payoff(v, at=overshoot / (1 - q), beyond=1 / (1 - q))
+        in_tail = found.payoff._replace(at=found.overshoot / (1 - q), beyond=1 / (1 - q))
     else:
-        in_tail = Payoff(v, direction=-1, at=(1 - overshoot) / q, beyond=1 / q)
-    payoffs = (Payoff(v, at=1 / atom), in_tail)
-    chunks = Runner().map(lambda chunk: partial(allocate, inner, solver, payoffs, chunk), inner.draws)
+        in_tail = found.payoff._replace(direction=-1, at=(1 - found.overshoot) / q, beyond=1 / q)
+    payoffs = (found.payoff._replace(at=1 / found.atom), in_tail)
+    solved = found.shrunk.book if found.shrunk else inner
+    chunks = Runner().map(lambda chunk: partial(allocate, solved, found.solver, payoffs, chunk), inner.draws)
     sums = reduce(Sums.add, chunks)
-    notes = judged(total, inner, q).notes
+    if found.shrunk and found.giants_in_tail:
+        excess = found.shrunk.expected_excess() * in_tail.beyond * inner.draws
+        sums.by_life[1, found.shrunk.giants] += excess.sum(axis=1)
+        sums.by_factor[1] += excess.sum(axis=0)
+    notes = judged(found.total, inner, q).notes
     if checks:
         warn(notes)
     by_life = _by_measure(sums.by_life / inner.draws, "life")
@@ -134,18 +140,22 @@ def sensitivities(
     one_of("measure", measure, "expected_shortfall", "quantile")
     inner = book_of(book)
     inner = replace(inner, chances=parse_chances(chances, inner.draws))
-    solver, total, v, overshoot, atom = _prepare(inner, q, unit, method, tail)
-    notes = judged(total, inner, q, can_change=False).notes
+    found = _prepare(inner, q, unit, method, tail)
+    solver = found.solver
+    notes = judged(found.total, inner, q, can_change=False).notes
     warn(notes)
     if measure == "quantile":
-        scale = solver.unit / atom * (v > grid_of(total).piece.first)
-        payoff = Payoff(v, at=scale * overshoot, beyond=scale)
+        scale = solver.unit / found.atom * (not found.is_lowest)
+        payoff = found.payoff._replace(at=scale * found.overshoot, beyond=scale)
     elif tail == "upper":
-        payoff = Payoff(v, slope=solver.unit / (1 - q))
+        payoff = found.payoff._replace(slope=solver.unit / (1 - q))
     else:
-        payoff = Payoff(v, direction=-1, slope=-solver.unit / q)
+        payoff = found.payoff._replace(direction=-1, slope=-solver.unit / q)
     chunks = Runner().map(lambda chunk: partial(differentiate, solver, payoff, chunk), inner.draws)
     slopes = [of_draw for chunk in chunks for of_draw in chunk]
+    if found.shrunk and found.giants_in_tail:
+        for draw, slope in enumerate(slopes):
+            slope.by_cause[:] += found.shrunk.excess_slopes(draw) * abs(payoff.slope) / solver.unit
     weights = np.array([inner.weight(draw) for draw in range(inner.draws)])
     by_cause = np.array([slope.by_cause for slope in slopes]) / inner.draws * weights[:, None, None]
     variances = np.array([slope.by_variance for slope in slopes]) / inner.draws * weights[:, None]
@@ -170,13 +180,19 @@ def sensitivities(
 
 
 class _AtRisk(NamedTuple):
-    """The quantile `v` of the `total` in units, its `atom`, and the share of that atom above the level."""
+    """A `payoff` of 0 at the quantile of the `total`, its `atom`, and the share of that above the level.
+
+    The `solver` is that of the `shrunk` book, if there is one. `is_lowest` says that the grid starts there.
+    """
 
     solver: Solver
     total: Distribution
-    v: int
+    payoff: Payoff
     overshoot: float
     atom: float
+    is_lowest: bool
+    shrunk: Shrunk | None
+    giants_in_tail: bool
 
 
 def _prepare(book: Book, q: float, unit: float | None, method: Method | None, tail: Tail) -> _AtRisk:
@@ -184,11 +200,24 @@ def _prepare(book: Book, q: float, unit: float | None, method: Method | None, ta
     level = np.array(one_level(q))
     solver = Solver.plan(book, unit, method)
     total = mix(solver, Runner(), book.chances).predictive
-    if solver.near and total.unit_at(q) != solver.unit:
-        solver = Solver.plan(book, solver.near.unit, "fourier")
-        total = mix(solver, Runner(), book.chances).predictive
-    total.expected_shortfall(level, tail)  # refuses a level that the grid cannot serve
-    grid = grid_of(total)
+    giants_in_tail = (solver.giant > 0) == (tail == "upper")
+    solved = total
+    shrunk = None
+    if (near := near_of(total)) and near.locate(level).inside:
+        length = near.grid.unit * (len(near.grid.piece.values) + 1)
+        shrunk = Shrunk(book, np.array(solver.absent), length)
+        solver = Solver.plan(shrunk.book, near.grid.unit, "fourier")
+        solved = mix(solver, Runner(), book.chances).predictive
+    solved.expected_shortfall(level, tail)  # refuses a level that the grid cannot serve
+    grid = grid_of(solved)
     index, overshoot = grid.locate(level)
-    v = grid.piece.first + int(index)
-    return _AtRisk(solver, total, v, float(overshoot), atom=float(total.pmf[index]))
+    return _AtRisk(
+        solver=solver,
+        total=total,
+        payoff=Payoff(grid.piece.first + int(index), limits=grid.piece.limits),
+        overshoot=float(overshoot),
+        atom=float(solved.pmf[index]),
+        is_lowest=index == 0,
+        shrunk=shrunk,
+        giants_in_tail=giants_in_tail,
+    )

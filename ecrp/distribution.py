@@ -98,7 +98,10 @@ class Distribution:
         if self._piece.above > MEASURABLE_MASS and np.any(self._grid.position(x) >= len(self.pmf)):
             raise ValueError(f"x lies beyond {self._grid.extent()}: use a larger max_loss")
         found = self._grid.below()[self._grid.count_up_to(x)]
-        return _plain(self._near.cdf(x, found) if self._near else found)
+        if self._near:
+            found = self._near.cdf(x, found)
+        _, highest = self._grid.limits
+        return _plain(np.where(np.isfinite(highest) & (np.asarray(x) >= highest), 1.0, found))
 
     def quantile(self, q: ArrayLike, *, interpolate: bool = False) -> Any:
         """The value at risk min{x : P(S ≤ x) ≥ q}. A quantile beyond the grid raises.
@@ -122,10 +125,10 @@ class Distribution:
         excess = self.stop_loss(at_risk, tail)
         self._judge(level, tail)
         if tail == "lower":
-            return _plain(at_risk - excess / level)
+            return self._possible(at_risk - excess / level)
         if self._piece.above <= MEASURABLE_MASS and np.any(1 - level < 1000 * self._piece.above):
             raise ValueError(f"too much of this tail lies beyond {self._grid.extent()}: {LONGER_GRID}")
-        return _plain(at_risk + excess / (1 - level))
+        return self._possible(at_risk + excess / (1 - level))
 
     def stop_loss(self, retention: ArrayLike, tail: Tail = "upper") -> Any:
         """The stop-loss premium E[(S − retention)⁺], or E[(retention − S)⁺] for ``tail="lower"``."""
@@ -154,7 +157,11 @@ class Distribution:
     def _quantile(self, level: Floats, interpolate: bool) -> Any:
         index, overshoot = self._grid.locate(level)
         found = self._grid.value(index) - interpolate * self.unit * overshoot * (index > 0)
-        return _plain(self._near.quantile(level, interpolate, found) if self._near else found)
+        return self._possible(self._near.quantile(level, interpolate, found) if self._near else found)
+
+    def _possible(self, amounts: Floats) -> Any:
+        """Rounding to the unit must not take a measure past what all the lives together can lose."""
+        return _plain(np.clip(amounts, *self._grid.limits))
 
     def _judge(self, q: ArrayLike, tail: Tail | None) -> None:
         """Warn, once, if taking events as Poisson moves a level that is asked for."""

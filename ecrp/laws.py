@@ -72,6 +72,7 @@ class Discrete:
     def __init__(self, table: LossTable) -> None:
         self.values = table.values
         self.probabilities = table.probabilities
+        self.support = (float(self.values.min()), float(self.values.max()))
         self.mean = float(self.probabilities @ self.values)
         self.mean_square = float(self.probabilities @ self.values**2)
 
@@ -105,6 +106,7 @@ class Continuous:
                 "(as scipy.stats.truncpareto does)"
             )
         self.variance = self.variance if np.isfinite(self.variance) else np.inf
+        self.support = tuple(map(float, given.support()))
         self.median = float(self.ppf(0.5))
         self.low = float(self.ppf(_CUT))
         self.high = float(self.isf(_CUT))

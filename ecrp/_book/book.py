@@ -103,7 +103,10 @@ class Book:
     def losses(self, draw: int) -> Losses:
         if isinstance(self.loss, Losses):
             return self.loss
-        return Losses.parse(self.loss(draw), len(self.cell), self.parameters.weights.shape[-1], self.sign)
+        given = self.loss(draw)
+        if isinstance(given, Losses):
+            return given
+        return Losses.parse(given, len(self.cell), self.parameters.weights.shape[-1], self.sign)
 
     def shifts(self, draw: int) -> Shift:
         shift = parse_shift(self.shift(draw), len(self.cell)) if callable(self.shift) else self.shift

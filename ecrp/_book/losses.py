@@ -55,6 +55,16 @@ class Losses:
         """E[Y²] as (life, column)."""
         return self.amounts**2 + self.of_laws([law.mean_square for law in self.laws])
 
+    @cached_property
+    def limits(self) -> Floats:
+        """The least and the most that each life can lose with one event or none, as (2, life)."""
+        ends = [
+            self.sign * (self.amounts + self.of_laws([law.support[i] for law in self.laws])) for i in (0, 1)
+        ]
+        return np.array(
+            [np.minimum(*ends).min(axis=1).clip(max=0), np.maximum(*ends).max(axis=1).clip(min=0)]
+        )
+
     def of_laws(self, values: list[float]) -> Floats | float:
         """A value for each law, spread to (life, column). A fixed amount gets 0."""
         return 0.0 if self.law is None else np.array([*values, 0.0])[self.law]

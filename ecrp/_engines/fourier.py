@@ -17,7 +17,7 @@ from ecrp._compiling.cache import compiled
 from ecrp._engines.bernoulli import Correction
 from ecrp._engines.circle import Circle, one_less, shortfall
 from ecrp._grid.lattice import Compound
-from ecrp._grid.piece import OnGrid, Piece
+from ecrp._grid.piece import Limits, OnGrid, Piece
 from ecrp._grid.reach import TAIL_MASS, check_points, occurring, reach
 
 NEGLIGIBLE = 1e-17
@@ -144,7 +144,8 @@ class Fourier:
                 correction = self.corrected(compound)
                 values += compound.probability * correction.values
                 error += compound.probability * correction.error()
-        return self._piece(values, draw)._replace(error=error)
+        limits = reduce(Limits.joined, (each.once.limits if each.once else Limits() for each in compounds))
+        return self._piece(values, draw)._replace(error=error, limits=limits)
 
     def corrected(self, compound: Compound) -> Correction:
         assert compound.once is not None
@@ -161,10 +162,11 @@ class Fourier:
         values = np.exp(_log_factors(x, compound.variances.copy()))
         return self.unfold(self._piece(np.vstack([values, values / (1 + variances * x)]), draw))
 
-    def quantiles(self, piece: Piece, levels: Floats) -> Integers | None:
+    def quantiles(self, piece: Piece, levels: Floats) -> Floats | None:
         """In units, where so few frequencies matter that finding them needs no transform."""
         if self._direct(piece, 100 * levels.size) and np.all(np.abs(levels - 0.5) < 0.5 - 1e-8):
-            return self.circle.quantiles(piece.values, piece.first, levels.ravel()).reshape(levels.shape)
+            found = self.circle.quantiles(piece.values, piece.first, levels.ravel())
+            return np.clip(found, *piece.limits).reshape(levels.shape)
         return None
 
     def cdf(self, piece: Piece, units: Floats) -> Floats | None:
@@ -186,7 +188,8 @@ class Fourier:
         whole = math.floor(units)
         up = units % 1
         far, one = self.circle.turns(np.array([whole, 1]))
-        return piece._replace(first=piece.first + whole, values=piece.values * far * (1 - up + up * one))
+        values = piece.values * far * (1 - up + up * one)
+        return piece._replace(first=piece.first + whole, values=values, limits=piece.limits.moved(units))
 
     def add(self, a: Piece, b: Piece) -> Piece:
         return a.joined(b, a.values + b.values)
@@ -195,7 +198,8 @@ class Fourier:
         pmf = np.roll(self.circle.inverse(piece.values), -piece.first, axis=-1)
         if piece.error:
             pmf = _rising(pmf)
-        piece = piece._replace(values=np.maximum(pmf, 0.0, out=pmf))
+        piece = piece._replace(values=np.maximum(pmf, 0.0, out=pmf)).within_limits()
+        pmf = piece.values
         if self.last is None:
             return piece
         kept = max(self.last + 1 - piece.first, 0)

@@ -9,12 +9,13 @@ from ecrp._checks import Floats, Integers
 from ecrp._engines.circle import shortfall
 from ecrp._grid.lattice import Compound
 from ecrp._grid.money_grid import excess_over
+from ecrp._grid.piece import Limits
 
 
 class Payoff(NamedTuple):
     """φ(s) = at 1{s = v} + beyond 1{s past v} + slope |s − v| 1{s past v}, with s and v in units.
 
-    "Past" is above for `direction` 1 and below for −1.
+    "Past" is above for `direction` 1 and below for −1. No total lies outside the `limits`.
     """
 
     v: int
@@ -22,6 +23,7 @@ class Payoff(NamedTuple):
     at: float = 0.0
     beyond: float = 0.0
     slope: float = 0.0
+    limits: Limits = Limits()
 
     def at_points(self, units: Integers) -> Floats:
         past = self.direction * (units - self.v)

@@ -19,7 +19,7 @@ from ecrp._grid.entries import (
     picked_lives,
 )
 from ecrp._grid.moments import Moments
-from ecrp._grid.once import Once, Picked, orders, overshoot
+from ecrp._grid.once import Once, Picked, limits_by_cell, limits_of, orders, overshoot
 
 
 class Compound(NamedTuple):
@@ -45,6 +45,7 @@ class Lattice:
     The first kinds are the fixed `sizes`. The others are random, with a column each in `pmf` and `moment`.
     `added` is the variance that rounding adds to an event, as (cell, column), and `lost` what lumping a
     law's far tail takes from it. `lumped` is the mass of that tail, and `absent` the count, by cell.
+    With Bernoulli events, `limits` has each cell's lowest and highest total.
     """
 
     unit: float
@@ -58,6 +59,7 @@ class Lattice:
     lumped: Floats | None = None
     absent: Floats | None = None
     picked: Picked | None = None
+    limits: Floats | None = None
 
     @classmethod
     def from_book(cls, book: Book, unit: float, draw: int = 0, *, by_life: bool = True) -> "Lattice":
@@ -67,7 +69,8 @@ class Lattice:
         if lattice is None:
             lattice = cls._general(book, losses, unit)
         absent = None if book.absent is None else np.bincount(book.cell, book.absent, book.cells)
-        return replace(lattice, absent=absent, picked=picked_lives(book, losses, unit))
+        limits = limits_by_cell(book, losses, unit) if book.events == "bernoulli" else None
+        return replace(lattice, absent=absent, picked=picked_lives(book, losses, unit), limits=limits)
 
     @classmethod
     def _counted(cls, book: Book, losses: Losses, unit: float) -> "Lattice | None":
@@ -229,6 +232,7 @@ class Lattice:
 
     def _once(self, by_cause: Floats, loadings: Floats, variances: Floats) -> Once:
         assert self.picked is not None
+        assert self.limits is not None
         counts, lives = self._series
         m = by_cause @ loadings
         q = m.sum(axis=1)
@@ -253,6 +257,7 @@ class Lattice:
             picked_rates=by_cause[self.picked.cell],
             loadings=loadings,
             unsure=np.clip(1 - twice / np.maximum(events, 1e-300), 0, 1),
+            limits=limits_of(self.limits, q),
         )
 
     def by_cell(self, values: Floats) -> Floats:

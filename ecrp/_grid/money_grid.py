@@ -24,6 +24,12 @@ class MoneyGrid:
         """A position on the grid as money."""
         return self.shift + self.unit * (self.piece.first + index)
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The lowest and the highest total that is possible, in money."""
+        limits = self.piece.limits
+        return self.shift + self.unit * limits.low, self.shift + self.unit * limits.high
+
     def position(self, x: ArrayLike) -> Floats:
         """Money as a position on the grid."""
         units = (np.asarray(x, dtype=np.float64) - self.shift) / self.unit - self.piece.first

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import gammaincc
 
 from ecrp._book.book import Book
+from ecrp._book.losses import Losses
 from ecrp._checks import Floats, Integers, refuse
+from ecrp._grid.piece import Limits
 
 # A life is picked if its probability in a bad year is above the first, or above the second with a large loss.
 _LIKELY = 0.35
@@ -49,6 +51,7 @@ class Once(NamedTuple):
     picked_rates: Floats
     loadings: Floats
     unsure: Floats
+    limits: Limits
 
 
 def lives_to_pick(book: Book, sizes: Floats) -> Integers:
@@ -68,6 +71,19 @@ def lives_to_pick(book: Book, sizes: Floats) -> Integers:
     large = np.flatnonzero((q > _NOTABLE) & (sizes**2 > (book.count * q) @ sizes**2 / 4))
     large = large[np.argsort(-(q * sizes**2)[large])[:MOST_LARGE]]
     return np.union1d(large, np.flatnonzero((q > _LIKELY) & (sizes != 0)))
+
+
+def limits_by_cell(book: Book, losses: Losses, unit: float) -> Floats:
+    """The lowest and the highest total of each cell's lives, in units, as (2, cell)."""
+    lives = np.ceil(book.count)
+    ends = np.where(lives > 0, losses.limits, 0.0) * lives
+    return np.array([np.bincount(book.cell, end, book.cells) for end in ends]) / unit
+
+
+def limits_of(by_cell: Floats, q: Floats) -> Limits:
+    """Of the cells that can have events. A limit that misses a grid point by a rounding error is at it."""
+    ends = by_cell[:, q > 0].sum(axis=1)
+    return Limits(*np.where(np.isclose(ends, np.rint(ends), rtol=1e-12), np.rint(ends), ends).tolist())
 
 
 def orders(highest: float) -> int:

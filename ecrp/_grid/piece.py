@@ -6,6 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 
+class Limits(NamedTuple):
+    """The lowest and the highest total that is possible, in units. Only Bernoulli events have any."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    def moved(self, units: float) -> "Limits":
+        return Limits(self.low + units, self.high + units)
+
+    def joined(self, other: "Limits") -> "Limits":
+        return Limits(min(self.low, other.low), max(self.high, other.high))
+
+    def on_grid(self, units: np.ndarray) -> np.ndarray:
+        """Each of these grid points, or the first one at or past the limit that it breaks."""
+        return np.clip(units, np.floor(self.low), np.ceil(self.high)).astype(np.int64)
+
+
 class Piece(NamedTuple):
     """Probabilities from `first` units upwards; or, until the Fourier engine unfolds it, their transform.
 
@@ -20,6 +37,7 @@ class Piece(NamedTuple):
     noise: float
     error: float = 0.0
     unresolved: float = 0.0
+    limits: Limits = Limits()
 
     def scaled(self, factor: float) -> "Piece":
         return Piece(
@@ -30,6 +48,7 @@ class Piece(NamedTuple):
             noise=factor * self.noise,
             error=factor * self.error,
             unresolved=factor * self.unresolved,
+            limits=self.limits,
         )
 
     def moved(self, units: float) -> "Piece":
@@ -37,7 +56,15 @@ class Piece(NamedTuple):
         whole = math.floor(units)
         up = units % 1
         values = np.convolve(self.values, [1 - up, up]) if up else self.values
-        return self._replace(first=self.first + whole, values=values)
+        return self._replace(first=self.first + whole, values=values, limits=self.limits.moved(units))
+
+    def within_limits(self) -> "Piece":
+        """With the probability of impossible totals at the limit that they break."""
+        if self.limits == Limits():
+            return self
+        points = len(self.values)
+        places = self.limits.on_grid(self.first + np.arange(points)) - self.first
+        return self._replace(values=np.bincount(places.clip(0, points - 1), self.values, points))
 
     def add(self, other: "Piece") -> "Piece":
         """The sum of two sets of probabilities, each on its own stretch of the grid."""
@@ -57,6 +84,7 @@ class Piece(NamedTuple):
             noise=self.noise + other.noise,
             error=self.error + other.error,
             unresolved=self.unresolved + other.unresolved,
+            limits=self.limits.joined(other.limits),
         )
 
 

@@ -68,6 +68,6 @@ def check_points(points: float, unit: float) -> int:
     if not points <= MAX_POINTS:
         raise ValueError(
             f"a unit of {unit:g} needs a grid of {points:.3g} points, and the limit is {MAX_POINTS:,}: "
-            f"use a unit above {1.1 * unit * points / MAX_POINTS:.2g}, or leave it to be chosen"
+            f"use a unit above {1.1 * unit * points / MAX_POINTS:.2g}"
         )
     return int(points)
