@@ -204,8 +204,8 @@ def _statuses(table: Table) -> np.ndarray:
 
 
 def _study(start: str | None, end: str | None) -> tuple[float, float]:
-    first = -np.inf if start is None else _time(parse_day("start", start) - pd.Timedelta(days=1)).item()
-    last = np.inf if end is None else _time(parse_day("end", end)).item()
+    first = -np.inf if start is None else _time(parse_day(start) - pd.Timedelta(days=1)).item()
+    last = np.inf if end is None else _time(parse_day(end)).item()
     if last <= first:
         raise DataError(f"The study ends on {end}, before it starts on {start}.")
     return first, last

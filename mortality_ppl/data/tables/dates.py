@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -68,12 +68,12 @@ def parse_dates(table: Table, columns: Sequence[str], options: DateOptions) -> d
     return {name: dates[name] for name in found}
 
 
-def parse_day(name: str, given: object) -> pd.Timestamp:
-    """The value of an option, which must leave no doubt."""
+def parse_day(given: Any) -> pd.Timestamp:
+    """A study's first or last day, which must leave no doubt."""
     written = _split(given) if isinstance(given, str) else _Written("unreadable")
     either_way = written.form in ("slashes", "stops") and written.day != written.month
     if 0 <= written.year < 100 or (either_way and max(written.day, written.month) <= 12):
-        raise DataError(Note(Option(name, given), "can be read in two ways. Write it as 2015-12-31."))
+        raise DataError(f"The day {given!r} can be read in two ways. Write it as 2015-12-31.")
     return pd.Timestamp(given)
 
 
