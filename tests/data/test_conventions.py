@@ -277,3 +277,11 @@ def test_eurostats_labels_beside_its_codes():
         read(deaths, of_countries(9000, [2011, 2012], ["NO"]))
     with pytest.raises(mp.DataError, match="Leave out population_on"):
         read(*TWO_COUNTRIES, country="SE", population_on="mid-year")
+
+
+def test_eurostats_csv_as_a_spreadsheet_leaves_it():
+    text = "Obs_Value,Sex,Age,Geo,Time_Period,Dataflow\n10,F,Y70,SE,2011,x\n,,,,,\n30,F,Y_OPEN,SE,2011,x"
+    lives = of_countries(900, [2011, 2012], ["SE"])
+    assert flat(read(text, lives).deaths) == [10, 30]
+    with pytest.raises(mp.DataError, match=r"row 4 .*age is not a code"):
+        read(text.replace("Y_OPEN", "old"), lives)

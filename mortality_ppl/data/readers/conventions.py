@@ -6,6 +6,7 @@ An option comes first, then what the column's header and its measure say, then t
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,8 @@ def note_last_birthday(deaths: Table, exposure: Table) -> None:
 def note_mid_year(exposure: Table) -> None:
     """For a population whose day nobody has said."""
     if not _is_person_years(exposure):
+        said = f"{_said(exposure, 'exposure')} {exposure.heading} {PurePath(exposure.name).stem}"
+        is_published = any(header in exposure.headers for header in measures.VALUES)
         note(
             Note(
                 f"{exposure.name}: the population was taken as that of the middle of each year.",
@@ -77,7 +80,7 @@ def note_mid_year(exposure: Table) -> None:
                 "or",
                 Option("population_on", DECEMBER),
                 ".",
-                caution=statements.names_population(f"{_said(exposure, 'exposure')} {exposure.heading}"),
+                caution=is_published or statements.names_population(said),
             )
         )
 

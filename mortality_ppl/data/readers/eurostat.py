@@ -24,11 +24,14 @@ from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, apart, note
 
-_HEADER = re.compile(r'"?[\w,]*\bgeo\b[\w,]*\\time|"?(dataflow|structure)\b.*\bgeo\b.*\bobs_value\b', re.I)
+_HEADER = re.compile(
+    r'"?[\w,]*\bgeo\b[\w,]*\\time|(?=.*\b(dataflow|structure)\b)(?=.*\bgeo\b)(?=.*\bobs_value\b)', re.I
+)
 # The CSV of Eurostat's earlier site.
 _OLD_HEADER = re.compile(r'(?=.*\bTIME\b)(?=.*\bGEO\b)(?=.*\bValue\b)"?[A-Z0-9_]+"?[,;\t]')
 _OLD_NAMES = {"TIME": "TIME_PERIOD", "Value": "OBS_VALUE", "Flag and Footnotes": "OBS_FLAG"}
 _DIMS = ("unit", "sex", "age", "icd10", "resid", "geo")
+_NO_AGE = re.compile("tot|unk|(y_)?open", re.I)
 _LAST_OF_WEST_GERMANY = 1990
 # Every other code is a part of one of these, or goes to "other" with the rest of the total.
 _CHAPTERS = dict(
@@ -93,6 +96,8 @@ def _records(table: Table, role: str, options: CountOptions, top: float = np.inf
     )
     if not len(table):
         raise DataError(f"{table.name}: it has no rows by sex in the years wanted.")
+    known = [x for x in table.cells["age"].unique() if labels.age_group(x)[0] >= 0 or _NO_AGE.match(x)]
+    table.refuse(~table.cells["age"].isin(known), "age is not a code such as Y50, Y50-54 or Y_OPEN", "age")
     values = parse_numbers(table, "value", allow_missing=True)
     _note_flags(
         table, year=table.cells["year"][~np.isnan(values)], flag=table.cells["flag"][~np.isnan(values)]
@@ -163,7 +168,9 @@ def _one_country(opened: Text, country: int | str | None) -> Table:
     sought = re.compile("|".join(map(re.escape, spellings(wanted or ""))))
     # The whole of Europe by cause is millions of rows, so most are passed over unparsed.
     numbered = [
-        (opened.line_number(i), x) for i, x in enumerate(lines, 2) if x.strip() and sought.search(x.upper())
+        (opened.line_number(i), x)
+        for i, x in enumerate(lines, 2)
+        if x.strip(",; \t") and sought.search(x.upper())
     ]
     names, rows = (_tsv if "\\" in header else _sdmx)(opened.name, header, numbered)
     place = names.index("geo")
@@ -175,7 +182,7 @@ def _one_country(opened: Text, country: int | str | None) -> Table:
         if geo == (wanted or geo) and (wanted or len(seen) == 1):
             found.append((line, row))
     if not found or (wanted is None and len(seen) > 1):
-        held = sorted(by_country(opened) if wanted else seen)
+        held = sorted(filter(None, by_country(opened) if wanted else seen))
         if not held:
             raise DataError(f"{opened.name}: there are no rows of data.")
         problem = f"it has no country {country!r}, but" if wanted else "it holds"
@@ -217,7 +224,9 @@ def _csv_headers(header: str, delimiter: str) -> list[str]:
     cells = [cell.partition(":")[0].strip() for cell in next(csv.reader([header], delimiter=delimiter))]
     if _OLD_HEADER.match(header):
         return [_OLD_NAMES.get(cell, cell.lower()) for cell in cells]
-    return cells
+    # A column of labels, such as Sex, may stand beside that of the codes.
+    usual = {name.lower(): name for name in (*_DIMS, *_OLD_NAMES.values()) if name not in cells}
+    return [usual.get(cell.lower(), cell) for cell in cells]
 
 
 def _sdmx(name: str, header: str, lines: list[tuple[int, str]]) -> _Rows:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -130,6 +131,7 @@ def _undated(label: str) -> str:
     return usual[0] if usual else "its ages"
 
 
+@lru_cache(maxsize=4096)
 def age_group(label: str) -> tuple[float, float]:
     """NaN twice if the label is no age."""
     if re.fullmatch(_INFANTS, label.lower()):

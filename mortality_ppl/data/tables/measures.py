@@ -19,8 +19,8 @@ HEADERS = (
 )
 RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx|percent(age)?|taux|tasas?)($|[^a-z])|per.?1|ziffer")
 
-_VALUES = ("value", "values", "val", "obs_value", "count", "number", "wert", "anzahl", "valeur", "nombre")
-_VALUES += ("valor", "waarde", "aantal", "värde", "antal", "indhold")
+VALUES = ("value", "values", "val", "obs_value", "count", "number", "wert", "anzahl", "valeur", "nombre")
+VALUES += ("valor", "waarde", "aantal", "värde", "antal", "indhold")
 _ROLES = dict.fromkeys(("deaths", *words.DEATH_HEADERS), "deaths")
 _ROLES |= dict.fromkeys(("exposure", *words.EXPOSURE_HEADERS, *words.POPULATION_HEADERS), "exposure")
 _COUNTS = ("", "nr", "count", "counts", "people", "person", "personen", "personnes", "aantal", "units")
@@ -28,7 +28,7 @@ _COUNTS = ("", "nr", "count", "counts", "people", "person", "personen", "personn
 
 def with_values(table: Table, role: str) -> Table:
     """A column such as "value" is the ``role``, where no column has that name."""
-    found = [name for name in _VALUES if name in table]
+    found = [name for name in VALUES if name in table]
     if len(found) != 1 or "deaths" in table or "exposure" in table:
         return table
     return table.with_cells(table.cells.rename(columns={found[0]: role}))
