@@ -19,8 +19,10 @@ HEADERS = (
 )
 RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx|percent(age)?|taux|tasas?)($|[^a-z])|per.?1|ziffer")
 
-VALUES = ("value", "values", "val", "obs_value", "count", "number", "wert", "anzahl", "valeur", "nombre")
-VALUES += ("valor", "waarde", "aantal", "värde", "antal", "indhold")
+VALUES = (
+    *("value", "values", "val", "obs_value", "count", "number", "wert", "anzahl", "valeur", "nombre"),
+    *("valor", "waarde", "aantal", "värde", "antal", "indhold"),
+)
 _ROLES = dict.fromkeys(("deaths", *words.DEATH_HEADERS), "deaths")
 _ROLES |= dict.fromkeys(("exposure", *words.EXPOSURE_HEADERS, *words.POPULATION_HEADERS), "exposure")
 _COUNTS = ("", "nr", "count", "counts", "people", "person", "personen", "personnes", "aantal", "units")
