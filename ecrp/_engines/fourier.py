@@ -166,7 +166,7 @@ class Fourier:
         """In units, where so few frequencies matter that finding them needs no transform."""
         if self._direct(piece, 100 * levels.size) and np.all(np.abs(levels - 0.5) < 0.5 - 1e-8):
             found = self.circle.quantiles(piece.values, piece.first, levels.ravel())
-            return np.clip(found, *piece.limits).reshape(levels.shape)
+            return np.clip(found.astype(float), *piece.limits).reshape(levels.shape)
         return None
 
     def cdf(self, piece: Piece, units: Floats) -> Floats | None:

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import mortality_ppl as mp
+from mortality_ppl.cli.flags import in_flags
+from mortality_ppl.cli.groups import BookReading
 from mortality_ppl.notes import Option
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.DataWarning")
@@ -187,3 +189,13 @@ def test_na_in_a_book_is_a_blank():
 def test_an_errors_advice_reads_the_book(rows):
     *_, advice = remedies(lambda: mp.read_policies(frame(rows)))
     assert mp.read_policies(frame(rows), **advice).table["benefit"].sum() == 12
+
+
+def test_the_century_is_a_flag_too(tmp_path):
+    path = tmp_path / "book.csv"
+    path.write_text("sex,benefit,birth_date\nf,1,14-Mar-24")
+    with pytest.raises(mp.DataError) as caught:
+        BookReading().read_policies(path)
+    assert "--century birth_date=1924" in in_flags(caught.value)
+    book = BookReading(century=["birth_date=1924"]).read_policies(path)
+    assert book.table["birth_date"].dt.year.item() == 1924
