@@ -20,7 +20,7 @@ PLAIN = {70: 0.02, 71: 0.03}
 
 
 def row(values):
-    return "<Axis>" + "".join(f'<Y t="{t}">{value}</Y>' for t, value in values.items()) + "</Axis>"
+    return "<Axis>" + "".join(f'<Y t=" {t}">{value}</Y>' for t, value in values.items()) + "</Axis>"
 
 
 def part(values, second=None, description=""):

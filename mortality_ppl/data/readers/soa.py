@@ -223,7 +223,7 @@ def _xml(opened: Text) -> _File:
         for row in table.findall("Values/Axis"):
             for cell in row.iter("Y"):
                 place = (row.get("t", ""), cell.get("t", "")) if row.get("t") else (cell.get("t", ""), "")
-                part.values.append((*place, (cell.text or "").strip()))
+                part.values.append((place[0].strip(), place[1].strip(), (cell.text or "").strip()))
         parts.append(part)
     tags = ("TableName", "ContentType", "TableDescription", "Comments")
     title, content, description, comments = (root.findtext(f"*/{tag}", "").strip() for tag in tags)
