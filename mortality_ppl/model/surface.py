@@ -24,7 +24,7 @@ LATER_YEAR = "year_ahead"
 """In a posterior: the term that a user added to the graph, and its values after the data."""
 
 _CHUNK = 2**20  # cells times draws held at once
-_SIMULATED_AT_ONCE = 250  # draws
+_SIMULATED_AT_ONCE = 1000  # draws
 
 
 def symbolic_surface(design: Design, values: Mapping[str, Array], added: Array) -> tuple[Array, Array]:
