@@ -1,7 +1,7 @@
 """The verdict on the sampler's own statistics, and the notes on how a run went."""
 
-from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import arviz as az
 import numpy as np
@@ -75,7 +75,10 @@ def test_a_repeated_run_is_stated_without_a_warning(model, monkeypatch):
 
     def too_bold_at_first(density, starts, settings, rng):
         if settings.target_accept < 0.95:
-            settings = replace(settings, target_accept=0.01)
+            # Even in eight parts, a step of a hundred times the usual length diverges.
+            usual = density.transition
+            density = Mock(side_effect=density)
+            density.transition = lambda state, logp, step, uniforms: usual(state, logp, 100.0, uniforms)
         return run_chains(density, starts, settings, rng)
 
     monkeypatch.setattr(samplers, "run_chains", too_bold_at_first)

@@ -28,7 +28,7 @@ from mortality_ppl.model.grid import Patterns, matern_root, middle_ages, years_s
 from mortality_ppl.model.noise import Noise, Stream
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.presets.stochastic import EARLIER_REVISIONS, StochasticPreset
-from mortality_ppl.model.priors import Parameter, Prior
+from mortality_ppl.model.priors import Parameter, Prior, spread
 from mortality_ppl.model.terms import AnyTerm, Latent, Offset, Term
 
 
@@ -50,7 +50,7 @@ class _Revision2(StochasticPreset):
         return []
 
     def excess(self) -> Excess:
-        return replace(super().excess(), patterns=self.patterns)
+        return replace(super().excess(), patterns=self.patterns, sd=spread(0.05, 0.8))
 
     def components(self) -> list[Component]:
         return [Level(), *self.movements()]

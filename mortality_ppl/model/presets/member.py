@@ -30,15 +30,16 @@ _SLOW = 60.0
 _QUICK = 20.0
 # By part of the gap: its length in years, its stream, and the prior median of its size.
 _GAPS = {
-    "lasting_gap": (math.inf, 0, 0.1),
-    "slow_gap": (_SLOW, Stream.SLOW_GAP, 0.15),
+    "lasting_gap": (math.inf, 0, 0.15),
+    "slow_gap": (_SLOW, Stream.SLOW_GAP, 0.1),
     "quick_gap": (_QUICK, Stream.QUICK_GAP, 0.03),
 }
 _MOVEMENT_SIZES = np.array([1.0, 0.5, 0.4, 0.3])
-_LOG_SD = 1.0  # wide, since a group may be a city's districts or the world's countries
-_GAP_LOG_SD = 0.5  # the parts of a gap can stand in for each other, so the data say less of each
+# Of the sizes' priors. Parts that can stand in for each other have the narrower one, or NUTS mixes slowly.
+_WIDE = 0.7
+_NARROW = 0.5
 _SHARED_DEPARTURE = 0.25
-_RIPPLES = {"ripple_level_sd": spread(0.001, _LOG_SD), "ripple_slope_sd": spread(0.0003, _LOG_SD)}
+_RIPPLES = {"ripple_level_sd": spread(0.001, _WIDE), "ripple_slope_sd": spread(0.0003, _WIDE)}
 _STREAMS = 64  # for each population
 
 
@@ -105,28 +106,28 @@ class MemberPreset(StochasticPreset):
                 name=name,
                 patterns=self.patterns,
                 length=length,
-                sd=spread(median * sizes, _GAP_LOG_SD, "movement"),
+                sd=spread(median * sizes, _NARROW, "movement"),
                 stream=self._own(stream),
             )
             for name, (length, stream, median) in _GAPS.items()
         ]
         found.append(
-            Gap(name="rough_gap", patterns=self._each_group, length=math.inf, sd=spread(0.02, _LOG_SD))
+            Gap(name="rough_gap", patterns=self._each_group, length=math.inf, sd=spread(0.02, _WIDE))
         )
-        found.append(Years("own", spread(0.01, _LOG_SD), self._own(Stream.COMMON_YEARS)))
+        found.append(Years("own", spread(0.01, _NARROW), self._own(Stream.COMMON_YEARS)))
         if np.ptp(tilt := winter_tilt(self.data)):
-            found.append(Years("own_tilt", spread(0.005, _LOG_SD), self._own(Stream.TILT), tilt))
+            found.append(Years("own_tilt", spread(0.005, _NARROW), self._own(Stream.TILT), tilt))
         waves = slow_wave_count(self.data)
         found += [
             replace(path, stream=self._own(path.stream), slow_waves=waves, priors=_RIPPLES)
             for path in super().ripples()
         ]
         if self.trend.cohort_sd:
-            sd = spread(self.trend.cohort_sd / 2, _LOG_SD)
+            sd = spread(self.trend.cohort_sd / 2, _WIDE)
             found.append(Cohorts("own_cohort", self.patterns.values[0], self._own(Stream.COHORTS), sd))
         if self.schedule.years.size:
             excess = replace(self.excess(), name="own_excess", stream=self._own(Stream.EXCESS))
-            found.append(replace(excess, sd=spread(0.03, 0.5), least_sd=0.03))
+            found.append(replace(excess, sd=spread(0.03, _NARROW), least_sd=0.03))
         return found
 
     @cached_property
@@ -145,7 +146,7 @@ class MemberPreset(StochasticPreset):
                 name=name,
                 patterns=patterns,
                 length=length,
-                sd=spread(median, _GAP_LOG_SD),
+                sd=spread(median, _NARROW),
                 stream=self._own(stream),
                 by_cause=True,
             )
@@ -153,7 +154,7 @@ class MemberPreset(StochasticPreset):
         ]
         return [
             *found,
-            Years("own_share", spread(0.015, _GAP_LOG_SD), self._own(Stream.SHARE_YEARS), by_cause=True),
+            Years("own_share", spread(0.015, _NARROW), self._own(Stream.SHARE_YEARS), by_cause=True),
         ]
 
     @property

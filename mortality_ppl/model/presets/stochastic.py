@@ -220,12 +220,14 @@ class StochasticPreset(Preset[StochasticTrend]):
     def excess(self) -> Excess:
         # A pandemic does not spare the oldest, as the trend's risks do.
         patterns = replace(Patterns.of(self.data, self.trend.length), dim="excess_pattern")
+        # By cause the factors can stand in for it, and a wide prior leaves a tail in which NUTS is slow.
+        by_cause = self.data.deaths.sizes["cause"] > 1
         return Excess(
             name="excess",
             schedule=self.schedule,
             patterns=patterns,
             sizes=_EXCESS_SIZES[patterns.movement],
-            sd=spread(0.05, 0.8),
+            sd=spread(0.05, 0.5 if by_cause else 0.8),
             stream=Stream.EXCESS,
             least_sd=0.06,
         )
