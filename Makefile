@@ -4,12 +4,15 @@ RUNNABLE := .venv/.runnable
 
 DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
 
-.PHONY: install test lint demo docs check-install check-oldest check-manual check-notebooks notebooks reproduce benchmarks
+.PHONY: install test test-slow lint demo docs check-install check-oldest check-manual check-notebooks notebooks reproduce benchmarks
 
 install: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/test_docs.py
+	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/test_docs.py -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/test_docs.py -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

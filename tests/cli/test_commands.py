@@ -66,6 +66,7 @@ def test_fit_applies_its_options_and_feeds_loss():
     assert [saved[name] for name in ("year", "draws", "converged", "simulated")] == [2011, 40, True, False]
 
 
+@pytest.mark.slow
 def test_a_short_demo_is_saved_and_unmistakable_as_not_converged():
     result = run("demo --out demo --draws 10")
     assert result.exit_code == 3

@@ -111,6 +111,7 @@ def test_whos_other_years_neither_block_nor_coarsen():
     assert (recent.age_labels[-1], by_cause(recent)) == ("95+", {"circulatory": 120, "covid19": 96})
 
 
+@pytest.mark.slow
 def test_countries_of_the_who_sample(data_dir):
     paths = [data_dir / "formats/who" / name for name in ("morticd10_part6.zip", "mort_pop.zip")]
     deaths, people = (

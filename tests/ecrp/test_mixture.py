@@ -99,6 +99,7 @@ def test_monte_carlo_error_is_the_spread_over_repeated_runs(measure):
     assert np.mean(errors) == pytest.approx(np.std(values), rel=0.3)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_results(book):
     distributed = pytest.importorskip("distributed")
     local = {method: ecrp.aggregate_draws(book, 1, method) for method in ("panjer", "fourier")}

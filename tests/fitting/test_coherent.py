@@ -93,6 +93,7 @@ def test_a_tiny_populations_capital_hears_the_groups_news(fits):
     assert left.var() < 0.4 * change.var()
 
 
+@pytest.mark.slow
 def test_a_small_region_borrows_its_shares_even_of_a_cause_that_it_has_not_seen():
     options = {"years": (2005, 2014), "sigma": (0, 0), **SMALL}
     small = scaled(simulated(2, lives=30, **options), np.array([0, 1, 1]))
@@ -175,6 +176,7 @@ def test_a_gap_is_one_stationary_process_through_the_data_and_beyond(length):
     np.testing.assert_allclose(covariance, matern(years, length), atol=0.01)
 
 
+@pytest.mark.slow
 def test_nuts_converges_and_laplace_agrees():
     data, _ = districts(3, seed=1, years=(2008, 2019), **SMALL)
     model = mp.CoherentModel(data)

@@ -117,6 +117,7 @@ def test_an_opinion_on_a_rate_is_weighed_by_its_precision(model, compiled):
 
 
 @pytest.mark.parametrize("sampler", ["nuts", "metropolis"])
+@pytest.mark.slow
 def test_pymcs_samplers_converge_and_agree_with_the_compiled_route(model, compiled, sampler):
     fit = model.sample(700, chains=2, tune=200, seed=1, sampler=sampler, backend="pymc", progress=False)
     assert fit.convergence.converged

@@ -171,6 +171,7 @@ def test_fits_in_threads_leave_no_global_setting_changed():
 
 
 @pytest.mark.parametrize("method", ["spawn", "forkserver"])
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(method, tmp_path):
     (script := tmp_path / "script.py").write_text(
         f"import multiprocessing; multiprocessing.set_start_method({method!r})\n"

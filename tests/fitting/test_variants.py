@@ -92,6 +92,7 @@ def test_awkward_tables_fit_without_divergence(data_dir, name):
 
 
 @pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")  # of the short run of NUTS
+@pytest.mark.slow
 def test_populations_share_their_factors(tmp_path):
     big = simulated(ages=(60,), sigma=(0.2,), lives=1e6)
     deaths = np.random.default_rng(1).binomial(big.deaths.values.astype(int), 0.002)

@@ -122,6 +122,7 @@ def test_a_fit_that_has_not_converged_says_so(known_fit):
         assert "NOT converged" in repr(mp.solvency_capital(fit, MIXED, discount=0, closure="constant"))
 
 
+@pytest.mark.slow
 def test_austria(data_dir):
     fit = paper.austria(data_dir).sample(seed=1, progress=False)
     for rate, expected in paper.CAPITAL.iterrows():

@@ -52,6 +52,7 @@ def test_survivors_without_time_at_risk_are_refused():
         mp.read_lives(rows, start="2020-01-01")
 
 
+@pytest.mark.slow
 def test_an_experience_fit_wanders_with_its_reference(stochastic_fit, tmp_path):
     region = simulated(3, years=(2008, 2014), ages=(60, 70, 80), sexes=["male"], sigma=(), lives=2e5)
     fit = mp.experience_model(region, stochastic_fit).sample(500, seed=1, progress=False)

@@ -34,7 +34,9 @@ def wandering():
 
 
 def test_each_cause_learns_its_own_variance_and_the_shares_add_up(wandering):
-    middle = wandering.posterior["share_level_sd"].median(DRAWS)
+    # A year's step has a level part and a slope part, which twenty years hardly tell apart.
+    level, slope = (wandering.posterior[f"share_{part}_sd"] for part in ("level", "slope"))
+    middle = np.sqrt(level**2 + slope**2 / (1 - wandering.model.trend.persistence**2)).median(DRAWS)
     past, future = (
         wandering.data.deaths.sum(("sex", "age")),
         mp.predict_deaths(wandering, [2017, 2018], seed=1),
@@ -124,6 +126,7 @@ def test_a_cause_that_starts_with_the_pandemic_is_all_excess_and_may_stay(tmp_pa
     assert "The cause new is taken to start in 2020." in fit.notes
 
 
+@pytest.mark.slow
 def test_a_cause_with_no_deaths_gets_none_and_one_with_a_few_converges():
     with pytest.warns(mp.DataWarning, match="new has no deaths"):
         assert fitted(with_a_new_cause([0.0])).weights(2030).sel(cause="new").max() < 1e-9

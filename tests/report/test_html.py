@@ -32,6 +32,7 @@ def unconverged():
         return mp.AdditiveModel(data).sample(30, chains=2, seed=1, progress=False)
 
 
+@pytest.mark.slow
 def test_in_a_browser(unconverged, chromium, tmp_path):
     path, errors, requests = tmp_path / "report.html", [], []
     with pytest.warns(mp.ConvergenceWarning):

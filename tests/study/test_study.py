@@ -83,6 +83,7 @@ def test_differences_are_tested_with_each_population_and_origin_as_one_block(stu
     assert table["of_strongest_baseline"][["classic", "cbd"]].min() == 1
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_table(study, folder):
     arguments = ["study", str(folder / "study.toml"), "--out", str(folder / "killed"), "--workers", "1"]
     process = subprocess.Popen(
@@ -98,6 +99,7 @@ def test_a_killed_study_resumes_to_the_same_table(study, folder):
     assert (same_table(folder, "killed"), kept[0].stat().st_mtime_ns) == (True, written)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_table(study, folder):
     options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None, "host": "127.0.0.1"}
     with LocalCluster(**options) as cluster, Client(cluster) as client:

@@ -52,7 +52,7 @@ class WanderingShares:
 
     kept: ClassVar[float] = 0.99
     """The part of a share's move that is left a year later."""
-    level_log_sd: ClassVar[float] = 0.5
+    level_log_sd: ClassVar[float] = 0.4
     """Under a wider prior a disaster may be a factor's or a path's doing, which gives two modes."""
 
     @cached_property
