@@ -19,7 +19,7 @@ HEADERS = (
 )
 RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx|percent(age)?|taux|tasas?)($|[^a-z])|per.?1|ziffer")
 
-VALUES = (
+VALUES: tuple[str, ...] = (
     *("value", "values", "val", "obs_value", "count", "number", "wert", "anzahl", "valeur", "nombre"),
     *("valor", "waarde", "aantal", "värde", "antal", "indhold"),
 )
