@@ -28,8 +28,8 @@ class Weighting(StrEnum):
     AMOUNTS = "amounts"
 
 
-def _lives(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="One row for each life")
+def _lives(text: str, *names: str, metavar: str | None = None) -> Any:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel="One row for each life")
 
 
 def experience(
@@ -42,7 +42,9 @@ def experience(
     start: Annotated[str | None, _lives("The study's first day, such as 2015-01-01.")] = None,
     end: Annotated[str | None, _lives("Its last day.")] = None,
     dayfirst: Annotated[bool | None, _lives("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None,
-    century: Annotated[list[str] | None, _lives("Where two-digit years start, as birth_date=1920.")] = None,
+    century: Annotated[
+        list[str] | None, _lives("Where its two-digit years start.", metavar="COLUMN=YEAR")
+    ] = None,
     lapses: Annotated[Path | None, _lives("Save a census's lapse rates: .xlsx, .csv or .json.")] = None,
     sampling: Sampling,
     long_term: LongTerm,
