@@ -25,7 +25,7 @@ from mortality_ppl.notes import Note, note
 _TUNE = 300
 # A mass matrix from the draws and their gradients is exact for a Gaussian, however few the draws are.
 _START = "jitter+adapt_diag_grad"
-_TARGET_ACCEPT = 0.85
+_TARGET_ACCEPT = 0.8
 _CAREFUL_ACCEPT = 0.98
 _METROPOLIS_THIN = 4  # a sweep is worth about a quarter of an independent draw
 _METROPOLIS_STEP = 2.4  # the best for a standard normal
