@@ -28,6 +28,14 @@ class Probes(NamedTuple):
     nudged: np.ndarray
 
 
+class _Pulled(NamedTuple):
+    """Some draws ``z``, the posterior's ``slopes`` at them, and their ``pulls``."""
+
+    z: np.ndarray
+    slopes: np.ndarray
+    pulls: np.ndarray
+
+
 @dataclass(frozen=True)
 class Approximation:
     """z is a draw of the ``variances``, and then mode + shift + u, where u is standard normal."""
@@ -47,7 +55,7 @@ class Approximation:
         z[:, : self.coordinates.standardised.variances] = self.variances.values[rows]
         return z
 
-    def pulled(self, pairs: int, rng: np.random.Generator, cores: int) -> tuple[np.ndarray, np.ndarray]:
+    def pulled(self, pairs: int, rng: np.random.Generator, cores: int) -> _Pulled:
         """Some draws z, and the way in which the posterior would move each: 0 if the approximation is exact.
 
         That is the difference between the two log densities' gradients, times the covariance.
@@ -55,7 +63,8 @@ class Approximation:
         normals = mirrored_normals(rng, pairs, len(self.shift))
         rows = np.tile(self.rows(pairs, rng), 2)
         z = self.draw(normals, rows)
-        pulls = gradients(self.coordinates.standardised, z, cores)
+        slopes = gradients(self.coordinates.standardised, z, cores)
+        pulls = slopes.copy()
         pulls[~pulls.any(axis=1)] = np.nan  # the density is 0 there
         count = self.coordinates.standardised.variances
         pulls[:, count:] += normals[:, count:]
@@ -66,24 +75,25 @@ class Approximation:
                 self.variances.values.T
             )
         # Far out on a steep side the gradient overstates the way back, which is a few deviations at most.
-        return z, np.clip(pulls, -_FURTHEST, _FURTHEST)
+        return _Pulled(z, slopes, np.clip(pulls, -_FURTHEST, _FURTHEST))
 
     def probes(self, rng: np.random.Generator, cores: int) -> Probes:
         standardised = self.coordinates.standardised
         with np.errstate(all="ignore"):
-            z, pulls = self.pulled(_PROBES, rng, cores)
-            pulls /= _steepness(standardised, z, pulls, cores)[:, None]
+            pulled = self.pulled(_PROBES, rng, cores)
+            z = pulled.z
+            pulls = pulled.pulls / _steepness(standardised, pulled, cores)[:, None]
             return Probes(standardised.points(z, cores), standardised.points(z + NUDGE * pulls, cores))
 
 
-def _steepness(standardised: Standardised, z: np.ndarray, pulls: np.ndarray, cores: int) -> np.ndarray:
+def _steepness(standardised: Standardised, pulled: _Pulled, cores: int) -> np.ndarray:
     """The curvature along each pull, where it is above the approximation's 1.
 
     A pull overstates the way back by this factor. It is large in the few draws in which a variance is tiny.
     """
-    ways = pulls / np.linalg.norm(pulls, axis=1, keepdims=True)
-    here, there = (gradients(standardised, x, cores) for x in (z, z + np.nan_to_num(ways)))
-    return np.fmax(((here - there) * ways).sum(axis=1), 1)
+    ways = pulled.pulls / np.linalg.norm(pulled.pulls, axis=1, keepdims=True)
+    further = gradients(standardised, pulled.z + np.nan_to_num(ways), cores)
+    return np.fmax(((pulled.slopes - further) * ways).sum(axis=1), 1)
 
 
 def approximate(
@@ -92,7 +102,7 @@ def approximate(
     result = Approximation(coordinates, variances, np.zeros(coordinates.standardised.size))
     # Where deaths are few the mean is not at the mode, and the gradients say where it is.
     for _ in range(2):
-        pull = np.nan_to_num(result.pulled(_PAIRS, rng, cores)[1]).mean(axis=0)
+        pull = np.nan_to_num(result.pulled(_PAIRS, rng, cores).pulls).mean(axis=0)
         pull[: coordinates.standardised.variances] = 0.0
         result = replace(result, shift=result.shift + np.clip(pull, -0.5, 0.5))
     return result
