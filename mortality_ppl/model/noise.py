@@ -84,17 +84,21 @@ class Noise:
 
     def _rows(self, stream: int, rows: int, width: int) -> np.ndarray:
         """From raw bits, whose stream NumPy keeps the same across releases, unlike that of its normals."""
-        noise = np.zeros((len(self._seeds), rows, width))
-        drawn = np.abs(self._seeds) > _CENTRAL
+        seeds, of_draw = np.unique(self._seeds, return_inverse=True)
+        bits = np.empty((len(seeds), rows * width), np.uint64)
         # Giving one generator each key in turn is five times as quick as making one for each.
         generator = np.random.Philox(key=int(stream) << 64)
         start: Any = generator.state
-        for i in np.flatnonzero(drawn):
-            start["state"]["key"][0] = self._seeds[i].view(np.uint64)
+        key = [0, int(stream)]
+        # Plain lists are read faster than arrays.
+        start |= {"state": {"counter": [0] * 4, "key": key}, "buffer": [0] * 4}
+        for i, seed in enumerate(seeds.view(np.uint64).tolist()):
+            key[0] = seed
             generator.state = start
-            noise[i] = generator.random_raw((rows, width)) >> np.uint64(12)
-        noise[drawn] = self.sign * ndtri((noise[drawn] + 0.5) * 2.0**-52)
-        return noise
+            bits[i] = generator.random_raw(rows * width)
+        noise = self.sign * ndtri(((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+        noise[np.abs(seeds) <= _CENTRAL] = 0.0
+        return noise[of_draw].reshape(len(of_draw), rows, width)
 
 
 class Ahead[T]:

@@ -148,6 +148,16 @@ def test_the_coordinates_in_blocks_are_an_exact_change_and_near_standard(design)
     assert np.std((standardised(z)[1] + z)[standardised.variances :]) < 0.2
 
 
+def test_the_priors_in_force_are_those_of_the_groups_components(design):
+    stated = {}
+    for component in design.template.components:
+        stated |= component.parameters(design.template.data)
+    for name, parameter in stated.items():
+        assert repr(design.priors[name]) == repr(parameter.prior)
+    alone = mp.AdditiveModel(design.template.data, trend=mp.StochasticTrend()).parameter_priors
+    assert design.priors["drift"].arguments["sigma"] < alone["drift"].arguments["sigma"]
+
+
 def test_the_root_in_blocks_is_that_of_the_whole_inverse():
     rng = np.random.default_rng(1)
     whole = 10 * np.eye(9)
@@ -156,11 +166,18 @@ def test_the_root_in_blocks_is_that_of_the_whole_inverse():
         rows = rng.normal(size=(5, 5))
         whole[at] += rows @ rows.T
     own = np.array([whole[i : i + 2, i : i + 2] for i in (3, 5, 7)])
-    root, curved = Root.of_inverse(Arrow(whole[:3, :3], whole[3:, :3].reshape(3, 2, 3), own))
+    hessian = Arrow(whole[:3, :3], whole[3:, :3].reshape(3, 2, 3), own)
+    root, curved = Root.of_inverse(hessian)
     assert curved
     expected = np.linalg.cholesky(np.linalg.inv(whole))
     np.testing.assert_allclose(root.times(np.eye(9)).T, expected, atol=1e-12)
     np.testing.assert_allclose(root.transposed_times(np.eye(9)), expected, atol=1e-12)
+
+    order = [2, 0, 1, 4, 3, 5, 6, 8, 7]
+    moved = hessian.reordered(np.array([2, 0, 1]), np.array([[1, 0], [0, 1], [1, 0]]))
+    moved.add_to_diagonal(np.arange(9.0))
+    expected = np.linalg.cholesky(np.linalg.inv(whole[np.ix_(order, order)] + np.diag(np.arange(9.0))))
+    np.testing.assert_allclose(Root.of_inverse(moved)[0].times(np.eye(9)).T, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("length", [10.0, 60.0])

@@ -25,6 +25,22 @@ class Arrow:
     def size(self) -> int:
         return len(self.shared) + self.own.shape[0] * self.own.shape[1]
 
+    def reordered(self, shared: np.ndarray, own: np.ndarray) -> Arrow:
+        """With the shared values in the order ``shared`` (S), and each block's in its row of ``own``."""
+        coupling = np.empty_like(self.coupling)
+        blocks = np.empty_like(self.own)
+        for block, order in enumerate(own):
+            coupling[block] = self.coupling[block][np.ix_(order, shared)]
+            blocks[block] = self.own[block][np.ix_(order, order)]
+        return Arrow(self.shared[np.ix_(shared, shared)], coupling, blocks)
+
+    def add_to_diagonal(self, values: np.ndarray) -> None:
+        """The shared values' come first, and then each block's."""
+        shared, own = np.split(values, [len(self.shared)])
+        self.shared[np.diag_indices(len(shared))] += shared
+        for block, added in zip(self.own, own.reshape(self.own.shape[:2]), strict=True):
+            block[np.diag_indices(len(added))] += added
+
 
 class Root(Arrow):
     """C, with x = C y. The shared values come first, and then each block in turn."""

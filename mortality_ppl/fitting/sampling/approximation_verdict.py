@@ -15,6 +15,7 @@ from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.convergence import MIN_ESS, scalar_names
 from mortality_ppl.fitting.sampling.laplace import NUDGE, Probes
 from mortality_ppl.model.design import POPULATION, Design
+from mortality_ppl.model.noise import SEED
 from mortality_ppl.model.surface import Surface
 from mortality_ppl.notes import Note, Option
 
@@ -48,22 +49,20 @@ def judge_approximation(
     Its latent paths are many and only their sums have a meaning, so there they give a remark at most.
     ``doubts`` are problems that are known already.
     """
-    before = density.dataset(probes.drawn[None])
-    after = density.dataset(probes.nudged[None])
+    both = density.dataset(np.stack(probes))  # before the nudge and after it, as two chains
     names = np.empty(probes.drawn.shape[1], object)
     for name, at in density.positions.items():
-        names[at.ravel()] = scalar_names(before[name])
+        names[at.ravel()] = scalar_names(both[name])
     parts = [slice(first, first + _AT_ONCE) for first in range(0, len(names), _AT_ONCE)]
     of_parameters = pd.concat([_errors(probes.drawn[:, x], probes.nudged[:, x], names[x]) for x in parts])
     errors = of_parameters
     if wandering and np.isfinite(probes.nudged).all():
         # Each draw keeps its future, so an error in a variance shows in the forecast's spread.
-        after = after.assign(future=before["future"])
+        both[SEED].values[1] = both[SEED].values[0]
         by_population = []
         for name, member in wandering.members.items():
             own = {POPULATION: name} if wandering.own_variables else {}
-            values, labels = _outcomes(member, before.sel(own))
-            moved, _ = _outcomes(member, after.sel(own))
+            (values, moved), labels = _outcomes(member, both.sel(own))
             by_population.append(_errors(values, moved, [f"{name} {label}".strip() for label in labels]))
         errors = pd.concat(by_population)
     problems = _misses(errors) + doubts
@@ -71,7 +70,7 @@ def judge_approximation(
     if problems:
         advice = [
             Note("Use NUTS, which makes no approximation:", Option("sampler", "nuts"), "."),
-            *dict.fromkeys(cause for name, cause in causes.items() if name in before),
+            *dict.fromkeys(cause for name, cause in causes.items() if name in both),
         ]
     if draws < MIN_ESS:
         problems.append(f"There are {draws} draws, below {MIN_ESS}.")
@@ -97,7 +96,7 @@ def judge_approximation(
 
 
 def _outcomes(design: Design, draws: xr.Dataset) -> tuple[np.ndarray, list[str]]:
-    """The log rates and shares of the last year, and of ten years on, as (draw, value)."""
+    """The log rates and shares of the last year, and of ten years on, as (chain, draw, value)."""
     surface = Surface(design, draws)
     grid = design.data.deaths
     years = design.years[-1] + np.array([0, _AHEAD])
@@ -110,7 +109,7 @@ def _outcomes(design: Design, draws: xr.Dataset) -> tuple[np.ndarray, list[str]]
         for name, x in found.items()
         for cell in pd.MultiIndex.from_product(labels[: x.ndim - 2])
     ]
-    values = np.hstack([x.reshape(x.shape[1], -1) for x in found.values()])
+    values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in found.values()], axis=-1)
     return np.log(np.maximum(values, 1e-300)), names
 
 

@@ -141,18 +141,31 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
     close_enough = _SETTLED / max(len(blocks) / 4, 1) ** 0.5
     freedom = np.zeros(len(x))
     settled = False
+    hessian: Arrow | None = None
+    precisions = np.zeros(len(x))
     for attempt in range(_ROUNDS):
         # What the data say least about comes first, so that what they fix can make up for its moves.
-        shared = shared[np.argsort(-freedom[shared], kind="stable")]
-        blocks = np.take_along_axis(blocks, np.argsort(-freedom[blocks], kind="stable"), axis=1)
+        shared_order = np.argsort(-freedom[shared], kind="stable")
+        own_order = np.argsort(-freedom[blocks], kind="stable")
+        shared = shared[shared_order]
+        blocks = np.take_along_axis(blocks, own_order, axis=1)
         rest = np.append(shared, blocks)
-        root, curved = Root.of_inverse(_hessian(density, x, shared, blocks, cores))
+        earlier = precisions
+        precisions = variances.prior_precisions(x)[0]
+        if hessian is None or not len(blocks):
+            hessian = _hessian(density, x, shared, blocks, cores)
+        else:
+            # A group has no factors. So near the mode θ moves its Hessian through the priors alone.
+            hessian = hessian.reordered(shared_order, own_order)
+            hessian.add_to_diagonal((precisions - earlier)[rest])
+        root, curved = Root.of_inverse(hessian)
         left_open = np.append((root.shared**2).sum(axis=1), (root.own**2).sum(axis=2))
-        freedom[rest] = variances.prior_precisions(x)[0][rest] * left_open
+        freedom[rest] = precisions[rest] * left_open
         distance = np.sum(root.transposed_times(density(x)[1][None, rest]) ** 2)
         x = _given_theta(density, x, rest, root)
         if attempt < _ROUNDS - 1 and (attempt == 0 or not curved or distance > 0.1 * len(x)):
-            continue  # the Hessian was taken too far from the mode
+            hessian = None  # it was taken too far from the mode
+            continue
         standardised = Standardised(density, _measure(density, x, variances, rest, root, cores))
         mode = _best_theta(standardised)
         if settled := bool(curved and np.abs(mode).max(initial=0) < close_enough):

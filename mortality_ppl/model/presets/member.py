@@ -38,6 +38,10 @@ _MOVEMENT_SIZES = np.array([1.0, 0.5, 0.4, 0.3])
 # Of the sizes' priors. Parts that can stand in for each other have the narrower one, or NUTS mixes slowly.
 _WIDE = 0.7
 _NARROW = 0.5
+# A nation moves as its group does and as its gap does, so the group moves less than one nation. Its drift has
+# half the variance, and its paths half the size. Only the slope of its level is as large as a nation's.
+_SHARED_DRIFT_SD = 0.0035
+_SHARED_MEDIANS = {"level_sd": (0.005, 0.004, 0.0025, 0.0025), "slope_sd": (0.0035, 0.001, 0.001, 0.0005)}
 _SHARED_DEPARTURE = 0.25
 _RIPPLES = {"ripple_level_sd": spread(0.001, _WIDE), "ripple_slope_sd": spread(0.0003, _WIDE)}
 _STREAMS = 64  # for each population
@@ -60,6 +64,8 @@ class MemberTrend(StochasticTrend):
 @preset_of.register(MemberTrend)
 class MemberPreset(StochasticPreset):
     trend: MemberTrend
+    drift_sd = _SHARED_DRIFT_SD
+    path_medians = _SHARED_MEDIANS
 
     def components(self) -> list[Component]:
         return [*super().components(), *self._own_of_the_rate]

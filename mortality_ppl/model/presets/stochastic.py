@@ -124,7 +124,7 @@ class StochasticTrend(TrendWithLongTerm):
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
         found: dict[str, Parameter] = {}
-        for component in _preset(self, data).movements():
+        for component in preset_of(self, data).movements():
             found |= component.parameters(data)
         return found
 
@@ -132,6 +132,8 @@ class StochasticTrend(TrendWithLongTerm):
 class StochasticPreset(Preset[StochasticTrend]):
     wanders = True
     fades_with_age = True
+    drift_sd = 0.005
+    path_medians = _MEDIANS
 
     @cached_property
     def patterns(self) -> Patterns:
@@ -168,7 +170,7 @@ class StochasticPreset(Preset[StochasticTrend]):
         # The sizes hold in the middle of the data.
         sizes = _EARLIER_MOVES[gaps.movement] * self.trend.reversion ** (self.data.deaths.sizes["year"] / 2)
         return [
-            Drift("drift", usual, Prior("Normal", mu=-0.0175, sigma=0.005)),
+            Drift("drift", usual, Prior("Normal", mu=-0.0175, sigma=self.drift_sd)),
             Drift("drift_shape", self.departures()),
             Drift(
                 "gap_drift",
@@ -188,7 +190,10 @@ class StochasticPreset(Preset[StochasticTrend]):
             patterns=self.patterns,
             level_sd="level_sd",
             slope_sd="slope_sd",
-            priors={name: spread(np.array(x)[present], 0.5, "movement") for name, x in _MEDIANS.items()},
+            priors={
+                name: spread(np.array(medians)[present], 0.5, "movement")
+                for name, medians in self.path_medians.items()
+            },
             persistence=self.trend.persistence,
             kept=np.where(self.patterns.movement == 0, 1.0, self.trend.reversion),
             stream=Stream.PATHS,
