@@ -9,7 +9,7 @@ import xarray as xr
 
 from mortality_ppl.common.chance import draw_factors
 from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.fitting.projection.base import Projection, central
+from mortality_ppl.fitting.projection.base import Projection, central, central_rates
 from mortality_ppl.forecast.deaths import (
     Exposure,
     cause_mask,
@@ -69,7 +69,7 @@ def forecast_rates(
         plain = fit.variances().values.mean(axis=(0, 1))[None, chosen]
         means[i], total = expected.sum(axis=-1).mean(axis=0), expected.sum(axis=-1, keepdims=True)
         average = expected.mean(axis=0, keepdims=True)
-        usual = year_model(calm, cells, 0.0)[0][..., chosen].sum(axis=-1, keepdims=True)
+        usual = _expected_total(calm, cells, chosen)
         surprise = np.divide(total, usual, out=np.ones_like(total), where=total > 0)
         wandering = average * surprise / surprise.mean(axis=0) if fit.wanders else average
         stages = ((average, plain), (wandering, variance.mean(axis=0)[None]), (expected, variance))
@@ -92,6 +92,18 @@ def forecast_rates(
     }
     attrs |= {"simulated": int(fit.data.simulated), "converged": int(fit.convergence.converged)}
     return result.assign_coords(source=list(SOURCES)).assign_attrs(attrs)
+
+
+def _expected_total(fit: Projection, exposure: xr.DataArray, chosen: np.ndarray) -> np.ndarray:
+    """One year's deaths of the ``chosen`` causes, as (draw, sex, age, 1)."""
+    if not chosen.all():
+        return year_model(fit, exposure, 0.0)[0][..., chosen].sum(axis=-1, keepdims=True)
+    # The causes' shares are most of the work, and they add up to 1.
+    grid = fit.data.deaths.indexes
+    sexes = grid["sex"].get_indexer(exposure["sex"].values)
+    ages = grid["age"].get_indexer(exposure["age"].values)
+    rates = central_rates(fit, int(exposure["year"])).reshape(fit.draws, len(grid["sex"]), -1)
+    return (rates[:, sexes][..., ages] * np.nan_to_num(exposure.values))[..., None]
 
 
 def _quantiles(
