@@ -53,20 +53,16 @@ def endowment_by_loop(per_year, alive, stress=Stress()):  # noqa: B008
         amounts[year + 1, flow] += amount
         values[year + 1, flow] += amount * V**time
 
+    loading = stress.expense
+
     def price(time):
-        later = max(time - stress.start, 0)
-        return 1.02 ** (time - later) * (1.02 + stress.inflation) ** later * loading
+        return (1.02 + stress.inflation) ** time * loading
 
     staying = 1.0
     for period in range(8 * per_year):
         year = period // per_year
         begins = period / per_year
         ends = (period + 1) / per_year
-        stressed = year >= stress.start
-        loading = stress.expense if stressed else 1
-        if begins == stress.start and stress.mass_lapse:
-            pay("surrenders", begins, stress.mass_lapse * staying * alive(begins) * 3000)
-            staying *= 1 - stress.mass_lapse
         in_force = staying * alive(begins)
         premium = 1100 / per_year * in_force
         pay("premiums", begins, -premium)
@@ -76,7 +72,7 @@ def endowment_by_loop(per_year, alive, stress=Stress()):  # noqa: B008
         dying = staying * (alive(begins) - alive(ends))
         pay("death claims", ends, 1e4 * dying)
         pay("expenses", ends, 120 * price(ends) * dying)
-        rate = (0.1 if year == 0 else 0.05) * (stress.lapse if stressed else 1)
+        rate = (0.1 if year == 0 else 0.05) * stress.lapse
         lapsing = staying * (1 - (1 - rate) ** (1 / per_year))
         pay("surrenders", ends, lapsing * alive(ends) * [0, 1000, 3000][min(year, 2)])
         staying -= lapsing
@@ -94,18 +90,13 @@ def test_each_flow_of_an_endowment_by_year(per_year):
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "stress",
-    [Stress(lapse=1.5), Stress(expense=1.1, inflation=0.01, start=2.0), Stress(mass_lapse=0.4, start=3.0)],
-)
-def test_stresses_and_what_is_left_at_a_year_end(stress):
+@pytest.mark.parametrize("stress", [Stress(lapse=1.5), Stress(expense=1.1, inflation=0.01)])
+def test_stresses(stress):
     found = result(ENDOWMENT | {"frequency": 12}, **COSTS)
     values = found._valuation.values.stressed(stress)
     expected = endowment_by_loop(12, lives(55), stress)["present_value"]
     curves = found._curves[None]
     assert values.by_policy(curves).item() == pytest.approx(expected.sum())
-    later = expected[expected.index.get_level_values(0) > 4].sum()
-    assert values.since(4).by_policy(curves).item() == pytest.approx(later)
 
 
 def test_a_policys_own_columns_come_first():
@@ -268,3 +259,13 @@ def test_a_wrong_file_is_refused(tmp_path, text, message):
 def test_a_column_that_cannot_count_is_refused(row, message):
     with pytest.raises(mp.DataError, match=message):
         mp.read_policies(book(row))
+
+
+def test_a_book_in_parts_has_the_same_value_and_charges(monkeypatch):
+    policies = book(*[ENDOWMENT | {"age": age} for age in range(50, 57)])
+    assumed = mp.Assumptions(discount=0.03, **COSTS)
+    whole = mp.solvency_capital(TABLE, policies, assumptions=assumed)
+    monkeypatch.setattr("mortality_ppl.insurance.valuation.parts._POLICIES", 3)
+    in_parts = mp.solvency_capital(TABLE, policies, assumptions=assumed)
+    assert in_parts.best_estimate == whole.best_estimate
+    np.testing.assert_allclose(in_parts.scr_by_year, whole.scr_by_year, rtol=1e-12)

@@ -24,7 +24,8 @@ def with_blanks(table: Table, assumed: Collection[str] = ()) -> Table:
     cells = table.cells.copy()
     for name in table.known:
         if name in table and name not in _NAMES:
-            missing = [label for label in cells[name].unique() if label and words.is_missing(label)]
+            labels = [label for label in cells[name].unique().tolist() if label and not label[0].isdigit()]
+            missing = list(filter(words.is_missing, labels))
             if name in assumed:
                 missing = [label for label in missing if not re.fullmatch("[-–—]+|none", label.lower())]
             if missing:

@@ -179,7 +179,10 @@ class _Typed:
                 codes, values = pd.factorize(column)
             except TypeError:
                 codes, values = pd.factorize(column.astype(str))
-            text[i] = np.array([*map(self.text, np.asarray(values)), ""], dtype=object)[codes]
+            distinct = np.asarray(values)
+            # Python's own numbers become text several times as fast as NumPy's.
+            plain = distinct.tolist() if distinct.dtype in (np.float64, np.int64) else distinct
+            text[i] = np.array([*map(self.text, plain), ""], dtype=object)[codes]
         return pd.DataFrame(text, index.to_flat_index(), dtype=str).set_axis(headers, axis=1)
 
 

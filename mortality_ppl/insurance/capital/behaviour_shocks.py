@@ -14,6 +14,7 @@ import numpy as np
 from ecrp import compiled
 from mortality_ppl.insurance.valuation.cover import lapse_rate, on_surrender
 from mortality_ppl.insurance.valuation.lives import survival
+from mortality_ppl.insurance.valuation.parts import in_parts
 from mortality_ppl.insurance.valuation.payments import (
     COMMISSION,
     EXPENSE,
@@ -61,25 +62,30 @@ class _Policy(NamedTuple):
 def behaviour_rises(values: Values, mixing: Mixing, q: np.ndarray) -> dict[str, np.ndarray]:
     """By year, today's value of the rise in the best estimate. A lapse shock counts where it is a rise."""
     payments = room_for(values.contracts)
-    size = len(payments)
-    room = _Policy(
-        factors=values.factors,
-        payments=payments,
-        worth=np.empty(size),
-        alive=np.empty((LEGS, values.years + 1)),
-        periods=np.empty(size, _PERIOD),
-        by_year=np.empty((3, values.years + 1)),
-    )
     curves = values.curves_of(survival(q[None]))[0]
-    rises = _rises(values.payable, mixing, curves, room)
+
+    def of_part(first: int, end: int) -> np.ndarray:
+        room = _Policy(
+            factors=values.factors,
+            payments=np.empty_like(payments),
+            worth=np.empty(len(payments)),
+            alive=np.empty((LEGS, values.years + 1)),
+            periods=np.empty(len(payments), _PERIOD),
+            by_year=np.empty((3, values.years + 1)),
+        )
+        return _rises(values.payable, mixing, curves, room, (first, end))
+
+    rises = np.sum(in_parts(len(values.contracts), of_part), axis=0)
     return dict(zip(_SHOCKS, rises, strict=True))
 
 
 @compiled
-def _rises(payable: Payable, mixing: Mixing, curves: np.ndarray, room: _Policy) -> np.ndarray:
-    """(shock, time)."""
+def _rises(
+    payable: Payable, mixing: Mixing, curves: np.ndarray, room: _Policy, part: tuple[int, int]
+) -> np.ndarray:
+    """(shock, time), for the policies from the first number of ``part`` up to the second."""
     total = np.zeros((len(_SHOCKS), curves.shape[1] - 1))
-    for i in range(len(payable.contracts)):
+    for i in range(part[0], part[1]):
         policy = payable.contracts[i]
         segment = payable.segments[policy.segment]
         costs = policy.expense or segment.initial_expense or segment.claim_expense or segment.premium_expense

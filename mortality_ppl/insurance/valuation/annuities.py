@@ -19,7 +19,6 @@ from mortality_ppl.insurance.valuation.payments import (
     Shares,
     When,
     borrowing,
-    expense_factor,
     if_alive,
     if_alive_at,
     in_advance,
@@ -77,13 +76,12 @@ def annuity_payments(payable: Payable, i: int, out: Any) -> int:
         certain = guaranteed and not deferred and begins < policy.start + policy.guarantee - SLACK
         due = -TINY <= begins < policy.end - SLACK
 
-        expenses = expense_factor(stress, opening.year)
         if policy.premium and -TINY <= begins < policy.paying - SLACK:
-            shares = Shares(policy_year_at(policy, begins), 1.0, kept, expenses)
+            shares = Shares(policy_year_at(policy, begins), 1.0, kept, stress.expense)
             n = premium(out, n, policy, segment, opening, shares)
         if policy.expense and due:
-            prices = prices_at(opening.time, prices, segment, stress)
-            cost = policy.expense * policy.step * prices.level * expenses
+            prices = prices_at(opening.time, prices)
+            cost = policy.expense * policy.step * prices.level
             _to_member(out[n], policy, EXPENSE, opening, cost, certain)
             n += 1
             if policy.second_life:
@@ -112,6 +110,6 @@ def annuity_payments(payable: Payable, i: int, out: Any) -> int:
         if_alive(out[n], LUMP_SUM, retiring, kept * policy.lump_sum * _grown(policy, retiring.year))
         n += 1
     if policy.new and segment.initial_expense:
-        if_alive(out[n], EXPENSE, in_advance(0.0), segment.initial_expense * expense_factor(stress, 0))
+        if_alive(out[n], EXPENSE, in_advance(0.0), segment.initial_expense * stress.expense)
         n += 1
     return n

@@ -20,10 +20,8 @@ from mortality_ppl.insurance.valuation.payments import (
     TINY,
     Payable,
     Shares,
-    Stress,
     When,
     borrowing,
-    expense_factor,
     if_alive,
     in_advance,
     in_arrears,
@@ -40,14 +38,6 @@ from mortality_ppl.insurance.valuation.retention import outstanding, retained, s
 @compiled
 def lapse_rate(policy: Any, segment: Any, policy_year: int) -> float:
     return segment.lapse[policy_year] if math.isnan(policy.lapse_rate) else policy.lapse_rate
-
-
-@compiled
-def _lapse_rate(policy: Any, segment: Any, stress: Stress, policy_year: int, time: float) -> float:
-    rate = lapse_rate(policy, segment, policy_year)
-    if time < stress.start - TINY:
-        return rate
-    return min(max(rate * stress.lapse, rate - stress.largest_fall), 1.0)
 
 
 @compiled
@@ -85,21 +75,8 @@ def _premium_and_expense(
     if policy.premium and paying:
         n = premium(out, n, policy, segment, paid, shares)
     if policy.expense:
-        cost = policy.expense * policy.step * price * shares.expenses
+        cost = policy.expense * policy.step * price
         if_alive(out[n], EXPENSE, paid, shares.staying * cost)
-        n += 1
-    return n
-
-
-@borrowing
-def _after_mass_lapse(out: Any, n: int, stress: Stress, surrendered: float) -> int:
-    """``surrendered`` is what it would cost if all lapsed at the stress's start."""
-    for k in range(n):
-        if out[k].year >= stress.start:
-            out[k].a *= 1 - stress.mass_lapse
-            out[k].b *= 1 - stress.mass_lapse
-    if surrendered:
-        if_alive(out[n], SURRENDER, in_advance(stress.start), stress.mass_lapse * surrendered)
         n += 1
     return n
 
@@ -120,7 +97,6 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
     insured = 0.0
     kept = 1.0  # of the death benefit
     shared = 1.0  # the part kept of the premiums, surrenders and maturity
-    on_mass_lapse = 0.0
     # Powers are slow, so the escalation and the part that outlasts a period are kept while their terms stay.
     grown = 1.0
     grown_in = 0
@@ -141,12 +117,12 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
         policy_year = policy_year_at(policy, begins)
         is_due = begins >= policy.start - TINY and begins < policy.end - SLACK
         if has_expenses and opens > prices.time + TINY:
-            prices = prices_at(opens, prices, segment, stress)
+            prices = prices_at(opens, prices)
         opening_price = prices.level
         if has_expenses:
-            prices = prices_at(closes, prices, segment, stress)
+            prices = prices_at(closes, prices)
         if policy.new and segment.initial_expense and opens <= policy.start + TINY:
-            cost = segment.initial_expense * opening_price * expense_factor(stress, opening.year)
+            cost = segment.initial_expense * opening_price
             if_alive(out[n], EXPENSE, opening, cost)
             n += 1
 
@@ -166,17 +142,13 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
                 until = min(until, changes)
                 shared = 1.0 if risk_premium else kept
             if time == opens and is_due and not policy.arrears:
-                shares = Shares(policy_year, staying, shared, expense_factor(stress, year))
+                shares = Shares(policy_year, staying, shared, stress.expense)
                 n = _premium_and_expense(out, n, policy, segment, opening, shares, opening_price)
-            if stress.mass_lapse and abs(time - stress.start) < TINY:
-                # On an anniversary, the surrender value is that of the policy year that has just ended.
-                ended = policy_year_at(policy, time - SLACK)
-                on_mass_lapse = staying * shared * _surrender_value(policy, segment, ended, insured)
             exposed = staying * (until - time)
             on_death(out[n], DEATH, closing, year, exposed * kept * insured)
             n += 1
             if segment.claim_expense:
-                cost = segment.claim_expense * prices.level * expense_factor(stress, year)
+                cost = segment.claim_expense * prices.level
                 on_death(out[n], EXPENSE, closing, year, exposed * cost)
                 n += 1
             ceded_years += exposed * (1 - kept) * insured
@@ -185,7 +157,7 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
             if_alive(out[n], REINSURANCE, opening, ceded_years * _risk_premium_rate(policy, segment, opens))
             n += 1
 
-        rate = _lapse_rate(policy, segment, stress, policy_year, opens)
+        rate = min(stress.lapse * lapse_rate(policy, segment, policy_year), 1.0)
         if rate != last_rate or abs(closes - opens - last_length) > TINY:
             last_rate = rate
             last_length = closes - opens
@@ -200,7 +172,7 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
                 if_alive(out[n], SURRENDER, closing, lapsing * shared * value)
                 n += 1
         if policy.arrears and ends <= policy.end + SLACK:
-            shares = Shares(policy_year, staying, shared, expense_factor(stress, closing.year))
+            shares = Shares(policy_year, staying, shared, stress.expense)
             n = _premium_and_expense(out, n, policy, segment, closing, shares, prices.level)
 
     if policy.matures and policy.end <= horizon + TINY:
@@ -209,9 +181,7 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
         if_alive(out[n], MATURITY, maturing, staying * shared * amount)
         n += 1
         if segment.claim_expense:
-            cost = segment.claim_expense * prices.level * expense_factor(stress, maturing.year)
+            cost = segment.claim_expense * prices.level
             if_alive(out[n], EXPENSE, maturing, staying * cost)
             n += 1
-    if stress.mass_lapse:
-        n = _after_mass_lapse(out, n, stress, on_mass_lapse)
     return n

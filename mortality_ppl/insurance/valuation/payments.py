@@ -51,25 +51,20 @@ _PAYMENT = np.dtype(
 
 
 class Stress(NamedTuple):
-    """A change of lapses and expenses, from ``start`` whole years after the valuation.
+    """``lapse`` multiplies the lapse rates, up to 1.
 
-    ``lapse`` multiplies the lapse rates, which stay at most 1 and fall by at most ``largest_fall``. The share
-    ``mass_lapse`` of the policies other than annuities surrenders at the start. ``expense`` multiplies the
-    expenses, but not the commission, and ``inflation`` is added to theirs.
+    ``expense`` multiplies the expenses, but not the commission, and ``inflation`` is added to theirs.
     """
 
     lapse: float = 1.0
-    largest_fall: float = 1.0
-    mass_lapse: float = 0.0
     expense: float = 1.0
     inflation: float = 0.0
-    start: float = 0.0
 
 
 class Payable(NamedTuple):
     """What decides the payments: the records of the ``contracts`` and of their ``segments``.
 
-    Only events before the ``horizon`` count, and only payments due in the year ``since`` or later.
+    Only events before the ``horizon`` count.
     """
 
     contracts: np.ndarray
@@ -77,7 +72,6 @@ class Payable(NamedTuple):
     horizon: float
     net: bool = False
     stress: Stress = Stress()
-    since: int = 0
 
 
 class When(NamedTuple):
@@ -88,13 +82,13 @@ class When(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """The ``level`` of expenses at a ``time``, and its growth over a period of length ``step``."""
+    """The ``level`` of expenses at a ``time``, and its growth over a year and over a ``step``."""
 
     time: float
     level: float
     step: float
-    usual_growth: float
-    stressed_growth: float
+    yearly_growth: float
+    step_growth: float
 
 
 class Shares(NamedTuple):
@@ -172,35 +166,17 @@ def on_death(row: Any, flow: int, paid: When, year: int, amount: float) -> None:
 
 
 @compiled
-def expense_factor(stress: Stress, year: int) -> float:
-    return stress.expense if year >= stress.start else 1.0
-
-
-@compiled
-def price_growth(segment: Any, stress: Stress, begins: float, ends: float) -> float:
-    """By how much the prices of expenses are multiplied between two times."""
-    stressed = max(ends - max(begins, stress.start), 0.0)
-    usual = 1 + segment.expense_inflation
-    return usual ** (ends - begins - stressed) * (usual + stress.inflation) ** stressed
-
-
-@compiled
 def prices_today(policy: Any, segment: Any, stress: Stress) -> Prices:
-    usual = 1 + segment.expense_inflation
-    return Prices(0.0, 1.0, policy.step, usual**policy.step, (usual + stress.inflation) ** policy.step)
+    growth = 1 + segment.expense_inflation + stress.inflation
+    return Prices(0.0, stress.expense, policy.step, growth, growth**policy.step)
 
 
 @compiled
-def prices_at(time: float, last: Prices, segment: Any, stress: Stress) -> Prices:
+def prices_at(time: float, last: Prices) -> Prices:
     """From the ``last`` ones. A power is slow, so a whole period takes the growth that is known."""
-    whole_period = abs(time - last.time - last.step) < TINY
-    if whole_period and last.time >= stress.start - TINY:
-        growth = last.stressed_growth
-    elif whole_period and time <= stress.start + TINY:
-        growth = last.usual_growth
-    else:
-        growth = price_growth(segment, stress, last.time, time)
-    return Prices(time, last.level * growth, last.step, last.usual_growth, last.stressed_growth)
+    elapsed = time - last.time
+    growth = last.step_growth if abs(elapsed - last.step) < TINY else last.yearly_growth**elapsed
+    return Prices(time, last.level * growth, last.step, last.yearly_growth, last.step_growth)
 
 
 @borrowing

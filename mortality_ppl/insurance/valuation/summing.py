@@ -65,20 +65,22 @@ def factor_at(factors: np.ndarray, time: float) -> float:
 
 
 @borrowing
-def discounted(payable: Payable, work: Work, starts: np.ndarray, weights: np.ndarray) -> None:
-    """Add each policy's discounted payments to its ``weights``, which begin at ``starts`` (leg, policy)."""
+def discounted(
+    payable: Payable, work: Work, starts: np.ndarray, weights: np.ndarray, part: tuple[int, int]
+) -> None:
+    """Add each policy's discounted payments to its ``weights``, which begin at ``starts`` (leg, policy).
+
+    ``part`` has the number of the first policy to take, and of the one after the last.
+    """
     factors = work.factors
     out = work.payments
-    for i in range(len(payable.contracts)):
-        if starts[0, i] == starts[0, i + 1]:
-            continue
+    for i in range(part[0], part[1]):
         for k in range(schedule(payable, i, out)):
             row = out[k]
-            if row.due >= payable.since:
-                factor = factor_at(factors, row.paid)
-                at = starts[row.leg, i] + row.year
-                weights[at] += factor * row.a
-                weights[at + 1] += factor * row.b
+            factor = factor_at(factors, row.paid)
+            at = starts[row.leg, i] + row.year
+            weights[at] += factor * row.a
+            weights[at + 1] += factor * row.b
 
 
 @compiled
@@ -93,8 +95,6 @@ def _by_year(payable: Payable, i: int, work: Work) -> int:
     n = 0
     for k in range(schedule(payable, i, work.payments)):
         row = work.payments[k]
-        if row.due < payable.since:
-            continue
         j = latest[row.flow, row.leg]
         if j < 0 or yearly[j].year != row.year or yearly[j].due != row.due:
             j = n

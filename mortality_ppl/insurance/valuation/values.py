@@ -12,6 +12,7 @@ from scipy import sparse
 from ecrp import compiled
 from mortality_ppl.insurance.valuation import payments, summing
 from mortality_ppl.insurance.valuation.lives import Lives
+from mortality_ppl.insurance.valuation.parts import in_parts
 from mortality_ppl.insurance.valuation.payments import LIFE, Payable, Stress, borrowing
 from mortality_ppl.insurance.valuation.summing import KINDS, Mixing
 
@@ -61,24 +62,22 @@ class Values:
     legs: tuple[Weights, ...]
 
     @classmethod
-    def of(
-        cls,
-        lives: Lives,
-        payable: Payable,
-        count: np.ndarray,
-        factors: np.ndarray,
-        rows: np.ndarray | bool = True,
-    ) -> Values:
-        """Policies outside the ``rows`` are left at 0."""
+    def of(cls, lives: Lives, payable: Payable, count: np.ndarray, factors: np.ndarray) -> Values:
         contracts = payable.contracts
         years = years_of(contracts, payable.horizon)
         widowed = contracts["annuity"] & contracts["second_life"]
-        has_leg = np.array([np.ones(len(years), bool), widowed, contracts["widowed_early"]]) & rows
+        has_leg = np.array([np.ones(len(years), bool), widowed, contracts["widowed_early"]])
         # One array holds all the legs' weights, with the first leg's first.
         ends = np.cumsum(np.column_stack([np.zeros(len(has_leg), int), has_leg * (years + 1)]))
         starts = ends.reshape(len(has_leg), -1)
         weights = np.zeros(ends[-1])
-        summing.discounted(payable, summing.workspace(factors, payments.room(contracts)), starts, weights)
+        room = payments.room(contracts)
+
+        def add(first: int, end: int) -> None:
+            work = summing.workspace(factors, np.empty_like(room))
+            summing.discounted(payable, work, starts, weights, (first, end))
+
+        in_parts(len(contracts), add)
         legs = tuple(Weights(row - row[0], weights[row[0] : row[-1]]) for row in starts)
         return cls(lives, payable, int(years.max()), count, factors, legs)
 
@@ -86,13 +85,9 @@ class Values:
     def contracts(self) -> np.ndarray:
         return self.payable.contracts
 
-    def stressed(self, stress: Stress, rows: np.ndarray | bool = True) -> Values:
-        """With other lapses or expenses. To save time, policies outside the ``rows`` are left at 0."""
-        return Values.of(self.lives, self.payable._replace(stress=stress), self.count, self.factors, rows)
-
-    def since(self, year: int) -> Values:
-        """Only what is still to be paid at the end of so many years, but discounted to the valuation date."""
-        return Values.of(self.lives, self.payable._replace(since=int(year)), self.count, self.factors)
+    def stressed(self, stress: Stress) -> Values:
+        """With other lapses or expenses."""
+        return Values.of(self.lives, self.payable._replace(stress=stress), self.count, self.factors)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -126,9 +121,7 @@ class Values:
     def by_policy(self, curves: np.ndarray) -> np.ndarray:
         """(set, policy): benefits and costs less premiums, for one life of each row."""
         starts, weights = self.legs[LIFE]
-        today = np.zeros(len(self.count))
-        valued = np.diff(starts) > 0
-        today[valued] = weights[starts[:-1][valued]]
+        today = weights[starts[:-1]]
         later = self.after_today(curves)
         return today + later.own + later.spouse - later.both
 
