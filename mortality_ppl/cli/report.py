@@ -61,8 +61,8 @@ def report(
     made.write(out, title, in_flags)
     if not quiet:
         if len(made.answers):
-            heading("The answers", populations.is_simulated(loaded), loaded.convergence.converged)
+            heading("The answers", populations.is_simulated(loaded), made.fit.convergence.converged)
             show_table(made.answers, "")
-        show_notes(map(in_flags, made.notes), loaded.convergence)
+        show_notes(map(in_flags, made.notes), made.fit.convergence)
         say(f"Saved {out}.")
-    finish(year_end.verdict(loaded.convergence), quiet=quiet)
+    finish(made.fit.convergence, quiet=quiet)

@@ -14,6 +14,7 @@ from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import Surface
 from mortality_ppl.report.document import Block, Table, panels
+from mortality_ppl.report.parameter_words import in_words
 from mortality_ppl.report.plots.style import COLOURS, finish, marks
 
 _DRAWS = 400
@@ -51,5 +52,6 @@ def _estimates(fit: Fit, component: Component) -> dict[str, np.ndarray]:
     for name in component.parameters(fit.data):
         draws = fit.posterior[name]
         quantiles = np.quantile(draws.values.reshape(fit.draws, -1), [0.5, 0.05, 0.95], axis=0)
-        found |= dict(zip(scalar_names(draws), quantiles.T, strict=True))
+        labels = [in_words(label, fit.posterior) for label in scalar_names(draws)]
+        found |= dict(zip(labels, quantiles.T, strict=True))
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import pandas as pd
@@ -17,7 +17,7 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.single_ages import Closure
+from mortality_ppl.forecast.single_ages import Closure, resting_on
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.capital.solvency import solvency_capital
 from mortality_ppl.insurance.losses.aggregation import Deaths
@@ -35,6 +35,7 @@ from mortality_ppl.report.document import Block, render
 from mortality_ppl.report.excess import excess
 from mortality_ppl.report.gaps import Comparison, check_horizon
 from mortality_ppl.report.hindsight import Hindsight
+from mortality_ppl.report.parameter_words import text_in_words
 from mortality_ppl.report.plots.style import leading, marks
 from mortality_ppl.report.sharing import sharing
 from mortality_ppl.report.verdict import Verdict, judge
@@ -77,6 +78,20 @@ class BookChoices:
                 "regime, risk_free and previous are for the capital: give policies and a discount"
             )
 
+    @property
+    def rates(self) -> str:
+        """The interest rates in words."""
+        if self.curve is None:
+            return ""
+        one_year_rate = 1 / self.curve.factors(1)[1] - 1
+        first = f"{100 * one_year_rate:.4g}%"
+        return f"at a flat {first}" if self.curve.flat else f"on a curve that starts at {first}"
+
+    def judged(self, fit: Projection) -> Projection:
+        """The fit, whose verdict has failed too if that of a closing or a previous fit has."""
+        verdict = self.year_end.verdict(resting_on(fit, self.closure).convergence)
+        return fit if verdict is fit.convergence else replace(fit, convergence=verdict)
+
     def shared_options(self) -> dict[str, Any]:
         """The keywords that both functions take."""
         others = ("policies", "regime", "risk_free", "year_end")
@@ -86,7 +101,8 @@ class BookChoices:
 @dataclass(frozen=True, eq=False)
 class Report:
     fit: Projection
-    """Of several populations, the one that stands for all."""
+    """Of several populations, the one that stands for all. Its verdict is that of the whole report."""
+    subject: str
     verdict: Verdict
     answers: pd.DataFrame
     sections: dict[str, list[Block]]
@@ -115,27 +131,30 @@ class Report:
             losses, capital, book = _book(fit, choices)
             checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
             hindsight = Hindsight.of(fit, seed) if backtest else None
-            expectancy = outlook.expectancy(fit, choices.closure)
+            year = max(losses.year, fit.next_year) if losses and losses.valuation_date else fit.next_year
+            expectancy = outlook.expectancy(fit, year, choices.closure)
+            judged = choices.judged(fit)
             added = getattr(fit.model, "components", ())
             parts = {
                 "Data and model": diagnostics.specification(fit, seed),
-                "Convergence": diagnostics.convergence(fit),
+                "Convergence": diagnostics.convergence(judged),
                 **checked,
                 **({"Added components": components(cast(Fit, fit), horizon)} if added else {}),
                 **({"Backtest": hindsight.blocks()} if hindsight else {}),
                 "Forecasts": outlook.forecasts(fit, horizon, seed),
-                **_demography(fit, horizon, choices.closure, expectancy),
+                **_demography(fit, year, horizon, choices.closure, expectancy),
                 **book,
             }
             sections = {name: list(blocks) for name, blocks in parts.items()}
-            found = answers(of_expectancy(expectancy, fit.next_year), hindsight, losses, capital)
-        return cls(fit, judge(fit, checks, list(notes)), found, sections, losses, tuple(notes))
+            found = answers(of_expectancy(expectancy, year), hindsight, losses, capital, choices.rates)
+        verdict = judge(judged, checks, list(notes), hindsight.doubts() if hindsight else ())
+        return cls(judged, _subject(fit, choices), verdict, found, sections, losses, tuple(notes))
 
     @classmethod
     def _of_populations(
         cls, fits: JointFit, choices: BookChoices, horizon: int, backtest: bool, seed: int
     ) -> Report:
-        member = leading(fits)
+        member = choices.judged(leading(fits))
         with collecting(fits, choices.policies, choices.curve, choices.closure) as notes:
             fits.convergence.warn()
             losses, capital, book = _book(fits, choices)
@@ -151,32 +170,53 @@ class Report:
                 **checked,
             }
             sections = {name: list(blocks) for name, blocks in parts.items()}
-            found = answers(rows, hindsight, losses, capital)
-        return cls(member, judge(member, checks, list(notes)), found, sections, losses, tuple(notes))
+            found = answers(rows, hindsight, losses, capital, choices.rates)
+        verdict = judge(member, checks, list(notes), hindsight.doubts() if hindsight else ())
+        subject = _subject(member, choices, populations=len(fits))
+        return cls(member, subject, verdict, found, sections, losses, tuple(notes))
 
     def write(
         self, path: str | os.PathLike[str], title: str = TITLE, worded: Callable[[object], str] = str
     ) -> None:
         """``worded`` may give the remedies as flags of the command line."""
+        posterior = self.fit.posterior
         page = render(
             title=title,
+            subject=self.subject,
             verdict=self.verdict,
             answers=self.answers,
             sections=self.sections,
             converged=self.fit.convergence.converged,
             simulated=self.fit.data.simulated,
-            worded=worded,
+            worded=lambda text: text_in_words(worded(text), posterior),
         )
         with atomic_write(path) as temporary:
             temporary.write_text(page, encoding="utf-8")
 
 
+def _subject(fit: Projection, choices: BookChoices, populations: int = 1) -> str:
+    """What the report is about, for a reader who has only its first page."""
+    data = fit.data
+    years = data.deaths["year"].values
+    sexes = " and ".join(f"{sex}s" for sex in data.deaths["sex"].values)
+    ages = " to ".join(dict.fromkeys([data.age_labels[0], data.age_labels[-1]]))
+    text = f"The model is fitted to the deaths of {sexes} aged {ages}, from {years[0]} to {years[-1]}"
+    if populations > 1:
+        text += f", in {populations} populations"
+    if data.deaths.sizes["cause"] > 1:
+        text += f", by {data.deaths.sizes['cause']} causes"
+    if choices.policies is None:
+        return f"{text}."
+    policies = choices.policies.table["count"].sum()
+    return f"{text}. It values a book of {policies:,.0f} policies, in the book's own currency."
+
+
 def _demography(
-    fit: Projection, horizon: int, closure: Closure, expectancy: pd.DataFrame | None
+    fit: Projection, year: int, horizon: int, closure: Closure, expectancy: pd.DataFrame | None
 ) -> _Sections:
     sections: _Sections = {}
     if expectancy is not None:
-        sections["Life expectancy"] = outlook.life_tables(fit, closure, expectancy)
+        sections["Life expectancy"] = outlook.life_tables(fit, year, closure, expectancy)
     if fit.data.deaths.sizes["cause"] > 1:
         sections["Causes of death"] = causes_of_death(fit, horizon, closure, expectancy is not None)
     return sections
@@ -230,12 +270,6 @@ def _book(
         capital = solvency_capital(
             fit, book, regime=choices.regime, risk_free=choices.risk_free, **choices.shared_options()
         )
-        shown = outlook.capital(capital, _describe(choices.curve), choices.year_end.tables(capital))
+        shown = outlook.capital(capital, choices.rates, choices.year_end.tables(capital))
     losses = portfolio_loss(fit, book, **choices.shared_options())
     return losses, capital, {"Losses": outlook.losses(book, losses), "Capital": shown}
-
-
-def _describe(curve: Curve) -> str:
-    one_year_rate = 1 / curve.factors(1)[1] - 1
-    first = f"{100 * one_year_rate:.4g}%"
-    return f"at a flat {first}" if curve.flat else f"on a curve that starts at {first}"

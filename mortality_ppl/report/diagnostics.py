@@ -17,6 +17,7 @@ from mortality_ppl.fitting.projection.base import Projection, select_draws
 from mortality_ppl.fitting.sampling.convergence import MAX_R_HAT, MIN_ESS, scalar_names
 from mortality_ppl.model.design import Design
 from mortality_ppl.report.document import Block, Table, facts, panels, picture
+from mortality_ppl.report.parameter_words import in_words, name_in_words
 from mortality_ppl.report.plots.chains import plot_chains, plot_energy, plot_ranks
 from mortality_ppl.report.plots.parameters import plot_parameter
 from mortality_ppl.report.plots.priors import Update, plot_update, updates
@@ -26,6 +27,8 @@ from mortality_ppl.validation.fitted import residuals
 from mortality_ppl.validation.result import Check
 
 _HEADERS = {"r_hat": "R-hat", "ess_bulk": "Bulk ESS", "ess_tail": "Tail ESS"}
+_OUTCOMES = {"not rejected": "passed", "rejected": "failed", "untestable": "not tested"}
+_COUNTS = {"observed": "failed in the data", "simulated": "failed in simulated data"}
 _REPLICATED_CELLS = 20_000_000
 _PANELS = 12
 
@@ -34,8 +37,16 @@ def specification(fit: Projection, seed: int) -> Iterator[Block]:
     yield facts("The data.", data_facts(fit.data))
     if has_counts(fit.data):
         yield Table("Deaths over all years and ages.", total_deaths(fit.data), folded=True)
-    yield facts("The model.", fit.describe())
+    yield facts("The model.", model_in_words(fit))
     yield run(fit, seed)
+
+
+def model_in_words(fit: Projection) -> dict[str, object]:
+    found = dict(fit.describe())
+    chosen = getattr(fit.model, "priors", None)
+    if chosen and isinstance(chosen, Mapping):
+        found["priors"] = f"the defaults, except for: {'; '.join(map(name_in_words, chosen))}"
+    return found
 
 
 def run(fit: Projection, seed: int) -> Table:
@@ -63,11 +74,14 @@ def convergence(fit: Projection) -> Iterator[Block]:
     if (table := fit.convergence.table).empty:
         return
     yield (
-        f"A fit passes if every parameter has R-hat at most {MAX_R_HAT} and an effective sample size (ESS) "
-        f"of at least {MIN_ESS}, and no draw diverged. Divergent draws: {fit.convergence.divergences:,}."
+        "R-hat compares the sampler's independent chains, and is near 1 if they agree. The effective sample "
+        "size (ESS) is the number of independent draws that they are worth. A fit passes if every parameter "
+        f"has R-hat at most {MAX_R_HAT} and an ESS of at least {MIN_ESS}, and no draw diverged. Here "
+        f"{fit.convergence.divergences:,} draws diverged."
     )
     worst = table.loc[list(dict.fromkeys([*table.index[:7], *table["ess_bulk"].nsmallest(3).index]))]
     shown = worst.round().assign(r_hat=worst["r_hat"].map("{:.3f}".format)).rename(columns=_HEADERS)
+    shown = shown.rename(index=lambda label: in_words(label, fit.posterior))
     yield Table(f"The worst of {len(table):,} parameters, by R-hat and then by ESS.", shown)
     if fit.draws == 1:
         return
@@ -96,12 +110,28 @@ def convergence(fit: Projection) -> Iterator[Block]:
 
 def prior_table(found: Sequence[Update]) -> Table:
     rows = {
-        u.name: [str(u.prior), len(u.ratios), *np.round(np.quantile(u.ratios, [0.5, 1]), 3)] for u in found
+        update.label: {
+            "Prior": _median_and_range(update.limits) if update.prior.proper else "Flat",
+            "Posterior": _median_and_range(np.quantile(update.draws, [0.05, 0.5, 0.95])),
+            "Width left": f"{update.ratios.max():.0%}" if update.prior.proper else "",
+            "Name in code": update.name,
+        }
+        for update in found
     }
     return Table(
-        "The posterior's width over the prior's. Near 1, the prior decides the value, not the data.",
-        pd.DataFrame.from_dict(rows, "index", columns=["Prior", "Values", "Median ratio", "Highest ratio"]),
+        "What was assumed before the data (the prior) and what is known after them (the posterior), each as "
+        "a median with its 90% range. Where nearly all the width is left, the prior decides the value. Of a "
+        "parameter with several values, this is the one on which the data say least.",
+        pd.DataFrame.from_dict(rows, "index"),
     )
+
+
+def _median_and_range(points: np.ndarray) -> str:
+    lower, median, upper = (
+        np.format_float_positional(x, precision=4 if abs(x) >= 1000 else 3, fractional=False, trim="-")
+        for x in points
+    )
+    return f"{median} ({lower} to {upper})"
 
 
 def estimates(fit: Fit, seed: int) -> Iterator[Block]:
@@ -110,7 +140,7 @@ def estimates(fit: Fit, seed: int) -> Iterator[Block]:
     else:
         found = list(updates(fit, seed))
         yield prior_table(found)
-        caption = "For each parameter, the value on which the data say least."
+        caption = "The same values: the posterior, and as a dashed line the prior."
         if fit.model.smoothing:
             caption += " The priors are shown without their smoothing."
         yield panels(caption, found, lambda update, ax: plot_update(fit, update, ax), 3, 2.7)
@@ -172,10 +202,16 @@ def predictive_checks(fit: Fit, seed: int) -> Iterator[Block]:
 
 
 def validation(checks: Mapping[str, Check]) -> Iterator[Block]:
-    rows = {check.name: (check.verdict, check.p_value) for check in checks.values()}
-    table = pd.DataFrame.from_dict(rows, "index", columns=["Verdict", "p"]).astype({"p": float}).round(3)
-    yield Table("The paper's tests at the 5% level, judged against data simulated from the fit.", table)
+    yield (
+        "Each check measures one feature of the deaths, and the same in hundreds of tables simulated from "
+        "the fit. Its p is near 0 if hardly any of those tables is as extreme, and it fails at 0.05 or "
+        "below. The more deaths there are, the smaller the departure that fails it."
+    )
     for check in checks.values():
-        yield f"{check.name}: {check.sentence}"
+        yield f"{check.name}: {_OUTCOMES[check.verdict]}. {check.sentence}"
         if not check.table.empty:
-            yield Table(f"{check.name}, in detail.", check.table, folded=True)
+            # The paper's count at the posterior mean cannot be set against the simulated tables'.
+            table = check.table.drop(columns="rejected", errors="ignore")
+            if "tests" in table:
+                table = table.rename(columns=_COUNTS)
+            yield Table(f"{check.name}, in detail.", table, folded=True)

@@ -68,4 +68,4 @@ def panels[T](
 def render(**context: Any) -> str:
     loader = PackageLoader("mortality_ppl.report")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    return environment.get_template("report.html").render({"answers": None} | context)
+    return environment.get_template("report.html").render({"answers": None, "subject": ""} | context)

@@ -34,6 +34,7 @@ OWN = "This model"
 _HELD_OUT = (10, 5)
 _FEWEST_YEARS = 10
 _WINDOW = 30
+_FEWEST_HELD = 0.75
 _FORMS = {"APC": "apc", "CBD": "cbd", "M7": "m7", "Plat": "plat"}
 _ROUGH_DRAWS = 300
 _FINALISTS = 2  # the classic models that get a whole backtest
@@ -113,7 +114,7 @@ class Hindsight:
         if any(origins[0] < year <= origins[0] + own.scores.sizes["horizon"] for year in PANDEMIC_YEARS):
             text += " Those years include the pandemic, which no band is meant to hold."
         if not own.fits["converged"].all():
-            text += " A refit has not converged, so these figures are rough."
+            text += " A refit failed its check of convergence, so this section's figures are rough."
             if own.fits["verdict"].str.contains("Laplace").any():
                 text += " The report on a fit by NUTS uses NUTS where Laplace's approximation fails."
         return f"{text} {self.reason}".strip()
@@ -128,15 +129,33 @@ class Hindsight:
                 origins = " and ".join(map(str, result.fits.index))
                 before = _before_the_pandemic(result)
                 aim = "90% is the aim" + ("" if before is None else f"; {before:.0%} before the pandemic")
-                yield f"Backtest from {origins}: 90% bands held", f"{own['coverage']:.0%}", aim
-                if failed := int((~result.fits["converged"]).sum()):
-                    yield "Its refits that have not converged", str(failed), "So the backtest is rough"
+                if not result.fits["converged"].all():
+                    aim += ". Rough"
+                title = f"Backtest from {origins}: later death rates inside the 90% ranges"
+                yield title, f"{own['coverage']:.0%}", aim
             else:
                 yield (
                     f"Its error against {self._rival(name, 'best')}",
                     f"{own['crps'] / means['crps']:.2f} times",
                     "Below 1 is better",
                 )
+
+    def doubts(self) -> list[str]:
+        """What the backtest means for the report's verdict."""
+        if not self.results:
+            return []
+        own = self.results[OWN]
+        if not own.fits["converged"].all():
+            return ["The backtest is rough, as a refit to earlier years failed. No other figure rests on it."]
+        held = _before_the_pandemic(own)
+        if held is None and own.fits.index.max() + 1 < min(PANDEMIC_YEARS):
+            held = _means(own)["coverage"]
+        if held is None or held >= _FEWEST_HELD:
+            return []
+        return [
+            f"In the backtest's ordinary years the 90% ranges held only {held:.0%} of the death rates. The "
+            "ranges in this report may be too narrow as well."
+        ]
 
     def blocks(self) -> Iterator[Block]:
         yield self.in_words()

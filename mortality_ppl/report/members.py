@@ -17,7 +17,7 @@ from mortality_ppl.report import diagnostics
 from mortality_ppl.report.document import Block, Table, facts
 from mortality_ppl.report.plots.style import leading
 from mortality_ppl.report.side_by_side import LONG_TABLE
-from mortality_ppl.validation.checks import LEVEL, validate
+from mortality_ppl.validation.checks import LEVEL, finding, validate
 from mortality_ppl.validation.fitted import residuals
 from mortality_ppl.validation.result import Check
 
@@ -34,7 +34,8 @@ def specification(fits: JointFit, seed: int) -> Iterator[Block]:
         yield Table("The populations.", table.loc[:, ~same].fillna(""), folded=len(fits) > LONG_TABLE)
     member = leading(fits)
     name = next(name for name, fit in fits.items() if fit is member)
-    yield facts(f"The model, as it is for {name}.", member.describe() | {"model": type(fits.model).__name__})
+    model = diagnostics.model_in_words(member) | {"model": type(fits.model).__name__}
+    yield facts(f"The model, as it is for {name}.", model)
     yield diagnostics.run(member, seed)
 
 
@@ -64,7 +65,7 @@ def _joined(checks: Mapping[str, Check]) -> Check:
     return Check(
         first.name,
         "rejected" if p_value <= LEVEL else "not rejected",
-        f"Of {', '.join(tested)}, the least p is that of {worst}. {checks[worst].sentence}",
+        f"{finding(first.name, p_value)} The largest departure is that of {worst}.",
         pd.DataFrame({"p": tested}),
         p_value,
     )

@@ -35,13 +35,13 @@ _DRAWS = 1000
 _OLD_AGE = 80
 
 
-def expectancy(fit: Projection, closure: Closure) -> pd.DataFrame | None:
+def expectancy(fit: Projection, year: int, closure: Closure) -> pd.DataFrame | None:
     """None if the fit's ages end too early for it."""
     ages, widths = age_groups(fit.data)
     if ages[-1] + widths[-1] < _OLD_AGE or not can_close(fit):
         return None
     try:
-        table = expectancy_table(fit.thin(_DRAWS), fit.next_year, 0.9, closure=closure, complete=True)
+        table = expectancy_table(fit.thin(_DRAWS), year, 0.9, closure=closure, complete=True)
     except ValueError as error:
         note(f"There is no life table: {error}")
         return None
@@ -68,7 +68,7 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
         except DataError as error:
             yield f"There is no baseline to compare with. {error}"
         yield panels(
-            "Crude death rates, for a population that stays as it last was.",
+            f"Crude death rates to {years[-1]}, with 90% bands, for a population that stays as it last was.",
             list(product(shown, sexes)),
             lambda cell, ax: plot_forecast(bands, age=cell[0], sex=cell[1], data=data, ax=ax),
             height=3,
@@ -90,9 +90,8 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
         )
 
 
-def life_tables(fit: Projection, closure: Closure, cohort: pd.DataFrame) -> Iterator[Block]:
+def life_tables(fit: Projection, year: int, closure: Closure, cohort: pd.DataFrame) -> Iterator[Block]:
     """``cohort`` is from `expectancy`."""
-    year = fit.next_year
     options: dict[str, Any] = {"basis": "period", "complete": True, "closure": closure}
     period = expectancy_table(fit.thin(_DRAWS), year, 0.9, **options).loc[cohort.index]
     caption = (
@@ -119,15 +118,21 @@ def losses(book: Policies, result: PortfolioLoss) -> Iterator[Block]:
         result.summary().dropna(axis="columns"),
     )
     plots: list[Callable] = [plot_loss, plot_parameter_risk] if result.draws > 1 else [plot_loss]
-    caption = "The distribution of the year's benefits, and its value at risk (VaR)."
+    caption = f"The distribution of the benefits {year_from(result.valuation_date)}, and its value at risk."
     yield panels(caption, plots, lambda plot, ax: plot(result, ax=ax), 1)
 
 
 def capital(result: Capital, rates: str, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
     yield Table(
-        f"Solvency capital requirement (SCR) at 99.5%, {at_date(result.valuation_date)}, {rates}.",
+        f"Solvency capital requirement (SCR) at 99.5%, {at_date(result.valuation_date)}, discounted {rates}.",
         result.summary(),
     )
-    yield panels("The year's loss of own funds.", [result], lambda x, ax: plot_capital(x, ax=ax), 1)
+    yield panels(
+        f"The loss of own funds {year_from(result.valuation_date)}.",
+        [result],
+        lambda x, ax: plot_capital(x, ax=ax),
+        1,
+    )
     for name, table in tables.items():
-        yield Table(f"{TITLES[name]}.", table, folded=name == "scr_by_year")
+        when = "" if name == "inputs" else f", {at_date(result.valuation_date)}"
+        yield Table(f"{TITLES[name]}{when}.", table, folded=name == "scr_by_year")

@@ -1,4 +1,4 @@
-"""What a reader should take from a report, in plain words."""
+"""The report's one verdict, and what it means for the figures."""
 
 from __future__ import annotations
 
@@ -14,57 +14,68 @@ from mortality_ppl.validation.result import Check
 type Tone = Literal["good", "caution", "bad"]
 
 _MEANINGS = {
-    "cross_covariance": "the causes vary, or move together, otherwise than the model assumes, so the risk "
-    "in total deaths may be misstated",
-    "independence": "causes move together at some ages, beyond what the model allows for",
-    "serial_correlation": "departures from the trend last, where the model takes each year afresh",
-    "factor_distribution": "the yearly shocks do not follow a gamma distribution",
+    "cross_covariance": "Deaths vary from year to year otherwise than the model assumes. The range of a "
+    "year's deaths, and so the capital, may be misstated.",
+    "independence": "Causes move together at some ages, beyond what the model allows for. The range of the "
+    "deaths at one age may be too narrow.",
+    "serial_correlation": "Departures from the trend run on from year to year, where the model takes each "
+    "year afresh. Ranges over several years may be too narrow.",
+    "factor_distribution": "Good and bad years do not follow the model's gamma distribution. The worst year "
+    "in 200 may be misstated.",
 }
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """The ``points`` are the reasons for the ``headline``. ``warnings`` and ``assumptions`` are notes."""
+
     tone: Tone
     headline: str
     points: list[str]
+    warnings: Sequence[str] = ()
     assumptions: Sequence[str] = ()
 
 
-def judge(fit: Projection, checks: Mapping[str, Check], notes: Sequence[str]) -> Verdict:
-    """``notes`` are those of the inputs and of the report's calculations."""
-    tested = [check for check in checks.values() if check.verdict != "untestable"]
-    rejected = [name for name, check in checks.items() if check.verdict == "rejected"]
-    points: list[str] = [fit.convergence.note]
-    if fit.data.simulated:
-        points.append("The deaths are simulated, and describe no real population.")
-    points += [
-        f"The {checks[name].name.lower()} test rejects the model: {_MEANINGS[name]}." for name in rejected
-    ]
-    if rejected:
-        points.append(
-            "The more deaths there are, the smaller the departure that these tests detect. The residuals "
-            "show where the model misses. Judge its forecasts by the backtest."
-        )
-    if tested and not rejected:
-        points.append(
-            f"None of the {len(tested)} tests that apply rejects the model. They look at the past only."
-        )
-    if not has_counts(fit.data):
-        points.append("The fit was saved without its data, so the model could not be checked against them.")
-    plain = [text for text in notes if not is_caution(text) and text not in points]
-    points += [text for text in notes if is_caution(text) and text not in points]
-    tone, headline = _headline(fit, len(tested), len(rejected), any(map(is_caution, notes)))
-    return Verdict(tone, headline, points, plain)
-
-
-def _headline(fit: Projection, tested: int, rejected: int, cautions: bool) -> tuple[Tone, str]:
+def judge(
+    fit: Projection, checks: Mapping[str, Check], notes: Sequence[str], doubts: Sequence[str] = ()
+) -> Verdict:
+    """``notes`` are those of the inputs and of the report's calculations. ``doubts`` are the backtest's."""
+    others = [text for text in notes if text != fit.convergence.note]
+    warnings = [text for text in others if is_caution(text)]
+    assumptions = [text for text in others if not is_caution(text)]
+    simulated = ["The deaths are simulated, and describe no real population."] if fit.data.simulated else []
     if not fit.convergence.converged:
-        return "bad", "Do not use this fit: it has NOT converged."
-    start = "This is a point estimate" if fit.draws == 1 else "The fit has converged"
-    if rejected:
-        return "caution", f"{start}, but the data reject the model in {rejected} of {tested} tests."
-    if not tested:
-        return "caution", f"{start}, but the model could not be tested."
-    if cautions:
-        return "caution", f"{start}, and no test rejects the model. Mind the limits below."
-    return "caution" if fit.draws == 1 else "good", f"{start}, and no test rejects the model."
+        points = [
+            "Its draws may not represent the model, so any figure or range in this report may be wrong.",
+            "The section on convergence says why, and what to try.",
+        ]
+        headline = "Do not use these figures: the fit has NOT converged."
+        return Verdict("bad", headline, points + simulated, warnings, assumptions)
+
+    reasons = [*_of_the_checks(fit, checks), *doubts]
+    if warnings:
+        reasons.append("Read the warnings below. Each limits some of the figures.")
+    tested = sum(check.verdict != "untestable" for check in checks.values())
+    if fit.draws == 1:
+        first = "This is a point estimate. Its ranges leave out parameter risk, so they are too narrow."
+    else:
+        first = "The fit has converged, so the figures are what the model implies."
+    points = [first]
+    if tested and not any(check.verdict == "rejected" for check in checks.values()):
+        points.append(f"The model passes all {tested} checks that apply. They look at the past only.")
+    points += reasons + simulated
+    if reasons or fit.draws == 1:
+        return Verdict("caution", "Use these figures with care.", points, warnings, assumptions)
+    return Verdict("good", "Nothing was found against these figures.", points, warnings, assumptions)
+
+
+def _of_the_checks(fit: Projection, checks: Mapping[str, Check]) -> list[str]:
+    if not has_counts(fit.data):
+        return ["The fit was saved without its data, so the model could not be checked against them."]
+    if all(check.verdict == "untestable" for check in checks.values()):
+        return ["None of the checks applies to this fit, so judge it by the backtest."]
+    return [
+        f"The model fails the check of {check.name.lower()}. {_MEANINGS[name]}"
+        for name, check in checks.items()
+        if check.verdict == "rejected"
+    ]

@@ -30,9 +30,9 @@ class YearEnd:
 
     def verdict(self, own: Convergence) -> Convergence:
         """The analysis of change rests on the previous fit too."""
-        if own.converged and self.previous is not None and not self.previous.convergence.converged:
-            return self.previous.convergence
-        return own
+        if self.previous is None:
+            return own
+        return own.resting_on(self.previous.convergence, "the previous valuation's fit")
 
     def tables(self, capital: Capital) -> dict[str, pd.DataFrame]:
         """By the names in `TITLES`."""

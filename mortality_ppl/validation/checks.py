@@ -23,6 +23,12 @@ MIN_YEARS = 8
 MIN_DEATHS = 5  # expected a year; below that a residual is far from normal
 MAX_ORDER = 10
 _ENOUGH = f"{MIN_YEARS} observed years and {MIN_DEATHS} expected deaths a year"
+_SUBJECTS = {
+    "Cross-covariance": "The gap between the deaths' yearly swings and those that the model expects",
+    "Independence": "The link between different causes' deaths within an age group",
+    "Serial correlation": "The link between one year's departure from the trend and the next years'",
+    "Gamma factors": "The gap between the good and bad years and their gamma distribution",
+}
 
 
 def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
@@ -70,11 +76,7 @@ def cross_covariance(fit: Fit, *, seed: int = 0) -> Check:
         pd.MultiIndex.from_arrays([causes[first], causes[second]], names=["cause", "other_cause"]),
     )
     table["inside"] = table["observed"].between(lower, upper)
-    inside = table["inside"].to_numpy()
-    text = f"{inside[own].sum()} of {own.sum()} variances"
-    text += f" and {inside[~own].sum()} of {(~own).sum()} covariances" if not own.all() else ""
-    text += " of the causes' detrended deaths lie within the model's 5% to 95% bounds."
-    return _judge(name, fit, table, parts, text + _left_out(usable, "causes"))
+    return _judge(name, fit, table, parts, _left_out(usable, "causes"))
 
 
 def independence(fit: Fit, *, seed: int = 0) -> Check:
@@ -104,9 +106,10 @@ def independence(fit: Fit, *, seed: int = 0) -> Check:
         {"tests": tests[pairs], "rejected": statistic(fitted)},
         pd.MultiIndex.from_arrays([np.array(causes)[i] for i in pairs], names=["cause", "other_cause"]),
     ).astype(int)
+    table["observed"] = observed.mean(axis=0)
     table["simulated"] = simulated.mean(axis=0)
     parts = [tail_share(observed.sum(axis=1), simulated.sum(axis=1))]
-    return _judge(name, fit, table, parts, _shares(table, "t-tests") + _left_out(usable, "series"))
+    return _judge(name, fit, table, parts, _left_out(usable, "series"))
 
 
 def serial_correlation(fit: Fit, *, seed: int = 0) -> Check:
@@ -137,13 +140,12 @@ def serial_correlation(fit: Fit, *, seed: int = 0) -> Check:
     observed, simulated = replicate(fit, statistic, seed)
     index = pd.Index(causes, name="cause")
     table = pd.DataFrame({"tests": tests, "rejected": statistic(fitted)[0]}, index).astype(int)
+    table["observed"] = observed[:, 0].mean(axis=0)
     table["simulated"] = simulated[:, 0].mean(axis=0)
     parts = list(tail_share(observed.sum(axis=-1), simulated.sum(axis=-1))[: 1 + int(common.any())])
-    text = _shares(table, "Breusch–Godfrey tests")
     if common.any():
         table["factor_p_value"] = np.where(common, tail_share(observed[:, 1], simulated[:, 1]), np.nan)
-        text += f" Taken apart, the cells have p = {parts[0]:.2g} and the factors p = {parts[1]:.2g}."
-    return _judge(name, fit, table[tests > 0], parts, text + _left_out(usable, "series"))
+    return _judge(name, fit, table[tests > 0], parts, _left_out(usable, "series"))
 
 
 def factor_distribution(fit: Fit, *, seed: int = 0) -> Check:
@@ -173,11 +175,7 @@ def factor_distribution(fit: Fit, *, seed: int = 0) -> Check:
         },
         pd.Index(np.array(fit.model.causes)[usable], name="factor"),
     )
-    text = (
-        f"The Kolmogorov–Smirnov test rejects {(table['nominal_p_value'] <= LEVEL).sum()} of {len(table)} "
-        "factors at its nominal 5% level, which is too lenient when σ and the trend are estimated. "
-        f"{years[usable].max()} years can show only a gross departure, and say little about the far tail."
-    )
+    text = f" {years[usable].max()} years can show only a gross departure, and say little about the far tail."
     if skipped := [factor for factor in fit.model.factors if factor not in table.index]:
         text += f" Left out, for too few data or a variance below the Poisson noise: {', '.join(skipped)}."
     parts = [tail_share(*(z.max(axis=1) for z in standardise(observed, simulated)))]
@@ -205,11 +203,11 @@ def _left_out(usable: np.ndarray, what: str) -> str:
     )
 
 
-def _shares(table: pd.DataFrame, what: str) -> str:
-    tests, rejected, simulated = table[["tests", "rejected", "simulated"]].sum()
+def finding(name: str, p_value: float) -> str:
+    """What the check of this name found, as one statement."""
+    side = "beyond" if p_value <= LEVEL else "within"
     return (
-        f"{rejected / tests:.1%} of {tests:,.0f} {what} reject at a nominal 5% level, against "
-        f"{simulated / tests:.1%} in data simulated from the fit."
+        f"{_SUBJECTS[name]} is {side} what chance gives in data simulated from the fit (p = {p_value:.2g})."
     )
 
 
@@ -217,13 +215,12 @@ def _untestable(name: str, reason: str) -> Check:
     return Check(name, "untestable", f"This cannot be tested because {reason}.")
 
 
-def _judge(name: str, fit: Fit, table: pd.DataFrame, parts: list[np.ndarray], text: str) -> Check:
+def _judge(name: str, fit: Fit, table: pd.DataFrame, parts: list[np.ndarray], limits: str) -> Check:
     """The verdict from one or two p-values, joined by Bonferroni's rule."""
     p_value = min(1.0, len(parts) * float(np.min(parts)))
     rejected = p_value <= LEVEL
     model = fit.model
-    text += f" Overall the departure is {'more' if rejected else 'no more'} than chance explains"
-    text += f" (p = {p_value:.2g})."
+    text = finding(name, p_value) + limits
     linear = type(model.trend) is ArctanTrend and not {"zeta", "phi", "gamma"} & set(model.parameter_priors)
     if is_point(fit) and (not linear or model.components or model.smoothing or fit.method != "mode"):
         text += " For this point estimate the p-value is rough: check a sampled fit."

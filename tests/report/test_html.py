@@ -1,11 +1,20 @@
+import re
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from playwright.sync_api import sync_playwright
 
 import mortality_ppl as mp
+from mortality_ppl.report.compose import Report
+from mortality_ppl.report.diagnostics import prior_table
 from mortality_ppl.report.hindsight import OWN, Hindsight
+from mortality_ppl.report.parameter_words import name_in_words, text_in_words
+from mortality_ppl.report.plots.priors import updates
+from mortality_ppl.report.writing import read_choices
+from mortality_ppl.report.year_end import YearEnd
 from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
@@ -45,7 +54,7 @@ def test_in_a_browser(unconverged, chromium, tmp_path):
         page.goto(path.as_uri())
         verdict, *sections = page.locator("h2").all_inner_texts()
         assert (verdict, sections) == (
-            "Do not use this fit: it has NOT converged.",
+            "Do not use these figures: the fit has NOT converged.",
             [*SECTIONS, "Losses", "Capital"],
         )
         assert page.locator("script").count() == 0
@@ -64,7 +73,9 @@ def test_in_a_browser(unconverged, chromium, tmp_path):
 def test_a_converged_fit_with_a_wandering_trend(stochastic_fit, tmp_path):
     mp.write_report(stochastic_fit, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "<h2>The fit has converged" in page
+    assert "<li>The fit has converged" in page
+    words = re.sub(r"<style>.*?</style>|<[^>]*>", "", page, flags=re.S)
+    assert re.findall(r"\w\[|Normal\(", words) == []
     assert "NOT" not in "".join(line for line in page.splitlines() if "base64" not in line)
     assert "fixed curve" not in page
     assert f"pymc {stochastic_fit.idata.attrs['pymc_version']}" in page
@@ -74,8 +85,39 @@ def test_the_verdict_names_a_missing_factor(tmp_path):
     fit = mp.AdditiveModel(simulated(sexes=["male"]), risk_factors=[]).optimize()
     mp.write_report(fit, tmp_path / "report.html", horizon=2)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "<h2>This is a point estimate, but the data reject the model" in page
-    assert "The cross-covariance test rejects" in page
+    assert "<h2>Use these figures with care" in page
+    assert "This is a point estimate" in page
+    assert "The model fails the check of cross-covariance" in page
+    assert re.search(r"Cross-covariance: failed\. [^.]* is beyond what chance gives", page)
+
+
+def test_a_parameter_and_its_prior_in_words(stochastic_fit):
+    posterior = xr.Dataset({"share_path": (("chain", "draw", "cause", "wave"), np.zeros((1, 1, 1, 1)))})
+    said = text_in_words("at worst share_path[a, b, 10], then tilt_sd and my_own[3]", posterior)
+    assert said == (
+        "at worst the wandering of a share (a, b, wave 10), then the size of a year's extra effect on the "
+        "old and my_own[3]"
+    )
+    assert [name for name in stochastic_fit.posterior if name_in_words(name) == name] == []
+    table = prior_table(list(updates(stochastic_fit, 1, ["tilt_sd"]))).frame
+    assert table["Prior"].item() == "0.01 (0.00439 to 0.0228)"  # 0.01 exp(± 1.645 / 2)
+
+
+@pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ConvergenceWarning")
+def test_the_report_is_of_the_valuations_year_and_has_the_verdict_of_all_that_it_rests_on(unconverged):
+    fit = mp.LeeCarter(simulated(ages=(60, 70, 80), sexes=["male"]).merge_causes()).sample(20, seed=1)
+    year = fit.next_year + 2
+    previous = mp.solvency_capital(unconverged, BOOK, year - 1, discount=0.01, draws=4)
+    year_end = YearEnd(previous=previous, sensitivities=False)
+    choices = read_choices(BOOK, mp.Assumptions(discount=0.01), year=year, year_end=year_end)
+    report = Report.of(fit, choices, horizon=1, backtest=False)
+    assert fit.convergence.converged
+    assert report.verdict.tone == "bad"
+    assert "In the previous valuation's fit" in report.sections["Convergence"][0]
+    expected = mp.life_expectancy(fit, year, complete=True).sel(age=65).mean().item()
+    assert report.answers["Answer"][f"Complete cohort life expectancy, males of 65 in {year}"] == (
+        f"{expected:.1f} years"
+    )
 
 
 @pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ConvergenceWarning")
@@ -97,6 +139,7 @@ def test_the_backtest_gives_the_coverage_before_the_pandemic_apart():
     early = hindsight.results[OWN].summary(["origin", "horizon"])["coverage"].loc[2014].loc[:5].mean()
     _, held, aim = next(hindsight.answers())
     assert (held, aim) == (f"{early / 3:.0%}", f"90% is the aim; {early:.0%} before the pandemic")
+    assert len(hindsight.doubts()) == (early < 0.75)
 
 
 def test_a_simulated_book_says_so_after_a_trip_through_a_file(tmp_path):

@@ -11,7 +11,8 @@ from matplotlib.ticker import PercentFormatter
 
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.sampling.convergence import scalar_names
-from mortality_ppl.report.plots.style import COLOURS, axes, finish, marks, styles, with_unit
+from mortality_ppl.report.parameter_words import in_words
+from mortality_ppl.report.plots.style import COLOURS, axes, finish, marks, narrow, styles, unit_of
 
 _BINS = 40
 _RANK_BINS = 20
@@ -39,9 +40,9 @@ def plot_chains(
         density.stairs(np.histogram(chain, edges, density=True)[0], edges, label=f"Chain {number}", **style)
     density.legend(fontsize="x-small", frameon=False)
     density.locator_params("x", nbins=4)
-    value = with_unit(parameter.partition("[")[0])
+    value = unit_of(parameter.partition("[")[0])
     return (
-        finish(trace, parameter, "Draw", value, **marks(fit)),
+        finish(trace, narrow(in_words(parameter, fit.posterior)), "Draw", value, **marks(fit)),
         finish(density, "Posterior density", value, "Density", **marks(fit)),
     )
 

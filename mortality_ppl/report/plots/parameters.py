@@ -15,6 +15,7 @@ from mortality_ppl.fitting.projection.base import Projection, Years, checked_yea
 from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.model.smoothing import Smoothing, order_and_epsilon
+from mortality_ppl.report.parameter_words import name_in_words
 from mortality_ppl.report.plots.style import (
     DIVERGING,
     axes,
@@ -23,7 +24,7 @@ from mortality_ppl.report.plots.style import (
     marks,
     plain,
     styles,
-    with_unit,
+    unit_of,
 )
 
 _ALONG = {"age": "Age (lowest of its group)", "cohort": "Year of birth", "year": "Year"}
@@ -51,8 +52,8 @@ def plot_parameter(
     ax, along = axes(ax), next(dim for dim in _ALONG if dim in values.dims)
     series = {x: values.sel(sex=x) for x in values["sex"].values} if "sex" in values.dims else {name: values}
     _bands(ax, series.items(), along, level)
-    title = f"{name}, {cause}" if cause else name
-    return finish(ax, title + _band_note(fit, level), _ALONG[along], with_unit(name), **marks(fit))
+    title = f"{name_in_words(name)}, {cause}" if cause else name_in_words(name)
+    return finish(ax, title + _band_note(fit, level), _ALONG[along], unit_of(name), **marks(fit))
 
 
 def plot_rates(fit: Projection, years: Years, *, level: float = 0.9, ax: Axes | None = None) -> Axes:

@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import scipy.stats
 from matplotlib.axes import Axes
 
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.sampling.convergence import scalar_names
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.priors import Prior, aligned_arguments
-from mortality_ppl.report.plots.style import COLOURS, finish, marks, with_unit
+from mortality_ppl.report.parameter_words import in_words
+from mortality_ppl.report.plots.style import COLOURS, finish, marks, narrow, unit_of
 
 _UNCOMPILED = "FAST_COMPILE"
+_LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
+_SIMULATED = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class Update:
     """Of one parameter's values, the one whose posterior is widest relative to its prior.
 
     ``ratios`` has that relative width, by interquartile ranges, for every value; NaN under a flat prior.
+    ``limits`` are the prior's 5%, 50% and 95% points.
     """
 
     name: str
@@ -32,26 +37,29 @@ class Update:
     arguments: dict[str, float]
     draws: np.ndarray
     ratios: np.ndarray
+    limits: np.ndarray
 
 
 def updates(fit: Fit, seed: int, names: Iterable[str] | None = None) -> Iterator[Update]:
     """Of these parameters, or else of all."""
+    posterior = fit.posterior
+    design = Design(fit.model)
     for name in fit.model.parameter_priors if names is None else names:
         prior = fit.model.parameter_priors[name]
-        variable = fit.posterior[Design(fit.model).sampled_name(name)]
+        variable = posterior[design.sampled_name(name)]
         coords = {str(dim): variable[dim].values.tolist() for dim in variable.dims[2:]}
         arguments = {
             key: np.broadcast_to(value, variable.shape[2:]).ravel()
             for key, value in aligned_arguments(prior, coords).items()
         }
         draws = variable.values.reshape(fit.draws, -1)
-        width, ratios = _width(draws), np.full(draws.shape[1], np.nan)
-        if prior.proper:
-            family = _family(prior, arguments, shape=(2000, len(width)))
-            ratios = width / _width(pm.draw(family, random_seed=seed, mode=_UNCOMPILED))
+        width = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0)
+        points = _quantiles(prior, arguments, len(width), seed)
+        ratios = width / (points[3] - points[1])
         i = int(np.argmax(ratios if prior.proper else width))
         own = {key: float(value[i]) for key, value in arguments.items()}
-        yield Update(name, scalar_names(variable)[i], prior, own, draws[:, i], ratios)
+        label = in_words(scalar_names(variable)[i], posterior)
+        yield Update(name, label, prior, own, draws[:, i], ratios, points[::2, i])
 
 
 def plot_update(fit: Fit, update: Update, ax: Axes) -> Axes:
@@ -59,17 +67,42 @@ def plot_update(fit: Fit, update: Update, ax: Axes) -> Axes:
     ax.stairs(heights, edges, fill=True, color=COLOURS[0], alpha=0.6, label="Posterior")
     if update.prior.proper:
         grid = np.linspace(edges[0] - np.ptp(edges) / 2, edges[-1] + np.ptp(edges) / 2, 300)
-        with np.errstate(all="ignore"):
-            density = np.exp(pm.logp(_family(update.prior, update.arguments), grid).eval(mode=_UNCOMPILED))
+        density = _density(update.prior, update.arguments, grid)
         ax.plot(grid[density > 0], density[density > 0], color=COLOURS[1], linestyle="--", label="Prior")
     ax.locator_params("x", nbins=4)
     ax.legend(fontsize="x-small", frameon=False)
-    return finish(ax, update.label, with_unit(update.name), "Density", **marks(fit))
+    return finish(ax, narrow(update.label), unit_of(update.name), "Density", **marks(fit))
 
 
-def _family(prior: Prior, arguments: dict[str, Any], **options: Any) -> Any:
-    return getattr(pm, prior.distribution).dist(**arguments, **options)
+def _quantiles(prior: Prior, arguments: dict[str, Any], size: int, seed: int) -> np.ndarray:
+    """(level, value) at the `_LEVELS`."""
+    if not prior.proper:
+        return np.full((len(_LEVELS), size), np.nan)
+    if known := _in_scipy(prior, arguments):
+        return known.ppf(np.tile(_LEVELS, (size, 1)).T)
+    family = getattr(pm, prior.distribution).dist(**arguments, shape=(_SIMULATED, size))
+    return np.quantile(pm.draw(family, random_seed=seed, mode=_UNCOMPILED), _LEVELS, axis=0)
 
 
-def _width(draws: np.ndarray) -> np.ndarray:
-    return np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0)
+def _density(prior: Prior, arguments: dict[str, Any], grid: np.ndarray) -> np.ndarray:
+    if known := _in_scipy(prior, arguments):
+        return known.pdf(grid)
+    family = getattr(pm, prior.distribution).dist(**arguments)
+    with np.errstate(all="ignore"):
+        return np.exp(pm.logp(family, grid).eval(mode=_UNCOMPILED))
+
+
+def _in_scipy(prior: Prior, arguments: dict[str, Any]) -> Any:
+    """The usual priors, whose quantiles are then exact and quick; None for the others."""
+    if not set(arguments) <= {"mu", "sigma"}:
+        return None
+    mu = arguments.get("mu", 0.0)
+    sigma = arguments.get("sigma", 1.0)
+    match prior.distribution:
+        case "Normal":
+            return scipy.stats.norm(mu, sigma)
+        case "LogNormal":
+            return scipy.stats.lognorm(sigma, scale=np.exp(mu))
+        case "HalfNormal":
+            return scipy.stats.halfnorm(scale=sigma)
+    return None

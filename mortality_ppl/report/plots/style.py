@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -56,8 +57,13 @@ def plain(label: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def with_unit(parameter: str) -> str:
-    return f"{parameter} ({_UNITS[parameter]})" if parameter in _UNITS else parameter
+def unit_of(parameter: str) -> str:
+    return f"Value ({_UNITS[parameter]})" if parameter in _UNITS else "Value"
+
+
+def narrow(title: str) -> str:
+    """For a panel that is a third of the page wide."""
+    return textwrap.fill(title, 36)
 
 
 def group_title(grid: xr.DataArray | xr.Dataset, sex: str, age: int) -> str:
