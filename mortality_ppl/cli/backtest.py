@@ -8,8 +8,9 @@ from typer import BadParameter, Exit, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.flags import in_flags
-from mortality_ppl.cli.groups import Reading, Selection, Wandering
+from mortality_ppl.cli.groups import Reading, Selection
 from mortality_ppl.cli.long_term import LongTerm
+from mortality_ppl.cli.model_groups import Wandering
 from mortality_ppl.cli.output import (
     NOT_CONVERGED,
     check_results,

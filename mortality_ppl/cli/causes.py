@@ -8,7 +8,7 @@ from typer import BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations, subjects
-from mortality_ppl.cli.groups import Closing
+from mortality_ppl.cli.book_groups import Closing
 from mortality_ppl.cli.output import check_results, deliver
 from mortality_ppl.cli.subjects import Opening
 from mortality_ppl.notes import collecting

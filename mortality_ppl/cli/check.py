@@ -10,7 +10,8 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
-from mortality_ppl.cli.groups import BookReading, DataChoice, TableMeaning
+from mortality_ppl.cli.book_groups import BookReading, TableMeaning
+from mortality_ppl.cli.groups import DataChoice
 from mortality_ppl.cli.output import heading, notes_in_flags, say, say_without_notes, show_notes, show_table
 
 

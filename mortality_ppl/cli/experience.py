@@ -9,8 +9,9 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
-from mortality_ppl.cli.groups import Reading, Sampling, Selection
+from mortality_ppl.cli.groups import Reading, Selection
 from mortality_ppl.cli.long_term import LongTerm
+from mortality_ppl.cli.model_groups import Sampling
 from mortality_ppl.cli.output import (
     check_output,
     check_results,

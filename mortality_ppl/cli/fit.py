@@ -10,8 +10,9 @@ import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
 from mortality_ppl.cli.check import show_populations
-from mortality_ppl.cli.groups import Reading, Sampling, Selection, Smoothed, Wandering
+from mortality_ppl.cli.groups import Reading, Selection
 from mortality_ppl.cli.long_term import LongTerm
+from mortality_ppl.cli.model_groups import Sampling, Smoothed, Wandering
 from mortality_ppl.cli.output import (
     check_output,
     finish,

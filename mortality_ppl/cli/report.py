@@ -7,8 +7,8 @@ from typer import BadParameter, Option
 
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
+from mortality_ppl.cli.book_groups import BookReading, CurveChoice, TableChoice, Valuing
 from mortality_ppl.cli.flags import in_flags
-from mortality_ppl.cli.groups import BookReading, CurveChoice, TableChoice, Valuing
 from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_output, finish, heading, say, show_notes, show_table
 from mortality_ppl.cli.year_end import Margins, Previous, input_paths

@@ -11,8 +11,8 @@ from typer import BadParameter, Context, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations, subjects
+from mortality_ppl.cli.book_groups import Closing, TableChoice
 from mortality_ppl.cli.check import Kind, guess_kind
-from mortality_ppl.cli.groups import Closing, TableChoice
 from mortality_ppl.cli.long_term import LongTerm
 from mortality_ppl.cli.output import check_results, deliver
 from mortality_ppl.cli.subjects import Cutting, Opening

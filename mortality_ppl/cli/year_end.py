@@ -9,7 +9,7 @@ from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
-from mortality_ppl.cli.groups import BookReading, CurveChoice, TableChoice, Valuing
+from mortality_ppl.cli.book_groups import BookReading, CurveChoice, TableChoice, Valuing
 from mortality_ppl.cli.long_term import LongTerm
 
 

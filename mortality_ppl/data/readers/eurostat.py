@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.container.ages import age_label
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.data.readers.covid import COVID, note_covid
 from mortality_ppl.data.readers.eurostat_codes import RESIDENCE_CODES, geo_code, spellings
+from mortality_ppl.data.readers.eurostat_counts import (
+    NO_AGE,
+    lowest_open_age,
+    person_years,
+    tiled,
+    to_last_year,
+    with_german_unity,
+    year_spans,
+)
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.tables import icd, labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
@@ -31,8 +38,6 @@ _HEADER = re.compile(
 _OLD_HEADER = re.compile(r'(?=.*\bTIME\b)(?=.*\bGEO\b)(?=.*\bValue\b)"?[A-Z0-9_]+"?[,;\t]')
 _OLD_NAMES = {"TIME": "TIME_PERIOD", "Value": "OBS_VALUE", "Flag and Footnotes": "OBS_FLAG"}
 _DIMS = ("unit", "sex", "age", "icd10", "resid", "geo")
-_NO_AGE = re.compile("tot|unk|(y_)?open", re.I)
-_LAST_OF_WEST_GERMANY = 1990
 # Every other code is a part of one of these, or goes to "other" with the rest of the total.
 _CHAPTERS = dict(
     zip(("A_B", "C00-D48", "E", "F", "G_H", "I", "J", "K", "N", "V01-Y89"), icd.CHAPTERS, strict=True)
@@ -47,8 +52,6 @@ _FLAGS = {
     "p": "provisional",
 }
 _UNION = re.compile(r"(EU|EA|EEA|EFTA)([0-9_].*)?|EURO(PEAN)? .*")
-
-type _Group = tuple[float, float]
 """The lowest age, and the first above the group."""
 
 
@@ -96,7 +99,7 @@ def _records(table: Table, role: str, options: CountOptions, top: float = np.inf
     )
     if not len(table):
         raise DataError(f"{table.name}: it has no rows by sex in the years wanted.")
-    known = [x for x in table.cells["age"].unique() if labels.age_group(x)[0] >= 0 or _NO_AGE.match(x)]
+    known = [x for x in table.cells["age"].unique() if labels.age_group(x)[0] >= 0 or NO_AGE.match(x)]
     table.refuse(~table.cells["age"].isin(known), "age is not a code such as Y50, Y50-54 or Y_OPEN", "age")
     values = parse_numbers(table, "value", allow_missing=True)
     _note_flags(
@@ -107,11 +110,11 @@ def _records(table: Table, role: str, options: CountOptions, top: float = np.inf
     wide = pd.Series(values, pd.MultiIndex.from_frame(keys)).unstack("cause")
     by_code = _causes(table.name, wide, options.get("covid", False)).stack().unstack("age")
     if role == "exposure":
-        by_age = _person_years(table.name, _tiled(table.name, by_code, _lowest_open_age(table.name, by_code)))
+        by_age = person_years(table.name, tiled(table.name, by_code, lowest_open_age(table.name, by_code)))
     else:
-        by_age = _to_last_year(table.name, _tiled(table.name, by_code, top))
+        by_age = to_last_year(table.name, tiled(table.name, by_code, top))
     if table.cells["geo"].iloc[0] == "DE":
-        by_age = _with_german_unity(table.name, by_age, role)
+        by_age = with_german_unity(table.name, by_age, role)
     long = by_age.stack()
     cells = long.rename(role).reset_index().astype(str).fillna("")
     first_lines = pd.Series(table.cells.index, table.cells["year"]).groupby(level=0).first()
@@ -269,9 +272,9 @@ def _residents(table: Table) -> Table:
     other, chosen = sorted(_RESIDENCE, key=merit)
     note(Note(f"{table.name}: took the deaths of {_RESIDENCE[chosen]}.", caution=False))
     if chosen == "TOT_IN" and (lacking := sorted(years[chosen] - years[other])):
-        note(Note(f"{table.name}: the deaths of residents lack {_spans(lacking)}.", caution=False))
+        note(Note(f"{table.name}: the deaths of residents lack {year_spans(lacking)}.", caution=False))
     if lost := sorted(years[other] - years[chosen]):
-        note(f"{table.name}: left out {_spans(lost)}, which have only the deaths of {_RESIDENCE[other]}.")
+        note(f"{table.name}: left out {year_spans(lost)}, which have only the deaths of {_RESIDENCE[other]}.")
     return table.with_cells(table.cells[series == chosen])
 
 
@@ -305,133 +308,3 @@ def _causes(name: str, wide: pd.DataFrame, covid: bool) -> pd.DataFrame:
     elif len(found.columns) > 1:
         note_covid(name, viral[viral.index.get_level_values("age") == "TOTAL"].sum() or viral.sum())
     return found.rename_axis(columns="cause")
-
-
-def _lowest_open_age(name: str, population: pd.DataFrame) -> float:
-    """The lowest age at which the open class begins in any year, with a note if it moves."""
-    starts: dict[int, float] = {}
-    for (year, *_), row in population.iterrows():
-        grid = _finest(_groups(list(row.dropna().index)))
-        if grid and np.isinf(grid[-1][1]):
-            starts[int(year)] = min(grid[-1][0], starts.get(int(year), np.inf))
-    lowest = min(starts.values(), default=np.inf)
-    if len(set(starts.values())) > 1:
-        years = sorted(year for year, start in starts.items() if start == lowest)
-        text = (
-            f"{name}: its open age group begins at {lowest:.0f} in {_spans(years)}, and higher in other "
-            f"years. So all years end with {lowest:.0f}+."
-        )
-        later = (years[-1] + 1, max(starts) - 1)
-        remedy = Note("For higher ages, pass", Option("years", later), ".") if later[0] <= later[1] else ""
-        note(Note(text, remedy))
-    return lowest
-
-
-def _spans(years: list[int]) -> str:
-    """As "1990 to 1993, 1998"."""
-    runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-
-
-def _with_german_unity(name: str, by_age: pd.DataFrame, role: str) -> pd.DataFrame:
-    """The mean of the West's population in 1990 and the whole country's in 1991 is nobody's exposure."""
-    years = by_age.index.get_level_values("year").astype(int)
-    if by_age[years <= _LAST_OF_WEST_GERMANY].notna().any(axis=None):
-        note(
-            Note(
-                f"{name}: DE is West Germany alone up to {_LAST_OF_WEST_GERMANY}, and that year has no",
-                "exposure. For the whole of Germany pass",
-                Option("country", "DE_TOT"),
-                f", or start in {_LAST_OF_WEST_GERMANY + 1}.",
-            )
-        )
-    return by_age[years != _LAST_OF_WEST_GERMANY] if role == "exposure" else by_age
-
-
-def _tiled(name: str, wide: pd.DataFrame, top: float) -> pd.DataFrame:
-    """One set of age groups from the overlapping ones: the finest, as most of the latest years have them.
-
-    A year that lacks them is masked there, and coarsens no other.
-    The open group begins at ``top`` or below.
-    """
-    extra = {
-        code: label for code in wide if (label := {"TOT": "total", "UNK": "unknown"}.get(code[:3].upper()))
-    }
-    ages = wide.drop(columns=list(extra))
-    patterns = pd.Series(map(bytes, ages.notna().to_numpy()), ages.index)
-    known = {p: _groups([code for code, has in zip(ages, p, strict=True) if has]) for p in set(patterns)}
-    years = patterns.index.get_level_values("year")
-    filled = patterns.map(lambda p: bool(known[p])).to_numpy()
-    if not filled.any():
-        raise DataError(f"{name}: it has no values by age for this country and these years.")
-    latest = patterns[filled & years.isin(sorted(set(years[filled]))[-10:])]
-    grid = Counter(_finest(known[p]) for p in latest).most_common(1)[0][0]
-    if grid[0][0] <= top < grid[-1][0] and np.isinf(grid[-1][1]):
-        *closed, last = (group for group in grid if group[0] <= top)
-        grid = (*closed, (last[0], np.inf))
-    values = np.full((len(ages), len(grid)), np.nan)
-    for pattern, groups in known.items():
-        rows = (patterns == pattern).to_numpy()
-        for i, (start, end) in enumerate(grid):
-            parts = _finest(
-                {group: code for group, code in groups.items() if start <= group[0] and group[1] <= end}
-            )
-            if (
-                parts
-                and [x for part in parts for x in part][1:-1:2] == [a for a, _ in parts[1:]]
-                and (parts[0][0], parts[-1][1]) == (start, end)
-            ):
-                values[rows, i] = ages.to_numpy()[rows][
-                    :, ages.columns.get_indexer([groups[g] for g in parts])
-                ].sum(axis=1)
-    found = pd.DataFrame(values, ages.index, [age_label(int(start), end - start) for start, end in grid])
-    return found.join(wide[list(extra)].rename(columns=extra)).rename_axis(columns="age")
-
-
-def _groups(codes: list[str]) -> dict[_Group, str]:
-    """The open class begins after the last age that the row has."""
-    parsed = {code: labels.age_group(code) for code in codes}
-    found = {
-        (age, age + np.nan_to_num(width, nan=1, posinf=np.inf)): code
-        for code, (age, width) in parsed.items()
-        if age >= 0
-    }
-    opened = [code for code in codes if "open" in code.lower()]
-    return found | ({(max(end for _, end in found), np.inf): opened[0]} if found and opened else {})
-
-
-def _finest(groups: dict[_Group, str]) -> tuple[_Group, ...]:
-    """From the lowest age up, each time the narrowest group that has not been covered."""
-    chosen: list[_Group] = []
-    for start, end in sorted(groups):
-        if start < end and (not chosen or start >= chosen[-1][1]):
-            chosen.append((start, end))
-    return tuple(chosen)
-
-
-def _person_years(name: str, population: pd.DataFrame) -> pd.DataFrame:
-    later = population.rename(index=lambda year: str(int(year) - 1), level="year")
-    note(
-        Note(
-            f"{name}: a year's exposure is the mean of its population on 1 January and the next year's.",
-            caution=False,
-        )
-    )
-    mean = ((population + later) / 2).droplevel("cause")
-    mean = mean[_has_ages(mean)]
-    if mean.empty:
-        raise DataError(f"{name}: exposure needs the population on 1 January of two years in a row.")
-    return mean
-
-
-def _has_ages(counts: pd.DataFrame) -> np.ndarray:
-    return counts.drop(columns=["total", "unknown"], errors="ignore").notna().any(axis=1).to_numpy()
-
-
-def _to_last_year(name: str, deaths: pd.DataFrame) -> pd.DataFrame:
-    """Without the empty years at the end, which would move the start of the forecasts."""
-    years = deaths.index.get_level_values("year")
-    kept = years <= years[_has_ages(deaths)].max()
-    if lost := sorted(set(years[~kept & deaths.notna().any(axis=1).to_numpy()])):
-        note(f"{name}: left out {', '.join(lost)}, for want of deaths by age.")
-    return deaths[kept]
