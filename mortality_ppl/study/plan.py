@@ -1,4 +1,4 @@
-"""From a study's TOML file to the fits that it asks for. ``docs/studies.md`` lists the keys."""
+"""From a study's TOML file to the fits that it asks for. ``docs/reference/studies.md`` lists the keys."""
 
 from __future__ import annotations
 

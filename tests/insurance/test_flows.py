@@ -269,3 +269,13 @@ def test_a_book_in_parts_has_the_same_value_and_charges(monkeypatch):
     in_parts = mp.solvency_capital(TABLE, policies, assumptions=assumed)
     assert in_parts.best_estimate == whole.best_estimate
     np.testing.assert_allclose(in_parts.scr_by_year, whole.scr_by_year, rtol=1e-12)
+
+
+def test_the_gross_charges_are_those_of_the_book_without_reinsurance():
+    pension = {"sex": "m", "age": 70, "product": "annuity", "benefit": 500, "duration": 0}
+    policies = book(ENDOWMENT | {"frequency": 12}, pension)
+    assumed = mp.Assumptions(discount=0.03, **COSTS)
+    whole = mp.solvency_capital(TABLE, policies, assumptions=assumed)
+    ceded = mp.solvency_capital(TABLE, policies.assign(quota_share=0.3), assumptions=assumed)
+    assert whole.standard_formula["expense"] > 0
+    np.testing.assert_allclose(ceded.gross.scr_by_year, whole.scr_by_year, rtol=1e-9)

@@ -81,7 +81,7 @@ def check_one_currency(table: Table, amounts: Sequence[str]) -> None:
     for name in amounts:
         if name not in table:
             continue
-        for sign in dict.fromkeys(_CURRENCY.findall("".join(table.cells[name].unique()))):
+        for sign in dict.fromkeys(_CURRENCY.findall("".join(table.cells[name].unique().tolist()))):
             seen.append(sign)
             problem = Note(f"amounts in {seen[0]} and in {sign} cannot be added up. {remedy}")
             table.refuse(table.cells[name].str.contains(sign, regex=False) & (sign != seen[0]), problem, name)

@@ -154,7 +154,7 @@ class _Typed:
     def text(self, value: Any) -> str:
         if isinstance(value, str) and _TWO_WAYS.fullmatch(value.strip()):
             self.two_ways.add(value.strip())
-        if isinstance(value, float | np.floating):
+        if isinstance(value, (float, np.floating)):
             if value != value or value.is_integer():
                 return "" if value != value else f"{value:.0f}"
             self.decimal = self.decimal or "."

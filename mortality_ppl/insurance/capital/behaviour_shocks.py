@@ -25,6 +25,7 @@ from mortality_ppl.insurance.valuation.payments import (
     SURRENDER,
     TINY,
     Payable,
+    borrowing,
     periods_of,
     policy_year_at,
 )
@@ -49,9 +50,13 @@ _PERIOD = np.dtype(
 
 
 class _Policy(NamedTuple):
-    """The discount ``factors``, and room for one policy. ``alive`` (leg, time) counts all its lives."""
+    """The discount ``factors``, whether ``expenses`` are shocked, and room for one policy.
+
+    ``alive`` (leg, time) counts all its lives.
+    """
 
     factors: np.ndarray
+    expenses: bool
     payments: np.ndarray
     worth: np.ndarray
     alive: np.ndarray
@@ -59,37 +64,43 @@ class _Policy(NamedTuple):
     by_year: np.ndarray
 
 
-def behaviour_rises(values: Values, mixing: Mixing, q: np.ndarray) -> dict[str, np.ndarray]:
-    """By year, today's value of the rise in the best estimate. A lapse shock counts where it is a rise."""
+def behaviour_rises(values: Values, mixing: Mixing, q: np.ndarray, expenses: bool) -> dict[str, np.ndarray]:
+    """By year, today's value of the rise in the best estimate. A lapse shock counts where it is a rise.
+
+    Without ``expenses`` their rise is left at 0, which spares all the work on annuities.
+    """
     payments = room_for(values.contracts)
     curves = values.curves_of(survival(q[None]))[0]
 
     def of_part(first: int, end: int) -> np.ndarray:
         room = _Policy(
             factors=values.factors,
+            expenses=expenses,
             payments=np.empty_like(payments),
             worth=np.empty(len(payments)),
             alive=np.empty((LEGS, values.years + 1)),
             periods=np.empty(len(payments), _PERIOD),
             by_year=np.empty((3, values.years + 1)),
         )
-        return _rises(values.payable, mixing, curves, room, (first, end))
+        total = np.zeros((len(_SHOCKS), values.years))
+        _add_rises(total, values.payable, mixing, curves, room, (first, end))
+        return total
 
     rises = np.sum(in_parts(len(values.contracts), of_part), axis=0)
     return dict(zip(_SHOCKS, rises, strict=True))
 
 
-@compiled
-def _rises(
-    payable: Payable, mixing: Mixing, curves: np.ndarray, room: _Policy, part: tuple[int, int]
-) -> np.ndarray:
-    """(shock, time), for the policies from the first number of ``part`` up to the second."""
-    total = np.zeros((len(_SHOCKS), curves.shape[1] - 1))
+@borrowing
+def _add_rises(
+    total: np.ndarray, payable: Payable, mixing: Mixing, curves: np.ndarray, room: _Policy, part: Any
+) -> None:
+    """Add to ``total`` (shock, time) the policies from the first number of ``part`` up to the second."""
     for i in range(part[0], part[1]):
         policy = payable.contracts[i]
         segment = payable.segments[policy.segment]
         costs = policy.expense or segment.initial_expense or segment.claim_expense or segment.premium_expense
-        if policy.annuity and not costs:
+        with_costs = room.expenses and costs > 0
+        if policy.annuity and not with_costs:
             continue
         years = max(math.ceil(policy.end - TINY), 1)
         _mix(room.alive, years, mixing, curves, i)
@@ -98,7 +109,7 @@ def _rises(
             row = room.payments[k]
             expected = row.a * room.alive[row.leg, row.year] + row.b * room.alive[row.leg, row.year + 1]
             room.worth[k] = factor_at(room.factors, row.paid) * expected
-        if costs:
+        if with_costs:
             _add_expense_rise(total[_EXPENSE], segment, room, n, years)
         if policy.annuity:
             continue
@@ -106,10 +117,9 @@ def _rises(
         _add_mass_lapse(total[_MASS], payable, i, periods, room, n)
         if len(periods) and periods[-1].staying * periods[-1].outlasting < 1:
             _add_rate_rises(total, periods, room, n)
-    return total
 
 
-@compiled
+@borrowing
 def _mix(alive: np.ndarray, years: int, mixing: Mixing, curves: np.ndarray, i: int) -> None:
     """Fill ``alive`` with the curve of each leg of policy i."""
     policies = (len(mixing.starts) - 1) // LEGS
@@ -126,7 +136,7 @@ def _is_on_death(row: Any) -> bool:
     return row.a == -row.b
 
 
-@compiled
+@borrowing
 def _add_expense_rise(rise: np.ndarray, segment: Any, room: _Policy, n: int, years: int) -> None:
     faster = 1 + _INFLATION_RISE / (1 + segment.expense_inflation)
     force = math.log(faster)
@@ -153,7 +163,7 @@ def _add_expense_rise(rise: np.ndarray, segment: Any, room: _Policy, n: int, yea
         rise[t] += later_inflated + later_others
 
 
-@compiled
+@borrowing
 def _fill_periods(periods: np.ndarray, payable: Payable, i: int) -> int:
     """Write the periods of policy i, and return their number."""
     policy = payable.contracts[i]
@@ -193,7 +203,7 @@ def _fill_periods(periods: np.ndarray, payable: Payable, i: int) -> int:
     return n
 
 
-@compiled
+@borrowing
 def _add_mass_lapse(
     rise: np.ndarray, payable: Payable, i: int, periods: np.ndarray, room: _Policy, n: int
 ) -> None:
@@ -216,7 +226,7 @@ def _add_mass_lapse(
         rise[t] += _MASS_LAPSE * max(paid - later, 0.0)
 
 
-@compiled
+@borrowing
 def _add_rate_rises(total: np.ndarray, periods: np.ndarray, room: _Policy, n: int) -> None:
     later = _share_out(periods, room, n)
     up = 0.0
@@ -233,7 +243,7 @@ def _add_rate_rises(total: np.ndarray, periods: np.ndarray, room: _Policy, n: in
             total[_DOWN, t] += max(down, 0.0)
 
 
-@compiled
+@borrowing
 def _share_out(periods: np.ndarray, room: _Policy, n: int) -> float:
     """Give each period its payments, and return the value of those that follow the last lapses."""
     at_the_end = 0.0

@@ -35,9 +35,14 @@ class _Year(NamedTuple):
 
 
 def measure(
-    fit: Projection, valuation: Valuation, bond: float, aggregator: Aggregator, outbreaks: Outbreaks | None
+    fit: Projection,
+    valuation: Valuation,
+    bond: float,
+    aggregator: Aggregator,
+    outbreaks: Outbreaks | None,
+    net: Capital | None = None,
 ) -> Capital:
-    """``bond`` is the certain loss on the assets."""
+    """``bond`` is the certain loss on the assets. A gross valuation has the ``net`` one's expense charge."""
     view = _view(fit, valuation, bond)
     run_off = None
     if view.run_off:
@@ -51,7 +56,7 @@ def measure(
     means = view.funds.totals
     today = view.run_off or view.funds
     basis = Basis(fit, valuation, today.mean_probabilities(), float(today.totals.mean()))
-    by_year = charges_by_year(valuation.values, basis.q)
+    by_year = charges_by_year(valuation.values, basis.q, net.scr_by_year["expense"] if net else None)
     return Capital(
         scr=scr,
         scr_without_parameter_risk=known_rates.quantile(LEVEL),

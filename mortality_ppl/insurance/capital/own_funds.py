@@ -154,10 +154,13 @@ class OwnFunds:
         scores = self._directions.scores[rows]
         losses = self._losses
         shifts = self._shifts[rows]
+        # Each draw reads all the departures from the mean. They are small, so single precision serves.
+        departures = losses[1:].astype(np.float32)
+        sizes = scores[:, 1:].astype(np.float32)
         return ecrp.PortfolioDraws(
             **self.at_risk.parameters(parameters),
             cell=self.at_risk.cell,
             count=self.at_risk.count,
-            loss=losses[0] if len(losses) == 1 else lambda draw: scores[draw] @ losses,
+            loss=losses[0] if len(losses) == 1 else lambda draw: losses[0] + sizes[draw] @ departures,
             shift=lambda draw: shifts[draw],
         )

@@ -109,7 +109,7 @@ def solvency_capital(
     if gross is None:
         return net
     # There is one risk margin, and it is net of reinsurance.
-    whole = measure(fit, gross, bond, aggregator, outbreaks)
+    whole = measure(fit, gross, bond, aggregator, outbreaks, net)
     return replace(net, gross=replace(whole, regime=net.regime, _held=net._held))  # noqa: SLF001
 
 

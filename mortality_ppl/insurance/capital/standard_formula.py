@@ -33,12 +33,17 @@ SCOPE = Note(
 _LAPSES = ["lapse up", "lapse down", "mass lapse"]
 
 
-def charges_by_year(values: Values, q: np.ndarray) -> pd.DataFrame:
-    """Each charge in the money of its year t, and D(t + 1) as "discount". ``q`` is (cell, time)."""
+def charges_by_year(values: Values, q: np.ndarray, expense: pd.Series | None = None) -> pd.DataFrame:
+    """Each charge in the money of its year t, and D(t + 1) as "discount". ``q`` is (cell, time).
+
+    The ``expense`` charge may be known already, since reinsurance does not change it.
+    """
     factors = values.factors[::STEPS][: values.years + 1]
     mixing = values.stacked_mixing()
-    rises = mortality_rises(values, mixing, q) | behaviour_rises(values, mixing, q)
+    rises = mortality_rises(values, mixing, q) | behaviour_rises(values, mixing, q, expense is None)
     table = pd.DataFrame(rises).div(factors[:-1], axis="index").rename_axis("year")
+    if expense is not None:
+        table["expense"] = expense
     table["lapse"] = table[_LAPSES].max(axis="columns")
     table["combined"] = combined(table[list(RISKS)].to_numpy())
     table["discount"] = factors[1:]

@@ -45,7 +45,7 @@ def _surrender_value(policy: Any, segment: Any, policy_year: int, insured: float
     return max(policy.cash_value, segment.surrender_value[policy_year] * insured)
 
 
-@compiled
+@borrowing
 def on_surrender(payable: Payable, i: int, time: float) -> float:
     """What policy i gets if it lapses at this time. On an anniversary, that of the year that has ended."""
     policy = payable.contracts[i]
