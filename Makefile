@@ -4,7 +4,7 @@ RUNNABLE := .venv/.runnable
 
 DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
 
-.PHONY: install test test-slow lint demo docs check-install check-oldest check-manual check-notebooks notebooks reproduce benchmarks
+.PHONY: install test test-slow lint demo docs check-install check-oldest check-manual check-notebooks guides notebooks reproduce benchmarks
 
 install: $(INSTALLED)
 
@@ -37,6 +37,9 @@ check-manual: $(INSTALLED)
 
 check-notebooks: $(INSTALLED)
 	MORTALITY_PPL_DATA= MORTALITY_PPL_DRAWS=50 $(BIN)/jupyter execute notebooks/*.ipynb
+
+guides: $(INSTALLED)
+	$(BIN)/python scripts/refresh_guides.py
 
 notebooks: $(INSTALLED)
 	MORTALITY_PPL_DATA=$(abspath $(DATA)) $(BIN)/jupyter execute --inplace notebooks/*.ipynb

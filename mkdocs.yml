@@ -29,9 +29,17 @@ validation:
 nav:
   - index.md
   - tutorial.md
-  - For everyone: [data.md, fitting.md, report.md]
-  - For Bayesian analysts: [validation.md, extending.md, pymc.md]
-  - For forecasters: [forecasting.md, populations.md, life-tables.md, studies.md]
-  - For actuaries: [books.md, assumptions.md, bases.md, experience.md, losses.md, insurance.md, year-end.md, ecrp.md]
-  - The method: [model.md, reproduction.md, benchmarks.md]
-  - Reference: [commands.md, api.md, saved-format.md, architecture.md]
+  - For analysts: [guides/trust-a-fit.md, guides/add-to-the-model.md, guides/compare-models.md]
+  - For demographers: [guides/forecast.md, guides/causes.md, guides/populations.md]
+  - For actuaries: [guides/value-a-book.md, guides/own-experience.md, guides/capital.md, guides/year-end.md]
+  - Methods:
+      - The models: [methods/model.md, methods/trend.md, methods/populations.md, methods/experience.md]
+      - Fitting and judging: [methods/sampling.md, methods/checks.md, methods/baselines.md]
+      - From rates to money: [methods/life-tables.md, methods/losses.md, methods/capital.md, methods/year-end.md]
+      - The record: [reproduction.md, benchmarks.md]
+  - Reference:
+      - Input files:
+          [reference/data.md, reference/books.md, reference/assumptions.md, reference/tables.md, reference/studies.md]
+      - Output: [reference/report.md, reference/saved-format.md]
+      - Interfaces: [reference/commands.md, api.md, reference/pymc.md, reference/ecrp.md]
+      - architecture.md

@@ -1,6 +1,5 @@
 """Metropolis and the explicit-factor form against NUTS, on the paper's 362-parameter model."""
 
-import sys
 import time
 
 import arviz as az
@@ -8,6 +7,7 @@ import numpy as np
 
 import mortality_ppl as mp
 from benchmarks import paper
+from benchmarks.page import conclude
 
 
 def gaps(first, second):
@@ -32,7 +32,7 @@ def main():
         figures = f"{verdict.r_hat:.3f} | {verdict.ess_bulk:,.0f} | {np.sqrt(np.mean(z**2)):.2f}"
         print(f"| {name} | {seconds:.0f} | {figures} | {abs(z).max():.1f} |", flush=True)
         missed |= not verdict.converged or abs(z).max() > 4.5
-    sys.exit(bool(missed))
+    conclude({"convergence, and no gap above 4.5": not missed})
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import pymc as pm
 import mortality_ppl as mp
 from benchmarks import paper, release, speed
 from benchmarks.evaluator import cpu_seconds
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 from mortality_ppl.fitting.sampling.convergence import scalar_names
 
 MODELS = {"UK": speed.MODELS["stochastic"], "paper": lambda: mp.AdditiveModel(paper.australia())}
@@ -84,11 +84,14 @@ def main():
         rows.append({"Model": name, **row, "Cold start: seconds": seconds})
         print(rows[-1], file=sys.stderr, flush=True)
     table(rows)
-    met = [x["Converged"] and x["Gap"] < LARGEST_GAP and x["Relative ESS/s"] >= LEAST_RATIO for x in rows]
-    sys.exit(
-        0
-        if converged and all(met)
-        else "Missed: convergence, agreement, or a tenth of the compiled route's speed."
+    conclude(
+        {
+            "convergence": converged and all(row["Converged"] for row in rows),
+            f"no gap above {LARGEST_GAP}": all(row["Gap"] < LARGEST_GAP for row in rows),
+            "a tenth of the compiled route's speed": all(
+                row["Relative ESS/s"] >= LEAST_RATIO for row in rows
+            ),
+        }
     )
 
 

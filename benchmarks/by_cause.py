@@ -13,7 +13,7 @@ from pathlib import Path
 
 import mortality_ppl as mp
 from benchmarks import paper
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 from benchmarks.release import RELEASE, ROOT, measure, released
 
 YEARS = {"AUS": (1978, 2007), "DEU": None, "JPN": None, "POL": None}
@@ -43,7 +43,7 @@ def one_run():
         )
         print(rows[-1], file=sys.stderr, flush=True)
     table(rows, 3)
-    return all(row["In one run"] == 3 for row in rows)
+    return {"convergence in one run": all(row["In one run"] == 3 for row in rows)}, {}
 
 
 def timed():
@@ -70,12 +70,16 @@ def germany():
 
 def compared(now, before):
     ratios = {task: now[task] / before[task] for task in TARGETS}
-    table(
-        {"Germany": task, "Seconds": round(now[task]), f"Against {RELEASE}": ratios[task], "Target": target}
-        for task, target in TARGETS.items()
-    )
+    table({"Germany": task, "Seconds": round(now[task])} for task in TARGETS)
     print(f"The fits take {now['GB']:.1f} GB at most (target 2).\n")
-    return now["GB"] <= 2 and all(ratios[task] <= target for task, target in TARGETS.items())
+    table(
+        ({"Germany": x, f"Seconds at {RELEASE}": before[x], "Ratio": ratios[x]} for x in TARGETS),
+        file=sys.stderr,
+    )
+    faster = {
+        f"{task} in {target:.2f} of the time": ratios[task] <= target for task, target in TARGETS.items()
+    }
+    return {"2 GB": now["GB"] <= 2}, faster
 
 
 if __name__ == "__main__":
@@ -84,5 +88,10 @@ if __name__ == "__main__":
         print(json.dumps(timed()))
     else:
         parts = {part.__name__: part for part in (one_run, germany)}
-        met = [parts[name]() for name in sys.argv[1:] or parts]
-        sys.exit(not all(met))
+        targets = {}
+        against_release = {}
+        for name in sys.argv[1:] or parts:
+            own, faster = parts[name]()
+            targets |= own
+            against_release |= faster
+        conclude(targets, against_release)

@@ -1,6 +1,5 @@
 """Simulation-based calibration: the rank of a true value among the posterior's draws is uniform."""
 
-import sys
 import warnings
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import mortality_ppl as mp
+from benchmarks.page import conclude
 
 FITS, DRAWS, THIN = 300, 99, 3
 LEVELS = {
@@ -63,7 +63,7 @@ def main():
         inside = ((table >= 5) & (table < 95)).mean()
         print(f"| {name} | {len(p)} | {inside:.1%} | {min(p):.2g} | {0.05 / len(p):.1g} |", flush=True)
         missed |= min(p) < 0.05 / len(p)
-    sys.exit(bool(missed))
+    conclude({"uniform ranks": not missed})
 
 
 if __name__ == "__main__":

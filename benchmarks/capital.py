@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import mortality_ppl as mp
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 from benchmarks.release import RELEASE, ROOT, measure, released
 
 
@@ -113,9 +113,9 @@ def main(largest=10**6):
             seconds, peak = measure(ROOT, "capital", *book)
             times = {f"Seconds at {RELEASE}": before, "Seconds": seconds, "Ratio": seconds / before}
             rows.append({"Book": name, **times, "Peak GB": peak})
-    table(rows)
-    print("The target for the last row is a ratio of at most 1.5, in 4 GB.")
-    sys.exit(not (rows[-1]["Ratio"] <= 1.5 and rows[-1]["Peak GB"] < 4))
+    table(pd.DataFrame(rows)[["Book", "Seconds", "Peak GB"]], 1)
+    table(rows, file=sys.stderr)
+    conclude({"under 4 GB": rows[-1]["Peak GB"] < 4}, {"at most 1.5 times as long": rows[-1]["Ratio"] <= 1.5})
 
 
 if __name__ == "__main__":

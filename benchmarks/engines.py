@@ -6,7 +6,6 @@ The packages aggregate and gemact join in if PEER_PYTHON names a Python that has
 import json
 import os
 import subprocess
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -18,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import ecrp
 from benchmarks import paper
+from benchmarks.page import conclude
 
 HERE = Path(__file__).parent
 POINTS, SIZES, VARIANCES = 77_000, np.arange(1, 201), paper.SIGMA["mean"].to_numpy() ** 2
@@ -105,14 +105,18 @@ def peers():
         f"Panjer is {theirs / ours:.1f} times actuar's speed (target 20); "
         f"Fourier {slow / fast:.1f} times the FFT's (50)."
     )
-    return theirs / ours >= 20 and slow / fast >= 50 and quantile == expected and (plain == pruned).all()
+    return {
+        "Panjer at 20 times actuar's speed": theirs / ours >= 20,
+        "Fourier at 50 times the FFT's speed": slow / fast >= 50,
+        "the peers' quantiles": quantile == expected and (plain == pruned).all(),
+    }
 
 
 def cores():
     draws = reference_draws(256)
     one, two = (best(lambda n=n: ecrp.aggregate_draws(draws, 1, workers=n), 2)[0] for n in (1, 2))
     print(f"Two cores are {one / two:.2f} times as fast as one (target 1.7).")
-    return one / two >= 1.7
+    return {"two cores at 1.7 times the speed of one": one / two >= 1.7}
 
 
 def term_book(lives, giant=None, draws=200):
@@ -156,7 +160,7 @@ def awkward_books():
         shown = (5 * fourier, once / fourier, 5 * default, huge / default, huge / fourier)
         row(f"{lives:,}", *(f"{x:.1f}" for x in shown))
     print("The target is at most 3 for Bernoulli events, and for a giant with default settings.")
-    return max(ratios) <= 3
+    return {"at most 3 times the cost for Bernoulli events or a giant": max(ratios) <= 3}
 
 
 def bernoulli():
@@ -188,10 +192,10 @@ def bernoulli():
             )
         ratios.append(slow / fast)
     print(f"Speed-ups of {ratios[0]:,.0f} and {ratios[1]:,.0f} (target 1,000).")
-    return min(ratios) >= 1000
+    return {"1,000 times the speed of simulation": min(ratios) >= 1000}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        sys.exit(not all([peers(), cores(), awkward_books(), bernoulli()]))
+        conclude(peers() | cores() | awkward_books() | bernoulli())

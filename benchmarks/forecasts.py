@@ -17,7 +17,7 @@ import pandas as pd
 
 import mortality_ppl as mp
 from benchmarks import paper
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 from benchmarks.release import RELEASE, ROOT
 
 OURS, JUMP_OFF = "stochastic", "lee-carter-observed"
@@ -33,9 +33,14 @@ class Target(NamedTuple):
     highest: float
     bias: float = math.inf
 
-    def __str__(self):
-        bias = f"; bias under {self.bias}" if self.bias < math.inf else ""
-        return f"{self.crps:.2f}; covers {self.lowest:.0%} to {self.highest:.0%}{bias}"
+
+class Result(NamedTuple):
+    """A row of the table of ``errors`` and of ``bands``. The rest are as `conclude` takes them."""
+
+    errors: dict
+    bands: dict
+    targets: dict
+    against_release: dict
 
 
 TARGETS = {
@@ -64,30 +69,35 @@ def row(name, scores, chosen_on, rivals, target):
     overall = means(scores)
     rival = overall["crps"][list(rivals)].idxmin()
     seen = scores["population"].isin(chosen_on)
-    found = {"Protocol": name, "Against": rival}
+    errors = {"Protocol": name, "Against": rival}
+    bands = {"Protocol": name}
     for label, part in {"All": scores, "Chosen on": scores[seen], "Others": scores[~seen]}.items():
-        own, theirs = means(part).loc[OURS], means(part).loc[rival]
-        found[label] = f"{own['crps'] / theirs['crps']:.2f}, {own['coverage']:.0%}, {own['bias']:+.2f}"
+        found = means(part)
+        errors[label] = found["crps"][OURS] / found["crps"][rival]
+        bands[label] = f"{found['coverage'][OURS]:.0%}"
     own = overall.loc[OURS]
-    ratio = own["crps"] / overall["crps"]["released"]
-    met = ratio <= target.crps and target.lowest <= own["coverage"] <= target.highest
-    met &= abs(own["bias"]) < target.bias
-    if name == "pandemic":
-        met &= means(scores[~seen])["coverage"][OURS] >= target.lowest
     fits = scores[scores["model"] == OURS].groupby(["population", "origin"])["converged"].first()
-    found["Laplace passed"] = f"{fits.sum()} of {len(fits)}"
-    return found | {f"Of {RELEASE}'s CRPS": f"{ratio:.3f}", "Target": str(target), "Met": yes_or_no(met)}
+    errors["Laplace passed"] = f"{fits.sum()} of {len(fits)}"
+    bands["Target for all"] = span = f"{target.lowest:.0%} to {target.highest:.0%}"
+    bands["Bias"] = f"{own['bias']:+.2f}"
 
-
-def yes_or_no(met):
-    return "Yes" if met else "**No**"
+    covers = target.lowest <= own["coverage"] <= target.highest
+    if name == "pandemic":
+        covers &= means(scores[~seen])["coverage"][OURS] >= target.lowest
+    targets = {
+        f"a coverage of {span} ({name})": covers,
+        f"a bias under {target.bias} ({name})": abs(own["bias"]) < target.bias,
+    }
+    ratio = own["crps"] / overall["crps"]["released"]
+    print(f"{name}: {ratio:.3f} of {RELEASE}'s CRPS, with a target of {target.crps}.", file=sys.stderr)
+    return Result(errors, bands, targets, {f"the CRPS ({name})": ratio <= target.crps})
 
 
 def protocol(name):
     study = run(name)
     shown = row(name, study.common_scores(), CHOSEN_ON, study.baselines, TARGETS[name])
     if name != "standard":
-        return [shown], True
+        return [shown], {}
     models = study.compare()[["crps", "of_strongest_baseline", "coverage", "p"]].drop("released")
     models.columns = ["CRPS", "Of the strongest baseline", "90% band covers", "p against the best"]
     models["Converged"] = study.fits.groupby("model")["converged"].sum()
@@ -98,7 +108,7 @@ def protocol(name):
         f"Renshaw–Haberman has converged, with a CRPS under {SANE}, in {sane.sum()} of {len(sane)} fits. Its "
         f"worst is {each['crps'].mean().max():.3f}.\n"
     )
-    return [shown], sane.all()
+    return [shown], {"sane fits of Renshaw–Haberman": sane.all()}
 
 
 def oldest():
@@ -114,7 +124,7 @@ def oldest():
         )
         for (low, high), target in OLDEST.items()
     ]
-    return rows, True
+    return rows, {}
 
 
 def expectancy(code, lowest):
@@ -132,7 +142,7 @@ def lowest_ages():
     found = found.unstack(1).add_prefix("From age ")
     found["Widest gap (target 0.5)"] = gaps = found.max(axis=1) - found.min(axis=1)
     table(found.rename_axis(["Curtate period life expectancy at 65 in 2070", "Sex"]).reset_index())
-    return [], gaps.max() <= 0.5
+    return [], {"an outlook at 65 that does not hang on the lowest age": gaps.max() <= 0.5}
 
 
 def tail_ratio(code, origin):
@@ -162,12 +172,15 @@ def causes():
     by_country = crps[OURS] / crps[JUMP_OFF]
     with loky.ProcessPoolExecutor() as pool:
         tails = pd.Series(pool.map(tail_ratio, *zip(*cases.groups, strict=True)))
+    listed = ", ".join(f"{x:.2f} in {code}" for code, x in by_country.items())
     print(
-        f"Single causes by country: {', '.join(f'{code} {x:.2f}' for code, x in by_country.items())}. Next "
-        f"year's 99.5% margin on all deaths is {tails.mean():.2f} of the all-cause fit's "
-        f"({tails.min():.2f} to {tails.max():.2f}).\n"
+        f"The error of single causes against Lee–Carter's is {listed}. Next year's 99.5% margin on all "
+        f"deaths is {tails.mean():.2f} of the all-cause fit's ({tails.min():.2f} to {tails.max():.2f}).\n"
     )
-    return [each, total], (by_country < 1).all() and abs(tails.mean() - 1) <= 0.1
+    return [each, total], {
+        "single causes better than Lee–Carter in each country": (by_country < 1).all(),
+        "a margin within 10% of the all-cause fit's": abs(tails.mean() - 1) <= 0.1,
+    }
 
 
 PARTS = {name: partial(protocol, name) for name in TARGETS}
@@ -176,10 +189,21 @@ PARTS |= {"oldest": oldest, "lowest-ages": lowest_ages, "causes": causes}
 
 def main(names):
     warnings.simplefilter("ignore")
-    found = {name: PARTS[name]() for name in names}
-    table([shown for rows, _ in found.values() for shown in rows])
-    missed = [name for name, (rows, met) in found.items() if not met or any(x["Met"] != "Yes" for x in rows)]
-    sys.exit(f"Missed: {', '.join(missed)}." if missed else 0)
+    results = []
+    targets = {}
+    against_release = {}
+    for name in names:
+        found, own = PARTS[name]()
+        results += found
+        targets |= own
+    for result in results:
+        targets |= result.targets
+        against_release |= result.against_release
+    print("The CRPS of `StochasticTrend`, over that of the strongest baseline:\n")
+    table(result.errors for result in results)
+    print("The share of the outcomes that its 90% bands cover, and its bias in the log rate:\n")
+    table(result.bands for result in results)
+    conclude(targets, against_release)
 
 
 if __name__ == "__main__":

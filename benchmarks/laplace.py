@@ -1,12 +1,12 @@
 """Laplace's draws against those of NUTS, and whether its verdict tells the two apart where they differ."""
 
-import sys
 import warnings
 
 import numpy as np
 
 import mortality_ppl as mp
 from benchmarks import paper
+from benchmarks.page import conclude
 
 
 def differences(approximate, exact):
@@ -57,7 +57,9 @@ def main():
         demo(seed).sample(seed=seed, sampler="laplace").convergence.converged for seed in range(1, 11)
     )
     print(f"\nThe demo's fit passes for {passed} of 10 seeds.")
-    sys.exit(missed or passed < 10)
+    conclude(
+        {"a verdict that agrees with NUTS in every row": not missed, "the demo's ten seeds": passed == 10}
+    )
 
 
 if __name__ == "__main__":

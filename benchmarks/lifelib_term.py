@@ -4,7 +4,6 @@ lifelib (MIT licence) computes its own figures, so this needs the packages lifel
 policy at a time, so every 50th is taken. docs/benchmarks.md names the conventions that differ.
 """
 
-import sys
 import warnings
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import mortality_ppl as mp
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 
 FOLDER = Path(lifelib.__file__).parent / "libraries/basiclife/BasicTerm_S"
 CELLS = {
@@ -75,7 +74,7 @@ def main():
         )
     table(rows)
     print("The target is a gap of at most 0.5% of the premiums.")
-    sys.exit(bool(worst > 0.005))
+    conclude({"a gap of at most 0.5% of the premiums": worst <= 0.005})
 
 
 if __name__ == "__main__":

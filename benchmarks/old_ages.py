@@ -3,14 +3,13 @@
 The fits are `StochasticTrend` on 1990 to 2019 from age 50, and interest is 2%.
 """
 
-import sys
 import warnings
 
 import pandas as pd
 
 import mortality_ppl as mp
 from benchmarks import paper
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 
 BOOK = pd.DataFrame({"sex": list("fmfm"), "age": [65, 65, 84, 84], "benefit": 1, "product": "annuity"})
 
@@ -22,21 +21,26 @@ def national(code, top, years=(1990, 2019), draws=250):
 
 
 def closures():
-    rows, australia = [], 0.0
+    errors = {}
     for code in ("AUS", "AUT", "DNK", "ESP", "FRA", "GBR", "JPN", "NLD", "POL"):
         short, whole = national(code, 85), national(code, 100)
-        right, row = mp.best_estimate(whole, BOOK, discount=0.02).by_policy, {"Country": code}
+        right = mp.best_estimate(whole, BOOK, discount=0.02).by_policy
         for name, closure in {
             "Converging": "converging",
             "Kannisto": "kannisto",
-            "From the fit to 100+": whole,
+            "The fit to 100+": whole,
         }.items():
             gaps = mp.best_estimate(short, BOOK, discount=0.02, closure=closure).by_policy / right - 1
-            row[f"{name}: women and men at 65; at 84"] = "{:+.1%}, {:+.1%}; {:+.1%}, {:+.1%}".format(*gaps)
-            australia = gaps[:2].abs().max() if (code, name) == ("AUS", "Converging") else australia
-        rows.append(row)
-    table(rows)
-    return australia <= 0.015
+            errors |= {
+                (name, age, code, sex): gap
+                for age, sex, gap in zip(BOOK["age"], BOOK["sex"], gaps, strict=True)
+            }
+    errors = pd.Series(errors).rename_axis(["Closure", "Age", "country", "sex"])
+    grouped = errors.groupby(["Closure", "Age"], sort=False)
+    found = pd.DataFrame({"Mean error": grouped.mean(), "Lowest": grouped.min(), "Highest": grouped.max()})
+    table(found.map("{:+.1%}".format).reset_index())
+    australia = errors.xs(("Converging", 65, "AUS"), level=[0, 1, 2]).abs().max()
+    return {"Australia within 1.5% at 65": australia <= 0.015}
 
 
 def pensioners():
@@ -48,14 +52,17 @@ def pensioners():
     )
     own, theirs = (mp.solvency_capital(each, book, discount=0.02) for each in (fit, nation))
     print(
-        "The CMI's male pensioners of 1983 to 2003, on the UK's trend: "
+        "The CMI's male pensioners of 1983 to 2003 are fitted on the UK's trend. They have "
         f"{mp.departure(fit)['ratio'].iloc[-1]:.2f} of the nation's mortality. For annuities at 65 the "
         f"{own.view} SCR is {own.scr / own.best_estimate:.1%} of the best estimate, against "
-        f"{theirs.scr / theirs.best_estimate:.1%} on the nation's fit. {fit.convergence}"
+        f"{theirs.scr / theirs.best_estimate:.1%} on the nation's fit."
     )
-    return fit.convergence.converged and own.view == "one-year"
+    return {
+        "a one-year SCR on the pensioners' converged fit": fit.convergence.converged
+        and own.view == "one-year"
+    }
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sys.exit(not all([closures(), pensioners()]))
+    conclude(closures() | pensioners())

@@ -14,11 +14,28 @@ from benchmarks.release import ROOT
 PAGE = ROOT / "docs/benchmarks.md"
 
 
-def table(rows, digits=2):
+def table(rows, digits=2, file=None):
     rows = pd.DataFrame(rows)
     for line in [rows.columns, ["---"] * rows.shape[1], *rows.itertuples(index=False)]:
-        print("| " + " | ".join(f"{x:.{digits}f}" if isinstance(x, float) else str(x) for x in line) + " |")
-    print(flush=True)
+        print(
+            "| " + " | ".join(f"{x:.{digits}f}" if isinstance(x, float) else str(x) for x in line) + " |",
+            file=file,
+        )
+    print(file=file, flush=True)
+
+
+def conclude(targets, against_release=None):
+    """Name each target that is missed, and exit. Both arguments map a target in words to whether it is met.
+
+    The comparisons with the last release guard against a step back. They go to the terminal, not the page.
+    """
+    missed = [name for name, met in targets.items() if not met]
+    behind = [name for name, met in (against_release or {}).items() if not met]
+    if missed:
+        print(f"\n**Missed:** {'; '.join(missed)}.")
+    if behind:
+        print(f"Missed against the last release: {'; '.join(behind)}.", file=sys.stderr)
+    sys.exit(bool(missed or behind))
 
 
 def as_markdown(output):
@@ -32,9 +49,8 @@ def as_markdown(output):
     return "\n\n".join(blocks)
 
 
-def write(name, output, met):
-    verdict = "" if met else "\n\n**A target here is missed.**"
-    block = f"<!-- {name} -->\n{as_markdown(output)}{verdict}\n<!-- end -->"
+def write(name, output):
+    block = f"<!-- {name} -->\n{as_markdown(output)}\n<!-- end -->"
     PAGE.write_text(re.sub(rf"<!-- {name} -->.*?<!-- end -->", lambda _: block, PAGE.read_text(), flags=re.S))
 
 
@@ -45,7 +61,7 @@ def main(names):
         done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
         print(f"## {name}\n{done.stdout}{done.stderr}", flush=True)
         if "Traceback" not in done.stderr:
-            write(name, done.stdout, met=not done.returncode)
+            write(name, done.stdout)
         missed += [name] if done.returncode else []
     sys.exit(f"Missed: {', '.join(missed)}." if missed else 0)
 

@@ -1,6 +1,5 @@
 """The time and memory that ten times the rows cost each reader, on made-up CSV files."""
 
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -11,6 +10,7 @@ import pandas as pd
 
 import mortality_ppl as mp
 from benchmarks.capital import plain
+from benchmarks.page import conclude
 
 
 def deaths(rows):
@@ -42,4 +42,4 @@ if __name__ == "__main__":
         small, large = (cost(reader, make(rows)) for rows in (50_000, 500_000))
         ratios += (large / small).tolist()
         print(f"| {name} | {large[0]:.1f} | {large[1]:,.0f} | {ratios[-2]:.1f} | {ratios[-1]:.1f} |")
-    sys.exit(max(ratios) > 13)
+    conclude({"at most 13 times the cost for ten times the rows": max(ratios) <= 13})

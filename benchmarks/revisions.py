@@ -16,7 +16,7 @@ import pandas as pd
 
 import mortality_ppl as mp
 from benchmarks import paper
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 
 COUNTRIES = ("ESP", "JPN", "POL")  # the defaults were chosen on others
 YEARS = range(1993, 2020)
@@ -65,7 +65,7 @@ def main(revision):
         for name, part in groups.items()
     ]
     table(rows)
-    sys.exit(not 0.8 <= np.sqrt((found.values**2).mean()) <= 1.1)
+    conclude({"revisions of 0.8 to 1.1 times the spread": 0.8 <= np.sqrt((found.values**2).mean()) <= 1.1})
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ import pymc as pm
 
 import mortality_ppl as mp
 from benchmarks import paper, release
+from benchmarks.page import conclude
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 
@@ -66,8 +67,13 @@ def main():
         )
     warm = rows["`sample`, warm"]
     extra = rows["`sample`, cold"]["seconds"] - warm["seconds"]
-    met = warm["ratio"] >= 150 and warm["gb"] < 1 and extra <= 20
-    sys.exit(0 if met else "Missed: 150 times, in under 1 GB, and at most 20 s more when cold.")
+    conclude(
+        {
+            "150 times PyMC's ESS a second": warm["ratio"] >= 150,
+            "under 1 GB": warm["gb"] < 1,
+            f"at most 20 s more for the first fit, which takes {extra:.0f} s more": extra <= 20,
+        }
+    )
 
 
 if __name__ == "__main__":

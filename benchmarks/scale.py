@@ -1,7 +1,6 @@
 """A simulated book of a million policies under ten factors and 1,000 draws, and a tenth of each."""
 
 import resource
-import sys
 import time
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 import ecrp
 from benchmarks import paper
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 
 
 def run(policies, draws, method, unit=None):
@@ -32,7 +31,7 @@ def run(policies, draws, method, unit=None):
 
 def main():
     run(1000, 2, "panjer")  # loads the compiled code
-    met, rows, said = True, [], []
+    targets, rows, said = {}, [], []
     for method in ("panjer", "fourier"):
         full, unit, row = min(run(1_000_000, 1000, method) for _ in range(2))
         tenths = [
@@ -44,12 +43,13 @@ def main():
             f"With {method}, ten times the policies costs {ratios[0]:.1f} times, and the draws "
             f"{ratios[1]:.1f}."
         )
-        met &= full < 60 and max(ratios) < 12
+        targets[f"under a minute with {method}"] = full < 60
+        targets[f"under 12 times the cost for ten times the work with {method}"] = max(ratios) < 12
     table(pd.DataFrame(rows, columns=["Policies", "Draws", "Engine", "Seconds", "Unit", "Variance added"]), 1)
     print(*said)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"Peak memory {peak:.2f} GB.")
-    sys.exit(not (met and peak < 2))
+    conclude(targets | {"under 2 GB": peak < 2})
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import mortality_ppl as mp
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 
 TARGET = 0.95
 MORTALITY = ("Mortality", "CSO", "Group Life", "Life Table")
@@ -156,8 +156,9 @@ def main(step):
             {"Why a mortality table or a scale is refused": why, "Files": n}
             for why, n in reasons.most_common()
         )
-    return share < TARGET or any(n["Wrong"] for n in counts.values())
+    none_wrong = not any(n["Wrong"] for n in counts.values())
+    conclude({f"{TARGET:.0%} of the mortality tables": share >= TARGET, "no table read wrongly": none_wrong})
 
 
 if __name__ == "__main__":
-    sys.exit(int(main(int(sys.argv[1]) if sys.argv[1:] else 1)))
+    main(int(sys.argv[1]) if sys.argv[1:] else 1)

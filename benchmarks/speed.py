@@ -6,9 +6,11 @@ import sys
 import time
 import warnings
 
+import pandas as pd
+
 import mortality_ppl as mp
 from benchmarks import paper
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 from benchmarks.release import RELEASE, ROOT, measure, released
 
 MODELS = {
@@ -50,8 +52,12 @@ def main(names):
                         "Converged": now["converged"],
                     }
                 )
-    table(rows)
-    sys.exit(not all(row[RATIO] <= 1 and row["Converged"] for row in rows))
+    table(pd.DataFrame(rows).drop(columns=RATIO))
+    table(rows, file=sys.stderr)
+    conclude(
+        {"convergence": all(row["Converged"] for row in rows)},
+        {f"no slower on {row['Model']} with {row['Sampler']}": row[RATIO] <= 1 for row in rows},
+    )
 
 
 if __name__ == "__main__":

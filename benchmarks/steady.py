@@ -12,7 +12,7 @@ import pandas as pd
 
 import mortality_ppl as mp
 from benchmarks import paper
-from benchmarks.page import table
+from benchmarks.page import conclude, table
 
 BOOK = pd.DataFrame(
     {
@@ -49,11 +49,12 @@ def main(seeds):
     model = mp.AdditiveModel(data, trend=mp.StochasticTrend())
     found = pd.DataFrame([figures(model, seed) for seed in range(1, seeds + 1)])
     rows = []
-    met = True
+    targets = {}
     for name, target in TARGETS.items():
         spread = found[name].std() / found[name].mean()
         stated = found[f"{name} error"].mean() / found[name].mean()
-        met &= spread < target and AGREEMENT[0] < spread / stated < AGREEMENT[1]
+        targets[f"a spread under {target:.2%} ({name})"] = spread < target
+        targets[f"a stated error that agrees ({name})"] = AGREEMENT[0] < spread / stated < AGREEMENT[1]
         rows.append(
             {
                 "Figure": name,
@@ -65,7 +66,7 @@ def main(seeds):
         )
     table(rows)
     print(f"One capital takes {found['seconds'].median():.0f} seconds of processor time.")
-    sys.exit(not met)
+    conclude(targets)
 
 
 if __name__ == "__main__":

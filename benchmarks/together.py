@@ -18,8 +18,8 @@ import xarray as xr
 import mortality_ppl as mp
 from benchmarks import paper
 from benchmarks.districts import districts
-from benchmarks.forecasts import CHOSEN_ON, means, run, yes_or_no
-from benchmarks.page import table
+from benchmarks.forecasts import CHOSEN_ON, means, run
+from benchmarks.page import conclude, table
 from benchmarks.release import ROOT, measure
 from mortality_ppl.model.graph import build_prior
 from mortality_ppl.model.surface import Surface
@@ -35,6 +35,7 @@ SEPARATE = 10  # districts whose separate fits are timed
 
 def scores():
     rows = []
+    targets = {}
     for name, (title, target) in PROTOCOLS.items():
         study = run(name)
         cells = study.common_scores()
@@ -53,11 +54,12 @@ def scores():
                 "Against Li–Lee": of_li_lee,
                 "Covers (target 85% to 95%)": f"{covers:.0%}",
                 "Laplace passed": f"{fits.sum()} of {len(fits)}",
-                "Met": yes_or_no(ratio <= target and of_li_lee < 1 and 0.85 <= covers <= 0.95),
             }
         )
+        targets[f"a CRPS under {target}, and under Li–Lee's ({title})"] = ratio <= target and of_li_lee < 1
+        targets[f"a coverage of 85% to 95% ({title})"] = 0.85 <= covers <= 0.95
     table(rows, 3)
-    return all(row["Met"] == "Yes" for row in rows)
+    return targets
 
 
 def state(name, years=(1987, 2016)):
@@ -82,7 +84,7 @@ def neighbours():
             }
         )
     table(rows, 1)
-    return all(row["Width (target 4)"] < 4 for row in rows)
+    return {"a band under 4 years wide": all(row["Width (target 4)"] < 4 for row in rows)}
 
 
 def timed(count, together):
@@ -114,7 +116,10 @@ def growth():
             }
         )
     table(rows)
-    return rows[-1]["Against their separate fits"] <= 1 and rows[-1]["Peak GB"] <= 4
+    return {
+        "100 districts in the time of their separate fits": rows[-1]["Against their separate fits"] <= 1,
+        "100 districts in 4 GB": rows[-1]["Peak GB"] <= 4,
+    }
 
 
 def from_the_priors(data, seed, years):
@@ -157,7 +162,7 @@ def held(seed, own_priors):
 
 def calibration():
     rows = []
-    met = True
+    targets = {}
     with loky.ProcessPoolExecutor() as pool:
         for title, own_priors in {"The model's priors": True, "A simpler process": False}.items():
             found = pd.DataFrame(
@@ -166,9 +171,10 @@ def calibration():
             )
             shown = {name: f"{column.mean():.0%} (± {column.sem():.0%})" for name, column in found.items()}
             rows.append({"30 groups of districts, simulated from": title, **shown})
-            met &= ((found.mean() - 0.9).abs() < 0.05).all()
+            near = ((found.mean() - 0.9).abs() < 0.05).all()
+            targets[f"85% to 95% of the true gaps from {title.lower()}"] = near
     table(rows)
-    return met
+    return targets
 
 
 if __name__ == "__main__":
@@ -177,5 +183,4 @@ if __name__ == "__main__":
         print(json.dumps(timed(*map(int, sys.argv[2:]))))
     else:
         parts = {part.__name__: part for part in (scores, neighbours, calibration, growth)}
-        met = [parts[name]() for name in sys.argv[1:] or parts]
-        sys.exit(not all(met))
+        conclude({text: met for name in sys.argv[1:] or parts for text, met in parts[name]().items()})

@@ -1,23 +1,31 @@
-"""Every Python block in the manual runs as it stands, and every link leads somewhere."""
+"""Every example in the manual runs as it stands, and every link leads somewhere."""
 
+import contextlib
 import doctest
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import ecrp
 import mortality_ppl as mp
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.cli import app
+from tests import manual_files
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name) for module in (mp, ecrp) for name in module.__all__
 }
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# CI runs the targets of make itself.
+SETTING_UP = ("make", "source")
+RANDOM = ("fit", "experience", "backtest", "forecast")
 
 
 def anchors(page):
@@ -44,25 +52,70 @@ def test_the_example_study(tmp_path):
     assert study.summary()["crps"].between(0, 0.05).all()
 
 
-@pytest.mark.filterwarnings("error::mortality_ppl.errors.ConvergenceWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
-    text = page.read_text(encoding="utf-8")
-    links = re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", text)
-    assert [link for link, _ in links if not (page.parent / link).exists()] == []
-    assert [anchor for link, anchor in links if anchor and anchor not in anchors(page.parent / link)] == []
-    blocks = list(BLOCK.finditer(text))
-    assert len(blocks) == text.count("```python")
+@pytest.fixture(scope="module")
+def inputs(data_dir, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    with contextlib.chdir(folder):
+        manual_files.write_all(data_dir)
+    return folder
 
+
+def run_commands(text):
+    for line in text.replace("\\\n", " ").splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program in SETTING_UP:
+            continue
+        assert program == "mortality-ppl"
+        if arguments[0] in RANDOM and "--seed" not in arguments:
+            arguments += ["--seed", "1"]
+        result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+        assert result.exit_code == 0, f"{line}\n{result.output}"
+
+
+def run_toml(text):
+    if "models" not in text:
+        Path("assumptions.toml").write_text(text, encoding="utf-8")
+        assert mp.Assumptions.read("assumptions.toml").discount is not None
+        return
+    Path("study.toml").write_text(text, encoding="utf-8")
+    assert mp.run_study("study.toml", "study", workers=1, progress=False).fits["converged"].all()
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_a_pages_links(page):
+    links = re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8"))
+    targets = [(page.parent / link if link else page, anchor) for link, anchor in links]
+    assert [target for target, _ in targets if not target.exists()] == []
+    assert [anchor for target, anchor in targets if anchor and anchor not in anchors(target)] == []
+
+
+@pytest.mark.filterwarnings("error::mortality_ppl.errors.ConvergenceWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=name_of)
+def test_a_pages_examples(page, request, tmp_path, monkeypatch):
+    text = page.read_text(encoding="utf-8")
+    if "```sh" in text:
+        shutil.copytree(request.getfixturevalue("inputs"), tmp_path, symlinks=True, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    if page.name == "README.md":
-        tables = tidy_tables(mp.simulate_population(seed=1, years=(2002, 2011), causes=[]))
-        for name, table in {**tables, "policies": mp.simulate_policies(50, seed=1).table}.items():
-            table.to_csv(f"{name}.csv", index=False)
+    blocks = list(BLOCK.finditer(text))
+    assert 2 * len(blocks) == text.count("```")
     namespace = {"__name__": "__main__"}
     for block in blocks:
-        # The padding makes a traceback give the page's own line numbers.
-        padding = "\n" * text.count("\n", 0, block.start(1))
-        exec(compile(padding + block[1], page, "exec"), namespace)
+        language, code = block.groups()
+        if language == "python":
+            # The padding makes a traceback give the page's own line numbers.
+            padding = "\n" * text.count("\n", 0, block.start(2))
+            exec(compile(padding + code, page, "exec"), namespace)
+        elif language == "sh":
+            # An earlier block may have saved a fit of many draws, which would make this one slow.
+            shutil.copy(request.getfixturevalue("inputs") / "fit.nc", tmp_path)
+            run_commands(code)
+        elif language == "toml":
+            run_toml(code)
+        else:
+            assert (language, bool(code)) == ("text", True), "run `make guides` to fill in the output"
     plt.close("all")

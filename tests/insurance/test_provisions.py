@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import mortality_ppl as mp
 from tests.insurance.makeham import TABLE, book
+from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
 
@@ -178,6 +179,29 @@ def test_a_fit_gives_the_long_term_rates_sensitivity_and_its_own_risk_adjustment
     totals = mp.best_estimate(fit, pensions, discount=0.01).total.values
     margin = np.quantile(totals, 0.75) - totals.mean()
     assert found.risk_adjustment()["total"] == pytest.approx(margin, abs=0.1 * totals.std())
+
+
+def test_the_long_term_rates_sensitivity_of_a_cut_fit_and_of_several_populations():
+    def cut(fit):
+        return mp.cut_causes(fit, {"cancer": 0.5}, by=2020)
+
+    tables = {name: simulated(seed, ages=(60, 70, 80), sexes=["male"]) for seed, name in enumerate("AB")}
+    by_cause = mp.AdditiveModel(tables["A"], trend=mp.StochasticTrend()).sample(
+        100, seed=1, sampler="laplace"
+    )
+    merged = {name: table.merge_causes() for name, table in tables.items()}
+    group = mp.CoherentModel(merged).sample(100, seed=1, sampler="laplace")
+    pensions = book(product="annuity", age=65, term=20, count=1000)
+    cases = [
+        (by_cause.thin(20), cut, pensions),
+        (group.thin(20), lambda fit: fit, pensions.assign(population="B")),
+    ]
+    for fit, changed, policies in cases:
+        table = mp.solvency_capital(changed(fit), policies, discount=0.01, pandemic=False).sensitivities()
+        expected = mp.best_estimate(
+            changed(fit.with_long_term_rate(0.01)), policies, discount=0.01
+        ).total.mean()
+        assert table.loc["Long-term rate of 1%", "best_estimate"] == pytest.approx(expected.item())
 
 
 def a_year_on(table=TABLE, lives=1, **changes):
