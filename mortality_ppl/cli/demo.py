@@ -8,7 +8,15 @@ from typer import Option
 import mortality_ppl as mp
 from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.options import Backend, BackendName, SamplerName
-from mortality_ppl.cli.output import finish, heading, notes_in_flags, remarks, say, show_progress, show_table
+from mortality_ppl.cli.output import (
+    finish,
+    heading,
+    notes_in_flags,
+    remarks,
+    say,
+    show_answers,
+    show_progress,
+)
 from mortality_ppl.common.files import check_writable
 
 _FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")
@@ -59,7 +67,7 @@ def demo(
     facts = loss_facts(report.losses) | remarks(True, fit.convergence, notes_in_flags(report.losses, table))
     write_results(table, facts, out / "loss.json")
     heading("The answers", True, fit.convergence.converged)
-    show_table(report.answers, "")
+    show_answers(report.answers)
     say(f"Saved in {out}: {', '.join(_FILES)}.")
     finish(fit.convergence)
     say(f"Open {out / 'report.html'} in a browser.", style="bold")

@@ -66,6 +66,12 @@ def show_table(frame: pd.DataFrame, number_format: str) -> None:
     Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
 
 
+def show_answers(answers: pd.DataFrame) -> None:
+    """A report's. Their labels are too long for a table in a terminal."""
+    for label, (answer, span) in answers.iterrows():
+        say(f"  {label}\n    {answer}" + (f"   ({span})" if span else ""))
+
+
 def _cell(value: Any, number_format: str) -> str:
     if isinstance(value, str) or value is None:
         return value or ""

@@ -10,7 +10,7 @@ from mortality_ppl.cli import populations
 from mortality_ppl.cli.book_groups import BookReading, CurveChoice, TableChoice, Valuing
 from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.long_term import LongTerm
-from mortality_ppl.cli.output import check_output, finish, heading, say, show_notes, show_table
+from mortality_ppl.cli.output import check_output, finish, heading, say, show_answers, show_notes
 from mortality_ppl.cli.year_end import Margins, Previous, input_paths
 
 
@@ -62,7 +62,7 @@ def report(
     if not quiet:
         if len(made.answers):
             heading("The answers", populations.is_simulated(loaded), made.fit.convergence.converged)
-            show_table(made.answers, "")
+            show_answers(made.answers)
         show_notes(map(in_flags, made.notes), made.fit.convergence)
         say(f"Saved {out}.")
     finish(made.fit.convergence, quiet=quiet)

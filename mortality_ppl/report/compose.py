@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from mortality_ppl.common.files import atomic_write
 from mortality_ppl.common.seeds import choose_seed
+from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.errors import DataError
@@ -199,7 +201,9 @@ def _subject(fit: Projection, choices: BookChoices, populations: int = 1) -> str
     data = fit.data
     years = data.deaths["year"].values
     sexes = " and ".join(f"{sex}s" for sex in data.deaths["sex"].values)
-    ages = " to ".join(dict.fromkeys([data.age_labels[0], data.age_labels[-1]]))
+    starts, widths = age_groups(data)
+    last = "and over" if np.isinf(widths[-1]) else f"to {starts[-1] + widths[-1] - 1:.0f}"
+    ages = f"{starts[0]} {last}"
     text = f"The model is fitted to the deaths of {sexes} aged {ages}, from {years[0]} to {years[-1]}"
     if populations > 1:
         text += f", in {populations} populations"

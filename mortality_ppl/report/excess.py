@@ -35,9 +35,7 @@ def excess(fit: Fit, seed: int) -> Iterator[Block]:
         yield "Too few years come before the excess for a baseline."
     else:
         try:
-            with apart():  # its warnings would be taken for the fit's
-                baseline = Baseline((first, last), fit, seed)
-                tables.append(against_baseline(fit.data.merge_causes(), baseline, None, 0.9))
+            tables.append(_against_the_forecast(fit, (first, last), seed))
             yield f"The forecast from {first}–{last} knows no later year. Observed deaths are set against it."
         except ValueError as error:
             yield f"There is no baseline to compare with. {error}"
@@ -45,6 +43,16 @@ def excess(fit: Fit, seed: int) -> Iterator[Block]:
     yield panels("Excess deaths.", tables, lambda table, ax: plot_excess(table, ax=ax), len(tables))
     for table in tables:
         yield from _tables(table)
+
+
+def _against_the_forecast(fit: Fit, span: tuple[int, int], seed: int) -> pd.DataFrame:
+    """By NUTS if Laplace's approximation fails, so that the report shows no figure from a failed fit."""
+    for sampler in ("laplace", "nuts"):
+        with apart():  # its warnings would be taken for the fit's
+            table = against_baseline(fit.data.merge_causes(), Baseline(span, fit, seed, sampler), None, 0.9)
+        if table.attrs["converged"]:
+            return table
+    raise ValueError(f"The fit to {span[0]}–{span[1]} alone failed its check of convergence.")
 
 
 def _tables(table: pd.DataFrame) -> Iterator[Table]:

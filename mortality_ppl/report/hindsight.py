@@ -153,8 +153,8 @@ class Hindsight:
         if held is None or held >= _FEWEST_HELD:
             return []
         return [
-            f"In the backtest's ordinary years the 90% ranges held only {held:.0%} of the death rates. The "
-            "ranges in this report may be too narrow as well."
+            f"In the backtest's ordinary years the 90% ranges held only {held:.0%} of the death rates. A "
+            "few years are little evidence, but the ranges in this report may be too narrow as well."
         ]
 
     def blocks(self) -> Iterator[Block]:

@@ -135,4 +135,5 @@ def capital(result: Capital, rates: str, tables: dict[str, pd.DataFrame]) -> Ite
     )
     for name, table in tables.items():
         when = "" if name == "inputs" else f", {at_date(result.valuation_date)}"
-        yield Table(f"{TITLES[name]}{when}.", table, folded=name == "scr_by_year")
+        shown = table.rename(columns=lambda column: str(column).replace("_", " "))
+        yield Table(f"{TITLES[name]}{when}.", shown, folded=name == "scr_by_year")

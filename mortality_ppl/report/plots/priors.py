@@ -48,10 +48,10 @@ def updates(fit: Fit, seed: int, names: Iterable[str] | None = None) -> Iterator
         prior = fit.model.parameter_priors[name]
         variable = posterior[design.sampled_name(name)]
         coords = {str(dim): variable[dim].values.tolist() for dim in variable.dims[2:]}
-        arguments = {
-            key: np.broadcast_to(value, variable.shape[2:]).ravel()
-            for key, value in aligned_arguments(prior, coords).items()
-        }
+        given = aligned_arguments(prior, coords)
+        if name in design.pools:
+            given = _times_its_pool(given, design.priors[design.pools[name]])
+        arguments = {key: np.broadcast_to(value, variable.shape[2:]).ravel() for key, value in given.items()}
         draws = variable.values.reshape(fit.draws, -1)
         width = np.ptp(np.quantile(draws, [0.25, 0.75], axis=0), axis=0)
         points = _quantiles(prior, arguments, len(width), seed)
@@ -72,6 +72,14 @@ def plot_update(fit: Fit, update: Update, ax: Axes) -> Axes:
     ax.locator_params("x", nbins=4)
     ax.legend(fontsize="x-small", frameon=False)
     return finish(ax, narrow(update.label), unit_of(update.name), "Density", **marks(fit))
+
+
+def _times_its_pool(arguments: dict[str, np.ndarray], pool: Prior) -> dict[str, np.ndarray]:
+    """Those of the product of two log-normal variables."""
+    return {
+        "mu": arguments.get("mu", 0.0) + pool.arguments.get("mu", 0.0),
+        "sigma": np.hypot(arguments.get("sigma", 1.0), pool.arguments.get("sigma", 1.0)),
+    }
 
 
 def _quantiles(prior: Prior, arguments: dict[str, Any], size: int, seed: int) -> np.ndarray:
