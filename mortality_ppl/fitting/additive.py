@@ -225,7 +225,7 @@ def locate(
         estimation.note_general_route(design)
     on_logarithms = jacobian or has_nested_variances({"": design})
     density = estimation.density_of(design, jacobian=on_logarithms, graph=graph)
-    located = Located.of(density, {"": design}, settings.workers)
+    located = Located.of(density, {"": design}, settings)
     if graph is None and model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
         note(
             Note(

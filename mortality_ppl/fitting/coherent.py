@@ -131,7 +131,7 @@ def _draw(design: GroupDesign, settings: Settings, rng: np.random.Generator) -> 
     causes = estimation.hard_parameters(design.whole)
     if settings.backend == "compiled":
         estimation.note_general_route(design.template)
-    located = Located.of(estimation.density_of(design), {"": design}, settings.workers)
+    located = Located.of(estimation.density_of(design), {"": design}, settings)
     if settings.backend == "compiled":
         return located.sample(settings, rng, causes)
     graph = build(design, coordinates=estimation.standard_coordinates(located, {"": design}))

@@ -72,7 +72,7 @@ def search_coordinates(density: Density, designs: dict[str, Design]) -> Coordina
     with one_blas_thread():
         try:
             settings.check_memory(len(density.start))
-            located = Located.of(density, designs, settings.workers)
+            located = Located.of(density, designs, settings)
         except ValueError as error:
             note(f"{_PLAIN_GRAPH} The search said: {error}.")
             return None

@@ -121,7 +121,7 @@ class JointModel:
         for name, (prefix, design) in zip(self.models, designs.items(), strict=True):
             for parameter, cause in estimation.hard_parameters(design).items():
                 causes[prefix + parameter] = f"{name}: {cause}"
-        located = Located.of(self._target(designs), designs, settings.workers)
+        located = Located.of(self._target(designs), designs, settings)
         if settings.backend == "compiled":
             return located.sample(settings, rng, causes)
         standardised = self._graph(designs, estimation.standard_coordinates(located, designs))

@@ -80,7 +80,7 @@ def draw_prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Datas
         return xr.Dataset(arrays, {"chain": [0], "draw": np.arange(draws), **coords})
     per_chain = math.ceil(draws / 4)
     with one_blas_thread():
-        located = Located.of(Target(model, {}), {"": design}, settings.workers)
+        located = Located.of(Target(model, {}), {"": design}, settings)
         drawn = located.sample(Settings(max(1000, per_chain)), rng, {})
     drawn.convergence.warn()
     kept = np.linspace(0, drawn.posterior.sizes["draw"] - 1, per_chain).astype(int)

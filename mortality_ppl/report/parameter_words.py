@@ -42,6 +42,7 @@ _CAUSES = {
     "phi": "year of a share's fastest change",
     "psi": "slowing of a share's change",
     "share": "share of deaths",
+    "cause_rate": "death rate of a cause",
     "share_drift": "fading change of a share",
     "share_path": "wandering of a share",
     "share_shape_path": "wandering of a share by age",

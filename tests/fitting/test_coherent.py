@@ -12,6 +12,7 @@ from mortality_ppl.fitting.density.root import Arrow, Root
 from mortality_ppl.fitting.density.target import Interpreted
 from mortality_ppl.fitting.estimation import density_of
 from mortality_ppl.fitting.sampling.samplers import Located
+from mortality_ppl.fitting.sampling.settings import Settings
 from mortality_ppl.model.components.gap import Gap
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.grid import Patterns, matern
@@ -128,7 +129,7 @@ def test_the_kernel_is_the_pymc_graph(design):
 
 
 def test_the_coordinates_in_blocks_are_an_exact_change_and_near_standard(design):
-    located = Located.of(density_of(design), {"": design}, 1)
+    located = Located.of(density_of(design), {"": design}, Settings(1, 1, cores=1))
     standardised: Standardised = located.coordinates.standardised
     frame = standardised.frame
     in_double = frame._replace(root=frame.root.astype(float), response=frame.response.astype(float))

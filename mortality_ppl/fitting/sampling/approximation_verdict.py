@@ -103,6 +103,8 @@ def _outcomes(design: Design, draws: xr.Dataset) -> tuple[np.ndarray, list[str]]
     found = {"rate": surface.rates(years)}
     if design.contrasts:
         found["share"] = surface.weights(years)
+        # The errors of a rate and of a share can add up in their product.
+        found["cause_rate"] = found["rate"][..., None] * found["share"]
     labels = [years, *(grid[dim].values for dim in grid.dims[1:])]
     names = [
         f"{name}[{', '.join(map(str, cell))}]"

@@ -24,7 +24,10 @@ from mortality_ppl.model.design import Design
 
 _ROUNDS = 20
 _SETTLED = 0.4  # on the logs of the standard deviations
-_LONGEST_MOVE = 1.5  # on the same
+# Laplace's draws are only as good as these coordinates. With θ off by 0.4, a rate's spread can be off by 17%.
+_CLOSELY = 0.1
+_CLOSER_ROUNDS = 3
+_LONGEST_MOVE = 1.5
 _STEP = 1e-5  # in x
 _ONE_SIDED_STEP = 1e-7
 _THETA_STEP = 1e-3
@@ -132,7 +135,10 @@ class Recentred:
         return np.array(starts)
 
 
-def recentre(density: Density, variances: Variances, start: np.ndarray, cores: int) -> Recentred:
+def recentre(
+    density: Density, variances: Variances, start: np.ndarray, cores: int, closely: bool = False
+) -> Recentred:
+    """``closely`` takes a few more rounds where the search has settled only roughly."""
     check_start(density, start)
     x = start.copy()
     blocks = variances.blocks
@@ -141,6 +147,7 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
     close_enough = _SETTLED / max(len(blocks) / 4, 1) ** 0.5
     freedom = np.zeros(len(x))
     settled = False
+    spare_rounds = _CLOSER_ROUNDS if closely else 0
     hessian: Arrow | None = None
     precisions = np.zeros(len(x))
     for attempt in range(_ROUNDS):
@@ -168,8 +175,11 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
             continue
         standardised = Standardised(density, _measure(density, x, variances, rest, root, cores))
         mode = _best_theta(standardised)
-        if settled := bool(curved and np.abs(mode).max(initial=0) < close_enough):
+        move = np.abs(mode).max(initial=0)
+        settled = bool(curved and move < close_enough)
+        if settled and (move < _CLOSELY or not spare_rounds):
             break
+        spare_rounds -= settled
         x = _given_theta(density, standardised.points(mode), rest, root)
     return _with_standard_theta(Recentred(standardised, mode, settled))
 

@@ -53,11 +53,13 @@ class Located:
     wandering: Design | None = None
 
     @classmethod
-    def of(cls, density: Density, designs: dict[str, Design], cores: int) -> Located:
+    def of(cls, density: Density, designs: dict[str, Design], settings: Settings) -> Located:
         """``designs`` are by the prefix of their variables."""
         variances = Variances.of(density, designs)
         if has_nested_variances(designs):
-            return cls(recentre(density, variances, density.start, cores), variances, designs.get(""))
+            closely = settings.sampler == "laplace"
+            coordinates = recentre(density, variances, density.start, settings.workers, closely)
+            return cls(coordinates, variances, designs.get(""))
         frame, settled = find_mode(density, density.start)
         standardised = Standardised.plain(density, frame)
         return cls(Recentred(standardised, np.zeros_like(frame.centre), settled), variances)
@@ -96,7 +98,7 @@ class Located:
         coordinates = self.coordinates
         if len(self.variances.positions) and not coordinates.standardised.variances:
             mode = coordinates.standardised.points(coordinates.mode)
-            coordinates = recentre(self.density, self.variances, mode, settings.workers)
+            coordinates = recentre(self.density, self.variances, mode, settings.workers, closely=True)
         standardised = coordinates.standardised
         variances = draw_variances(coordinates, rng, settings.workers)
         approximation = approximate(coordinates, variances, rng, settings.workers)
