@@ -1,7 +1,8 @@
 """mortality-ppl demo."""
 
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -19,6 +20,10 @@ from mortality_ppl.cli.output import (
 )
 from mortality_ppl.common.files import check_writable
 
+if TYPE_CHECKING:
+    from mortality_ppl.data.container.policies import Policies
+    from mortality_ppl.fitting.fit import Fit
+
 _FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")
 _REPORTED_DRAWS = 2000
 _YEARS = (2001, 2025)
@@ -35,13 +40,28 @@ def demo(
     backend: Backend = BackendName.COMPILED,
 ) -> None:
     """Go from simulated data to a report with an SCR."""
-    from mortality_ppl.report.compose import Report
-    from mortality_ppl.report.results import loss_facts, write_csv, write_results
-    from mortality_ppl.report.tables import tidy_tables
-    from mortality_ppl.report.writing import read_choices
+    import loky
 
     _prepare(out)
     say(_NOTICE, style="bold")
+    # On a new machine the fit's code and the valuation's both need compiling, so they do it side by side.
+    with loky.ProcessPoolExecutor(1) as other_core:
+        other_core.submit(_compile_the_valuation)
+        fit, book = _fit(out, draws, seed, sampler.value, backend.value)
+    _report(out, fit, book)
+
+
+def _compile_the_valuation() -> None:
+    """The machine code is kept on disk, where the demo's own process finds it."""
+    warnings.simplefilter("ignore")
+    fit = mp.LeeCarter(mp.simulate_population(seed=1, years=(2002, 2011), causes=[])).sample(4, seed=1)
+    mp.solvency_capital(fit, mp.simulate_policies(1000, seed=1, pensions=0.5), discount=0.02)
+
+
+def _fit(out: Path, draws: int, seed: int, sampler: Any, backend: Any) -> tuple["Fit", "Policies"]:
+    from mortality_ppl.report.results import write_csv
+    from mortality_ppl.report.tables import tidy_tables
+
     data = mp.simulate_population(
         seed=seed,
         years=_YEARS,
@@ -55,9 +75,16 @@ def demo(
         write_csv(table, out / f"{name}.csv")
     say(f"{data}\nFitting a trend that wanders, with the pandemic's excess apart.")
     fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(
-        draws, seed=seed, sampler=sampler.value, backend=backend.value, progress=show_progress(False)
+        draws, seed=seed, sampler=sampler, backend=backend, progress=show_progress(False)
     )
     fit.save(out / "fit.nc")
+    return fit, book
+
+
+def _report(out: Path, fit: "Fit", book: "Policies") -> None:
+    from mortality_ppl.report.compose import Report
+    from mortality_ppl.report.results import loss_facts, write_results
+    from mortality_ppl.report.writing import read_choices
 
     say(f"Backtesting it, and valuing {len(book):,} pensions and term policies at 2% interest.")
     report = Report.of(fit.thin(_REPORTED_DRAWS), read_choices(book, mp.Assumptions(discount=0.02)))

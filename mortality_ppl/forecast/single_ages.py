@@ -331,8 +331,8 @@ class _Top:
             )
         elif end < _AMPLE_FROM and self.law == "converging":
             text = (
-                f"Mortality from age {end} on is a closure, which in other countries misses an annuity at 65 "
-                "by under 1% and at 84 by about 2.5%. That error is in the draws. For data there, give an "
+                f"Mortality from age {end} on is a closure, which in other countries typically misses an "
+                "annuity at 65 by 1% and at 84 by 2.5%. That error is in the draws. For data there, give an "
                 "all-cause fit to higher ages as the option"
             )
             note(Note(text, Option("closure"), ".", caution=False))
