@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -124,7 +125,8 @@ class StochasticTrend(TrendWithLongTerm):
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
         found: dict[str, Parameter] = {}
-        for component in preset_of(self, data).movements():
+        # A subclass may have a preset with other priors.
+        for component in cast(StochasticPreset, preset_of(self, data)).movements():
             found |= component.parameters(data)
         return found
 
