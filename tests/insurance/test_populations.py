@@ -131,7 +131,8 @@ def test_a_book_in_one_population_has_that_members_results():
 
 
 def test_identical_populations_do_not_diversify():
-    twins = walks(1.0, levels=(0.01, 0.01), draws=200)
+    # With 200 draws the 99.5% point lies on a flat stretch between the two highest, where rounding decides.
+    twins = walks(1.0, levels=(0.01, 0.01), draws=300)
     split = mp.solvency_capital(twins, PENSIONS, discount=0)
     pooled = mp.solvency_capital(twins["A"], PENSIONS.drop(columns="population"), discount=0)
     assert split.scr == pytest.approx(pooled.scr, abs=pooled.monte_carlo_error)

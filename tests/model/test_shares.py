@@ -18,10 +18,9 @@ def moved(data, log_ratio):
     return changed(data, deaths * (data.deaths.values.sum(-1) / deaths.sum(-1))[..., None])
 
 
-def fitted(data, trend=None, **options):
-    return mp.AdditiveModel(data, trend=trend or mp.StochasticTrend(), **options).sample(
-        seed=1, sampler="laplace"
-    )
+def fitted(data, trend=None, sampler="laplace", **options):
+    model = mp.AdditiveModel(data, trend=trend or mp.StochasticTrend(), **options)
+    return model.sample(seed=1, sampler=sampler, progress=False)
 
 
 def spread(fit, year):
@@ -88,7 +87,9 @@ def test_a_change_of_coding_is_pointed_out_and_once_declared_is_no_volatility():
     data = moved(BASE, np.where(BASE.deaths["year"] >= 2006, 0.4, 0.0))
     with pytest.warns(mp.DataWarning, match=r"2006 \(cancer \+.*coding_changes=\[2006\]"):
         undeclared = fitted(data)
-    declared, smooth = fitted(data, mp.StochasticTrend(coding_changes=[2006])), fitted(BASE)
+    # Laplace's few draws of the variances would move the ratio of the two spreads by 5%.
+    declared = fitted(data, mp.StochasticTrend(coding_changes=[2006]), "nuts")
+    smooth = fitted(BASE, sampler="nuts")
     assert declared.notes == ()
     assert spread(declared, 2026).values == pytest.approx(spread(smooth, 2026).values, rel=0.25)
     assert spread(undeclared, 2026).sel(cause="cancer") > 1.5 * spread(declared, 2026).sel(cause="cancer")

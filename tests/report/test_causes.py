@@ -74,7 +74,7 @@ def test_the_section_keeps_its_removed_causes_to_itself(fit):
 
 
 def test_the_report_leads_with_the_complete_expectancy(fit):
-    table = outlook.expectancy(fit, "constant")
+    table = outlook.expectancy(fit, 2012, "constant")
     label, answer, _ = next(of_expectancy(table, 2012))
     assert label == "Complete cohort life expectancy, females of 65 in 2012"
     assert float(answer.split()[0]) == pytest.approx(lived(1, age=65).mean(), abs=0.06)

@@ -69,7 +69,7 @@ def read_who(
     code = _code(country, Path(opened[0].name).parent)
     options: CountOptions = {"years": years, "ages": ages}
     table = _national(opened, code)
-    table.require(["list", "cause"])
+    table.require(["list", "cause", "deaths1"])
     table = _kept(
         table,
         Window.of(options).holds_year(parse_integers(table, "year", 1500, 2500)),

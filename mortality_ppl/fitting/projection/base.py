@@ -214,8 +214,8 @@ class Projection(ABC):
         return sizes["chain"], sizes["draw"]
 
     def _draw_labels(self) -> dict[str, Any]:
-        variables = self.idata["posterior"].variables
-        return {dim: variables[dim].values for dim in ("chain", "draw")}
+        posterior = self.posterior
+        return {dim: posterior[dim].values for dim in ("chain", "draw")}
 
     def _label(self, name: str, values: np.ndarray, years: np.ndarray) -> xr.DataArray:
         dims = ("chain", "draw", *self.data.deaths.dims)[: values.ndim]
