@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytensor
 import pytest
+import scipy.stats
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -97,7 +98,8 @@ def models(draw, name):
     )
     own = {"alpha": mp.Prior("Normal", mu=[-4, -3, -2], sigma=2)}
     if model.factors:
-        own["variance"] = mp.Prior("LogNormal", mu=-4)
+        families = [mp.Prior("LogNormal", mu=-4), mp.Prior("InverseGamma", alpha=3, beta=0.05)]
+        own["variance"] = draw(st.sampled_from(families))
     return replace(
         model, priors=draw(st.sampled_from([None, own] if name == "stochastic" else [None, own, "flat"]))
     )
@@ -135,6 +137,21 @@ def test_named_draws_and_expected_deaths_are_the_graphs():
         y[..., target.positions[name]] = x[..., at]
     xr.testing.assert_allclose(kernel.dataset(x), target.dataset(y), rtol=1e-12)
     np.testing.assert_allclose(kernel.expected_by_factor(x), expected_by_factor(design, target.dataset(y)))
+
+
+def test_an_inverse_gamma_prior_is_scipys():
+    def logp(prior):
+        design = Design(mp.AdditiveModel(simulated(sigma=(0.05,)), priors={"sigma": prior}))
+        kernel = density_of(design, jacobian=False)
+        assert isinstance(kernel, Kernel)
+        x = kernel.start.copy()
+        x[kernel.positions["sigma"]] = np.log(0.03)
+        return kernel(x)[0]
+
+    added = logp(mp.Prior("InverseGamma", alpha=5, beta=0.1)) - logp(mp.Prior("HalfFlat"))
+    assert added == pytest.approx(scipy.stats.invgamma.logpdf(0.03, 5, scale=0.1), abs=1e-6)
+    with pytest.raises(ValueError, match="does not suit sigma"):
+        logp(mp.Prior("InverseGamma", alpha=-1, beta=0.1))
 
 
 def test_tables_of_any_shape_share_one_compilation():

@@ -97,9 +97,14 @@ class WanderingShares:
         return found
 
     def sigma_prior(self, factors: Sequence[str]) -> Prior:
+        """About 0.02. An inverse gamma all but rules out the tiny values among which NUTS sticks.
+
+        Its long upper tail leaves room for a cause such as influenza.
+        """
         # A pandemic's cause has its excess for its swings. A large factor would bend the other causes' rates.
         passing = self.passing[np.isin(self.data.deaths["cause"].values, factors)]
-        return Prior("LogNormal", mu=np.log(0.02), sigma=np.where(passing, 0.1, 0.5))
+        alpha = np.where(passing, 100, 5)
+        return Prior("InverseGamma", alpha=alpha, beta=0.02 * alpha)
 
     def warnings(self) -> list[str]:
         explained = [*self.changes, *self.schedule.years, *self.shocks]

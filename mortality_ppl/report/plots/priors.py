@@ -102,6 +102,8 @@ def _density(prior: Prior, arguments: dict[str, Any], grid: np.ndarray) -> np.nd
 
 def _in_scipy(prior: Prior, arguments: dict[str, Any]) -> Any:
     """The usual priors, whose quantiles are then exact and quick; None for the others."""
+    if prior.distribution == "InverseGamma" and set(arguments) == {"alpha", "beta"}:
+        return scipy.stats.invgamma(arguments["alpha"], scale=arguments["beta"])
     if not set(arguments) <= {"mu", "sigma"}:
         return None
     mu = arguments.get("mu", 0.0)

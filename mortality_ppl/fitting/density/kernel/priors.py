@@ -1,4 +1,4 @@
-"""The priors: normal in the value or in its logarithm, normal with unknown variance, and smoothing."""
+"""The priors: normal in a value or its logarithm, inverse gamma, with an unknown variance, and smoothing."""
 
 from __future__ import annotations
 
@@ -8,19 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.special import gammaln
 
 from mortality_ppl.fitting.density.kernel.compiling import inner
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.transforms import KNEE, takes_softplus
 
-# How a value follows from its unconstrained x, and what is normal.
-REAL, POSITIVE, LOG_NORMAL, SOFTPLUS = range(4)
+# How a value follows from its unconstrained x, and the form of its density.
+REAL, POSITIVE, LOG_NORMAL, SOFTPLUS, INVERSE_GAMMA = range(5)
 _FAMILIES = {
     "Normal": (REAL, {"mu", "sigma"}),
     "Flat": (REAL, set()),
     "HalfNormal": (POSITIVE, {"sigma"}),
     "HalfFlat": (POSITIVE, set()),
     "LogNormal": (LOG_NORMAL, {"mu", "sigma"}),
+    "InverseGamma": (INVERSE_GAMMA, {"alpha", "beta"}),
 }
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -28,6 +30,7 @@ _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 class Priors(NamedTuple):
     """By position in x: ``kind``, ``mean`` and ``precision``, which is 0 where the prior is flat or nested.
 
+    An inverse gamma has the precision 0 too, and an ``alpha`` and a ``beta``.
     The x at ``pooled[:, 1]`` is added to the mean at ``pooled[:, 0]``.
 
     Element ``nested[i]`` has the variance Σⱼ ``weights[i, j]`` value[``scales[i, j]``]². Smoothing is
@@ -37,6 +40,8 @@ class Priors(NamedTuple):
     kind: np.ndarray
     mean: np.ndarray
     precision: np.ndarray
+    alpha: np.ndarray
+    beta: np.ndarray
     pooled: np.ndarray
     nested: np.ndarray
     scales: np.ndarray
@@ -59,6 +64,8 @@ def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
     kind = np.zeros(design.size, np.int64)
     mean = np.zeros(design.size)
     precision = np.zeros(design.size)
+    alpha = np.zeros(design.size)
+    beta = np.zeros(design.size)
     constant = 0.0
     for name, prior in design.priors.items():
         at = positions[design.sampled_name(name)]
@@ -67,9 +74,15 @@ def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
         if name in design.correlated:  # its density is among the penalties
             mean[at] = arguments["mu"]
             constant += np.log(np.diag(_whitening(design, name))).sum() - at.size * _HALF_LOG_2PI
+        elif prior.distribution == "InverseGamma":
+            alpha[at] = arguments.get("alpha", np.nan)
+            beta[at] = arguments.get("beta", 1.0)
+            if not (_is_positive(alpha[at]) and _is_positive(beta[at])):
+                raise design.unsuitable(name, ValueError("alpha and beta must be finite and above 0"))
+            constant += np.sum(alpha[at] * np.log(beta[at]) - gammaln(alpha[at]))
         elif prior.proper:
             sigma = arguments.get("sigma", np.array(1.0))
-            if not np.all((sigma > 0) & (sigma < np.inf)):
+            if not _is_positive(sigma):
                 raise design.unsuitable(name, ValueError("sigma must be finite and above 0"))
             mean[at] = arguments.get("mu", 0.0)
             precision[at] = sigma**-2.0
@@ -83,7 +96,11 @@ def pack_priors(design: Design, positions: Mapping[str, np.ndarray]) -> Priors:
     penalties = _pack_penalties(design, positions)
     pairs = [(at, positions[pool]) for name, pool in design.pools.items() for at in positions[name]]
     pooled = np.array(pairs, np.int64).reshape(-1, 2)
-    return Priors(kind, mean, precision, pooled, *nested, *penalties, float(constant))
+    return Priors(kind, mean, precision, alpha, beta, pooled, *nested, *penalties, float(constant))
+
+
+def _is_positive(values: np.ndarray) -> bool:
+    return bool(np.all((values > 0) & (values < np.inf)))
 
 
 def constrained(kind: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -100,9 +117,11 @@ def unconstrained(priors: Priors, values: np.ndarray) -> np.ndarray:
     centre = np.select(
         [kind == REAL, kind == LOG_NORMAL], [priors.mean, np.exp(np.minimum(priors.mean, 50))], spread
     )
+    inverse = kind == INVERSE_GAMMA
+    centre[inverse] = priors.beta[inverse] / priors.alpha[inverse]
     values = np.where(np.isfinite(values) & ((kind == REAL) | (values > 0)), values, centre)
     x = values.copy()
-    logs = np.isin(kind, (POSITIVE, LOG_NORMAL))
+    logs = np.isin(kind, (POSITIVE, LOG_NORMAL, INVERSE_GAMMA))
     soft = kind == SOFTPLUS
     x[logs] = np.log(values[logs])
     x[soft] = values[soft] / KNEE + np.log(-np.expm1(-values[soft] / KNEE))
@@ -206,6 +225,10 @@ def add_priors(
         elif kind == LOG_NORMAL:
             logp += (jacobian - 1) * x[i]
             gradient[i] = gradient[i] * values[i] - pull + jacobian - 1
+        elif kind == INVERSE_GAMMA:
+            power = jacobian - 1 - priors.alpha[i]
+            logp += power * x[i] - priors.beta[i] / values[i]
+            gradient[i] = gradient[i] * values[i] + power + priors.beta[i] / values[i]
         else:
             logistic = -math.expm1(-values[i] / KNEE)
             logp += jacobian * (math.log(KNEE) + x[i] - values[i] / KNEE)
