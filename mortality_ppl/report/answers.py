@@ -66,7 +66,7 @@ def _capital(capital: Capital, rates: str) -> Iterator[Row]:
     yield f"Technical provisions {when}", number_text(capital.technical_provisions), margin
     error = ""
     if not np.isnan(capital.monte_carlo_error):
-        error = f"± {number_text(2 * capital.monte_carlo_error)} from the finite number of draws"
+        error = f"± {number_text(2 * capital.monte_carlo_error)} from the finite draws (two standard errors)"
     yield (
         f"Solvency capital requirement (SCR) {when}, by the model's {_VIEWS[capital.view]}",
         number_text(capital.scr),

@@ -55,14 +55,14 @@ def judge(
     reasons = [*_of_the_checks(fit, checks), *doubts]
     if warnings:
         reasons.append("Read the warnings below. Each limits some of the figures.")
-    tested = sum(check.verdict != "untestable" for check in checks.values())
+    tested = any(check.verdict != "untestable" for check in checks.values())
     if fit.draws == 1:
         first = "This is a point estimate. Its ranges leave out parameter risk, so they are too narrow."
     else:
         first = "The fit has converged, so the figures are what the model implies."
     points = [first]
     if tested and not any(check.verdict == "rejected" for check in checks.values()):
-        points.append(f"The model passes all {tested} checks that apply. They look at the past only.")
+        points.append("The model passes every check that applies. Those look at the past only.")
     points += reasons + simulated
     if reasons or fit.draws == 1:
         return Verdict("caution", "Use these figures with care.", points, warnings, assumptions)

@@ -198,9 +198,9 @@ def _ratio(table: Fitted) -> np.ndarray:
 
 
 def _left_out(usable: np.ndarray, what: str) -> str:
-    return (
-        "" if usable.all() else f" {(~usable).sum()} of {usable.size} {what} lack {_ENOUGH} and are left out."
-    )
+    if usable.all():
+        return ""
+    return f" Left out, for lack of {_ENOUGH}: {(~usable).sum()} of {usable.size} {what}."
 
 
 def finding(name: str, p_value: float) -> str:
