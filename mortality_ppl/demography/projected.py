@@ -10,8 +10,9 @@ import numpy as np
 
 from mortality_ppl.demography.columns import Columns, infant_years
 from mortality_ppl.fitting.projection.base import Projection, checked_years
+from mortality_ppl.forecast.coverage import Closure, table_ages
 from mortality_ppl.forecast.probabilities import Rule, choose_rule
-from mortality_ppl.forecast.single_ages import Closure, table_ages, yearly_mortality
+from mortality_ppl.forecast.single_ages import yearly_mortality
 
 Basis = Literal["cohort", "period"]
 

@@ -15,8 +15,8 @@ from mortality_ppl.demography.columns import Columns
 from mortality_ppl.demography.observed import observed_table
 from mortality_ppl.demography.projected import Projected
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.forecast.coverage import Closure
 from mortality_ppl.forecast.deaths import steer
-from mortality_ppl.forecast.single_ages import Closure
 
 type Subject = MortalityData | Projection
 

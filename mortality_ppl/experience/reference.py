@@ -14,7 +14,8 @@ from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.partners import AVERAGED_DRAWS
 from mortality_ppl.fitting.projection.verdict import verdict_in
 from mortality_ppl.forecast.closure import MEETING_AGE
-from mortality_ppl.forecast.single_ages import table_ages, yearly_mortality
+from mortality_ppl.forecast.coverage import table_ages
+from mortality_ppl.forecast.single_ages import yearly_mortality
 from mortality_ppl.model.formulas import laplace_quantile
 from mortality_ppl.model.grid import data_years
 from mortality_ppl.model.presets.reference import ReferenceTrend

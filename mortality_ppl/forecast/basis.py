@@ -7,8 +7,9 @@ import pandas as pd
 
 from mortality_ppl.fitting.projection.base import Projection, checked_years
 from mortality_ppl.forecast.balancing import luck
+from mortality_ppl.forecast.coverage import Closure, table_ages
 from mortality_ppl.forecast.inputs import ClosureSource, as_closure
-from mortality_ppl.forecast.single_ages import Closure, resting_on, table_ages, yearly_mortality
+from mortality_ppl.forecast.single_ages import resting_on, yearly_mortality
 from mortality_ppl.notes import Note, keeps_notes, note
 
 _MAX_AGE = 120

@@ -11,7 +11,7 @@ import xarray as xr
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.table import Basis, as_projection
 from mortality_ppl.fitting.projection.together import Together, is_by_population
-from mortality_ppl.forecast.single_ages import LAWS, Closure, Law
+from mortality_ppl.forecast.coverage import LAWS, Closure, Law
 from mortality_ppl.notes import keep, notes_of
 
 type ClosureSource = Law | Basis

@@ -45,3 +45,10 @@ def apply_rule(rates: np.ndarray, rule: Rule) -> np.ndarray:
     if rule == "constant-force":
         return -np.expm1(-rates)
     return np.minimum(rates / (1 + rates / 2) if rule == "uniform-deaths" else rates, 1.0)
+
+
+def rates_of(q: np.ndarray, rule: Rule) -> np.ndarray:
+    """The inverse of `apply_rule`."""
+    if rule == "constant-force":
+        return -np.log1p(-q)
+    return q / (1 - q / 2) if rule == "uniform-deaths" else q

@@ -17,7 +17,7 @@ from mortality_ppl.demography.decomposition import decompose
 from mortality_ppl.demography.life_tables import life_expectancy
 from mortality_ppl.demography.standardised import standardised_rates
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.single_ages import Closure
+from mortality_ppl.forecast.coverage import Closure
 from mortality_ppl.notes import apart, note
 from mortality_ppl.report.document import Block, Table, panels
 from mortality_ppl.report.plots.causes import (

@@ -19,7 +19,8 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.single_ages import Closure, resting_on
+from mortality_ppl.forecast.coverage import Closure
+from mortality_ppl.forecast.single_ages import resting_on
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.capital.solvency import solvency_capital
 from mortality_ppl.insurance.losses.aggregation import Deaths

@@ -17,8 +17,8 @@ from mortality_ppl.demography.life_tables import life_table
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.bands import forecast_rates
+from mortality_ppl.forecast.coverage import Closure, can_close
 from mortality_ppl.forecast.deaths import steer
-from mortality_ppl.forecast.single_ages import Closure, can_close
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.losses.result import PortfolioLoss
 from mortality_ppl.insurance.valuation.dating import at_date, year_from

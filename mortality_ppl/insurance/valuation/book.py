@@ -10,7 +10,7 @@ import ecrp
 from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.single_ages import Closure, can_close
+from mortality_ppl.forecast.coverage import Closure, can_close
 from mortality_ppl.insurance.valuation.assumptions import Assumptions
 from mortality_ppl.insurance.valuation.cautions import check_terms, note_costs, note_lapses, note_pensions
 from mortality_ppl.insurance.valuation.contracts import contracts_of

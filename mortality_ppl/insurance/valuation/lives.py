@@ -19,7 +19,8 @@ from mortality_ppl.data.container.policies import (
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import members_of
-from mortality_ppl.forecast.single_ages import Closure, covered_ages, table_ages, yearly_mortality
+from mortality_ppl.forecast.coverage import Closure, covered_ages, table_ages
+from mortality_ppl.forecast.single_ages import yearly_mortality
 from mortality_ppl.insurance.valuation.dating import Moment
 from mortality_ppl.insurance.valuation.populations import population_numbers
 from mortality_ppl.insurance.valuation.ratings import Ratings
