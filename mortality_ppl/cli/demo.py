@@ -1,6 +1,7 @@
 """mortality-ppl demo."""
 
 import warnings
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,6 +24,7 @@ from mortality_ppl.common.files import check_writable
 if TYPE_CHECKING:
     from mortality_ppl.data.container.policies import Policies
     from mortality_ppl.fitting.fit import Fit
+    from mortality_ppl.report.compose import Report
 
 _FILES = ("deaths.csv", "exposure.csv", "policies.csv", "fit.nc", "loss.json", "report.html")
 _REPORTED_DRAWS = 2000
@@ -44,11 +46,15 @@ def demo(
 
     _prepare(out)
     say(_NOTICE, style="bold")
-    # On a new machine the fit's code and the valuation's both need compiling, so they do it side by side.
-    with loky.ProcessPoolExecutor(1) as other_core:
-        other_core.submit(_compile_the_valuation)
+    with loky.ProcessPoolExecutor(1) as other_process:
+        # On a new machine the fit's code and the valuation's both need compiling, so they do it side by side.
+        compiling = other_process.submit(_compile_the_valuation)
         fit, book = _fit(out, draws, seed, sampler.value, backend.value)
-    _report(out, fit, book)
+        compiling.result()
+        saving = other_process.submit(fit.save, (out / "fit.nc").resolve())
+        report = _report(fit, book, other_process)
+        saving.result()
+    _write(out, report)
 
 
 def _compile_the_valuation() -> None:
@@ -77,17 +83,22 @@ def _fit(out: Path, draws: int, seed: int, sampler: Any, backend: Any) -> tuple[
     fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(
         draws, seed=seed, sampler=sampler, backend=backend, progress=show_progress(False)
     )
-    fit.save(out / "fit.nc")
     return fit, book
 
 
-def _report(out: Path, fit: "Fit", book: "Policies") -> None:
+def _report(fit: "Fit", book: "Policies", other_process: Executor) -> "Report":
     from mortality_ppl.report.compose import Report
-    from mortality_ppl.report.results import loss_facts, write_results
     from mortality_ppl.report.writing import read_choices
 
     say(f"Backtesting it, and valuing {len(book):,} pensions and term policies at 2% interest.")
-    report = Report.of(fit.thin(_REPORTED_DRAWS), read_choices(book, mp.Assumptions(discount=0.02)))
+    choices = read_choices(book, mp.Assumptions(discount=0.02))
+    return Report.of(fit.thin(_REPORTED_DRAWS), choices, other_process=other_process)
+
+
+def _write(out: Path, report: "Report") -> None:
+    from mortality_ppl.report.results import loss_facts, write_results
+
+    fit = report.fit
     report.write(out / "report.html", worded=in_flags)
     assert report.losses is not None
     table = report.losses.summary()

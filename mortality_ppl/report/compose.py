@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -121,7 +122,9 @@ class Report:
         horizon: int = 20,
         backtest: bool = True,
         seed: int = 0,
+        other_process: Executor | None = None,
     ) -> Report:
+        """An ``other_process`` backtests one population while this one values the book."""
         if not isinstance(fit, Projection | JointFit):
             raise TypeError(f"a report needs a fit, not a {type(fit).__name__}")
         check_horizon(horizon)
@@ -130,10 +133,13 @@ class Report:
             return cls._of_populations(fit, choices, horizon, backtest, seed)
         with collecting(fit, choices.policies, choices.curve, choices.closure) as notes:
             fit.convergence.warn()
+            pending = other_process.submit(Hindsight.of, fit, seed) if backtest and other_process else None
             # The book comes first, as the likeliest to be refused.
             losses, capital, book = _book(fit, choices)
             checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
-            hindsight = Hindsight.of(fit, seed) if backtest else None
+            hindsight = None
+            if backtest:
+                hindsight = pending.result() if pending else Hindsight.of(fit, seed)
             year = max(losses.year, fit.next_year) if losses and losses.valuation_date else fit.next_year
             expectancy = outlook.expectancy(fit, year, choices.closure)
             judged = choices.judged(fit)
