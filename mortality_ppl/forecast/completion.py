@@ -44,7 +44,6 @@ class Completion:
     other: Projection | None
     rule: Rule
     max_age: int
-    known: np.ndarray
     tables: Callable[..., Iterator[tuple[np.ndarray, np.ndarray]]]
 
     def single_rates(self, grouped: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, float]:
@@ -52,14 +51,14 @@ class Completion:
         borrowed = None if self.other is None else self._borrowed(self.other, years)
         changes = self._changes(grouped, years) if self.law == "converging" else np.zeros_like(grouped)
         parts = [
-            self._of_sex(grouped[..., i, :], changes[..., i, :], i, borrowed) for i in range(len(self.known))
+            self._of_sex(grouped[..., i, :], changes[..., i, :], i, borrowed) for i in range(len(self._known))
         ]
         return np.stack([rates for rates, _ in parts], axis=-2), float(np.mean([share for _, share in parts]))
 
     def _of_sex(
         self, grouped: np.ndarray, change: np.ndarray, sex: int, borrowed: np.ndarray | None
     ) -> tuple[np.ndarray, float]:
-        (ages, widths), known = age_groups(self.fit.data), np.flatnonzero(self.known[sex])
+        (ages, widths), known = age_groups(self.fit.data), np.flatnonzero(self._known[sex])
         grouped, widths = grouped[..., : known[-1] + 1], widths[: known[-1] + 1]
         if len(known) < len(widths):
             between = [np.interp(ages[: len(widths)], ages[known], row) for row in np.eye(len(known))]
@@ -95,7 +94,7 @@ class Completion:
         expected = self.fit.change_at_age(MEETING_AGE, years)
         all_widths = age_groups(self.fit.data)[1]
         changes = []
-        for sex, has_data in enumerate(self.known):
+        for sex, has_data in enumerate(self._known):
             known = np.flatnonzero(has_data)
             widths = all_widths[: known[-1] + 1]
             is_open = np.isinf(widths[-1])
@@ -106,6 +105,10 @@ class Completion:
             else:
                 changes.append(change_of_logit(expected[:, sex]) + (last - last.mean(axis=(0, 1))) / 2)
         return np.stack(changes, axis=-1)[..., None]
+
+    @cached_property
+    def _known(self) -> np.ndarray:
+        return self.fit.known_ages
 
     @cached_property
     def _latest(self) -> np.ndarray:
@@ -130,7 +133,7 @@ class Completion:
 
     def check(self) -> None:
         data, (ages, widths) = self.fit.data, age_groups(self.fit.data)
-        for sex, known in zip(data.deaths["sex"].values, self.known, strict=True):
+        for sex, known in zip(data.deaths["sex"].values, self._known, strict=True):
             if lacking := [label for label, has in zip(data.age_labels, known, strict=True) if not has]:
                 listed = (
                     ", ".join(lacking)

@@ -104,16 +104,16 @@ def _of_groups(
 
 def _completion(fit: Projection, closure: Closure, rule: Rule, max_age: int) -> Completion:
     if fit.final_age is not None:
-        return Completion(fit, "constant", None, rule, max_age, fit.known_ages, yearly_mortality)
+        return Completion(fit, "constant", None, rule, max_age, yearly_mortality)
     other = None if isinstance(closure, str) else closure
     if other is not None and np.isfinite(fit.random_years):
         other = central(other)
     law = str(closure) if other is None else ""
     partners = reference_of(fit)
     if partners is None:
-        completion = Completion(fit, law, other, rule, max_age, fit.known_ages, yearly_mortality)
+        completion = Completion(fit, law, other, rule, max_age, yearly_mortality)
     else:
-        completion = Following(fit, law, other, rule, max_age, fit.known_ages, yearly_mortality, partners)
+        completion = Following(fit, law, other, rule, max_age, yearly_mortality, partners)
     completion.check()
     return completion
 

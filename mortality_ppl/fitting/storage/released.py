@@ -202,7 +202,7 @@ class _Shares(WanderingShares):
     level_log_sd = 0.7
 
     def sigma_prior(self, factors: Sequence[str]) -> Prior:
-        passing = self.passing[np.isin(self.data.deaths["cause"].values, factors)]
+        passing = self.passing_among(factors)
         return Prior("LogNormal", mu=np.log(0.02), sigma=np.where(passing, 0.1, 0.5))
 
     def components(self) -> list[Component]:

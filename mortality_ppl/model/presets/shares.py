@@ -96,14 +96,16 @@ class WanderingShares:
             found.append(CodingSteps(self.changes, self.patterns))
         return found
 
+    def passing_among(self, causes: Sequence[str]) -> np.ndarray:
+        return self.passing[np.isin(self.data.deaths["cause"].values, causes)]
+
     def sigma_prior(self, factors: Sequence[str]) -> Prior:
         """About 0.02. An inverse gamma all but rules out the tiny values among which NUTS sticks.
 
         Its long upper tail leaves room for a cause such as influenza.
         """
         # A pandemic's cause has its excess for its swings. A large factor would bend the other causes' rates.
-        passing = self.passing[np.isin(self.data.deaths["cause"].values, factors)]
-        alpha = np.where(passing, 100, 5)
+        alpha = np.where(self.passing_among(factors), 100, 5)
         return Prior("InverseGamma", alpha=alpha, beta=0.02 * alpha)
 
     def warnings(self) -> list[str]:
