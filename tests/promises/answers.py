@@ -20,8 +20,27 @@ class SteadyFall(mp.Trend):
         return -values["fall"] * (year - self.since)
 
 
+@dataclass(frozen=True)
+class HotSummers(mp.Component):
+    """A user's own component, with a future."""
+
+    def parameters(self, data):
+        return {"heat_sd": mp.Parameter(mp.Prior("LogNormal", mu=-4, sigma=0.3), (), positive=True)}
+
+    def latents(self, data):
+        return {"heat": mp.Latent(("year",), sd="heat_sd")}
+
+    def terms(self, data, years):
+        return [mp.Term("heat", years[:, None] == data.deaths["year"].values)]
+
+    def future(self, data, draws, noise):
+        return [mp.Term(draws["heat_sd"][:, None] * noise.normals()[..., 0], np.eye(len(noise.years)))]
+
+
 def answers(fit):
     """Arrays by name."""
+    if isinstance(fit, dict):
+        return {f"{name}: {key}": x for name, own in fit.items() for key, x in answers(own).items()}
     last = fit.next_year - 1
     years = [last - 3, last, last + 1, last + 10, last + 50]
     found = {"rates": fit.rates(years), "weights": fit.weights(years), "variances": fit.variances()}

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from answers import SteadyFall, answers
+from answers import HotSummers, SteadyFall, answers
 
 import mortality_ppl as mp
 
@@ -49,6 +49,12 @@ def wandering(data, trend=None, **options):
     return paper(data, trend=mp.StochasticTrend(**trend or {}), **options)
 
 
+def ample(data):
+    """With the draws that a reference needs, to pass its future on."""
+    model = mp.AdditiveModel(data, trend=mp.StochasticTrend())
+    return model.sample(61, chains=2, sampler="laplace", seed=1, cores=1, progress=False)
+
+
 def with_term(data, **options):
     model = mp.AdditiveModel(data, **options)
     cold = xr.DataArray(np.random.default_rng(1).normal(size=25), {"year": range(2000, 2025)})
@@ -66,9 +72,12 @@ def joint(**options):
         "nation": table(causes=["cancer"]),
         "insurer": table((2005, 2014), causes=["cancer"], lives=1e4),
     }
-    return drawn(mp.JointModel({name: mp.AdditiveModel(t, **options) for name, t in tables.items()}))[
-        "insurer"
-    ]
+    return drawn(mp.JointModel({name: mp.AdditiveModel(t, **options) for name, t in tables.items()}))
+
+
+def regions(years=(2000, 2014), **options):
+    later = (years[0] + 3, years[1] - 1)
+    return {"north": table(years, **options), "south": table(later, lives=1e4, **options)}
 
 
 def stack(data):
@@ -91,6 +100,7 @@ def kinds():
     life_table = pd.DataFrame({"age": range(60, 100), "m": 0.012 * np.exp(0.09 * np.arange(40))})
     options = {"persistence": 0.8, "length": 12, "cohort_sd": 0.03, "fading": 0.4, "reversion": 0.9}
     bent = mp.ArctanTrend(estimate=True)
+    cold = mp.Covariate("cold", {year: year % 3 for year in range(2000, 2070)}, by_age=True, by_cause=True)
     found = {
         "paper": lambda: paper(causes),
         "paper-nuts": lambda: mp.AdditiveModel(total).sample(50, chains=2, seed=1, cores=1, progress=False),
@@ -111,6 +121,10 @@ def kinds():
         "stochastic-no-cohorts": lambda: wandering(total, {"cohort_sd": 0, "reversion": 1}),
         "stochastic-revision-1": lambda: wandering(total, {"revision": 1}),
         "stochastic-revision-1-causes": lambda: wandering(causes, {"revision": 1}),
+        "stochastic-revision-2-covid": lambda: wandering(covid, {"revision": 2}),
+        "stochastic-from-birth": lambda: wandering(table(ages=range(0, 100, 10))),
+        "stochastic-long-term": lambda: wandering(total, {"long_term_rate": 0.015, "long_term_sd": 0.002}),
+        "stochastic-year-to-come": lambda: wandering(table((2008, 2020))),
         "stochastic-one-sex": lambda: wandering(table(sexes=["male"])),
         "stochastic-single-ages": lambda: wandering(single),
         "stochastic-binomial": lambda: wandering(total, likelihood="binomial"),
@@ -126,7 +140,18 @@ def kinds():
         "experience-fixed": lambda: experience(paper(causes).thin(8), ["cancer", "heart"]),
         "experience-wandering": lambda: experience(wandering(total).thin(8)),
         "experience-wandering-causes": lambda: experience(wandering(causes).thin(8), ["cancer", "heart"]),
-        "joint": joint,
+        "experience-long-term": lambda: experience(ample(total)).with_long_term_rate(0.01),
+        "joint": lambda: joint()["insurer"],
+        "joint-whole": joint,
+        "joint-stochastic": lambda: joint(trend=mp.StochasticTrend()),
+        "coherent": lambda: drawn(mp.CoherentModel(regions(ages=range(40, 90, 10)))),
+        "coherent-covid": lambda: drawn(mp.CoherentModel(regions((2008, 2022), causes=["heart", "covid19"]))),
+        "coherent-long-term": lambda: drawn(mp.CoherentModel(regions())).with_long_term_rate(0.015),
+        "coherent-member": lambda: drawn(mp.CoherentModel(regions()))["south"],
+        "coherent-without-data": lambda: drawn(mp.CoherentModel(regions(causes=["heart"]))),
+        "li-lee": lambda: mp.LiLee(regions()).sample(DRAWS, seed=1),
+        "covariate": lambda: wandering(causes, components=[cold]),
+        "own-component": lambda: paper(total, components=[HotSummers()]),
         "lee-carter-fitted": lambda: mp.LeeCarter(causes).sample(DRAWS, seed=1),
         "lee-carter-observed": lambda: mp.LeeCarter(total, method="poisson", jump_off="observed").sample(
             DRAWS, seed=1

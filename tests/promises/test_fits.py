@@ -28,6 +28,13 @@ THROUGH_A_FILE = (
     "lee-carter-fitted",
     "classic-plat",
     "stack",
+    "coherent",
+    "coherent-covid",
+    "coherent-long-term",
+    "coherent-without-data",
+    "joint-whole",
+    "joint-stochastic",
+    "li-lee",
     "format-1-stochastic-causes",
 )
 
@@ -45,16 +52,14 @@ def saved_again(fit, name, folder, data=True):
 def test_a_released_fit_gives_its_answers_also_after_another_save(path, tmp_path):
     recorded = dict(np.load(path.with_suffix(".npz")))
     loaded = mp.load(path)
-    again = saved_again(loaded, path.stem, tmp_path, data="signals" in recorded)
+    again = saved_again(loaded, path.stem, tmp_path, data=not path.stem.endswith("without-data"))
     assert str(again.convergence) == str(loaded.convergence)
     for fit in (loaded, again):
         found = answers(fit)
         assert list(found) == list(recorded)
-        if "signals" in found:  # a principal axis has no sign of its own
-            found["signals"] = found["signals"] * np.where(
-                (found["signals"] * recorded["signals"]).sum(axis=0) < 0, -1, 1
-            )
         for name, values in recorded.items():
+            if name.endswith("signals"):  # a principal axis has no sign of its own
+                found[name] = found[name] * np.where((found[name] * values).sum(axis=0) < 0, -1, 1)
             # Futures are simulated in single precision, whose last digit depends on the order of a sum.
             np.testing.assert_allclose(found[name], values, rtol=1e-6, atol=1e-12, err_msg=name)
 
