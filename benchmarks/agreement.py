@@ -19,13 +19,13 @@ def gaps(first, second):
 
 def main():
     data = paper.australia()
-    nuts, missed = mp.AdditiveModel(data).sample(seed=1, progress=False), False
+    nuts, missed = mp.AdditiveModel(data, trend=mp.ArctanTrend()).sample(seed=1, progress=False), False
     print(
         "| Method | Seconds | Highest R-hat | Lowest bulk ESS | RMS gap | Largest gap |\n" + "|---" * 6 + "|"
     )
     for name, explicit, sampler in (("Explicit factors", True, "nuts"), ("Metropolis", False, "metropolis")):
         start = time.perf_counter()
-        fit = mp.AdditiveModel(data, explicit_factors=explicit).sample(
+        fit = mp.AdditiveModel(data, trend=mp.ArctanTrend(), explicit_factors=explicit).sample(
             seed=2, sampler=sampler, progress=False
         )
         seconds, verdict, z = time.perf_counter() - start, fit.convergence, gaps(nuts, fit)

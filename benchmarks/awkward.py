@@ -42,7 +42,7 @@ def main():
         if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
             continue
         start = time.perf_counter()
-        fit = mp.AdditiveModel(data).sample(seed=1, progress=False)
+        fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).sample(seed=1, progress=False)
         verdict, seconds = fit.convergence, time.perf_counter() - start
         text = "Converged" + ", anchored" * bool(fit.model.anchor_factors) if verdict.converged else verdict
         figures = f"{seconds:.0f} | {verdict.r_hat:.3f} | {verdict.ess_bulk:,.0f} | {verdict.divergences}"

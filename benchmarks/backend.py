@@ -18,7 +18,10 @@ from benchmarks.evaluator import cpu_seconds
 from benchmarks.page import conclude, table
 from mortality_ppl.fitting.sampling.convergence import scalar_names
 
-MODELS = {"UK": speed.MODELS["stochastic"], "paper": lambda: mp.AdditiveModel(paper.australia())}
+MODELS = {
+    "UK": speed.MODELS["stochastic"],
+    "paper": lambda: mp.AdditiveModel(paper.australia(), trend=mp.ArctanTrend()),
+}
 LEAST_RATIO = 0.1
 LARGEST_GAP = 4.5  # the largest of 400 standard normals passes it three times in a thousand
 
@@ -67,7 +70,7 @@ def warm(name):
 
 def plain():
     """`pm.sample` with nothing but a seed, on 60 cells."""
-    model = mp.AdditiveModel(paper.recent("GBR", (1998, 2007), (70, 84)), trend=mp.StochasticTrend())
+    model = mp.AdditiveModel(paper.recent("GBR", (1998, 2007), (70, 84)))
     verdict = model.from_draws(pm.sample(model=model.build(), random_seed=1, quiet=True)).convergence
     print(f"`pm.sample` with no options, on {model.data.deaths.size} cells. {verdict}\n", flush=True)
     return verdict.converged

@@ -21,7 +21,7 @@ TARGETS = {"Laplace": 1 / 3, "NUTS": 1 / 5, "The report": 1 / 3}
 
 
 def model(code):
-    return mp.AdditiveModel(paper.causes(code, YEARS[code]), trend=mp.StochasticTrend())
+    return mp.AdditiveModel(paper.causes(code, YEARS[code]))
 
 
 def one_run():
@@ -49,7 +49,8 @@ def one_run():
 def timed():
     """Seconds by task, and the peak GB of the fits."""
     germany = model("DEU")
-    mp.AdditiveModel(germany.data.select(ages=(80, 84))).sample(5, seed=1, progress=False)  # loads the kernel
+    small = mp.AdditiveModel(germany.data.select(ages=(80, 84)), trend=mp.ArctanTrend())
+    small.sample(5, seed=1, progress=False)  # loads the kernel
     times = [time.perf_counter()]
     for sampler in ("laplace", "nuts"):
         fit = germany.sample(seed=1, sampler=sampler, progress=False)

@@ -16,7 +16,7 @@ LEVELS = {
     "u": mp.Prior("Normal", mu=0, sigma=0.5),
     "v": mp.Prior("Normal", mu=0, sigma=0.02),
 }
-PAPER = {"priors": LEVELS | {"beta": mp.Prior("Normal", mu=-0.02, sigma=0.01)}}
+PAPER = {"trend": mp.ArctanTrend(), "priors": LEVELS | {"beta": mp.Prior("Normal", mu=-0.02, sigma=0.01)}}
 STOCHASTIC = {"priors": LEVELS, "trend": mp.StochasticTrend()}
 RUNS = {
     "The paper's trend, NUTS": (PAPER, "nuts"),

@@ -90,7 +90,9 @@ def assumptions(kind):
 
 def run(kind, n):
     warnings.simplefilter("ignore")
-    fit = mp.AdditiveModel(mp.simulate_population(seed=1)).sample(250, seed=1, progress=False)
+    fit = mp.AdditiveModel(mp.simulate_population(seed=1), trend=mp.ArctanTrend()).sample(
+        250, seed=1, progress=False
+    )
     policies = {"plain": plain, "complete": complete}[kind](int(n))
     options = {"discount": 0.02, **assumptions(kind)}
     for rows in (100, 5000):  # loads the compiled code

@@ -43,8 +43,8 @@ def gradient_function(graph, mode):
 def run(mode):
     small = mp.simulate_population(seed=1, years=(2002, 2011), causes=[]).select(ages=(75, None))
     models = {
-        "small": mp.AdditiveModel(small, trend=mp.StochasticTrend()),
-        "paper's": mp.AdditiveModel(paper.australia()),
+        "small": mp.AdditiveModel(small),
+        "paper's": mp.AdditiveModel(paper.australia(), trend=mp.ArctanTrend()),
     }
     row = {"Mode": mode}
     for name, model in models.items():

@@ -31,7 +31,7 @@ TABLES = {
 
 def run(name):
     warnings.simplefilter("ignore")
-    model = mp.AdditiveModel(TABLES[name](), trend=mp.StochasticTrend())
+    model = mp.AdditiveModel(TABLES[name]())
     start = time.perf_counter()
     model.sample(seed=1, sampler="laplace")
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -20,7 +20,7 @@ def differences(approximate, exact):
 def demo(seed):
     options = {"years": (2001, 2025), "causes": ["circulatory", "neoplasms"], "population": 2e7}
     data = mp.simulate_population(seed=seed, wandering=True, **options)
-    return mp.AdditiveModel(data, trend=mp.StochasticTrend())
+    return mp.AdditiveModel(data)
 
 
 def models():
@@ -40,7 +40,7 @@ def models():
     for code, span in by_cause.items():
         found[f"{code}, by cause"] = mp.AdditiveModel(paper.causes(code, span, (50, 84)), trend=trend)
     found["The demo"] = demo(1)
-    return found | {"The paper's 362 parameters": mp.AdditiveModel(paper.australia())}
+    return found | {"The paper's 362 parameters": mp.AdditiveModel(paper.australia(), trend=mp.ArctanTrend())}
 
 
 def main():

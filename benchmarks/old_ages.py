@@ -17,7 +17,7 @@ BOOK = pd.DataFrame({"sex": list("fmfm"), "age": [65, 65, 84, 84], "benefit": 1,
 def national(code, top, years=(1990, 2019), draws=250):
     files = sorted((paper.DATA / "recent" / code).iterdir())[:2]
     data = mp.read_data(*files).select(years=years, ages=(50, None)).group_ages(list(range(50, top + 1, 5)))
-    return mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(draws, seed=1, sampler="laplace")
+    return mp.AdditiveModel(data).sample(draws, seed=1, sampler="laplace")
 
 
 def closures():

@@ -112,7 +112,9 @@ def austria(folder=DATA):
     """The paper's Solvency II model, Binomial as its life tables are, on data from the HMD and Eurostat."""
     folder = folder / "europe" / "austria"
     data = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv")
-    return mp.AdditiveModel(data.select(years=(1970, 2014), ages=(20, None)), likelihood="binomial")
+    return mp.AdditiveModel(
+        data.select(years=(1970, 2014), ages=(20, None)), trend=mp.ArctanTrend(), likelihood="binomial"
+    )
 
 
 def term_book():

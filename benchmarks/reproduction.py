@@ -102,7 +102,9 @@ def scenario(fit):
 def growth():
     data, found = paper.australia_all_causes().select(years=(1963, 1997)), {}
     for name, ages in (("50 to 84", (50, 84)), ("0 to 84", (0, 84))):
-        found[name] = mp.estimate_growth(mp.AdditiveModel(data.select(ages=ages).group_ages(5)))
+        found[name] = mp.estimate_growth(
+            mp.AdditiveModel(data.select(ages=ages).group_ages(5), trend=mp.ArctanTrend())
+        )
     return pd.DataFrame({"d": found}).rename_axis("Ages").map("{:.2f}".format)
 
 
@@ -115,7 +117,7 @@ def markdown(table):
 def main(page):
     warnings.simplefilter("error", mp.ConvergenceWarning)
     warnings.simplefilter("ignore", mp.ForecastWarning)  # the paper's trend is the point here
-    model = mp.AdditiveModel(paper.australia())
+    model = mp.AdditiveModel(paper.australia(), trend=mp.ArctanTrend())
     fit = model.sample(seed=1, progress=False)
     tables = {
         "sigma": sigma(model, fit),

@@ -21,7 +21,7 @@ from mortality_ppl.model.graph import build
 
 
 def run(kind, draws):
-    model = mp.AdditiveModel(paper.australia())
+    model = mp.AdditiveModel(paper.australia(), trend=mp.ArctanTrend())
     start = time.perf_counter()
     if kind == "ours":
         idata = model.sample(draws, seed=1, progress=False).idata

@@ -14,7 +14,7 @@ from benchmarks.page import conclude, table
 from benchmarks.release import RELEASE, ROOT, measure, released
 
 MODELS = {
-    "stochastic": lambda: mp.AdditiveModel(paper.recent("GBR", (1978, 2007)), trend=mp.StochasticTrend()),
+    "stochastic": lambda: mp.AdditiveModel(paper.recent("GBR", (1978, 2007))),
     "single-ages": paper.australia_single_ages,
 }
 SAMPLERS = {"stochastic": ("nuts", "laplace"), "single-ages": ("nuts",)}
@@ -26,7 +26,8 @@ def run(name, sampler):
     """The median over some seeds."""
     warnings.simplefilter("ignore")
     model = MODELS[name]()
-    mp.AdditiveModel(model.data.select(ages=(80, 84))).sample(5, seed=1, progress=False)  # loads the kernel
+    small = mp.AdditiveModel(model.data.select(ages=(80, 84)), trend=mp.ArctanTrend())
+    small.sample(5, seed=1, progress=False)  # loads the kernel
     seconds = []
     verdicts = []
     for seed in range(REPEATS[name]):

@@ -46,7 +46,7 @@ def figures(model, seed):
 def main(seeds):
     warnings.simplefilter("ignore")
     data = paper.recent("NLD", ages=(40, 94)).select(years=(1990, 2019))
-    model = mp.AdditiveModel(data, trend=mp.StochasticTrend())
+    model = mp.AdditiveModel(data)
     found = pd.DataFrame([figures(model, seed) for seed in range(1, seeds + 1)])
     rows = []
     targets = {}

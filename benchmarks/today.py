@@ -14,9 +14,7 @@ ANNUITY = pd.DataFrame({"sex": ["male"], "age": 65, "benefit": 1000, "product": 
 
 
 def fitted(data):
-    return mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(
-        seed=1, sampler="laplace", progress=False
-    )
+    return mp.AdditiveModel(data).sample(seed=1, sampler="laplace", progress=False)
 
 
 def germany():

@@ -11,7 +11,7 @@ import mortality_ppl as mp
 def fits():
     data = mp.simulate_population(seed=1, years=(2005, 2011), causes=["mental"]).select(ages=(75, None))
     for sampler in ("laplace", "nuts"):
-        mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(
+        mp.AdditiveModel(data).sample(
             5, sampler=sampler, seed=1, tune=5 if sampler == "nuts" else None, progress=False
         )
 

@@ -106,7 +106,8 @@ def known_fit():
             {"chain": [0], "draw": np.arange(len(rates)), "contrast": ["mental"], "factor": ["mental"]}
             | {dim: data.deaths[dim].values for dim in ("sex", "age")},
         )
-        return mp.Fit(mp.AdditiveModel(data, **options), xr.DataTree.from_dict({"posterior": posterior}))
+        model = mp.AdditiveModel(data, trend=mp.ArctanTrend(), **options)
+        return mp.Fit(model, xr.DataTree.from_dict({"posterior": posterior}))
 
     return make
 
@@ -120,7 +121,7 @@ def australia(data_dir):
 @pytest.fixture(scope="session")
 def australia_fit(australia):
     """The paper's model with the default priors."""
-    return mp.AdditiveModel(australia).sample(seed=1, progress=False)
+    return mp.AdditiveModel(australia, trend=mp.ArctanTrend()).sample(seed=1, progress=False)
 
 
 @pytest.fixture(scope="session")

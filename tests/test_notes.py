@@ -23,7 +23,9 @@ BOOK = pd.DataFrame({"sex": ["m"], "age": 65, "benefit": 100, "term": 5, "count"
 def fit():
     tables = tidy_tables(simulated(ages=(60, 70, 80), sigma=(0.05,)))
     data = mp.read_data(tables["deaths"].assign(clerk="x"), tables["exposure"])
-    return mp.AdditiveModel(data, smoothing=mp.Smoothing(gamma=1)).sample(100, seed=1, sampler="laplace")
+    return mp.AdditiveModel(data, trend=mp.ArctanTrend(), smoothing=mp.Smoothing(gamma=1)).sample(
+        100, seed=1, sampler="laplace"
+    )
 
 
 def said(result):

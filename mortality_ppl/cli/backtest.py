@@ -61,7 +61,10 @@ def _models(names: list[str], data: Any, trend: Any, factors: Any, long_term: Lo
     one = next(iter(data.values())) if several else data
     stochastic = long_term.in_model(mp.AdditiveModel(one, risk_factors=factors, trend=trend))
     single = {name: make(one) for name, make in BASELINES.items()}
-    single |= {"stochastic": stochastic, "arctan": mp.AdditiveModel(one, risk_factors=factors)}
+    single |= {
+        "stochastic": stochastic,
+        "arctan": mp.AdditiveModel(one, risk_factors=factors, trend=mp.ArctanTrend()),
+    }
     models: dict[str, Any] = {}
     for name in names:
         if name in single:

@@ -80,7 +80,7 @@ def _fit(out: Path, draws: int, seed: int, sampler: Any, backend: Any) -> tuple[
     for name, table in {**tables, "policies": book.table}.items():
         write_csv(table, out / f"{name}.csv")
     say(f"{data}\nFitting a trend that wanders, with the pandemic's excess apart.")
-    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(
+    fit = mp.AdditiveModel(data).sample(
         draws, seed=seed, sampler=sampler, backend=backend, progress=show_progress(False)
     )
     return fit, book

@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
-from typer import BadParameter, Context, Option
+from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
@@ -27,7 +27,10 @@ from mortality_ppl.cli.output import (
 if TYPE_CHECKING:
     from mortality_ppl.fitting.fit import Fit
 
-_TREND_HELP = "The paper's, or the one for forecasts. Several populations always take stochastic."
+_TREND_HELP = (
+    "stochastic is for forecasts and capital; arctan is the paper's fixed curve. "
+    "Default: stochastic, or arctan with --cohort, --flat-priors or --smooth."
+)
 
 
 class Likelihood(StrEnum):
@@ -37,13 +40,12 @@ class Likelihood(StrEnum):
 
 
 def fit(
-    context: Context,
     deaths: o.Deaths,
     exposure: o.Exposure = None,
     more: o.More = None,
     *,
     out: Annotated[Path, Option(help="The NetCDF file to save the fit in.")],
-    trend: Annotated[o.TrendName, Option(help=_TREND_HELP)] = o.TrendName.ARCTAN,
+    trend: Annotated[o.TrendName | None, Option(help=_TREND_HELP)] = None,
     wandering: Wandering,
     risk_factors: o.RiskFactors = None,
     likelihood: Annotated[Likelihood, Option(help="The Binomial ones have no factors.")] = Likelihood.POISSON,
@@ -68,7 +70,7 @@ def fit(
     model: mp.AdditiveModel | mp.CoherentModel
     if o.are_populations(files, by):
         for_one = {
-            "--trend arctan": o.is_given(context, "trend") and trend == o.TrendName.ARCTAN,
+            "--trend arctan": trend == o.TrendName.ARCTAN,
             "--risk-factors": bool(o.causes(risk_factors)),
             "--likelihood": likelihood != Likelihood.POISSON,
             "--cohort": cohort,
@@ -106,7 +108,7 @@ def fit(
         show_notes(notes_in_flags(result), result.convergence)
         say(f"Saved {out} (seed {populations.members(result)[0].idata.attrs['seed']}).")
         if isinstance(model.trend, mp.ArctanTrend):
-            say("To forecast more than a few years, or for capital, fit with --trend stochastic.")
+            say("This is the paper's fixed curve. For capital or long forecasts use --trend stochastic.")
     finish(result.convergence, quiet=quiet)
 
 

@@ -11,6 +11,7 @@ _RENAMED = {
     "merge_causes": "--all-causes",
     "smoothing": "--smooth",
     "StochasticTrend": "--trend stochastic",
+    "trend=mp.ArctanTrend()": "--trend arctan",
 }
 _SPANS = ("years", "ages", "baseline")
 
@@ -31,6 +32,8 @@ def as_flag(option: Option) -> str:
             return "--monthfirst"
         case Option("pandemic", False):
             return "--pandemic off"
+        case Option("priors", "flat"):
+            return "--flat-priors"
         case Option("method", "poisson"):
             return "--model lee-carter-poisson"
         case Option("closure", None):

@@ -61,7 +61,7 @@ class LongTerm:
             return fit
         first = populations.members(fit)[0]
         if not isinstance(first, mp.Fit):
-            raise ValueError(f"{path} is a classic model's fit. {_RATE} needs one with --trend stochastic.")
+            raise ValueError(f"{path} is a classic model's fit. {_RATE} needs the stochastic trend.")
         settings = self._settings(getattr(first.model.trend, "long_term_rate", None))
         steered = fit.with_long_term_rate(**settings)
         notes = notes_of(settings["rate"])

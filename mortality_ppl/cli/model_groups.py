@@ -81,10 +81,15 @@ class Wandering:
     fading: Annotated[float | None, _wandering("The part of an excess that is left a year later.")] = None
     coding_changes: Annotated[str | None, _wandering("First years under a new coding of causes.")] = None
 
-    def trend(self, name: o.TrendName) -> "mp.Trend":
+    def trend(self, name: o.TrendName | None) -> "mp.Trend":
+        """With no ``name`` and none of these options, the model's own options may choose the paper's."""
+        from mortality_ppl.model.specification import DEFAULT_TREND
+
         given = {key: value for key, value in vars(self).items() if value is not None}
         flags = {key: "--" + key.replace("_", "-") for key in given}
-        if name != o.TrendName.STOCHASTIC:
+        if name is None and not given:
+            return DEFAULT_TREND
+        if name == o.TrendName.ARCTAN:
             if given:
                 raise BadParameter(f"{next(iter(flags.values()))} needs the stochastic trend")
             return mp.ArctanTrend()

@@ -28,7 +28,7 @@ from mortality_ppl.model.description import model_facts
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.priors import Prior
-from mortality_ppl.model.specification import Specification
+from mortality_ppl.model.specification import Specification, check_curve_parameters
 from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.notes import Note, Option, keep, keeps_notes, note
 
@@ -37,8 +37,11 @@ from mortality_ppl.notes import Note, Option, keep, keeps_notes, note
 class AdditiveModel(Specification):
     """Deaths by cause as Poisson counts with mean E m w Λ, where each Λ is a gamma factor with mean 1.
 
-    The rate is m = F(α + trend + γ), with F the Laplace distribution function, and the weights are
-    w = softmax(u + v T). Each factor is drawn afresh each year, and all ages and sexes share it.
+    The rate is m = F(α + trend + γ), with F the Laplace distribution function, and w holds the causes'
+    shares. Each factor is drawn afresh each year, and all ages and sexes share it.
+
+    By default the trend and the shares are stochastic, for forecasts and capital. ``trend=mp.ArctanTrend()``
+    gives the paper's model, whose trend β T and weights w = softmax(u + v T) are fixed curves.
 
     Parameters
     ----------
@@ -47,7 +50,9 @@ class AdditiveModel(Specification):
     risk_factors
         The causes with a common factor. By default all but "other"; ``[]`` for none.
     trend
-        The trend family of the death rate.
+        The trend family of the death rate. If none is given it is `StochasticTrend`, unless an option asks
+        for a part of the paper's model, and so chooses `ArctanTrend`: ``weight_trend``, ``cohort``,
+        ``smoothing``, ``anchor_factors``, flat ``priors``, or a prior for β.
     weight_trend
         The clock T of the weights; its ζ and η are the paper's φ and ψ. If it is given, the shares
         follow this fixed curve even under a `StochasticTrend`.
@@ -72,9 +77,12 @@ class AdditiveModel(Specification):
     Examples
     --------
     >>> data = mp.simulate_population(seed=1, years=(2000, 2019), causes=[]).select(ages=(70, None))
-    >>> fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(seed=1, sampler="laplace")
+    >>> fit = mp.AdditiveModel(data).sample(seed=1, sampler="laplace")
     >>> fit.convergence.converged, fit.rates(2030).dims
     (True, ('chain', 'draw', 'year', 'sex', 'age'))
+    >>> paper = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> paper.posterior["beta"].dims
+    ('chain', 'draw', 'sex', 'age')
     """
 
     def __post_init__(self) -> None:
@@ -83,6 +91,7 @@ class AdditiveModel(Specification):
         design.check_variables()
         known = design.parameters
         chosen = self.priors if isinstance(self.priors, Mapping) else {}
+        check_curve_parameters(self, chosen, known)
         if unknown := [name for name in chosen if name not in known]:
             raise ValueError(f"no parameter {unknown} takes a prior; this model has {list(known)}")
         if idle := design.idle_smoothing():
@@ -103,6 +112,7 @@ class AdditiveModel(Specification):
         which is about the log death rate: anything that broadcasts to (year, sex, age).
         """
         design = Design(self)
+        check_curve_parameters(self, design.smoothed, design.parameters)
         density = estimation.density_of(design)
         coordinates = estimation.search_coordinates(density, {"": design})
         return build(design, term=term, coordinates=coordinates)
@@ -206,6 +216,8 @@ def _checked_design(model: Specification, settings: Settings) -> Design:
     design = Design(model)
     settings.check_memory(design.size)
     design.check()
+    # Not when the model is made, since a saved fit may hold such smoothing and must load.
+    check_curve_parameters(model, design.smoothed, design.parameters)
     if idle := design.idle_smoothing():
         keep([idle])
     for text in design.warnings():

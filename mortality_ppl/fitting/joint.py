@@ -13,7 +13,6 @@ import xarray as xr
 
 from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting import estimation
 from mortality_ppl.fitting.additive import AdditiveModel, locate
 from mortality_ppl.fitting.density.target import Target
@@ -30,13 +29,8 @@ from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import SPREADS, Builder
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.surface import expected_by_factor
-from mortality_ppl.notes import keeps_notes, note
-
-_SEPARATE_FUTURES = (
-    "A JointModel shares only each year's factors, so these populations' trends wander apart independently. "
-    "The range of a future gap between them is far too wide, and that of their sum too narrow. For futures "
-    "that stay together use CoherentModel."
-)
+from mortality_ppl.model.trend import PAPERS_TREND
+from mortality_ppl.notes import Note, keeps_notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +41,8 @@ class JointModel:
     take the first model's prior; their years, sexes and ages may differ. No life may be counted in
     two of them: take an insurer's lives out of a population that holds them, unless they are few.
 
-    Their trends are not shared. For forecasts of gaps and sums use `CoherentModel`.
+    It extends the paper's model, so give each one ``trend=mp.ArctanTrend()``. A `StochasticTrend` is refused,
+    as the populations' futures would be independent: `CoherentModel` keeps them together.
     """
 
     models: Mapping[str, AdditiveModel]
@@ -69,6 +64,7 @@ class JointModel:
 
     def build(self) -> pm.Model:
         """As `AdditiveModel.build`. Each population's names begin with its own, as in ``nation.alpha``."""
+        self._check_trends()
         designs = {f"{name}.": Design(model) for name, model in self.models.items()}
         return self._graph(designs, estimation.search_coordinates(self._target(designs), designs))
 
@@ -88,12 +84,11 @@ class JointModel:
         backend: Backend = "compiled",
     ) -> JointFit:
         """A fit for each population, with matching draws and one verdict. See `AdditiveModel.sample`."""
+        self._check_trends()
         settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress, backend)
         seed = choose_seed(seed)
         rng = np.random.default_rng(seed)
         settings.check_memory(sum(Design(model).size for model in self.models.values()))
-        if sum(isinstance(model.trend, StochasticTrend) for model in self.models.values()) > 1:
-            note(_SEPARATE_FUTURES, ForecastWarning)
         with one_blas_thread():
             designs = {name: locate(model, settings)[0] for name, model in self.models.items()}
             drawn = self._draw({f"{name}.": design for name, design in designs.items()}, settings, rng)
@@ -112,6 +107,19 @@ class JointModel:
             tree = estimation.tree(design, {"posterior": posterior, **drawn.groups}, **attrs)
             fits[name] = Fit(design.spec, tree, drawn.convergence)
         return JointFit(fits, self)
+
+    def _check_trends(self) -> None:
+        """Not when the model is made, since a saved fit may have stochastic members and must load."""
+        if names := [name for name, model in self.models.items() if isinstance(model.trend, StochasticTrend)]:
+            raise ValueError(
+                Note(
+                    f"A JointModel cannot take the stochastic trend of {', '.join(names)}: it shares only "
+                    "each year's factors, so the populations' futures would be independent. Use "
+                    "CoherentModel, or give each model",
+                    PAPERS_TREND,
+                    ".",
+                )
+            )
 
     def _draw(
         self, designs: dict[str, Design], settings: Settings, rng: np.random.Generator

@@ -17,9 +17,10 @@ from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.moments import factor_totals
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.regression import regress
+from mortality_ppl.model.specification import papers_by_default
 from mortality_ppl.model.surface import expected_deaths
-from mortality_ppl.model.trend import ArctanTrend
-from mortality_ppl.notes import keeps_notes, note
+from mortality_ppl.model.trend import PAPERS_TREND, ArctanTrend
+from mortality_ppl.notes import Note, keeps_notes, note
 
 _COLLAPSED = 1e-10  # a variance below this is on its way to 0
 _ROUNDS = 10_000
@@ -33,9 +34,12 @@ def match_moments(model: AdditiveModel) -> Fit:
     T and W(t) = w(T) N(t) / ρ(t), the variance is σ² = max(0, Σ (Var W − w(T)²/ρ(T)) / Σ w(T)²),
     summed over sexes and ages. It takes every year's Poisson noise to be that of year T, so it is
     biased where the expected deaths change much.
+
+    A model that was given no trend takes the paper's.
     """
     if not isinstance(model, AdditiveModel):
         raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
+    model = papers_by_default(model)
     design = Design(model)
     _check_estimable(design)
     regression = regress(design)
@@ -80,7 +84,7 @@ def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
     if not model.factors:
         raise ValueError("the model has no risk factor to estimate")
     fit = source if isinstance(source, Fit) else match_moments(source)
-    deaths, expected = factor_totals(Design(model), mean_expected(fit))
+    deaths, expected = factor_totals(Design(fit.model), mean_expected(fit))
     approximate, variance = approximate_factors(deaths, expected)
     factors = np.full(deaths.shape, np.nan)
     sigma = np.full(len(variance), np.nan)
@@ -167,8 +171,10 @@ def _gamma_variance(gap: float) -> float:
 
 def _check_estimable(design: Design) -> None:
     model = design.spec
+    if type(model.trend) is not ArctanTrend:
+        text = f"matching of moments cannot handle the trend family {type(model.trend).__name__}; use"
+        raise ValueError(Note(text, PAPERS_TREND, "or model.optimize()"))
     options = {
-        f"the trend family {type(model.trend).__name__}": type(model.trend) is not ArctanTrend,
         "estimated ζ and η": "zeta" in design.parameters,
         "estimated φ and ψ": "phi" in design.parameters,
         "cohort effects": model.cohort,

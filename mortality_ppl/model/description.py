@@ -2,6 +2,7 @@
 
 from mortality_ppl.model import long_term
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.smoothing import Smoothing, order_and_epsilon
 from mortality_ppl.model.trend import curve_in_words
 
@@ -15,7 +16,10 @@ _PULLS = {1: "a constant", 2: "a line", 3: "a parabola"}
 
 def model_facts(design: Design) -> dict[str, object]:
     spec = design.spec
-    facts: dict[str, object] = {"likelihood": _LIKELIHOODS[spec.likelihood], "trend": design.trend.in_words()}
+    trend = design.trend.in_words()
+    if isinstance(spec.trend, StochasticTrend):
+        trend = f"stochastic; {trend}"
+    facts: dict[str, object] = {"likelihood": _LIKELIHOODS[spec.likelihood], "trend": trend}
     if long_term.is_set(spec.trend):
         facts["long-term improvement"] = long_term.in_words(spec.trend)
     if spec.cohort:

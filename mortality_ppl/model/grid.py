@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.model.trend import PAPERS_TREND
+from mortality_ppl.notes import Note
 
 MOVEMENTS = ("common", "by age", "sex gap", "sex gap by age")
 _OPEN_WIDTH = 10
@@ -37,7 +39,8 @@ def years_since(data: MortalityData, years: np.ndarray) -> np.ndarray:
     """Whole years since the data's last, for a component that has no past before the data and no limit."""
     first, last = data_years(data)[[0, -1]]
     if np.isinf(years).any() or (years < first).any():
-        raise ValueError(f"a StochasticTrend has rates from {first} on, and no long-term limit")
+        text = f"a StochasticTrend has rates from {first} on, and no long-term limit."
+        raise ValueError(Note(text, "For a curve over all years use", PAPERS_TREND, "."))
     return years.astype(int) - last
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -13,11 +13,17 @@ from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import OTHER
 from mortality_ppl.model import long_term
 from mortality_ppl.model.components.base import Component
+from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.smoothing import Smoothing
-from mortality_ppl.model.trend import ArctanTrend, DefaultWeightTrend, Trend
+from mortality_ppl.model.trend import PAPERS_TREND, ArctanTrend, DefaultWeightTrend, Trend
+from mortality_ppl.notes import Note, Option
 
 _LIKELIHOODS = ("poisson", "binomial", "binomial-initial")
+_CURVE_PARAMETERS = ("beta", "zeta", "eta")
+
+DEFAULT_TREND = StochasticTrend()
+"""A model that holds this very object was given no trend, so one of the paper's options may choose it."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +33,7 @@ class Specification:
     data: MortalityData
     _: KW_ONLY
     risk_factors: Sequence[str] | None = None
-    trend: Trend = field(default_factory=ArctanTrend)
+    trend: Trend = DEFAULT_TREND
     weight_trend: ArctanTrend = field(default_factory=DefaultWeightTrend)
     cohort: bool = False
     likelihood: Literal["poisson", "binomial", "binomial-initial"] = "poisson"
@@ -57,6 +63,8 @@ class Specification:
             long_term.target(self.trend, self.data, np.zeros(1))  # refuses a missing sex
         self._check_components()
         self._check_priors()
+        if self.trend is DEFAULT_TREND and self._has_papers_options():
+            object.__setattr__(self, "trend", ArctanTrend())
 
     @cached_property
     def causes(self) -> tuple[str, ...]:
@@ -74,6 +82,17 @@ class Specification:
         """Whether the model's rates are death probabilities q, rather than central rates m."""
         return self.likelihood != "poisson"
 
+    def _has_papers_options(self) -> bool:
+        """Whether an option asks for a part of the paper's model, which the stochastic one does without."""
+        return (
+            self.cohort
+            or self.smoothing is not None
+            or self.anchor_factors is not None
+            or not isinstance(self.weight_trend, DefaultWeightTrend)
+            or self.priors == "flat"
+            or any(name in _CURVE_PARAMETERS for name in self.priors or ())
+        )
+
     def _check_components(self) -> None:
         given = self.components
         if not isinstance(given, Sequence) or not all(isinstance(each, Component) for each in given):
@@ -81,6 +100,20 @@ class Specification:
         object.__setattr__(self, "components", tuple(given))
 
     def _check_priors(self) -> None:
+        if (
+            self.priors == "flat"
+            and self.trend is not DEFAULT_TREND
+            and isinstance(self.trend, StochasticTrend)
+        ):
+            raise ValueError(
+                Note(
+                    "The stochastic trend needs proper priors. With",
+                    Option("priors", "flat"),
+                    "use",
+                    PAPERS_TREND,
+                    ".",
+                )
+            )
         if self.priors is None or self.priors == "flat":
             return
         if not isinstance(self.priors, Mapping) or not all(
@@ -90,3 +123,22 @@ class Specification:
                 "priors must be 'flat' or a mapping such as {'sigma': Prior('HalfNormal', sigma=0.1)}"
             )
         object.__setattr__(self, "priors", dict(self.priors))
+
+
+def papers_by_default[S: Specification](model: S) -> S:
+    """``model``, with the paper's trend if it was given none. For the methods that only that trend has."""
+    return replace(model, trend=ArctanTrend()) if model.trend is DEFAULT_TREND else model
+
+
+def check_curve_parameters(model: Specification, named: Collection[str], known: Collection[str]) -> None:
+    """Refuse priors or smoothing for those ``named`` parameters that only the paper's trend has."""
+    lacking = [name for name in named if name in _CURVE_PARAMETERS and name not in known]
+    if lacking and isinstance(model.trend, StochasticTrend):
+        raise ValueError(
+            Note(
+                f"The stochastic trend has no parameter {', '.join(lacking)} to smooth or to give a prior.",
+                "For the paper's model use",
+                PAPERS_TREND,
+                ".",
+            )
+        )

@@ -11,6 +11,10 @@ from mortality_ppl.data import MortalityData
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.formulas import arctan_clock
 from mortality_ppl.model.priors import Parameter, Prior
+from mortality_ppl.notes import Option
+
+PAPERS_TREND = Option("trend=mp.ArctanTrend()")
+"""How a note or an error tells the user to ask for the paper's model."""
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
     Examples
     --------
     >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
-    >>> list(mp.validate(mp.AdditiveModel(data).optimize()))
+    >>> list(mp.validate(mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()))
     ['cross_covariance', 'independence', 'serial_correlation', 'factor_distribution']
     """
     checks = (cross_covariance, independence, serial_correlation, factor_distribution)

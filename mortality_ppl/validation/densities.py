@@ -50,7 +50,7 @@ def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: in
     --------
     >>> import arviz as az
     >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(75, None), sexes="male")
-    >>> fit = mp.AdditiveModel(data).sample(seed=1, progress=False)
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).sample(seed=1, progress=False)
     >>> tree = mp.for_arviz(fit)
     >>> round(az.loo(tree).elpd) == round(mp.information_criteria(fit).values["elpd_loo"])
     True

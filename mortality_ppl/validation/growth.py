@@ -12,6 +12,9 @@ from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.forecast.deaths import year_model
 from mortality_ppl.forecast.origins import split
 from mortality_ppl.model.likelihood import gamma_mixing
+from mortality_ppl.model.presets.stochastic import StochasticTrend
+from mortality_ppl.model.trend import PAPERS_TREND
+from mortality_ppl.notes import Note
 
 _LARGEST = 50.0
 
@@ -23,9 +26,15 @@ def estimate_growth(
 
     The model is fitted by its mode to the years up to each origin. With those parameters fixed, d maximises
     the likelihood of the next ``horizon`` years of its data. By default four origins span the later half.
+
+    It is for a fixed curve, such as ``trend=mp.ArctanTrend()``.
     """
     if not isinstance(model, AdditiveModel):
         raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
+    # The default trend is refused too: a d for the paper's curve would then widen this model's forecasts.
+    if isinstance(model.trend, StochasticTrend):
+        text = "The stochastic trend's bands widen by themselves, and need no growth."
+        raise ValueError(Note(text, "For the paper's model use", PAPERS_TREND, "."))
     if not model.factors:
         raise ValueError("growth widens the common factors, and this model has none")
     years = model.data.deaths["year"].values

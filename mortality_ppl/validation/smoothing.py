@@ -17,6 +17,7 @@ from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.sampling.settings import Sampler, check_sampler
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.smoothing import Smoothing
+from mortality_ppl.model.specification import check_curve_parameters, papers_by_default
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.notes import apart, keeps_notes, note
 from mortality_ppl.validation.scores import year_scores
@@ -58,7 +59,8 @@ def choose_smoothing(
     """Choose the smoothing that best predicts held-out cells. It costs one fit a fold and candidate.
 
     Each sex and age has its years dealt at random into ``folds``. A fold is masked for all causes,
-    the mode is found, and the fold is scored by log p(held out | the rest) there.
+    the mode is found, and the fold is scored by log p(held out | the rest) there. A model that was given
+    no trend takes the paper's, as it does with any ``smoothing``.
 
     Parameters
     ----------
@@ -72,6 +74,7 @@ def choose_smoothing(
         raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
     if sampler is not None:
         check_sampler(sampler)
+    model = papers_by_default(model)
     options = _candidates(model, candidates)
     seed = choose_seed(seed)
     design = Design(model)
@@ -137,6 +140,8 @@ def _candidates(model: AdditiveModel, candidates: Iterable[float | Smoothing]) -
             raise ValueError("the model has no smoothing to multiply: give it one, or pass Smoothing objects")
     if len(options) < 2:
         raise ValueError("give at least two candidates")
+    for option in options:
+        check_curve_parameters(model, option.strengths, model.parameter_priors)
     if not any(name in model.parameter_priors for option in options for name in option.strengths):
         raise ValueError("no candidate smooths a parameter that this model estimates")
     return options

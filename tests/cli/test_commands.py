@@ -47,7 +47,7 @@ def test_fit_applies_its_options_and_feeds_loss():
     Path("factors.csv").write_text("cause,factor\nmental,2\n")
     result = run(
         f"{FIT} --out fit.nc --years 1990-2010 --ages 60+ --sex male --group-ages 60,75 --seed 1 "
-        "--comparability factors.csv --before 1991 --risk-factors mental --chains 2"
+        "--comparability factors.csv --before 1991 --risk-factors mental --chains 2 --trend arctan"
     )
     assert result.exit_code == 0, result.output
     assert "Converged" in result.stdout

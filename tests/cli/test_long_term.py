@@ -91,7 +91,7 @@ def test_a_fit_keeps_its_rate_until_it_is_changed():
         ("life-table table.csv --long-term-rate 0.01", "takes --improvement"),
         ("forecast classic.nc --long-term-rate 0.01", "classic model's fit"),
         ("forecast curve.nc --long-term-rate 0.01", "fit with --trend stochastic"),
-        (f"fit {DATA} --out new.nc --long-term-rate 0.01", "need the stochastic trend"),
+        (f"fit {DATA} --trend arctan --out new.nc --long-term-rate 0.01", "need the stochastic trend"),
         (f"backtest {DATA} --model apc --long-term-rate 0.01", "need --model stochastic"),
         ("forecast fit.nc --long-term-years 5", "needs a --long-term-rate"),
         ("forecast fit.nc --long-term-rate 1.5", "--long-term-rate is a yearly rate"),
@@ -104,7 +104,7 @@ def test_bad_input(fit, command, message):
     if "classic.nc" in command:
         mp.LeeCarter(fit.data).sample(10, seed=1).save("classic.nc")
     if "curve.nc" in command:
-        mp.AdditiveModel(fit.data).optimize().save("curve.nc")
+        mp.AdditiveModel(fit.data, trend=mp.ArctanTrend()).optimize().save("curve.nc")
     done = run(command)
     assert done.exit_code in (1, 2)
     assert message in " ".join(done.output.split())

@@ -21,7 +21,7 @@ QUICK = "--sampler laplace --draws 150 --seed 1"
 @pytest.fixture(scope="module")
 def fit():
     data = mp.simulate_population(seed=1, years=(2000, 2011), causes=["external"])
-    return mp.AdditiveModel(data.select(ages=(70, None), sexes="male")).optimize()
+    return mp.AdditiveModel(data.select(ages=(70, None), sexes="male"), trend=mp.ArctanTrend()).optimize()
 
 
 @pytest.fixture(autouse=True)
@@ -55,7 +55,7 @@ def test_an_exported_basis_gives_the_fits_life_table(fit):
 
 def test_validate_and_compare(fit):
     assert result_of("validate fit.nc")["outcome"].tolist() == [x.verdict for x in mp.validate(fit).values()]
-    mp.AdditiveModel(fit.data, risk_factors=[]).optimize().save("plain.nc")
+    mp.AdditiveModel(fit.data, trend=mp.ArctanTrend(), risk_factors=[]).optimize().save("plain.nc")
     assert result_of("compare plain.nc fit.nc")["fit"].tolist() == ["fit.nc", "plain.nc"]
 
 

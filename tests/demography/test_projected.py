@@ -21,7 +21,7 @@ def level(known_fit):
 @pytest.fixture(scope="module")
 def fit():
     data = mp.simulate_population(seed=1, causes=["mental"])
-    return mp.AdditiveModel(data).sample(100, seed=1, sampler="laplace").thin(8)
+    return mp.AdditiveModel(data, trend=mp.ArctanTrend()).sample(100, seed=1, sampler="laplace").thin(8)
 
 
 @pytest.mark.parametrize("basis", ["period", "cohort"])

@@ -19,13 +19,13 @@ SHORT = {"draws": 20, "chains": 2, "tune": 20, "progress": False}
 
 @pytest.fixture(scope="module")
 def fit():
-    return mp.AdditiveModel(DATA).sample(seed=1, progress=False)
+    return mp.AdditiveModel(DATA, trend=mp.ArctanTrend()).sample(seed=1, progress=False)
 
 
 @pytest.fixture(scope="module")
 def unconverged():
     with pytest.warns(mp.ConvergenceWarning, match="NOT converged.*Try draws=1000"):
-        return mp.AdditiveModel(DATA).sample(seed=1, **SHORT)
+        return mp.AdditiveModel(DATA, trend=mp.ArctanTrend()).sample(seed=1, **SHORT)
 
 
 def test_the_true_parameters_are_recovered(fit):
@@ -43,7 +43,9 @@ def test_posterior_of_one_rate_and_its_factor_equals_quadrature():
     data = simulated(years=(2000, 2000), ages=(60,), sexes=("female",), sigma=(), lives=900)
     priors = {"alpha": mp.Prior("Normal", mu=-4, sigma=0.3), "sigma": mp.Prior("Normal", mu=0.4, sigma=1e-5)}
     posterior = (
-        mp.AdditiveModel(data, risk_factors=["other"], priors=priors).sample(seed=2, progress=False).posterior
+        mp.AdditiveModel(data, trend=mp.ArctanTrend(), risk_factors=["other"], priors=priors)
+        .sample(seed=2, progress=False)
+        .posterior
     )
     alpha, factor = np.meshgrid(np.linspace(-6, -2, 400), np.linspace(0.01, 4, 400))
     density = stats.poisson.pmf(data.deaths.item(), 450 * np.exp(alpha) * factor)
@@ -69,7 +71,10 @@ def test_a_seed_repeats_the_draws_on_any_cores_and_a_fresh_one_is_recorded(uncon
 def test_masked_cells_are_not_read_as_zero():
     deaths = DATA.deaths.values.copy()
     deaths[-4:, 0, 0] = np.nan
-    whole, masked = (mp.AdditiveModel(data).optimize().rates(2014) for data in (DATA, changed(DATA, deaths)))
+    whole, masked = (
+        mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize().rates(2014)
+        for data in (DATA, changed(DATA, deaths))
+    )
     assert masked.values == pytest.approx(whole.values, rel=0.05)
 
 

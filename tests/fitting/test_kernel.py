@@ -141,7 +141,9 @@ def test_named_draws_and_expected_deaths_are_the_graphs():
 
 def test_an_inverse_gamma_prior_is_scipys():
     def logp(prior):
-        design = Design(mp.AdditiveModel(simulated(sigma=(0.05,)), priors={"sigma": prior}))
+        design = Design(
+            mp.AdditiveModel(simulated(sigma=(0.05,)), trend=mp.ArctanTrend(), priors={"sigma": prior})
+        )
         kernel = density_of(design, jacobian=False)
         assert isinstance(kernel, Kernel)
         x = kernel.start.copy()
@@ -157,10 +159,14 @@ def test_an_inverse_gamma_prior_is_scipys():
 def test_tables_of_any_shape_share_one_compilation():
     table = pd.DataFrame({"age": range(50, 90), "mx": 0.01})
     for model in (
-        mp.AdditiveModel(simulated(), likelihood="binomial"),
+        mp.AdditiveModel(simulated(), trend=mp.ArctanTrend(), likelihood="binomial"),
         mp.AdditiveModel(simulated(ages=(60,), sexes=["male"], sigma=()), trend=mp.StochasticTrend()),
         mp.AdditiveModel(
-            simulated(), anchor_factors=True, explicit_factors=True, smoothing=mp.Smoothing(u=1)
+            simulated(),
+            trend=mp.ArctanTrend(),
+            anchor_factors=True,
+            explicit_factors=True,
+            smoothing=mp.Smoothing(u=1),
         ),
         mp.experience_model(simulated(sigma=()), table),
     ):
@@ -169,7 +175,7 @@ def test_tables_of_any_shape_share_one_compilation():
 
 
 def test_where_the_model_cannot_be_evaluated_the_density_is_0():
-    kernel = density_of(Design(mp.AdditiveModel(simulated())))
+    kernel = density_of(Design(mp.AdditiveModel(simulated(), trend=mp.ArctanTrend())))
     for value in (np.nan, np.inf, 1e200):
         logp, gradient = kernel(np.full(kernel.size, value))
         assert (logp, gradient.any()) == (-np.inf, False)

@@ -8,7 +8,7 @@ from tests.tables import changed, simulated
 
 
 def test_moments_give_the_papers_column(australia):
-    fit = mp.match_moments(mp.AdditiveModel(australia))
+    fit = mp.match_moments(mp.AdditiveModel(australia, trend=mp.ArctanTrend()))
     assert fit.method == "moments"
     sigma = fit.posterior["sigma"].sel(factor=paper.SIGMA.index.to_numpy())
     np.testing.assert_allclose(sigma[0, 0], paper.SIGMA["MM"], rtol=0.03)
@@ -16,7 +16,9 @@ def test_moments_give_the_papers_column(australia):
 
 def test_approximation_gives_the_papers_column(australia):
     with pytest.warns(mp.DataWarning, match="genitourinary"):
-        found = mp.estimate_factors(mp.AdditiveModel(australia)).sel(factor=paper.SIGMA.index.to_numpy())
+        found = mp.estimate_factors(mp.AdditiveModel(australia, trend=mp.ArctanTrend())).sel(
+            factor=paper.SIGMA.index.to_numpy()
+        )
     np.testing.assert_allclose(found["sigma_approximate"], paper.SIGMA["appr."], rtol=0.02)
 
 
@@ -24,7 +26,7 @@ def test_approximation_gives_the_papers_column(australia):
 def test_the_equations_hold_with_a_missing_year(sigma):
     data = simulated(sigma=sigma, lives=1e7)
     data = changed(data, data.deaths.where(data.deaths.year != 2005).values)
-    fit = mp.match_moments(mp.AdditiveModel(data))
+    fit = mp.match_moments(mp.AdditiveModel(data, trend=mp.ArctanTrend()))
     found = mp.estimate_factors(fit)
     assert found["lambda_map"].sel(year=2005).isnull().all()
     deaths, mean = (
@@ -39,7 +41,7 @@ def test_the_equations_hold_with_a_missing_year(sigma):
 
 def test_a_factor_without_variance_collapses_with_a_warning():
     with pytest.warns(mp.DataWarning, match=r"cancer \(collapsed\)"):
-        found = mp.estimate_factors(mp.AdditiveModel(simulated(sigma=(0,))))
+        found = mp.estimate_factors(mp.AdditiveModel(simulated(sigma=(0,)), trend=mp.ArctanTrend()))
     assert found["sigma_map"].item() == 0
     assert (found["lambda_map"] == 1).all()
 
@@ -72,9 +74,9 @@ def test_options_that_moments_cannot_honour_are_refused(options):
 
 def test_thin_data_are_refused_or_flagged():
     with pytest.raises(mp.DataError, match="three years"):
-        mp.match_moments(mp.AdditiveModel(simulated(years=(2000, 2001))))
+        mp.match_moments(mp.AdditiveModel(simulated(years=(2000, 2001)), trend=mp.ArctanTrend()))
     with pytest.warns(mp.DataWarning, match="no death"):
-        fit = mp.match_moments(mp.AdditiveModel(simulated(lives=100)))
+        fit = mp.match_moments(mp.AdditiveModel(simulated(lives=100), trend=mp.ArctanTrend()))
     assert np.isfinite(fit.variances()).all()
     with pytest.raises(ValueError, match="no risk factor"):
-        mp.estimate_factors(mp.AdditiveModel(simulated(), risk_factors=[]))
+        mp.estimate_factors(mp.AdditiveModel(simulated(), trend=mp.ArctanTrend(), risk_factors=[]))

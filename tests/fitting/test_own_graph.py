@@ -17,7 +17,7 @@ EFFECT = 0.05
 def model():
     data = mp.simulate_population(seed=1, years=(1992, 2011), causes=[]).select(ages=(70, 74), sexes="male")
     deaths = (data.deaths * np.exp(EFFECT * COLD)).round()
-    return mp.AdditiveModel(mp.MortalityData(deaths, data.exposure, simulated=True))
+    return mp.AdditiveModel(mp.MortalityData(deaths, data.exposure, simulated=True), trend=mp.ArctanTrend())
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,9 @@ def test_another_samplers_draws_make_the_same_fit(model, fit):
 
 
 def test_the_densities_for_arviz_are_scipys(model):
-    fit = mp.AdditiveModel(model.data, risk_factors=[]).sample(20, seed=1, sampler="laplace")
+    fit = mp.AdditiveModel(model.data, trend=mp.ArctanTrend(), risk_factors=[]).sample(
+        20, seed=1, sampler="laplace"
+    )
     tree, data = mp.for_arviz(fit, leave_out="year"), fit.data
     expected = stats.poisson.logpmf(
         data.deaths.values.ravel(), (fit.rates() * data.exposure).squeeze().values

@@ -24,7 +24,9 @@ def test_default_priors_give_the_papers_weights_and_sigma_within_its_range(austr
 
 
 def test_flat_priors_give_the_papers_weights_and_sigma(australia):
-    sigma = check(mp.AdditiveModel(australia, priors="flat").sample(seed=1, progress=False))
+    sigma = check(
+        mp.AdditiveModel(australia, trend=mp.ArctanTrend(), priors="flat").sample(seed=1, progress=False)
+    )
     assert sigma == pytest.approx(paper.SIGMA["mean"].values, rel=0.15)
 
 

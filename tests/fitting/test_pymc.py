@@ -30,7 +30,7 @@ def _without_compiling():
 
 @pytest.fixture(scope="module")
 def model():
-    return mp.AdditiveModel(DATA, risk_factors=[])
+    return mp.AdditiveModel(DATA, trend=mp.ArctanTrend(), risk_factors=[])
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,8 @@ def test_the_coordinates_remove_the_funnel_and_leave_the_model_as_it_is():
 
 @pytest.mark.parametrize("likelihood", ["poisson", "binomial"])
 def test_set_data_gives_the_density_of_the_other_data(likelihood):
-    options = {"likelihood": likelihood, "priors": {"alpha": mp.Prior("Normal", mu=-4, sigma=2)}}
+    priors = {"alpha": mp.Prior("Normal", mu=-4, sigma=2)}
+    options = {"trend": mp.ArctanTrend(), "likelihood": likelihood, "priors": priors}
     deaths = BY_CAUSE.deaths.values + 7
     mask = np.ones_like(deaths)
     mask[2, 0, 1] = 0
@@ -160,7 +161,9 @@ def test_from_draws_keeps_the_groups_and_a_file_without_data_drops_them(model, t
     with xr.open_datatree(tmp_path / "bare.nc") as saved:
         assert not {"posterior_predictive", "observed_data", "constant_data"} & set(saved.children)
     with pytest.warns(mp.DataWarning, match="differ from the model's, in observed_deaths"):
-        mp.AdditiveModel(changed(DATA, DATA.deaths.values + 1), risk_factors=[]).from_draws(idata)
+        mp.AdditiveModel(
+            changed(DATA, DATA.deaths.values + 1), trend=mp.ArctanTrend(), risk_factors=[]
+        ).from_draws(idata)
 
 
 def test_without_a_mode_the_graph_is_plain_and_says_so(model, monkeypatch):
@@ -175,7 +178,7 @@ def test_without_a_mode_the_graph_is_plain_and_says_so(model, monkeypatch):
 
 def test_a_prior_that_leaves_the_compiled_route_is_named(compiled):
     priors = {"alpha": mp.Prior("Normal", mu=-4, sigma=1), "beta": mp.Prior("StudentT", nu=3, sigma=0.1)}
-    notes = mp.AdditiveModel(DATA, risk_factors=[], priors=priors).optimize().notes
+    notes = mp.AdditiveModel(DATA, trend=mp.ArctanTrend(), risk_factors=[], priors=priors).optimize().notes
     (text,) = [text for text in notes if "compiled route" in text]
     assert "StudentT" in text
     assert "of beta" in text
@@ -197,7 +200,12 @@ def test_a_backend_that_cannot_serve_is_refused(model, options, message):
 
 def test_a_joint_graph_starts_at_its_mode_and_names_each_populations_rates():
     other = simulated(seed=1, years=(2002, 2009), ages=(70,), sexes=["male"], sigma=(0.1,))
-    graph = mp.JointModel({"a": mp.AdditiveModel(BY_CAUSE), "b": mp.AdditiveModel(other)}).build()
+    graph = mp.JointModel(
+        {
+            "a": mp.AdditiveModel(BY_CAUSE, trend=mp.ArctanTrend()),
+            "b": mp.AdditiveModel(other, trend=mp.ArctanTrend()),
+        }
+    ).build()
     assert graph.named_vars_to_dims["b.rate"] == ("b.year", "b.sex", "b.age")
     graph = freeze_dims_and_data(graph)
     evaluate = function_of(graph, [graph.logp()])

@@ -27,7 +27,9 @@ from tests.tables import changed, simulated
 def test_nuts_draws_a_skewed_posterior_exactly():
     """With a flat prior, no trend and two deaths, the expected deaths are Gamma(2)."""
     data = simulated(years=(2000, 2000), ages=(60, 65, 70), sexes=["male"], sigma=())
-    model = mp.AdditiveModel(changed(data, np.full((1, 1, 3, 1), 2.0)), priors={"alpha": mp.Prior("Flat")})
+    model = mp.AdditiveModel(
+        changed(data, np.full((1, 1, 3, 1), 2.0)), trend=mp.ArctanTrend(), priors={"alpha": mp.Prior("Flat")}
+    )
     fit = model.sample(5000, seed=1, progress=False)
     logs, size = np.log(1e5 * fit.rates().values.reshape(-1, 3)), fit.convergence.ess_tail
     assert logs.mean(axis=0) == pytest.approx(
@@ -101,7 +103,9 @@ def test_laplace_agrees_with_nuts_and_gives_an_ordinary_fit(stochastic_fit, tmp_
 def test_laplace_fails_its_verdict_where_it_is_poor():
     """An age with no deaths has a posterior like a cliff, which no Gaussian fits."""
     data = simulated(sexes=["male"], sigma=(), lives=1000)
-    model = mp.AdditiveModel(changed(data, data.deaths.where(data.deaths["age"] > 60, 0).values))
+    model = mp.AdditiveModel(
+        changed(data, data.deaths.where(data.deaths["age"] > 60, 0).values), trend=mp.ArctanTrend()
+    )
     with pytest.warns(mp.ConvergenceWarning, match=r"misses.*alpha\[male, 60\].*Use NUTS"):
         fit = model.sample(seed=1, sampler="laplace")
     with warnings.catch_warnings(action="ignore"):
@@ -112,7 +116,7 @@ def test_laplace_fails_its_verdict_where_it_is_poor():
 @pytest.mark.parametrize("sampler", ["nuts", "laplace"])
 def test_what_cannot_fit_in_memory_is_refused(sampler):
     with pytest.raises(ValueError, match=r"400,000,000.*GB of memory.*fewer draws"):
-        mp.AdditiveModel(simulated()).sample(10**8, sampler=sampler)
+        mp.AdditiveModel(simulated(), trend=mp.ArctanTrend()).sample(10**8, sampler=sampler)
 
 
 def test_too_many_parameters_are_refused():
@@ -121,7 +125,7 @@ def test_too_many_parameters_are_refused():
         cause=[f"cause {i}" for i in range(40)]
     )
     with pytest.raises(ValueError, match=r"16,0\d\d parameters, and the limit is 15,000: use group_ages"):
-        mp.AdditiveModel(mp.MortalityData(many, data.exposure)).sample()
+        mp.AdditiveModel(mp.MortalityData(many, data.exposure), trend=mp.ArctanTrend()).sample()
 
 
 def test_a_jobs_memory_limit_is_found_on_a_group_above_its_own(tmp_path):
@@ -140,7 +144,7 @@ def test_a_ulimit_counts():
     process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 10**9, before[1]))
     try:
         with pytest.raises(ValueError, match=r"may take (1\.0|0\.9) GB"):
-            mp.AdditiveModel(simulated()).sample(500_000)
+            mp.AdditiveModel(simulated(), trend=mp.ArctanTrend()).sample(500_000)
     finally:
         process.rlimit(psutil.RLIMIT_AS, before)
 
@@ -161,7 +165,11 @@ def test_fits_in_threads_leave_no_global_setting_changed():
     def fit(delay):
         time.sleep(delay)
         priors = {"beta": mp.Prior("Laplace", mu=0, b=1)} if delay else None
-        return mp.AdditiveModel(data, priors=priors).sample(seed=1, sampler="laplace").posterior
+        return (
+            mp.AdditiveModel(data, trend=mp.ArctanTrend(), priors=priors)
+            .sample(seed=1, sampler="laplace")
+            .posterior
+        )
 
     with threadpool_limits(2), ThreadPoolExecutor(3) as pool:
         alone = fit(0.01)

@@ -27,7 +27,7 @@ BENT = mp.ArctanTrend(estimate=True)
     ],
 )
 def test_density_and_gradient_are_pymcs_own(options):
-    specification = mp.AdditiveModel(simulated(), **options)
+    specification = mp.AdditiveModel(simulated(), **{"trend": mp.ArctanTrend(), **options})
     model = build(Design(specification))
     target = Target(model, starting_values(Design(specification)))
     x = target.start + 0.003 * np.random.default_rng(0).standard_normal(target.size)

@@ -16,12 +16,14 @@ SMALL = simulated(ages=(60, 65), sexes=("male",), sigma=(0.1,))
 
 @pytest.fixture(scope="module")
 def nuts():
-    return mp.AdditiveModel(SMALL).sample(seed=1, progress=False)
+    return mp.AdditiveModel(SMALL, trend=mp.ArctanTrend()).sample(seed=1, progress=False)
 
 
 @pytest.mark.parametrize(("explicit", "sampler"), [(True, "nuts"), (False, "metropolis")])
 def test_methods_agree_within_monte_carlo_error(nuts, explicit, sampler):
-    fit = mp.AdditiveModel(SMALL, explicit_factors=explicit).sample(seed=2, sampler=sampler, progress=False)
+    fit = mp.AdditiveModel(SMALL, trend=mp.ArctanTrend(), explicit_factors=explicit).sample(
+        seed=2, sampler=sampler, progress=False
+    )
     assert fit.convergence.converged
     assert np.abs(agreement.gaps(nuts, fit)).max() < 4
     for name, error in fit.standard_errors.items():
@@ -43,7 +45,7 @@ def test_a_variance_at_its_boundary_has_no_standard_error(priors):
     data = simulated(sigma=(0, 0.15), seed=3)
     deaths = data.deaths.values.copy()
     deaths[..., 0] = deaths[..., 2].mean(axis=0)
-    fit = mp.AdditiveModel(changed(data, deaths), priors=priors).optimize()
+    fit = mp.AdditiveModel(changed(data, deaths), trend=mp.ArctanTrend(), priors=priors).optimize()
     assert fit.posterior["sigma"].sel(factor="cancer") < 1e-3
     assert np.isnan(fit.standard_errors["sigma"].values).tolist() == [True, False]
 
@@ -52,7 +54,12 @@ def test_cohort_effects_are_identified_and_recovered():
     data = simulated(ages=range(60, 72), sexes=("male",), sigma=(), lives=1e7)
     born = (data.deaths["year"] - data.deaths["age"]).values[:, None, :, None]
     bumped = changed(data, data.deaths.values * np.where(born == 1942, 1.1, 1))
-    gamma = mp.AdditiveModel(bumped, cohort=True, risk_factors=[]).optimize().posterior["gamma"].squeeze()
+    gamma = (
+        mp.AdditiveModel(bumped, trend=mp.ArctanTrend(), cohort=True, risk_factors=[])
+        .optimize()
+        .posterior["gamma"]
+        .squeeze()
+    )
     assert [gamma.sum(), (gamma * gamma["cohort"]).sum()] == pytest.approx([0, 0], abs=1e-8)
     assert gamma.sel(cohort=1942) - gamma.sel(cohort=[1941, 1943]).mean() == pytest.approx(
         np.log(1.1), abs=0.003
@@ -72,7 +79,7 @@ def test_trend_reduction_is_recovered_for_rates_and_weights():
 
 
 def test_factors_that_drift_are_anchored_or_fail_the_verdict(data_dir):
-    model = mp.AdditiveModel(paper.australia(data_dir, ages=(0, None)))
+    model = mp.AdditiveModel(paper.australia(data_dir, ages=(0, None)), trend=mp.ArctanTrend())
     with pytest.warns(mp.DataWarning, match="factors of mental drift"):
         fit = model.optimize()
     expected = (fit.rates() * fit.weights() * model.data.exposure).sum(
@@ -87,7 +94,9 @@ def test_factors_that_drift_are_anchored_or_fail_the_verdict(data_dir):
 @pytest.mark.parametrize("name", ["A cause with no", "A missing year"])
 def test_awkward_tables_fit_without_divergence(data_dir, name):
     (data,) = (table for key, table in awkward.tables(data_dir).items() if key.startswith(name))
-    fit = mp.AdditiveModel(data.select(ages=(70, 74), sexes="male")).sample(seed=1, progress=False)
+    fit = mp.AdditiveModel(data.select(ages=(70, 74), sexes="male"), trend=mp.ArctanTrend()).sample(
+        seed=1, progress=False
+    )
     assert fit.convergence.converged
 
 
@@ -97,7 +106,12 @@ def test_populations_share_their_factors(tmp_path):
     big = simulated(ages=(60,), sigma=(0.2,), lives=1e6)
     deaths = np.random.default_rng(1).binomial(big.deaths.values.astype(int), 0.002)
     little = changed(big, deaths, big.exposure.values / 500).select(years=(2005, 2014), sexes="male")
-    joint = mp.JointModel({"nation": mp.AdditiveModel(big), "insurer": mp.AdditiveModel(little)})
+    joint = mp.JointModel(
+        {
+            "nation": mp.AdditiveModel(big, trend=mp.ArctanTrend()),
+            "insurer": mp.AdditiveModel(little, trend=mp.ArctanTrend()),
+        }
+    )
     fits = joint.sample(seed=1, sampler="laplace", progress=False)
     nation, insurer = (fits[name].posterior for name in ("nation", "insurer"))
     assert fits["insurer"].convergence.converged
@@ -109,23 +123,23 @@ def test_populations_share_their_factors(tmp_path):
     short = joint.sample(60, chains=1, tune=40, thin=1, seed=1, progress=False)["insurer"].rates(2010)
     assert abs(short.mean() - rate.mean()) < 0.5 * rate.std()
     with pytest.raises(ValueError, match="must share their factors"):
-        mp.JointModel({"a": mp.AdditiveModel(big), "b": mp.AdditiveModel(little, risk_factors=[])})
+        mp.JointModel(
+            {
+                "a": mp.AdditiveModel(big, trend=mp.ArctanTrend()),
+                "b": mp.AdditiveModel(little, trend=mp.ArctanTrend(), risk_factors=[]),
+            }
+        )
     fits.thin(40).save(tmp_path / "joint.nc")
     loaded = mp.load(tmp_path / "joint.nc")
     assert isinstance(loaded.model, mp.JointModel)
     assert all(loaded[name].rates(2030).equals(fit.thin(40).rates(2030)) for name, fit in fits.items())
 
 
-@pytest.mark.filterwarnings("error::mortality_ppl.ForecastWarning")
-def test_a_joint_model_warns_that_trends_wander_apart():
-    model = mp.AdditiveModel(simulated(sigma=(0.1,)), trend=mp.StochasticTrend())
-    with pytest.raises(mp.ForecastWarning, match="use CoherentModel"):
-        mp.JointModel({"a": model, "b": model}).sample(seed=1)
-
-
 def test_prior_draws_follow_the_priors_and_the_smoothing():
     priors = {"alpha": mp.Prior("Normal", mu=-4, sigma=0.5)}
-    model = mp.AdditiveModel(simulated(ages=(60, 65), sexes=("male",), sigma=()), priors=priors)
+    model = mp.AdditiveModel(
+        simulated(ages=(60, 65), sexes=("male",), sigma=()), trend=mp.ArctanTrend(), priors=priors
+    )
     tree = mp.prior_predictive(model, 2000, seed=1)
     assert stats.kstest(tree["prior"]["alpha"].values.ravel(), stats.norm(-4, 0.5).cdf).pvalue > 0.01
     assert tree["prior_predictive"]["deaths"].sel(year=2014).mean() == pytest.approx(

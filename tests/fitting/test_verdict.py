@@ -28,7 +28,7 @@ def energies(correlation, draws=1000):
 
 @pytest.fixture(scope="module")
 def model():
-    return mp.AdditiveModel(simulated(sigma=(), ages=(60,), sexes=["male"]))
+    return mp.AdditiveModel(simulated(sigma=(), ages=(60,), sexes=["male"]), trend=mp.ArctanTrend())
 
 
 @pytest.mark.parametrize(("correlation", "converged"), [(0.5, True), (0.95, False)])

@@ -22,7 +22,7 @@ def given_fit():
             {"alpha": (dims, alpha), "beta": (dims, np.zeros_like(alpha) + beta)},
             {"chain": [0], "draw": np.arange(len(rates))},
         )
-        model = mp.AdditiveModel(data, risk_factors=[], **options)
+        model = mp.AdditiveModel(data, risk_factors=[], trend=mp.ArctanTrend(), **options)
         return mp.Fit(model, xr.DataTree.from_dict({"posterior": posterior}))
 
     return make

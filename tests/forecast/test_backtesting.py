@@ -32,7 +32,7 @@ def test_scores_match_closed_forms():
     ("model", "fitter"),
     [
         (mp.AdditiveModel(DATA, trend=mp.StochasticTrend()), mode),
-        (mp.AdditiveModel(DATA), mode),
+        (mp.AdditiveModel(DATA, trend=mp.ArctanTrend()), mode),
         (mp.LeeCarter(DATA), None),
     ],
     ids=["stochastic", "paper", "lee-carter"],

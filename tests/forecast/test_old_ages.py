@@ -30,7 +30,9 @@ def test_an_age_without_exposure_takes_its_rate_from_the_others(tmp_path):
     data = simulated(years=(2010, 2014), ages=np.arange(90, 101), sigma=(), lives=1e4)
     exposure, deaths = data.exposure.values.copy(), data.deaths.values.copy()
     exposure[:, 1, [4, -1]] = deaths[:, 1, [4, -1]] = 0
-    mp.AdditiveModel(changed(data, deaths, exposure)).optimize().save(tmp_path / "fit.nc", data=False)
+    mp.AdditiveModel(changed(data, deaths, exposure), trend=mp.ArctanTrend()).optimize().save(
+        tmp_path / "fit.nc", data=False
+    )
     m = mp.life_table(mp.load(tmp_path / "fit.nc"), 2014, basis="period").loc["male", "m"]
     assert m[94] == pytest.approx(np.sqrt(m[93] * m[95]))
     assert m[100] == pytest.approx(0.01 * np.exp(0.09 * 40 + 0.4), rel=0.1)

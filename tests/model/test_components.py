@@ -40,7 +40,11 @@ def test_the_coefficient_varies_by_age_and_cause():
     effect = np.array([0.0, 0.02, 0.04])[:, None] + np.array([0.03, 0.0])
     data = struck(simulated(sigma=(0,), lives=1e7), effect)
     cold = mp.Covariate("cold", COLD, by_age=True, by_cause=True)
-    posterior = mp.AdditiveModel(data, risk_factors=[], components=[cold]).optimize().posterior.squeeze()
+    posterior = (
+        mp.AdditiveModel(data, trend=mp.ArctanTrend(), risk_factors=[], components=[cold])
+        .optimize()
+        .posterior.squeeze()
+    )
     total = posterior["cold"] + posterior["cold_by_age"]
     assert total.values == pytest.approx(effect @ [0.3, 0.7], abs=0.002)
     assert posterior["cold_by_cause"].diff("cause").item() == pytest.approx(-0.03, abs=0.002)
@@ -91,7 +95,7 @@ def test_it_is_backtested_and_reported(fit, tmp_path):
 )
 def test_bad_covariates(name, values, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        mp.AdditiveModel(simulated(), components=[mp.Covariate(name, values)])
+        mp.AdditiveModel(simulated(), trend=mp.ArctanTrend(), components=[mp.Covariate(name, values)])
 
 
 def own(**methods):
@@ -123,7 +127,7 @@ def own(**methods):
 )
 def test_a_component_that_would_mislead_is_refused(methods, message):
     with pytest.raises(ValueError, match=message):
-        mp.AdditiveModel(simulated(), components=[own(**methods)]).optimize()
+        mp.AdditiveModel(simulated(), trend=mp.ArctanTrend(), components=[own(**methods)]).optimize()
 
 
 @pytest.mark.filterwarnings("ignore::mortality_ppl.DataWarning")
@@ -133,9 +137,9 @@ def test_a_component_that_is_not_linear_is_fitted_too():
         data, data.deaths.values * np.where(data.deaths["year"] == 2005, 1.2, 1)[:, None, None, None]
     )
     spike = own(effect=lambda self, values, year, data: np.log1p(values["x"] * (year == 2005)))
-    assert mp.AdditiveModel(data, components=[spike]).optimize().posterior["x"].item() == pytest.approx(
-        0.2, abs=0.015
-    )
+    assert mp.AdditiveModel(data, trend=mp.ArctanTrend(), components=[spike]).optimize().posterior[
+        "x"
+    ].item() == pytest.approx(0.2, abs=0.015)
 
 
 def test_the_prior_predictive_looks_like_mortality():

@@ -74,7 +74,8 @@ def test_shocks_still_leave_years_out():
 
 
 @pytest.mark.parametrize(
-    "fit", [lambda d: mp.AdditiveModel(d).optimize(), lambda d: mp.LeeCarter(d).sample(2)]
+    "fit",
+    [lambda d: mp.AdditiveModel(d, trend=mp.ArctanTrend()).optimize(), lambda d: mp.LeeCarter(d).sample(2)],
 )
 @pytest.mark.parametrize(
     ("first", "message"), [(1997, "pandemic's deaths of 2020, 2021"), (1895, "1918.*far outside")]

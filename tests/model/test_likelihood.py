@@ -38,7 +38,7 @@ def test_closed_form_equals_numerical_integration_over_the_factors(sigma):
     data = simulated(years=(2000, 2003), lives=3000)
     deaths = data.deaths.values * 0.93  # fractional, as comparability factors leave them
     deaths[1, 0, 1, 0] = deaths[2, 1, 0] = np.nan
-    model = mp.AdditiveModel(changed(data, deaths), priors="flat")
+    model = mp.AdditiveModel(changed(data, deaths), trend=mp.ArctanTrend(), priors="flat")
     found, values = log_likelihood(model, variance=np.square(sigma))
     mean = 3000 * rates_by_hand(values, np.arange(2000, 2004))
     expected = poisson(deaths[..., 2], mean[..., 2])
@@ -52,7 +52,9 @@ def test_closed_form_equals_numerical_integration_over_the_factors(sigma):
 
 def test_without_factors_it_is_poisson():
     data = simulated()
-    found, values = log_likelihood(mp.AdditiveModel(data, risk_factors=[], priors="flat"))
+    found, values = log_likelihood(
+        mp.AdditiveModel(data, trend=mp.ArctanTrend(), risk_factors=[], priors="flat")
+    )
     mean = 1e5 * rates_by_hand(values, data.deaths.year.values)
     assert found == pytest.approx(stats.poisson.logpmf(data.deaths.values, mean).sum(), abs=1e-6)
 
@@ -62,7 +64,7 @@ def test_binomial(likelihood):
     data = simulated(sigma=())
     deaths = 2 * (data.deaths.values // 2)
     found, values = log_likelihood(
-        mp.AdditiveModel(changed(data, deaths), likelihood=likelihood, priors="flat")
+        mp.AdditiveModel(changed(data, deaths), trend=mp.ArctanTrend(), likelihood=likelihood, priors="flat")
     )
     lives = 1e5 + deaths / 2 * (likelihood == "binomial-initial")
     expected = stats.binom.logpmf(deaths, lives, rates_by_hand(values, data.deaths.year.values)).sum()
@@ -85,8 +87,10 @@ def test_mixing_keeps_its_digits_as_the_variance_vanishes():
 def test_smoothing_adds_the_papers_penalty(order):
     data = simulated(ages=(60, 65, 70, 75, 80))
     smoothing = mp.Smoothing(alpha=3, beta=1e4, u=2, order=order, epsilon={"alpha": 0.01})
-    plain, values = log_likelihood(mp.AdditiveModel(data, priors="flat"))
-    smooth, _ = log_likelihood(mp.AdditiveModel(data, priors="flat", smoothing=smoothing))
+    plain, values = log_likelihood(mp.AdditiveModel(data, trend=mp.ArctanTrend(), priors="flat"))
+    smooth, _ = log_likelihood(
+        mp.AdditiveModel(data, trend=mp.ArctanTrend(), priors="flat", smoothing=smoothing)
+    )
     penalty = sum(
         c * (np.diff(values[name], order, axis=1) ** 2).sum() for name, c in smoothing.strengths.items()
     )

@@ -45,7 +45,9 @@ def fit():
     years = data.deaths["year"].values
     effect = Winters().left(years, years) @ np.random.default_rng(1).normal(0, 0.05, len(years))
     data = changed(data, data.deaths.values * np.exp(np.outer(effect, [0, 1]))[:, None, :, None])
-    return mp.AdditiveModel(data, components=[Winters()]).sample(seed=1, sampler="laplace")
+    return mp.AdditiveModel(data, trend=mp.ArctanTrend(), components=[Winters()]).sample(
+        seed=1, sampler="laplace"
+    )
 
 
 def test_it_is_fitted_on_the_compiled_route(fit):

@@ -9,13 +9,18 @@ from tests.promises.surface import surface
 
 # Defaults that gave wrong results, which is no break to correct.
 CLOSED = ("life_expectancy", "life_table", "best_estimate", "solvency_capital")
+STOCHASTIC = {
+    "mortality_ppl.AdditiveModel changed the default of trend",
+    "$ fit changed the default of --trend",
+}
 CORRECTED = {
     "893368f": {
+        *STOCHASTIC,
         "mortality_ppl.StochasticTrend changed the default of persistence",
         *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
         "$ scr changed the default of --closure",
     },
-    "78a00b5": {"mortality_ppl.StochasticTrend changed the default of revision"},
+    "78a00b5": {*STOCHASTIC, "mortality_ppl.StochasticTrend changed the default of revision"},
 }
 
 

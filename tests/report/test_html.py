@@ -38,7 +38,7 @@ SECTIONS = [
 def unconverged():
     data = simulated(ages=(60, 70, 80), sexes=["male"], sigma=(0.1,)).merge_causes({LABEL: ["cancer"]})
     with warnings.catch_warnings(action="ignore", category=mp.ConvergenceWarning):
-        return mp.AdditiveModel(data).sample(30, chains=2, seed=1, progress=False)
+        return mp.AdditiveModel(data, trend=mp.ArctanTrend()).sample(30, chains=2, seed=1, progress=False)
 
 
 @pytest.mark.slow
@@ -82,7 +82,7 @@ def test_a_converged_fit_with_a_wandering_trend(stochastic_fit, tmp_path):
 
 
 def test_the_verdict_names_a_missing_factor(tmp_path):
-    fit = mp.AdditiveModel(simulated(sexes=["male"]), risk_factors=[]).optimize()
+    fit = mp.AdditiveModel(simulated(sexes=["male"]), trend=mp.ArctanTrend(), risk_factors=[]).optimize()
     mp.write_report(fit, tmp_path / "report.html", horizon=2)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<h2>Use these figures with care" in page

@@ -61,7 +61,11 @@ def test_a_residual_map_shows_an_outlier_where_it_is(ax):
     data = simulated(sigma=())
     deaths = data.deaths.values.copy()
     deaths[6, 1, 2] *= 1.3
-    mp.plot_residuals(mp.AdditiveModel(changed(data, deaths), risk_factors=[]).optimize(), sex="male", ax=ax)
+    mp.plot_residuals(
+        mp.AdditiveModel(changed(data, deaths), trend=mp.ArctanTrend(), risk_factors=[]).optimize(),
+        sex="male",
+        ax=ax,
+    )
     cells = ax.collections[0].get_array()
     assert np.unravel_index(cells.argmax(), cells.shape) == (2, 6)
 

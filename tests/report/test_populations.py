@@ -129,7 +129,9 @@ def test_li_lee_is_backtested_alone():
 def test_fits_with_other_ages_and_years_are_compared_where_they_meet():
     tables = {"nation": men(1, 1.0), "insurer": men(2, 0.7).select(years=(2010, 2019), ages=(70, None))}
     models = {
-        name: mp.AdditiveModel(data, risk_factors=data.deaths["cause"].values.tolist())
+        name: mp.AdditiveModel(
+            data, trend=mp.ArctanTrend(), risk_factors=data.deaths["cause"].values.tolist()
+        )
         for name, data in tables.items()
     }
     fits = JointFit({name: model.optimize() for name, model in models.items()}, mp.JointModel(models))

@@ -64,7 +64,7 @@ def conjugate():
     years = seen.sum(axis=0)
     rates = np.random.default_rng(0).gamma(total, 1 / (1e4 * years), (DRAWS, 2))
     exact = scipy.stats.nbinom((total - deaths)[seen], (seen * (1 - 1 / years))[seen])
-    return mp.for_arviz(fit_of(mp.AdditiveModel(data), rates)), deaths[seen], exact
+    return mp.for_arviz(fit_of(mp.AdditiveModel(data, trend=mp.ArctanTrend()), rates)), deaths[seen], exact
 
 
 def test_loo_pit_and_metrics_are_those_of_the_exact_left_out_distribution(conjugate):
@@ -88,7 +88,7 @@ def test_the_plots_work_as_they_stand(conjugate, plot):
 def test_a_cell_is_replicated_given_the_factor_that_the_rest_of_its_year_implies():
     data = masked(sigma=(SIGMA,), lives=1e4)
     rates = np.array([0.015, 0.04])
-    tree = mp.for_arviz(fit_of(mp.AdditiveModel(data), np.tile(rates, (DRAWS, 1))))
+    tree = mp.for_arviz(fit_of(mp.AdditiveModel(data, trend=mp.ArctanTrend()), np.tile(rates, (DRAWS, 1))))
     deaths = data.deaths.values
     seen = np.isfinite(deaths)
     mean = seen * 1e4 * rates[:, None] * [0.3, 0.7]
@@ -102,7 +102,11 @@ def test_a_cell_is_replicated_given_the_factor_that_the_rest_of_its_year_implies
 def test_those_who_died_of_another_cause_are_not_at_risk():
     data = masked(sigma=(0,), lives=100)
     data = changed(data, 10 * data.deaths.values.clip(max=4))
-    tree = mp.for_arviz(fit_of(mp.AdditiveModel(data, likelihood="binomial"), np.full((DRAWS, 2), 0.4)))
+    tree = mp.for_arviz(
+        fit_of(
+            mp.AdditiveModel(data, trend=mp.ArctanTrend(), likelihood="binomial"), np.full((DRAWS, 2), 0.4)
+        )
+    )
     seen = data.observed.values
     at_risk = 100 - data.deaths.values[..., ::-1]
     probability = seen * [0.12 / (1 - 0.28), 0.28 / (1 - 0.12)]
@@ -111,7 +115,9 @@ def test_those_who_died_of_another_cause_are_not_at_risk():
 
 def test_a_year_is_its_total_with_new_factors():
     data = masked(sigma=(SIGMA,), lives=1e4)
-    tree = mp.for_arviz(fit_of(mp.AdditiveModel(data), np.full((DRAWS, 2), 0.02)), leave_out="year")
+    tree = mp.for_arviz(
+        fit_of(mp.AdditiveModel(data, trend=mp.ArctanTrend()), np.full((DRAWS, 2), 0.02)), leave_out="year"
+    )
     totals = data.deaths.sum(["sex", "age", "cause"], min_count=1).dropna("year")
     xr.testing.assert_equal(tree["observed_data"]["deaths"], totals)
     mean = np.where(totals["year"] == 2010, 200, 400)

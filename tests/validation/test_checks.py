@@ -16,7 +16,8 @@ def mode(multiplier=1.0, **options):
     """The mode for simulated deaths whose means are multiplied by (year, sex, age, cause)."""
     data = simulated(years=(1965, 2014), sigma=(0, 0), lives=1e12)
     deaths = np.random.default_rng(1).poisson(data.deaths.values / 1e7 * multiplier).astype(float)
-    return mp.AdditiveModel(changed(data, deaths, data.exposure.values / 1e7), **options).optimize()
+    data = changed(data, deaths, data.exposure.values / 1e7)
+    return mp.AdditiveModel(data, trend=mp.ArctanTrend(), **options).optimize()
 
 
 def on_first_cause(factor):
@@ -55,7 +56,7 @@ def test_data_from_the_model_pass_with_masked_cells_and_a_missing_year():
     data = simulated(years=(1985, 2014))
     deaths = data.deaths.values.copy()
     deaths[4] = deaths[-1, 0, 0, 0] = deaths[:, 1, 2, 1] = np.nan
-    fit = mp.AdditiveModel(changed(data, deaths)).optimize()
+    fit = mp.AdditiveModel(changed(data, deaths), trend=mp.ArctanTrend()).optimize()
     checks = mp.validate(fit)
     assert [check.verdict for check in checks.values()] == ["not rejected"] * 4
     assert "1 of 18 series" in checks["independence"].sentence
@@ -96,14 +97,16 @@ def test_a_factor_with_rare_jumps_is_not_gamma():
 
 @pytest.mark.parametrize("options", [{"years": (2010, 2014)}, {"lives": 50}])
 def test_too_few_data_are_untestable(options):
-    for check in mp.validate(mp.AdditiveModel(simulated(**options)).optimize()).values():
+    for check in mp.validate(
+        mp.AdditiveModel(simulated(**options), trend=mp.ArctanTrend()).optimize()
+    ).values():
         assert (check.verdict, check.p_value) == ("untestable", None)
         assert "cannot be tested because" in check.sentence
 
 
 def test_a_binomial_fit_of_one_sex_and_cause():
     data = simulated(sigma=(), sexes=("male",))
-    fit = mp.AdditiveModel(data, likelihood="binomial").optimize()
+    fit = mp.AdditiveModel(data, trend=mp.ArctanTrend(), likelihood="binomial").optimize()
     assert [check.verdict for check in mp.validate(fit).values()] == ["not rejected", "untestable"] * 2
     deaths, q = data.deaths.values, fit.rates().values[0, 0, ..., None]
     fitted = scipy.stats.binom(100_000, q)
@@ -113,7 +116,7 @@ def test_a_binomial_fit_of_one_sex_and_cause():
 
 
 def test_residuals_show_the_factors_only_when_asked():
-    fit = mp.AdditiveModel(simulated()).optimize()
+    fit = mp.AdditiveModel(simulated(), trend=mp.ArctanTrend()).optimize()
     assert 0.7 < mp.residuals(fit).std() < 1.1
     assert mp.residuals(fit, factors=False).std() > 2
     with pytest.raises(ValueError, match="kind"):

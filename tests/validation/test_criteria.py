@@ -18,7 +18,8 @@ def conjugate(data, **options):
     alpha = np.log(2 * np.random.default_rng(0).gamma(shape, 1 / rate.values, (4, 1000, *shape.shape)))
     dims = ("chain", "draw", "sex", "age")
     posterior = xr.Dataset({"alpha": (dims, alpha), "beta": (dims, 0 * alpha)})
-    return mp.Fit(mp.AdditiveModel(data, **options), xr.DataTree.from_dict({"posterior": posterior}))
+    model = mp.AdditiveModel(data, trend=mp.ArctanTrend(), **options)
+    return mp.Fit(model, xr.DataTree.from_dict({"posterior": posterior}))
 
 
 def test_loo_and_dic_match_the_conjugate_closed_form():
@@ -44,7 +45,9 @@ def test_an_outlier_is_reported_by_pareto_k():
 def test_a_cell_given_its_year_is_negative_binomial():
     data = simulated(lives=1000)
     deaths, mean = data.deaths.values[0], np.random.default_rng(0).uniform(2, 9, (2, 3, 3))
-    found = cell_scores(Design(mp.AdditiveModel(data)), mean, np.array([0.04, 0, 0]), 0).reshape(mean.shape)
+    found = cell_scores(
+        Design(mp.AdditiveModel(data, trend=mp.ArctanTrend())), mean, np.array([0.04, 0, 0]), 0
+    ).reshape(mean.shape)
     n, mu = deaths[..., 0], mean[..., 0]
     exact = scipy.stats.nbinom.logpmf(n, 25 + n.sum() - n, 1 - mu / (25 + mu.sum()))
     np.testing.assert_allclose(found[..., 0], exact)
@@ -60,31 +63,43 @@ def test_a_cells_score_is_the_joint_likelihood_normalised_over_its_counts(likeli
         deaths = data.deaths.values.copy()
         deaths[0, 0, 0, 0] = count
         return year_scores(
-            Design(mp.AdditiveModel(changed(data, deaths), likelihood=likelihood)), mean, variance, 0
+            Design(mp.AdditiveModel(changed(data, deaths), trend=mp.ArctanTrend(), likelihood=likelihood)),
+            mean,
+            variance,
+            0,
         )
 
     exact = joint(data.deaths.values[0, 0, 0, 0]) - np.logaddexp.reduce([joint(n) for n in range(50)])
-    found = cell_scores(Design(mp.AdditiveModel(data, likelihood=likelihood)), mean, variance, 0)[0]
+    found = cell_scores(
+        Design(mp.AdditiveModel(data, trend=mp.ArctanTrend(), likelihood=likelihood)), mean, variance, 0
+    )[0]
     assert found == pytest.approx(exact)
 
 
 def test_aic_and_bic_at_the_maximum_likelihood():
     data = simulated(sigma=())
-    fit = mp.AdditiveModel(data, priors="flat").optimize()
+    fit = mp.AdditiveModel(data, trend=mp.ArctanTrend(), priors="flat").optimize()
     found = mp.information_criteria(fit)
     height = scipy.stats.poisson.logpmf(data.deaths[..., 0], 1e5 * fit.rates()[0, 0]).sum()
     assert found.values["aic"] == pytest.approx(24 - 2 * height)
     assert found.values["bic"] == pytest.approx(12 * np.log(90) - 2 * height)
     assert "not at the maximum" not in repr(found)
     assert "need a sampled fit" in repr(found)
-    smooth = repr(mp.information_criteria(mp.AdditiveModel(data, smoothing=mp.Smoothing(beta=1)).optimize()))
+    smooth = repr(
+        mp.information_criteria(
+            mp.AdditiveModel(data, trend=mp.ArctanTrend(), smoothing=mp.Smoothing(beta=1)).optimize()
+        )
+    )
     assert "not at the maximum" in smooth
     assert "overstate" in smooth
 
 
 def test_compare_prefers_the_true_model():
     data = simulated()
-    fits = {"none": mp.AdditiveModel(data, risk_factors=[]), "factors": mp.AdditiveModel(data)}
+    fits = {
+        "none": mp.AdditiveModel(data, trend=mp.ArctanTrend(), risk_factors=[]),
+        "factors": mp.AdditiveModel(data, trend=mp.ArctanTrend()),
+    }
     table = mp.compare({name: model.optimize() for name, model in fits.items()})
     assert table["parameters"].to_dict() == {"factors": 38, "none": 36}
     assert table.index[0] == "factors"

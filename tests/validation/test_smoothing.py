@@ -9,7 +9,7 @@ def sparse(roughness):
     data = simulated(sigma=(), sexes=("female",), ages=range(60, 80), years=(2007, 2014), lives=300)
     mean = 3 * np.exp(0.05 * np.arange(20) + roughness * (-1) ** np.arange(20))[:, None]
     data = changed(data, np.random.default_rng(0).poisson(mean, data.deaths.shape).astype(float))
-    return mp.AdditiveModel(data, smoothing=mp.Smoothing(alpha=10, order=2))
+    return mp.AdditiveModel(data, trend=mp.ArctanTrend(), smoothing=mp.Smoothing(alpha=10, order=2))
 
 
 def test_a_smooth_truth_gets_strong_smoothing():
@@ -28,7 +28,7 @@ def test_a_rough_truth_gets_weak_smoothing():
 def test_held_out_scores_lie_below_the_fitted_likelihood_with_factors_and_a_missing_year():
     data = simulated(sigma=(0,))
     data = changed(data, data.deaths.where(data.deaths.year != 2005).values)
-    model = mp.AdditiveModel(data, anchor_factors=False)
+    model = mp.AdditiveModel(data, trend=mp.ArctanTrend(), anchor_factors=False)
     choice = mp.choose_smoothing(model, [mp.Smoothing(), mp.Smoothing(alpha=1e6)], folds=2)
     assert choice.best == mp.Smoothing()
     fitted = mp.information_criteria(model.optimize()).values["log_likelihood"]
@@ -36,7 +36,10 @@ def test_held_out_scores_lie_below_the_fitted_likelihood_with_factors_and_a_miss
 
 
 def test_laplace_makes_the_same_choice_and_allows_for_uncertainty():
-    model, candidates = mp.AdditiveModel(simulated(sigma=())), [mp.Smoothing(), mp.Smoothing(alpha=1e6)]
+    model, candidates = (
+        mp.AdditiveModel(simulated(sigma=()), trend=mp.ArctanTrend()),
+        [mp.Smoothing(), mp.Smoothing(alpha=1e6)],
+    )
     mode, drawn = (mp.choose_smoothing(model, candidates, folds=2, sampler=s) for s in (None, "laplace"))
     assert drawn.best == mode.best == mp.Smoothing()
     assert drawn.scores["score"][0] != mode.scores["score"][0]
@@ -45,7 +48,7 @@ def test_laplace_makes_the_same_choice_and_allows_for_uncertainty():
 
 def test_bad_requests():
     with pytest.raises(ValueError, match="no smoothing to multiply"):
-        mp.choose_smoothing(mp.AdditiveModel(simulated()))
+        mp.choose_smoothing(mp.AdditiveModel(simulated(), trend=mp.ArctanTrend()))
     with pytest.raises(ValueError, match="folds"):
         mp.choose_smoothing(sparse(0), folds=9)
     with pytest.raises(ValueError, match="two candidates"):
