@@ -17,6 +17,7 @@ from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.fitting import estimation, given
 from mortality_ppl.fitting.density.kernel.density import Kernel
 from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.plausibility import judged
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.fitting.sampling.convergence import diagnose
 from mortality_ppl.fitting.sampling.mode import UNSETTLED
@@ -29,7 +30,6 @@ from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.specification import Specification
-from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.notes import Note, Option, keep, keeps_notes, note
 
 
@@ -226,7 +226,7 @@ def locate(
     on_logarithms = jacobian or has_nested_variances({"": design})
     density = estimation.density_of(design, jacobian=on_logarithms, graph=graph)
     located = Located.of(density, {"": design}, settings)
-    if graph is None and model.anchor_factors is None and (adrift := _adrift(design, located.mode(), 2)):
+    if graph is None and model.anchor_factors is None and (adrift := _adrift(design, located.mode())):
         note(
             Note(
                 f"The trend cannot follow these data: the factors of {', '.join(adrift)} drift away from 1 "
@@ -242,23 +242,12 @@ def locate(
     return design, located
 
 
-def _adrift(design: Design, posterior: xr.Dataset, limit: float) -> list[str]:
-    if not design.factors or not design.contrasts:
-        return []
-    some = posterior.isel(draw=slice(None, None, 1 + posterior.sizes["draw"] // 25))
-    return Anchor(design).adrift(expected_by_factor(design, some).mean(axis=(0, 1)), limit)
+def _adrift(design: Design, mode: xr.Dataset) -> list[str]:
+    """The factors to anchor. With one cause a trend that the factor takes up fails the verdict instead."""
+    return Anchor(design).adrift(mode, 2) if design.contrasts else []
 
 
 def _fit(design: Design, groups: dict[str, xr.Dataset], convergence: Convergence, **attrs: object) -> Fit:
-    if adrift := _adrift(design, groups["posterior"], 4):
-        problem = (
-            f"The factors of {', '.join(adrift)} lie far from 1, so the rates and weights miss the data."
-        )
-        advice = (
-            *convergence.advice,
-            Note("Try fewer", Option("years"), "or", Option("ages"), ", or anchor_factors=True in Python."),
-        )
-        convergence = replace(convergence, problems=(*convergence.problems, problem), advice=advice)
-    fit = Fit(design.spec, estimation.tree(design, groups, **attrs), convergence)
+    fit = judged(Fit(design.spec, estimation.tree(design, groups, **attrs), convergence))
     fit.convergence.warn()
     return fit

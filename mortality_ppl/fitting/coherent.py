@@ -16,6 +16,7 @@ from mortality_ppl.data.container.populations import on_one_grid
 from mortality_ppl.fitting import estimation
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.plausibility import judged_together
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.sampling.pymc_backend import Sampled, sample_with_pymc
 from mortality_ppl.fitting.sampling.samplers import Draws, Located
@@ -104,7 +105,6 @@ class CoherentModel:
             note(text)
         with one_blas_thread():
             drawn = _draw(design, settings, np.random.default_rng(seed))
-        drawn.convergence.warn()
         attrs = {"method": sampler, "seed": seed, "fitted_jointly": ", ".join(self.data)}
         if backend == "pymc":
             attrs["backend"] = backend
@@ -113,7 +113,9 @@ class CoherentModel:
             posterior = drawn.posterior.sel({POPULATION: name}, drop=True)
             tree = estimation.tree(member, {"posterior": posterior, **drawn.groups}, **attrs)
             fits[name] = Fit(member.spec, tree, drawn.convergence, notes=_carried_forward(member.data))
-        return JointFit(fits, self)
+        result = JointFit(judged_together(fits, drawn.convergence, same_variances=True), self)
+        result.convergence.warn()
+        return result
 
     def _design(self) -> GroupDesign:
         trends = member_trends(self.trend, self.data)

@@ -19,6 +19,7 @@ from mortality_ppl.fitting.additive import AdditiveModel, locate
 from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.moments import starting_values
+from mortality_ppl.fitting.plausibility import judged_together
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.sampling.pymc_backend import Sampled, sample_with_pymc
 from mortality_ppl.fitting.sampling.samplers import Draws, Located
@@ -97,7 +98,6 @@ class JointModel:
         with one_blas_thread():
             designs = {name: locate(model, settings)[0] for name, model in self.models.items()}
             drawn = self._draw({f"{name}.": design for name, design in designs.items()}, settings, rng)
-        drawn.convergence.warn()
         own = {name: _population(drawn.posterior, name) for name in self.models}
         expected = self._pool([expected_by_factor(designs[name], own[name]) for name in own])
         variance = drawn.posterior["sigma"].values[:, :, None] ** 2
@@ -111,7 +111,9 @@ class JointModel:
             posterior = estimation.assign_factors(design, own[name], self._calendar(model).T @ factors)
             tree = estimation.tree(design, {"posterior": posterior, **drawn.groups}, **attrs)
             fits[name] = Fit(design.spec, tree, drawn.convergence)
-        return JointFit(fits, self)
+        result = JointFit(judged_together(fits, drawn.convergence, same_variances=False), self)
+        result.convergence.warn()
+        return result
 
     def _draw(
         self, designs: dict[str, Design], settings: Settings, rng: np.random.Generator

@@ -3,6 +3,7 @@
 Scaling a cause's weight down and its factors up changes the likelihood only through the softmax's
 normaliser. Where the trend cannot follow the data, the posterior uses that to bend the rates, and
 the factors come out at 0.2 or 10 in every year. Forecasts take them as 1, and miss by as much.
+With one cause the factor can take up a part of the trend in the same way.
 """
 
 from __future__ import annotations
@@ -11,10 +12,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
 from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.regression import regress
+from mortality_ppl.model.surface import expected_by_factor
 
 TIGHTNESS = 0.3  # of a standard error
 
@@ -33,18 +36,19 @@ class Anchor:
     def log_prior(self, expected: Array) -> Array:
         return -0.5 * ((self.scores(expected) / TIGHTNESS) ** 2).sum()
 
-    def adrift(self, expected: np.ndarray, limit: float) -> list[str]:
-        """The factors beyond ``limit``, where the weights are free to trade against them."""
+    def adrift(self, posterior: xr.Dataset, limit: float) -> list[str]:
+        """The factors beyond ``limit``, where the rates or the weights are free to trade against them."""
         design = self.design
         priors = self.design.spec.priors
         chosen = set() if isinstance(priors, str) else set(priors or ())
         if (
-            design.wandering_shares
-            or not design.contrasts
-            or len(expected) < 6
+            not design.factors
+            or design.wandering_shares
+            or len(design.years) < 6
             or chosen & {"alpha", "beta", "u", "v"}
         ):
             return []
+        expected = expected_by_factor(design, posterior).mean(axis=(0, 1))
         beyond = np.abs(self.scores(expected)).max(axis=0) > limit
         return [name for name, out in zip(design.factors, beyond, strict=True) if out]
 

@@ -44,6 +44,10 @@ def judge(
     warnings = [text for text in others if is_caution(text)]
     assumptions = [text for text in others if not is_caution(text)]
     simulated = ["The deaths are simulated, and describe no real population."] if fit.data.simulated else []
+    if fit.convergence.implausible:
+        points = [*fit.convergence.problems, *fit.convergence.advice]
+        headline = "Do not use these figures: the fit has NOT converged to a plausible result."
+        return Verdict("bad", headline, points + simulated, warnings, assumptions)
     if not fit.convergence.converged:
         points = [
             "Its draws may not represent the model, so any figure or range in this report may be wrong.",

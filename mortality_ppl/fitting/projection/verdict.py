@@ -12,6 +12,8 @@ from mortality_ppl.errors import FROM_A_FAILED_FIT, ConvergenceWarning
 from mortality_ppl.notes import Note, joined, note
 
 COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
+NOT_THE_DRAWS = "The model does not suit these data, so more draws will not help."
+"""How the advice on an implausible fit begins."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +25,11 @@ class Convergence:
     Laplace's draws form no chains, so they are judged by their estimated distance from the posterior: no
     mean off by more than 0.2 standard deviations, no spread by more than 15% and no skewness by 0.4.
     With a wandering trend that is asked of the rates and shares, and otherwise of every parameter.
+
+    However it was made, the fit must also be plausible. It fails if it misses the death rates of its last
+    three ordinary years by over 10%, beyond their noise; if its factors take up the trend; if its forecast
+    starts with a jump of over 20%; if a variance lies far outside its prior; or if its life expectancy 30
+    years on is one that no population could have.
 
     Attributes
     ----------
@@ -58,6 +65,11 @@ class Convergence:
         return not self.problems
 
     @property
+    def implausible(self) -> bool:
+        """Whether the model itself fails on these data, so that no sampler would do better."""
+        return any(text.startswith(NOT_THE_DRAWS) for text in self.advice)
+
+    @property
     def r_hat(self) -> float:
         """The highest R-hat."""
         return float(self.table["r_hat"].max())
@@ -77,9 +89,8 @@ class Convergence:
         """The verdict in words."""
         if not self.problems:
             return Note(repr(self), caution=False)
-        return joined(
-            ["The fit has NOT converged; do not rely on its numbers.", *self.problems, *self.advice]
-        )
+        failure = "NOT converged to a plausible result" if self.implausible else "NOT converged"
+        return joined([f"The fit has {failure}; do not rely on its numbers.", *self.problems, *self.advice])
 
     def resting_on(self, other: Convergence, name: str) -> Convergence:
         """This verdict, failed too if the ``other`` has: that of the ``name``, such as "the reference"."""
