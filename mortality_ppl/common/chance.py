@@ -4,16 +4,28 @@ import numpy as np
 
 
 def draw_deaths(
-    rng: np.random.Generator, expected: np.ndarray, variance: np.ndarray, lives: np.ndarray | None
+    rng: np.random.Generator,
+    expected: np.ndarray,
+    variance: np.ndarray,
+    lives: np.ndarray | None,
+    noise: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """One year's counts, and their means given the factors, as (draw, sex, age, cause).
 
     ``variance`` is σ² as (draw, cause). With ``lives`` (sex, age) each of them dies at most once.
     """
+    expected = with_noise(rng, expected, noise)
     if lives is not None:
         return draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives), expected
     means = expected * draw_factors(rng, variance)[:, None, None]
     return rng.poisson(means), means
+
+
+def with_noise(rng: np.random.Generator, expected: np.ndarray, noise: float | np.ndarray) -> np.ndarray:
+    """Each cell times its own log-normal with mean 1. ``noise`` is the standard deviation of its log."""
+    if not np.any(noise):
+        return expected
+    return expected * np.exp(noise * (rng.standard_normal(expected.shape) - noise / 2))
 
 
 def draw_factors(rng: np.random.Generator, variance: np.ndarray) -> np.ndarray:

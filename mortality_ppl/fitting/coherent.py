@@ -64,7 +64,7 @@ class CoherentModel:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", on_one_grid(self.data))
-        if type(self.trend) is not StochasticTrend or self.trend.revision != StochasticTrend.revision:
+        if type(self.trend) is not StochasticTrend or self.trend.revision < 3:
             raise TypeError(f"trend must be today's StochasticTrend, not {self.trend!r}")
         if not isinstance(self.priors, Mapping | None):
             raise TypeError(f"priors must be a mapping from parameters to a Prior each, not {self.priors!r}")

@@ -75,6 +75,10 @@ class Fit(Projection):
         return self._design.trend.wanders
 
     @property
+    def cell_noise(self) -> float:
+        return float(self._design.cell_noise[-1].item())
+
+    @property
     def parameter_names(self) -> tuple[str, ...]:
         return tuple("sigma" if name == "variance" else name for name in self._design.parameters)
 

@@ -194,7 +194,7 @@ def _declare_population(builder: Builder) -> _Totals:
     builder.anchor(counts, log_expected)
     pm.Potential(f"{builder.prefix}deaths", likelihood.poisson_cells(deaths, log_expected, counts.seen).sum())
     expected = counts.seen * pm.math.exp(log_expected)
-    return _Totals(graph.by_factor(builder.design, deaths), graph.by_factor(builder.design, expected))
+    return _Totals(builder.design.by_factor(deaths), builder.design.by_factor(expected))
 
 
 def _population(joint: xr.Dataset, name: str) -> xr.Dataset:

@@ -31,4 +31,4 @@ def starting_values(design: Design) -> dict[str, np.ndarray]:
 
 def factor_totals(design: Design, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Observed and expected deaths over sexes and ages, ending in (year, factor)."""
-    return design.factor_deaths, expected.sum(axis=(-3, -2)) @ design.loading
+    return design.factor_deaths, design.by_factor(expected)

@@ -53,12 +53,6 @@ _FASTEST_FALL = (0.10, 0.05)
 _FASTEST_RISE = (0.06, 0.03)
 _BAND_PACE = 2  # times those
 
-# Changes of the log rate. Improvement fades at the oldest ages, so a table of those alone may stall.
-_PAST_FALL = 0.3
-_LEAST_FALL = 0.1
-_SETBACK = 0.05
-_OLD_AGE = 60
-
 
 def judged(fit: Fit) -> Fit:
     """The same fit, with a failed verdict if it is implausible."""
@@ -221,19 +215,6 @@ def _of_the_forecast(fit: Fit, ordinary: np.ndarray, horizon: int) -> Iterator[s
         for i in outside(values, pace * fall, pace * rise):
             yield f"No population could have its forecast: {where}{course(i, values[i], end)}."
             return
-    if fit.wanders and horizon == _HORIZON and ordinary.size and ages[0] < _OLD_AGE:
-        for i in np.flatnonzero(_stalls(fit, ordinary, later))[:1]:
-            yield f"Its forecast stalls after decades of improvement: {course(i, later[i], end)}."
-
-
-def _stalls(fit: Fit, ordinary: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """By sex: whether mortality has long fallen, without a setback at the end, and is to fall no further."""
-    data = fit.data
-    rates = _median_rates(fit, ordinary[ordinary >= ordinary[-1] - _HORIZON][::-2])
-    past = _life_expectancy(data, rates)
-    fallen = past[-1] < _life_expectancy(data, rates[0] * np.exp(_PAST_FALL))
-    setback = past.max(axis=0) > _life_expectancy(data, rates[0] * np.exp(-_SETBACK))
-    return fallen & ~setback & (later < _life_expectancy(data, rates[0] * np.exp(-_LEAST_FALL)))
 
 
 def _median_rates(fit: Fit, years: Years) -> np.ndarray:

@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.common.chance import draw_binomial, draw_factors
+from mortality_ppl.common.chance import draw_binomial, draw_factors, with_noise
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.fitting import estimation
 from mortality_ppl.fitting.additive import AdditiveModel
@@ -101,6 +101,7 @@ def _deaths(
     for expected in expected_deaths(design, values):
         part = np.s_[:, first : first + expected.shape[1]]
         first += expected.shape[1]
+        expected = with_noise(rng, expected, design.cell_noise)
         if design.binomial:
             deaths[part] = draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives)
         else:

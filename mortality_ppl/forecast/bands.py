@@ -73,8 +73,10 @@ def forecast_rates(
         surprise = np.divide(total, usual, out=np.ones_like(total), where=total > 0)
         wandering = average * surprise / surprise.mean(axis=0) if fit.wanders else average
         stages = ((average, plain), (wandering, variance.mean(axis=0)[None]), (expected, variance))
-        for j, stage in enumerate(stages):
-            limits[j, :, i] = _quantiles(*stage, levels, None if exact else np.random.default_rng([seed, i]))
+        for j, (deaths, of_factors) in enumerate(stages):
+            rng = None if exact else np.random.default_rng([seed, i])
+            # Each cell has a band of its own, so its own noise can join the factor.
+            limits[j, :, i] = _quantiles(deaths, of_factors + fit.cell_noise**2, levels, rng)
     person_years = exposure.where(exposure > 0)
     mean, lower, median, upper = (person_years.copy(data=x) / person_years for x in (means, *limits[-1]))
     widths = np.minimum.accumulate((limits[:, 2] - limits[:, 0])[::-1])[::-1]

@@ -79,7 +79,10 @@ def death_distribution(
     fit = fit if draws is None else fit.thin(draws)
     expected, variance = year_model(fit, exposure[0], growth)
     chosen = cause_mask(fit, causes)
-    return count_distribution(expected.sum(axis=(1, 2))[:, chosen], variance[:, chosen])
+    totals = expected.sum(axis=(1, 2))
+    # The cells' own noise joins the factor, with the variance that it gives to their sum.
+    variance = variance + fit.cell_noise**2 * (expected**2).sum(axis=(1, 2)) / np.maximum(totals**2, 1e-300)
+    return count_distribution(totals[:, chosen], variance[:, chosen])
 
 
 def count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixture:
@@ -116,7 +119,7 @@ def simulate_year(
     """Counts, and their means given the factors, as (draw, sex, age, cause)."""
     expected, variance = (x[draws] for x in year_model(fit, exposure, growth))
     lives = np.nan_to_num(exposure.values) if fit.likelihood == "binomial" else None
-    return draw_deaths(rng, expected, variance, lives)
+    return draw_deaths(rng, expected, variance, lives, fit.cell_noise)
 
 
 def future_exposure(fit: Projection, exposure: Exposure) -> xr.DataArray:

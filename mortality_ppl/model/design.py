@@ -12,10 +12,12 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.errors import DataError
+from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.components import curve
 from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.components.birth_years import BirthYears
 from mortality_ppl.model.components.checks import check_component, check_formula
+from mortality_ppl.model.likelihood import cell_weights
 from mortality_ppl.model.noise import SEED
 from mortality_ppl.model.presets import member, reference, stochastic  # noqa: F401  (a family registers its preset)
 from mortality_ppl.model.presets.base import preset_of
@@ -127,6 +129,16 @@ class Design:
         return np.array([[float(cause == factor) for factor in self.factors] for cause in self.causes])
 
     @cached_property
+    def leaning(self) -> np.ndarray:
+        """By cause, its loading on the total less 1; empty if the shares do not move with the total."""
+        leaning = self.wandering_shares.loadings - 1 if self.wandering_shares else np.zeros(0)
+        return leaning if leaning.any() else np.zeros(0)
+
+    def usual_change(self, years: np.ndarray) -> np.ndarray:
+        """(year, sex, age): the part of the total's change that no loading bears on."""
+        return self.wandering_shares.usual_change(years) if self.wandering_shares else np.zeros((1, 1, 1))
+
+    @cached_property
     def counts(self) -> Counts:
         skipped = np.isin(self.years, self.trend.skipped_years())
         seen = self.data.observed.values & ~skipped[:, None, None, None]
@@ -145,8 +157,22 @@ class Design:
 
     @cached_property
     def factor_deaths(self) -> np.ndarray:
-        """Deaths over sexes and ages: (year, factor)."""
-        return self.counts.deaths.sum(axis=(1, 2)) @ self.loading
+        return self.by_factor(self.counts.deaths)
+
+    def by_factor(self, cells: Array) -> Array:
+        """Sum (..., year, sex, age, cause) to (..., year, factor), each cell with its weight."""
+        return (self.cell_weights * cells).sum(axis=(-3, -2)) @ self.loading
+
+    @cached_property
+    def cell_noise(self) -> np.ndarray:
+        """The standard deviation of a cell's log rate beyond its Poisson noise: (year, 1, 1, 1)."""
+        return self.trend.cell_noise(self.years)[:, None, None, None]
+
+    @cached_property
+    def cell_weights(self) -> np.ndarray:
+        """How much of its Poisson information each cell keeps, under that noise."""
+        deaths = self.counts.deaths
+        return cell_weights(deaths.sum(axis=-1, keepdims=True) if self.binomial else deaths, self.cell_noise)
 
     @cached_property
     def coords(self) -> dict[str, list[Any]]:

@@ -34,5 +34,19 @@ def arctan_clock(year: Array, zeta: Array, eta: Array, t0: float) -> Array:
 
 def log_softmax(scores: Array) -> Array:
     """The log weights, from the scores of the causes on the last axis."""
+    return scores - _log_sum_exp(scores)
+
+
+def beyond_the_causes(predictor: Array, scores: Array) -> Array:
+    """The total's ``predictor`` less what the causes' own ``scores`` add up to, with a last axis of 1.
+
+    A softmax gives its changes out evenly, and so would pass every bad winter on to cancer. So each score
+    first gets its change since the data's last year, times the cause's loading less 1.
+    """
+    return predictor[..., None] - _log_sum_exp(scores)
+
+
+def _log_sum_exp(scores: Array) -> Array:
+    """Over the last axis, which is kept."""
     math = math_for(scores)
-    return scores - math.log(math.exp(scores).sum(axis=-1, keepdims=True))
+    return math.log(math.exp(scores).sum(axis=-1, keepdims=True))

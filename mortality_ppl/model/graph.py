@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from mortality_ppl.common.chance import draw_binomial, draw_factors
+from mortality_ppl.common.chance import draw_binomial, draw_factors, with_noise
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.arrays import Array, math_for
@@ -151,7 +151,7 @@ class Builder:
         design = self.design
         if design.spec.anchor_factors and design.factors:
             # The anchor compares with the design's deaths, which those of the graph may have replaced.
-            surplus = by_factor(design, counts.seen * (counts.deaths - pt.exp(log_expected)))
+            surplus = design.by_factor(counts.seen * (counts.deaths - pt.exp(log_expected)))
             pm.Potential(f"{self.prefix}anchor", Anchor(design).log_prior(design.factor_deaths - surplus))
 
     def factors(self, variance: Array) -> Array:
@@ -199,11 +199,6 @@ class Builder:
         return tuple(self.prefix + dim for dim in dims)
 
 
-def by_factor(design: Design, cells: Array) -> Array:
-    """Sum (year, sex, age, cause) to (year, factor)."""
-    return cells.sum(axis=(1, 2)) @ design.loading
-
-
 def log_exposure(design: Design) -> np.ndarray:
     """log E as (year, sex, age, 1), and 0 in masked cells."""
     return log_of_exposure(design.counts)
@@ -215,7 +210,7 @@ def log_of_exposure(counts: Counts) -> Array:
 
 
 def conjugate_scale(design: Design) -> ConjugateScale:
-    return ConjugateScale(design.factor_deaths, by_factor(design, regress(design).expected))
+    return ConjugateScale(design.factor_deaths, design.by_factor(regress(design).expected))
 
 
 def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None:
@@ -228,9 +223,10 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
         "shape": design.shape(design.cell),
         "dtype": "float64",
     }
+    noise = np.broadcast_to(design.cell_noise.ravel(), design.shape(design.cell[:-3]))
     if design.binomial:
-        signature = "(s,a,c),(s,a,c),(s,a)->(s,a,c)"
-        arguments = (log_rates, counts.seen, counts.exposure)
+        signature = "(s,a,c),(s,a,c),(s,a),()->(s,a,c)"
+        arguments = (log_rates, counts.seen, counts.exposure, noise)
         pm.CustomDist(
             "deaths", *arguments, logp=_binomial_logp, random=_binomial_draw, signature=signature, **options
         )
@@ -244,25 +240,32 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
         variance = pt.zeros(0)
         loading = loading[:, :0]
 
-    def logp(value: Array, log_expected: Array, seen: Array, variance: Array) -> Array:
-        return likelihood.poisson_gamma(seen * value, log_expected, seen, variance, loading)
+    def logp(value: Array, log_expected: Array, seen: Array, variance: Array, noise: Array) -> Array:
+        noise = noise[..., None, None, None]
+        return likelihood.poisson_gamma(seen * value, log_expected, seen, variance, loading, noise)
 
-    def draw(log_expected: Any, seen: Any, variance: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+    def draw(
+        log_expected: Any, seen: Any, variance: Any, noise: Any, rng: np.random.Generator, size: Any
+    ) -> np.ndarray:
         years = log_expected.shape[:-3] if size is None else size
         factors = draw_factors(rng, np.broadcast_to(variance, (*years, loading.shape[1])))
-        return rng.poisson(seen * np.exp(log_expected) * likelihood.by_cause(factors, loading)).astype(float)
+        means = seen * np.exp(log_expected) * likelihood.by_cause(factors, loading)
+        return rng.poisson(with_noise(rng, means, noise[..., None, None, None])).astype(float)
 
-    signature = "(s,a,c),(s,a,c),(k)->(s,a,c)"
-    pm.CustomDist(
-        "deaths", log_expected, counts.seen, variance, logp=logp, random=draw, signature=signature, **options
+    signature = "(s,a,c),(s,a,c),(k),()->(s,a,c)"
+    arguments = (log_expected, counts.seen, variance, noise)
+    pm.CustomDist("deaths", *arguments, logp=logp, random=draw, signature=signature, **options)
+
+
+def _binomial_logp(value: Array, log_rates: Array, seen: Array, lives: Array, noise: Array) -> Array:
+    return likelihood.binomial(seen * value, log_rates, seen, lives, noise[..., None, None]).sum(
+        axis=(-2, -1)
     )
 
 
-def _binomial_logp(value: Array, log_rates: Array, seen: Array, lives: Array) -> Array:
-    return likelihood.binomial(seen * value, log_rates, seen, lives).sum(axis=(-2, -1))
-
-
-def _binomial_draw(log_rates: Any, seen: Any, lives: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+def _binomial_draw(
+    log_rates: Any, seen: Any, lives: Any, noise: Any, rng: np.random.Generator, size: Any
+) -> np.ndarray:
     rate = seen * np.exp(log_rates)
     rate = rate if size is None else np.broadcast_to(rate, (*size, *rate.shape[-3:]))
-    return draw_binomial(rng, rate, lives).astype(float)
+    return draw_binomial(rng, with_noise(rng, rate, noise[..., None, None, None]), lives).astype(float)

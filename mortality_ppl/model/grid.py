@@ -12,6 +12,7 @@ from mortality_ppl.notes import Note
 
 MOVEMENTS = ("common", "by age", "sex gap", "sex gap by age")
 _OPEN_WIDTH = 10
+_RECENT_YEARS = 15
 
 
 def data_years(data: MortalityData) -> np.ndarray:
@@ -42,6 +43,14 @@ def years_since(data: MortalityData, years: np.ndarray) -> np.ndarray:
         text = f"a StochasticTrend has rates from {first} on, and no long-term limit."
         raise ValueError(Note(text, "For a curve over all years use", PAPERS_TREND, "."))
     return years.astype(int) - last
+
+
+def roughness(data: MortalityData, years: np.ndarray) -> np.ndarray:
+    """1 in the data's last 15 years, and in proportion further back.
+
+    Mortality moved more roughly then, and was counted less well. That must not set the size of the future.
+    """
+    return np.maximum((data_years(data)[-1] - years) / _RECENT_YEARS, 1)
 
 
 def matern(ages: np.ndarray, length: float, others: np.ndarray | None = None) -> np.ndarray:
@@ -111,6 +120,9 @@ class Patterns:
     @property
     def coords(self) -> dict[str, np.ndarray]:
         return {dim: np.arange(len(self)) for dim in self.dims}
+
+    def times(self, size: float | np.ndarray) -> Patterns:
+        return Patterns(size * self.values, self.movement, self.dim)
 
     def select(self, chosen: np.ndarray | slice, dim: str | None) -> Patterns:
         return Patterns(self.values[chosen], self.movement[chosen], dim)

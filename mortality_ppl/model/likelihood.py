@@ -2,6 +2,11 @@
 
 Counts may be fractional, so factorials are written with log-gamma. Arrays end in
 (sex, age, cause). A masked cell has ``seen`` = 0 and 0 deaths, and adds nothing.
+
+A cell may have noise beyond Poisson's, with the variance s² in its log rate. Its deaths N are then a double
+Poisson (Efron, 1986) with the weight w = 1 / (1 + s² N): they count as w N deaths in w times the exposure.
+That is Poisson where deaths are few, and log-normal where they are many. Unlike a negative binomial, it lets
+the gamma factors be integrated out exactly.
 """
 
 from __future__ import annotations
@@ -32,37 +37,59 @@ def gamma_mixing(deaths: Array, expected: Array, variance: Array) -> Array:
     )
 
 
-def poisson_cells(deaths: Array, log_expected: Array, seen: Array) -> Array:
-    """The Poisson log-probability of each cell."""
-    return deaths * log_expected - seen * math_for(log_expected).exp(log_expected) - log_gamma(deaths + 1.0)
+def cell_weights(deaths: Array, noise: Array) -> Array:
+    """w, where ``noise`` is s."""
+    return 1.0 / (1.0 + noise**2 * deaths)
+
+
+def poisson_cells(deaths: Array, log_expected: Array, seen: Array, noise: Array = 0.0) -> Array:
+    """The log-probability of each cell."""
+    weight = cell_weights(deaths, noise)
+    fitted = deaths * log_expected - seen * math_for(log_expected).exp(log_expected)
+    return _double(fitted, _x_log_x(deaths) - deaths, weight) - log_gamma(deaths + 1.0)
 
 
 def poisson_gamma(
-    deaths: Array, log_expected: Array, seen: Array, variance: Array, loading: np.ndarray
+    deaths: Array, log_expected: Array, seen: Array, variance: Array, loading: np.ndarray, noise: Array = 0.0
 ) -> Array:
     """The log-likelihood of each year with the gamma factors integrated out.
 
     ``loading`` is the 0/1 matrix (cause, factor), and ``variance`` is (factor,).
     """
-    expected = (seen * math_for(log_expected).exp(log_expected)).sum(axis=(-3, -2))
-    cells = (deaths * log_expected).sum(axis=(-3, -2, -1)) - log_gamma(deaths + 1.0).sum(axis=(-3, -2, -1))
-    total = cells - expected.sum(axis=-1)
+    total = poisson_cells(deaths, log_expected, seen, noise).sum(axis=(-3, -2, -1))
     if loading.shape[1] == 0:
         return total
-    factor_deaths = deaths.sum(axis=(-3, -2)) @ loading
-    return total + gamma_mixing(factor_deaths, expected @ loading, variance).sum(axis=-1)
+    weight = cell_weights(deaths, noise)
+    expected = (weight * seen * math_for(log_expected).exp(log_expected)).sum(axis=(-3, -2)) @ loading
+    return total + gamma_mixing((weight * deaths).sum(axis=(-3, -2)) @ loading, expected, variance).sum(
+        axis=-1
+    )
 
 
-def binomial(deaths: Array, log_rate: Array, seen: Array, lives: Array) -> Array:
+def binomial(deaths: Array, log_rate: Array, seen: Array, lives: Array, noise: Array = 0.0) -> Array:
     """The log-likelihood of each (sex, age) group when every life dies at most once.
 
-    With several causes the distribution is multinomial; a masked cause counts with the survivors.
+    With several causes the distribution is multinomial; a masked cause counts with the survivors. A group
+    has one weight, that of all its deaths.
     """
     math = math_for(log_rate)
-    survivors = lives - deaths.sum(axis=-1)
+    total = deaths.sum(axis=-1)
+    survivors = lives - total
     ways = log_gamma(lives + 1.0) - log_gamma(survivors + 1.0) - log_gamma(deaths + 1.0).sum(axis=-1)
     dying = (seen * math.exp(log_rate)).sum(axis=-1)
-    return ways + (deaths * log_rate).sum(axis=-1) + survivors * math.log1p(-dying)
+    fitted = (deaths * log_rate).sum(axis=-1) + survivors * math.log1p(-dying)
+    saturated = _x_log_x(deaths).sum(axis=-1) + _x_log_x(survivors) - _x_log_x(lives)
+    return ways + _double(fitted, saturated, cell_weights(total, noise), seen.sum(axis=-1))
+
+
+def _double(fitted: Array, saturated: Array, weight: Array, counts: Array = 1.0) -> Array:
+    """Efron's double form of the log-likelihood of so many ``counts``, whose highest is ``saturated``."""
+    return weight * fitted + (1.0 - weight) * saturated + 0.5 * counts * math_for(weight).log(weight)
+
+
+def _x_log_x(x: Array) -> Array:
+    math = math_for(x)
+    return x * math.log(math.where(x > 0, x, 1.0))
 
 
 def realised_factors(

@@ -45,6 +45,8 @@ class Stream(IntEnum):
     SLOW_GAP = 12
     QUICK_GAP = 13
     SHARE_YEARS = 14
+    BROAD_SHAPES = 15
+    SEX_GAP = 16
 
 
 class Noise:

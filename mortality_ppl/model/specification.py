@@ -20,7 +20,7 @@ from mortality_ppl.model.trend import PAPERS_TREND, ArctanTrend, DefaultWeightTr
 from mortality_ppl.notes import Note, Option
 
 _LIKELIHOODS = ("poisson", "binomial", "binomial-initial")
-_CURVE_PARAMETERS = ("beta", "zeta", "eta")
+_CURVE_PARAMETERS = ("beta", "zeta", "eta", "v")
 
 DEFAULT_TREND = StochasticTrend()
 """A model that holds this very object was given no trend, so one of the paper's options may choose it."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from mortality_ppl.model.arrays import Array, math_for
 from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.design import CELL, Design
 from mortality_ppl.model.evaluation import Evaluation
-from mortality_ppl.model.formulas import log_laplace_cdf, log_softmax
+from mortality_ppl.model.formulas import beyond_the_causes, log_laplace_cdf, log_softmax
 from mortality_ppl.model.noise import SEED, Ahead, Noise
 from mortality_ppl.model.terms import AnyTerm, Term
 
@@ -37,8 +37,12 @@ def symbolic_surface(design: Design, values: Mapping[str, Array], added: Array) 
             **{name: math_for(x).repeat(x[None], leading[0], axis=0) for name, x in shared.items()},
         }
     evaluation = Evaluation(values, leading, design.years, design.data.deaths.shape[1:])
-    log_rate = log_laplace_cdf(evaluation.rate(design.terms) + added)
-    return log_rate, log_softmax(evaluation.scores(design.terms))
+    predictor = evaluation.rate(design.terms)
+    scores = evaluation.scores(design.terms)
+    if design.leaning.size:
+        beyond = beyond_the_causes(predictor - design.usual_change(design.years), scores)
+        scores = scores + design.leaning * (beyond - beyond[..., -1:, :, :, :])
+    return log_laplace_cdf(predictor + added), log_softmax(scores)
 
 
 class Surface:
@@ -75,7 +79,10 @@ class Surface:
 
     def weights(self, years: np.ndarray) -> np.ndarray:
         """w as (chain, draw, year, sex, age, cause)."""
-        scores = self._evaluation(years).scores(self._terms(self._design.share_components, years))
+        scores = self._scores(years)
+        if self._design.leaning.size:
+            beyond = self._beyond(years, scores) - self._last_beyond
+            scores = scores + self._design.leaning * beyond
         shape = (*self._leading, len(years), *self._design.data.deaths.shape[1:])
         return np.exp(np.broadcast_to(log_softmax(scores), shape))
 
@@ -87,6 +94,18 @@ class Surface:
         """What the future's shocks add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
         components = [*self._design.rate_components, *self._views]
         return self._evaluation(years).rate(self._future_terms(components, years))
+
+    def _scores(self, years: np.ndarray) -> np.ndarray:
+        return self._evaluation(years).scores(self._terms(self._design.share_components, years))
+
+    def _beyond(self, years: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        predictor = self.effect(self._design.rate_components, years)
+        return beyond_the_causes(predictor - self._design.usual_change(years), scores)
+
+    @cached_property
+    def _last_beyond(self) -> np.ndarray:
+        last = self._design.years[-1:]
+        return self._beyond(last, self._scores(last))
 
     def _evaluation(self, years: np.ndarray) -> Evaluation:
         return Evaluation(self._values, self._leading, years, self._design.data.deaths.shape[1:])
@@ -154,5 +173,5 @@ def expected_deaths(design: Design, posterior: xr.Dataset) -> Iterator[np.ndarra
 
 def expected_by_factor(design: Design, posterior: xr.Dataset) -> np.ndarray:
     """ρ, the expected deaths over sexes and ages: (chain, draw, year, factor)."""
-    parts = [expected.sum(axis=(-3, -2)) @ design.loading for expected in expected_deaths(design, posterior)]
+    parts = [design.by_factor(expected) for expected in expected_deaths(design, posterior)]
     return np.concatenate(parts, axis=1)

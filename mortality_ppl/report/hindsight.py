@@ -273,7 +273,8 @@ def _quickly(model: Model, seed: int) -> Projection:
 
 def _surely(model: Model, seed: int) -> Projection:
     fit = _quickly(model, seed)
-    return fit if fit.convergence.converged or not _takes(model, "sampler") else _sample(model, seed)
+    settled = fit.convergence.converged or fit.convergence.implausible
+    return fit if settled or not _takes(model, "sampler") else _sample(model, seed)
 
 
 def _before_the_pandemic(result: Backtest) -> float | None:

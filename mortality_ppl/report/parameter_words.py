@@ -19,6 +19,9 @@ _RATE = {
     "path": "wandering of the trend",
     "level_sd": "size of the trend's yearly steps",
     "slope_sd": "size of the trend's changes of pace",
+    "broad_path": "wandering of a broad shape by age",
+    "narrow_path": "wandering of a narrow shape by age",
+    "sex_gap_path": "wandering of the gap between the sexes",
     "ripple": "ripple over the ages",
     "ripple_level_sd": "size of the ripples' steps",
     "ripple_slope_sd": "size of the ripples' changes of pace",
@@ -28,8 +31,8 @@ _RATE = {
     "excess_sd": "size of the pandemic's excess",
     "common_year": "good or bad year",
     "common_sd": "size of good and bad years",
-    "tilt_year": "year's extra effect on the old",
-    "tilt_sd": "size of a year's extra effect on the old",
+    "tilt_year": "year's effect by age",
+    "tilt_sd": "size of a year's effect by age",
     "future": "seed of the draw's future",
     "rate": "death rate",
 }
@@ -48,6 +51,9 @@ _CAUSES = {
     "share_shape_path": "wandering of a share by age",
     "share_level_sd": "size of a share's yearly steps",
     "share_slope_sd": "size of a share's changes of pace",
+    "share_shape_sd": "size of a share's steps by age",
+    "share_shape_pool": "scale of all shares' steps by age",
+    "share_cohort": "cohort effect of a share",
     "share_level_pool": "scale of all shares' steps",
     "share_slope_pool": "scale of all shares' changes of pace",
     "share_excess": "pandemic's effect on a share",
@@ -61,6 +67,7 @@ _GAPS = {
     "rough_gap": "lasting gap at one age",
     "slow_gap": "slowly closing gap",
     "quick_gap": "quickly closing gap",
+    "own_path": "own wandering",
     "own_cohort": "own cohort effect",
     "own_excess": "own pandemic excess",
     "share_lasting_gap": "lasting gap of a share",
@@ -70,7 +77,7 @@ _GAPS = {
 }
 _OWN_YEARS = {
     "own": "own good or bad year",
-    "own_tilt": "own year's extra effect on the old",
+    "own_tilt": "own year's effect by age",
     "own_share": "own good or bad year of a share",
 }
 _PORTFOLIO = {
@@ -83,6 +90,7 @@ _WORDS = {
     **_CAUSES,
     **_PORTFOLIO,
     **_GAPS,
+    **{f"own_{name}_path": f"own {_RATE[f'{name}_path']}" for name in ("broad", "narrow", "sex_gap")},
     **{f"{name}_year": words for name, words in _OWN_YEARS.items()},
     **{f"{name}_sd": f"size of the {words}" for name, words in (_GAPS | _OWN_YEARS).items()},
 }
@@ -129,7 +137,7 @@ def _label(dim: str, label: str) -> str:
     if not label.isdigit():
         return label
     kind = dim.rpartition("_")[2]
-    if kind in ("wave", "pattern", "shape", "component"):
+    if kind in ("wave", "knot", "pattern", "shape", "component"):
         return f"{kind} {label}"
     return f"{_BEFORE_A_LABEL.get(dim, '')} {label}".strip()
 

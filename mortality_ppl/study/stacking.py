@@ -171,6 +171,11 @@ class StackFit(Projection):
     def wanders(self) -> bool:
         return any(fit.wanders for fit in self.members.values())
 
+    @property
+    def cell_noise(self) -> float:
+        weights = self.model_weights
+        return float(np.sqrt(sum(weights[name] * fit.cell_noise**2 for name, fit in self.members.items())))
+
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         return [
             joined([f"{name}, in the stack:", text])

@@ -11,7 +11,7 @@ import scipy.special
 import xarray as xr
 
 from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.common.chance import draw_binomial, draw_factors
+from mortality_ppl.common.chance import draw_binomial, draw_factors, with_noise
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.matching import last_observed, mean_expected
@@ -62,11 +62,13 @@ class Fitted:
 
     def conditional_mean(self) -> np.ndarray:
         """ρ λ, with each factor at its mean given the year's deaths."""
-        deaths, expected = self.totals()
+        weights = self.design.cell_weights
+        deaths, expected = ((weights * x).sum(axis=(1, 2)) for x in (self.deaths, self.expected))
         return self.expected * ((1 + self.variance * deaths) / (1 + self.variance * expected))[:, None, None]
 
     def pearson(self, mean: np.ndarray) -> np.ndarray:
         variance = mean * (1 - mean / self.lives()) if self.design.binomial else mean
+        variance = variance + (self.design.cell_noise * mean) ** 2
         return (self.deaths - mean) / np.sqrt(np.where(mean > 0, variance, np.nan))
 
     def normalised(self) -> np.ndarray:
@@ -93,7 +95,7 @@ def residuals(
         "normalised" is the paper's N*, the Pearson residual times √(ρ(T)/ρ(t)).
     factors
         Take μ = ρ λ, with the realised factors. With False μ = ρ, so that the residuals show the
-        common shocks; they are still scaled by Poisson noise alone.
+        common shocks; they are still scaled by each cell's own noise alone.
     """
     if kind not in ("pearson", "deviance", "normalised"):
         raise ValueError(f"kind must be 'pearson', 'deviance' or 'normalised', not {kind!r}")
@@ -105,7 +107,7 @@ def residuals(
         half = scipy.special.kl_div(fitted.deaths, mean)
         if fit.model.binomial:
             half += scipy.special.kl_div(fitted.lives() - fitted.deaths, fitted.lives() - mean)
-        values = np.sign(fitted.deaths - mean) * np.sqrt(2 * np.maximum(half, 0))
+        values = np.sign(fitted.deaths - mean) * np.sqrt(2 * fitted.design.cell_weights * np.maximum(half, 0))
     else:
         values = fitted.pearson(mean) if kind == "pearson" else fitted.normalised()
     labelled = fit.data.deaths.copy(data=values).where(fitted.design.observed).rename("residual")
@@ -146,11 +148,12 @@ def replicate(fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int) ->
 
 
 def _simulate(real: Fitted, rng: np.random.Generator) -> Fitted:
+    expected = with_noise(rng, real.expected, real.design.cell_noise)
     if real.design.binomial:
-        deaths = draw_binomial(rng, real.expected / real.lives(), real.design.counts.exposure)
+        deaths = draw_binomial(rng, expected / real.lives(), real.design.counts.exposure)
     else:
         factors = draw_factors(rng, np.tile(real.variance, (len(real.deaths), 1)))
-        deaths = rng.poisson(real.expected * factors[:, None, None])
+        deaths = rng.poisson(expected * factors[:, None, None])
     return replace(real, deaths=deaths.astype(float))
 
 

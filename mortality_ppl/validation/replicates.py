@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mortality_ppl.common.chance import draw_binomial, draw_factors
+from mortality_ppl.common.chance import draw_binomial, draw_factors, with_noise
 from mortality_ppl.model.design import Design
 
 
@@ -23,24 +23,27 @@ def cell_replicates(
     deaths = design.counts.deaths[year]
     used = design.counts.seen[year] > 0
     expected = expected * used
+    noisy = with_noise(rng, expected, design.cell_noise[year])
     if design.binomial:
         lives = design.counts.exposure[year]
         at_risk = (lives - deaths.sum(axis=-1))[..., None] + deaths
         expected_at_risk = (lives - expected.sum(axis=-1))[..., None] + expected
-        probability = expected[..., used] / expected_at_risk[..., used]
+        probability = noisy[..., used] / expected_at_risk[..., used]
         return draw_binomial(rng, probability[..., None], np.maximum(at_risk[used], 0))[..., 0]
     variance = variance[:, :, None, None]
+    deaths = design.cell_weights[year] * deaths
+    expected = design.cell_weights[year] * expected
     shape = 1 + variance * (deaths.sum(axis=(0, 1)) - deaths)  # times σ², as is the rate
     rate = 1 + variance * (expected.sum(axis=(2, 3), keepdims=True) - expected)
     factors = shape / rate * draw_factors(rng, variance / shape)
-    return rng.poisson((expected * factors)[..., used])
+    return rng.poisson((noisy * factors)[..., used])
 
 
 def year_replicates(
     design: Design, expected: np.ndarray, variance: np.ndarray, year: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The total of the year's observed cells, with new factors: (chain, draw)."""
-    expected = expected * design.counts.seen[year]
+    expected = with_noise(rng, expected * design.counts.seen[year], design.cell_noise[year])
     if design.binomial:
         lives = design.counts.exposure[year]
         probability = expected / np.where(lives > 0, lives, 1)[..., None]

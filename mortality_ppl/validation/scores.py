@@ -20,11 +20,12 @@ def year_scores(
     deaths = design.counts.deaths[year]
     seen = design.counts.seen[year]
     lives = design.counts.exposure[year]
+    noise = design.cell_noise[year]
     if design.binomial:
         log_rate = _log(expected) - _log(lives)[..., None]
-        return likelihood.binomial(deaths, log_rate, seen, lives).sum(axis=(-2, -1))
+        return likelihood.binomial(deaths, log_rate, seen, lives, noise[..., 0]).sum(axis=(-2, -1))
     variance = np.maximum(variance @ design.loading, _TINY)
-    return likelihood.poisson_gamma(deaths, _log(expected), seen, variance, design.loading)
+    return likelihood.poisson_gamma(deaths, _log(expected), seen, variance, design.loading, noise)
 
 
 def cell_scores(design: Design, expected: np.ndarray, variance: np.ndarray, year: int) -> np.ndarray:
@@ -37,17 +38,18 @@ def cell_scores(design: Design, expected: np.ndarray, variance: np.ndarray, year
     deaths = design.counts.deaths[year]
     seen = design.counts.seen[year]
     lives = design.counts.exposure[year]
+    noise = design.cell_noise[year]
     expected = expected * seen
     used = seen > 0
     if design.binomial:
         at_risk = (lives - deaths.sum(axis=-1))[..., None] + deaths
         expected_at_risk = (lives - expected.sum(axis=-1))[..., None] + expected
         log_rate = (_log(expected) - _log(expected_at_risk))[..., used, None]
-        return likelihood.binomial(deaths[used, None], log_rate, 1.0, at_risk[used])
-    scores = likelihood.poisson_cells(deaths, _log(expected), seen)
+        return likelihood.binomial(deaths[used, None], log_rate, np.ones(1), at_risk[used], noise.item())
+    scores = likelihood.poisson_cells(deaths, _log(expected), seen, noise)
     common = design.loading.any(axis=1)
-    deaths = deaths[..., common]
-    expected = expected[..., common]
+    deaths = (design.cell_weights[year] * deaths)[..., common]
+    expected = (design.cell_weights[year] * expected)[..., common]
     variance = np.maximum(variance[..., None, None, common], _TINY)
     total = deaths.sum(axis=(-3, -2), keepdims=True)
     mean = expected.sum(axis=(-3, -2), keepdims=True)

@@ -155,7 +155,6 @@ def test_a_covariate_that_jumps_fails():
         ({"slope": 0.08}, "No population could have its forecast: male life expectancy from age 50 to 90"),
         ({"slope": -0.08}, "No population could have"),
         ({"sd": 0.5}, "at one end of the 90% band"),
-        ({"slope": 0.025}, "stalls after decades of improvement"),
         ({"slope": np.nan}, "No population could have"),
     ],
 )

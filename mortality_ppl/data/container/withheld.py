@@ -7,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.data.container.loadings import estimate_loadings
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.errors import DataError
 
@@ -21,6 +22,7 @@ class Withheld(MortalityData):
     shares: np.ndarray
     in_use: np.ndarray
     with_data: np.ndarray
+    loadings: np.ndarray
     reason: str
 
     def __init__(self, labels: xr.Dataset, reason: str = _SAVED_WITHOUT) -> None:
@@ -35,6 +37,9 @@ class Withheld(MortalityData):
         )
         known["with_data"] = (
             labels["with_data"].values > 0 if "with_data" in labels else np.ones(deaths.shape[1:3], bool)
+        )
+        known["loadings"] = (
+            labels["loading"].values if "loading" in labels else np.ones(labels.sizes["cause"])
         )
         vars(self).update(
             known, deaths=deaths, exposure=exposure, _raw_exposure=exposure, notes=(), reason=reason
@@ -69,6 +74,7 @@ def labels_of(data: MortalityData) -> xr.Dataset:
         "age_share": (("sex", "age"), age_shares(data)),
         "with_data": (("sex", "age"), ages_with_data(data).astype("int8")),
         "in_use": (("year", "cause"), causes_in_use(data).astype("int8")),
+        "loading": ("cause", cause_loadings(data)),
     }
     return xr.Dataset(outline, data.deaths.coords, attrs)
 
@@ -89,6 +95,10 @@ def ages_with_data(data: MortalityData) -> np.ndarray:
     known = data.observed.any(("year", "cause")).values
     ample = known & ((later >= _UNMISTAKABLE) | (data.deaths["age"].values <= _VERY_OLD))
     return np.where(ample.any(axis=1, keepdims=True), ample, True)
+
+
+def cause_loadings(data: MortalityData) -> np.ndarray:
+    return data.loadings if isinstance(data, Withheld) else estimate_loadings(data)
 
 
 def causes_in_use(data: MortalityData) -> np.ndarray:

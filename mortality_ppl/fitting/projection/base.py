@@ -93,6 +93,11 @@ class Projection(ABC):
         return False
 
     @property
+    def cell_noise(self) -> float:
+        """The standard deviation of each cell's observed log rate beyond its Poisson noise and its factor."""
+        return 0.0
+
+    @property
     def final_age(self) -> int | None:
         """The age at which all die, if the rates say so themselves. Otherwise a closure continues them."""
         return None
@@ -148,13 +153,15 @@ class Projection(ABC):
         rates = self.weights(year).values * central_rates(self, year)[..., None]
         expected = rates.reshape(self.draws, *rates.shape[3:]) * lives[..., None]
         variance = self.variances().values.reshape(self.draws, -1)
-        counts, _ = draw_deaths(rng, expected, variance, lives if self.likelihood == "binomial" else None)
+        at_risk = lives if self.likelihood == "binomial" else None
+        counts, _ = draw_deaths(rng, expected, variance, at_risk, self.cell_noise)
         return counts.sum(axis=-1).reshape(self.draws, -1)
 
     def signals(self, rng: np.random.Generator) -> np.ndarray:
         """The `news` of the first year after the data in a few numbers: (draw, signal)."""
-        # On this scale the Poisson noise is the same in every cell.
-        return principal_axes(np.sqrt(self.news(self.next_year, rng) + 3 / 8), _SIGNALS)
+        roots = np.sqrt(self.news(self.next_year, rng) + 3 / 8)
+        # On this scale the noise is the same in every cell.
+        return principal_axes(roots / np.sqrt(1 + (self.cell_noise * roots.mean(axis=0)) ** 2), _SIGNALS)
 
     def shocks(self, years: np.ndarray) -> np.ndarray | None:
         """About what the future's shocks add to the log rates, with a mean of exactly 0, or None if unknown.

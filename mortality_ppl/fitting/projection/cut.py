@@ -81,6 +81,10 @@ class Cut(Projection):
         kept = self.kept(years)
         return kept / kept.sum(axis=-1, keepdims=True)
 
+    @property
+    def cell_noise(self) -> float:
+        return self.original.cell_noise
+
     def _variances(self) -> np.ndarray:
         return self.uncut.variances().values
 

@@ -58,6 +58,13 @@ class Total(Projection):
     def wanders(self) -> bool:
         return any(fit.wanders for fit in self.members.values())
 
+    @property
+    def cell_noise(self) -> float:
+        """The members' are independent."""
+        deaths = np.array([np.nansum(fit.data.deaths.values) for fit in self.members.values()])
+        noise = np.array([fit.cell_noise for fit in self.members.values()])
+        return float(np.linalg.norm(noise * deaths) / max(deaths.sum(), 1))
+
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         return list(
             dict.fromkeys(text for fit in self.members.values() for text in fit.cautions(last_year, use))

@@ -17,6 +17,9 @@ from mortality_ppl.fitting.density.base import Dynamics
 from mortality_ppl.fitting.density.kernel import nuts
 from mortality_ppl.fitting.sampling.settings import Settings
 
+_FIRST_STEP = 0.4
+_LONGEST_STEP = 0.7  # a standard normal allows any, but a longer one would pass the turn unseen
+
 type _Chain = Iterator[tuple[np.ndarray, dict[str, Any]]]
 """Draws with their statistics, without end. Those of the tuning come first."""
 
@@ -96,7 +99,7 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
     logp, gradient = density(start)
     state = np.stack([start, start, gradient])  # the position, the momentum and the gradient
     tune = settings.tune or 0
-    centre = np.log(1.5 / len(start) ** 0.25)
+    centre = math.log(_FIRST_STEP)
     log_step = centre
     average = centre
     shortfall = 0.0
@@ -109,7 +112,7 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
         logp = row["lp"]
         if count <= tune:
             shortfall += (settings.target_accept - row["acceptance_rate"] - shortfall) / (count + 10)
-            log_step = centre - 10 * math.sqrt(count) * shortfall
+            log_step = min(centre - 10 * math.sqrt(count) * shortfall, math.log(_LONGEST_STEP))
             average += (log_step - average) * count**-0.75
         row["step_size"] = step
         row["reached_max_treedepth"] = row["tree_depth"] == nuts.MAX_DEPTH

@@ -135,10 +135,8 @@ class Recentred:
         return np.array(starts)
 
 
-def recentre(
-    density: Density, variances: Variances, start: np.ndarray, cores: int, closely: bool = False
-) -> Recentred:
-    """``closely`` takes a few more rounds where the search has settled only roughly."""
+def recentre(density: Density, variances: Variances, start: np.ndarray, cores: int) -> Recentred:
+    """It takes a few more rounds where the search has settled only roughly."""
     check_start(density, start)
     x = start.copy()
     blocks = variances.blocks
@@ -147,7 +145,7 @@ def recentre(
     close_enough = _SETTLED / max(len(blocks) / 4, 1) ** 0.5
     freedom = np.zeros(len(x))
     settled = False
-    spare_rounds = _CLOSER_ROUNDS if closely else 0
+    spare_rounds = _CLOSER_ROUNDS
     hessian: Arrow | None = None
     precisions = np.zeros(len(x))
     for attempt in range(_ROUNDS):

@@ -31,7 +31,8 @@ _NEAR_GAUSSIAN = 0.15
 _WINDOWS = (50, 100, 200)
 _MOST_RUNS = 3
 _MANY = 1000
-_ALMOST_HALF_A_PERIOD = 2.4
+_FEW_VARIANCES = 8
+_ALMOST_HALF_A_PERIOD = 2.0
 _AT_ONCE = 800  # of Laplace's draws
 
 
@@ -57,8 +58,7 @@ class Located:
         """``designs`` are by the prefix of their variables."""
         variances = Variances.of(density, designs)
         if has_nested_variances(designs):
-            closely = settings.sampler == "laplace"
-            coordinates = recentre(density, variances, density.start, settings.workers, closely)
+            coordinates = recentre(density, variances, density.start, settings.workers)
             return cls(coordinates, variances, designs.get(""))
         frame, settled = find_mode(density, density.start)
         standardised = Standardised.plain(density, frame)
@@ -98,7 +98,7 @@ class Located:
         coordinates = self.coordinates
         if len(self.variances.positions) and not coordinates.standardised.variances:
             mode = coordinates.standardised.points(coordinates.mode)
-            coordinates = recentre(self.density, self.variances, mode, settings.workers, closely=True)
+            coordinates = recentre(self.density, self.variances, mode, settings.workers)
         standardised = coordinates.standardised
         variances = draw_variances(coordinates, rng, settings.workers)
         approximation = approximate(coordinates, variances, rng, settings.workers)
@@ -175,6 +175,19 @@ def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator
             window = replace(asked, draws=length, tune=50, thin=1, target_accept=0.85, progress=False)
             trial = run_chains(standardised.dynamics, starts, window, rng)
             standardised, starts = _adapt(standardised, trial.draws)
+    elif standardised.variances > _FEW_VARIANCES:
+        for length in _WINDOWS[:2]:
+            window = replace(
+                asked,
+                draws=length,
+                tune=20,
+                thin=1,
+                target_accept=0.8,
+                progress=False,
+                reach=_ALMOST_HALF_A_PERIOD,
+            )
+            trial = run_chains(standardised.dynamics, starts, window, rng)
+            standardised, starts = _adapt_variances(standardised, trial.draws, asked.workers)
     target_accept = asked.target_accept or _usual_acceptance(standardised, gaussian)
     chosen = replace(asked, tune=asked.tune or 150, thin=asked.thin or 1, target_accept=target_accept)
     if _is_large(standardised):
@@ -218,19 +231,35 @@ def _mismatch(standardised: Standardised, rng: np.random.Generator) -> float:
 
 
 def _adapt(standardised: Standardised, draws: np.ndarray) -> tuple[Standardised, np.ndarray]:
-    """The frame in which the draws and their gradients have the same covariance, and the chains' ends in it.
-
-    It solves M Cov(gradient) M = Cov(z). Unlike the draws' covariance alone, that stays at the
-    identity for a Gaussian however few the draws are.
-    """
+    """The frame in which draws and gradients have the same covariance, and the chains' ends in it."""
     z = draws.reshape(-1, standardised.size)
     z = z[:: max(1, len(z) // 2000)]
-    ridge = (0.01 + 0.1 * standardised.size / len(z)) * np.eye(standardised.size)
-    spread = np.cov(z.T) + ridge
-    steepness = np.cov(gradients(standardised, z).T) + ridge
-    half = matrix_power(steepness, 0.5)
-    change = np.linalg.solve(half, matrix_power(half @ spread @ half, 0.25))
+    change = _balancing(z, gradients(standardised, z))
     frame = Frame(standardised.points(z.mean(axis=0)), standardised.root.shared @ change)
     adapted = Standardised.plain(standardised.density, frame)
     ends = standardised.points(draws[:, -1]) - adapted.frame.centre
     return adapted, np.linalg.solve(adapted.root.shared, ends.T).T.copy()
+
+
+def _adapt_variances(
+    standardised: Standardised, draws: np.ndarray, cores: int
+) -> tuple[Standardised, np.ndarray]:
+    """As `_adapt`, for θ alone. Variances that can stand in for each other are far from Gaussian."""
+    count = standardised.variances
+    z = draws.reshape(-1, standardised.size)
+    change = _balancing(z[:, :count], gradients(standardised, z, cores)[:, :count])
+    frame = standardised.frame._replace(theta_root=standardised.frame.theta_root @ change)
+    ends = draws[:, -1].copy()
+    ends[:, :count] = np.linalg.solve(change, ends[:, :count].T).T
+    return Standardised(standardised.density, frame), ends
+
+
+def _balancing(z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """A root of the M with M Cov(slopes) M = Cov(z).
+
+    Unlike the draws' covariance alone, that stays at the identity for a Gaussian however few the draws are.
+    """
+    size = z.shape[1]
+    ridge = (0.01 + 0.1 * size / len(z)) * np.eye(size)
+    half = matrix_power(np.cov(slopes.T) + ridge, 0.5)
+    return np.linalg.solve(half, matrix_power(half @ (np.cov(z.T) + ridge) @ half, 0.25))

@@ -22,9 +22,6 @@ _MOST_RUNS = 4
 # small part of the 0.2 standard deviations that the verdict allows.
 _TYPICAL = 50
 _FEWEST = 8
-# Among hundreds of parameters the steps are far shorter than θ needs. Longer ones along it cost little, and
-# reach its long tails sooner.
-_STRETCH = 1.5
 _TRAJECTORY = 1.7  # a little over a quarter of a standard normal's period, which makes draws independent
 
 
@@ -69,7 +66,7 @@ def widened(coordinates: Recentred, rng: np.random.Generator, cores: int) -> Rec
     )
     missed = np.linalg.lstsq(z[:, :count], both - theta_only - rest_only)[0]
     curvature = np.eye(count) - missed - np.cov(rest_only.T)
-    return coordinates.stretched(_STRETCH * matrix_power(curvature, -0.5, floor=0.3))
+    return coordinates.stretched(matrix_power(curvature, -0.5, floor=0.3))
 
 
 def mirrored_normals(rng: np.random.Generator, pairs: int, size: int) -> np.ndarray:

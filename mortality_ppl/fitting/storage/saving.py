@@ -23,7 +23,7 @@ from mortality_ppl.fitting.storage import checksums
 from mortality_ppl.fitting.storage.codec import encode
 
 FORMAT = "mortality-ppl fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SHAREABLE = ("posterior", "sample_stats", "standard_errors", "estimates", "expected_trend", "pairs")
 SHARED_GROUPS = ("posterior", "sample_stats", "convergence")
 KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "LiLeeMember", "Stack")

@@ -9,12 +9,21 @@ import numpy as np
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.model.components.base import Component, Coords, Draws
-from mortality_ppl.model.grid import age_widths, data_years, years_since
+from mortality_ppl.model.grid import (
+    Patterns,
+    age_widths,
+    data_years,
+    matern,
+    matern_root,
+    typical_ages,
+    years_since,
+)
 from mortality_ppl.model.noise import Noise
 from mortality_ppl.model.priors import Parameter
 from mortality_ppl.model.terms import Latent, Term
 
 _MEMORY = 20.0  # years of birth
+_KNOTS_APART = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +59,28 @@ class Cohorts(Component):
     def normals(self, noise: Noise) -> np.ndarray:
         """The steps of the cohorts that enter the table after the data: (draw, year)."""
         return noise.of_stream(self.stream, 1)[:, 1:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class CauseCohorts(Component):
+    """Each cause's smooth effect of the year of birth, times the ``patterns``, as smoking has on cancer.
+
+    It is held at knots ten years apart, and fades to 0 for the cohorts that the data have not seen.
+    """
+
+    patterns: Patterns
+
+    def coords(self, data: MortalityData) -> Coords:
+        return {"birth_knot": _births(data)[::-_KNOTS_APART], **self.patterns.coords}
+
+    def latents(self, data: MortalityData) -> Mapping[str, Latent]:
+        return {"share_cohort": Latent(("cause", "birth_knot", *self.patterns.dims))}
+
+    def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Term]:
+        knots = _births(data)[::-_KNOTS_APART]
+        born = np.round(years[:, None, None] - typical_ages(data))
+        basis = np.linalg.solve(matern_root(knots, _MEMORY), matern(knots, _MEMORY, born.ravel()))
+        return [Term("share_cohort", basis.T.reshape(*born.shape, -1), self.patterns.values, by_cause=True)]
 
 
 def _births(data: MortalityData) -> np.ndarray:

@@ -14,6 +14,8 @@ from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.terms import Line
 from mortality_ppl.model.trend import ArctanTrend, Clock, bend_parameters
 
+_SHARE_LEVEL = Parameter(Prior("Normal", mu=0, sigma=3), ("sex", "age", "contrast"))
+
 
 @dataclass(frozen=True, eq=False)
 class Curve(Component):
@@ -40,11 +42,8 @@ class ShareCurve(Component):
         return {"contrast": contrasts(data)}
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        dims = ("sex", "age", "contrast")
-        found = {
-            "u": Parameter(Prior("Normal", mu=0, sigma=3), dims),
-            "v": Parameter(Prior("Normal", mu=0, sigma=self.slope_sd), dims),
-        }
+        slope = Parameter(Prior("Normal", mu=0, sigma=self.slope_sd), _SHARE_LEVEL.dims)
+        found = {"u": _SHARE_LEVEL, "v": slope}
         if bend := bend_parameters(self.trend, data, ("contrast",)):
             found |= {"phi": bend["zeta"], "psi": bend["eta"]}
         return found
@@ -52,6 +51,20 @@ class ShareCurve(Component):
     def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Line]:
         zeta, eta = ("phi", "psi") if self.trend.estimate else (None, None)
         return [Line("u", "v", Clock.of(self.trend, data), zeta, eta, placement(data))]
+
+
+@dataclass(frozen=True, eq=False)
+class ShareLevel(Component):
+    """u alone, for shares that other components move."""
+
+    def coords(self, data: MortalityData) -> Coords:
+        return {"contrast": contrasts(data)}
+
+    def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
+        return {"u": _SHARE_LEVEL}
+
+    def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Line]:
+        return [Line("u", placement=placement(data))]
 
 
 def contrasts(data: MortalityData) -> tuple[str, ...]:

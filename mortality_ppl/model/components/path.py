@@ -9,7 +9,6 @@ of the slope over the years. On those axes both parts are independent, and so is
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -36,11 +35,6 @@ class Waves(NamedTuple):
 def waves_of(steps: int, persistence: float) -> Waves:
     lags = np.abs(np.subtract.outer(np.arange(steps), np.arange(steps)))
     return Waves(*principal_components(persistence**lags / (1 - persistence**2)))
-
-
-def slow_wave_count(data: MortalityData) -> int:
-    """One for every three years."""
-    return math.ceil((data.deaths.sizes["year"] - 1) / 3)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

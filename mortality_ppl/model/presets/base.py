@@ -61,6 +61,10 @@ class Preset[T: Trend]:
         """What in the data this family is not made for."""
         return []
 
+    def cell_noise(self, years: np.ndarray) -> np.ndarray:
+        """By year, the standard deviation of each cell's log rate beyond its Poisson noise."""
+        return np.zeros(len(years))
+
     def excess_years(self) -> np.ndarray:
         """The years of the data that may hold an excess of deaths."""
         return np.zeros(0, int)

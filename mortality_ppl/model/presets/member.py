@@ -1,7 +1,8 @@
 """One population of a `CoherentModel`: the components that the group shares, and its own gaps to them.
 
-A gap has three parts, which last, close over about 60 years, and close over about 20. Each learns its size
-from all the populations together. So the data decide how far populations differ, and how fast they converge.
+A population moves about as it would alone. Part of each move is the group's, and the rest is its own and
+reverts. A gap also has a part that lasts, and one that closes over about 60 years. All the populations
+together decide the sizes, and so how far they differ and how fast they converge.
 """
 
 from __future__ import annotations
@@ -13,37 +14,26 @@ from functools import cached_property
 
 import numpy as np
 
+from mortality_ppl.data import MortalityData
+from mortality_ppl.model.components.age_paths import AgePaths
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.cohorts import Cohorts
 from mortality_ppl.model.components.gap import Gap
-from mortality_ppl.model.components.path import Path, slow_wave_count
+from mortality_ppl.model.components.path import Path
 from mortality_ppl.model.components.years import Years
 from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Stream
+from mortality_ppl.model.presets import profile
 from mortality_ppl.model.presets.base import preset_of
-from mortality_ppl.model.presets.profile import winter_tilt
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend
 from mortality_ppl.model.priors import Prior, spread
 
-_SLOW = 60.0
-_QUICK = 20.0
-# By part of the gap: its length in years, its stream, and the prior median of its size.
-_GAPS = {
-    "lasting_gap": (math.inf, 0, 0.15),
-    "slow_gap": (_SLOW, Stream.SLOW_GAP, 0.1),
-    "quick_gap": (_QUICK, Stream.QUICK_GAP, 0.03),
-}
+_SLOW = 60.0  # years
 _MOVEMENT_SIZES = np.array([1.0, 0.5, 0.4, 0.3])
 # Of the sizes' priors. Parts that can stand in for each other have the narrower one, or NUTS mixes slowly.
 _WIDE = 0.7
 _NARROW = 0.5
-# A nation moves as its group does and as its gap does, so the group moves less than one nation. Its drift has
-# half the variance, and its paths half the size. Only the slope of its level is as large as a nation's.
-_SHARED_DRIFT_SD = 0.0035
-_SHARED_MEDIANS = {"level_sd": (0.005, 0.004, 0.0025, 0.0025), "slope_sd": (0.0035, 0.001, 0.001, 0.0005)}
-_SHARED_DEPARTURE = 0.25
-_RIPPLES = {"ripple_level_sd": spread(0.001, _WIDE), "ripple_slope_sd": spread(0.0003, _WIDE)}
 _STREAMS = 64  # for each population
 
 
@@ -52,49 +42,37 @@ class MemberTrend(StochasticTrend):
     """`CoherentModel` makes one for the population at each ``position`` of its ``group`` of names.
 
     ``in_use`` (year, cause) says which causes exist in the group. ``group_deaths`` (sex, age) are its deaths
-    in a year, to one digit.
+    in a year, to one digit, and ``loadings`` are its causes'.
     """
 
     group: Sequence[str] = field(repr=False)
     position: int = field(repr=False)
     in_use: np.ndarray = field(repr=False)
     group_deaths: np.ndarray = field(repr=False)
+    loadings: np.ndarray | None = field(default=None, repr=False)
 
 
-@preset_of.register(MemberTrend)
-class MemberPreset(StochasticPreset):
+class Member(StochasticPreset):
+    """What a member of a group is, whichever parts its gap has."""
+
     trend: MemberTrend
-    drift_sd = _SHARED_DRIFT_SD
-    path_medians = _SHARED_MEDIANS
+
+    @cached_property
+    def own_of_the_rate(self) -> list[Component]:
+        raise NotImplementedError
+
+    @cached_property
+    def own_of_the_shares(self) -> list[Component]:
+        raise NotImplementedError
 
     def components(self) -> list[Component]:
-        return [*super().components(), *self._own_of_the_rate]
+        return [*super().components(), *self.own_of_the_rate]
 
     def own_components(self) -> list[Component]:
-        return [*self._own_of_the_rate, *self._own_of_the_shares]
+        return [*self.own_of_the_rate, *self.own_of_the_shares]
 
     def group_deaths(self) -> np.ndarray:
         return self.trend.group_deaths
-
-    def departures(self) -> Patterns:
-        """A nation's own pace at all ages is mostly its gap's, so the group's is nearer the usual one."""
-        patterns = super().departures()
-        sizes = np.where(np.arange(len(patterns)) == 0, _SHARED_DEPARTURE, 1.0)
-        return replace(patterns, values=sizes[:, None, None] * patterns.values)
-
-    def ripples(self) -> list[Path]:
-        """Each population has its own."""
-        return []
-
-    def good_and_bad_years(self) -> list[Years]:
-        """The populations have no gamma factors, so these normal effects are all of a year's luck."""
-        tilt = [years for years in super().good_and_bad_years() if years.name == "tilt"]
-        return [Years("common", spread(0.015, 0.6), Stream.COMMON_YEARS), *tilt]
-
-    def wandering_shares(self) -> WanderingShares:
-        shares = super().wandering_shares()
-        given = {each.name: getattr(shares, each.name) for each in fields(shares)}
-        return _MemberShares(**given, of_the_group=self.trend.in_use, own=self._own_of_the_shares)
 
     def check(self, priors: Mapping[str, Prior]) -> None:
         """A population may have a single year. `GroupDesign` checks the group's."""
@@ -104,48 +82,94 @@ class MemberPreset(StochasticPreset):
         listed = ", ".join(others) if len(others) < 12 else f"{len(others)} other populations"
         return f"it is shared with {listed}, apart from a bounded gap; {super().in_words()}"
 
+    @property
+    def each_group(self) -> Patterns:
+        """One pattern for each sex and age."""
+        grid = self.data.exposure.shape[1:]
+        count = math.prod(grid)
+        return Patterns(np.eye(count).reshape(count, *grid), np.zeros(count, int), "sex_and_age")
+
+    def own_stream(self, stream: int) -> int:
+        return stream + _STREAMS * (1 + self.trend.position)
+
+
+class MemberPreset(Member):
+    # A nation that improves at a pace of its own does so in its gap, so the group is nearer the usual pace.
+    drift_sd = 0.001
+    drift_shape_sd = 0.001
+
+    def age_paths(self) -> list[AgePaths]:
+        """The narrow shapes are each population's own."""
+        return [paths for paths in super().age_paths() if paths.name != "narrow_path"]
+
+    def path(self) -> Path:
+        priors = {"level_sd": spread(0.004, 0.3), "slope_sd": spread(0.002, 0.2)}
+        return replace(super().path(), priors=priors)
+
+    def good_and_bad_years(self) -> list[Years]:
+        """The populations have no gamma factors, so these normal effects are all of a year's luck."""
+        tilt = [years for years in super().good_and_bad_years() if years.name == "tilt"]
+        return [Years("common", spread(0.015, _NARROW), Stream.COMMON_YEARS), *tilt]
+
+    def wandering_shares(self) -> WanderingShares:
+        shares = super().wandering_shares()
+        given = {each.name: getattr(shares, each.name) for each in fields(shares)}
+        return _MemberShares(**given, of_the_group=self.trend, own=self.own_of_the_shares)
+
     @cached_property
-    def _own_of_the_rate(self) -> list[Component]:
-        sizes = _MOVEMENT_SIZES[np.unique(self.patterns.movement)]
+    def own_of_the_rate(self) -> list[Component]:
+        smooth = Patterns.of(self.data, self.trend.length)
+        smooth = smooth.times(_MOVEMENT_SIZES[smooth.movement, None, None] * profile.usual_spread(self.data))
+        shapes = profile.year_shapes(self.data)
         found: list[Component] = [
+            Gap(name="lasting_gap", patterns=smooth, length=math.inf, sd=spread(0.15, _NARROW)),
+            Gap(name="rough_gap", patterns=self.each_group, length=math.inf, sd=spread(0.02, _WIDE)),
             Gap(
-                name=name,
-                patterns=self.patterns,
-                length=length,
-                sd=spread(median * sizes, _NARROW, "movement"),
-                stream=self._own(stream),
-            )
-            for name, (length, stream, median) in _GAPS.items()
-        ]
-        found.append(
-            Gap(name="rough_gap", patterns=self._each_group, length=math.inf, sd=spread(0.02, _WIDE))
-        )
-        found.append(Years("own", spread(0.01, _NARROW), self._own(Stream.COMMON_YEARS)))
-        if np.ptp(tilt := winter_tilt(self.data)):
-            found.append(Years("own_tilt", spread(0.005, _NARROW), self._own(Stream.TILT), tilt))
-        waves = slow_wave_count(self.data)
-        found += [
-            replace(path, stream=self._own(path.stream), slow_waves=waves, priors=_RIPPLES)
-            for path in super().ripples()
+                name="slow_gap",
+                patterns=smooth,
+                length=_SLOW,
+                sd=spread(0.1, 0.2),
+                stream=self.own_stream(Stream.SLOW_GAP),
+            ),
+            *self._own_paths(),
+            Years("own", spread(0.01, _NARROW), self.own_stream(Stream.COMMON_YEARS)),
+            Years(
+                "own_tilt",
+                spread(0.005, _NARROW),
+                self.own_stream(Stream.TILT),
+                shapes.values,
+                dim=shapes.dim,
+            ),
         ]
         if self.trend.cohort_sd:
-            sd = spread(self.trend.cohort_sd / 2, _WIDE)
-            found.append(Cohorts("own_cohort", self.patterns.values[0], self._own(Stream.COHORTS), sd))
+            sd = spread(0.7 * self.trend.cohort_sd, 0.3)
+            sizes = profile.cohort_sizes(self.data)
+            found.append(Cohorts("own_cohort", sizes, self.own_stream(Stream.COHORTS), sd))
         if self.schedule.years.size:
-            excess = replace(self.excess(), name="own_excess", stream=self._own(Stream.EXCESS))
+            excess = replace(self.excess(), name="own_excess", stream=self.own_stream(Stream.EXCESS))
             found.append(replace(excess, sd=spread(0.03, _NARROW), least_sd=0.03))
         return found
 
+    def _own_paths(self) -> list[AgePaths]:
+        """A single population's paths by age. All revert, and the broad ones learn their size."""
+        broad, narrow, *sex_gap = (
+            replace(paths, name=f"own_{paths.name}", stream=self.own_stream(paths.stream))
+            for paths in super().age_paths()
+        )
+        learnt = {"own_path_sd": spread(0.7, 0.3)}
+        broad = replace(broad, kept=self.trend.reversion**0.4, sd="own_path_sd", priors=learnt)
+        return [broad, narrow, *(replace(paths, patterns=paths.patterns.times(0.7)) for paths in sex_gap)]
+
     @cached_property
-    def _own_of_the_shares(self) -> list[Component]:
+    def own_of_the_shares(self) -> list[Component]:
         if self.data.deaths.sizes["cause"] == 1:
             return []
         smooth = super().wandering_shares().patterns
         gaps = {
             "share_lasting_gap": (smooth, math.inf, 0, 0.15),
-            "share_rough_gap": (self._each_group, math.inf, 0, 0.05),
+            "share_rough_gap": (self.each_group, math.inf, 0, 0.05),
             "share_slow_gap": (smooth, _SLOW, Stream.SHARES, 0.15),
-            "share_quick_gap": (smooth.select(slice(1), None), _QUICK, Stream.SHARE_SHAPES, 0.04),
+            "share_quick_gap": (smooth.select(slice(1), None), 20.0, Stream.SHARE_SHAPES, 0.04),
         }
         found: list[Component] = [
             Gap(
@@ -153,37 +177,40 @@ class MemberPreset(StochasticPreset):
                 patterns=patterns,
                 length=length,
                 sd=spread(median, _NARROW),
-                stream=self._own(stream),
+                stream=self.own_stream(stream),
                 by_cause=True,
             )
             for name, (patterns, length, stream, median) in gaps.items()
         ]
         return [
             *found,
-            Years("own_share", spread(0.015, _NARROW), self._own(Stream.SHARE_YEARS), by_cause=True),
+            Years("own_share", spread(0.015, _NARROW), self.own_stream(Stream.SHARE_YEARS), by_cause=True),
         ]
 
-    @property
-    def _each_group(self) -> Patterns:
-        """One pattern for each sex and age."""
-        grid = self.data.exposure.shape[1:]
-        count = math.prod(grid)
-        return Patterns(np.eye(count).reshape(count, *grid), np.zeros(count, int), "sex_and_age")
 
-    def _own(self, stream: int) -> int:
-        return stream + _STREAMS * (1 + self.trend.position)
+EARLIER_MEMBERS: dict[int, type[Member]] = {}
+"""As `EARLIER_REVISIONS`."""
+
+
+@preset_of.register(MemberTrend)
+def _preset(trend: MemberTrend, data: MortalityData) -> Member:
+    return EARLIER_MEMBERS.get(trend.revision, MemberPreset)(trend, data)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _MemberShares(WanderingShares):
     """A cause exists where it does in the group: a small region may well have no deaths from it."""
 
-    of_the_group: np.ndarray
+    of_the_group: MemberTrend
     own: Sequence[Component]
 
     @cached_property
     def in_use(self) -> np.ndarray:
-        return self.of_the_group
+        return self.of_the_group.in_use
+
+    @cached_property
+    def loadings(self) -> np.ndarray:
+        return np.asarray(self.of_the_group.loadings)
 
     def components(self) -> list[Component]:
         years = Years("share", spread(0.015, 0.5), Stream.SHARE_YEARS, by_cause=True)

@@ -14,10 +14,10 @@ from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.departure import Departure, LaterGap
 from mortality_ppl.model.components.level import Level
 from mortality_ppl.model.components.reference import ReducedReference, Reference, WanderingReference
+from mortality_ppl.model.grid import typical_ages
 from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import SEED, Noise
 from mortality_ppl.model.presets.base import Preset, preset_of
-from mortality_ppl.model.presets.profile import moving_patterns
 from mortality_ppl.model.priors import Parameter, Prior
 
 _RUN_OFF = (
@@ -90,7 +90,7 @@ class ReferencePreset(Preset[ReferenceTrend]):
         trend = self.trend
         found = [Level(), Departure(trend.length), trend.reference]
         if trend.gap_sd is not None:
-            found.append(LaterGap(trend.gap_sd, moving_patterns(self.data, trend.length).values[0]))
+            found.append(LaterGap(trend.gap_sd, np.interp(typical_ages(self.data), [70, 100], [1, 1 / 3])))
         return found
 
     def in_words(self) -> str:

@@ -4,39 +4,41 @@ Each cause's score in the softmax gets the components that the total has: a drif
 also gets a step at each change of coding. Only the scores' differences matter, so the shares add up to 1 and
 leave the total alone. Each cause learns its own variances, around pooled ones.
 
-The shapes by age and sex take only the slow waves of the past. The quick ones would triple the model's size,
-and say nothing of the years to come.
+A cause that hardly moves with the total, such as cancer, has the total's moves taken out of its score again.
+So each cause is as steady as its own past.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.withheld import causes_in_use
+from mortality_ppl.data.container.withheld import cause_loadings, causes_in_use
 from mortality_ppl.model.components.absence import Absence
+from mortality_ppl.model.components.age_paths import AgePaths
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.coding_steps import CodingSteps
-from mortality_ppl.model.components.curve import ShareCurve
+from mortality_ppl.model.components.cohorts import CauseCohorts
+from mortality_ppl.model.components.curve import ShareLevel
 from mortality_ppl.model.components.drift import Drift
 from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.passing import Passing
-from mortality_ppl.model.components.path import Path, slow_wave_count
-from mortality_ppl.model.grid import Patterns, data_years
+from mortality_ppl.model.components.path import Path
+from mortality_ppl.model.grid import Patterns, age_widths, data_years, years_since
 from mortality_ppl.model.noise import Stream
+from mortality_ppl.model.presets import profile
 from mortality_ppl.model.presets.coding_notes import coding_notes
-from mortality_ppl.model.priors import Pooled, Prior, spread
-from mortality_ppl.model.trend import DefaultWeightTrend
+from mortality_ppl.model.priors import Parameter, Pooled, Prior, spread
 
-# By movement: how many patterns a share takes, and their size against the common level's.
-_COUNTS = np.array([1, 2, 1, 0])
-_SIZES = np.array([1.0, 0.4, 0.3])
-_DRIFT_SD = 0.01
+_SIZES = np.array([1.0, 0.4, 0.3, 0.15])  # by movement, against the common level's
+_USUAL_DRIFT = -0.015  # of every cause, before its loading on the rest of the total's change
+_DRIFT_SD = 0.003
+_KEPT = 0.99  # of a share's move, a year later
+_COHORT_SIZES = 0.08 * np.array([[1.0, 1.0], [0.5, -0.5]])  # (pattern, sex)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +51,22 @@ class WanderingShares:
     schedule: Schedule
     coding_changes: Sequence[int]
     shocks: Sequence[int]
-
-    kept: ClassVar[float] = 0.99
-    """The part of a share's move that is left a year later."""
-    level_log_sd: ClassVar[float] = 0.4
-    """Under a wider prior a disaster may be a factor's or a path's doing, which gives two modes."""
+    cohorts: bool = True
 
     @cached_property
     def in_use(self) -> np.ndarray:
         """(year, cause): where False, the cause does not exist."""
         return causes_in_use(self.data)
+
+    @cached_property
+    def loadings(self) -> np.ndarray:
+        """By cause: how far it moves with what the total does beyond the causes' own moves."""
+        return cause_loadings(self.data)
+
+    def usual_change(self, years: np.ndarray) -> np.ndarray:
+        """(year, sex, age): the total's usual improvement, which all causes share whatever their loadings."""
+        usual = _USUAL_DRIFT * profile.usual_improvement(self.data).values
+        return years_since(self.data, years)[:, None, None] * usual
 
     @cached_property
     def passing(self) -> np.ndarray:
@@ -76,18 +84,22 @@ class WanderingShares:
     def patterns(self) -> Patterns:
         every = Patterns.of(self.data, self.length)
         rank = np.arange(len(every)) - np.searchsorted(every.movement, every.movement)
-        chosen = every.select(rank < _COUNTS[every.movement], "share_pattern")
-        return replace(chosen, values=chosen.values * _SIZES[chosen.movement, None, None])
+        span = int(age_widths(self.data).sum())
+        counts = np.array([1, 1 + span // 20, 1, span // 60])
+        chosen = every.select(rank < counts[every.movement], "share_pattern")
+        return chosen.times(_SIZES[chosen.movement, None, None])
 
     def components(self) -> list[Component]:
-        drifts = replace(self.patterns, values=_DRIFT_SD * self.patterns.values)
         found = [
-            # The drift carries what is smooth over the ages, and v only the rest.
-            ShareCurve(DefaultWeightTrend(), slope_sd=0.003),
+            ShareLevel(),
             Absence(self.in_use),
-            Drift("share_drift", drifts, kept=self.kept, by_cause=True),
+            Drift("share_drift", self.patterns.times(_DRIFT_SD), kept=_KEPT, by_cause=True),
             *self._paths(),
         ]
+        if self.cohorts and (sizes := profile.cohort_sizes(self.data)).any():
+            sexes = self.data.deaths.sizes["sex"]
+            by_sex = _COHORT_SIZES[:sexes, :sexes, None] * sizes
+            found.append(CauseCohorts(Patterns(by_sex, np.array([0, 2])[:sexes], "cohort_pattern")))
         if self.schedule.years.size:
             found.append(self._excess())
         if self.passing.any():
@@ -100,47 +112,43 @@ class WanderingShares:
         return self.passing[np.isin(self.data.deaths["cause"].values, causes)]
 
     def sigma_prior(self, factors: Sequence[str]) -> Prior:
-        """About 0.02. An inverse gamma all but rules out the tiny values among which NUTS sticks.
+        """About 0.015. An inverse gamma all but rules out the tiny values among which NUTS sticks.
 
         Its long upper tail leaves room for a cause such as influenza.
         """
         # A pandemic's cause has its excess for its swings. A large factor would bend the other causes' rates.
         alpha = np.where(self.passing_among(factors), 100, 5)
-        return Prior("InverseGamma", alpha=alpha, beta=0.02 * alpha)
+        return Prior("InverseGamma", alpha=alpha, beta=0.015 * alpha)
 
     def warnings(self) -> list[str]:
         explained = [*self.changes, *self.schedule.years, *self.shocks]
         return coding_notes(self.data, explained, self.coding_changes)
 
-    def _paths(self) -> list[Path]:
-        level_sd = Prior("LogNormal", mu=np.log(0.02), sigma=self.level_log_sd)
-        slope_sd = Prior("LogNormal", mu=np.log(0.005), sigma=0.5)
+    def _paths(self) -> list[Component]:
         common = Path(
             name="share_path",
             patterns=self.patterns.select(slice(1), None),
             level_sd="share_level_sd",
             slope_sd="share_slope_sd",
-            priors={
-                "share_level_pool": spread(1, 0.5),
-                "share_slope_pool": spread(1, 0.5),
-                "share_level_sd": Pooled(level_sd, ("cause",), positive=True, pool="share_level_pool"),
-                "share_slope_sd": Pooled(slope_sd, ("cause",), positive=True, pool="share_slope_pool"),
-            },
-            persistence=self.persistence,
-            kept=np.array([self.kept]),
+            # Under a wider prior a disaster may be a factor's or a path's doing, which gives two modes.
+            priors=self._pooled("share_level", 0.015, 0.4) | self._pooled("share_slope", 0.003, 0.5),
+            persistence=self.persistence**0.5,
+            kept=np.array([_KEPT]),
             stream=Stream.SHARES,
             by_cause=True,
         )
         if len(self.patterns) == 1:
             return [common]
-        shapes = replace(
-            common,
+        shapes = AgePaths(
             name="share_shape_path",
             patterns=self.patterns.select(slice(1, None), "share_shape"),
-            priors={},
-            kept=np.full(len(self.patterns) - 1, self.kept),
+            slope=0.2,
+            persistence=self.persistence**0.5,
+            kept=_KEPT,
             stream=Stream.SHARE_SHAPES,
-            slow_waves=slow_wave_count(self.data),
+            sd="share_shape_sd",
+            priors=self._pooled("share_shape", 0.02, 0.5),
+            by_cause=True,
         )
         return [common, shapes]
 
@@ -156,3 +164,12 @@ class WanderingShares:
             passing=self.passing,
             least_sd=0.03,
         )
+
+    def _pooled(self, name: str, median: float, log_sd: float) -> dict[str, Parameter]:
+        """Each cause's standard deviation, and the factor that all of them share.
+
+        A pandemic's cause has its excess for its swings, and a path that learnt from them would never end.
+        """
+        prior = Prior("LogNormal", mu=np.log(median), sigma=np.where(self.passing, 0.05, log_sd))
+        own = Pooled(prior, ("cause",), positive=True, pool=f"{name}_pool")
+        return {f"{name}_pool": spread(1, 0.3), f"{name}_sd": own}

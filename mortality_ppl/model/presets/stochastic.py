@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.unusual import PANDEMIC_YEARS, unusual_years_note
 from mortality_ppl.errors import DataError
+from mortality_ppl.model.components.age_paths import AgePaths
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.cohorts import Cohorts
 from mortality_ppl.model.components.drift import Drift
@@ -19,28 +20,22 @@ from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.level import LifeTableLevel
 from mortality_ppl.model.components.path import Path
 from mortality_ppl.model.components.years import Years
-from mortality_ppl.model.grid import Patterns, data_years
+from mortality_ppl.model.grid import Patterns, data_years, roughness
 from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import Stream
+from mortality_ppl.model.presets import profile
 from mortality_ppl.model.presets.base import Preset, preset_of
-from mortality_ppl.model.presets.profile import (
-    lasting_patterns,
-    moving_patterns,
-    ripple_patterns,
-    usual_improvement,
-    winter_tilt,
-)
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.priors import Parameter, Prior, spread
 from mortality_ppl.notes import Note, Option
 
 _FEWEST_YEARS = 5
-# Prior medians by movement. Thirty years say little about a slope's variance, and a prior that let it
-# reach 0 would give bands that are too narrow.
-_MEDIANS = {"level_sd": (0.01, 0.0075, 0.005, 0.005), "slope_sd": (0.0035, 0.002, 0.002, 0.001)}
+_RECENT_YEARS = 30  # an unusual year before these does not reach the forecast
+# A cell's noise beyond Poisson's, as a standard deviation of its log rate. Without it a large country's
+# counts are so exact that the paths would have to follow every wrinkle.
+_CELL_NOISE = 0.015
 # The size of a cohort effect's gap between the sexes, and of an excess by movement, against the common one.
 _COHORT_GAP = 0.3
-_EARLIER_MOVES = np.array([0.0, 0.002, 0.003, 0.002])  # a year, by movement
 _EXCESS_SIZES = np.array([1.0, 0.5, 0.25, 0.15])
 
 
@@ -50,9 +45,10 @@ class StochasticTrend(TrendWithLongTerm):
 
     The drift lasts. Its profile over the ages is learnt around a usual one, which fades towards the oldest.
 
-    Each xₚ moves by a random step (``level_sd``) and a slope that is itself a damped random walk
-    (``slope_sd``). The patterns are a common level, smooth shapes by age, and the same for the gap
-    between the sexes; each of these four learns its own two variances. Every draw carries one future.
+    Each xₚ moves by a random step and a slope that is itself a damped random walk. The patterns are a common
+    level, broad and narrow shapes by age, and the gap between the sexes. Only the common level learns its
+    two sizes, ``level_sd`` and ``slope_sd``. Each cell's deaths have noise of their own, which takes what
+    the patterns miss. Every draw carries one future.
 
     With several causes each one's share wanders in the same way, unless the model is given a
     ``weight_trend``, and the causes have good and bad years in common.
@@ -62,7 +58,8 @@ class StochasticTrend(TrendWithLongTerm):
     shocks
         Calendar years whose deaths are left out of the fit.
     persistence
-        The part of a slope's departure from the long-run drift that is left a year later.
+        The part of a slope's departure from the long-run drift that is left a year later. Those of the
+        shapes by age and sex fade half as fast.
     length
         In years of age: how far apart ages still move together.
     cohort_sd
@@ -73,8 +70,8 @@ class StochasticTrend(TrendWithLongTerm):
     fading
         The part of an excess that is left a year later.
     reversion
-        The part of a move between ages or sexes, beyond the drift's, that is left a year later. With 1 they
-        wander apart without limit.
+        The part of a move between the sexes, or between neighbouring ages, that is left a year later. Broad
+        shapes by age revert a fifth as fast. With 1 they wander apart without limit.
     coding_changes
         The first years under a new coding of the causes. Each is a step in the shares, not volatility.
     long_term_rate
@@ -87,18 +84,18 @@ class StochasticTrend(TrendWithLongTerm):
     long_term_taper
         The two ages between which it falls to 0; ``()`` for none.
     revision
-        1 or 2 for the model of a fit that was saved in that format. Otherwise leave it as it is.
+        1, 2 or 3 for the model of a fit that was saved in that format. Otherwise leave it as it is.
     """
 
     shocks: Sequence[int] = ()
     persistence: float = 0.9
     length: float = 20.0
-    cohort_sd: float = 0.08
+    cohort_sd: float = 0.05
     excess_years: Sequence[int] = PANDEMIC_YEARS
     fading: float = 0.6
     reversion: float = 0.95
     coding_changes: Sequence[int] = ()
-    revision: int = field(default=3, repr=False)
+    revision: int = field(default=4, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -120,8 +117,8 @@ class StochasticTrend(TrendWithLongTerm):
             raise ValueError(f"fading must be at least 0 and below 1, not {self.fading!r}")
         if not 0 < self.reversion <= 1:
             raise ValueError(f"reversion must be above 0 and at most 1, not {self.reversion!r}")
-        if self.revision not in (1, 2, 3):
-            raise ValueError(f"revision must be 1, 2 or 3, not {self.revision!r}")
+        if self.revision not in (1, 2, 3, 4):
+            raise ValueError(f"revision must be 1, 2, 3 or 4, not {self.revision!r}")
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
         found: dict[str, Parameter] = {}
@@ -134,12 +131,8 @@ class StochasticTrend(TrendWithLongTerm):
 class StochasticPreset(Preset[StochasticTrend]):
     wanders = True
     fades_with_age = True
-    drift_sd = 0.005
-    path_medians = _MEDIANS
-
-    @cached_property
-    def patterns(self) -> Patterns:
-        return moving_patterns(self.data, self.trend.length)
+    drift_sd = 0.003
+    drift_shape_sd = 0.002
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -151,90 +144,84 @@ class StochasticPreset(Preset[StochasticTrend]):
 
     def movements(self) -> list[Component]:
         """All that changes with the years."""
-        found = [*self.drifts(), self.path(), *self.ripples(), *self.cohorts()]
+        found = [*self.drifts(), self.path(), *self.age_paths(), *self.cohorts()]
         if self.schedule.years.size:
             found.append(self.excess())
         return [*found, *self.good_and_bad_years()]
 
-    def good_and_bad_years(self) -> list[Years]:
-        """Beside the causes' own factors: years that all causes share, and that are harder on the old."""
-        found = []
-        if self.data.deaths.sizes["cause"] > 1:
-            found.append(Years("common", spread(0.02, 0.6), Stream.COMMON_YEARS))
-        if np.ptp(tilt := winter_tilt(self.data)):
-            found.append(Years("tilt", spread(0.01, 0.5), Stream.TILT, tilt))
-        return found
+    def cell_noise(self, years: np.ndarray) -> np.ndarray:
+        return _CELL_NOISE * roughness(self.data, years)
 
     def drifts(self) -> list[Component]:
-        """A profile by age that lasts, and what is left of the moves from before the data."""
-        usual = Patterns(usual_improvement(self.data)[None, None], np.zeros(1, int))
-        gaps = self.patterns.select(self.patterns.movement > 0, "gap_pattern")
-        # The sizes hold in the middle of the data.
-        sizes = _EARLIER_MOVES[gaps.movement] * self.trend.reversion ** (self.data.deaths.sizes["year"] / 2)
+        """The improvement that lasts. Its priors are narrow: a few decades are mostly the slopes' doing."""
         return [
-            Drift("drift", usual, Prior("Normal", mu=-0.0175, sigma=self.drift_sd)),
-            Drift("drift_shape", self.departures()),
             Drift(
-                "gap_drift",
-                replace(gaps, values=sizes[:, None, None] * gaps.values),
-                kept=self.trend.reversion,
+                "drift", profile.usual_improvement(self.data), Prior("Normal", mu=-0.02, sigma=self.drift_sd)
+            ),
+            Drift(
+                "drift_shape", profile.broad_shapes(self.data, self.trend.length).times(self.drift_shape_sd)
             ),
         ]
 
-    def departures(self) -> Patterns:
-        """Of the lasting improvement from the usual profile. The first is nearly the same at every age."""
-        return lasting_patterns(self.data, self.trend.length)
-
     def path(self) -> Path:
-        present = np.unique(self.patterns.movement)
+        """That of the level which all ages share."""
         return Path(
             name="path",
-            patterns=self.patterns,
+            patterns=profile.common_level(self.data),
             level_sd="level_sd",
             slope_sd="slope_sd",
-            priors={
-                name: spread(np.array(medians)[present], 0.5, "movement")
-                for name, medians in self.path_medians.items()
-            },
+            priors={"level_sd": spread(0.005, 0.2), "slope_sd": spread(0.0025, 0.2)},
             persistence=self.trend.persistence,
-            kept=np.where(self.patterns.movement == 0, 1.0, self.trend.reversion),
+            kept=np.ones(1),
             stream=Stream.PATHS,
         )
 
-    def ripples(self) -> list[Path]:
-        patterns = ripple_patterns(self.data, self.trend.length)
-        ripples = replace(
-            self.path(),
-            name="ripple",
-            patterns=patterns,
-            level_sd="ripple_level_sd",
-            slope_sd="ripple_slope_sd",
-            priors={"ripple_level_sd": spread(0.002, 0.5), "ripple_slope_sd": spread(0.0007, 0.5)},
-            kept=np.full(len(patterns), self.trend.reversion),
-            stream=Stream.RIPPLES,
-        )
-        return [ripples] if len(patterns) else []
+    def age_paths(self) -> list[AgePaths]:
+        """Their sizes are fixed. Learnt ones grow with any misfit, cancel in the data, and part ahead."""
+        data, trend = self.data, self.trend
+        paths = partial(AgePaths, persistence=trend.persistence**0.5, kept=trend.reversion, slope=0.25)
+        broad = profile.broad_shapes(data, trend.length).times(0.007)
+        narrow = profile.narrow_shapes(data, trend.length).times(0.009)
+        found = [
+            paths(name="broad_path", patterns=broad, stream=Stream.BROAD_SHAPES, kept=trend.reversion**0.2),
+            paths(name="narrow_path", patterns=narrow, stream=Stream.RIPPLES, slope=0.05),
+        ]
+        if data.deaths.sizes["sex"] == 2:
+            gap = profile.sex_gap_shapes(data, trend.length).times(0.004)
+            found.append(paths(name="sex_gap_path", patterns=gap, stream=Stream.SEX_GAP))
+        return found
 
     def cohorts(self) -> list[Cohorts]:
         if not self.trend.cohort_sd:
             return []
-        sizes = self.trend.cohort_sd * self.patterns.values[0]
+        sizes = self.trend.cohort_sd * profile.cohort_sizes(self.data)
         found = [Cohorts("cohort_steps", sizes, Stream.COHORTS)]
         if self.data.deaths.sizes["sex"] == 2:
             found.append(Cohorts("cohort_gap_steps", _COHORT_GAP * sizes * [[1], [-1]], Stream.COHORT_GAP))
         return found
 
+    def good_and_bad_years(self) -> list[Years]:
+        """Beside the causes' own factors: years that all causes share, and their shape by age."""
+        found = []
+        if self.data.deaths.sizes["cause"] > 1:
+            found.append(Years("common", spread(0.015, 0.5), Stream.COMMON_YEARS))
+        return [*found, self.years_by_age()]
+
+    def years_by_age(self) -> Years:
+        shapes = profile.year_shapes(self.data)
+        rough = roughness(self.data, data_years(self.data))
+        return Years("tilt", spread(0.008, 0.4), Stream.TILT, shapes.values, dim=shapes.dim, roughness=rough)
+
     def excess(self) -> Excess:
         # A pandemic does not spare the oldest, as the trend's risks do.
         patterns = replace(Patterns.of(self.data, self.trend.length), dim="excess_pattern")
-        # By cause the factors can stand in for it, and a wide prior leaves a tail in which NUTS is slow.
-        by_cause = self.data.deaths.sizes["cause"] > 1
         return Excess(
             name="excess",
             schedule=self.schedule,
             patterns=patterns,
             sizes=_EXCESS_SIZES[patterns.movement],
-            sd=spread(0.05, 0.5 if by_cause else 0.8),
+            # Under a wider prior the slope would take a long pandemic for a turn of the trend.
+            sd=spread(0.05, 0.3),
             stream=Stream.EXCESS,
             least_sd=0.06,
         )
@@ -242,7 +229,13 @@ class StochasticPreset(Preset[StochasticTrend]):
     def wandering_shares(self) -> WanderingShares:
         trend = self.trend
         return WanderingShares(
-            self.data, trend.persistence, trend.length, self.schedule, trend.coding_changes, trend.shocks
+            self.data,
+            trend.persistence,
+            trend.length,
+            self.schedule,
+            trend.coding_changes,
+            trend.shocks,
+            trend.cohort_sd > 0,
         )
 
     def in_words(self) -> str:
@@ -272,7 +265,7 @@ class StochasticPreset(Preset[StochasticTrend]):
 
     def sigma_prior(self) -> Prior:
         # A random walk can stand in for a small factor, so the data alone do not keep σ from 0.
-        return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
+        return Prior("LogNormal", mu=np.log(0.015), sigma=0.5)
 
     def check(self, priors: Mapping[str, Prior]) -> None:
         used = self.data.observed.any(("sex", "age", "cause")).values & ~np.isin(
@@ -280,13 +273,13 @@ class StochasticPreset(Preset[StochasticTrend]):
         )
         if used.sum() < _FEWEST_YEARS:
             raise DataError(f"StochasticTrend needs {_FEWEST_YEARS} observed years or more, shocks apart")
-        if not all(priors[name].proper for name in _MEDIANS):
+        if not all(priors[name].proper for name in ("level_sd", "slope_sd")):
             raise ValueError("StochasticTrend needs proper priors for level_sd and slope_sd, not flat ones")
 
     def warnings(self) -> list[str]:
         return unusual_years_note(
             self.data,
-            [*self.trend.shocks, *self.schedule.years],
+            [*self.trend.shocks, *self.schedule.years, *data_years(self.data)[:-_RECENT_YEARS]],
             Note(
                 "Add such a year to the trend's",
                 Option("excess_years"),

@@ -213,6 +213,8 @@ def _add_population(
     for i in range(len(places)):
         values[i] = all_values[places[i]]
     predictors, bent = predictor.predict(model.predictor, values)
+    loaded = len(model.predictor.leaning) > 0
+    shares = predictor.load(model.predictor, predictors) if loaded else np.empty((0, 0))
     logp, expected, weights, slope = likelihood.expect(cells, predictors)
     totals = likelihood.by_year(expected, len(model.predictor.years))
     if len(cells.survivors):
@@ -220,6 +222,8 @@ def _add_population(
     else:
         logp += likelihood.mix(model.factors, model.jacobian, values, totals, expected, gradient)
     likelihood.residuals(cells, expected, weights, slope, predictors)
+    if loaded:
+        predictor.unload(model.predictor, shares, predictors)
     predictor.pull_back(model.predictor, values, bent, predictors, gradient)
     for i in range(len(places)):
         whole_gradient[places[i]] += gradient[i]

@@ -11,14 +11,15 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from mortality_ppl.fitting.density.kernel.compiling import inner
 from mortality_ppl.fitting.density.kernel.vector_math import exponentials, log_complements, stirling_error
+from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import TIGHTNESS, Anchor
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import conjugate_scale, log_exposure
 
+_NO_RATE = -50.0  # a log rate at which no death is expected
 _LOG_2 = math.log(2.0)
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -63,18 +64,23 @@ def of_population(cells: Cells, i: int) -> Cells:
 
 
 def _cells(design: Design) -> Cells:
+    """A cell's weight scales its deaths and its exposure. The constant is all that no rate moves."""
     deaths, seen, exposure = design.counts
-    totals = deaths.sum(axis=-1)
-    constant = -gammaln(deaths + 1).sum()
+    weights = design.cell_weights
+    nothing = np.full(deaths.shape, _NO_RATE)
     if design.binomial:
-        survivors = (exposure - totals).ravel()
-        constant += gammaln(exposure + 1).sum() - gammaln(survivors + 1).sum()
+        survivors = (weights[..., 0] * (exposure - deaths.sum(axis=-1))).ravel()
+        height = likelihood.binomial(deaths, nothing, seen, exposure, design.cell_noise[..., 0])
     else:
         survivors = np.zeros(0)
-        seen = seen * np.exp(log_exposure(design))
-        constant += (deaths * log_exposure(design)).sum()
+        height = likelihood.poisson_cells(deaths, nothing + log_exposure(design), seen, design.cell_noise)
+        seen = weights * seen * np.exp(log_exposure(design))
+    deaths = weights * deaths
+    totals = deaths.sum(axis=-1)
     by_cause = [x.reshape(totals.size, -1).T.copy() for x in (deaths, seen)]
-    return Cells(by_cause[0], by_cause[1], totals.ravel(), survivors, float(constant))
+    return Cells(
+        by_cause[0], by_cause[1], totals.ravel(), survivors, float(height.sum() - _NO_RATE * totals.sum())
+    )
 
 
 def pack_factors(design: Design, positions: Mapping[str, np.ndarray]) -> Factors:

@@ -5,6 +5,9 @@ stretch has turned if its ends approach each other, or either of its halves does
 with the kernel, a whole trajectory runs without the interpreter's lock, so chains in threads run side by
 side. The general route runs the same code uncompiled.
 
+The density is near standard normal. A step follows that part exactly, as a rotation, and integrates only the
+rest (Shahbaba, Lan, Johnson and Neal, 2014). So steps stay long however many parameters there are.
+
 Where a variance is very small, the posterior is locally too steep for the step that suits the rest of it.
 There a step is taken in 2, 4 or more parts: the fewest that keep the energy. That is the idea of Bou-Rabee,
 Carpenter, Kleppe and Liu (2025). If the way back would take other parts, the trajectory ends before that
@@ -37,11 +40,21 @@ def uniforms_for(depth: int) -> int:
 
 
 @compiled
-def _moved(start: np.ndarray, length: float, direction: np.ndarray) -> np.ndarray:
-    result = np.empty(len(start))
-    for i in range(len(start)):
-        result[i] = start[i] + length * direction[i]
-    return result
+def _kick(state: np.ndarray, time: float) -> None:
+    """By what the gradient has beyond a standard normal's."""
+    for i in range(state.shape[1]):
+        state[MOMENTUM, i] += time * (state[GRADIENT, i] + state[POSITION, i])
+
+
+@compiled
+def _rotate(state: np.ndarray, time: float) -> None:
+    """The exact motion under a standard normal."""
+    cosine = math.cos(time)
+    sine = math.sin(time)
+    for i in range(state.shape[1]):
+        position = state[POSITION, i]
+        state[POSITION, i] = cosine * position + sine * state[MOMENTUM, i]
+        state[MOMENTUM, i] = cosine * state[MOMENTUM, i] - sine * position
 
 
 @compiled
@@ -90,11 +103,12 @@ def transition(
         part = length / parts
         reached = 0.0
         for _ in range(parts):
-            momentum = _moved(moving[MOMENTUM], part / 2, moving[GRADIENT])
-            position = _moved(moving[POSITION], part, momentum)
-            found = density(model, position)
+            _kick(moving, part / 2)
+            _rotate(moving, part)
+            found = density(model, moving[POSITION].copy())
             reached = found[0]
-            _store(moving, position, _moved(momentum, part / 2, found[1]), found[1])
+            _store(moving, moving[POSITION], moving[MOMENTUM], found[1])
+            _kick(moving, part / 2)
             if reached == -np.inf:
                 break
         return reached

@@ -28,7 +28,8 @@ class Predictor(NamedTuple):
     """``lines`` is (row, [level, slope, ζ, η], group), as positions; one past the end of x stands for 0.
 
     ``clocks`` (row, year) is T where it is fixed, and ``origins`` (row) is t₀. ``offset`` (cell) is added to
-    row 0, and ``by_cause`` (row, year) to the others.
+    row 0, and ``by_cause`` (row, year) to the others. ``leaning`` and ``usual_change`` (cell)
+    are the design's.
     """
 
     lines: np.ndarray
@@ -37,6 +38,8 @@ class Predictor(NamedTuple):
     years: np.ndarray
     offset: np.ndarray
     by_cause: np.ndarray
+    leaning: np.ndarray
+    usual_change: np.ndarray
     columns: np.ndarray
     products: np.ndarray
     matrices: np.ndarray
@@ -71,6 +74,8 @@ def pack_predictor(design: Design, positions: Mapping[str, np.ndarray]) -> Predi
         design.years.astype(float),
         np.zeros(years * sexes * ages),
         np.zeros((rows, years)),
+        design.leaning,
+        np.broadcast_to(design.usual_change(design.years), (years, sexes, ages)).flatten(),
         *_flattened(products),
     )
     for term in design.terms:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mortality_ppl.fitting.density.kernel.compiling import inner
 from mortality_ppl.fitting.density.kernel.packing import ETA, LEVEL, SLOPE, ZETA, Predictor
-from mortality_ppl.fitting.density.kernel.vector_math import arctangents
+from mortality_ppl.fitting.density.kernel.vector_math import arctangents, exponentials
 
 
 @inner
@@ -73,6 +73,50 @@ def pull_back(
         table = given.reshape((product.height, product.width))
         np.dot(_right(model, i), table.T, own.reshape((product.patterns, product.height)))
     _pull_back_series(model.columns, model.matrices, by_series, gradient)
+
+
+@inner
+def load(model: Predictor, predictors: np.ndarray) -> np.ndarray:
+    """Move the scores as `beyond_the_causes` says. For `unload` it returns their softmax before that."""
+    causes = len(model.leaning)
+    count = predictors.shape[1]
+    groups = model.lines.shape[2]
+    shares = exponentials(predictors.ravel()[count:]).reshape((causes, count))
+    total = np.zeros(count)
+    for k in range(causes):
+        for n in range(count):
+            total[n] += shares[k, n]
+    beyond = np.empty(count)
+    for n in range(count):
+        beyond[n] = predictors[0, n] - model.usual_change[n] - math.log(total[n])
+        total[n] = 1 / total[n]
+    for first in range(0, count, groups):  # the last year comes last
+        for j in range(groups):
+            beyond[first + j] -= beyond[count - groups + j]
+    for k in range(causes):
+        for n in range(count):
+            shares[k, n] *= total[n]
+            predictors[1 + k, n] += model.leaning[k] * beyond[n]
+    return shares
+
+
+@inner
+def unload(model: Predictor, shares: np.ndarray, by_predictor: np.ndarray) -> None:
+    """From the gradient by the predictors after `load` to that by those before it."""
+    causes, count = shares.shape
+    groups = model.lines.shape[2]
+    by_beyond = np.zeros(count)
+    for k in range(causes):
+        for n in range(count):
+            by_beyond[n] += model.leaning[k] * by_predictor[1 + k, n]
+    for first in range(count - groups, -1, -groups):
+        for j in range(groups):
+            by_beyond[count - groups + j] -= by_beyond[first + j]
+    for n in range(count):
+        by_predictor[0, n] += by_beyond[n]
+    for k in range(causes):
+        for n in range(count):
+            by_predictor[1 + k, n] -= shares[k, n] * by_beyond[n]
 
 
 @inner

@@ -1,6 +1,6 @@
-"""`StochasticTrend` as earlier releases fitted it. Their saved fits must keep their futures: change nothing.
+"""Revisions 1 and 2, by what sets them apart from revision 3.
 
-Revisions 1 and 2 have a vague prior on α, and one lasting drift for all ages. A gap between ages or sexes
+They have a vague prior on α, and one lasting drift for all ages. A gap between ages or sexes
 shrinks only after the data, and the named years after the data add no excess of their own.
 Revision 1 also has one cohort effect for both sexes, and no years that the causes have in common.
 """
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.fitting.storage.released.revision_3 import Revision3, SharesRevision3
 from mortality_ppl.model.components.absence import ABSENT, Absence
 from mortality_ppl.model.components.base import Component, Coords, Draws
 from mortality_ppl.model.components.cohorts import Cohorts
@@ -26,13 +27,11 @@ from mortality_ppl.model.components.path import Path
 from mortality_ppl.model.components.years import Years
 from mortality_ppl.model.grid import Patterns, matern_root, middle_ages, years_since
 from mortality_ppl.model.noise import Noise, Stream
-from mortality_ppl.model.presets.shares import WanderingShares
-from mortality_ppl.model.presets.stochastic import EARLIER_REVISIONS, StochasticPreset
 from mortality_ppl.model.priors import Parameter, Prior, spread
 from mortality_ppl.model.terms import AnyTerm, Latent, Offset, Term
 
 
-class _Revision2(StochasticPreset):
+class Revision2(Revision3):
     fades_with_age = False
 
     @cached_property
@@ -68,19 +67,16 @@ class _Revision2(StochasticPreset):
             found[0] = _recast(found[0], _CommonCohorts, width=2 * len(self.patterns) + 1)
         return found
 
-    def wandering_shares(self) -> WanderingShares:
+    def wandering_shares(self) -> SharesRevision3:
         return _recast(super().wandering_shares(), _Shares)
 
 
-class _Revision1(_Revision2):
+class Revision1(Revision2):
     def good_and_bad_years(self) -> list[Years]:
         return []
 
     def cohorts(self) -> list[Cohorts]:
         return super().cohorts()[:1]
-
-
-EARLIER_REVISIONS.update({1: _Revision1, 2: _Revision2})
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +193,7 @@ class _SinglePrecision(Component):
 
 
 @dataclass(frozen=True, eq=False)
-class _Shares(WanderingShares):
+class _Shares(SharesRevision3):
     kept = 0.98
     level_log_sd = 0.7
 
