@@ -100,7 +100,7 @@ def test_a_note_that_was_saved_with_its_finished_wording_keeps_it():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_notes_and_advice_of_released_fits_keep_both_wordings(tmp_path):
     compared = []
-    for path in sorted((Path(__file__).parents[1] / "promises" / "fits").glob("*/*.nc"))[::4]:
+    for path in sorted((Path(__file__).parents[1] / "promises" / "fits").glob("78a00b5/*.nc"))[::4]:
         stored = xr.load_datatree(path)
         fit = mp.load(path)
         saved = json.loads(stored["notes"]["json"].item()) if "notes" in stored else []

@@ -310,9 +310,9 @@ def test_the_papers_own_fits_pass(data_dir):
     assert paper.austria(data_dir).optimize().convergence.converged
 
 
-@pytest.mark.parametrize(("code", "words"), [("ESP", "far above its prior"), ("POL", "stalls")])
-def test_a_rigid_trend_fails_on_a_whole_download(data_dir, code, words):
-    assert words in problems(whole(data_dir, code), RIGID)
+@pytest.mark.parametrize("code", ["ESP", "JPN"])
+def test_a_rigid_trend_fails_on_a_whole_download(data_dir, code):
+    assert "far above its prior" in problems(whole(data_dir, code), RIGID)
 
 
 @pytest.mark.parametrize("code", ["BGR", "ISL", "JPN"])

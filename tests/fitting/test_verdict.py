@@ -75,10 +75,10 @@ def test_a_repeated_run_is_stated_without_a_warning(model, monkeypatch):
 
     def too_bold_at_first(density, starts, settings, rng):
         if settings.target_accept < 0.95:
-            # Even in eight parts, a step of a hundred times the usual length diverges.
+            # Even in eight parts, a step of ten thousand times the usual length diverges.
             usual = density.transition
             density = Mock(side_effect=density)
-            density.transition = lambda state, logp, step, uniforms: usual(state, logp, 100.0, uniforms)
+            density.transition = lambda state, logp, step, uniforms: usual(state, logp, 1e4, uniforms)
         return run_chains(density, starts, settings, rng)
 
     monkeypatch.setattr(samplers, "run_chains", too_bold_at_first)

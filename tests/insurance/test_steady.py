@@ -49,7 +49,8 @@ def test_shocks_and_other_futures_leave_the_fit_and_its_past_alone(stochastic_fi
     )
     other = fit.with_other_futures(1).rates(years).values
     np.testing.assert_array_equal(other[:, :, 0], rates[:, :, 0])
-    assert (other[:, :, 1] != rates[:, :, 1]).all()
+    random = np.abs(fit.posterior["future"].values) > 1e-4  # a seed of 0 stands for the central path
+    assert (other[:, :, 1] != rates[:, :, 1])[random].all()
     assert np.log(other[:, :, 1]).std() == pytest.approx(np.log(rates[:, :, 1]).std(), rel=0.05)
     np.testing.assert_array_equal(fit.rates(years).values, rates)
 

@@ -31,7 +31,7 @@ def fit():
         {"likelihood": "binomial"},
         {"risk_factors": []},
         {"explicit_factors": True},
-        {"priors": {"alpha": NORMAL, "v": NORMAL, "sigma": mp.Prior("HalfNormal", sigma=0.1)}},
+        {"priors": {"alpha": NORMAL, "u": NORMAL, "sigma": mp.Prior("HalfNormal", sigma=0.1)}},
     ],
 )
 def test_the_default_is_stochastic(options):

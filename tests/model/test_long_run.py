@@ -34,10 +34,12 @@ def fit():
     return fitted(changed(data, data.deaths.values * np.exp(slope)[..., None]))
 
 
-def test_each_age_keeps_its_own_improvement_and_men_stay_above_women(fit):
-    assert improvement(fit, 2060, 2100).mean("sex").values == pytest.approx(
-        np.linspace(0.03, 0, 5), abs=0.004
-    )
+def test_each_age_goes_from_its_own_improvement_towards_the_usual_one_and_men_stay_above_women(fit):
+    own = np.linspace(0.03, 0, 5)
+    usual = 0.02 * np.interp(AGES + 5, [75, 105], [1, 0])
+    near, far = (improvement(fit, *years).mean("sex").values for years in ((2014, 2017), (2060, 2100)))
+    assert near == pytest.approx(own, abs=0.004)
+    assert far == pytest.approx(usual, abs=0.004)
     assert (fit.rates([2030, 2100]).mean(DRAWS).diff("sex") > 0).all()
 
 

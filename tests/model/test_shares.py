@@ -29,7 +29,7 @@ def spread(fit, year):
 
 @pytest.fixture(scope="module")
 def wandering():
-    return fitted(moved(BASE, np.random.default_rng(1).normal(0, 0.06, 20).cumsum()))
+    return fitted(moved(BASE, np.random.default_rng(1).normal(0, 0.12, 20).cumsum()))
 
 
 def test_each_cause_learns_its_own_variance_and_the_shares_add_up(wandering):
@@ -43,7 +43,6 @@ def test_each_cause_learns_its_own_variance_and_the_shares_add_up(wandering):
         for x in (past, future.sum(("sex", "age")))
     )
     assert 1 - 3 / np.sqrt(2 * 19) < foreseen / seen < 1 + 3 / np.sqrt(2 * 19)  # from 19 yearly steps
-    # The prior pools the causes closely, and the factor takes a part: the ratio is 1.8, where alike gives 1.
     assert middle.sel(cause="cancer") > 1.5 * middle.sel(cause="heart")
     assert wandering.weights([2000, 2050]).sum("cause").values == pytest.approx(1)
     assert (spread(wandering, 2026) > 2.5 * spread(wandering, 2017)).all()

@@ -11,6 +11,7 @@ from tests.promises.surface import surface
 CLOSED = ("life_expectancy", "life_table", "best_estimate", "solvency_capital")
 STOCHASTIC = {
     "mortality_ppl.AdditiveModel changed the default of trend",
+    "mortality_ppl.StochasticTrend changed the default of cohort_sd",
     "$ fit changed the default of --trend",
 }
 CORRECTED = {

@@ -95,8 +95,8 @@ def test_a_parameter_and_its_prior_in_words(stochastic_fit):
     posterior = xr.Dataset({"share_path": (("chain", "draw", "cause", "wave"), np.zeros((1, 1, 1, 1)))})
     said = text_in_words("at worst share_path[a, b, 10], then tilt_sd and my_own[3]", posterior)
     assert said == (
-        "at worst the wandering of a share (a, b, wave 10), then the size of a year's extra effect on the "
-        "old and my_own[3]"
+        "at worst the wandering of a share (a, b, wave 10), then the size of a year's effect by "
+        "age and my_own[3]"
     )
     assert [name for name in stochastic_fit.posterior if name_in_words(name) == name] == []
     table = prior_table(list(updates(stochastic_fit, 1, ["tilt_sd"]))).frame

@@ -158,7 +158,7 @@ def test_a_member_whose_data_end_early_is_checked_forecast_and_reported(fits, tm
     assert residuals.notnull().all(("sex", "age", "cause")).values.tolist() == [True] * 13 + [False] * 3
     expected = 1e6 * late.rates(2022).mean(("chain", "draw")).values
     assert mp.predict_deaths(late, 2022, seed=1).mean(("chain", "draw"))[..., 0].values == pytest.approx(
-        expected, rel=4 / np.sqrt(100 * expected.min())
+        expected, rel=4 * np.sqrt((1 / expected.min() + late.cell_noise**2) / 100)
     )
     # The verdict of NUTS names other populations' variables too.
     table = fits.convergence.table.reindex(["slow_gap[rich, 0, 0]", "common_sd"], fill_value=1.0)

@@ -20,7 +20,8 @@ LATER = [2020, 2021, 2022]
 
 @pytest.fixture(scope="module")
 def data():
-    calm = simulated(years=(2005, 2022), ages=(60, 70, 80), sexes=["male"], sigma=(), lives=1e6)
+    """At ages whose usual improvement is the simulation's 2% a year."""
+    calm = simulated(years=(2005, 2022), ages=(50, 60, 70), sexes=["male"], sigma=(), lives=1e6)
     deaths = calm.deaths.values.copy()
     deaths[-3:] *= 1 + RISES[:, None, None, None]
     return changed(calm, deaths.round())

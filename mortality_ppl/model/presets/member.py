@@ -109,7 +109,7 @@ class MemberPreset(Member):
     def good_and_bad_years(self) -> list[Years]:
         """The populations have no gamma factors, so these normal effects are all of a year's luck."""
         tilt = [years for years in super().good_and_bad_years() if years.name == "tilt"]
-        return [Years("common", spread(0.015, _NARROW), Stream.COMMON_YEARS), *tilt]
+        return [Years("common", spread(0.015, _WIDE), Stream.COMMON_YEARS), *tilt]
 
     def wandering_shares(self) -> WanderingShares:
         shares = super().wandering_shares()
@@ -128,7 +128,7 @@ class MemberPreset(Member):
                 name="slow_gap",
                 patterns=smooth,
                 length=_SLOW,
-                sd=spread(0.1, 0.2),
+                sd=spread(0.07, 0.4),
                 stream=self.own_stream(Stream.SLOW_GAP),
             ),
             *self._own_paths(),
@@ -156,7 +156,7 @@ class MemberPreset(Member):
             replace(paths, name=f"own_{paths.name}", stream=self.own_stream(paths.stream))
             for paths in super().age_paths()
         )
-        learnt = {"own_path_sd": spread(0.7, 0.3)}
+        learnt = {"own_path_sd": spread(0.7, _NARROW)}
         broad = replace(broad, kept=self.trend.reversion**0.4, sd="own_path_sd", priors=learnt)
         return [broad, narrow, *(replace(paths, patterns=paths.patterns.times(0.7)) for paths in sex_gap)]
 

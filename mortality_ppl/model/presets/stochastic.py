@@ -221,9 +221,9 @@ class StochasticPreset(Preset[StochasticTrend]):
             patterns=patterns,
             sizes=_EXCESS_SIZES[patterns.movement],
             # Under a wider prior the slope would take a long pandemic for a turn of the trend.
-            sd=spread(0.05, 0.3),
+            sd=spread(0.05, 0.5),
             stream=Stream.EXCESS,
-            least_sd=0.06,
+            least_sd=0.05,
         )
 
     def wandering_shares(self) -> WanderingShares:

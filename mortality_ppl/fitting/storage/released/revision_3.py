@@ -64,6 +64,10 @@ class Revision3(StochasticPreset):
     drift_sd = 0.005
     path_medians = _MEDIANS
 
+    def excess(self) -> Excess:
+        by_cause = self.data.deaths.sizes["cause"] > 1
+        return replace(super().excess(), sd=spread(0.05, 0.5 if by_cause else 0.8), least_sd=0.06)
+
     def sigma_prior(self) -> Prior:
         return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
 
