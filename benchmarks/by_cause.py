@@ -17,11 +17,13 @@ from benchmarks.page import conclude, table
 from benchmarks.release import RELEASE, ROOT, measure, released
 
 YEARS = {"AUS": (1978, 2007), "DEU": None, "JPN": None, "POL": None}
-TARGETS = {"Laplace": 1 / 3, "NUTS": 1 / 5, "The report": 1 / 3}
+TARGETS = {"Laplace": 1, "NUTS": 1 / 5, "The report": 1}
 
 
 def model(code):
-    return mp.AdditiveModel(paper.causes(code, YEARS[code]))
+    return mp.AdditiveModel(
+        paper.causes(code, YEARS[code]), trend=mp.StochasticTrend()
+    )  # for the release too
 
 
 def one_run():

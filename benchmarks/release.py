@@ -10,7 +10,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-RELEASE = "78a00b5"
+RELEASE = "c83880c"
 ROOT = Path(__file__).resolve().parents[1]
 
 

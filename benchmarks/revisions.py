@@ -5,8 +5,6 @@ pension, valued at 2%. The revision is what the next year's fit changes in the v
 The spread is the SCR's change in assumptions, as a normal distribution's standard deviation.
 """
 
-import itertools
-import sys
 import warnings
 from statistics import NormalDist
 
@@ -18,14 +16,14 @@ import mortality_ppl as mp
 from benchmarks import paper
 from benchmarks.page import conclude, table
 
-COUNTRIES = ("ESP", "JPN", "POL")  # the defaults were chosen on others
+COUNTRIES = ("ESP", "JPN", "POL")
 YEARS = range(1993, 2020)
 INTEREST = 0.02
 SCR_IN_SD = NormalDist().inv_cdf(0.995)
 BOOK = pd.DataFrame({"sex": ["f", "m"], "age": 65, "benefit": 1, "product": "annuity", "count": 100})
 
 
-def revisions(code, revision):
+def revisions(code):
     """By year, the revision in the previous year's standard deviations."""
     warnings.simplefilter("ignore")
     data = paper.recent(code, ages=(50, 99))
@@ -33,10 +31,8 @@ def revisions(code, revision):
     found = {}
     expected = spread = None
     for year in YEARS:
-        model = mp.AdditiveModel(
-            data.select(years=(year - 29, year)), trend=mp.StochasticTrend(revision=revision)
-        )
-        fit = model.sample(150, seed=year, sampler="laplace", cores=1)
+        model = mp.AdditiveModel(data.select(years=(year - 29, year)))
+        fit = model.sample(seed=year, sampler="laplace", cores=1)
         if expected is not None:
             revised = mp.best_estimate(fit, survivors, year + 1, discount=INTEREST).total.mean().item()
             found[year] = (revised - expected) / (1 + INTEREST) / spread
@@ -48,11 +44,9 @@ def revisions(code, revision):
     return pd.Series(found)
 
 
-def main(revision):
-    with loky.ProcessPoolExecutor(len(COUNTRIES)) as pool:
-        found = pd.DataFrame(
-            dict(zip(COUNTRIES, pool.map(revisions, COUNTRIES, itertools.repeat(revision)), strict=True))
-        )
+def main():
+    with loky.ProcessPoolExecutor() as pool:
+        found = pd.DataFrame(dict(zip(COUNTRIES, pool.map(revisions, COUNTRIES), strict=True)))
     groups = {"All": found} | {code: found[[code]] for code in COUNTRIES}
     rows = [
         {
@@ -69,4 +63,4 @@ def main(revision):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else mp.StochasticTrend().revision)
+    main()

@@ -14,7 +14,7 @@ from benchmarks.page import conclude, table
 from benchmarks.release import RELEASE, ROOT, measure, released
 
 MODELS = {
-    "stochastic": lambda: mp.AdditiveModel(paper.recent("GBR", (1978, 2007))),
+    "stochastic": lambda: mp.AdditiveModel(paper.recent("GBR", (1978, 2007)), trend=mp.StochasticTrend()),
     "single-ages": paper.australia_single_ages,
 }
 SAMPLERS = {"stochastic": ("nuts", "laplace"), "single-ages": ("nuts",)}

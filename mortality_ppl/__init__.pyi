@@ -71,6 +71,7 @@ from .report.plots.causes import plot_burden as plot_burden
 from .report.plots.causes import plot_decomposition as plot_decomposition
 from .report.plots.causes import plot_standardised_rates as plot_standardised_rates
 from .report.plots.chains import plot_chains as plot_chains
+from .report.plots.effects import plot_effect as plot_effect
 from .report.plots.excess import plot_excess as plot_excess
 from .report.plots.forecasts import plot_calibration as plot_calibration
 from .report.plots.forecasts import plot_forecast as plot_forecast

@@ -15,7 +15,15 @@ import xarray as xr
 from mortality_ppl.common.display import as_html
 from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting import pairing
-from mortality_ppl.fitting.projection.base import SAFE_YEARS, Projection, Use, principal_axes, with_draws_of
+from mortality_ppl.fitting.effects import effects
+from mortality_ppl.fitting.projection.base import (
+    SAFE_YEARS,
+    Projection,
+    Use,
+    Years,
+    principal_axes,
+    with_draws_of,
+)
 from mortality_ppl.fitting.projection.partners import PAIRS, Partners, Steering
 from mortality_ppl.fitting.projection.table import as_projection
 from mortality_ppl.fitting.projection.verdict import Convergence, verdict_in
@@ -166,6 +174,23 @@ class Fit(Projection):
         if self._design.trend.fades_with_age:
             return np.zeros((len(years), self.data.deaths.sizes["sex"]))
         return None
+
+    def effects(self, years: Years = None) -> xr.Dataset:
+        """The period and cohort effects on the log death rate, on average over the ages at which people die.
+
+        Parameters
+        ----------
+        years
+            Calendar years, which may lie after the data. By default the data's.
+
+        Returns
+        -------
+        period : (chain, draw, year, sex)
+            All but the cohorts' part of the change since the data's last year, with every factor at its mean.
+        cohort : (chain, draw, birth, sex)
+            By year of birth, for those in the data. It is absent if the model has no cohort effects.
+        """
+        return effects(self, self._design, self._surface, years)
 
     def with_long_term_rate(
         self,

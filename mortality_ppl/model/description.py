@@ -27,7 +27,7 @@ def model_facts(design: Design) -> dict[str, object]:
     if spec.components:
         facts["components"] = "; ".join(component.describe() for component in spec.components)
     if design.wandering_shares:
-        facts["causes"] = "each one's share of the deaths has its own drift, and wanders"
+        facts["causes"] = "each one's share of the deaths wanders, by steps of its own size"
     elif design.contrasts:
         facts["causes"] = f"their shares follow {curve_in_words(spec.weight_trend, spec.data)}"
     facts["factors"] = "none"

@@ -15,6 +15,7 @@ from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.container.withheld import has_counts
 from mortality_ppl.demography.life_tables import life_table
 from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.bands import forecast_rates
 from mortality_ppl.forecast.coverage import Closure, can_close
@@ -24,6 +25,7 @@ from mortality_ppl.insurance.losses.result import PortfolioLoss
 from mortality_ppl.insurance.valuation.dating import at_date, year_from
 from mortality_ppl.notes import apart, note
 from mortality_ppl.report.document import Block, Table, panels
+from mortality_ppl.report.plots.effects import plot_effect
 from mortality_ppl.report.plots.forecasts import plot_forecast
 from mortality_ppl.report.plots.improvement import plot_improvement
 from mortality_ppl.report.plots.losses import plot_capital, plot_loss, plot_parameter_risk
@@ -80,8 +82,14 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
         len(sexes),
         height=4,
     )
+    span = np.arange(int(data.deaths["year"][0]), years[-1] + 1)
+    if isinstance(fit, Fit):
+        yield panels(
+            "The trend's effects on the log death rate, with 90% bands. The data end at the dotted line.",
+            list(fit.thin(1).effects(years[0]).data_vars),
+            lambda effect, ax: plot_effect(fit, effect, span, ax=ax),
+        )
     if data.deaths.sizes["cause"] > 1:
-        span = np.arange(int(data.deaths["year"][0]), years[-1] + 1)
         yield panels(
             " ".join(["The causes' expected shares of deaths.", *fit.cautions(years[-1], "causes")]),
             sexes,

@@ -104,7 +104,8 @@ def read_plan(path: Path) -> Plan:
     check_level(scoring["level"])
     if scoring["sampler"] not in ("laplace", "nuts", "metropolis"):
         raise DataError(f"{path}: sampler is laplace, nuts or metropolis, not {scoring['sampler']!r}.")
-    models = {name: {"kind": name} | table for name, table in _tables(given, "models", path).items()}
+    named = _tables({"models": ["stochastic"]} | given, "models", path)
+    models = {name: {"kind": name} | table for name, table in named.items()}
     shared = {key: value for key, value in given.items() if key in _POPULATION}
     groups: dict[str, list[_Population]] = {}
     cases: list[Case] = []

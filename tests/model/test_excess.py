@@ -53,7 +53,7 @@ def test_a_country_that_had_none_gets_none():
 def test_a_named_year_still_to_come_may_be_bad_however_mild_the_first():
     named, last = (fitted(table(1996, []), excess_years=years) for years in ((2020, 2021), (2020,)))
     variances = [np.log(fit.rates(2021)).var(DRAWS).mean().item() for fit in (named, last)]
-    assert np.sqrt(variances[0] - variances[1]) == pytest.approx(0.06, rel=0.1)
+    assert np.sqrt(variances[0] - variances[1]) == pytest.approx(0.05, rel=0.1)
 
 
 def test_another_year_is_named_and_can_be_declared_with_its_own_fading():

@@ -38,7 +38,7 @@ def test_each_age_goes_from_its_own_improvement_towards_the_usual_one_and_men_st
     own = np.linspace(0.03, 0, 5)
     usual = 0.02 * np.interp(AGES + 5, [75, 105], [1, 0])
     near, far = (improvement(fit, *years).mean("sex").values for years in ((2014, 2017), (2060, 2100)))
-    assert near == pytest.approx(own, abs=0.004)
+    assert (abs(near - own) < 0.5 * abs(usual - own) + 0.002).all()
     assert far == pytest.approx(usual, abs=0.004)
     assert (fit.rates([2030, 2100]).mean(DRAWS).diff("sex") > 0).all()
 

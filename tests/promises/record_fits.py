@@ -18,6 +18,7 @@ from answers import HotSummers, SteadyFall, answers
 import mortality_ppl as mp
 
 DRAWS = 4
+CURVE = {"trend": mp.ArctanTrend()}
 
 
 def table(years=(2000, 2014), ages=(60, 70, 80), sexes=("female", "male"), causes=(), lives=1e5):
@@ -42,7 +43,7 @@ def drawn(model, **options):
 
 
 def paper(data, **options):
-    return drawn(mp.AdditiveModel(data, **options))
+    return drawn(mp.AdditiveModel(data, **CURVE | options))
 
 
 def wandering(data, trend=None, **options):
@@ -56,7 +57,7 @@ def ample(data):
 
 
 def with_term(data, **options):
-    model = mp.AdditiveModel(data, **options)
+    model = mp.AdditiveModel(data, **CURVE | options)
     cold = xr.DataArray(np.random.default_rng(1).normal(size=25), {"year": range(2000, 2025)})
     graph = model.build(term=lambda: pm.Normal("per_degree", 0, 0.05) * cold.values[:15, None, None])
     fit = drawn(model, graph=graph)
@@ -67,12 +68,12 @@ def experience(reference, causes=()):
     return drawn(mp.experience_model(table((2010, 2014), causes=causes, lives=3e3), reference))
 
 
-def joint(**options):
+def joint():
     tables = {
         "nation": table(causes=["cancer"]),
         "insurer": table((2005, 2014), causes=["cancer"], lives=1e4),
     }
-    return drawn(mp.JointModel({name: mp.AdditiveModel(t, **options) for name, t in tables.items()}))
+    return drawn(mp.JointModel({name: mp.AdditiveModel(t, **CURVE) for name, t in tables.items()}))
 
 
 def regions(years=(2000, 2014), **options):
@@ -103,14 +104,16 @@ def kinds():
     cold = mp.Covariate("cold", {year: year % 3 for year in range(2000, 2070)}, by_age=True, by_cause=True)
     found = {
         "paper": lambda: paper(causes),
-        "paper-nuts": lambda: mp.AdditiveModel(total).sample(50, chains=2, seed=1, cores=1, progress=False),
+        "paper-nuts": lambda: mp.AdditiveModel(total, **CURVE).sample(
+            50, chains=2, seed=1, cores=1, progress=False
+        ),
         "paper-bent": lambda: paper(causes, trend=bent),
         "paper-cohort": lambda: paper(single, cohort=True),
         "paper-binomial": lambda: paper(total, likelihood="binomial"),
         "paper-binomial-initial": lambda: paper(total, likelihood="binomial-initial"),
         "paper-explicit": lambda: paper(causes, explicit_factors=True),
         "paper-anchored-smooth": lambda: paper(causes, anchor_factors=True, smoothing=mp.Smoothing(beta=100)),
-        "paper-mode": lambda: mp.AdditiveModel(causes).optimize(),
+        "paper-mode": lambda: mp.AdditiveModel(causes, **CURVE).optimize(),
         "paper-moments": lambda: mp.match_moments(mp.AdditiveModel(causes)),
         "paper-without-data": lambda: paper(causes),
         "stochastic": lambda: wandering(wide),
@@ -143,7 +146,6 @@ def kinds():
         "experience-long-term": lambda: experience(ample(total)).with_long_term_rate(0.01),
         "joint": lambda: joint()["insurer"],
         "joint-whole": joint,
-        "joint-stochastic": lambda: joint(trend=mp.StochasticTrend()),
         "coherent": lambda: drawn(mp.CoherentModel(regions(ages=range(40, 90, 10)))),
         "coherent-covid": lambda: drawn(mp.CoherentModel(regions((2008, 2022), causes=["heart", "covid19"]))),
         "coherent-long-term": lambda: drawn(mp.CoherentModel(regions())).with_long_term_rate(0.015),

@@ -56,6 +56,10 @@ class Cohorts(Component):
         unseen = _loadings(data, noise.years)[..., len(_births(data)) :]
         return [Term(sd * self.normals(noise), unseen, self.sizes)]
 
+    def by_birth(self, data: MortalityData, draws: Draws) -> np.ndarray:
+        """(..., birth): the effect of each birth year in the data, for a size of 1."""
+        return draws[self.name] @ _root(len(_births(data))).T
+
     def normals(self, noise: Noise) -> np.ndarray:
         """The steps of the cohorts that enter the table after the data: (draw, year)."""
         return noise.of_stream(self.stream, 1)[:, 1:, 0]
@@ -90,13 +94,18 @@ def _births(data: MortalityData) -> np.ndarray:
     return np.arange(years[0] - ages[-1] - age_widths(data)[-1] + 1, years[-1] - ages[0] + 1)
 
 
+def _root(births: int) -> np.ndarray:
+    """Of the AR(1)'s covariance."""
+    steps = np.arange(births)
+    kept = np.exp(-1 / _MEMORY)
+    return np.tril(kept ** np.abs(steps[:, None] - steps)) * np.where(steps > 0, np.sqrt(1 - kept**2), 1.0)
+
+
 def _loadings(data: MortalityData, years: np.ndarray) -> np.ndarray:
     """(year, 1, age, birth): how each birth year's standard normal step moves each cell."""
     births = _births(data)
-    steps = np.arange(len(births) + max(years_since(data, years).max(), 0))
-    kept = np.exp(-1 / _MEMORY)
-    root = np.tril(kept ** np.abs(steps[:, None] - steps)) * np.where(steps > 0, np.sqrt(1 - kept**2), 1.0)
-    running = np.vstack([np.zeros(len(steps)), root.cumsum(axis=0)])
+    root = _root(len(births) + max(years_since(data, years).max(), 0))
+    running = np.vstack([np.zeros(len(root)), root.cumsum(axis=0)])
     end = years.astype(int)[:, None, None] - data.deaths["age"].values - births[0] + 1
     widths = age_widths(data)
     return (running[end] - running[end - widths]) / widths[:, None]

@@ -100,7 +100,8 @@ class MemberPreset(Member):
 
     def age_paths(self) -> list[AgePaths]:
         """The narrow shapes are each population's own."""
-        return [paths for paths in super().age_paths() if paths.name != "narrow_path"]
+        shared = [paths for paths in super().age_paths() if paths.name != "narrow_path"]
+        return [replace(paths, patterns=paths.patterns.times(0.9)) for paths in shared]
 
     def path(self) -> Path:
         priors = {"level_sd": spread(0.004, 0.3), "slope_sd": spread(0.002, 0.2)}
@@ -128,7 +129,7 @@ class MemberPreset(Member):
                 name="slow_gap",
                 patterns=smooth,
                 length=_SLOW,
-                sd=spread(0.07, 0.4),
+                sd=spread(0.05, 0.4),
                 stream=self.own_stream(Stream.SLOW_GAP),
             ),
             *self._own_paths(),
@@ -156,7 +157,7 @@ class MemberPreset(Member):
             replace(paths, name=f"own_{paths.name}", stream=self.own_stream(paths.stream))
             for paths in super().age_paths()
         )
-        learnt = {"own_path_sd": spread(0.7, _NARROW)}
+        learnt = {"own_path_sd": spread(0.5, _NARROW)}
         broad = replace(broad, kept=self.trend.reversion**0.4, sd="own_path_sd", priors=learnt)
         return [broad, narrow, *(replace(paths, patterns=paths.patterns.times(0.7)) for paths in sex_gap)]
 

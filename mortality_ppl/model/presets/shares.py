@@ -1,11 +1,11 @@
 """Shares of the causes that wander.
 
-Each cause's score in the softmax gets the components that the total has: a drift, a path and an excess. It
-also gets a step at each change of coding. Only the scores' differences matter, so the shares add up to 1 and
-leave the total alone. Each cause learns its own variances, around pooled ones.
+Each cause's score in the softmax gets the components that the total has: paths, cohort effects and an excess.
+It also gets a step at each change of coding. The shares add up to 1, and leave the total alone. Each cause
+learns its own variances, around pooled ones.
 
-A cause that hardly moves with the total, such as cancer, has the total's moves taken out of its score again.
-So each cause is as steady as its own past.
+What the total does beyond the causes' own moves goes to them by their loadings. So a cause such as cancer,
+which hardly moves with the total, is as steady as its own past.
 """
 
 from __future__ import annotations
@@ -24,7 +24,6 @@ from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.coding_steps import CodingSteps
 from mortality_ppl.model.components.cohorts import CauseCohorts
 from mortality_ppl.model.components.curve import ShareLevel
-from mortality_ppl.model.components.drift import Drift
 from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.passing import Passing
 from mortality_ppl.model.components.path import Path
@@ -35,8 +34,7 @@ from mortality_ppl.model.presets.coding_notes import coding_notes
 from mortality_ppl.model.priors import Parameter, Pooled, Prior, spread
 
 _SIZES = np.array([1.0, 0.4, 0.3, 0.15])  # by movement, against the common level's
-_USUAL_DRIFT = -0.015  # of every cause, before its loading on the rest of the total's change
-_DRIFT_SD = 0.003
+_USUAL_DRIFT = -0.01  # of every cause, before its loading on the rest of the total's change
 _KEPT = 0.99  # of a share's move, a year later
 _COHORT_SIZES = 0.08 * np.array([[1.0, 1.0], [0.5, -0.5]])  # (pattern, sex)
 
@@ -93,7 +91,6 @@ class WanderingShares:
         found = [
             ShareLevel(),
             Absence(self.in_use),
-            Drift("share_drift", self.patterns.times(_DRIFT_SD), kept=_KEPT, by_cause=True),
             *self._paths(),
         ]
         if self.cohorts and (sizes := profile.cohort_sizes(self.data)).any():
@@ -131,7 +128,7 @@ class WanderingShares:
             level_sd="share_level_sd",
             slope_sd="share_slope_sd",
             # Under a wider prior a disaster may be a factor's or a path's doing, which gives two modes.
-            priors=self._pooled("share_level", 0.015, 0.4) | self._pooled("share_slope", 0.003, 0.5),
+            priors=self._pooled("share_level", 0.015, 0.4) | self._pooled("share_slope", 0.003, 0.6),
             persistence=self.persistence**0.5,
             kept=np.array([_KEPT]),
             stream=Stream.SHARES,
