@@ -176,9 +176,7 @@ def causes():
     )
     spreads = {code: cancer_spread(code) for code in ("AUS", "DEU", "JPN", "POL")}
     listed = ", ".join(f"{x:.1%} in {code}" for code, x in spreads.items())
-    print(
-        f"From all the years at 50 and over, next year's cancer deaths have a standard deviation of {listed}.\n"
-    )
+    print(f"Next year's cancer deaths at 50 and over have a standard deviation of {listed}.\n")
     return [each, total, cancer], {
         "a standard deviation under 1.8% for cancer": max(spreads.values()) < 0.018,
         "single causes better than Lee–Carter in each country": (by_country < 1).all(),

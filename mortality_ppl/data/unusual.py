@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.notes import Note, Option
@@ -14,6 +15,8 @@ PANDEMIC_YEARS = (2020, 2021, 2022)
 _SIGMAS = 4
 _SMALLEST = 0.08  # of a log rate; a bad winter stays below it
 _REACH = 6  # years on each side
+_CELL_SIGMAS = 3
+_PLATEAU = 0.7  # the death rate from about age 105 on
 
 
 def unusual_years(data: MortalityData) -> dict[int, float]:
@@ -37,6 +40,27 @@ def unusual_years(data: MortalityData) -> dict[int, float]:
     usual = np.maximum(1.5 * np.median(np.abs(gaps)), 1.2 / np.sqrt(total))
     far = np.abs(gaps) > np.maximum(_SIGMAS * usual, _SMALLEST)
     return dict(zip(years[far].tolist(), np.expm1(gaps[far]).tolist(), strict=True))
+
+
+def cell_departures(data: MortalityData) -> np.ndarray:
+    """(year, sex, age): how far each log rate lies from the median of the years around it, beyond chance."""
+    rates = _crude_rates(data)
+    around = pd.DataFrame(rates.reshape(len(rates), -1)).rolling(2 * _REACH + 3, 1, center=True)
+    return _beyond_chance(data, rates, around.median().to_numpy().reshape(rates.shape))
+
+
+def above_the_plateau(data: MortalityData) -> np.ndarray:
+    """(year, sex, age): how far each log rate lies above what even the oldest have, beyond chance."""
+    return _beyond_chance(data, np.fmax(_crude_rates(data), _PLATEAU), _PLATEAU)
+
+
+def _crude_rates(data: MortalityData) -> np.ndarray:
+    return ((data.deaths.sum("cause", skipna=False) + 0.5) / data.exposure).to_numpy()
+
+
+def _beyond_chance(data: MortalityData, rates: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
+    """0 where a cell is masked."""
+    return np.sqrt(np.fmax(np.log(rates / usual) ** 2 - _CELL_SIGMAS**2 / (usual * data.exposure.values), 0))
 
 
 def unusual_years_note(data: MortalityData, explained: Sequence[int], remedy: str) -> list[str]:

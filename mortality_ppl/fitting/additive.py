@@ -52,7 +52,7 @@ class AdditiveModel(Specification):
     trend
         The trend family of the death rate. If none is given it is `StochasticTrend`, unless an option asks
         for a part of the paper's model, and so chooses `ArctanTrend`: ``weight_trend``, ``cohort``,
-        ``smoothing``, ``anchor_factors``, flat ``priors``, or a prior for β.
+        ``smoothing``, ``anchor_factors``, flat ``priors``, or a prior for β or v.
     weight_trend
         The clock T of the weights; its ζ and η are the paper's φ and ψ. If it is given, the shares
         follow this fixed curve even under a `StochasticTrend`.

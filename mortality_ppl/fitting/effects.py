@@ -20,7 +20,7 @@ def effects(fit: Projection, design: Design, surface: Surface, years: Years) -> 
     shares = age_shares(data) / age_shares(data).sum(axis=1, keepdims=True)
     cohorts = [each for each in design.rate_components if isinstance(each, Cohorts | BirthYears)]
 
-    def level(year: float) -> np.ndarray:
+    def level(year: int) -> np.ndarray:
         logs = np.log(fit.rates(year).values) - surface.effect(cohorts, np.array([year]))
         return (logs * shares).sum(axis=-1)
 

@@ -84,7 +84,7 @@ class Fit(Projection):
 
     @property
     def cell_noise(self) -> float:
-        return float(self._design.cell_noise[-1].item())
+        return self._design.trend.noise
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

@@ -165,8 +165,8 @@ class Design:
 
     @cached_property
     def cell_noise(self) -> np.ndarray:
-        """The standard deviation of a cell's log rate beyond its Poisson noise: (year, 1, 1, 1)."""
-        return self.trend.cell_noise(self.years)[:, None, None, None]
+        """The standard deviation of a cell's log rate beyond its Poisson noise: (year, sex, age, 1)."""
+        return self.trend.cell_noise()[..., None]
 
     @cached_property
     def cell_weights(self) -> np.ndarray:

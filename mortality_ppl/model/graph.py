@@ -223,9 +223,9 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
         "shape": design.shape(design.cell),
         "dtype": "float64",
     }
-    noise = np.broadcast_to(design.cell_noise.ravel(), design.shape(design.cell[:-3]))
+    noise = design.cell_noise[..., 0]
     if design.binomial:
-        signature = "(s,a,c),(s,a,c),(s,a),()->(s,a,c)"
+        signature = "(s,a,c),(s,a,c),(s,a),(s,a)->(s,a,c)"
         arguments = (log_rates, counts.seen, counts.exposure, noise)
         pm.CustomDist(
             "deaths", *arguments, logp=_binomial_logp, random=_binomial_draw, signature=signature, **options
@@ -241,8 +241,7 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
         loading = loading[:, :0]
 
     def logp(value: Array, log_expected: Array, seen: Array, variance: Array, noise: Array) -> Array:
-        noise = noise[..., None, None, None]
-        return likelihood.poisson_gamma(seen * value, log_expected, seen, variance, loading, noise)
+        return likelihood.poisson_gamma(seen * value, log_expected, seen, variance, loading, noise[..., None])
 
     def draw(
         log_expected: Any, seen: Any, variance: Any, noise: Any, rng: np.random.Generator, size: Any
@@ -250,17 +249,15 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
         years = log_expected.shape[:-3] if size is None else size
         factors = draw_factors(rng, np.broadcast_to(variance, (*years, loading.shape[1])))
         means = seen * np.exp(log_expected) * likelihood.by_cause(factors, loading)
-        return rng.poisson(with_noise(rng, means, noise[..., None, None, None])).astype(float)
+        return rng.poisson(with_noise(rng, means, noise[..., None])).astype(float)
 
-    signature = "(s,a,c),(s,a,c),(k),()->(s,a,c)"
+    signature = "(s,a,c),(s,a,c),(k),(s,a)->(s,a,c)"
     arguments = (log_expected, counts.seen, variance, noise)
     pm.CustomDist("deaths", *arguments, logp=logp, random=draw, signature=signature, **options)
 
 
 def _binomial_logp(value: Array, log_rates: Array, seen: Array, lives: Array, noise: Array) -> Array:
-    return likelihood.binomial(seen * value, log_rates, seen, lives, noise[..., None, None]).sum(
-        axis=(-2, -1)
-    )
+    return likelihood.binomial(seen * value, log_rates, seen, lives, noise).sum(axis=(-2, -1))
 
 
 def _binomial_draw(
@@ -268,4 +265,4 @@ def _binomial_draw(
 ) -> np.ndarray:
     rate = seen * np.exp(log_rates)
     rate = rate if size is None else np.broadcast_to(rate, (*size, *rate.shape[-3:]))
-    return draw_binomial(rng, with_noise(rng, rate, noise[..., None, None, None]), lives).astype(float)
+    return draw_binomial(rng, with_noise(rng, rate, noise[..., None]), lives).astype(float)

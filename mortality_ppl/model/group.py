@@ -61,6 +61,10 @@ class GroupDesign(Design):
         return Counts(*map(np.stack, zip(*(member.counts for member in self._members.values()), strict=True)))
 
     @cached_property
+    def cell_noise(self) -> np.ndarray:
+        return np.stack([member.cell_noise for member in self._members.values()])
+
+    @cached_property
     def factor_deaths(self) -> np.ndarray:
         return np.zeros((len(self.years), 0))
 

@@ -86,7 +86,7 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
     if isinstance(fit, Fit):
         yield panels(
             "The trend's effects on the log death rate, with 90% bands. The data end at the dotted line.",
-            list(fit.thin(1).effects(years[0]).data_vars),
+            list(map(str, fit.thin(1).effects(years[0]).data_vars)),
             lambda effect, ax: plot_effect(fit, effect, span, ax=ax),
         )
     if data.deaths.sizes["cause"] > 1:

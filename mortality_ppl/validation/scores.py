@@ -45,7 +45,9 @@ def cell_scores(design: Design, expected: np.ndarray, variance: np.ndarray, year
         at_risk = (lives - deaths.sum(axis=-1))[..., None] + deaths
         expected_at_risk = (lives - expected.sum(axis=-1))[..., None] + expected
         log_rate = (_log(expected) - _log(expected_at_risk))[..., used, None]
-        return likelihood.binomial(deaths[used, None], log_rate, np.ones(1), at_risk[used], noise.item())
+        return likelihood.binomial(
+            deaths[used, None], log_rate, np.ones(1), at_risk[used], (noise * seen)[used]
+        )
     scores = likelihood.poisson_cells(deaths, _log(expected), seen, noise)
     common = design.loading.any(axis=1)
     deaths = (design.cell_weights[year] * deaths)[..., common]

@@ -5,6 +5,10 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
+from mortality_ppl.fitting.density.target import Target
+from mortality_ppl.fitting.estimation import density_of
+from mortality_ppl.model.design import Design
+from mortality_ppl.model.graph import build
 from tests.tables import changed, simulated
 
 DRAWS = ("chain", "draw")
@@ -119,7 +123,7 @@ def test_a_cause_that_starts_with_the_pandemic_is_all_excess_and_may_stay(tmp_pa
     assert high > 0.7 * 0.08 / 1.08
     excess, deaths = (
         mp.excess_deaths(fit)["excess"][2021],
-        fit.data.deaths.sel(year=2021, cause="new").sum().item(),
+        fit.data.deaths.sel(year=2022, cause="new").sum().item(),
     )
     assert excess[["all", "new", "cancer"]].tolist() == pytest.approx([deaths, deaths, 0], abs=0.15 * deaths)
     assert "The cause new is taken to start in 2020." in fit.notes
@@ -141,3 +145,44 @@ def test_an_experience_takes_the_shares_of_a_wandering_reference(wandering):
     tiny = changed(BASE, np.zeros(BASE.deaths.shape), np.full(BASE.exposure.shape, 1e-3))
     own = mp.experience_model(tiny, wandering).optimize().weights(2016).mean(DRAWS)
     assert own.values == pytest.approx(wandering.weights(2016).mean(DRAWS).values, abs=0.005)
+
+
+@pytest.fixture(scope="module")
+def steady():
+    """Every cause but cancer has bad winters of 4%, and "other" has a pandemic in the last two years."""
+    data = simulated(years=(1993, 2022), ages=range(60, 85, 5), sigma=(0, 0), lives=1e6)
+    deaths = data.deaths.values.copy()
+    deaths[..., 1:] *= np.exp(np.random.default_rng(3).normal(0, 0.04, (30, 1, 1, 1)))
+    deaths[-2:, ..., 2] *= 1.8
+    return fitted(changed(data, deaths))
+
+
+def test_a_steady_cause_feels_neither_the_winters_nor_the_pandemic(steady):
+    deaths = mp.predict_deaths(steady, 2023, seed=1).sum(("year", "sex", "age"))
+    cancer, total = deaths.sel(cause="cancer"), deaths.sum("cause")
+    assert np.log(cancer).std() < 0.4 * np.log(total).std()
+    last = steady.data.deaths.sel(year=2022, cause="cancer").sum()
+    assert cancer.mean().item() == pytest.approx(0.98 * last, rel=0.02)
+
+
+def test_the_graph_and_a_fit_without_data_give_the_loaded_shares(steady, tmp_path):
+    one = steady.thin(1)
+    graph = build(Design(steady.model))
+    given = {x: one.posterior[x.name].values[0, 0] for x in graph.free_RVs}
+    found = graph["weight"].eval(given, mode="FAST_COMPILE", on_unused_input="ignore")
+    np.testing.assert_allclose(found, one.weights().values[0, 0], rtol=1e-9)
+    one.save(tmp_path / "fit.nc", data=False)
+    xr.testing.assert_allclose(mp.load(tmp_path / "fit.nc").weights(2040), one.weights(2040), rtol=1e-12)
+
+
+def test_the_kernel_has_the_graphs_density_with_loadings_and_a_rough_past(steady):
+    design = Design(steady.model)
+    kernel, target = density_of(design), Target(build(design), {})
+    assert design.leaning[0] < -0.5
+    x = kernel.start + 0.01 * np.random.default_rng(0).standard_normal(kernel.size)
+    order = np.empty(kernel.size, int)
+    for name, at in kernel.positions.items():
+        order[target.positions[name]] = at
+    (found, slopes), (expected, gradient) = kernel(x), target(x[order])
+    assert found == pytest.approx(expected, rel=1e-10)
+    assert slopes[order] == pytest.approx(gradient, rel=1e-6, abs=1e-6)

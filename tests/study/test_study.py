@@ -135,3 +135,9 @@ def test_a_mistake_in_the_file_is_named_before_any_fit(old, new, message, tmp_pa
     with pytest.raises(mp.DataError, match=rf"s\.toml.*{message}"):
         mp.run_study(tmp_path / "s.toml", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_study_that_names_no_model_takes_the_default(tmp_path):
+    (tmp_path / "study.toml").write_text(TEXT.partition("[populations.B]")[0])
+    study = mp.run_study(tmp_path / "study.toml", tmp_path / "out", progress=False, workers=1)
+    assert study.summary().index.tolist() == ["stochastic"]

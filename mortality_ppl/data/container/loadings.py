@@ -12,7 +12,7 @@ _FEWEST = 5
 _PRIOR_SD = 0.5
 _OUTLYING = 3  # standard deviations, at which a change of coding is cut off
 # Influenza follows the winters several times over, but not the trend.
-_RANGE = (0.2, 1.5)
+_RANGE = (0.1, 1.5)
 
 
 def estimate_loadings(data: MortalityData) -> np.ndarray:

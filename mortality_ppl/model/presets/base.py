@@ -31,6 +31,8 @@ class Preset[T: Trend]:
     """Whether the trend itself has a random future."""
     fades_with_age = False
     """Whether its improvement fades towards the oldest ages, so that a closure above them should too."""
+    noise = 0.0
+    """The standard deviation of a cell's log rate beyond its Poisson noise, today."""
     knows_every_age = False
     """Whether its rates at ages without data rest on more than a vague prior."""
 
@@ -61,9 +63,9 @@ class Preset[T: Trend]:
         """What in the data this family is not made for."""
         return []
 
-    def cell_noise(self, years: np.ndarray) -> np.ndarray:
-        """By year, the standard deviation of each cell's log rate beyond its Poisson noise."""
-        return np.zeros(len(years))
+    def cell_noise(self) -> np.ndarray:
+        """The `noise` of each cell of the data: (year, sex, age)."""
+        return np.full(self.data.exposure.shape, self.noise)
 
     def excess_years(self) -> np.ndarray:
         """The years of the data that may hold an excess of deaths."""

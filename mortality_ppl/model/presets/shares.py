@@ -109,13 +109,13 @@ class WanderingShares:
         return self.passing[np.isin(self.data.deaths["cause"].values, causes)]
 
     def sigma_prior(self, factors: Sequence[str]) -> Prior:
-        """About 0.015. An inverse gamma all but rules out the tiny values among which NUTS sticks.
+        """About 0.012. An inverse gamma all but rules out the tiny values among which NUTS sticks.
 
         Its long upper tail leaves room for a cause such as influenza.
         """
         # A pandemic's cause has its excess for its swings. A large factor would bend the other causes' rates.
         alpha = np.where(self.passing_among(factors), 100, 5)
-        return Prior("InverseGamma", alpha=alpha, beta=0.015 * alpha)
+        return Prior("InverseGamma", alpha=alpha, beta=0.012 * alpha)
 
     def warnings(self) -> list[str]:
         explained = [*self.changes, *self.schedule.years, *self.shocks]
@@ -128,7 +128,7 @@ class WanderingShares:
             level_sd="share_level_sd",
             slope_sd="share_slope_sd",
             # Under a wider prior a disaster may be a factor's or a path's doing, which gives two modes.
-            priors=self._pooled("share_level", 0.015, 0.4) | self._pooled("share_slope", 0.003, 0.6),
+            priors=self._pooled("share_level", 0.01, 0.4) | self._pooled("share_slope", 0.003, 0.6),
             persistence=self.persistence**0.5,
             kept=np.array([_KEPT]),
             stream=Stream.SHARES,
@@ -159,7 +159,7 @@ class WanderingShares:
             sd=spread(np.where(self.passing, 0.5, 0.03), 0.4, "cause"),
             stream=Stream.SHARE_EXCESS,
             passing=self.passing,
-            least_sd=0.03,
+            least_sd=0.0,
         )
 
     def _pooled(self, name: str, median: float, log_sd: float) -> dict[str, Parameter]:

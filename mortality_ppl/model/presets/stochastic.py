@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.unusual import PANDEMIC_YEARS, unusual_years_note
+from mortality_ppl.data.unusual import PANDEMIC_YEARS, above_the_plateau, cell_departures, unusual_years_note
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.components.age_paths import AgePaths
 from mortality_ppl.model.components.base import Component
@@ -31,9 +31,6 @@ from mortality_ppl.notes import Note, Option
 
 _FEWEST_YEARS = 5
 _RECENT_YEARS = 30  # an unusual year before these does not reach the forecast
-# A cell's noise beyond Poisson's, as a standard deviation of its log rate. Without it a large country's
-# counts are so exact that the paths would have to follow every wrinkle.
-_CELL_NOISE = 0.015
 # The size of a cohort effect's gap between the sexes, and of an excess by movement, against the common one.
 _COHORT_GAP = 0.3
 _EXCESS_SIZES = np.array([1.0, 0.5, 0.25, 0.15])
@@ -131,7 +128,9 @@ class StochasticTrend(TrendWithLongTerm):
 class StochasticPreset(Preset[StochasticTrend]):
     wanders = True
     fades_with_age = True
-    drift_sd = 0.003
+    # Without noise a large country's counts are so exact that the paths would have to follow every wrinkle.
+    noise = 0.015
+    drift_sd = 0.002
     drift_shape_sd = 0.002
 
     @cached_property
@@ -149,8 +148,17 @@ class StochasticPreset(Preset[StochasticTrend]):
             found.append(self.excess())
         return [*found, *self.good_and_bad_years()]
 
-    def cell_noise(self, years: np.ndarray) -> np.ndarray:
-        return _CELL_NOISE * roughness(self.data, years)
+    def cell_noise(self) -> np.ndarray:
+        """A war in the distant past counts as noise, and so sets the size of nothing.
+
+        So does a rate above the oldest ages' plateau. F cannot reach it, and the factor would try to.
+        """
+        noise = super().cell_noise() * roughness(self.data, data_years(self.data))[:, None, None]
+        if not self.noise:
+            return noise
+        departures = cell_departures(self.data)
+        departures[-_RECENT_YEARS:] = 0.0
+        return np.sqrt(noise**2 + departures**2 + above_the_plateau(self.data) ** 2)
 
     def drifts(self) -> list[Component]:
         """The improvement that lasts. Its priors are narrow: a few decades are mostly the slopes' doing."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Literal
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -17,13 +15,13 @@ _DRAWS = 400
 
 def plot_effect(
     fit: Fit,
-    effect: Literal["period", "cohort"] = "period",
+    effect: str = "period",
     years: Years = None,
     *,
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """One of `Fit.effects` for each sex, with its band. ``years`` may run on into the forecast."""
+    """The "period" or the "cohort" one of `Fit.effects`, by sex. ``years`` may run on into the forecast."""
     require_checkable(fit, "A plot of the effects")
     check_level(level)
     found = fit.thin(_DRAWS).effects(years if effect == "period" else fit.next_year - 1)

@@ -61,18 +61,12 @@ _DEPARTURE_SD = 0.01  # of the lasting yearly improvement at an age up to 70, fr
 
 
 class Revision3(StochasticPreset):
+    noise = 0.0
     drift_sd = 0.005
     path_medians = _MEDIANS
 
-    def excess(self) -> Excess:
-        by_cause = self.data.deaths.sizes["cause"] > 1
-        return replace(super().excess(), sd=spread(0.05, 0.5 if by_cause else 0.8), least_sd=0.06)
-
     def sigma_prior(self) -> Prior:
         return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
-
-    def cell_noise(self, years: np.ndarray) -> np.ndarray:
-        return np.zeros(len(years))
 
     @cached_property
     def patterns(self) -> Patterns:
