@@ -127,8 +127,8 @@ class WanderingShares:
             patterns=self.patterns.select(slice(1), None),
             level_sd="share_level_sd",
             slope_sd="share_slope_sd",
-            # Under a wider prior a disaster may be a factor's or a path's doing, which gives two modes.
-            priors=self._pooled("share_level", 0.01, 0.4) | self._pooled("share_slope", 0.003, 0.6),
+            # Under wider priors a disaster may be the factor's, the level's or the slope's: several modes.
+            priors=self._pooled("share_level", 0.015, 0.5) | self._pooled("share_slope", 0.003, 0.35),
             persistence=self.persistence**0.5,
             kept=np.array([_KEPT]),
             stream=Stream.SHARES,
