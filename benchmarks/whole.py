@@ -89,9 +89,9 @@ def fitted(data, **options):
 
 
 def outlooks(title, data):
-    """A row for each population, from a fit with no options. The fit of 30 years is Laplace's."""
+    """A row for each population. For time's sake the fit of 30 years is Laplace's, as most groups' are."""
     start = time.perf_counter()
-    fits = fitted(data)
+    fits = fitted(data, sampler="laplace" if tuple(data) in GROUPS[1:] else "nuts")
     seconds = round(time.perf_counter() - start)
     first = max(fit.next_year for fit in fits.values()) - 30
     short = fitted({name: x.select(years=(first, None)) for name, x in data.items()}, sampler="laplace")
