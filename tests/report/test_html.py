@@ -100,7 +100,7 @@ def test_a_parameter_and_its_prior_in_words(stochastic_fit):
     )
     assert [name for name in stochastic_fit.posterior if name_in_words(name) == name] == []
     table = prior_table(list(updates(stochastic_fit, 1, ["tilt_sd"]))).frame
-    assert table["Prior"].item() == "0.01 (0.00439 to 0.0228)"  # 0.01 exp(± 1.645 / 2)
+    assert table["Prior"].item() == "0.008 (0.00414 to 0.0154)"  # 0.008 exp(± 1.645 × 0.4)
 
 
 @pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ConvergenceWarning")
