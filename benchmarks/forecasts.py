@@ -122,7 +122,7 @@ def expectancy(code, lowest):
     warnings.simplefilter("ignore")
     data = paper.recent(code, (1990, 2019), (lowest, 104))
     fit = mp.AdditiveModel(data).sample(seed=1, sampler="laplace", cores=1)
-    return mp.life_expectancy(fit, 2070, basis="period").sel(age=65).mean(("chain", "draw")).to_series()
+    return mp.life_expectancy(fit, 2070, complete=False).sel(age=65).mean(("chain", "draw")).to_series()
 
 
 def lowest_ages():

@@ -63,7 +63,8 @@ def checks(fit):
 
 
 def life_expectancy():
-    ours = mp.life_expectancy(paper.australia_single_ages().optimize(), 2013).squeeze(drop=True).to_pandas().T
+    fit = paper.australia_single_ages().optimize()
+    ours = mp.life_expectancy(fit, 2013, basis="cohort", complete=False).squeeze(drop=True).to_pandas().T
     columns = {
         f"{who}, {sex}": table[sex]
         for sex in ours

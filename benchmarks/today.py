@@ -21,7 +21,7 @@ def germany():
     data = paper.causes("DEU")
     fit = fitted(data).thin(1000)
     total = mp.death_distribution(fit, 2025).predictive
-    left = mp.life_table(fit, 2025, age=65, complete=True).loc[("male", 65), "e"]
+    left = mp.life_table(fit, 2025, age=65, basis="cohort").loc[("male", 65), "e"]
     print(
         f"Germany is fitted by cause at ages 50 and over, up to 2024. It expects {total.mean():,.0f} deaths "
         f"in 2025, and {total.quantile(0.995):,.0f} in the worst case in 200. A man of 65 in 2025 has a "
@@ -49,7 +49,9 @@ def poland():
     found = {}
     for last in (2019, 2021, 2023):
         fit = fitted(paper.recent("POL", (last - 29, last), ages=(50, 94))).thin(1000)
-        found[last] = mp.life_expectancy(fit, 2024).sel(age=65).mean(DRAWS).to_series()
+        found[last] = (
+            mp.life_expectancy(fit, 2024, basis="cohort", complete=False).sel(age=65).mean(DRAWS).to_series()
+        )
     found = pd.DataFrame(found)
     print("Poland's curtate cohort life expectancy at 65 in 2024, by the last year of data:")
     table(found.reset_index().rename(columns=str))
@@ -64,7 +66,7 @@ def united_kingdom():
     fit = fitted(paper.recent("GBR", (1990, 2019), ages=(50, 94))).thin(2000)
     capital, later = (
         mp.solvency_capital(fit, ANNUITY, discount=0.02),
-        mp.life_expectancy(fit, 2045).sel(age=65),
+        mp.life_expectancy(fit, 2045, basis="cohort", complete=False).sel(age=65),
     )
     print(
         f"Annuities to UK men of 65 need an SCR of {capital.scr / capital.best_estimate:.1%} of their value, "

@@ -73,7 +73,7 @@ def neighbours():
     rows = []
     for title, names in {"The two alone": ("NSW", "VIC"), "All eight states and territories": every}.items():
         fits = mp.CoherentModel({name: state(name) for name in names}).sample(500, seed=1, sampler="laplace")
-        first, second = (mp.life_expectancy(fits[name], 2070, basis="period") for name in ("NSW", "VIC"))
+        first, second = (mp.life_expectancy(fits[name], 2070, complete=False) for name in ("NSW", "VIC"))
         low, high = (first - second).sel(sex="male", age=50).quantile([0.05, 0.95]).values
         rows.append(
             {

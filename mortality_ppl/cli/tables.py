@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import BadParameter, Context, Option
+from typer import BadParameter, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
@@ -36,14 +36,11 @@ class Tabling:
         str | None, Option(metavar="YEARS", help=f"Such as 2030, 2000,2030 or 2020-2030. {o.YEAR_HELP}")
     ] = None
     basis: Annotated[
-        Basis,
-        Option(
-            help="Follow the lives through later years, or keep one year's rates, as for observed deaths."
-        ),
-    ] = Basis.COHORT
+        Basis, Option(help="Keep one year's rates, or follow the lives through later years.")
+    ] = Basis.PERIOD
     complete: Annotated[
         bool, Option("--complete/--curtate", help="Count the part of the last year too, or whole years.")
-    ] = False
+    ] = True
     without: Annotated[
         list[str] | None, Option(metavar="CAUSE", help="Remove it, or a part: neoplasms=25%. Repeatable.")
     ] = None
@@ -53,12 +50,11 @@ class Tabling:
     level: o.Level = 0.9
     closing: Closing
 
-    def arguments(self, subject: Any, population: str | None, basis_is_given: bool) -> dict[str, Any]:
+    def arguments(self, subject: Any, population: str | None) -> dict[str, Any]:
         years = o.years(self.year, "--year") or [subjects.default_year(subject)]
-        basis = self.basis if basis_is_given or not populations.is_observed(subject) else Basis.PERIOD
         return {
             "year": years[0] if len(years) == 1 else years,
-            "basis": basis.value,
+            "basis": self.basis.value,
             "complete": self.complete,
             "without": o.cuts(self.without, "--without"),
             "grouped": self.grouped,
@@ -72,7 +68,6 @@ class Tabling:
 
 
 def life_table(
-    context: Context,
     fit: subjects.SourceOrTable,
     exposure: subjects.Exposure = None,
     more: o.More = None,
@@ -88,7 +83,7 @@ def life_table(
     files = o.files(fit, exposure, more)
     check_results(out, *opening.inputs(files), tabling.closing.close_with)
     subject = _open(files, opening, life_table)
-    options = tabling.arguments(subject, opening.population, o.is_given(context, "basis"))
+    options = tabling.arguments(subject, opening.population)
     table = populations.table_of_each(subject, partial(mp.life_table, age=age, **options))
     title = f"The {options['basis']} life table of {tabling.year or options['year']}"
     shown = _fewer_ages(table)[["m", "a", "q", "q_lower", "q_upper", "l", "d", "L", "T", "e"]]
@@ -100,7 +95,6 @@ def life_table(
 
 
 def life_expectancy(
-    context: Context,
     fit: subjects.SourceOrTable,
     exposure: subjects.Exposure = None,
     more: o.More = None,
@@ -117,7 +111,7 @@ def life_expectancy(
     files = o.files(fit, exposure, more)
     check_results(out, *opening.inputs(files), tabling.closing.close_with)
     subject = _open(files, opening, life_table)
-    options = tabling.arguments(subject, opening.population, o.is_given(context, "basis"))
+    options = tabling.arguments(subject, opening.population)
     table = populations.table_of_each(subject, partial(expectancy_table, **options))
     title = (
         f"{tabling.kind.capitalize()} {options['basis']} life expectancy in "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,6 @@ from mortality_ppl.forecast.single_ages import conventions
 from mortality_ppl.notes import keeps_notes
 
 RADIX = 100_000
-
-
-class _Default(str):
-    """Marks a basis that was not given: observed data have no future, so they take "period"."""
-
-
-_COHORT = cast(Basis, _Default("cohort"))
 _KINDS = {False: "curtate", True: "complete"}
 
 
@@ -40,19 +33,19 @@ def life_expectancy(
     fit: Projection | MortalityData | xr.DataArray | Source,
     year: int | Iterable[int],
     *,
-    basis: Basis = _COHORT,
+    basis: Basis = "period",
     rule: Rule | None = None,
     closure: ClosureSource = "converging",
     max_age: int = 120,
-    complete: bool = False,
+    complete: bool = True,
     without: Cuts | None = None,
     grouped: bool | None = None,
     level: float = 0.9,
 ) -> xr.DataArray:
-    """The life expectancy, in years, at the start of ``year``: (chain, draw, sex, age).
+    """The complete period life expectancy of ``year``, in years: (chain, draw, sex, age).
 
-    By default it is curtate, and counts whole years: e = Σₖ Πⱼ (1 − q(age + j, year + j)), over k ≥ 1 and j <
-    k. ``age`` is an exact age. Several years give a dim "year" after the draw.
+    It is e = T / l, the figure that statistical offices publish. ``age`` is an exact age. Several years give
+    a dim "year" after the draw.
 
     ``fit`` may also be a life table, a fit's ``rates``, or observed data. Those give one draw, on a period
     basis, and are closed by their open age group; they take no ``rule``, ``closure`` or ``max_age``.
@@ -60,7 +53,7 @@ def life_expectancy(
     Parameters
     ----------
     basis
-        "cohort" follows each life through the years to come; "period" keeps the rates of ``year``.
+        "period" keeps the rates of ``year``; "cohort" follows each life from its start through later years.
     rule
         q from the central rate m: "constant-force" is 1 − exp(−m), "uniform-deaths" m / (1 + m/2), and
         "q=m" the paper's. By default the first for a Poisson fit, and a Binomial fit's own q.
@@ -72,7 +65,7 @@ def life_expectancy(
     max_age
         The age at which q is 1.
     complete
-        Count the part of the last year that is lived too, as statistical offices do.
+        False gives the curtate expectancy, which counts only whole years and is about half a year less.
     without
         Causes to remove, or by cause the part of its rate that goes, as in ``{"neoplasms": 0.25}``. The
         causes are taken as independent.
@@ -86,7 +79,7 @@ def life_expectancy(
     --------
     >>> table = pd.DataFrame({"age": [90, 91, 92], "q": [0.2, 0.5, 1.0]})
     >>> round(mp.life_expectancy(table, 2030).sel(sex="female", age=90).item(), 2)
-    1.2
+    1.7
     """
     check_level(level)
     years = _years(year)
@@ -118,20 +111,20 @@ def life_table(
     fit: Projection | MortalityData | xr.DataArray | Source,
     year: int | Iterable[int],
     *,
-    basis: Basis = _COHORT,
+    basis: Basis = "period",
     age: int | None = None,
     level: float = 0.9,
     rule: Rule | None = None,
     closure: ClosureSource = "converging",
     max_age: int = 120,
-    complete: bool = False,
+    complete: bool = True,
     without: Cuts | None = None,
     grouped: bool | None = None,
 ) -> pd.DataFrame:
     """The life table of 100,000 lives aged exactly ``age`` in ``year``, with a row for each sex and age.
 
     The columns are the calendar ``year`` of the row's rates; the central rate ``m``; the death probability
-    ``q``; the survivors ``l``; the life expectancy ``e``, which is curtate unless it is ``complete``; the
+    ``q``; the survivors ``l``; the life expectancy ``e``, as `life_expectancy` gives it; the
     mean years ``a`` that the dying live in the row; the deaths ``d``; the person-years ``L`` in the row and
     ``T`` from it on; and ``e_complete`` = T / l.
 
@@ -232,7 +225,7 @@ def _projected(
 
 
 def _check_observed(basis: Basis, rule: Rule | None, closure: ClosureSource, max_age: int) -> None:
-    if basis is not _COHORT and basis != "period":
+    if basis != "period":
         raise ValueError(
             f"observed data have no future, so their basis is 'period', not {basis!r}; fit a model"
         )

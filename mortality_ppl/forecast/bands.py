@@ -9,12 +9,12 @@ import xarray as xr
 
 from mortality_ppl.common.chance import draw_factors
 from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.fitting.projection.base import Projection, central, central_rates
+from mortality_ppl.fitting.projection.base import Projection, Years, central, central_rates
 from mortality_ppl.forecast.deaths import (
     Exposure,
     cause_mask,
     count_distribution,
-    future_exposure,
+    exposure_in,
     steer,
     year_model,
 )
@@ -28,8 +28,9 @@ _SIMULATIONS = 4000
 @keeps_notes
 def forecast_rates(
     fit: Projection,
-    exposure: Exposure,
+    exposure: Exposure = None,
     *,
+    years: Years = None,
     level: float = 0.9,
     causes: str | Sequence[str] | None = None,
     growth: float = 0.0,
@@ -38,8 +39,9 @@ def forecast_rates(
 ) -> xr.Dataset:
     """The crude death rates to come, with their band and where its width comes from.
 
-    `predict_deaths` documents ``exposure`` and ``growth``. The band is simulated, or with ``exact`` it is
-    computed by `ecrp` for each cell and draw, which takes a second for every two thousand or so of those.
+    `predict_deaths` documents ``exposure``, ``years`` and ``growth``. The band is simulated, or with
+    ``exact`` it is computed by `ecrp` for each cell and draw, which takes a second for every two thousand or
+    so of those.
 
     Returns
     -------
@@ -54,12 +56,12 @@ def forecast_rates(
     Examples
     --------
     >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
-    >>> band = mp.forecast_rates(fit, range(2012, 2022), seed=1).sel(year=2021, sex="male", age=65)
+    >>> band = mp.forecast_rates(fit, years=range(2012, 2022), seed=1).sel(year=2021, sex="male", age=65)
     >>> bool(band["lower"] < band["median"] < band["upper"])
     True
     """
     check_level(level)
-    exposure, chosen = future_exposure(fit, exposure), cause_mask(fit, causes)
+    exposure, chosen = exposure_in(fit, exposure, years), cause_mask(fit, causes)
     steer(fit, exposure["year"].values, "rates" if chosen.all() else "causes")
     levels, seed = np.array([(1 - level) / 2, 0.5, (1 + level) / 2]), choose_seed(seed)
     means, limits = np.empty(exposure.shape), np.empty((len(SOURCES), 3, *exposure.shape))

@@ -28,7 +28,12 @@ type Exposure = xr.DataArray | MortalityData | Years
 
 @keeps_notes
 def predict_deaths(
-    fit: Projection, exposure: Exposure, *, growth: float = 0.0, seed: int | None = None
+    fit: Projection,
+    exposure: Exposure = None,
+    *,
+    years: Years = None,
+    growth: float = 0.0,
+    seed: int | None = None,
 ) -> xr.DataArray:
     """Simulated counts of deaths: (chain, draw, year, sex, age, cause). The causes add up to the total.
 
@@ -41,10 +46,12 @@ def predict_deaths(
     exposure
         Person-years as (year, sex, age), for any of the fitted sexes and ages; or data, whose exposure
         is taken; or calendar years, which keep the last observed exposure. NaN gives NaN.
+    years
+        Calendar years, in place of ``exposure``; or beside it, those of its years that are wanted.
     growth
         The paper's d: h years after the data, each factor's variance is σ²(1 + d h)².
     """
-    exposure = future_exposure(fit, exposure)
+    exposure = exposure_in(fit, exposure, years)
     steer(fit, exposure["year"].values, "causes")
     rng = np.random.default_rng(choose_seed(seed))
     counts = np.empty((fit.draws, *exposure.shape, fit.data.deaths.sizes["cause"]))
@@ -120,6 +127,20 @@ def simulate_year(
     expected, variance = (x[draws] for x in year_model(fit, exposure, growth))
     lives = np.nan_to_num(exposure.values) if fit.likelihood == "binomial" else None
     return draw_deaths(rng, expected, variance, lives, fit.cell_noise)
+
+
+def exposure_in(fit: Projection, exposure: Exposure, years: Years) -> xr.DataArray:
+    """`future_exposure`, from either argument or both."""
+    if exposure is None and years is None:
+        raise TypeError("give the years, as in years=range(2030, 2040), or an exposure")
+    if exposure is None or years is None:
+        return future_exposure(fit, years if exposure is None else exposure)
+    if not isinstance(exposure, xr.DataArray | MortalityData):
+        raise TypeError("the years are given twice: as the second argument, and as years")
+    exposure, years = future_exposure(fit, exposure), checked_years(fit, years)
+    if missing := [year for year in years if year not in exposure["year"].values]:
+        raise DataError(f"The exposure lacks the year {missing[0]:g}.")
+    return exposure.sel(year=years)
 
 
 def future_exposure(fit: Projection, exposure: Exposure) -> xr.DataArray:

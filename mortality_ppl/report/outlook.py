@@ -43,7 +43,7 @@ def expectancy(fit: Projection, year: int, closure: Closure) -> pd.DataFrame | N
     if ages[-1] + widths[-1] < _OLD_AGE or not can_close(fit):
         return None
     try:
-        table = expectancy_table(fit.thin(_DRAWS), year, 0.9, closure=closure, complete=True)
+        table = expectancy_table(fit.thin(_DRAWS), year, 0.9, closure=closure, basis="cohort")
     except ValueError as error:
         note(f"There is no life table: {error}")
         return None

@@ -45,7 +45,7 @@ def test_one_file_of_deaths_is_not_taken_for_a_life_table(fit):
     found = result_of("life-expectancy both.csv")
     table = mp.life_table(fit.data, 2011)
     np.testing.assert_allclose(found[["mean", "lower", "upper"]], table[["e", "e_lower", "e_upper"]])
-    assert set(found["expectancy"]) == {"curtate"}
+    assert set(found["expectancy"]) == {"complete"}
 
 
 def test_a_decompositions_total_is_the_gap(fit):

@@ -50,7 +50,20 @@ def test_life_tables_and_shares(fit):
 
 def test_an_exported_basis_gives_the_fits_life_table(fit):
     result_of("base-table fit.nc")
-    assert mp.life_table("out.csv", 2012)["q"].values == pytest.approx(mp.life_table(fit, 2012)["q"].values)
+    read, own = (mp.life_table(each, 2012, basis="cohort")["q"].values for each in ("out.csv", fit))
+    assert read == pytest.approx(own)
+
+
+def test_life_expectancy_is_period_and_complete_unless_asked(fit):
+    table = mp.life_table(fit, 2013)
+    assert set(table["year"]) == {2013}
+    assert table["e"].values == pytest.approx((table["T"] / table["l"]).values)
+    assert mp.life_expectancy(fit, 2013).values.ravel() == pytest.approx(table["e"].values)
+    assert result_of("life-table fit.nc --year 2013")["e"].values == pytest.approx(table["e"].values)
+    assert result_of("life-expectancy fit.nc --year 2013")["mean"].values == pytest.approx(table["e"].values)
+    alive = mp.life_table(fit, 2013, basis="cohort")["l"].values
+    found = result_of("life-expectancy fit.nc --year 2013 --basis cohort --curtate")
+    assert found["mean"][0] == pytest.approx(alive[1:].sum() / alive[0])
 
 
 def test_validate_and_compare(fit):

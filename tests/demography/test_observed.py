@@ -52,7 +52,7 @@ def test_groups_and_single_ages_agree(data_dir):
     assert at_start(single.group_ages(5), 2019) == pytest.approx(exact, abs=0.05)
     with pytest.warns(mp.DataWarning, match="no open age group"):
         assert at_start(single.select(ages=(0, 89)), 2019) == pytest.approx(exact, abs=0.15)
-    curtate = mp.life_expectancy(single, 2019)
+    curtate = mp.life_expectancy(single, 2019, complete=False)
     assert curtate.attrs["expectancy"] == "curtate"
     assert curtate.isel(age=0).values.ravel() == pytest.approx(exact - 0.5, abs=0.01)
 

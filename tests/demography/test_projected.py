@@ -40,9 +40,9 @@ def test_the_lifetime_risk_is_the_share(level):
 
 
 def test_several_years_go_in_one_call(fit):
-    both = mp.life_expectancy(fit, [2012, 2030], complete=True)
-    xr.testing.assert_allclose(both.sel(year=2030, drop=True), mp.life_expectancy(fit, 2030, complete=True))
-    table = mp.life_table(fit, [2012, 2030], age=65, complete=True).loc[2030, "male"]
+    both = mp.life_expectancy(fit, [2012, 2030], basis="cohort")
+    xr.testing.assert_allclose(both.sel(year=2030, drop=True), mp.life_expectancy(fit, 2030, basis="cohort"))
+    table = mp.life_table(fit, [2012, 2030], age=65, basis="cohort").loc[2030, "male"]
     assert table.loc[70, "calendar_year"] == 2035
     assert table.loc[65, "e"] == pytest.approx(both.sel(year=2030, sex="male", age=65).mean().item())
 
@@ -55,7 +55,7 @@ def test_a_fits_own_rates_are_accepted(fit):
         own.mean(DRAWS)[:, 0].values, abs=0.05
     )
     with pytest.raises(ValueError, match=r"lack the year 2012.*basis='period'"):
-        mp.life_expectancy(fit.rates(2011), 2011)
+        mp.life_expectancy(fit.rates(2011), 2011, basis="cohort")
 
 
 def test_each_draws_decomposition_adds_up_into_the_future(fit):
@@ -89,4 +89,4 @@ def test_a_cut_of_nothing_changes_nothing_even_in_the_closure():
     data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(70, None), sexes="male")
     fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).optimize()
     same = mp.cut_causes(fit, {"mental": 0})
-    np.testing.assert_allclose(mp.life_expectancy(same, 2030), mp.life_expectancy(fit, 2030))
+    np.testing.assert_allclose(*(mp.life_expectancy(each, 2030, basis="cohort") for each in (same, fit)))

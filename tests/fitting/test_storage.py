@@ -31,7 +31,7 @@ def test_without_data_the_file_has_no_counts_and_still_values_a_book(fit, tmp_pa
         assert not {"deaths", "exposure"} & {name for node in tree.subtree for name in node.data_vars}
     private = mp.load(tmp_path / "fit.nc")
     assert private.rates(2020).equals(fit.rates(2020))
-    np.testing.assert_allclose(mp.life_expectancy(private, 2015), mp.life_expectancy(fit, 2015))
+    np.testing.assert_allclose(*(mp.life_expectancy(each, 2015, basis="cohort") for each in (private, fit)))
     for use in (
         mp.validate,
         mp.residuals,

@@ -16,6 +16,21 @@ def cell(known_fit):
     return 0 * known_fit(np.full((1, 1, 1), 0.01)).data.exposure[-1, 1, 2].assign_coords(year=2013) + 1e4
 
 
+@pytest.mark.parametrize("forecast", [mp.predict_deaths, mp.forecast_rates])
+def test_the_years_can_be_named(known_fit, forecast):
+    fit = known_fit(np.full((20, 1, 1), 0.01))
+    expected = forecast(fit, [2013, 2015], seed=1)
+    assert forecast(fit, years=[2013, 2015], seed=1).equals(expected)
+    exposure = fit.data.exposure.isel(year=-1, drop=True).expand_dims(year=[2013, 2014, 2015])
+    assert forecast(fit, exposure, years=[2013, 2015], seed=1).equals(expected)
+    with pytest.raises(mp.DataError, match="lacks the year 2016"):
+        forecast(fit, exposure, years=2016)
+    with pytest.raises(TypeError, match="given twice"):
+        forecast(fit, 2013, years=2013)
+    with pytest.raises(TypeError, match="give the years"):
+        forecast(fit)
+
+
 def exact_cdf(mean, sigma):
     n, shape = np.arange(600), sigma**-2
     return np.convolve(

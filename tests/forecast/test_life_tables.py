@@ -16,7 +16,7 @@ def clock(year):
 @pytest.mark.parametrize("basis", ["period", "cohort"])
 def test_constant_force_gives_a_geometric_sum_at_every_exact_age(given_fit, basis):
     fit = given_fit([0.1] * 4, [70, 75, 80, 85], last_width=np.inf)
-    e = mp.life_expectancy(fit, year=2013, basis=basis, closure="constant")
+    e = mp.life_expectancy(fit, year=2013, basis=basis, closure="constant", complete=False)
     assert e.dims == ("chain", "draw", "sex", "age")
     p = np.exp(-0.1)
     np.testing.assert_allclose(e.squeeze(), p * (1 - p ** (120 - np.arange(70, 121))) / (1 - p), rtol=1e-7)
@@ -34,7 +34,7 @@ def test_against_a_life_followed_year_by_year(given_fit, basis, pace):
     fit = given_fit(GOMPERTZ, AGES, beta=-0.02)
     m = np.array([GOMPERTZ[min(5 + j, 40)] * np.exp(-0.02 * clock(2020 + pace * j)) for j in range(56)])
     alive = np.exp(-np.cumsum(m[:-1]))
-    options = {"basis": basis, "closure": "constant"}
+    options = {"basis": basis, "closure": "constant", "complete": False}
     assert mp.life_expectancy(fit, 2020, **options).sel(age=65).item() == pytest.approx(alive.sum())
     table = mp.life_table(fit, 2020, age=65, **options).loc["female"]
     np.testing.assert_allclose(table["m"], m)
@@ -54,7 +54,7 @@ def test_intervals_are_quantiles_of_the_draws(given_fit):
 
 
 def test_each_sex_keeps_its_own_rows(known_fit):
-    table = mp.life_table(known_fit(np.array([[[0.1], [0.2]]])), 2012, closure="constant")
+    table = mp.life_table(known_fit(np.array([[[0.1], [0.2]]])), 2012, basis="cohort", closure="constant")
     np.testing.assert_allclose(table["m"].unstack("sex"), [[0.1, 0.2]] * 71, rtol=1e-6)
     assert table["year"].xs(60, level="age").tolist() == [2022, 2022]
     assert table.attrs["simulated"]
@@ -83,5 +83,6 @@ def test_bad_options_are_named(given_fit, name, value):
 def test_the_papers_ten_life_expectancies(data_dir):
     fit = paper.australia_single_ages(data_dir).optimize()
     for options in ({"rule": "q=m", "closure": "constant"}, {}):
-        e = mp.life_expectancy(fit, year=2013, **options).sel(age=paper.LIFE_EXPECTANCY.index.to_numpy())
+        e = mp.life_expectancy(fit, year=2013, basis="cohort", complete=False, **options)
+        e = e.sel(age=paper.LIFE_EXPECTANCY.index.to_numpy())
         np.testing.assert_allclose(e.squeeze().T, paper.LIFE_EXPECTANCY, atol=0.75, rtol=0)

@@ -64,7 +64,9 @@ def test_a_fit_is_followed_along_the_cohort(stochastic_fit):
     fit = stochastic_fit.thin(8)
     book = pd.DataFrame({"sex": ["m"], "age": 65, "benefit": 1, "product": "annuity"})
     result = mp.best_estimate(fit, book, 2015, discount=0)
-    np.testing.assert_allclose(result.total, mp.life_expectancy(fit, 2015).sel(sex="male", age=65))
+    np.testing.assert_allclose(
+        result.total, mp.life_expectancy(fit, 2015, basis="cohort", complete=False).sel(sex="male", age=65)
+    )
     assert result.cash_flows.sel(kind=["death benefits", "premiums"]).sum() == 0
 
 

@@ -89,5 +89,7 @@ def test_polands_life_expectancy_outlives_the_pandemic(data_dir):
     found = []
     for last in (2019, 2021, 2023):
         fit = fitted(paper.recent("POL", (last - 29, last), ages=(50, 94), folder=data_dir)).thin(200)
-        found.append(mp.life_expectancy(fit, 2024).sel(age=65).mean(DRAWS).values)
+        found.append(
+            mp.life_expectancy(fit, 2024, basis="cohort", complete=False).sel(age=65).mean(DRAWS).values
+        )
     assert np.abs(np.subtract(found[1:], found[0])).max() < 1

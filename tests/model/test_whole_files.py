@@ -20,7 +20,7 @@ def fitted(model):
 
 
 def at_birth(fit, year):
-    return mp.life_expectancy(fit, year, basis="period").sel(age=0).median(DRAWS).values
+    return mp.life_expectancy(fit, year, complete=False).sel(age=0).median(DRAWS).values
 
 
 def whole(data_dir, code):

@@ -12,7 +12,7 @@ BOOK = pd.DataFrame({"sex": ["m"], "age": 60, "benefit": 100, "term": 1, "count"
 
 
 def test_life_expectancy():
-    assert mp.life_expectancy(TABLE, 2030).sel(sex="male", age=60).item() == pytest.approx(0.99 * 1.5)
+    assert mp.life_expectancy(TABLE, 2030).sel(sex="male", age=60).item() == pytest.approx(0.99 * 1.5 + 0.5)
 
 
 def test_losses_and_capital_say_that_they_hold_no_trend_risk():

@@ -14,14 +14,19 @@ STOCHASTIC = {
     "mortality_ppl.StochasticTrend changed the default of cohort_sd",
     "$ fit changed the default of --trend",
 }
+PERIOD = {f"mortality_ppl.{name} changed the default of basis" for name in CLOSED[:2]}
 CORRECTED = {
     "893368f": {
+        *PERIOD,
         *STOCHASTIC,
         "mortality_ppl.StochasticTrend changed the default of persistence",
         *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
         "$ scr changed the default of --closure",
     },
     "78a00b5": {*STOCHASTIC, "mortality_ppl.StochasticTrend changed the default of revision"},
+}
+CORRECTED["78a00b5"] |= PERIOD | {
+    f"$ {name} changed the default of --basis" for name in ("life-table", "life-expectancy")
 }
 
 

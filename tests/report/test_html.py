@@ -114,7 +114,7 @@ def test_the_report_is_of_the_valuations_year_and_has_the_verdict_of_all_that_it
     assert fit.convergence.converged
     assert report.verdict.tone == "bad"
     assert "In the previous valuation's fit" in report.sections["Convergence"][0]
-    expected = mp.life_expectancy(fit, year, complete=True).sel(age=65).mean().item()
+    expected = mp.life_expectancy(fit, year, basis="cohort").sel(age=65).mean().item()
     assert report.answers["Answer"][f"Complete cohort life expectancy, males of 65 in {year}"] == (
         f"{expected:.1f} years"
     )
