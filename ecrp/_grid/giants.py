@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats, Integers, Tail, non_negative
-from ecrp._grid.money_grid import MoneyGrid, excess_over
+from ecrp._grid.money_grid import MoneyGrid, excess_over, lowered
 
 MOST_GIANTS = 10
 RATIO = 10
@@ -77,11 +77,11 @@ class Near:
 
     def locate(self, level: Floats) -> Located:
         below = self._below()
-        index = np.clip(np.searchsorted(below, level) - 1, 0, len(below) - 2)
+        index = np.clip(np.searchsorted(below, lowered(level)) - 1, 0, len(below) - 2)
         value = self.grid.value(index)
         atom = np.maximum(below[index + 1] - below[index], 1e-300)
         inside = (below[0] + 1e-9 < level) & (level < below[-1] - 1e-9) & self.holds(value)
-        overshoot = (below[index + 1] - level) / atom * (index > 0)
+        overshoot = np.maximum(below[index + 1] - level, 0) / atom * (index > 0)
         return Located(value, overshoot, inside)
 
     def quantile(self, level: Floats, interpolate: bool, coarse: Floats) -> Floats:

@@ -60,10 +60,11 @@ class MoneyGrid:
         """The quantile's position, and the share of its atom that lies above the level."""
         self._check_level(level)
         below = self.below()
-        if np.any(level > below[-1]):
+        reached = lowered(level)
+        if np.any(reached > below[-1]):
             raise ValueError(f"the {level.max():.15g} quantile lies beyond {self.extent()}: {LONGER_GRID}")
-        index = np.searchsorted(below, level) - 1
-        return index, (below[index + 1] - level) / (below[index + 1] - below[index])
+        index = np.searchsorted(below, reached) - 1
+        return index, np.maximum(below[index + 1] - level, 0) / (below[index + 1] - below[index])
 
     def extent(self) -> str:
         end = self.value(len(self.piece.values) - 1)
@@ -81,6 +82,11 @@ class MoneyGrid:
                 f"the level lies in the far tail of a loss law, whose mass of {piece.unresolved:.2g} is kept "
                 f"with its mean only: use a less extreme level, or a unit above {10 * self.unit:g}"
             )
+
+
+def lowered(level: Floats) -> Floats:
+    """A level at the very top of an atom must count as reached, although rounding leaves the sum short."""
+    return level - 1e-10 * np.minimum(level, 1 - level)
 
 
 def excess_over(pmf: Floats, positions: Any) -> Floats:

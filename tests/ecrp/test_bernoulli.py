@@ -118,3 +118,11 @@ def test_poisson_warns_of_the_tail_and_not_of_the_variance():
 def test_what_it_cannot_take_is_refused(book, options, message):
     with pytest.raises(ValueError, match=message):
         ecrp.aggregate(book, events="bernoulli", **options)
+
+
+@pytest.mark.parametrize("q", [0.1, 0.05, 0.3, 0.01, 0.005])
+def test_a_level_at_the_top_of_an_atom_gives_that_atom(q):
+    book = in_cells([q], [700], [1], variances=(0.0,))
+    total = ecrp.aggregate_draws(book, events="bernoulli").predictive
+    assert total.quantile([1 - q, 1 - q + 1e-9]).tolist() == [0, 700]
+    assert total.expected_shortfall(1 - q) == pytest.approx(700)
