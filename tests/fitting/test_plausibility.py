@@ -145,7 +145,7 @@ def test_a_jump_fails(sound, step):
 
 def test_a_covariate_that_jumps_fails():
     values = np.random.default_rng(0).normal(0, 0.03, len(YEARS))
-    covariate = mp.Covariate("cold", pd.Series([*values, 1.0], pd.Index([*YEARS, 2020], name="year")))
+    covariate = mp.Covariate("cold", pd.Series([*values, 0.5], pd.Index([*YEARS, 2020], name="year")))
     assert "starts with a jump" in problems(table(values), components=[covariate])
 
 

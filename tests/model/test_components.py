@@ -36,6 +36,11 @@ def test_a_covariate_by_year_sex_and_age_is_a_poisson_regressions():
     assert fit.standard_errors["x"].item() == pytest.approx(peer.bse[0], rel=1e-2)
 
 
+def test_a_covariates_steady_trend_may_leave_the_fitted_range():
+    rising = mp.Covariate("income", {year: year - 2000 for year in range(2000, 2200)})
+    assert "income" in rising.parameters(simulated())
+
+
 def test_the_coefficient_varies_by_age_and_cause():
     effect = np.array([0.0, 0.02, 0.04])[:, None] + np.array([0.03, 0.0])
     data = struck(simulated(sigma=(0,), lives=1e7), effect)
@@ -90,6 +95,7 @@ def test_it_is_backtested_and_reported(fit, tmp_path):
         ("cold", pd.concat([COLD, COLD]), "two values for 2000"),
         ("cold", xr.DataArray(np.ones((25, 1)), {"year": COLD.index, "age": [60]}), "the ages 65"),
         ("cold", xr.DataArray(np.ones((25, 1)), {"year": COLD.index, "sex": ["male"]}), "the sex female"),
+        ("cold", COLD.mask(COLD.index == 2020, -999), "is -999 in 2020, far outside"),
         ("beta", COLD, "'beta' of Covariate is taken"),
     ],
 )

@@ -20,6 +20,7 @@ from mortality_ppl.model.terms import Term
 _GRID = ("year", "sex", "age")
 _EFFECT_SD = 0.1  # on the log rate, of one standard deviation of the values
 _LENGTH = 20.0
+_FARTHEST = 5  # times the range of the fitted values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +35,8 @@ class Covariate(Component):
     values
         By year, and perhaps by sex and age: a ``DataArray``, a ``Series`` with such an index, a table with
         such columns and one of values, or a mapping from years. Years after the data are the future that
-        forecasts assume. Beyond them the last value stays, with a warning.
+        forecasts assume. Beyond them the last value stays, with a warning. A value far outside those of the
+        data's years, such as a code of -999, is refused.
     by_age
         Let the coefficient depart smoothly over the ages, by ``posterior[name + "_by_age"]``.
     by_cause
@@ -65,6 +67,7 @@ class Covariate(Component):
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
         centred = self._centred(data, self.values["year"].values)
+        self._refuse_outliers(data, centred)
         spread = self._centred(data, data_years(data)).std() or np.abs(centred).max() or 1.0
         whole = Prior("Normal", mu=0, sigma=_EFFECT_SD / spread)
         half = Prior("Normal", mu=0, sigma=_EFFECT_SD / spread / 2)
@@ -106,6 +109,23 @@ class Covariate(Component):
 
     def __repr__(self) -> str:
         return f"Covariate({self.describe().removeprefix('the covariate ')})"
+
+    def _refuse_outliers(self, data: MortalityData, centred: np.ndarray) -> None:
+        """The limit widens with the years after the data, so that a steady trend stays within it."""
+        years = self.values["year"].values
+        fitted = data_years(data)
+        span = np.ptp(self._centred(data, fitted))
+        limit = _FARTHEST * span * (1 + (years - fitted[-1]) / len(fitted))
+        far = (years > fitted[-1]) & (np.abs(centred).max(axis=(1, 2)) > limit)
+        if span > 0 and far.any():
+            seen = self.values.sel(year=fitted).values
+            given = self.values.sel(year=years[far][0]).values.ravel()
+            raise DataError(
+                f"The covariate {self.name} is {given[np.abs(given - seen.mean()).argmax()]:g} in "
+                f"{years[far][0]}, far outside the {seen.min():g} to {seen.max():g} of the data's years, so "
+                "its effect there is unknown. If that marks a missing value, give a number or end the series "
+                "before it."
+            )
 
     def _varies_by_age(self, data: MortalityData) -> bool:
         return self.by_age and data.deaths.sizes["age"] > 1
