@@ -12,6 +12,7 @@ from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.alignment import align
 from mortality_ppl.data.readers.plausibility import check_rates, check_years, note_jumps
 from mortality_ppl.data.readers.records import Records
+from mortality_ppl.data.readers.small_counts import with_small_counts
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
@@ -24,6 +25,7 @@ def assemble(
 ) -> MortalityData:
     """Lay both on the grid that the deaths span. A cell with no row of deaths gets ``absent``.
 
+    Small counts that the file evidently leaves out are restored.
     Deaths whose exposure is missing are refused, unless ``mask_gaps``.
     """
     check_years(deaths)
@@ -49,6 +51,9 @@ def assemble(
         hidden = (counts["cause"] == ALL_CAUSES) & (counts == 0) & (counts != 0).any("cause")
         counts = counts.where(~hidden)
     person_years, exposure_cells = _spread(exposure, {dim: axes[dim] for dim in DIMS[:3]}, np.nan)
+    has_row = np.zeros(counts.shape, bool)
+    has_row[tuple(cells)] = True
+    counts = with_small_counts(counts, has_row, person_years.values, deaths.table.name)
     if mask_gaps:
         counts = counts.where(person_years.notnull())
     counts = _without_strays(deaths, counts, cells, person_years, exposure.table.name)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.readers.records import Records, wanted
+from mortality_ppl.data.readers.small_counts import lacks_only_zeros
 from mortality_ppl.data.tables import groups, labels
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.numbers import with_settled_mark
@@ -125,6 +126,8 @@ def added_up(records: Records, role: str) -> Records:
     rows["present"] = records.rows["group"].isin(named) & rows["value"].notna()
     grouped = rows.groupby(cell, dropna=False)
     whole = grouped["present"].transform("sum") == len(named)
+    if role == "deaths":
+        whole |= lacks_only_zeros(records.rows, named)
     partial = ~whole & (grouped["value"].transform("count") > 0)
     first = ~rows.duplicated(cell)
     if partial.any():

@@ -40,7 +40,7 @@ def read_wonder(
 ) -> MortalityData:
     """Read an export that is grouped by year, sex, age and, optionally, one list of causes.
 
-    Suppressed cells are masked, as are hidden rows unless the footer shows that they are zeros. Of the
+    Suppressed cells are estimated, as are hidden rows unless the footer shows that they are zeros. Of the
     nested 113 and 130 cause lists, the causes marked # are kept, and the rest is "other". ``exposure``
     replaces the Population column.
     """

@@ -67,7 +67,7 @@ def parse_numbers(
         first = table.cells.index[hidden[codes].argmax()]
         note(
             f"{table.name}: {hidden[codes].sum():,} value(s) of {column} are suppressed (first: row "
-            f"{first}). They are masked, not 0."
+            f"{first}). They are not read as 0."
         )
     plain = text.str.replace(other, "", regex=False).str.replace(",", ".", regex=False).to_numpy(object)
     values = (np.where(fits[mark], plain, "nan").astype(float) * scale)[codes]
