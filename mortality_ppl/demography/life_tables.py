@@ -56,7 +56,8 @@ def life_expectancy(
         "period" keeps the rates of ``year``; "cohort" follows each life from its start through later years.
     rule
         q from the central rate m: "constant-force" is 1 − exp(−m), "uniform-deaths" m / (1 + m/2), and
-        "q=m" the paper's. By default the first for a Poisson fit, and a Binomial fit's own q.
+        "q=m" the paper's. By default the first for a Poisson fit, and a Binomial fit's own q. A life table
+        keeps its q, and the rule gives its m: by default "uniform-deaths".
     closure
         Above the last fitted age, or within an open group. With "converging", logit m runs straight to the
         value that all populations share at 105, and its error is in the draws. An all-cause fit or a life
@@ -101,7 +102,7 @@ def life_expectancy(
         result = _labelled(values, projected.fit.data, years, coords | {"age": projected.ages})
         if grouped:
             result = result.sel(age=_group_starts(projected, projected.ages))
-        attrs = {"basis": str(basis), **conventions(projected.fit, rule, projected.closure)}
+        attrs = {"basis": str(basis), **conventions(projected.fit, projected.chosen_rule, projected.closure)}
     result.attrs = attrs | {"expectancy": _KINDS[bool(complete)]}
     return result.isel(year=0, drop=True).assign_attrs(year=years[0]) if _is_one(year) else result
 
@@ -158,7 +159,7 @@ def life_table(
             columns = projected.table(each, basis, age)
             columns = columns.grouped(_group_starts(projected, columns.ages)) if grouped else columns
             tables.append(_of_draws(columns, sexes, level, complete))
-        attrs = {"basis": str(basis), **conventions(projected.fit, rule, projected.closure)}
+        attrs = {"basis": str(basis), **conventions(projected.fit, projected.chosen_rule, projected.closure)}
     for each, table in zip(years, tables, strict=True):
         ages = table.index.get_level_values("age")
         elapsed = ages - ages[0] if attrs["basis"] == "cohort" else 0

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortality_ppl.data.container.mortality import MortalityData, age_groups
+from mortality_ppl.data.container.survival import infant_years
 from mortality_ppl.data.container.withheld import require_counts
-from mortality_ppl.demography.columns import Columns, infant_years
+from mortality_ppl.demography.columns import Columns
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.closure import converge
 from mortality_ppl.forecast.graduation import graduate, stationary_population
@@ -17,6 +18,9 @@ from mortality_ppl.notes import Note, note
 _FEWEST_DEATHS = 5  # in the open group
 _POOLED_FROM = 80
 _REFUSED_BELOW = 60
+_TRUSTED_FROM = 85  # an open group from this age on is closed by 1 / m, as publishers do
+_THIN = 20  # deaths in the open group
+_GRADUATED = 6  # top groups, so that the sparse young ones cannot disturb the closure
 _RISE = 0.095  # of an adult's log death rate, a year of age
 
 
@@ -55,12 +59,17 @@ def observed_table(data: MortalityData, year: int, cuts: np.ndarray, single_ages
     # A row without deaths has no shares, and needs none.
     shares = np.divide(rates, m[..., None], out=np.zeros_like(rates), where=rates > 0)
     group = np.arange(len(ages))
-    if np.isfinite(widths[-1]):
-        m = np.column_stack([m, _rate_above(data, year, np.maximum(deaths, 0.5) / exposure)])
+    positive = np.where(deaths > 0, deaths, 0.5) / exposure
+    if np.isinf(widths[-1]):
+        m[:, -1] = _open_rate(positive, deaths[:, -1], ages, widths)
+        positive = positive[:, :-1]
+    else:
+        m = np.column_stack([m, _rate_above(positive, ages, widths)])
         deaths = np.column_stack([deaths, deaths[:, -1]])
         group = np.append(group, group[-1])
         ages = np.append(ages, ages[-1] + int(widths[-1]))
         widths = np.append(widths, np.inf)
+    within = _within_open_group(positive, m[:, -1], ages, widths) if cuts.any() else None
     if single_ages and (widths[:-1] > 1).any():
         rows = np.append(np.repeat(np.arange(len(ages) - 1), widths[:-1].astype(int)), len(ages) - 1)
         m, deaths = _by_single_age(m, deaths, widths, ages[0], rows)
@@ -71,7 +80,12 @@ def observed_table(data: MortalityData, year: int, cuts: np.ndarray, single_ages
     kept = np.where(m > 0, left.sum(axis=-1), 1.0)
     if (kept[:, -1] < 1e-9).any():
         raise DataError(f"Without these causes nobody in the oldest group would die in {year}.")
-    columns = _columns(ages, widths, m * kept, data.deaths["sex"].values)
+    remaining = m * kept
+    if within is not None:
+        # Those who are spared go on to ages with higher rates, so they gain less than 1 / m would give them.
+        gain = _expectancy(within * kept[:, -1:]) - _expectancy(within)
+        remaining[:, -1] = 1 / (1 / m[:, -1] + gain)
+    columns = _columns(ages, widths, remaining, data.deaths["sex"].values)
     return Observed(columns, deaths * kept, left / np.maximum(kept, 1e-300)[..., None])
 
 
@@ -120,17 +134,60 @@ def _counts(data: MortalityData, year: int) -> tuple[np.ndarray, np.ndarray]:
     return deaths, exposure
 
 
-def _rate_above(data: MortalityData, year: int, m: np.ndarray) -> np.ndarray:
-    """By sex, the death rate of all who outlive the data's last age, by the converging closure."""
-    ages, widths = age_groups(data)
+def _open_rate(m: np.ndarray, deaths: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """By sex, 1 / e in the open group: its own rate, or the closure's where that would mislead.
+
+    1 / m is the expectancy only in a stationary population. A wide open group is mostly younger than that.
+    """
+    own, start = m[:, -1], ages[-1]
+    if not _can_close(ages):
+        if start < _TRUSTED_FROM:
+            note(f"Too few old ages are known for a closure, so e({start}) is 1 / m, which can be far out.")
+        return own
+    closed = 1 / _expectancy(_closure(m[:, :-1], ages[:-1], widths[:-1]))
+    if start < _TRUSTED_FROM:
+        note(Note(f"Mortality from age {start} on is the converging closure.", caution=False))
+        return closed
+    doubtful = (own < closed / 2) & ((deaths < _THIN) | (own < 0.999 * m[:, -2]))
+    if doubtful.any():
+        text = f"The death rate at {start}+ is too low to be credible, so the converging closure replaces it."
+        note(Note(text, caution=False))
+    return np.where(doubtful, closed, own)
+
+
+def _within_open_group(closed: np.ndarray, m: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The rates at its single ages: the closure's, or its own rate ``m`` where mortality does not rise."""
+    if not _can_close(ages):
+        return m[:, None]
+    rising = m > closed[:, -1] * 1.001
+    return np.where(rising[:, None], _closure(closed, ages[:-1], widths[:-1]), m[:, None])
+
+
+def _can_close(ages: np.ndarray) -> bool:
+    return ages[-1] >= _REFUSED_BELOW and len(ages) > 2
+
+
+def _rate_above(m: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """By sex, the death rate of all who outlive the last age of data with no open group."""
     end = ages[-1] + int(widths[-1])
     if end < _REFUSED_BELOW:
         raise DataError(f"The data end at age {end - 1}, which is too young to close a life table.")
     note(f"The data have no open age group, so mortality from age {end} on rests on the converging closure.")
-    above = converge(
-        graduate(m, widths.astype(int), ages[0]), end, max(121 - end, 15), np.zeros(1), np.zeros(1)
-    )
-    return 1 / stationary_population(above)[1].sum(axis=-1)
+    return 1 / _expectancy(_closure(m, ages, widths))
+
+
+def _closure(m: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The converging closure's single ages above these closed groups."""
+    end = ages[-1] + int(widths[-1])
+    top = slice(-_GRADUATED, None)
+    last = graduate(m[:, top], widths[top].astype(int), ages[top][0])
+    return converge(last, end, max(121 - end, 15), np.zeros(1), np.zeros(1))
+
+
+def _expectancy(single: np.ndarray) -> np.ndarray:
+    """At the first of these single ages. The last rate holds for life."""
+    alive, lived = stationary_population(single)
+    return lived[:, :-1].sum(axis=-1) + alive[:, -1] / single[:, -1]
 
 
 def _by_single_age(

@@ -8,10 +8,11 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from mortality_ppl.demography.columns import Columns, infant_years
+from mortality_ppl.data.container.survival import infant_years
+from mortality_ppl.demography.columns import Columns
 from mortality_ppl.fitting.projection.base import Projection, checked_years
 from mortality_ppl.forecast.coverage import Closure, table_ages
-from mortality_ppl.forecast.probabilities import Rule, choose_rule
+from mortality_ppl.forecast.probabilities import Rule, choose_rule, rates_of
 from mortality_ppl.forecast.single_ages import yearly_mortality
 
 Basis = Literal["cohort", "period"]
@@ -34,6 +35,15 @@ class Projected:
     def first_age(self) -> int:
         """The lowest fitted one. A portfolio's fit also has its reference's ages below that."""
         return min(int(self.fit.data.deaths["age"][0]), self.max_age - 1)
+
+    @property
+    def chosen_rule(self) -> Rule:
+        return choose_rule(self.fit, self.rule or ("uniform-deaths" if self._states_q else None))
+
+    @property
+    def _states_q(self) -> bool:
+        """A life table's q stand as they are, and the rule gives its m."""
+        return self.fit.final_age is not None
 
     def period(self, year: int) -> Columns:
         return next(self._periods(checked_years(self.fit, year)))
@@ -71,16 +81,21 @@ class Projected:
 
     def _periods(self, years: np.ndarray) -> Iterator[Columns]:
         ages = self.ages
-        constant_force = choose_rule(self.fit, self.rule) == "constant-force"
-        for m, q in yearly_mortality(
-            self.fit, years, rule=self.rule, closure=self.closure, max_age=self.max_age
+        rule = self.chosen_rule
+        to_q = None if self._states_q else rule
+        for rates, q in yearly_mortality(
+            self.fit, years, rule=to_q, closure=self.closure, max_age=self.max_age
         ):
+            m = rates_of(np.minimum(rates, 1 - 1e-12), rule) if self._states_q else rates
             a = np.full_like(m, 0.5)
-            if constant_force:
+            if rule == "constant-force":
                 force = np.maximum(m, 1e-4)
                 a = 1 / force - 1 / np.expm1(force)
             if ages[0] == 0:
                 a[..., 0] = infant_years(m[..., 0], self.fit.data.deaths["sex"].values)
+            if self._states_q and rule != "q=m":
+                a = np.where(q < 1, a, 0.5)
+                m = q / (1 - (1 - a) * q)
             yield Columns(ages, np.ones(len(ages)), m, a, q)
 
 

@@ -3,13 +3,14 @@
 import numpy as np
 from scipy.special import expit, logit
 
+from mortality_ppl.data.container.survival import MEETING_AGE, RATE_AT_MEETING
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.graduation import stationary_population
 from mortality_ppl.notes import Note, Option
 
 FITTED_AGES, JOINED_AGES = 15, 5
 # From the Human Mortality Database; the manual's page on life tables has the method and the errors.
-MEETING_AGE, _RATE_THERE, _SLOPE, _ERROR = 105, 0.62, 0.13, 0.2
+_SLOPE, _ERROR = 0.13, 0.2
 _BEND, _RATE_AT_100 = 77, 0.5
 
 # The law stays below 1, which central rates that come from a Binomial fit need not.
@@ -39,7 +40,7 @@ def converge(rates: np.ndarray, end: int, count: int, error: np.ndarray, change:
         )
         centre = _BEND
     met = max(MEETING_AGE, centre + 10)
-    target = logit(_RATE_THERE) + _SLOPE * (met - MEETING_AGE) + miss
+    target = logit(RATE_AT_MEETING) + _SLOPE * (met - MEETING_AGE) + miss
     way = np.maximum(target - start, 0) * np.minimum((ages - centre) / (met - centre), 1)
     old = expit(start + way + _SLOPE * np.maximum(ages - met, 0))
     return old if young is None else np.where(ages < _BEND, young, old)
@@ -47,7 +48,7 @@ def converge(rates: np.ndarray, end: int, count: int, error: np.ndarray, change:
 
 def change_of_logit(change_of_log: np.ndarray) -> np.ndarray:
     """At `MEETING_AGE`."""
-    return _logit(_RATE_THERE * np.exp(change_of_log)) - logit(_RATE_THERE)
+    return _logit(RATE_AT_MEETING * np.exp(change_of_log)) - logit(RATE_AT_MEETING)
 
 
 def borrow(rates: np.ndarray, other: np.ndarray, end: int) -> np.ndarray:

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from mortality_ppl.data.container.mortality import age_groups
+from mortality_ppl.data.container.survival import MEETING_AGE
 from mortality_ppl.data.container.withheld import age_shares
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, central_rates
 from mortality_ppl.forecast.closure import (
     JOINED_AGES,
-    MEETING_AGE,
     borrow,
     change_of_logit,
     converge,

@@ -68,15 +68,62 @@ def test_chiangs_interval_is_the_spread_of_simulated_tables():
 
 
 def test_constant_causes_give_the_closed_forms():
-    data = table_of([0.02, 0.03], range(60, 71), [1] * 10 + [np.inf], causes=("a", "b"))
+    data = table_of([0.02, 0.03], range(75, 86), [1] * 10 + [np.inf], causes=("a", "b"))
     assert at_start(data, 2000) == pytest.approx(1 / 0.05)
     assert at_start(data, 2000, without=["a"]) == pytest.approx(1 / 0.03)
     assert at_start(data, 2000, without={"a": 0.25}) == pytest.approx(1 / 0.045)
     assert "independent" in mp.life_expectancy(data, 2000, without="a").attrs["notes"][-1]
     assert mp.lifetime_risk(data, 2000).values.ravel() == pytest.approx([0.4, 0.6])
     assert mp.years_of_life_lost(data, 2000).sel(cause="a").values.ravel() == pytest.approx(2e4 * 20)
-    short = mp.years_of_life_lost(data, 2000, before=65).sel(cause="a").values.ravel()
-    assert short == pytest.approx(2e4 * np.maximum(64.5 - np.arange(60, 71), 0))
+    short = mp.years_of_life_lost(data, 2000, before=80).sel(cause="a").values.ravel()
+    assert short == pytest.approx(2e4 * np.maximum(79.5 - np.arange(75, 86), 0))
+
+
+def gompertz_population(start, growth=0.0):
+    """Two causes in groups of five years up to an open one, and the exact e(50) with a part of the rate."""
+    ages = np.arange(50, 125, 0.01) + 0.005
+    force = 1 / (1 + np.exp(-(0.45 + 0.12 * (ages - 105))))
+
+    def alive(part):
+        return np.exp(-0.01 * part * (force.cumsum() - force / 2))
+
+    starts = np.arange(50, start + 1, 5)
+    lives = alive(1) * np.exp(-growth * ages)
+    first = np.searchsorted(ages, starts)
+    m = np.add.reduceat(lives * force, first) / np.add.reduceat(lives, first)
+    data = table_of(m[:, None] * [0.4, 0.6], starts, [5] * (len(starts) - 1) + [np.inf], causes=("a", "b"))
+    return data, lambda part: 0.01 * alive(part).sum()
+
+
+def test_an_early_open_group_is_closed_as_a_fit_is():
+    data, _ = gompertz_population(75, growth=0.04)
+    m = (data.deaths.sum("cause") / data.exposure).values.ravel()
+    steady = table_of(m[:, None], data.deaths["age"].values, [5] * 5 + [np.inf], years=range(2006, 2012))
+    fit = mp.AdditiveModel(steady, trend=mp.ArctanTrend(), risk_factors=[]).optimize()
+    found = mp.life_expectancy(data, 2000).sel(age=75).item()
+    assert found == pytest.approx(mp.life_expectancy(fit, 2011).sel(age=75).item(), abs=0.01)
+    assert found < 1 / m[-1] - 0.5
+
+
+def test_a_late_open_group_keeps_one_over_m():
+    data, _ = gompertz_population(85, growth=0.04)
+    crude = (data.exposure / data.deaths.sum("cause")).sel(age=85).item()
+    assert mp.life_expectancy(data, 2000).sel(age=85).item() == pytest.approx(crude)
+
+
+@pytest.mark.parametrize("start", [75, 85, 95])
+def test_the_gain_without_a_cause_does_not_depend_on_the_open_group(start):
+    data, exact = gompertz_population(start)
+    gain = at_start(data, 2000, without="a") - at_start(data, 2000)
+    assert gain == pytest.approx(exact(0.6) - exact(1), rel=0.03)
+
+
+@pytest.mark.parametrize(("lives", "rate"), [(300, 0.02), (1e6, 0.02), (100, 0.11)])
+def test_an_incredible_open_group_is_replaced(lives, rate):
+    data = table_of(np.array([[0.06], [0.11], [rate]]), [80, 85, 90], [5, 5, np.inf], lives=lives)
+    found = mp.life_expectancy(data, 2000)
+    assert 3.5 < found.sel(age=90).item() < 5.5  # the range of national tables
+    assert "too low to be credible" in found.attrs["notes"][-1]
 
 
 def stepwise(data, old, new):

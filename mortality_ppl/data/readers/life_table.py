@@ -47,7 +47,8 @@ def read_life_table(
     """Death probabilities q as (year, sex, age), and then risk_class and duration where the table has them.
 
     ``age`` is the attained age, and the last ``duration`` has the ultimate rates. A table without sex serves
-    both, and one without year every year. A central rate gives q = 1 − exp(−m).
+    both, and one without year every year. A central rate gives q = 1 − exp(−m), except in infancy. An open
+    last group is split into single ages that keep its life expectancy.
 
     Parameters
     ----------

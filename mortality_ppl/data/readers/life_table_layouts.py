@@ -38,7 +38,7 @@ _COLUMNS = {
     "value": ("obs_value",),
     **dict.fromkeys(("q", "m", "qy", "nqx", "male", "female", "improvement"), ()),
 }
-_DERIVED = r"n?[dept]x?|n?ax|[dep]y|n|[0-9]*[a-z]\(x\)|capital.*|.*_(lower|upper)|level"
+_DERIVED = r"n?[dept]x?|n?ax|[dep]y|n|[0-9]*[a-z]\(x\)|capital.*|.*_(lower|upper)|level|total"
 _IMPROVEMENT = r"improvements?([ _]?\d{4})?"
 _OF_A_FULL_TABLE = {"lx", "ex", "e(x)", "nqx"}
 _ROW_KEYS = (*KEYS, "entry_age")
@@ -274,8 +274,21 @@ def _lengthened(table: Table, usual: str, units: dict[str, int]) -> Table:
         columns: dict[str, Any] = {key: meaning[key] for key in said[0]}
         columns["per"] = str(units.get(name) or words.unit_in(name) or 1)
         columns[str(measure)] = table.cells[name].array
+        columns |= _beside(table, meaning, found)
         parts.append(table.cells[keys].assign(**columns))
     return _by_attained_age(table.with_cells(pd.concat(parts)), across="duration" in said[0])
+
+
+def _beside(table: Table, meaning: dict[str, str], found: dict[str, dict[str, str]]) -> dict[str, Any]:
+    """The same lives' m and e, where the table has them. They say how long its open group lives."""
+    columns = {}
+    for name, own in found.items():
+        as_q = re.sub(r"(?<![a-z])e(?=[(_]?[xy](?![a-z])|$)|life[ _]expectancy", "q", name)
+        if own == meaning | {"measure": "m"} and not words.unit_in(name):
+            columns["beside_m"] = table.cells[name].array
+        elif as_q != name and _meaning(as_q, list(found), "q") == meaning | {"measure": "q"}:
+            columns["beside_e"] = table.cells[name].array
+    return columns
 
 
 def _meaning(header: str, headers: Sequence[str], usual: str) -> dict[str, str]:

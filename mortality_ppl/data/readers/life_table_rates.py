@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.readers import life_table_words as words
+from mortality_ppl.data.readers.life_table_meaning import from_central_rates, within_open_group
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.table import Table
@@ -31,6 +32,7 @@ _CHOICES = {
 }
 _OLD_AGE = 90
 _LATE_OPEN_AGE = 100
+_LAST_OPEN_AGE = 110
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Written:
     """One number a row, in a column named by one of `MEASURES`, beside some `KEYS`.
 
     A column ``per`` has the unit that each number's header gave. A scale's improvements stand in q.
+    ``beside_m`` and ``beside_e`` have the same row's central rate and life expectancy.
     """
 
     table: Table
@@ -76,13 +79,15 @@ def death_probabilities(written: Written, declared: Declared) -> pd.DataFrame:
     rates = _keys(table, declared.year_basis)
     rates["q"] = _numbers(written, declared.per, scale=False)
     rates["width"] = _widths(written, rates)
+    opened = _open_groups(written, rates)
     if written.measure == "l":
         rates["q"] = _from_survivors(table, rates)
     else:
         _refuse_too_high(table, rates["q"], written.measure)
     if written.measure == "m":
-        rates["q"] = -np.expm1(-rates["q"] * rates["width"].replace(np.inf, 1))
-    rates = _single_ages(table.name, rates.dropna())
+        rates["q"] = from_central_rates(rates, rates["q"])
+    rates = _single_ages(table.name, rates.drop(opened.index).dropna())
+    rates = _with_open_groups(table.name, rates, opened)
     rates = _without_padding(table.name, rates)
     _warn_if_implausible(table.name, rates)
     rates = _exact_ages(table, rates, declared.convert_ages)
@@ -211,10 +216,59 @@ def _from_survivors(table: Table, rates: pd.DataFrame) -> pd.Series:
     return 1 - later / rates["q"].where(rates["q"] > 0)
 
 
+def _open_groups(written: Written, rates: pd.DataFrame) -> pd.DataFrame:
+    """The keys of each last row that stands for all older lives, and their ``expectancy`` where it is stated.
+
+    ``rates`` has the numbers as written in q.
+    """
+    table = written.table
+    value = rates["q"]
+    m, e = (
+        pd.to_numeric(table.cells[name].str.replace(",", "."), errors="coerce").to_numpy(
+            float, na_value=np.nan
+        )
+        if name in table
+        else np.full(len(table), np.nan)
+        for name in ("beside_m", "beside_e")
+    )
+    labelled = np.isinf(labels.parse_ages(table)[1])
+    if written.measure == "m":
+        m = value.to_numpy()
+    elif written.measure == "q":  # below 1, an open group's q is that of each year in it
+        m = np.where(labelled & (value < 1) & np.isnan(m) & np.isnan(e), value / (1 - value / 2), m)
+    expectancy = np.where((m > 0) & (m <= 2), 1 / np.maximum(m, 1e-300), np.where(e > 0, e, np.nan))
+    before = _at_next_age(rates, "age", -1)
+    all_die = (value == 1) if written.measure == "q" else written.measure == "l"
+    in_groups = (rates["width"] > 1) | (rates["age"] - before > 1)
+    is_open = labelled | (all_die & (in_groups | (expectancy > 1)))
+    early = rates["age"] < np.where(np.isnan(expectancy), _LATE_OPEN_AGE, _LAST_OPEN_AGE)
+    last = _at_next_age(rates, "age").isna() & before.notna() & (rates.get("duration", ULTIMATE) == ULTIMATE)
+    chosen = is_open & early & last & (value > 0)
+    return rates.drop(columns=["q", "width"]).assign(expectancy=expectancy)[chosen]
+
+
+def _with_open_groups(name: str, rates: pd.DataFrame, opened: pd.DataFrame) -> pd.DataFrame:
+    """The single ages in ``rates``, and after them those of each open group."""
+    if opened.empty:
+        return rates
+    keys = [key for key in KEYS if key in rates]
+    before = rates[(rates["q"] > 0) & (rates["q"] < 1)].assign(age=rates["age"] + 1)
+    opened = opened.merge(before, "left", keys)
+    parts = [rates]
+    for row in opened.to_dict("records"):
+        if np.isnan(row["q"]) and np.isnan(row["expectancy"]):
+            raise DataError(f"{name}: its open group, {row['age']}+, needs a column mx or ex.")
+        q = within_open_group(row["age"], row["q"], row["expectancy"])
+        ages = row["age"] + np.arange(len(q))
+        parts.append(pd.DataFrame({key: row[key] for key in keys} | {"age": ages, "q": q}))
+    how = (
+        "by the converging closure" if opened["expectancy"].isna().any() else "that keep its life expectancy"
+    )
+    note(Note(f"{name}: its open group is split into single ages {how}.", caution=False))
+    return pd.concat(parts, ignore_index=True)
+
+
 def _single_ages(name: str, rates: pd.DataFrame) -> pd.DataFrame:
-    closing = rates[(rates["width"] > 1) & (rates["q"] == 1)]
-    if (age := closing["age"].min()) < _LATE_OPEN_AGE:
-        note(f"{name}: it has no rates within its last group, so all who reach {age} die in that year.")
     rates = rates.assign(width=rates["width"].where(np.isfinite(rates["width"]) & (rates["q"] < 1), 1))
     if (rates["width"] == 1).all():
         return rates.drop(columns="width")

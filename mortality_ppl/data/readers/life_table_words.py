@@ -18,7 +18,7 @@ _UNIT = re.compile(
 _SOME_PERCENTAGE = re.compile(r"[0-9] ?(%|per ?cent)")
 _MEASURES = {
     "q": r"probabilit|quotients?\b|wahrscheinlichkeit|sterftekans|dödsrisk|sannsynlighet|probdeath",
-    "m": r"central (death |mortality )?rates?|^deathrate$",
+    "m": r"central (death |mortality )?rates?|^deathrate$|death\W+rates\W+(period|cohort)\W+\d+x\d",
     "l": r"survivors|survivants|überlebende|supervivientes|overlevenden|kvarlevande|left alive",
 }
 _SYMBOL = re.compile(r"(?:^|\()n?([qml])\(?x\)?(?:\)$|$| - )")
