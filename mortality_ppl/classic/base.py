@@ -66,9 +66,9 @@ class ClassicFit(Projection):
     def wanders(self) -> bool:
         return True
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
-        """Write one NetCDF file that `load` reads. ``data=False`` leaves out the deaths and exposure."""
-        saving.save(self, path, data)
+    def save(self, path: str | os.PathLike[str], *, data: bool = True, force: bool = False) -> None:
+        """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
+        saving.save(self, path, data, force)
 
     @abstractmethod
     def _log_rates(self, years: np.ndarray) -> np.ndarray:

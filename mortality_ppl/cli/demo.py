@@ -19,7 +19,7 @@ from mortality_ppl.cli.output import (
     show_answers,
     show_progress,
 )
-from mortality_ppl.common.files import check_writable
+from mortality_ppl.common.files import Kind, atomic_write, check_writable, first_bytes, is_forced
 
 if TYPE_CHECKING:
     from mortality_ppl.data.container.policies import Policies
@@ -31,6 +31,8 @@ _REPORTED_DRAWS = 2000
 _YEARS = (2001, 2025)
 _MARKER = "SIMULATED.txt"
 _NOTICE = "These data are simulated: the population and the policies describe nobody."
+# A column of that name, or the first policy's id.
+_SIMULATED = Kind("a demo's table", lambda path: b"simulated" in b"".join(first_bytes(path).splitlines()[:2]))
 
 
 def demo(
@@ -51,7 +53,7 @@ def demo(
         compiling = other_process.submit(_compile_the_valuation)
         fit, book = _fit(out, draws, seed, sampler.value, backend.value)
         compiling.result()
-        saving = other_process.submit(fit.save, (out / "fit.nc").resolve())
+        saving = other_process.submit(fit.save, (out / "fit.nc").resolve(), force=True)
         report = _report(fit, book, other_process)
         saving.result()
     _write(out, report)
@@ -78,7 +80,7 @@ def _fit(out: Path, draws: int, seed: int, sampler: Any, backend: Any) -> tuple[
     book = mp.simulate_policies(1000, seed=seed, pensions=0.5)
     tables = {name: table.assign(simulated=True) for name, table in tidy_tables(data).items()}
     for name, table in {**tables, "policies": book.table}.items():
-        write_csv(table, out / f"{name}.csv")
+        write_csv(table, out / f"{name}.csv", _SIMULATED)
     say(f"{data}\nFitting a trend that wanders, with the pandemic's excess apart.")
     fit = mp.AdditiveModel(data).sample(
         draws, seed=seed, sampler=sampler, backend=backend, progress=show_progress(False)
@@ -113,11 +115,16 @@ def _write(out: Path, report: "Report") -> None:
 
 def _prepare(folder: Path) -> None:
     """The demo's file names are likely ones for real data, which must never be replaced by simulated data."""
-    if not (folder / _MARKER).exists() and (taken := [name for name in _FILES if (folder / name).exists()]):
+    from mortality_ppl.fitting.storage.saving import SAVED_FIT
+    from mortality_ppl.report.document import REPORT
+    from mortality_ppl.report.results import RESULTS
+
+    taken = [name for name in _FILES if (folder / name).exists()]
+    if taken and not (folder / _MARKER).exists() and not is_forced():
         raise FileExistsError(f"{folder} holds {', '.join(taken)}, not from a demo. Choose another --out.")
     folder.mkdir(parents=True, exist_ok=True)
+    kinds = {".csv": _SIMULATED, ".nc": SAVED_FIT, ".json": RESULTS, ".html": REPORT}
     for name in _FILES:
-        check_writable(folder / name)
-    (folder / _MARKER).write_text(
-        f"{_NOTICE}\nAnother demo run replaces {', '.join(_FILES)}.\n", encoding="utf-8"
-    )
+        check_writable(folder / name, kinds[Path(name).suffix])
+    with atomic_write(folder / _MARKER) as temporary:
+        temporary.write_text(f"{_NOTICE}\nAnother demo run replaces {', '.join(_FILES)}.\n", encoding="utf-8")

@@ -47,6 +47,9 @@ def experience(
         list[str] | None, _lives("Where its two-digit years start.", metavar="COLUMN=YEAR")
     ] = None,
     lapses: Annotated[Path | None, _lives("Save a census's lapse rates: .xlsx, .csv or .json.")] = None,
+    with_data: Annotated[
+        bool, Option("--with-data", help="Save the deaths and exposure, which can show one life's dates.")
+    ] = False,
     sampling: Sampling,
     long_term: LongTerm,
     population: o.Population = None,
@@ -55,7 +58,9 @@ def experience(
     reading: Reading,
 ) -> None:
     """Fit a portfolio's own deaths on a reference."""
-    check_output(out, deaths, exposure, reference, long_term.file)
+    from mortality_ppl.fitting.storage.saving import SAVED_FIT
+
+    check_output(out, SAVED_FIT, deaths, exposure, reference, long_term.file)
     check_results(lapses, deaths, reference, long_term.file)
     if by is None and (start or end or lapses or century or dayfirst is not None):
         raise BadParameter("--lapses, --start, --end, --century and --dayfirst need --by")
@@ -76,11 +81,11 @@ def experience(
         if not quiet:
             say("Lapses by policy year")
             show_table(rates, ",.3f")
-        save_results(rates, {"notes": notes_in_flags(rates)}, lapses, quiet)
+        save_results(rates, {"simulated": data.simulated, "notes": notes_in_flags(rates)}, lapses, quiet)
     basis = mp.load(reference) if o.is_saved_fit(reference) else reference
     model = mp.experience_model(data, populations.only_one(basis, population, reference))
     model = long_term.in_model(model)
-    (result := sampling.run(model, quiet)).save(out)
+    (result := sampling.run(model, quiet)).save(out, data=with_data or None)
     if not quiet:
         say(f"Saved {out} (seed {result.idata.attrs['seed']}).")
     deliver("The portfolio's mortality against the reference's", mp.departure(result), result, None, quiet)

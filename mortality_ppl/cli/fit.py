@@ -63,10 +63,12 @@ def fit(
     """Fit the model to deaths and exposure, and save it.
 
     With --by, or a folder for each, several populations are fitted together and saved as one file.
-    A fit that has not converged is saved too, and the exit code is 3.
+    A fit that has not converged is saved too, though not over a converged one, and the exit code is 3.
     """
+    from mortality_ppl.fitting.storage.saving import SAVED_FIT
+
     files = o.files(deaths, exposure, more)
-    check_output(out, *files, selection.comparability, long_term.file)
+    check_output(out, SAVED_FIT, *files, selection.comparability, long_term.file)
     model: mp.AdditiveModel | mp.CoherentModel
     if o.are_populations(files, by):
         for_one = {

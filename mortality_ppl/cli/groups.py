@@ -13,6 +13,7 @@ from typer import BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli.terminal import sign_of_life
+from mortality_ppl.common.files import protecting_inputs
 from mortality_ppl.notes import keeps_notes
 
 if TYPE_CHECKING:
@@ -20,14 +21,20 @@ if TYPE_CHECKING:
 
 
 def spread(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer an option for each field of a dataclass argument, and hand the command the dataclass."""
+    """Show Typer an option for each field of a dataclass argument, and hand the command the dataclass.
+
+    A command that has --out also gets --force, and without it replaces no file that it reads.
+    """
     own = inspect.signature(command).parameters
     parameters = [flag for parameter in own.values() for flag in _flags(parameter)]
+    if "out" in own:
+        force = inspect.Parameter("force", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=o.Force)
+        parameters.append(force)
 
     @wraps(command)
     def with_flags(**values: Any) -> None:
         arguments = {name: _value(name, parameter.annotation, values) for name, parameter in own.items()}
-        with sign_of_life(values.get("quiet", False)):
+        with sign_of_life(values.get("quiet", False)), protecting_inputs(values.get("force", False)):
             command(**arguments)
 
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -57,6 +57,7 @@ Population = Annotated[
     str | None, Option(metavar="NAME", help="In a fit of several populations: one of them, or total.")
 ]
 Results = Annotated[Path | None, Option(help="A .xlsx, .csv or .json file for the results.")]
+Force = Annotated[bool, Option("--force", help="Replace an input, another kind of file, or a converged fit.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 Seed = Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the results.")]
 Sampler = Annotated[SamplerName, Option(help="laplace approximates, and is several times as fast.")]

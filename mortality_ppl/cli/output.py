@@ -18,7 +18,7 @@ from rich.table import Table
 from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.populations import is_observed, is_simulated, members
 from mortality_ppl.common.display import number_text
-from mortality_ppl.common.files import check_writable
+from mortality_ppl.common.files import Kind, check_writable, record_input
 from mortality_ppl.errors import ConvergenceWarning
 from mortality_ppl.notes import notes_of
 
@@ -124,19 +124,19 @@ def show_progress(quiet: bool) -> bool:
     return not quiet and sys.stdout.isatty()
 
 
-def check_output(out: Path, *inputs: Path | None) -> None:
-    """Fail before the work if ``out`` cannot be written, or would replace an input."""
-    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
-        raise FileExistsError(f"Cannot write {out}: it is also an input.")
-    check_writable(out)
+def check_output(out: Path, kind: Kind, *inputs: Path | None) -> None:
+    """Fail before the work if ``out`` cannot be written, or would replace an input or another ``kind``."""
+    for path in filter(None, inputs):
+        record_input(path)
+    check_writable(out, kind)
 
 
 def check_results(out: Path | None, *inputs: Path | None) -> None:
-    from mortality_ppl.report.results import check_format
+    from mortality_ppl.report.results import RESULTS, check_format
 
     if out is not None:
         check_format(out)
-        check_output(out, *inputs)
+        check_output(out, RESULTS, *inputs)
 
 
 def save_results(

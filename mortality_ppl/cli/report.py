@@ -36,12 +36,13 @@ def report(
 ) -> None:
     """Write the HTML report on a fit, and perhaps a book."""
     from mortality_ppl.report.compose import Report
+    from mortality_ppl.report.document import REPORT
     from mortality_ppl.report.provenance import input_files
     from mortality_ppl.report.writing import read_choices
     from mortality_ppl.report.year_end import YearEnd
 
     paths = input_paths(valuing, long_term, margins, previous, fit=fit, policies=policies, discount=discount)
-    check_output(out, *paths.values())
+    check_output(out, REPORT, *paths.values())
     book = None if policies is None else reading.read_policies(policies)
     rates = None if discount is None else curve.read(discount, reading.decimal)
     loaded = long_term.load(fit, population)

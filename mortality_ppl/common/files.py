@@ -1,4 +1,4 @@
-"""Writing files so that a failure never leaves half of one."""
+"""The one way to write a file: never half of it, and never over an input or a file of another kind."""
 
 import contextlib
 import errno
@@ -11,28 +11,111 @@ import signal
 import threading
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+
+from mortality_ppl.notes import Note, Option
 
 _MACHINE = f"{zlib.crc32(platform.node().encode()):08x}"
 _TEMPORARY = re.compile(r"\..*\.partial-(?P<machine>[0-9a-f]{8})-(?P<process>\d{1,9})-[0-9a-f]{12}(\.[^.]*)?")
 _ABANDONED_SECONDS = 24 * 3600
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
-    """Raise an `OSError` that says why, if `atomic_write` could not write ``path``. Leaves nothing behind."""
-    _create_temporary(path).unlink()
+@dataclass(frozen=True)
+class Kind:
+    """A kind of file that the package writes. It may replace a file that it ``recognises`` by its content."""
+
+    name: str
+    recognises: Callable[[Path], bool]
+
+
+@dataclass(frozen=True)
+class _Job:
+    inputs: set[str]
+    force: bool
+
+
+_job: ContextVar[_Job | None] = ContextVar("job", default=None)
+# Every file that this process has read, and its folders, as they were given.
+_paths: set[str] = set()
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+def protecting_inputs(force: bool = False) -> Iterator[None]:
+    """No file that is read in the block is replaced in it. With ``force`` any file may be replaced."""
+    outer = _job.get() or _Job(set(), False)
+    token = _job.set(_Job(outer.inputs, force or outer.force))
+    try:
+        yield
+    finally:
+        _job.reset(token)
+
+
+def is_forced() -> bool:
+    return (job := _job.get()) is not None and job.force
+
+
+def record_input(path: str | os.PathLike[str]) -> None:
+    """For `protecting_inputs` and `without_folders`."""
+    given = Path(path)
+    _paths.update(
+        x for x in (os.fspath(path), str(given), *map(str, given.parents)) if len(Path(x).parts) > 1
+    )
+    if job := _job.get():
+        job.inputs.add(os.path.abspath(os.path.expanduser(path)))
+
+
+def without_folders(text: str) -> str:
+    """A note as it is written to a file, with base names: a path can name a person or a client."""
+    paths = sorted((path for path in tuple(_paths) if path in text), key=len, reverse=True)
+    if paths and isinstance(text, Note):
+        parts = (part if isinstance(part, Option) else without_folders(part) for part in text.parts)
+        return Note(*parts, caution=text.caution)
+    for path in paths:
+        text = text.replace(path, Path(path).name)
+    return text
+
+
+def first_bytes(path: Path, count: int = 65536) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def refuse_to_replace(path: str | os.PathLike[str], reason: str) -> None:
+    """Unless forced."""
+    if not is_forced():
+        problem = f"Cannot write {path}: {reason}. Choose another name, or replace it with"
+        raise FileExistsError(Note(problem, Option("force", True), "."))
+
+
+def check_writable(path: str | os.PathLike[str], kind: Kind | None = None) -> None:
+    """Raise an `OSError` that says why, if `atomic_write` would not write ``path``. Leaves nothing behind."""
+    _create_temporary(path).unlink()
+    _check_replaceable(Path(path), kind)
+
+
+def _check_replaceable(path: Path, kind: Kind | None) -> None:
+    if is_forced() or not path.is_file():
+        return
+    if (job := _job.get()) and any(os.path.exists(each) and path.samefile(each) for each in job.inputs):
+        refuse_to_replace(path, "it is also an input")
+    if kind is not None and path.stat().st_size and not kind.recognises(path):
+        refuse_to_replace(path, f"it exists, and is not {kind.name}")
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike[str], kind: Kind | None = None) -> Iterator[Path]:
     """Yield a temporary path beside ``path``, with the same suffix, that replaces it if the block succeeds.
 
     On failure the temporary file is removed and an old file stays whole. A replaced file keeps its
     permissions, and a symbolic link is written through. What a killed process left in the folder is removed.
+    Unless forced, it replaces no input, and no file that is not of this ``kind``.
     """
+    _check_replaceable(Path(path), kind)
     target = Path(os.path.realpath(path))
     _remove_abandoned(target.parent)
     with _undone_if_terminated():

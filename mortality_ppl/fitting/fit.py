@@ -251,12 +251,19 @@ class Fit(Projection):
         added = {"added term": "one of your own, in the PyMC graph"} if TERM in self.posterior else {}
         return model_facts(self._design) | added
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. An old file is replaced only once the new one is whole.
 
-        ``data=False`` leaves out the deaths and exposure. Rates, life tables and losses need neither.
+        Parameters
+        ----------
+        data
+            Whether to save the deaths and exposure. Rates, life tables and losses need neither. By default a
+            population's are saved. Those of an `experience_model` can show one life's dates, so it keeps only
+            the rough exposure that its capital needs.
+        force
+            Replace even a file that is no saved fit, or a converged fit by one that has not converged.
         """
-        saving.save(self, path, data)
+        saving.save(self, path, data, force)
 
     @cached_property
     def _design(self) -> Design:

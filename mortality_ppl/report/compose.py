@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.common.files import atomic_write
+from mortality_ppl.common.files import atomic_write, without_folders
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data.container.mortality import age_groups
 from mortality_ppl.data.container.policies import Policies
@@ -35,7 +35,7 @@ from mortality_ppl.report import diagnostics, members, outlook, side_by_side
 from mortality_ppl.report.answers import Row, answers, of_expectancy
 from mortality_ppl.report.causes import causes_of_death
 from mortality_ppl.report.components import components
-from mortality_ppl.report.document import Block, render
+from mortality_ppl.report.document import REPORT, Block, render
 from mortality_ppl.report.excess import excess
 from mortality_ppl.report.gaps import Comparison, check_horizon
 from mortality_ppl.report.hindsight import Hindsight
@@ -197,9 +197,9 @@ class Report:
             sections=self.sections,
             converged=self.fit.convergence.converged,
             simulated=self.fit.data.simulated,
-            worded=lambda text: text_in_words(worded(text), posterior),
+            worded=lambda text: text_in_words(without_folders(worded(text)), posterior),
         )
-        with atomic_write(path) as temporary:
+        with atomic_write(path, REPORT) as temporary:
             temporary.write_text(page, encoding="utf-8")
 
 

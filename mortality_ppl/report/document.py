@@ -15,9 +15,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from mortality_ppl.common.display import table_html
+from mortality_ppl.common.files import Kind, first_bytes
 from mortality_ppl.report.plots.style import mark_once
 
 _WIDTH = 10.5  # inches
+# The template's content security policy, which the reports of every release have.
+_SIGNATURE = b"content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\""
+REPORT = Kind("a report", lambda path: _SIGNATURE in first_bytes(path, 1000))
 
 
 @dataclass(frozen=True, eq=False)

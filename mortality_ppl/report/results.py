@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import os
+import re
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +14,7 @@ import openpyxl
 import pandas as pd
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-from mortality_ppl.common.files import atomic_write
+from mortality_ppl.common.files import Kind, atomic_write, first_bytes, without_folders
 
 if TYPE_CHECKING:
     from mortality_ppl.fitting.projection.verdict import Convergence
@@ -20,6 +22,24 @@ if TYPE_CHECKING:
 
 type _Path = str | os.PathLike[str]
 type _Tables = Mapping[str, pd.DataFrame]
+
+
+def _holds_results(path: Path) -> bool:
+    """Every file of results says whether they are simulated, and has their notes."""
+    if zipfile.is_zipfile(path):
+        try:
+            with zipfile.ZipFile(path) as archive, archive.open("xl/workbook.xml") as file:
+                sheets = re.findall(rb'<sheet [^>]*?name="([^"]*)"', file.read(65536))
+        except (KeyError, RuntimeError, zipfile.BadZipFile):
+            return False
+        return sheets[:1] == [b"results"] and sheets[-1] == b"about"
+    start = first_bytes(path, 2**22)
+    is_json = start.startswith(b"{")
+    names = re.findall(rb'\n  "(\w+)":', start) if is_json else start.splitlines()[0].split(b",")
+    return {b"simulated", b"notes"} <= set(names)
+
+
+RESULTS = Kind("a file of results", _holds_results)
 
 
 def check_format(path: _Path) -> None:
@@ -55,9 +75,10 @@ def write_results(
     """
     more = more or {}
     check_format(path)
+    facts = {**facts, "notes": list(map(without_folders, facts["notes"]))}
     if Path(path).suffix.lower() == ".csv":
         flat = {name: " ".join(x) if isinstance(x, list) else x for name, x in facts.items()}
-        write_csv(table.assign(**flat).reset_index(), path)
+        write_csv(table.assign(**flat).reset_index(), path, RESULTS)
         return
     if Path(path).suffix.lower() == ".xlsx":
         _write_workbook({"results": table, **more}, facts, path)
@@ -69,7 +90,7 @@ def write_results(
         more = {"rows": table, **more}
     for name, each in more.items():
         body[name] = _with_blanks(each.reset_index()).to_dict("records")
-    with atomic_write(path) as temporary:
+    with atomic_write(path, RESULTS) as temporary:
         temporary.write_text(
             json.dumps({**facts, **body}, indent=2, allow_nan=False) + "\n", encoding="utf-8"
         )
@@ -95,7 +116,7 @@ def _write_workbook(tables: _Tables, facts: Mapping[str, Any], path: _Path) -> N
             sheet.column_dimensions[letter].width = 18
         for line in lines:
             sheet.append([_cell(sheet, value) for value in line])
-    with atomic_write(path) as temporary:
+    with atomic_write(path, RESULTS) as temporary:
         book.save(temporary)
 
 
@@ -107,7 +128,7 @@ def _cell(sheet: Any, value: Any) -> Any:
     return cell
 
 
-def write_csv(table: pd.DataFrame, path: _Path) -> None:
+def write_csv(table: pd.DataFrame, path: _Path, kind: Kind) -> None:
     """Without the index. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(value: Any) -> Any:
@@ -118,5 +139,5 @@ def write_csv(table: pd.DataFrame, path: _Path) -> None:
         )
 
     text = {name: table[name].map(inert) for name in table if not pd.api.types.is_numeric_dtype(table[name])}
-    with atomic_write(path) as temporary:
+    with atomic_write(path, kind) as temporary:
         table.assign(**text).rename(columns=inert).to_csv(temporary, index=False, lineterminator="\n")

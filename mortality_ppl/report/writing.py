@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from mortality_ppl.common.files import check_writable
+from mortality_ppl.common.files import check_writable, protecting_inputs
 from mortality_ppl.data.container.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
@@ -25,6 +25,7 @@ from mortality_ppl.insurance.valuation.inputs import (
 )
 from mortality_ppl.insurance.valuation.pandemic import Pandemic
 from mortality_ppl.report.compose import TITLE, BookChoices, Report
+from mortality_ppl.report.document import REPORT
 from mortality_ppl.report.provenance import input_files
 from mortality_ppl.report.year_end import YearEnd
 
@@ -52,6 +53,7 @@ def write_report(
     backtest: bool = True,
     title: str = TITLE,
     seed: int = 0,
+    force: bool = False,
 ) -> None:
     """Write one self-contained HTML file: the answers and a verdict, then diagnostics and forecasts.
 
@@ -72,30 +74,33 @@ def write_report(
         Refit the model without its last ten and five years, and score it beside the strongest classic model.
     seed
         For the report's own simulations.
+    force
+        Replace even an input, or a file that is no report.
 
     Examples
     --------
     >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
     >>> mp.write_report(fit, "report.html", horizon=5, backtest=False)
     """
-    check_writable(path)
-    files = {"policies": policies, "assumptions": assumptions, "discount": discount, "closure": closure}
-    inputs = input_files(files | {"risk free": risk_free})
-    choices = read_choices(
-        policies,
-        as_assumptions(assumptions, discount, lapse, pandemic),
-        closure=closure,
-        year=year,
-        valuation_date=valuation_date,
-        events=events,
-        extrapolate=extrapolate,
-        draws=draws,
-        regime=regime,
-        risk_free=risk_free,
-        year_end=YearEnd(confidence=confidence, previous=previous, inputs=inputs),
-    )
-    report = Report.of(fit, choices, horizon=horizon, backtest=backtest, seed=seed)
-    report.write(path, title)
+    with protecting_inputs(force):
+        files = {"policies": policies, "assumptions": assumptions, "discount": discount, "closure": closure}
+        inputs = input_files(files | {"risk free": risk_free})
+        choices = read_choices(
+            policies,
+            as_assumptions(assumptions, discount, lapse, pandemic),
+            closure=closure,
+            year=year,
+            valuation_date=valuation_date,
+            events=events,
+            extrapolate=extrapolate,
+            draws=draws,
+            regime=regime,
+            risk_free=risk_free,
+            year_end=YearEnd(confidence=confidence, previous=previous, inputs=inputs),
+        )
+        check_writable(path, REPORT)
+        report = Report.of(fit, choices, horizon=horizon, backtest=backtest, seed=seed)
+        report.write(path, title)
 
 
 def read_choices(

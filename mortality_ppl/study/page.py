@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mortality_ppl.common.files import atomic_write
-from mortality_ppl.report.document import Block, Table, panels, render
+from mortality_ppl.common.files import atomic_write, without_folders
+from mortality_ppl.report.document import REPORT, Block, Table, panels, render
 from mortality_ppl.report.plots.forecasts import draw_calibration
 from mortality_ppl.report.plots.style import finish, plain, styles
 from mortality_ppl.report.verdict import Verdict
@@ -46,9 +46,9 @@ def write_page(study: Study, path: Path) -> None:
         sections=sections,
         converged=True,
         simulated=_simulated(study),
-        worded=str,
+        worded=lambda text: without_folders(str(text)),
     )
-    with atomic_write(path) as temporary:
+    with atomic_write(path, REPORT) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
 

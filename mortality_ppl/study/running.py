@@ -15,16 +15,21 @@ from rich.console import Console
 from rich.progress import track
 
 from mortality_ppl.common.blas import one_blas_thread
+from mortality_ppl.common.files import Kind, check_writable, first_bytes, protecting_inputs, without_folders
 from mortality_ppl.data.container.names import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
 from mortality_ppl.forecast.backtesting import backtest, is_simulated, sample_model
 from mortality_ppl.forecast.summaries import start_age
 from mortality_ppl.notes import apart, collecting, note
+from mortality_ppl.report.document import REPORT
 from mortality_ppl.report.results import write_csv
 from mortality_ppl.study.kept import CODE, Record, keep_record, kept_records
 from mortality_ppl.study.page import write_page
 from mortality_ppl.study.plan import Case, read_plan
 from mortality_ppl.study.result import CASE, Study
+
+_TABLE = Kind("a study's table", lambda path: first_bytes(path).startswith(b"population,model,origin,"))
+_FILES = {"scores.csv": _TABLE, "fits.csv": _TABLE, "study.html": REPORT}
 
 
 def run_study(
@@ -34,6 +39,7 @@ def run_study(
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
+    force: bool = False,
 ) -> Study:
     """Backtest every model of a TOML file on every population and origin.
 
@@ -49,6 +55,8 @@ def run_study(
         The number of processes; by default one for each core.
     executor
         To use in their place, such as Dask's ``client.get_executor()``. The results are the same.
+    force
+        Replace those three files even if they are inputs, or no study's.
 
     Examples
     --------
@@ -61,8 +69,12 @@ def run_study(
     if workers is not None and (executor is not None or workers < 1):
         raise ValueError("give workers, at least 1, or an executor, not both")
     with collecting() as notes:
-        plan, kept = read_plan(Path(path)), Path(out) / "kept"
-        kept.mkdir(parents=True, exist_ok=True)
+        with protecting_inputs(force):
+            plan, kept = read_plan(Path(path)), Path(out) / "kept"
+            Path(out).mkdir(parents=True, exist_ok=True)
+            for name, kind in _FILES.items():
+                check_writable(Path(out) / name, kind)
+        kept.mkdir(exist_ok=True)
         distinct = {case.key: case for case in plan.cases}
         records = kept_records(kept, distinct)
         waiting = [case for key, case in distinct.items() if key not in records]
@@ -72,15 +84,17 @@ def run_study(
             "total": len(waiting),
         }
         for case, record in track(_finished(waiting, workers, executor), f"{len(waiting)} fits", **shown):
+            record |= {name: without_folders(record[name]) for name in ("error", "notes")}
             records[case.key] = record
             if not record["error"]:
                 keep_record(kept, case.key, record)
         scores, fits = _tables(plan.cases, records)
         _warn(fits)
     study = Study(plan.title, scores, fits, plan.baselines, dict(plan.settings), tuple(notes))
-    write_csv(scores, Path(out) / "scores.csv")
-    write_csv(fits, Path(out) / "fits.csv")
-    write_page(study, Path(out) / "study.html")
+    with protecting_inputs(force):
+        write_csv(scores, Path(out) / "scores.csv", _TABLE)
+        write_csv(fits, Path(out) / "fits.csv", _TABLE)
+        write_page(study, Path(out) / "study.html")
     return study
 
 

@@ -189,9 +189,9 @@ class StackFit(Projection):
             **{f"weight of {name}": f"{w:.0%}" for name, w in self.model_weights.items()},
         }
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
-        """Write one NetCDF file that `load` reads. ``data=False`` leaves out the deaths and exposure."""
-        saving.save(self, path, data)
+    def save(self, path: str | os.PathLike[str], *, data: bool = True, force: bool = False) -> None:
+        """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
+        saving.save(self, path, data, force)
 
     @cached_property
     def _members(self) -> dict[str, Projection]:

@@ -71,7 +71,8 @@ def test_experience_from_lives():
     lives.assign(dead=lives["exit_age"] < 72).to_csv("lives.csv", index=False)
     Path("table.csv").write_text("age,q\n70,0.05\n71,0.06\n72,0.07\n")
     done = run(
-        f"experience lives.csv --by lives --start 2020-01-01 --reference table.csv --out own.nc {QUICK}"
+        f"experience lives.csv --by lives --start 2020-01-01 --reference table.csv --out own.nc {QUICK} "
+        "--with-data"
     )
     assert "below" in done.stdout
     data = mp.load("own.nc").data

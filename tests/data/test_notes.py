@@ -17,11 +17,12 @@ HEADERS = [f"a_column_that_nothing_reads_{letter}" for letter in "abcdefghij"]
         (mp.read_life_table, {"age": 60, "q": 0.01}),
     ],
 )
-def test_every_ignored_column_and_a_whole_footnote_are_kept(tmp_path, read, row):
+def test_every_ignored_column_and_the_row_of_a_footnote_are_kept(tmp_path, read, row):
     footnote = "Source: " + "a long account of where these figures come from and " * 3 + "its end"
     path = tmp_path / "table.csv"
     path.write_text(pd.DataFrame([row | dict.fromkeys(HEADERS, "x")]).to_csv(index=False) + footnote + "\n")
     with pytest.warns(mp.DataWarning):
         result = read(path)
     notes = " ".join(result.attrs["notes"] if hasattr(result, "attrs") else result.notes)
-    assert all(text in notes for text in [*HEADERS, footnote])
+    assert all(text in notes for text in [*HEADERS, "row 3: left out the footnote"])
+    assert "a long account" not in notes

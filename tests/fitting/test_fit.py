@@ -170,6 +170,6 @@ def test_files_that_are_no_fit_are_named_for_what_they_are(fit, tmp_path, monkey
             mp.load(path)
     with monkeypatch.context() as patch:
         patch.setattr(saving, "FORMAT_VERSION", 99)
-        fit.save(path)
+        fit.save(path, force=True)
     with pytest.raises(mp.DataError, match=r"version is 99.*Upgrade"):
         mp.load(path)

@@ -20,7 +20,7 @@ def test_rows_are_named_by_line_and_id(tmp_path):
     path.write_text("id,sex,age,benefit,product\n007,f,50,1,term\n\n008,m,90,2,Whole life\n")
     policies = read_policies(path)
     assert len(policies) == 2
-    assert describe_rows(policies, policies.table["product"] == "whole_life") == f"{path}, row 4 (id 008)"
+    assert describe_rows(policies, policies.table["product"] == "whole_life") == f"{path}, row 4"
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_two_large_old_lives_cannot_die_twice():
         *({"age": x, "term": 5, "benefit": 1e7} for x in (81, 82)),
     ]
     policies = book(*rows, count=1)
-    with pytest.warns(mp.DataWarning, match=r"row 1 \(id 2\), row 2.*typing error"):
+    with pytest.warns(mp.DataWarning, match=r"row 1, row 2.*typing error"):
         capital = mp.solvency_capital(TABLE, policies, discount=0.03)
     assert_tail(capital, sum(term_losses(rng, **{"count": 1} | row) for row in rows))
     assert (capital.events, "at most once" in repr(capital)) == ("bernoulli", True)

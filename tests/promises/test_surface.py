@@ -14,14 +14,16 @@ STOCHASTIC = {
     "mortality_ppl.StochasticTrend changed the default of cohort_sd",
     "$ fit changed the default of --trend",
 }
+PRIVATE = "mortality_ppl.Fit.save changed the default of data"
 CORRECTED = {
     "893368f": {
         *STOCHASTIC,
+        PRIVATE,
         "mortality_ppl.StochasticTrend changed the default of persistence",
         *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
         "$ scr changed the default of --closure",
     },
-    "78a00b5": {*STOCHASTIC, "mortality_ppl.StochasticTrend changed the default of revision"},
+    "78a00b5": {*STOCHASTIC, PRIVATE, "mortality_ppl.StochasticTrend changed the default of revision"},
 }
 
 

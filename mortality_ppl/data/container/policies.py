@@ -47,17 +47,20 @@ class Policies:
         return "\n".join([heading, *self.notes])
 
 
-def describe_rows(book: Policies, mask: ArrayLike) -> str:
-    """Name the first few policies where ``mask`` is true, by file, row and id, for a message."""
+def describe_rows(book: Policies, mask: ArrayLike, *, ids: bool = False) -> str:
+    """The file and the first few rows where ``mask`` is true. Only an error has ``ids``: notes are saved."""
     positions = np.flatnonzero(mask)
-    named = [f"row {book.rows[i]} (id {book.table['id'].iloc[i]})" for i in positions[:_NAMED_ROWS]]
+    named = [
+        f"row {book.rows[i]}" + (f" (id {book.table['id'].iloc[i]})" if ids else "")
+        for i in positions[:_NAMED_ROWS]
+    ]
     more = f" and {positions.size - _NAMED_ROWS:,} more" if positions.size > _NAMED_ROWS else ""
     return f"{book.source}, {', '.join(named) or 'no rows'}{more}"
 
 
 def refuse_rows(book: Policies, bad: ArrayLike, problem: str) -> None:
     if np.any(bad):
-        raise DataError(f"{describe_rows(book, bad)}: {problem}.")
+        raise DataError(f"{describe_rows(book, bad, ids=True)}: {problem}.")
 
 
 def column(book: Policies, name: str, default: float = 0.0) -> np.ndarray:

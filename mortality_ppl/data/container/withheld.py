@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NoReturn
 
 import numpy as np
@@ -14,6 +15,9 @@ from mortality_ppl.errors import DataError
 _UNMISTAKABLE = 10  # deaths a year, beside which a year with none is no chance
 _VERY_OLD = 90
 _SAVED_WITHOUT = "this fit was saved without its data"
+_OF_A_PORTFOLIO = "a portfolio's fit is saved without its data, unless with data=True or --with-data"
+_FEW_LIVES = 10  # person-years
+_POOLED_AGES = 10
 
 
 class Withheld(MortalityData):
@@ -23,6 +27,8 @@ class Withheld(MortalityData):
     in_use: np.ndarray
     with_data: np.ndarray
     loadings: np.ndarray
+    rough_exposure: np.ndarray | None
+    """(sex, age), if a portfolio's fit kept it."""
     reason: str
 
     def __init__(self, labels: xr.Dataset, reason: str = _SAVED_WITHOUT) -> None:
@@ -41,6 +47,8 @@ class Withheld(MortalityData):
         known["loadings"] = (
             labels["loading"].values if "loading" in labels else np.ones(labels.sizes["cause"])
         )
+        known["rough_exposure"] = labels["rough_exposure"].values if "rough_exposure" in labels else None
+        reason = _OF_A_PORTFOLIO if "rough_exposure" in labels else reason
         vars(self).update(
             known, deaths=deaths, exposure=exposure, _raw_exposure=exposure, notes=(), reason=reason
         )
@@ -50,7 +58,7 @@ class Withheld(MortalityData):
         self.refuse("This")
 
     def to_dataset(self) -> xr.Dataset:
-        return labels_of(self)
+        return labels_of(self).assign(rough_exposure(self))
 
     def refuse(self, purpose: str) -> NoReturn:
         raise DataError(f"{purpose} needs the deaths and exposure, and {self.reason}.")
@@ -77,6 +85,33 @@ def labels_of(data: MortalityData) -> xr.Dataset:
         "loading": ("cause", cause_loadings(data)),
     }
     return xr.Dataset(outline, data.deaths.coords, attrs)
+
+
+def latest_exposure(data: MortalityData, purpose: str) -> np.ndarray:
+    """(sex, age): the last known exposure, or what a portfolio's saved fit kept of it."""
+    if isinstance(data, Withheld) and data.rough_exposure is not None:
+        return data.rough_exposure
+    require_counts(data, purpose)
+    values = data.exposure.values
+    latest = len(values) - 1 - np.isfinite(values[::-1]).argmax(axis=0)
+    return np.take_along_axis(values, latest[None], axis=0)[0]
+
+
+def rough_exposure(data: MortalityData) -> dict[str, xr.Variable]:
+    """The last exposure in whole person-years, as a variable to save. A fraction can be one life's date.
+
+    Within each ten years of age, the ages with few lives share their total evenly.
+    """
+    if isinstance(data, Withheld):
+        kept = data.rough_exposure
+        return {} if kept is None else {"rough_exposure": xr.Variable(("sex", "age"), kept)}
+    exact = np.nan_to_num(latest_exposure(data, "This"))
+    rough, bands = exact.round(), data.deaths["age"].values // _POOLED_AGES
+    for sex, band in itertools.product(range(len(exact)), np.unique(bands)):
+        if (few := (bands == band) & (exact[sex] < _FEW_LIVES)).any():
+            total = exact[sex, few].sum()
+            rough[sex, few] = max(total.round(), 1) / few.sum() if total else np.nan
+    return {"rough_exposure": xr.Variable(("sex", "age"), rough)}
 
 
 def age_shares(data: MortalityData) -> np.ndarray:

@@ -295,11 +295,12 @@ def _check_status(table: Table, left: np.ndarray, died: np.ndarray, counted: np.
             f"{table.name}: {odd.sum():,} death(s) are counted although their status is not dead (first: row "
             f"{table.cells.index[odd.argmax()]})."
         )
-    if unknown := sorted(table.cells["status"][status.isna() & (spelt != "")].unique()):
+    if (unknown := (status.isna() & (spelt != "")).to_numpy()).any():
         problem = (
-            f"{table.name}: the statuses {unknown[:5]} are unknown, and decide nothing. Translate them, as in"
+            f"{table.name}: {unknown.sum():,} status(es) are unknown, and decide nothing (first: row "
+            f"{table.cells.index[unknown.argmax()]}). Translate them, as in"
         )
-        note(Note(problem, Option("recode", {"status": {unknown[0]: "active"}}), "."))
+        note(Note(problem, Option("recode", {"status": {"yours": "active"}}), "."))
 
 
 def _tabulate(lives: Histories, weight: np.ndarray) -> MortalityData:

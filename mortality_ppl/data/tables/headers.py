@@ -99,8 +99,7 @@ def find_body(name: str, rows: Rows, names: Names, separator: str) -> tuple[pd.D
             check_size(name, len(body) * len(header), MAX_CELLS, "cells")
     if footer := body[_footer_start(body, len(header)) :]:
         del body[-len(footer) :]
-        text = " ".join(" ".join(cell for _, row in footer for cell in row).split())
-        note(f"{name}, row {footer[0][0]}: left out the footnote {text!r}.")
+        note(f"{name}, row {footer[0][0]}: left out the footnote, which has {len(footer):,} row(s).")
     body = [(line, row) for line, row in body if row != header]  # as where files were joined
     width = len(header)
     while (

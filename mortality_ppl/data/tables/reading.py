@@ -77,6 +77,9 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
     typed = _Typed(options.get("decimal"))
     if isinstance(opened, Frame):
         name, cells, title, usually_point = opened.name, typed.frame(opened.frame, names), "", True
+        is_numbered = cells.index.name is None and pd.api.types.is_integer_dtype(cells.index)
+        if role in ("policies", "lives") and not is_numbered:  # notes name rows, and the index may hold ids
+            cells = cells.reset_index(drop=True)
     elif isinstance(opened, Workbook):
         name, rows = _sheet(opened, role, options.get("sheet"), names, typed)
         (cells, title), usually_point = find_body(name, rows, names, "cell"), False

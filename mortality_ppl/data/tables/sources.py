@@ -18,6 +18,7 @@ from typing import Any
 
 import pandas as pd
 
+from mortality_ppl.common.files import record_input
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
 
@@ -136,6 +137,7 @@ def open_source(source: Any, encoding: str | None = None, role: str = "given") -
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"expected a file's name or a DataFrame, not a {type(source).__name__}")
     name = os.fspath(source)
+    record_input(name)
     try:
         with Path(name).expanduser().open("rb") as file:
             check_size(name, size := os.fstat(file.fileno()).st_size, MAX_FILE_BYTES, "bytes")

@@ -12,7 +12,7 @@ import xarray as xr
 
 from mortality_ppl.common.chance import draw_deaths
 from mortality_ppl.data.container.mortality import MortalityData, age_groups
-from mortality_ppl.data.container.withheld import ages_with_data, require_counts
+from mortality_ppl.data.container.withheld import ages_with_data, latest_exposure
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.notes import Note, Option, notes_of
 
@@ -287,12 +287,7 @@ def central_rates(fit: Projection, years: Years) -> np.ndarray:
 
 def last_exposure(data: MortalityData, purpose: str) -> xr.DataArray:
     """The last known exposure of each sex and age."""
-    require_counts(data, purpose)
-    values = data.exposure.values
-    latest = len(values) - 1 - np.isfinite(values[::-1]).argmax(axis=0)
-    return data.exposure.isel(year=0, drop=True).copy(
-        data=np.take_along_axis(values, latest[None], axis=0)[0]
-    )
+    return data.exposure.isel(year=0, drop=True).copy(data=latest_exposure(data, purpose))
 
 
 def checked_years(fit: Projection, years: Years) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from mortality_ppl import notes
+from mortality_ppl.common.files import record_input
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.withheld import Withheld, has_counts
 from mortality_ppl.data.tables.sources import check_size
@@ -63,6 +64,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     >>> mp.load("fit.nc").rates(2030).equals(fit.rates(2030))
     True
     """
+    record_input(path)
     stored, sealed = _read(Path(path))
     if stored.attrs.get("format") != FORMAT:
         raise DataError(f"{path}: a NetCDF file, but not a fit saved by mortality-ppl.")

@@ -11,16 +11,24 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
 from mortality_ppl import notes
-from mortality_ppl.common.files import atomic_write
-from mortality_ppl.data.container.withheld import labels_of
+from mortality_ppl.common.files import (
+    Kind,
+    atomic_write,
+    protecting_inputs,
+    refuse_to_replace,
+    without_folders,
+)
+from mortality_ppl.data.container.withheld import labels_of, rough_exposure
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.verdict import COLUMNS, Convergence
 from mortality_ppl.fitting.storage import checksums
 from mortality_ppl.fitting.storage.codec import encode
+from mortality_ppl.model.presets.reference import ReferenceTrend
 
 FORMAT = "mortality-ppl fit"
 FORMAT_VERSION = 4
@@ -29,19 +37,46 @@ SHARED_GROUPS = ("posterior", "sample_stats", "convergence")
 KINDS = ("AdditiveModel", "LeeCarter", "AgePeriodCohort", "LiLeeMember", "Stack")
 
 
-def save(fit: Projection, path: str | os.PathLike[str], with_data: bool) -> None:
-    write(as_tree(fit, with_data), path)
+def _saved_as_converged(path: Path) -> bool | None:
+    """The verdict in a file, or None if that is no whole saved fit."""
+
+    def converged(group: Any) -> bool:
+        problems = group.name.endswith("/convergence") and json.loads(group.attrs.get("json", "{}")).get(
+            "problems"
+        )
+        members = [
+            x for name, x in group.groups.items() if name == "convergence" or name.startswith("member_")
+        ]
+        return not problems and all(map(converged, members))
+
+    with contextlib.suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
+        checksums.is_sealed(path)  # HDF5 must not see damaged bytes
+        with h5netcdf.File(path, "r", phony_dims="access") as file:
+            if file.attrs.get("format") == FORMAT:
+                return converged(file if "populations" in file.attrs else file["convergence"])
+    return None
 
 
-def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
+SAVED_FIT = Kind("a saved fit", lambda path: _saved_as_converged(path) is not None)
+
+
+def save(fit: Projection, path: str | os.PathLike[str], with_data: bool | None, force: bool) -> None:
+    write(as_tree(fit, with_data), path, fit.convergence.converged, force)
+
+
+def write(tree: xr.DataTree, path: str | os.PathLike[str], converged: bool, force: bool) -> None:
     # HDF5 does not survive a failed write to disk, so the file is put together in memory.
     tree.attrs[checksums.ATTRIBUTE] = checksums.of_content(tree)
     content = tree.to_netcdf(engine="h5netcdf")
     try:
-        with atomic_write(path) as temporary:
-            _write(temporary, content)
+        with protecting_inputs(force):
+            if not converged and os.path.isfile(path) and _saved_as_converged(Path(path)):
+                refuse_to_replace(path, "it holds a converged fit, and this one has NOT converged")
+            with atomic_write(path, SAVED_FIT) as temporary:
+                _write(temporary, content)
     except OSError as error:
-        raise type(error)(f"{error}{_rescued(content)}") from error
+        problem = error.args[0] if isinstance(error, FileExistsError) else str(error)
+        raise type(error)(notes.Note(problem, _rescued(content))) from error
 
 
 def _write(path: Path, content: memoryview) -> None:
@@ -56,14 +91,16 @@ def _rescued(content: memoryview) -> str:
         os.close(handle)
         try:
             _write(Path(name), content)
-            return f" The fit was saved as {name} instead: move it from there."
+            return f"The fit was saved as {name} instead: move it from there."
         except OSError:
             os.unlink(name)
     return ""
 
 
-def as_tree(fit: Projection, with_data: bool) -> xr.DataTree:
-    """What the file holds, but for its checksums."""
+def as_tree(fit: Projection, data: bool | None) -> xr.DataTree:
+    """What the file holds, but for its checksums. With ``data=None`` only a portfolio's data are left out."""
+    trend = getattr(fit.model, "trend", None)
+    with_data = not isinstance(trend, ReferenceTrend) if data is None else data
     kind = next((each.__name__ for each in type(fit.model).__mro__ if each.__name__ in KINDS), None)
     if kind is None:
         raise TypeError(f"cannot save a {type(fit.model).__name__}: a saved fit holds one of {KINDS}")
@@ -71,20 +108,26 @@ def as_tree(fit: Projection, with_data: bool) -> xr.DataTree:
         [name for name in fit.idata.children if not (with_data or name in _SHAREABLE)]
     ).copy()
     stored.attrs = {**stored.attrs, "format": FORMAT, "format_version": FORMAT_VERSION, "format_kind": kind}
-    stored["data"] = fit.data.to_dataset() if with_data else labels_of(fit.data)
+    held = fit.data.to_dataset() if with_data else labels_of(fit.data)
+    if data is None and not with_data:
+        held = held.assign(rough_exposure(fit.data))
+    if "notes" in held.attrs:
+        held.attrs["notes"] = json.dumps(list(map(without_folders, fit.data.notes)))
+    stored["data"] = held
     stored["specification"] = _specification(fit.model)
     stored["convergence"] = _verdict(fit.convergence, with_data)
-    stored["notes"] = xr.Dataset({"json": np.array(notes.to_json(_notes(fit, with_data)), dtype=object)})
-    if population := getattr(getattr(fit.model, "trend", None), "population", None):
-        stored["reference"] = as_tree(population.fit, with_data)
+    kept = map(without_folders, _notes(fit, data is None or data))
+    stored["notes"] = xr.Dataset({"json": np.array(notes.to_json(kept), dtype=object)})
+    if population := getattr(trend, "population", None):
+        stored["reference"] = as_tree(population.fit, data)
     if kind == "Stack":
         for i, name in enumerate(fit.idata["estimates"].coords["model"].values):
             if member := fit.members.get(name):  # type: ignore[attr-defined]
-                stored[f"member_{i}"] = as_tree(member, with_data)
+                stored[f"member_{i}"] = as_tree(member, data)
     return stored
 
 
-def populations_as_tree(fits: Mapping[str, Projection], model: Any, with_data: bool) -> xr.DataTree:
+def populations_as_tree(fits: Mapping[str, Projection], model: Any, with_data: bool | None) -> xr.DataTree:
     """Each population is laid out like a whole file, less what all have in common, which is saved once."""
     members = [as_tree(fit, with_data) for fit in fits.values()]
     first = members[0]

@@ -6,13 +6,14 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from mortality_ppl.common.files import Kind, atomic_write
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.discount import Curve
 
@@ -54,14 +55,23 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     return given
 
 
-def write_toml(values: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+def write_toml(values: Mapping[str, Any], path: str | os.PathLike[str], names: Collection[str]) -> None:
+    """It replaces only a file that holds nothing but assumptions, which have these ``names``."""
+
+    def holds_assumptions(old: Path) -> bool:
+        try:
+            return set(read_toml(old)) <= set(names)
+        except DataError:
+            return False
+
     values = dict(values)
     discount = values.get("discount")
     if isinstance(discount, str):
         values["discount"] = Path(os.path.relpath(discount, Path(path).absolute().parent)).as_posix()
     elif isinstance(discount, dict) and any(isinstance(each, list) for each in discount.values()):
         raise TypeError("to write a table of interest rates, give the discount as read_curve(table)")
-    Path(path).write_text("\n".join(_lines(values, "")).lstrip() + "\n", encoding="utf-8")
+    with atomic_write(path, Kind("a file of assumptions", holds_assumptions)) as temporary:
+        temporary.write_text("\n".join(_lines(values, "")).lstrip() + "\n", encoding="utf-8")
 
 
 def _with_none(table: dict[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mortality_ppl.common.files import protecting_inputs
 from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.policies import BEFORE_RETIREMENT, HIGHEST_MULTIPLIER, PRODUCTS
 from mortality_ppl.errors import DataError
@@ -140,9 +141,10 @@ class Assumptions:
         except (TypeError, ValueError) as error:
             raise DataError(f"{path}: {error}.") from error
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """As a TOML file, with all that differs from the defaults."""
-        write_toml(stated(self), path)
+    def write(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """As a TOML file, with all that differs from the defaults. ``force`` replaces any kind of file."""
+        with protecting_inputs(force):
+            write_toml(stated(self), path, [each.name for each in fields(self)])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Assumptions) and stated(self) == stated(other)

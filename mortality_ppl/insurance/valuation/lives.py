@@ -316,14 +316,17 @@ def _placed(book: Policies, who: str, chosen: np.ndarray, fit: Projection, extra
     if outside.any():
         span = f"{lowest} and over" if np.isinf(end) else f"{lowest} to {end - 1:.0f}"
         problem = (
-            f"{describe_rows(book, outside)}: {who}age {age[outside][0]:.4g} is outside the rates' ages, "
-            f"{span}."
+            f"{describe_rows(book, outside, ids=True)}: {who}age {age[outside][0]:.4g} is outside the rates' "
+            f"ages, {span}."
         )
         rule = f"lives under {lowest} the rate at {lowest}, and older ones the closure's"
         if not extrapolate:
             advice = f"{problem} Fit more ages, or give {rule}, with"
             raise DataError(Note(advice, Option("extrapolate", True), "."))
-        note(f"{problem} Extrapolating, which gives {rule}.")
+        note(
+            f"{describe_rows(book, outside)}: the {who}age is outside the rates' ages, {span}. "
+            f"Extrapolating, which gives {rule}."
+        )
     return sex[chosen]
 
 
