@@ -8,6 +8,7 @@ from mortality_ppl.notes import Note, Option, sentence
 # Any other option's flag is its own name, with hyphens.
 _RENAMED = {
     "columns": "--column",
+    "data": "--with-data",
     "merge_causes": "--all-causes",
     "smoothing": "--smooth",
     "StochasticTrend": "--trend stochastic",

@@ -78,7 +78,7 @@ class JointFit(dict[str, Any]):
             steered.model = replace(self.model, trend=replace(self.model.trend, **view))
         return steered
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = True, force: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
         saving.write(
             saving.populations_as_tree(self, self.model, data), path, self.convergence.converged, force

@@ -15,7 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from mortality_ppl.common.display import table_html
-from mortality_ppl.common.files import Kind, first_bytes
+from mortality_ppl.common.files import Kind, first_bytes, without_folders
 from mortality_ppl.report.plots.style import mark_once
 
 _WIDTH = 10.5  # inches
@@ -45,7 +45,7 @@ type Block = str | Table | Picture
 
 
 def facts(caption: str, rows: dict[str, Any]) -> Table:
-    return Table(caption, pd.DataFrame({"": list(map(str, rows.values()))}, list(rows)))
+    return Table(caption, pd.DataFrame({"": [without_folders(str(x)) for x in rows.values()]}, list(rows)))
 
 
 def picture(

@@ -198,7 +198,7 @@ def test_a_portfolios_saved_fit_has_no_lifes_dates_and_gives_its_capital():
     assert not shows_the_lone_life("own.nc")
     own, whole = mp.load("own.nc"), mp.load("whole.nc")
     assert own.data.deaths.isnull().all()
-    with pytest.raises(mp.DataError, match="--with-data"):
+    with pytest.raises(mp.DataError, match="data=True"):
         mp.departure(own)
     book = pd.DataFrame({"sex": ["m"], "age": 75, "benefit": 1000, "product": "annuity", "count": 2000})
     own.save("again.nc")
@@ -207,7 +207,7 @@ def test_a_portfolios_saved_fit_has_no_lifes_dates_and_gives_its_capital():
     )
     assert (rough.view, rough.scr) == (exact.view, again.scr)
     assert rough.scr == pytest.approx(exact.scr, rel=0.03)
-    mp.write_report(own, "report.html", horizon=2)
+    mp.write_report(own.thin(40), "report.html", horizon=2)
 
 
 def test_what_is_saved_has_no_id_no_folder_and_no_footnote(fit):

@@ -48,7 +48,7 @@ def test_a_full_disk_leaves_the_old_file_whole(fit, tmp_path):
     resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
     try:
         with pytest.raises(OSError, match="too large"):
-            fit.save(path)
+            fit.save(path, force=True)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)

@@ -11,11 +11,12 @@ import xarray as xr
 from mortality_ppl.data.container.loadings import estimate_loadings
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, Option
 
 _UNMISTAKABLE = 10  # deaths a year, beside which a year with none is no chance
 _VERY_OLD = 90
 _SAVED_WITHOUT = "this fit was saved without its data"
-_OF_A_PORTFOLIO = "a portfolio's fit is saved without its data, unless with data=True or --with-data"
+_OF_A_PORTFOLIO = Note("a portfolio's fit holds them only if it was saved with", Option("data", True))
 _FEW_LIVES = 10  # person-years
 _POOLED_AGES = 10
 
@@ -61,7 +62,7 @@ class Withheld(MortalityData):
         return labels_of(self).assign(rough_exposure(self))
 
     def refuse(self, purpose: str) -> NoReturn:
-        raise DataError(f"{purpose} needs the deaths and exposure, and {self.reason}.")
+        raise DataError(Note(f"{purpose} needs the deaths and exposure, and", self.reason, "."))
 
     def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> NoReturn:
         self.refuse("This")

@@ -41,19 +41,15 @@ def _saved_as_converged(path: Path) -> bool | None:
     """The verdict in a file, or None if that is no whole saved fit."""
 
     def converged(group: Any) -> bool:
-        problems = group.name.endswith("/convergence") and json.loads(group.attrs.get("json", "{}")).get(
-            "problems"
-        )
-        members = [
-            x for name, x in group.groups.items() if name == "convergence" or name.startswith("member_")
-        ]
-        return not problems and all(map(converged, members))
+        if "populations" in group.attrs:
+            return all(converged(x) for name, x in group.groups.items() if name.startswith("member_"))
+        return not json.loads(group["convergence"].attrs["json"])["problems"]
 
     with contextlib.suppress(OSError, KeyError, RuntimeError, TypeError, ValueError):
         checksums.is_sealed(path)  # HDF5 must not see damaged bytes
         with h5netcdf.File(path, "r", phony_dims="access") as file:
             if file.attrs.get("format") == FORMAT:
-                return converged(file if "populations" in file.attrs else file["convergence"])
+                return converged(file)
     return None
 
 
