@@ -72,7 +72,7 @@ def test_lives_outside_the_rates():
     young = pd.DataFrame({"id": ["A7"], "sex": "m", "age": 18, "benefit": 1, "term": 1})
     with pytest.raises(mp.DataError, match=r"id A7.*age 18.*extrapolate"):
         mp.best_estimate(TABLE, young, discount=0)
-    with pytest.warns(mp.DataWarning, match="A7.*rate at 20"):
+    with pytest.warns(mp.DataWarning, match="table, row 0: the age.*rate at 20"):
         assert mp.best_estimate(TABLE, young, discount=0, extrapolate=True).total.item() == pytest.approx(
             Q[0]
         )
