@@ -56,8 +56,10 @@ def complete(n):
     rng = np.random.default_rng(3)
     annuity = book["product"] == "annuity"
     deferred = annuity & (rng.random(n) < 0.2)
-    book = book.assign(deferral=deferred * rng.integers(1, 10, n), retention=250_000, quota_share=0.1)
+    book = book.assign(deferral=deferred * rng.integers(1, 10, n), quota_share=0.1)
+    book["retention"] = np.where(annuity, np.nan, 250_000)
     book["duration"] = np.where(annuity, 0, 10 - book["term"] % 1)
+    book = book.rename(columns={"term": "remaining_term"})
     if not hasattr(mp, "Assumptions"):
         return book
     return book.assign(

@@ -46,7 +46,7 @@ def ours(points, premiums):
         expense_inflation=0.01,
     )
     # BasicTerm_S takes each row as one policy.
-    book = points.drop(columns="policy_count").assign(monthly_premium=premiums, frequency=12).reset_index()
+    book = points.drop(columns="policy_count").assign(monthly_premium=premiums, product="term").reset_index()
     value = mp.best_estimate(FOLDER / "mort_table.xlsx", book, assumptions=assumed)
     flows = value.flows(points.index)["present_value"].unstack("flow").groupby("group").sum()
     return flows.assign(**{"premiums": -flows["premiums"], "net value": -value.by_policy.to_numpy()})

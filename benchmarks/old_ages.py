@@ -24,13 +24,17 @@ def closures():
     errors = {}
     for code in ("AUS", "AUT", "DNK", "ESP", "FRA", "GBR", "JPN", "NLD", "POL"):
         short, whole = national(code, 85), national(code, 100)
-        right = mp.best_estimate(whole, BOOK, discount=0.02).by_policy
+        right = mp.best_estimate(whole, BOOK, whole.next_year, discount=0.02).by_policy
         for name, closure in {
             "Converging": "converging",
             "Kannisto": "kannisto",
             "The fit to 100+": whole,
         }.items():
-            gaps = mp.best_estimate(short, BOOK, discount=0.02, closure=closure).by_policy / right - 1
+            gaps = (
+                mp.best_estimate(short, BOOK, short.next_year, discount=0.02, closure=closure).by_policy
+                / right
+                - 1
+            )
             errors |= {
                 (name, age, code, sex): gap
                 for age, sex, gap in zip(BOOK["age"], BOOK["sex"], gaps, strict=True)
@@ -50,7 +54,7 @@ def pensioners():
         mp.experience_model(data, nation).sample(seed=1, progress=False),
         BOOK[1:2].assign(count=10**5),
     )
-    own, theirs = (mp.solvency_capital(each, book, discount=0.02) for each in (fit, nation))
+    own, theirs = (mp.solvency_capital(each, book, each.next_year, discount=0.02) for each in (fit, nation))
     print(
         "The CMI's male pensioners of 1983 to 2003 are fitted on the UK's trend. They have "
         f"{mp.departure(fit)['ratio'].iloc[-1]:.2f} of the nation's mortality. For annuities at 65 the "

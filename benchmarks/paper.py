@@ -123,7 +123,7 @@ def term_book():
         [["female", "male"], range(20, 61), range(100)], names=["sex", "age", "life"]
     )
     sums = np.random.default_rng(1).uniform(10_000, 200_000, len(book))
-    return book.to_frame(index=False).drop(columns="life").assign(benefit=sums, term=40)
+    return book.to_frame(index=False).drop(columns="life").assign(product="term", benefit=sums, term=40)
 
 
 def annuitants():

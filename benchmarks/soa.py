@@ -92,11 +92,14 @@ def mortality(path, number, root):
     """Whether it is read rightly, and whether its tables had to be chosen."""
     parts = parts_of(root)
     try:
-        readings = [(mp.read_life_table(path), parts)]
+        readings = [(mp.read_life_table(path, convert_ages="exact"), parts)]
     except mp.DataError as error:
         if "choose one of its tables" not in str(error):
             raise
-        readings = [(mp.read_life_table(path, sheet=str(i)), [part]) for i, part in enumerate(parts, 1)]
+        readings = [
+            (mp.read_life_table(path, sheet=str(i), convert_ages="exact"), [part])
+            for i, part in enumerate(parts, 1)
+        ]
     name = root.findtext("*/TableName")
     return all(
         agrees(found, expected(number, root, own)) and has_its_sex(found, name) for found, own in readings

@@ -31,7 +31,7 @@ AGREEMENT = (0.5, 1.6)
 def figures(model, seed):
     fit = model.sample(seed=seed, sampler="laplace", progress=False)
     start = time.process_time()
-    capital = mp.solvency_capital(fit, BOOK, discount=0.02)
+    capital = mp.solvency_capital(fit, BOOK, fit.next_year, discount=0.02)
     found = {
         "SCR": capital.scr,
         "SCR error": capital.monte_carlo_error,

@@ -63,7 +63,7 @@ def poland():
 def united_kingdom():
     fit = fitted(paper.recent("GBR", (1990, 2019), ages=(50, 94))).thin(2000)
     capital, later = (
-        mp.solvency_capital(fit, ANNUITY, discount=0.02),
+        mp.solvency_capital(fit, ANNUITY, fit.next_year, discount=0.02),
         mp.life_expectancy(fit, 2045).sel(age=65),
     )
     print(

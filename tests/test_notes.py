@@ -16,7 +16,7 @@ from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-BOOK = pd.DataFrame({"sex": ["m"], "age": 65, "benefit": 100, "term": 5, "count": 1000, "broker": "x"})
+BOOK = pd.DataFrame({"sex": ["m"], "age": 65, "benefit": 100, "product": "term", "term": 5, "count": 1000})
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,9 @@ def test_the_notes_of_the_data_and_the_fit_reach_each_result(fit, use):
 @pytest.mark.parametrize("value", [mp.best_estimate, mp.solvency_capital])
 def test_valuation_prints_the_notes_of_all_its_inputs(fit, value):
     curve = mp.read_curve(pd.DataFrame({"maturity": [1, 2], "rate": 0.01, "dealer": "x"}))
-    printed = repr(value(fit.thin(20), mp.read_policies(BOOK), discount=curve))
+    printed = repr(
+        value(fit.thin(20), mp.read_policies(BOOK.assign(broker="x"), ignore_unknown=True), discount=curve)
+    )
     assert all(text in printed for text in ("'clerk'", "'broker'", "'dealer'", "The curve ends at 2 years"))
 
 

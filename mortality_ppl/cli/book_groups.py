@@ -33,6 +33,15 @@ class BookReading(Reading):
         list[str] | None, reading_option("Where it is not given. Repeatable.", metavar="COLUMN=VALUE")
     ] = None
     ignore: Annotated[list[str] | None, reading_option("Pass it over. Repeatable.", metavar="COLUMN")] = None
+    ignore_unknown: Annotated[bool, reading_option("Pass over every unknown column.", "--ignore-unknown")] = (
+        False
+    )
+    scale: Annotated[
+        list[str] | None, reading_option("Multiplies its amounts. Repeatable.", metavar="COLUMN=1000")
+    ] = None
+    date_origin: Annotated[
+        str | None, reading_option("The day from which dates as numbers count.", metavar="DATE")
+    ] = None
     dayfirst: Annotated[
         bool | None, reading_option("The order in 01/02/2020.", "--dayfirst/--monthfirst")
     ] = None
@@ -44,10 +53,14 @@ class BookReading(Reading):
     def read_policies(self, path: Path) -> "Policies":
         assume = o.pairs(self.assume, "--assume")
         century: dict[str, Any] = o.pairs(self.century, "--century")
+        scale: dict[str, Any] = o.pairs(self.scale, "--scale")
         return mp.read_policies(
             path,
             assume=assume,
             ignore=self.ignore or (),
+            ignore_unknown=self.ignore_unknown,
+            scale=scale,
+            date_origin=self.date_origin,
             dayfirst=self.dayfirst,
             century=century,
             **self.arguments(),
@@ -93,8 +106,10 @@ class Closing:
 class Valuing(Closing):
     """What one year's losses and the capital share."""
 
-    year: Annotated[int | None, _valuing("Value at its start. Default: the first after the data.")] = None
-    valuation_date: Annotated[str | None, _valuing("Such as 2026-12-31, in place of --year.")] = None
+    year: Annotated[int | None, _valuing("Value at its start.")] = None
+    valuation_date: Annotated[
+        str | None, _valuing("Such as 2026-12-31. Default: the curve's, or the latest year end.")
+    ] = None
     assumptions: Annotated[Path | None, _valuing("A TOML file: discount, lapses, expenses and more.")] = None
     lapse: Annotated[str | None, _valuing("A yearly rate, or one for each policy year: 0.1,0.05.")] = None
     events: Annotated[o.Events, _valuing("poisson or bernoulli deaths; auto chooses.")] = o.Events.AUTO
@@ -213,22 +228,31 @@ def _for_the_table(problem: str) -> str:
 
 @dataclass(frozen=True)
 class CurveChoice:
-    """Which of the curves in EIOPA's workbook."""
+    """How a file of interest rates is read."""
 
     country: Annotated[str | None, reading_option("The country, in EIOPA's workbook.")] = None
     volatility_adjustment: Annotated[
         bool, Option("--volatility-adjustment", help="Take EIOPA's curve with it.")
     ] = False
+    rate_unit: Annotated[
+        str | None, reading_option("Of a curve's numbers: percent or fraction.", metavar="UNIT")
+    ] = None
+    curve_date: Annotated[str | None, reading_option("The day that the curve is for.", metavar="DATE")] = None
 
-    def read(self, discount: str, decimal: str | None) -> "float | pd.Series":
+    def read(self, discount: str, decimal: str | None, currency: str | None = None) -> "float | pd.Series":
         """The flat rate or the curve that --discount gives."""
         if isinstance(rate := o.rate_or_file(discount), str):
             return mp.read_curve(
                 discount,
                 country=self.country,
                 volatility_adjustment=self.volatility_adjustment,
+                currency=currency,
+                rate_unit=self.rate_unit,
+                curve_date=self.curve_date,
                 decimal=decimal,
             )
         if self.country or self.volatility_adjustment:
             raise BadParameter("--country and --volatility-adjustment need EIOPA's workbook, not a flat rate")
+        if self.rate_unit or self.curve_date:
+            raise BadParameter("--rate-unit and --curve-date need a curve's file, not a flat rate")
         return rate

@@ -42,6 +42,7 @@ def check(
     choice: DataChoice,
     reading: BookReading,
     meaning: TableMeaning,
+    rate_unit: Annotated[str | None, Option(help="Of a curve's numbers: percent or fraction.")] = None,
 ) -> None:
     """Read a file, and show what was understood."""
     kind = kind or (
@@ -64,7 +65,7 @@ def check(
     elif kind == Kind.POLICIES:
         _show_policies(found := reading.read_policies(files[0]))
     elif kind == Kind.CURVE:
-        found = mp.read_curve(files[0], country=choice.country, **reading.arguments())
+        found = mp.read_curve(files[0], country=choice.country, rate_unit=rate_unit, **reading.arguments())
         heading(f"A curve of {len(found)} spot rates, in per cent a year", False, True)
         show_table(100 * found.iloc[_spaced(len(found))].to_frame(), ".3f")
     elif kind == Kind.TABLE:

@@ -46,6 +46,7 @@ def experience(
     century: Annotated[
         list[str] | None, _lives("Where its two-digit years start.", metavar="COLUMN=YEAR")
     ] = None,
+    date_origin: Annotated[str | None, _lives("The day from which numbers count.", metavar="DATE")] = None,
     lapses: Annotated[Path | None, _lives("Save a census's lapse rates: .xlsx, .csv or .json.")] = None,
     sampling: Sampling,
     long_term: LongTerm,
@@ -57,9 +58,10 @@ def experience(
     """Fit a portfolio's own deaths on a reference."""
     check_output(out, deaths, exposure, reference, long_term.file)
     check_results(lapses, deaths, reference, long_term.file)
-    if by is None and (start or end or lapses or century or dayfirst is not None):
-        raise BadParameter("--lapses, --start, --end, --century and --dayfirst need --by")
+    if by is None and (start or end or lapses or century or date_origin or dayfirst is not None):
+        raise BadParameter("--lapses, --start, --end, --century, --date-origin and --dayfirst need --by")
     dates: dict[str, Any] = {"dayfirst": dayfirst, "century": o.pairs(century, "--century")}
+    dates["date_origin"] = date_origin
     if by is not None and (selection.where or selection.total):
         raise BadParameter("--where and --total need a table of deaths, not a row for each life")
     if by is None:

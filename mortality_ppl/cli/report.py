@@ -43,7 +43,8 @@ def report(
     paths = input_paths(valuing, long_term, margins, previous, fit=fit, policies=policies, discount=discount)
     check_output(out, *paths.values())
     book = None if policies is None else reading.read_policies(policies)
-    rates = None if discount is None else curve.read(discount, reading.decimal)
+    currency = None if book is None else book.currency
+    rates = None if discount is None else curve.read(discount, reading.decimal, currency)
     loaded = long_term.load(fit, population)
     arguments: dict[str, Any] = valuing.arguments(population, rates) | {"draws": draws}
     if previous.previous_date and (book is None or arguments["assumptions"].discount is None):
@@ -55,7 +56,7 @@ def report(
         inputs=input_files(paths),
     )
     choices = read_choices(
-        book, **arguments, **margins.arguments(discount, curve, reading), year_end=year_end
+        book, **arguments, **margins.arguments(discount, curve, reading, currency), year_end=year_end
     )
     made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed)
     made.write(out, title, in_flags)

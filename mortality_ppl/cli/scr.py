@@ -63,12 +63,12 @@ def scr(
     if life_table.improvement:
         paths["improvement"] = Path(life_table.improvement)
     check_results(out, *paths.values())
+    book = reading.read_policies(policies)
     arguments = valuing.arguments(
-        population, None if discount is None else curve.read(discount, reading.decimal)
+        population, None if discount is None else curve.read(discount, reading.decimal, book.currency)
     )
     if arguments["assumptions"].discount is None:
         raise BadParameter("give it, or --assumptions with a discount", param_hint="--discount")
-    book = reading.read_policies(policies)
     if by is not None:
         group_labels(book, by)  # before the work
     basis = cutting.apply(life_table.open(fit, long_term, population))
@@ -85,7 +85,7 @@ def scr(
         assets=assets,
         coupon=coupon,
         **arguments,
-        **margins.arguments(discount, curve, reading),
+        **margins.arguments(discount, curve, reading, book.currency),
         unit=unit,
         draws=draws,
         progress=show_progress(quiet),
@@ -98,7 +98,7 @@ def scr(
         parts = capital.contributions(by)
         notes = notes_in_flags(capital, table, *more.values(), parts)
         for label, part in parts["scr"].items():
-            table.loc[f"SCR from {by} {label}"] = part
+            table.loc[f"{capital.name} from {by} {label}"] = part
     if not quiet:
         say_without_notes(book)
         title = f"Capital {at_date(capital.valuation_date)}, in the currency of the policies"
@@ -113,7 +113,7 @@ def scr(
         "year": capital.year,
         "valuation_date": capital.valuation_date and str(capital.valuation_date),
         "events": capital.events,
-        "scr": capital.scr,
+        "scr": capital.scr if capital.is_scr else None,
         "regime": capital.regime,
         "view": capital.view,
         "draws": capital.draws,

@@ -1,6 +1,6 @@
 """The options of a year end, which `scr` and `report` share: the risk margin, and the previous valuation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -29,17 +29,22 @@ def _previous(text: str) -> Any:
 
 @dataclass(frozen=True)
 class Margins:
-    regime: Annotated[Regime | None, _margins("Of the risk margin. Default: the EU's on the date.")] = None
+    regime: Annotated[
+        Regime | None, _margins("Of the risk margin. Default: the UK's for its curve, or the EU's.")
+    ] = None
     risk_free: Annotated[str | None, _margins("The risk margin's rate or curve, if it differs.")] = None
     confidence: Annotated[float, _margins("Of IFRS 17's risk adjustment.", min=0.5, max=0.995)] = 0.75
 
-    def arguments(self, discount: str | None, curve: CurveChoice, reading: BookReading) -> dict[str, Any]:
+    def arguments(
+        self, discount: str | None, curve: CurveChoice, reading: BookReading, currency: str | None
+    ) -> dict[str, Any]:
         """EIOPA's workbook also has the curve without the volatility adjustment."""
         rates = self.risk_free or (discount if curve.volatility_adjustment else None)
-        country = curve.country if isinstance(o.rate_or_file(rates or "0"), str) else None
+        is_file = isinstance(o.rate_or_file(rates or "0"), str)
+        basic = replace(curve, volatility_adjustment=False) if is_file else CurveChoice()
         return {
             "regime": self.regime and self.regime.value,
-            "risk_free": rates and CurveChoice(country=country).read(rates, reading.decimal),
+            "risk_free": rates and basic.read(rates, reading.decimal, currency),
         }
 
 
@@ -71,7 +76,8 @@ class Previous:
         discount = None
         if self.previous_discount is not None:
             is_file = isinstance(o.rate_or_file(self.previous_discount), str)
-            discount = (curve if is_file else CurveChoice()).read(self.previous_discount, reading.decimal)
+            choice = replace(curve, curve_date=None) if is_file else CurveChoice()
+            discount = choice.read(self.previous_discount, reading.decimal, book.currency)
         assumed = today["assumptions"]
         if self.previous_assumptions is not None:
             assumed = mp.Assumptions.read(self.previous_assumptions)

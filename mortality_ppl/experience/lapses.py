@@ -13,7 +13,7 @@ from mortality_ppl.data.readers.lives import Census, read_census
 from mortality_ppl.data.tables.dates import DateOptions
 from mortality_ppl.data.tables.reading import Options, Source
 from mortality_ppl.forecast.intervals import check_level
-from mortality_ppl.notes import keeps_notes, note
+from mortality_ppl.notes import Note, keeps_notes, note
 
 _MONTHS = np.arange(1, 13) / 12
 _TWO_DAYS = 0.006
@@ -29,6 +29,7 @@ def lapse_rates(
     level: float = 0.9,
     dayfirst: bool | None = None,
     century: Mapping[str, int] | None = None,
+    date_origin: str | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """For each policy year: the years of exposure, the lapses, and their rate with its interval at ``level``.
@@ -53,14 +54,15 @@ def lapse_rates(
     [0.25, 0.0]
     """
     check_level(level)
-    read = read_census(census, start, end, by, DateOptions(dayfirst, century), options)
+    read = read_census(census, start, end, by, DateOptions(dayfirst, century, date_origin), options)
     tables = {
         label: _by_policy_year(Census(*(values[read.label == label] for values in read)), level)
         for label in np.unique(read.label)
     }
     table = tables[""] if by is None else pd.concat(tables, names=[by])
     if table["rate"].isna().any():
-        note("A policy year has no lapse rate where the study does not cover all of its months.")
+        text = "A policy year has no lapse rate where the study does not cover all of its months."
+        note(Note(text, caution=False))
     table.attrs = {"level": level}
     return table
 

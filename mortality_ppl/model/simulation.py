@@ -136,6 +136,7 @@ def simulate_policies(n: int, *, seed: int | None = None, pensions: float = 0.0)
         "age": rng.triangular(50, 50, 80, n).astype(int),
         "benefit": 10_000 * np.clip(np.rint(rng.lognormal(np.log(10), 0.6, n)), 1, 100),
         "term": rng.integers(5, 21, n),
+        "product": "term",
     }
     if pensions:
         retired = np.arange(n) < round(pensions * n)

@@ -68,14 +68,15 @@ def _capital(capital: Capital, rates: str) -> Iterator[Row]:
     if not np.isnan(capital.monte_carlo_error):
         error = f"± {number_text(2 * capital.monte_carlo_error)} from the finite draws (two standard errors)"
     yield (
-        f"Solvency capital requirement (SCR) {when}, by the model's {_VIEWS[capital.view]}",
+        f"Solvency capital requirement (SCR) {when}, by the regulator's standard formula",
+        number_text(capital.standard_formula["combined"]),
+        "Its life module, with lapses and expenses",
+    )
+    own = "The model's own SCR" if capital.is_scr else f"The model's {capital.name}, from too few draws,"
+    yield (
+        f"{own} {when}, for comparison only: {_VIEWS[capital.view]} of mortality and longevity",
         number_text(capital.scr),
         error,
-    )
-    yield (
-        f"SCR {when}, by the standard formula's life module",
-        number_text(capital.standard_formula["combined"]),
-        "It also covers lapses and expenses",
     )
 
 

@@ -132,7 +132,8 @@ def losses(book: Policies, result: PortfolioLoss) -> Iterator[Block]:
 
 def capital(result: Capital, rates: str, tables: dict[str, pd.DataFrame]) -> Iterator[Block]:
     yield Table(
-        f"Solvency capital requirement (SCR) at 99.5%, {at_date(result.valuation_date)}, discounted {rates}.",
+        f"Capital {at_date(result.valuation_date)}, discounted {rates}. The regulator's SCR is the standard "
+        f"formula's; the {result.name} of the model is for comparison.",
         result.summary(),
     )
     yield panels(

@@ -81,9 +81,10 @@ def write_report(
     check_writable(path)
     files = {"policies": policies, "assumptions": assumptions, "discount": discount, "closure": closure}
     inputs = input_files(files | {"risk free": risk_free})
+    book = None if policies is None else as_policies(policies)
     choices = read_choices(
-        policies,
-        as_assumptions(assumptions, discount, lapse, pandemic),
+        book,
+        as_assumptions(assumptions, discount, lapse, pandemic, book.currency if book else None),
         closure=closure,
         year=year,
         valuation_date=valuation_date,
@@ -106,10 +107,12 @@ def read_choices(
     **others: Any,
 ) -> BookChoices:
     """The ``others`` are the fields of `BookChoices` that name no file."""
+    book = None if policies is None else as_policies(policies)
+    currency = book.currency if book else None
     return BookChoices(
-        policies=None if policies is None else as_policies(policies),
-        assumptions=as_assumptions(assumptions),
+        policies=book,
+        assumptions=as_assumptions(assumptions, currency=currency),
         closure=as_closure(closure),
-        risk_free=None if risk_free is None else as_curve(risk_free),
+        risk_free=None if risk_free is None else as_curve(risk_free, currency),
         **others,
     )

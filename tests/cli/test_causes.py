@@ -89,7 +89,7 @@ def test_burdens(fit):
 
 
 def test_a_cut_is_valued():
-    Path("book.csv").write_text("sex,age,benefit,count\nmale,67,1,1000\n")
+    Path("book.csv").write_text("product,sex,age,benefit,count\nwhole_life,male,67,1,1000\n")
     found = result_of("loss fit.nc book.csv --cut mental --events bernoulli").set_index("measure")
     q = 1 - np.exp(-0.75 * np.array([0.04, 0.05, 0.06]))
     assert found.loc["mean", "predictive"] == pytest.approx(1000 * q.mean(), rel=1e-3)

@@ -10,7 +10,7 @@ from mortality_ppl.cli import app
     ("text", "shown"),
     [
         ("year,sex,age,deaths,population\n2020,f,85+,1234,9000", "1,234 in 9,000 person-years"),
-        ("sex,age,sum assured,term,count\nm,40,5000,10,3", "15,000"),
+        ("product,sex,age,sum assured,term,count\nterm,m,40,5000,10,3", "15,000"),
         ("maturity,rate\n1,0.021\n2,0.023", "2.300"),
         ("age,qx,qy\n60,0.011,0.007\n61,0.012,0.008", "0.007000"),
     ],

@@ -25,7 +25,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, table in tidy_tables(mp.simulate_population(seed=1, causes=["external", "mental"])).items():
         table.to_csv(f"{name}.csv", index=False)
-    Path("policies.csv").write_text("sex,age,benefit,count\nmale,67,1000,500\n")
+    Path("policies.csv").write_text("product,sex,age,benefit,count\nwhole_life,male,67,1000,500\n")
 
 
 def test_help_and_ecrp_import_no_pymc():
@@ -95,10 +95,12 @@ def test_a_quiet_fit_still_says_that_it_has_not_converged():
 
 def test_loss_with_one_draw_and_a_warning(known_fit):
     known_fit([[[0.1]]]).save("fit.nc")
-    Path("policies.csv").write_text("sex,age,benefit,count,[colour]\nmale,62,1000,500,red\n")
+    Path("policies.csv").write_text(
+        "product,sex,age,benefit,count\nwhole_life,male,62,1000,500\nNote: [red]\n"
+    )
     result = run("loss fit.nc policies.csv --out loss.json")
     assert "no parameter risk" in result.stdout
-    assert result.stderr.startswith("Warning: policies.csv: ignored the columns '[colour]'")
+    assert result.stderr.startswith("Warning: policies.csv, row 3: left out")
     assert result.stderr.count("\n") == 1
     mean = json.loads(Path("loss.json").read_text())["measures"]["mean"]
     assert mean["predictive"] == pytest.approx(500_000 * (1 - np.exp(-0.1)))

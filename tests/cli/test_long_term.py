@@ -31,7 +31,7 @@ def files(fit, tmp_path, monkeypatch):
     fit.save("fit.nc")
     for name, table in tidy_tables(fit.data).items():
         table.to_csv(f"{name}.csv", index=False)
-    Path("book.csv").write_text("sex,age,benefit,count\nmale,67,1000,500\n")
+    Path("book.csv").write_text("product,sex,age,benefit,count\nwhole_life,male,67,1000,500\n")
     Path("rates.csv").write_text("Sex;Age;Rate\nF;50;1,0%\nM;65;2,0%\nM;85;1,0%\n")
     Path("table.csv").write_text("age,q\n60,0.01\n61,0.011\n")
 

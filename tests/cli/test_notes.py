@@ -32,25 +32,27 @@ def files(tmp_path, monkeypatch, known_fit):
     """A book of very old lives, with a column that nothing reads."""
     monkeypatch.chdir(tmp_path)
     known_fit([[[0.4]]], sigma=0.0, likelihood="binomial").save("fit.nc")
-    Path("book.csv").write_text("sex,age,benefit,term,count,colour\nmale,99,1000,1,500,no\n")
+    Path("book.csv").write_text("product,sex,age,benefit,term,count,colour\nterm,male,99,1000,1,500,no\n")
 
 
 @pytest.mark.parametrize("command", ["scr fit.nc book.csv --discount 0", "loss fit.nc book.csv --excess 0.1"])
 def test_notes_of_the_reader_and_of_ecrp_reach_the_json_and_are_printed_once(command):
-    result = run(f"{command} --out out.json")
+    result = run(f"{command} --ignore-unknown --out out.json")
     assert result.exit_code == 0, result.output
     notes = saved_notes()
     assert any(IGNORED in text for text in notes)
     assert any(POISSON in text for text in notes)
     assert [result.output.count(text) for text in notes] == [1] * len(notes)
 
-    assert run(f"{command} --out out.csv --quiet").stdout == ""
+    assert run(f"{command} --ignore-unknown --out out.csv --quiet").stdout == ""
     assert set(pd.read_csv("out.csv")["notes"]) == {" ".join(notes)}
 
 
 def test_notes_of_the_reader_and_of_ecrp_reach_the_report():
-    Path("book.csv").write_bytes("sex,age,benefit,term,count,colour\nmale,99,1000,1,500,é\n".encode("cp1252"))
-    result = run("report fit.nc --policies book.csv --discount 0 --horizon 2")
+    Path("book.csv").write_bytes(
+        "product,sex,age,benefit,term,count,colour\nterm,male,99,1000,1,500,é\n".encode("cp1252")
+    )
+    result = run("report fit.nc --policies book.csv --discount 0 --horizon 2 --ignore-unknown")
     assert result.exit_code == 0, result.output
     page = html.unescape(Path("report.html").read_text(encoding="utf-8"))
     assert IGNORED in page
@@ -60,7 +62,9 @@ def test_notes_of_the_reader_and_of_ecrp_reach_the_report():
 
 
 def test_a_warning_gives_its_remedy_in_flags_and_in_python():
-    Path("book.csv").write_bytes("sex,age,benefit,group\nmale,70,1000,Zürich\n".encode("cp1252"))
+    Path("book.csv").write_bytes(
+        "product,sex,age,benefit,group\nwhole_life,male,70,1000,Zürich\n".encode("cp1252")
+    )
     result = run("loss fit.nc book.csv --out out.json")
     assert result.output.count("--encoding cp1250") == 1
     assert "encoding=" not in result.output
@@ -70,7 +74,7 @@ def test_a_warning_gives_its_remedy_in_flags_and_in_python():
 
 
 def test_an_error_gives_its_remedy_in_flags_and_in_python():
-    Path("book.csv").write_text("sex,age,benefit\n1,70,1000\n")
+    Path("book.csv").write_text("product,sex,age,benefit\nwhole_life,1,70,1000\n")
     message = run("loss fit.nc book.csv").stderr
     assert "row 2" in message
     assert "--recode sex:1=male" in message

@@ -31,7 +31,7 @@ def saved():
 def files(tmp_path, monkeypatch, known_fit):
     monkeypatch.chdir(tmp_path)
     known_fit([[[0.01]]], sigma=0.0, likelihood="binomial").save("fit.nc")
-    Path("book.csv").write_text("sex,age,benefit,term,count,group\nmale,62,1000,1,5000,=1+1\n")
+    Path("book.csv").write_text("product,sex,age,benefit,term,count,group\nterm,male,62,1000,1,5000,=1+1\n")
 
 
 def test_forecast():
@@ -89,8 +89,10 @@ def test_the_pandemics_flag():
 
 def test_scr():
     result = run("scr fit.nc book.csv --discount 25% --by group --out out.json")
-    assert saved()["scr"] == pytest.approx(800 * (stats.poisson.ppf(0.995, 50) - 50))
-    assert saved()["measures"]["SCR from group =1+1"]["amount"] == pytest.approx(saved()["scr"])
+    assert saved()["scr"] is None  # one draw holds no risk of the rates
+    loss = saved()["measures"]["99.5% loss, from random deaths alone"]["amount"]
+    assert loss == pytest.approx(800 * (stats.poisson.ppf(0.995, 50) - 50))
+    assert saved()["measures"]["99.5% loss from group =1+1"]["amount"] == pytest.approx(loss)
     assert "Standard formula, mortality" in result.stdout
 
 
@@ -103,7 +105,17 @@ def test_loss_under_a_scenario():
 def test_lifelib_with_the_euro_curve(data_dir):
     book = data_dir / "formats/policies/model_point_table.xlsx"
     curve = data_dir / "formats/eiopa/EIOPA_RFR_20241231_Term_Structures.xlsx"
-    run("scr fit.nc", book, "--discount", curve, "--extrapolate", "--out", "out.json")
+    run(
+        "scr fit.nc",
+        book,
+        "--discount",
+        curve,
+        "--extrapolate",
+        "--assume",
+        "product=term",
+        "--out",
+        "out.json",
+    )
     raw = pd.read_excel(book)
     # Month by month, under q = 0.01, with claims paid at the end of the policy year.
     month, since, curve = np.arange(24 * 12), raw[["duration_mth"]].to_numpy(), mp.read_curve(curve)
@@ -115,7 +127,7 @@ def test_lifelib_with_the_euro_curve(data_dir):
     assert saved()["measures"]["Best estimate"]["amount"] == pytest.approx(
         (raw["sum_assured"] * raw["policy_count"]) @ worth
     )
-    assert saved()["scr"] > 0
+    assert saved()["measures"]["99.5% loss, from random deaths alone"]["amount"] > 0
 
 
 def test_report_of_a_fit_without_its_data():

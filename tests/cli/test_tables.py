@@ -80,7 +80,7 @@ def test_experience_from_lives():
 
 def test_text_in_a_workbook_stays_text():
     Path("book.csv").write_text(
-        "sex,age,benefit,term,count,group\nm,75,1000,2,900,=1+1\nm,76,1000,2,900,007\n"
+        "product,sex,age,benefit,term,count,group\nterm,m,75,1000,2,900,=1+1\nterm,m,76,1000,2,900,007\n"
     )
     assert run("scr fit.nc book.csv --discount 0 --by group --out scr.xlsx").exit_code == 0
     cells = [cell for row in openpyxl.load_workbook("scr.xlsx")["results"] for cell in row]

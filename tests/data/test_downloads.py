@@ -250,7 +250,7 @@ def test_a_layout_that_is_not_read_is_named(text, name):
 
 def test_curves():
     assert mp.read_curve(saved("tenor,rate\n0,0\n3M,1%\n2Y,2%")).to_dict() == {0.25: 0.01, 2: 0.02}
-    with pytest.warns(mp.DataWarning, match="0.3 is 30% interest"):
+    with pytest.raises(mp.DataError, match="rate_unit='percent'"):
         mp.read_curve(saved("maturity,rate\n1,0.2\n2,0.3"))
     with pytest.raises(mp.DataError, match="calendar year"):
         mp.read_curve(saved("year,rate\n2027,0.02"))

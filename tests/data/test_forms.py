@@ -23,7 +23,9 @@ TABLE = CELLS.to_frame(index=False).assign(
 )
 DEATHS, EXPOSURE = TABLE.drop(columns="exposure"), TABLE.drop(columns="deaths")
 TEXT = TABLE.to_csv(index=False)
-BOOK = pd.DataFrame({"sex": ["female", "male"], "age": [40, 50], "benefit": [1_250_000.5, 2000.25]})
+BOOK = pd.DataFrame(
+    {"sex": ["female", "male"], "age": [40, 50], "benefit": [1_250_000.5, 2000.25], "product": "term"}
+)
 CURVE = pd.DataFrame({"maturity": [1, 2], "rate": [-0.0025, 0.0125]})
 
 
@@ -150,7 +152,7 @@ def test_doubt_names_the_option_that_settles_it(save, text, message, options):
 
 @pytest.mark.parametrize(("number", "point", "comma"), [("1,234", 1234, 1.234), ("1.234", 1.234, 1234)])
 def test_ambiguous_numbers(save, number, point, comma):
-    path = save(f"sex;age;benefit\nm;40;{number}\nf;40;900\n")
+    path = save(f"product;sex;age;benefit\nterm;m;40;{number}\nterm;f;40;900\n")
     with pytest.raises(mp.DataError, match=r"row 2.*ambiguous.*decimal"):
         mp.read_policies(path)
     assert [mp.read_policies(path, decimal=mark).table["benefit"][0] for mark in ".,"] == [point, comma]

@@ -240,8 +240,10 @@ def test_ages_across_on_a_sheet_for_each_sex(saved):
 
     title = "Quotients de mortalité pour 100 000 survivants - Sexe "
     sheets = {"a": sheet(title + "masculin", 2500), "b": sheet(title + "féminin", 2000)}
-    table = mp.read_life_table(saved(sheets | {"c": sheet("Survivants - Sexe féminin", 9000)}))
-    assert at(table, year=2011, age=70) == [0.02, 0.025]
+    path = saved(sheets | {"c": sheet("Survivants - Sexe féminin", 9000)})
+    assert at(mp.read_life_table(path, convert_ages="exact"), year=2011, age=70) == [0.02, 0.025]
+    table = mp.read_life_table(path)
+    assert at(table, year=2011, age=70) == [1 - (0.98 * 0.97) ** 0.5, 1 - (0.975 * 0.97) ** 0.5]
     assert "age reached in the year" in said(table)
 
 

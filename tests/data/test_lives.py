@@ -30,7 +30,7 @@ def deaths(data):
 
 
 def births(*labels, **options):
-    rows = pd.DataFrame({"sex": "f", "benefit": 1, "birth_date": labels})
+    rows = pd.DataFrame({"sex": "f", "benefit": 1, "product": "term", "birth_date": labels})
     return mp.read_policies(rows, **options).table["birth_date"].dt.strftime("%Y-%m-%d").tolist()
 
 
@@ -48,7 +48,7 @@ def test_one_day_in_all_its_spellings():
         *("14/03/1956 1:45 PM", "14.03.1956", "March 14th, 1956", "14. März 1956", "14 mars 1956"),
         *("14 de marzo de 1956", "14-mrt-1956", "14. maaliskuuta 1956", "1956-Mar-14"),
     ]
-    assert births(*spellings) == ["1956-03-14"] * len(spellings)
+    assert births(*spellings, date_origin="1899-12-30") == ["1956-03-14"] * len(spellings)
     assert births("1er août 1956", "2 juil. 1956", "3 dic 1956") == ["1956-08-01", "1956-07-02", "1956-12-03"]
 
 
@@ -156,10 +156,10 @@ A,m,1950-03-01,2011-12-31,2016-12-31,1"""
 def test_currencies_are_not_added_up():
     for rows in ("benefit\nf,60,£5\nf,60,¥5", "benefit,premium\nf,60,£5,$1", "benefit,currency\nf,60,£5,EUR"):
         with pytest.raises(mp.DataError, match="cannot be added up"):
-            mp.read_policies(frame("sex,age," + rows))
+            mp.read_policies(frame("sex,age," + rows), assume={"product": "term"})
     with pytest.raises(mp.DataError, match="cannot be added up"):
         lives(f"amount,{HEADER}$5,f,1950-03-01,2012-01-01,\n5 €,m,1950-03-01,2012-01-01,", by="amounts")
-    book = mp.read_policies(frame("sex,age,benefit,currency\nf,60,£5,GBP\nf,60,7,gbp"))
+    book = mp.read_policies(frame("sex,age,benefit,currency\nf,60,£5,GBP\nf,60,7,gbp").assign(product="term"))
     assert book.table["benefit"].sum() == 12
 
 
@@ -167,7 +167,7 @@ def test_na_in_a_book_is_a_blank():
     rows = "sex,age,benefit,product,life_id,spouse_sex,frequency\nf,60,5,annuity,NA,NA,NA\n,,5,,,,"
     table = mp.read_policies(frame(rows), assume={"frequency": 12}).table
     assert table[["life_id", "frequency"]].to_numpy().tolist() == [["", 12]]
-    book = frame("sex,age,benefit,premium\nf,60,5,NA\nf,60,5,-")
+    book = frame("sex,age,benefit,premium\nf,60,5,NA\nf,60,5,-").assign(product="term")
     assert mp.read_policies(book, assume={"premium": 2}).table["premium"].tolist() == [2, 0]
     with pytest.raises(mp.DataError, match="age is missing"):
         births("NA")
@@ -187,13 +187,14 @@ def test_na_in_a_book_is_a_blank():
     ],
 )
 def test_an_errors_advice_reads_the_book(rows):
-    *_, advice = remedies(lambda: mp.read_policies(frame(rows)))
-    assert mp.read_policies(frame(rows), **advice).table["benefit"].sum() == 12
+    book = frame(rows).assign(product="term")
+    *_, advice = remedies(lambda: mp.read_policies(book))
+    assert mp.read_policies(book, **advice).table["benefit"].sum() == 12
 
 
 def test_the_century_is_a_flag_too(tmp_path):
     path = tmp_path / "book.csv"
-    path.write_text("sex,benefit,birth_date\nf,1,14-Mar-24")
+    path.write_text("product,sex,benefit,birth_date\nterm,f,1,14-Mar-24")
     with pytest.raises(mp.DataError) as caught:
         BookReading().read_policies(path)
     assert "--century birth_date=1924" in in_flags(caught.value)

@@ -31,8 +31,8 @@ def save(tmp_path):
         ("sex,age,benefit,product,term\nm,60,9,annuity,0", "row 2.*ended or for life"),
         ("sex,age,benefit,product,term,premium\nm,60,9,whole life,0,1", "row 2.*ended or for life"),
         ("sex,age,benefit\nm,70,9\n\nsex,age,benefit,term\nm,61,9,10", "rows 1 and 4: two headers"),
-        ("sex,age,benefit,premium\nm,60,9,#N/A", "row 2.*premium is not a number"),
-        ("sex;age;benefit;tariff\nm;60;100.000;2.1", "row 2.*ambiguous"),
+        ("product,sex,age,benefit,premium\nterm,m,60,9,#N/A", "row 2.*premium is not a number"),
+        ("product;sex;age;benefit;term\nterm;m;60;100.000;2.1", "row 2.*ambiguous"),
     ],
 )
 def test_policies(save, text, message):
@@ -76,7 +76,7 @@ def test_a_total_under_an_unknown_name():
 def test_stated_units(save):
     with pytest.raises(mp.DataError, match="holds rates"):
         mp.read_data({"male": save("Deaths per 100,000\nage,2000,2001\n60-64,823.4,810.2")}, CELLS)
-    with pytest.warns(mp.DataWarning, match="'thousands'"):
+    with pytest.raises(mp.DataError, match="units of 1,000"):
         mp.read_policies(save("Sums in EUR thousands\nsex,age,benefit\nm,60,100"))
     assert mp.read_curve(save("maturity,rate (%)\n1,0.25\n2,1.5")).tolist() == [0.0025, 0.015]
     with pytest.raises(mp.DataError, match="per cent"):

@@ -1,5 +1,7 @@
 """A reader's notes stay on its result, in full."""
 
+from functools import partial
+
 import pandas as pd
 import pytest
 
@@ -12,7 +14,10 @@ HEADERS = [f"a_column_that_nothing_reads_{letter}" for letter in "abcdefghij"]
     ("read", "row"),
     [
         (mp.read_data, {"year": 2000, "sex": "male", "age": "60-64", "deaths": 10, "exposure": 1000}),
-        (mp.read_policies, {"sex": "male", "age": 60, "benefit": 1000}),
+        (
+            partial(mp.read_policies, ignore_unknown=True),
+            {"product": "term", "sex": "male", "age": 60, "benefit": 1000},
+        ),
         (mp.read_curve, {"maturity": 1, "rate": 0.02}),
         (mp.read_life_table, {"age": 60, "q": 0.01}),
     ],

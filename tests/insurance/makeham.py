@@ -25,7 +25,18 @@ def cover(age, ends, amounts=1.0):
 
 
 def book(*rows, **shared):
-    return pd.DataFrame([{"sex": "m", "benefit": 1, **shared, **row} for row in rows or [{}]])
+    """A term is the time left. Without a product, a policy is term cover or, with no term, whole life."""
+    table = pd.DataFrame([{"sex": "m", "benefit": 1, **shared, **row} for row in rows or [{}]])
+    if not {"product", "product_type"} & set(table):
+        ending = (
+            table.reindex(columns=[x for x in table if "term" in x.lower() or x == "end_date"])
+            .notna()
+            .any(axis=1)
+        )
+        table["product"] = np.where(ending, "term", "whole_life")
+    return (
+        table.rename(columns={"term": "remaining_term"}) if {"duration", "start_date"} & set(table) else table
+    )
 
 
 def value(*rows, options=None, table=TABLE, **shared):

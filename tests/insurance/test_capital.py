@@ -67,7 +67,9 @@ def test_a_mixed_book_agrees_with_a_bernoulli_simulation(known_fit):
 
 
 def test_one_year_cover_in_closed_form_with_the_bond(known_fit):
-    book = pd.DataFrame({"sex": ["m"], "age": 60, "benefit": 100, "term": 1, "count": 5000})
+    book = pd.DataFrame(
+        {"sex": ["m"], "age": 60, "benefit": 100, "product": "term", "term": 1, "count": 5000}
+    )
     fit = known_fit(level(0.01, 0.02), likelihood="binomial")
     capital = mp.solvency_capital(fit, book, discount=0.25, assets=1000, coupon=0.0)
     mixed = stats.poisson.cdf(np.arange(300)[:, None], [50, 100]).mean(axis=1)
@@ -134,7 +136,7 @@ def test_austria(data_dir):
 
 
 def test_too_few_draws_are_named(known_fit):
-    book = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1, "term": 1, "count": 10**6})
+    book = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1, "product": "term", "term": 1, "count": 10**6})
     fit = known_fit(level(*np.linspace(0.009, 0.011, 20)), likelihood="binomial")
     with pytest.warns(mp.ForecastWarning, match="20 draws the SCR has a standard error"):
         mp.solvency_capital(fit, book, discount=0)

@@ -177,7 +177,7 @@ def test_the_first_years_benefits():
         (PENSION | {"spouse_share": 0.5}, "needs spouse_sex"),
         (PENSION | {"frequency": 5}, "1, 2, 4 or 12"),
         (PENSION | {"status": "Z"}, "recode"),
-        (PENSION | {"RPI increase": "y"}, r"'rpi_increase' may change.*ignore="),
+        (PENSION | {"RPI increase": "y"}, r"'rpi_increase' are unknown.*ignore_unknown="),
         (TERM | {"extra_mortality": 2}, "may change the policies' value"),
     ],
 )

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWa
 
 
 def test_a_coarse_unit_is_noted_once_with_its_flag(known_fit):
-    book = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1, "term": 1, "count": 5000})
+    book = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1, "product": "term", "term": 1, "count": 5000})
     with pytest.warns(ecrp.ApproximationWarning, match="use a smaller unit"):
         losses = mp.portfolio_loss(known_fit(np.full((3, 1, 1), 0.002)), book, unit=3, pandemic=False)
     (text,) = [text for text in losses.notes if "rounding" in text]

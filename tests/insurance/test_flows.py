@@ -202,7 +202,7 @@ def test_exceptions_by_sex_product_and_group():
     rows = [{}, {"sex": "f"}, {"sex": "f", "product": "endowment"}, {"product": "endowment", "group": "x"}]
     found = result(*(TERM | {"term": 1, "benefit": 0} | row for row in rows), **assumed)
     assert found.by_policy.tolist() == pytest.approx([1, 2, 3, 4])
-    with pytest.warns(mp.DataWarning, match="has no group 'x'"):
+    with pytest.raises(mp.DataError, match="has no group 'x'"):
         result(TERM, **assumed)
     by_sex = result(MEMBER, by_sex={"male": {"mortality_multiplier": 2}})
     assert by_flow(by_sex) == pytest.approx(by_flow(result(MEMBER | {"mortality_multiplier": 2})))

@@ -21,8 +21,10 @@ def test_a_census_gives_its_death_and_its_lapse(tmp_path):
     deaths = mp.read_lives(path, end="2018-12-31").deaths
     assert (deaths.sum(), deaths.sel(age=63, year=2017).sum()) == (1, 1)
     assert mp.lapse_rates(path, end="2018-12-31")["rate"].tolist() == pytest.approx([0, 1 / 3, 0, 0, 0])
-    with pytest.warns(mp.DataWarning, match="does not cover all"):
-        assert np.isnan(mp.lapse_rates(path, end="2018-06-30").loc[5, "rate"])
+    in_part = mp.lapse_rates(path, end="2018-06-30")
+    assert np.isnan(in_part.loc[5, "rate"])
+    assert "does not cover all" in in_part.attrs["notes"][-1]
+    assert mp.Assumptions(lapse=in_part["rate"]).lapse == pytest.approx([0, 1 / 3, 0, 0])
     path.write_text(CENSUS.replace("2016-01-01", ""))
     for read in (mp.read_lives, mp.lapse_rates):
         with pytest.raises(mp.DataError, match="has ended"):
@@ -61,7 +63,7 @@ def test_the_commands(tmp_path, monkeypatch):
     assert pd.read_csv("lapses.csv")["lapses"].tolist() == [0, 1, 0, 0, 0]
 
     mp.Assumptions(discount=0, expense=7).write("a.toml")
-    (tmp_path / "book.csv").write_text("sex,age,term,benefit\nf,60,1,1000\n")
+    (tmp_path / "book.csv").write_text("product,sex,age,term,benefit\nterm,f,60,1,1000\n")
     assert CliRunner().invoke(app, "scr table.csv book.csv --assumptions a.toml --out scr.csv").exit_code == 0
     assert pd.read_csv("scr.csv", index_col=0).loc["Best estimate", "amount"] == pytest.approx(17)
     assert CliRunner().invoke(app, "scr table.csv book.csv").exit_code == 2

@@ -69,7 +69,7 @@ def test_a_fit_is_followed_along_the_cohort(stochastic_fit):
 
 
 def test_lives_outside_the_rates():
-    young = pd.DataFrame({"id": ["A7"], "sex": "m", "age": 18, "benefit": 1, "term": 1})
+    young = pd.DataFrame({"id": ["A7"], "sex": "m", "age": 18, "benefit": 1, "product": "term", "term": 1})
     with pytest.raises(mp.DataError, match=r"id A7.*age 18.*extrapolate"):
         mp.best_estimate(TABLE, young, discount=0)
     with pytest.warns(mp.DataWarning, match="A7.*rate at 20"):
@@ -121,7 +121,7 @@ def test_model_points_are_aged_by_their_duration():
         {"Sex": "M", "age_at_entry": 30, "policy_term": 10, "S": 5, "duration_mth": [0, 35, 120]}
     )
     with pytest.warns(mp.DataWarning, match="1 policies have reached the end"):
-        book = mp.read_policies(points, columns={"benefit": "S"})
+        book = mp.read_policies(points, columns={"benefit": "S"}, assume={"product": "term"})
     assert book.table[["age", "term"]].values.ravel() == pytest.approx(
         [30, 10, 30 + 35 / 12, 10 - 35 / 12, 40, 0]
     )

@@ -8,7 +8,9 @@ from scipy import stats
 import mortality_ppl as mp
 from mortality_ppl.fitting.projection.verdict import Convergence
 
-BOOK = pd.DataFrame({"sex": ["male"], "age": [62], "benefit": [1000], "count": [500]})
+BOOK = pd.DataFrame(
+    {"sex": ["male"], "age": [62], "benefit": [1000], "product": "whole_life", "count": [500]}
+)
 
 
 def level(*rates):
@@ -33,7 +35,9 @@ def test_one_benefit_is_poisson_plus_negative_binomial_mixed_over_the_draws(know
 
 def test_policies_take_the_graduated_rates_of_the_life_table(known_fit):
     fit = known_fit(np.arange(1, 17).reshape(1, 2, 8) / 100)
-    book = pd.DataFrame({"sex": list("ffmm"), "age": [54, 55, 50, 104], "benefit": [1, 10, 100, 30]})
+    book = pd.DataFrame(
+        {"sex": list("ffmm"), "age": [54, 55, 50, 104], "benefit": [1, 10, 100, 30], "product": "whole_life"}
+    )
     book["product"] = ["term", "whole_life", "endowment", "term"]
     losses = mp.portfolio_loss(fit, book, events="poisson")
     lives = list(zip(["female", "female", "male", "male"], book["age"], strict=True))

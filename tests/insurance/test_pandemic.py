@@ -10,7 +10,7 @@ import mortality_ppl as mp
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
 
 Q, LIVES = 0.002, 200_000
-BOOK = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1, "term": 1, "count": LIVES})
+BOOK = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1, "product": "term", "term": 1, "count": LIVES})
 
 
 @pytest.fixture

@@ -9,7 +9,9 @@ ROW = {"id": "a", "sex": "F", "age": 60, "benefit": 1e5, "product": "term", "ter
 
 
 def test_defaults():
-    table = read_policies(pd.DataFrame({"sex": ["M"], "age": [60.0], "benefit": [0.1]})).table
+    table = read_policies(
+        pd.DataFrame({"sex": ["M"], "age": [60.0], "benefit": [0.1], "product": "whole_life"})
+    ).table
     assert list(table) == ["id", "sex", "age", "benefit", "product", "term", "count", "premium", "deferral"]
     assert table.drop(columns="term").iloc[0].tolist() == ["1", "male", 60, 0.1, "whole_life", 1, 0, 0]
     assert table["term"].isna().all()
@@ -42,16 +44,21 @@ def test_bad_value_names_its_row(column, value):
         read_policies(pd.DataFrame([ROW, {**ROW, "id": "b", column: value}]))
 
 
-def test_a_misspelt_column_is_refused_and_a_harmless_one_named():
+def test_a_misspelt_column_is_refused_and_one_that_is_ignored_named():
     with pytest.raises(DataError, match="premiums"):
         read_policies(pd.DataFrame([{**ROW, "premiums": 3}]))
-    with pytest.warns(DataWarning, match="postcode"):
-        read_policies(pd.DataFrame([{**ROW, "postcode": 3}]))
+    assert "postcode" in read_policies(pd.DataFrame([{**ROW, "postcode": 3}]), ignore_unknown=True).notes[0]
 
 
 def test_new_business_and_a_row_of_totals():
     rows = pd.DataFrame(
-        {"point_id": [1, "Total"], "sex": ["m", None], "age_at_entry": [40, None], "benefit": 5}
+        {
+            "point_id": [1, "Total"],
+            "sex": ["m", None],
+            "age_at_entry": [40, None],
+            "benefit": 5,
+            "product": "term",
+        }
     )
     with pytest.warns(DataWarning, match="new business|totals"):
         book = read_policies(rows.assign(policy_term=[10, None]))

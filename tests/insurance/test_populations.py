@@ -83,7 +83,15 @@ MIXED = pd.DataFrame(
     }
 )
 COVER = pd.DataFrame(
-    {"population": ["A", "B"], "sex": "f", "age": 65, "benefit": [1, 2], "term": 1, "count": 50_000}
+    {
+        "population": ["A", "B"],
+        "sex": "f",
+        "age": 65,
+        "benefit": [1, 2],
+        "product": "term",
+        "term": 1,
+        "count": 50_000,
+    }
 )
 PENSIONS = COVER.assign(product="annuity", benefit=1, term=10, count=10**7)
 CALM = {"discount": 0, "pandemic": False}
@@ -198,7 +206,9 @@ def test_life_tables_by_population_keep_their_own_ages():
         1: mp.read_life_table(pd.DataFrame({"age": [90, 91, 92], "q": [0.2, 0.5, 1.0]})),
         2: mp.read_life_table(pd.DataFrame({"age": [80, 81, 82], "q": [0.1, 0.5, 1.0]})),
     }
-    book = pd.DataFrame({"population": [2, 1], "sex": "f", "age": [80, 90], "benefit": 1000})
+    book = pd.DataFrame(
+        {"population": [2, 1], "sex": "f", "age": [80, 90], "benefit": 1000, "product": "whole_life"}
+    )
     value = mp.best_estimate(tables, book.assign(product="annuity"), discount=0)
     np.testing.assert_allclose(value.by_policy, [900 + 450, 800 + 400])
     with pytest.raises(mp.DataError, match=r"id 2\): age 80 is outside the rates' ages, 90 to 92"):

@@ -124,13 +124,14 @@ def test_the_risk_margins_match_plain_loops(capital):
 def test_awkward_policies_match_a_valuation_under_each_shock(row):
     policy = book(row, age=55.4, benefit=1e4, term=14.7)
     assumed = mp.Assumptions(discount=0.03, lapse=0.08, expense=30, claim_expense=200, premium_expense=0.05)
+    assumed = replace(assumed, reserve_share=0)  # a shock leaves surrender values, and a new basis does not
 
     def value(table=TABLE, **changes):
         return mp.best_estimate(table, policy, assumptions=replace(assumed, **changes)).total.item()
 
     shocked = {
-        "mortality": value(mortality_multiplier=1.15),
-        "longevity": value(mortality_multiplier=0.8),
+        "mortality": value(mortality_multiplier=1.15, spouse_mortality_multiplier=1.15),
+        "longevity": value(mortality_multiplier=0.8, spouse_mortality_multiplier=0.8),
         "lapse up": value(lapse=0.12),
         "lapse down": value(lapse=0.04),
         "expense": value(expense=33, claim_expense=220, premium_expense=0.055, expense_inflation=0.01),
@@ -207,7 +208,8 @@ def test_the_long_term_rates_sensitivity_of_a_cut_fit_and_of_several_populations
 def a_year_on(table=TABLE, lives=1, **changes):
     """The book and the basis just as the first valuation expects them, but for the changes."""
     left = [row["count"] * np.prod(1 - np.array(rates(row, 0))) for row in ROWS]
-    aged = BOOK.assign(age=BOOK["age"] + 1, term=BOOK["term"] - 1, duration=1, count=lives * np.round(left))
+    aged = BOOK.assign(age=BOOK["age"] + 1, duration=1, count=lives * np.round(left))
+    aged["remaining_term"] -= 1
     forward = (D[1] / D[2:]) ** (1 / np.arange(1, 30)) - 1
     assumed = replace(ASSUMED, **{"discount": forward, "expense": 51} | changes)
     return mp.solvency_capital(table, aged, 2028, assumptions=assumed)

@@ -6,7 +6,9 @@ from scipy import stats
 import mortality_ppl as mp
 from benchmarks import paper
 
-BOOK = pd.DataFrame({"sex": ["m", "f"], "age": [62, 70], "benefit": 10, "count": 500})
+BOOK = pd.DataFrame(
+    {"sex": ["m", "f"], "age": [62, 70], "benefit": 10, "product": "whole_life", "count": 500}
+)
 RATES = np.array([0.01, 0.02])[:, None, None]
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 import mortality_ppl as mp
 
 TABLE = pd.DataFrame({"age": [60, 61, 62], "q": [0.01, 0.5, 1.0]})
-BOOK = pd.DataFrame({"sex": ["m"], "age": 60, "benefit": 100, "term": 1, "count": 5000})
+BOOK = pd.DataFrame({"sex": ["m"], "age": 60, "benefit": 100, "product": "term", "term": 1, "count": 5000})
 
 
 def test_life_expectancy():

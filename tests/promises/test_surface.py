@@ -21,7 +21,11 @@ CORRECTED = {
         *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
         "$ scr changed the default of --closure",
     },
-    "78a00b5": {*STOCHASTIC, "mortality_ppl.StochasticTrend changed the default of revision"},
+    "78a00b5": {
+        *STOCHASTIC,
+        "mortality_ppl.read_lives changed the default of by",
+        "mortality_ppl.StochasticTrend changed the default of revision",
+    },
 }
 
 

@@ -20,7 +20,7 @@ from tests.tables import simulated
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
 
 LABEL = "<script>console.error(1)</script> $\\bad{$"
-BOOK = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1000, "term": 5, "count": 2000})
+BOOK = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1000, "product": "term", "term": 5, "count": 2000})
 SECTIONS = [
     "Data and model",
     "Convergence",

@@ -57,5 +57,7 @@ def test_a_stack_is_its_members_draws_and_survives_saving(tmp_path):
     np.testing.assert_allclose(
         again.rates(2030), fit.rates(2030).sel(draw=again.posterior["draw"]), rtol=1e-12
     )
-    book = pd.DataFrame({"sex": ["male"], "age": 60, "benefit": 1, "term": 5, "count": 10_000})
+    book = pd.DataFrame(
+        {"sex": ["male"], "age": 60, "benefit": 1, "product": "term", "term": 5, "count": 10_000}
+    )
     assert mp.solvency_capital(fit, book, discount=0.02).view == "one-year"

@@ -1,5 +1,8 @@
 """The checked container of policies."""
 
+import re
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note
 
 DATES = ("birth_date", "spouse_birth_date", "start_date", "end_date")
 PRODUCTS = ("term", "whole_life", "endowment", "annuity")
@@ -28,7 +32,9 @@ class Policies:
     source, rows
         The name of the file, and each policy's row in it.
     products_assumed
-        Whether policies with no product and no term were taken as whole life.
+        Whether the product was told by a header, such as monthly_pension, and not given.
+    currency
+        The code of the amounts' currency, such as "GBP", if the file gives it.
     notes
         What was assumed in reading them.
     """
@@ -38,6 +44,7 @@ class Policies:
     rows: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
     products_assumed: bool = False
     notes: tuple[str, ...] = ()
+    currency: str | None = None
 
     def __len__(self) -> int:
         return len(self.table)
@@ -57,7 +64,7 @@ def describe_rows(book: Policies, mask: ArrayLike) -> str:
 
 def refuse_rows(book: Policies, bad: ArrayLike, problem: str) -> None:
     if np.any(bad):
-        raise DataError(f"{describe_rows(book, bad)}: {problem}.")
+        raise DataError(Note(f"{describe_rows(book, bad)}:", problem, "."))
 
 
 def column(book: Policies, name: str, default: float = 0.0) -> np.ndarray:
@@ -89,6 +96,19 @@ def check_lives(book: Policies) -> None:
         sex = book.table["sex"].to_numpy()
         odd = (sex != sex[first]) | (np.abs(age - age[first]) > 1) | (count != count[first])
         refuse_rows(book, odd, "an earlier row has the same life_id, and another sex, age or count")
+
+
+def label_key(label: object) -> str:
+    """The same for labels that differ only in case, in their spaces, or as 1 and 1.0 do."""
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    return re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", text)
+
+
+def label_positions(names: Sequence[str], labels: ArrayLike) -> np.ndarray:
+    """Each label's position among the ``names``, or −1. The same spelling comes before the same key."""
+    places = {label_key(name): i for i, name in enumerate(names)} | {name: i for i, name in enumerate(names)}
+    codes, distinct = pd.factorize(np.asarray(labels, object), use_na_sentinel=False)
+    return np.array([places.get(label, places.get(label_key(label), -1)) for label in distinct], int)[codes]
 
 
 def group_labels(book: Policies, by: str | ArrayLike) -> np.ndarray:

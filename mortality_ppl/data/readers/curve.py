@@ -9,6 +9,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.data.tables.dates import parse_day
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.sources import Workbook, open_source
@@ -22,7 +23,14 @@ _COLUMNS = {
 }
 _EIOPA = {False: "RFR_spot_no_VA", True: "RFR_spot_with_VA"}
 LOWEST_RATE, HIGHEST_RATE = -0.1, 0.5
-_HIGH_RATE = 0.1
+HIGH_RATE = 0.1
+_RATE_UNITS = {"fraction": 1, "percent": 100}
+# By EIOPA's codes. The other countries in its workbook use the euro.
+_OWN_CURRENCIES = (
+    "GBP USD CHF BGN CZK DKK HUF ISK NOK PLN RON SEK RUB AUD BRL CAD CLP CNY COP HKD INR JPY MYR MXN NZD SGD "
+    "ZAR KRW TWD THB TRY"
+)
+_CURRENCIES = {code[:2]: code for code in _OWN_CURRENCIES.split()} | {"UK": "GBP", "LI": "CHF"}
 ADJUSTED = Note("The curve includes the volatility adjustment.", caution=False)
 RATE_RANGE = f"a rate must lie between {LOWEST_RATE:g} and {HIGHEST_RATE:g}: write 2% as 0.02"
 
@@ -33,18 +41,33 @@ def read_curve(
     *,
     country: str | None = None,
     volatility_adjustment: bool = False,
+    currency: str | None = None,
+    rate_unit: str | None = None,
+    curve_date: str | None = None,
     **options: Unpack[Options],
 ) -> pd.Series:
     """Annually compounded spot rates by maturity in years.
 
     ``source`` is a table with the columns maturity and rate (``0.02`` or ``2%``), or EIOPA's workbook of
-    term structures. There ``country`` is a name or a code, by default "Euro".
+    term structures. There ``country`` is a name or a code.
+
+    Parameters
+    ----------
+    currency
+        Such as "GBP". It chooses EIOPA's curve if no country is given. By default that is the euro's.
+    rate_unit
+        "percent" or "fraction", for a table's bare numbers. Any above 0.1 need it.
+    curve_date
+        The day that the curve is for, in place of the one that EIOPA gives. It is the default valuation date.
 
     Examples
     --------
     >>> mp.read_curve(pd.DataFrame({"maturity": [1, 10], "rate": ["2%", "2.5%"]})).tolist()
     [0.02, 0.025]
     """
+    if rate_unit not in (None, *_RATE_UNITS):
+        raise ValueError(f"rate_unit is percent or fraction, not {rate_unit!r}")
+    dated = {"date": str(parse_day(curve_date).date())} if curve_date else {}
     opened = open_source(source, options.get("encoding"), "curve")
     if isinstance(opened, Workbook) and _EIOPA[False] in opened.sheets:
         sheet = options.get("sheet") or _EIOPA[volatility_adjustment]
@@ -59,7 +82,9 @@ def read_curve(
             )
         if sheet == _EIOPA[True]:
             note(ADJUSTED)
-        return _eiopa(opened, country or "Euro", sheet)
+        curve = _eiopa(opened, country, currency or "EUR", sheet)
+        curve.attrs |= dated
+        return curve
     if country or volatility_adjustment:
         raise DataError(
             Note(
@@ -72,32 +97,32 @@ def read_curve(
         )
     table = read_table(opened, "curve", _COLUMNS, options)
     table.expect(("maturity", "rate"))
-    maturity, rate = _maturities(table), parse_numbers(table, "rate", signed=True, percent=True)
-    if re.search("%|per ?cent", table.title.lower()) and not table.cells["rate"].str.endswith("%").any():
-        # Excel holds a cell that shows 2% as 0.02.
-        table.refuse(
-            np.full(len(rate), np.abs(rate).max() <= HIGHEST_RATE),
-            "the heading says per cent, but the rates may be fractions: write 2% in each cell, or 0.02 under "
-            "a heading without it",
-        )
-        rate = rate / 100
+    maturity, rate = _maturities(table), _rates(table, rate_unit)
     table.refuse((rate < LOWEST_RATE) | (rate > HIGHEST_RATE), RATE_RANGE, "rate")
     table.refuse_duplicates(pd.DataFrame({"maturity": maturity}))
     table.refuse(np.full(len(rate), not maturity.any()), "there is no maturity above 0", "maturity")
     curve = pd.Series(rate, pd.Index(maturity, name="maturity"), name="rate")[maturity > 0].sort_index()
     if not maturity.all():
         note(Note(f"{table.name}: left out maturity 0, which discounts nothing.", caution=False))
-    if not table.cells["rate"].str.endswith("%").any():
-        warn_if_high(table.name, curve)
+    curve.attrs = {"rate_unit": "fraction", **dated}
     return curve
 
 
-def warn_if_high(name: str, rates: pd.Series) -> None:
-    if (highest := rates.max()) > _HIGH_RATE:
-        note(
-            f"{name}: rates are read as fractions, so {highest:g} is {100 * highest:g}% interest. If you "
-            f"mean {highest:g}%, write {highest / 100:g}."
-        )
+def _rates(table: Table, unit: str | None) -> np.ndarray:
+    """As fractions."""
+    rate = parse_numbers(table, "rate", signed=True, percent=True)
+    bare = ~table.cells["rate"].str.endswith("%").to_numpy()
+    if unit is not None:
+        return np.where(bare, rate / _RATE_UNITS[unit], rate)
+    choice = Note("Pass", Option("rate_unit", "percent"), "or", Option("rate_unit", "fraction"))
+    if re.search("%|per ?cent", table.title.lower()) and bare.all():
+        # Excel holds a cell that shows 2% as 0.02.
+        doubt = Note("the heading says per cent, but the rates may be fractions.", choice)
+        table.refuse(bare & (np.abs(rate).max() <= HIGHEST_RATE), doubt)
+        return rate / 100
+    doubt = Note(f"a rate above {HIGH_RATE:g} may be per cent: write 2% as 0.02, or give the unit.", choice)
+    table.refuse(bare & (rate > HIGH_RATE), doubt, "rate")
+    return rate
 
 
 def _maturities(table: Table) -> np.ndarray:
@@ -110,21 +135,28 @@ def _maturities(table: Table) -> np.ndarray:
     return years
 
 
-def _eiopa(book: Workbook, country: str, sheet: str) -> pd.Series:
+def _eiopa(book: Workbook, country: str | None, currency: str, sheet: str) -> pd.Series:
     rows = book.values(sheet)
     top = next((i for i, row in enumerate(rows[:-1]) if "Euro" in row), None)
     if top is None:
         raise DataError(f"{book.name}: the sheet {sheet} has no row of countries.")
     first = rows[top].index("Euro")
     names = {i: str(name) for i, name in enumerate(rows[top]) if i >= first and name}
-    found = [
-        i
-        for i, name in names.items()
-        if country.lower() in (name.lower(), str(rows[top + 1][i]).split("_")[0].lower())
-    ]
+    # Each curve has a label such as UK_31_12_2024_OIS_LLP_50.
+    codes = {i: str(rows[top + 1][i]).split("_")[0].upper() for i in names}
+    if country:
+        found = [i for i, name in names.items() if country.upper() in (name.upper(), codes[i])]
+    else:
+        found = [i for i in names if _CURRENCIES.get(codes[i], "EUR") == currency.upper()]
+        found.sort(key=lambda i: codes[i] == "LI")  # the franc's own curve is Switzerland's
     if not found:
-        raise DataError(f"{book.name}: no curve for {country!r}. It has {', '.join(names.values())}.")
+        problem = f"{book.name}: no curve for {country or currency!r}. It has {', '.join(names.values())}."
+        raise DataError(Note(problem, "Choose one with", Option("country"), "."))
     rates = {float(row[first - 1]): row[found[0]] for row in rows[top:] if isinstance(row[first - 1], Real)}
     if not rates or not all(isinstance(rate, Real) for rate in rates.values()):
-        raise DataError(f"{book.name}: the sheet {sheet} has no complete curve for {country}.")
-    return pd.Series(rates, name="rate", dtype=float).rename_axis("maturity")
+        raise DataError(f"{book.name}: the sheet {sheet} has no complete curve for {names[found[0]]}.")
+    curve = pd.Series(rates, name="rate", dtype=float).rename_axis("maturity")
+    curve.attrs = {"rate_unit": "fraction", "currency": _CURRENCIES.get(codes[found[0]], "EUR")}
+    if day := re.search(r"_(\d\d?)_(\d\d?)_(\d{4})(_|$)", str(rows[top + 1][found[0]])):
+        curve.attrs["date"] = f"{day[3]}-{day[2]:0>2}-{day[1]:0>2}"
+    return curve

@@ -40,7 +40,7 @@ def read_life_table(
     where: Mapping[str, Any] | None = None,
     per: float | None = None,
     year_basis: Literal["calendar", "birth"] | None = None,
-    convert_ages: Literal["last", "next", "reached"] | None = None,
+    convert_ages: Literal["last", "next", "reached", "exact"] | None = None,
     improvement_sign: Literal["positive", "negative"] | None = None,
     **options: Unpack[Options],
 ) -> xr.DataArray:
@@ -56,6 +56,7 @@ def read_life_table(
     improvement
         The yearly fall in q: one rate, or a scale by age and perhaps by sex and year, given like ``source``.
         q in a year is that of the year before times 1 − the year's rate. The scale's last age and year go on.
+        A publisher's table of one period needs it for annuities, and 0 keeps its rates.
     base_year
         The year of the table's rates, unless it says so itself.
     where
@@ -65,7 +66,8 @@ def read_life_table(
     year_basis
         Whether the table's years are calendar years or years of birth, in place of what it says.
     convert_ages
-        Convert to exact ages from age last birthday, age next birthday, or the age reached in the year.
+        Convert to exact ages from age last birthday, age next birthday, or the age reached in the year. By
+        default a table is converted as its title says; "exact" keeps its rates.
     improvement_sign
         The sign with which the scale writes a fall in q.
 
@@ -77,12 +79,14 @@ def read_life_table(
     0.0049
     """
     declared = Declared(per, year_basis, convert_ages, improvement_sign, dict(Grouping.of(where, None).where))
-    name, rates, own_scale = _read(source, options, declared, scale=False)
+    name, rates, own_scale, published = _read(source, options, declared, scale=False)
     q = _completed(name, rates)
+    if isinstance(improvement, float | int) and improvement == 0 and base_year is None:
+        return q
     if improvement is None and own_scale is None:
         if base_year is not None:
             raise ValueError("base_year is for a table with an improvement")
-        return q
+        return q.assign_attrs(period_table=1) if published and q.sizes["year"] == 1 else q
     if q.sizes["year"] > 1:
         raise DataError(f"{name}: it has rates for several years already, so it takes no improvement.")
     if base_year is None and "year" not in rates:
@@ -103,7 +107,7 @@ def read_life_table(
         own_scale = pd.DataFrame({"age": [0], "q": improvement})
     elif improvement is not None:
         shared: Any = {key: value for key, value in options.items() if key in ("decimal", "encoding")}
-        name, own_scale, _ = _read(improvement, shared, declared, scale=True)
+        name, own_scale, _, _ = _read(improvement, shared, declared, scale=True)
     assert own_scale is not None
     return _improved(name, q, own_scale, base_year or int(q["year"][0]))
 
@@ -125,9 +129,13 @@ def as_life_table(source: xr.DataArray | Sources) -> xr.DataArray:
 
 def _read(
     source: Sources, options: Options, declared: Declared, scale: bool
-) -> tuple[str, pd.DataFrame, pd.DataFrame | None]:
-    """The files' names, their rates, and the improvements that stand beside those."""
+) -> tuple[str, pd.DataFrame, pd.DataFrame | None, bool]:
+    """The files' names, their rates, the improvements beside those, and whether they look published.
+
+    A user's own basis is a frame, or a file of bare ages and rates. A publisher's has a title or a period.
+    """
     names, rates, scales = [], [], []
+    published = False
     for key, each in source.items() if isinstance(source, Mapping) else [((), source)]:
         opened = open_source(each, options.get("encoding"), "life")
         found = long_forms(opened, options, {} if scale else declared.where, scale)
@@ -139,6 +147,9 @@ def _read(
         ):
             note(Note(f"{name}: each rate is taken to run from an exact age.", caution=False))
         rates.append(_labelled(name, pd.concat([convert(one.rates, declared) for one in found]), key))
+        table = found[0].rates.table
+        titled = bool(table.heading) or not table.headers  # a publisher's own layout keeps no headers
+        published |= not isinstance(opened, Frame) and (titled or "year" in rates[-1])
         if beside := [improvements(one.scale, declared) for one in found if one.scale]:
             scales.append(_labelled(name, pd.concat(beside), key))
     joined = pd.concat(rates, ignore_index=True)
@@ -149,7 +160,7 @@ def _read(
         raise DataError(
             f"{', '.join(names)}: the tables must each be for another sex or class, and alike otherwise."
         )
-    return ", ".join(dict.fromkeys(names)), joined, pd.concat(scales) if scales else None
+    return ", ".join(dict.fromkeys(names)), joined, pd.concat(scales) if scales else None, published
 
 
 def _labelled(name: str, rates: pd.DataFrame, key: str | tuple[str, ...]) -> pd.DataFrame:

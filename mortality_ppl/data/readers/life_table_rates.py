@@ -26,7 +26,7 @@ _AGE_BASES = {
 }
 _CHOICES = {
     "year_basis": ("calendar", "birth"),
-    "convert_ages": tuple(_AGE_BASES),
+    "convert_ages": (*_AGE_BASES, "exact"),
     "improvement_sign": ("positive", "negative"),
 }
 _OLD_AGE = 90
@@ -263,13 +263,9 @@ def _warn_if_implausible(name: str, rates: pd.DataFrame) -> None:
 
 def _exact_ages(table: Table, rates: pd.DataFrame, basis: str | None) -> pd.DataFrame:
     """A year from an exact age takes half of the hazard of each of the two rows that it overlaps."""
-    if basis is None:
-        _note_ages(table)
+    basis = basis or words.ages_in(table.title)
+    if basis in (None, "exact"):
         return rates
-    if "duration" in rates:
-        raise DataError(
-            Note(f"{table.name}: a select table keeps its ages. Leave out", Option("convert_ages"), ".")
-        )
     rates = rates.reset_index(drop=True)
     own = 1 - rates["q"]
     other = 1 - _at_next_age(rates, "q", -1 if basis == "last" else 1)
@@ -278,17 +274,6 @@ def _exact_ages(table: Table, rates: pd.DataFrame, basis: str | None) -> pd.Data
         survival = survival.mask(rates["age"] == 0, survival * np.sqrt(own))
     note(Note(f"{table.name}: converted from {_AGE_BASES[basis]} to exact ages.", caution=False))
     return rates.assign(q=1 - survival)
-
-
-def _note_ages(table: Table) -> None:
-    if (basis := words.ages_in(table.title)) is None:
-        return
-    side = "older" if basis == "last" else "younger"
-    text = (
-        f"{table.name}: the rates are by {_AGE_BASES[basis]}, so each is for lives half a year {side} than "
-        "that exact age. Give such ages, with no age_basis, or pass"
-    )
-    note(Note(text, Option("convert_ages", basis), "."))
 
 
 def _by_calendar_year(name: str, rates: pd.DataFrame) -> pd.DataFrame:

@@ -35,7 +35,7 @@ _BY_BIRTH = re.compile(
 _AGES = {
     "reached": r"age (reached|attained) (in|during) the year|âge atteint|uppnådd ålder|age at (the )?end of",
     "next": r"\bage next\b",
-    "last": r"\balb\b",
+    "last": r"\balb\b|last birthday|\bage last\b",
 }
 
 

@@ -49,6 +49,7 @@ _ENDED = ("dead", "lapsed", "ended")
 _GROUPS = {"product": ("product_type", "policy_type"), "group": ()}
 _DATES = ("birth_date", "entry_date", "exit_date", "death_date")
 _ORIGIN = pd.Timestamp("1999-12-31")
+_LONGEST_LIFE = 115
 _HALF_DAY = 1 / 744  # `years_between` gives every month 31 days
 
 
@@ -67,9 +68,10 @@ def read_lives(
     *,
     start: str | None = None,
     end: str | None = None,
-    by: Literal["lives", "amounts"] = "lives",
+    by: Literal["lives", "amounts"] | None = None,
     dayfirst: bool | None = None,
     century: Mapping[str, int] | None = None,
+    date_origin: str | None = None,
     **options: Unpack[Options],
 ) -> MortalityData:
     """Each life's exact time at risk, and its death, by calendar year and age last birthday.
@@ -90,8 +92,9 @@ def read_lives(
         life with no exit is observed until ``end``.
     by
         "amounts" weights each life by its column amount. Each age's deaths and exposure are then scaled to
-        the number of equal lives that would be as informative, which leaves the rates as they are.
-    dayfirst, century
+        the number of equal lives that would be as informative, which leaves the rates as they are. A file
+        with amounts needs this or "lives".
+    dayfirst, century, date_origin
         As for `read_policies`.
 
     Examples
@@ -101,15 +104,25 @@ def read_lives(
     >>> float(data.deaths.sum()), float(data.exposure.sum())
     (1.0, 2.75)
     """
-    if by not in ("lives", "amounts"):
+    if by not in (None, "lives", "amounts"):
         raise ValueError(f"by must be 'lives' or 'amounts', not {by!r}")
     table = _from_issue(without_totals(with_blanks(read_table(source, "lives", _COLUMNS, options))))
+    if by is None and "amount" in table:
+        raise DataError(
+            Note(
+                f"{table.name}: lives with large amounts tend to die later. To weight by them pass",
+                Option("by", "amounts"),
+                ", and to count each life once",
+                Option("by", "lives"),
+                ".",
+            )
+        )
     needed = ["entry_age"] if "entry_age" in table else ["birth_date", "entry_date"]
     table.expect(
         ["sex", *needed, *(["amount"] if by == "amounts" else [])], [n for n in _COLUMNS if n not in needed]
     )
     first, last = _study(start, end)
-    dates = parse_dates(table, _DATES, DateOptions(dayfirst, century))
+    dates = parse_dates(table, _DATES, DateOptions(dayfirst, century, date_origin))
     lives = counted_once(table, _histories(table, dates, first, last), by_amounts=by == "amounts")
     dead = lives.dead & (lives.left > first + EDGE) & (lives.left <= last + EDGE)
     if outside := int((lives.dead & ~dead).sum()):
@@ -214,6 +227,10 @@ def _study(start: str | None, end: str | None) -> tuple[float, float]:
 def _require_end(table: Table, left: np.ndarray, last: float) -> None:
     problem = Note("the life has no exit, so the study needs its last day. Pass", Option("end"))
     table.refuse(np.isnan(left) & np.isinf(last), problem)
+    problem = Note(
+        "the life has no exit, and the study ends in the future. Give its last day as", Option("end")
+    )
+    table.refuse(np.isnan(left) & (last > _time(pd.Timestamp.today()) + EDGE), problem)
 
 
 def _time(dates: pd.Series | pd.Timestamp) -> np.ndarray:
@@ -261,6 +278,11 @@ def _histories(table: Table, dates: Mapping[str, np.ndarray], first: float, last
         "exit as the end of its observation",
     )
     left = np.where(np.isnan(left), last, left)
+    table.refuse(
+        np.minimum(left, last) - born > _LONGEST_LIFE,
+        f"the life would be over {_LONGEST_LIFE} in the study. Its birth may stand for an unknown date, or "
+        "its exit be missing: correct the row, or leave it out",
+    )
     # A death on the first day had half of it, and so had one on a birthday at its new age.
     if "entry_date" in table:
         entered = np.where(dead, np.minimum(entered, left - _HALF_DAY), entered)

@@ -8,14 +8,16 @@ import pandas as pd
 
 from mortality_ppl.data.container.names import OLDEST_AGE
 from mortality_ppl.data.container.policies import DATES, PRODUCTS, Policies
-from mortality_ppl.data.readers.policy_columns import COLUMNS, settle_columns
+from mortality_ppl.data.readers.policy_columns import COLUMNS, names_a_pension, settle_columns
 from mortality_ppl.data.readers.policy_features import AMOUNTS, age_offsets, features, in_force, years
 from mortality_ppl.data.readers.policy_rows import check_one_currency, with_blanks, without_totals
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.dates import DateOptions, parse_dates
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
+from mortality_ppl.data.tables.statements import units_in
 from mortality_ppl.data.tables.table import Table
+from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, reader
 
 _SPELLINGS = {
@@ -25,6 +27,14 @@ _SPELLINGS = {
     **dict.fromkeys(("immediate_annuity", "deferred_annuity", "pension"), "annuity"),
 }
 _LARGEST_COUNT = 10**10
+_MONEY = ("benefit", "monthly_benefit", "premium", "monthly_premium", *AMOUNTS)
+_TERMS = ("remaining_term", "term", "policy_term")
+_NO_PRODUCT = Note(
+    f"Nothing says whether the policies are {', '.join(PRODUCTS[:-1])} or annuity.",
+    "Give a column product, or if all are alike pass",
+    Option("assume", {"product": "annuity"}),
+    "or the like.",
+)
 
 
 def as_policies(policies: Policies | Source) -> Policies:
@@ -37,25 +47,33 @@ def read_policies(
     *,
     assume: Mapping[str, Any] | None = None,
     ignore: Sequence[str] = (),
+    ignore_unknown: bool = False,
+    scale: Mapping[str, float] | None = None,
     dayfirst: bool | None = None,
     century: Mapping[str, int] | None = None,
+    date_origin: str | None = None,
     **options: Unpack[Options],
 ) -> Policies:
     """Read policies from CSV, Excel, Parquet or a DataFrame. `read_data` documents the other options.
 
-    A book needs sex, benefit, and age or birth_date. The manual's page on books lists the other columns.
+    A book needs sex, product, benefit, and age or birth_date. The manual's page on books lists the rest.
 
     Parameters
     ----------
     assume
         A value for a column, wherever the file lacks it or leaves it blank: ``{"age_basis": "last"}``.
-    ignore
-        Headers to pass over. An unknown column that looks as if it changes the value is otherwise refused.
+    ignore, ignore_unknown
+        Headers to pass over; and whether to pass over all that are unknown, which are otherwise refused.
+    scale
+        What a column's amounts are multiplied by: ``{"benefit": 1000}``. A file that says "in thousands"
+        needs it.
     dayfirst
         Whether 01/02/2020 is in February, where no date in the file shows it.
     century
         For a column whose two-digit years are in doubt, the first of the hundred years that they lie in:
         ``{"birth_date": 1920}``.
+    date_origin
+        The day from which dates that are bare numbers count, such as "1960-01-01". A workbook needs none.
 
     Raises
     ------
@@ -72,31 +90,47 @@ def read_policies(
     text.require(["sex"])
     age = next((name for name in ("age", "birth_date", "age_at_entry") if name in text), "age")
     text.require([age, "monthly_benefit" if "monthly_benefit" in text else "benefit"])
-    text = in_force(settle_columns(text, assume or {}, ignore))
-    check_one_currency(text, ("benefit", "monthly_benefit", "premium", "monthly_premium", *AMOUNTS))
-    dates = parse_dates(text, DATES, DateOptions(dayfirst, century))
+    assume = assume or {}
+    text, unknown = settle_columns(text, assume, ignore)
+    implied = "product" not in text
+    text = _with_implied(in_force(text), assume)
+    currency = check_one_currency(text, _MONEY)
+    scales = _scales(text, scale or {})
+    dates = parse_dates(text, DATES, DateOptions(dayfirst, century, date_origin))
     duration = _duration(text)
     term, column = _term(text)
+    doubts = [
+        _doubt_of_columns(unknown) if unknown and not ignore_unknown else "",
+        "" if "product" in text else _NO_PRODUCT,
+        "" if scales else _doubt_of_units(text),
+        _doubt_of_term(text, column, ~np.isnan(term), duration, dates),
+    ]
+    if any(doubts):
+        raise DataError(Note(f"{text.name}:", *doubts))
+    if unknown:
+        note(Note(f"{text.name}: ignored the columns {', '.join(map(repr, unknown))}.", caution=False))
     table = pd.DataFrame(
         {
             "id": _ids(text),
             "sex": labels.parse_sexes(text),
             "age": _whole_if_possible(_ages(text, duration, dates)),
-            "benefit": _yearly(text, "benefit", required=True),
-            "product": _products(text, _open_ended(term, dates)),
+            "benefit": _yearly(text, "benefit", scales, required=True),
+            "product": _products(text),
             "term": term,
             "count": parse_integers(text, "count", 0, _LARGEST_COUNT) if "count" in text else 1,
-            "premium": _yearly(text, "premium", required=False),
+            "premium": _yearly(text, "premium", scales, required=False),
             "deferral": _whole_if_possible(np.nan_to_num(years(text, "deferral"))),
         }
     )
     _check_contracts(text, table, column, dates)
     more = features(text, table) | dates
+    more |= {name: scales[name] * more[name] for name in AMOUNTS if name in scales}
     if duration is not None:
         more["duration"] = duration
-    if column == "policy_term" and duration is not None:
+    from_start = column.startswith("policy_term")
+    if from_start and duration is not None:
         table["term"] = (term - np.maximum(duration, 0)).clip(min=0)
-    elif column == "policy_term":
+    elif from_start:
         table["term"], more["policy_term"] = np.nan, term
     if "age_at_entry" in text and duration is None and "start_date" in text:
         more["age_at_entry"] = years(text, "age_at_entry") + age_offsets(text)
@@ -106,8 +140,74 @@ def read_policies(
         more["group"] = text.cells["group"].to_numpy(object)
     if table["id"].str.startswith("simulated-").all():
         note(Note("The policies are simulated, and describe nobody.", caution=False))
-    assumed = "product" not in text and bool(_open_ended(term, dates).any())
-    return Policies(table.assign(**more), text.name, text.cells.index, assumed)
+    return Policies(table.assign(**more), text.name, text.cells.index, implied, currency=currency)
+
+
+def _with_implied(text: Table, assume: Mapping[str, Any]) -> Table:
+    """With what the headers say: a pension is an annuity, and a monthly amount is paid monthly."""
+    cells = text.cells.copy()
+    if "product" not in text and names_a_pension(text):
+        cells["product"] = "annuity"
+    if monthly := [name for name in ("monthly_benefit", "monthly_premium") if name in text]:
+        frequency = cells["frequency"] if "frequency" in cells else pd.Series("", cells.index)
+        cells["frequency"] = frequency.mask((frequency == "") & (cells[monthly] != "").any(axis=1), "12")
+    if "retention" in assume and "product" in cells:  # it is meant for those that can have one
+        cells["retention"] = cells["retention"].mask(_products(text.with_cells(cells)) == "annuity", "")
+    return text.with_cells(cells)
+
+
+def _doubt_of_columns(unknown: Sequence[str]) -> str:
+    return Note(
+        f"The columns {', '.join(map(repr, unknown))} are unknown, and may change the policies' value. The "
+        f"known ones are {', '.join(COLUMNS)}. Name any that is one of them with",
+        Option("columns", {"our name": unknown[0]}),
+        ", and pass over the rest with",
+        Option("ignore_unknown", True),
+        ".",
+    )
+
+
+def _doubt_of_units(text: Table) -> str:
+    """A title's unit may be that of the sums insured alone, so it is never applied unasked."""
+    if not (units := units_in(text.title)):
+        return ""
+    scale = Option("scale", {name: int(max(units)) for name in _MONEY if name in text})
+    return Note(f"It speaks of units of {max(units):,.0f}. Give each column's, as in", scale, ".")
+
+
+def _doubt_of_term(
+    text: Table, column: str, given: np.ndarray, duration: np.ndarray | None, dates: Mapping[str, np.ndarray]
+) -> str:
+    """Once a policy is running, its whole term and the time left differ."""
+    months = "_months" if column.endswith("_months") else ""
+    header = text.headers.get(column, column)
+    whole, left = (Option("columns", {name + months: header}) for name in ("policy_term", "remaining_term"))
+    started = any(name in text for name in ("duration", "duration_months", "start_date", "age_at_entry"))
+    if column.startswith("policy_term") and not started:
+        return Note(
+            f"Its {column} needs duration_months or start_date. If it is the time left, pass", left, "."
+        )
+    if not column.startswith("term") or f"policy_term{months}" in text:
+        return ""
+    running = np.zeros(len(text), bool) if duration is None else duration > 0
+    if "start_date" in dates:
+        running |= ~np.isnat(dates["start_date"])
+    if "end_date" in dates:
+        running &= np.isnat(dates["end_date"])
+    running |= "age_at_entry" in text and "age" not in text and "birth_date" not in text
+    if not (rows := text.cells.index[running & given]).size:
+        return ""
+    question = f"In row {rows[0]}, {column} may be the whole term or the time left. For the whole term pass"
+    return Note(question, whole, ", and for the time left", left, ".")
+
+
+def _scales(text: Table, given: Mapping[str, Any]) -> dict[str, float]:
+    amounts = [name for name in _MONEY if name in text]
+    scales = pd.to_numeric(pd.Series(given, dtype=object), errors="coerce")
+    if not set(given) <= set(amounts) or not scales.between(0, np.inf, "neither").all():
+        problem = f"{text.name}: a scale needs one of {', '.join(amounts)}, and a positive number, as in"
+        raise DataError(Note(problem, Option("scale", {amounts[0]: 1000}), "."))
+    return {name: float(scales[name]) for name in given}
 
 
 def _duration(text: Table) -> np.ndarray | None:
@@ -141,47 +241,21 @@ def _ages(text: Table, duration: np.ndarray | None, dates: Mapping[str, np.ndarr
 
 def _term(text: Table) -> tuple[np.ndarray, str]:
     """In years, and the column that gave it. policy_term runs from the start, and the others from now."""
-    at_entry = "age_at_entry" in text and "age" not in text and "birth_date" not in text
-    text.refuse(
-        np.full(len(text), at_entry and "term" in text),
-        Note(
-            "beside age_at_entry, term must be the whole term. If so, pass",
-            Option("columns", {"policy_term": "term"}),
-        ),
-    )
-    if "term" in text and "start_date" in text and "end_date" not in text:
-        problem = f"{text.name}: term is read as the years left. If it runs from start_date, pass"
-        note(Note(problem, Option("columns", {"policy_term": "term"}), "."))
-    if "term" in text:
-        return years(text, "term"), "term"
-    if "term_months" in text:
-        return parse_numbers(text, "term_months", allow_blank=True) / 12, "term_months"
-    started = any(name in text for name in ("duration", "duration_months", "start_date", "age_at_entry"))
-    text.refuse(
-        np.full(len(text), "policy_term" in text and not started),
-        Note(
-            "policy_term needs duration_months or start_date; if it is the years left, pass",
-            Option("columns", {"term": "policy_term"}),
-        ),
-    )
-    return years(text, "policy_term"), "policy_term" if "policy_term" in text else "term"
+    column = next((name + x for name in _TERMS for x in ("", "_months") if name + x in text), "term")
+    if column.endswith("_months"):
+        return parse_numbers(text, column, allow_blank=True) / 12, column
+    return years(text, column), column
 
 
-def _open_ended(term: np.ndarray, dates: Mapping[str, np.ndarray]) -> np.ndarray:
-    return np.isnan(term) & (np.isnat(dates["end_date"]) if "end_date" in dates else True)
-
-
-def _yearly(text: Table, column: str, *, required: bool) -> np.ndarray | float:
+def _yearly(text: Table, column: str, scales: Mapping[str, float], *, required: bool) -> np.ndarray | float:
     """From the column itself, or from its monthly twin."""
     monthly = f"monthly_{column}"
     problem = Note(f"give {column} or {monthly}, not both. Pass", Option("ignore", [monthly]))
     text.refuse(np.full(len(text), column in text and monthly in text), problem)
-    if monthly in text and "frequency" not in text:
-        taken = f"{text.name}: twelve times {monthly} is taken as paid once a year. Otherwise pass"
-        note(Note(taken, Option("assume", {"frequency": 12}), "."))
     for name, times in ((column, 1), (monthly, 12)):
         if name in text:
-            return times * np.nan_to_num(parse_numbers(text, name, allow_blank=not required))
+            amounts = np.nan_to_num(parse_numbers(text, name, allow_blank=not required))
+            return times * scales.get(name, 1) * amounts
     return 0.0
 
 
@@ -201,7 +275,7 @@ def _check_contracts(text: Table, table: pd.DataFrame, term: str, dates: Mapping
     )
     text.refuse(deferred & ~annuity, "only an annuity can have a deferral", "deferral")
     text.refuse(
-        deferred & (term == "policy_term"),
+        deferred & term.startswith("policy_term"),
         "give a deferred annuity by its age, and the deferral that is left",
     )
     if "start_date" in dates:
@@ -210,15 +284,12 @@ def _check_contracts(text: Table, table: pd.DataFrame, term: str, dates: Mapping
             text.refuse(
                 dates["end_date"] <= dates["start_date"], "end_date is not after start_date", "end_date"
             )
-    if "product" in text:
-        named = labels.matches(text, "product", "deferred.*")
-        text.refuse(named & ~deferred, "a deferred annuity needs its deferral, in years", "product")
+    named = labels.matches(text, "product", "deferred.*")
+    text.refuse(named & ~deferred, "a deferred annuity needs its deferral, in years", "product")
     text.refuse(annuity & ~deferred & (table["premium"] > 0), "an annuity in payment has no premium")
 
 
-def _products(text: Table, open_ended: np.ndarray) -> np.ndarray:
-    if "product" not in text:
-        return np.where(open_ended, "whole_life", "term").astype(object)
+def _products(text: Table) -> np.ndarray:
     return labels.parse_choice(text, "product", _SPELLINGS, f"one of {', '.join(PRODUCTS)}")
 
 

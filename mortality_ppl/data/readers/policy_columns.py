@@ -1,6 +1,5 @@
-"""The headers of a book of policies: their spellings, their units, and those that must not be passed over."""
+"""The headers of a book of policies: their spellings, their units, and those that are passed over."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,22 +7,26 @@ from mortality_ppl.data.tables import words
 from mortality_ppl.data.tables.headers import header_key
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, note
 
 IDS = ("policy_id", "policy_number", "policy_no", "pol_num", "point_id")
 LIFE_IDS = ("insured_id", "person_id")
 CURRENCIES = ("ccy", "currency_code")
+_PENSIONS = ("pension", "annual_pension", "annuity", "annual_annuity")
+_MONTHLY_PENSIONS = ("monthly_pension", "monthly_annuity", "pension (monthly)")
 COLUMNS = {
     "id": IDS,
     "sex": words.SEX_HEADERS,
     "age": ("attained_age", "current_age", *words.AGE_HEADERS),
     "birth_date": words.BIRTH_HEADERS,
     "age_basis": (),
-    "benefit": ("sum_assured", "sum_insured", "face_amount"),
-    "monthly_benefit": ("benefit (monthly)", "monthly_pension"),
+    "benefit": ("sum_assured", "sum_insured", "face_amount", *_PENSIONS),
+    "monthly_benefit": ("benefit (monthly)", *_MONTHLY_PENSIONS),
     "product": ("product_type", "policy_type"),
-    "term": ("remaining_term",),
-    "term_months": ("term (months)", "remaining_term (months)"),
+    "term": (),
+    "term_months": ("term (months)",),
+    "remaining_term": ("outstanding_term", "unexpired_term"),
+    "remaining_term_months": ("remaining_term (months)",),
     "count": ("policy_count",),
     "premium": ("annual_premium",),
     "monthly_premium": ("premium (monthly)",),
@@ -32,7 +35,8 @@ COLUMNS = {
     "group": (),
     "population": (),
     "age_at_entry": ("entry_age", "issue_age"),
-    "policy_term": (),
+    "policy_term": ("original_term",),
+    "policy_term_months": ("policy_term (months)",),
     "duration": (),
     "duration_months": ("duration_mth", "duration (months)"),
     "start_date": ("issue_date", "commencement_date", "inception_date"),
@@ -53,6 +57,7 @@ COLUMNS = {
     "status": ("policy_status",),
     "lapse_rate": (),
     "mortality_multiplier": (),
+    "spouse_mortality_multiplier": (),
     "cash_value": ("surrender_value", "cash_surrender_value"),
     "expense": ("expenses", "annual_expense"),
     "commission": ("commission_rate",),
@@ -64,18 +69,16 @@ COLUMNS = {
     "risk_class": ("class", "underwriting_class"),
     "smoker": ("smoker_status", "smoking_status"),
 }
-_OF_VALUE = re.compile(
-    r"term|prem|benefit|pension|annuit|(^|_)(sum|amount|cover|age|type|plan|mode|rate|count|ced\w+|class|end|"
-    r"start|dead|birth|dob|sex|gender)(_|\b)|escal|index(ed|ation|_link)|inflat|increas|decreas|guarant|spouse|"
-    r"partner|joint|second_life|surviv|revers|freq|timing|advance|arrear|status|in_?force|lapse|surrender|"
-    r"product|defer|retire|retention|reins|quota|smok|rating|loading|extra_mort|durat|month|matur|expir|bonus|"
-    r"death|rider|currency|mortalit|multipl|(^|_)(cash|fees?|costs?|charges?|load|exp|cv|sv|em)(_|\b)|"
-    r"reval|marri|marital|widow|expens|commis|lump|commut|impair|substandard|flat_extra|dividend"
-)
 
 
-def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]) -> Table:
-    """Without the columns to ``ignore`` or of no consequence, and with those to ``assume``."""
+def names_a_pension(text: Table) -> bool:
+    """Whether the benefit's own header says that it is an annuity."""
+    headers = [text.headers.get(name, "") for name in ("benefit", "monthly_benefit") if name in text]
+    return any(header_key(header) in (*_PENSIONS, *_MONTHLY_PENSIONS) for header in headers)
+
+
+def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]) -> tuple[Table, list[str]]:
+    """The known columns, without those to ``ignore`` and with those to ``assume``; and the unknown ones."""
     spelt = {spelling: ours for ours, others in COLUMNS.items() for spelling in others}
     keys = [header_key(name) for name in ([ignore] if isinstance(ignore, str) else ignore)]
     dropped = [key if key in text else spelt.get(key, key) for key in keys]
@@ -83,22 +86,9 @@ def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]
         raise DataError(f"{text.name}: there is no column {absent[0]!r} to ignore.")
     cells = text.cells.drop(columns=dropped)
     unknown = [name for name in cells if name not in COLUMNS]
-    # One that lost its place to the user's own choice of column has been dealt with.
-    passed = [name for name in unknown if name.startswith("your ")]
-    if suspect := [name for name in unknown if name not in passed and _OF_VALUE.search(name)]:
-        raise DataError(
-            Note(
-                f"{text.name}: {', '.join(map(repr, suspect))} may change the policies' value, and no such "
-                f"column is known. The known ones are {', '.join(COLUMNS)}.",
-                "If it is one of them, read the policies with",
-                Option("columns", {"our name": suspect[0]}),
-                ", or else with",
-                Option("ignore", [*keys, *suspect]),
-                ".",
-            )
-        )
-    if unknown:
-        note(f"{text.name}: ignored the columns {', '.join(map(repr, unknown))}.")
+    # One that lost its place to the user's own choice has been dealt with. R and pandas save row numbers.
+    passed = [name for name in unknown if name.startswith("your ") or name in ("", "unnamed: 0")]
+    doubtful = [name for name in unknown if name not in passed and (cells[name] != "").any()]
     cells = cells.drop(columns=unknown)
     for name, value in assume.items():
         if name not in COLUMNS:
@@ -106,4 +96,4 @@ def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]
         given = str(value).replace(".", text.decimal or ".") if isinstance(value, float) else str(value)
         cells[name] = cells[name].replace("", given) if name in cells else given
         note(Note(f"{text.name}: {name} is taken as {value} wherever it is not given.", caution=False))
-    return text.with_cells(cells)
+    return text.with_cells(cells), doubtful

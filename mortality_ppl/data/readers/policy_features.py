@@ -11,7 +11,7 @@ from mortality_ppl.data.container.policies import HIGHEST_MULTIPLIER
 from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 _FREQUENCIES = {
     **dict.fromkeys(("", "1", "a", "y", "annual", "annually", "yearly"), 1),
@@ -32,6 +32,7 @@ _AGE_BASES = {
     **dict.fromkeys(("next", "next_birthday"), -0.5),
 }
 _HIGHEST_GROWTH = 0.25
+_MULTIPLIERS = ("mortality_multiplier", "spouse_mortality_multiplier")
 AMOUNTS = ("retention", "cash_value", "expense", "lump_sum")
 
 
@@ -88,8 +89,7 @@ def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
         text.refuse(found["guarantee"] > 50, "guarantee must be in years, not months", "guarantee")
         text.refuse((found["guarantee"] > 0) & ~annuity, "only an annuity has a guarantee", "guarantee")
     found |= {name: parse_numbers(text, name, allow_blank=True) for name in AMOUNTS if name in text}
-    if "mortality_multiplier" in text:
-        found["mortality_multiplier"] = _multipliers(text)
+    found |= {name: _multipliers(text, name) for name in _MULTIPLIERS if name in text}
     _check_products(text, found, annuity)
     found |= {name: text.cells[name].to_numpy(object) for name in ("life_id", "population") if name in text}
     if (classes := labels.parse_classes(text)) is not None:
@@ -101,8 +101,7 @@ def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
     return found
 
 
-def _multipliers(text: Table) -> np.ndarray:
-    column = "mortality_multiplier"
+def _multipliers(text: Table, column: str) -> np.ndarray:
     values = parse_numbers(text, column, allow_blank=True, percent=True)
     problem = (
         f"{column} is from 0.01 to {HIGHEST_MULTIPLIER}: write 150% as 1.5 or with its sign, and 1 for none"
@@ -119,6 +118,9 @@ def _check_products(text: Table, found: Mapping[str, Any], annuity: np.ndarray) 
         "cash_value": (annuity, "annuities do not lapse here, so they have no cash_value"),
         "reinsurance_rate": (annuity, "annuities are reinsured on original terms, with no reinsurance_rate"),
     }
+    if "retention" in found:
+        problem = "a retention caps a sum insured: leave it blank for an annuity, and give its quota_share"
+        text.refuse(annuity & ~np.isnan(found["retention"]), problem, "retention")
     for name, (rows, problem) in unusable.items():
         if name in found:
             text.refuse(rows & (np.abs(found[name]) > 0), problem, name)
@@ -136,8 +138,7 @@ def _fraction(text: Table, column: str, limit: float) -> np.ndarray:
 def _decrease(text: Table, table: pd.DataFrame, found: Mapping[str, Any]) -> dict[str, Any]:
     """A loan rate, or the product's name, implies a decreasing sum."""
     falling = ~np.isnan(found.get("loan_rate", np.full(len(text), np.nan)))
-    if "product" in text:
-        falling |= labels.matches(text, "product", "decreasing.*")
+    falling |= labels.matches(text, "product", "decreasing.*")
     if "decreasing" in text:
         stated = labels.parse_choice(text, "decreasing", labels.YES_OR_NO | {"": False}, "yes or no")
         falling = np.where(text.cells["decreasing"] == "", falling, stated.astype(bool))
@@ -163,11 +164,12 @@ def _spouses(text: Table, annuity: np.ndarray) -> dict[str, Any]:
     lacking = ~known["spouse_sex"] | ~(known["spouse_age"] | known["spouse_birth_date"])
     text.refuse(married & lacking, "a spouse's share needs spouse_sex, and spouse_age or spouse_birth_date")
     text.refuse(first_death & lacking, "first_death needs spouse_sex, and spouse_age or spouse_birth_date")
-    unused = described & ~annuity & np.isnan(share)
-    if "first_death" not in text and unused.any():
-        note(
-            f"{text.name}: cover with a spouse is valued on its first life alone. Give a column first_death."
-        )
+    stated = (text.cells["first_death"] != "").to_numpy() if "first_death" in text else False
+    question = Note(
+        "cover with a spouse may be on one life or on two. Give a column first_death, yes or no, or pass",
+        Option("assume", {"first_death": "yes"}),
+    )
+    text.refuse(described & ~annuity & np.isnan(share) & ~np.asarray(stated), question)
     married |= first_death
     sexes = np.full(len(text), "", object)
     if married.any():

@@ -63,10 +63,11 @@ def _lacks(table: Table, columns: Sequence[str]) -> np.ndarray:
     return lacks
 
 
-def check_one_currency(table: Table, amounts: Sequence[str]) -> None:
-    """Amounts are added up, so neither their signs nor a column currency may name two."""
+def check_one_currency(table: Table, amounts: Sequence[str]) -> str | None:
+    """Amounts are added up, so neither their signs nor a column currency may name two. Gives its code."""
     remedy = "Convert the amounts to one currency, or give each currency a file of its own"
     seen: list[str] = []
+    named: list[str] = []
     if "currency" in table:
         codes = table.cells["currency"].str.upper()
         named = [code for code in codes.unique() if code]
@@ -85,3 +86,5 @@ def check_one_currency(table: Table, amounts: Sequence[str]) -> None:
             seen.append(sign)
             problem = Note(f"amounts in {seen[0]} and in {sign} cannot be added up. {remedy}")
             table.refuse(table.cells[name].str.contains(sign, regex=False) & (sign != seen[0]), problem, name)
+    stated = next(iter([*named, *seen]), "")
+    return stated if re.fullmatch("[A-Z]{3}", stated) else {"€": "EUR", "£": "GBP"}.get(stated)

@@ -77,7 +77,9 @@ def soa_table(opened: Text, wanted: str | None, scale: bool) -> Written:
     if sex := _sex(name, [file.title, parts[0].description, file.description]):
         cells["sex"] = sex
     # The values are fractions whatever unit the title gives to the printed table.
-    stated = words.without_unit(re.sub("(?i)last birthday|age last", "ALB", title))
+    if "population" in file.content.lower():  # its deaths were counted so, and its rates run from exact ages
+        title = re.sub(r"(?i)last birthday|age last|\bALB\b", "", title)
+    stated = words.without_unit(title)
     return Written(Table(name, cells, ".", title=stated), words.is_abridged(title), sign_varies=True)
 
 

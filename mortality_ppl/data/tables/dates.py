@@ -19,6 +19,7 @@ _NUMBERS = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _YEAR_FIRST = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[.,]0+|t[\d.+z]+)?")
 _YEAR_LAST = re.compile(r"(\d\d)(\d\d)((?:19|20)\d\d)")  # 19 and 20 are no months, so the two never clash
 _SERIAL = re.compile(r"(\d{3,5}|2958465)(?:[.,]\d+)?")
+_DAYS = re.compile(r"(-?\d{1,5})(?:[.,]\d+)?")
 _FILLERS = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|del?|den)\b")
 _EXCEL_ORIGIN = date(1899, 12, 30).toordinal()
 _YEARS = range(1800, 2200)
@@ -31,10 +32,14 @@ _PAST_EVENT = (90, 9)
 
 @dataclass(frozen=True)
 class DateOptions:
-    """``century`` has, by column, the first of the hundred years in which its two-digit years lie."""
+    """``century`` has, by column, the first of the hundred years in which its two-digit years lie.
+
+    A bare number counts days from the ``origin``.
+    """
 
     dayfirst: bool | None = None
     century: Mapping[str, int] | None = None
+    origin: str | None = None
 
 
 class _Written(NamedTuple):
@@ -52,7 +57,14 @@ def parse_dates(table: Table, columns: Sequence[str], options: DateOptions) -> d
     if not found:
         return {}
     centuries = _centuries(table, options, list(found))
-    written = {name: pd.DataFrame(map(_split, labels)) for name, (_, labels) in found.items()}
+    origin = None if options.origin is None else parse_day(options.origin).toordinal()
+    written = {
+        name: pd.DataFrame([_counted(label, origin) or _split(label) for label in labels])
+        for name, (_, labels) in found.items()
+    }
+    if origin is None and not table.from_workbook:
+        for name, (codes, _) in found.items():
+            _refuse_numbers(table, name, written[name].iloc[codes])
     dayfirst = options.dayfirst
     if dayfirst is None:
         dayfirst = _proven_order(pd.concat(written.values()))
@@ -75,6 +87,24 @@ def parse_day(given: Any) -> pd.Timestamp:
     if 0 <= written.year < 100 or (either_way and max(written.day, written.month) <= 12):
         raise DataError(f"The day {given!r} can be read in two ways. Write it as 2015-12-31.")
     return pd.Timestamp(given)
+
+
+def _counted(label: str, origin: int | None) -> _Written | None:
+    if origin is None or not (found := _DAYS.fullmatch(label)):
+        return None
+    day = date.fromordinal(origin + int(found[1]))
+    return _Written("plain", day.year, day.month, day.day)
+
+
+def _refuse_numbers(table: Table, name: str, parts: pd.DataFrame) -> None:
+    problem = Note(
+        f"{name} is a bare number, and programs count days from different dates. For Excel's pass",
+        Option("date_origin", "1899-12-30"),
+        ". SAS and Stata count from 1960-01-01, and R from 1970-01-01",
+    )
+    serial = (parts["form"] == "serial") & (parts["year"] < _NEVER)
+    negative = table.cells[name].str.startswith("-").to_numpy() & (parts["form"] == "unreadable")
+    table.refuse(serial | negative, problem, name)
 
 
 def _split(label: str) -> _Written:
@@ -151,11 +181,6 @@ def _in_order(table: Table, name: str, parts: pd.DataFrame, dayfirst: bool | Non
 
 
 def _note_excel(table: Table, name: str, parts: pd.DataFrame) -> None:
-    if (parts["form"] == "serial").any():
-        note(
-            f"{table.name}: the numbers in {name} are read as Excel's, in which 36526 is 2000-01-01. If they "
-            "count days from another origin, as in SAS, Stata or R, save them as dates."
-        )
     typed = parts[parts["form"].isin(["plain", "serial"]) & (parts["year"] < _NEVER)]
     text = parts[parts["form"].isin(["slashes", "stops"])]
     left_as_text = len(text) and (text[["day", "month"]].max(axis=1) > 12).all()

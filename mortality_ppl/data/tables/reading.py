@@ -88,7 +88,7 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
     if is_count:
         names = names.with_described(cells.columns)
     stated = " ".join([title.replace("\n", " "), *(header for header in cells if names.ours(header))])
-    if not is_count and (unit := _SCALE.search(stated)):
+    if not is_count and role != "policies" and (unit := _SCALE.search(stated)):
         note(f"{name}: it mentions {unit[0]!r}, and its numbers were read as they stand, not scaled.")
     # Deaths and exposure share their options, so each may lack the other's column.
     if not is_count and (absent := set(names.chosen) - set(map(header_key, cells))):
@@ -114,6 +114,7 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
         heading=title,
         headers=headers,
         declared=Declared.of(options) if is_count else Declared(),
+        from_workbook=isinstance(opened, Workbook),
     )
 
 

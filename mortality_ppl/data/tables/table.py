@@ -98,6 +98,7 @@ class Table:
     headers: Mapping[str, str] = field(default_factory=dict)
     also_holds: frozenset[str] = frozenset()
     declared: Declared = field(default_factory=Declared)
+    from_workbook: bool = False
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells.columns

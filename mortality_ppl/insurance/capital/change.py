@@ -17,6 +17,7 @@ from mortality_ppl.insurance.valuation.book import Choices, Valuation
 from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import SLACK, STEPS
+from mortality_ppl.insurance.valuation.segments import absent_groups
 from mortality_ppl.insurance.valuation.values import Values
 from mortality_ppl.notes import Note, apart, note
 
@@ -41,8 +42,13 @@ def analysis_of_change(old: Basis, new: Basis, known: tuple[str, ...]) -> pd.Dat
 
     with apart() as warnings:
         expected = _expected(old, elapsed)
-        forward = _forward(old.curve, elapsed)
+        forward = replace(_forward(old.curve, elapsed), date=None)
         assumed = replace(_inflated(old.valuation.choices.assumptions, elapsed), discount=forward)
+        gone = absent_groups(new.valuation.book, assumed)
+        assumed = replace(assumed, by_group={k: own for k, own in assumed.by_group.items() if k not in gone})
+        # The new valuation's date may have been its curve's.
+        if new.valuation.moment.given and latest.year is None:
+            latest = replace(latest, valuation_date=new.valuation.moment.date)
         rolled = replace(latest, assumptions=assumed, closure=old.valuation.closure, extrapolate=True)
         new_assumptions = replace(rolled, assumptions=replace(latest.assumptions, discount=forward))
         new_interest = replace(rolled, assumptions=replace(assumed, discount=new.curve))

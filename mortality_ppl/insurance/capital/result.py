@@ -24,6 +24,8 @@ from mortality_ppl.insurance.losses.pandemic import Outbreaks
 from mortality_ppl.insurance.valuation.dating import at_date
 from mortality_ppl.notes import keeps_notes
 
+_FEWEST_DRAWS = 200  # one in 200 lies beyond the quantile
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Capital:
@@ -33,7 +35,7 @@ class Capital:
     ----------
     scr
         With parameter risk. ``view`` is "paper", "one-year" for a trend that wanders, or "point" for one
-        draw.
+        draw. It is an SCR only if `is_scr`; otherwise no table or report calls it one.
     scr_without_parameter_risk
         With the mean rates known for sure: the experience variance alone.
     scr_assumptions
@@ -101,6 +103,16 @@ class Capital:
     level: ClassVar[float] = LEVEL
 
     @property
+    def is_scr(self) -> bool:
+        """Whether ``scr`` holds the rates' risk. A life table has none, and few draws miss its tail."""
+        return self.draws >= _FEWEST_DRAWS
+
+    @property
+    def name(self) -> str:
+        """What ``scr`` is called."""
+        return "SCR" if self.is_scr else "99.5% loss"
+
+    @property
     def risk_margin(self) -> float:
         """The cost of holding the `standard_formula`'s SCR, net of reinsurance, until the book runs off."""
         return float(self.risk_margins[self.regime])
@@ -147,14 +159,18 @@ class Capital:
         self.convergence.warn()
         diversification = self.scr - self.scr_without_parameter_risk - self.scr_assumptions
         diversification -= self.scr_pandemic or 0
+        headline = "SCR, one-year view" if self.view == "one-year" else "SCR"
+        if not self.is_scr:
+            reason = "random deaths alone" if self.draws == 1 else "too few draws"
+            headline = f"{self.name}, from {reason}"
         rows = {
             "Best estimate": self.best_estimate,
-            "SCR, one-year view" if self.view == "one-year" else "SCR": self.scr,
-            "Experience variance (SCR without parameter risk)": self.scr_without_parameter_risk,
+            headline: self.scr,
+            f"Experience variance ({self.name} without parameter risk)": self.scr_without_parameter_risk,
             "Change in assumptions": self.scr_assumptions,
             "Next pandemic": self.scr_pandemic,
             "Diversification": diversification,
-            "Monte Carlo error of the SCR": self.monte_carlo_error,
+            f"Monte Carlo error of the {self.name}": self.monte_carlo_error,
             "Monte Carlo error of the best estimate": self.best_estimate_error,
             "Mis-estimated own experience, in run-off": self.scr_own_experience,
             "Capital in the run-off view": self.scr_run_off,
@@ -163,7 +179,7 @@ class Capital:
             "Technical provisions": self.technical_provisions,
         }
         if self.gross:
-            rows |= {"Best estimate, gross": self.gross.best_estimate, "SCR, gross": self.gross.scr}
+            rows |= {"Best estimate, gross": self.gross.best_estimate, f"{self.name}, gross": self.gross.scr}
             rows["Technical provisions, gross"] = self.gross.technical_provisions
         return pd.Series(rows, name="amount", dtype=float).dropna().rename_axis("measure").to_frame()
 

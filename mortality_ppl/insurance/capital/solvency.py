@@ -70,7 +70,8 @@ def solvency_capital(
         A and c, the nominal and coupon of the paper's one-year bond. The default coupon is the one-year
         rate, with which the bond gains and loses nothing.
     regime
-        Of the risk margin: "eu", "eu-2027" or "uk". By default the EU's on the valuation date.
+        Of the risk margin: "eu", "eu-2027" or "uk". By default the UK's for its curve, and otherwise the
+        EU's on the valuation date.
     risk_free
         The risk margin's interest rates, if the discount has a volatility or matching adjustment.
 
@@ -85,13 +86,13 @@ def solvency_capital(
     if not np.isfinite([assets, coupon or 0.0]).all() or not -1 < (coupon or 0.0) < 1:
         raise ValueError("assets must be finite, and coupon a rate such as 0.02")
     check_regime(regime)
-    basic_curve = None if risk_free is None else as_curve(risk_free)
     fit = as_book_basis(fit)
     book = as_policies(policies)
+    basic_curve = None if risk_free is None else as_curve(risk_free, book.currency)
     choices = Choices(
         year=year,
         valuation_date=valuation_date,
-        assumptions=with_discount(as_assumptions(assumptions, discount, lapse, pandemic)),
+        assumptions=with_discount(as_assumptions(assumptions, discount, lapse, pandemic, book.currency)),
         closure=as_closure(closure),
         extrapolate=extrapolate,
     )
@@ -115,11 +116,12 @@ def solvency_capital(
 
 def _with_margin(capital: Capital, regime: str | None, risk_free: Curve | None) -> Capital:
     basis = capital._basis  # noqa: SLF001
-    regime = regime or regime_at(capital.valuation_date)
+    regime = regime or ("uk" if basis.curve.currency == "GBP" else regime_at(capital.valuation_date))
     note(SCOPE)
     note(describe(regime))
     held = capital.scr_by_year
     if risk_free is not None:
+        risk_free.check(basis.valuation.book.currency, capital.valuation_date)
         values = basis.valuation.values
         factors = risk_free.factors(values.years, STEPS)
         held = charges_by_year(Values.of(values.lives, values.payable, values.count, factors), basis.q)

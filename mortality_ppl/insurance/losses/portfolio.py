@@ -73,7 +73,7 @@ def portfolio_loss(
     Examples
     --------
     >>> table = pd.DataFrame({"age": [60, 61], "q": [0.01, 0.011]})
-    >>> book = pd.DataFrame({"sex": ["m"], "age": 60, "benefit": 1000, "term": 1, "count": 500})
+    >>> book = pd.DataFrame({"sex": ["m"], "age": 60, "product": "term", "benefit": 1000, "count": 500})
     >>> mp.portfolio_loss(table, book).predictive.quantile(0.995)
     12000.0
     """
@@ -83,7 +83,9 @@ def portfolio_loss(
         )
     fit = as_book_basis(fit)
     book = as_policies(policies)
-    assumed = as_assumptions(assumptions, lapse=lapse, pandemic=pandemic)
+    assumed = as_assumptions(assumptions, lapse=lapse, pandemic=pandemic, currency=book.currency)
+    if year is None and valuation_date is None and assumed.discount:
+        valuation_date = assumed.discount.date
     choices = Choices(
         year=year,
         valuation_date=valuation_date,

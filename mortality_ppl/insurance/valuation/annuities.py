@@ -28,14 +28,15 @@ from mortality_ppl.insurance.valuation.payments import (
     premium,
     prices_at,
     prices_today,
+    rises_by,
 )
 
 
 @compiled
-def _grown(policy: Any, year: int) -> float:
+def _grown(policy: Any, rises: int) -> float:
     """A pension of 1 today. It is revalued on the valuation's anniversaries in deferment, then escalates."""
-    deferred_years = min(year, int(policy.start + TINY))
-    return (1 + policy.revaluation) ** deferred_years * (1 + policy.escalation) ** (year - deferred_years)
+    deferred_years = min(rises, int(policy.start + TINY))
+    return (1 + policy.revaluation) ** deferred_years * (1 + policy.escalation) ** (rises - deferred_years)
 
 
 @borrowing
@@ -95,9 +96,10 @@ def annuity_payments(payable: Payable, i: int, out: Any) -> int:
             certain = guaranteed and not deferred and ends <= policy.start + policy.guarantee + SLACK
         if not due:
             continue
-        if paid.year != grown_in:
-            grown_in = paid.year
-            instalment = kept * policy.benefit * policy.step * _grown(policy, paid.year)
+        rises = rises_by(policy, begins)
+        if rises != grown_in:
+            grown_in = rises
+            instalment = kept * policy.benefit * policy.step * _grown(policy, rises)
         if not deferred:
             _to_member(out[n], policy, ANNUITY, paid, instalment, certain)
             n += 1

@@ -19,7 +19,11 @@ from mortality_ppl.insurance.valuation.discount import Curve
 _ORIGINAL_TERMS = "original terms"
 _AS_ESCALATION = "escalation"
 # TOML has no None, which an exception needs in order to undo a general assumption.
-_WORDS_FOR_NONE = {"reinsurance_rate": _ORIGINAL_TERMS, "revaluation": _AS_ESCALATION}
+_WORDS_FOR_NONE = {
+    "reinsurance_rate": _ORIGINAL_TERMS,
+    "revaluation": _AS_ESCALATION,
+    "surrender_value": "reserve",
+}
 
 
 def plain_discount(discount: Any) -> Any:

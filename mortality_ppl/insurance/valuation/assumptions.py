@@ -9,9 +9,10 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mortality_ppl.data.container.names import OLDEST_AGE
-from mortality_ppl.data.container.policies import BEFORE_RETIREMENT, HIGHEST_MULTIPLIER, PRODUCTS
+from mortality_ppl.data.container.policies import BEFORE_RETIREMENT, HIGHEST_MULTIPLIER, PRODUCTS, label_key
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumption_files import plain_discount, read_toml, write_toml
 from mortality_ppl.insurance.valuation.pandemic import Pandemic
@@ -33,16 +34,19 @@ class _Range(NamedTuple):
 
 _AMOUNT = _Range(0, 1e15, "an amount of money such as 50")
 _GROWTH = _Range(-0.25, 0.25, "a yearly rate such as 0.02")
+_MULTIPLE = _Range(0.01, HIGHEST_MULTIPLIER, "a multiple such as 1.5 for 150%")
 _RANGES = {
-    "lapse": _Range(0, 1 - 1e-12, "a yearly rate such as 0.05", by_policy_year=True),
+    "lapse": _Range(0, 1, "a yearly rate such as 0.05", by_policy_year=True),
     "surrender_value": _Range(0, 2, "a share of the sum insured such as 0.3", by_policy_year=True),
+    "reserve_share": _Range(0, 1, "a share of the reserve such as 0.9", by_policy_year=True),
     "commission": _Range(0, 3, "a share of the premium such as 0.025", by_policy_year=True),
     "expense": _AMOUNT,
     "initial_expense": _AMOUNT,
     "claim_expense": _AMOUNT,
     "premium_expense": _Range(0, 1, "a share of the premium such as 0.02"),
     "expense_inflation": _GROWTH,
-    "mortality_multiplier": _Range(0.01, HIGHEST_MULTIPLIER, "a multiple such as 1.5 for 150%"),
+    "mortality_multiplier": _MULTIPLE,
+    "spouse_mortality_multiplier": _MULTIPLE,
     "proportion_married": _Range(0, 1, "a share such as 0.8"),
     "revaluation": _GROWTH,
 }
@@ -59,10 +63,12 @@ class Assumptions:
     discount
         A flat annual rate; spot rates for 1, 2, ... years; or `read_curve`'s result, or a source for it.
     lapse
-        The yearly rate at which policies other than annuities lapse. This and the next two may be a list by
+        The yearly rate at which policies other than annuities lapse. This and the next three may be a list by
         policy year, whose last value holds from then on.
     surrender_value
         What a lapse pays, as a share of the sum insured. It pays at least the policy's cash_value.
+    reserve_share
+        What a lapse of an endowment or whole life policy pays if it has neither, as a share of its reserve.
     commission
         A share of each premium.
     expense
@@ -73,8 +79,9 @@ class Assumptions:
         A share of each premium.
     expense_inflation
         The yearly growth of the three amounts, from the valuation date.
-    mortality_multiplier
-        It multiplies each year's q, up to 1. A policy's own multiplier comes on top of it.
+    mortality_multiplier, spouse_mortality_multiplier
+        They multiply each year's q, up to 1: of a policy's first life, and of its second. The book's columns
+        of the same names come on top of them.
     reinsurance_rate
         The yearly risk premium for each unit of death benefit that is ceded. It may be a table by attained
         age, ``{40: 0.001, 60: 0.006}``, which is read log-linearly. None is reinsurance on original terms.
@@ -101,7 +108,8 @@ class Assumptions:
 
     discount: Any = None
     lapse: ByPolicyYear = 0.0
-    surrender_value: ByPolicyYear = 0.0
+    surrender_value: ByPolicyYear | None = None
+    reserve_share: ByPolicyYear = 1.0
     commission: ByPolicyYear = 0.0
     expense: float = 0.0
     initial_expense: float = 0.0
@@ -109,6 +117,7 @@ class Assumptions:
     premium_expense: float = 0.0
     expense_inflation: float = 0.0
     mortality_multiplier: float = 1.0
+    spouse_mortality_multiplier: float = 1.0
     reinsurance_rate: float | Mapping[int, float] | None = None
     revaluation: float | None = None
     proportion_married: float = 1.0
@@ -179,14 +188,23 @@ def _checked(name: str, value: Any) -> Any:
         if value not in BEFORE_RETIREMENT:
             raise ValueError(f"{name} must be one of {', '.join(BEFORE_RETIREMENT)}, not {value!r}")
         return value
-    if value is None and name in ("revaluation", "reinsurance_rate"):
+    if value is None and name in ("revaluation", "reinsurance_rate", "surrender_value"):
         return None
     if name == "reinsurance_rate":
         return _by_age(value) if hasattr(value, "items") else _number(name, value, _REINSURANCE_RATE)
     allowed = _RANGES[name]
     if allowed.by_policy_year and np.ndim(value) == 1 and len(value):
-        return [_number(name, each, allowed) for each in value]
+        return [_number(name, each, allowed) for each in _measured(name, list(value))]
     return _number(name, value, allowed)
+
+
+def _measured(name: str, values: list[Any]) -> list[Any]:
+    """Without the last policy years, if `lapse_rates` had too little of them to give a rate."""
+    while len(values) > 1 and pd.isna(values[-1]):
+        values.pop()
+    if blank := [year for year, value in enumerate(values, 1) if pd.isna(value)]:
+        raise ValueError(f"{name} has no value for policy year {blank[0]}: fill it in, as with fillna(0.05)")
+    return values
 
 
 def _number(name: str, value: Any, allowed: _Range) -> float:
@@ -218,5 +236,7 @@ def _checked_exceptions(split: str, given: Any) -> dict[str, dict[str, Any]]:
             raise ValueError(f"{split} takes {', '.join(known)}, not {label!r}")
         if unknown := [name for name in exceptions if name not in _MAY_VARY]:
             raise ValueError(f"{split} cannot set {unknown[0]!r}; it can set {', '.join(_MAY_VARY)}")
+        if label_key(label) in map(label_key, found):
+            raise ValueError(f"{split} has {label!r} twice, in two spellings")
         found[str(label)] = {name: _checked(name, value) for name, value in exceptions.items()}
     return found

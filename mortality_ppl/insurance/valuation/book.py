@@ -12,12 +12,20 @@ from mortality_ppl.data.container.policies import Policies, check_lives, column,
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.forecast.coverage import Closure, can_close
 from mortality_ppl.insurance.valuation.assumptions import Assumptions
-from mortality_ppl.insurance.valuation.cautions import check_terms, note_costs, note_lapses, note_pensions
+from mortality_ppl.insurance.valuation.cautions import (
+    check_groups,
+    check_improvement,
+    check_terms,
+    note_costs,
+    note_lapses,
+    note_pensions,
+)
 from mortality_ppl.insurance.valuation.contracts import contracts_of
 from mortality_ppl.insurance.valuation.dating import Date, Moment, dated
 from mortality_ppl.insurance.valuation.lives import Lives, Population, survival
 from mortality_ppl.insurance.valuation.payments import STEPS, Payable
 from mortality_ppl.insurance.valuation.ratings import rate, ratings_of
+from mortality_ppl.insurance.valuation.reserves import paid_from_reserve, with_reserves
 from mortality_ppl.insurance.valuation.segments import Segments
 from mortality_ppl.insurance.valuation.steadiness import cohort_luck
 from mortality_ppl.insurance.valuation.values import Values, years_of
@@ -27,6 +35,13 @@ ANNUITY_FACTOR = 10
 """To compare a yearly pension with a sum insured."""
 
 _NET = "Figures are net of reinsurance, {terms}, unless marked gross."
+_FROM_RESERVE = Note(
+    "A lapsed endowment or whole life with no surrender value is paid its reserve, times reserve_share.",
+    caution=False,
+)
+_NO_RESERVE = Note(
+    "The year's benefits leave out the surrenders that are paid from a policy's reserve.", caution=False
+)
 _FEW_SURVIVORS = 1e-3
 
 
@@ -58,10 +73,14 @@ class Valuation:
 
     @classmethod
     def of(cls, fit: Projection, book: Policies, choices: Choices) -> Valuation:
-        moment = Moment.of(fit, choices.year, choices.valuation_date)
+        assumptions = choices.assumptions
+        curve = assumptions.discount
+        moment = Moment.of(fit, choices.year, choices.valuation_date, curve and curve.date)
+        if curve:
+            curve.check(book.currency, moment.date)
         book = dated(book, moment)
         check_lives(book)
-        assumptions = choices.assumptions
+        check_groups(book, assumptions)
         segments = Segments.of(book, assumptions)
         contracts = contracts_of(book, segments)
         lives = Lives.of(book, fit, choices.extrapolate, ratings_of(book, assumptions, segments), contracts)
@@ -72,6 +91,7 @@ class Valuation:
             factors = np.ones(2 * STEPS + 2)
         else:
             check_terms(book)
+            check_improvement(book, fit, contracts)
             note_costs(book, segments, contracts)
             factors = assumptions.discount.factors(int(years_of(contracts, np.inf).max()), STEPS)
         note_lapses(book, segments, contracts)
@@ -79,6 +99,12 @@ class Valuation:
         count = column(book, "count")
         values = Values.of(lives, payable, count, factors)
         whole = cls(book, moment, choices.closure, values, None, factors[STEPS], choices)
+        if (reserved := paid_from_reserve(book, segments, contracts)).any():
+            note(_FROM_RESERVE if curve else _NO_RESERVE)
+            if curve:
+                payable = with_reserves(values, survival(whole.probabilities(fit)), reserved)
+                values = Values.of(lives, payable, count, factors)
+                whole = replace(whole, values=values)
         if not (contracts["quota_share"].any() or np.isfinite(contracts["retention"]).any()):
             return whole
         net = Values.of(lives, payable._replace(net=True), count, factors)

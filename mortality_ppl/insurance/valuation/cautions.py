@@ -5,8 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from mortality_ppl.data.container.policies import Policies, column, describe_rows, refuse_rows
-from mortality_ppl.insurance.valuation.segments import Segments
-from mortality_ppl.notes import Note, note
+from mortality_ppl.errors import DataError
+from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.table import TableProjection
+from mortality_ppl.fitting.projection.together import members_of
+from mortality_ppl.insurance.valuation.assumptions import Assumptions
+from mortality_ppl.insurance.valuation.segments import Segments, absent_groups
+from mortality_ppl.notes import Note, Option, note
 
 _BEFORE_RETIREMENT = {
     "deferred": "the spouse's pension is paid from the member's retirement date",
@@ -19,8 +24,28 @@ def check_terms(book: Policies) -> None:
     """What a valuation needs, and one year's benefits do not."""
     open_ended = book.table["term"].isna() & book.table["product"].isin(["term", "endowment"])
     refuse_rows(book, open_ended, "a term or endowment policy needs its term")
-    if book.products_assumed:
-        note(f"{book.source}: policies with no product and no term are valued as whole life.")
+
+
+def check_groups(book: Policies, assumptions: Assumptions) -> None:
+    if absent := absent_groups(book, assumptions):
+        raise DataError(
+            f"{book.source} has no group {', '.join(map(repr, absent))}, for which by_group has assumptions. "
+            "Spell it as the book's column group does, or take it out of the assumptions."
+        )
+
+
+def check_improvement(book: Policies, fit: Projection, contracts: np.ndarray) -> None:
+    """A period table as it was published would understate an annuity."""
+    for member in members_of(fit):
+        if isinstance(member, TableProjection) and member.model.q.attrs.get("period_table"):
+            problem = Note(
+                "the life table has one period's rates, and an annuity depends on how they will fall. Read "
+                "it with a scale or a rate, such as",
+                Option("improvement", 0.015),
+                ", or to keep them as they are with",
+                Option("improvement", 0),
+            )
+            refuse_rows(book, contracts["annuity"] & (contracts["end"] > 1), problem)
 
 
 def note_lapses(book: Policies, segments: Segments, contracts: np.ndarray) -> None:
@@ -36,11 +61,6 @@ def note_lapses(book: Policies, segments: Segments, contracts: np.ndarray) -> No
         note(f"{book.source}: policies with no duration or start date take the first year's lapses now.")
     saving = book.table["product"].isin(["endowment", "whole_life"]).to_numpy()
     unscaled = saving & (assumed | (contracts["lapse_rate"] > 0)) & ~segments.uses("surrender_value")
-    if (unscaled & np.isnan(column(book, "cash_value", np.nan))).any():
-        note(
-            "A lapsed endowment or whole life policy gets no surrender value here, so its value is too low. "
-            "Give the book a column cash_value, or assume a surrender_value."
-        )
     if (unscaled & (contracts["cash_value"] > 0)).any():
         note("Each cash_value stays as it is today. If it will grow, assume a surrender_value as well.")
 

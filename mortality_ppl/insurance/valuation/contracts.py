@@ -15,6 +15,7 @@ def contracts_of(book: Policies, segments: Segments) -> np.ndarray:
 
     Cover, or an annuity, runs from ``start`` to ``end``, and premiums until ``paying``. Payments lie ``step``
     apart, and one falls at ``phase``, the policy's next anniversary. A rate that is NaN is the segment's.
+    Where a lapse is paid from the reserve, ``first_reserve`` is the policy's place among the reserves.
     """
     table = book.table
     endowment = (table["product"] == "endowment").to_numpy()
@@ -56,6 +57,7 @@ def contracts_of(book: Policies, segments: Segments) -> np.ndarray:
         "expense": _own_or(book, "expense", segments.each("expense")),
         "commission": column(book, "commission", np.nan),
         "cash_value": column(book, "cash_value"),
+        "first_reserve": np.full(len(book), -1),
     }
     fields |= _pensions(book, segments, fields)
     fields |= _reinsurance(book, segments, annuity)

@@ -21,6 +21,8 @@ from mortality_ppl.insurance.valuation.payments import (
     Payable,
     Shares,
     When,
+    anniversary,
+    anniversary_before,
     borrowing,
     if_alive,
     in_advance,
@@ -31,17 +33,35 @@ from mortality_ppl.insurance.valuation.payments import (
     premium,
     prices_at,
     prices_today,
+    rises_by,
 )
 from mortality_ppl.insurance.valuation.retention import outstanding, retained, sum_insured
+
+_HIGHEST_LAPSE = 1 - 1e-12  # the standard formula's shocks divide by the part that stays
 
 
 @compiled
 def lapse_rate(policy: Any, segment: Any, policy_year: int) -> float:
-    return segment.lapse[policy_year] if math.isnan(policy.lapse_rate) else policy.lapse_rate
+    rate = segment.lapse[policy_year] if math.isnan(policy.lapse_rate) else policy.lapse_rate
+    return min(rate, _HIGHEST_LAPSE)
 
 
-@compiled
-def _surrender_value(policy: Any, segment: Any, policy_year: int, insured: float) -> float:
+@borrowing
+def _reserve(policy: Any, reserves: Any, time: float) -> float:
+    """Linear between the policy's anniversaries."""
+    number = max(anniversary_before(policy, time - TINY), 0)
+    before = anniversary(policy, number)
+    part = min((time - before) / max(anniversary(policy, number + 1) - before, TINY), 1.0)
+    place = policy.first_reserve + number
+    return (1 - part) * reserves[place] + part * reserves[place + 1]
+
+
+@borrowing
+def _surrender_value(
+    policy: Any, segment: Any, reserves: Any, policy_year: int, time: float, insured: float
+) -> float:
+    if policy.first_reserve >= 0:
+        return segment.reserve_share[policy_year] * max(_reserve(policy, reserves, time), 0.0)
     return max(policy.cash_value, segment.surrender_value[policy_year] * insured)
 
 
@@ -51,10 +71,11 @@ def on_surrender(payable: Payable, i: int, time: float) -> float:
     policy = payable.contracts[i]
     segment = payable.segments[policy.segment]
     ended = policy_year_at(policy, time - SLACK)
-    if time < policy.start - TINY or not (policy.cash_value or segment.surrender_value[ended]):
+    pays = policy.first_reserve >= 0 or policy.cash_value > 0 or segment.surrender_value[ended] > 0
+    if time < policy.start - TINY or not pays:
         return 0.0
     insured = sum_insured(policy, time)
-    value = _surrender_value(policy, segment, ended, insured)
+    value = _surrender_value(policy, segment, payable.reserves, ended, time, insured)
     if payable.net and not policy.risk_premium:
         return value * retained(payable.contracts, i, time, insured)[0]
     return value
@@ -126,17 +147,16 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
             if_alive(out[n], EXPENSE, opening, cost)
             n += 1
 
-        # The period in stretches, in each of which the sum insured and the part kept are level.
-        level = policy.benefit * outstanding(policy, opens)
+        # The period in stretches, in each of which the year and the part kept stay the same.
+        if policy.escalation and rises_by(policy, opens) != grown_in:
+            grown_in = rises_by(policy, opens)
+            grown = (1 + policy.escalation) ** grown_in
+        insured = policy.benefit * outstanding(policy, opens) * grown
         ceded_years = 0.0
         time = opens
         while time < min(closes, horizon) - TINY:
             year = int(time + TINY)
             until = min(closes, year + 1.0, horizon)
-            if year != grown_in:
-                grown = (1 + policy.escalation) ** year
-                grown_in = year
-            insured = level * grown
             if payable.net:
                 kept, changes = retained(contracts, i, time, insured)
                 until = min(until, changes)
@@ -167,7 +187,7 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
         if closes > horizon + TINY:
             break
         if lapsing and (policy.matures or closes < policy.end - TINY):
-            value = _surrender_value(policy, segment, policy_year, insured)
+            value = _surrender_value(policy, segment, payable.reserves, policy_year, closes, insured)
             if value:
                 if_alive(out[n], SURRENDER, closing, lapsing * shared * value)
                 n += 1
@@ -177,7 +197,7 @@ def cover_payments(payable: Payable, i: int, out: Any) -> int:
 
     if policy.matures and policy.end <= horizon + TINY:
         maturing = in_arrears(policy.end)
-        amount = policy.benefit * (1 + policy.escalation) ** maturing.year
+        amount = policy.benefit * (1 + policy.escalation) ** rises_by(policy, policy.end - SLACK)
         if_alive(out[n], MATURITY, maturing, staying * shared * amount)
         n += 1
         if segment.claim_expense:

@@ -13,6 +13,7 @@ from mortality_ppl.data.container.dates import calendar_time, years_between
 from mortality_ppl.data.container.policies import DATES, Policies, describe_rows, has_second_life, refuse_rows
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection, checked_years
+from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.notes import Note, Option, note
 
 type Date = str | datetime.date | np.datetime64
@@ -30,7 +31,11 @@ class Moment:
     given: bool
 
     @classmethod
-    def of(cls, fit: Projection, year: int | None, date: Date | None) -> Moment:
+    def of(
+        cls, fit: Projection, year: int | None, date: Date | None, curve_date: Date | None = None
+    ) -> Moment:
+        if year is None and date is None:
+            date = curve_date
         if year is not None and not isinstance(year, int | np.integer):
             raise ValueError(f"year must be one whole calendar year, such as 2030, not {year!r}")
         if date is None:
@@ -47,9 +52,18 @@ class Moment:
     @classmethod
     def _start_of(cls, fit: Projection, year: int | None) -> Moment:
         given = year is not None
+        if not (given or fit.timeless or is_simulated(fit)) and fit.next_year < (now := this_year()):
+            year_end = datetime.date(now - 1, 12, 31)
+            text = f"The valuation is at the latest year end, {year_end}. For another date, pass"
+            note(Note(text, Option("valuation_date"), ".", caution=False))
+            return cls(year_end, now, part=0.0, given=False)
         year = int(checked_years(fit, fit.next_year if year is None else year)[0])
         date = datetime.date(year, 1, 1) if given or not fit.timeless else None
         return cls(date, year, part=0.0, given=given)
+
+
+def this_year() -> int:
+    return datetime.date.today().year
 
 
 def at_date(date: datetime.date | None) -> str:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass
 
 import numpy as np
 
-from mortality_ppl.notes import note
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, Option, note
+
+_STALE_DAYS = 31
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,23 @@ class Curve:
     rates: np.ndarray
     flat: bool
     notes: tuple[str, ...] = ()
+    currency: str | None = None
+    date: datetime.date | None = None
+
+    def check(self, currency: str | None, date: datetime.date | None) -> None:
+        """Against the book's currency and the valuation's date, as far as they are known."""
+        if currency and self.currency and currency != self.currency:
+            problem = f"The book is in {currency}, and the curve for {self.currency}. Choose its curve with"
+            raise DataError(Note(problem, Option("country"), "."))
+        if date and self.date and abs((date - self.date).days) > _STALE_DAYS:
+            raise DataError(
+                Note(
+                    f"The curve is that of {self.date}, and the valuation is at {date}. Give that day's "
+                    "curve, or to use this one all the same, read it with",
+                    Option("curve_date", str(date)),
+                    ".",
+                )
+            )
 
     def factors(self, years: int, steps: int = 1) -> np.ndarray:
         """D(0, t), ``steps`` times a year up to ``years``.

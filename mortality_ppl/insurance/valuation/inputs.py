@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,12 +11,12 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.readers.curve import HIGHEST_RATE, LOWEST_RATE, RATE_RANGE, read_curve, warn_if_high
+from mortality_ppl.data.readers.curve import HIGH_RATE, HIGHEST_RATE, LOWEST_RATE, RATE_RANGE, read_curve
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.insurance.valuation.assumptions import Assumptions, Lapse
 from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.pandemic import Pandemic
-from mortality_ppl.notes import Note, Option, keeps_notes
+from mortality_ppl.notes import Note, Option, keeps_notes, note
 
 type Discount = float | pd.Series | Mapping[float, float] | Sequence[float] | np.ndarray | Source | Curve
 type AssumptionsSource = Assumptions | str | os.PathLike[str] | None
@@ -35,8 +36,12 @@ def as_assumptions(
     discount: Discount | None = None,
     lapse: Lapse = NO_LAPSE,
     pandemic: Pandemic | bool | None = None,
+    currency: str | None = None,
 ) -> Assumptions:
-    """With any discount as a `Curve`. The other arguments, where they are given, replace its own."""
+    """With any discount as a `Curve`. The other arguments, where they are given, replace its own.
+
+    The book's ``currency`` chooses among EIOPA's curves.
+    """
     if isinstance(given, str | os.PathLike):
         given = Assumptions.read(given)
     elif given is None:
@@ -47,7 +52,7 @@ def as_assumptions(
         discount = given.discount
     return replace(
         given,
-        discount=None if discount is None else as_curve(discount),
+        discount=None if discount is None else as_curve(discount, currency),
         lapse=given.lapse if lapse is NO_LAPSE else lapse,
         pandemic=given.pandemic if pandemic is None else pandemic,
     )
@@ -61,20 +66,27 @@ def with_discount(assumptions: Assumptions) -> Assumptions:
 
 
 @keeps_notes
-def as_curve(discount: Discount) -> Curve:
+def as_curve(discount: Discount, currency: str | None = None) -> Curve:
     if isinstance(discount, Curve):
         return discount
     if isinstance(discount, str | os.PathLike | pd.DataFrame):
-        discount = read_curve(discount)
+        discount = read_curve(discount, currency=currency)
     flat = isinstance(discount, Real)
     rates = pd.Series([discount] if flat else discount, dtype=float)
     if not isinstance(discount, pd.Series | Mapping):
         rates.index = rates.index + 1
     rates = rates.sort_index()
     _check(rates)
-    if not getattr(discount, "attrs", None):  # a reader has given its own warnings
-        warn_if_high("discount", rates)
-    return Curve(rates.index.to_numpy(float), rates.to_numpy(), flat)
+    stated = getattr(discount, "attrs", {})
+    if (highest := rates.max()) > HIGH_RATE and "rate_unit" not in stated:
+        problem = f"discount: rates are fractions, so {highest:g} is {100 * highest:g}% interest."
+        if not flat:
+            advice = "If that is meant, give the curve to read_curve with"
+            raise ValueError(Note(problem, advice, Option("rate_unit", "fraction"), "."))
+        note(f"{problem} If you mean {highest:g}%, write {highest / 100:g}.")
+    date = datetime.date.fromisoformat(stated["date"]) if "date" in stated else None
+    maturities = rates.index.to_numpy(float)
+    return Curve(maturities, rates.to_numpy(), flat, currency=stated.get("currency"), date=date)
 
 
 def _check(rates: pd.Series) -> None:

@@ -137,9 +137,9 @@ def best_estimate(
         A fit, or a life table: `read_life_table`'s result, or a source for it. For a book with a column
         population: a joint fit, such as `CoherentModel`'s, or a life table for each name.
     year, valuation_date
-        Value at the start of this year, or at a date such as "2026-12-31". By default at the start of the
-        first year after a fit's data. A book with dates needs one of them; a life table without years does
-        not.
+        Value at the start of this year, or at a date such as "2026-12-31". By default at the curve's
+        date if it has one, or else at the latest year end. A fit to simulated data, or to later years, is
+        valued where its data end. A book with dates needs a date that is given, or the curve's.
     assumptions
         `Assumptions`, or their TOML file. ``discount`` and ``lapse``, where they are given, replace its own.
     discount
@@ -164,7 +164,7 @@ def best_estimate(
     choices = Choices(
         year=year,
         valuation_date=valuation_date,
-        assumptions=with_discount(as_assumptions(assumptions, discount, lapse)),
+        assumptions=with_discount(as_assumptions(assumptions, discount, lapse, currency=book.currency)),
         closure=as_closure(closure),
         extrapolate=extrapolate,
     )

@@ -329,14 +329,25 @@ def _placed(book: Policies, who: str, chosen: np.ndarray, fit: Projection, extra
 
 def _classes(book: Policies, chosen: np.ndarray, fit: Projection) -> np.ndarray:
     if not fit.classes:
-        if "risk_class" in book.table and book.table["risk_class"][chosen].nunique() > 1:
-            note(
-                f"{book.source} has risk classes and the rates have none, so all classes take the same rates."
-            )
+        if "risk_class" in book.table:
+            _refuse_classes(book, chosen)
         return np.zeros(chosen.sum(), int)
     found = pd.Index(fit.classes).get_indexer(book.table.get("risk_class", np.full(len(book), "")))
     refuse_rows(book, chosen & (found < 0), f"the table needs a risk_class, one of {', '.join(fit.classes)}")
     return found[chosen]
+
+
+def _refuse_classes(book: Policies, chosen: np.ndarray) -> None:
+    """Rates without classes are for one kind of life, and not for smokers unless they are said to be."""
+    given = book.table["risk_class"]
+    smokers = given.str.contains(r"(?:^| )smoker$").to_numpy()
+    problem = Note(
+        "the rates have no classes, so its smoker or risk_class would count for nothing. Give a life table "
+        'for each class, as in {"smoker": file, "nonsmoker": file}. If these rates are meant for every '
+        "policy, name the column in",
+        Option("ignore"),
+    )
+    refuse_rows(book, chosen & (smokers | (given != given[chosen].iloc[0]).to_numpy()), problem)
 
 
 def _warn_without_durations(book: Policies, chosen: np.ndarray, fit: Projection) -> None:

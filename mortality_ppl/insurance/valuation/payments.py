@@ -64,12 +64,13 @@ class Stress(NamedTuple):
 class Payable(NamedTuple):
     """What decides the payments: the records of the ``contracts`` and of their ``segments``.
 
-    Only events before the ``horizon`` count.
+    Only events before the ``horizon`` count. ``reserves`` are those from which surrenders are paid.
     """
 
     contracts: np.ndarray
     segments: np.ndarray
     horizon: float
+    reserves: np.ndarray = np.zeros(0)
     net: bool = False
     stress: Stress = Stress()
 
@@ -103,7 +104,7 @@ class Shares(NamedTuple):
 def room(contracts: np.ndarray) -> np.ndarray:
     """Enough for any one policy's payments. Year ends, and other cover on its life, cut its periods."""
     periods = ((contracts["end"] + 2) / contracts["step"]).max()
-    cuts = contracts["end"].max() + 2 * np.bincount(contracts["life"]).max()
+    cuts = (contracts["end"].max() + 2) * np.bincount(contracts["life"]).max()
     return np.empty(int(len(FLOWS) * (periods + cuts)), _PAYMENT)
 
 
@@ -133,6 +134,26 @@ def periods_of(policy: Any, horizon: float) -> tuple[int, int]:
 @compiled
 def policy_year_at(policy: Any, time: float) -> int:
     return min(max(int(policy.duration + time + TINY), 0), LAST_YEAR)
+
+
+@compiled
+def rises_by(policy: Any, time: float) -> int:
+    """How often the benefit has grown: on the policy's anniversaries, or before its start the valuation's."""
+    if policy.start > TINY:
+        return int(min(max(time, 0.0), policy.start) + TINY) + int(max(time - policy.start, 0.0) + TINY)
+    since_anniversary = 1 - policy.phase if policy.phase > TINY else 0.0
+    return int(max(time, 0.0) + since_anniversary + TINY)
+
+
+@compiled
+def anniversary(policy: Any, number: int) -> float:
+    """Number 0 is today, and the last is the policy's end."""
+    return min(max(policy.phase + number - 1, 0.0), policy.end)
+
+
+@compiled
+def anniversary_before(policy: Any, time: float) -> int:
+    return int(time - policy.phase + 1)
 
 
 @compiled

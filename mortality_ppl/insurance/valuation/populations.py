@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
-from mortality_ppl.data.container.policies import Policies, life_numbers, refuse_rows
+from mortality_ppl.data.container.policies import Policies, label_positions, life_numbers, refuse_rows
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import Together
@@ -31,7 +30,7 @@ def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
         raise DataError(problem)
     given = book.table["population"].to_numpy()
     refuse_rows(book, given == "", f"the population is missing; give one of {listed}")
-    found = pd.Index(names).get_indexer(given)
+    found = label_positions(names, given)
     if (found < 0).any():
         unknown = given[found < 0][0]
         refuse_rows(book, given == unknown, f"there is no population {unknown!r}; the rates have {listed}")

@@ -24,12 +24,15 @@ class Ratings(NamedTuple):
 
 
 def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> Ratings:
-    """A policy's own rating is that of its first life."""
+    """A multiplier rates the first life, and a spouse's the second, whether it is a column or assumed."""
+    married = has_second_life(book)
     own = segments.each("mortality_multiplier") * column(book, "mortality_multiplier", 1)
     if assumptions.by_sex:
         segments = Segments.of(book, assumptions, "spouse_sex")
-    spouse = segments.each("mortality_multiplier")
-    levels = np.unique(own)
+    spouse = segments.each("spouse_mortality_multiplier") * column(book, "spouse_mortality_multiplier", 1)
+    if (own[married] != 1).any() and (spouse[married] == 1).all():
+        note(Note("Only first lives are rated, as there is no spouse_mortality_multiplier.", caution=False))
+    levels = np.union1d(own, spouse[married])
     needed = int(np.ceil(np.log(levels[-1] / levels[0]) / np.log(_SPACING))) + 1
     if len(levels) > max(needed, _MOST_EXACT):
         text = (
@@ -38,7 +41,6 @@ def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> 
         )
         note(Note(text, caution=False))
         levels = np.geomspace(levels[0], levels[-1], needed)
-    levels = np.union1d(levels, spouse[has_second_life(book)])
     places = np.arange(len(levels))
     return Ratings(levels, np.interp(own, levels, places), np.interp(spouse, levels, places))
 

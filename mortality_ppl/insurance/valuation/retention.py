@@ -11,7 +11,13 @@ from typing import Any
 import numpy as np
 
 from ecrp import compiled
-from mortality_ppl.insurance.valuation.payments import TINY, borrowing
+from mortality_ppl.insurance.valuation.payments import (
+    TINY,
+    anniversary,
+    anniversary_before,
+    borrowing,
+    rises_by,
+)
 
 
 @compiled
@@ -32,13 +38,13 @@ def sum_insured(policy: Any, time: float) -> float:
     if not policy.start - TINY <= time < policy.end - TINY:
         return 0.0
     begins = policy.phase + policy.step * math.floor((time - policy.phase) / policy.step + TINY)
-    grown = (1 + policy.escalation) ** int(time + TINY)
+    grown = (1 + policy.escalation) ** rises_by(policy, time)
     return policy.benefit * grown * outstanding(policy, max(begins, policy.start))
 
 
 @borrowing
 def retained(contracts: np.ndarray, i: int, time: float, insured: float) -> tuple[float, float]:
-    """The share kept of policy i, whose sum is ``insured``; and when other cover next starts or ends."""
+    """The share kept of policy i, whose sum is ``insured``; and when other cover next changes."""
     policy = contracts[i]
     kept = 1 - policy.quota_share
     changes = np.inf
@@ -53,6 +59,8 @@ def retained(contracts: np.ndarray, i: int, time: float, insured: float) -> tupl
             changes = min(changes, other.start)
         elif other.end > time + TINY:
             changes = min(changes, other.end)
+            if other.escalation:
+                changes = min(changes, anniversary(other, anniversary_before(other, time + 2 * TINY) + 1))
         j = other.next_cover
     if on_the_life > policy.retention:
         kept *= policy.retention / on_the_life

@@ -6,14 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.data.container.policies import Policies, label_positions
 from mortality_ppl.insurance.valuation.assumptions import SPLITS, Assumptions, for_labels
 from mortality_ppl.insurance.valuation.payments import LAST_YEAR
-from mortality_ppl.notes import note
 
-_BY_POLICY_YEAR = ("lapse", "surrender_value", "commission")
+_BY_POLICY_YEAR = ("lapse", "surrender_value", "reserve_share", "commission")
 _EXPENSES = ("initial_expense", "claim_expense", "premium_expense", "expense_inflation")
 _RECORD = np.dtype(
     [(name, "f8", LAST_YEAR + 1) for name in (*_BY_POLICY_YEAR, "reinsurance_rate")]
@@ -37,9 +35,7 @@ class Segments:
             if not named:
                 continue
             given = book.table.get(sex_column if name == "sex" else name, np.full(len(book), ""))
-            position = pd.Index(named).get_indexer(given)
-            if name == "group":
-                _warn_of_absent(book, [label for i, label in enumerate(named) if i not in position])
+            position = label_positions(named, given)
             # Position 0 is for the policies without an exception.
             used, number = np.unique(number * (len(named) + 1) + position + 1, return_inverse=True)
             earlier, own = np.divmod(used, len(named) + 1)
@@ -62,7 +58,7 @@ class Segments:
 
     def varies(self, name: str) -> np.ndarray:
         """By policy, whether an assumption changes with the policy year."""
-        return self.where([np.ptp(getattr(assumed, name)) > 0 for assumed in self.assumed])
+        return self.where([np.ptp(getattr(assumed, name) or 0) > 0 for assumed in self.assumed])
 
     def records(self) -> np.ndarray:
         """For the compiled loops. Reinsurance rates are by age, and the other arrays by policy year."""
@@ -70,7 +66,7 @@ class Segments:
         years = np.arange(LAST_YEAR + 1)
         for record, assumed in zip(records, self.assumed, strict=True):
             for name in _BY_POLICY_YEAR:
-                record[name] = np.atleast_1d(getattr(assumed, name)).take(years, mode="clip")
+                record[name] = np.atleast_1d(getattr(assumed, name) or 0).take(years, mode="clip")
             for name in _EXPENSES:
                 record[name] = getattr(assumed, name)
             rates = assumed.reinsurance_rate
@@ -82,6 +78,8 @@ class Segments:
         return records
 
 
-def _warn_of_absent(book: Policies, groups: list[str]) -> None:
-    if groups:
-        note(f"{book.source} has no group {', '.join(map(repr, groups))}, so its assumptions are not used.")
+def absent_groups(book: Policies, assumptions: Assumptions) -> list[str]:
+    """Those that have exceptions, and no policy."""
+    named = list(assumptions.by_group)
+    found = label_positions(named, book.table.get("group", [""]))
+    return [label for i, label in enumerate(named) if i not in found]

@@ -60,9 +60,9 @@ def plot_capital(capital: Capital, *, ax: Axes | None = None) -> Axes:
         label="With parameter risk",
     )
     ax.stairs(np.diff(plain.cdf(edges)), edges, color=_GREEN, linewidth=1.5, label="Without")
-    ax.axvline(capital.scr, color=_VERMILION, label=f"SCR: {capital.scr:,.0f}")
+    ax.axvline(capital.scr, color=_VERMILION, label=f"{capital.name}: {capital.scr:,.0f}")
     without = capital.scr_without_parameter_risk
-    ax.axvline(without, color=_GREEN, linestyle="--", label=f"SCR without: {without:,.0f}")
+    ax.axvline(without, color=_GREEN, linestyle="--", label=f"{capital.name} without: {without:,.0f}")
     return _label(ax, capital, f"Loss of own funds in {capital.year}", "Loss", edges)
 
 
