@@ -60,7 +60,7 @@ def test_fit_applies_its_options_and_feeds_loss():
     )
     assert fit.data.deaths.sel(year=1990, cause="mental").sum() == 2 * raw["deaths"].sum()
 
-    result = run("loss fit.nc policies.csv --out loss.json --draws 40 --quiet")
+    result = run("loss fit.nc policies.csv --year 2011 --out loss.json --draws 40 --quiet")
     assert (result.exit_code, result.output) == (0, "")
     saved = json.loads(Path("loss.json").read_text())
     assert [saved[name] for name in ("year", "draws", "converged", "simulated")] == [2011, 40, True, False]

@@ -32,7 +32,7 @@ def save(tmp_path):
         ("sex,age,benefit,product,term,premium\nm,60,9,whole life,0,1", "row 2.*ended or for life"),
         ("sex,age,benefit\nm,70,9\n\nsex,age,benefit,term\nm,61,9,10", "rows 1 and 4: two headers"),
         ("product,sex,age,benefit,premium\nterm,m,60,9,#N/A", "row 2.*premium is not a number"),
-        ("product;sex;age;benefit;term\nterm;m;60;100.000;2.1", "row 2.*ambiguous"),
+        ("product;sex;age;benefit;group\nterm;m;60;100.000;2.1", "row 2.*ambiguous"),
     ],
 )
 def test_policies(save, text, message):

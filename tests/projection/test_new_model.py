@@ -68,7 +68,7 @@ def test_capital_takes_the_one_year_view():
     capital = mp.solvency_capital(FIT, ANNUITY, discount=0)
     dearer = Walk(mp.MortalityData(DATA.deaths * np.exp(-2.576 * STEP), DATA.exposure)).sample(seed=1)
     assert capital.view == "one-year"
-    rise = mp.best_estimate(dearer, ANNUITY, discount=0).total.mean() - capital.best_estimate
+    rise = mp.best_estimate(dearer, ANNUITY, capital.year, discount=0).total.mean() - capital.best_estimate
     assert capital.scr == pytest.approx(float(rise), rel=0.15)
     assert capital.scr_run_off > 1.3 * capital.scr
 

@@ -108,6 +108,11 @@ class Projection(ABC):
         return False
 
     @property
+    def needs_improvement(self) -> bool:
+        """Whether these are a publisher's rates for one period, with nothing said of their future."""
+        return False
+
+    @property
     def classes(self) -> tuple[str, ...]:
         """The risk classes, such as smokers and others, if the rates differ by them."""
         return ()

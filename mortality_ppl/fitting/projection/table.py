@@ -52,6 +52,10 @@ class TableProjection(Projection):
         return self.model.q.sizes["year"] == 1
 
     @property
+    def needs_improvement(self) -> bool:
+        return bool(self.model.q.attrs.get("period_table"))
+
+    @property
     def classes(self) -> tuple[str, ...]:
         return tuple(self.model.q["risk_class"].values.tolist()) if "risk_class" in self.model.q.dims else ()
 

@@ -43,7 +43,7 @@ def choose_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -> 
 
 def point_view(funds: OwnFunds) -> View:
     text = (
-        "One set of rates, with no parameter risk and no change in assumptions: this SCR lacks nearly all "
+        "One set of rates, with no parameter risk and no change in assumptions: this loss lacks nearly all "
         "longevity risk. For annuities it can be 0.1% of the best estimate where 5% is needed. Use the draws "
         "of a fit with"
     )
@@ -61,7 +61,7 @@ def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -
     """The news is the first year after the data, however long before the valuation that lies."""
     if fit.draws < revision.FEWEST_DRAWS:
         text = (
-            f"The one-year view needs at least {revision.FEWEST_DRAWS} draws. This SCR is a run-off figure "
+            f"The one-year view needs at least {revision.FEWEST_DRAWS} draws. This loss is a run-off figure "
             "instead, which can be three times as high. Use more draws."
         )
         note(text, ForecastWarning)

@@ -230,7 +230,7 @@ def _checked_exceptions(split: str, given: Any) -> dict[str, dict[str, Any]]:
     if not isinstance(given, Mapping) or not all(isinstance(each, Mapping) for each in given.values()):
         raise TypeError(f"{split} must give each label its assumptions, as in {{'label': {{'lapse': 0.08}}}}")
     known = {"by_sex": ("female", "male"), "by_product": PRODUCTS}.get(split)
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for label, exceptions in given.items():
         if known and label not in known:
             raise ValueError(f"{split} takes {', '.join(known)}, not {label!r}")

@@ -7,7 +7,6 @@ import numpy as np
 from mortality_ppl.data.container.policies import Policies, column, describe_rows, refuse_rows
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.table import TableProjection
 from mortality_ppl.fitting.projection.together import members_of
 from mortality_ppl.insurance.valuation.assumptions import Assumptions
 from mortality_ppl.insurance.valuation.segments import Segments, absent_groups
@@ -37,7 +36,7 @@ def check_groups(book: Policies, assumptions: Assumptions) -> None:
 def check_improvement(book: Policies, fit: Projection, contracts: np.ndarray) -> None:
     """A period table as it was published would understate an annuity."""
     for member in members_of(fit):
-        if isinstance(member, TableProjection) and member.model.q.attrs.get("period_table"):
+        if member.needs_improvement:
             problem = Note(
                 "the life table has one period's rates, and an annuity depends on how they will fall. Read "
                 "it with a scale or a rate, such as",
