@@ -5,7 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, BadParameter, Context, Option
+from typer import Argument, BadParameter, Option
 
 import mortality_ppl as mp
 
@@ -81,12 +81,6 @@ DISCOUNT_HELP = "A flat rate such as 0.01, a curve's file, or EIOPA's workbook."
 
 def files(deaths: Path, exposure: Path | None, more: list[Path] | None) -> list[Path]:
     return [path for path in (deaths, exposure, *(more or ())) if path]
-
-
-def is_given(context: Context, name: str) -> bool:
-    """Whether the user typed this option, even with its default value."""
-    source = context.get_parameter_source(name)
-    return source is not None and source.name != "DEFAULT"
 
 
 def are_populations(files: list[Path], by: str | None) -> bool:

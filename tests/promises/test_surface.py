@@ -25,10 +25,14 @@ CORRECTED = {
         *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
         "$ scr changed the default of --closure",
     },
-    "78a00b5": {*STOCHASTIC, PRIVATE, "mortality_ppl.StochasticTrend changed the default of revision"},
-}
-CORRECTED["78a00b5"] |= PERIOD | {
-    f"$ {name} changed the default of --basis" for name in ("life-table", "life-expectancy")
+    "78a00b5": {
+        *PERIOD,
+        *STOCHASTIC,
+        PRIVATE,
+        "mortality_ppl.read_lives changed the default of by",
+        "mortality_ppl.StochasticTrend changed the default of revision",
+        *(f"$ {name} changed the default of --basis" for name in ("life-table", "life-expectancy")),
+    },
 }
 
 
