@@ -123,7 +123,7 @@ def test_a_cause_that_starts_with_the_pandemic_is_all_excess_and_may_stay(tmp_pa
     assert high > 0.7 * 0.08 / 1.08
     excess, deaths = (
         mp.excess_deaths(fit)["excess"][2021],
-        fit.data.deaths.sel(year=2022, cause="new").sum().item(),
+        fit.data.deaths.sel(year=2021, cause="new").sum().item(),
     )
     assert excess[["all", "new", "cancer"]].tolist() == pytest.approx([deaths, deaths, 0], abs=0.15 * deaths)
     assert "The cause new is taken to start in 2020." in fit.notes
@@ -161,7 +161,7 @@ def test_a_steady_cause_feels_neither_the_winters_nor_the_pandemic(steady):
     deaths = mp.predict_deaths(steady, 2023, seed=1).sum(("year", "sex", "age"))
     cancer, total = deaths.sel(cause="cancer"), deaths.sum("cause")
     assert np.log(cancer).std() < 0.4 * np.log(total).std()
-    last = steady.data.deaths.sel(year=2022, cause="cancer").sum()
+    last = steady.data.deaths.sel(year=2022, cause="cancer").sum().item()
     assert cancer.mean().item() == pytest.approx(0.98 * last, rel=0.02)
 
 
