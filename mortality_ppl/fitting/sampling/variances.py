@@ -22,6 +22,7 @@ _MOST_RUNS = 4
 # small part of the 0.2 standard deviations that the verdict allows.
 _TYPICAL = 50
 _FEWEST = 8
+_STRETCH = 1.5  # short chains take longer steps along θ, to reach its long tails sooner
 _TRAJECTORY = 1.7  # a little over a quarter of a standard normal's period, which makes draws independent
 
 
@@ -79,6 +80,7 @@ def _exactly(coordinates: Recentred, rng: np.random.Generator, cores: int) -> Va
     """From short chains of NUTS on the whole posterior, which run on until they have enough draws."""
     wide = widened(coordinates, rng, cores)
     count = wide.standardised.variances
+    wide = wide.stretched(_STRETCH * np.eye(count))
     length = _CHAINS.draws // 2 if wide.standardised.size > _LARGE else _CHAINS.draws
     settings = replace(_CHAINS, cores=cores, draws=length)
     ends = wide.scattered(settings.chains, rng)
