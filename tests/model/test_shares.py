@@ -186,3 +186,11 @@ def test_the_kernel_has_the_graphs_density_with_loadings_and_a_rough_past(steady
     (found, slopes), (expected, gradient) = kernel(x), target(x[order])
     assert found == pytest.approx(expected, rel=1e-10)
     assert slopes[order] == pytest.approx(gradient, rel=1e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_rough_causes_years_go_to_its_factor_and_not_to_a_path(seed):
+    data = mp.simulate_population(seed=seed, causes=["mental"]).select(ages=(75, None), sexes="male")
+    fit = fitted(data, sampler="nuts")
+    assert fit.convergence.converged
+    assert fit.posterior["sigma"].median().item() == pytest.approx(0.16, rel=3 / np.sqrt(2 * 25))

@@ -114,7 +114,7 @@ class WanderingShares:
         Its long upper tail leaves room for a cause such as influenza.
         """
         # A pandemic's cause has its excess for its swings. A large factor would bend the other causes' rates.
-        alpha = np.where(self.passing_among(factors), 100, 5)
+        alpha = np.where(self.passing_among(factors), 100, 3)
         return Prior("InverseGamma", alpha=alpha, beta=0.012 * alpha)
 
     def warnings(self) -> list[str]:
@@ -128,7 +128,7 @@ class WanderingShares:
             level_sd="share_level_sd",
             slope_sd="share_slope_sd",
             # Under wider priors a disaster may be the factor's, the level's or the slope's: several modes.
-            priors=self._pooled("share_level", 0.015, 0.5) | self._pooled("share_slope", 0.003, 0.35),
+            priors=self._pooled("share_level", 0.012, 0.35) | self._pooled("share_slope", 0.003, 0.35),
             persistence=self.persistence**0.5,
             kept=np.array([_KEPT]),
             stream=Stream.SHARES,
