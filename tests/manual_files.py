@@ -62,7 +62,7 @@ def write_all(data_dir):
     """Into the working folder."""
     data = mp.simulate_population(seed=1, years=(1990, 2019), causes=["neoplasms"])
     write_tables(Path(), data)
-    fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).sample(100, seed=1, sampler="laplace")
+    fit = mp.AdditiveModel(data).sample(seed=1, progress=False).thin(400)
     book = mp.simulate_policies(50, seed=1).table
     Path("demo").mkdir()
     Path("demo/SIMULATED.txt").touch()
