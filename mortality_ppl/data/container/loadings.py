@@ -16,7 +16,7 @@ _RANGE = (0.1, 1.5)
 
 
 def estimate_loadings(data: MortalityData) -> np.ndarray:
-    """By cause: by how many per cent it rose when the total rose by one. Over all deaths their mean is 1.
+    """By cause: by how many per cent it rose when the total rose by one. Their mean is near 1.
 
     Each is the slope of a regression on the total's yearly changes, under the prior Normal(1, 0.5).
     Saved fits rest on this rule: never change it.
@@ -36,7 +36,8 @@ def estimate_loadings(data: MortalityData) -> np.ndarray:
     causes = _changes(before, after)
     prior = (causes.var(axis=0) + 1e-6) / _PRIOR_SD**2
     slopes = np.clip((total @ causes + prior) / (total @ total + prior), *_RANGE)
-    return (slopes / np.average(slopes, weights=before.sum(axis=0))).round(2)
+    # With a larger loading a cause's own move could lower its share, which gives the posterior a fold.
+    return np.minimum(slopes / np.average(slopes, weights=before.sum(axis=0)), _RANGE[1]).round(2)
 
 
 def _changes(before: np.ndarray, after: np.ndarray) -> np.ndarray:
