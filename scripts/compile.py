@@ -23,7 +23,8 @@ def books():
     for events in ("poisson", "bernoulli"):
         mp.solvency_capital(fit, book, discount=0.02, events=events)
         mp.portfolio_loss(fit, book, events=events).summary()
-    mp.portfolio_loss(fit, pd.DataFrame({"sex": ["f"], "age": 60, "benefit": 1, "count": 100}), draws=2)
+    cover = pd.DataFrame({"sex": ["f"], "age": 60, "product": "whole_life", "benefit": 1, "count": 100})
+    mp.portfolio_loss(fit, cover, draws=2)
 
 
 warnings.simplefilter("ignore")
