@@ -8,44 +8,19 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data import MortalityData
+from mortality_ppl.data.container.outliers import REACH, unusual_years
 from mortality_ppl.notes import Note, Option
 
 PANDEMIC_YEARS = (2020, 2021, 2022)
 
-_SIGMAS = 4
-_SMALLEST = 0.08  # of a log rate; a bad winter stays below it
-_REACH = 6  # years on each side
 _CELL_SIGMAS = 3
 _PLATEAU = 0.7  # the death rate from about age 105 on
-
-
-def unusual_years(data: MortalityData) -> dict[int, float]:
-    """By year, the relative departure of its deaths from a robust line through the years around it."""
-    deaths = data.deaths.sum("cause", skipna=False).values
-    exposure = np.where(np.isnan(deaths), 0.0, np.nan_to_num(data.exposure.values))
-    deaths = np.nan_to_num(deaths)
-    expected = (exposure * deaths.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1e-300)).sum(axis=(1, 2))
-    kept = expected > 0
-    years = data.deaths["year"].values[kept]
-    total = deaths.sum(axis=(1, 2))[kept] + 0.5
-    if len(years) <= _REACH:
-        return {}
-    logs = np.log(total / expected[kept])
-    gaps = np.empty(len(years))
-    for i, year in enumerate(years):
-        near = np.argsort(np.abs(years - year), kind="stable")[1 : 2 * _REACH + 1]
-        first, second = (near[ends] for ends in np.triu_indices(len(near), 1))
-        slope = np.median((logs[first] - logs[second]) / (years[first] - years[second]))
-        gaps[i] = logs[i] - np.median(logs[near] - slope * (years[near] - year))
-    usual = np.maximum(1.5 * np.median(np.abs(gaps)), 1.2 / np.sqrt(total))
-    far = np.abs(gaps) > np.maximum(_SIGMAS * usual, _SMALLEST)
-    return dict(zip(years[far].tolist(), np.expm1(gaps[far]).tolist(), strict=True))
 
 
 def cell_departures(data: MortalityData) -> np.ndarray:
     """(year, sex, age): how far each log rate lies from the median of the years around it, beyond chance."""
     rates = _crude_rates(data)
-    around = pd.DataFrame(rates.reshape(len(rates), -1)).rolling(2 * _REACH + 3, 1, center=True)
+    around = pd.DataFrame(rates.reshape(len(rates), -1)).rolling(2 * REACH + 3, 1, center=True)
     return _beyond_chance(data, rates, around.median().to_numpy().reshape(rates.shape))
 
 

@@ -14,7 +14,7 @@ from mortality_ppl.data.container.populations import pooled
 from mortality_ppl.data.container.withheld import cause_loadings, causes_in_use
 from mortality_ppl.model.design import CELL, POPULATION, Counts, Design
 from mortality_ppl.model.presets.member import MemberTrend
-from mortality_ppl.model.presets.stochastic import StochasticTrend
+from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.terms import Latent
 from mortality_ppl.notes import joined
@@ -73,11 +73,13 @@ class GroupDesign(Design):
         self.whole.trend.check(self.priors)
 
     def warnings(self) -> list[str]:
-        """Those of the whole group, and then whatever applies to single populations."""
-        found = self.whole.warnings()
+        """Those of the whole group, and then whatever applies to single populations, each said once."""
+        shares = self.whole.wandering_shares
+        found = list(shares.warnings()) if shares else []
         in_use = causes_in_use(self.whole.data)
+        concerned: dict[str, list[str]] = {}
         for name, member in self._members.items():
-            own = [text for text in member.trend.warnings() if text not in found]
+            own = member.trend.warnings()
             own_use = causes_in_use(member.data)
             lacking = (in_use & ~own_use & member.data.observed.any(("sex", "age")).values).any(axis=0)
             for cause in np.array(self.causes)[lacking & own_use.any(axis=0)]:
@@ -85,7 +87,10 @@ class GroupDesign(Design):
                     f"The cause {cause} has no deaths in years in which the other populations record it. "
                     "If it was coded otherwise then, merge it with another cause."
                 )
-            found += [joined([f"{name}:", text]) for text in own]
+            for text in own:
+                concerned.setdefault(text, []).append(name)
+        for text, names in concerned.items():
+            found.append(text if len(names) == len(self._members) else joined([f"{', '.join(names)}:", text]))
         return found
 
 
@@ -97,6 +102,10 @@ def member_trends(trend: StochasticTrend, populations: Mapping[str, MortalityDat
         "in_use": causes_in_use(whole),
         "group_deaths": np.vectorize(lambda deaths: float(f"{deaths:.0e}"))(latest),
         "loadings": cause_loadings(whole),
+        "unusual_years": sorted(
+            {year for data in populations.values() for year in StochasticPreset(trend, data).unusual_years}
+        ),
+        "jumps": StochasticPreset(trend, whole).jumps,
     }
     return [MemberTrend(**_options(trend), **of_the_group, position=i) for i in range(len(populations))]
 

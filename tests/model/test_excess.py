@@ -56,7 +56,26 @@ def test_a_named_year_still_to_come_may_be_bad_however_mild_the_first():
     assert np.sqrt(variances[0] - variances[1]) == pytest.approx(0.05, rel=0.1)
 
 
-def test_another_year_is_named_and_can_be_declared_with_its_own_fading():
+@pytest.mark.filterwarnings("error")
+def test_another_bad_year_is_an_excess_unasked():
+    data = table(1898, [0.4, 0, 0, 0, 0])
+    calm, struck = fitted(table(1898, [])), fitted(data)
+    assert "1918 lie far outside" in struck.notes[0]
+    assert mp.excess_deaths(struck).xs("all", level="cause")["relative"][1918] == pytest.approx(0.4, abs=0.04)
+    assert against_the_trend(struck, 10) == pytest.approx(0, abs=0.04)
+    assert (np.log(struck.rates(1932)).std(DRAWS) < 1.3 * np.log(calm.rates(1932)).std(DRAWS)).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_populations_bad_year_is_an_excess_in_its_group():
+    group = {"calm": table(1898, []), "struck": table(1898, [0.4, 0, 0, 0, 0])}
+    fits = mp.CoherentModel(group).sample(seed=1, sampler="laplace")
+    rates = {name: fit.rates(1918).median(DRAWS) for name, fit in fits.items()}
+    assert (rates["struck"] / rates["calm"]).values == pytest.approx(1.4, abs=0.05)
+    assert sum("1918" in text for text in fits.notes) == 1
+
+
+def test_a_last_year_far_from_the_trend_is_named_and_can_be_declared_with_its_own_fading():
     data = table(1894, [0.4])
     with pytest.warns(mp.DataWarning, match=r"1918 \(\+(39|40|41)%\).*excess_years"):
         mp.AdditiveModel(data, trend=mp.StochasticTrend()).optimize()

@@ -86,16 +86,16 @@ def test_bad_years_that_the_causes_share_reach_the_tail_of_the_total():
     assert margins[0] > 0.035
 
 
-def test_a_change_of_coding_is_pointed_out_and_once_declared_is_no_volatility():
+def test_a_change_of_coding_is_no_volatility_whether_declared_or_not():
     data = moved(BASE, np.where(BASE.deaths["year"] >= 2006, 0.4, 0.0))
-    with pytest.warns(mp.DataWarning, match=r"2006 \(cancer \+.*coding_changes=\[2006\]"):
-        undeclared = fitted(data)
     # Laplace's few draws of the variances would move the ratio of the two spreads by 5%.
+    undeclared = fitted(data, sampler="nuts")
     declared = fitted(data, mp.StochasticTrend(coding_changes=[2006]), "nuts")
     smooth = fitted(BASE, sampler="nuts")
     assert declared.notes == ()
+    assert "jump in 2006" in undeclared.notes[0]
     assert spread(declared, 2026).values == pytest.approx(spread(smooth, 2026).values, rel=0.25)
-    assert spread(undeclared, 2026).sel(cause="cancer") > 1.5 * spread(declared, 2026).sel(cause="cancer")
+    assert undeclared.rates(2026).equals(declared.rates(2026))
     shares = declared.weights([2005, 2006]).sel(cause="cancer").mean((*DRAWS, "sex", "age"))
     assert shares.values == pytest.approx([0.3, 1 / (1 + 7 / 3 * np.exp(-0.4))], abs=0.005)
 
@@ -131,8 +131,9 @@ def test_a_cause_that_starts_with_the_pandemic_is_all_excess_and_may_stay(tmp_pa
 
 @pytest.mark.slow
 def test_a_cause_with_no_deaths_gets_none_and_one_with_a_few_converges():
-    with pytest.warns(mp.DataWarning, match="new has no deaths"):
-        assert fitted(with_a_new_cause([0.0])).weights(2030).sel(cause="new").max() < 1e-9
+    fit = fitted(with_a_new_cause([0.0]))
+    assert "new has no deaths" in fit.notes[0]
+    assert fit.weights(2030).sel(cause="new").max() < 1e-9
     data = with_a_new_cause([0.0]).select(years=(2010, 2019))
     deaths = data.deaths.values.copy()
     deaths[[2, 7], 0, [0, 1], -1] = 1

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mortality_ppl.data.container.loadings import estimate_loadings
 from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.outliers import share_jumps, unusual_years
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option
 
@@ -28,6 +29,8 @@ class Withheld(MortalityData):
     in_use: np.ndarray
     with_data: np.ndarray
     loadings: np.ndarray
+    spikes: list[int]
+    jumps: list[int]
     rough_exposure: np.ndarray | None
     """(sex, age), if a portfolio's fit kept it."""
     reason: str
@@ -48,6 +51,8 @@ class Withheld(MortalityData):
         known["loadings"] = (
             labels["loading"].values if "loading" in labels else np.ones(labels.sizes["cause"])
         )
+        for name in ("spike", "jump"):
+            known[f"{name}s"] = labels["year"].values[labels[name] > 0].tolist() if name in labels else []
         known["rough_exposure"] = labels["rough_exposure"].values if "rough_exposure" in labels else None
         reason = _OF_A_PORTFOLIO if "rough_exposure" in labels else reason
         vars(self).update(
@@ -84,6 +89,8 @@ def labels_of(data: MortalityData) -> xr.Dataset:
         "with_data": (("sex", "age"), ages_with_data(data).astype("int8")),
         "in_use": (("year", "cause"), causes_in_use(data).astype("int8")),
         "loading": ("cause", cause_loadings(data)),
+        "spike": ("year", np.isin(data.deaths["year"], spike_years(data)).astype("int8")),
+        "jump": ("year", np.isin(data.deaths["year"], jump_years(data)).astype("int8")),
     }
     return xr.Dataset(outline, data.deaths.coords, attrs)
 
@@ -135,6 +142,19 @@ def ages_with_data(data: MortalityData) -> np.ndarray:
 
 def cause_loadings(data: MortalityData) -> np.ndarray:
     return data.loadings if isinstance(data, Withheld) else estimate_loadings(data)
+
+
+def spike_years(data: MortalityData) -> list[int]:
+    """The unusual years that an ordinary one has followed. Until then one may be a break in the data."""
+    if isinstance(data, Withheld):
+        return data.spikes
+    unusual = unusual_years(data)
+    years = data.deaths["year"].values[data.observed.any(("sex", "age", "cause")).values]
+    return [year for year in unusual if year < max(set(years) - set(unusual))]
+
+
+def jump_years(data: MortalityData) -> list[int]:
+    return data.jumps if isinstance(data, Withheld) else share_jumps(data, causes_in_use(data))
 
 
 def causes_in_use(data: MortalityData) -> np.ndarray:

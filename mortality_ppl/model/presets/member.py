@@ -42,7 +42,8 @@ class MemberTrend(StochasticTrend):
     """`CoherentModel` makes one for the population at each ``position`` of its ``group`` of names.
 
     ``in_use`` (year, cause) says which causes exist in the group. ``group_deaths`` (sex, age) are its deaths
-    in a year, to one digit, and ``loadings`` are its causes'.
+    in a year, to one digit, and ``loadings`` are its causes'. ``unusual_years`` are any population's, and
+    ``jumps`` those of the group's shares.
     """
 
     group: Sequence[str] = field(repr=False)
@@ -50,12 +51,22 @@ class MemberTrend(StochasticTrend):
     in_use: np.ndarray = field(repr=False)
     group_deaths: np.ndarray = field(repr=False)
     loadings: np.ndarray | None = field(default=None, repr=False)
+    unusual_years: Sequence[int] = field(default=(), repr=False)
+    jumps: Sequence[int] = field(default=(), repr=False)
 
 
 class Member(StochasticPreset):
     """What a member of a group is, whichever parts its gap has."""
 
     trend: MemberTrend
+
+    @cached_property
+    def unusual_years(self) -> Sequence[int]:
+        return self.trend.unusual_years
+
+    @cached_property
+    def jumps(self) -> Sequence[int]:
+        return self.trend.jumps
 
     @cached_property
     def own_of_the_rate(self) -> list[Component]:

@@ -30,8 +30,8 @@ from mortality_ppl.model.components.path import Path
 from mortality_ppl.model.grid import Patterns, age_widths, data_years, years_since
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets import profile
-from mortality_ppl.model.presets.coding_notes import coding_notes
 from mortality_ppl.model.priors import Parameter, Pooled, Prior, spread
+from mortality_ppl.notes import Note
 
 _SIZES = np.array([1.0, 0.4, 0.3, 0.15])  # by movement, against the common level's
 _USUAL_DRIFT = -0.01  # of every cause, before its loading on the rest of the total's change
@@ -41,14 +41,17 @@ _COHORT_SIZES = 0.08 * np.array([[1.0, 1.0], [0.5, -0.5]])  # (pattern, sex)
 
 @dataclass(frozen=True, eq=False)
 class WanderingShares:
-    """The fields are `StochasticTrend`'s, and ``schedule`` is that of its excess."""
+    """The fields are `StochasticTrend`'s, and ``schedule`` is that of its excess.
+
+    ``jumps`` are the years of steps that the user has not declared.
+    """
 
     data: MortalityData
     persistence: float
     length: float
     schedule: Schedule
     coding_changes: Sequence[int]
-    shocks: Sequence[int]
+    jumps: Sequence[int] = ()
     cohorts: bool = True
 
     @cached_property
@@ -76,7 +79,9 @@ class WanderingShares:
     def changes(self) -> np.ndarray:
         """The changes of coding that lie within the data."""
         first, last = data_years(self.data)[[0, -1]]
-        return np.array([year for year in self.coding_changes if first < year <= last], int)
+        return np.array(
+            sorted(year for year in {*self.coding_changes, *self.jumps} if first < year <= last), int
+        )
 
     @cached_property
     def patterns(self) -> Patterns:
@@ -118,8 +123,19 @@ class WanderingShares:
         return Prior("InverseGamma", alpha=alpha, beta=0.012 * alpha)
 
     def warnings(self) -> list[str]:
-        explained = [*self.changes, *self.schedule.years, *self.shocks]
-        return coding_notes(self.data, explained, self.coding_changes)
+        years = data_years(self.data)
+        cautions = []
+        basis = []
+        for cause, used in zip(self.data.deaths["cause"].values, self.in_use.T, strict=True):
+            if not used.any():
+                basis.append(f"The cause {cause} has no deaths in the data, and gets none in forecasts.")
+            elif not used[-1]:
+                cautions.append(f"The cause {cause} has no deaths after {years[used][-1]}, so it gets none.")
+            elif not used[0]:
+                basis.append(f"The cause {cause} is taken to start in {years[used][0]}.")
+        if listed := ", ".join(map(str, self.jumps)):
+            basis.append(f"Shares of causes jump in {listed} and stay there, which is taken as a step.")
+        return [*cautions, *(Note(text, caution=False) for text in basis)]
 
     def _paths(self) -> list[Component]:
         common = Path(

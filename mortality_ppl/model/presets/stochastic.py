@@ -10,7 +10,13 @@ from typing import cast
 import numpy as np
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.unusual import PANDEMIC_YEARS, above_the_plateau, cell_departures, unusual_years_note
+from mortality_ppl.data.container.withheld import jump_years, spike_years
+from mortality_ppl.data.unusual import (
+    PANDEMIC_YEARS,
+    above_the_plateau,
+    cell_departures,
+    unusual_years_note,
+)
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.components.age_paths import AgePaths
 from mortality_ppl.model.components.base import Component
@@ -63,7 +69,8 @@ class StochasticTrend(TrendWithLongTerm):
         The standard deviation of the effect of a birth year on the log rate; 0 for none.
     excess_years
         Years that may hold an excess of deaths apart from the trend, such as ``(1918, 1919)``. The years
-        after them get smaller aftershocks. Those outside the data have no effect.
+        after them get smaller aftershocks. Those outside the data have no effect. Any other of the last 30
+        years whose deaths lie far outside the trend has an excess too, once an ordinary year follows.
     fading
         The part of an excess that is left a year later.
     reversion
@@ -71,6 +78,7 @@ class StochasticTrend(TrendWithLongTerm):
         shapes by age revert a fifth as fast. With 1 they wander apart without limit.
     coding_changes
         The first years under a new coding of the causes. Each is a step in the shares, not volatility.
+        So is any other year in which a share jumps and stays there.
     long_term_rate
         Where the yearly improvement goes in forecasts, such as 0.015: one rate, or rates by sex, by age or
         by both, as a mapping or a labelled array. It leaves the fit and the bands' width as they are.
@@ -134,8 +142,21 @@ class StochasticPreset(Preset[StochasticTrend]):
     drift_shape_sd = 0.002
 
     @cached_property
+    def unusual_years(self) -> Sequence[int]:
+        """Those that get an excess unasked. Whether the pandemic's do is the user's choice."""
+        known = {*PANDEMIC_YEARS, *self.trend.excess_years, *self.trend.shocks}
+        known |= set(data_years(self.data)[:-_RECENT_YEARS])
+        return [year for year in spike_years(self.data) if year not in known]
+
+    @cached_property
+    def jumps(self) -> Sequence[int]:
+        explained = {*self.trend.coding_changes, *self.schedule.years, *self.trend.shocks}
+        return [year for year in jump_years(self.data) if year not in explained]
+
+    @cached_property
     def schedule(self) -> Schedule:
         named = [year for year in self.trend.excess_years if year not in self.trend.shocks]
+        named += self.unusual_years
         return Schedule.of(data_years(self.data), named, self.trend.fading)
 
     def components(self) -> list[Component]:
@@ -242,13 +263,13 @@ class StochasticPreset(Preset[StochasticTrend]):
             trend.length,
             self.schedule,
             trend.coding_changes,
-            trend.shocks,
+            self.jumps,
             trend.cohort_sd > 0,
         )
 
     def in_words(self) -> str:
         trend = self.trend
-        excess = [str(year) for year in self.excess_years() if year in trend.excess_years]
+        excess = [str(year) for year in self.schedule.years[self.schedule.sizes == 1]]
         parts = [
             f"its level and its slope wander, smoothly over about {trend.length:g} years of age; a year "
             f"later {trend.persistence:.0%} of a new slope is left"
@@ -285,7 +306,7 @@ class StochasticPreset(Preset[StochasticTrend]):
             raise ValueError("StochasticTrend needs proper priors for level_sd and slope_sd, not flat ones")
 
     def warnings(self) -> list[str]:
-        return unusual_years_note(
+        notes = unusual_years_note(
             self.data,
             [*self.trend.shocks, *self.schedule.years, *data_years(self.data)[:-_RECENT_YEARS]],
             Note(
@@ -296,6 +317,10 @@ class StochasticPreset(Preset[StochasticTrend]):
                 ".",
             ),
         )
+        if listed := ", ".join(map(str, self.unusual_years)):
+            text = f"The deaths of {listed} lie far outside the trend, and are taken as an excess that fades."
+            notes.append(Note(text, caution=False))
+        return notes
 
 
 EARLIER_REVISIONS: dict[int, type[StochasticPreset]] = {}

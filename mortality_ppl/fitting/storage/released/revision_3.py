@@ -64,6 +64,7 @@ class Revision3(StochasticPreset):
     noise = 0.0
     drift_sd = 0.005
     path_medians = _MEDIANS
+    unusual_years = ()
 
     def sigma_prior(self) -> Prior:
         return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
@@ -165,7 +166,7 @@ class Revision3(StochasticPreset):
     def wandering_shares(self) -> SharesRevision3:
         trend = self.trend
         return SharesRevision3(
-            self.data, trend.persistence, trend.length, self.schedule, trend.coding_changes, trend.shocks
+            self.data, trend.persistence, trend.length, self.schedule, trend.coding_changes
         )
 
 
