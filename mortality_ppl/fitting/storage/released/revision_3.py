@@ -64,7 +64,10 @@ class Revision3(StochasticPreset):
     noise = 0.0
     drift_sd = 0.005
     path_medians = _MEDIANS
-    unusual_years = ()
+
+    @cached_property
+    def unusual_years(self) -> Sequence[int]:
+        return ()
 
     def sigma_prior(self) -> Prior:
         return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
