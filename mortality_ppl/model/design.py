@@ -129,10 +129,10 @@ class Design:
         return np.array([[float(cause == factor) for factor in self.factors] for cause in self.causes])
 
     @cached_property
-    def leaning(self) -> np.ndarray:
-        """By cause, its loading on the total less 1; empty if the shares do not move with the total."""
-        leaning = self.wandering_shares.loadings - 1 if self.wandering_shares else np.zeros(0)
-        return leaning if leaning.any() else np.zeros(0)
+    def loadings(self) -> np.ndarray:
+        """By cause, for `with_common_move`. Empty where all are 1."""
+        loadings = self.wandering_shares.loadings if self.wandering_shares else np.zeros(0)
+        return loadings if (loadings != 1).any() else np.zeros(0)
 
     def usual_change(self, years: np.ndarray) -> np.ndarray:
         """(year, sex, age): the part of the total's change that no loading bears on."""

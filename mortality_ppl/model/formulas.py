@@ -6,6 +6,7 @@ import numpy as np
 
 from mortality_ppl.model.arrays import Array, math_for
 
+NEWTON_STEPS = 4
 _LOG_2 = float(np.log(2.0))
 
 
@@ -34,19 +35,24 @@ def arctan_clock(year: Array, zeta: Array, eta: Array, t0: float) -> Array:
 
 def log_softmax(scores: Array) -> Array:
     """The log weights, from the scores of the causes on the last axis."""
-    return scores - _log_sum_exp(scores)
+    return scores - log_sum_exp(scores)
 
 
-def beyond_the_causes(predictor: Array, scores: Array) -> Array:
-    """The total's ``predictor`` less what the causes' own ``scores`` add up to, with a last axis of 1.
+def with_common_move(scores: Array, loadings: np.ndarray, total: Array) -> Array:
+    """The causes' ``scores`` plus their ``loadings`` times g, where g makes them add up to the ``total``.
 
-    A softmax gives its changes out evenly, and so would pass every bad winter on to cancer. So each score
-    first gets its change since the data's last year, times the cause's loading less 1.
+    All are logs of rates, and the total has a last axis of 1. A softmax alone would give the total's changes
+    out evenly, and so pass every bad winter on to cancer. Newton's method finds g.
     """
-    return predictor[..., None] - _log_sum_exp(scores)
+    math = math_for(scores, total)
+    for _ in range(NEWTON_STEPS):
+        rates = math.exp(scores)
+        whole = rates.sum(axis=-1, keepdims=True)
+        scores = scores + loadings * ((total - math.log(whole)) * whole / (rates @ loadings[:, None]))
+    return scores
 
 
-def _log_sum_exp(scores: Array) -> Array:
+def log_sum_exp(scores: Array) -> Array:
     """Over the last axis, which is kept."""
     math = math_for(scores)
     return math.log(math.exp(scores).sum(axis=-1, keepdims=True))

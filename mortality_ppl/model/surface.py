@@ -14,7 +14,7 @@ from mortality_ppl.model.arrays import Array, math_for
 from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.design import CELL, Design
 from mortality_ppl.model.evaluation import Evaluation
-from mortality_ppl.model.formulas import beyond_the_causes, log_laplace_cdf, log_softmax
+from mortality_ppl.model.formulas import log_laplace_cdf, log_softmax, log_sum_exp, with_common_move
 from mortality_ppl.model.noise import SEED, Ahead, Noise
 from mortality_ppl.model.terms import AnyTerm, Term
 
@@ -39,9 +39,10 @@ def symbolic_surface(design: Design, values: Mapping[str, Array], added: Array) 
     evaluation = Evaluation(values, leading, design.years, design.data.deaths.shape[1:])
     predictor = evaluation.rate(design.terms)
     scores = evaluation.scores(design.terms)
-    if design.leaning.size:
-        beyond = beyond_the_causes(predictor - design.usual_change(design.years), scores)
-        scores = scores + design.leaning * (beyond - beyond[..., -1:, :, :, :])
+    if design.loadings.size:
+        total = (predictor - design.usual_change(design.years))[..., None]
+        offset = (log_sum_exp(scores) - total)[..., -1:, :, :, :]
+        scores = with_common_move(scores, design.loadings, total + offset)
     return log_laplace_cdf(predictor + added), log_softmax(scores)
 
 
@@ -80,9 +81,8 @@ class Surface:
     def weights(self, years: np.ndarray) -> np.ndarray:
         """w as (chain, draw, year, sex, age, cause)."""
         scores = self._scores(years)
-        if self._design.leaning.size:
-            beyond = self._beyond(years, scores) - self._last_beyond
-            scores = scores + self._design.leaning * beyond
+        if self._design.loadings.size:
+            scores = with_common_move(scores, self._design.loadings, self._total(years) + self._offset)
         shape = (*self._leading, len(years), *self._design.data.deaths.shape[1:])
         return np.exp(np.broadcast_to(log_softmax(scores), shape))
 
@@ -98,14 +98,16 @@ class Surface:
     def _scores(self, years: np.ndarray) -> np.ndarray:
         return self._evaluation(years).scores(self._terms(self._design.share_components, years))
 
-    def _beyond(self, years: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def _total(self, years: np.ndarray) -> np.ndarray:
+        """The total's predictor, less the usual change that all causes share."""
         predictor = self.effect(self._design.rate_components, years)
-        return beyond_the_causes(predictor - self._design.usual_change(years), scores)
+        return (predictor - self._design.usual_change(years))[..., None]
 
     @cached_property
-    def _last_beyond(self) -> np.ndarray:
+    def _offset(self) -> np.ndarray:
+        """With it the scores add up to the total in the data's last year."""
         last = self._design.years[-1:]
-        return self._beyond(last, self._scores(last))
+        return log_sum_exp(self._scores(last)) - self._total(last)
 
     def _evaluation(self, years: np.ndarray) -> Evaluation:
         return Evaluation(self._values, self._leading, years, self._design.data.deaths.shape[1:])

@@ -179,7 +179,7 @@ def test_the_graph_and_a_fit_without_data_give_the_loaded_shares(steady, tmp_pat
 def test_the_kernel_has_the_graphs_density_with_loadings_and_a_rough_past(steady):
     design = Design(steady.model)
     kernel, target = density_of(design), Target(build(design), {})
-    assert design.leaning[0] < -0.5
+    assert design.loadings[0] < 0.5
     x = kernel.start + 0.01 * np.random.default_rng(0).standard_normal(kernel.size)
     order = np.empty(kernel.size, int)
     for name, at in kernel.positions.items():

@@ -36,7 +36,6 @@ def estimate_loadings(data: MortalityData) -> np.ndarray:
     causes = _changes(before, after)
     prior = (causes.var(axis=0) + 1e-6) / _PRIOR_SD**2
     slopes = np.clip((total @ causes + prior) / (total @ total + prior), *_RANGE)
-    # With a larger loading a cause's own move could lower its share, which gives the posterior a fold.
     return np.minimum(slopes / np.average(slopes, weights=before.sum(axis=0)), _RANGE[1]).round(2)
 
 

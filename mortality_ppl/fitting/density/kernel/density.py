@@ -213,7 +213,7 @@ def _add_population(
     for i in range(len(places)):
         values[i] = all_values[places[i]]
     predictors, bent = predictor.predict(model.predictor, values)
-    loaded = len(model.predictor.leaning) > 0
+    loaded = len(model.predictor.loadings) > 0
     shares = predictor.load(model.predictor, predictors) if loaded else np.empty((0, 0))
     logp, expected, weights, slope = likelihood.expect(cells, predictors)
     totals = likelihood.by_year(expected, len(model.predictor.years))

@@ -28,7 +28,7 @@ class Predictor(NamedTuple):
     """``lines`` is (row, [level, slope, ζ, η], group), as positions; one past the end of x stands for 0.
 
     ``clocks`` (row, year) is T where it is fixed, and ``origins`` (row) is t₀. ``offset`` (cell) is added to
-    row 0, and ``by_cause`` (row, year) to the others. ``leaning`` and ``usual_change`` (cell)
+    row 0, and ``by_cause`` (row, year) to the others. ``loadings`` and ``usual_change`` (cell)
     are the design's.
     """
 
@@ -38,7 +38,7 @@ class Predictor(NamedTuple):
     years: np.ndarray
     offset: np.ndarray
     by_cause: np.ndarray
-    leaning: np.ndarray
+    loadings: np.ndarray
     usual_change: np.ndarray
     columns: np.ndarray
     products: np.ndarray
@@ -74,7 +74,7 @@ def pack_predictor(design: Design, positions: Mapping[str, np.ndarray]) -> Predi
         design.years.astype(float),
         np.zeros(years * sexes * ages),
         np.zeros((rows, years)),
-        design.leaning,
+        design.loadings,
         np.broadcast_to(design.usual_change(design.years), (years, sexes, ages)).flatten(),
         *_flattened(products),
     )

@@ -13,6 +13,7 @@ import numpy as np
 from mortality_ppl.fitting.density.kernel.compiling import inner
 from mortality_ppl.fitting.density.kernel.packing import ETA, LEVEL, SLOPE, ZETA, Predictor
 from mortality_ppl.fitting.density.kernel.vector_math import arctangents, exponentials
+from mortality_ppl.model.formulas import NEWTON_STEPS
 
 
 @inner
@@ -77,46 +78,58 @@ def pull_back(
 
 @inner
 def load(model: Predictor, predictors: np.ndarray) -> np.ndarray:
-    """Move the scores as `beyond_the_causes` says. For `unload` it returns their softmax before that."""
-    causes = len(model.leaning)
+    """Move the scores as `with_common_move` does. For `unload` it returns the shares that result."""
+    causes = len(model.loadings)
     count = predictors.shape[1]
     groups = model.lines.shape[2]
-    shares = exponentials(predictors.ravel()[count:]).reshape((causes, count))
-    total = np.zeros(count)
+    total = predictors[0] - model.usual_change
+    rates = np.empty((0, 0))
+    whole = np.empty(count)
+    move = np.empty(count)
+    for step in range(NEWTON_STEPS):
+        rates = exponentials(predictors.ravel()[count:]).reshape((causes, count))
+        whole[:] = 0.0
+        move[:] = 0.0
+        for k in range(causes):
+            for n in range(count):
+                whole[n] += rates[k, n]
+                move[n] += rates[k, n] * model.loadings[k]
+        for j in range(0 if step else groups):  # the last year comes last
+            offset = math.log(whole[count - groups + j]) - total[count - groups + j]
+            for n in range(j, count, groups):
+                total[n] += offset
+        for n in range(count):
+            move[n] = (total[n] - math.log(whole[n])) * whole[n] / move[n]
+        for k in range(causes):
+            for n in range(count):
+                predictors[1 + k, n] += model.loadings[k] * move[n]
     for k in range(causes):
         for n in range(count):
-            total[n] += shares[k, n]
-    beyond = np.empty(count)
-    for n in range(count):
-        beyond[n] = predictors[0, n] - model.usual_change[n] - math.log(total[n])
-        total[n] = 1 / total[n]
-    for first in range(0, count, groups):  # the last year comes last
-        for j in range(groups):
-            beyond[first + j] -= beyond[count - groups + j]
-    for k in range(causes):
-        for n in range(count):
-            shares[k, n] *= total[n]
-            predictors[1 + k, n] += model.leaning[k] * beyond[n]
-    return shares
+            rates[k, n] /= whole[n]
+    return rates
 
 
 @inner
 def unload(model: Predictor, shares: np.ndarray, by_predictor: np.ndarray) -> None:
-    """From the gradient by the predictors after `load` to that by those before it."""
+    """From the gradient by the predictors after `load` to that by those before it, at the exact g."""
     causes, count = shares.shape
     groups = model.lines.shape[2]
-    by_beyond = np.zeros(count)
+    by_total = np.zeros(count)
+    mean_loading = np.zeros(count)
     for k in range(causes):
         for n in range(count):
-            by_beyond[n] += model.leaning[k] * by_predictor[1 + k, n]
+            by_total[n] += model.loadings[k] * by_predictor[1 + k, n]
+            mean_loading[n] += model.loadings[k] * shares[k, n]
+    for n in range(count):
+        by_total[n] /= mean_loading[n]
     for first in range(count - groups, -1, -groups):
         for j in range(groups):
-            by_beyond[count - groups + j] -= by_beyond[first + j]
+            by_total[count - groups + j] -= by_total[first + j]
     for n in range(count):
-        by_predictor[0, n] += by_beyond[n]
+        by_predictor[0, n] += by_total[n]
     for k in range(causes):
         for n in range(count):
-            by_predictor[1 + k, n] -= shares[k, n] * by_beyond[n]
+            by_predictor[1 + k, n] -= shares[k, n] * by_total[n]
 
 
 @inner
