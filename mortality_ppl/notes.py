@@ -157,6 +157,8 @@ def notes_of(thing: Any) -> tuple[str, ...]:
     """The notes on a result; on a model or a fit, with those of its data."""
     if isinstance(attrs := getattr(thing, "attrs", None), Mapping):
         found = attrs.get("notes", ())
+        if isinstance(found, str) and found.startswith(('["', "[]")):  # from `MortalityData.to_dataset`
+            found = json.loads(found)
         return tuple(found) if isinstance(found, list | tuple) else (str(found),)
     if isinstance(thing, dict):  # the fits of several populations
         return getattr(thing, "notes", ())

@@ -66,7 +66,7 @@ class ClassicFit(Projection):
     def wanders(self) -> bool:
         return True
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = True, force: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
         saving.save(self, path, data, force)
 

@@ -123,7 +123,7 @@ class DataChoice:
         list[str] | None, _selecting("Keep these rows: decile=1. Repeatable.", metavar="COLUMN=LABEL")
     ] = None
     total: Annotated[list[str] | None, _selecting("Add up over it. Repeatable.", metavar="COLUMN")] = None
-    covid: Annotated[bool, _selecting("Make COVID-19 a cause of its own.", "--covid")] = False
+    covid: Annotated[bool, _selecting("COVID-19 as a cause, or in other.", "--covid/--no-covid")] = True
     population_on: Annotated[
         str | None, reading_option("When it was counted: 1-january, mid-year or 31-december.", metavar="DAY")
     ] = None

@@ -258,8 +258,8 @@ class Fit(Projection):
         ----------
         data
             Whether to save the deaths and exposure. Rates, life tables and losses need neither. By default a
-            population's are saved. Those of an `experience_model` can show one life's dates, so it keeps only
-            the rough exposure that its capital needs.
+            population's are saved. Those of an `experience_model`, or from `read_lives`, can show one life's
+            dates, so only the rough exposure that capital needs is kept.
         force
             Replace even a file that is no saved fit, or a converged fit by one that has not converged.
         """

@@ -100,7 +100,7 @@ def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
 
 def tidy_tables(data: MortalityData) -> dict[str, pd.DataFrame]:
     """The deaths and the exposure in the layout that `read_csv` reads."""
-    arrays = {"deaths": data.deaths, "exposure": data.exposure}
+    arrays = {"deaths": data.deaths, "exposure": data.to_dataset()["exposure"]}
     return {
         name: array.assign_coords(age=data.age_labels).to_series().rename(name).reset_index()
         for name, array in arrays.items()

@@ -29,6 +29,7 @@ _STUDY = {"title": str, "seed": int, "level": _NUMBER, "interest": _NUMBER, "sam
 _STUDY |= {"models": (list, dict), "populations": (list, dict)}
 _READING = {
     "country": (str, int, list),
+    "covid": bool,
     "where": dict,
     "total": (str, list),
     "columns": dict,

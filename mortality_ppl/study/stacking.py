@@ -189,7 +189,7 @@ class StackFit(Projection):
             **{f"weight of {name}": f"{w:.0%}" for name, w in self.model_weights.items()},
         }
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = True, force: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
         saving.save(self, path, data, force)
 

@@ -96,11 +96,11 @@ def test_a_quiet_fit_still_says_that_it_has_not_converged():
 def test_loss_with_one_draw_and_a_warning(known_fit):
     known_fit([[[0.1]]]).save("fit.nc")
     Path("policies.csv").write_text(
-        "product,sex,age,benefit,count\nwhole_life,male,62,1000,500\nNote: [red]\n"
+        "1,2,3,4,5\nproduct,sex,age,benefit,count\nwhole_life,male,62,1000,500\nNote: [red]\n"
     )
     result = run("loss fit.nc policies.csv --out loss.json")
     assert "no parameter risk" in result.stdout
-    assert result.stderr.startswith("Warning: policies.csv, row 3: left out")
+    assert result.stderr.startswith("Warning: policies.csv, row 1: left out")
     assert result.stderr.count("\n") == 1
     mean = json.loads(Path("loss.json").read_text())["measures"]["mean"]
     assert mean["predictive"] == pytest.approx(500_000 * (1 - np.exp(-0.1)))

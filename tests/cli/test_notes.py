@@ -69,8 +69,7 @@ def test_a_warning_gives_its_remedy_in_flags_and_in_python():
     assert result.output.count("--encoding cp1250") == 1
     assert "encoding=" not in result.output
     assert any("--encoding cp1250" in text for text in saved_notes())
-    with pytest.warns(mp.DataWarning, match="encoding='cp1250'"):
-        assert "--encoding" not in mp.read_policies("book.csv").notes[0]
+    assert mp.read_policies("book.csv").notes[0].endswith("as in encoding='cp1250'.")
 
 
 def test_an_error_gives_its_remedy_in_flags_and_in_python():

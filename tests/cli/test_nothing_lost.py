@@ -210,6 +210,28 @@ def test_a_portfolios_saved_fit_has_no_lifes_dates_and_gives_its_capital():
     mp.write_report(own.thin(40), "report.html", horizon=2)
 
 
+@pytest.mark.parametrize("model", [mp.LeeCarter, mp.AdditiveModel])
+def test_any_fit_of_lives_is_saved_without_them(model):
+    rng = np.random.default_rng(1)
+    entry, lived = rng.uniform(70, 80, 5000), rng.exponential(15, 5000)
+    lives = pd.DataFrame({"entry_age": entry, "exit_age": entry + np.minimum(lived, 6), "dead": lived < 6})
+    data = mp.read_lives(lives.assign(sex="m"), start="2010-01-01").select(ages=(70, 84)).group_ages([70, 78])
+    fit = model(data).sample(40, seed=1, **({} if model is mp.LeeCarter else {"sampler": "laplace"}))
+    fit.save("whole.nc", data=True)
+    fit.save("own.nc")
+    mp.load("whole.nc").save("again.nc")
+
+    def shows_exposure(path):
+        with xr.open_datatree(path) as stored:
+            arrays = [x.values for node in stored.subtree for x in node.data_vars.values()]
+        return any(np.isin(x, data.exposure.values).any() for x in arrays if x.dtype.kind == "f")
+
+    assert [shows_exposure(name) for name in ("whole.nc", "own.nc", "again.nc")] == [True, False, False]
+    book = pd.DataFrame({"sex": ["m"], "age": 75, "benefit": 1000, "product": "annuity", "term": 5})
+    saved, held = (mp.best_estimate(x, book, 2016, discount=0.02).total for x in (mp.load("own.nc"), fit))
+    assert float(saved.mean()) == pytest.approx(float(held.mean()), rel=1e-3)
+
+
 def test_what_is_saved_has_no_id_no_folder_and_no_footnote(fit):
     folder = Path("Client Smith", "private").absolute()
     write_population(fit, folder)

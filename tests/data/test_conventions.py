@@ -69,7 +69,8 @@ def flat(values):
     ],
 )
 def test_a_population_is_read_as_it_describes_itself(text, exposure):
-    assert flat(read(DEATHS, text, years=(2011, 2012)).exposure) == exposure
+    deaths = DEATHS if exposure[0] < 1e6 else f"{HEAD}deaths\n2011,f,70,20000\n2012,f,70,30000"
+    assert flat(read(deaths, text, years=(2011, 2012)).exposure) == exposure
 
 
 @pytest.mark.parametrize("text", ["per thousand", "of 5 million people", "Table 1000", "among 100 000"])
@@ -83,8 +84,8 @@ def test_thousands(text):
 
 
 def test_a_day_that_nobody_states_is_assumed_aloud_and_can_be_given():
-    with pytest.warns(mp.DataWarning, match="middle of each year.*population_on="):
-        data = read(DEATHS, f"{HEAD}population{COUNTS}", years=(2011, 2012))
+    data = read(DEATHS, f"{HEAD}population{COUNTS}", years=(2011, 2012))
+    assert re.search("middle of each year.*population_on", " ".join(data.notes))
     assert flat(data.exposure) == AS_IT_STANDS
     assert "ages last birthday" in " ".join(data.notes)
     assert flat(mp.read_data("deaths.csv", "lives.csv", population_on="1-january").exposure) == FROM_JANUARY
@@ -170,7 +171,8 @@ def test_a_measure_of_rates_is_refused(options):
 def test_a_dash_is_none_only_where_the_publisher_says_so():
     text = "sex;age;2011;2012\nf;70;-;30"
     assert flat(read(f"Tabelle: 11111-0001\n{text}", f"{HEAD}exposure{COUNTS}").deaths) == [0, 30]
-    assert np.isnan(flat(read(text, f"{HEAD}exposure{COUNTS}").deaths)[0])
+    assert np.isnan(flat(read(text, f"{HEAD}exposure{COUNTS}", recode={"deaths": {"-": "NA"}}).deaths)[0])
+    assert flat(mp.read_data("deaths.csv", "lives.csv", years=2012).deaths) == [30]
     assert flat(mp.read_data("deaths.csv", "lives.csv", recode={"deaths": {"-": 0}}).deaths) == [0, 30]
 
 
@@ -215,6 +217,24 @@ FAULTS = {
     "groups of ages reached": ([f"By age reached\n{BOTH}2011,f,70-74,20,900"], [20]),
     "a measure": (["year,sex,age,measure,value\n2011,f,70,Fatalities,20", f"{HEAD}exposure{COUNTS}"], [20]),
     "deciles": ([DECILES.format(10), DECILES.format(900)], [20, 40, 40]),
+    "a dash": ([f"{BOTH}2011,f,70,-,900\n2011,f,71,5,900"], [5, 5]),
+    "a last group": ([f"{BOTH}2011,f,80,20,900\n2011,f,85,30,900"], [50, 50]),
+    "a part year": ([f"{BOTH}2010,f,70,900,50000\n2011,f,70,880,50000\n2012,f,70,300,50000"], [1780, 2080]),
+    "a rate that is too low": ([f"{BOTH}2011,f,70,4,200000"], [4000, 4]),
+    "exposure by age reached": (
+        [
+            f"{HEAD}deaths\n2011,f,70,20\n2011,f,71,30",
+            f"By age reached\n{HEAD}exposure\n2011,f,70,900\n2011,f,71,900\n2011,f,72,900",
+        ],
+        [25, 50],
+    ),
+    "deaths by age reached": (
+        [
+            f"By age reached\n{HEAD}deaths\n2011,f,70,20\n2011,f,71,30",
+            f"{HEAD}exposure\n2011,f,70,900\n2011,f,71,900",
+        ],
+        [25, 25],
+    ),
     "countries": (TWO_COUNTRIES, [20]),
 }
 
@@ -239,7 +259,8 @@ def test_west_germany_is_named_and_the_readmes_years_are_clear_of_it():
     files = of_countries(10, range(1988, 1994)), of_countries(900, range(1988, 1995))
     data = read(*files, country="DE")
     assert "country='DE_TOT'" in " ".join(data.notes)
-    assert flat(data.observed.all(("sex", "age", "cause"))) == [True, True, False, True, True, True]
+    assert flat(data.deaths["year"]) == [1991, 1992, 1993]
+    assert flat(read(*files, country="DE", years=(None, 1990)).deaths["year"]) == [1988, 1989]
     for options in ({"country": "DE", "years": (1992, None)}, {"country": "DE_TOT"}):
         data = read(*files, **options)
         assert data.observed.all()
@@ -264,7 +285,7 @@ def test_years_are_not_lost_silently_between_the_two_series_of_deaths():
 
     assert flat(read_series([10, 10, 10, ":"], [11] * 4).deaths) == [11] * 4
     assert flat(read_series([10] * 4, [11] * 4).deaths) == [10] * 4
-    assert "left out 2010, which" in " ".join(read_series([10, 10, 10, ":"], [":", 11, 11, 11]).notes)
+    assert "left out 2010, with" in " ".join(read_series([10, 10, 10, ":"], [":", 11, 11, 11]).notes)
 
 
 def test_eurostats_labels_beside_its_codes():

@@ -102,12 +102,11 @@ def test_whos_other_years_neither_block_nor_coarsen():
         [("1994 09B B00 1 00 01", 9, 24), ("2003 104 AAA 1 09 01", 9, 0), ("2004 104 AAA 1 02 01", 9, 20)],
     )
     people = who("Pop", [("1950 1 08", 900, 10), ("2004 1 02", 900, 20), ("2021 1 00", 900, 24)])
-    data = mp.read_data([old, new], people, country=7)
+    data = mp.read_data([old, new], people, country=7, covid=False)
+    assert list(by_cause(data)) == ["circulatory", "other"]
     assert data.age_labels[-1] == "75+"
-    assert all(
-        text in " ".join(data.notes) for text in ("left out 1994", "left out 2003", "96 deaths from COVID-19")
-    )
-    recent = mp.read_data([old, new], people, country=7, years=(2010, None), covid=True)
+    assert all(text in " ".join(data.notes) for text in ("left out 1994", "left out 2003"))
+    recent = mp.read_data([old, new], people, country=7, years=(2010, None))
     assert (recent.age_labels[-1], by_cause(recent)) == ("95+", {"circulatory": 120, "covid19": 96})
 
 
@@ -115,15 +114,13 @@ def test_whos_other_years_neither_block_nor_coarsen():
 def test_countries_of_the_who_sample(data_dir):
     paths = [data_dir / "formats/who" / name for name in ("morticd10_part6.zip", "mort_pop.zip")]
     deaths, people = (
-        pd.read_csv(path, dtype={"Cause": str}, low_memory=False).query(
-            "Admin1.isna() and SubDiv.isna() and Sex < 3"
-        )
+        pd.read_csv(path, dtype={"Cause": str}, low_memory=False).query("Admin1.isna() and SubDiv.isna()")
         for path in paths
     )
     people, texts = people[people["Year"] > 2020], [open_source(path) for path in paths]
     # Luxembourg, Singapore, Thailand, and every tenth of the others.
     for code in {4190, 3350, 3380, *deaths["Country"].unique()[::10]}:
-        own, lives = (rows[rows["Country"] == code] for rows in (deaths, people))
+        own, lives = (rows[(rows["Country"] == code) & (rows["Sex"] < 3)] for rows in (deaths, people))
         years = set(own["Year"][own["Frmat"] != 9]) & set(lives["Year"])
         if not years:
             with pytest.raises(mp.DataError, match=r"no population|no national rows|no rows by age"):
@@ -131,9 +128,12 @@ def test_countries_of_the_who_sample(data_dir):
             continue
         own, lives = (rows[rows["Year"].isin(years)] for rows in (own, lives))
         shared = sum(own[f"Deaths{i}"].notna().all() and lives[f"Pop{i}"].notna().all() for i in range(2, 26))
-        data, totals = mp.read_data(*texts, country=code), own[own["Cause"].isin(["AAA", "1000"])]
+        data = mp.read_data(*texts, country=code)
+        totals = deaths[(deaths["Country"] == code) & deaths["Year"].isin(years)].query(
+            "Cause in ['AAA', '1000']"
+        )
         assert len(data.age_labels) == shared
-        assert float(data.deaths.sum()) == pytest.approx(totals["Deaths1"].sum() - totals["Deaths26"].sum())
+        assert float(data.deaths.sum()) == pytest.approx(totals["Deaths1"].sum())
 
 
 POPULATION = [
@@ -174,10 +174,10 @@ def test_eurostats_nested_causes_and_ages_in_sdmx(label):
         for resid, more in (("TOT_RESID", 1), ("TOT_IN", 2))
     ]
     deaths = saved(["DATAFLOW,freq,unit,sex,age,icd10,resid,geo,TIME_PERIOD,OBS_VALUE,OBS_FLAG", *rows])
-    data = mp.read_data(deaths, saved(POPULATION, "pjan"), country="se", covid=True)
+    data = mp.read_data(deaths, saved(POPULATION, "pjan"), country="se")
     assert data.age_labels == ["0", "1-2", "3+"]
     assert by_cause(data) == {"circulatory": 56, "covid19": 21, "neoplasms": 42, "other": 21}
-    assert "21 deaths from COVID-19" in " ".join(mp.read_data(deaths, "pjan", country="SE").notes)
+    assert by_cause(mp.read_data(deaths, "pjan", country="SE", covid=False))["other"] == 42
 
 
 def test_a_mistyped_year_and_a_period_are_named():
@@ -189,7 +189,7 @@ def test_a_mistyped_year_and_a_period_are_named():
 
 @pytest.mark.parametrize(
     ("where", "said"),
-    [("year == 2019", "jumps in 2019 (-80%)"), ("year == 2015 and age == '80+'", "first: 2015, female, 80")],
+    [("year == 2015", "jumps in 2015 (-80%)"), ("year == 2015 and age == '80+'", "first: 2015, female, 80")],
 )
 def test_jumps_are_named(where, said):
     rows = plain()

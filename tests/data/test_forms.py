@@ -163,7 +163,7 @@ def test_totals_are_not_counted_twice(dim, label):
     totals = TABLE.assign(**{dim: label}).groupby(["year", "sex", "age"], as_index=False).sum()
     data = mp.read_data(pd.concat([TABLE, totals]))
     check(data)
-    assert f"totals over {dim}" in data.notes[0]
+    assert data.notes == ()
 
 
 def test_the_total_of_all_causes_gives_other():
@@ -178,8 +178,8 @@ def test_the_total_of_all_causes_gives_other():
 def test_suppressed_and_unknown_are_reported(save):
     data = mp.read_data(save(TEXT.replace("1000.5", "Suppressed") + "2000,male,Not stated,12,\n"))
     assert np.isnan(data.deaths.values.flat[0])
-    assert "suppressed (first: row 2)" in data.notes[0]
     assert "12 deaths of unknown age" in data.notes[1]
+    assert "masked (first: 2000, female, 0, all)" in data.notes[0]
 
 
 def test_different_age_groups_become_the_common_ones():
@@ -189,7 +189,7 @@ def test_different_age_groups_become_the_common_ones():
     data = mp.read_data(deaths, exposure)
     assert (data.age_labels, data.deaths.values.ravel().tolist()) == (["0-4", "5-9", "10+"], [3, 4, 8])
     assert data.exposure.values.ravel().tolist() == [100, 200, 1200]
-    assert "different age groups" in data.notes[0]
+    assert "summed to the age groups" in data.notes[0]
     with pytest.raises(mp.DataError, match=r"does not match.*10\+"):
         mp.read_data(deaths, exposure[:3])
 
@@ -247,7 +247,7 @@ def test_limits(save, monkeypatch, pack):
 def test_any_numbers_come_back(save, form, seed):
     rng = np.random.default_rng(seed)
     table = TABLE.assign(deaths=np.round(10 ** rng.uniform(0, 5, 16), rng.integers(0, 5)))
-    data = mp.read_data(save(FORMS[form](table.sample(frac=1, random_state=seed))))
+    data = mp.read_data(save(FORMS[form](table.sample(frac=1, random_state=seed))), years=(2000, 2001))
     np.testing.assert_allclose(data.deaths.values.ravel(), table["deaths"], rtol=1e-14)
 
 

@@ -28,10 +28,9 @@ def test_titles_are_optional_and_the_total_is_not_counted(read):
 
 def test_a_change_of_territory_counts_once(read):
     before = "1959- 109 7 7 14\n1959- 110+ 7 7 14\n"
-    with pytest.warns(mp.DataWarning, match="territory changed in 1959"):
-        data = read(before + DEATHS.replace("1959", "1959+"), EXPOSURE.replace("1959", "1959+") + before)
+    data = read(before + DEATHS.replace("1959", "1959+"), EXPOSURE.replace("1959", "1959+") + before)
     assert data.equals(read())
-    assert "territory" in data.notes[0]
+    assert "territory changed in 1959" in " ".join(data.notes)
 
 
 @pytest.mark.parametrize(
@@ -42,8 +41,17 @@ def test_a_change_of_territory_counts_once(read):
     ],
 )
 def test_unusable_cells_are_masked(read, files, message):
-    with pytest.warns(mp.DataWarning, match=message):
-        assert read(**files).observed.values.ravel().tolist() == [False, True, True, True]
+    data = read(**files)
+    assert data.observed.values.ravel().tolist() == [False, True, True, True]
+    assert message in " ".join(data.notes)
+
+
+def test_a_population_is_averaged_within_one_territory(read):
+    deaths = "".join(f"{year} 70 9 9 18\n" for year in (1958, 1959, 1960))
+    counts = {"1958": 100, "1959-": 120, "1959+": 300, "1960": 320, "1961": 360}
+    lives = "".join(f"{year} 70 {n} {n} {2 * n}\n" for year, n in counts.items())
+    data = read(deaths, lives, titles=("", "Utopia, Population size (abridged)"))
+    assert data.exposure.sel(sex="male").values.ravel().tolist() == [110, 310, 340]
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def test_a_unit_is_read_from_a_chosen_header():
     [
         (xtbml(part({70: -0.03}), content="Projection Scale"), {}, 0.97, "read as falls"),
         (xtbml(part({70: -0.03}), content="Projection Scale"), {"improvement_sign": "positive"}, 1.03, ""),
-        ("age,rate\n70,-0.03", {}, 1.03, "so q rises"),
+        ("age,rate\n70,-0.03", {"improvement_sign": "positive"}, 1.03, ""),
         ("age,rate\n70,-0.03", {"improvement_sign": "negative"}, 0.97, ""),
         ("age,mi,gender\n70,0.03,Female", {}, 0.97, ""),
         ("age,improvement (%)\n70,0.3", {}, 0.997, ""),
@@ -141,7 +141,28 @@ def test_a_scale_has_its_own_sign_unit_and_header(saved, scale, options, factor,
 def test_a_title_gives_the_base_year(saved):
     path = saved("Men (base year 2012)\nage,q\n70,0.02\n71,0.03")
     assert at(mp.read_life_table(path, improvement=0.1), year=2014, age=70) == [0.02 * 0.81]
-    assert "are for 2012" in said(mp.read_life_table(path, improvement=0.1, base_year=2020))
+    with pytest.raises(mp.DataError, match=r"are for 2012, not 2020.*base_year=2012"):
+        mp.read_life_table(path, improvement=0.1, base_year=2020)
+
+
+def test_a_sign_or_a_year_basis_in_doubt_is_refused(saved):
+    with pytest.raises(mp.DataError, match=r"improvement_sign='negative'.*improvement_sign='positive'"):
+        mp.read_life_table(BASE, improvement=saved("age,rate\n70,-0.03"), base_year=2020)
+    path = saved("Period and cohort rates\nage,1950,1951\n70,0.02,0.01\n71,0.04,0.03")
+    assert at(followed(path), sex="male", year=1950) == [0.02, 0.04]
+
+
+def test_a_select_table_by_age_last_birthday_is_converted_within_each_duration(saved):
+    def q(age, duration):
+        return 1 - np.exp(-(0.01 + 0.002 * (age - 60)) * (0.5, 0.8, 1)[duration])
+
+    # Those aged x last birthday are x + ½ on average.
+    rows = [",".join(map(str, [x, *(q(x + 0.5 + d, d) for d in range(3))])) for x in range(60, 68)]
+    text = "\n".join(["Age last birthday", "issue age,Duration 0,Duration 1,Ultimate", *rows])
+    table = mp.read_life_table(saved(text))
+    for duration in range(3):
+        ages = np.arange(61, 68) + duration
+        assert at(table, sex="male", age=ages, duration=duration) == q(ages, duration).tolist()
 
 
 def test_an_ultimate_table_by_age_at_entry(saved):
@@ -256,9 +277,11 @@ def test_zeros_after_the_last_rate_make_nobody_immortal():
     ("first_age", "q", "words"),
     [(20, 0.5, "under age 40"), (85, 0.0002, "over age 85"), (60, 0.99, "surviving")],
 )
-def test_implausible_rates_give_a_warning(first_age, q, words):
-    with pytest.warns(mp.DataWarning, match=words):
-        mp.read_life_table(pd.DataFrame({"age": first_age + np.arange(12), "q": q}))
+def test_implausible_rates_are_refused_until_their_unit_is_given(first_age, q, words):
+    rows = pd.DataFrame({"age": first_age + np.arange(12), "q": q * np.linspace(0.95, 1, 12)})
+    with pytest.raises(mp.DataError, match=f"{words}.*per="):
+        mp.read_life_table(rows)
+    assert at(mp.read_life_table(rows, per=1), sex="male") == rows["q"].tolist()
 
 
 UNSETTLED = [

@@ -98,7 +98,7 @@ def test_deaths_at_the_edges_of_a_study():
     assert deaths(lives("sex,entry_age,death_age\nf,70.5,72", start="2018-01-01")) == {(2019, 72): 1}
 
 
-CENSUS = """pol_num,status,issue_date,age,gender,term_date
+CENSUS = """pol_num,status,issue_date,issue_age,gender,term_date
 7,In force,2015-03-01,50,M,NA
 8,Storno,2015-03-01,50,M,2016-03-01
 9,Deceased,2015-03-01,50,M,2019-09-02
@@ -109,6 +109,31 @@ CENSUS = """pol_num,status,issue_date,age,gender,term_date
 def test_a_census_with_a_row_of_totals(total):
     assert deaths(lives(CENSUS + total)) == {(2019, 54): 1}
     assert mp.lapse_rates(frame(CENSUS + total), end="2020-02-29")["lapses"].tolist() == [1, 0, 0, 0, 0]
+
+
+def test_a_census_must_say_that_an_age_or_an_entry_is_that_of_the_issue():
+    text = CENSUS.replace("issue_age", "age")
+    (answer,) = remedies(lambda: lives(text))
+    assert deaths(lives(text, **answer)) == {(2019, 54): 1}
+    rows = frame(CENSUS.replace("issue_date", "entry_date"))
+    (answer,) = remedies(lambda: mp.lapse_rates(rows, end="2020-02-29"))
+    assert mp.lapse_rates(rows, end="2020-02-29", **answer)["lapses"].tolist() == [1, 0, 0, 0, 0]
+
+
+def test_a_lifes_policies_weigh_as_one_policy_of_their_sum():
+    def read(rows):
+        return lives(f"life_id,amount,exit_date,{HEADER}B,9,,f,1950-03-01,2012-01-01,\n{rows}", by="amounts")
+
+    several = read("A,5,,f,1950-03-01,2012-01-01,2018-06-01\nA,7,,f,1950-03-01,2015-07-01,2018-06-01")
+    spells = read("A,5,2015-07-01,f,1950-03-01,2012-01-01,\nA,12,,f,1950-03-01,2015-07-01,2018-06-01")
+    np.testing.assert_allclose(several.deaths, spells.deaths)
+    np.testing.assert_allclose(several.exposure, spells.exposure)
+
+
+def test_a_note_counts_the_columns_that_are_not_read():
+    with pytest.warns(mp.DataWarning, match="ignored 1 column.*exit_date"):
+        data = lives(f"Mrs Jones,{HEADER}x,f,1950-03-01,2012-01-01,")
+    assert "jones" not in " ".join(data.notes).lower()
 
 
 def test_statuses_that_leave_doubt():
@@ -128,8 +153,8 @@ def test_a_repeated_life_is_at_risk_once_and_dies_once():
     second = "f,1950-03-01,2015-01-01,2018-06-01\n"
     once = lives(HEADER + first)
     for key in ("life_id", "policy_id"):
-        with pytest.warns(mp.DataWarning, match="counted once"):
-            twice = lives(f"{key},{HEADER}A,{second}A,{first}A,{first}")
+        twice = lives(f"{key},{HEADER}A,{second}A,{first}A,{first}")
+        assert "counted once" in twice.notes[0]
         assert deaths(twice) == deaths(once)
         np.testing.assert_allclose(twice.exposure, once.exposure)
     with pytest.warns(mp.DataWarning, match="1 death.* same as an earlier"):

@@ -69,7 +69,10 @@ def test_the_total_in_any_dress(label):
 
 def test_a_total_under_an_unknown_name():
     rows = [CELLS.assign(cause=cause, deaths=n) for cause, n in (("A", 200), ("B", 400), ("Razem", 600))]
-    assert "'Razem' equals the sum" in mp.read_data(pd.concat(rows)).notes[0]
+    with pytest.raises(mp.DataError, match=r"'Razem' equals the sum.*recode"):
+        mp.read_data(pd.concat(rows))
+    many = mp.read_data(pd.concat(x.assign(year=year) for x in rows for year in range(2000, 2005)))
+    assert many.deaths.sum(("year", "sex", "age")).to_series().to_dict() == {"A": 2000, "B": 4000}
     assert mp.read_data(pd.concat(rows), recode={"cause": {"Razem": "all"}}).deaths.sum() == 1200
 
 

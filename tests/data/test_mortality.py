@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.errors import DataError
 
 
 @pytest.fixture
@@ -30,9 +30,10 @@ def test_rescale_only_before(data):
     assert scaled.deaths.values.ravel().tolist() == [1, 0.5, 1, 1]
 
 
-def test_cut_through_a_group_warns(data):
-    with pytest.warns(DataWarning, match="55-59"):
-        assert data.group_ages(5).select(ages=(52, None)).age_labels == ["55-59"]
+def test_cut_through_a_group_is_stated(data):
+    cut = data.group_ages(5).select(ages=(52, None))
+    assert cut.age_labels == ["55-59"]
+    assert "55-59" in cut.notes[-1]
 
 
 @pytest.mark.parametrize(

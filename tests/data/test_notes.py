@@ -26,8 +26,7 @@ def test_every_ignored_column_and_the_row_of_a_footnote_are_kept(tmp_path, read,
     footnote = "Source: " + "a long account of where these figures come from and " * 3 + "its end"
     path = tmp_path / "table.csv"
     path.write_text(pd.DataFrame([row | dict.fromkeys(HEADERS, "x")]).to_csv(index=False) + footnote + "\n")
-    with pytest.warns(mp.DataWarning):
-        result = read(path)
+    result = read(path)
     notes = " ".join(result.attrs["notes"] if hasattr(result, "attrs") else result.notes)
     assert all(text in notes for text in [*HEADERS, "row 3: left out the footnote"])
     assert "a long account" not in notes

@@ -102,7 +102,7 @@ def test_a_column_called_population_and_regions_that_look_like_totals():
 @pytest.mark.parametrize("label", ["Total", "all", "All deciles"])
 def test_a_total_is_neither_a_population_nor_counted_twice(label):
     given = files(table({label: 40, 1: 10, 2: 23}))
-    with pytest.warns(mp.DataWarning, match="count twice"):
+    with pytest.warns(mp.DataWarning, match="as a total"):
         found = mp.read_populations(*given, by="decile")
     assert list(found) == ["1", "2"]
     assert "come to 160, but the groups' to 132" in said(found["2"])
@@ -117,25 +117,33 @@ def test_a_spreadsheets_last_row_and_two_ways_to_write_an_accent(code):
     assert list(sums(mp.read_populations("d.csv", by="decile")).values()) == [(40, 4000), (92, 9200)]
 
 
-def test_a_total_under_another_name_is_warned_of():
+def test_a_total_under_another_name_is_left_out_unless_it_can_be_chance():
     rows = table({"Land": 33, "a": 10, "b": 23})
-    assert "'Land' has the exposure of all the others" in said(mp.read_data(rows, total="decile"))
+    many = pd.concat(rows.assign(year=rows["year"] - back) for back in (0, 2, 4))
+    assert sums(mp.read_data(many, total="decile")) == (396, 39600)
+    assert list(mp.read_populations(many, by="decile")) == ["a", "b"]
+    for doubtful in (rows, many.assign(deaths=20)):
+        with pytest.raises(mp.DataError, match=r"'land' equals the sum of the others.*where"):
+            mp.read_data(doubtful, total="decile")
+    assert len(mp.read_populations(rows, by="decile", where={"decile": ["Land", "a", "b"]})) == 3
     assert sums(mp.read_data(rows, total="decile", recode={"decile": {"Land": "total"}})) == (132, 13200)
 
 
 def test_deaths_of_an_unknown_group_count_in_the_total_only():
     given = files(pd.concat([table(), table({"Unknown": 3})[:1]]), table())
     assert sums(mp.read_data(*given, total="decile")) == (135, 13200)
-    found = mp.read_populations(*given, by="decile")
-    assert list(found) == ["1", "2"]
-    assert "(decile Unknown): left out" in said(found["1"])
+    with pytest.raises(mp.DataError, match=r"\(decile Unknown\), row 10.*where=\{'decile': \['1', '2'\]"):
+        mp.read_populations(*given, by="decile")
+    assert list(mp.read_populations(*given, by="decile", where={"decile": [1, 2]})) == ["1", "2"]
 
 
 def test_an_exposure_without_the_column():
     given = files(table(), table({0: 33}).drop(columns="decile"))
     assert [option.name for option in remedies(*given)] == ["where", "total"]
     assert sums(mp.read_data(*given, total="decile")) == (132, 13200)
-    assert "the rates are wrong" in said(mp.read_data(*given, where={"decile": 1}))
+    with pytest.raises(mp.DataError, match=r"e\.csv: .* may be of all groups.*recode=\{'decile': \{'': '1'"):
+        mp.read_data(*given, where={"decile": 1})
+    assert sums(mp.read_data(*given, where={"decile": 1}, recode={"decile": {"": 1}})) == (40, 13200)
     with pytest.raises(mp.DataError, match=r"e\.csv: it has no column 'decile'"):
         mp.read_populations(*given, by="decile")
 
@@ -191,6 +199,7 @@ def test_eurostats_countries():
     found = mp.read_populations(*given, by="country")
     assert sums(found) == {"EL": (24, 15600), "SE": (36, 15600)}
     assert all(text in said(found["SE"]) for text in ("left out EU27_2020, SE1", "Left out NO"))
+    assert found["EL"].notes == found["SE"].notes
     own = table({"GR": 7}, "country").assign(sex="m", age=["0-1", "2+"] * 2, year=[2019, 2019, 2020, 2020])
     assert sums(mp.read_populations(given[0], own, country=["GR"], years=(2019, 2020))) == {"GR": (16, 2800)}
     with pytest.raises(mp.DataError, match="pjan: it has no rows for NO"):
@@ -224,3 +233,30 @@ def test_a_folder_for_each():
     Path("all/c").mkdir()
     with pytest.raises(mp.DataError, match="c: a population's folder needs"):
         mp.read_populations("all", total="decile")
+
+
+def test_folders_lose_their_total_and_share_a_warning():
+    for name, count in {"a": 30, "b": 43, "land": 73}.items():
+        Path("all", name).mkdir(parents=True)
+        rows = pd.concat([table({1: count})] * 3).assign(year=np.repeat(range(2014, 2020), 2))
+        rows.assign(deaths=rows["deaths"].mask(np.arange(12) == 3)).to_csv(f"all/{name}/x.csv", index=False)
+    with pytest.warns(mp.DataWarning, match=r"^x\.csv: 1 of 12 cells") as caught:
+        assert list(mp.read_populations("all")) == ["a", "b"]
+    assert len(caught) == 1
+    assert len(mp.read_populations("all", country=["a", "b", "land"])) == 3
+
+
+def test_covid_is_a_cause_only_if_every_country_has_it():
+    def lines(code, causes):
+        rows = [(f"2021 104 {cause} 1 00 01", n, 24) for cause, n in causes.items()]
+        return Path(who("Deaths", rows)).read_text().replace("\n7,", f"\n{code},").splitlines()
+
+    first, second = lines(7, {"AAA": 9, "I219": 5, "U071": 3}), lines(8, {"AAA": 9, "I219": 5})
+    people = Path(who("Pop", [("2021 1 00", 900, 24)])).read_text().splitlines()
+    given = saved([*first, *second[1:]]), saved([*people, "8" + people[1][1:]], "people")
+    assert "covid19" in mp.read_populations(*given, country=[7])["7"].deaths["cause"]
+    for data in mp.read_populations(*given, by="country").values():
+        assert data.deaths.sum(("year", "sex", "age")).to_series().to_dict() == {
+            "circulatory": 120,
+            "other": 96,
+        }

@@ -69,7 +69,9 @@ def test_hcd(save):
 def test_wonder(save):
     data = mp.read_data(save(WONDER))
     assert data.deaths["cause"].values.tolist() == ["Heart (I00-I09,I11)", "other", "Tumours (C00-C97)"]
-    np.testing.assert_array_equal(data.deaths.values.squeeze(), [[np.nan, np.nan, 30], [0, 15, 40]])
+    np.testing.assert_allclose(
+        data.deaths.values.squeeze(), [[np.nan, np.nan, 30 * 81 / 70], [0, 15, 40 * 81 / 70]]
+    )
     assert "11 deaths of unknown age" in " ".join(data.notes)
     hidden = mp.read_data(save(WONDER.replace("Suppressed: True", "Suppressed: False")))
     assert hidden.deaths.sel(age=1, cause="Heart (I00-I09,I11)").isnull()
@@ -78,7 +80,7 @@ def test_wonder(save):
 def test_who(save):
     data = mp.read_data(save(WHO), EXPOSURE, country="nowhere")
     assert data.age_labels == ["0", "1-4", "5-9", "10+"]
-    assert data.deaths.sum("age").squeeze().to_series().to_dict() == {"neoplasms": 20, "other": 16}
+    assert data.deaths.sum("age").squeeze().to_series().to_dict() == {"covid19": 20, "neoplasms": 25}
     assert "9 deaths of unknown age" in " ".join(data.notes)
     with pytest.raises(mp.DataError, match="option country"):
         mp.read_data(save(WHO), EXPOSURE)
@@ -128,9 +130,12 @@ def test_damage_gives_a_table_or_our_error(save, text, place, length, piece):
 
 def test_real_grim_gives_the_converted_table(data_dir):
     folder, data = data_dir / "australia_causes", mp.read_data(data_dir / "formats/grim")
-    assert data.equals(mp.read_csv(folder / "deaths.csv", folder / "exposure.csv"))
+    known = mp.read_csv(folder / "deaths.csv", folder / "exposure.csv")  # without the deaths of unknown age
+    assert data.exposure.equals(known.exposure)
+    spread = data.deaths - known.deaths
+    assert (spread.shape, float(abs(spread).sum())) == (known.deaths.shape, pytest.approx(785, abs=1))
     assert data.exposure.sel(year=2011).sum() == 22_340_024
-    assert 0 <= 146_932 - data.deaths.sel(year=2011).sum() < 20  # some are of unknown age
+    assert float(data.deaths.sel(year=2011).sum()) == pytest.approx(146_932)
 
 
 def test_real_hcd_and_hmd(data_dir):
@@ -156,13 +161,14 @@ def test_real_who(data_dir):
     data = mp.read_data(folder / "morticd10_part6.zip", folder / "mort_pop.zip", country="Australia")
     raw = pd.read_csv(
         folder / "morticd10_part6.zip",
-        usecols=["Country", "Year", "Cause", "Deaths1", "Deaths26"],
+        usecols=["Country", "Year", "Cause", "Deaths1"],
         dtype={"Cause": str},
     )
     rows = raw[(raw["Country"] == 5020) & (raw["Year"] == 2021)].set_index("Cause")
-    known, deaths = rows["Deaths1"] - rows["Deaths26"], data.deaths.sel(year=2021)
-    assert deaths.sum() == known["AAA"].sum()
-    assert deaths.sel(cause="circulatory").sum() == known[known.index.str.startswith("I")].sum()
+    stated, deaths = rows["Deaths1"], data.deaths.sel(year=2021)
+    assert float(deaths.sum()) == pytest.approx(stated["AAA"].sum())
+    circulatory = stated[stated.index.str.startswith("I")].sum()
+    assert float(deaths.sel(cause="circulatory").sum()) == pytest.approx(circulatory)
 
 
 def test_real_curve(data_dir):

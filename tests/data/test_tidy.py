@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,24 +30,48 @@ def test_age_labels(read, ages):
 
 
 @pytest.mark.parametrize(
-    ("ages", "labels", "warning"),
+    ("ages", "labels", "said"),
     [
         ([50, 55, "60+"], ["50-54", "55-59", "60+"], r"last being 60\+"),
         ([50, 55], ["50-54", "55-59"], "last being 55-59"),
+        ([90, 95], ["90-94", "95+"], r"last being 95\+"),
         ([50, 51, 53], ["50", "51", "52", "53"], "masked"),
     ],
 )
-def test_assumed_age_groups_warn(read, ages, labels, warning):
-    with pytest.warns(DataWarning, match=warning):
-        assert read(rows(ages, 1), rows(ages, 10)).age_labels == labels
+def test_assumed_age_groups_are_stated(read, ages, labels, said):
+    data = read(rows(ages, 1), rows(ages, 10))
+    assert data.age_labels == labels
+    assert re.search(said, " ".join(data.notes))
+
+
+def test_bare_groups_of_deaths_take_all_their_finer_exposure(read):
+    data = read(rows([50, 55], 1), rows([f"{age}-{age}" for age in range(50, 60)], 10))
+    assert (data.age_labels, data.exposure.values.ravel().tolist()) == (["50-54", "55-59"], [50, 50])
+
+
+def test_deaths_of_unknown_age_or_sex_are_spread_within_their_cause():
+    known = {("f", 60): (10, 40), ("f", 61): (30, 60), ("m", 60): (20, 50), ("m", 61): (20, 50)}
+    unknown = {("f", "unknown"): (4, 4), ("unknown", 60): (3, 9)}
+    table = pd.DataFrame(
+        [
+            (*cell, *each)
+            for cell, n in (known | unknown).items()
+            for each in zip(("a", "all"), n, strict=True)
+        ],
+        columns=["sex", "age", "cause", "deaths"],
+    ).assign(year=2000)
+    lived = pd.DataFrame(list(known), columns=["sex", "age"]).assign(year=2000, exposure=1000)
+    with pytest.warns(DataWarning, match="13 deaths of unknown age or sex"):  # over 5% of all
+        deaths = read_csv(table, lived).deaths
+    assert deaths.sel(cause="a").values.ravel() == pytest.approx([10 + 1 + 1, 30 + 3, 20 + 2, 20])
+    assert deaths.sel(cause="other").values.ravel() == pytest.approx([30 + 6 * 4 / 9, 30, 30 + 6 * 5 / 9, 30])
 
 
 def test_missing_and_zero_exposure_are_masked(read):
-    with pytest.warns(DataWarning, match="2 of 5 cells"):
-        data = read(
-            "2000,f,50,0 2001,f,50, 2003,f,50,0 2004,f,50,2",
-            "2000,f,50,9 2001,f,50,9 2003,f,50,0 2004,f,50,9",
-        )
+    data = read(
+        "2000,f,50,0 2001,f,50, 2003,f,50,0 2004,f,50,2", "2000,f,50,9 2001,f,50,9 2003,f,50,0 2004,f,50,9"
+    )
+    assert "2 of 5 cells" in data.notes[0]
     np.testing.assert_array_equal(data.deaths.values.ravel(), [0, np.nan, np.nan, np.nan, 2])
 
 

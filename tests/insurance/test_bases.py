@@ -40,8 +40,11 @@ def test_a_workbook_with_blocks_side_by_side_gives_its_latest_period(tmp_path):
 
 
 def test_blank_top_ages_and_years_across():
-    with pytest.warns(mp.DataWarning, match="blank from age 71"):
-        table = mp.read_life_table(pd.DataFrame({"age": [70, 71], "male": [0.007, None], "female": WOMEN}))
+    rows = pd.DataFrame({"age": [70, 71], "male": [0.007, None], "female": WOMEN})
+    with pytest.raises(mp.DataError, match="blank from age 71"):
+        mp.read_life_table(rows)
+    with pytest.warns(mp.DataWarning, match="blank from age 96"):
+        table = mp.read_life_table(rows.assign(age=[95, 96]))
     assert table.sel(sex="male").values.tolist() == [[0.007, 1]]
     years = mp.read_life_table(pd.DataFrame({"age": [70, 71], 2030: MEN, 2031: WOMEN}))
     assert years.sel(year=2031, sex="male", age=71) == 0.005

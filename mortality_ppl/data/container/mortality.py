@@ -32,6 +32,9 @@ class MortalityData:
         Person-years: (year, sex, age).
     simulated
         Whether the deaths are simulated.
+    personal
+        Whether they were added up from single lives, whose dates a thin cell can show. A fit is then by
+        default saved without them.
     notes
         What was assumed in reading the data, or done to it since.
 
@@ -44,6 +47,7 @@ class MortalityData:
     exposure: xr.DataArray
     _: KW_ONLY
     simulated: bool = False
+    personal: bool = False
     notes: tuple[str, ...] = ()
     # Keeps zero apart from missing: an age that nobody reached must not mask the group that it joins.
     _raw_exposure: xr.DataArray = field(init=False)
@@ -73,7 +77,7 @@ class MortalityData:
 
         ``years`` and ``ages`` are one value or an inclusive ``(first, last)``, with None for no limit.
         An age group is kept, whole, if its lowest age is in the range. A limit that falls inside a group or
-        outside the data gives a `DataWarning` that says what was kept.
+        outside the data leaves a note that says what was kept.
         """
         keep, notes = {}, []
         for dim, span, widths, labels in (
@@ -151,6 +155,8 @@ class MortalityData:
     def to_dataset(self) -> xr.Dataset:
         """Everything in a Dataset that NetCDF can hold. Here a zero exposure is 0 and a missing one NaN."""
         attrs = {"simulated": int(self.simulated), "notes": json.dumps(self.notes)}
+        if self.personal:
+            attrs["personal"] = 1
         return xr.Dataset({"deaths": self.deaths, "exposure": self._raw_exposure}, attrs=attrs).copy(
             deep=True
         )
@@ -165,6 +171,7 @@ class MortalityData:
             dataset["deaths"],
             dataset["exposure"],
             simulated=bool(dataset.attrs.get("simulated", False)),
+            personal=bool(dataset.attrs.get("personal", False)),
             notes=json.loads(dataset.attrs.get("notes", "[]")),
         )
 
@@ -185,7 +192,9 @@ class MortalityData:
         return as_html(repr(self), total_deaths(self) if self.deaths.count() else None)
 
     def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> "MortalityData":
-        return MortalityData(deaths, exposure, simulated=self.simulated, notes=(*self.notes, *notes))
+        return MortalityData(
+            deaths, exposure, simulated=self.simulated, personal=self.personal, notes=(*self.notes, *notes)
+        )
 
 
 def age_groups(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
@@ -243,7 +252,8 @@ def _within(
         raise DataError(f"{dim}s={span!r} selects nothing: the data has {labels[0]} to {labels[-1]}.")
     if first in (-np.inf, starts[kept[0]]) and last in (np.inf, starts[kept[-1]] + widths[kept[-1]] - 1):
         return kept, []
-    return kept, [f"Asked for {dim}s {span!r}; the data gives {labels[kept[0]]} to {labels[kept[-1]]}."]
+    text = f"Asked for {dim}s {span!r}; the data gives {labels[kept[0]]} to {labels[kept[-1]]}."
+    return kept, [Note(text, caution=False)]
 
 
 def nearest_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:

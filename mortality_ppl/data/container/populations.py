@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.withheld import has_counts
@@ -41,10 +42,7 @@ def pooled(populations: Sequence[MortalityData]) -> MortalityData:
         whole = data.observed.values.all(axis=-1)
         deaths[whole] += data.deaths.values[whole]
         exposure[whole] += data.exposure.values[whole]
-    simulated = any(data.simulated for data in populations)
-    return MortalityData(
-        first.deaths.copy(data=deaths), first.exposure.copy(data=exposure), simulated=simulated
-    )
+    return _together(populations, deaths, exposure)
 
 
 def summed(populations: Sequence[MortalityData]) -> MortalityData:
@@ -52,10 +50,15 @@ def summed(populations: Sequence[MortalityData]) -> MortalityData:
     tables = [data.to_dataset() for data in populations]
     deaths = sum(table["deaths"].where(table["exposure"] != 0, 0).values for table in tables)
     exposure = sum(table["exposure"].values for table in tables)
-    first = populations[0]
-    simulated = any(data.simulated for data in populations)
+    return _together(populations, deaths, exposure)
+
+
+def _together(populations: Sequence[MortalityData], deaths: ArrayLike, exposure: ArrayLike) -> MortalityData:
     return MortalityData(
-        first.deaths.copy(data=deaths), first.exposure.copy(data=exposure), simulated=simulated
+        populations[0].deaths.copy(data=deaths),
+        populations[0].exposure.copy(data=exposure),
+        simulated=any(data.simulated for data in populations),
+        personal=any(data.personal for data in populations),
     )
 
 
@@ -80,4 +83,6 @@ def _reindexed(data: MortalityData, labels: Mapping[str, np.ndarray]) -> Mortali
     if all(np.array_equal(data.deaths[dim].values, values) for dim, values in labels.items()):
         return data
     table = data.to_dataset().reindex(labels)
-    return MortalityData(table["deaths"], table["exposure"], simulated=data.simulated, notes=data.notes)
+    return MortalityData(
+        table["deaths"], table["exposure"], simulated=data.simulated, personal=data.personal, notes=data.notes
+    )

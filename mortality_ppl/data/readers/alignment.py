@@ -7,9 +7,11 @@ import pandas as pd
 
 from mortality_ppl.data.container.ages import age_label
 from mortality_ppl.data.readers.records import Records
-from mortality_ppl.notes import note
+from mortality_ppl.notes import Note, Option, note
 
 _OPEN_FROM = 99
+# A last group with a bare age is closed below the first of these, and open from the second.
+_DOUBTFUL_GROUPS = (75, 95)
 
 
 def align(deaths: Records, exposure: Records) -> tuple[Records, Records, pd.Series]:
@@ -40,11 +42,8 @@ def align(deaths: Records, exposure: Records) -> tuple[Records, Records, pd.Seri
         if len(parts[0]) or (len(parts[1]) and own.index[0] < start < own.index[-1]):
             groups[int(start)] = end - start
     if merged:
-        shown = ", ".join(age_label(age, width) for age, width in groups.items())
-        note(
-            f"{deaths.table.name} and {exposure.table.name} have different age groups. Both were summed to "
-            f"{shown}."
-        )
+        text = f"{deaths.table.name} and {exposure.table.name} were summed to the age groups that they share."
+        note(Note(text, caution=False))
         deaths, exposure = _summed(deaths, own, edges), _summed(exposure, others, edges)
     for age, following in pairwise(sorted(groups)):
         step = int(groups[age])
@@ -72,18 +71,22 @@ def _widths(records: Records, other: Records) -> pd.Series:
     if width.isna().any():
         guess = pd.Series(1.0, index=ages)
         steps = np.diff(ages)
-        if steps.size and not np.isfinite(width).any():
+        if steps.size and rows["age"][np.isfinite(width)].nunique() < 2:
             # Capped at the usual step, so that an age missing from the file does not widen its neighbour.
             usual = np.bincount(steps).argmax()
             guess[:] = np.minimum(np.append(steps, usual), usual)
         stated = other.rows.groupby("age")["width"].first().reindex(ages)
         if (guess > 1).any():
+            stated = stated.where(stated >= guess)  # the other file may have finer groups
+            is_bare = np.isnan(stated.iloc[-1]) and width[rows["age"] == ages[-1]].isna().all()
+            if is_bare and _is_open(records, other, ages[-1], guess.iloc[-1]):
+                guess.iloc[-1] = np.inf
             if stated[rows["age"][width.isna()].unique()].isna().any() and "cause" in rows:
-                last = age_label(ages[-1], np.nan_to_num(width.max(), nan=0, posinf=np.inf) or guess.iloc[-1])
-                note(
-                    f"{records.table.name}: the ages were read as the lowest ages of groups, the last being "
-                    f"{last}. Labels such as 50-54 and 85+ leave no doubt."
+                last = age_label(
+                    ages[-1], width[rows["age"] == ages[-1]].fillna(stated.fillna(guess).iloc[-1]).max()
                 )
+                text = f"{records.table.name}: its ages are the lowest of groups, the last being {last}."
+                note(Note(text, caution=False))
             guess = stated.fillna(guess)
         elif np.isinf(stated.iloc[-1]):
             guess.iloc[-1] = np.inf
@@ -92,7 +95,12 @@ def _widths(records: Records, other: Records) -> pd.Series:
             and np.isnan(width[rows["age"] == ages[-1]]).all()
             and (other.rows["age"][np.isinf(other.rows["width"])] < ages[-1]).any()
         ):
-            note(f"{records.table.name}: its last age, {ages[-1]}, was taken to hold all older lives too.")
+            note(
+                Note(
+                    f"{records.table.name}: its last age, {ages[-1]}, was taken to hold all older lives too.",
+                    caution=False,
+                )
+            )
             guess.iloc[-1] = np.inf
         width = width.fillna(rows["age"].map(guess))
     widths = width.groupby(rows["age"]).first()
@@ -101,3 +109,15 @@ def _widths(records: Records, other: Records) -> pd.Series:
     )
     records.table.refuse(overlaps, "this age group overlaps another", "age")
     return widths
+
+
+def _is_open(records: Records, other: Records, age: int, step: float) -> bool:
+    """Whether a last group with only its lowest age holds all older lives."""
+    is_used = records.table.window.holds_age(age) and (
+        "cause" in records.rows or other.rows["age"].max() >= age
+    )
+    if is_used and _DOUBTFUL_GROUPS[0] <= age < _DOUBTFUL_GROUPS[1]:
+        opened, closed = (Option("recode", {"age": {str(age): age_label(age, x)}}) for x in (np.inf, step))
+        problem = Note("the last age group may hold all older lives, or not. Pass", opened, "or", closed)
+        records.table.refuse(records.rows["age"] == age, problem, "age")
+    return age >= _DOUBTFUL_GROUPS[1]

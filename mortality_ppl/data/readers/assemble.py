@@ -10,8 +10,14 @@ from mortality_ppl.data.container.checks import DIMS
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.alignment import align
-from mortality_ppl.data.readers.plausibility import check_rates, check_years, note_jumps
-from mortality_ppl.data.readers.records import Records
+from mortality_ppl.data.readers.plausibility import (
+    BEYOND_CHANCE,
+    check_jumps,
+    check_rates,
+    check_years,
+    unnamed_total,
+)
+from mortality_ppl.data.readers.records import Records, year_spans
 from mortality_ppl.data.readers.small_counts import with_small_counts
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
@@ -30,7 +36,7 @@ def assemble(
     """
     check_years(deaths)
     deaths = _with_exposure(deaths, exposure)
-    exposure, beyond = _in_years(exposure, deaths)
+    exposure = _in_years(exposure, deaths)
     deaths, exposure, groups = align(deaths, exposure)
     if not (inside := deaths.table.window.holds_age(groups.index.to_numpy())).any():
         raise DataError(f"{deaths.table.name}: no age group begins within the ages wanted.")
@@ -50,33 +56,18 @@ def assemble(
     if absent == 0:  # a total is hidden where one of its parts is suppressed, and is not 0 then
         hidden = (counts["cause"] == ALL_CAUSES) & (counts == 0) & (counts != 0).any("cause")
         counts = counts.where(~hidden)
-    person_years, exposure_cells = _spread(exposure, {dim: axes[dim] for dim in DIMS[:3]}, np.nan)
+    person_years, _ = _spread(exposure, {dim: axes[dim] for dim in DIMS[:3]}, np.nan)
     has_row = np.zeros(counts.shape, bool)
     has_row[tuple(cells)] = True
     counts = with_small_counts(counts, has_row, person_years.values, deaths.table.name)
     if mask_gaps:
         counts = counts.where(person_years.notnull())
     counts = _without_strays(deaths, counts, cells, person_years, exposure.table.name)
-    if unused := beyond + int((exposure_cells < 0).any(axis=0).sum()):
-        text = (
-            f"{exposure.table.name}: left out {unused:,} row(s) for years, sexes or ages beyond the deaths."
-        )
-        note(text)
-    if ALL_CAUSES not in axes["cause"]:
-        _note_unnamed_total(counts, deaths.table.name)
-    counts = _without_total(counts, deaths.table.name)
+    counts = _without_total(_with_named_total(counts, deaths.table.name), deaths.table.name)
     names = " and ".join(dict.fromkeys([deaths.table.name, exposure.table.name]))
-    check_rates(counts, person_years, names)
-    note_jumps(counts, person_years, names)
-    missing = (counts.isnull() | person_years.isnull()) & (person_years != 0)
-    if missing.any():
-        first = ", ".join(
-            str(counts[d].values[i]) for d, i in zip(DIMS, np.argwhere(missing.values)[0], strict=True)
-        )
-        note(
-            f"{deaths.table.name}: {int(missing.sum()):,} of {missing.size:,} cells (first: {first}) have "
-            "no value for deaths or exposure, and are masked. Where nobody died, give a row with 0."
-        )
+    check_rates(counts, person_years, names, has_units=bool(deaths.table.declared.units))
+    check_jumps(counts, person_years, names, last_wanted=deaths.table.window.years[1])
+    _note_masked(counts, person_years, deaths.table.name)
     if not (counts.notnull() & (person_years > 0)).any():
         raise DataError(f"{deaths.table.name} and {exposure.table.name} have no observed cell in common.")
     return MortalityData(counts.assign_coords(age_width=("age", groups.to_numpy())), person_years)
@@ -92,19 +83,17 @@ def _with_exposure(deaths: Records, exposure: Records) -> Records:
             f"deaths. It has {lived.min()} to {lived.max()}."
         )
     if lost := sorted(set(years[~covered & deaths.rows["value"].notna()])):
-        note(f"{deaths.table.name}: left out {', '.join(map(str, lost))}, for want of exposure.")
+        note(Note(f"{deaths.table.name}: left out {year_spans(lost)}, for want of exposure.", caution=False))
     return deaths.take(covered)
 
 
-def _in_years(exposure: Records, deaths: Records) -> tuple[Records, int]:
-    """The rows in the years and sexes of the deaths, and the number of the others, whose ages do not
-    matter.
-    """
+def _in_years(exposure: Records, deaths: Records) -> Records:
+    """The rows in the years and sexes of the deaths. The others' ages do not matter."""
     years = deaths.rows["year"]
     used = exposure.rows["year"].between(years.min(), years.max()) & exposure.rows["sex"].isin(
         deaths.rows["sex"]
     )
-    return (exposure.take(used), int((~used).sum())) if used.any() else (exposure, 0)
+    return exposure.take(used) if used.any() else exposure
 
 
 def _without_strays(
@@ -119,9 +108,12 @@ def _without_strays(
     deaths.table.refuse(stray & ~few, problem)
     if stray.any():
         note(
-            f"{deaths.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
-            f"{values[stray].sum():g} deaths and zero exposure (first: row "
-            f"{deaths.table.cells.index[stray.argmax()]})."
+            Note(
+                f"{deaths.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
+                f"{values[stray].sum():g} deaths and zero exposure (first: row "
+                f"{deaths.table.cells.index[stray.argmax()]}).",
+                caution=False,
+            )
         )
         counts.values[tuple(cells[:, stray])] = np.nan
     return counts
@@ -153,11 +145,13 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
     causes = causes.where(causes.notnull() | ~(total - causes.sum("cause") < 0.5), 0.0)
     left = (total - causes.sum("cause", skipna=False)).clip(0)
     if not (left > 0.01 * count + 1e-4 * total).any():
-        note(f"{name}: left out the total of all causes, which would count deaths twice.")
         return causes
     note(
-        f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they "
-        f"are in {OTHER!r}."
+        Note(
+            f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they "
+            f"are in {OTHER!r}.",
+            caution=False,
+        )
     )
     causes = causes.reindex(
         cause=sorted({*causes["cause"].values.tolist(), OTHER}, key=str.casefold), fill_value=0.0
@@ -165,16 +159,31 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
     return causes + left.where(causes["cause"] == OTHER, 0.0)
 
 
-def _note_unnamed_total(counts: xr.DataArray, name: str) -> None:
-    total, count = counts.sum("cause"), counts.sizes["cause"]
-    gaps = abs(2 * counts - total).sum(("year", "sex", "age"))
-    if count > 2 and float(gaps.min()) < 1e-3 * float(total.sum()):
-        cause = str(gaps.to_series().idxmin())
-        note(
-            Note(
-                f"{name}: the cause {cause!r} equals the sum of the others. If it is their total, deaths now "
-                "count twice: pass",
-                Option("recode", {"cause": {str(cause): "all"}}),
-                ".",
-            )
+def _with_named_total(counts: xr.DataArray, name: str) -> xr.DataArray:
+    """A cause that equals the sum of the others is their total."""
+    if ALL_CAUSES in counts["cause"]:
+        return counts
+    amounts = pd.DataFrame(counts.values.reshape(-1, counts.sizes["cause"]), columns=counts["cause"].values)
+    cause, cells = unnamed_total(amounts.fillna(0), tolerance=1e-3)
+    if cause is None:
+        return counts
+    text = f"{name}: the cause {cause!r} equals the sum of the others"
+    if cells < BEYOND_CHANCE:
+        remedy = Option("recode", {"cause": {cause: ALL_CAUSES}})
+        raise DataError(
+            Note(f"{text}. If it is their total, pass", remedy, ". If not, add rows for all causes.")
         )
+    note(Note(f"{text}, and is read as their total.", caution=False))
+    return counts.assign_coords(cause=np.where(counts["cause"] == cause, ALL_CAUSES, counts["cause"]))
+
+
+def _note_masked(counts: xr.DataArray, lived: xr.DataArray, name: str) -> None:
+    """Whole years, the oldest ages and cells without lives are often missing. Other holes may hide zeros."""
+    missing = (counts.isnull() | lived.isnull()) & (lived != 0)
+    holes = missing & (lived > 0) & (counts["age"] < _SPARSE_AGE) & counts.notnull().any(("age", "cause"))
+    if missing.any():
+        place = np.argwhere((holes if holes.any() else missing).values)[0]
+        first = ", ".join(str(counts[dim].values[i]) for dim, i in zip(DIMS, place, strict=True))
+        text = f"{name}: {int(missing.sum()):,} of {missing.size:,} cells have no value, and are masked"
+        advice = "If their deaths are few or none, that raises the rates: give 0, or wider groups."
+        note(Note(f"{text} (first: {first}).", advice if holes.any() else "", caution=bool(holes.any())))

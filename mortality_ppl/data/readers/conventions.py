@@ -6,7 +6,6 @@ An option comes first, then what the column's header and its measure say, then t
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
@@ -54,35 +53,23 @@ def converted(records: Records, role: str, convention: Convention) -> Records:
     return person_years(records, convention.day) if convention.day in _DAYS else records
 
 
-def note_last_birthday(deaths: Table, exposure: Table) -> None:
-    """Person-years, so headed, are taken to be in this package's own terms."""
+def check_ages(deaths: Table, exposure: Table) -> None:
+    """Where one goes by the age reached, the other must say. Person-years are in this package's own terms."""
     of_deaths = convention_of(deaths, "deaths")
     of_exposure = convention_of(exposure, "exposure")
     if of_deaths.age_reached and of_exposure.age_reached is None and of_exposure.day not in _DAYS:
-        _note_ages(exposure, "exposure", "both", caution=True)
+        _refuse_unsaid(exposure, "deaths")
     elif of_deaths.age_reached is None and of_exposure.age_reached:
-        remedy = "deaths" if of_exposure.day == DECEMBER else "both"
-        _note_ages(deaths, "deaths", remedy, caution=True)
+        _refuse_unsaid(deaths, "exposure")
     elif of_deaths.age_reached is None and not _is_person_years(exposure):
-        _note_ages(deaths, "deaths", "deaths" if of_exposure.day in _DAYS else "both", caution=False)
+        note(Note(f"{deaths.name}: its ages are taken as ages last birthday.", caution=False))
 
 
 def note_mid_year(exposure: Table) -> None:
     """For a population whose day nobody has said."""
     if not _is_person_years(exposure):
-        said = f"{_said(exposure, 'exposure')} {exposure.heading} {PurePath(exposure.name).stem}"
-        is_published = any(header in exposure.headers for header in measures.VALUES)
-        note(
-            Note(
-                f"{exposure.name}: the population was taken as that of the middle of each year.",
-                "Otherwise pass",
-                Option("population_on", JANUARY),
-                "or",
-                Option("population_on", DECEMBER),
-                ".",
-                caution=is_published or statements.names_population(said),
-            )
-        )
+        text = f"{exposure.name}: the population is taken as that of the middle of each year. Otherwise pass"
+        note(Note(text, Option("population_on"), ".", caution=False))
 
 
 def person_years(population: Records, day: str) -> Records:
@@ -106,10 +93,16 @@ def person_years(population: Records, day: str) -> Records:
     return Records(population.table, rows.assign(value=mean)).take(whole)
 
 
-def _note_ages(table: Table, role: str, remedy: str, *, caution: bool) -> None:
-    text = f"{table.name}: the ages of the {role} were taken as ages last birthday."
-    advice = "If they are the ages reached in the year, pass"
-    note(Note(text, advice, Option("age_reached", remedy), ".", caution=caution))
+def _refuse_unsaid(table: Table, other: str) -> None:
+    raise DataError(
+        Note(
+            f"{table.name}: the ages of the {other} are those reached in the year. If its own are too, pass",
+            Option("age_reached", "both"),
+            ", and if they are ages last birthday",
+            Option("age_reached", other),
+            ".",
+        )
+    )
 
 
 def _said(table: Table, role: str) -> str:
@@ -140,7 +133,7 @@ def _unit(table: Table, role: str) -> float:
         raise DataError(Note(problem, "Say so, as in", Option("units", example), "."))
     for unit in found:
         text = f"{table.name}: multiplied the {role} by {unit:,.0f}, the unit that it states."
-        note(Note(text, "To prevent that, pass", Option("units", {role: 1}), "."))
+        note(Note(text, caution=False))
     return min(found, default=1.0)
 
 
@@ -221,8 +214,11 @@ def _by_last_birthday(records: Records, role: str) -> Records:
     own = rows["value"] * np.where(rows["age"] == 0, 1, 0.5)
     older = _neighbours(records, "age", 1) * np.where(joins_open, 1, 0.5)
     note(
-        f"{records.table.name}: its ages are those reached in the year. Half of the {role} at each age "
-        f"went to the age below, to give ages last birthday up to {top - 1}{'+' if is_open.any() else ''}."
+        Note(
+            f"{records.table.name}: its ages are those reached in the year. Half of the {role} at each age "
+            f"went to the age below, for ages last birthday to {top - 1}{'+' if is_open.any() else ''}.",
+            caution=False,
+        )
     )
     shared = rows.assign(value=own + older, width=np.where(joins_open, np.inf, rows["width"]))
     return Records(records.table, shared).take(rows["age"] < top)

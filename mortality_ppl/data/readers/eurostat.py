@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.names import ALL_CAUSES
-from mortality_ppl.data.readers.covid import COVID, note_covid
+from mortality_ppl.data.readers.covid import COVID
 from mortality_ppl.data.readers.eurostat_codes import RESIDENCE_CODES, geo_code, spellings
 from mortality_ppl.data.readers.eurostat_counts import (
     NO_AGE,
@@ -20,9 +20,8 @@ from mortality_ppl.data.readers.eurostat_counts import (
     tiled,
     to_last_year,
     with_german_unity,
-    year_spans,
 )
-from mortality_ppl.data.readers.records import Records, parse_records
+from mortality_ppl.data.readers.records import Records, parse_records, year_spans
 from mortality_ppl.data.tables import icd, labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions
@@ -108,7 +107,7 @@ def _records(table: Table, role: str, options: CountOptions, top: float = np.inf
     keys = table.cells[["year", "sex", "age"]].assign(cause=table.cells.get("icd10", "TOTAL"))
     table.refuse_duplicates(keys)
     wide = pd.Series(values, pd.MultiIndex.from_frame(keys)).unstack("cause")
-    by_code = _causes(table.name, wide, options.get("covid", False)).stack().unstack("age")
+    by_code = _causes(table.name, wide, options.get("covid", True)).stack().unstack("age")
     if role == "exposure":
         by_age = person_years(table.name, tiled(table.name, by_code, lowest_open_age(table.name, by_code)))
     else:
@@ -119,7 +118,7 @@ def _records(table: Table, role: str, options: CountOptions, top: float = np.inf
     cells = long.rename(role).reset_index().astype(str).fillna("")
     first_lines = pd.Series(table.cells.index, table.cells["year"]).groupby(level=0).first()
     cells.index = pd.Index(first_lines[cells["year"]].to_numpy())
-    return parse_records(Table(table.name, cells, ".", window=window), role, totals_expected=True)
+    return parse_records(Table(table.name, cells, ".", window=window), role, published=True)
 
 
 def by_country(opened: Text) -> dict[str, Text]:
@@ -155,7 +154,7 @@ def country_codes(opened: Text, available: list[str], wanted: list[str]) -> dict
     kept = [code for code in areas if not _is_part(code, areas)]
     if others := [code for code in available if code not in kept]:
         text = f"{opened.name}: left out {', '.join(others)}, which overlap others. To read one, name it with"
-        note(Note(text, Option("country"), "."))
+        note(Note(text, Option("country"), ".", caution=False))
     return {code: code for code in kept}
 
 
@@ -274,7 +273,12 @@ def _residents(table: Table) -> Table:
     if chosen == "TOT_IN" and (lacking := sorted(years[chosen] - years[other])):
         note(Note(f"{table.name}: the deaths of residents lack {year_spans(lacking)}.", caution=False))
     if lost := sorted(years[other] - years[chosen]):
-        note(f"{table.name}: left out {year_spans(lost)}, which have only the deaths of {_RESIDENCE[other]}.")
+        note(
+            Note(
+                f"{table.name}: left out {year_spans(lost)}, with only the deaths of {_RESIDENCE[other]}.",
+                caution=False,
+            )
+        )
     return table.with_cells(table.cells[series == chosen])
 
 
@@ -284,9 +288,7 @@ def _note_flags(table: Table, year: pd.Series, flag: pd.Series) -> None:
             set(year[flag.str.fullmatch(f"[a-z@]{{0,3}}{letter}[a-z]{{0,3}}").to_numpy(bool)])
         ):
             note(
-                Note(
-                    f"{table.name}: Eurostat marks {', '.join(years)} as {meaning}.", caution=letter in "bdu"
-                )
+                Note(f"{table.name}: Eurostat marks {', '.join(years)} as {meaning}.", caution=letter in "du")
             )
 
 
@@ -305,6 +307,4 @@ def _causes(name: str, wide: pd.DataFrame, covid: bool) -> pd.DataFrame:
         note(f"{name}: it has no total of all causes, so the rates are only of the chapters that it has.")
     if covid and viral.any():
         found[COVID] = viral.where(found.notna().any(axis=1))
-    elif len(found.columns) > 1:
-        note_covid(name, viral[viral.index.get_level_values("age") == "TOTAL"].sum() or viral.sum())
     return found.rename_axis(columns="cause")

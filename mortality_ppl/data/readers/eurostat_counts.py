@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.container.ages import age_label
+from mortality_ppl.data.readers.records import year_spans
 from mortality_ppl.data.tables import labels
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
@@ -35,28 +36,21 @@ def lowest_open_age(name: str, population: pd.DataFrame) -> float:
         )
         later = (years[-1] + 1, max(starts) - 1)
         remedy = Note("For higher ages, pass", Option("years", later), ".") if later[0] <= later[1] else ""
-        note(Note(text, remedy))
+        note(Note(text, remedy, caution=False))
     return lowest
 
 
-def year_spans(years: list[int]) -> str:
-    """As "1990 to 1993, 1998"."""
-    runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-
-
 def with_german_unity(name: str, by_age: pd.DataFrame, role: str) -> pd.DataFrame:
-    """The mean of the West's population in 1990 and the whole country's in 1991 is nobody's exposure."""
+    """The West and the whole country make no one series, and the mean of both is nobody's exposure."""
     years = by_age.index.get_level_values("year").astype(int)
-    if by_age[years <= _LAST_OF_WEST_GERMANY].notna().any(axis=None):
-        note(
-            Note(
-                f"{name}: DE is West Germany alone up to {_LAST_OF_WEST_GERMANY}, and that year has no",
-                "exposure. For the whole of Germany pass",
-                Option("country", "DE_TOT"),
-                f", or start in {_LAST_OF_WEST_GERMANY + 1}.",
-            )
-        )
+    is_west, has_values = years <= _LAST_OF_WEST_GERMANY, _has_ages(by_age)
+    is_united = (has_values & ~is_west).any()
+    if (has_values & is_west).any():
+        text = f"{name}: DE is West Germany alone up to {_LAST_OF_WEST_GERMANY}"
+        text += ", so those years are left out." if is_united else "."
+        note(Note(text, "For the whole of Germany pass", Option("country", "DE_TOT"), ".", caution=False))
+    if is_united:
+        return by_age[~is_west]
     return by_age[years != _LAST_OF_WEST_GERMANY] if role == "exposure" else by_age
 
 
@@ -145,5 +139,5 @@ def to_last_year(name: str, deaths: pd.DataFrame) -> pd.DataFrame:
     years = deaths.index.get_level_values("year")
     kept = years <= years[_has_ages(deaths)].max()
     if lost := sorted(set(years[~kept & deaths.notna().any(axis=1).to_numpy()])):
-        note(f"{name}: left out {', '.join(lost)}, for want of deaths by age.")
+        note(Note(f"{name}: left out {', '.join(lost)}, for want of deaths by age.", caution=False))
     return deaths[kept]

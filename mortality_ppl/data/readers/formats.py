@@ -56,8 +56,8 @@ def read_data(
     """Read deaths and exposure in any known format, recognised by its content.
 
     The formats are those of `read_csv`, `read_hmd`, `read_hcd`, `read_grim`, `read_wonder` and `read_who`,
-    and Eurostat's. Whatever is assumed or left out gives a `DataWarning`, and stays in the result's
-    ``notes``.
+    and Eurostat's. Whatever is assumed or left out is in the result's ``notes``, and what is odd gives a
+    `DataWarning` too.
 
     Parameters
     ----------
@@ -71,7 +71,7 @@ def read_data(
     total
         Add up over such a column, or several. `read_populations` keeps the groups apart.
     covid
-        Make COVID-19 a cause of its own, where the causes come as ICD-10 codes. Otherwise it is in "other".
+        Where the causes come as ICD-10 codes, COVID-19 is a cause of its own. False puts it in "other".
     population_on
         The day on which a plain table's population was counted: "1-january", "mid-year" or "31-december". A
         year's exposure is the mean of its two ends. By default it is what the file says, or else mid-year.

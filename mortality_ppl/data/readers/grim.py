@@ -19,7 +19,7 @@ from mortality_ppl.data.tables import icd
 from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Frame, Opened, Workbook, open_source
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import note, reader
+from mortality_ppl.notes import Note, note, reader
 
 _TITLE = re.compile(r"(.+?) *\(ICD-10 (.+)\)")
 
@@ -60,7 +60,9 @@ def read_grim(workbooks: Source | Iterable[Source], **options: Unpack[CountOptio
     if not years:
         raise DataError(f"{name} have no year in common.")
     if any(set(frame["year"]) - years for frame in deaths.values()):
-        note(f"{name}: kept {min(years)} to {max(years)}, the years that every cause has.")
+        note(
+            Note(f"{name}: kept {min(years)} to {max(years)}, the years that every cause has.", caution=False)
+        )
     if ALL_CAUSES not in deaths:
         note(
             f"{name}: without the workbook for all causes there is no 'other', and the rates are of these "
@@ -113,4 +115,4 @@ def _blocks(name: str, rows: list[tuple[Any, ...]], value: str) -> pd.DataFrame:
 
 
 def _records(name: str, frame: pd.DataFrame, value: str, options: CountOptions) -> Records:
-    return parse_records(read_table(Frame(name, frame), value, COLUMNS, options), value, totals_expected=True)
+    return parse_records(read_table(Frame(name, frame), value, COLUMNS, options), value, published=True)

@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.data.readers.plausibility import total_among
 from mortality_ppl.data.readers.records import Records, wanted
 from mortality_ppl.data.readers.small_counts import lacks_only_zeros
-from mortality_ppl.data.tables import groups, labels
+from mortality_ppl.data.tables import groups, labels, measures
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.numbers import with_settled_mark
 from mortality_ppl.data.tables.table import Table
@@ -51,7 +52,7 @@ class Tables:
         return replace(self, deaths=deaths)
 
 
-def narrowed(tables: Tables, grouping: Grouping) -> Tables:
+def narrowed(tables: Tables, grouping: Grouping, recode: Mapping[str, Mapping]) -> Tables:
     """The rows that are wanted, without totals that would count twice. Each cell then has one row a group."""
     for column in grouping.columns:
         if not tables.having(column):
@@ -59,9 +60,11 @@ def narrowed(tables: Tables, grouping: Grouping) -> Tables:
             raise DataError(f"{tables.deaths.name}: no column {column!r}. It has {has[:200]}.")
         tables = tables.changed(column, lambda table: with_settled_mark(table, ("deaths", "exposure")))
     for column, kept in grouping.where.items():
-        tables = _only(_labelled(tables, column), column, kept)
+        tables = _only(_labelled(tables, column), column, kept, recode.get(column, {}).get(""))
     for column in grouping.apart:
         tables = _without_totals(_labelled(tables, column), column)
+        if column not in grouping.where:
+            tables = _without_unnamed_total(tables, column)
         _check_same_groups(tables, column, is_split=column == grouping.by)
     for table in (tables.deaths, tables.exposure):
         if isinstance(table, Table):
@@ -74,15 +77,19 @@ def split(tables: Tables, column: str) -> dict[str, Tables]:
     names = groups.names_in(tables.deaths, column)
     deaths = groups.split(tables.deaths, column)
     lived = groups.split(tables.exposure, column) if isinstance(tables.exposure, Table) else {}
-    found = {}
-    for code, part in deaths.items():
-        if groups.UNKNOWN.fullmatch(code) and not _has_exposure(lived.get(code, part)):
-            note(
-                f"{part.name}: left out its {len(part):,} row(s), which have no exposure. That lowers rates."
-            )
-        else:
-            found[names[code]] = Tables(part, lived.get(code), tables.simulated)
-    return found
+    unknown = [
+        x for x in deaths if groups.UNKNOWN.fullmatch(x) and not _has_exposure(lived.get(x, deaths[x]))
+    ]
+    known = [code for code in deaths if code not in unknown]
+    for part in (deaths[code] for code in unknown):
+        year = pd.to_numeric(part.cells["year"], errors="coerce")
+        problem = Note(
+            "these deaths have no exposure, and without them the groups' rates are too low. Share them out,",
+            "or leave them out with",
+            Option("where", {column: [names[code] for code in known]}),
+        )
+        part.refuse(part.cells["deaths"].str.contains("[1-9]") & part.window.holds_year(year), problem)
+    return {names[code]: Tables(deaths[code], lived.get(code), tables.simulated) for code in known}
 
 
 def with_groups(records: Records, columns: tuple[str, ...]) -> Records:
@@ -128,42 +135,32 @@ def added_up(records: Records, role: str) -> Records:
     whole = grouped["present"].transform("sum") == len(named)
     if role == "deaths":
         whole |= lacks_only_zeros(records.rows, named)
-    partial = ~whole & (grouped["value"].transform("count") > 0)
     first = ~rows.duplicated(cell)
-    if partial.any():
-        note(
-            f"{records.table.name}: masked {(partial & first).sum():,} sum(s) of {role} for which a group "
-            f"has no value (first: the cell of row {records.table.cells.index[partial.argmax()]})."
-        )
     rows = rows.assign(value=grouped["value"].transform("sum").where(whole)).drop(columns="present")
     return Records(records.table, rows).take(first)
 
 
-def unnamed_total(amounts: Mapping[str, pd.Series]) -> str | None:
-    """The group that is, cell by cell and to within 1%, the sum of the others."""
-    if len(amounts) < 3:
-        return None
-    table = pd.concat(amounts, axis=1).dropna()
-    whole = table.sum(axis=1)
-    gaps = (2 * table).sub(whole, axis=0).abs().sum()
-    return str(gaps.idxmin()) if gaps.min() < 0.005 * whole.sum() else None
+def _without_unnamed_total(tables: Tables, column: str) -> Tables:
+    """Such as the nation among its regions."""
+    last = tables.having(column)[-1]
+    amounts = [
+        _by_group(table, column, role)
+        for table in tables.having(column)
+        for role in ("deaths", "exposure")
+        if role in table
+    ]
+    remedy = Note("List the groups that you want with", Option("where"), ".")
+    if (code := total_among(amounts, f"{last.name}: {column}", remedy)) is None:
+        return tables
+    return tables.changed(column, lambda x: x.with_cells(x.cells[groups.codes_in(x, column) != code]))
 
 
-def note_unnamed_total(table: Table, column: str, role: str) -> None:
-    """Such as the nation among its regions. Numbers that are not plain are passed over."""
-    values = pd.to_numeric(table.cells[role].str.replace("[ ,]", "", regex=True), errors="coerce")
+def _by_group(table: Table, column: str, role: str) -> pd.DataFrame:
+    """A column for each group's code. Numbers that are not plain are passed over."""
+    text = table.cells[role].str.replace("[ .]" if table.decimal == "," else "[ ,]", "", regex=True)
+    values = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
     cells = [table.cells[name].to_numpy() for name in ("year", "sex", "age")]
-    sums = values.groupby([groups.codes_in(table, column), *cells]).sum(min_count=1)
-    names = groups.names_in(table, column)
-    if name := unnamed_total({name: sums[code] for code, name in names.items()}):
-        note(
-            Note(
-                f"{table.name}: {column} {name!r} has the {role} of all the others together. If it is their",
-                "total, its lives now count twice: pass",
-                Option("recode", {column: {name: "total"}}),
-                ".",
-            )
-        )
+    return values.groupby([groups.codes_in(table, column), *cells]).sum().unstack(0, fill_value=0)
 
 
 def _is_unknown(group: str) -> bool:
@@ -185,22 +182,26 @@ def _labelled(tables: Tables, column: str) -> Tables:
         foot = total & (blank | (table.cells[dims] == "").any(axis=1).to_numpy())
         remedy = Option("recode", {column: {"": "unknown"}})
         table.refuse(blank & ~foot, Note(f"{column} is blank. Fill it in, or name such rows with", remedy))
-        if foot.any():
-            note(f"{table.name}, row {table.cells.index[foot.argmax()]}: left out the row(s) of totals.")
         return table.with_cells(table.cells[~foot])
 
     return tables.changed(column, check)
 
 
-def _only(tables: Tables, column: str, kept: list[str]) -> Tables:
+def _only(tables: Tables, column: str, kept: list[str], stated: object) -> Tables:
+    """``stated`` is the group that the user has given to rows without a label."""
     found = tables.changed(column, lambda table: groups.chosen(table, column, kept))
     divided = tables.having(column)[0]
     is_part = len(found.having(column)[0]) < len(divided)
     is_total = all(groups.TOTAL.fullmatch(groups.code_of(label)) for label in kept)
-    for table in tables.lacking(column) if is_part and not is_total else ():
-        note(
-            f"{table.name}: it has no column {column!r}, so it was taken to be of {column} "
-            f"{groups.listed(kept)} alone. If it is of all the groups in {divided.name}, the rates are wrong."
+    is_stated = groups.code_of(str(stated)) in map(groups.code_of, kept)
+    if tables.lacking(column) and is_part and not (is_total or is_stated or column in measures.HEADERS):
+        raise DataError(
+            Note(
+                f"{tables.lacking(column)[0].name}: it has no column {column!r}, so it may be of all groups",
+                f"in {divided.name}. If it is of {groups.listed(kept)} alone, pass",
+                Option("recode", {column: {"": kept[0]}}),
+                ".",
+            )
         )
     return found
 
@@ -211,22 +212,14 @@ def _without_totals(tables: Tables, column: str) -> Tables:
         if not total.any() or total.all():
             return table
         names = groups.names_in(table.with_cells(table.cells[total]), column)
-        note(
-            Note(
-                f"{table.name}: left out the {total.sum():,} row(s) with {column}",
-                f"{groups.listed(names.values())}, as a total that would count twice.",
-                _shortfall(table, total),
-                "If it is a group, rename it with",
-                Option("recode"),
-                ".",
-            )
-        )
+        text = f"{table.name}: left out {column} {groups.listed(names.values())}, as a total."
+        if shortfall := _shortfall(table, total):
+            note(Note(text, shortfall, "If it is a group, rename it with", Option("recode"), "."))
+        else:
+            note(Note(text, caution=False))
         return table.with_cells(table.cells[~total])
 
-    tables = tables.changed(column, drop)
-    last = tables.having(column)[-1]
-    note_unnamed_total(last, column, "exposure" if "exposure" in last else "deaths")
-    return tables
+    return tables.changed(column, drop)
 
 
 def _shortfall(table: Table, total: np.ndarray) -> str:
@@ -248,7 +241,7 @@ def _check_same_groups(tables: Tables, column: str, *, is_split: bool) -> None:
         if is_split:
             remedy = ("If its header differs, name it with", Option("columns", {column: "your header"}), ".")
             raise DataError(Note(f"{problem}, and each population needs its own rows.", *remedy))
-        note(f"{problem}, so it was taken to be of all the groups together.")
+        note(Note(f"{problem}, so it was taken to be of all the groups together.", caution=False))
         return
     first, last = tables.having(column)[0], tables.having(column)[-1]
     if not is_split and any(groups.rows_like(table, column, groups.TOTAL).all() for table in (first, last)):

@@ -14,7 +14,7 @@ from mortality_ppl.data.container.ages import age_label
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.covid import COVID, chapter_or_covid, note_covid
+from mortality_ppl.data.readers.covid import COVID, chapter_or_covid
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import Counts, plain_records
 from mortality_ppl.data.tables import icd
@@ -24,7 +24,7 @@ from mortality_ppl.data.tables.shapes import melt
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note, reader
+from mortality_ppl.notes import note, reader
 
 _SEXES = {"1": "male", "2": "female", "3": "total"}
 _COLUMNS: dict[str, tuple[str, ...]] = dict.fromkeys(
@@ -78,18 +78,9 @@ def read_hcd(
         merged = {}
         for code in found_causes:
             merged.setdefault(chapter_or_covid(code), []).append(code)
-        if COVID in merged and not options.get("covid"):
-            note_covid(table.name, float(data.deaths.sel(cause=merged[COVID]).sum()))
+        if COVID in merged and not options.get("covid", True):
             merged[OTHER] = [*merged.get(OTHER, []), *merged.pop(COVID)]
     else:
-        if len(found_causes) > 20:
-            note(
-                Note(
-                    f"{table.name}: it has {len(found_causes)} causes. Add them up with",
-                    Option("merge_causes"),
-                    ", or group them in Python with read_hcd's option causes.",
-                )
-            )
         return data
     data = data.merge_causes(merged)
     return MortalityData.from_dataset(data.to_dataset().sortby("cause"))
@@ -129,7 +120,7 @@ def _records(table: Table, role: str) -> Records:
     groups = _groups(table, {name: (int(found[1]), bool(found[2])) for name, found in columns.items()})
     long = melt(table, groups | ({"total": "total"} if "total" in table else {}), "age", role)
     kept = [name for name in ("year", "sex", "age", "cause", role) if name in long]
-    return parse_records(long.with_cells(long.cells[kept]), role, totals_expected=True)
+    return parse_records(long.with_cells(long.cells[kept]), role, published=True)
 
 
 def _groups(table: Table, columns: dict[str, tuple[int, bool]]) -> dict[str, str]:

@@ -19,7 +19,7 @@ from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.statements import JANUARY
 from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import note, reader
+from mortality_ppl.notes import Note, note, reader
 
 _TITLE = re.compile(
     r"(?P<place>.*?),\s*(?P<kind>deaths|exposure|death rates|population|life tables)\b(?P<rest>.*)", re.I
@@ -40,7 +40,7 @@ def read_hmd(deaths: Source, exposure: Source, **options: Unpack[CountOptions]) 
     ------
     DataError
         As `read_csv` does, and for files that are swapped, of two populations, or not period deaths
-        and exposures. Cells with ``.`` are masked, with a `DataWarning`.
+        and exposures. Cells with ``.`` are masked, with a note.
     """
     counts, place = hmd_records(deaths, "deaths", options)
     person_years, other_place = hmd_records(exposure, "exposure", options)
@@ -88,20 +88,17 @@ def hmd_records(path: Source, role: str, options: CountOptions) -> tuple[Records
     kept = ~(before & np.isin(year, year[~before]))
     if not kept.all():
         changed = ", ".join(map(str, np.unique(year[~kept])))
-        note(
-            f"{table.name}: the territory changed in {changed}. Left out the {(~kept).sum():,} row(s) "
-            "marked '-', which describe the territory before the change."
-        )
+        note(Note(f"{table.name}: the territory changed in {changed}.", caution=False))
     age, width = labels.parse_ages(table)
     cells = pd.DataFrame({"year": year, "age": age, "width": np.where(np.isnan(width), 1, width)})
     rows = [
-        cells.assign(sex=sex, before=before, value=parse_numbers(table, sex, allow_missing=True))[kept]
+        cells.assign(sex=sex, before=before, value=parse_numbers(table, sex, allow_missing=True))
         for sex in SEXES
     ]
     if "total" in table:
         stated, summed = (
             parse_numbers(table, "total", allow_missing=True)[kept],
-            sum(each["value"] for each in rows),
+            sum(each["value"][kept] for each in rows),
         )
         if (off := np.abs(stated - summed) > 1.01 + 1e-3 * stated).any():
             line = table.cells.index[kept][np.argmax(off)]
@@ -110,12 +107,17 @@ def hmd_records(path: Source, role: str, options: CountOptions) -> tuple[Records
                 "Total."
             )
     doubled = table.with_cells(pd.concat([table.cells[kept]] * len(rows)))
-    both = pd.concat(rows, ignore_index=True)
+    both = pd.concat([each[kept] for each in rows], ignore_index=True)
     records = Records(doubled, both.assign(cause=ALL_CAUSES) if role == "deaths" else both)
-    if day and before.any():
-        note(f"{table.name}: the population on 1 January was used as exposure. Prefer the Exposures file.")
-    elif day:
+    if day:
         records = conventions.person_years(records, day)
+        # The year before a change ends with the count of the old territory.
+        keys = ["year", "sex", "age"]
+        table.with_cells(table.cells[~kept]).refuse_duplicates(cells[~kept][["year", "age"]])
+        old = pd.concat(each[~kept] for each in rows).set_index(keys)["value"]
+        change = old - both.set_index(keys)["value"].reindex(old.index)
+        ends = pd.MultiIndex.from_frame(records.rows[keys].assign(year=records.rows["year"] + 1))
+        records.rows["value"] += change.reindex(ends, fill_value=0).to_numpy() / 2
     return records, place
 
 

@@ -11,6 +11,8 @@ from mortality_ppl.data.container.names import SEXES
 from mortality_ppl.data.readers.life_table_layouts import long_forms
 from mortality_ppl.data.readers.life_table_rates import (
     FASTEST_IMPROVEMENT,
+    LATE_OPEN_AGE,
+    OLD_AGE,
     ULTIMATE,
     Declared,
     death_probabilities,
@@ -70,7 +72,7 @@ def read_life_table(
         Convert to exact ages from age last birthday, age next birthday, or the age reached in the year. By
         default a table is converted as its title says; "exact" keeps its rates.
     improvement_sign
-        The sign with which the scale writes a fall in q.
+        The sign with which the scale writes a fall in q. A scale that is mostly negative needs it.
 
     Examples
     --------
@@ -99,7 +101,8 @@ def read_life_table(
             )
         )
     if "year" in rates and base_year not in (None, own_year := int(q["year"][0])):
-        note(f"{name}: its rates are for {own_year}, and are improved as if they were for {base_year}.")
+        problem = f"{name}: it says that its rates are for {own_year}, not {base_year}. Correct it, or pass"
+        raise DataError(Note(problem, Option("base_year", own_year), "."))
     if isinstance(improvement, float | int):
         if improvement_sign == "negative":
             improvement = -improvement
@@ -204,13 +207,17 @@ def _completed(name: str, rates: pd.DataFrame) -> xr.DataArray:
         raise DataError(f"{name}: no row for {', '.join(f'{k} {v}' for k, v in gap.items() if k in rates)}.")
     if (short := ended & ~known & (q.shift(age=1) < 1)).any():
         age = int(q["age"].where(short).min())
-        note(
-            f"{name}: some rates are blank from age {age} on. Lives that reach a blank die within that year."
-        )
+        text = f"{name}: some rates are blank from age {age} on"
+        if age < OLD_AGE:
+            raise DataError(f"{text}, and others go on. Fill them in, or end them all at one age.")
+        note(Note(f"{text}. Lives that reach a blank die within that year.", caution=age < LATE_OPEN_AGE))
     common = begun.all([dim for dim in q.dims if dim != "age"])
     if not common.all():
         note(
-            f"{name}: only ages from {int(q['age'][common][0])} on have a rate in every column, and are kept."
+            Note(
+                f"{name}: only ages from {int(q['age'][common][0])} on, which every column has, are kept.",
+                caution=False,
+            )
         )
     return q.sel(age=common).fillna(1.0).rename("death_probability")
 

@@ -13,7 +13,7 @@ import pandas as pd
 from mortality_ppl.data.readers import life_table_words as words
 from mortality_ppl.data.readers.life_table_publishers import published
 from mortality_ppl.data.readers.life_table_rates import KEYS, MEASURES, Written
-from mortality_ppl.data.readers.life_table_sheets import sheets_by_sex, with_distinct_symbols
+from mortality_ppl.data.readers.life_table_sheets import OF_OUR_EXPORT, sheets_by_sex, with_distinct_symbols
 from mortality_ppl.data.readers.soa import is_soa, soa_table
 from mortality_ppl.data.tables import groups, labels
 from mortality_ppl.data.tables.reading import Options, read_table
@@ -38,9 +38,9 @@ _COLUMNS = {
     "value": ("obs_value",),
     **dict.fromkeys(("q", "m", "qy", "nqx", "male", "female", "improvement"), ()),
 }
-_DERIVED = r"n?[dept]x?|n?ax|[dep]y|n|[0-9]*[a-z]\(x\)|capital.*|.*_(lower|upper)|level|total"
+_DERIVED = r"n?[dept]x?|n?ax?|e_complete|[dep]y|n|[0-9]*[a-z]\(x\)|capital.*|.*_(lower|upper)|level|total"
 _IMPROVEMENT = r"improvements?([ _]?\d{4})?"
-_OF_A_FULL_TABLE = {"lx", "ex", "e(x)", "nqx"}
+_OF_A_FULL_TABLE = {"lx", "ex", "e(x)", "nqx", OF_OUR_EXPORT}
 _ROW_KEYS = (*KEYS, "entry_age")
 
 type Where = Mapping[str, list[str]]
@@ -82,6 +82,8 @@ def _long_form(opened: Opened, options: Options, where: Where, scale: bool) -> F
     beside = None
     if improving:
         beside = Written(_improvements(table, improving, units, scale), in_workbook=in_workbook)
+        if not scale and "year" in beside.table:  # as `base_table` writes them
+            beside = replace(beside, negative_means="rise")
     if scale:
         return Found(beside or Written(_lengthened(_only_rate(table), "q", units), in_workbook=in_workbook))
     table = table.with_cells(table.cells.drop(columns=improving))
@@ -139,7 +141,7 @@ def _latest_period(table: Table) -> Table:
     periods = table.cells["year"]
     latest = periods.max()
     if periods.nunique() > 1:
-        note(f"{table.name}: took its latest table, {latest}, of {periods.nunique()}.")
+        note(Note(f"{table.name}: took its latest table, {latest}, of {periods.nunique()}.", caution=False))
     return table.with_cells(table.cells[periods == latest].drop(columns="year"))
 
 
@@ -198,10 +200,12 @@ def _ages_down(table: Table) -> Table:
 
 
 def _has_groups(table: Table) -> bool:
-    """Labels such as 5-9, or an abridged table's 0, 1, 5, 10."""
+    """Labels such as 5-9, or an abridged table's 0, 1, 5, 10. Our own export gives only the lowest ages."""
     if "age" not in table:
         return False
     age, width = labels.parse_ages(table)
+    if OF_OUR_EXPORT in table:
+        return bool((np.diff(np.unique(age)) > 1).any())
     return bool(((width > 1) & (width < np.inf)).any()) or np.unique(age)[:4].tolist() == [0, 1, 5, 10]
 
 
@@ -254,7 +258,8 @@ def _lengthened(table: Table, usual: str, units: dict[str, int]) -> Table:
     if unknown := [
         name for name, meaning in found.items() if not meaning and not re.fullmatch(_DERIVED, name)
     ]:
-        note(f"{table.name}: ignored the columns {', '.join(map(repr, unknown))}.")
+        has_rates = any(table.cells[name].str.fullmatch(r"0?[.,]\d+").any() for name in unknown)
+        note(Note(f"{table.name}: ignored the columns {', '.join(map(repr, unknown))}.", caution=has_rates))
     measure = next((m for m in MEASURES if any(x.get("measure") == m for x in found.values())), None)
     if measure is None:
         table.require(["q"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -30,8 +31,8 @@ _CHOICES = {
     "convert_ages": (*_AGE_BASES, "exact"),
     "improvement_sign": ("positive", "negative"),
 }
-_OLD_AGE = 90
-_LATE_OPEN_AGE = 100
+OLD_AGE = 90
+LATE_OPEN_AGE = 100
 _LAST_OPEN_AGE = 110
 
 
@@ -65,8 +66,8 @@ class Written:
     abridged: bool = False
     """Whether the q of a group of ages is that of dying anywhere in it."""
     in_workbook: bool = False
-    sign_varies: bool = False
-    """Whether this is a collection in which some scales write an improvement as a negative change."""
+    negative_means: Literal["rise", "fall"] | None = None
+    """What a scale that is mostly negative does to q, where its source settles that."""
 
     @property
     def measure(self) -> str:
@@ -89,7 +90,7 @@ def death_probabilities(written: Written, declared: Declared) -> pd.DataFrame:
     rates = _single_ages(table.name, rates.drop(opened.index).dropna())
     rates = _with_open_groups(table.name, rates, opened)
     rates = _without_padding(table.name, rates)
-    _warn_if_implausible(table.name, rates)
+    _refuse_implausible(table.name, rates, declared.per)
     rates = _exact_ages(table, rates, declared.convert_ages)
     return _by_calendar_year(table.name, rates)
 
@@ -102,7 +103,12 @@ def improvements(written: Written, declared: Declared) -> pd.DataFrame:
     table.refuse(rates["q"].abs() > FASTEST_IMPROVEMENT, "write an improvement of 1% as 0.01", "q")
     rates["q"] *= _sign(written, rates["q"].dropna(), declared.improvement_sign)
     if "lambda" in table.title.lower().replace("lamda", "lambda"):
-        note(f"{table.name}: each λ is read as a yearly fall of 1 − exp(−λ), which never slows.")
+        note(
+            Note(
+                f"{table.name}: each λ is read as a yearly fall of 1 − exp(−λ), which never slows.",
+                caution=False,
+            )
+        )
         rates["q"] = -np.expm1(-rates["q"])
     width = np.nan_to_num(labels.parse_ages(table)[1], nan=1, posinf=1).astype(int)
     rates = rates.loc[rates.index.repeat(width)]
@@ -133,11 +139,14 @@ def _meaning_of_years(table: Table, column: str, year_basis: str | None) -> str:
         return "birth_year" if year_basis == "birth" else "year"
     if column == "birth_year" or words.is_by_birth(table.title):
         return "birth_year"
-    if table.cells[column].nunique() > 1 and not words.is_by_calendar(table.title):
-        text = f"{table.name}: its years are read as calendar years. For years of birth, pass"
-        # A title that speaks of both leaves real doubt.
-        doubt = words.is_by_birth(table.title.lower().replace("period", "").replace("calendar", ""))
-        note(Note(text, Option("year_basis", "birth"), ".", caution=doubt))
+    if table.cells[column].nunique() > 1:
+        birth = Option("year_basis", "birth")
+        if words.names_births(table.title):
+            problem = f"{table.name}: its title speaks both of periods and of years of birth. Pass"
+            raise DataError(Note(problem, Option("year_basis", "calendar"), "or", birth, "."))
+        if not words.is_by_calendar(table.title):
+            text = f"{table.name}: its years are read as calendar years. For years of birth, pass"
+            note(Note(text, birth, ".", caution=False))
     return "year"
 
 
@@ -241,7 +250,7 @@ def _open_groups(written: Written, rates: pd.DataFrame) -> pd.DataFrame:
     all_die = (value == 1) if written.measure == "q" else written.measure == "l"
     in_groups = (rates["width"] > 1) | (rates["age"] - before > 1)
     is_open = labelled | (all_die & (in_groups | (expectancy > 1)))
-    early = rates["age"] < np.where(np.isnan(expectancy), _LATE_OPEN_AGE, _LAST_OPEN_AGE)
+    early = rates["age"] < np.where(np.isnan(expectancy), LATE_OPEN_AGE, _LAST_OPEN_AGE)
     last = _at_next_age(rates, "age").isna() & before.notna() & (rates.get("duration", ULTIMATE) == ULTIMATE)
     chosen = is_open & early & last & (value > 0)
     return rates.drop(columns=["q", "width"]).assign(expectancy=expectancy)[chosen]
@@ -296,23 +305,34 @@ def _split(groups: pd.DataFrame) -> pd.DataFrame:
 def _without_padding(name: str, rates: pd.DataFrame) -> pd.DataFrame:
     """Zeros after a table's last rate would make its oldest lives immortal."""
     last = rates["age"].where(rates["q"] > 0).groupby(_series(rates)).transform("max")
-    padding = (rates["age"] > last) & (last >= _OLD_AGE)
+    padding = (rates["age"] > last) & (last >= OLD_AGE)
     if padding.any():
-        note(f"{name}: the zeros from age {rates['age'][padding].min()} on are read as blanks.")
+        note(
+            Note(
+                f"{name}: the zeros from age {rates['age'][padding].min()} on are read as blanks.",
+                caution=False,
+            )
+        )
     return rates[~padding]
 
 
-def _warn_if_implausible(name: str, rates: pd.DataFrame) -> None:
+def _refuse_implausible(name: str, rates: pd.DataFrame, per: float | None) -> None:
+    """A user who gives the unit, or one rate for all ages, means it."""
+    if per is not None or rates["q"][rates["q"] < 1].nunique() == 1:
+        return
     young = rates["q"][rates["age"].between(5, 40)]
     old = rates["q"][rates["age"].between(85, 100)]
-    if len(young) >= 10 and young.median() > 0.15:
-        text = f"{name}: q is about {young.median():.2g} under age 40. If it has a unit, give it, as in"
-        note(Note(text, Option("per", 1000), "."))
     if (rates["q"][rates["age"] < 85].between(0.9, 1, "neither")).sum() > max(len(rates) / 2, 4):
-        note(f"{name}: most of its q are above 0.9. If they are chances of surviving, give 1 less each.")
+        text = f"{name}: most of its q are above 0.9. If they are chances of surviving, give 1 less each."
+        raise DataError(Note(text, "Otherwise give their unit, as in", Option("per", 1000), "."))
+    if len(young) >= 10 and young.median() > 0.15:
+        text = f"{name}: q is about {young.median():.2g} under age 40. Give its unit, as in"
+        raise DataError(Note(text, Option("per", 1000), ", or if it is right pass", Option("per", 1), "."))
     if len(old) >= 10 and 0 < old.median() < 0.005:
-        text = f"{name}: q is only about {old.median():.2g} over age 85. If it was a fraction already, pass"
-        note(Note(text, Option("per", 1), "."))
+        text = (
+            f"{name}: q is only about {old.median():.2g} over age 85. To take its numbers as they stand, pass"
+        )
+        raise DataError(Note(text, Option("per", 1), "."))
 
 
 def _exact_ages(table: Table, rates: pd.DataFrame, basis: str | None) -> pd.DataFrame:
@@ -338,14 +358,14 @@ def _by_calendar_year(name: str, rates: pd.DataFrame) -> pd.DataFrame:
         f"{name}: its years are read as years of birth. Lives born before {born.min()} or after "
         f"{born.max()} get the nearest generation's rates. For calendar years, pass"
     )
-    note(Note(text, Option("year_basis", "calendar"), "."))
+    note(Note(text, Option("year_basis", "calendar"), ".", caution=False))
     if missing := set(range(born.min(), born.max())) - set(born):
         raise DataError(f"{name}: no row for the year of birth {min(missing)}.")
     rates = rates.assign(year=born + rates["age"]).drop(columns="birth_year")
     keys = [key for key in KEYS if key in rates and key != "year"]
     wide = rates.pivot(index="year", columns=keys, values="q")
     wide = wide.ffill(limit_area="outside").bfill(limit_area="outside")
-    oldest = wide.columns.get_level_values("age") >= _LATE_OPEN_AGE
+    oldest = wide.columns.get_level_values("age") >= LATE_OPEN_AGE
     wide.loc[:, oldest] = wide.loc[:, oldest].fillna(1.0)  # generations die out at different ages
     return wide.melt(value_name="q", ignore_index=False).reset_index().dropna().astype({"age": int})
 
@@ -353,13 +373,11 @@ def _by_calendar_year(name: str, rates: pd.DataFrame) -> pd.DataFrame:
 def _sign(written: Written, values: pd.Series, declared: str | None) -> int:
     if declared:
         return 1 if declared == "positive" else -1
-    if (values < 0).sum() <= 2 * (values > 0).sum():
+    if (values < 0).sum() <= 2 * (values > 0).sum() or written.negative_means == "rise":
         return 1
-    name = written.table.name
-    if written.sign_varies:
-        text = f"{name}: most of its rates are negative, and are read as falls in q. If q is to rise, pass"
-        note(Note(text, Option("improvement_sign", "positive"), "."))
-        return -1
-    text = f"{name}: most of its rates are negative, so q rises. If they are changes in q, pass"
-    note(Note(text, Option("improvement_sign", "negative"), "."))
-    return 1
+    text = f"{written.table.name}: most of its rates are negative"
+    falls, rises = Option("improvement_sign", "negative"), Option("improvement_sign", "positive")
+    if written.negative_means is None:
+        raise DataError(Note(f"{text}. If q is to fall pass", falls, ", and if it is to rise", rises, "."))
+    note(Note(f"{text}, and are read as falls in q.", caution=False))
+    return -1

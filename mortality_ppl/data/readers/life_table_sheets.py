@@ -8,6 +8,8 @@ from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.headers import TITLE_ROWS
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, Workbook
 
+OF_OUR_EXPORT = "e_complete"
+"""A column that only `life_table` writes."""
 _CAPITAL = re.compile(r"(?<![\w(])n?[LDAM](\(x\)|_?x\b)")
 
 
@@ -68,4 +70,6 @@ def _distinct_row(row: tuple[Any, ...]) -> list[Any]:
 
 def _distinct(text: str, line: str) -> str:
     """A capital alone on its line may be just how someone types."""
+    if OF_OUR_EXPORT in line:
+        text = re.sub(r"\bL\b", "capital_L", text)
     return _CAPITAL.sub(lambda found: f"capital_{found[0]}" if found[0].lower() in line else found[0], text)

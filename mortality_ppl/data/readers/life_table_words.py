@@ -86,8 +86,12 @@ def other_content_in(title: str) -> str | None:
     return found[0] if found else None
 
 
+def names_births(title: str) -> bool:
+    return bool(_BY_BIRTH.search(_plain(title)))
+
+
 def is_by_birth(title: str) -> bool:
-    return bool(_BY_BIRTH.search(_plain(title))) and not is_by_calendar(title)
+    return names_births(title) and not is_by_calendar(title)
 
 
 def is_by_calendar(title: str) -> bool:

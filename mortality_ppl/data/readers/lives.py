@@ -19,6 +19,7 @@ from mortality_ppl.data.readers.policy_rows import check_one_currency, with_blan
 from mortality_ppl.data.readers.repeated_lives import EDGE, Histories, counted_once
 from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.dates import DateOptions, parse_dates, parse_day
+from mortality_ppl.data.tables.headers import header_key
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.table import Table
@@ -83,7 +84,8 @@ def read_lives(
     A census of policies has issue_date, issue_age or birth_date, a status such as active, lapsed or dead, and
     one exit_date. `lapse_rates` measures its lapses.
 
-    Rows with one life_id, or else one id, are one life. Its time and its death count once.
+    Rows with one life_id, or else one id, are one life. Its time and its death count once. The result is
+    ``personal``, so that a fit is by default saved without it.
 
     Parameters
     ----------
@@ -118,12 +120,15 @@ def read_lives(
             )
         )
     needed = ["entry_age"] if "entry_age" in table else ["birth_date", "entry_date"]
-    table.expect(
-        ["sex", *needed, *(["amount"] if by == "amounts" else [])], [n for n in _COLUMNS if n not in needed]
-    )
+    table.require(["sex", *needed, *(["amount"] if by == "amounts" else [])])
+    _note_unread(table)
     first, last = _study(start, end)
     dates = parse_dates(table, _DATES, DateOptions(dayfirst, century, date_origin))
-    lives = counted_once(table, _histories(table, dates, first, last), by_amounts=by == "amounts")
+    amounts = None
+    if by == "amounts":
+        check_one_currency(table, ["amount"])
+        amounts = parse_numbers(table, "amount")
+    lives, weight = counted_once(table, _histories(table, dates, first, last), amounts)
     dead = lives.dead & (lives.left > first + EDGE) & (lives.left <= last + EDGE)
     if outside := int((lives.dead & ~dead).sum()):
         note(
@@ -134,10 +139,6 @@ def read_lives(
     )
     if not (kept := lives.left > lives.entered + EDGE).any():
         raise DataError(f"{table.name}: no life is observed within the study.")
-    weight = np.ones(len(table))
-    if by == "amounts":
-        check_one_currency(table, ["amount"])
-        weight = parse_numbers(table, "amount")
     return _tabulate(lives.take(kept), weight[kept])
 
 
@@ -157,8 +158,9 @@ def read_census(
     )
     issue = "entry_date" if "entry_date" in table and "issue_date" not in table else "issue_date"
     table.require([issue, "status", "exit_date", *([by] if by else [])])
-    if issue == "entry_date":
-        note(f"{table.name}: there is no issue_date, so policy years run from entry_date.")
+    if issue == "entry_date" and header_key(header := table.headers[issue]) != "start_date":
+        problem = f"{table.name}: policy years need an issue_date. If each policy entered at its issue, pass"
+        raise DataError(Note(problem, Option("columns", {"issue_date": header}), "."))
     first, last = _study(start, end)
     dates = parse_dates(table, [*_DATES, "issue_date"], dating)
     times = {name: _time(pd.Series(values)) for name, values in dates.items()}
@@ -188,6 +190,17 @@ def read_census(
     return Census(entered[observed], left[observed], lapsed[observed], label[observed])
 
 
+def _note_unread(table: Table) -> None:
+    """Only their number, since notes are saved and a header may be a life's own row."""
+    if unread := len(table.cells.columns.difference(list(_COLUMNS))):
+        text = f"{table.name}: ignored {unread} column(s)."
+        if "exit_date" in table or "exit_age" in table:
+            note(Note(text, caution=False))
+        else:
+            remedy = Option("columns", {"exit_date": "your header"})
+            note(Note(text, "No life leaves but by death. If one of them has the exits, pass", remedy, "."))
+
+
 def _with_exit(table: Table) -> Table:
     if "termination_date" in table and "exit_date" not in table:
         return table.with_cells(table.cells.rename(columns={"termination_date": "exit_date"}))
@@ -201,8 +214,8 @@ def _from_issue(table: Table) -> Table:
         return table
     names = {"issue_date": "entry_date", "issue_age": "entry_age"}
     if "age" in table and "issue_age" not in table and "birth_date" not in table:
-        note(f"{table.name}: age is read as the exact age at issue. If it is not, give birth_date.")
-        names["age"] = "entry_age"
+        problem = f"{table.name}: its age may be that at issue, or a later one. Give birth_date."
+        raise DataError(Note(problem, "Or pass", Option("columns", {"issue_age": "age"}), "."))
     return table.with_cells(table.cells.rename(columns=names))
 
 
@@ -260,7 +273,12 @@ def _histories(table: Table, dates: Mapping[str, np.ndarray], first: float, last
         table.require(["status" if "status" in table else "dead"])
         dead = _statuses(table) == "dead"
     if later := int((died > left + EDGE).sum()):
-        note(f"{table.name}: {later:,} death(s) come after the life's exit, and are left out.")
+        note(
+            Note(
+                f"{table.name}: {later:,} death(s) come after the life's exit, and are left out.",
+                caution=False,
+            )
+        )
     if "status" in table:
         _check_status(
             table,
@@ -358,4 +376,5 @@ def _tabulate(lives: Histories, weight: np.ndarray) -> MortalityData:
     return MortalityData(
         xr.DataArray(deaths * scale, coords).expand_dims(cause=[ALL_CAUSES]),
         xr.DataArray(exposure * scale, coords),
+        personal=True,
     )

@@ -1,17 +1,21 @@
 """The last line of defence for every reader of deaths: numbers that no population gives."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.records import Records
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import note
+from mortality_ppl.notes import Note, Option, note
 
 # Above what a pandemic's year brought to a European country, or a new coding to a whole chapter's cell.
 _YEAR_JUMP, _CELL_JUMP = 1.4, 3.0
 _SIGMAS = 6
 _LISTED = 4
+_SURGE = 3  # years, after which a fall may be only the return to normal
+BEYOND_CHANCE = 10
+"""So many cells do not all equal a sum by chance."""
 
 
 def check_years(deaths: Records) -> None:
@@ -30,8 +34,31 @@ def check_years(deaths: Records) -> None:
         note(f"{deaths.table.name}: there is a gap of {gaps[i]} years between {years[i]} and {years[i + 1]}.")
 
 
-def note_jumps(counts: xr.DataArray, exposure: xr.DataArray, names: str) -> None:
-    """Years, and single cells, whose rates are far from those of the years beside them."""
+def unnamed_total(amounts: pd.DataFrame, tolerance: float = 5e-3) -> tuple[str | None, int]:
+    """The column that is, row by row, the sum of two or more others; and the number of rows that show it."""
+    amounts = amounts.dropna()
+    whole = amounts.sum(axis=1)
+    gaps = (2 * amounts).sub(whole, axis=0).abs().sum()
+    if amounts.any().sum() < 3 or gaps.min() >= tolerance * whole.sum():
+        return None, 0
+    return str(gaps.idxmin()), int((whole > 0).sum())
+
+
+def total_among(tables: list[pd.DataFrame], what: str, remedy: str) -> str | None:
+    """The group that is the others' total, from the deaths and the exposure with a column for each group."""
+    found = [unnamed_total(amounts) for amounts in tables]
+    name, cells = found[-1]
+    if name is None:
+        return None
+    text = f"{what} {name!r} equals the sum of the others"
+    if cells < BEYOND_CHANCE or found[0][0] != name:
+        raise DataError(Note(f"{text}, and may be their total.", remedy))
+    note(Note(f"{text}, and is left out as their total.", caution=False))
+    return name
+
+
+def check_jumps(counts: xr.DataArray, exposure: xr.DataArray, names: str, last_wanted: float) -> None:
+    """Note the years and cells whose rates are far from those beside them, and refuse a last year in part."""
     deaths = counts.sum("cause", skipna=False).values
     lived = np.where(np.isnan(deaths) | ~(exposure.values > 0), np.nan, exposure.values)
     both = ~np.isnan(lived[1:] + lived[:-1])
@@ -41,6 +68,13 @@ def note_jumps(counts: xr.DataArray, exposure: xr.DataArray, names: str) -> None
         np.nansum(weight * x, axis=(1, 2)) for x in ((deaths / lived)[:-1], (deaths / lived)[1:])
     )
     years, jump = counts["year"].values, _log_ratio(after, before, _YEAR_JUMP)
+    falls = np.cumsum(np.log((after + 0.5) / (before + 0.5))[::-1][:_SURGE])
+    if jump[-1:].any() and falls.max() < -np.log(_YEAR_JUMP) and last_wanted != years[-1]:
+        whole, every = (Option("years", (int(years[0]), int(last))) for last in years[-2:])
+        problem = (
+            f"{names}: the death rate falls by {-np.expm1(jump[-1]):.0%} in {years[-1]}, as in a part year."
+        )
+        raise DataError(Note(problem, "Leave it out with", whole, ", or keep it with", every, "."))
     if jump.any():
         found = [f"{years[i + 1]} ({np.expm1(jump[i]):+.0%})" for i in np.flatnonzero(jump)]
         more = f" and {len(found) - _LISTED} more" if len(found) > _LISTED else ""
@@ -75,7 +109,7 @@ def _log_ratio(
     return np.where(np.abs(ratio) > np.maximum(np.log(limit), _SIGMAS * chance), ratio, 0.0)
 
 
-def check_rates(counts: xr.DataArray, exposure: xr.DataArray, names: str) -> None:
+def check_rates(counts: xr.DataArray, exposure: xr.DataArray, names: str, has_units: bool) -> None:
     deaths = counts.sum("cause", min_count=1)
     lived = exposure.where(deaths.notnull())
     highest_rate = 1 if int(deaths["age"][0]) < 100 else 2
@@ -93,8 +127,14 @@ def check_rates(counts: xr.DataArray, exposure: xr.DataArray, names: str) -> Non
     middle = (deaths["age"] >= 60) & (deaths["age"] < 75)
     if (years := float(lived[..., middle].sum())) > 1e5 and counts["cause"].isin([ALL_CAUSES, OTHER]).any():
         rate = float(deaths[..., middle].sum()) / years
-        if not 0.002 < rate < 0.2:
-            note(
-                f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which is implausible. Are the "
-                "deaths rates, or is either in thousands?"
+        if not 0.002 < rate < 0.2 and not has_units:
+            raise DataError(
+                Note(
+                    f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which no population has. Give",
+                    "counts and not rates, with any unit, as in",
+                    Option("units", {"deaths" if rate < 0.2 else "exposure": 1000}),
+                    ". If they are right, pass",
+                    Option("units", {"deaths": 1}),
+                    ".",
+                )
             )

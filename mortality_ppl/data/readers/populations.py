@@ -9,10 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+import pandas as pd
+
 from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.container.names import OTHER
 from mortality_ppl.data.readers import eurostat, grouped, who
+from mortality_ppl.data.readers.covid import COVID
 from mortality_ppl.data.readers.formats import Files, in_spans, open_files, read_data
 from mortality_ppl.data.readers.grim import is_grim
+from mortality_ppl.data.readers.plausibility import total_among
 from mortality_ppl.data.readers.tidy import Counts, from_eurostat, from_tables, plain_table, plain_tables
 from mortality_ppl.data.tables import groups
 from mortality_ppl.data.tables.groups import Grouping
@@ -20,7 +25,7 @@ from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Text, open_source
 from mortality_ppl.data.tables.table import Declared
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, apart, collecting, keep, note, reader
+from mortality_ppl.notes import Note, Option, apart, collecting, is_caution, keep, note, reader
 
 type _Readers = dict[str, Callable[[], MortalityData]]
 
@@ -47,7 +52,7 @@ def read_populations(
         file with both, or GRIM's workbooks.
     by
         The column whose labels name the populations. It is "country" for Eurostat's and WHO's files. A
-        label such as "total" is left out, with a warning.
+        label such as "total" is left out, with a note.
     country
         The countries wanted, or the folders. By default all that can be read, with a warning of the others.
 
@@ -73,8 +78,11 @@ def read_populations(
                 readers = _from_files(files, grouping, countries, options)
                 optional = files.has_countries and not countries
         found = _read_each(readers, shared, optional=optional)
-        if folders:
-            _note_folder_of_all(found)
+        _say_once(found, held, [f"{folder}{os.sep}" for folder in folders], grouping.by or "country")
+        if folders and not countries:
+            found = _without_total(found)
+        elif not folders and files.has_countries:
+            found = _with_same_causes(found)
     for text, category in held.items():
         note(text, category)
     return found
@@ -130,8 +138,12 @@ def _read_each(readers: _Readers, shared: Iterable[str], *, optional: bool) -> d
             failures[name] = error
     if not found:
         raise next(iter(failures.values()), DataError("There is no population to read, but only totals."))
-    for name, failure in failures.items():
-        _note_on_all(found, Note(f"Left out {name}.", failure.args[0]))
+    if failures:
+        first, *others = failures
+        more = (
+            Note("To see why another cannot be read, name it with", Option("country"), ".") if others else ""
+        )
+        _note_on_all(found, Note(f"Left out {', '.join(failures)}.", failures[first].args[0], more))
     return found
 
 
@@ -145,7 +157,7 @@ def _note_on_all(found: dict[str, MortalityData], text: str) -> None:
 def _note_loose_tables(source: object) -> None:
     if isinstance(source, str | os.PathLike) and (loose := _tables(Path(source).expanduser())):
         names = groups.listed(path.name for path in loose)
-        note(f"{source}: read its folders, and left out the files beside them, {names}.")
+        note(Note(f"{source}: read its folders, and left out the files beside them, {names}.", caution=False))
 
 
 def _from_folders(folders: list[Path], wanted: list[str], read: Callable[..., MortalityData]) -> _Readers:
@@ -160,7 +172,7 @@ def _from_folders(folders: list[Path], wanted: list[str], read: Callable[..., Mo
     readers: _Readers = {}
     for name in wanted or named:
         if not wanted and groups.TOTAL.fullmatch(groups.code_of(name)):
-            note(f"{named[name]}: left out, as a total that would count twice.")
+            note(Note(f"{named[name]}: left out, as a total that would count twice.", caution=False))
         else:
             readers[name] = partial(_read_folder, named[name], read)
     return readers
@@ -183,13 +195,46 @@ def _read_folder(folder: Path, read: Callable[..., MortalityData]) -> MortalityD
     return read(deaths[0], lived[0] if lived and lived != deaths else None)
 
 
-def _note_folder_of_all(found: dict[str, MortalityData]) -> None:
-    if name := grouped.unnamed_total({name: data.exposure.to_series() for name, data in found.items()}):
-        _note_on_all(
-            found,
-            f"{name} has the exposure of all the others together. If it is their total, its lives now count "
-            "twice: name the other folders alone.",
-        )
+def _without_total(found: dict[str, MortalityData]) -> dict[str, MortalityData]:
+    if len(found) < 3:
+        return found
+    deaths = {name: data.deaths.sum("cause", skipna=False).to_series() for name, data in found.items()}
+    lived = {name: data.exposure.to_series() for name, data in found.items()}
+    remedy = Note("Name the folders that you want with", Option("country"), ".")
+    with collecting() as said:
+        found.pop(total_among([pd.DataFrame(deaths), pd.DataFrame(lived)], "The folder", remedy) or "", None)
+    for text in said:
+        _note_on_all(found, text)
+    return found
+
+
+def _with_same_causes(found: dict[str, MortalityData]) -> dict[str, MortalityData]:
+    """COVID-19 is a cause only if every country has it."""
+    having = [name for name, data in found.items() if COVID in data.deaths["cause"]]
+    if 0 < len(having) < len(found):
+        for name in having:
+            members = [cause for cause in (OTHER, COVID) if cause in found[name].deaths["cause"]]
+            found[name] = found[name].merge_causes({OTHER: members})
+        _note_on_all(found, Note(f"COVID-19 is in {OTHER!r}, as some countries have none.", caution=False))
+    return found
+
+
+def _say_once(
+    found: dict[str, MortalityData], held: dict[str, type[Warning]], folders: list[str], column: str
+) -> None:
+    """What is said of every population loses the folder or the group from its file's name."""
+    own = re.compile("|".join([*map(re.escape, folders), rf" \({re.escape(column)} [^()]*\)"]))
+
+    def general(text: str) -> Note:
+        parts = (own.sub("", part) if isinstance(part, str) else part for part in Note(text).parts)
+        return Note(*parts, caution=is_caution(text))
+
+    common = set.intersection(*(set(map(general, data.notes)) for data in found.values()))
+    for data in found.values() if len(found) > 1 else ():
+        notes = {text: general(text) if general(text) in common else text for text in data.notes}
+        object.__setattr__(data, "notes", tuple(notes.values()))
+        for text in [text for text in notes if text in held]:
+            held[notes[text]] = held.pop(text)
 
 
 def _from_files(files: Files, grouping: Grouping, countries: list[str], options: CountOptions) -> _Readers:

@@ -14,9 +14,10 @@ from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import note
+from mortality_ppl.notes import Note, note
 
 _DIMS = ("year", "sex", "age")
+_MANY_UNKNOWN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +60,13 @@ def wanted(table: Table, columns: Sequence[str]) -> Table:
     )
 
 
-def parse_records(table: Table, column: str, *, totals_expected: bool = False) -> Records:
+def parse_records(table: Table, column: str, *, published: bool = False) -> Records:
     """``column`` is "deaths" or "exposure".
 
-    Totals and rows of unknown age or sex are left out, with notes. Totals that are ``totals_expected`` in the
-    format get one only if they differ from their parts.
+    Totals are left out, with a warning if they differ from their parts. What has no age or no sex is spread
+    pro rata. A ``published`` format has its own units, dates and ages.
     """
-    if totals_expected:
+    if published:
         table.declared.refuse(table.name, column)
     table = _without_grand_total(wanted(table, [column]), column)
     problem = "year is a period of several years, and the model needs each calendar year apart"
@@ -79,29 +80,68 @@ def parse_records(table: Table, column: str, *, totals_expected: bool = False) -
             raise DataError(
                 f"{table.name}: it has only totals over {dim}, and the model needs {column} by {dim}."
             )
-        if totals[dim].any():
+        if totals[dim].any() and (dim != "year" or table.window.years == Window().years):
             alone = totals[dim] & (sum(totals.values()) == 1)
-            _compare(
-                table,
-                dim,
-                table.cells[list(_DIMS)].assign(value=values, **causes),
-                alone,
-                part,
-                totals_expected,
-            )
-    for dim in ("age", "sex"):
-        if (unknown := part & labels.matches(table, dim, labels.UNKNOWN)).any():
-            whole = unknown & (causes["cause"] == ALL_CAUSES) if causes else unknown
-            if amount := np.nansum(values[whole if whole.any() else unknown]):
-                note(f"{table.name}: left out {amount:,.10g} {column} of unknown {dim}, which lowers rates.")
-            part &= ~unknown
+            _compare(table, dim, table.cells[list(_DIMS)].assign(value=values, **causes), alone, part)
+
+    def parsed(chosen: np.ndarray, dims: Sequence[str]) -> pd.DataFrame:
+        own = table.with_cells(table.cells[chosen])
+        rows = {"year": parse_integers(own, "year", 1500, 2500)}
+        if "sex" in dims:
+            rows["sex"] = labels.parse_sexes(own)
+        if "age" in dims:
+            rows["age"], rows["width"] = labels.parse_ages(own)
+        return pd.DataFrame(
+            rows | {"value": values[chosen]} | {name: x[chosen] for name, x in causes.items()}
+        )
+
+    no_sex, no_age = (part & labels.matches(table, dim, labels.UNKNOWN) for dim in ("sex", "age"))
+    part &= ~(no_sex | no_age)
     if not part.any():
         raise DataError(f"{table.name}: no row has a known year, sex and age.")
-    table = table.with_cells(table.cells[part])
-    age, width = labels.parse_ages(table)
-    rows = {"year": parse_integers(table, "year", 1500, 2500), "sex": labels.parse_sexes(table), "age": age}
-    rows |= {"width": width, "value": values[part], **{name: x[part] for name, x in causes.items()}}
-    return Records(table, pd.DataFrame(rows))
+    rows = parsed(part, _DIMS)
+    unknown = {("sex",): no_age & ~no_sex, ("age",): no_sex & ~no_age, (): no_sex & no_age}
+    lost = [parsed(x & (values > 0), dims) for dims, x in unknown.items() if (values[x] > 0).any()]
+    if lost:
+        amount = _sum(pd.concat(lost))
+        text = f"{table.name}: {amount:,.0f} {column} of unknown age or sex were spread pro rata."
+        note(Note(text, caution=amount > _MANY_UNKNOWN * _sum(rows)))
+        rows["value"] += sum(_pro_rata(rows, each) for each in lost)
+    return Records(table.with_cells(table.cells[part]), rows)
+
+
+def _sum(rows: pd.DataFrame) -> float:
+    """Of the total of all causes, where it stands beside them."""
+    if "cause" in rows and (rows["cause"] == ALL_CAUSES).any():
+        rows = rows[rows["cause"] == ALL_CAUSES]
+    return float(rows["value"].sum())
+
+
+def _pro_rata(rows: pd.DataFrame, unknown: pd.DataFrame) -> pd.Series:
+    """Each row's share of the ``unknown`` rows, which lack a sex, an age or both."""
+    keys = [name for name in (*_DIMS, "cause") if name in unknown]
+    value = rows["value"].fillna(0)
+
+    def summed(values: pd.Series, by: Sequence[str]) -> pd.Series:
+        return values.groupby([rows[name] for name in by]).transform("sum")
+
+    amount = rows[keys].join(unknown.groupby(keys)["value"].sum(), on=keys)["value"].fillna(0)
+    # A cause that has no other deaths follows all causes.
+    weight = value.where(summed(value, keys) > 0, summed(value, _DIMS) * rows["value"].notna())
+    share = (weight / summed(weight, keys)).fillna(0)
+    if "cause" not in rows:
+        return share * amount
+    # A total takes what its causes took, so that they still add up, and then whatever they left.
+    is_total = rows["cause"] == ALL_CAUSES
+    taken = (share * amount).mask(is_total, 0)
+    of_causes = summed(taken, _DIMS) * (value / summed(value, [*_DIMS, "cause"])).fillna(0)
+    return taken.mask(is_total, of_causes + share * (amount - summed(taken, keys[:-1])).clip(lower=0))
+
+
+def year_spans(years: list[int]) -> str:
+    """As "1990 to 1993, 1998"."""
+    runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def one_for_each_cell(exposure: Records) -> Records:
@@ -124,28 +164,21 @@ def _without_grand_total(table: Table, column: str) -> Table:
         return table
     values = parse_numbers(table, column, allow_missing=True)
     stated, parts = np.nansum(values[foot]), np.nansum(values[~foot])
-    text = f"{table.name}, row {table.cells.index[foot.argmax()]}: left out the total of {column}."
-    if stated and abs(stated - parts) > 1e-3 * stated:
-        text += f" It says {stated:,.0f}, but the rows come to {parts:,.0f}."
-    note(text)
+    if stated and abs(stated - parts) > 1e-3 * stated and table.window == Window():
+        text = f"{table.name}, row {table.cells.index[foot.argmax()]}: the total of {column}"
+        note(f"{text} says {stated:,.0f}, but the rows come to {parts:,.0f}.")
     return table.with_cells(table.cells[~foot])
 
 
-def _compare(
-    table: Table, dim: str, rows: pd.DataFrame, total: np.ndarray, part: np.ndarray, expected: bool
-) -> None:
+def _compare(table: Table, dim: str, rows: pd.DataFrame, total: np.ndarray, part: np.ndarray) -> None:
     keys = [name for name in rows if name not in (dim, "value")]
     stated = rows[total].groupby(keys)["value"].sum(min_count=1)
     parts = rows[part].groupby(keys)["value"].agg(["sum", "count", "size"]).reindex(stated.index)
     # A part that is missing explains a shortfall, and each may have been rounded.
     gap, slack = stated - parts["sum"], 1e-3 * stated + np.sqrt(parts["size"])
     off = (gap < -slack) | ((gap > slack) & (parts["count"] == parts["size"]))
-    text = f"{table.name}: left out the totals over {dim}, which would count twice."
     if off.any():
-        first = ", ".join(map(str, off.idxmax()))
         note(
-            f"{text} {off.sum():,} of them (first: {first}) come to {stated[off].sum():,.0f}, but their "
-            f"parts to {parts['sum'][off].sum():,.0f}."
+            f"{table.name}: {off.sum():,} total(s) over {dim} (first: {', '.join(map(str, off.idxmax()))}) "
+            f"come to {stated[off].sum():,.0f}, but their parts to {parts['sum'][off].sum():,.0f}."
         )
-    elif not expected:
-        note(text)

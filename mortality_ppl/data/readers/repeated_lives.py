@@ -25,14 +25,15 @@ class Histories:
         return Histories(**{name: values[rows] for name, values in vars(self).items()})
 
 
-def counted_once(table: Table, lives: Histories, by_amounts: bool) -> Histories:
-    """Rows of one life may follow each other. Where they overlap, only their amounts add up."""
+def counted_once(table: Table, lives: Histories, amounts: np.ndarray | None) -> tuple[Histories, np.ndarray]:
+    """With their weights. One life's rows may follow each other. Where they overlap, only amounts add up."""
+    weight = np.ones(len(table)) if amounts is None else amounts
     key = next((name for name in ("life_id", "id") if name in table), None)
     if key is None:
         _note_identical(table, lives.dead)
-        return lives
+        return lives, weight
     if not table.cells[key].duplicated().any():
-        return lives
+        return lives, weight
     person = _persons(table, key, lives)
     died = pd.Series(np.where(lives.dead, lives.left, np.inf)).groupby(person).transform("min").to_numpy()
     problem = f"another row with this {key} has the life die earlier. Give all its rows the same death"
@@ -40,19 +41,41 @@ def counted_once(table: Table, lives: Histories, by_amounts: bool) -> Histories:
     covered = _covered_until(person, lives)
     overlapping = lives.entered < covered - EDGE
     if not overlapping.any():
-        return lives
-    where = f"{table.name}: {overlapping.sum():,} row(s) repeat the {key} of a life at risk"
-    where += f" (first: row {table.cells.index[overlapping.argmax()]})."
-    if not by_amounts:
-        note(f"{where} Each life's time and its death are counted once.")
+        return lives, weight
+    text = f"{table.name}: {overlapping.sum():,} row(s) repeat the {key} of a life at risk."
+    note(Note(text, "Each life's time and its death are counted once.", caution=False))
+    if amounts is None:
         entered = np.maximum(lives.entered, covered)
-        return replace(lives, entered=entered, dead=(lives.left >= died - EDGE) & (lives.left > entered))
+        dead = (lives.left >= died - EDGE) & (lives.left > entered)
+        return replace(lives, entered=entered, dead=dead), weight
     if "id" in table:
         repeated = lives.entered < _covered_until(_persons(table, "id", lives), lives) - EDGE
         problem = "the id is repeated, so its amount would count twice. Delete the row, or give it its own id"
         table.refuse(repeated, problem, "id")
-    note(f"{where} Their amounts all count, as if of separate lives, so intervals will be too narrow.")
-    return lives
+    return _spells(person, lives, died, amounts)
+
+
+def _spells(
+    person: np.ndarray, lives: Histories, died: np.ndarray, amounts: np.ndarray
+) -> tuple[Histories, np.ndarray]:
+    """Each life's time, cut wherever a policy begins or ends, and the amount in force in each part."""
+    left = np.where(lives.left >= died - EDGE, died, lives.left)
+    rows = pd.DataFrame({"person": person, "row": np.arange(len(person))})
+    events = pd.concat(
+        rows.assign(time=time, policies=sign, amount=sign * amounts)
+        for time, sign in ((lives.entered, 1), (left, -1))
+    ).sort_values(["person", "time"], ignore_index=True)
+    own = events.groupby("person")
+    until = own["time"].shift(-1).to_numpy()
+    kept = ((own["policies"].cumsum() > 0) & (until > events["time"])).to_numpy()
+    row = own["row"].transform("first").to_numpy()[kept]
+    spells = replace(
+        lives.take(row),
+        entered=events["time"].to_numpy()[kept],
+        left=until[kept],
+        dead=until[kept] == died[row],
+    )
+    return spells, own["amount"].cumsum().to_numpy()[kept]
 
 
 def _persons(table: Table, key: str, lives: Histories) -> np.ndarray:

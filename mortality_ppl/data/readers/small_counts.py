@@ -35,8 +35,10 @@ def with_small_counts(
         holes &= ~has_row & (not has_zeros) & ~_is_common(values, has_row)
         filled = np.where(holes, 0.0, values)
         text = f"it has no row of 0 deaths, so its {holes.sum():,} absent rows are read as 0"
-    elif least <= _THRESHOLDS[1] and ((values >= least) & (values < least + 3)).sum() >= _NEAR_THRESHOLD:
-        highest = int(np.ceil(least)) - 1
+    elif (
+        round(least) <= _THRESHOLDS[1] and ((values >= least) & (values < least + 3)).sum() >= _NEAR_THRESHOLD
+    ):
+        highest = round(least) - 1  # deaths of unknown age may have raised it a little
         estimates = _censored_means(values, holes, lived, int(has_zeros), highest)
         filled = _within_total(np.where(holes, estimates, values), holes, is_total)
         holes &= ~np.isnan(filled)

@@ -80,7 +80,7 @@ def soa_table(opened: Text, wanted: str | None, scale: bool) -> Written:
     if "population" in file.content.lower():  # its deaths were counted so, and its rates run from exact ages
         title = re.sub(r"(?i)last birthday|age last|\bALB\b", "", title)
     stated = words.without_unit(title)
-    return Written(Table(name, cells, ".", title=stated), words.is_abridged(title), sign_varies=True)
+    return Written(Table(name, cells, ".", title=stated), words.is_abridged(title), negative_means="fall")
 
 
 def _check_content(name: str, file: _File, scale: bool) -> None:
@@ -165,7 +165,12 @@ def _select(name: str, parts: list[_Part]) -> pd.DataFrame:
         select[since == since.max()], ultimate, since.max() + 1
     ):
         years = since.max() + 1
-        note(f"{name}: its ultimate rates are read as by age at entry, so each is for {years} years later.")
+        note(
+            Note(
+                f"{name}: its ultimate rates are by age at entry, so each is for {years} years later.",
+                caution=False,
+            )
+        )
         ultimate["age"] = (ultimate["age"].astype(int) + years).astype(str)
     # The CMI's q[x-t]+t has a row for each attained age. Other rows are by age at entry.
     if "[x-t]" not in parts[0].description:

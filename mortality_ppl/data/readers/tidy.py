@@ -15,7 +15,7 @@ from mortality_ppl.data.readers import conventions, grouped
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.eurostat import eurostat_pair, eurostat_records, is_eurostat
 from mortality_ppl.data.readers.hmd import hmd_records, is_hmd
-from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
+from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records, wanted
 from mortality_ppl.data.tables import labels, measures, shapes, words
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.numbers import parse_numbers
@@ -36,6 +36,7 @@ COLUMNS = {
     "exposure": (*words.EXPOSURE_HEADERS, *words.POPULATION_HEADERS),
 }
 _CELL = ("year", "sex", "age")
+_DASHES = ("-", "–", "—")
 _DESTATIS = re.compile(r"GENESIS|Tabelle: [0-9]{5}-")
 
 
@@ -57,7 +58,7 @@ def read_csv(
     ------
     DataError
         For a negative or unreadable value, a duplicate row, overlapping age groups or deaths without
-        exposure, naming the file and the row. Missing cells are masked, with a `DataWarning`.
+        exposure, naming the file and the row. Missing cells are masked, with a note.
     """
     return from_tables(plain_tables(deaths, exposure, options, Grouping()))
 
@@ -83,7 +84,7 @@ def plain_tables(
             )
         exposure = deaths
     lived = None if exposure is None else _opened(exposure, "exposure", options, grouping)
-    return grouped.narrowed(grouped.Tables(table, lived, simulated), grouping)
+    return grouped.narrowed(grouped.Tables(table, lived, simulated), grouping, options.get("recode") or {})
 
 
 def from_tables(tables: grouped.Tables, total: tuple[str, ...] = ()) -> MortalityData:
@@ -92,9 +93,9 @@ def from_tables(tables: grouped.Tables, total: tuple[str, ...] = ()) -> Mortalit
     lived = tables.deaths if tables.exposure is None else tables.exposure
     person_years = lived if isinstance(lived, Records) else _records(lived, "exposure", total)
     grouped.check_same_parts(counts, person_years, total)
-    data = assemble(grouped.added_up(counts, "deaths"), grouped.added_up(person_years, "exposure"))
     if isinstance(lived, Table):
-        conventions.note_last_birthday(tables.deaths, lived)
+        conventions.check_ages(tables.deaths, lived)
+    data = assemble(grouped.added_up(counts, "deaths"), grouped.added_up(person_years, "exposure"))
     return replace(data, exposure=data.to_dataset()["exposure"], simulated=tables.simulated)
 
 
@@ -211,14 +212,19 @@ def _has_measures(table: Table) -> bool:
 
 def _with_dashes(table: Table, role: str) -> Table:
     """A dash is 0 in the tables of Destatis. Elsewhere it may as well be a missing value."""
-    dashes = table.cells[role].isin(["-", "–", "—"]).to_numpy()
+    dashes = table.cells[role].isin(_DASHES).to_numpy()
     if not dashes.any():
         return table
     if _DESTATIS.search(table.heading):
         note(Note(f"{table.name}: a dash was read as 0, as GENESIS means it.", caution=False))
         return table.with_cells(table.cells.assign(**{role: table.cells[role].mask(dashes, "0")}))
-    remedy = Option("recode", {role: {table.cells[role].iloc[dashes.argmax()]: 0}})
-    note(Note(f"{table.name}: a dash was read as a missing value. If it means none, pass", remedy, "."))
+    if role == "deaths" and all(name in table for name in ("year", "age")):
+        inside = wanted(table, [role])
+        found = inside.cells[role].isin(_DASHES)
+        zero, missing = (
+            Option("recode", {role: dict.fromkeys(inside.cells[role][found], x)}) for x in (0, "NA")
+        )
+        inside.refuse(found, Note("a dash may mean no deaths, or no value. Pass", zero, "or", missing))
     return table
 
 

@@ -15,7 +15,7 @@ from mortality_ppl.data.container.ages import age_label
 from mortality_ppl.data.container.mortality import MortalityData, Span
 from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.covid import COVID, chapter_or_covid, note_covid
+from mortality_ppl.data.readers.covid import COVID, chapter_or_covid
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import COLUMNS, Counts, plain_records
 from mortality_ppl.data.tables import icd
@@ -50,14 +50,14 @@ def read_who(
     country: int | str | None,
     years: Span | None = None,
     ages: Span | None = None,
-    covid: bool = False,
+    covid: bool = True,
 ) -> MortalityData:
     """Read one country from the ICD-10 parts, zipped or not, with WHO's population or any other exposure.
 
     ``country`` is WHO's code, or a name if the file of country codes lies beside the deaths. The causes
-    are the paper's ten chapters and "other". The age groups are those that every year has, so `read_data`'s
-    ``years`` can make them finer. A year with another list of causes, no ages or no population is left out,
-    with a note.
+    are the paper's ten chapters, COVID-19 and "other". The age groups are those that every year has, so
+    `read_data`'s ``years`` can make them finer. A year with another list of causes, no ages or no population
+    is left out, with a note.
     """
     parts = list(deaths) if isinstance(deaths, list | tuple) else [deaths]
     opened = [open_source(part) for part in parts]
@@ -113,7 +113,7 @@ def _kept(table: Table, usable: Any, reason: str, wanted: str) -> Table:
     if kept.empty:
         raise DataError(f"{table.name}: the country has no rows {wanted}.")
     if reason and (lost := sorted(set(table.cells["year"]) - set(kept["year"]))):
-        note(f"{table.name}: left out {', '.join(lost)}, {reason}.")
+        note(Note(f"{table.name}: left out {', '.join(lost)}, {reason}.", caution=False))
     return table.with_cells(kept)
 
 
@@ -165,7 +165,7 @@ def country_codes(opened: Text, available: list[str], wanted: list[str]) -> dict
     # As in "United Kingdom, Scotland".
     if parts := [name for name in codes if "," in name and name.partition(",")[0] in codes]:
         text = f"{opened.name}: left out {'; '.join(parts)}, as parts of others. To read one, name it with"
-        note(Note(text, Option("country"), "."))
+        note(Note(text, Option("country"), ".", caution=False))
     return {name: code for name, code in codes.items() if name not in parts}
 
 
@@ -214,8 +214,7 @@ def _deaths(table: Table, covid: bool, options: CountOptions) -> Records:
         .mask(kind == "101", cause.map(_CONDENSED))
         .mask(cause.isin(_TOTALS), ALL_CAUSES)
     )
-    if not covid and (names == COVID).any():
-        note_covid(table.name, np.nansum(parse_numbers(table, "deaths1", allow_blank=True)[names == COVID]))
+    if not covid:
         names = names.replace(COVID, OTHER)
     table = table.with_cells(table.cells.assign(cause=names.array)[names.notna().to_numpy()])
     return _records(table, _by_age(table, "deaths"), "deaths", options)
@@ -252,6 +251,4 @@ def _records(table: Table, counts: pd.DataFrame, value: str, options: CountOptio
         .first()
     )
     long.index = pd.Index(lines[pd.MultiIndex.from_frame(long[["year", "sex"]])].to_numpy())
-    return parse_records(
-        read_table(Frame(table.name, long), value, COLUMNS, options), value, totals_expected=True
-    )
+    return parse_records(read_table(Frame(table.name, long), value, COLUMNS, options), value, published=True)

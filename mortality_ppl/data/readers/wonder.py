@@ -19,7 +19,7 @@ from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import apart, note, reader
+from mortality_ppl.notes import Note, note, reader
 
 _COLUMNS = {
     "notes": (),
@@ -65,8 +65,11 @@ def read_wonder(
             lost = ~deaths.rows["age"].isin(known.index[known])
             table.refuse(np.full(len(table), lost.all()), "there is no population", "exposure")
             note(
-                f"{table.name}: left out the ages from {known.idxmin()} that have no population. "
-                "Ten-year age groups have it up to 85+."
+                Note(
+                    f"{table.name}: left out the ages from {known.idxmin()} that have no population. "
+                    "Ten-year age groups have it up to 85+.",
+                    caution=False,
+                )
             )
             deaths, person_years = (
                 x.take(x.rows["age"].isin(known.index[known])) for x in (deaths, person_years)
@@ -115,12 +118,20 @@ def _tidy(table: Table, footer: str) -> Table:
     if (partial := cells["year"].str.contains("partial", case=False)).any():
         table.refuse(np.full(len(table), partial.all()), "it has only a part of a year")
         note(
-            f"{table.name}: left out {', '.join(cells['year'][partial].unique())}, whose population is a "
-            "whole year's."
+            Note(
+                f"{table.name}: left out {', '.join(cells['year'][partial].unique())}, whose population is a "
+                "whole year's.",
+                caution=False,
+            )
         )
         cells = cells[~partial]
     if (provisional := cells["year"].str.contains("(", regex=False)).any():
-        note(f"{table.name}: {', '.join(cells['year'][provisional].unique())} may be incomplete.")
+        note(
+            Note(
+                f"{table.name}: {', '.join(cells['year'][provisional].unique())} may be incomplete.",
+                caution=False,
+            )
+        )
         cells = cells.assign(year=cells["year"].str.replace(r" *\(.*", "", regex=True))
     if "cause" in cells:
         if cells["cause"].str.startswith("#").any():
@@ -135,10 +146,14 @@ def _ranked(table: Table) -> pd.DataFrame:
     ranked, stated = cells["cause"].str.startswith("#"), cells["cause"] == "total"
     if (ranked | stated).all():
         return cells
-    note(f"{table.name}: its causes are nested, so those marked # were kept, and the rest go to {OTHER!r}.")
+    note(
+        Note(
+            f"{table.name}: its causes are nested, so those marked # are kept, and the rest go to {OTHER!r}.",
+            caution=False,
+        )
+    )
     outer = cells[cells["cause"].isin(icd.outermost(cells["cause"][~stated].unique()))]
-    with apart():  # the suppressed values are noted once, later
-        deaths = pd.Series(parse_numbers(table.with_cells(outer), "deaths", allow_missing=True), outer.index)
+    deaths = pd.Series(parse_numbers(table.with_cells(outer), "deaths", allow_missing=True), outer.index)
     by_cell = [outer[dim] for dim in cell]
     sums = deaths.groupby(by_cell).transform("sum").mask(deaths.isna().groupby(by_cell).transform("any"))
     totals = outer.assign(cause="total", deaths=sums.map("{:.0f}".format))

@@ -91,15 +91,21 @@ def find_body(name: str, rows: Rows, names: Names, separator: str) -> tuple[pd.D
         if score > 2:
             raise DataError(f"{name}, rows {line} and {top[start][0]}: two headers. Make them one table.")
     for line, row in top[:start]:
-        if sum(bool(cell.strip()) for cell in row) >= 3 and any(cell.strip()[:1].isdigit() for cell in row):
-            note(f"{name}, row {line}: left out, as it stands above the header.")
+        size, full = (sum(bool(cell.strip()) for cell in each) for each in (row, header))
+        if size >= 3 and any(cell.strip()[:1].isdigit() for cell in row):
+            note(Note(f"{name}, row {line}: left out, as it stands above the header.", caution=size >= full))
     for line, row in filled:
         body.append((line, row))
         if len(body) % 100_000 == 0:
             check_size(name, len(body) * len(header), MAX_CELLS, "cells")
     if footer := body[_footer_start(body, len(header)) :]:
         del body[-len(footer) :]
-        note(f"{name}, row {footer[0][0]}: left out the footnote, which has {len(footer):,} row(s).")
+        note(
+            Note(
+                f"{name}, row {footer[0][0]}: left out the footnote, which has {len(footer):,} row(s).",
+                caution=False,
+            )
+        )
     body = [(line, row) for line, row in body if row != header]  # as where files were joined
     width = len(header)
     while (

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortality_ppl.data.tables import words
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option
 
 _SUPPRESSED = r"suppressed|confidential|n\.?p\.?|\*+|[cx]|\[[cx]\]|(<=?|≤) ?[0-9]+"
 _POINT = r"[+-]?(([0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+)(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?"
@@ -63,12 +63,6 @@ def parse_numbers(
     )
     table.refuse(~(fits[mark] | missing)[codes], f"{column} is not a number", column)
     table.refuse(missing[codes] & (not (allow_missing or allow_blank)), f"{column} is missing")
-    if hidden.any():
-        first = table.cells.index[hidden[codes].argmax()]
-        note(
-            f"{table.name}: {hidden[codes].sum():,} value(s) of {column} are suppressed (first: row "
-            f"{first}). They are not read as 0."
-        )
     plain = text.str.replace(other, "", regex=False).str.replace(",", ".", regex=False).to_numpy(object)
     values = (np.where(fits[mark], plain, "nan").astype(float) * scale)[codes]
     table.refuse(np.abs(values) > 1e18, f"{column} is too large", column)

@@ -26,12 +26,11 @@ from mortality_ppl.data.tables.labels import as_code
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, Workbook, open_source
 from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option
 
 type Source = str | os.PathLike[str] | pd.DataFrame | Opened
 
 _DELIMITERS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
-_SCALE = re.compile(r"\b(thousands|millions)\b|['’(]000s?\b", re.I)
 _TWO_WAYS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -91,8 +90,6 @@ def read_table(source: Source, role: str, columns: Columns, options: Options | N
     if is_count:
         names = names.with_described(cells.columns)
     stated = " ".join([title.replace("\n", " "), *(header for header in cells if names.ours(header))])
-    if not is_count and role != "policies" and (unit := _SCALE.search(stated)):
-        note(f"{name}: it mentions {unit[0]!r}, and its numbers were read as they stand, not scaled.")
     # Deaths and exposure share their options, so each may lack the other's column.
     if not is_count and (absent := set(names.chosen) - set(map(header_key, cells))):
         raise DataError(

@@ -48,7 +48,12 @@ def lengthen(table: Table, value: str) -> Table:
                 if re.fullmatch(f"{labels.TOTAL}|{labels.UNKNOWN}", spelt[header])
             ]
             if shared := [name for name in ("deaths", "exposure") if name in table]:
-                note(f"{table.name}: ignored the column of {shared[0]}, as it is not split by {dim}.")
+                note(
+                    Note(
+                        f"{table.name}: ignored the column of {shared[0]}, as it is not split by {dim}.",
+                        caution=False,
+                    )
+                )
                 table = table.with_cells(table.cells.drop(columns=shared))
             down = {"year": "age", "age": "year"}.get(dim)
             if down and down not in table and headers[0] not in (*found, "sex", "cause"):

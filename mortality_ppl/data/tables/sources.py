@@ -236,6 +236,7 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
                 "as in",
                 Option("encoding", "cp1250"),
                 ".",
+                caution=False,
             )
         )
     if "\0" in text:

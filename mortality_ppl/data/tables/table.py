@@ -123,13 +123,10 @@ class Table:
             )
 
     def expect(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
-        """Refuse a table that lacks a required column, and warn of columns that will not be read."""
+        """Refuse a table that lacks a required column, and name those that will not be read."""
         self.require(required)
         if unused := [column for column in self.cells.columns if column not in (*required, *optional)]:
-            note(
-                f"{self.name}: ignored the columns {', '.join(map(repr, unused))}. "
-                f"The columns read are {', '.join((*required, *optional))}."
-            )
+            note(Note(f"{self.name}: ignored the columns {', '.join(map(repr, unused))}.", caution=False))
 
     def refuse(self, bad: ArrayLike, problem: str, column: str | None = None) -> None:
         """Raise if any row is ``bad``, naming the first few and quoting their values in ``column``.

@@ -96,7 +96,7 @@ def _rescued(content: memoryview) -> str:
 def as_tree(fit: Projection, data: bool | None) -> xr.DataTree:
     """What the file holds, but for its checksums. With ``data=None`` only a portfolio's data are left out."""
     trend = getattr(fit.model, "trend", None)
-    with_data = not isinstance(trend, ReferenceTrend) if data is None else data
+    with_data = not (isinstance(trend, ReferenceTrend) or fit.data.personal) if data is None else data
     kind = next((each.__name__ for each in type(fit.model).__mro__ if each.__name__ in KINDS), None)
     if kind is None:
         raise TypeError(f"cannot save a {type(fit.model).__name__}: a saved fit holds one of {KINDS}")
