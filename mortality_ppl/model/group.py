@@ -11,7 +11,7 @@ import numpy as np
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.populations import pooled
-from mortality_ppl.data.container.withheld import cause_loadings, causes_in_use
+from mortality_ppl.data.container.withheld import cause_loadings, cause_volatilities, causes_in_use
 from mortality_ppl.model.design import CELL, POPULATION, Counts, Design
 from mortality_ppl.model.presets.member import MemberTrend
 from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend
@@ -102,6 +102,7 @@ def member_trends(trend: StochasticTrend, populations: Mapping[str, MortalityDat
         "in_use": causes_in_use(whole),
         "group_deaths": np.vectorize(lambda deaths: float(f"{deaths:.0e}"))(latest),
         "loadings": cause_loadings(whole),
+        "volatilities": cause_volatilities(whole),
         "unusual_years": sorted(
             {year for data in populations.values() for year in StochasticPreset(trend, data).unusual_years}
         ),

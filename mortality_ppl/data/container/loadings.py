@@ -1,4 +1,4 @@
-"""How far each cause has moved with the total death rate, from one year to the next."""
+"""How far each cause has moved from one year to the next: with the total death rate, and by itself."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ _PRIOR_SD = 0.5
 _OUTLYING = 3  # standard deviations, at which a change of coding is cut off
 # Influenza follows the winters several times over, but not the trend.
 _RANGE = (0.1, 1.5)
+_USUAL_CHANGE = 0.02  # its standard deviation
+_VOLATILITIES = (0.5, 5.0)
 
 
 def estimate_loadings(data: MortalityData) -> np.ndarray:
@@ -21,6 +23,31 @@ def estimate_loadings(data: MortalityData) -> np.ndarray:
     Each is the slope of a regression on the total's yearly changes, under the prior Normal(1, 0.5).
     Saved fits rest on this rule: never change it.
     """
+    before, after = _year_pairs(data)
+    if len(before) < _FEWEST:
+        return np.ones(before.shape[1])
+    total = _changes(before.sum(axis=1), after.sum(axis=1))
+    causes = _changes(before, after)
+    prior = (causes.var(axis=0) + 1e-6) / _PRIOR_SD**2
+    slopes = np.clip((total @ causes + prior) / (total @ total + prior), *_RANGE)
+    return np.minimum(slopes / np.average(slopes, weights=before.sum(axis=0)), _RANGE[1]).round(2)
+
+
+def estimate_volatilities(data: MortalityData) -> np.ndarray:
+    """By cause: the size of its own yearly changes, beyond the total's and beyond chance. 1 is usual."""
+    before, after = _year_pairs(data)
+    if len(before) < _FEWEST:
+        return np.ones(before.shape[1])
+    total = _changes(before.sum(axis=1), after.sum(axis=1))
+    own = _changes(before, after) - total[:, None] * estimate_loadings(data)
+    chance = np.mean(4 / (before + after + 1), axis=0)
+    # Where chance hides a cause's changes, they are taken to be the usual ones.
+    variance = np.maximum(own.var(axis=0) - 1.5 * chance, 0) + np.minimum(chance, _USUAL_CHANGE**2)
+    return np.clip(np.sqrt(variance) / _USUAL_CHANGE, *_VOLATILITIES).round(1)
+
+
+def _year_pairs(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
+    """(change, cause): the deaths before and after each of the recent ordinary changes."""
     whole = data.observed.all("cause").values
     exposure = np.where(whole, data.exposure.values, 1.0)
     rates = np.nan_to_num(data.deaths.values) / exposure[..., None]
@@ -29,14 +56,7 @@ def estimate_loadings(data: MortalityData) -> np.ndarray:
     before, after = (np.einsum("tsa,tsak->tk", standard, x) for x in (rates[:-1], rates[1:]))
     years = data.deaths["year"].values[1:]
     used = np.flatnonzero(before.any(axis=1) & ((years < _PANDEMIC[0]) | (years > _PANDEMIC[1])))[-_RECENT:]
-    if len(used) < _FEWEST:
-        return np.ones(before.shape[1])
-    before, after = before[used], after[used]
-    total = _changes(before.sum(axis=1), after.sum(axis=1))
-    causes = _changes(before, after)
-    prior = (causes.var(axis=0) + 1e-6) / _PRIOR_SD**2
-    slopes = np.clip((total @ causes + prior) / (total @ total + prior), *_RANGE)
-    return np.minimum(slopes / np.average(slopes, weights=before.sum(axis=0)), _RANGE[1]).round(2)
+    return before[used], after[used]
 
 
 def _changes(before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data.container.loadings import estimate_loadings
+from mortality_ppl.data.container.loadings import estimate_loadings, estimate_volatilities
 from mortality_ppl.data.container.mortality import MortalityData
 from mortality_ppl.data.container.outliers import share_jumps, unusual_years
 from mortality_ppl.errors import DataError
@@ -29,6 +29,7 @@ class Withheld(MortalityData):
     in_use: np.ndarray
     with_data: np.ndarray
     loadings: np.ndarray
+    volatilities: np.ndarray
     spikes: list[int]
     jumps: list[int]
     rough_exposure: np.ndarray | None
@@ -48,9 +49,8 @@ class Withheld(MortalityData):
         known["with_data"] = (
             labels["with_data"].values > 0 if "with_data" in labels else np.ones(deaths.shape[1:3], bool)
         )
-        known["loadings"] = (
-            labels["loading"].values if "loading" in labels else np.ones(labels.sizes["cause"])
-        )
+        for name, saved in (("loadings", "loading"), ("volatilities", "volatility")):
+            known[name] = labels[saved].values if saved in labels else np.ones(labels.sizes["cause"])
         for name in ("spike", "jump"):
             known[f"{name}s"] = labels["year"].values[labels[name] > 0].tolist() if name in labels else []
         known["rough_exposure"] = labels["rough_exposure"].values if "rough_exposure" in labels else None
@@ -89,6 +89,7 @@ def labels_of(data: MortalityData) -> xr.Dataset:
         "with_data": (("sex", "age"), ages_with_data(data).astype("int8")),
         "in_use": (("year", "cause"), causes_in_use(data).astype("int8")),
         "loading": ("cause", cause_loadings(data)),
+        "volatility": ("cause", cause_volatilities(data)),
         "spike": ("year", np.isin(data.deaths["year"], spike_years(data)).astype("int8")),
         "jump": ("year", np.isin(data.deaths["year"], jump_years(data)).astype("int8")),
     }
@@ -142,6 +143,10 @@ def ages_with_data(data: MortalityData) -> np.ndarray:
 
 def cause_loadings(data: MortalityData) -> np.ndarray:
     return data.loadings if isinstance(data, Withheld) else estimate_loadings(data)
+
+
+def cause_volatilities(data: MortalityData) -> np.ndarray:
+    return data.volatilities if isinstance(data, Withheld) else estimate_volatilities(data)
 
 
 def spike_years(data: MortalityData) -> list[int]:

@@ -42,8 +42,8 @@ class MemberTrend(StochasticTrend):
     """`CoherentModel` makes one for the population at each ``position`` of its ``group`` of names.
 
     ``in_use`` (year, cause) says which causes exist in the group. ``group_deaths`` (sex, age) are its deaths
-    in a year, to one digit, and ``loadings`` are its causes'. ``unusual_years`` are any population's, and
-    ``jumps`` those of the group's shares.
+    in a year, to one digit, and ``loadings`` and ``volatilities`` are its causes'. ``unusual_years`` are any
+    population's, and ``jumps`` those of the group's shares.
     """
 
     group: Sequence[str] = field(repr=False)
@@ -51,6 +51,7 @@ class MemberTrend(StochasticTrend):
     in_use: np.ndarray = field(repr=False)
     group_deaths: np.ndarray = field(repr=False)
     loadings: np.ndarray | None = field(default=None, repr=False)
+    volatilities: np.ndarray | None = field(default=None, repr=False)
     unusual_years: Sequence[int] = field(default=(), repr=False)
     jumps: Sequence[int] = field(default=(), repr=False)
 
@@ -223,6 +224,10 @@ class _MemberShares(WanderingShares):
     @cached_property
     def loadings(self) -> np.ndarray:
         return np.asarray(self.of_the_group.loadings)
+
+    @cached_property
+    def volatilities(self) -> np.ndarray:
+        return np.asarray(self.of_the_group.volatilities)
 
     def components(self) -> list[Component]:
         years = Years("share", spread(0.015, 0.5), Stream.SHARE_YEARS, by_cause=True)

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.withheld import cause_loadings, causes_in_use
+from mortality_ppl.data.container.withheld import cause_loadings, cause_volatilities, causes_in_use
 from mortality_ppl.model.components.absence import Absence
 from mortality_ppl.model.components.age_paths import AgePaths
 from mortality_ppl.model.components.base import Component
@@ -63,6 +63,15 @@ class WanderingShares:
     def loadings(self) -> np.ndarray:
         """By cause: how far it moves with what the total does beyond the causes' own moves."""
         return cause_loadings(self.data)
+
+    @cached_property
+    def volatilities(self) -> np.ndarray:
+        """By cause: a factor on the priors of its sizes.
+
+        One wide prior for all would leave it open whether a wild year is the factor's, the level's or the
+        slope's, and NUTS does not pass between those modes.
+        """
+        return cause_volatilities(self.data)
 
     def usual_change(self, years: np.ndarray) -> np.ndarray:
         """(year, sex, age): the total's usual improvement, which all causes share whatever their loadings."""
@@ -114,13 +123,14 @@ class WanderingShares:
         return self.passing[np.isin(self.data.deaths["cause"].values, causes)]
 
     def sigma_prior(self, factors: Sequence[str]) -> Prior:
-        """About 0.012. An inverse gamma all but rules out the tiny values among which NUTS sticks.
+        """Usually about 0.012. An inverse gamma rules out the tiny values among which NUTS sticks.
 
         Its long upper tail leaves room for a cause such as influenza.
         """
         # A pandemic's cause has its excess for its swings. A large factor would bend the other causes' rates.
         alpha = np.where(self.passing_among(factors), 100, 3)
-        return Prior("InverseGamma", alpha=alpha, beta=0.012 * alpha)
+        sizes = self._sizes[[self.data.deaths.indexes["cause"].get_loc(factor) for factor in factors]]
+        return Prior("InverseGamma", alpha=alpha, beta=0.012 * sizes * alpha)
 
     def warnings(self) -> list[str]:
         years = data_years(self.data)
@@ -137,14 +147,18 @@ class WanderingShares:
             basis.append(f"Shares of causes jump in {listed} and stay there, which is taken as a step.")
         return [*cautions, *(Note(text, caution=False) for text in basis)]
 
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.where(self.passing, 1.0, self.volatilities)
+
     def _paths(self) -> list[Component]:
         common = Path(
             name="share_path",
             patterns=self.patterns.select(slice(1), None),
             level_sd="share_level_sd",
             slope_sd="share_slope_sd",
-            # Under wider priors a disaster may be the factor's, the level's or the slope's: several modes.
-            priors=self._pooled("share_level", 0.012, 0.35) | self._pooled("share_slope", 0.003, 0.35),
+            priors=self._pooled("share_level", 0.01 * self._sizes, 0.35)
+            | self._pooled("share_slope", 0.003 * self._sizes**0.5, 0.35),
             persistence=self.persistence**0.5,
             kept=np.array([_KEPT]),
             stream=Stream.SHARES,
@@ -178,7 +192,7 @@ class WanderingShares:
             least_sd=0.0,
         )
 
-    def _pooled(self, name: str, median: float, log_sd: float) -> dict[str, Parameter]:
+    def _pooled(self, name: str, median: np.ndarray | float, log_sd: float) -> dict[str, Parameter]:
         """Each cause's standard deviation, and the factor that all of them share.
 
         A pandemic's cause has its excess for its swings, and a path that learnt from them would never end.
