@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -157,7 +157,10 @@ def notes_of(thing: Any) -> tuple[str, ...]:
     """The notes on a result; on a model or a fit, with those of its data."""
     if isinstance(attrs := getattr(thing, "attrs", None), Mapping):
         found = attrs.get("notes", ())
-        return tuple(found) if isinstance(found, list | tuple) else (str(found),)
+        found = tuple(found) if isinstance(found, list | tuple) else (str(found),)
+        if not hasattr(thing, "to_netcdf"):
+            return found
+        return tuple(Note(text, caution=text in attrs.get("cautions", ())) for text in found)
     if isinstance(thing, dict):  # the fits of several populations
         return getattr(thing, "notes", ())
     if not dataclasses.is_dataclass(thing):
@@ -203,6 +206,11 @@ def _attach(result: Any, notes: Iterable[str]) -> Any:
         if gross := getattr(result, "gross", None):
             _attach(gross, found)
     elif found:
-        # xarray's attributes go to NetCDF, which takes plain text only.
-        result.attrs["notes"] = list(map(str, found) if hasattr(result, "to_netcdf") else found)
+        result.attrs |= as_attrs(found) if hasattr(result, "to_netcdf") else {"notes": list(found)}
     return result
+
+
+def as_attrs(notes: Sequence[str]) -> dict[str, list[str]]:
+    """xarray's attributes go to NetCDF, which takes plain text only. So any cautions are listed again."""
+    lists = {"notes": list(map(str, notes)), "cautions": [str(text) for text in notes if is_caution(text)]}
+    return {name: texts for name, texts in lists.items() if texts}

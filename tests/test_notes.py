@@ -58,7 +58,9 @@ def test_valuation_prints_the_notes_of_all_its_inputs(fit, value):
     printed = repr(
         value(fit.thin(20), mp.read_policies(BOOK.assign(broker="x"), ignore_unknown=True), discount=curve)
     )
-    assert all(text in printed for text in ("'clerk'", "'broker'", "'dealer'", "The curve ends at 2 years"))
+    assert all(
+        text in printed for text in ("'clerk'", "1 unknown column", "'dealer'", "The curve ends at 2 years")
+    )
 
 
 def test_a_backtest_keeps_what_was_said_in_its_workers(fit):
@@ -86,6 +88,8 @@ def test_notes_are_saved_with_both_wordings_unless_they_go_with_the_data(fit, tm
 def test_a_result_with_notes_still_goes_to_netcdf(fit, tmp_path):
     (result := mp.forecast_rates(fit, 2030, seed=1)).to_netcdf(tmp_path / "forecast.nc")
     assert notes_of(xr.load_dataset(tmp_path / "forecast.nc")) == notes_of(result)
+    cautions = [text for text in notes_of(xr.load_dataset(tmp_path / "forecast.nc")) if text.caution]
+    assert any("fixed curve" in text for text in cautions)
 
 
 def test_a_warning_is_given_once_at_the_callers_line(fit):
@@ -94,6 +98,6 @@ def test_a_warning_is_given_once_at_the_callers_line(fit):
     assert [(warning.category, warning.filename) for warning in caught] == [(mp.ForecastWarning, __file__)]
 
 
-def test_an_experience_fit_says_that_its_scr_is_a_run_off_figure(stochastic_fit):
+def test_an_experience_fit_with_few_draws_gives_no_scr(stochastic_fit):
     own = mp.experience_model(stochastic_fit.data, stochastic_fit).sample(10, sampler="laplace", seed=1)
-    assert "run-off figure" in said(mp.solvency_capital(own, BOOK, discount=0))
+    assert "no SCR, as it comes from too few draws" in said(mp.solvency_capital(own, BOOK, discount=0))

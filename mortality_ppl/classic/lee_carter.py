@@ -128,11 +128,12 @@ class LeeCarter:
         sparse = sparse_ages(deaths)
         if sparse.any():
             sex, cause, age = np.argwhere(sparse)[0]
-            note(
+            text = (
                 f"{sparse.sum()} age(s) have too few deaths for a trend of their own in Lee–Carter, such as "
                 f"{self.data.age_labels[age]} ({series_name(self.data, sex, cause)}). They follow their "
                 "neighbours', or stay level if there are none."
             )
+            note(Note(text, caution=False))
         return sparse
 
 

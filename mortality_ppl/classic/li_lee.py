@@ -158,24 +158,22 @@ class LiLee:
         self._note(
             ~estimates["b"].values.any(axis=-1),
             "Li–Lee finds no second term beyond chance for {}, so the gap to the group stays as it is.",
-            caution=False,
         )
         if self.jump_off == "observed":
             self._note(
                 (estimates["jump"].values == 0).any(axis=-1),
                 f"Ages whose last year has no deaths, or under {FEWEST_A_YEAR} expected, start from their "
                 "fitted rates, for {}.",
-                caution=False,
             )
 
-    def _note(self, chosen: np.ndarray, text: str, caution: bool = True) -> None:
+    def _note(self, chosen: np.ndarray, text: str) -> None:
         """Put the series that are ``chosen`` (population, sex, cause) in the text, if there are any."""
         names = list(self.data)
         data = self.data[names[0]]
         series = [f"{names[i]} ({series_name(data, sex, cause)})" for i, sex, cause in np.argwhere(chosen)]
         if series:
             more = f" and {len(series) - _MOST_NAMED} more" if len(series) > _MOST_NAMED else ""
-            note(Note(text.format(", ".join(series[:_MOST_NAMED]) + more), caution=caution))
+            note(Note(text.format(", ".join(series[:_MOST_NAMED]) + more), caution=False))
 
     def __repr__(self) -> str:
         return f"LiLee of {', '.join(self.data)}, from the {self.jump_off} rates"

@@ -239,7 +239,9 @@ class CurveChoice:
     ] = None
     curve_date: Annotated[str | None, reading_option("The day that the curve is for.", metavar="DATE")] = None
 
-    def read(self, discount: str, decimal: str | None, currency: str | None = None) -> "float | pd.Series":
+    def read(
+        self, discount: str, decimal: str | None, currency: str | None = None
+    ) -> "float | str | pd.Series":
         """The flat rate or the curve that --discount gives."""
         if isinstance(rate := o.rate_or_file(discount), str):
             return mp.read_curve(
@@ -255,4 +257,4 @@ class CurveChoice:
             raise BadParameter("--country and --volatility-adjustment need EIOPA's workbook, not a flat rate")
         if self.rate_unit or self.curve_date:
             raise BadParameter("--rate-unit and --curve-date need a curve's file, not a flat rate")
-        return rate
+        return discount if discount.endswith("%") else rate

@@ -173,7 +173,7 @@ class _Answer:
         with collecting() as said:
             values = self.function(subject)
         for name, value in values.attrs.items():
-            if name in ("notes", "simulated", "converged"):
+            if name in ("notes", "cautions", "simulated", "converged"):
                 continue
             if self.facts.setdefault(name, value) != value:
                 raise ValueError("The populations have different ages. Take one, or select the same ages.")

@@ -57,7 +57,7 @@ def report(
         inputs=input_files(paths),
     )
     choices = read_choices(
-        book, **arguments, **margins.arguments(discount, curve, reading, currency), year_end=year_end
+        book, **arguments, **margins.arguments(curve, reading, currency), year_end=year_end
     )
     made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed)
     made.write(out, title, in_flags)

@@ -85,7 +85,7 @@ def scr(
         assets=assets,
         coupon=coupon,
         **arguments,
-        **margins.arguments(discount, curve, reading, book.currency),
+        **margins.arguments(curve, reading, book.currency),
         unit=unit,
         draws=draws,
         progress=show_progress(quiet),
@@ -97,7 +97,7 @@ def scr(
     if by is not None:
         parts = capital.contributions(by)
         notes = notes_in_flags(capital, table, *more.values(), parts)
-        for label, part in parts["scr"].items():
+        for label, part in parts.iloc[:, 0].items():
             table.loc[f"{capital.name} from {by} {label}"] = part
     if not quiet:
         say_without_notes(book)

@@ -35,11 +35,8 @@ class Margins:
     risk_free: Annotated[str | None, _margins("The risk margin's rate or curve, if it differs.")] = None
     confidence: Annotated[float, _margins("Of IFRS 17's risk adjustment.", min=0.5, max=0.995)] = 0.75
 
-    def arguments(
-        self, discount: str | None, curve: CurveChoice, reading: BookReading, currency: str | None
-    ) -> dict[str, Any]:
-        """EIOPA's workbook also has the curve without the volatility adjustment."""
-        rates = self.risk_free or (discount if curve.volatility_adjustment else None)
+    def arguments(self, curve: CurveChoice, reading: BookReading, currency: str | None) -> dict[str, Any]:
+        rates = self.risk_free
         is_file = isinstance(o.rate_or_file(rates or "0"), str)
         basic = replace(curve, volatility_adjustment=False) if is_file else CurveChoice()
         return {

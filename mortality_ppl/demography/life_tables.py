@@ -17,8 +17,7 @@ from mortality_ppl.demography.observed import Observed, observed_table
 from mortality_ppl.demography.projected import Basis, Projected, check_basis
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.cut import Cut, Cuts, checked_cuts
-from mortality_ppl.fitting.projection.table import as_projection
-from mortality_ppl.forecast.inputs import ClosureSource, as_closure
+from mortality_ppl.forecast.inputs import ClosureSource, as_basis, as_closure
 from mortality_ppl.forecast.intervals import check_level, summarise
 from mortality_ppl.forecast.probabilities import Rule
 from mortality_ppl.forecast.single_ages import conventions
@@ -219,7 +218,7 @@ def _projected(
     fit: Any, basis: Basis, without: Cuts | None, rule: Rule | None, closure: ClosureSource, max_age: int
 ) -> Projected:
     check_basis(basis)
-    projection = as_projection(fit)
+    projection = as_basis(fit)
     if (cuts := checked_cuts(projection.data, without)).any():
         projection = Cut.of(projection, cuts)
     return Projected(projection, rule, as_closure(closure), max_age)

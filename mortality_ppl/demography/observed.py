@@ -18,6 +18,7 @@ from mortality_ppl.notes import Note, note
 _FEWEST_DEATHS = 5  # in the open group
 _POOLED_FROM = 80
 _REFUSED_BELOW = 60
+_ROUGH_BELOW = 75
 _TRUSTED_FROM = 85  # an open group from this age on is closed by 1 / m, as publishers do
 _THIN = 20  # deaths in the open group
 _GRADUATED = 6  # top groups, so that the sparse young ones cannot disturb the closure
@@ -142,11 +143,14 @@ def _open_rate(m: np.ndarray, deaths: np.ndarray, ages: np.ndarray, widths: np.n
     own, start = m[:, -1], ages[-1]
     if not _can_close(ages):
         if start < _TRUSTED_FROM:
-            note(f"Too few old ages are known for a closure, so e({start}) is 1 / m, which can be far out.")
+            raise DataError(
+                f"The open age group {start}+ is too wide for a life table of these data. Give two closed "
+                f"groups or more that reach age {_REFUSED_BELOW - 1}, or an open one from {_TRUSTED_FROM} on."
+            )
         return own
     closed = 1 / _expectancy(_closure(m[:, :-1], ages[:-1], widths[:-1]))
     if start < _TRUSTED_FROM:
-        note(Note(f"Mortality from age {start} on is the converging closure.", caution=False))
+        _note_closure(start)
         return closed
     doubtful = (own < closed / 2) & ((deaths < _THIN) | (own < 0.999 * m[:, -2]))
     if doubtful.any():
@@ -172,8 +176,14 @@ def _rate_above(m: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> np.ndarr
     end = ages[-1] + int(widths[-1])
     if end < _REFUSED_BELOW:
         raise DataError(f"The data end at age {end - 1}, which is too young to close a life table.")
-    note(f"The data have no open age group, so mortality from age {end} on rests on the converging closure.")
+    _note_closure(end)
     return 1 / _expectancy(_closure(m, ages, widths))
+
+
+def _note_closure(start: int) -> None:
+    rough = start < _ROUGH_BELOW
+    error = ", which can miss life expectancy by two years or more" if rough else ""
+    note(Note(f"Mortality from age {start} on is the converging closure{error}.", caution=rough))
 
 
 def _closure(m: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -106,8 +106,11 @@ def _observed(
     rates = (each * deaths).sum(axis=2)
     if (gaps := np.isnan(rates).any(axis=(1, 2))).any():
         note(
-            f"In {gaps.sum()} year(s), the first being {chosen[gaps][0]}, an age group has no rate, so "
-            "those are NaN."
+            Note(
+                f"In {gaps.sum()} year(s), the first being {chosen[gaps][0]}, an age group has no rate, so "
+                "those are NaN.",
+                caution=False,
+            )
         )
     return chosen, rates, (each**2 * deaths).sum(axis=2)
 

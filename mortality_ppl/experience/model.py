@@ -17,14 +17,13 @@ from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.table import Basis
-from mortality_ppl.fitting.projection.total import Total
 from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import log_laplace_cdf
 from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.trend import ArctanTrend, Clock
-from mortality_ppl.notes import collecting, joined, keeps_notes, note
+from mortality_ppl.notes import Note, collecting, is_caution, keeps_notes
 
 _DRAWS = 200
 
@@ -81,10 +80,8 @@ def experience_model(
             trend = following_fit(reference, data, length, gap_sd)
         else:
             trend = following_table(as_life_table(reference), data, length)
-    if isinstance(reference, Total):
-        note("A fit that follows the total of several populations cannot be saved.", UserWarning)
     if said:
-        inherited = [joined(["In the reference:", text]) for text in said]
+        inherited = [Note("In the reference:", text, caution=is_caution(text)) for text in said]
         data = replace(data, exposure=data.to_dataset()["exposure"], notes=(*data.notes, *inherited))
     if not isinstance(reference, Fit):
         return AdditiveModel(data, risk_factors=[], trend=trend, priors=priors)

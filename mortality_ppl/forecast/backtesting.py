@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.repeats import warn_once, with_names
 from mortality_ppl.common.seeds import choose_seed
 from mortality_ppl.data import MortalityData
 from mortality_ppl.data.container.names import ALL_CAUSES
@@ -23,7 +24,7 @@ from mortality_ppl.forecast.intervals import check_level
 from mortality_ppl.forecast.origins import Populations, split, split_populations
 from mortality_ppl.forecast.scoring import score_cells
 from mortality_ppl.forecast.summaries import TARGETS, score_summaries
-from mortality_ppl.notes import Note, apart, is_caution, joined, keep, keeps_notes, note, notes_of
+from mortality_ppl.notes import Note, apart, keep, keeps_notes, note, notes_of
 
 
 class Model(Protocol):
@@ -187,8 +188,7 @@ def backtest(
     if not years:
         raise ValueError("give at least one origin")
     populations = model.data if isinstance(model.data, Mapping) else {}
-    for name, data in populations.items():
-        keep(Note(f"{name}:", text, caution=is_caution(text)) for text in data.notes)
+    keep(with_names({name: data.notes for name, data in populations.items()}).values())
     parts = [_split(model.data, origin, horizon, window) for origin in years]
     scoring = _Scoring(level, growth, interest, choose_seed(seed))
     fitter = fitter or partial(sample_model, sampler=sampler, cores=None if executor is None else 1)
@@ -209,9 +209,9 @@ def backtest(
         values = values.sel(population=order)
     simulated = int(is_simulated(model.data))
     scores.attrs = {"level": level, "growth": growth, "seed": scoring.seed, "simulated": simulated}
-    for origin, refit in zip(years, results, strict=True):
-        for text, category in refit.warnings.items():
-            note(joined([f"At origin {origin}:", text]), category)
+    warn_once(
+        {str(origin): refit.warnings for origin, refit in zip(years, results, strict=True)}, "At origin"
+    )
     if getattr(model, "components", ()):
         note(_INPUTS_KNOWN)
     result = Backtest(scores, pd.DataFrame([refit.verdict for refit in results], index), values=values)

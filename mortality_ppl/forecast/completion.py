@@ -22,13 +22,12 @@ from mortality_ppl.forecast.closure import (
     extrapolate,
     spread_open_group,
 )
-from mortality_ppl.forecast.coverage import REFUSED_BELOW, can_close
+from mortality_ppl.forecast.coverage import REFUSED_BELOW, SOUND_FROM, can_close
 from mortality_ppl.forecast.graduation import graduate
 from mortality_ppl.forecast.probabilities import Rule, rates_of
 from mortality_ppl.notes import Note, Option, note
 
 AMPLE_FROM = 90
-_SOUND_FROM = 80
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -166,20 +165,13 @@ class Completion:
                     ".",
                 )
             )
-        elif end < _SOUND_FROM:
-            note(
-                f"The fit's last age group is {last}, so mortality from age {end} to {self.max_age} rests on "
-                f"the {self.law} closure, which can be far out. Fit ages up to {_SOUND_FROM - 1} or more."
-            )
-        elif end < AMPLE_FROM and self.law == "converging":
+        elif end < SOUND_FROM:
             text = (
-                f"Mortality from age {end} on is a closure, which in other countries typically misses an "
-                "annuity at 65 by 1% and at 84 by 2.5%. That error is in the draws. For data there, give an "
-                "all-cause fit to higher ages as the option"
+                f"The fit's last age group is {last}, so mortality from age {end} to {self.max_age} rests on "
+                f"the {self.law} closure, which can be far out. Fit ages up to {SOUND_FROM - 1} or more."
             )
-            note(Note(text, Option("closure"), ".", caution=False))
+            note(Note(text, caution=self.law == "converging"))  # any other was asked for by name
         elif end < AMPLE_FROM:
-            note(
-                f"Mortality from age {end} on rests on the {self.law} closure, which overstates annuities by "
-                "several per cent, and whose error is in no interval."
-            )
+            error = "is in the draws" if self.law == "converging" else "is in no interval"
+            text = f"Mortality from age {end} on is the {self.law} closure, whose error {error}."
+            note(Note(text, caution=False))

@@ -16,6 +16,7 @@ type Law = Literal["converging", "kannisto", "constant"]
 type Closure = Law | Projection
 
 REFUSED_BELOW = 60
+SOUND_FROM = 80
 
 
 def table_ages(fit: Projection, max_age: int) -> np.ndarray:

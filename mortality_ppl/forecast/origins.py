@@ -8,7 +8,7 @@ import numpy as np
 
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import note
+from mortality_ppl.notes import Note, note
 
 type Populations = Mapping[str, MortalityData]
 
@@ -35,11 +35,15 @@ def split_populations(
         if before and after:
             past[name] = data.select(years=(before[0], origin))
             later[name] = data.select(years=(origin + 1, after[-1]))
-        else:
-            lacking = f"{origin + 1} to {end}" if before else f"{start} to {origin}"
-            note(f"At origin {origin}: {name} is left out, as it has no data from {lacking}.")
     if len(past) < 2:
         raise DataError(f"Fewer than two populations have data both up to {origin} and after it.")
+    if absent := [name for name in populations if name not in past]:
+        note(
+            Note(
+                f"At origin {origin}: {', '.join(absent)} left out, for lack of data before or after it.",
+                caution=False,
+            )
+        )
     return past, later
 
 

@@ -16,7 +16,7 @@ from mortality_ppl.forecast.completion import Completion
 from mortality_ppl.forecast.coverage import Closure, reference_of, table_ages
 from mortality_ppl.forecast.following import Following
 from mortality_ppl.forecast.probabilities import Rule, apply_rule, choose_rule
-from mortality_ppl.notes import note
+from mortality_ppl.notes import Note, note
 
 # Far ahead, a few random paths always cross at the top ages. That is no fault of the data.
 _STRAY_PATHS = 0.05
@@ -91,11 +91,8 @@ def _of_groups(
         rates, levelled = completion.single_rates(np.maximum(grouped, 1e-100), block)
         if levelled > (_STRAY_PATHS if fit.wanders else 0) and not warned:
             warned = True
-            note(
-                "In some draws or years mortality falls with age at the top of the fit, which Kannisto's law "
-                "cannot follow; there the table is closed with a level rate. If those ages have few deaths, "
-                "group them, leave them out or smooth the fit."
-            )
+            text = "Where mortality falls with age at the top ages, a level rate replaces Kannisto's law."
+            note(Note(text, caution=False))
         probabilities = apply_rule(rates, rule)
         probabilities[..., final - ages[0] :] = 1.0
         for i in range(len(block)):

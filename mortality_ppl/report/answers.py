@@ -72,10 +72,10 @@ def _capital(capital: Capital, rates: str) -> Iterator[Row]:
         number_text(capital.standard_formula["combined"]),
         "Its life module, with lapses and expenses",
     )
-    own = "The model's own SCR" if capital.is_scr else f"The model's {capital.name}, from too few draws,"
+    own = "The model's own SCR" if capital.is_scr else f"The model's {capital.name}, which is no SCR,"
     yield (
         f"{own} {when}, for comparison only: {_VIEWS[capital.view]} of mortality and longevity",
-        number_text(capital.scr),
+        number_text(capital.value_at_risk),
         error,
     )
 

@@ -41,7 +41,12 @@ def kept_records(folder: Path, keys: Iterable[str]) -> dict[str, Record]:
     whole = {key: record for key, record in found.items() if record is not None}
     current = {key: record for key, record in whole.items() if record["code"] == CODE}
     if damaged := len(found) - len(whole):
-        note(f"The kept scores of {damaged:,} fit(s) have no valid checksum, and are made again.")
+        note(
+            Note(
+                f"The kept scores of {damaged:,} fit(s) have no valid checksum, and are made again.",
+                caution=False,
+            )
+        )
     if outdated := len(whole) - len(current):
         text = f"The kept scores of {outdated:,} fit(s) came from other code, and are made again."
         note(Note(text, caution=False))

@@ -7,6 +7,7 @@ import hashlib
 import json
 import os
 import tomllib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from mortality_ppl.common.repeats import warn_once
 from mortality_ppl.data import MortalityData, read_comparability, read_data, read_populations
 from mortality_ppl.errors import DataError
 from mortality_ppl.forecast.backtesting import GroupModel, Model
@@ -109,22 +111,24 @@ def read_plan(path: Path) -> Plan:
     shared = {key: value for key, value in given.items() if key in _POPULATION}
     groups: dict[str, list[_Population]] = {}
     cases: list[Case] = []
+    said: dict[str, dict[str, type[Warning]]] = defaultdict(dict)
     for name, own in _tables(given, "populations", path).items():
         _check(own, _POPULATION, place := f"{path}, population {name}")
         options = _PROTOCOL | shared | own
-        with _placed(place, name):
+        with _placed(place, said[name]):
             found = _read(name, options, path.parent)
         for label, data in found.items():
             if any(label == other.name for members in groups.values() for other in members):
                 raise DataError(f"{place}: another population is called {label} too.")
-            with _placed(place if label == name else f"{place}, {label}", label):
+            with _placed(place if label == name else f"{place}, {label}", said[label]):
                 selected = _selected(label, data, options, path.parent)
                 population = _population(label, selected, options, scoring)
                 cases += _single_cases(population, models)
             groups.setdefault(population.group, []).append(population)
     for name, members in groups.items():
-        with _placed(f"{path}, group {name}" if name else str(path), name):
+        with _placed(f"{path}, group {name}" if name else str(path), said[name]):
             cases += _joint_cases(members, models)
+    warn_once(said)
     if not cases:
         raise DataError(f"{path}: no origin lies inside the years of any population.")
     classic = (*BASELINES, *GROUP_BASELINES)
@@ -133,15 +137,14 @@ def read_plan(path: Path) -> Plan:
 
 
 @contextmanager
-def _placed(place: str, name: str) -> Iterator[None]:
-    """Errors get their ``place`` in the file, and warnings the ``name``, if there is one."""
+def _placed(place: str, warnings: dict[str, type[Warning]]) -> Iterator[None]:
+    """Errors get their ``place`` in the file, and the ``warnings`` are gathered."""
     try:
         with apart() as said:
             yield
     except (TypeError, ValueError) as error:
         raise DataError(joined([f"{place}:", error.args[0]])) from error
-    for text, category in said.items():
-        note(joined([name and f"{name}:", text]), category)
+    warnings |= said
 
 
 def _check(table: Mapping[str, Any], types: Mapping[str, Any], place: str) -> None:

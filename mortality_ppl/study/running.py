@@ -184,8 +184,8 @@ def _tables(cases: list[Case], records: dict[str, Record]) -> tuple[pd.DataFrame
 
 def _warn(fits: pd.DataFrame) -> None:
     failed = fits["error"] != ""
-    for _, fit in fits[failed].iterrows():
-        population, origin = fit[CASE]
-        note(f"{fit['model']} failed on {population} at {origin}. {fit['error']}", ForecastWarning)
+    for (model, error), alike in fits[failed].groupby(["model", "error"], sort=False):
+        cases = ", ".join(f"{population} at {origin}" for population, origin in alike[CASE].to_numpy())
+        note(f"{model} failed on {cases}. {error}", ForecastWarning)
     for model, count in fits[~failed & ~fits["converged"]].groupby("model", sort=False).size().items():
         note(f"{count} fit(s) of {model} have NOT converged, and are scored as they are.", ConvergenceWarning)

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from mortality_ppl.common.repeats import warn_once
 from mortality_ppl.data import MortalityData
 from mortality_ppl.errors import ConvergenceWarning, DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.forecast.backtesting import Model
-from mortality_ppl.notes import apart, joined, note
+from mortality_ppl.notes import apart, joined
 
 
 class SeparateFits(dict[str, Projection]):
@@ -51,6 +52,7 @@ class Separately:
         options: dict[str, Any] = {name: value for name, value in given.items() if name in taken}
         rng = np.random.default_rng(seed)
         fits = SeparateFits()
+        warnings = {}
         for name, data in self.data.items():
             try:
                 with apart() as said:
@@ -59,7 +61,7 @@ class Separately:
                     )
             except DataError as error:
                 raise DataError(joined([f"{name}:", error.args[0]])) from error
-            for text, category in said.items():
-                if category is not ConvergenceWarning:  # the verdict has those
-                    note(joined([f"{name}:", text]), category)
+            # The verdict has those of convergence.
+            warnings[name] = {text: kind for text, kind in said.items() if kind is not ConvergenceWarning}
+        warn_once(warnings)
         return fits

@@ -197,7 +197,12 @@ def _with_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:
     if not known.any():
         raise ValueError(f"excess deaths need data in some of the years {years[0]} to {years[-1]}")
     if not known.all():
-        note(f"The excess leaves out {', '.join(map(str, years[~known]))}, for lack of data.")
+        note(
+            Note(
+                f"The excess leaves out {', '.join(map(str, years[~known]))}, for lack of data.",
+                caution=False,
+            )
+        )
     return years[known]
 
 

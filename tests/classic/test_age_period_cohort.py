@@ -7,6 +7,7 @@ from patsy import dmatrix
 from scipy import linalg, optimize
 
 import mortality_ppl as mp
+from tests.noting import noting
 from tests.tables import changed, simulated
 
 SINGLE = simulated(years=(2000, 2011), ages=range(55, 65), sexes=["male"], sigma=(0.03,)).merge_causes()
@@ -136,7 +137,7 @@ def test_a_baseline_saves_loads_and_values_a_book(model, tmp_path):
 def test_sparse_cohorts_are_named_and_an_age_without_deaths_refused():
     deaths = SINGLE.deaths.values.copy()
     deaths[-1, 0, 0] = 0
-    with pytest.warns(mp.DataWarning, match="leaves out 1 cell"):
+    with noting("leaves out 1 cell"):
         fit = mp.AgePeriodCohort(changed(SINGLE, deaths)).sample(50, seed=1)
     assert 0.002 < fit.rates(2015).min() < fit.rates(2015).max() < 0.05
     deaths[:, 0, 0] = 0

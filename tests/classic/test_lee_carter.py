@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize
 
 import mortality_ppl as mp
+from tests.noting import noting
 from tests.tables import changed, simulated
 
 DATA = simulated(years=(1990, 2014), sigma=(0.05,))
@@ -74,7 +75,7 @@ def test_an_age_with_one_death_follows_its_neighbours(year):
     data = simulated(sexes=["male"], sigma=())
     deaths = data.deaths.values.copy()
     deaths[:, :, 0] = np.arange(15)[:, None, None] == year
-    with pytest.warns(mp.DataWarning, match="too few deaths.*60-64"):
+    with noting("too few deaths.*60-64"):
         fit = mp.LeeCarter(changed(data, deaths), method="poisson").sample(200, seed=1)
     assert fit.convergence.converged
     assert fit.rates().sel(age=60, draw=0).sum() * 1e5 == pytest.approx(1)

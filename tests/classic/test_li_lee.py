@@ -6,8 +6,9 @@ from scipy import optimize, stats
 import mortality_ppl as mp
 from mortality_ppl.classic.common_factor import own_term
 from mortality_ppl.fitting.projection.base import central
+from tests.noting import noting
 
-pytestmark = pytest.mark.filterwarnings("ignore:Li–Lee's own index", "ignore:.*far outside the trend")
+pytestmark = pytest.mark.filterwarnings("ignore:.*far outside the trend")
 
 YEARS = np.arange(1985, 2015)
 AGES = np.arange(60, 85, 5)
@@ -99,7 +100,7 @@ def test_without_surprises_the_own_index_decays_to_its_limit(fits):
 
 
 def test_an_explosive_index_is_held_and_its_gap_stays_bounded():
-    with pytest.warns(mp.DataWarning, match="held at 0.98"):
+    with noting("held at 0.98"):
         fits = mp.LiLee({**DATA, "X": simulated(4, 1e5, trend=-1.5)}).sample(200, seed=1)
     assert (fits["X"].estimates["slope"] == 0.98).all()
     rates = {name: central(fits[name]).rates([2014, 2024, 2204, 2214]) for name in "XN"}
@@ -136,7 +137,7 @@ def test_a_population_that_ends_early_moves_no_trend_and_is_brought_up_to_date()
 
 
 def test_a_tiny_population_follows_the_group():
-    with pytest.warns(mp.DataWarning, match=r"under 30 deaths for T \(female\)"):
+    with noting(r"under 30 deaths for T \(female\)"):
         fits = mp.LiLee({**DATA, "T": simulated(5, 10.0)}, jump_off="observed").sample(200, seed=1)
     assert fits.convergence.converged
     assert not fits["T"].estimates["b"].any()
@@ -178,7 +179,7 @@ def test_pure_noise_seldom_gets_an_own_term():
 
 
 def test_a_tiny_populations_capital_hears_the_groups_news():
-    with pytest.warns(mp.DataWarning, match="under 30 deaths"):
+    with noting("under 30 deaths"):
         fit = mp.LiLee(DATA | {"tiny": simulated(5, 10.0)}).sample(1000, seed=1)["tiny"]
     change = np.log(fit.rates([2014, 2015])).diff("year").mean(("sex", "age")).values.ravel()
     signals = np.column_stack([np.ones(fit.draws), fit.signals(np.random.default_rng(1))])

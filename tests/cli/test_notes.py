@@ -15,8 +15,8 @@ from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 
-IGNORED = "book.csv: ignored the columns 'colour'"
-POISSON = "each life dies at most once"
+IGNORED = "book.csv: ignored 1 unknown column"
+POISSON = "Each life dies at most once"
 
 
 def run(command):

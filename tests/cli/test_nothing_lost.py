@@ -205,8 +205,8 @@ def test_a_portfolios_saved_fit_has_no_lifes_dates_and_gives_its_capital():
     rough, again, exact = (
         mp.solvency_capital(each, book, discount=0.02) for each in (own, mp.load("again.nc"), whole)
     )
-    assert (rough.view, rough.scr) == (exact.view, again.scr)
-    assert rough.scr == pytest.approx(exact.scr, rel=0.03)
+    assert (rough.view, rough.value_at_risk) == (exact.view, again.value_at_risk)
+    assert rough.value_at_risk == pytest.approx(exact.value_at_risk, rel=0.03)
     mp.write_report(own.thin(40), "report.html", horizon=2)
 
 

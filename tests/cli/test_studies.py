@@ -132,7 +132,7 @@ def test_lifelib_with_the_euro_curve(data_dir):
 
 def test_report_of_a_fit_without_its_data():
     mp.load("fit.nc").save("private.nc", data=False)
-    run("report private.nc --policies book.csv --discount 0.25 --horizon 2")
+    run("report private.nc --policies book.csv --discount 25% --horizon 2")
     page = Path("report.html").read_text(encoding="utf-8")
     assert "saved without its data" in page
     assert f"<td>{800 * (stats.poisson.ppf(0.995, 50) - 50):,.0f}</td>" in page

@@ -61,7 +61,8 @@ def test_hmds_death_rates_are_central_rates(saved, top):
 @pytest.mark.parametrize("sex", ["female", "male"])
 @pytest.mark.parametrize("m", [0.004, 0.15])
 def test_an_infant_rate_gives_the_q_of_its_counts(sex, m):
-    table = pd.DataFrame({"year": 2020, "sex": sex, "age": ["0", "1-4", "5+"], "mx": [m, 0.01, 0.02]})
+    ages = ["0", "1-4", *(f"{age}-{age + 4}" for age in range(5, 85, 5)), "85+"]
+    table = pd.DataFrame({"year": 2020, "sex": sex, "age": ages, "mx": [m, *np.geomspace(0.01, 0.2, 18)]})
     counts = table.assign(deaths=1e4 * table["mx"], exposure=1e4).drop(columns="mx")
     read, observed = (mp.life_table(x, 2020).loc[sex, 0] for x in (table, mp.read_data(counts)))
     assert read["q"] == pytest.approx(observed["q"])

@@ -29,5 +29,6 @@ def test_every_ignored_column_and_the_row_of_a_footnote_are_kept(tmp_path, read,
     with pytest.warns(mp.DataWarning):
         result = read(path)
     notes = " ".join(result.attrs["notes"] if hasattr(result, "attrs") else result.notes)
-    assert all(text in notes for text in [*HEADERS, "row 3: left out the footnote"])
+    ignored = ["10 unknown column(s)"] if "benefit" in row else HEADERS
+    assert all(text in notes for text in [*ignored, "row 3: left out the footnote"])
     assert "a long account" not in notes

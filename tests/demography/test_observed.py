@@ -7,6 +7,7 @@ import xarray as xr
 
 import mortality_ppl as mp
 from benchmarks import paper
+from tests.noting import noting
 from tests.tables import changed
 
 
@@ -50,7 +51,7 @@ def test_groups_and_single_ages_agree(data_dir):
     assert at_start(grouped, 2019) == pytest.approx(exact, abs=0.05)
     assert at_start(grouped, 2019, grouped=False) == pytest.approx(exact, abs=0.05)
     assert at_start(single.group_ages(5), 2019) == pytest.approx(exact, abs=0.05)
-    with pytest.warns(mp.DataWarning, match="no open age group"):
+    with noting("from age 90 on is the converging closure"):
         assert at_start(single.select(ages=(0, 89)), 2019) == pytest.approx(exact, abs=0.15)
     curtate = mp.life_expectancy(single, 2019, complete=False)
     assert curtate.attrs["expectancy"] == "curtate"
@@ -105,6 +106,14 @@ def test_an_early_open_group_is_closed_as_a_fit_is():
     assert found < 1 / m[-1] - 0.5
 
 
+def test_an_open_group_that_cannot_be_closed_is_refused():
+    data = table_of(np.array([[0.001], [0.003], [0.02]]), [30, 40, 50], [10, 10, np.inf])
+    with pytest.raises(mp.DataError, match=r"50\+ is too wide"):
+        mp.life_expectancy(data, 2000)
+    with pytest.warns(mp.DataWarning, match="from age 65 on"):
+        mp.life_expectancy(gompertz_population(65)[0], 2000)
+
+
 def test_a_late_open_group_keeps_one_over_m():
     data, _ = gompertz_population(85, growth=0.04)
     crude = (data.exposure / data.deaths.sum("cause")).sel(age=85).item()
@@ -150,7 +159,7 @@ def test_a_decomposition_adds_up_and_is_stepwise_replacement(germany):
 
 
 def test_causes_that_cancel_still_show_and_two_populations_compare():
-    one, other = (table_of(x, [60, 61], [1, np.inf], causes=("a", "b")) for x in ([0.02, 0.03], [0.03, 0.02]))
+    one, other = (table_of(x, [90, 91], [1, np.inf], causes=("a", "b")) for x in ([0.02, 0.03], [0.03, 0.02]))
     parts = mp.decompose({"one": one, "other": other}, "one", "other", year=2000).sum(("sex", "age"))
     assert parts.values == pytest.approx([-0.01 / 0.05**2, 0.01 / 0.05**2], rel=0.01)  # e = 1 / m
     assert mp.decompose(one, other, year=2000).sum().item() == pytest.approx(0, abs=1e-9)
@@ -184,13 +193,13 @@ def test_each_standards_part_under_five(standard, young):
     [
         (lambda d: mp.life_table(d, 2000, basis="cohort"), "have no future"),
         (lambda d: mp.life_table(d, 2001), "and not 2001"),
-        (lambda d: mp.life_table(d, 2000, age=62), r"one of \[60, 65\]"),
+        (lambda d: mp.life_table(d, 2000, age=82), r"one of \[80, 85\]"),
         (lambda d: mp.life_table(d, 2000, without=["c"]), "no cause 'c'"),
         (lambda d: mp.life_table(d, 2000, without=["a", "b"]), "nobody would die"),
         (lambda d: mp.life_table(d, 2000, without={"a": 25}), "0.25 for 25%"),
         (
             lambda d: mp.life_table(changed(d, d.deaths.values * [[np.nan], [1]]), 2000),
-            "2000, male, age 60-64",
+            "2000, male, age 80-84",
         ),
         (lambda d: mp.standardised_rates(d, standard="esp"), "esp2013"),
         (lambda d: mp.decompose(d, "male", "female"), "two sexes"),
@@ -198,7 +207,7 @@ def test_each_standards_part_under_five(standard, young):
 )
 def test_bad_questions(call, message):
     with pytest.raises(ValueError, match=message):
-        call(table_of([0.02, 0.03], [60, 65], [5, np.inf], causes=("a", "b")))
+        call(table_of([0.02, 0.03], [80, 85], [5, np.inf], causes=("a", "b")))
 
 
 def test_observed_data_take_no_closure():

@@ -9,6 +9,7 @@ import mortality_ppl as mp
 from mortality_ppl.data.container.populations import on_one_grid
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.report.plots.forecasts import plot_calibration
+from tests.noting import noting
 
 
 def population(seed, years):
@@ -40,11 +41,11 @@ def test_each_population_is_scored_against_its_own_later_years():
         seen.append({name: int(data.deaths["year"][-1]) for name, data in model.data.items()})
         return model.sample(seed=seed)
 
-    with pytest.warns(mp.DataWarning, match="M is left out"):
+    with noting("M left out"):
         result = mp.backtest(Apart(DATA), [1997, 2002, 2004], horizon=3, fitter=fitter, seed=1)
     assert seen == [dict.fromkeys("ZB", 1997), dict.fromkeys("ZBM", 2002), dict.fromkeys("ZB", 2004)]
-    assert "At origin 1997: M is left out, as it has no data from 1990 to 1997." in result.notes
-    assert "At origin 2004: M is left out, as it has no data from 2005 to 2007." in result.notes
+    assert "At origin 1997: M left out, for lack of data before or after it." in result.notes
+    assert "At origin 2004: M left out, for lack of data before or after it." in result.notes
     assert result.summary("population").index.tolist() == list("ZBM")
     scored = result.scores["crps"].sel(population="M").notnull().any(("sex", "age", "cause"))
     assert scored.values.tolist() == [[False] * 3, [True, True, False], [False] * 3]
@@ -64,5 +65,5 @@ def test_each_population_is_scored_against_its_own_later_years():
 
 def test_an_origin_needs_two_populations():
     model = Apart({name: DATA[name] for name in "ZM"})
-    with pytest.warns(mp.DataWarning), pytest.raises(mp.DataError, match="Fewer than two"):
+    with pytest.raises(mp.DataError, match="Fewer than two"):
         mp.backtest(model, 1996)

@@ -6,6 +6,7 @@ import mortality_ppl as mp
 from mortality_ppl.forecast import single_ages
 from mortality_ppl.forecast.probabilities import death_probabilities
 from mortality_ppl.forecast.single_ages import single_age_probabilities
+from tests.noting import noting
 
 AGES = np.arange(200)
 KANNISTO = expit(-2.9 + 0.12 * (AGES - 80))
@@ -89,7 +90,6 @@ def test_an_open_group_recovers_the_law(given_fit, width, tolerance):
     np.testing.assert_allclose(rates_of(fit, closure="constant")[35:], grouped(KANNISTO, starts)[-1])
 
 
-@pytest.mark.filterwarnings("ignore:In some draws")
 def test_wild_rates_are_still_reproduced(given_fit):
     starts = np.array([0, 1, *range(5, 111, 5)])
     noise = np.random.default_rng(2).normal(0, 1, (300, len(starts)))
@@ -101,8 +101,8 @@ def test_wild_rates_are_still_reproduced(given_fit):
 
 
 @pytest.mark.parametrize(("last_width", "level"), [(1, None), (np.inf, 0.2)])
-def test_falling_mortality_is_levelled_with_a_warning(given_fit, last_width, level):
-    with pytest.warns(mp.DataWarning, match="falls with age"):
+def test_falling_mortality_is_levelled_with_a_note(given_fit, last_width, level):
+    with noting("falls with age"):
         rates = rates_of(given_fit([0.4, 0.3, 0.2], [98, 99, 100], last_width=last_width))
     np.testing.assert_allclose(rates[3:], level or rates[3])
     assert 0.2 <= rates[3] + 1e-12 < 0.4
@@ -114,10 +114,10 @@ def test_a_fit_that_ends_young_is_not_closed_silently(given_fit, recwarn):
     assert not recwarn.list
     with pytest.raises(mp.DataError, match="describes old age"):
         rates_of(young)
-    with pytest.warns(mp.DataWarning, match="from age 50 to 120"):
+    with noting("from age 50 to 120"):
         rates_of(young, closure="constant")
     with pytest.warns(mp.DataWarning, match="from age 70 to 120"):
-        rates_of(given_fit(KANNISTO[50:70], AGES[50:70]))
+        rates_of(given_fit(KANNISTO[50:70], AGES[50:70]), closure="converging")
 
 
 def test_blocks_of_years_do_not_change_the_result(given_fit, monkeypatch):

@@ -59,11 +59,11 @@ def test_a_mixed_book_agrees_with_a_bernoulli_simulation(known_fit):
     assert capital.best_estimate == pytest.approx(best)
     # Poisson and Bernoulli deaths differ by at most q in total variation; the rest is sampling error.
     assert stats.kstest(losses, capital.distribution.cdf).statistic < q.max() + 1.63 / np.sqrt(3 * n)
-    assert capital.scr == pytest.approx(np.quantile(losses, 0.995), rel=0.015)
+    assert capital.value_at_risk == pytest.approx(np.quantile(losses, 0.995), rel=0.015)
     assert capital.distribution.mean() == pytest.approx(0, abs=1e-4)
     parts = capital.contributions("product")
-    assert parts["scr"].sum() == pytest.approx(capital.scr, rel=1e-6)
-    assert parts.loc["annuity", "scr"] < 0 < parts.loc["term", "scr"]
+    assert parts["value_at_risk"].sum() == pytest.approx(capital.value_at_risk, rel=1e-6)
+    assert parts.loc["annuity", "value_at_risk"] < 0 < parts.loc["term", "value_at_risk"]
 
 
 def test_one_year_cover_in_closed_form_with_the_bond(known_fit):
@@ -71,13 +71,13 @@ def test_one_year_cover_in_closed_form_with_the_bond(known_fit):
         {"sex": ["m"], "age": 60, "benefit": 100, "product": "term", "term": 1, "count": 5000}
     )
     fit = known_fit(level(0.01, 0.02), likelihood="binomial")
-    capital = mp.solvency_capital(fit, book, discount=0.25, assets=1000, coupon=0.0)
+    capital = mp.solvency_capital(fit, book, discount="25%", assets=1000, coupon=0.0)
     mixed = stats.poisson.cdf(np.arange(300)[:, None], [50, 100]).mean(axis=1)
-    assert capital.scr == pytest.approx(200 + 80 * (np.searchsorted(mixed, 0.995) - 75))
+    assert capital.value_at_risk == pytest.approx(200 + 80 * (np.searchsorted(mixed, 0.995) - 75))
     assert capital.scr_without_parameter_risk == pytest.approx(200 + 80 * (stats.poisson.ppf(0.995, 75) - 75))
     assert capital.scr_assumptions == pytest.approx(80 * 25, rel=0.02)
-    assert capital.contributions("sex")["scr"].to_dict() == pytest.approx(
-        {"male": capital.scr - 200, "bond": 200}
+    assert capital.contributions("sex")["value_at_risk"].to_dict() == pytest.approx(
+        {"male": capital.value_at_risk - 200, "bond": 200}
     )
     assert (capital.view, capital.scr_run_off) == ("paper", None)
 
@@ -138,7 +138,7 @@ def test_austria(data_dir):
 def test_too_few_draws_are_named(known_fit):
     book = pd.DataFrame({"sex": ["m"], "age": 62, "benefit": 1, "product": "term", "term": 1, "count": 10**6})
     fit = known_fit(level(*np.linspace(0.009, 0.011, 20)), likelihood="binomial")
-    with pytest.warns(mp.ForecastWarning, match="20 draws the SCR has a standard error"):
+    with pytest.warns(mp.ForecastWarning, match="20 draws the 99.5% loss has a standard error"):
         mp.solvency_capital(fit, book, discount=0)
     with pytest.warns(mp.ForecastWarning, match="20 draws the value at risk"):
         mp.portfolio_loss(fit, book)
@@ -146,5 +146,5 @@ def test_too_few_draws_are_named(known_fit):
 
 def test_a_certain_death_needs_no_capital(known_fit):
     book = pd.DataFrame({"sex": ["m"], "age": 120, "benefit": 1000, "product": "whole_life", "count": 100})
-    capital = mp.solvency_capital(known_fit(level(0.1)), book, discount=0.25, closure="constant")
-    assert (capital.best_estimate, capital.scr) == pytest.approx((80_000, 0), abs=1e-6)
+    capital = mp.solvency_capital(known_fit(level(0.1)), book, discount="25%", closure="constant")
+    assert (capital.best_estimate, capital.value_at_risk) == pytest.approx((80_000, 0), abs=1e-6)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import mortality_ppl as mp
 from mortality_ppl.insurance.valuation.inputs import as_curve
+from tests.noting import noting
 
 AGES = np.arange(20, 121)
 # The Standard Ultimate Survival Model.
@@ -74,18 +75,18 @@ def test_lives_outside_the_rates():
     young = pd.DataFrame({"id": ["A7"], "sex": "m", "age": 18, "benefit": 1, "product": "term", "term": 1})
     with pytest.raises(mp.DataError, match=r"id A7.*age 18.*extrapolate"):
         mp.best_estimate(TABLE, young, discount=0)
-    with pytest.warns(mp.DataWarning, match="table, row 0: the age.*rate at 20"):
+    with noting("table, row 0: the age.*rate at 20"):
         assert mp.best_estimate(TABLE, young, discount=0, extrapolate=True).total.item() == pytest.approx(
             Q[0]
         )
-    with pytest.warns(mp.DataWarning, match="ends at age 80"):
-        value(table=TABLE[TABLE["age"] <= 80], age=70, product="annuity")
+    with pytest.raises(mp.DataError, match="ends at age 75"):
+        value(table=TABLE[TABLE["age"] <= 75], age=70, product="annuity")
     with pytest.raises(mp.DataError, match="needs its term"):
         value(age=40, product="term")
 
 
 def test_curves_keep_forward_rates_level():
-    with pytest.warns(mp.DataWarning, match="ends at 3"):
+    with noting("ends at 3"):
         factors = as_curve(pd.Series({1: -0.01, 3: 0.02})).factors(5)
     one, three = 1 / 0.99, 1.02**-3
     np.testing.assert_allclose(
@@ -122,7 +123,7 @@ def test_model_points_are_aged_by_their_duration():
     points = pd.DataFrame(
         {"Sex": "M", "age_at_entry": 30, "policy_term": 10, "S": 5, "duration_mth": [0, 35, 120]}
     )
-    with pytest.warns(mp.DataWarning, match="1 policies have reached the end"):
+    with noting("1 policies have reached the end"):
         book = mp.read_policies(points, columns={"benefit": "S"}, assume={"product": "term"})
     assert book.table[["age", "term"]].values.ravel() == pytest.approx(
         [30, 10, 30 + 35 / 12, 10 - 35 / 12, 40, 0]

@@ -90,4 +90,4 @@ def test_a_fit_that_has_not_converged_warns(known_fit):
 def test_likely_deaths_change_over_to_one_a_life(known_fit):
     losses = mp.portfolio_loss(known_fit(level(0.2), likelihood="binomial"), BOOK)
     assert losses.predictive.quantile(0.995) == 1000 * stats.binom.ppf(0.995, 500, 0.2)
-    assert "each life dies at most once" in repr(losses)
+    assert "Each life dies at most once" in repr(losses)

@@ -101,4 +101,4 @@ def test_the_canadian_annuities_go_from_their_rows_to_capital(data_dir):
         fit, couples.assign(**terms), 1994, discount=0.05, draws=200, extrapolate=True
     )
     assert fit.convergence.converged
-    assert 0.005 < capital.scr / capital.best_estimate < 0.05
+    assert 0.005 < capital.value_at_risk / capital.best_estimate < 0.05

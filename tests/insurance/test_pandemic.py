@@ -40,16 +40,16 @@ def test_it_is_mixed_in_with_its_own_probability_however_few_the_draws(fit, pand
 def test_capital_has_its_line_and_the_parts_add_up(fit):
     book = pd.concat([BOOK.assign(count=LIVES // 4, group="a"), BOOK.assign(count=3 * LIVES // 4, group="b")])
     capital, without = (mp.solvency_capital(fit, book, discount=0, pandemic=x) for x in (True, False))
-    assert capital.scr == pytest.approx(
+    assert capital.value_at_risk == pytest.approx(
         np.searchsorted(exact_cdf(mp.Pandemic()), 0.995) - LIVES * Q, abs=1.01
     )
     assert (capital.best_estimate, without.scr_pandemic) == (without.best_estimate, None)
     table = capital.summary()["amount"]
-    assert table["Next pandemic"] == pytest.approx(capital.scr - without.scr)
-    assert table.iloc[2:6].sum() == pytest.approx(capital.scr)
+    assert table["Next pandemic"] == pytest.approx(capital.value_at_risk - without.value_at_risk)
+    assert table.iloc[2:6].sum() == pytest.approx(capital.value_at_risk)
     assert table["Standard formula, catastrophe"] == pytest.approx(0.0015 * LIVES)
-    assert capital.contributions("group")["scr"].tolist() == pytest.approx(
-        [capital.scr / 4, 0.75 * capital.scr]
+    assert capital.contributions("group")["value_at_risk"].tolist() == pytest.approx(
+        [capital.value_at_risk / 4, 0.75 * capital.value_at_risk]
     )
     assert "a chance of 4%" in repr(capital)
 

@@ -3,7 +3,8 @@ import pytest
 
 from mortality_ppl.data.container.policies import describe_rows
 from mortality_ppl.data.readers.policies import read_policies
-from mortality_ppl.errors import DataError, DataWarning
+from mortality_ppl.errors import DataError
+from tests.noting import noting
 
 ROW = {"id": "a", "sex": "F", "age": 60, "benefit": 1e5, "product": "term", "term": 5, "count": 2}
 
@@ -47,7 +48,10 @@ def test_bad_value_names_its_row(column, value):
 def test_a_misspelt_column_is_refused_and_one_that_is_ignored_named():
     with pytest.raises(DataError, match="premiums"):
         read_policies(pd.DataFrame([{**ROW, "premiums": 3}]))
-    assert "postcode" in read_policies(pd.DataFrame([{**ROW, "postcode": 3}]), ignore_unknown=True).notes[0]
+    assert (
+        "ignored 1 unknown column(s)"
+        in read_policies(pd.DataFrame([{**ROW, "postcode": 3}]), ignore_unknown=True).notes[0]
+    )
 
 
 def test_new_business_and_a_row_of_totals():
@@ -60,6 +64,9 @@ def test_new_business_and_a_row_of_totals():
             "product": "term",
         }
     )
-    with pytest.warns(DataWarning, match="new business|totals"):
-        book = read_policies(rows.assign(policy_term=[10, None]))
+    rows = rows.assign(policy_term=[10, None])
+    with pytest.raises(DataError, match=r"assume=.'duration': 0"):
+        read_policies(rows)
+    with noting("totals"):
+        book = read_policies(rows, assume={"duration": 0})
     assert book.table[["age", "term"]].values.tolist() == [[40, 10]]

@@ -174,11 +174,12 @@ def test_a_tiny_population_hears_of_its_step_from_one_that_the_book_lacks():
     assert mp.solvency_capital(tiny, book, **CALM).scr < told.scr / 2
 
 
-def test_too_few_draws_for_all_the_news_are_warned_of():
+def test_too_few_draws_for_all_the_news_give_no_scr():
     fits = walks(0.5, levels=[0.01] * 11, draws=200)
     book = pd.concat([PENSIONS[:1].assign(population=name, term=2, count=10) for name in fits])
-    with pytest.warns(mp.ForecastWarning, match="news of 11 populations.*220 draws"):
-        mp.solvency_capital(fits, book, **CALM)
+    capital = mp.solvency_capital(fits, book, **CALM)
+    with pytest.raises(ValueError, match=r"no SCR.*220 draws"):
+        _ = capital.scr
 
 
 def test_a_scenario_and_the_pandemic_strike_every_population():
@@ -256,10 +257,14 @@ def test_what_needs_a_single_fit_says_so():
         mp.portfolio_loss(FITS, COVER, draws=1, pandemic=False).sensitivities()
 
 
-def test_a_single_fit_warns_that_it_pools_the_populations():
-    with pytest.warns(mp.DataWarning, match="has 2 populations and the rates have one"):
-        value = mp.best_estimate(FITS["A"], COVER, discount=0)
-    assert any("2 populations" in text for text in value.notes)
+def test_a_single_fit_pools_the_populations_only_on_request():
+    with pytest.raises(
+        mp.DataError, match=r"has 2 populations and the rates have one.*ignore=\['population'\]"
+    ):
+        mp.best_estimate(FITS["A"], COVER, discount=0)
+    pooled = mp.best_estimate(FITS["A"], mp.read_policies(COVER, ignore=["population"]), discount=0)
+    as_one = mp.best_estimate(FITS, COVER.assign(population="A"), discount=0)
+    np.testing.assert_allclose(pooled.total, as_one.total)
 
 
 def test_trends_that_wander_apart_are_warned_of():

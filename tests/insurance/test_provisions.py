@@ -111,7 +111,6 @@ def test_the_risk_margins_match_plain_loops(capital):
         mp.solvency_capital(TABLE, BOOK, discount=0, regime="us")
 
 
-@pytest.mark.filterwarnings("ignore:.*cash_value")
 @pytest.mark.parametrize(
     "row",
     [
@@ -124,7 +123,7 @@ def test_the_risk_margins_match_plain_loops(capital):
 def test_awkward_policies_match_a_valuation_under_each_shock(row):
     policy = book(row, age=55.4, benefit=1e4, term=14.7)
     assumed = mp.Assumptions(discount=0.03, lapse=0.08, expense=30, claim_expense=200, premium_expense=0.05)
-    assumed = replace(assumed, reserve_share=0)  # a shock leaves surrender values, and a new basis does not
+    assumed = replace(assumed, surrender_value=0)  # a shock leaves surrender values, and a new basis does not
 
     def value(table=TABLE, **changes):
         return mp.best_estimate(table, policy, assumptions=replace(assumed, **changes)).total.item()

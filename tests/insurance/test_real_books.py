@@ -8,6 +8,7 @@ import pytest
 
 import mortality_ppl as mp
 from tests.insurance.makeham import TABLE, V, alive, annuity, book, cover
+from tests.noting import noting
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
 
@@ -18,7 +19,7 @@ def assert_tail(capital, losses):
     """Within 2% of the simulation, and four of its standard errors."""
     step = 4 * np.sqrt(0.995 * 0.005 / len(losses))
     low, at_risk, high = np.quantile(losses - losses.mean(), [0.995 - step, 0.995, 0.995 + step])
-    assert low - 0.02 * at_risk <= capital.scr <= high + 0.02 * at_risk
+    assert low - 0.02 * at_risk <= capital.value_at_risk <= high + 0.02 * at_risk
 
 
 def if_survived(age):
@@ -76,8 +77,8 @@ def test_two_large_old_lives_cannot_die_twice():
         capital = mp.solvency_capital(TABLE, policies, discount=0.03)
     assert_tail(capital, sum(term_losses(rng, **{"count": 1} | row) for row in rows))
     assert (capital.events, "at most once" in repr(capital)) == ("bernoulli", True)
-    assert capital.contributions("age")["scr"].sum() == pytest.approx(capital.scr)
-    with pytest.warns(UserWarning, match="Poisson deaths move the SCR|typing"):
+    assert capital.contributions("age")["value_at_risk"].sum() == pytest.approx(capital.value_at_risk)
+    with noting("Poisson deaths move the 99.5% loss"):
         assert mp.solvency_capital(TABLE, policies, discount=0.03, events="poisson").events == "poisson"
 
 
@@ -112,5 +113,5 @@ def test_the_news_is_one_year_of_data_whatever_the_lag(stochastic_fit):
 
 
 def test_a_point_estimate_says_what_it_lacks(known_fit):
-    with pytest.warns(mp.ForecastWarning, match="lacks nearly all longevity risk"):
+    with noting("no SCR.*random deaths alone"):
         mp.solvency_capital(known_fit([[[0.02]]]), book(age=65, product="annuity", count=100), discount=0)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import mortality_ppl as mp
+from tests.noting import noting
 
 TABLE = pd.DataFrame({"age": [60, 61, 62], "q": [0.01, 0.5, 1.0]})
 BOOK = pd.DataFrame({"sex": ["m"], "age": 60, "benefit": 100, "product": "term", "term": 1, "count": 5000})
@@ -16,8 +17,10 @@ def test_life_expectancy():
 
 
 def test_losses_and_capital_say_that_they_hold_no_trend_risk():
-    with pytest.warns(mp.ForecastWarning, match="no trend or parameter risk"):
+    with noting("no trend or parameter risk"):
         losses, capital = mp.portfolio_loss(TABLE, BOOK), mp.solvency_capital(TABLE, BOOK, discount=0)
     worst = 100 * stats.poisson.ppf(0.995, 50)
-    assert np.array([losses.predictive.quantile(0.995), capital.scr]) == pytest.approx([worst, worst - 5000])
+    assert np.array([losses.predictive.quantile(0.995), capital.value_at_risk]) == pytest.approx(
+        [worst, worst - 5000]
+    )
     assert all("no trend or parameter risk" in repr(result) for result in (losses, capital))

@@ -16,10 +16,15 @@ STOCHASTIC = {
 }
 PERIOD = {f"mortality_ppl.{name} changed the default of basis" for name in CLOSED[:2]}
 PRIVATE = "mortality_ppl.Fit.save changed the default of data"
+NO_SCR = {
+    "mortality_ppl.Capital lost scr",
+    "mortality_ppl.Capital now needs value_at_risk",
+}  # its constructor
 CORRECTED = {
     "893368f": {
         *PERIOD,
         *STOCHASTIC,
+        *NO_SCR,
         PRIVATE,
         "mortality_ppl.StochasticTrend changed the default of persistence",
         *(f"mortality_ppl.{name} changed the default of closure" for name in CLOSED),
@@ -28,6 +33,7 @@ CORRECTED = {
     "78a00b5": {
         *PERIOD,
         *STOCHASTIC,
+        *NO_SCR,
         PRIVATE,
         "mortality_ppl.read_lives changed the default of by",
         "mortality_ppl.StochasticTrend changed the default of revision",

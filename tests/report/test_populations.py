@@ -19,6 +19,7 @@ from mortality_ppl.report.gaps import Comparison
 from mortality_ppl.report.hindsight import OWN, Hindsight
 from mortality_ppl.report.sharing import gap_variances
 from mortality_ppl.report.side_by_side import ranking
+from tests.noting import noting
 from tests.tables import changed, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning", "ignore:.*for trend")
@@ -147,7 +148,7 @@ def test_a_members_excess_includes_its_own(fits):
     assert (poor, rich) == pytest.approx((0.2, 0), abs=0.04)
     with pytest.raises(ValueError, match="excess_years in the data"):
         mp.excess_deaths(fits["late"])
-    with pytest.warns(mp.DataWarning, match="leaves out 2019, 2020, 2021"):
+    with noting("leaves out 2019, 2020, 2021"):
         table = mp.excess_deaths(fits["late"], baseline=(2006, 2016))
     assert table.index.unique("year").tolist() == [2017, 2018]
 

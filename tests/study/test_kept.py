@@ -2,10 +2,9 @@
 
 import re
 
-import pytest
-
 import mortality_ppl as mp
 from mortality_ppl.study import kept
+from tests.noting import noting
 
 
 def test_altered_or_outdated_scores_are_made_again(tmp_path, monkeypatch):
@@ -19,7 +18,7 @@ def test_altered_or_outdated_scores_are_made_again(tmp_path, monkeypatch):
     assert run().notes == first.notes
     for damaged in (re.sub(r'("crps": \[)0', r"\g<1>1", whole), whole[:-9], "[]"):
         path.write_text(damaged)
-        with pytest.warns(mp.DataWarning, match="1 fit.* no valid checksum"):
+        with noting("1 fit.* no valid checksum"):
             assert run().scores.equals(first.scores)
     monkeypatch.setattr(kept, "CODE", "newer")
     assert any("came from other code" in text for text in run().notes)

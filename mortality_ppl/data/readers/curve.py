@@ -31,7 +31,6 @@ _OWN_CURRENCIES = (
     "ZAR KRW TWD THB TRY"
 )
 _CURRENCIES = {code[:2]: code for code in _OWN_CURRENCIES.split()} | {"UK": "GBP", "LI": "CHF"}
-ADJUSTED = Note("The curve includes the volatility adjustment.", caution=False)
 RATE_RANGE = f"a rate must lie between {LOWEST_RATE:g} and {HIGHEST_RATE:g}: write 2% as 0.02"
 
 
@@ -80,9 +79,11 @@ def read_curve(
                     ".",
                 )
             )
-        if sheet == _EIOPA[True]:
-            note(ADJUSTED)
         curve = _eiopa(opened, country, currency or "EUR", sheet)
+        if sheet == _EIOPA[True]:
+            note(Note("The curve includes the volatility adjustment.", caution=False))
+            basic = _eiopa(opened, country, currency or "EUR", _EIOPA[False])
+            curve.attrs["adjustment"] = (curve - basic).dropna().to_dict()
         curve.attrs |= dated
         return curve
     if country or volatility_adjustment:
@@ -102,8 +103,6 @@ def read_curve(
     table.refuse_duplicates(pd.DataFrame({"maturity": maturity}))
     table.refuse(np.full(len(rate), not maturity.any()), "there is no maturity above 0", "maturity")
     curve = pd.Series(rate, pd.Index(maturity, name="maturity"), name="rate")[maturity > 0].sort_index()
-    if not maturity.all():
-        note(Note(f"{table.name}: left out maturity 0, which discounts nothing.", caution=False))
     curve.attrs = {"rate_unit": "fraction", **dated}
     return curve
 

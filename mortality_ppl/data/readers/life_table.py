@@ -87,9 +87,12 @@ def read_life_table(
     if improvement is None and own_scale is None:
         if base_year is not None:
             raise ValueError("base_year is for a table with an improvement")
-        return q.assign_attrs(period_table=1) if published and q.sizes["year"] == 1 else q
-    if q.sizes["year"] > 1:
-        raise DataError(f"{name}: it has rates for several years already, so it takes no improvement.")
+        return q.assign_attrs(period_table=1) if published or q.sizes["year"] > 1 else q
+    earlier, q = q.isel(year=slice(-1)), q.isel(year=[-1])
+    if earlier.size and base_year is not None:
+        raise DataError(
+            f"{name}: it has several years, and is improved from its last, so it takes no base year."
+        )
     if base_year is None and "year" not in rates:
         raise DataError(
             Note(
@@ -110,7 +113,8 @@ def read_life_table(
         shared: Any = {key: value for key, value in options.items() if key in ("decimal", "encoding")}
         name, own_scale, _, _ = _read(improvement, shared, declared, scale=True)
     assert own_scale is not None
-    return _improved(name, q, own_scale, base_year or int(q["year"][0]))
+    improved = _improved(name, q, own_scale, base_year or int(q["year"][0]))
+    return xr.concat([earlier, improved], "year") if earlier.size else improved
 
 
 def as_life_table(source: xr.DataArray | Sources) -> xr.DataArray:

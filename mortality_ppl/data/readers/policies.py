@@ -35,6 +35,11 @@ _NO_PRODUCT = Note(
     Option("assume", {"product": "annuity"}),
     "or the like.",
 )
+_NO_DURATION = Note(
+    "Its age_at_entry needs a duration or a start_date. If all are new business, pass",
+    Option("assume", {"duration": 0}),
+    ".",
+)
 
 
 def as_policies(policies: Policies | Source) -> Policies:
@@ -103,12 +108,15 @@ def read_policies(
         _doubt_of_columns(unknown) if unknown and not ignore_unknown else "",
         "" if "product" in text else _NO_PRODUCT,
         "" if scales else _doubt_of_units(text),
+        _NO_DURATION
+        if duration is None and not {"age", "birth_date", "start_date"} & set(text.cells)
+        else "",
         _doubt_of_term(text, column, ~np.isnan(term), duration, dates),
     ]
     if any(doubts):
         raise DataError(Note(f"{text.name}:", *doubts))
     if unknown:
-        note(Note(f"{text.name}: ignored the columns {', '.join(map(repr, unknown))}.", caution=False))
+        note(Note(f"{text.name}: ignored {len(unknown):,} unknown column(s).", caution=False))
     table = pd.DataFrame(
         {
             "id": _ids(text),
@@ -135,7 +143,12 @@ def read_policies(
     if "age_at_entry" in text and duration is None and "start_date" in text:
         more["age_at_entry"] = years(text, "age_at_entry") + age_offsets(text)
     if ended := int(((table["term"] == 0) & (table["product"] != "whole_life")).sum()):
-        note(f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.")
+        note(
+            Note(
+                f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.",
+                caution=False,
+            )
+        )
     if "group" in text:
         more["group"] = text.cells["group"].to_numpy(object)
     if table["id"].str.startswith("simulated-").all():
@@ -194,7 +207,6 @@ def _doubt_of_term(
         running |= ~np.isnat(dates["start_date"])
     if "end_date" in dates:
         running &= np.isnat(dates["end_date"])
-    running |= "age_at_entry" in text and "age" not in text and "birth_date" not in text
     if not (rows := text.cells.index[running & given]).size:
         return ""
     question = f"In row {rows[0]}, {column} may be the whole term or the time left. For the whole term pass"
@@ -217,14 +229,11 @@ def _duration(text: Table) -> np.ndarray | None:
             values = parse_numbers(text, column, signed=True) / per_year
             text.refuse(np.abs(values) > OLDEST_AGE, f"{column} is too large", column)
             return values
-    if "age_at_entry" not in text or "start_date" in text or "birth_date" in text:
+    if "age_at_entry" not in text or "age" not in text or "start_date" in text or "birth_date" in text:
         return None
-    if "age" in text:
-        since = years(text, "age") - years(text, "age_at_entry")
-        text.refuse(since < 0, "age_at_entry is above the age", "age_at_entry")
-        return since
-    note(f"{text.name}: there is no duration or start date, so the policies are taken as new business.")
-    return np.zeros(len(text))
+    since = years(text, "age") - years(text, "age_at_entry")
+    text.refuse(since < 0, "age_at_entry is above the age", "age_at_entry")
+    return since
 
 
 def _ages(text: Table, duration: np.ndarray | None, dates: Mapping[str, np.ndarray]) -> np.ndarray:

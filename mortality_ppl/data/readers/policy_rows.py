@@ -47,7 +47,11 @@ def without_totals(table: Table) -> Table:
     if not total.any() or total.all():
         return table
     more = f", and {total.sum() - 1:,} more" if total.sum() > 1 else ""
-    note(f"{table.name}, row {cells.index[total.argmax()]}: left out a row of totals{more}.")
+    note(
+        Note(
+            f"{table.name}, row {cells.index[total.argmax()]}: left out a row of totals{more}.", caution=False
+        )
+    )
     return table.with_cells(cells[~total])
 
 

@@ -14,7 +14,7 @@ from mortality_ppl.common.chance import draw_deaths
 from mortality_ppl.data.container.mortality import MortalityData, age_groups
 from mortality_ppl.data.container.withheld import ages_with_data, latest_exposure
 from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.notes import Note, Option, notes_of
+from mortality_ppl.notes import Note, Option, as_attrs, notes_of
 
 type Years = int | Iterable[int] | np.ndarray | xr.DataArray | None
 type Use = Literal["rates", "causes", "losses", "capital"]
@@ -108,9 +108,9 @@ class Projection(ABC):
         return False
 
     @property
-    def needs_improvement(self) -> bool:
-        """Whether these are a publisher's rates for one period, with nothing said of their future."""
-        return False
+    def frozen_after(self) -> float:
+        """The last year of a publisher's rates, if nothing is said of their future. -inf for one period's."""
+        return np.inf
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -242,8 +242,7 @@ class Projection(ABC):
             }
         if not self.convergence.converged:
             attrs["converged"] = 0
-        if notes := notes_of(self):
-            attrs["notes"] = list(map(str, notes))
+        attrs |= as_attrs(notes_of(self))
         return xr.DataArray(values, coords, dims, name=name, attrs=attrs)
 
 

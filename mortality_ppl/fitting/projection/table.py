@@ -20,7 +20,7 @@ from mortality_ppl.notes import Note, keep, note, notes_of
 type Basis = Projection | xr.DataArray | Sources
 """A fit, or a life table: `read_life_table`'s result, or a source for it."""
 
-_NO_RISK = "A life table's rates are taken as certain, so these figures hold no trend or parameter risk."
+_NO_RISK = Note("A life table holds no trend or parameter risk.", caution=False)
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,10 @@ class TableProjection(Projection):
         return self.model.q.sizes["year"] == 1
 
     @property
-    def needs_improvement(self) -> bool:
-        return bool(self.model.q.attrs.get("period_table"))
+    def frozen_after(self) -> float:
+        if not self.model.q.attrs.get("period_table"):
+            return np.inf
+        return -np.inf if self.timeless else int(self.model.q["year"][-1])
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -85,7 +87,11 @@ class TableProjection(Projection):
         if len(known) > 1 and years.min() < known[0]:
             raise self._needs_year()
         if len(known) > 1 and years.max() > known[-1]:
-            note(f"The life table ends in {known[-1]}; later years keep that year's rates.")
+            note(
+                Note(
+                    f"The life table ends in {known[-1]}; later years keep that year's rates.", caution=False
+                )
+            )
         rows = (np.clip(years, known[0], known[-1]) - known[0]).astype(int)
         return self.model.q.values[None, None, rows]
 

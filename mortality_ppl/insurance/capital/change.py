@@ -11,6 +11,7 @@ import pandas as pd
 
 from mortality_ppl.data.container.dates import years_between
 from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.fitting.projection.together import Together
 from mortality_ppl.insurance.capital.basis import Basis, mean_value
 from mortality_ppl.insurance.valuation.assumptions import SPLITS, Assumptions
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
@@ -35,7 +36,10 @@ def analysis_of_change(old: Basis, new: Basis, known: tuple[str, ...]) -> pd.Dat
     latest = new.valuation.choices
 
     def value(fit: Projection, choices: Choices) -> float:
-        valuation = Valuation.of(fit, new.valuation.book, choices)
+        book = new.valuation.book
+        if not isinstance(fit, Together):  # last year's one set of rates served all
+            book = replace(book, table=book.table.drop(columns="population", errors="ignore"))
+        valuation = Valuation.of(fit, book, choices)
         if not new.valuation.values.payable.net:
             valuation = valuation.before_reinsurance() or valuation
         return mean_value(valuation, fit)

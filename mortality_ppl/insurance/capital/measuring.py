@@ -17,7 +17,7 @@ from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.capital.standard_formula import RISKS, charges_by_year
 from mortality_ppl.insurance.capital.views import View, choose_view
-from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Events
+from mortality_ppl.insurance.losses.aggregation import LEVEL, OWN_FUNDS, Aggregator, Events
 from mortality_ppl.insurance.losses.at_risk import AtRisk
 from mortality_ppl.insurance.losses.pandemic import Outbreaks
 from mortality_ppl.insurance.losses.precision import warn_if_rough
@@ -49,16 +49,16 @@ def measure(
         # On a copy, so that the large arrays that it caches are freed at once.
         run_off = _year(replace(view.run_off), aggregator, outbreaks).total
     known_rates = _year(view.funds.averaged(), aggregator, None).total
-    year = _year(view.funds, aggregator, outbreaks, "SCR")
+    year = _year(view.funds, aggregator, outbreaks, OWN_FUNDS)
     scr = year.total.quantile(LEVEL)
     error = _monte_carlo_error(year, view)
-    warn_if_rough("SCR", fit.draws, error, scr - year.total.mean())
+    warn_if_rough(OWN_FUNDS if view.short_of else "SCR", fit.draws, error, scr - year.total.mean())
     means = view.funds.totals
     today = view.run_off or view.funds
     basis = Basis(fit, valuation, today.mean_probabilities(), float(today.totals.mean()))
     by_year = charges_by_year(valuation.values, basis.q, net.scr_by_year["expense"] if net else None)
     return Capital(
-        scr=scr,
+        value_at_risk=scr,
         scr_without_parameter_risk=known_rates.quantile(LEVEL),
         scr_assumptions=float(np.quantile(means, LEVEL) - means.mean()),
         scr_run_off=None if run_off is None else run_off.quantile(LEVEL),
@@ -84,6 +84,7 @@ def measure(
             fit, valuation.values, valuation.moment, today.totals, today.expected_curves
         ),
         events=year.events,
+        _short_of=view.short_of,
         valuation_date=valuation.moment.date,
     )
 

@@ -19,12 +19,11 @@ from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.insurance.capital.risk_adjustment import risk_adjustment
 from mortality_ppl.insurance.capital.risk_margin import REGIMES, Regime
 from mortality_ppl.insurance.capital.sensitivities import sensitivities
-from mortality_ppl.insurance.losses.aggregation import LEVEL, Events
+from mortality_ppl.insurance.capital.views import Shortfall
+from mortality_ppl.insurance.losses.aggregation import LEVEL, OWN_FUNDS, Events
 from mortality_ppl.insurance.losses.pandemic import Outbreaks
 from mortality_ppl.insurance.valuation.dating import at_date
-from mortality_ppl.notes import keeps_notes
-
-_FEWEST_DRAWS = 200  # one in 200 lies beyond the quantile
+from mortality_ppl.notes import Note, keeps_notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,9 +32,9 @@ class Capital:
 
     Attributes
     ----------
-    scr
-        With parameter risk. ``view`` is "paper", "one-year" for a trend that wanders, or "point" for one
-        draw. It is an SCR only if `is_scr`; otherwise no table or report calls it one.
+    value_at_risk
+        That quantile, with any parameter risk. It is the `scr` if `is_scr`. ``view`` is "paper", "one-year"
+        for a trend that wanders, or "point" for one draw.
     scr_without_parameter_risk
         With the mean rates known for sure: the experience variance alone.
     scr_assumptions
@@ -70,7 +69,7 @@ class Capital:
         All that was assumed or warned of, from the files to these figures.
     """
 
-    scr: float
+    value_at_risk: float
     scr_without_parameter_risk: float
     scr_assumptions: float
     scr_run_off: float | None
@@ -99,18 +98,31 @@ class Capital:
     regime: str = "eu"
     _held: pd.DataFrame | None = None
     """The run-off that the risk margin rests on, where that is not ``scr_by_year``."""
+    _short_of: Shortfall | None = None
 
     level: ClassVar[float] = LEVEL
 
     @property
     def is_scr(self) -> bool:
-        """Whether ``scr`` holds the rates' risk. A life table has none, and few draws miss its tail."""
-        return self.draws >= _FEWEST_DRAWS
+        """Whether the loss holds the rates' risk. A life table has none, and few draws miss its tail."""
+        return self._short_of is None
+
+    @property
+    def scr(self) -> float:
+        """The model's solvency capital requirement. It is refused unless `is_scr`."""
+        if self._short_of:
+            source, remedy = self._short_of
+            problem = f"This loss is no SCR, as it comes from {source}. For one, use"
+            others = (
+                '. The loss itself is value_at_risk, and the regulator\'s SCR standard_formula["combined"].'
+            )
+            raise ValueError(Note(problem, remedy, others))
+        return self.value_at_risk
 
     @property
     def name(self) -> str:
-        """What ``scr`` is called."""
-        return "SCR" if self.is_scr else "99.5% loss"
+        """What ``value_at_risk`` is called."""
+        return "SCR" if self.is_scr else OWN_FUNDS
 
     @property
     def risk_margin(self) -> float:
@@ -157,15 +169,14 @@ class Capital:
     def summary(self) -> pd.DataFrame:
         """Every figure, by name. The parts after the SCR add up to it."""
         self.convergence.warn()
-        diversification = self.scr - self.scr_without_parameter_risk - self.scr_assumptions
+        diversification = self.value_at_risk - self.scr_without_parameter_risk - self.scr_assumptions
         diversification -= self.scr_pandemic or 0
         headline = "SCR, one-year view" if self.view == "one-year" else "SCR"
-        if not self.is_scr:
-            reason = "random deaths alone" if self.draws == 1 else "too few draws"
-            headline = f"{self.name}, from {reason}"
+        if self._short_of:
+            headline = f"{self.name}, from {self._short_of.source}"
         rows = {
             "Best estimate": self.best_estimate,
-            headline: self.scr,
+            headline: self.value_at_risk,
             f"Experience variance ({self.name} without parameter risk)": self.scr_without_parameter_risk,
             "Change in assumptions": self.scr_assumptions,
             "Next pandemic": self.scr_pandemic,
@@ -179,13 +190,16 @@ class Capital:
             "Technical provisions": self.technical_provisions,
         }
         if self.gross:
-            rows |= {"Best estimate, gross": self.gross.best_estimate, f"{self.name}, gross": self.gross.scr}
+            rows |= {
+                "Best estimate, gross": self.gross.best_estimate,
+                f"{self.name}, gross": self.gross.value_at_risk,
+            }
             rows["Technical provisions, gross"] = self.gross.technical_provisions
         return pd.Series(rows, name="amount", dtype=float).dropna().rename_axis("measure").to_frame()
 
     @keeps_notes
     def contributions(self, by: str | ArrayLike = "product") -> pd.DataFrame:
-        """Each group's exact part of the ``scr`` and of the expected shortfall beyond it.
+        """Each group's exact part of the ``value_at_risk`` and of the expected shortfall beyond it.
 
         ``by`` is a column of the policies, or a label for each. The bond's part, if any, has a row too.
         """
@@ -197,7 +211,11 @@ class Capital:
                 f"by has the shape {labels.shape}: give a label for each of {len(book)} policies"
             )
         parts = self._funds.contributions(self._outbreaks, self.distribution.unit_at(LEVEL), self.events)
-        measures = {"scr": self.scr, "expected_shortfall": self.distribution.expected_shortfall(LEVEL)}
+        name = "scr" if self.is_scr else "value_at_risk"
+        measures = {
+            name: self.value_at_risk,
+            "expected_shortfall": self.distribution.expected_shortfall(LEVEL),
+        }
         table = pd.DataFrame(parts.T, columns=list(measures)).groupby(labels, dropna=False).sum()
         # The rounding of the shifts belongs to no policy, and is less than one unit.
         rest = pd.Series(measures) - self._funds.bond - table.sum()

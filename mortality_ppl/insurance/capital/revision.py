@@ -10,10 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import Projection, principal_axes
 from mortality_ppl.fitting.projection.together import members_of
-from mortality_ppl.notes import note
 
 FEWEST_DRAWS = 200
 _FROM_OTHERS = 20
@@ -25,24 +23,28 @@ def signals(fit: Projection, held: Sequence[Projection], number: int = 0) -> np.
     Each population that is ``held`` in the book has its own columns. The others share a few.
     Each ``number`` gives other chance deaths.
     """
+    axes = _all_axes(fit, held, number)
+    if len(axes) == 1:
+        return axes[0]
+    # The leading axes are the news that the populations have in common.
+    return principal_axes(np.hstack(axes), fit.draws // 2)
+
+
+def draws_needed(fit: Projection, held: Sequence[Projection]) -> int:
+    """To hold all the news: twice as many as there are signals."""
+    if len(members_of(fit)) == 1:
+        return FEWEST_DRAWS
+    return max(2 * sum(each.shape[1] for each in _all_axes(fit, held, 0)), FEWEST_DRAWS)
+
+
+def _all_axes(fit: Projection, held: Sequence[Projection], number: int) -> list[np.ndarray]:
     # Seeded, so that the same fit always gives the same capital.
     rng = np.random.default_rng([held[0].next_year, number])
     axes = [_axes(member, rng) for member in held]
     others = [member for member in members_of(fit) if member not in held]
     if others and not any(map(_hears_others, held)):
         axes.append(principal_axes(np.hstack([_axes(member, rng) for member in others]), _FROM_OTHERS))
-    if len(axes) == 1:
-        return axes[0]
-    found = np.hstack(axes)
-    draws, count = found.shape
-    if count > draws // 2:
-        text = (
-            f"{draws:,} draws cannot hold all the news of {len(held)} populations, so the SCR may be too "
-            f"low. Use {2 * count:,} draws or more."
-        )
-        note(text, ForecastWarning)
-    # The leading axes are the news that the populations have in common.
-    return principal_axes(found, draws // 2)
+    return axes
 
 
 def _axes(fit: Projection, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from mortality_ppl.data.container.policies import Policies
-from mortality_ppl.data.readers.curve import ADJUSTED
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.forecast.deaths import steer
@@ -33,7 +32,7 @@ from mortality_ppl.insurance.valuation.inputs import (
 from mortality_ppl.insurance.valuation.pandemic import Pandemic
 from mortality_ppl.insurance.valuation.payments import STEPS
 from mortality_ppl.insurance.valuation.values import Values
-from mortality_ppl.notes import Note, Option, keeps_notes, note
+from mortality_ppl.notes import keeps_notes, note
 
 
 @keeps_notes
@@ -73,7 +72,7 @@ def solvency_capital(
         Of the risk margin: "eu", "eu-2027" or "uk". By default the UK's for its curve, and otherwise the
         EU's on the valuation date.
     risk_free
-        The risk margin's interest rates, if the discount has a volatility or matching adjustment.
+        The risk margin's interest rates, if the discount has an adjustment that `read_curve` did not add.
 
     Examples
     --------
@@ -120,17 +119,10 @@ def _with_margin(capital: Capital, regime: str | None, risk_free: Curve | None) 
     note(SCOPE)
     note(describe(regime))
     held = capital.scr_by_year
+    risk_free = (risk_free or basis.curve).basic or risk_free
     if risk_free is not None:
         risk_free.check(basis.valuation.book.currency, capital.valuation_date)
         values = basis.valuation.values
         factors = risk_free.factors(values.years, STEPS)
         held = charges_by_year(Values.of(values.lives, values.payable, values.count, factors), basis.q)
-    if ADJUSTED in (risk_free or basis.curve).notes:
-        note(
-            Note(
-                "The risk margin is on a curve with the volatility adjustment. Give the one without it as",
-                Option("risk_free"),
-                ".",
-            )
-        )
     return replace(capital, regime=regime, _held=held)

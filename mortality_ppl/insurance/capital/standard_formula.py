@@ -26,7 +26,7 @@ CORRELATIONS = np.array(
     ]
 )
 SCOPE = Note(
-    "The standard formula is the life module, without disability and revision. The model's own SCR covers "
+    "The standard formula is the life module, without disability and revision. The model's own figure covers "
     "mortality and longevity only.",
     caution=False,
 )

@@ -4,15 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting.projection.base import Projection, central
+from mortality_ppl.forecast.coverage import reference_of
 from mortality_ppl.insurance.capital import more_news, own_experience, revision
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.notes import Note, Option, note
+
+
+class Shortfall(NamedTuple):
+    source: str
+    remedy: str
+
+
+_WANDERING = Note("the draws of a fit with", Option("StochasticTrend"))
 
 
 @dataclass(frozen=True)
@@ -21,7 +30,7 @@ class View:
 
     ``revision_error`` is the standard error that the finite number of draws leaves in the revision's spread.
     The revisions stand for so many ``sets`` of news. ``known`` has the book's values by draw, with the fewest
-    surprises.
+    surprises. Where the loss is no SCR, ``short_of`` says what it comes from, and how to get one.
     """
 
     name: str
@@ -31,24 +40,37 @@ class View:
     revision_variance: float = 0.0
     sets: int = 1
     known: np.ndarray | None = None
+    short_of: Shortfall | None = None
 
 
 @one_blas_thread()
 def choose_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -> View:
     """``funds_of`` gives the year's loss if the best estimate moves to each draw's own rates."""
     if fit.draws == 1:
-        return point_view(funds_of(fit))
-    return one_year_view(fit, funds_of) if fit.wanders else paper_view(funds_of(fit))
+        view = View("point", funds_of(fit), short_of=Shortfall("random deaths alone", _WANDERING))
+    elif fit.draws < revision.FEWEST_DRAWS:
+        view = replace(paper_view(funds_of(fit)), short_of=_too_few(revision.FEWEST_DRAWS))
+    else:
+        view = one_year_view(fit, funds_of) if fit.wanders else paper_view(funds_of(fit))
+    if (reference := reference_of(fit)) and reference.fit.draws == 1:
+        view = replace(
+            view, short_of=Shortfall("rates without trend risk", Note(_WANDERING, "as the reference"))
+        )
+    if view.short_of:
+        source, remedy = view.short_of
+        note(
+            Note(
+                f"The 99.5% loss is no SCR, as it comes from {source}. For one, use",
+                remedy,
+                ".",
+                caution=False,
+            )
+        )
+    return view
 
 
-def point_view(funds: OwnFunds) -> View:
-    text = (
-        "One set of rates, with no parameter risk and no change in assumptions: this loss lacks nearly all "
-        "longevity risk. For annuities it can be 0.1% of the best estimate where 5% is needed. Use the draws "
-        "of a fit with"
-    )
-    note(Note(text, Option("StochasticTrend"), "."), ForecastWarning)
-    return View("point", funds)
+def _too_few(needed: int) -> Shortfall:
+    return Shortfall("too few draws", f"{needed:,} draws or more")
 
 
 def paper_view(funds: OwnFunds) -> View:
@@ -59,13 +81,6 @@ def paper_view(funds: OwnFunds) -> View:
 
 def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -> View:
     """The news is the first year after the data, however long before the valuation that lies."""
-    if fit.draws < revision.FEWEST_DRAWS:
-        text = (
-            f"The one-year view needs at least {revision.FEWEST_DRAWS} draws. This loss is a run-off figure "
-            "instead, which can be three times as high. Use more draws."
-        )
-        note(text, ForecastWarning)
-        return paper_view(funds_of(fit))
     run_off = funds_of(fit)
     # Later surprises have nothing to do with that year's data, and would only blur the regression.
     calm = funds_of(central(fit, after=1))
@@ -84,11 +99,9 @@ def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -
     revised = revision.in_curves(calm.alive, totals, signals, revisions)
     revised += run_off.alive.mean(axis=0)
     funds = replace(run_off, alive=revised)
-    text = (
-        "One-year view: the year's deaths, and what one more year of data changes in the best estimate. In "
-        "the run-off view the whole future of the rates becomes known within the year."
-    )
+    text = "One-year view: the year's deaths, and what one more year of data changes in the best estimate."
     note(Note(text, caution=False))
+    needed = revision.draws_needed(fit, held_in(fit))
     return View(
         "one-year",
         funds,
@@ -97,4 +110,5 @@ def one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -
         revision_variance=float(revisions.var()),
         sets=spread.sets,
         known=calm.totals,
+        short_of=_too_few(needed) if fit.draws < needed else None,
     )

@@ -11,6 +11,7 @@ import ecrp
 from mortality_ppl.notes import Note, Option, note
 
 LEVEL = 0.995
+OWN_FUNDS = "99.5% loss"
 _MOVED = 0.01
 _MOVED_OF_MARGIN = 0.02
 
@@ -36,16 +37,15 @@ class Aggregator:
             return "bernoulli"
         of_margin, of_figure = ecrp.poisson_error(portfolio, LEVEL, between=between)
         # A loss of own funds has the mean 0, so for the SCR the two are one.
-        if figure in ("SCR", None):
+        if figure in (OWN_FUNDS, None):
             of_figure = of_margin
         if of_margin <= _MOVED_OF_MARGIN and of_figure <= _MOVED:
             return "poisson"
-        moved = f"Poisson deaths move the {figure} by about {of_margin:.1%} of its distance from the mean."
         if figure and self.events == "poisson":
-            advice = Note(f"{moved} For one death a life, leave out", Option("events"), ".")
-            note(advice, ecrp.ApproximationWarning)
+            text = f"Poisson deaths move the {figure} by about {of_margin:.1%} of its distance from the mean."
+            note(Note(text, caution=False))
         elif figure:
-            text = f"{moved} So each life dies at most once here. For the paper's model, pass"
+            text = "Each life dies at most once. For the paper's model, pass"
             note(Note(text, Option("events", "poisson"), ".", caution=False))
         return "poisson" if self.events == "poisson" else "bernoulli"
 

@@ -29,14 +29,7 @@ def _chosen_pandemic(given: Pandemic | bool | None, fit: Projection) -> Pandemic
         f"average {100 * pandemic.relative:g}% more deaths and "
         f"{1000 * pandemic.absolute:g} more in a thousand lives."
     )
-    remedy = Note(
-        "Change it with the option",
-        Option("pandemic"),
-        ", or leave it out with",
-        Option("pandemic", False),
-        ".",
-    )
-    keep([Note(text, remedy, caution=False)])
+    keep([Note(text, "Leave it out with", Option("pandemic", False), ".", caution=False)])
     return pandemic
 
 

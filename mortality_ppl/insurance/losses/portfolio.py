@@ -57,8 +57,8 @@ def portfolio_loss(
         A fit with one draw gives no parameter risk. A joint fit needs a book with a column population.
     policies
         Or a source for `read_policies`, with ages at the start of the year. Death benefits are paid on
-        death, and annuities, maturities and surrenders to survivors. Premiums, costs, reserves and
-        discounting do not count.
+        death, and annuities, maturities and surrenders to survivors. Premiums, costs and discounting do
+        not count. A surrender that is paid from the reserve needs a discount among the assumptions.
     events
         "poisson" is the paper's model, in which a life can die twice; with "bernoulli" it cannot. "auto"
         takes the second, with a note, where the first would move the 99.5% figures by over 1%.
@@ -84,14 +84,13 @@ def portfolio_loss(
     fit = as_book_basis(fit)
     book = as_policies(policies)
     assumed = as_assumptions(assumptions, lapse=lapse, pandemic=pandemic, currency=book.currency)
-    if year is None and valuation_date is None and assumed.discount:
-        valuation_date = assumed.discount.date
     choices = Choices(
         year=year,
         valuation_date=valuation_date,
-        assumptions=replace(assumed, discount=None),
+        assumptions=assumed,
         closure=as_closure(closure),
         extrapolate=extrapolate,
+        one_year=True,
     )
     fit = resting_on(fit, choices.closure)
     aggregator = Aggregator(unit, events, pooled=False, progress=progress)

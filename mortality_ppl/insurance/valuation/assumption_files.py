@@ -17,6 +17,7 @@ from mortality_ppl.common.files import Kind, atomic_write
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.discount import Curve
 
+_OF_A_CURVE = ("rate_unit", "currency", "date", "adjustment")
 _ORIGINAL_TERMS = "original terms"
 _AS_ESCALATION = "escalation"
 # TOML has no None, which an exception needs in order to undo a general assumption.
@@ -27,11 +28,36 @@ _WORDS_FOR_NONE = {
 }
 
 
+def in_percent(discount: Any) -> float | None:
+    """The flat rate of a text such as "12%"."""
+    found = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)) ?%", discount) if isinstance(discount, str) else None
+    return float(found[1]) / 100 if found else None
+
+
+def rates_and_facts(curve: Mapping[Any, Any] | pd.Series) -> tuple[dict[Any, Any], dict[str, Any]]:
+    """Its rates, and what `read_curve` knew beside them. A file of assumptions holds both in one table."""
+    given = dict(curve.items()) | {
+        name: x for name, x in getattr(curve, "attrs", {}).items() if name in _OF_A_CURVE
+    }
+    facts = {name: given.pop(name) for name in _OF_A_CURVE if name in given}
+    if "adjustment" in facts:
+        facts["adjustment"] = _by_maturity(facts["adjustment"])
+    if "date" in facts:
+        facts["date"] = str(facts["date"])
+    return given, facts
+
+
+def _by_maturity(rates: Any) -> dict[Any, Any]:
+    return {float(str(maturity)): float(rate) for maturity, rate in dict(rates).items()}
+
+
 def plain_discount(discount: Any) -> Any:
     """A rate, a file's name, a list of rates, or rates by maturity; or a table's columns."""
     if isinstance(discount, Curve):
         by_maturity = dict(zip(discount.maturities, discount.rates, strict=True))
         discount = discount.rates[0] if discount.flat else by_maturity
+    if in_percent(discount) is not None:
+        return discount
     if isinstance(discount, str | os.PathLike):
         return os.path.abspath(discount)
     if isinstance(discount, Real):
@@ -39,7 +65,8 @@ def plain_discount(discount: Any) -> Any:
     if isinstance(discount, pd.DataFrame):
         return discount.to_dict("list")
     if isinstance(discount, Mapping | pd.Series):
-        return {float(str(maturity)): float(rate) for maturity, rate in discount.items()}
+        rates, facts = rates_and_facts(discount)
+        return _by_maturity(rates) | facts
     return [float(rate) for rate in discount]
 
 
@@ -49,7 +76,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
         raise DataError(f"{path} cannot be read as a TOML file of assumptions: {error}.") from error
     discount = given.get("discount")
-    if isinstance(discount, str):
+    if isinstance(discount, str) and in_percent(discount) is None:
         given["discount"] = Path(path).parent / discount
     elif isinstance(discount, dict):
         try:
@@ -70,7 +97,7 @@ def write_toml(values: Mapping[str, Any], path: str | os.PathLike[str], names: C
 
     values = dict(values)
     discount = values.get("discount")
-    if isinstance(discount, str):
+    if isinstance(discount, str) and in_percent(discount) is None:
         values["discount"] = Path(os.path.relpath(discount, Path(path).absolute().parent)).as_posix()
     elif isinstance(discount, dict) and any(isinstance(each, list) for each in discount.values()):
         raise TypeError("to write a table of interest rates, give the discount as read_curve(table)")

@@ -62,7 +62,8 @@ class Assumptions:
     Parameters
     ----------
     discount
-        A flat annual rate; spot rates for 1, 2, ... years; or `read_curve`'s result, or a source for it.
+        A flat annual rate, such as 0.02 or "12%"; spot rates for 1, 2, ... years; or `read_curve`'s result,
+        or a source for it.
     lapse
         The yearly rate at which policies other than annuities lapse. This and the next three may be a list by
         policy year, whose last value holds from then on.

@@ -8,16 +8,16 @@ import numpy as np
 
 import ecrp
 from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows
+from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows, refuse_rows
 from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.coverage import Closure, can_close
+from mortality_ppl.forecast.coverage import SOUND_FROM, Closure, can_close
 from mortality_ppl.insurance.valuation.assumptions import Assumptions
 from mortality_ppl.insurance.valuation.cautions import (
+    check_doubts,
     check_groups,
     check_improvement,
+    check_reinsurance,
     check_terms,
-    note_costs,
-    note_lapses,
     note_pensions,
 )
 from mortality_ppl.insurance.valuation.contracts import contracts_of
@@ -29,7 +29,7 @@ from mortality_ppl.insurance.valuation.reserves import paid_from_reserve, with_r
 from mortality_ppl.insurance.valuation.segments import Segments
 from mortality_ppl.insurance.valuation.steadiness import cohort_luck
 from mortality_ppl.insurance.valuation.values import Values, years_of
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note
 
 ANNUITY_FACTOR = 10
 """To compare a yearly pension with a sum insured."""
@@ -39,8 +39,10 @@ _FROM_RESERVE = Note(
     "A lapsed endowment or whole life with no surrender value is paid its reserve, times reserve_share.",
     caution=False,
 )
-_NO_RESERVE = Note(
-    "The year's benefits leave out the surrenders that are paid from a policy's reserve.", caution=False
+_NO_DISCOUNT = Note(
+    "a lapse is paid the policy's reserve, which needs interest rates. Give",
+    Option("assumptions"),
+    "with a discount, or with a surrender_value",
 )
 _FEW_SURVIVORS = 1e-3
 
@@ -49,7 +51,7 @@ _FEW_SURVIVORS = 1e-3
 class Choices:
     """How a book is valued. The discount of the ``assumptions`` is a `Curve`.
 
-    Without a discount, only the benefits of the first year count.
+    For ``one_year`` only the first year's benefits count, and any discount serves only the reserves.
     """
 
     year: int | None
@@ -57,6 +59,7 @@ class Choices:
     assumptions: Assumptions
     closure: Closure
     extrapolate: bool
+    one_year: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,35 +79,41 @@ class Valuation:
         assumptions = choices.assumptions
         curve = assumptions.discount
         moment = Moment.of(fit, choices.year, choices.valuation_date, curve and curve.date)
-        if curve:
-            curve.check(book.currency, moment.date)
         book = dated(book, moment)
         check_lives(book)
         check_groups(book, assumptions)
         segments = Segments.of(book, assumptions)
         contracts = contracts_of(book, segments)
         lives = Lives.of(book, fit, choices.extrapolate, ratings_of(book, assumptions, segments), contracts)
+        reserved = paid_from_reserve(book, segments, contracts)
+        check_doubts(book, fit, segments, contracts, reserved, choices.one_year)
         _name_giants(book)
+        note_pensions(book, segments, contracts)
         payable = Payable(contracts, segments.records(), horizon=np.inf)
-        if assumptions.discount is None:
+        count = column(book, "count")
+        if not choices.one_year:
+            check_improvement(book, fit, contracts, moment.year)
+            check_reinsurance(book, segments, contracts)
+
+        def valued(payable: Payable, factors: np.ndarray) -> Valuation:
+            values = Values.of(lives, payable, count, factors)
+            return cls(book, moment, choices.closure, values, None, factors[STEPS], choices)
+
+        if reserved.any() or not choices.one_year:
+            refuse_rows(book, reserved & (curve is None), _NO_DISCOUNT)
+            check_terms(book, reserved | (not choices.one_year))
+            curve.check(book.currency, moment.date)
+            factors = curve.factors(int(years_of(contracts, np.inf).max()), STEPS)
+        if reserved.any():
+            note(_FROM_RESERVE)
+            staying = valued(payable, factors)
+            payable = with_reserves(staying.values, survival(staying.probabilities(fit)), reserved)
+        if choices.one_year:
             payable = _first_benefits(payable)
             factors = np.ones(2 * STEPS + 2)
-        else:
-            check_terms(book)
-            check_improvement(book, fit, contracts)
-            note_costs(book, segments, contracts)
-            factors = assumptions.discount.factors(int(years_of(contracts, np.inf).max()), STEPS)
-        note_lapses(book, segments, contracts)
-        note_pensions(book, segments, contracts)
-        count = column(book, "count")
-        values = Values.of(lives, payable, count, factors)
-        whole = cls(book, moment, choices.closure, values, None, factors[STEPS], choices)
-        if (reserved := paid_from_reserve(book, segments, contracts)).any():
-            note(_FROM_RESERVE if curve else _NO_RESERVE)
-            if curve:
-                payable = with_reserves(values, survival(whole.probabilities(fit)), reserved)
-                values = Values.of(lives, payable, count, factors)
-                whole = replace(whole, values=values)
+        whole = valued(payable, factors)
+        values = whole.values
+        contracts = payable.contracts
         if not (contracts["quota_share"].any() or np.isfinite(contracts["retention"]).any()):
             return whole
         net = Values.of(lives, payable._replace(net=True), count, factors)
@@ -132,7 +141,7 @@ class Valuation:
                 if chance is not None:
                     surviving **= np.exp(-chance.mean(axis=0).T[:, None])
             np.subtract(1, surviving.transpose(1, 2, 0), out=q[:, population.cells])
-            self._warn_if_outlived(q[0, population.cells], population)
+            self._check_end(q[0, population.cells], population)
         rate(q, lives.multiplier)
         return q
 
@@ -142,7 +151,7 @@ class Valuation:
             return "constant"  # one year needs no law of old age
         return self.closure
 
-    def _warn_if_outlived(self, q: np.ndarray, population: Population) -> None:
+    def _check_end(self, q: np.ndarray, population: Population) -> None:
         """Where a table's end cuts a policy short."""
         final_age = population.fit.final_age
         if final_age is None:
@@ -154,10 +163,13 @@ class Valuation:
         cut = np.zeros(len(policy_years), bool)
         for mixing in (lives.own[:, population.cells], lives.spouse[:, population.cells]):
             cut |= (mixing @ reaching > _FEW_SURVIVORS) & (mixing @ years_left < policy_years)
-        if cut.any():
+        problem = f"the life table ends at age {final_age - 1}"
+        if final_age < SOUND_FROM:
+            remedy = f"Give it up to age {SOUND_FROM - 1} or more, or end it with a q of 1"
+            refuse_rows(self.book, cut, f"{problem}, before the policy does. {remedy}")
+        elif cut.any():
             note(
-                f"{describe_rows(self.book, cut)}: the life table ends at age {final_age - 1}, so all die at "
-                f"{final_age}."
+                Note(f"{describe_rows(self.book, cut)}: {problem}, so all die at {final_age}.", caution=False)
             )
 
 

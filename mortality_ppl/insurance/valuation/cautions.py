@@ -1,17 +1,26 @@
-"""What a valuation says of a book and its assumptions, taken together."""
+"""What a valuation refuses or says of a book and its assumptions, taken together."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from mortality_ppl.data.container.policies import Policies, column, describe_rows, refuse_rows
+from mortality_ppl.data.container.policies import (
+    Policies,
+    column,
+    describe_rows,
+    has_second_life,
+    refuse_rows,
+)
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import members_of
 from mortality_ppl.insurance.valuation.assumptions import Assumptions
+from mortality_ppl.insurance.valuation.populations import population_numbers
 from mortality_ppl.insurance.valuation.segments import Segments, absent_groups
 from mortality_ppl.notes import Note, Option, note
 
+_FROZEN_FROM = 90  # the age from which an annuity hardly depends on improvements
+_LAST_RATED = 100  # too few are older for their reinsurance rates to matter
 _BEFORE_RETIREMENT = {
     "deferred": "the spouse's pension is paid from the member's retirement date",
     "immediate": "the spouse's pension starts at once",
@@ -19,10 +28,10 @@ _BEFORE_RETIREMENT = {
 }
 
 
-def check_terms(book: Policies) -> None:
+def check_terms(book: Policies, chosen: np.ndarray | bool = True) -> None:
     """What a valuation needs, and one year's benefits do not."""
     open_ended = book.table["term"].isna() & book.table["product"].isin(["term", "endowment"])
-    refuse_rows(book, open_ended, "a term or endowment policy needs its term")
+    refuse_rows(book, open_ended & chosen, "a term or endowment policy needs its term")
 
 
 def check_groups(book: Policies, assumptions: Assumptions) -> None:
@@ -33,49 +42,75 @@ def check_groups(book: Policies, assumptions: Assumptions) -> None:
         )
 
 
-def check_improvement(book: Policies, fit: Projection, contracts: np.ndarray) -> None:
-    """A period table as it was published would understate an annuity."""
-    for member in members_of(fit):
-        if member.needs_improvement:
-            problem = Note(
-                "the life table has one period's rates, and an annuity depends on how they will fall. Read "
-                "it with a scale or a rate, such as",
-                Option("improvement", 0.015),
-                ", or to keep them as they are with",
-                Option("improvement", 0),
-            )
-            refuse_rows(book, contracts["annuity"] & (contracts["end"] > 1), problem)
+def check_improvement(book: Policies, fit: Projection, contracts: np.ndarray, year: int) -> None:
+    """Rates that stop falling where a publisher's table ends would understate an annuity."""
+    last = np.array([member.frozen_after for member in members_of(fit)])
+    if (last == np.inf).all():
+        return
+    covered = last[population_numbers(book, fit)] + 1 - year
+    youngest = np.fmin(contracts["age"], np.where(has_second_life(book), column(book, "spouse_age"), np.nan))
+    frozen = (contracts["end"] > np.maximum(covered, 1)) & (
+        (covered <= 1) | (youngest + covered < _FROZEN_FROM)
+    )
+    end = "has one period's rates" if last.min() == -np.inf else f"ends in {last.min():.0f}"
+    problem = Note(
+        f"the life table {end}, and an annuity depends on how mortality will fall after that. Read it with a "
+        "scale or a rate, such as",
+        Option("improvement", 0.015),
+        ", or to keep the rates as they are with",
+        Option("improvement", 0),
+    )
+    refuse_rows(book, contracts["annuity"] & frozen, problem)
 
 
-def note_lapses(book: Policies, segments: Segments, contracts: np.ndarray) -> None:
+def check_doubts(
+    book: Policies,
+    fit: Projection,
+    segments: Segments,
+    contracts: np.ndarray,
+    reserved: np.ndarray,
+    one_year: bool,
+) -> None:
+    """Refuse, all at once, what the book leaves open and the basis depends on."""
     cover = ~contracts["annuity"]
-    assumed = cover & np.isnan(contracts["lapse_rate"]) & segments.uses("lapse")
-    if assumed.any():
-        scales = {tuple(np.atleast_1d(segments.assumed[i].lapse)) for i in np.unique(segments.number[cover])}
-        listed = ", ".join(f"{100 * rate:g}%" for rate in next(iter(scales)))
-        rates = f"{listed} a year" if len(scales) == 1 else "the rates assumed for them"
-        note(Note(f"Policies other than annuities lapse at {rates}, for certain.", caution=False))
-    undated = np.isnan(column(book, "duration", np.nan))
-    if (undated & assumed & segments.varies("lapse")).any():
-        note(f"{book.source}: policies with no duration or start date take the first year's lapses now.")
-    saving = book.table["product"].isin(["endowment", "whole_life"]).to_numpy()
-    unscaled = saving & (assumed | (contracts["lapse_rate"] > 0)) & ~segments.uses("surrender_value")
-    if (unscaled & (contracts["cash_value"] > 0)).any():
-        note("Each cash_value stays as it is today. If it will grow, assume a surrender_value as well.")
-
-
-def note_costs(book: Policies, segments: Segments, contracts: np.ndarray) -> None:
-    undated = np.isnan(column(book, "duration", np.nan))
+    own_rate = contracts["lapse_rate"]
+    lapsing = np.where(np.isnan(own_rate), segments.uses("lapse"), own_rate > 0)
+    valued = reserved | (not one_year)
+    select = np.array([member.select_years > 0 for member in members_of(fit)])
     paying = (contracts["premium"] > 0) & np.isnan(contracts["commission"])
-    consequences = {
-        "take the first year's commission now": paying & segments.varies("commission"),
-        "take the first year's surrender value now": ~contracts["annuity"]
-        & segments.varies("surrender_value"),
-        "bear no initial expense": segments.uses("initial_expense"),
+    by_policy_year = {
+        "the table's select rates": select.any() and select[population_numbers(book, fit)],
+        "lapse": np.isnan(own_rate) & segments.varies("lapse"),
+        "surrender_value": cover & segments.varies("surrender_value"),
+        "reserve_share": reserved & segments.varies("reserve_share"),
+        "commission": valued & paying & segments.varies("commission"),
+        "initial_expense": valued & segments.uses("initial_expense"),
     }
-    for consequence, affected in consequences.items():
-        if (undated & affected).any():
-            note(f"{book.source}: policies with no duration or start date {consequence}.")
+    undated = np.isnan(column(book, "duration", np.nan))
+    open_rows = {name: undated & rows for name, rows in by_policy_year.items() if (undated & rows).any()}
+    doubts = []
+    if open_rows:
+        rows = describe_rows(book, np.any([*open_rows.values()], axis=0), ids=True)
+        text = (
+            f"{rows}: the policy year is needed for {', '.join(open_rows)}. Give a column duration or "
+            "start_date, or the years in force of all that have none, such as"
+        )
+        doubts.append(Note(text, Option("assume", {"duration": 0}), "for new business."))
+    unstated = segments.where([assumed.surrender_value is None for assumed in segments.assumed])
+    saving = book.table["product"].isin(["endowment", "whole_life"]).to_numpy()
+    level = saving & lapsing & unstated & (contracts["cash_value"] > 0) & (contracts["end"] > 1)
+    if level.any() and not one_year:
+        text = (
+            f"{describe_rows(book, level, ids=True)}: a cash_value is today's, and nothing says what later "
+            "lapses are paid. Give the assumptions a surrender_value, of which 0 keeps the cash_value level. "
+            "Or pay the reserve, with"
+        )
+        doubts.append(Note(text, Option("ignore", ["cash_value"]), "."))
+    if doubts:
+        raise DataError(Note(*doubts))
+
+
+def check_reinsurance(book: Policies, segments: Segments, contracts: np.ndarray) -> None:
     by_table = contracts["risk_premium"] & np.isnan(contracts["reinsurance_rate"])
     by_table &= segments.where([isinstance(each.reinsurance_rate, dict) for each in segments.assumed])
     problem = "a table of reinsurance rates is for one life, so give a first death its own reinsurance_rate"
@@ -83,13 +118,12 @@ def note_costs(book: Policies, segments: Segments, contracts: np.ndarray) -> Non
     for number in np.unique(segments.number[by_table]):
         ages = list(np.array([*segments.assumed[number].reinsurance_rate]))  # type: ignore[misc]
         young = contracts["age"] + contracts["start"] < ages[0]
-        old = contracts["age"] + contracts["end"] > ages[-1] + 2
+        old = np.minimum(contracts["age"] + contracts["end"], _LAST_RATED) > ages[-1] + 2
         outside = by_table & (segments.number == number) & (young | old)
-        if outside.any():
-            note(
-                f"{describe_rows(book, outside)}: the reinsurance rates run from age {ages[0]} to "
-                f"{ages[-1]}, and the nearest is used beyond."
-            )
+        problem = (
+            f"the table of reinsurance_rate runs from age {ages[0]} to {ages[-1]}, and the cover beyond that"
+        )
+        refuse_rows(book, outside, f"{problem}. Add those ages, or give the policy its own reinsurance_rate")
 
 
 def note_pensions(book: Policies, segments: Segments, contracts: np.ndarray) -> None:
@@ -102,4 +136,9 @@ def note_pensions(book: Policies, segments: Segments, contracts: np.ndarray) -> 
         note(Note(text, caution=False))
     taken = ~deferred & (contracts["lump_sum"] > 0)
     if taken.any():
-        note(f"{describe_rows(book, taken)}: the pension has started, so its lump sum is taken as paid.")
+        note(
+            Note(
+                f"{describe_rows(book, taken)}: the pension has started, so its lump sum is taken as paid.",
+                caution=False,
+            )
+        )

@@ -92,16 +92,19 @@ def dated(book: Policies, moment: Moment) -> Policies:
         if name in since:
             refuse_rows(book, since[name] < 0, f"{name} is after the valuation date")
             differs = np.abs(since[name] - table[column]) > 1.01
-            if differs.any():
-                rows = describe_rows(book, differs)
-                note(f"{rows}: {column} differs from {name} by over a year; the date is used.")
+            problem = Note(
+                f"{column} and {name} differ by over a year at {moment.date}. Check the valuation date, or "
+                "pass over the column that is wrong, as in",
+                Option("ignore", [column]),
+            )
+            refuse_rows(book, differs, problem)
             table[column] = np.where(np.isnan(since[name]), table[column], since[name])
     if "end_date" in since:
         _end(table, -since["end_date"])
     refuse_rows(book, table["age"].isna(), "the age needs start_date or birth_date")
     ended = (table["term"] == 0) & (book.table["term"] != 0) & (table["product"] != "whole_life")
     if ended.any():
-        note(f"{describe_rows(book, ended)}: ended by {moment.date}, so valued at 0.")
+        note(Note(f"{describe_rows(book, ended)}: ended by {moment.date}, so valued at 0.", caution=False))
     paying = (table["product"] == "annuity") & (table["deferral"] == 0) & (table["premium"] > 0)
     refuse_rows(book, paying, "an annuity in payment has no premium")
     return replace(book, table=table)

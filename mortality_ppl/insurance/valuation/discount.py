@@ -15,7 +15,10 @@ _STALE_DAYS = 31
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Annually compounded spot ``rates`` at rising ``maturities`` in years. A ``flat`` one has no end."""
+    """Annually compounded spot ``rates`` at rising ``maturities`` in years. A ``flat`` one has no end.
+
+    ``basic`` is the same without the volatility adjustment, if it has one.
+    """
 
     maturities: np.ndarray
     rates: np.ndarray
@@ -23,6 +26,7 @@ class Curve:
     notes: tuple[str, ...] = ()
     currency: str | None = None
     date: datetime.date | None = None
+    basic: Curve | None = None
 
     def check(self, currency: str | None, date: datetime.date | None) -> None:
         """Against the book's currency and the valuation's date, as far as they are known."""
@@ -48,8 +52,10 @@ class Curve:
         maturities = np.append(0.0, self.maturities)
         log_factors = -maturities * np.append(0.0, np.log1p(self.rates))
         last = maturities[-1]
-        if not self.flat and years > last:
-            note(f"The curve ends at {last:g} years; its last forward rate is kept up to {years}.")
         last_slope = (log_factors[-1] - log_factors[-2]) / (last - maturities[-2])
+        if not self.flat and years > last:
+            forward = np.expm1(-last_slope)
+            text = f"The curve ends at {last:g} years, and then keeps its last forward rate, {forward:.2%}."
+            note(Note(text, caution=False))
         beyond = np.maximum(times - last, 0)
         return np.exp(np.interp(times, maturities, log_factors) + last_slope * beyond)

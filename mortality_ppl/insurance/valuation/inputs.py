@@ -7,16 +7,18 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.readers.curve import HIGH_RATE, HIGHEST_RATE, LOWEST_RATE, RATE_RANGE, read_curve
 from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.insurance.valuation.assumption_files import in_percent, rates_and_facts
 from mortality_ppl.insurance.valuation.assumptions import Assumptions, Lapse
 from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.pandemic import Pandemic
-from mortality_ppl.notes import Note, Option, keeps_notes, note
+from mortality_ppl.notes import Note, Option, keeps_notes
 
 type Discount = float | pd.Series | Mapping[float, float] | Sequence[float] | np.ndarray | Source | Curve
 type AssumptionsSource = Assumptions | str | os.PathLike[str] | None
@@ -69,24 +71,35 @@ def with_discount(assumptions: Assumptions) -> Assumptions:
 def as_curve(discount: Discount, currency: str | None = None) -> Curve:
     if isinstance(discount, Curve):
         return discount
-    if isinstance(discount, str | os.PathLike | pd.DataFrame):
+    stated: dict[str, Any] = {}
+    if (rate := in_percent(discount)) is not None:
+        discount, stated = rate, {"rate_unit": "fraction"}
+    elif isinstance(discount, str | os.PathLike | pd.DataFrame):
         discount = read_curve(discount, currency=currency)
     flat = isinstance(discount, Real)
-    rates = pd.Series([discount] if flat else discount, dtype=float)
-    if not isinstance(discount, pd.Series | Mapping):
+    if isinstance(discount, pd.Series | Mapping):
+        by_maturity, stated = rates_and_facts(discount)
+        rates = pd.Series(
+            discount if isinstance(discount, pd.Series) else by_maturity, dtype=float
+        ).sort_index()
+    else:
+        rates = pd.Series([discount] if flat else discount, dtype=float)
         rates.index = rates.index + 1
-    rates = rates.sort_index()
     _check(rates)
-    stated = getattr(discount, "attrs", {})
-    if (highest := rates.max()) > HIGH_RATE and "rate_unit" not in stated:
+    if (highest := rates.max()) > HIGH_RATE and stated.get("rate_unit") != "fraction":
         problem = f"discount: rates are fractions, so {highest:g} is {100 * highest:g}% interest."
-        if not flat:
-            advice = "If that is meant, give the curve to read_curve with"
-            raise ValueError(Note(problem, advice, Option("rate_unit", "fraction"), "."))
-        note(f"{problem} If you mean {highest:g}%, write {highest / 100:g}.")
+        if flat:
+            advice = f"For {highest:g}% write {highest / 100:g}. If it is meant, write"
+            raise ValueError(Note(problem, advice, Option("discount", f"{100 * highest:g}%"), "."))
+        advice = "If that is meant, give the curve to read_curve with"
+        raise ValueError(Note(problem, advice, Option("rate_unit", "fraction"), "."))
     date = datetime.date.fromisoformat(stated["date"]) if "date" in stated else None
     maturities = rates.index.to_numpy(float)
-    return Curve(maturities, rates.to_numpy(), flat, currency=stated.get("currency"), date=date)
+    curve = Curve(maturities, rates.to_numpy(), flat, currency=stated.get("currency"), date=date)
+    if not stated.get("adjustment"):
+        return curve
+    adjustment = np.interp(maturities, *np.transpose(sorted(stated["adjustment"].items())))
+    return replace(curve, basic=replace(curve, rates=curve.rates - adjustment))
 
 
 def _check(rates: pd.Series) -> None:

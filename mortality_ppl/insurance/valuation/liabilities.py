@@ -143,7 +143,8 @@ def best_estimate(
     assumptions
         `Assumptions`, or their TOML file. ``discount`` and ``lapse``, where they are given, replace its own.
     discount
-        A flat annual rate; spot rates for 1, 2, ... years; or `read_curve`'s result, or a source for it.
+        A flat annual rate, such as 0.02 or "12%"; spot rates for 1, 2, ... years; or `read_curve`'s result,
+        or a source for it.
     lapse
         The yearly rate at which policies other than annuities lapse, or one for each policy year, of which
         the last holds from then on. A row's own lapse_rate comes first.

@@ -218,7 +218,6 @@ def _people(book: Policies, fit: Projection, extrapolate: bool, ratings: Ratings
         member = members[number]
         chosen = population == number
         classes[chosen] = _classes(book, chosen, member)
-        _warn_without_durations(book, chosen, member)
         sex[chosen] = _placed(book, "", chosen, member, extrapolate)
         spouse_sex[chosen & married] = _placed(book, "spouse_", chosen & married, member, extrapolate)
     rows = np.arange(len(book))
@@ -324,8 +323,11 @@ def _placed(book: Policies, who: str, chosen: np.ndarray, fit: Projection, extra
             advice = f"{problem} Fit more ages, or give {rule}, with"
             raise DataError(Note(advice, Option("extrapolate", True), "."))
         note(
-            f"{describe_rows(book, outside)}: the {who}age is outside the rates' ages, {span}. "
-            f"Extrapolating, which gives {rule}."
+            Note(
+                f"{describe_rows(book, outside)}: the {who}age is outside the rates' ages, {span}. "
+                f"Extrapolating, which gives {rule}.",
+                caution=False,
+            )
         )
     return sex[chosen]
 
@@ -351,12 +353,3 @@ def _refuse_classes(book: Policies, chosen: np.ndarray) -> None:
         Option("ignore"),
     )
     refuse_rows(book, chosen & (smokers | (given != given[chosen].iloc[0]).to_numpy()), problem)
-
-
-def _warn_without_durations(book: Policies, chosen: np.ndarray, fit: Projection) -> None:
-    unknown = chosen & np.isnan(column(book, "duration", np.nan))
-    if fit.select_years and unknown.any():
-        note(
-            f"{describe_rows(book, unknown)}: no duration or start date, so taken as just selected. If they "
-            "have been in force for longer, their mortality is too low."
-        )

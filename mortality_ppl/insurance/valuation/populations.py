@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from mortality_ppl.data.container.policies import Policies, label_positions, life_numbers, refuse_rows
+from mortality_ppl.data.container.policies import (
+    Policies,
+    label_key,
+    label_positions,
+    life_numbers,
+    refuse_rows,
+)
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.projection.base import Projection
 from mortality_ppl.fitting.projection.together import Together
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option
 
 
 def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
     """For each row, the position of its population among the fit's members."""
     if not isinstance(fit, Together):
-        _warn_if_pooled(book)
+        _check_one(book)
         return np.zeros(len(book), int)
     names = list(fit.members)
     listed = ", ".join(names)
@@ -39,10 +45,11 @@ def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
     return found
 
 
-def _warn_if_pooled(book: Policies) -> None:
-    count = book.table["population"].nunique() if "population" in book.table else 0
-    if count > 1:
-        note(
-            f"{book.source} has {count} populations and the rates have one, so all policies take the same "
-            "rates. For each population's own, use the whole of a joint fit."
+def _check_one(book: Policies) -> None:
+    labels = book.table["population"].unique() if "population" in book.table else ()
+    if (count := len({label_key(label) for label in labels if label})) > 1:
+        problem = (
+            f"{book.source} has {count} populations and the rates have one. For each population's own, give "
+            "the whole of a joint fit. If these rates are meant for all, read the policies with"
         )
+        raise DataError(Note(problem, Option("ignore", ["population"]), "."))

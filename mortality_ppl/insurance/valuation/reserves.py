@@ -31,7 +31,13 @@ def paid_from_reserve(book: Policies, segments: Segments, contracts: np.ndarray)
     own_rate = contracts["lapse_rate"]
     lapsing = np.where(np.isnan(own_rate), segments.uses("lapse"), own_rate > 0)
     unstated = segments.where([assumed.surrender_value is None for assumed in segments.assumed])
-    return saving & lapsing & unstated & np.isnan(column(book, "cash_value", np.nan))
+    return (
+        saving
+        & lapsing
+        & unstated
+        & segments.uses("reserve_share")
+        & np.isnan(column(book, "cash_value", np.nan))
+    )
 
 
 def with_reserves(values: Values, alive: np.ndarray, chosen: np.ndarray) -> Payable:

@@ -60,7 +60,7 @@ def plot_capital(capital: Capital, *, ax: Axes | None = None) -> Axes:
         label="With parameter risk",
     )
     ax.stairs(np.diff(plain.cdf(edges)), edges, color=_GREEN, linewidth=1.5, label="Without")
-    ax.axvline(capital.scr, color=_VERMILION, label=f"{capital.name}: {capital.scr:,.0f}")
+    ax.axvline(capital.value_at_risk, color=_VERMILION, label=f"{capital.name}: {capital.value_at_risk:,.0f}")
     without = capital.scr_without_parameter_risk
     ax.axvline(without, color=_GREEN, linestyle="--", label=f"{capital.name} without: {without:,.0f}")
     return _label(ax, capital, f"Loss of own funds in {capital.year}", "Loss", edges)
