@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -158,8 +158,11 @@ def notes_of(thing: Any) -> tuple[str, ...]:
     if isinstance(attrs := getattr(thing, "attrs", None), Mapping):
         found = attrs.get("notes", ())
         if isinstance(found, str) and found.startswith(('["', "[]")):  # from `MortalityData.to_dataset`
-            found = json.loads(found)
-        return tuple(found) if isinstance(found, list | tuple) else (str(found),)
+            return tuple(json.loads(found))
+        found = tuple(found) if isinstance(found, list | tuple) else (str(found),)
+        if not hasattr(thing, "to_netcdf"):
+            return found
+        return tuple(Note(text, caution=text in attrs.get("cautions", ())) for text in found)
     if isinstance(thing, dict):  # the fits of several populations
         return getattr(thing, "notes", ())
     if not dataclasses.is_dataclass(thing):
@@ -205,6 +208,11 @@ def _attach(result: Any, notes: Iterable[str]) -> Any:
         if gross := getattr(result, "gross", None):
             _attach(gross, found)
     elif found:
-        # xarray's attributes go to NetCDF, which takes plain text only.
-        result.attrs["notes"] = list(map(str, found) if hasattr(result, "to_netcdf") else found)
+        result.attrs |= as_attrs(found) if hasattr(result, "to_netcdf") else {"notes": list(found)}
     return result
+
+
+def as_attrs(notes: Sequence[str]) -> dict[str, list[str]]:
+    """xarray's attributes go to NetCDF, which takes plain text only. So any cautions are listed again."""
+    lists = {"notes": list(map(str, notes)), "cautions": [str(text) for text in notes if is_caution(text)]}
+    return {name: texts for name, texts in lists.items() if texts}
