@@ -16,7 +16,7 @@ import mortality_ppl as mp
 from benchmarks import paper, release, speed
 from benchmarks.evaluator import cpu_seconds
 from benchmarks.page import conclude, table
-from mortality_ppl.fitting.sampling.convergence import scalar_names
+from mortality_ppl.inference.convergence import scalar_names
 
 MODELS = {
     "UK": speed.MODELS["stochastic"],

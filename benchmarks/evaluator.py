@@ -14,7 +14,7 @@ import pytensor
 import mortality_ppl as mp
 from benchmarks import paper, release
 from benchmarks.page import table
-from mortality_ppl.fitting.density.target import Target
+from mortality_ppl.inference.graph_density import Target
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 

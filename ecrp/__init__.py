@@ -1,7 +1,7 @@
 """Extended CreditRisk+: a portfolio in, its exact loss distribution out."""
 
 from ecrp._checks import ApproximationWarning
-from ecrp._compiling.cache import compiled
+from ecrp._compiling import compiled
 from ecrp._grid.giants import giant_losses
 from ecrp.aggregation import aggregate, aggregate_draws, poisson_error
 from ecrp.allocation import Contributions, contributions, sensitivities

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecrp._book.book import Book
+from ecrp._book import Book
 from ecrp._checks import Caution, Tail
 from ecrp._grid.unit import AverageDraw
 from ecrp._solver import Solver

@@ -7,17 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecrp._book.book import Book, Parameters
-from ecrp._book.losses import Losses
+from ecrp._book import Book, Losses, Parameters
 from ecrp._checks import Caution, Events, Floats, Method, one_of, positive
 from ecrp._engines.fourier import Apart, Extent, Fourier
 from ecrp._engines.panjer import Panjer
 from ecrp._grid.giants import Near
-from ecrp._grid.lattice import Compound, Lattice
-from ecrp._grid.moments import Moments
-from ecrp._grid.money_grid import MoneyGrid
-from ecrp._grid.once import lives_to_pick
-from ecrp._grid.piece import Piece
+from ecrp._grid.lattice import Compound, Lattice, lives_to_pick
+from ecrp._grid.piece import Moments, MoneyGrid, Piece
 from ecrp._grid.unit import AverageDraw
 from ecrp._parallel import Runner
 from ecrp.distribution import Distribution

@@ -3,7 +3,7 @@
 from concurrent.futures import Executor
 from dataclasses import replace
 
-from ecrp._book.parsing import parse_between
+from ecrp._book import parse_between
 from ecrp._checks import Events, Method, one_level, warn
 from ecrp._parallel import Runner
 from ecrp._poisson_check import PoissonError, judged, poisson_shift

@@ -13,9 +13,7 @@ from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats, Tail, levels, one_level, one_of, warn, with_notes
 from ecrp._grid.giants import Near
-from ecrp._grid.moments import SOURCES, Moments
-from ecrp._grid.money_grid import LONGER_GRID, MoneyGrid, excess_over
-from ecrp._grid.piece import Piece
+from ecrp._grid.piece import LONGER_GRID, SOURCES, Moments, MoneyGrid, Piece, excess_over
 
 # Above this, the mean beyond the grid stands clear of floating-point error and is found by subtraction.
 MEASURABLE_MASS = 1e-9

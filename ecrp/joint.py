@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from ecrp._book.book import Book, Parameters
+from ecrp._book import Book, Parameters
 from ecrp._checks import Caution, Method, notes_as_attrs, one_of, warn
 from ecrp._engines.fourier import Fourier
 from ecrp._engines.panjer import Panjer

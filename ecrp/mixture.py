@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats, Tail, levels, one_level, one_of, with_notes
 from ecrp._engines.fourier import Fourier
-from ecrp._grid.moments import Moments
-from ecrp._grid.piece import Piece
+from ecrp._grid.piece import Moments, Piece
 from ecrp._parallel import Runner
 from ecrp._solver import Solver
 from ecrp.distribution import Distribution, grid_of, moments_of, near_of

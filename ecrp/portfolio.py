@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecrp._book.book import Book, Parameters, parse_shift
-from ecrp._book.losses import Losses
-from ecrp._book.parsing import fix, parse_scenarios, parse_sign, parse_weights
+from ecrp._book import Book, Losses, Parameters, fix, parse_scenarios, parse_shift, parse_sign, parse_weights
 from ecrp._checks import Events, Floats, non_negative, one_of, positions
 
 

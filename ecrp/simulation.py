@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecrp._book.book import Book
-from ecrp._book.losses import Losses
+from ecrp._book import Book, Losses
 from ecrp._checks import Floats, Integers, finite, refuse
 from ecrp.distribution import MEASURABLE_MASS, Distribution, grid_of
 from ecrp.portfolio import Portfolio, PortfolioDraws, book_of

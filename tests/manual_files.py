@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import mortality_ppl as mp
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.projection.tables import tidy_tables
 
 
 def write_tables(folder, data):

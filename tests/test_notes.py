@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.cli.flags import in_flags
+from mortality_ppl.cli.output import in_flags
 from mortality_ppl.notes import Note, Option, collecting, note, notes_of
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.projection.tables import tidy_tables
 from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -3,7 +3,7 @@ import pytest
 
 import mortality_ppl as mp
 from mortality_ppl.model import simulation
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.projection.tables import tidy_tables
 
 
 def test_population_is_marked_seeded_and_survives_tidy_tables():

@@ -4,21 +4,335 @@
 the lowest intensities and the highest variances over the draws, one bound serves them all.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from ecrp._checks import Floats, Integers
-from ecrp._compiling.cache import compiled
-from ecrp._engines.bernoulli import Correction
-from ecrp._engines.circle import Circle, one_less, shortfall
-from ecrp._grid.lattice import Compound
+from ecrp._compiling import compiled
+from ecrp._grid.lattice import MOST_LARGE, Compound, Once
 from ecrp._grid.piece import Limits, OnGrid, Piece
 from ecrp._grid.reach import TAIL_MASS, check_points, occurring, reach
+
+# --------------------
+# Sums over the sizes of losses at some points z of the unit circle, and the way back to probabilities.
+
+
+def shortfall(sizes: Integers, rates: Floats, period: int) -> np.ndarray:
+    """One factor's x = Σⱼ λ[j] (1 − zʲ) at every frequency."""
+    transform = scipy.fft.rfft(np.bincount(sizes % period, rates, minlength=period))
+    return transform[0].real - transform
+
+
+def one_less(steps: Any, period: int) -> np.ndarray:
+    """1 − exp(−2πi steps / period), with no cancellation near 0."""
+    angle = 2 * np.pi / period * ((steps + period // 2) % period - period // 2)
+    return 2 * np.sin(angle / 2) ** 2 + 1j * np.sin(angle)
+
+
+@dataclass(frozen=True, eq=False)
+class Circle:
+    """z = exp(−2πi frequency / period).
+
+    `table` holds 1 − zʲ for these `sizes`, as (size, frequency), where a product is cheaper than a transform.
+    """
+
+    period: int
+    frequencies: Integers
+    sizes: Integers
+    table: np.ndarray | None
+
+    def turns(self, sizes: Integers) -> np.ndarray:
+        """zʲ as (size, frequency)."""
+        steps = np.outer(sizes % self.period, self.frequencies)
+        if 4 * steps.size > self.period:
+            return self._roots[steps % self.period]
+        return 1 - one_less(steps, self.period)
+
+    @cached_property
+    def _roots(self) -> np.ndarray:
+        return 1 - one_less(np.arange(self.period), self.period)
+
+    def shortfalls(self, sizes: Integers, rates: Floats) -> np.ndarray:
+        """x as (row of ``rates``, frequency)."""
+        if self.table is None:
+            return np.array([shortfall(sizes, row, self.period)[self.frequencies] for row in rates])
+        return (self._over_table(sizes, rates) @ self.table.view(np.float64)).view(complex)
+
+    def transforms(self, sizes: Integers, columns: Any) -> np.ndarray:
+        """Σⱼ column[j] zʲ for each column of a sparse matrix."""
+        rows = columns.T.toarray()
+        return rows.sum(axis=1, keepdims=True) - self.shortfalls(sizes, rows)
+
+    def power_sums(self, sizes: Integers, rows: Floats) -> np.ndarray:
+        """Σⱼ rows[n − 2, j] (zʲ − 1)ⁿ for n from 2."""
+        if self.table is not None:
+            return _power_sums(self.table, np.ascontiguousarray(self._over_table(sizes, rows)))
+        found = []
+        for n, row in enumerate(rows, 2):
+            spread = np.outer(_binomials(n), row).ravel()
+            found.append(-shortfall(np.outer(np.arange(n + 1), sizes).ravel(), spread, self.period))
+        return np.array(found)[:, self.frequencies]
+
+    def against(self, payoff: Floats, first: int) -> np.ndarray:
+        """The w for which Re Σ w G = E[φ(S)], given φ at the period's points from ``first`` units on."""
+        transform = scipy.fft.rfft(np.roll(payoff, first))[self.frequencies]
+        return self._doubling * np.conj(transform) / self.period
+
+    def differences(self, rows: np.ndarray, sizes: Integers, power: int) -> Floats:
+        """Re Σ row × zʲ (zʲ − 1)^power over the frequencies, as (row, size)."""
+        moved = self.inverse(rows / self._doubling) * self.period
+        total = np.zeros((len(rows), len(sizes)))
+        for exponent, coefficient in enumerate(_binomials(power), 1):
+            total += coefficient * moved[:, -exponent * sizes % self.period]
+        return total
+
+    def inverse(self, values: np.ndarray) -> Floats:
+        """The probabilities of 0 to period − 1 units, modulo the period."""
+        spectrum = np.zeros((*values.shape[:-1], self.period // 2 + 1), complex)
+        spectrum[..., self.frequencies] = values
+        return scipy.fft.irfft(spectrum, self.period)
+
+    def quantiles(self, values: np.ndarray, first: int, levels: Floats) -> Integers:
+        """In units, by bisection on the distribution function, with no transform."""
+        return _bisect(self._steps(values), self.frequencies[1:], self.period, first, levels)
+
+    def below(self, values: np.ndarray, first: int, ends: Integers) -> Floats:
+        """P(first ≤ S < end) for each end, by the sum that `_bisect` uses."""
+        waves = (np.conj(self.turns(np.append(first, ends)))[:, 1:] @ self._steps(values)).real
+        return (ends - first + waves[0] - waves[1:]) / self.period
+
+    def _steps(self, values: np.ndarray) -> np.ndarray:
+        return values[1:] * self._summing
+
+    @cached_property
+    def _summing(self) -> np.ndarray:
+        return self._doubling[1:] / np.conj(one_less(self.frequencies[1:], self.period))
+
+    def cdf_error(self, errors: Floats) -> float:
+        """The most that errors of these sizes in the transform can move the distribution function."""
+        return float(errors[1:] @ self._reach)
+
+    @cached_property
+    def _reach(self) -> Floats:
+        return 1 / (self.period * np.sin(np.pi * self.frequencies[1:] / self.period))
+
+    @cached_property
+    def _doubling(self) -> Floats:
+        """Each frequency stands for its mirror image too, unless it is its own."""
+        return np.where(2 * self.frequencies % self.period == 0, 1.0, 2.0)
+
+    def _over_table(self, sizes: Integers, rows: Floats) -> Floats:
+        if len(sizes) == len(self.sizes):
+            return rows
+        spread = np.zeros((len(rows), len(self.sizes)))
+        spread[:, np.searchsorted(self.sizes, sizes)] = rows
+        return spread
+
+
+def _binomials(n: int) -> list[int]:
+    """The coefficients of (z − 1)ⁿ."""
+    return [(-1) ** (n - b) * math.comb(n, b) for b in range(n + 1)]
+
+
+@compiled
+def _power_sums(table: np.ndarray, rows: Floats) -> np.ndarray:
+    width = table.shape[1]
+    real = np.zeros((len(rows), width))
+    imaginary = np.zeros((len(rows), width))
+    # zʲ − 1, and its running power.
+    base_re = np.empty(width)
+    base_im = np.empty(width)
+    power_re = np.empty(width)
+    power_im = np.empty(width)
+    for j in range(len(table)):
+        if rows[0, j] == 0:
+            continue
+        for i in range(width):
+            base_re[i] = power_re[i] = -table[j, i].real
+            base_im[i] = power_im[i] = -table[j, i].imag
+        for n in range(len(rows)):
+            weight = rows[n, j]
+            for i in range(width):
+                next_re = power_re[i] * base_re[i] - power_im[i] * base_im[i]
+                next_im = power_re[i] * base_im[i] + power_im[i] * base_re[i]
+                power_re[i] = next_re
+                power_im[i] = next_im
+                real[n, i] += weight * next_re
+                imaginary[n, i] += weight * next_im
+    return real + 1j * imaginary
+
+
+@compiled
+def _bisect(steps: np.ndarray, frequencies: Integers, period: int, first: int, levels: Floats) -> Integers:
+    """P(first ≤ S < s) = (s − first + Re Σ steps (z⁻ᶠⁱʳˢᵗ − z⁻ˢ)) / period."""
+
+    def wave(s: int) -> float:
+        total = 0.0
+        for i in range(len(steps)):
+            angle = 2 * math.pi / period * (s % period * frequencies[i] % period)
+            total += steps[i].real * math.cos(angle) - steps[i].imag * math.sin(angle)
+        return total
+
+    start = wave(first)
+    found = np.empty(len(levels), np.int64)
+    for k in range(len(levels)):
+        low = first
+        high = first + period
+        while high - low > 1:
+            middle = (low + high) // 2
+            if middle - first + start - wave(middle) >= levels[k] * period:
+                high = middle
+            else:
+                low = middle
+        found[k] = low
+    return found
+
+
+# --------------------
+# One event a life: the correction that turns the Poisson generating function into the Bernoulli one.
+#
+# Given the factors, a life with probability p(Λ) and loss transform f has 1 + u, with u = p (f − 1), where a
+# Poisson life has exp(u). So
+#
+#     G_Bernoulli = G_Poisson × E*[Π (1 + u) exp(−u)],
+#
+# where under E* factor k is still a gamma variable, multiplied by μₖ = 1/(1 + σₖ² xₖ). The product is 1 to
+# first order, so it varies slowly with the factors. One gamma variable T stands for them all in it, and a few
+# Gauss nodes integrate over that. Large or likely losses are *picked*, and enter the product as they are. For
+# the others its logarithm is the series −Σu²/2 + Σu³/3 − …, whose sums need one row over the sizes each.
+
+_BLOCK_CELLS = 500_000
+
+
+def gauss_nodes(spread: float) -> tuple[Floats, Floats]:
+    """Nodes and weights for the gamma variable with mean 1 and this variance, by Golub and Welsch."""
+    if spread < 1e-12:
+        return np.ones(1), np.ones(1)
+    n = np.arange(2 if spread < 0.01 else 4)
+    lower = np.diag(1 + 2 * n * spread) + np.diag(np.sqrt(n * spread * (1 + (n - 1) * spread))[1:], -1)
+    nodes, vectors = np.linalg.eigh(lower)
+    return nodes, vectors[0] ** 2
+
+
+class Correction:
+    """The Bernoulli transform of one scenario, at the frequencies of a `Circle`."""
+
+    def __init__(self, once: Once, circle: Circle, log_poisson: np.ndarray, tilts: np.ndarray) -> None:
+        self.once = once
+        self.circle = circle
+        self.tilts = tilts
+        self.nodes, chances = gauss_nodes(once.spread)
+        self.tilt = once.weights @ tilts
+        fixed = len(once.sizes)
+        self.laws = None if once.pmf is None else circle.transforms(once.sizes, once.pmf) - 1
+        n = np.arange(2, len(once.sums) + 1)[:, None]
+        terms = circle.power_sums(once.sizes, once.sums[1:, :fixed])
+        if self.laws is not None:
+            terms += np.array([row @ self.laws**k for k, row in enumerate(once.sums[1:, fixed:], 2)])
+        self.terms = terms * np.cumprod(np.tile(-self.tilt, (len(n) + 1, 1)), axis=0)[1:] / -n
+        logs = log_poisson + (self.nodes**n).T @ self.terms
+        product = np.ones_like(logs)
+        for part, u, _ in self._picked():
+            number = once.picked.number[part]
+            # A few single lives need no logarithm, as their product can neither overflow nor vanish.
+            single = (number == 1) & (len(once.picked.life) <= 2 * MOST_LARGE)
+            total = number @ u
+            for row, exact, node in zip(logs, product, self.nodes, strict=True):
+                factors = 1 + node * u
+                exact *= _off_zero(factors[single]).prod(axis=0)
+                row -= node * total
+                if not single.all():
+                    row += number[~single] @ np.log(_off_zero(factors[~single]))
+        # No transform exceeds 1, but a series that is far outside its range can.
+        highest = 2.0 - np.log(np.maximum(np.abs(product), 1e-200))
+        self.by_node = chances[:, None] * product * np.exp(np.minimum(logs.real, highest) + 1j * logs.imag)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.by_node.sum(axis=0)
+
+    def error(self) -> float:
+        """An estimate of the largest error of the distribution function: twice what the next terms add."""
+        last = np.abs(self.terms[-1]) * self.nodes[-1] ** (len(self.terms) + 1)
+        before = np.abs(self.terms[-2])
+        of_series = last * np.minimum(last / np.maximum(before, 1e-300), 1)
+        of_one_variable = np.abs(self.terms[0]) * (self.once.scatter @ np.abs(self.tilts - self.tilt) ** 2)
+        of_transform = np.abs(self.values) * (of_series + of_one_variable)
+        return 2 * self.circle.cdf_error(of_transform) + self.once.capped
+
+    def parts(self, payoff: np.ndarray) -> tuple[Floats, Floats, Floats]:
+        """E[L φ(S)] in units, for the φ whose `Circle.against` is ``payoff``.
+
+        A life in the series has Σₖ mₖ first[kind, k] + Σₙ qⁿ⁺² later[kind, n]. The third result is for the
+        picked lives. Each life's own term is taken out of the transform by 1/(1 + u) = 1 − u + u² − …
+        """
+        once = self.once
+        weighted = self.by_node * self.nodes[:, None] * payoff
+        first = self._by_kind(weighted.sum(axis=0) * self.tilts, 0)
+        later = [
+            self._by_kind(((-self.nodes) ** n @ weighted * self.tilt ** (n + 1))[None], n)[:, 0]
+            for n in range(1, len(once.sums))
+        ]
+        own = np.zeros(len(once.picked.life))
+        for part, u, lost in self._picked(with_losses=True):
+            for row, node in zip(weighted, self.nodes, strict=True):
+                own[part] += once.picked.number[part] * (lost / _off_zero(1 + node * u) @ row).real
+        return first, np.transpose(later), own
+
+    def _by_kind(self, rows: np.ndarray, power: int) -> Floats:
+        """Σ over the frequencies of row × E[Y z^Y] × (f − 1)^power, as (kind, row)."""
+        once = self.once
+        found = once.sizes[:, None] * self.circle.differences(rows, once.sizes, power).T
+        if self.laws is None:
+            return found
+        of_laws = self.circle.transforms(once.sizes, once.moment) * self.laws**power @ rows.T
+        return np.vstack([found, of_laws.real])
+
+    def _picked(self, with_losses: bool = False) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For a block of the picked lives: u at T = 1, and Σ p E[Y z^Y], as (life, frequency)."""
+        once = self.once
+        picked = self.once.picked
+        step = max(1, _BLOCK_CELLS // len(self.tilt))
+        columns = picked.below.shape[1]
+        for start in range(0, len(picked.life), step):
+            part = slice(start, start + step)
+            by_cause = once.loadings @ self.tilts
+            u: Any = 0.0
+            lost: Any = 0.0
+            for column in range(columns):
+                causes = slice(None) if columns == 1 else slice(column, column + 1)
+                p = once.picked_rates[part, causes] @ by_cause[causes]
+                below = picked.below[part, column]
+                up = picked.up[part, column]
+                law = picked.law[part, column]
+                lower = self.circle.turns(below)
+                step_up = up[:, None] * self.circle.turns(np.ones(1, np.int64))
+                f = lower * (1 - up[:, None] + step_up)
+                if self.laws is not None:
+                    f[law >= 0] = 1 + self.laws[law[law >= 0]]
+                u = u + p * (f * picked.present[part, None] - 1)
+                if with_losses:
+                    sized = below[:, None] * f + lower * step_up
+                    if self.laws is not None:
+                        sized[law >= 0] = self.circle.transforms(once.sizes, once.moment)[law[law >= 0]]
+                    lost = lost + p * sized
+            yield part, u, lost
+
+
+def _off_zero(x: np.ndarray) -> np.ndarray:
+    return np.where(x == 0, 1e-100, x)
+
+
+# --------------------
+# The generating function G = Πₖ (1 + σₖ² xₖ)^(−1/σₖ²), with xₖ = Σⱼ λₖ[j] (1 − zʲ), on the unit circle.
 
 NEGLIGIBLE = 1e-17
 # A bound on the absolute error of the distribution function, which rounding in the transform causes.
@@ -84,7 +398,7 @@ class Extent(NamedTuple):
     sizes: Integers
 
     @classmethod
-    def of(cls, draws: list[list[Compound]]) -> "Extent":
+    def of(cls, draws: list[list[Compound]]) -> Extent:
         ends = [(min(reach(c, -1) for c in each), max(reach(c) for c in each)) for each in draws]
         compounds = [compound for each in draws for compound in each]
         return cls(ends, reduce(_lower, map(_damping, compounds)), _union([c.sizes for c in compounds]))
@@ -99,7 +413,7 @@ class Fourier:
     last: int | None
 
     @classmethod
-    def plan(cls, extents: list[Extent], moves: Floats, unit: float, last: int | None) -> "Fourier | Apart":
+    def plan(cls, extents: list[Extent], moves: Floats, unit: float, last: int | None) -> Fourier | Apart:
         """Find a period that holds every draw once it is moved, and the frequencies that matter."""
         floor = reduce(_lower, (e.floor for e in extents))
         sizes = _union([e.sizes for e in extents])
@@ -112,14 +426,14 @@ class Fourier:
         return cls._pruned(floor, sizes, firsts, points, last)
 
     @classmethod
-    def on_grid(cls, compounds: list[Compound], first: int, points: int) -> "Fourier":
+    def on_grid(cls, compounds: list[Compound], first: int, points: int) -> Fourier:
         """For one draw whose grid is known."""
         return cls._pruned(reduce(_lower, compounds), compounds[0].sizes, np.array([first]), points, None)
 
     @classmethod
     def _pruned(
         cls, floor: Compound, sizes: Integers, firsts: Integers, points: int, last: int | None
-    ) -> "Fourier":
+    ) -> Fourier:
         period = scipy.fft.next_fast_len(points, real=True)
         bound = np.zeros(period // 2 + 1)
         for rates, variance in zip(floor.rates, np.maximum(floor.variances, 1e-100), strict=True):

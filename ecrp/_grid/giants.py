@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats, Integers, Tail, non_negative
-from ecrp._grid.money_grid import MoneyGrid, excess_over, lowered
+from ecrp._grid.piece import MoneyGrid, excess_over, lowered
 
 MOST_GIANTS = 10
 RATIO = 10

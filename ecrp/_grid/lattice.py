@@ -1,25 +1,293 @@
 """Losses rounded to whole units and reduced to intensities by factor and size, which engines take."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import gammaincc
 
-from ecrp._book.book import Book, Parameters
-from ecrp._book.losses import Losses
-from ecrp._checks import Floats, Integers
-from ecrp._grid.entries import (
-    Entries,
-    Rounder,
-    count_matrix,
-    count_sizes,
-    index_sizes,
-    picked_lives,
-)
-from ecrp._grid.moments import Moments
-from ecrp._grid.once import Once, Picked, limits_by_cell, limits_of, orders, overshoot
+from ecrp._book import Book, Losses, Parameters
+from ecrp._checks import Floats, Integers, refuse
+from ecrp._compiling import compiled
+from ecrp._grid.piece import Limits, Moments
+from ecrp.laws import MAX_SIZES, Rounded, collect, split
+
+# --------------------
+# One event a life: which lives the Bernoulli correction takes one by one, and what it needs of the rest.
+
+# A life is picked if its probability in a bad year is above the first, or above the second with a large loss.
+_LIKELY = 0.35
+_NOTABLE = 0.02
+MOST_LARGE = 16
+
+
+class Picked(NamedTuple):
+    """Lives that are taken one by one. The loss of each (life, column) is ``below`` + 1 with probability
+    ``up``, or has the ``law`` at that position. One that is not ``present`` is known not to have its event.
+    """
+
+    life: Integers
+    cell: Integers
+    number: Floats
+    present: np.ndarray
+    below: Integers
+    up: Floats
+    law: Integers
+
+
+class Once(NamedTuple):
+    """What the correction needs of one scenario of one draw.
+
+    ``sums[n − 1, kind]`` is Σ qⁿ over the lives in the series; the last kinds are the columns of ``pmf``.
+    ``weights`` and ``scatter`` are the mean and the variance of the lives' weights on each factor, ``spread``
+    is T's variance, and ``capped`` the error of letting a probability pass 1. ``unsure`` is the mean of 1 − q
+    over the events of each size.
+    """
+
+    sizes: Integers
+    sums: Floats
+    pmf: Any
+    moment: Any
+    weights: Floats
+    scatter: Floats
+    spread: float
+    capped: float
+    picked: Picked
+    picked_rates: Floats
+    loadings: Floats
+    unsure: Floats
+    limits: Limits
+
+
+def lives_to_pick(book: Book, sizes: Floats) -> Integers:
+    """From the ``sizes`` of the lives' losses. Losses that differ by cause have no series."""
+    parameters = book.parameters
+    if book.groups:
+        raise ValueError("events='bernoulli' takes no risk groups: give a group one life of its own instead")
+    intensity = parameters.intensity
+    intensity = intensity[0] if len(intensity) == 1 else intensity
+    refuse("intensity", intensity, intensity > 1, "with events='bernoulli' it is a probability")
+    if book.losses(0).by_cause:
+        return np.flatnonzero(book.count)
+    average = parameters.average()
+    by_factor = average.by_cause(0) @ parameters.loadings.max(axis=0)
+    in_bad_year = by_factor.sum(axis=1) + 2 * np.sqrt(by_factor**2 @ average.variances[0])
+    q = in_bad_year[book.cell] * (book.count > 0)
+    large = np.flatnonzero((q > _NOTABLE) & (sizes**2 > (book.count * q) @ sizes**2 / 4))
+    large = large[np.argsort(-(q * sizes**2)[large])[:MOST_LARGE]]
+    return np.union1d(large, np.flatnonzero((q > _LIKELY) & (sizes != 0)))
+
+
+def limits_by_cell(book: Book, losses: Losses, unit: float) -> Floats:
+    """The lowest and the highest total of each cell's lives, in units, as (2, cell)."""
+    lives = np.ceil(book.count)
+    ends = np.where(lives > 0, losses.limits, 0.0) * lives
+    return np.array([np.bincount(book.cell, end, book.cells) for end in ends]) / unit
+
+
+def limits_of(by_cell: Floats, q: Floats) -> Limits:
+    """Of the cells that can have events. A limit that misses a grid point by a rounding error is at it."""
+    ends = by_cell[:, q > 0].sum(axis=1)
+    return Limits(*np.where(np.isclose(ends, np.rint(ends), rtol=1e-12), np.rint(ends), ends).tolist())
+
+
+def orders(highest: float) -> int:
+    """The terms of the series, for probabilities up to ``highest``."""
+    if highest < 0.01:
+        return 3
+    return 4 if highest < 0.05 else 6
+
+
+def overshoot(q: Floats, spread: Floats, lives: Floats) -> float:
+    """The chance of an outcome that a probability above 1 changes; each is gamma with mean q."""
+    risky = (q > 0) & (spread > 0) & (lives > 0) & (q * (1 + 10 * np.sqrt(spread) + 20 * spread) > 1)
+    if not risky.any():
+        return 0.0
+    shape = 1 / spread[risky]
+    limit = 1 / (q * spread)[risky]
+    passing = gammaincc(shape, limit)
+    mean_excess = q[risky] * gammaincc(shape + 1, limit) - passing
+    return float(min(passing.max(), lives[risky] @ mean_excess))
+
+
+# --------------------
+# A book's losses, life by life, as whole units: what a `Lattice` is counted from.
+
+
+class Entries(NamedTuple):
+    """Each event of `cell` gives `share` losses of this `kind`, which belong to `life`."""
+
+    life: Integers
+    cell: Integers
+    kind: Integers
+    share: Floats
+
+    def followed_by(self, *others: "Entries") -> "Entries":
+        return Entries._make(np.concatenate(field) for field in zip(self, *others, strict=True))
+
+
+class RandomKind(NamedTuple):
+    """A random kind of loss: P(event's loss = size), and E[own loss; event's loss = size], in units."""
+
+    sizes: Integers
+    pmf: Floats
+    moment: Floats
+
+
+def picked_lives(book: Book, losses: Losses, unit: float) -> Picked | None:
+    if book.picked is None:
+        return None
+    absent = np.zeros(len(book.count)) if book.absent is None else book.absent
+    life = book.picked if book.absent is None else np.union1d(book.picked, np.flatnonzero(absent))
+    below, up = split(losses.sign * losses.amounts[life] / unit)
+    law = np.full(below.shape, -1) if losses.law is None else losses.law[life]
+    return Picked(
+        life=life,
+        cell=book.cell[life],
+        number=book.count[life] + absent[life],
+        present=absent[life] == 0,
+        below=below,
+        up=up,
+        law=law,
+    )
+
+
+@compiled
+def count_sizes(
+    amounts: Floats, scale: float, cell: Integers, count: Floats, cells: int
+) -> tuple[int, Floats, Floats]:
+    """The lowest size, the counts (size, cell), and Σ f (1 − f) by cell. No counts if there would be many."""
+    low = high = 0.0
+    for i in range(len(amounts)):
+        if count[i]:
+            low = min(low, amounts[i] * scale)
+            high = max(high, amounts[i] * scale)
+    added = np.zeros(cells)
+    first = np.floor(low) - 1
+    if (high - first + 2) * cells > max(16 * len(amounts), 200_000):
+        return 0, np.zeros((0, cells)), added
+    counts = np.zeros((int(high - first) + 3, cells))
+    for i in range(len(amounts)):
+        if count[i]:
+            units = amounts[i] * scale
+            nearest = np.rint(units)
+            units = nearest if abs(units - nearest) <= 1e-14 * abs(nearest) else units  # as `split` does
+            below = np.floor(units)
+            up = units - below
+            row = int(below - first)
+            counts[row, cell[i]] += count[i] * (1 - up)
+            counts[row + 1, cell[i]] += count[i] * up
+            added[cell[i]] += count[i] * up * (1 - up)
+    return int(first), counts, added
+
+
+def _random_kind(sizes: Integers, pmf: Floats) -> RandomKind:
+    return RandomKind(sizes, pmf, sizes * pmf)
+
+
+class Column(NamedTuple):
+    """The `fixed` entries have sizes for kinds. `added` is the variance that rounding adds, by cell."""
+
+    fixed: Entries
+    random: Entries
+    added: Floats
+
+
+class Rounder:
+    """Rounds a book's losses to a unit. `kinds` are the laws, and then the members of the risk groups."""
+
+    def __init__(self, book: Book, losses: Losses, unit: float) -> None:
+        self.book = book
+        self.losses = losses
+        self.unit = unit
+        self.laws: list[Rounded] = [law.round(unit) for law in losses.laws]
+        self.kinds = [_random_kind(losses.sign * law.sizes, law.masses) for law in self.laws]
+
+    def column(self, column: int) -> Column:
+        """It adds the kinds of this column's risk groups to `kinds`."""
+        book = self.book
+        present = 1 if book.absent is None else book.absent == 0
+        amounts = self.losses.amounts[:, column] * present
+        below, up = split(self.losses.sign * amounts / self.unit)
+        law = np.full(len(below), -1) if self.losses.law is None else self.losses.law[:, column]
+
+        count = book.count * (law < 0)
+        fixed = Entries(np.arange(len(below)), book.cell, below, count * (1 - up))
+        extra = np.flatnonzero(up)
+        if len(extra):
+            upper = Entries(extra, book.cell[extra], below[extra] + 1, count[extra] * up[extra])
+            fixed = fixed.followed_by(upper)
+        added_by_law = np.array([*(rounded.added for rounded in self.laws), 0.0])
+        added_by_life = self.unit**2 * up * (1 - up) + added_by_law[law]
+        added = np.bincount(book.cell, book.count * added_by_life, minlength=book.cells).astype(float)
+
+        def own_loss(life: int) -> RandomKind:
+            if law[life] >= 0:
+                return self.kinds[law[life]]
+            return _random_kind(below[life] + np.arange(2), np.array([1 - up[life], up[life]]))
+
+        with_law = np.flatnonzero(law >= 0)
+        random = [Entries(with_law, book.cell[with_law], law[with_law], book.count[with_law])]
+        for cell, members in book.group_cells:
+            kinds = len(self.kinds) + np.arange(len(members))
+            random.append(Entries(members, np.full(len(members), cell), kinds, book.count[members]))
+            self.kinds += _together([own_loss(life) for life in members])
+            added[cell] = added_by_life[members].sum()
+        return Column(fixed, Entries.followed_by(*random), added)
+
+    def by_cell(self, by_law: list[float]) -> Floats:
+        """The sum of a value for each law over each cell's lives: (cell, column)."""
+        book = self.book
+        by_life = np.transpose(self.losses.of_laws(by_law))
+        return np.column_stack(
+            [np.bincount(book.cell, book.count * column, book.cells) for column in by_life]
+        )
+
+
+def _together(members: list[RandomKind]) -> list[RandomKind]:
+    """A kind for each member. Each carries an equal part of the event's probability, and its own moment."""
+
+    def add(a: RandomKind, b: RandomKind) -> RandomKind:
+        if len(a.sizes) * len(b.sizes) > 25 * MAX_SIZES:
+            raise ValueError("a risk group's losses have too many outcomes: raise the unit")
+        sums = np.add.outer(a.sizes, b.sizes)
+        pmf = np.outer(a.pmf, b.pmf)
+        possible = pmf > 0
+        sizes, total = collect(sums[possible], pmf[possible])
+        _, moment = collect(sums[possible], np.outer(a.moment, b.pmf)[possible])
+        return RandomKind(sizes, total, moment)
+
+    nothing = RandomKind(np.zeros(1, np.int64), np.ones(1), np.zeros(1))
+    kinds = [reduce(add, [*members[:i], *members[i + 1 :], nothing], own) for i, own in enumerate(members)]
+    return [kind._replace(pmf=kind.pmf / len(members)) for kind in kinds]
+
+
+def index_sizes(arrays: list[Integers]) -> tuple[Integers, list[Integers]]:
+    """The distinct sizes in order, and each array as positions among them."""
+    flat = np.concatenate(arrays)
+    low = flat.min(initial=0)
+    if flat.max(initial=0) - low < 4 * len(flat):  # counting is far faster than sorting
+        present = np.bincount(flat - low) > 0
+        sizes = low + np.flatnonzero(present)
+        rows = (np.cumsum(present) - 1)[flat - low]
+    else:
+        sizes, rows = np.unique(flat, return_inverse=True)
+    return sizes, np.split(rows, np.cumsum([len(array) for array in arrays])[:-1])
+
+
+def count_matrix(entries: Entries, shape: tuple[int, int]) -> Any:
+    """The matrix (kind, cell), dense unless it is mostly empty."""
+    kinds, cells = shape
+    if kinds * cells > 8 * len(entries.kind):
+        return sparse.csr_array((entries.share, (entries.kind, entries.cell)), shape)
+    flat = np.bincount(entries.kind * cells + entries.cell, entries.share, minlength=kinds * cells)
+    return flat.reshape(shape).astype(float, copy=False)
+
+
+# --------------------
+# Losses rounded to whole units and reduced to intensities by factor and size, which engines take.
 
 
 class Compound(NamedTuple):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ecrp._checks import Floats
-from ecrp._compiling.cache import compiled
+from ecrp._compiling import compiled
 from ecrp._grid.lattice import Compound
 
 TAIL_MASS = 1e-14

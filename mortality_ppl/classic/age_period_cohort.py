@@ -9,13 +9,21 @@ from typing import ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.classic.base import SERIES, ClassicFit, check_jump_off, series_name, series_of, verdict
+from mortality_ppl.classic.base import (
+    SERIES,
+    ClassicFit,
+    Walk,
+    check_jump_off,
+    cohort_process,
+    covariance_root,
+    series_name,
+    series_of,
+    verdict,
+)
 from mortality_ppl.classic.predictor import FORMS, Parameters, Regression, age_shapes
-from mortality_ppl.classic.walks import Walk, cohort_process, covariance_root
-from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.mortality import age_groups
+from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.randomness import choose_seed
+from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.noise import Ahead, Noise, Stream
 from mortality_ppl.notes import Note, keeps_notes, note

@@ -1,23 +1,158 @@
-"""What the classic models share: one series for each sex and cause, estimated by itself."""
+"""What the classic models share: one series for each sex and cause, its time series and its verdict."""
 
 from __future__ import annotations
 
 import os
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.classic.plausibility import YEARS_AHEAD, absurdity
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.unusual import shock_notes
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.outliers import shock_notes
+from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.errors import DataError
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.fitting.storage import saving
 from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.storage import netcdf
+
+# --------------------
+# Whether the rates of a classic fit could be real ones. A likelihood at its maximum does not say so.
+#
+# Each sex, cause and age is held against the range of its own observed rates. That range is wide where
+# deaths are few or the past was rough, so noise raises no alarm.
+
+YEARS_AHEAD = np.array([1, 2, 5, 10, 20, 30])
+# How many times a rate may lie outside the observed range. The factors compound after a decade.
+_CENTRE_FACTOR = 5.0
+_BAND_FACTOR = 200.0
+_DECADE = 10
+_STANDARD_ERRORS = 4  # a handful of deaths allows a rate far below the observed one
+_LOWEST_RATE = 1e-20  # where there are no deaths to go by
+
+
+class Absurdity(NamedTuple):
+    """The worst rate: what it is, its positions in the data, and its year."""
+
+    what: str
+    sex: int
+    cause: int
+    age: int
+    year: int
+    log_rate: float
+
+
+def absurdity(data: MortalityData, fitted: np.ndarray, forecast: np.ndarray) -> Absurdity | None:
+    """From log rates: ``fitted`` (sex, cause, year, age), and draws of the same in the `YEARS_AHEAD`."""
+    years = data.deaths["year"].values
+    later = years[-1] + YEARS_AHEAD
+    decades = np.maximum(YEARS_AHEAD / _DECADE, 1)[:, None]
+    lowest, highest = _observed_range(data)
+    lower, median, upper = np.quantile(forecast, [0.05, 0.5, 0.95], axis=0)
+    span = _years_of_data(data)
+    checks = [
+        ("fitted rate", fitted[:, :, span], years[span], np.log(_CENTRE_FACTOR)),
+        ("median forecast", median, later, np.log(_CENTRE_FACTOR) * decades),
+        ("upper end of the 90% band", upper, later, np.log(_BAND_FACTOR) * decades),
+        ("lower end of the 90% band", lower, later, np.log(_BAND_FACTOR) * decades),
+    ]
+    for what, log_rates, labels, allowed in checks:
+        excess = np.maximum(lowest - log_rates, log_rates - highest) / allowed
+        excess = np.where(np.isfinite(log_rates), excess, np.inf)
+        if excess.max() > 1:
+            sex, cause, year, age = map(int, np.unravel_index(excess.argmax(), excess.shape))
+            return Absurdity(what, sex, cause, age, int(labels[year]), log_rates[sex, cause, year, age])
+    return None
+
+
+def _years_of_data(data: MortalityData) -> slice:
+    """From the first to the last. A group's years can reach far beyond those of one of its populations."""
+    if not has_counts(data):
+        return slice(None)
+    seen = np.flatnonzero(data.observed.any(("sex", "age", "cause")))
+    return slice(seen[0], seen[-1] + 1)
+
+
+def _observed_range(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest log rate that the data show or allow: (sex, cause, 1, age)."""
+    if not has_counts(data):
+        return np.log([_LOWEST_RATE]), np.zeros(1)
+    deaths = data.deaths.values
+    exposure = data.exposure.values[..., None]
+    counted = np.maximum(deaths, 0.5)
+    crude = counted / exposure
+    lowest = np.fmin.reduce(crude * np.exp(-_STANDARD_ERRORS / np.sqrt(counted)), axis=0)
+    lowest = np.where(np.nansum(deaths, axis=0) > 0, lowest, _LOWEST_RATE)
+    highest = np.nan_to_num(np.fmax.reduce(crude, axis=0), nan=1.0)
+    return np.log(lowest).mT[:, :, None], np.log(highest).mT[:, :, None]
+
+
+# --------------------
+# The time series that carry the period and cohort indices into the future.
+#
+# Innovations are correlated between all indices, sexes and causes, as those of the past were.
+
+
+class Walk(NamedTuple):
+    """A multivariate random walk with drift over ``span`` years. Its steps are drift + ``root`` z."""
+
+    drift: np.ndarray
+    root: np.ndarray
+    span: int
+
+    @classmethod
+    def of(cls, index: np.ndarray, seen: np.ndarray) -> Walk:
+        """From indices (series, year). A step over years that were not ``seen`` has as many variances."""
+        at = np.flatnonzero(seen)
+        gaps, steps = np.diff(at), np.diff(index[:, at])
+        drift = steps.sum(axis=1) / gaps.sum()
+        surprises = (steps - drift[:, None] * gaps) / np.sqrt(gaps)
+        return cls(drift, covariance_root(surprises, len(gaps) - 1), int(gaps.sum()))
+
+    @property
+    def step_sd(self) -> np.ndarray:
+        return np.linalg.norm(self.root, axis=1)
+
+    def drift_errors(self, rng: np.random.Generator, draws: int) -> np.ndarray:
+        """(draw, series)."""
+        return rng.standard_normal((draws, len(self.drift))) @ self.root.T / np.sqrt(self.span)
+
+
+def covariance_root(surprises: np.ndarray, freedom: int) -> np.ndarray:
+    """The symmetric root of the covariance of (series, time), which may have more series than times."""
+    axes, sizes, _ = np.linalg.svd(surprises / np.sqrt(max(freedom, 1)), full_matrices=False)
+    return (axes * sizes) @ axes.T
+
+
+def cohort_process(
+    gamma: np.ndarray, integrated: bool, rng: np.random.Generator, draws: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws (draw, 3) of c, p₁ and p₂ in γ = c + p₁ γ₋₁ + p₂ γ₋₂ + ε, and the past ε, by least squares.
+
+    ``integrated`` is an ARIMA(1, 1, 0) with drift, and otherwise it is an AR(2) with a mean.
+    """
+    values, lags = (np.diff(gamma), 1) if integrated else (gamma, 2)
+    before = [values[lags - lag : -lag] for lag in range(1, lags + 1)]
+    design, target = np.column_stack([np.ones(len(values) - lags), *before]), values[lags:]
+    inverse = np.linalg.pinv(design)
+    best = inverse @ target
+    surprises = target - design @ best
+    spread = np.sqrt(surprises @ surprises / max(len(target) - len(best), 1))
+    drawn = best + spread * rng.standard_normal((draws, len(target))) @ inverse.T
+    # An explosive draw is shrunk until its largest root is 0.98.
+    first, second = drawn[:, 1], drawn[:, 2] if lags == 2 else np.zeros(draws)
+    gap = np.emath.sqrt(first**2 + 4 * second)
+    shrink = 0.98 / np.maximum(np.maximum(np.abs(first + gap), np.abs(first - gap)) / 2, 0.98)
+    first, second = first * shrink, second * shrink**2
+    slopes = (1 + first, -first) if integrated else (first, second)
+    return np.column_stack([drawn[:, 0], *slopes]), surprises
+
+
+# --------------------
+# What the classic models share: one series for each sex and cause, estimated by itself.
 
 HORIZON = 200
 SERIES = ("sex", "cause")
@@ -68,7 +203,7 @@ class ClassicFit(Projection):
 
     def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
-        saving.save(self, path, data, force)
+        netcdf.save(self, path, data, force)
 
     @abstractmethod
     def _log_rates(self, years: np.ndarray) -> np.ndarray:

@@ -12,18 +12,18 @@ from mortality_ppl.classic.base import (
     HORIZON,
     SERIES,
     ClassicFit,
+    Walk,
     check_jump_off,
     series_name,
     series_of,
     verdict,
 )
-from mortality_ppl.classic.bilinear import least_squares, maximum_likelihood, normalised, sparse_ages
-from mortality_ppl.classic.walks import Walk
-from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.data import MortalityData
+from mortality_ppl.classic.predictor import least_squares, maximum_likelihood, normalised, sparse_ages
+from mortality_ppl.common.randomness import choose_seed
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.errors import DataError
-from mortality_ppl.fitting.projection.base import with_draws_of
 from mortality_ppl.notes import Note, Option, keeps_notes, note
+from mortality_ppl.projection.base import with_draws_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar, Literal, NoReturn
+from typing import Any, ClassVar, Literal, NamedTuple, NoReturn
 
 import numpy as np
 import xarray as xr
@@ -23,17 +23,242 @@ from mortality_ppl.classic.base import (
     series_of,
     verdict,
 )
-from mortality_ppl.classic.bilinear import FEWEST_DEATHS
-from mortality_ppl.classic.common_factor import FEWEST_A_YEAR, common_term, own_term
-from mortality_ppl.classic.group_walks import HIGHEST_SLOPE, POPULATION, futures
-from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.populations import on_one_grid, pooled
-from mortality_ppl.data.unusual import shock_notes
+from mortality_ppl.classic.predictor import FEWEST_DEATHS, least_squares, maximum_likelihood, sparse_ages
+from mortality_ppl.common.randomness import choose_seed
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.outliers import shock_notes
+from mortality_ppl.data.populations import on_one_grid, pooled
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.fitting.projection.verdict import Convergence
 from mortality_ppl.notes import Note, apart, keeps_notes, note
+
+# --------------------
+# Li and Lee's two steps of estimation, for one sex and cause. Counts are 0 where they are masked.
+
+_PRIOR_DEATHS = 10  # the weight of the group's age pattern in the level of a sparse age
+FEWEST_A_YEAR = 5  # deaths at an age that takes part in a population's own term
+_FEWEST_PAIRS = 4  # of successive years, for an AR(1)
+
+
+class Common(NamedTuple):
+    """a (population, age), B (age) and K (year). ``sparse`` (population, age) marks borrowed levels."""
+
+    a: np.ndarray
+    b: np.ndarray
+    kappa: np.ndarray
+    sparse: np.ndarray
+    settled: bool
+
+    @property
+    def log_rates(self) -> np.ndarray:
+        """(population, year, age)."""
+        return self.a[:, None] + np.outer(self.kappa, self.b)
+
+
+class Own(NamedTuple):
+    """One population's change of level (age), b (age) and κ (year). κ is NaN where it has no estimate."""
+
+    a: np.ndarray
+    b: np.ndarray
+    kappa: np.ndarray
+    settled: bool = True
+
+
+def common_term(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray) -> Common:
+    """aᵢ(x) + B(x) K(t), from (population, year, age).
+
+    With a level for each population, K does not jump where one's data start or end.
+    """
+    seen = exposure.any(axis=(0, 2))
+    used = ~sparse_ages(deaths.sum(axis=0))
+    b = np.zeros(len(ages))
+    kappa = np.zeros(len(seen))
+    settled = True
+    if used.any():
+        counts = deaths[:, seen][..., used]
+        lives = exposure[:, seen][..., used]
+        a, shape, index = least_squares(_crude(counts.sum(axis=0), lives.sum(axis=0)))
+        start = (np.tile(a, (len(deaths), 1)), shape[None], index[None])
+        _, shape, index, settled = maximum_likelihood(counts, lives, *start)
+        b = np.interp(ages, ages[used], shape[0])
+        kappa = np.interp(np.arange(len(seen)), np.flatnonzero(seen), index[0])
+    died = deaths.sum(axis=1)
+    lived = (exposure * np.exp(np.outer(kappa, b))).sum(axis=1)
+    return Common(_levels(died, lived), b, kappa, died < FEWEST_DEATHS, settled)
+
+
+def own_term(deaths: np.ndarray, expected: np.ndarray) -> Own:
+    """a(x) + b(x) κ(t) in the ratio of ``deaths`` to those ``expected`` of the common term: (year, age).
+
+    b has length 1. It is 0 at ages with few deaths, and at all ages if the term is no more than noise.
+    """
+    own = Own(np.zeros(deaths.shape[1]), np.zeros(deaths.shape[1]), np.full(len(deaths), np.nan))
+    known = expected > 0
+    used = ~sparse_ages(deaths) & (deaths.sum(axis=0) >= FEWEST_A_YEAR * known.sum(axis=0))
+    seen = known[:, used].any(axis=1)
+    if (seen[1:] & seen[:-1]).sum() < _FEWEST_PAIRS:
+        return own
+    expected = expected[seen][:, used]
+    deaths = deaths[seen][:, used]
+    deaths = np.where((deaths == 0) & (expected > 0), 0.5, deaths)  # or else κ could fall for ever
+    weights = np.sqrt(expected.mean(axis=0))
+    a, b, kappa = least_squares(_crude(deaths, expected) * weights)
+    a, b, kappa, settled = maximum_likelihood(deaths, expected, a / weights, b / weights, kappa)
+    level = np.log(deaths.sum(axis=0) / expected.sum(axis=0))
+    gain = 2 * (deaths * (a + np.outer(kappa, b) - level)).sum()  # both fits keep each age's total
+    # The best such term of pure noise lowers the deviance by about (√years + √ages)², and seldom by more.
+    if gain < np.sqrt(deaths.shape).sum() ** 2:
+        return own
+    length = np.linalg.norm(b)
+    own.a[used] = a
+    own.b[used] = b / length
+    own.kappa[seen] = kappa * length
+    return own._replace(settled=settled)
+
+
+def _crude(deaths: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Log rates (year, age) to start from. A masked cell takes its age's mean."""
+    logs = np.log(np.maximum(deaths, 0.5) / np.where(exposure > 0, exposure, np.nan))
+    return np.where(np.isnan(logs), np.nanmean(logs, axis=0), logs)
+
+
+def _levels(died: np.ndarray, lived: np.ndarray) -> np.ndarray:
+    """log(died / lived), as (population, age). A sparse age leans on the group's age pattern."""
+    group = np.maximum(died.sum(axis=0), 0.5) / lived.sum(axis=0)
+    ratio = (died.sum(axis=1) + 1) / (lived @ group + 1)
+    weight = np.where(died < FEWEST_DEATHS, _PRIOR_DEATHS, 0)
+    return np.log((died + weight) / (lived + weight / np.outer(ratio, group)))
+
+
+# --------------------
+# The time series of Li and Lee's model: a random walk with drift for K, and an AR(1) for each κ.
+
+POPULATION = "population"
+HIGHEST_SLOPE = 0.98
+
+
+class Process(NamedTuple):
+    """y(t) = intercept + slope y(t − 1) + sd ε(t), by least squares. The intercept's error is sd / √span.
+
+    ``centre`` is the mean of the y(t − 1), about which the slope's error turns the line. ``surprises``
+    (year) are the past ε, scaled to length 1, and 0 where there is none. Several series may be stacked.
+    """
+
+    intercept: Any
+    slope: Any
+    sd: Any
+    span: Any
+    surprises: np.ndarray
+    slope_error: Any = 0.0
+    centre: Any = 0.0
+
+
+def random_walk(index: np.ndarray) -> Process:
+    """A step over years in which ``index`` is NaN has as many variances."""
+    at = np.flatnonzero(np.isfinite(index))
+    gaps = np.diff(at)
+    steps = np.diff(index[at])
+    drift = steps.sum() / gaps.sum()
+    surprises = np.zeros(len(index))
+    surprises[at[1:]] = (steps - drift * gaps) / np.sqrt(gaps)
+    sd = np.linalg.norm(surprises) / np.sqrt(len(gaps) - 1)
+    return Process(drift, 1.0, sd, gaps.sum(), _unit(surprises))
+
+
+def autoregression(index: np.ndarray) -> Process:
+    """From the pairs of successive years. The slope is held within ±0.98, so that it is stationary."""
+    at = np.flatnonzero(np.isfinite(np.diff(index)))
+    surprises = np.zeros(len(index))
+    if not len(at):
+        return Process(0.0, 0.0, 0.0, 1, surprises)
+    centre = index[at].mean()
+    before = index[at] - centre
+    after = index[at + 1]
+    slope = np.clip(before @ after / (before @ before), -HIGHEST_SLOPE, HIGHEST_SLOPE)
+    surprises[at + 1] = after - after.mean() - slope * before
+    sd = np.linalg.norm(surprises) / np.sqrt(len(at) - 2)
+    intercept = after.mean() - slope * centre
+    return Process(intercept, slope, sd, len(at), _unit(surprises), sd / np.linalg.norm(before), centre)
+
+
+def futures(estimates: xr.Dataset, draws: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
+    """The estimates with their time series and no gaps in K and kappa, and draws of the future.
+
+    "future" is the sum of K's innovations. "own_path" is κ, from the first year that ends any κ's estimates.
+    """
+    years = estimates.sizes["year"]
+    common = estimates["K"].values.reshape(-1, years)
+    own = estimates["kappa"].values.reshape(-1, years)
+    processes = [*map(random_walk, common), *map(autoregression, own)]
+    fitted = Process(*map(np.array, zip(*processes, strict=True)))
+    # Years that two series do not share add nothing to their correlation.
+    axes, sizes, _ = np.linalg.svd(fitted.surprises, full_matrices=False)
+    root = (axes * sizes).T * fitted.sd
+
+    def innovations() -> np.ndarray:
+        return rng.standard_normal((draws, len(root))) @ root
+
+    walks = slice(len(common))
+    others = slice(len(common), None)
+    slope = fitted.slope + fitted.slope_error * rng.standard_normal((draws, len(processes)))
+    slope[:, others] = slope[:, others].clip(-HIGHEST_SLOPE, HIGHEST_SLOPE)
+    intercept = (
+        fitted.intercept - (slope - fitted.slope) * fitted.centre + innovations() / np.sqrt(fitted.span)
+    )
+
+    filled = np.array([_filled(index) for index in own])
+    ends = years - 1 - np.isfinite(own[:, ::-1]).argmax(axis=1)
+    start = ends.min()
+    path = np.empty((years - start + HORIZON, draws, len(own)), np.float32)
+    future = np.empty((HORIZON, draws, len(common)), np.float32)
+    path[0] = filled[:, start]
+    for step, year in enumerate(range(start + 1, years + HORIZON), 1):
+        shocks = innovations()
+        path[step] = intercept[:, others] + slope[:, others] * path[step - 1] + shocks[:, others]
+        if year < years:
+            path[step] = np.where(year <= ends, filled[:, year], path[step])
+        else:
+            future[year - years] = shocks[:, walks]
+
+    def labelled(values: np.ndarray, index: str, *leading: str) -> xr.Variable:
+        """The last axis holds the series of this index."""
+        like = estimates[index].isel(year=0)
+        return xr.Variable((*leading, *like.dims), np.reshape(values, (*values.shape[:-1], *like.shape)))
+
+    posterior = xr.Dataset(
+        {
+            "drift": labelled(intercept[:, walks], "K", "draw"),
+            "future": labelled(future.cumsum(axis=0), "K", "ahead", "draw"),
+            "own_slope": labelled(slope[:, others], "kappa", "draw"),
+            "own_limit": labelled(intercept[:, others] / (1 - slope[:, others]), "kappa", "draw"),
+            "own_path": labelled(path, "kappa", "step", "draw"),
+        },
+        {"draw": np.arange(draws), **{dim: estimates[dim].values for dim in (POPULATION, *SERIES)}},
+    )
+    completed = estimates.assign(
+        K=labelled(np.array([_filled(index) for index in common]).T, "K", "year").transpose(..., "year"),
+        kappa=labelled(filled.T, "kappa", "year").transpose(..., "year"),
+        step_sd=labelled(fitted.sd[walks], "K"),
+        slope=labelled(fitted.slope[others], "kappa"),
+        intercept=labelled(fitted.intercept[others], "kappa"),
+        own_sd=labelled(fitted.sd[others], "kappa"),
+    )
+    return completed, posterior.expand_dims(chain=[0]).transpose(POPULATION, "chain", "draw", *SERIES, ...)
+
+
+def _filled(index: np.ndarray) -> np.ndarray:
+    """Straight lines across the gaps, level beyond the ends, and 0 if there is no estimate at all."""
+    at = np.flatnonzero(np.isfinite(index))
+    return np.interp(np.arange(len(index)), at, index[at]) if len(at) else np.zeros(len(index))
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / max(float(np.linalg.norm(vector)), 1e-300)
+
+
+# --------------------
+# Li and Lee's model of several populations, as a baseline.
 
 _OWN = (POPULATION, *SERIES)
 _MOST_NAMED = 4

@@ -5,23 +5,8 @@ from typing import Annotated
 
 import typer
 
-from mortality_ppl.cli import (
-    backtest,
-    causes,
-    check,
-    demo,
-    excess,
-    experience,
-    fit,
-    forecast,
-    loss,
-    report,
-    scr,
-    study,
-    tables,
-    validate,
-)
-from mortality_ppl.cli.groups import spread
+from mortality_ppl.cli import causes, check, demo, evaluation, fitting, forecasts, insurance, report
+from mortality_ppl.cli.options import spread
 from mortality_ppl.cli.output import reporting
 from mortality_ppl.cli.terminal import Command
 
@@ -31,24 +16,24 @@ app = typer.Typer(
 for command in (
     demo.demo,
     check.check,
-    fit.fit,
-    experience.experience,
-    validate.validate,
-    validate.compare,
-    forecast.forecast,
-    tables.life_table,
-    tables.life_expectancy,
-    tables.shares,
+    fitting.fit,
+    fitting.experience,
+    evaluation.validate,
+    evaluation.compare,
+    forecasts.forecast,
+    forecasts.life_table,
+    forecasts.life_expectancy,
+    forecasts.shares,
     causes.decompose,
     causes.standardised_rates,
     causes.lifetime_risk,
     causes.years_of_life_lost,
-    excess.excess,
-    tables.base_table,
-    backtest.backtest,
-    study.study,
-    loss.loss,
-    scr.scr,
+    causes.excess,
+    forecasts.base_table,
+    evaluation.backtest,
+    evaluation.study,
+    insurance.loss,
+    insurance.scr,
     report.report,
 ):
     app.command(cls=Command)(spread(reporting()(command)))

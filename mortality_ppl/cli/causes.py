@@ -1,17 +1,31 @@
-"""mortality-ppl decompose, standardised-rates, lifetime-risk and years-of-life-lost."""
+"""mortality-ppl decompose, standardised-rates, lifetime-risk, years-of-life-lost and excess."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import BadParameter, Option
+from typer import Argument, BadParameter, Exit, Option
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations, subjects
-from mortality_ppl.cli.book_groups import Closing
-from mortality_ppl.cli.output import check_results, deliver
+from mortality_ppl.cli.book_options import Closing
+from mortality_ppl.cli.output import (
+    NOT_CONVERGED,
+    check_results,
+    deliver,
+    heading,
+    notes_in_flags,
+    save_results,
+    say,
+    show_notes,
+    show_table,
+)
 from mortality_ppl.cli.subjects import Opening
 from mortality_ppl.notes import collecting
+
+# --------------------
+# mortality-ppl decompose, standardised-rates, lifetime-risk and years-of-life-lost.
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -167,7 +181,7 @@ class _Answer:
         self.facts: dict[str, Any] = {"level": level}
 
     def of(self, subject: Any) -> "pd.DataFrame":
-        from mortality_ppl.report.tables import interval_table, with_all_ages, with_all_causes
+        from mortality_ppl.projection.tables import interval_table, with_all_ages, with_all_causes
 
         # An xarray result keeps its notes as plain text, without their wording in flags.
         with collecting() as said:
@@ -193,3 +207,49 @@ def _standard(text: str) -> str | dict[int, float]:
         return {int(age): float(weight) for age, weight in weights.items()}
     except ValueError:
         raise BadParameter(f"{text!r} is not of the form 50=3,65=2,80=1", param_hint="--standard") from None
+
+
+# --------------------
+# mortality-ppl excess.
+
+
+def excess(
+    fit: Annotated[Path, Argument(help="A saved fit, with its data.")],
+    *,
+    out: o.Results = None,
+    baseline: Annotated[
+        str | None, Option(help="Such as 2010-2019: count the deaths above those years' forecast.")
+    ] = None,
+    years: Annotated[str | None, Option(help="The years to count, such as 2020-2023.")] = None,
+    level: o.Level = 0.9,
+    sampler: o.Sampler = o.SamplerName.LAPLACE,
+    seed: Annotated[int, Option(min=0, help="For the baseline's draws.")] = 0,
+    population: o.Population = None,
+    quiet: o.Quiet = False,
+) -> None:
+    """Count excess deaths by year and cause, and in total.
+
+    Without --baseline they are those above the fit's own trend.
+    """
+    import pandas as pd
+
+    spans: dict[str, Any] = {"baseline": o.span(baseline, "--baseline"), "years": o.span(years, "--years")}
+    check_results(out, fit)
+    model = populations.only_one(mp.load(fit), population, fit)
+    table = mp.excess_deaths(model, level=level, sampler=sampler.value, seed=seed, **spans)
+    simulated = bool(table.attrs["simulated"])
+    converged = bool(table.attrs["converged"])
+    measure = table.attrs["measure"]
+    notes = notes_in_flags(table)
+    total = pd.concat({"total": pd.DataFrame(table.attrs["total"])}, names=["year", "cause"])
+    rows = pd.concat([table, total])
+    if not quiet:
+        heading(f"Deaths {measure}, with {100 * level:g}% intervals", simulated, converged)
+        shown = rows[["expected", "excess", "excess_lower", "excess_upper"]].dropna(axis="columns")
+        show_table(shown.query("cause == 'all' or year == 'total'"), ",.0f")
+        show_notes(notes)
+    facts = {"measure": measure, "seed": seed, "simulated": simulated, "converged": converged, "notes": notes}
+    save_results(rows, facts, out, quiet)
+    if not converged:
+        say("The fit behind these figures has NOT converged.", style="bold red", stderr=True)
+        raise Exit(NOT_CONVERGED)

@@ -10,8 +10,8 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
-from mortality_ppl.cli.book_groups import BookReading, TableMeaning
-from mortality_ppl.cli.groups import DataChoice
+from mortality_ppl.cli.book_options import BookReading, TableMeaning
+from mortality_ppl.cli.options import DataChoice
 from mortality_ppl.cli.output import heading, notes_in_flags, say, say_without_notes, show_notes, show_table
 
 
@@ -98,7 +98,7 @@ def _spaced(length: int) -> list[int]:
 
 
 def _show_deaths(data: "mp.MortalityData") -> None:
-    from mortality_ppl.data.container.mortality import total_deaths
+    from mortality_ppl.data.mortality import total_deaths
 
     say_without_notes(data)
     show_table(total_deaths(data), ",.0f")

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import mortality_ppl as mp
-from mortality_ppl.cli.flags import in_flags
 from mortality_ppl.cli.options import Backend, BackendName, SamplerName
 from mortality_ppl.cli.output import (
     finish,
     heading,
+    in_flags,
     notes_in_flags,
     remarks,
     say,
@@ -22,7 +22,7 @@ from mortality_ppl.cli.output import (
 from mortality_ppl.common.files import Kind, atomic_write, check_writable, first_bytes, is_forced
 
 if TYPE_CHECKING:
-    from mortality_ppl.data.container.policies import Policies
+    from mortality_ppl.data.policies import Policies
     from mortality_ppl.fitting.fit import Fit
     from mortality_ppl.report.compose import Report
 
@@ -67,8 +67,8 @@ def _compile_the_valuation() -> None:
 
 
 def _fit(out: Path, draws: int, seed: int, sampler: Any, backend: Any) -> tuple["Fit", "Policies"]:
+    from mortality_ppl.projection.tables import tidy_tables
     from mortality_ppl.report.results import write_csv
-    from mortality_ppl.report.tables import tidy_tables
 
     data = mp.simulate_population(
         seed=seed,
@@ -89,8 +89,7 @@ def _fit(out: Path, draws: int, seed: int, sampler: Any, backend: Any) -> tuple[
 
 
 def _report(fit: "Fit", book: "Policies", other_process: Executor) -> "Report":
-    from mortality_ppl.report.compose import Report
-    from mortality_ppl.report.writing import read_choices
+    from mortality_ppl.report.compose import Report, read_choices
 
     say(f"Backtesting it, and valuing {len(book):,} pensions and term policies at 2% interest.")
     choices = read_choices(book, mp.Assumptions(discount=0.02))
@@ -115,9 +114,9 @@ def _write(out: Path, report: "Report") -> None:
 
 def _prepare(folder: Path) -> None:
     """The demo's file names are likely ones for real data, which must never be replaced by simulated data."""
-    from mortality_ppl.fitting.storage.saving import SAVED_FIT
     from mortality_ppl.report.document import REPORT
     from mortality_ppl.report.results import RESULTS
+    from mortality_ppl.storage.netcdf import SAVED_FIT
 
     taken = [name for name in _FILES if (folder / name).exists()]
     if taken and not (folder / _MARKER).exists() and not is_forced():

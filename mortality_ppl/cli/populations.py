@@ -12,7 +12,7 @@ from mortality_ppl.notes import joined, notes_of
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mortality_ppl.fitting.projection.base import Projection
+    from mortality_ppl.projection.base import Projection
 
 TOTAL = "total"
 

@@ -7,11 +7,17 @@ from typer import BadParameter, Option
 
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
-from mortality_ppl.cli.book_groups import BookReading, CurveChoice, TableChoice, Valuing
-from mortality_ppl.cli.flags import in_flags
-from mortality_ppl.cli.long_term import LongTerm
-from mortality_ppl.cli.output import check_output, finish, heading, say, show_answers, show_notes
-from mortality_ppl.cli.year_end import Margins, Previous, input_paths
+from mortality_ppl.cli.book_options import (
+    BookReading,
+    CurveChoice,
+    Margins,
+    Previous,
+    TableChoice,
+    Valuing,
+    input_paths,
+)
+from mortality_ppl.cli.model_options import LongTerm
+from mortality_ppl.cli.output import check_output, finish, heading, in_flags, say, show_answers, show_notes
 
 
 def report(
@@ -35,11 +41,10 @@ def report(
     reading: BookReading,
 ) -> None:
     """Write the HTML report on a fit, and perhaps a book."""
-    from mortality_ppl.report.compose import Report
+    from mortality_ppl.report.compose import Report, read_choices
     from mortality_ppl.report.document import REPORT
-    from mortality_ppl.report.provenance import input_files
-    from mortality_ppl.report.writing import read_choices
-    from mortality_ppl.report.year_end import YearEnd
+    from mortality_ppl.report.outlook import YearEnd
+    from mortality_ppl.report.results import input_files
 
     paths = input_paths(valuing, long_term, margins, previous, fit=fit, policies=policies, discount=discount)
     check_output(out, REPORT, *paths.values())

@@ -9,8 +9,8 @@ from typer import Argument, BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
-from mortality_ppl.cli.groups import Reading, Selection
-from mortality_ppl.cli.long_term import LongTerm
+from mortality_ppl.cli.model_options import LongTerm
+from mortality_ppl.cli.options import Reading, Selection
 
 Source = Annotated[Path, Argument(help="A saved fit, or deaths in any known format.")]
 SourceOrTable = Annotated[Path, Argument(help="A saved fit, a life table, or deaths in any known format.")]

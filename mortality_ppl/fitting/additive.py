@@ -11,26 +11,63 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from mortality_ppl.common.blas import one_blas_thread
 from mortality_ppl.common.display import as_html
-from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.fitting import estimation, given
-from mortality_ppl.fitting.density.kernel.density import Kernel
+from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.randomness import choose_seed
+from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.plausibility import judged
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.fitting.sampling.convergence import diagnose
-from mortality_ppl.fitting.sampling.mode import UNSETTLED
-from mortality_ppl.fitting.sampling.pymc_backend import sample_with_pymc
-from mortality_ppl.fitting.sampling.samplers import Located, has_nested_variances
-from mortality_ppl.fitting.sampling.settings import Backend, Sampler, Settings
+from mortality_ppl.inference import estimation
+from mortality_ppl.inference._kernel.density import Kernel
+from mortality_ppl.inference.chains import Backend, Sampler, Settings
+from mortality_ppl.inference.convergence import diagnose
+from mortality_ppl.inference.mode import UNSETTLED
+from mortality_ppl.inference.sampling import Located, has_nested_variances, sample_with_pymc
 from mortality_ppl.model.anchor import Anchor
-from mortality_ppl.model.description import model_facts
-from mortality_ppl.model.design import Design
-from mortality_ppl.model.graph import build
+from mortality_ppl.model.design import Design, model_facts
+from mortality_ppl.model.graph import DATA, build, is_surface
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.model.specification import Specification, check_curve_parameters
 from mortality_ppl.notes import Note, Option, keep, keeps_notes, note
+
+# --------------------
+# What a user brings back from PyMC: a graph that they have changed, or their own draws of it.
+
+
+def check_graph(design: Design, graph: pm.Model) -> None:
+    if not set(design.free) <= set(graph.named_vars):
+        raise ValueError("graph must come from this model's build()")
+    _compare_data(design, {data.name: data.eval() for data in graph.data_vars if data.name in DATA})
+
+
+def given_groups(design: Design, idata: xr.DataTree) -> dict[str, xr.Dataset]:
+    """Every group of these draws, without the posterior's rates and weights."""
+    groups = {name: group.to_dataset() for name, group in idata.children.items()}
+    posterior = groups.get("posterior", xr.Dataset())
+    if missing := [name for name in design.free if name not in posterior]:
+        raise ValueError(f"these are not draws of this model: they lack {', '.join(missing)}")
+    surfaces = [name for name, values in posterior.items() if is_surface(str(name), values.dims[2:])]
+    groups["posterior"] = posterior.drop_vars(surfaces)
+    constant = groups.get("constant_data", xr.Dataset())
+    if "mask" in constant:  # the graph's data, and not those of another fit
+        data = {name: constant[name].values for name in DATA if name in constant}
+        if "deaths" in groups.get("observed_data", ()):
+            data["observed_deaths"] = groups["observed_data"]["deaths"].values
+        _compare_data(design, data)
+    return groups
+
+
+def _compare_data(design: Design, data: Mapping[str, np.ndarray]) -> None:
+    own = dict(zip(DATA, design.counts, strict=True))
+    if changed := [name for name, values in data.items() if not np.array_equal(values, own[name])]:
+        note(
+            f"The graph's data differ from the model's, in {', '.join(changed)}. The draws follow the "
+            "graph's data. The realised factors, the checks and the saved data follow the model's."
+        )
+
+
+# --------------------
+# The additive Poisson-gamma model, with the ways to fit it.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +161,7 @@ class AdditiveModel(Specification):
         It keeps every group of ``idata``. The posterior loses "rate" and "weight", which the fit computes.
         """
         design = Design(self)
-        groups = given.given_groups(design, idata)
+        groups = given_groups(design, idata)
         stats = groups.get("sample_stats", xr.Dataset())
         verdict = diagnose(groups["posterior"], stats, estimation.hard_parameters(design))
         groups["posterior"] = estimation.with_factors(design, groups["posterior"], np.random.default_rng(0))
@@ -162,7 +199,7 @@ class AdditiveModel(Specification):
         seed = choose_seed(seed)
         rng = np.random.default_rng(seed)
         if graph is not None:
-            given.check_graph(Design(self), graph)
+            check_graph(Design(self), graph)
         if backend == "pymc":
             return _sample_graph(self, settings, graph, seed)
         with one_blas_thread():

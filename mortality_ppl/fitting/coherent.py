@@ -9,18 +9,17 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.populations import on_one_grid
-from mortality_ppl.fitting import estimation
+from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.randomness import choose_seed
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.populations import on_one_grid
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.plausibility import judged_together
 from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.fitting.sampling.pymc_backend import Sampled, sample_with_pymc
-from mortality_ppl.fitting.sampling.samplers import Draws, Located
-from mortality_ppl.fitting.sampling.settings import Backend, Sampler, Settings
+from mortality_ppl.inference import estimation
+from mortality_ppl.inference.chains import Backend, Sampler, Settings
+from mortality_ppl.inference.sampling import Draws, Located, Sampled, sample_with_pymc
 from mortality_ppl.model.design import POPULATION
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.group import GroupDesign, member_trends

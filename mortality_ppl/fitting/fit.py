@@ -13,27 +13,67 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.common.display import as_html
+from mortality_ppl.common.verdict import Convergence, verdict_in
+from mortality_ppl.data.withheld import age_shares
 from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.fitting import pairing
-from mortality_ppl.fitting.effects import effects
-from mortality_ppl.fitting.projection.base import (
+from mortality_ppl.model import long_term
+from mortality_ppl.model.components.cohorts import BirthYears, Cohorts
+from mortality_ppl.model.design import Design, model_facts
+from mortality_ppl.model.noise import SEED, other_seeds
+from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface, mean_changes
+from mortality_ppl.notes import Note, Option, apart, keep, note, notes_of
+from mortality_ppl.projection.base import (
     SAFE_YEARS,
     Projection,
     Use,
     Years,
+    checked_years,
     principal_axes,
     with_draws_of,
 )
-from mortality_ppl.fitting.projection.partners import PAIRS, Partners, Steering
-from mortality_ppl.fitting.projection.table import as_projection
-from mortality_ppl.fitting.projection.verdict import Convergence, verdict_in
-from mortality_ppl.fitting.storage import saving
-from mortality_ppl.model import long_term
-from mortality_ppl.model.description import model_facts
-from mortality_ppl.model.design import Design
-from mortality_ppl.model.noise import SEED, other_seeds
-from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface, mean_changes
-from mortality_ppl.notes import Note, Option, apart, keep, note, notes_of
+from mortality_ppl.projection.given import as_projection
+from mortality_ppl.projection.partners import PAIRS, Partners, Steering
+from mortality_ppl.storage import netcdf
+
+# --------------------
+# The period and cohort effects of an additive model's fit.
+
+
+def effects(fit: Projection, design: Design, surface: Surface, years: Years) -> xr.Dataset:
+    """`Fit.effects`."""
+    years = checked_years(fit, years)
+    data = fit.data
+    shares = age_shares(data) / age_shares(data).sum(axis=1, keepdims=True)
+    cohorts = [each for each in design.rate_components if isinstance(each, Cohorts | BirthYears)]
+
+    def level(year: int) -> np.ndarray:
+        logs = np.log(fit.rates(year).values) - surface.effect(cohorts, np.array([year]))
+        return (logs * shares).sum(axis=-1)
+
+    period = np.concatenate([level(year) for year in years], axis=2) - level(fit.next_year - 1)
+    coords = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
+    found = xr.Dataset(
+        {"period": (("chain", "draw", "year", "sex"), period)},
+        {**coords, "year": years, "sex": data.deaths["sex"].values},
+        {"simulated": int(data.simulated)},
+    )
+    draws = {str(name): variable.values for name, variable in fit.posterior.data_vars.items()}
+    for each in cohorts:
+        if isinstance(each, BirthYears):
+            own = fit.posterior["gamma"].rename(cohort="birth") * xr.ones_like(found["sex"], dtype=float)
+        else:
+            values = each.by_birth(data, draws)[..., None] * (each.sizes * shares).sum(axis=-1)
+            labels = {**coords, "birth": design.coords["birth"], "sex": found["sex"]}
+            own = xr.DataArray(values, labels, tuple(labels))
+        found["cohort"] = (
+            found["cohort"] + own.reindex_like(found, fill_value=0) if "cohort" in found else own
+        )
+    return found
+
+
+# --------------------
+# The result of fitting a model.
 
 _EXPECTED = "expected_trend"
 _NO_COMMON_YEARS = Note(
@@ -263,7 +303,7 @@ class Fit(Projection):
         force
             Replace even a file that is no saved fit, or a converged fit by one that has not converged.
         """
-        saving.save(self, path, data, force)
+        netcdf.save(self, path, data, force)
 
     @cached_property
     def _design(self) -> Design:

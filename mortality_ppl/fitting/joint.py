@@ -11,24 +11,23 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.fitting import estimation
+from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.fitting.additive import AdditiveModel, locate
-from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.moments import starting_values
 from mortality_ppl.fitting.plausibility import judged_together
 from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.fitting.sampling.pymc_backend import Sampled, sample_with_pymc
-from mortality_ppl.fitting.sampling.samplers import Draws, Located
-from mortality_ppl.fitting.sampling.settings import Backend, Sampler, Settings
+from mortality_ppl.inference import estimation
+from mortality_ppl.inference.chains import Backend, Sampler, Settings
+from mortality_ppl.inference.graph_density import Target
+from mortality_ppl.inference.sampling import Draws, Located, Sampled, sample_with_pymc
 from mortality_ppl.model import graph, likelihood
-from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.coordinates import Coordinates, Declarer
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.formulas import Array
 from mortality_ppl.model.graph import SPREADS, Builder
 from mortality_ppl.model.presets.stochastic import StochasticTrend
+from mortality_ppl.model.regression import starting_values
 from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.model.trend import PAPERS_TREND
 from mortality_ppl.notes import Note, keeps_notes

@@ -11,12 +11,11 @@ import scipy.special
 import xarray as xr
 
 from mortality_ppl.errors import DataError
-from mortality_ppl.fitting import estimation
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.moments import factor_totals
+from mortality_ppl.inference import estimation
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.regression import regress
+from mortality_ppl.model.regression import factor_totals, regress
 from mortality_ppl.model.specification import papers_by_default
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.model.trend import PAPERS_TREND, ArctanTrend

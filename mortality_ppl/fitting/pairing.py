@@ -10,11 +10,11 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.fitting.projection.partners import PAIRS, Partners
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model import long_term
 from mortality_ppl.model.grid import data_years
 from mortality_ppl.model.presets.reference import ReferenceTrend
+from mortality_ppl.projection.partners import PAIRS, Partners
 
 _DEPARTURE = ("alpha", "level", "shape", "drift")
 _DRAWS_FOR_A_SLOPE = 4

@@ -15,19 +15,18 @@ import pymc as pm
 import scipy.stats
 import xarray as xr
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.mortality import age_groups
-from mortality_ppl.data.unusual import PANDEMIC_YEARS
+from mortality_ppl.common.verdict import NOT_THE_DRAWS, Convergence
+from mortality_ppl.data.mortality import MortalityData, age_groups
+from mortality_ppl.data.outliers import PANDEMIC_YEARS
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.projection.base import Years, central, central_rates
-from mortality_ppl.fitting.projection.verdict import NOT_THE_DRAWS, Convergence
-from mortality_ppl.fitting.sampling.convergence import scalar_names
+from mortality_ppl.inference.convergence import scalar_names
 from mortality_ppl.model import long_term
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.surface import TERM
 from mortality_ppl.notes import Note, Option, apart
+from mortality_ppl.projection.base import Years, central, central_rates
 
 _DRAWS = 100
 _NAMED = 3  # populations, or variances; the rest are counted

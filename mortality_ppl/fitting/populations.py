@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 from mortality_ppl.common.display import as_html, marked
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.total import Total
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.fitting.storage import saving
+from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.notes import Note, is_caution, notes_of
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.populations import Total
+from mortality_ppl.storage import netcdf
 
 
 class JointFit(dict[str, Any]):
@@ -80,8 +80,8 @@ class JointFit(dict[str, Any]):
 
     def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
-        saving.write(
-            saving.populations_as_tree(self, self.model, data), path, self.convergence.converged, force
+        netcdf.write(
+            netcdf.populations_as_tree(self, self.model, data), path, self.convergence.converged, force
         )
 
     @property

@@ -9,21 +9,20 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.common.chance import draw_binomial, draw_factors, with_noise
-from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.fitting import estimation
+from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.randomness import choose_seed, draw_binomial, draw_factors, with_noise
 from mortality_ppl.fitting.additive import AdditiveModel
-from mortality_ppl.fitting.density.target import Target
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.projection.base import require_checkable
-from mortality_ppl.fitting.sampling.samplers import Located
-from mortality_ppl.fitting.sampling.settings import Settings
+from mortality_ppl.inference import estimation
+from mortality_ppl.inference.chains import Settings
+from mortality_ppl.inference.graph_density import Target
+from mortality_ppl.inference.sampling import Located
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build_prior
 from mortality_ppl.model.likelihood import by_cause
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.notes import keeps_notes
+from mortality_ppl.projection.base import require_checkable
 
 
 @keeps_notes

@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.model.arrays import Array
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.formulas import Array
 from mortality_ppl.model.regression import regress
 from mortality_ppl.model.surface import expected_by_factor
 

@@ -12,20 +12,30 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.errors import DataError
-from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.components import curve
-from mortality_ppl.model.components.base import Component, has_future
-from mortality_ppl.model.components.birth_years import BirthYears
-from mortality_ppl.model.components.checks import check_component, check_formula
+from mortality_ppl.model import long_term
+from mortality_ppl.model.components import curves
+from mortality_ppl.model.components.base import Component, check_component, check_formula, has_future
+from mortality_ppl.model.components.cohorts import BirthYears
+from mortality_ppl.model.formulas import Array
 from mortality_ppl.model.likelihood import cell_weights
 from mortality_ppl.model.noise import SEED
 from mortality_ppl.model.presets import member, reference, stochastic  # noqa: F401  (a family registers its preset)
 from mortality_ppl.model.presets.base import preset_of
-from mortality_ppl.model.priors import Contrasted, Correlated, Parameter, Pooled, Prior, aligned_arguments
-from mortality_ppl.model.smoothing import penalty_root
+from mortality_ppl.model.presets.stochastic import StochasticTrend
+from mortality_ppl.model.priors import (
+    Contrasted,
+    Correlated,
+    Parameter,
+    Pooled,
+    Prior,
+    Smoothing,
+    aligned_arguments,
+    order_and_epsilon,
+    penalty_root,
+)
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.terms import AnyTerm, Formula, Latent
-from mortality_ppl.model.trend import ArctanTrend, Clock, DefaultWeightTrend
+from mortality_ppl.model.trend import ArctanTrend, Clock, DefaultWeightTrend, curve_in_words
 from mortality_ppl.notes import Note, Option
 
 CELL = ("year", "sex", "age", "cause")
@@ -102,7 +112,7 @@ class Design:
         """Those that may move the causes' shares."""
         if self.wandering_shares:
             return [*self.wandering_shares.components(), *self.spec.components]
-        return [curve.ShareCurve(self.spec.weight_trend), *self.spec.components] if self.contrasts else []
+        return [curves.ShareCurve(self.spec.weight_trend), *self.spec.components] if self.contrasts else []
 
     @cached_property
     def components(self) -> list[Component]:
@@ -116,12 +126,12 @@ class Design:
     @cached_property
     def contrasts(self) -> tuple[str, ...]:
         """All causes but the reference, whose u and v are 0."""
-        return curve.contrasts(self.data)
+        return curves.contrasts(self.data)
 
     @cached_property
     def placement(self) -> np.ndarray:
         """The 0/1 matrix (contrast, cause)."""
-        return curve.placement(self.data)
+        return curves.placement(self.data)
 
     @cached_property
     def loading(self) -> np.ndarray:
@@ -376,3 +386,53 @@ class Design:
         if name not in self.parameters or self.parameters[name].dims:
             return False
         return self.priors[name].distribution not in ("Normal", "Flat", "HalfFlat")
+
+
+# --------------------
+# A model in words.
+
+_LIKELIHOODS = {
+    "poisson": "Poisson deaths",
+    "binomial": "Binomial deaths, with the exposure as the number of lives",
+    "binomial-initial": "Binomial deaths, with the exposure plus half the deaths as the number of lives",
+}
+_PULLS = {1: "a constant", 2: "a line", 3: "a parabola"}
+
+
+def model_facts(design: Design) -> dict[str, object]:
+    spec = design.spec
+    trend = design.trend.in_words()
+    if isinstance(spec.trend, StochasticTrend):
+        trend = f"stochastic; {trend}"
+    facts: dict[str, object] = {"likelihood": _LIKELIHOODS[spec.likelihood], "trend": trend}
+    if long_term.is_set(spec.trend):
+        facts["long-term improvement"] = long_term.in_words(spec.trend)
+    if spec.cohort:
+        facts["cohorts"] = "each year of birth has an effect of its own"
+    if spec.components:
+        facts["components"] = "; ".join(component.describe() for component in spec.components)
+    if design.wandering_shares:
+        facts["causes"] = "each one's share of the deaths wanders, by steps of its own size"
+    elif design.contrasts:
+        facts["causes"] = f"their shares follow {curve_in_words(spec.weight_trend, spec.data)}"
+    facts["factors"] = "none"
+    if design.factors:
+        anchored = ", anchored to a mean of 1" if spec.anchor_factors else ""
+        facts["factors"] = (
+            f"good and bad years, common to all ages, for {', '.join(design.factors)}{anchored}"
+        )
+    facts["priors"] = "flat" if spec.priors == "flat" else "the defaults"
+    if spec.priors and not isinstance(spec.priors, str):
+        facts["priors"] = (
+            f"{', '.join(f'{name} ~ {prior}' for name, prior in spec.priors.items())}; otherwise the defaults"
+        )
+    return facts | {"smoothing": _smoothing(spec.smoothing)}
+
+
+def _smoothing(smoothing: Smoothing | None) -> str:
+    if not smoothing or not smoothing.strengths:
+        return "none"
+    return "over the ages: " + "; ".join(
+        f"{name} towards {_PULLS[order_and_epsilon(smoothing, name)[0]]}, with the strength {strength:g}"
+        for name, strength in smoothing.strengths.items()
+    )

@@ -10,16 +10,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from mortality_ppl.common.chance import draw_binomial, draw_factors, with_noise
+from mortality_ppl.common.randomness import draw_binomial, draw_factors, with_noise
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
-from mortality_ppl.model.arrays import Array, math_for
-from mortality_ppl.model.coordinates import Coordinates, Declarer
+from mortality_ppl.model.coordinates import ConjugateScale, Coordinates, Declarer, Softplus, takes_softplus
 from mortality_ppl.model.design import CELL, POPULATION, Counts, Design
+from mortality_ppl.model.formulas import Array, math_for
 from mortality_ppl.model.regression import regress
 from mortality_ppl.model.surface import TERM, symbolic_surface
 from mortality_ppl.model.terms import Latent
-from mortality_ppl.model.transforms import ConjugateScale, Softplus, takes_softplus
 
 SPREADS = ("sigma", "variance")
 SURFACES = {"rate": CELL[:3], "weight": CELL}

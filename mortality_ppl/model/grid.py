@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model.trend import PAPERS_TREND
 from mortality_ppl.notes import Note
 

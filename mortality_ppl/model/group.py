@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.populations import pooled
-from mortality_ppl.data.container.withheld import cause_loadings, cause_volatilities, causes_in_use
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.populations import pooled
+from mortality_ppl.data.withheld import cause_loadings, cause_volatilities, causes_in_use
 from mortality_ppl.model.design import CELL, POPULATION, Counts, Design
 from mortality_ppl.model.presets.member import MemberTrend
 from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend

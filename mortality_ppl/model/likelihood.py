@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mortality_ppl.model.arrays import Array, log_gamma, math_for
+from mortality_ppl.model.formulas import Array, log_gamma, math_for
 
 # Above this shape the difference of two log-gammas loses more digits than Stirling's series does.
 _STIRLING_FROM = 1e3

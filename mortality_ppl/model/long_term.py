@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers.long_term import LARGEST_RATE
 from mortality_ppl.model.components.base import Component, Draws
 from mortality_ppl.model.grid import data_years, typical_ages

@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 from scipy import signal
 
-from mortality_ppl.common.chance import draw_factors
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.policies import Policies
+from mortality_ppl.common.randomness import draw_factors
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import read_policies
 from mortality_ppl.model import formulas
 

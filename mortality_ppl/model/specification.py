@@ -9,13 +9,11 @@ from typing import Literal
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.names import OTHER
+from mortality_ppl.data.mortality import OTHER, MortalityData
 from mortality_ppl.model import long_term
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.presets.stochastic import StochasticTrend
-from mortality_ppl.model.priors import Prior
-from mortality_ppl.model.smoothing import Smoothing
+from mortality_ppl.model.priors import Prior, Smoothing
 from mortality_ppl.model.trend import PAPERS_TREND, ArctanTrend, DefaultWeightTrend, Trend
 from mortality_ppl.notes import Note, Option
 

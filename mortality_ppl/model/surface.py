@@ -10,13 +10,18 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.model.arrays import Array, math_for
 from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.design import CELL, Design
-from mortality_ppl.model.evaluation import Evaluation
-from mortality_ppl.model.formulas import log_laplace_cdf, log_softmax, log_sum_exp, with_common_move
+from mortality_ppl.model.formulas import (
+    Array,
+    log_laplace_cdf,
+    log_softmax,
+    log_sum_exp,
+    math_for,
+    with_common_move,
+)
 from mortality_ppl.model.noise import SEED, Ahead, Noise
-from mortality_ppl.model.terms import AnyTerm, Term
+from mortality_ppl.model.terms import AnyTerm, Evaluation, Term
 
 TERM = "added_term"
 LATER_TERM = "added_term_ahead"

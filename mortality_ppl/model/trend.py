@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.model.arrays import Array
-from mortality_ppl.model.formulas import arctan_clock
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.model.formulas import Array, arctan_clock
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.notes import Option
 

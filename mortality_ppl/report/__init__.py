@@ -1,1 +1,1 @@
-"""Plots, result files and the HTML report."""
+"""Result files and the HTML report."""

@@ -1,4 +1,4 @@
-"""The report's section on the causes of death."""
+"""The report's sections on the causes of death, and on excess deaths."""
 
 from __future__ import annotations
 
@@ -11,22 +11,35 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.container.withheld import has_counts
-from mortality_ppl.demography.burden import lifetime_risk, years_of_life_lost
-from mortality_ppl.demography.decomposition import decompose
-from mortality_ppl.demography.life_tables import life_expectancy
-from mortality_ppl.demography.standardised import standardised_rates
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.coverage import Closure
+from mortality_ppl.data.mortality import ALL_CAUSES
+from mortality_ppl.data.withheld import has_counts
+from mortality_ppl.evaluation.excess import (
+    FEWEST_BASELINE_YEARS,
+    Baseline,
+    against_baseline,
+    excess_deaths,
+    total_in_words,
+)
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.model.design import Design
 from mortality_ppl.notes import apart, note
-from mortality_ppl.report.document import Block, Table, panels
-from mortality_ppl.report.plots.causes import (
+from mortality_ppl.plots.causes import (
     largest_causes,
     plot_burden,
     plot_decomposition,
+    plot_excess,
     plot_standardised_rates,
 )
-from mortality_ppl.report.tables import in_brackets, interval_table, with_all_causes
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.causes import decompose, lifetime_risk, years_of_life_lost
+from mortality_ppl.projection.closure import Closure
+from mortality_ppl.projection.life_tables import life_expectancy
+from mortality_ppl.projection.standardised import standardised_rates
+from mortality_ppl.projection.tables import in_brackets, interval_table, with_all_causes
+from mortality_ppl.report.document import Block, Table, panels
+
+# --------------------
+# The report's section on the causes of death.
 
 _DRAWS = 200
 _LEVEL = 0.9
@@ -158,3 +171,52 @@ def _side_by_side(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(
         {f"{sex.capitalize()}s, {name}": table[sex] for name, table in tables.items() for sex in table}
     )
+
+
+# --------------------
+# The report's section on excess deaths, by both measures.
+
+_BASELINE_YEARS = 10
+_COLUMNS = {"expected": "Expected", "excess": "Excess", "excess_lower": "5%", "excess_upper": "95%"}
+
+
+def excess(fit: Fit, seed: int) -> Iterator[Block]:
+    tables = [excess_deaths(fit)]
+    yield total_in_words(tables[0])
+    yield "The fitted trend is learnt from the excess years too, so a rise that lasts counts partly as trend."
+    design = Design(fit.model)
+    last = int(design.trend.excess_years()[0]) - 1
+    first = max(last - _BASELINE_YEARS + 1, int(design.years[0]))
+    if last - first + 1 < FEWEST_BASELINE_YEARS:
+        yield "Too few years come before the excess for a baseline."
+    else:
+        try:
+            tables.append(_against_the_forecast(fit, (first, last), seed))
+            yield f"The forecast from {first}–{last} knows no later year. Observed deaths are set against it."
+        except ValueError as error:
+            yield f"There is no baseline to compare with. {error}"
+    yield from map(total_in_words, tables[1:])
+    yield panels("Excess deaths.", tables, lambda table, ax: plot_excess(table, ax=ax), len(tables))
+    for table in tables:
+        yield from _tables(table)
+
+
+def _against_the_forecast(fit: Fit, span: tuple[int, int], seed: int) -> pd.DataFrame:
+    """By NUTS if Laplace's approximation fails, so that the report shows no figure from a failed fit."""
+    for sampler in ("laplace", "nuts"):
+        with apart():  # its warnings would be taken for the fit's
+            table = against_baseline(fit.data.merge_causes(), Baseline(span, fit, seed, sampler), None, 0.9)
+        if table.attrs["converged"]:
+            return table
+    raise ValueError(f"The fit to {span[0]}–{span[1]} alone failed its check of convergence.")
+
+
+def _tables(table: pd.DataFrame) -> Iterator[Table]:
+    total = pd.concat({"Total": pd.DataFrame(table.attrs["total"])}, names=["year", "cause"])
+    shown = pd.concat([table, total])[list(_COLUMNS)].rename(columns=_COLUMNS).round()
+    caption = f"Deaths {table.attrs['measure']}"
+    if not table.attrs["converged"]:
+        caption += " (NOT converged)"
+    yield Table(f"{caption}, of all causes.", shown.xs(ALL_CAUSES, level="cause"))
+    if len(total) > 1:
+        yield Table(f"{caption}, by cause.", shown, folded=True)

@@ -11,42 +11,48 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.common.files import atomic_write, without_folders
-from mortality_ppl.common.seeds import choose_seed
-from mortality_ppl.data.container.mortality import age_groups
-from mortality_ppl.data.container.policies import Policies
-from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.common.files import atomic_write, check_writable, protecting_inputs, without_folders
+from mortality_ppl.common.randomness import choose_seed
+from mortality_ppl.data.mortality import age_groups
+from mortality_ppl.data.policies import Policies
+from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.tables.reading import Source
+from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.errors import DataError
+from mortality_ppl.evaluation.excess import has_excess
+from mortality_ppl.evaluation.gaps import Comparison, check_horizon
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.coverage import Closure
-from mortality_ppl.forecast.single_ages import resting_on
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.capital.solvency import solvency_capital
 from mortality_ppl.insurance.losses.aggregation import Deaths
-from mortality_ppl.insurance.losses.portfolio import portfolio_loss
-from mortality_ppl.insurance.losses.result import PortfolioLoss
-from mortality_ppl.insurance.valuation.assumptions import Assumptions
+from mortality_ppl.insurance.losses.portfolio import PortfolioLoss, portfolio_loss
+from mortality_ppl.insurance.valuation.assumptions import Assumptions, Lapse, Pandemic
 from mortality_ppl.insurance.valuation.dating import Date
 from mortality_ppl.insurance.valuation.discount import Curve
+from mortality_ppl.insurance.valuation.inputs import (
+    NO_LAPSE,
+    AssumptionsSource,
+    Discount,
+    as_assumptions,
+    as_curve,
+)
 from mortality_ppl.notes import Note, Option, collecting
-from mortality_ppl.report import diagnostics, members, outlook, side_by_side
-from mortality_ppl.report.answers import Row, answers, of_expectancy
-from mortality_ppl.report.causes import causes_of_death
-from mortality_ppl.report.components import components
+from mortality_ppl.plots.labels import text_in_words
+from mortality_ppl.plots.style import leading, marks
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.closure import Closure
+from mortality_ppl.projection.given import ClosureSource, as_closure
+from mortality_ppl.projection.single_ages import resting_on
+from mortality_ppl.report import diagnostics, outlook, populations
+from mortality_ppl.report.backtest import Hindsight
+from mortality_ppl.report.causes import causes_of_death, excess
+from mortality_ppl.report.diagnostics import components
 from mortality_ppl.report.document import REPORT, Block, render
-from mortality_ppl.report.excess import excess
-from mortality_ppl.report.gaps import Comparison, check_horizon
-from mortality_ppl.report.hindsight import Hindsight
-from mortality_ppl.report.parameter_words import text_in_words
-from mortality_ppl.report.plots.style import leading, marks
-from mortality_ppl.report.sharing import sharing
-from mortality_ppl.report.verdict import Verdict, judge
-from mortality_ppl.report.year_end import YearEnd
-from mortality_ppl.validation.checks import validate
-from mortality_ppl.validation.excess import has_excess
-from mortality_ppl.validation.result import Check
+from mortality_ppl.report.outlook import YearEnd
+from mortality_ppl.report.results import input_files
+from mortality_ppl.report.summary import Row, Verdict, answers, judge, of_expectancy
+from mortality_ppl.validation import Check, validate
 
 type _Sections = dict[str, Iterable[Block]]
 
@@ -174,14 +180,14 @@ class Report:
                 **compared,
                 **({"Backtest": hindsight.blocks()} if hindsight else {}),
                 **book,
-                "Data and model": members.specification(fits, seed),
+                "Data and model": populations.specification(fits, seed),
                 "Convergence": diagnostics.convergence(member),
                 **checked,
             }
             sections = {name: list(blocks) for name, blocks in parts.items()}
             found = answers(rows, hindsight, losses, capital, choices.rates)
         verdict = judge(member, checks, list(notes), hindsight.doubts() if hindsight else ())
-        subject = _subject(member, choices, populations=len(fits))
+        subject = _subject(member, choices, count=len(fits))
         return cls(member, subject, verdict, found, sections, losses, tuple(notes))
 
     def write(
@@ -203,7 +209,7 @@ class Report:
             temporary.write_text(page, encoding="utf-8")
 
 
-def _subject(fit: Projection, choices: BookChoices, populations: int = 1) -> str:
+def _subject(fit: Projection, choices: BookChoices, count: int = 1) -> str:
     """What the report is about, for a reader who has only its first page."""
     data = fit.data
     years = data.deaths["year"].values
@@ -212,8 +218,8 @@ def _subject(fit: Projection, choices: BookChoices, populations: int = 1) -> str
     last = "and over" if np.isinf(widths[-1]) else f"to {starts[-1] + widths[-1] - 1:.0f}"
     ages = f"{starts[0]} {last}"
     text = f"The model is fitted to the deaths of {sexes} aged {ages}, from {years[0]} to {years[-1]}"
-    if populations > 1:
-        text += f", in {populations} populations"
+    if count > 1:
+        text += f", in {count} populations"
     if data.deaths.sizes["cause"] > 1:
         text += f", by {data.deaths.sizes['cause']} causes"
     if choices.policies is None:
@@ -249,8 +255,8 @@ def _joint_checks(fits: JointFit, seed: int) -> tuple[dict[str, Check], _Section
         return {}, {}
     if not has_counts(leading(fits).data):
         return {}, {"Validation tests": _NO_DATA}
-    checks = members.joint_checks(fits, seed)
-    return checks, {"Validation tests": members.validation(fits, checks)}
+    checks = populations.joint_checks(fits, seed)
+    return checks, {"Validation tests": populations.validation(fits, checks)}
 
 
 def _compared(fits: JointFit, horizon: int, seed: int) -> tuple[Iterable[Row], _Sections]:
@@ -259,11 +265,11 @@ def _compared(fits: JointFit, horizon: int, seed: int) -> tuple[Iterable[Row], _
     except DataError as error:
         return [], {"Life expectancy": [f"{error} Write a report on each."]}
     member = leading(fits)
-    return side_by_side.answers(comparison), {
-        "Life expectancy": side_by_side.rankings(comparison),
-        "Forecasts": side_by_side.forecasts(comparison, marks(member)),
-        "Gaps": side_by_side.gaps(comparison, marks(member)),
-        "What is shared": sharing(member, comparison, seed),
+    return populations.answers(comparison), {
+        "Life expectancy": populations.rankings(comparison),
+        "Forecasts": populations.forecasts(comparison, marks(member)),
+        "Gaps": populations.gaps(comparison, marks(member)),
+        "What is shared": populations.sharing(member, comparison, seed),
     }
 
 
@@ -284,3 +290,100 @@ def _book(
         shown = outlook.capital(capital, choices.rates, choices.year_end.tables(capital))
     losses = portfolio_loss(fit, book, **choices.shared_options())
     return losses, capital, {"Losses": outlook.losses(book, losses), "Capital": shown}
+
+
+# --------------------
+# The report's door: its files become objects here, once.
+
+
+def write_report(
+    fit: Projection | JointFit,
+    path: str | os.PathLike[str],
+    *,
+    policies: Policies | Source | None = None,
+    assumptions: AssumptionsSource = None,
+    discount: Discount | None = None,
+    year: int | None = None,
+    valuation_date: Date | None = None,
+    lapse: Lapse = NO_LAPSE,
+    events: Deaths = "auto",
+    closure: ClosureSource = "converging",
+    pandemic: Pandemic | bool | None = None,
+    extrapolate: bool = False,
+    draws: int | None = None,
+    regime: str | None = None,
+    risk_free: Discount | None = None,
+    confidence: float = 0.75,
+    previous: Capital | None = None,
+    horizon: int = 20,
+    backtest: bool = True,
+    title: str = TITLE,
+    seed: int = 0,
+    force: bool = False,
+) -> None:
+    """Write one self-contained HTML file: the answers and a verdict, then diagnostics and forecasts.
+
+    Parameters
+    ----------
+    fit
+        That of several populations gives one report, with them side by side.
+    policies, assumptions, discount
+        A book adds its losses, and a discount its capital too. The options from ``year`` to ``draws``
+        are passed on to `portfolio_loss` and `solvency_capital`.
+    regime, risk_free, confidence
+        Of the risk margin, as in `solvency_capital`; and the level of IFRS 17's risk adjustment.
+    previous
+        The capital of an earlier valuation, which adds the analysis of change.
+    horizon
+        Years to forecast.
+    backtest
+        Refit the model without its last ten and five years, and score it beside the strongest classic model.
+    seed
+        For the report's own simulations.
+    force
+        Replace even an input, or a file that is no report.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
+    >>> mp.write_report(fit, "report.html", horizon=5, backtest=False)
+    """
+    with protecting_inputs(force):
+        files = {"policies": policies, "assumptions": assumptions, "discount": discount, "closure": closure}
+        inputs = input_files(files | {"risk free": risk_free})
+        book = None if policies is None else as_policies(policies)
+        choices = read_choices(
+            book,
+            as_assumptions(assumptions, discount, lapse, pandemic, book.currency if book else None),
+            closure=closure,
+            year=year,
+            valuation_date=valuation_date,
+            events=events,
+            extrapolate=extrapolate,
+            draws=draws,
+            regime=regime,
+            risk_free=risk_free,
+            year_end=YearEnd(confidence=confidence, previous=previous, inputs=inputs),
+        )
+        check_writable(path, REPORT)
+        report = Report.of(fit, choices, horizon=horizon, backtest=backtest, seed=seed)
+        report.write(path, title)
+
+
+def read_choices(
+    policies: Policies | Source | None,
+    assumptions: AssumptionsSource,
+    closure: ClosureSource = "converging",
+    risk_free: Discount | None = None,
+    **others: Any,
+) -> BookChoices:
+    """The ``others`` are the fields of `BookChoices` that name no file."""
+    book = None if policies is None else as_policies(policies)
+    currency = book.currency if book else None
+    return BookChoices(
+        policies=book,
+        assumptions=as_assumptions(assumptions, currency=currency),
+        closure=as_closure(closure),
+        risk_free=None if risk_free is None else as_curve(risk_free, currency),
+        **others,
+    )

@@ -9,22 +9,77 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mortality_ppl.data.container.mortality import data_facts, total_deaths
-from mortality_ppl.data.container.withheld import has_counts
+from mortality_ppl.data.mortality import data_facts, total_deaths
+from mortality_ppl.data.withheld import has_counts
+from mortality_ppl.evaluation.residuals import residuals
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.predictive import posterior_predictive
-from mortality_ppl.fitting.projection.base import Projection, select_draws
-from mortality_ppl.fitting.sampling.convergence import MAX_R_HAT, MIN_ESS, scalar_names
+from mortality_ppl.inference.convergence import MAX_R_HAT, MIN_ESS, scalar_names
+from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.design import Design
+from mortality_ppl.model.surface import Surface
+from mortality_ppl.plots.diagnostics import (
+    Update,
+    plot_chains,
+    plot_energy,
+    plot_ranks,
+    plot_replicates,
+    plot_residuals,
+    plot_update,
+    updates,
+)
+from mortality_ppl.plots.labels import in_words, name_in_words
+from mortality_ppl.plots.parameters import plot_parameter
+from mortality_ppl.plots.style import COLOURS, finish, marks
+from mortality_ppl.projection.base import Projection, select_draws
 from mortality_ppl.report.document import Block, Table, facts, panels, picture
-from mortality_ppl.report.parameter_words import in_words, name_in_words
-from mortality_ppl.report.plots.chains import plot_chains, plot_energy, plot_ranks
-from mortality_ppl.report.plots.parameters import plot_parameter
-from mortality_ppl.report.plots.priors import Update, plot_update, updates
-from mortality_ppl.report.plots.residuals import plot_replicates, plot_residuals
-from mortality_ppl.report.tables import sigma_table
-from mortality_ppl.validation.fitted import residuals
-from mortality_ppl.validation.result import Check
+from mortality_ppl.validation import Check
+
+# --------------------
+# The report's section on the components that a user added to the model.
+
+_DRAWS = 400
+
+
+def components(fit: Fit, horizon: int) -> Iterator[Block]:
+    design = Design(fit.model)
+    years = np.arange(design.years[0], fit.next_year + horizon)
+    surface = Surface(design, fit.thin(_DRAWS).posterior)
+
+    def plot(component: Component, ax: Axes) -> None:
+        effect = surface.effect([component], years).mean(axis=(-2, -1)).reshape(-1, len(years))
+        lower, middle, upper = np.quantile(effect, [0.05, 0.5, 0.95], axis=0)
+        ax.plot(years, middle, color=COLOURS[0])
+        ax.fill_between(years, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0)
+        ax.axvline(fit.next_year - 0.5, color="grey", linestyle=":")
+        title = getattr(component, "name", type(component).__name__)
+        finish(ax, title, "Year", "Change of the log rate", **marks(fit))
+
+    for component in fit.model.components:
+        if table := _estimates(fit, component):
+            shown = pd.DataFrame.from_dict(table, "index", columns=["Median", "5%", "95%"])
+            yield Table(f"The parameters of {component.describe()}.", shown.map("{:.3g}".format))
+        yield from component.warnings(fit.data, years)
+    yield panels(
+        "What each adds to the log death rate, on average over the sexes and ages, with its 90% band. The "
+        "data end at the dotted line.",
+        fit.model.components,
+        plot,
+    )
+
+
+def _estimates(fit: Fit, component: Component) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for name in component.parameters(fit.data):
+        draws = fit.posterior[name]
+        quantiles = np.quantile(draws.values.reshape(fit.draws, -1), [0.5, 0.05, 0.95], axis=0)
+        labels = [in_words(label, fit.posterior) for label in scalar_names(draws)]
+        found |= dict(zip(labels, quantiles.T, strict=True))
+    return found
+
+
+# --------------------
+# The report's sections on the fit itself.
 
 _HEADERS = {"r_hat": "R-hat", "ess_bulk": "Bulk ESS", "ess_tail": "Tail ESS"}
 _OUTCOMES = {"not rejected": "passed", "rejected": "failed", "untestable": "not tested"}
@@ -215,3 +270,16 @@ def validation(checks: Mapping[str, Check]) -> Iterator[Block]:
             if "tests" in table:
                 table = table.rename(columns=_COUNTS)
             yield Table(f"{check.name}, in detail.", table, folded=True)
+
+
+def sigma_table(fit: Fit) -> pd.DataFrame:
+    """The posterior mean and the 5% and 95% quantiles of σ, a row for each factor."""
+    sigma = fit.variances().sel(cause=list(fit.model.factors)) ** 0.5
+    values = sigma.stack(sample=("chain", "draw")).values
+    columns = {
+        "mean": values.mean(axis=1),
+        "5%": np.quantile(values, 0.05, axis=1),
+        "95%": np.quantile(values, 0.95, axis=1),
+    }
+    table = pd.DataFrame(columns, index=pd.Index(fit.model.factors, name="factor"))
+    return table if fit.draws > 1 else table[["mean"]]

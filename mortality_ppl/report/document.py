@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from mortality_ppl.common.display import table_html
 from mortality_ppl.common.files import Kind, first_bytes, without_folders
-from mortality_ppl.report.plots.style import mark_once
+from mortality_ppl.plots.style import mark_once
 
 _WIDTH = 10.5  # inches
 # The template's content security policy, which the reports of every release have.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -10,28 +11,72 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.classic.lee_carter import LeeCarter
-from mortality_ppl.data.container.mortality import age_groups
-from mortality_ppl.data.container.policies import Policies
-from mortality_ppl.data.container.withheld import has_counts
-from mortality_ppl.demography.life_tables import life_table
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.data.mortality import age_groups
+from mortality_ppl.data.policies import Policies
+from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.bands import forecast_rates
-from mortality_ppl.forecast.coverage import Closure, can_close
-from mortality_ppl.forecast.deaths import steer
 from mortality_ppl.insurance.capital.result import Capital
-from mortality_ppl.insurance.losses.result import PortfolioLoss
+from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 from mortality_ppl.insurance.valuation.dating import at_date, year_from
 from mortality_ppl.notes import apart, note
+from mortality_ppl.plots.forecasts import plot_forecast, plot_improvement
+from mortality_ppl.plots.losses import plot_capital, plot_loss, plot_parameter_risk
+from mortality_ppl.plots.parameters import plot_cause_shares, plot_effect, plot_rates
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.closure import Closure, can_close
+from mortality_ppl.projection.forecasts import forecast_rates, steer
+from mortality_ppl.projection.life_tables import life_table
+from mortality_ppl.projection.tables import expectancy_table, in_brackets
 from mortality_ppl.report.document import Block, Table, panels
-from mortality_ppl.report.plots.effects import plot_effect
-from mortality_ppl.report.plots.forecasts import plot_forecast
-from mortality_ppl.report.plots.improvement import plot_improvement
-from mortality_ppl.report.plots.losses import plot_capital, plot_loss, plot_parameter_risk
-from mortality_ppl.report.plots.parameters import plot_cause_shares, plot_rates
-from mortality_ppl.report.tables import expectancy_table, in_brackets
-from mortality_ppl.report.year_end import TITLES
+
+# --------------------
+# The tables of a year end, for the workbook and the report.
+
+TITLES = {
+    "risk_adjustment": "IFRS 17's risk adjustment",
+    "sensitivities": "Sensitivities of the best estimate",
+    "analysis_of_change": "Analysis of change in the best estimate",
+    "risk_margins": "The risk margin under each regime",
+    "scr_by_year": "The standard formula's run-off",
+    "inputs": "The input files and their checksums",
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class YearEnd:
+    """What to give beside the capital. ``inputs`` is from `input_files`."""
+
+    confidence: float = 0.75
+    sensitivities: bool = True
+    previous: Capital | None = None
+    inputs: pd.DataFrame | None = None
+
+    def verdict(self, own: Convergence) -> Convergence:
+        """The analysis of change rests on the previous fit too."""
+        if self.previous is None:
+            return own
+        return own.resting_on(self.previous.convergence, "the previous valuation's fit")
+
+    def tables(self, capital: Capital) -> dict[str, pd.DataFrame]:
+        """By the names in `TITLES`."""
+        adjustment = capital.risk_adjustment(self.confidence)
+        found = {"risk_adjustment": adjustment.to_frame(f"at {100 * self.confidence:g}%")}
+        found["risk_adjustment"].attrs = adjustment.attrs
+        if self.sensitivities:
+            found["sensitivities"] = capital.sensitivities()
+        if self.previous is not None:
+            found["analysis_of_change"] = capital.change_since(self.previous)
+        found["risk_margins"] = capital.risk_margins.to_frame()
+        found["scr_by_year"] = capital.scr_by_year
+        if self.inputs is not None and len(self.inputs):
+            found["inputs"] = self.inputs
+        return found
+
+
+# --------------------
+# The report's sections on the years to come: forecasts, losses and capital.
 
 _DRAWS = 1000
 _OLD_AGE = 80

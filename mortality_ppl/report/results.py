@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import re
@@ -14,11 +15,29 @@ import openpyxl
 import pandas as pd
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-from mortality_ppl.common.files import Kind, atomic_write, first_bytes, without_folders
+from mortality_ppl.common.files import Kind, atomic_write, first_bytes, record_input, without_folders
+
+# --------------------
+# Which files a result rests on.
+
+
+def input_files(given: Mapping[str, object]) -> pd.DataFrame:
+    """The name and SHA-256 of each input that is a file. A rate, an object or a pipe has neither."""
+    rows = {}
+    for role, source in given.items():
+        if isinstance(source, str | os.PathLike) and os.path.isfile(source):
+            record_input(source)
+            with open(source, "rb") as file:
+                rows[role] = (Path(source).name, hashlib.file_digest(file, "sha256").hexdigest())
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="input"), ["file", "sha256"])
+
+
+# --------------------
+# Tables of results as JSON, CSV or Excel, each with what its reader must know.
 
 if TYPE_CHECKING:
-    from mortality_ppl.fitting.projection.verdict import Convergence
-    from mortality_ppl.insurance.losses.result import PortfolioLoss
+    from mortality_ppl.common.verdict import Convergence
+    from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 
 type _Path = str | os.PathLike[str]
 type _Tables = Mapping[str, pd.DataFrame]

@@ -4,27 +4,139 @@ from __future__ import annotations
 
 import difflib
 import hashlib
+import inspect
 import json
 import os
 import tomllib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
+from mortality_ppl.classic.lee_carter import LeeCarter
+from mortality_ppl.classic.li_lee import LiLee
+from mortality_ppl.classic.predictor import FORMS
 from mortality_ppl.common.repeats import warn_once
-from mortality_ppl.data import MortalityData, read_comparability, read_data, read_populations
-from mortality_ppl.errors import DataError
-from mortality_ppl.forecast.backtesting import GroupModel, Model
-from mortality_ppl.forecast.intervals import check_level
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.readers.formats import read_data
+from mortality_ppl.data.readers.populations import read_populations
+from mortality_ppl.data.readers.tidy import read_comparability
+from mortality_ppl.errors import ConvergenceWarning, DataError
+from mortality_ppl.evaluation.backtest import GroupModel, Model
+from mortality_ppl.evaluation.stacking import Stack
+from mortality_ppl.fitting.additive import AdditiveModel
+from mortality_ppl.fitting.coherent import CoherentModel
+from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.simulation import simulate_population
+from mortality_ppl.model.trend import ArctanTrend, Trend
 from mortality_ppl.notes import apart, joined, note
-from mortality_ppl.study.models import BASELINES, GROUP_BASELINES, GROUP_KINDS, KINDS
-from mortality_ppl.study.stacking import Stack
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.intervals import check_level
+
+# --------------------
+# The models that a study file and the command line know by name.
+
+
+def _additive(family: type[Trend], data: MortalityData, **options: Any) -> AdditiveModel:
+    return AdditiveModel(data, **_with_trend(family, options))
+
+
+def _coherent(data: Mapping[str, MortalityData], **options: Any) -> CoherentModel:
+    return CoherentModel(data, **_with_trend(StochasticTrend, options))
+
+
+def _with_trend(family: type[Trend], options: dict[str, Any]) -> dict[str, Any]:
+    """The options that are fields of the trend go to it, and the rest to the model."""
+    of_trend = {field.name: options.pop(field.name) for field in fields(family) if field.name in options}
+    return dict(trend=family(**of_trend), **options)
+
+
+BASELINES: dict[str, Callable[..., Model]] = {
+    "lee-carter": LeeCarter,
+    "lee-carter-poisson": partial(LeeCarter, method="poisson"),
+    "lee-carter-observed": partial(LeeCarter, jump_off="observed"),
+    "lee-carter-poisson-observed": partial(LeeCarter, method="poisson", jump_off="observed"),
+    **{form: partial(AgePeriodCohort, form=form) for form in FORMS},  # type: ignore[arg-type]
+    **{
+        f"{form}-observed": partial(AgePeriodCohort, form=form, jump_off="observed")  # type: ignore[arg-type]
+        for form in FORMS
+    },
+}
+KINDS: dict[str, Callable[..., Model]] = {
+    "stochastic": partial(_additive, StochasticTrend),
+    "arctan": partial(_additive, ArctanTrend),
+    **BASELINES,
+}
+GROUP_BASELINES: dict[str, Callable[..., GroupModel]] = {
+    "li-lee": LiLee,
+    "li-lee-observed": partial(LiLee, jump_off="observed"),
+}
+GROUP_KINDS: dict[str, Callable[..., GroupModel]] = {"coherent": _coherent, **GROUP_BASELINES}
+
+
+# --------------------
+# Several populations fitted each by itself, to be backtested beside a model of them all.
+
+
+class SeparateFits(dict[str, Projection]):
+    @property
+    def convergence(self) -> Convergence:
+        """With every population's problems, under its name."""
+        verdicts = {name: fit.convergence for name, fit in self.items()}
+        problems = [f"{name}: {text}" for name, verdict in verdicts.items() for text in verdict.problems]
+        advice = dict.fromkeys(text for verdict in verdicts.values() for text in verdict.advice)
+        return Convergence(
+            divergences=sum(verdict.divergences for verdict in verdicts.values()),
+            problems=tuple(problems),
+            advice=tuple(advice),
+            statement="Converged for every population.",
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Separately:
+    """``model`` with each population's data in the place of its own."""
+
+    data: Mapping[str, MortalityData]
+    model: Model
+
+    @property
+    def trend(self) -> object:
+        return getattr(self.model, "trend", None)
+
+    def sample(
+        self, *, seed: int | None, sampler: str = "nuts", progress: bool = False, backend: str = "compiled"
+    ) -> SeparateFits:
+        taken = inspect.signature(self.model.sample).parameters
+        given = {"sampler": sampler, "progress": progress, "backend": backend}
+        options: dict[str, Any] = {name: value for name, value in given.items() if name in taken}
+        rng = np.random.default_rng(seed)
+        fits = SeparateFits()
+        warnings = {}
+        for name, data in self.data.items():
+            try:
+                with apart() as said:
+                    fits[name] = replace(self.model, data=data).sample(
+                        seed=int(rng.integers(2**31)), **options
+                    )
+            except DataError as error:
+                raise DataError(joined([f"{name}:", error.args[0]])) from error
+            # The verdict has those of convergence.
+            warnings[name] = {text: kind for text, kind in said.items() if kind is not ConvergenceWarning}
+        warn_once(warnings)
+        return fits
+
+
+# --------------------
+# From a study's TOML file to the fits that it asks for. ``docs/reference/studies.md`` lists the keys.
 
 _NUMBER = (int, float)
 _STUDY = {"title": str, "seed": int, "level": _NUMBER, "interest": _NUMBER, "sampler": str}

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import contextmanager
+from importlib.metadata import version
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +18,86 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import track
 
-from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.common.files import Kind, check_writable, first_bytes, protecting_inputs, without_folders
-from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.common.files import (
+    Kind,
+    atomic_write,
+    check_writable,
+    first_bytes,
+    protecting_inputs,
+    without_folders,
+)
+from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.data.mortality import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
-from mortality_ppl.forecast.backtesting import backtest, is_simulated, sample_model
-from mortality_ppl.forecast.summaries import start_age
-from mortality_ppl.notes import apart, collecting, note
+from mortality_ppl.evaluation.backtest import backtest, is_simulated, sample_model, start_age
+from mortality_ppl.notes import Note, apart, collecting, note
 from mortality_ppl.report.document import REPORT
 from mortality_ppl.report.results import write_csv
-from mortality_ppl.study.kept import CODE, Record, keep_record, kept_records
-from mortality_ppl.study.page import write_page
 from mortality_ppl.study.plan import Case, read_plan
-from mortality_ppl.study.result import CASE, Study
+from mortality_ppl.study.result import CASE, Study, write_page
+
+# --------------------
+# The scores that a study keeps on disk. Each has a checksum, and names the code that made it.
+
+type Record = dict[str, Any]
+
+_LIBRARIES = ("numba", "numpy", "pymc", "pytensor", "scipy")
+
+
+def code_digest(packages: Iterable[Path]) -> str:
+    """Of the packages' source, and of the versions of the libraries that compute."""
+    digest = hashlib.sha256(" ".join(map(version, _LIBRARIES)).encode())
+    for package in packages:
+        for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py")):
+            digest.update(name.encode())
+            digest.update((package / name).read_text(encoding="utf-8").encode())
+    return digest.hexdigest()
+
+
+# On import, since the files may change under a process that is running.
+CODE = code_digest(Path(str(files(name))) for name in ("mortality_ppl", "ecrp"))
+
+
+def keep_record(folder: Path, key: str, record: Record) -> None:
+    with atomic_write(folder / f"{key}.json") as temporary:
+        temporary.write_text(json.dumps(record | {"checksum": _checksum(key, record)}), encoding="utf-8")
+
+
+def kept_records(folder: Path, keys: Iterable[str]) -> dict[str, Record]:
+    """Those that are whole, and that this code made. A note counts the others."""
+    found = {key: _read(path, key) for key in keys if (path := folder / f"{key}.json").exists()}
+    whole = {key: record for key, record in found.items() if record is not None}
+    current = {key: record for key, record in whole.items() if record["code"] == CODE}
+    if damaged := len(found) - len(whole):
+        note(
+            Note(
+                f"The kept scores of {damaged:,} fit(s) have no valid checksum, and are made again.",
+                caution=False,
+            )
+        )
+    if outdated := len(whole) - len(current):
+        text = f"The kept scores of {outdated:,} fit(s) came from other code, and are made again."
+        note(Note(text, caution=False))
+    return current
+
+
+def _read(path: Path, key: str) -> Record | None:
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+    if not isinstance(record, dict):
+        return None
+    stated = record.pop("checksum", None)
+    return record if stated == _checksum(key, record) else None
+
+
+def _checksum(key: str, record: Record) -> str:
+    return hashlib.sha256(json.dumps([key, record]).encode()).hexdigest()
+
+
+# --------------------
+# Runs a study's fits, and keeps each one's scores as soon as it has them.
 
 _TABLE = Kind("a study's table", lambda path: first_bytes(path).startswith(b"population,model,origin,"))
 _FILES = {"scores.csv": _TABLE, "fits.csv": _TABLE, "study.html": REPORT}

@@ -4,8 +4,8 @@ import xarray as xr
 from scipy import optimize, stats
 
 import mortality_ppl as mp
-from mortality_ppl.classic.common_factor import own_term
-from mortality_ppl.fitting.projection.base import central
+from mortality_ppl.classic.li_lee import own_term
+from mortality_ppl.projection.base import central
 from tests.noting import noting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside the trend")

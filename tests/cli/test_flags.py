@@ -13,8 +13,8 @@ import xarray as xr
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app
-from mortality_ppl.cli.book_groups import BookReading
-from mortality_ppl.cli.flags import as_flag, in_flags
+from mortality_ppl.cli.book_options import BookReading
+from mortality_ppl.cli.output import as_flag, in_flags
 from mortality_ppl.notes import Note, Option, from_json, is_caution, to_json
 
 PACKAGE = Path(mp.__file__).parent

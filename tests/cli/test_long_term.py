@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.projection.base import central
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.projection.base import central
+from mortality_ppl.projection.tables import tidy_tables
 from mortality_ppl.study.plan import read_plan
 from tests.cli.test_commands import run
 from tests.tables import simulated

@@ -13,9 +13,9 @@ from typer.testing import CliRunner
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app
-from mortality_ppl.data.container.withheld import rough_exposure
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.data.withheld import rough_exposure
+from mortality_ppl.projection.tables import tidy_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mortality_ppl as mp
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.projection.tables import tidy_tables
 from tests.cli.test_commands import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.DataWarning")

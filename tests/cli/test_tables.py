@@ -12,7 +12,7 @@ from typer.main import get_command
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app, terminal
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.projection.tables import tidy_tables
 from tests.cli.test_commands import run
 
 QUICK = "--sampler laplace --draws 150 --seed 1"

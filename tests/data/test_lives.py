@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import mortality_ppl as mp
-from mortality_ppl.cli.book_groups import BookReading
-from mortality_ppl.cli.flags import in_flags
+from mortality_ppl.cli.book_options import BookReading
+from mortality_ppl.cli.output import in_flags
 from mortality_ppl.notes import Option
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.DataWarning")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from mortality_ppl.data import MortalityData
+from mortality_ppl import MortalityData
 from mortality_ppl.errors import DataError
 
 

@@ -7,8 +7,8 @@ from typer.testing import CliRunner
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app
-from mortality_ppl.fitting.projection.table import as_projection
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.projection.given import as_projection
+from mortality_ppl.projection.tables import tidy_tables
 from tests.tables import changed, simulated
 
 pytestmark = pytest.mark.filterwarnings("error::mortality_ppl.DataWarning")

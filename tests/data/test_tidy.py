@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mortality_ppl.data import read_comparability, read_csv
+from mortality_ppl import read_comparability, read_csv
 from mortality_ppl.errors import DataError, DataWarning
 
 

@@ -10,8 +10,8 @@ import numba
 import pytest
 
 import ecrp
-from ecrp._compiling.fingerprint import fingerprint
-from ecrp._engines import panjer, vector
+from ecrp._compiling import fingerprint
+from ecrp._engines import panjer
 
 SOURCES = {
     "__init__": "",
@@ -165,9 +165,9 @@ def test_options_count():
 
 def test_the_recursion_depends_on_the_code_that_writes_its_vector_instructions(monkeypatch):
     before = fingerprint(panjer._recurse)
-    monkeypatch.setattr(vector, "_LANES", 2)
+    monkeypatch.setattr(panjer, "_LANES", 2)
     with_other_lanes = fingerprint(panjer._recurse)
-    monkeypatch.setattr(vector._Emitter, "row", lambda self, array, k: k)
+    monkeypatch.setattr(panjer._Emitter, "row", lambda self, array, k: k)
     assert len({before, with_other_lanes, fingerprint(panjer._recurse)}) == 3
 
 

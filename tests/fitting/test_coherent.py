@@ -7,12 +7,12 @@ import xarray as xr
 
 import mortality_ppl as mp
 from benchmarks.districts import districts
-from mortality_ppl.fitting.density.base import Standardised
-from mortality_ppl.fitting.density.root import Arrow, Root
-from mortality_ppl.fitting.density.target import Interpreted
-from mortality_ppl.fitting.estimation import density_of
-from mortality_ppl.fitting.sampling.samplers import Located
-from mortality_ppl.fitting.sampling.settings import Settings
+from mortality_ppl.inference.chains import Settings
+from mortality_ppl.inference.density import Standardised
+from mortality_ppl.inference.estimation import density_of
+from mortality_ppl.inference.graph_density import Interpreted
+from mortality_ppl.inference.root import Arrow, Root
+from mortality_ppl.inference.sampling import Located
 from mortality_ppl.model.components.gap import Gap
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.grid import Patterns, matern

@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import integrate, stats
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.sampling.convergence import diagnose
-from mortality_ppl.fitting.storage import saving
+from mortality_ppl.inference.convergence import diagnose
+from mortality_ppl.storage import netcdf
 from tests.tables import changed, simulated
 
 DATA = simulated()
@@ -169,7 +169,7 @@ def test_files_that_are_no_fit_are_named_for_what_they_are(fit, tmp_path, monkey
         with pytest.raises(mp.DataError, match=f"fit.nc: .*{message}"):
             mp.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(saving, "FORMAT_VERSION", 99)
+        patch.setattr(netcdf, "FORMAT_VERSION", 99)
         fit.save(path, force=True)
     with pytest.raises(mp.DataError, match=r"version is 99.*Upgrade"):
         mp.load(path)

@@ -13,13 +13,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.density.kernel.density import Kernel, _evaluate
-from mortality_ppl.fitting.density.target import Target
-from mortality_ppl.fitting.estimation import density_of
-from mortality_ppl.fitting.moments import starting_values
+from mortality_ppl.inference._kernel.density import Kernel, _evaluate
+from mortality_ppl.inference.estimation import density_of
+from mortality_ppl.inference.graph_density import Target
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.presets.reference import ReferenceTrend
+from mortality_ppl.model.regression import starting_values
 from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.model.trend import DefaultWeightTrend
 from tests.tables import changed, simulated

@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 import mortality_ppl as mp
 from benchmarks import paper
 from mortality_ppl.cli import app
+from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.fitting.plausibility import judged
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.report.verdict import judge
+from mortality_ppl.report.summary import judge
 from tests.tables import changed, simulated
 
 pytestmark = pytest.mark.filterwarnings(

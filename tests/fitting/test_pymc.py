@@ -9,9 +9,8 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy import stats
 
 import mortality_ppl as mp
-from mortality_ppl.fitting import estimation
-from mortality_ppl.fitting.density.evaluator import numpy_function
-from mortality_ppl.fitting.density.target import Target
+from mortality_ppl.inference import estimation
+from mortality_ppl.inference.graph_density import Target, numpy_function
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from tests.tables import changed, simulated

@@ -18,9 +18,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mortality_ppl as mp
 from benchmarks.laplace import differences
-from mortality_ppl.common.memory import memory_limit
-from mortality_ppl.fitting.density.kernel import nuts
-from mortality_ppl.fitting.sampling.mixing import mixing
+from mortality_ppl.common.machine import memory_limit
+from mortality_ppl.inference._kernel import nuts
+from mortality_ppl.inference.convergence import mixing
 from tests.tables import changed, simulated
 
 

@@ -3,10 +3,10 @@ import pytensor
 import pytest
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.density.target import Target
-from mortality_ppl.fitting.moments import starting_values
+from mortality_ppl.inference.graph_density import Target
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
+from mortality_ppl.model.regression import starting_values
 from tests.tables import simulated
 
 BENT = mp.ArctanTrend(estimate=True)

@@ -10,9 +10,9 @@ import scipy.signal
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.sampling import samplers
-from mortality_ppl.fitting.sampling.chains import Run
-from mortality_ppl.fitting.sampling.convergence import diagnose, falls_just_short
+from mortality_ppl.inference import sampling
+from mortality_ppl.inference.chains import Run
+from mortality_ppl.inference.convergence import diagnose, falls_just_short
 from tests.tables import simulated
 
 DIMS = ("chain", "draw")
@@ -71,7 +71,7 @@ def test_a_fit_keeps_both_figures_and_an_older_file_has_none(model, tmp_path):
 
 @pytest.mark.filterwarnings("error")
 def test_a_repeated_run_is_stated_without_a_warning(model, monkeypatch):
-    run_chains = samplers.run_chains
+    run_chains = sampling.run_chains
 
     def too_bold_at_first(density, starts, settings, rng):
         if settings.target_accept < 0.95:
@@ -81,7 +81,7 @@ def test_a_repeated_run_is_stated_without_a_warning(model, monkeypatch):
             density.transition = lambda state, logp, step, uniforms: usual(state, logp, 1e4, uniforms)
         return run_chains(density, starts, settings, rng)
 
-    monkeypatch.setattr(samplers, "run_chains", too_bold_at_first)
+    monkeypatch.setattr(sampling, "run_chains", too_bold_at_first)
     fit = model.sample(seed=1, progress=False)
     assert "draws diverged. It was discarded, and repeated" in fit.notes[0]
     assert fit.idata["sample_stats"].attrs["target_accept"] == 0.95
@@ -89,7 +89,7 @@ def test_a_repeated_run_is_stated_without_a_warning(model, monkeypatch):
 
 @pytest.mark.filterwarnings("error")
 def test_an_extended_run_is_stated_without_a_warning(model, monkeypatch):
-    run_chains = samplers.run_chains
+    run_chains = sampling.run_chains
     runs = []
 
     def one_chain_astray_at_first(*arguments):
@@ -98,7 +98,7 @@ def test_an_extended_run_is_stated_without_a_warning(model, monkeypatch):
             runs[0].draws[0] += 0.35  # standard deviations, for an R-hat near 1.013
         return runs[-1]
 
-    monkeypatch.setattr(samplers, "run_chains", one_chain_astray_at_first)
+    monkeypatch.setattr(sampling, "run_chains", one_chain_astray_at_first)
     fit = model.sample(seed=1, progress=False)
     assert fit.idata["sample_stats"].attrs["thin"] == len(runs) > 1
     assert f"the chains ran {len(runs)} times as long" in fit.notes[0]

@@ -7,8 +7,8 @@ from scipy import stats
 
 import mortality_ppl as mp
 from benchmarks import paper
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.insurance.capital.revision import revise
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.insurance.capital.views import revise
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
 

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app
-from mortality_ppl.report.answers import answers
+from mortality_ppl.report.summary import answers
 from tests.insurance.makeham import TABLE, V, alive, annuity, book, cover, value
 
 PENSION = {"age": 65, "product": "annuity"}

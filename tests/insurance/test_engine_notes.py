@@ -9,7 +9,7 @@ import pytest
 
 import ecrp
 import mortality_ppl as mp
-from mortality_ppl.cli.flags import in_flags
+from mortality_ppl.cli.output import in_flags
 from mortality_ppl.insurance.losses.aggregation import repeat
 from mortality_ppl.notes import Note
 

@@ -265,7 +265,7 @@ def test_a_book_in_parts_has_the_same_value_and_charges(monkeypatch):
     policies = book(*[ENDOWMENT | {"age": age} for age in range(50, 57)])
     assumed = mp.Assumptions(discount=0.03, **COSTS)
     whole = mp.solvency_capital(TABLE, policies, assumptions=assumed)
-    monkeypatch.setattr("mortality_ppl.insurance.valuation.parts._POLICIES", 3)
+    monkeypatch.setattr("mortality_ppl.insurance.valuation.values._POLICIES", 3)
     in_parts = mp.solvency_capital(TABLE, policies, assumptions=assumed)
     assert in_parts.best_estimate == whole.best_estimate
     np.testing.assert_allclose(in_parts.scr_by_year, whole.scr_by_year, rtol=1e-12)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.projection.verdict import Convergence
+from mortality_ppl.common.verdict import Convergence
 
 BOOK = pd.DataFrame(
     {"sex": ["male"], "age": [62], "benefit": [1000], "product": "whole_life", "count": [500]}

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from mortality_ppl.data.container.policies import describe_rows
+from mortality_ppl.data.policies import describe_rows
 from mortality_ppl.data.readers.policies import read_policies
 from mortality_ppl.errors import DataError
 from tests.noting import noting

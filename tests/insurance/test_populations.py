@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import stats
 
 import mortality_ppl as mp
+from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.verdict import Convergence
+from mortality_ppl.projection.base import Projection
 from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* draws the")

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.forecast.single_ages import single_age_probabilities
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.projection.single_ages import single_age_probabilities
 
 PENSION = pd.DataFrame({"sex": ["m"], "age": 70, "product": "annuity", "benefit": 1000, "term": 15})
 FAILED = Convergence(problems=("It is made up.",))

@@ -8,9 +8,9 @@ from typer.testing import CliRunner
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app
-from mortality_ppl.cli.model_groups import Sampling
+from mortality_ppl.cli.model_options import Sampling
 from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.report.tables import tidy_tables
+from mortality_ppl.projection.tables import tidy_tables
 from tests.tables import simulated
 
 DATA = simulated(sexes=["male"], sigma=(0.05,))

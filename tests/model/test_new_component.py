@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.density.kernel.density import Kernel
-from mortality_ppl.fitting.estimation import density_of
+from mortality_ppl.inference._kernel.density import Kernel
+from mortality_ppl.inference.estimation import density_of
 from mortality_ppl.model.design import Design
 from tests.tables import changed, simulated
 

@@ -4,10 +4,10 @@ import xarray as xr
 
 import mortality_ppl as mp
 from mortality_ppl.fitting.additive import locate
-from mortality_ppl.fitting.density.base import Standardised
-from mortality_ppl.fitting.density.target import Interpreted
-from mortality_ppl.fitting.sampling.settings import Settings
-from mortality_ppl.model.components.path import Path, waves_of
+from mortality_ppl.inference.chains import Settings
+from mortality_ppl.inference.density import Standardised
+from mortality_ppl.inference.graph_density import Interpreted
+from mortality_ppl.model.components.periods import Path, waves_of
 from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Noise
 from tests.tables import changed, simulated

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mortality_ppl as mp
-from mortality_ppl.model.components.age_paths import AgePaths
+from mortality_ppl.model.components.periods import AgePaths
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Noise

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.projection.base import Projection
+from mortality_ppl.projection.base import Projection
 from tests.tables import simulated
 
 DRIFT, STEP, DRAWS = -0.02, 0.03, 2000

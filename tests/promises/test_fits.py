@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.storage import loading, saving
+from mortality_ppl.storage import loading, netcdf
 from tests.promises.answers import answers
 
 FITS = Path(__file__).parent / "fits"
@@ -43,7 +43,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarnin
 
 def saved_again(fit, name, folder, data=True):
     if name not in THROUGH_A_FILE:
-        return loading.from_tree(saving.as_tree(fit, data), saving.FORMAT_VERSION)
+        return loading.from_tree(netcdf.as_tree(fit, data), netcdf.FORMAT_VERSION)
     fit.save(folder / "again.nc", data=data)
     return mp.load(folder / "again.nc")
 

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 import mortality_ppl as mp
 from mortality_ppl.notes import collecting
 from mortality_ppl.report import outlook
-from mortality_ppl.report.answers import of_expectancy
 from mortality_ppl.report.causes import causes_of_death
 from mortality_ppl.report.document import Picture, Table
+from mortality_ppl.report.summary import of_expectancy
 
 
 @pytest.fixture(scope="module")

@@ -8,13 +8,12 @@ import xarray as xr
 from playwright.sync_api import sync_playwright
 
 import mortality_ppl as mp
-from mortality_ppl.report.compose import Report
+from mortality_ppl.plots.diagnostics import updates
+from mortality_ppl.plots.labels import name_in_words, text_in_words
+from mortality_ppl.report.backtest import OWN, Hindsight
+from mortality_ppl.report.compose import Report, read_choices
 from mortality_ppl.report.diagnostics import prior_table
-from mortality_ppl.report.hindsight import OWN, Hindsight
-from mortality_ppl.report.parameter_words import name_in_words, text_in_words
-from mortality_ppl.report.plots.priors import updates
-from mortality_ppl.report.writing import read_choices
-from mortality_ppl.report.year_end import YearEnd
+from mortality_ppl.report.outlook import YearEnd
 from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import mortality_ppl as mp
-from mortality_ppl.report.plots.priors import updates
+from mortality_ppl.plots.diagnostics import updates
 from tests.tables import changed, simulated
 
 RATES = np.linspace(0.01, 0.02, 101)

@@ -10,15 +10,14 @@ from matplotlib.figure import Figure
 from scipy.integrate import quad
 
 import mortality_ppl as mp
+from mortality_ppl.evaluation.gaps import Comparison
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.model.components.gap import Gap
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import Surface
+from mortality_ppl.report.backtest import OWN, Hindsight
 from mortality_ppl.report.compose import BookChoices, Report
-from mortality_ppl.report.gaps import Comparison
-from mortality_ppl.report.hindsight import OWN, Hindsight
-from mortality_ppl.report.sharing import gap_variances
-from mortality_ppl.report.side_by_side import ranking
+from mortality_ppl.report.populations import gap_variances, ranking
 from tests.noting import noting
 from tests.tables import changed, simulated
 

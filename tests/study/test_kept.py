@@ -3,7 +3,7 @@
 import re
 
 import mortality_ppl as mp
-from mortality_ppl.study import kept
+from mortality_ppl.study import running
 from tests.noting import noting
 
 
@@ -20,13 +20,13 @@ def test_altered_or_outdated_scores_are_made_again(tmp_path, monkeypatch):
         path.write_text(damaged)
         with noting("1 fit.* no valid checksum"):
             assert run().scores.equals(first.scores)
-    monkeypatch.setattr(kept, "CODE", "newer")
+    monkeypatch.setattr(running, "CODE", "newer")
     assert any("came from other code" in text for text in run().notes)
 
 
 def test_any_change_of_the_source_changes_its_digest(tmp_path):
     (tmp_path / "room").mkdir()
     (tmp_path / "room/model.py").write_text("drift = 1")
-    before = kept.code_digest([tmp_path])
+    before = running.code_digest([tmp_path])
     (tmp_path / "room/model.py").write_text("drift = 2")
-    assert kept.code_digest([tmp_path]) != before
+    assert running.code_digest([tmp_path]) != before

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.projection.base import central
-from mortality_ppl.forecast.scoring import crps
-from mortality_ppl.study.stacking import best_weights
+from mortality_ppl.evaluation.backtest import crps
+from mortality_ppl.evaluation.stacking import best_weights
+from mortality_ppl.projection.base import central
 from tests.tables import changed, simulated
 
 DATA = simulated(years=(1990, 2014), ages=range(55, 80, 5), sigma=(0.03,)).merge_causes()

@@ -1,27 +1,389 @@
-"""Rows of deaths and of exposure to one `MortalityData`."""
+"""Rows of deaths and of exposure to one `MortalityData`: common age groups, small counts and checks."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.container.checks import DIMS
-from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
-from mortality_ppl.data.readers.alignment import align
-from mortality_ppl.data.readers.plausibility import (
-    BEYOND_CHANCE,
-    check_jumps,
-    check_rates,
-    check_years,
-    unnamed_total,
-)
+from mortality_ppl.data.mortality import ALL_CAUSES, DIMS, OTHER, MortalityData, age_label
 from mortality_ppl.data.readers.records import Records, year_spans
-from mortality_ppl.data.readers.small_counts import with_small_counts
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
+
+# --------------------
+# One set of age groups for deaths and exposure.
+
+_OPEN_FROM = 99
+# A last group with a bare age is closed below the first of these, and open from the second.
+_DOUBTFUL_GROUPS = (75, 95)
+
+
+def align(deaths: Records, exposure: Records) -> tuple[Records, Records, pd.Series]:
+    """Both in the finest groups that they share, and those groups' widths by lowest age, without gaps."""
+    own, others = _widths(deaths, exposure), _widths(exposure, deaths)
+    for records in (deaths, exposure):
+        records.table.refuse_duplicates(records.rows[records.keys])
+    both = pd.concat([own, others])
+    starts, ends = both.index.to_numpy(), both.index.to_numpy() + both.to_numpy()
+    edges = np.array([x for x in np.union1d(starts, ends) if not ((starts < x) & (x < ends)).any()])
+    groups, merged = {}, False
+    for start, end in pairwise(edges):
+        parts = [widths[(widths.index >= start) & (widths.index < end)] for widths in (own, others)]
+        if len(parts[0]) and len(parts[1]):
+            for records, part, other in zip((deaths, exposure), parts, (exposure, deaths), strict=True):
+                if (
+                    part.index[0] != start
+                    or part.sum() != end - start
+                    or (np.diff(part.index) != part.iloc[:-1]).any()
+                ):
+                    records.table.refuse(
+                        records.rows["age"].isin(part.index),
+                        f"the age group does not match those of {other.table.name}, which need all of "
+                        f"{age_label(int(start), end - start)}; label an open group as in 85+",
+                        "age",
+                    )
+            merged |= len(parts[0]) > 1 or len(parts[1]) > 1
+        if len(parts[0]) or (len(parts[1]) and own.index[0] < start < own.index[-1]):
+            groups[int(start)] = end - start
+    if merged:
+        text = f"{deaths.table.name} and {exposure.table.name} were summed to the age groups that they share."
+        note(Note(text, caution=False))
+        deaths, exposure = _summed(deaths, own, edges), _summed(exposure, others, edges)
+    for age, following in pairwise(sorted(groups)):
+        step = int(groups[age])
+        groups |= {start: min(step, following - start) for start in range(age + step, following, step)}
+    return deaths, exposure, pd.Series(groups, dtype=float).sort_index()
+
+
+def _summed(records: Records, widths: pd.Series, edges: np.ndarray) -> Records:
+    """A sum that lacks one of its parts is missing."""
+    lowest = pd.Series(
+        edges[np.searchsorted(edges, widths.index, side="right") - 1].astype(int), widths.index
+    )
+    rows = records.rows.assign(age=records.rows["age"].map(lowest))
+    values = rows.groupby(records.keys)["value"]
+    whole = values.transform("count") == rows["age"].map(lowest.value_counts())
+    rows["value"] = values.transform("sum").where(whole)
+    return Records(records.table, rows).take(~rows.duplicated(records.keys))
+
+
+def _widths(records: Records, other: Records) -> pd.Series:
+    """One file's widths by lowest age. A bare age is a single year unless the bare ages step by more."""
+    rows = records.rows
+    ages = np.unique(rows["age"])
+    width = rows["width"]
+    if width.isna().any():
+        guess = pd.Series(1.0, index=ages)
+        steps = np.diff(ages)
+        if steps.size and rows["age"][np.isfinite(width)].nunique() < 2:
+            # Capped at the usual step, so that an age missing from the file does not widen its neighbour.
+            usual = np.bincount(steps).argmax()
+            guess[:] = np.minimum(np.append(steps, usual), usual)
+        stated = other.rows.groupby("age")["width"].first().reindex(ages)
+        if (guess > 1).any():
+            stated = stated.where(stated >= guess)  # the other file may have finer groups
+            is_bare = np.isnan(stated.iloc[-1]) and width[rows["age"] == ages[-1]].isna().all()
+            if is_bare and _is_open(records, other, ages[-1], guess.iloc[-1]):
+                guess.iloc[-1] = np.inf
+            if stated[rows["age"][width.isna()].unique()].isna().any() and "cause" in rows:
+                last = age_label(
+                    ages[-1], width[rows["age"] == ages[-1]].fillna(stated.fillna(guess).iloc[-1]).max()
+                )
+                text = f"{records.table.name}: its ages are the lowest of groups, the last being {last}."
+                note(Note(text, caution=False))
+            guess = stated.fillna(guess)
+        elif np.isinf(stated.iloc[-1]):
+            guess.iloc[-1] = np.inf
+        elif (
+            ages[-1] >= _OPEN_FROM
+            and np.isnan(width[rows["age"] == ages[-1]]).all()
+            and (other.rows["age"][np.isinf(other.rows["width"])] < ages[-1]).any()
+        ):
+            note(
+                Note(
+                    f"{records.table.name}: its last age, {ages[-1]}, was taken to hold all older lives too.",
+                    caution=False,
+                )
+            )
+            guess.iloc[-1] = np.inf
+        width = width.fillna(rows["age"].map(guess))
+    widths = width.groupby(rows["age"]).first()
+    overlaps = (width != rows["age"].map(widths)) | rows["age"].isin(
+        ages[:-1][np.diff(ages) < widths.to_numpy()[:-1]]
+    )
+    records.table.refuse(overlaps, "this age group overlaps another", "age")
+    return widths
+
+
+def _is_open(records: Records, other: Records, age: int, step: float) -> bool:
+    """Whether a last group with only its lowest age holds all older lives."""
+    is_used = records.table.window.holds_age(age) and (
+        "cause" in records.rows or other.rows["age"].max() >= age
+    )
+    if is_used and _DOUBTFUL_GROUPS[0] <= age < _DOUBTFUL_GROUPS[1]:
+        opened, closed = (Option("recode", {"age": {str(age): age_label(age, x)}}) for x in (np.inf, step))
+        problem = Note("the last age group may hold all older lives, or not. Pass", opened, "or", closed)
+        records.table.refuse(records.rows["age"] == age, problem, "age")
+    return age >= _DOUBTFUL_GROUPS[1]
+
+
+# --------------------
+# The last line of defence for every reader of deaths: numbers that no population gives.
+
+# Above what a pandemic's year brought to a European country, or a new coding to a whole chapter's cell.
+_YEAR_JUMP, _CELL_JUMP = 1.4, 3.0
+_SIGMAS = 6
+_LISTED = 4
+_SURGE = 3  # years, after which a fall may be only the return to normal
+BEYOND_CHANCE = 10
+"""So many cells do not all equal a sum by chance."""
+
+
+def check_years(deaths: Records) -> None:
+    """A year that stands alone with few rows is a typing error, and would move the whole forecast."""
+    years, rows = np.unique(deaths.rows["year"], return_counts=True)
+    gaps = np.diff(years) - 1
+    for end, gap in ((0, gaps[:1]), (-1, gaps[-1:])):
+        if gap.any() and rows[end] <= rows.max() / 2:
+            problem = (
+                f"the year has few rows, beyond a gap of {gap[0]} years. Is it mistyped? Mend it or leave it "
+                "out"
+            )
+            deaths.table.refuse(deaths.rows["year"] == years[end], problem, "year")
+    if gaps.size and gaps.max() >= 10:
+        i = gaps.argmax()
+        note(f"{deaths.table.name}: there is a gap of {gaps[i]} years between {years[i]} and {years[i + 1]}.")
+
+
+def unnamed_total(amounts: pd.DataFrame, tolerance: float = 5e-3) -> tuple[str | None, int]:
+    """The column that is, row by row, the sum of two or more others; and the number of rows that show it."""
+    amounts = amounts.dropna()
+    whole = amounts.sum(axis=1)
+    gaps = (2 * amounts).sub(whole, axis=0).abs().sum()
+    if amounts.any().sum() < 3 or gaps.min() >= tolerance * whole.sum():
+        return None, 0
+    return str(gaps.idxmin()), int((whole > 0).sum())
+
+
+def total_among(tables: list[pd.DataFrame], what: str, remedy: str) -> str | None:
+    """The group that is the others' total, from the deaths and the exposure with a column for each group."""
+    found = [unnamed_total(amounts) for amounts in tables]
+    name, cells = found[-1]
+    if name is None:
+        return None
+    text = f"{what} {name!r} equals the sum of the others"
+    if cells < BEYOND_CHANCE or found[0][0] != name:
+        raise DataError(Note(f"{text}, and may be their total.", remedy))
+    note(Note(f"{text}, and is left out as their total.", caution=False))
+    return name
+
+
+def check_jumps(counts: xr.DataArray, exposure: xr.DataArray, names: str, last_wanted: float) -> None:
+    """Note the years and cells whose rates are far from those beside them, and refuse a last year in part."""
+    deaths = counts.sum("cause", skipna=False).values
+    lived = np.where(np.isnan(deaths) | ~(exposure.values > 0), np.nan, exposure.values)
+    both = ~np.isnan(lived[1:] + lived[:-1])
+    # On the two years' mean exposure, so that neither a changed age structure nor a masked cell counts.
+    weight = np.where(both, (lived[1:] + lived[:-1]) / 2, 0.0)
+    before, after = (
+        np.nansum(weight * x, axis=(1, 2)) for x in ((deaths / lived)[:-1], (deaths / lived)[1:])
+    )
+    years, jump = counts["year"].values, _log_ratio(after, before, _YEAR_JUMP)
+    falls = np.cumsum(np.log((after + 0.5) / (before + 0.5))[::-1][:_SURGE])
+    if jump[-1:].any() and falls.max() < -np.log(_YEAR_JUMP) and last_wanted != years[-1]:
+        whole, every = (Option("years", (int(years[0]), int(last))) for last in years[-2:])
+        problem = (
+            f"{names}: the death rate falls by {-np.expm1(jump[-1]):.0%} in {years[-1]}, as in a part year."
+        )
+        raise DataError(Note(problem, "Leave it out with", whole, ", or keep it with", every, "."))
+    if jump.any():
+        found = [f"{years[i + 1]} ({np.expm1(jump[i]):+.0%})" for i in np.flatnonzero(jump)]
+        more = f" and {len(found) - _LISTED} more" if len(found) > _LISTED else ""
+        note(
+            f"{names}: the death rate jumps in {', '.join(found[:_LISTED])}{more}. Check for a part year, or "
+            "a change of unit."
+        )
+        return
+    steps = _log_ratio(deaths[1:] * weight / lived[1:], deaths[:-1] * weight / lived[:-1], _CELL_JUMP, deaths)
+    # A cell stands out if the rate goes back after it. The first and the last year have only one side.
+    edge = np.zeros((1, *deaths.shape[1:]))
+    into, out_of = np.concatenate([edge, steps]), np.concatenate([steps, edge])
+    alone = into * out_of < 0
+    if len(steps) > 1:
+        alone[0], alone[-1] = (steps[0] != 0) & ~alone[1], (steps[-1] != 0) & ~alone[-2]
+    if alone.any():
+        first = zip(("year", "sex", "age"), np.argwhere(alone)[0], strict=True)
+        note(
+            f"{names}: the death rate in {int(alone.sum()):,} cell(s) is over {_CELL_JUMP:g} times, or under "
+            "a third of, that of the years beside it (first: "
+            f"{', '.join(str(counts[dim].values[i]) for dim, i in first)})."
+        )
+
+
+def _log_ratio(
+    after: np.ndarray, before: np.ndarray, limit: float, counts: np.ndarray | None = None
+) -> np.ndarray:
+    """0 unless it is beyond both the ``limit`` and the chance in the ``counts``."""
+    ratio = np.log((after + 0.5) / (before + 0.5))
+    first, second = (before, after) if counts is None else (counts[:-1], counts[1:])
+    chance = np.sqrt(1 / (first + 0.5) + 1 / (second + 0.5))
+    return np.where(np.abs(ratio) > np.maximum(np.log(limit), _SIGMAS * chance), ratio, 0.0)
+
+
+def check_rates(counts: xr.DataArray, exposure: xr.DataArray, names: str, has_units: bool) -> None:
+    deaths = counts.sum("cause", min_count=1)
+    lived = exposure.where(deaths.notnull())
+    highest_rate = 1 if int(deaths["age"][0]) < 100 else 2
+    if float(deaths.sum()) >= highest_rate * float(lived.sum()) > 0:
+        raise DataError(
+            f"{names}: there are at least as many deaths as person-years. Either the two are swapped (give "
+            "the deaths first), or the exposure is in thousands, or the deaths are rates per 100,000."
+        )
+    some = counts.values[counts.values > 0]
+    if len(some) > 1 and some.max() < 1.5 and (some % 1 > 0).mean() > 0.9 and float(lived.median()) > 500:
+        raise DataError(
+            f"{names}: the deaths are fractions of one, so they look like rates. Give counts of deaths."
+        )
+    # Every human population lies well within these limits.
+    middle = (deaths["age"] >= 60) & (deaths["age"] < 75)
+    if (years := float(lived[..., middle].sum())) > 1e5 and counts["cause"].isin([ALL_CAUSES, OTHER]).any():
+        rate = float(deaths[..., middle].sum()) / years
+        if not 0.002 < rate < 0.2 and not has_units:
+            raise DataError(
+                Note(
+                    f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which no population has. Give",
+                    "counts and not rates, with any unit, as in",
+                    Option("units", {"deaths" if rate < 0.2 else "exposure": 1000}),
+                    ". If they are right, pass",
+                    Option("units", {"deaths": 1}),
+                    ".",
+                )
+            )
+
+
+# --------------------
+# Cells that have no count because it is small. Masked, they would bias a rare cause upwards.
+
+_COMMON = 20  # deaths, beside which a year with none is no chance
+_THRESHOLDS = (3, 11)  # below which publishers suppress a count
+_NEAR_THRESHOLD = 5  # so many counts just above it show that there is one
+_STEPS = 50
+
+
+def with_small_counts(
+    counts: xr.DataArray, has_row: np.ndarray, lived: np.ndarray, name: str
+) -> xr.DataArray:
+    """``counts`` and ``has_row`` are (year, sex, age, cause), and ``lived`` is (year, sex, age).
+
+    The file's own counts show what it leaves out: zeros if it has ones and no zero, and whatever is below a
+    threshold if they stop short at one.
+    """
+    values = counts.values
+    known = ~np.isnan(values)
+    covered = has_row.any(axis=(2, 3), keepdims=True) & has_row.any(axis=(0, 1, 3), keepdims=True)
+    holes = ~known & covered & (lived > 0)[..., None]
+    is_total = (counts["cause"].values == ALL_CAUSES) & (values.shape[-1] > 1)
+    holes[..., is_total] = False
+    if not holes.any() or not (values > 0).any():
+        return counts
+    least = values[values > 0].min()
+    has_zeros = bool((values == 0).any())
+    if least < _THRESHOLDS[0]:
+        holes &= ~has_row & (not has_zeros) & ~_is_common(values, has_row)
+        filled = np.where(holes, 0.0, values)
+        text = f"it has no row of 0 deaths, so its {holes.sum():,} absent rows are read as 0"
+    elif (
+        round(least) <= _THRESHOLDS[1] and ((values >= least) & (values < least + 3)).sum() >= _NEAR_THRESHOLD
+    ):
+        highest = round(least) - 1  # deaths of unknown age may have raised it a little
+        estimates = _censored_means(values, holes, lived, int(has_zeros), highest)
+        filled = _within_total(np.where(holes, estimates, values), holes, is_total)
+        holes &= ~np.isnan(filled)
+        text = f"{holes.sum():,} counts below {highest + 1} are withheld, and are estimated from the others"
+    else:
+        return counts
+    if holes.any():
+        note(Note(f"{name}: {text}.", caution=False))
+    return counts.copy(data=filled)
+
+
+def lacks_only_zeros(rows: pd.DataFrame, groups: list) -> pd.Series:
+    """For rows of deaths by group, whether the groups with no row for that cell evidently had no deaths."""
+    value = rows["value"]
+    if not 0 < value.min() < _THRESHOLDS[0]:
+        return pd.Series(False, rows.index)
+    series = [rows[key] for key in ("sex", "age", "cause")]
+    cell = [rows["year"], *series]
+    named = rows["group"].where(rows["group"].isin(groups))
+    common = named.where(value.groupby([rows["group"], *series]).transform("median") >= _COMMON)
+    return (
+        (named.groupby([rows["year"], rows["sex"]]).transform("nunique") == len(groups))
+        & (common.groupby(cell).transform("nunique") == common.groupby(series).transform("nunique"))
+        & value.notna().groupby(cell).transform("all")
+    )
+
+
+def _is_common(values: np.ndarray, has_row: np.ndarray) -> np.ndarray:
+    """Whether the nearest years with a count have many deaths, once the cause has come into use."""
+    nearest = []
+    for ordered in (values.copy(), values[::-1].copy()):
+        for year in range(1, len(ordered)):
+            ordered[year] = np.where(np.isnan(ordered[year]), ordered[year - 1], ordered[year])
+        nearest.append(ordered)
+    begun = np.logical_or.accumulate(has_row.any(axis=(1, 2), keepdims=True))
+    return begun & (np.fmin(nearest[0], nearest[1][::-1]) >= _COMMON)
+
+
+def _censored_means(
+    values: np.ndarray, holes: np.ndarray, lived: np.ndarray, lowest: int, highest: int
+) -> np.ndarray:
+    """Each hole's Poisson mean given that it lies within the limits; NaN where that is not credible.
+
+    A cause's rate is a level by sex and age times one by year, fitted by EM to the counts and the holes.
+    """
+    from scipy.stats import poisson
+
+    counted = np.broadcast_to(~np.isnan(values).all(axis=0), values.shape)
+    if not lowest:  # an age that is withheld in every year could be anything down to 0
+        holes = holes & counted
+    exposure = np.where(holes | ~np.isnan(values), np.nan_to_num(lived)[..., None], 0.0)
+    filled = np.where(holes, (lowest + highest) / 2, np.nan_to_num(values))
+    by_year = np.ones(())
+    for _ in range(_STEPS):
+        level = filled.sum(axis=0) / np.maximum((exposure * by_year).sum(axis=0), 1e-300)
+        expected = np.maximum((exposure * level).sum(axis=(1, 2), keepdims=True), 1e-300)
+        by_year = filled.sum(axis=(1, 2), keepdims=True) / expected
+        mean = np.maximum((exposure * level * by_year)[holes], 1e-6)
+        chance = poisson.cdf(highest, mean) - poisson.cdf(lowest - 1, mean)
+        moment = mean * poisson.cdf(highest - 1, mean)
+        # A hole among large counts has some other reason, and must not pull them down.
+        credible = poisson.cdf(highest, mean) > 1e-3
+        filled[holes] = np.where(credible, moment / np.maximum(chance, 1e-300), mean)
+    estimates = np.full(values.shape, np.nan)
+    below = poisson.cdf(highest, mean[counted[holes]])
+    if below.size and below.mean() > 0.05:  # or else the holes fall at random
+        estimates[holes] = np.where(credible, filled[holes], np.nan)
+    return estimates
+
+
+def _within_total(values: np.ndarray, holes: np.ndarray, is_total: np.ndarray) -> np.ndarray:
+    """The holes share no more than a stated total leaves, and all of it if the causes are complete."""
+    if not is_total.any():
+        return values
+    stated = np.where(holes, 0, values)
+    room = stated[..., is_total] - stated[..., ~is_total].sum(axis=-1, keepdims=True)
+    whole = room[~holes.any(axis=-1, keepdims=True) & ~np.isnan(room)]
+    complete = (whole.size > 0 and (whole < 0.5).all()) & ~np.isnan(room)
+    shares = np.where(holes, np.nan_to_num(values, nan=1.0), 0)
+    scale = room.clip(0) / np.maximum(shares.sum(axis=-1, keepdims=True), 1e-12)
+    return np.where(holes, np.where(complete, shares * scale, values * np.fmin(scale, 1)), values)
+
+
+# --------------------
+# Rows of deaths and of exposure to one `MortalityData`.
 
 _SPARSE_AGE, _FEW = 90, 20
 

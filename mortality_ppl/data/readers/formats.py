@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
-from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.eurostat import is_eurostat
 from mortality_ppl.data.readers.grim import is_grim, read_grim

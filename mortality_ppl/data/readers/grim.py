@@ -10,8 +10,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import COLUMNS

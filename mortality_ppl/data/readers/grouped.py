@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.readers.plausibility import total_among
+from mortality_ppl.data.readers.assemble import lacks_only_zeros, total_among
 from mortality_ppl.data.readers.records import Records, wanted
-from mortality_ppl.data.readers.small_counts import lacks_only_zeros
 from mortality_ppl.data.tables import groups, labels, measures
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.numbers import with_settled_mark

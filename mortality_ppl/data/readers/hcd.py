@@ -10,14 +10,12 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.container.ages import age_label
-from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
+from mortality_ppl.data.mortality import ALL_CAUSES, OTHER, MortalityData, age_label
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.covid import COVID, chapter_or_covid
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import Counts, plain_records
 from mortality_ppl.data.tables import icd
+from mortality_ppl.data.tables.icd import COVID, chapter_or_covid
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.shapes import melt

@@ -7,8 +7,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.names import ALL_CAUSES, SEXES
+from mortality_ppl.data.mortality import ALL_CAUSES, SEXES, MortalityData
 from mortality_ppl.data.readers import conventions
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, wanted

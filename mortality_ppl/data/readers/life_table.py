@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.container.names import SEXES
+from mortality_ppl.data.mortality import SEXES
 from mortality_ppl.data.readers.life_table_layouts import long_forms
 from mortality_ppl.data.readers.life_table_rates import (
     FASTEST_IMPROVEMENT,
@@ -15,10 +15,10 @@ from mortality_ppl.data.readers.life_table_rates import (
     OLD_AGE,
     ULTIMATE,
     Declared,
+    ages_in,
     death_probabilities,
     improvements,
 )
-from mortality_ppl.data.readers.life_table_words import ages_in
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import Options, Source

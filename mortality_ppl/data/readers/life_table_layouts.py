@@ -10,18 +10,177 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.readers import life_table_words as words
-from mortality_ppl.data.readers.life_table_publishers import published
+from mortality_ppl.data.readers import life_table_rates as words
 from mortality_ppl.data.readers.life_table_rates import KEYS, MEASURES, Written
-from mortality_ppl.data.readers.life_table_sheets import OF_OUR_EXPORT, sheets_by_sex, with_distinct_symbols
 from mortality_ppl.data.readers.soa import is_soa, soa_table
 from mortality_ppl.data.tables import groups, labels
-from mortality_ppl.data.tables.reading import Options, read_table
-from mortality_ppl.data.tables.sources import Opened, Text, Workbook
+from mortality_ppl.data.tables.headers import TITLE_ROWS
+from mortality_ppl.data.tables.reading import Options, read_table, split_text
+from mortality_ppl.data.tables.sources import Frame, Opened, Text, Workbook
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.data.tables.words import AGE_GROUP_HEADERS, AGE_HEADERS, YEAR_HEADERS
 from mortality_ppl.errors import FROM_A_FAILED_FIT, ConvergenceWarning, DataError
 from mortality_ppl.notes import Note, Option, note
+
+# --------------------
+# Life tables in the layouts of the Human Mortality Database, the ONS and Destatis.
+
+_Q = re.compile(r"qx|.*\[q\(x\)\]")
+_PERIOD = re.compile(r"\d{4}(?: ?[-–/] ?\d{2,4})?")
+
+type Grid = Sequence[tuple[int, list[str]]]
+
+
+def published(opened: Opened, options: Options) -> Table | None:
+    """The Human Mortality Database's text, or the blocks of sexes side by side of ONS and Destatis."""
+    if isinstance(opened, Workbook):
+        periods = sorted((name for name in opened.sheets if _PERIOD.fullmatch(name.strip())), reverse=True)
+        sheet = options.get("sheet") or (periods or opened.sheets)[0]
+        if sheet not in opened.sheets:
+            return None
+        rows = [
+            (i, ["" if x is None else str(x).strip() for x in row])
+            for i, row in enumerate(opened.values(sheet), 1)
+        ]
+        found = _blocks(f"{opened.name}, sheet {sheet}", rows, ".")
+        if found and len(periods) > 1 and not options.get("sheet"):
+            note(Note(f"{opened.name}: took its latest table, {sheet}, of {len(periods)}.", caution=False))
+        return found
+    if not isinstance(opened, Text):
+        return None
+    if re.search(r"^\s*Year\s+Age\s+mx\s+qx\s", opened.text[:2000], re.M):
+        return _hmd(opened)
+    head = opened.text[:5000]
+    if re.search(r"qx.*qx|q\(x\)\]", head):
+        delimiter = max(";\t,", key=head.count if "[q(x)]" not in head else ";".count)
+        rows = [(i, [cell.strip() for cell in row]) for i, row in split_text(opened, delimiter)]
+        return _blocks(opened.name, rows, options.get("decimal"))
+    return None
+
+
+def _hmd(opened: Text) -> Table:
+    lines = opened.text.splitlines()
+    start = next(i for i, line in enumerate(lines) if line.split()[:2] == ["Year", "Age"])
+    rows = {i: line.split() for i, line in enumerate(lines[start + 1 :], start + 2) if line.strip()}
+    if short := [i for i, row in rows.items() if len(row) != len(lines[start].split())]:
+        raise DataError(f"{opened.name}, row {short[0]}: it does not have a value for each column.")
+    cells = pd.DataFrame(
+        [(row[0], row[1], row[3]) for row in rows.values()], list(rows), ["year", "age", "q"], str
+    )
+    title = " ".join(lines[:start])
+    if sex := words.sex_in(title):
+        cells["sex"] = sex
+    return Table(
+        opened.name, cells, ".", title=f"{title} abridged" if cells["age"].str.contains("-").any() else title
+    )
+
+
+def _blocks(name: str, rows: Grid, decimal: str | None) -> Table | None:
+    """Each column of q belongs to the last sex named above it, at or before its place."""
+    sexes: dict[int, str] = {}
+    for position, (_, row) in enumerate(rows[:TITLE_ROWS]):
+        places = [i for i, cell in enumerate(row) if _Q.fullmatch(cell.lower())]
+        if places and sexes and min(sexes) <= places[0]:
+            if len(places) == 1 and "year" in map(str.lower, row):
+                return None  # one plain table under a title
+            body = rows[position + 1 :]
+            break
+        sexes = {
+            i: cell for i, cell in enumerate(row) if len(cell) > 1 and cell.lower() in labels.SEX_LABELS
+        } or sexes
+    else:
+        return None
+    periods = [(row[0], i) for i, (_, row) in enumerate(body) if row and _PERIOD.fullmatch(row[0])]
+    if len(periods) > 1:
+        latest, start = max(periods)
+        body = body[start : min((i for _, i in periods if i > start), default=None)]
+        note(Note(f"{name}: took its latest table, {latest}, of {len(periods)}.", caution=False))
+    aged = [(line, row) for line, row in body if len(row) > places[-1] and labels.age_group(row[0])[0] >= 0]
+    found = [
+        (row[0], sexes[max(i for i in sexes if i <= place)], row[place])
+        for place in places
+        for _, row in aged
+    ]
+    if not found:
+        raise DataError(f"{name}: there are no rows that begin with an age.")
+    cells = pd.DataFrame(found, [line for line, _ in aged] * len(places), ["age", "sex", "q"], str)
+    # Only a cell's own words: the other columns' headers have units of their own.
+    title = " ".join(row[0] for _, row in rows[:position] if row and not any(row[1:]))
+    return Table(name, cells, decimal, title=title)
+
+
+# --------------------
+# What must be settled before a life table's header is read: its sheets, and its symbols' capitals.
+
+OF_OUR_EXPORT = "e_complete"
+"""A column that only `life_table` writes."""
+_CAPITAL = re.compile(r"(?<![\w(])n?[LDAM](\(x\)|_?x\b)")
+
+
+def sheets_by_sex(book: Workbook) -> list[str]:
+    """The women's sheet and the men's, or none. Among several, those whose titles speak of q."""
+    if len(book.sheets) < 2 or any(re.fullmatch(labels.PERIOD, sheet.strip()) for sheet in book.sheets):
+        return []
+    titles = {sheet: _title(book, sheet) for sheet in book.sheets}
+    found = []
+    for sex in ("female", "male"):
+        own = [
+            sheet
+            for sheet, title in titles.items()
+            if sex == (labels.SEX_LABELS.get(sheet.lower()) or words.sex_in(f"{sheet} {title}"))
+        ]
+        if len(own) > 1:
+            own = [sheet for sheet in own if words.measure_in(titles[sheet]) == "q"]
+        if len(own) != 1:
+            return []
+        found += own
+    return found
+
+
+def _title(book: Workbook, sheet: str) -> str:
+    """The texts above the first row that has several cells."""
+    lines = []
+    for row in book.values(sheet)[:TITLE_ROWS]:
+        filled = [str(cell) for cell in row if cell is not None]
+        if len(filled) > 1:
+            break
+        lines += filled
+    return " ".join(lines)
+
+
+def with_distinct_symbols(opened: Opened) -> Opened:
+    """Headers are read in lower case, where the years lived, Lx, would pass for the survivors, lx."""
+    if isinstance(opened, Workbook):
+        return _DistinctWorkbook(opened.name, opened.content)
+    if isinstance(opened, Frame):
+        if opened.frame.columns.nlevels > 1:
+            return opened
+        return Frame(opened.name, opened.frame.set_axis(_distinct_row(tuple(opened.frame.columns)), axis=1))
+    lines = opened.text.splitlines(keepends=True)
+    top = [_distinct(line, line) for line in lines[:TITLE_ROWS]]
+    return Text(opened.name, "".join(top + lines[TITLE_ROWS:]), opened.numbers)
+
+
+class _DistinctWorkbook(Workbook):
+    def values(self, sheet: str) -> list[tuple[Any, ...]]:
+        rows = super().values(sheet)
+        return [*(tuple(_distinct_row(row)) for row in rows[:TITLE_ROWS]), *rows[TITLE_ROWS:]]
+
+
+def _distinct_row(row: tuple[Any, ...]) -> list[Any]:
+    line = " ".join(map(str, row))
+    return [_distinct(cell, line) if isinstance(cell, str) else cell for cell in row]
+
+
+def _distinct(text: str, line: str) -> str:
+    """A capital alone on its line may be just how someone types."""
+    if OF_OUR_EXPORT in line:
+        text = re.sub(r"\bL\b", "capital_L", text)
+    return _CAPITAL.sub(lambda found: f"capital_{found[0]}" if found[0].lower() in line else found[0], text)
+
+
+# --------------------
+# The many layouts of a life table, each brought to one rate a row.
 
 _COLUMNS = {
     "year": ("base_year", "ref_date", "time_period", *YEAR_HEADERS),

@@ -2,19 +2,178 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.readers import life_table_words as words
-from mortality_ppl.data.readers.life_table_meaning import from_central_rates, within_open_group
-from mortality_ppl.data.tables import labels
+from mortality_ppl.data.survival import MEETING_AGE, RATE_AT_MEETING, infant_years
+from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
+
+# --------------------
+# What the titles and headers of a life table say about its numbers.
+
+_PER = r"\b(?:per|pour|pro|je|por|par|auf|op|x)\b|[*×]"
+_POWER = r"1(?:[ ,.'_]?0){2,6}(?![0-9])"
+_NAMED_UNITS = {
+    r"per[ _]?cent|pour[ _]?cent|pro[zc]ent|por[ _]ciento|pct": 100,
+    r"‰|(?:per|pro|pour|por)[ _]?mil(?:le)?\b|(?:per[ _])?thousand\b": 1000,
+}
+_UNIT = re.compile(
+    rf"(?:(?:{_PER}|(?<=_)per)[ _]?)(?P<after>{_POWER})|^(?P<before>{_POWER})(?=[ _*×]*n?[qm])|%|"
+    + "|".join(_NAMED_UNITS)
+)
+# In a title a percentage is mostly something else: a rate of interest, a blend, a confidence level.
+_SOME_PERCENTAGE = re.compile(r"[0-9] ?(%|per ?cent)")
+_MEASURES = {
+    "q": r"probabilit|quotients?\b|wahrscheinlichkeit|sterftekans|dödsrisk|sannsynlighet|probdeath",
+    "m": r"central (death |mortality )?rates?|^deathrate$|death\W+rates\W+(period|cohort)\W+\d+x\d",
+    "l": r"survivors|survivants|überlebende|supervivientes|overlevenden|kvarlevande|left alive",
+}
+_SYMBOL = re.compile(r"(?:^|\()n?([qml])\(?x\)?(?:\)$|$| - )")
+_NOT_A_MEASURE = re.compile(r"margin|error|interval|y of surviv|survival prob|de survie|überlebenswahr")
+_OTHER_CONTENT = re.compile(
+    r"\b(lapses?|withdrawals?|surrenders?|persistency|remarriage|incidence|plus waiver|"
+    r"(selection|adjustment|factoring out) factors|monthly (mortality|death) rates)\b"
+)
+_BLEND = re.compile(r"[0-9] ?% ?(fe)?males?\b|\bblend|unisex")
+_BY_BIRTH = re.compile(
+    r"years? of birth|birth[ _]?years?|\bcohort|\bg[eé]n[eé]rations?\b|generationen|geburtsjahr|"
+    r"année de naissance|geboortejaar|födelseår"
+)
+_AGES = {
+    "reached": r"age (reached|attained) (in|during) the year|âge atteint|uppnådd ålder|age at (the )?end of",
+    "next": r"\bage next\b",
+    "last": r"\balb\b|last birthday|\bage last\b",
+}
+
+
+def unit_in(header: str) -> int | None:
+    """1000 for a header such as "qx (‰)", "1000qx" or "q per 1,000"."""
+    found = _UNIT.search(_plain(header))
+    if found is None:
+        return None
+    if digits := found["after"] or found["before"]:
+        return int(re.sub(r"\D", "", digits))
+    return next((unit for form, unit in _NAMED_UNITS.items() if re.fullmatch(form, found[0])), 100)
+
+
+def unit_in_title(title: str) -> int | None:
+    return unit_in(_SOME_PERCENTAGE.sub("", _plain(title)))
+
+
+def without_unit(header: str) -> str:
+    return re.sub(r"(?<![a-z])in(?![a-z])", " ", _UNIT.sub(" ", _plain(header))).strip(" _()[],")
+
+
+def measure_in(text: str) -> str | None:
+    """The q, m or l that a title or a label names. Lx, with a capital, is not the survivors."""
+    if _NOT_A_MEASURE.search(_plain(text)):
+        return None
+    if symbol := _SYMBOL.search(text):
+        return symbol[1]
+    return next((measure for measure, form in _MEASURES.items() if re.search(form, _plain(text))), None)
+
+
+def sexes_in(text: str) -> set[str]:
+    return words.sexes_in(re.sub(r"isle of man|man.years?", "", _plain(text)))
+
+
+def sex_in(text: str) -> str | None:
+    """The one sex that a title is for."""
+    sexes = sexes_in(text)
+    return sexes.pop() if len(sexes) == 1 and not is_blend(text) else None
+
+
+def is_blend(text: str) -> bool:
+    return bool(_BLEND.search(_plain(text)))
+
+
+def other_content_in(title: str) -> str | None:
+    """The words which show that the numbers are no yearly rates of death."""
+    found = _OTHER_CONTENT.search(_plain(title))
+    return found[0] if found else None
+
+
+def names_births(title: str) -> bool:
+    return bool(_BY_BIRTH.search(_plain(title)))
+
+
+def is_by_birth(title: str) -> bool:
+    return names_births(title) and not is_by_calendar(title)
+
+
+def is_by_calendar(title: str) -> bool:
+    return bool(re.search(r"\bp[eé]riod|calendar", _plain(title)))
+
+
+def is_abridged(title: str) -> bool:
+    return bool(re.search("abridged|abrégée|abreviada|abgekürzt", _plain(title)))
+
+
+def ages_in(title: str) -> str | None:
+    """The convention of ages, where they are not exact ones."""
+    return next((basis for basis, form in _AGES.items() if re.search(form, _plain(title))), None)
+
+
+def base_year_in(title: str) -> str | None:
+    found = re.search(r"\b(?:base year|basisjahr)\W{1,3}([12][0-9]{3})\b", _plain(title))
+    return found[1] if found else None
+
+
+def _plain(text: str) -> str:
+    return " ".join(text.lower().split())
+
+
+# --------------------
+# What a life table's central rates and its open age group mean for q, whatever the layout.
+
+LAST_AGE = 120
+
+
+def from_central_rates(rates: pd.DataFrame, m: pd.Series) -> pd.Series:
+    """q over each row's width, or over one year of an open group. The force is constant, but for infants."""
+    sexes = rates["sex"].to_numpy(object) if "sex" in rates else np.array("both")
+    of_infants = (m / (1 + (1 - infant_years(m.to_numpy(), sexes)) * m)).clip(upper=1)
+    q = 1 - np.exp(-m * rates["width"].replace(np.inf, 1))
+    return q.mask((rates["age"] == 0) & (rates["width"] == 1), of_infants)
+
+
+def within_open_group(age: int, q_before: float, expectancy: float) -> np.ndarray:
+    """q from ``age`` to `LAST_AGE`, where it is 1.
+
+    logit q goes on in a line from the age before, with the slope that gives the complete ``expectancy``, or
+    is level if that needs no rise. Where the expectancy is NaN, logit m runs to the rate that all
+    populations share at 105.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import expit, logit
+
+    steps = np.arange(1, LAST_AGE - age + 1)
+    start = logit(q_before)
+
+    def surplus(logits: np.ndarray) -> float:
+        return 0.5 + np.cumprod(expit(-logits)).sum() - np.clip(expectancy, 0.501, len(steps))
+
+    if np.isnan(expectancy):
+        last = logit(min(-np.log1p(-q_before), RATE_AT_MEETING))
+        m = expit(last + (logit(RATE_AT_MEETING) - last) * steps / (MEETING_AGE - age + 1))
+        return np.append(np.maximum(-np.expm1(-m), q_before), 1.0)
+    if np.isfinite(start) and surplus(start + 0 * steps) > 0:
+        logits = start + steps * brentq(lambda slope: surplus(start + slope * steps), 0, 1000)
+    else:
+        logits = np.full(len(steps), brentq(lambda level: surplus(level + 0 * steps), -40, 40))
+    return np.append(expit(logits), 1.0)
+
+
+# --------------------
+# From a life table's numbers as written to yearly q, by single exact age and calendar year.
 
 MEASURES = ("q", "m", "l")
 KEYS = ("sex", "year", "birth_year", "age", "risk_class", "duration")
@@ -137,14 +296,14 @@ def _keys(table: Table, year_basis: str | None) -> pd.DataFrame:
 def _meaning_of_years(table: Table, column: str, year_basis: str | None) -> str:
     if year_basis:
         return "birth_year" if year_basis == "birth" else "year"
-    if column == "birth_year" or words.is_by_birth(table.title):
+    if column == "birth_year" or is_by_birth(table.title):
         return "birth_year"
     if table.cells[column].nunique() > 1:
         birth = Option("year_basis", "birth")
-        if words.names_births(table.title):
+        if names_births(table.title):
             problem = f"{table.name}: its title speaks both of periods and of years of birth. Pass"
             raise DataError(Note(problem, Option("year_basis", "calendar"), "or", birth, "."))
-        if not words.is_by_calendar(table.title):
+        if not is_by_calendar(table.title):
             text = f"{table.name}: its years are read as calendar years. For years of birth, pass"
             note(Note(text, birth, ".", caution=False))
     return "year"
@@ -173,7 +332,7 @@ def _numbers(written: Written, per: float | None, scale: bool) -> np.ndarray:
     if per is not None:
         return np.where(bare, values / per, values)
     by_header = table.cells["per"].astype(float).to_numpy() if "per" in table else np.ones(len(table))
-    by_title = words.unit_in_title(table.title) if (by_header == 1).all() else None
+    by_title = unit_in_title(table.title) if (by_header == 1).all() else None
     unit = np.full(len(table), by_title) if by_title else by_header
     # A title may speak of another column, and Excel holds a cell that shows 2% as 0.02.
     unsure = by_title or (written.in_workbook and unit.max() == 100)
@@ -337,7 +496,7 @@ def _refuse_implausible(name: str, rates: pd.DataFrame, per: float | None) -> No
 
 def _exact_ages(table: Table, rates: pd.DataFrame, basis: str | None) -> pd.DataFrame:
     """A year from an exact age takes half of the hazard of each of the two rows that it overlaps."""
-    basis = basis or words.ages_in(table.title)
+    basis = basis or ages_in(table.title)
     if basis in (None, "exact"):
         return rates
     rates = rates.reset_index(drop=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.readers.life_table_words import unit_in_title
+from mortality_ppl.data.readers.life_table_rates import unit_in_title
 from mortality_ppl.data.readers.tidy import COLUMNS
 from mortality_ppl.data.tables.labels import parse_ages, parse_sexes
 from mortality_ppl.data.tables.numbers import parse_numbers

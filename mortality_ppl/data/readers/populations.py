@@ -11,16 +11,15 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.names import OTHER
+from mortality_ppl.data.mortality import OTHER, MortalityData
 from mortality_ppl.data.readers import eurostat, grouped, who
-from mortality_ppl.data.readers.covid import COVID
+from mortality_ppl.data.readers.assemble import total_among
 from mortality_ppl.data.readers.formats import Files, in_spans, open_files, read_data
 from mortality_ppl.data.readers.grim import is_grim
-from mortality_ppl.data.readers.plausibility import total_among
 from mortality_ppl.data.readers.tidy import Counts, from_eurostat, from_tables, plain_table, plain_tables
 from mortality_ppl.data.tables import groups
 from mortality_ppl.data.tables.groups import Grouping
+from mortality_ppl.data.tables.icd import COVID
 from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Text, open_source
 from mortality_ppl.data.tables.table import Declared

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortality_ppl.data.container.names import ALL_CAUSES
+from mortality_ppl.data.mortality import ALL_CAUSES
 from mortality_ppl.data.tables import labels
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.table import Table, Window

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.readers import life_table_words as words
+from mortality_ppl.data.readers import life_table_rates as words
 from mortality_ppl.data.readers.life_table_rates import Written
 from mortality_ppl.data.tables.reading import split_text
 from mortality_ppl.data.tables.sources import Opened, Text

@@ -10,7 +10,7 @@ from typing import Unpack
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.container.mortality import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers import conventions, grouped
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.eurostat import eurostat_pair, eurostat_records, is_eurostat

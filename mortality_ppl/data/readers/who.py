@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.container.ages import age_label
-from mortality_ppl.data.container.mortality import MortalityData, Span
-from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
+from mortality_ppl.data.mortality import ALL_CAUSES, OTHER, MortalityData, Span, age_label
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.covid import COVID, chapter_or_covid
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import COLUMNS, Counts, plain_records
 from mortality_ppl.data.tables import icd
+from mortality_ppl.data.tables.icd import COVID, chapter_or_covid
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, open_source

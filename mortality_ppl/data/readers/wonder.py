@@ -8,8 +8,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.container.mortality import MortalityData
-from mortality_ppl.data.container.names import ALL_CAUSES, OTHER
+from mortality_ppl.data.mortality import ALL_CAUSES, OTHER, MortalityData
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
 from mortality_ppl.data.readers.tidy import Counts, plain_records

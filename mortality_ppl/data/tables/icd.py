@@ -1,7 +1,10 @@
-"""ICD-10 codes: the paper's ten chapters, and whether two causes overlap."""
+"""ICD codes to chapters, and COVID-19, whose codes lie in none of them."""
 
 import re
 from collections.abc import Iterable
+
+# --------------------
+# ICD-10 codes: the paper's ten chapters, and whether two causes overlap.
 
 CHAPTERS = {
     "infectious": ("A00", "B99"),
@@ -59,3 +62,14 @@ def outermost(labels: Iterable[str]) -> list[str]:
         if not any(within(label, other) for other in found):
             found = [*(other for other in found if not within(other, label)), label]
     return found
+
+
+# --------------------
+# COVID-19, whose ICD-10 codes lie in none of the chapters.
+
+COVID = "covid19"
+_CODES = ("U07", "U09", "U10")
+
+
+def chapter_or_covid(code: str) -> str:
+    return COVID if code.startswith(_CODES) else chapter(code)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.container.names import ALL_CAUSES, OLDEST_AGE, OTHER
+from mortality_ppl.data.mortality import ALL_CAUSES, OLDEST_AGE, OTHER
 from mortality_ppl.data.tables import icd, words
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.notes import Note, Option

@@ -12,7 +12,7 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.container.mortality import Span
+from mortality_ppl.data.mortality import Span
 from mortality_ppl.data.tables.headers import (
     TITLE_ROWS,
     Columns,

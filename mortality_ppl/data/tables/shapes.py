@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.container.ages import age_label
+from mortality_ppl.data.mortality import age_label
 from mortality_ppl.data.tables import labels, statements, words
 from mortality_ppl.data.tables.measures import RATE
 from mortality_ppl.data.tables.table import Table

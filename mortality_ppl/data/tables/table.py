@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortality_ppl.data.container.mortality import span_limits
+from mortality_ppl.data.mortality import span_limits
 from mortality_ppl.data.tables.statements import DECEMBER, JANUARY, MID_YEAR
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note

@@ -10,8 +10,7 @@ import numpy as np
 
 import ecrp
 from mortality_ppl.insurance.losses.aggregation import LEVEL, Events, repeat
-from mortality_ppl.insurance.losses.at_risk import AtRisk
-from mortality_ppl.insurance.losses.pandemic import Outbreaks
+from mortality_ppl.insurance.losses.at_risk import AtRisk, Outbreaks
 
 # The sums at risk follow the draws in so many directions. The book's total is exact in every draw.
 _DIRECTIONS = 8

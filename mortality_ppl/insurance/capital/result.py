@@ -11,17 +11,14 @@ from numpy.typing import ArrayLike
 
 import ecrp
 from mortality_ppl.common.display import as_html, marked
-from mortality_ppl.data.container.policies import group_labels
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.insurance.capital.basis import Basis
-from mortality_ppl.insurance.capital.change import analysis_of_change
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.data.policies import group_labels
+from mortality_ppl.insurance.capital.margins import REGIMES, Regime, risk_adjustment
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
-from mortality_ppl.insurance.capital.risk_adjustment import risk_adjustment
-from mortality_ppl.insurance.capital.risk_margin import REGIMES, Regime
-from mortality_ppl.insurance.capital.sensitivities import sensitivities
+from mortality_ppl.insurance.capital.revaluation import Basis, analysis_of_change, sensitivities
 from mortality_ppl.insurance.capital.views import Shortfall
 from mortality_ppl.insurance.losses.aggregation import LEVEL, OWN_FUNDS, Events
-from mortality_ppl.insurance.losses.pandemic import Outbreaks
+from mortality_ppl.insurance.losses.at_risk import Outbreaks
 from mortality_ppl.insurance.valuation.dating import at_date
 from mortality_ppl.notes import Note, keeps_notes
 

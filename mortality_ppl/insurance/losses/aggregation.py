@@ -8,7 +8,29 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import ecrp
+from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.notes import Note, Option, note
+
+# --------------------
+# Whether a fit's draws are enough for the tail of a loss.
+
+_ROUGH = 0.05
+_FEWEST = 10
+
+
+def warn_if_rough(measure: str, draws: int, error: float, margin: float) -> None:
+    """``margin`` is how far the measure lies above the mean."""
+    if draws == 1 or (draws >= _FEWEST and error <= _ROUGH * abs(margin)):
+        return
+    if draws >= _FEWEST:
+        size = f"has a standard error of {error:,.0f}"
+    else:
+        size = "misses much of any parameter risk"
+    note(f"With {draws:,} draws the {measure} {size}, and may be too low. Use more draws.", ForecastWarning)
+
+
+# --------------------
+# One year's total through `ecrp`, and which kind of deaths to take for it.
 
 LEVEL = 0.995
 OWN_FUNDS = "99.5% loss"

@@ -8,11 +8,11 @@ from numbers import Real
 
 import numpy as np
 
-from mortality_ppl.data.container.names import ALL_CAUSES
-from mortality_ppl.data.container.withheld import require_counts
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.together import members_of
-from mortality_ppl.forecast.deaths import cause_mask, future_exposure, year_model
+from mortality_ppl.data.mortality import ALL_CAUSES
+from mortality_ppl.data.withheld import require_counts
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.forecasts import cause_mask, future_exposure, year_model
+from mortality_ppl.projection.populations import members_of
 
 
 @dataclass(frozen=True)

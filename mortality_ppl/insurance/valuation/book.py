@@ -3,33 +3,287 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 import ecrp
-from mortality_ppl.common.blas import one_blas_thread
-from mortality_ppl.data.container.policies import Policies, check_lives, column, describe_rows, refuse_rows
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.forecast.coverage import SOUND_FROM, Closure, can_close
-from mortality_ppl.insurance.valuation.assumptions import Assumptions
-from mortality_ppl.insurance.valuation.cautions import (
-    check_doubts,
-    check_groups,
-    check_improvement,
-    check_reinsurance,
-    check_terms,
-    note_pensions,
+from ecrp import compiled
+from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.data.policies import (
+    Policies,
+    check_lives,
+    column,
+    describe_rows,
+    has_second_life,
+    refuse_rows,
 )
+from mortality_ppl.errors import DataError
+from mortality_ppl.insurance.valuation.assumptions import Assumptions
 from mortality_ppl.insurance.valuation.contracts import contracts_of
 from mortality_ppl.insurance.valuation.dating import Date, Moment, dated
-from mortality_ppl.insurance.valuation.lives import Lives, Population, survival
-from mortality_ppl.insurance.valuation.payments import STEPS, Payable
-from mortality_ppl.insurance.valuation.ratings import rate, ratings_of
-from mortality_ppl.insurance.valuation.reserves import paid_from_reserve, with_reserves
-from mortality_ppl.insurance.valuation.segments import Segments
-from mortality_ppl.insurance.valuation.steadiness import cohort_luck
-from mortality_ppl.insurance.valuation.values import Values, years_of
+from mortality_ppl.insurance.valuation.lives import (
+    MAX_AGE,
+    Lives,
+    Population,
+    population_numbers,
+    rate,
+    ratings_of,
+    survival,
+)
+from mortality_ppl.insurance.valuation.payments import (
+    STEPS,
+    TINY,
+    Payable,
+    Stress,
+    anniversary,
+    anniversary_before,
+    room,
+)
+from mortality_ppl.insurance.valuation.segments import Segments, absent_groups
+from mortality_ppl.insurance.valuation.values import Mixing, Values, factor_at, schedule, years_of
 from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.closure import SOUND_FROM, Closure, can_close
+from mortality_ppl.projection.control_variates import batch_means, luck
+from mortality_ppl.projection.populations import members_of
+
+# --------------------
+# What a valuation refuses or says of a book and its assumptions, taken together.
+
+_FROZEN_FROM = 90  # the age from which an annuity hardly depends on improvements
+_LAST_RATED = 100  # too few are older for their reinsurance rates to matter
+_BEFORE_RETIREMENT = {
+    "deferred": "the spouse's pension is paid from the member's retirement date",
+    "immediate": "the spouse's pension starts at once",
+    "none": "the spouse gets nothing",
+}
+
+
+def check_terms(book: Policies, chosen: np.ndarray | bool = True) -> None:
+    """What a valuation needs, and one year's benefits do not."""
+    open_ended = book.table["term"].isna() & book.table["product"].isin(["term", "endowment"])
+    refuse_rows(book, open_ended & chosen, "a term or endowment policy needs its term")
+
+
+def check_groups(book: Policies, assumptions: Assumptions) -> None:
+    if absent := absent_groups(book, assumptions):
+        raise DataError(
+            f"{book.source} has no group {', '.join(map(repr, absent))}, for which by_group has assumptions. "
+            "Spell it as the book's column group does, or take it out of the assumptions."
+        )
+
+
+def check_improvement(book: Policies, fit: Projection, contracts: np.ndarray, year: int) -> None:
+    """Rates that stop falling where a publisher's table ends would understate an annuity."""
+    last = np.array([member.frozen_after for member in members_of(fit)])
+    if (last == np.inf).all():
+        return
+    covered = last[population_numbers(book, fit)] + 1 - year
+    youngest = np.fmin(contracts["age"], np.where(has_second_life(book), column(book, "spouse_age"), np.nan))
+    frozen = (contracts["end"] > np.maximum(covered, 1)) & (
+        (covered <= 1) | (youngest + covered < _FROZEN_FROM)
+    )
+    end = "has one period's rates" if last.min() == -np.inf else f"ends in {last.min():.0f}"
+    problem = Note(
+        f"the life table {end}, and an annuity depends on how mortality will fall after that. Read it with a "
+        "scale or a rate, such as",
+        Option("improvement", 0.015),
+        ", or to keep the rates as they are with",
+        Option("improvement", 0),
+    )
+    refuse_rows(book, contracts["annuity"] & frozen, problem)
+
+
+def check_doubts(
+    book: Policies,
+    fit: Projection,
+    segments: Segments,
+    contracts: np.ndarray,
+    reserved: np.ndarray,
+    one_year: bool,
+) -> None:
+    """Refuse, all at once, what the book leaves open and the basis depends on."""
+    cover = ~contracts["annuity"]
+    own_rate = contracts["lapse_rate"]
+    lapsing = np.where(np.isnan(own_rate), segments.uses("lapse"), own_rate > 0)
+    valued = reserved | (not one_year)
+    select = np.array([member.select_years > 0 for member in members_of(fit)])
+    paying = (contracts["premium"] > 0) & np.isnan(contracts["commission"])
+    by_policy_year = {
+        "the table's select rates": select.any() and select[population_numbers(book, fit)],
+        "lapse": np.isnan(own_rate) & segments.varies("lapse"),
+        "surrender_value": cover & segments.varies("surrender_value"),
+        "reserve_share": reserved & segments.varies("reserve_share"),
+        "commission": valued & paying & segments.varies("commission"),
+        "initial_expense": valued & segments.uses("initial_expense"),
+    }
+    undated = np.isnan(column(book, "duration", np.nan))
+    open_rows = {name: undated & rows for name, rows in by_policy_year.items() if (undated & rows).any()}
+    doubts = []
+    if open_rows:
+        rows = describe_rows(book, np.any([*open_rows.values()], axis=0), ids=True)
+        text = (
+            f"{rows}: the policy year is needed for {', '.join(open_rows)}. Give a column duration or "
+            "start_date, or the years in force of all that have none, such as"
+        )
+        doubts.append(Note(text, Option("assume", {"duration": 0}), "for new business."))
+    unstated = segments.where([assumed.surrender_value is None for assumed in segments.assumed])
+    saving = book.table["product"].isin(["endowment", "whole_life"]).to_numpy()
+    level = saving & lapsing & unstated & (contracts["cash_value"] > 0) & (contracts["end"] > 1)
+    if level.any() and not one_year:
+        text = (
+            f"{describe_rows(book, level, ids=True)}: a cash_value is today's, and nothing says what later "
+            "lapses are paid. Give the assumptions a surrender_value, of which 0 keeps the cash_value level. "
+            "Or pay the reserve, with"
+        )
+        doubts.append(Note(text, Option("ignore", ["cash_value"]), "."))
+    if doubts:
+        raise DataError(Note(*doubts))
+
+
+def check_reinsurance(book: Policies, segments: Segments, contracts: np.ndarray) -> None:
+    by_table = contracts["risk_premium"] & np.isnan(contracts["reinsurance_rate"])
+    by_table &= segments.where([isinstance(each.reinsurance_rate, dict) for each in segments.assumed])
+    problem = "a table of reinsurance rates is for one life, so give a first death its own reinsurance_rate"
+    refuse_rows(book, by_table & contracts["first_death"], problem)
+    for number in np.unique(segments.number[by_table]):
+        ages = list(np.array([*segments.assumed[number].reinsurance_rate]))  # type: ignore[misc]
+        young = contracts["age"] + contracts["start"] < ages[0]
+        old = np.minimum(contracts["age"] + contracts["end"], _LAST_RATED) > ages[-1] + 2
+        outside = by_table & (segments.number == number) & (young | old)
+        problem = (
+            f"the table of reinsurance_rate runs from age {ages[0]} to {ages[-1]}, and the cover beyond that"
+        )
+        refuse_rows(book, outside, f"{problem}. Add those ages, or give the policy its own reinsurance_rate")
+
+
+def note_pensions(book: Policies, segments: Segments, contracts: np.ndarray) -> None:
+    deferred = contracts["annuity"] & (contracts["start"] > 0)
+    waiting = segments.number[deferred & contracts["second_life"]]
+    for rule in sorted({segments.assumed[i].spouse_before_retirement for i in np.unique(waiting)}):
+        text = (
+            f"On a death before retirement {_BEFORE_RETIREMENT[rule]} (spouse_before_retirement is {rule})."
+        )
+        note(Note(text, caution=False))
+    taken = ~deferred & (contracts["lump_sum"] > 0)
+    if taken.any():
+        note(
+            Note(
+                f"{describe_rows(book, taken)}: the pension has started, so its lump sum is taken as paid.",
+                caution=False,
+            )
+        )
+
+
+# --------------------
+# The reserves from which a lapse is paid, where no surrender value is given. The loops are compiled.
+#
+# A policy's reserve is its best estimate if it stays in force, before reinsurance, for a life known to be
+# alive. It is fixed on the valuation's own basis, so no shock moves it.
+
+
+def paid_from_reserve(book: Policies, segments: Segments, contracts: np.ndarray) -> np.ndarray:
+    """By policy: an endowment or whole life that may lapse, with no cash value or surrender value."""
+    saving = book.table["product"].isin(["endowment", "whole_life"]).to_numpy()
+    own_rate = contracts["lapse_rate"]
+    lapsing = np.where(np.isnan(own_rate), segments.uses("lapse"), own_rate > 0)
+    unstated = segments.where([assumed.surrender_value is None for assumed in segments.assumed])
+    return (
+        saving
+        & lapsing
+        & unstated
+        & segments.uses("reserve_share")
+        & np.isnan(column(book, "cash_value", np.nan))
+    )
+
+
+def with_reserves(values: Values, alive: np.ndarray, chosen: np.ndarray) -> Payable:
+    """With those of the ``chosen`` policies on each anniversary, over the draws of ``alive``."""
+    contracts = values.contracts.copy()
+    sizes = np.where(chosen, np.ceil(contracts["end"]).astype(int) + 3, 0)
+    contracts["first_reserve"] = np.where(chosen, np.cumsum(sizes) - sizes, -1)
+    payable = values.payable._replace(contracts=contracts, reserves=np.zeros(sizes.sum()))
+    curves = values.mean_curves(alive, np.full(len(alive), 1 / len(alive)))
+    lives = values.lives.legs[0]
+    mixing = Mixing(lives.indptr.astype(np.int64), lives.indices.astype(np.int64), lives.data)
+    staying = payable._replace(stress=Stress(lapse=0.0))
+    _fill(staying, sizes, mixing, curves, values.factors, room(contracts))
+    return payable
+
+
+@compiled
+def _fill(
+    payable: Payable, sizes: np.ndarray, mixing: Mixing, curves: np.ndarray, factors: np.ndarray, rows: Any
+) -> None:
+    alive = np.empty(curves.shape[1])
+    for i in range(len(sizes)):
+        if not sizes[i]:
+            continue
+        policy = payable.contracts[i]
+        reserves = payable.reserves[policy.first_reserve : policy.first_reserve + sizes[i]]
+        alive[:] = 0.0
+        for j in range(mixing.starts[i], mixing.starts[i + 1]):
+            for t in range(len(alive)):
+                alive[t] += mixing.shares[j] * curves[mixing.statuses[j], t]
+        for k in range(schedule(payable, i, rows)):
+            row = rows[k]
+            # At a period's end its claims come before its lapses, and all else after them.
+            time = row.paid - TINY if row.a == -row.b else row.paid + TINY
+            number = len(reserves) - 1 if time > policy.end else max(anniversary_before(policy, time), 0)
+            expected = row.a * alive[row.year] + row.b * alive[row.year + 1]
+            reserves[number] += factor_at(factors, row.paid) * expected
+        later = 0.0
+        for number in range(len(reserves) - 1, -1, -1):
+            later += reserves[number]
+            time = anniversary(policy, number)
+            year = min(int(time), len(alive) - 2)
+            surviving = alive[year] + (time - year) * (alive[year + 1] - alive[year])
+            reserves[number] = later / (surviving * factor_at(factors, time)) if surviving > 1e-100 else 0.0
+
+
+# --------------------
+# The luck of the simulated futures along each cohort, and the Monte Carlo error that is left without it.
+
+_FEWEST_DRAWS = 4
+
+
+def cohort_luck(population: Population, moment: Moment, years: int) -> np.ndarray | None:
+    """`luck` as (batch, cell, time)."""
+    found = luck(population.fit, moment.year + np.arange(years + 1), np.arange(MAX_AGE + 1))
+    if found is None:
+        return None
+    times = np.arange(years)
+    sexes = population.sex[:, None]
+    ages = np.minimum(population.age[:, None] + times, MAX_AGE)
+    return (1 - moment.part) * found[:, times, sexes, ages] + moment.part * found[:, times + 1, sexes, ages]
+
+
+def best_estimate_error(
+    fit: Projection, values: Values, moment: Moment, totals: np.ndarray, curves: np.ndarray
+) -> float:
+    """The standard error of the mean of ``totals``, whose mean survival ``curves`` are (status, time).
+
+    Each batch of consecutive draws gives a best estimate, with its own luck taken off. Their spread allows
+    for a Markov chain's autocorrelation. With under four draws it is NaN.
+    """
+    if fit.draws < _FEWEST_DRAWS:
+        return np.nan
+    estimates = batch_means(totals)
+    alive = curves[: values.lives.cells]
+    before = alive[:, :-1]
+    surviving = np.divide(alive[:, 1:], before, out=np.zeros_like(before), where=before > 0)
+    balanced = np.repeat(surviving[None], len(estimates), axis=0)
+    for population in values.lives.populations(fit):
+        chance = cohort_luck(population, moment, values.years)
+        if chance is not None:
+            balanced[:, population.cells] **= np.exp(chance.mean(axis=0) - chance)
+    estimates += values.totals(survival(1 - balanced))
+    return float(estimates.std(ddof=1) / np.sqrt(len(estimates)))
+
+
+# --------------------
+# What the best estimate, the capital and one year's benefits all start from.
 
 ANNUITY_FACTOR = 10
 """To compare a yearly pension with a sum insured."""

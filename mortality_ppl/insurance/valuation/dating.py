@@ -9,12 +9,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.container.dates import calendar_time, years_between
-from mortality_ppl.data.container.policies import DATES, Policies, describe_rows, has_second_life, refuse_rows
+from mortality_ppl.data.policies import (
+    DATES,
+    Policies,
+    calendar_time,
+    describe_rows,
+    has_second_life,
+    refuse_rows,
+    years_between,
+)
 from mortality_ppl.errors import DataError
-from mortality_ppl.fitting.projection.base import Projection, checked_years
-from mortality_ppl.fitting.projection.together import is_simulated
 from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.projection.base import Projection, checked_years
+from mortality_ppl.projection.populations import is_simulated
 
 type Date = str | datetime.date | np.datetime64
 

@@ -14,10 +14,14 @@ import pandas as pd
 
 from mortality_ppl.data.readers.curve import HIGH_RATE, HIGHEST_RATE, LOWEST_RATE, RATE_RANGE, read_curve
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.insurance.valuation.assumption_files import in_percent, rates_and_facts
-from mortality_ppl.insurance.valuation.assumptions import Assumptions, Lapse
+from mortality_ppl.insurance.valuation.assumptions import (
+    Assumptions,
+    Lapse,
+    Pandemic,
+    in_percent,
+    rates_and_facts,
+)
 from mortality_ppl.insurance.valuation.discount import Curve
-from mortality_ppl.insurance.valuation.pandemic import Pandemic
 from mortality_ppl.notes import Note, Option, keeps_notes
 
 type Discount = float | pd.Series | Mapping[float, float] | Sequence[float] | np.ndarray | Source | Curve

@@ -11,16 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mortality_ppl.common.display import caveats
-from mortality_ppl.data.container.policies import Policies, group_labels
+from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.data.policies import Policies, group_labels
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.together import is_simulated
-from mortality_ppl.fitting.projection.verdict import Convergence
-from mortality_ppl.forecast.inputs import BookBasis, ClosureSource, as_book_basis, as_closure
-from mortality_ppl.forecast.single_ages import resting_on
 from mortality_ppl.insurance.valuation.assumptions import Lapse
-from mortality_ppl.insurance.valuation.book import Choices, Valuation
+from mortality_ppl.insurance.valuation.book import Choices, Valuation, best_estimate_error
 from mortality_ppl.insurance.valuation.dating import Date, at_date
 from mortality_ppl.insurance.valuation.inputs import (
     NO_LAPSE,
@@ -31,9 +27,12 @@ from mortality_ppl.insurance.valuation.inputs import (
 )
 from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import FLOWS
-from mortality_ppl.insurance.valuation.steadiness import best_estimate_error
-from mortality_ppl.insurance.valuation.summing import KINDS
+from mortality_ppl.insurance.valuation.values import KINDS
 from mortality_ppl.notes import keeps_notes
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.given import BookBasis, ClosureSource, as_book_basis, as_closure
+from mortality_ppl.projection.populations import is_simulated
+from mortality_ppl.projection.single_ages import resting_on
 
 _ALWAYS_SHOWN = ("death benefits", "survival benefits", "premiums")
 

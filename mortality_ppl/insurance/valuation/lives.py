@@ -9,22 +9,114 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mortality_ppl.data.container.policies import (
+from mortality_ppl.data.policies import (
     Policies,
     column,
     describe_rows,
     has_second_life,
+    label_key,
+    label_positions,
+    life_numbers,
     refuse_rows,
 )
 from mortality_ppl.errors import DataError
-from mortality_ppl.fitting.projection.base import Projection
-from mortality_ppl.fitting.projection.together import members_of
-from mortality_ppl.forecast.coverage import Closure, covered_ages, table_ages
-from mortality_ppl.forecast.single_ages import yearly_mortality
+from mortality_ppl.insurance.valuation.assumptions import Assumptions
 from mortality_ppl.insurance.valuation.dating import Moment
-from mortality_ppl.insurance.valuation.populations import population_numbers
-from mortality_ppl.insurance.valuation.ratings import Ratings
+from mortality_ppl.insurance.valuation.segments import Segments
 from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.closure import Closure, covered_ages, table_ages
+from mortality_ppl.projection.populations import Together, members_of
+from mortality_ppl.projection.single_ages import yearly_mortality
+
+# --------------------
+# Which population's rates each policy takes.
+
+
+def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
+    """For each row, the position of its population among the fit's members."""
+    if not isinstance(fit, Together):
+        _check_one(book)
+        return np.zeros(len(book), int)
+    names = list(fit.members)
+    listed = ", ".join(names)
+    if "population" not in book.table:
+        problem = Note(
+            f"{book.source} has no column population, and the rates are those of {listed}.",
+            "Read the policies with",
+            Option("columns", {"population": "your header"}),
+            ", or, if all are in one population, with",
+            Option("assume", {"population": names[0]}),
+            ".",
+        )
+        raise DataError(problem)
+    given = book.table["population"].to_numpy()
+    refuse_rows(book, given == "", f"the population is missing; give one of {listed}")
+    found = label_positions(names, given)
+    if (found < 0).any():
+        unknown = given[found < 0][0]
+        refuse_rows(book, given == unknown, f"there is no population {unknown!r}; the rates have {listed}")
+    moved = found != found[life_numbers(book)]
+    refuse_rows(book, moved, "an earlier row has the same life_id, and another population")
+    return found
+
+
+def _check_one(book: Policies) -> None:
+    labels = book.table["population"].unique() if "population" in book.table else ()
+    if (count := len({label_key(label) for label in labels if label})) > 1:
+        problem = (
+            f"{book.source} has {count} populations and the rates have one. For each population's own, give "
+            "the whole of a joint fit. If these rates are meant for all, read the policies with"
+        )
+        raise DataError(Note(problem, Option("ignore", ["population"]), "."))
+
+
+# --------------------
+# The multipliers of each life's mortality, as a few levels that cells can share.
+
+_MOST_EXACT = 12
+_SPACING = 1.15
+
+
+class Ratings(NamedTuple):
+    """The rising ``levels``, and each policy's place among them: 0.5 is between the first two."""
+
+    levels: np.ndarray
+    own: np.ndarray
+    spouse: np.ndarray
+
+
+def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> Ratings:
+    """A multiplier rates the first life, and a spouse's the second, whether it is a column or assumed."""
+    married = has_second_life(book)
+    own = segments.each("mortality_multiplier") * column(book, "mortality_multiplier", 1)
+    if assumptions.by_sex:
+        segments = Segments.of(book, assumptions, "spouse_sex")
+    spouse = segments.each("spouse_mortality_multiplier") * column(book, "spouse_mortality_multiplier", 1)
+    if (own[married] != 1).any() and (spouse[married] == 1).all():
+        note(Note("Only first lives are rated, as there is no spouse_mortality_multiplier.", caution=False))
+    levels = np.union1d(own, spouse[married])
+    needed = int(np.ceil(np.log(levels[-1] / levels[0]) / np.log(_SPACING))) + 1
+    if len(levels) > max(needed, _MOST_EXACT):
+        text = (
+            f"{book.source} has {len(levels):,} mortality multipliers. Survival is interpolated between "
+            f"{needed} of them, which moves a policy's benefits by up to about 0.2%."
+        )
+        note(Note(text, caution=False))
+        levels = np.geomspace(levels[0], levels[-1], needed)
+    places = np.arange(len(levels))
+    return Ratings(levels, np.interp(own, levels, places), np.interp(spouse, levels, places))
+
+
+def rate(q: np.ndarray, multiplier: np.ndarray) -> None:
+    """Multiply q (draw, cell, time) in place. A death that is certain stays so."""
+    if (multiplier != 1).any():
+        np.multiply(q, multiplier[:, None], out=q, where=q < 1)
+        np.minimum(q, 1, out=q)
+
+
+# --------------------
+# The lives of a book, placed in a fit or a life table.
 
 MAX_AGE = 120
 _NO_END = 1000

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortality_ppl.data.container.policies import Policies, label_positions
+from mortality_ppl.data.policies import Policies, label_positions
 from mortality_ppl.insurance.valuation.assumptions import SPLITS, Assumptions, for_labels
 from mortality_ppl.insurance.valuation.payments import LAST_YEAR
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.components.base import Component, Coords
 from mortality_ppl.model.grid import age_widths, data_years, matern, middle_ages, principal_components

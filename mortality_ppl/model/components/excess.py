@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model.components.base import Component, Coords, Draws
 from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Noise

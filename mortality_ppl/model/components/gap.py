@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model.components.base import Component, Coords, Draws
 from mortality_ppl.model.grid import Patterns, matern, principal_components, years_since
 from mortality_ppl.model.noise import Noise

@@ -9,12 +9,11 @@ from functools import singledispatch
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.unusual import shock_notes
-from mortality_ppl.model.arrays import Array
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.outliers import shock_notes
 from mortality_ppl.model.components.base import Component
-from mortality_ppl.model.components.curve import Curve
-from mortality_ppl.model.components.level import Level
+from mortality_ppl.model.components.curves import Curve, Level
+from mortality_ppl.model.formulas import Array
 from mortality_ppl.model.presets.shares import WanderingShares
 from mortality_ppl.model.priors import Parameter, Prior
 from mortality_ppl.model.terms import Formula

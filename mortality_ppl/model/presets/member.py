@@ -14,13 +14,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.model.components.age_paths import AgePaths
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.cohorts import Cohorts
 from mortality_ppl.model.components.gap import Gap
-from mortality_ppl.model.components.path import Path
-from mortality_ppl.model.components.years import Years
+from mortality_ppl.model.components.periods import AgePaths, Path, Years
 from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets import profile

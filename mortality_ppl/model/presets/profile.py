@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model.grid import Patterns, age_widths, matern, principal_components, typical_ages
 
 _NARROW = 0.3  # of the broad shapes' length

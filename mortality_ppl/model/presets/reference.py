@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data import MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model.components.base import Component
-from mortality_ppl.model.components.departure import Departure, LaterGap
-from mortality_ppl.model.components.level import Level
-from mortality_ppl.model.components.reference import ReducedReference, Reference, WanderingReference
+from mortality_ppl.model.components.curves import Level
+from mortality_ppl.model.components.reference import (
+    Departure,
+    LaterGap,
+    ReducedReference,
+    Reference,
+    WanderingReference,
+)
 from mortality_ppl.model.grid import typical_ages
 from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import SEED, Noise

@@ -16,17 +16,14 @@ from functools import cached_property
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.withheld import cause_loadings, cause_volatilities, causes_in_use
-from mortality_ppl.model.components.absence import Absence
-from mortality_ppl.model.components.age_paths import AgePaths
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.withheld import cause_loadings, cause_volatilities, causes_in_use
 from mortality_ppl.model.components.base import Component
-from mortality_ppl.model.components.coding_steps import CodingSteps
+from mortality_ppl.model.components.causes import Absence, CodingSteps, Passing
 from mortality_ppl.model.components.cohorts import CauseCohorts
-from mortality_ppl.model.components.curve import ShareLevel
+from mortality_ppl.model.components.curves import ShareLevel
 from mortality_ppl.model.components.excess import Excess, Schedule
-from mortality_ppl.model.components.passing import Passing
-from mortality_ppl.model.components.path import Path
+from mortality_ppl.model.components.periods import AgePaths, Path
 from mortality_ppl.model.grid import Patterns, age_widths, data_years, years_since
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets import profile

@@ -9,23 +9,15 @@ from typing import cast
 
 import numpy as np
 
-from mortality_ppl.data import MortalityData
-from mortality_ppl.data.container.withheld import jump_years, spike_years
-from mortality_ppl.data.unusual import (
-    PANDEMIC_YEARS,
-    above_the_plateau,
-    cell_departures,
-    unusual_years_note,
-)
+from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.outliers import PANDEMIC_YEARS, above_the_plateau, cell_departures, unusual_years_note
+from mortality_ppl.data.withheld import jump_years, spike_years
 from mortality_ppl.errors import DataError
-from mortality_ppl.model.components.age_paths import AgePaths
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.cohorts import Cohorts
-from mortality_ppl.model.components.drift import Drift
+from mortality_ppl.model.components.curves import LifeTableLevel
 from mortality_ppl.model.components.excess import Excess, Schedule
-from mortality_ppl.model.components.level import LifeTableLevel
-from mortality_ppl.model.components.path import Path
-from mortality_ppl.model.components.years import Years
+from mortality_ppl.model.components.periods import AgePaths, Drift, Path, Years
 from mortality_ppl.model.grid import Patterns, data_years, roughness
 from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import Stream

@@ -1,1 +1,0 @@
-"""A portfolio in its one checked form, which the rooms above read."""

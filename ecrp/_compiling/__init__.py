@@ -1,1 +1,0 @@
-"""Compiling with Numba, and keeping the result on disk for as long as it is right."""

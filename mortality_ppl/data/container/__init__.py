@@ -1,1 +1,0 @@
-"""The checked containers that every reader fills: deaths with their exposure, and policies."""

@@ -1,0 +1,1 @@
+"""Backtests, residuals, information criteria and excess deaths."""

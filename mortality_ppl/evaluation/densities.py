@@ -1,0 +1,254 @@
+"""The log-likelihood, the log prior and replicated deaths by draw, for criteria and ArviZ."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from mortality_ppl.common.randomness import choose_seed, draw_binomial, draw_factors, with_noise
+from mortality_ppl.data.withheld import require_counts
+from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.model import likelihood
+from mortality_ppl.model.design import Design
+from mortality_ppl.notes import Note, apart, keeps_notes, note
+from mortality_ppl.projection.base import require_checkable
+
+# --------------------
+# Log-likelihoods of a model's data at given rates, with the factors integrated out.
+#
+# ``expected`` is E m w, ending in (sex, age, cause), and ``variance`` is σ², ending in (cause,).
+
+_TINY = 1e-30  # stands for a variance of 0, whose gamma shape is infinite
+
+
+def year_scores(
+    design: Design, expected: np.ndarray, variance: np.ndarray, year: int | slice = slice(None)
+) -> np.ndarray:
+    """log p(a year's deaths); ``year`` is a position."""
+    deaths = design.counts.deaths[year]
+    seen = design.counts.seen[year]
+    lives = design.counts.exposure[year]
+    noise = design.cell_noise[year]
+    if design.binomial:
+        log_rate = _log(expected) - _log(lives)[..., None]
+        return likelihood.binomial(deaths, log_rate, seen, lives, noise[..., 0]).sum(axis=(-2, -1))
+    variance = np.maximum(variance @ design.loading, _TINY)
+    return likelihood.poisson_gamma(deaths, _log(expected), seen, variance, design.loading, noise)
+
+
+def cell_scores(design: Design, expected: np.ndarray, variance: np.ndarray, year: int) -> np.ndarray:
+    """log p(a cell's deaths | the rest of its year), for the observed cells along the last axis.
+
+    It is negative binomial for a cause with a factor: the other cells of that cause make the factor
+    Gamma(σ⁻² + N − n, σ⁻² + ρ − μ). Under the Binomial likelihood, those who died of other causes
+    are no longer at risk.
+    """
+    deaths = design.counts.deaths[year]
+    seen = design.counts.seen[year]
+    lives = design.counts.exposure[year]
+    noise = design.cell_noise[year]
+    expected = expected * seen
+    used = seen > 0
+    if design.binomial:
+        at_risk = (lives - deaths.sum(axis=-1))[..., None] + deaths
+        expected_at_risk = (lives - expected.sum(axis=-1))[..., None] + expected
+        log_rate = (_log(expected) - _log(expected_at_risk))[..., used, None]
+        return likelihood.binomial(
+            deaths[used, None], log_rate, np.ones(1), at_risk[used], (noise * seen)[used]
+        )
+    scores = likelihood.poisson_cells(deaths, _log(expected), seen, noise)
+    common = design.loading.any(axis=1)
+    deaths = (design.cell_weights[year] * deaths)[..., common]
+    expected = (design.cell_weights[year] * expected)[..., common]
+    variance = np.maximum(variance[..., None, None, common], _TINY)
+    total = deaths.sum(axis=(-3, -2), keepdims=True)
+    mean = expected.sum(axis=(-3, -2), keepdims=True)
+    scores[..., common] += likelihood.gamma_mixing(total, mean, variance)
+    scores[..., common] -= likelihood.gamma_mixing(total - deaths, mean - expected, variance)
+    return scores[..., used]
+
+
+def _log(values: np.ndarray) -> np.ndarray:
+    """The logarithm, and 0 in masked cells."""
+    return np.log(np.where(values > 0, values, 1.0))
+
+
+# --------------------
+# Deaths drawn from the distributions that `scores` evaluates, so that leave-one-out weights fit them.
+#
+# ``expected`` is a year's E m w as (chain, draw, sex, age, cause), and ``variance`` is σ² as (chain, draw,
+# cause). ``year`` is a position.
+
+
+def cell_replicates(
+    design: Design, expected: np.ndarray, variance: np.ndarray, year: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each observed cell's deaths, given the rest of its year: (chain, draw, cell).
+
+    With N and ρ the other cells' observed and expected deaths of that cause, the factor is
+    Gamma(σ⁻² + N, σ⁻² + ρ). Under the Binomial likelihood, those who died of other causes are not at risk.
+    """
+    deaths = design.counts.deaths[year]
+    used = design.counts.seen[year] > 0
+    expected = expected * used
+    noisy = with_noise(rng, expected, design.cell_noise[year])
+    if design.binomial:
+        lives = design.counts.exposure[year]
+        at_risk = (lives - deaths.sum(axis=-1))[..., None] + deaths
+        expected_at_risk = (lives - expected.sum(axis=-1))[..., None] + expected
+        probability = noisy[..., used] / expected_at_risk[..., used]
+        return draw_binomial(rng, probability[..., None], np.maximum(at_risk[used], 0))[..., 0]
+    variance = variance[:, :, None, None]
+    deaths = design.cell_weights[year] * deaths
+    expected = design.cell_weights[year] * expected
+    shape = 1 + variance * (deaths.sum(axis=(0, 1)) - deaths)  # times σ², as is the rate
+    rate = 1 + variance * (expected.sum(axis=(2, 3), keepdims=True) - expected)
+    factors = shape / rate * draw_factors(rng, variance / shape)
+    return rng.poisson((noisy * factors)[..., used])
+
+
+def year_replicates(
+    design: Design, expected: np.ndarray, variance: np.ndarray, year: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The total of the year's observed cells, with new factors: (chain, draw)."""
+    expected = with_noise(rng, expected * design.counts.seen[year], design.cell_noise[year])
+    if design.binomial:
+        lives = design.counts.exposure[year]
+        probability = expected / np.where(lives > 0, lives, 1)[..., None]
+        return draw_binomial(rng, probability, lives).sum(axis=(2, 3, 4))
+    means = expected.sum(axis=(2, 3)) * draw_factors(rng, variance)
+    return rng.poisson(means.sum(axis=-1))
+
+
+# --------------------
+# The log-likelihood, the log prior and replicated deaths by draw, which ArviZ's own checks need.
+
+_MOST_VALUES = 250_000_000
+
+
+class _Pointwise(NamedTuple):
+    """Deaths with one dim, and their log-likelihood and replicates as (chain, draw, that dim)."""
+
+    observed: xr.DataArray
+    scores: np.ndarray
+    replicates: np.ndarray
+
+
+@keeps_notes
+def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: int = 0) -> xr.DataTree:
+    """The fit's ArviZ tree, with all that ArviZ's LOO, predictive checks and prior sensitivity need.
+
+    It adds log_likelihood, posterior_predictive and log_prior. In the first two, and in observed_data, the
+    deaths have the one dim ``leave_out``, without what is masked.
+
+    Parameters
+    ----------
+    leave_out
+        A "cell" is scored and replicated given the rest of its year, as in `information_criteria`. Where the
+        model has factors, those scores do not add up to the likelihood; those of whole years do. So take
+        "year" for the likelihood's column of ``az.psense_summary``. The prior's column is the same with
+        either. A year's deaths are its total, replicated with new factors.
+    seed
+        For the replicates.
+
+    Examples
+    --------
+    >>> import arviz as az
+    >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(75, None), sexes="male")
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).sample(seed=1, progress=False)
+    >>> tree = mp.for_arviz(fit)
+    >>> round(az.loo(tree).elpd) == round(mp.information_criteria(fit).values["elpd_loo"])
+    True
+    >>> az.psense_summary(tree, var_names=["beta"]).shape
+    (3, 3)
+    """
+    if leave_out not in ("cell", "year"):
+        raise ValueError(f"leave_out must be 'cell' or 'year', not {leave_out!r}")
+    require_checkable(fit, "for_arviz")
+    require_counts(fit.data, "The log-likelihood")
+    rng = np.random.default_rng(choose_seed(seed))
+    design = Design(fit.model)
+    pointwise = _by_cell(fit, design, rng) if leave_out == "cell" else _by_year(fit, design, rng)
+    draws = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
+    dims = ("chain", "draw", leave_out)
+    coords = pointwise.observed.coords.assign(draws)
+    tree = fit.idata.copy()
+    tree["observed_data"] = pointwise.observed.to_dataset(name="deaths")
+    tree["log_likelihood"] = xr.Dataset({"deaths": (dims, pointwise.scores)}, coords)
+    tree["posterior_predictive"] = xr.Dataset({"deaths": (dims, pointwise.replicates)}, coords)
+    tree["log_prior"] = xr.Dataset(
+        {name: (("chain", "draw"), x) for name, x in _log_priors(design, fit.posterior)}, draws
+    )
+    return tree
+
+
+def expected_by_year(fit: Fit) -> Iterator[tuple[int, np.ndarray]]:
+    """The position of each observed year, and its E m w as (chain, draw, sex, age, cause)."""
+    counts = Design(fit.model).counts
+    for t in np.flatnonzero(counts.seen.any(axis=(1, 2, 3))).tolist():
+        year = int(fit.data.deaths["year"].values[t])
+        with apart():  # the caller warns once, not once a year
+            rates = fit.rates(year).values[:, :, 0]
+            weights = fit.weights(year).values[:, :, 0]
+        yield t, (counts.exposure[t] * rates)[..., None] * weights
+
+
+def _by_cell(fit: Fit, design: Design, rng: np.random.Generator) -> _Pointwise:
+    seen = design.counts.seen > 0
+    if fit.draws * seen.sum() > _MOST_VALUES:
+        raise ValueError(f"{fit.draws:,} draws of {seen.sum():,} cells are too many: use fit.thin first")
+    if design.factors:
+        text = (
+            "Each cell is scored given the rest of its year, so the scores do not add up to the likelihood."
+        )
+        note(Note(text, caution=False))
+    variance = fit.variances().values
+    scores = []
+    replicates = []
+    for t, expected in expected_by_year(fit):
+        scores.append(cell_scores(design, expected, variance, t))
+        replicates.append(cell_replicates(design, expected, variance, t, rng).astype(np.int32))
+    grid = fit.data.deaths
+    observed = xr.DataArray(design.counts.deaths[seen], {"cell": np.arange(seen.sum())})
+    for dim, positions in zip(grid.dims, np.nonzero(seen), strict=True):
+        observed.coords[f"cell_{dim}"] = ("cell", grid[dim].values[positions])
+    return _Pointwise(observed, np.dstack(scores), np.dstack(replicates))
+
+
+def _by_year(fit: Fit, design: Design, rng: np.random.Generator) -> _Pointwise:
+    variance = fit.variances().values
+    scores = []
+    replicates = []
+    for t, expected in expected_by_year(fit):
+        scores.append(year_scores(design, expected, variance, t))
+        replicates.append(year_replicates(design, expected, variance, t, rng))
+    totals = xr.DataArray(design.counts.deaths.sum(axis=(1, 2, 3)), {"year": design.years})
+    observed = totals[design.counts.seen.any(axis=(1, 2, 3))]
+    return _Pointwise(observed, np.dstack(scores), np.dstack(replicates))
+
+
+def _log_priors(design: Design, posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """Of what the user can give a prior. The paths that those parameters govern are part of the model."""
+    for name, prior in design.priors.items():
+        if (sampled := design.sampled_name(name)) not in posterior:
+            continue
+        values = posterior[sampled].values
+        arguments = design.prior_arguments(name)
+        if name in design.pools:
+            pooled = np.log(posterior[design.pools[name]].values)
+            arguments["mu"] = arguments.get("mu", 0.0) + pooled.reshape(
+                *values.shape[:2], *[1] * (values.ndim - 2)
+            )
+        if name in design.correlated:
+            family = pm.MatrixNormal.dist(**design.correlated[name].matrix_arguments())
+        else:
+            family = getattr(pm, prior.distribution).dist(**arguments)
+        density = pm.logp(family, values).eval(mode="FAST_COMPILE")
+        yield name, density.reshape(*values.shape[:2], -1).sum(axis=-1)
+    for name, (root, axis, origin) in design.penalties.items():
+        rows = np.moveaxis(posterior[name].values - origin, axis + 2 * (axis >= 0), -1) @ root.T
+        yield f"{name}_smoothing", -(rows**2).reshape(*rows.shape[:2], -1).sum(axis=-1)

@@ -1,1 +1,0 @@
-"""A model's log density, compiled or from its PyMC graph."""

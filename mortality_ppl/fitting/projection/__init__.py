@@ -1,1 +1,0 @@
-"""What a fit offers to the rooms after this one."""

@@ -1,1 +1,0 @@
-"""From a log density to its mode, its draws and their verdict."""

@@ -1,1 +1,0 @@
-"""From a fit to statements about future years."""

@@ -1,0 +1,233 @@
+"""Rates and life tables that the user gives, as projections."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from mortality_ppl.common.verdict import verdict_in
+from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
+from mortality_ppl.data.readers.life_table import Sources, as_life_table
+from mortality_ppl.data.survival import MEETING_AGE
+from mortality_ppl.data.withheld import Withheld
+from mortality_ppl.notes import Note, Option, keep, note, notes_of
+from mortality_ppl.projection.base import Projection, Use
+from mortality_ppl.projection.closure import JOINED_AGES, LAWS, SOUND_FROM, Closure, Law, converge
+from mortality_ppl.projection.populations import Together, is_by_population
+
+# --------------------
+# The result of a fit's ``rates``, as a projection again.
+
+_DIMS = ("chain", "draw", "year", "sex", "age")
+
+
+@dataclass(frozen=True)
+class _Given:
+    data: MortalityData
+    likelihood: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GivenRates(Projection):
+    """It has the given years alone."""
+
+    @classmethod
+    def of(cls, rates: xr.DataArray) -> GivenRates:
+        rates = rates.expand_dims([dim for dim in _DIMS if dim not in rates.dims]).transpose(*_DIMS)
+        coords = {dim: rates[dim].values for dim in _DIMS[2:]} | {"cause": [ALL_CAUSES]}
+        shares = {"age_share": (("sex", "age"), np.ones(rates.shape[3:]))}
+        labels = xr.Dataset(shares, coords, {"simulated": rates.attrs.get("simulated", 0)})
+        limits = np.asarray(rates.attrs["age_limits"], float)
+        widths = np.diff(limits)[np.searchsorted(limits, coords["age"])]
+        if not np.array_equal(np.diff(coords["age"]), widths[:-1]):
+            raise ValueError(
+                "these rates skip some ages, and a life table needs all between its first and last"
+            )
+        labels = labels.assign_coords(age_width=("age", widths))
+        model = _Given(Withheld(labels, "rates have neither"), rates.attrs["likelihood"])
+        draws = rates.assign_coords({dim: rates[dim].values for dim in _DIMS[:2]}).to_dataset(name="rate")
+        return cls(
+            model, xr.DataTree.from_dict({"posterior": draws}), verdict_in(rates.attrs), notes=notes_of(rates)
+        )
+
+    @property
+    def wanders(self) -> bool:
+        """Whatever is random in the future is in the draws already."""
+        return self.draws > 1
+
+    def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
+        return []
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        rates = self.posterior["rate"]
+        if missing := [year for year in years if year not in rates["year"].values]:
+            text = (
+                f"These rates lack the year {missing[0]:g}. Give the fit itself, or for one year's rates use"
+            )
+            raise ValueError(Note(text, Option("basis", "period"), "."))
+        return rates.sel(year=years).values
+
+
+def are_rates(source: object) -> bool:
+    """Whether it comes from a fit's ``rates``, perhaps through a selection or a mean over the draws."""
+    if not isinstance(source, xr.DataArray) or source.name != "rate" or "age_limits" not in source.attrs:
+        return False
+    return {"year", "sex", "age"} <= set(source.coords) and set(source.dims) <= set(_DIMS)
+
+
+# --------------------
+# A published life table as a projection with one draw.
+
+type Basis = Projection | xr.DataArray | Sources
+"""A fit, or a life table: `read_life_table`'s result, or a source for it."""
+
+_NO_RISK = Note("A life table holds no trend or parameter risk.", caution=False)
+
+
+@dataclass(frozen=True)
+class _Table:
+    q: xr.DataArray
+    data: MortalityData
+    likelihood: str = "binomial"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TableProjection(Projection):
+    """A table of one year serves every year. Nobody outlives its last age by more than a year."""
+
+    model: _Table
+
+    @property
+    def next_year(self) -> int:
+        known = self.model.q["year"].values
+        if len(known) > 1:
+            raise self._needs_year()
+        return int(known[0])
+
+    @property
+    def final_age(self) -> int:
+        return int(self.model.q["age"][-1]) + 1
+
+    @property
+    def timeless(self) -> bool:
+        return self.model.q.sizes["year"] == 1
+
+    @property
+    def frozen_after(self) -> float:
+        if not self.model.q.attrs.get("period_table"):
+            return np.inf
+        return -np.inf if self.timeless else int(self.model.q["year"][-1])
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return tuple(self.model.q["risk_class"].values.tolist()) if "risk_class" in self.model.q.dims else ()
+
+    @property
+    def select_years(self) -> int:
+        return self.model.q.sizes.get("duration", 1) - 1
+
+    def variant(self, risk_class: int, duration: int) -> Projection:
+        q = self.model.q.isel(risk_class=risk_class, duration=duration, missing_dims="ignore", drop=True)
+        return replace(self, model=replace(self.model, q=q))
+
+    def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
+        return [_NO_RISK]
+
+    def describe(self) -> dict[str, object]:
+        return {"model": "a life table"}
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        known = self.model.q["year"].values
+        if self.classes:
+            raise ValueError(
+                f"the table has classes: choose one, as in table.sel(risk_class={self.classes[0]!r})"
+            )
+        if self.select_years:
+            note(Note("Of the select table, the ultimate rates are used.", caution=False))
+            return self.variant(0, -1).rates(years).values
+        if len(known) > 1 and years.min() < known[0]:
+            raise self._needs_year()
+        if len(known) > 1 and years.max() > known[-1]:
+            note(
+                Note(
+                    f"The life table ends in {known[-1]}; later years keep that year's rates.", caution=False
+                )
+            )
+        rows = (np.clip(years, known[0], known[-1]) - known[0]).astype(int)
+        return self.model.q.values[None, None, rows]
+
+    def _needs_year(self) -> ValueError:
+        first, last = self.model.q["year"].values[[0, -1]]
+        return ValueError(f"the life table runs from {first} to {last}: give a year from then on")
+
+
+def as_projection(basis: Basis) -> Projection:
+    if isinstance(basis, Projection):
+        return basis
+    if isinstance(basis, xr.DataArray) and are_rates(basis):
+        return GivenRates.of(basis)
+    q = as_life_table(basis)
+    notes = tuple(dict.fromkeys([*notes_of(basis), *notes_of(q)]))
+    keep(notes)
+    coords: dict[str, Any] = {dim: q[dim].values for dim in ("year", "sex", "age")}
+    coords |= {"age_width": ("age", np.ones(q.sizes["age"])), "cause": [ALL_CAUSES]}
+    labels = xr.Dataset({"age_share": (("sex", "age"), np.ones(q.shape[1:3]))}, coords, {"simulated": 0})
+    tree = xr.DataTree.from_dict({"posterior": xr.Dataset(coords={"chain": [0], "draw": [0]})})
+    return TableProjection(
+        _Table(q, Withheld(labels, "a life table has neither")), tree, verdict_in(q.attrs), notes=notes
+    )
+
+
+# --------------------
+# The door of the forecasts: a public function turns its paths and tables into objects here, once.
+
+type ClosureSource = Law | Basis
+"""A law's name, a fit, a life table, or a source for one."""
+
+type BookBasis = Basis | Mapping[str, Projection | xr.DataArray]
+"""A fit or a life table; or, by population, the members of a joint fit or life tables."""
+
+_LAST_AGE = 120
+
+
+def as_basis(basis: Basis) -> Projection:
+    """A table that stops in old age with lives left, as many do at 100, goes on by the converging closure."""
+    fit = as_projection(basis)
+    if not isinstance(fit, TableProjection) or not SOUND_FROM <= (end := fit.final_age) <= MEETING_AGE:
+        return fit
+    q = fit.model.q
+    top = q.isel(age=slice(-JOINED_AGES, None)).transpose(..., "age")
+    ended = top.values[..., -1:] >= 1
+    if ended.all() or top.sizes["age"] < JOINED_AGES:
+        return fit
+    note(Note(f"The life table's mortality from age {end} on is the converging closure.", caution=False))
+    ages = np.arange(end, _LAST_AGE + 1)
+    m = -np.log1p(-top.values.clip(1e-12, 1 - 1e-12))
+    later = np.where(ended, 1.0, -np.expm1(-converge(m, end, len(ages), np.zeros(1), np.zeros(1))))
+    whole = q.reindex(age=np.append(q["age"], ages))
+    whole.loc[{"age": ages}] = top.reindex(age=ages).copy(data=later)
+    return replace(as_projection(whole), notes=fit.notes)
+
+
+def as_closure(closure: ClosureSource) -> Closure:
+    if isinstance(closure, str) and closure in LAWS:
+        return cast(Law, closure)
+    if isinstance(closure, str) and not os.path.exists(closure):
+        raise ValueError(f"closure must be one of {LAWS}, a fit or a life table, not {closure!r}")
+    if is_by_population(closure):
+        raise ValueError("closure is one fit or life table for all populations, such as a joint fit's total")
+    return as_basis(closure)
+
+
+def as_book_basis(basis: BookBasis) -> Projection:
+    if not isinstance(basis, Mapping) or not is_by_population(basis):
+        return as_basis(cast(Basis, basis))
+    members = {str(name): as_basis(each) for name, each in basis.items()}
+    if not hasattr(basis, "notes"):  # a joint fit has gathered its members' notes
+        keep(text for fit in members.values() for text in notes_of(fit))
+    return Together.of(members)

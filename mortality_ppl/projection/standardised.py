@@ -1,0 +1,158 @@
+"""Death rates on a standard population."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortality_ppl.data.mortality import MortalityData, age_groups, nearest_exposure
+from mortality_ppl.data.withheld import require_counts
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.projection.base import Years, central_rates, checked_years
+from mortality_ppl.projection.causes import Subject, ages_of, data_of, labelled, labels_of
+from mortality_ppl.projection.forecasts import steer
+
+_PER = 100_000
+# By name: the lowest ages, of which the last is open, and their weights.
+_STANDARDS = {
+    # Eurostat's revision of 2013.
+    "esp2013": (
+        [0, 1, *range(5, 100, 5)],
+        "1000 4000 5500 5500 5500 6000 6000 6500 7000 7000 7000 7000 6500 6000 5500 5000 4000 2500 "
+        "1500 800 200",
+    ),
+    # The World Health Organization's, of the world from 2000 to 2025.
+    "who": (
+        [*range(0, 105, 5)],
+        "8860 8690 8600 8470 8220 7930 7610 7150 6590 6040 5370 4550 3720 2960 2210 1520 910 440 150 40 5",
+    ),
+    # The United States' standard million of 2000.
+    "us2000": (
+        [0, 1, *range(5, 90, 5)],
+        "13818 55317 72533 73032 72169 66478 64529 71044 80762 81851 72118 62716 48454 38793 34264 31773 "
+        "26999 17842 15508",
+    ),
+}
+
+
+@keeps_notes
+def standardised_rates(
+    subject: Subject, years: Years = None, *, standard: str | Mapping[int, float] | pd.Series = "esp2013"
+) -> xr.DataArray:
+    """Deaths a year per 100,000 people of a standard age structure: (year, sex, cause).
+
+    The causes add up to the rate of all causes. A fit's rates have the chain and the draw in front. Observed
+    ones have the coordinate ``standard_error``, of the Poisson counts.
+
+    Where the data's groups are finer than the standard's they are merged, and where they are wider the
+    standard's weights are. Data that cover some ages only are standardised on those, with a note.
+
+    Parameters
+    ----------
+    years
+        By default those of the data. A fit reaches beyond them.
+    standard
+        "esp2013" for Europe, "who" for the world, or "us2000". Or your own weights by lowest age, of which
+        the last is open.
+
+    Examples
+    --------
+    >>> mp.standardised_rates(mp.simulate_population(seed=1, causes=["mental"]), standard="who").dims
+    ('year', 'sex', 'cause')
+    """
+    data = data_of(subject)
+    starts, weights = _weights(data, _standard(standard))
+    attrs = {"standard": standard if isinstance(standard, str) else "your own", "per": _PER}
+    attrs["ages"] = ages_of(data)
+    labels = labels_of(subject, ("sex", "cause"))
+    if isinstance(subject, MortalityData):
+        chosen, rates, variance = _observed(subject, years, starts, weights)
+        result = labelled(subject, "standardised_rate", rates, {"year": chosen} | labels, **attrs)
+        return result.assign_coords(standard_error=(result.dims, np.sqrt(variance)))
+    chosen = checked_years(subject, years)
+    steer(subject, chosen, "causes")
+    exposure = np.ones((len(chosen), *data.exposure.shape[1:]))
+    if len(starts) < data.deaths.sizes["age"]:
+        require_counts(data, "Merging the fit's age groups into the standard's")
+        exposure = nearest_exposure(data, chosen) + 1e-12
+    merged = np.searchsorted(starts, np.arange(exposure.shape[-1]), side="right") - 1
+    by_age = exposure * (weights / np.add.reduceat(exposure, starts, axis=-1))[..., merged]
+    each_year = [
+        np.einsum("cdtsa,cdtsak->cdtsk", own * central_rates(subject, year), subject.weights(year).values)
+        for year, own in zip(chosen, by_age, strict=True)
+    ]
+    return labelled(
+        subject, "standardised_rate", np.concatenate(each_year, axis=2), {"year": chosen} | labels, **attrs
+    )
+
+
+def _observed(
+    data: MortalityData, years: Years, starts: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The years, the rates and their variances. They are NaN where a group has no rate."""
+    require_counts(data, "Standardising observed rates")
+    known = data.deaths["year"].values
+    chosen = known if years is None else np.atleast_1d(years if np.isscalar(years) else list(years))
+    if missing := [year for year in chosen if year not in known]:
+        raise DataError(f"The data have the years {known[0]} to {known[-1]}, and not {missing[0]}.")
+    table = data.to_dataset().sel(year=chosen)
+    deaths = np.add.reduceat(table["deaths"].where(table["exposure"] != 0, 0).values, starts, axis=2)
+    exposure = np.add.reduceat(table["exposure"].values, starts, axis=2)
+    each = (weights / np.where(exposure > 0, exposure, np.nan))[..., None]
+    rates = (each * deaths).sum(axis=2)
+    if (gaps := np.isnan(rates).any(axis=(1, 2))).any():
+        note(
+            Note(
+                f"In {gaps.sum()} year(s), the first being {chosen[gaps][0]}, an age group has no rate, so "
+                "those are NaN.",
+                caution=False,
+            )
+        )
+    return chosen, rates, (each**2 * deaths).sum(axis=2)
+
+
+def _standard(standard: str | Mapping[int, float] | pd.Series) -> pd.Series:
+    if isinstance(standard, str):
+        if standard not in _STANDARDS:
+            raise ValueError(
+                f"standard must be one of {list(_STANDARDS)}, or weights by age, not {standard!r}"
+            )
+        ages, weights = _STANDARDS[standard]
+        return pd.Series(np.array(weights.split(), float), ages)
+    own = pd.Series(standard, dtype=float)
+    if (
+        own.index.dtype.kind not in "iu"
+        or own.index.has_duplicates
+        or not (np.isfinite(own) & (own >= 0)).all()
+    ):
+        raise ValueError(
+            "a standard's weights are numbers from 0 up, by lowest age, such as {50: 3, 65: 2, 80: 1}"
+        )
+    return own.sort_index()
+
+
+def _weights(data: MortalityData, standard: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """The positions at which the merged groups begin, and their weights, which add up to 100,000."""
+    ages, widths = age_groups(data)
+    if ages[0] < standard.index[0]:
+        raise DataError(
+            f"The standard begins at age {standard.index[0]}, and the data at {ages[0]}. Select those."
+        )
+    starts = np.flatnonzero(np.isin(ages, standard.index) | (ages == ages[0]))
+    # The standard's people below each age, spread evenly within a group. The open group counts as five years.
+    limits = np.append(standard.index, standard.index[-1] + 5)
+    below = np.interp(np.append(ages[starts], ages[-1] + widths[-1]), limits, np.append(0, standard.cumsum()))
+    if below[-1] == below[0]:
+        raise DataError("The standard has nobody at the data's ages.")
+    if (part := (below[-1] - below[0]) / standard.sum()) < 1 - 1e-9:
+        text = (
+            f"These rates are per 100,000 people of the data's ages, {data.age_labels[0]} to "
+            f"{data.age_labels[-1]}, who are {part:.0%} of the standard. They do not "
+            "compare with rates of all ages."
+        )
+        note(Note(text, caution=False))
+    return starts, _PER * np.diff(below) / (below[-1] - below[0])
