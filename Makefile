@@ -3,16 +3,17 @@ INSTALLED := .venv/.installed
 RUNNABLE := .venv/.runnable
 
 DATA := $(or $(MORTALITY_PPL_DATA),../shared/data)
+NO_MANUALS := --ignore tests/test_docs.py --ignore tests/promises/test_manual.py
 
-.PHONY: install test test-slow lint demo docs check-install check-oldest check-manual check-notebooks guides notebooks reproduce benchmarks
+.PHONY: install test test-slow lint demo docs check-install check-oldest check-manual check-release check-notebooks guides notebooks reproduce benchmarks
 
 install: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/test_docs.py -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadgroup $(NO_MANUALS) -m "not slow"
 
 test-slow: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/test_docs.py -m slow
+	$(BIN)/pytest -n 2 --dist loadgroup $(NO_MANUALS) -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check
@@ -34,6 +35,9 @@ check-oldest: $(INSTALLED)
 
 check-manual: $(INSTALLED)
 	$(BIN)/pytest -n 2 tests/test_docs.py
+
+check-release: $(INSTALLED)
+	$(BIN)/pytest -n 2 tests/promises/test_manual.py
 
 check-notebooks: $(INSTALLED)
 	MORTALITY_PPL_DATA= MORTALITY_PPL_DRAWS=50 $(BIN)/jupyter execute notebooks/*.ipynb

@@ -43,6 +43,18 @@ class Result(NamedTuple):
 USUAL = Target(1.02, 0.85, 0.96)
 TARGETS = {"standard": USUAL, "long": USUAL._replace(crps=0.85), "all-ages": USUAL, "pandemic": USUAL}
 OLDEST = dict.fromkeys([(85, 94), (95, 104)], USUAL._replace(bias=0.07))
+# The CRPS of `StochasticTrend` at commit c83880c, the last release, in the same studies.
+RELEASED_CRPS = {
+    "standard": 0.0326,
+    "long": 0.1081,
+    "all-ages": 0.0664,
+    "oldest, 85 to 94": 0.0612,
+    "oldest, 95 to 104": 0.0634,
+    "pandemic": 0.0328,
+    "causes, each": 0.1058,
+    "causes, total": 0.0342,
+    "causes, cancer": 0.0340,
+}
 SANE = 0.2  # the highest CRPS of any one of Renshaw–Haberman's fits
 
 
@@ -80,7 +92,7 @@ def row(name, scores, rivals, target):
         f"a coverage of {span} ({name})": covers,
         f"a bias under {target.bias} ({name})": abs(own["bias"]) < target.bias,
     }
-    ratio = own["crps"] / overall["crps"]["released"]
+    ratio = own["crps"] / RELEASED_CRPS[name]
     print(f"{name}: {ratio:.3f} of {RELEASE}'s CRPS, with a target of {target.crps}.", file=sys.stderr)
     return Result(errors, bands, targets, {f"the CRPS ({name})": ratio <= target.crps})
 
@@ -90,7 +102,7 @@ def protocol(name):
     shown = row(name, study.common_scores(), study.baselines, TARGETS[name])
     if name != "standard":
         return [shown], {}
-    models = study.compare()[["crps", "of_strongest_baseline", "coverage", "p"]].drop("released")
+    models = study.compare()[["crps", "of_strongest_baseline", "coverage", "p"]]
     models.columns = ["CRPS", "Of the strongest baseline", "90% band covers", "p against the best"]
     models["Converged"] = study.fits.groupby("model")["converged"].sum()
     table(models.rename_axis("Model, standard protocol").reset_index().fillna(""), 3)

@@ -29,6 +29,8 @@ PROTOCOLS = {
     "together-long": "Eleven countries, 11 to 30 years",
     "together-states": "Australia's states, 1 to 10 years",
 }
+# The CRPS of `CoherentModel` at commit c83880c, the last release, in the same studies.
+RELEASED_CRPS = {"together-standard": 0.0361, "together-long": 0.1036, "together-states": 0.0684}
 SEPARATE = 10  # districts whose separate fits are timed
 
 
@@ -52,7 +54,7 @@ def scores():
                 "Laplace passed": f"{fits.sum()} of {len(fits)}",
             }
         )
-        released = found["crps"]["coherent"] / found["crps"]["released"]
+        released = found["crps"]["coherent"] / RELEASED_CRPS[name]
         print(f"{name}: {released:.3f} of {RELEASE}'s CRPS, with a target of 1.02.", file=sys.stderr)
         targets[f"a CRPS under Li–Lee's, and within 2% of the last release's ({title})"] = (
             released <= 1.02 and of_li_lee < 1

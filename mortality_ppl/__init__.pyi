@@ -93,7 +93,7 @@ from .projection.life_tables import life_expectancy as life_expectancy
 from .projection.life_tables import life_table as life_table
 from .projection.standardised import standardised_rates as standardised_rates
 from .report.compose import write_report as write_report
-from .storage.loading import load as load
+from .storage.fits import load as load
 from .study.result import Study as Study
 from .study.running import run_study as run_study
 from .validation import Check as Check

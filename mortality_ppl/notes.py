@@ -170,23 +170,13 @@ def notes_of(thing: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*notes_of(getattr(thing, "data", None)), *getattr(thing, "notes", ())]))
 
 
-def to_json(notes: Iterable[str]) -> str:
-    return json.dumps([[text, saved_parts(text), is_caution(text)] for text in notes])
-
-
-def from_json(text: str) -> tuple[Note, ...]:
-    return tuple(restored(*saved) for saved in json.loads(text))
-
-
 def saved_parts(text: str) -> list[Any]:
     """A note's parts, ready for JSON."""
     return [dataclasses.asdict(part) if isinstance(part, Option) else part for part in _parts_of(text)]
 
 
-def restored(text: str, parts: list[Any] | str, caution: bool = True) -> Note:
-    """A saved note. In place of its parts, older files hold its finished wording for the command line."""
-    if isinstance(parts, str):
-        parts = [parts]
+def restored(text: str, parts: list[Any], caution: bool = True) -> Note:
+    """A note from its text and its `saved_parts`."""
     found = Note(text, caution=caution)
     found.parts = tuple(Option(**part) if isinstance(part, dict) else part for part in parts)
     return found

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import shutil
@@ -11,8 +12,10 @@ from threadpoolctl import threadpool_limits
 
 import mortality_ppl as mp
 from benchmarks import paper
+from tests import manual_files
 from tests.tables import simulated
 
+pytest.register_assert_rewrite("tests.manual")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -77,6 +80,15 @@ def data_dir():
     folder = Path(os.environ.get("MORTALITY_PPL_DATA", default)).resolve()
     if not folder.is_dir():
         lacking(f"no real data at {folder}; set MORTALITY_PPL_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def manual_inputs(data_dir, tmp_path_factory):
+    """A folder with the files that the manual's examples name."""
+    folder = tmp_path_factory.mktemp("inputs")
+    with contextlib.chdir(folder):
+        manual_files.write_all(data_dir)
     return folder
 
 

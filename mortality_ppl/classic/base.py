@@ -17,7 +17,6 @@ from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
 from mortality_ppl.projection.base import Projection
-from mortality_ppl.storage import netcdf
 
 # --------------------
 # Whether the rates of a classic fit could be real ones. A likelihood at its maximum does not say so.
@@ -203,7 +202,9 @@ class ClassicFit(Projection):
 
     def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
-        netcdf.save(self, path, data, force)
+        from mortality_ppl.storage.fits import save
+
+        save(self, path, data, force)
 
     @abstractmethod
     def _log_rates(self, years: np.ndarray) -> np.ndarray:

@@ -143,7 +143,7 @@ class LongTerm:
 
         if not self.given:
             return model
-        if not isinstance(model, mp.CoherentModel) and not Design(model).trend.wanders:
+        if not isinstance(model, mp.CoherentModel) and not Design(model).trend.stochastic:
             raise BadParameter(f"{_RATE} and its options need the stochastic trend, or a reference with it")
         settings = {f"long_term_{name}": value for name, value in self._settings(None).items()}
         return replace(model, trend=replace(model.trend, **settings))

@@ -20,7 +20,6 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.evaluation.backtest import Model, sample_model, simulate_later, split
 from mortality_ppl.notes import Note, apart, joined, keep, keeps_notes, note
 from mortality_ppl.projection.base import Projection, Use, central, central_rates
-from mortality_ppl.storage import netcdf
 
 _HELD_OUT = (10, 5)  # years before the end of the data
 _FEWEST_YEARS = 10  # in a fit that the weights are learnt from
@@ -190,7 +189,9 @@ class StackFit(Projection):
 
     def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
-        netcdf.save(self, path, data, force)
+        from mortality_ppl.storage.fits import save
+
+        save(self, path, data, force)
 
     @cached_property
     def _members(self) -> dict[str, Projection]:

@@ -15,6 +15,7 @@ from mortality_ppl.common.display import as_html
 from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.common.verdict import Convergence
+from mortality_ppl.fitting.experience_fit import fit_of
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.plausibility import judged
 from mortality_ppl.inference import estimation
@@ -297,6 +298,6 @@ def _adrift(design: Design, mode: xr.Dataset) -> list[str]:
 
 
 def _fit(design: Design, groups: dict[str, xr.Dataset], convergence: Convergence, **attrs: object) -> Fit:
-    fit = judged(Fit(design.spec, estimation.tree(design, groups, **attrs), convergence))
+    fit = judged(fit_of(design.spec, estimation.tree(design, groups, **attrs), convergence))
     fit.convergence.warn()
     return fit

@@ -22,7 +22,7 @@ from mortality_ppl.inference.chains import Backend, Sampler, Settings
 from mortality_ppl.inference.sampling import Draws, Located, Sampled, sample_with_pymc
 from mortality_ppl.model.design import POPULATION
 from mortality_ppl.model.graph import build
-from mortality_ppl.model.group import GroupDesign, member_trends
+from mortality_ppl.model.group import GroupDesign, can_be_shared, member_trends
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.notes import Note, keeps_notes, note
@@ -63,8 +63,8 @@ class CoherentModel:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", on_one_grid(self.data))
-        if type(self.trend) is not StochasticTrend or self.trend.revision < 3:
-            raise TypeError(f"trend must be today's StochasticTrend, not {self.trend!r}")
+        if not can_be_shared(self.trend):
+            raise TypeError(f"trend must be a StochasticTrend, not {self.trend!r}")
         if not isinstance(self.priors, Mapping | None):
             raise TypeError(f"priors must be a mapping from parameters to a Prior each, not {self.priors!r}")
 

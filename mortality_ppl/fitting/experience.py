@@ -2,147 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mortality_ppl.common.verdict import verdict_in
-from mortality_ppl.data.mortality import MortalityData, age_groups
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers.life_table import as_life_table
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.additive import AdditiveModel
+from mortality_ppl.fitting.experience_fit import places_of_sexes, population_predictor, table_predictor
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf
+from mortality_ppl.model.formulas import log_laplace_cdf
 from mortality_ppl.model.grid import data_years
 from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.priors import Prior
-from mortality_ppl.model.trend import ArctanTrend, Clock
+from mortality_ppl.model.trend import ArctanTrend
 from mortality_ppl.notes import Note, collecting, is_caution, keeps_notes
 from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.closure import MEETING_AGE, table_ages
+from mortality_ppl.projection.closure import MEETING_AGE
 from mortality_ppl.projection.given import Basis
 from mortality_ppl.projection.intervals import check_level
 from mortality_ppl.projection.partners import AVERAGED_DRAWS
-from mortality_ppl.projection.single_ages import yearly_mortality
-
-# --------------------
-# A population's fit, or a life table, in a portfolio's age groups.
 
 _DIRECTIONS = 12
-_MAX_AGE = 120
-
-
-@dataclass(frozen=True, eq=False)
-class Population:
-    """The ``fit`` that a portfolio follows."""
-
-    fit: Projection
-
-    def predictor(self, some: Projection, data: MortalityData, years: np.ndarray) -> np.ndarray:
-        """F⁻¹ of the central rates of ``some`` of its draws, in the groups of ``data``.
-
-        The dims are (draw, year, sex, age).
-        """
-        sexes = _sexes(some.data.deaths, data)
-        same_groups = set(data.age_labels) <= set(some.data.age_labels)
-        if same_groups and some.likelihood == "poisson" and some.known_ages.all():
-            groups = some.data.deaths.indexes["age"].get_indexer(data.deaths["age"].values)
-            rates = some.rates(years).values[..., groups]
-        else:
-            # Ages above the portfolio's are left unclosed, unless its last group is open.
-            ages, widths = age_groups(data)
-            known = table_ages(some, _MAX_AGE)
-            top = int(np.clip(ages[-1] + widths[-1], known[1], _MAX_AGE))
-            tables = yearly_mortality(some, years, rule=None, closure="converging", max_age=top)
-            rates = np.stack([_by_group(q, known[0], data) for _, q in tables], axis=2)
-        return _predictor(rates.reshape(some.draws, *rates.shape[2:])[:, :, sexes])
-
-
-def following_table(q: xr.DataArray, data: MortalityData, length: float) -> ReferenceTrend:
-    if "risk_class" in q.dims:
-        raise DataError("The reference has classes: choose one, as in table.sel(risk_class='smoker').")
-    q = q.isel(duration=-1, missing_dims="ignore", drop=True).isel(sex=_sexes(q, data))
-    mean = _predictor(_by_group(q.values, int(q["age"][0]), data))
-    table = _labelled(mean, q["year"].values, data)
-    marks = {} if verdict_in(q.attrs).converged else {"converged": 0}
-    kept = q.drop_attrs().assign_attrs(marks)
-    return ReferenceTrend(table=table, held=True, length=length, life_table=kept)
-
-
-def following_fit(reference: Projection, data: MortalityData, length: float, gap_sd: float) -> ReferenceTrend:
-    """For the sampler, the reference in the data's years is reduced to its mean and a few directions."""
-    population = Population(reference)
-    years = data_years(data)
-    some = reference.thin(AVERAGED_DRAWS)
-    paths = population.predictor(some, data, years).reshape(some.draws, -1)
-    mean = paths.mean(axis=0)
-    return ReferenceTrend(
-        table=_labelled(np.vstack([mean, _directions(paths - mean)]), years, data),
-        held=False,
-        length=length,
-        fades_with_age=some.change_at_age(MEETING_AGE, years) is not None,
-        population=population,
-        gap_sd=gap_sd if reference.wanders and reference.draws > 10 * _DIRECTIONS else None,
-    )
-
-
-def _predictor(rates: np.ndarray) -> np.ndarray:
-    if not (rates > 0).all():
-        raise DataError("The reference has a death rate of 0, from which no portfolio could depart.")
-    return laplace_quantile(np.minimum(rates, 0.99))
-
-
-def _directions(paths: np.ndarray) -> np.ndarray:
-    """The principal components of centred paths, scaled so that each cell keeps its variance."""
-    sd = paths.std(axis=0)
-    standard = paths / (sd + 1e-12)
-    axes = np.linalg.eigh(standard @ standard.T)[1][:, ::-1][:, : min(_DIRECTIONS, len(paths) - 1)]
-    components = axes.T @ paths
-    return components * sd / (np.linalg.norm(components, axis=0) + 1e-300)
-
-
-def _labelled(rows: np.ndarray, years: np.ndarray, data: MortalityData) -> xr.DataArray:
-    coords = {"year": years, "sex": data.deaths["sex"].values, "age": data.deaths["age"].values}
-    values = rows.reshape(-1, *map(len, coords.values())).round(6)  # rounded for a smaller file
-    return xr.DataArray(values, coords, ("component", *coords))
-
-
-def _by_group(q: np.ndarray, lowest: int, data: MortalityData) -> np.ndarray:
-    """Central rates from q at single ages from ``lowest`` on, averaged over the table's own survivors."""
-    groups = []
-    for age, width, label in zip(*age_groups(data), data.age_labels, strict=True):
-        start = int(age - lowest)
-        is_open = np.isinf(width)
-        part = q[..., start : None if is_open else start + int(width)]
-        needed = 1 if is_open else int(width)
-        covered = start >= 0 and part.shape[-1] >= needed
-        if not covered or np.isnan(part[..., :needed]).any() or (part[..., 0] >= 1).any():
-            raise DataError(
-                f"The reference has no rate for the ages {label}. Select the ages that it covers."
-            )
-        values = np.minimum(np.nan_to_num(part, nan=1.0), 1 - 1e-9)
-        dying = values * np.cumprod(1 - values, axis=-1) / (1 - values)
-        lived = dying / -np.log1p(-np.maximum(values, 1e-12))
-        groups.append(dying.sum(axis=-1) / lived.sum(axis=-1))
-    return np.stack(groups, axis=-1)
-
-
-def _sexes(reference: xr.DataArray, data: MortalityData) -> np.ndarray:
-    """Where the sexes of ``data`` are among the reference's."""
-    sexes = data.deaths["sex"].values
-    places = reference.indexes["sex"].get_indexer(sexes)
-    if (places < 0).any():
-        raise DataError(f"The reference has no rates for {sexes[places < 0][0]} lives.")
-    return places
-
-
-# --------------------
-# An insurer's own sparse experience, with a population fit or a life table as its prior.
-
 _DRAWS = 200
 
 
@@ -171,8 +58,13 @@ def experience_model(
     length
         The age difference, in years, at which the varying part has a correlation of about ½.
     gap_sd
-        Where the reference's future wanders: the standard deviation of a slow, bounded move of the log ratio
-        after the data. With 0 the ratio stays as it was in the last year.
+        Where the reference's trend is stochastic: the standard deviation of a slow, bounded move of the log
+        ratio after the data. With 0 the ratio stays as it was in the last year.
+
+    Returns
+    -------
+    AdditiveModel
+        Its fits forecast and value like any other, and `departure` compares them with the reference.
 
     Examples
     --------
@@ -195,9 +87,9 @@ def experience_model(
     }
     with collecting(reference) as said:
         if isinstance(reference, Projection):
-            trend = following_fit(reference, data, length, gap_sd)
+            trend = _following_fit(reference, data, length, gap_sd)
         else:
-            trend = following_table(as_life_table(reference), data, length)
+            trend = _following_table(as_life_table(reference), data, length)
     if said:
         inherited = [Note("In the reference:", text, caution=is_caution(text)) for text in said]
         data = replace(data, exposure=data.to_dataset()["exposure"], notes=(*data.notes, *inherited))
@@ -210,9 +102,27 @@ def experience_model(
 def departure(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     """Where the fit of an `experience_model` departs from its reference, over the years of the data.
 
-    For each sex and age group, and for all: the deaths, those that the reference expects, and the
-    fitted ratio of the two with its credible interval at ``level``. "departs" is "above" or "below"
-    where the interval leaves out 1.
+    Parameters
+    ----------
+    fit
+        A sampled fit that has its data.
+    level
+        The probability of the credible interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By sex and age group, and for ("all", "all"): the ``deaths``, those ``expected`` under the reference,
+        and the fitted ``ratio`` of the two, from ``lower`` to ``upper``. ``departs`` is "above" or "below"
+        where the interval leaves out 1.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"year": [2023, 2024], "sex": "m", "age": 70, "deaths": 100, "exposure": 10_000})
+    >>> table = pd.DataFrame({"age": [70, 71], "m": [0.02, 0.022]})
+    >>> fit = mp.experience_model(mp.read_data(rows), table).sample(seed=1, sampler="laplace")
+    >>> mp.departure(fit)["ratio"].round(1).tolist()
+    [0.5, 0.5]
     """
     trend = getattr(fit.model, "trend", None)
     data = fit.data
@@ -250,6 +160,48 @@ def departure(fit: Fit, *, level: float = 0.9) -> pd.DataFrame:
     return table
 
 
+def _following_table(q: xr.DataArray, data: MortalityData, length: float) -> ReferenceTrend:
+    if "risk_class" in q.dims:
+        raise DataError("The reference has classes: choose one, as in table.sel(risk_class='smoker').")
+    q = q.isel(duration=-1, missing_dims="ignore", drop=True).isel(sex=places_of_sexes(q, data))
+    table = _labelled(table_predictor(q, data), q["year"].values, data)
+    marks = {} if verdict_in(q.attrs).converged else {"converged": 0}
+    kept = q.drop_attrs().assign_attrs(marks)
+    return ReferenceTrend(table=table, length=length, life_table=kept)
+
+
+def _following_fit(
+    reference: Projection, data: MortalityData, length: float, gap_sd: float
+) -> ReferenceTrend:
+    """For the sampler, the reference in the data's years is reduced to its mean and a few directions."""
+    years = data_years(data)
+    some = reference.thin(AVERAGED_DRAWS)
+    paths = population_predictor(some, data, years).reshape(some.draws, -1)
+    mean = paths.mean(axis=0)
+    return ReferenceTrend(
+        table=_labelled(np.vstack([mean, _directions(paths - mean)]), years, data),
+        length=length,
+        fades_with_age=some.change_at_age(MEETING_AGE, years) is not None,
+        population=reference,
+        gap_sd=gap_sd if reference.wanders and reference.draws > 10 * _DIRECTIONS else None,
+    )
+
+
+def _directions(paths: np.ndarray) -> np.ndarray:
+    """The principal components of centred paths, scaled so that each cell keeps its variance."""
+    sd = paths.std(axis=0)
+    standard = paths / (sd + 1e-12)
+    axes = np.linalg.eigh(standard @ standard.T)[1][:, ::-1][:, : min(_DIRECTIONS, len(paths) - 1)]
+    components = axes.T @ paths
+    return components * sd / (np.linalg.norm(components, axis=0) + 1e-300)
+
+
+def _labelled(rows: np.ndarray, years: np.ndarray, data: MortalityData) -> xr.DataArray:
+    coords = {"year": years, "sex": data.deaths["sex"].values, "age": data.deaths["age"].values}
+    values = rows.reshape(-1, *map(len, coords.values())).round(6)  # rounded for a smaller file
+    return xr.DataArray(values, coords, ("component", *coords))
+
+
 def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
     """Add the reference's cause weights and factors, as priors."""
     known, priors = reference.model, dict(model.parameter_priors)
@@ -263,7 +215,7 @@ def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
         for name, spread in (("u", 0.3), ("v", 0.005)) if len(known.causes) > 1 else ():
             draws = lines[name].isel(age=group).assign_coords(age=ages)
             priors[name] = Prior("Normal", mu=draws.mean(pooled), sigma=np.hypot(draws.std(pooled), spread))
-        if known.weight_trend.estimate:
+        if known.weight_trend and known.weight_trend.estimate:
             raise ValueError("a reference whose weight_trend is estimated needs data with merge_causes()")
     elif len(model.causes) == 1:
         # One factor with the variance that all the reference's factors give to the total of deaths.
@@ -278,12 +230,12 @@ def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
     if factors:
         logs = xr.DataArray(np.log(np.maximum(sigma, 1e-4)))
         priors["sigma"] = Prior("LogNormal", mu=logs.mean(pooled), sigma=np.hypot(logs.std(pooled), 0.25))
-    weight_trend = ArctanTrend(**asdict(Clock.of(known.weight_trend, known.data)))
+    weight_trend = ArctanTrend(**asdict(Design(known).weight_clock))
     return replace(model, risk_factors=factors, priors=priors, weight_trend=weight_trend)
 
 
 def _share_lines(reference: Fit) -> xr.Dataset:
-    """Draws of u and v. Where the shares wander, those of the line from today's to those in ten years."""
+    """Draws of u and v. For stochastic shares, those of the line from today's to those in ten years."""
     design = Design(reference.model)
     if not design.wandering_shares:
         return reference.posterior

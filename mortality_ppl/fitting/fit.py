@@ -1,26 +1,26 @@
-"""The result of fitting a model."""
+"""The result of fitting an additive model: its draws, and the rates and futures that they give."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
-from typing import Any, ClassVar
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mortality_ppl.common.display import as_html
-from mortality_ppl.common.verdict import Convergence, verdict_in
 from mortality_ppl.data.withheld import age_shares
 from mortality_ppl.errors import ForecastWarning
-from mortality_ppl.fitting import pairing
 from mortality_ppl.model import long_term
-from mortality_ppl.model.components.cohorts import BirthYears, Cohorts
+from mortality_ppl.model.components.cohorts import CohortEffect
 from mortality_ppl.model.design import Design, model_facts
 from mortality_ppl.model.noise import SEED, other_seeds
+from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.surface import LATER_TERM, LATER_YEAR, TERM, Surface, mean_changes
 from mortality_ppl.notes import Note, Option, apart, keep, note, notes_of
 from mortality_ppl.projection.base import (
@@ -32,48 +32,6 @@ from mortality_ppl.projection.base import (
     principal_axes,
     with_draws_of,
 )
-from mortality_ppl.projection.given import as_projection
-from mortality_ppl.projection.partners import PAIRS, Partners, Steering
-from mortality_ppl.storage import netcdf
-
-# --------------------
-# The period and cohort effects of an additive model's fit.
-
-
-def effects(fit: Projection, design: Design, surface: Surface, years: Years) -> xr.Dataset:
-    """`Fit.effects`."""
-    years = checked_years(fit, years)
-    data = fit.data
-    shares = age_shares(data) / age_shares(data).sum(axis=1, keepdims=True)
-    cohorts = [each for each in design.rate_components if isinstance(each, Cohorts | BirthYears)]
-
-    def level(year: int) -> np.ndarray:
-        logs = np.log(fit.rates(year).values) - surface.effect(cohorts, np.array([year]))
-        return (logs * shares).sum(axis=-1)
-
-    period = np.concatenate([level(year) for year in years], axis=2) - level(fit.next_year - 1)
-    coords = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
-    found = xr.Dataset(
-        {"period": (("chain", "draw", "year", "sex"), period)},
-        {**coords, "year": years, "sex": data.deaths["sex"].values},
-        {"simulated": int(data.simulated)},
-    )
-    draws = {str(name): variable.values for name, variable in fit.posterior.data_vars.items()}
-    for each in cohorts:
-        if isinstance(each, BirthYears):
-            own = fit.posterior["gamma"].rename(cohort="birth") * xr.ones_like(found["sex"], dtype=float)
-        else:
-            values = each.by_birth(data, draws)[..., None] * (each.sizes * shares).sum(axis=-1)
-            labels = {**coords, "birth": design.coords["birth"], "sex": found["sex"]}
-            own = xr.DataArray(values, labels, tuple(labels))
-        found["cohort"] = (
-            found["cohort"] + own.reindex_like(found, fill_value=0) if "cohort" in found else own
-        )
-    return found
-
-
-# --------------------
-# The result of fitting a model.
 
 _EXPECTED = "expected_trend"
 _NO_COMMON_YEARS = Note(
@@ -103,14 +61,20 @@ class Fit(Projection):
         The verdict. A fit that has not converged warns wherever it is used.
     notes
         What was assumed or warned of, from reading the data to fitting.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, years=(2000, 2011), causes=[]).select(ages=(75, None))
+    >>> fit = mp.AdditiveModel(data).optimize()
+    >>> fit.method, fit.rates(2030).dims
+    ('mode', ('chain', 'draw', 'year', 'sex', 'age'))
     """
 
     checkable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "convergence", self.convergence.resting_on(self._inherited, "the reference"))
-        if self._population is not None and self.draws > 1 and PAIRS not in self.idata:
-            object.__setattr__(self, "idata", pairing.paired(self.idata, self.model.trend, self.data))
+        if type(self) is Fit and isinstance(self.model.trend, ReferenceTrend):
+            raise TypeError("the draws of an experience_model become a fit by the model's from_draws")
         # The mean over all the draws is kept, so that a draw has the same future after thinning.
         if self._has_long_term and _EXPECTED not in self.idata:
             changes = self._mean_changes()
@@ -120,7 +84,7 @@ class Fit(Projection):
 
     @property
     def wanders(self) -> bool:
-        return self._design.trend.wanders
+        return self._design.trend.stochastic
 
     @property
     def cell_noise(self) -> float:
@@ -149,43 +113,20 @@ class Fit(Projection):
     def known_ages(self) -> np.ndarray:
         return super().known_ages | self._design.trend.knows_every_age
 
-    @cached_property
-    def partners(self) -> Partners | None:
-        """For the fit of an `experience_model`: the reference's draws that go with its own."""
-        if self._population is not None:
-            return replace(self._partners(self.random_years), steering=self._steering())
-        table = getattr(self.model.trend, "life_table", None)
-        return None if table is None else Partners(as_projection(table.rename("death_probability")))
-
     def signals(self, rng: np.random.Generator) -> np.ndarray:
         if (deaths := self._design.trend.group_deaths()) is not None:
-            return np.hstack([super().signals(rng), self._news_of_the_group(deaths, rng)])
-        national = self._design.trend.signals(self.posterior)
-        if self.wanders and self.partners is not None:
-            national = self.partners.matched(self.partners.fit.signals(rng)).reshape(self.draws, -1)
-        if national is None:
-            return super().signals(rng)
-        # A posterior's mean is nearly linear in the number of deaths, so the revision keeps their skewness.
-        deaths = self.news(self.next_year, rng).sum(axis=1)
-        return np.column_stack([national, deaths / np.sqrt(1 + deaths.mean())])
+            return np.hstack([super().signals(rng), self._signals_of_the_group(deaths, rng)])
+        return super().signals(rng)
 
     def shocks(self, years: np.ndarray) -> np.ndarray | None:
         # Half the gap to the mirror image has the mean 0 even if a component's future is not linear.
         gap = self._surface.future_effect(years) - self._mirror.future_effect(years)
         return np.broadcast_to(gap / 2, (*self._leading(), len(years), *self.known_ages.shape))
 
-    def with_other_futures(self, number: int) -> Fit | None:
+    def with_other_futures(self, number: int) -> Self | None:
         if SEED not in self.posterior:
             return None
-        other = with_draws_of(self, SEED, other_seeds(self.posterior[SEED].values, number))
-        if self._population is None:
-            return other
-        reference = self._population.with_other_futures(number)
-        if reference is None:
-            return None
-        trend = replace(self.model.trend, population=replace(self.model.trend.population, fit=reference))
-        with apart():  # the model's warnings were given when it was made
-            return replace(other, model=replace(self.model, trend=trend))
+        return with_draws_of(self, SEED, other_seeds(self.posterior[SEED].values, number))
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         design = self._design
@@ -225,12 +166,41 @@ class Fit(Projection):
 
         Returns
         -------
-        period : (chain, draw, year, sex)
-            All but the cohorts' part of the change since the data's last year, with every factor at its mean.
-        cohort : (chain, draw, birth, sex)
-            By year of birth, for those in the data. It is absent if the model has no cohort effects.
+        xarray.Dataset
+            "period" (chain, draw, year, sex) is all but the cohorts' part of the change since the data's last
+            year, with every factor at its mean. "cohort" (chain, draw, birth, sex) is that part for each year
+            of birth in the data, and is absent if the model has no cohort effects.
+
+        Examples
+        --------
+        >>> data = mp.simulate_population(seed=1, years=(2000, 2011), causes=[]).select(ages=(75, None))
+        >>> mp.AdditiveModel(data).optimize().effects()["cohort"].dims
+        ('chain', 'draw', 'birth', 'sex')
         """
-        return effects(self, self._design, self._surface, years)
+        years = checked_years(self, years)
+        shares = age_shares(self.data)
+        shares = shares / shares.sum(axis=1, keepdims=True)
+        cohorts = [each for each in self._design.rate_components if isinstance(each, CohortEffect)]
+
+        def over_ages(values: np.ndarray | float) -> np.ndarray:
+            return (values * shares).sum(axis=-1)
+
+        def level(year: int) -> np.ndarray:
+            of_cohorts = self._surface.effect(cohorts, np.array([year]))
+            return over_ages(np.log(self.rates(year).values) - of_cohorts)
+
+        def labelled(values: np.ndarray, **labels: np.ndarray) -> xr.DataArray:
+            coords = {**self._draw_labels(), **labels, "sex": self.data.deaths["sex"].values}
+            return xr.DataArray(values, coords, tuple(coords))
+
+        period = np.concatenate([level(year) for year in years], axis=2) - level(self.next_year - 1)
+        found = {"period": labelled(period, year=years)}
+        draws = {str(name): variable.values for name, variable in self.posterior.data_vars.items()}
+        by_birth = [each.by_birth(self.data, draws) for each in cohorts]
+        parts = [labelled(x.values[..., None] * over_ages(x.sizes), birth=x.births) for x in by_birth]
+        if parts:
+            found["cohort"] = reduce(add, xr.align(*parts, join="outer", fill_value=0))
+        return xr.Dataset(found, attrs={"simulated": int(self.data.simulated)})
 
     def with_long_term_rate(
         self,
@@ -242,12 +212,28 @@ class Fit(Projection):
     ) -> Fit:
         """The same draws, with forecasts that go to this yearly ``rate`` of improvement. Nothing is refitted.
 
-        The arguments are `StochasticTrend`'s ``long_term_rate``, ``long_term_sd`` and so on. Those left out
-        stay as they were. A ``rate`` of None gives the model's own forecast back.
+        Parameters
+        ----------
+        rate
+            `StochasticTrend`'s ``long_term_rate``, such as 0.015. None gives the model's own forecast back.
+        sd, years, taper
+            Its ``long_term_sd`` and so on. Those left out stay as they were.
+
+        Returns
+        -------
+        Fit
+            A new fit, with the same rates in the data's years.
+
+        Examples
+        --------
+        >>> data = mp.simulate_population(seed=1, years=(2000, 2011), causes=[]).select(ages=(75, None))
+        >>> fit = mp.AdditiveModel(data).optimize()
+        >>> bool((fit.with_long_term_rate(0.0).rates(2060) > fit.rates(2060)).all())
+        True
         """
         if not self.wanders:
             raise ValueError(
-                Note("A long-term rate needs a trend that wanders: fit with", Option("StochasticTrend"), ".")
+                Note("A long-term rate needs a stochastic trend: fit with", Option("StochasticTrend"), ".")
             )
         given = {
             "long_term_sd": 0.0 if rate is None else sd,
@@ -263,8 +249,16 @@ class Fit(Projection):
     def with_term(self, term: xr.DataArray) -> Fit:
         """The same fit, with values after the data for the term that was added in `AdditiveModel.build`.
 
-        ``term`` has the dim year, and any of chain, draw, sex and age: ``fit.posterior["slope"] *
-        covariate``.
+        Parameters
+        ----------
+        term
+            On the scale of the log death rate, with the dim year and any of chain, draw, sex and age, such as
+            ``fit.posterior["slope"] * covariate``.
+
+        Returns
+        -------
+        Fit
+            A new fit, whose forecasts add the term in those years.
         """
         posterior = self.posterior.drop_dims(LATER_YEAR, errors="ignore")
         if TERM not in posterior:
@@ -296,14 +290,23 @@ class Fit(Projection):
 
         Parameters
         ----------
+        path
+            The file to write.
         data
             Whether to save the deaths and exposure. Rates, life tables and losses need neither. By default a
             population's are saved. Those of an `experience_model`, or from `read_lives`, can show one life's
             dates, so only the rough exposure that capital needs is kept.
         force
             Replace even a file that is no saved fit, or a converged fit by one that has not converged.
+
+        Examples
+        --------
+        >>> data = mp.simulate_population(seed=1, years=(2000, 2011), causes=[]).select(ages=(75, None))
+        >>> mp.AdditiveModel(data).optimize().save("fit.nc")
         """
-        netcdf.save(self, path, data, force)
+        from mortality_ppl.storage.fits import save
+
+        save(self, path, data, force)
 
     @cached_property
     def _design(self) -> Design:
@@ -318,57 +321,23 @@ class Fit(Projection):
         return Surface(self._design, self.posterior, self.random_years, self._views(), mirrored=True)
 
     def _views(self) -> list[long_term.LongTerm]:
-        views = []
-        if self._has_long_term:
-            views.append(
-                long_term.LongTerm(self.model.trend, self.idata[_EXPECTED].to_dataset()["change"].values)
-            )
-        return views
+        if not self._has_long_term:
+            return []
+        return [long_term.LongTerm(self.model.trend, self.idata[_EXPECTED].to_dataset()["change"].values)]
 
     @property
     def _has_long_term(self) -> bool:
         return long_term.is_set(self.model.trend)
 
-    @property
-    def _population(self) -> Projection | None:
-        """The fit that an `experience_model` follows."""
-        population = getattr(self.model.trend, "population", None)
-        return None if population is None else population.fit
-
-    @property
-    def _inherited(self) -> Convergence:
-        """The verdict on an `experience_model`'s reference."""
-        if self._population is not None:
-            return self._population.convergence
-        table = getattr(self.model.trend, "life_table", None)
-        return Convergence() if table is None else verdict_in(table.attrs)
-
-    @property
-    def _lead(self) -> int:
-        """By how many years a portfolio's data go beyond its reference's."""
-        return max(self.next_year - self.model.trend.population.fit.next_year, 0)
-
-    def _steering(self) -> Steering | None:
-        if not self._has_long_term:
-            return None
-        calm = Partners.of(self.model.trend.population.fit, None, self._lead).fit
-        years = self.next_year - 1 + np.arange(long_term.HORIZON + 1)
-        return Steering(calm, years, partial(pairing.steered, self.model.trend, self.data))
-
-    def _partners(self, random_years: float) -> Partners:
-        """They are random in the portfolio's years, even where those lie after the reference's data."""
-        reference = self.model.trend.population.fit
-        if PAIRS not in self.idata:
-            return Partners.of(reference, None, self._lead)
-        places = self.idata[PAIRS].to_dataset()["place"].values
-        return Partners.of(reference, places, self._lead + random_years)
-
     def _mean_changes(self) -> np.ndarray:
-        if self._population is None:
-            return mean_changes(self._design, self.posterior, long_term.HORIZON)
-        return pairing.mean_changes(self.model.trend, self.data, self._partners(0), long_term.HORIZON)
+        """The trend's expected change in each year after the data: (year, sex, age)."""
+        return mean_changes(self._design, self.posterior, long_term.HORIZON)
 
-    def _news_of_the_group(self, deaths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _offset(self, years: np.ndarray) -> np.ndarray | float:
+        """What F⁻¹(m) has beside the model's components."""
+        return 0.0
+
+    def _signals_of_the_group(self, deaths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Next year's change of the shared rates, as far as two years of the group's ``deaths`` show it."""
         own = self._design.trend.own_components()
         shared = [each for each in self._design.rate_components if not any(each is x for x in own)]
@@ -381,10 +350,7 @@ class Fit(Projection):
             keep(notes_of(self.model.trend))
         for text in self._design.warnings_in(years):
             note(text, ForecastWarning)
-        if self._population is None or self.partners is None:
-            return self._surface.rates(years)
-        remainder = pairing.remainder(self.idata, self.model.trend, self.data, self.partners, years)
-        return self._surface.rates(years, remainder)
+        return self._surface.rates(years, self._offset(years))
 
     def _weights(self, years: np.ndarray) -> np.ndarray:
         return self._surface.weights(years)

@@ -14,7 +14,7 @@ import xarray as xr
 from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.fitting.additive import AdditiveModel, locate
-from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.experience_fit import fit_of
 from mortality_ppl.fitting.plausibility import judged_together
 from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.inference import estimation
@@ -104,7 +104,7 @@ class JointModel:
             design = designs[name]
             posterior = estimation.assign_factors(design, own[name], self._calendar(model).T @ factors)
             tree = estimation.tree(design, {"posterior": posterior, **drawn.groups}, **attrs)
-            fits[name] = Fit(design.spec, tree, drawn.convergence)
+            fits[name] = fit_of(design.spec, tree, drawn.convergence)
         result = JointFit(judged_together(fits, drawn.convergence, same_variances=False), self)
         result.convergence.warn()
         return result

@@ -99,7 +99,7 @@ def _remedy(design: Design) -> Note:
         return Note(
             "Try a reference that is more like these lives, a wider level_sd or shape_sd, or", fewer, "."
         )
-    if design.trend.wanders:
+    if design.trend.stochastic:
         parts = [
             Note("Try", fewer, "."),
             Note("Name unusual years in", Option("excess_years"), ", or leave them out with"),
@@ -109,7 +109,7 @@ def _remedy(design: Design) -> Note:
             parts.append(Note("Name the years of a new coding of causes in", Option("coding_changes"), "."))
     else:
         parts = [Note("Try", Option("StochasticTrend"), ", which bends with the data, or", fewer, ".")]
-    if design.factors and not design.trend.wanders and not spec.anchor_factors:
+    if design.factors and not design.trend.stochastic and not spec.anchor_factors:
         parts.append(Note("To hold factors that drift at 1, use anchor_factors=True in Python."))
     if spec.priors not in (None, "flat") or spec.components:
         parts.append(Note("Check the priors and the components that you gave."))

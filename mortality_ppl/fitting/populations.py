@@ -12,7 +12,6 @@ from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.notes import Note, is_caution, notes_of
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.populations import Total
-from mortality_ppl.storage import netcdf
 
 
 class JointFit(dict[str, Any]):
@@ -80,9 +79,9 @@ class JointFit(dict[str, Any]):
 
     def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
         """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
-        netcdf.write(
-            netcdf.populations_as_tree(self, self.model, data), path, self.convergence.converged, force
-        )
+        from mortality_ppl.storage.fits import save
+
+        save(self, path, data, force)
 
     @property
     def _first(self) -> Projection:

@@ -35,7 +35,7 @@ from mortality_ppl.model.priors import (
 )
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.terms import AnyTerm, Formula, Latent
-from mortality_ppl.model.trend import ArctanTrend, Clock, DefaultWeightTrend, curve_in_words
+from mortality_ppl.model.trend import ArctanTrend, Clock, curve_in_words
 from mortality_ppl.notes import Note, Option
 
 CELL = ("year", "sex", "age", "cause")
@@ -74,9 +74,10 @@ class Design:
         self.binomial = spec.binomial
         self.years: np.ndarray = spec.data.deaths["year"].values
         self.trend = preset_of(spec.trend, spec.data)
-        self.weight_clock = Clock.of(spec.weight_trend, spec.data)
-        free = len(self.causes) > 1 and isinstance(spec.weight_trend, DefaultWeightTrend)
-        self.wandering_shares = self.trend.wandering_shares() if free else None
+        self.weight_trend = spec.weight_trend or ArctanTrend()
+        self.weight_clock = Clock.of(self.weight_trend, spec.data)
+        free = len(self.causes) > 1 and spec.weight_trend is None
+        self.wandering_shares = self.trend.shares() if free else None
 
     @property
     def members(self) -> dict[str, Design]:
@@ -112,7 +113,7 @@ class Design:
         """Those that may move the causes' shares."""
         if self.wandering_shares:
             return [*self.wandering_shares.components(), *self.spec.components]
-        return [curves.ShareCurve(self.spec.weight_trend), *self.spec.components] if self.contrasts else []
+        return [curves.ShareCurve(self.weight_trend), *self.spec.components] if self.contrasts else []
 
     @cached_property
     def components(self) -> list[Component]:
@@ -414,7 +415,7 @@ def model_facts(design: Design) -> dict[str, object]:
     if design.wandering_shares:
         facts["causes"] = "each one's share of the deaths wanders, by steps of its own size"
     elif design.contrasts:
-        facts["causes"] = f"their shares follow {curve_in_words(spec.weight_trend, spec.data)}"
+        facts["causes"] = f"their shares follow {curve_in_words(design.weight_trend, spec.data)}"
     facts["factors"] = "none"
     if design.factors:
         anchored = ", anchored to a mean of 1" if spec.anchor_factors else ""

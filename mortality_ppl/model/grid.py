@@ -10,7 +10,6 @@ from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model.trend import PAPERS_TREND
 from mortality_ppl.notes import Note
 
-MOVEMENTS = ("common", "by age", "sex gap", "sex gap by age")
 _OPEN_WIDTH = 10
 _RECENT_YEARS = 15
 
@@ -73,16 +72,13 @@ def principal_components(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray
 class Patterns:
     """Ways in which rates move together: ``values`` (pattern, sex, age), and each one's kind of ``movement``.
 
-    That is a position in `MOVEMENTS`. ``dim`` names the patterns' dim; a single pattern needs none.
+    That is 0 for the common level, 1 by age, 2 for the gap between the sexes, and 3 for that gap by age.
+    ``dim`` names the patterns' dim; a single pattern needs none.
     """
 
     values: np.ndarray
     movement: np.ndarray
     dim: str | None = None
-
-    @classmethod
-    def everywhere(cls) -> Patterns:
-        return cls(np.ones((1, 1, 1)), np.zeros(1, int))
 
     @classmethod
     def of(cls, data: MortalityData, length: float) -> Patterns:
@@ -101,7 +97,7 @@ class Patterns:
 
     @classmethod
     def by_sex(cls, data: MortalityData, shapes: list[np.ndarray]) -> Patterns:
-        """From the shapes (shape, age) of each of the `MOVEMENTS`."""
+        """From the shapes (shape, age) of each kind of movement."""
         if data.deaths.sizes["sex"] == 2:
             signs = np.array([[1, 1], [1, 1], [1, -1], [1, -1]])
         else:
@@ -109,6 +105,12 @@ class Patterns:
         parts = [sign[:, None] * rows[:, None] for sign, rows in zip(signs, shapes, strict=False)]
         movement = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         return cls(np.concatenate(parts), movement, "pattern")
+
+    @classmethod
+    def of_each_group(cls, data: MortalityData) -> Patterns:
+        """One pattern for each sex and age."""
+        _, sexes, ages = data.exposure.shape
+        return cls(np.eye(sexes * ages).reshape(-1, sexes, ages), np.zeros(sexes * ages, int), "sex_and_age")
 
     def __len__(self) -> int:
         return len(self.values)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from mortality_ppl.model.presets.member import MemberTrend
 from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.terms import Latent
-from mortality_ppl.notes import joined
+from mortality_ppl.model.trend import Trend
+from mortality_ppl.notes import Note
 
 
 class GroupDesign(Design):
@@ -90,17 +91,42 @@ class GroupDesign(Design):
             for text in own:
                 concerned.setdefault(text, []).append(name)
         for text, names in concerned.items():
-            found.append(text if len(names) == len(self._members) else joined([f"{', '.join(names)}:", text]))
+            found.append(text if len(names) == len(self._members) else Note(f"{', '.join(names)}:", text))
         return found
 
 
-def member_trends(trend: StochasticTrend, populations: Mapping[str, MortalityData]) -> list[MemberTrend]:
-    whole = pooled(list(populations.values()))
+@singledispatch
+def member_trends(trend: Trend, populations: Mapping[str, MortalityData]) -> Sequence[Trend]:
+    """Each population's trend, for a family that a group can share."""
+    raise NotImplementedError
+
+
+def can_be_shared(trend: Trend) -> bool:
+    """A subclass's own fields and methods would be lost on the members."""
+    return type(trend) in member_trends.registry.keys() - {object}
+
+
+@singledispatch
+def shared_trend(trend: Any) -> StochasticTrend:
+    """A member's trend as the user gave it."""
+    return StochasticTrend(**_options(trend))
+
+
+def outline(whole: MortalityData) -> dict[str, Any]:
+    """What each member keeps of the whole group's deaths."""
     latest = np.nan_to_num(whole.deaths.sum("cause").values[-1])
-    of_the_group = {
-        "group": tuple(populations),
+    return {
         "in_use": causes_in_use(whole),
         "group_deaths": np.vectorize(lambda deaths: float(f"{deaths:.0e}"))(latest),
+    }
+
+
+@member_trends.register(StochasticTrend)
+def _members(trend: StochasticTrend, populations: Mapping[str, MortalityData]) -> list[MemberTrend]:
+    whole = pooled(list(populations.values()))
+    of_the_group: dict[str, Any] = {
+        **outline(whole),
+        "group": tuple(populations),
         "loadings": cause_loadings(whole),
         "volatilities": cause_volatilities(whole),
         "unusual_years": sorted(
@@ -109,11 +135,6 @@ def member_trends(trend: StochasticTrend, populations: Mapping[str, MortalityDat
         "jumps": StochasticPreset(trend, whole).jumps,
     }
     return [MemberTrend(**_options(trend), **of_the_group, position=i) for i in range(len(populations))]
-
-
-def shared_trend(trend: Any) -> StochasticTrend:
-    """A member's trend as the user gave it."""
-    return StochasticTrend(**_options(trend))
 
 
 def _options(trend: StochasticTrend) -> dict[str, Any]:

@@ -43,7 +43,6 @@ class Stream(IntEnum):
     TILT = 10
     RIPPLES = 11
     SLOW_GAP = 12
-    QUICK_GAP = 13
     SHARE_YEARS = 14
     BROAD_SHAPES = 15
     SEX_GAP = 16

@@ -86,7 +86,7 @@ def search_bends(design: Design) -> dict[str, np.ndarray]:
         crude = np.minimum(np.maximum(total, 0.5) / np.maximum(exposure, 1e-9), 0.95)
         found = _search(years, Clock.of(trend, design.data).t0, laplace_quantile(crude), total, (0, 2), -4.0)
         start |= dict(zip(("alpha", "beta", "zeta", "eta"), found, strict=True))
-    if "phi" in design.parameters and design.spec.weight_trend.zeta is None:
+    if "phi" in design.parameters and design.weight_trend.zeta is None:
         own = deaths @ design.placement.T
         reference = deaths[..., design.placement.sum(axis=0) == 0]
         ratio = np.log((own + 0.5) / (reference + 0.5))
@@ -131,7 +131,7 @@ def starting_values(design: Design) -> dict[str, np.ndarray]:
             start[name] = np.full(design.shape(parameter.dims), parameter.start)
     start |= search_bends(design)
     # Where paths wander, departures from a line say little about σ, and its prior is the better start.
-    if design.factors and not design.trend.wanders:
+    if design.factors and not design.trend.stochastic:
         deaths, expected = factor_totals(design, regression.expected)
         excess = ((deaths - expected) ** 2 - expected).sum(axis=0) / np.maximum((expected**2).sum(axis=0), 1)
         start["variance"] = np.clip(excess, 0.01**2, 0.5**2)

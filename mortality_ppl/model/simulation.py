@@ -69,6 +69,8 @@ def simulate_population(
 
     Parameters
     ----------
+    seed
+        The same seed gives the same deaths.
     years
         The first and the last, within 1950 to 2100.
     causes
@@ -78,8 +80,13 @@ def simulate_population(
     population
         Person-years in each year, over all sexes and ages.
     wandering
-        Let the death rate and the causes' shares wander, and add a pandemic from 2020 as
+        Give the death rate and the causes' shares stochastic trends, and add a pandemic from 2020 as
         the cause "covid19".
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and exposure (year, sex, age), marked as simulated.
 
     Examples
     --------
@@ -106,7 +113,7 @@ def simulate_population(
     factors = draw_factors(rng, np.tile([_SIGMA[cause] ** 2 for cause in kept], (len(calendar), 1)))
     expected = expected * factors[:, None, None, :]
     if wandering:
-        expected, kept = _wandering(rng, expected, kept, calendar)
+        expected, kept = _with_stochastic_trends(rng, expected, kept, calendar)
     deaths = rng.poisson(expected)
 
     widths = np.append(np.diff(_AGES), np.inf)
@@ -122,8 +129,26 @@ def simulate_policies(n: int, *, seed: int | None = None, pensions: float = 0.0)
     """A simulated book of ``n`` term policies at ages 50 to 79.
 
     Benefits are log-normal around 100,000, in steps of 10,000 up to 1,000,000; terms are 5 to 20 years.
-    The share ``pensions`` of them are instead pensions at ages 60 to 84 of a tenth as much a year, paid
-    monthly and rising by 2%. Half of those have a spouse who inherits 60%.
+
+    Parameters
+    ----------
+    n
+        The number of policies.
+    seed
+        The same seed gives the same book.
+    pensions
+        This share of them are instead pensions at ages 60 to 84 of a tenth as much a year, paid monthly and
+        rising by 2%. Half of those have a spouse who inherits 60%.
+
+    Returns
+    -------
+    Policies
+        One row for each policy.
+
+    Examples
+    --------
+    >>> len(mp.simulate_policies(100, seed=1, pensions=0.5).table)
+    100
     """
     if not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n must be a whole number of at least 1, not {n!r}")
@@ -156,7 +181,7 @@ def simulate_policies(n: int, *, seed: int | None = None, pensions: float = 0.0)
     return read_policies(pd.DataFrame(table))
 
 
-def _wandering(
+def _with_stochastic_trends(
     rng: np.random.Generator, expected: np.ndarray, causes: list[str], years: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """The level and each cause take random steps, on slopes that drift."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -14,7 +14,7 @@ from mortality_ppl.model import long_term
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior, Smoothing
-from mortality_ppl.model.trend import PAPERS_TREND, ArctanTrend, DefaultWeightTrend, Trend
+from mortality_ppl.model.trend import PAPERS_TREND, ArctanTrend, Trend
 from mortality_ppl.notes import Note, Option
 
 _LIKELIHOODS = ("poisson", "binomial", "binomial-initial")
@@ -32,7 +32,7 @@ class Specification:
     _: KW_ONLY
     risk_factors: Sequence[str] | None = None
     trend: Trend = DEFAULT_TREND
-    weight_trend: ArctanTrend = field(default_factory=DefaultWeightTrend)
+    weight_trend: ArctanTrend | None = None
     cohort: bool = False
     likelihood: Literal["poisson", "binomial", "binomial-initial"] = "poisson"
     smoothing: Smoothing | None = None
@@ -42,7 +42,9 @@ class Specification:
     components: Sequence[Component] = ()
 
     def __post_init__(self) -> None:
-        kinds: dict[str, type] = {"data": MortalityData, "trend": Trend, "weight_trend": ArctanTrend}
+        kinds: dict[str, type] = {"data": MortalityData, "trend": Trend}
+        if self.weight_trend is not None:
+            kinds["weight_trend"] = ArctanTrend
         if self.smoothing is not None:
             kinds["smoothing"] = Smoothing
         for name, kind in kinds.items():
@@ -86,7 +88,7 @@ class Specification:
             self.cohort
             or self.smoothing is not None
             or self.anchor_factors is not None
-            or not isinstance(self.weight_trend, DefaultWeightTrend)
+            or self.weight_trend is not None
             or self.priors == "flat"
             or any(name in _CURVE_PARAMETERS for name in self.priors or ())
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -17,26 +18,53 @@ PAPERS_TREND = Option("trend=mp.ArctanTrend()")
 
 
 @dataclass(frozen=True)
-class Trend:
+class Trend(ABC):  # noqa: B024  (a built-in family may have components in place of an effect)
     """The base of all trend families: m = F(α + effect + γ), with F the Laplace distribution function.
 
     Write a family as a frozen dataclass with `parameters` and `effect`. Its fields are saved with a
     fit, which loads wherever the class has been defined or imported.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True)
+    ... class Linear(mp.Trend):
+    ...     def parameters(self, data):
+    ...         return {"slope": mp.Parameter(mp.Prior("Normal", mu=0, sigma=0.05))}
+    ...
+    ...     def effect(self, values, year, data):
+    ...         return values["slope"] * (year - 2010)
+    >>> data = mp.simulate_population(seed=1, years=(2000, 2011), causes=[])
+    >>> list(mp.AdditiveModel(data, trend=Linear()).parameter_priors)
+    ['alpha', 'slope']
     """
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        """The family's free parameters by name. One named "alpha" replaces the default prior of α."""
+        """The free parameters by name, for the labels of ``data``. One named "alpha" replaces α's prior."""
         raise NotImplementedError(f"{type(self).__name__} must define parameters(data)")
 
     def effect(self, values: Mapping[str, Array], year: np.ndarray, data: MortalityData) -> Array:
-        """The trend's term of the predictor, broadcastable to (year, sex, age).
+        """The trend's term of the predictor, which is about the log death rate.
 
-        ``year`` holds calendar years with shape (year, 1, 1), and each value broadcasts against it.
         The values are symbolic while the model is declared and NumPy arrays in forecasts, so use
         operators, NumPy's ufuncs, ``np.where`` and ``np.clip``, which accept both.
 
         Work element by element. Forecasts ask for any years and put the draws on leading axes, so a sum
         or a mean over an axis would mean something else there. A fit checks this before it starts.
+
+        Parameters
+        ----------
+        values
+            The parameters by name. Each broadcasts against ``year``.
+        year
+            Calendar years, with the shape (year, 1, 1).
+        data
+            The model's data. Use only its labels.
+
+        Returns
+        -------
+        array or tensor
+            Anything that broadcasts to (year, sex, age).
         """
         raise NotImplementedError(f"{type(self).__name__} must define effect(values, year, data)")
 
@@ -48,7 +76,7 @@ class ArctanTrend(Trend):
     T(t) = (A(t) − A(t0)) / (A(t0) − A(t0 − 1)), with A(t) = arctan(η (t − ζ)). So α is the level
     in year ``t0``, and β the yearly change in the log rate there.
 
-    Attributes
+    Parameters
     ----------
     zeta
         ζ, a calendar year. By default the year before the data, as in the paper.
@@ -59,6 +87,12 @@ class ArctanTrend(Trend):
     estimate
         Estimate ζ and η for each sex and age. The search starts from ``zeta`` and ``eta`` if ``zeta`` is
         given, and otherwise from the best of a grid.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, years=(2000, 2011), causes=[])
+    >>> list(mp.AdditiveModel(data, trend=mp.ArctanTrend(estimate=True)).parameter_priors)
+    ['alpha', 'beta', 'zeta', 'eta']
     """
 
     zeta: float | None = None
@@ -79,10 +113,6 @@ class ArctanTrend(Trend):
 
     def effect(self, values: Mapping[str, Array], year: np.ndarray, data: MortalityData) -> Array:
         return values["beta"] * Clock.of(self, data)(year, values.get("zeta"), values.get("eta"))
-
-
-class DefaultWeightTrend(ArctanTrend):
-    """Marks a ``weight_trend`` that was not given, so that the shares may wander where the trend does."""
 
 
 @dataclass(frozen=True)

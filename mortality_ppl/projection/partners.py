@@ -18,14 +18,14 @@ AVERAGED_DRAWS = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Steering:
+class LongTermShift:
     """A portfolio's own long-term rate, for the ages that it takes from its reference.
 
-    ``calm`` is the reference without surprises. ``moves`` takes its mean changes of log m over ``years``, and
-    their ages. It gives what the rate adds to log m, as (years after the data, sex, age).
+    ``central`` is the reference without surprises. ``moves`` takes its mean changes of log m over ``years``,
+    and their ages. It gives what the rate adds to log m, as (years after the data, sex, age).
     """
 
-    calm: Projection
+    central: Projection
     years: np.ndarray
     moves: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -36,7 +36,7 @@ class Partners:
 
     fit: Projection
     places: np.ndarray | None = None
-    steering: Steering | None = None
+    long_term: LongTermShift | None = None
 
     @classmethod
     def of(cls, reference: Projection, places: np.ndarray | None, random_years: float = np.inf) -> Partners:

@@ -314,10 +314,10 @@ class Following(Completion):
     @cached_property
     def _steering(self) -> np.ndarray | None:
         """What the portfolio's long-term rate adds to the reference's log rates: (years ahead, sex, age)."""
-        if (steering := self.partners.steering) is None:
+        if (steering := self.partners.long_term) is None:
             return None
         parts = np.array_split(steering.years, 10)
-        means = np.concatenate([self._log_rates(steering.calm, part).mean(axis=0) for part in parts])
+        means = np.concatenate([self._log_rates(steering.central, part).mean(axis=0) for part in parts])
         ages = covered_ages(self.fit)[0] + np.arange(means.shape[-1])
         return steering.moves(np.diff(means, axis=0), ages)
 

@@ -10,12 +10,21 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.errors import DataError
-from mortality_ppl.model.components import covariate  # noqa: F401  (a class is found once it is defined)
 from mortality_ppl.model.components.base import Component
-from mortality_ppl.model.presets import member, reference  # noqa: F401
+from mortality_ppl.model.components.covariate import Covariate
+from mortality_ppl.model.presets.member import MemberTrend
+from mortality_ppl.model.presets.reference import ReferenceTrend
+from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior, Smoothing
-from mortality_ppl.model.trend import Trend
-from mortality_ppl.storage import released  # noqa: F401  (the presets of saved fits register themselves)
+from mortality_ppl.model.trend import ArctanTrend, Trend
+from mortality_ppl.storage.released import migrations
+
+_PACKAGE = "mortality_ppl"
+_BUILT_IN: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (ArctanTrend, StochasticTrend, MemberTrend, ReferenceTrend, Covariate, *migrations.TRENDS)
+}
+"""The package's own trends and components that a model may hold. A user's are found once they are defined."""
 
 
 def encode(value: Any) -> Any:
@@ -79,19 +88,20 @@ def decode(value: Any) -> Any:
 
 
 def _module(kind: type) -> str:
-    """The package's own families are named by the package alone, so that they can move inside it."""
-    return "mortality_ppl" if kind.__module__.startswith("mortality_ppl.") else kind.__module__
+    """The package's own classes are named by the package alone, so that they can move inside it."""
+    return _PACKAGE if kind in _BUILT_IN.values() else kind.__module__
 
 
 def _defined_class(saved: Mapping[str, Any]) -> type:
     name = saved["name"]
     module = saved["module"]
+    if module == _PACKAGE and name in _BUILT_IN:
+        return _BUILT_IN[name]
     base, label = (Trend, "trend family") if saved["type"] == "Trend" else (Component, "component")
     named = [kind for kind in _subclasses(base) if kind.__name__ == name]
     # A class may have moved from a notebook to a module; a cell that is run again defines it anew.
-    own = module == "mortality_ppl"
-    found = [k for k in named if _module(k) == module] or [
-        k for k in named if (_module(k) == "mortality_ppl") == own
+    found = [kind for kind in named if kind.__module__ == module] or [
+        kind for kind in named if kind.__module__.startswith(f"{_PACKAGE}.") == (module == _PACKAGE)
     ]
     if not found:
         raise DataError(f"it uses the {label} {name} from {module}. Define or import that class first")

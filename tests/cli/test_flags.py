@@ -15,7 +15,8 @@ import mortality_ppl as mp
 from mortality_ppl.cli import app
 from mortality_ppl.cli.book_options import BookReading
 from mortality_ppl.cli.output import as_flag, in_flags
-from mortality_ppl.notes import Note, Option, from_json, is_caution, to_json
+from mortality_ppl.notes import Note, Option, is_caution, restored, saved_parts
+from mortality_ppl.storage.released import migrations
 
 PACKAGE = Path(mp.__file__).parent
 COMMANDS = typer.main.get_command(app).commands
@@ -49,6 +50,10 @@ def named_options():
                 yield place, Option(ast.literal_eval(node.args[0]))
 
 
+def through_json(text):
+    return restored(*json.loads(json.dumps([text, saved_parts(text), is_caution(text)])))
+
+
 def test_every_option_that_a_note_names_is_a_flag():
     options = list(named_options())
     assert len(options) > 40
@@ -78,7 +83,7 @@ def test_only_the_command_line_spells_flags():
 )
 def test_an_option_reads_rightly_in_both_before_and_after_saving(option, in_python, flag):
     made = Note("In the reference:", Note("./a.csv {odd}. Pass", option, "."))
-    for text in (made, *from_json(to_json([made]))):
+    for text in (made, through_json(made)):
         assert text == f"In the reference: ./a.csv {{odd}}. Pass {in_python}."
         assert in_flags(text) == f"In the reference: ./a.csv {{odd}}. Pass {flag}."
 
@@ -91,8 +96,8 @@ def test_a_shell_reads_a_remedy_back_as_the_python_value():
 
 
 def test_a_note_that_was_saved_with_its_finished_wording_keeps_it():
-    saved = json.dumps([["Pass odd=True.", "Pass --odd.", False]])
-    for (text,) in (from_json(saved), from_json(to_json(from_json(saved)))):
+    loaded = restored("Pass odd=True.", migrations.note_parts("Pass --odd."), caution=False)
+    for text in (loaded, through_json(loaded)):
         assert (text, in_flags(text), text.caution) == ("Pass odd=True.", "Pass --odd.", False)
         assert in_flags(Note("Then:", text)) == "Then: Pass --odd."
 

@@ -187,7 +187,9 @@ def test_the_root_in_blocks_is_that_of_the_whole_inverse():
 @pytest.mark.parametrize("length", [10.0, 60.0])
 def test_a_gap_is_one_stationary_process_through_the_data_and_beyond(length):
     data = simulated(years=(1985, 2014), **SMALL)
-    gap = Gap(name="x", patterns=Patterns.everywhere(), length=length, sd=spread(1, 1))
+    gap = Gap(
+        name="x", patterns=Patterns.of_each_group(data).select(slice(1), None), length=length, sd=spread(1, 1)
+    )
     years = np.arange(1985, 2075)
     known = gap.terms(data, years)[0].basis.reshape(len(years), -1)
     (new,) = gap.future(data, {"x_sd": np.ones(1)}, Noise(np.ones(1), years[30:], np.inf))

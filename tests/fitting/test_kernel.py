@@ -21,7 +21,6 @@ from mortality_ppl.model.graph import build
 from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.regression import starting_values
 from mortality_ppl.model.surface import expected_by_factor
-from mortality_ppl.model.trend import DefaultWeightTrend
 from tests.tables import changed, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:smoothing of")
@@ -35,7 +34,7 @@ def trend(name, data):
     if name == "reference":
         values = np.random.default_rng(0).normal([[[[-4]]], [[[0]]], [[[0]]]], 0.1, (3, *data.exposure.shape))
         table = xr.DataArray(values, data.exposure.coords, ("component", *data.exposure.dims))
-        return ReferenceTrend(table=table, held=True, length=20)
+        return ReferenceTrend(table=table, length=20)
     return {
         "fixed": mp.ArctanTrend(),
         "bent": BENT,
@@ -66,9 +65,7 @@ def models(draw, name):
     model = mp.AdditiveModel(
         data,
         trend=trend(name, data),
-        weight_trend=draw(
-            st.sampled_from([DefaultWeightTrend(), DefaultWeightTrend(), mp.ArctanTrend(), BENT])
-        ),
+        weight_trend=draw(st.sampled_from([None, None, mp.ArctanTrend(), BENT])),
         likelihood=likelihood,
         risk_factors=draw(st.sampled_from([None, ["other"], []])) if likelihood == "poisson" else None,
         cohort=draw(st.booleans()),

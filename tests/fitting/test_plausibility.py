@@ -15,6 +15,7 @@ from mortality_ppl.cli import app
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.fitting.plausibility import judged
 from mortality_ppl.report.summary import judge
+from mortality_ppl.storage.released.format_3 import StochasticTrend3
 from tests.tables import changed, simulated
 
 pytestmark = pytest.mark.filterwarnings(
@@ -24,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings(
 CURVE = mp.ArctanTrend()
 STOCHASTIC = mp.StochasticTrend()
 # It has no noise in single cells, so a long table of a large country drives its variances anywhere.
-RIGID = mp.StochasticTrend(revision=3, persistence=0.9, cohort_sd=0.08)
+RIGID = StochasticTrend3(**vars(STOCHASTIC) | {"cohort_sd": 0.08})
 QUICK = {"draws": 100, "sampler": "laplace", "seed": 1, "cores": 1, "progress": False}
 YEARS = np.arange(1990, 2020)
 MISS = "misses its last years"

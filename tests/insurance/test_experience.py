@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
+from mortality_ppl.fitting.experience_fit import ExperienceFit
 from tests.tables import changed, simulated
 
 AGES = np.arange(50, 91)
@@ -40,10 +41,12 @@ def test_a_population_fit_gives_its_trend_its_uncertainty_and_its_factors(known_
     data = population.data.merge_causes() if merged else population.data
     data = changed(data, np.zeros(data.deaths.shape), np.full(data.exposure.shape, 1e-3))
     model = mp.experience_model(data, population, level_sd=1e-3, shape_sd=1e-3)
-    prior = mp.Fit(
-        model,
-        xr.DataTree.from_dict({"posterior": mp.prior_predictive(model, 2000, seed=1)["prior"].to_dataset()}),
+    draws = xr.DataTree.from_dict(
+        {"posterior": mp.prior_predictive(model, 2000, seed=1)["prior"].to_dataset()}
     )
+    with pytest.raises(TypeError, match="from_draws"):
+        mp.Fit(model, draws)  # it would not pair them
+    prior = ExperienceFit(model, draws)
     ours, theirs = (np.log(fit.rates(2040)).sel(sex="male", age=60).values for fit in (prior, population))
     assert ours.mean() == pytest.approx(theirs.mean(), abs=0.01)
     assert ours.std() == pytest.approx(theirs.std(), rel=0.08)

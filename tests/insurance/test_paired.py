@@ -11,7 +11,7 @@ import mortality_ppl as mp
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.projection.base import central
 from mortality_ppl.projection.single_ages import single_age_probabilities
-from mortality_ppl.storage import loading, netcdf
+from mortality_ppl.storage import fits, netcdf
 from tests.insurance.makeham import TABLE, book
 from tests.tables import changed, simulated
 
@@ -82,7 +82,7 @@ def test_outside_its_ages_the_level_fades_to_the_references(fit, nation):
 @pytest.mark.filterwarnings("ignore::mortality_ppl.ForecastWarning")
 def test_young_lives_are_valued_on_a_table_and_those_below_it_refused():
     own = mp.experience_model(PENSIONERS, TABLE).optimize()
-    again = loading.from_tree(netcdf.as_tree(own, False), netcdf.FORMAT_VERSION)
+    again = fits.from_tree(fits.as_tree(own, False), netcdf.FORMAT_VERSION)
     young = book(age=30, product="term", term=15)
     values = [mp.best_estimate(each, young, 2020, discount=0.03).total.item() for each in (own, again, TABLE)]
     assert values[:2] == pytest.approx([values[2]] * 2, rel=1e-9)

@@ -109,7 +109,7 @@ def test_bad_views(options, message):
 
 
 def test_a_fixed_curve_takes_no_long_term_rate():
-    with pytest.raises(ValueError, match="needs a trend that wanders"):
+    with pytest.raises(ValueError, match="needs a stochastic trend"):
         mp.AdditiveModel(simulated(), trend=mp.ArctanTrend()).optimize().with_long_term_rate(0.01)
 
 

@@ -8,7 +8,6 @@ from mortality_ppl.inference.chains import Settings
 from mortality_ppl.inference.density import Standardised
 from mortality_ppl.inference.graph_density import Interpreted
 from mortality_ppl.model.components.periods import Path, waves_of
-from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Noise
 from tests.tables import changed, simulated
 
@@ -37,14 +36,14 @@ def test_each_draw_keeps_its_path(stochastic_fit, tmp_path):
 def test_the_future_is_the_gaussian_conditional_of_the_past(kept):
     data = simulated(years=(2000, 2009), ages=(60,), sexes=["male"])
     options = {"level_sd": "a", "slope_sd": "b", "persistence": 0.95, "stream": 0}
-    path = Path(name="x", patterns=Patterns.everywhere(), kept=np.array([kept]), **options)
+    path = Path(name="x", pattern=np.ones(1), priors={}, kept=kept, **options)
     steps = np.array([0.01, -0.02, 0.0, 0.02, 0.01, 0.03, 0.01, 0.02, 0.03])
     n = 20_000
     waves = waves_of(9, 0.95).axes.T @ steps
     draws = {"x": np.tile(waves, (n, 1)), "a": np.full(n, 0.01), "b": np.full(n, 0.004)}
     (new,) = path.future(data, draws, Noise(1.0 + np.arange(n), np.arange(2010, 2020), np.inf))
     (known,) = path.terms(data, np.array([2019]))
-    change = known.basis.ravel() @ waves + new.coefficients[:, -1, 0]
+    change = known.basis.ravel() @ waves + new.coefficients[:, 0, -1]
 
     lags = np.abs(np.subtract.outer(np.arange(19), np.arange(19)))
     covariance = 0.01**2 * np.eye(19) + 0.004**2 * 0.95**lags / (1 - 0.95**2)

@@ -30,7 +30,7 @@ def whole(data_dir, code):
 def test_paths_at_knots_have_the_covariance_of_their_recursion():
     data = simulated(years=(1980, 2019), ages=(60,), sexes=["male"])
     options = {"slope": 0.25, "persistence": 0.95, "kept": 0.9, "stream": 0}
-    paths = AgePaths(name="x", patterns=Patterns.everywhere(), **options)
+    paths = AgePaths(name="x", patterns=Patterns.of_each_group(data), **options)
     rng = np.random.default_rng(1)
     n = 40_000
     years = np.array([1980, 2008, 2018, 2020, 2029])

@@ -1,8 +1,9 @@
-"""What a part of a model says about itself."""
+"""What a part of a model states, and the checks that a user's own part forecasts as it was fitted."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,30 +21,63 @@ type Draws = Mapping[str, np.ndarray]
 """By name, a variable's draws on its first axis."""
 type Coords = Mapping[str, Sequence[Any] | np.ndarray]
 
+_LEADING = (2, 3)
+_RULE = (
+    "Work element by element, with operators and NumPy's ufuncs, and give a result that broadcasts to (year, "
+    "sex, age). Do not sum, average or index along an axis: forecasts ask for any years, of many draws."
+)
+
 
 @dataclass(frozen=True, eq=False)
-class Component:
+class Component(ABC):  # noqa: B024  (every method is optional)
     """A part of the log death rate, or of the causes' shares. A model is the sum of its components.
 
     Write one as a frozen dataclass, and define only the methods that it needs. Its fields are saved with a
     fit, which loads wherever the class has been defined or imported. Use only the labels of ``data``: a fit
     may be saved without its counts.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True)
+    ... class Before2005(mp.Component):
+    ...     def parameters(self, data):
+    ...         return {"step": mp.Parameter(mp.Prior("Normal", mu=0, sigma=0.1), dims=())}
+    ...
+    ...     def terms(self, data, years):
+    ...         return [mp.Term("step", years < 2005)]
+    >>> data = mp.simulate_population(seed=1, years=(2000, 2011), causes=[])
+    >>> "step" in mp.AdditiveModel(data, components=[Before2005()]).parameter_priors
+    True
     """
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        """The variables that take a prior, by name."""
+        """The variables that take a prior, by name, for the labels of ``data``. By default none."""
         return {}
 
     def latents(self, data: MortalityData) -> Mapping[str, Latent]:
-        """The normal variables that the parameters govern, by name."""
+        """The normal variables that the parameters govern, by name, for the labels of ``data``."""
         return {}
 
     def coords(self, data: MortalityData) -> Coords:
-        """The labels of any dims of its own."""
+        """The labels of any dims of its own, by dim, for the labels of ``data``."""
         return {}
 
     def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[AnyTerm]:
-        """What its variables add in these calendar years, which may lie after the data."""
+        """What its variables add to the log death rate, or to the log shares.
+
+        Parameters
+        ----------
+        data
+            The model's data.
+        years
+            Calendar years, which may lie after the data.
+
+        Returns
+        -------
+        list of Term
+            Each basis has a row for each of ``years``.
+        """
         if type(self).effect is Component.effect:
             return []
 
@@ -53,19 +87,31 @@ class Component:
         return [Formula(type(self).__name__, effect, self.parameters(data))]
 
     def effect(self, values: Mapping[str, Array], year: np.ndarray, data: MortalityData) -> Array:
-        """In place of `terms`, for a component that is not linear. It follows the rules of `Trend.effect`."""
+        """In place of `terms`, for a component that is not linear. See `Trend.effect` for the rules."""
         raise NotImplementedError
 
     def future(self, data: MortalityData, draws: Draws, noise: Noise) -> Sequence[Term]:
-        """What new shocks add in ``noise.years``, the years after the data.
+        """What new shocks add after the data. A year's value may rest on earlier years, never on later.
 
-        ``draws`` has each variable with the draw as its first axis, and ``noise.normals(width)`` gives
-        standard normals as (draw, year, width). A year's value may rest on earlier years, never on later.
+        Parameters
+        ----------
+        data
+            The model's data.
+        draws
+            Each variable by name, with the draw as its first axis.
+        noise
+            ``noise.years`` are the years after the data, and ``noise.normals(width)`` gives standard normals
+            as (draw, year, width).
+
+        Returns
+        -------
+        list of Term
+            With draws as their coefficients, and a row of the basis for each of ``noise.years``.
         """
         return []
 
     def warnings(self, data: MortalityData, years: np.ndarray) -> Sequence[str]:
-        """What a user must know of its values in these years."""
+        """Sentences on what a user must know of its values in these calendar ``years``."""
         return []
 
     def describe(self) -> str:
@@ -75,16 +121,6 @@ class Component:
 
 def has_future(component: Component) -> bool:
     return type(component).future is not Component.future
-
-
-# --------------------
-# Refusing a user's component or trend whose forecasts would differ from its fit.
-
-_LEADING = (2, 3)
-_RULE = (
-    "Work element by element, with operators and NumPy's ufuncs, and give a result that broadcasts to (year, "
-    "sex, age). Do not sum, average or index along an axis: forecasts ask for any years, of many draws."
-)
 
 
 def check_component(component: Component, data: MortalityData, shapes: Mapping[str, tuple[int, ...]]) -> None:

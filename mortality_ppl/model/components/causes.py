@@ -13,30 +13,23 @@ from mortality_ppl.model.grid import Patterns, years_since
 from mortality_ppl.model.noise import Noise, Stream
 from mortality_ppl.model.terms import Latent, Offset, Term
 
-# --------------------
-# Causes that start late, end early or pass with a pandemic.
-
 ABSENT = -40.0
 """The score of a cause in a year in which it is not in use."""
+# No table says how much of a new cause lasts. The median is a tenth, and in one draw in 16 all of it stays.
+_LASTING_MEDIAN = 0.1
+_LASTING_LOG_SD = 1.5
+_STEP_SD = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Absence(Component):
-    """``in_use`` is (year, cause). After the data it stays as in the last year."""
+    """A cause has no share unless ``in_use`` (year, cause). After the data that is as in the last year."""
 
     in_use: np.ndarray
 
     def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Offset]:
         nearest = np.minimum(years_since(data, years), 0) - 1
         return [Offset(np.where(self.in_use[nearest], 0.0, ABSENT), by_cause=True)]
-
-
-# --------------------
-# A cause that came with a pandemic, and may stay.
-
-# No table says how much of a new cause lasts. The median is a tenth, and in one draw in 16 all of it stays.
-_LASTING_MEDIAN = 0.1
-_LASTING_LOG_SD = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +46,9 @@ class Passing(Component):
         return [Term(np.log(left) * self.causes[:, None], np.eye(len(noise.years)), by_cause=True)]
 
 
-# --------------------
-# A step in the causes' shares at each change of their coding.
-
-_STEP_SD = 0.3
-
-
 @dataclass(frozen=True, eq=False)
 class CodingSteps(Component):
-    """``changes`` are the first years under a new coding. The step belongs to the years before each."""
+    """A step in the shares, in the years before each of the ``changes``: the first years of a new coding."""
 
     changes: np.ndarray
     patterns: Patterns

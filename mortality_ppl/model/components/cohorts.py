@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -23,16 +25,28 @@ from mortality_ppl.model.noise import Noise
 from mortality_ppl.model.priors import Contrasted, Parameter, Prior
 from mortality_ppl.model.terms import Latent, Term
 
-# --------------------
-# Smooth effects of the year of birth, which go on for the cohorts that the data have not seen.
-
 _MEMORY = 20.0  # years of birth
 _KNOTS_APART = 10
 
 
+class ByBirth(NamedTuple):
+    """``values`` (..., birth) of the data's ``births``. Times ``sizes`` (sex, age) they move the log rate."""
+
+    births: np.ndarray
+    values: np.ndarray
+    sizes: np.ndarray | float
+
+
+class CohortEffect(Component):
+    """A part of the death rate that goes with the year of birth."""
+
+    @abstractmethod
+    def by_birth(self, data: MortalityData, draws: Draws) -> ByBirth: ...
+
+
 @dataclass(frozen=True, eq=False)
-class Cohorts(Component):
-    """A stationary AR(1) over the birth years, averaged over those in each cell.
+class Cohorts(CohortEffect):
+    """A stationary AR(1) over the birth years, averaged over those in each cell. It goes on after the data.
 
     ``sizes`` is its standard deviation as (sex, age), with a sign. With ``sd`` it is multiplied by the
     parameter ``name``_sd.
@@ -58,15 +72,11 @@ class Cohorts(Component):
     def future(self, data: MortalityData, draws: Draws, noise: Noise) -> Sequence[Term]:
         sd = 1.0 if self.sd is None else draws[f"{self.name}_sd"][:, None]
         unseen = _loadings(data, noise.years)[..., len(_births(data)) :]
-        return [Term(sd * self.normals(noise), unseen, self.sizes)]
+        return [Term(sd * noise.of_stream(self.stream, 1)[:, 1:, 0], unseen, self.sizes)]
 
-    def by_birth(self, data: MortalityData, draws: Draws) -> np.ndarray:
-        """(..., birth): the effect of each birth year in the data, for a size of 1."""
-        return draws[self.name] @ _root(len(_births(data))).T
-
-    def normals(self, noise: Noise) -> np.ndarray:
-        """The steps of the cohorts that enter the table after the data: (draw, year)."""
-        return noise.of_stream(self.stream, 1)[:, 1:, 0]
+    def by_birth(self, data: MortalityData, draws: Draws) -> ByBirth:
+        births = _births(data)
+        return ByBirth(births, draws[self.name] @ _root(len(births)).T, self.sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +125,9 @@ def _loadings(data: MortalityData, years: np.ndarray) -> np.ndarray:
     return (running[end] - running[end - widths]) / widths[:, None]
 
 
-# --------------------
-# The paper's cohort effect γ: a free value for each year of birth.
-
-
 @dataclass(frozen=True, eq=False)
-class BirthYears(Component):
-    """γ has mean 0 and no slope, since α and β could take over either.
+class BirthYears(CohortEffect):
+    """The paper's γ, free for each year of birth. It has mean 0 and no slope, which α and β could take over.
 
     A birth year is the year less the group's lowest age. Those outside the data take the nearest one's γ.
     """
@@ -138,6 +144,9 @@ class BirthYears(Component):
         first, last = _cohorts(data)[[0, -1]]
         born = np.clip(years[:, None, None] - data.deaths["age"].values, first, last)
         return [Term("gamma", np.eye(last - first + 1)[(born - first).astype(int)])]
+
+    def by_birth(self, data: MortalityData, draws: Draws) -> ByBirth:
+        return ByBirth(_cohorts(data), draws["gamma"], 1.0)
 
 
 def _cohorts(data: MortalityData) -> np.ndarray:

@@ -30,8 +30,10 @@ class Covariate(Component):
     ``posterior[name]`` is the coefficient, per unit of the values. Its default prior is normal, and gives
     one standard deviation of the values an effect of about 10%.
 
-    Attributes
+    Parameters
     ----------
+    name
+        The coefficient's name in the posterior.
     values
         By year, and perhaps by sex and age: a ``DataArray``, a ``Series`` with such an index, a table with
         such columns and one of values, or a mapping from years. Years after the data are the future that

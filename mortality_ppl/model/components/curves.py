@@ -81,16 +81,15 @@ class Curve(Component):
 
 @dataclass(frozen=True, eq=False)
 class ShareCurve(Component):
-    """``slope_sd`` is that of v's default prior. The reference cause's u and v are 0."""
+    """The reference cause's u and v are 0."""
 
     trend: ArctanTrend
-    slope_sd: float = 0.1
 
     def coords(self, data: MortalityData) -> Coords:
         return {"contrast": contrasts(data)}
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        slope = Parameter(Prior("Normal", mu=0, sigma=self.slope_sd), _SHARE_LEVEL.dims)
+        slope = Parameter(Prior("Normal", mu=0, sigma=0.1), _SHARE_LEVEL.dims)
         found = {"u": _SHARE_LEVEL, "v": slope}
         if bend := bend_parameters(self.trend, data, ("contrast",)):
             found |= {"phi": bend["zeta"], "psi": bend["eta"]}

@@ -99,7 +99,7 @@ class Excess(Component):
         sd = draws[f"{self.name}_sd"]
         normals = noise.of_stream(self.stream, sd[0].size * len(self.patterns))[:, 1:]
         normals = np.moveaxis(normals.reshape(*normals.shape[:2], *sd.shape[1:], -1), 1, -2)
-        levels = self.aftershocks(sd[..., None, None], noise.years) * normals
+        levels = self._aftershocks(sd[..., None, None], noise.years) * normals
         for year in range(1, len(noise.years)):
             levels[..., year, :] += self.schedule.fading * levels[..., year - 1, :]
         if self.passing is not None:
@@ -107,7 +107,7 @@ class Excess(Component):
             levels[:, self.passing] += (left[0] - left[1:]) @ draws[self.name][:, self.passing]
         return [Term(levels, np.eye(len(noise.years)), self.patterns.values, by_cause=self.by_cause)]
 
-    def aftershocks(self, sd: np.ndarray, years: np.ndarray) -> np.ndarray:
+    def _aftershocks(self, sd: np.ndarray, years: np.ndarray) -> np.ndarray:
         """The standard deviations (..., year, pattern) of the shocks in the years after the data."""
         schedule = self.schedule
         whole = sd * self.sizes

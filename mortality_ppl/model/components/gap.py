@@ -14,7 +14,7 @@ from mortality_ppl.model.components.base import Component, Coords, Draws
 from mortality_ppl.model.grid import Patterns, matern, principal_components, years_since
 from mortality_ppl.model.noise import Noise
 from mortality_ppl.model.priors import Parameter
-from mortality_ppl.model.terms import Latent, Scale, ScaledLatent, Term
+from mortality_ppl.model.terms import Latent, Term
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,8 +22,7 @@ class Gap(Component):
     """Σₚ xₚ(t) patternₚ(sex, age), where each x is a stationary Gaussian process with mean 0.
 
     x is forgotten after about ``length`` years; if that is infinite, it lasts. Its standard deviation is the
-    parameter ``name``_sd, which is one number or is by the patterns' movement. In the data's years x is held
-    as its leading principal components, the waves.
+    parameter ``name``_sd. In the data's years x is held as its leading principal components, the waves.
     """
 
     name: str
@@ -42,9 +41,7 @@ class Gap(Component):
 
     def latents(self, data: MortalityData) -> Mapping[str, Latent]:
         dims = (*["cause"] * self.by_cause, *self._wave_dims, *self.patterns.dims)
-        return {
-            self.name: ScaledLatent(dims, parts=(Scale(f"{self.name}_sd", self._element, np.array(1.0)),))
-        }
+        return {self.name: Latent(dims, sd=f"{self.name}_sd")}
 
     def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Term]:
         basis = _loadings(years_since(data, years), data.deaths.sizes["year"], self.length)
@@ -56,23 +53,18 @@ class Gap(Component):
         causes = data.deaths.sizes["cause"] if self.by_cause else 1
         normals = noise.of_stream(self.stream, causes * len(self.patterns))[:, 1:]
         normals = normals.reshape(*normals.shape[:2], causes, -1).swapaxes(1, 2)
-        sd = draws[f"{self.name}_sd"].reshape(len(normals), 1, 1, -1)[..., np.atleast_1d(self._element)]
+        sd = draws[f"{self.name}_sd"].reshape(-1, 1, 1, 1)
         root = _future_root(len(noise.years), data.deaths.sizes["year"], self.length)
         return [Term(sd * normals, root, self.patterns.values, by_cause=self.by_cause)]
 
     def variance(self, sd: np.ndarray) -> np.ndarray:
-        """Of the gap, on average over the sexes and ages, for each row of the parameter's values."""
+        """Of the gap, on average over the sexes and ages, for the parameter's draws (draw, 1)."""
         sizes = (self.patterns.values**2).mean(axis=(1, 2))
-        return (sd[:, np.atleast_1d(self._element)] ** 2 * sizes).sum(axis=1)
+        return (sd**2 * sizes).sum(axis=1)
 
     @property
     def _wave_dims(self) -> tuple[str, ...]:
         return () if math.isinf(self.length) else (f"{self.name}_wave",)
-
-    @property
-    def _element(self) -> np.ndarray:
-        """Which of the standard deviation's values each pattern takes."""
-        return np.unique(self.patterns.movement, return_inverse=True)[1] if self.sd.dims else np.array(0)
 
 
 def _wave_count(years: int, length: float) -> int:

@@ -14,7 +14,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.cohorts import Cohorts
 from mortality_ppl.model.components.gap import Gap
@@ -23,7 +22,7 @@ from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets import profile
 from mortality_ppl.model.presets.base import preset_of
-from mortality_ppl.model.presets.shares import WanderingShares
+from mortality_ppl.model.presets.shares import StochasticShares
 from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend
 from mortality_ppl.model.priors import Prior, spread
 
@@ -48,16 +47,18 @@ class MemberTrend(StochasticTrend):
     position: int = field(repr=False)
     in_use: np.ndarray = field(repr=False)
     group_deaths: np.ndarray = field(repr=False)
-    loadings: np.ndarray | None = field(default=None, repr=False)
-    volatilities: np.ndarray | None = field(default=None, repr=False)
-    unusual_years: Sequence[int] = field(default=(), repr=False)
-    jumps: Sequence[int] = field(default=(), repr=False)
+    loadings: np.ndarray = field(repr=False)
+    volatilities: np.ndarray = field(repr=False)
+    unusual_years: Sequence[int] = field(repr=False)
+    jumps: Sequence[int] = field(repr=False)
 
 
-class Member(StochasticPreset):
-    """What a member of a group is, whichever parts its gap has."""
-
+@preset_of.register(MemberTrend)
+class MemberPreset(StochasticPreset):
     trend: MemberTrend
+    # A nation that improves at a pace of its own does so in its gap, so the group is nearer the usual pace.
+    drift_sd = 0.001
+    drift_shape_sd = 0.001
 
     @cached_property
     def unusual_years(self) -> Sequence[int]:
@@ -67,19 +68,11 @@ class Member(StochasticPreset):
     def jumps(self) -> Sequence[int]:
         return self.trend.jumps
 
-    @cached_property
-    def own_of_the_rate(self) -> list[Component]:
-        raise NotImplementedError
-
-    @cached_property
-    def own_of_the_shares(self) -> list[Component]:
-        raise NotImplementedError
-
     def components(self) -> list[Component]:
-        return [*super().components(), *self.own_of_the_rate]
+        return [*super().components(), *self._own_of_the_rate]
 
     def own_components(self) -> list[Component]:
-        return [*self.own_of_the_rate, *self.own_of_the_shares]
+        return [*self._own_of_the_rate, *self._own_of_the_shares]
 
     def group_deaths(self) -> np.ndarray:
         return self.trend.group_deaths
@@ -92,21 +85,8 @@ class Member(StochasticPreset):
         listed = ", ".join(others) if len(others) < 12 else f"{len(others)} other populations"
         return f"it is shared with {listed}, apart from a bounded gap; {super().in_words()}"
 
-    @property
-    def each_group(self) -> Patterns:
-        """One pattern for each sex and age."""
-        grid = self.data.exposure.shape[1:]
-        count = math.prod(grid)
-        return Patterns(np.eye(count).reshape(count, *grid), np.zeros(count, int), "sex_and_age")
-
-    def own_stream(self, stream: int) -> int:
+    def _own_stream(self, stream: int) -> int:
         return stream + _STREAMS * (1 + self.trend.position)
-
-
-class MemberPreset(Member):
-    # A nation that improves at a pace of its own does so in its gap, so the group is nearer the usual pace.
-    drift_sd = 0.001
-    drift_shape_sd = 0.001
 
     def age_paths(self) -> list[AgePaths]:
         """The narrow shapes are each population's own."""
@@ -118,36 +98,41 @@ class MemberPreset(Member):
         return replace(super().path(), priors=priors)
 
     def good_and_bad_years(self) -> list[Years]:
-        """The populations have no gamma factors, so these normal effects are all of a year's luck."""
+        """The populations have no gamma factors, so these normal effects are all of a good or bad year."""
         tilt = [years for years in super().good_and_bad_years() if years.name == "tilt"]
         return [Years("common", spread(0.015, _WIDE), Stream.COMMON_YEARS), *tilt]
 
-    def wandering_shares(self) -> WanderingShares:
-        shares = super().wandering_shares()
+    def shares(self) -> StochasticShares:
+        shares = super().shares()
         given = {each.name: getattr(shares, each.name) for each in fields(shares)}
-        return _MemberShares(**given, of_the_group=self.trend, own=self.own_of_the_shares)
+        return _MemberShares(**given, of_the_group=self.trend, own=self._own_of_the_shares)
 
     @cached_property
-    def own_of_the_rate(self) -> list[Component]:
+    def _own_of_the_rate(self) -> list[Component]:
         smooth = Patterns.of(self.data, self.trend.length)
         smooth = smooth.times(_MOVEMENT_SIZES[smooth.movement, None, None] * profile.usual_spread(self.data))
         shapes = profile.year_shapes(self.data)
         found: list[Component] = [
             Gap(name="lasting_gap", patterns=smooth, length=math.inf, sd=spread(0.15, _NARROW)),
-            Gap(name="rough_gap", patterns=self.each_group, length=math.inf, sd=spread(0.02, _WIDE)),
+            Gap(
+                name="rough_gap",
+                patterns=Patterns.of_each_group(self.data),
+                length=math.inf,
+                sd=spread(0.02, _WIDE),
+            ),
             Gap(
                 name="slow_gap",
                 patterns=smooth,
                 length=_SLOW,
                 sd=spread(0.05, 0.4),
-                stream=self.own_stream(Stream.SLOW_GAP),
+                stream=self._own_stream(Stream.SLOW_GAP),
             ),
             *self._own_paths(),
-            Years("own", spread(0.01, _NARROW), self.own_stream(Stream.COMMON_YEARS)),
+            Years("own", spread(0.01, _NARROW), self._own_stream(Stream.COMMON_YEARS)),
             Years(
                 "own_tilt",
                 spread(0.005, _NARROW),
-                self.own_stream(Stream.TILT),
+                self._own_stream(Stream.TILT),
                 shapes.values,
                 dim=shapes.dim,
             ),
@@ -155,16 +140,16 @@ class MemberPreset(Member):
         if self.trend.cohort_sd:
             sd = spread(0.7 * self.trend.cohort_sd, 0.3)
             sizes = profile.cohort_sizes(self.data)
-            found.append(Cohorts("own_cohort", sizes, self.own_stream(Stream.COHORTS), sd))
+            found.append(Cohorts("own_cohort", sizes, self._own_stream(Stream.COHORTS), sd))
         if self.schedule.years.size:
-            excess = replace(self.excess(), name="own_excess", stream=self.own_stream(Stream.EXCESS))
+            excess = replace(self.excess(), name="own_excess", stream=self._own_stream(Stream.EXCESS))
             found.append(replace(excess, sd=spread(0.03, _NARROW), least_sd=0.03))
         return found
 
     def _own_paths(self) -> list[AgePaths]:
         """A single population's paths by age. All revert, and the broad ones learn their size."""
         broad, narrow, *sex_gap = (
-            replace(paths, name=f"own_{paths.name}", stream=self.own_stream(paths.stream))
+            replace(paths, name=f"own_{paths.name}", stream=self._own_stream(paths.stream))
             for paths in super().age_paths()
         )
         learnt = {"own_path_sd": spread(0.5, _NARROW)}
@@ -172,13 +157,13 @@ class MemberPreset(Member):
         return [broad, narrow, *(replace(paths, patterns=paths.patterns.times(0.7)) for paths in sex_gap)]
 
     @cached_property
-    def own_of_the_shares(self) -> list[Component]:
+    def _own_of_the_shares(self) -> list[Component]:
         if self.data.deaths.sizes["cause"] == 1:
             return []
-        smooth = super().wandering_shares().patterns
+        smooth = super().shares().patterns
         gaps = {
             "share_lasting_gap": (smooth, math.inf, 0, 0.15),
-            "share_rough_gap": (self.each_group, math.inf, 0, 0.05),
+            "share_rough_gap": (Patterns.of_each_group(self.data), math.inf, 0, 0.05),
             "share_slow_gap": (smooth, _SLOW, Stream.SHARES, 0.15),
             "share_quick_gap": (smooth.select(slice(1), None), 20.0, Stream.SHARE_SHAPES, 0.04),
         }
@@ -188,28 +173,19 @@ class MemberPreset(Member):
                 patterns=patterns,
                 length=length,
                 sd=spread(median, _NARROW),
-                stream=self.own_stream(stream),
+                stream=self._own_stream(stream),
                 by_cause=True,
             )
             for name, (patterns, length, stream, median) in gaps.items()
         ]
         return [
             *found,
-            Years("own_share", spread(0.015, _NARROW), self.own_stream(Stream.SHARE_YEARS), by_cause=True),
+            Years("own_share", spread(0.015, _NARROW), self._own_stream(Stream.SHARE_YEARS), by_cause=True),
         ]
 
 
-EARLIER_MEMBERS: dict[int, type[Member]] = {}
-"""As `EARLIER_REVISIONS`."""
-
-
-@preset_of.register(MemberTrend)
-def _preset(trend: MemberTrend, data: MortalityData) -> Member:
-    return EARLIER_MEMBERS.get(trend.revision, MemberPreset)(trend, data)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _MemberShares(WanderingShares):
+class _MemberShares(StochasticShares):
     """A cause exists where it does in the group: a small region may well have no deaths from it."""
 
     of_the_group: MemberTrend
@@ -221,11 +197,11 @@ class _MemberShares(WanderingShares):
 
     @cached_property
     def loadings(self) -> np.ndarray:
-        return np.asarray(self.of_the_group.loadings)
+        return self.of_the_group.loadings
 
     @cached_property
     def volatilities(self) -> np.ndarray:
-        return np.asarray(self.of_the_group.volatilities)
+        return self.of_the_group.volatilities
 
     def components(self) -> list[Component]:
         years = Years("share", spread(0.015, 0.5), Stream.SHARE_YEARS, by_cause=True)

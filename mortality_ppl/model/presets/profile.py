@@ -25,10 +25,6 @@ def usual_spread(data: MortalityData) -> np.ndarray:
     return np.interp(typical_ages(data), [45, 60, 70, 100], [1.5, 1.0, 1.0, 0.5])
 
 
-def common_level(data: MortalityData) -> Patterns:
-    return _common(usual_spread(data)[None], None)
-
-
 def broad_shapes(data: MortalityData, length: float) -> Patterns:
     return _common(usual_spread(data) * _shapes(data, _smooth(data, length), 12), "broad_shape")
 

@@ -1,4 +1,4 @@
-"""Shares of the causes that wander.
+"""The causes' shares under the stochastic trend.
 
 Each cause's score in the softmax gets the components that the total has: paths, cohort effects and an excess.
 It also gets a step at each change of coding. The shares add up to 1, and leave the total alone. Each cause
@@ -16,19 +16,18 @@ from functools import cached_property
 
 import numpy as np
 
-from mortality_ppl.data.mortality import MortalityData
-from mortality_ppl.data.withheld import cause_loadings, cause_volatilities, causes_in_use
+from mortality_ppl.data.withheld import cause_loadings, cause_volatilities
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.causes import Absence, CodingSteps, Passing
 from mortality_ppl.model.components.cohorts import CauseCohorts
 from mortality_ppl.model.components.curves import ShareLevel
-from mortality_ppl.model.components.excess import Excess, Schedule
+from mortality_ppl.model.components.excess import Excess
 from mortality_ppl.model.components.periods import AgePaths, Path
-from mortality_ppl.model.grid import Patterns, age_widths, data_years, years_since
+from mortality_ppl.model.grid import Patterns, age_widths, years_since
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets import profile
+from mortality_ppl.model.presets.base import Shares
 from mortality_ppl.model.priors import Parameter, Pooled, Prior, spread
-from mortality_ppl.notes import Note
 
 _SIZES = np.array([1.0, 0.4, 0.3, 0.15])  # by movement, against the common level's
 _USUAL_DRIFT = -0.01  # of every cause, before its loading on the rest of the total's change
@@ -37,28 +36,13 @@ _COHORT_SIZES = 0.08 * np.array([[1.0, 1.0], [0.5, -0.5]])  # (pattern, sex)
 
 
 @dataclass(frozen=True, eq=False)
-class WanderingShares:
-    """The fields are `StochasticTrend`'s, and ``schedule`` is that of its excess.
+class StochasticShares(Shares):
+    """With ``cohorts``, each cause has cohort effects of its own."""
 
-    ``jumps`` are the years of steps that the user has not declared.
-    """
-
-    data: MortalityData
-    persistence: float
-    length: float
-    schedule: Schedule
-    coding_changes: Sequence[int]
-    jumps: Sequence[int] = ()
     cohorts: bool = True
 
     @cached_property
-    def in_use(self) -> np.ndarray:
-        """(year, cause): where False, the cause does not exist."""
-        return causes_in_use(self.data)
-
-    @cached_property
     def loadings(self) -> np.ndarray:
-        """By cause: how far it moves with what the total does beyond the causes' own moves."""
         return cause_loadings(self.data)
 
     @cached_property
@@ -71,23 +55,8 @@ class WanderingShares:
         return cause_volatilities(self.data)
 
     def usual_change(self, years: np.ndarray) -> np.ndarray:
-        """(year, sex, age): the total's usual improvement, which all causes share whatever their loadings."""
         usual = _USUAL_DRIFT * profile.usual_improvement(self.data).values
         return years_since(self.data, years)[:, None, None] * usual
-
-    @cached_property
-    def passing(self) -> np.ndarray:
-        """True for a cause that began in a year of excess, as COVID-19 did."""
-        first = data_years(self.data)[self.in_use.argmax(axis=0)]
-        return ~self.in_use[0] & np.isin(first, self.schedule.years[self.schedule.sizes == 1])
-
-    @cached_property
-    def changes(self) -> np.ndarray:
-        """The changes of coding that lie within the data."""
-        first, last = data_years(self.data)[[0, -1]]
-        return np.array(
-            sorted(year for year in {*self.coding_changes, *self.jumps} if first < year <= last), int
-        )
 
     @cached_property
     def patterns(self) -> Patterns:
@@ -99,11 +68,7 @@ class WanderingShares:
         return chosen.times(_SIZES[chosen.movement, None, None])
 
     def components(self) -> list[Component]:
-        found = [
-            ShareLevel(),
-            Absence(self.in_use),
-            *self._paths(),
-        ]
+        found = [ShareLevel(), Absence(self.in_use), *self._paths()]
         if self.cohorts and (sizes := profile.cohort_sizes(self.data)).any():
             sexes = self.data.deaths.sizes["sex"]
             by_sex = _COHORT_SIZES[:sexes, :sexes, None] * sizes
@@ -116,9 +81,6 @@ class WanderingShares:
             found.append(CodingSteps(self.changes, self.patterns))
         return found
 
-    def passing_among(self, causes: Sequence[str]) -> np.ndarray:
-        return self.passing[np.isin(self.data.deaths["cause"].values, causes)]
-
     def sigma_prior(self, factors: Sequence[str]) -> Prior:
         """Usually about 0.012. An inverse gamma rules out the tiny values among which NUTS sticks.
 
@@ -129,21 +91,6 @@ class WanderingShares:
         sizes = self._sizes[[self.data.deaths.indexes["cause"].get_loc(factor) for factor in factors]]
         return Prior("InverseGamma", alpha=alpha, beta=0.012 * sizes * alpha)
 
-    def warnings(self) -> list[str]:
-        years = data_years(self.data)
-        cautions = []
-        basis = []
-        for cause, used in zip(self.data.deaths["cause"].values, self.in_use.T, strict=True):
-            if not used.any():
-                basis.append(f"The cause {cause} has no deaths in the data, and gets none in forecasts.")
-            elif not used[-1]:
-                cautions.append(f"The cause {cause} has no deaths after {years[used][-1]}, so it gets none.")
-            elif not used[0]:
-                basis.append(f"The cause {cause} is taken to start in {years[used][0]}.")
-        if listed := ", ".join(map(str, self.jumps)):
-            basis.append(f"Shares of causes jump in {listed} and stay there, which is taken as a step.")
-        return [*cautions, *(Note(text, caution=False) for text in basis)]
-
     @property
     def _sizes(self) -> np.ndarray:
         return np.where(self.passing, 1.0, self.volatilities)
@@ -151,13 +98,13 @@ class WanderingShares:
     def _paths(self) -> list[Component]:
         common = Path(
             name="share_path",
-            patterns=self.patterns.select(slice(1), None),
+            pattern=self.patterns.values[0],
             level_sd="share_level_sd",
             slope_sd="share_slope_sd",
             priors=self._pooled("share_level", 0.01 * self._sizes, 0.35)
             | self._pooled("share_slope", 0.003 * self._sizes**0.5, 0.35),
             persistence=self.persistence**0.5,
-            kept=np.array([_KEPT]),
+            kept=_KEPT,
             stream=Stream.SHARES,
             by_cause=True,
         )

@@ -1,9 +1,9 @@
-"""A trend whose level and rate of improvement wander: its options, and the components that they choose."""
+"""The stochastic trend: its options, and the components that they choose."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
 
@@ -23,7 +23,7 @@ from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import Stream
 from mortality_ppl.model.presets import profile
 from mortality_ppl.model.presets.base import Preset, preset_of
-from mortality_ppl.model.presets.shares import WanderingShares
+from mortality_ppl.model.presets.shares import StochasticShares
 from mortality_ppl.model.priors import Parameter, Prior, spread
 from mortality_ppl.notes import Note, Option
 
@@ -45,10 +45,10 @@ class StochasticTrend(TrendWithLongTerm):
     two sizes, ``level_sd`` and ``slope_sd``. Each cell's deaths have noise of their own, which takes what
     the patterns miss. Every draw carries one future.
 
-    With several causes each one's share wanders in the same way, unless the model is given a
+    With several causes each one's share moves in the same way, unless the model is given a
     ``weight_trend``, and the causes have good and bad years in common.
 
-    Attributes
+    Parameters
     ----------
     shocks
         Calendar years whose deaths are left out of the fit.
@@ -67,7 +67,7 @@ class StochasticTrend(TrendWithLongTerm):
         The part of an excess that is left a year later.
     reversion
         The part of a move between the sexes, or between neighbouring ages, that is left a year later. Broad
-        shapes by age revert a fifth as fast. With 1 they wander apart without limit.
+        shapes by age revert a fifth as fast. With 1 they move apart without limit.
     coding_changes
         The first years under a new coding of the causes. Each is a step in the shares, not volatility.
         So is any other year in which a share jumps and stays there.
@@ -80,8 +80,13 @@ class StochasticTrend(TrendWithLongTerm):
         Over how many years after the data it is reached.
     long_term_taper
         The two ages between which it falls to 0; ``()`` for none.
-    revision
-        1, 2 or 3 for the model of a fit that was saved in that format. Otherwise leave it as it is.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, years=(2000, 2011), causes=[]).select(ages=(75, None))
+    >>> trend = mp.StochasticTrend(shocks=[2003], long_term_rate=0.015)
+    >>> mp.AdditiveModel(data, trend=trend).optimize().rates(2050).dims
+    ('chain', 'draw', 'year', 'sex', 'age')
     """
 
     shocks: Sequence[int] = ()
@@ -92,7 +97,6 @@ class StochasticTrend(TrendWithLongTerm):
     fading: float = 0.6
     reversion: float = 0.95
     coding_changes: Sequence[int] = ()
-    revision: int = field(default=4, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -114,19 +118,18 @@ class StochasticTrend(TrendWithLongTerm):
             raise ValueError(f"fading must be at least 0 and below 1, not {self.fading!r}")
         if not 0 < self.reversion <= 1:
             raise ValueError(f"reversion must be above 0 and at most 1, not {self.reversion!r}")
-        if self.revision not in (1, 2, 3, 4):
-            raise ValueError(f"revision must be 1, 2, 3 or 4, not {self.revision!r}")
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
         found: dict[str, Parameter] = {}
-        # A subclass may have a preset with other priors.
+        # A member of a group has other priors.
         for component in cast(StochasticPreset, preset_of(self, data)).movements():
             found |= component.parameters(data)
         return found
 
 
+@preset_of.register(StochasticTrend)
 class StochasticPreset(Preset[StochasticTrend]):
-    wanders = True
+    stochastic = True
     fades_with_age = True
     # Without noise a large country's counts are so exact that the paths would have to follow every wrinkle.
     noise = 0.015
@@ -156,7 +159,7 @@ class StochasticPreset(Preset[StochasticTrend]):
 
     def movements(self) -> list[Component]:
         """All that changes with the years."""
-        found = [*self.drifts(), self.path(), *self.age_paths(), *self.cohorts()]
+        found = [*self._drifts(), self.path(), *self.age_paths(), *self._cohorts()]
         if self.schedule.years.size:
             found.append(self.excess())
         return [*found, *self.good_and_bad_years()]
@@ -167,13 +170,11 @@ class StochasticPreset(Preset[StochasticTrend]):
         So does a rate above the oldest ages' plateau. F cannot reach it, and the factor would try to.
         """
         noise = super().cell_noise() * roughness(self.data, data_years(self.data))[:, None, None]
-        if not self.noise:
-            return noise
         departures = cell_departures(self.data)
         departures[-_RECENT_YEARS:] = 0.0
         return np.sqrt(noise**2 + departures**2 + above_the_plateau(self.data) ** 2)
 
-    def drifts(self) -> list[Component]:
+    def _drifts(self) -> list[Component]:
         """The improvement that lasts. Its priors are narrow: a few decades are mostly the slopes' doing."""
         return [
             Drift(
@@ -188,12 +189,12 @@ class StochasticPreset(Preset[StochasticTrend]):
         """That of the level which all ages share."""
         return Path(
             name="path",
-            patterns=profile.common_level(self.data),
+            pattern=profile.usual_spread(self.data),
             level_sd="level_sd",
             slope_sd="slope_sd",
             priors={"level_sd": spread(0.005, 0.2), "slope_sd": spread(0.0025, 0.2)},
             persistence=self.trend.persistence,
-            kept=np.ones(1),
+            kept=1.0,
             stream=Stream.PATHS,
         )
 
@@ -212,7 +213,7 @@ class StochasticPreset(Preset[StochasticTrend]):
             found.append(paths(name="sex_gap_path", patterns=gap, stream=Stream.SEX_GAP))
         return found
 
-    def cohorts(self) -> list[Cohorts]:
+    def _cohorts(self) -> list[Cohorts]:
         if not self.trend.cohort_sd:
             return []
         sizes = self.trend.cohort_sd * profile.cohort_sizes(self.data)
@@ -226,12 +227,10 @@ class StochasticPreset(Preset[StochasticTrend]):
         found = []
         if self.data.deaths.sizes["cause"] > 1:
             found.append(Years("common", spread(0.015, 0.5), Stream.COMMON_YEARS))
-        return [*found, self.years_by_age()]
-
-    def years_by_age(self) -> Years:
         shapes = profile.year_shapes(self.data)
         rough = roughness(self.data, data_years(self.data))
-        return Years("tilt", spread(0.008, 0.4), Stream.TILT, shapes.values, dim=shapes.dim, roughness=rough)
+        tilt = Years("tilt", spread(0.008, 0.4), Stream.TILT, shapes.values, dim=shapes.dim, roughness=rough)
+        return [*found, tilt]
 
     def excess(self) -> Excess:
         # A pandemic does not spare the oldest, as the trend's risks do.
@@ -247,9 +246,9 @@ class StochasticPreset(Preset[StochasticTrend]):
             least_sd=0.05,
         )
 
-    def wandering_shares(self) -> WanderingShares:
+    def shares(self) -> StochasticShares:
         trend = self.trend
-        return WanderingShares(
+        return StochasticShares(
             self.data,
             trend.persistence,
             trend.length,
@@ -263,8 +262,8 @@ class StochasticPreset(Preset[StochasticTrend]):
         trend = self.trend
         excess = [str(year) for year in self.schedule.years[self.schedule.sizes == 1]]
         parts = [
-            f"its level and its slope wander, smoothly over about {trend.length:g} years of age; a year "
-            f"later {trend.persistence:.0%} of a new slope is left"
+            f"its level and its slope move at random, smoothly over about {trend.length:g} years of age; "
+            f"a year later {trend.persistence:.0%} of a new slope is left"
         ]
         if trend.cohort_sd:
             parts.append("years of birth have smooth effects")
@@ -313,12 +312,3 @@ class StochasticPreset(Preset[StochasticTrend]):
             text = f"The deaths of {listed} lie far outside the trend, and are taken as an excess that fades."
             notes.append(Note(text, caution=False))
         return notes
-
-
-EARLIER_REVISIONS: dict[int, type[StochasticPreset]] = {}
-"""The presets that earlier releases saved. They are kept with the migrations, and enter themselves here."""
-
-
-@preset_of.register(StochasticTrend)
-def _preset(trend: StochasticTrend, data: MortalityData) -> StochasticPreset:
-    return EARLIER_REVISIONS.get(trend.revision, StochasticPreset)(trend, data)

@@ -1,9 +1,6 @@
-"""`StochasticTrend` as earlier releases fitted it. Saved fits must keep their futures: change nothing."""
+"""The models of the fits that earlier releases saved, and the migrations that lead to them.
 
-from mortality_ppl.model.presets.member import EARLIER_MEMBERS
-from mortality_ppl.model.presets.stochastic import EARLIER_REVISIONS
-from mortality_ppl.storage.released.revision_2 import Revision1, Revision2
-from mortality_ppl.storage.released.revision_3 import MemberRevision3, Revision3
-
-EARLIER_REVISIONS.update({1: Revision1, 2: Revision2, 3: Revision3})
-EARLIER_MEMBERS.update({3: MemberRevision3})
+Those fits must keep their rates and futures, so no number here may change. A class here inherits only from an
+abstract base. Where other rooms must take it for today's kind of trend or component, it is registered as a
+virtual subclass of that, which shares no code.
+"""

@@ -1,30 +1,40 @@
-"""Revision 3: a dozen shapes over the ages with learnt variances, and no noise beyond Poisson's."""
+"""Format 3's stochastic trend: a dozen shapes over the ages with learnt variances, and only Poisson noise."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.populations import pooled
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.components.causes import Absence, CodingSteps, Passing
 from mortality_ppl.model.components.cohorts import Cohorts
-from mortality_ppl.model.components.curves import ShareCurve
-from mortality_ppl.model.components.excess import Excess
+from mortality_ppl.model.components.curves import LifeTableLevel
+from mortality_ppl.model.components.excess import Excess, Schedule
 from mortality_ppl.model.components.gap import Gap
-from mortality_ppl.model.components.periods import Drift, Path, Years
-from mortality_ppl.model.grid import Patterns, age_widths, matern, principal_components, typical_ages
+from mortality_ppl.model.components.periods import Drift, Years
+from mortality_ppl.model.grid import (
+    Patterns,
+    age_widths,
+    data_years,
+    matern,
+    principal_components,
+    typical_ages,
+)
+from mortality_ppl.model.group import member_trends, outline, shared_trend
+from mortality_ppl.model.long_term import TrendWithLongTerm
 from mortality_ppl.model.noise import Stream
-from mortality_ppl.model.presets.member import Member
-from mortality_ppl.model.presets.shares import WanderingShares
-from mortality_ppl.model.presets.stochastic import StochasticPreset
-from mortality_ppl.model.priors import Pooled, Prior, spread
-from mortality_ppl.model.trend import DefaultWeightTrend
+from mortality_ppl.model.presets.base import Preset, Shares, preset_of
+from mortality_ppl.model.presets.member import MemberPreset, MemberTrend
+from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend
+from mortality_ppl.model.priors import Parameter, Pooled, Prior, spread
+from mortality_ppl.storage.released.components import FadingDrift, GapByMovement, Paths, ShareLine
 
 _MEDIANS = {"level_sd": (0.01, 0.0075, 0.005, 0.005), "slope_sd": (0.0035, 0.002, 0.002, 0.001)}
 # The size of a cohort effect's gap between the sexes, and of an excess by movement, against the common one.
@@ -41,7 +51,7 @@ _QUICK = 20.0
 _GAPS = {
     "lasting_gap": (math.inf, 0, 0.15),
     "slow_gap": (_SLOW, Stream.SLOW_GAP, 0.1),
-    "quick_gap": (_QUICK, Stream.QUICK_GAP, 0.03),
+    "quick_gap": (_QUICK, 13, 0.03),
 }
 _MOVEMENT_SIZES = np.array([1.0, 0.5, 0.4, 0.3])
 # Of the sizes' priors. Parts that can stand in for each other have the narrower one, or NUTS mixes slowly.
@@ -56,21 +66,91 @@ _RIPPLES = {"ripple_level_sd": spread(0.001, _WIDE), "ripple_slope_sd": spread(0
 _DEPARTURE_SD = 0.01  # of the lasting yearly improvement at an age up to 70, from the usual profile
 
 
-class Revision3(StochasticPreset):
-    noise = 0.0
+@StochasticTrend.register
+@dataclass(frozen=True, kw_only=True)
+class StochasticTrend3(TrendWithLongTerm):
+    """`StochasticTrend` documents the fields."""
+
+    shocks: Sequence[int]
+    persistence: float
+    length: float
+    cohort_sd: float
+    excess_years: Sequence[int]
+    fading: float
+    reversion: float
+    coding_changes: Sequence[int]
+
+    def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
+        """Its components declare them all."""
+        return {}
+
+
+@MemberTrend.register
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MemberTrend3(StochasticTrend3):
+    """`MemberTrend` documents the fields."""
+
+    group: Sequence[str] = field(repr=False)
+    position: int = field(repr=False)
+    in_use: np.ndarray = field(repr=False)
+    group_deaths: np.ndarray = field(repr=False)
+
+
+@member_trends.register(StochasticTrend3)
+def _members(trend: StochasticTrend3, populations: Mapping[str, MortalityData]) -> list[MemberTrend3]:
+    given = vars(trend) | outline(pooled(list(populations.values())))
+    return [MemberTrend3(**given, group=tuple(populations), position=i) for i in range(len(populations))]
+
+
+@shared_trend.register(MemberTrend3)
+def _shared(trend: MemberTrend3) -> Any:
+    return StochasticTrend3(**{each.name: getattr(trend, each.name) for each in fields(StochasticTrend3)})
+
+
+@preset_of.register(StochasticTrend3)
+class Preset3(Preset[StochasticTrend3]):
+    stochastic = True
+    fades_with_age = True
     drift_sd = 0.005
     path_medians = _MEDIANS
+    worded_as: type[StochasticPreset] = StochasticPreset
 
     @cached_property
-    def unusual_years(self) -> Sequence[int]:
-        return ()
+    def _today(self) -> StochasticPreset:
+        """Today's preset gives the words and the checks, which bear on no number."""
+        today = self.worded_as(self.trend, self.data)  # type: ignore[arg-type]
+        today.unusual_years = ()
+        return today
+
+    def in_words(self) -> str:
+        return self._today.in_words()
+
+    def warnings(self) -> list[str]:
+        return self._today.warnings()
+
+    def check(self, priors: Mapping[str, Prior]) -> None:
+        self._today.check(priors)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        named = [year for year in self.trend.excess_years if year not in self.trend.shocks]
+        return Schedule.of(data_years(self.data), named, self.trend.fading)
+
+    def excess_years(self) -> np.ndarray:
+        return self.schedule.years
+
+    def skipped_years(self) -> Sequence[int]:
+        return self.trend.shocks
+
+    def components(self) -> list[Component]:
+        return [LifeTableLevel(), *self.movements()]
 
     def sigma_prior(self) -> Prior:
         return Prior("LogNormal", mu=np.log(0.02), sigma=0.8)
 
     @cached_property
     def patterns(self) -> Patterns:
-        return moving_patterns(self.data, self.trend.length)
+        return _moving_patterns(self.data, self.trend.length)
 
     def movements(self) -> list[Component]:
         """All that changes with the years."""
@@ -84,33 +164,29 @@ class Revision3(StochasticPreset):
         found = []
         if self.data.deaths.sizes["cause"] > 1:
             found.append(Years("common", spread(0.02, 0.6), Stream.COMMON_YEARS))
-        if np.ptp(tilt := winter_tilt(self.data)):
+        if np.ptp(tilt := _winter_tilt(self.data)):
             found.append(Years("tilt", spread(0.01, 0.5), Stream.TILT, tilt))
         return found
 
     def drifts(self) -> list[Component]:
         """A profile by age that lasts, and what is left of the moves from before the data."""
-        usual = Patterns(usual_improvement(self.data)[None, None], np.zeros(1, int))
+        usual = Patterns(_usual_improvement(self.data)[None, None], np.zeros(1, int))
         gaps = self.patterns.select(self.patterns.movement > 0, "gap_pattern")
         # The sizes hold in the middle of the data.
         sizes = _EARLIER_MOVES[gaps.movement] * self.trend.reversion ** (self.data.deaths.sizes["year"] / 2)
         return [
             Drift("drift", usual, Prior("Normal", mu=-0.0175, sigma=self.drift_sd)),
             Drift("drift_shape", self.departures()),
-            Drift(
-                "gap_drift",
-                replace(gaps, values=sizes[:, None, None] * gaps.values),
-                kept=self.trend.reversion,
-            ),
+            FadingDrift("gap_drift", gaps.times(sizes[:, None, None]), self.trend.reversion),
         ]
 
     def departures(self) -> Patterns:
         """Of the lasting improvement from the usual profile. The first is nearly the same at every age."""
-        return lasting_patterns(self.data, self.trend.length)
+        return _lasting_patterns(self.data, self.trend.length)
 
-    def path(self) -> Path:
+    def path(self) -> Paths:
         present = np.unique(self.patterns.movement)
-        return Path(
+        return Paths(
             name="path",
             patterns=self.patterns,
             level_sd="level_sd",
@@ -124,8 +200,8 @@ class Revision3(StochasticPreset):
             stream=Stream.PATHS,
         )
 
-    def ripples(self) -> list[Path]:
-        patterns = ripple_patterns(self.data, self.trend.length)
+    def ripples(self) -> list[Paths]:
+        patterns = _ripple_patterns(self.data, self.trend.length)
         ripples = replace(
             self.path(),
             name="ripple",
@@ -138,7 +214,7 @@ class Revision3(StochasticPreset):
         )
         return [ripples] if len(patterns) else []
 
-    def cohorts(self) -> list[Cohorts]:
+    def cohorts(self) -> Sequence[Component]:
         if not self.trend.cohort_sd:
             return []
         sizes = self.trend.cohort_sd * self.patterns.values[0]
@@ -162,23 +238,17 @@ class Revision3(StochasticPreset):
             least_sd=0.06,
         )
 
-    def wandering_shares(self) -> SharesRevision3:
+    def shares(self) -> Shares3:
         trend = self.trend
-        return SharesRevision3(
-            self.data, trend.persistence, trend.length, self.schedule, trend.coding_changes
-        )
+        return Shares3(self.data, trend.persistence, trend.length, self.schedule, trend.coding_changes)
 
 
 @dataclass(frozen=True, eq=False)
-class SharesRevision3(WanderingShares):
+class Shares3(Shares):
     kept: ClassVar[float] = 0.99
     """The part of a share's move that is left a year later."""
     level_log_sd: ClassVar[float] = 0.4
     """Under a wider prior a disaster may be a factor's or a path's doing, which gives two modes."""
-
-    @cached_property
-    def loadings(self) -> np.ndarray:
-        return np.ones(self.data.deaths.sizes["cause"])
 
     @cached_property
     def patterns(self) -> Patterns:
@@ -190,10 +260,9 @@ class SharesRevision3(WanderingShares):
     def components(self) -> list[Component]:
         drifts = replace(self.patterns, values=_DRIFT_SD * self.patterns.values)
         found = [
-            # The drift carries what is smooth over the ages, and v only the rest.
-            ShareCurve(DefaultWeightTrend(), slope_sd=0.003),
+            ShareLine(),
             Absence(self.in_use),
-            Drift("share_drift", drifts, kept=self.kept, by_cause=True),
+            FadingDrift("share_drift", drifts, self.kept, by_cause=True),
             *self._paths(),
         ]
         if self.schedule.years.size:
@@ -211,7 +280,7 @@ class SharesRevision3(WanderingShares):
     def _paths(self) -> list[Component]:
         level_sd = Prior("LogNormal", mu=np.log(0.02), sigma=self.level_log_sd)
         slope_sd = Prior("LogNormal", mu=np.log(0.005), sigma=0.5)
-        common = Path(
+        common = Paths(
             name="share_path",
             patterns=self.patterns.select(slice(1), None),
             level_sd="share_level_sd",
@@ -236,7 +305,7 @@ class SharesRevision3(WanderingShares):
             priors={},
             kept=np.full(len(self.patterns) - 1, self.kept),
             stream=Stream.SHARE_SHAPES,
-            slow_waves=slow_wave_count(self.data),
+            slow_waves=_slow_wave_count(self.data),
         )
         return [common, shapes]
 
@@ -254,9 +323,24 @@ class SharesRevision3(WanderingShares):
         )
 
 
-class MemberRevision3(Member, Revision3):
+@preset_of.register(MemberTrend3)
+class _MemberPreset3(Preset3):
+    trend: MemberTrend3
     drift_sd = _SHARED_DRIFT_SD
     path_medians = _SHARED_MEDIANS
+    worded_as = MemberPreset
+
+    def components(self) -> list[Component]:
+        return [*super().components(), *self.own_of_the_rate]
+
+    def own_components(self) -> list[Component]:
+        return [*self.own_of_the_rate, *self.own_of_the_shares]
+
+    def group_deaths(self) -> np.ndarray:
+        return self.trend.group_deaths
+
+    def own_stream(self, stream: int) -> int:
+        return stream + 64 * (1 + self.trend.position)
 
     def departures(self) -> Patterns:
         """A nation's own pace at all ages is mostly its gap's, so the group's is nearer the usual one."""
@@ -264,24 +348,24 @@ class MemberRevision3(Member, Revision3):
         sizes = np.where(np.arange(len(patterns)) == 0, _SHARED_DEPARTURE, 1.0)
         return replace(patterns, values=sizes[:, None, None] * patterns.values)
 
-    def ripples(self) -> list[Path]:
+    def ripples(self) -> list[Paths]:
         """Each population has its own."""
         return []
 
     def good_and_bad_years(self) -> list[Years]:
-        """The populations have no gamma factors, so these normal effects are all of a year's luck."""
+        """The populations have no gamma factors, so these normal effects are all of a good or bad year."""
         tilt = [years for years in super().good_and_bad_years() if years.name == "tilt"]
         return [Years("common", spread(0.015, 0.6), Stream.COMMON_YEARS), *tilt]
 
-    def wandering_shares(self) -> SharesRevision3:
-        shares = super().wandering_shares()
+    def shares(self) -> Shares3:
+        shares = super().shares()
         given = {each.name: getattr(shares, each.name) for each in fields(shares)}
         return _MemberShares(**given, of_the_group=self.trend.in_use, own=self.own_of_the_shares)
 
     @cached_property
     def own_of_the_rate(self) -> list[Component]:
         sizes = _MOVEMENT_SIZES[np.unique(self.patterns.movement)]
-        found: list[Component] = [
+        gaps = [
             Gap(
                 name=name,
                 patterns=self.patterns,
@@ -291,11 +375,13 @@ class MemberRevision3(Member, Revision3):
             )
             for name, (length, stream, median) in _GAPS.items()
         ]
-        found.append(Gap(name="rough_gap", patterns=self.each_group, length=math.inf, sd=spread(0.02, _WIDE)))
+        each_group = Patterns.of_each_group(self.data)
+        found: list[Component] = [GapByMovement(gap) for gap in gaps]
+        found.append(Gap(name="rough_gap", patterns=each_group, length=math.inf, sd=spread(0.02, _WIDE)))
         found.append(Years("own", spread(0.01, _NARROW), self.own_stream(Stream.COMMON_YEARS)))
-        if np.ptp(tilt := winter_tilt(self.data)):
+        if np.ptp(tilt := _winter_tilt(self.data)):
             found.append(Years("own_tilt", spread(0.005, _NARROW), self.own_stream(Stream.TILT), tilt))
-        waves = slow_wave_count(self.data)
+        waves = _slow_wave_count(self.data)
         found += [
             replace(path, stream=self.own_stream(path.stream), slow_waves=waves, priors=_RIPPLES)
             for path in super().ripples()
@@ -312,10 +398,10 @@ class MemberRevision3(Member, Revision3):
     def own_of_the_shares(self) -> list[Component]:
         if self.data.deaths.sizes["cause"] == 1:
             return []
-        smooth = super().wandering_shares().patterns
+        smooth = super().shares().patterns
         gaps = {
             "share_lasting_gap": (smooth, math.inf, 0, 0.15),
-            "share_rough_gap": (self.each_group, math.inf, 0, 0.05),
+            "share_rough_gap": (Patterns.of_each_group(self.data), math.inf, 0, 0.05),
             "share_slow_gap": (smooth, _SLOW, Stream.SHARES, 0.15),
             "share_quick_gap": (smooth.select(slice(1), None), _QUICK, Stream.SHARE_SHAPES, 0.04),
         }
@@ -337,7 +423,7 @@ class MemberRevision3(Member, Revision3):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _MemberShares(SharesRevision3):
+class _MemberShares(Shares3):
     """A cause exists where it does in the group: a small region may well have no deaths from it."""
 
     of_the_group: np.ndarray
@@ -352,7 +438,7 @@ class _MemberShares(SharesRevision3):
         return [*super().components(), years, *self.own]
 
 
-def usual_improvement(data: MortalityData) -> np.ndarray:
+def _usual_improvement(data: MortalityData) -> np.ndarray:
     """By age, against that of adults: half as fast again at birth, and falling to none from 75 to 105.
 
     It has no sharp bend among the young, whose own shapes would otherwise decide the drift of all ages.
@@ -360,25 +446,25 @@ def usual_improvement(data: MortalityData) -> np.ndarray:
     return np.interp(typical_ages(data), [0, 50, 75, 105], [1.5, 1.0, 1.0, 0.0])
 
 
-def usual_spread(data: MortalityData) -> np.ndarray:
+def _usual_spread(data: MortalityData) -> np.ndarray:
     """By age, the size of all that is uncertain in a trend. It falls less than the improvement does."""
     return np.interp(typical_ages(data), [70, 100], [1.0, 1 / 3])
 
 
-def winter_tilt(data: MortalityData) -> np.ndarray:
+def _winter_tilt(data: MortalityData) -> np.ndarray:
     """By age, how a bad year departs from one that strikes all ages alike."""
     return np.interp(typical_ages(data), [60, 100], [-1.0, 1.0])
 
 
-def moving_patterns(data: MortalityData, length: float) -> Patterns:
+def _moving_patterns(data: MortalityData, length: float) -> Patterns:
     """A common level, broad shapes by age, and the same for the gap between the sexes."""
     shapes = _shapes(data, length)
     by_age, by_sex_and_age = _broad_counts(data)
-    level = usual_spread(data)[None]
+    level = _usual_spread(data)[None]
     return Patterns.by_sex(data, [level, shapes[:by_age], level, shapes[:by_sex_and_age]])
 
 
-def ripple_patterns(data: MortalityData, length: float) -> Patterns:
+def _ripple_patterns(data: MortalityData, length: float) -> Patterns:
     """The next, narrower shapes, each of size 1.
 
     A large country's rates ripple, as uneven cohorts pass through its age groups or a census corrects them.
@@ -392,7 +478,7 @@ def ripple_patterns(data: MortalityData, length: float) -> Patterns:
     return Patterns(patterns.values, np.ones(len(patterns), int), "ripple_pattern")
 
 
-def lasting_patterns(data: MortalityData, length: float) -> Patterns:
+def _lasting_patterns(data: MortalityData, length: float) -> Patterns:
     """The departures of the lasting improvement from the usual profile. The sexes share them."""
     shapes = _DEPARTURE_SD * _shapes(data, length)[: 3 + int(age_widths(data).sum()) // 10]
     return Patterns(shapes[:, None], np.ones(len(shapes), int), "age_pattern")
@@ -404,7 +490,7 @@ def _shapes(data: MortalityData, length: float) -> np.ndarray:
     Their mean over the table's ages is left in, so that an age's prior is the same whichever others it has.
     """
     variances, axes = principal_components(matern(typical_ages(data), length))
-    return (axes * np.sqrt(np.maximum(variances, 0))).T * usual_spread(data)
+    return (axes * np.sqrt(np.maximum(variances, 0))).T * _usual_spread(data)
 
 
 def _broad_counts(data: MortalityData) -> tuple[int, int]:
@@ -413,6 +499,6 @@ def _broad_counts(data: MortalityData) -> tuple[int, int]:
     return 1 + span // 20, 2 + span // 50
 
 
-def slow_wave_count(data: MortalityData) -> int:
+def _slow_wave_count(data: MortalityData) -> int:
     """One for every three years."""
     return math.ceil((data.deaths.sizes["year"] - 1) / 3)
