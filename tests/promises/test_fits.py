@@ -105,7 +105,7 @@ def test_no_old_model_inherits_from_a_live_one():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    "name", ["78a00b5/stochastic-shares-covid-coding", "78a00b5/experience-wandering", "c83880c/coherent"]
+    "name", ["78a00b5/stochastic-pandemic", "c83880c/experience-of-format-2", "c83880c/coherent"]
 )
 def test_a_released_fit_gives_its_report_and_its_capital(name, tmp_path):
     fit = mp.load(FITS / f"{name}.nc")

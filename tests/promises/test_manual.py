@@ -26,6 +26,11 @@ UPGRADE = {
         r"(mp\.AdditiveModel\(\w+(?:\.merge_causes\(\))?(?:, risk_factors=\[\])?)\)",
         r"\1, trend=mp.ArctanTrend())",
     ),
+    "Relies on the defaults of `life_expectancy`": (
+        r"(mp\.life_(?:expectancy|table)\(\w+, (?:year=)?\d+)\)",
+        r'\1, basis="cohort", complete=False)',
+    ),
+    "Reads a book with no `product`": (r'"term": 1, "count"', r'"term": 1, "product": "term", "count"'),
 }
 
 
