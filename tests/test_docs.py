@@ -2,6 +2,7 @@
 
 import contextlib
 import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -36,6 +37,15 @@ def anchors(page):
 def test_the_api_page_lists_the_public_names():
     listed = re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
     assert set(listed) == set(PUBLIC)
+
+
+@pytest.mark.parametrize("name", [name for name, x in PUBLIC.items() if inspect.isfunction(x)])
+def test_a_function_documents_its_parameters_its_result_and_an_example(name):
+    text = inspect.getdoc(PUBLIC[name])
+    entries = re.findall(r"^[\w*]+(?:, [\w*]+)*(?= :|$)", text, re.MULTILINE)
+    documented = {word.lstrip("*") for entry in entries for word in entry.split(", ")}
+    assert set(inspect.signature(PUBLIC[name]).parameters) <= documented
+    assert {"Returns", "Examples"} <= documented
 
 
 @pytest.mark.parametrize("name", [name for name, x in PUBLIC.items() if ">>>" in (x.__doc__ or "")])

@@ -178,6 +178,12 @@ class MortalityData:
     Notes
     -----
     NaN marks a masked cell: one that is missing or has zero exposure. A skipped year is added, masked.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, years=(2010, 2019), causes=["neoplasms"])
+    >>> data.select(ages=(70, None)).group_ages(10).merge_causes().deaths.shape
+    (10, 2, 2, 1)
     """
 
     deaths: xr.DataArray
@@ -212,9 +218,17 @@ class MortalityData:
     ) -> "MortalityData":
         """Keep some years, ages or sexes.
 
-        ``years`` and ``ages`` are one value or an inclusive ``(first, last)``, with None for no limit.
-        An age group is kept, whole, if its lowest age is in the range. A limit that falls inside a group or
-        outside the data leaves a note that says what was kept.
+        Parameters
+        ----------
+        years, ages
+            One value or an inclusive ``(first, last)``, with None for no limit. An age group is kept, whole, if
+            its lowest age is in the range. A limit inside a group or outside the data leaves a note.
+        sexes
+            "female", "male" or both.
+
+        Returns
+        -------
+        MortalityData
         """
         keep, notes = {}, []
         for dim, span, widths, labels in (
@@ -232,9 +246,20 @@ class MortalityData:
         return self._derive(self.deaths.isel(keep), self._raw_exposure.isel(keep), *notes)
 
     def rescale(self, factors: Mapping[str, float], *, before: int) -> "MortalityData":
-        """Multiply each named cause's deaths by its comparability factor in the years before ``before``.
+        """Make the years before a change of coding comparable with those after it.
 
         Other causes stay as they are and nothing is rounded, so the total of deaths may change.
+
+        Parameters
+        ----------
+        factors
+            By cause, the comparability factor by which its deaths are multiplied.
+        before
+            The first year under the new coding.
+
+        Returns
+        -------
+        MortalityData
         """
         known_labels(self, "cause", factors)
         for cause, factor in factors.items():
@@ -251,10 +276,18 @@ class MortalityData:
         return self._derive(self.deaths.copy(data=values), self._raw_exposure, done)
 
     def group_ages(self, groups: int | Sequence[int]) -> "MortalityData":
-        """Sum ages into groups that start at multiples of a width, or at the given lowest ages.
+        """Sum ages into groups. A group is never split, and the last runs to the end of the data.
 
-        The last group runs to the end of the data. A sum with a missing cell in it is masked; an age with
-        zero exposure adds nothing. A group is never split.
+        A sum with a missing cell in it is masked; an age with zero exposure adds nothing.
+
+        Parameters
+        ----------
+        groups
+            A width, at whose multiples the groups start; or their lowest ages.
+
+        Returns
+        -------
+        MortalityData
         """
         ages, widths = age_groups(self)
         starts = group_starts(ages, widths, groups)
@@ -266,9 +299,17 @@ class MortalityData:
         return self._derive(summed(self.deaths.where(self._raw_exposure != 0, 0)), summed(self._raw_exposure))
 
     def merge_causes(self, groups: Mapping[str, Sequence[str]] | None = None) -> "MortalityData":
-        """Sum causes, as in ``{"other": ["other", "mental"]}``; with no argument, all of them into "all".
+        """Sum causes. A sum with a masked cell in it is masked.
 
-        Causes that are not named stay. A sum with a masked cell in it is masked.
+        Parameters
+        ----------
+        groups
+            As in ``{"other": ["other", "mental"]}``; causes that are not named stay. By default all go
+            into "all".
+
+        Returns
+        -------
+        MortalityData
         """
         causes = self.deaths["cause"].values.tolist()
         target: dict[str, str] = {}

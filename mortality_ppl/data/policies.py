@@ -62,6 +62,12 @@ class Policies:
         The code of the amounts' currency, such as "GBP", if the file gives it.
     notes
         What was assumed in reading them.
+
+    Examples
+    --------
+    >>> book = mp.simulate_policies(3, seed=1)
+    >>> len(book), "benefit" in book.table
+    (3, True)
     """
 
     table: pd.DataFrame

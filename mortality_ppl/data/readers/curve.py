@@ -45,19 +45,29 @@ def read_curve(
     curve_date: str | None = None,
     **options: Unpack[Options],
 ) -> pd.Series:
-    """Annually compounded spot rates by maturity in years.
-
-    ``source`` is a table with the columns maturity and rate (``0.02`` or ``2%``), or EIOPA's workbook of
-    term structures. There ``country`` is a name or a code.
+    """Read a curve of interest rates.
 
     Parameters
     ----------
+    source
+        A table with the columns maturity and rate (``0.02`` or ``2%``), or EIOPA's workbook.
+    country
+        In EIOPA's workbook, a name or a code.
+    volatility_adjustment
+        Whether to take EIOPA's curve with it.
     currency
         Such as "GBP". It chooses EIOPA's curve if no country is given. By default that is the euro's.
     rate_unit
         "percent" or "fraction", for a table's bare numbers. Any above 0.1 need it.
     curve_date
         The day that the curve is for, in place of the one that EIOPA gives. It is the default valuation date.
+    **options
+        ``columns``, ``recode``, ``decimal``, ``encoding`` and ``sheet``, as for `read_data`.
+
+    Returns
+    -------
+    pandas.Series
+        Annually compounded spot rates, as fractions, by maturity in years.
 
     Examples
     --------

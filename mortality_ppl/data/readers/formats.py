@@ -61,6 +61,8 @@ def read_data(
 
     Parameters
     ----------
+    deaths, exposure
+        Files, DataFrames or xarray objects. Leave out the exposure if the deaths' table holds it too.
     years, ages
         Those wanted, as for `MortalityData.select`. What lies outside them then neither blocks nor coarsens
         them.
@@ -90,6 +92,11 @@ def read_data(
         The code page of a file that is neither Unicode nor Windows-1252.
     sheet
         The sheet of a workbook that has several tables.
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and person-years (year, sex, age).
 
     Examples
     --------

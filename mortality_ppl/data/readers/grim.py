@@ -25,10 +25,26 @@ _TITLE = re.compile(r"(.+?) *\(ICD-10 (.+)\)")
 
 @reader
 def read_grim(workbooks: Source | Iterable[Source], **options: Unpack[CountOptions]) -> MortalityData:
-    """Read one workbook for each cause, or a folder of them, over the years that they all have.
+    """Read the Australian Institute of Health and Welfare's GRIM books, over the years that they all have.
 
-    The paper's ten chapters get its short names. With the workbook for all causes, "other" is all causes
-    less the chosen ones. The exposure is the mid-year population.
+    The paper's ten chapters get its short names. The exposure is the mid-year population.
+
+    Parameters
+    ----------
+    workbooks
+        One for each cause, or a folder of them. With the one for all causes, "other" is all causes less the
+        chosen ones.
+    **options
+        As for `read_data`.
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and person-years (year, sex, age).
+
+    Examples
+    --------
+    >>> mp.read_grim("grim", years=(1987, 2011))  # doctest: +SKIP
     """
     if isinstance(workbooks, str | os.PathLike) and Path(workbooks).is_dir():
         sources: list[Any] = sorted(

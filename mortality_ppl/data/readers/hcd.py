@@ -38,11 +38,28 @@ def read_hcd(
     causes: Mapping[str, Sequence[int | str]] | None = None,
     **options: Unpack[CountOptions],
 ) -> MortalityData:
-    """Read a file of death counts, such as CZE_d_interm_idr.csv, with its own exposure, HMD's or a table's.
+    """Read the Human Cause-of-Death Database. The oldest group is the highest that every year has.
 
-    The oldest group is the highest that every year has. Causes keep the list's numbers, as text; the
-    full list's ICD-10 codes become the paper's chapters. ``causes`` names your own groups, as in
-    ``{"neoplasms": range(10, 33)}``, and the rest go to "other".
+    Parameters
+    ----------
+    deaths
+        A file of death counts, such as CZE_d_interm_idr.csv.
+    exposure
+        The database's own, the Human Mortality Database's or a plain table.
+    causes
+        Your groups, as in ``{"neoplasms": range(10, 33)}``; the rest go to "other". By default causes keep
+        the list's numbers, as text, and the full list's ICD-10 codes become the paper's chapters.
+    **options
+        As for `read_data`.
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and person-years (year, sex, age).
+
+    Examples
+    --------
+    >>> mp.read_hcd("CZE_d_interm_idr.csv", "CZE_e.csv")  # doctest: +SKIP
     """
     table = read_table(deaths, "deaths", _COLUMNS, options)
     if "m0" in table:

@@ -35,11 +35,27 @@ def read_hmd(deaths: Source, exposure: Source, **options: Unpack[CountOptions]) 
     "all", and the Total column is never counted. A year with a change of territory is taken as after
     the change (``1959+``, not ``1959-``).
 
+    Parameters
+    ----------
+    deaths, exposure
+        The two files.
+    **options
+        As for `read_data`.
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and person-years (year, sex, age).
+
     Raises
     ------
     DataError
         As `read_csv` does, and for files that are swapped, of two populations, or not period deaths
         and exposures. Cells with ``.`` are masked, with a note.
+
+    Examples
+    --------
+    >>> mp.read_hmd("Deaths_1x1.txt", "Exposures_1x1.txt", ages=(50, None))  # doctest: +SKIP
     """
     counts, place = hmd_records(deaths, "deaths", options)
     person_years, other_place = hmd_records(exposure, "exposure", options)

@@ -46,11 +46,10 @@ def read_life_table(
     improvement_sign: Literal["positive", "negative"] | None = None,
     **options: Unpack[Options],
 ) -> xr.DataArray:
-    """Death probabilities q as (year, sex, age), and then risk_class and duration where the table has them.
+    """Read a life table, and its improvement.
 
-    ``age`` is the attained age, and the last ``duration`` has the ultimate rates. A table without sex serves
-    both, and one without year every year. A central rate gives q = 1 − exp(−m), except in infancy. An open
-    last group is split into single ages that keep its life expectancy.
+    A central rate gives q = 1 − exp(−m), except in infancy. An open last group is split into single ages that
+    keep its life expectancy.
 
     Parameters
     ----------
@@ -73,6 +72,15 @@ def read_life_table(
         default a table is converted as its title says; "exact" keeps its rates.
     improvement_sign
         The sign with which the scale writes a fall in q. A scale that is mostly negative needs it.
+    **options
+        ``columns``, ``recode``, ``decimal``, ``encoding`` and ``sheet``, as for `read_data`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Death probabilities q as (year, sex, age), and then risk_class and duration where the table has them.
+        ``age`` is the attained age, and the last ``duration`` has the ultimate rates. A table without sex
+        serves both, and one without year every year.
 
     Examples
     --------

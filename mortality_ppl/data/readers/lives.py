@@ -201,6 +201,8 @@ def read_lives(
 
     Parameters
     ----------
+    source
+        A file or DataFrame with a row for each life or policy.
     start, end
         The first and last day of the study, such as "2015-01-01". Time and deaths outside it are left out. A
         life with no exit is observed until ``end``.
@@ -210,6 +212,13 @@ def read_lives(
         with amounts needs this or "lives".
     dayfirst, century, date_origin
         As for `read_policies`.
+    **options
+        ``columns``, ``recode``, ``decimal``, ``encoding`` and ``sheet``, as for `read_data`.
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and person-years (year, sex, age).
 
     Examples
     --------

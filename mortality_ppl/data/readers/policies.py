@@ -323,12 +323,12 @@ def read_policies(
     date_origin: str | None = None,
     **options: Unpack[Options],
 ) -> Policies:
-    """Read policies from CSV, Excel, Parquet or a DataFrame. `read_data` documents the other options.
-
-    A book needs sex, product, benefit, and age or birth_date. The manual's page on books lists the rest.
+    """Read a book of policies from CSV, Excel, Parquet or a DataFrame.
 
     Parameters
     ----------
+    source
+        It needs sex, product, benefit, and age or birth_date. The manual's page on books lists the rest.
     assume
         A value for a column, wherever the file lacks it or leaves it blank: ``{"age_basis": "last"}``.
     ignore, ignore_unknown
@@ -343,6 +343,13 @@ def read_policies(
         ``{"birth_date": 1920}``.
     date_origin
         The day from which dates that are bare numbers count, such as "1960-01-01". A workbook needs none.
+    **options
+        ``columns``, ``recode``, ``decimal``, ``encoding`` and ``sheet``, as for `read_data`.
+
+    Returns
+    -------
+    Policies
+        One row for each policy in force.
 
     Raises
     ------

@@ -41,7 +41,7 @@ def read_populations(
     total: str | Sequence[str] | None = None,
     **options: Unpack[CountOptions],
 ) -> dict[str, MortalityData]:
-    """Read several populations, as data by name for `CoherentModel`. `read_data` has the other options.
+    """Read several populations, for `CoherentModel`.
 
     Parameters
     ----------
@@ -54,6 +54,13 @@ def read_populations(
         label such as "total" is left out, with a note.
     country
         The countries wanted, or the folders. By default all that can be read, with a warning of the others.
+    where, total, **options
+        As for `read_data`.
+
+    Returns
+    -------
+    dict
+        A `MortalityData` for each population, by its name.
 
     Examples
     --------

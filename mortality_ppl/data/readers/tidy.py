@@ -44,7 +44,7 @@ _DESTATIS = re.compile(r"GENESIS|Tabelle: [0-9]{5}-")
 def read_csv(
     deaths: Counts, exposure: Counts | None = None, **options: Unpack[CountOptions]
 ) -> MortalityData:
-    """Read plain tables, from CSV, Excel, Parquet, DataFrames or xarray. `read_data` documents the options.
+    """Read plain tables, from CSV, Excel, Parquet, DataFrames or xarray.
 
     Parameters
     ----------
@@ -53,12 +53,25 @@ def read_csv(
         across the top. Tables without a sex are given as ``{"female": ..., "male": ...}``.
     exposure
         Likewise, with exposure in person-years. Leave it out if ``deaths`` holds it too.
+    **options
+        As for `read_data`.
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and person-years (year, sex, age).
 
     Raises
     ------
     DataError
         For a negative or unreadable value, a duplicate row, overlapping age groups or deaths without
         exposure, naming the file and the row. Missing cells are masked, with a note.
+
+    Examples
+    --------
+    >>> cells = pd.DataFrame({"year": 2024, "sex": ["f", "m"], "age": "85+"})
+    >>> float(mp.read_csv(cells.assign(deaths=[980, 700]), cells.assign(exposure=7000)).deaths.sum())
+    1680.0
     """
     return from_tables(plain_tables(deaths, exposure, options, Grouping()))
 
@@ -149,7 +162,25 @@ def _records(table: Table, role: str, total: tuple[str, ...] = ()) -> Records:
 
 
 def read_comparability(path: Source, **options: Unpack[Options]) -> dict[str, float]:
-    """Read a table with the columns cause and factor, for `MortalityData.rescale`."""
+    """Read the comparability factors of a change of coding, for `MortalityData.rescale`.
+
+    Parameters
+    ----------
+    path
+        A table with the columns cause and factor.
+    **options
+        ``columns``, ``recode``, ``decimal``, ``encoding`` and ``sheet``, as for `read_data`.
+
+    Returns
+    -------
+    dict
+        The factor by cause.
+
+    Examples
+    --------
+    >>> mp.read_comparability(pd.DataFrame({"cause": ["mental"], "factor": [0.78]}))
+    {'mental': 0.78}
+    """
     table = read_table(path, "comparability", {"cause": COLUMNS["cause"], "factor": ()}, options)
     table.expect(("cause", "factor"))
     causes, factors = labels.parse_causes(table), parse_numbers(table, "factor")

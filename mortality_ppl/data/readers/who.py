@@ -50,12 +50,30 @@ def read_who(
     ages: Span | None = None,
     covid: bool = True,
 ) -> MortalityData:
-    """Read one country from the ICD-10 parts, zipped or not, with WHO's population or any other exposure.
+    """Read one country from the WHO Mortality Database.
 
-    ``country`` is WHO's code, or a name if the file of country codes lies beside the deaths. The causes
-    are the paper's ten chapters, COVID-19 and "other". The age groups are those that every year has, so
-    `read_data`'s ``years`` can make them finer. A year with another list of causes, no ages or no population
-    is left out, with a note.
+    The causes are the paper's ten chapters, COVID-19 and "other". A year with another list of causes, no ages
+    or no population is left out, with a note.
+
+    Parameters
+    ----------
+    deaths
+        The ICD-10 parts, zipped or not.
+    population
+        WHO's population, or any other exposure.
+    country
+        WHO's code, or a name if the file of country codes lies beside the deaths.
+    years, ages, covid
+        As for `read_data`. The age groups are those that every year has, so fewer years can make them finer.
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and person-years (year, sex, age).
+
+    Examples
+    --------
+    >>> mp.read_who("morticd10_part5.zip", "mort_pop.zip", country=4210)  # doctest: +SKIP
     """
     parts = list(deaths) if isinstance(deaths, list | tuple) else [deaths]
     opened = [open_source(part) for part in parts]

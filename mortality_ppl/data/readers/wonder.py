@@ -37,11 +37,28 @@ _GROUPINGS = {"age": r"(single|five|ten)_year_age.*", "cause": r".*(cause|icd|me
 def read_wonder(
     export: Source, exposure: Counts | None = None, **options: Unpack[CountOptions]
 ) -> MortalityData:
-    """Read an export that is grouped by year, sex, age and, optionally, one list of causes.
+    """Read an export from CDC WONDER.
 
     Suppressed cells are estimated, as are hidden rows unless the footer shows that they are zeros. Of the
-    nested 113 and 130 cause lists, the causes marked # are kept, and the rest is "other". ``exposure``
-    replaces the Population column.
+    nested 113 and 130 cause lists, the causes marked # are kept, and the rest is "other".
+
+    Parameters
+    ----------
+    export
+        It is grouped by year, sex, age and, optionally, one list of causes.
+    exposure
+        In place of its Population column.
+    **options
+        As for `read_data`.
+
+    Returns
+    -------
+    MortalityData
+        Deaths (year, sex, age, cause) and person-years (year, sex, age).
+
+    Examples
+    --------
+    >>> mp.read_wonder("Underlying Cause of Death.txt")  # doctest: +SKIP
     """
     opened = open_source(export, options.get("encoding"), "deaths")
     if not isinstance(opened, Text):
