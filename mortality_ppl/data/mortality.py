@@ -221,7 +221,7 @@ class MortalityData:
         Parameters
         ----------
         years, ages
-            One value or an inclusive ``(first, last)``, with None for no limit. An age group is kept, whole, if
+            One value or an inclusive ``(first, last)``, with None for no limit. A group is kept, whole, if
             its lowest age is in the range. A limit inside a group or outside the data leaves a note.
         sexes
             "female", "male" or both.
