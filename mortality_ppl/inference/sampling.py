@@ -121,7 +121,7 @@ _WINDOWS = (50, 100, 200)
 _MOST_RUNS = 3
 _MANY = 1000
 _FEW_VARIANCES = 8
-_ALMOST_HALF_A_PERIOD = 2.0
+_ALMOST_HALF_A_PERIOD = 1.6  # at least; a tree of whole depth runs up to twice as long
 _AT_ONCE = 800  # of Laplace's draws
 
 

@@ -237,6 +237,8 @@ class AgePaths(Component):
         Without one it is 1, and the patterns hold the size.
     priors
         That parameter, unless another component declares it.
+    rough_past
+        Whether those knots are wider without one too.
     """
 
     name: str
@@ -247,6 +249,7 @@ class AgePaths(Component):
     stream: int
     sd: str | None = None
     priors: Mapping[str, Parameter] = field(default_factory=dict)
+    rough_past: bool = False
     by_cause: bool = False
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
@@ -267,6 +270,8 @@ class AgePaths(Component):
     def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Term]:
         since = years_since(data, years)
         basis = self._roots(data, since.max())[0][since + data.deaths.sizes["year"] - 1]
+        if self.rough_past:
+            basis = basis * roughness(data, np.asarray(self.coords(data)["knot"]))
         return [Term(self.name, basis, self.patterns.values, by_cause=self.by_cause)]
 
     def future(self, data: MortalityData, draws: Draws, noise: Noise) -> Sequence[Term]:

@@ -169,7 +169,9 @@ class MemberPreset(Member):
         )
         learnt = {"own_path_sd": spread(0.5, _NARROW)}
         broad = replace(broad, kept=self.trend.reversion**0.4, sd="own_path_sd", priors=learnt)
-        return [broad, narrow, *(replace(paths, patterns=paths.patterns.times(0.7)) for paths in sex_gap)]
+        fixed = [narrow, *(replace(paths, patterns=paths.patterns.times(0.7)) for paths in sex_gap)]
+        # What these could not follow in the distant past would go to the gaps whose sizes are learnt.
+        return [broad, *(replace(paths, rough_past=True) for paths in fixed)]
 
     @cached_property
     def own_of_the_shares(self) -> list[Component]:
