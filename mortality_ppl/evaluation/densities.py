@@ -1,4 +1,9 @@
-"""The log-likelihood, the log prior and replicated deaths by draw, for criteria and ArviZ."""
+"""The log-likelihood, the log prior and replicated deaths by draw, for the criteria and for ArviZ.
+
+The factors are integrated out. Throughout, ``expected`` is E m w and ends in (sex, age, cause), ``variance``
+is σ² and ends in (cause,), and ``year`` is a position. The replicates are drawn from the distributions that
+the scores evaluate, so that leave-one-out weights fit them.
+"""
 
 from __future__ import annotations
 
@@ -11,24 +16,23 @@ import xarray as xr
 
 from mortality_ppl.common.randomness import choose_seed, draw_binomial, draw_factors, with_noise
 from mortality_ppl.data.withheld import require_counts
+from mortality_ppl.fitting.base import assign_factors
 from mortality_ppl.fitting.fit import Fit
+from mortality_ppl.fitting.predictive import draw_prior
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.design import Design
 from mortality_ppl.notes import Note, apart, keeps_notes, note
 from mortality_ppl.projection.base import require_checkable
 
-# --------------------
-# Log-likelihoods of a model's data at given rates, with the factors integrated out.
-#
-# ``expected`` is E m w, ending in (sex, age, cause), and ``variance`` is σ², ending in (cause,).
-
 _TINY = 1e-30  # stands for a variance of 0, whose gamma shape is infinite
+_MOST_VALUES = 250_000_000
+_PRIOR_DRAWS = 1000
 
 
 def year_scores(
     design: Design, expected: np.ndarray, variance: np.ndarray, year: int | slice = slice(None)
 ) -> np.ndarray:
-    """log p(a year's deaths); ``year`` is a position."""
+    """log p(a year's deaths)."""
     deaths = design.counts.deaths[year]
     seen = design.counts.seen[year]
     lives = design.counts.exposure[year]
@@ -77,14 +81,7 @@ def _log(values: np.ndarray) -> np.ndarray:
     return np.log(np.where(values > 0, values, 1.0))
 
 
-# --------------------
-# Deaths drawn from the distributions that `scores` evaluates, so that leave-one-out weights fit them.
-#
-# ``expected`` is a year's E m w as (chain, draw, sex, age, cause), and ``variance`` is σ² as (chain, draw,
-# cause). ``year`` is a position.
-
-
-def cell_replicates(
+def _cell_replicates(
     design: Design, expected: np.ndarray, variance: np.ndarray, year: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Each observed cell's deaths, given the rest of its year: (chain, draw, cell).
@@ -111,7 +108,7 @@ def cell_replicates(
     return rng.poisson((noisy * factors)[..., used])
 
 
-def year_replicates(
+def _year_replicates(
     design: Design, expected: np.ndarray, variance: np.ndarray, year: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The total of the year's observed cells, with new factors: (chain, draw)."""
@@ -124,12 +121,6 @@ def year_replicates(
     return rng.poisson(means.sum(axis=-1))
 
 
-# --------------------
-# The log-likelihood, the log prior and replicated deaths by draw, which ArviZ's own checks need.
-
-_MOST_VALUES = 250_000_000
-
-
 class _Pointwise(NamedTuple):
     """Deaths with one dim, and their log-likelihood and replicates as (chain, draw, that dim)."""
 
@@ -140,20 +131,26 @@ class _Pointwise(NamedTuple):
 
 @keeps_notes
 def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: int = 0) -> xr.DataTree:
-    """The fit's ArviZ tree, with all that ArviZ's LOO, predictive checks and prior sensitivity need.
-
-    It adds log_likelihood, posterior_predictive and log_prior. In the first two, and in observed_data, the
-    deaths have the one dim ``leave_out``, without what is masked.
+    """Add to a fit's tree what ArviZ needs for LOO, predictive checks, and plots and checks of the prior.
 
     Parameters
     ----------
+    fit
+        Of a Bayesian model, with its data.
     leave_out
         A "cell" is scored and replicated given the rest of its year, as in `information_criteria`. Where the
         model has factors, those scores do not add up to the likelihood; those of whole years do. So take
         "year" for the likelihood's column of ``az.psense_summary``. The prior's column is the same with
         either. A year's deaths are its total, replicated with new factors.
     seed
-        For the replicates.
+        For the replicates and the prior's draws.
+
+    Returns
+    -------
+    xarray.DataTree
+        With the further groups log_likelihood, posterior_predictive, log_prior and, unless a prior is flat,
+        prior. In the first two, and in observed_data, the deaths have the one dim ``leave_out``, without what
+        is masked.
 
     Examples
     --------
@@ -183,6 +180,8 @@ def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: in
     tree["log_prior"] = xr.Dataset(
         {name: (("chain", "draw"), x) for name, x in _log_priors(design, fit.posterior)}, draws
     )
+    if all(prior.proper for prior in design.priors.values()):
+        tree["prior"] = _prior(design, min(fit.draws, _PRIOR_DRAWS), rng)  # ArviZ takes as many of each
     return tree
 
 
@@ -211,7 +210,7 @@ def _by_cell(fit: Fit, design: Design, rng: np.random.Generator) -> _Pointwise:
     replicates = []
     for t, expected in expected_by_year(fit):
         scores.append(cell_scores(design, expected, variance, t))
-        replicates.append(cell_replicates(design, expected, variance, t, rng).astype(np.int32))
+        replicates.append(_cell_replicates(design, expected, variance, t, rng).astype(np.int32))
     grid = fit.data.deaths
     observed = xr.DataArray(design.counts.deaths[seen], {"cell": np.arange(seen.sum())})
     for dim, positions in zip(grid.dims, np.nonzero(seen), strict=True):
@@ -225,10 +224,19 @@ def _by_year(fit: Fit, design: Design, rng: np.random.Generator) -> _Pointwise:
     replicates = []
     for t, expected in expected_by_year(fit):
         scores.append(year_scores(design, expected, variance, t))
-        replicates.append(year_replicates(design, expected, variance, t, rng))
+        replicates.append(_year_replicates(design, expected, variance, t, rng))
     totals = xr.DataArray(design.counts.deaths.sum(axis=(1, 2, 3)), {"year": design.years})
     observed = totals[design.counts.seen.any(axis=(1, 2, 3))]
     return _Pointwise(observed, np.dstack(scores), np.dstack(replicates))
+
+
+def _prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Dataset:
+    """Draws of what a posterior holds, so of the factors too."""
+    prior = draw_prior(design, draws, rng)
+    if not design.factors:
+        return prior
+    variance = np.repeat(prior["sigma"].values[:, :, None] ** 2, len(design.years), axis=2)
+    return assign_factors(design, prior, draw_factors(rng, variance))
 
 
 def _log_priors(design: Design, posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:

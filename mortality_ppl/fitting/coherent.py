@@ -9,27 +9,24 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
-from mortality_ppl.common.machine import one_blas_thread
-from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.populations import on_one_grid
 from mortality_ppl.fitting.additive import AdditiveModel
+from mortality_ppl.fitting.base import BayesianModel, arviz_tree
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.plausibility import judged_together
 from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.inference import estimation
-from mortality_ppl.inference.chains import Backend, Sampler, Settings
-from mortality_ppl.inference.sampling import Draws, Located, Sampled, sample_with_pymc
+from mortality_ppl.inference.chains import Draws, Settings
+from mortality_ppl.inference.posterior import Posterior, note_general_route
 from mortality_ppl.model.design import POPULATION
-from mortality_ppl.model.graph import build
 from mortality_ppl.model.group import GroupDesign, member_trends
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior
-from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.notes import Note, note
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CoherentModel:
+class CoherentModel(BayesianModel[JointFit]):
     """Countries, regions or groups that share a trend, good and bad years, and cohort effects.
 
     Each population's log rate is the group's plus a gap. One part of the gap lasts, one closes over about 60
@@ -74,47 +71,42 @@ class CoherentModel:
         return self._design().priors
 
     def build(self) -> pm.Model:
-        """As `AdditiveModel.build`. The data, the rates and the gaps have a first dim "population"."""
-        design = self._design()
-        coordinates = estimation.search_coordinates(estimation.density_of(design), {"": design})
-        return build(design, coordinates=coordinates)
+        """The model in PyMC, as from `AdditiveModel.build`.
 
-    @keeps_notes
-    def sample(
-        self,
-        draws: int = 1000,
-        *,
-        chains: int = 4,
-        sampler: Sampler = "nuts",
-        seed: int | None = None,
-        tune: int | None = None,
-        target_accept: float | None = None,
-        thin: int | None = None,
-        cores: int | None = None,
-        progress: bool = True,
-        backend: Backend = "compiled",
-    ) -> JointFit:
-        """A fit for each population, with matching draws and one verdict. See `AdditiveModel.sample`."""
-        settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress, backend)
-        seed = choose_seed(seed)
+        Returns
+        -------
+        pymc.Model
+            The data, the rates and the gaps have a first dim "population".
+
+        Examples
+        --------
+        >>> data = mp.simulate_population(seed=1, years=(2004, 2011), causes=[]).select(ages=(80, None))
+        >>> mp.CoherentModel({"A": data, "B": data}).build().named_vars_to_dims["rate"]
+        ('population', 'year', 'sex', 'age')
+        """
+        return Posterior({"": self._design()}).build()
+
+    def _posterior(self, settings: Settings, *, own_graph: bool) -> Posterior:
         design = self._design()
-        settings.check_memory(design.size, design.size if backend == "pymc" else design.template.size)
+        settings.check_memory(
+            design.size, design.size if settings.backend == "pymc" else design.template.size
+        )
         design.check()
         for text in design.warnings():
             note(text)
-        with one_blas_thread():
-            drawn = _draw(design, settings, np.random.default_rng(seed))
-        attrs = {"method": sampler, "seed": seed, "fitted_jointly": ", ".join(self.data)}
-        if backend == "pymc":
-            attrs["backend"] = backend
+        if settings.backend == "compiled" and not own_graph:
+            note_general_route(design.template)
+        return Posterior({"": design}, settings)
+
+    def _result(
+        self, posterior: Posterior, draws: Draws, rng: np.random.Generator, attrs: Mapping[str, object]
+    ) -> JointFit:
         fits = {}
-        for name, member in design.members.items():
-            posterior = drawn.posterior.sel({POPULATION: name}, drop=True)
-            tree = estimation.tree(member, {"posterior": posterior, **drawn.groups}, **attrs)
-            fits[name] = Fit(member.spec, tree, drawn.convergence, notes=_carried_forward(member.data))
-        result = JointFit(judged_together(fits, drawn.convergence, same_variances=True), self)
-        result.convergence.warn()
-        return result
+        for name, member in posterior.designs[""].members.items():
+            groups = {"posterior": draws.posterior.sel({POPULATION: name}, drop=True), **draws.groups}
+            tree = arviz_tree(member, groups, **attrs, fitted_jointly=", ".join(self.data))
+            fits[name] = Fit(member.spec, tree, draws.convergence, notes=_carried_forward(member.data))
+        return JointFit(judged_together(fits, draws.convergence, same_variances=True), self)
 
     def _design(self) -> GroupDesign:
         trends = member_trends(self.trend, self.data)
@@ -126,17 +118,6 @@ class CoherentModel:
 
     def __repr__(self) -> str:
         return f"CoherentModel of {', '.join(self.data)}, with {self.trend!r}"
-
-
-def _draw(design: GroupDesign, settings: Settings, rng: np.random.Generator) -> Draws | Sampled:
-    causes = estimation.hard_parameters(design.whole)
-    if settings.backend == "compiled":
-        estimation.note_general_route(design.template)
-    located = Located.of(estimation.density_of(design), {"": design}, settings)
-    if settings.backend == "compiled":
-        return located.sample(settings, rng, causes)
-    graph = build(design, coordinates=estimation.standard_coordinates(located, {"": design}))
-    return sample_with_pymc(graph, settings, rng, causes)
 
 
 def _carried_forward(data: MortalityData) -> tuple[str, ...]:

@@ -12,10 +12,10 @@ import xarray as xr
 
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.additive import AdditiveModel
+from mortality_ppl.fitting.base import arviz_tree, with_factors
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.inference import estimation
 from mortality_ppl.model.design import Design
-from mortality_ppl.model.regression import factor_totals, regress
+from mortality_ppl.model.regression import regress
 from mortality_ppl.model.specification import papers_by_default
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.model.trend import PAPERS_TREND, ArctanTrend
@@ -27,14 +27,28 @@ _ROUNDS = 10_000
 
 @keeps_notes
 def match_moments(model: AdditiveModel) -> Fit:
-    """The paper's matching of moments, as a fit with one draw.
+    """The paper's matching of moments.
 
     α, β, u and v come from least squares on the crude rates. With ρ = E m w, the last observed year
     T and W(t) = w(T) N(t) / ρ(t), the variance is σ² = max(0, Σ (Var W − w(T)²/ρ(T)) / Σ w(T)²),
     summed over sexes and ages. It takes every year's Poisson noise to be that of year T, so it is
     biased where the expected deaths change much.
 
-    A model that was given no trend takes the paper's.
+    Parameters
+    ----------
+    model
+        One that was given no trend takes the paper's.
+
+    Returns
+    -------
+    Fit
+        With one draw.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> mp.match_moments(mp.AdditiveModel(data)).posterior["sigma"].dims
+    ('chain', 'draw', 'factor')
     """
     if not isinstance(model, AdditiveModel):
         raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
@@ -55,16 +69,20 @@ def match_moments(model: AdditiveModel) -> Fit:
         posterior["sigma"] = (("chain", "draw", "factor"), np.sqrt(variance))
         if "variance" in design.parameters:
             posterior["variance"] = posterior["sigma"] ** 2
-    groups = {"posterior": estimation.with_factors(design, posterior, None)}
-    return Fit(model, estimation.tree(design, groups, method="moments"))
+    groups = {"posterior": with_factors(design, posterior, None)}
+    return Fit(model, arviz_tree(design, groups, method="moments"))
 
 
 @keeps_notes
 def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
     """λ (year, factor) and σ (factor) by the paper's equations, given the expected deaths ρ.
 
-    ρ is a fit's posterior mean; a model is first fitted by `match_moments`. N and ρ are summed over
-    sexes and ages, and λ is NaN in a year without data.
+    N and ρ are summed over sexes and ages, and λ is NaN in a year without data.
+
+    Parameters
+    ----------
+    source
+        A fit, whose posterior mean gives ρ, or a model, which is first fitted by `match_moments`.
 
     Returns
     -------
@@ -76,6 +94,12 @@ def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
         iteration reaches from the approximation. It is local: the joint density is unbounded at σ = 0.
     status
         "solved"; "collapsed" to σ = 0 and λ = 1, which gives a warning; or "no solution", with NaN.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> mp.estimate_factors(mp.AdditiveModel(data))["lambda_map"].dims
+    ('year', 'factor')
     """
     if not isinstance(source, Fit | AdditiveModel):
         raise TypeError(f"expected a Fit or an AdditiveModel, not {type(source).__name__}")
@@ -83,7 +107,8 @@ def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
     if not model.factors:
         raise ValueError("the model has no risk factor to estimate")
     fit = source if isinstance(source, Fit) else match_moments(source)
-    deaths, expected = factor_totals(Design(fit.model), mean_expected(fit))
+    design = Design(fit.model)
+    deaths, expected = design.factor_deaths, design.by_factor(mean_expected(fit))
     approximate, variance = approximate_factors(deaths, expected)
     factors = np.full(deaths.shape, np.nan)
     sigma = np.full(len(variance), np.nan)

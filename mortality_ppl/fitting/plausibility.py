@@ -19,7 +19,7 @@ from mortality_ppl.common.verdict import NOT_THE_DRAWS, Convergence
 from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.data.outliers import PANDEMIC_YEARS
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.inference.convergence import scalar_names
+from mortality_ppl.inference.convergence import FIXED, scalar_names
 from mortality_ppl.model import long_term
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.design import Design
@@ -134,7 +134,7 @@ def _of_the_rates(fit: Fit, design: Design) -> list[str]:
 
 
 def _factor_drift(design: Design, posterior: xr.Dataset) -> list[str]:
-    if adrift := Anchor(design).adrift(posterior, _FACTOR_DRIFT):
+    if adrift := Anchor(design).drifting(posterior, _FACTOR_DRIFT):
         whose = f" of {', '.join(adrift)}" if design.contrasts else ""
         return [f"The factors{whose} lie far from 1: they take up a trend that the forecast lacks."]
     return []
@@ -256,6 +256,8 @@ def _of_the_variances(fit: Fit, design: Design) -> list[str]:
     found = []
     for name, parameter in design.parameters.items():
         if not (parameter.positive or name in scales) or not design.priors[name].proper:
+            continue
+        if FIXED in posterior[name].attrs:
             continue
         draws = posterior[name].values
         medians = values = np.median(draws, axis=(0, 1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -12,11 +13,11 @@ import xarray as xr
 from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.common.randomness import choose_seed, draw_binomial, draw_factors, with_noise
 from mortality_ppl.fitting.additive import AdditiveModel
+from mortality_ppl.fitting.base import arviz_tree
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.inference import estimation
 from mortality_ppl.inference.chains import Settings
 from mortality_ppl.inference.graph_density import Target
-from mortality_ppl.inference.sampling import Located
+from mortality_ppl.inference.posterior import Posterior
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build_prior
 from mortality_ppl.model.likelihood import by_cause
@@ -27,9 +28,29 @@ from mortality_ppl.projection.base import require_checkable
 
 @keeps_notes
 def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | None = None) -> xr.DataTree:
-    """An ArviZ tree with the groups "prior" and "prior_predictive", given the data's exposure.
+    """Draw parameters from their priors, and deaths from those, given the data's exposure.
 
-    The draws are independent, except under smoothing priors, which NUTS samples in four chains.
+    Parameters
+    ----------
+    model
+        None of its priors may be flat.
+    draws
+        How many. They are independent, except under smoothing priors, which NUTS samples in four chains.
+    seed
+        The same seed gives the same draws.
+
+    Returns
+    -------
+    xarray.DataTree
+        An ArviZ tree with the groups "prior" and "prior_predictive". The deaths are counts, as (chain, draw,
+        year, sex, age, cause), and NaN in masked cells.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(80, None))
+    >>> tree = mp.prior_predictive(mp.AdditiveModel(data, trend=mp.ArctanTrend()), 10, seed=1)
+    >>> tree["prior"]["beta"].shape
+    (1, 10, 2, 2)
     """
     if improper := [name for name, prior in model.parameter_priors.items() if not prior.proper]:
         raise ValueError(f"the priors of {', '.join(improper)} are flat, so nothing can be drawn from them")
@@ -38,17 +59,36 @@ def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | Non
     design = Design(model)
     prior = draw_prior(design, draws, rng)
     groups = {"prior": prior, "prior_predictive": _deaths(design, prior, None, rng)}
-    return estimation.tree(design, groups, seed=seed)
+    return arviz_tree(design, groups, seed=seed)
 
 
 @keeps_notes
 def posterior_predictive(
     fit: Fit, *, factors: Literal["new", "realised"] = "new", seed: int | None = None
 ) -> xr.DataTree:
-    """The fit's ArviZ tree with a group "posterior_predictive": the data as they might have been.
+    """Draw the data as they might have been, once for each draw of a fit.
 
-    ``factors="new"`` draws the factors afresh, and "realised" keeps those that the data imply.
-    Masked cells are NaN. Use ``fit.thin`` first where draws times cells would be large.
+    Parameters
+    ----------
+    fit
+        Use ``fit.thin`` first where draws times cells would be large.
+    factors
+        "new" draws the factors afresh, and "realised" keeps those that the data imply.
+    seed
+        The same seed gives the same draws.
+
+    Returns
+    -------
+    xarray.DataTree
+        The fit's ArviZ tree, with a group "posterior_predictive". The deaths are counts, as (chain, draw,
+        year, sex, age, cause), and NaN in masked cells.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> mp.posterior_predictive(fit, seed=1)["posterior_predictive"]["deaths"].dims
+    ('chain', 'draw', 'year', 'sex', 'age', 'cause')
     """
     require_checkable(fit, "The posterior predictive")
     if factors not in ("new", "realised"):
@@ -61,7 +101,20 @@ def posterior_predictive(
     return tree
 
 
+class _Prior(Posterior):
+    """A graph without data. Neither its start nor its advice may rest on them."""
+
+    @cached_property
+    def density(self) -> Target:
+        return Target(self.graph, {})
+
+    @property
+    def hints(self) -> dict[str, str]:
+        return {}
+
+
 def draw_prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Dataset:
+    """The parameters and latent variables, as (chain, draw, ...). Every prior must be proper."""
     settings = Settings(draws, chains=1)
     settings.check_memory(design.size)
     model = build_prior(design)
@@ -79,8 +132,7 @@ def draw_prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Datas
         return xr.Dataset(arrays, {"chain": [0], "draw": np.arange(draws), **coords})
     per_chain = math.ceil(draws / 4)
     with one_blas_thread():
-        located = Located.of(Target(model, {}), {"": design}, settings)
-        drawn = located.sample(Settings(max(1000, per_chain)), rng, {})
+        drawn = _Prior({"": design}, Settings(max(1000, per_chain)), model).sample(rng)
     drawn.convergence.warn()
     kept = np.linspace(0, drawn.posterior.sizes["draw"] - 1, per_chain).astype(int)
     return drawn.posterior.isel(draw=kept).assign_coords(draw=np.arange(len(kept)))

@@ -10,24 +10,27 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import xarray as xr
 
 from mortality_ppl.common.machine import memory_limit
+from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.inference._kernel import nuts
 from mortality_ppl.inference.density import Dynamics
-
-# --------------------
-# The options of a run, and what it may take of the machine.
 
 Sampler = Literal["nuts", "metropolis", "laplace"]
 Backend = Literal["compiled", "pymc"]
 
-MOST_PARAMETERS = 15_000  # that bear on each other; the time grows with their cube
+_MOST_PARAMETERS = 15_000  # that bear on each other; the time grows with their cube
 _SMALLER = "use group_ages, merge_causes or select to make the model smaller"
 _COPIES = 5  # of the draws, and of the Hessian, that are in memory at the worst moment
+_FIRST_STEP = 0.4
+_LONGEST_STEP = 0.7  # a standard normal allows any, but a longer one would pass the turn unseen
+
+type _Chain = Iterator[tuple[np.ndarray, dict[str, float]]]
+"""Draws with their statistics, without end. Those of the tuning come first."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Settings:
     cores: int | None = None
     progress: bool = False
     backend: str = "compiled"
-    reach: float | None = None
+    max_length: float | None = None
     """A trajectory of this length is not doubled again. It is not an option of `sample`."""
 
     def __post_init__(self) -> None:
@@ -70,8 +73,8 @@ class Settings:
         Each parameter bears on all the others, or on a ``dense`` number of them.
         """
         dense = dense or parameters
-        if dense > MOST_PARAMETERS:
-            counted = f"the model has {dense:,} parameters, and the limit is {MOST_PARAMETERS:,}"
+        if dense > _MOST_PARAMETERS:
+            counted = f"the model has {dense:,} parameters, and the limit is {_MOST_PARAMETERS:,}"
             raise ValueError(f"{counted}: {_SMALLER}")
         have = memory_limit()
         draws = int(self.draws) * int(self.chains)
@@ -94,14 +97,13 @@ def check_sampler(sampler: str) -> None:
         raise ValueError(f"sampler must be 'nuts', 'metropolis' or 'laplace', not {sampler!r}")
 
 
-# --------------------
-# Markov chains on a density that is near standard normal. They run in threads, so scripts need no guard.
+class Draws(NamedTuple):
+    """What a sampler gives. ``points`` are the posterior as unconstrained vectors (chain, draw, position)."""
 
-_FIRST_STEP = 0.4
-_LONGEST_STEP = 0.7  # a standard normal allows any, but a longer one would pass the turn unseen
-
-type _Chain = Iterator[tuple[np.ndarray, dict[str, Any]]]
-"""Draws with their statistics, without end. Those of the tuning come first."""
+    posterior: xr.Dataset
+    groups: dict[str, xr.Dataset]
+    convergence: Convergence
+    points: np.ndarray | None = None
 
 
 class Run(NamedTuple):
@@ -146,7 +148,7 @@ def run_chains(density: Dynamics, starts: np.ndarray, settings: Settings, rng: n
     draws = np.empty((len(starts), length, starts.shape[1]))
     stop = threading.Event()
 
-    def run(index: int, own: np.random.Generator) -> list[dict[str, Any]]:
+    def run(index: int, own: np.random.Generator) -> list[dict[str, float]]:
         chain = method(density, starts[index], settings, own)
         rows = []
         for i, (z, row) in zip(range(-tune, length), chain, strict=False):
@@ -175,7 +177,7 @@ def run_chains(density: Dynamics, starts: np.ndarray, settings: Settings, rng: n
 
 
 def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.random.Generator) -> _Chain:
-    """The step size is tuned by dual averaging. It starts near its final value, so it may settle gently."""
+    """The step size is tuned by dual averaging. It starts near its final value, so it may adapt gently."""
     logp, gradient = density(start)
     state = np.stack([start, start, gradient])  # the position, the momentum and the gradient
     tune = settings.tune or 0
@@ -186,7 +188,7 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
     for count in itertools.count(1):
         state[1] = rng.standard_normal(len(start))
         step = math.exp(log_step if count <= tune else average)
-        depth = _depth(step, settings.reach)
+        depth = _depth(step, settings.max_length)
         statistics = density.transition(state, logp, step, rng.random(nuts.uniforms_for(depth)))
         row = dict(zip(nuts.STATISTICS, statistics, strict=True))
         logp = row["lp"]
@@ -199,11 +201,11 @@ def _nuts(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.rand
         yield state[0], row
 
 
-def _depth(step: float, reach: float | None) -> int:
+def _depth(step: float, max_length: float | None) -> int:
     """The greatest tree depth. A tree of depth d has 2ᵈ − 1 steps."""
-    if reach is None or reach > step * (2**nuts.MAX_DEPTH - 1):
+    if max_length is None or max_length > step * (2**nuts.MAX_DEPTH - 1):
         return nuts.MAX_DEPTH
-    return max(1, math.ceil(math.log2(1 + reach / step)))
+    return max(1, math.ceil(math.log2(1 + max_length / step)))
 
 
 def _metropolis(density: Dynamics, start: np.ndarray, settings: Settings, rng: np.random.Generator) -> _Chain:

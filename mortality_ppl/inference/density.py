@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
+from scipy.sparse.linalg import LinearOperator
 
 from mortality_ppl.inference._kernel.standardise import Standardiser, plain_standardiser, scale, unpacked
 from mortality_ppl.inference.root import Root
@@ -23,7 +24,7 @@ _WORTH_THREADS = 20_000  # values in all the points
 
 
 @runtime_checkable
-class Batched(Protocol):
+class _Batched(Protocol):
     """A `Function` that takes many points in one call, without the interpreter's lock."""
 
     def gradients(self, points: np.ndarray, /) -> np.ndarray: ...
@@ -60,8 +61,7 @@ class Frame:
     """Coordinates z in which a density is close to standard normal: x = centre + root z."""
 
     centre: np.ndarray
-    root: Any
-    """A matrix, or an operator that acts like one."""
+    root: np.ndarray | LinearOperator
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.centre + z @ self.root.T
@@ -120,7 +120,7 @@ def gradients(function: Function, points: np.ndarray, cores: int = 1) -> np.ndar
     """The gradient at each row of ``points``. The result does not depend on the ``cores``."""
     if isinstance(function, Standardised):
         function = function.dynamics
-    if not isinstance(function, Batched):
+    if not isinstance(function, _Batched):
         return np.array([function(x)[1] for x in points])
     if cores == 1 or points.size < _WORTH_THREADS:
         return function.gradients(points)

@@ -13,6 +13,7 @@ from mortality_ppl.inference.density import Density
 from mortality_ppl.model.coordinates import Block, Coordinates, Precisions, Response
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import SPREADS, scale_names
+from mortality_ppl.model.terms import Latent, Scale
 
 _STEP = 1e-5  # on the unconstrained scale
 _AXIS_STEP = 0.05  # in standard deviations
@@ -20,7 +21,7 @@ _VARIANCE_STEP = 0.5  # on the log of a standard deviation, where one near 0 has
 _WIDEST = 2.0  # on the same scale
 
 
-def measure(density: Density, mode: np.ndarray, designs: Mapping[str, Design]) -> Coordinates:
+def graph_coordinates(density: Density, mode: np.ndarray, designs: Mapping[str, Design]) -> Coordinates:
     """``designs`` are by the prefix of their variables. It raises LinAlgError if ``mode`` is no peak."""
     peak = _Peak(density, mode, designs)
     variances = {}
@@ -32,6 +33,11 @@ def measure(density: Density, mode: np.ndarray, designs: Mapping[str, Design]) -
     return Coordinates(variances, rest, peak.response if peak.powers else None)
 
 
+def free_scales(density: Density, prefix: str, name: str, latent: Latent) -> list[Scale]:
+    """The parts of a latent variable's variance that are sampled. A user's graph may fix them, or fix it."""
+    return [x for x in latent.scales if {prefix + name, prefix + x.name} <= density.positions.keys()]
+
+
 def latent_weights(density: Density, designs: Mapping[str, Design], theta: list[int]) -> np.ndarray:
     """(position, θ): the weight of each variance in that of a latent value. ``theta`` are their positions."""
     column = np.zeros(len(density.start), int)
@@ -39,7 +45,7 @@ def latent_weights(density: Density, designs: Mapping[str, Design], theta: list[
     weights = np.zeros((len(column), len(theta)))
     for prefix, design in designs.items():
         for name, latent in design.latents.items():
-            for scale in latent.scales:
+            for scale in free_scales(density, prefix, name, latent):
                 source = density.positions[prefix + scale.name].ravel()[scale.element]
                 weights[density.positions[prefix + name], column[source]] += scale.weight
     return weights

@@ -1,4 +1,8 @@
-"""Laplace's method: draws of the variances, of the rest given those, and their verdict."""
+"""Laplace's method: draws of the variances θ, of the rest given those, and their verdict.
+
+In the coordinates of `recentring`, all but θ is near standard normal given θ. So each draw of θ serves for
+several draws of the rest.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +17,48 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.inference.chains import Settings, run_chains
-from mortality_ppl.inference.convergence import MIN_ESS, mixing, scalar_names
+from mortality_ppl.inference.chains import Draws, Settings, run_chains
+from mortality_ppl.inference.convergence import MIN_ESS, r_hat_and_ess, scalar_names
 from mortality_ppl.inference.density import Density, Standardised, gradients, matrix_power
+from mortality_ppl.inference.mode import NO_MODE
 from mortality_ppl.inference.recentring import Recentred
 from mortality_ppl.model.design import POPULATION, Design
 from mortality_ppl.model.noise import SEED
 from mortality_ppl.model.surface import Surface
 from mortality_ppl.notes import Note, Option
 
+_DRAWS_AT_ONCE = 800
+
+
+def sample_with_laplace(
+    coordinates: Recentred,
+    settings: Settings,
+    rng: np.random.Generator,
+    hints: Mapping[str, str],
+    stochastic: Design | None,
+) -> Draws:
+    """``stochastic`` is the design, if it is to be judged by its rates. `diagnose` explains ``hints``."""
+    standardised = coordinates.standardised
+    variances = _draw_variances(coordinates, rng, settings.workers)
+    approximation = _approximate(coordinates, variances, rng, settings.workers)
+    probes = approximation.probes(rng, settings.workers)
+    count = settings.chains * settings.draws
+    flat = np.empty((count, standardised.size))
+    rows = approximation.rows(count, rng)
+    for first in range(0, count, _DRAWS_AT_ONCE):
+        some = rows[first : first + _DRAWS_AT_ONCE]
+        z = approximation.draw(rng.standard_normal((len(some), standardised.size)), some)
+        flat[first : first + _DRAWS_AT_ONCE] = standardised.points(z, settings.workers)
+    points = flat.reshape(settings.chains, settings.draws, -1)
+    known = [*variances.problems, *([] if coordinates.converged else [NO_MODE])]
+    verdict = _judge(standardised.density, probes, stochastic, count, known, hints)
+    return Draws(standardised.density.dataset(points), {}, verdict, points)
+
+
 # --------------------
 # Draws of a model's variances θ, whose posterior has few dimensions but may be skewed and bent.
 
-_CHAINS = Settings(draws=200, chains=2, tune=20, target_accept=0.8, thin=1, reach=2.0)
+_CHAINS = Settings(draws=200, chains=2, tune=20, target_accept=0.8, thin=1, max_length=2.0)
 _LARGE = 1500  # parameters, from which a run is half as long
 _MOST_RUNS = 4
 # Effective draws: of the typical variance, and of every one. With these, chance moves a rate's mean by a
@@ -36,27 +69,27 @@ _STRETCH = 1.5  # short chains take longer steps along θ, to reach its long tai
 _TRAJECTORY = 1.7  # a little over a quarter of a standard normal's period, which makes draws independent
 
 
-class VarianceDraws(NamedTuple):
-    """``values`` (draw, θ) are the first elements of z. ``doubts`` say why they may be unfit for use.
+class _VarianceDraws(NamedTuple):
+    """``values`` (draw, θ) are the first elements of z. ``problems`` say why they may be unfit for use.
 
     Where they are from an approximation, ``slopes`` are the gradients of its log density at each.
     """
 
     values: np.ndarray
     slopes: np.ndarray | None = None
-    doubts: tuple[str, ...] = ()
+    problems: tuple[str, ...] = ()
 
 
-def draw_variances(coordinates: Recentred, rng: np.random.Generator, cores: int) -> VarianceDraws:
+def _draw_variances(coordinates: Recentred, rng: np.random.Generator, cores: int) -> _VarianceDraws:
     standardised = coordinates.standardised
     if not standardised.variances:
-        return VarianceDraws(np.zeros((1, 0)))
+        return _VarianceDraws(np.zeros((1, 0)))
     if not standardised.frame.own:
         return _exactly(coordinates, rng, cores)
     # In a group the whole posterior is too large for that, and its many populations fix the variances well.
     with ThreadPoolExecutor(cores) as pool:
         chains = list(pool.map(partial(_with_the_rest_at_0, coordinates), rng.spawn(_CHAINS.chains)))
-    return VarianceDraws(*np.concatenate(chains, axis=1))
+    return _VarianceDraws(*np.concatenate(chains, axis=1))
 
 
 def widened(coordinates: Recentred, rng: np.random.Generator, cores: int) -> Recentred:
@@ -69,7 +102,7 @@ def widened(coordinates: Recentred, rng: np.random.Generator, cores: int) -> Rec
     if not count:
         return coordinates
     is_theta = np.arange(standardised.size) < count
-    z = mirrored_normals(rng, max(100, 2 * count), standardised.size)
+    z = _antithetic_normals(rng, max(100, 2 * count), standardised.size)
     z[:, :count] *= 0.1
     both, theta_only, rest_only = (
         gradients(standardised, coordinates.mode + part, cores)[:, :count]
@@ -80,20 +113,20 @@ def widened(coordinates: Recentred, rng: np.random.Generator, cores: int) -> Rec
     return coordinates.stretched(matrix_power(curvature, -0.5, floor=0.3))
 
 
-def mirrored_normals(rng: np.random.Generator, pairs: int, size: int) -> np.ndarray:
+def _antithetic_normals(rng: np.random.Generator, pairs: int, size: int) -> np.ndarray:
     """Standard normals and their mirror images, in whose mean all that is linear cancels."""
     normals = rng.standard_normal((pairs, size))
     return np.concatenate([normals, -normals])
 
 
-def _exactly(coordinates: Recentred, rng: np.random.Generator, cores: int) -> VarianceDraws:
+def _exactly(coordinates: Recentred, rng: np.random.Generator, cores: int) -> _VarianceDraws:
     """From short chains of NUTS on the whole posterior, which run on until they have enough draws."""
     wide = widened(coordinates, rng, cores)
     count = wide.standardised.variances
     wide = wide.stretched(_STRETCH * np.eye(count))
     length = _CHAINS.draws // 2 if wide.standardised.size > _LARGE else _CHAINS.draws
     settings = replace(_CHAINS, cores=cores, draws=length)
-    ends = wide.scattered(settings.chains, rng)
+    ends = wide.dispersed_starts(settings.chains, rng)
     draws = np.zeros((settings.chains, 0, count))
     divergences = 0
     for _ in range(_MOST_RUNS):
@@ -101,16 +134,16 @@ def _exactly(coordinates: Recentred, rng: np.random.Generator, cores: int) -> Va
         ends = run.ends
         draws = np.concatenate([draws, run.draws[..., :count]], axis=1)
         divergences += int(run.stats["diverging"].sum())
-        effective = np.nan_to_num(mixing(draws)[:, 1])
+        effective = np.nan_to_num(r_hat_and_ess(draws)[:, 1])
         if enough := np.median(effective) >= _TYPICAL and effective.min() >= _FEWEST:
             break
-    doubts = []
+    problems = []
     if not enough:
-        doubts.append(f"The variances have too few effective draws, down to {effective.min():.0f}.")
+        problems.append(f"The variances have too few effective draws, down to {effective.min():.0f}.")
     if divergences:
-        doubts.append(f"{divergences} of the variances' {draws[..., 0].size} draws diverged.")
+        problems.append(f"{divergences} of the variances' {draws[..., 0].size} draws diverged.")
     axes = np.linalg.solve(coordinates.standardised.frame.theta_root, wide.standardised.frame.theta_root)
-    return VarianceDraws(draws.reshape(-1, count) @ axes.T, doubts=tuple(doubts))
+    return _VarianceDraws(draws.reshape(-1, count) @ axes.T, problems=tuple(problems))
 
 
 def _with_the_rest_at_0(coordinates: Recentred, rng: np.random.Generator) -> np.ndarray:
@@ -149,38 +182,35 @@ def _with_the_rest_at_0(coordinates: Recentred, rng: np.random.Generator) -> np.
 
 
 # --------------------
-# Draws by Laplace's method, and how far they are from the posterior.
-#
-# In the coordinates of `recentring`, all but the variances θ is near standard normal given θ. So each draw of
-# θ, from `variances`, serves for several draws of the rest.
+# The normal approximation of the rest, and the posterior's corrections to its draws.
 
-NUDGE = 1e-2
+_PERTURBATION = 1e-2
 _PAIRS = 100  # of draws, for the mean's distance from the mode
 _PROBES = 250  # pairs of draws, for the verdict
 _FURTHEST = 5.0
 
 
-class Probes(NamedTuple):
-    """Some draws x, and the same after a `NUDGE` of the way in which the posterior would move them."""
+class _Probes(NamedTuple):
+    """Some draws x, and the same after a small step along the posterior's correction to each."""
 
     drawn: np.ndarray
-    nudged: np.ndarray
+    perturbed: np.ndarray
 
 
-class _Pulled(NamedTuple):
-    """Some draws ``z``, the posterior's ``slopes`` at them, and their ``pulls``."""
+class _Corrected(NamedTuple):
+    """Some draws ``z``, the posterior's ``slopes`` at them, and their ``corrections``."""
 
     z: np.ndarray
     slopes: np.ndarray
-    pulls: np.ndarray
+    corrections: np.ndarray
 
 
 @dataclass(frozen=True)
-class Approximation:
+class _Approximation:
     """z is a draw of the ``variances``, and then mode + shift + u, where u is standard normal."""
 
     coordinates: Recentred
-    variances: VarianceDraws
+    variances: _VarianceDraws
     shift: np.ndarray
 
     def rows(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -194,56 +224,58 @@ class Approximation:
         z[:, : self.coordinates.standardised.variances] = self.variances.values[rows]
         return z
 
-    def pulled(self, pairs: int, rng: np.random.Generator, cores: int) -> _Pulled:
+    def corrected(self, pairs: int, rng: np.random.Generator, cores: int) -> _Corrected:
         """Some draws z, and the way in which the posterior would move each: 0 if the approximation is exact.
 
         That is the difference between the two log densities' gradients, times the covariance.
         """
-        normals = mirrored_normals(rng, pairs, len(self.shift))
+        normals = _antithetic_normals(rng, pairs, len(self.shift))
         rows = np.tile(self.rows(pairs, rng), 2)
         z = self.draw(normals, rows)
         slopes = gradients(self.coordinates.standardised, z, cores)
-        pulls = slopes.copy()
-        pulls[~pulls.any(axis=1)] = np.nan  # the density is 0 there
+        corrections = slopes.copy()
+        corrections[~corrections.any(axis=1)] = np.nan  # the density is 0 there
         count = self.coordinates.standardised.variances
-        pulls[:, count:] += normals[:, count:]
+        corrections[:, count:] += normals[:, count:]
         if self.variances.slopes is None:
-            pulls[:, :count] = 0.0
+            corrections[:, :count] = 0.0
         else:
-            pulls[:, :count] = (pulls[:, :count] - self.variances.slopes[rows]) @ np.cov(
+            corrections[:, :count] = (corrections[:, :count] - self.variances.slopes[rows]) @ np.cov(
                 self.variances.values.T
             )
         # Far out on a steep side the gradient overstates the way back, which is a few deviations at most.
-        return _Pulled(z, slopes, np.clip(pulls, -_FURTHEST, _FURTHEST))
+        return _Corrected(z, slopes, np.clip(corrections, -_FURTHEST, _FURTHEST))
 
-    def probes(self, rng: np.random.Generator, cores: int) -> Probes:
+    def probes(self, rng: np.random.Generator, cores: int) -> _Probes:
         standardised = self.coordinates.standardised
         with np.errstate(all="ignore"):
-            pulled = self.pulled(_PROBES, rng, cores)
-            z = pulled.z
-            pulls = pulled.pulls / _steepness(standardised, pulled, cores)[:, None]
-            return Probes(standardised.points(z, cores), standardised.points(z + NUDGE * pulls, cores))
+            corrected = self.corrected(_PROBES, rng, cores)
+            z = corrected.z
+            corrections = corrected.corrections / _curvatures(standardised, corrected, cores)[:, None]
+            return _Probes(
+                standardised.points(z, cores), standardised.points(z + _PERTURBATION * corrections, cores)
+            )
 
 
-def _steepness(standardised: Standardised, pulled: _Pulled, cores: int) -> np.ndarray:
-    """The curvature along each pull, where it is above the approximation's 1.
+def _curvatures(standardised: Standardised, corrected: _Corrected, cores: int) -> np.ndarray:
+    """The curvature along each correction, where it is above the approximation's 1.
 
-    A pull overstates the way back by this factor. It is large in the few draws in which a variance is tiny.
+    A correction overshoots by this factor. It is large in the few draws in which a variance is tiny.
     """
-    ways = pulled.pulls / np.linalg.norm(pulled.pulls, axis=1, keepdims=True)
-    further = gradients(standardised, pulled.z + np.nan_to_num(ways), cores)
-    return np.fmax(((pulled.slopes - further) * ways).sum(axis=1), 1)
+    directions = corrected.corrections / np.linalg.norm(corrected.corrections, axis=1, keepdims=True)
+    further = gradients(standardised, corrected.z + np.nan_to_num(directions), cores)
+    return np.fmax(((corrected.slopes - further) * directions).sum(axis=1), 1)
 
 
-def approximate(
-    coordinates: Recentred, variances: VarianceDraws, rng: np.random.Generator, cores: int
-) -> Approximation:
-    result = Approximation(coordinates, variances, np.zeros(coordinates.standardised.size))
+def _approximate(
+    coordinates: Recentred, variances: _VarianceDraws, rng: np.random.Generator, cores: int
+) -> _Approximation:
+    result = _Approximation(coordinates, variances, np.zeros(coordinates.standardised.size))
     # Where deaths are few the mean is not at the mode, and the gradients say where it is.
     for _ in range(2):
-        pull = np.nan_to_num(result.pulled(_PAIRS, rng, cores).pulls).mean(axis=0)
-        pull[: coordinates.standardised.variances] = 0.0
-        result = replace(result, shift=result.shift + np.clip(pull, -0.5, 0.5))
+        correction = np.nan_to_num(result.corrected(_PAIRS, rng, cores).corrections).mean(axis=0)
+        correction[: coordinates.standardised.variances] = 0.0
+        result = replace(result, shift=result.shift + np.clip(correction, -0.5, 0.5))
     return result
 
 
@@ -267,41 +299,41 @@ _AHEAD = 10
 _AT_ONCE = 2000  # parameters
 
 
-def judge_approximation(
+def _judge(
     density: Density,
-    probes: Probes,
-    wandering: Design | None,
+    probes: _Probes,
+    stochastic: Design | None,
     draws: int,
-    doubts: list[str],
-    causes: Mapping[str, str],
+    known: list[str],
+    hints: Mapping[str, str],
 ) -> Convergence:
-    """By every parameter; or, for a ``wandering`` design, by its rates and shares, now and in ten years.
+    """By every parameter; or, for a ``stochastic`` design, by its rates and shares, now and in ten years.
 
     Its latent paths are many and only their sums have a meaning, so there they give a remark at most.
-    ``doubts`` are problems that are known already.
+    ``known`` are the problems found so far.
     """
-    both = density.dataset(np.stack(probes))  # before the nudge and after it, as two chains
+    both = density.dataset(np.stack(probes))  # before the perturbation and after it, as two chains
     names = np.empty(probes.drawn.shape[1], object)
     for name, at in density.positions.items():
         names[at.ravel()] = scalar_names(both[name])
     parts = [slice(first, first + _AT_ONCE) for first in range(0, len(names), _AT_ONCE)]
-    of_parameters = pd.concat([_errors(probes.drawn[:, x], probes.nudged[:, x], names[x]) for x in parts])
+    of_parameters = pd.concat([_errors(probes.drawn[:, x], probes.perturbed[:, x], names[x]) for x in parts])
     errors = of_parameters
-    if wandering and np.isfinite(probes.nudged).all():
+    if stochastic and np.isfinite(probes.perturbed).all():
         # Each draw keeps its future, so an error in a variance shows in the forecast's spread.
         both[SEED].values[1] = both[SEED].values[0]
         by_population = []
-        for name, member in wandering.members.items():
-            own = {POPULATION: name} if wandering.own_variables else {}
+        for name, member in stochastic.members.items():
+            own = {POPULATION: name} if stochastic.own_variables else {}
             (values, moved), labels = _outcomes(member, both.sel(own))
             by_population.append(_errors(values, moved, [f"{name} {label}".strip() for label in labels]))
         errors = pd.concat(by_population)
-    problems = _misses(errors) + doubts
+    problems = _misses(errors) + known
     advice = []
     if problems:
         advice = [
             Note("Use NUTS, which makes no approximation:", Option("sampler", "nuts"), "."),
-            *dict.fromkeys(cause for name, cause in causes.items() if name in both),
+            *dict.fromkeys(hint for name, hint in hints.items() if name in both),
         ]
     if draws < MIN_ESS:
         problems.append(f"There are {draws} draws, below {MIN_ESS}.")
@@ -350,7 +382,7 @@ def _errors(values: np.ndarray, moved: np.ndarray, names: np.ndarray | list[str]
     """To first order, the errors of the mean in standard deviations, the spread and the skewness."""
     with np.errstate(all="ignore"):
         spread = np.maximum(values.std(axis=0), 1e-6)  # a share of 1 has none
-        moves = (moved - values) / NUDGE / spread
+        moves = (moved - values) / _PERTURBATION / spread
         x = (values - values.mean(axis=0)) / spread
         shift, stretch, skew = ((moves * shape).mean(axis=0) for shape in (1, x, x**2 - 1))
         found = np.abs([shift, np.maximum(1 + stretch, 1e-4) ** -0.5 - 1, skew])

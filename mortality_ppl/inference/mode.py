@@ -8,7 +8,7 @@ import xarray as xr
 
 from mortality_ppl.inference.density import Frame, Function, Standardised
 
-UNSETTLED = "The search for the mode did not settle."
+NO_MODE = "The search for the mode did not converge."
 
 _STEP = 1e-4  # of a posterior standard deviation
 _FIRST_SCALE = 1e-2

@@ -1,4 +1,4 @@
-"""Coordinates without a funnel, for models with unknown variances θ. `kernel.standardise` has their form.
+"""Coordinates without a funnel, for models with unknown variances θ. `_kernel.standardise` has their form.
 
 Each round finds the mode and the Hessian of the rest given θ, and measures how both move with θ. That
 gives the density of θ with the rest integrated out by Laplace's method, exact in value and slope at this
@@ -7,7 +7,7 @@ gives the density of θ with the rest integrated out by Laplace's method, exact 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -17,13 +17,13 @@ import scipy.optimize
 
 from mortality_ppl.inference._kernel.standardise import Standardiser, packed
 from mortality_ppl.inference.density import Density, Frame, Standardised, gradients, matrix_power
-from mortality_ppl.inference.graph_coordinates import latent_weights
+from mortality_ppl.inference.graph_coordinates import free_scales, latent_weights
 from mortality_ppl.inference.mode import check_start, climb
-from mortality_ppl.inference.root import Arrow, Root
+from mortality_ppl.inference.root import Arrowhead, Root
 from mortality_ppl.model.design import Design
 
 _ROUNDS = 20
-_SETTLED = 0.4  # on the logs of the standard deviations
+_CONVERGED = 0.4  # on the logs of the standard deviations
 # Laplace's draws are only as good as these coordinates. With θ off by 0.4, a rate's spread can be off by 17%.
 _CLOSELY = 0.1
 _CLOSER_ROUNDS = 3
@@ -47,8 +47,8 @@ class Variances(NamedTuple):
     """By θ: its position in x, and that its variance is exp(``powers`` θ), beside a ``noise`` of its own.
 
     ``pairs`` are those whose variances add up in a latent variable; a θ that acts alone is its own pair.
-    ``weights`` (position in x, θ) give each latent value's variance. ``blocks`` (population, value) are the
-    positions of the values that each population of a group has for itself.
+    ``weights`` (position in x, θ) give each latent value's variance, beside the part that is ``fixed``.
+    ``blocks`` (population, value) are the positions of what each population of a group has for itself.
     """
 
     positions: np.ndarray
@@ -56,15 +56,16 @@ class Variances(NamedTuple):
     noise: np.ndarray
     pairs: np.ndarray
     weights: np.ndarray
+    fixed: np.ndarray
     blocks: np.ndarray
 
     @classmethod
-    def of(cls, density: Density, designs: dict[str, Design]) -> Variances:
+    def of(cls, density: Density, designs: Mapping[str, Design]) -> Variances:
         """``designs`` are by the prefix of their variables. They share their factors."""
         by_position: dict[int, _Variance] = {}
         pairs: list[tuple[int, int]] = []
         for prefix, design in designs.items():
-            for scales in (latent.scales for latent in design.latents.values() if latent.scales):
+            for scales in filter(None, (free_scales(density, prefix, *x) for x in design.latents.items())):
                 first, last = (
                     density.positions[prefix + s.name].ravel()[s.element] for s in (scales[0], scales[-1])
                 )
@@ -72,7 +73,8 @@ class Variances(NamedTuple):
                 for scale in scales:
                     by_position |= dict.fromkeys(density.positions[prefix + scale.name].flat, _OF_A_PATH)
             for pool in design.pools.values():
-                by_position[int(density.positions[prefix + pool])] = _OF_A_PATH
+                if prefix + pool in density.positions:
+                    by_position[int(density.positions[prefix + pool])] = _OF_A_PATH
         deaths = np.sum([design.factor_deaths.mean(axis=0) for design in designs.values()], axis=0)
         for name, power in (("sigma", 2.0), ("variance", 1.0)):
             for at, yearly in zip(density.positions.get(name, ()), deaths, strict=False):
@@ -86,13 +88,14 @@ class Variances(NamedTuple):
             noise=np.array([variance.noise for variance in by_position.values()], float),
             pairs=np.array([(index[a], index[b]) for a, b in dict.fromkeys(pairs)], int).reshape(-1, 2),
             weights=latent_weights(density, designs, list(by_position)),
+            fixed=_fixed_variances(density, designs),
             blocks=_blocks(density, designs),
         )
 
     def prior_precisions(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By position, 0 where the variance is known; and each θ's share in the variance: (position, θ)."""
         parts = self.weights * np.exp(np.clip(self.powers * x[self.positions], -600, 600))
-        variance = parts.sum(axis=1)
+        variance = parts.sum(axis=1) + self.fixed
         precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
         return precision, parts * precision[:, None]
 
@@ -102,18 +105,31 @@ class Variances(NamedTuple):
         return np.maximum(variance / (variance + self.noise), 0.01)
 
 
-def _blocks(density: Density, designs: dict[str, Design]) -> np.ndarray:
-    own = [density.positions[name] for design in designs.values() for name in design.own_variables]
+def _fixed_variances(density: Density, designs: Mapping[str, Design]) -> np.ndarray:
+    """By position in x: the part of a latent value's variance that a user's graph has fixed."""
+    found = np.zeros(len(density.start))
+    for prefix, design in designs.items():
+        for name, latent in design.latents.items():
+            for scale in latent.scales if prefix + name in density.positions else ():
+                if prefix + scale.name not in density.positions:
+                    sd = density.dataset(density.start[None, None])[prefix + scale.name].values.ravel()
+                    found[density.positions[prefix + name]] += scale.weight * sd[scale.element] ** 2
+    return found
+
+
+def _blocks(density: Density, designs: Mapping[str, Design]) -> np.ndarray:
+    names = [name for design in designs.values() for name in design.own_variables]
+    own = [density.positions[name] for name in names if name in density.positions]
     return np.hstack([at.reshape(len(at), -1) for at in own]) if own else np.zeros((0, 0), int)
 
 
 @dataclass(frozen=True)
 class Recentred:
-    """The density in its new coordinates, its ``mode`` there, and whether the search ``settled``."""
+    """The density in its new coordinates, its ``mode`` there, and whether the search ``converged``."""
 
     standardised: Standardised
     mode: np.ndarray
-    settled: bool
+    converged: bool
 
     def stretched(self, axes: np.ndarray) -> Recentred:
         """The same with θ measured along these axes."""
@@ -123,7 +139,7 @@ class Recentred:
         frame = frame._replace(theta_root=frame.theta_root @ axes)
         return replace(self, standardised=Standardised(self.standardised.density, frame), mode=mode)
 
-    def scattered(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+    def dispersed_starts(self, chains: int, rng: np.random.Generator) -> np.ndarray:
         """A start for each chain from the Gaussian approximation, drawn in where that overshoots."""
         standardised = self.standardised
         floor = standardised(self.mode)[0] - 2 * standardised.size - 20
@@ -136,17 +152,17 @@ class Recentred:
 
 
 def recentre(density: Density, variances: Variances, start: np.ndarray, cores: int) -> Recentred:
-    """It takes a few more rounds where the search has settled only roughly."""
+    """It takes a few more rounds where the search has converged only roughly."""
     check_start(density, start)
     x = start.copy()
     blocks = variances.blocks
     shared = np.setdiff1d(np.arange(len(x)), np.append(variances.positions, blocks))
     # The more populations there are, the better they fix the variances.
-    close_enough = _SETTLED / max(len(blocks) / 4, 1) ** 0.5
+    close_enough = _CONVERGED / max(len(blocks) / 4, 1) ** 0.5
     freedom = np.zeros(len(x))
-    settled = False
+    converged = False
     spare_rounds = _CLOSER_ROUNDS
-    hessian: Arrow | None = None
+    hessian: Arrowhead | None = None
     precisions = np.zeros(len(x))
     for attempt in range(_ROUNDS):
         # What the data say least about comes first, so that what they fix can make up for its moves.
@@ -174,12 +190,12 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
         standardised = Standardised(density, _measure(density, x, variances, rest, root, cores))
         mode = _best_theta(standardised)
         move = np.abs(mode).max(initial=0)
-        settled = bool(curved and move < close_enough)
-        if settled and (move < _CLOSELY or not spare_rounds):
+        converged = bool(curved and move < close_enough)
+        if converged and (move < _CLOSELY or not spare_rounds):
             break
-        spare_rounds -= settled
+        spare_rounds -= converged
         x = _given_theta(density, standardised.points(mode), rest, root)
-    return _with_standard_theta(Recentred(standardised, mode, settled))
+    return _with_standard_theta(Recentred(standardised, mode, converged))
 
 
 def _differences(
@@ -199,7 +215,9 @@ def _differences(
         yield slice(first, first + _BATCH), changes
 
 
-def _hessian(density: Density, x: np.ndarray, shared: np.ndarray, blocks: np.ndarray, cores: int) -> Arrow:
+def _hessian(
+    density: Density, x: np.ndarray, shared: np.ndarray, blocks: np.ndarray, cores: int
+) -> Arrowhead:
     """Minus the Hessian of all but θ. No block bears on another, so one step serves for a value of each.
 
     For one population, making the matrix symmetric takes away the error of a one-sided difference.
@@ -216,7 +234,7 @@ def _hessian(density: Density, x: np.ndarray, shared: np.ndarray, blocks: np.nda
             coupling[..., batch] += weight * changes.T[blocks]
         for batch, changes in _differences(density, x, size, partial(_move, blocks.T, step), cores):
             own[..., batch] += weight * changes.T[blocks]
-    return Arrow(among_shared + among_shared.T, coupling, own)
+    return Arrowhead(among_shared + among_shared.T, coupling, own)
 
 
 def _move(positions: np.ndarray, step: float, i: int, point: np.ndarray) -> None:

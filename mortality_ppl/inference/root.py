@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 
 @dataclass(frozen=True)
-class Arrow:
+class Arrowhead:
     """A matrix by its parts: ``shared`` (S, S), ``coupling`` (block, n, S) and ``own`` (block, n, n)."""
 
     shared: np.ndarray
@@ -25,14 +25,14 @@ class Arrow:
     def size(self) -> int:
         return len(self.shared) + self.own.shape[0] * self.own.shape[1]
 
-    def reordered(self, shared: np.ndarray, own: np.ndarray) -> Arrow:
+    def reordered(self, shared: np.ndarray, own: np.ndarray) -> Arrowhead:
         """With the shared values in the order ``shared`` (S), and each block's in its row of ``own``."""
         coupling = np.empty_like(self.coupling)
         blocks = np.empty_like(self.own)
         for block, order in enumerate(own):
             coupling[block] = self.coupling[block][np.ix_(order, shared)]
             blocks[block] = self.own[block][np.ix_(order, order)]
-        return Arrow(self.shared[np.ix_(shared, shared)], coupling, blocks)
+        return Arrowhead(self.shared[np.ix_(shared, shared)], coupling, blocks)
 
     def add_to_diagonal(self, values: np.ndarray) -> None:
         """The shared values' come first, and then each block's."""
@@ -42,7 +42,7 @@ class Arrow:
             block[np.diag_indices(len(added))] += added
 
 
-class Root(Arrow):
+class Root(Arrowhead):
     """C, with x = C y. The shared values come first, and then each block in turn."""
 
     @classmethod
@@ -50,7 +50,7 @@ class Root(Arrow):
         return cls(triangle, np.zeros((0, 0, len(triangle))), np.zeros((0, 0, 0)))
 
     @classmethod
-    def of_inverse(cls, hessian: Arrow) -> tuple[Root, bool]:
+    def of_inverse(cls, hessian: Arrowhead) -> tuple[Root, bool]:
         """The C with C Cᵀ = H⁻¹, and whether the symmetric H was positive definite without a ridge."""
         own = np.empty_like(hessian.own)
         regression = np.empty_like(hessian.coupling)

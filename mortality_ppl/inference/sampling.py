@@ -1,4 +1,4 @@
-"""From a located posterior to its draws and their verdict.
+"""Runs of Markov chains, tuned and repeated as the posterior needs: the package's own, or PyMC's.
 
 Sampling z, where x = mode + root z, with a unit mass matrix is NUTS on x with the Hessian as its
 mass matrix. It gives Metropolis within Gibbs nearly independent coordinates too.
@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,101 +19,13 @@ import pymc as pm
 import xarray as xr
 from pymc.model.transform.optimization import freeze_dims_and_data
 
-from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.inference.chains import Run, Settings, run_chains
+from mortality_ppl.inference.chains import Draws, Run, Settings, run_chains
 from mortality_ppl.inference.convergence import diagnose, falls_just_short
-from mortality_ppl.inference.density import Density, Frame, Standardised, gradients, matrix_power
-from mortality_ppl.inference.laplace import approximate, draw_variances, judge_approximation, widened
-from mortality_ppl.inference.mode import UNSETTLED, find_mode, standard_errors
-from mortality_ppl.inference.recentring import Recentred, Variances, recentre
-from mortality_ppl.model.design import Design
+from mortality_ppl.inference.density import Frame, Standardised, gradients, matrix_power
+from mortality_ppl.inference.graph_density import with_fixed
+from mortality_ppl.inference.recentring import Recentred
 from mortality_ppl.model.graph import kept_variables
 from mortality_ppl.notes import Note, keep, note
-
-# --------------------
-# Draws from PyMC's own samplers, with their verdict.
-
-_TUNE = 300
-# A mass matrix from the draws and their gradients is exact for a Gaussian, however few the draws are.
-_START = "jitter+adapt_diag_grad"
-_TARGET_ACCEPT = 0.8
-_CAREFUL_ACCEPT = 0.98
-_METROPOLIS_THIN = 4  # a sweep is worth about a quarter of an independent draw
-_METROPOLIS_STEP = 2.4  # the best for a standard normal
-
-
-class Sampled(NamedTuple):
-    """The variables that a fit keeps, the other groups, and the verdict."""
-
-    posterior: xr.Dataset
-    groups: dict[str, xr.Dataset]
-    convergence: Convergence
-
-
-def sample_with_pymc(
-    graph: pm.Model, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]
-) -> Sampled:
-    """Run ``pm.sample``. ``causes`` says, by parameter, why the data may leave it hard to sample."""
-    with suppress(NotImplementedError):  # PyMC cannot copy a model that has initial values
-        # What rests on the data alone is then computed once, and not for each gradient.
-        graph = freeze_dims_and_data(graph)
-    chosen = replace(
-        settings,
-        tune=settings.tune or _TUNE,
-        target_accept=settings.target_accept or _TARGET_ACCEPT,
-        thin=settings.thin or (_METROPOLIS_THIN if settings.sampler == "metropolis" else 1),
-    )
-    sampled = _run(graph, chosen, rng, causes)
-    if sampled.convergence.divergences and settings.target_accept is None:
-        text = f"The first run had {sampled.convergence.divergences} divergence(s), and was repeated"
-        note(Note(text, "with smaller steps.", caution=False))
-        sampled = _run(graph, replace(chosen, target_accept=_CAREFUL_ACCEPT), rng, causes)
-    return sampled
-
-
-def _run(graph: pm.Model, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]) -> Sampled:
-    thin = settings.thin or 1
-    tree = pm.sample(
-        settings.draws * thin,
-        tune=settings.tune,
-        chains=settings.chains,
-        model=graph,
-        var_names=[variable.name for variable in kept_variables(graph)],
-        random_seed=int(rng.integers(2**31)),
-        quiet=not settings.progress,
-        compute_convergence_checks=False,
-        blas_cores=None,  # the caller has set one thread
-        **_sampler(graph, settings),
-        **_processes(settings),
-    )
-    posterior = tree["posterior"].to_dataset()
-    if posterior.sizes["chain"] * posterior.sizes["draw"] < settings.chains * settings.draws * thin:
-        raise KeyboardInterrupt  # PyMC catches it, and returns what it has
-    every_step = tree["sample_stats"].to_dataset()
-    no_values = np.empty((settings.chains, settings.draws * thin, 0))
-    stats = Run(no_values, every_step, every_step).thinned(thin).stats
-    posterior = posterior.isel(draw=slice(thin - 1, None, thin)).assign_coords(draw=stats["draw"])
-    verdict = diagnose(posterior, stats, causes, unthinned=every_step)
-    return Sampled(posterior, {"sample_stats": stats}, verdict)
-
-
-def _sampler(graph: pm.Model, settings: Settings) -> dict[str, Any]:
-    if settings.sampler == "nuts":
-        return {"nuts_sampler": "pymc", "init": _START, "target_accept": settings.target_accept}
-    # Blocked, it still moves one value at a time, but compiles one function for all the variables.
-    return {"step": pm.Metropolis(model=graph, blocked=True, scaling=_METROPOLIS_STEP)}
-
-
-def _processes(settings: Settings) -> dict[str, Any]:
-    """Chains run side by side only where it is safe to fork. Other processes would run a script anew."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if sys.platform == "linux" and is_main and not multiprocessing.current_process().daemon:
-        return {"cores": settings.workers, "mp_ctx": "fork"}
-    return {"cores": 1}
-
-
-# --------------------
-# From a located posterior to its draws and their verdict.
 
 # Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
 _NEAR_GAUSSIAN = 0.15
@@ -122,91 +34,6 @@ _MOST_RUNS = 3
 _MANY = 1000
 _FEW_VARIANCES = 8
 _ALMOST_HALF_A_PERIOD = 2.0
-_AT_ONCE = 800  # of Laplace's draws
-
-
-class Draws(NamedTuple):
-    """Unconstrained vectors (chain, draw, position), the same by name, other groups, and the verdict."""
-
-    points: np.ndarray
-    posterior: xr.Dataset
-    groups: dict[str, xr.Dataset]
-    convergence: Convergence
-
-
-@dataclass(frozen=True)
-class Located:
-    """A posterior whose mode has been found."""
-
-    coordinates: Recentred
-    variances: Variances
-    wandering: Design | None = None
-
-    @classmethod
-    def of(cls, density: Density, designs: dict[str, Design], settings: Settings) -> Located:
-        """``designs`` are by the prefix of their variables."""
-        variances = Variances.of(density, designs)
-        if has_nested_variances(designs):
-            coordinates = recentre(density, variances, density.start, settings.workers)
-            return cls(coordinates, variances, designs.get(""))
-        frame, settled = find_mode(density, density.start)
-        standardised = Standardised.plain(density, frame)
-        return cls(Recentred(standardised, np.zeros_like(frame.centre), settled), variances)
-
-    @property
-    def density(self) -> Density:
-        """The model's log density, in its own coordinates."""
-        return self.coordinates.standardised.density
-
-    @property
-    def settled(self) -> bool:
-        """Whether the search for the mode converged."""
-        return self.coordinates.settled
-
-    @property
-    def point(self) -> np.ndarray:
-        """The mode, as a vector for `density`."""
-        return self.coordinates.standardised.points(self.coordinates.mode)
-
-    def mode(self) -> xr.Dataset:
-        """The model's variables at the mode, as one draw."""
-        point = self.coordinates.standardised.points(self.coordinates.mode[None, None])
-        return self.density.dataset(point)
-
-    def standard_errors(self) -> xr.Dataset:
-        """Of the mode, from the curvature there."""
-        return standard_errors(self.coordinates.standardised, self.coordinates.mode)
-
-    def sample(self, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]) -> Draws:
-        """``causes`` says, by parameter, why the data may leave it hard to sample."""
-        if settings.sampler == "laplace":
-            return self._laplace(settings, rng, causes)
-        return _markov(widened(self.coordinates, rng, settings.workers), settings, rng, causes)
-
-    def _laplace(self, settings: Settings, rng: np.random.Generator, causes: Mapping[str, str]) -> Draws:
-        coordinates = self.coordinates
-        if len(self.variances.positions) and not coordinates.standardised.variances:
-            mode = coordinates.standardised.points(coordinates.mode)
-            coordinates = recentre(self.density, self.variances, mode, settings.workers)
-        standardised = coordinates.standardised
-        variances = draw_variances(coordinates, rng, settings.workers)
-        approximation = approximate(coordinates, variances, rng, settings.workers)
-        probes = approximation.probes(rng, settings.workers)
-        count = settings.chains * settings.draws
-        flat = np.empty((count, standardised.size))
-        rows = approximation.rows(count, rng)
-        for first in range(0, count, _AT_ONCE):
-            some = rows[first : first + _AT_ONCE]
-            z = approximation.draw(rng.standard_normal((len(some), standardised.size)), some)
-            flat[first : first + _AT_ONCE] = standardised.points(z, settings.workers)
-        points = flat.reshape(settings.chains, settings.draws, -1)
-        doubts = [*variances.doubts, *([] if coordinates.settled else [UNSETTLED])]
-        verdict = judge_approximation(self.density, probes, self.wandering, count, doubts, causes)
-        return Draws(points, self.density.dataset(points), {}, verdict)
-
-
-def has_nested_variances(designs: dict[str, Design]) -> bool:
-    return any(latent.scales for design in designs.values() for latent in design.latents.values())
 
 
 class _Tuned(NamedTuple):
@@ -217,8 +44,8 @@ class _Tuned(NamedTuple):
     run: Run
 
 
-def _markov(
-    coordinates: Recentred, asked: Settings, rng: np.random.Generator, causes: Mapping[str, str]
+def sample_with_chains(
+    coordinates: Recentred, asked: Settings, rng: np.random.Generator, hints: Mapping[str, str]
 ) -> Draws:
     """Chains that only just miss the verdict run on, and are thinned to the same number of draws."""
     tuned = _first_run(coordinates, asked, rng)
@@ -229,16 +56,16 @@ def _markov(
         kept = Run.joined(runs).thinned(len(runs))
         points = standardised.points(kept.draws, asked.workers)
         posterior = standardised.density.dataset(points)
-        verdict = diagnose(posterior, kept.stats, causes, unthinned=kept.unthinned, cores=asked.workers)
+        verdict = diagnose(posterior, kept.stats, hints, unthinned=kept.unthinned, cores=asked.workers)
         if not (may_run_on and falls_just_short(verdict)) or len(runs) == _MOST_RUNS:
             break
         runs.append(run_chains(standardised.dynamics, runs[-1].ends, _further(tuned, asked), rng))
     if len(runs) > 1:
-        _state(
+        _remark(
             f"R-hat or the effective sample size fell just short, so the chains ran {len(runs)} times as "
             f"long, and were thinned to {asked.draws:,} draws each."
         )
-    return Draws(points, posterior, {"sample_stats": kept.stats}, verdict)
+    return Draws(posterior, {"sample_stats": kept.stats}, verdict, points)
 
 
 def _further(tuned: _Tuned, asked: Settings) -> Settings:
@@ -253,7 +80,7 @@ def _further(tuned: _Tuned, asked: Settings) -> Settings:
 def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator) -> _Tuned:
     """A run in which a draw diverges is repeated once with smaller steps, unless the user chose them."""
     standardised = coordinates.standardised
-    starts = coordinates.scattered(asked.chains, rng)
+    starts = coordinates.dispersed_starts(asked.chains, rng)
     if asked.sampler == "metropolis":
         chosen = replace(asked, tune=asked.tune or 100, thin=asked.thin or 2)
         return _Tuned(standardised, chosen, run_chains(standardised.dynamics, starts, chosen, rng))
@@ -273,7 +100,7 @@ def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator
                 thin=1,
                 target_accept=0.8,
                 progress=False,
-                reach=_ALMOST_HALF_A_PERIOD,
+                max_length=_ALMOST_HALF_A_PERIOD,
             )
             trial = run_chains(standardised.dynamics, starts, window, rng)
             standardised, starts = _adapt_variances(standardised, trial.draws, asked.workers)
@@ -282,7 +109,7 @@ def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator
     if _is_large(standardised):
         # Of thousands of R-hats some fail by chance, unless each draw is nearly independent. Two trajectories
         # of almost half a period do that far better than a whole period does, for the same steps.
-        chosen = replace(chosen, thin=asked.thin or 2, reach=_ALMOST_HALF_A_PERIOD)
+        chosen = replace(chosen, thin=asked.thin or 2, max_length=_ALMOST_HALF_A_PERIOD)
     run = run_chains(standardised.dynamics, starts, chosen, rng)
     divergences = int(run.stats["diverging"].sum())
     if divergences and asked.target_accept is None:
@@ -291,7 +118,7 @@ def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator
             standardised, starts = _adapt(standardised, run.draws)
         chosen = replace(chosen, target_accept=0.95 if gaussian else 0.98)
         run = run_chains(standardised.dynamics, starts, chosen, rng)
-        _state(
+        _remark(
             f"In a first run {divergences} of {asked.chains * asked.draws} draws diverged. It was discarded, "
             f"and repeated with smaller steps, for an acceptance rate of {chosen.target_accept}."
         )
@@ -309,7 +136,7 @@ def _is_large(standardised: Standardised) -> bool:
     return standardised.variances > 0 and standardised.size > _MANY
 
 
-def _state(text: str) -> None:
+def _remark(text: str) -> None:
     keep([Note(text, caution=False)])
 
 
@@ -352,3 +179,88 @@ def _balancing(z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     ridge = (0.01 + 0.1 * size / len(z)) * np.eye(size)
     half = matrix_power(np.cov(slopes.T) + ridge, 0.5)
     return np.linalg.solve(half, matrix_power(half @ (np.cov(z.T) + ridge) @ half, 0.25))
+
+
+# --------------------
+# PyMC's own samplers.
+
+_TUNE = 300
+# A mass matrix from the draws and their gradients is exact for a Gaussian, however few the draws are.
+_START = "jitter+adapt_diag_grad"
+_TARGET_ACCEPT = 0.8
+_CAREFUL_ACCEPT = 0.98
+_METROPOLIS_THIN = 4  # a sweep is worth about a quarter of an independent draw
+_METROPOLIS_STEP = 2.4  # the best for a standard normal
+
+
+def sample_with_pymc(
+    graph: pm.Model,
+    settings: Settings,
+    rng: np.random.Generator,
+    hints: Mapping[str, str],
+    fixed: xr.Dataset | None,
+) -> Draws:
+    """Run ``pm.sample``. ``hints`` says, by parameter, why the data may leave it hard to sample."""
+    with suppress(NotImplementedError):  # PyMC cannot copy a model that has initial values
+        # What rests on the data alone is then computed once, and not for each gradient.
+        graph = freeze_dims_and_data(graph)
+    chosen = replace(
+        settings,
+        tune=settings.tune or _TUNE,
+        target_accept=settings.target_accept or _TARGET_ACCEPT,
+        thin=settings.thin or (_METROPOLIS_THIN if settings.sampler == "metropolis" else 1),
+    )
+    sampled = _run(graph, chosen, rng, hints, fixed)
+    if sampled.convergence.divergences and settings.target_accept is None:
+        text = f"The first run had {sampled.convergence.divergences} divergence(s), and was repeated"
+        note(Note(text, "with smaller steps.", caution=False))
+        sampled = _run(graph, replace(chosen, target_accept=_CAREFUL_ACCEPT), rng, hints, fixed)
+    return sampled
+
+
+def _run(
+    graph: pm.Model,
+    settings: Settings,
+    rng: np.random.Generator,
+    hints: Mapping[str, str],
+    fixed: xr.Dataset | None,
+) -> Draws:
+    thin = settings.thin or 1
+    tree = pm.sample(
+        settings.draws * thin,
+        tune=settings.tune,
+        chains=settings.chains,
+        model=graph,
+        var_names=[variable.name for variable in kept_variables(graph)],
+        random_seed=int(rng.integers(2**31)),
+        quiet=not settings.progress,
+        compute_convergence_checks=False,
+        blas_cores=None,  # the caller has set one thread
+        **_sampler(graph, settings),
+        **_processes(settings),
+    )
+    posterior = tree["posterior"].to_dataset()
+    if posterior.sizes["chain"] * posterior.sizes["draw"] < settings.chains * settings.draws * thin:
+        raise KeyboardInterrupt  # PyMC catches it, and returns what it has
+    every_step = tree["sample_stats"].to_dataset()
+    no_values = np.empty((settings.chains, settings.draws * thin, 0))
+    stats = Run(no_values, every_step, every_step).thinned(thin).stats
+    posterior = posterior.isel(draw=slice(thin - 1, None, thin)).assign_coords(draw=stats["draw"])
+    posterior = with_fixed(posterior, fixed)
+    verdict = diagnose(posterior, stats, hints, unthinned=every_step)
+    return Draws(posterior, {"sample_stats": stats}, verdict)
+
+
+def _sampler(graph: pm.Model, settings: Settings) -> dict[str, Any]:
+    if settings.sampler == "nuts":
+        return {"nuts_sampler": "pymc", "init": _START, "target_accept": settings.target_accept}
+    # Blocked, it still moves one value at a time, but compiles one function for all the variables.
+    return {"step": pm.Metropolis(model=graph, blocked=True, scaling=_METROPOLIS_STEP)}
+
+
+def _processes(settings: Settings) -> dict[str, Any]:
+    """Chains run side by side only where it is safe to fork. Other processes would run a script anew."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if sys.platform == "linux" and is_main and not multiprocessing.current_process().daemon:
+        return {"cores": settings.workers, "mp_ctx": "fork"}
+    return {"cores": 1}

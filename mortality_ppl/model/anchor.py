@@ -28,15 +28,15 @@ class Anchor:
 
     design: Design
 
-    def scores(self, expected: Array) -> Array:
+    def _scores(self, expected: Array) -> Array:
         """Mean and slope in standard errors, as (..., 2, factor), given ρ as (..., year, factor)."""
         basis, scale = self.measure
         return basis @ ((self.design.factor_deaths - expected) / scale)
 
     def log_prior(self, expected: Array) -> Array:
-        return -0.5 * ((self.scores(expected) / TIGHTNESS) ** 2).sum()
+        return -0.5 * ((self._scores(expected) / TIGHTNESS) ** 2).sum()
 
-    def adrift(self, posterior: xr.Dataset, limit: float) -> list[str]:
+    def drifting(self, posterior: xr.Dataset, limit: float) -> list[str]:
         """The factors beyond ``limit``, where the rates or the weights are free to trade against them."""
         design = self.design
         priors = self.design.spec.priors
@@ -49,7 +49,7 @@ class Anchor:
         ):
             return []
         expected = expected_by_factor(design, posterior).mean(axis=(0, 1))
-        beyond = np.abs(self.scores(expected)).max(axis=0) > limit
+        beyond = np.abs(self._scores(expected)).max(axis=0) > limit
         return [name for name, out in zip(design.factors, beyond, strict=True) if out]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Coordinates z in which the posterior is near standard normal, as transforms of a PyMC model's variables.
+"""The transforms of the PyMC graph: coordinates z in which the posterior is near standard normal.
 
 Each variable keeps its name and its prior. Only the scale on which a sampler moves it changes. With x a
 variable on its usual unconstrained scale,
@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -23,11 +23,11 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
+from pymc.logprob.utils import dirac_delta
+from pytensor.graph import Apply, Constant, Op, graph_inputs
 
 from mortality_ppl.model.formulas import Array, math_for
-
-# --------------------
-# Changes of variable that keep the posterior close to Gaussian. They leave the model unchanged.
+from mortality_ppl.model.priors import brief
 
 KNEE = 0.002
 
@@ -79,10 +79,6 @@ class ConjugateScale(Transform):
         centre = pt.log((shape + self.deaths) / (shape + self.expected))
         scale = (shape + self.deaths) ** -0.5
         return centre, scale
-
-
-# --------------------
-# Coordinates z in which the posterior is near standard normal, as transforms of a PyMC model's variables.
 
 
 @dataclass(frozen=True)
@@ -141,23 +137,6 @@ class Coordinates:
     response: Response | None
 
 
-class Placement(NamedTuple):
-    """x = ``location`` + ``root`` (``shift`` + ``width`` z), with the root's inverse and log determinant."""
-
-    location: Array
-    shift: Array
-    width: Array
-    root: Array
-    inverse: Array
-    log_determinant: Array
-
-    def place(self, z: Array) -> Array:
-        return self.location + self.root @ (self.shift + self.width * z.ravel())
-
-    def standardise(self, x: Array) -> Array:
-        return (self.inverse @ (x.ravel() - self.location) - self.shift) / self.width
-
-
 @dataclass
 class Declarer:
     """Declares variables in the open model: the variances first, and then the rest in their order."""
@@ -181,11 +160,8 @@ class Declarer:
             location = location + pt.as_tensor(block.regression) @ pt.concatenate(self._offsets)
         if not is_variance and self.coordinates.response is not None:
             shift, width = self._follow(self.coordinates.response, block)
-        usual = usual or _default_transform(prior.owner.op, prior)
-        transform = Standardise(Usual(usual), block.centre.shape)
-        matrices = (block.root, np.linalg.inv(block.root), np.linalg.slogdet(block.root).logabsdet)
-        placement = Placement(location, shift, width, *map(pt.as_tensor, matrices))
-        variable = Placed.of(prior, placement, transform)
+        transform = _Standardise(_Usual(usual or _default_transform(prior.owner.op, prior)), block)
+        variable = _Linked.of(prior, _Link()(location, shift, width).shape, transform)
         pm.modelcontext(None).register_rv(variable, name, dims=tuple(dims), default_transform=transform)
         if is_variance:
             self._variances[name] = variable
@@ -203,22 +179,51 @@ class Declarer:
         return shift[own], width[own]
 
 
-class Placed(SymbolicRandomVariable):
-    """A variable that is its first input, the prior. The others are a `Placement` for its transform.
+class _Link(Op):
+    """Holds a transform's location, shift and width, which depend on the earlier variables.
 
-    A transform may depend only on its variable's inputs, or it would not survive a copy of the model.
+    A transform may read only its own variable's inputs, or it would not survive ``pm.do`` or any other copy
+    of the model. So the variable takes this empty vector's shape as an input. PyMC counts no shape as a
+    parent, and drops this one wherever it draws from the model.
     """
 
-    _print_name = ("Standardised", "\\operatorname{Standardised}")
-    transform: Standardise
+    __props__ = ()
+
+    def make_node(self, *inputs: Array) -> Apply:
+        return Apply(self, list(inputs), [pt.dvector()])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.zeros(0)
+
+    def do_constant_folding(self, *_: object) -> bool:
+        return False
 
     @classmethod
-    def of(cls, prior: Array, placement: Placement, transform: Standardise) -> Array:
-        inputs = [prior, *placement]
-        inner = [variable.type() for variable in inputs]
-        operation = cls(inputs=inner, outputs=[inner[0].copy()], ndim_supp=prior.owner.op.ndim_supp)
+    def behind(cls, shape: Array) -> list[Array]:
+        while not isinstance(shape.owner.op, cls):
+            shape = shape.owner.inputs[0]
+        return shape.owner.inputs
+
+
+class _Linked(SymbolicRandomVariable):
+    """It has the density, draws, name and arguments of its first input, the prior. The other is a link."""
+
+    transform: _Standardise
+
+    @classmethod
+    def of(cls, prior: Array, link: Array, transform: _Standardise) -> Array:
+        own = prior.owner.op
+        inner = [prior.type(), link.type()]
+        operation = cls(inputs=inner, outputs=[inner[0].copy()], ndim_supp=own.ndim_supp)
+        operation._print_name = own._print_name  # noqa: SLF001 (PyMC's name for it)
+        operation.name = operation._print_name[0]
         operation.transform = transform
-        return operation(*inputs)
+        return operation(prior, link)
+
+    def dist_params(self, node: Apply) -> list[Array]:
+        """The arguments that PyMC prints."""
+        prior = node.inputs[0].owner
+        return [_printable(argument) for argument in prior.op.dist_params(prior)]
 
     def __eq__(self, other: object) -> bool:
         return self is other  # two of one shape differ in their transforms
@@ -227,21 +232,29 @@ class Placed(SymbolicRandomVariable):
         return id(self)
 
 
-@_logprob.register(Placed)
-def _prior_density(operation: Placed, values: Sequence[Array], prior: Array, *_: Array, **__: Any) -> Array:
+def _printable(argument: Array) -> Array:
+    """PyMC prints any array as "<constant>", but a point mass by its name."""
+    if not all(isinstance(x, Constant) for x in graph_inputs([argument])):
+        return argument
+    values = np.ravel(argument.eval(mode="FAST_COMPILE"))
+    return dirac_delta(argument, name=brief(values)) if np.ptp(values) else pt.constant(values[0])
+
+
+@_logprob.register(_Linked)
+def _prior_density(operation: _Linked, values: Sequence[Array], prior: Array, *_: Array, **__: Any) -> Array:
     return pm.logp(prior, values[0])
 
 
-@_support_point.register(Placed)
-def _start(operation: Placed, variable: Array, *inputs: Array) -> Array:
+@_support_point.register(_Linked)
+def _start(operation: _Linked, variable: Array, *inputs: Array) -> Array:
     """Chains start around z = 0."""
     return operation.transform.backward(pt.zeros(operation.transform.shape), *inputs)
 
 
-class Usual(Transform):
-    """For a `Placed` variable: the transform that its prior would have had, which may be none."""
+class _Usual(Transform):
+    """For a `_Linked` variable: the transform that its prior would have had, which may be none."""
 
-    name = "standardised"  # it takes the place of `Standardise`, whose value variable has this name
+    name = "standardised"  # it takes the place of `_Standardise`, whose value variable has this name
 
     def __init__(self, transform: Transform | None) -> None:
         self.transform = transform
@@ -258,25 +271,31 @@ class Usual(Transform):
         return self.transform.log_jac_det(value, *prior.owner.inputs).sum()
 
 
-class Standardise(Transform):
-    """Between a `Placed` variable and its z."""
+class _Standardise(Transform):
+    """Between a `_Linked` variable and its z: x = location + root (shift + width z)."""
 
     name = "standardised"
 
-    def __init__(self, usual: Usual, shape: tuple[int, ...]) -> None:
+    def __init__(self, usual: _Usual, block: Block) -> None:
         self.usual = usual
-        self.shape = shape
+        self.shape = block.centre.shape
+        self.root = pt.as_tensor(block.root)
 
-    def forward(self, value: Array, prior: Array, *inputs: Array) -> Array:
-        return Placement(*inputs).standardise(self.usual.forward(value, prior)).reshape(self.shape)
+    def forward(self, value: Array, prior: Array, link: Array) -> Array:
+        location, shift, width = _Link.behind(link)
+        offset = self.usual.forward(value, prior).ravel() - location
+        return ((pt.as_tensor(np.linalg.inv(self.root.data)) @ offset - shift) / width).reshape(self.shape)
 
-    def backward(self, value: Array, prior: Array, *inputs: Array) -> Array:
-        return self.usual.backward(Placement(*inputs).place(value).reshape(self.shape), prior)
+    def backward(self, value: Array, prior: Array, link: Array) -> Array:
+        return self.usual.backward(self._unconstrained(value, link), prior)
 
-    def log_jac_det(self, value: Array, prior: Array, *inputs: Array) -> Array:
-        placement = Placement(*inputs)
-        usual = self.usual.log_jac_det(placement.place(value).reshape(self.shape), prior)
-        return usual + placement.log_determinant + pt.log(placement.width).sum()
+    def log_jac_det(self, value: Array, prior: Array, link: Array) -> Array:
+        usual = self.usual.log_jac_det(self._unconstrained(value, link), prior)
+        return usual + np.linalg.slogdet(self.root.data).logabsdet + pt.log(_Link.behind(link)[-1]).sum()
+
+    def _unconstrained(self, z: Array, link: Array) -> Array:
+        location, shift, width = _Link.behind(link)
+        return (location + self.root @ (shift + width * z.ravel())).reshape(self.shape)
 
 
 def on_usual_scales(model: pm.Model) -> pm.Model:
@@ -284,7 +303,7 @@ def on_usual_scales(model: pm.Model) -> pm.Model:
     view = object.__new__(type(model))
     vars(view).update(vars(model))
     view.rvs_to_transforms = {
-        variable: transform.usual if isinstance(transform, Standardise) else transform
+        variable: transform.usual if isinstance(transform, _Standardise) else transform
         for variable, transform in model.rvs_to_transforms.items()
     }
     return view

@@ -52,7 +52,7 @@ class Counts(NamedTuple):
     exposure: np.ndarray
 
 
-class Penalty(NamedTuple):
+class _Penalty(NamedTuple):
     """The smoothing prior −|root (x − origin)|² of a parameter, along one ``axis``."""
 
     root: np.ndarray
@@ -281,7 +281,7 @@ class Design:
         return self.spec.smoothing.strengths if self.spec.smoothing else {}
 
     @cached_property
-    def penalties(self) -> dict[str, Penalty]:
+    def penalties(self) -> dict[str, _Penalty]:
         """By parameter. That of a contrasted one applies to its values, not to their contrasts."""
         found = {}
         for name, parameter in self.parameters.items():
@@ -292,7 +292,7 @@ class Design:
                 # The paper counts time from 1 in the first year of the data, which matters for ε > 0.
                 origin = self.years[0] - 1.0 if name == "zeta" else 0.0
                 if len(root):
-                    found[name] = Penalty(root, dims.index(along), origin)
+                    found[name] = _Penalty(root, dims.index(along), origin)
         return found
 
     def warnings(self) -> list[str]:
@@ -304,10 +304,12 @@ class Design:
         """What the components say of their values in these years."""
         return [text for component in self.components for text in component.warnings(self.data, years)]
 
-    def idle_smoothing(self) -> str | None:
+    def unused_smoothing(self) -> str | None:
         """What to say, if a parameter is smoothed that this model does not estimate."""
-        idle = [name for name in self.smoothed if name not in self.parameters]
-        return f"smoothing of {', '.join(idle)} has no effect: not estimated in this model" if idle else None
+        unused = [name for name in self.smoothed if name not in self.parameters]
+        return (
+            f"smoothing of {', '.join(unused)} has no effect: not estimated in this model" if unused else None
+        )
 
     def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
         return tuple(len(self.coords[dim]) for dim in dims)
@@ -412,7 +414,7 @@ def model_facts(design: Design) -> dict[str, object]:
     if spec.components:
         facts["components"] = "; ".join(component.describe() for component in spec.components)
     if design.wandering_shares:
-        facts["causes"] = "each one's share of the deaths wanders, by steps of its own size"
+        facts["causes"] = "each one's share of the deaths is stochastic, with steps of its own size"
     elif design.contrasts:
         facts["causes"] = f"their shares follow {curve_in_words(spec.weight_trend, spec.data)}"
     facts["factors"] = "none"

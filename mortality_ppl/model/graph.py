@@ -1,14 +1,18 @@
-"""From a design to a PyMC model, which is the definition that any faster route is checked against."""
+"""From a design to a PyMC model, which is the definition that any faster route is checked against.
+
+It serves any list of components. `paper` spells out what it comes to for the paper's model.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 
 from mortality_ppl.common.randomness import draw_binomial, draw_factors, with_noise
 from mortality_ppl.model import likelihood
@@ -21,7 +25,7 @@ from mortality_ppl.model.surface import TERM, symbolic_surface
 from mortality_ppl.model.terms import Latent
 
 SPREADS = ("sigma", "variance")
-SURFACES = {"rate": CELL[:3], "weight": CELL}
+_SURFACES = {"rate": CELL[:3], "weight": CELL}
 """The graph names m and w, with these dims. A fit does not keep them: they are large, and it gives them."""
 DATA = ("observed_deaths", "mask", "exposure")
 """The names of the graph's `Counts`."""
@@ -33,7 +37,7 @@ def build(
     """The PyMC model. Without ``coordinates`` it is plain: each variable is on its usual scale."""
     design.check()
     with pm.Model() as model:
-        builder = Builder(design, declarer=Declarer(coordinates) if coordinates else None)
+        builder = _Builder(design, declarer=Declarer(coordinates) if coordinates else None)
         builder.add_coords(list(design.coords))
         variance = builder.variance()
         builder.declare_scales()
@@ -42,10 +46,39 @@ def build(
     return model
 
 
+def build_joint(designs: Mapping[str, Design], coordinates: Coordinates | None = None) -> pm.Model:
+    """Populations that share their factors. ``designs`` are by the prefix of their variables."""
+    declarer = Declarer(coordinates) if coordinates else None
+    builders = [_Builder(design, prefix, declarer) for prefix, design in designs.items()]
+    with pm.Model() as model:
+        shared = _Builder(builders[0].design, declarer=declarer)
+        shared.add_coords(["factor"])
+        variance = shared.variance()
+        for builder in builders:
+            builder.design.check()
+            builder.add_coords(list(builder.design.coords))
+            builder.declare_scales()
+        totals = [_declare_population(builder) for builder in builders]
+        deaths, expected = (pool_years(designs, each) for each in zip(*totals, strict=True))
+        pm.Potential("factors", likelihood.gamma_mixing(deaths, expected, variance).sum())
+    return model
+
+
+def calendars(designs: Mapping[str, Design]) -> list[np.ndarray]:
+    """For each population, the 0/1 matrix (any population's year, its own year)."""
+    years = np.unique(np.concatenate([design.years for design in designs.values()]))
+    return [(years[:, None] == design.years).astype(float) for design in designs.values()]
+
+
+def pool_years(designs: Mapping[str, Design], totals: Sequence[Array]) -> Array:
+    """Sum the populations' (..., year, factor) year by year."""
+    return sum(calendar @ x for calendar, x in zip(calendars(designs), totals, strict=True))
+
+
 def build_prior(design: Design) -> pm.Model:
     """The priors alone."""
     with pm.Model() as model:
-        builder = Builder(design)
+        builder = _Builder(design)
         builder.add_coords(list(design.coords))
         builder.variance()
         builder.declare_scales()
@@ -59,12 +92,12 @@ def scale_names(design: Design) -> list[str]:
     return list(dict.fromkeys([*design.pools.values(), *design.pools, *scales]))
 
 
-def is_surface(name: str, dims: Sequence[Any]) -> bool:
-    """Whether a variable is one of the `SURFACES`, of any population."""
+def is_surface(name: str, dims: Sequence[Hashable]) -> bool:
+    """Whether a variable is one of the `_SURFACES`, of any population."""
     own = name.rpartition(".")[2]
     prefix = name.removesuffix(own)
-    return own in SURFACES and [dim for dim in dims if dim != POPULATION] == [
-        prefix + dim for dim in SURFACES[own]
+    return own in _SURFACES and [dim for dim in dims if dim != POPULATION] == [
+        prefix + dim for dim in _SURFACES[own]
     ]
 
 
@@ -76,7 +109,7 @@ def kept_variables(model: pm.Model) -> list[Array]:
 
 
 @dataclass
-class Builder:
+class _Builder:
     """Declares a design in the open PyMC model. ``prefix`` keeps apart the populations of a joint model.
 
     The steps come in this order: `variance`, `declare_scales`, `declare_effects` and `log_rates`.
@@ -129,13 +162,16 @@ class Builder:
             everywhere = pt.as_tensor(term()) + pt.zeros(design.shape(CELL[:3]))
             added = self._record(TERM, everywhere, CELL[:3])
         log_rate, log_weight = symbolic_surface(design, self.values, added)
+        logs = []
         for name, dims, logarithm in (
             ("rate", design.cell[:-1], log_rate),
             ("weight", design.cell, log_weight),
         ):
             if self.prefix + name not in pm.modelcontext(None).named_vars:  # a user's own may have the name
-                self._record(name, pt.exp(logarithm) + pt.zeros(design.shape(dims)), dims)
-        return log_rate[..., None] + log_weight
+                # So the deaths descend from the named variable. PyTensor cancels the logarithm.
+                logarithm = pt.log(self._record(name, pt.exp(logarithm + pt.zeros(design.shape(dims))), dims))
+            logs.append(logarithm)
+        return logs[0][..., None] + logs[1]
 
     def counts(self) -> Counts:
         """Declare the data, which ``pm.set_data`` can then replace."""
@@ -180,7 +216,12 @@ class Builder:
             raise design.unsuitable(name, error) from error
 
     def _declare(
-        self, name: str, family: Any, arguments: dict[str, Any], dims: Sequence[str], transform: Any = None
+        self,
+        name: str,
+        family: type[pm.Distribution],
+        arguments: dict[str, Array],
+        dims: Sequence[str],
+        transform: Transform | None = None,
     ) -> Array:
         options = {**arguments, "shape": self.design.shape(dims)}
         if self.declarer is not None:
@@ -198,12 +239,8 @@ class Builder:
         return tuple(self.prefix + dim for dim in dims)
 
 
-def log_exposure(design: Design) -> np.ndarray:
+def log_exposure(counts: Counts) -> Array:
     """log E as (year, sex, age, 1), and 0 in masked cells."""
-    return log_of_exposure(design.counts)
-
-
-def log_of_exposure(counts: Counts) -> Array:
     math = math_for(counts.exposure)
     return math.log(math.where(counts.exposure > 0, counts.exposure, 1.0))[..., None]
 
@@ -212,56 +249,93 @@ def conjugate_scale(design: Design) -> ConjugateScale:
     return ConjugateScale(design.factor_deaths, design.by_factor(regress(design).expected))
 
 
-def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None:
+def _declare_deaths(builder: _Builder, log_rates: Array, variance: Array) -> None:
     """Observe the deaths, one vector a year: shared factors make the cells of a year dependent."""
     design = builder.design
     counts = builder.counts()
-    options = {
-        "observed": counts.deaths,
-        "dims": design.cell,
-        "shape": design.shape(design.cell),
-        "dtype": "float64",
-    }
-    noise = design.cell_noise[..., 0]
-    if design.binomial:
-        signature = "(s,a,c),(s,a,c),(s,a),(s,a)->(s,a,c)"
-        arguments = (log_rates, counts.seen, counts.exposure, noise)
-        pm.CustomDist(
-            "deaths", *arguments, logp=_binomial_logp, random=_binomial_draw, signature=signature, **options
-        )
-        return
-    log_expected = log_rates + log_of_exposure(counts)
+    noise = design.cell_noise
     loading = design.loading
+    if design.binomial:
+        family, signature = "Binomial", "(s,a,c),(s,a,c),(s,a)"
+        arguments = [log_rates, counts.seen, counts.exposure]
+        logp, draw = partial(_binomial_logp, noise), partial(_binomial_draw, noise)
+    else:
+        log_expected = log_rates + log_exposure(counts)
+        builder.anchor(counts, log_expected)
+        if "lambda" in design.free:
+            log_expected = log_expected + pt.log(likelihood.by_cause(builder.factors(variance), loading))
+            loading = loading[:, :0]  # given the factors, none is left to integrate out
+        family, signature = "Poisson", "(s,a,c),(s,a,c)"
+        arguments = [log_expected, counts.seen]
+        if loading.size:
+            family, signature = "PoissonGamma", f"{signature},(k)"
+            arguments.append(variance)
+        logp, draw = partial(_poisson_logp, noise, loading), partial(_poisson_draw, noise, loading)
+    pm.CustomDist(
+        "deaths",
+        *arguments,
+        logp=logp,
+        random=draw,
+        signature=f"{signature}->(s,a,c)",
+        class_name=f"Double{family}" if noise.any() else family,
+        observed=counts.deaths,
+        dims=design.cell,
+        shape=design.shape(design.cell),
+        dtype="float64",
+    )
+
+
+def _declare_population(builder: _Builder) -> tuple[Array, Array]:
+    """Declare its effects and its likelihood without factors. It returns N and ρ as (year, factor)."""
+    builder.declare_effects()
+    counts = builder.counts()
+    deaths = counts.seen * counts.deaths
+    log_expected = builder.log_rates() + log_exposure(counts)
     builder.anchor(counts, log_expected)
-    if "lambda" in design.free:
-        log_expected = log_expected + pt.log(likelihood.by_cause(builder.factors(variance), loading))
-        # Given the factors, none is left to integrate out.
-        variance = pt.zeros(0)
-        loading = loading[:, :0]
-
-    def logp(value: Array, log_expected: Array, seen: Array, variance: Array, noise: Array) -> Array:
-        return likelihood.poisson_gamma(seen * value, log_expected, seen, variance, loading, noise[..., None])
-
-    def draw(
-        log_expected: Any, seen: Any, variance: Any, noise: Any, rng: np.random.Generator, size: Any
-    ) -> np.ndarray:
-        years = log_expected.shape[:-3] if size is None else size
-        factors = draw_factors(rng, np.broadcast_to(variance, (*years, loading.shape[1])))
-        means = seen * np.exp(log_expected) * likelihood.by_cause(factors, loading)
-        return rng.poisson(with_noise(rng, means, noise[..., None])).astype(float)
-
-    signature = "(s,a,c),(s,a,c),(k),(s,a)->(s,a,c)"
-    arguments = (log_expected, counts.seen, variance, noise)
-    pm.CustomDist("deaths", *arguments, logp=logp, random=draw, signature=signature, **options)
+    pm.Potential(f"{builder.prefix}deaths", likelihood.poisson_cells(deaths, log_expected, counts.seen).sum())
+    return builder.design.by_factor(deaths), builder.design.by_factor(counts.seen * pt.exp(log_expected))
 
 
-def _binomial_logp(value: Array, log_rates: Array, seen: Array, lives: Array, noise: Array) -> Array:
-    return likelihood.binomial(seen * value, log_rates, seen, lives, noise).sum(axis=(-2, -1))
+def _poisson_logp(
+    noise: np.ndarray,
+    loading: np.ndarray,
+    value: Array,
+    log_expected: Array,
+    seen: Array,
+    variance: Array = 0,
+) -> Array:
+    return likelihood.poisson_gamma(seen * value, log_expected, seen, variance, loading, noise)
+
+
+def _poisson_draw(
+    noise: np.ndarray,
+    loading: np.ndarray,
+    log_expected: np.ndarray,
+    seen: np.ndarray,
+    variance: np.ndarray | float = 0.0,
+    *,
+    rng: np.random.Generator,
+    size: tuple[int, ...] | None,
+) -> np.ndarray:
+    years = log_expected.shape[:-3] if size is None else size
+    factors = draw_factors(rng, np.broadcast_to(variance, (*years, loading.shape[1])))
+    means = seen * np.exp(log_expected) * likelihood.by_cause(factors, loading)
+    return rng.poisson(with_noise(rng, means, noise)).astype(float)
+
+
+def _binomial_logp(noise: np.ndarray, value: Array, log_rates: Array, seen: Array, lives: Array) -> Array:
+    return likelihood.binomial(seen * value, log_rates, seen, lives, noise[..., 0]).sum(axis=(-2, -1))
 
 
 def _binomial_draw(
-    log_rates: Any, seen: Any, lives: Any, noise: Any, rng: np.random.Generator, size: Any
+    noise: np.ndarray,
+    log_rates: np.ndarray,
+    seen: np.ndarray,
+    lives: np.ndarray,
+    *,
+    rng: np.random.Generator,
+    size: tuple[int, ...] | None,
 ) -> np.ndarray:
     rate = seen * np.exp(log_rates)
     rate = rate if size is None else np.broadcast_to(rate, (*size, *rate.shape[-3:]))
-    return draw_binomial(rng, with_noise(rng, rate, noise[..., None]), lives).astype(float)
+    return draw_binomial(rng, with_noise(rng, rate, noise), lives).astype(float)

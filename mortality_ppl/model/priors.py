@@ -10,16 +10,25 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-# --------------------
-# Priors as data, so that they can be replaced, printed and saved.
+_SMOOTHABLE = ("alpha", "beta", "zeta", "eta", "gamma", "u", "v")
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Prior:
-    """A continuous PyMC distribution by name, such as ``Prior("Normal", mu=0, sigma=0.05)``.
+    """A continuous PyMC distribution by name, for a model's ``priors``.
 
-    An argument is a number, an array that broadcasts against the parameter, or a ``DataArray``,
-    which is matched to the parameter by its labels.
+    Parameters
+    ----------
+    distribution
+        Its name in PyMC, such as "Normal".
+    **arguments
+        PyMC's arguments. Each is a number, an array that broadcasts against the parameter, or a
+        ``DataArray``, which is matched to the parameter by its labels.
+
+    Examples
+    --------
+    >>> mp.Prior("Normal", mu=0, sigma=[0.05, 0.1])
+    Normal(mu=0, sigma=[0.05, 0.1])
     """
 
     distribution: str
@@ -39,11 +48,12 @@ class Prior:
         object.__setattr__(self, "arguments", values)
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_brief(np.asarray(value))}" for name, value in self.arguments.items())
+        shown = (f"{name}={brief(np.asarray(value))}" for name, value in self.arguments.items())
         return f"{self.distribution}({', '.join(shown)})"
 
     @property
     def proper(self) -> bool:
+        """Whether it is not flat."""
         return self.distribution not in ("Flat", "HalfFlat")
 
 
@@ -51,16 +61,21 @@ class Prior:
 class Parameter:
     """A parameter of a trend family or of a component.
 
-    Attributes
+    Parameters
     ----------
     prior
         The default prior; the model's ``priors`` replace it by name.
     dims
-        Any of "sex" and "age", in that order.
+        Any of "sex" and "age", in that order. One that a `Term` uses may have the dims of a `Latent`.
     start
         Where the search for the mode begins; by default at the centre of the prior.
     positive
         Whether the flat prior is flat above 0 only.
+
+    Examples
+    --------
+    >>> mp.Parameter(mp.Prior("HalfNormal", sigma=0.1), dims=(), positive=True).prior
+    HalfNormal(sigma=0.1)
     """
 
     prior: Prior
@@ -119,7 +134,8 @@ def _is_continuous(family: object) -> bool:
     )
 
 
-def _brief(value: np.ndarray) -> str:
+def brief(value: np.ndarray) -> str:
+    """An argument of a prior, as it is printed."""
     if value.ndim == 0:
         return f"{value:g}"
     if value.ndim == 1 and value.size < 7:
@@ -141,12 +157,6 @@ def _align(name: str, value: Any, coords: Mapping[str, Sequence[Any]]) -> np.nda
     return value.expand_dims([dim for dim in coords if dim not in value.dims]).transpose(*coords).values
 
 
-# --------------------
-# Gaussian smoothing priors across ages (and across cohorts, for γ).
-
-_PARAMETERS = ("alpha", "beta", "zeta", "eta", "gamma", "u", "v")
-
-
 @dataclass(frozen=True, kw_only=True)
 class Smoothing:
     """The strength c of the prior log π(x) = −c (Σ (Δᵏx)² + ε Σ x²) on each parameter; 0 is none.
@@ -154,14 +164,20 @@ class Smoothing:
     There is no factor ½, so the precision is 2c (DᵀD + εI). Differences run over neighbouring age
     groups, for each sex and cause apart. The prior multiplies the parameter's own prior.
 
-    Attributes
+    Parameters
     ----------
+    alpha, beta, zeta, eta, gamma, u, v
+        c ≥ 0 for that parameter. The differences of γ run over the years of birth.
     order
-        k: 1 pulls towards a constant, 2 towards a line, 3 towards a parabola.
+        k: 1 pulls towards a constant, 2 towards a line, 3 towards a parabola. One value for all parameters,
+        or a mapping by parameter.
     epsilon
-        ε ≥ 0. It pulls towards 0, except that ζ is pulled towards the year before the data.
+        ε ≥ 0, likewise. It pulls towards 0, except that ζ is pulled towards the year before the data.
 
-    ``order`` and ``epsilon`` are one value for all parameters, or a mapping by parameter.
+    Examples
+    --------
+    >>> mp.Smoothing(alpha=10, beta=1e4, order={"alpha": 2}).strengths
+    {'alpha': 10, 'beta': 10000.0}
     """
 
     alpha: float = 0.0
@@ -176,9 +192,9 @@ class Smoothing:
 
     def __post_init__(self) -> None:
         for option in (self.order, self.epsilon):
-            if isinstance(option, Mapping) and (unknown := set(option) - set(_PARAMETERS)):
-                raise ValueError(f"cannot smooth {sorted(unknown)}; choose from {_PARAMETERS}")
-        for name in _PARAMETERS:
+            if isinstance(option, Mapping) and (unknown := set(option) - set(_SMOOTHABLE)):
+                raise ValueError(f"cannot smooth {sorted(unknown)}; choose from {_SMOOTHABLE}")
+        for name in _SMOOTHABLE:
             order, epsilon = order_and_epsilon(self, name)
             if not 0 <= getattr(self, name) < np.inf:
                 raise ValueError(f"the smoothing strength of {name} must be finite and at least 0")
@@ -190,23 +206,52 @@ class Smoothing:
     @property
     def strengths(self) -> dict[str, float]:
         """c for each parameter that is smoothed."""
-        return {name: getattr(self, name) for name in _PARAMETERS if getattr(self, name) > 0}
+        return {name: getattr(self, name) for name in _SMOOTHABLE if getattr(self, name) > 0}
 
     def scaled(self, factor: float) -> Smoothing:
-        """The same priors with every strength multiplied by ``factor``."""
+        """The same priors, stronger or weaker.
+
+        Parameters
+        ----------
+        factor
+            What every strength is multiplied by.
+
+        Returns
+        -------
+        Smoothing
+
+        Examples
+        --------
+        >>> mp.Smoothing(alpha=10).scaled(2).alpha
+        20
+        """
         changes: dict = {name: strength * factor for name, strength in self.strengths.items()}
         return replace(self, **changes)
 
-    def precision(self, name: str, size: int) -> np.ndarray:
-        """The precision matrix 2c (DᵀD + εI) over ``size`` ages."""
-        root = penalty_root(self, name, size)
-        return 2 * root.T @ root
-
     def correlation(self, name: str, size: int) -> np.ndarray:
-        """The correlations that this prior alone implies between ``size`` ages."""
+        """The correlations between ages that this prior alone implies.
+
+        Parameters
+        ----------
+        name
+            A parameter whose strength and epsilon are above 0.
+        size
+            The number of age groups.
+
+        Returns
+        -------
+        ndarray
+            (age, age).
+
+        Examples
+        --------
+        >>> float(mp.Smoothing(alpha=1, epsilon=0.25).correlation("alpha", 2)[0, 1].round(2))
+        0.8
+        """
         if name not in self.strengths or order_and_epsilon(self, name)[1] == 0:
             raise ValueError(f"correlations exist only where the strength of {name} and epsilon are above 0")
-        covariance = np.linalg.inv(self.precision(name, size))
+        root = penalty_root(self, name, size)
+        covariance = np.linalg.inv(2 * root.T @ root)
         scale = np.sqrt(np.diag(covariance))
         return covariance / np.outer(scale, scale)
 

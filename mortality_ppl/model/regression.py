@@ -11,8 +11,7 @@ from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import arctan_clock, laplace_quantile, log_laplace_cdf, log_softmax
 from mortality_ppl.model.trend import ArctanTrend, Clock
 
-# --------------------
-# Least-squares estimates of the trends from crude rates: the first step of matching of moments.
+_LARGE_SIGMA = 0.05
 
 
 @dataclass(frozen=True)
@@ -40,19 +39,21 @@ def regress(design: Design) -> Regression:
     # A masked cause leaves the total too low, so such a year serves only where too few are complete.
     complete = seen.min(axis=-1)
     used = np.where(complete.sum(axis=0) > 2, complete, seen.max(axis=-1))
-    alpha, beta = fit_line(clock, laplace_quantile(crude), present * used, fallback=-4.0)
+    alpha, beta = _fit_line(clock, laplace_quantile(crude), present * used, fallback=-4.0)
     values = {"alpha": alpha, "beta": beta}
     log_expected = (np.log(exposed) + log_laplace_cdf(alpha + beta * clock))[..., None]
     if design.contrasts:
         clock = design.weight_clock(years)[..., None]
-        lines = fit_line(clock, np.log(np.where(deaths > 0, deaths, 0.5)) - log_expected, seen, fallback=-2.0)
+        lines = _fit_line(
+            clock, np.log(np.where(deaths > 0, deaths, 0.5)) - log_expected, seen, fallback=-2.0
+        )
         reference = design.placement.sum(axis=0) == 0
         values["u"], values["v"] = ((x - x[..., reference]) @ design.placement.T for x in lines)
         log_expected = log_expected + log_softmax((values["u"] + values["v"] * clock) @ design.placement)
     return Regression(values, seen * np.exp(log_expected))
 
 
-def fit_line(
+def _fit_line(
     x: np.ndarray, y: np.ndarray, used: np.ndarray, fallback: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Intercept and slope along the first axis; level where under three points would leave a wild slope."""
@@ -68,15 +69,12 @@ def fit_line(
     return np.where(count > 0, y_mean - slope * x_mean, fallback), slope
 
 
-# --------------------
-# Where to start the search for a trend's ζ and η.
-#
-# Their posterior has several modes. From a fixed start, Australian men get one whose improvement never
-# fades, with a far lower density and eight more years of life.
+def _search_clocks(design: Design) -> dict[str, np.ndarray]:
+    """The best ζ and η of a grid for each sex, and φ and ψ for each cause, with the lines that they give.
 
-
-def search_bends(design: Design) -> dict[str, np.ndarray]:
-    """The best ζ and η of a grid for each sex, and φ and ψ for each cause, with the lines that they give."""
+    Their posterior has several modes. From a fixed start, Australian men get one whose improvement never
+    fades, with a far lower density and eight more years of life.
+    """
     deaths, seen, exposure = design.counts
     years = design.years.astype(float)
     trend = design.spec.trend
@@ -106,17 +104,11 @@ def _search(
     least = np.full(y.shape[1:], np.inf)
     for zeta, eta in product(np.linspace(years[0], years[-1], 9), np.array([0.5, 1, 2, 4]) / span):
         clock = arctan_clock(year, zeta, eta, t0)
-        line = fit_line(clock, y, weight, fallback)
+        line = _fit_line(clock, y, weight, fallback)
         loss = (weight * (y - line[0] - line[1] * clock) ** 2).sum(axis=pooled, keepdims=True)[0]
         best = np.where(loss < least, np.broadcast_arrays(*line, zeta, eta), best)
         least = np.minimum(loss, least)
     return best
-
-
-# --------------------
-# The paper's closed-form estimates of the factors and their variances, given the expected deaths.
-
-_ROUGH = 0.05
 
 
 def starting_values(design: Design) -> dict[str, np.ndarray]:
@@ -129,32 +121,27 @@ def starting_values(design: Design) -> dict[str, np.ndarray]:
     for name, parameter in design.parameters.items():
         if parameter.start is not None:
             start[name] = np.full(design.shape(parameter.dims), parameter.start)
-    start |= search_bends(design)
-    # Where paths wander, departures from a line say little about σ, and its prior is the better start.
+    start |= _search_clocks(design)
+    # Under a stochastic trend, departures from a line say little about σ, and its prior is the better start.
     if design.factors and not design.trend.wanders:
-        deaths, expected = factor_totals(design, regression.expected)
+        deaths, expected = design.factor_deaths, design.by_factor(regression.expected)
         excess = ((deaths - expected) ** 2 - expected).sum(axis=0) / np.maximum((expected**2).sum(axis=0), 1)
         start["variance"] = np.clip(excess, 0.01**2, 0.5**2)
         start["sigma"] = np.sqrt(start["variance"])
     elif design.factors and design.wandering_shares:
-        start["sigma"] = _rough_factors(design, regression.expected)
+        start["sigma"] = _large_sigmas(design, regression.expected)
     return start
 
 
-def _rough_factors(design: Design, expected: np.ndarray) -> np.ndarray:
+def _large_sigmas(design: Design, expected: np.ndarray) -> np.ndarray:
     """σ where a cause's good and bad years are unmistakable, and NaN for the prior's centre elsewhere.
 
     From a small σ the search would give such years to a path, and end in a lesser mode. A factor, unlike a
     path, makes successive changes undo each other: their covariance is −σ².
     """
-    deaths, expected = factor_totals(design, expected)
+    deaths, expected = design.factor_deaths, design.by_factor(expected)
     ratios = np.divide(deaths + 1, expected + 1, out=np.ones(deaths.shape), where=expected > 0)
     changes = np.diff(np.log(ratios), axis=0)
     variance = -(changes[1:] * changes[:-1]).mean(axis=0) - 1 / (1 + expected.mean(axis=0))
-    rough = (variance > _ROUGH**2) & (expected > 0).all(axis=0)
-    return np.sqrt(np.where(rough, variance, np.nan))
-
-
-def factor_totals(design: Design, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Observed and expected deaths over sexes and ages, ending in (year, factor)."""
-    return design.factor_deaths, design.by_factor(expected)
+    large = (variance > _LARGE_SIGMA**2) & (expected > 0).all(axis=0)
+    return np.sqrt(np.where(large, variance, np.nan))

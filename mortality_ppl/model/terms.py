@@ -1,4 +1,7 @@
-"""The terms in which components state themselves, and their sum, symbolic or for draws."""
+"""The terms in which components state themselves, and their sum, symbolic or for draws.
+
+The graph, the kernel and the projection all read these, so a component is written once.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +16,6 @@ from mortality_ppl.model.formulas import Array, call_on_graph, math_for
 from mortality_ppl.model.priors import Parameter
 from mortality_ppl.model.trend import Clock
 
-# --------------------
-# The language in which components state themselves. The graph, the kernel and the projection read it.
-
 
 class Scale(NamedTuple):
     """Part of a latent variable's variance: ``weight`` times the square of ``name``'s flat ``element``."""
@@ -29,12 +29,17 @@ class Scale(NamedTuple):
 class Latent:
     """Independent normal variables with mean 0. They belong to the model's structure, and take no prior.
 
-    Attributes
+    Parameters
     ----------
     dims
         Any of "year", "sex", "age", "cause" and the component's own `Component.coords`.
     sd
         The name of the parameter that is their standard deviation. Without one it is 1.
+
+    Examples
+    --------
+    >>> mp.Latent(("year",), sd="winter_sd")
+    Latent(dims=('year',), sd='winter_sd')
     """
 
     dims: tuple[str, ...]
@@ -61,7 +66,7 @@ class ScaledLatent(Latent):
 class Term:
     """A linear part of the log death rate: Σₖ Σₚ basis[year, k] coefficients[k, p] patterns[p, sex, age].
 
-    Attributes
+    Parameters
     ----------
     coefficients
         The name of a variable with k × p values. In `Component.future`, their draws, with the draw first.
@@ -72,6 +77,11 @@ class Term:
         As (p, sex, age), or anything that broadcasts to it. By default all sexes and ages move alike.
     by_cause
         The coefficients have a first dim "cause", and move the log of each cause's share instead.
+
+    Examples
+    --------
+    >>> mp.Term("slope", [-2, -1, 0], patterns=[0, 1]).basis.shape  # three years; the second of two ages
+    (3, 1, 1, 1)
     """
 
     coefficients: str | np.ndarray
@@ -135,10 +145,6 @@ class Formula:
 
 
 type AnyTerm = Term | Line | Offset | Formula
-
-
-# --------------------
-# The sum of some terms, for PyTensor variables in the graph and for arrays of draws in a projection.
 
 
 @dataclass(frozen=True)

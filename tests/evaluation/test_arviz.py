@@ -85,6 +85,22 @@ def test_the_plots_work_as_they_stand(conjugate, plot):
     plt.close(figure)
 
 
+@pytest.mark.parametrize("options", [{}, {"trend": mp.ArctanTrend()}, {"smoothing": mp.Smoothing(beta=1e3)}])
+def test_the_prior_has_all_that_the_posterior_has_and_is_plotted_beside_it(options):
+    model = mp.AdditiveModel(masked(sigma=(0.1,)), **options)
+    tree = mp.for_arviz(model.sample(100, seed=1, sampler="laplace"))
+    prior, posterior = (tree[group].to_dataset().isel(chain=0, draw=0) for group in ("prior", "posterior"))
+    assert {name: x.sizes for name, x in prior.items()} == {name: x.sizes for name, x in posterior.items()}
+    assert (tree["prior"]["alpha"].std(("chain", "draw")) > 0.3).all()
+    figure = az.plot_prior_posterior(tree, var_names=["alpha", "sigma"]).viz["figure"].item()
+    assert [len(ax.lines) for ax in figure.axes[:3]] == [2, 2, 2]
+    plt.close(figure)
+
+
+def test_flat_priors_have_no_draws():
+    assert "prior" not in mp.for_arviz(mp.AdditiveModel(masked(sigma=()), priors="flat").optimize())
+
+
 def test_a_cell_is_replicated_given_the_factor_that_the_rest_of_its_year_implies():
     data = masked(sigma=(SIGMA,), lives=1e4)
     rates = np.array([0.015, 0.04])

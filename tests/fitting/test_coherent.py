@@ -9,10 +9,9 @@ import mortality_ppl as mp
 from benchmarks.districts import districts
 from mortality_ppl.inference.chains import Settings
 from mortality_ppl.inference.density import Standardised
-from mortality_ppl.inference.estimation import density_of
 from mortality_ppl.inference.graph_density import Interpreted
-from mortality_ppl.inference.root import Arrow, Root
-from mortality_ppl.inference.sampling import Located
+from mortality_ppl.inference.posterior import Posterior, density_of
+from mortality_ppl.inference.root import Arrowhead, Root
 from mortality_ppl.model.components.gap import Gap
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.grid import Patterns, matern
@@ -132,11 +131,11 @@ def test_the_kernel_is_the_pymc_graph(design):
 
 
 def test_the_coordinates_in_blocks_are_an_exact_change_and_near_standard(design):
-    located = Located.of(density_of(design), {"": design}, Settings(1, 1, cores=1))
-    standardised: Standardised = located.coordinates.standardised
+    posterior = Posterior({"": design}, Settings(1, 1, cores=1))
+    standardised: Standardised = posterior.coordinates.standardised
     frame = standardised.frame
     in_double = frame._replace(root=frame.root.astype(float), response=frame.response.astype(float))
-    exact = Interpreted(located.density, in_double)
+    exact = Interpreted(posterior.density, in_double)
     rng = np.random.default_rng(1)
     z, way = rng.standard_normal((2, standardised.size))
     slope = (exact(z + 1e-5 * way)[0] - exact(z - 1e-5 * way)[0]) / 2e-5
@@ -147,7 +146,7 @@ def test_the_coordinates_in_blocks_are_an_exact_change_and_near_standard(design)
     z[: standardised.variances] = way[: standardised.variances] = 0
     drop = exact(z)[0] - exact(way)[0]
     assert drop == pytest.approx(
-        located.density(standardised.points(z))[0] - located.density(standardised.points(way))[0]
+        posterior.density(standardised.points(z))[0] - posterior.density(standardised.points(way))[0]
     )
     assert np.std((standardised(z)[1] + z)[standardised.variances :]) < 0.2
 
@@ -170,7 +169,7 @@ def test_the_root_in_blocks_is_that_of_the_whole_inverse():
         rows = rng.normal(size=(5, 5))
         whole[at] += rows @ rows.T
     own = np.array([whole[i : i + 2, i : i + 2] for i in (3, 5, 7)])
-    hessian = Arrow(whole[:3, :3], whole[3:, :3].reshape(3, 2, 3), own)
+    hessian = Arrowhead(whole[:3, :3], whole[3:, :3].reshape(3, 2, 3), own)
     root, curved = Root.of_inverse(hessian)
     assert curved
     expected = np.linalg.cholesky(np.linalg.inv(whole))

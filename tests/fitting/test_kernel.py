@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import mortality_ppl as mp
 from mortality_ppl.inference._kernel.density import Kernel, _evaluate
-from mortality_ppl.inference.estimation import density_of
 from mortality_ppl.inference.graph_density import Target
+from mortality_ppl.inference.posterior import density_of
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from mortality_ppl.model.presets.reference import ReferenceTrend

@@ -1,16 +1,20 @@
 """The graph as an analyst uses it, and PyMC as the backend."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
 from pymc.model.transform.optimization import freeze_dims_and_data
+from pymc.model_graph import ModelGraph, random_variable_symbol
 from scipy import stats
 
 import mortality_ppl as mp
-from mortality_ppl.inference import estimation
-from mortality_ppl.inference.graph_density import Target, numpy_function
+from mortality_ppl.inference import posterior
+from mortality_ppl.inference.graph_density import Target
+from mortality_ppl.inference.interpreter import numpy_function
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from tests.tables import changed, simulated
@@ -53,7 +57,7 @@ def function_of(graph, outputs):
 def test_the_coordinates_remove_the_funnel_and_leave_the_model_as_it_is():
     design = Design(mp.AdditiveModel(BY_CAUSE, trend=mp.StochasticTrend()))
     graph = freeze_dims_and_data(design.spec.build())
-    kernel = estimation.density_of(design, jacobian=False)
+    kernel = posterior.density_of(design, jacobian=False)
     evaluate = function_of(graph, [graph.logp(), *graph.replace_rvs_by_values(graph.free_RVs)])
     is_logged = {name: prior.distribution != "Normal" for name, prior in design.priors.items()}
 
@@ -85,7 +89,7 @@ def test_set_data_gives_the_density_of_the_other_data(likelihood):
     graph = mp.AdditiveModel(BY_CAUSE, **options).build()
     pm.set_data({"observed_deaths": deaths, "mask": mask, "exposure": other.exposure.values}, model=graph)
     target = Target(graph, {})
-    kernel = estimation.density_of(Design(mp.AdditiveModel(other, **options)))
+    kernel = posterior.density_of(Design(mp.AdditiveModel(other, **options)))
     x = np.empty(target.size)
     for name, positions in target.positions.items():
         x[positions] = kernel.start[kernel.positions[name]]
@@ -95,13 +99,119 @@ def test_set_data_gives_the_density_of_the_other_data(likelihood):
 def test_variables_keep_their_priors_and_the_model_can_be_changed(model):
     graph = model.build()
     prior = pm.sample_prior_predictive(500, graph, ["alpha", "beta"], random_seed=1)["prior"]
-    assert stats.kstest(prior["alpha"].values.ravel(), stats.norm(-4, 4).cdf).pvalue > 0.01
+    centre = model.parameter_priors["alpha"].arguments["mu"].item()
+    assert stats.kstest(prior["alpha"].values.ravel(), stats.norm(centre, 2**0.5).cdf).pvalue > 0.01
     assert stats.kstest(prior["beta"].values.ravel(), stats.norm(0, 0.05).cdf).pvalue > 0.01
     fixed = pm.do(graph, {"alpha": np.full((1, 1), -3.0), "beta": np.zeros((1, 1))})
     assert fixed["rate"].eval(mode=PLAIN) == pytest.approx(np.full((10, 1, 1), np.exp(-3) / 2))
     known = pm.observe(graph, {"alpha": np.full((1, 1), -3.0)})
     assert [variable.name for variable in known.free_RVs] == ["beta"]
     assert np.isfinite(known.compile_logp(mode=PLAIN)(known.initial_point()))
+
+
+def test_the_graph_prints_and_draws_as_its_formula():
+    graph = mp.AdditiveModel(BY_CAUSE, trend=mp.ArctanTrend()).build()
+    assert [line.strip() for line in graph.str_repr().splitlines()][3:] == [
+        "sigma ~ HalfNormal(0, 0.25)",
+        "alpha ~ MatrixNormal([-3.44, -2.44], 1, [1.41, 0, 0.707, 1.22])",
+        "beta ~ Normal(0, 0.05)",
+        "u ~ Normal(0, 3)",
+        "v ~ Normal(0, 0.1)",
+        "rate = Deterministic(f(alpha, beta))",
+        "weight = Deterministic(f(u, v))",
+        "deaths ~ PoissonGamma(f(weight, rate, exposure), f(mask, exposure), f(sigma))",
+    ]
+    parents = ModelGraph(graph).make_compute_graph()
+    assert {name: found for name, found in parents.items() if found} == {
+        "rate": {"alpha", "beta"},
+        "weight": {"u", "v"},
+        "deaths": {"rate", "weight", "sigma", "exposure", "mask"},
+        "observed_deaths": {"deaths"},
+    }
+    symbols = [random_variable_symbol(variable) for variable in graph.basic_RVs]
+    assert symbols == ["HalfNormal", "MatrixNormal", "Normal", "Normal", "Normal", "PoissonGamma"]
+
+
+def test_the_transforms_add_no_arrow_to_a_stochastic_model():
+    model = mp.AdditiveModel(BY_CAUSE)
+    graph = model.build()
+    assert ModelGraph(graph).make_compute_graph() == ModelGraph(build(Design(model))).make_compute_graph()
+    assert "<constant>" not in graph.str_repr()
+
+
+@pytest.mark.parametrize("fix", [pm.do, pm.observe])
+@pytest.mark.parametrize("sampler", ["nuts", "laplace"])
+def test_a_fixed_slope_leaves_the_level_its_conditional_posterior(fix, sampler, tmp_path):
+    """With β = 0 and a flat prior on α, the rate is Gamma(deaths, exposure)."""
+    model = mp.AdditiveModel(
+        DATA, trend=mp.ArctanTrend(), risk_factors=[], priors={"alpha": mp.Prior("Flat")}
+    )
+    graph = fix(model.build(), {"beta": np.zeros((1, 1))})
+    fit = model.sample(500, seed=1, graph=graph, sampler=sampler, progress=False)
+    exact = stats.gamma(float(DATA.deaths.sum()), scale=1 / float(DATA.exposure.sum()))
+    rates = fit.rates(2012)
+    assert float(rates.mean()) == pytest.approx(exact.mean(), abs=0.15 * exact.std())
+    assert float(rates.std()) == pytest.approx(exact.std(), rel=0.1)
+    assert (fit.posterior["beta"] == 0).all()
+    assert not any("beta" in text for text in (*fit.convergence.table.index, *fit.convergence.problems))
+    fit.save(tmp_path / "fit.nc")
+    with warnings.catch_warnings(action="ignore"):
+        assert mp.load(tmp_path / "fit.nc").rates(2012).equals(rates)
+
+
+@pytest.mark.parametrize(("fix", "name", "scale"), [(pm.do, "slope_sd", 0.01), (pm.observe, "path", 1)])
+def test_a_stochastic_trend_is_fitted_with_a_variance_or_a_path_fixed(fix, name, scale):
+    model = mp.AdditiveModel(DATA)
+    value = scale * model.optimize().posterior[name].values[0, 0]
+    fit = model.sample(200, seed=1, graph=fix(model.build(), {name: value}), sampler="laplace")
+    assert fit.convergence.converged
+    assert (fit.posterior[name] == value).all()
+    observed = float(DATA.deaths[-1].sum() / DATA.exposure[-1].sum())
+    assert float(fit.rates(2010).mean()) == pytest.approx(0.98 * observed, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")
+def test_pymcs_own_sampler_takes_a_fixed_graph():
+    priors = {"variance": mp.Prior("HalfNormal")}
+    model = mp.AdditiveModel(DATA, trend=mp.ArctanTrend(), risk_factors=["other"], priors=priors)
+    graph = pm.do(model.build(), {"variance": np.array([0.01])})
+    options = {"tune": 10, "chains": 2, "cores": 1}
+    idata = pm.sample(10, model=graph, random_seed=1, quiet=True, **options)
+    for fit in (model.from_draws(idata), model.sample(10, seed=1, graph=graph, backend="pymc", **options)):
+        assert fit.posterior["sigma"].values == pytest.approx(0.1)
+        assert [name.partition("[")[0] for name in sorted(fit.convergence.table.index)] == ["alpha", "beta"]
+
+
+def test_a_change_that_no_fit_can_follow_is_refused(model):
+    graph = model.build()
+    with pytest.raises(ValueError, match="cannot follow this change to rate"):
+        model.sample(graph=pm.do(graph, {"rate": np.full((10, 1, 1), 0.02)}))
+    with pytest.warns(UserWarning, match="do_alpha"):
+        shifted = pm.do(graph, {"alpha": graph["alpha"] + 0.1})
+    with pytest.raises(ValueError, match="cannot follow this change to alpha"):
+        model.sample(graph=shifted)
+    with pytest.raises(ValueError, match="no free variable"):
+        model.sample(graph=pm.do(graph, {"alpha": np.zeros((1, 1)), "beta": np.zeros((1, 1))}))
+    with pytest.warns(mp.DataWarning, match="differ from the model's, in observed_deaths"):
+        model.sample(seed=1, graph=pm.observe(graph, {"deaths": DATA.deaths.values + 1}), sampler="laplace")
+
+
+def test_models_of_several_populations_take_a_graph_too():
+    other = simulated(seed=1, years=(2000, 2009), ages=(70,), sexes=["male"], sigma=())
+    members = {"a": DATA, "b": other}
+    options = {"trend": mp.ArctanTrend(), "risk_factors": ["other"]}
+    joint = mp.JointModel({name: mp.AdditiveModel(x, **options) for name, x in members.items()})
+    graph = pm.do(joint.build(), {"sigma": np.array([0.01]), "b.beta": np.full((1, 1), -0.02)})
+    fits = joint.sample(200, seed=1, graph=graph, sampler="laplace")
+    assert fits.convergence.converged
+    assert (fits["b"].posterior["beta"] == -0.02).all()
+    assert fits["a"].posterior["beta"].std() > 0
+    coherent = mp.CoherentModel(members)
+    usual = coherent.sample(200, seed=1, sampler="laplace")
+    given = coherent.sample(200, seed=1, graph=coherent.build(), sampler="laplace")
+    assert float(given["b"].rates(2009).mean()) == pytest.approx(
+        float(usual["b"].rates(2009).mean()), rel=0.005
+    )
 
 
 def test_an_opinion_on_a_rate_is_weighed_by_its_precision(model, compiled):
@@ -169,7 +279,7 @@ def test_without_a_mode_the_graph_is_plain_and_says_so(model, monkeypatch):
     def fail(*_):
         raise np.linalg.LinAlgError("not positive definite")
 
-    monkeypatch.setattr(estimation, "measure", fail)
+    monkeypatch.setattr(posterior, "graph_coordinates", fail)
     with pytest.warns(mp.DataWarning, match="usual scales"):
         graph = model.build()
     assert graph.initial_point() == build(Design(model)).initial_point()

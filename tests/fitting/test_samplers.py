@@ -20,7 +20,7 @@ import mortality_ppl as mp
 from benchmarks.laplace import differences
 from mortality_ppl.common.machine import memory_limit
 from mortality_ppl.inference._kernel import nuts
-from mortality_ppl.inference.convergence import mixing
+from mortality_ppl.inference.convergence import r_hat_and_ess
 from tests.tables import changed, simulated
 
 
@@ -75,7 +75,7 @@ def test_r_hat_and_ess_are_arvizs(shape):
     draws[4], draws[5] = draws[4].round(), draws[5] + np.arange(shape[0])[:, None]
     r_hat = array_stats.rhat(draws) if shape[0] > 1 else np.full(6, np.nan)
     ess = [array_stats.ess(draws, method="bulk"), array_stats.ess(draws, method="tail", prob=(0.05, 0.95))]
-    np.testing.assert_allclose(mixing(np.moveaxis(draws, 0, -1)).T, [r_hat, *ess], rtol=1e-9)
+    np.testing.assert_allclose(r_hat_and_ess(np.moveaxis(draws, 0, -1)).T, [r_hat, *ess], rtol=1e-9)
 
 
 def test_laplace_agrees_with_nuts_and_gives_an_ordinary_fit(stochastic_fit, tmp_path):

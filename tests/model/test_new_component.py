@@ -7,7 +7,7 @@ import pytest
 
 import mortality_ppl as mp
 from mortality_ppl.inference._kernel.density import Kernel
-from mortality_ppl.inference.estimation import density_of
+from mortality_ppl.inference.posterior import density_of
 from mortality_ppl.model.design import Design
 from tests.tables import changed, simulated
 

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.inference.estimation import density_of
 from mortality_ppl.inference.graph_density import Target
+from mortality_ppl.inference.posterior import density_of
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
 from tests.tables import changed, simulated

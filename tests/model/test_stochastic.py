@@ -3,11 +3,11 @@ import pytest
 import xarray as xr
 
 import mortality_ppl as mp
-from mortality_ppl.fitting.additive import locate
-from mortality_ppl.inference.chains import Settings
 from mortality_ppl.inference.density import Standardised
 from mortality_ppl.inference.graph_density import Interpreted
+from mortality_ppl.inference.posterior import Posterior
 from mortality_ppl.model.components.periods import Path, waves_of
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.grid import Patterns
 from mortality_ppl.model.noise import Noise
 from tests.tables import changed, simulated
@@ -68,8 +68,8 @@ def test_the_sexes_do_not_drift_apart_without_limit():
 def test_recentring_is_an_exact_change_of_variables():
     data = simulated(years=(2000, 2006), ages=(60, 70), sexes=["male"], sigma=(0.05,))
     model = mp.AdditiveModel(data, trend=mp.StochasticTrend(cohort_sd=0))
-    found = locate(model, Settings())[1].coordinates
-    assert found.settled
+    found = Posterior({"": Design(model)}).coordinates
+    assert found.converged
     frame = found.standardised.frame
     frame = frame._replace(root=frame.root.astype(float), response=frame.response.astype(float))
     density = Standardised(found.standardised.density, frame)

@@ -11,9 +11,6 @@ import numpy as np
 
 import ecrp
 
-# --------------------
-# How the kernel is compiled.
-
 # Sums may be reordered into vectors; infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 

@@ -72,8 +72,9 @@ def _cells(design: Design) -> Cells:
         height = likelihood.binomial(deaths, nothing, seen, exposure, design.cell_noise[..., 0])
     else:
         survivors = np.zeros(0)
-        height = likelihood.poisson_cells(deaths, nothing + log_exposure(design), seen, design.cell_noise)
-        seen = weights * seen * np.exp(log_exposure(design))
+        offset = log_exposure(design.counts)
+        height = likelihood.poisson_cells(deaths, nothing + offset, seen, design.cell_noise)
+        seen = weights * seen * np.exp(offset)
     deaths = weights * deaths
     totals = deaths.sum(axis=-1)
     by_cause = [x.reshape(totals.size, -1).T.copy() for x in (deaths, seen)]

@@ -1,4 +1,4 @@
-"""The level by age, and the paper's fixed curves."""
+"""The level α by sex and age, and the paper's fixed curves: β T(t) in the rate, u + v T(t) in the shares."""
 
 from __future__ import annotations
 
@@ -15,8 +15,7 @@ from mortality_ppl.model.priors import Correlated, Parameter, Prior
 from mortality_ppl.model.terms import Line
 from mortality_ppl.model.trend import ArctanTrend, Clock, bend_parameters
 
-# --------------------
-# The level α of each sex and age.
+_SHARE_LEVEL = Parameter(Prior("Normal", mu=0, sigma=3), ("sex", "age", "contrast"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,18 +58,23 @@ def usual_rates(data: MortalityData) -> np.ndarray:
     return odds / (1 + odds)
 
 
-# --------------------
-# The paper's fixed curves: β T(t) in the death rate, and u + v T(t) in the causes' scores.
-
-_SHARE_LEVEL = Parameter(Prior("Normal", mu=0, sigma=3), ("sex", "age", "contrast"))
-
-
 @dataclass(frozen=True, eq=False)
 class Curve(Component):
+    """β T(t). T is 0 in the year t₀, so α is that year's level, and is centred on a usual table."""
+
     trend: ArctanTrend
 
     def parameters(self, data: MortalityData) -> Mapping[str, Parameter]:
-        return self.trend.parameters(data)
+        # Each sex's table may be off by a factor of e, and each age by as much again. Were the ages
+        # independent, their pulls on the level, which the factors leave loose, would add up.
+        covariance = 1 + np.eye(data.deaths.sizes["age"])
+        sd = np.sqrt(np.diag(covariance))
+        level = Correlated(
+            Prior("Normal", mu=np.log(2 * usual_rates(data)), sigma=sd),
+            between_sexes=np.eye(data.deaths.sizes["sex"]),
+            between_ages=covariance / np.outer(sd, sd),
+        )
+        return {"alpha": level, **self.trend.parameters(data)}
 
     def terms(self, data: MortalityData, years: np.ndarray) -> Sequence[Line]:
         clock = Clock.of(self.trend, data)
