@@ -120,7 +120,7 @@ class AdditiveModel(Specification, BayesianModel[Fit]):
         --------
         >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(80, None))
         >>> mp.AdditiveModel(data, trend=mp.ArctanTrend()).build().free_RVs
-        [sigma, alpha, beta]
+        [alpha, beta]
         """
         design = Design(self)
         check_curve_parameters(self, design.smoothed, design.parameters)

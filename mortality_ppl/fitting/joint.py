@@ -41,7 +41,7 @@ class JointModel(BayesianModel[JointFit]):
 
     Examples
     --------
-    >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(80, None))
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
     >>> paper = mp.ArctanTrend()
     >>> models = {sex: mp.AdditiveModel(data.select(sexes=sex), trend=paper) for sex in ("female", "male")}
     >>> list(mp.JointModel(models).models)
@@ -76,10 +76,10 @@ class JointModel(BayesianModel[JointFit]):
 
         Examples
         --------
-        >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(80, None))
+        >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
         >>> model = mp.AdditiveModel(data, trend=mp.ArctanTrend())
-        >>> mp.JointModel({"a": model, "b": model}).build().free_RVs
-        [sigma, a.alpha, a.beta, b.alpha, b.beta]
+        >>> mp.JointModel({"a": model, "b": model}).build().free_RVs[:3]
+        [sigma, a.alpha, a.beta]
         """
         self._check_trends()
         return Posterior({f"{name}.": Design(model) for name, model in self.models.items()}).build()

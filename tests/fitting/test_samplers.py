@@ -101,10 +101,12 @@ def test_laplace_agrees_with_nuts_and_gives_an_ordinary_fit(stochastic_fit, tmp_
 
 
 def test_laplace_fails_its_verdict_where_it_is_poor():
-    """An age with no deaths has a posterior like a cliff, which no Gaussian fits."""
+    """Under a vague prior, an age with no deaths has a posterior like a cliff, which no Gaussian fits."""
     data = simulated(sexes=["male"], sigma=(), lives=1000)
     model = mp.AdditiveModel(
-        changed(data, data.deaths.where(data.deaths["age"] > 60, 0).values), trend=mp.ArctanTrend()
+        changed(data, data.deaths.where(data.deaths["age"] > 60, 0).values),
+        trend=mp.ArctanTrend(),
+        priors={"alpha": mp.Prior("Normal", mu=-4, sigma=4)},
     )
     with pytest.warns(mp.ConvergenceWarning, match=r"misses.*alpha\[male, 60\].*Use NUTS"):
         fit = model.sample(seed=1, sampler="laplace")

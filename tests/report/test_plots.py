@@ -80,4 +80,4 @@ def test_a_fan_chart_has_the_observed_total_beside_any_model(fit, ax):
 
 def test_posterior_width_over_prior_width(fit):
     alpha = next(updates(fit, 1))
-    assert np.median(alpha.ratios) == pytest.approx(np.log(0.0175 / 0.0125) / (4 * 1.349), rel=0.03)
+    assert np.median(alpha.ratios) == pytest.approx(np.log(0.0175 / 0.0125) / (2**0.5 * 1.349), rel=0.03)
