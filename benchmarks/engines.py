@@ -119,11 +119,11 @@ def cores():
     return {"two cores at 1.7 times the speed of one": one / two >= 1.7}
 
 
-def term_book(lives, giant=None, draws=200):
-    """Simulated policies at ages 40 to 89, the first of which may be a giant."""
+def term_book(lives, outlier=None, draws=200):
+    """Simulated policies at ages 40 to 89, the first of which may be an outlier."""
     rng = np.random.default_rng(1)
     loss = np.minimum(rng.lognormal(np.log(80_000), 0.6, lives), 5e5)
-    loss[0] = giant or loss[0]
+    loss[0] = outlier or loss[0]
     return ecrp.PortfolioDraws(
         intensity=np.geomspace(1e-3, 0.12, 50) * rng.lognormal(0, 0.02, (draws, 1)),
         weights=rng.dirichlet(np.full(10, 300), (draws, 50)),
@@ -134,23 +134,23 @@ def term_book(lives, giant=None, draws=200):
 
 
 def awkward_books():
-    """Bernoulli events against Poisson on the same engine, and a giant against the book without it."""
+    """Bernoulli events against Poisson on the same engine, and an outlier against the book without it."""
     row(
         "Policies",
         "Fourier, ms a draw",
         "Bernoulli, times that",
         "Default engine, ms a draw",
-        "With a giant of 10⁹, times that",
-        "The giant against Fourier",
+        "With an outlier of 10⁹, times that",
+        "The outlier against Fourier",
     )
     ratios = []
     for lives in (500, 5000, 100_000):
-        plain, giant = term_book(lives), term_book(lives, 1e9)
+        plain, outlier = term_book(lives), term_book(lives, 1e9)
         cases = [
             (plain, "fourier", "poisson"),
             (plain, None, "bernoulli"),
             (plain, None, "poisson"),
-            (giant, None, "poisson"),
+            (outlier, None, "poisson"),
         ]
         fourier, once, default, huge = (
             best(lambda b=b, m=m, e=e: ecrp.aggregate_draws(b, None, m, events=e, workers=1), 3)[0]
@@ -159,8 +159,8 @@ def awkward_books():
         ratios += [once / fourier, huge / default]
         shown = (5 * fourier, once / fourier, 5 * default, huge / default, huge / fourier)
         row(f"{lives:,}", *(f"{x:.1f}" for x in shown))
-    print("The target is at most 3 for Bernoulli events, and for a giant with default settings.")
-    return {"at most 3 times the cost for Bernoulli events or a giant": max(ratios) <= 3}
+    print("The target is at most 3 for Bernoulli events, and for an outlier with default settings.")
+    return {"at most 3 times the cost for Bernoulli events or an outlier": max(ratios) <= 3}
 
 
 def bernoulli():

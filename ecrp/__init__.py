@@ -2,7 +2,7 @@
 
 from ecrp._checks import ApproximationWarning
 from ecrp._compiling import compiled
-from ecrp._grid.giants import giant_losses
+from ecrp._grid.outliers import giant_losses
 from ecrp.aggregation import aggregate, aggregate_draws, poisson_error
 from ecrp.allocation import Contributions, contributions, sensitivities
 from ecrp.distribution import Distribution

@@ -11,9 +11,6 @@ from numpy.typing import ArrayLike
 from ecrp._checks import Events, Floats, Integers, finite, non_negative, sum_to_one
 from ecrp.laws import Law, as_law, is_law
 
-# --------------------
-# What each event costs: a fixed amount, or a law.
-
 
 @dataclass(frozen=True, eq=False)
 class Losses:
@@ -75,10 +72,6 @@ class Losses:
         return 0.0 if self.law is None else np.array([*values, 0.0])[self.law]
 
 
-# --------------------
-# The one checked form that both kinds of portfolio take inside the package.
-
-
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """Intensity (draw, cell), weights (draw, cell, cause), variances (draw, factor), and the scenarios.
@@ -93,7 +86,13 @@ class Parameters:
     probabilities: Floats
 
     def by_cause(self, draw: int) -> Floats:
+        """One life's intensity in each cell, by cause: (cell, cause)."""
         return self.intensity[draw, :, None] * self.weights[draw]
+
+    @property
+    def mean_loadings(self) -> Floats:
+        """Over the scenarios: (cause, factor)."""
+        return np.tensordot(self.probabilities, self.loadings, 1)
 
     def take(self, part: slice) -> "Parameters":
         return replace(
@@ -101,6 +100,7 @@ class Parameters:
         )
 
     def average(self) -> "Parameters":
+        """One draw with the mean intensities by cause, and the mean variances."""
         draws = len(self.intensity)
         if draws == 1:
             return self
@@ -111,7 +111,7 @@ class Parameters:
         return replace(self, intensity=intensity[None], weights=weights[None], variances=variances[None])
 
 
-class Shift(NamedTuple):
+class _Shift(NamedTuple):
     """Money added to the total: each entry's part, and the whole."""
 
     by_life: float | Floats
@@ -133,14 +133,14 @@ class Book:
     chances: Floats | None = None
     """Each draw's probability, where they are not equally likely."""
     events: Events = "poisson"
-    picked: Integers | None = None
+    individuals: Integers | None = None
     """The lives that the Bernoulli correction takes one by one."""
     absent: Floats | None = None
     """By life, the count of those that are given to have no event. They are not in `count`."""
     between: float = 0.0
     """The variance of the draws' means, where only their mixture is wanted and so a coarser unit will do."""
     checks: bool = True
-    """Whether to note giants, and Poisson events that move the result."""
+    """Whether to note outlying losses, and Poisson events that move the result."""
 
     def without(self, lives: Integers) -> "Book":
         """For P(S = x, and these lives have no event)."""
@@ -177,19 +177,19 @@ class Book:
             return given
         return Losses.parse(given, len(self.cell), self.parameters.weights.shape[-1], self.sign)
 
-    def shifts(self, draw: int) -> Shift:
+    def shifts(self, draw: int) -> _Shift:
         shift = parse_shift(self.shift(draw), len(self.cell)) if callable(self.shift) else self.shift
         if isinstance(shift, float):
-            return Shift(by_life=0.0, total=shift)
-        return Shift(by_life=self.count * shift, total=float(self.count @ shift))
-
-
-def parse_shift(given: Any, lives: int) -> float | Floats:
-    return finite("shift", given, life=lives) if np.ndim(given) else float(finite("shift", given, life=1)[0])
+            return _Shift(by_life=0.0, total=shift)
+        return _Shift(by_life=self.count * shift, total=float(self.count @ shift))
 
 
 # --------------------
 # A user's options, checked and put in the form that a `Book` holds.
+
+
+def parse_shift(given: Any, lives: int) -> float | Floats:
+    return finite("shift", given, life=lives) if np.ndim(given) else float(finite("shift", given, life=1)[0])
 
 
 def parse_chances(given: ArrayLike | None, draws: int) -> Floats | None:

@@ -14,15 +14,24 @@ type Tail = Literal["upper", "lower"]
 type Method = Literal["panjer", "fourier"]
 type Events = Literal["poisson", "bernoulli"]
 
-SUM_TOLERANCE = 1e-6
+_SUM_TOLERANCE = 1e-6
 
 
 class ApproximationWarning(UserWarning):
-    """Rounding, or taking events as Poisson, changes the result by more than a little."""
+    """Rounding, or taking events as Poisson, changes the result by more than a little.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=ecrp.ApproximationWarning):
+    ...     total = ecrp.aggregate(ecrp.Portfolio(intensity=[2.0], loss=[150]), unit=100)
+    >>> total.notes[0].startswith("rounding to a unit of 100")
+    True
+    """
 
 
 class Caution(str):
-    """A note. Its ``topic`` lets a caller that knows the book better say it in other words."""
+    """A note. Its ``topic`` decides the category of its warning."""
 
     topic: str
 
@@ -35,7 +44,7 @@ class Caution(str):
 def warn(notes: Iterable[str]) -> None:
     """Warn at the caller's own line."""
     for text in notes:
-        category = UserWarning if getattr(text, "topic", "") in ("time", "giants") else ApproximationWarning
+        category = UserWarning if getattr(text, "topic", "") in ("time", "outliers") else ApproximationWarning
         warnings.warn(str(text), category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
 
 
@@ -99,7 +108,7 @@ def positions(name: str, given: ArrayLike, size: int) -> Integers:
 
 def sum_to_one(name: str, totals: ArrayLike, remedy: str) -> None:
     totals = np.atleast_1d(totals)
-    refuse(f"the sum of {name}", totals, np.abs(totals - 1) > SUM_TOLERANCE, remedy)
+    refuse(f"the sum of {name}", totals, np.abs(totals - 1) > _SUM_TOLERANCE, remedy)
 
 
 def positive(name: str, value: float) -> float:

@@ -158,8 +158,25 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     in a function that it calls, in whatever file. The older machine code is then deleted. What is added to
     Numba by ``overload`` is not followed.
 
-    ``options`` go to ``numba.njit``. By default the function releases the GIL, may reorder its sums, and
-    divides by zero as NumPy does.
+    Parameters
+    ----------
+    function
+        One that Numba can compile.
+    **options
+        For ``numba.njit``. By default the function releases the GIL, may reorder its sums, and divides by
+        zero as NumPy does.
+
+    Returns
+    -------
+    callable
+        Numba's dispatcher. Its ``py_func`` is the function as it was.
+
+    Examples
+    --------
+    >>> def double(x):
+    ...     return 2 * x
+    >>> ecrp.compiled(double)(21)
+    42
     """
     dispatcher = numba.njit(function, **(_OPTIONS | options))
     if is_jitted(dispatcher):  # not under NUMBA_DISABLE_JIT

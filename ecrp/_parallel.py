@@ -7,7 +7,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 # Fixed, so that sums are taken in the same order wherever the chunks run.
-CHUNK = 16
+_CHUNK = 16
 _IN_FLIGHT = 64  # on an executor, whose size is not known
 
 
@@ -27,7 +27,7 @@ class Runner:
 
     def map[T](self, task_for: Callable[[range], Callable[[], T]], draws: int) -> Iterator[T]:
         """Yield the result of each chunk's task, in order, with few of them waiting in memory at a time."""
-        chunks = [range(start, min(start + CHUNK, draws)) for start in range(0, draws, CHUNK)]
+        chunks = [range(start, min(start + _CHUNK, draws)) for start in range(0, draws, _CHUNK)]
         results = self._results(map(task_for, chunks))
         if not self.progress:
             return results

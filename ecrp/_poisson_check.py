@@ -16,13 +16,13 @@ from ecrp._grid.unit import AverageDraw
 from ecrp._solver import Solver
 from ecrp.distribution import Distribution
 
-NOTABLE = 0.02
+_NOTABLE = 0.02
 _NOTABLE_ERROR = 5e-4  # a tenth of the tail beyond 99.5%
 
 
 @dataclass(frozen=True, eq=False)
 class PoissonCheck:
-    """``book`` is one average draw, of a total with this ``variance`` over all the draws.
+    """Compares Poisson with Bernoulli events. ``book`` is the average draw of a total with this ``variance``.
 
     ``can_change`` says whether the function that was called takes ``events``.
     """
@@ -55,7 +55,7 @@ class PoissonCheck:
 
     def __call__(self, level: float, tail: Tail | None = None) -> Caution | None:
         gap = self.gap(level, tail) if 1e-8 < level < 1 - 1e-8 else 0.0
-        if gap <= NOTABLE:
+        if gap <= _NOTABLE:
             return None
         what = "the tails" if self._pair is None else f"the {100 * level:.10g}% level"
         remedy = "use events='bernoulli'" if self.can_change else "check the result with ecrp.simulate"
@@ -90,7 +90,7 @@ class PoissonError(NamedTuple):
 
 
 def poisson_shift(book: Book, between: float, level: float) -> PoissonError:
-    """It needs no distribution of the draws, only the variance ``between`` their means."""
+    """`poisson_error`. Of the draws it needs only the variance ``between`` their means."""
     average = AverageDraw(book, None, rough=True)
     moments = average.moments(average.automatic("fourier"))
     check = PoissonCheck.of(book, moments.variance + between)
@@ -102,7 +102,7 @@ def poisson_shift(book: Book, between: float, level: float) -> PoissonError:
     return PoissonError(gap, gap * abs(margin) / max(abs(quantile), 1e-300))
 
 
-def judged(
+def with_events_check(
     result: Distribution, book: Book, level: float = 0.995, *, can_change: bool = True
 ) -> Distribution:
     """With a note if its kind of events is a poor fit at this level, or else the means to check others."""

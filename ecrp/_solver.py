@@ -9,22 +9,22 @@ import numpy as np
 
 from ecrp._book import Book, Losses, Parameters
 from ecrp._checks import Caution, Events, Floats, Method, one_of, positive
-from ecrp._engines.fourier import Apart, Extent, Fourier
+from ecrp._engines.fourier import Extent, Fourier, FourierByDraw
 from ecrp._engines.panjer import Panjer
-from ecrp._grid.giants import Near
-from ecrp._grid.lattice import Compound, Lattice, lives_to_pick
-from ecrp._grid.piece import Moments, MoneyGrid, Piece
+from ecrp._grid.lattice import Compound, Lattice, choose_individuals
+from ecrp._grid.outliers import FineGrid
+from ecrp._grid.probabilities import Moments, MoneyGrid, Probabilities
 from ecrp._grid.unit import AverageDraw
 from ecrp._parallel import Runner
 from ecrp.distribution import Distribution
 from ecrp.laws import Discrete
 
 _PREPARED_BYTES = 512 * 2**20
-# A giant's loss may differ by draw, so the fine grid is trusted for only this part of the way to it.
+# An outlier's loss may differ by draw, so the fine grid is trusted for only this part of the way to it.
 _TRUSTED = 0.8
 
 
-class Prepared(NamedTuple):
+class _Prepared(NamedTuple):
     """One draw as an engine takes it, and its moments without the shift."""
 
     compounds: list[Compound]
@@ -37,8 +37,8 @@ class Solver:
 
     `source` is the lattice of all draws, or the book if its losses depend on the draw. `parameters` begin
     at draw `start`. `shifts` are in money, and `moves` put them on the first draw's grid, in units.
-    `prepared` is what planning had to work out of each draw anyway. `near` solves the years without the
-    giants, the smallest of which loses `giant`. `notes` are the warnings that planning gave.
+    `prepared` is what planning had to work out of each draw anyway. `fine` solves the years without the
+    outliers, the smallest of which loses `outlier`. `notes` are the warnings that planning gave.
     """
 
     parameters: Parameters
@@ -46,13 +46,13 @@ class Solver:
     unit: float
     shifts: Floats
     moves: Floats
-    engine: Panjer | Fourier | Apart
+    engine: Panjer | Fourier | FourierByDraw
     events: Events
     notes: tuple[Caution, ...] = ()
     start: int = 0
-    prepared: dict[int, Prepared] = field(default_factory=dict)
-    near: "Solver | None" = None
-    giant: float = 0.0
+    prepared: dict[int, _Prepared] = field(default_factory=dict)
+    fine: "Solver | None" = None
+    outlier: float = 0.0
     absent: tuple[int, ...] = ()
 
     @classmethod
@@ -88,11 +88,11 @@ class Solver:
         chosen = method or ("fourier" if needs_fourier else "panjer")
         if free and method != "panjer" and (units := average.two_units()):
             whole = cls._on(book, units.coarse, "fourier", workers=workers)
-            near = cls._on(book.without(average.giants), units.fine, "fourier", workers=workers)
-            losses = average.losses.mean[average.giants, 0]
-            giant = float(losses[np.abs(losses).argmin()])
-            absent = tuple(average.giants.tolist())
-            return replace(whole, near=near, giant=giant, absent=absent, notes=tuple(average.notes))
+            fine = cls._on(book.without(average.outliers), units.fine, "fourier", workers=workers)
+            losses = average.losses.mean[average.outliers, 0]
+            outlier = float(losses[np.abs(losses).argmin()])
+            absent = tuple(average.outliers.tolist())
+            return replace(whole, fine=fine, outlier=outlier, absent=absent, notes=tuple(average.notes))
         lattice = average.lattice(unit, chosen)
         solver = cls._on(book, lattice.unit, chosen, max_loss=max_loss, workers=workers, lattice=lattice)
         return replace(solver, notes=tuple(average.notes))
@@ -100,9 +100,9 @@ class Solver:
     def like(self, book: Book) -> "Solver":
         """For other draws of the same lives, on the same grids."""
         method: Method = "panjer" if isinstance(self.engine, Panjer) else "fourier"
-        near = self.near and self._on(book.without(np.array(self.absent)), self.near.unit, method)
+        fine = self.fine and self._on(book.without(np.array(self.absent)), self.fine.unit, method)
         solver = self._on(book, self.unit, method)
-        return replace(solver, near=near, giant=self.giant, absent=self.absent)
+        return replace(solver, fine=fine, outlier=self.outlier, absent=self.absent)
 
     @classmethod
     def _on(
@@ -116,8 +116,8 @@ class Solver:
         lattice: Lattice | None = None,
     ) -> "Solver":
         if book.events == "bernoulli":
-            picked = lives_to_pick(book, np.sqrt(book.losses(0).mean_square[:, 0]))
-            book = replace(book, picked=picked)
+            individuals = choose_individuals(book, np.sqrt(book.losses(0).mean_square[:, 0]))
+            book = replace(book, individuals=individuals)
             lattice = None
         shifts = _shifts(book)
         last = None if max_loss is None else math.ceil(max_loss / unit * (1 - 1e-14))
@@ -139,7 +139,7 @@ class Solver:
         prepared = {draw: found for _, kept in surveys for draw, found in kept.items()}
         return replace(solver, engine=engine, prepared=prepared)
 
-    def _survey(self, chunk: range) -> tuple[Extent, dict[int, Prepared]]:
+    def _survey(self, chunk: range) -> tuple[Extent, dict[int, _Prepared]]:
         found = {draw: self.prepare(draw) for draw in chunk}
         size = sum(compound.rates.nbytes for compound in found[chunk.start].compounds)
         extent = Extent.of([prepared.compounds for prepared in found.values()])
@@ -157,52 +157,51 @@ class Solver:
         else:
             source = replace(self.source, parameters=part)
         prepared = {draw: self.prepared[draw] for draw in chunk if draw in self.prepared}
-        near = self.near and self.near.take(chunk)
-        return replace(self, parameters=part, source=source, start=chunk.start, prepared=prepared, near=near)
+        fine = self.fine and self.fine.take(chunk)
+        return replace(self, parameters=part, source=source, start=chunk.start, prepared=prepared, fine=fine)
 
     def lattice(self, draw: int, *, by_life: bool = True) -> Lattice:
         if isinstance(self.source, Lattice):
             return self.source
         return Lattice.from_book(self.source, self.unit, draw, by_life=by_life)
 
-    def prepare(self, draw: int) -> Prepared:
+    def prepare(self, draw: int) -> _Prepared:
         if draw in self.prepared:
             return self.prepared[draw]
         lattice = self.lattice(draw, by_life=False)
         compounds = lattice.compounds(self.parameters, draw - self.start)
-        return Prepared(compounds, lattice.moments(self.parameters, draw - self.start, compounds))
+        return _Prepared(compounds, lattice.moments(self.parameters, draw - self.start, compounds))
 
-    def evaluate(self, draw: int) -> tuple[Piece, Moments]:
+    def evaluate(self, draw: int) -> tuple[Probabilities, Moments]:
         """The engine's result without the shift, and the moments with it."""
         compounds, moments = self.prepare(draw)
-        piece = self.engine.evaluate(compounds, draw)
+        probs = self.engine.evaluate(compounds, draw)
         unresolved = max(compound.unresolved for compound in compounds)
         mean = moments.mean + self.shifts[draw].item()
-        return piece._replace(unresolved=unresolved), moments._replace(mean=mean)
+        return probs._replace(unresolved=unresolved), moments._replace(mean=mean)
 
     def distribution(
-        self, piece: Piece, moments: Moments, draw: int, near: Piece | None = None
+        self, probs: Probabilities, moments: Moments, draw: int, fine: Probabilities | None = None
     ) -> Distribution:
-        """``near`` is the piece of the solver of that name, where it is not this one draw's."""
+        """From the engine's result. ``fine`` is that of the fine solver, where it is not this one draw's."""
         shift = float(self.shifts[draw])
-        fine = None
-        if self.near:
-            if near is None:
-                near, _ = self.near.evaluate(draw)
-            near = self.near.engine.unfold(near)
-            grid = MoneyGrid(self.near.unit, near, shift)
-            side = int(np.sign(self.giant))
-            # Where the rest of the book stops being likely, on the side away from the giants.
+        fine_grid = None
+        if self.fine:
+            if fine is None:
+                fine, _ = self.fine.evaluate(draw)
+            grid = MoneyGrid(self.fine.unit, self.fine.engine.to_pmf(fine), shift)
+            side = int(np.sign(self.outlier))
+            # Where the rest of the book stops being likely, on the side away from the outliers.
             below = grid.below()
             far = np.searchsorted(below, 1e-10 if side > 0 else below[-1] - 1e-10)
-            fine = Near(grid, side, float(grid.value(far)) + _TRUSTED * self.giant)
+            fine_grid = FineGrid(grid, side, float(grid.value(far)) + _TRUSTED * self.outlier)
         return Distribution(
-            self.unit, self.engine.unfold(piece), shift, moments, notes=self.notes, _near=fine
+            self.unit, self.engine.to_pmf(probs), shift, moments, notes=self.notes, _fine=fine_grid
         )
 
     def single(self) -> Distribution:
-        piece, moments = self.evaluate(0)
-        return self.distribution(piece, moments, draw=0)
+        probs, moments = self.evaluate(0)
+        return self.distribution(probs, moments, draw=0)
 
 
 def _shifts(book: Book) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ecrp._book import parse_between
 from ecrp._checks import Events, Method, one_level, warn
 from ecrp._parallel import Runner
-from ecrp._poisson_check import PoissonError, judged, poisson_shift
+from ecrp._poisson_check import PoissonError, poisson_shift, with_events_check
 from ecrp._solver import Solver
 from ecrp.distribution import Distribution
 from ecrp.mixture import Mixture, mix
@@ -25,6 +25,8 @@ def aggregate(
 
     Parameters
     ----------
+    book
+        The `Portfolio`.
     unit
         The grid's step, in money. A loss of j + f units counts as j + 1 with probability f and as j
         otherwise, which keeps the mean. By default the losses' common divisor where that is cheap, else a
@@ -39,6 +41,11 @@ def aggregate(
         level, or another that you ask for. With "bernoulli" it has one at most, given the factors; the
         result's ``bernoulli_error`` says how well that is met.
 
+    Returns
+    -------
+    Distribution
+        Of the total, in money.
+
     Examples
     --------
     >>> book = ecrp.Portfolio(intensity=[0.2, 0.1], loss=[100, 300])
@@ -48,7 +55,7 @@ def aggregate(
     if not isinstance(book, Portfolio):
         raise TypeError(f"aggregate takes a Portfolio, not a {type(book).__name__}; see also aggregate_draws")
     inner = book_of(book, events)
-    result = judged(Solver.plan(inner, unit, method, max_loss).single(), inner)
+    result = with_events_check(Solver.plan(inner, unit, method, max_loss).single(), inner)
     warn(result.notes)
     return result
 
@@ -70,6 +77,8 @@ def aggregate_draws(
 
     Parameters
     ----------
+    book
+        The `PortfolioDraws`.
     unit, method, max_loss, events
         As for `aggregate`. The default unit is chosen for the average of the draws.
     workers
@@ -82,8 +91,13 @@ def aggregate_draws(
         The variance of the draws' means, in money squared. Give it where only the mixture is wanted: the
         default unit then suits the mixture, and may be too coarse for a single draw.
     checks
-        False is for a program that reports in its own words. It skips the checks for giant losses and for
+        False is for a program that reports in its own words. It skips the checks for `giant_losses` and for
         Poisson events, and leaves the other notes on the result without a warning.
+
+    Returns
+    -------
+    Mixture
+        The ``predictive`` distribution, and each measure along ``draw``, in money.
 
     Examples
     --------
@@ -96,7 +110,7 @@ def aggregate_draws(
     inner = replace(book_of(book, events), between=parse_between(between), checks=checks)
     runner = Runner(workers, executor, progress)
     mixture = mix(Solver.plan(inner, unit, method, max_loss, workers=workers), runner)
-    predictive = judged(mixture.predictive, inner)
+    predictive = with_events_check(mixture.predictive, inner)
     if checks:
         warn(predictive.notes)
     return replace(mixture, predictive=predictive, notes=predictive.notes)
@@ -107,9 +121,22 @@ def poisson_error(
 ) -> PoissonError:
     """Roughly how far Poisson events move the quantile or the expected shortfall at level q, at little cost.
 
-    It compares them with one event a life at most, in the average draw. ``between`` is the variance of the
-    draws' means. The result's ``of_margin`` is a share of the measure's distance from the mean, and its
-    ``of_total`` is a share of the measure. Both are 0 where an intensity is 1 or more.
+    It compares them with one event a life at most, in the average draw.
+
+    Parameters
+    ----------
+    book
+        A `Portfolio` or `PortfolioDraws`.
+    q
+        One probability level.
+    between
+        The variance of the draws' means, in money squared.
+
+    Returns
+    -------
+    of_margin, of_total : float
+        A named tuple: the movement as a share of the measure's distance from the mean, and of the measure.
+        Both are 0 where an intensity is 1 or more.
 
     Examples
     --------

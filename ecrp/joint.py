@@ -15,7 +15,7 @@ from ecrp._checks import Caution, Method, notes_as_attrs, one_of, warn
 from ecrp._engines.fourier import Fourier
 from ecrp._engines.panjer import Panjer
 from ecrp._grid.lattice import Compound, Lattice
-from ecrp._grid.reach import MAX_POINTS, reach
+from ecrp._grid.tail_bounds import MAX_POINTS, tail_bound
 from ecrp._grid.unit import AverageDraw, round_numbers
 from ecrp._poisson_check import PoissonCheck
 from ecrp.portfolio import Portfolio, book_of
@@ -29,12 +29,31 @@ def aggregate_joint(
     units: tuple[float | None, float | None] = (None, None),
     method: Method | None = None,
 ) -> xr.DataArray:
-    """P(first total = x, second total = y), with the dims ``first`` and ``second`` in money.
+    """The joint distribution of two totals over the same events.
 
-    The portfolios differ only in `loss`, `shift` and `sign`: make one from the other with
-    `dataclasses.replace`. Given an event and its cause, the two random losses and their rounding are
-    independent. The default `method` is "fourier", as the recursion is slow on so long a grid. The default
-    `units` give each axis at most 2,000 points. Any warnings stay in ``attrs["notes"]``.
+    Given an event and its cause, the two random losses and their rounding are independent.
+
+    Parameters
+    ----------
+    first, second
+        Portfolios that differ only in `loss`, `shift` and `sign`: make one from the other with
+        `dataclasses.replace`.
+    units
+        Each axis's step, in money. By default each has at most 2,000 points.
+    method
+        As for `aggregate`. The default is "fourier", as the recursion is slow on so long a grid.
+
+    Returns
+    -------
+    DataArray
+        P(first total = x, second total = y), with the dims (first, second) labelled in money. Any warnings
+        stay in ``attrs["notes"]``.
+
+    Examples
+    --------
+    >>> claims, count = (ecrp.Portfolio(intensity=[1.0], loss=[loss]) for loss in (100, 1))
+    >>> round(ecrp.aggregate_joint(claims, count).sel(first=200, second=2).item(), 3)
+    0.184
     """
     if not (isinstance(first, Portfolio) and isinstance(second, Portfolio)):
         raise TypeError("aggregate_joint takes two Portfolios")
@@ -54,7 +73,7 @@ def aggregate_joint(
         row = Panjer(1.0, start + points - 1).evaluate(compounds, 0).values[start:]
     else:
         engine = Fourier.on_grid(compounds, start, points)
-        row = engine.unfold(engine.evaluate(compounds, 0)).values[:points]
+        row = engine.to_pmf(engine.evaluate(compounds, 0)).values[:points]
     coords = {"first": x.values(book_of(first)), "second": y.values(book_of(second))}
     pmf = row.reshape(y.points, x.points).T[:: x.direction, :: y.direction]
     return xr.DataArray(pmf, coords, tuple(coords), "probability", notes_as_attrs(x.notes + y.notes))
@@ -91,7 +110,7 @@ class _Axis:
         if one_sign and lattice.sizes.min(initial=0) < 0 < lattice.sizes.max(initial=0):
             raise ValueError("Panjer's recursion needs losses of one sign: use method='fourier'")
         direction = -1 if lattice.sizes.max(initial=0) <= 0 else 1
-        ends = [direction * reach(compound, side) for compound in compounds for side in (1, -1)]
+        ends = [direction * tail_bound(compound, side) for compound in compounds for side in (1, -1)]
         return cls(lattice, direction, int(min(ends)), int(max(ends) - min(ends)) + 1, notes)
 
     def values(self, book: Book) -> np.ndarray:

@@ -54,7 +54,21 @@ def _mean_square(sizes: Integers, masses: Floats, unit: float) -> float:
 
 @dataclass(frozen=True, eq=False, init=False)
 class LossTable:
-    """A random loss: each event costs one of `values`, in money, with these `probabilities`."""
+    """A random loss, for a `Portfolio`'s ``loss``.
+
+    Parameters
+    ----------
+    values : (outcome,)
+        What an event can cost, in money.
+    probabilities : (outcome,)
+        Of each. They sum to one.
+
+    Examples
+    --------
+    >>> claim = ecrp.LossTable([100, 500], [0.75, 0.25])
+    >>> round(ecrp.aggregate(ecrp.Portfolio(intensity=[2.0], loss=claim)).mean())
+    400
+    """
 
     values: Floats
     probabilities: Floats
@@ -67,7 +81,7 @@ class LossTable:
 
 
 class Discrete:
-    """A `LossTable`, with the methods that `Continuous` has."""
+    """A `LossTable`, with the methods that `_Continuous` has."""
 
     def __init__(self, table: LossTable) -> None:
         self.values = table.values
@@ -90,7 +104,7 @@ class Discrete:
         return rng.choice(self.values, size, p=self.probabilities)
 
 
-class Continuous:
+class _Continuous:
     """A continuous SciPy distribution, of either of SciPy's two interfaces."""
 
     def __init__(self, given: Any) -> None:
@@ -195,7 +209,7 @@ class Continuous:
         return np.bincount(np.searchsorted(ends, knots[:-1], side="right") - 1, areas, len(ends) - 1)
 
 
-type Law = Discrete | Continuous
+type Law = Discrete | _Continuous
 
 
 def is_law(given: object) -> bool:
@@ -208,7 +222,7 @@ def as_law(given: Any) -> Law:
         return Discrete(given)
     if np.ndim(given.mean()):
         raise ValueError("a loss distribution has array arguments: give a list with one distribution a life")
-    law = Continuous(given)
+    law = _Continuous(given)
     family = getattr(given, "dist", given)
     if hasattr(family, "xk"):
         return Discrete(LossTable(family.xk + (law.mean - family.xk @ family.pk), family.pk))

@@ -13,23 +13,23 @@ from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats, Tail, levels, one_level, one_of, with_notes
 from ecrp._engines.fourier import Fourier
-from ecrp._grid.piece import Moments, Piece
+from ecrp._grid.probabilities import Moments, Probabilities
 from ecrp._parallel import Runner
 from ecrp._solver import Solver
-from ecrp.distribution import Distribution, grid_of, moments_of, near_of
+from ecrp.distribution import Distribution, fine_grid_of, grid_of, moments_of
 from ecrp.portfolio import PortfolioDraws, book_of
 
 KEPT_BYTES = 256 * 2**20
 
-type Kept = dict[int, Piece]
+type _Kept = dict[int, Probabilities]
 
 
 class _Summary(NamedTuple):
-    """Of some draws: their pieces added up, each one's moments, and the pieces small enough to keep."""
+    """Of some draws: their probabilities added up, each one's moments, and those small enough to keep."""
 
-    total: Piece
+    total: Probabilities
     moments: list[Moments]
-    kept: Kept
+    kept: _Kept
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,47 +46,136 @@ class Mixture:
         The mixture P(S = x) = (1/n) Σ_d P(S = x | draw d), which includes parameter risk.
     notes : tuple of str
         Every warning that was given while it was made. `predictive` has them too.
+
+    Examples
+    --------
+    >>> book = ecrp.PortfolioDraws(intensity=[[1.0], [3.0]], cell=[0], loss=[100])
+    >>> mixture = ecrp.aggregate_draws(book)
+    >>> mixture.quantile(0.99).values.tolist(), mixture.predictive.quantile(0.99)
+    ([400.0, 800.0], 700.0)
     """
 
     predictive: Distribution
     _moments: list[Moments]
-    _kept: Kept
+    _kept: _Kept
     _solver: Solver
     _runner: Runner
     notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def mean(self) -> xr.DataArray:
+        """The mean under each draw.
+
+        Returns
+        -------
+        DataArray
+            (draw,), in money.
+        """
         return _by_draw("mean", np.array([moments.mean for moments in self._moments]))
 
     def std(self) -> xr.DataArray:
+        """The standard deviation under each draw.
+
+        Returns
+        -------
+        DataArray
+            (draw,), in money.
+        """
         return _by_draw("std", np.sqrt([moments.variance for moments in self._moments]))
 
     def cdf(self, x: ArrayLike) -> xr.DataArray:
+        """P(S ≤ x) under each draw.
+
+        Parameters
+        ----------
+        x
+            An amount of money, or a list.
+
+        Returns
+        -------
+        DataArray
+            (draw,) or (draw, amount): probabilities.
+        """
         return self._measure("cdf", Distribution.cdf, "amount", x)
 
     def quantile(self, q: ArrayLike, *, interpolate: bool = False) -> xr.DataArray:
+        """The value at risk under each draw.
+
+        Parameters
+        ----------
+        q, interpolate
+            As for `Distribution.quantile`.
+
+        Returns
+        -------
+        DataArray
+            (draw,) or (draw, level), in money.
+        """
         measure = partial(Distribution.quantile, interpolate=True) if interpolate else Distribution.quantile
         return self._measure("quantile", measure, "level", levels(q))
 
     def expected_shortfall(self, q: ArrayLike, tail: Tail = "upper") -> xr.DataArray:
+        """The expected shortfall under each draw.
+
+        Parameters
+        ----------
+        q, tail
+            As for `Distribution.expected_shortfall`.
+
+        Returns
+        -------
+        DataArray
+            (draw,) or (draw, level), in money.
+        """
         measure = partial(Distribution.expected_shortfall, tail=tail)
         return self._measure("expected_shortfall", measure, "level", levels(q))
 
     def stop_loss(self, retention: ArrayLike, tail: Tail = "upper") -> xr.DataArray:
+        """The stop-loss premium under each draw.
+
+        Parameters
+        ----------
+        retention, tail
+            As for `Distribution.stop_loss`.
+
+        Returns
+        -------
+        DataArray
+            (draw,) or (draw, amount), in money.
+        """
         return self._measure("stop_loss", partial(Distribution.stop_loss, tail=tail), "amount", retention)
 
     def variance_split(self) -> xr.DataArray:
-        """The predictive variance by ``source``: chance, factors, parameters and rounding."""
+        """The predictive variance by ``source``: chance, factors, parameters and rounding.
+
+        Returns
+        -------
+        DataArray
+            (source,), in money squared.
+        """
         return self.predictive.variance_split()
 
     def monte_carlo_error(
         self, q: float, measure: Literal["quantile", "expected_shortfall"] = "quantile", tail: Tail = "upper"
     ) -> float:
-        """The standard error that a finite number of draws leaves in a measure of `predictive`, in money.
+        """The standard error that a finite number of draws leaves in a measure of `predictive`.
 
         It comes from means of √n consecutive draws, so it allows for a Markov chain's autocorrelation.
         Few draws can miss the tail altogether, so for a quantile it is at least what normal distributions
         with the same variances would give. With fewer than four draws it is NaN.
+
+        Parameters
+        ----------
+        q
+            One probability level.
+        measure
+            "quantile" or "expected_shortfall".
+        tail
+            That of the expected shortfall: "upper" or "lower".
+
+        Returns
+        -------
+        float
+            Money.
         """
         one_of("measure", measure, "quantile", "expected_shortfall")
         at_risk = self.predictive.quantile(float(q))
@@ -104,6 +193,16 @@ class Mixture:
 
         With z the normal q-quantile and ρ the parameters' share of the variance, the variance over draws of
         P(S ≤ x) is then ∫ exp(−z² / (1 + sin θ)) dθ / 2π, from 0 to arcsin ρ.
+
+        Parameters
+        ----------
+        q
+            One probability level.
+
+        Returns
+        -------
+        float
+            Money.
         """
         z = NormalDist().inv_cdf(one_level(q))
         means = self.mean()
@@ -114,9 +213,19 @@ class Mixture:
         return spread * math.sqrt(integral / means.size)
 
     def with_rare(self, book: PortfolioDraws, chance: float) -> Distribution:
-        """`predictive`, mixed with a rare state that has exactly this probability.
+        """`predictive`, mixed with a rare state, such as a pandemic.
 
-        ``book`` has the same lives, with the draws of that state. It gets the same unit and kind of events.
+        Parameters
+        ----------
+        book
+            The same lives, with the draws of that state. It gets the same unit and kind of events.
+        chance
+            The state's probability, which the result has exactly.
+
+        Returns
+        -------
+        Distribution
+            Of the total over both states.
         """
         if not 0 <= chance <= 1:
             raise ValueError(f"chance is {chance}: give a probability from 0 to 1")
@@ -125,10 +234,10 @@ class Mixture:
         grid = grid_of(usual).mixed(grid_of(rare), chance)
         chances = np.array([1 - chance, chance])
         moments = Moments.mix([moments_of(usual), moments_of(rare)], chances, "factors")
-        usual_near = near_of(usual)
-        rare_near = near_of(rare)
-        near = usual_near.mixed(rare_near, chance) if usual_near and rare_near else None
-        return Distribution(grid.unit, grid.piece, grid.shift, moments, notes=usual.notes, _near=near)
+        usual_fine = fine_grid_of(usual)
+        rare_fine = fine_grid_of(rare)
+        fine = usual_fine.mixed(rare_fine, chance) if usual_fine and rare_fine else None
+        return Distribution(grid.unit, grid.probs, grid.shift, moments, notes=usual.notes, _fine=fine)
 
     def __repr__(self) -> str:
         spread = f"mean {self.predictive.mean():,.6g}, sd {self.predictive.std():,.6g}"
@@ -153,16 +262,16 @@ class Mixture:
 def mix(solver: Solver, runner: Runner, chances: Floats | None = None) -> Mixture:
     """Stream through the draws once. ``chances`` are their probabilities, if not all equal."""
     total, moments, kept = _sum(solver, runner, chances)
-    near = _sum(solver.near, runner, chances).total if solver.near else None
+    fine = _sum(solver.fine, runner, chances).total if solver.fine else None
     mixed = Moments.mix(moments, chances, "parameters")
     up = solver.moves % 1
     of_shifts = solver.unit**2 * float(np.average(up * (1 - up), weights=chances))
-    predictive = solver.distribution(total, mixed._replace(rounding=mixed.rounding + of_shifts), 0, near)
+    predictive = solver.distribution(total, mixed._replace(rounding=mixed.rounding + of_shifts), 0, fine)
     return Mixture(predictive, moments, kept, solver, runner, notes=solver.notes)
 
 
 def _sum(solver: Solver, runner: Runner, chances: Floats | None) -> _Summary:
-    """Of all the draws, with the mean of the pieces for their sum."""
+    """Of all the draws, with the mean of the probabilities for their sum."""
     chunks = runner.map(lambda chunk: partial(_summarise, solver.take(chunk), chunk, chances), solver.draws)
     total = None
     moments = []
@@ -179,14 +288,14 @@ def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> _Summary
     moments = []
     kept = {}
 
-    def moved(draw: int) -> Piece:
-        piece, own = solver.evaluate(draw)
+    def moved(draw: int) -> Probabilities:
+        probs, own = solver.evaluate(draw)
         moments.append(own)
-        if piece.values.nbytes * solver.draws <= KEPT_BYTES:
-            kept[draw] = piece
+        if probs.values.nbytes * solver.draws <= KEPT_BYTES:
+            kept[draw] = probs
         if chances is not None:
-            piece = piece.scaled(float(chances[draw]) * solver.draws)
-        return solver.engine.move(piece, float(solver.moves[draw]))
+            probs = probs.scaled(float(chances[draw]) * solver.draws)
+        return solver.engine.move(probs, float(solver.moves[draw]))
 
     return _Summary(reduce(solver.engine.add, map(moved, chunk)), moments, kept)
 
@@ -194,21 +303,21 @@ def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> _Summary
 def _apply(
     solver: Solver,
     chunk: range,
-    known: dict[int, tuple[Piece, Moments]],
+    known: dict[int, tuple[Probabilities, Moments]],
     measure: Callable[..., Any],
     at: Floats,
 ) -> list[Any]:
     def one(draw: int) -> Any:
-        piece, moments = known.get(draw) or solver.evaluate(draw)
+        probs, moments = known.get(draw) or solver.evaluate(draw)
         engine = solver.engine
-        if isinstance(engine, Fourier) and not solver.near:
+        if isinstance(engine, Fourier) and not solver.fine:
             shift = solver.shifts[draw]
             unit = solver.unit
-            if measure is Distribution.quantile and (units := engine.quantiles(piece, at)) is not None:
+            if measure is Distribution.quantile and (units := engine.quantiles(probs, at)) is not None:
                 return shift + unit * units
-            if measure is Distribution.cdf and (found := engine.cdf(piece, (at - shift) / unit)) is not None:
+            if measure is Distribution.cdf and (found := engine.cdf(probs, (at - shift) / unit)) is not None:
                 return found
-        return measure(solver.distribution(piece, moments, draw), at)
+        return measure(solver.distribution(probs, moments, draw), at)
 
     return list(map(one, chunk))
 

@@ -23,6 +23,12 @@ class RiskGroup:
         The expected number of joint events.
     weights : (factor,)
         Needed where the portfolio has more than one factor.
+
+    Examples
+    --------
+    >>> couple = ecrp.RiskGroup(members=[0, 1], intensity=0.001)
+    >>> ecrp.Portfolio(intensity=[0.01, 0.02], loss=[100, 200], groups=[couple]).groups[0].members
+    [0, 1]
     """
 
     members: Sequence[int]
@@ -61,6 +67,11 @@ class Portfolio:
         then run over the causes.
     probabilities : (scenario,)
         Of the dependence scenarios, one of which holds. They can make causes negatively correlated.
+
+    Examples
+    --------
+    >>> ecrp.Portfolio([0.02, 0.05], loss=[100, 40], weights=[[0.7, 0.3], [0.5, 0.5]], variances=[0, 0.25])
+    Portfolio(2 lives, 0.07 expected events, 1 common factors)
     """
 
     intensity: Any
@@ -107,20 +118,29 @@ class PortfolioDraws:
     """One book under many equally likely sets of parameters, such as posterior draws.
 
     Lives that share their parameters (one sex and age, or one rating) share a cell, so no array has both a
-    life and a draw dim. Each draw is the model of `Portfolio`, which describes the other options.
+    life and a draw dim. Each draw is the model of `Portfolio`.
 
     Parameters
     ----------
     intensity : (draw, cell)
         The expected number of events of one life in the cell.
     weights : (draw, cell, factor), optional
+        Each factor's share of the intensity.
     variances : (draw, factor), optional
+        Those of the factors.
     cell : (life,) of int
         Each life's position along the cell dim, from 0.
     loss, shift
         As for `Portfolio`; or, where they depend on the draw, a function from the draw's number to that.
     count : (life,), optional
         How many identical lives each entry stands for; one by default.
+    sign, fixed, loadings, probabilities
+        As for `Portfolio`.
+
+    Examples
+    --------
+    >>> ecrp.PortfolioDraws(intensity=[[0.01], [0.03]], cell=[0], loss=[100], count=[1000])
+    PortfolioDraws(1,000 lives, 20 expected events, 0 common factors, 2 draws)
     """
 
     intensity: Any

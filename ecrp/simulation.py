@@ -12,10 +12,28 @@ _BLOCK_CELLS = 1_000_000  # simulations times lives held at once
 
 
 def simulate(book: Portfolio | PortfolioDraws, size: int, *, seed: int | None = None) -> Floats:
-    """`size` simulated totals, unrounded. Given the factors, life i dies with probability mᵢ Σₖ wᵢₖ Λₖ.
+    """Simulate the total. Given the factors, life i dies with probability mᵢ Σₖ wᵢₖ Λₖ, capped at 1.
 
-    That probability is capped at 1. A life that dies alone and with a risk group counts once. Over draws,
-    each simulation takes one at random.
+    A life that dies alone and with a risk group counts once.
+
+    Parameters
+    ----------
+    book
+        A `Portfolio`, or `PortfolioDraws`, of which each simulation takes one at random.
+    size
+        The number of simulations.
+    seed
+        For the random numbers.
+
+    Returns
+    -------
+    ndarray
+        (size,): totals in money, not rounded.
+
+    Examples
+    --------
+    >>> ecrp.simulate(ecrp.Portfolio(intensity=[1.0, 0.0], loss=[100, 40]), 2, seed=1).tolist()
+    [100.0, 100.0]
     """
     inner = book_of(book)
     rng = np.random.default_rng(seed)
@@ -36,10 +54,26 @@ def simulate(book: Portfolio | PortfolioDraws, size: int, *, seed: int | None = 
 
 
 def total_variation(first: Distribution, second: Distribution | ArrayLike) -> float:
-    """½ Σ |P(x) − Q(x)|: the most that the two disagree on the probability of any event.
+    """½ Σ |P(x) − Q(x)|: the most that two distributions disagree on the probability of any event.
 
-    `second` is a distribution on the same grid, or a sample, which is rounded to the nearest grid points.
-    A sample of n over k likely points is about 0.4 √(k/n) from its own distribution.
+    Parameters
+    ----------
+    first
+        A `Distribution`.
+    second
+        Another on the same grid, or a sample, which is rounded to the nearest grid points. A sample of n over
+        k likely points is about 0.4 √(k/n) from its own distribution.
+
+    Returns
+    -------
+    float
+        From 0 to 1.
+
+    Examples
+    --------
+    >>> total = ecrp.aggregate(ecrp.Portfolio(intensity=[1.0], loss=[100]))
+    >>> round(ecrp.total_variation(total, [0, 100]), 3)
+    0.264
     """
     if isinstance(second, Distribution):
         places = grid_of(first).position(second.values)

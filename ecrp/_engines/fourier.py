@@ -14,31 +14,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
+from scipy import sparse
 
 from ecrp._checks import Floats, Integers
 from ecrp._compiling import compiled
-from ecrp._grid.lattice import MOST_LARGE, Compound, Once
-from ecrp._grid.piece import Limits, OnGrid, Piece
-from ecrp._grid.reach import TAIL_MASS, check_points, occurring, reach
+from ecrp._grid.lattice import MOST_LARGE, BernoulliTerms, Compound
+from ecrp._grid.probabilities import Limits, PmfEngine, Probabilities
+from ecrp._grid.tail_bounds import TAIL_MASS, check_points, occurring, tail_bound
 
 # --------------------
 # Sums over the sizes of losses at some points z of the unit circle, and the way back to probabilities.
 
 
-def shortfall(sizes: Integers, rates: Floats, period: int) -> np.ndarray:
-    """One factor's x = Σⱼ λ[j] (1 − zʲ) at every frequency."""
+def exponent_of(sizes: Integers, rates: Floats, period: int) -> np.ndarray:
+    """One factor's x = Σⱼ λ[j] (1 − zʲ) at every frequency: minus its characteristic exponent."""
     transform = scipy.fft.rfft(np.bincount(sizes % period, rates, minlength=period))
     return transform[0].real - transform
 
 
-def one_less(steps: Any, period: int) -> np.ndarray:
+def _one_minus_z(steps: Integers, period: int) -> np.ndarray:
     """1 − exp(−2πi steps / period), with no cancellation near 0."""
     angle = 2 * np.pi / period * ((steps + period // 2) % period - period // 2)
     return 2 * np.sin(angle / 2) ** 2 + 1j * np.sin(angle)
 
 
 @dataclass(frozen=True, eq=False)
-class Circle:
+class _UnitCircle:
     """z = exp(−2πi frequency / period).
 
     `table` holds 1 − zʲ for these `sizes`, as (size, frequency), where a product is cheaper than a transform.
@@ -49,27 +50,27 @@ class Circle:
     sizes: Integers
     table: np.ndarray | None
 
-    def turns(self, sizes: Integers) -> np.ndarray:
+    def powers(self, sizes: Integers) -> np.ndarray:
         """zʲ as (size, frequency)."""
         steps = np.outer(sizes % self.period, self.frequencies)
         if 4 * steps.size > self.period:
             return self._roots[steps % self.period]
-        return 1 - one_less(steps, self.period)
+        return 1 - _one_minus_z(steps, self.period)
 
     @cached_property
     def _roots(self) -> np.ndarray:
-        return 1 - one_less(np.arange(self.period), self.period)
+        return 1 - _one_minus_z(np.arange(self.period), self.period)
 
-    def shortfalls(self, sizes: Integers, rates: Floats) -> np.ndarray:
+    def exponents(self, sizes: Integers, rates: Floats) -> np.ndarray:
         """x as (row of ``rates``, frequency)."""
         if self.table is None:
-            return np.array([shortfall(sizes, row, self.period)[self.frequencies] for row in rates])
+            return np.array([exponent_of(sizes, row, self.period)[self.frequencies] for row in rates])
         return (self._over_table(sizes, rates) @ self.table.view(np.float64)).view(complex)
 
-    def transforms(self, sizes: Integers, columns: Any) -> np.ndarray:
+    def transforms(self, sizes: Integers, columns: sparse.csc_array) -> np.ndarray:
         """Σⱼ column[j] zʲ for each column of a sparse matrix."""
         rows = columns.T.toarray()
-        return rows.sum(axis=1, keepdims=True) - self.shortfalls(sizes, rows)
+        return rows.sum(axis=1, keepdims=True) - self.exponents(sizes, rows)
 
     def power_sums(self, sizes: Integers, rows: Floats) -> np.ndarray:
         """Σⱼ rows[n − 2, j] (zʲ − 1)ⁿ for n from 2."""
@@ -78,10 +79,10 @@ class Circle:
         found = []
         for n, row in enumerate(rows, 2):
             spread = np.outer(_binomials(n), row).ravel()
-            found.append(-shortfall(np.outer(np.arange(n + 1), sizes).ravel(), spread, self.period))
+            found.append(-exponent_of(np.outer(np.arange(n + 1), sizes).ravel(), spread, self.period))
         return np.array(found)[:, self.frequencies]
 
-    def against(self, payoff: Floats, first: int) -> np.ndarray:
+    def payoff_weights(self, payoff: Floats, first: int) -> np.ndarray:
         """The w for which Re Σ w G = E[φ(S)], given φ at the period's points from ``first`` units on."""
         transform = scipy.fft.rfft(np.roll(payoff, first))[self.frequencies]
         return self._doubling * np.conj(transform) / self.period
@@ -106,7 +107,7 @@ class Circle:
 
     def below(self, values: np.ndarray, first: int, ends: Integers) -> Floats:
         """P(first ≤ S < end) for each end, by the sum that `_bisect` uses."""
-        waves = (np.conj(self.turns(np.append(first, ends)))[:, 1:] @ self._steps(values)).real
+        waves = (np.conj(self.powers(np.append(first, ends)))[:, 1:] @ self._steps(values)).real
         return (ends - first + waves[0] - waves[1:]) / self.period
 
     def _steps(self, values: np.ndarray) -> np.ndarray:
@@ -114,7 +115,7 @@ class Circle:
 
     @cached_property
     def _summing(self) -> np.ndarray:
-        return self._doubling[1:] / np.conj(one_less(self.frequencies[1:], self.period))
+        return self._doubling[1:] / np.conj(_one_minus_z(self.frequencies[1:], self.period))
 
     def cdf_error(self, errors: Floats) -> float:
         """The most that errors of these sizes in the transform can move the distribution function."""
@@ -206,13 +207,13 @@ def _bisect(steps: np.ndarray, frequencies: Integers, period: int, first: int, l
 #
 # where under E* factor k is still a gamma variable, multiplied by μₖ = 1/(1 + σₖ² xₖ). The product is 1 to
 # first order, so it varies slowly with the factors. One gamma variable T stands for them all in it, and a few
-# Gauss nodes integrate over that. Large or likely losses are *picked*, and enter the product as they are. For
+# Gauss nodes integrate over that. Large or likely losses enter the product individually, as they are. For
 # the others its logarithm is the series −Σu²/2 + Σu³/3 − …, whose sums need one row over the sizes each.
 
 _BLOCK_CELLS = 500_000
 
 
-def gauss_nodes(spread: float) -> tuple[Floats, Floats]:
+def _gauss_nodes(spread: float) -> tuple[Floats, Floats]:
     """Nodes and weights for the gamma variable with mean 1 and this variance, by Golub and Welsch."""
     if spread < 1e-12:
         return np.ones(1), np.ones(1)
@@ -223,27 +224,29 @@ def gauss_nodes(spread: float) -> tuple[Floats, Floats]:
 
 
 class Correction:
-    """The Bernoulli transform of one scenario, at the frequencies of a `Circle`."""
+    """The Bernoulli transform of one scenario, at the frequencies of a `_UnitCircle`."""
 
-    def __init__(self, once: Once, circle: Circle, log_poisson: np.ndarray, tilts: np.ndarray) -> None:
-        self.once = once
+    def __init__(
+        self, bernoulli: BernoulliTerms, circle: _UnitCircle, log_poisson: np.ndarray, tilts: np.ndarray
+    ) -> None:
+        self.bernoulli = bernoulli
         self.circle = circle
         self.tilts = tilts
-        self.nodes, chances = gauss_nodes(once.spread)
-        self.tilt = once.weights @ tilts
-        fixed = len(once.sizes)
-        self.laws = None if once.pmf is None else circle.transforms(once.sizes, once.pmf) - 1
-        n = np.arange(2, len(once.sums) + 1)[:, None]
-        terms = circle.power_sums(once.sizes, once.sums[1:, :fixed])
+        self.nodes, chances = _gauss_nodes(bernoulli.spread)
+        self.tilt = bernoulli.weights @ tilts
+        fixed = len(bernoulli.sizes)
+        self.laws = None if bernoulli.pmf is None else circle.transforms(bernoulli.sizes, bernoulli.pmf) - 1
+        n = np.arange(2, len(bernoulli.sums) + 1)[:, None]
+        terms = circle.power_sums(bernoulli.sizes, bernoulli.sums[1:, :fixed])
         if self.laws is not None:
-            terms += np.array([row @ self.laws**k for k, row in enumerate(once.sums[1:, fixed:], 2)])
+            terms += np.array([row @ self.laws**k for k, row in enumerate(bernoulli.sums[1:, fixed:], 2)])
         self.terms = terms * np.cumprod(np.tile(-self.tilt, (len(n) + 1, 1)), axis=0)[1:] / -n
         logs = log_poisson + (self.nodes**n).T @ self.terms
         product = np.ones_like(logs)
-        for part, u, _ in self._picked():
-            number = once.picked.number[part]
+        for part, u, _ in self._individuals():
+            number = bernoulli.individuals.number[part]
             # A few single lives need no logarithm, as their product can neither overflow nor vanish.
-            single = (number == 1) & (len(once.picked.life) <= 2 * MOST_LARGE)
+            single = (number == 1) & (len(bernoulli.individuals.life) <= 2 * MOST_LARGE)
             total = number @ u
             for row, exact, node in zip(logs, product, self.nodes, strict=True):
                 factors = 1 + node * u
@@ -264,65 +267,69 @@ class Correction:
         last = np.abs(self.terms[-1]) * self.nodes[-1] ** (len(self.terms) + 1)
         before = np.abs(self.terms[-2])
         of_series = last * np.minimum(last / np.maximum(before, 1e-300), 1)
-        of_one_variable = np.abs(self.terms[0]) * (self.once.scatter @ np.abs(self.tilts - self.tilt) ** 2)
+        of_one_variable = np.abs(self.terms[0]) * (
+            self.bernoulli.scatter @ np.abs(self.tilts - self.tilt) ** 2
+        )
         of_transform = np.abs(self.values) * (of_series + of_one_variable)
-        return 2 * self.circle.cdf_error(of_transform) + self.once.capped
+        return 2 * self.circle.cdf_error(of_transform) + self.bernoulli.capped
 
-    def parts(self, payoff: np.ndarray) -> tuple[Floats, Floats, Floats]:
-        """E[L φ(S)] in units, for the φ whose `Circle.against` is ``payoff``.
+    def contributions(self, payoff: np.ndarray) -> tuple[Floats, Floats, Floats]:
+        """E[L φ(S)] in units, for the φ whose `_UnitCircle.payoff_weights` is ``payoff``.
 
         A life in the series has Σₖ mₖ first[kind, k] + Σₙ qⁿ⁺² later[kind, n]. The third result is for the
-        picked lives. Each life's own term is taken out of the transform by 1/(1 + u) = 1 − u + u² − …
+        individuals. Each life's own term is taken out of the transform by 1/(1 + u) = 1 − u + u² − …
         """
-        once = self.once
+        bernoulli = self.bernoulli
         weighted = self.by_node * self.nodes[:, None] * payoff
         first = self._by_kind(weighted.sum(axis=0) * self.tilts, 0)
         later = [
             self._by_kind(((-self.nodes) ** n @ weighted * self.tilt ** (n + 1))[None], n)[:, 0]
-            for n in range(1, len(once.sums))
+            for n in range(1, len(bernoulli.sums))
         ]
-        own = np.zeros(len(once.picked.life))
-        for part, u, lost in self._picked(with_losses=True):
+        own = np.zeros(len(bernoulli.individuals.life))
+        for part, u, lost in self._individuals(with_losses=True):
             for row, node in zip(weighted, self.nodes, strict=True):
-                own[part] += once.picked.number[part] * (lost / _off_zero(1 + node * u) @ row).real
+                own[part] += bernoulli.individuals.number[part] * (lost / _off_zero(1 + node * u) @ row).real
         return first, np.transpose(later), own
 
     def _by_kind(self, rows: np.ndarray, power: int) -> Floats:
         """Σ over the frequencies of row × E[Y z^Y] × (f − 1)^power, as (kind, row)."""
-        once = self.once
-        found = once.sizes[:, None] * self.circle.differences(rows, once.sizes, power).T
+        bernoulli = self.bernoulli
+        found = bernoulli.sizes[:, None] * self.circle.differences(rows, bernoulli.sizes, power).T
         if self.laws is None:
             return found
-        of_laws = self.circle.transforms(once.sizes, once.moment) * self.laws**power @ rows.T
+        of_laws = self.circle.transforms(bernoulli.sizes, bernoulli.moment) * self.laws**power @ rows.T
         return np.vstack([found, of_laws.real])
 
-    def _picked(self, with_losses: bool = False) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """For a block of the picked lives: u at T = 1, and Σ p E[Y z^Y], as (life, frequency)."""
-        once = self.once
-        picked = self.once.picked
+    def _individuals(self, with_losses: bool = False) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For a block of the individuals: u at T = 1, and Σ p E[Y z^Y], as (life, frequency)."""
+        bernoulli = self.bernoulli
+        individuals = self.bernoulli.individuals
         step = max(1, _BLOCK_CELLS // len(self.tilt))
-        columns = picked.below.shape[1]
-        for start in range(0, len(picked.life), step):
+        columns = individuals.below.shape[1]
+        for start in range(0, len(individuals.life), step):
             part = slice(start, start + step)
-            by_cause = once.loadings @ self.tilts
+            by_cause = bernoulli.loadings @ self.tilts
             u: Any = 0.0
             lost: Any = 0.0
             for column in range(columns):
                 causes = slice(None) if columns == 1 else slice(column, column + 1)
-                p = once.picked_rates[part, causes] @ by_cause[causes]
-                below = picked.below[part, column]
-                up = picked.up[part, column]
-                law = picked.law[part, column]
-                lower = self.circle.turns(below)
-                step_up = up[:, None] * self.circle.turns(np.ones(1, np.int64))
+                p = bernoulli.individual_rates[part, causes] @ by_cause[causes]
+                below = individuals.below[part, column]
+                up = individuals.up[part, column]
+                law = individuals.law[part, column]
+                lower = self.circle.powers(below)
+                step_up = up[:, None] * self.circle.powers(np.ones(1, np.int64))
                 f = lower * (1 - up[:, None] + step_up)
                 if self.laws is not None:
                     f[law >= 0] = 1 + self.laws[law[law >= 0]]
-                u = u + p * (f * picked.present[part, None] - 1)
+                u = u + p * (f * individuals.present[part, None] - 1)
                 if with_losses:
                     sized = below[:, None] * f + lower * step_up
                     if self.laws is not None:
-                        sized[law >= 0] = self.circle.transforms(once.sizes, once.moment)[law[law >= 0]]
+                        sized[law >= 0] = self.circle.transforms(bernoulli.sizes, bernoulli.moment)[
+                            law[law >= 0]
+                        ]
                     lost = lost + p * sized
             yield part, u, lost
 
@@ -332,13 +339,13 @@ def _off_zero(x: np.ndarray) -> np.ndarray:
 
 
 # --------------------
-# The generating function G = Πₖ (1 + σₖ² xₖ)^(−1/σₖ²), with xₖ = Σⱼ λₖ[j] (1 − zʲ), on the unit circle.
+# The engine.
 
-NEGLIGIBLE = 1e-17
+_NEGLIGIBLE = 1e-17
 # A bound on the absolute error of the distribution function, which rounding in the transform causes.
-NOISE = 1e-12
+_NOISE = 1e-12
 _TABLE_CELLS = 4_000_000
-_APART = 2
+_FAR_APART = 2
 _SERIES = 0.2  # of |σ²x|², up to which a dozen terms reach the last digit
 
 
@@ -399,21 +406,23 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, draws: list[list[Compound]]) -> Extent:
-        ends = [(min(reach(c, -1) for c in each), max(reach(c) for c in each)) for each in draws]
+        ends = [(min(tail_bound(c, -1) for c in each), max(tail_bound(c) for c in each)) for each in draws]
         compounds = [compound for each in draws for compound in each]
         return cls(ends, reduce(_lower, map(_damping, compounds)), _union([c.sizes for c in compounds]))
 
 
 @dataclass(frozen=True, eq=False)
 class Fourier:
-    """The engine for losses of any sign. Its pieces hold G on the `circle` until they are unfolded."""
+    """The engine for losses of any sign. Its results hold G on the `circle` until `to_pmf`."""
 
-    circle: Circle
+    circle: _UnitCircle
     firsts: Integers
     last: int | None
 
     @classmethod
-    def plan(cls, extents: list[Extent], moves: Floats, unit: float, last: int | None) -> Fourier | Apart:
+    def plan(
+        cls, extents: list[Extent], moves: Floats, unit: float, last: int | None
+    ) -> Fourier | FourierByDraw:
         """Find a period that holds every draw once it is moved, and the frequencies that matter."""
         floor = reduce(_lower, (e.floor for e in extents))
         sizes = _union([e.sizes for e in extents])
@@ -421,8 +430,8 @@ class Fourier:
         points = check_points((high + np.ceil(moves)).max() - (low + np.floor(moves)).min() + 1, unit)
         firsts = low.astype(np.int64)
         own = int((high - low).max()) + 1
-        if last is None and points > _APART * own:
-            return Apart(cls._pruned(floor, sizes, firsts, own, None))
+        if last is None and points > _FAR_APART * own:
+            return FourierByDraw(cls._pruned(floor, sizes, firsts, own, None))
         return cls._pruned(floor, sizes, firsts, points, last)
 
     @classmethod
@@ -438,123 +447,126 @@ class Fourier:
         bound = np.zeros(period // 2 + 1)
         for rates, variance in zip(floor.rates, np.maximum(floor.variances, 1e-100), strict=True):
             if rates.any():
-                bound -= np.log1p(variance * shortfall(floor.sizes, rates, period).real.clip(0)) / variance
-        frequencies = np.flatnonzero(bound > math.log(NEGLIGIBLE))
+                bound -= np.log1p(variance * exponent_of(floor.sizes, rates, period).real.clip(0)) / variance
+        frequencies = np.flatnonzero(bound > math.log(_NEGLIGIBLE))
         # In processor cycles: a cell of the table to make and to use, against a point of a transform.
         cells = len(sizes) * len(frequencies)
         uses = len(firsts) * len(floor.rates)
         table = None
         if cells <= _TABLE_CELLS and cells * (80 / uses + 0.5) < 20 * period:
-            table = one_less(np.outer(sizes % period, frequencies), period)
-        return cls(Circle(period, frequencies, sizes, table), firsts, last)
+            table = _one_minus_z(np.outer(sizes % period, frequencies), period)
+        return cls(_UnitCircle(period, frequencies, sizes, table), firsts, last)
 
-    def evaluate(self, compounds: list[Compound], draw: int) -> Piece:
+    def evaluate(self, compounds: list[Compound], draw: int) -> Probabilities:
         values = np.zeros(len(self.circle.frequencies), complex)
         error = 0.0
         for compound in compounds:
-            if compound.once is None:
+            if compound.bernoulli is None:
                 values += compound.probability * self._transform(compound)
             else:
                 correction = self.corrected(compound)
                 values += compound.probability * correction.values
                 error += compound.probability * correction.error()
-        limits = reduce(Limits.joined, (each.once.limits if each.once else Limits() for each in compounds))
-        return self._piece(values, draw)._replace(error=error, limits=limits)
+        limits = reduce(
+            Limits.joined, (each.bernoulli.limits if each.bernoulli else Limits() for each in compounds)
+        )
+        return self._probs(values, draw)._replace(error=error, limits=limits)
 
     def corrected(self, compound: Compound) -> Correction:
-        assert compound.once is not None
-        x = self._shortfalls(compound)
-        variances = compound.variances[:, None]
+        assert compound.bernoulli is not None
+        x = self._exponents(compound)
         log_poisson = _log_factors(x, compound.variances.copy())
-        return Correction(compound.once, self.circle, log_poisson, tilts=1 / (1 + variances * x))
+        tilts = 1 / (1 + compound.variances[:, None] * x)
+        return Correction(compound.bernoulli, self.circle, log_poisson, tilts)
 
-    def raised(self, compound: Compound, draw: int) -> Piece:
+    def raised(self, compound: Compound, draw: int) -> Probabilities:
         """g, and below it for each factor the distribution with that factor's shape raised by one."""
         check_points(self.circle.period * len(compound.rates) / 4, 1.0)
-        x = self._shortfalls(compound)
+        x = self._exponents(compound)
         variances = compound.variances[:, None]
         values = np.exp(_log_factors(x, compound.variances.copy()))
-        return self.unfold(self._piece(np.vstack([values, values / (1 + variances * x)]), draw))
+        return self.to_pmf(self._probs(np.vstack([values, values / (1 + variances * x)]), draw))
 
-    def quantiles(self, piece: Piece, levels: Floats) -> Floats | None:
+    def quantiles(self, probs: Probabilities, levels: Floats) -> Floats | None:
         """In units, where so few frequencies matter that finding them needs no transform."""
-        if self._direct(piece, 100 * levels.size) and np.all(np.abs(levels - 0.5) < 0.5 - 1e-8):
-            found = self.circle.quantiles(piece.values, piece.first, levels.ravel())
-            return np.clip(found.astype(float), *piece.limits).reshape(levels.shape)
+        if self._direct(probs, 100 * levels.size) and np.all(np.abs(levels - 0.5) < 0.5 - 1e-8):
+            found = self.circle.quantiles(probs.values, probs.first, levels.ravel())
+            return np.clip(found.astype(float), *probs.limits).reshape(levels.shape)
         return None
 
-    def cdf(self, piece: Piece, units: Floats) -> Floats | None:
+    def cdf(self, probs: Probabilities, units: Floats) -> Floats | None:
         """Likewise P(S ≤ units)."""
-        if not self._direct(piece, 10 * units.size) or np.isnan(units).any():
+        if not self._direct(probs, 10 * units.size) or np.isnan(units).any():
             return None
         ends = np.floor(units + 1e-9) + 1
-        ends = np.clip(ends, piece.first, piece.first + self.circle.period).astype(np.int64)
-        return self.circle.below(piece.values, piece.first, ends.ravel()).reshape(units.shape).clip(0, 1)
+        ends = np.clip(ends, probs.first, probs.first + self.circle.period).astype(np.int64)
+        return self.circle.below(probs.values, probs.first, ends.ravel()).reshape(units.shape).clip(0, 1)
 
-    def _direct(self, piece: Piece, sums: int) -> bool:
-        exact = self.last is None and piece.error < NOISE * 1e6 and not piece.unresolved
-        return exact and sums * len(piece.values) < self.circle.period
+    def _direct(self, probs: Probabilities, sums: int) -> bool:
+        exact = self.last is None and probs.error < _NOISE * 1e6 and not probs.unresolved
+        return exact and sums * len(probs.values) < self.circle.period
 
-    def move(self, piece: Piece, units: float) -> Piece:
+    def move(self, probs: Probabilities, units: float) -> Probabilities:
         """Add `units` to the total, rounded stochastically."""
         if units == 0:
-            return piece
+            return probs
         whole = math.floor(units)
         up = units % 1
-        far, one = self.circle.turns(np.array([whole, 1]))
-        values = piece.values * far * (1 - up + up * one)
-        return piece._replace(first=piece.first + whole, values=values, limits=piece.limits.moved(units))
+        far, one = self.circle.powers(np.array([whole, 1]))
+        values = probs.values * far * (1 - up + up * one)
+        return probs._replace(first=probs.first + whole, values=values, limits=probs.limits.moved(units))
 
-    def add(self, a: Piece, b: Piece) -> Piece:
+    def add(self, a: Probabilities, b: Probabilities) -> Probabilities:
         return a.joined(b, a.values + b.values)
 
-    def unfold(self, piece: Piece) -> Piece:
-        pmf = np.roll(self.circle.inverse(piece.values), -piece.first, axis=-1)
-        if piece.error:
-            pmf = _rising(pmf)
-        piece = piece._replace(values=np.maximum(pmf, 0.0, out=pmf)).within_limits()
-        pmf = piece.values
+    def to_pmf(self, probs: Probabilities) -> Probabilities:
+        """From the transform to the probabilities."""
+        pmf = np.roll(self.circle.inverse(probs.values), -probs.first, axis=-1)
+        if probs.error:
+            pmf = _non_negative(pmf)
+        probs = probs._replace(values=np.maximum(pmf, 0.0, out=pmf)).within_limits()
+        pmf = probs.values
         if self.last is None:
-            return piece
-        kept = max(self.last + 1 - piece.first, 0)
-        above = piece.above + float(pmf[kept:].sum())
+            return probs
+        kept = max(self.last + 1 - probs.first, 0)
+        above = probs.above + float(pmf[kept:].sum())
         values = pmf[:kept] if kept else np.zeros(1)
-        return piece._replace(first=min(piece.first, self.last), values=values, above=above)
+        return probs._replace(first=min(probs.first, self.last), values=values, above=above)
 
-    def _piece(self, values: np.ndarray, draw: int) -> Piece:
-        return Piece(int(self.firsts[draw]), values, under=TAIL_MASS, above=TAIL_MASS, noise=NOISE)
+    def _probs(self, values: np.ndarray, draw: int) -> Probabilities:
+        return Probabilities(int(self.firsts[draw]), values, under=TAIL_MASS, above=TAIL_MASS, noise=_NOISE)
 
     def _transform(self, compound: Compound) -> np.ndarray:
         if self.circle.table is not None:
-            return np.exp(_log_factors(self._shortfalls(compound), compound.variances.copy()))
+            return np.exp(_log_factors(self._exponents(compound), compound.variances.copy()))
         # A factor at a time, as each may take as much memory as the grid.
         compound = occurring(compound)
         absences = compound.absent + np.zeros(len(compound.rates))
         total = np.zeros(len(self.circle.frequencies), complex)
         for row, variance, absent in zip(compound.rates, compound.variances, absences, strict=True):
             if row.any() or absent:
-                x = self.circle.shortfalls(compound.sizes, row[None]) + absent
+                x = self.circle.exponents(compound.sizes, row[None]) + absent
                 total += _log_factors(x, np.array([variance]))
         return np.exp(total)
 
-    def _shortfalls(self, compound: Compound) -> np.ndarray:
-        return self.circle.shortfalls(compound.sizes, compound.rates) + np.reshape(compound.absent, (-1, 1))
+    def _exponents(self, compound: Compound) -> np.ndarray:
+        return self.circle.exponents(compound.sizes, compound.rates) + np.reshape(compound.absent, (-1, 1))
 
 
 @dataclass(frozen=True, eq=False)
-class Apart(OnGrid):
+class FourierByDraw(PmfEngine):
     """For draws that lie far apart: the period need hold only one, and they are added as probabilities."""
 
     fourier: Fourier
 
-    def evaluate(self, compounds: list[Compound], draw: int) -> Piece:
-        return self.fourier.unfold(self.fourier.evaluate(compounds, draw))
+    def evaluate(self, compounds: list[Compound], draw: int) -> Probabilities:
+        return self.fourier.to_pmf(self.fourier.evaluate(compounds, draw))
 
-    def raised(self, compound: Compound, draw: int) -> Piece:
+    def raised(self, compound: Compound, draw: int) -> Probabilities:
         return self.fourier.raised(compound, draw)
 
 
-def _rising(pmf: Floats) -> Floats:
+def _non_negative(pmf: Floats) -> Floats:
     """Without the correction's slightly negative values, and with the same total mass."""
     below = np.cumsum(pmf)
     lowest_after = np.minimum.accumulate(below[::-1])[::-1]
@@ -567,9 +579,9 @@ def _union(sizes: list[Integers]) -> Integers:
 
 def _damping(compound: Compound) -> Compound:
     """The intensities by which |G| falls. A Bernoulli life has p (1 − p), and in a bad year somewhat less."""
-    if compound.once is None:
+    if compound.bernoulli is None:
         return compound
-    return compound._replace(rates=compound.rates * compound.once.unsure * 0.8)
+    return compound._replace(rates=compound.rates * compound.bernoulli.mean_survival * 0.8)
 
 
 def _lower(a: Compound, b: Compound) -> Compound:

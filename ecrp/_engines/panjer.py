@@ -23,8 +23,8 @@ from numba.extending import intrinsic
 from ecrp._checks import Floats, Integers
 from ecrp._compiling import compiled
 from ecrp._grid.lattice import Compound
-from ecrp._grid.piece import OnGrid, Piece
-from ecrp._grid.reach import TAIL_MASS, check_points, occurring, reach
+from ecrp._grid.probabilities import PmfEngine, Probabilities
+from ecrp._grid.tail_bounds import TAIL_MASS, check_points, occurring, tail_bound
 
 # --------------------
 # The recursion's inner loops in vector instructions, for a block of grid points at once.
@@ -95,7 +95,7 @@ class _Emitter:
 
 
 @intrinsic
-def convolve_sparse(_: Any, sizes: Any, terms: Any, h: Any, now: Any, inflow: Any, total: Any) -> Any:
+def _convolve_sparse(_: Any, sizes: Any, terms: Any, h: Any, now: Any, inflow: Any, total: Any) -> Any:
     """inflow[k, b] = Σᵢ terms[k, i, 0] h[k, now + b − sizes[i]]; total is that with column 1, over all k."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -124,7 +124,7 @@ def convolve_sparse(_: Any, sizes: Any, terms: Any, h: Any, now: Any, inflow: An
 
 
 @intrinsic
-def scatter_block(_: Any, response: Any, inflow: Any, g: Any, h: Any, now: Any) -> Any:
+def _scatter_block(_: Any, response: Any, inflow: Any, g: Any, h: Any, now: Any) -> Any:
     """h[k, now : now + BLOCK] = response[k, :, 0] ∗ (inflow[k] + g), with ∗ for convolution."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -140,7 +140,7 @@ def scatter_block(_: Any, response: Any, inflow: Any, g: Any, h: Any, now: Any) 
 
 
 @intrinsic
-def convolve_dense(_: Any, taps: Any, h: Any, now: Any, sums: Any) -> Any:
+def _convolve_dense(_: Any, taps: Any, h: Any, now: Any, sums: Any) -> Any:
     """sums[k, b] = Σⱼ taps[k, j] h[k, now + b − 1 − j]. The number of taps is a multiple of BLOCK.
 
     With one product for each value of h the loads would be the limit, so taps `_LANES` apart share them.
@@ -176,7 +176,7 @@ def convolve_dense(_: Any, taps: Any, h: Any, now: Any, sums: Any) -> Any:
 
 
 @intrinsic
-def add_responses(_: Any, response: Any, inflow: Any, total: Any) -> Any:
+def _add_responses(_: Any, response: Any, inflow: Any, total: Any) -> Any:
     """total += Σₖ response[k, :, 1] ∗ inflow[k]."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -192,7 +192,7 @@ def add_responses(_: Any, response: Any, inflow: Any, total: Any) -> Any:
 
 
 @intrinsic
-def mix_rows(_: Any, shares: Any, h: Any, now: Any) -> Any:
+def _mix_rows(_: Any, shares: Any, h: Any, now: Any) -> Any:
     """h[len(shares), now + b] = Σₖ shares[k] h[k, now + b]."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -210,10 +210,10 @@ def mix_rows(_: Any, shares: Any, h: Any, now: Any) -> Any:
 
 
 # --------------------
-# Panjer's recursion for all factors at once.
+# The recursion, and the engine.
 
 # Low enough that one block's growth above it cannot overflow.
-CEILING = 2.0**300
+_CEILING = 2.0**300
 
 
 @compiled
@@ -265,10 +265,10 @@ def _recurse(
                 row[width:] = 0.0
             now = width
         if len(taps):
-            convolve_dense(taps, h, now, inflow)
+            _convolve_dense(taps, h, now, inflow)
         else:
-            convolve_sparse(sizes, terms, h, now, inflow, total)
-        add_responses(response, inflow, total)
+            _convolve_sparse(sizes, terms, h, now, inflow, total)
+        _add_responses(response, inflow, total)
         largest = 0.0
         for b in range(BLOCK):
             value = total[b]
@@ -278,11 +278,11 @@ def _recurse(
             total[b] = value * (1 / point) if point else 1.0
             g[point] = total[b]
             largest = max(largest, total[b])
-        scatter_block(response, inflow, total, h, now)
+        _scatter_block(response, inflow, total, h, now)
         if len(taps):
-            mix_rows(shares, h, now)
+            _mix_rows(shares, h, now)
         now += BLOCK
-        if CEILING < largest < np.inf:
+        if _CEILING < largest < np.inf:
             bits = int(math.log2(largest))
             exponent += bits
             g[first_alive : start + BLOCK] *= 0.5**bits
@@ -295,22 +295,22 @@ def _recurse(
 
 
 @dataclass(frozen=True)
-class Panjer(OnGrid):
+class Panjer(PmfEngine):
     """The engine for losses of one sign. `last` ends the grid early, in units."""
 
     unit: float
     last: int | None
 
-    def evaluate(self, compounds: list[Compound], draw: int) -> Piece:
+    def evaluate(self, compounds: list[Compound], draw: int) -> Probabilities:
         if len(compounds) == 1:
             return self._run(compounds[0], keep=False)
-        return reduce(Piece.add, (self._run(c, keep=False).scaled(c.probability) for c in compounds))
+        return reduce(Probabilities.add, (self._run(c, keep=False).scaled(c.probability) for c in compounds))
 
-    def raised(self, compound: Compound, draw: int) -> Piece:
+    def raised(self, compound: Compound, draw: int) -> Probabilities:
         """g, and below it for each factor the distribution with that factor's shape raised by one."""
         return self._run(compound, keep=True)
 
-    def _run(self, compound: Compound, keep: bool) -> Piece:
+    def _run(self, compound: Compound, keep: bool) -> Probabilities:
         compound = occurring(compound)
         if len(compound.sizes) and compound.sizes[0] < 0:
             if compound.sizes[-1] > 0:
@@ -318,8 +318,8 @@ class Panjer(OnGrid):
             rates = np.ascontiguousarray(compound.rates[:, ::-1])
             mirror = self._run(compound._replace(sizes=-compound.sizes[::-1], rates=rates), keep)
             first = 1 - mirror.values.shape[-1]
-            return Piece(first, mirror.values[..., ::-1], under=mirror.above, above=0.0, noise=0.0)
-        needed = reach(compound)
+            return Probabilities(first, mirror.values[..., ::-1], under=mirror.above, above=0.0, noise=0.0)
+        needed = tail_bound(compound)
         points = check_points((needed if self.last is None else self.last) + 1, self.unit)
         check_points(points * len(compound.rates) / 4 if keep else 0, self.unit)
         values, error = _probabilities(compound, points, keep)
@@ -334,7 +334,7 @@ class Panjer(OnGrid):
         above = min(bound, max(1 - total, 0.0) + error)
         if total > 0.5:
             values *= (1 - above) / total
-        return Piece(0, values, under=0.0, above=above, noise=0.0)
+        return Probabilities(0, values, under=0.0, above=above, noise=0.0)
 
 
 def _probabilities(compound: Compound, points: int, keep: bool) -> tuple[Floats, float]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,21 +11,27 @@ from scipy.special import gammaincc
 from ecrp._book import Book, Losses, Parameters
 from ecrp._checks import Floats, Integers, refuse
 from ecrp._compiling import compiled
-from ecrp._grid.piece import Limits, Moments
+from ecrp._grid.probabilities import Limits, Moments
 from ecrp.laws import MAX_SIZES, Rounded, collect, split
 
-# --------------------
-# One event a life: which lives the Bernoulli correction takes one by one, and what it needs of the rest.
+type _Matrix = Floats | sparse.csr_array
 
-# A life is picked if its probability in a bad year is above the first, or above the second with a large loss.
+# A life is taken individually if its probability in a bad year is above the first of these, or above the
+# second with a large loss.
 _LIKELY = 0.35
 _NOTABLE = 0.02
 MOST_LARGE = 16
 
 
-class Picked(NamedTuple):
-    """Lives that are taken one by one. The loss of each (life, column) is ``below`` + 1 with probability
-    ``up``, or has the ``law`` at that position. One that is not ``present`` is known not to have its event.
+# --------------------
+# One event a life: which lives the Bernoulli correction takes individually, and what it needs of the rest.
+
+
+class _Individuals(NamedTuple):
+    """Lives that the Bernoulli correction takes one by one.
+
+    The loss of each (life, column) is ``below`` + 1 units with probability ``up``, or has the ``law`` at that
+    position. One that is not ``present`` is known not to have its event.
     """
 
     life: Integers
@@ -37,32 +43,32 @@ class Picked(NamedTuple):
     law: Integers
 
 
-class Once(NamedTuple):
+class BernoulliTerms(NamedTuple):
     """What the correction needs of one scenario of one draw.
 
     ``sums[n − 1, kind]`` is Σ qⁿ over the lives in the series; the last kinds are the columns of ``pmf``.
     ``weights`` and ``scatter`` are the mean and the variance of the lives' weights on each factor, ``spread``
-    is T's variance, and ``capped`` the error of letting a probability pass 1. ``unsure`` is the mean of 1 − q
-    over the events of each size.
+    is T's variance, and ``capped`` the error of letting a probability pass 1. ``mean_survival`` is the mean
+    of 1 − q over the events of each size.
     """
 
     sizes: Integers
     sums: Floats
-    pmf: Any
-    moment: Any
+    pmf: sparse.csc_array | None
+    moment: sparse.csc_array | None
     weights: Floats
     scatter: Floats
     spread: float
     capped: float
-    picked: Picked
-    picked_rates: Floats
+    individuals: _Individuals
+    individual_rates: Floats
     loadings: Floats
-    unsure: Floats
+    mean_survival: Floats
     limits: Limits
 
 
-def lives_to_pick(book: Book, sizes: Floats) -> Integers:
-    """From the ``sizes`` of the lives' losses. Losses that differ by cause have no series."""
+def choose_individuals(book: Book, sizes: Floats) -> Integers:
+    """The lives to take one by one, given the losses' ``sizes``. With losses by cause, all are."""
     parameters = book.parameters
     if book.groups:
         raise ValueError("events='bernoulli' takes no risk groups: give a group one life of its own instead")
@@ -80,27 +86,27 @@ def lives_to_pick(book: Book, sizes: Floats) -> Integers:
     return np.union1d(large, np.flatnonzero((q > _LIKELY) & (sizes != 0)))
 
 
-def limits_by_cell(book: Book, losses: Losses, unit: float) -> Floats:
+def _limits_by_cell(book: Book, losses: Losses, unit: float) -> Floats:
     """The lowest and the highest total of each cell's lives, in units, as (2, cell)."""
     lives = np.ceil(book.count)
     ends = np.where(lives > 0, losses.limits, 0.0) * lives
     return np.array([np.bincount(book.cell, end, book.cells) for end in ends]) / unit
 
 
-def limits_of(by_cell: Floats, q: Floats) -> Limits:
+def _limits_of(by_cell: Floats, q: Floats) -> Limits:
     """Of the cells that can have events. A limit that misses a grid point by a rounding error is at it."""
     ends = by_cell[:, q > 0].sum(axis=1)
     return Limits(*np.where(np.isclose(ends, np.rint(ends), rtol=1e-12), np.rint(ends), ends).tolist())
 
 
-def orders(highest: float) -> int:
+def _series_terms(highest: float) -> int:
     """The terms of the series, for probabilities up to ``highest``."""
     if highest < 0.01:
         return 3
     return 4 if highest < 0.05 else 6
 
 
-def overshoot(q: Floats, spread: Floats, lives: Floats) -> float:
+def _capping_error(q: Floats, spread: Floats, lives: Floats) -> float:
     """The chance of an outcome that a probability above 1 changes; each is gamma with mean q."""
     risky = (q > 0) & (spread > 0) & (lives > 0) & (q * (1 + 10 * np.sqrt(spread) + 20 * spread) > 1)
     if not risky.any():
@@ -113,10 +119,10 @@ def overshoot(q: Floats, spread: Floats, lives: Floats) -> float:
 
 
 # --------------------
-# A book's losses, life by life, as whole units: what a `Lattice` is counted from.
+# A book's losses, life by life, as whole units.
 
 
-class Entries(NamedTuple):
+class _Entries(NamedTuple):
     """Each event of `cell` gives `share` losses of this `kind`, which belong to `life`."""
 
     life: Integers
@@ -124,11 +130,11 @@ class Entries(NamedTuple):
     kind: Integers
     share: Floats
 
-    def followed_by(self, *others: "Entries") -> "Entries":
-        return Entries._make(np.concatenate(field) for field in zip(self, *others, strict=True))
+    def followed_by(self, *others: "_Entries") -> "_Entries":
+        return _Entries._make(np.concatenate(field) for field in zip(self, *others, strict=True))
 
 
-class RandomKind(NamedTuple):
+class _RandomKind(NamedTuple):
     """A random kind of loss: P(event's loss = size), and E[own loss; event's loss = size], in units."""
 
     sizes: Integers
@@ -136,14 +142,14 @@ class RandomKind(NamedTuple):
     moment: Floats
 
 
-def picked_lives(book: Book, losses: Losses, unit: float) -> Picked | None:
-    if book.picked is None:
+def _individuals(book: Book, losses: Losses, unit: float) -> _Individuals | None:
+    if book.individuals is None:
         return None
     absent = np.zeros(len(book.count)) if book.absent is None else book.absent
-    life = book.picked if book.absent is None else np.union1d(book.picked, np.flatnonzero(absent))
+    life = book.individuals if book.absent is None else np.union1d(book.individuals, np.flatnonzero(absent))
     below, up = split(losses.sign * losses.amounts[life] / unit)
     law = np.full(below.shape, -1) if losses.law is None else losses.law[life]
-    return Picked(
+    return _Individuals(
         life=life,
         cell=book.cell[life],
         number=book.count[life] + absent[life],
@@ -155,7 +161,7 @@ def picked_lives(book: Book, losses: Losses, unit: float) -> Picked | None:
 
 
 @compiled
-def count_sizes(
+def _count_sizes(
     amounts: Floats, scale: float, cell: Integers, count: Floats, cells: int
 ) -> tuple[int, Floats, Floats]:
     """The lowest size, the counts (size, cell), and Σ f (1 − f) by cell. No counts if there would be many."""
@@ -183,19 +189,19 @@ def count_sizes(
     return int(first), counts, added
 
 
-def _random_kind(sizes: Integers, pmf: Floats) -> RandomKind:
-    return RandomKind(sizes, pmf, sizes * pmf)
+def _random_kind(sizes: Integers, pmf: Floats) -> _RandomKind:
+    return _RandomKind(sizes, pmf, sizes * pmf)
 
 
-class Column(NamedTuple):
+class _Column(NamedTuple):
     """The `fixed` entries have sizes for kinds. `added` is the variance that rounding adds, by cell."""
 
-    fixed: Entries
-    random: Entries
+    fixed: _Entries
+    random: _Entries
     added: Floats
 
 
-class Rounder:
+class _Rounder:
     """Rounds a book's losses to a unit. `kinds` are the laws, and then the members of the risk groups."""
 
     def __init__(self, book: Book, losses: Losses, unit: float) -> None:
@@ -205,7 +211,7 @@ class Rounder:
         self.laws: list[Rounded] = [law.round(unit) for law in losses.laws]
         self.kinds = [_random_kind(losses.sign * law.sizes, law.masses) for law in self.laws]
 
-    def column(self, column: int) -> Column:
+    def column(self, column: int) -> _Column:
         """It adds the kinds of this column's risk groups to `kinds`."""
         book = self.book
         present = 1 if book.absent is None else book.absent == 0
@@ -214,28 +220,28 @@ class Rounder:
         law = np.full(len(below), -1) if self.losses.law is None else self.losses.law[:, column]
 
         count = book.count * (law < 0)
-        fixed = Entries(np.arange(len(below)), book.cell, below, count * (1 - up))
+        fixed = _Entries(np.arange(len(below)), book.cell, below, count * (1 - up))
         extra = np.flatnonzero(up)
         if len(extra):
-            upper = Entries(extra, book.cell[extra], below[extra] + 1, count[extra] * up[extra])
+            upper = _Entries(extra, book.cell[extra], below[extra] + 1, count[extra] * up[extra])
             fixed = fixed.followed_by(upper)
         added_by_law = np.array([*(rounded.added for rounded in self.laws), 0.0])
         added_by_life = self.unit**2 * up * (1 - up) + added_by_law[law]
         added = np.bincount(book.cell, book.count * added_by_life, minlength=book.cells).astype(float)
 
-        def own_loss(life: int) -> RandomKind:
+        def own_loss(life: int) -> _RandomKind:
             if law[life] >= 0:
                 return self.kinds[law[life]]
             return _random_kind(below[life] + np.arange(2), np.array([1 - up[life], up[life]]))
 
         with_law = np.flatnonzero(law >= 0)
-        random = [Entries(with_law, book.cell[with_law], law[with_law], book.count[with_law])]
+        random = [_Entries(with_law, book.cell[with_law], law[with_law], book.count[with_law])]
         for cell, members in book.group_cells:
             kinds = len(self.kinds) + np.arange(len(members))
-            random.append(Entries(members, np.full(len(members), cell), kinds, book.count[members]))
+            random.append(_Entries(members, np.full(len(members), cell), kinds, book.count[members]))
             self.kinds += _together([own_loss(life) for life in members])
             added[cell] = added_by_life[members].sum()
-        return Column(fixed, Entries.followed_by(*random), added)
+        return _Column(fixed, _Entries.followed_by(*random), added)
 
     def by_cell(self, by_law: list[float]) -> Floats:
         """The sum of a value for each law over each cell's lives: (cell, column)."""
@@ -246,10 +252,10 @@ class Rounder:
         )
 
 
-def _together(members: list[RandomKind]) -> list[RandomKind]:
+def _together(members: list[_RandomKind]) -> list[_RandomKind]:
     """A kind for each member. Each carries an equal part of the event's probability, and its own moment."""
 
-    def add(a: RandomKind, b: RandomKind) -> RandomKind:
+    def add(a: _RandomKind, b: _RandomKind) -> _RandomKind:
         if len(a.sizes) * len(b.sizes) > 25 * MAX_SIZES:
             raise ValueError("a risk group's losses have too many outcomes: raise the unit")
         sums = np.add.outer(a.sizes, b.sizes)
@@ -257,14 +263,14 @@ def _together(members: list[RandomKind]) -> list[RandomKind]:
         possible = pmf > 0
         sizes, total = collect(sums[possible], pmf[possible])
         _, moment = collect(sums[possible], np.outer(a.moment, b.pmf)[possible])
-        return RandomKind(sizes, total, moment)
+        return _RandomKind(sizes, total, moment)
 
-    nothing = RandomKind(np.zeros(1, np.int64), np.ones(1), np.zeros(1))
+    nothing = _RandomKind(np.zeros(1, np.int64), np.ones(1), np.zeros(1))
     kinds = [reduce(add, [*members[:i], *members[i + 1 :], nothing], own) for i, own in enumerate(members)]
     return [kind._replace(pmf=kind.pmf / len(members)) for kind in kinds]
 
 
-def index_sizes(arrays: list[Integers]) -> tuple[Integers, list[Integers]]:
+def _index_sizes(arrays: list[Integers]) -> tuple[Integers, list[Integers]]:
     """The distinct sizes in order, and each array as positions among them."""
     flat = np.concatenate(arrays)
     low = flat.min(initial=0)
@@ -277,7 +283,7 @@ def index_sizes(arrays: list[Integers]) -> tuple[Integers, list[Integers]]:
     return sizes, np.split(rows, np.cumsum([len(array) for array in arrays])[:-1])
 
 
-def count_matrix(entries: Entries, shape: tuple[int, int]) -> Any:
+def _count_matrix(entries: _Entries, shape: tuple[int, int]) -> _Matrix:
     """The matrix (kind, cell), dense unless it is mostly empty."""
     kinds, cells = shape
     if kinds * cells > 8 * len(entries.kind):
@@ -287,14 +293,14 @@ def count_matrix(entries: Entries, shape: tuple[int, int]) -> Any:
 
 
 # --------------------
-# Losses rounded to whole units and reduced to intensities by factor and size, which engines take.
+# The same counted by size and cell, and the intensities that this gives in each draw.
 
 
 class Compound(NamedTuple):
     """One scenario of one draw; `rates[k, i]` is λₖ[j] for a loss of j = `sizes[i]` units.
 
     `absent` is each factor's intensity of the events that are given not to happen, and `unresolved` that of
-    losses in a law's lumped far tail. With `once` each life has one event at most.
+    losses in a law's lumped far tail. With `bernoulli` each life has one event at most.
     """
 
     sizes: Integers
@@ -303,7 +309,7 @@ class Compound(NamedTuple):
     probability: float
     absent: Floats | float = 0.0
     unresolved: float = 0.0
-    once: Once | None = None
+    bernoulli: BernoulliTerms | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -318,15 +324,15 @@ class Lattice:
 
     unit: float
     sizes: Integers
-    counts: tuple[Any, ...]
+    counts: tuple[_Matrix, ...]
     added: Floats
-    entries: tuple[Entries, ...] = ()
-    pmf: Any = None
-    moment: Any = None
+    entries: tuple[_Entries, ...] = ()
+    pmf: sparse.csc_array | None = None
+    moment: sparse.csc_array | None = None
     lost: Floats | None = None
     lumped: Floats | None = None
     absent: Floats | None = None
-    picked: Picked | None = None
+    individuals: _Individuals | None = None
     limits: Floats | None = None
 
     @classmethod
@@ -337,15 +343,15 @@ class Lattice:
         if lattice is None:
             lattice = cls._general(book, losses, unit)
         absent = None if book.absent is None else np.bincount(book.cell, book.absent, book.cells)
-        limits = limits_by_cell(book, losses, unit) if book.events == "bernoulli" else None
-        return replace(lattice, absent=absent, picked=picked_lives(book, losses, unit), limits=limits)
+        limits = _limits_by_cell(book, losses, unit) if book.events == "bernoulli" else None
+        return replace(lattice, absent=absent, individuals=_individuals(book, losses, unit), limits=limits)
 
     @classmethod
     def _counted(cls, book: Book, losses: Losses, unit: float) -> "Lattice | None":
         """The usual case in one compiled pass: fixed amounts, whose range is short."""
         if losses.laws or book.groups or losses.by_cause:
             return None
-        low, counts, added = count_sizes(
+        low, counts, added = _count_sizes(
             losses.amounts[:, 0], losses.sign / unit, book.cell, book.count, book.cells
         )
         if not len(counts):
@@ -355,17 +361,19 @@ class Lattice:
 
     @classmethod
     def _general(cls, book: Book, losses: Losses, unit: float) -> "Lattice":
-        rounder = Rounder(book, losses, unit)
+        rounder = _Rounder(book, losses, unit)
         columns = [rounder.column(column) for column in range(losses.amounts.shape[1])]
         random = rounder.kinds
-        sizes, rows = index_sizes([column.fixed.kind for column in columns] + [kind.sizes for kind in random])
+        sizes, rows = _index_sizes(
+            [column.fixed.kind for column in columns] + [kind.sizes for kind in random]
+        )
         entries = []
         for column, row in zip(columns, rows[: len(columns)], strict=True):
             own = column.fixed._replace(kind=row)
             if random:
                 own = own.followed_by(column.random._replace(kind=column.random.kind + len(sizes)))
             entries.append(own)
-        counts = tuple(count_matrix(own, (len(sizes) + len(random), book.cells)) for own in entries)
+        counts = tuple(_count_matrix(own, (len(sizes) + len(random), book.cells)) for own in entries)
         added = np.column_stack([column.added for column in columns])
         lattice = cls(unit, sizes, counts, added, tuple(entries))
         if not random:
@@ -374,7 +382,7 @@ class Lattice:
         size_rows = np.concatenate(rows[len(columns) :])
         starts = np.cumsum([0, *(len(kind.sizes) for kind in random)])
 
-        def matrix(by_kind: list[Floats]) -> Any:
+        def matrix(by_kind: list[Floats]) -> sparse.csc_array:
             return sparse.csc_array((np.concatenate(by_kind), size_rows, starts), (len(sizes), len(random)))
 
         pmf = matrix([kind.pmf for kind in random])
@@ -386,7 +394,7 @@ class Lattice:
         lumped = rounder.by_cell([law.lumped for law in rounder.laws])
         return replace(lattice, lost=lost, lumped=lumped)
 
-    def by_size(self, by_kind: Any) -> Any:
+    def by_size(self, by_kind: _Matrix) -> _Matrix:
         """Spread a matrix (kind, anything) over the sizes."""
         fixed = len(self.sizes)
         return by_kind if self.pmf is None else by_kind[:fixed] + self.pmf @ by_kind[fixed:]
@@ -410,7 +418,7 @@ class Lattice:
                 probability=probability,
                 absent=absent @ loadings,
                 unresolved=float(unresolved),
-                once=self._once(by_cause, loadings, variances) if self.picked else None,
+                bernoulli=self._bernoulli_terms(by_cause, loadings, variances) if self.individuals else None,
             )
             for loadings, probability in zip(parameters.loadings, parameters.probabilities, strict=True)
             if probability > 0
@@ -431,7 +439,7 @@ class Lattice:
             rounding = added @ scale
             third = (e3 + v * e1 * (3 * e2 + 2 * v * e1**2)).sum()
             chance = e2.sum() - rounding + (lost @ scale if lost.max() < 1e200 else np.inf)
-            if self.picked:
+            if self.individuals:
                 # Given the factors, a life's cumulants gain −y²p² and y³(2p³ − 3p²).
                 m = by_cause @ loadings
                 square, mixed, cube = self._loss_powers(by_cause)
@@ -467,39 +475,41 @@ class Lattice:
         """Σ E[Y]², Σ E[Y] E[Y²] and Σ E[Y]³ over the lives of each cell."""
         if len(self.counts) == 1:
             return self._fixed_loss_powers
-        picked = self.picked
-        assert picked is not None
-        fixed = self.unit * (picked.below + picked.up)
-        of_law = self._kind_moments[:, np.where(picked.law < 0, 0, len(self.sizes) + picked.law)]
-        shares = by_cause[picked.cell] / np.maximum(by_cause.sum(axis=1), 1e-300)[picked.cell, None]
-        mean, second = (np.where(picked.law < 0, [fixed, fixed**2], of_law) * shares).sum(axis=-1)
+        individuals = self.individuals
+        assert individuals is not None
+        fixed = self.unit * (individuals.below + individuals.up)
+        of_law = self._kind_moments[:, np.where(individuals.law < 0, 0, len(self.sizes) + individuals.law)]
+        shares = by_cause[individuals.cell] / np.maximum(by_cause.sum(axis=1), 1e-300)[individuals.cell, None]
+        mean, second = (np.where(individuals.law < 0, [fixed, fixed**2], of_law) * shares).sum(axis=-1)
         powers = (mean**2, mean * second, mean**3)
-        return np.array([np.bincount(picked.cell, picked.number * power, len(by_cause)) for power in powers])
+        return np.array(
+            [np.bincount(individuals.cell, individuals.number * power, len(by_cause)) for power in powers]
+        )
 
     @cached_property
-    def _series(self) -> tuple[Any, Floats]:
-        """The counts (kind, cell) of the lives that are not picked, and the lives in each cell."""
-        picked = self.picked
+    def _series(self) -> tuple[_Matrix, Floats]:
+        """The counts (kind, cell) of the lives in the series, and the lives in each cell."""
+        individuals = self.individuals
         counts = self.counts[0]
-        assert picked is not None
+        assert individuals is not None
         lives = np.asarray(counts.sum(axis=0))
-        if len(self.counts) > 1 or not len(picked.life):
+        if len(self.counts) > 1 or not len(individuals.life):
             return counts * (len(self.counts) == 1), lives
-        below = picked.below[:, 0]
-        up = picked.up[:, 0]
-        law = picked.law[:, 0]
-        count = picked.number * picked.present
+        below = individuals.below[:, 0]
+        up = individuals.up[:, 0]
+        law = individuals.law[:, 0]
+        count = individuals.number * individuals.present
         places = np.minimum(np.searchsorted(self.sizes, [below, below + 1]), len(self.sizes) - 1)
         kinds = np.where(law < 0, places, len(self.sizes) + law)
         shares = count * np.array([1 - up, up])
-        cells = np.tile(picked.cell, 2)
-        of_picked = Entries(
-            life=np.tile(picked.life, 2), cell=cells, kind=kinds.ravel(), share=shares.ravel()
+        cells = np.tile(individuals.cell, 2)
+        of_individuals = _Entries(
+            life=np.tile(individuals.life, 2), cell=cells, kind=kinds.ravel(), share=shares.ravel()
         )
-        return counts - count_matrix(of_picked, counts.shape), lives
+        return counts - _count_matrix(of_individuals, counts.shape), lives
 
-    def _once(self, by_cause: Floats, loadings: Floats, variances: Floats) -> Once:
-        assert self.picked is not None
+    def _bernoulli_terms(self, by_cause: Floats, loadings: Floats, variances: Floats) -> BernoulliTerms:
+        assert self.individuals is not None
         assert self.limits is not None
         counts, lives = self._series
         m = by_cause @ loadings
@@ -510,9 +520,9 @@ class Lattice:
         importance /= importance.sum()
         weights = importance @ shares
         spreads = shares**2 @ variances
-        powers = np.cumprod(np.tile(q[:, None], orders(q.max(initial=0))), axis=1)
+        powers = np.cumprod(np.tile(q[:, None], _series_terms(q.max(initial=0))), axis=1)
         events, twice = self.by_size(sum(self.counts) @ powers[:, :2]).T
-        return Once(
+        return BernoulliTerms(
             sizes=self.sizes,
             sums=np.asarray(counts @ powers).T,
             pmf=self.pmf,
@@ -520,12 +530,12 @@ class Lattice:
             weights=weights,
             scatter=importance @ (shares - weights) ** 2,
             spread=float(importance @ spreads),
-            capped=overshoot(q, spreads, lives),
-            picked=self.picked,
-            picked_rates=by_cause[self.picked.cell],
+            capped=_capping_error(q, spreads, lives),
+            individuals=self.individuals,
+            individual_rates=by_cause[self.individuals.cell],
             loadings=loadings,
-            unsure=np.clip(1 - twice / np.maximum(events, 1e-300), 0, 1),
-            limits=limits_of(self.limits, q),
+            mean_survival=np.clip(1 - twice / np.maximum(events, 1e-300), 0, 1),
+            limits=_limits_of(self.limits, q),
         )
 
     def by_cell(self, values: Floats) -> Floats:

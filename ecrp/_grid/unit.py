@@ -4,85 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ecrp._book import Book, Losses
+from ecrp._book import Book
 from ecrp._checks import Caution, Floats, Integers, Method, positive, warn
-from ecrp._grid.giants import RATIO, giant_losses
 from ecrp._grid.lattice import Lattice
-from ecrp._grid.piece import Moments
-from ecrp._grid.reach import MAX_POINTS, occurring, reach
+from ecrp._grid.outliers import OUTLIER_RATIO, giant_losses
+from ecrp._grid.probabilities import Moments
+from ecrp._grid.tail_bounds import MAX_POINTS, occurring, tail_bound
 from ecrp.laws import Discrete
-
-# --------------------
-# Giants made small enough for a fine grid, where the value at risk lies among the years without them.
-#
-# A giant's event then puts the total past the value at risk, and so does any loss as long as the fine grid.
-# The shrunk book has the same value at risk and the same tail events. What was taken off adds to the
-# shortfall of the giants' own tail in closed form, as the expected excess over that tail's probability.
-
-
-@dataclass(frozen=True, eq=False)
-class Shrunk:
-    """The ``giants`` of the ``whole`` book, with losses of at most ``size`` in money."""
-
-    whole: Book
-    giants: Integers
-    size: float
-
-    @property
-    def book(self) -> Book:
-        return replace(self.whole, loss=self._losses if callable(self.whole.loss) else self._losses(0))
-
-    def excess(self, draw: int) -> Floats:
-        """What was taken off each giant's loss, times its count."""
-        losses = self.whole.losses(draw)
-        amounts = losses.sign * losses.amounts[self.giants, 0]
-        return self.whole.count[self.giants] * (amounts - amounts.clip(-self.size, self.size))
-
-    @property
-    def loadings(self) -> Floats:
-        """The mean over the scenarios, as (cause, factor)."""
-        parameters = self.whole.parameters
-        return np.tensordot(parameters.probabilities, parameters.loadings, 1)
-
-    def expected_excess(self) -> Floats:
-        """Over all draws, as (giant, factor)."""
-        book = self.whole
-        cells = book.cell[self.giants]
-        by_draw = (
-            book.weight(draw) * self.excess(draw)[:, None] * book.parameters.by_cause(draw)[cells]
-            for draw in range(book.draws)
-        )
-        return sum(by_draw) @ self.loadings / book.draws
-
-    def excess_slopes(self, draw: int) -> Floats:
-        """The derivative of one draw's expected excess by each intensity, as (cell, cause)."""
-        by_cell = np.bincount(self.whole.cell[self.giants], self.excess(draw), self.whole.cells)
-        return np.outer(by_cell, self.loadings.sum(axis=1))
-
-    def _losses(self, draw: int) -> Losses:
-        losses = self.whole.losses(draw)
-        amounts = losses.amounts.copy()
-        amounts[self.giants] = amounts[self.giants].clip(-self.size, self.size)
-        return replace(losses, amounts=amounts)
-
-
-# --------------------
-# The loss unit: fine enough for the quantiles, coarse enough to be fast.
 
 # Work is counted in terms of the recursion (points × sizes × factors); a core does about 5·10⁹ a second.
 QUICK_WORK = 3e9
 SLOW_WORK = 5e11
 # The share of the variance that rounding never adds without a warning.
-NOTABLE_ROUNDING = 0.01
-# Giants get a grid of their own from this many of the rest's standard deviations, with so many steps each.
+_NOTABLE_ROUNDING = 0.01
+# Outliers get their own grid from this many of the rest's standard deviations, with so many steps each.
 _APART = 12
-_GIANT_STEPS = 200
+_OUTLIER_STEPS = 200
 
 
 def round_numbers(start: float, step: int) -> Iterator[float]:
@@ -111,15 +54,15 @@ def _common_divisor(losses: Floats) -> float | None:
     return None
 
 
-class Cost(NamedTuple):
+class _Cost(NamedTuple):
     """The points of one draw's grid, and the work of all draws."""
 
     points: float
     work: float
 
 
-class TwoUnits(NamedTuple):
-    """A coarse unit for the whole, and a fine one for the years without giants."""
+class _TwoUnits(NamedTuple):
+    """A coarse unit for the whole, and a fine one for the years without outliers."""
 
     coarse: float
     fine: float
@@ -129,22 +72,22 @@ class AverageDraw:
     """The book at its mean intensities and variances, with the first draw's losses."""
 
     def __init__(self, book: Book, max_loss: float | None, rough: bool = False) -> None:
-        self.book = replace(book, picked=None)
+        self.book = replace(book, individuals=None)
         self.max_loss = max_loss
         self.rough = rough
         self.parameters = book.parameters.average()
         self.losses = book.losses(0)
-        self.loadings = np.tensordot(self.parameters.probabilities, self.parameters.loadings, 1)
+        self.loadings = self.parameters.mean_loadings
         self.notes: list[Caution] = []
 
     def lattice(self, unit: float | None, method: Method) -> Lattice:
-        """One for all the book's draws, judged by their average."""
+        """The lattice for all the book's draws, judged by their average. Its notes go to `notes`."""
         if unit is None:
             lattice = self.automatic(method)
         else:
             lattice = Lattice.from_book(self.book, positive("unit", unit))
-        self._name_giants()
-        if (share := self.rounding_share(lattice)) > NOTABLE_ROUNDING:
+        self._note_outliers()
+        if (share := self.rounding_share(lattice)) > _NOTABLE_ROUNDING:
             text = f"rounding to a unit of {lattice.unit:g} adds {share:.1%} to the variance"
             # Half the unit needs about twice the points, and a smaller one is only advised if it is taken.
             finer = 4 * self.cost(lattice, method).points <= MAX_POINTS
@@ -165,7 +108,7 @@ class AverageDraw:
         return lattice
 
     def rounding_share(self, lattice: Lattice) -> float:
-        """Of the variance; with a heavy tail, of that of the body."""
+        """What rounding adds, as a share of the variance; with a heavy tail, of the body's."""
         moments = self.moments(lattice)
         variance = self.body_variance() if self.heavy else moments.variance - moments.rounding
         return moments.rounding / max(variance, 1e-300)
@@ -175,29 +118,29 @@ class AverageDraw:
         return any(not isinstance(law, Discrete) and law.heavy for law in self.losses.laws)
 
     @cached_property
-    def giants(self) -> Integers:
+    def outliers(self) -> Integers:
         at_risk = self.book.count * self.events.any(axis=1)
         return giant_losses(np.sqrt(self.squares.max(axis=1)), at_risk)
 
-    def _name_giants(self) -> None:
-        if self.book.checks and len(self.giants):
-            largest = np.sqrt(self.squares[self.giants[0]].max())
+    def _note_outliers(self) -> None:
+        if self.book.checks and len(self.outliers):
+            largest = np.sqrt(self.squares[self.outliers[0]].max())
             text = (
-                f"the loss of life {', '.join(map(str, self.giants))}, up to {largest:,.6g}, is over {RATIO} "
-                "times any other: check that it is no typing error"
+                f"the loss of life {', '.join(map(str, self.outliers))}, up to {largest:,.6g}, is over "
+                f"{OUTLIER_RATIO} times any other: check that it is no typing error"
             )
-            self.notes.append(Caution(text, "giants"))
+            self.notes.append(Caution(text, "outliers"))
 
-    def two_units(self) -> TwoUnits | None:
-        """None unless there are giants, and a grid of their own saves much."""
+    def two_units(self) -> _TwoUnits | None:
+        """None unless there are outliers, and a grid of their own saves much."""
         book = self.book
-        giants = self.giants
-        if not len(giants) or book.groups or self.losses.by_cause:
+        outliers = self.outliers
+        if not len(outliers) or book.groups or self.losses.by_cause:
             return None
-        amounts = self.losses.amounts[giants, 0]
+        amounts = self.losses.amounts[outliers, 0]
         if not ((amounts > 0).all() or (amounts < 0).all()):
             return None
-        rest = AverageDraw(book.without(giants), None, self.rough)
+        rest = AverageDraw(book.without(outliers), None, self.rough)
         smallest = float(np.abs(amounts).min())
         fine = rest.automatic("fourier")
         whole = Lattice.from_book(book, fine.unit)
@@ -205,14 +148,14 @@ class AverageDraw:
         if smallest < _APART * math.sqrt(rest.body_variance()) or points * book.draws < 20_000:
             return None
         allowed = min(1e-5 * smallest**2, 1e-3 * self.moments(whole).variance)
-        for unit in round_numbers(smallest / _GIANT_STEPS, -1):
+        for unit in round_numbers(smallest / _OUTLIER_STEPS, -1):
             if rest.moments(Lattice.from_book(rest.book, unit)).rounding <= allowed:
                 break
         if unit < 2 * fine.unit:
             return None
-        self._name_giants()
+        self._note_outliers()
         self.notes += rest.notes
-        return TwoUnits(unit, fine.unit)
+        return _TwoUnits(unit, fine.unit)
 
     @cached_property
     def squares(self) -> Floats:
@@ -238,16 +181,16 @@ class AverageDraw:
         moments = lattice.moments(self.parameters, 0, lattice.compounds(self.parameters, 0))
         return moments._replace(parameters=self.book.between)
 
-    def cost(self, lattice: Lattice, method: Method) -> Cost:
+    def cost(self, lattice: Lattice, method: Method) -> _Cost:
         compounds = [occurring(compound) for compound in lattice.compounds(self.parameters, 0)]
-        ends = [reach(compound, side) for compound in compounds for side in (1, -1)]
+        ends = [tail_bound(compound, side) for compound in compounds for side in (1, -1)]
         draws = self.book.draws * len(compounds)
         if method == "fourier":
             points = max(ends) - min(ends)
-            return Cost(points, draws * points * 200)
+            return _Cost(points, draws * points * 200)
         points = max(map(abs, ends)) if self.max_loss is None else self.max_loss / lattice.unit
         # A point has a fixed cost too, which dominates where there are few sizes.
-        return Cost(points, draws * points * (compounds[0].rates.size + 50))
+        return _Cost(points, draws * points * (compounds[0].rates.size + 50))
 
     def body_variance(self) -> float:
         """The variance with rare large losses capped, as they would hide the scale of all the others."""
@@ -265,6 +208,7 @@ class AverageDraw:
         return float(variance / min(1.0, exceeding[-1])) + self.book.between
 
     def automatic(self, method: Method) -> Lattice:
+        """The lattice on the default unit: exact if that is cheap, or else accurate enough."""
         at_risk = self.book.count[:, None] * self.events > 0
         if not self.losses.mean_square[at_risk].any():
             return Lattice.from_book(self.book, 1.0)
@@ -315,7 +259,7 @@ class AverageDraw:
         next(units)
         while not self.within(lattice, method, SLOW_WORK):
             coarser = Lattice.from_book(self.book, next(units))
-            if self.rounding_share(coarser) > NOTABLE_ROUNDING:
+            if self.rounding_share(coarser) > _NOTABLE_ROUNDING:
                 break
             lattice = coarser
         if lattice is not wanted:

@@ -57,9 +57,9 @@ def test_automatic_unit_is_the_common_divisor(loss, unit):
     assert (dist.unit, dist.rounding_variance) == (unit, 0)
 
 
-@pytest.mark.parametrize("giant", [1e5, 1e8])
-def test_automatic_unit_resolves_the_body_beside_a_rare_giant_loss(giant):
-    loss = np.append(np.random.default_rng(1).uniform(1e4, 2e5, 500), giant)
+@pytest.mark.parametrize("outlier", [1e5, 1e8])
+def test_automatic_unit_resolves_the_body_beside_a_rare_outlier_loss(outlier):
+    loss = np.append(np.random.default_rng(1).uniform(1e4, 2e5, 500), outlier)
     book = ecrp.Portfolio(np.append(np.full(500, 0.02), 1e-3), loss)
     dist = ecrp.aggregate(book)
     assert dist.rounding_variance <= 1e-3 * dist.std() ** 2

@@ -42,7 +42,7 @@ def random_book(seed):
 
 
 BOOKS = {
-    "two giants": in_cells([0.002, 0.004, 0.06, 0.067], [31e3, 47e3, 1e7, 1e7], [2500, 2500, 1, 1]),
+    "two outliers": in_cells([0.002, 0.004, 0.06, 0.067], [31e3, 47e3, 1e7, 1e7], [2500, 2500, 1, 1]),
     "old annuitants": in_cells([0.09, 0.15, 0.25], [61e3, 43e3, 29e3], [400, 300, 100], sign=-1),
     "one huge policy": in_cells([0.01, 0.02, 0.001], [11e3, 27e3, 1e9], [300, 200, 1]),
     "very likely events": in_cells([0.45, 0.6], [1.0, 2.3], [30, 20], (0.0, 0.004)),
@@ -96,9 +96,9 @@ def test_equal_lives_under_a_factor_are_a_mixed_binomial():
 
 
 def test_poisson_warns_of_the_tail_and_not_of_the_variance():
-    giants = ecrp.Portfolio(np.append(np.full(500, 0.01), 0.03), np.append(np.full(500, 1e4), 5e4 * 40))
+    outliers = ecrp.Portfolio(np.append(np.full(500, 0.01), 0.03), np.append(np.full(500, 1e4), 5e4 * 40))
     with pytest.warns(UserWarning, match="Poisson moves the 99.5% level|life 500"):
-        assert "99.5% level" in " ".join(ecrp.aggregate(giants).notes)
+        assert "99.5% level" in " ".join(ecrp.aggregate(outliers).notes)
     rare = ecrp.Portfolio([0.001, 0.002], [100, 90])
     with warnings.catch_warnings(action="error"):
         total = ecrp.aggregate(rare)

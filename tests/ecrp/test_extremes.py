@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.mark.parametrize(("sign", "q", "tail"), [(1, 0.995, "upper"), (-1, 0.005, "lower")])
-def test_a_giant_beside_a_poisson_count(sign, q, tail):
+def test_an_outlier_beside_a_poisson_count(sign, q, tail):
     book = ecrp.Portfolio([0.01] * 1000 + [1e-4], [1] * 1000 + [1e9], sign=sign)
     quiet = np.exp(-1e-4)
     at_risk = stats.poisson.ppf(0.995 / quiet, 10)
@@ -29,7 +29,7 @@ def test_a_giant_beside_a_poisson_count(sign, q, tail):
 
 @pytest.mark.parametrize("events", ["poisson", "bernoulli"])
 @pytest.mark.parametrize("tail", ["upper", "lower"])
-def test_a_giants_parts_sum_to_the_measure_over_draws(events, tail):
+def test_an_outliers_parts_sum_to_the_measure_over_draws(events, tail):
     book = ecrp.PortfolioDraws(
         intensity=[[0.01, 1e-4], [0.02, 3e-4]],
         cell=[0, 1],

@@ -1,4 +1,4 @@
-"""Heavy tails and giants, with default settings."""
+"""Heavy tails and outliers, with default settings."""
 
 import warnings
 
@@ -37,7 +37,7 @@ def test_the_tail_is_that_of_a_fine_fft(law, events, step):
     assert total.expected_shortfall(0.995) == pytest.approx(shortfall, rel=0.01)
 
 
-def test_a_giant_is_named_and_leaves_the_grid_short():
+def test_an_outlier_is_named_and_leaves_the_grid_short():
     loss = np.append(np.random.default_rng(1).uniform(1e4, 2e5, 500), 1e11)
     with pytest.warns(UserWarning, match="life 500, up to 1e.11.*typing error"):
         total = ecrp.aggregate(ecrp.Portfolio(np.append(np.full(500, 0.02), 1e-3), loss))

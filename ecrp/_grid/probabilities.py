@@ -10,14 +10,12 @@ from numpy.typing import ArrayLike
 
 from ecrp._checks import Floats
 
-# --------------------
-# The first three moments of a total, with its variance split by source.
-
 SOURCES = ("chance", "factors", "parameters", "rounding")
+LONGER_GRID = "use a less extreme level, or a larger max_loss if one was given"
 
 
 class Moments(NamedTuple):
-    """In money. `third` is the third central moment."""
+    """A total's mean, its variance by `SOURCES`, and its `third` central moment, in powers of money."""
 
     mean: float
     chance: float
@@ -45,10 +43,6 @@ class Moments(NamedTuple):
         return mixed._replace(**{source: getattr(mixed, source) + between}, third=mixed.third + skew)
 
 
-# --------------------
-# What an engine gives for one draw.
-
-
 class Limits(NamedTuple):
     """The lowest and the highest total that is possible, in units. Only Bernoulli events have any."""
 
@@ -66,8 +60,8 @@ class Limits(NamedTuple):
         return np.clip(units, np.floor(self.low), np.ceil(self.high)).astype(np.int64)
 
 
-class Piece(NamedTuple):
-    """Probabilities from `first` units upwards; or, until the Fourier engine unfolds it, their transform.
+class Probabilities(NamedTuple):
+    """Probabilities from `first` units upwards; or, until the Fourier engine inverts it, their transform.
 
     `under` and `above` bound the mass beyond each end, and `noise` the absolute error of the rest. `error`
     is that of the Bernoulli correction, and `unresolved` the chance of a loss in a law's lumped far tail.
@@ -82,8 +76,8 @@ class Piece(NamedTuple):
     unresolved: float = 0.0
     limits: Limits = Limits()
 
-    def scaled(self, factor: float) -> "Piece":
-        return Piece(
+    def scaled(self, factor: float) -> "Probabilities":
+        return Probabilities(
             first=self.first,
             values=factor * self.values,
             under=factor * self.under,
@@ -94,14 +88,14 @@ class Piece(NamedTuple):
             limits=self.limits,
         )
 
-    def moved(self, units: float) -> "Piece":
+    def moved(self, units: float) -> "Probabilities":
         """The probabilities with `units` added to the total, rounded stochastically."""
         whole = math.floor(units)
         up = units % 1
         values = np.convolve(self.values, [1 - up, up]) if up else self.values
         return self._replace(first=self.first + whole, values=values, limits=self.limits.moved(units))
 
-    def within_limits(self) -> "Piece":
+    def within_limits(self) -> "Probabilities":
         """With the probability of impossible totals at the limit that they break."""
         if self.limits == Limits():
             return self
@@ -109,17 +103,18 @@ class Piece(NamedTuple):
         places = self.limits.on_grid(self.first + np.arange(points)) - self.first
         return self._replace(values=np.bincount(places.clip(0, points - 1), self.values, points))
 
-    def add(self, other: "Piece") -> "Piece":
+    def add(self, other: "Probabilities") -> "Probabilities":
         """The sum of two sets of probabilities, each on its own stretch of the grid."""
         first = min(self.first, other.first)
-        values = np.zeros(max(piece.first + len(piece.values) for piece in (self, other)) - first)
-        for piece in (self, other):
-            start = piece.first - first
-            values[start : start + len(piece.values)] += piece.values
+        values = np.zeros(max(probs.first + len(probs.values) for probs in (self, other)) - first)
+        for probs in (self, other):
+            start = probs.first - first
+            values[start : start + len(probs.values)] += probs.values
         return self.joined(other, values)
 
-    def joined(self, other: "Piece", values: np.ndarray) -> "Piece":
-        return Piece(
+    def joined(self, other: "Probabilities", values: np.ndarray) -> "Probabilities":
+        """These ``values``, with the error bounds and the limits of both."""
+        return Probabilities(
             first=min(self.first, other.first),
             values=values,
             under=self.under + other.under,
@@ -131,46 +126,40 @@ class Piece(NamedTuple):
         )
 
 
-class OnGrid:
-    """An engine whose pieces are probabilities from the start."""
+class PmfEngine:
+    """An engine whose results are probabilities from the start."""
 
-    def move(self, piece: Piece, units: float) -> Piece:
-        return piece.moved(units)
+    def move(self, probs: Probabilities, units: float) -> Probabilities:
+        return probs.moved(units)
 
-    def add(self, a: Piece, b: Piece) -> Piece:
+    def add(self, a: Probabilities, b: Probabilities) -> Probabilities:
         return a.add(b)
 
-    def unfold(self, piece: Piece) -> Piece:
-        return piece
-
-
-# --------------------
-# Between amounts of money, positions on the grid and probability levels.
-
-LONGER_GRID = "use a less extreme level, or a larger max_loss if one was given"
+    def to_pmf(self, probs: Probabilities) -> Probabilities:
+        return probs
 
 
 @dataclass(frozen=True, eq=False)
 class MoneyGrid:
-    """Probabilities whose position i stands for the amount shift + unit × (piece.first + i)."""
+    """Probabilities whose position i stands for the amount shift + unit × (probs.first + i)."""
 
     unit: float
-    piece: Piece
+    probs: Probabilities
     shift: float
 
     def value(self, index: Any) -> Any:
         """A position on the grid as money."""
-        return self.shift + self.unit * (self.piece.first + index)
+        return self.shift + self.unit * (self.probs.first + index)
 
     @property
     def limits(self) -> tuple[float, float]:
         """The lowest and the highest total that is possible, in money."""
-        limits = self.piece.limits
+        limits = self.probs.limits
         return self.shift + self.unit * limits.low, self.shift + self.unit * limits.high
 
     def position(self, x: ArrayLike) -> Floats:
         """Money as a position on the grid."""
-        units = (np.asarray(x, dtype=np.float64) - self.shift) / self.unit - self.piece.first
+        units = (np.asarray(x, dtype=np.float64) - self.shift) / self.unit - self.probs.first
         if np.isnan(units).any():
             raise ValueError("the amount is NaN: give an amount of money")
         return units
@@ -179,20 +168,20 @@ class MoneyGrid:
         """How many grid points are at most x."""
         units = self.position(x)
         # A grid point must count as reached although x / unit may fall just short of it.
-        slack = 1e-14 * (np.abs(units) + abs(self.piece.first) + abs(self.shift / self.unit))
+        slack = 1e-14 * (np.abs(units) + abs(self.probs.first) + abs(self.shift / self.unit))
         reached = np.floor(units + np.minimum(slack, 0.1)) + 1
-        return np.clip(reached, 0, len(self.piece.values)).astype(np.int64)
+        return np.clip(reached, 0, len(self.probs.values)).astype(np.int64)
 
     def mixed(self, other: "MoneyGrid", chance: float) -> "MoneyGrid":
         """With ``other``, which has the same unit and this probability."""
-        moved = other.piece.moved((other.shift - self.shift) / self.unit)
-        return MoneyGrid(self.unit, self.piece.scaled(1 - chance).add(moved.scaled(chance)), self.shift)
+        moved = other.probs.moved((other.shift - self.shift) / self.unit)
+        return MoneyGrid(self.unit, self.probs.scaled(1 - chance).add(moved.scaled(chance)), self.shift)
 
     def below(self) -> Floats:
         """P(S < x) at each grid point, and at one more."""
-        below = np.zeros(len(self.piece.values) + 1)
-        np.cumsum(self.piece.values, out=below[1:])
-        return np.minimum(below, 1 - self.piece.above, out=below)
+        below = np.zeros(len(self.probs.values) + 1)
+        np.cumsum(self.probs.values, out=below[1:])
+        return np.minimum(below, 1 - self.probs.above, out=below)
 
     def locate(self, level: Floats) -> tuple[Any, Any]:
         """The quantile's position, and the share of its atom that lies above the level."""
@@ -205,19 +194,19 @@ class MoneyGrid:
         return index, np.maximum(below[index + 1] - level, 0) / (below[index + 1] - below[index])
 
     def extent(self) -> str:
-        end = self.value(len(self.piece.values) - 1)
-        return f"the grid, which ends at {end:g} and cuts off a mass of {self.piece.above:.2g}"
+        end = self.value(len(self.probs.values) - 1)
+        return f"the grid, which ends at {end:g} and cuts off a mass of {self.probs.above:.2g}"
 
     def _check_level(self, level: Floats) -> None:
-        piece = self.piece
-        if np.any((level < 1000 * (piece.under + piece.noise)) | (1 - level < 1000 * piece.noise)):
+        probs = self.probs
+        if np.any((level < 1000 * (probs.under + probs.noise)) | (1 - level < 1000 * probs.noise)):
             remedy = "use a less extreme one"
-            if piece.noise > 0:
+            if probs.noise > 0:
                 remedy += ", or method='panjer'"
             raise ValueError(f"the level lies beyond the accuracy of these probabilities: {remedy}")
-        if np.any(np.minimum(level, 1 - level) < 20 * piece.unresolved):
+        if np.any(np.minimum(level, 1 - level) < 20 * probs.unresolved):
             raise ValueError(
-                f"the level lies in the far tail of a loss law, whose mass of {piece.unresolved:.2g} is kept "
+                f"the level lies in the far tail of a loss law, whose mass of {probs.unresolved:.2g} is kept "
                 f"with its mean only: use a less extreme level, or a unit above {10 * self.unit:g}"
             )
 

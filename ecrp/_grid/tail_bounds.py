@@ -54,7 +54,7 @@ def occurring(compound: Compound) -> Compound:
     return compound._replace(sizes=compound.sizes[occurs], rates=rates)
 
 
-def reach(compound: Compound, direction: int = 1) -> float:
+def tail_bound(compound: Compound, direction: int = 1) -> float:
     """A whole number of units beyond which, upwards or (−1) downwards, lies at most `TAIL_MASS`."""
     compound = occurring(compound)
     if len(compound.sizes) == 0:
