@@ -41,10 +41,21 @@ def lapse_rates(
     Parameters
     ----------
     census
-        A row for each policy, with issue_date, status and exit_date. `read_lives` reads its deaths, and
-        documents the other options.
+        A row for each policy, with issue_date, status and exit_date. `read_lives` reads its deaths.
+    start, end
+        The dates of the study, as in `read_lives`.
     by
         "sex", "product" or "group".
+    level
+        The probability that the interval holds.
+    dayfirst, century, date_origin, **options
+        How to read the dates and the table, as in `read_lives`.
+
+    Returns
+    -------
+    DataFrame
+        By policy_year from 1, within any ``by``: exposure in years, lapses, and the yearly rate with its
+        lower and upper ends. The rate is NaN where the study misses some of the year's months.
 
     Examples
     --------
@@ -89,11 +100,14 @@ def _by_policy_year(census: Census, level: float) -> pd.DataFrame:
 
 
 def _rate(lapses: np.ndarray, in_force: np.ndarray, exposure: float, level: float) -> dict[str, float]:
-    """With Jeffreys' interval, for the number of whole-year policies that has Greenwood's variance."""
-    staying = np.prod(1 - lapses / in_force)
-    rate = 1 - staying
+    """Kaplan and Meier's rate, from the ``lapses`` and the policies ``in_force`` at each time of a lapse.
+
+    Its interval is Jeffreys', for the number of whole-year policies that has Greenwood's variance.
+    """
+    persistency = np.prod(1 - lapses / in_force)
+    rate = 1 - persistency
     policies = exposure
     if 0 < rate < 1:
-        policies = rate / staying / np.sum(lapses / in_force / (in_force - lapses))
-    lower, upper = stats.beta.interval(level, rate * policies + 0.5, staying * policies + 0.5)
+        policies = rate / persistency / np.sum(lapses / in_force / (in_force - lapses))
+    lower, upper = stats.beta.interval(level, rate * policies + 0.5, persistency * policies + 0.5)
     return {"rate": rate, "lower": min(lower, rate), "upper": max(upper, rate)}

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
 import ecrp
-from mortality_ppl.insurance.capital.result import Capital
+from mortality_ppl.insurance.capital.solvency import Capital
 from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 from mortality_ppl.plots.style import COLOURS, axes, finish
 

@@ -23,20 +23,18 @@ from mortality_ppl.evaluation.excess import has_excess
 from mortality_ppl.evaluation.gaps import Comparison, check_horizon
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.insurance.capital.result import Capital
-from mortality_ppl.insurance.capital.solvency import solvency_capital
-from mortality_ppl.insurance.losses.aggregation import Deaths
+from mortality_ppl.insurance.capital.solvency import Capital, solvency_capital
+from mortality_ppl.insurance.losses.aggregation import EventsOption
 from mortality_ppl.insurance.losses.portfolio import PortfolioLoss, portfolio_loss
-from mortality_ppl.insurance.valuation.assumptions import Assumptions, Lapse, Pandemic
-from mortality_ppl.insurance.valuation.dating import Date
-from mortality_ppl.insurance.valuation.discount import Curve
-from mortality_ppl.insurance.valuation.inputs import (
-    NO_LAPSE,
+from mortality_ppl.insurance.valuation.assumptions import (
+    Assumptions,
     AssumptionsSource,
-    Discount,
+    ByPolicyYear,
+    Pandemic,
     as_assumptions,
-    as_curve,
 )
+from mortality_ppl.insurance.valuation.dating import Date
+from mortality_ppl.insurance.valuation.discount import Curve, Discount, as_curve
 from mortality_ppl.notes import Note, Option, collecting
 from mortality_ppl.plots.labels import text_in_words
 from mortality_ppl.plots.style import leading, marks
@@ -68,7 +66,7 @@ class BookChoices:
     assumptions: Assumptions = field(default_factory=Assumptions)
     year: int | None = None
     valuation_date: Date | None = None
-    events: Deaths = "auto"
+    events: EventsOption = "auto"
     closure: Closure = "converging"
     extrapolate: bool = False
     draws: int | None = None
@@ -305,8 +303,8 @@ def write_report(
     discount: Discount | None = None,
     year: int | None = None,
     valuation_date: Date | None = None,
-    lapse: Lapse = NO_LAPSE,
-    events: Deaths = "auto",
+    lapse: ByPolicyYear | None = None,
+    events: EventsOption = "auto",
     closure: ClosureSource = "converging",
     pandemic: Pandemic | bool | None = None,
     extrapolate: bool = False,

@@ -17,7 +17,7 @@ from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.insurance.capital.result import Capital
+from mortality_ppl.insurance.capital.solvency import Capital
 from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 from mortality_ppl.insurance.valuation.dating import at_date, year_from
 from mortality_ppl.notes import apart, note

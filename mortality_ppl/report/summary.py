@@ -11,7 +11,7 @@ import pandas as pd
 
 from mortality_ppl.common.display import number_text
 from mortality_ppl.data.withheld import has_counts
-from mortality_ppl.insurance.capital.result import Capital
+from mortality_ppl.insurance.capital.solvency import Capital
 from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 from mortality_ppl.insurance.valuation.dating import at_date, year_from
 from mortality_ppl.notes import is_caution

@@ -8,7 +8,7 @@ from scipy import stats
 import mortality_ppl as mp
 from benchmarks import paper
 from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.insurance.capital.views import revise
+from mortality_ppl.insurance.capital.views import regress
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
 
@@ -82,7 +82,7 @@ def test_one_year_cover_in_closed_form_with_the_bond(known_fit):
     assert (capital.view, capital.scr_run_off) == ("paper", None)
 
 
-def test_standard_formula_shocks_only_the_policies_that_lose(known_fit):
+def test_standard_formula_stresses_only_the_policies_that_lose(known_fit):
     fit, count = known_fit(level(0.01), likelihood="binomial"), MIXED["count"].to_numpy()
     charges = mp.solvency_capital(fit, MIXED, discount=0, closure="constant").standard_formula
     (base, later), up, down = reserves(0.01, 1), reserves(0.0115, 1)[0], reserves(0.008, 1)[0]
@@ -114,7 +114,7 @@ def test_revision_finds_the_conditional_spread(foreseen):
         signals = rng.normal(size=(300, 10))
         totals = foreseen * signals[:, 0] + rng.normal(size=300)
         basis = np.linalg.qr(signals - signals.mean(axis=0))[0]
-        spreads.append(revise(totals[:, None, None], totals, basis)[0].var())
+        spreads.append(regress(totals[:, None, None], totals, basis)[0].var())
     assert np.mean(spreads) == pytest.approx(foreseen**2, abs=0.012)
 
 

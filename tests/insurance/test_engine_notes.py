@@ -10,7 +10,7 @@ import pytest
 import ecrp
 import mortality_ppl as mp
 from mortality_ppl.cli.output import in_flags
-from mortality_ppl.insurance.losses.aggregation import repeat
+from mortality_ppl.insurance.losses.aggregation import repeat_notes
 from mortality_ppl.notes import Note
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
@@ -31,7 +31,7 @@ def test_a_raised_unit_advises_no_method(monkeypatch):
     book = ecrp.PortfolioDraws(intensity=[[0.01]], cell=[0, 0], loss=[1013.7, 2971.3], count=[500, 500])
     mixture = ecrp.aggregate_draws(book, checks=False)
     with pytest.warns(ecrp.ApproximationWarning, match="the unit was raised"):
-        (text,) = repeat(mixture.notes)
+        (text,) = repeat_notes(mixture.notes)
     assert re.search(r"give unit=[\d.]+\.$", text)
     assert re.search(r"give --unit [\d.]+\.$", in_flags(text))
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mortality_ppl as mp
-from mortality_ppl.insurance.valuation.inputs import as_curve
+from mortality_ppl.insurance.valuation.discount import as_curve
 from tests.noting import noting
 
 AGES = np.arange(20, 121)

@@ -53,7 +53,7 @@ def test_survivors_without_time_at_risk_are_refused():
 
 
 @pytest.mark.slow
-def test_an_experience_fit_wanders_with_its_reference(stochastic_fit, tmp_path):
+def test_an_experience_fit_is_stochastic_with_its_reference(stochastic_fit, tmp_path):
     region = simulated(3, years=(2008, 2014), ages=(60, 70, 80), sexes=["male"], sigma=(), lives=2e5)
     fit = mp.experience_model(region, stochastic_fit).sample(500, seed=1, progress=False)
     ours, theirs = (np.log(each.rates(2040)).std(("chain", "draw")).values for each in (fit, stochastic_fit))

@@ -66,7 +66,7 @@ def test_sensitivities_include_it(fit, known_fit):
     assert float(slope) == pytest.approx(change / 2e-3, rel=0.01)
 
 
-def test_by_default_only_a_wandering_fit_has_one(fit, stochastic_fit):
+def test_by_default_only_a_stochastic_fit_has_one(fit, stochastic_fit):
     book = BOOK.assign(count=1000)
     assert "next pandemic" not in mp.portfolio_loss(fit, book).summary()
     assert "next pandemic" in mp.portfolio_loss(stochastic_fit, book, draws=8).summary()

@@ -153,7 +153,7 @@ def test_identical_populations_do_not_diversify():
 def test_the_one_year_view_hears_every_populations_first_step(correlation):
     fits = walks(correlation, levels=(0.01, 0.01))
     capital = mp.solvency_capital(fits, PENSIONS, **CALM)
-    # The news reveals each first step, which moves that population's rate for good.
+    # Next year's data reveal each first step, which moves that population's rate for good.
     times = np.arange(1, 11)
     rates = 0.01 * np.exp([fit.posterior["steps"].values[0, :, 0] for fit in fits.values()])
     values = 10**7 * np.exp(-rates[..., None] * times).sum(axis=(0, 2))
@@ -174,7 +174,7 @@ def test_a_tiny_population_hears_of_its_step_from_one_that_the_book_lacks():
     assert mp.solvency_capital(tiny, book, **CALM).scr < told.scr / 2
 
 
-def test_too_few_draws_for_all_the_news_give_no_scr():
+def test_too_few_draws_for_all_the_regressors_give_no_scr():
     fits = walks(0.5, levels=[0.01] * 11, draws=200)
     book = pd.concat([PENSIONS[:1].assign(population=name, term=2, count=10) for name in fits])
     capital = mp.solvency_capital(fits, book, **CALM)

@@ -65,8 +65,8 @@ def charges(start):
             continue
         left = row["count"] * np.prod([np.prod(1 - np.array(rates(row, year))) for year in range(start)])
         usual = reserve(row, start)
-        shocks = ({"deaths": 1.15}, {"deaths": 0.8}, {"extra": 0.0015}, {"lapses": 1.5}, {"lapses": 0.5})
-        rises = [reserve(row, start, **shock) - usual for shock in shocks]
+        stresses = ({"deaths": 1.15}, {"deaths": 0.8}, {"extra": 0.0015}, {"lapses": 1.5}, {"lapses": 0.5})
+        rises = [reserve(row, start, **stress) - usual for stress in stresses]
         surrender = {"term": 0, "endowment": 0.3 * row["benefit"], "annuity": usual}[row["product"]]
         rises += [0.4 * (surrender - usual), reserve(row, start, costs=1.1, inflation=0.03) - usual]
         found += left * np.maximum(rises, 0)
@@ -120,15 +120,17 @@ def test_the_risk_margins_match_plain_loops(capital):
         {"product": "annuity", "spouse_share": 0.6, "spouse_age": 52.5, "spouse_sex": "f", "guarantee": 5},
     ],
 )
-def test_awkward_policies_match_a_valuation_under_each_shock(row):
+def test_awkward_policies_match_a_valuation_under_each_stress(row):
     policy = book(row, age=55.4, benefit=1e4, term=14.7)
     assumed = mp.Assumptions(discount=0.03, lapse=0.08, expense=30, claim_expense=200, premium_expense=0.05)
-    assumed = replace(assumed, surrender_value=0)  # a shock leaves surrender values, and a new basis does not
+    assumed = replace(
+        assumed, surrender_value=0
+    )  # a stress leaves surrender values, and a new basis does not
 
     def value(table=TABLE, **changes):
         return mp.best_estimate(table, policy, assumptions=replace(assumed, **changes)).total.item()
 
-    shocked = {
+    stressed = {
         "mortality": value(mortality_multiplier=1.15, spouse_mortality_multiplier=1.15),
         "longevity": value(mortality_multiplier=0.8, spouse_mortality_multiplier=0.8),
         "lapse up": value(lapse=0.12),
@@ -136,7 +138,7 @@ def test_awkward_policies_match_a_valuation_under_each_shock(row):
         "expense": value(expense=33, claim_expense=220, premium_expense=0.055, expense_inflation=0.01),
     }
     found = mp.solvency_capital(TABLE, policy, assumptions=assumed)
-    expected = (pd.Series(shocked) - value()).clip(lower=0)
+    expected = (pd.Series(stressed) - value()).clip(lower=0)
     np.testing.assert_allclose(found.scr_by_year.loc[0, expected.index], expected, rtol=1e-6, atol=1e-8)
     if found.gross:
         assert found.gross.risk_margin == found.risk_margin
@@ -153,7 +155,7 @@ def test_a_tables_risk_adjustment_scales_the_standard_formula(capital):
 
 def test_sensitivities_match_plain_loops(capital):
     table = capital.sensitivities()["best_estimate"]
-    shocks = {
+    stresses = {
         "As valued": {},
         "Mortality up 10%": {"deaths": 1.1},
         "Mortality down 10%": {"deaths": 0.9},
@@ -162,8 +164,8 @@ def test_sensitivities_match_plain_loops(capital):
         "Expenses up 10%": {"costs": 1.1},
         "Expense inflation up 1 point": {"inflation": 0.03},
     }
-    for name, shock in shocks.items():
-        assert table[name] == pytest.approx(sum(row["count"] * reserve(row, 0, **shock) for row in ROWS))
+    for name, stress in stresses.items():
+        assert table[name] == pytest.approx(sum(row["count"] * reserve(row, 0, **stress) for row in ROWS))
     lower = mp.best_estimate(TABLE, BOOK, assumptions=ASSUMED, discount=SPOT - 0.01).total.item()
     assert table["Interest down 1 point"] == pytest.approx(lower)
 

@@ -1,4 +1,4 @@
-"""Capital for books with spouses, giants and several policies on a life, against a simulation of the
+"""Capital for books with spouses, outliers and several policies on a life, against a simulation of the
 lives.
 """
 
@@ -103,7 +103,7 @@ def test_sums_at_risk_that_follow_the_draws(known_fit):
     assert_tail(capital, (reserve * rng.binomial(count, 1 - q)).sum(axis=1))
 
 
-def test_the_news_is_one_year_of_data_whatever_the_lag(stochastic_fit):
+def test_the_revision_takes_one_year_of_data_whatever_the_lag(stochastic_fit):
     pensions, fit = book(age=65, product="annuity", count=10**6), stochastic_fit.thin(1200)
     now, late = (
         mp.solvency_capital(fit, pensions, year, discount=0.02, pandemic=False) for year in (2015, 2018)

@@ -1,4 +1,4 @@
-"""What steadies the figures leaves their expected values alone, and a failed verdict travels."""
+"""Variance reduction leaves the expected values alone, and a failed verdict travels."""
 
 from dataclasses import replace
 
@@ -23,7 +23,7 @@ def walk():
     return mp.LeeCarter(data)
 
 
-def test_the_best_estimate_is_steadier_than_the_plain_mean_and_its_error_says_how_much(walk):
+def test_the_best_estimate_varies_less_than_the_plain_mean_and_its_error_says_how_much(walk):
     ours, plain, errors = [], [], []
     for seed in range(16):
         fit = walk.sample(1000, seed=seed)
@@ -89,7 +89,7 @@ def test_a_failed_verdict_travels_with_all_that_rests_on_it(walk, tmp_path, monk
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_capital_of_a_basis_on_58_deaths_matches_a_refit_after_every_outcome():
-    """The nation is so large and regular that only the portfolio's own deaths are news."""
+    """The nation is so large and regular that only the portfolio's own deaths revise the basis."""
     grid = pd.MultiIndex.from_product([range(2000, 2012), range(70, 82)], names=["year", "age"])
     rows = grid.to_frame(index=False).assign(sex="m", exposure=1e8)
     rate = 0.03 * np.exp(0.1 * (rows["age"] - 70) - 0.001 * (rows["year"] - 2000))

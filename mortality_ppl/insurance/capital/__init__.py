@@ -1,1 +1,1 @@
-"""From the loss of own funds to the capital that covers it."""
+"""From the loss of own funds to the capital that covers it. Start at `solvency`."""

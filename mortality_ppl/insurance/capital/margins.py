@@ -1,4 +1,4 @@
-"""Solvency II's risk margin, and IFRS 17's risk adjustment."""
+"""Solvency II's risk margin (the cost of holding the SCR in run-off), and IFRS 17's risk adjustment."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from mortality_ppl.insurance.capital.standard_formula import CORRELATIONS, RISKS
 from mortality_ppl.insurance.losses.aggregation import LEVEL
 from mortality_ppl.notes import Note, Option, note
 
-# --------------------
-# The risk margin: what it costs to hold the SCR until the book has run off.
-
 _REVIEW = datetime.date(2027, 1, 30)
+_BIOMETRIC = "mortality and longevity"
+_SCALED = "the standard formula's charges, scaled from 99.5% as if normal"
+_LEFT_OUT = "disability, revision, the reinsurer's default, and chance in the book's own deaths"
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,11 @@ REGIMES = {
 
 
 def regime_at(date: datetime.date | None) -> str:
-    """The one that holds in the EU on this date."""
+    """The regime that holds in the EU on this date."""
     return "eu-2027" if date and date >= _REVIEW else "eu"
 
 
-def describe(name: str) -> Note:
+def regime_note(name: str) -> Note:
     return Note(
         f"The risk margin is the cost of the standard formula's run-off at {REGIMES[name]}, by",
         Option("regime", name),
@@ -71,34 +71,29 @@ def check_regime(name: str | None) -> None:
         raise ValueError(f"regime must be one of {', '.join(REGIMES)}, not {name!r}")
 
 
-# --------------------
-# IFRS 17's risk adjustment, by the confidence level.
-
-_BIOMETRIC = "mortality and longevity"
-_SCALED = "the standard formula's charges, scaled from 99.5% as if normal"
-_LEFT_OUT = "disability, revision, the reinsurer's default, and chance in the book's own deaths"
-
-
 def risk_adjustment(level: float, charges: pd.Series, lifetime: ecrp.Distribution | None) -> pd.Series:
-    """``lifetime`` is the loss if the rates' whole future became known. One set of rates has none."""
+    """The margin at a confidence ``level`` by risk, in money, from the standard formula's ``charges``.
+
+    ``lifetime`` is the loss if the rates' whole future became known. One set of rates has none.
+    """
     if not 0.5 <= level <= LEVEL:
         raise ValueError(f"level must be a confidence level from 0.5 to {LEVEL}, such as 0.75, not {level!r}")
     scaled = charges[list(RISKS)] * ndtri(level) / ndtri(LEVEL)
     if lifetime is None:
-        parts = scaled
+        margins = scaled
         total = float(combined(scaled.to_numpy()))
         covered = f"mortality, longevity, catastrophe, lapse and expense: {_SCALED}. It omits {_LEFT_OUT}"
     else:
         # The median of a skewed loss can lie below its mean.
         biometric = max(lifetime.quantile(level) - lifetime.mean(), 0.0)
-        parts = pd.Series({_BIOMETRIC: biometric, "lapse": scaled["lapse"], "expense": scaled["expense"]})
+        margins = pd.Series({_BIOMETRIC: biometric, "lapse": scaled["lapse"], "expense": scaled["expense"]})
         # Of mortality, longevity and catastrophe, longevity has the highest correlations with the other two.
         order = [RISKS.index(name) for name in ("longevity", "lapse", "expense")]
-        total = float(np.sqrt(parts @ CORRELATIONS[np.ix_(order, order)] @ parts))
+        total = float(np.sqrt(margins @ CORRELATIONS[np.ix_(order, order)] @ margins))
         covered = (
             f"{_BIOMETRIC} over the book's whole life, from the fit. Lapse and expense are {_SCALED}. It "
             f"omits {_LEFT_OUT} after the first year"
         )
     note(Note(f"The risk adjustment at {100 * level:g}% covers {covered}.", caution=False))
-    rows = {**parts, "diversification": total - parts.sum(), "total": total}
+    rows = {**margins, "diversification": total - margins.sum(), "total": total}
     return pd.Series(rows, name="risk_adjustment").rename_axis("risk")

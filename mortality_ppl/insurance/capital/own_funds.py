@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import ecrp
-from mortality_ppl.insurance.losses.aggregation import LEVEL, Events, repeat
-from mortality_ppl.insurance.losses.at_risk import AtRisk, Outbreaks
+from mortality_ppl.insurance.losses.aggregation import LEVEL, Events, repeat_notes
+from mortality_ppl.insurance.losses.at_risk import AtRisk
+from mortality_ppl.insurance.losses.scenarios import PandemicYears
+from mortality_ppl.insurance.valuation.values import one_year_survival
 
-# The sums at risk follow the draws in so many directions. The book's total is exact in every draw.
-_DIRECTIONS = 8
+# The sums at risk follow the draws in so many principal components. The book's total is exact in every draw.
+_COMPONENTS = 8
 
 
-class _Directions(NamedTuple):
-    """``scores`` (draw, set) times ``part_losses`` (set, part) gives the parts' losses by draw."""
+class _Components(NamedTuple):
+    """``scores`` (draw, component) times ``sums_at_risk`` (component, risk) gives each draw's own."""
 
     scores: np.ndarray
-    part_losses: np.ndarray
+    sums_at_risk: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,8 @@ class OwnFunds:
     """By draw: the year's ``q`` (draw, cell), and next year's survival curves ``alive`` (draw, cell, time).
 
     Those curves are given that the year is survived, so they are 1 at times 0 and 1. A death that is
-    certain is in the curve instead, with q = 0.
+    certain is in the curve instead, with q = 0. The causes have ``weights`` (draw, cell, cause), and their
+    factors ``variances`` (draw, cause). ``bond`` is the certain loss on the assets.
     """
 
     at_risk: AtRisk
@@ -46,14 +49,11 @@ class OwnFunds:
     @cached_property
     def expected_curves(self) -> np.ndarray:
         """The survival curves (status, time) as seen today."""
-        return self.at_risk.values.mean_curves(self.alive, np.full(len(self.q), 1 / len(self.q)), 1 - self.q)
+        return self.at_risk.values.mean_curves(self.alive, 1 - self.q)
 
     def mean_probabilities(self) -> np.ndarray:
         """The q (cell, time) of `expected_curves`."""
-        alive = self.expected_curves[: self.q.shape[1]]
-        before = alive[:, :-1]
-        after = alive[:, 1:]
-        return 1 - np.divide(after, before, out=np.zeros_like(after), where=before > 0)
+        return 1 - one_year_survival(self.expected_curves[: self.q.shape[1]])
 
     def averaged(self) -> OwnFunds:
         """One draw with the mean rates."""
@@ -71,86 +71,92 @@ class OwnFunds:
         deaths = self.at_risk.count * intensity[self.at_risk.cell]
         return float(deaths.sum()), float(deaths @ self._losses[0])
 
-    def portfolio(self, outbreaks: Outbreaks | None = None) -> ecrp.PortfolioDraws:
-        """The ordinary years, or with ``outbreaks`` the pandemic ones."""
-        if outbreaks is None:
+    def portfolio(self, pandemic_years: PandemicYears | None = None) -> ecrp.PortfolioDraws:
+        """The loss in the ordinary years, or in the ``pandemic_years``, by draw."""
+        if pandemic_years is None:
             return self._portfolio(self._parameters, np.arange(len(self.q)))
-        return self._portfolio(outbreaks.struck(self._parameters), outbreaks.rows)
+        return self._portfolio(pandemic_years.parameters(self._parameters), pandemic_years.rows)
 
-    def contributions(self, outbreaks: Outbreaks | None, unit: float, events: Events) -> np.ndarray:
-        """(measure, policy): the parts of the quantile and of the expected shortfall, without the bond."""
+    def contributions(self, pandemic_years: PandemicYears | None, unit: float, events: Events) -> np.ndarray:
+        """Each policy's contribution to the quantile and to the expected shortfall: (measure, policy).
+
+        They are in money, and leave out the bond.
+        """
         draws = len(self.q)
         rows = np.arange(draws)
         parameters = self._parameters
         chances = None
-        if outbreaks:
-            rows = np.append(rows, outbreaks.rows)
-            parameters = outbreaks.with_ordinary(parameters)
-            chances = outbreaks.chances
+        if pandemic_years:
+            rows = np.append(rows, pandemic_years.rows)
+            parameters = pandemic_years.with_ordinary(parameters)
+            chances = pandemic_years.chances
         book = self._portfolio(parameters, rows)
-        parts = ecrp.contributions(book, LEVEL, unit, "fourier", events=events, chances=chances, checks=False)
-        repeat(parts.notes)
+        allocated = ecrp.contributions(
+            book, LEVEL, unit, "fourier", events=events, chances=chances, checks=False
+        )
+        repeat_notes(allocated.notes)
         found = []
-        for lost in (parts.value_at_risk, parts.expected_shortfall):
-            given = np.bincount(rows, parts.by_draw[lost.name].values, draws)
+        for lost in (allocated.value_at_risk, allocated.expected_shortfall):
+            given = np.bincount(rows, allocated.by_draw[lost.name].values, draws)
             found.append(self._change_in_value(given) + self._cost_of_deaths(given, lost.values))
         return np.array(found)
 
     def _change_in_value(self, given: np.ndarray) -> np.ndarray:
-        """By policy, if an event leaves the draws with the probabilities ``given``."""
+        """The change in each policy's value, if the draws have the probabilities ``given``."""
         values = self.at_risk.values
-        change = values.mean_curves(self.alive, given, 1 - self.q) - self.expected_curves
-        legs = values.after_today(change[None])
-        return values.count * (legs.own + legs.spouse - legs.both)[0]
+        change = values.mean_curves(self.alive, 1 - self.q, given) - self.expected_curves
+        later = values.after_today(change[None])
+        return values.count * (later.own + later.spouse - later.both)[0]
 
     def _cost_of_deaths(self, given: np.ndarray, lost: np.ndarray) -> np.ndarray:
         """By policy: what its entries have ``lost`` in that event, beyond what those draws expect."""
         at_risk = self.at_risk
-        scores, part_losses = self._directions
+        scores, sums_at_risk = self._components
         intensity = at_risk.parameters(self._parameters)["intensity"]
         by_cell = (given[:, None] * scores).T @ intensity
         expected = at_risk.count * (by_cell[:, at_risk.cell] * self._losses).sum(axis=0)
-        return at_risk.to_policies(lost - expected, given @ scores @ part_losses)
+        return at_risk.to_policies(lost - expected, given @ scores @ sums_at_risk)
 
     @property
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, np.ndarray]:
         return {"intensity": self.q, "weights": self.weights, "variances": self.variances}
 
     @cached_property
-    def _directions(self) -> _Directions:
-        """The mean curves, and the main ways in which the draws depart from them, weighted by money."""
+    def _components(self) -> _Components:
+        """The mean sums at risk, and the principal components of the curves, weighted by money."""
         values = self.at_risk.values
         draws, cells, _ = self.alive.shape
         flat = self.alive.reshape(draws, -1)
         money = np.abs(values.weights[:cells]).reshape(-1, 1)
         # A few random mixtures of the columns have nearly the same main axes as all of them.
-        sketch = flat @ (money * np.random.default_rng(0).standard_normal((len(money), 4 * _DIRECTIONS)))
+        sketch = flat @ (money * np.random.default_rng(0).standard_normal((len(money), 4 * _COMPONENTS)))
         axes, strengths, _ = np.linalg.svd(sketch - sketch.mean(axis=0), full_matrices=False)
         above_rounding = strengths > 1e-10 * np.abs(sketch).max()
-        axes = axes[:, above_rounding][:, :_DIRECTIONS] * np.sqrt(draws)
+        axes = axes[:, above_rounding][:, :_COMPONENTS] * np.sqrt(draws)
         scores = np.column_stack([np.ones(draws), axes])
         alive = (scores.T @ flat / draws).reshape(-1, *self.alive.shape[1:])
-        # A couple's curve is a product, so each direction is taken at the mean and not at 0.
+        # A couple's curve is a product, so each component is taken at the mean and not at 0.
         alive[1:] += alive[0]
         curves = values.curves_of(alive)
         curves[1:] -= curves[0]
-        return _Directions(scores, self.at_risk.part_losses(curves))
+        return _Components(scores, self.at_risk.sums_at_risk(curves))
 
     @cached_property
     def _losses(self) -> np.ndarray:
-        return self.at_risk.losses(self._directions.part_losses)
+        """What each entry loses on a death: (component, entry)."""
+        return self.at_risk.losses(self._components.sums_at_risk)
 
     @cached_property
     def _shifts(self) -> np.ndarray:
         """By draw, the loss if nobody dies."""
         intensity = self.at_risk.parameters(self._parameters)["intensity"]
-        by_direction = intensity @ self.at_risk.by_cell(self._losses).T
-        expected = (by_direction * self._directions.scores).sum(axis=1)
+        by_component = intensity @ self.at_risk.by_cell(self._losses).T
+        expected = (by_component * self._components.scores).sum(axis=1)
         return self.bond + self.totals - self.totals.mean() - expected
 
-    def _portfolio(self, parameters: dict[str, Any], rows: np.ndarray) -> ecrp.PortfolioDraws:
+    def _portfolio(self, parameters: dict[str, np.ndarray], rows: np.ndarray) -> ecrp.PortfolioDraws:
         """``rows`` gives the survival curves of each draw of the ``parameters``."""
-        scores = self._directions.scores[rows]
+        scores = self._components.scores[rows]
         losses = self._losses
         shifts = self._shifts[rows]
         # Each draw reads all the departures from the mean. They are small, so single precision serves.

@@ -11,25 +11,22 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.policies import years_between
-from mortality_ppl.insurance.valuation.assumptions import SPLITS, Assumptions
-from mortality_ppl.insurance.valuation.book import Choices, Valuation
+from mortality_ppl.insurance.capital.standard_formula import stressed_q
+from mortality_ppl.insurance.valuation.assumptions import SPLITS, Assumptions, absent_groups
+from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.lives import survival
-from mortality_ppl.insurance.valuation.payments import SLACK, STEPS, Stress
-from mortality_ppl.insurance.valuation.segments import absent_groups
-from mortality_ppl.insurance.valuation.values import Values
+from mortality_ppl.insurance.valuation.payments import STEPS, TWO_DAYS, Stress
+from mortality_ppl.insurance.valuation.values import PresentValues
 from mortality_ppl.notes import Note, Option, apart, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.cut import Cut
 from mortality_ppl.projection.populations import Together, members_of
 
-# --------------------
-# What a capital keeps of its valuation, so that the book can be valued again.
-
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """``q`` (cell, time) keeps each cell's mean survival over the draws."""
+    """All that values a book again. ``q`` (cell, time) keeps each cell's mean survival over the draws."""
 
     fit: Projection
     valuation: Valuation
@@ -38,10 +35,10 @@ class Basis:
 
     @property
     def curve(self) -> Curve:
-        return self.valuation.choices.assumptions.discount
+        return self.valuation.options.assumptions.discount
 
 
-def mean_value(valuation: Valuation, fit: Projection) -> float:
+def _mean_value(valuation: Valuation, fit: Projection) -> float:
     """The best estimate over all the draws of this fit."""
     return float(valuation.values.totals(survival(valuation.probabilities(fit))).mean())
 
@@ -65,42 +62,36 @@ _NO_LONG_TERM = Note(
 
 
 def sensitivities(basis: Basis) -> pd.DataFrame:
-    """Each change is that of a valuation on the mean survival curves."""
+    """The best estimate and its change, in money, by sensitivity. Most use the mean survival curves."""
     values = basis.valuation.values
     q = basis.q
     with apart():  # the valuation has given its own warnings
         changed = {}
         for name, shift in (("Interest up 1 point", 0.01), ("Interest down 1 point", -0.01)):
             curve = replace(basis.curve, rates=basis.curve.rates + shift)
-            factors = curve.factors(values.years, STEPS)
-            changed[name] = _value(Values.of(values.lives, values.payable, values.count, factors), q)
-        changed["Mortality up 10%"] = _value(values, _scaled(q, 1.1))
-        changed["Mortality down 10%"] = _value(values, _scaled(q, 0.9))
+            changed[name] = _value(values.discounted_at(curve), q)
+        changed["Mortality up 10%"] = _value(values, stressed_q(q, 1.1))
+        changed["Mortality down 10%"] = _value(values, stressed_q(q, 0.9))
         faster = 0.995 ** np.arange(1, values.years + 1)
-        changed["Improvement up 0.5 points a year"] = _value(values, _scaled(q, faster))
+        changed["Improvement up 0.5 points a year"] = _value(values, stressed_q(q, faster))
         usual = _value(values, q)
         changes = {"As valued": 0.0} | {name: value - usual for name, value in changed.items()}
         long_term = _long_term_changes(basis)
         changes |= long_term
         for name, stress in _STRESSES.items():
-            changes[name] = _value(values.stressed(stress), q) - usual
+            changes[name] = _value(values.changed(stress=stress), q) - usual
     if not long_term:
         note(_NO_LONG_TERM)
     change = pd.Series(changes).rename_axis("sensitivity")
     return pd.DataFrame({"best_estimate": basis.best_estimate + change, "change": change})
 
 
-def _value(values: Values, q: np.ndarray) -> float:
+def _value(values: PresentValues, q: np.ndarray) -> float:
     return float(values.totals(survival(q[None]))[0])
 
 
-def _scaled(q: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
-    """A death that is certain stays so."""
-    return np.where(q < 1, np.minimum(factor * q, 1), 1)
-
-
 def _long_term_changes(basis: Basis) -> dict[str, float]:
-    """A few draws will do, as every rate takes the same ones."""
+    """The change in the best estimate under other long-term rates, all on the same few draws."""
     fit = basis.fit.thin(_DRAWS)
     sources = [each.original if isinstance(each, Cut) else each for each in members_of(fit)]
     if not all(hasattr(each, "with_long_term_rate") and each.wanders for each in sources):
@@ -111,15 +102,20 @@ def _long_term_changes(basis: Basis) -> dict[str, float]:
     }
     if any(each.model.trend.long_term_rate is None for each in sources):
         rates = {"Long-term rate of 1%": lambda _: 0.01, "Long-term rate of 2%": lambda _: 0.02}
-    usual = mean_value(basis.valuation, fit)
-    return {name: mean_value(basis.valuation, _steered(fit, rate)) - usual for name, rate in rates.items()}
+    usual = _mean_value(basis.valuation, fit)
+    return {
+        name: _mean_value(basis.valuation, _with_long_term_rate(fit, rate)) - usual
+        for name, rate in rates.items()
+    }
 
 
-def _steered(fit: Any, new_rate: Callable[[Any], Any]) -> Projection:
+def _with_long_term_rate(fit: Any, new_rate: Callable[[Any], Any]) -> Projection:
     if isinstance(fit, Together):
-        return replace(fit, members={name: _steered(each, new_rate) for name, each in fit.members.items()})
+        return replace(
+            fit, members={name: _with_long_term_rate(each, new_rate) for name, each in fit.members.items()}
+        )
     if isinstance(fit, Cut):
-        return replace(fit, original=_steered(fit.original, new_rate))
+        return replace(fit, original=_with_long_term_rate(fit.original, new_rate))
     return fit.with_long_term_rate(new_rate(fit.model.trend.long_term_rate))
 
 
@@ -130,34 +126,35 @@ _AMOUNTS = ("expense", "initial_expense", "claim_expense")
 
 
 def analysis_of_change(old: Basis, new: Basis, known: tuple[str, ...]) -> pd.DataFrame:
-    """The last three causes are each measured alone on the new book, so the residual is their interplay.
+    """The steps from the ``old`` best estimate to the ``new`` one, in money.
 
-    The ``known`` warnings are those that the two valuations gave.
+    The last three causes are each measured alone on the new book, so the residual is their interplay. The
+    ``known`` warnings are those that the two valuations gave.
     """
     opening = old.best_estimate
     closing = new.best_estimate
-    elapsed = _years_between(old.valuation.moment.date, new.valuation.moment.date)
-    latest = new.valuation.choices
+    elapsed = _years_between(old.valuation.as_of.date, new.valuation.as_of.date)
+    latest = new.valuation.options
 
-    def value(fit: Projection, choices: Choices) -> float:
+    def value(fit: Projection, options: ValuationOptions) -> float:
         book = new.valuation.book
         if not isinstance(fit, Together):  # last year's one set of rates served all
             book = replace(book, table=book.table.drop(columns="population", errors="ignore"))
-        valuation = Valuation.of(fit, book, choices)
-        if not new.valuation.values.payable.net:
+        valuation = Valuation.of(fit, book, options)
+        if not new.valuation.values.inputs.net:
             valuation = valuation.before_reinsurance() or valuation
-        return mean_value(valuation, fit)
+        return _mean_value(valuation, fit)
 
     with apart() as warnings:
-        expected = _expected(old, elapsed)
+        expected = _rolled_forward(old, elapsed)
         forward = replace(_forward(old.curve, elapsed), date=None)
-        assumed = replace(_inflated(old.valuation.choices.assumptions, elapsed), discount=forward)
+        assumed = replace(_inflated(old.valuation.options.assumptions, elapsed), discount=forward)
         gone = absent_groups(new.valuation.book, assumed)
         assumed = replace(assumed, by_group={k: own for k, own in assumed.by_group.items() if k not in gone})
         # The new valuation's date may have been its curve's.
-        if new.valuation.moment.given and latest.year is None:
-            latest = replace(latest, valuation_date=new.valuation.moment.date)
-        rolled = replace(latest, assumptions=assumed, closure=old.valuation.closure, extrapolate=True)
+        if new.valuation.as_of.given and latest.year is None:
+            latest = replace(latest, valuation_date=new.valuation.as_of.date)
+        rolled = replace(latest, assumptions=assumed, closure=old.valuation.options.closure, extrapolate=True)
         new_assumptions = replace(rolled, assumptions=replace(latest.assumptions, discount=forward))
         new_interest = replace(rolled, assumptions=replace(assumed, discount=new.curve))
         on_old_basis = value(old.fit, rolled)
@@ -185,17 +182,17 @@ def _years_between(earlier: datetime.date | None, later: datetime.date | None) -
         raise ValueError(f"the previous valuation, at {earlier}, is later than this one, at {later}")
     years = float(years_between(pd.Timestamp(earlier), pd.Timestamp(later)).item())
     months = round(12 * years) / 12
-    return months if abs(years - months) < SLACK else years
+    return months if abs(years - months) < TWO_DAYS else years
 
 
-def _expected(old: Basis, elapsed: float) -> float:
+def _rolled_forward(old: Basis, elapsed: float) -> float:
     """What the old valuation expected of today's: it has earned interest, and paid for the events since."""
     values = old.valuation.values
     if not elapsed:
         return old.best_estimate
     if elapsed >= values.years:
         return 0.0
-    past = Values.of(values.lives, values.payable._replace(horizon=elapsed), values.count, values.factors)
+    past = values.changed(horizon=elapsed)
     paid = past.totals(survival(old.q[None, :, : past.years]))[0]
     return float((old.best_estimate - paid) / _factors_at(old.curve, np.array(elapsed)))
 
@@ -209,7 +206,7 @@ def _forward(curve: Curve, elapsed: float) -> Curve:
     """The curve that this one implies for a later date."""
     if curve.flat or not elapsed:
         return curve
-    ends = curve.maturities[curve.maturities > elapsed + SLACK]
+    ends = curve.maturities[curve.maturities > elapsed + TWO_DAYS]
     if not len(ends):
         ends = np.array([elapsed + 1])
     factors = _factors_at(curve, ends) / _factors_at(curve, np.array(elapsed))

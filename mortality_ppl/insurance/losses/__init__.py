@@ -1,1 +1,1 @@
-"""The distribution of one year's losses."""
+"""The distribution of one year's benefits. Start at `portfolio`."""

@@ -1,4 +1,4 @@
-"""One year's total through `ecrp`, and which kind of deaths to take for it."""
+"""One year's total through `ecrp`: which kind of deaths to take, and what to say of its accuracy."""
 
 from __future__ import annotations
 
@@ -11,42 +11,23 @@ import ecrp
 from mortality_ppl.errors import ForecastWarning
 from mortality_ppl.notes import Note, Option, note
 
-# --------------------
-# Whether a fit's draws are enough for the tail of a loss.
-
-_ROUGH = 0.05
-_FEWEST = 10
-
-
-def warn_if_rough(measure: str, draws: int, error: float, margin: float) -> None:
-    """``margin`` is how far the measure lies above the mean."""
-    if draws == 1 or (draws >= _FEWEST and error <= _ROUGH * abs(margin)):
-        return
-    if draws >= _FEWEST:
-        size = f"has a standard error of {error:,.0f}"
-    else:
-        size = "misses much of any parameter risk"
-    note(f"With {draws:,} draws the {measure} {size}, and may be too low. Use more draws.", ForecastWarning)
-
-
-# --------------------
-# One year's total through `ecrp`, and which kind of deaths to take for it.
-
 LEVEL = 0.995
 OWN_FUNDS = "99.5% loss"
+_LARGEST_ERROR = 0.05
+_FEWEST_DRAWS = 10
 _MOVED = 0.01
 _MOVED_OF_MARGIN = 0.02
 
 type Events = Literal["poisson", "bernoulli"]
-type Deaths = Events | Literal["auto"]
+type EventsOption = Events | Literal["auto"]
 
 
 @dataclass(frozen=True)
 class Aggregator:
-    """``pooled`` says that only the mixture of the draws is wanted."""
+    """The user's options for `ecrp`. ``pooled`` says that only the mixture of the draws is wanted."""
 
     unit: float | None
-    events: Deaths
+    events: EventsOption
     pooled: bool
     progress: bool = False
 
@@ -54,7 +35,8 @@ class Aggregator:
         if self.events not in ("auto", "poisson", "bernoulli"):
             raise ValueError(f"events must be 'auto', 'poisson' or 'bernoulli', not {self.events!r}")
 
-    def _choose(self, portfolio: ecrp.PortfolioDraws, between: float, figure: str | None) -> Events:
+    def _choose_events(self, portfolio: ecrp.PortfolioDraws, between: float, figure: str | None) -> Events:
+        """The user's kind of deaths; for "auto", Poisson unless that moves the figure."""
         if self.events == "bernoulli":
             return "bernoulli"
         of_margin, of_figure = ecrp.poisson_error(portfolio, LEVEL, between=between)
@@ -74,8 +56,11 @@ class Aggregator:
     def mixture(
         self, portfolio: ecrp.PortfolioDraws, between: float, figure: str | None
     ) -> tuple[ecrp.Mixture, Events]:
-        """``between`` is the variance of the draws' means. A note names the ``figure``, if there is one."""
-        events = self._choose(portfolio, between, figure)
+        """The total's distribution under each draw, and the kind of deaths that was taken.
+
+        ``between`` is the variance of the draws' means. A note names the ``figure``, if there is one.
+        """
+        events = self._choose_events(portfolio, between, figure)
         mixture = ecrp.aggregate_draws(
             portfolio,
             self.unit,
@@ -85,11 +70,11 @@ class Aggregator:
             between=between if self.pooled else 0.0,
             checks=False,
         )
-        notes = repeat(mixture.notes)
+        notes = repeat_notes(mixture.notes)
         return replace(mixture, predictive=replace(mixture.predictive, notes=notes), notes=notes), events
 
 
-def repeat(notes: Iterable[str]) -> tuple[Note, ...]:
+def repeat_notes(notes: Iterable[str]) -> tuple[Note, ...]:
     """Give `ecrp`'s notes as our own."""
     own = tuple(_own_note(text) for text in notes)
     for text in own:
@@ -105,3 +90,14 @@ def _own_note(text: str) -> Note:
         start, unit = advice.groups()
         return Note(start, Option("unit", float(unit)), ".")
     return Note(f"{text}.")
+
+
+def warn_if_rough(measure: str, draws: int, error: float, margin: float) -> None:
+    """Warn if the Monte Carlo ``error`` is large beside the measure's ``margin`` over the mean."""
+    if draws == 1 or (draws >= _FEWEST_DRAWS and error <= _LARGEST_ERROR * abs(margin)):
+        return
+    if draws >= _FEWEST_DRAWS:
+        size = f"has a standard error of {error:,.0f}"
+    else:
+        size = "misses much of any parameter risk"
+    note(f"With {draws:,} draws the {measure} {size}, and may be too low. Use more draws.", ForecastWarning)

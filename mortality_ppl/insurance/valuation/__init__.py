@@ -1,1 +1,1 @@
-"""From policies and a projection to cash flows and their value."""
+"""From policies and a projection to cash flows and their value. Start at `liabilities`."""

@@ -1,4 +1,4 @@
-"""All that a valuation assumes beside the mortality basis."""
+"""All that a valuation assumes beside the mortality basis, and which policies each assumption applies to."""
 
 from __future__ import annotations
 
@@ -17,12 +17,17 @@ import pandas as pd
 
 from mortality_ppl.common.files import Kind, atomic_write, protecting_inputs
 from mortality_ppl.data.mortality import OLDEST_AGE
-from mortality_ppl.data.policies import BEFORE_RETIREMENT, HIGHEST_MULTIPLIER, PRODUCTS, label_key
+from mortality_ppl.data.policies import (
+    BEFORE_RETIREMENT,
+    HIGHEST_MULTIPLIER,
+    PRODUCTS,
+    Policies,
+    label_key,
+    label_positions,
+)
 from mortality_ppl.errors import DataError
-from mortality_ppl.insurance.valuation.discount import Curve
-
-# --------------------
-# The assumption of the next pandemic's chance and size.
+from mortality_ppl.insurance.valuation.discount import Discount, as_curve, in_percent, plain_discount
+from mortality_ppl.notes import Note, Option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +45,11 @@ class Pandemic:
         The mean rise in proportion to each death rate, as COVID-19 brought.
     absolute
         The mean rise that is the same at every age, for a pandemic that strikes the young as well.
+
+    Examples
+    --------
+    >>> mp.Assumptions(pandemic=mp.Pandemic(frequency=0.02)).pandemic
+    Pandemic(frequency=0.02, relative=0.1, absolute=0.0005)
     """
 
     frequency: float = 0.04
@@ -59,7 +69,6 @@ class Pandemic:
 # --------------------
 # Assumptions as plain values, to and from TOML.
 
-_OF_A_CURVE = ("rate_unit", "currency", "date", "adjustment")
 _ORIGINAL_TERMS = "original terms"
 _AS_ESCALATION = "escalation"
 # TOML has no None, which an exception needs in order to undo a general assumption.
@@ -68,48 +77,6 @@ _WORDS_FOR_NONE = {
     "revaluation": _AS_ESCALATION,
     "surrender_value": "reserve",
 }
-
-
-def in_percent(discount: Any) -> float | None:
-    """The flat rate of a text such as "12%"."""
-    found = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)) ?%", discount) if isinstance(discount, str) else None
-    return float(found[1]) / 100 if found else None
-
-
-def rates_and_facts(curve: Mapping[Any, Any] | pd.Series) -> tuple[dict[Any, Any], dict[str, Any]]:
-    """Its rates, and what `read_curve` knew beside them. A file of assumptions holds both in one table."""
-    given = dict(curve.items()) | {
-        name: x for name, x in getattr(curve, "attrs", {}).items() if name in _OF_A_CURVE
-    }
-    facts = {name: given.pop(name) for name in _OF_A_CURVE if name in given}
-    if "adjustment" in facts:
-        facts["adjustment"] = _by_maturity(facts["adjustment"])
-    if "date" in facts:
-        facts["date"] = str(facts["date"])
-    return given, facts
-
-
-def _by_maturity(rates: Any) -> dict[Any, Any]:
-    return {float(str(maturity)): float(rate) for maturity, rate in dict(rates).items()}
-
-
-def plain_discount(discount: Any) -> Any:
-    """A rate, a file's name, a list of rates, or rates by maturity; or a table's columns."""
-    if isinstance(discount, Curve):
-        by_maturity = dict(zip(discount.maturities, discount.rates, strict=True))
-        discount = discount.rates[0] if discount.flat else by_maturity
-    if in_percent(discount) is not None:
-        return discount
-    if isinstance(discount, str | os.PathLike):
-        return os.path.abspath(discount)
-    if isinstance(discount, Real):
-        return float(discount)
-    if isinstance(discount, pd.DataFrame):
-        return discount.to_dict("list")
-    if isinstance(discount, Mapping | pd.Series):
-        rates, facts = rates_and_facts(discount)
-        return _by_maturity(rates) | facts
-    return [float(rate) for rate in discount]
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -178,10 +145,10 @@ def _key(name: Any) -> str:
 
 
 # --------------------
-# All that a valuation assumes beside the mortality basis.
+# The assumptions, and their checks.
 
 type ByPolicyYear = float | Sequence[float]
-type Lapse = ByPolicyYear
+type AssumptionsSource = Assumptions | str | os.PathLike[str] | None
 type Exceptions = Mapping[str, Mapping[str, Any]]
 
 SPLITS = {"by_sex": "sex", "by_product": "product", "by_group": "group"}
@@ -301,7 +268,17 @@ class Assumptions:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Assumptions:
-        """From a TOML file with these names. A curve's file is looked for beside it."""
+        """Read the assumptions from a file.
+
+        Parameters
+        ----------
+        path
+            A TOML file whose keys are the parameters' names. A curve's file is looked for beside it.
+
+        Returns
+        -------
+        Assumptions
+        """
         given = read_toml(path)
         known = [each.name for each in fields(cls)]
         if unknown := [name for name in given if name not in known]:
@@ -314,7 +291,15 @@ class Assumptions:
             raise DataError(f"{path}: {error}.") from error
 
     def write(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """As a TOML file, with all that differs from the defaults. ``force`` replaces any kind of file."""
+        """Write all that differs from the defaults, for `read`.
+
+        Parameters
+        ----------
+        path
+            The TOML file.
+        force
+            Replace a file even if it holds something other than assumptions.
+        """
         with protecting_inputs(force):
             write_toml(stated(self), path, [each.name for each in fields(self)])
 
@@ -339,12 +324,39 @@ def stated(assumptions: Assumptions) -> dict[str, Any]:
     return found
 
 
-def for_labels(assumptions: Assumptions, labels: Mapping[str, str]) -> Assumptions:
-    """Those of a policy with this sex, product and group."""
-    exceptions: dict[str, Any] = {}
-    for name, column in SPLITS.items():
-        exceptions |= getattr(assumptions, name).get(labels.get(column), {})
-    return replace(assumptions, **exceptions, by_sex={}, by_product={}, by_group={})
+def as_assumptions(
+    given: AssumptionsSource,
+    discount: Discount | None = None,
+    lapse: ByPolicyYear | None = None,
+    pandemic: Pandemic | bool | None = None,
+    currency: str | None = None,
+) -> Assumptions:
+    """With any discount as a `Curve`. The other arguments, where they are given, replace its own.
+
+    The book's ``currency`` chooses among EIOPA's curves.
+    """
+    if isinstance(given, str | os.PathLike):
+        given = Assumptions.read(given)
+    elif given is None:
+        given = Assumptions()
+    elif not isinstance(given, Assumptions):
+        raise TypeError(f"assumptions must be an Assumptions or its TOML file, not {given!r}")
+    if discount is None:
+        discount = given.discount
+    return replace(
+        given,
+        discount=None if discount is None else as_curve(discount, currency),
+        lapse=given.lapse if lapse is None else lapse,
+        pandemic=given.pandemic if pandemic is None else pandemic,
+    )
+
+
+def with_discount(assumptions: Assumptions) -> Assumptions:
+    """The same assumptions, which are refused if they have no discount."""
+    if assumptions.discount is None:
+        problem = "discount: a valuation needs interest rates. Give"
+        raise ValueError(Note(problem, Option("discount", 0.02), ", or a discount among the assumptions."))
+    return assumptions
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -405,3 +417,64 @@ def _checked_exceptions(split: str, given: Any) -> dict[str, dict[str, Any]]:
             raise ValueError(f"{split} has {label!r} twice, in two spellings")
         found[str(label)] = {name: _checked(name, value) for name, value in exceptions.items()}
     return found
+
+
+# --------------------
+# Which assumptions each policy takes.
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """Policies that share assumptions: what is ``assumed`` of each segment, and each policy's ``number``."""
+
+    assumed: list[Assumptions]
+    number: np.ndarray
+
+    @classmethod
+    def of(cls, book: Policies, assumptions: Assumptions, sex_column: str = "sex") -> Segments:
+        number = np.zeros(len(book), np.int64)
+        labels: list[dict[str, str]] = [{}]
+        for split, name in SPLITS.items():
+            named = list(getattr(assumptions, split))
+            if not named:
+                continue
+            given = book.table.get(sex_column if name == "sex" else name, np.full(len(book), ""))
+            position = label_positions(named, given)
+            # Position 0 is for the policies without an exception.
+            used, number = np.unique(number * (len(named) + 1) + position + 1, return_inverse=True)
+            earlier, own = np.divmod(used, len(named) + 1)
+            labels = [
+                labels[i] | ({name: named[j - 1]} if j else {}) for i, j in zip(earlier, own, strict=True)
+            ]
+        return cls([_for_labels(assumptions, each) for each in labels], number)
+
+    def each(self, name: str) -> np.ndarray:
+        """By policy, an assumption that is one number. None is NaN."""
+        return np.array([getattr(assumed, name) for assumed in self.assumed], float)[self.number]
+
+    def where(self, holds: list[bool]) -> np.ndarray:
+        """By policy, what ``holds`` by segment."""
+        return np.array(holds, bool)[self.number]
+
+    def uses(self, name: str) -> np.ndarray:
+        """By policy, whether an assumption is ever above 0."""
+        return self.where([bool(np.any(getattr(assumed, name))) for assumed in self.assumed])
+
+    def varies(self, name: str) -> np.ndarray:
+        """By policy, whether an assumption changes with the policy year."""
+        return self.where([np.ptp(getattr(assumed, name) or 0) > 0 for assumed in self.assumed])
+
+
+def absent_groups(book: Policies, assumptions: Assumptions) -> list[str]:
+    """The groups that have exceptions in ``by_group``, and no policy."""
+    named = list(assumptions.by_group)
+    found = label_positions(named, book.table.get("group", [""]))
+    return [label for i, label in enumerate(named) if i not in found]
+
+
+def _for_labels(assumptions: Assumptions, labels: Mapping[str, str]) -> Assumptions:
+    """The assumptions of a policy with this sex, product and group."""
+    exceptions: dict[str, Any] = {}
+    for name, column in SPLITS.items():
+        exceptions |= getattr(assumptions, name).get(labels.get(column), {})
+    return replace(assumptions, **exceptions, by_sex={}, by_product={}, by_group={})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,18 @@ from numpy.typing import ArrayLike
 
 from mortality_ppl.common.display import caveats
 from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.data.policies import Policies, group_labels
+from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.insurance.valuation.assumptions import Lapse
-from mortality_ppl.insurance.valuation.book import Choices, Valuation, best_estimate_error
-from mortality_ppl.insurance.valuation.dating import Date, at_date
-from mortality_ppl.insurance.valuation.inputs import (
-    NO_LAPSE,
+from mortality_ppl.insurance.valuation.assumptions import (
     AssumptionsSource,
-    Discount,
+    ByPolicyYear,
     as_assumptions,
     with_discount,
 )
+from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
+from mortality_ppl.insurance.valuation.dating import Date, at_date
+from mortality_ppl.insurance.valuation.discount import Discount
 from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import FLOWS
 from mortality_ppl.insurance.valuation.values import KINDS
@@ -37,7 +36,7 @@ from mortality_ppl.projection.single_ages import resting_on
 _ALWAYS_SHOWN = ("death benefits", "survival benefits", "premiums")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Liabilities:
     """Present values of benefits and costs less premiums, net of reinsurance. A life table gives one draw.
 
@@ -57,8 +56,17 @@ class Liabilities:
         None if a life table without years was given no date.
     gross
         The same before reinsurance; None if there is none.
+    simulated, convergence
+        Whether the mortality rests on simulated deaths; and the fit's verdict.
     notes
         All that was assumed or warned of, from the files to these figures.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"age": [90, 91, 92], "q": [0.2, 0.5, 1.0]})
+    >>> pension = pd.DataFrame({"sex": ["f"], "age": 90, "product": "annuity", "benefit": 1000})
+    >>> mp.best_estimate(table, pension, discount=0).flows()["amount"].head(2).round().tolist()
+    [800.0, 400.0]
     """
 
     total: xr.DataArray
@@ -67,11 +75,11 @@ class Liabilities:
     simulated: bool
     convergence: Convergence
     notes: tuple[str, ...] = ()
-    valuation_date: datetime.date | None = field(default=None, kw_only=True)
-    monte_carlo_error: float = field(default=np.nan, kw_only=True)
-    gross: Liabilities | None = field(default=None, kw_only=True)
-    _valuation: Valuation | None = field(default=None, kw_only=True)
-    _curves: np.ndarray | None = field(default=None, kw_only=True)
+    valuation_date: datetime.date | None
+    monte_carlo_error: float
+    gross: Liabilities | None
+    _valuation: Valuation
+    _curves: np.ndarray
 
     @keeps_notes
     def flows(self, by: str | ArrayLike | None = None) -> pd.DataFrame:
@@ -84,22 +92,22 @@ class Liabilities:
         ----------
         by
             A column of the book, such as "group" or "product", or a label for each row.
+
+        Returns
+        -------
+        DataFrame
+            amount and present_value in money, by year and flow, within any ``by``.
         """
-        if self._valuation is None or self._curves is None:
-            raise ValueError("flows need the result of best_estimate")
-        book = self._valuation.book
-        labels = np.zeros(len(book)) if by is None else group_labels(book, by)
-        if labels.shape != (len(book),):
-            raise ValueError(f"by needs one label for each of the {len(book):,} rows")
+        labels = np.zeros(len(self.by_policy)) if by is None else self._valuation.labels(by)
         group, names = pd.factorize(labels, sort=True, use_na_sentinel=False)
-        found = self._valuation.values.flows(self._curves, group)
-        present = found.amounts.any(axis=(0, 1))
+        amounts, values = self._valuation.values.flows(self._curves, group)
+        present = amounts.any(axis=(0, 1))
         index = pd.MultiIndex.from_product(
-            [names, 1 + np.arange(found.amounts.shape[1]), np.array(FLOWS)[present]],
+            [names, 1 + np.arange(amounts.shape[1]), np.array(FLOWS)[present]],
             names=[by if isinstance(by, str) else "group", "year", "flow"],
         )
-        columns = {"amount": found.amounts[..., present], "present_value": found.values[..., present]}
-        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        columns = {"amount": amounts[..., present], "present_value": values[..., present]}
+        table = pd.DataFrame({name: each.ravel() for name, each in columns.items()}, index)
         return table.droplevel(0) if by is None else table
 
     def __repr__(self) -> str:
@@ -124,7 +132,7 @@ def best_estimate(
     assumptions: AssumptionsSource = None,
     discount: Discount | None = None,
     valuation_date: Date | None = None,
-    lapse: Lapse = NO_LAPSE,
+    lapse: ByPolicyYear | None = None,
     closure: ClosureSource = "converging",
     extrapolate: bool = False,
 ) -> Liabilities:
@@ -135,6 +143,8 @@ def best_estimate(
     mortality
         A fit, or a life table: `read_life_table`'s result, or a source for it. For a book with a column
         population: a joint fit, such as `CoherentModel`'s, or a life table for each name.
+    policies
+        `read_policies`' result, or a source for it.
     year, valuation_date
         Value at the start of this year, or at a date such as "2026-12-31". By default at the curve's
         date if it has one, or else at the latest year end. A fit to simulated data, or to later years, is
@@ -152,6 +162,11 @@ def best_estimate(
     extrapolate
         Accept lives whose age today is outside the rates. Younger ones take the lowest age's rate.
 
+    Returns
+    -------
+    Liabilities
+        Present values in money at the valuation date: ``total`` (chain, draw), ``by_policy``, and the flows.
+
     Examples
     --------
     >>> table = pd.DataFrame({"age": [90, 91, 92], "q": [0.2, 0.5, 1.0]})
@@ -161,14 +176,14 @@ def best_estimate(
     """
     book = as_policies(policies)
     fit = as_book_basis(mortality)
-    choices = Choices(
+    options = ValuationOptions(
         year=year,
         valuation_date=valuation_date,
         assumptions=with_discount(as_assumptions(assumptions, discount, lapse, currency=book.currency)),
         closure=as_closure(closure),
         extrapolate=extrapolate,
     )
-    valuation = Valuation.of(fit, book, choices)
+    valuation = Valuation.of(fit, book, options)
     return _liabilities(fit, valuation, survival(valuation.probabilities(fit)))
 
 
@@ -177,7 +192,7 @@ def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Li
     gross = valuation.before_reinsurance()
     coords = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
     shape = (len(coords["chain"]), len(coords["draw"]))
-    mean_curves = values.mean_curves(alive, np.full(len(alive), 1 / len(alive)))
+    mean_curves = values.mean_curves(alive)
     by_policy = values.count * values.by_policy(mean_curves[None])[0]
     flows = values.cash_flows(alive).reshape(*shape, -1, len(KINDS))
     shown = np.isin(KINDS, _ALWAYS_SHOWN) | flows.any(axis=(0, 1, 2))
@@ -188,9 +203,9 @@ def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Li
         by_policy=pd.Series(by_policy, pd.Index(valuation.book.table["id"]), name="best_estimate"),
         cash_flows=xr.DataArray(flows[..., shown], flow_coords, name="cash_flow"),
         simulated=is_simulated(fit),
-        convergence=resting_on(fit, valuation.closure).convergence,
-        valuation_date=valuation.moment.date,
-        monte_carlo_error=best_estimate_error(fit, values, valuation.moment, totals, mean_curves),
+        convergence=resting_on(fit, valuation.options.closure).convergence,
+        valuation_date=valuation.as_of.date,
+        monte_carlo_error=valuation.best_estimate_error(fit, totals, mean_curves),
         gross=_liabilities(fit, gross, alive) if gross else None,
         _valuation=valuation,
         _curves=mean_curves,

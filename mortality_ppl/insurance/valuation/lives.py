@@ -1,9 +1,9 @@
-"""The lives of a book, placed in a fit or a life table."""
+"""The lives of a book: which population's rates each takes, its rating, and its cells in those rates."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,23 +20,19 @@ from mortality_ppl.data.policies import (
     refuse_rows,
 )
 from mortality_ppl.errors import DataError
-from mortality_ppl.insurance.valuation.assumptions import Assumptions
-from mortality_ppl.insurance.valuation.dating import Moment
-from mortality_ppl.insurance.valuation.segments import Segments
+from mortality_ppl.insurance.valuation.assumptions import Assumptions, Segments
+from mortality_ppl.insurance.valuation.dating import ValuationDate
 from mortality_ppl.notes import Note, Option, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import Closure, covered_ages, table_ages
 from mortality_ppl.projection.populations import Together, members_of
 from mortality_ppl.projection.single_ages import yearly_mortality
 
-# --------------------
-# Which population's rates each policy takes.
-
 
 def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
     """For each row, the position of its population among the fit's members."""
     if not isinstance(fit, Together):
-        _check_one(book)
+        _check_one_population(book)
         return np.zeros(len(book), int)
     names = list(fit.members)
     listed = ", ".join(names)
@@ -61,7 +57,7 @@ def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
     return found
 
 
-def _check_one(book: Policies) -> None:
+def _check_one_population(book: Policies) -> None:
     labels = book.table["population"].unique() if "population" in book.table else ()
     if (count := len({label_key(label) for label in labels if label})) > 1:
         problem = (
@@ -78,7 +74,7 @@ _MOST_EXACT = 12
 _SPACING = 1.15
 
 
-class Ratings(NamedTuple):
+class _Ratings(NamedTuple):
     """The rising ``levels``, and each policy's place among them: 0.5 is between the first two."""
 
     levels: np.ndarray
@@ -86,7 +82,7 @@ class Ratings(NamedTuple):
     spouse: np.ndarray
 
 
-def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> Ratings:
+def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> _Ratings:
     """A multiplier rates the first life, and a spouse's the second, whether it is a column or assumed."""
     married = has_second_life(book)
     own = segments.each("mortality_multiplier") * column(book, "mortality_multiplier", 1)
@@ -105,10 +101,10 @@ def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> 
         note(Note(text, caution=False))
         levels = np.geomspace(levels[0], levels[-1], needed)
     places = np.arange(len(levels))
-    return Ratings(levels, np.interp(own, levels, places), np.interp(spouse, levels, places))
+    return _Ratings(levels, np.interp(own, levels, places), np.interp(spouse, levels, places))
 
 
-def rate(q: np.ndarray, multiplier: np.ndarray) -> None:
+def apply_multipliers(q: np.ndarray, multiplier: np.ndarray) -> None:
     """Multiply q (draw, cell, time) in place. A death that is certain stays so."""
     if (multiplier != 1).any():
         np.multiply(q, multiplier[:, None], out=q, where=q < 1)
@@ -116,7 +112,7 @@ def rate(q: np.ndarray, multiplier: np.ndarray) -> None:
 
 
 # --------------------
-# The lives of a book, placed in a fit or a life table.
+# The cells, and each policy's mixture of them.
 
 MAX_AGE = 120
 _NO_END = 1000
@@ -149,7 +145,7 @@ class _Mixtures(NamedTuple):
         """With each key replaced by its position among the ``known`` ones, counted from ``first``."""
         return self._replace(keys=first + np.searchsorted(known, self.keys))
 
-    def matrix(self, size: tuple[int, int]) -> Any:
+    def matrix(self, size: tuple[int, int]) -> sparse.csr_array:
         person, corner = np.nonzero(self.shares)
         places = (self.rows[person], self.keys[person, corner])
         return sparse.csr_array((self.shares[person, corner], places), size)
@@ -172,13 +168,13 @@ class Population:
         group = np.maximum(np.searchsorted(weights["age"].values, self.age, side="right") - 1, 0)
         return weights.values.reshape(-1, *weights.shape[3:])[:, self.sex, group]
 
-    def surviving(self, moment: Moment, years: int, closure: Closure) -> np.ndarray:
+    def surviving(self, as_of: ValuationDate, years: int, closure: Closure) -> np.ndarray:
         """1 − q along each cohort: (time, draw, cell). A year over two calendar years takes from both."""
         fit = self.fit
         lowest = table_ages(fit, MAX_AGE)[0]
         # The table need not be closed for ages that nobody reaches in time.
         top = int(np.clip(self.age.max() + years, lowest + 1, MAX_AGE))
-        calendar = moment.year + np.arange(years + (moment.part > 0))
+        calendar = as_of.year + np.arange(years + (as_of.fraction > 0))
         surviving = np.ones((years, fit.draws, len(self.age)))
         for risk_class, duration in np.ndindex(len(fit.classes) or 1, fit.select_years + 1):
             variant = fit.variant(risk_class, duration)
@@ -186,7 +182,7 @@ class Population:
             for elapsed, (_, table) in enumerate(tables):
                 q = table.reshape(-1, *table.shape[2:])
                 # This calendar year holds the start of one year from the valuation, and the end of the last.
-                for time, part in ((elapsed, 1 - moment.part), (elapsed - 1, moment.part)):
+                for time, part in ((elapsed, 1 - as_of.fraction), (elapsed - 1, as_of.fraction)):
                     if not part or not 0 <= time < years:
                         continue
                     durations = np.clip(self.duration + time, 0, fit.select_years)
@@ -216,13 +212,13 @@ class Lives:
     multiplier: np.ndarray
     pairs: np.ndarray
     pair_ends: np.ndarray
-    own: Any
-    spouse: Any
-    legs: tuple[Any, Any, Any]
+    own: sparse.csr_array
+    spouse: sparse.csr_array
+    legs: tuple[sparse.csr_array, ...]
 
     @classmethod
     def of(
-        cls, book: Policies, fit: Projection, extrapolate: bool, ratings: Ratings, contracts: np.ndarray
+        cls, book: Policies, fit: Projection, extrapolate: bool, ratings: _Ratings, contracts: np.ndarray
     ) -> Lives:
         """Refuse other sexes or classes and, unless told to ``extrapolate``, ages outside the rates."""
         holders, spouses = _people(book, fit, extrapolate, ratings)
@@ -269,7 +265,7 @@ class Lives:
         return len(self.age)
 
     def populations(self, fit: Projection) -> list[Population]:
-        """Those in which the book has lives."""
+        """The fit's populations in which the book has lives."""
         members = members_of(fit)
         found = []
         for number in np.unique(self.population):
@@ -298,7 +294,7 @@ def survival(q: np.ndarray) -> np.ndarray:
     return np.cumprod(alive, axis=-1, out=alive)
 
 
-def _people(book: Policies, fit: Projection, extrapolate: bool, ratings: Ratings) -> tuple[_People, _People]:
+def _people(book: Policies, fit: Projection, extrapolate: bool, ratings: _Ratings) -> tuple[_People, _People]:
     """The policyholders and the spouses."""
     population = population_numbers(book, fit)
     married = has_second_life(book)
@@ -310,8 +306,8 @@ def _people(book: Policies, fit: Projection, extrapolate: bool, ratings: Ratings
         member = members[number]
         chosen = population == number
         classes[chosen] = _classes(book, chosen, member)
-        sex[chosen] = _placed(book, "", chosen, member, extrapolate)
-        spouse_sex[chosen & married] = _placed(book, "spouse_", chosen & married, member, extrapolate)
+        sex[chosen] = _sex_positions(book, "", chosen, member, extrapolate)
+        spouse_sex[chosen & married] = _sex_positions(book, "spouse_", chosen & married, member, extrapolate)
     rows = np.arange(len(book))
     holders = _People(
         rows, population, sex, column(book, "age"), classes, column(book, "duration"), ratings.own
@@ -380,10 +376,16 @@ def _until_retirement(both: _Mixtures, contracts: np.ndarray) -> _Mixtures:
     return _Mixtures(rows, np.hstack([keys, keys + 1]), np.hstack([shares * (1 - part), shares * part]))
 
 
-def _legs(own: Any, spouse: Any, both: Any, retired: Any, contracts: np.ndarray) -> tuple[Any, Any, Any]:
-    """`LIFE`, `WIDOWED` and `WIDOWED_EARLY`."""
+def _legs(
+    own: sparse.csr_array,
+    spouse: sparse.csr_array,
+    both: sparse.csr_array,
+    retired: sparse.csr_array,
+    contracts: np.ndarray,
+) -> tuple[sparse.csr_array, ...]:
+    """The shares (policy, status) of the legs `LIFE`, `WIDOWED` and `WIDOWED_EARLY`."""
 
-    def only(rows: np.ndarray, matrix: Any) -> Any:
+    def only(rows: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
         return (sparse.diags_array(rows.astype(float)) @ matrix).tocsr()
 
     first_death = contracts["first_death"]
@@ -392,7 +394,9 @@ def _legs(own: Any, spouse: Any, both: Any, retired: Any, contracts: np.ndarray)
     return life, widowed, only(contracts["widowed_early"], spouse - retired)
 
 
-def _placed(book: Policies, who: str, chosen: np.ndarray, fit: Projection, extrapolate: bool) -> np.ndarray:
+def _sex_positions(
+    book: Policies, who: str, chosen: np.ndarray, fit: Projection, extrapolate: bool
+) -> np.ndarray:
     """The position of the sex of each ``chosen`` row, whose age is checked. ``who`` prefixes the columns."""
     if not chosen.any():
         return np.zeros(0, int)
@@ -414,17 +418,13 @@ def _placed(book: Policies, who: str, chosen: np.ndarray, fit: Projection, extra
         if not extrapolate:
             advice = f"{problem} Fit more ages, or give {rule}, with"
             raise DataError(Note(advice, Option("extrapolate", True), "."))
-        note(
-            Note(
-                f"{describe_rows(book, outside)}: the {who}age is outside the rates' ages, {span}. "
-                f"Extrapolating, which gives {rule}.",
-                caution=False,
-            )
-        )
+        text = f"{describe_rows(book, outside)}: the {who}age is outside the rates' ages, {span}."
+        note(Note(f"{text} Extrapolating, which gives {rule}.", caution=False))
     return sex[chosen]
 
 
 def _classes(book: Policies, chosen: np.ndarray, fit: Projection) -> np.ndarray:
+    """The position of each ``chosen`` row's risk class among the fit's."""
     if not fit.classes:
         if "risk_class" in book.table:
             _refuse_classes(book, chosen)

@@ -1,4 +1,4 @@
-"""A policy's expected payments, and those that all products share. These loops are compiled.
+"""What the products are built from: a payment, its timing, premiums, expenses and the retention.
 
 With S(t) the probability of being alive at the whole time t, deaths are spread evenly over each year. So
 every expected payment is a S(t) + b S(t + 1) for some year t, and a policy's value is Σₜ weight[t] S(t).
@@ -6,6 +6,10 @@ every expected payment is a S(t) + b S(t + 1) for some year t, and a policy's va
 A payment's *leg* says which probability S is. That of `LIFE` is that the policyholder is alive, or both
 lives of a cover on the first death. That of `WIDOWED` is that the spouse is alive and the member is not.
 Where a death before retirement is treated otherwise, it has the leg `WIDOWED_EARLY`.
+
+Times are in years from the valuation date. A ``policy`` and a ``segment`` are the records that `products`
+makes, and a ``row`` is one payment. A function that takes ``out`` and ``n`` writes payments to ``out`` from
+number n on, and returns the next number. The loops are compiled.
 """
 
 from __future__ import annotations
@@ -18,7 +22,10 @@ import numpy as np
 
 from ecrp import compiled
 
-borrowing = partial(compiled, _nrt=False)
+type Record = Any
+"""An element of a structured array. In compiled code its fields are attributes."""
+
+compiled_no_alloc = partial(compiled, _nrt=False)
 """For a function that makes no array. Counting references to its arguments would take most of its time."""
 
 FLOWS = (
@@ -33,12 +40,23 @@ FLOWS = (
     "commissions",
     "reinsurance premiums",
 )
-PREMIUM, DEATH, MATURITY, ANNUITY, SPOUSE, LUMP_SUM, SURRENDER, EXPENSE, COMMISSION, REINSURANCE = range(10)
+(
+    PREMIUM,
+    DEATH_CLAIM,
+    MATURITY,
+    ANNUITY,
+    SPOUSE_PENSION,
+    LUMP_SUM,
+    SURRENDER,
+    EXPENSE,
+    COMMISSION,
+    REINSURANCE_PREMIUM,
+) = range(10)
 LEGS = 3
 LIFE, WIDOWED, WIDOWED_EARLY = range(LEGS)
 STEPS = 48
 """Discount factors are given at this many times a year, and are linear in between."""
-SLACK = 0.006
+TWO_DAYS = 0.006
 """Two days: a payment so near a policy's end counts as on it."""
 TINY = 1e-7
 LAST_YEAR = 120
@@ -51,7 +69,7 @@ _PAYMENT = np.dtype(
 
 
 class Stress(NamedTuple):
-    """``lapse`` multiplies the lapse rates, up to 1.
+    """A change in the assumptions. ``lapse`` multiplies the lapse rates, up to 1.
 
     ``expense`` multiplies the expenses, but not the commission, and ``inflation`` is added to theirs.
     """
@@ -61,10 +79,11 @@ class Stress(NamedTuple):
     inflation: float = 0.0
 
 
-class Payable(NamedTuple):
+class CashFlowInputs(NamedTuple):
     """What decides the payments: the records of the ``contracts`` and of their ``segments``.
 
-    Only events before the ``horizon`` count. ``reserves`` are those from which surrenders are paid.
+    Only events before the ``horizon`` count, and they may be ``net`` of reinsurance. ``reserves`` are those
+    from which surrenders are paid.
     """
 
     contracts: np.ndarray
@@ -75,14 +94,14 @@ class Payable(NamedTuple):
     stress: Stress = Stress()
 
 
-class When(NamedTuple):
+class PaymentTime(NamedTuple):
     """The ``time`` of a payment, and the ``year`` that it belongs to, counted from 0."""
 
     time: float
     year: int
 
 
-class Prices(NamedTuple):
+class _PriceIndex(NamedTuple):
     """The ``level`` of expenses at a ``time``, and its growth over a year and over a ``step``."""
 
     time: float
@@ -92,52 +111,46 @@ class Prices(NamedTuple):
     step_growth: float
 
 
-class Shares(NamedTuple):
-    """In a ``policy_year``: the part that has not lapsed, that not reinsured, and the stress on expenses."""
+class InForce(NamedTuple):
+    """In a ``policy_year``: the shares ``in_force`` and ``retained``, and the factor on ``expenses``."""
 
     policy_year: int
-    staying: float
-    kept: float
+    in_force: float
+    retained: float
     expenses: float
 
 
-def room(contracts: np.ndarray) -> np.ndarray:
-    """Enough for any one policy's payments. Year ends, and other cover on its life, cut its periods."""
+def payment_buffer(contracts: np.ndarray) -> np.ndarray:
+    """An array for any one policy's payments. Year ends, and other cover on its life, cut its periods."""
     periods = ((contracts["end"] + 2) / contracts["step"]).max()
     cuts = (contracts["end"].max() + 2) * np.bincount(contracts["life"]).max()
     return np.empty(int(len(FLOWS) * (periods + cuts)), _PAYMENT)
 
 
 @compiled
-def year_of(time: float) -> int:
-    """The year, from 0, that ends at or after this time."""
-    return max(math.ceil(time - TINY) - 1, 0)
+def in_advance(time: float) -> PaymentTime:
+    return PaymentTime(max(time, 0.0), int(time + TINY))
 
 
 @compiled
-def in_advance(time: float) -> When:
-    return When(max(time, 0.0), int(time + TINY))
+def in_arrears(time: float) -> PaymentTime:
+    return PaymentTime(time, max(math.ceil(time - TINY) - 1, 0))
 
 
 @compiled
-def in_arrears(time: float) -> When:
-    return When(time, year_of(time))
-
-
-@compiled
-def periods_of(policy: Any, horizon: float) -> tuple[int, int]:
+def periods_of(policy: Record, horizon: float) -> tuple[int, int]:
     """The numbers of the period that is running, and of the one after the last. Period 0 begins at phase."""
     first = -math.ceil(policy.phase / policy.step - TINY)
     return first, math.ceil((min(policy.end, horizon) - TINY - policy.phase) / policy.step)
 
 
 @compiled
-def policy_year_at(policy: Any, time: float) -> int:
+def policy_year_at(policy: Record, time: float) -> int:
     return min(max(int(policy.duration + time + TINY), 0), LAST_YEAR)
 
 
 @compiled
-def rises_by(policy: Any, time: float) -> int:
+def rises_by(policy: Record, time: float) -> int:
     """How often the benefit has grown: on the policy's anniversaries, or before its start the valuation's."""
     if policy.start > TINY:
         return int(min(max(time, 0.0), policy.start) + TINY) + int(max(time - policy.start, 0.0) + TINY)
@@ -146,19 +159,21 @@ def rises_by(policy: Any, time: float) -> int:
 
 
 @compiled
-def anniversary(policy: Any, number: int) -> float:
+def anniversary(policy: Record, number: int) -> float:
     """Number 0 is today, and the last is the policy's end."""
     return min(max(policy.phase + number - 1, 0.0), policy.end)
 
 
 @compiled
-def anniversary_before(policy: Any, time: float) -> int:
+def anniversary_before(policy: Record, time: float) -> int:
     return int(time - policy.phase + 1)
 
 
 @compiled
-def if_alive_at(row: Any, flow: int, leg: int, paid: When, alive: When, amount: float) -> None:
-    """Fill a ``row`` with a payment that rests on survival to another time than its own."""
+def if_alive_at(
+    row: Record, flow: int, leg: int, paid: PaymentTime, alive: PaymentTime, amount: float
+) -> None:
+    """Fill a ``row`` with an ``amount`` that is ``paid`` at one time, given survival to another."""
     part = min(alive.time - alive.year, 1.0)
     row.flow = flow
     row.leg = leg
@@ -170,12 +185,13 @@ def if_alive_at(row: Any, flow: int, leg: int, paid: When, alive: When, amount: 
 
 
 @compiled
-def if_alive(row: Any, flow: int, paid: When, amount: float) -> None:
+def if_alive(row: Record, flow: int, paid: PaymentTime, amount: float) -> None:
+    """Fill a ``row`` with an ``amount`` that is paid on survival."""
     if_alive_at(row, flow, LIFE, paid, paid, amount)
 
 
 @compiled
-def on_death(row: Any, flow: int, paid: When, year: int, amount: float) -> None:
+def on_death(row: Record, flow: int, paid: PaymentTime, year: int, amount: float) -> None:
     """Fill a ``row`` with the ``amount`` times the probability of a death in the ``year``."""
     row.flow = flow
     row.leg = LIFE
@@ -187,49 +203,47 @@ def on_death(row: Any, flow: int, paid: When, year: int, amount: float) -> None:
 
 
 @compiled
-def prices_today(policy: Any, segment: Any, stress: Stress) -> Prices:
-    growth = 1 + segment.expense_inflation + stress.inflation
-    return Prices(0.0, stress.expense, policy.step, growth, growth**policy.step)
+def is_on_death(row: Record) -> bool:
+    return row.a == -row.b
 
 
 @compiled
-def prices_at(time: float, last: Prices) -> Prices:
-    """From the ``last`` ones. A power is slow, so a whole period takes the growth that is known."""
+def prices_today(policy: Record, segment: Record, stress: Stress) -> _PriceIndex:
+    growth = 1 + segment.expense_inflation + stress.inflation
+    return _PriceIndex(0.0, stress.expense, policy.step, growth, growth**policy.step)
+
+
+@compiled
+def prices_at(time: float, last: _PriceIndex) -> _PriceIndex:
+    """The index at this time. A power is slow, so a whole period takes the ``last`` one's growth."""
     elapsed = time - last.time
     growth = last.step_growth if abs(elapsed - last.step) < TINY else last.yearly_growth**elapsed
-    return Prices(time, last.level * growth, last.step, last.yearly_growth, last.step_growth)
+    return _PriceIndex(time, last.level * growth, last.step, last.yearly_growth, last.step_growth)
 
 
-@borrowing
-def premium(out: Any, n: int, policy: Any, segment: Any, paid: When, shares: Shares) -> int:
-    """Write a premium and its costs from payment number n on, and return the next number.
-
-    So do all functions that take ``out`` and ``n``.
-    """
-    amount = shares.staying * policy.premium * policy.step
-    if_alive(out[n], PREMIUM, paid, -shares.kept * amount)
+@compiled_no_alloc
+def premium(
+    out: np.ndarray, n: int, policy: Record, segment: Record, paid: PaymentTime, state: InForce
+) -> int:
+    """Write a premium, its commission and its expense."""
+    amount = state.in_force * policy.premium * policy.step
+    if_alive(out[n], PREMIUM, paid, -state.retained * amount)
     n += 1
     commission = policy.commission
     if math.isnan(commission):
-        commission = segment.commission[shares.policy_year]
+        commission = segment.commission[state.policy_year]
     if commission:
-        if_alive(out[n], COMMISSION, paid, commission * shares.kept * amount)
+        if_alive(out[n], COMMISSION, paid, commission * state.retained * amount)
         n += 1
     if segment.premium_expense:
-        if_alive(out[n], EXPENSE, paid, shares.expenses * segment.premium_expense * amount)
+        if_alive(out[n], EXPENSE, paid, state.expenses * segment.premium_expense * amount)
         n += 1
     return n
 
 
-# --------------------
-# A policy's sum insured over time, and the part of it that is not reinsured. These loops are compiled.
-#
-# The quota share goes first. The retention then caps the sum of what is left on each life, at every time.
-
-
 @compiled
-def outstanding(policy: Any, time: float) -> float:
-    """The part of a decreasing sum that is left: that of a repayment loan, or without interest a line."""
+def outstanding(policy: Record, time: float) -> float:
+    """The share of a decreasing sum that is left: a repayment loan's, or without interest a line."""
     if policy.loan_term == np.inf:
         return 1.0
     left = policy.loan_term - (time - policy.start)
@@ -240,7 +254,7 @@ def outstanding(policy: Any, time: float) -> float:
 
 
 @compiled
-def sum_insured(policy: Any, time: float) -> float:
+def sum_insured(policy: Record, time: float) -> float:
     """For a death just after this time. A decreasing sum is that of the period's beginning."""
     if not policy.start - TINY <= time < policy.end - TINY:
         return 0.0
@@ -249,15 +263,18 @@ def sum_insured(policy: Any, time: float) -> float:
     return policy.benefit * grown * outstanding(policy, max(begins, policy.start))
 
 
-@borrowing
-def retained(contracts: np.ndarray, i: int, time: float, insured: float) -> tuple[float, float]:
-    """The share kept of policy i, whose sum is ``insured``; and when other cover next changes."""
+@compiled_no_alloc
+def retained_share(contracts: np.ndarray, i: int, time: float, insured: float) -> tuple[float, float]:
+    """The share of policy i that is not reinsured, if its sum is ``insured``; and when other cover changes.
+
+    The quota share goes first. The retention then caps the sum of what is left on each life, at every time.
+    """
     policy = contracts[i]
-    kept = 1 - policy.quota_share
+    retained = 1 - policy.quota_share
     changes = np.inf
     if policy.retention == np.inf:
-        return kept, changes
-    on_the_life = kept * insured
+        return retained, changes
+    on_the_life = retained * insured
     j = policy.next_cover
     while j != i:
         other = contracts[j]
@@ -270,15 +287,15 @@ def retained(contracts: np.ndarray, i: int, time: float, insured: float) -> tupl
                 changes = min(changes, anniversary(other, anniversary_before(other, time + 2 * TINY) + 1))
         j = other.next_cover
     if on_the_life > policy.retention:
-        kept *= policy.retention / on_the_life
-    return kept, changes
+        retained *= policy.retention / on_the_life
+    return retained, changes
 
 
 @compiled
-def first_retained(contracts: np.ndarray) -> np.ndarray:
-    """The share kept of each policy today, or when its cover starts."""
+def initial_retained_share(contracts: np.ndarray) -> np.ndarray:
+    """By policy, the share that is not reinsured today, or when its cover starts."""
     found = np.empty(len(contracts))
     for i in range(len(contracts)):
         start = contracts[i].start
-        found[i] = retained(contracts, i, start, sum_insured(contracts[i], start))[0]
+        found[i] = retained_share(contracts, i, start, sum_insured(contracts[i], start))[0]
     return found
