@@ -65,8 +65,9 @@ class Capital:
     Attributes
     ----------
     value_at_risk
-        That quantile, with any parameter risk. It is the `scr` if `is_scr`. ``view`` is "paper", "one-year"
-        for a stochastic trend, or "point" for one draw.
+        That quantile, with any parameter risk. It is the `scr` if `is_scr`.
+    view
+        "paper", "one-year" for a stochastic trend, or "point" for one draw.
     scr_without_parameter_risk
         With the mean rates known for sure: the experience variance alone.
     scr_assumptions
