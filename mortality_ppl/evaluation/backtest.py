@@ -17,6 +17,7 @@ from scipy.special import gammaln, logsumexp, xlog1py, xlogy
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.common.repeats import warn_once, with_names
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData, age_groups
+from mortality_ppl.data.survival import stationary_population
 from mortality_ppl.errors import ConvergenceWarning, DataError
 from mortality_ppl.notes import Note, apart, keep, keeps_notes, note, notes_of
 from mortality_ppl.projection.base import Projection
@@ -135,10 +136,7 @@ def start_age(data: MortalityData) -> int:
 
 def annuity_value(rates: np.ndarray, widths: np.ndarray, interest: float) -> np.ndarray:
     """Of 1 a year, paid continuously through the groups on the last axis. Each has a constant force."""
-    force = rates + np.log1p(interest)
-    kept = np.exp(-force * widths)
-    reaching = np.concatenate([np.ones_like(kept[..., :1]), kept[..., :-1].cumprod(axis=-1)], axis=-1)
-    return (reaching * (1 - kept) / force).sum(axis=-1)
+    return stationary_population(rates + np.log1p(interest), widths)[1].sum(axis=-1)
 
 
 def score_summaries(

@@ -11,6 +11,7 @@ import xarray as xr
 from mortality_ppl.common.verdict import verdict_in
 from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.data.readers.life_table import as_life_table
+from mortality_ppl.data.survival import MAX_AGE, survival
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
@@ -33,7 +34,6 @@ from mortality_ppl.projection.single_ages import yearly_mortality
 # A population's fit, or a life table, in a portfolio's age groups.
 
 _DIRECTIONS = 12
-_MAX_AGE = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +55,8 @@ class Population:
         else:
             # Ages above the portfolio's are left unclosed, unless its last group is open.
             ages, widths = age_groups(data)
-            known = table_ages(some, _MAX_AGE)
-            top = int(np.clip(ages[-1] + widths[-1], known[1], _MAX_AGE))
+            known = table_ages(some, MAX_AGE)
+            top = int(np.clip(ages[-1] + widths[-1], known[1], MAX_AGE))
             tables = yearly_mortality(some, years, rule=None, closure="converging", max_age=top)
             rates = np.stack([_by_group(q, known[0], data) for _, q in tables], axis=2)
         return _predictor(rates.reshape(some.draws, *rates.shape[2:])[:, :, sexes])
@@ -125,7 +125,7 @@ def _by_group(q: np.ndarray, lowest: int, data: MortalityData) -> np.ndarray:
                 f"The reference has no rate for the ages {label}. Select the ages that it covers."
             )
         values = np.minimum(np.nan_to_num(part, nan=1.0), 1 - 1e-9)
-        dying = values * np.cumprod(1 - values, axis=-1) / (1 - values)
+        dying = values * survival(values[..., :-1])
         lived = dying / -np.log1p(-np.maximum(values, 1e-12))
         groups.append(dying.sum(axis=-1) / lived.sum(axis=-1))
     return np.stack(groups, axis=-1)

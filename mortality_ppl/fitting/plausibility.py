@@ -18,6 +18,7 @@ import xarray as xr
 from mortality_ppl.common.verdict import NOT_THE_DRAWS, Convergence
 from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.data.outliers import PANDEMIC_YEARS
+from mortality_ppl.data.survival import stationary_population
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.inference.convergence import scalar_names
 from mortality_ppl.model import long_term
@@ -228,9 +229,7 @@ def _widths(data: MortalityData) -> np.ndarray:
 
 def _person_years(data: MortalityData, rates: np.ndarray) -> np.ndarray:
     """L by age, for one life at the first age and a constant force in each group. Age is the last axis."""
-    widths = _widths(data)
-    hazard = np.maximum(rates * widths, 1e-300)
-    return np.exp(hazard - hazard.cumsum(axis=-1)) * widths * -np.expm1(-hazard) / hazard
+    return stationary_population(np.maximum(rates, 1e-300), _widths(data))[1]
 
 
 def _life_expectancy(data: MortalityData, rates: np.ndarray) -> np.ndarray:

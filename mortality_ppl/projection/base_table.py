@@ -5,14 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.notes import Note, keeps_notes, note
 from mortality_ppl.projection.base import Projection, checked_years
 from mortality_ppl.projection.closure import Closure, table_ages
 from mortality_ppl.projection.control_variates import luck
 from mortality_ppl.projection.given import ClosureSource, as_closure
 from mortality_ppl.projection.single_ages import resting_on, yearly_mortality
-
-_MAX_AGE = 120
 
 
 @keeps_notes
@@ -34,7 +33,7 @@ def base_table(
     ['year', 'q', 'improvement_2031']
     """
     closure = as_closure(closure)
-    ages = table_ages(fit, _MAX_AGE)
+    ages = table_ages(fit, MAX_AGE)
     years = checked_years(fit, fit.next_year if year is None else year)[0] + np.arange(len(ages))
     q = _cohort_means(fit, years, closure).reshape(len(years), -1)
     note(
@@ -58,10 +57,10 @@ def _cohort_means(fit: Projection, years: np.ndarray, closure: Closure) -> np.nd
 
     The plain mean would be too high, since the survivors are mostly in the draws with low rates.
     """
-    chance = luck(fit, years, table_ages(fit, _MAX_AGE))
+    chance = luck(fit, years, table_ages(fit, MAX_AGE))
     alive: np.ndarray | None = None
     means = []
-    for i, (_, q) in enumerate(yearly_mortality(fit, years, rule=None, closure=closure, max_age=_MAX_AGE)):
+    for i, (_, q) in enumerate(yearly_mortality(fit, years, rule=None, closure=closure, max_age=MAX_AGE)):
         if chance is not None:
             q = 1 - (1 - q) ** np.exp(-chance[:, i].mean(axis=0))
         if alive is None:

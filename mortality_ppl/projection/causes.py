@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.data.mortality import MortalityData, age_groups, age_label, group_of, nearest_exposure
+from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import keeps_notes
@@ -24,8 +25,6 @@ from mortality_ppl.projection.observed import Columns, observed_table
 # The door of the answers by cause: observed data or a fit, as one year's period table with its causes.
 
 type Subject = MortalityData | Projection
-
-MAX_AGE = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +139,7 @@ def years_of_life_lost(
     """
     data = data_of(subject)
     require_counts(data, "Counting the years of life lost")
-    if before is not None and not (isinstance(before, int | np.integer) and 0 < before <= 120):
+    if before is not None and not (isinstance(before, int | np.integer) and 0 < before <= MAX_AGE):
         raise ValueError(f"before must be an age such as 75, not {before!r}")
     table = Period.of(subject, year, as_closure(closure)).columns
     if before is None:

@@ -8,11 +8,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from mortality_ppl.data.mortality import OLDEST_AGE, age_groups
-from mortality_ppl.data.survival import MEETING_AGE, RATE_AT_MEETING
+from mortality_ppl.data.survival import MEETING_AGE, RATE_AT_MEETING, stationary_population
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option
 from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.graduation import stationary_population
 from mortality_ppl.projection.partners import Partners, partners_of
 
 # --------------------

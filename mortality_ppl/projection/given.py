@@ -13,7 +13,7 @@ import xarray as xr
 from mortality_ppl.common.verdict import verdict_in
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
 from mortality_ppl.data.readers.life_table import Sources, as_life_table
-from mortality_ppl.data.survival import MEETING_AGE
+from mortality_ppl.data.survival import MAX_AGE, MEETING_AGE
 from mortality_ppl.data.withheld import Withheld
 from mortality_ppl.notes import Note, Option, keep, note, notes_of
 from mortality_ppl.projection.base import Projection, Use
@@ -192,8 +192,6 @@ type ClosureSource = Law | Basis
 type BookBasis = Basis | Mapping[str, Projection | xr.DataArray]
 """A fit or a life table; or, by population, the members of a joint fit or life tables."""
 
-_LAST_AGE = 120
-
 
 def as_basis(basis: Basis) -> Projection:
     """A table that stops in old age with lives left, as many do at 100, goes on by the converging closure."""
@@ -206,7 +204,7 @@ def as_basis(basis: Basis) -> Projection:
     if ended.all() or top.sizes["age"] < JOINED_AGES:
         return fit
     note(Note(f"The life table's mortality from age {end} on is the converging closure.", caution=False))
-    ages = np.arange(end, _LAST_AGE + 1)
+    ages = np.arange(end, MAX_AGE + 1)
     m = -np.log1p(-top.values.clip(1e-12, 1 - 1e-12))
     later = np.where(ended, 1.0, -np.expm1(-converge(m, end, len(ages), np.zeros(1), np.zeros(1))))
     whole = q.reindex(age=np.append(q["age"], ages))

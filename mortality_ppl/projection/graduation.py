@@ -22,14 +22,6 @@ _SERIES = tuple(1 / math.factorial(k) for k in range(12, 0, -1))
 _SERIES_UP_TO = 0.5
 
 
-def stationary_population(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Survivors l at the start of each age, from 1, and the person-years L = l (1 − exp(−m)) / m in it."""
-    dying = -np.expm1(-rates)
-    alive = np.ones_like(rates)
-    np.cumprod(1 - dying[..., :-1], axis=-1, out=alive[..., 1:])
-    return alive, alive * dying / rates
-
-
 @one_blas_thread()
 def graduate(rates: np.ndarray, widths: np.ndarray, lowest: int) -> np.ndarray:
     """Central rates at single ages, from those of adjoining closed groups that start at age ``lowest``.

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from mortality_ppl.data.mortality import MortalityData
-from mortality_ppl.data.survival import infant_years
+from mortality_ppl.data.survival import MAX_AGE, infant_years
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import Projection, checked_years
@@ -130,7 +130,7 @@ def life_expectancy(
     basis: Basis = "period",
     rule: Rule | None = None,
     closure: ClosureSource = "converging",
-    max_age: int = 120,
+    max_age: int = MAX_AGE,
     complete: bool = True,
     without: Cuts | None = None,
     grouped: bool | None = None,
@@ -211,7 +211,7 @@ def life_table(
     level: float = 0.9,
     rule: Rule | None = None,
     closure: ClosureSource = "converging",
-    max_age: int = 120,
+    max_age: int = MAX_AGE,
     complete: bool = True,
     without: Cuts | None = None,
     grouped: bool | None = None,
@@ -324,7 +324,7 @@ def _check_observed(basis: Basis, rule: Rule | None, closure: ClosureSource, max
         raise ValueError(
             f"observed data have no future, so their basis is 'period', not {basis!r}; fit a model"
         )
-    if rule is not None or not (isinstance(closure, str) and closure == "converging") or max_age != 120:
+    if rule is not None or not (isinstance(closure, str) and closure == "converging") or max_age != MAX_AGE:
         raise ValueError(
             "rule, closure and max_age are for fits: observed data are closed by their open group"
         )

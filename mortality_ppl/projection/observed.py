@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from mortality_ppl.data.mortality import MortalityData, age_groups
-from mortality_ppl.data.survival import infant_years
+from mortality_ppl.data.survival import MAX_AGE, infant_years, stationary_population, survival
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, note
 from mortality_ppl.projection.closure import converge
-from mortality_ppl.projection.graduation import graduate, stationary_population
+from mortality_ppl.projection.graduation import graduate
 
 # --------------------
 # A life table's columns, from its rates. Age is the last axis throughout, and sex the one before.
@@ -42,9 +42,7 @@ class Columns:
     @cached_property
     def alive(self) -> np.ndarray:
         """l, the survivors at the start of each row."""
-        alive = np.ones_like(self.q)
-        np.cumprod(1 - self.q[..., :-1], axis=-1, out=alive[..., 1:])
-        return alive
+        return survival(self.q[..., :-1])
 
     @property
     def dying(self) -> np.ndarray:
@@ -284,7 +282,7 @@ def _closure(m: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
     end = ages[-1] + int(widths[-1])
     top = slice(-_GRADUATED, None)
     last = graduate(m[:, top], widths[top].astype(int), ages[top][0])
-    return converge(last, end, max(121 - end, 15), np.zeros(1), np.zeros(1))
+    return converge(last, end, max(MAX_AGE + 1 - end, 15), np.zeros(1), np.zeros(1))
 
 
 def _expectancy(single: np.ndarray) -> np.ndarray:

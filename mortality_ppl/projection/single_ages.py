@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from mortality_ppl.data.mortality import OLDEST_AGE, age_groups, group_of
-from mortality_ppl.data.survival import MEETING_AGE
+from mortality_ppl.data.survival import MAX_AGE, MEETING_AGE
 from mortality_ppl.data.withheld import age_shares
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
@@ -373,7 +373,7 @@ def single_age_probabilities(
     *,
     rule: Rule | None = None,
     closure: Closure = "converging",
-    max_age: int = 120,
+    max_age: int = MAX_AGE,
 ) -> xr.DataArray:
     """q from the lowest fitted age to ``max_age``, where it is 1: (chain, draw, year, sex, age).
 

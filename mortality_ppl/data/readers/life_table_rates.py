@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.survival import MEETING_AGE, RATE_AT_MEETING, infant_years
+from mortality_ppl.data.survival import MAX_AGE, MEETING_AGE, RATE_AT_MEETING, infant_years
 from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.table import Table
@@ -134,8 +134,6 @@ def _plain(text: str) -> str:
 # --------------------
 # What a life table's central rates and its open age group mean for q, whatever the layout.
 
-LAST_AGE = 120
-
 
 def from_central_rates(rates: pd.DataFrame, m: pd.Series) -> pd.Series:
     """q over each row's width, or over one year of an open group. The force is constant, but for infants."""
@@ -146,7 +144,7 @@ def from_central_rates(rates: pd.DataFrame, m: pd.Series) -> pd.Series:
 
 
 def within_open_group(age: int, q_before: float, expectancy: float) -> np.ndarray:
-    """q from ``age`` to `LAST_AGE`, where it is 1.
+    """q from ``age`` to `MAX_AGE`, where it is 1.
 
     logit q goes on in a line from the age before, with the slope that gives the complete ``expectancy``, or
     is level if that needs no rise. Where the expectancy is NaN, logit m runs to the rate that all
@@ -155,7 +153,7 @@ def within_open_group(age: int, q_before: float, expectancy: float) -> np.ndarra
     from scipy.optimize import brentq
     from scipy.special import expit, logit
 
-    steps = np.arange(1, LAST_AGE - age + 1)
+    steps = np.arange(1, MAX_AGE - age + 1)
     start = logit(q_before)
 
     def surplus(logits: np.ndarray) -> float:

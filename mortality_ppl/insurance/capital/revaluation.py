@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.policies import years_between
+from mortality_ppl.data.survival import survival
 from mortality_ppl.insurance.valuation.assumptions import SPLITS, Assumptions
 from mortality_ppl.insurance.valuation.book import Choices, Valuation
 from mortality_ppl.insurance.valuation.discount import Curve
-from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import SLACK, STEPS, Stress
 from mortality_ppl.insurance.valuation.segments import absent_groups
 from mortality_ppl.insurance.valuation.values import Values

@@ -10,6 +10,7 @@ import numpy as np
 import ecrp
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.survival import survival
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.insurance.capital.margins import check_regime, describe, regime_at
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
@@ -38,7 +39,6 @@ from mortality_ppl.insurance.valuation.inputs import (
     as_curve,
     with_discount,
 )
-from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import STEPS
 from mortality_ppl.insurance.valuation.values import Values
 from mortality_ppl.notes import keeps_notes, note

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ecrp import compiled
-from mortality_ppl.insurance.valuation.lives import survival
+from mortality_ppl.data.survival import survival
 from mortality_ppl.insurance.valuation.payments import (
     COMMISSION,
     EXPENSE,

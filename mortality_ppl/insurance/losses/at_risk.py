@@ -11,10 +11,10 @@ from scipy import sparse
 
 import ecrp
 from mortality_ppl.data.policies import life_numbers
+from mortality_ppl.data.survival import survival
 from mortality_ppl.insurance.losses.scenarios import Scenario, excess_at, fixed_factors
 from mortality_ppl.insurance.valuation.assumptions import Pandemic
 from mortality_ppl.insurance.valuation.book import ANNUITY_FACTOR, Valuation
-from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import first_retained
 from mortality_ppl.insurance.valuation.values import Values
 from mortality_ppl.notes import Note, Option, keep

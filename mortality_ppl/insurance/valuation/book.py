@@ -18,18 +18,17 @@ from mortality_ppl.data.policies import (
     has_second_life,
     refuse_rows,
 )
+from mortality_ppl.data.survival import MAX_AGE, survival
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumptions import Assumptions
 from mortality_ppl.insurance.valuation.contracts import contracts_of
 from mortality_ppl.insurance.valuation.dating import Date, Moment, dated
 from mortality_ppl.insurance.valuation.lives import (
-    MAX_AGE,
     Lives,
     Population,
     population_numbers,
     rate,
     ratings_of,
-    survival,
 )
 from mortality_ppl.insurance.valuation.payments import (
     STEPS,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mortality_ppl.data.policies import Policies, column, has_second_life, life_numbers
-from mortality_ppl.insurance.valuation.lives import MAX_AGE
+from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.insurance.valuation.payments import SLACK, TINY
 from mortality_ppl.insurance.valuation.segments import Segments
 

@@ -14,6 +14,7 @@ from mortality_ppl.common.display import caveats
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies, group_labels
 from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.survival import survival
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.insurance.valuation.assumptions import Lapse
 from mortality_ppl.insurance.valuation.book import Choices, Valuation, best_estimate_error
@@ -25,7 +26,6 @@ from mortality_ppl.insurance.valuation.inputs import (
     as_assumptions,
     with_discount,
 )
-from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import FLOWS
 from mortality_ppl.insurance.valuation.values import KINDS
 from mortality_ppl.notes import keeps_notes

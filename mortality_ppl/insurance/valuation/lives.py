@@ -19,6 +19,7 @@ from mortality_ppl.data.policies import (
     life_numbers,
     refuse_rows,
 )
+from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumptions import Assumptions
 from mortality_ppl.insurance.valuation.dating import Moment
@@ -118,7 +119,6 @@ def rate(q: np.ndarray, multiplier: np.ndarray) -> None:
 # --------------------
 # The lives of a book, placed in a fit or a life table.
 
-MAX_AGE = 120
 _NO_END = 1000
 
 
@@ -289,13 +289,6 @@ class Lives:
         """The causes' shares of the year's deaths: (draw, cell, cause)."""
         causes = fit.variances()["cause"].values
         return np.hstack([population.weights(year, causes) for population in self.populations(fit)])
-
-
-def survival(q: np.ndarray) -> np.ndarray:
-    """The probabilities of being alive at times 0, 1, ..., from q along the last axis."""
-    alive = np.ones((*q.shape[:-1], q.shape[-1] + 1))
-    np.subtract(1, q, out=alive[..., 1:])
-    return np.cumprod(alive, axis=-1, out=alive)
 
 
 def _people(book: Policies, fit: Projection, extrapolate: bool, ratings: Ratings) -> tuple[_People, _People]:

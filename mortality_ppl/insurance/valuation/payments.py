@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecrp import compiled
+from mortality_ppl.data.survival import MAX_AGE
 
 borrowing = partial(compiled, _nrt=False)
 """For a function that makes no array. Counting references to its arguments would take most of its time."""
@@ -41,7 +42,7 @@ STEPS = 48
 SLACK = 0.006
 """Two days: a payment so near a policy's end counts as on it."""
 TINY = 1e-7
-LAST_YEAR = 120
+LAST_YEAR = MAX_AGE
 """Of the assumptions by policy year or by age."""
 
 # ``year`` is the t of a and b. The payment is made at the time ``paid``, in the year ``due``, counted from 0.
