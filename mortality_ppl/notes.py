@@ -163,7 +163,7 @@ def notes_of(thing: Any) -> tuple[str, ...]:
         if not hasattr(thing, "to_netcdf"):
             return found
         return tuple(Note(text, caution=text in attrs.get("cautions", ())) for text in found)
-    if isinstance(thing, dict):  # the fits of several populations
+    if isinstance(thing, Mapping):  # a `GroupFit` has gathered its members' notes
         return getattr(thing, "notes", ())
     if not dataclasses.is_dataclass(thing):
         return ()
@@ -201,6 +201,8 @@ def _attach(result: Any, notes: Iterable[str]) -> Any:
         for part in result.values():
             _attach(part, notes)
         return result
+    if dataclasses.is_dataclass(result) and isinstance(result, Mapping):  # a `GroupFit` gathers them anew
+        return dataclasses.replace(result, members=_attach(dict(result), notes))
     found = tuple(dict.fromkeys([*notes, *notes_of(result)]))
     if dataclasses.is_dataclass(result):
         # The result is new, so nobody sees it change; building it again would repeat all its checks.

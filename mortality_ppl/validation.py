@@ -14,15 +14,12 @@ import pandas as pd
 import scipy.special
 import scipy.stats
 
-from mortality_ppl.evaluation.residuals import Fitted, is_point, replicate
+from mortality_ppl.evaluation.residuals import Fitted, replicate
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.matching import approximate_factors
 from mortality_ppl.model.trend import ArctanTrend
 
 __all__ = ["cross_covariance", "factor_distribution", "independence", "serial_correlation"]
-
-# --------------------
-# The one result type of every statistical check.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +38,13 @@ class Check:
         The detail by cause. Empty if untestable.
     p_value
         For the check as a whole, from data simulated from the fit. None if untestable.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> mp.validate(fit)["independence"].name
+    'Independence'
     """
 
     name: str
@@ -59,14 +63,14 @@ class Check:
 # Each check repeats its tests on hundreds of simulated tables, too many for one library call a series.
 
 
-class Dependence(NamedTuple):
+class _Dependence(NamedTuple):
     """Each is (series, series)."""
 
     covariance: np.ndarray
     correlation: np.ndarray
 
 
-def covariances(series: np.ndarray) -> Dependence:
+def covariances(series: np.ndarray) -> _Dependence:
     """Sample covariances and correlations, each over the years that the pair shares."""
     seen = np.isfinite(series).astype(float)
     x = np.nan_to_num(series)
@@ -75,7 +79,7 @@ def covariances(series: np.ndarray) -> Dependence:
     with np.errstate(divide="ignore", invalid="ignore"):
         products = x.T @ x - sums * sums.T / count
         squares = (x**2).T @ seen - sums**2 / count
-        return Dependence(products / (count - 1), products / np.sqrt(squares * squares.T))
+        return _Dependence(products / (count - 1), products / np.sqrt(squares * squares.T))
 
 
 def critical_correlation(years: np.ndarray, level: float) -> np.ndarray:
@@ -111,12 +115,12 @@ def gamma_distance(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.nanmax(np.maximum((rank + 1) / count - cdf, cdf - rank / count), axis=0)
 
 
-def tail_share(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+def _tail_share(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
     """The Monte Carlo p-value along the first axis, which is never 0."""
     return (1 + (simulated >= observed).sum(axis=0)) / (1 + len(simulated))
 
 
-def standardise(observed: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _standardise(observed: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both in standard deviations of the simulated values from their mean."""
     centre = simulated.mean(axis=0)
     scale = np.maximum(simulated.std(axis=0), 1e-12)
@@ -127,10 +131,10 @@ def standardise(observed: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray
 # The paper's four checks of a fit.
 
 LEVEL = 0.05
-MIN_YEARS = 8
-MIN_DEATHS = 5  # expected a year; below that a residual is far from normal
-MAX_ORDER = 10
-_ENOUGH = f"{MIN_YEARS} observed years and {MIN_DEATHS} expected deaths a year"
+_MIN_YEARS = 8
+_MIN_DEATHS = 5  # expected a year; below that a residual is far from normal
+_MAX_ORDER = 10
+_ENOUGH = f"{_MIN_YEARS} observed years and {_MIN_DEATHS} expected deaths a year"
 _SUBJECTS = {
     "Cross-covariance": "The gap between the deaths' yearly swings and those that the model expects",
     "Independence": "The link between different causes' deaths within an age group",
@@ -140,7 +144,19 @@ _SUBJECTS = {
 
 
 def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
-    """Run every check, each at the 5% level. The keys are the functions of `mortality_ppl.validation`.
+    """Run every check, each at the 5% level.
+
+    Parameters
+    ----------
+    fit
+        The fit of an `AdditiveModel`.
+    seed
+        For the tables that are simulated from the fit.
+
+    Returns
+    -------
+    dict
+        A `Check` for each function of `mortality_ppl.validation`, by its name.
 
     Examples
     --------
@@ -160,7 +176,7 @@ def cross_covariance(fit: Fit, *, seed: int = 0) -> Check:
     if not usable.any():
         return _untestable(name, f"no cause has {_ENOUGH}")
     shared = _shared_years(fitted.totals().expected[:, usable])
-    first, second = np.nonzero(np.triu(shared >= MIN_YEARS))
+    first, second = np.nonzero(np.triu(shared >= _MIN_YEARS))
     own = first == second
 
     def statistic(table: Fitted) -> np.ndarray:
@@ -173,9 +189,9 @@ def cross_covariance(fit: Fit, *, seed: int = 0) -> Check:
     observed, simulated = replicate(fit, statistic, seed)
     observed_covariance, observed_score = observed.swapaxes(0, 1)
     simulated_covariance, simulated_score = simulated.swapaxes(0, 1)
-    scores = standardise(observed_score, simulated_score)
+    scores = _standardise(observed_score, simulated_score)
     parts = [
-        tail_share(*((z[:, rows] ** 2).sum(axis=1) for z in scores)) for rows in (own, ~own) if rows.any()
+        _tail_share(*((z[:, rows] ** 2).sum(axis=1) for z in scores)) for rows in (own, ~own) if rows.any()
     ]
     causes = np.array(fit.model.causes)[usable]
     lower, upper = np.quantile(simulated_covariance, [0.05, 0.95], axis=0)
@@ -197,7 +213,7 @@ def independence(fit: Fit, *, seed: int = 0) -> Check:
     usable = _usable(fitted.expected)
     cause = np.nonzero(usable)[-1]
     years = _shared_years(fitted.expected[:, usable])
-    tested = (cause[:, None] < cause) & (years >= MIN_YEARS)
+    tested = (cause[:, None] < cause) & (years >= _MIN_YEARS)
     if not tested.any():
         return _untestable(name, f"no two series of different causes share {_ENOUGH}")
     critical = np.where(tested, critical_correlation(years, LEVEL), np.inf)
@@ -216,7 +232,7 @@ def independence(fit: Fit, *, seed: int = 0) -> Check:
     ).astype(int)
     table["observed"] = observed.mean(axis=0)
     table["simulated"] = simulated.mean(axis=0)
-    parts = [tail_share(observed.sum(axis=1), simulated.sum(axis=1))]
+    parts = [_tail_share(observed.sum(axis=1), simulated.sum(axis=1))]
     return _judge(name, fit, table, parts, _left_out(usable, "series"))
 
 
@@ -232,7 +248,7 @@ def serial_correlation(fit: Fit, *, seed: int = 0) -> Check:
     if not usable.any():
         return _untestable(name, f"no series has {_ENOUGH}")
     years = (fitted.expected[:, usable] > 0).sum(axis=0)
-    orders = np.arange(1, min(MAX_ORDER, int(years.max()) // 2) + 1)
+    orders = np.arange(1, min(_MAX_ORDER, int(years.max()) // 2) + 1)
     tested = orders <= years[:, None] // 2
     critical = scipy.stats.chi2.isf(LEVEL, orders)
     member = np.eye(len(causes))[np.nonzero(usable)[-1]]
@@ -250,9 +266,9 @@ def serial_correlation(fit: Fit, *, seed: int = 0) -> Check:
     table = pd.DataFrame({"tests": tests, "rejected": statistic(fitted)[0]}, index).astype(int)
     table["observed"] = observed[:, 0].mean(axis=0)
     table["simulated"] = simulated[:, 0].mean(axis=0)
-    parts = list(tail_share(observed.sum(axis=-1), simulated.sum(axis=-1))[: 1 + int(common.any())])
+    parts = list(_tail_share(observed.sum(axis=-1), simulated.sum(axis=-1))[: 1 + int(common.any())])
     if common.any():
-        table["factor_p_value"] = np.where(common, tail_share(observed[:, 1], simulated[:, 1]), np.nan)
+        table["factor_p_value"] = np.where(common, _tail_share(observed[:, 1], simulated[:, 1]), np.nan)
     return _judge(name, fit, table[tests > 0], parts, _left_out(usable, "series"))
 
 
@@ -279,20 +295,20 @@ def factor_distribution(fit: Fit, *, seed: int = 0) -> Check:
         {
             "distance": distance,
             "nominal_p_value": scipy.stats.kstwo.sf(distance, years[usable]),
-            "p_value": tail_share(observed, simulated),
+            "p_value": _tail_share(observed, simulated),
         },
         pd.Index(np.array(fit.model.causes)[usable], name="factor"),
     )
     text = f" {years[usable].max()} years can show only a gross departure, and say little about the far tail."
     if skipped := [factor for factor in fit.model.factors if factor not in table.index]:
         text += f" Left out, for too few data or a variance below the Poisson noise: {', '.join(skipped)}."
-    parts = [tail_share(*(z.max(axis=1) for z in standardise(observed, simulated)))]
+    parts = [_tail_share(*(z.max(axis=1) for z in _standardise(observed, simulated)))]
     return _judge(name, fit, table, parts, text)
 
 
 def _usable(expected: np.ndarray) -> np.ndarray:
     years = (expected > 0).sum(axis=0)
-    return (years >= MIN_YEARS) & (expected.sum(axis=0) >= MIN_DEATHS * years)
+    return (years >= _MIN_YEARS) & (expected.sum(axis=0) >= _MIN_DEATHS * years)
 
 
 def _shared_years(expected: np.ndarray) -> np.ndarray:
@@ -330,7 +346,7 @@ def _judge(name: str, fit: Fit, table: pd.DataFrame, parts: list[np.ndarray], li
     model = fit.model
     text = finding(name, p_value) + limits
     linear = type(model.trend) is ArctanTrend and not {"zeta", "phi", "gamma"} & set(model.parameter_priors)
-    if is_point(fit) and (not linear or model.components or model.smoothing or fit.method != "mode"):
+    if fit.draws == 1 and (not linear or model.components or model.smoothing or fit.method != "mode"):
         text += " For this point estimate the p-value is rough: check a sampled fit."
     if fit.data.simulated:
         text += " The data are simulated."

@@ -42,9 +42,11 @@ class AgePeriodCohort:
 
     Parameters
     ----------
+    data
+        Deaths and exposure. They need four years.
     form
-        "apc" is a + κ + γ. "cbd" is κ₁ + (x − x̄) κ₂. "m7" adds a quadratic in age and γ to that. "plat" is
-        a + κ₁ + (x̄ − x) κ₂ + γ, with (x̄ − x)⁺ κ₃ if there are ages below 60. "rh" is a + b κ + γ. γ is an
+        "apc" is a + κ + γ. "cbd" is κ₁ + (x − x̄) κ₂. "m7" adds a quadratic in age and γ to that. "plat" is a
+        + κ₁ + (x̄ − x) κ₂ + γ, with (x̄ − x)⁺ κ₃ if there are ages below 60. "rh" is a + b κ + γ. γ is an
         ARIMA(1, 1, 0) with drift for "apc" and "rh", and an AR(2) for "m7" and "plat". "rh" is fitted with no
         linear trend in γ, and with a weak penalty on γ's steps.
     jump_off
@@ -75,7 +77,27 @@ class AgePeriodCohort:
 
     @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> AgePeriodCohortFit:
-        """Estimate the model, and draw ``draws`` parameters and future paths. They make one chain."""
+        """Estimate the model, and simulate its future.
+
+        Parameters
+        ----------
+        draws
+            How many future paths, each with its own parameters.
+        seed
+            The same seed gives the same result.
+
+        Returns
+        -------
+        AgePeriodCohortFit
+            One chain, which forecasts and values like any fit. Its ``estimates`` hold a, b, kappa and gamma
+            by sex and cause, on the scale of log m.
+
+        Examples
+        --------
+        >>> data = mp.simulate_population(seed=1, causes=[])
+        >>> mp.AgePeriodCohort(data, form="cbd").sample(100, seed=1).estimates["b"].dims
+        ('sex', 'cause', 'index', 'age')
+        """
         form, grid = FORMS[self.form], self.data.deaths
         deaths, exposure, seen = series_of(self.data, draws, form.title)
         rng, series = np.random.default_rng(seed := choose_seed(seed)), deaths.shape[:2]

@@ -25,7 +25,7 @@ from mortality_ppl.storage import netcdf
 # Each sex, cause and age is held against the range of its own observed rates. That range is wide where
 # deaths are few or the past was rough, so noise raises no alarm.
 
-YEARS_AHEAD = np.array([1, 2, 5, 10, 20, 30])
+_YEARS_AHEAD = np.array([1, 2, 5, 10, 20, 30])
 # How many times a rate may lie outside the observed range. The factors compound after a decade.
 _CENTRE_FACTOR = 5.0
 _BAND_FACTOR = 200.0
@@ -34,7 +34,7 @@ _STANDARD_ERRORS = 4  # a handful of deaths allows a rate far below the observed
 _LOWEST_RATE = 1e-20  # where there are no deaths to go by
 
 
-class Absurdity(NamedTuple):
+class _Absurdity(NamedTuple):
     """The worst rate: what it is, its positions in the data, and its year."""
 
     what: str
@@ -45,11 +45,11 @@ class Absurdity(NamedTuple):
     log_rate: float
 
 
-def absurdity(data: MortalityData, fitted: np.ndarray, forecast: np.ndarray) -> Absurdity | None:
-    """From log rates: ``fitted`` (sex, cause, year, age), and draws of the same in the `YEARS_AHEAD`."""
+def _absurdity(data: MortalityData, fitted: np.ndarray, forecast: np.ndarray) -> _Absurdity | None:
+    """From log rates: ``fitted`` (sex, cause, year, age), and draws of the same in the `_YEARS_AHEAD`."""
     years = data.deaths["year"].values
-    later = years[-1] + YEARS_AHEAD
-    decades = np.maximum(YEARS_AHEAD / _DECADE, 1)[:, None]
+    later = years[-1] + _YEARS_AHEAD
+    decades = np.maximum(_YEARS_AHEAD / _DECADE, 1)[:, None]
     lowest, highest = _observed_range(data)
     lower, median, upper = np.quantile(forecast, [0.05, 0.5, 0.95], axis=0)
     span = _years_of_data(data)
@@ -64,7 +64,7 @@ def absurdity(data: MortalityData, fitted: np.ndarray, forecast: np.ndarray) -> 
         excess = np.where(np.isfinite(log_rates), excess, np.inf)
         if excess.max() > 1:
             sex, cause, year, age = map(int, np.unravel_index(excess.argmax(), excess.shape))
-            return Absurdity(what, sex, cause, age, int(labels[year]), log_rates[sex, cause, year, age])
+            return _Absurdity(what, sex, cause, age, int(labels[year]), log_rates[sex, cause, year, age])
     return None
 
 
@@ -181,8 +181,8 @@ class ClassicFit(Projection):
         one: Self = self.thin(1)
         some: Self = self.thin(_JUDGED_DRAWS)
         fitted = one._log_rates(years)[0, 0]
-        forecast = some._log_rates(years[-1] + YEARS_AHEAD)[0]
-        if (found := absurdity(self.data, fitted, forecast)) is None:
+        forecast = some._log_rates(years[-1] + _YEARS_AHEAD)[0]
+        if (found := _absurdity(self.data, fitted, forecast)) is None:
             return None
         rate = np.exp(np.clip(found.log_rate, _LOWEST_LOG_RATE, _HIGHEST_LOG_RATE))
         series = series_name(self.data, found.sex, found.cause)
@@ -198,7 +198,7 @@ class ClassicFit(Projection):
         return self.idata["estimates"].to_dataset()
 
     @property
-    def wanders(self) -> bool:
+    def stochastic(self) -> bool:
         return True
 
     def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:

@@ -32,6 +32,8 @@ class LeeCarter:
 
     Parameters
     ----------
+    data
+        Deaths and exposure. They need four years.
     method
         "svd" is least squares on the log rates, where no death counts as half of one. "poisson" is maximum
         likelihood, and allows masked cells. Both allow a missing year.
@@ -51,7 +53,6 @@ class LeeCarter:
     jump_off: Literal["fitted", "observed"] = "fitted"
 
     likelihood: ClassVar[str] = "poisson"
-    binomial: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.data, MortalityData):
@@ -62,7 +63,27 @@ class LeeCarter:
 
     @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> LeeCarterFit:
-        """Estimate a, b and κ, and draw ``draws`` drifts and future paths. They make one chain."""
+        """Estimate the model, and simulate its future.
+
+        Parameters
+        ----------
+        draws
+            How many future paths, each with its own drift.
+        seed
+            The same seed gives the same result.
+
+        Returns
+        -------
+        LeeCarterFit
+            One chain, which forecasts and values like any fit. Its ``estimates`` hold a, b and kappa by sex
+            and cause, on the scale of log m.
+
+        Examples
+        --------
+        >>> data = mp.simulate_population(seed=1, causes=[])
+        >>> mp.LeeCarter(data).sample(100, seed=1).estimates["b"].dims
+        ('sex', 'cause', 'age')
+        """
         deaths, exposure, seen = series_of(self.data, draws, "Lee–Carter")
         crude = np.log(np.maximum(deaths, 0.5) / exposure)
         a, b, known, settled = self._estimate(deaths[:, :, seen], exposure[:, :, seen], crude[:, :, seen])
@@ -154,7 +175,7 @@ class LeeCarterFit(ClassicFit):
             "jump-off": f"{self.model.jump_off} rates",
         }
 
-    def shocks(self, years: np.ndarray) -> np.ndarray | None:
+    def innovations(self, years: np.ndarray) -> np.ndarray | None:
         if self.data.deaths.sizes["cause"] > 1:
             return None
         posterior = self.posterior

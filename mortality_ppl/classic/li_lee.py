@@ -30,19 +30,19 @@ from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.outliers import shock_notes
 from mortality_ppl.data.populations import on_one_grid, pooled
 from mortality_ppl.errors import DataError
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.notes import Note, apart, keeps_notes, note
+from mortality_ppl.projection.populations import GroupFit
 
 # --------------------
 # Li and Lee's two steps of estimation, for one sex and cause. Counts are 0 where they are masked.
 
 _PRIOR_DEATHS = 10  # the weight of the group's age pattern in the level of a sparse age
-FEWEST_A_YEAR = 5  # deaths at an age that takes part in a population's own term
+_FEWEST_A_YEAR = 5  # deaths at an age that takes part in a population's own term
 _FEWEST_PAIRS = 4  # of successive years, for an AR(1)
 
 
-class Common(NamedTuple):
-    """a (population, age), B (age) and K (year). ``sparse`` (population, age) marks borrowed levels."""
+class _Common(NamedTuple):
+    """a (population, age), B (age) and K (year). ``sparse`` (population, age) marks the shrunk levels."""
 
     a: np.ndarray
     b: np.ndarray
@@ -56,7 +56,7 @@ class Common(NamedTuple):
         return self.a[:, None] + np.outer(self.kappa, self.b)
 
 
-class Own(NamedTuple):
+class _Own(NamedTuple):
     """One population's change of level (age), b (age) and κ (year). κ is NaN where it has no estimate."""
 
     a: np.ndarray
@@ -65,7 +65,7 @@ class Own(NamedTuple):
     settled: bool = True
 
 
-def common_term(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray) -> Common:
+def _common_term(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray) -> _Common:
     """aᵢ(x) + B(x) K(t), from (population, year, age).
 
     With a level for each population, K does not jump where one's data start or end.
@@ -85,17 +85,17 @@ def common_term(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray) -> C
         kappa = np.interp(np.arange(len(seen)), np.flatnonzero(seen), index[0])
     died = deaths.sum(axis=1)
     lived = (exposure * np.exp(np.outer(kappa, b))).sum(axis=1)
-    return Common(_levels(died, lived), b, kappa, died < FEWEST_DEATHS, settled)
+    return _Common(_levels(died, lived), b, kappa, died < FEWEST_DEATHS, settled)
 
 
-def own_term(deaths: np.ndarray, expected: np.ndarray) -> Own:
+def own_term(deaths: np.ndarray, expected: np.ndarray) -> _Own:
     """a(x) + b(x) κ(t) in the ratio of ``deaths`` to those ``expected`` of the common term: (year, age).
 
     b has length 1. It is 0 at ages with few deaths, and at all ages if the term is no more than noise.
     """
-    own = Own(np.zeros(deaths.shape[1]), np.zeros(deaths.shape[1]), np.full(len(deaths), np.nan))
+    own = _Own(np.zeros(deaths.shape[1]), np.zeros(deaths.shape[1]), np.full(len(deaths), np.nan))
     known = expected > 0
-    used = ~sparse_ages(deaths) & (deaths.sum(axis=0) >= FEWEST_A_YEAR * known.sum(axis=0))
+    used = ~sparse_ages(deaths) & (deaths.sum(axis=0) >= _FEWEST_A_YEAR * known.sum(axis=0))
     seen = known[:, used].any(axis=1)
     if (seen[1:] & seen[:-1]).sum() < _FEWEST_PAIRS:
         return own
@@ -134,11 +134,11 @@ def _levels(died: np.ndarray, lived: np.ndarray) -> np.ndarray:
 # --------------------
 # The time series of Li and Lee's model: a random walk with drift for K, and an AR(1) for each κ.
 
-POPULATION = "population"
-HIGHEST_SLOPE = 0.98
+_POPULATION = "population"
+_HIGHEST_SLOPE = 0.98
 
 
-class Process(NamedTuple):
+class _Process(NamedTuple):
     """y(t) = intercept + slope y(t − 1) + sd ε(t), by least squares. The intercept's error is sd / √span.
 
     ``centre`` is the mean of the y(t − 1), about which the slope's error turns the line. ``surprises``
@@ -154,7 +154,7 @@ class Process(NamedTuple):
     centre: Any = 0.0
 
 
-def random_walk(index: np.ndarray) -> Process:
+def _random_walk(index: np.ndarray) -> _Process:
     """A step over years in which ``index`` is NaN has as many variances."""
     at = np.flatnonzero(np.isfinite(index))
     gaps = np.diff(at)
@@ -163,26 +163,26 @@ def random_walk(index: np.ndarray) -> Process:
     surprises = np.zeros(len(index))
     surprises[at[1:]] = (steps - drift * gaps) / np.sqrt(gaps)
     sd = np.linalg.norm(surprises) / np.sqrt(len(gaps) - 1)
-    return Process(drift, 1.0, sd, gaps.sum(), _unit(surprises))
+    return _Process(drift, 1.0, sd, gaps.sum(), _unit(surprises))
 
 
-def autoregression(index: np.ndarray) -> Process:
+def _autoregression(index: np.ndarray) -> _Process:
     """From the pairs of successive years. The slope is held within ±0.98, so that it is stationary."""
     at = np.flatnonzero(np.isfinite(np.diff(index)))
     surprises = np.zeros(len(index))
     if not len(at):
-        return Process(0.0, 0.0, 0.0, 1, surprises)
+        return _Process(0.0, 0.0, 0.0, 1, surprises)
     centre = index[at].mean()
     before = index[at] - centre
     after = index[at + 1]
-    slope = np.clip(before @ after / (before @ before), -HIGHEST_SLOPE, HIGHEST_SLOPE)
+    slope = np.clip(before @ after / (before @ before), -_HIGHEST_SLOPE, _HIGHEST_SLOPE)
     surprises[at + 1] = after - after.mean() - slope * before
     sd = np.linalg.norm(surprises) / np.sqrt(len(at) - 2)
     intercept = after.mean() - slope * centre
-    return Process(intercept, slope, sd, len(at), _unit(surprises), sd / np.linalg.norm(before), centre)
+    return _Process(intercept, slope, sd, len(at), _unit(surprises), sd / np.linalg.norm(before), centre)
 
 
-def futures(estimates: xr.Dataset, draws: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
+def _futures(estimates: xr.Dataset, draws: int, rng: np.random.Generator) -> tuple[xr.Dataset, xr.Dataset]:
     """The estimates with their time series and no gaps in K and kappa, and draws of the future.
 
     "future" is the sum of K's innovations. "own_path" is κ, from the first year that ends any κ's estimates.
@@ -190,8 +190,8 @@ def futures(estimates: xr.Dataset, draws: int, rng: np.random.Generator) -> tupl
     years = estimates.sizes["year"]
     common = estimates["K"].values.reshape(-1, years)
     own = estimates["kappa"].values.reshape(-1, years)
-    processes = [*map(random_walk, common), *map(autoregression, own)]
-    fitted = Process(*map(np.array, zip(*processes, strict=True)))
+    processes = [*map(_random_walk, common), *map(_autoregression, own)]
+    fitted = _Process(*map(np.array, zip(*processes, strict=True)))
     # Years that two series do not share add nothing to their correlation.
     axes, sizes, _ = np.linalg.svd(fitted.surprises, full_matrices=False)
     root = (axes * sizes).T * fitted.sd
@@ -202,7 +202,7 @@ def futures(estimates: xr.Dataset, draws: int, rng: np.random.Generator) -> tupl
     walks = slice(len(common))
     others = slice(len(common), None)
     slope = fitted.slope + fitted.slope_error * rng.standard_normal((draws, len(processes)))
-    slope[:, others] = slope[:, others].clip(-HIGHEST_SLOPE, HIGHEST_SLOPE)
+    slope[:, others] = slope[:, others].clip(-_HIGHEST_SLOPE, _HIGHEST_SLOPE)
     intercept = (
         fitted.intercept - (slope - fitted.slope) * fitted.centre + innovations() / np.sqrt(fitted.span)
     )
@@ -234,7 +234,7 @@ def futures(estimates: xr.Dataset, draws: int, rng: np.random.Generator) -> tupl
             "own_limit": labelled(intercept[:, others] / (1 - slope[:, others]), "kappa", "draw"),
             "own_path": labelled(path, "kappa", "step", "draw"),
         },
-        {"draw": np.arange(draws), **{dim: estimates[dim].values for dim in (POPULATION, *SERIES)}},
+        {"draw": np.arange(draws), **{dim: estimates[dim].values for dim in (_POPULATION, *SERIES)}},
     )
     completed = estimates.assign(
         K=labelled(np.array([_filled(index) for index in common]).T, "K", "year").transpose(..., "year"),
@@ -244,7 +244,7 @@ def futures(estimates: xr.Dataset, draws: int, rng: np.random.Generator) -> tupl
         intercept=labelled(fitted.intercept[others], "kappa"),
         own_sd=labelled(fitted.sd[others], "kappa"),
     )
-    return completed, posterior.expand_dims(chain=[0]).transpose(POPULATION, "chain", "draw", *SERIES, ...)
+    return completed, posterior.expand_dims(chain=[0]).transpose(_POPULATION, "chain", "draw", *SERIES, ...)
 
 
 def _filled(index: np.ndarray) -> np.ndarray:
@@ -260,7 +260,7 @@ def _unit(vector: np.ndarray) -> np.ndarray:
 # --------------------
 # Li and Lee's model of several populations, as a baseline.
 
-_OWN = (POPULATION, *SERIES)
+_OWN = (_POPULATION, *SERIES)
 _MOST_NAMED = 4
 
 
@@ -295,31 +295,51 @@ class LiLee:
         check_jump_off(self.jump_off)
 
     @keeps_notes
-    def sample(self, draws: int = 4000, *, seed: int | None = None) -> JointFit:
-        """A fit for each population, with ``draws`` matching future paths and one verdict."""
+    def sample(self, draws: int = 4000, *, seed: int | None = None) -> GroupFit:
+        """Estimate the model, and simulate the populations' futures together.
+
+        Parameters
+        ----------
+        draws
+            How many future paths.
+        seed
+            The same seed gives the same result.
+
+        Returns
+        -------
+        GroupFit
+            A fit for each population by name, with matching draws and one verdict.
+
+        Examples
+        --------
+        >>> data = {name: mp.simulate_population(seed=seed, causes=[]) for seed, name in enumerate("AB")}
+        >>> fits = mp.LiLee(data).sample(100, seed=1)
+        >>> fits["A"].draws
+        100
+        """
         with apart():  # the sum jumps where a population starts or ends, so its notes would mislead
             group = pooled(list(self.data.values()))
             series_of(group, draws, "Li–Lee")
         self._note_shocks()
         seed = choose_seed(seed)
         estimates, problems = self._estimate(group)
-        estimates, posterior = futures(estimates, draws, np.random.default_rng(seed))
+        estimates, posterior = _futures(estimates, draws, np.random.default_rng(seed))
         self._note(
-            estimates["slope"].values == HIGHEST_SLOPE,
+            estimates["slope"].values == _HIGHEST_SLOPE,
             "Li–Lee's own index shows no return to the group's trend for {}. "
-            f"Its slope is held at {HIGHEST_SLOPE}, so the gap settles only slowly.",
+            f"Its slope is held at {_HIGHEST_SLOPE}, so the gap settles only slowly.",
         )
         root = xr.Dataset(attrs={"seed": seed, "fitted_jointly": ", ".join(self.data)})
         fits = {}
         for name, data in self.data.items():
             groups = {"posterior": posterior, "estimates": estimates}
-            own = {key: each.sel({POPULATION: name}, drop=True) for key, each in groups.items()}
+            own = {key: each.sel({_POPULATION: name}, drop=True) for key, each in groups.items()}
             tree = xr.DataTree.from_dict({"/": root, **own})
             member = LiLeeMember(data, jump_off=self.jump_off)
             fits[name] = LiLeeFit.checked(member, tree, notes=_carried_forward(own["estimates"]))
         shared = _one_verdict(group, problems, fits)
         shared.warn()
-        return JointFit({name: replace(fit, convergence=shared) for name, fit in fits.items()}, self)
+        return GroupFit({name: replace(fit, convergence=shared) for name, fit in fits.items()}, self)
 
     def _estimate(self, group: MortalityData) -> tuple[xr.Dataset, list[str]]:
         """The estimates, with NaN for an index in a year that says nothing of it, and any problems."""
@@ -333,7 +353,7 @@ class LiLee:
         settled = True
         for sex, cause in np.ndindex(deaths.shape[1:3]):
             self._check_overlap(exposure[:, sex, cause].any(axis=-1), series_name(group, sex, cause))
-            common = common_term(deaths[:, sex, cause], exposure[:, sex, cause], found["age"].values)
+            common = _common_term(deaths[:, sex, cause], exposure[:, sex, cause], found["age"].values)
             known["B"][sex, cause] = common.b
             known["K"][sex, cause] = np.where(exposure[:, sex, cause].any(axis=(0, 2)), common.kappa, np.nan)
             sparse[:, sex, cause] = common.sparse.any(axis=1)
@@ -351,7 +371,7 @@ class LiLee:
                 if self.jump_off == "observed":
                     fitted = expected[last] * np.exp(own.a + own.b * np.nan_to_num(own.kappa[last]))
                     known["jump"][at] = _jump(deaths[at][last], fitted)
-        self._note_borrowing(found, sparse)
+        self._note_sparse_series(found, sparse)
         return found, [] if settled else ["The Poisson regression did not settle."]
 
     def _check_overlap(self, seen: np.ndarray, series: str) -> None:
@@ -374,7 +394,7 @@ class LiLee:
         for text, names in concerned.items():
             note(text if len(names) == len(self.data) else Note(f"{', '.join(names)}:", text))
 
-    def _note_borrowing(self, estimates: xr.Dataset, sparse: np.ndarray) -> None:
+    def _note_sparse_series(self, estimates: xr.Dataset, sparse: np.ndarray) -> None:
         self._note(
             sparse,
             f"Some ages have under {FEWEST_DEATHS} deaths for {{}}. In Li–Lee they lean on the group's "
@@ -387,7 +407,7 @@ class LiLee:
         if self.jump_off == "observed":
             self._note(
                 (estimates["jump"].values == 0).any(axis=-1),
-                f"Ages whose last year has no deaths, or under {FEWEST_A_YEAR} expected, start from their "
+                f"Ages whose last year has no deaths, or under {_FEWEST_A_YEAR} expected, start from their "
                 "fitted rates, for {}.",
             )
 
@@ -413,7 +433,6 @@ class LiLeeMember:
     jump_off: Literal["fitted", "observed"] = "fitted"
 
     likelihood: ClassVar[str] = "poisson"
-    binomial: ClassVar[bool] = False
 
     def sample(self, *, seed: int | None = None) -> NoReturn:
         raise DataError("One population of a LiLee cannot be refitted alone: use the model of them all.")
@@ -470,7 +489,7 @@ class LiLeeFit(ClassicFit):
 
 
 def _blank(names: list[str], group: MortalityData) -> xr.Dataset:
-    coords = {POPULATION: np.array(names), **{dim: group.deaths[dim].values for dim in group.deaths.dims}}
+    coords = {_POPULATION: np.array(names), **{dim: group.deaths[dim].values for dim in group.deaths.dims}}
     dims = {"B": (*SERIES, "age"), "K": (*SERIES, "year"), "kappa": (*_OWN, "year"), "last_year": _OWN}
     dims |= dict.fromkeys(("a", "b", "jump"), (*_OWN, "age"))
     zeros = {name: (own, np.zeros([len(coords[dim]) for dim in own])) for name, own in dims.items()}
@@ -479,7 +498,7 @@ def _blank(names: list[str], group: MortalityData) -> xr.Dataset:
 
 def _jump(deaths: np.ndarray, fitted: np.ndarray) -> np.ndarray:
     """From the fitted to the observed log rate, where there are enough deaths to go by."""
-    enough = (deaths > 0) & (fitted >= FEWEST_A_YEAR)
+    enough = (deaths > 0) & (fitted >= _FEWEST_A_YEAR)
     return np.log(np.divide(deaths, fitted, out=np.ones(len(deaths)), where=enough))
 
 

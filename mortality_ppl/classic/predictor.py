@@ -22,7 +22,7 @@ _COHORT_STEP = 0.1  # a large difference between the γ of neighbouring cohorts
 _PLAT_OLD = 60  # from this age on, Plat leaves out his term for the young
 
 
-class Form(NamedTuple):
+class _Form(NamedTuple):
     """Whether it has a(x) and γ, whether b is estimated, and whether γ is forecast by its differences."""
 
     title: str
@@ -33,11 +33,11 @@ class Form(NamedTuple):
 
 
 FORMS = {
-    "apc": Form("Age-period-cohort", level=True, cohort=True, integrated=True),
-    "cbd": Form("Cairns–Blake–Dowd", level=False, cohort=False),
-    "m7": Form("M7", level=False, cohort=True),
-    "plat": Form("Plat", level=True, cohort=True),
-    "rh": Form("Renshaw–Haberman", level=True, cohort=True, free=True, integrated=True),
+    "apc": _Form("Age-period-cohort", level=True, cohort=True, integrated=True),
+    "cbd": _Form("Cairns–Blake–Dowd", level=False, cohort=False),
+    "m7": _Form("M7", level=False, cohort=True),
+    "plat": _Form("Plat", level=True, cohort=True),
+    "rh": _Form("Renshaw–Haberman", level=True, cohort=True, free=True, integrated=True),
 }
 
 
@@ -71,7 +71,7 @@ class Regression:
     Cells with NaN are left out. The parameters are one vector: a, b, κ and γ.
     """
 
-    form: Form
+    form: _Form
     shapes: np.ndarray
     deaths: np.ndarray
     exposure: np.ndarray

@@ -1,6 +1,7 @@
 """The options for a book, its basis, its interest rates and a year end."""
 
 import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from enum import StrEnum
 from pathlib import Path
@@ -102,7 +103,7 @@ class Closing:
             return table
         fit = mp.load(self.close_with)
         closed_by(fit.convergence)
-        return populations.only_one(fit, population, self.close_with) if isinstance(fit, dict) else fit
+        return populations.only_one(fit, population, self.close_with) if isinstance(fit, Mapping) else fit
 
 
 @dataclass(frozen=True)

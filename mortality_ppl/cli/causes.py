@@ -1,6 +1,6 @@
 """mortality-ppl decompose, standardised-rates, lifetime-risk, years-of-life-lost and excess."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -60,7 +60,7 @@ def decompose(
     subject = opening.open(files)
     options = {"age": age, "closure": closing.of(subject, opening.population)}
     compared: tuple[Any, Any] = (first, second)
-    are_populations = isinstance(subject, dict) and first in subject and second in subject
+    are_populations = isinstance(subject, Mapping) and first in subject and second in subject
     if are_populations or (first in _SEXES and second in _SEXES):
         options["year"] = year or subjects.default_year(subject)
     elif first.isdecimal() and second.isdecimal():
@@ -68,7 +68,7 @@ def decompose(
             raise BadParameter("--year is for comparing sexes or populations, not two years")
         compared = (int(first), int(second))
     else:
-        names = f" ({', '.join(subject)})" if isinstance(subject, dict) else ""
+        names = f" ({', '.join(subject)})" if isinstance(subject, Mapping) else ""
         raise BadParameter(f"--from and --to take two years, female and male, or two populations{names}")
     answer = _Answer(lambda one: mp.decompose(one, *compared, **options), level)
     table = answer.of(subject) if are_populations else populations.table_of_each(subject, answer.of)

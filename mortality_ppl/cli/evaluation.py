@@ -1,5 +1,6 @@
 """mortality-ppl validate, compare, backtest and study."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
@@ -62,7 +63,7 @@ def compare(
     check_results(out, *fits)
     loaded = {path: mp.load(path) for path in fits}
     # A population's own fit may be compared with its part of a joint one.
-    joint = [path for path, fit in loaded.items() if isinstance(fit, dict)] or list(loaded)
+    joint = [path for path, fit in loaded.items() if isinstance(fit, Mapping)] or list(loaded)
     loaded |= {path: populations.only_one(loaded[path], population, path) for path in joint}
     models = {str(path): _checkable(fit, path) for path, fit in loaded.items()}
     table = mp.compare(models).rename_axis("fit").rename(columns={"notes": "limits"})

@@ -153,6 +153,8 @@ class LongTerm:
         return populations.chosen(self._steered(mp.load(path), path), population, path)
 
     def _steered(self, fit: Any, path: Path) -> Any:
+        from mortality_ppl.projection.populations import GroupFit
+
         if not self.given:
             return fit
         first = populations.members(fit)[0]
@@ -161,10 +163,10 @@ class LongTerm:
         settings = self._settings(getattr(first.model.trend, "long_term_rate", None))
         steered = fit.with_long_term_rate(**settings)
         notes = notes_of(settings["rate"])
-        if not isinstance(steered, dict):
-            return replace(steered, notes=(*steered.notes, *notes))
-        steered.update({name: replace(each, notes=(*each.notes, *notes)) for name, each in steered.items()})
-        return steered
+        noted = [replace(each, notes=(*each.notes, *notes)) for each in populations.members(steered)]
+        if isinstance(steered, GroupFit):
+            return replace(steered, members=dict(zip(steered, noted, strict=True)))
+        return noted[0]
 
     def _settings(self, saved_rate: object) -> dict[str, Any]:
         """The arguments of `Fit.with_long_term_rate`."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,7 @@ def chosen(fit: Any, population: str | None, path: Path) -> Any:
     """The population that --population names, or else ``fit`` as it is."""
     if population is None:
         return fit
-    if not isinstance(fit, dict):
+    if not isinstance(fit, Mapping):
         raise ValueError(f"{path} holds one population, so leave out --population.")
     if population in fit:
         return fit[population]
@@ -33,13 +33,13 @@ def chosen(fit: Any, population: str | None, path: Path) -> Any:
 def only_one(fit: Any, population: str | None, path: Path) -> Any:
     """As `chosen`, for a command that cannot take several."""
     fit = chosen(fit, population, path)
-    if isinstance(fit, dict):
+    if isinstance(fit, Mapping):
         raise ValueError(f"{path} holds several populations. Give --population with one of {_choices(fit)}.")
     return fit
 
 
 def members(fit: Any) -> list[Projection]:
-    return list(fit.values()) if isinstance(fit, dict) else [fit]
+    return list(fit.values()) if isinstance(fit, Mapping) else [fit]
 
 
 def is_observed(subject: Any) -> bool:
@@ -64,7 +64,7 @@ def table_of_each(fit: Any, table_of: Callable[[Projection], pd.DataFrame]) -> p
     """One fit's table, or those of several populations under a first level "population"."""
     import pandas as pd
 
-    if not isinstance(fit, dict):
+    if not isinstance(fit, Mapping):
         return table_of(fit)
     tables = {name: table_of(member) for name, member in fit.items()}
     own = {
@@ -80,5 +80,5 @@ def table_of_each(fit: Any, table_of: Callable[[Projection], pd.DataFrame]) -> p
     return found
 
 
-def _choices(fit: dict[str, Any]) -> str:
+def _choices(fit: Mapping[str, Any]) -> str:
     return f"{', '.join(fit)}, or {TOTAL}"

@@ -1,5 +1,6 @@
 """What the demographers' commands take: observed deaths, a saved fit, or a fit with causes cut."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -38,7 +39,7 @@ class Cutting:
     def apply(self, fit: Any) -> Any:
         if not self.cut:
             return fit
-        if isinstance(fit, dict):
+        if isinstance(fit, Mapping):
             raise ValueError("--cut needs the fit of one population by cause.")
         return mp.cut_causes(fit, o.cuts(self.cut, "--cut"), by=self.cut_by)
 

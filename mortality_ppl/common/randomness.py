@@ -1,11 +1,8 @@
-"""Seeds, and random deaths given what is expected."""
+"""Seeds, and the one simulation of deaths: cell noise, gamma factors, and then Poisson or Binomial counts."""
 
 import secrets
 
 import numpy as np
-
-# --------------------
-# Seeds for all that is random.
 
 
 def choose_seed(seed: int | None) -> int:
@@ -17,26 +14,29 @@ def choose_seed(seed: int | None) -> int:
     return int(seed)
 
 
-# --------------------
-# Random deaths, given what is expected.
-
-
 def draw_deaths(
     rng: np.random.Generator,
     expected: np.ndarray,
-    variance: np.ndarray,
-    lives: np.ndarray | None,
-    noise: float = 0.0,
+    variance: np.ndarray | None = None,
+    lives: np.ndarray | None = None,
+    noise: float | np.ndarray = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One year's counts, and their means given the factors, as (draw, sex, age, cause).
+    """Counts, and their means given the noise and the factors, from ``expected`` (..., sex, age, cause).
 
-    ``variance`` is σ² as (draw, cause). With ``lives`` (sex, age) each of them dies at most once.
+    ``variance`` is the factors' σ² as (..., cause), or None if ``expected`` has them already. With ``lives``
+    (..., sex, age) each of them dies at most once, and there are no factors.
     """
-    expected = with_noise(rng, expected, noise)
+    means = with_noise(rng, expected, noise)
     if lives is not None:
-        return draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives), expected
-    means = expected * draw_factors(rng, variance)[:, None, None]
+        return draw_binomial(rng, means / np.where(lives > 0, lives, 1)[..., None], lives), means
+    if variance is not None:
+        means = means * draw_factors(rng, variance)[..., None, None, :]
     return rng.poisson(means), means
+
+
+def draw_totals(rng: np.random.Generator, expected: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The Poisson counts of `draw_deaths` summed over the causes, at the cost of one: (..., sex, age)."""
+    return rng.poisson(np.einsum("...sac,...c->...sa", expected, draw_factors(rng, variance)))
 
 
 def with_noise(rng: np.random.Generator, expected: np.ndarray, noise: float | np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ class Convergence:
 
     Laplace's draws form no chains, so they are judged by their estimated distance from the posterior: no
     mean off by more than 0.2 standard deviations, no spread by more than 15% and no skewness by 0.4.
-    With a wandering trend that is asked of the rates and shares, and otherwise of every parameter.
+    With a stochastic trend that is asked of the rates and shares, and otherwise of every parameter.
 
     However it was made, the fit must also be plausible. It fails if it misses the death rates of its last
     three ordinary years by over 10%, beyond their noise; if its factors take up the trend; if its forecast

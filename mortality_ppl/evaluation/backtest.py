@@ -23,11 +23,17 @@ from mortality_ppl.notes import Note, apart, keep, keeps_notes, note, notes_of
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.forecasts import future_exposure, simulate_year
 from mortality_ppl.projection.intervals import check_level
+from mortality_ppl.projection.populations import GroupFit, as_group
 
 # --------------------
 # Data cut at an origin: the years that a fit may see, and those that it forecasts.
 
 type Populations = Mapping[str, MortalityData]
+
+HELD_OUT = (10, 5)
+_FEWEST_FITTED = 10
+FEWEST_YEARS = _FEWEST_FITTED + min(HELD_OUT)
+"""Of data that have any `recent_origins`."""
 
 
 def split(
@@ -38,7 +44,7 @@ def split(
     return data.select(years=(start, origin)), data.select(years=(origin + 1, end))
 
 
-def split_populations(
+def _split_populations(
     populations: Populations, origin: int, horizon: int, window: int | None
 ) -> tuple[Populations, Populations]:
     """`split` for populations on one grid. One that has no data on either side is left out."""
@@ -62,6 +68,12 @@ def split_populations(
             )
         )
     return past, later
+
+
+def recent_origins(data: MortalityData) -> list[int]:
+    """Ten and five years before the end of the data, if that leaves enough years to fit."""
+    years = data.deaths["year"].values
+    return [int(years[-1]) - back for back in HELD_OUT if len(years) - back >= _FEWEST_FITTED]
 
 
 def _limits(data: MortalityData, origin: int, horizon: int, window: int | None) -> tuple[int, int]:
@@ -98,7 +110,7 @@ def log_score(means: np.ndarray, deaths: np.ndarray, lives: np.ndarray | None) -
     return np.log(len(means)) + gammaln(deaths + 1) - logsumexp(each, axis=0)
 
 
-def score_cells(
+def _score_cells(
     counts: np.ndarray,
     means: np.ndarray,
     deaths: np.ndarray,
@@ -121,9 +133,6 @@ def score_cells(
     return {name: np.where(np.isnan(deaths), np.nan, x) for name, x in scores.items()}
 
 
-# --------------------
-# Life expectancies and annuity values of one year's crude death rates, and their scores.
-
 TARGETS = ("life_expectancy", "annuity")
 _PENSION_AGE = 65
 
@@ -134,12 +143,7 @@ def start_age(data: MortalityData) -> int:
     return _PENSION_AGE if _PENSION_AGE in ages else int(ages[0])
 
 
-def annuity_value(rates: np.ndarray, widths: np.ndarray, interest: float) -> np.ndarray:
-    """Of 1 a year, paid continuously through the groups on the last axis. Each has a constant force."""
-    return stationary_population(rates + np.log1p(interest), widths)[1].sum(axis=-1)
-
-
-def score_summaries(
+def _score_summaries(
     counts: np.ndarray,
     deaths: np.ndarray,
     exposure: np.ndarray,
@@ -153,7 +157,9 @@ def score_summaries(
 
     def values(x: np.ndarray) -> np.ndarray:
         rates = (np.maximum(x, 0.5) / exposure)[..., kept]
-        return np.stack([annuity_value(rates, widths[kept], rate) for rate in (0.0, interest)], axis=-1)
+        # Interest acts as one more force of mortality on 1 a year, paid continuously.
+        lived = [stationary_population(rates + np.log1p(i), widths[kept])[1] for i in (0.0, interest)]
+        return np.stack(lived, axis=-2).sum(axis=-1)
 
     forecast, actual = values(counts), values(deaths)
     lower, median, upper = np.quantile(forecast, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
@@ -194,10 +200,10 @@ class GroupModel(Protocol):
     @property
     def data(self) -> Populations: ...
 
-    def sample(self, *, seed: int | None) -> Mapping[str, Projection]: ...
+    def sample(self, *, seed: int | None) -> GroupFit: ...
 
 
-type Fitter = Callable[[Any, int], Any]
+type Fitter = Callable[[Any, int], Projection]
 
 _MEASURES = ["crps", "log_score", "coverage", "bias"]
 _INPUTS_KNOWN = Note(
@@ -243,6 +249,12 @@ class Backtest:
     values : (origin, horizon, sex, target)
         The same scores, in years, of the period "life_expectancy" and "annuity" from each year's crude
         rates. They run from age 65, or else the lowest age, to the end of the last age group.
+
+    Examples
+    --------
+    >>> result = mp.backtest(mp.LeeCarter(mp.simulate_population(seed=1, causes=[])), 2008, seed=1)
+    >>> result.scores["crps"].dims
+    ('origin', 'horizon', 'sex', 'age', 'cause')
     """
 
     scores: xr.Dataset
@@ -252,7 +264,24 @@ class Backtest:
 
     @keeps_notes
     def summary(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
-        """Mean scores by any of the dims of ``scores``; of the total of the causes, unless by cause."""
+        """Mean scores: of the total of the causes, unless by cause.
+
+        Parameters
+        ----------
+        by
+            Any of the dims of ``scores``. By default there is one row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The mean ``crps``, ``log_score``, ``coverage`` and ``bias``, with a row for each label.
+
+        Examples
+        --------
+        >>> result = mp.backtest(mp.LeeCarter(mp.simulate_population(seed=1, causes=[])), 2008, seed=1)
+        >>> result.summary("sex").index.tolist()
+        ['female', 'male']
+        """
         warn_of_fits(self)
         keys = [by] if isinstance(by, str) else list(by)
         if unknown := [key for key in keys if key not in self.scores.dims]:
@@ -301,12 +330,16 @@ def backtest(
 
     Parameters
     ----------
+    model
+        Any model with ``data`` and ``sample``, of one population or several.
     origins
         The last calendar year that each refit sees.
     horizon
         Years ahead, as far as the data go.
     window
         Fit only this many years, up to the origin; by default all.
+    level
+        The share of outcomes that each band should hold.
     growth
         As for `predict_deaths`.
     interest
@@ -316,8 +349,15 @@ def backtest(
         ``model.sample(seed=seed)``.
     sampler
         For an `AdditiveModel` or a `CoherentModel` without a ``fitter``. "laplace" is several times as fast.
+    seed
+        The same seed gives the same result.
     executor
         Runs the refits side by side, with the same results. Use processes or Dask, not threads.
+
+    Returns
+    -------
+    Backtest
+        The scores of each origin, horizon, sex, age and cause, and each refit's verdict.
 
     Examples
     --------
@@ -336,7 +376,8 @@ def backtest(
         raise ValueError("give at least one origin")
     populations = model.data if isinstance(model.data, Mapping) else {}
     keep(with_names({name: data.notes for name, data in populations.items()}).values())
-    parts = [_split(model.data, origin, horizon, window) for origin in years]
+    cut: Callable[..., tuple[Any, Any]] = _split_populations if populations else split
+    parts = [cut(model.data, origin, horizon, window) for origin in years]
     scoring = _Scoring(level, growth, interest, choose_seed(seed))
     fitter = fitter or partial(sample_model, sampler=sampler, cores=None if executor is None else 1)
     tasks = [
@@ -370,15 +411,12 @@ def is_simulated(data: MortalityData | Populations) -> bool:
     return any(each.simulated for each in data.values()) if isinstance(data, Mapping) else data.simulated
 
 
-def _split(data: MortalityData | Populations, origin: int, horizon: int, window: int | None) -> tuple:
-    if isinstance(data, Mapping):
-        return split_populations(data, origin, horizon, window)
-    return split(data, origin, horizon, window)
-
-
-def sample_model(model: Model | GroupModel, seed: int, sampler: str, cores: int | None) -> Any:
+def sample_model(
+    model: Model | GroupModel, seed: int, sampler: str = "nuts", cores: int | None = None, **more: object
+) -> Projection:
+    """Quietly, and with those of the options that this model's ``sample`` takes."""
     taken = inspect.signature(model.sample).parameters
-    options = {"sampler": sampler, "cores": cores, "progress": False}
+    options = {"sampler": sampler, "cores": cores, "progress": False, **more}
     return model.sample(seed=seed, **{name: value for name, value in options.items() if name in taken})
 
 
@@ -402,7 +440,8 @@ def _refit(
     with apart() as said, np.errstate(invalid="ignore"):
         fit = fitter(model, int(rng.integers(2**31)))
         if isinstance(later, Mapping):
-            each = [_score(fit[name], data, scoring, rng) for name, data in later.items()]
+            fits = as_group(fit)
+            each = [_score(fits[name], data, scoring, rng) for name, data in later.items()]
             names = xr.Variable("population", list(later))
             scores, values = (xr.concat(part, names, join="outer") for part in zip(*each, strict=True))
         else:
@@ -428,8 +467,8 @@ def _score(
     years = simulate_later(fit, later, scoring.growth, rng)
     for drawn, seen, lives in zip(years, later.deaths.values, later.exposure.values, strict=True):
         counts, means, deaths = map(with_total, (*drawn, seen))
-        rows.append(score_cells(counts, means, deaths, lives[..., None], level, binomial))
-        values.append(score_summaries(counts[..., 0], deaths[..., 0], lives, later, level, scoring.interest))
+        rows.append(_score_cells(counts, means, deaths, lives[..., None], level, binomial))
+        values.append(_score_summaries(counts[..., 0], deaths[..., 0], lives, later, level, scoring.interest))
     coords = {"horizon": 1 + np.arange(len(rows)), "sex": later.deaths["sex"].values}
     cells = {"age": later.deaths["age"].values}
     cells["cause"] = np.array([ALL_CAUSES, *causes] if len(causes) > 1 else [ALL_CAUSES])

@@ -62,6 +62,25 @@ def information_criteria(fit: Fit) -> Criteria:
     With ℓ at the posterior means of E m w and σ², k parameters and n observed cells: AIC = 2k − 2ℓ,
     BIC = k log n − 2ℓ and DIC = 2p − 2ℓ, where p = 2 (ℓ − the posterior mean of the log-likelihood).
     LOO leaves out one cell and keeps the rest of its year.
+
+    Parameters
+    ----------
+    fit
+        The fit of an `AdditiveModel`. DIC and LOO need 100 draws.
+
+    Returns
+    -------
+    Criteria
+        Its ``values`` are a Series with ``log_likelihood``, ``parameters``, ``aic`` and ``bic``; for a
+        sampled fit also ``dic``, ``p_dic``, ``elpd_loo``, ``p_loo`` and ``high_pareto_k``. ``pointwise`` has
+        LOO's terms as (year, sex, age, cause), and ``notes`` says what limits the figures.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> mp.information_criteria(fit).values.index.tolist()
+    ['log_likelihood', 'parameters', 'aic', 'bic']
     """
     require_checkable(fit, "An information criterion")
     fitted = Fitted.of(fit)
@@ -91,10 +110,27 @@ def information_criteria(fit: Fit) -> Criteria:
 
 @keeps_notes
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """The criteria of fits of the same data, a row each, the best first: by LOO if all have it, else AIC.
+    """Rank fits of the same data, the best first: by LOO if all have it, and otherwise by AIC.
 
-    ``elpd_difference`` is the distance from the best. Its standard error ``difference_se`` is the
-    larger of those from cells and from whole years, as the cells of a year may be dependent.
+    Parameters
+    ----------
+    fits
+        Two or more fits of an `AdditiveModel`, by name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, with the values of `information_criteria` and its ``notes``. With LOO,
+        ``elpd_difference`` is the distance from the best. Its standard error ``difference_se`` is the larger
+        of those from cells and from whole years, as the cells of a year may be dependent.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> plain = mp.AdditiveModel(data, trend=mp.ArctanTrend(), risk_factors=[]).optimize()
+    >>> mp.compare({"plain": plain, "factors": fit}).index.tolist()
+    ['factors', 'plain']
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Projection) for fit in fits.values()):
         raise TypeError("compare takes fits by name, such as {'plain': fit, 'cohort': other}")

@@ -9,7 +9,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from mortality_ppl.common.randomness import choose_seed, draw_binomial, draw_factors, with_noise
+from mortality_ppl.common.randomness import (
+    choose_seed,
+    draw_binomial,
+    draw_deaths,
+    draw_factors,
+    draw_totals,
+    with_noise,
+)
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.model import likelihood
@@ -117,11 +124,8 @@ def year_replicates(
     """The total of the year's observed cells, with new factors: (chain, draw)."""
     expected = with_noise(rng, expected * design.counts.seen[year], design.cell_noise[year])
     if design.binomial:
-        lives = design.counts.exposure[year]
-        probability = expected / np.where(lives > 0, lives, 1)[..., None]
-        return draw_binomial(rng, probability, lives).sum(axis=(2, 3, 4))
-    means = expected.sum(axis=(2, 3)) * draw_factors(rng, variance)
-    return rng.poisson(means.sum(axis=-1))
+        return draw_deaths(rng, expected, lives=design.counts.exposure[year])[0].sum(axis=(2, 3, 4))
+    return draw_totals(rng, expected.sum(axis=(2, 3), keepdims=True), variance)[..., 0, 0]
 
 
 # --------------------

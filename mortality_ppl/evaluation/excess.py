@@ -79,6 +79,8 @@ def excess_deaths(
     ----------
     fit
         A fit. With a ``baseline`` it may be data, or any fit that has its data.
+    level
+        The probability that each interval holds.
     baseline
         The first and last year, such as (2010, 2019). They are fitted with the options of the fit's own
         `StochasticTrend` if it has one, but with no long-term rate.
@@ -90,10 +92,18 @@ def excess_deaths(
     Returns
     -------
     pandas.DataFrame
-        ``expected``, ``excess`` and their ratio ``relative``. Each is a mean, and the last two have an
+        A row for each year and cause.
+        The deaths ``expected``, the ``excess`` and their ratio ``relative`` are means. The last two have an
         equal-tailed interval whose probability is in ``level``. A cause that began with the excess is all
         excess. ``attrs["measure"]`` names the measure, and ``pd.DataFrame(table.attrs["total"])`` has the
         same columns for all the years together, by cause. Its intervals are those of each draw's sum.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, years=(2012, 2021), causes=[]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data.merge_causes()).optimize()
+    >>> mp.excess_deaths(fit).index.tolist()
+    [(2020, 'all'), (2021, 'all')]
     """
     check_level(level)
     if baseline is not None:
@@ -127,9 +137,9 @@ def _within_fit(fit: Fit, span: Span | None, level: float) -> pd.DataFrame:
     years = _chosen(Option("years"), span, np.arange(design.trend.excess_years()[0], fit.next_year))
     years = _with_exposure(fit.data, years)
     exposure = np.nan_to_num(fit.data.exposure.sel(year=years).values)
-    shocks = [component.name for component in design.components if isinstance(component, Excess)]
-    shocks.append("share_excess")  # in a fit of format 2, another component wraps this one
-    without = posterior.assign({name: 0 * posterior[name] for name in shocks if name in posterior})
+    excesses = [component.name for component in design.components if isinstance(component, Excess)]
+    excesses.append("share_excess")  # in a fit of format 2, another component wraps this one
+    without = posterior.assign({name: 0 * posterior[name] for name in excesses if name in posterior})
 
     def deaths(surface: Surface, kept: np.ndarray | bool) -> np.ndarray:
         weights = np.where(kept, surface.weights(years), 0.0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +11,10 @@ import xarray as xr
 
 from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.data.mortality import MortalityData, age_groups
+from mortality_ppl.data.survival import stationary_population
 from mortality_ppl.errors import DataError
-from mortality_ppl.evaluation.backtest import annuity_value
-from mortality_ppl.fitting.populations import JointFit
-from mortality_ppl.projection.base import Projection, central_rates
-from mortality_ppl.projection.forecasts import steer
+from mortality_ppl.projection.base import Projection, central_rates, warn_of_ranges
+from mortality_ppl.projection.populations import GroupFit
 
 _DRAWS = 1000
 _FEWEST_DRAWS = 400
@@ -45,7 +44,7 @@ class Span:
     widths: np.ndarray
 
     @classmethod
-    def of(cls, fits: Mapping[str, Projection], horizon: int, age: int | None) -> Span:
+    def of(cls, fits: GroupFit, horizon: int, age: int | None) -> Span:
         tables = [fit.data for fit in fits.values()]
         sexes = sorted(set.intersection(*(set(data.deaths["sex"].values.tolist()) for data in tables)))
         groups = sorted(set.intersection(*(set(zip(*age_groups(data), strict=True)) for data in tables)))
@@ -60,7 +59,7 @@ class Span:
         if (np.diff(ages[kept]) != widths[kept][:-1]).any():
             raise DataError("The age groups that the populations have in common leave a gap.")
         first = max(int(data.deaths["year"][0]) for data in tables)
-        years = np.arange(first, max(fit.next_year for fit in fits.values()) + horizon)
+        years = np.arange(first, fits.next_year + horizon)
         return cls(years, sexes, ages[kept], widths[kept])
 
     @property
@@ -72,7 +71,7 @@ class Span:
 
     @one_blas_thread()
     def expectancy(self, fit: Projection) -> Expectancy:
-        steer(fit, self.years)
+        warn_of_ranges(fit, self.years)
         rates = central_rates(fit, self.years)
         rates = rates.reshape(fit.draws, *rates.shape[2:])
         crude = fit.data.deaths.sum("cause", skipna=False) / fit.data.exposure
@@ -89,7 +88,7 @@ class Span:
         ages = data.deaths.indexes["age"].get_indexer(self.ages)
         rates = rates[..., sexes[:, None], ages]
         rates = np.where((rates == 0) & np.isinf(self.widths), np.nan, np.maximum(rates, _LEAST_RATE))
-        return annuity_value(rates, self.widths, 0.0)
+        return stationary_population(rates, self.widths)[1].sum(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,7 @@ class Comparison:
 
     @classmethod
     def of(
-        cls, fits: JointFit, horizon: int, *, against: str | None = None, age: int | None = None
+        cls, fits: GroupFit, horizon: int, *, against: str | None = None, age: int | None = None
     ) -> Comparison:
         """Where there is no total, the reference is by default the first population."""
         fits = fits.thin(int(np.clip(_DRAWS_OF_ALL // len(fits), _FEWEST_DRAWS, _DRAWS)))
@@ -163,7 +162,7 @@ class Comparison:
         return float(np.mean([change.corr().to_numpy()[pairs] for change in changes]))
 
 
-def check_names(fits: JointFit, names: Sequence[str]) -> None:
+def check_names(fits: GroupFit, names: Sequence[str]) -> None:
     if unknown := [name for name in names if str(name) not in fits]:
         raise ValueError(f"there is no population {unknown[0]!r}; choose from {list(fits)}")
 

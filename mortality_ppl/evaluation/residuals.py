@@ -11,7 +11,7 @@ import scipy.special
 import xarray as xr
 
 from mortality_ppl.common.machine import one_blas_thread
-from mortality_ppl.common.randomness import choose_seed, draw_binomial, draw_factors, with_noise
+from mortality_ppl.common.randomness import choose_seed, draw_deaths
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.matching import last_observed, mean_expected
 from mortality_ppl.model.design import Design
@@ -19,17 +19,17 @@ from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import require_checkable
 
-REPLICATES = 399
+_REPLICATES = 399
 
 
-class Totals(NamedTuple):
+class _Totals(NamedTuple):
     """Observed and expected deaths as (year, cause)."""
 
     deaths: np.ndarray
     expected: np.ndarray
 
 
-class Replicated(NamedTuple):
+class _Replicated(NamedTuple):
     """A statistic of the data and of a simulated table, with the draws along the first axis."""
 
     observed: np.ndarray
@@ -56,8 +56,8 @@ class Fitted:
         design = Design(fit.model)
         return cls(design, design.counts.deaths, expected, variance)
 
-    def totals(self) -> Totals:
-        return Totals(self.deaths.sum(axis=(1, 2)), self.expected.sum(axis=(1, 2)))
+    def totals(self) -> _Totals:
+        return _Totals(self.deaths.sum(axis=(1, 2)), self.expected.sum(axis=(1, 2)))
 
     def conditional_mean(self) -> np.ndarray:
         """ρ λ, with each factor at its mean given the year's deaths."""
@@ -85,16 +85,30 @@ class Fitted:
 def residuals(
     fit: Fit, *, kind: Literal["pearson", "deviance", "normalised"] = "pearson", factors: bool = True
 ) -> xr.DataArray:
-    """Residuals at the posterior mean: (year, sex, age, cause), NaN where masked.
+    """Residuals at the posterior mean.
 
     Parameters
     ----------
+    fit
+        The fit of an `AdditiveModel`.
     kind
-        "pearson" is (N − μ)/√Var N; "deviance" is the signed root of the cell's deviance;
-        "normalised" is the paper's N*, the Pearson residual times √(ρ(T)/ρ(t)).
+        "pearson" is (N − μ)/√Var N; "deviance" is the signed root of the cell's deviance; "normalised" is the
+        paper's N*, the Pearson residual times √(ρ(T)/ρ(t)).
     factors
-        Take μ = ρ λ, with the realised factors. With False μ = ρ, so that the residuals show the
-        common shocks; they are still scaled by each cell's own noise alone.
+        Take μ = ρ λ, with the realised factors. With False μ = ρ, so that the residuals show the common
+        shocks; they are still scaled by each cell's own noise alone.
+
+    Returns
+    -------
+    xarray.DataArray
+        In standard deviations, as (year, sex, age, cause), and NaN where masked.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> mp.residuals(fit).dims
+    ('year', 'sex', 'age', 'cause')
     """
     if kind not in ("pearson", "deviance", "normalised"):
         raise ValueError(f"kind must be 'pearson', 'deviance' or 'normalised', not {kind!r}")
@@ -113,13 +127,9 @@ def residuals(
     return labelled.assign_attrs(kind=kind, simulated=int(fit.data.simulated))
 
 
-def is_point(fit: Fit) -> bool:
-    return fit.draws == 1
-
-
 @one_blas_thread()
-def replicate(fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int) -> Replicated:
-    """A statistic of the data and of a simulated table, for each of `REPLICATES` draws.
+def replicate(fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int) -> _Replicated:
+    """A statistic of the data and of a simulated table, for each of `_REPLICATES` draws.
 
     Under the model, the data and a table simulated from a posterior draw stand in the same relation
     to that draw. A point estimate is closer to the data than that, so there each simulated table
@@ -127,10 +137,10 @@ def replicate(fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int) ->
     """
     rng = np.random.default_rng(choose_seed(seed))
     design = Design(fit.model)
-    point = is_point(fit)
-    thinned = fit.thin(REPLICATES)
+    point = fit.draws == 1
+    thinned = fit.thin(_REPLICATES)
     variances = thinned.variances().values
-    repeats = -(-REPLICATES // thinned.draws)
+    repeats = -(-_REPLICATES // thinned.draws)
     observed = []
     simulated = []
     first = 0
@@ -143,21 +153,19 @@ def replicate(fit: Fit, statistic: Callable[[Fitted], np.ndarray], seed: int) ->
                 table = _simulate(real, rng)
                 simulated.append(statistic(_refit(table) if point else table))
         first += part.shape[1]
-    return Replicated(np.array(observed), np.array(simulated))
+    return _Replicated(np.array(observed), np.array(simulated))
 
 
 def _simulate(real: Fitted, rng: np.random.Generator) -> Fitted:
-    expected = with_noise(rng, real.expected, real.design.cell_noise)
-    if real.design.binomial:
-        deaths = draw_binomial(rng, expected / real.lives(), real.design.counts.exposure)
-    else:
-        factors = draw_factors(rng, np.tile(real.variance, (len(real.deaths), 1)))
-        deaths = rng.poisson(expected * factors[:, None, None])
+    design = real.design
+    variance = np.tile(real.variance, (len(real.deaths), 1))
+    lives = design.counts.exposure if design.binomial else None
+    deaths, _ = draw_deaths(rng, real.expected, variance, lives, design.cell_noise)
     return replace(real, deaths=deaths.astype(float))
 
 
 def _refit(table: Fitted) -> Fitted:
-    """Move each series' level and slope by one scoring step; a ridge steadies the sparse ones."""
+    """Move each series' level and slope by one scoring step; a ridge penalty holds the sparse ones."""
     time = np.linspace(-1, 1, len(table.deaths))[:, None, None, None]
     # A factor makes the years' weights more equal than their expected deaths are.
     damping = 1 / (1 + table.variance * table.totals().expected)[:, None, None]

@@ -17,13 +17,18 @@ from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.errors import DataError
-from mortality_ppl.evaluation.backtest import Model, sample_model, simulate_later, split
+from mortality_ppl.evaluation.backtest import (
+    FEWEST_YEARS,
+    HELD_OUT,
+    Model,
+    recent_origins,
+    sample_model,
+    simulate_later,
+    split,
+)
 from mortality_ppl.notes import Note, apart, joined, keep, keeps_notes, note
 from mortality_ppl.projection.base import Projection, Use, central, central_rates
 from mortality_ppl.storage import netcdf
-
-_HELD_OUT = (10, 5)  # years before the end of the data
-_FEWEST_YEARS = 10  # in a fit that the weights are learnt from
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +41,16 @@ class Stack:
 
     Parameters
     ----------
+    data
+        Deaths and exposure. They need 15 years.
     models
         By name. Each is fitted to the stack's ``data``, whatever data it was made with.
 
     Examples
     --------
-    >>> data = mp.simulate_population(seed=1).merge_causes()
+    >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(70, None), sexes="male")
     >>> models = {"Lee-Carter": mp.LeeCarter(data), "CBD": mp.AgePeriodCohort(data, form="cbd")}
-    >>> round(float(mp.Stack(data, models=models).sample(500, seed=1).model_weights.sum()), 6)
+    >>> round(float(mp.Stack(data, models=models).sample(100, seed=1).model_weights.sum()), 6)
     1.0
     """
 
@@ -68,9 +75,27 @@ class Stack:
         sampler: str = "laplace",
         cores: int | None = None,
     ) -> StackFit:
-        """Learn the weights, fit each model, and take ``draws`` draws from them in those proportions.
+        """Learn the weights, fit each model, and take draws from them in those proportions.
 
-        ``sampler`` and ``cores`` go to the models that take them.
+        Parameters
+        ----------
+        draws
+            How many, in all.
+        seed
+            The same seed gives the same result.
+        sampler, cores
+            For the models that take them.
+
+        Returns
+        -------
+        StackFit
+            One chain, which forecasts and values like any fit. ``model_weights`` has each model's weight.
+
+        Examples
+        --------
+        >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(70, None))
+        >>> mp.Stack(data, models={"Lee-Carter": mp.LeeCarter(data)}).sample(100, seed=1).draws
+        100
         """
         if not isinstance(draws, int | np.integer) or draws < 1:
             raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
@@ -111,14 +136,12 @@ class Stack:
     def _weights(
         self, fitted: Callable[[Model, MortalityData], Projection], rng: np.random.Generator
     ) -> np.ndarray:
-        years = self.data.deaths["year"].values
-        origins = [int(years[-1]) - back for back in _HELD_OUT if len(years) - back >= _FEWEST_YEARS]
-        if not origins:
-            raise DataError(f"A stack needs {_FEWEST_YEARS + min(_HELD_OUT)} years of data to learn weights.")
+        if not (origins := recent_origins(self.data)):
+            raise DataError(f"A stack needs {FEWEST_YEARS} years of data to learn weights.")
         forecasts = []
         outcomes = []
         for origin in origins:
-            past, later = split(self.data, origin, max(_HELD_OUT), None)
+            past, later = split(self.data, origin, max(HELD_OUT), None)
             deaths = later.deaths.values.sum(axis=-1)
             exposure = later.exposure.values
             seen = np.isfinite(deaths)
@@ -167,8 +190,8 @@ class StackFit(Projection):
         return self.idata["estimates"]["weight"].to_series()
 
     @property
-    def wanders(self) -> bool:
-        return any(fit.wanders for fit in self.members.values())
+    def stochastic(self) -> bool:
+        return any(fit.stochastic for fit in self.members.values())
 
     @property
     def cell_noise(self) -> float:

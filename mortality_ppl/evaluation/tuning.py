@@ -28,10 +28,9 @@ from mortality_ppl.model.trend import PAPERS_TREND
 from mortality_ppl.notes import Note, apart, keeps_notes, note
 from mortality_ppl.projection.forecasts import year_model
 
-# --------------------
-# The strength of the smoothing priors, chosen by cross-validation.
-
 _DRAWS = 400
+
+_LARGEST = 50.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,11 +72,30 @@ def choose_smoothing(
 
     Parameters
     ----------
+    model
+        An `AdditiveModel` with the paper's trend.
     candidates
         `Smoothing` objects, or multiples of the model's own.
+    folds
+        Into how many parts the years are dealt.
     sampler
-        Such as "laplace": score each year's held-out cells by their mean probability over the draws, in
-        place of that at the mode. It allows for the parameters' uncertainty, and takes longer.
+        Such as "laplace": score each year's held-out cells by their mean probability over the draws, in place
+        of that at the mode. It allows for the parameters' uncertainty, and takes longer.
+    seed
+        The same seed gives the same result.
+
+    Returns
+    -------
+    SmoothingChoice
+        Its ``best`` is a `Smoothing`. Its ``scores`` have a row for each candidate, with the log-probability
+        of the held-out deaths.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=[]).select(ages=(70, None), sexes="male")
+    >>> model = mp.AdditiveModel(data, smoothing=mp.Smoothing(beta=1000))
+    >>> len(mp.choose_smoothing(model, [0.1, 10], folds=2).scores)
+    2
     """
     if not isinstance(model, AdditiveModel):
         raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")
@@ -179,21 +197,34 @@ def _warn_at_edge(strengths: pd.DataFrame, best: int) -> None:
         note(message, UserWarning)
 
 
-# --------------------
-# How fast the factors' variances must grow for the paper's forecasts to hold.
-
-_LARGEST = 50.0
-
-
 def estimate_growth(
     model: AdditiveModel, origins: Sequence[int] | None = None, *, horizon: int = 10
 ) -> float:
     """The d in σ²(1 + d h)² under which the model's own forecasts, h years ahead, are most likely.
 
     The model is fitted by its mode to the years up to each origin. With those parameters fixed, d maximises
-    the likelihood of the next ``horizon`` years of its data. By default four origins span the later half.
+    the likelihood of the years that follow.
 
-    It is for a fixed curve, such as ``trend=mp.ArctanTrend()``.
+    Parameters
+    ----------
+    model
+        An `AdditiveModel` with risk factors and a fixed curve, such as ``trend=mp.ArctanTrend()``.
+    origins
+        The last calendar year that each fit sees. By default four span the later half of the data.
+    horizon
+        Years ahead, as far as the data go.
+
+    Returns
+    -------
+    float
+        d, per year: the ``growth`` of `forecast_rates` and `predict_deaths`.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> model = mp.AdditiveModel(data, trend=mp.ArctanTrend())
+    >>> mp.estimate_growth(model, [2005]) >= 0
+    True
     """
     if not isinstance(model, AdditiveModel):
         raise TypeError(f"expected an AdditiveModel, not {type(model).__name__}")

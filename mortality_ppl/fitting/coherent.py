@@ -16,7 +16,6 @@ from mortality_ppl.data.populations import on_one_grid
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.plausibility import judged_together
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.chains import Backend, Sampler, Settings
 from mortality_ppl.inference.sampling import Draws, Located, Sampled, sample_with_pymc
@@ -26,6 +25,7 @@ from mortality_ppl.model.group import GroupDesign, member_trends
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.projection.populations import GroupFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +93,7 @@ class CoherentModel:
         cores: int | None = None,
         progress: bool = True,
         backend: Backend = "compiled",
-    ) -> JointFit:
+    ) -> GroupFit:
         """A fit for each population, with matching draws and one verdict. See `AdditiveModel.sample`."""
         settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress, backend)
         seed = choose_seed(seed)
@@ -112,7 +112,7 @@ class CoherentModel:
             posterior = drawn.posterior.sel({POPULATION: name}, drop=True)
             tree = estimation.tree(member, {"posterior": posterior, **drawn.groups}, **attrs)
             fits[name] = Fit(member.spec, tree, drawn.convergence, notes=_carried_forward(member.data))
-        result = JointFit(judged_together(fits, drawn.convergence, same_variances=True), self)
+        result = GroupFit(judged_together(fits, drawn.convergence, same_variances=True), self)
         result.convergence.warn()
         return result
 

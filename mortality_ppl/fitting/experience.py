@@ -15,7 +15,6 @@ from mortality_ppl.data.survival import MAX_AGE, survival
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import laplace_quantile, log_laplace_cdf
 from mortality_ppl.model.grid import data_years
@@ -28,6 +27,7 @@ from mortality_ppl.projection.closure import MEETING_AGE, table_ages
 from mortality_ppl.projection.given import Basis
 from mortality_ppl.projection.intervals import check_level
 from mortality_ppl.projection.partners import AVERAGED_DRAWS
+from mortality_ppl.projection.populations import GroupFit
 from mortality_ppl.projection.single_ages import yearly_mortality
 
 # --------------------
@@ -86,7 +86,7 @@ def following_fit(reference: Projection, data: MortalityData, length: float, gap
         length=length,
         fades_with_age=some.change_at_age(MEETING_AGE, years) is not None,
         population=population,
-        gap_sd=gap_sd if reference.wanders and reference.draws > 10 * _DIRECTIONS else None,
+        gap_sd=gap_sd if reference.stochastic and reference.draws > 10 * _DIRECTIONS else None,
     )
 
 
@@ -188,7 +188,7 @@ def experience_model(
             raise ValueError(f"{name} must be above 0, not {value!r}")
     if not 0 <= gap_sd < np.inf:
         raise ValueError(f"gap_sd must be at least 0, not {gap_sd!r}")
-    if isinstance(reference, JointFit):
+    if isinstance(reference, GroupFit):
         raise DataError(f"The reference holds several populations: choose one of {', '.join(reference)}.")
     priors = {
         name: Prior("Normal", mu=0, sigma=sd) for name, sd in (("level", level_sd), ("shape", shape_sd))

@@ -105,6 +105,8 @@ class Fit(Projection):
         What was assumed or warned of, from reading the data to fitting.
     """
 
+    model: Any  # an `AdditiveModel`, which imports this class
+
     checkable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -119,7 +121,7 @@ class Fit(Projection):
             object.__setattr__(self, "idata", tree)
 
     @property
-    def wanders(self) -> bool:
+    def stochastic(self) -> bool:
         return self._design.trend.wanders
 
     @property
@@ -161,15 +163,15 @@ class Fit(Projection):
         if (deaths := self._design.trend.group_deaths()) is not None:
             return np.hstack([super().signals(rng), self._news_of_the_group(deaths, rng)])
         national = self._design.trend.signals(self.posterior)
-        if self.wanders and self.partners is not None:
+        if self.stochastic and self.partners is not None:
             national = self.partners.matched(self.partners.fit.signals(rng)).reshape(self.draws, -1)
         if national is None:
             return super().signals(rng)
         # A posterior's mean is nearly linear in the number of deaths, so the revision keeps their skewness.
-        deaths = self.news(self.next_year, rng).sum(axis=1)
+        deaths = self.simulated_deaths(self.next_year, rng).sum(axis=1)
         return np.column_stack([national, deaths / np.sqrt(1 + deaths.mean())])
 
-    def shocks(self, years: np.ndarray) -> np.ndarray | None:
+    def innovations(self, years: np.ndarray) -> np.ndarray | None:
         # Half the gap to the mirror image has the mean 0 even if a component's future is not linear.
         gap = self._surface.future_effect(years) - self._mirror.future_effect(years)
         return np.broadcast_to(gap / 2, (*self._leading(), len(years), *self.known_ages.shape))
@@ -191,10 +193,10 @@ class Fit(Projection):
         design = self._design
         found = [*super().cautions(last_year, use), *design.trend.cautions(last_year, use)]
         found += design.warnings_in(np.array([last_year]))
-        fixed_shares = self.wanders and design.contrasts and not design.wandering_shares
+        fixed_shares = self.stochastic and design.contrasts and not design.wandering_shares
         if fixed_shares and use == "causes" and last_year >= self.next_year + SAFE_YEARS:
             found.append(_FIXED_SHARES)
-        if not self.wanders and len(design.factors) > 1 and use in ("losses", "capital"):
+        if not self.stochastic and len(design.factors) > 1 and use in ("losses", "capital"):
             found.append(_NO_COMMON_YEARS)
         given = self.posterior.indexes.get(LATER_YEAR, ())
         if TERM in self.posterior and not all(
@@ -245,7 +247,7 @@ class Fit(Projection):
         The arguments are `StochasticTrend`'s ``long_term_rate``, ``long_term_sd`` and so on. Those left out
         stay as they were. A ``rate`` of None gives the model's own forecast back.
         """
-        if not self.wanders:
+        if not self.stochastic:
             raise ValueError(
                 Note("A long-term rate needs a trend that wanders: fit with", Option("StochasticTrend"), ".")
             )

@@ -16,7 +16,6 @@ from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.fitting.additive import AdditiveModel, locate
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.plausibility import judged_together
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.inference import estimation
 from mortality_ppl.inference.chains import Backend, Sampler, Settings
 from mortality_ppl.inference.graph_density import Target
@@ -31,6 +30,7 @@ from mortality_ppl.model.regression import starting_values
 from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.model.trend import PAPERS_TREND
 from mortality_ppl.notes import Note, keeps_notes
+from mortality_ppl.projection.populations import GroupFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class JointModel:
         cores: int | None = None,
         progress: bool = True,
         backend: Backend = "compiled",
-    ) -> JointFit:
+    ) -> GroupFit:
         """A fit for each population, with matching draws and one verdict. See `AdditiveModel.sample`."""
         self._check_trends()
         settings = Settings(draws, chains, sampler, tune, target_accept, thin, cores, progress, backend)
@@ -105,7 +105,7 @@ class JointModel:
             posterior = estimation.assign_factors(design, own[name], self._calendar(model).T @ factors)
             tree = estimation.tree(design, {"posterior": posterior, **drawn.groups}, **attrs)
             fits[name] = Fit(design.spec, tree, drawn.convergence)
-        result = JointFit(judged_together(fits, drawn.convergence, same_variances=False), self)
+        result = GroupFit(judged_together(fits, drawn.convergence, same_variances=False), self)
         result.convergence.warn()
         return result
 

@@ -207,7 +207,7 @@ def _of_the_forecast(fit: Fit, ordinary: np.ndarray, horizon: int) -> Iterator[s
     ages, _ = age_groups(data)
     fall, rise = (_HORIZON * np.interp(ages, _PACE_AGES, pace) for pace in (_FASTEST_FALL, _FASTEST_RISE))
     cases = [("", later, 1)]
-    if fit.wanders and fit.draws > 1:  # a fixed curve's band holds only what the data leave open
+    if fit.stochastic and fit.draws > 1:  # a fixed curve's band holds only what the data leave open
         drawn = _life_expectancy(data, central_rates(fit, end)[:, :, 0] * fit.known_ages)
         band = np.quantile(drawn, [0.05, 0.95], axis=(0, 1))
         cases += [("at one end of the 90% band, ", values, _BAND_PACE) for values in band]

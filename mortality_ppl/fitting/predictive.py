@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from mortality_ppl.common.machine import one_blas_thread
-from mortality_ppl.common.randomness import choose_seed, draw_binomial, draw_factors, with_noise
+from mortality_ppl.common.randomness import choose_seed, draw_deaths, draw_factors
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.inference import estimation
@@ -90,7 +90,7 @@ def _deaths(
     design: Design, values: xr.Dataset, factors: np.ndarray | None, rng: np.random.Generator
 ) -> xr.Dataset:
     seen = design.counts.seen
-    lives = design.counts.exposure
+    lives = design.counts.exposure if design.binomial else None
     shape = (values.sizes["chain"], values.sizes["draw"], *seen.shape)
     if factors is None:
         variance = values["sigma"].values[:, :, None] ** 2 if design.factors else np.zeros(0)
@@ -100,11 +100,9 @@ def _deaths(
     for expected in expected_deaths(design, values):
         part = np.s_[:, first : first + expected.shape[1]]
         first += expected.shape[1]
-        expected = with_noise(rng, expected, design.cell_noise)
-        if design.binomial:
-            deaths[part] = draw_binomial(rng, expected / np.where(lives > 0, lives, 1)[..., None], lives)
-        else:
-            deaths[part] = rng.poisson(expected * by_cause(factors[part], design.loading))
+        if not design.binomial:
+            expected = expected * by_cause(factors[part], design.loading)
+        deaths[part], _ = draw_deaths(rng, expected, lives=lives, noise=design.cell_noise)
     deaths[:, :, seen == 0] = np.nan
     coords = {"chain": values["chain"], "draw": values["draw"], **design.data.deaths.coords}
     return xr.Dataset({"deaths": (("chain", "draw", *design.data.deaths.dims), deaths)}, coords)

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from mortality_ppl.common.randomness import draw_binomial, draw_factors, with_noise
+from mortality_ppl.common.randomness import draw_binomial, draw_deaths, draw_factors, with_noise
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.coordinates import ConjugateScale, Coordinates, Declarer, Softplus, takes_softplus
@@ -248,7 +248,7 @@ def _declare_deaths(builder: Builder, log_rates: Array, variance: Array) -> None
         years = log_expected.shape[:-3] if size is None else size
         factors = draw_factors(rng, np.broadcast_to(variance, (*years, loading.shape[1])))
         means = seen * np.exp(log_expected) * likelihood.by_cause(factors, loading)
-        return rng.poisson(with_noise(rng, means, noise[..., None])).astype(float)
+        return draw_deaths(rng, means, noise=noise[..., None])[0].astype(float)
 
     signature = "(s,a,c),(s,a,c),(k),(s,a)->(s,a,c)"
     arguments = (log_expected, counts.seen, variance, noise)

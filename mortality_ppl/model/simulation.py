@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy import signal
 
-from mortality_ppl.common.randomness import draw_factors
+from mortality_ppl.common.randomness import draw_deaths, draw_factors
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import read_policies
@@ -107,7 +107,7 @@ def simulate_population(
     expected = expected * factors[:, None, None, :]
     if wandering:
         expected, kept = _wandering(rng, expected, kept, calendar)
-    deaths = rng.poisson(expected)
+    deaths, _ = draw_deaths(rng, expected)
 
     widths = np.append(np.diff(_AGES), np.inf)
     grid = {"year": calendar, "sex": list(_SEXES), "age": _AGES, "age_width": ("age", widths)}

@@ -14,12 +14,11 @@ from mortality_ppl.data.mortality import ALL_CAUSES
 from mortality_ppl.plots.style import COLOURS, axes, finish, plain, styles
 from mortality_ppl.projection.tables import interval_table, sum_of_causes
 
-# --------------------
-# The answers by cause: a decomposition, standardised rates, and each cause's burden.
-
-MOST_CAUSES = 6
+_MOST_CAUSES = 6
 _MOST_TICKS = 12
 _GREY = "#999999"
+
+_CAUSES = 4
 
 
 def plot_decomposition(
@@ -32,8 +31,28 @@ def plot_decomposition(
 ) -> Axes:
     """`decompose` as a bar for each age group, stacked by cause. A dot is the group's sum, with its interval.
 
-    ``sex`` is needed where the result has two. ``causes`` are those to show apart, by default the six
-    largest. The rest are added up.
+    Parameters
+    ----------
+    parts
+        The result of `decompose`.
+    sex
+        Needed where the result has two.
+    causes
+        Those to show apart, by default the six largest. The rest are added up.
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Years added, by age group.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"])
+    >>> ax = mp.plot_decomposition(mp.decompose(data, 1991, 2011), sex="male")
     """
     _check_result(parts, "decompose", "years")
     parts, whose = _of_sex(_with_rest(parts, causes), sex)
@@ -73,9 +92,30 @@ def plot_standardised_rates(
 ) -> Axes:
     """`standardised_rates` over the years on a log scale, with a line and a band for each cause.
 
-    ``observed`` adds the data's own standardised rates as dots. A fit's band leaves out a single year's
-    chance and common factors, so the dots scatter beyond it. ``sex`` and ``causes`` are as in
-    `plot_decomposition`.
+    A fit's band leaves out a single year's chance and common factors, so observed dots scatter beyond it.
+
+    Parameters
+    ----------
+    rates
+        The result of `standardised_rates`.
+    sex, causes
+        As in `plot_decomposition`.
+    observed
+        The data's own standardised rates, to add as dots.
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Deaths per 100,000, by year.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"])
+    >>> ax = mp.plot_standardised_rates(mp.standardised_rates(data), sex="male")
     """
     _check_result(rates, "standardised_rates", "standardised_rate")
     causes = largest_causes(rates) if causes is None else causes
@@ -106,7 +146,27 @@ def plot_standardised_rates(
 
 
 def plot_burden(burden: xr.DataArray, *, level: float = 0.9, ax: Axes | None = None) -> Axes:
-    """`lifetime_risk` or `years_of_life_lost` as a bar for each cause and sex, with a fit's intervals."""
+    """`lifetime_risk` or `years_of_life_lost` as a bar for each cause and sex, with a fit's intervals.
+
+    Parameters
+    ----------
+    burden
+        The result of either function.
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The probability of dying of each cause, or the years of life that it takes.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"])
+    >>> ax = mp.plot_burden(mp.lifetime_risk(data, 2011))
+    """
     _check_result(burden, "lifetime_risk or years_of_life_lost", "lifetime_risk", "years_of_life_lost")
     table = interval_table(burden.sum("age") if "age" in burden.dims else burden, level)
     order = table["mean"].groupby("cause").sum().sort_values().index
@@ -134,15 +194,15 @@ def plot_burden(burden: xr.DataArray, *, level: float = 0.9, ax: Axes | None = N
 def largest_causes(values: xr.DataArray) -> list[str]:
     """Over both sexes, so that a cause has one colour in the panels of both."""
     sizes = abs(values).mean([dim for dim in values.dims if dim != "cause"]).to_series()
-    return sizes.nlargest(MOST_CAUSES).index.tolist()
+    return sizes.nlargest(_MOST_CAUSES).index.tolist()
 
 
 def _with_rest(values: xr.DataArray, causes: Sequence[str] | None) -> xr.DataArray:
     """These causes, and then the sum of the others."""
     known = values["cause"].values.tolist()
     shown = largest_causes(values) if causes is None else np.atleast_1d(causes).tolist()
-    if not set(shown) <= set(known) or not 0 < len(set(shown)) == len(shown) <= MOST_CAUSES:
-        raise ValueError(f"causes must be 1 to {MOST_CAUSES} of {known}, not {causes!r}")
+    if not set(shown) <= set(known) or not 0 < len(set(shown)) == len(shown) <= _MOST_CAUSES:
+        raise ValueError(f"causes must be 1 to {_MOST_CAUSES} of {known}, not {causes!r}")
     rest = [cause for cause in known if cause not in shown]
     if not rest:
         return values.sel(cause=shown).assign_attrs(apart=len(shown))
@@ -193,14 +253,27 @@ def _marks(values: xr.DataArray) -> dict[str, bool]:
     return {"simulated": bool(values.attrs["simulated"]), "converged": bool(values.attrs.get("converged", 1))}
 
 
-# --------------------
-# Excess deaths by year.
-
-_CAUSES = 4
-
-
 def plot_excess(excess: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """`excess_deaths` with their intervals: of all causes, and of the four with the largest excess."""
+    """`excess_deaths` with their intervals: of all causes, and of the four with the largest excess.
+
+    Parameters
+    ----------
+    excess
+        The result of `excess_deaths`.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Excess deaths, by year.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, years=(2012, 2021), causes=[]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data.merge_causes()).optimize()
+    >>> ax = mp.plot_excess(mp.excess_deaths(fit))
+    """
     sizes = excess["excess"].abs().groupby("cause").sum().drop(ALL_CAUSES)
     shown = [ALL_CAUSES, *sizes.nlargest(_CAUSES).index]
     ax, width = axes(ax), 0.8 / len(shown)

@@ -25,11 +25,15 @@ from mortality_ppl.plots.style import COLOURS, DIVERGING, axes, finish, marks, n
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.forecasts import cause_mask
 
-# --------------------
-# The draws of single parameters, chain by chain, and the sampler's energy.
-
 _BINS = 40
 _RANK_BINS = 20
+
+_UNCOMPILED = "FAST_COMPILE"
+_LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
+_SIMULATED = 4000
+
+_LIMIT = 4
+_DRAWS = 400
 
 
 def plot_chains(
@@ -37,8 +41,25 @@ def plot_chains(
 ) -> tuple[Axes, Axes]:
     """Each chain's trace and density, on a pair of axes.
 
-    ``parameter`` is named as in ``fit.convergence.table``, such as "sigma[mental]" or "alpha[female, 55]".
-    By default it is the one with the highest R-hat.
+    Parameters
+    ----------
+    fit
+        A sampled fit.
+    parameter
+        Named as in ``fit.convergence.table``, such as "sigma[mental]" or "alpha[female, 55]". By default the
+        one with the highest R-hat.
+    ax
+        Two Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    tuple of matplotlib.axes.Axes
+        The traces by draw, and the densities.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> trace, density = mp.plot_chains(fit, "drift[male, other]")
     """
     if fit.draws == 1:
         raise ValueError("a point estimate has no chains: use a sampled fit")
@@ -46,7 +67,7 @@ def plot_chains(
         raise ValueError("these draws are independent, so no parameter has the highest R-hat: name one")
     if parameter is None:
         parameter = str(fit.convergence.table.index[0])
-    draws = draws_of(fit, parameter)
+    draws = _draws_of(fit, parameter)
     trace, density = axes(ax, 1, 2, figsize=(9, 3))
     edges = np.histogram_bin_edges(draws, _BINS)
     for number, (chain, style) in enumerate(zip(draws, styles(), strict=False)):
@@ -63,7 +84,7 @@ def plot_chains(
 
 def plot_ranks(fit: Projection, parameter: str, ax: Axes) -> Axes:
     """Chains that have mixed share every range of ranks equally."""
-    draws = draws_of(fit, parameter)
+    draws = _draws_of(fit, parameter)
     ranks = (scipy.stats.rankdata(draws).reshape(draws.shape) - 0.5) / draws.size
     edges = np.linspace(0, 1, _RANK_BINS + 1)
     for chain, style in zip(ranks, styles(), strict=False):
@@ -97,7 +118,7 @@ def plot_energy(fit: Projection, ax: Axes) -> Axes:
     )
 
 
-def draws_of(fit: Projection, parameter: str) -> np.ndarray:
+def _draws_of(fit: Projection, parameter: str) -> np.ndarray:
     """One scalar's draws as (chain, draw)."""
     fit.convergence.warn()
     name = parameter.partition("[")[0]
@@ -108,14 +129,6 @@ def draws_of(fit: Projection, parameter: str) -> np.ndarray:
     if parameter not in names:
         raise ValueError(f"no parameter {parameter!r}; name one value, as in {names[0]!r}")
     return variable.values.reshape(*variable.shape[:2], -1)[..., names.index(parameter)]
-
-
-# --------------------
-# A parameter's prior beside its posterior.
-
-_UNCOMPILED = "FAST_COMPILE"
-_LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
-_SIMULATED = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,17 +226,32 @@ def _in_scipy(prior: Prior, arguments: dict[str, Any]) -> Any:
     return None
 
 
-# --------------------
-# The data against the fit.
-
-_LIMIT = 4
-_DRAWS = 400
-
-
 def plot_residuals(fit: Fit, *, sex: str, cause: str | None = None, ax: Axes | None = None) -> Axes:
     """A map of Pearson residuals by year and age, of one cause or of their total. Masked cells are grey.
 
     Stripes show what the model misses: upright for a year, level for an age, diagonal for a cohort.
+
+    Parameters
+    ----------
+    fit
+        The fit of an `AdditiveModel`.
+    sex
+        One of the fitted sexes.
+    cause
+        By default the total of all.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Residuals in standard deviations, by year and age.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> ax = mp.plot_residuals(fit, sex="male")
     """
     known_labels(fit.data, "sex", [sex])
     fitted, chosen = Fitted.of(fit.thin(_DRAWS)), cause_mask(fit, cause)

@@ -15,14 +15,16 @@ from mortality_ppl.evaluation.backtest import Backtest, warn_of_fits
 from mortality_ppl.model import long_term
 from mortality_ppl.model.grid import data_years, typical_ages
 from mortality_ppl.plots.style import COLOURS, axes, finish, group_title, marks, plain, styles
-from mortality_ppl.projection.base import Projection, central, central_rates
-from mortality_ppl.projection.forecasts import steer
+from mortality_ppl.projection.base import Projection, central, central_rates, warn_of_ranges
 from mortality_ppl.projection.intervals import check_level
 
-# --------------------
-# Fan charts, and the calibration of a backtest.
-
 _MOST_LINES = 12
+
+_DRAWS = 400
+_PAST_YEARS = 30
+_NEAR = np.arange(1, 11)
+_FAR = np.arange(30, 51)
+_FEWEST_DEATHS = 5  # a year, on average: a slope through fewer is noise
 
 
 def plot_forecast(
@@ -33,9 +35,31 @@ def plot_forecast(
     data: MortalityData | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The fan chart of one sex and age group, from `forecast_rates`, with the crude rates of ``data``.
+    """The fan chart of one sex and age group.
 
-    Give several forecasts by name, such as Lee–Carter's beside your own, to compare them.
+    Parameters
+    ----------
+    forecasts
+        The result of `forecast_rates`; or several by name, such as Lee–Carter's beside your own.
+    sex
+        One of the fitted sexes.
+    age
+        The lowest age of a fitted group.
+    data
+        Adds their crude rates as dots.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Deaths per 1,000 person-years, by year.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> band = mp.forecast_rates(fit, range(2012, 2017), seed=1)
+    >>> ax = mp.plot_forecast(band, sex="male", age=65, data=fit.data)
     """
     named = {"Forecast": forecasts} if isinstance(forecasts, xr.Dataset) else forecasts
     ax, first = axes(ax), next(iter(named.values()))
@@ -69,7 +93,23 @@ def plot_forecast(
 def plot_calibration(backtests: Backtest | Mapping[str, Backtest], *, ax: Axes | None = None) -> Axes:
     """The share of outcomes inside each central band. Below the diagonal, bands are too narrow.
 
-    One backtest of a few populations also gets a line for each. Several backtests get one line each.
+    Parameters
+    ----------
+    backtests
+        A `Backtest`, or several by name, which get one line each. One of a few populations also gets a line
+        for each.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The share of outcomes inside a band, against its stated probability.
+
+    Examples
+    --------
+    >>> result = mp.backtest(mp.LeeCarter(mp.simulate_population(seed=1, causes=[])), 2008, seed=1)
+    >>> ax = mp.plot_calibration(result)
     """
     named = {"Backtest": backtests} if isinstance(backtests, Backtest) else backtests
     for result in named.values():
@@ -103,16 +143,6 @@ def draw_calibration(
     return finish(ax, *labels, simulated=simulated, converged=converged)
 
 
-# --------------------
-# Past and future improvement by age.
-
-_DRAWS = 400
-_PAST_YEARS = 30
-_NEAR = np.arange(1, 11)
-_FAR = np.arange(30, 51)
-_FEWEST_DEATHS = 5  # a year, on average: a slope through fewer is noise
-
-
 def plot_improvement(fit: Projection, *, sex: str, level: float = 0.9, ax: Axes | None = None) -> Axes:
     """The yearly fall of one sex's death rates by age: in the past, and in the forecast's near and long run.
 
@@ -120,6 +150,27 @@ def plot_improvement(fit: Projection, *, sex: str, level: float = 0.9, ax: Axes 
     The past is the data's last 30 years, without any ``excess_years`` or ``shocks`` and those after them.
     The band is the long run's. A long-term rate is drawn if one is set, and observed values if the fit has
     its data.
+
+    Parameters
+    ----------
+    fit
+        The fit of one population, by any model.
+    sex
+        One of the fitted sexes.
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The yearly fall of the death rate in per cent, by age.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> ax = mp.plot_improvement(fit, sex="male")
     """
     check_level(level)
     sexes = fit.data.deaths["sex"].values.tolist()
@@ -128,10 +179,10 @@ def plot_improvement(fit: Projection, *, sex: str, level: float = 0.9, ax: Axes 
     row = sexes.index(sex)
     ages = typical_ages(fit.data)
     thinned = fit.thin(_DRAWS)
-    past = _calm_years(fit)
+    past = _years_before_pandemic(fit)
     near = fit.next_year - 1 + _NEAR
     far = fit.next_year - 1 + _FAR
-    steer(fit, far)
+    warn_of_ranges(fit, far)
     ax = axes(ax)
 
     def draws(source: Projection, years: np.ndarray) -> np.ndarray:
@@ -164,7 +215,7 @@ def plot_improvement(fit: Projection, *, sex: str, level: float = 0.9, ax: Axes 
     return finish(ax, f"Improvement of {sex}s", "Age", "Yearly fall of the death rate", **marks(fit))
 
 
-def _calm_years(fit: Projection) -> np.ndarray:
+def _years_before_pandemic(fit: Projection) -> np.ndarray:
     """A pandemic at the end of the data would hide the improvement before it."""
     years = data_years(fit.data)[-_PAST_YEARS:]
     trend = getattr(fit.model, "trend", None)

@@ -9,16 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mortality_ppl.evaluation.gaps import Comparison, Expectancy, check_horizon, check_names
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.notes import collecting
-from mortality_ppl.plots.style import axes, finish, leading, marks, plain, styles
+from mortality_ppl.plots.style import axes, finish, marks, plain, styles
 from mortality_ppl.projection.intervals import check_level
+from mortality_ppl.projection.populations import GroupFit
 
 _MOST_LINES = 5
 
 
 def plot_gaps(
-    fits: JointFit,
+    fits: GroupFit,
     *,
     sex: str,
     age: int | None = None,
@@ -38,6 +38,8 @@ def plot_gaps(
     ----------
     fits
         Of several populations, as from a `CoherentModel`.
+    sex
+        One of the fitted sexes.
     age
         The lowest of an age group. By default 65 if a group starts there, and otherwise the lowest of all.
     against
@@ -47,8 +49,23 @@ def plot_gaps(
         Those to show. By default at most five, evenly spread from the longest-lived to the shortest.
     horizon
         Years to forecast.
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Years above the total or the chosen population, by year.
+
+    Examples
+    --------
+    >>> data = {name: mp.simulate_population(seed=seed, causes=[]) for seed, name in enumerate("AB")}
+    >>> fits = mp.LiLee(data).sample(100, seed=1)
+    >>> ax = mp.plot_gaps(fits, sex="male", horizon=5)
     """
-    if not isinstance(fits, JointFit):
+    if not isinstance(fits, GroupFit):
         raise TypeError(f"gaps need the fit of several populations, not a {type(fits).__name__}")
     check_level(level)
     check_horizon(horizon)
@@ -67,7 +84,7 @@ def plot_gaps(
         heading += f"; {len(names)} of {len(fits)} populations"
     ax.legend(title=heading, fontsize="small", title_fontsize="small", frameon=False)
     title = f"{comparison.span.measure}, {sex}s"
-    return finish(ax, title, "Year", f"Years above {comparison.reference_name}", **marks(leading(fits)))
+    return finish(ax, title, "Year", f"Years above {comparison.reference_name}", **marks(fits))
 
 
 def draw_bands(lines: Mapping[str, tuple[Expectancy, str]], now: int, level: float, ax: Axes) -> None:

@@ -16,12 +16,12 @@ _RATE = {
     "drift": "lasting yearly change",
     "drift_shape": "lasting change by age",
     "gap_drift": "fading change from before the data",
-    "path": "wandering of the trend",
+    "path": "random walk of the trend",
     "level_sd": "size of the trend's yearly steps",
     "slope_sd": "size of the trend's changes of pace",
-    "broad_path": "wandering of a broad shape by age",
-    "narrow_path": "wandering of a narrow shape by age",
-    "sex_gap_path": "wandering of the gap between the sexes",
+    "broad_path": "random walk of a broad shape by age",
+    "narrow_path": "random walk of a narrow shape by age",
+    "sex_gap_path": "random walk of the gap between the sexes",
     "ripple": "ripple over the ages",
     "ripple_level_sd": "size of the ripples' steps",
     "ripple_slope_sd": "size of the ripples' changes of pace",
@@ -47,8 +47,8 @@ _CAUSES = {
     "share": "share of deaths",
     "cause_rate": "death rate of a cause",
     "share_drift": "fading change of a share",
-    "share_path": "wandering of a share",
-    "share_shape_path": "wandering of a share by age",
+    "share_path": "random walk of a share",
+    "share_shape_path": "random walk of a share by age",
     "share_level_sd": "size of a share's yearly steps",
     "share_slope_sd": "size of a share's changes of pace",
     "share_shape_sd": "size of a share's steps by age",
@@ -67,7 +67,7 @@ _GAPS = {
     "rough_gap": "lasting gap at one age",
     "slow_gap": "slowly closing gap",
     "quick_gap": "quickly closing gap",
-    "own_path": "own wandering",
+    "own_path": "own random walk",
     "own_cohort": "own cohort effect",
     "own_excess": "own pandemic excess",
     "share_lasting_gap": "lasting gap of a share",
@@ -105,7 +105,7 @@ def name_in_words(name: str) -> str:
 
 
 def in_words(label: str, posterior: xr.Dataset) -> str:
-    """Such as "Wandering of a share (neoplasms, wave 10)", from "share_path[neoplasms, 10]"."""
+    """Such as "Random walk of a share (neoplasms, wave 10)", from "share_path[neoplasms, 10]"."""
     name, _, labels = label.removesuffix("]").partition("[")
     return name_in_words(name) + _place(name, labels, posterior)
 

@@ -26,6 +26,29 @@ def plot_loss(
     """The predictive distribution with its mean and value at risk, and a ``scenario``'s beside it.
 
     The band holds the value at risk of the middle 90% of the draws.
+
+    Parameters
+    ----------
+    losses
+        The result of `portfolio_loss`.
+    scenario
+        The same under a `Scenario`.
+    level
+        Of the value at risk.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The probability of each bin of the year's benefits, in the book's currency.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> book = mp.simulate_policies(20, seed=1)
+    >>> losses = mp.portfolio_loss(fit.thin(5), book)
+    >>> ax = mp.plot_loss(losses)
     """
     losses.convergence.warn()
     ax, mixed = axes(ax), losses.predictive
@@ -47,7 +70,26 @@ def plot_loss(
 
 
 def plot_capital(capital: Capital, *, ax: Axes | None = None) -> Axes:
-    """The distribution of the year's loss of own funds, with and without parameter risk."""
+    """The distribution of the year's loss of own funds, with and without parameter risk.
+
+    Parameters
+    ----------
+    capital
+        The result of `solvency_capital`.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The probability of each bin of the loss, in the book's currency.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> book = mp.simulate_policies(20, seed=1)
+    >>> ax = mp.plot_capital(mp.solvency_capital(fit.thin(5), book, discount=0.02))
+    """
     capital.convergence.warn()
     ax, plain = axes(ax), capital.distribution_without_parameter_risk
     edges = _edges([capital.distribution, plain], capital.level)
@@ -67,7 +109,29 @@ def plot_capital(capital: Capital, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_parameter_risk(losses: PortfolioLoss, *, level: float = 0.995, ax: Axes | None = None) -> Axes:
-    """How the value at risk varies over the draws, beside that of their mixture."""
+    """How the value at risk varies over the draws, beside that of their mixture.
+
+    Parameters
+    ----------
+    losses
+        The result of `portfolio_loss`, for a fit with several draws.
+    level
+        Of the value at risk.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The share of draws in each bin of the value at risk, in the book's currency.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> book = mp.simulate_policies(20, seed=1)
+    >>> losses = mp.portfolio_loss(fit.thin(5), book)
+    >>> ax = mp.plot_parameter_risk(losses)
+    """
     losses.convergence.warn()
     if losses.draws == 1:
         raise ValueError("one draw has no parameter risk: use a sampled fit")

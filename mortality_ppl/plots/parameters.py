@@ -14,15 +14,13 @@ from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.model.priors import Smoothing, order_and_epsilon
 from mortality_ppl.plots.labels import name_in_words
 from mortality_ppl.plots.style import DIVERGING, axes, finish, group_title, marks, plain, styles, unit_of
-from mortality_ppl.projection.base import Projection, Years, checked_years, require_checkable
-from mortality_ppl.projection.forecasts import steer
+from mortality_ppl.projection.base import Projection, Years, checked_years, require_checkable, warn_of_ranges
 from mortality_ppl.projection.intervals import check_level
-
-# --------------------
-# Estimates by age and over time, and what a smoothing prior implies.
 
 _ALONG = {"age": "Age (lowest of its group)", "cohort": "Year of birth", "year": "Year"}
 _DRAWS = 1000
+
+_EFFECT_DRAWS = 400
 
 
 def plot_parameter(
@@ -30,7 +28,29 @@ def plot_parameter(
 ) -> Axes:
     """A parameter's posterior mean and credible band by age, for each sex.
 
-    "gamma" runs over the years of birth and "lambda" over the years. "u", "v" and "lambda" need a ``cause``.
+    Parameters
+    ----------
+    fit
+        The fit of an `AdditiveModel`.
+    name
+        A variable of the posterior. "gamma" runs over the years of birth, and "lambda" over the years.
+    cause
+        Needed for "u", "v" and "lambda".
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The parameter in its own units, by age, year of birth or year.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> ax = mp.plot_parameter(fit, "alpha")
     """
     fit.convergence.warn()
     known = [key for key, value in fit.posterior.data_vars.items() if set(_ALONG) & set(value.dims)]
@@ -51,9 +71,31 @@ def plot_parameter(
 
 
 def plot_rates(fit: Projection, years: Years, *, level: float = 0.9, ax: Axes | None = None) -> Axes:
-    """Death rates by age on a log scale, for each sex and each of ``years``."""
+    """Death rates by age on a log scale, for each sex and each of ``years``.
+
+    Parameters
+    ----------
+    fit
+        The fit of one population, by any model.
+    years
+        Calendar years, which may lie beyond the data.
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Deaths per person-year, or a Binomial fit's death probabilities, by age.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> ax = mp.plot_rates(fit, [2011, 2030])
+    """
     ax, rates = axes(ax), fit.thin(_DRAWS).rates(years)
-    steer(fit, rates["year"].values)
+    warn_of_ranges(fit, rates["year"].values)
     series = {
         f"{sex}, {year:g}": rates.sel(sex=sex, year=year)
         for year in rates["year"].values
@@ -68,7 +110,33 @@ def plot_rates(fit: Projection, years: Years, *, level: float = 0.9, ax: Axes | 
 def plot_cause_shares(
     fit: Projection, years: Years = None, *, sex: str, age: int, level: float = 0.9, ax: Axes | None = None
 ) -> Axes:
-    """Each cause's share of one group's expected deaths over ``years``, by default those of the data."""
+    """Each cause's share of one group's expected deaths over the years.
+
+    Parameters
+    ----------
+    fit
+        The fit of one population, by any model.
+    years
+        Calendar years, which may lie beyond the data. By default those of the data.
+    sex
+        One of the fitted sexes.
+    age
+        The lowest age of a fitted group.
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Each cause's share in per cent, by year.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=["mental"])).sample(100, seed=1)
+    >>> ax = mp.plot_cause_shares(fit, sex="male", age=80)
+    """
     title = group_title(fit.data.deaths, sex, age)
     thinned = fit.thin(_DRAWS)
     chosen = checked_years(fit, years)
@@ -87,7 +155,28 @@ def plot_cause_shares(
 
 
 def plot_prior_correlation(smoothing: Smoothing, name: str, size: int, *, ax: Axes | None = None) -> Axes:
-    """The correlations between ``size`` ages under the smoothing prior of the parameter ``name`` alone."""
+    """The correlations between ages under one parameter's smoothing prior alone.
+
+    Parameters
+    ----------
+    smoothing
+        The priors.
+    name
+        The parameter.
+    size
+        The number of age groups.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        A map of the correlations, by the positions of two age groups.
+
+    Examples
+    --------
+    >>> ax = mp.plot_prior_correlation(mp.Smoothing(beta=1000, epsilon=0.01), "beta", 8)
+    """
     correlation, ax = smoothing.correlation(name, size), axes(ax)
     image = ax.imshow(correlation, cmap=DIVERGING, vmin=-1, vmax=1, origin="lower")
     ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.7)
@@ -116,12 +205,6 @@ def _band_note(fit: Projection, level: float) -> str:
     return f", {100 * level:g}% band" if fit.draws > 1 else ", point estimate"
 
 
-# --------------------
-# Period and cohort effects by year.
-
-_EFFECT_DRAWS = 400
-
-
 def plot_effect(
     fit: Fit,
     effect: str = "period",
@@ -130,7 +213,32 @@ def plot_effect(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """The "period" or the "cohort" one of `Fit.effects`, by sex. ``years`` may run on into the forecast."""
+    """One of `Fit.effects`, by sex.
+
+    Parameters
+    ----------
+    fit
+        The fit of an `AdditiveModel`.
+    effect
+        "period" or "cohort".
+    years
+        For the period effect. They may run on into the forecast, and are by default those of the data.
+    level
+        The probability that each interval holds.
+    ax
+        Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The change of the log death rate, by year or by year of birth.
+
+    Examples
+    --------
+    >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+    >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+    >>> ax = mp.plot_effect(fit, "period", range(2000, 2020))
+    """
     require_checkable(fit, "A plot of the effects")
     check_level(level)
     found = fit.thin(_EFFECT_DRAWS).effects(years if effect == "period" else fit.next_year - 1)

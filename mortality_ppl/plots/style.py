@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mortality_ppl.data.mortality import age_label
-
-if TYPE_CHECKING:
-    from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.populations import is_simulated
 
 # Okabe and Ito's colours. Line styles differ too, so that nothing rests on colour alone.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -75,13 +74,8 @@ def group_title(grid: xr.DataArray | xr.Dataset, sex: str, age: int) -> str:
     return f"{sex.capitalize()}s aged {age_label(age, float(grid['age_width'].sel(age=age)))}"
 
 
-def leading(fits: Mapping[str, Projection]) -> Projection:
-    """The population that stands for all in a verdict: the first, or any whose data are simulated."""
-    return max(fits.values(), key=lambda fit: fit.data.simulated)
-
-
 def marks(fit: Projection) -> dict[str, bool]:
-    return {"simulated": fit.data.simulated, "converged": fit.convergence.converged}
+    return {"simulated": is_simulated(fit), "converged": fit.convergence.converged}
 
 
 def finish(ax: Axes, title: str, x: str, y: str, *, simulated: bool, converged: bool = True) -> Axes:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,8 @@ from mortality_ppl.common.randomness import draw_deaths
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.data.withheld import ages_with_data, latest_exposure
-from mortality_ppl.notes import Note, Option, as_attrs, notes_of
+from mortality_ppl.errors import ForecastWarning
+from mortality_ppl.notes import Note, Option, as_attrs, note, notes_of
 
 type Years = int | Iterable[int] | np.ndarray | xr.DataArray | None
 type Use = Literal["rates", "causes", "losses", "capital"]
@@ -31,6 +32,21 @@ _FIXED_TREND = Note(
 )
 
 
+class Model(Protocol):
+    """What a projection was made from. It may also have a ``likelihood``, which is otherwise "poisson"."""
+
+    @property
+    def data(self) -> MortalityData: ...
+
+
+@dataclass(frozen=True)
+class DataOnly:
+    """The `Model` of rates that were given or derived, and not fitted."""
+
+    data: MortalityData
+    likelihood: str = "poisson"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Projection(ABC):
     """Draws of death rates, cause weights and factor variances, in any years.
@@ -41,7 +57,7 @@ class Projection(ABC):
     Attributes
     ----------
     model
-        What was fitted. It has ``data``, and may have ``likelihood``, which is otherwise "poisson".
+        What was fitted, with its ``data``.
     idata
         A tree whose group "posterior" has the dims chain and draw. Thinning selects from every group.
     convergence
@@ -49,10 +65,10 @@ class Projection(ABC):
     notes
         What was assumed or warned of, from reading the data to fitting.
     random_years
-        For how many years after the data a future that `wanders` is random; later it is the expected one.
+        For how many years after the data a `stochastic` future is random; later it is the expected one.
     """
 
-    model: Any
+    model: Model
     idata: xr.DataTree
     convergence: Convergence = field(default_factory=Convergence)
     _: KW_ONLY
@@ -88,7 +104,7 @@ class Projection(ABC):
         return int(self.data.deaths["year"][-1]) + 1
 
     @property
-    def wanders(self) -> bool:
+    def stochastic(self) -> bool:
         """Whether each draw carries a random future, beside its parameters."""
         return False
 
@@ -133,27 +149,72 @@ class Projection(ABC):
         return ()
 
     def rates(self, years: Years = None) -> xr.DataArray:
-        """Death rates a year, with every factor at its mean: (chain, draw, year, sex, age).
+        """Death rates a year, with every factor at its mean.
 
-        They are central rates m under the Poisson likelihood and probabilities q under the Binomial.
-        ``years`` may lie beyond the data, whose years are the default; ``inf`` gives a curve's limit.
+        Parameters
+        ----------
+        years
+            Calendar years, which may lie beyond the data. By default those of the data. ``inf`` gives a
+            curve's limit.
+
+        Returns
+        -------
+        xarray.DataArray
+            (chain, draw, year, sex, age): central rates m under the Poisson likelihood, and probabilities q
+            under the Binomial.
+
+        Examples
+        --------
+        >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+        >>> fit.rates(range(2030, 2035)).shape
+        (1, 100, 5, 2, 8)
         """
         years = checked_years(self, years)
         return self._label("rate", self._rates(years), years)
 
     def weights(self, years: Years = None) -> xr.DataArray:
-        """The share of each cause in the death rate: (chain, draw, year, sex, age, cause)."""
+        """The share of each cause in the death rate.
+
+        Parameters
+        ----------
+        years
+            Calendar years, which may lie beyond the data. By default those of the data.
+
+        Returns
+        -------
+        xarray.DataArray
+            (chain, draw, year, sex, age, cause), which add up to 1 over the causes.
+
+        Examples
+        --------
+        >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=["mental"])).sample(100, seed=1)
+        >>> fit.weights(2030)["cause"].values.tolist()
+        ['mental', 'other']
+        """
         years = checked_years(self, years)
         return self._label("weight", self._weights(years), years)
 
     def variances(self) -> xr.DataArray:
-        """σ² for each cause, which is 0 for a cause without a factor: (chain, draw, cause)."""
+        """The variance σ² of each cause's yearly gamma factor.
+
+        Returns
+        -------
+        xarray.DataArray
+            (chain, draw, cause), and 0 for a cause without a factor.
+
+        Examples
+        --------
+        >>> data = mp.simulate_population(seed=1, causes=["mental"]).select(ages=(80, None))
+        >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
+        >>> fit.variances().dims
+        ('chain', 'draw', 'cause')
+        """
         self.convergence.warn()
         coords = {**self._draw_labels(), "cause": self.data.deaths["cause"].values}
         return xr.DataArray(self._variances(), coords, tuple(coords), name="variance")
 
-    def news(self, year: int, rng: np.random.Generator) -> np.ndarray:
-        """What one more year of data reveals under each draw: the population's deaths, as (draw, cell)."""
+    def simulated_deaths(self, year: int, rng: np.random.Generator) -> np.ndarray:
+        """One more year of data under each draw: the population's deaths of all causes, as (draw, cell)."""
         lives = np.nan_to_num(last_exposure(self.data, "The one-year view").values)
         rates = self.weights(year).values * central_rates(self, year)[..., None]
         expected = rates.reshape(self.draws, *rates.shape[3:]) * lives[..., None]
@@ -163,15 +224,18 @@ class Projection(ABC):
         return counts.sum(axis=-1).reshape(self.draws, -1)
 
     def signals(self, rng: np.random.Generator) -> np.ndarray:
-        """The `news` of the first year after the data in a few numbers: (draw, signal)."""
-        roots = np.sqrt(self.news(self.next_year, rng) + 3 / 8)
+        """The principal components of next year's `simulated_deaths`, as (draw, signal).
+
+        The one-year view regresses a book's value on them.
+        """
+        roots = np.sqrt(self.simulated_deaths(self.next_year, rng) + 3 / 8)
         # On this scale the noise is the same in every cell.
         return principal_axes(roots / np.sqrt(1 + (self.cell_noise * roots.mean(axis=0)) ** 2), _SIGNALS)
 
-    def shocks(self, years: np.ndarray) -> np.ndarray | None:
-        """About what the future's shocks add to the log rates, with a mean of exactly 0, or None if unknown.
+    def innovations(self, years: np.ndarray) -> np.ndarray | None:
+        """About what the future's innovations add to the log rates, or None if that is unknown.
 
-        The dims are those of `rates`. A valuation takes off their mean over the draws, which is only luck.
+        The dims are those of `rates`. The expected value is exactly 0, so they serve as a control variate.
         """
         return None
 
@@ -192,7 +256,7 @@ class Projection(ABC):
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         """What is known to be wrong with its ranges up to ``last_year``, for this use."""
-        if self.wanders or last_year < self.next_year + SAFE_YEARS:
+        if self.stochastic or last_year < self.next_year + SAFE_YEARS:
             return []
         return [_FIXED_TREND]
 
@@ -201,7 +265,24 @@ class Projection(ABC):
         return {"model": type(self.model).__name__}
 
     def thin(self, draws: int) -> Self:
-        """The same fit and verdict with about ``draws`` draws in all, evenly spaced in each chain."""
+        """The same fit with fewer draws, evenly spaced in each chain.
+
+        Parameters
+        ----------
+        draws
+            About how many to keep, over all chains.
+
+        Returns
+        -------
+        Projection
+            A fit of the same kind, with the same verdict.
+
+        Examples
+        --------
+        >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+        >>> fit.thin(10).draws
+        10
+        """
         if not isinstance(draws, int | np.integer) or draws < 1:
             raise ValueError(f"draws must be a whole number of at least 1, not {draws!r}")
         chains, length = self._leading()
@@ -234,14 +315,16 @@ class Projection(ABC):
         coords = {**self._draw_labels(), "year": years}
         coords |= {str(dim): self.data.deaths[dim] for dim in dims[3:]}
         attrs: dict[str, object] = {"simulated": int(self.data.simulated)}
+        if not self.convergence.converged:
+            attrs["converged"] = 0
         if name == "rate":  # what a life table needs to know of them
             ages, widths = age_groups(self.data)
             attrs |= {
                 "likelihood": self.likelihood,
                 "age_limits": [*ages.tolist(), float(ages[-1] + widths[-1])],
             }
-        if not self.convergence.converged:
-            attrs["converged"] = 0
+            # A mean over the draws may drop the array's attributes, but it keeps a coordinate's.
+            coords["age"] = coords["age"].assign_attrs(attrs)
         attrs |= as_attrs(notes_of(self))
         return xr.DataArray(values, coords, dims, name=name, attrs=attrs)
 
@@ -250,11 +333,19 @@ def require_checkable(fit: object, purpose: str) -> None:
     """Refuse anything but the fit of an additive model, and say what serves instead."""
     if not isinstance(fit, Projection):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}; call sample() or optimize() first")
+    if isinstance(fit, Mapping):
+        raise TypeError(f"{purpose} needs the fit of one population: choose one of {', '.join(fit)}")
     if not fit.checkable:
         raise TypeError(
             f"{purpose} needs the fit of an AdditiveModel. The draws of {type(fit.model).__name__} are "
             "forecasts, not a posterior with a likelihood: score and compare them with a backtest."
         )
+
+
+def warn_of_ranges(fit: Projection, years: np.ndarray, use: Use = "rates") -> None:
+    """Warn where the ranges up to these years are known to mislead."""
+    for caution in fit.cautions(years.max(), use):
+        note(caution, ForecastWarning)
 
 
 def principal_axes(values: np.ndarray, most: int) -> np.ndarray:
@@ -280,7 +371,7 @@ def with_draws_of[P: Projection](fit: P, name: str, values: np.ndarray) -> P:
 
 def central[P: Projection](fit: P, after: int = 0) -> P:
     """The same draws, with nothing unexpected in any but the first ``after`` years of their future."""
-    return replace(fit, random_years=after) if fit.wanders else fit
+    return replace(fit, random_years=after) if fit.stochastic else fit
 
 
 def central_rates(fit: Projection, years: Years) -> np.ndarray:

@@ -9,7 +9,7 @@ from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.notes import Note, keeps_notes, note
 from mortality_ppl.projection.base import Projection, checked_years
 from mortality_ppl.projection.closure import Closure, table_ages
-from mortality_ppl.projection.control_variates import luck
+from mortality_ppl.projection.control_variates import control_variate
 from mortality_ppl.projection.given import ClosureSource, as_closure
 from mortality_ppl.projection.single_ages import resting_on, yearly_mortality
 
@@ -21,10 +21,22 @@ def base_table(
     """The q of ``year`` by sex and age, and its fall in each later year that any of those lives can see.
 
     They keep each cohort's mean survival from the start of ``year``, so they give the fit's best estimate.
+    Saved with ``to_csv``, `read_life_table` reads the table back.
 
-    The columns are year, q, and improvement_2031 and so on: q in 2031 is q in 2030 times 1 −
-    improvement_2031. Saved with ``to_csv``, `read_life_table` reads it back. ``year`` is by default the first
-    after the data.
+    Parameters
+    ----------
+    fit
+        The fit of one population, by any model.
+    year
+        By default the first after the data.
+    closure
+        As in `life_expectancy`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each sex and age. The columns are year, q, and improvement_2031 and so on: q in 2031 is q in
+        2030 times 1 − improvement_2031.
 
     Examples
     --------
@@ -57,12 +69,12 @@ def _cohort_means(fit: Projection, years: np.ndarray, closure: Closure) -> np.nd
 
     The plain mean would be too high, since the survivors are mostly in the draws with low rates.
     """
-    chance = luck(fit, years, table_ages(fit, MAX_AGE))
+    control = control_variate(fit, years, table_ages(fit, MAX_AGE))
     alive: np.ndarray | None = None
     means = []
     for i, (_, q) in enumerate(yearly_mortality(fit, years, rule=None, closure=closure, max_age=MAX_AGE)):
-        if chance is not None:
-            q = 1 - (1 - q) ** np.exp(-chance[:, i].mean(axis=0))
+        if control is not None:
+            q = 1 - (1 - q) ** np.exp(-control[:, i].mean(axis=0))
         if alive is None:
             alive = np.ones_like(q)
         means.append((alive * q).sum(axis=(0, 1)) / alive.sum(axis=(0, 1)))

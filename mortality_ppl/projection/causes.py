@@ -14,17 +14,18 @@ from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import keeps_notes
-from mortality_ppl.projection.base import Projection, central_rates
+from mortality_ppl.projection.base import Projection, central_rates, warn_of_ranges
 from mortality_ppl.projection.closure import Closure
-from mortality_ppl.projection.forecasts import steer
 from mortality_ppl.projection.given import ClosureSource, as_closure
 from mortality_ppl.projection.life_tables import Projected
 from mortality_ppl.projection.observed import Columns, observed_table
 
-# --------------------
-# The door of the answers by cause: observed data or a fit, as one year's period table with its causes.
-
 type Subject = MortalityData | Projection
+
+_USAGE = (
+    "decompose takes two years, as (data, 1990, 2019); two sexes, as (data, 'male', 'female', year=2019); or "
+    "two populations, as (one, other, year=2019) or (by_name, 'NLD', 'FRA', year=2019)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Period:
         else:
             columns = Projected(subject, None, closure, MAX_AGE).table(year, "period", None)
             shares = subject.weights(year).values[:, :, 0][..., group_of(data, columns.ages), :]
-            steer(subject, np.array([year]), "causes")
+            warn_of_ranges(subject, np.array([year]), "causes")
         later = columns.from_age(age)
         return cls(subject, later, shares[..., -len(later.ages) :, :])
 
@@ -94,18 +95,30 @@ def labels_of(subject: Subject, dims: Iterable[str]) -> dict[str, np.ndarray]:
     return {dim: data_of(subject).deaths[dim].values for dim in dims}
 
 
-# --------------------
-# What each cause costs: the chance of dying of it, and the years of life that it takes.
-
-
 @keeps_notes
 def lifetime_risk(
     subject: Subject, year: int, *, age: int | None = None, closure: ClosureSource = "converging"
 ) -> xr.DataArray:
-    """The probability of dying of each cause in the end, under the rates of ``year``: (sex, cause).
+    """The probability of dying of each cause in the end, under the rates of ``year``.
 
-    It is Σ d(x) w(x) / l(age) in the period life table, where w is the cause's share of the deaths at x. The
-    causes add up to 1. ``age`` is by default the lowest. A fit's values have the chain and the draw in front.
+    It is Σ d(x) w(x) / l(age) in the period life table, where w is the cause's share of the deaths at x.
+
+    Parameters
+    ----------
+    subject
+        Observed data, or the fit of one population.
+    year
+        The calendar year of the rates.
+    age
+        From which the risk runs. By default the lowest.
+    closure
+        For a fit, as in `life_expectancy`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Probabilities as (sex, cause), which add up to 1 over the causes. A fit's values have the chain and
+        the draw in front.
 
     Examples
     --------
@@ -123,13 +136,26 @@ def lifetime_risk(
 def years_of_life_lost(
     subject: Subject, year: int, *, before: int | None = None, closure: ClosureSource = "converging"
 ) -> xr.DataArray:
-    """The years of life that the deaths of ``year`` take: (sex, age, cause).
+    """The years of life that the deaths of ``year`` take.
 
-    Each death counts for the complete period life expectancy at its age, in that year's own life table. With
-    ``before``, such as 75, it counts for the years that it falls short of that age.
+    Each death counts for the complete period life expectancy at its age, in that year's own life table.
 
-    A fit's deaths are those expected in the population of the nearest year with data. Its values have the
-    chain and the draw in front.
+    Parameters
+    ----------
+    subject
+        Observed data, or the fit of one population. A fit's deaths are those expected in the population of
+        the nearest year with data.
+    year
+        The calendar year of the deaths.
+    before
+        An age, such as 75. Each death then counts for the years that it falls short of it.
+    closure
+        For a fit, as in `life_expectancy`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Years, summed over the deaths: (sex, age, cause). A fit's values have the chain and the draw in front.
 
     Examples
     --------
@@ -172,15 +198,6 @@ def _short_of(limit: int, ages: np.ndarray, widths: np.ndarray, a: np.ndarray) -
     return np.where(left >= widths, left - a, spread)
 
 
-# --------------------
-# A difference in life expectancy, by age and cause.
-
-_USAGE = (
-    "decompose takes two years, as (data, 1990, 2019); two sexes, as (data, 'male', 'female', year=2019); or "
-    "two populations, as (one, other, year=2019) or (by_name, 'NLD', 'FRA', year=2019)"
-)
-
-
 @keeps_notes
 def decompose(
     subject: Subject | Mapping[str, Subject],
@@ -191,11 +208,7 @@ def decompose(
     age: int | None = None,
     closure: ClosureSource = "converging",
 ) -> xr.DataArray:
-    """The years of complete period life expectancy that each age and cause adds: (sex, age, cause).
-
-    They add up exactly to the second's life expectancy less the first's. A fit's have the chain and the draw
-    in front, and a comparison of the sexes has no dim "sex". ``age`` in the result is a group's lowest, and
-    the last group takes all the ages above it.
+    """The years of complete period life expectancy that each age and cause adds.
 
     An age's part is what replacing its rate changes, from the youngest age up, as the mean of both directions
     (Andreev, Shkolnikov and Begun, 2002). The causes share it as they share the change of its rate.
@@ -211,6 +224,13 @@ def decompose(
         Whose life expectancy it is. By default the lowest age's.
     closure
         For a fit, as in `life_expectancy`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Years as (sex, age, cause), which add up exactly to the second's life expectancy less the first's. A
+        fit's values have the chain and the draw in front. A comparison of the sexes has no dim "sex". ``age``
+        is a group's lowest, and the last group takes all the ages above it.
 
     Examples
     --------

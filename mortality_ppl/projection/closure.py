@@ -1,4 +1,7 @@
-"""Death rates above the last fitted age. Age is the last axis throughout."""
+"""Closures: the death rates above the last fitted age, and whether a fit reaches far enough for one.
+
+Age is the last axis throughout.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +17,7 @@ from mortality_ppl.notes import Note, Option
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.partners import Partners, partners_of
 
-# --------------------
-# Death rates above the last fitted age. Age is the last axis throughout.
-
-FITTED_AGES, JOINED_AGES = 15, 5
+_FITTED_AGES, JOINED_AGES = 15, 5
 # From the Human Mortality Database; the manual's page on life tables has the method and the errors.
 _SLOPE, _ERROR = 0.13, 0.2
 _BEND, _RATE_AT_100 = 77, 0.5
@@ -27,6 +27,13 @@ _HIGHEST_RATE = 0.99
 _OPEN_YEARS = 40
 _TOLERANCE = 1e-8
 _MAX_STEPS = 100
+
+LAWS = ("converging", "kannisto", "constant")
+type Law = Literal["converging", "kannisto", "constant"]
+type Closure = Law | Projection
+
+REFUSED_BELOW = 60
+SOUND_FROM = 80
 
 
 def converge(rates: np.ndarray, end: int, count: int, error: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -60,7 +67,7 @@ def change_of_logit(change_of_log: np.ndarray) -> np.ndarray:
     return _logit(RATE_AT_MEETING * np.exp(change_of_log)) - logit(RATE_AT_MEETING)
 
 
-def borrow(rates: np.ndarray, other: np.ndarray, end: int) -> np.ndarray:
+def splice(rates: np.ndarray, other: np.ndarray, end: int) -> np.ndarray:
     """Rates from ``end`` on, from ``other``'s, which begin as many ages before it as ``rates`` has.
 
     They start in the proportion of those shared ages, which fades to 1 at 105.
@@ -72,12 +79,12 @@ def borrow(rates: np.ndarray, other: np.ndarray, end: int) -> np.ndarray:
 
 
 def extrapolate(rates: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """Kannisto's law, logit m = a + b·age, at the next ``count`` ages, fitted to the top `FITTED_AGES`.
+    """Kannisto's law, logit m = a + b·age, at the next ``count`` ages, fitted to the top `_FITTED_AGES`.
 
     A falling line is replaced by a level one; the second result is the share of those.
     """
-    logits = _logit(rates[..., -FITTED_AGES:])
-    weights = weights[..., -FITTED_AGES:] / weights[..., -FITTED_AGES:].sum(axis=-1, keepdims=True)
+    logits = _logit(rates[..., -_FITTED_AGES:])
+    weights = weights[..., -_FITTED_AGES:] / weights[..., -_FITTED_AGES:].sum(axis=-1, keepdims=True)
     ages = np.arange(-logits.shape[-1], 0)
     centre = (weights * ages).sum(axis=-1, keepdims=True)
     lever = weights * (ages - centre)
@@ -136,17 +143,6 @@ def _logit(rates: np.ndarray) -> np.ndarray:
     return logit(np.minimum(rates, _HIGHEST_RATE))
 
 
-# --------------------
-# The ages that a fit covers, and what may close its table above them.
-
-LAWS = ("converging", "kannisto", "constant")
-type Law = Literal["converging", "kannisto", "constant"]
-type Closure = Law | Projection
-
-REFUSED_BELOW = 60
-SOUND_FROM = 80
-
-
 def table_ages(fit: Projection, max_age: int) -> np.ndarray:
     """Every whole age from the lowest that has a rate to ``max_age``."""
     lowest = covered_ages(fit)[0]
@@ -178,4 +174,5 @@ def can_close(fit: Projection) -> bool:
 
 def reference_of(fit: Projection) -> Partners | None:
     """A lone open group has no level at single ages to carry over."""
-    return partners_of(fit) if np.isfinite(age_groups(fit.data)[1][0]) else None
+    partners = partners_of(fit)
+    return partners if partners and np.isfinite(age_groups(fit.data)[1][0]) else None

@@ -1,8 +1,8 @@
-"""Taking the luck of the simulated futures out of a mean over the draws.
+"""A control variate for means over the draws, which takes out most of their Monte Carlo error.
 
-The futures' shocks have the mean 0, but those of a few thousand draws do not quite. Their mean effect on the
-log rates is known, and a valuation takes it off every draw. That is a control variate: the expected value
-stays, and most of the Monte Carlo error goes. The fit's own rates do not change.
+The future's innovations have the expected value 0, but their mean over a few thousand draws does not. Its
+effect on the log rates is known, and a valuation takes it off every draw. That leaves the expected value as
+it is. The fit's own rates do not change.
 """
 
 from __future__ import annotations
@@ -10,27 +10,27 @@ from __future__ import annotations
 import numpy as np
 
 from mortality_ppl.data.mortality import age_groups
+from mortality_ppl.data.survival import MEETING_AGE
 from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.closure import MEETING_AGE
 from mortality_ppl.projection.partners import partners_of
 
-BATCHES = 40
+_BATCHES = 40
 """Runs of consecutive draws, whose spread gives the error of a mean."""
 
 _FEWEST_DRAWS = 1000  # fewer are for a trial, and are valued as they stand
 _YEARS_AT_ONCE = 10
 
 
-def luck(fit: Projection, years: np.ndarray, ages: np.ndarray) -> np.ndarray | None:
-    """By how much chance has raised the mean log rate of each batch: (batch, year, sex, age).
+def control_variate(fit: Projection, years: np.ndarray, ages: np.ndarray) -> np.ndarray | None:
+    """The innovations' mean effect on the log rates in each batch: (batch, year, sex, age).
 
-    It is None where the draws are few, or the fit cannot tell its shocks.
+    It is None where the draws are few, or the fit cannot tell its innovations.
     """
-    if fit.draws < _FEWEST_DRAWS or not fit.wanders or np.isfinite(fit.random_years):
+    if fit.draws < _FEWEST_DRAWS or not fit.stochastic or np.isfinite(fit.random_years):
         return None
-    found = _of_own_shocks(fit, years, ages)
+    found = _of_own_innovations(fit, years, ages)
     partners = partners_of(fit)
-    if partners is None or (theirs := luck(partners.fit, years, ages)) is None:
+    if partners is None or (theirs := control_variate(partners.fit, years, ages)) is None:
         return found
     sexes = partners.fit.data.deaths.indexes["sex"].get_indexer(fit.data.deaths["sex"].values)
     return theirs[:, :, sexes] + (0.0 if found is None else found)
@@ -38,20 +38,20 @@ def luck(fit: Projection, years: np.ndarray, ages: np.ndarray) -> np.ndarray | N
 
 def batch_means(values: np.ndarray) -> np.ndarray:
     """From (draw, ...) to (batch, ...)."""
-    return np.array([batch.mean(axis=0) for batch in np.array_split(values, min(BATCHES, len(values)))])
+    return np.array([batch.mean(axis=0) for batch in np.array_split(values, min(_BATCHES, len(values)))])
 
 
-def _of_own_shocks(fit: Projection, years: np.ndarray, ages: np.ndarray) -> np.ndarray | None:
+def _of_own_innovations(fit: Projection, years: np.ndarray, ages: np.ndarray) -> np.ndarray | None:
     parts = []
     # The last years come first, so that the future is simulated only once.
     for first in reversed(range(0, len(years), _YEARS_AT_ONCE)):
-        shocks = fit.shocks(years[first : first + _YEARS_AT_ONCE])
-        if shocks is None:
+        effects = fit.innovations(years[first : first + _YEARS_AT_ONCE])
+        if effects is None:
             return None
-        parts.append(batch_means(shocks.reshape(fit.draws, *shocks.shape[2:])))
+        parts.append(batch_means(effects.reshape(fit.draws, *effects.shape[2:])))
     by_group = np.concatenate(parts[::-1], axis=1)
     starts = age_groups(fit.data)[0]
     group = np.maximum(np.searchsorted(starts, ages, side="right") - 1, 0)
-    # Above the fitted ages the closure passes on less of a shock, and at last a half.
+    # Above the fitted ages the closure passes on less of an innovation, and at last a half.
     beyond = np.clip((ages - starts[-1]) / max(MEETING_AGE - starts[-1], 10), 0, 1)
     return by_group[..., group] * (1 - beyond / 2)

@@ -43,8 +43,12 @@ class Cut(Projection):
         return replace(self.original, idata=self.idata, random_years=self.random_years)
 
     @property
-    def wanders(self) -> bool:
-        return self.uncut.wanders
+    def stochastic(self) -> bool:
+        return self.uncut.stochastic
+
+    @property
+    def cell_noise(self) -> float:
+        return self.original.cell_noise
 
     @property
     def known_ages(self) -> np.ndarray:
@@ -53,8 +57,8 @@ class Cut(Projection):
     def signals(self, rng: np.random.Generator) -> np.ndarray:
         return self.uncut.signals(rng)
 
-    def shocks(self, years: np.ndarray) -> np.ndarray | None:
-        return self.uncut.shocks(years)
+    def innovations(self, years: np.ndarray) -> np.ndarray | None:
+        return self.uncut.innovations(years)
 
     def with_other_futures(self, number: int) -> Cut | None:
         other = self.uncut.with_other_futures(number)
@@ -67,7 +71,7 @@ class Cut(Projection):
         return self.uncut.cautions(last_year, use)
 
     def describe(self) -> dict[str, object]:
-        return {**self.uncut.describe(), "cut": in_words(self.data, self.cuts)}
+        return {**self.uncut.describe(), "cut": _in_words(self.data, self.cuts)}
 
     def kept(self, years: np.ndarray) -> np.ndarray:
         """The part of each cause's rate that stays, as a share of the uncut rate of all causes."""
@@ -81,15 +85,11 @@ class Cut(Projection):
         kept = self.kept(years)
         return kept / kept.sum(axis=-1, keepdims=True)
 
-    @property
-    def cell_noise(self) -> float:
-        return self.original.cell_noise
-
     def _variances(self) -> np.ndarray:
         return self.uncut.variances().values
 
     def __repr__(self) -> str:
-        return f"With {in_words(self.data, self.cuts)}: {self.uncut!r}"
+        return f"With {_in_words(self.data, self.cuts)}: {self.uncut!r}"
 
 
 @keeps_notes
@@ -100,6 +100,8 @@ def cut_causes(fit: Projection, cuts: Cuts, *, by: int | None = None) -> Project
 
     Parameters
     ----------
+    fit
+        The fit of one population by cause.
     cuts
         By cause, the part of its forecast rate that goes: ``{"neoplasms": 0.25}`` is 25% lower than it would
         have been. A list of causes removes them.
@@ -107,9 +109,14 @@ def cut_causes(fit: Projection, cuts: Cuts, *, by: int | None = None) -> Project
         The year in which the cut is whole. It grows in equal steps from the data's last year. By default it
         is whole in the first year after the data.
 
+    Returns
+    -------
+    Projection
+        The fit with lower ``rates`` and other ``weights``.
+
     Examples
     --------
-    >>> fit = mp.AdditiveModel(mp.simulate_population(seed=1, causes=["mental"])).optimize()
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=["mental"])).sample(100, seed=1)
     >>> lower = mp.cut_causes(fit, {"mental": 0.25}, by=2040)
     >>> bool((lower.rates(2030) < fit.rates(2030)).all())
     True
@@ -145,14 +152,14 @@ def checked_cuts(data: MortalityData, cuts: Cuts | None) -> np.ndarray:
         raise ValueError("without every cause nobody would die: keep at least one")
     if cuts:
         text = (
-            f"These figures have {in_words(data, parts)}. The causes are taken as independent: those who are "
-            "spared one have everyone's risk of the others. If they are frailer, the gain is smaller."
+            f"These figures have {_in_words(data, parts)}. The causes are taken as independent: those who "
+            "are spared one have everyone's risk of the others. If they are frailer, the gain is smaller."
         )
         note(Note(text, caution=False))
     return parts
 
 
-def in_words(data: MortalityData, cuts: np.ndarray) -> str:
+def _in_words(data: MortalityData, cuts: np.ndarray) -> str:
     named = zip(data.deaths["cause"].values, cuts, strict=True)
     return ", ".join(
         f"no {cause}" if part == 1 else f"{cause} {part:.0%} lower" for cause, part in named if part

@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import ecrp
-from mortality_ppl.common.randomness import choose_seed, draw_deaths, draw_factors
+from mortality_ppl.common.randomness import choose_seed, draw_deaths, draw_totals
 from mortality_ppl.data.mortality import MortalityData, known_labels
-from mortality_ppl.errors import DataError, ForecastWarning
-from mortality_ppl.notes import keeps_notes, note
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import (
     Projection,
-    Use,
     Years,
     central,
     central_rates,
     checked_years,
     last_exposure,
+    warn_of_ranges,
 )
 from mortality_ppl.projection.intervals import check_level, summarise
 
-# --------------------
-# Simulated future deaths, and their exact distribution.
-
 type Exposure = xr.DataArray | MortalityData | Years
+
+_SOURCES = ("chance and factors", "trend", "parameters")
+_SIMULATIONS = 4000
 
 
 @keeps_notes
@@ -40,24 +39,37 @@ def predict_deaths(
     growth: float = 0.0,
     seed: int | None = None,
 ) -> xr.DataArray:
-    """Simulated counts of deaths: (chain, draw, year, sex, age, cause). The causes add up to the total.
+    """Simulated counts of deaths.
 
     Each draw has its own rates and fresh gamma factors for each year, which all sexes and ages share.
 
     Parameters
     ----------
     fit
-        An `AdditiveModel`'s or a `LeeCarter`'s.
+        The fit of one population, by any model.
     exposure
-        Person-years as (year, sex, age), for any of the fitted sexes and ages; or data, whose exposure
-        is taken; or calendar years, which keep the last observed exposure. NaN gives NaN.
+        Person-years as (year, sex, age), for any of the fitted sexes and ages; or data, whose exposure is
+        taken; or calendar years, which keep the last observed exposure. NaN gives NaN.
     years
         Calendar years, in place of ``exposure``; or beside it, those of its years that are wanted.
     growth
         The paper's d: h years after the data, each factor's variance is σ²(1 + d h)².
+    seed
+        The same seed gives the same result.
+
+    Returns
+    -------
+    xarray.DataArray
+        Counts as (chain, draw, year, sex, age, cause). The causes add up to the total.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> mp.predict_deaths(fit, years=[2012, 2013], seed=1).shape
+    (1, 100, 2, 2, 8, 1)
     """
-    exposure = exposure_in(fit, exposure, years)
-    steer(fit, exposure["year"].values, "causes")
+    exposure = _exposure_in(fit, exposure, years)
+    warn_of_ranges(fit, exposure["year"].values, "causes")
     rng = np.random.default_rng(choose_seed(seed))
     counts = np.empty((fit.draws, *exposure.shape, fit.data.deaths.sizes["cause"]))
     for i in range(len(exposure)):
@@ -81,23 +93,48 @@ def death_distribution(
 ) -> ecrp.Mixture:
     """The exact distribution of one year's deaths, summed over the cells of ``exposure`` and ``causes``.
 
-    Select a single group with ``exposure.sel(...)``; its death rate is this count over its exposure.
-    Deaths are Poisson given the factors, under a Binomial fit too. ``draws`` thins the fit.
+    Deaths are Poisson given the factors, under a Binomial fit too.
+
+    Parameters
+    ----------
+    fit
+        The fit of one population, by any model.
+    exposure
+        One year's, as in `predict_deaths`. Select a single group with ``exposure.sel(...)``; its death rate
+        is this count over its exposure.
+    causes
+        Those to count. By default all.
+    growth
+        As in `predict_deaths`.
+    draws
+        Thin the fit to about so many.
+
+    Returns
+    -------
+    ecrp.Mixture
+        Of the number of deaths: one distribution for each draw, and their ``predictive`` mixture.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
+    >>> deaths = mp.death_distribution(fit, 2012, draws=5).predictive
+    >>> bool(deaths.quantile(0.995) > deaths.mean())
+    True
     """
     exposure = future_exposure(fit, exposure)
     if len(exposure) != 1 or exposure.isnull().any():
         raise ValueError("exposure must be that of one year, with no missing value")
-    steer(fit, exposure["year"].values, "rates" if causes is None else "causes")
+    warn_of_ranges(fit, exposure["year"].values, "rates" if causes is None else "causes")
     fit = fit if draws is None else fit.thin(draws)
     expected, variance = year_model(fit, exposure[0], growth)
     chosen = cause_mask(fit, causes)
     totals = expected.sum(axis=(1, 2))
     # The cells' own noise joins the factor, with the variance that it gives to their sum.
     variance = variance + fit.cell_noise**2 * (expected**2).sum(axis=(1, 2)) / np.maximum(totals**2, 1e-300)
-    return count_distribution(totals[:, chosen], variance[:, chosen])
+    return _count_distribution(totals[:, chosen], variance[:, chosen])
 
 
-def count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixture:
+def _count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixture:
     """From expected deaths and factor variances as (draw, cause)."""
     total = np.maximum(expected.sum(axis=1, keepdims=True), 1e-300)
     weights = np.where(expected.any(axis=1, keepdims=True), expected / total, 1 / expected.shape[1])
@@ -134,7 +171,7 @@ def simulate_year(
     return draw_deaths(rng, expected, variance, lives, fit.cell_noise)
 
 
-def exposure_in(fit: Projection, exposure: Exposure, years: Years) -> xr.DataArray:
+def _exposure_in(fit: Projection, exposure: Exposure, years: Years) -> xr.DataArray:
     """`future_exposure`, from either argument or both."""
     if exposure is None and years is None:
         raise TypeError("give the years, as in years=range(2030, 2040), or an exposure")
@@ -184,19 +221,6 @@ def cause_mask(fit: Projection, causes: str | Sequence[str] | None) -> np.ndarra
     return np.isin(labels, known_labels(fit.data, "cause", [causes] if isinstance(causes, str) else causes))
 
 
-def steer(fit: Projection, years: np.ndarray, use: Use = "rates") -> None:
-    """Warn where the ranges up to these years are known to mislead."""
-    for caution in fit.cautions(years.max(), use):
-        note(caution, ForecastWarning)
-
-
-# --------------------
-# Bands for the death rates that will be observed.
-
-SOURCES = ("chance and factors", "trend", "parameters")
-_SIMULATIONS = 4000
-
-
 @keeps_notes
 def forecast_rates(
     fit: Projection,
@@ -211,9 +235,21 @@ def forecast_rates(
 ) -> xr.Dataset:
     """The crude death rates to come, with their band and where its width comes from.
 
-    `predict_deaths` documents ``exposure``, ``years`` and ``growth``. The band is simulated, or with
-    ``exact`` it is computed by `ecrp` for each cell and draw, which takes a second for every two thousand or
-    so of those.
+    Parameters
+    ----------
+    fit
+        The fit of one population, by any model.
+    exposure, years, growth
+        As in `predict_deaths`.
+    level
+        The share of outcomes that the band holds.
+    causes
+        Those to count. By default all.
+    exact
+        Compute the band by `ecrp` for each cell and draw, in place of simulating it. That takes a second for
+        every two thousand or so of those.
+    seed
+        The same seed gives the same result.
 
     Returns
     -------
@@ -233,20 +269,20 @@ def forecast_rates(
     True
     """
     check_level(level)
-    exposure, chosen = exposure_in(fit, exposure, years), cause_mask(fit, causes)
-    steer(fit, exposure["year"].values, "rates" if chosen.all() else "causes")
+    exposure, chosen = _exposure_in(fit, exposure, years), cause_mask(fit, causes)
+    warn_of_ranges(fit, exposure["year"].values, "rates" if chosen.all() else "causes")
     levels, seed = np.array([(1 - level) / 2, 0.5, (1 + level) / 2]), choose_seed(seed)
-    means, limits = np.empty(exposure.shape), np.empty((len(SOURCES), 3, *exposure.shape))
-    calm = central(fit)
+    means, limits = np.empty(exposure.shape), np.empty((len(_SOURCES), 3, *exposure.shape))
+    expected_path = central(fit)
     for i, cells in enumerate(exposure):
         expected, variance = (x[..., chosen] for x in year_model(fit, cells, growth))
         plain = fit.variances().values.mean(axis=(0, 1))[None, chosen]
         means[i], total = expected.sum(axis=-1).mean(axis=0), expected.sum(axis=-1, keepdims=True)
         average = expected.mean(axis=0, keepdims=True)
-        usual = _expected_total(calm, cells, chosen)
+        usual = _expected_total(expected_path, cells, chosen)
         surprise = np.divide(total, usual, out=np.ones_like(total), where=total > 0)
-        wandering = average * surprise / surprise.mean(axis=0) if fit.wanders else average
-        stages = ((average, plain), (wandering, variance.mean(axis=0)[None]), (expected, variance))
+        with_trend = average * surprise / surprise.mean(axis=0) if fit.stochastic else average
+        stages = ((average, plain), (with_trend, variance.mean(axis=0)[None]), (expected, variance))
         for j, (deaths, of_factors) in enumerate(stages):
             rng = None if exact else np.random.default_rng([seed, i])
             # Each cell has a band of its own, so its own noise can join the factor.
@@ -267,7 +303,7 @@ def forecast_rates(
         "causes": fit.data.deaths["cause"].values[chosen].tolist(),
     }
     attrs |= {"simulated": int(fit.data.simulated), "converged": int(fit.convergence.converged)}
-    return result.assign_coords(source=list(SOURCES)).assign_attrs(attrs)
+    return result.assign_coords(source=list(_SOURCES)).assign_attrs(attrs)
 
 
 def _expected_total(fit: Projection, exposure: xr.DataArray, chosen: np.ndarray) -> np.ndarray:
@@ -289,27 +325,38 @@ def _quantiles(
     variance = np.broadcast_to(variance, (len(expected), variance.shape[1]))
     if rng is None:
         cells = np.moveaxis(expected.reshape(len(expected), -1, expected.shape[-1]), 1, 0)
-        found = [count_distribution(cell, variance).predictive.quantile(levels) for cell in cells]
+        found = [_count_distribution(cell, variance).predictive.quantile(levels) for cell in cells]
         return np.transpose(found).reshape(len(levels), *expected.shape[1:3])
     draws = np.tile(np.arange(len(expected)), -(-_SIMULATIONS // len(expected)))
-    counts = rng.poisson(np.einsum("dsac,dc->dsa", expected[draws], draw_factors(rng, variance[draws])))
+    counts = draw_totals(rng, expected[draws], variance[draws])
     return np.quantile(counts, levels, axis=0, method="inverted_cdf")
-
-
-# --------------------
-# The share of each cause of death in any year.
-
-if TYPE_CHECKING:
-    from mortality_ppl.projection.base import Projection
 
 
 @keeps_notes
 def cause_shares(fit: Projection, year: float, *, level: float = 0.9) -> pd.DataFrame:
-    """Each cause's share of the expected deaths in ``year``, with a row for each sex, age and cause.
+    """Each cause's share of the expected deaths in ``year``, with every factor at its mean.
 
-    ``age`` is a fitted group's lowest age, and ``year=inf`` gives the long-term limit. ``share`` is the
-    posterior mean, with every factor at its mean. ``share_lower`` and ``share_upper`` bound an
-    equal-tailed credible interval whose probability is in ``level``; a point estimate has NaN there.
+    Parameters
+    ----------
+    fit
+        The fit of one population, by any model.
+    year
+        A calendar year, or ``inf`` for a curve's long-term limit.
+    level
+        The probability that each interval holds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each sex, age and cause, where ``age`` is a fitted group's lowest. ``share`` is the
+        posterior mean, from 0 to 1. ``share_lower`` and ``share_upper`` bound an equal-tailed credible
+        interval; a point estimate has NaN there.
+
+    Examples
+    --------
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=["mental"])).sample(100, seed=1)
+    >>> list(mp.cause_shares(fit, 2030))
+    ['share', 'share_lower', 'share_upper', 'level']
     """
     check_level(level)
     if not isinstance(year, int | float | np.number):

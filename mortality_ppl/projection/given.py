@@ -1,4 +1,8 @@
-"""Rates and life tables that the user gives, as projections."""
+"""Rates and life tables that the user gives, as projections.
+
+A public function passes its arguments through `as_basis`, `as_book_basis` or `as_closure`, so that nothing
+beneath it reads a file.
+"""
 
 from __future__ import annotations
 
@@ -15,48 +19,52 @@ from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
 from mortality_ppl.data.readers.life_table import Sources, as_life_table
 from mortality_ppl.data.survival import MAX_AGE, MEETING_AGE
 from mortality_ppl.data.withheld import Withheld
+from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, keep, note, notes_of
-from mortality_ppl.projection.base import Projection, Use
+from mortality_ppl.projection.base import DataOnly, Projection, Use
 from mortality_ppl.projection.closure import JOINED_AGES, LAWS, SOUND_FROM, Closure, Law, converge
-from mortality_ppl.projection.populations import Together, is_by_population
-
-# --------------------
-# The result of a fit's ``rates``, as a projection again.
+from mortality_ppl.projection.populations import GroupFit, is_by_population, require_matching_draws
 
 _DIMS = ("chain", "draw", "year", "sex", "age")
 
+type Basis = Projection | xr.DataArray | Sources
+"""A fit, or a life table: `read_life_table`'s result, or a source for it."""
 
-@dataclass(frozen=True)
-class _Given:
-    data: MortalityData
-    likelihood: str
+_NO_RISK = Note("A life table holds no trend or parameter risk.", caution=False)
+
+type ClosureSource = Law | Basis
+"""A law's name, a fit, a life table, or a source for one."""
+
+type BookBasis = Basis | Mapping[str, Projection | xr.DataArray]
+"""A fit or a life table; or, by population, the members of a joint fit or life tables."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GivenRates(Projection):
-    """It has the given years alone."""
+    """The result of a fit's ``rates``, as a projection again. It has the given years alone."""
 
     @classmethod
     def of(cls, rates: xr.DataArray) -> GivenRates:
+        facts = rates["age"].attrs | rates.attrs
         rates = rates.expand_dims([dim for dim in _DIMS if dim not in rates.dims]).transpose(*_DIMS)
         coords = {dim: rates[dim].values for dim in _DIMS[2:]} | {"cause": [ALL_CAUSES]}
         shares = {"age_share": (("sex", "age"), np.ones(rates.shape[3:]))}
-        labels = xr.Dataset(shares, coords, {"simulated": rates.attrs.get("simulated", 0)})
-        limits = np.asarray(rates.attrs["age_limits"], float)
+        labels = xr.Dataset(shares, coords, {"simulated": facts.get("simulated", 0)})
+        limits = np.asarray(facts["age_limits"], float)
         widths = np.diff(limits)[np.searchsorted(limits, coords["age"])]
         if not np.array_equal(np.diff(coords["age"]), widths[:-1]):
             raise ValueError(
                 "these rates skip some ages, and a life table needs all between its first and last"
             )
         labels = labels.assign_coords(age_width=("age", widths))
-        model = _Given(Withheld(labels, "rates have neither"), rates.attrs["likelihood"])
+        model = DataOnly(Withheld(labels, "rates have neither"), facts["likelihood"])
         draws = rates.assign_coords({dim: rates[dim].values for dim in _DIMS[:2]}).to_dataset(name="rate")
         return cls(
-            model, xr.DataTree.from_dict({"posterior": draws}), verdict_in(rates.attrs), notes=notes_of(rates)
+            model, xr.DataTree.from_dict({"posterior": draws}), verdict_in(facts), notes=notes_of(rates)
         )
 
     @property
-    def wanders(self) -> bool:
+    def stochastic(self) -> bool:
         """Whatever is random in the future is in the draws already."""
         return self.draws > 1
 
@@ -73,20 +81,11 @@ class GivenRates(Projection):
         return rates.sel(year=years).values
 
 
-def are_rates(source: object) -> bool:
+def _are_rates(source: xr.DataArray) -> bool:
     """Whether it comes from a fit's ``rates``, perhaps through a selection or a mean over the draws."""
-    if not isinstance(source, xr.DataArray) or source.name != "rate" or "age_limits" not in source.attrs:
+    if source.name != "rate" or not {"year", "sex", "age"} <= set(source.coords):
         return False
-    return {"year", "sex", "age"} <= set(source.coords) and set(source.dims) <= set(_DIMS)
-
-
-# --------------------
-# A published life table as a projection with one draw.
-
-type Basis = Projection | xr.DataArray | Sources
-"""A fit, or a life table: `read_life_table`'s result, or a source for it."""
-
-_NO_RISK = Note("A life table holds no trend or parameter risk.", caution=False)
+    return "age_limits" in source["age"].attrs | source.attrs and set(source.dims) <= set(_DIMS)
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,10 @@ class _Table:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TableProjection(Projection):
-    """A table of one year serves every year. Nobody outlives its last age by more than a year."""
+    """A life table, as one draw. Nobody outlives its last age by more than a year.
+
+    A table of one year serves every year.
+    """
 
     model: _Table
 
@@ -169,7 +171,7 @@ class TableProjection(Projection):
 def as_projection(basis: Basis) -> Projection:
     if isinstance(basis, Projection):
         return basis
-    if isinstance(basis, xr.DataArray) and are_rates(basis):
+    if isinstance(basis, xr.DataArray) and _are_rates(basis):
         return GivenRates.of(basis)
     q = as_life_table(basis)
     notes = tuple(dict.fromkeys([*notes_of(basis), *notes_of(q)]))
@@ -181,16 +183,6 @@ def as_projection(basis: Basis) -> Projection:
     return TableProjection(
         _Table(q, Withheld(labels, "a life table has neither")), tree, verdict_in(q.attrs), notes=notes
     )
-
-
-# --------------------
-# The door of the forecasts: a public function turns its paths and tables into objects here, once.
-
-type ClosureSource = Law | Basis
-"""A law's name, a fit, a life table, or a source for one."""
-
-type BookBasis = Basis | Mapping[str, Projection | xr.DataArray]
-"""A fit or a life table; or, by population, the members of a joint fit or life tables."""
 
 
 def as_basis(basis: Basis) -> Projection:
@@ -212,6 +204,17 @@ def as_basis(basis: Basis) -> Projection:
     return replace(as_projection(whole), notes=fit.notes)
 
 
+def require_closed(fit: Projection, max_age: int) -> None:
+    """Refuse a table that ends with lives left, at an age too low for `as_basis` to continue it."""
+    if not isinstance(fit, TableProjection) or fit.final_age >= min(SOUND_FROM, max_age):
+        return
+    if (fit.model.q.max("age") < 1).any():
+        raise DataError(
+            f"The life table ends at age {fit.final_age - 1}, with lives left. Give it up to age "
+            f"{SOUND_FROM - 1} or more, or end it with a q of 1."
+        )
+
+
 def as_closure(closure: ClosureSource) -> Closure:
     if isinstance(closure, str) and closure in LAWS:
         return cast(Law, closure)
@@ -223,9 +226,12 @@ def as_closure(closure: ClosureSource) -> Closure:
 
 
 def as_book_basis(basis: BookBasis) -> Projection:
+    """One projection, or a `GroupFit` whose draws match."""
     if not isinstance(basis, Mapping) or not is_by_population(basis):
         return as_basis(cast(Basis, basis))
-    members = {str(name): as_basis(each) for name, each in basis.items()}
-    if not hasattr(basis, "notes"):  # a joint fit has gathered its members' notes
-        keep(text for fit in members.values() for text in notes_of(fit))
-    return Together.of(members)
+    fits = basis
+    if not isinstance(fits, GroupFit):
+        fits = GroupFit({str(name): as_basis(each) for name, each in basis.items()})
+        keep(text for fit in fits.values() for text in notes_of(fit))
+    require_matching_draws(fits)
+    return fits

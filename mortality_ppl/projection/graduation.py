@@ -11,7 +11,7 @@ from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.errors import DataError
 
 # No smooth curve holds the first year of life. Where a group hides it, it stands this far above the curve.
-INFANT_MULTIPLE = 15.0
+_INFANT_MULTIPLE = 15.0
 
 _TOLERANCE = 1e-8
 _MAX_STEPS = 200
@@ -48,7 +48,7 @@ class _Spline:
 
     def __init__(self, widths: tuple[int, ...], hides_infants: bool) -> None:
         self._widths = np.array(widths)
-        self._first_multiple = INFANT_MULTIPLE if hides_infants else 1.0
+        self._first_multiple = _INFANT_MULTIPLE if hides_infants else 1.0
         member = np.repeat(np.eye(len(widths)), widths, axis=0)
         basis = _spline_basis(self._widths)
         # In this basis a coefficient is its group's mean log rate, so each miss is nearly its own correction.

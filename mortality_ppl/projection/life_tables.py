@@ -18,15 +18,15 @@ from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import Projection, checked_years
 from mortality_ppl.projection.closure import Closure, table_ages
 from mortality_ppl.projection.cut import Cut, Cuts, checked_cuts
-from mortality_ppl.projection.given import ClosureSource, as_basis, as_closure
+from mortality_ppl.projection.given import ClosureSource, as_basis, as_closure, require_closed
 from mortality_ppl.projection.intervals import check_level, summarise
 from mortality_ppl.projection.observed import Columns, Observed, observed_table
-from mortality_ppl.projection.single_ages import Rule, choose_rule, conventions, rates_of, yearly_mortality
-
-# --------------------
-# Life tables at single ages, for each draw of a projection.
+from mortality_ppl.projection.single_ages import Rule, choose_rule, rates_of, resting_on, yearly_mortality
 
 Basis = Literal["cohort", "period"]
+
+_RADIX = 100_000
+_KINDS = {False: "curtate", True: "complete"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,16 @@ class Projected:
     @property
     def chosen_rule(self) -> Rule:
         return choose_rule(self.fit, self.rule or ("uniform-deaths" if self._states_q else None))
+
+    @property
+    def conventions(self) -> dict[str, Any]:
+        """The attributes by which a result says how it was made."""
+        return {
+            "converged": int(resting_on(self.fit, self.closure).convergence.converged),
+            "rule": self.chosen_rule,
+            "closure": self.closure if isinstance(self.closure, str) else "another table",
+            "simulated": int(self.fit.data.simulated),
+        }
 
     @property
     def _states_q(self) -> bool:
@@ -110,18 +120,6 @@ class Projected:
             yield Columns(ages, np.ones(len(ages)), m, a, q)
 
 
-def check_basis(basis: Basis) -> None:
-    if basis not in get_args(Basis):
-        raise ValueError(f"basis must be one of {get_args(Basis)}, not {basis!r}")
-
-
-# --------------------
-# Life expectancies and life tables, on a period or a cohort basis.
-
-RADIX = 100_000
-_KINDS = {False: "curtate", True: "complete"}
-
-
 @keeps_notes
 def life_expectancy(
     fit: Projection | MortalityData | xr.DataArray | Source,
@@ -136,22 +134,25 @@ def life_expectancy(
     grouped: bool | None = None,
     level: float = 0.9,
 ) -> xr.DataArray:
-    """The complete period life expectancy of ``year``, in years: (chain, draw, sex, age).
+    """The life expectancy at every age: by default the complete period one of ``year``.
 
-    It is e = T / l, the figure that statistical offices publish. ``age`` is an exact age. Several years give
-    a dim "year" after the draw.
-
-    ``fit`` may also be a life table, a fit's ``rates``, or observed data. Those give one draw, on a period
-    basis, and are closed by their open age group; they take no ``rule``, ``closure`` or ``max_age``.
+    That is e = T / l, the figure that statistical offices publish.
 
     Parameters
     ----------
+    fit
+        A fit, its ``rates`` or their mean over the draws, a life table, or observed data. Rates do not tell
+        how the ages above them improve, so in years far ahead they give less than the fit does. A life table
+        must reach age 79, or end with a q of 1. Observed data give one draw, on a period basis, and are
+        closed by their open age group; they take no ``rule``, ``closure`` or ``max_age``.
+    year
+        One calendar year, or several.
     basis
         "period" keeps the rates of ``year``; "cohort" follows each life from its start through later years.
     rule
-        q from the central rate m: "constant-force" is 1 − exp(−m), "uniform-deaths" m / (1 + m/2), and
-        "q=m" the paper's. By default the first for a Poisson fit, and a Binomial fit's own q. A life table
-        keeps its q, and the rule gives its m: by default "uniform-deaths".
+        q from the central rate m: "constant-force" is 1 − exp(−m), "uniform-deaths" m / (1 + m/2), and "q=m"
+        the paper's. By default the first for a Poisson fit, and a Binomial fit's own q. A life table keeps
+        its q, and the rule gives its m: by default "uniform-deaths".
     closure
         Above the last fitted age, or within an open group. With "converging", logit m runs straight to the
         value that all populations share at 105, and its error is in the draws. An all-cause fit or a life
@@ -169,6 +170,12 @@ def life_expectancy(
         and a fit has single ages.
     level
         For observed data, the probability of Chiang's interval, in the coordinates ``lower`` and ``upper``.
+
+    Returns
+    -------
+    xarray.DataArray
+        Years as (chain, draw, sex, age), where ``age`` is an exact age. Several years give a dim "year" after
+        the draw.
 
     Examples
     --------
@@ -196,7 +203,7 @@ def life_expectancy(
         result = _labelled(values, projected.fit.data, years, coords | {"age": projected.ages})
         if grouped:
             result = result.sel(age=_group_starts(projected, projected.ages))
-        attrs = {"basis": str(basis), **conventions(projected.fit, projected.chosen_rule, projected.closure)}
+        attrs = {"basis": str(basis), **projected.conventions}
     result.attrs = attrs | {"expectancy": _KINDS[bool(complete)]}
     return result.isel(year=0, drop=True).assign_attrs(year=years[0]) if _is_one(year) else result
 
@@ -216,19 +223,28 @@ def life_table(
     without: Cuts | None = None,
     grouped: bool | None = None,
 ) -> pd.DataFrame:
-    """The life table of 100,000 lives aged exactly ``age`` in ``year``, with a row for each sex and age.
+    """The life table of 100,000 lives aged exactly ``age`` in ``year``.
 
-    The columns are the calendar ``year`` of the row's rates; the central rate ``m``; the death probability
-    ``q``; the survivors ``l``; the life expectancy ``e``, as `life_expectancy` gives it; the
-    mean years ``a`` that the dying live in the row; the deaths ``d``; the person-years ``L`` in the row and
-    ``T`` from it on; and ``e_complete`` = T / l.
+    Parameters
+    ----------
+    fit, year, basis, rule, closure, max_age, complete, without, grouped
+        As in `life_expectancy`.
+    age
+        By default the lowest fitted one.
+    level
+        The probability that each interval holds.
 
-    For a fit they are posterior means. m, q, l and e have an equal-tailed credible interval, as in
-    ``q_lower`` and ``q_upper``, whose probability is in ``level``. A point estimate has NaN there, and
-    observed data have Chiang's intervals. Several years add "year" to the index, and the column becomes
-    ``calendar_year``.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each sex and age. The columns are the calendar ``year`` of the row's rates; the central rate
+        ``m``; the death probability ``q``; the survivors ``l``; the life expectancy ``e`` in years, as
+        `life_expectancy` gives it; the mean years ``a`` that the dying live in the row; the deaths ``d``; the
+        person-years ``L`` in the row and ``T`` from it on; and ``e_complete`` = T / l.
 
-    ``age`` is by default the lowest fitted one. `life_expectancy` documents the other options.
+        For a fit they are posterior means. m, q, l and e have an equal-tailed credible interval, as in
+        ``q_lower`` and ``q_upper``. A point estimate has NaN there, and observed data have Chiang's
+        intervals. Several years add "year" to the index, and the column becomes ``calendar_year``.
 
     Examples
     --------
@@ -253,7 +269,7 @@ def life_table(
             columns = projected.table(each, basis, age)
             columns = columns.grouped(_group_starts(projected, columns.ages)) if grouped else columns
             tables.append(_of_draws(columns, sexes, level, complete))
-        attrs = {"basis": str(basis), **conventions(projected.fit, projected.chosen_rule, projected.closure)}
+        attrs = {"basis": str(basis), **projected.conventions}
     for each, table in zip(years, tables, strict=True):
         ages = table.index.get_level_values("age")
         elapsed = ages - ages[0] if attrs["basis"] == "cohort" else 0
@@ -265,7 +281,7 @@ def life_table(
 
 def _of_draws(columns: Columns, sexes: np.ndarray, level: float, complete: bool) -> pd.DataFrame:
     found: dict[str, Any] = {}
-    alive = RADIX * columns.alive
+    alive = _RADIX * columns.alive
     for name, draws in {
         "m": columns.m,
         "q": columns.q,
@@ -275,8 +291,8 @@ def _of_draws(columns: Columns, sexes: np.ndarray, level: float, complete: bool)
         found |= summarise(name, draws, level)
     further = {
         "a": columns.a,
-        "d": RADIX * columns.dying,
-        "L": RADIX * columns.lived,
+        "d": _RADIX * columns.dying,
+        "L": _RADIX * columns.lived,
         "T": alive * columns.complete,
         "e_complete": columns.complete,
     }
@@ -299,21 +315,28 @@ def _of_data(
     variances = {
         "m": columns.m**2 / np.maximum(observed.deaths[rows], 1e-12),
         "q": q_variance,
-        "l": (RADIX * columns.alive) ** 2 * (of_log_survival.cumsum(axis=-1) - of_log_survival),
+        "l": (_RADIX * columns.alive) ** 2 * (of_log_survival.cumsum(axis=-1) - of_log_survival),
         "e": observed.expectancy_variance()[rows],
     }
     for name, variance in variances.items():
         margin = ndtri((1 + level) / 2) * np.sqrt(variance.ravel())
         table[f"{name}_lower"] = np.maximum(table[name] - margin, 0)
-        table[f"{name}_upper"] = np.minimum(table[name] + margin, {"q": 1, "l": RADIX}.get(name, np.inf))
+        table[f"{name}_upper"] = np.minimum(table[name] + margin, {"q": 1, "l": _RADIX}.get(name, np.inf))
     return table
 
 
 def _projected(
-    fit: Any, basis: Basis, without: Cuts | None, rule: Rule | None, closure: ClosureSource, max_age: int
+    fit: Projection | xr.DataArray | Source,
+    basis: Basis,
+    without: Cuts | None,
+    rule: Rule | None,
+    closure: ClosureSource,
+    max_age: int,
 ) -> Projected:
-    check_basis(basis)
+    if basis not in get_args(Basis):
+        raise ValueError(f"basis must be one of {get_args(Basis)}, not {basis!r}")
     projection = as_basis(fit)
+    require_closed(projection, max_age)
     if (cuts := checked_cuts(projection.data, without)).any():
         projection = Cut.of(projection, cuts)
     return Projected(projection, rule, as_closure(closure), max_age)

@@ -1,4 +1,7 @@
-"""The period life table of observed deaths, with Chiang's variances."""
+"""A life table's columns, and the period table of observed deaths with Chiang's variances.
+
+Age is the last axis throughout, and sex the one before.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +18,14 @@ from mortality_ppl.notes import Note, note
 from mortality_ppl.projection.closure import converge
 from mortality_ppl.projection.graduation import graduate
 
-# --------------------
-# A life table's columns, from its rates. Age is the last axis throughout, and sex the one before.
+_FEWEST_DEATHS = 5  # in the open group
+_POOLED_FROM = 80
+_REFUSED_BELOW = 60
+_ROUGH_BELOW = 75
+_TRUSTED_FROM = 85  # an open group from this age on is closed by 1 / m, as publishers do
+_THIN = 20  # deaths in the open group
+_GRADUATED = 6  # top groups, so that the sparse young ones cannot disturb the closure
+_RISE = 0.095  # of an adult's log death rate, a year of age
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,19 +110,6 @@ class Columns:
         for row in reversed(range(len(self.ages) - 1)):
             values[..., row] += (1 - self.q[..., row]) * values[..., row + 1]
         return values
-
-
-# --------------------
-# The period life table of observed deaths, with Chiang's variances.
-
-_FEWEST_DEATHS = 5  # in the open group
-_POOLED_FROM = 80
-_REFUSED_BELOW = 60
-_ROUGH_BELOW = 75
-_TRUSTED_FROM = 85  # an open group from this age on is closed by 1 / m, as publishers do
-_THIN = 20  # deaths in the open group
-_GRADUATED = 6  # top groups, so that the sparse young ones cannot disturb the closure
-_RISE = 0.095  # of an adult's log death rate, a year of age
 
 
 @dataclass(frozen=True, eq=False)

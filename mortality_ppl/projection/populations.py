@@ -1,20 +1,27 @@
-"""The projections of several populations: side by side, and as one total."""
+"""Fits by population: a `GroupFit` holds them side by side, and its `Total` is all of them as one.
+
+A single fit counts as a group of one. `as_group` and `members_of` give that view of any projection.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.common.display import as_html, marked
+from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.mortality import MortalityData, nearest_exposure
 from mortality_ppl.data.populations import on_one_grid, summed
 from mortality_ppl.data.withheld import require_counts
-from mortality_ppl.notes import Note, notes_of
+from mortality_ppl.notes import Note, is_caution, notes_of
 from mortality_ppl.projection.base import (
+    DataOnly,
     Projection,
     Use,
     central,
@@ -23,94 +30,190 @@ from mortality_ppl.projection.base import (
     select_draws,
 )
 
-# --------------------
-# The projections of several populations side by side, for a book that has lives in them.
-
 _SEPARATE = (
     "The draws of {} and {} do not match, as they are not those of one joint fit. Their futures would be "
     "unrelated, which overstates the diversification. Fit the populations together with CoherentModel and "
     "thin its result as a whole, or value each population's policies alone."
 )
 _OWN_TRENDS = (
-    "A JointModel's populations share their factors, but each trend wanders on its own. That overstates the "
-    "diversification between them: use CoherentModel."
+    "A JointModel's populations share their factors, but their stochastic trends are independent. That "
+    "overstates the diversification between them: use CoherentModel."
+)
+_WEIGHTED = Note(
+    "The total weights each population's rates by its exposure. Years without one take the nearest year's, "
+    "so forecasts keep the last mix of populations.",
+    caution=False,
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Together(Projection):
-    """It has no rates of its own: each life takes those of one of the ``members``, whose draws match.
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class GroupFit(Projection, Mapping[str, Projection]):
+    """An ordinary fit for each population, by name: ``fits["north"]``.
 
-    ``model`` and ``idata`` are the first member's. A cause's factor is the same for all the members.
+    If they were fitted together, a draw of one goes with the same draw of every other, in the future too. So
+    any gap, ranking or sum that is taken draw by draw has its true interval. The group has no rates or data
+    of its own. In a valuation each life takes those of its population, and a cause's factor is common to all.
+
+    Attributes
+    ----------
+    model
+        What was fitted, or None for fits or life tables that were only gathered.
+    convergence
+        One verdict for all.
+    notes
+        Those of all the populations, and then each one's own, under its name.
+
+    Examples
+    --------
+    >>> data = {name: mp.simulate_population(seed=seed, causes=[]) for seed, name in enumerate("AB")}
+    >>> fits = mp.LiLee(data).sample(100, seed=1)
+    >>> list(fits), fits.total.draws
+    (['A', 'B'], 100)
     """
 
     members: Mapping[str, Projection] = field(kw_only=True)
+    model: Any  # a model of all the populations, so not a `Model` with one table of data
+    idata: xr.DataTree = field(init=False)
+    notes: tuple[str, ...] = field(init=False)
 
-    @classmethod
-    def of(cls, members: Mapping[str, Projection]) -> Together:
-        (first_name, first), *others = members.items()
-        for name, fit in others:
-            if not _draws_match(first, fit):
-                raise ValueError(_SEPARATE.format(first_name, name))
-        failed = [fit.convergence for fit in members.values() if not fit.convergence.converged]
-        return cls(first.model, first.idata, failed[0] if failed else first.convergence, members=members)
+    def __init__(
+        self,
+        members: Mapping[str, Projection],
+        model: object = None,
+        *,
+        convergence: Convergence | None = None,
+        random_years: float = np.inf,
+    ) -> None:
+        if np.isfinite(random_years):
+            members = {name: central(fit, int(random_years)) for name, fit in members.items()}
+        object.__setattr__(self, "members", dict(members))
+        super().__init__(
+            cast(Any, model),
+            _positions(self._first),
+            convergence or _verdict(members),
+            notes=_gathered_notes(members),
+            random_years=random_years,
+        )
+
+    def __getitem__(self, name: str) -> Projection:
+        if str(name) not in self.members:  # a name may have been a number
+            raise KeyError(f"there is no population {name!r}; choose from {list(self)}")
+        return self.members[str(name)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.members)
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @property
+    def total(self) -> Projection:
+        """All the populations as one, weighted by their exposure. It forecasts and values like any fit."""
+        return Total.of(self)
+
+    def thin(self, draws: int) -> GroupFit:
+        """The same draws of every population, about ``draws`` in all."""
+        return replace(self, members={name: fit.thin(draws) for name, fit in self.items()})
+
+    def with_long_term_rate(self, rate: Any, **options: Any) -> GroupFit:
+        """`Fit.with_long_term_rate` for every population."""
+        members = {}
+        for name, fit in self.items():
+            if not hasattr(fit, "with_long_term_rate"):
+                raise ValueError(f"a {type(self.model).__name__} takes no long-term rate")
+            members[name] = fit.with_long_term_rate(rate, **options)
+        model = self.model
+        if hasattr(model, "trend"):
+            trend = next(iter(members.values())).model.trend
+            view = {name: x for name, x in vars(trend).items() if name.startswith("long_term")}
+            model = replace(model, trend=replace(model.trend, **view))
+        return GroupFit(members, model)
+
+    def save(self, path: str | os.PathLike[str], *, data: bool | None = None, force: bool = False) -> None:
+        """Write one NetCDF file that `load` reads. The options are those of `Fit.save`."""
+        from mortality_ppl.storage import netcdf
+
+        netcdf.write(
+            netcdf.populations_as_tree(self, self.model, data), path, self.convergence.converged, force
+        )
+
+    @property
+    def data(self) -> MortalityData:
+        self._choose_one()
 
     @property
     def next_year(self) -> int:
-        return max(fit.next_year for fit in self.members.values())
+        return max(fit.next_year for fit in self.values())
 
     @property
-    def wanders(self) -> bool:
-        return any(fit.wanders for fit in self.members.values())
+    def stochastic(self) -> bool:
+        return any(fit.stochastic for fit in self.values())
 
     @property
     def timeless(self) -> bool:
-        return all(fit.timeless for fit in self.members.values())
+        return all(fit.timeless for fit in self.values())
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
-        found = [text for fit in self.members.values() for text in fit.cautions(last_year, use)]
-        own_trends = [fit for fit in self.members.values() if fit.wanders and fit.variances().any()]
-        if len(own_trends) > 1:
-            found.append(_OWN_TRENDS)
-        return list(dict.fromkeys(found))
+        found = _cautions(self, last_year, use)
+        own_trends = [fit for fit in self.values() if fit.stochastic and fit.variances().any()]
+        return [*found, _OWN_TRENDS] if len(own_trends) > 1 else found
 
-    def thin(self, draws: int) -> Together:
-        return self.of({name: fit.thin(draws) for name, fit in self.members.items()})
-
-    def with_other_futures(self, number: int) -> Together | None:
+    def with_other_futures(self, number: int) -> GroupFit | None:
         members = {}
-        for name, fit in self.members.items():
-            other = fit.with_other_futures(number)
-            if other is None:
+        for name, fit in self.items():
+            if (other := fit.with_other_futures(number)) is None:
                 return None
             members[name] = other
         return replace(self, members=members)
 
-    def _rates(self, years: np.ndarray) -> np.ndarray:
-        raise TypeError(f"choose one of the populations {', '.join(self.members)}")
-
-    def _variances(self) -> np.ndarray:
-        (first_name, first), *others = self.members.items()
+    def variances(self) -> xr.DataArray:
+        """Those of the first population, since the factors are common to all."""
+        self.convergence.warn()
+        (first_name, first), *others = self.items()
         for name, fit in others:
             if set(fit.data.deaths["cause"].values) != set(first.data.deaths["cause"].values):
                 raise ValueError(
                     f"{first_name} and {name} differ in their causes, and losses and capital need the same "
                     "ones. Use merge_causes before fitting."
                 )
-        return first.variances().values
+        return first.variances()
+
+    def _rates(self, years: np.ndarray) -> np.ndarray:
+        self._choose_one()
+
+    def _choose_one(self) -> NoReturn:
+        raise TypeError(f"this needs the fit of one population: choose one of {', '.join(self)}")
+
+    @property
+    def _first(self) -> Projection:
+        return next(iter(self.values()))
+
+    def __repr__(self) -> str:
+        heading = f"{type(self.model).__name__} of {', '.join(self)} ({self.draws:,} draws)"
+        notes = [text for text in self.notes if text != self.convergence.note]
+        return "\n".join([marked(heading, is_simulated(self), True), str(self.convergence), *notes])
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), converged=self.convergence.converged)
+
+
+def as_group(fit: Projection) -> GroupFit:
+    """A single fit becomes a group of one, which has no name."""
+    return fit if isinstance(fit, GroupFit) else GroupFit({"": fit}, fit.model)
 
 
 def members_of(fit: Projection) -> list[Projection]:
-    """The populations in order, each as random as ``fit`` is. A single projection is its own only member."""
-    if not isinstance(fit, Together):
-        return [fit]
-    if np.isinf(fit.random_years):
-        return list(fit.members.values())
-    return [central(member, int(fit.random_years)) for member in fit.members.values()]
+    """The populations in order. A single fit is its own only member."""
+    return list(fit.values()) if isinstance(fit, GroupFit) else [fit]
+
+
+def representative(fit: Projection) -> Projection:
+    """The population that stands for all in a report: the first, or any whose data are simulated."""
+    return max(members_of(fit), key=lambda member: member.data.simulated)
 
 
 def is_simulated(fit: Projection) -> bool:
-    return any(member.data.simulated for member in members_of(fit))
+    return representative(fit).data.simulated
 
 
 def is_by_population(given: Any) -> bool:
@@ -118,6 +221,14 @@ def is_by_population(given: Any) -> bool:
     if not isinstance(given, Mapping):
         return False
     return any(isinstance(each, Projection | xr.DataArray) for each in given.values())
+
+
+def require_matching_draws(fits: GroupFit) -> None:
+    """Refuse separate fits, whose draws cannot be added up."""
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        if not _draws_match(first, fit):
+            raise ValueError(_SEPARATE.format(first_name, name))
 
 
 def _draws_match(one: Projection, other: Projection) -> bool:
@@ -133,7 +244,7 @@ def _draws_match(one: Projection, other: Projection) -> bool:
 
 def _is_certain(fit: Projection) -> bool:
     """Whether it has nothing random to share, as a life table."""
-    return fit.draws == 1 and not fit.wanders and not fit.variances().any()
+    return fit.draws == 1 and not fit.stochastic and not fit.variances().any()
 
 
 def _run(fit: Projection) -> list[str]:
@@ -141,59 +252,75 @@ def _run(fit: Projection) -> list[str]:
     return [*named, str(fit.convergence)]
 
 
-# --------------------
-# All the populations of a joint fit as one.
+def _verdict(members: Mapping[str, Projection]) -> Convergence:
+    """That of a joint fit; or, for separate fits, every population's problems under its name."""
+    first, *others = members.values()
+    verdicts = {name: fit.convergence for name, fit in members.items()}
+    if all(fit.convergence is first.convergence or _draws_match(first, fit) for fit in others):
+        return min(verdicts.values(), key=lambda verdict: verdict.converged)
+    return Convergence(
+        divergences=sum(verdict.divergences for verdict in verdicts.values()),
+        problems=tuple(f"{name}: {text}" for name, each in verdicts.items() for text in each.problems),
+        advice=tuple(dict.fromkeys(text for verdict in verdicts.values() for text in verdict.advice)),
+        statement="Converged for every population.",
+    )
 
-_WEIGHTED = Note(
-    "The total weights each population's rates by its exposure. Years without one take the nearest year's, "
-    "so forecasts keep the last mix of populations.",
-    caution=False,
-)
+
+def _gathered_notes(members: Mapping[str, Projection]) -> tuple[str, ...]:
+    each = {name: notes_of(fit) for name, fit in members.items()}
+    common = set.intersection(*map(set, each.values()))
+    own = [
+        Note(f"{name}:", text, caution=is_caution(text))
+        for name, notes in each.items()
+        for text in notes
+        if text not in common
+    ]
+    return (*(text for text in next(iter(each.values())) if text in common), *own)
 
 
-@dataclass(frozen=True)
-class _Total:
-    data: MortalityData
+def _cautions(fits: GroupFit, last_year: float, use: Use) -> list[str]:
+    return list(dict.fromkeys(text for fit in fits.values() for text in fit.cautions(last_year, use)))
+
+
+def _positions(fit: Projection) -> xr.DataTree:
+    """A tree with no parameters, but the labels of the fit's chains and draws and their positions."""
+    labels = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
+    positions = {f"{dim}_position": (dim, np.arange(len(values))) for dim, values in labels.items()}
+    return xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=fit.idata.attrs), "posterior": xr.Dataset(positions, labels)}
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Total(Projection):
-    """Each draw is the exposure-weighted mean of the same draw of the ``members``."""
+    """Each draw is the exposure-weighted mean of that draw of a group."""
 
-    members: Mapping[str, Projection] = field(kw_only=True)
+    group: GroupFit = field(kw_only=True)
 
     @classmethod
-    def of(cls, members: Mapping[str, Projection]) -> Total:
-        for fit in members.values():
+    def of(cls, group: GroupFit) -> Total:
+        for fit in group.values():
             require_counts(fit.data, "The total of the populations")
-        data = summed(list(on_one_grid({name: fit.data for name, fit in members.items()}).values()))
-        first = next(iter(members.values()))
-        labels = {dim: first.posterior[dim].values for dim in ("chain", "draw")}
-        positions = {f"{dim}_position": (dim, np.arange(len(values))) for dim, values in labels.items()}
-        tree = xr.DataTree.from_dict(
-            {"/": xr.Dataset(attrs=first.idata.attrs), "posterior": xr.Dataset(positions, labels)}
-        )
-        notes = dict.fromkeys(text for fit in members.values() for text in notes_of(fit))
-        return cls(_Total(data), tree, first.convergence, notes=(*notes, _WEIGHTED), members=members)
+        data = summed(list(on_one_grid({name: fit.data for name, fit in group.items()}).values()))
+        notes = dict.fromkeys(text for fit in group.values() for text in notes_of(fit))
+        return cls(DataOnly(data), group.idata, group.convergence, notes=(*notes, _WEIGHTED), group=group)
 
     @property
-    def wanders(self) -> bool:
-        return any(fit.wanders for fit in self.members.values())
+    def stochastic(self) -> bool:
+        return self.group.stochastic
 
     @property
     def cell_noise(self) -> float:
         """The members' are independent."""
-        deaths = np.array([np.nansum(fit.data.deaths.values) for fit in self.members.values()])
-        noise = np.array([fit.cell_noise for fit in self.members.values()])
+        deaths = np.array([np.nansum(fit.data.deaths.values) for fit in self.group.values()])
+        noise = np.array([fit.cell_noise for fit in self.group.values()])
         return float(np.linalg.norm(noise * deaths) / max(deaths.sum(), 1))
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
-        return list(
-            dict.fromkeys(text for fit in self.members.values() for text in fit.cautions(last_year, use))
-        )
+        return _cautions(self.group, last_year, use)
 
     def change_at_age(self, age: float, years: np.ndarray) -> np.ndarray | None:
-        return next(iter(self.members.values())).change_at_age(age, years)
+        return next(iter(self.group.values())).change_at_age(age, years)
 
     def signals(self, rng: np.random.Generator) -> np.ndarray:
         own = super().signals(rng)
@@ -201,13 +328,13 @@ class Total(Projection):
         return np.hstack([own, principal_axes(of_members, 5)])
 
     def describe(self) -> dict[str, object]:
-        return {"model": f"the total of {', '.join(self.members)}"}
+        return {"model": f"the total of {', '.join(self.group)}"}
 
     @cached_property
     def _members(self) -> list[Projection]:
         """With the total's draws, and as random as it is."""
         chosen = {dim: self.posterior[f"{dim}_position"].values for dim in ("chain", "draw")}
-        fits = list(self.members.values())
+        fits = list(self.group.values())
         if any(not np.array_equal(x, np.arange(fits[0].posterior.sizes[dim])) for dim, x in chosen.items()):
             fits = [select_draws(fit, **chosen) for fit in fits]
         return fits if np.isinf(self.random_years) else [central(fit, int(self.random_years)) for fit in fits]
@@ -240,5 +367,5 @@ class Total(Projection):
 
     def __repr__(self) -> str:
         return "\n".join(
-            [f"The total of {', '.join(self.members)} ({self.draws:,} draws)", str(self.convergence)]
+            [f"The total of {', '.join(self.group)} ({self.draws:,} draws)", str(self.convergence)]
         )

@@ -1,35 +1,38 @@
-"""A fit's mortality at every single age up to the end of life: the core of life tables and valuation."""
+"""A fit's mortality at every single age up to the end of life: the core of life tables and valuation.
+
+`yearly_mortality` is the way in. A `Completion` graduates the age groups and closes the table above them, and
+a `Rule` turns the central rates m into probabilities q.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, cast, get_args
+from typing import Literal, cast, get_args
 
 import numpy as np
-import xarray as xr
 from scipy.special import ndtri
 
 from mortality_ppl.data.mortality import OLDEST_AGE, age_groups, group_of
-from mortality_ppl.data.survival import MAX_AGE, MEETING_AGE
+from mortality_ppl.data.survival import MEETING_AGE
 from mortality_ppl.data.withheld import age_shares
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note
-from mortality_ppl.projection.base import Projection, Years, central, central_rates, checked_years
+from mortality_ppl.projection.base import Projection, central, central_rates
 from mortality_ppl.projection.closure import (
     JOINED_AGES,
     REFUSED_BELOW,
     SOUND_FROM,
     Closure,
     Law,
-    borrow,
     can_close,
     change_of_logit,
     converge,
     covered_ages,
     extrapolate,
     reference_of,
+    splice,
     spread_open_group,
     table_ages,
 )
@@ -39,9 +42,6 @@ from mortality_ppl.projection.partners import Partners
 
 # --------------------
 # From a fit's rates to one-year death probabilities.
-
-if TYPE_CHECKING:
-    from mortality_ppl.projection.base import Projection, Years
 
 Rule = Literal["constant-force", "uniform-deaths", "q=m"]
 
@@ -53,19 +53,8 @@ _FITTED_RULE: dict[str, Rule] = {
 }
 
 
-def death_probabilities(fit: Projection, years: Years = None) -> xr.DataArray:
-    """The probability q of dying within a year, with every factor at 1: (chain, draw, year, sex, age).
-
-    A Poisson fit gives central rates m, and q = 1 − exp(−m): the force of mortality is constant within
-    the year. A Binomial fit's rates are q already.
-    """
-    rates = fit.rates(years)
-    values = rates.values if fit.likelihood != "poisson" else apply_rule(rates.values, "constant-force")
-    return rates.copy(data=values).rename("death_probability")
-
-
 def choose_rule(fit: Projection, rule: Rule | None) -> Rule:
-    """The rule given, or else the one that agrees with `death_probabilities`."""
+    """The rule given, or else the one under which the fit's likelihood was written."""
     if rule is None:
         return _FITTED_RULE[fit.likelihood]
     if rule not in get_args(Rule):
@@ -73,7 +62,7 @@ def choose_rule(fit: Projection, rule: Rule | None) -> Rule:
     return rule
 
 
-def apply_rule(rates: np.ndarray, rule: Rule) -> np.ndarray:
+def _apply_rule(rates: np.ndarray, rule: Rule) -> np.ndarray:
     """q from m: 1 − exp(−m), m / (1 + m/2) or m, and at most 1."""
     if rule == "constant-force":
         return -np.expm1(-rates)
@@ -81,7 +70,7 @@ def apply_rule(rates: np.ndarray, rule: Rule) -> np.ndarray:
 
 
 def rates_of(q: np.ndarray, rule: Rule) -> np.ndarray:
-    """The inverse of `apply_rule`."""
+    """The inverse of `_apply_rule`."""
     if rule == "constant-force":
         return -np.log1p(-q)
     return q / (1 - q / 2) if rule == "uniform-deaths" else q
@@ -90,7 +79,7 @@ def rates_of(q: np.ndarray, rule: Rule) -> np.ndarray:
 # --------------------
 # From a fit's age groups to every single age: graduated within them, and closed above them.
 
-AMPLE_FROM = 90
+_AMPLE_FROM = 90
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -110,15 +99,15 @@ class Completion:
 
     def single_rates(self, grouped: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, float]:
         """m at every single age, and the share of tables in which Kannisto's law had to be levelled."""
-        borrowed = None if self.other is None else self._borrowed(self.other, years)
+        closing = None if self.other is None else self._closing_rates(self.other, years)
         changes = self._changes(grouped, years) if self.law == "converging" else np.zeros_like(grouped)
         parts = [
-            self._of_sex(grouped[..., i, :], changes[..., i, :], i, borrowed) for i in range(len(self._known))
+            self._of_sex(grouped[..., i, :], changes[..., i, :], i, closing) for i in range(len(self._known))
         ]
         return np.stack([rates for rates, _ in parts], axis=-2), float(np.mean([share for _, share in parts]))
 
     def _of_sex(
-        self, grouped: np.ndarray, change: np.ndarray, sex: int, borrowed: np.ndarray | None
+        self, grouped: np.ndarray, change: np.ndarray, sex: int, closing: np.ndarray | None
     ) -> tuple[np.ndarray, float]:
         (ages, widths), known = age_groups(self.fit.data), np.flatnonzero(self._known[sex])
         grouped, widths = grouped[..., : known[-1] + 1], widths[: known[-1] + 1]
@@ -133,9 +122,9 @@ class Completion:
         # The rate at max_age decides nothing, since q is 1 there.
         if self.law == "constant" or missing == 1:
             top = np.repeat((grouped if is_open else rates)[..., -1:], missing, axis=-1)
-        elif borrowed is not None:
-            shared = min(JOINED_AGES, rates.shape[-1], borrowed.shape[-1] - missing)
-            top = borrow(rates[..., -shared:], borrowed[..., sex, -missing - shared :], end)
+        elif closing is not None:
+            shared = min(JOINED_AGES, rates.shape[-1], closing.shape[-1] - missing)
+            top = splice(rates[..., -shared:], closing[..., sex, -missing - shared :], end)
         elif self.law == "converging":
             top = converge(rates, end, missing, self._errors, change)
         elif is_open:
@@ -184,7 +173,7 @@ class Completion:
         scores = ndtri((ranks + 0.5) / draws) * np.isinf(self.fit.random_years)
         return scores.reshape(self.fit.posterior.sizes["chain"], -1, 1, 1)
 
-    def _borrowed(self, other: Projection, years: np.ndarray) -> np.ndarray:
+    def _closing_rates(self, other: Projection, years: np.ndarray) -> np.ndarray:
         """Its rates on this fit's scale, with one of its draws for each of this fit's."""
         tables = self.tables(other, years, rule=None, closure="converging", max_age=self.max_age)
         q = np.stack([q.reshape(other.draws, *q.shape[2:]) for _, q in tables], axis=1).clip(1e-12, 1 - 1e-9)
@@ -234,7 +223,7 @@ class Completion:
                 f"the {self.law} closure, which can be far out. Fit ages up to {SOUND_FROM - 1} or more."
             )
             note(Note(text, caution=self.law == "converging"))  # any other was asked for by name
-        elif end < AMPLE_FROM:
+        elif end < _AMPLE_FROM:
             error = "is in the draws" if self.law == "converging" else "is in no interval"
             text = f"Mortality from age {end} on is the {self.law} closure, whose error {error}."
             note(Note(text, caution=False))
@@ -346,7 +335,7 @@ class Following(Completion):
         note(Note(text, caution=False))
         if self.other is not None or self._reference_end <= self._own_end:
             super().check()
-        elif self._reference_end < min(self.max_age, AMPLE_FROM):
+        elif self._reference_end < min(self.max_age, _AMPLE_FROM):
             note(
                 f"The reference ends at age {self._reference_end - 1}, so mortality above it rests on the "
                 f"{self.law} closure, which can be far out. Use a table that goes to higher ages."
@@ -358,42 +347,10 @@ def _ratio(own: np.ndarray, theirs: np.ndarray, ages: slice) -> np.ndarray:
     return own[..., ages].sum(axis=-1, keepdims=True) / theirs[..., ages].sum(axis=-1, keepdims=True)
 
 
-# --------------------
-# A fit's mortality at every single age up to the end of life: the core of life tables and valuation.
-
 # Far ahead, a few random paths always cross at the top ages. That is no fault of the data.
 _STRAY_PATHS = 0.05
 _BLOCK_CELLS = 200_000
 _GROUPED_CELLS = 1_000_000
-
-
-def single_age_probabilities(
-    fit: Projection,
-    years: Years,
-    *,
-    rule: Rule | None = None,
-    closure: Closure = "converging",
-    max_age: int = MAX_AGE,
-) -> xr.DataArray:
-    """q from the lowest fitted age to ``max_age``, where it is 1: (chain, draw, year, sex, age).
-
-    Age groups are graduated, and every factor is at its mean. `life_expectancy` documents the options.
-    The result is all that is held in memory; `yearly_mortality` gives it a year at a time.
-    """
-    years = checked_years(fit, years)
-    ages, sizes = table_ages(fit, max_age), fit.posterior.sizes
-    values = np.empty((sizes["chain"], sizes["draw"], len(years), fit.data.deaths.sizes["sex"], len(ages)))
-    for i, (_, q) in enumerate(yearly_mortality(fit, years, rule=rule, closure=closure, max_age=max_age)):
-        values[:, :, i] = q
-    coords = {
-        "chain": fit.posterior["chain"].values,
-        "draw": fit.posterior["draw"].values,
-        "year": years,
-        "sex": fit.data.deaths["sex"].values,
-        "age": ages,
-    }
-    attrs = conventions(fit, rule, closure)
-    return xr.DataArray(values, coords, tuple(coords), name="death_probability", attrs=attrs)
 
 
 def yearly_mortality(
@@ -414,7 +371,7 @@ def _after_the_cut(
     uncut = yearly_mortality(fit.uncut, years, rule=rule, closure=closure, max_age=max_age)
     for i, (m, _) in enumerate(uncut):
         m = m * fit.kept(years[i : i + 1]).sum(axis=-1)[:, :, 0][..., group]
-        q = apply_rule(m, choose_rule(fit, rule))
+        q = _apply_rule(m, choose_rule(fit, rule))
         q[..., -1] = 1.0
         yield m, q
 
@@ -432,11 +389,11 @@ def _of_groups(
         if not np.isfinite(grouped).all():
             raise ValueError(f"the fit's rates are not finite in the years {block[0]:g} to {block[-1]:g}")
         rates, levelled = completion.single_rates(np.maximum(grouped, 1e-100), block)
-        if levelled > (_STRAY_PATHS if fit.wanders else 0) and not warned:
+        if levelled > (_STRAY_PATHS if fit.stochastic else 0) and not warned:
             warned = True
             text = "Where mortality falls with age at the top ages, a level rate replaces Kannisto's law."
             note(Note(text, caution=False))
-        probabilities = apply_rule(rates, rule)
+        probabilities = _apply_rule(rates, rule)
         probabilities[..., final - ages[0] :] = 1.0
         for i in range(len(block)):
             yield rates[:, :, i], probabilities[:, :, i]
@@ -461,7 +418,7 @@ def _completion(fit: Projection, closure: Closure, rule: Rule, max_age: int) -> 
 def _in_blocks(fit: Projection, years: np.ndarray, step: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """So many years at a time, with their central rates. The fit is asked for more, as each call is slow."""
     asked = step * max(1, _GROUPED_CELLS // (step * fit.draws * fit.known_ages.size))
-    if fit.wanders and len(years) > asked:
+    if fit.stochastic and len(years) > asked:
         fit.rates(years.max())  # so that its future is simulated only once
     for first in range(0, len(years), asked):
         some = years[first : first + asked]
@@ -475,13 +432,3 @@ def resting_on[P: Projection](fit: P, closure: Closure) -> P:
     if isinstance(closure, str) or closure.convergence.converged:
         return fit
     return replace(fit, convergence=fit.convergence.resting_on(closure.convergence, "the closing fit"))
-
-
-def conventions(fit: Projection, rule: Rule | None, closure: Closure) -> dict[str, Any]:
-    """The attributes by which a result says how it was made."""
-    return {
-        "converged": int(resting_on(fit, closure).convergence.converged),
-        "rule": choose_rule(fit, rule),
-        "closure": closure if isinstance(closure, str) else "another table",
-        "simulated": int(fit.data.simulated),
-    }

@@ -12,9 +12,8 @@ from mortality_ppl.data.mortality import MortalityData, age_groups, nearest_expo
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, keeps_notes, note
-from mortality_ppl.projection.base import Years, central_rates, checked_years
+from mortality_ppl.projection.base import Years, central_rates, checked_years, warn_of_ranges
 from mortality_ppl.projection.causes import Subject, ages_of, data_of, labelled, labels_of
-from mortality_ppl.projection.forecasts import steer
 
 _PER = 100_000
 # By name: the lowest ages, of which the last is open, and their weights.
@@ -43,21 +42,27 @@ _STANDARDS = {
 def standardised_rates(
     subject: Subject, years: Years = None, *, standard: str | Mapping[int, float] | pd.Series = "esp2013"
 ) -> xr.DataArray:
-    """Deaths a year per 100,000 people of a standard age structure: (year, sex, cause).
-
-    The causes add up to the rate of all causes. A fit's rates have the chain and the draw in front. Observed
-    ones have the coordinate ``standard_error``, of the Poisson counts.
+    """Death rates on a standard age structure.
 
     Where the data's groups are finer than the standard's they are merged, and where they are wider the
     standard's weights are. Data that cover some ages only are standardised on those, with a note.
 
     Parameters
     ----------
+    subject
+        Observed data, or the fit of one population.
     years
         By default those of the data. A fit reaches beyond them.
     standard
         "esp2013" for Europe, "who" for the world, or "us2000". Or your own weights by lowest age, of which
         the last is open.
+
+    Returns
+    -------
+    xarray.DataArray
+        Deaths a year per 100,000 as (year, sex, cause). The causes add up to the rate of all causes. A fit's
+        values have the chain and the draw in front. Observed ones have the coordinate ``standard_error``, of
+        the Poisson counts.
 
     Examples
     --------
@@ -74,7 +79,7 @@ def standardised_rates(
         result = labelled(subject, "standardised_rate", rates, {"year": chosen} | labels, **attrs)
         return result.assign_coords(standard_error=(result.dims, np.sqrt(variance)))
     chosen = checked_years(subject, years)
-    steer(subject, chosen, "causes")
+    warn_of_ranges(subject, chosen, "causes")
     exposure = np.ones((len(chosen), *data.exposure.shape[1:]))
     if len(starts) < data.deaths.sizes["age"]:
         require_counts(data, "Merging the fit's age groups into the standard's")

@@ -1,22 +1,19 @@
-"""Data and estimates as tables."""
+"""Labelled results as flat tables with intervals, for the plots, the report and the commands."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from mortality_ppl.data.mortality import ALL_CAUSES
+from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
 from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.causes import Subject
 from mortality_ppl.projection.intervals import check_level, summarise
 from mortality_ppl.projection.life_tables import life_expectancy
-
-if TYPE_CHECKING:
-    from mortality_ppl.data.mortality import MortalityData
 
 
 @keeps_notes

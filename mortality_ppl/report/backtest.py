@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,24 +13,32 @@ import pandas as pd
 from mortality_ppl.classic.age_period_cohort import AgePeriodCohort
 from mortality_ppl.classic.lee_carter import LeeCarter
 from mortality_ppl.classic.li_lee import LiLee
+from mortality_ppl.common.randomness import draw_deaths
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
 from mortality_ppl.data.outliers import PANDEMIC_YEARS
 from mortality_ppl.data.withheld import has_counts
-from mortality_ppl.evaluation.backtest import Backtest, GroupModel, Model, backtest, crps, split
-from mortality_ppl.fitting.populations import JointFit
+from mortality_ppl.evaluation.backtest import (
+    FEWEST_YEARS,
+    HELD_OUT,
+    Backtest,
+    GroupModel,
+    Model,
+    backtest,
+    crps,
+    recent_origins,
+    sample_model,
+    split,
+)
 from mortality_ppl.notes import apart
 from mortality_ppl.plots.forecasts import plot_calibration
-from mortality_ppl.plots.style import finish, leading, plain, styles
+from mortality_ppl.plots.style import finish, plain, styles
 from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.populations import Total
-from mortality_ppl.report.document import Block, Table, picture
-from mortality_ppl.report.populations import LONG_TABLE
+from mortality_ppl.projection.populations import GroupFit, Total, as_group, representative
+from mortality_ppl.report.document import LONG_TABLE, Block, Table, picture
 
 type _Split = tuple[MortalityData, MortalityData]
 
 OWN = "This model"
-_HELD_OUT = (10, 5)
-_FEWEST_YEARS = 10
 _WINDOW = 30
 _FEWEST_HELD = 0.75
 _FORMS = {"APC": "apc", "CBD": "cbd", "M7": "m7", "Plat": "plat"}
@@ -43,54 +52,24 @@ _NOT_ALONE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Hindsight:
+class Backtests:
     """The ``results`` of the model and then of any baseline, and the ``reason`` why any are missing."""
 
     results: dict[str, Backtest]
     reason: str = ""
 
     @classmethod
-    def of(cls, fit: Projection, seed: int) -> Hindsight:
-        if isinstance(fit, Total) or "fitted_jointly" in fit.idata.attrs:
-            return cls({}, _NOT_ALONE)
-        if reason := _obstacle(fit):
+    def of(cls, fit: Projection, seed: int) -> Backtests:
+        """Several populations are refitted together."""
+        fits = as_group(fit)
+        if reason := _obstacle(fits):
             return cls({}, reason)
         try:
-            own = _backtest(fit.model, fit, seed)
+            own = _backtest(fits.model, fits, seed)
         except (TypeError, ValueError) as error:
             return cls({}, f"The model could not be refitted to the earlier years: {error}")
-        rivals: dict[str, Backtest] = {}
-        for name, model in _ranked_baselines(fit.data.merge_causes(), _origins(fit), seed).items():
-            if (result := _backtest(model, fit, seed)).fits["converged"].all():
-                rivals[name] = result
-            if len(rivals) == _FINALISTS:
-                break
-        strongest = sorted(rivals, key=lambda name: _means(rivals[name])["crps"])[:1]
-        return cls({OWN: own} | {name: rivals[name] for name in strongest})
-
-    @classmethod
-    def of_populations(cls, fits: JointFit, seed: int) -> Hindsight:
-        """All are refitted together, beside Li–Lee."""
-        member = leading(fits)
-        if not hasattr(fits.model, "data"):
-            return cls({}, f"A {type(fits.model).__name__} has no backtest.")
-        if reason := _obstacle(member):
-            return cls({}, reason)
-        try:
-            results = {OWN: _backtest(fits.model, member, seed)}
-        except (TypeError, ValueError) as error:
-            return cls({}, f"The model could not be refitted to the earlier years: {error}")
-        if isinstance(fits.model, LiLee):
-            return cls(results)
-        try:
-            with apart():
-                model = LiLee({name: fit.data.merge_causes() for name, fit in fits.items()})
-            rival = _backtest(model, member, seed)
-        except ValueError as error:
-            return cls(results, f"Li–Lee could not be fitted beside it: {error}")
-        if not rival.fits["converged"].all():
-            return cls(results, "Li–Lee is left out, since its refits have not converged.")
-        return cls(results | {"Li–Lee": rival})
+        rival = _li_lee(fits, seed) if len(fits) > 1 else _strongest_classic(fit, seed)
+        return cls({OWN: own} | rival.results, rival.reason)
 
     @property
     def _is_joint(self) -> bool:
@@ -197,26 +176,62 @@ class Hindsight:
         )
 
 
-def _obstacle(fit: Projection) -> str:
+def _obstacle(fits: GroupFit) -> str:
     """Why there can be no backtest, if there is a reason."""
+    fit = representative(fits)
+    if len(fits) == 1 and (isinstance(fit, Total) or "fitted_jointly" in fit.idata.attrs):
+        return _NOT_ALONE
+    if not hasattr(fits.model, "data"):
+        return f"A {type(fits.model).__name__} has no backtest."
     if not has_counts(fit.data):
         return "The fit was saved without its data, which a backtest needs."
     if "added term" in fit.describe():
         return "A backtest would have to refit the term that you added, which only your code can."
-    return "" if _origins(fit) else f"A backtest needs {_FEWEST_YEARS + min(_HELD_OUT)} years of data."
-
-
-def _origins(fit: Projection) -> list[int]:
-    years = fit.data.deaths["year"].values
-    return [int(years[-1]) - back for back in _HELD_OUT if len(years) - back >= _FEWEST_YEARS]
+    return "" if recent_origins(fit.data) else f"A backtest needs {FEWEST_YEARS} years of data."
 
 
 def _backtest(model: Model | GroupModel, fit: Projection, seed: int) -> Backtest:
     """From the origins that suit ``fit``."""
     # Whoever has waited for NUTS gets it here too, where Laplace's approximation fails.
-    fitter = _surely if fit.convergence.converged and not fit.convergence.table.empty else _quickly
+    by_nuts = fit.convergence.converged and not fit.convergence.table.empty
+    fitter = partial(_refit, nuts_if_needed=by_nuts)
+    origins = recent_origins(representative(fit).data)
     with apart():  # its warnings would be taken for the fit's
-        return backtest(model, _origins(fit), window=_WINDOW, fitter=fitter, seed=seed)
+        return backtest(model, origins, window=_WINDOW, fitter=fitter, seed=seed)
+
+
+def _refit(model: Model, seed: int, nuts_if_needed: bool) -> Projection:
+    options = inspect.signature(model.sample).parameters
+    fit = sample_model(model, seed, "laplace", draws=500 if "chains" in options else 2000)
+    settled = fit.convergence.converged or fit.convergence.implausible
+    if settled or not nuts_if_needed or "sampler" not in options:
+        return fit
+    return sample_model(model, seed, options["sampler"].default)
+
+
+def _li_lee(fits: GroupFit, seed: int) -> Backtests:
+    if isinstance(fits.model, LiLee):
+        return Backtests({})
+    try:
+        with apart():
+            model = LiLee({name: fit.data.merge_causes() for name, fit in fits.items()})
+        rival = _backtest(model, fits, seed)
+    except ValueError as error:
+        return Backtests({}, f"Li–Lee could not be fitted beside it: {error}")
+    if not rival.fits["converged"].all():
+        return Backtests({}, "Li–Lee is left out, since its refits have not converged.")
+    return Backtests({"Li–Lee": rival})
+
+
+def _strongest_classic(fit: Projection, seed: int) -> Backtests:
+    rivals: dict[str, Backtest] = {}
+    for name, model in _ranked_baselines(fit.data.merge_causes(), recent_origins(fit.data), seed).items():
+        if (result := _backtest(model, fit, seed)).fits["converged"].all():
+            rivals[name] = result
+        if len(rivals) == _FINALISTS:
+            break
+    strongest = sorted(rivals, key=lambda name: _means(rivals[name])["crps"])[:1]
+    return Backtests({name: rivals[name] for name in strongest})
 
 
 def _ranked_baselines(data: MortalityData, origins: list[int], seed: int) -> dict[str, Model]:
@@ -228,7 +243,7 @@ def _ranked_baselines(data: MortalityData, origins: list[int], seed: int) -> dic
     models = fitted | observed
     try:
         with apart():
-            parts = [split(data, origin, max(_HELD_OUT), _WINDOW) for origin in origins]
+            parts = [split(data, origin, max(HELD_OUT), _WINDOW) for origin in origins]
     except ValueError:
         return {}
     errors = pd.Series({name: _rough_error(model, parts, seed) for name, model in models.items()})
@@ -248,30 +263,10 @@ def _rough_error(model: LeeCarter | AgePeriodCohort, parts: list[_Split], seed: 
         if not fit.convergence.converged:
             return np.nan
         rates = fit.rates(later.deaths["year"]).values[0]
-        counts = rng.poisson(rates * np.nan_to_num(later.exposure.values))
+        counts, _ = draw_deaths(rng, rates * np.nan_to_num(later.exposure.values))
         deaths = later.deaths.values[..., 0]
         scores.append(crps(np.log(np.maximum(counts, 0.5)), np.log(np.maximum(deaths, 0.5))))
     return float(pd.Series(np.concatenate(scores).ravel()).mean())
-
-
-def _takes(model: Model, option: str) -> bool:
-    return option in inspect.signature(model.sample).parameters
-
-
-def _sample(model: Model, seed: int, **options: object) -> Projection:
-    """Quietly, and with those of the options that this model has."""
-    options["progress"] = False
-    return model.sample(seed=seed, **{name: x for name, x in options.items() if _takes(model, name)})
-
-
-def _quickly(model: Model, seed: int) -> Projection:
-    return _sample(model, seed, draws=500 if _takes(model, "chains") else 2000, sampler="laplace")
-
-
-def _surely(model: Model, seed: int) -> Projection:
-    fit = _quickly(model, seed)
-    settled = fit.convergence.converged or fit.convergence.implausible
-    return fit if settled or not _takes(model, "sampler") else _sample(model, seed)
 
 
 def _before_the_pandemic(result: Backtest) -> float | None:

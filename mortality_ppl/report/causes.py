@@ -38,16 +38,16 @@ from mortality_ppl.projection.standardised import standardised_rates
 from mortality_ppl.projection.tables import in_brackets, interval_table, with_all_causes
 from mortality_ppl.report.document import Block, Table, panels
 
-# --------------------
-# The report's section on the causes of death.
-
 _DRAWS = 200
 _LEVEL = 0.9
 _MOST_YEARS = 30
 
+_BASELINE_YEARS = 10
+_COLUMNS = {"expected": "Expected", "excess": "Excess", "excess_lower": "5%", "excess_upper": "95%"}
+
 
 def causes_of_death(fit: Projection, horizon: int, closure: Closure, has_life_table: bool) -> list[Block]:
-    section = _Section(fit.thin(_DRAWS), horizon, closure)
+    section = _CauseSection(fit.thin(_DRAWS), horizon, closure)
     parts: list[Callable[[], Iterator[Block]]] = [section.rates]
     if has_life_table:
         parts += [section.decompositions, section.burden, section.gains]
@@ -67,7 +67,7 @@ def causes_of_death(fit: Projection, horizon: int, closure: Closure, has_life_ta
 
 
 @dataclass(frozen=True, eq=False)
-class _Section:
+class _CauseSection:
     fit: Projection
     horizon: int
     closure: Closure
@@ -171,13 +171,6 @@ def _side_by_side(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(
         {f"{sex.capitalize()}s, {name}": table[sex] for name, table in tables.items() for sex in table}
     )
-
-
-# --------------------
-# The report's section on excess deaths, by both measures.
-
-_BASELINE_YEARS = 10
-_COLUMNS = {"expected": "Expected", "excess": "Excess", "excess_lower": "5%", "excess_upper": "95%"}
 
 
 def excess(fit: Fit, seed: int) -> Iterator[Block]:

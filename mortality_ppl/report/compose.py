@@ -1,9 +1,9 @@
-"""The diagnostic report, from a fit to a file."""
+"""The HTML report on one population or several: which sections it has, in which order, and `write_report`."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
@@ -22,7 +22,6 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.evaluation.excess import has_excess
 from mortality_ppl.evaluation.gaps import Comparison, check_horizon
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.insurance.capital.result import Capital
 from mortality_ppl.insurance.capital.solvency import solvency_capital
 from mortality_ppl.insurance.losses.aggregation import Deaths
@@ -39,15 +38,15 @@ from mortality_ppl.insurance.valuation.inputs import (
 )
 from mortality_ppl.notes import Note, Option, collecting
 from mortality_ppl.plots.labels import text_in_words
-from mortality_ppl.plots.style import leading, marks
+from mortality_ppl.plots.style import marks
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import Closure
 from mortality_ppl.projection.given import ClosureSource, as_closure
+from mortality_ppl.projection.populations import GroupFit, as_group, representative
 from mortality_ppl.projection.single_ages import resting_on
 from mortality_ppl.report import diagnostics, outlook, populations
-from mortality_ppl.report.backtest import Hindsight
+from mortality_ppl.report.backtest import Backtests
 from mortality_ppl.report.causes import causes_of_death, excess
-from mortality_ppl.report.diagnostics import components
 from mortality_ppl.report.document import REPORT, Block, render
 from mortality_ppl.report.outlook import YearEnd
 from mortality_ppl.report.results import input_files
@@ -122,7 +121,7 @@ class Report:
     @classmethod
     def of(
         cls,
-        fit: Projection | JointFit,
+        fit: Projection,
         choices: BookChoices,
         *,
         horizon: int = 20,
@@ -130,65 +129,39 @@ class Report:
         seed: int = 0,
         other_process: Executor | None = None,
     ) -> Report:
-        """An ``other_process`` backtests one population while this one values the book."""
-        if not isinstance(fit, Projection | JointFit):
+        """An ``other_process`` runs the backtest while this one values the book."""
+        if not isinstance(fit, Projection):
             raise TypeError(f"a report needs a fit, not a {type(fit).__name__}")
         check_horizon(horizon)
         seed = choose_seed(seed)
-        if isinstance(fit, JointFit):
-            return cls._of_populations(fit, choices, horizon, backtest, seed)
+        fits = as_group(fit)
+        judged = choices.judged(representative(fits))
         with collecting(fit, choices.policies, choices.curve, choices.closure) as notes:
             fit.convergence.warn()
-            pending = other_process.submit(Hindsight.of, fit, seed) if backtest and other_process else None
+            pending = other_process.submit(Backtests.of, fit, seed) if backtest and other_process else None
             # The book comes first, as the likeliest to be refused.
             losses, capital, book = _book(fit, choices)
-            checks, checked = _checks(cast(Fit, fit), seed) if fit.checkable else ({}, {})
-            hindsight = None
+            checks, checked = _checks(fits, horizon, seed)
+            backtests = None
             if backtest:
-                hindsight = pending.result() if pending else Hindsight.of(fit, seed)
-            year = max(losses.year, fit.next_year) if losses and losses.valuation_date else fit.next_year
-            expectancy = outlook.expectancy(fit, year, choices.closure)
-            judged = choices.judged(fit)
-            added = getattr(fit.model, "components", ())
+                backtests = pending.result() if pending else Backtests.of(fit, seed)
+            if len(fits) > 1:
+                rows, future = _side_by_side(fits, horizon, seed)
+            else:
+                year = max(losses.year, fit.next_year) if losses and losses.valuation_date else fit.next_year
+                rows, future = _outlook(fit, year, horizon, choices.closure, seed)
             parts = {
-                "Data and model": diagnostics.specification(fit, seed),
+                "Data and model": diagnostics.specification(fits, seed),
                 "Convergence": diagnostics.convergence(judged),
                 **checked,
-                **({"Added components": components(cast(Fit, fit), horizon)} if added else {}),
-                **({"Backtest": hindsight.blocks()} if hindsight else {}),
-                "Forecasts": outlook.forecasts(fit, horizon, seed),
-                **_demography(fit, year, horizon, choices.closure, expectancy),
+                **({"Backtest": backtests.blocks()} if backtests else {}),
+                **future,
                 **book,
             }
             sections = {name: list(blocks) for name, blocks in parts.items()}
-            found = answers(of_expectancy(expectancy, year), hindsight, losses, capital, choices.rates)
-        verdict = judge(judged, checks, list(notes), hindsight.doubts() if hindsight else ())
-        return cls(judged, _subject(fit, choices), verdict, found, sections, losses, tuple(notes))
-
-    @classmethod
-    def _of_populations(
-        cls, fits: JointFit, choices: BookChoices, horizon: int, backtest: bool, seed: int
-    ) -> Report:
-        member = choices.judged(leading(fits))
-        with collecting(fits, choices.policies, choices.curve, choices.closure) as notes:
-            fits.convergence.warn()
-            losses, capital, book = _book(fits, choices)
-            rows, compared = _compared(fits, horizon, seed)
-            checks, checked = _joint_checks(fits, seed)
-            hindsight = Hindsight.of_populations(fits, seed) if backtest else None
-            parts = {
-                **compared,
-                **({"Backtest": hindsight.blocks()} if hindsight else {}),
-                **book,
-                "Data and model": populations.specification(fits, seed),
-                "Convergence": diagnostics.convergence(member),
-                **checked,
-            }
-            sections = {name: list(blocks) for name, blocks in parts.items()}
-            found = answers(rows, hindsight, losses, capital, choices.rates)
-        verdict = judge(member, checks, list(notes), hindsight.doubts() if hindsight else ())
-        subject = _subject(member, choices, count=len(fits))
-        return cls(member, subject, verdict, found, sections, losses, tuple(notes))
+            found = answers(rows, backtests, losses, capital, choices.rates)
+        verdict = judge(judged, checks, list(notes), backtests.doubts() if backtests else ())
+        return cls(judged, _subject(fits, choices), verdict, found, sections, losses, tuple(notes))
 
     def write(
         self, path: str | os.PathLike[str], title: str = TITLE, worded: Callable[[object], str] = str
@@ -209,17 +182,17 @@ class Report:
             temporary.write_text(page, encoding="utf-8")
 
 
-def _subject(fit: Projection, choices: BookChoices, count: int = 1) -> str:
+def _subject(fits: GroupFit, choices: BookChoices) -> str:
     """What the report is about, for a reader who has only its first page."""
-    data = fit.data
+    data = representative(fits).data
     years = data.deaths["year"].values
     sexes = " and ".join(f"{sex}s" for sex in data.deaths["sex"].values)
     starts, widths = age_groups(data)
     last = "and over" if np.isinf(widths[-1]) else f"to {starts[-1] + widths[-1] - 1:.0f}"
     ages = f"{starts[0]} {last}"
     text = f"The model is fitted to the deaths of {sexes} aged {ages}, from {years[0]} to {years[-1]}"
-    if count > 1:
-        text += f", in {count} populations"
+    if len(fits) > 1:
+        text += f", in {len(fits)} populations"
     if data.deaths.sizes["cause"] > 1:
         text += f", by {data.deaths.sizes['cause']} causes"
     if choices.policies is None:
@@ -228,54 +201,60 @@ def _subject(fit: Projection, choices: BookChoices, count: int = 1) -> str:
     return f"{text}. It values a book of {policies:,.0f} policies, in the book's own currency."
 
 
-def _demography(
-    fit: Projection, year: int, horizon: int, closure: Closure, expectancy: pd.DataFrame | None
-) -> _Sections:
-    sections: _Sections = {}
+def _checks(group: GroupFit, horizon: int, seed: int) -> tuple[dict[str, Check], _Sections]:
+    """Several populations get the tests alone: the rest is in the report on each."""
+    if not representative(group).checkable:
+        return {}, {}
+    fit = cast(Fit, representative(group))
+    fits = cast(Mapping[str, Fit], group)
+    alone = len(fits) == 1
+    checks = {}
+    sections: _Sections = {"Prior and posterior": diagnostics.estimates(fit, seed)} if alone else {}
+    if not has_counts(fit.data):
+        sections |= {"Predictive checks": _NO_DATA} if alone else {}
+        sections["Validation tests"] = _NO_DATA
+    elif alone:
+        checks = validate(fit, seed=seed)
+        if has_excess(fit):
+            sections["Excess deaths"] = excess(fit, seed)
+        sections["Predictive checks"] = diagnostics.predictive_checks(fit, seed)
+        sections["Validation tests"] = diagnostics.validation(checks)
+    else:
+        checks = populations.joint_checks(fits, seed)
+        sections["Validation tests"] = populations.validation(fits, checks)
+    if alone and fit.model.components:
+        sections["Added components"] = diagnostics.components(fit, horizon)
+    return checks, sections
+
+
+def _outlook(
+    fit: Projection, year: int, horizon: int, closure: Closure, seed: int
+) -> tuple[Iterable[Row], _Sections]:
+    """One population's answers and sections on the years to come."""
+    expectancy = outlook.expectancy(fit, year, closure)
+    sections: _Sections = {"Forecasts": outlook.forecasts(fit, horizon, seed)}
     if expectancy is not None:
         sections["Life expectancy"] = outlook.life_tables(fit, year, closure, expectancy)
     if fit.data.deaths.sizes["cause"] > 1:
         sections["Causes of death"] = causes_of_death(fit, horizon, closure, expectancy is not None)
-    return sections
+    return of_expectancy(expectancy, year), sections
 
 
-def _checks(fit: Fit, seed: int) -> tuple[dict[str, Check], _Sections]:
-    sections: _Sections = {"Prior and posterior": diagnostics.estimates(fit, seed)}
-    if not has_counts(fit.data):
-        return {}, sections | {"Predictive checks": _NO_DATA, "Validation tests": _NO_DATA}
-    checks = validate(fit, seed=seed)
-    if has_excess(fit):
-        sections["Excess deaths"] = excess(fit, seed)
-    sections["Predictive checks"] = diagnostics.predictive_checks(fit, seed)
-    return checks, sections | {"Validation tests": diagnostics.validation(checks)}
-
-
-def _joint_checks(fits: JointFit, seed: int) -> tuple[dict[str, Check], _Sections]:
-    if not leading(fits).checkable:
-        return {}, {}
-    if not has_counts(leading(fits).data):
-        return {}, {"Validation tests": _NO_DATA}
-    checks = populations.joint_checks(fits, seed)
-    return checks, {"Validation tests": populations.validation(fits, checks)}
-
-
-def _compared(fits: JointFit, horizon: int, seed: int) -> tuple[Iterable[Row], _Sections]:
+def _side_by_side(fits: GroupFit, horizon: int, seed: int) -> tuple[Iterable[Row], _Sections]:
+    """`_outlook` for several populations."""
     try:
         comparison = Comparison.of(fits, horizon)
     except DataError as error:
         return [], {"Life expectancy": [f"{error} Write a report on each."]}
-    member = leading(fits)
     return populations.answers(comparison), {
+        "Forecasts": populations.forecasts(comparison, marks(fits)),
         "Life expectancy": populations.rankings(comparison),
-        "Forecasts": populations.forecasts(comparison, marks(member)),
-        "Gaps": populations.gaps(comparison, marks(member)),
-        "What is shared": populations.sharing(member, comparison, seed),
+        "Gaps": populations.gaps(comparison, marks(fits)),
+        "What is shared": populations.sharing(representative(fits), comparison, seed),
     }
 
 
-def _book(
-    fit: Projection | JointFit, choices: BookChoices
-) -> tuple[PortfolioLoss | None, Capital | None, _Sections]:
+def _book(fit: Projection, choices: BookChoices) -> tuple[PortfolioLoss | None, Capital | None, _Sections]:
     book = choices.policies
     if book is None:
         return None, None, {}
@@ -292,12 +271,8 @@ def _book(
     return losses, capital, {"Losses": outlook.losses(book, losses), "Capital": shown}
 
 
-# --------------------
-# The report's door: its files become objects here, once.
-
-
 def write_report(
-    fit: Projection | JointFit,
+    fit: Projection,
     path: str | os.PathLike[str],
     *,
     policies: Policies | Source | None = None,
@@ -326,10 +301,13 @@ def write_report(
     Parameters
     ----------
     fit
-        That of several populations gives one report, with them side by side.
+        Any fit. That of several populations gives one report, with them side by side.
+    path
+        The HTML file to write.
     policies, assumptions, discount
-        A book adds its losses, and a discount its capital too. The options from ``year`` to ``draws``
-        are passed on to `portfolio_loss` and `solvency_capital`.
+        A book adds its losses, and a discount its capital too.
+    year, valuation_date, lapse, events, closure, pandemic, extrapolate, draws
+        As in `portfolio_loss` and `solvency_capital`. The ``closure`` serves the life tables too.
     regime, risk_free, confidence
         Of the risk margin, as in `solvency_capital`; and the level of IFRS 17's risk adjustment.
     previous
@@ -338,6 +316,8 @@ def write_report(
         Years to forecast.
     backtest
         Refit the model without its last ten and five years, and score it beside the strongest classic model.
+    title
+        The report's heading.
     seed
         For the report's own simulations.
     force
@@ -345,7 +325,7 @@ def write_report(
 
     Examples
     --------
-    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(200, seed=1)
+    >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
     >>> mp.write_report(fit, "report.html", horizon=5, backtest=False)
     """
     with protecting_inputs(force):

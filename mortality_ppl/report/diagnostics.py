@@ -1,4 +1,4 @@
-"""The report's sections on the fit itself."""
+"""The report's sections on the fit itself: its data and model, convergence, priors and checks."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mortality_ppl.data.mortality import data_facts, total_deaths
+from mortality_ppl.data.mortality import MortalityData, data_facts, total_deaths
 from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.evaluation.residuals import residuals
 from mortality_ppl.fitting.fit import Fit
@@ -32,54 +32,12 @@ from mortality_ppl.plots.labels import in_words, name_in_words
 from mortality_ppl.plots.parameters import plot_parameter
 from mortality_ppl.plots.style import COLOURS, finish, marks
 from mortality_ppl.projection.base import Projection, select_draws
-from mortality_ppl.report.document import Block, Table, facts, panels, picture
+from mortality_ppl.projection.populations import GroupFit, representative
+from mortality_ppl.report.document import LONG_TABLE, Block, Table, facts, panels, picture
 from mortality_ppl.validation import Check
-
-# --------------------
-# The report's section on the components that a user added to the model.
 
 _DRAWS = 400
 
-
-def components(fit: Fit, horizon: int) -> Iterator[Block]:
-    design = Design(fit.model)
-    years = np.arange(design.years[0], fit.next_year + horizon)
-    surface = Surface(design, fit.thin(_DRAWS).posterior)
-
-    def plot(component: Component, ax: Axes) -> None:
-        effect = surface.effect([component], years).mean(axis=(-2, -1)).reshape(-1, len(years))
-        lower, middle, upper = np.quantile(effect, [0.05, 0.5, 0.95], axis=0)
-        ax.plot(years, middle, color=COLOURS[0])
-        ax.fill_between(years, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0)
-        ax.axvline(fit.next_year - 0.5, color="grey", linestyle=":")
-        title = getattr(component, "name", type(component).__name__)
-        finish(ax, title, "Year", "Change of the log rate", **marks(fit))
-
-    for component in fit.model.components:
-        if table := _estimates(fit, component):
-            shown = pd.DataFrame.from_dict(table, "index", columns=["Median", "5%", "95%"])
-            yield Table(f"The parameters of {component.describe()}.", shown.map("{:.3g}".format))
-        yield from component.warnings(fit.data, years)
-    yield panels(
-        "What each adds to the log death rate, on average over the sexes and ages, with its 90% band. The "
-        "data end at the dotted line.",
-        fit.model.components,
-        plot,
-    )
-
-
-def _estimates(fit: Fit, component: Component) -> dict[str, np.ndarray]:
-    found: dict[str, np.ndarray] = {}
-    for name in component.parameters(fit.data):
-        draws = fit.posterior[name]
-        quantiles = np.quantile(draws.values.reshape(fit.draws, -1), [0.5, 0.05, 0.95], axis=0)
-        labels = [in_words(label, fit.posterior) for label in scalar_names(draws)]
-        found |= dict(zip(labels, quantiles.T, strict=True))
-    return found
-
-
-# --------------------
-# The report's sections on the fit itself.
 
 _HEADERS = {"r_hat": "R-hat", "ess_bulk": "Bulk ESS", "ess_tail": "Tail ESS"}
 _OUTCOMES = {"not rejected": "passed", "rejected": "failed", "untestable": "not tested"}
@@ -88,15 +46,39 @@ _REPLICATED_CELLS = 20_000_000
 _PANELS = 12
 
 
-def specification(fit: Projection, seed: int) -> Iterator[Block]:
-    yield facts("The data.", data_facts(fit.data))
-    if has_counts(fit.data):
-        yield Table("Deaths over all years and ages.", total_deaths(fit.data), folded=True)
-    yield facts("The model.", model_in_words(fit))
-    yield run(fit, seed)
+def specification(fits: GroupFit, seed: int) -> Iterator[Block]:
+    fit = representative(fits)
+    if len(fits) == 1:
+        yield facts("The data.", data_facts(fit.data))
+        if has_counts(fit.data):
+            yield Table("Deaths over all years and ages.", total_deaths(fit.data), folded=True)
+        yield facts("The model.", _model_in_words(fit))
+    else:
+        yield from _data_of_each(fits)
+        name = next(name for name, member in fits.items() if member is fit)
+        model = _model_in_words(fit) | {"model": type(fits.model).__name__}
+        yield facts(f"The model, as it is for {name}.", model)
+    yield _run(fit, seed)
 
 
-def model_in_words(fit: Projection) -> dict[str, object]:
+def _data_of_each(fits: GroupFit) -> Iterator[Table]:
+    table = pd.DataFrame.from_dict({name: _data_facts(fit.data) for name, fit in fits.items()}, "index")
+    same = table.nunique(dropna=False) == 1
+    if same.any():
+        yield facts("The data of each population.", table.loc[:, same].iloc[0].to_dict())
+    if not same.all():
+        yield Table("The populations.", table.loc[:, ~same].fillna(""), folded=len(fits) > LONG_TABLE)
+
+
+def _data_facts(data: MortalityData) -> dict[str, str]:
+    found = {name: text for name, text in data_facts(data).items() if not name.startswith("note")}
+    if has_counts(data):
+        years = data.deaths["year"].values[data.observed.values.any(axis=(1, 2, 3))]
+        found["years"] = f"{years[0]} to {years[-1]}"
+    return found
+
+
+def _model_in_words(fit: Projection) -> dict[str, object]:
     found = dict(fit.describe())
     chosen = getattr(fit.model, "priors", None)
     if chosen and isinstance(chosen, Mapping):
@@ -104,7 +86,7 @@ def model_in_words(fit: Projection) -> dict[str, object]:
     return found
 
 
-def run(fit: Projection, seed: int) -> Table:
+def _run(fit: Projection, seed: int) -> Table:
     attrs, sizes = fit.idata.attrs, fit.posterior.sizes
     versions = [
         f"{str(name).removesuffix('_version').replace('_', '-')} {value}"
@@ -283,3 +265,41 @@ def sigma_table(fit: Fit) -> pd.DataFrame:
     }
     table = pd.DataFrame(columns, index=pd.Index(fit.model.factors, name="factor"))
     return table if fit.draws > 1 else table[["mean"]]
+
+
+def components(fit: Fit, horizon: int) -> Iterator[Block]:
+    """The section on the components that a user added to the model."""
+    design = Design(fit.model)
+    years = np.arange(design.years[0], fit.next_year + horizon)
+    surface = Surface(design, fit.thin(_DRAWS).posterior)
+
+    def plot(component: Component, ax: Axes) -> None:
+        effect = surface.effect([component], years).mean(axis=(-2, -1)).reshape(-1, len(years))
+        lower, middle, upper = np.quantile(effect, [0.05, 0.5, 0.95], axis=0)
+        ax.plot(years, middle, color=COLOURS[0])
+        ax.fill_between(years, lower, upper, color=COLOURS[0], alpha=0.2, linewidth=0)
+        ax.axvline(fit.next_year - 0.5, color="grey", linestyle=":")
+        title = getattr(component, "name", type(component).__name__)
+        finish(ax, title, "Year", "Change of the log rate", **marks(fit))
+
+    for component in fit.model.components:
+        if table := _component_estimates(fit, component):
+            shown = pd.DataFrame.from_dict(table, "index", columns=["Median", "5%", "95%"])
+            yield Table(f"The parameters of {component.describe()}.", shown.map("{:.3g}".format))
+        yield from component.warnings(fit.data, years)
+    yield panels(
+        "What each adds to the log death rate, on average over the sexes and ages, with its 90% band. The "
+        "data end at the dotted line.",
+        fit.model.components,
+        plot,
+    )
+
+
+def _component_estimates(fit: Fit, component: Component) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for name in component.parameters(fit.data):
+        draws = fit.posterior[name]
+        quantiles = np.quantile(draws.values.reshape(fit.draws, -1), [0.5, 0.05, 0.95], axis=0)
+        labels = [in_words(label, fit.posterior) for label in scalar_names(draws)]
+        found |= dict(zip(labels, quantiles.T, strict=True))
+    return found

@@ -18,6 +18,9 @@ from mortality_ppl.common.display import table_html
 from mortality_ppl.common.files import Kind, first_bytes, without_folders
 from mortality_ppl.plots.style import mark_once
 
+LONG_TABLE = 20
+"""A table of more populations than this is folded."""
+
 _WIDTH = 10.5  # inches
 # The template's content security policy, which the reports of every release have.
 _SIGNATURE = b"content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\""

@@ -1,4 +1,4 @@
-"""The report's sections on the years to come: forecasts, losses and capital."""
+"""The report's sections on the years to come: forecasts, life tables, losses, capital and a year end."""
 
 from __future__ import annotations
 
@@ -24,15 +24,12 @@ from mortality_ppl.notes import apart, note
 from mortality_ppl.plots.forecasts import plot_forecast, plot_improvement
 from mortality_ppl.plots.losses import plot_capital, plot_loss, plot_parameter_risk
 from mortality_ppl.plots.parameters import plot_cause_shares, plot_effect, plot_rates
-from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.base import Projection, warn_of_ranges
 from mortality_ppl.projection.closure import Closure, can_close
-from mortality_ppl.projection.forecasts import forecast_rates, steer
+from mortality_ppl.projection.forecasts import forecast_rates
 from mortality_ppl.projection.life_tables import life_table
 from mortality_ppl.projection.tables import expectancy_table, in_brackets
 from mortality_ppl.report.document import Block, Table, panels
-
-# --------------------
-# The tables of a year end, for the workbook and the report.
 
 TITLES = {
     "risk_adjustment": "IFRS 17's risk adjustment",
@@ -42,6 +39,9 @@ TITLES = {
     "scr_by_year": "The standard formula's run-off",
     "inputs": "The input files and their checksums",
 }
+
+_DRAWS = 1000
+_OLD_AGE = 80
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,13 +75,6 @@ class YearEnd:
         return found
 
 
-# --------------------
-# The report's sections on the years to come: forecasts, losses and capital.
-
-_DRAWS = 1000
-_OLD_AGE = 80
-
-
 def expectancy(fit: Projection, year: int, closure: Closure) -> pd.DataFrame | None:
     """None if the fit's ages end too early for it."""
     ages, widths = age_groups(fit.data)
@@ -100,7 +93,7 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
     years = np.arange(fit.next_year, fit.next_year + horizon)
     sexes, ages = data.deaths["sex"].values.tolist(), data.deaths["age"].values
     shown = np.unique(ages[(len(ages) * np.array([0.2, 0.55, 0.85])).astype(int)]).tolist()
-    steer(fit, years)
+    warn_of_ranges(fit, years)
     yield from fit.cautions(years[-1])
     if not has_counts(data):
         ends = [years[0], years[-1]]

@@ -10,33 +10,27 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from mortality_ppl.common.machine import one_blas_thread
-from mortality_ppl.data.mortality import MortalityData, data_facts
-from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.evaluation.gaps import Comparison, Expectancy
 from mortality_ppl.evaluation.residuals import residuals
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.model.components.gap import Gap
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.grid import matern
 from mortality_ppl.notes import apart
 from mortality_ppl.plots.diagnostics import updates
 from mortality_ppl.plots.gaps import draw_bands
-from mortality_ppl.plots.style import finish, leading
+from mortality_ppl.plots.style import finish
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.report import diagnostics
 from mortality_ppl.report.diagnostics import prior_table
-from mortality_ppl.report.document import Block, Picture, Table, facts, picture
+from mortality_ppl.report.document import LONG_TABLE, Block, Picture, Table, picture
 from mortality_ppl.validation import LEVEL, Check, finding, validate
-
-# --------------------
-# The report's sections that set several populations' life expectancies side by side.
-
-LONG_TABLE = 20
-"""A table of more populations than this is folded."""
 
 _PANELS = 9
 _TOTAL = "All together"
+
+_TESTED = 5  # with more, no p-value from the simulated tables could stay small after Bonferroni's rule
+_DRAWS = 100
 
 
 def answers(comparison: Comparison) -> Iterator[tuple[str, str, str]]:
@@ -55,7 +49,7 @@ def answers(comparison: Comparison) -> Iterator[tuple[str, str, str]]:
             text = f"Probability {_chance(chances[name])}. " if len(ranks) > 1 else ""
             if name != comparison.against:
                 gap = comparison.gap(name).draws.sel(year=comparison.last, sex=sex).values
-                text += f"Gap to {comparison.reference_name}: {estimate(gap, '+z.1f')}"
+                text += f"Gap to {comparison.reference_name}: {_estimate(gap, '+z.1f')}"
             yield f"Likeliest to live {word}, {sex}s in {comparison.last}", name, text
 
 
@@ -87,16 +81,16 @@ def ranking(comparison: Comparison, year: int, sex: str) -> pd.DataFrame:
         gap = values[name].to_numpy() - reference
         is_reference = name == comparison.against
         rows[name] = {
-            "Years": estimate(values[name].to_numpy(), ".1f"),
-            f"Gap to {comparison.reference_name}": "" if is_reference else estimate(gap, "+z.2f"),
+            "Years": _estimate(values[name].to_numpy(), ".1f"),
+            f"Gap to {comparison.reference_name}": "" if is_reference else _estimate(gap, "+z.2f"),
             "P(gap > 0)": "" if is_reference else _chance((gap > 0).mean()),
-            "Rank": estimate(ranks[name].to_numpy(), ".0f"),
+            "Rank": _estimate(ranks[name].to_numpy(), ".0f"),
             "P(first)": _chance((ranks[name] == 1).mean()),
             "P(last)": _chance((ranks[name] == len(comparison.each)).mean()),
         }
     table = pd.DataFrame.from_dict(rows, "index")
     if comparison.against is None:
-        table = pd.concat([table, pd.DataFrame({"Years": estimate(reference, ".1f")}, [_TOTAL])])
+        table = pd.concat([table, pd.DataFrame({"Years": _estimate(reference, ".1f")}, [_TOTAL])])
     return table.fillna("")
 
 
@@ -148,7 +142,7 @@ def _interval(draws: np.ndarray, form: str) -> str:
     return f"90%: {_limits(draws, form)}" if len(draws) > 1 else ""
 
 
-def estimate(draws: np.ndarray, form: str) -> str:
+def _estimate(draws: np.ndarray, form: str) -> str:
     """The median, with its 90% interval in brackets."""
     median = f"{np.median(draws):{form}}"
     return f"{median} ({_limits(draws, form)})" if len(draws) > 1 else median
@@ -159,35 +153,6 @@ def _chance(share: float) -> str:
     if share < 0.01:
         return "<1%"
     return ">99%" if share > 0.99 else f"{share:.0%}"
-
-
-# --------------------
-# The report's sections on the data of several populations, and on how well each is fitted.
-
-_TESTED = 5  # with more, no p-value from the simulated tables could stay small after Bonferroni's rule
-_DRAWS = 100
-
-
-def specification(fits: JointFit, seed: int) -> Iterator[Block]:
-    table = pd.DataFrame.from_dict({name: _facts(fit.data) for name, fit in fits.items()}, "index")
-    same = table.nunique(dropna=False) == 1
-    if same.any():
-        yield facts("The data of each population.", table.loc[:, same].iloc[0].to_dict())
-    if not same.all():
-        yield Table("The populations.", table.loc[:, ~same].fillna(""), folded=len(fits) > LONG_TABLE)
-    member = leading(fits)
-    name = next(name for name, fit in fits.items() if fit is member)
-    model = diagnostics.model_in_words(member) | {"model": type(fits.model).__name__}
-    yield facts(f"The model, as it is for {name}.", model)
-    yield diagnostics.run(member, seed)
-
-
-def _facts(data: MortalityData) -> dict[str, str]:
-    found = {name: text for name, text in data_facts(data).items() if not name.startswith("note")}
-    if has_counts(data):
-        years = data.deaths["year"].values[data.observed.values.any(axis=(1, 2, 3))]
-        found["years"] = f"{years[0]} to {years[-1]}"
-    return found
 
 
 def joint_checks(fits: Mapping[str, Fit], seed: int) -> dict[str, Check]:
@@ -234,13 +199,9 @@ def validation(fits: Mapping[str, Fit], checks: Mapping[str, Check]) -> Iterator
     )
 
 
-# --------------------
-# The report's section on how much the populations share, and how fast their gaps close.
-
-
 def sharing(member: Projection, comparison: Comparison, seed: int) -> Iterator[Block]:
     """Every ``member`` holds the parameters that the populations share."""
-    now, later = (estimate(comparison.spread(year), ".1f") for year in (comparison.now, comparison.last))
+    now, later = (_estimate(comparison.spread(year), ".1f") for year in (comparison.now, comparison.last))
     yield (
         f"The longest-lived and the shortest-lived are {now} years apart in {comparison.now}, and {later} in "
         f"{comparison.last}. Brackets hold 90% intervals."

@@ -17,8 +17,12 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
 from mortality_ppl.common.files import Kind, atomic_write, first_bytes, record_input, without_folders
 
-# --------------------
-# Which files a result rests on.
+if TYPE_CHECKING:
+    from mortality_ppl.common.verdict import Convergence
+    from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
+
+type _Path = str | os.PathLike[str]
+type _Tables = Mapping[str, pd.DataFrame]
 
 
 def input_files(given: Mapping[str, object]) -> pd.DataFrame:
@@ -30,17 +34,6 @@ def input_files(given: Mapping[str, object]) -> pd.DataFrame:
             with open(source, "rb") as file:
                 rows[role] = (Path(source).name, hashlib.file_digest(file, "sha256").hexdigest())
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="input"), ["file", "sha256"])
-
-
-# --------------------
-# Tables of results as JSON, CSV or Excel, each with what its reader must know.
-
-if TYPE_CHECKING:
-    from mortality_ppl.common.verdict import Convergence
-    from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
-
-type _Path = str | os.PathLike[str]
-type _Tables = Mapping[str, pd.DataFrame]
 
 
 def _holds_results(path: Path) -> bool:

@@ -16,11 +16,8 @@ from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 from mortality_ppl.insurance.valuation.dating import at_date, year_from
 from mortality_ppl.notes import is_caution
 from mortality_ppl.projection.base import Projection
-from mortality_ppl.report.backtest import Hindsight
+from mortality_ppl.report.backtest import Backtests
 from mortality_ppl.validation import Check
-
-# --------------------
-# The report's one verdict, and what it means for the figures.
 
 type Tone = Literal["good", "caution", "bad"]
 
@@ -34,6 +31,11 @@ _MEANINGS = {
     "factor_distribution": "Good and bad years do not follow the model's gamma distribution. The worst year "
     "in 200 may be misstated.",
 }
+
+type Row = tuple[str, str, str]
+
+_VIEWS = {"one-year": "one-year view", "paper": "run-off view", "point": "one set of rates"}
+_REGIMES = {"eu": "the EU's rules to 2026", "eu-2027": "the EU's rules from 2027", "uk": "the UK's rules"}
 
 
 @dataclass(frozen=True)
@@ -96,18 +98,9 @@ def _of_the_checks(fit: Projection, checks: Mapping[str, Check]) -> list[str]:
     ]
 
 
-# --------------------
-# The few figures that a reader came for, each with its range.
-
-type Row = tuple[str, str, str]
-
-_VIEWS = {"one-year": "one-year view", "paper": "run-off view", "point": "one set of rates"}
-_REGIMES = {"eu": "the EU's rules to 2026", "eu-2027": "the EU's rules from 2027", "uk": "the UK's rules"}
-
-
 def answers(
     expectancy: Iterable[Row],
-    hindsight: Hindsight | None,
+    backtests: Backtests | None,
     losses: PortfolioLoss | None,
     capital: Capital | None,
     rates: str,
@@ -115,7 +108,7 @@ def answers(
     """``rates`` describes the capital's interest rates."""
     rows = [
         *expectancy,
-        *(hindsight.answers() if hindsight else ()),
+        *(backtests.answers() if backtests else ()),
         *(_losses(losses) if losses else ()),
         *(_capital(capital, rates) if capital else ()),
     ]

@@ -132,7 +132,7 @@ def _populations(stored: xr.DataTree, version: int) -> Any:
     kind = stored.attrs["format_kind"]
     given = {name: fit.model if kind == "JointModel" else fit.data for name, fit in fits.items()}
     model = pkgutil.resolve_name(f"mortality_ppl.{_GROUP_MODELS[kind]}")(given, **_options(stored))
-    return pkgutil.resolve_name("mortality_ppl.fitting.populations:JointFit")(fits, model)
+    return pkgutil.resolve_name("mortality_ppl.projection.populations:GroupFit")(fits, model)
 
 
 def _options(stored: xr.DataTree) -> dict[str, Any]:

@@ -24,7 +24,6 @@ from mortality_ppl.classic.lee_carter import LeeCarter
 from mortality_ppl.classic.li_lee import LiLee
 from mortality_ppl.classic.predictor import FORMS
 from mortality_ppl.common.repeats import warn_once
-from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers.formats import read_data
 from mortality_ppl.data.readers.populations import read_populations
@@ -38,8 +37,8 @@ from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.simulation import simulate_population
 from mortality_ppl.model.trend import ArctanTrend, Trend
 from mortality_ppl.notes import apart, joined, note
-from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.intervals import check_level
+from mortality_ppl.projection.populations import GroupFit
 
 # --------------------
 # The models that a study file and the command line know by name.
@@ -86,21 +85,6 @@ GROUP_KINDS: dict[str, Callable[..., GroupModel]] = {"coherent": _coherent, **GR
 # Several populations fitted each by itself, to be backtested beside a model of them all.
 
 
-class SeparateFits(dict[str, Projection]):
-    @property
-    def convergence(self) -> Convergence:
-        """With every population's problems, under its name."""
-        verdicts = {name: fit.convergence for name, fit in self.items()}
-        problems = [f"{name}: {text}" for name, verdict in verdicts.items() for text in verdict.problems]
-        advice = dict.fromkeys(text for verdict in verdicts.values() for text in verdict.advice)
-        return Convergence(
-            divergences=sum(verdict.divergences for verdict in verdicts.values()),
-            problems=tuple(problems),
-            advice=tuple(advice),
-            statement="Converged for every population.",
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class Separately:
     """``model`` with each population's data in the place of its own."""
@@ -114,12 +98,12 @@ class Separately:
 
     def sample(
         self, *, seed: int | None, sampler: str = "nuts", progress: bool = False, backend: str = "compiled"
-    ) -> SeparateFits:
+    ) -> GroupFit:
         taken = inspect.signature(self.model.sample).parameters
         given = {"sampler": sampler, "progress": progress, "backend": backend}
         options: dict[str, Any] = {name: value for name, value in given.items() if name in taken}
         rng = np.random.default_rng(seed)
-        fits = SeparateFits()
+        fits = {}
         warnings = {}
         for name, data in self.data.items():
             try:
@@ -132,7 +116,7 @@ class Separately:
             # The verdict has those of convergence.
             warnings[name] = {text: kind for text, kind in said.items() if kind is not ConvergenceWarning}
         warn_once(warnings)
-        return fits
+        return GroupFit(fits, self)
 
 
 # --------------------

@@ -10,9 +10,9 @@ import xarray as xr
 import mortality_ppl as mp
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.projection.base import central
-from mortality_ppl.projection.single_ages import single_age_probabilities
 from mortality_ppl.storage import loading, netcdf
 from tests.insurance.makeham import TABLE, book
+from tests.single_ages import single_age_probabilities
 from tests.tables import changed, simulated
 
 QUICK = {"seed": 1, "sampler": "laplace", "progress": False}

@@ -10,8 +10,8 @@ from scipy import stats
 
 import mortality_ppl as mp
 from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.populations import GroupFit
 from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* draws the")
@@ -31,7 +31,7 @@ class Walk:
 class WalkFit(Projection):
     """One rate for every age, twice as high for men, whose logarithm is a random walk."""
 
-    wanders = True
+    stochastic = True
 
     def _rates(self, years):
         ahead = np.minimum(years - self.next_year + 1, self.random_years)
@@ -63,7 +63,7 @@ def walks(correlation, levels=(0.01, 0.02), draws=400, variance=0.0, seed=1):
         posterior = xr.Dataset({"steps": (("chain", "draw", "ahead"), steps)}, labels)
         tree = xr.DataTree.from_dict({"posterior": posterior})
         fits[name] = WalkFit(Walk(DATA, level, variance), tree, verdict)
-    return JointFit(fits, None)
+    return GroupFit(fits, None)
 
 
 FITS = walks(0.6)
@@ -267,12 +267,12 @@ def test_a_single_fit_pools_the_populations_only_on_request():
     np.testing.assert_allclose(pooled.total, as_one.total)
 
 
-def test_trends_that_wander_apart_are_warned_of():
-    with pytest.warns(mp.ForecastWarning, match="each trend wanders on its own"):
+def test_independent_trends_are_warned_of():
+    with pytest.warns(mp.ForecastWarning, match="stochastic trends are independent"):
         mp.portfolio_loss(walks(0.0, draws=10, variance=0.002), COVER, pandemic=False)
 
 
-@pytest.mark.parametrize("gather", [dict, lambda fits: JointFit(fits, None)])
+@pytest.mark.parametrize("gather", [dict, GroupFit])
 def test_notes_and_the_verdict_travel(gather):
     failed = Convergence(problems=("R-hat is 2.",))
     fits = {name: replace(fit, convergence=failed, notes=(f"Of {name}.",)) for name, fit in FITS.items()}

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import mortality_ppl as mp
 from mortality_ppl.cli import app
 from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.projection.single_ages import single_age_probabilities
+from tests.single_ages import single_age_probabilities
 
 PENSION = pd.DataFrame({"sex": ["m"], "age": 70, "product": "annuity", "benefit": 1000, "term": 15})
 FAILED = Convergence(problems=("It is made up.",))
@@ -45,7 +45,8 @@ def test_shocks_and_other_futures_leave_the_fit_and_its_past_alone(stochastic_fi
     rates = fit.rates(years).values
     expected = replace(fit, random_years=0).rates(years).values
     assert (
-        np.corrcoef(fit.shocks(years)[:, :, 1].ravel(), np.log(rates / expected)[:, :, 1].ravel())[0, 1] > 0.8
+        np.corrcoef(fit.innovations(years)[:, :, 1].ravel(), np.log(rates / expected)[:, :, 1].ravel())[0, 1]
+        > 0.8
     )
     other = fit.with_other_futures(1).rates(years).values
     np.testing.assert_array_equal(other[:, :, 0], rates[:, :, 0])

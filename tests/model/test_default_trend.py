@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 import mortality_ppl as mp
 from mortality_ppl.cli import app
 from mortality_ppl.cli.model_options import Sampling
-from mortality_ppl.fitting.populations import JointFit
+from mortality_ppl.projection.populations import GroupFit
 from mortality_ppl.projection.tables import tidy_tables
 from tests.tables import simulated
 
@@ -111,7 +111,7 @@ def test_a_joint_model_refuses_a_stochastic_member():
 
 
 def test_a_saved_joint_fit_with_stochastic_members_loads(fit, tmp_path):
-    JointFit({"a": fit, "b": fit}, mp.JointModel({"a": fit.model, "b": fit.model})).save(tmp_path / "fit.nc")
+    GroupFit({"a": fit, "b": fit}, mp.JointModel({"a": fit.model, "b": fit.model})).save(tmp_path / "fit.nc")
     assert mp.load(tmp_path / "fit.nc")["b"].rates(2030).equals(fit.rates(2030))
 
 

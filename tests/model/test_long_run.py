@@ -8,7 +8,7 @@ import xarray as xr
 import mortality_ppl as mp
 from benchmarks import paper
 from mortality_ppl.projection.base import central
-from mortality_ppl.projection.single_ages import single_age_probabilities
+from tests.single_ages import single_age_probabilities
 from tests.tables import changed, simulated
 
 DRAWS = ("chain", "draw")

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 import mortality_ppl as mp
 from mortality_ppl.data.populations import on_one_grid
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.plots.forecasts import plot_calibration
+from mortality_ppl.projection.populations import GroupFit
 from tests.noting import noting
 
 
@@ -29,7 +29,7 @@ class Apart:
         object.__setattr__(self, "data", on_one_grid(self.data))
 
     def sample(self, *, seed):
-        return JointFit(
+        return GroupFit(
             {name: mp.LeeCarter(x).sample(2000, seed=seed) for name, x in self.data.items()}, self
         )
 

@@ -30,7 +30,7 @@ class Walk:
 
 
 class WalkFit(Projection):
-    wanders = True
+    stochastic = True
 
     def _rates(self, years):
         last = (self.data.deaths.sum("cause") / self.data.exposure).values[-1]

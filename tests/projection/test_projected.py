@@ -1,11 +1,14 @@
 """Whole life tables and the answers by cause, for fits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import mortality_ppl as mp
+from mortality_ppl.common.verdict import Convergence
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.ForecastWarning", "ignore:.*constant closure")
 DRAWS = ("chain", "draw")
@@ -45,6 +48,17 @@ def test_several_years_go_in_one_call(fit):
     table = mp.life_table(fit, [2012, 2030], age=65, basis="cohort").loc[2030, "male"]
     assert table.loc[70, "calendar_year"] == 2035
     assert table.loc[65, "e"] == pytest.approx(both.sel(year=2030, sex="male", age=65).mean().item())
+
+
+@pytest.mark.parametrize("keep_attrs", [True, False])
+def test_mean_rates_are_taken_as_rates_and_keep_their_verdict(fit, keep_attrs):
+    one = fit.thin(1)
+    rates = one.rates([2010, 2011]).mean(DRAWS, keep_attrs=keep_attrs)
+    np.testing.assert_allclose(mp.life_expectancy(rates, 2011), mp.life_expectancy(one, 2011))
+    with pytest.warns(mp.ConvergenceWarning):
+        failed = replace(one, convergence=Convergence(problems=("R-hat is 2.",))).rates(2011)
+    with pytest.warns(mp.ConvergenceWarning):
+        assert not mp.life_expectancy(failed.mean(DRAWS, keep_attrs=keep_attrs), 2011).attrs["converged"]
 
 
 def test_a_fits_own_rates_are_accepted(fit):

@@ -4,8 +4,8 @@ from scipy.special import expit
 
 import mortality_ppl as mp
 from mortality_ppl.projection import single_ages
-from mortality_ppl.projection.single_ages import death_probabilities, single_age_probabilities
 from tests.noting import noting
+from tests.single_ages import single_age_probabilities
 
 AGES = np.arange(200)
 KANNISTO = expit(-2.9 + 0.12 * (AGES - 80))
@@ -33,7 +33,7 @@ def test_single_ages_stay_as_fitted(given_fit, likelihood):
     q = single_age_probabilities(fit, [2011, 2040])
     assert q.dims == ("chain", "draw", "year", "sex", "age")
     assert q.age.values.tolist() == list(range(60, 121))
-    np.testing.assert_allclose(q.sel(age=slice(99)), death_probabilities(fit, [2011, 2040]), rtol=1e-14)
+    np.testing.assert_allclose(q.sel(age=slice(99)), -np.expm1(-fit.rates([2011, 2040])), rtol=1e-14)
     assert (q.sel(age=120) == 1).all()
 
 

@@ -44,7 +44,7 @@ def answers(fit):
     last = fit.next_year - 1
     years = [last - 3, last, last + 1, last + 10, last + 50]
     found = {"rates": fit.rates(years), "weights": fit.weights(years), "variances": fit.variances()}
-    if fit.wanders:
+    if fit.stochastic:
         for after in (0, 1):
             central = replace(fit, random_years=after)
             found[f"rates, random for {after}"] = central.rates(years)

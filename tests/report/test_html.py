@@ -10,7 +10,7 @@ from playwright.sync_api import sync_playwright
 import mortality_ppl as mp
 from mortality_ppl.plots.diagnostics import updates
 from mortality_ppl.plots.labels import name_in_words, text_in_words
-from mortality_ppl.report.backtest import OWN, Hindsight
+from mortality_ppl.report.backtest import OWN, Backtests
 from mortality_ppl.report.compose import Report, read_choices
 from mortality_ppl.report.diagnostics import prior_table
 from mortality_ppl.report.outlook import YearEnd
@@ -69,7 +69,7 @@ def test_in_a_browser(unconverged, chromium, tmp_path):
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
 
 
-def test_a_converged_fit_with_a_wandering_trend(stochastic_fit, tmp_path):
+def test_a_converged_fit_with_a_stochastic_trend(stochastic_fit, tmp_path):
     mp.write_report(stochastic_fit, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<li>The fit has converged" in page
@@ -94,7 +94,7 @@ def test_a_parameter_and_its_prior_in_words(stochastic_fit):
     posterior = xr.Dataset({"share_path": (("chain", "draw", "cause", "wave"), np.zeros((1, 1, 1, 1)))})
     said = text_in_words("at worst share_path[a, b, 10], then tilt_sd and my_own[3]", posterior)
     assert said == (
-        "at worst the wandering of a share (a, b, wave 10), then the size of a year's effect by "
+        "at worst the random walk of a share (a, b, wave 10), then the size of a year's effect by "
         "age and my_own[3]"
     )
     assert [name for name in stochastic_fit.posterior if name_in_words(name) == name] == []
@@ -134,11 +134,11 @@ def test_the_backtest_gives_the_coverage_before_the_pandemic_apart():
     data = mp.simulate_population(seed=1, years=(2000, 2024), causes=[]).merge_causes()
     doubled = data.deaths.where(data.deaths["year"] < 2020, 2 * data.deaths)
     fit = mp.LeeCarter(mp.MortalityData(doubled, data.exposure)).sample(200, seed=1)
-    hindsight = Hindsight.of(fit, seed=1)
-    early = hindsight.results[OWN].summary(["origin", "horizon"])["coverage"].loc[2014].loc[:5].mean()
-    _, held, aim = next(hindsight.answers())
+    backtests = Backtests.of(fit, seed=1)
+    early = backtests.results[OWN].summary(["origin", "horizon"])["coverage"].loc[2014].loc[:5].mean()
+    _, held, aim = next(backtests.answers())
     assert (held, aim) == (f"{early / 3:.0%}", f"90% is the aim; {early:.0%} before the pandemic")
-    assert len(hindsight.doubts()) == (early < 0.75)
+    assert len(backtests.doubts()) == (early < 0.75)
 
 
 def test_a_simulated_book_says_so_after_a_trip_through_a_file(tmp_path):

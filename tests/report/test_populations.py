@@ -11,11 +11,11 @@ from scipy.integrate import quad
 
 import mortality_ppl as mp
 from mortality_ppl.evaluation.gaps import Comparison
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.model.components.gap import Gap
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import Surface
-from mortality_ppl.report.backtest import OWN, Hindsight
+from mortality_ppl.projection.populations import GroupFit
+from mortality_ppl.report.backtest import OWN, Backtests
 from mortality_ppl.report.compose import BookChoices, Report
 from mortality_ppl.report.populations import gap_variances, ranking
 from tests.noting import noting
@@ -101,7 +101,10 @@ def test_the_gaps_variances_are_those_of_their_far_futures(fits):
 
 def test_the_report_has_one_verdict_and_the_joint_backtest(fits, tmp_path):
     report = Report.of(fits, BookChoices(), horizon=5)
-    assert list(report.sections)[:5] == ["Life expectancy", "Forecasts", "Gaps", "What is shared", "Backtest"]
+    assert list(report.sections) == [
+        *("Data and model", "Convergence", "Validation tests", "Backtest"),
+        *("Forecasts", "Life expectancy", "Gaps", "What is shared"),
+    ]
     assert report.answers["Answer"]["Likeliest to live shortest, males in 2026"] == POOR
     assert "Its error against Li–Lee" in report.answers.index
     page = text_of(report, tmp_path / "report.html")
@@ -121,9 +124,9 @@ def test_without_data_the_gaps_are_to_the_first(fits, tmp_path):
 
 def test_li_lee_is_backtested_alone():
     fits = mp.LiLee({"a": men(1, 0.8), "b": men(2, 1.3)}).sample(50, seed=1)
-    assert list(Hindsight.of_populations(fits, 1).results) == [OWN]
+    assert list(Backtests.of(fits, 1).results) == [OWN]
     for fit in (fits["a"], fits.total):
-        assert "would test another model" in Hindsight.of(fit, 1).reason
+        assert "would test another model" in Backtests.of(fit, 1).reason
 
 
 def test_fits_with_other_ages_and_years_are_compared_where_they_meet():
@@ -134,16 +137,16 @@ def test_fits_with_other_ages_and_years_are_compared_where_they_meet():
         )
         for name, data in tables.items()
     }
-    fits = JointFit({name: model.optimize() for name, model in models.items()}, mp.JointModel(models))
+    fits = GroupFit({name: model.optimize() for name, model in models.items()}, mp.JointModel(models))
     comparison = Comparison.of(fits, 3)
     assert (comparison.span.measure, comparison.against) == ("Years lived from 70 to 90", "nation")
     assert comparison.span.years[[0, -1]].tolist() == [2010, 2024]
-    assert Hindsight.of_populations(fits, 1).reason == "A JointModel has no backtest."
+    assert Backtests.of(fits, 1).reason == "A JointModel has no backtest."
 
 
 def test_a_members_excess_includes_its_own(fits):
     poor, rich = (mp.excess_deaths(fits[name]).loc[(2020, "all"), "relative"] for name in (POOR, "rich"))
-    # A year's ordinary luck, of about 2%, may take a little of it.
+    # A year's ordinary period effect, of about 2%, may take a little of it.
     assert (poor, rich) == pytest.approx((0.2, 0), abs=0.04)
     with pytest.raises(ValueError, match="excess_years in the data"):
         mp.excess_deaths(fits["late"])

@@ -21,7 +21,7 @@ from mortality_ppl.insurance.valuation.values import Values
 from mortality_ppl.notes import Note, Option, apart, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.cut import Cut
-from mortality_ppl.projection.populations import Together, members_of
+from mortality_ppl.projection.populations import GroupFit, members_of
 
 # --------------------
 # What a capital keeps of its valuation, so that the book can be valued again.
@@ -102,8 +102,8 @@ def _scaled(q: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
 def _long_term_changes(basis: Basis) -> dict[str, float]:
     """A few draws will do, as every rate takes the same ones."""
     fit = basis.fit.thin(_DRAWS)
-    sources = [each.original if isinstance(each, Cut) else each for each in members_of(fit)]
-    if not all(hasattr(each, "with_long_term_rate") and each.wanders for each in sources):
+    sources: list[Any] = [each.original if isinstance(each, Cut) else each for each in members_of(fit)]
+    if not all(hasattr(each, "with_long_term_rate") and each.stochastic for each in sources):
         return {}
     rates: dict[str, Callable[[Any], Any]] = {
         "Long-term rate up 0.5 points": lambda rate: rate + 0.005,
@@ -116,8 +116,8 @@ def _long_term_changes(basis: Basis) -> dict[str, float]:
 
 
 def _steered(fit: Any, new_rate: Callable[[Any], Any]) -> Projection:
-    if isinstance(fit, Together):
-        return replace(fit, members={name: _steered(each, new_rate) for name, each in fit.members.items()})
+    if isinstance(fit, GroupFit):
+        return replace(fit, members={name: _steered(each, new_rate) for name, each in fit.items()})
     if isinstance(fit, Cut):
         return replace(fit, original=_steered(fit.original, new_rate))
     return fit.with_long_term_rate(new_rate(fit.model.trend.long_term_rate))
@@ -141,7 +141,7 @@ def analysis_of_change(old: Basis, new: Basis, known: tuple[str, ...]) -> pd.Dat
 
     def value(fit: Projection, choices: Choices) -> float:
         book = new.valuation.book
-        if not isinstance(fit, Together):  # last year's one set of rates served all
+        if not isinstance(fit, GroupFit):  # last year's one set of rates served all
             book = replace(book, table=book.table.drop(columns="population", errors="ignore"))
         valuation = Valuation.of(fit, book, choices)
         if not new.valuation.values.payable.net:

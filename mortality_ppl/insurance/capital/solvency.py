@@ -42,8 +42,7 @@ from mortality_ppl.insurance.valuation.inputs import (
 from mortality_ppl.insurance.valuation.payments import STEPS
 from mortality_ppl.insurance.valuation.values import Values
 from mortality_ppl.notes import keeps_notes, note
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.forecasts import steer
+from mortality_ppl.projection.base import Projection, warn_of_ranges
 from mortality_ppl.projection.given import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.projection.populations import is_simulated
 from mortality_ppl.projection.single_ages import resting_on
@@ -225,7 +224,7 @@ def solvency_capital(
         fit = fit.thin(draws)
     valuation = Valuation.of(fit, book, choices)
     last_year = valuation.moment.year + valuation.values.years - 1
-    steer(fit, np.array(last_year), "capital")
+    warn_of_ranges(fit, np.array(last_year), "capital")
     bond = 0.0 if coupon is None else assets * (1 - valuation.one_year_factor * (1 + coupon))
     outbreaks = Outbreaks.of(choices.assumptions.pandemic, fit)
     net = measure(fit, valuation, bond, aggregator, outbreaks)

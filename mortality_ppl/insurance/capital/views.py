@@ -278,7 +278,7 @@ def choose_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -> 
     elif fit.draws < FEWEST_DRAWS:
         view = replace(paper_view(funds_of(fit)), short_of=_too_few(FEWEST_DRAWS))
     else:
-        view = one_year_view(fit, funds_of) if fit.wanders else paper_view(funds_of(fit))
+        view = one_year_view(fit, funds_of) if fit.stochastic else paper_view(funds_of(fit))
     if (reference := reference_of(fit)) and reference.fit.draws == 1:
         view = replace(
             view, short_of=Shortfall("rates without trend risk", Note(_WANDERING, "as the reference"))

@@ -247,7 +247,7 @@ def _chosen_pandemic(given: Pandemic | bool | None, fit: Projection) -> Pandemic
     """None leaves it to the fit: one whose future wanders has a pandemic, and the paper's curve has none."""
     if not isinstance(given, Pandemic | bool | None):
         raise TypeError(f"pandemic must be True, False or a Pandemic, not {given!r}")
-    if given is False or (given is None and not fit.wanders):
+    if given is False or (given is None and not fit.stochastic):
         return None
     pandemic = given if isinstance(given, Pandemic) else Pandemic()
     if not pandemic.frequency:

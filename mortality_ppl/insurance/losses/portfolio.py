@@ -27,11 +27,10 @@ from mortality_ppl.insurance.valuation.book import Choices, Valuation
 from mortality_ppl.insurance.valuation.dating import Date, year_from
 from mortality_ppl.insurance.valuation.inputs import NO_LAPSE, AssumptionsSource, as_assumptions
 from mortality_ppl.notes import keeps_notes, note
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.forecasts import steer
+from mortality_ppl.projection.base import Projection, warn_of_ranges
 from mortality_ppl.projection.given import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.projection.partners import PAIRS
-from mortality_ppl.projection.populations import Together, is_simulated
+from mortality_ppl.projection.populations import GroupFit, is_simulated
 from mortality_ppl.projection.single_ages import resting_on
 
 # --------------------
@@ -47,7 +46,7 @@ def chain_rule(
     names: Sequence[str] | None,
 ) -> xr.Dataset:
     """``slopes`` are exact, by each of the portfolio's ``inputs``. Those are smooth, and are differenced."""
-    if isinstance(fit, Together):
+    if isinstance(fit, GroupFit):
         raise TypeError("sensitivities need a single fit: take one population's fit and its policies")
     if not fit.parameter_names:
         raise TypeError("sensitivities need the fit of an AdditiveModel")
@@ -134,7 +133,7 @@ class PortfolioLoss(ecrp.Mixture):
     def factors(self) -> xr.DataArray:
         """The values at which the scenario fixes the factors: (draw, cause), with those causes only."""
         values = fixed_factors(self._risk.scenario or Scenario(), self._fit, self.year)
-        coords = {"draw": np.arange(self.draws), "cause": self._fit.data.deaths["cause"].values}
+        coords = {"draw": np.arange(self.draws), "cause": self._fit.variances()["cause"].values}
         return xr.DataArray(values, coords, name="lambda").dropna("cause")
 
     @property
@@ -301,7 +300,7 @@ def portfolio_loss(
     fit = resting_on(fit, choices.closure)
     aggregator = Aggregator(unit, events, pooled=False, progress=progress)
     valuation = Valuation.of(fit, book, choices)
-    steer(fit, np.array(valuation.moment.year), "losses")
+    warn_of_ranges(fit, np.array(valuation.moment.year), "losses")
     if draws is not None:
         fit = fit.thin(draws)
     outbreaks = Outbreaks.of(assumed.pandemic, fit)

@@ -56,13 +56,14 @@ def excess_at(scenario: Scenario, ages: np.ndarray) -> np.ndarray:
 
 def fixed_factors(scenario: Scenario, fit: Projection, year: int) -> np.ndarray:
     """λ as (draw, cause), and NaN where it stays random."""
-    multiples = np.full(fit.data.deaths.sizes["cause"], scenario.deaths.get(ALL_CAUSES, np.nan), dtype=float)
+    first = members_of(fit)[0]
+    causes = first.data.deaths["cause"].values
+    multiples = np.full(len(causes), scenario.deaths.get(ALL_CAUSES, np.nan), dtype=float)
     for cause, multiple in scenario.deaths.items():
         if cause != ALL_CAUSES:
-            multiples[cause_mask(fit, cause)] = multiple
+            multiples[cause_mask(first, cause)] = multiple
     if scenario.literal or not scenario.deaths:
         return np.tile(multiples, (fit.draws, 1))
-    causes = fit.data.deaths["cause"].values
     expected = sum(_expected_deaths(member, year, causes) for member in members_of(fit))
     variance = fit.variances().values.reshape(fit.draws, -1)
     load = variance * expected

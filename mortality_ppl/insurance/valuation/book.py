@@ -44,7 +44,7 @@ from mortality_ppl.insurance.valuation.values import Mixing, Values, factor_at, 
 from mortality_ppl.notes import Note, Option, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import SOUND_FROM, Closure, can_close
-from mortality_ppl.projection.control_variates import batch_means, luck
+from mortality_ppl.projection.control_variates import batch_means, control_variate
 from mortality_ppl.projection.populations import members_of
 
 # --------------------
@@ -249,7 +249,7 @@ _FEWEST_DRAWS = 4
 
 def cohort_luck(population: Population, moment: Moment, years: int) -> np.ndarray | None:
     """`luck` as (batch, cell, time)."""
-    found = luck(population.fit, moment.year + np.arange(years + 1), np.arange(MAX_AGE + 1))
+    found = control_variate(population.fit, moment.year + np.arange(years + 1), np.arange(MAX_AGE + 1))
     if found is None:
         return None
     times = np.arange(years)

@@ -27,7 +27,7 @@ from mortality_ppl.insurance.valuation.segments import Segments
 from mortality_ppl.notes import Note, Option, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import Closure, covered_ages, table_ages
-from mortality_ppl.projection.populations import Together, members_of
+from mortality_ppl.projection.populations import GroupFit, members_of
 from mortality_ppl.projection.single_ages import yearly_mortality
 
 # --------------------
@@ -36,10 +36,10 @@ from mortality_ppl.projection.single_ages import yearly_mortality
 
 def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
     """For each row, the position of its population among the fit's members."""
-    if not isinstance(fit, Together):
+    if not isinstance(fit, GroupFit):
         _check_one(book)
         return np.zeros(len(book), int)
-    names = list(fit.members)
+    names = list(fit)
     listed = ", ".join(names)
     if "population" not in book.table:
         problem = Note(
