@@ -33,7 +33,9 @@ def test_single_ages_stay_as_fitted(given_fit, likelihood):
     q = single_age_probabilities(fit, [2011, 2040])
     assert q.dims == ("chain", "draw", "year", "sex", "age")
     assert q.age.values.tolist() == list(range(60, 121))
-    np.testing.assert_allclose(q.sel(age=slice(99)), -np.expm1(-fit.rates([2011, 2040])), rtol=1e-14)
+    fitted = fit.rates([2011, 2040])
+    expected = -np.expm1(-fitted) if likelihood == "poisson" else fitted
+    np.testing.assert_allclose(q.sel(age=slice(99)), expected, rtol=1e-14)
     assert (q.sel(age=120) == 1).all()
 
 
@@ -41,9 +43,10 @@ def test_single_ages_stay_as_fitted(given_fit, likelihood):
     ("rule", "q"), [("constant-force", 0.181269247), ("uniform-deaths", 2 / 11), ("q=m", 0.2)]
 )
 def test_rules(given_fit, rule, q):
-    result = single_age_probabilities(given_fit([0.1, 0.2], [89, 90]), 2011, rule=rule, closure="constant")
+    fit = given_fit([0.1, 0.2], [89, 90])
+    result = single_age_probabilities(fit, 2011, rule=rule, closure="constant")
     np.testing.assert_allclose(result.sel(age=[90, 119]), q)
-    assert result.attrs["rule"] == rule
+    assert mp.life_expectancy(fit, 2011, rule=rule, closure="constant").attrs["rule"] == rule
 
 
 @pytest.mark.parametrize(

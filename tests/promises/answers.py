@@ -1,5 +1,6 @@
 """What a saved fit must go on giving. A release's own code records it, and today's code is held to it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,7 +40,7 @@ class HotSummers(mp.Component):
 
 def answers(fit):
     """Arrays by name."""
-    if isinstance(fit, dict):
+    if isinstance(fit, Mapping):
         return {f"{name}: {key}": x for name, own in fit.items() for key, x in answers(own).items()}
     last = fit.next_year - 1
     years = [last - 3, last, last + 1, last + 10, last + 50]
