@@ -18,6 +18,7 @@ import xarray as xr
 from mortality_ppl.common.verdict import NOT_THE_DRAWS, Convergence
 from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.data.outliers import PANDEMIC_YEARS
+from mortality_ppl.data.survival import stationary_population
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.inference.convergence import scalar_names
 from mortality_ppl.model import long_term
@@ -206,7 +207,7 @@ def _of_the_forecast(fit: Fit, ordinary: np.ndarray, horizon: int) -> Iterator[s
     ages, _ = age_groups(data)
     fall, rise = (_HORIZON * np.interp(ages, _PACE_AGES, pace) for pace in (_FASTEST_FALL, _FASTEST_RISE))
     cases = [("", later, 1)]
-    if fit.wanders and fit.draws > 1:  # a fixed curve's band holds only what the data leave open
+    if fit.stochastic and fit.draws > 1:  # a fixed curve's band holds only what the data leave open
         drawn = _life_expectancy(data, central_rates(fit, end)[:, :, 0] * fit.known_ages)
         band = np.quantile(drawn, [0.05, 0.95], axis=(0, 1))
         cases += [("at one end of the 90% band, ", values, _BAND_PACE) for values in band]
@@ -228,9 +229,7 @@ def _widths(data: MortalityData) -> np.ndarray:
 
 def _person_years(data: MortalityData, rates: np.ndarray) -> np.ndarray:
     """L by age, for one life at the first age and a constant force in each group. Age is the last axis."""
-    widths = _widths(data)
-    hazard = np.maximum(rates * widths, 1e-300)
-    return np.exp(hazard - hazard.cumsum(axis=-1)) * widths * -np.expm1(-hazard) / hazard
+    return stationary_population(np.maximum(rates, 1e-300), _widths(data))[1]
 
 
 def _life_expectancy(data: MortalityData, rates: np.ndarray) -> np.ndarray:

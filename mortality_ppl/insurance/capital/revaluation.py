@@ -21,7 +21,7 @@ from mortality_ppl.insurance.valuation.values import PresentValues
 from mortality_ppl.notes import Note, Option, apart, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.cut import Cut
-from mortality_ppl.projection.populations import Together, members_of
+from mortality_ppl.projection.populations import GroupFit, members_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +93,8 @@ def _value(values: PresentValues, q: np.ndarray) -> float:
 def _long_term_changes(basis: Basis) -> dict[str, float]:
     """The change in the best estimate under other long-term rates, all on the same few draws."""
     fit = basis.fit.thin(_DRAWS)
-    sources = [each.original if isinstance(each, Cut) else each for each in members_of(fit)]
-    if not all(hasattr(each, "with_long_term_rate") and each.wanders for each in sources):
+    sources: list[Any] = [each.original if isinstance(each, Cut) else each for each in members_of(fit)]
+    if not all(hasattr(each, "with_long_term_rate") and each.stochastic for each in sources):
         return {}
     rates: dict[str, Callable[[Any], Any]] = {
         "Long-term rate up 0.5 points": lambda rate: rate + 0.005,
@@ -110,9 +110,9 @@ def _long_term_changes(basis: Basis) -> dict[str, float]:
 
 
 def _with_long_term_rate(fit: Any, new_rate: Callable[[Any], Any]) -> Projection:
-    if isinstance(fit, Together):
+    if isinstance(fit, GroupFit):
         return replace(
-            fit, members={name: _with_long_term_rate(each, new_rate) for name, each in fit.members.items()}
+            fit, members={name: _with_long_term_rate(each, new_rate) for name, each in fit.items()}
         )
     if isinstance(fit, Cut):
         return replace(fit, original=_with_long_term_rate(fit.original, new_rate))
@@ -138,7 +138,7 @@ def analysis_of_change(old: Basis, new: Basis, known: tuple[str, ...]) -> pd.Dat
 
     def value(fit: Projection, options: ValuationOptions) -> float:
         book = new.valuation.book
-        if not isinstance(fit, Together):  # last year's one set of rates served all
+        if not isinstance(fit, GroupFit):  # last year's one set of rates served all
             book = replace(book, table=book.table.drop(columns="population", errors="ignore"))
         valuation = Valuation.of(fit, book, options)
         if not new.valuation.values.inputs.net:

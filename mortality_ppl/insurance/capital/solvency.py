@@ -15,6 +15,7 @@ from mortality_ppl.common.display import as_html, marked
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.survival import survival
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.insurance.capital.margins import (
     REGIMES,
@@ -48,11 +49,9 @@ from mortality_ppl.insurance.valuation.assumptions import (
 from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.dating import Date, at_date
 from mortality_ppl.insurance.valuation.discount import Curve, Discount, as_curve
-from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import STEPS
 from mortality_ppl.notes import Note, keeps_notes, note
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.forecasts import steer
+from mortality_ppl.projection.base import Projection, warn_of_ranges
 from mortality_ppl.projection.given import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.projection.populations import is_simulated
 from mortality_ppl.projection.single_ages import resting_on
@@ -407,7 +406,7 @@ def solvency_capital(
         fit = fit.thin(draws)
     valuation = Valuation.of(fit, book, options)
     last_year = valuation.as_of.year + valuation.values.years - 1
-    steer(fit, np.array(last_year), "capital")
+    warn_of_ranges(fit, np.array(last_year), "capital")
     bond = 0.0 if coupon is None else assets * (1 - valuation.values.factors[STEPS] * (1 + coupon))
     pandemic_years = PandemicYears.of(options.assumptions.pandemic, fit)
     net = _capital(fit, valuation, bond, aggregator, pandemic_years)

@@ -68,7 +68,7 @@ def choose_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -> 
     elif fit.draws < _FEWEST_DRAWS:
         view = replace(_paper_view(funds_of(fit)), not_scr=_too_few(_FEWEST_DRAWS))
     else:
-        view = _one_year_view(fit, funds_of) if fit.wanders else _paper_view(funds_of(fit))
+        view = _one_year_view(fit, funds_of) if fit.stochastic else _paper_view(funds_of(fit))
     if (reference := reference_of(fit)) and reference.fit.draws == 1:
         view = replace(
             view, not_scr=NotScr("rates without trend risk", Note(_STOCHASTIC, "as the reference"))

@@ -32,11 +32,10 @@ from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.dating import Date, year_from
 from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.notes import keeps_notes, note
-from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.forecasts import steer
+from mortality_ppl.projection.base import Projection, warn_of_ranges
 from mortality_ppl.projection.given import BookBasis, ClosureSource, as_book_basis, as_closure
 from mortality_ppl.projection.partners import PAIRS
-from mortality_ppl.projection.populations import Together, is_simulated
+from mortality_ppl.projection.populations import GroupFit, is_simulated
 from mortality_ppl.projection.single_ages import resting_on
 
 _STEP = 1e-4
@@ -106,7 +105,7 @@ class PortfolioLoss(ecrp.Mixture):
     def factors(self) -> xr.DataArray:
         """The values at which the scenario fixes the factors: (draw, cause), with those causes only."""
         values = fixed_factors(self._mortality.scenario or Scenario(), self._fit, self.year)
-        coords = {"draw": np.arange(self.draws), "cause": self._fit.data.deaths["cause"].values}
+        coords = {"draw": np.arange(self.draws), "cause": self._fit.variances()["cause"].values}
         return xr.DataArray(values, coords, name="lambda").dropna("cause")
 
     @property
@@ -306,7 +305,7 @@ def portfolio_loss(
     fit = resting_on(fit, options.closure)
     aggregator = Aggregator(unit, events, pooled=False, progress=progress)
     valuation = Valuation.of(fit, book, options)
-    steer(fit, np.array(valuation.as_of.year), "losses")
+    warn_of_ranges(fit, np.array(valuation.as_of.year), "losses")
     if draws is not None:
         fit = fit.thin(draws)
     pandemic_years = PandemicYears.of(assumed.pandemic, fit)
@@ -445,7 +444,7 @@ def _chain_rule(
 
     ``slopes`` are its exact derivatives by the portfolio's ``inputs``. Those are smooth, and are differenced.
     """
-    if isinstance(fit, Together):
+    if isinstance(fit, GroupFit):
         raise TypeError("sensitivities need a single fit: take one population's fit and its policies")
     if not fit.parameter_names:
         raise TypeError("sensitivities need the fit of an AdditiveModel")

@@ -18,17 +18,16 @@ from mortality_ppl.data.policies import (
     has_second_life,
     refuse_rows,
 )
+from mortality_ppl.data.survival import MAX_AGE, survival
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumptions import Assumptions, Segments, absent_groups
 from mortality_ppl.insurance.valuation.dating import Date, ValuationDate, dated
 from mortality_ppl.insurance.valuation.lives import (
-    MAX_AGE,
     Lives,
     Population,
     apply_multipliers,
     population_numbers,
     ratings_of,
-    survival,
 )
 from mortality_ppl.insurance.valuation.payments import STEPS, CashFlowInputs
 from mortality_ppl.insurance.valuation.products import contract_records, segment_records
@@ -36,7 +35,7 @@ from mortality_ppl.insurance.valuation.values import PresentValues, one_year_sur
 from mortality_ppl.notes import Note, Option, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import SOUND_FROM, Closure, can_close
-from mortality_ppl.projection.control_variates import batch_means, luck
+from mortality_ppl.projection.control_variates import batch_means, control_variate
 from mortality_ppl.projection.populations import members_of
 
 ANNUITY_FACTOR = 10
@@ -188,7 +187,9 @@ class Valuation:
     def _control_variate(self, population: Population) -> np.ndarray | None:
         """The sampling error in each batch's mean log rate, along each cohort: (batch, cell, time)."""
         years = self.values.years
-        found = luck(population.fit, self.as_of.year + np.arange(years + 1), np.arange(MAX_AGE + 1))
+        found = control_variate(
+            population.fit, self.as_of.year + np.arange(years + 1), np.arange(MAX_AGE + 1)
+        )
         if found is None:
             return None
         times = np.arange(years)

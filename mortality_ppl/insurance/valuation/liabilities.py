@@ -14,6 +14,7 @@ from mortality_ppl.common.display import caveats
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.survival import survival
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.insurance.valuation.assumptions import (
     AssumptionsSource,
@@ -24,7 +25,6 @@ from mortality_ppl.insurance.valuation.assumptions import (
 from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.dating import Date, at_date
 from mortality_ppl.insurance.valuation.discount import Discount
-from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import FLOWS
 from mortality_ppl.insurance.valuation.values import KINDS
 from mortality_ppl.notes import keeps_notes

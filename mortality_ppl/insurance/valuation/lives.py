@@ -19,22 +19,23 @@ from mortality_ppl.data.policies import (
     life_numbers,
     refuse_rows,
 )
+from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumptions import Assumptions, Segments
 from mortality_ppl.insurance.valuation.dating import ValuationDate
 from mortality_ppl.notes import Note, Option, note
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import Closure, covered_ages, table_ages
-from mortality_ppl.projection.populations import Together, members_of
+from mortality_ppl.projection.populations import GroupFit, members_of
 from mortality_ppl.projection.single_ages import yearly_mortality
 
 
 def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
     """For each row, the position of its population among the fit's members."""
-    if not isinstance(fit, Together):
+    if not isinstance(fit, GroupFit):
         _check_one_population(book)
         return np.zeros(len(book), int)
-    names = list(fit.members)
+    names = list(fit)
     listed = ", ".join(names)
     if "population" not in book.table:
         problem = Note(
@@ -114,7 +115,6 @@ def apply_multipliers(q: np.ndarray, multiplier: np.ndarray) -> None:
 # --------------------
 # The cells, and each policy's mixture of them.
 
-MAX_AGE = 120
 _NO_END = 1000
 
 

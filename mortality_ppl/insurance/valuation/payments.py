@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecrp import compiled
+from mortality_ppl.data.survival import MAX_AGE
 
 type Record = Any
 """An element of a structured array. In compiled code its fields are attributes."""
@@ -59,7 +60,7 @@ STEPS = 48
 TWO_DAYS = 0.006
 """Two days: a payment so near a policy's end counts as on it."""
 TINY = 1e-7
-LAST_YEAR = 120
+LAST_YEAR = MAX_AGE
 """Of the assumptions by policy year or by age."""
 
 # ``year`` is the t of a and b. The payment is made at the time ``paid``, in the year ``due``, counted from 0.

@@ -14,8 +14,8 @@ import numpy as np
 
 from ecrp import compiled
 from mortality_ppl.data.policies import Policies, column, has_second_life, life_numbers
+from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.insurance.valuation.assumptions import Segments
-from mortality_ppl.insurance.valuation.lives import MAX_AGE
 from mortality_ppl.insurance.valuation.payments import (
     ANNUITY,
     DEATH_CLAIM,
