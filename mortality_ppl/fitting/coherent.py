@@ -15,7 +15,6 @@ from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.base import BayesianModel, arviz_tree
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.plausibility import judged_together
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.inference.chains import Draws, Settings
 from mortality_ppl.inference.posterior import Posterior, note_general_route
 from mortality_ppl.model.design import POPULATION
@@ -23,10 +22,11 @@ from mortality_ppl.model.group import GroupDesign, can_be_shared, member_trends
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior
 from mortality_ppl.notes import Note, note
+from mortality_ppl.projection.populations import GroupFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CoherentModel(BayesianModel[JointFit]):
+class CoherentModel(BayesianModel[GroupFit]):
     """Countries, regions or groups that share a trend, good and bad years, and cohort effects.
 
     Each population's log rate is the group's plus a gap. One part of the gap lasts, one closes over about 60
@@ -100,13 +100,13 @@ class CoherentModel(BayesianModel[JointFit]):
 
     def _result(
         self, posterior: Posterior, draws: Draws, rng: np.random.Generator, attrs: Mapping[str, object]
-    ) -> JointFit:
+    ) -> GroupFit:
         fits = {}
         for name, member in posterior.designs[""].members.items():
             groups = {"posterior": draws.posterior.sel({POPULATION: name}, drop=True), **draws.groups}
             tree = arviz_tree(member, groups, **attrs, fitted_jointly=", ".join(self.data))
             fits[name] = Fit(member.spec, tree, draws.convergence, notes=_carried_forward(member.data))
-        return JointFit(judged_together(fits, draws.convergence, same_variances=True), self)
+        return GroupFit(judged_together(fits, draws.convergence, same_variances=True), self)
 
     def _design(self) -> GroupDesign:
         trends = member_trends(self.trend, self.data)

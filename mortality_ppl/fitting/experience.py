@@ -15,7 +15,6 @@ from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.experience_fit import places_of_sexes, population_predictor, table_predictor
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import log_laplace_cdf
 from mortality_ppl.model.grid import data_years
@@ -28,6 +27,7 @@ from mortality_ppl.projection.closure import MEETING_AGE
 from mortality_ppl.projection.given import Basis
 from mortality_ppl.projection.intervals import check_level
 from mortality_ppl.projection.partners import AVERAGED_DRAWS
+from mortality_ppl.projection.populations import GroupFit
 
 _DIRECTIONS = 12
 _DRAWS = 200
@@ -80,7 +80,7 @@ def experience_model(
             raise ValueError(f"{name} must be above 0, not {value!r}")
     if not 0 <= gap_sd < np.inf:
         raise ValueError(f"gap_sd must be at least 0, not {gap_sd!r}")
-    if isinstance(reference, JointFit):
+    if isinstance(reference, GroupFit):
         raise DataError(f"The reference holds several populations: choose one of {', '.join(reference)}.")
     priors = {
         name: Prior("Normal", mu=0, sigma=sd) for name, sd in (("level", level_sd), ("shape", shape_sd))
@@ -183,7 +183,7 @@ def _following_fit(
         length=length,
         fades_with_age=some.change_at_age(MEETING_AGE, years) is not None,
         population=reference,
-        gap_sd=gap_sd if reference.wanders and reference.draws > 10 * _DIRECTIONS else None,
+        gap_sd=gap_sd if reference.stochastic and reference.draws > 10 * _DIRECTIONS else None,
     )
 
 
@@ -237,7 +237,7 @@ def _with_causes(model: AdditiveModel, reference: Fit) -> AdditiveModel:
 def _share_lines(reference: Fit) -> xr.Dataset:
     """Draws of u and v. For stochastic shares, those of the line from today's to those in ten years."""
     design = Design(reference.model)
-    if not design.wandering_shares:
+    if not design.stochastic_shares:
         return reference.posterior
     years = reference.next_year - 1 + np.array([0, 10])
     weights = reference.thin(_DRAWS).weights(years)

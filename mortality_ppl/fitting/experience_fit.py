@@ -16,6 +16,7 @@ import xarray as xr
 
 from mortality_ppl.common.verdict import Convergence, verdict_in
 from mortality_ppl.data.mortality import MortalityData, age_groups
+from mortality_ppl.data.survival import MAX_AGE, survival
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.model import long_term
@@ -31,7 +32,6 @@ from mortality_ppl.projection.given import as_projection
 from mortality_ppl.projection.partners import PAIRS, LongTermShift, Partners
 from mortality_ppl.projection.single_ages import yearly_mortality
 
-_MAX_AGE = 120
 _DEPARTURE = ("alpha", "level", "shape", "drift")
 _DRAWS_FOR_A_SLOPE = 4
 _YEARS_AT_ONCE = 10
@@ -64,7 +64,7 @@ class ExperienceFit(Fit):
         return replace(partners, long_term=LongTermShift(central, self._horizon, self._long_term_moves))
 
     def signals(self, rng: np.random.Generator) -> np.ndarray:
-        if not self.wanders or self.partners is None:
+        if not self.stochastic or self.partners is None:
             return super().signals(rng)
         national = self.partners.matched(self.partners.fit.signals(rng)).reshape(self.draws, -1)
         return with_own_deaths(self, national, rng)
@@ -145,7 +145,7 @@ def fit_of(
 def with_own_deaths(fit: Fit, national: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The population's signals (draw, signal), and the portfolio's own deaths next year as one more."""
     # A posterior's mean is nearly linear in the number of deaths, so the revision keeps their skewness.
-    deaths = fit.news(fit.next_year, rng).sum(axis=1)
+    deaths = fit.simulated_deaths(fit.next_year, rng).sum(axis=1)
     return np.column_stack([national, deaths / np.sqrt(1 + deaths.mean())])
 
 
@@ -212,8 +212,8 @@ def population_predictor(some: Projection, data: MortalityData, years: np.ndarra
     else:
         # Ages above the portfolio's are left unclosed, unless its last group is open.
         ages, widths = age_groups(data)
-        known = table_ages(some, _MAX_AGE)
-        top = int(np.clip(ages[-1] + widths[-1], known[1], _MAX_AGE))
+        known = table_ages(some, MAX_AGE)
+        top = int(np.clip(ages[-1] + widths[-1], known[1], MAX_AGE))
         tables = yearly_mortality(some, years, rule=None, closure="converging", max_age=top)
         rates = np.stack([_by_group(q, known[0], data) for _, q in tables], axis=2)
     return _predictor(rates.reshape(some.draws, *rates.shape[2:])[:, :, sexes])
@@ -244,7 +244,7 @@ def _by_group(q: np.ndarray, lowest: int, data: MortalityData) -> np.ndarray:
                 f"The reference has no rate for the ages {label}. Select the ages that it covers."
             )
         values = np.minimum(np.nan_to_num(part, nan=1.0), 1 - 1e-9)
-        dying = values * np.cumprod(1 - values, axis=-1) / (1 - values)
+        dying = values * survival(values[..., :-1])
         lived = dying / -np.log1p(-np.maximum(values, 1e-12))
         groups.append(dying.sum(axis=-1) / lived.sum(axis=-1))
     return np.stack(groups, axis=-1)

@@ -70,6 +70,8 @@ class Fit(Projection):
     ('mode', ('chain', 'draw', 'year', 'sex', 'age'))
     """
 
+    model: Any  # an `AdditiveModel`, which imports this class
+
     checkable: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -83,7 +85,7 @@ class Fit(Projection):
             object.__setattr__(self, "idata", tree)
 
     @property
-    def wanders(self) -> bool:
+    def stochastic(self) -> bool:
         return self._design.trend.stochastic
 
     @property
@@ -118,7 +120,7 @@ class Fit(Projection):
             return np.hstack([super().signals(rng), self._signals_of_the_group(deaths, rng)])
         return super().signals(rng)
 
-    def shocks(self, years: np.ndarray) -> np.ndarray | None:
+    def innovations(self, years: np.ndarray) -> np.ndarray | None:
         # Half the gap to the mirror image has the mean 0 even if a component's future is not linear.
         gap = self._surface.future_effect(years) - self._mirror.future_effect(years)
         return np.broadcast_to(gap / 2, (*self._leading(), len(years), *self.known_ages.shape))
@@ -132,10 +134,10 @@ class Fit(Projection):
         design = self._design
         found = [*super().cautions(last_year, use), *design.trend.cautions(last_year, use)]
         found += design.warnings_in(np.array([last_year]))
-        fixed_shares = self.wanders and design.contrasts and not design.wandering_shares
+        fixed_shares = self.stochastic and design.contrasts and not design.stochastic_shares
         if fixed_shares and use == "causes" and last_year >= self.next_year + SAFE_YEARS:
             found.append(_FIXED_SHARES)
-        if not self.wanders and len(design.factors) > 1 and use in ("losses", "capital"):
+        if not self.stochastic and len(design.factors) > 1 and use in ("losses", "capital"):
             found.append(_NO_COMMON_YEARS)
         given = self.posterior.indexes.get(LATER_YEAR, ())
         if TERM in self.posterior and not all(
@@ -231,7 +233,7 @@ class Fit(Projection):
         >>> bool((fit.with_long_term_rate(0.0).rates(2060) > fit.rates(2060)).all())
         True
         """
-        if not self.wanders:
+        if not self.stochastic:
             raise ValueError(
                 Note("A long-term rate needs a stochastic trend: fit with", Option("StochasticTrend"), ".")
             )

@@ -13,7 +13,6 @@ from mortality_ppl.fitting.additive import AdditiveModel, posterior_of
 from mortality_ppl.fitting.base import BayesianModel, arviz_tree, assign_factors
 from mortality_ppl.fitting.experience_fit import fit_of
 from mortality_ppl.fitting.plausibility import judged_together
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.inference.chains import Draws, Settings
 from mortality_ppl.inference.posterior import Posterior
 from mortality_ppl.model.design import Design
@@ -23,10 +22,11 @@ from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.surface import expected_by_factor
 from mortality_ppl.model.trend import PAPERS_TREND
 from mortality_ppl.notes import Note
+from mortality_ppl.projection.populations import GroupFit
 
 
 @dataclass(frozen=True, eq=False)
-class JointModel(BayesianModel[JointFit]):
+class JointModel(BayesianModel[GroupFit]):
     """Populations with their own rates and weights, and the same factor Λₖ(t) in each year.
 
     It extends the paper's model, so give each one ``trend=mp.ArctanTrend()``. A `StochasticTrend` is refused,
@@ -95,7 +95,7 @@ class JointModel(BayesianModel[JointFit]):
 
     def _result(
         self, posterior: Posterior, draws: Draws, rng: np.random.Generator, attrs: Mapping[str, object]
-    ) -> JointFit:
+    ) -> GroupFit:
         designs = posterior.designs
         own = {prefix: _population(draws.posterior, prefix) for prefix in designs}
         deaths = pool_years(designs, [design.factor_deaths for design in designs.values()])
@@ -108,7 +108,7 @@ class JointModel(BayesianModel[JointFit]):
             groups = {"posterior": assign_factors(design, own[prefix], calendar.T @ factors), **draws.groups}
             tree = arviz_tree(design, groups, **attrs, fitted_jointly=", ".join(self.models))
             fits[name] = fit_of(design.spec, tree, draws.convergence)
-        return JointFit(judged_together(fits, draws.convergence, same_variances=False), self)
+        return GroupFit(judged_together(fits, draws.convergence, same_variances=False), self)
 
     def _check_trends(self) -> None:
         """Not when the model is made, since a saved fit may have stochastic members and must load."""

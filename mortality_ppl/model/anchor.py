@@ -43,7 +43,7 @@ class Anchor:
         chosen = set() if isinstance(priors, str) else set(priors or ())
         if (
             not design.factors
-            or design.wandering_shares
+            or design.stochastic_shares
             or len(design.years) < 6
             or chosen & {"alpha", "beta", "u", "v"}
         ):

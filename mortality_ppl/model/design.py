@@ -77,7 +77,7 @@ class Design:
         self.weight_trend = spec.weight_trend or ArctanTrend()
         self.weight_clock = Clock.of(self.weight_trend, spec.data)
         free = len(self.causes) > 1 and spec.weight_trend is None
-        self.wandering_shares = self.trend.shares() if free else None
+        self.stochastic_shares = self.trend.shares() if free else None
 
     @property
     def members(self) -> dict[str, Design]:
@@ -111,8 +111,8 @@ class Design:
     @cached_property
     def share_components(self) -> list[Component]:
         """Those that may move the causes' shares."""
-        if self.wandering_shares:
-            return [*self.wandering_shares.components(), *self.spec.components]
+        if self.stochastic_shares:
+            return [*self.stochastic_shares.components(), *self.spec.components]
         return [curves.ShareCurve(self.weight_trend), *self.spec.components] if self.contrasts else []
 
     @cached_property
@@ -142,19 +142,19 @@ class Design:
     @cached_property
     def loadings(self) -> np.ndarray:
         """By cause, for `with_common_move`. Empty where all are 1."""
-        loadings = self.wandering_shares.loadings if self.wandering_shares else np.zeros(0)
+        loadings = self.stochastic_shares.loadings if self.stochastic_shares else np.zeros(0)
         return loadings if (loadings != 1).any() else np.zeros(0)
 
     def usual_change(self, years: np.ndarray) -> np.ndarray:
         """(year, sex, age): the part of the total's change that no loading bears on."""
-        return self.wandering_shares.usual_change(years) if self.wandering_shares else np.zeros((1, 1, 1))
+        return self.stochastic_shares.usual_change(years) if self.stochastic_shares else np.zeros((1, 1, 1))
 
     @cached_property
     def counts(self) -> Counts:
         skipped = np.isin(self.years, self.trend.skipped_years())
         seen = self.data.observed.values & ~skipped[:, None, None, None]
-        if self.wandering_shares:
-            seen &= self.wandering_shares.in_use[:, None, None]
+        if self.stochastic_shares:
+            seen &= self.stochastic_shares.in_use[:, None, None]
         deaths = np.where(seen, self.data.deaths.values, 0.0)
         exposure = np.nan_to_num(self.data.exposure.values)
         if self.spec.likelihood == "binomial-initial":
@@ -209,7 +209,7 @@ class Design:
         found |= of_trend
         if self.factors:
             on_variance = spec.priors == "flat" or "variance" in (spec.priors or ())
-            shares = self.wandering_shares
+            shares = self.stochastic_shares
             prior = shares.sigma_prior(self.factors) if shares else self.trend.sigma_prior()
             found["variance" if on_variance else "sigma"] = Parameter(prior, ("factor",), positive=True)
         for name in ("zeta", "eta"):
@@ -298,7 +298,7 @@ class Design:
 
     def warnings(self) -> list[str]:
         """What in the data this model is not made for."""
-        of_shares = self.wandering_shares.warnings() if self.wandering_shares else []
+        of_shares = self.stochastic_shares.warnings() if self.stochastic_shares else []
         return [*self.trend.warnings(), *of_shares, *self.warnings_in(self.years)]
 
     def warnings_in(self, years: np.ndarray) -> list[str]:
@@ -414,7 +414,7 @@ def model_facts(design: Design) -> dict[str, object]:
         facts["cohorts"] = "each year of birth has an effect of its own"
     if spec.components:
         facts["components"] = "; ".join(component.describe() for component in spec.components)
-    if design.wandering_shares:
+    if design.stochastic_shares:
         facts["causes"] = "each one's share of the deaths is stochastic, with steps of its own size"
     elif design.contrasts:
         facts["causes"] = f"their shares follow {curve_in_words(design.weight_trend, spec.data)}"

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from mortality_ppl.common.randomness import draw_binomial, draw_factors, with_noise
+from mortality_ppl.common.randomness import draw_binomial, draw_deaths, draw_factors, with_noise
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.coordinates import ConjugateScale, Coordinates, Declarer, Softplus, takes_softplus
@@ -320,7 +320,7 @@ def _poisson_draw(
     years = log_expected.shape[:-3] if size is None else size
     factors = draw_factors(rng, np.broadcast_to(variance, (*years, loading.shape[1])))
     means = seen * np.exp(log_expected) * likelihood.by_cause(factors, loading)
-    return rng.poisson(with_noise(rng, means, noise)).astype(float)
+    return draw_deaths(rng, means, noise=noise)[0].astype(float)
 
 
 def _binomial_logp(noise: np.ndarray, value: Array, log_rates: Array, seen: Array, lives: Array) -> Array:

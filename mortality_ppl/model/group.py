@@ -75,7 +75,7 @@ class GroupDesign(Design):
 
     def warnings(self) -> list[str]:
         """Those of the whole group, and then whatever applies to single populations, each said once."""
-        shares = self.whole.wandering_shares
+        shares = self.whole.stochastic_shares
         found = list(shares.warnings()) if shares else []
         in_use = causes_in_use(self.whole.data)
         concerned: dict[str, list[str]] = {}

@@ -128,7 +128,7 @@ def starting_values(design: Design) -> dict[str, np.ndarray]:
         excess = ((deaths - expected) ** 2 - expected).sum(axis=0) / np.maximum((expected**2).sum(axis=0), 1)
         start["variance"] = np.clip(excess, 0.01**2, 0.5**2)
         start["sigma"] = np.sqrt(start["variance"])
-    elif design.factors and design.wandering_shares:
+    elif design.factors and design.stochastic_shares:
         start["sigma"] = _large_sigmas(design, regression.expected)
     return start
 

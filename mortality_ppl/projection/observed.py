@@ -1,4 +1,7 @@
-"""The period life table of observed deaths, with Chiang's variances."""
+"""A life table's columns, and the period table of observed deaths with Chiang's variances.
+
+Age is the last axis throughout, and sex the one before.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +11,21 @@ from functools import cached_property
 import numpy as np
 
 from mortality_ppl.data.mortality import MortalityData, age_groups
-from mortality_ppl.data.survival import infant_years
+from mortality_ppl.data.survival import MAX_AGE, infant_years, stationary_population, survival
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, note
 from mortality_ppl.projection.closure import converge
-from mortality_ppl.projection.graduation import graduate, stationary_population
+from mortality_ppl.projection.graduation import graduate
 
-# --------------------
-# A life table's columns, from its rates. Age is the last axis throughout, and sex the one before.
+_FEWEST_DEATHS = 5  # in the open group
+_POOLED_FROM = 80
+_REFUSED_BELOW = 60
+_ROUGH_BELOW = 75
+_TRUSTED_FROM = 85  # an open group from this age on is closed by 1 / m, as publishers do
+_THIN = 20  # deaths in the open group
+_GRADUATED = 6  # top groups, so that the sparse young ones cannot disturb the closure
+_RISE = 0.095  # of an adult's log death rate, a year of age
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +51,7 @@ class Columns:
     @cached_property
     def alive(self) -> np.ndarray:
         """l, the survivors at the start of each row."""
-        alive = np.ones_like(self.q)
-        np.cumprod(1 - self.q[..., :-1], axis=-1, out=alive[..., 1:])
-        return alive
+        return survival(self.q[..., :-1])
 
     @property
     def dying(self) -> np.ndarray:
@@ -103,19 +110,6 @@ class Columns:
         for row in reversed(range(len(self.ages) - 1)):
             values[..., row] += (1 - self.q[..., row]) * values[..., row + 1]
         return values
-
-
-# --------------------
-# The period life table of observed deaths, with Chiang's variances.
-
-_FEWEST_DEATHS = 5  # in the open group
-_POOLED_FROM = 80
-_REFUSED_BELOW = 60
-_ROUGH_BELOW = 75
-_TRUSTED_FROM = 85  # an open group from this age on is closed by 1 / m, as publishers do
-_THIN = 20  # deaths in the open group
-_GRADUATED = 6  # top groups, so that the sparse young ones cannot disturb the closure
-_RISE = 0.095  # of an adult's log death rate, a year of age
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,7 +278,7 @@ def _closure(m: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
     end = ages[-1] + int(widths[-1])
     top = slice(-_GRADUATED, None)
     last = graduate(m[:, top], widths[top].astype(int), ages[top][0])
-    return converge(last, end, max(121 - end, 15), np.zeros(1), np.zeros(1))
+    return converge(last, end, max(MAX_AGE + 1 - end, 15), np.zeros(1), np.zeros(1))
 
 
 def _expectancy(single: np.ndarray) -> np.ndarray:

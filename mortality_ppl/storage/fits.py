@@ -27,9 +27,9 @@ from mortality_ppl.fitting.coherent import CoherentModel
 from mortality_ppl.fitting.experience_fit import fit_of
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.joint import JointModel
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.populations import GroupFit
 from mortality_ppl.storage import netcdf
 from mortality_ppl.storage.codec import decode, encode
 from mortality_ppl.storage.released import migrations
@@ -48,14 +48,14 @@ _SHARED_BY_POPULATIONS = ("posterior", "sample_stats", "convergence")
 _BESIDE_THE_DRAWS = ("data", "specification", "convergence", "notes", "reference")
 
 
-def save(fit: Projection | JointFit, path: str | os.PathLike[str], data: bool | None, force: bool) -> None:
+def save(fit: Projection, path: str | os.PathLike[str], data: bool | None, force: bool) -> None:
     """`Fit.save`, for any kind of fit."""
-    tree = _populations_as_tree(fit, data) if isinstance(fit, JointFit) else as_tree(fit, data)
+    tree = _populations_as_tree(fit, data) if isinstance(fit, GroupFit) else as_tree(fit, data)
     netcdf.write(tree, path, fit.convergence.converged, force)
 
 
 @notes.keeps_notes
-def load(path: str | os.PathLike[str]) -> Fit | ClassicFit | StackFit | JointFit:
+def load(path: str | os.PathLike[str]) -> Fit | ClassicFit | StackFit | GroupFit:
     """Read a fit that ``save`` wrote, in this release or an earlier one. If it has not converged it warns.
 
     Parameters
@@ -135,8 +135,8 @@ def from_tree(stored: xr.DataTree, version: int) -> Fit | ClassicFit | StackFit:
         if kind is Stack:
             names = stored["estimates"].coords["model"].values.tolist()
             members = {names[int(n.split("_")[1])]: from_tree(stored.children[n], version) for n in nested}
-            stack = Stack(data, models={name: member.model for name, member in members.items()})
-            return StackFit(stack, idata, verdict, notes=kept, members=members)
+            models: dict[str, Any] = {name: member.model for name, member in members.items()}
+            return StackFit(Stack(data, models=models), idata, verdict, notes=kept, members=members)
         if "reference" in stored.children:
             reference = from_tree(stored.children["reference"], version)
             options["trend"] = dataclasses.replace(options["trend"], population=reference)
@@ -148,7 +148,7 @@ def from_tree(stored: xr.DataTree, version: int) -> Fit | ClassicFit | StackFit:
     return fit_of(model, idata, verdict, notes=kept)
 
 
-def _populations_as_tree(fits: JointFit, data: bool | None) -> xr.DataTree:
+def _populations_as_tree(fits: GroupFit, data: bool | None) -> xr.DataTree:
     """Each population is laid out like a whole file, less what all have in common, which is saved once."""
     members = [as_tree(fit, data) for fit in fits.values()]
     attrs = _header(type(fits.model).__name__) | {"populations": json.dumps(list(fits))}
@@ -168,7 +168,7 @@ def _populations_as_tree(fits: JointFit, data: bool | None) -> xr.DataTree:
     return stored
 
 
-def _populations(stored: xr.DataTree, version: int) -> JointFit:
+def _populations(stored: xr.DataTree, version: int) -> GroupFit:
     fits = {}
     for i, name in enumerate(json.loads(stored.attrs["populations"])):
         member = stored.children[f"member_{i}"].copy()
@@ -178,7 +178,7 @@ def _populations(stored: xr.DataTree, version: int) -> JointFit:
         fits[name] = from_tree(member, version)
     kind = _GROUP_MODELS[stored.attrs["format_kind"]]
     given = {name: fit.model if kind is JointModel else fit.data for name, fit in fits.items()}
-    return JointFit(fits, kind(given, **_options(stored, version)))
+    return GroupFit(fits, kind(given, **_options(stored, version)))
 
 
 def _header(kind: str) -> dict[Any, object]:
