@@ -17,6 +17,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            inherited_members: [sample]
             heading_level: 3
             filters: ["!^_"]
 markdown_extensions:
