@@ -89,9 +89,9 @@ def fitted(data, **options):
 
 
 def outlooks(title, data):
-    """A row for each population. For time's sake the fit of 30 years is Laplace's, as most groups' are."""
+    """A row for each population. For time's sake the fit of 30 years is Laplace's."""
     start = time.perf_counter()
-    fits = fitted(data, sampler="laplace" if tuple(data) in GROUPS[1:] else "nuts")
+    fits = fitted(data)
     seconds = round(time.perf_counter() - start)
     first = max(fit.next_year for fit in fits.values()) - 30
     short = fitted({name: x.select(years=(first, None)) for name, x in data.items()}, sampler="laplace")
@@ -109,7 +109,7 @@ def outlooks(title, data):
             "Largest gain": gains.max(),
             "Gap to 30 years": abs(later - expectancy(short[name], 2050)).max(),
         }
-        print(row, fit.convergence, file=sys.stderr, flush=True)
+        print(row, fit.convergence, fit.notes, file=sys.stderr, flush=True)
         yield row
 
 

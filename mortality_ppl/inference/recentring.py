@@ -13,6 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 from mortality_ppl.inference._kernel.standardise import Standardiser, packed
@@ -182,6 +183,9 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
         root, curved = Root.of_inverse(hessian)
         left_open = np.append((root.shared**2).sum(axis=1), (root.own**2).sum(axis=2))
         freedom[rest] = precisions[rest] * left_open
+        if len(blocks) and "alpha" in density.positions:
+            pivots = _coarse_to_fine(root, shared, density.positions["alpha"])
+            freedom[pivots] = np.linspace(2e-9, 1e-9, len(pivots))
         distance = np.sum(root.transposed_times(density(x)[1][None, rest]) ** 2)
         x = _given_theta(density, x, rest, root)
         if attempt < _ROUNDS - 1 and (attempt == 0 or not curved or distance > 0.1 * len(x)):
@@ -196,6 +200,17 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
         spare_rounds -= converged
         x = _given_theta(density, standardised.points(mode), rest, root)
     return _with_standard_theta(Recentred(standardised, mode, converged))
+
+
+def _coarse_to_fine(root: Root, shared: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The positions of a group's ``levels``, each the one that those before it leave most open.
+
+    They share their uncertainty with the populations' smooth gaps. In this order the first few axes hold that
+    part, and so can scale with the gaps' sizes. In the order of age it would be spread thinly over all.
+    """
+    chosen = np.flatnonzero(np.isin(shared, levels))
+    rows = root.shared[chosen]
+    return shared[chosen[scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1]]]
 
 
 def _differences(

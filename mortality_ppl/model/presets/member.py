@@ -116,7 +116,7 @@ class MemberPreset(StochasticPreset):
             Gap(name="lasting_gap", patterns=smooth, length=math.inf, sd=spread(0.15, _NARROW)),
             Gap(
                 name="rough_gap",
-                patterns=Patterns.of_each_group(self.data),
+                patterns=profile.local_shapes(self.data),
                 length=math.inf,
                 sd=spread(0.02, _WIDE),
             ),
@@ -165,7 +165,7 @@ class MemberPreset(StochasticPreset):
         smooth = super().shares().patterns
         gaps = {
             "share_lasting_gap": (smooth, math.inf, 0, 0.15),
-            "share_rough_gap": (Patterns.of_each_group(self.data), math.inf, 0, 0.05),
+            "share_rough_gap": (profile.local_shapes(self.data), math.inf, 0, 0.05),
             "share_slow_gap": (smooth, _SLOW, Stream.SHARES, 0.15),
             "share_quick_gap": (smooth.select(slice(1), None), 20.0, Stream.SHARE_SHAPES, 0.04),
         }

@@ -50,6 +50,16 @@ def year_shapes(data: MortalityData) -> Patterns:
     return _common(_shapes(data, centred @ _smooth(data, 30) @ centred.T, 60), "year_shape")
 
 
+def local_shapes(data: MortalityData) -> Patterns:
+    """One for each sex and five years of age, with infants apart. Single ages lie on lines between them."""
+    ages = data.deaths["age"].values
+    knots = ages[np.unique(np.where(ages < 1, -1, ages // 5), return_index=True)[1]]
+    shapes = np.array([np.interp(ages, knots, unit) for unit in np.eye(len(knots))])
+    values = np.einsum("st,ka->skta", np.eye(data.deaths.sizes["sex"]), shapes)
+    values = values.reshape(-1, *data.exposure.shape[1:])
+    return Patterns(values, np.zeros(len(values), int), "sex_and_age")
+
+
 def cohort_sizes(data: MortalityData) -> np.ndarray:
     """By age. Children's deaths have other causes than those that stay with a generation."""
     return usual_spread(data) * np.interp(typical_ages(data), [10, 30], [0.0, 1.0])
