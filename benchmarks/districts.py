@@ -9,7 +9,7 @@ import mortality_ppl as mp
 def districts(count, seed, years=(1990, 2019), ahead=0, ages=range(50, 85, 5), sexes=("female", "male")):
     """Their data by name, and their true log rates (district, year, sex, age), up to ``ahead`` years on.
 
-    They share a random walk with drift, and yearly shocks. Each has a lasting gap, a gap that wanders and
+    They share a random walk with drift, and yearly shocks. Each has a lasting gap, a gap that moves and
     closes again, a tilt over the ages, and from 2,000 to 200,000 people in an age group.
     """
     rng = np.random.default_rng(seed)

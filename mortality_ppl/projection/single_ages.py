@@ -284,8 +284,8 @@ class Following(Completion):
     def _of_the_reference(self, years: np.ndarray) -> np.ndarray:
         """The partners' m from their lowest age on: (chain, draw, year, sex, age)."""
         logs = self.partners.matched(self._log_rates(self.partners.fit, years))
-        if self._steering is not None:
-            logs = logs + self._steering[np.clip(years - self.fit.next_year + 1, 0, None).astype(int)]
+        if self._long_term_moves is not None:
+            logs = logs + self._long_term_moves[np.clip(years - self.fit.next_year + 1, 0, None).astype(int)]
         return np.exp(logs)
 
     def _log_rates(self, reference: Projection, years: np.ndarray) -> np.ndarray:
@@ -301,14 +301,14 @@ class Following(Completion):
         return np.log(rates_of(q, self.rule)).reshape(reference.draws, *q.shape[2:])
 
     @cached_property
-    def _steering(self) -> np.ndarray | None:
+    def _long_term_moves(self) -> np.ndarray | None:
         """What the portfolio's long-term rate adds to the reference's log rates: (years ahead, sex, age)."""
-        if (steering := self.partners.long_term) is None:
+        if (long_term := self.partners.long_term) is None:
             return None
-        parts = np.array_split(steering.years, 10)
-        means = np.concatenate([self._log_rates(steering.central, part).mean(axis=0) for part in parts])
+        parts = np.array_split(long_term.years, 10)
+        means = np.concatenate([self._log_rates(long_term.central, part).mean(axis=0) for part in parts])
         ages = covered_ages(self.fit)[0] + np.arange(means.shape[-1])
-        return steering.moves(np.diff(means, axis=0), ages)
+        return long_term.moves(np.diff(means, axis=0), ages)
 
     @cached_property
     def _own_end(self) -> int:

@@ -374,11 +374,11 @@ def _within_total(values: np.ndarray, holes: np.ndarray, is_total: np.ndarray) -
     if not is_total.any():
         return values
     stated = np.where(holes, 0, values)
-    room = stated[..., is_total] - stated[..., ~is_total].sum(axis=-1, keepdims=True)
-    whole = room[~holes.any(axis=-1, keepdims=True) & ~np.isnan(room)]
-    complete = (whole.size > 0 and (whole < 0.5).all()) & ~np.isnan(room)
+    left = stated[..., is_total] - stated[..., ~is_total].sum(axis=-1, keepdims=True)
+    whole = left[~holes.any(axis=-1, keepdims=True) & ~np.isnan(left)]
+    complete = (whole.size > 0 and (whole < 0.5).all()) & ~np.isnan(left)
     shares = np.where(holes, np.nan_to_num(values, nan=1.0), 0)
-    scale = room.clip(0) / np.maximum(shares.sum(axis=-1, keepdims=True), 1e-12)
+    scale = left.clip(0) / np.maximum(shares.sum(axis=-1, keepdims=True), 1e-12)
     return np.where(holes, np.where(complete, shares * scale, values * np.fmin(scale, 1)), values)
 
 
