@@ -1,12 +1,11 @@
 """The command line. Commands import the library when they run, so that --help is quick."""
 
-from importlib.metadata import version as installed_version
 from typing import Annotated
 
 import typer
 
 from mortality_ppl.cli import causes, check, demo, evaluation, fitting, forecasts, insurance, report
-from mortality_ppl.cli.options import spread
+from mortality_ppl.cli.options import with_groups
 from mortality_ppl.cli.output import reporting
 from mortality_ppl.cli.terminal import Command
 
@@ -36,12 +35,14 @@ for command in (
     insurance.scr,
     report.report,
 ):
-    app.command(cls=Command)(spread(reporting()(command)))
+    app.command(cls=Command)(with_groups(reporting()(command)))
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"mortality-ppl {installed_version('mortality-ppl')}")
+        from importlib.metadata import version
+
+        typer.echo(f"mortality-ppl {version('mortality-ppl')}")
         raise typer.Exit
 
 

@@ -6,19 +6,16 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import BadParameter, Option
+from typer import BadParameter
 
 import mortality_ppl as mp
 from mortality_ppl import notes
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
+from mortality_ppl.cli.data_options import Reading
 from mortality_ppl.cli.model_options import LongTerm
-from mortality_ppl.cli.options import Reading, reading_option
 from mortality_ppl.cli.output import as_flag, closed_by
 from mortality_ppl.notes import joined
-
-# --------------------
-# The groups of options for a book, its basis and its interest rates.
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +23,36 @@ if TYPE_CHECKING:
     from mortality_ppl.data.policies import Policies
 
 _TABLE_OPTIONS = {"columns": "column"} | {x: x for x in ("recode", "decimal", "encoding", "sheet", "where")}
+_PANDEMIC_HELP = (
+    "The next one: on, off, or its frequency and its relative and absolute size, such as 0.04,0.1,0.0005. "
+    "Default: on if the trend is stochastic."
+)
+
+_book = o.under("Reading the book")
+_closure = o.under("Above the fitted ages")
+_valuing = o.under("Valuing the book")
+_table = o.under("From a life table")
+_curve = o.under("Reading interest rates")
+_margins = o.under("Margins")
+_previous = o.under("The previous valuation; by default each input is today's")
+
+
+class _Law(StrEnum):
+    CONVERGING = "converging"
+    KANNISTO = "kannisto"
+    CONSTANT = "constant"
+
+
+class _Events(StrEnum):
+    AUTO = "auto"
+    POISSON = "poisson"
+    BERNOULLI = "bernoulli"
+
+
+class _Regime(StrEnum):
+    EU = "eu"
+    EU_2027 = "eu-2027"
+    UK = "uk"
 
 
 @dataclass(frozen=True)
@@ -33,24 +60,20 @@ class BookReading(Reading):
     """`Reading` for policies."""
 
     assume: Annotated[
-        list[str] | None, reading_option("Where it is not given. Repeatable.", metavar="COLUMN=VALUE")
+        list[str] | None, _book("Where it is not given. Repeatable.", metavar="COLUMN=VALUE")
     ] = None
-    ignore: Annotated[list[str] | None, reading_option("Pass it over. Repeatable.", metavar="COLUMN")] = None
-    ignore_unknown: Annotated[bool, reading_option("Pass over every unknown column.", "--ignore-unknown")] = (
-        False
-    )
+    ignore: Annotated[list[str] | None, _book("Pass it over. Repeatable.", metavar="COLUMN")] = None
+    ignore_unknown: Annotated[bool, _book("Pass over every unknown column.", "--ignore-unknown")] = False
     scale: Annotated[
-        list[str] | None, reading_option("Multiplies its amounts. Repeatable.", metavar="COLUMN=1000")
+        list[str] | None, _book("Multiplies its amounts. Repeatable.", metavar="COLUMN=1000")
     ] = None
     date_origin: Annotated[
-        str | None, reading_option("The day from which dates as numbers count.", metavar="DATE")
+        str | None, _book("The day from which dates as numbers count.", metavar="DATE")
     ] = None
-    dayfirst: Annotated[
-        bool | None, reading_option("The order in 01/02/2020.", "--dayfirst/--monthfirst")
-    ] = None
+    dayfirst: Annotated[bool | None, _book("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None
     century: Annotated[
         list[str] | None,
-        reading_option("Where its two-digit years start. Repeatable.", metavar="COLUMN=YEAR"),
+        _book("Where its two-digit years start. Repeatable.", metavar="COLUMN=YEAR"),
     ] = None
 
     def read_policies(self, path: Path) -> "Policies":
@@ -70,28 +93,20 @@ class BookReading(Reading):
         )
 
 
-def _valuing(text: str, *names: str) -> Any:
-    return Option(*names, help=text, rich_help_panel="Valuing the book")
-
-
 @dataclass(frozen=True)
-class Closing:
+class ClosureOptions:
     """Mortality above the fitted ages."""
 
-    closure: Annotated[
-        o.Law, Option(metavar="LAW", help="Above the fitted ages: converging, kannisto or constant.")
-    ] = o.Law.CONVERGING
-    close_with: Annotated[Path | None, Option(help="A fit or a life table to higher ages, in its place.")] = (
-        None
-    )
+    closure: Annotated[_Law, _closure("converging, kannisto or constant.", metavar="LAW")] = _Law.CONVERGING
+    close_with: Annotated[Path | None, _closure("A fit or a life table to higher ages, in its place.")] = None
 
     def of(self, subject: Any, population: str | None) -> Any:
         """The closure for a fit, or for observed data, which can take no other than the default."""
-        if populations.is_observed(subject) and self != Closing():
+        if populations.is_observed(subject) and self != ClosureOptions():
             raise BadParameter("--closure and --close-with need a fit: deaths are closed by their open group")
-        return self.chosen_closure(population)
+        return self.for_fit(population)
 
-    def chosen_closure(self, population: str | None = None) -> Any:
+    def for_fit(self, population: str | None = None) -> Any:
         if self.close_with is None:
             return self.closure.value
         if not o.is_saved_fit(self.close_with):
@@ -106,7 +121,7 @@ class Closing:
 
 
 @dataclass(frozen=True)
-class Valuing(Closing):
+class ValuationOptions(ClosureOptions):
     """What one year's losses and the capital share."""
 
     year: Annotated[int | None, _valuing("Value at its start.")] = None
@@ -115,41 +130,51 @@ class Valuing(Closing):
     ] = None
     assumptions: Annotated[Path | None, _valuing("A TOML file: discount, lapses, expenses and more.")] = None
     lapse: Annotated[str | None, _valuing("A yearly rate, or one for each policy year: 0.1,0.05.")] = None
-    events: Annotated[o.Events, _valuing("poisson or bernoulli deaths; auto chooses.")] = o.Events.AUTO
-    pandemic: Annotated[str | None, _valuing(o.PANDEMIC_HELP)] = None
+    events: Annotated[_Events, _valuing("poisson or bernoulli deaths; auto chooses.")] = _Events.AUTO
+    pandemic: Annotated[str | None, _valuing(_PANDEMIC_HELP)] = None
     extrapolate: Annotated[bool, _valuing("Accept policies outside the fitted ages.", "--extrapolate")] = (
         False
     )
 
-    def assumed(self, discount: Any = None) -> "mp.Assumptions":
+    def _assumed(self, discount: Any = None) -> "mp.Assumptions":
         """The file's assumptions, with those that other options give in their place."""
         given = {
             "discount": discount,
             "lapse": None if self.lapse is None else o.numbers(self.lapse, "--lapse"),
-            "pandemic": o.pandemic(self.pandemic),
+            "pandemic": _pandemic(self.pandemic),
         }
         base = mp.Assumptions() if self.assumptions is None else mp.Assumptions.read(self.assumptions)
         return replace(base, **{name: value for name, value in given.items() if value is not None})
 
     def arguments(self, population: str | None = None, discount: Any = None) -> dict[str, Any]:
         return {
-            "assumptions": self.assumed(discount),
+            "assumptions": self._assumed(discount),
             "year": self.year,
             "valuation_date": self.valuation_date,
             "events": self.events.value,
-            "closure": self.chosen_closure(population),
+            "closure": self.for_fit(population),
             "extrapolate": self.extrapolate,
         }
+
+
+def _pandemic(text: str | None) -> "mp.Pandemic | bool | None":
+    if text in (None, "on", "off"):
+        return None if text is None else text == "on"
+    try:
+        frequency, relative, absolute = map(float, str(text).split(","))
+    except ValueError:
+        raise BadParameter(f"{text!r} is not on, off or three numbers", param_hint="--pandemic") from None
+    return mp.Pandemic(frequency=frequency, relative=relative, absolute=absolute)
 
 
 @dataclass(frozen=True)
 class TableMeaning:
     """What a life table's numbers are, where it does not say."""
 
-    per: Annotated[float | None, reading_option("The unit of a life table's rates, such as 1000.")] = None
-    year_basis: Annotated[str | None, reading_option("Its years: calendar or birth.", metavar="BASIS")] = None
+    per: Annotated[float | None, _table("The unit of a life table's rates, such as 1000.")] = None
+    year_basis: Annotated[str | None, _table("Its years: calendar or birth.", metavar="BASIS")] = None
     convert_ages: Annotated[
-        str | None, reading_option("Make its ages exact, from last, next or reached.", metavar="BASIS")
+        str | None, _table("Make its ages exact, from last, next or reached.", metavar="BASIS")
     ] = None
 
     def arguments(self) -> dict[str, Any]:
@@ -160,16 +185,14 @@ class TableMeaning:
 class TableChoice(TableMeaning):
     """For a life table in the place of a fit."""
 
-    improvement: Annotated[
-        str | None, reading_option("A life table's: a yearly rate, or a scale's file.")
-    ] = None
-    base_year: Annotated[int | None, reading_option("The year of that table's rates.")] = None
+    improvement: Annotated[str | None, _table("A yearly rate, or a scale's file.")] = None
+    base_year: Annotated[int | None, _table("The year of that table's rates.")] = None
     improvement_sign: Annotated[
-        str | None, reading_option("Of a fall in q, in the scale: positive or negative.", metavar="SIGN")
+        str | None, _table("Of a fall in q, in the scale: positive or negative.", metavar="SIGN")
     ] = None
     table_option: Annotated[
         list[str] | None,
-        reading_option("Such as sheet=2, for the life table. Repeatable.", metavar="FLAG=VALUE"),
+        _table("Such as sheet=2, for the life table. Repeatable.", metavar="FLAG=VALUE"),
     ] = None
 
     def arguments(self) -> dict[str, Any]:
@@ -214,7 +237,7 @@ class TableChoice(TableMeaning):
     def flags(self) -> str:
         given = [field.name for field in fields(self) if getattr(self, field.name) is not None]
         names = dict.fromkeys(["improvement", *given, "base_year"])
-        return " and ".join("--" + name.replace("_", "-") for name in names)
+        return " and ".join(map(o.flag, names))
 
 
 def _for_the_table(problem: str) -> str:
@@ -233,14 +256,14 @@ def _for_the_table(problem: str) -> str:
 class CurveChoice:
     """How a file of interest rates is read."""
 
-    country: Annotated[str | None, reading_option("The country, in EIOPA's workbook.")] = None
+    country: Annotated[str | None, _curve("The country, in EIOPA's workbook.")] = None
     volatility_adjustment: Annotated[
-        bool, Option("--volatility-adjustment", help="Take EIOPA's curve with it.")
+        bool, _curve("Take EIOPA's curve with it.", "--volatility-adjustment")
     ] = False
-    rate_unit: Annotated[
-        str | None, reading_option("Of a curve's numbers: percent or fraction.", metavar="UNIT")
-    ] = None
-    curve_date: Annotated[str | None, reading_option("The day that the curve is for.", metavar="DATE")] = None
+    rate_unit: Annotated[str | None, _curve("Of a curve's numbers: percent or fraction.", metavar="UNIT")] = (
+        None
+    )
+    curve_date: Annotated[str | None, _curve("The day that the curve is for.", metavar="DATE")] = None
 
     def read(
         self, discount: str, decimal: str | None, currency: str | None = None
@@ -263,28 +286,10 @@ class CurveChoice:
         return discount if discount.endswith("%") else rate
 
 
-# --------------------
-# The options of a year end, which `scr` and `report` share: the risk margin, and the previous valuation.
-
-
-class Regime(StrEnum):
-    EU = "eu"
-    EU_2027 = "eu-2027"
-    UK = "uk"
-
-
-def _margins(text: str, **settings: Any) -> Any:
-    return Option(help=text, rich_help_panel="Margins", **settings)
-
-
-def _previous(text: str) -> Any:
-    return Option(help=text, rich_help_panel="The previous valuation; by default each input is today's")
-
-
 @dataclass(frozen=True)
 class Margins:
     regime: Annotated[
-        Regime | None, _margins("Of the risk margin. Default: the UK's for its curve, or the EU's.")
+        _Regime | None, _margins("Of the risk margin. Default: the UK's for its curve, or the EU's.")
     ] = None
     risk_free: Annotated[str | None, _margins("The risk margin's rate or curve, if it differs.")] = None
     confidence: Annotated[float, _margins("Of IFRS 17's risk adjustment.", min=0.5, max=0.995)] = 0.75
@@ -345,12 +350,16 @@ class Previous:
 
 
 def input_paths(
-    valuing: Valuing, long_term: LongTerm, margins: Margins, previous: Previous, **main: Path | str | None
+    valuation: ValuationOptions,
+    long_term: LongTerm,
+    margins: Margins,
+    previous: Previous,
+    **main: Path | str | None,
 ) -> dict[str, Path]:
     """Every file that is read, by its role."""
     given = main | {
-        "assumptions": valuing.assumptions,
-        "closure": valuing.close_with,
+        "assumptions": valuation.assumptions,
+        "closure": valuation.close_with,
         "long_term_rate": long_term.file,
         "risk_free": margins.risk_free,
     }

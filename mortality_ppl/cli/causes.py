@@ -1,4 +1,4 @@
-"""mortality-ppl decompose, standardised-rates, lifetime-risk, years-of-life-lost and excess."""
+"""The commands by cause: decompose, standardised-rates, lifetime-risk, years-of-life-lost and excess."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +9,7 @@ from typer import Argument, BadParameter, Exit, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations, subjects
-from mortality_ppl.cli.book_options import Closing
+from mortality_ppl.cli.book_options import ClosureOptions
 from mortality_ppl.cli.output import (
     NOT_CONVERGED,
     check_results,
@@ -21,11 +21,8 @@ from mortality_ppl.cli.output import (
     show_notes,
     show_table,
 )
-from mortality_ppl.cli.subjects import Opening
+from mortality_ppl.cli.subjects import SubjectOptions
 from mortality_ppl.notes import collecting
-
-# --------------------
-# mortality-ppl decompose, standardised-rates, lifetime-risk and years-of-life-lost.
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,18 +44,18 @@ def decompose(
     year: Annotated[int | None, Option(help=f"For sexes or populations. {o.YEAR_HELP}")] = None,
     age: _Age = None,
     level: o.Level = 0.9,
-    closing: Closing,
+    closing: ClosureOptions,
     quiet: o.Quiet = False,
-    opening: Opening,
+    given: SubjectOptions,
 ) -> None:
     """Split a gap in life expectancy by age and cause.
 
     It is the complete period life expectancy. The parts add up to that of --to less that of --from.
     """
     files = o.files(source, exposure, more)
-    check_results(out, *opening.inputs(files), closing.close_with)
-    subject = opening.open(files)
-    options = {"age": age, "closure": closing.of(subject, opening.population)}
+    check_results(out, *given.inputs(files), closing.close_with)
+    subject = given.open(files)
+    options = {"age": age, "closure": closing.of(subject, given.population)}
     compared: tuple[Any, Any] = (first, second)
     are_populations = isinstance(subject, dict) and first in subject and second in subject
     if are_populations or (first in _SEXES and second in _SEXES):
@@ -92,14 +89,14 @@ def standardised_rates(
     ] = "esp2013",
     level: o.Level = 0.9,
     quiet: o.Quiet = False,
-    opening: Opening,
+    given: SubjectOptions,
 ) -> None:
     """Give death rates by cause on a standard population."""
     years = o.years(year, "--year")
     weights = _standard(standard)
     files = o.files(source, exposure, more)
-    check_results(out, *opening.inputs(files))
-    subject = opening.open(files)
+    check_results(out, *given.inputs(files))
+    subject = given.open(files)
     answer = _Answer(lambda one: mp.standardised_rates(one, years, standard=weights), level)
     table = populations.table_of_each(subject, answer.of)
     title = f"Deaths per 100,000 aged {answer.facts['ages']}, on the standard {standard}"
@@ -124,16 +121,16 @@ def lifetime_risk(
     year: _Year = None,
     age: _Age = None,
     level: o.Level = 0.9,
-    closing: Closing,
+    closing: ClosureOptions,
     quiet: o.Quiet = False,
-    opening: Opening,
+    given: SubjectOptions,
 ) -> None:
     """Give the probability of dying of each cause."""
     files = o.files(source, exposure, more)
-    check_results(out, *opening.inputs(files), closing.close_with)
-    subject = opening.open(files)
+    check_results(out, *given.inputs(files), closing.close_with)
+    subject = given.open(files)
     chosen = year or subjects.default_year(subject)
-    closure = closing.of(subject, opening.population)
+    closure = closing.of(subject, given.population)
     answer = _Answer(lambda one: mp.lifetime_risk(one, chosen, age=age, closure=closure), level)
     table = populations.table_of_each(subject, answer.of)
     title = f"Lifetime risk from age {answer.facts['at_age']}, in the period life table of {chosen}"
@@ -151,16 +148,16 @@ def years_of_life_lost(
         int | None, Option(help="Count the years short of this age, not the life expectancy at death.")
     ] = None,
     level: o.Level = 0.9,
-    closing: Closing,
+    closing: ClosureOptions,
     quiet: o.Quiet = False,
-    opening: Opening,
+    given: SubjectOptions,
 ) -> None:
     """Count the years of life that each cause takes."""
     files = o.files(source, exposure, more)
-    check_results(out, *opening.inputs(files), closing.close_with)
-    subject = opening.open(files)
+    check_results(out, *given.inputs(files), closing.close_with)
+    subject = given.open(files)
     chosen = year or subjects.default_year(subject)
-    closure = closing.of(subject, opening.population)
+    closure = closing.of(subject, given.population)
     answer = _Answer(
         lambda one: mp.years_of_life_lost(one, chosen, before=before_age, closure=closure), level
     )
@@ -209,10 +206,6 @@ def _standard(text: str) -> str | dict[int, float]:
         raise BadParameter(f"{text!r} is not of the form 50=3,65=2,80=1", param_hint="--standard") from None
 
 
-# --------------------
-# mortality-ppl excess.
-
-
 def excess(
     fit: Annotated[Path, Argument(help="A saved fit, with its data.")],
     *,
@@ -223,7 +216,7 @@ def excess(
     years: Annotated[str | None, Option(help="The years to count, such as 2020-2023.")] = None,
     level: o.Level = 0.9,
     sampler: o.Sampler = o.SamplerName.LAPLACE,
-    seed: Annotated[int, Option(min=0, help="For the baseline's draws.")] = 0,
+    seed: Annotated[int, o.sampling("For the baseline's draws.", min=0)] = 0,
     population: o.Population = None,
     quiet: o.Quiet = False,
 ) -> None:

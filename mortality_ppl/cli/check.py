@@ -1,4 +1,4 @@
-"""mortality-ppl check."""
+"""The command check: what was understood of a file."""
 
 import re
 from enum import StrEnum
@@ -11,7 +11,7 @@ import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
 from mortality_ppl.cli.book_options import BookReading, TableMeaning
-from mortality_ppl.cli.options import DataChoice
+from mortality_ppl.cli.data_options import DataChoice
 from mortality_ppl.cli.output import heading, notes_in_flags, say, say_without_notes, show_notes, show_table
 
 
@@ -54,14 +54,14 @@ def check(
         raise BadParameter(f"--by, --where and --total need deaths, and this is read as {kind}. See --kind")
     if kind != Kind.FIT and population:
         raise BadParameter("--population needs a saved fit. Choose from a table with --where")
-    if kind == Kind.DEATHS and o.are_populations(files, by):
-        named = choice.read_populations(files, reading, by)
+    if kind == Kind.DEATHS and (spec := choice.spec(files, reading, by)).several:
+        named = spec.read_populations()
         show_populations(named)
         show_notes(notes_in_flags(*named.values()))
         return
     found: Any
     if kind == Kind.DEATHS:
-        _show_deaths(found := choice.read(files, reading))
+        _show_deaths(found := spec.read())
     elif kind == Kind.POLICIES:
         _show_policies(found := reading.read_policies(files[0]))
     elif kind == Kind.CURVE:

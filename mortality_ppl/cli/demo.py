@@ -1,4 +1,4 @@
-"""mortality-ppl demo."""
+"""The command demo: from simulated data to a report."""
 
 import warnings
 from concurrent.futures import Executor
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import mortality_ppl as mp
-from mortality_ppl.cli.options import Backend, BackendName, SamplerName
+from mortality_ppl.cli.options import Backend, BackendName, Sampler, SamplerName, sampling
 from mortality_ppl.cli.output import (
     finish,
     heading,
@@ -38,9 +38,9 @@ _SIMULATED = Kind("a demo's table", lambda path: b"simulated" in b"".join(first_
 def demo(
     *,
     out: Annotated[Path, Option(help="The folder to write to; made if absent.")] = Path("demo"),
-    draws: Annotated[int, Option(min=1, help="Draws in each of four chains.")] = 1000,
+    draws: Annotated[int, sampling("Draws in each of four chains.", min=1)] = 1000,
     seed: Annotated[int, Option(min=0, help="For the data, the book and the sampler.")] = 1,
-    sampler: Annotated[SamplerName, Option(help="nuts makes no approximation.")] = SamplerName.LAPLACE,
+    sampler: Sampler = SamplerName.LAPLACE,
     backend: Backend = BackendName.COMPILED,
 ) -> None:
     """Go from simulated data to a report with an SCR."""
@@ -81,7 +81,7 @@ def _fit(out: Path, draws: int, seed: int, sampler: Any, backend: Any) -> tuple[
     tables = {name: table.assign(simulated=True) for name, table in tidy_tables(data).items()}
     for name, table in {**tables, "policies": book.table}.items():
         write_csv(table, out / f"{name}.csv", _SIMULATED)
-    say(f"{data}\nFitting a trend that wanders, with the pandemic's excess apart.")
+    say(f"{data}\nFitting the stochastic trend, with the pandemic's excess apart.")
     fit = mp.AdditiveModel(data).sample(
         draws, seed=seed, sampler=sampler, backend=backend, progress=show_progress(False)
     )

@@ -1,4 +1,4 @@
-"""mortality-ppl validate, compare, backtest and study."""
+"""The commands that judge fits and models: validate, compare, backtest and study."""
 
 from contextlib import ExitStack
 from enum import StrEnum
@@ -10,8 +10,8 @@ from typer import Argument, BadParameter, Exit, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
-from mortality_ppl.cli.model_options import LongTerm, Wandering
-from mortality_ppl.cli.options import Reading, Selection
+from mortality_ppl.cli.data_options import Reading, Selection
+from mortality_ppl.cli.model_options import LongTerm, TrendOptions
 from mortality_ppl.cli.output import (
     NOT_CONVERGED,
     check_results,
@@ -25,9 +25,12 @@ from mortality_ppl.cli.output import (
     show_progress,
     show_table,
 )
+from mortality_ppl.study.models import JOINT_KINDS, KINDS, ModelSpec
 
-# --------------------
-# mortality-ppl validate and compare.
+_ModelName = StrEnum("_ModelName", {kind: kind for kind in KINDS})  # type: ignore[misc]
+# Which jump-off is the better one depends on the population's size, so both are compared.
+_DEFAULT = ("stochastic", "arctan", "lee-carter", "lee-carter-observed")
+_DEFAULT_TOGETHER = ("stochastic", *JOINT_KINDS)
 
 
 def validate(
@@ -83,62 +86,6 @@ def _checkable(model: Any, path: Path) -> "mp.Fit":
     return model
 
 
-# --------------------
-# mortality-ppl backtest.
-
-
-class ModelName(StrEnum):
-    STOCHASTIC = "stochastic"
-    ARCTAN = "arctan"
-    LEE_CARTER = "lee-carter"
-    LEE_CARTER_POISSON = "lee-carter-poisson"
-    LEE_CARTER_OBSERVED = "lee-carter-observed"
-    LEE_CARTER_POISSON_OBSERVED = "lee-carter-poisson-observed"
-    APC = "apc"
-    APC_OBSERVED = "apc-observed"
-    CBD = "cbd"
-    CBD_OBSERVED = "cbd-observed"
-    M7 = "m7"
-    M7_OBSERVED = "m7-observed"
-    PLAT = "plat"
-    PLAT_OBSERVED = "plat-observed"
-    RH = "rh"
-    RH_OBSERVED = "rh-observed"
-    COHERENT = "coherent"
-    LI_LEE = "li-lee"
-    LI_LEE_OBSERVED = "li-lee-observed"
-
-
-# Which jump-off is the better one depends on the population's size, so both are compared.
-_DEFAULT = (ModelName.STOCHASTIC, ModelName.ARCTAN, ModelName.LEE_CARTER, ModelName.LEE_CARTER_OBSERVED)
-_JOINT = (ModelName.COHERENT, ModelName.LI_LEE, ModelName.LI_LEE_OBSERVED)
-_DEFAULT_TOGETHER = (ModelName.STOCHASTIC, *_JOINT)
-
-
-def _models(names: list[str], data: Any, trend: Any, factors: Any, long_term: LongTerm) -> dict[str, Any]:
-    """For the data of one population, or of several by name. A model of one then fits each by itself."""
-    from mortality_ppl.data.populations import on_one_grid
-    from mortality_ppl.study.plan import BASELINES, GROUP_BASELINES, Separately
-
-    several = isinstance(data, dict)
-    one = next(iter(data.values())) if several else data
-    stochastic = long_term.in_model(mp.AdditiveModel(one, risk_factors=factors, trend=trend))
-    single = {name: make(one) for name, make in BASELINES.items()}
-    single |= {
-        "stochastic": stochastic,
-        "arctan": mp.AdditiveModel(one, risk_factors=factors, trend=mp.ArctanTrend()),
-    }
-    models: dict[str, Any] = {}
-    for name in names:
-        if name in single:
-            models[name] = Separately(on_one_grid(data), single[name]) if several else single[name]
-        elif name in GROUP_BASELINES:
-            models[name] = GROUP_BASELINES[name](data)
-        else:
-            models[name] = mp.CoherentModel(data, trend=stochastic.trend)
-    return models
-
-
 def _fitting(model: object, sampler: o.SamplerName, backend: o.BackendName) -> dict[str, Any]:
     """The options of `mp.backtest` that say how to refit this model. Only ours has a backend."""
     if backend == o.BackendName.COMPILED or getattr(model, "trend", None) is None:
@@ -154,11 +101,11 @@ def backtest(
     *,
     out: o.Results = None,
     models: Annotated[
-        list[ModelName] | None,
+        list[_ModelName] | None,
         Option(
             "--model",
             metavar="NAME",
-            help=f"Repeatable: {', '.join(ModelName)}. Default: {', '.join(_DEFAULT)}; "
+            help=f"Repeatable: {', '.join(KINDS)}. Default: {', '.join(_DEFAULT)}; "
             f"for several populations, {', '.join(_DEFAULT_TOGETHER)}.",
         ),
     ] = None,
@@ -169,7 +116,7 @@ def backtest(
     window: Annotated[int, Option(min=2, help="Years that each fit sees, at most.")] = 30,
     level: o.Level = 0.9,
     growth: o.Growth = 0.0,
-    wandering: Wandering,
+    trend_options: TrendOptions,
     risk_factors: o.RiskFactors = None,
     sampler: o.Sampler = o.SamplerName.NUTS,
     backend: o.Backend = o.BackendName.COMPILED,
@@ -190,20 +137,26 @@ def backtest(
     from mortality_ppl.evaluation.backtest import is_simulated
 
     chosen = o.integers(origins, "--origins")
-    if long_term.given and models and not {ModelName.STOCHASTIC, ModelName.COHERENT} & set(models):
+    if long_term.given and models and not {"stochastic", "coherent"} & set(models):
         raise BadParameter("--long-term-rate and its options need --model stochastic or coherent")
     files = o.files(deaths, exposure, more)
     check_results(out, *files, selection.comparability, long_term.file)
-    several = o.are_populations(files, by)
+    spec = selection.spec(files, reading, by)
+    several = spec.several
     names = list(dict.fromkeys(map(str, models or (_DEFAULT_TOGETHER if several else _DEFAULT))))
-    if not several and (joint := [name for name in names if name in _JOINT]):
+    if not several and (joint := [name for name in names if name in JOINT_KINDS]):
         raise BadParameter(f"--model {joint[0]} needs several populations: give --by, or a folder for each")
-    data: Any = selection.read_populations(files, reading, by) if several else selection.read(files, reading)
+    data: Any = spec.read_populations() if several else spec.read()
     last = max(int(each.deaths["year"][-1]) for each in (data.values() if several else [data]))
     chosen = chosen or [last - horizon]
     seed = choose_seed(seed)
     simulated = is_simulated(data)
-    known = _models(names, data, wandering.trend(o.TrendName.STOCHASTIC), o.causes(risk_factors), long_term)
+    of_trend, factors = (
+        trend_options.options() | long_term.options(),
+        {"risk_factors": o.causes(risk_factors)},
+    )
+    options = {"stochastic": of_trend | factors, "arctan": factors, "coherent": of_trend}
+    known = {name: ModelSpec(name, options.get(name, {})).model_of(data) for name in names}
     results = {}
     for name in names:
         if not quiet:
@@ -251,10 +204,6 @@ def backtest(
                 say(f"{name}: {in_flags(text)}", style="bold red", stderr=True)
     if not converged:
         raise Exit(NOT_CONVERGED)
-
-
-# --------------------
-# mortality-ppl study.
 
 
 def study(

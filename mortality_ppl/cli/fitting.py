@@ -1,8 +1,9 @@
-"""mortality-ppl fit and experience."""
+"""The commands that make a saved fit: fit, and experience."""
 
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
@@ -10,8 +11,8 @@ import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
 from mortality_ppl.cli.check import show_populations
-from mortality_ppl.cli.model_options import LongTerm, Sampling, Smoothed, Wandering
-from mortality_ppl.cli.options import Reading, Selection
+from mortality_ppl.cli.data_options import Reading, Selection
+from mortality_ppl.cli.model_options import LongTerm, Sampling, SmoothingOptions, TrendOptions
 from mortality_ppl.cli.output import (
     check_output,
     check_results,
@@ -25,9 +26,7 @@ from mortality_ppl.cli.output import (
     show_notes,
     show_table,
 )
-
-# --------------------
-# mortality-ppl fit.
+from mortality_ppl.study.models import ModelSpec
 
 if TYPE_CHECKING:
     from mortality_ppl.fitting.fit import Fit
@@ -37,11 +36,18 @@ _TREND_HELP = (
     "Default: stochastic, or arctan with --cohort, --flat-priors or --smooth."
 )
 
+_lives = o.under("One row for each life")
 
-class Likelihood(StrEnum):
+
+class _Likelihood(StrEnum):
     POISSON = "poisson"
     BINOMIAL = "binomial"
     BINOMIAL_INITIAL = "binomial-initial"
+
+
+class _Weighting(StrEnum):
+    LIVES = "lives"
+    AMOUNTS = "amounts"
 
 
 def fit(
@@ -51,12 +57,14 @@ def fit(
     *,
     out: Annotated[Path, Option(help="The NetCDF file to save the fit in.")],
     trend: Annotated[o.TrendName | None, Option(help=_TREND_HELP)] = None,
-    wandering: Wandering,
+    trend_options: TrendOptions,
     risk_factors: o.RiskFactors = None,
-    likelihood: Annotated[Likelihood, Option(help="The Binomial ones have no factors.")] = Likelihood.POISSON,
+    likelihood: Annotated[
+        _Likelihood, Option(help="The Binomial ones have no factors.")
+    ] = _Likelihood.POISSON,
     cohort: Annotated[bool, Option("--cohort", help="Add birth-year effects.")] = False,
     flat_priors: Annotated[bool, Option("--flat-priors", help="Use the paper's flat priors.")] = False,
-    smoothed: Smoothed,
+    smoothing: SmoothingOptions,
     sampling: Sampling,
     without_data: Annotated[bool, Option("--without-data", help="Save no deaths or exposure.")] = False,
     long_term: LongTerm,
@@ -74,44 +82,46 @@ def fit(
 
     files = o.files(deaths, exposure, more)
     check_output(out, SAVED_FIT, *files, selection.comparability, long_term.file)
-    model: mp.AdditiveModel | mp.CoherentModel
-    if o.are_populations(files, by):
+    options = trend_options.options() | long_term.options()
+    spec = selection.spec(files, reading, by)
+    if spec.several:
         for_one = {
             "--trend arctan": trend == o.TrendName.ARCTAN,
             "--risk-factors": bool(o.causes(risk_factors)),
-            "--likelihood": likelihood != Likelihood.POISSON,
+            "--likelihood": likelihood != _Likelihood.POISSON,
             "--cohort": cohort,
             "--flat-priors": flat_priors,
-            "--smooth": smoothed != Smoothed(),
+            "--smooth": smoothing != SmoothingOptions(),
         }
         if given := [flag for flag, is_given in for_one.items() if is_given]:
             raise BadParameter(f"{given[0]} is for one population. Several share a stochastic trend")
-        shared = cast("mp.StochasticTrend", wandering.trend(o.TrendName.STOCHASTIC))
-        named = selection.read_populations(files, reading, by)
+        named = spec.read_populations()
         if len(named) < 2:
             raise ValueError(
                 f"There is one population, {', '.join(named)}, and a joint fit needs two or more."
             )
         if not quiet:
             show_populations(named)
-        model = long_term.in_model(mp.CoherentModel(named, trend=shared))
+        model = ModelSpec("coherent", options).model_of(named)
     else:
-        model = mp.AdditiveModel(
-            selection.read(files, reading),
-            trend=wandering.trend(trend),
-            risk_factors=o.causes(risk_factors),
-            likelihood=likelihood.value,
-            cohort=cohort,
-            priors="flat" if flat_priors else None,
-        )
-        model = smoothed.apply(long_term.in_model(model))
+        if trend == o.TrendName.ARCTAN and options:
+            raise BadParameter(f"{o.flag(next(iter(options)))} and its like need the stochastic trend")
+        options |= smoothing.options() | {
+            "risk_factors": o.causes(risk_factors),
+            "likelihood": likelihood.value,
+            "cohort": cohort,
+            "priors": "flat" if flat_priors else None,
+        }
+        model = ModelSpec(trend, options).model_of(spec.read())
+        if smoothing.choose_smoothing:
+            model = replace(model, smoothing=mp.choose_smoothing(model).best)
     if not quiet:
         say_without_notes(model)
     result = sampling.run(model, quiet)
     result.save(out, data=not without_data)
     if not quiet:
         if isinstance(result, mp.Fit):
-            show_factors(result)
+            _show_factors(result)
         show_notes(notes_in_flags(result), result.convergence)
         say(f"Saved {out} (seed {populations.members(result)[0].idata.attrs['seed']}).")
         if isinstance(model.trend, mp.ArctanTrend):
@@ -119,25 +129,12 @@ def fit(
     finish(result.convergence, quiet=quiet)
 
 
-def show_factors(result: "Fit") -> None:
+def _show_factors(result: "Fit") -> None:
     from mortality_ppl.report.diagnostics import sigma_table
 
     if result.model.factors:
         heading("Standard deviation σ of each factor", result.data.simulated, result.convergence.converged)
         show_table(sigma_table(result), ".4f")
-
-
-# --------------------
-# mortality-ppl experience.
-
-
-class Weighting(StrEnum):
-    LIVES = "lives"
-    AMOUNTS = "amounts"
-
-
-def _lives(text: str, *names: str, metavar: str | None = None) -> Any:
-    return Option(*names, help=text, metavar=metavar, rich_help_panel="One row for each life")
 
 
 def experience(
@@ -146,7 +143,7 @@ def experience(
     *,
     reference: Annotated[Path, Option(help="A population's saved fit, or a life table.")],
     out: Annotated[Path, Option(help="The NetCDF file to save the fit in.")],
-    by: Annotated[Weighting | None, _lives("The file has a row for each life; weigh them so.")] = None,
+    by: Annotated[_Weighting | None, _lives("The file has a row for each life; weigh them so.")] = None,
     start: Annotated[str | None, _lives("The study's first day, such as 2015-01-01.")] = None,
     end: Annotated[str | None, _lives("Its last day.")] = None,
     dayfirst: Annotated[bool | None, _lives("The order in 01/02/2020.", "--dayfirst/--monthfirst")] = None,
@@ -174,15 +171,17 @@ def experience(
         raise BadParameter("--lapses, --start, --end, --century, --date-origin and --dayfirst need --by")
     dates: dict[str, Any] = {"dayfirst": dayfirst, "century": o.pairs(century, "--century")}
     dates["date_origin"] = date_origin
-    if by is not None and (selection.where or selection.total):
-        raise BadParameter("--where and --total need a table of deaths, not a row for each life")
+    spec = selection.spec(o.files(deaths, exposure, None), reading)
     if by is None:
-        data = selection.read(o.files(deaths, exposure, None), reading)
-    elif exposure is None:
-        lives = mp.read_lives(deaths, start=start, end=end, by=by.value, **dates, **reading.arguments())
-        data = selection.apply(lives.select(**selection.spans()))
-    else:
+        data = spec.read()
+    elif exposure is not None:
         raise BadParameter("with --by, give the one file of lives")
+    else:
+        for name in ("where", "total", "country", "population_on", "age_reached", "units"):
+            if getattr(selection, name):
+                raise BadParameter(f"{o.flag(name)} needs a table of deaths, not a row for each life")
+        lives = mp.read_lives(deaths, start=start, end=end, by=by.value, **dates, **reading.arguments())
+        data = spec.select(lives)
     if not quiet:
         say_without_notes(data)
     if lapses is not None:

@@ -1,4 +1,4 @@
-"""mortality-ppl forecast, life-table, life-expectancy, shares and base-table."""
+"""The commands that give rates and life tables: forecast, life-table, life-expectancy, shares, base-table."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -11,7 +11,7 @@ from typer import BadParameter, Option
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations, subjects
-from mortality_ppl.cli.book_options import Closing, TableChoice
+from mortality_ppl.cli.book_options import ClosureOptions, TableChoice
 from mortality_ppl.cli.check import Kind, guess_kind
 from mortality_ppl.cli.model_options import LongTerm
 from mortality_ppl.cli.output import (
@@ -26,11 +26,13 @@ from mortality_ppl.cli.output import (
     show_notes,
     show_table,
 )
-from mortality_ppl.cli.subjects import Cutting, Opening
+from mortality_ppl.cli.subjects import CutOptions, SubjectOptions
 from mortality_ppl.notes import collecting
 
-# --------------------
-# mortality-ppl forecast.
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_AGES = 25
 
 
 def forecast(
@@ -43,9 +45,9 @@ def forecast(
     growth: o.Growth = 0.0,
     exact: Annotated[bool, Option("--exact", help="Compute the bands by ecrp; slow.")] = False,
     draws: o.Draws = None,
-    seed: o.Seed = None,
+    seed: Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the results.")] = None,
     long_term: LongTerm,
-    cutting: Cutting,
+    cuts: CutOptions,
     population: o.Population = None,
     quiet: o.Quiet = False,
 ) -> None:
@@ -58,7 +60,7 @@ def forecast(
 
     span = o.span(years, "--years")
     check_results(out, fit, long_term.file)
-    model = cutting.apply(long_term.load(fit, population))
+    model = cuts.apply(long_term.load(fit, population))
     next_year = populations.next_year(model)
     first, last = span or (next_year, next_year + 9)
     if last is None or last < first:
@@ -98,30 +100,21 @@ def forecast(
     finish(model.convergence, quiet=quiet)
 
 
-# --------------------
-# mortality-ppl life-table, life-expectancy, shares and base-table.
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_MOST_AGES = 25
-
-
-class Basis(StrEnum):
+class _Basis(StrEnum):
     COHORT = "cohort"
     PERIOD = "period"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tabling:
+class _LifeTableOptions:
     """What `life_table` and `life_expectancy` share."""
 
     year: Annotated[
         str | None, Option(metavar="YEARS", help=f"Such as 2030, 2000,2030 or 2020-2030. {o.YEAR_HELP}")
     ] = None
     basis: Annotated[
-        Basis, Option(help="Keep one year's rates, or follow the lives through later years.")
-    ] = Basis.PERIOD
+        _Basis, Option(help="Keep one year's rates, or follow the lives through later years.")
+    ] = _Basis.PERIOD
     complete: Annotated[
         bool, Option("--complete/--curtate", help="Count the part of the last year too, or whole years.")
     ] = True
@@ -132,7 +125,7 @@ class Tabling:
         bool | None, Option("--grouped/--single-ages", help="Default: groups for deaths, else single ages.")
     ] = None
     level: o.Level = 0.9
-    closing: Closing
+    closing: ClosureOptions
 
     def arguments(self, subject: Any, population: str | None) -> dict[str, Any]:
         years = o.years(self.year, "--year") or [subjects.default_year(subject)]
@@ -158,23 +151,23 @@ def life_table(
     *,
     out: o.Results = None,
     age: Annotated[int | None, Option(help="The age at which it starts. Default: the lowest.")] = None,
-    tabling: Tabling,
+    asked: _LifeTableOptions,
     quiet: o.Quiet = False,
-    opening: Opening,
+    given: SubjectOptions,
     life_table: TableChoice,
 ) -> None:
     """Give a life table with its intervals."""
     files = o.files(fit, exposure, more)
-    check_results(out, *opening.inputs(files), tabling.closing.close_with)
-    subject = _open(files, opening, life_table)
-    options = tabling.arguments(subject, opening.population)
+    check_results(out, *given.inputs(files), asked.closing.close_with)
+    subject = _open(files, given, life_table)
+    options = asked.arguments(subject, given.population)
     table = populations.table_of_each(subject, partial(mp.life_table, age=age, **options))
-    title = f"The {options['basis']} life table of {tabling.year or options['year']}"
+    title = f"The {options['basis']} life table of {asked.year or options['year']}"
     shown = _fewer_ages(table)[["m", "a", "q", "q_lower", "q_upper", "l", "d", "L", "T", "e"]]
     if len(shown) < len(table):
         title += ", at every fifth age"
-    title += f"; e is the {tabling.kind} life expectancy"
-    facts = {"basis": options["basis"], "expectancy": tabling.kind}
+    title += f"; e is the {asked.kind} life expectancy"
+    facts = {"basis": options["basis"], "expectancy": asked.kind}
     deliver(title, table, subject, out, quiet, shown=shown, facts=facts)
 
 
@@ -184,42 +177,42 @@ def life_expectancy(
     more: o.More = None,
     *,
     out: o.Results = None,
-    tabling: Tabling,
+    asked: _LifeTableOptions,
     quiet: o.Quiet = False,
-    opening: Opening,
+    given: SubjectOptions,
     life_table: TableChoice,
 ) -> None:
     """Give the years left to live at each age."""
     from mortality_ppl.projection.tables import expectancy_table
 
     files = o.files(fit, exposure, more)
-    check_results(out, *opening.inputs(files), tabling.closing.close_with)
-    subject = _open(files, opening, life_table)
-    options = tabling.arguments(subject, opening.population)
+    check_results(out, *given.inputs(files), asked.closing.close_with)
+    subject = _open(files, given, life_table)
+    options = asked.arguments(subject, given.population)
     table = populations.table_of_each(subject, partial(expectancy_table, **options))
     title = (
-        f"{tabling.kind.capitalize()} {options['basis']} life expectancy in "
-        f"{tabling.year or options['year']}, with {100 * tabling.level:g}% intervals"
+        f"{asked.kind.capitalize()} {options['basis']} life expectancy in "
+        f"{asked.year or options['year']}, with {100 * asked.level:g}% intervals"
     )
     shown = _fewer_ages(table).query("age <= 100")
-    facts = {"basis": options["basis"], "expectancy": tabling.kind, "level": tabling.level}
+    facts = {"basis": options["basis"], "expectancy": asked.kind, "level": asked.level}
     if "year" not in table.index.names:
         facts["year"] = options["year"]
     deliver(title, table, subject, out, quiet, shown=shown, facts=facts)
 
 
-def _open(files: list[Path], opening: Opening, choice: TableChoice) -> Any:
+def _open(files: list[Path], given: SubjectOptions, choice: TableChoice) -> Any:
     """A lone file that is no saved fit is a life table, unless it fails as one and looks like deaths."""
     path = files[0]
-    if len(files) == 1 and path.is_file() and not o.is_saved_fit(path) and not opening.reads_deaths:
+    if len(files) == 1 and path.is_file() and not o.is_saved_fit(path) and not given.reads_deaths:
         try:
-            return opening.cutting.apply(choice.open(path, opening.long_term, opening.population))
+            return given.cuts.apply(choice.open(path, given.long_term, given.population))
         except mp.DataError:
             if choice != TableChoice() or guess_kind(path, None) != Kind.DEATHS:
                 raise
     if choice != TableChoice():
         raise BadParameter(f"{choice.flags} need a life table, not a fit or deaths")
-    return opening.open(files)
+    return given.open(files)
 
 
 def _fewer_ages(table: "pd.DataFrame") -> "pd.DataFrame":
@@ -251,15 +244,15 @@ def base_table(
     *,
     out: o.Results = None,
     year: o.Year = None,
-    closing: Closing,
+    closing: ClosureOptions,
     long_term: LongTerm,
-    cutting: Cutting,
+    cuts: CutOptions,
     population: o.Population = None,
     quiet: o.Quiet = False,
 ) -> None:
     """Export a base table with yearly improvements."""
     check_results(out, fit, long_term.file)
-    model = cutting.apply(populations.only_one(long_term.load(fit), population, fit))
-    table = mp.base_table(model, year, closure=closing.chosen_closure(population))
+    model = cuts.apply(populations.only_one(long_term.load(fit), population, fit))
+    table = mp.base_table(model, year, closure=closing.for_fit(population))
     shown = table[table.index.get_level_values("age") % 10 == 0].iloc[:, [1, 2, 11]]
     deliver(f"The base table of {table['year'].iloc[0]}, in part", table, model, out, quiet, shown=shown)

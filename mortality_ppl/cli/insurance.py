@@ -1,4 +1,4 @@
-"""mortality-ppl loss and scr."""
+"""The commands that value a book: loss and scr."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,7 +13,7 @@ from mortality_ppl.cli.book_options import (
     Margins,
     Previous,
     TableChoice,
-    Valuing,
+    ValuationOptions,
     input_paths,
 )
 from mortality_ppl.cli.model_options import LongTerm
@@ -31,15 +31,14 @@ from mortality_ppl.cli.output import (
     show_progress,
     show_table,
 )
-from mortality_ppl.cli.subjects import Cutting
-
-# --------------------
-# mortality-ppl loss.
+from mortality_ppl.cli.subjects import CutOptions
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
+
+_SHOWN = ("risk_adjustment", "sensitivities", "analysis_of_change")
 
 
 def loss(
@@ -53,11 +52,11 @@ def loss(
     ] = None,
     excess: Annotated[float, Option(help="A pandemic: add this to every death probability.")] = 0.0,
     literal: Annotated[bool, Option("--literal", help="Apply the changes in full, not as factors.")] = False,
-    valuing: Valuing,
+    valuation: ValuationOptions,
     unit: o.Unit = None,
     draws: o.Draws = None,
     long_term: LongTerm,
-    cutting: Cutting,
+    cuts: CutOptions,
     population: o.Population = None,
     quiet: o.Quiet = False,
     reading: BookReading,
@@ -72,13 +71,13 @@ def loss(
     from mortality_ppl.report.results import loss_facts
 
     changes = {cause: _multiple(text) for cause, text in o.pairs(scenario, "--scenario").items()}
-    check_results(out, fit, long_term.file, policies, valuing.assumptions)
+    check_results(out, fit, long_term.file, policies, valuation.assumptions)
     book = reading.read_policies(policies)
     run = partial(
         mp.portfolio_loss,
-        cutting.apply(life_table.open(fit, long_term, population)),
+        cuts.apply(life_table.open(fit, long_term, population)),
         book,
-        **valuing.arguments(population),
+        **valuation.arguments(population),
         draws=draws,
         progress=show_progress(quiet),
     )
@@ -98,7 +97,7 @@ def loss(
         facts["assumed"] = changed.describe_scenario()
     if not quiet:
         say_without_notes(book)
-        show_losses(losses, table)
+        _show_losses(losses, table)
         if changed is not None:
             say(f"Scenario: {facts['assumed']}.")
         show_notes(notes, losses.convergence)
@@ -106,7 +105,7 @@ def loss(
     finish(losses.convergence, quiet=quiet)
 
 
-def show_losses(losses: "PortfolioLoss", table: "pd.DataFrame") -> None:
+def _show_losses(losses: "PortfolioLoss", table: "pd.DataFrame") -> None:
     from mortality_ppl.insurance.valuation.dating import year_from
 
     mixed = losses.predictive
@@ -136,12 +135,6 @@ def _multiple(text: str) -> float:
     )
 
 
-# --------------------
-# mortality-ppl scr.
-
-_SHOWN = ("risk_adjustment", "sensitivities", "analysis_of_change")
-
-
 def scr(
     fit: o.Basis,
     policies: o.Book,
@@ -152,7 +145,7 @@ def scr(
     curve: CurveChoice,
     assets: Annotated[float, Option(help="The nominal of the one-year bond.")] = 0.0,
     coupon: Annotated[float | None, Option(help="The bond's; by default the one-year rate.")] = None,
-    valuing: Valuing,
+    valuation: ValuationOptions,
     margins: Margins,
     sensitivities: Annotated[
         bool, Option("--sensitivities", help="Add them. A workbook always has them.")
@@ -161,7 +154,7 @@ def scr(
     unit: o.Unit = None,
     draws: o.Draws = None,
     long_term: LongTerm,
-    cutting: Cutting,
+    cuts: CutOptions,
     population: o.Population = None,
     quiet: o.Quiet = False,
     reading: BookReading,
@@ -173,19 +166,21 @@ def scr(
     from mortality_ppl.report.outlook import TITLES, YearEnd
     from mortality_ppl.report.results import input_files
 
-    paths = input_paths(valuing, long_term, margins, previous, fit=fit, policies=policies, discount=discount)
+    paths = input_paths(
+        valuation, long_term, margins, previous, fit=fit, policies=policies, discount=discount
+    )
     if life_table.improvement:
         paths["improvement"] = Path(life_table.improvement)
     check_results(out, *paths.values())
     book = reading.read_policies(policies)
-    arguments = valuing.arguments(
+    arguments = valuation.arguments(
         population, None if discount is None else curve.read(discount, reading.decimal, book.currency)
     )
     if arguments["assumptions"].discount is None:
         raise BadParameter("give it, or --assumptions with a discount", param_hint="--discount")
     if by is not None:
         group_labels(book, by)  # before the work
-    basis = cutting.apply(life_table.open(fit, long_term, population))
+    basis = cuts.apply(life_table.open(fit, long_term, population))
     earlier = previous.open_fit(life_table, population) or basis
     year_end = YearEnd(
         confidence=margins.confidence,

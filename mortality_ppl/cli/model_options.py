@@ -1,10 +1,10 @@
-"""The options for a model, its sampler and a long-term rate."""
+"""The options for a model, its sampler and a long-term rate. A model's become those of a `ModelSpec`."""
 
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-from typer import BadParameter, Option
+from typer import BadParameter
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
@@ -12,28 +12,22 @@ from mortality_ppl.cli import populations
 from mortality_ppl.cli.output import say, show_progress
 from mortality_ppl.notes import notes_of
 
-# --------------------
-# The groups of options for a model and its sampler.
+_RATE = "--long-term-rate"
 
-if TYPE_CHECKING:
-    pass
-
-
-def _sampling(text: str, **limits: Any) -> Any:
-    return Option(help=text, rich_help_panel="Sampling", **limits)
+_smoothing = o.under("Smoothing over the ages")
+_trend = o.under("The stochastic trend")
+_long_term = o.under("A long-term rate of improvement")
 
 
 @dataclass(frozen=True)
 class Sampling:
-    draws: Annotated[int, _sampling("Draws in each chain.", min=1)] = 1000
-    chains: Annotated[int, _sampling("Number of chains.", min=1)] = 4
-    sampler: Annotated[o.SamplerName, _sampling("laplace approximates, and is much faster.")] = (
-        o.SamplerName.NUTS
-    )
-    seed: Annotated[int | None, _sampling("By default a fresh one, saved with the results.", min=0)] = None
-    target_accept: Annotated[float | None, _sampling("Raise towards 1 against divergences.")] = None
-    thin: Annotated[int | None, _sampling("Keep one draw in this many.", min=1)] = None
-    backend: Annotated[o.BackendName, _sampling(o.BACKEND_HELP)] = o.BackendName.COMPILED
+    draws: Annotated[int, o.sampling("Draws in each chain.", min=1)] = 1000
+    chains: Annotated[int, o.sampling("Number of chains.", min=1)] = 4
+    sampler: o.Sampler = o.SamplerName.NUTS
+    seed: o.Seed = None
+    target_accept: Annotated[float | None, o.sampling("Raise towards 1 against divergences.")] = None
+    thin: Annotated[int | None, o.sampling("Keep one draw in this many.", min=1)] = None
+    backend: o.Backend = o.BackendName.COMPILED
 
     def run(self, model: "mp.AdditiveModel | mp.CoherentModel", quiet: bool) -> Any:
         if not quiet:
@@ -42,12 +36,8 @@ class Sampling:
         return model.sample(**settings, progress=show_progress(quiet))
 
 
-def _smoothing(text: str, *names: str, metavar: str | None = None) -> Any:
-    return Option(*names, help=text, metavar=metavar, rich_help_panel="Smoothing over the ages")
-
-
 @dataclass(frozen=True)
-class Smoothed:
+class SmoothingOptions:
     smooth: Annotated[
         list[str] | None, _smoothing("Such as alpha=10. Repeatable.", metavar="PARAMETER=STRENGTH")
     ] = None
@@ -56,73 +46,52 @@ class Smoothed:
         bool, _smoothing("Scale the strengths by cross-validation.", "--choose-smoothing")
     ] = False
 
-    def apply(self, model: "mp.AdditiveModel") -> "mp.AdditiveModel":
+    def options(self) -> "dict[str, mp.Smoothing]":
         strengths: dict[str, Any] = {
             name: o.numbers(x, "--smooth")[0] for name, x in o.pairs(self.smooth, "--smooth").items()
         }
         if not strengths:
             if self.choose_smoothing:
                 raise BadParameter("--choose-smoothing needs --smooth")
-            return model
+            return {}
         if unknown := set(strengths) - (
             {field.name for field in fields(mp.Smoothing)} - {"order", "epsilon"}
         ):
             raise BadParameter(f"there is no parameter {unknown.pop()} to smooth", param_hint="--smooth")
-        model = replace(model, smoothing=mp.Smoothing(**strengths, order=self.smooth_order))
-        return replace(model, smoothing=mp.choose_smoothing(model).best) if self.choose_smoothing else model
-
-
-def _wandering(text: str) -> Any:
-    return Option(help=text, rich_help_panel="The stochastic trend")
+        return {"smoothing": mp.Smoothing(**strengths, order=self.smooth_order)}
 
 
 @dataclass(frozen=True)
-class Wandering:
-    """The options of the stochastic trend."""
+class TrendOptions:
+    shocks: Annotated[str | None, _trend("Years to leave out, such as 2020,2021.")] = None
+    excess_years: Annotated[str | None, _trend("Years with an excess, or none. Default: 2020,2021,2022.")] = (
+        None
+    )
+    fading: Annotated[float | None, _trend("The part of an excess that is left a year later.")] = None
+    coding_changes: Annotated[str | None, _trend("First years under a new coding of causes.")] = None
 
-    shocks: Annotated[str | None, _wandering("Years to leave out, such as 2020,2021.")] = None
-    excess_years: Annotated[
-        str | None, _wandering("Years with an excess, or none. Default: 2020,2021,2022.")
-    ] = None
-    fading: Annotated[float | None, _wandering("The part of an excess that is left a year later.")] = None
-    coding_changes: Annotated[str | None, _wandering("First years under a new coding of causes.")] = None
-
-    def trend(self, name: o.TrendName | None) -> "mp.Trend":
-        """With no ``name`` and none of these options, the model's own options may choose the paper's."""
-        from mortality_ppl.model.specification import DEFAULT_TREND
-
+    def options(self) -> dict[str, Any]:
+        """Those that were given."""
         given = {key: value for key, value in vars(self).items() if value is not None}
-        flags = {key: "--" + key.replace("_", "-") for key in given}
-        if name is None and not given:
-            return DEFAULT_TREND
-        if name == o.TrendName.ARCTAN:
-            if given:
-                raise BadParameter(f"{next(iter(flags.values()))} needs the stochastic trend")
-            return mp.ArctanTrend()
         for key in given.keys() - {"fading"}:
-            given[key] = [] if given[key] == "none" else o.integers(given[key], flags[key])
-        return mp.StochasticTrend(**given)
-
-
-# --------------------
-# The options of an expert's long-term rate, for a new fit or a saved one.
-
-_RATE = "--long-term-rate"
-
-
-def _option(text: str, metavar: str) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel="A long-term rate of improvement")
+            given[key] = [] if given[key] == "none" else o.integers(given[key], o.flag(key))
+        return given
 
 
 @dataclass(frozen=True)
 class LongTerm:
     long_term_rate: Annotated[
-        str | None, _option("Yearly improvement: 1.5%, female=0.01,male=0.015, a file, or none.", "RATE")
+        str | None,
+        _long_term("Yearly improvement: 1.5%, female=0.01,male=0.015, a file, or none.", metavar="RATE"),
     ] = None
-    long_term_sd: Annotated[str | None, _option("Its standard deviation. Default: 0.", "RATE")] = None
-    long_term_years: Annotated[int | None, _option("Years to reach it. Default: 20.", "YEARS")] = None
+    long_term_sd: Annotated[str | None, _long_term("Its standard deviation. Default: 0.", metavar="RATE")] = (
+        None
+    )
+    long_term_years: Annotated[int | None, _long_term("Years to reach it. Default: 20.", metavar="YEARS")] = (
+        None
+    )
     long_term_taper: Annotated[
-        str | None, _option("Ages over which it falls to 0, or none. Default: 85-110.", "AGES")
+        str | None, _long_term("Ages over which it falls to 0, or none. Default: 85-110.", metavar="AGES")
     ] = None
 
     @property
@@ -137,34 +106,38 @@ class LongTerm:
             return None
         return None if "=" in text and not Path(text).is_file() else Path(text)
 
-    def in_model(self, model: Any) -> Any:
-        """A model that is still to be fitted, under this view."""
+    def options(self) -> dict[str, Any]:
+        """Those of a trend."""
+        settings = self._settings(None) if self.given else {}
+        return {f"long_term_{name}": value for name, value in settings.items()}
+
+    def in_model(self, model: "mp.AdditiveModel") -> "mp.AdditiveModel":
+        """A portfolio's model, whose trend is its reference's, with this rate."""
         from mortality_ppl.model.design import Design
 
         if not self.given:
             return model
-        if not isinstance(model, mp.CoherentModel) and not Design(model).trend.wanders:
+        if not Design(model).trend.wanders:
             raise BadParameter(f"{_RATE} and its options need the stochastic trend, or a reference with it")
-        settings = {f"long_term_{name}": value for name, value in self._settings(None).items()}
-        return replace(model, trend=replace(model.trend, **settings))
+        return replace(model, trend=replace(model.trend, **self.options()))
 
     def load(self, path: Path, population: str | None = None) -> Any:
-        """A saved fit under this view, or the population that is named. The rest stays as it was saved."""
-        return populations.chosen(self._steered(mp.load(path), path), population, path)
+        """A saved fit with this rate, or the population that is named. The rest stays as it was saved."""
+        return populations.chosen(self._with_rate(mp.load(path), path), population, path)
 
-    def _steered(self, fit: Any, path: Path) -> Any:
+    def _with_rate(self, fit: Any, path: Path) -> Any:
         if not self.given:
             return fit
         first = populations.members(fit)[0]
         if not isinstance(first, mp.Fit):
             raise ValueError(f"{path} is a classic model's fit. {_RATE} needs the stochastic trend.")
         settings = self._settings(getattr(first.model.trend, "long_term_rate", None))
-        steered = fit.with_long_term_rate(**settings)
+        changed = fit.with_long_term_rate(**settings)
         notes = notes_of(settings["rate"])
-        if not isinstance(steered, dict):
-            return replace(steered, notes=(*steered.notes, *notes))
-        steered.update({name: replace(each, notes=(*each.notes, *notes)) for name, each in steered.items()})
-        return steered
+        if not isinstance(changed, dict):
+            return replace(changed, notes=(*changed.notes, *notes))
+        changed.update({name: replace(each, notes=(*each.notes, *notes)) for name, each in changed.items()})
+        return changed
 
     def _settings(self, saved_rate: object) -> dict[str, Any]:
         """The arguments of `Fit.with_long_term_rate`."""

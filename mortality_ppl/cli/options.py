@@ -1,23 +1,22 @@
-"""Options that commands share, alone and in groups, and their way to library arguments."""
+"""Options that commands share, and their way from text to the library's arguments.
+
+Most come in groups. A group is a dataclass whose fields are options under one heading of the help. A command
+takes it as one argument, and `with_groups` gives the command its flags.
+"""
 
 import inspect
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass
 from enum import StrEnum
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-import mortality_ppl as mp
-from mortality_ppl.cli.terminal import sign_of_life
+from mortality_ppl.cli.terminal import OUTPUT, showing_elapsed_time
 from mortality_ppl.common.files import protecting_inputs
-from mortality_ppl.notes import keeps_notes
-
-# --------------------
-# Options that several commands share, and their way from text to library arguments.
 
 
 class TrendName(StrEnum):
@@ -36,17 +35,15 @@ class BackendName(StrEnum):
     PYMC = "pymc"
 
 
-class Law(StrEnum):
-    CONVERGING = "converging"
-    KANNISTO = "kannisto"
-    CONSTANT = "constant"
+def under(heading: str) -> Callable[..., Any]:
+    """Makes options that the help shows under this heading, after the command's own."""
+    return lambda text, *flags, **settings: Option(*flags, help=text, rich_help_panel=heading, **settings)
 
 
-class Events(StrEnum):
-    AUTO = "auto"
-    POISSON = "poisson"
-    BERNOULLI = "bernoulli"
-
+selecting = under("Selecting data")
+sampling = under("Sampling")
+_of_fit = under("From a saved fit")
+_output = under(OUTPUT)
 
 Basis = Annotated[Path, Argument(help="A saved fit, or a life table.")]
 SavedFit = Annotated[Path, Argument(help="A saved fit.")]
@@ -57,31 +54,19 @@ More = Annotated[
     list[Path] | None,
     Argument(help="For WHO's parts: all of them, and the population last.", show_default=False),
 ]
-By = Annotated[
-    str | None,
-    Option(
-        metavar="COLUMN", help="A population for each label, or country.", rich_help_panel="Selecting data"
-    ),
-]
-Population = Annotated[
-    str | None, Option(metavar="NAME", help="In a fit of several populations: one of them, or total.")
-]
-Results = Annotated[Path | None, Option(help="A .xlsx, .csv or .json file for the results.")]
-Force = Annotated[bool, Option("--force", help="Replace an input, another kind of file, or a converged fit.")]
-Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
-Seed = Annotated[int | None, Option(min=0, help="By default a fresh one, saved with the results.")]
-Sampler = Annotated[SamplerName, Option(help="laplace approximates, and is several times as fast.")]
-BACKEND_HELP = "pymc runs PyMC's own nuts or metropolis, and is slower."
-Backend = Annotated[BackendName, Option(help=BACKEND_HELP)]
+By = Annotated[str | None, selecting("A population for each label, or country.", metavar="COLUMN")]
+Population = Annotated[str | None, _of_fit("Of several populations: one of them, or total.", metavar="NAME")]
+Draws = Annotated[int | None, _of_fit("Use about this many draws, not all.", min=1)]
+Results = Annotated[Path | None, _output("A .xlsx, .csv or .json file for the results.")]
+Quiet = Annotated[bool, _output("Print only warnings and errors.", "--quiet")]
+_Force = Annotated[bool, _output("Replace an input, another kind of file, or a converged fit.", "--force")]
+Seed = Annotated[int | None, sampling("By default a fresh one, saved with the results.", min=0)]
+Sampler = Annotated[SamplerName, sampling("laplace approximates, and is several times as fast.")]
+Backend = Annotated[BackendName, sampling("pymc runs PyMC's own nuts or metropolis, and is slower.")]
 Year = Annotated[int | None, Option(help="By default the first year after the data.")]
-Draws = Annotated[int | None, Option(min=1, help="Use about this many draws, not all.")]
 Unit = Annotated[float | None, Option(help="The step of the loss grid, in money.")]
 Level = Annotated[float, Option(help="The share of outcomes that a band should hold.")]
 Growth = Annotated[float, Option(min=0, help="The paper's d, by which the factors' variances grow.")]
-PANDEMIC_HELP = (
-    "The next one: on, off, or its frequency and its relative and absolute size, such as 0.04,0.1,0.0005. "
-    "Default: on if the trend is stochastic."
-)
 RiskFactors = Annotated[
     str | None, Option(help="Causes with commas between, or none. Default: all but 'other'.")
 ]
@@ -93,21 +78,8 @@ def files(deaths: Path, exposure: Path | None, more: list[Path] | None) -> list[
     return [path for path in (deaths, exposure, *(more or ())) if path]
 
 
-def are_populations(files: list[Path], by: str | None) -> bool:
-    """Whether these are several populations: by a column, or with a folder for each."""
-    from mortality_ppl.data.readers.populations import population_folders
-
-    return by is not None or bool(population_folders(files[0] if len(files) == 1 else files))
-
-
-def pandemic(text: str | None) -> "mp.Pandemic | bool | None":
-    if text in (None, "on", "off"):
-        return None if text is None else text == "on"
-    try:
-        frequency, relative, absolute = map(float, str(text).split(","))
-    except ValueError:
-        raise BadParameter(f"{text!r} is not on, off or three numbers", param_hint="--pandemic") from None
-    return mp.Pandemic(frequency=frequency, relative=relative, absolute=absolute)
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def is_saved_fit(path: Path) -> bool:
@@ -191,14 +163,7 @@ def pairs(texts: list[str] | None, option: str) -> dict[str, str]:
     return found
 
 
-# --------------------
-# Options that come in groups. A command takes a group as one argument, and `spread` gives it its flags.
-
-if TYPE_CHECKING:
-    from mortality_ppl.data.mortality import MortalityData
-
-
-def spread(command: Callable[..., None]) -> Callable[..., None]:
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer an option for each field of a dataclass argument, and hand the command the dataclass.
 
     A command that has --out also gets --force, and without it replaces no file that it reads.
@@ -206,13 +171,13 @@ def spread(command: Callable[..., None]) -> Callable[..., None]:
     own = inspect.signature(command).parameters
     parameters = [flag for parameter in own.values() for flag in _flags(parameter)]
     if "out" in own:
-        force = inspect.Parameter("force", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Force)
+        force = inspect.Parameter("force", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=_Force)
         parameters.append(force)
 
     @wraps(command)
     def with_flags(**values: Any) -> None:
         arguments = {name: _value(name, parameter.annotation, values) for name, parameter in own.items()}
-        with sign_of_life(values.get("quiet", False)), protecting_inputs(values.get("force", False)):
+        with showing_elapsed_time(values.get("quiet", False)), protecting_inputs(values.get("force", False)):
             command(**arguments)
 
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -233,172 +198,3 @@ def _value(name: str, kind: Any, values: dict[str, Any]) -> Any:
     if not (isinstance(kind, type) and is_dataclass(kind)):
         return values[name]
     return kind(**{field.name: _value(field.name, field.type, values) for field in fields(kind)})
-
-
-def reading_option(text: str, *names: str, metavar: str | None = None) -> Any:
-    return Option(*names, help=text, metavar=metavar, rich_help_panel="Reading files")
-
-
-def _selecting(text: str, *names: str, metavar: str | None = None) -> Any:
-    return Option(*names, help=text, metavar=metavar, rich_help_panel="Selecting data")
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What settles a file that could be read in two ways."""
-
-    columns: Annotated[
-        list[str] | None, reading_option("Such as age=AGE_NOW. Repeatable.", "--column", metavar="OURS=YOURS")
-    ] = None
-    recode: Annotated[
-        list[str] | None, reading_option("Such as sex:1=male. Repeatable.", metavar="COLUMN:OLD=NEW")
-    ] = None
-    decimal: Annotated[
-        str | None, reading_option("The decimal mark, . or , where the file leaves doubt.")
-    ] = None
-    encoding: Annotated[str | None, reading_option("A code page, such as cp1250.")] = None
-    sheet: Annotated[str | None, reading_option("The sheet of a workbook.")] = None
-
-    def __post_init__(self) -> None:
-        self.arguments()  # bad usage is refused before any file is read
-
-    def arguments(self) -> dict[str, Any]:
-        """The readers' keyword arguments, without those that were not given."""
-        labels: dict[str, dict[str, str]] = {}
-        for old, new in pairs(self.recode, "--recode").items():
-            column, colon, label = old.partition(":")
-            if not colon:
-                raise BadParameter(f"{old}={new} is not of the form COLUMN:OLD=NEW", param_hint="--recode")
-            labels.setdefault(column, {})[label] = new
-        given = {
-            "columns": pairs(self.columns, "--column"),
-            "recode": labels,
-            "decimal": self.decimal,
-            "encoding": self.encoding,
-            "sheet": self.sheet,
-        }
-        return {name: value for name, value in given.items() if value}
-
-
-def _deaths_and_exposure(files: Sequence[Path]) -> tuple[Path | list[Path], Path | None]:
-    """Of several files the last is the exposure, unless all are GRIM's workbooks or folders."""
-    if len(files) == 1:
-        return files[0], None
-    workbooks = len(files) > 2 and all(path.suffix in (".xlsx", ".xlsm") for path in files)
-    if workbooks or files[-1].is_dir():
-        return list(files), None
-    return files[0] if len(files) == 2 else list(files[:-1]), files[-1]
-
-
-@dataclass(frozen=True)
-class DataChoice:
-    """Which deaths and exposure to read."""
-
-    years: Annotated[str | None, _selecting("Inclusive, such as 1987-2011 or 1987+.")] = None
-    ages: Annotated[str | None, _selecting("Inclusive, such as 50-84 or 50+.")] = None
-    country: Annotated[str | None, _selecting("In WHO's or Eurostat's files. With --by: DE,FR.")] = None
-    where: Annotated[
-        list[str] | None, _selecting("Keep these rows: decile=1. Repeatable.", metavar="COLUMN=LABEL")
-    ] = None
-    total: Annotated[list[str] | None, _selecting("Add up over it. Repeatable.", metavar="COLUMN")] = None
-    covid: Annotated[bool, _selecting("COVID-19 as a cause, or in other.", "--covid/--no-covid")] = True
-    population_on: Annotated[
-        str | None, reading_option("When it was counted: 1-january, mid-year or 31-december.", metavar="DAY")
-    ] = None
-    age_reached: Annotated[
-        str | None,
-        reading_option(
-            "What goes by the age reached in the year: deaths, exposure, both or neither.", metavar="WHICH"
-        ),
-    ] = None
-    units: Annotated[
-        list[str] | None, reading_option("Such as exposure=1000. Repeatable.", metavar="COLUMN=UNIT")
-    ] = None
-
-    def __post_init__(self) -> None:
-        # Bad usage is refused before any file is read.
-        self.spans()
-        self._kept_labels()
-
-    def read(self, files: Sequence[Path], reading: Reading) -> "MortalityData":
-        return mp.read_data(*_deaths_and_exposure(files), country=self.country, **self._options(reading))
-
-    def read_populations(
-        self, files: Sequence[Path], reading: Reading, by: str | None
-    ) -> "dict[str, MortalityData]":
-        # WHO has names such as "United Kingdom, Scotland".
-        countries = re.split(r",(?! )", self.country) if self.country else None
-        return mp.read_populations(
-            *_deaths_and_exposure(files), by=by, country=countries, **self._options(reading)
-        )
-
-    def _options(self, reading: Reading) -> dict[str, Any]:
-        grouping = {"where": self._kept_labels(), "total": self.total}
-        declared = {"population_on": self.population_on, "age_reached": self.age_reached}
-        units = pairs(self.units, "--units")
-        return {
-            "covid": self.covid,
-            "units": units,
-            **declared,
-            **grouping,
-            **self.spans(),
-            **reading.arguments(),
-        }
-
-    def _kept_labels(self) -> dict[str, list[str]]:
-        kept: dict[str, list[str]] = {}
-        for text in self.where or ():
-            column, _, label = text.partition("=")
-            if not (column and label):
-                raise BadParameter(f"{text!r} is not of the form COLUMN=LABEL", param_hint="--where")
-            kept.setdefault(column, []).append(label)
-        return kept
-
-    def spans(self) -> dict[str, Any]:
-        return {"years": span(self.years, "--years"), "ages": span(self.ages, "--ages")}
-
-
-@dataclass(frozen=True)
-class Selection(DataChoice):
-    """The part of the data to fit, and how it is grouped."""
-
-    sex: Annotated[str | None, _selecting("Keep only female or male.")] = None
-    group_ages: Annotated[str | None, _selecting("A width such as 5, or lowest ages: 50,65,80.")] = None
-    all_causes: Annotated[bool, _selecting("Add the causes up.", "--all-causes")] = False
-    comparability: Annotated[Path | None, _selecting("CSV: cause, factor. Needs --before.")] = None
-    before: Annotated[int | None, _selecting("Apply the factors to the years before this.")] = None
-
-    def __post_init__(self) -> None:
-        # Bad usage is refused before any file is read.
-        if (self.comparability is None) != (self.before is None):
-            raise BadParameter("--comparability and --before go together")
-        super().__post_init__()
-        self._age_groups()
-
-    def read(self, files: Sequence[Path], reading: Reading) -> "MortalityData":
-        return self.apply(super().read(files, reading))
-
-    def read_populations(
-        self, files: Sequence[Path], reading: Reading, by: str | None
-    ) -> "dict[str, MortalityData]":
-        return {name: self.apply(data) for name, data in super().read_populations(files, reading, by).items()}
-
-    def apply(self, data: "MortalityData") -> "MortalityData":
-        data = data.select(sexes=self.sex)
-        if self.comparability is not None and self.before is not None:
-            data = _rescaled(data, self.comparability, self.before)
-        if self.all_causes:
-            data = data.merge_causes()
-        if (age_groups := self._age_groups()) is not None:
-            data = data.group_ages(age_groups)
-        return data
-
-    def _age_groups(self) -> int | list[int] | None:
-        found = integers(self.group_ages, "--group-ages")
-        return found[0] if len(found) == 1 else found or None
-
-
-@keeps_notes
-def _rescaled(data: "MortalityData", factors: Path, before: int) -> "MortalityData":
-    """The factors are a plain dict, so the notes from reading them go on the data."""
-    return data.rescale(mp.read_comparability(factors), before=before)

@@ -22,8 +22,18 @@ from mortality_ppl.common.files import Kind, check_writable, record_input
 from mortality_ppl.errors import ConvergenceWarning
 from mortality_ppl.notes import Note, Option, notes_of, sentence
 
-# --------------------
-# The command line's words for the options that notes and errors name.
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mortality_ppl.common.verdict import Convergence
+
+_FAILED = 1
+NOT_CONVERGED = 3
+
+# The warnings and notes that the running command has dealt with.
+_said: ContextVar[set[str]] = ContextVar("said")
+# The verdict on the fit that closes the running command's tables.
+_closing: ContextVar[Convergence | None] = ContextVar("closing", default=None)
 
 # Any other option's flag is its own name, with hyphens.
 _RENAMED = {
@@ -85,23 +95,6 @@ def _values(name: str, value: Any) -> list[str]:
     if isinstance(value, list | tuple):
         return [",".join(map(str, value))]
     return [str(value)]
-
-
-# --------------------
-# What all commands share: text, tables, warnings, errors and exit codes.
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from mortality_ppl.common.verdict import Convergence
-
-FAILED = 1
-NOT_CONVERGED = 3
-
-# The warnings and notes that the running command has dealt with.
-_said: ContextVar[set[str]] = ContextVar("said")
-# The verdict on the fit that closes the running command's tables.
-_closing: ContextVar[Convergence | None] = ContextVar("closing", default=None)
 
 
 def closed_by(convergence: Convergence) -> None:
@@ -288,7 +281,7 @@ def reporting() -> Iterator[None]:
             raise
         except (ValueError, OSError) as error:
             say(f"Error: {' '.join(in_flags(error).splitlines())}", style="red", stderr=True)
-            raise typer.Exit(FAILED) from error
+            raise typer.Exit(_FAILED) from error
         finally:
             _said.reset(token)
             _closing.set(None)

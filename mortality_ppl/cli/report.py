@@ -1,4 +1,4 @@
-"""mortality-ppl report."""
+"""The command report: one HTML page on a fit and a book."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +13,7 @@ from mortality_ppl.cli.book_options import (
     Margins,
     Previous,
     TableChoice,
-    Valuing,
+    ValuationOptions,
     input_paths,
 )
 from mortality_ppl.cli.model_options import LongTerm
@@ -27,7 +27,7 @@ def report(
     policies: Annotated[Path | None, Option(help="A book, whose losses are added.")] = None,
     discount: Annotated[str | None, Option(help=f"Adds the book's capital. {o.DISCOUNT_HELP}")] = None,
     curve: CurveChoice,
-    valuing: Valuing,
+    valuation: ValuationOptions,
     margins: Margins,
     previous: Previous,
     draws: o.Draws = None,
@@ -46,13 +46,15 @@ def report(
     from mortality_ppl.report.outlook import YearEnd
     from mortality_ppl.report.results import input_files
 
-    paths = input_paths(valuing, long_term, margins, previous, fit=fit, policies=policies, discount=discount)
+    paths = input_paths(
+        valuation, long_term, margins, previous, fit=fit, policies=policies, discount=discount
+    )
     check_output(out, REPORT, *paths.values())
     book = None if policies is None else reading.read_policies(policies)
     currency = None if book is None else book.currency
     rates = None if discount is None else curve.read(discount, reading.decimal, currency)
     loaded = long_term.load(fit, population)
-    arguments: dict[str, Any] = valuing.arguments(population, rates) | {"draws": draws}
+    arguments: dict[str, Any] = valuation.arguments(population, rates) | {"draws": draws}
     if previous.previous_date and (book is None or arguments["assumptions"].discount is None):
         raise BadParameter("--previous-date needs --policies and a discount")
     earlier = previous.open_fit(TableChoice(), population) or loaded

@@ -4,31 +4,31 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter
 
 import mortality_ppl as mp
 from mortality_ppl.cli import options as o
 from mortality_ppl.cli import populations
+from mortality_ppl.cli.data_options import Reading, Selection
 from mortality_ppl.cli.model_options import LongTerm
-from mortality_ppl.cli.options import Reading, Selection
 
 Source = Annotated[Path, Argument(help="A saved fit, or deaths in any known format.")]
 SourceOrTable = Annotated[Path, Argument(help="A saved fit, a life table, or deaths in any known format.")]
 Exposure = Annotated[Path | None, Argument(help="The exposure of those deaths, if it is apart.")]
 
 
-def _cutting(text: str, metavar: str) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel="A lasting cut of a cause")
+_cut = o.under("A lasting cut of a cause")
 
 
 @dataclass(frozen=True)
-class Cutting:
+class CutOptions:
     cut: Annotated[
-        list[str] | None, _cutting("So much lower than forecast: neoplasms=25%. Repeatable.", "CAUSE=PART")
+        list[str] | None,
+        _cut("So much lower than forecast: neoplasms=25%. Repeatable.", metavar="CAUSE=PART"),
     ] = None
-    cut_by: Annotated[int | None, _cutting("When it is whole. Default: the first year to come.", "YEAR")] = (
-        None
-    )
+    cut_by: Annotated[
+        int | None, _cut("When it is whole. Default: the first year to come.", metavar="YEAR")
+    ] = None
 
     def __post_init__(self) -> None:
         # Bad usage is refused before any file is read.
@@ -44,14 +44,14 @@ class Cutting:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Opening:
+class SubjectOptions:
     """The options that turn files into a subject. Some are for a fit, and the others for deaths."""
 
     draws: o.Draws = None
     population: o.Population = None
     by: o.By = None
     long_term: LongTerm
-    cutting: Cutting
+    cuts: CutOptions
     selection: Selection
     reading: Reading
 
@@ -74,20 +74,19 @@ class Opening:
             raise BadParameter(
                 "the options that select or read data need deaths, not a saved fit. --year chooses its years"
             )
-        return self.cutting.apply(fit if self.draws is None else fit.thin(self.draws))
+        return self.cuts.apply(fit if self.draws is None else fit.thin(self.draws))
 
     def _observed(self, files: list[Path]) -> Any:
         for_fits = {
             "--draws": self.draws is not None,
             "--population": self.population is not None,
             "--long-term-rate": self.long_term.given,
-            "--cut": bool(self.cutting.cut),
+            "--cut": bool(self.cuts.cut),
         }
         if given := [flag for flag, is_given in for_fits.items() if is_given]:
             raise BadParameter(f"{given[0]} needs a saved fit, not observed deaths")
-        if o.are_populations(files, self.by):
-            return self.selection.read_populations(files, self.reading, self.by)
-        return self.selection.read(files, self.reading)
+        spec = self.selection.spec(files, self.reading, self.by)
+        return spec.read_populations() if spec.several else spec.read()
 
 
 def default_year(subject: Any) -> int:

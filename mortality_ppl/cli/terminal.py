@@ -1,4 +1,4 @@
-"""How the commands look on a terminal: their help, and a sign of life while they work."""
+"""How the commands look on a terminal: their help, and the time elapsed while they work."""
 
 from __future__ import annotations
 
@@ -11,25 +11,29 @@ from typing import Any
 
 from typer.core import TyperCommand
 
+OUTPUT = "Output"
 _QUIET_SECONDS = 2.0
 
 
 class Command(TyperCommand):
-    """Plain help in sections. Rich's tables cut long flags off in a narrow terminal."""
+    """Plain help: a command's own options, then the shared groups, and those of its output last.
+
+    Rich's tables would cut long flags off in a narrow terminal.
+    """
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
+        sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
                 usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
                 panel = getattr(parameter, "rich_help_panel", None)
                 sections.setdefault(panel if isinstance(panel, str) else usual, []).append(record)
-        for name, records in sections.items():
+        for name in sorted(filter(sections.get, sections), key=lambda name: name == OUTPUT):
             with formatter.section(name):
-                formatter.write_dl(records, col_max=26)
+                formatter.write_dl(sections[name], col_max=26)
 
 
-class _Pulse:
+class _Timer:
     """Shows the time taken whenever nothing has been written for a while, and gives way to what is."""
 
     def __init__(self, terminal: Any) -> None:
@@ -51,12 +55,12 @@ class _Pulse:
 
 
 class _Watched:
-    def __init__(self, stream: Any, pulse: _Pulse) -> None:
-        self._stream, self._pulse = stream, pulse
+    def __init__(self, stream: Any, timer: _Timer) -> None:
+        self._stream, self._timer = stream, timer
 
     def write(self, text: str) -> int:
-        with self._pulse.lock:
-            self._pulse.clear()
+        with self._timer.lock:
+            self._timer.clear()
             return self._stream.write(text)
 
     def __getattr__(self, name: str) -> Any:
@@ -64,18 +68,18 @@ class _Watched:
 
 
 @contextmanager
-def sign_of_life(quiet: bool) -> Iterator[None]:
+def showing_elapsed_time(quiet: bool) -> Iterator[None]:
     if quiet or not sys.stderr.isatty():
         yield
         return
-    pulse = _Pulse(sys.stderr)
-    (thread := threading.Thread(target=pulse.run, daemon=True)).start()
-    out: Any = _Watched(sys.stdout, pulse)
-    errors: Any = _Watched(sys.stderr, pulse)
+    timer = _Timer(sys.stderr)
+    (thread := threading.Thread(target=timer.run, daemon=True)).start()
+    out: Any = _Watched(sys.stdout, timer)
+    errors: Any = _Watched(sys.stderr, timer)
     try:
         with redirect_stdout(out), redirect_stderr(errors):
             yield
     finally:
-        pulse.done.set()
+        timer.done.set()
         thread.join()
-        pulse.clear()
+        timer.clear()

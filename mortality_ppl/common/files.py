@@ -5,8 +5,6 @@ import errno
 import os
 import platform
 import re
-import secrets
-import shutil
 import signal
 import threading
 import time
@@ -15,8 +13,6 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
-
-import psutil
 
 from mortality_ppl.notes import Note, Option
 
@@ -94,7 +90,10 @@ def refuse_to_replace(path: str | os.PathLike[str], reason: str) -> None:
 
 def check_writable(path: str | os.PathLike[str], kind: Kind | None = None) -> None:
     """Raise an `OSError` that says why, if `atomic_write` would not write ``path``. Leaves nothing behind."""
-    _create_temporary(path).unlink()
+    temporary = _temporary_for(path)
+    with _naming(path):
+        temporary.touch(exist_ok=False)
+    temporary.unlink()
     _check_replaceable(Path(path), kind)
 
 
@@ -115,23 +114,17 @@ def atomic_write(path: str | os.PathLike[str], kind: Kind | None = None) -> Iter
     permissions, and a symbolic link is written through. What a killed process left in the folder is removed.
     Unless forced, it replaces no input, and no file that is not of this ``kind``.
     """
+    from boltons.fileutils import AtomicSaver  # here, like psutil, to keep the commands' help quick
+
     _check_replaceable(Path(path), kind)
-    target = Path(os.path.realpath(path))
+    target, temporary = Path(os.path.realpath(path)), _temporary_for(path)
     _remove_abandoned(target.parent)
-    with _undone_if_terminated():
-        temporary = _create_temporary(path)
+    with _undone_if_terminated(), _naming(path):
         try:
-            # Before writing, so that the contents of a private file are never open to others.
-            with contextlib.suppress(FileNotFoundError):
-                shutil.copymode(target, temporary)
-            yield temporary
-            with temporary.open("rb+") as file:
-                os.fsync(file.fileno())
-            temporary.replace(target)
-        except OSError as error:
-            raise type(error)(f"Cannot write {path}: {error.strerror or error}.") from error
+            with AtomicSaver(target, part_file=temporary.name):
+                yield temporary
         finally:
-            temporary.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)  # the library leaves it if syncing fails
     # Makes the rename durable; some systems cannot open or sync a folder.
     with contextlib.suppress(OSError):
         folder = os.open(target.parent, os.O_RDONLY)
@@ -139,6 +132,15 @@ def atomic_write(path: str | os.PathLike[str], kind: Kind | None = None) -> Iter
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+@contextlib.contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """An error names the file that was asked for, and not the temporary one."""
+    try:
+        yield
+    except OSError as error:
+        raise type(error)(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
 @contextlib.contextmanager
@@ -167,6 +169,8 @@ def _undone_if_terminated() -> Iterator[None]:
 
 def _remove_abandoned(folder: Path) -> None:
     """Temporary files whose process has ended. Of another machine's, only their age can tell that."""
+    import psutil
+
     for path in folder.glob(".*.partial-*"):
         if not (writer := _TEMPORARY.fullmatch(path.name)):
             continue
@@ -176,7 +180,7 @@ def _remove_abandoned(folder: Path) -> None:
                 path.unlink()
 
 
-def _create_temporary(path: str | os.PathLike[str]) -> Path:
+def _temporary_for(path: str | os.PathLike[str]) -> Path:
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
@@ -186,11 +190,5 @@ def _create_temporary(path: str | os.PathLike[str]) -> Path:
         raise OSError(f"Cannot write {path}: it is not a regular file.")
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(f"Cannot write {path}: {os.strerror(errno.EACCES)}.")
-    mark = f"partial-{_MACHINE}-{os.getpid()}-{secrets.token_hex(6)}"
-    temporary = target.with_name(f".{target.stem[:40]}.{mark}{target.suffix}")
-    try:
-        # Unlike tempfile's files, this one gets the permissions that the umask allows.
-        temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise type(error)(f"Cannot write {path}: {error.strerror}.") from error
-    return temporary
+    mark = f"partial-{_MACHINE}-{os.getpid()}-{os.urandom(6).hex()}"
+    return target.with_name(f".{target.stem[:40]}.{mark}{target.suffix}")

@@ -1,1 +1,1 @@
-"""Forecasting studies: populations × models × origins, from one file to one page."""
+"""Data and models by description, as a command or a file gives them, and the studies that cross the two."""

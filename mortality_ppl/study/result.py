@@ -22,9 +22,6 @@ from mortality_ppl.plots.style import finish, plain, styles
 from mortality_ppl.report.document import REPORT, Block, Table, panels, render
 from mortality_ppl.report.summary import Verdict
 
-# --------------------
-# A study's scores, their means, and whether the models differ by more than chance.
-
 CASE = ["population", "origin"]
 _GROUPS = (*CASE, "horizon", "year", "sex", "age", "cause")
 _ENOUGH_POPULATIONS = 5
@@ -36,6 +33,8 @@ class Study:
 
     Attributes
     ----------
+    title
+        The heading of its page.
     scores
         A row for each population, model, origin, horizon, target, sex, age and cause, with `Backtest`'s
         scores. The target is "rate", "life_expectancy" or "annuity".
@@ -44,6 +43,23 @@ class Study:
         A joint fit has a row for each of its populations.
     baselines
         The names of the classic models.
+    settings
+        The file's ``seed``, ``level``, ``interest`` and ``sampler``.
+    notes
+        What was assumed or warned of.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> text = 'models = ["lee-carter", "cbd"]\\nall_causes = true\\n[populations.A]\\nsimulate = 1'
+    >>> _ = Path("study.toml").write_text(text)
+    >>> study = mp.run_study("study.toml", "study", workers=1, progress=False)
+    >>> study.summary("sex").index.names
+    FrozenList(['sex', 'model'])
+    >>> float(study.compare("annuity")["of_best"].iloc[0])
+    1.0
+    >>> study.common_scores()["target"].unique().tolist()
+    ['rate']
     """
 
     title: str
@@ -56,7 +72,19 @@ class Study:
     def common_scores(self, target: str = "rate", *, by_cause: bool = False) -> pd.DataFrame:
         """The scores of the populations and origins on which no model failed, so that means compare.
 
-        A model that failed everywhere is left out instead. ``by_cause`` keeps the single causes.
+        A model that failed everywhere is left out instead.
+
+        Parameters
+        ----------
+        target
+            "rate" for the log death rate, "life_expectancy" in years, or "annuity" for one of 1 a year.
+        by_cause
+            Keep the single causes too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those rows of ``scores``.
         """
         if target not in ("rate", *TARGETS):
             raise ValueError(f"target must be one of {('rate', *TARGETS)}, not {target!r}")
@@ -66,7 +94,21 @@ class Study:
 
     @keeps_notes
     def summary(self, by: str | Sequence[str] = (), *, target: str = "rate") -> pd.DataFrame:
-        """Mean scores by model, and by any of population, origin, horizon, year, sex, age and cause."""
+        """The means of `common_scores` by model.
+
+        Parameters
+        ----------
+        by
+            Any of population, origin, horizon, year, sex, age and cause, to split them by as well.
+        target
+            As in `common_scores`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By those and the model: ``crps`` and ``bias`` in the target's unit, ``log_score``, ``coverage`` as
+            a share, and whether all the fits ``converged``.
+        """
         keys = [by] if isinstance(by, str) else list(by)
         if unknown := [key for key in keys if key not in _GROUPS]:
             raise ValueError(f"cannot summarise by {unknown}; choose from {list(_GROUPS)}")
@@ -81,6 +123,18 @@ class Study:
         The cells of one population and origin move together, so each such block counts as one observation.
         With five populations or more each population does, since its origins overlap too. ``p`` is that of a
         clustered t test of the difference from the best, with Holm's correction; NaN for one block.
+
+        Parameters
+        ----------
+        target
+            As in `common_scores`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By model, the columns of `summary`; the CRPS as a multiple ``of_best`` and
+            ``of_strongest_baseline``; its ``difference`` from the best, with a ``standard_error``, ``p`` and
+            ``more_than_chance`` at the 5% level; and the number of ``blocks``.
         """
         scores, table = self.common_scores(target), self.summary(target=target).sort_values("crps")
         if table.empty:
@@ -115,9 +169,6 @@ class Study:
     def _heading(self) -> str:
         return marked(f"{self.title}: {len(self.fits)} fits", bool(self.fits["simulated"].any()), True)
 
-
-# --------------------
-# A study as one HTML page.
 
 _HEADINGS = {
     "crps": "CRPS",

@@ -1,4 +1,7 @@
-"""Runs a study's fits, and keeps each one's scores as soon as it has them."""
+"""Runs a study's fits, and keeps each one's scores as soon as it has them.
+
+Kept scores have a checksum and name the code that made them, so that a resumed study can trust them.
+"""
 
 from __future__ import annotations
 
@@ -36,68 +39,10 @@ from mortality_ppl.report.results import write_csv
 from mortality_ppl.study.plan import Case, read_plan
 from mortality_ppl.study.result import CASE, Study, write_page
 
-# --------------------
-# The scores that a study keeps on disk. Each has a checksum, and names the code that made it.
-
-type Record = dict[str, Any]
+type _Record = dict[str, Any]
 
 _LIBRARIES = ("numba", "numpy", "pymc", "pytensor", "scipy")
 
-
-def code_digest(packages: Iterable[Path]) -> str:
-    """Of the packages' source, and of the versions of the libraries that compute."""
-    digest = hashlib.sha256(" ".join(map(version, _LIBRARIES)).encode())
-    for package in packages:
-        for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py")):
-            digest.update(name.encode())
-            digest.update((package / name).read_text(encoding="utf-8").encode())
-    return digest.hexdigest()
-
-
-# On import, since the files may change under a process that is running.
-CODE = code_digest(Path(str(files(name))) for name in ("mortality_ppl", "ecrp"))
-
-
-def keep_record(folder: Path, key: str, record: Record) -> None:
-    with atomic_write(folder / f"{key}.json") as temporary:
-        temporary.write_text(json.dumps(record | {"checksum": _checksum(key, record)}), encoding="utf-8")
-
-
-def kept_records(folder: Path, keys: Iterable[str]) -> dict[str, Record]:
-    """Those that are whole, and that this code made. A note counts the others."""
-    found = {key: _read(path, key) for key in keys if (path := folder / f"{key}.json").exists()}
-    whole = {key: record for key, record in found.items() if record is not None}
-    current = {key: record for key, record in whole.items() if record["code"] == CODE}
-    if damaged := len(found) - len(whole):
-        note(
-            Note(
-                f"The kept scores of {damaged:,} fit(s) have no valid checksum, and are made again.",
-                caution=False,
-            )
-        )
-    if outdated := len(whole) - len(current):
-        text = f"The kept scores of {outdated:,} fit(s) came from other code, and are made again."
-        note(Note(text, caution=False))
-    return current
-
-
-def _read(path: Path, key: str) -> Record | None:
-    try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None
-    if not isinstance(record, dict):
-        return None
-    stated = record.pop("checksum", None)
-    return record if stated == _checksum(key, record) else None
-
-
-def _checksum(key: str, record: Record) -> str:
-    return hashlib.sha256(json.dumps([key, record]).encode()).hexdigest()
-
-
-# --------------------
-# Runs a study's fits, and keeps each one's scores as soon as it has them.
 
 _TABLE = Kind("a study's table", lambda path: first_bytes(path).startswith(b"population,model,origin,"))
 _FILES = {"scores.csv": _TABLE, "fits.csv": _TABLE, "study.html": REPORT}
@@ -122,12 +67,23 @@ def run_study(
 
     Parameters
     ----------
+    path
+        The study's TOML file. The manual's reference lists its keys.
+    out
+        The folder for the results; made if absent.
     workers
         The number of processes; by default one for each core.
     executor
         To use in their place, such as Dask's ``client.get_executor()``. The results are the same.
+    progress
+        Show a bar on standard error.
     force
         Replace those three files even if they are inputs, or no study's.
+
+    Returns
+    -------
+    Study
+        The scores of every cell, and the verdict on every fit.
 
     Examples
     --------
@@ -147,7 +103,7 @@ def run_study(
                 check_writable(Path(out) / name, kind)
         kept.mkdir(exist_ok=True)
         distinct = {case.key: case for case in plan.cases}
-        records = kept_records(kept, distinct)
+        records = _kept_records(kept, distinct)
         waiting = [case for key, case in distinct.items() if key not in records]
         shown: dict[str, Any] = {
             "console": Console(stderr=True),
@@ -158,7 +114,7 @@ def run_study(
             record |= {name: without_folders(record[name]) for name in ("error", "notes")}
             records[case.key] = record
             if not record["error"]:
-                keep_record(kept, case.key, record)
+                _keep_record(kept, case.key, record)
         scores, fits = _tables(plan.cases, records)
         _warn(fits)
     study = Study(plan.title, scores, fits, plan.baselines, dict(plan.settings), tuple(notes))
@@ -182,23 +138,23 @@ def _pool(workers: int, executor: Executor | None) -> Iterator[Executor]:
 
 def _finished(
     cases: list[Case], workers: int | None, executor: Executor | None
-) -> Iterator[tuple[Case, Record]]:
+) -> Iterator[tuple[Case, _Record]]:
     workers = min(workers or loky.cpu_count(), len(cases))
     if executor is None and workers <= 1:
-        yield from ((case, score(case)) for case in cases)
+        yield from ((case, _score(case)) for case in cases)
         return
     with _pool(workers, executor) as pool:
-        futures: dict[Future, Case] = {pool.submit(score, case): case for case in cases}
+        futures: dict[Future, Case] = {pool.submit(_score, case): case for case in cases}
         for future in as_completed(futures):
             error = future.exception()  # as when a worker runs out of memory
             yield futures[future], _failure(error) if error else future.result()
 
 
-def _failure(error: BaseException) -> Record:
+def _failure(error: BaseException) -> _Record:
     return {"error": f"{type(error).__name__}: {error}", "converged": False, "verdict": "", "notes": ""}
 
 
-def score(case: Case) -> Record:
+def _score(case: Case) -> _Record:
     """On one thread, so that the digits are the same wherever it runs."""
     settings = case.settings
     try:
@@ -222,7 +178,7 @@ def score(case: Case) -> Record:
         labels.append("population")
     verdict = result.fits.iloc[0]
     return {
-        "code": CODE,
+        "code": _CODE,
         "error": "",
         "converged": bool(verdict["converged"]),
         "verdict": verdict["verdict"],
@@ -231,7 +187,7 @@ def score(case: Case) -> Record:
     }
 
 
-def _tables(cases: list[Case], records: dict[str, Record]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _tables(cases: list[Case], records: dict[str, _Record]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """In the file's order, whichever fit finished first."""
     scores, fits = [], []
     for case in cases:
@@ -260,3 +216,55 @@ def _warn(fits: pd.DataFrame) -> None:
         note(f"{model} failed on {cases}. {error}", ForecastWarning)
     for model, count in fits[~failed & ~fits["converged"]].groupby("model", sort=False).size().items():
         note(f"{count} fit(s) of {model} have NOT converged, and are scored as they are.", ConvergenceWarning)
+
+
+def _code_digest(packages: Iterable[Path]) -> str:
+    """Of the packages' source, and of the versions of the libraries that compute."""
+    digest = hashlib.sha256(" ".join(map(version, _LIBRARIES)).encode())
+    for package in packages:
+        for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("[!.]*.py")):
+            digest.update(name.encode())
+            digest.update((package / name).read_text(encoding="utf-8").encode())
+    return digest.hexdigest()
+
+
+# On import, since the files may change under a process that is running.
+_CODE = _code_digest(Path(str(files(name))) for name in ("mortality_ppl", "ecrp"))
+
+
+def _keep_record(folder: Path, key: str, record: _Record) -> None:
+    with atomic_write(folder / f"{key}.json") as temporary:
+        temporary.write_text(json.dumps(record | {"checksum": _checksum(key, record)}), encoding="utf-8")
+
+
+def _kept_records(folder: Path, keys: Iterable[str]) -> dict[str, _Record]:
+    """Those that are whole, and that this code made. A note counts the others."""
+    found = {key: _read(path, key) for key in keys if (path := folder / f"{key}.json").exists()}
+    whole = {key: record for key, record in found.items() if record is not None}
+    current = {key: record for key, record in whole.items() if record["code"] == _CODE}
+    if damaged := len(found) - len(whole):
+        note(
+            Note(
+                f"The kept scores of {damaged:,} fit(s) have no valid checksum, and are made again.",
+                caution=False,
+            )
+        )
+    if outdated := len(whole) - len(current):
+        text = f"The kept scores of {outdated:,} fit(s) came from other code, and are made again."
+        note(Note(text, caution=False))
+    return current
+
+
+def _read(path: Path, key: str) -> _Record | None:
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+    if not isinstance(record, dict):
+        return None
+    stated = record.pop("checksum", None)
+    return record if stated == _checksum(key, record) else None
+
+
+def _checksum(key: str, record: _Record) -> str:
+    return hashlib.sha256(json.dumps([key, record]).encode()).hexdigest()

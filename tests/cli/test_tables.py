@@ -108,17 +108,20 @@ def test_the_help_shows_every_flag_whole(name, monkeypatch):
     text = run(f"{name} --help").stdout
     flags = {flag for x in get_command(app).commands[name].params for flag in x.opts if flag.startswith("--")}
     assert flags <= set(re.findall(r"--[\w-]+", text))
+    own = text.partition("\nOptions:\n")[2].partition("\n\n")[0]
+    assert 1 <= len(re.findall(r"^  --", own, re.MULTILINE)) <= 8
+    assert re.findall(r"^(\w.*):$", text.replace("Arguments:", ""), re.MULTILINE)[0] == "Options"
     assert "<bool" not in text
     assert "list[str]" not in text
     assert max(map(len, text.splitlines())) <= 80
 
 
-def test_a_sign_of_life_shows_and_goes(monkeypatch):
+def test_the_elapsed_time_shows_and_goes(monkeypatch):
     screen = io.StringIO()
     screen.isatty = lambda: True
     monkeypatch.setattr("sys.stderr", screen)
     monkeypatch.setattr(terminal, "_QUIET_SECONDS", 0)
-    with terminal.sign_of_life(quiet=False):
+    with terminal.showing_elapsed_time(quiet=False):
         for _ in range(600):
             if "Working" in screen.getvalue():
                 break

@@ -232,7 +232,11 @@ def test_the_file_and_the_released_arguments(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("lapses = 0.1", "no assumption 'lapses'"),
+        ("lapses = 0.1", r"a\.toml: unknown key 'lapses'. Is it lapse"),
+        ('expense = "50"', r"a\.toml: expense cannot be '50'"),
+        ("[pandemic]\nfrequncy = 0.1", "unknown key 'pandemic.frequncy'"),
+        ("[pandemic]\nfrequency = 4", "frequency must be at least 0 and below 1"),
+        ("[by_sex]\nmale = 2", "by_sex.male cannot be 2"),
         ("expense_inflation = 2", "such as 0.02"),
         ("[by_product.pension]\nexpense = 1", "by_product takes term"),
         ("[by_group.a]\ndiscount = 0.1", "cannot set 'discount'"),

@@ -20,13 +20,13 @@ def test_altered_or_outdated_scores_are_made_again(tmp_path, monkeypatch):
         path.write_text(damaged)
         with noting("1 fit.* no valid checksum"):
             assert run().scores.equals(first.scores)
-    monkeypatch.setattr(running, "CODE", "newer")
+    monkeypatch.setattr(running, "_CODE", "newer")
     assert any("came from other code" in text for text in run().notes)
 
 
 def test_any_change_of_the_source_changes_its_digest(tmp_path):
     (tmp_path / "room").mkdir()
     (tmp_path / "room/model.py").write_text("drift = 1")
-    before = running.code_digest([tmp_path])
+    before = running._code_digest([tmp_path])
     (tmp_path / "room/model.py").write_text("drift = 2")
-    assert running.code_digest([tmp_path]) != before
+    assert running._code_digest([tmp_path]) != before

@@ -123,11 +123,16 @@ def test_a_failed_fit_is_reported_and_left_out_of_every_mean(tmp_path):
     ("old", "new", "message"),
     [
         ("horizon", "horizn", "unknown key 'horizn'. Is it horizon?"),
-        ("horizon = 5", 'horizon = "5"', "horizon must be int"),
+        ("horizon = 5", 'horizon = "5"', "horizon cannot be '5'.*integer"),
+        ("simulate = 2", "simulate = 2\nwindow = 1", "population B: window cannot be 1"),
+        ("[2010, 2030]", '[2010, "soon"]', "population B: origins cannot be"),
+        ("horizon = 5", "scored_years = [2000]", "scored_years cannot be"),
+        ("horizon = 5", 'sampler = "gibbs"', "sampler cannot be 'gibbs'.*'nuts'"),
+        ("horizon = 5", "before = 1990", "comparability and before go together"),
         ("models.cbd", "models.cdb", "unknown kind of model 'cdb'"),
         ("cohort_sd", "cohorts_sd", "the model stochastic.*cohorts_sd"),
         ("simulate = 1", 'deaths = "none.csv"', "population A.*none.csv"),
-        ("[models.cbd]", "[models.cbd", "not a TOML file"),
+        ("[models.cbd]", "[models.cbd", "cannot be read as a TOML file"),
     ],
 )
 def test_a_mistake_in_the_file_is_named_before_any_fit(old, new, message, tmp_path):

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
-import tomllib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from pathlib import Path
@@ -16,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.common.files import Kind, atomic_write, protecting_inputs
+from mortality_ppl.common.toml import read_toml, validated
 from mortality_ppl.data.mortality import OLDEST_AGE
 from mortality_ppl.data.policies import BEFORE_RETIREMENT, HIGHEST_MULTIPLIER, PRODUCTS, label_key
 from mortality_ppl.errors import DataError
@@ -112,39 +111,32 @@ def plain_discount(discount: Any) -> Any:
     return [float(rate) for rate in discount]
 
 
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    try:
-        given = _with_none(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
-    except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        raise DataError(f"{path} cannot be read as a TOML file of assumptions: {error}.") from error
-    discount = given.get("discount")
+def _discount_in_file(discount: Any, path: str | os.PathLike[str]) -> Any:
     if isinstance(discount, str) and in_percent(discount) is None:
-        given["discount"] = Path(path).parent / discount
-    elif isinstance(discount, dict):
-        try:
-            given["discount"] = plain_discount(discount)
-        except (TypeError, ValueError) as error:
-            raise DataError(f'{path}: give the discount by maturity, as in "0.5" = 0.02.') from error
-    return given
+        return Path(path).parent / discount
+    try:
+        return plain_discount(discount) if isinstance(discount, dict) else discount
+    except (TypeError, ValueError) as error:
+        raise DataError(f'{path}: give the discount by maturity, as in "0.5" = 0.02.') from error
 
 
-def write_toml(values: Mapping[str, Any], path: str | os.PathLike[str], names: Collection[str]) -> None:
-    """It replaces only a file that holds nothing but assumptions, which have these ``names``."""
+def _write_toml(values: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    import tomlkit
 
-    def holds_assumptions(old: Path) -> bool:
-        try:
-            return set(read_toml(old)) <= set(names)
-        except DataError:
-            return False
-
-    values = dict(values)
     discount = values.get("discount")
     if isinstance(discount, str) and in_percent(discount) is None:
         values["discount"] = Path(os.path.relpath(discount, Path(path).absolute().parent)).as_posix()
     elif isinstance(discount, dict) and any(isinstance(each, list) for each in discount.values()):
         raise TypeError("to write a table of interest rates, give the discount as read_curve(table)")
-    with atomic_write(path, Kind("a file of assumptions", holds_assumptions)) as temporary:
-        temporary.write_text("\n".join(_lines(values, "")).lstrip() + "\n", encoding="utf-8")
+    with atomic_write(path, Kind("a file of assumptions", _holds_assumptions)) as temporary:
+        temporary.write_text(tomlkit.dumps(_with_words(values)), encoding="utf-8")
+
+
+def _holds_assumptions(path: Path) -> bool:
+    try:
+        return set(read_toml(path)) <= {each.name for each in fields(Assumptions)}
+    except DataError:
+        return False
 
 
 def _with_none(table: dict[str, Any]) -> dict[str, Any]:
@@ -157,24 +149,16 @@ def _with_none(table: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _lines(table: Mapping[Any, Any], heading: str) -> list[str]:
-    """JSON writes numbers, texts and lists just as TOML does."""
-    lines = []
+def _with_words(table: Mapping[Any, Any]) -> dict[str, Any]:
+    """The inverse of `_with_none`, with ages and maturities as text."""
+    found: dict[str, Any] = {}
     for name, value in table.items():
-        if not isinstance(value, dict):
-            written = _WORDS_FOR_NONE[name] if value is None else value
-            lines.append(f"{_key(name)} = {json.dumps(written, ensure_ascii=False)}")
-    if heading and (lines or not table):
-        lines = ["", f"[{heading}]", *lines]
-    for name, value in table.items():
+        key = str(name).removesuffix(".0") if isinstance(name, float) else str(name)
         if isinstance(value, dict):
-            lines += _lines(value, f"{heading}.{_key(name)}" if heading else _key(name))
-    return lines
-
-
-def _key(name: Any) -> str:
-    text = str(name).removesuffix(".0") if isinstance(name, float) else str(name)
-    return text if re.fullmatch(r"[A-Za-z0-9_-]+", text) else json.dumps(text, ensure_ascii=False)
+            found[key] = _with_words(value)
+        else:
+            found[key] = _WORDS_FOR_NONE[name] if value is None else value
+    return found
 
 
 # --------------------
@@ -302,21 +286,14 @@ class Assumptions:
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Assumptions:
         """From a TOML file with these names. A curve's file is looked for beside it."""
-        given = read_toml(path)
-        known = [each.name for each in fields(cls)]
-        if unknown := [name for name in given if name not in known]:
-            raise DataError(f"{path}: there is no assumption {unknown[0]!r}. They are {', '.join(known)}.")
-        try:
-            if isinstance(given.get("pandemic"), dict):
-                given["pandemic"] = Pandemic(**given["pandemic"])
-            return cls(**given)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"{path}: {error}.") from error
+        given = _with_none(read_toml(path))
+        discount = _discount_in_file(given.pop("discount", None), path)
+        return replace(validated(cls, given, path), discount=discount)
 
     def write(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """As a TOML file, with all that differs from the defaults. ``force`` replaces any kind of file."""
         with protecting_inputs(force):
-            write_toml(stated(self), path, [each.name for each in fields(self)])
+            _write_toml(stated(self), path)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Assumptions) and stated(self) == stated(other)
