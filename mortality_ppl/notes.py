@@ -163,19 +163,11 @@ def notes_of(thing: Any) -> tuple[str, ...]:
         if not hasattr(thing, "to_netcdf"):
             return found
         return tuple(Note(text, caution=text in attrs.get("cautions", ())) for text in found)
-    if isinstance(thing, dict):  # the fits of several populations
+    if isinstance(thing, Mapping):  # a `GroupFit` has gathered its members' notes
         return getattr(thing, "notes", ())
     if not dataclasses.is_dataclass(thing):
         return ()
     return tuple(dict.fromkeys([*notes_of(getattr(thing, "data", None)), *getattr(thing, "notes", ())]))
-
-
-def to_json(notes: Iterable[str]) -> str:
-    return json.dumps([[text, saved_parts(text), is_caution(text)] for text in notes])
-
-
-def from_json(text: str) -> tuple[Note, ...]:
-    return tuple(restored(*saved) for saved in json.loads(text))
 
 
 def saved_parts(text: str) -> list[Any]:
@@ -183,10 +175,8 @@ def saved_parts(text: str) -> list[Any]:
     return [dataclasses.asdict(part) if isinstance(part, Option) else part for part in _parts_of(text)]
 
 
-def restored(text: str, parts: list[Any] | str, caution: bool = True) -> Note:
-    """A saved note. In place of its parts, older files hold its finished wording for the command line."""
-    if isinstance(parts, str):
-        parts = [parts]
+def restored(text: str, parts: list[Any], caution: bool = True) -> Note:
+    """A note from its text and its `saved_parts`."""
     found = Note(text, caution=caution)
     found.parts = tuple(Option(**part) if isinstance(part, dict) else part for part in parts)
     return found
@@ -201,6 +191,8 @@ def _attach(result: Any, notes: Iterable[str]) -> Any:
         for part in result.values():
             _attach(part, notes)
         return result
+    if dataclasses.is_dataclass(result) and isinstance(result, Mapping):  # a `GroupFit` gathers them anew
+        return dataclasses.replace(result, members=_attach(dict(result), notes))
     found = tuple(dict.fromkeys([*notes, *notes_of(result)]))
     if dataclasses.is_dataclass(result):
         # The result is new, so nobody sees it change; building it again would repeat all its checks.

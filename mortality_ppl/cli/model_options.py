@@ -117,7 +117,7 @@ class LongTerm:
 
         if not self.given:
             return model
-        if not Design(model).trend.wanders:
+        if not Design(model).trend.stochastic:
             raise BadParameter(f"{_RATE} and its options need the stochastic trend, or a reference with it")
         return replace(model, trend=replace(model.trend, **self.options()))
 
@@ -126,6 +126,8 @@ class LongTerm:
         return populations.chosen(self._with_rate(mp.load(path), path), population, path)
 
     def _with_rate(self, fit: Any, path: Path) -> Any:
+        from mortality_ppl.projection.populations import GroupFit
+
         if not self.given:
             return fit
         first = populations.members(fit)[0]
@@ -134,10 +136,10 @@ class LongTerm:
         settings = self._settings(getattr(first.model.trend, "long_term_rate", None))
         changed = fit.with_long_term_rate(**settings)
         notes = notes_of(settings["rate"])
-        if not isinstance(changed, dict):
-            return replace(changed, notes=(*changed.notes, *notes))
-        changed.update({name: replace(each, notes=(*each.notes, *notes)) for name, each in changed.items()})
-        return changed
+        noted = [replace(each, notes=(*each.notes, *notes)) for each in populations.members(changed)]
+        if isinstance(changed, GroupFit):
+            return replace(changed, members=dict(zip(changed, noted, strict=True)))
+        return noted[0]
 
     def _settings(self, saved_rate: object) -> dict[str, Any]:
         """The arguments of `Fit.with_long_term_rate`."""

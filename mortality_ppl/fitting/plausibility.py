@@ -18,8 +18,9 @@ import xarray as xr
 from mortality_ppl.common.verdict import NOT_THE_DRAWS, Convergence
 from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.data.outliers import PANDEMIC_YEARS
+from mortality_ppl.data.survival import stationary_population
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.inference.convergence import scalar_names
+from mortality_ppl.inference.convergence import FIXED, scalar_names
 from mortality_ppl.model import long_term
 from mortality_ppl.model.anchor import Anchor
 from mortality_ppl.model.design import Design
@@ -99,17 +100,17 @@ def _remedy(design: Design) -> Note:
         return Note(
             "Try a reference that is more like these lives, a wider level_sd or shape_sd, or", fewer, "."
         )
-    if design.trend.wanders:
+    if design.trend.stochastic:
         parts = [
             Note("Try", fewer, "."),
             Note("Name unusual years in", Option("excess_years"), ", or leave them out with"),
             Note(Option("shocks"), "."),
         ]
-        if design.wandering_shares:
+        if design.stochastic_shares:
             parts.append(Note("Name the years of a new coding of causes in", Option("coding_changes"), "."))
     else:
         parts = [Note("Try", Option("StochasticTrend"), ", which bends with the data, or", fewer, ".")]
-    if design.factors and not design.trend.wanders and not spec.anchor_factors:
+    if design.factors and not design.trend.stochastic and not spec.anchor_factors:
         parts.append(Note("To hold factors that drift at 1, use anchor_factors=True in Python."))
     if spec.priors not in (None, "flat") or spec.components:
         parts.append(Note("Check the priors and the components that you gave."))
@@ -134,7 +135,7 @@ def _of_the_rates(fit: Fit, design: Design) -> list[str]:
 
 
 def _factor_drift(design: Design, posterior: xr.Dataset) -> list[str]:
-    if adrift := Anchor(design).adrift(posterior, _FACTOR_DRIFT):
+    if adrift := Anchor(design).drifting(posterior, _FACTOR_DRIFT):
         whose = f" of {', '.join(adrift)}" if design.contrasts else ""
         return [f"The factors{whose} lie far from 1: they take up a trend that the forecast lacks."]
     return []
@@ -206,7 +207,7 @@ def _of_the_forecast(fit: Fit, ordinary: np.ndarray, horizon: int) -> Iterator[s
     ages, _ = age_groups(data)
     fall, rise = (_HORIZON * np.interp(ages, _PACE_AGES, pace) for pace in (_FASTEST_FALL, _FASTEST_RISE))
     cases = [("", later, 1)]
-    if fit.wanders and fit.draws > 1:  # a fixed curve's band holds only what the data leave open
+    if fit.stochastic and fit.draws > 1:  # a fixed curve's band holds only what the data leave open
         drawn = _life_expectancy(data, central_rates(fit, end)[:, :, 0] * fit.known_ages)
         band = np.quantile(drawn, [0.05, 0.95], axis=(0, 1))
         cases += [("at one end of the 90% band, ", values, _BAND_PACE) for values in band]
@@ -228,9 +229,7 @@ def _widths(data: MortalityData) -> np.ndarray:
 
 def _person_years(data: MortalityData, rates: np.ndarray) -> np.ndarray:
     """L by age, for one life at the first age and a constant force in each group. Age is the last axis."""
-    widths = _widths(data)
-    hazard = np.maximum(rates * widths, 1e-300)
-    return np.exp(hazard - hazard.cumsum(axis=-1)) * widths * -np.expm1(-hazard) / hazard
+    return stationary_population(np.maximum(rates, 1e-300), _widths(data))[1]
 
 
 def _life_expectancy(data: MortalityData, rates: np.ndarray) -> np.ndarray:
@@ -256,6 +255,8 @@ def _of_the_variances(fit: Fit, design: Design) -> list[str]:
     found = []
     for name, parameter in design.parameters.items():
         if not (parameter.positive or name in scales) or not design.priors[name].proper:
+            continue
+        if FIXED in posterior[name].attrs:
             continue
         draws = posterior[name].values
         medians = values = np.median(draws, axis=(0, 1))

@@ -35,7 +35,7 @@ from mortality_ppl.model.priors import (
 )
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.terms import AnyTerm, Formula, Latent
-from mortality_ppl.model.trend import ArctanTrend, Clock, DefaultWeightTrend, curve_in_words
+from mortality_ppl.model.trend import ArctanTrend, Clock, curve_in_words
 from mortality_ppl.notes import Note, Option
 
 CELL = ("year", "sex", "age", "cause")
@@ -52,7 +52,7 @@ class Counts(NamedTuple):
     exposure: np.ndarray
 
 
-class Penalty(NamedTuple):
+class _Penalty(NamedTuple):
     """The smoothing prior −|root (x − origin)|² of a parameter, along one ``axis``."""
 
     root: np.ndarray
@@ -74,9 +74,10 @@ class Design:
         self.binomial = spec.binomial
         self.years: np.ndarray = spec.data.deaths["year"].values
         self.trend = preset_of(spec.trend, spec.data)
-        self.weight_clock = Clock.of(spec.weight_trend, spec.data)
-        free = len(self.causes) > 1 and isinstance(spec.weight_trend, DefaultWeightTrend)
-        self.wandering_shares = self.trend.wandering_shares() if free else None
+        self.weight_trend = spec.weight_trend or ArctanTrend()
+        self.weight_clock = Clock.of(self.weight_trend, spec.data)
+        free = len(self.causes) > 1 and spec.weight_trend is None
+        self.stochastic_shares = self.trend.shares() if free else None
 
     @property
     def members(self) -> dict[str, Design]:
@@ -110,9 +111,9 @@ class Design:
     @cached_property
     def share_components(self) -> list[Component]:
         """Those that may move the causes' shares."""
-        if self.wandering_shares:
-            return [*self.wandering_shares.components(), *self.spec.components]
-        return [curves.ShareCurve(self.spec.weight_trend), *self.spec.components] if self.contrasts else []
+        if self.stochastic_shares:
+            return [*self.stochastic_shares.components(), *self.spec.components]
+        return [curves.ShareCurve(self.weight_trend), *self.spec.components] if self.contrasts else []
 
     @cached_property
     def components(self) -> list[Component]:
@@ -141,19 +142,19 @@ class Design:
     @cached_property
     def loadings(self) -> np.ndarray:
         """By cause, for `with_common_move`. Empty where all are 1."""
-        loadings = self.wandering_shares.loadings if self.wandering_shares else np.zeros(0)
+        loadings = self.stochastic_shares.loadings if self.stochastic_shares else np.zeros(0)
         return loadings if (loadings != 1).any() else np.zeros(0)
 
     def usual_change(self, years: np.ndarray) -> np.ndarray:
         """(year, sex, age): the part of the total's change that no loading bears on."""
-        return self.wandering_shares.usual_change(years) if self.wandering_shares else np.zeros((1, 1, 1))
+        return self.stochastic_shares.usual_change(years) if self.stochastic_shares else np.zeros((1, 1, 1))
 
     @cached_property
     def counts(self) -> Counts:
         skipped = np.isin(self.years, self.trend.skipped_years())
         seen = self.data.observed.values & ~skipped[:, None, None, None]
-        if self.wandering_shares:
-            seen &= self.wandering_shares.in_use[:, None, None]
+        if self.stochastic_shares:
+            seen &= self.stochastic_shares.in_use[:, None, None]
         deaths = np.where(seen, self.data.deaths.values, 0.0)
         exposure = np.nan_to_num(self.data.exposure.values)
         if self.spec.likelihood == "binomial-initial":
@@ -208,7 +209,7 @@ class Design:
         found |= of_trend
         if self.factors:
             on_variance = spec.priors == "flat" or "variance" in (spec.priors or ())
-            shares = self.wandering_shares
+            shares = self.stochastic_shares
             prior = shares.sigma_prior(self.factors) if shares else self.trend.sigma_prior()
             found["variance" if on_variance else "sigma"] = Parameter(prior, ("factor",), positive=True)
         for name in ("zeta", "eta"):
@@ -281,7 +282,7 @@ class Design:
         return self.spec.smoothing.strengths if self.spec.smoothing else {}
 
     @cached_property
-    def penalties(self) -> dict[str, Penalty]:
+    def penalties(self) -> dict[str, _Penalty]:
         """By parameter. That of a contrasted one applies to its values, not to their contrasts."""
         found = {}
         for name, parameter in self.parameters.items():
@@ -292,22 +293,24 @@ class Design:
                 # The paper counts time from 1 in the first year of the data, which matters for ε > 0.
                 origin = self.years[0] - 1.0 if name == "zeta" else 0.0
                 if len(root):
-                    found[name] = Penalty(root, dims.index(along), origin)
+                    found[name] = _Penalty(root, dims.index(along), origin)
         return found
 
     def warnings(self) -> list[str]:
         """What in the data this model is not made for."""
-        of_shares = self.wandering_shares.warnings() if self.wandering_shares else []
+        of_shares = self.stochastic_shares.warnings() if self.stochastic_shares else []
         return [*self.trend.warnings(), *of_shares, *self.warnings_in(self.years)]
 
     def warnings_in(self, years: np.ndarray) -> list[str]:
         """What the components say of their values in these years."""
         return [text for component in self.components for text in component.warnings(self.data, years)]
 
-    def idle_smoothing(self) -> str | None:
+    def unused_smoothing(self) -> str | None:
         """What to say, if a parameter is smoothed that this model does not estimate."""
-        idle = [name for name in self.smoothed if name not in self.parameters]
-        return f"smoothing of {', '.join(idle)} has no effect: not estimated in this model" if idle else None
+        unused = [name for name in self.smoothed if name not in self.parameters]
+        return (
+            f"smoothing of {', '.join(unused)} has no effect: not estimated in this model" if unused else None
+        )
 
     def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
         return tuple(len(self.coords[dim]) for dim in dims)
@@ -411,10 +414,10 @@ def model_facts(design: Design) -> dict[str, object]:
         facts["cohorts"] = "each year of birth has an effect of its own"
     if spec.components:
         facts["components"] = "; ".join(component.describe() for component in spec.components)
-    if design.wandering_shares:
-        facts["causes"] = "each one's share of the deaths wanders, by steps of its own size"
+    if design.stochastic_shares:
+        facts["causes"] = "each one's share of the deaths is stochastic, with steps of its own size"
     elif design.contrasts:
-        facts["causes"] = f"their shares follow {curve_in_words(spec.weight_trend, spec.data)}"
+        facts["causes"] = f"their shares follow {curve_in_words(design.weight_trend, spec.data)}"
     facts["factors"] = "none"
     if design.factors:
         anchored = ", anchored to a mean of 1" if spec.anchor_factors else ""

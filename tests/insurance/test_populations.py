@@ -10,8 +10,8 @@ from scipy import stats
 
 import mortality_ppl as mp
 from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.fitting.populations import JointFit
 from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.populations import GroupFit
 from tests.tables import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* draws the")
@@ -31,7 +31,7 @@ class Walk:
 class WalkFit(Projection):
     """One rate for every age, twice as high for men, whose logarithm is a random walk."""
 
-    wanders = True
+    stochastic = True
 
     def _rates(self, years):
         ahead = np.minimum(years - self.next_year + 1, self.random_years)
@@ -63,7 +63,7 @@ def walks(correlation, levels=(0.01, 0.02), draws=400, variance=0.0, seed=1):
         posterior = xr.Dataset({"steps": (("chain", "draw", "ahead"), steps)}, labels)
         tree = xr.DataTree.from_dict({"posterior": posterior})
         fits[name] = WalkFit(Walk(DATA, level, variance), tree, verdict)
-    return JointFit(fits, None)
+    return GroupFit(fits, None)
 
 
 FITS = walks(0.6)
@@ -153,7 +153,7 @@ def test_identical_populations_do_not_diversify():
 def test_the_one_year_view_hears_every_populations_first_step(correlation):
     fits = walks(correlation, levels=(0.01, 0.01))
     capital = mp.solvency_capital(fits, PENSIONS, **CALM)
-    # The news reveals each first step, which moves that population's rate for good.
+    # Next year's data reveal each first step, which moves that population's rate for good.
     times = np.arange(1, 11)
     rates = 0.01 * np.exp([fit.posterior["steps"].values[0, :, 0] for fit in fits.values()])
     values = 10**7 * np.exp(-rates[..., None] * times).sum(axis=(0, 2))
@@ -174,7 +174,7 @@ def test_a_tiny_population_hears_of_its_step_from_one_that_the_book_lacks():
     assert mp.solvency_capital(tiny, book, **CALM).scr < told.scr / 2
 
 
-def test_too_few_draws_for_all_the_news_give_no_scr():
+def test_too_few_draws_for_all_the_regressors_give_no_scr():
     fits = walks(0.5, levels=[0.01] * 11, draws=200)
     book = pd.concat([PENSIONS[:1].assign(population=name, term=2, count=10) for name in fits])
     capital = mp.solvency_capital(fits, book, **CALM)
@@ -267,12 +267,12 @@ def test_a_single_fit_pools_the_populations_only_on_request():
     np.testing.assert_allclose(pooled.total, as_one.total)
 
 
-def test_trends_that_wander_apart_are_warned_of():
-    with pytest.warns(mp.ForecastWarning, match="each trend wanders on its own"):
+def test_independent_trends_are_warned_of():
+    with pytest.warns(mp.ForecastWarning, match="stochastic trends are independent"):
         mp.portfolio_loss(walks(0.0, draws=10, variance=0.002), COVER, pandemic=False)
 
 
-@pytest.mark.parametrize("gather", [dict, lambda fits: JointFit(fits, None)])
+@pytest.mark.parametrize("gather", [dict, GroupFit])
 def test_notes_and_the_verdict_travel(gather):
     failed = Convergence(problems=("R-hat is 2.",))
     fits = {name: replace(fit, convergence=failed, notes=(f"Of {name}.",)) for name, fit in FITS.items()}
