@@ -59,11 +59,6 @@ def sentence(parts: Iterable[str]) -> str:
     return text
 
 
-def joined(parts: Iterable[str]) -> Note:
-    """One note of several sentences, each of which may have its remedy."""
-    return Note(*parts)
-
-
 def _parts_of(text: str | Option) -> tuple[str | Option, ...]:
     return text.parts if isinstance(text, Note) else (text,)
 
@@ -88,6 +83,11 @@ def note(text: str, category: type[Warning] = DataWarning) -> None:
         holding[-1][text] = category
     elif is_new:
         warn(text, category)
+
+
+def state(*parts: str | Option) -> None:
+    """Keep a plain statement of the basis on every result that is being made. It gives no warning."""
+    keep([Note(*parts, caution=False)])
 
 
 def keep(notes: Iterable[str]) -> None:

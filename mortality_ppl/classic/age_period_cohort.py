@@ -26,7 +26,7 @@ from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.noise import Ahead, Noise, Stream
-from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.notes import keeps_notes, state
 
 _FEWEST_AGES = 4
 _FEWEST_DEATHS = 5  # in a cohort whose effect is estimated
@@ -174,12 +174,9 @@ class AgePeriodCohort:
                 raise DataError(
                     f"{form.title} needs more deaths than {name} has: group ages or merge causes."
                 )
-            note(
-                Note(
-                    f"{form.title} leaves out {few.sum()} cell(s) of {name}, whose cohorts have under "
-                    f"{_FEWEST_DEATHS} deaths. Those cohorts take their neighbours' effect.",
-                    caution=False,
-                )
+            state(
+                f"{form.title} leaves out {few.sum()} cell(s) of {name}, whose cohorts have under "
+                f"{_FEWEST_DEATHS} deaths. Those cohorts take their neighbours' effect."
             )
             deaths = np.where(few, np.nan, deaths)
         middles = ages + np.where(np.isfinite(widths), widths, widths[-2]) / 2

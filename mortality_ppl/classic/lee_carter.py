@@ -22,7 +22,7 @@ from mortality_ppl.classic.predictor import least_squares, maximum_likelihood, n
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, keeps_notes, note
+from mortality_ppl.notes import Note, Option, keeps_notes, state
 from mortality_ppl.projection.base import with_draws_of
 
 
@@ -154,7 +154,7 @@ class LeeCarter:
                 f"{self.data.age_labels[age]} ({series_name(self.data, sex, cause)}). They follow their "
                 "neighbours', or stay level if there are none."
             )
-            note(Note(text, caution=False))
+            state(text)
         return sparse
 
 

@@ -30,7 +30,7 @@ from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.outliers import shock_notes
 from mortality_ppl.data.populations import on_one_grid, pooled
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, apart, keeps_notes, note
+from mortality_ppl.notes import Note, apart, keeps_notes, note, state
 from mortality_ppl.projection.populations import GroupFit
 
 # --------------------
@@ -418,7 +418,7 @@ class LiLee:
         series = [f"{names[i]} ({series_name(data, sex, cause)})" for i, sex, cause in np.argwhere(chosen)]
         if series:
             more = f" and {len(series) - _MOST_NAMED} more" if len(series) > _MOST_NAMED else ""
-            note(Note(text.format(", ".join(series[:_MOST_NAMED]) + more), caution=False))
+            state(text.format(", ".join(series[:_MOST_NAMED]) + more))
 
     def __repr__(self) -> str:
         return f"LiLee of {', '.join(self.data)}, from the {self.jump_off} rates"

@@ -16,7 +16,7 @@ from mortality_ppl.cli import populations
 from mortality_ppl.cli.data_options import Reading
 from mortality_ppl.cli.model_options import LongTerm
 from mortality_ppl.cli.output import as_flag, closed_by
-from mortality_ppl.notes import joined
+from mortality_ppl.notes import Note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -232,7 +232,7 @@ class TableChoice(TableMeaning):
             return as_projection(mp.read_life_table(path, **self.arguments()))
         except mp.DataError as error:
             opening = f"{path} is not a saved fit, so it was read as a life table."
-            raise mp.DataError(joined([opening, _for_the_table(error.args[0])])) from error
+            raise mp.DataError(Note(opening, _for_the_table(error.args[0]))) from error
 
     @property
     def flags(self) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import mortality_ppl as mp
-from mortality_ppl.notes import joined, notes_of
+from mortality_ppl.notes import Note, notes_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,9 +72,7 @@ def table_of_each(fit: Any, table_of: Callable[[Projection], pd.DataFrame]) -> p
         for name, table in tables.items()
     }
     common = [text for text in next(iter(own.values())) if all(text in notes for notes in own.values())]
-    named = [
-        joined([f"{name}:", text]) for name, notes in own.items() for text in notes if text not in common
-    ]
+    named = [Note(f"{name}:", text) for name, notes in own.items() for text in notes if text not in common]
     found = pd.concat(tables, names=["population"])
     found.attrs = {"notes": [*common, *named]}
     return found

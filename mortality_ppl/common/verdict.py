@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mortality_ppl.errors import FROM_A_FAILED_FIT, ConvergenceWarning
-from mortality_ppl.notes import Note, joined, note
+from mortality_ppl.notes import Note, note
 
 COLUMNS = ("r_hat", "ess_bulk", "ess_tail")
 NOT_THE_DRAWS = "The model does not suit these data, so more draws will not help."
@@ -90,13 +90,13 @@ class Convergence:
         if not self.problems:
             return Note(repr(self), caution=False)
         failure = "NOT converged to a plausible result" if self.implausible else "NOT converged"
-        return joined([f"The fit has {failure}; do not rely on its numbers.", *self.problems, *self.advice])
+        return Note(f"The fit has {failure}; do not rely on its numbers.", *self.problems, *self.advice)
 
     def resting_on(self, other: Convergence, name: str) -> Convergence:
         """This verdict, failed too if the ``other`` has: that of the ``name``, such as "the reference"."""
         if other.converged:
             return self
-        problem = joined([f"In {name}:", other.note])
+        problem = Note(f"In {name}:", other.note)
         return self if problem in self.problems else replace(self, problems=(*self.problems, problem))
 
     def warn(self) -> None:

@@ -19,7 +19,7 @@ from mortality_ppl.common.repeats import warn_once, with_names
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData, age_groups
 from mortality_ppl.data.survival import stationary_population
 from mortality_ppl.errors import ConvergenceWarning, DataError
-from mortality_ppl.notes import Note, apart, keep, keeps_notes, note, notes_of
+from mortality_ppl.notes import Note, apart, keep, keeps_notes, note, notes_of, state
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.forecasts import future_exposure, simulate_year
 from mortality_ppl.projection.intervals import check_level
@@ -61,12 +61,7 @@ def _split_populations(
     if len(past) < 2:
         raise DataError(f"Fewer than two populations have data both up to {origin} and after it.")
     if absent := [name for name in populations if name not in past]:
-        note(
-            Note(
-                f"At origin {origin}: {', '.join(absent)} left out, for lack of data before or after it.",
-                caution=False,
-            )
-        )
+        state(f"At origin {origin}: {', '.join(absent)} left out, for lack of data before or after it.")
     return past, later
 
 

@@ -28,7 +28,7 @@ from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.predictive import draw_prior
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.design import Design
-from mortality_ppl.notes import Note, apart, keeps_notes, note
+from mortality_ppl.notes import apart, keeps_notes, state
 from mortality_ppl.projection.base import require_checkable
 
 _TINY = 1e-30  # stands for a variance of 0, whose gamma shape is infinite
@@ -208,7 +208,7 @@ def _by_cell(fit: Fit, design: Design, rng: np.random.Generator) -> _Pointwise:
         text = (
             "Each cell is scored given the rest of its year, so the scores do not add up to the likelihood."
         )
-        note(Note(text, caution=False))
+        state(text)
     variance = fit.variances().values
     scores = []
     replicates = []

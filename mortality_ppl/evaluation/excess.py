@@ -19,7 +19,7 @@ from mortality_ppl.model.group import shared_trend
 from mortality_ppl.model.presets.member import MemberTrend
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.surface import Surface
-from mortality_ppl.notes import Note, Option, keep, keeps_notes, note
+from mortality_ppl.notes import Note, Option, keep, keeps_notes, note, state
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.forecasts import predict_deaths
 from mortality_ppl.projection.intervals import check_level, summarise
@@ -206,12 +206,7 @@ def _with_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:
     if not known.any():
         raise ValueError(f"excess deaths need data in some of the years {years[0]} to {years[-1]}")
     if not known.all():
-        note(
-            Note(
-                f"The excess leaves out {', '.join(map(str, years[~known]))}, for lack of data.",
-                caution=False,
-            )
-        )
+        state(f"The excess leaves out {', '.join(map(str, years[~known]))}, for lack of data.")
     return years[known]
 
 

@@ -26,7 +26,7 @@ from mortality_ppl.evaluation.backtest import (
     simulate_later,
     split,
 )
-from mortality_ppl.notes import Note, apart, joined, keep, keeps_notes, note
+from mortality_ppl.notes import Note, apart, keep, keeps_notes, note
 from mortality_ppl.projection.base import Projection, Use, central, central_rates
 
 
@@ -199,7 +199,7 @@ class StackFit(Projection):
 
     def cautions(self, last_year: float, use: Use = "rates") -> list[str]:
         return [
-            joined([f"{name}, in the stack:", text])
+            Note(f"{name}, in the stack:", text)
             for name, fit in self.members.items()
             for text in fit.cautions(last_year, use)
         ]

@@ -27,7 +27,7 @@ from mortality_ppl.model.formulas import Array
 from mortality_ppl.model.graph import SPREADS, build, build_joint
 from mortality_ppl.model.regression import starting_values
 from mortality_ppl.model.surface import expected_by_factor
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 
 _PLAIN_GRAPH = (
     "The posterior's mode was not found, so the graph's variables are on their usual scales. "
@@ -173,7 +173,7 @@ def note_general_route(design: Design) -> None:
     else:
         reasons = [f"the trend {type(spec.trend).__name__}"]
     text = f"The compiled route does not cover {' or '.join(reasons)}."
-    note(Note(text, "The general route was taken: it has the same posterior, and is slower.", caution=False))
+    state(text, "The general route was taken: it has the same posterior, and is slower.")
 
 
 def _hints(design: Design) -> dict[str, str]:

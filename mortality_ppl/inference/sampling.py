@@ -25,7 +25,7 @@ from mortality_ppl.inference.density import Frame, Standardised, gradients, matr
 from mortality_ppl.inference.graph_density import with_fixed
 from mortality_ppl.inference.recentring import Recentred
 from mortality_ppl.model.graph import kept_variables
-from mortality_ppl.notes import Note, keep, note
+from mortality_ppl.notes import Note, keep, state
 
 # Mean squared distance of the gradient from a standard normal's, above which the frame is adapted.
 _NEAR_GAUSSIAN = 0.15
@@ -213,7 +213,7 @@ def sample_with_pymc(
     sampled = _run(graph, chosen, rng, hints, fixed)
     if sampled.convergence.divergences and settings.target_accept is None:
         text = f"The first run had {sampled.convergence.divergences} divergence(s), and was repeated"
-        note(Note(text, "with smaller steps.", caution=False))
+        state(text, "with smaller steps.")
         sampled = _run(graph, replace(chosen, target_accept=_CAREFUL_ACCEPT), rng, hints, fixed)
     return sampled
 

@@ -12,7 +12,7 @@ from scipy import stats
 from mortality_ppl.data.readers.lives import Census, read_census
 from mortality_ppl.data.tables.dates import DateOptions
 from mortality_ppl.data.tables.reading import Options, Source
-from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.notes import keeps_notes, state
 from mortality_ppl.projection.intervals import check_level
 
 _MONTHS = np.arange(1, 13) / 12
@@ -73,7 +73,7 @@ def lapse_rates(
     table = tables[""] if by is None else pd.concat(tables, names=[by])
     if table["rate"].isna().any():
         text = "A policy year has no lapse rate where the study does not cover all of its months."
-        note(Note(text, caution=False))
+        state(text)
     table.attrs = {"level": level}
     return table
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.survival import MAX_AGE
-from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.notes import keeps_notes, state
 from mortality_ppl.projection.base import Projection, checked_years
 from mortality_ppl.projection.closure import Closure, table_ages
 from mortality_ppl.projection.control_variates import control_variate
@@ -48,12 +48,7 @@ def base_table(
     ages = table_ages(fit, MAX_AGE)
     years = checked_years(fit, fit.next_year if year is None else year)[0] + np.arange(len(ages))
     q = _cohort_means(fit, years, closure).reshape(len(years), -1)
-    note(
-        Note(
-            "A base table holds one set of rates: it serves a best estimate, and not capital.",
-            caution=False,
-        )
-    )
+    state("A base table holds one set of rates: it serves a best estimate, and not capital.")
     falls = {
         f"improvement_{t}": 1 - now / before for t, now, before in zip(years[1:], q[1:], q, strict=False)
     }

@@ -10,7 +10,7 @@ from numbers import Real
 import numpy as np
 
 from mortality_ppl.data.mortality import MortalityData
-from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.notes import keeps_notes, state
 from mortality_ppl.projection.base import Projection, Use
 from mortality_ppl.projection.partners import partners_of
 
@@ -127,11 +127,7 @@ def cut_causes(fit: Projection, cuts: Cuts, *, by: int | None = None) -> Project
     if not isinstance(end, int | np.integer) or not fit.next_year <= end <= 3000:
         raise ValueError(f"by must be a calendar year from {fit.next_year} on, not {by!r}")
     parts = checked_cuts(fit.data, cuts)
-    note(
-        Note(
-            f"The cut grows in equal steps after {fit.next_year - 1}, and is whole from {end}.", caution=False
-        )
-    )
+    state(f"The cut grows in equal steps after {fit.next_year - 1}, and is whole from {end}.")
     return Cut.of(fit, parts, fit.next_year - 1, end)
 
 
@@ -155,7 +151,7 @@ def checked_cuts(data: MortalityData, cuts: Cuts | None) -> np.ndarray:
             f"These figures have {_in_words(data, parts)}. The causes are taken as independent: those who "
             "are spared one have everyone's risk of the others. If they are frailer, the gain is smaller."
         )
-        note(Note(text, caution=False))
+        state(text)
     return parts
 
 

@@ -20,7 +20,7 @@ from mortality_ppl.data.readers.life_table import Sources, as_life_table
 from mortality_ppl.data.survival import MAX_AGE, MEETING_AGE
 from mortality_ppl.data.withheld import Withheld
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, keep, note, notes_of
+from mortality_ppl.notes import Note, Option, keep, notes_of, state
 from mortality_ppl.projection.base import DataOnly, Projection, Use
 from mortality_ppl.projection.closure import JOINED_AGES, LAWS, SOUND_FROM, Closure, Law, converge
 from mortality_ppl.projection.populations import GroupFit, is_by_population, require_matching_draws
@@ -150,16 +150,12 @@ class TableProjection(Projection):
                 f"the table has classes: choose one, as in table.sel(risk_class={self.classes[0]!r})"
             )
         if self.select_years:
-            note(Note("Of the select table, the ultimate rates are used.", caution=False))
+            state("Of the select table, the ultimate rates are used.")
             return self.variant(0, -1).rates(years).values
         if len(known) > 1 and years.min() < known[0]:
             raise self._needs_year()
         if len(known) > 1 and years.max() > known[-1]:
-            note(
-                Note(
-                    f"The life table ends in {known[-1]}; later years keep that year's rates.", caution=False
-                )
-            )
+            state(f"The life table ends in {known[-1]}; later years keep that year's rates.")
         rows = (np.clip(years, known[0], known[-1]) - known[0]).astype(int)
         return self.model.q.values[None, None, rows]
 
@@ -195,7 +191,7 @@ def as_basis(basis: Basis) -> Projection:
     ended = top.values[..., -1:] >= 1
     if ended.all() or top.sizes["age"] < JOINED_AGES:
         return fit
-    note(Note(f"The life table's mortality from age {end} on is the converging closure.", caution=False))
+    state(f"The life table's mortality from age {end} on is the converging closure.")
     ages = np.arange(end, MAX_AGE + 1)
     m = -np.log1p(-top.values.clip(1e-12, 1 - 1e-12))
     later = np.where(ended, 1.0, -np.expm1(-converge(m, end, len(ages), np.zeros(1), np.zeros(1))))

@@ -14,7 +14,7 @@ from mortality_ppl.data.mortality import MortalityData, age_groups
 from mortality_ppl.data.survival import MAX_AGE, infant_years, stationary_population, survival
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, note, state
 from mortality_ppl.projection.closure import converge
 from mortality_ppl.projection.graduation import graduate
 
@@ -212,7 +212,7 @@ def _counts(data: MortalityData, year: int) -> tuple[np.ndarray, np.ndarray]:
         if top < len(ages) - 1 and np.isfinite(later[top]) and ages[top + 1] > _POOLED_FROM:
             deaths[i, top:] = deaths[i, top:].mean(axis=0)
             exposure[i, top:] = exposure[i, top:].mean()
-            note(Note("The oldest ages have next to no deaths, so they share one death rate.", caution=False))
+            state("The oldest ages have next to no deaths, so they share one death rate.")
         if (bad := ~(exposure[i] > 0) | np.isnan(deaths[i]).any(axis=-1)).any():
             raise DataError(
                 f"The data have no death rate for {year}, {sex}, age {data.age_labels[bad.argmax()]}."
@@ -242,7 +242,7 @@ def _open_rate(m: np.ndarray, deaths: np.ndarray, ages: np.ndarray, widths: np.n
     doubtful = (own < closed / 2) & ((deaths < _THIN) | (own < 0.999 * m[:, -2]))
     if doubtful.any():
         text = f"The death rate at {start}+ is too low to be credible, so the converging closure replaces it."
-        note(Note(text, caution=False))
+        state(text)
     return np.where(doubtful, closed, own)
 
 

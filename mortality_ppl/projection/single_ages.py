@@ -18,7 +18,7 @@ from mortality_ppl.data.mortality import OLDEST_AGE, age_groups, group_of
 from mortality_ppl.data.survival import MEETING_AGE
 from mortality_ppl.data.withheld import age_shares
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 from mortality_ppl.projection.base import Projection, central, central_rates
 from mortality_ppl.projection.closure import (
     JOINED_AGES,
@@ -195,7 +195,7 @@ class Completion:
                     f"The data have next to no {sex} lives at {listed}, so those rates come from the other "
                     "ages."
                 )
-                note(Note(text, caution=False))
+                state(text)
         end, last = ages[0] + int(widths[np.isfinite(widths)].sum()), data.age_labels[-1]
         if self.max_age <= end:
             return
@@ -206,7 +206,7 @@ class Completion:
                 or not theirs["age"][0] < end < theirs["age"][-1]
             ):
                 raise DataError(f"The closing table needs the fit's sexes, and ages on both sides of {end}.")
-            note(Note(f"Mortality from age {end} on follows the closing table.", caution=False))
+            state(f"Mortality from age {end} on follows the closing table.")
         elif self.law != "constant" and not can_close(self.fit):
             raise DataError(
                 Note(
@@ -226,7 +226,7 @@ class Completion:
         elif end < _AMPLE_FROM:
             error = "is in the draws" if self.law == "converging" else "is in no interval"
             text = f"Mortality from age {end} on is the {self.law} closure, whose error {error}."
-            note(Note(text, caution=False))
+            state(text)
 
 
 # --------------------
@@ -332,7 +332,7 @@ class Following(Completion):
             f"Below age {data.deaths['age'].values[0]}, and from {self._own_end} on, the portfolio has the "
             "reference's rates where there are any, and its own level fades to them."
         )
-        note(Note(text, caution=False))
+        state(text)
         if self.other is not None or self._reference_end <= self._own_end:
             super().check()
         elif self._reference_end < min(self.max_age, _AMPLE_FROM):
@@ -392,7 +392,7 @@ def _of_groups(
         if levelled > (_STRAY_PATHS if fit.stochastic else 0) and not warned:
             warned = True
             text = "Where mortality falls with age at the top ages, a level rate replaces Kannisto's law."
-            note(Note(text, caution=False))
+            state(text)
         probabilities = _apply_rule(rates, rule)
         probabilities[..., final - ages[0] :] = 1.0
         for i in range(len(block)):

@@ -11,7 +11,7 @@ import xarray as xr
 from mortality_ppl.data.mortality import MortalityData, age_groups, nearest_exposure
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, keeps_notes, note
+from mortality_ppl.notes import keeps_notes, state
 from mortality_ppl.projection.base import Years, central_rates, checked_years, warn_of_ranges
 from mortality_ppl.projection.causes import Subject, ages_of, data_of, labelled, labels_of
 
@@ -110,12 +110,9 @@ def _observed(
     each = (weights / np.where(exposure > 0, exposure, np.nan))[..., None]
     rates = (each * deaths).sum(axis=2)
     if (gaps := np.isnan(rates).any(axis=(1, 2))).any():
-        note(
-            Note(
-                f"In {gaps.sum()} year(s), the first being {chosen[gaps][0]}, an age group has no rate, so "
-                "those are NaN.",
-                caution=False,
-            )
+        state(
+            f"In {gaps.sum()} year(s), the first being {chosen[gaps][0]}, an age group has no rate, so "
+            "those are NaN."
         )
     return chosen, rates, (each**2 * deaths).sum(axis=2)
 
@@ -159,5 +156,5 @@ def _weights(data: MortalityData, standard: pd.Series) -> tuple[np.ndarray, np.n
             f"{data.age_labels[-1]}, who are {part:.0%} of the standard. They do not "
             "compare with rates of all ages."
         )
-        note(Note(text, caution=False))
+        state(text)
     return starts, _PER * np.diff(below) / (below[-1] - below[0])

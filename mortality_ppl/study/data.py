@@ -9,7 +9,7 @@ from mortality_ppl.data.readers.formats import read_data
 from mortality_ppl.data.readers.populations import population_folders, read_populations
 from mortality_ppl.data.readers.tidy import read_comparability
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import joined, keeps_notes
+from mortality_ppl.notes import Note, keeps_notes
 
 _SIMULATED_YEARS = (1975, 2019)
 
@@ -85,7 +85,7 @@ class DataSpec(_ReaderOptions):
             try:
                 found[name] = self._regrouped(data)
             except DataError as error:
-                raise DataError(joined([f"{name}:", error.args[0]])) from error
+                raise DataError(Note(f"{name}:", error.args[0])) from error
         return found
 
     def select(self, data: MortalityData) -> MortalityData:

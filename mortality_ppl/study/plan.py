@@ -21,7 +21,7 @@ from mortality_ppl.common.toml import read_toml, unknown, validated
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.errors import DataError
 from mortality_ppl.evaluation.backtest import GroupModel, Model
-from mortality_ppl.notes import apart, joined, note
+from mortality_ppl.notes import Note, apart, note
 from mortality_ppl.projection.intervals import check_level
 from mortality_ppl.study.data import DataSpec
 from mortality_ppl.study.models import KINDS, STACK, ModelSpec
@@ -142,7 +142,7 @@ def _placed(place: str, warnings: dict[str, type[Warning]]) -> Iterator[None]:
         with apart() as said:
             yield
     except (TypeError, ValueError) as error:
-        raise DataError(joined([f"{place}:", error.args[0]])) from error
+        raise DataError(Note(f"{place}:", error.args[0])) from error
     warnings |= said
 
 

@@ -33,7 +33,7 @@ from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.data.mortality import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
 from mortality_ppl.evaluation.backtest import backtest, is_simulated, sample_model, start_age
-from mortality_ppl.notes import Note, apart, collecting, note
+from mortality_ppl.notes import apart, collecting, note, state
 from mortality_ppl.report.document import REPORT
 from mortality_ppl.report.results import write_csv
 from mortality_ppl.study.plan import Case, read_plan
@@ -243,15 +243,10 @@ def _kept_records(folder: Path, keys: Iterable[str]) -> dict[str, _Record]:
     whole = {key: record for key, record in found.items() if record is not None}
     current = {key: record for key, record in whole.items() if record["code"] == _CODE}
     if damaged := len(found) - len(whole):
-        note(
-            Note(
-                f"The kept scores of {damaged:,} fit(s) have no valid checksum, and are made again.",
-                caution=False,
-            )
-        )
+        state(f"The kept scores of {damaged:,} fit(s) have no valid checksum, and are made again.")
     if outdated := len(whole) - len(current):
         text = f"The kept scores of {outdated:,} fit(s) came from other code, and are made again."
-        note(Note(text, caution=False))
+        state(text)
     return current
 
 

@@ -11,7 +11,7 @@ from mortality_ppl.common.repeats import warn_once
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.errors import ConvergenceWarning, DataError
 from mortality_ppl.evaluation.backtest import Model
-from mortality_ppl.notes import apart, joined
+from mortality_ppl.notes import Note, apart
 from mortality_ppl.projection.populations import GroupFit
 
 
@@ -42,7 +42,7 @@ class Separately:
                         seed=int(rng.integers(2**31)), **options
                     )
             except DataError as error:
-                raise DataError(joined([f"{name}:", error.args[0]])) from error
+                raise DataError(Note(f"{name}:", error.args[0])) from error
             # The verdict has those of convergence.
             warnings[name] = {text: kind for text, kind in said.items() if kind is not ConvergenceWarning}
         warn_once(warnings)

@@ -11,7 +11,7 @@ from mortality_ppl.data.mortality import ALL_CAUSES, DIMS, OTHER, MortalityData,
 from mortality_ppl.data.readers.records import Records, year_spans
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 
 # --------------------
 # One set of age groups for deaths and exposure.
@@ -50,7 +50,7 @@ def align(deaths: Records, exposure: Records) -> tuple[Records, Records, pd.Seri
             groups[int(start)] = end - start
     if merged:
         text = f"{deaths.table.name} and {exposure.table.name} were summed to the age groups that they share."
-        note(Note(text, caution=False))
+        state(text)
         deaths, exposure = _summed(deaths, own, edges), _summed(exposure, others, edges)
     for age, following in pairwise(sorted(groups)):
         step = int(groups[age])
@@ -93,7 +93,7 @@ def _widths(records: Records, other: Records) -> pd.Series:
                     ages[-1], width[rows["age"] == ages[-1]].fillna(stated.fillna(guess).iloc[-1]).max()
                 )
                 text = f"{records.table.name}: its ages are the lowest of groups, the last being {last}."
-                note(Note(text, caution=False))
+                state(text)
             guess = stated.fillna(guess)
         elif np.isinf(stated.iloc[-1]):
             guess.iloc[-1] = np.inf
@@ -102,12 +102,7 @@ def _widths(records: Records, other: Records) -> pd.Series:
             and np.isnan(width[rows["age"] == ages[-1]]).all()
             and (other.rows["age"][np.isinf(other.rows["width"])] < ages[-1]).any()
         ):
-            note(
-                Note(
-                    f"{records.table.name}: its last age, {ages[-1]}, was taken to hold all older lives too.",
-                    caution=False,
-                )
-            )
+            state(f"{records.table.name}: its last age, {ages[-1]}, was taken to hold all older lives too.")
             guess.iloc[-1] = np.inf
         width = width.fillna(rows["age"].map(guess))
     widths = width.groupby(rows["age"]).first()
@@ -177,7 +172,7 @@ def total_among(tables: list[pd.DataFrame], what: str, remedy: str) -> str | Non
     text = f"{what} {name!r} equals the sum of the others"
     if cells < BEYOND_CHANCE or found[0][0] != name:
         raise DataError(Note(f"{text}, and may be their total.", remedy))
-    note(Note(f"{text}, and is left out as their total.", caution=False))
+    state(f"{text}, and is left out as their total.")
     return name
 
 
@@ -306,7 +301,7 @@ def with_small_counts(
     else:
         return counts
     if holes.any():
-        note(Note(f"{name}: {text}.", caution=False))
+        state(f"{name}: {text}.")
     return counts.copy(data=filled)
 
 
@@ -445,7 +440,7 @@ def _with_exposure(deaths: Records, exposure: Records) -> Records:
             f"deaths. It has {lived.min()} to {lived.max()}."
         )
     if lost := sorted(set(years[~covered & deaths.rows["value"].notna()])):
-        note(Note(f"{deaths.table.name}: left out {year_spans(lost)}, for want of exposure.", caution=False))
+        state(f"{deaths.table.name}: left out {year_spans(lost)}, for want of exposure.")
     return deaths.take(covered)
 
 
@@ -469,13 +464,10 @@ def _without_strays(
     problem = f"deaths without exposure: {name} has a zero or nothing for this year, sex and age"
     deaths.table.refuse(stray & ~few, problem)
     if stray.any():
-        note(
-            Note(
-                f"{deaths.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
-                f"{values[stray].sum():g} deaths and zero exposure (first: row "
-                f"{deaths.table.cells.index[stray.argmax()]}).",
-                caution=False,
-            )
+        state(
+            f"{deaths.table.name}: masked {stray.sum():,} cell(s) at ages {_SPARSE_AGE} and over, with "
+            f"{values[stray].sum():g} deaths and zero exposure (first: row "
+            f"{deaths.table.cells.index[stray.argmax()]})."
         )
         counts.values[tuple(cells[:, stray])] = np.nan
     return counts
@@ -508,12 +500,9 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
     left = (total - causes.sum("cause", skipna=False)).clip(0)
     if not (left > 0.01 * count + 1e-4 * total).any():
         return causes
-    note(
-        Note(
-            f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they "
-            f"are in {OTHER!r}.",
-            caution=False,
-        )
+    state(
+        f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they "
+        f"are in {OTHER!r}."
     )
     causes = causes.reindex(
         cause=sorted({*causes["cause"].values.tolist(), OTHER}, key=str.casefold), fill_value=0.0
@@ -535,7 +524,7 @@ def _with_named_total(counts: xr.DataArray, name: str) -> xr.DataArray:
         raise DataError(
             Note(f"{text}. If it is their total, pass", remedy, ". If not, add rows for all causes.")
         )
-    note(Note(f"{text}, and is read as their total.", caution=False))
+    state(f"{text}, and is read as their total.")
     return counts.assign_coords(cause=np.where(counts["cause"] == cause, ALL_CAUSES, counts["cause"]))
 
 

@@ -15,7 +15,7 @@ from mortality_ppl.data.tables import measures, statements
 from mortality_ppl.data.tables.statements import DECEMBER, JANUARY, MID_YEAR
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 
 _DAYS = {JANUARY: "1 January", DECEMBER: "31 December"}
 # Where the count at the year's other end is found.
@@ -62,14 +62,14 @@ def check_ages(deaths: Table, exposure: Table) -> None:
     elif of_deaths.age_reached is None and of_exposure.age_reached:
         _refuse_unsaid(deaths, "exposure")
     elif of_deaths.age_reached is None and not _is_person_years(exposure):
-        note(Note(f"{deaths.name}: its ages are taken as ages last birthday.", caution=False))
+        state(f"{deaths.name}: its ages are taken as ages last birthday.")
 
 
 def note_mid_year(exposure: Table) -> None:
     """For a population whose day nobody has said."""
     if not _is_person_years(exposure):
         text = f"{exposure.name}: the population is taken as that of the middle of each year. Otherwise pass"
-        note(Note(text, Option("population_on"), ".", caution=False))
+        state(text, Option("population_on"), ".")
 
 
 def person_years(population: Records, day: str) -> Records:
@@ -88,7 +88,7 @@ def person_years(population: Records, day: str) -> Records:
         )
     other = "next year's" if step > 0 else "previous year's"
     text = f"a year's exposure is the mean of its population on {_DAYS[day]} and the {other}."
-    note(Note(f"{population.table.name}: {text}", caution=False))
+    state(f"{population.table.name}: {text}")
     mean = (rows["value"] + _neighbours(population, "year", step)) / 2
     return Records(population.table, rows.assign(value=mean)).take(whole)
 
@@ -133,7 +133,7 @@ def _unit(table: Table, role: str) -> float:
         raise DataError(Note(problem, "Say so, as in", Option("units", example), "."))
     for unit in found:
         text = f"{table.name}: multiplied the {role} by {unit:,.0f}, the unit that it states."
-        note(Note(text, caution=False))
+        state(text)
     return min(found, default=1.0)
 
 
@@ -195,7 +195,7 @@ def _require_single_ages(records: Records) -> None:
 def _a_year_younger(records: Records) -> Records:
     """On 1 January, those who reach an age in the year are one year younger."""
     text = f"{records.table.name}: its ages are those reached in the year, so one less on 1 January."
-    note(Note(text, caution=False))
+    state(text)
     return Records(records.table, records.rows.assign(age=records.rows["age"] - 1)).take(
         records.rows["age"] > 0
     )
@@ -213,12 +213,9 @@ def _by_last_birthday(records: Records, role: str) -> Records:
     joins_open = (rows["age"] == top - 1) & is_open.any()
     own = rows["value"] * np.where(rows["age"] == 0, 1, 0.5)
     older = _neighbours(records, "age", 1) * np.where(joins_open, 1, 0.5)
-    note(
-        Note(
-            f"{records.table.name}: its ages are those reached in the year. Half of the {role} at each age "
-            f"went to the age below, for ages last birthday to {top - 1}{'+' if is_open.any() else ''}.",
-            caution=False,
-        )
+    state(
+        f"{records.table.name}: its ages are those reached in the year. Half of the {role} at each age "
+        f"went to the age below, for ages last birthday to {top - 1}{'+' if is_open.any() else ''}."
     )
     shared = rows.assign(value=own + older, width=np.where(joins_open, np.inf, rows["width"]))
     return Records(records.table, shared).take(rows["age"] < top)

@@ -15,7 +15,7 @@ from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.sources import Workbook, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note, reader
+from mortality_ppl.notes import Note, Option, reader, state
 
 _COLUMNS = {
     "maturity": ("term", "tenor", "year", "years"),
@@ -91,7 +91,7 @@ def read_curve(
             )
         curve = _eiopa(opened, country, currency or "EUR", sheet)
         if sheet == _EIOPA[True]:
-            note(Note("The curve includes the volatility adjustment.", caution=False))
+            state("The curve includes the volatility adjustment.")
             basic = _eiopa(opened, country, currency or "EUR", _EIOPA[False])
             curve.attrs["adjustment"] = (curve - basic).dropna().to_dict()
         curve.attrs |= dated

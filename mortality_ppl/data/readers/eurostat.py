@@ -20,7 +20,7 @@ from mortality_ppl.data.tables.reading import CountOptions
 from mortality_ppl.data.tables.sources import Opened, Text
 from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, apart, note
+from mortality_ppl.notes import Note, Option, apart, note, state
 
 # --------------------
 # Eurostat's codes for the labels that its downloads may have in their place.
@@ -79,7 +79,7 @@ def lowest_open_age(name: str, population: pd.DataFrame) -> float:
         )
         later = (years[-1] + 1, max(starts) - 1)
         remedy = Note("For higher ages, pass", Option("years", later), ".") if later[0] <= later[1] else ""
-        note(Note(text, remedy, caution=False))
+        state(text, remedy)
     return lowest
 
 
@@ -91,7 +91,7 @@ def with_german_unity(name: str, by_age: pd.DataFrame, role: str) -> pd.DataFram
     if (has_values & is_west).any():
         text = f"{name}: DE is West Germany alone up to {_LAST_OF_WEST_GERMANY}"
         text += ", so those years are left out." if is_united else "."
-        note(Note(text, "For the whole of Germany pass", Option("country", "DE_TOT"), ".", caution=False))
+        state(text, "For the whole of Germany pass", Option("country", "DE_TOT"), ".")
     if is_united:
         return by_age[~is_west]
     return by_age[years != _LAST_OF_WEST_GERMANY] if role == "exposure" else by_age
@@ -160,12 +160,7 @@ def _finest(groups: dict[_Group, str]) -> tuple[_Group, ...]:
 
 def person_years(name: str, population: pd.DataFrame) -> pd.DataFrame:
     later = population.rename(index=lambda year: str(int(year) - 1), level="year")
-    note(
-        Note(
-            f"{name}: a year's exposure is the mean of its population on 1 January and the next year's.",
-            caution=False,
-        )
-    )
+    state(f"{name}: a year's exposure is the mean of its population on 1 January and the next year's.")
     mean = ((population + later) / 2).droplevel("cause")
     mean = mean[_has_ages(mean)]
     if mean.empty:
@@ -182,7 +177,7 @@ def to_last_year(name: str, deaths: pd.DataFrame) -> pd.DataFrame:
     years = deaths.index.get_level_values("year")
     kept = years <= years[_has_ages(deaths)].max()
     if lost := sorted(set(years[~kept & deaths.notna().any(axis=1).to_numpy()])):
-        note(Note(f"{name}: left out {', '.join(lost)}, for want of deaths by age.", caution=False))
+        state(f"{name}: left out {', '.join(lost)}, for want of deaths by age.")
     return deaths[kept]
 
 
@@ -313,7 +308,7 @@ def country_codes(opened: Text, available: list[str], wanted: list[str]) -> dict
     kept = [code for code in areas if not _is_part(code, areas)]
     if others := [code for code in available if code not in kept]:
         text = f"{opened.name}: left out {', '.join(others)}, which overlap others. To read one, name it with"
-        note(Note(text, Option("country"), ".", caution=False))
+        state(text, Option("country"), ".")
     return {code: code for code in kept}
 
 
@@ -428,16 +423,11 @@ def _residents(table: Table) -> Table:
         return max(years[code], default=0), size * (1.25 if code == "TOT_RESID" else 1)
 
     other, chosen = sorted(_RESIDENCE, key=merit)
-    note(Note(f"{table.name}: took the deaths of {_RESIDENCE[chosen]}.", caution=False))
+    state(f"{table.name}: took the deaths of {_RESIDENCE[chosen]}.")
     if chosen == "TOT_IN" and (lacking := sorted(years[chosen] - years[other])):
-        note(Note(f"{table.name}: the deaths of residents lack {year_spans(lacking)}.", caution=False))
+        state(f"{table.name}: the deaths of residents lack {year_spans(lacking)}.")
     if lost := sorted(years[other] - years[chosen]):
-        note(
-            Note(
-                f"{table.name}: left out {year_spans(lost)}, with only the deaths of {_RESIDENCE[other]}.",
-                caution=False,
-            )
-        )
+        state(f"{table.name}: left out {year_spans(lost)}, with only the deaths of {_RESIDENCE[other]}.")
     return table.with_cells(table.cells[series == chosen])
 
 

@@ -18,7 +18,7 @@ from mortality_ppl.data.tables import icd
 from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Frame, Opened, Workbook, open_source
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import note, reader, state
 
 _TITLE = re.compile(r"(.+?) *\(ICD-10 (.+)\)")
 
@@ -75,9 +75,7 @@ def read_grim(workbooks: Source | Iterable[Source], **options: Unpack[CountOptio
     if not years:
         raise DataError(f"{name} have no year in common.")
     if any(set(frame["year"]) - years for frame in deaths.values()):
-        note(
-            Note(f"{name}: kept {min(years)} to {max(years)}, the years that every cause has.", caution=False)
-        )
+        state(f"{name}: kept {min(years)} to {max(years)}, the years that every cause has.")
     if ALL_CAUSES not in deaths:
         note(
             f"{name}: without the workbook for all causes there is no 'other', and the rates are of these "

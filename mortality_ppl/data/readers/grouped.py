@@ -18,7 +18,7 @@ from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.numbers import with_settled_mark
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 
 OWN_COLUMNS = ("year", "sex", "age", "cause", "deaths", "exposure", "simulated")
 _CELL = ("year", "sex", "age", "cause")
@@ -215,7 +215,7 @@ def _without_totals(tables: Tables, column: str) -> Tables:
         if shortfall := _shortfall(table, total):
             note(Note(text, shortfall, "If it is a group, rename it with", Option("recode"), "."))
         else:
-            note(Note(text, caution=False))
+            state(text)
         return table.with_cells(table.cells[~total])
 
     return tables.changed(column, drop)
@@ -240,7 +240,7 @@ def _check_same_groups(tables: Tables, column: str, *, is_split: bool) -> None:
         if is_split:
             remedy = ("If its header differs, name it with", Option("columns", {column: "your header"}), ".")
             raise DataError(Note(f"{problem}, and each population needs its own rows.", *remedy))
-        note(Note(f"{problem}, so it was taken to be of all the groups together.", caution=False))
+        state(f"{problem}, so it was taken to be of all the groups together.")
         return
     first, last = tables.having(column)[0], tables.having(column)[-1]
     if not is_split and any(groups.rows_like(table, column, groups.TOTAL).all() for table in (first, last)):

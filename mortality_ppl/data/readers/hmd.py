@@ -18,7 +18,7 @@ from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.statements import JANUARY
 from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import note, reader, state
 
 _TITLE = re.compile(
     r"(?P<place>.*?),\s*(?P<kind>deaths|exposure|death rates|population|life tables)\b(?P<rest>.*)", re.I
@@ -103,7 +103,7 @@ def hmd_records(path: Source, role: str, options: CountOptions) -> tuple[Records
     kept = ~(before & np.isin(year, year[~before]))
     if not kept.all():
         changed = ", ".join(map(str, np.unique(year[~kept])))
-        note(Note(f"{table.name}: the territory changed in {changed}.", caution=False))
+        state(f"{table.name}: the territory changed in {changed}.")
     age, width = labels.parse_ages(table)
     cells = pd.DataFrame({"year": year, "age": age, "width": np.where(np.isnan(width), 1, width)})
     rows = [

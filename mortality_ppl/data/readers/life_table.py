@@ -24,7 +24,7 @@ from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import Options, Source
 from mortality_ppl.data.tables.sources import Frame, open_source
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note, reader
+from mortality_ppl.notes import Note, Option, note, reader, state
 
 type Sources = Source | Mapping[str | tuple[str, str], Source]
 
@@ -161,7 +161,7 @@ def _read(
         if not (
             scale or declared.convert_ages or isinstance(opened, Frame) or ages_in(found[0].rates.table.title)
         ):
-            note(Note(f"{name}: each rate is taken to run from an exact age.", caution=False))
+            state(f"{name}: each rate is taken to run from an exact age.")
         rates.append(_labelled(name, pd.concat([convert(one.rates, declared) for one in found]), key))
         table = found[0].rates.table
         titled = bool(table.heading) or not table.headers  # a publisher's own layout keeps no headers
@@ -203,7 +203,7 @@ def _as_array(rates: pd.DataFrame, sexes: Any) -> xr.DataArray:
 def _completed(name: str, rates: pd.DataFrame) -> xr.DataArray:
     """Refuse gaps. Where one column ends before the others, all its lives die at the next age."""
     if "sex" not in rates:
-        note(Note(f"{name}: no sex is named, so the same rates serve women and men.", caution=False))
+        state(f"{name}: no sex is named, so the same rates serve women and men.")
     q = _as_array(rates, SEXES)
     q = (q if "year" in rates else q.expand_dims(year=[_ANY_YEAR])).transpose(*DIMS, missing_dims="ignore")
     if "duration" in rates:
@@ -225,12 +225,7 @@ def _completed(name: str, rates: pd.DataFrame) -> xr.DataArray:
         note(Note(f"{text}. Lives that reach a blank die within that year.", caution=age < LATE_OPEN_AGE))
     common = begun.all([dim for dim in q.dims if dim != "age"])
     if not common.all():
-        note(
-            Note(
-                f"{name}: only ages from {int(q['age'][common][0])} on, which every column has, are kept.",
-                caution=False,
-            )
-        )
+        state(f"{name}: only ages from {int(q['age'][common][0])} on, which every column has, are kept.")
     return q.sel(age=common).fillna(1.0).rename("death_probability")
 
 

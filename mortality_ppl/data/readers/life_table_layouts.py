@@ -20,7 +20,7 @@ from mortality_ppl.data.tables.sources import Frame, Opened, Text, Workbook
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.data.tables.words import AGE_GROUP_HEADERS, AGE_HEADERS, YEAR_HEADERS
 from mortality_ppl.errors import FROM_A_FAILED_FIT, ConvergenceWarning, DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 
 # --------------------
 # Life tables in the layouts of the Human Mortality Database, the ONS and Destatis.
@@ -44,7 +44,7 @@ def published(opened: Opened, options: Options) -> Table | None:
         ]
         found = _blocks(f"{opened.name}, sheet {sheet}", rows, ".")
         if found and len(periods) > 1 and not options.get("sheet"):
-            note(Note(f"{opened.name}: took its latest table, {sheet}, of {len(periods)}.", caution=False))
+            state(f"{opened.name}: took its latest table, {sheet}, of {len(periods)}.")
         return found
     if not isinstance(opened, Text):
         return None
@@ -94,7 +94,7 @@ def _blocks(name: str, rows: Grid, decimal: str | None) -> Table | None:
     if len(periods) > 1:
         latest, start = max(periods)
         body = body[start : min((i for _, i in periods if i > start), default=None)]
-        note(Note(f"{name}: took its latest table, {latest}, of {len(periods)}.", caution=False))
+        state(f"{name}: took its latest table, {latest}, of {len(periods)}.")
     aged = [(line, row) for line, row in body if len(row) > places[-1] and labels.age_group(row[0])[0] >= 0]
     found = [
         (row[0], sexes[max(i for i in sexes if i <= place)], row[place])
@@ -300,7 +300,7 @@ def _latest_period(table: Table) -> Table:
     periods = table.cells["year"]
     latest = periods.max()
     if periods.nunique() > 1:
-        note(Note(f"{table.name}: took its latest table, {latest}, of {periods.nunique()}.", caution=False))
+        state(f"{table.name}: took its latest table, {latest}, of {periods.nunique()}.")
     return table.with_cells(table.cells[periods == latest].drop(columns="year"))
 
 
@@ -505,5 +505,5 @@ def _by_attained_age(table: Table, across: bool) -> Table:
             f"{table.name}: the select table's rows are read as attained ages. If they are ages at entry, "
             "pass"
         )
-        note(Note(text, Option("columns", {"entry_age": "your header"}), ".", caution=False))
+        state(text, Option("columns", {"entry_age": "your header"}), ".")
     return table.with_cells(cells.assign(duration=since.astype(str).array))

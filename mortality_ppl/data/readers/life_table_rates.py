@@ -14,7 +14,7 @@ from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 
 # --------------------
 # What the titles and headers of a life table say about its numbers.
@@ -260,12 +260,7 @@ def improvements(written: Written, declared: Declared) -> pd.DataFrame:
     table.refuse(rates["q"].abs() > FASTEST_IMPROVEMENT, "write an improvement of 1% as 0.01", "q")
     rates["q"] *= _sign(written, rates["q"].dropna(), declared.improvement_sign)
     if "lambda" in table.title.lower().replace("lamda", "lambda"):
-        note(
-            Note(
-                f"{table.name}: each λ is read as a yearly fall of 1 − exp(−λ), which never slows.",
-                caution=False,
-            )
-        )
+        state(f"{table.name}: each λ is read as a yearly fall of 1 − exp(−λ), which never slows.")
         rates["q"] = -np.expm1(-rates["q"])
     width = np.nan_to_num(labels.parse_ages(table)[1], nan=1, posinf=1).astype(int)
     rates = rates.loc[rates.index.repeat(width)]
@@ -303,7 +298,7 @@ def _meaning_of_years(table: Table, column: str, year_basis: str | None) -> str:
             raise DataError(Note(problem, Option("year_basis", "calendar"), "or", birth, "."))
         if not is_by_calendar(table.title):
             text = f"{table.name}: its years are read as calendar years. For years of birth, pass"
-            note(Note(text, birth, ".", caution=False))
+            state(text, birth, ".")
     return "year"
 
 
@@ -340,7 +335,7 @@ def _numbers(written: Written, per: float | None, scale: bool) -> np.ndarray:
             raise DataError(f"{doubt} Write 1.5% in each cell, or 0.015 under a heading without a unit.")
         raise DataError(Note(doubt, "Pass", Option("per", int(unit.max())), "or", Option("per", 1), "."))
     if unit.max() > 1:
-        note(Note(f"{table.name}: its rates are per {unit.max():,.0f}, as it says.", caution=False))
+        state(f"{table.name}: its rates are per {unit.max():,.0f}, as it says.")
     return np.where(bare, values / unit, values)
 
 
@@ -430,7 +425,7 @@ def _with_open_groups(name: str, rates: pd.DataFrame, opened: pd.DataFrame) -> p
     how = (
         "by the converging closure" if opened["expectancy"].isna().any() else "that keep its life expectancy"
     )
-    note(Note(f"{name}: its open group is split into single ages {how}.", caution=False))
+    state(f"{name}: its open group is split into single ages {how}.")
     return pd.concat(parts, ignore_index=True)
 
 
@@ -438,7 +433,7 @@ def _single_ages(name: str, rates: pd.DataFrame) -> pd.DataFrame:
     rates = rates.assign(width=rates["width"].where(np.isfinite(rates["width"]) & (rates["q"] < 1), 1))
     if (rates["width"] == 1).all():
         return rates.drop(columns="width")
-    note(Note(f"{name}: its groups are split into single ages that keep their survival.", caution=False))
+    state(f"{name}: its groups are split into single ages that keep their survival.")
     return pd.concat([_split(one) for _, one in rates.groupby(_series(rates))], ignore_index=True)
 
 
@@ -464,12 +459,7 @@ def _without_padding(name: str, rates: pd.DataFrame) -> pd.DataFrame:
     last = rates["age"].where(rates["q"] > 0).groupby(_series(rates)).transform("max")
     padding = (rates["age"] > last) & (last >= OLD_AGE)
     if padding.any():
-        note(
-            Note(
-                f"{name}: the zeros from age {rates['age'][padding].min()} on are read as blanks.",
-                caution=False,
-            )
-        )
+        state(f"{name}: the zeros from age {rates['age'][padding].min()} on are read as blanks.")
     return rates[~padding]
 
 
@@ -503,7 +493,7 @@ def _exact_ages(table: Table, rates: pd.DataFrame, basis: str | None) -> pd.Data
     survival = np.sqrt(own * other.where(other > 0, own))
     if basis == "reached":  # the row for age 0 runs only from birth to the end of that year
         survival = survival.mask(rates["age"] == 0, survival * np.sqrt(own))
-    note(Note(f"{table.name}: converted from {_AGE_BASES[basis]} to exact ages.", caution=False))
+    state(f"{table.name}: converted from {_AGE_BASES[basis]} to exact ages.")
     return rates.assign(q=1 - survival)
 
 
@@ -515,7 +505,7 @@ def _by_calendar_year(name: str, rates: pd.DataFrame) -> pd.DataFrame:
         f"{name}: its years are read as years of birth. Lives born before {born.min()} or after "
         f"{born.max()} get the nearest generation's rates. For calendar years, pass"
     )
-    note(Note(text, Option("year_basis", "calendar"), ".", caution=False))
+    state(text, Option("year_basis", "calendar"), ".")
     if missing := set(range(born.min(), born.max())) - set(born):
         raise DataError(f"{name}: no row for the year of birth {min(missing)}.")
     rates = rates.assign(year=born + rates["age"]).drop(columns="birth_year")
@@ -536,5 +526,5 @@ def _sign(written: Written, values: pd.Series, declared: str | None) -> int:
     falls, rises = Option("improvement_sign", "negative"), Option("improvement_sign", "positive")
     if written.negative_means is None:
         raise DataError(Note(f"{text}. If q is to fall pass", falls, ", and if it is to rise", rises, "."))
-    note(Note(f"{text}, and are read as falls in q.", caution=False))
+    state(f"{text}, and are read as falls in q.")
     return -1

@@ -21,7 +21,7 @@ from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note, reader
+from mortality_ppl.notes import Note, Option, note, reader, state
 
 # --------------------
 # Lives that have several rows: each is at risk once, and dies once.
@@ -61,7 +61,7 @@ def counted_once(table: Table, lives: Histories, amounts: np.ndarray | None) -> 
     if not overlapping.any():
         return lives, weight
     text = f"{table.name}: {overlapping.sum():,} row(s) repeat the {key} of a life at risk."
-    note(Note(text, "Each life's time and its death are counted once.", caution=False))
+    state(text, "Each life's time and its death are counted once.")
     if amounts is None:
         entered = np.maximum(lives.entered, covered)
         dead = (lives.left >= died - EDGE) & (lives.left > entered)
@@ -252,9 +252,7 @@ def read_lives(
     lives, weight = counted_once(table, _histories(table, dates, first, last), amounts)
     dead = lives.dead & (lives.left > first + EDGE) & (lives.left <= last + EDGE)
     if outside := int((lives.dead & ~dead).sum()):
-        note(
-            Note(f"{table.name}: {outside:,} deaths lie outside the study, and are left out.", caution=False)
-        )
+        state(f"{table.name}: {outside:,} deaths lie outside the study, and are left out.")
     lives = replace(
         lives, entered=np.maximum(lives.entered, first), left=np.minimum(lives.left, last), dead=dead
     )
@@ -316,7 +314,7 @@ def _note_unread(table: Table) -> None:
     if unread := len(table.cells.columns.difference(list(_COLUMNS))):
         text = f"{table.name}: ignored {unread} column(s)."
         if "exit_date" in table or "exit_age" in table:
-            note(Note(text, caution=False))
+            state(text)
         else:
             remedy = Option("columns", {"exit_date": "your header"})
             note(Note(text, "No life leaves but by death. If one of them has the exits, pass", remedy, "."))
@@ -394,12 +392,7 @@ def _histories(table: Table, dates: Mapping[str, np.ndarray], first: float, last
         table.require(["status" if "status" in table else "dead"])
         dead = _statuses(table) == "dead"
     if later := int((died > left + EDGE).sum()):
-        note(
-            Note(
-                f"{table.name}: {later:,} death(s) come after the life's exit, and are left out.",
-                caution=False,
-            )
-        )
+        state(f"{table.name}: {later:,} death(s) come after the life's exit, and are left out.")
     if "status" in table:
         _check_status(
             table,
@@ -487,12 +480,7 @@ def _tabulate(lives: Histories, weight: np.ndarray) -> MortalityData:
     # Σ w E / Σ w² E gives weighted deaths a Poisson variance.
     scale = exposure.sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
     if (weight != 1).any():
-        note(
-            Note(
-                "Deaths and exposure are weighted by amounts, and scaled to equally informative lives.",
-                caution=False,
-            )
-        )
+        state("Deaths and exposure are weighted by amounts, and scaled to equally informative lives.")
     coords = {"year": calendar, "sex": list(sexes), "age": ages}
     return MortalityData(
         xr.DataArray(deaths * scale, coords).expand_dims(cause=[ALL_CAUSES]),

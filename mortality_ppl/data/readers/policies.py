@@ -17,7 +17,7 @@ from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.statements import units_in
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note, reader
+from mortality_ppl.notes import Note, Option, reader, state
 
 # --------------------
 # The headers of a book of policies: their spellings, their units, and those that are passed over.
@@ -108,7 +108,7 @@ def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]
             raise DataError(f"There is no column {name!r} to assume. Our names are {', '.join(COLUMNS)}.")
         given = str(value).replace(".", text.decimal or ".") if isinstance(value, float) else str(value)
         cells[name] = cells[name].replace("", given) if name in cells else given
-        note(Note(f"{text.name}: {name} is taken as {value} wherever it is not given.", caution=False))
+        state(f"{text.name}: {name} is taken as {value} wherever it is not given.")
     return text.with_cells(cells), doubtful
 
 
@@ -146,7 +146,7 @@ def in_force(text: Table) -> Table:
     status = np.where(np.isin(status, ["in force", "paid up"]), status, "gone")
     text.refuse(np.full(len(text), (status == "gone").all()), "no policy is in force", "status")
     if gone := int((status == "gone").sum()):
-        note(Note(f"{text.name}: left out {gone:,} rows that are no longer in force.", caution=False))
+        state(f"{text.name}: left out {gone:,} rows that are no longer in force.")
     unpaid = {
         name: text.cells[name].mask(status == "paid up", "") for name in text.cells if "premium" in name
     }
@@ -387,7 +387,7 @@ def read_policies(
     if any(doubts):
         raise DataError(Note(f"{text.name}:", *doubts))
     if unknown:
-        note(Note(f"{text.name}: ignored {len(unknown):,} unknown column(s).", caution=False))
+        state(f"{text.name}: ignored {len(unknown):,} unknown column(s).")
     table = pd.DataFrame(
         {
             "id": _ids(text),
@@ -414,16 +414,11 @@ def read_policies(
     if "age_at_entry" in text and duration is None and "start_date" in text:
         more["age_at_entry"] = years(text, "age_at_entry") + age_offsets(text)
     if ended := int(((table["term"] == 0) & (table["product"] != "whole_life")).sum()):
-        note(
-            Note(
-                f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.",
-                caution=False,
-            )
-        )
+        state(f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.")
     if "group" in text:
         more["group"] = text.cells["group"].to_numpy(object)
     if table["id"].str.startswith("simulated-").all():
-        note(Note("The policies are simulated, and describe nobody.", caution=False))
+        state("The policies are simulated, and describe nobody.")
     return Policies(table.assign(**more), text.name, text.cells.index, implied, currency=currency)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 
 # "NA" may be a region's name, and "none" a class's.
 _NAMES = ("id", "group", "population", "risk_class")
@@ -47,11 +47,7 @@ def without_totals(table: Table) -> Table:
     if not total.any() or total.all():
         return table
     more = f", and {total.sum() - 1:,} more" if total.sum() > 1 else ""
-    note(
-        Note(
-            f"{table.name}, row {cells.index[total.argmax()]}: left out a row of totals{more}.", caution=False
-        )
-    )
+    state(f"{table.name}, row {cells.index[total.argmax()]}: left out a row of totals{more}.")
     return table.with_cells(cells[~total])
 
 

@@ -24,7 +24,7 @@ from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Text, open_source
 from mortality_ppl.data.tables.table import Declared
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, apart, collecting, is_caution, keep, note, reader
+from mortality_ppl.notes import Note, Option, apart, collecting, is_caution, keep, note, reader, state
 
 type _Readers = dict[str, Callable[[], MortalityData]]
 
@@ -163,7 +163,7 @@ def _note_on_all(found: dict[str, MortalityData], text: str) -> None:
 def _note_loose_tables(source: object) -> None:
     if isinstance(source, str | os.PathLike) and (loose := _tables(Path(source).expanduser())):
         names = groups.listed(path.name for path in loose)
-        note(Note(f"{source}: read its folders, and left out the files beside them, {names}.", caution=False))
+        state(f"{source}: read its folders, and left out the files beside them, {names}.")
 
 
 def _from_folders(folders: list[Path], wanted: list[str], read: Callable[..., MortalityData]) -> _Readers:
@@ -178,7 +178,7 @@ def _from_folders(folders: list[Path], wanted: list[str], read: Callable[..., Mo
     readers: _Readers = {}
     for name in wanted or named:
         if not wanted and groups.TOTAL.fullmatch(groups.code_of(name)):
-            note(Note(f"{named[name]}: left out, as a total that would count twice.", caution=False))
+            state(f"{named[name]}: left out, as a total that would count twice.")
         else:
             readers[name] = partial(_read_folder, named[name], read)
     return readers

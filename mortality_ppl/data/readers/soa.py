@@ -16,7 +16,7 @@ from mortality_ppl.data.tables.reading import split_text
 from mortality_ppl.data.tables.sources import Opened, Text
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 
 _MORTALITY = re.compile(r"mortality|cso|life table|group life|^$", re.I)
 _OLDEST_AGE = 200
@@ -146,7 +146,7 @@ def _aggregate(name: str, parts: list[_Part], scale: bool) -> pd.DataFrame:
     # Nothing but the numbers shows that a table holds survivors: they start at 1 or more, and fall.
     by_age = pd.to_numeric(cells["q"], errors="coerce").groupby(cells["age"].astype(int)).max()
     if not scale and by_age.iloc[0] >= 1 and by_age.iloc[0] == by_age.max() > by_age.iloc[-1]:
-        note(Note(f"{name}: its values are read as survivors.", caution=False))
+        state(f"{name}: its values are read as survivors.")
         return cells.rename(columns={"q": "l"})
     return cells
 
@@ -165,12 +165,7 @@ def _select(name: str, parts: list[_Part]) -> pd.DataFrame:
         select[since == since.max()], ultimate, since.max() + 1
     ):
         years = since.max() + 1
-        note(
-            Note(
-                f"{name}: its ultimate rates are by age at entry, so each is for {years} years later.",
-                caution=False,
-            )
-        )
+        state(f"{name}: its ultimate rates are by age at entry, so each is for {years} years later.")
         ultimate["age"] = (ultimate["age"].astype(int) + years).astype(str)
     # The CMI's q[x-t]+t has a row for each attained age. Other rows are by age at entry.
     if "[x-t]" not in parts[0].description:
@@ -207,7 +202,7 @@ def _continues_each_row(last: pd.DataFrame, ultimate: pd.DataFrame, years: int) 
 def _sex(name: str, titles: list[str]) -> str | None:
     """By the first of the titles that names any."""
     if words.is_blend(" ".join(titles[:2])):
-        note(Note(f"{name}: its rates are a blend of the sexes.", caution=False))
+        state(f"{name}: its rates are a blend of the sexes.")
         return None
     named = [title for title in titles if words.sexes_in(title)]
     sex = words.sex_in(named[0]) if named else None

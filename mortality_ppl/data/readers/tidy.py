@@ -23,7 +23,7 @@ from mortality_ppl.data.tables.reading import CountOptions, Options, Source, rea
 from mortality_ppl.data.tables.sources import Text, Workbook, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note, reader
+from mortality_ppl.notes import Note, Option, reader, state
 
 type Counts = Source | xr.DataArray | xr.Dataset | Mapping[str, Source]
 
@@ -247,7 +247,7 @@ def _with_dashes(table: Table, role: str) -> Table:
     if not dashes.any():
         return table
     if _DESTATIS.search(table.heading):
-        note(Note(f"{table.name}: a dash was read as 0, as GENESIS means it.", caution=False))
+        state(f"{table.name}: a dash was read as 0, as GENESIS means it.")
         return table.with_cells(table.cells.assign(**{role: table.cells[role].mask(dashes, "0")}))
     if role == "deaths" and all(name in table for name in ("year", "age")):
         inside = wanted(table, [role])

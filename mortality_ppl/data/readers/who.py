@@ -22,7 +22,7 @@ from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Frame, Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note, reader
+from mortality_ppl.notes import Note, Option, reader, state
 
 # The lowest ages of the columns 2 to 25. A blank column belongs to the one before it; 26 is unknown ages.
 _AGES = np.array([0, 1, 2, 3, 4, *range(5, 100, 5)])
@@ -129,7 +129,7 @@ def _kept(table: Table, usable: Any, reason: str, wanted: str) -> Table:
     if kept.empty:
         raise DataError(f"{table.name}: the country has no rows {wanted}.")
     if reason and (lost := sorted(set(table.cells["year"]) - set(kept["year"]))):
-        note(Note(f"{table.name}: left out {', '.join(lost)}, {reason}.", caution=False))
+        state(f"{table.name}: left out {', '.join(lost)}, {reason}.")
     return table.with_cells(kept)
 
 
@@ -181,7 +181,7 @@ def country_codes(opened: Text, available: list[str], wanted: list[str]) -> dict
     # As in "United Kingdom, Scotland".
     if parts := [name for name in codes if "," in name and name.partition(",")[0] in codes]:
         text = f"{opened.name}: left out {'; '.join(parts)}, as parts of others. To read one, name it with"
-        note(Note(text, Option("country"), ".", caution=False))
+        state(text, Option("country"), ".")
     return {name: code for name, code in codes.items() if name not in parts}
 
 

@@ -18,7 +18,7 @@ from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note, reader
+from mortality_ppl.notes import note, reader, state
 
 _COLUMNS = {
     "notes": (),
@@ -80,12 +80,9 @@ def read_wonder(
         if not known.all():
             lost = ~deaths.rows["age"].isin(known.index[known])
             table.refuse(np.full(len(table), lost.all()), "there is no population", "exposure")
-            note(
-                Note(
-                    f"{table.name}: left out the ages from {known.idxmin()} that have no population. "
-                    "Ten-year age groups have it up to 85+.",
-                    caution=False,
-                )
+            state(
+                f"{table.name}: left out the ages from {known.idxmin()} that have no population. "
+                "Ten-year age groups have it up to 85+."
             )
             deaths, person_years = (
                 x.take(x.rows["age"].isin(known.index[known])) for x in (deaths, person_years)
@@ -133,21 +130,13 @@ def _tidy(table: Table, footer: str) -> Table:
     cells = cells.assign(**{dim: cells[dim].mask(total & (cells[dim] == ""), "total") for dim in dims})
     if (partial := cells["year"].str.contains("partial", case=False)).any():
         table.refuse(np.full(len(table), partial.all()), "it has only a part of a year")
-        note(
-            Note(
-                f"{table.name}: left out {', '.join(cells['year'][partial].unique())}, whose population is a "
-                "whole year's.",
-                caution=False,
-            )
+        state(
+            f"{table.name}: left out {', '.join(cells['year'][partial].unique())}, whose population is a "
+            "whole year's."
         )
         cells = cells[~partial]
     if (provisional := cells["year"].str.contains("(", regex=False)).any():
-        note(
-            Note(
-                f"{table.name}: {', '.join(cells['year'][provisional].unique())} may be incomplete.",
-                caution=False,
-            )
-        )
+        state(f"{table.name}: {', '.join(cells['year'][provisional].unique())} may be incomplete.")
         cells = cells.assign(year=cells["year"].str.replace(r" *\(.*", "", regex=True))
     if "cause" in cells:
         if cells["cause"].str.startswith("#").any():
@@ -162,12 +151,7 @@ def _ranked(table: Table) -> pd.DataFrame:
     ranked, stated = cells["cause"].str.startswith("#"), cells["cause"] == "total"
     if (ranked | stated).all():
         return cells
-    note(
-        Note(
-            f"{table.name}: its causes are nested, so those marked # are kept, and the rest go to {OTHER!r}.",
-            caution=False,
-        )
-    )
+    state(f"{table.name}: its causes are nested, so those marked # are kept, and the rest go to {OTHER!r}.")
     outer = cells[cells["cause"].isin(icd.outermost(cells["cause"][~stated].unique()))]
     deaths = pd.Series(parse_numbers(table.with_cells(outer), "deaths", allow_missing=True), outer.index)
     by_cell = [outer[dim] for dim in cell]

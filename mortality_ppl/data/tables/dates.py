@@ -12,7 +12,7 @@ import pandas as pd
 from mortality_ppl.data.tables import words
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 
 _TIME = re.compile(r"(t|,? +|:)\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?$")
 _NUMBERS = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
@@ -217,7 +217,7 @@ def _with_century(
         )
         table.refuse(doubtful, problem, name)
     span = f"{early[short].min()} to {early[short].max()}"
-    note(Note(f"{table.name}: the two-digit years of {name} are read as {span}.", caution=False))
+    state(f"{table.name}: the two-digit years of {name} are read as {span}.")
     return np.where(short, early, year)
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from mortality_ppl.data.tables import statements
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 
 type Columns = Mapping[str, Sequence[str]]
 type Rows = Iterable[tuple[int, list[str]]]
@@ -100,12 +100,7 @@ def find_body(name: str, rows: Rows, names: Names, separator: str) -> tuple[pd.D
             check_size(name, len(body) * len(header), MAX_CELLS, "cells")
     if footer := body[_footer_start(body, len(header)) :]:
         del body[-len(footer) :]
-        note(
-            Note(
-                f"{name}, row {footer[0][0]}: left out the footnote, which has {len(footer):,} row(s).",
-                caution=False,
-            )
-        )
+        state(f"{name}, row {footer[0][0]}: left out the footnote, which has {len(footer):,} row(s).")
     body = [(line, row) for line, row in body if row != header]  # as where files were joined
     width = len(header)
     while (

@@ -10,7 +10,7 @@ from mortality_ppl.data.tables import statements, words
 from mortality_ppl.data.tables.groups import listed
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 
 HEADERS = (
     *("measure", "measure_name", "metric", "metric_name", "variable", "indicator", "statistic", "statistics"),
@@ -58,7 +58,7 @@ def _rows_of(table: Table, role: str, column: str) -> Table:
     counts = [label for label, name in bare.items() if name in _COUNTS and not roles]
     kept = counts or [label for label in roles if roles[label] == role]
     if kept and len(kept) < len(bare):
-        note(Note(f"{table.name}: took the {role} from the rows of {column} {listed(kept)}.", caution=False))
+        state(f"{table.name}: took the {role} from the rows of {column} {listed(kept)}.")
         held = table.also_holds | set(roles.values())
         return replace(table, cells=table.cells[table.cells[column].isin(kept).to_numpy()], also_holds=held)
     if kept or role in table.headers:

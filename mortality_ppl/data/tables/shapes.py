@@ -14,7 +14,7 @@ from mortality_ppl.data.mortality import age_label
 from mortality_ppl.data.tables import labels, statements, words
 from mortality_ppl.data.tables.measures import RATE
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import state
 
 _YEAR = "(?:1[5-9]|2[0-4])[0-9]{2}"
 _YEAR_HEADER = re.compile(rf"(?:x|(?P<before>[^0-9].*)[ _])?(?P<year>{_YEAR})(?: (?P<after>[^\W\d]{{4}}.*))?")
@@ -48,12 +48,7 @@ def lengthen(table: Table, value: str) -> Table:
                 if re.fullmatch(f"{labels.TOTAL}|{labels.UNKNOWN}", spelt[header])
             ]
             if shared := [name for name in ("deaths", "exposure") if name in table]:
-                note(
-                    Note(
-                        f"{table.name}: ignored the column of {shared[0]}, as it is not split by {dim}.",
-                        caution=False,
-                    )
-                )
+                state(f"{table.name}: ignored the column of {shared[0]}, as it is not split by {dim}.")
                 table = table.with_cells(table.cells.drop(columns=shared))
             down = {"year": "age", "age": "year"}.get(dim)
             if down and down not in table and headers[0] not in (*found, "sex", "cause"):
@@ -95,7 +90,7 @@ def with_titles_sex(table: Table) -> Table:
     sexes = words.sexes_in(table.heading)
     if "sex" in table or len(sexes) != 1:
         return table
-    note(Note(f"{table.name}: all rows are {min(sexes)}, as its title says.", caution=False))
+    state(f"{table.name}: all rows are {min(sexes)}, as its title says.")
     return table.with_cells(table.cells.assign(sex=min(sexes)))
 
 

@@ -20,7 +20,7 @@ import pandas as pd
 
 from mortality_ppl.common.files import record_input
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 
 MAX_FILE_BYTES = 250_000_000
 MAX_UNPACKED_BYTES = 500_000_000
@@ -230,14 +230,11 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> str:
         if chosen:
             raise DataError(f"{name}: not valid {chosen} text ({error}).") from error
         text = raw.decode("cp1252", errors="replace")
-        note(
-            Note(
-                f"{name}: not UTF-8, so read as Windows-1252. If labels look wrong, name its code page,",
-                "as in",
-                Option("encoding", "cp1250"),
-                ".",
-                caution=False,
-            )
+        state(
+            f"{name}: not UTF-8, so read as Windows-1252. If labels look wrong, name its code page,",
+            "as in",
+            Option("encoding", "cp1250"),
+            ".",
         )
     if "\0" in text:
         raise DataError(f"{name}: not a text file. Give CSV, Excel or Parquet.")

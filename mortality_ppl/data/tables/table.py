@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mortality_ppl.data.mortality import span_limits
 from mortality_ppl.data.tables.statements import DECEMBER, JANUARY, MID_YEAR
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 
 NAMED_ROWS = 3
 _CHOICES = {
@@ -126,7 +126,7 @@ class Table:
         """Refuse a table that lacks a required column, and name those that will not be read."""
         self.require(required)
         if unused := [column for column in self.cells.columns if column not in (*required, *optional)]:
-            note(Note(f"{self.name}: ignored the columns {', '.join(map(repr, unused))}.", caution=False))
+            state(f"{self.name}: ignored the columns {', '.join(map(repr, unused))}.")
 
     def refuse(self, bad: ArrayLike, problem: str, column: str | None = None) -> None:
         """Raise if any row is ``bad``, naming the first few and quoting their values in ``column``.

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 import ecrp
 from mortality_ppl.insurance.capital.standard_formula import CORRELATIONS, RISKS, combined
 from mortality_ppl.insurance.losses.aggregation import LEVEL
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 
 _REVIEW = datetime.date(2027, 1, 30)
 _BIOMETRIC = "mortality and longevity"
@@ -94,6 +94,6 @@ def risk_adjustment(level: float, charges: pd.Series, lifetime: ecrp.Distributio
             f"{_BIOMETRIC} over the book's whole life, from the fit. Lapse and expense are {_SCALED}. It "
             f"omits {_LEFT_OUT} after the first year"
         )
-    note(Note(f"The risk adjustment at {100 * level:g}% covers {covered}.", caution=False))
+    state(f"The risk adjustment at {100 * level:g}% covers {covered}.")
     rows = {**margins, "diversification": total - margins.sum(), "total": total}
     return pd.Series(rows, name="risk_adjustment").rename_axis("risk")

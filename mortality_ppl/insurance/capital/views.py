@@ -11,7 +11,7 @@ import numpy as np
 from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
 from mortality_ppl.insurance.losses.aggregation import LEVEL
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 from mortality_ppl.projection.base import Projection, central, central_rates, last_exposure, principal_axes
 from mortality_ppl.projection.closure import reference_of
 from mortality_ppl.projection.partners import partners_of
@@ -76,7 +76,7 @@ def choose_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) -> 
     if view.not_scr:
         source, remedy = view.not_scr
         text = f"The 99.5% loss is no SCR, as it comes from {source}. For one, use"
-        note(Note(text, remedy, ".", caution=False))
+        state(text, remedy, ".")
     return view
 
 
@@ -86,7 +86,7 @@ def _too_few(needed: int) -> NotScr:
 
 def _paper_view(funds: OwnFunds) -> View:
     text = "The paper's view: the year's deaths, and a best estimate that moves to the true parameters."
-    note(Note(text, caution=False))
+    state(text)
     return View("paper", funds)
 
 
@@ -109,7 +109,7 @@ def _one_year_view(fit: Projection, funds_of: Callable[[Projection], OwnFunds]) 
     revised += run_off.alive.mean(axis=0)
     funds = replace(run_off, alive=revised)
     text = "One-year view: the year's deaths, and what one more year of data changes in the best estimate."
-    note(Note(text, caution=False))
+    state(text)
     needed = _draws_needed(fit, held_in(fit))
     return View(
         "one-year",

@@ -9,7 +9,7 @@ from typing import Literal
 
 import ecrp
 from mortality_ppl.errors import ForecastWarning
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 
 LEVEL = 0.995
 OWN_FUNDS = "99.5% loss"
@@ -47,10 +47,10 @@ class Aggregator:
             return "poisson"
         if figure and self.events == "poisson":
             text = f"Poisson deaths move the {figure} by about {of_margin:.1%} of its distance from the mean."
-            note(Note(text, caution=False))
+            state(text)
         elif figure:
             text = "Each life dies at most once. For the paper's model, pass"
-            note(Note(text, Option("events", "poisson"), ".", caution=False))
+            state(text, Option("events", "poisson"), ".")
         return "poisson" if self.events == "poisson" else "bernoulli"
 
     def mixture(

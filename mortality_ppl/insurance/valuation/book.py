@@ -32,7 +32,7 @@ from mortality_ppl.insurance.valuation.lives import (
 from mortality_ppl.insurance.valuation.payments import STEPS, CashFlowInputs
 from mortality_ppl.insurance.valuation.products import contract_records, segment_records
 from mortality_ppl.insurance.valuation.values import PresentValues, one_year_survival, years_of
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, note, state
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import SOUND_FROM, Closure, can_close
 from mortality_ppl.projection.control_variates import batch_means, control_variate
@@ -135,7 +135,7 @@ class Valuation:
             return whole
         on_rates = contracts["risk_premium"].any()
         terms = "at risk-premium rates where they are given" if on_rates else "on the policies' own terms"
-        note(Note(_NET.format(terms=terms), caution=False))
+        state(_NET.format(terms=terms))
         return replace(whole, values=net, gross=values)
 
     def before_reinsurance(self) -> Valuation | None:
@@ -220,9 +220,7 @@ class Valuation:
             remedy = f"Give it up to age {SOUND_FROM - 1} or more, or end it with a q of 1"
             refuse_rows(self.book, cut, f"{problem}, before the policy does. {remedy}")
         elif cut.any():
-            note(
-                Note(f"{describe_rows(self.book, cut)}: {problem}, so all die at {final_age}.", caution=False)
-            )
+            state(f"{describe_rows(self.book, cut)}: {problem}, so all die at {final_age}.")
 
 
 def _first_benefits(inputs: CashFlowInputs) -> CashFlowInputs:
@@ -351,11 +349,11 @@ def _note_pensions(book: Policies, segments: Segments, contracts: np.ndarray) ->
         text = (
             f"On a death before retirement {_BEFORE_RETIREMENT[rule]} (spouse_before_retirement is {rule})."
         )
-        note(Note(text, caution=False))
+        state(text)
     taken = ~deferred & (contracts["lump_sum"] > 0)
     if taken.any():
         text = f"{describe_rows(book, taken)}: the pension has started, so its lump sum is taken as paid."
-        note(Note(text, caution=False))
+        state(text)
 
 
 def _note_outliers(book: Policies) -> None:

@@ -19,7 +19,7 @@ from mortality_ppl.data.policies import (
     years_between,
 )
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 from mortality_ppl.projection.base import Projection, checked_years
 from mortality_ppl.projection.populations import is_simulated
 
@@ -66,7 +66,7 @@ class ValuationDate:
         if not (given or fit.timeless or is_simulated(fit)) and fit.next_year < now:
             year_end = datetime.date(now - 1, 12, 31)
             text = f"The valuation is at the latest year end, {year_end}. For another date, pass"
-            note(Note(text, Option("valuation_date"), ".", caution=False))
+            state(text, Option("valuation_date"), ".")
             return cls(year_end, now, fraction=0.0, given=False)
         year = int(checked_years(fit, fit.next_year if year is None else year)[0])
         date = datetime.date(year, 1, 1) if given or not fit.timeless else None
@@ -111,7 +111,7 @@ def dated(book: Policies, as_of: ValuationDate) -> Policies:
     refuse_rows(book, table["age"].isna(), "the age needs start_date or birth_date")
     ended = (table["term"] == 0) & (book.table["term"] != 0) & (table["product"] != "whole_life")
     if ended.any():
-        note(Note(f"{describe_rows(book, ended)}: ended by {as_of.date}, so valued at 0.", caution=False))
+        state(f"{describe_rows(book, ended)}: ended by {as_of.date}, so valued at 0.")
     paying = (table["product"] == "annuity") & (table["deferral"] == 0) & (table["premium"] > 0)
     refuse_rows(book, paying, "an annuity in payment has no premium")
     return replace(book, table=table)

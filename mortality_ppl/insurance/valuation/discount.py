@@ -16,7 +16,7 @@ import pandas as pd
 from mortality_ppl.data.readers.curve import HIGH_RATE, HIGHEST_RATE, LOWEST_RATE, RATE_RANGE, read_curve
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, keeps_notes, note
+from mortality_ppl.notes import Note, Option, keeps_notes, state
 
 type Discount = float | pd.Series | Mapping[float, float] | Sequence[float] | np.ndarray | Source | Curve
 
@@ -68,7 +68,7 @@ class Curve:
         if not self.flat and years > last:
             forward = np.expm1(-last_slope)
             text = f"The curve ends at {last:g} years, and then keeps its last forward rate, {forward:.2%}."
-            note(Note(text, caution=False))
+            state(text)
         beyond = np.maximum(times - last, 0)
         return np.exp(np.interp(times, maturities, log_factors) + last_slope * beyond)
 

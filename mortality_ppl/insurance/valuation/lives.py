@@ -23,7 +23,7 @@ from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumptions import Assumptions, Segments
 from mortality_ppl.insurance.valuation.dating import ValuationDate
-from mortality_ppl.notes import Note, Option, note
+from mortality_ppl.notes import Note, Option, state
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import Closure, covered_ages, table_ages
 from mortality_ppl.projection.populations import GroupFit, members_of
@@ -91,7 +91,7 @@ def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> 
         segments = Segments.of(book, assumptions, "spouse_sex")
     spouse = segments.each("spouse_mortality_multiplier") * column(book, "spouse_mortality_multiplier", 1)
     if (own[married] != 1).any() and (spouse[married] == 1).all():
-        note(Note("Only first lives are rated, as there is no spouse_mortality_multiplier.", caution=False))
+        state("Only first lives are rated, as there is no spouse_mortality_multiplier.")
     levels = np.union1d(own, spouse[married])
     needed = int(np.ceil(np.log(levels[-1] / levels[0]) / np.log(_SPACING))) + 1
     if len(levels) > max(needed, _MOST_EXACT):
@@ -99,7 +99,7 @@ def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> 
             f"{book.source} has {len(levels):,} mortality multipliers. Survival is interpolated between "
             f"{needed} of them, which moves a policy's benefits by up to about 0.2%."
         )
-        note(Note(text, caution=False))
+        state(text)
         levels = np.geomspace(levels[0], levels[-1], needed)
     places = np.arange(len(levels))
     return _Ratings(levels, np.interp(own, levels, places), np.interp(spouse, levels, places))
@@ -419,7 +419,7 @@ def _sex_positions(
             advice = f"{problem} Fit more ages, or give {rule}, with"
             raise DataError(Note(advice, Option("extrapolate", True), "."))
         text = f"{describe_rows(book, outside)}: the {who}age is outside the rates' ages, {span}."
-        note(Note(f"{text} Extrapolating, which gives {rule}.", caution=False))
+        state(f"{text} Extrapolating, which gives {rule}.")
     return sex[chosen]
 
 
