@@ -318,7 +318,15 @@ def test_a_doubtful_number_is_asked_about(saved, content, expected):
     assert at(followed(saved(content)), sex="male", age=30) == [expected]
 
 
-@pytest.mark.parametrize("content", UNSETTLED[:4])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "age,q\n70,20\n71,30\n72,1000",
+        UNSETTLED[1],
+        "age,region,q\n70,a,0.02\n71,a,1\n70,b,0.5\n71,b,1",
+        xtbml(part({70: 0.02, 71: 1}, description="Alike"), part({70: 0.5, 71: 1}, description="Alike")),
+    ],
+)
 def test_the_advice_can_be_followed_in_the_shell(saved, content):
     command = ["life-table", str(saved(content)), "--year", "2025"]
     refused = CliRunner().invoke(app, command)

@@ -100,7 +100,7 @@ class MemberPreset(StochasticPreset):
     def good_and_bad_years(self) -> list[Years]:
         """The populations have no gamma factors, so these normal effects are all of a good or bad year."""
         tilt = [years for years in super().good_and_bad_years() if years.name == "tilt"]
-        return [Years("common", spread(0.015, _WIDE), Stream.COMMON_YEARS), *tilt]
+        return [Years("common", spread(0.015, _NARROW), Stream.COMMON_YEARS), *tilt]
 
     def shares(self) -> StochasticShares:
         shares = super().shares()
