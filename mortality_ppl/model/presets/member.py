@@ -113,7 +113,8 @@ class MemberPreset(StochasticPreset):
         smooth = smooth.times(_MOVEMENT_SIZES[smooth.movement, None, None] * profile.usual_spread(self.data))
         shapes = profile.year_shapes(self.data)
         found: list[Component] = [
-            Gap(name="lasting_gap", patterns=smooth, length=math.inf, sd=spread(0.15, _NARROW)),
+            # The slow gap can stand in for it, and NUTS sticks in the tails of a wider prior.
+            Gap(name="lasting_gap", patterns=smooth, length=math.inf, sd=spread(0.15, 0.2)),
             Gap(
                 name="rough_gap",
                 patterns=profile.local_shapes(self.data),
