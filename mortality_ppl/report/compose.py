@@ -321,6 +321,11 @@ def write_report(
     force
         Replace even an input, or a file that is no report.
 
+    Returns
+    -------
+    None
+        The report is at ``path``.
+
     Examples
     --------
     >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)

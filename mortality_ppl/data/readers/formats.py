@@ -63,15 +63,17 @@ def read_data(
     ----------
     deaths, exposure
         Files, DataFrames or xarray objects. Leave out the exposure if the deaths' table holds it too.
-    years, ages
-        Those wanted, as for `MortalityData.select`. What lies outside them then neither blocks nor coarsens
-        them.
     country
         For WHO's and Eurostat's files.
     where
         Keep the rows with a label, or with any of a list, in a column of a plain table: ``{"decile": 1}``.
     total
         Add up over such a column, or several. `read_populations` keeps the groups apart.
+    **options
+        Any of those below.
+    years, ages
+        Those wanted, as for `MortalityData.select`. What lies outside them then neither blocks nor coarsens
+        them.
     covid
         Where the causes come as ICD-10 codes, COVID-19 is a cause of its own. False puts it in "other".
     population_on
