@@ -15,7 +15,7 @@ from benchmarks.page import conclude, table
 
 CHOSEN_ON = ("AUT", "DNK", "ESP", "FRA", "GBR", "JPN", "NLD", "POL")
 OTHERS = ("AUS", "BGR", "ISL")
-GROUPS = (("ESP", "FRA", "JPN"), ("AUT", "BGR", "POL"), ("DNK", "ISL", "NLD"), ("AUS", "GBR"))
+GROUPS = (("DNK", "ISL", "NLD"), ("AUS", "GBR"), ("AUT", "BGR", "POL"), ("ESP", "FRA", "JPN"))
 BY_CAUSE = ("DEU", "JPN", "POL")
 STARTS = np.array([0, 1, *range(5, 101, 5)])
 HORIZONS = {1989: 30, 1999: 20, 2009: 10}

@@ -28,9 +28,8 @@ from mortality_ppl.model.priors import Prior, spread
 
 _SLOW = 60.0  # years
 _MOVEMENT_SIZES = np.array([1.0, 0.5, 0.4, 0.3])
-# Of the sizes' priors. Parts that can stand in for each other have the narrower one, or NUTS mixes slowly.
-_WIDE = 0.7
-_NARROW = 0.5
+# Of the sizes' priors. The parts can stand in for each other, and under wider ones NUTS mixes slowly.
+_LOG_SD = 0.5
 _STREAMS = 64  # for each population
 
 
@@ -100,7 +99,7 @@ class MemberPreset(StochasticPreset):
     def good_and_bad_years(self) -> list[Years]:
         """The populations have no gamma factors, so these normal effects are all of a good or bad year."""
         tilt = [years for years in super().good_and_bad_years() if years.name == "tilt"]
-        return [Years("common", spread(0.015, _NARROW), Stream.COMMON_YEARS), *tilt]
+        return [Years("common", spread(0.015, _LOG_SD), Stream.COMMON_YEARS), *tilt]
 
     def shares(self) -> StochasticShares:
         shares = super().shares()
@@ -119,7 +118,7 @@ class MemberPreset(StochasticPreset):
                 name="rough_gap",
                 patterns=profile.local_shapes(self.data),
                 length=math.inf,
-                sd=spread(0.02, _WIDE),
+                sd=spread(0.015, 0.3),
             ),
             Gap(
                 name="slow_gap",
@@ -129,10 +128,10 @@ class MemberPreset(StochasticPreset):
                 stream=self._own_stream(Stream.SLOW_GAP),
             ),
             *self._own_paths(),
-            Years("own", spread(0.01, _NARROW), self._own_stream(Stream.COMMON_YEARS)),
+            Years("own", spread(0.01, _LOG_SD), self._own_stream(Stream.COMMON_YEARS)),
             Years(
                 "own_tilt",
-                spread(0.005, _NARROW),
+                spread(0.005, _LOG_SD),
                 self._own_stream(Stream.TILT),
                 shapes.values,
                 dim=shapes.dim,
@@ -144,7 +143,7 @@ class MemberPreset(StochasticPreset):
             found.append(Cohorts("own_cohort", sizes, self._own_stream(Stream.COHORTS), sd))
         if self.schedule.years.size:
             excess = replace(self.excess(), name="own_excess", stream=self._own_stream(Stream.EXCESS))
-            found.append(replace(excess, sd=spread(0.03, _NARROW), least_sd=0.03))
+            found.append(replace(excess, sd=spread(0.03, _LOG_SD), least_sd=0.03))
         return found
 
     def _own_paths(self) -> list[AgePaths]:
@@ -153,7 +152,7 @@ class MemberPreset(StochasticPreset):
             replace(paths, name=f"own_{paths.name}", stream=self._own_stream(paths.stream))
             for paths in super().age_paths()
         )
-        learnt = {"own_path_sd": spread(0.5, _NARROW)}
+        learnt = {"own_path_sd": spread(0.5, _LOG_SD)}
         broad = replace(broad, kept=self.trend.reversion**0.4, sd="own_path_sd", priors=learnt)
         fixed = [narrow, *(replace(paths, patterns=paths.patterns.times(0.7)) for paths in sex_gap)]
         # What these could not follow in the distant past would go to the gaps whose sizes are learnt.
@@ -175,7 +174,7 @@ class MemberPreset(StochasticPreset):
                 name=name,
                 patterns=patterns,
                 length=length,
-                sd=spread(median, _NARROW),
+                sd=spread(median, _LOG_SD),
                 stream=self._own_stream(stream),
                 by_cause=True,
             )
@@ -183,7 +182,7 @@ class MemberPreset(StochasticPreset):
         ]
         return [
             *found,
-            Years("own_share", spread(0.015, _NARROW), self._own_stream(Stream.SHARE_YEARS), by_cause=True),
+            Years("own_share", spread(0.015, _LOG_SD), self._own_stream(Stream.SHARE_YEARS), by_cause=True),
         ]
 
 
