@@ -1,4 +1,4 @@
-"""The one way to write a file: never half of it, and never over an input or a file of another kind."""
+"""Files: their text, and the one way to write one, never half of it and never over an input."""
 
 import contextlib
 import errno
@@ -14,7 +14,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
-from mortality_ppl.notes import Note, Option
+from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, Option, state
 
 _MACHINE = f"{zlib.crc32(platform.node().encode()):08x}"
 _TEMPORARY = re.compile(r"\..*\.partial-(?P<machine>[0-9a-f]{8})-(?P<process>\d{1,9})-[0-9a-f]{12}(\.[^.]*)?")
@@ -74,6 +75,22 @@ def without_folders(text: str) -> str:
     for path in paths:
         text = text.replace(path, Path(path).name)
     return text
+
+
+def as_text(name: str, raw: bytes, encoding: str | None = None) -> str:
+    """Unicode, or else Windows-1252, unless the user names the ``encoding``."""
+    from bs4.dammit import UnicodeDammit
+
+    found = UnicodeDammit(raw, [encoding] if encoding else [], user_encodings=["utf-8", "windows-1252"])
+    text, used = found.unicode_markup or "", found.original_encoding or "utf-8"
+    if encoding and used != found.find_codec(encoding):
+        raise DataError(f"{name}: not valid {encoding} text.")
+    if "\0" in text:
+        problem = f"{name}: not a text file. If it is UTF-16 without a byte-order mark, pass"
+        raise DataError(Note(problem, Option("encoding", "utf-16-le"), "."))
+    if not encoding and not used.startswith("utf"):
+        state(f"{name}: read as {used}. If labels look wrong, pass its code page as", Option("encoding"), ".")
+    return text.lstrip("\ufeff")
 
 
 def first_bytes(path: Path, count: int = 65536) -> bytes:

@@ -73,7 +73,6 @@ def grouped(frame, thousands, decimal):
 FORMS = {
     "bom": lambda f: f.to_csv(index=False).encode("utf-8-sig"),
     "utf-16": lambda f: f.to_csv(index=False, sep="\t").encode("utf-16"),
-    "utf-16 unmarked": lambda f: f.to_csv(index=False).encode("utf-16-le"),
     "code page": lambda f: ("Décès – 2001\r\n" + f.to_csv(index=False, lineterminator="\r\n")).encode(
         "cp1252"
     ),

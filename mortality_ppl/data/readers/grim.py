@@ -98,7 +98,7 @@ def is_grim(opened: Opened) -> bool:
     return any("ICD-10" in str(cell) for row in opened.values("Deaths")[:2] for cell in row)
 
 
-def _cause(name: str, rows: list[tuple[Any, ...]]) -> tuple[str, str]:
+def _cause(name: str, rows: list[list[Any]]) -> tuple[str, str]:
     """The cause's name and codes, from the title."""
     title = next((found for row in rows[:2] for cell in row if (found := _TITLE.match(str(cell)))), None)
     if title is None:
@@ -107,7 +107,7 @@ def _cause(name: str, rows: list[tuple[Any, ...]]) -> tuple[str, str]:
     return chapters.get(title[2].replace("-", "–"), title[1]), title[2]
 
 
-def _blocks(name: str, rows: list[tuple[Any, ...]], value: str) -> pd.DataFrame:
+def _blocks(name: str, rows: list[list[Any]], value: str) -> pd.DataFrame:
     """The blocks for males and females, which stand side by side, over the years that are filled in."""
     top = next((i for i, row in enumerate(rows[:-3]) if "Males" in row and "Females" in row), None)
     if top is None:
@@ -119,7 +119,7 @@ def _blocks(name: str, rows: list[tuple[Any, ...]], value: str) -> pd.DataFrame:
             raise DataError(f"{name}, row {top + 3}: expected Year, the age groups and Total under {sex}.")
         span = slice(start + 1, header.index("Total", start) + 1)
         for line, row in enumerate(rows[top + 3 :], top + 4):
-            if isinstance(row[start], int) and any(cell not in (None, "") for cell in row[span][:-1]):
+            if isinstance(row[start], float | int) and any(cell not in (None, "") for cell in row[span][:-1]):
                 found += [
                     (row[start], sex, age, cell) for age, cell in zip(header[span], row[span], strict=True)
                 ]

@@ -141,7 +141,7 @@ def _title(book: Workbook, sheet: str) -> str:
     """The texts above the first row that has several cells."""
     lines = []
     for row in book.values(sheet)[:TITLE_ROWS]:
-        filled = [str(cell) for cell in row if cell is not None]
+        filled = [str(cell) for cell in row if cell != ""]
         if len(filled) > 1:
             break
         lines += filled
@@ -151,7 +151,7 @@ def _title(book: Workbook, sheet: str) -> str:
 def with_distinct_symbols(opened: Opened) -> Opened:
     """Headers are read in lower case, where the years lived, Lx, would pass for the survivors, lx."""
     if isinstance(opened, Workbook):
-        return _DistinctWorkbook(opened.name, opened.content)
+        return _DistinctWorkbook(opened.name, opened.book)
     if isinstance(opened, Frame):
         if opened.frame.columns.nlevels > 1:
             return opened

@@ -2,43 +2,31 @@
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import io
+import math
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from python_calamine import CalamineWorkbook, CellError, SheetTypeEnum
 
-from mortality_ppl.common.files import record_input
+from mortality_ppl.common.files import as_text, record_input
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, Option, state
+from mortality_ppl.notes import Note
 
 MAX_FILE_BYTES = 250_000_000
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as .xlsx or CSV",
-    b"%PDF": "a PDF document, not a table",
-}
-_UNCALCULATED = re.compile(rb'(?<!t="str")><f>[^<]*</f>(<v ?/>|<v></v>)?</c>')
-_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_UNCALCULATED = re.compile(rb'(?<!t="str")><f>([^<]*)</f>(?:<v ?/>|<v></v>)?</c>')
 _WEB_PAGE = re.compile(
     r"\s*(<\?xml[^>]*>\s*|<!--.*?-->\s*)*<(!doctype|html|head|body|meta|script|form)\b", re.I | re.S
 )
@@ -78,51 +66,19 @@ class Frame:
 @dataclass(frozen=True, eq=False)
 class Workbook:
     name: str
-    content: bytes
+    book: CalamineWorkbook
 
     @property
     def sheets(self) -> list[str]:
-        if not self._book.worksheets:
-            raise DataError(f"{self.name}: it has no sheet that can be read. Save it as .xlsx or CSV.")
-        return [sheet.title for sheet in self._book.worksheets]
+        return [sheet.name for sheet in self.book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
 
-    def values(self, sheet: str) -> list[tuple[Any, ...]]:
-        """Every row from the first, all of one length. A formula that has no value yet stays as text."""
-        rows = self._rows(self._book, sheet)
-        if self._formulas is None:
-            return rows
-        return [
-            tuple(formula if value is None else value for value, formula in zip(*pair, strict=True))
-            for pair in zip(rows, self._rows(self._formulas, sheet), strict=True)
-        ]
-
-    def _rows(self, book: Any, sheet: str) -> list[tuple[Any, ...]]:
+    def values(self, sheet: str) -> list[list[Any]]:
+        """Every row from the first, all of one length. A blank is "", and an error is its text."""
         with _damaged(self.name, "workbook"):
-            page = book[sheet]
-            page.reset_dimensions()  # the stated ones are often wrong
-            rows, width = [], 0
-            for row in page.iter_rows(values_only=True):
-                rows.append(row)
-                width = max(width, len(row))
-                check_size(self.name, len(rows) * width, MAX_CELLS, "cells")
-        return [(*row, *[None] * (width - len(row))) for row in rows]
-
-    @cached_property
-    def _book(self) -> Any:
-        return self._load(data_only=True)
-
-    @cached_property
-    def _formulas(self) -> Any:
-        """The workbook as written, if a program saved it without calculating."""
-        with _damaged(self.name, "workbook"), zipfile.ZipFile(io.BytesIO(self.content)) as archive:
-            pages = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
-            return self._load(data_only=False) if any(map(_UNCALCULATED.search, pages)) else None
-
-    def _load(self, data_only: bool) -> Any:
-        import openpyxl
-
-        with _damaged(self.name, "workbook"):
-            return openpyxl.load_workbook(io.BytesIO(self.content), read_only=True, data_only=data_only)
+            page = self.book.get_sheet_by_name(sheet, load_merged_cells=False)
+            check_size(self.name, math.prod(page.end or ()), MAX_CELLS, "cells")
+            rows = page.to_python(skip_empty_area=False, preserve_errors=True)
+        return [[x.value if isinstance(x, CellError) else x for x in row] for row in rows]
 
 
 type Opened = Text | Frame | Workbook
@@ -166,7 +122,9 @@ def _unpack(name: str, raw: bytes) -> bytes:
     with _damaged(name, "archive or workbook"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         members = [x for x in archive.infolist() if not x.is_dir() and not x.filename.startswith("__MACOSX")]
         check_size(name, sum(member.file_size for member in members), MAX_UNPACKED_BYTES, "bytes unpacked")
-        if "[Content_Types].xml" in archive.namelist():
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            for sheet in (member for member in members if member.filename.startswith("xl/worksheets/")):
+                _check_sheet(name, archive.read(sheet))
             return raw
         if len(members) != 1:
             raise DataError(f"{name}: holds {len(members)} files. Unpack it, or save it as .xlsx or CSV.")
@@ -177,9 +135,23 @@ def _unpack(name: str, raw: bytes) -> bytes:
     return content
 
 
+def _check_sheet(name: str, xml: bytes) -> None:
+    """The library would read a formula without a value as a blank, and fill the space up to a far cell."""
+    if b"<f>" in xml and (found := _UNCALCULATED.search(xml)):
+        formula = found[1].decode(errors="replace")
+        raise DataError(
+            f"{name}: the formula ={formula} was never calculated. Open the workbook and save it."
+        )
+    far = {*re.findall(rb' r="([A-Z]{2,3})[0-9]+"[^>/]*>', xml)} or {b"Z"}
+    width = max(sum((letter - 64) * 26**i for i, letter in enumerate(column[::-1])) for column in far)
+    rows = re.findall(rb' r="[A-Z]+([0-9]{4,})"[^>/]*>', xml if width > 26 else xml[-2000:])
+    check_size(name, width * max(map(int, rows), default=0), MAX_CELLS, "cells")
+
+
 def _identify(name: str, raw: bytes, encoding: str | None) -> Opened:
-    if raw.startswith(b"PK\x03\x04"):
-        return Workbook(name, _transitional(name, raw))
+    if raw.startswith(_WORKBOOKS):
+        with _damaged(name, "workbook"):
+            return Workbook(name, CalamineWorkbook.from_filelike(io.BytesIO(raw)))
     if raw.startswith(b"PAR1"):
         return Frame(name, _parquet(name, raw))
     if raw.startswith(b"\x89HDF"):
@@ -190,10 +162,9 @@ def _identify(name: str, raw: bytes, encoding: str | None) -> Opened:
                 "and report. Open other NetCDF with xarray.",
             )
         )
-    for signature, what in _FOREIGN.items():
-        if raw.startswith(signature):
-            raise DataError(f"{name}: this is {what}.")
-    text = _decode(name, raw, encoding).lstrip("\ufeff").rstrip("\x1a")
+    if raw.startswith(b"%PDF"):
+        raise DataError(f"{name}: this is a PDF document, not a table.")
+    text = as_text(name, raw, encoding).rstrip("\x1a")
     if not text or text.isspace():
         raise DataError(f"{name}: the file is empty.")
     if _WEB_PAGE.match(text[:2000]):
@@ -202,43 +173,6 @@ def _identify(name: str, raw: bytes, encoding: str | None) -> Opened:
             "download it again."
         )
     return Text(name, text)
-
-
-def _transitional(name: str, raw: bytes) -> bytes:
-    """A workbook in the usual namespaces. Strict Open XML has others, which openpyxl does not know."""
-    with _damaged(name, "workbook"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if "xl/workbook.xml" not in archive.namelist() or not _STRICT.search(archive.read("xl/workbook.xml")):
-            return raw
-        usual = io.BytesIO()
-        with zipfile.ZipFile(usual, "w") as copy:
-            for member in archive.namelist():
-                content = _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(member))
-                copy.writestr(member, content)
-    return usual.getvalue()
-
-
-def _decode(name: str, raw: bytes, encoding: str | None) -> str:
-    chosen = next((codec for mark, codec in _MARKS.items() if raw.startswith(mark)), encoding)
-    even, odd = (raw[first:400:2].count(0) for first in (0, 1))
-    if chosen is None and max(even, odd) > max(len(raw[:400]) / 4, 8 * min(even, odd)):
-        chosen = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        text = raw.decode(chosen or "utf-8")
-    except LookupError as error:
-        raise DataError(f"{encoding!r} is not a text encoding, as 'cp1250' is.") from error
-    except UnicodeError as error:
-        if chosen:
-            raise DataError(f"{name}: not valid {chosen} text ({error}).") from error
-        text = raw.decode("cp1252", errors="replace")
-        state(
-            f"{name}: not UTF-8, so read as Windows-1252. If labels look wrong, name its code page,",
-            "as in",
-            Option("encoding", "cp1250"),
-            ".",
-        )
-    if "\0" in text:
-        raise DataError(f"{name}: not a text file. Give CSV, Excel or Parquet.")
-    return text
 
 
 def _parquet(name: str, raw: bytes) -> pd.DataFrame:
@@ -256,11 +190,10 @@ def _parquet(name: str, raw: bytes) -> pd.DataFrame:
 
 @contextmanager
 def _damaged(name: str, what: str) -> Iterator[None]:
-    """The libraries fail on a broken file in too many ways to list, and warn of styles that they skip."""
+    """The libraries fail on a broken file in too many ways to list."""
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            yield
+        yield
     except (DataError, MemoryError):
         raise
     except Exception as error:
-        raise DataError(f"{name}: the {what} is cut short or damaged ({error}).") from error
+        raise DataError(f"{name}: the {what} is cut short, damaged or locked ({error}).") from error
