@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from numbers import Real
+from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from mortality_ppl.notes import Note, note
 # The labels that mean the same in every table.
 
 SEXES = ("female", "male")
+BOTH_SEXES = "total"
 ALL_CAUSES = "all"
 OTHER = "other"
 OLDEST_AGE = 150
@@ -118,8 +119,8 @@ def _labels(array: xr.DataArray, name: str, dim: str) -> np.ndarray:
         labels = labels.astype(np.int64)
     else:
         labels = np.array([str(label) for label in labels])
-    if dim == "sex" and not set(labels) <= set(SEXES):
-        raise DataError(f"{name}: sex must be 'female' or 'male', not {labels.tolist()}.")
+    if dim == "sex" and not set(labels) <= set(SEXES) and set(labels) != {BOTH_SEXES}:
+        raise DataError(f"{name}: sex must be 'female' or 'male', or 'total' alone, not {labels.tolist()}.")
     distinct, counts = np.unique(labels, return_counts=True)
     if (counts > 1).any():
         raise DataError(f"{name}: {dim} {distinct[counts > 1][0]} appears twice.")
@@ -167,6 +168,8 @@ class MortalityData:
         coordinate ``age_width`` its width in years (inf if open; the step between ages if absent).
     exposure
         Person-years: (year, sex, age).
+    pooled
+        The years in each period, whose counts stand at its middle year, ``first + (pooled - 1) // 2``.
     simulated
         Whether the deaths are simulated.
     personal
@@ -178,6 +181,7 @@ class MortalityData:
     Notes
     -----
     NaN marks a masked cell: one that is missing or has zero exposure. A skipped year is added, masked.
+    The sex "total" is both together. It and pooled years serve life tables and rates, but no model.
 
     Examples
     --------
@@ -189,6 +193,7 @@ class MortalityData:
     deaths: xr.DataArray
     exposure: xr.DataArray
     _: KW_ONLY
+    pooled: int = 1
     simulated: bool = False
     personal: bool = False
     notes: tuple[str, ...] = ()
@@ -196,6 +201,8 @@ class MortalityData:
     _raw_exposure: xr.DataArray = field(init=False)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.pooled, Integral) or self.pooled < 1:
+            raise DataError(f"pooled must be a positive whole number of years, not {self.pooled!r}.")
         deaths, raw = checked_arrays(self.deaths, self.exposure)
         for name, array in {"deaths": deaths, "exposure": raw.where(raw > 0), "_raw_exposure": raw}.items():
             array.values.flags.writeable = False
@@ -222,7 +229,7 @@ class MortalityData:
         ----------
         years, ages
             One value or an inclusive ``(first, last)``, with None for no limit. A group is kept, whole, if
-            its lowest age is in the range. A limit inside a group or outside the data leaves a note.
+            its lowest age is in the range, and a period if all its years are. An inexact limit leaves a note.
         sexes
             "female", "male" or both.
 
@@ -231,19 +238,15 @@ class MortalityData:
         MortalityData
         """
         keep, notes = {}, []
-        for dim, span, widths, labels in (
-            ("year", years, np.ones(self.deaths.sizes["year"]), self.deaths["year"].values.tolist()),
-            ("age", ages, age_groups(self)[1], self.age_labels),
-        ):
+        for dim, span in {"year": years, "age": ages}.items():
             if span is not None:
-                keep[dim], said = _within(dim, span, self.deaths[dim].values, widths, labels)
+                keep[dim], said = _within(self, dim, span)
                 notes += said
         if sexes is not None:
-            wanted = known_labels(self, "sex", [sexes] if isinstance(sexes, str) else sexes)
-            keep["sex"] = np.flatnonzero(np.isin(self.deaths["sex"].values, wanted))
+            keep["sex"] = sorted(set(known_labels(self, "sex", sexes)))
         for message in notes:
             note(message)
-        return self._derive(self.deaths.isel(keep), self._raw_exposure.isel(keep), *notes)
+        return self._derive(self.deaths.sel(keep), self._raw_exposure.sel(keep), *notes)
 
     def rescale(self, factors: Mapping[str, float], *, before: int) -> "MortalityData":
         """Make the years before a change of coding comparable with those after it.
@@ -316,7 +319,7 @@ class MortalityData:
         for new, members in ({ALL_CAUSES: causes} if groups is None else groups).items():
             if not len(members):
                 raise DataError(f"The merged cause {new!r} has no members.")
-            for cause in known_labels(self, "cause", [members] if isinstance(members, str) else members):
+            for cause in known_labels(self, "cause", members):
                 if cause in target:
                     raise DataError(f"The cause {cause!r} is named twice, so its deaths would count twice.")
                 target[cause] = new
@@ -333,11 +336,10 @@ class MortalityData:
     def to_dataset(self) -> xr.Dataset:
         """Everything in a Dataset that NetCDF can hold. Here a zero exposure is 0 and a missing one NaN."""
         attrs = {"simulated": int(self.simulated), "notes": json.dumps(self.notes)}
-        if self.personal:
-            attrs["personal"] = 1
-        return xr.Dataset({"deaths": self.deaths, "exposure": self._raw_exposure}, attrs=attrs).copy(
-            deep=True
-        )
+        attrs |= {"personal": 1} if self.personal else {}
+        attrs |= {"pooled": self.pooled} if self.pooled > 1 else {}
+        arrays = {"deaths": self.deaths, "exposure": self._raw_exposure}
+        return xr.Dataset(arrays, attrs=attrs).copy(deep=True)
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "MortalityData":
@@ -348,16 +350,17 @@ class MortalityData:
         return cls(
             dataset["deaths"],
             dataset["exposure"],
+            pooled=int(dataset.attrs.get("pooled", 1)),
             simulated=bool(dataset.attrs.get("simulated", False)),
             personal=bool(dataset.attrs.get("personal", False)),
             notes=json.loads(dataset.attrs.get("notes", "[]")),
         )
 
     def equals(self, other: object) -> bool:
-        """Whether values, masks, labels and ``simulated`` are the same. Notes are not compared."""
+        """Whether values, masks, labels, ``pooled`` and ``simulated`` are the same. Notes may differ."""
         return (
             isinstance(other, MortalityData)
-            and self.simulated == other.simulated
+            and (self.pooled, self.simulated) == (other.pooled, other.simulated)
             and self.deaths.equals(other.deaths)
             and self.exposure.equals(other.exposure)
         )
@@ -370,14 +373,22 @@ class MortalityData:
         return as_html(repr(self), total_deaths(self) if self.deaths.count() else None)
 
     def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> "MortalityData":
-        return MortalityData(
-            deaths, exposure, simulated=self.simulated, personal=self.personal, notes=(*self.notes, *notes)
-        )
+        return replace(self, deaths=deaths, exposure=exposure, notes=(*self.notes, *notes))
 
 
 def age_groups(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
     """The groups' lowest ages and their widths."""
     return data.deaths["age"].values, data.deaths["age_width"].values
+
+
+def periods(data: MortalityData) -> pd.DataFrame:
+    """By the year at which its counts stand, each period's ``first`` and ``last`` year and its ``label``."""
+    years = data.deaths["year"].values
+    if data.pooled > 1:
+        years = years[data.exposure.notnull().any(("sex", "age")).values]
+    first = years - (data.pooled - 1) // 2
+    labels = [age_label(year, data.pooled) for year in first]
+    return pd.DataFrame({"first": first, "last": first + data.pooled - 1, "label": labels}, years)
 
 
 def group_of(data: MortalityData, ages: np.ndarray) -> np.ndarray:
@@ -387,7 +398,7 @@ def group_of(data: MortalityData, ages: np.ndarray) -> np.ndarray:
 
 def known_labels(data: MortalityData, dim: str, labels: Iterable[str]) -> list[str]:
     """Refuse a sex or a cause that the data do not have."""
-    present, wanted = data.deaths[dim].values.tolist(), list(labels)
+    present, wanted = data.deaths[dim].values.tolist(), [labels] if isinstance(labels, str) else list(labels)
     for label in wanted:
         if label not in present:
             raise DataError(f"The data has no {dim} {label!r}; it has {', '.join(present)}.")
@@ -399,9 +410,9 @@ def total_deaths(data: MortalityData) -> pd.DataFrame:
 
 
 def data_facts(data: MortalityData) -> dict[str, str]:
-    years, ages = data.deaths["year"].values, data.age_labels
+    years, ages = periods(data)["label"].tolist(), data.age_labels
     facts = {
-        "years": f"{years[0]} to {years[-1]}",
+        "years": years[0] if data.pooled > 1 and len(years) == 1 else f"{years[0]} to {years[-1]}",
         "sexes": ", ".join(data.deaths["sex"].values),
         "ages": f"{ages[0]} to {ages[-1]} ({len(ages)} groups)",
         "causes": ", ".join(data.deaths["cause"].values),
@@ -420,18 +431,20 @@ def span_limits(dim: str, span: Span | None) -> tuple[float, float]:
     return -np.inf if limits[0] is None else limits[0], np.inf if limits[1] is None else limits[1]
 
 
-def _within(
-    dim: str, span: Span, starts: np.ndarray, widths: np.ndarray, labels: Sequence[object]
-) -> tuple[np.ndarray, list[str]]:
-    """Positions of the groups that start within ``span``, and a note if they do not cover it exactly."""
+def _within(data: MortalityData, dim: str, span: Span) -> tuple[np.ndarray, list[str]]:
+    """The periods inside ``span`` or the ages that start in it, and a note unless they fill it exactly."""
     first, last = span_limits(dim, span)
-    kept = np.flatnonzero((starts >= first) & (starts <= last))
+    if dim == "year":
+        keys, starts, ends, labels = periods(data).reset_index().to_dict("list").values()
+    else:
+        keys = starts = data.deaths["age"].values
+        ends, labels = starts + data.deaths["age_width"].values - 1, data.age_labels
+    kept = np.flatnonzero((np.array(starts) >= first) & (np.array(ends if dim == "year" else starts) <= last))
     if not kept.size:
         raise DataError(f"{dim}s={span!r} selects nothing: the data has {labels[0]} to {labels[-1]}.")
-    if first in (-np.inf, starts[kept[0]]) and last in (np.inf, starts[kept[-1]] + widths[kept[-1]] - 1):
-        return kept, []
+    exact = first in (-np.inf, starts[kept[0]]) and last in (np.inf, ends[kept[-1]])
     text = f"Asked for {dim}s {span!r}; the data gives {labels[kept[0]]} to {labels[kept[-1]]}."
-    return kept, [Note(text, caution=False)]
+    return np.array(keys)[kept], [] if exact else [Note(text, caution=False)]
 
 
 def nearest_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:
