@@ -17,7 +17,7 @@ from typing import Any
 
 from mortality_ppl.errors import DataWarning, warn
 
-_PUNCTUATION = re.compile(r"[.,;:)]+(\s|$)")
+_PUNCTUATION = re.compile(r"[.,;:)]+(\s|$)|\n")
 
 
 @dataclasses.dataclass(frozen=True)

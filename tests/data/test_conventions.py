@@ -204,7 +204,7 @@ FAULTS = {
     "coded sexes": ([f"{BOTH}2011,1,70,20,900\n2011,2,70,30,900"], [50]),
     "Spanish initials": ([f"{BOTH}2011,H,70,20,900\n2011,M,70,30,900"], [50]),
     "Dutch initials": ([f"{BOTH}2011,V,70,20,900\n2011,M,70,30,900"], [50]),
-    "an unknown word": ([f"{BOTH}2011,kobiety,70,20,900"], [20]),
+    "an unknown word": ([f"{BOTH}2011,wanita,70,20,900\n2011,pria,70,30,900"], [50]),
     "an age as a date": ([f"{BOTH}2011,f,5-Sep,20,900"], [20]),
     "other ages as dates": (
         [f"{BOTH}2011,f,01-Apr,2,900\n2011,f,09.05.2024,2,900\n2011,f,Oct-14,2,900"],
@@ -215,7 +215,7 @@ FAULTS = {
     "one year's end": ([DEATHS, f"{HEAD}Population 31 December\n2011,f,70,900"], [20]),
     "two days": ([DEATHS, f"Population on 1 January or at mid-year\n{HEAD}pop{COUNTS}"], [50]),
     "groups of ages reached": ([f"By age reached\n{BOTH}2011,f,70-74,20,900"], [20]),
-    "a measure": (["year,sex,age,measure,value\n2011,f,70,Fatalities,20", f"{HEAD}exposure{COUNTS}"], [20]),
+    "a pooled population": ([f"{HEAD}deaths,population\n2011-2013,f,70,20,900"], [20, 20]),
     "deciles": ([DECILES.format(10), DECILES.format(900)], [20, 40, 40]),
     "a dash": ([f"{BOTH}2011,f,70,-,900\n2011,f,71,5,900"], [5, 5]),
     "a last group": ([f"{BOTH}2011,f,80,20,900\n2011,f,85,30,900"], [50, 50]),

@@ -183,8 +183,8 @@ def test_eurostats_nested_causes_and_ages_in_sdmx(label):
 def test_a_mistyped_year_and_a_period_are_named():
     with pytest.raises(mp.DataError, match=r"row 29 \('2091'\).*gap of 71 years"):
         mp.read_data(plain().assign(year=[*plain()["year"][:-1], 2091]))
-    with pytest.raises(mp.DataError, match="period of several years"):
-        mp.read_data(plain(["2000-04", "2005-09"]))
+    with pytest.raises(mp.DataError, match="not as long as the first"):
+        mp.read_data(plain(["2000-04", "2005-07"]))
 
 
 @pytest.mark.parametrize(

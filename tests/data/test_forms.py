@@ -140,7 +140,7 @@ def test_shapes(save):
             {"recode": {"sex": {1: "m", 2: "f"}}},
         ),
         (TEXT.replace("1-4", "01-Apr"), "row 3.*Excel.*recode", {"recode": {"age": {"01-Apr": "1-4"}}}),
-        (TEXT.replace("age", "Wiek"), "no column 'age'.*columns", {"columns": {"age": "Wiek"}}),
+        (TEXT.replace("deaths", "Rate"), "no deaths", {"columns": {"deaths": "Rate"}}),
     ],
 )
 def test_doubt_names_the_option_that_settles_it(save, text, message, options):
@@ -210,7 +210,7 @@ def test_different_age_groups_become_the_common_ones():
             EXPOSURE,
             "overlaps 'C00",
         ),
-        (DEATHS[:4].assign(sex="Persons"), EXPOSURE, "only totals over sex"),
+        (DEATHS[:1].assign(age="All ages"), EXPOSURE, "only totals over age"),
         (pd.concat([DEATHS.assign(region="a"), DEATHS.assign(region="b")]), EXPOSURE, "differ in region"),
     ],
 )

@@ -57,11 +57,11 @@ def test_a_population_is_averaged_within_one_territory(read):
 @pytest.mark.parametrize(
     ("files", "message"),
     [
-        ({"deaths": DEATHS.replace(" 4 ", " -4 ")}, r"d.txt, row 3 .*male is negative"),
+        ({"deaths": DEATHS.replace(" 4 ", " -4 ")}, r"d.txt, row 3 .*deaths is negative"),
         ({"deaths": DEATHS + DEATHS}, "row 4: a duplicate of row 2"),
-        ({"deaths": DEATHS + "1960 109 1\n"}, "row 4: 3 values"),
+        ({"deaths": DEATHS + "1960 109 1\n"}, "row 4: it does not have a value"),
         ({"deaths": ""}, "no rows"),
-        ({"deaths": DEATHS.replace("1959", "1955-1959")}, "several years"),
+        ({"deaths": DEATHS.replace("1959", "1955-1959")}, "no observed cell"),
         ({"deaths": DEATHS.replace("1959", "1959-")}, "other side of a change"),
         ({"deaths": "1959 50 1 1 2\n", "exposure": "1959 50 0 9 9\n"}, "deaths without exposure"),
         ({"deaths": EXPOSURE, "exposure": DEATHS}, "deaths first"),

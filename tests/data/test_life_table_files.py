@@ -1,5 +1,6 @@
 """A life table is read as it describes itself. All numbers are made up."""
 
+import re
 import shlex
 
 import numpy as np
@@ -330,7 +331,7 @@ def test_a_doubtful_number_is_asked_about(saved, content, expected):
 def test_the_advice_can_be_followed_in_the_shell(saved, content):
     command = ["life-table", str(saved(content)), "--year", "2025"]
     refused = CliRunner().invoke(app, command)
-    advice = " ".join(refused.output.split()).rpartition("as in ")[2].removesuffix(".")
+    advice = re.search(r"as in (.*?)\. With the first", " ".join(refused.output.split()))[1]
     assert refused.exit_code
     assert CliRunner().invoke(app, [*command, *shlex.split(advice)]).exit_code == 0
 

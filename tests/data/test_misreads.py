@@ -44,7 +44,7 @@ def test_policies(save, text, message):
     ("sheets", "message"),
     [
         ({"Policies": BOOK, "More": BOOK.assign(term=5)}, "choose one of its sheets"),
-        ({"Book": BOOK.assign(term="=70-B2")}, r"row 2 \('=70-B2'\): term is not a number"),
+        ({"Book": BOOK.assign(term="=70-B2")}, "=70-B2 was never calculated"),
         ({"Book": BOOK.assign(benefit="100.000", product="whole life", premium=120.5)}, "row 2.*ambiguous"),
     ],
 )
@@ -96,5 +96,5 @@ def test_each_sex_has_its_own_decimal_mark(save):
 
 
 def test_one_population_does_not_serve_each_sex(save):
-    with pytest.raises(mp.DataError, match="no column of exposure"):
+    with pytest.raises(mp.DataError, match="not divided by sex"):
         mp.read_data(save("year,age,male,female,population\n2000,60-64,123,130,50000"))

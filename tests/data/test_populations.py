@@ -139,7 +139,7 @@ def test_deaths_of_an_unknown_group_count_in_the_total_only():
 
 def test_an_exposure_without_the_column():
     given = files(table(), table({0: 33}).drop(columns="decile"))
-    assert [option.name for option in remedies(*given)] == ["where", "total"]
+    assert [option.name for option in remedies(*given)] == ["total", "where", "columns"]
     assert sums(mp.read_data(*given, total="decile")) == (132, 13200)
     with pytest.raises(mp.DataError, match=r"e\.csv: .* may be of all groups.*recode=\{'decile': \{'': '1'"):
         mp.read_data(*given, where={"decile": 1})

@@ -86,7 +86,7 @@ def test_missing_and_zero_exposure_are_masked(read):
         ("2000,either,51,1", "sex"),
         ("2000,male,old,1", "age"),
         ("2000,male,50-54,1", "overlaps"),
-        ("2000,male,51,1,234", "5 comma-separated"),
+        ("2000,male,51,1,234", "5 values"),
     ],
 )
 def test_refusal_names_the_row(read, row, problem):

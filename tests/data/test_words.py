@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mortality_ppl as mp
-from mortality_ppl.data.tables import labels, words
+from mortality_ppl.data.tables import ages, words
 
 AGES = {
     (0, 1): "unter 1 Jahr|moins d'un an|Moins de 1 an|Menos de 1 año|jonger dan 1 jaar|Y_LT1|under 1 år",
@@ -22,7 +22,7 @@ AGES = {
 @pytest.mark.parametrize("group", AGES)
 def test_ages_in_each_language(group):
     for label in AGES[group].split("|"):
-        np.testing.assert_equal(labels.age_group(label), group, label)
+        np.testing.assert_equal(ages.age_group(label), group, label)
 
 
 @pytest.mark.parametrize(

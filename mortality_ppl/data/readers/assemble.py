@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.mortality import ALL_CAUSES, DIMS, OTHER, MortalityData, age_label
+from mortality_ppl.data.mortality import ALL_CAUSES, BOTH_SEXES, DIMS, OTHER, MortalityData, age_label
 from mortality_ppl.data.readers.records import Records, year_spans
+from mortality_ppl.data.tables.ages import bare_widths, is_open
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, state
@@ -17,8 +18,6 @@ from mortality_ppl.notes import Note, Option, note, state
 # One set of age groups for deaths and exposure.
 
 _OPEN_FROM = 99
-# A last group with a bare age is closed below the first of these, and open from the second.
-_DOUBTFUL_GROUPS = (75, 95)
 
 
 def align(deaths: Records, exposure: Records) -> tuple[Records, Records, pd.Series]:
@@ -77,16 +76,17 @@ def _widths(records: Records, other: Records) -> pd.Series:
     width = rows["width"]
     if width.isna().any():
         guess = pd.Series(1.0, index=ages)
-        steps = np.diff(ages)
-        if steps.size and rows["age"][np.isfinite(width)].nunique() < 2:
-            # Capped at the usual step, so that an age missing from the file does not widen its neighbour.
-            usual = np.bincount(steps).argmax()
-            guess[:] = np.minimum(np.append(steps, usual), usual)
+        if rows["age"][np.isfinite(width)].nunique() < 2:
+            guess[:] = bare_widths(ages)
         stated = other.rows.groupby("age")["width"].first().reindex(ages)
         if (guess > 1).any():
             stated = stated.where(stated >= guess)  # the other file may have finer groups
             is_bare = np.isnan(stated.iloc[-1]) and width[rows["age"] == ages[-1]].isna().all()
-            if is_bare and _is_open(records, other, ages[-1], guess.iloc[-1]):
+            is_used = records.table.window.holds_age(ages[-1]) and (
+                "cause" in rows or other.rows["age"].max() >= ages[-1]
+            )
+            top = (rows["age"] == ages[-1]).to_numpy() & is_used
+            if is_bare and is_open(records.table, top, ages[-1], guess.iloc[-1]):
                 guess.iloc[-1] = np.inf
             if stated[rows["age"][width.isna()].unique()].isna().any() and "cause" in rows:
                 last = age_label(
@@ -111,18 +111,6 @@ def _widths(records: Records, other: Records) -> pd.Series:
     )
     records.table.refuse(overlaps, "this age group overlaps another", "age")
     return widths
-
-
-def _is_open(records: Records, other: Records, age: int, step: float) -> bool:
-    """Whether a last group with only its lowest age holds all older lives."""
-    is_used = records.table.window.holds_age(age) and (
-        "cause" in records.rows or other.rows["age"].max() >= age
-    )
-    if is_used and _DOUBTFUL_GROUPS[0] <= age < _DOUBTFUL_GROUPS[1]:
-        opened, closed = (Option("recode", {"age": {str(age): age_label(age, x)}}) for x in (np.inf, step))
-        problem = Note("the last age group may hold all older lives, or not. Pass", opened, "or", closed)
-        records.table.refuse(records.rows["age"] == age, problem, "age")
-    return age >= _DOUBTFUL_GROUPS[1]
 
 
 # --------------------
@@ -391,7 +379,10 @@ def assemble(
     Small counts that the file evidently leaves out are restored.
     Deaths whose exposure is missing are refused, unless ``mask_gaps``.
     """
-    check_years(deaths)
+    exposure = _pooled_alike(exposure, deaths)
+    pooled = int(deaths.rows["pooled"].iloc[0]) if "pooled" in deaths.rows else 1
+    if pooled == 1:
+        check_years(deaths)
     deaths = _with_exposure(deaths, exposure)
     exposure = _in_years(exposure, deaths)
     deaths, exposure, groups = align(deaths, exposure)
@@ -424,10 +415,45 @@ def assemble(
     names = " and ".join(dict.fromkeys([deaths.table.name, exposure.table.name]))
     check_rates(counts, person_years, names, has_units=bool(deaths.table.declared.units))
     check_jumps(counts, person_years, names, last_wanted=deaths.table.window.years[1])
-    _note_masked(counts, person_years, deaths.table.name)
+    periods = {"year": np.unique(rows["year"])} if pooled > 1 else {}
+    _note_masked(counts.sel(periods), person_years.sel(periods), deaths.table.name)
     if not (counts.notnull() & (person_years > 0)).any():
         raise DataError(f"{deaths.table.name} and {exposure.table.name} have no observed cell in common.")
-    return MortalityData(counts.assign_coords(age_width=("age", groups.to_numpy())), person_years)
+    return MortalityData(
+        counts.assign_coords(age_width=("age", groups.to_numpy())), person_years, pooled=pooled
+    )
+
+
+def _pooled_alike(exposure: Records, deaths: Records) -> Records:
+    """The exposure of both sexes, or of each period, where the deaths are so. It needs all its parts."""
+    rows, parts = exposure.rows, 1
+    own, wanted = (
+        {name: x.rows[name].iloc[0] for name in ("sex", "pooled") if name in x.rows}
+        for x in (exposure, deaths)
+    )
+    if own["sex"] == BOTH_SEXES != wanted["sex"] or own.get("pooled") not in (None, wanted.get("pooled")):
+        raise DataError(
+            f"{exposure.table.name}: its exposure is not divided by sex and year as the deaths are."
+        )
+    if wanted["sex"] == BOTH_SEXES != own["sex"]:
+        if rows["sex"].nunique() == 1:
+            problem = f"{deaths.table.name}: it names no sex. If it is {own['sex']}, as the exposure is, pass"
+            raise DataError(Note(problem, Option("recode", {"sex": {"": own["sex"]}}), "."))
+        rows, parts = rows.assign(sex=BOTH_SEXES), 2
+    if "pooled" in wanted and "pooled" not in own:
+        middles, years = (
+            np.unique(deaths.rows["year"]),
+            np.arange(wanted["pooled"]) - (wanted["pooled"] - 1) // 2,
+        )
+        rows = pd.concat(rows[rows["year"].isin(x + years)].assign(year=x) for x in middles)
+        parts *= len(years)
+    if parts == 1 or rows.empty:
+        return exposure
+    exposure.table.refuse_duplicates(exposure.rows[exposure.keys])
+    cell = rows.reset_index(drop=True).groupby(exposure.keys)["value"]
+    rows = rows.assign(value=cell.transform("sum").where(cell.transform("count") == parts).to_numpy())
+    table = exposure.table.with_cells(exposure.table.cells.iloc[rows.index])
+    return Records(table, rows).take(~rows.duplicated(exposure.keys))
 
 
 def _with_exposure(deaths: Records, exposure: Records) -> Records:
@@ -447,9 +473,8 @@ def _with_exposure(deaths: Records, exposure: Records) -> Records:
 def _in_years(exposure: Records, deaths: Records) -> Records:
     """The rows in the years and sexes of the deaths. The others' ages do not matter."""
     years = deaths.rows["year"]
-    used = exposure.rows["year"].between(years.min(), years.max()) & exposure.rows["sex"].isin(
-        deaths.rows["sex"]
-    )
+    used = exposure.rows["year"].between(years.min(), years.max())
+    used &= exposure.rows["sex"].isin(deaths.rows["sex"].unique())
     return exposure.take(used) if used.any() else exposure
 
 

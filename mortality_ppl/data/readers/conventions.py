@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.readers.records import Records
-from mortality_ppl.data.tables import measures, statements
+from mortality_ppl.data.tables import statements
 from mortality_ppl.data.tables.statements import DECEMBER, JANUARY, MID_YEAR
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
@@ -65,10 +65,20 @@ def check_ages(deaths: Table, exposure: Table) -> None:
         state(f"{deaths.name}: its ages are taken as ages last birthday.")
 
 
-def note_mid_year(exposure: Table) -> None:
-    """For a population whose day nobody has said."""
-    if not _is_person_years(exposure):
-        text = f"{exposure.name}: the population is taken as that of the middle of each year. Otherwise pass"
+def check_population(exposure: Records, day: str | None) -> None:
+    """A population stands for one year's exposure, and for that of mid-year if nobody has said its day."""
+    table = exposure.table
+    if _is_person_years(table):
+        return
+    if "pooled" in exposure.rows and "exposure" not in table.declared.units:
+        unit = _unit(table, "exposure")
+        mean, summed = (
+            Option("units", {"exposure": int(unit * n)}) for n in (exposure.rows["pooled"].iloc[0], 1)
+        )
+        problem = f"{table.name}: a period's population may be the mean of its years, or their sum. Pass"
+        raise DataError(Note(problem, mean, "or", summed, "."))
+    if day is None:
+        text = f"{table.name}: the population is taken as that of the middle of each year. Otherwise pass"
         state(text, Option("population_on"), ".")
 
 
@@ -105,28 +115,27 @@ def _refuse_unsaid(table: Table, other: str) -> None:
     )
 
 
-def _said(table: Table, role: str) -> str:
-    """The header of the ``role``, and the labels that all rows share, such as their unit."""
-    shared = [table.cells[name].unique() for name in measures.HEADERS if name in table]
-    return "\n".join([table.headers.get(role, ""), *(labels[0] for labels in shared if len(labels) == 1)])
-
-
 def _is_person_years(table: Table) -> bool:
-    said = (_said(table, "exposure").strip() or table.heading).lower()
-    return "exposure" in said or "years" in table.headers.get("exposure", "").lower()
+    said = table.headers.get("exposure", "").lower()
+    return "years" in said or "exposure" in (
+        said if statements.names_population(said) else said + table.heading.lower()
+    )
 
 
 def _unit(table: Table, role: str) -> float:
     if role in table.declared.units:
         return table.declared.units[role]
-    found = statements.units_in(_said(table, role))
-    is_clear = _has_one_unit(table)
+    found = statements.units_in(table.headers.get(role, ""))
+    is_clear = True
     if not found:
         found = statements.units_in(table.heading)
-        of_exposure = {table.declared.units.get("exposure"), *statements.units_in(_said(table, "exposure"))}
-        if role == "deaths" and "exposure" in table:
+        of_exposure = {
+            table.declared.units.get("exposure"),
+            *statements.units_in(table.headers.get("exposure", "")),
+        }
+        if role == "deaths":
             found -= of_exposure
-        is_clear = is_clear and not (found and _is_shared(table, role))
+        is_clear = not (found and _is_shared(table, role))
     if len(found) > 1 or not is_clear:
         example = {"deaths": 1, "exposure": int(min(found, default=1000))}
         problem = f"{table.name}: it mentions thousands or millions, and does not say of which numbers."
@@ -137,22 +146,17 @@ def _unit(table: Table, role: str) -> float:
     return min(found, default=1.0)
 
 
-def _has_one_unit(table: Table) -> bool:
-    columns = [table.cells[name].unique() for name in measures.HEADERS if name in table]
-    return all(len({frozenset(statements.units_in(label)) for label in labels}) == 1 for labels in columns)
-
-
 def _is_shared(table: Table, role: str) -> bool:
     """Whether the title may speak of the other of deaths and exposure."""
     if role == "deaths":
-        return "exposure" in (*table.cells, *table.also_holds) or statements.names_population(table.heading)
-    return "deaths" in (*table.cells, *table.also_holds) or statements.names_deaths(table.heading)
+        return "exposure" in table.also_holds or statements.names_population(table.heading)
+    return "deaths" in table.also_holds or statements.names_deaths(table.heading)
 
 
 def _day(table: Table) -> str | None:
     if table.declared.population_on:
         return table.declared.population_on
-    found = statements.dates_in(_said(table, "exposure"))
+    found = statements.dates_in(table.headers.get("exposure", ""))
     if not found and (statements.names_population(table.heading) or not _is_person_years(table)):
         found = statements.dates_in(table.heading)
     if len(found) > 1:
@@ -164,7 +168,7 @@ def _day(table: Table) -> str | None:
 def _age_reached(table: Table, role: str) -> bool | None:
     if table.declared.age_reached:
         return table.declared.age_reached in (role, "both")
-    texts = (table.headers.get("age", ""), _said(table, role), table.heading)
+    texts = (table.headers.get("age", ""), table.headers.get(role, ""), table.heading)
     return next((found for found in map(statements.is_age_reached, texts) if found is not None), None)
 
 

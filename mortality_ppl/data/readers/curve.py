@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.tables.dates import parse_day
+from mortality_ppl.data.tables.doubts import settling
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.sources import Workbook, open_source
@@ -34,6 +35,7 @@ _CURRENCIES = {code[:2]: code for code in _OWN_CURRENCIES.split()} | {"UK": "GBP
 RATE_RANGE = f"a rate must lie between {LOWEST_RATE:g} and {HIGHEST_RATE:g}: write 2% as 0.02"
 
 
+@settling(lambda curve: f"a rate of {curve.iloc[0]:.3%} at {curve.index[0]:g} year(s)")
 @reader
 def read_curve(
     source: Source,
@@ -79,7 +81,7 @@ def read_curve(
     dated = {"date": str(parse_day(curve_date).date())} if curve_date else {}
     opened = open_source(source, options.get("encoding"), "curve")
     if isinstance(opened, Workbook) and _EIOPA[False] in opened.sheets:
-        sheet = options.get("sheet") or _EIOPA[volatility_adjustment]
+        sheet = str(options.get("sheet") or _EIOPA[volatility_adjustment])
         if sheet not in opened.sheets or (volatility_adjustment and sheet != _EIOPA[True]):
             raise DataError(
                 Note(
@@ -106,7 +108,7 @@ def read_curve(
                 ".",
             )
         )
-    table = read_table(opened, "curve", _COLUMNS, options)
+    table = _tenors_down(read_table(opened, "curve", _COLUMNS, options))
     table.expect(("maturity", "rate"))
     maturity, rate = _maturities(table), _rates(table, rate_unit)
     table.refuse((rate < LOWEST_RATE) | (rate > HIGHEST_RATE), RATE_RANGE, "rate")
@@ -115,6 +117,19 @@ def read_curve(
     curve = pd.Series(rate, pd.Index(maturity, name="maturity"), name="rate")[maturity > 0].sort_index()
     curve.attrs = {"rate_unit": "fraction", **dated}
     return curve
+
+
+def _tenors_down(table: Table) -> Table:
+    """From one row with a column for each tenor. The US Treasury's, such as "6 Mo", are its par yields."""
+    tenors = [name for name in table.cells if re.fullmatch(r"[\d.]+ ?([dwmy][a-z]*)?", name)]
+    if re.search(r"\bpar\b", table.title, re.I) or any(re.fullmatch(r"\d+ (mo|yr)", name) for name in tenors):
+        problem = "these are par yields, and a valuation needs spot rates. Take a zero-coupon curve"
+        raise DataError(f"{table.name}: {problem}.")
+    if "maturity" in table or len(tenors) < 2:
+        return table
+    table.refuse(np.arange(len(table)) > 0, "this is a second curve. Keep the row of one day")
+    cells = table.cells[tenors].melt(var_name="maturity", value_name="rate", ignore_index=False)
+    return table.with_cells(cells[cells["rate"] != ""])
 
 
 def _rates(table: Table, unit: str | None) -> np.ndarray:

@@ -14,6 +14,7 @@ import pandas as pd
 from mortality_ppl.data.mortality import ALL_CAUSES, age_label
 from mortality_ppl.data.readers.records import Records, parse_records, year_spans
 from mortality_ppl.data.tables import icd, labels
+from mortality_ppl.data.tables.ages import age_group
 from mortality_ppl.data.tables.icd import COVID
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions
@@ -139,7 +140,7 @@ def tiled(name: str, wide: pd.DataFrame, top: float) -> pd.DataFrame:
 
 def _groups(codes: list[str]) -> dict[_Group, str]:
     """The open class begins after the last age that the row has."""
-    parsed = {code: labels.age_group(code) for code in codes}
+    parsed = {code: age_group(code) for code in codes}
     found = {
         (age, age + np.nan_to_num(width, nan=1, posinf=np.inf)): code
         for code, (age, width) in parsed.items()
@@ -252,7 +253,7 @@ def _records(table: Table, role: str, options: CountOptions, top: float = np.inf
     )
     if not len(table):
         raise DataError(f"{table.name}: it has no rows by sex in the years wanted.")
-    known = [x for x in table.cells["age"].unique() if labels.age_group(x)[0] >= 0 or NO_AGE.match(x)]
+    known = [x for x in table.cells["age"].unique() if age_group(x)[0] >= 0 or NO_AGE.match(x)]
     table.refuse(~table.cells["age"].isin(known), "age is not a code such as Y50, Y50-54 or Y_OPEN", "age")
     values = parse_numbers(table, "value", allow_missing=True)
     _note_flags(

@@ -18,6 +18,7 @@ from mortality_ppl.data.readers.hcd import is_hcd, read_hcd
 from mortality_ppl.data.readers.hmd import LEXIS, is_hmd, read_hmd
 from mortality_ppl.data.readers.tidy import (
     Counts,
+    described,
     from_eurostat,
     from_tables,
     plain_records,
@@ -26,6 +27,7 @@ from mortality_ppl.data.readers.tidy import (
 )
 from mortality_ppl.data.readers.who import is_who, read_who
 from mortality_ppl.data.readers.wonder import is_wonder, read_wonder
+from mortality_ppl.data.tables.doubts import settling
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
@@ -43,6 +45,7 @@ _NOT_READ = {
 }
 
 
+@settling(described)
 @reader
 def read_data(
     deaths: Counts | Sequence[Source],
@@ -93,7 +96,8 @@ def read_data(
     encoding
         The code page of a file that is neither Unicode nor Windows-1252.
     sheet
-        The sheet of a workbook that has several tables.
+        The sheet of a workbook that has several tables; or one for each sex or year,
+        ``{"male": "Table 4", "female": "Table 5"}``, or for the deaths and the exposure.
 
     Returns
     -------

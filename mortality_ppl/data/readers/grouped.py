@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.readers.assemble import lacks_only_zeros, total_among
+from mortality_ppl.data.readers.measures import measure_of
 from mortality_ppl.data.readers.records import Records, wanted
-from mortality_ppl.data.tables import groups, labels, measures
+from mortality_ppl.data.tables import groups, labels
 from mortality_ppl.data.tables.groups import Grouping
-from mortality_ppl.data.tables.numbers import with_settled_mark
+from mortality_ppl.data.tables.numbers import rough_numbers, with_settled_mark
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, state
@@ -26,22 +27,21 @@ _CELL = ("year", "sex", "age", "cause")
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """``exposure`` is None where ``deaths`` holds it, and already parsed where it is no plain table."""
+    """``exposure`` is already parsed where it is no plain table."""
 
     deaths: Table
-    exposure: Table | Records | None
+    exposure: Table | Records
     simulated: bool = False
 
     @property
-    def by_role(self) -> dict[str, Table]:
-        lived = self.exposure.table if isinstance(self.exposure, Records) else self.exposure
-        return {"deaths": self.deaths} if lived is None else {"deaths": self.deaths, "exposure": lived}
+    def both(self) -> list[Table]:
+        return [self.deaths, self.exposure.table if isinstance(self.exposure, Records) else self.exposure]
 
     def having(self, column: str) -> list[Table]:
-        return [table for table in self.by_role.values() if column in table]
+        return [table for table in self.both if column in table]
 
     def lacking(self, column: str) -> list[Table]:
-        return [table for table in self.by_role.values() if column not in table]
+        return [table for table in self.both if column not in table]
 
     def changed(self, column: str, change: Callable[[Table], Table]) -> Tables:
         """With ``change`` made to each table that has the column."""
@@ -88,7 +88,7 @@ def split(tables: Tables, column: str) -> dict[str, Tables]:
             Option("where", {column: [names[code] for code in known]}),
         )
         part.refuse(part.cells["deaths"].str.contains("[1-9]") & part.window.holds_year(year), problem)
-    return {names[code]: Tables(deaths[code], lived.get(code), tables.simulated) for code in known}
+    return {names[code]: Tables(deaths[code], lived[code], tables.simulated) for code in known}
 
 
 def with_groups(records: Records, columns: tuple[str, ...]) -> Records:
@@ -156,8 +156,7 @@ def _without_unnamed_total(tables: Tables, column: str) -> Tables:
 
 def _by_group(table: Table, column: str, role: str) -> pd.DataFrame:
     """A column for each group's code. Numbers that are not plain are passed over."""
-    text = table.cells[role].str.replace("[ .]" if table.decimal == "," else "[ ,]", "", regex=True)
-    values = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    values = pd.Series(rough_numbers(table, role))
     cells = [table.cells[name].to_numpy() for name in ("year", "sex", "age")]
     return values.groupby([groups.codes_in(table, column), *cells]).sum().unstack(0, fill_value=0)
 
@@ -193,7 +192,8 @@ def _only(tables: Tables, column: str, kept: list[str], stated: object) -> Table
     is_part = len(found.having(column)[0]) < len(divided)
     is_total = all(groups.TOTAL.fullmatch(groups.code_of(label)) for label in kept)
     is_stated = groups.code_of(str(stated)) in map(groups.code_of, kept)
-    if tables.lacking(column) and is_part and not (is_total or is_stated or column in measures.HEADERS):
+    is_measure = column.startswith("heading") or any(map(measure_of, divided.cells[column].unique()[:50]))
+    if tables.lacking(column) and is_part and not (is_total or is_stated or is_measure):
         raise DataError(
             Note(
                 f"{tables.lacking(column)[0].name}: it has no column {column!r}, so it may be of all groups",
@@ -267,9 +267,34 @@ def _refuse_divided(table: Table, tables: Tables, grouping: Grouping) -> None:
         return
     table = wanted(table, [])
     aside = f"{labels.TOTAL}|{labels.UNKNOWN}"
-    is_aside = np.logical_or.reduce([labels.matches(table, name, aside) for name in ("year", "sex", "age")])
+    aside_in = {name: labels.matches(table, name, aside) for name in ("year", "sex", "age")}
+    is_aside = np.logical_or.reduce(
+        [np.zeros(len(table), bool), *(x for x in aside_in.values() if not x.all())]
+    )
     table = table.with_cells(table.cells[~is_aside])
     keys = table.cells[[name for name in (*_CELL, *grouping.apart) if name in table]]
     if columns := groups.dividing_columns(keys, table.cells[others]):
         remedies = groups.remedies(table, columns, grouping, can_split=not tables.lacking(columns[0]))
+        pair = next((x for x in columns if table.cells[x].nunique() <= 3), None)
+        if pair and aside_in["sex"].all():
+            values = table.with_cells(_without_largest(table, pair))
+            remedies = Note(
+                f"If {pair} is the sex, pass",
+                Option("recode", {"sex": labels.likely_sexes(values, pair)}),
+                ".",
+                remedies,
+            )
+        elif "deaths" in table and "cause" not in table and tables.lacking(columns[0]):
+            header = table.headers.get(columns[0]) or columns[0]
+            remedies = Note(remedies, "If they are causes, pass", Option("columns", {"cause": header}), ".")
         table.with_cells(table.cells[[*keys, *columns]]).refuse_duplicates(keys, remedies)
+
+
+def _without_largest(table: Table, column: str) -> pd.DataFrame:
+    """Of three labels, the one that is their total."""
+    sums = (
+        pd.Series(rough_numbers(table, "deaths" if "deaths" in table else "exposure"))
+        .groupby(table.cells[column].array)
+        .sum()
+    )
+    return table.cells[table.cells[column] != sums.idxmax()] if len(sums) == 3 else table.cells

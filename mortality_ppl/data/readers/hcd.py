@@ -18,7 +18,6 @@ from mortality_ppl.data.tables import icd
 from mortality_ppl.data.tables.icd import COVID, chapter_or_covid
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
-from mortality_ppl.data.tables.shapes import melt
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
@@ -133,9 +132,10 @@ def _records(table: Table, role: str) -> Records:
     if not table.cells["sex"].isin(["male", "female"]).any():
         raise DataError(f"{table.name}: no row has sex 1 or 2, in the years wanted.")
     groups = _groups(table, {name: (int(found[1]), bool(found[2])) for name, found in columns.items()})
-    long = melt(table, groups | ({"total": "total"} if "total" in table else {}), "age", role)
-    kept = [name for name in ("year", "sex", "age", "cause", role) if name in long]
-    return parse_records(long.with_cells(long.cells[kept]), role, published=True)
+    groups |= {"total": "total"} if "total" in table else {}
+    keys = [name for name in ("year", "sex", "cause") if name in table]
+    long = table.cells.melt(keys, list(groups), "age", role, ignore_index=False).replace({"age": groups})
+    return parse_records(table.with_cells(long), role, published=True)
 
 
 def _groups(table: Table, columns: dict[str, tuple[int, bool]]) -> dict[str, str]:

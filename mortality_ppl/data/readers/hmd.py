@@ -7,23 +7,24 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.mortality import ALL_CAUSES, SEXES, MortalityData
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers import conventions
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.records import Records, wanted
-from mortality_ppl.data.tables import labels
-from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.readers.records import Records, parse_records
+from mortality_ppl.data.tables.layout import VALUE
 from mortality_ppl.data.tables.reading import CountOptions, Source
+from mortality_ppl.data.tables.sheets import Content, read_layouts
 from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.statements import JANUARY
-from mortality_ppl.data.tables.table import Declared, Table, Window
+from mortality_ppl.data.tables.table import Declared, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import note, reader, state
+from mortality_ppl.notes import reader, state
 
 _TITLE = re.compile(
     r"(?P<place>.*?),\s*(?P<kind>deaths|exposure|death rates|population|life tables)\b(?P<rest>.*)", re.I
 )
 _HEADER = re.compile(r"(?:^|[\r\n])[ \t]*year[ \t]+age[ \t]+female[ \t]+male\b", re.I)
+_KEYS = ["year", "sex", "age"]
 LEXIS = "it holds Lexis triangles, by age and year of birth. Take the period file 1x1 or 5x1."
 
 
@@ -63,8 +64,9 @@ def read_hmd(deaths: Source, exposure: Source, **options: Unpack[CountOptions]) 
     if place and other_place and place.lower() != other_place.lower():
         raise DataError(f"{names} are of two populations: {place} and {other_place}.")
 
-    keys = ["year", "sex", "age"]
-    paired = counts.rows.merge(person_years.rows.drop_duplicates(keys), "left", keys, suffixes=("", "_lived"))
+    paired = counts.rows.merge(
+        person_years.rows.drop_duplicates(_KEYS), "left", _KEYS, suffixes=("", "_lived")
+    )
     counts.table.refuse(
         paired["before"] == paired["before_lived"].map({True: False, False: True}),
         f"{person_years.table.name} has this year only on the other side of a change of territory",
@@ -79,94 +81,49 @@ def is_hmd(opened: Opened) -> bool:
 
 def hmd_records(path: Source, role: str, options: CountOptions) -> tuple[Records, str]:
     """One record for each row and sex, and the population that the title names."""
-    title, table = _split(open_source(path))
-    Declared.of(options).refuse(table.name, role)
-    place = _check_title(title, table.name, role)
-    day = (
-        JANUARY if (found := _TITLE.match(title.strip())) and found["kind"].lower() == "population" else None
-    )
-    if "cohort" in table:
-        raise DataError(f"{table.name}: {LEXIS}")
-    table.expect(("year", "age", *SEXES), ("total",))
-    table = wanted(
-        conventions.with_both_ends(replace(table, window=Window.of(options)), day),
-        [name for name in (*SEXES, "total") if name in table],
-    )
-    text = table.cells["year"]
-    table.refuse(
-        text.str.fullmatch(r"\d+-\d+"), "periods of several years cannot be used; take 1x1 or 5x1", "year"
-    )
-    bare = Table(table.name, table.cells.assign(year=text.str.replace(r"[+-]$", "", regex=True)))
-    year = parse_integers(bare, "year", 1500, 2500)
-    before = text.str.endswith("-").to_numpy(bool)
-    # A territory changes on 1 January, so the year itself is lived in the new one.
-    kept = ~(before & np.isin(year, year[~before]))
-    if not kept.all():
-        changed = ", ".join(map(str, np.unique(year[~kept])))
-        state(f"{table.name}: the territory changed in {changed}.")
-    age, width = labels.parse_ages(table)
-    cells = pd.DataFrame({"year": year, "age": age, "width": np.where(np.isnan(width), 1, width)})
-    rows = [
-        cells.assign(sex=sex, before=before, value=parse_numbers(table, sex, allow_missing=True))
-        for sex in SEXES
-    ]
-    if "total" in table:
-        stated, summed = (
-            parse_numbers(table, "total", allow_missing=True)[kept],
-            sum(each["value"][kept] for each in rows),
+    if not is_hmd(opened := open_source(path)):
+        raise DataError(
+            f"{opened.name}: no line with the header 'Year Age Female Male Total', so this is not a file of "
+            "the Human Mortality Database. For other tables use read_data."
         )
-        if (off := np.abs(stated - summed) > 1.01 + 1e-3 * stated).any():
-            line = table.cells.index[kept][np.argmax(off)]
-            note(
-                f"{table.name}: in {off.sum():,} row(s) (first: row {line}) the sexes do not add up to the "
-                "Total."
-            )
-    doubled = table.with_cells(pd.concat([table.cells[kept]] * len(rows)))
-    both = pd.concat([each[kept] for each in rows], ignore_index=True)
-    records = Records(doubled, both.assign(cause=ALL_CAUSES) if role == "deaths" else both)
-    if day:
-        records = conventions.person_years(records, day)
-        # The year before a change ends with the count of the old territory.
-        keys = ["year", "sex", "age"]
-        table.with_cells(table.cells[~kept]).refuse_duplicates(cells[~kept][["year", "age"]])
-        old = pd.concat(each[~kept] for each in rows).set_index(keys)["value"]
-        change = old - both.set_index(keys)["value"].reindex(old.index)
-        ends = pd.MultiIndex.from_frame(records.rows[keys].assign(year=records.rows["year"] + 1))
+    (layout,) = read_layouts(
+        opened, Content(role, {"year": (), "age": ()}, lambda header: False), {"decimal": "."}
+    )
+    short = (layout.values == "").any(axis=1)
+    layout.labels.refuse(short, "it does not have a value for each column")
+    place, kind = _check_title(layout.labels.heading, opened.name, role)
+    day = JANUARY if kind == "population" else None
+    table = replace(layout.long(), window=Window.of(options), declared=Declared.of(options))
+    table = conventions.with_both_ends(table, day)
+    cells = table.cells.rename(columns={VALUE: role})
+    sign = cells["year"].str.extract("([+-]?)$")[0]
+    cells["year"] = cells["year"].str.rstrip("+-")
+    # A territory changes on 1 January, so the year itself is lived in the new one.
+    is_old = (sign == "-") & cells["year"].isin(cells["year"][sign != "-"])
+    records = parse_records(table.with_cells(cells.assign(side=sign.array)[~is_old]), role, published=True)
+    rows = records.rows.fillna({"width": 1}).assign(before=records.table.cells["side"].array == "-")
+    records = (
+        conventions.person_years(Records(records.table, rows), day) if day else replace(records, rows=rows)
+    )
+    if changed := sorted({x for x in cells["year"][is_old] if table.window.holds_year(np.int64(x))}):
+        state(f"{table.name}: the territory changed in {', '.join(changed)}.")
+    if day and changed:  # the year before a change ends with the count of the old territory
+        old = parse_records(table.with_cells(cells[is_old]), role)
+        old.table.refuse_duplicates(old.rows[_KEYS])
+        change = (old.rows.set_index(_KEYS)["value"] - rows.set_index(_KEYS)["value"]).dropna()
+        ends = pd.MultiIndex.from_frame(records.rows[_KEYS].assign(year=records.rows["year"] + 1))
         records.rows["value"] += change.reindex(ends, fill_value=0).to_numpy() / 2
     return records, place
 
 
-def _split(opened: Opened) -> tuple[str, Table]:
-    """The text above the header, and the table below it."""
-    name, lines = opened.name, opened.text.splitlines() if isinstance(opened, Text) else []
-    rows = {number: line.split() for number, line in enumerate(lines, 1) if line.strip()}
-    start = next((n for n, row in rows.items() if [word.lower() for word in row[:2]] == ["year", "age"]), 0)
-    if not start:
-        raise DataError(
-            f"{name}: no line with the header 'Year Age Female Male Total', so this is not a file of the "
-            "Human Mortality Database. For other tables use read_data."
-        )
-    header = [word.lower() for word in rows[start]]
-    if len(set(header)) < len(header):
-        raise DataError(f"{name}, row {start}: a column appears twice.")
-    body = {number: row for number, row in rows.items() if number > start}
-    if not body:
-        raise DataError(f"{name}: there are no rows of data.")
-    for number, row in body.items():
-        if len(row) != len(header):
-            raise DataError(f"{name}, row {number}: {len(row)} values where the header has {len(header)}.")
-    cells = pd.DataFrame(list(body.values()), index=list(body), columns=header, dtype=str)
-    return " ".join(lines[: start - 1]), Table(name, cells)
-
-
-def _check_title(title: str, name: str, role: str) -> str:
-    """Refuse a file of another kind, since all kinds share their columns. Returns the population."""
+def _check_title(title: str, name: str, role: str) -> tuple[str, str]:
+    """Refuse a file of another kind, since all kinds share their columns. Returns the place and the kind."""
     match = _TITLE.match(title.strip())
     if match is None:
-        return ""
+        return "", ""
     kind = match["kind"].lower()
     if kind != role and (kind, role) != ("population", "exposure"):
         raise DataError(f"{name}: its title says {kind}, not {role}. Give the deaths, then the exposures.")
     if "cohort" in match["rest"].lower():
         raise DataError(f"{name}: its years are years of birth. Give the period file.")
-    return match["place"].strip()
+    return match["place"].strip(), kind

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.data.mortality import SEXES
-from mortality_ppl.data.readers.life_table_layouts import long_forms
+from mortality_ppl.data.readers.life_table_layouts import long_form
 from mortality_ppl.data.readers.life_table_rates import (
     FASTEST_IMPROVEMENT,
     LATE_OPEN_AGE,
@@ -20,6 +20,7 @@ from mortality_ppl.data.readers.life_table_rates import (
     improvements,
 )
 from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.doubts import settling
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import Options, Source
 from mortality_ppl.data.tables.sources import Frame, open_source
@@ -33,6 +34,14 @@ _ANY_YEAR = 2000
 _YEARS_IMPROVED = 160
 
 
+def _described(q: xr.DataArray) -> str:
+    last = q.isel({dim: -1 if dim == "duration" else 0 for dim in q.dims if dim not in ("sex", "age")})
+    age = int(q["age"].sel(age=65, method="nearest"))
+    rates = ", ".join(f"{sex} {last.sel(sex=sex, age=age).item():.4g}" for sex in q["sex"].values)
+    return f"ages {int(q['age'][0])} to {int(q['age'][-1])}; q({age}) {rates}"
+
+
+@settling(_described)
 @reader
 def read_life_table(
     source: Sources,
@@ -154,20 +163,18 @@ def _read(
     published = False
     for key, each in source.items() if isinstance(source, Mapping) else [((), source)]:
         opened = open_source(each, options.get("encoding"), "life")
-        found = long_forms(opened, options, {} if scale else declared.where, scale)
-        name = found[0].rates.table.name if len(found) == 1 else opened.name
-        convert = improvements if scale else death_probabilities
-        names.append(name)
-        if not (
-            scale or declared.convert_ages or isinstance(opened, Frame) or ages_in(found[0].rates.table.title)
-        ):
+        found = long_form(opened, options, {} if scale else declared.where, scale)
+        table = found.rates.table
+        names.append(name := table.name)
+        if not (scale or declared.convert_ages or isinstance(opened, Frame) or ages_in(table.title)):
             state(f"{name}: each rate is taken to run from an exact age.")
-        rates.append(_labelled(name, pd.concat([convert(one.rates, declared) for one in found]), key))
-        table = found[0].rates.table
-        titled = bool(table.heading) or not table.headers  # a publisher's own layout keeps no headers
+        rates.append(
+            _labelled(name, (improvements if scale else death_probabilities)(found.rates, declared), key)
+        )
+        titled = bool(table.heading) or not table.headers  # the Society of Actuaries' files keep no headers
         published |= not isinstance(opened, Frame) and (titled or "year" in rates[-1])
-        if beside := [improvements(one.scale, declared) for one in found if one.scale]:
-            scales.append(_labelled(name, pd.concat(beside), key))
+        if found.scale:
+            scales.append(_labelled(name, improvements(found.scale, declared), key))
     joined = pd.concat(rates, ignore_index=True)
     if "duration" in joined:
         joined["duration"] = joined["duration"].fillna(ULTIMATE).astype(int)

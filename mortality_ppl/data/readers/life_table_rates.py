@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.survival import MAX_AGE, MEETING_AGE, RATE_AT_MEETING, infant_years
-from mortality_ppl.data.tables import labels, words
-from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.tables import labels
+from mortality_ppl.data.tables.ages import bare_widths, is_open, parse_ages
+from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers, rough_numbers
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, state
@@ -37,12 +38,13 @@ _MEASURES = {
     "l": r"survivors|survivants|überlebende|supervivientes|overlevenden|kvarlevande|left alive",
 }
 _SYMBOL = re.compile(r"(?:^|\()n?([qml])\(?x\)?(?:\)$|$| - )")
-_NOT_A_MEASURE = re.compile(r"margin|error|interval|y of surviv|survival prob|de survie|überlebenswahr")
+_NOT_A_MEASURE = re.compile(
+    r"margin|error|confidence|lower|upper|y of surviv|survival prob|de survie|überlebenswahr|sopravviv"
+)
 _OTHER_CONTENT = re.compile(
     r"\b(lapses?|withdrawals?|surrenders?|persistency|remarriage|incidence|plus waiver|"
     r"(selection|adjustment|factoring out) factors|monthly (mortality|death) rates)\b"
 )
-_BLEND = re.compile(r"[0-9] ?% ?(fe)?males?\b|\bblend|unisex")
 _BY_BIRTH = re.compile(
     r"years? of birth|birth[ _]?years?|\bcohort|\bg[eé]n[eé]rations?\b|generationen|geburtsjahr|"
     r"année de naissance|geboortejaar|födelseår"
@@ -74,25 +76,15 @@ def without_unit(header: str) -> str:
 
 def measure_in(text: str) -> str | None:
     """The q, m or l that a title or a label names. Lx, with a capital, is not the survivors."""
-    if _NOT_A_MEASURE.search(_plain(text)):
+    if is_no_measure(text):
         return None
     if symbol := _SYMBOL.search(text):
         return symbol[1]
     return next((measure for measure, form in _MEASURES.items() if re.search(form, _plain(text))), None)
 
 
-def sexes_in(text: str) -> set[str]:
-    return words.sexes_in(re.sub(r"isle of man|man.years?", "", _plain(text)))
-
-
-def sex_in(text: str) -> str | None:
-    """The one sex that a title is for."""
-    sexes = sexes_in(text)
-    return sexes.pop() if len(sexes) == 1 and not is_blend(text) else None
-
-
-def is_blend(text: str) -> bool:
-    return bool(_BLEND.search(_plain(text)))
+def is_no_measure(text: str) -> bool:
+    return bool(_NOT_A_MEASURE.search(_plain(text)))
 
 
 def other_content_in(title: str) -> str | None:
@@ -222,7 +214,6 @@ class Written:
     table: Table
     abridged: bool = False
     """Whether the q of a group of ages is that of dying anywhere in it."""
-    in_workbook: bool = False
     negative_means: Literal["rise", "fall"] | None = None
     """What a scale that is mostly negative does to q, where its source settles that."""
 
@@ -262,14 +253,14 @@ def improvements(written: Written, declared: Declared) -> pd.DataFrame:
     if "lambda" in table.title.lower().replace("lamda", "lambda"):
         state(f"{table.name}: each λ is read as a yearly fall of 1 − exp(−λ), which never slows.")
         rates["q"] = -np.expm1(-rates["q"])
-    width = np.nan_to_num(labels.parse_ages(table)[1], nan=1, posinf=1).astype(int)
+    width = np.nan_to_num(parse_ages(table)[1], nan=1, posinf=1).astype(int)
     rates = rates.loc[rates.index.repeat(width)]
     rates["age"] += rates.groupby(level=0).cumcount()
     return _by_calendar_year(table.name, rates.dropna())
 
 
 def _keys(table: Table, year_basis: str | None) -> pd.DataFrame:
-    rates = pd.DataFrame({"age": labels.parse_ages(table)[0]})
+    rates = pd.DataFrame({"age": parse_ages(table)[0]})
     for column in ("year", "birth_year"):
         if column in table:
             years = parse_integers(table, column, 1500, 2500)
@@ -328,7 +319,7 @@ def _numbers(written: Written, per: float | None, scale: bool) -> np.ndarray:
     by_title = unit_in_title(table.title) if (by_header == 1).all() else None
     unit = np.full(len(table), by_title) if by_title else by_header
     # A title may speak of another column, and Excel holds a cell that shows 2% as 0.02.
-    unsure = by_title or (written.in_workbook and unit.max() == 100)
+    unsure = by_title or (table.from_workbook and unit.max() == 100)
     if unsure and np.abs(values[bare]).max() <= (0.1 if scale else 1):
         doubt = f"{table.name}: it says per {unit.max():,.0f}, but its numbers may be fractions."
         if scale:
@@ -347,25 +338,36 @@ def _refuse_too_high(table: Table, values: pd.Series, measure: str) -> None:
 
 
 def _widths(written: Written, rates: pd.DataFrame) -> np.ndarray:
-    """The years that each row spans."""
+    """The years that each row spans: inf for an open group."""
     table = written.table
-    width = labels.parse_ages(table)[1]
+    width = parse_ages(table)[1]
     step = (_at_next_age(rates, "age") - rates["age"]).to_numpy()
     table.refuse(width > step, "the age group overlaps the next", "age")
+    ages = np.unique(rates["age"])
+    usual = pd.Series(bare_widths(ages), ages)[rates["age"]].to_numpy()
+    is_abridged = written.abridged or ages[:3].tolist() == [0, 1, 5]
     if written.measure == "l":
-        return np.nan_to_num(step, nan=1)
-    if written.abridged:
-        before = (rates["age"] - _at_next_age(rates, "age", -1)).fillna(1)
-        last = np.where(rates["q"] < 1, before, np.inf)
-        return np.where(np.isnan(width), np.where(np.isnan(step), last, step), width)
-    if written.measure == "q":
-        problem = Note(
-            "a life table needs single years of age. If q is the chance of dying anywhere in the group, head "
-            "its column nqx, or pass",
-            Option("columns", {"nqx": "q"}),
-        )
-        table.refuse((width > 1) & (width < np.inf), problem, "age")
-    return np.nan_to_num(width, nan=1, posinf=np.inf)
+        return np.where(np.isinf(width), width, np.nan_to_num(step, nan=1))
+    guess = step if is_abridged else np.where(np.isfinite(width).sum() < 2, usual, 1)
+    last = np.isnan(width) & np.isnan(step) & (usual > 1)
+    all_die = (rates["q"] >= 1).to_numpy() & (written.measure == "q")
+    opened = last & (
+        all_die
+        | is_open(table, last & ~all_die & (written.measure == "m"), ages[-1], usual.max())
+        & (written.measure == "m")
+    )
+    width = np.where(
+        opened, np.inf, np.where(np.isnan(width), np.where(np.isnan(guess), usual, guess), width)
+    )
+    problem = Note(
+        "a life table needs single years of age. If q is the chance of dying anywhere in the group, head "
+        "its column nqx, or pass",
+        Option("columns", {"nqx": table.headers.get("q", "q")}),
+    )
+    table.refuse(
+        (width > 1) & (width < np.inf) & (written.measure == "q" and not is_abridged), problem, "age"
+    )
+    return width
 
 
 def _from_survivors(table: Table, rates: pd.DataFrame) -> pd.Series:
@@ -385,14 +387,10 @@ def _open_groups(written: Written, rates: pd.DataFrame) -> pd.DataFrame:
     table = written.table
     value = rates["q"]
     m, e = (
-        pd.to_numeric(table.cells[name].str.replace(",", "."), errors="coerce").to_numpy(
-            float, na_value=np.nan
-        )
-        if name in table
-        else np.full(len(table), np.nan)
-        for name in ("beside_m", "beside_e")
+        rough_numbers(table, x) if x in table else np.full(len(table), np.nan)
+        for x in ("beside_m", "beside_e")
     )
-    labelled = np.isinf(labels.parse_ages(table)[1])
+    labelled = np.isinf(rates["width"])
     if written.measure == "m":
         m = value.to_numpy()
     elif written.measure == "q":  # below 1, an open group's q is that of each year in it
@@ -401,10 +399,10 @@ def _open_groups(written: Written, rates: pd.DataFrame) -> pd.DataFrame:
     before = _at_next_age(rates, "age", -1)
     all_die = (value == 1) if written.measure == "q" else written.measure == "l"
     in_groups = (rates["width"] > 1) | (rates["age"] - before > 1)
-    is_open = labelled | (all_die & (in_groups | (expectancy > 1)))
+    holds_all = labelled | (all_die & (in_groups | (expectancy > 1)))
     early = rates["age"] < np.where(np.isnan(expectancy), LATE_OPEN_AGE, _LAST_OPEN_AGE)
     last = _at_next_age(rates, "age").isna() & before.notna() & (rates.get("duration", ULTIMATE) == ULTIMATE)
-    chosen = is_open & early & last & (value > 0)
+    chosen = holds_all & early & last & (value > 0)
     return rates.drop(columns=["q", "width"]).assign(expectancy=expectancy)[chosen]
 
 

@@ -7,7 +7,8 @@ import pandas as pd
 
 from mortality_ppl.data.readers.life_table_rates import unit_in_title
 from mortality_ppl.data.readers.tidy import COLUMNS
-from mortality_ppl.data.tables.labels import parse_ages, parse_sexes
+from mortality_ppl.data.tables.ages import parse_ages
+from mortality_ppl.data.tables.labels import parse_sexes
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import Source, read_table
 from mortality_ppl.errors import DataError

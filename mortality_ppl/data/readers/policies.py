@@ -11,11 +11,11 @@ from mortality_ppl.data.policies import DATES, HIGHEST_MULTIPLIER, PRODUCTS, Pol
 from mortality_ppl.data.readers.policy_rows import check_one_currency, with_blanks, without_totals
 from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.dates import DateOptions, parse_dates
-from mortality_ppl.data.tables.headers import header_key
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import Options, Source, read_table
 from mortality_ppl.data.tables.statements import units_in
 from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.words import header_key
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, reader, state
 

@@ -18,6 +18,7 @@ from mortality_ppl.data.readers.formats import Files, in_spans, open_files, read
 from mortality_ppl.data.readers.grim import is_grim
 from mortality_ppl.data.readers.tidy import Counts, from_eurostat, from_tables, plain_table, plain_tables
 from mortality_ppl.data.tables import groups
+from mortality_ppl.data.tables.doubts import settling
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.icd import COVID
 from mortality_ppl.data.tables.reading import CountOptions, Source
@@ -28,9 +29,10 @@ from mortality_ppl.notes import Note, Option, apart, collecting, is_caution, kee
 
 type _Readers = dict[str, Callable[[], MortalityData]]
 
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet", ".gz", ".zip")
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip")
 
 
+@settling(lambda found: f"the populations {groups.listed(found)}")
 def read_populations(
     deaths: Counts | Sequence[Source],
     exposure: Counts | None = None,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,15 +10,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortality_ppl.data.mortality import ALL_CAUSES
-from mortality_ppl.data.tables import labels
-from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
+from mortality_ppl.data.mortality import ALL_CAUSES, BOTH_SEXES, SEXES
+from mortality_ppl.data.tables import labels, words
+from mortality_ppl.data.tables.ages import age_groups, parse_ages
+from mortality_ppl.data.tables.dimensions import kind
+from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note, note
+from mortality_ppl.notes import Note, Option, note, state
 
 _DIMS = ("year", "sex", "age")
 _MANY_UNKNOWN = 0.05
+_DESTATIS = re.compile(r"GENESIS|Tabelle: [0-9]{5}-")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +29,8 @@ class Records:
     """One parsed row for each row of ``table``.
 
     ``rows`` has the columns year, sex, age, width (NaN where the label gave none), value (NaN where
-    missing) and, for deaths, cause. Rows that are still to be added up have a group too.
+    missing) and, for deaths, cause. Rows that are still to be added up have a group too, and periods
+    of several years have their length as pooled.
     """
 
     table: Table
@@ -44,16 +49,16 @@ def wanted(table: Table, columns: Sequence[str]) -> Table:
     """Without other years, and without whatever is no number in the ``columns`` at other ages."""
     if table.window == Window():
         return table
-    year = pd.to_numeric(table.cells["year"].str.extract(r"^(\d{4})")[0]).to_numpy(float, na_value=np.nan)
+    codes, found = pd.factorize(table.cells["year"])
+    year = pd.to_numeric(found.str.extract(r"^(\d{4})")[0]).to_numpy(float, na_value=np.nan)[codes]
     cells = table.cells[table.window.holds_year(year)]
     if cells.empty:
         raise DataError(
             f"{table.name}: it has {np.nanmin(year):.0f} to {np.nanmax(year):.0f}, and none of the years "
             "wanted."
         )
-    inside = table.window.holds_age(
-        cells["age"].map(lambda label: labels.age_group(label)[0]).to_numpy(float)
-    )
+    codes, found = pd.factorize(cells["age"])
+    inside = table.window.holds_age(age_groups(list(found))[codes, 0])
     readable = {name: cells[name].str.fullmatch(r"[0-9][0-9., ]*").to_numpy(bool) for name in columns}
     return table.with_cells(
         cells.assign(**{name: cells[name].where(inside | ok, "") for name, ok in readable.items()})
@@ -69,28 +74,41 @@ def parse_records(table: Table, column: str, *, published: bool = False) -> Reco
     if published:
         table.declared.refuse(table.name, column)
     table = _without_grand_total(wanted(table, [column]), column)
-    problem = "year is a period of several years, and the model needs each calendar year apart"
-    table.refuse(labels.matches(table, "year", labels.PERIOD), problem, "year")
     values = parse_numbers(table, column, allow_missing=True)
+    for dim in _DIMS:
+        table = _with_known_labels(table, dim, values)
     causes = {"cause": labels.parse_causes(table)} if column == "deaths" else {}
     totals = {dim: labels.matches(table, dim, labels.TOTAL) for dim in _DIMS}
+    if is_persons := (totals["sex"] | labels.matches(table, "sex", labels.UNKNOWN)).all():
+        totals["sex"] = ~totals["sex"]
     part = ~np.logical_or.reduce(list(totals.values()))
+    dashes = np.isnan(values)
+    dashes[dashes] = table.cells[column][dashes].str.fullmatch("[-–—]+")
+    are_zero = bool(_DESTATIS.search(table.heading))
     for dim in _DIMS:
         if totals[dim].all():
-            raise DataError(
-                f"{table.name}: it has only totals over {dim}, and the model needs {column} by {dim}."
-            )
+            raise DataError(f"{table.name}: it has only totals over {dim}, and no {column} by {dim}.")
         if totals[dim].any() and (dim != "year" or table.window.years == Window().years):
             alone = totals[dim] & (sum(totals.values()) == 1)
-            _compare(table, dim, table.cells[list(_DIMS)].assign(value=values, **causes), alone, part)
+            cells = table.cells[list(_DIMS)].assign(value=values, dash=dashes, **causes)
+            are_zero |= _compare(table, dim, cells, alone, part)
+    if dashes.any() and are_zero:
+        state(f"{table.name}: a dash was read as 0, as its totals or its publisher show.")
+        values[dashes] = 0
+    elif column == "deaths" and not published:
+        found = table.cells[column][dashes].unique()
+        zero, missing = (Option("recode", {column: dict.fromkeys(found, x)}) for x in (0, "NA"))
+        table.refuse(dashes, Note("a dash may mean no deaths, or no value. Pass", zero, "or", missing))
 
     def parsed(chosen: np.ndarray, dims: Sequence[str]) -> pd.DataFrame:
         own = table.with_cells(table.cells[chosen])
-        rows = {"year": parse_integers(own, "year", 1500, 2500)}
+        first, pooled = labels.parse_years(own)
+        own.refuse(pooled != pooled[0], "this period is not as long as the first. Keep one length", "year")
+        rows = {"year": first + (pooled - 1) // 2} | ({"pooled": pooled} if pooled[0] > 1 else {})
         if "sex" in dims:
-            rows["sex"] = labels.parse_sexes(own)
+            rows["sex"] = np.full(len(own), BOTH_SEXES, object) if is_persons else labels.parse_sexes(own)
         if "age" in dims:
-            rows["age"], rows["width"] = labels.parse_ages(own)
+            rows["age"], rows["width"] = parse_ages(own)
         return pd.DataFrame(
             rows | {"value": values[chosen]} | {name: x[chosen] for name, x in causes.items()}
         )
@@ -108,6 +126,29 @@ def parse_records(table: Table, column: str, *, published: bool = False) -> Reco
         note(Note(text, caution=amount > _MANY_UNKNOWN * _sum(rows)))
         rows["value"] += sum(_pro_rata(rows, each) for each in lost)
     return Records(table.with_cells(table.cells[part]), rows)
+
+
+def _with_known_labels(table: Table, dim: str, values: np.ndarray) -> Table:
+    """A word that we do not know is a total if it holds as much as the rest.
+
+    It is the unknown if it holds little, and the rest leave no sex or age for it.
+    """
+    codes, found = pd.factorize(table.cells[dim])
+    strays = [x for x in found if kind(x) == "text" and not re.search(r"\d", x)]
+    if not strays:
+        return table
+    sums = pd.Series(np.bincount(codes, np.nan_to_num(values)), found)[[kind(x) != "total" for x in found]]
+    meanings = {x: "total" for x in strays if len(sums) > 2 and sums[x] >= 0.99 * (sums.sum() - sums[x]) > 0}
+    sums, strays = sums.drop(list(meanings)), [x for x in strays if x not in meanings]
+    starts, widths = age_groups(list(found)).T
+    is_whole = (
+        words.sexes_in(" ".join(found)) == set(SEXES) if dim == "sex" else 0 in starts and np.inf in widths
+    )
+    if len(strays) == 1 and is_whole and sums[strays[0]] <= _MANY_UNKNOWN * sums.sum():
+        meanings[strays[0]] = "unknown"
+    for label, meaning in meanings.items():
+        state(f"{table.name}: by its numbers, the {dim} {label!r} is the {meaning}.")
+    return table.with_cells(table.cells.replace({dim: meanings}))
 
 
 def _sum(rows: pd.DataFrame) -> float:
@@ -158,6 +199,8 @@ def one_for_each_cell(exposure: Records) -> Records:
 def _without_grand_total(table: Table, column: str) -> Table:
     """The row at the foot of a spreadsheet, with the word Total and no other label."""
     keys = [name for name in (*_DIMS, "cause") if name in table]
+    if not (table.cells[keys] == "").any(axis=None):
+        return table
     named = sum(labels.matches(table, name, labels.TOTAL + "|totals?:|sum").astype(int) for name in keys)
     foot = (named == 1) & ((table.cells[keys] != "").sum(axis=1) == 1).to_numpy()
     if not foot.any() or foot.all():
@@ -170,10 +213,12 @@ def _without_grand_total(table: Table, column: str) -> Table:
     return table.with_cells(table.cells[~foot])
 
 
-def _compare(table: Table, dim: str, rows: pd.DataFrame, total: np.ndarray, part: np.ndarray) -> None:
-    keys = [name for name in rows if name not in (dim, "value")]
+def _compare(table: Table, dim: str, rows: pd.DataFrame, total: np.ndarray, part: np.ndarray) -> bool:
+    """Warn of totals that differ from their parts. Returns whether they show that a dash is 0."""
+    keys = [name for name in rows if name not in (dim, "value", "dash")]
     stated = rows[total].groupby(keys)["value"].sum(min_count=1)
-    parts = rows[part].groupby(keys)["value"].agg(["sum", "count", "size"]).reindex(stated.index)
+    groups = rows[part].groupby(keys)
+    parts = groups["value"].agg(["sum", "count", "size"]).join(groups["dash"].sum()).reindex(stated.index)
     # A part that is missing explains a shortfall, and each may have been rounded.
     gap, slack = stated - parts["sum"], 1e-3 * stated + np.sqrt(parts["size"])
     off = (gap < -slack) | ((gap > slack) & (parts["count"] == parts["size"]))
@@ -182,3 +227,5 @@ def _compare(table: Table, dim: str, rows: pd.DataFrame, total: np.ndarray, part
             f"{table.name}: {off.sum():,} total(s) over {dim} (first: {', '.join(map(str, off.idxmax()))}) "
             f"come to {stated[off].sum():,.0f}, but their parts to {parts['sum'][off].sum():,.0f}."
         )
+    shown = gap[(parts["dash"] > 0) & (parts["count"] + parts["dash"] == parts["size"])].dropna()
+    return bool(len(shown) and (shown.abs() < 0.5).mean() > 0.9)

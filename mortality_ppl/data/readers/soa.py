@@ -12,9 +12,10 @@ import pandas as pd
 
 from mortality_ppl.data.readers import life_table_rates as words
 from mortality_ppl.data.readers.life_table_rates import Written
-from mortality_ppl.data.tables.reading import split_text
+from mortality_ppl.data.tables.grid import split_text
 from mortality_ppl.data.tables.sources import Opened, Text
 from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.words import is_blend, sex_in, sexes_in
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, state
 
@@ -201,12 +202,12 @@ def _continues_each_row(last: pd.DataFrame, ultimate: pd.DataFrame, years: int) 
 
 def _sex(name: str, titles: list[str]) -> str | None:
     """By the first of the titles that names any."""
-    if words.is_blend(" ".join(titles[:2])):
+    if is_blend(" ".join(titles[:2])):
         state(f"{name}: its rates are a blend of the sexes.")
         return None
-    named = [title for title in titles if words.sexes_in(title)]
-    sex = words.sex_in(named[0]) if named else None
-    if sex and set(map(words.sex_in, named)) - {sex, None}:
+    named = [title for title in titles if sexes_in(title)]
+    sex = sex_in(named[0]) if named else None
+    if sex and set(map(sex_in, named)) - {sex, None}:
         note(f"{name}: its name and its description give different sexes. It is read as for {sex} lives.")
     return sex
 
@@ -236,8 +237,8 @@ def _csv(opened: Text) -> _File:
     facts: dict[str, str] = {}
     parts: list[_Part] = []
     across: list[str] = []
-    for _, row in split_text(opened, ","):
-        key, *rest = [cell.strip() for cell in row] if len(row) > 1 else ["", ""]
+    for row in split_text(opened, ",").to_numpy().tolist():
+        key, *rest = [cell.strip() for cell in [*row, ""]]
         if key.startswith("Table #"):
             parts.append(_Part())
         elif not parts:

@@ -1,45 +1,55 @@
-"""The reader for plain tables: one value a row, or a matrix."""
+"""The reader for plain tables of deaths and exposure, in any layout."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.mortality import BOTH_SEXES, MortalityData, age_label, data_facts
 from mortality_ppl.data.readers import conventions, grouped
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.eurostat import eurostat_pair, eurostat_records, is_eurostat
 from mortality_ppl.data.readers.hmd import hmd_records, is_hmd
-from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records, wanted
-from mortality_ppl.data.tables import labels, measures, shapes, words
+from mortality_ppl.data.readers.measures import counts_in, measure_of, suitability
+from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
+from mortality_ppl.data.tables import labels, statements, words
+from mortality_ppl.data.tables.dimensions import DIMS
+from mortality_ppl.data.tables.doubts import settling
 from mortality_ppl.data.tables.groups import Grouping
+from mortality_ppl.data.tables.layout import Layout
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions, Options, Source, read_table, recoded
-from mortality_ppl.data.tables.sources import Text, Workbook, open_source
-from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.sheets import Content, read_layouts, stacked
+from mortality_ppl.data.tables.sources import Text, open_source
+from mortality_ppl.data.tables.table import Declared, Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, reader, state
 
 type Counts = Source | xr.DataArray | xr.Dataset | Mapping[str, Source]
 
 COLUMNS = {
-    "year": ("period", "time_period", "time", *words.YEAR_HEADERS),
+    "year": words.YEAR_HEADERS,
     "sex": words.SEX_HEADERS,
     "age": (*words.AGE_GROUP_HEADERS, *words.AGE_HEADERS),
     "cause": words.CAUSE_HEADERS,
     "deaths": words.DEATH_HEADERS,
     "exposure": (*words.EXPOSURE_HEADERS, *words.POPULATION_HEADERS),
 }
-_CELL = ("year", "sex", "age")
-_DASHES = ("-", "–", "—")
-_DESTATIS = re.compile(r"GENESIS|Tabelle: [0-9]{5}-")
 
 
+def described(data: MortalityData) -> str:
+    facts = data_facts(data)
+    return "; ".join(f"{name} {facts[name]}" for name in ("years", "sexes", "ages", "causes", "deaths"))
+
+
+@settling(described)
 @reader
 def read_csv(
     deaths: Counts, exposure: Counts | None = None, **options: Unpack[CountOptions]
@@ -49,8 +59,8 @@ def read_csv(
     Parameters
     ----------
     deaths
-        Columns year, sex, age, deaths and, optionally, cause. The years, ages or sexes may instead run
-        across the top. Tables without a sex are given as ``{"female": ..., "male": ...}``.
+        Deaths by year, sex, age and, optionally, cause, in any layout. Tables that do not name their sex or
+        their year are given as ``{"female": ..., "male": ...}``.
     exposure
         Likewise, with exposure in person-years. Leave it out if ``deaths`` holds it too.
     **options
@@ -83,33 +93,27 @@ def plain_tables(
     simulated = isinstance(deaths, xr.Dataset | xr.DataArray) and bool(deaths.attrs.get("simulated"))
     if exposure is None and isinstance(deaths, xr.Dataset) and {"deaths", "exposure"} <= set(deaths):
         deaths, exposure = deaths["deaths"], deaths["exposure"]
-    if not isinstance(deaths, xr.Dataset | xr.DataArray | Mapping):
-        deaths = open_source(deaths, options.get("encoding"), "deaths")
-    table = plain_table(deaths, "deaths", options, grouping)
-    simulated = simulated or (
-        "simulated" in table and bool(labels.matches(table, "simulated", "true|yes|1").any())
-    )
-    if exposure is None and "exposure" not in table:
-        has_sheets = isinstance(deaths, Workbook) and len(deaths.sheets) > 1 and not options.get("sheet")
-        if not has_sheets and "exposure" not in table.also_holds:
-            raise DataError(
-                f"{table.name}: it has no column of exposure or population, so give that file too."
-            )
-        exposure = deaths
-    lived = None if exposure is None else _opened(exposure, "exposure", options, grouping)
+    layouts = _layouts(deaths, "deaths", options, grouping)
+    table = _table(layouts, "deaths", options, grouping, alone=exposure is None)
+    simulated |= "simulated" in table and bool(labels.matches(table, "simulated", "true|yes|1").any())
+    if exposure is not None:
+        lived = _opened(exposure, "exposure", options, grouping)
+    else:
+        if "exposure" not in table.also_holds and ", sheet " in table.name:
+            layouts = _layouts(deaths, "exposure", options, grouping)
+        lived = _table(layouts, "exposure", options, grouping, alone=True)
     return grouped.narrowed(grouped.Tables(table, lived, simulated), grouping, options.get("recode") or {})
 
 
 def from_tables(tables: grouped.Tables, total: tuple[str, ...] = ()) -> MortalityData:
     """One population, added up over the columns in ``total``."""
-    counts = _records(tables.deaths, "deaths", total)
-    lived = tables.deaths if tables.exposure is None else tables.exposure
+    counts, lived = _records(tables.deaths, "deaths", total), tables.exposure
     person_years = lived if isinstance(lived, Records) else _records(lived, "exposure", total)
     grouped.check_same_parts(counts, person_years, total)
     if isinstance(lived, Table):
         conventions.check_ages(tables.deaths, lived)
     data = assemble(grouped.added_up(counts, "deaths"), grouped.added_up(person_years, "exposure"))
-    return replace(data, exposure=data.to_dataset()["exposure"], simulated=tables.simulated)
+    return replace(data, exposure=data.to_dataset()["exposure"], simulated=True) if tables.simulated else data
 
 
 def from_eurostat(
@@ -150,14 +154,15 @@ def _opened(
 
 
 def _records(table: Table, role: str, total: tuple[str, ...] = ()) -> Records:
-    measures.refuse_rates(table, role)
     convention = conventions.convention_of(table, role)
+    if role == "exposure" and "cause" in table:  # which repeats it
+        table = table.with_cells(table.cells[~table.cells.drop(columns="cause").duplicated().to_numpy()])
     records = parse_records(conventions.with_both_ends(table, convention.day), role)
     records = grouped.with_groups(records, total)
     if role == "exposure" and "cause" in table:
         records = one_for_each_cell(records)
-    if role == "exposure" and convention.day is None:
-        conventions.note_mid_year(table)
+    if role == "exposure":
+        conventions.check_population(records, convention.day)
     return conventions.converted(records, role, convention)
 
 
@@ -204,98 +209,74 @@ def _columns(grouping: Grouping) -> dict[str, tuple[str, ...]]:
                 ", or select a sex.",
             )
         )
-    usual = {ours: tuple(x for x in spellings if x not in named) for ours, spellings in COLUMNS.items()}
+    usual = COLUMNS | {"birth_year": words.BIRTH_YEAR_HEADERS}
+    usual = {ours: tuple(x for x in spellings if x not in named) for ours, spellings in usual.items()}
     return usual | dict.fromkeys(named, ())
 
 
-def _table(source: Counts, role: str, options: CountOptions, grouping: Grouping) -> Table:
-    if isinstance(source, Mapping):
-        return _by_sex(
-            {str(sex): _table(part, role, options, grouping) for sex, part in source.items()}, role
-        )
+def plain_table(source: Counts, role: str, options: CountOptions, grouping: Grouping) -> Table:
+    """One value a row, with a year, a sex and an age."""
+    return _table(_layouts(source, role, options, grouping), role, options, grouping, alone=False)
+
+
+def _layouts(source: Counts, role: str, options: CountOptions, grouping: Grouping) -> list[Layout]:
     if isinstance(source, xr.DataArray | xr.Dataset):
-        source = shapes.as_frame(source, role)
-    opened = open_source(source, options.get("encoding"), role)
-    sheets = opened.sheets if isinstance(opened, Workbook) and not options.get("sheet") else []
-    if sexes := [name for name in sheets if name.strip().lower() in labels.SEX_LABELS]:
-        return _by_sex(
-            {x.strip(): _table(opened, role, {**options, "sheet": x}, grouping) for x in sexes}, role
+        if "age_width" in source.coords and source["age_width"].dims == ("age",):
+            ages = map(age_label, source["age"].values.tolist(), source["age_width"].values.tolist())
+            source = source.drop_vars("age_width").assign_coords(age=list(ages))
+        source = (source.rename(role) if isinstance(source, xr.DataArray) else source).to_dataframe()
+
+    def is_measure(header: str) -> bool:
+        return bool(measure_of(header, loosely=True)) and words.header_key(header) not in grouping.columns
+
+    content = Content(role, _columns(grouping), is_measure, partial(suitability, role), statements.year_in)
+    parts = source if isinstance(source, Mapping) else {"": source}
+    if not parts:
+        raise DataError(f"Give the {role} as one table with a sex, or as {{'female': ..., 'male': ...}}.")
+    opened = {str(label): open_source(part, options.get("encoding"), role) for label, part in parts.items()}
+    return [x for label, part in opened.items() for x in read_layouts(part, content, options, label)]
+
+
+def _table(
+    layouts: list[Layout], role: str, options: CountOptions, grouping: Grouping, *, alone: bool
+) -> Table:
+    """The layouts are ``alone`` if they must hold both the deaths and the exposure."""
+    tables = []
+    for layout in layouts:
+        _require_dims(layout)
+        table = replace(
+            counts_in(layout, role, grouping, alone), window=Window.of(options), declared=Declared.of(options)
         )
-    table = read_table(opened, role, _columns(grouping), options)
+        new = {name: x for name, x in (options.get("recode") or {}).items() if name not in layout}
+        tables.append(table.with_cells(recoded(table.cells, new)))
+    table = stacked([_with_point(x, role) for x in tables] if len(tables) > 1 else tables)
+    if len({conventions.convention_of(part, role) for part in tables}) > 1:
+        raise DataError(f"{table.name}: their titles state different units, dates or ages. Make them agree.")
     for part in ("week", "month", "quarter"):
         if part in table and table.cells[part].nunique() > 1:
             raise DataError(
                 f"{table.name}: it holds {role} by {part}, and the model needs whole calendar years."
             )
-    if role not in table and measures.RATE.search(table.title.lower()) and not _has_measures(table):
-        raise DataError(
-            f"{table.name}: its title says that it holds rates, and the model needs counts of {role}."
-        )
-    long = shapes.lengthen(measures.with_values(shapes.with_named_labels(table), role), role)
-    made = {name: labels for name, labels in (options.get("recode") or {}).items() if name not in table}
-    long = shapes.with_plain_years(long.with_cells(recoded(long.cells, made)))
-    return _with_dashes(measures.of_role(long, role, grouping.columns), role) if role in long else long
-
-
-def _has_measures(table: Table) -> bool:
-    return any(table.cells[name].nunique() > 1 for name in measures.HEADERS if name in table)
-
-
-def _with_dashes(table: Table, role: str) -> Table:
-    """A dash is 0 in the tables of Destatis. Elsewhere it may as well be a missing value."""
-    dashes = table.cells[role].isin(_DASHES).to_numpy()
-    if not dashes.any():
-        return table
-    if _DESTATIS.search(table.heading):
-        state(f"{table.name}: a dash was read as 0, as GENESIS means it.")
-        return table.with_cells(table.cells.assign(**{role: table.cells[role].mask(dashes, "0")}))
-    if role == "deaths" and all(name in table for name in ("year", "age")):
-        inside = wanted(table, [role])
-        found = inside.cells[role].isin(_DASHES)
-        zero, missing = (
-            Option("recode", {role: dict.fromkeys(inside.cells[role][found], x)}) for x in (0, "NA")
-        )
-        inside.refuse(found, Note("a dash may mean no deaths, or no value. Pass", zero, "or", missing))
+    if "sex" not in table:
+        state(f"{table.name}: it names no sex, so it is taken to be of both together.")
+        table = table.with_cells(table.cells.assign(sex=BOTH_SEXES))
+    if role == "deaths" or not alone:
+        table.expect((*DIMS, role), ("cause", "simulated", *grouping.columns))
     return table
 
 
-def _by_sex(tables: dict[str, Table], role: str) -> Table:
-    """One table. The numbers are parsed first, as each part may have its own decimal mark."""
-    parts = []
-    for sex, table in tables.items():
-        own = shapes.with_titles_sex(table).cells.get("sex", ())
-        stated = {labels.SEX_LABELS.get(x.lower()) for x in [sex, *set(own)]}
-        if len(stated) > 1:
-            raise DataError(
-                f"{table.name}: it is given as the {role} of {sex!r}, and has rows of another sex."
-            )
-        counts = {
-            name: parse_numbers(table, name, allow_missing=True)
-            for name in ("deaths", "exposure")
-            if name in table
-        }
-        parts.append(table.cells.assign(sex=sex, **{name: x.astype(str) for name, x in counts.items()}))
-    if not parts:
-        raise DataError(f"Give the {role} as one table with a sex, or as {{'female': ..., 'male': ...}}.")
-    name = " or ".join(dict.fromkeys(table.name for table in tables.values()))
-    for column in {"deaths", "exposure"} & set(table.cells):
-        if len({conventions.convention_of(part, column) for part in tables.values()}) > 1:
-            raise DataError(f"{name}: their titles state different units, dates or ages. Make them agree.")
-    return replace(table, name=name, cells=pd.concat(parts).fillna(""), decimal=".", doubtful=frozenset())
+def _require_dims(layout: Layout) -> None:
+    table = layout.labels
+    if missing := [dim for dim in ("year", "age") if dim not in layout]:
+        named = re.findall(labels.YEAR, table.heading)
+        year = Option("recode", {"year": {"": int(named[0]) if named else "your year"}})
+        remedy = Note(", or give all rows one year with", year) if missing[0] == "year" else ""
+        problem = f"{table.name}: found no {' and no '.join(missing)}. {layout} Name its column with"
+        raise DataError(Note(problem, Option("columns", {missing[0]: "your header"}), remedy, "."))
 
 
-def plain_table(source: Counts, role: str, options: CountOptions, grouping: Grouping) -> Table:
-    """One value a row, with the columns that its role needs."""
-    table = shapes.with_titles_sex(_table(source, role, options, grouping))
-    other = "exposure" if role == "deaths" else "deaths"
-    if role not in table and other in table:
-        raise DataError(
-            f"{table.name}: it has {other} and no {role}. Are the files swapped? Give the deaths first."
-        )
-    if role not in table and (rates := [name for name in table.cells if measures.RATE.search(name)]):
-        raise DataError(
-            f"{table.name}: its column {rates[0]!r} holds rates, and the model needs counts of {role}."
-        )
-    extra = [column for column in ("simulated", *measures.HEADERS, *grouping.columns) if column in table]
-    table.expect((*_CELL, role), ("cause", other, *extra))
-    return table
+def _with_point(table: Table, role: str) -> Table:
+    """Each part may have a decimal mark of its own."""
+    values = pd.Series(parse_numbers(table, role, allow_missing=True), table.cells.index)
+    text = np.where(values.notna(), values.astype(str), table.cells[role])
+    return replace(table, cells=table.cells.assign(**{role: text}), decimal=".", doubtful=frozenset())

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.tables import words
-from mortality_ppl.data.tables.headers import header_key
 from mortality_ppl.data.tables.table import Table
+from mortality_ppl.data.tables.words import header_key
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option
 
@@ -24,8 +24,6 @@ TOTAL = re.compile(
 UNKNOWN = re.compile(
     rf"(unk|unknown|not (stated|known|specified|reported)|unspecified|missing|{words.UNKNOWN_WORDS})([ _].*)?"
 )
-
-_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -97,10 +95,9 @@ def rows_like(table: Table, column: str, pattern: re.Pattern[str]) -> np.ndarray
     return pd.Index(codes_in(table, column)).isin(matching)
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], shown: int = 12) -> str:
     names = list(names)
-    more = f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else ""
-    return ", ".join(names[:_SHOWN]) + more
+    return ", ".join(names[:shown]) + (f" and {len(names) - shown:,} more" if len(names) > shown else "")
 
 
 def chosen(table: Table, column: str, wanted: Sequence[str]) -> Table:
@@ -128,7 +125,7 @@ def dividing_columns(keys: pd.DataFrame, others: pd.DataFrame) -> list[str]:
     sizes = others.nunique()
     found = []
     for column in sizes[sizes <= 2 * most].sort_values(ascending=False, kind="stable").index:
-        finer = keys.assign(**{column: others[column].array})
+        finer = keys.assign(**{str(column): others[column].array})
         if finer.duplicated().sum() < keys.duplicated().sum():
             found.append(column)
             keys = finer
@@ -141,8 +138,10 @@ def remedies(table: Table, columns: list[str], grouping: Grouping, *, can_split:
     example = table.cells.iloc[int(np.argmax(ordinary))]
     where = {column: labels[0] if len(labels) == 1 else labels for column, labels in grouping.where.items()}
     where |= {column: name_of(example[column]) for column in columns}
-    parts: list[str | Option] = ["Keep one group with", Option("where", where), "."]
-    parts += ["Or add them up with", _total([*grouping.total, *columns]), "."]
+    keep = ["Keep one group with", Option("where", where), "."]
+    add = ["Add the groups up with", _total([*grouping.total, *columns]), "."]
+    # The first answer is the one to follow, and only the sum matches an exposure that is not divided.
+    parts: list[Any] = keep + add if can_split else add + keep
     if can_split and grouping.by is None:
         parts += ["Or keep them apart with", Option("by", columns[0])]
         if rest := [*grouping.total, *columns[1:]]:

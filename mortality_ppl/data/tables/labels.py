@@ -1,18 +1,22 @@
-"""Columns of text to sexes, ages and causes. Each distinct label is parsed once."""
+"""Columns of text to years, sexes and causes. Each distinct label is parsed once."""
 
 import re
 import unicodedata
-from collections.abc import Mapping
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.mortality import ALL_CAUSES, OLDEST_AGE, OTHER
+from mortality_ppl.data.mortality import ALL_CAUSES, OTHER
 from mortality_ppl.data.tables import icd, words
+from mortality_ppl.data.tables.ages import age_groups
+from mortality_ppl.data.tables.groups import name_of
+from mortality_ppl.data.tables.numbers import rough_numbers
+from mortality_ppl.data.tables.statements import dates_in
 from mortality_ppl.data.tables.table import Table
-from mortality_ppl.notes import Note, Option
+from mortality_ppl.notes import Note, Option, state
 
 SEX_HEADERS = words.SEX_HEADERS
 SEX_LABELS = words.SEXES
@@ -23,24 +27,22 @@ SMOKING = {
 }
 TOTAL = words.TOTAL
 UNKNOWN = words.UNKNOWN
-PERIOD = r"[0-9]{4} ?[-–/] ?[0-9]{2,4}"
-
-_YEARS = re.compile(r"\b(years?|yrs?|of age|old|aged?)\b|^y_?(?=[0-9lg])|(?<=[0-9])(years?|yrs?|y)\b")
-_N = r"([0-9]{1,3})(?:[.,]0+)?"
-_SINGLE, _SPAN = re.compile(_N), re.compile(rf"{_N} ?(?:[-–—−‐‑_]|to) ?{_N}")
-_OPEN = re.compile(rf"{_N} ?(?:\+|-|plus|(?:and|or|&) (?:over|older|above|more|up))|(?:>=|≥|ge) ?{_N}")
-_BELOW = re.compile(rf"{_N} ?(?:below|(?:to|-) ?(?:under|less than|<)) ?{_N}")
-_UNDER = re.compile(rf"(?:<|under|less than|lt) ?{_N}")
-_INTERVAL = re.compile(rf"\[{_N}, ?(?:{_N}|inf)\)")
-_INFANTS = (
-    r"([io]n )?(1st|first) year( of life)?|infants?|(under|less than) one year|moins d['’]un an|"
-    r"menos de un año"
+PERIOD = r"[12][0-9]{3} ?[-–/] ?[0-9]{2}(?:[0-9]{2})?"
+YEAR = "(?:1[5-9]|2[0-4])[0-9]{2}"
+_FLAGGED_YEAR = re.compile(
+    rf"[xy]?({YEAR}|{PERIOD})(?:[.,]0+|jj00|[年년]| ?(\*+|[pe]|\([pe]\)|\(?prov[a-z.]*\)?)| ?\(?\d\)|[¹²³])?"
 )
-_MONTH = "(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
-_DATE = (
-    rf"[0-9]+[-./ ]+{_MONTH}.*|{_MONTH}[-./ ]+[0-9]+|[0-9]+[-./][0-9]+[-./][0-9]+.*|[0-9]+/[0-9]+|"
-    rf"[345][0-9]{{4}}"
+_CAUSE = r"(?<![a-z])(causa?e?s?|icd|cim|cie)(?![a-z])|diagnos|ursache|oorza|orsak|arsa[gk]|kuolemansyy"
+_DISEASE = re.compile(
+    r"neopla|cancer|tumou?r|circula|heart|cardi|respira|disease|malad|malatt|enfermed|krankh|ziekte|"
+    r"inf[ei][ck]|diabet|demen|covid|suicid|accident|\b[a-z]\d\d ?[-–] ?[a-z]\d\d\b|\([a-z]\d\d[,.)]"
 )
+_LONGEST_PERIOD = 20
+_DAYS = {
+    rf"31[./]12[./]{YEAR}|12/31/{YEAR}|{YEAR}-12-31( 00:00:00)?": "31 December",
+    rf"0?1[./]0?1[./]{YEAR}|{YEAR}-01-01( 00:00:00)?": "1 January",
+    rf"30[./]0?6[./]{YEAR}|0?1\.0?7\.{YEAR}|{YEAR}-(06-30|07-01)( 00:00:00)?": "mid-year",
+}
 
 
 def matches(table: Table, column: str, pattern: str) -> np.ndarray:
@@ -71,26 +73,37 @@ def parse_choice(table: Table, column: str, choices: Mapping[str, Any], wanted: 
 
 def parse_sexes(table: Table, column: str = "sex") -> np.ndarray:
     """Either "female" or "male" for each row."""
-    table.refuse(
-        matches(table, column, "[0-9]([.,]0)?"),
-        Note(
-            f"{column} is a code, and sources differ on which is which. Say so, as in",
-            Option("recode", {column: {1: "male", 2: "female"}}),
-        ),
-        column,
-    )
-    used = {label.lower() for label in table.cells[column].unique()}
+    codes, labels = pd.factorize(table.cells[column])
+    used = {label.lower() for label in labels}
     # M is a woman in Spanish, and V a woman in Dutch but a man in Spanish.
-    initials = {"k": "female"} | ({} if "m" in used else {"h": "male"})
-    spanish = Option("recode", {column: {"H": "male", "M": "female"}})
-    dutch = Option("recode", {column: {"V": "female", "M": "male"}})
-    for letter, remedy in (("h", spanish), ("v", dutch)):
-        if letter in used and letter not in initials:
-            problem = Note(
-                f"{column} is an initial, whose meaning depends on the language. Say which, as in", remedy
-            )
-            table.refuse(matches(table, column, letter), problem, column)
-    return parse_choice(table, column, {"female": "female"} | SEX_LABELS | initials, "female or male")
+    known = SEX_LABELS | {"k": "female"} | ({} if "m" in used else {"h": "male"})
+    found = np.array([known.get(label.lower()) for label in labels], object)
+    if unknown := [label for label, sex in zip(labels, found, strict=True) if sex is None]:
+        is_code = re.fullmatch(r"[0-9hv]", as_code(unknown[0]))
+        problem = "is a code, and sources differ on which is which" if is_code else "must be female or male"
+        remedy = Option("recode", {column: likely_sexes(table, column)}) if unknown[0] else Option("recode")
+        table.refuse(labels.isin(unknown)[codes], Note(f"{column} {problem}. Say so, as in", remedy), column)
+    return found[codes]
+
+
+def likely_sexes(table: Table, column: str) -> dict[Any, str]:
+    """A guess for the user to confirm. Women are the older, and have the lower death rates."""
+    labels = sorted(
+        x for x in table.cells[column].unique() if not re.fullmatch(f"{TOTAL}|{UNKNOWN}|", x.lower())
+    )
+    if len(labels) != 2:
+        return {x[:40]: "your word: female or male" for x in labels[:2] if x.lower() not in SEX_LABELS}
+    labels.sort(key=lambda x: {"male": -1, "female": 1}.get(SEX_LABELS.get(x.lower(), ""), -2 * (x in "Hh")))
+    for name in ("deaths", "exposure", "q", "m") if "age" in table else ():
+        if name in table:
+            rates = pd.Series(rough_numbers(table, name)).groupby(table.cells[column].array).mean()
+            lead = (mean_ages(table, column, name) if len(name) > 1 else -rates).reindex(labels)
+            labels = labels[::-1] if lead.iloc[0] > lead.iloc[1] + 1e-9 else labels
+            break
+    return {
+        int(x) if x.isdigit() else x[:40]: sex
+        for x, sex in zip(map(name_of, labels), ("male", "female"), strict=True)
+    }
 
 
 def class_name(label: str) -> str:
@@ -108,52 +121,54 @@ def parse_classes(table: Table) -> np.ndarray | None:
     return parts[0] + " " + parts[1] if len(parts) == 2 else parts[0] if parts else None
 
 
-def parse_ages(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's lowest age and width in years: 5 for ``50-54``, inf for ``85+`` and NaN for ``50``."""
-    if (dates := matches(table, "age", _DATE)).any():
-        guesses = {label: _undated(label) for label in table.cells["age"][dates].unique()[:6]}
-        problem = "age is a date: Excel turns groups such as 5-9 and 10-14 into dates. Restore them, or pass"
-        table.refuse(dates, Note(problem, Option("recode", {"age": guesses})), "age")
+def plain_year(label: str) -> str | None:
+    """2022 for "2022*" or "31.12.2022", and a period as it is."""
+    if found := _FLAGGED_YEAR.fullmatch(label.lower()):
+        return found[1]
+    return re.findall(YEAR, label)[0] if re.fullmatch("|".join(_DAYS), label) else None
+
+
+def with_plain_years(table: Table) -> Table:
+    """Where the years are dates, all on the same day, the heading then names that day."""
+    if "year" not in table:
+        return table
+    codes, labels = pd.factorize(table.cells["year"])
+    if flagged := [x[1] for x in map(_FLAGGED_YEAR.fullmatch, labels.str.lower()) if x and x[2]]:
+        state(f"{table.name}: it marks {', '.join(flagged)}, which may be provisional.")
+    days = {day for label in labels for form, day in _DAYS.items() if re.fullmatch(form, label)}
+    if len(days) > 1:
+        return table
+    # Programs write a plain year as its 1 January, so a title that names a day comes first.
+    heading = "\n".join([table.heading, *days]) if days and not dates_in(table.heading) else table.heading
+    years = pd.array([plain_year(label) or label for label in labels], dtype=str).take(codes)
+    return replace(table, cells=table.cells.assign(year=years), heading=heading)
+
+
+def parse_years(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's first year, and how many it spans."""
+    codes, labels = pd.factorize(table.cells["year"])
+    spans = np.ones((len(labels), 2), np.int64)
+    for i, label in enumerate(labels):
+        first, *last = (
+            re.findall(r"\d+", as_code(label)) if re.fullmatch(f"{YEAR}|{PERIOD}", as_code(label)) else ["0"]
+        )
+        spans[i] = int(first), (int(last[0]) - int(first)) % 100 + 1 if last else 1
+    problem = "year must be a whole number from 1500 to 2500, or a period such as 2018-2020"
+    table.refuse(((spans[:, 0] == 0) | (spans[:, 1] > _LONGEST_PERIOD))[codes], problem, "year")
+    return spans[codes, 0], spans[codes, 1]
+
+
+def mean_ages(table: Table, by: str, column: str) -> pd.Series:
+    """For each label of ``by``, the mean age of the counts in ``column``. Roughly, to tell labels apart."""
     codes, labels = pd.factorize(table.cells["age"])
-    lowest, width = np.array([age_group(label) for label in labels], dtype=float)[codes].T
-    table.refuse(np.isnan(lowest), "age is not a label such as 50, 50-54 or 85+", "age")
-    table.refuse(width <= 0, "the age group ends before it starts", "age")
-    table.refuse(lowest > OLDEST_AGE, f"age is above {OLDEST_AGE}", "age")
-    return lowest.astype(np.int64), width
-
-
-def _undated(label: str) -> str:
-    """The usual age group that Excel would have turned into this date."""
-    numbers = {int(x) % 100 for x in re.findall("[0-9]+", label)}
-    months = {"jan": 1, "apr": 4, "may": 5, "mai": 5, "sep": 9, "oct": 10, "okt": 10}
-    numbers |= {number for name, number in months.items() if name in label.lower()}
-    usual = [f"{first}-{last}" for first, last in ((10, 14), (5, 9), (1, 4)) if {first, last} <= numbers]
-    return usual[0] if usual else "its ages"
-
-
-@lru_cache(maxsize=4096)
-def age_group(label: str) -> tuple[float, float]:
-    """NaN twice if the label is no age."""
-    if re.fullmatch(_INFANTS, label.lower()):
-        return 0, 1
-    text = words.age_in_english(
-        label.replace("_", " ") if label[:1].isalpha() and label[1:2] != "_" else label
+    age, counts = age_groups(list(labels))[codes, 0], rough_numbers(table, column)
+    known = ~np.isnan(age * counts)
+    sums = (
+        pd.DataFrame({"ages": age * counts, "counts": counts})[known]
+        .groupby(table.cells[by].array[known])
+        .sum()
     )
-    text = " ".join(_YEARS.sub(" ", text).split())
-    text = text.replace("_and_", " and ").replace("_to_", " to ").replace("_plus", "+")
-    if found := _SINGLE.fullmatch(text):
-        return int(found[1]), np.nan
-    if found := _SPAN.fullmatch(text):
-        return int(found[1]), int(found[2]) - int(found[1]) + 1
-    if found := _BELOW.fullmatch(text):
-        return int(found[1]), int(found[2]) - int(found[1])
-    if found := _OPEN.fullmatch(text):
-        return int(found[1] or found[2]), np.inf
-    if found := _UNDER.fullmatch(text):
-        return 0, int(found[1])
-    if found := _INTERVAL.fullmatch(text):
-        return int(found[1]), int(found[2]) - int(found[1]) if found[2] else np.inf
-    return np.nan, np.nan
+    return sums["ages"] / sums["counts"]
 
 
 def _is_total(cause: str) -> bool:
@@ -168,6 +183,12 @@ def _is_total(cause: str) -> bool:
 def _plain(cause: str) -> str:
     """Without the differences that the eye passes over."""
     return re.sub(r"[\s_\-–—]+", " ", unicodedata.normalize("NFKC", cause).casefold()).strip(" .")
+
+
+def are_causes(header: str, labels: Sequence[str]) -> bool:
+    """Whether a column names diseases, in the stems that most languages share or by their ICD codes."""
+    found = sum(bool(_DISEASE.search(words.unaccented(label))) for label in labels)
+    return 3 * found >= max(len(labels), 1) or bool(re.search(_CAUSE, words.unaccented(header)))
 
 
 def parse_causes(table: Table) -> np.ndarray:

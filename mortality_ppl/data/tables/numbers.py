@@ -1,5 +1,6 @@
 """Columns of text to numbers, whichever way the decimals and thousands are marked."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -76,6 +77,21 @@ def parse_integers(table: Table, column: str, lowest: int, highest: int) -> np.n
     bad = (values % 1 != 0) | (values < lowest) | (values > highest)
     table.refuse(bad, f"{column} must be a whole number from {lowest} to {highest}", column)
     return values.astype(np.int64)
+
+
+def rough_numbers(table: Table, column: str) -> np.ndarray:
+    """NaN for whatever is no number. For comparing sums, where an error is for later."""
+    codes, text = _distinct(table, column)
+    mark = table.decimal or _proven(_fits(text)) or "."
+    text = text.str.replace("," if mark == "." else ".", "").str.replace(",", ".")
+    return pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)[codes]
+
+
+def is_marker(text: str) -> bool:
+    """Whether it stands for a number that is missing or suppressed."""
+    return text.lower() in (*words.MISSING, *words.FAILED_LOOKUP) or bool(
+        re.fullmatch(_SUPPRESSED, text, re.I)
+    )
 
 
 def with_settled_mark(table: Table, columns: tuple[str, ...]) -> Table:

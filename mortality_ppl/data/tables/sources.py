@@ -10,6 +10,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar, Token
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from python_calamine import CalamineWorkbook, CellError, SheetTypeEnum
 
 from mortality_ppl.common.files import as_text, record_input
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import Note
+from mortality_ppl.notes import Note, collecting, keep
 
 MAX_FILE_BYTES = 250_000_000
 MAX_UNPACKED_BYTES = 500_000_000
@@ -83,6 +84,8 @@ class Workbook:
 
 type Opened = Text | Frame | Workbook
 
+_opened: ContextVar[dict[tuple[str, str | None], tuple[Opened, dict[str, None]]]] = ContextVar("opened")
+
 
 def open_source(source: Any, encoding: str | None = None, role: str = "given") -> Opened:
     """``role`` names a DataFrame in messages."""
@@ -92,7 +95,25 @@ def open_source(source: Any, encoding: str | None = None, role: str = "given") -
         return Frame(f"the {role} table", pd.DataFrame(source))
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"expected a file's name or a DataFrame, not a {type(source).__name__}")
-    name = os.fspath(source)
+    name, opened = os.fspath(source), _opened.get({})
+    if (name, encoding) not in opened:
+        with collecting() as said:
+            opened[name, encoding] = _open(name, encoding), said
+    keep(opened[name, encoding][1])
+    return opened[name, encoding][0]
+
+
+@contextmanager
+def opening_once() -> Iterator[bool]:
+    """Each file is read once in the block, as a pipe must be. Yields whether no such block is around it."""
+    token = _opened.set(_opened.get({}))
+    try:
+        yield token.old_value is Token.MISSING
+    finally:
+        _opened.reset(token)
+
+
+def _open(name: str, encoding: str | None) -> Opened:
     record_input(name)
     try:
         with Path(name).expanduser().open("rb") as file:

@@ -75,6 +75,15 @@ def dates_in(text: str) -> set[str]:
     return {day for day, pattern in _DATES.items() if _says(rf"(?:{pattern})(?:(?<=\D)|(?!\d))", text)}
 
 
+def year_in(text: str) -> str | None:
+    """The one year, or period, that a title is for."""
+    text = re.sub(
+        f"{_OTHER_DATES}|(©|copyright|table|tabelle|census|icd)[ :-]*[\\d.-]+|©.*", "", _plain(text)
+    )
+    found = set(re.findall(r"(?<![\w-])(?:1[89]|20)\d\d(?:[-–/]\d{2,4})?(?![\w-])", text))
+    return found.pop() if len(found) == 1 else None
+
+
 def is_age_reached(text: str) -> bool | None:
     """True for the age reached in the year, False for age last birthday, and None if it says neither."""
     if re.search(_REACHED, _plain(text)):

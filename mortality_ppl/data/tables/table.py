@@ -83,7 +83,7 @@ class Table:
     ``known`` are the reader's own columns, ``title`` has their headers and all above them as written, and
     ``doubtful`` the text cells of a workbook that its numbers do not settle.
     ``heading`` has only the lines above the header, and ``headers`` each header as written, by our name.
-    ``also_holds`` are the measures whose rows were left out.
+    ``also_holds`` are the measures that were left out.
     """
 
     name: str

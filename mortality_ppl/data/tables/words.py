@@ -1,6 +1,7 @@
 """The one vocabulary of every reader: missing values, sexes, ages, totals and headers.
 
-It has English, German, French, Spanish, Dutch and the Nordic languages. All words are in lower case.
+Numbers show what is a year, an age or a total in any language, but only words can show a sex. All words
+are in lower case.
 """
 
 import re
@@ -30,27 +31,28 @@ FAILED_LOOKUP = ("#n/a", "#nv", "#n/b", "#n/d", "#saknas!", "#i/t", "#puuttuu!")
 
 _FEMALE = (
     "f w female females woman women weiblich frau frauen femme femmes féminin mujer mujeres femenino "
-    "vrouw vrouwen vrouwelijk kvinna kvinnor kvinde kvinder kvinne kvinner nainen naiset konur"
+    "vrouw vrouwen vrouwelijk kvinna kvinnor kvinde kvinder kvinne kvinner nainen naiset konur "
+    "femmine femmina donne femminile mulheres feminino kobiety kobieta ženy žene ženske ženski nő nők femei "
+    "moterys sievietes naised kadın γυναίκες θήλεις жени женщины жінки perempuan 女 女性 여자 여성"
 )
 _MALE = (
     "m male males man men männlich mann männer homme hommes masculin hombre hombres varón varones masculino "
-    "mannen mannelijk män mand mænd maend menn mies miehet karlar"
+    "mannen mannelijk män mand mænd maend menn mies miehet karlar "
+    "maschi maschio uomini maschile homens mężczyźni mężczyzna muži muškarci moški férfi férfiak bărbați "
+    "vyrai vīrieši mehed erkek άνδρες άρρενες мъже мужчины чоловіки 男 男性 남자 남성"
 )
 SEXES = dict.fromkeys(_spellings(_FEMALE), "female") | dict.fromkeys(_spellings(_MALE), "male")
+del SEXES["no"]  # the Hungarian nő, without its accent
 
 # Headers, with _ for a space.
 SEX_HEADERS = _spellings("gender sex_name geschlecht sexe sexo geslacht kön køn kjønn sukupuoli")
-AGE_HEADERS = _spellings("alter altersjahre vollendetes_alter âge edad leeftijd ålder alder ikä aldur")
-AGE_GROUP_HEADERS = _spellings(
-    "age_group agegroup age_groups ages age_band age_class age_name altersgruppe altersgruppen "
-    "grupo_de_edad leeftijdsgroep åldersgrupp aldersgruppe"
-)
-YEAR_HEADERS = _spellings(
-    "calendar_year jahr kalenderjahr année año periodo jaar perioden stichtag år tid vuosi"
-)
-CAUSE_HEADERS = _spellings(
-    "cause_of_death cod cause_name todesursache todesursachen cause_de_décès causa causa_de_muerte "
-    "doodsoorzaak dödsorsak dødsårsag dødsårsak kuolemansyy"
+AGE_HEADERS = _spellings("alter âge edad leeftijd ålder alder ikä aldur")
+AGE_GROUP_HEADERS = _spellings("age_group agegroup age_groups ages age_band age_class altersgruppe")
+YEAR_HEADERS = _spellings("calendar_year jahr kalenderjahr année año jaar år vuosi")
+BIRTH_YEAR_HEADERS = _spellings("year_of_birth cohort generation yob geburtsjahr année_de_naissance")
+CAUSE_HEADERS = ("cause_of_death", "cod", "cause_name")
+VALUE_HEADERS = _spellings(
+    "value values val obs_value count number wert anzahl valeur nombre valor waarde aantal värde antal"
 )
 DEATH_HEADERS = _spellings(
     "death number_of_deaths death_count dx gestorbene sterbefälle todesfälle décès defunciones "
@@ -99,10 +101,20 @@ _STATUSES = {
 }
 STATUSES = {word: status for status, found in _STATUSES.items() for word in _spellings(found)}
 
+RATE = re.compile(r"(^|[^a-z])(rates?|mx|qx|percent(age)?|taux|tas[as]a?s?)($|[^a-z])|per.?1|ziffer|%")
+FOOTNOTE = re.compile(
+    r"(#|\*|©|\([a-z]\)|sources?\b|notes?\b|copyright|generated|extracted|exported|quelle|fuente|bron|"
+    r"källa|kilde).*[ :]|([_=-]{3,}|(foot)?notes?|sources?|.*:)$",
+    re.I,
+)
+_HARMLESS_UNIT = re.compile(
+    r"\s*[(\[](in )?(years?|yrs|number|no\.?|n|count|persons|person.years|[€$£]|eur|usd|gbp)[)\]]$"
+)
+
 # Patterns for whole labels.
 TOTAL_WORDS = "insgesamt|gesamt|zusammen|summe|ensemble|totaal|totalt|samtliga|summa|i alt|yhteens[äa]"
 TOTAL = (
-    r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total)[ _](ages|sexes|"
+    r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total|total, all)[ _](ages|sexes|"
     rf"years|causes|deaths)( combined| of death)?|(age|sex),? total|(alder |ålder )?({TOTAL_WORDS})|"
     r"tous [âa]ges|(les )?deux sexes|ambos sexos|todas las (edades|causas)|toutes causes|alle leeftijden|"
     r"(totaal )?mannen en vrouwen|totaal leeftijd|b[åa]da k[öo]nen|begge kj?[øo]nn?|alle"
@@ -112,7 +124,7 @@ UNKNOWN_WORDS = (
     "uppgift saknas|uoplyst|ukendt|uoppgitt|ukjent|tuntematon"
 )
 UNKNOWN = (
-    r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age (unknown|not stated)|"
+    r"u|unk|unknown|ns|not (stated|known|specified|reported)|unspecified|missing|age,? (unknown|not stated)|"
     rf"unknown age|((alter|[âa]ge|edad|leeftijd|[åa]lder) )?({UNKNOWN_WORDS})( [åa]lder)?"
 )
 
@@ -150,6 +162,21 @@ def is_missing(text: str) -> bool:
     return text.strip().lower() in MISSING
 
 
+def header_key(header: object) -> str:
+    return re.sub(r"(?<=[a-z])[\s\-._]+(?=[a-z])", "_", _HARMLESS_UNIT.sub("", str(header).strip().lower()))
+
+
 def sexes_in(text: str) -> set[str]:
     """The sexes that a title names in whole words."""
-    return {SEXES[word] for word in re.findall(r"[^\W\d_]{2,}", text.lower()) if word in SEXES}
+    found = re.findall(r"[^\W\d_]+", re.sub(r"isle of man|man.years?", "", text.lower()))
+    return {SEXES[word] for word in found if word in SEXES and word not in ("f", "m", "w")}
+
+
+def sex_in(text: str) -> str | None:
+    """The one sex that a title is for."""
+    sexes = sexes_in(text)
+    return sexes.pop() if len(sexes) == 1 and not is_blend(text) else None
+
+
+def is_blend(text: str) -> bool:
+    return bool(re.search(r"[0-9] ?% ?(fe)?males?\b|\bblend|unisex", text, re.I))
