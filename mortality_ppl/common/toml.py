@@ -3,6 +3,7 @@
 import difflib
 import json
 import os
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
@@ -10,15 +11,44 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from mortality_ppl.common.files import as_text, first_bytes
 from mortality_ppl.errors import DataError
+from mortality_ppl.notes import apart
+
+_MAX_BYTES = 1_000_000
+_MAX_DEPTH = 16
+# Looked for before parsing, whose time and memory grow with the square of a key's parts.
+_LONG_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_MAX_DEPTH}}}"""
+)
+_TOO_DEEP = f"its keys or brackets are nested more than {_MAX_DEPTH} deep"
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
-        return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except (OSError, UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        reason = getattr(error, "strerror", None) or error
+        return _parsed(first_bytes(Path(path), _MAX_BYTES + 1))
+    except (OSError, ValueError, RecursionError) as error:
+        reason = _TOO_DEEP if isinstance(error, RecursionError) else getattr(error, "strerror", None) or error
         raise DataError(f"{path} cannot be read as a TOML file: {reason}.") from error
+
+
+def _parsed(raw: bytes) -> dict[str, Any]:
+    if len(raw) > _MAX_BYTES:
+        raise ValueError(f"it is too large, at over {_MAX_BYTES:,} bytes")
+    try:
+        with apart():  # its note and its error advise an encoding, for which TOML has no option
+            text = re.sub(r"\r\n?", "\n", as_text("", raw))
+    except DataError as error:
+        raise ValueError("it is not text. Save it as UTF-8") from error
+    if _LONG_KEY.search(text) or _depth(table := tomllib.loads(text)) > _MAX_DEPTH:
+        raise ValueError(_TOO_DEEP)
+    return table
+
+
+def _depth(value: Any) -> int:
+    if not isinstance(value, dict | list):
+        return 0
+    return 1 + max(map(_depth, value.values() if isinstance(value, dict) else value), default=0)
 
 
 def validated[T](kind: Callable[..., T], table: Mapping[str, Any], place: object) -> T:

@@ -24,15 +24,7 @@ _POOLED_AGES = 10
 class Withheld(MortalityData):
     """Labels only. Deaths and exposure are NaN, and whatever needs them says so, with the ``reason``."""
 
-    shares: np.ndarray
-    in_use: np.ndarray
-    with_data: np.ndarray
-    loadings: np.ndarray
-    volatilities: np.ndarray
-    spikes: list[int]
-    jumps: list[int]
-    rough_exposure: np.ndarray | None
-    """(sex, age), if a portfolio's fit kept it."""
+    labels: xr.Dataset
     reason: str
 
     def __init__(self, labels: xr.Dataset, reason: str = _SAVED_WITHOUT) -> None:
@@ -41,22 +33,23 @@ class Withheld(MortalityData):
             np.full([labels.sizes[dim] for dim in dims], np.nan), labels.coords, dims, "deaths"
         )
         exposure = deaths.isel(cause=0, drop=True).rename("exposure")
-        known = {"simulated": bool(labels.attrs["simulated"]), "shares": labels["age_share"].values}
-        known["in_use"] = (
-            labels["in_use"].values > 0 if "in_use" in labels else np.ones(deaths.shape[::3], bool)
-        )
-        known["with_data"] = (
-            labels["with_data"].values > 0 if "with_data" in labels else np.ones(deaths.shape[1:3], bool)
-        )
-        for name, saved in (("loadings", "loading"), ("volatilities", "volatility")):
-            known[name] = labels[saved].values if saved in labels else np.ones(labels.sizes["cause"])
-        for name in ("spike", "jump"):
-            known[f"{name}s"] = labels["year"].values[labels[name] > 0].tolist() if name in labels else []
-        known["rough_exposure"] = labels["rough_exposure"].values if "rough_exposure" in labels else None
-        reason = _OF_A_PORTFOLIO if "rough_exposure" in labels else reason
         vars(self).update(
-            known, deaths=deaths, exposure=exposure, _raw_exposure=exposure, notes=(), reason=reason
+            deaths=deaths,
+            exposure=exposure,
+            _raw_exposure=exposure,
+            simulated=bool(labels.attrs["simulated"]),
+            labels=labels,
+            reason=_OF_A_PORTFOLIO if "rough_exposure" in labels else reason,
         )
+
+    def saved(self, name: str, *dims: str) -> np.ndarray:
+        """A variable of `labels_of`, or ones where a life table or an older file lacks it."""
+        if name in self.labels:
+            return self.labels[name].values
+        return np.ones([self.labels.sizes[dim] for dim in dims])
+
+    def years_of(self, event: str) -> list[int]:
+        return self.labels["year"].values[self.labels[event] > 0].tolist() if event in self.labels else []
 
     @property
     def observed(self) -> NoReturn:
@@ -97,8 +90,8 @@ def labels_of(data: MortalityData) -> xr.Dataset:
 
 def latest_exposure(data: MortalityData, purpose: str) -> np.ndarray:
     """(sex, age): the last known exposure, or what a portfolio's saved fit kept of it."""
-    if isinstance(data, Withheld) and data.rough_exposure is not None:
-        return data.rough_exposure
+    if isinstance(data, Withheld) and "rough_exposure" in data.labels:
+        return data.saved("rough_exposure")
     require_counts(data, purpose)
     values = data.exposure.values
     latest = len(values) - 1 - np.isfinite(values[::-1]).argmax(axis=0)
@@ -111,8 +104,7 @@ def rough_exposure(data: MortalityData) -> dict[str, xr.Variable]:
     Within each ten years of age, the ages with few lives share their total evenly.
     """
     if isinstance(data, Withheld):
-        kept = data.rough_exposure
-        return {} if kept is None else {"rough_exposure": xr.Variable(("sex", "age"), kept)}
+        return {name: data.labels[name].variable for name in ["rough_exposure"] if name in data.labels}
     exact = np.nan_to_num(latest_exposure(data, "This"))
     rough, bands = exact.round(), data.deaths["age"].values // _POOLED_AGES
     for sex, band in itertools.product(range(len(exact)), np.unique(bands)):
@@ -125,7 +117,7 @@ def rough_exposure(data: MortalityData) -> dict[str, xr.Variable]:
 def age_shares(data: MortalityData) -> np.ndarray:
     """Each (sex, age)'s share of the deaths, above 0, and too rough to give the counts away."""
     if isinstance(data, Withheld):
-        return data.shares
+        return data.saved("age_share", "sex", "age")
     deaths = np.nansum(data.deaths.values, axis=(0, 3)) + 1
     return np.exp(np.round(np.log(deaths / deaths.sum()), 1))
 
@@ -133,7 +125,7 @@ def age_shares(data: MortalityData) -> np.ndarray:
 def ages_with_data(data: MortalityData) -> np.ndarray:
     """(sex, age): False with no exposure, and from the age above 90 at which few deaths are left."""
     if isinstance(data, Withheld):
-        return data.with_data
+        return data.saved("with_data", "sex", "age") > 0
     later = np.cumsum(np.nansum(data.deaths.values, axis=(0, 3))[:, ::-1], axis=1)[:, ::-1]
     known = data.observed.any(("year", "cause")).values
     ample = known & ((later >= _UNMISTAKABLE) | (data.deaths["age"].values <= _VERY_OLD))
@@ -141,24 +133,24 @@ def ages_with_data(data: MortalityData) -> np.ndarray:
 
 
 def cause_loadings(data: MortalityData) -> np.ndarray:
-    return data.loadings if isinstance(data, Withheld) else estimate_loadings(data)
+    return data.saved("loading", "cause") if isinstance(data, Withheld) else estimate_loadings(data)
 
 
 def cause_volatilities(data: MortalityData) -> np.ndarray:
-    return data.volatilities if isinstance(data, Withheld) else estimate_volatilities(data)
+    return data.saved("volatility", "cause") if isinstance(data, Withheld) else estimate_volatilities(data)
 
 
 def spike_years(data: MortalityData) -> list[int]:
     """The unusual years that an ordinary one has followed. Until then one may be a break in the data."""
     if isinstance(data, Withheld):
-        return data.spikes
+        return data.years_of("spike")
     unusual = unusual_years(data)
     years = data.deaths["year"].values[data.observed.any(("sex", "age", "cause")).values]
     return [year for year in unusual if year < max(set(years) - set(unusual))]
 
 
 def jump_years(data: MortalityData) -> list[int]:
-    return data.jumps if isinstance(data, Withheld) else share_jumps(data, causes_in_use(data))
+    return data.years_of("jump") if isinstance(data, Withheld) else share_jumps(data, causes_in_use(data))
 
 
 def causes_in_use(data: MortalityData) -> np.ndarray:
@@ -167,7 +159,7 @@ def causes_in_use(data: MortalityData) -> np.ndarray:
     Saved fits rest on this rule: never change it.
     """
     if isinstance(data, Withheld):
-        return data.in_use
+        return data.saved("in_use", "year", "cause") > 0
     deaths, counted = np.nansum(data.deaths.values, axis=(1, 2)), data.observed.any(("sex", "age")).values
     in_use = np.tile(deaths.any(axis=0) | ~counted.any(axis=0) | ~deaths.any(), (len(deaths), 1))
     for k in np.flatnonzero(deaths.any(axis=0)):

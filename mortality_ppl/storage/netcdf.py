@@ -10,8 +10,10 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
+import math
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,6 @@ import xarray as xr
 
 from mortality_ppl import notes
 from mortality_ppl.common.files import Kind, atomic_write, protecting_inputs, refuse_to_replace
-from mortality_ppl.data.tables.sources import check_size
 from mortality_ppl.errors import DataError
 
 FORMAT = "mortality-ppl fit"
@@ -31,6 +32,7 @@ _MARK = b"mortality-ppl sha256 "
 _SEAL = len(_MARK) + 64
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAX_BYTES = 8_000_000_000
+_MAX_COORDINATE_BYTES = 50_000_000
 
 
 def _saved_as_converged(path: Path) -> bool | None:
@@ -55,8 +57,6 @@ SAVED_FIT = Kind("a saved fit", lambda path: _saved_as_converged(path) is not No
 def read(path: Path) -> xr.DataTree:
     """The tree in a file, once it is known to be a whole saved fit of a format that this release reads."""
     stored, sealed = _read(path)
-    if stored.attrs.get("format") != FORMAT:
-        raise DataError(f"{path}: a NetCDF file, but not a fit saved by mortality-ppl.")
     try:
         version = int(stored.attrs["format_version"])
     except (KeyError, TypeError, ValueError) as error:
@@ -100,13 +100,34 @@ def _read(path: Path) -> tuple[xr.DataTree, bool]:
         )
     try:
         sealed = _is_sealed(path)
+        _check_header(path)
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as opened:
-            check_size(str(path), opened.nbytes, _MAX_BYTES, "bytes unpacked")
             return opened.load(), sealed
     except DataError:
         raise
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise DataError(f"{path}: the file is cut short or damaged ({error}).") from error
+
+
+def _check_header(path: Path) -> None:
+    """Before xarray opens the file, which already loads its coordinates and its texts."""
+    with h5netcdf.File(path, "r", phony_dims="access") as file:
+        if str(file.attrs.get("format")) != FORMAT:
+            raise DataError(f"{path}: a NetCDF file, but not a fit saved by mortality-ppl.")
+        sizes = list(_sizes(file))
+    if sum(size for size, is_coordinate in sizes if is_coordinate) > _MAX_COORDINATE_BYTES:
+        raise DataError(f"{path}: too large, with over {_MAX_COORDINATE_BYTES:,} bytes of coordinates.")
+    if sum(size for size, _ in sizes) > _MAX_BYTES:
+        raise DataError(f"{path}: too large, at over {_MAX_BYTES:,} bytes unpacked.")
+
+
+def _sizes(group: h5netcdf.Group) -> Iterator[tuple[int, bool]]:
+    """Each variable's bytes, and whether it is a coordinate, in the group and all beneath it."""
+    for name, variable in group.variables.items():
+        each = max(np.dtype(variable.dtype).itemsize, 1)
+        yield math.prod(variable.shape) * each, name in variable.dimensions
+    for child in group.groups.values():
+        yield from _sizes(child)
 
 
 def _write(path: Path, content: memoryview) -> None:

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from dataclasses import dataclass
 
+import h5netcdf
 import numpy as np
 import pytest
 import xarray as xr
@@ -173,3 +174,17 @@ def test_files_that_are_no_fit_are_named_for_what_they_are(fit, tmp_path, monkey
         fit.save(path, force=True)
     with pytest.raises(mp.DataError, match=r"version is 99.*Upgrade"):
         mp.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "message"), [("draw", 4 * 10**8, "of coordinates"), ("values", 2 * 10**9, "unpacked")]
+)
+def test_a_huge_file_is_refused_before_any_of_it_is_loaded(name, size, message, tmp_path, monkeypatch):
+    with h5netcdf.File(tmp_path / "fit.nc", "w") as file:
+        file.attrs["format"] = netcdf.FORMAT
+        group = file.create_group("member_0/posterior")
+        group.dimensions = {"draw": size}
+        group.create_variable(name, ("draw",), float, chunks=(10**5,))
+    monkeypatch.delattr(xr, "open_datatree")
+    with pytest.raises(mp.DataError, match=f"too large.*{message}"):
+        mp.load(tmp_path / "fit.nc")

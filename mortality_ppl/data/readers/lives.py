@@ -1,9 +1,6 @@
 """Deaths and exposure from one row per life, and the lapses of a census of policies."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Unpack
 
 import numpy as np
@@ -12,8 +9,8 @@ import xarray as xr
 
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
 from mortality_ppl.data.policies import years_between
-from mortality_ppl.data.readers.policies import CURRENCIES, IDS, LIFE_IDS, years
-from mortality_ppl.data.readers.policy_rows import check_one_currency, with_blanks, without_totals
+from mortality_ppl.data.readers import policy_rows
+from mortality_ppl.data.readers.policy_rows import is_given, says_yes, with_blanks, without_totals, years
 from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.dates import DateOptions, parse_dates, parse_day
 from mortality_ppl.data.tables.headers import header_key
@@ -28,83 +25,62 @@ from mortality_ppl.notes import Note, Option, note, reader, state
 
 EDGE = 1e-9
 
-
-@dataclass(frozen=True)
-class Histories:
-    """By row: the sex, the times of birth, entry and exit, and whether the exit is a death."""
-
-    sex: np.ndarray
-    born: np.ndarray
-    entered: np.ndarray
-    left: np.ndarray
-    dead: np.ndarray
-
-    def take(self, rows: np.ndarray) -> Histories:
-        return Histories(**{name: values[rows] for name, values in vars(self).items()})
+type Histories = pd.DataFrame
+"""By row: sex; the times born, entered and left; dead, if the exit is a death; and the weight."""
 
 
-def counted_once(table: Table, lives: Histories, amounts: np.ndarray | None) -> tuple[Histories, np.ndarray]:
-    """With their weights. One life's rows may follow each other. Where they overlap, only amounts add up."""
-    weight = np.ones(len(table)) if amounts is None else amounts
+def counted_once(table: Table, lives: Histories, by_amounts: bool) -> Histories:
+    """One life's rows may follow each other. Where they overlap, only amounts add up."""
     key = next((name for name in ("life_id", "id") if name in table), None)
     if key is None:
-        _note_identical(table, lives.dead)
-        return lives, weight
-    if not table.cells[key].duplicated().any():
-        return lives, weight
+        _note_identical(table, lives["dead"].to_numpy())
+    if key is None or table.cells[key].is_unique:
+        return lives
     person = _persons(table, key, lives)
-    died = pd.Series(np.where(lives.dead, lives.left, np.inf)).groupby(person).transform("min").to_numpy()
+    died = lives["left"].where(lives["dead"], np.inf).groupby(person).transform("min")
     problem = f"another row with this {key} has the life die earlier. Give all its rows the same death"
-    table.refuse(lives.left > died + EDGE, problem, key)
+    table.refuse(lives["left"] > died + EDGE, problem, key)
     covered = _covered_until(person, lives)
-    overlapping = lives.entered < covered - EDGE
-    if not overlapping.any():
-        return lives, weight
-    text = f"{table.name}: {overlapping.sum():,} row(s) repeat the {key} of a life at risk."
+    if not (overlapping := (lives["entered"] < covered - EDGE).sum()):
+        return lives
+    text = f"{table.name}: {overlapping:,} row(s) repeat the {key} of a life at risk."
     state(text, "Each life's time and its death are counted once.")
-    if amounts is None:
-        entered = np.maximum(lives.entered, covered)
-        dead = (lives.left >= died - EDGE) & (lives.left > entered)
-        return replace(lives, entered=entered, dead=dead), weight
+    until_death = lives["left"] >= died - EDGE
+    if not by_amounts:
+        entered = np.maximum(lives["entered"], covered)
+        return lives.assign(entered=entered, dead=until_death & (lives["left"] > entered))
     if "id" in table:
-        repeated = lives.entered < _covered_until(_persons(table, "id", lives), lives) - EDGE
+        repeated = lives["entered"] < _covered_until(_persons(table, "id", lives), lives) - EDGE
         problem = "the id is repeated, so its amount would count twice. Delete the row, or give it its own id"
         table.refuse(repeated, problem, "id")
-    return _spells(person, lives, died, amounts)
+    return _spells(lives.assign(person=person, died=died, left=lives["left"].mask(until_death, died)))
 
 
-def _spells(
-    person: np.ndarray, lives: Histories, died: np.ndarray, amounts: np.ndarray
-) -> tuple[Histories, np.ndarray]:
+def _spells(lives: Histories) -> Histories:
     """Each life's time, cut wherever a policy begins or ends, and the amount in force in each part."""
-    left = np.where(lives.left >= died - EDGE, died, lives.left)
-    rows = pd.DataFrame({"person": person, "row": np.arange(len(person))})
-    events = pd.concat(
-        rows.assign(time=time, policies=sign, amount=sign * amounts)
-        for time, sign in ((lives.entered, 1), (left, -1))
-    ).sort_values(["person", "time"], ignore_index=True)
+    exits = lives.assign(entered=lives["left"], policies=-1, weight=-lives["weight"])
+    events = pd.concat([lives.assign(policies=1), exits])
+    events = events.sort_values(["person", "entered"], ignore_index=True)
     own = events.groupby("person")
-    until = own["time"].shift(-1).to_numpy()
-    kept = ((own["policies"].cumsum() > 0) & (until > events["time"])).to_numpy()
-    row = own["row"].transform("first").to_numpy()[kept]
-    spells = replace(
-        lives.take(row),
-        entered=events["time"].to_numpy()[kept],
-        left=until[kept],
-        dead=until[kept] == died[row],
+    left = own["entered"].shift(-1)
+    spells = events.assign(
+        born=own["born"].transform("first"),
+        left=left,
+        dead=left == events["died"],
+        weight=own["weight"].cumsum(),
     )
-    return spells, own["amount"].cumsum().to_numpy()[kept]
+    return spells[(own["policies"].cumsum() > 0) & (left > events["entered"])]
 
 
 def _persons(table: Table, key: str, lives: Histories) -> np.ndarray:
     """A number for each. One policy may cover two lives, and whole ages blur a birth by up to a year."""
     blank = table.cells[key].isin(["", "NA"]).to_numpy()
     codes = np.where(blank, -1 - np.arange(len(table)), pd.factorize(table.cells[key])[0])
-    sex = pd.factorize(lives.sex)[0]
-    order = np.lexsort((lives.born, sex, codes))
+    sex = pd.factorize(lives["sex"])[0]
+    order = np.lexsort((lives["born"], sex, codes))
     same_key = np.diff(codes[order]) == 0
     blur = EDGE if "birth_date" in table else 1
-    alike = (np.diff(sex[order]) == 0) & (np.diff(lives.born[order]) < blur)
+    alike = (np.diff(sex[order]) == 0) & (np.diff(lives["born"].iloc[order]) < blur)
     if key == "life_id":
         odd = np.isin(np.arange(len(table)), order[1:][same_key & ~alike])
         table.refuse(odd, "another row has the same life_id, and another sex or birth", key)
@@ -113,12 +89,11 @@ def _persons(table: Table, key: str, lives: Histories) -> np.ndarray:
     return person
 
 
-def _covered_until(person: np.ndarray, lives: Histories) -> np.ndarray:
+def _covered_until(person: np.ndarray, lives: Histories) -> pd.Series:
     """The last exit among the person's rows that entered before this one."""
-    rows = pd.DataFrame({"person": person, "entered": lives.entered, "left": lives.left})
-    rows = rows.sort_values("entered", kind="stable")
+    rows = lives.assign(person=person).sort_values("entered", kind="stable")
     reached = rows.groupby("person")["left"].cummax()
-    return reached.groupby(rows["person"]).shift(fill_value=-np.inf).sort_index().to_numpy()
+    return reached.groupby(rows["person"]).shift(fill_value=-np.inf).sort_index()
 
 
 def _note_identical(table: Table, dead: np.ndarray) -> None:
@@ -139,27 +114,21 @@ def _note_identical(table: Table, dead: np.ndarray) -> None:
 # Deaths and exposure from one row per life, and the lapses of a census of policies.
 
 _COLUMNS = {
-    "id": IDS,
-    "life_id": (*LIFE_IDS, "member_id"),
-    "sex": labels.SEX_HEADERS,
-    "birth_date": words.BIRTH_HEADERS,
-    "entry_date": ("start_date", "date_of_entry"),
-    "exit_date": ("end_date", "date_of_exit"),
+    **policy_rows.SHARED_COLUMNS,
+    "life_id": (*policy_rows.SHARED_COLUMNS["life_id"], "member_id"),
+    "entry_date": ("start_date",),
+    "exit_date": ("end_date", "termination_date", "term_date"),
     "death_date": words.DEATH_DATE_HEADERS,
-    "entry_age": ("age_at_entry",),
-    "exit_age": ("age_at_exit",),
-    "death_age": ("age_at_death",),
+    "entry_age": (),
+    "exit_age": (),
+    "death_age": (),
     "dead": ("died", "death", "is_dead"),
     "amount": ("benefit", "sum_assured", "pension"),
-    "currency": CURRENCIES,
-    "status": ("policy_status",),
-    "issue_date": ("commencement_date", "inception_date"),
-    "issue_age": ("age_at_issue",),
-    "termination_date": ("term_date",),
+    "issue_date": policy_rows.ISSUE_DATES,
+    "issue_age": (),
 }
 _STATUSES = {word: status for word, status in words.STATUSES.items() if status != "dead or not"}
 _ENDED = ("dead", "lapsed", "ended")
-_GROUPS = {"product": ("product_type", "policy_type"), "group": ()}
 _DATES = ("birth_date", "entry_date", "exit_date", "death_date")
 _ORIGIN = pd.Timestamp("1999-12-31")
 _LONGEST_LIFE = 115
@@ -229,7 +198,7 @@ def read_lives(
     """
     if by not in (None, "lives", "amounts"):
         raise ValueError(f"by must be 'lives' or 'amounts', not {by!r}")
-    table = _from_issue(without_totals(with_blanks(read_table(source, "lives", _COLUMNS, options))))
+    table = _from_issue(_read(source, "lives", _COLUMNS, options))
     if by is None and "amount" in table:
         raise DataError(
             Note(
@@ -245,20 +214,18 @@ def read_lives(
     _note_unread(table)
     first, last = _study(start, end)
     dates = parse_dates(table, _DATES, DateOptions(dayfirst, century, date_origin))
-    amounts = None
+    lives = _histories(table, dates, first, last)
     if by == "amounts":
-        check_one_currency(table, ["amount"])
-        amounts = parse_numbers(table, "amount")
-    lives, weight = counted_once(table, _histories(table, dates, first, last), amounts)
-    dead = lives.dead & (lives.left > first + EDGE) & (lives.left <= last + EDGE)
-    if outside := int((lives.dead & ~dead).sum()):
+        policy_rows.check_one_currency(table, ["amount"])
+        lives["weight"] = parse_numbers(table, "amount")
+    lives = counted_once(table, lives, by == "amounts")
+    dead = lives["dead"] & lives["left"].between(first + EDGE, last + EDGE, "right")
+    if outside := (lives["dead"] & ~dead).sum():
         state(f"{table.name}: {outside:,} deaths lie outside the study, and are left out.")
-    lives = replace(
-        lives, entered=np.maximum(lives.entered, first), left=np.minimum(lives.left, last), dead=dead
-    )
-    if not (kept := lives.left > lives.entered + EDGE).any():
+    lives = lives.assign(entered=lives["entered"].clip(first), left=lives["left"].clip(upper=last), dead=dead)
+    if not (kept := lives["left"] > lives["entered"] + EDGE).any():
         raise DataError(f"{table.name}: no life is observed within the study.")
-    return _tabulate(lives.take(kept), weight[kept])
+    return _tabulate(lives[kept])
 
 
 def read_census(
@@ -270,11 +237,9 @@ def read_census(
     options: Options,
 ) -> Census:
     """Of the policies that the study observes. Their ``label`` is their value of ``by``, or else blank."""
-    if by not in (None, "sex", *_GROUPS):
+    if by not in (None, "sex", *policy_rows.GROUPING_COLUMNS):
         raise ValueError(f"by must be 'sex', 'product' or 'group', not {by!r}")
-    table = _with_exit(
-        without_totals(with_blanks(read_table(source, "policies", _COLUMNS | _GROUPS, options)))
-    )
+    table = _read(source, "policies", _COLUMNS | policy_rows.GROUPING_COLUMNS, options)
     issue = "entry_date" if "entry_date" in table and "issue_date" not in table else "issue_date"
     table.require([issue, "status", "exit_date", *([by] if by else [])])
     if issue == "entry_date" and header_key(header := table.headers[issue]) != "start_date":
@@ -288,7 +253,7 @@ def read_census(
     left = np.fmin(times["exit_date"], times.get("death_date", np.nan))
     if "id" in table:
         remedy = "A census has one row for each policy: delete the other."
-        named = table.with_cells(table.cells[table.cells["id"] != ""])
+        named = table.with_cells(table.cells[is_given(table, "id")])
         named.refuse_duplicates(named.cells[["id"]], remedy)
     status = _statuses(table)
     table.refuse(np.isin(status, _ENDED) & np.isnan(left), "a policy that has ended needs its exit_date")
@@ -298,8 +263,7 @@ def read_census(
     left = np.where(lapsed, np.maximum(left, issued + _HALF_DAY), np.fmin(left, last)) - issued
     entered = np.fmax(np.maximum(issued, first), times.get("entry_date", np.nan)) - issued
     # Rounding must not move an anniversary.
-    left = left.round(8)
-    entered = entered.round(8)
+    entered, left = entered.round(8), left.round(8)
     observed = left > entered
     if not observed.any():
         raise DataError(f"{table.name}: no policy is observed within the study.")
@@ -320,15 +284,12 @@ def _note_unread(table: Table) -> None:
             note(Note(text, "No life leaves but by death. If one of them has the exits, pass", remedy, "."))
 
 
-def _with_exit(table: Table) -> Table:
-    if "termination_date" in table and "exit_date" not in table:
-        return table.with_cells(table.cells.rename(columns={"termination_date": "exit_date"}))
-    return table
+def _read(source: Source, role: str, columns: Mapping[str, tuple[str, ...]], options: Options) -> Table:
+    return without_totals(with_blanks(read_table(source, role, policy_rows.in_any_wording(columns), options)))
 
 
 def _from_issue(table: Table) -> Table:
     """A census's columns as those of lives, each of which enters at its issue."""
-    table = _with_exit(table)
     if "issue_date" not in table or "entry_date" in table or "entry_age" in table:
         return table
     names = {"issue_date": "entry_date", "issue_age": "entry_age"}
@@ -339,12 +300,8 @@ def _from_issue(table: Table) -> Table:
 
 
 def _statuses(table: Table) -> np.ndarray:
-    known = labels.matches(table, "status", ".+")
-    if not known.all():
-        problem = Note(
-            "status is missing. If a blank means active, pass", Option("recode", {"status": {"": "active"}})
-        )
-        table.refuse(~known, problem)
+    remedy = Option("recode", {"status": {"": "active"}})
+    table.refuse(~is_given(table, "status"), Note("status is missing. If a blank means active, pass", remedy))
     return labels.parse_choice(table, "status", _STATUSES, "active, dead, lapsed or matured")
 
 
@@ -384,7 +341,7 @@ def _histories(table: Table, dates: Mapping[str, np.ndarray], first: float, last
     )
     dead = ~np.isnan(died) & ~(died > left + EDGE)
     if "dead" in table:
-        marked = labels.parse_choice(table, "dead", labels.YES_OR_NO | {"": False}, "yes or no").astype(bool)
+        marked = says_yes(table, "dead")
         table.refuse(marked & np.isnan(np.fmin(left, died)), "a death needs its date or its age")
         table.refuse(dead & ~marked, "it has a time of death, and is not marked as dead")
         dead |= marked & np.isnan(died)
@@ -393,14 +350,9 @@ def _histories(table: Table, dates: Mapping[str, np.ndarray], first: float, last
         dead = _statuses(table) == "dead"
     if later := int((died > left + EDGE).sum()):
         state(f"{table.name}: {later:,} death(s) come after the life's exit, and are left out.")
-    if "status" in table:
-        _check_status(
-            table,
-            np.fmin(left, died),
-            died=dead | ~np.isnan(died),
-            counted=dead & (np.fmin(left, died) <= last),
-        )
     left = np.fmin(left, died)
+    if "status" in table:
+        _check_status(table, left, died=dead | ~np.isnan(died), counted=dead & (left <= last))
     _require_end(table, left, last)
     table.refuse(left < entered - EDGE, "the exit is before the entry")
     idle = ~dead & (left <= entered + EDGE)
@@ -423,7 +375,10 @@ def _histories(table: Table, dates: Mapping[str, np.ndarray], first: float, last
     age = np.round(left - born)
     on_birthday = dead & ((np.abs(left - born - age) < EDGE) | _ends_on_birthday(dates, left))
     born = np.where(on_birthday, np.minimum(born, left - age - _HALF_DAY), born)
-    return Histories(labels.parse_sexes(table), born, entered, left, dead)
+    sex = labels.parse_sexes(table)
+    return pd.DataFrame(
+        {"sex": sex, "born": born, "entered": entered, "left": left, "dead": dead, "weight": 1}
+    )
 
 
 def _ends_on_birthday(dates: Mapping[str, np.ndarray], left: np.ndarray) -> np.ndarray:
@@ -457,11 +412,9 @@ def _check_status(table: Table, left: np.ndarray, died: np.ndarray, counted: np.
         note(Note(problem, Option("recode", {"status": {"yours": "active"}}), "."))
 
 
-def _tabulate(lives: Histories, weight: np.ndarray) -> MortalityData:
-    sex, sexes = pd.factorize(lives.sex, sort=True)
-    born = lives.born
-    entered = lives.entered
-    left = lives.left
+def _tabulate(lives: Histories) -> MortalityData:
+    sex, sexes = pd.factorize(lives["sex"], sort=True)
+    born, entered, left, dead, weight = lives[["born", "entered", "left", "dead", "weight"]].to_numpy(float).T
     calendar = np.arange(int(entered.min() + EDGE), int(left.max() - EDGE) + 1)
     ages = np.arange(int((entered - born).min() + EDGE), int((left - born).max() - EDGE) + 1)
     deaths, exposure, squares = np.zeros((3, len(calendar), len(sexes), len(ages)))
@@ -476,7 +429,7 @@ def _tabulate(lives: Histories, weight: np.ndarray) -> MortalityData:
             )
             np.add.at(exposure[i], cell, (weight * lived)[rows])
             np.add.at(squares[i], cell, (weight**2 * lived)[rows])
-            np.add.at(deaths[i], cell, (weight * (lives.dead & (left <= closes + EDGE)))[rows])
+            np.add.at(deaths[i], cell, (weight * dead * (left <= closes + EDGE))[rows])
     # Σ w E / Σ w² E gives weighted deaths a Poisson variance.
     scale = exposure.sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
     if (weight != 1).any():

@@ -8,7 +8,8 @@ import pandas as pd
 
 from mortality_ppl.data.mortality import OLDEST_AGE
 from mortality_ppl.data.policies import DATES, HIGHEST_MULTIPLIER, PRODUCTS, Policies
-from mortality_ppl.data.readers.policy_rows import check_one_currency, with_blanks, without_totals
+from mortality_ppl.data.readers import policy_rows
+from mortality_ppl.data.readers.policy_rows import is_given, says_yes, years
 from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.dates import DateOptions, parse_dates
 from mortality_ppl.data.tables.headers import header_key
@@ -22,20 +23,16 @@ from mortality_ppl.notes import Note, Option, reader, state
 # --------------------
 # The headers of a book of policies: their spellings, their units, and those that are passed over.
 
-IDS = ("policy_id", "policy_number", "policy_no", "pol_num", "point_id")
-LIFE_IDS = ("insured_id", "person_id")
-CURRENCIES = ("ccy", "currency_code")
 _PENSIONS = ("pension", "annual_pension", "annuity", "annual_annuity")
 _MONTHLY_PENSIONS = ("monthly_pension", "monthly_annuity", "pension (monthly)")
 COLUMNS = {
-    "id": IDS,
-    "sex": words.SEX_HEADERS,
+    **policy_rows.SHARED_COLUMNS,
+    **policy_rows.GROUPING_COLUMNS,
     "age": ("attained_age", "current_age", *words.AGE_HEADERS),
-    "birth_date": words.BIRTH_HEADERS,
+    "birth_year": ("yob",),
     "age_basis": (),
     "benefit": ("sum_assured", "sum_insured", "face_amount", *_PENSIONS),
     "monthly_benefit": ("benefit (monthly)", *_MONTHLY_PENSIONS),
-    "product": ("product_type", "policy_type"),
     "term": (),
     "term_months": ("term (months)",),
     "remaining_term": ("outstanding_term", "unexpired_term"),
@@ -44,30 +41,26 @@ COLUMNS = {
     "premium": ("annual_premium",),
     "monthly_premium": ("premium (monthly)",),
     "deferral": ("deferment",),
-    "currency": CURRENCIES,
-    "group": (),
     "population": (),
-    "age_at_entry": ("entry_age", "issue_age"),
+    "age_at_entry": ("issue_age",),
     "policy_term": ("original_term",),
     "policy_term_months": ("policy_term (months)",),
     "duration": (),
     "duration_months": ("duration_mth", "duration (months)"),
-    "start_date": ("issue_date", "commencement_date", "inception_date"),
-    "end_date": ("maturity_date", "expiry_date"),
+    "start_date": policy_rows.ISSUE_DATES,
+    "end_date": ("maturity_date", "expiry_date", "cover_end_date", "policy_end_date"),
     "frequency": ("payment_frequency", "premium_frequency"),
     "timing": ("payment_timing",),
     "escalation": ("escalation_rate", "indexation"),
     "guarantee": ("guarantee_period", "guarantee_years"),
     "spouse_sex": ("spouse_gender",),
     "spouse_age": (),
-    "spouse_birth_date": ("spouse_dob", "spouse_date_of_birth"),
+    "spouse_birth_date": ("spouse_dob",),
     "spouse_share": (),
-    "life_id": LIFE_IDS,
     "decreasing": (),
     "loan_rate": (),
     "retention": (),
     "quota_share": (),
-    "status": ("policy_status",),
     "lapse_rate": (),
     "mortality_multiplier": (),
     "spouse_mortality_multiplier": (),
@@ -82,22 +75,17 @@ COLUMNS = {
     "risk_class": ("class", "underwriting_class"),
     "smoker": ("smoker_status", "smoking_status"),
 }
-
-
-def names_a_pension(text: Table) -> bool:
-    """Whether the benefit's own header says that it is an annuity."""
-    headers = [text.headers.get(name, "") for name in ("benefit", "monthly_benefit") if name in text]
-    return any(header_key(header) in (*_PENSIONS, *_MONTHLY_PENSIONS) for header in headers)
+_HEADERS = policy_rows.in_any_wording(COLUMNS)
 
 
 def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]) -> tuple[Table, list[str]]:
     """The known columns, without those to ``ignore`` and with those to ``assume``; and the unknown ones."""
-    spelt = {spelling: ours for ours, others in COLUMNS.items() for spelling in others}
+    spelt = {spelling: ours for ours, others in _HEADERS.items() for spelling in others}
     keys = [header_key(name) for name in ([ignore] if isinstance(ignore, str) else ignore)]
     dropped = [key if key in text else spelt.get(key, key) for key in keys]
     if absent := [name for name in dropped if name not in text]:
         raise DataError(f"{text.name}: there is no column {absent[0]!r} to ignore.")
-    cells = text.cells.drop(columns=dropped)
+    cells = _settled_by_context(text.cells.drop(columns=dropped))
     unknown = [name for name in cells if name not in COLUMNS]
     # One that lost its place to the user's own choice has been dealt with. R and pandas save row numbers.
     passed = [name for name in unknown if name.startswith("your ") or name in ("", "unnamed: 0")]
@@ -110,6 +98,19 @@ def settle_columns(text: Table, assume: Mapping[str, Any], ignore: Sequence[str]
         cells[name] = cells[name].replace("", given) if name in cells else given
         state(f"{text.name}: {name} is taken as {value} wherever it is not given.")
     return text.with_cells(cells), doubtful
+
+
+def _settled_by_context(cells: pd.DataFrame) -> pd.DataFrame:
+    """Two headers with two meanings. Where the file does not show which, they stay unknown."""
+    for name in cells.filter(regex="^(payment|premium)_?mode$"):
+        # As a number, a mode may be the payments in a year, or the months between them.
+        if "frequency" not in cells and not cells[name].str.contains(r"\d").any():
+            cells = cells.rename(columns={name: "frequency"})
+    for name in cells.filter(regex="^policy_?duration$"):
+        # Alone, it may be the term.
+        if "duration" not in cells and any(term in cells for term in _TERMS):
+            cells = cells.rename(columns={name: "duration"})
+    return cells
 
 
 # --------------------
@@ -133,8 +134,14 @@ _AGE_BASES = {
     **dict.fromkeys(("last", "last_birthday", "alb"), 0.5),
     **dict.fromkeys(("next", "next_birthday"), -0.5),
 }
-_HIGHEST_GROWTH = 0.25
+_FRACTIONS = {  # and the most that each can be
+    **dict.fromkeys(("escalation", "revaluation", "loan_rate"), 0.25),
+    **dict.fromkeys(("quota_share", "reinsurance_rate", "proportion_married", "spouse_share"), 1),
+    "lapse_rate": 0.9,
+    "commission": 3,
+}
 _MULTIPLIERS = ("mortality_multiplier", "spouse_mortality_multiplier")
+_LABELS = ("life_id", "population", "group")
 AMOUNTS = ("retention", "cash_value", "expense", "lump_sum")
 
 
@@ -159,15 +166,6 @@ def age_offsets(text: Table) -> np.ndarray | float:
     return labels.parse_choice(text, "age_basis", _AGE_BASES, "exact, last, nearest or next").astype(float)
 
 
-def years(text: Table, column: str) -> np.ndarray:
-    """NaN where blank."""
-    if column not in text:
-        return np.full(len(text), np.nan)
-    values = parse_numbers(text, column, allow_blank=True)
-    text.refuse(values > OLDEST_AGE, f"{column} must be in years, at most {OLDEST_AGE}", column)
-    return values
-
-
 def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
     """Those that the file has. ``table`` holds the columns that every book has."""
     annuity, found = (table["product"] == "annuity").to_numpy(), dict[str, Any]()
@@ -175,28 +173,17 @@ def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
         found["frequency"] = labels.parse_choice(text, "frequency", _FREQUENCIES, "1, 2, 4 or 12").astype(int)
     if "timing" in text:
         found["timing"] = labels.parse_choice(text, "timing", _TIMINGS, "advance or arrears")
-    limits = {
-        "escalation": _HIGHEST_GROWTH,
-        "loan_rate": _HIGHEST_GROWTH,
-        "quota_share": 1,
-        "lapse_rate": 0.9,
-        "commission": 3,
-        "reinsurance_rate": 1,
-        "revaluation": _HIGHEST_GROWTH,
-        "proportion_married": 1,
-    }
-    found |= {name: _fraction(text, name, limit) for name, limit in limits.items() if name in text}
+    found |= {name: _fraction(text, name, limit) for name, limit in _FRACTIONS.items() if name in text}
     if "guarantee" in text:
         found["guarantee"] = np.nan_to_num(years(text, "guarantee"))
         text.refuse(found["guarantee"] > 50, "guarantee must be in years, not months", "guarantee")
-        text.refuse((found["guarantee"] > 0) & ~annuity, "only an annuity has a guarantee", "guarantee")
     found |= {name: parse_numbers(text, name, allow_blank=True) for name in AMOUNTS if name in text}
     found |= {name: _multipliers(text, name) for name in _MULTIPLIERS if name in text}
     _check_products(text, found, annuity)
-    found |= {name: text.cells[name].to_numpy(object) for name in ("life_id", "population") if name in text}
+    found |= {name: text.cells[name].to_numpy(object) for name in _LABELS if name in text}
     if (classes := labels.parse_classes(text)) is not None:
         found["risk_class"] = classes
-    found |= _decrease(text, table, found) | _spouses(text, annuity)
+    found |= _decrease(text, table) | _spouses(text, annuity, found.get("spouse_share", np.nan))
     if "proportion_married" in found and "spouse_share" not in found:
         problem = "proportion_married needs spouse_share, spouse_sex, and spouse_age or spouse_birth_date"
         text.refuse(annuity & (found["proportion_married"] > 0), problem, "proportion_married")
@@ -215,6 +202,8 @@ def _multipliers(text: Table, column: str) -> np.ndarray:
 def _check_products(text: Table, found: Mapping[str, Any], annuity: np.ndarray) -> None:
     """A column that a product cannot use is refused, lest it seem to count."""
     unusable = {
+        "guarantee": (~annuity, "only an annuity has a guarantee"),
+        "spouse_share": (~annuity, "only an annuity can have a spouse's share"),
         "lump_sum": (~annuity, "only an annuity has a lump_sum"),
         "revaluation": (~annuity, "only an annuity has a revaluation; cover grows by its escalation"),
         "cash_value": (annuity, "annuities do not lapse here, so they have no cash_value"),
@@ -237,42 +226,32 @@ def _fraction(text: Table, column: str, limit: float) -> np.ndarray:
     return values
 
 
-def _decrease(text: Table, table: pd.DataFrame, found: Mapping[str, Any]) -> dict[str, Any]:
+def _decrease(text: Table, table: pd.DataFrame) -> dict[str, Any]:
     """A loan rate, or the product's name, implies a decreasing sum."""
-    falling = ~np.isnan(found.get("loan_rate", np.full(len(text), np.nan)))
-    falling |= labels.matches(text, "product", "decreasing.*")
-    if "decreasing" in text:
-        stated = labels.parse_choice(text, "decreasing", labels.YES_OR_NO | {"": False}, "yes or no")
-        falling = np.where(text.cells["decreasing"] == "", falling, stated.astype(bool))
+    implied = is_given(text, "loan_rate") | labels.matches(text, "product", "decreasing.*")
+    falling = np.where(is_given(text, "decreasing"), says_yes(text, "decreasing"), implied)
     text.refuse(falling & (table["product"] != "term"), "only term cover can have a decreasing sum")
     return {"decreasing": falling} if falling.any() else {}
 
 
-def _spouses(text: Table, annuity: np.ndarray) -> dict[str, Any]:
+def _spouses(text: Table, annuity: np.ndarray, share: np.ndarray | float) -> dict[str, Any]:
     given = [name for name in text.cells if name.startswith("spouse_")]
     if not given and "first_death" not in text:
         return {}
-    first_death = np.zeros(len(text), bool)
-    if "first_death" in text:
-        choices = labels.YES_OR_NO | {"": False}
-        first_death = labels.parse_choice(text, "first_death", choices, "yes or no").astype(bool)
+    first_death = says_yes(text, "first_death")
     text.refuse(first_death & annuity, "an annuity cannot end on the first death here")
-    described = (text.cells[given] != "").any(axis=1).to_numpy()
-    share = _fraction(text, "spouse_share", 1) if "spouse_share" in text else np.full(len(text), np.nan)
-    text.refuse(described & annuity & np.isnan(share), "a spouse needs a spouse_share, such as 0.5, or 0")
-    married = share > 0
-    text.refuse(married & ~annuity, "only an annuity can have a spouse's share", "spouse_share")
-    known = text.cells.reindex(columns=["spouse_sex", "spouse_age", "spouse_birth_date"], fill_value="") != ""
-    lacking = ~known["spouse_sex"] | ~(known["spouse_age"] | known["spouse_birth_date"])
-    text.refuse(married & lacking, "a spouse's share needs spouse_sex, and spouse_age or spouse_birth_date")
-    text.refuse(first_death & lacking, "first_death needs spouse_sex, and spouse_age or spouse_birth_date")
-    stated = (text.cells["first_death"] != "").to_numpy() if "first_death" in text else False
+    no_share = is_given(text, *given) & np.isnan(share)
+    text.refuse(no_share & annuity, "a spouse needs a spouse_share, such as 0.5, or 0")
+    lacking = ~is_given(text, "spouse_sex") | ~is_given(text, "spouse_age", "spouse_birth_date")
+    needs = "needs spouse_sex, and spouse_age or spouse_birth_date"
+    text.refuse((share > 0) & lacking, f"a spouse's share {needs}")
+    text.refuse(first_death & lacking, f"first_death {needs}")
     question = Note(
         "cover with a spouse may be on one life or on two. Give a column first_death, yes or no, or pass",
         Option("assume", {"first_death": "yes"}),
     )
-    text.refuse(described & ~annuity & np.isnan(share) & ~np.asarray(stated), question)
-    married |= first_death
+    text.refuse(no_share & ~is_given(text, "first_death"), question)
+    married = (share > 0) | first_death
     sexes = np.full(len(text), "", object)
     if married.any():
         sexes[married] = labels.parse_sexes(text.with_cells(text.cells[married]), "spouse_sex")
@@ -290,9 +269,10 @@ _SPELLINGS = {
     **dict.fromkeys(("term_life", "level_term", "decreasing_term"), "term"),
     **dict.fromkeys(("immediate_annuity", "deferred_annuity", "pension"), "annuity"),
 }
+_AGES = ("age", "birth_date", "age_at_entry")
 _LARGEST_COUNT = 10**10
 _MONEY = ("benefit", "monthly_benefit", "premium", "monthly_premium", *AMOUNTS)
-_TERMS = ("remaining_term", "term", "policy_term")
+_TERMS = [term + unit for term in ("remaining_term", "term", "policy_term") for unit in ("", "_months")]
 _NO_PRODUCT = Note(
     f"Nothing says whether the policies are {', '.join(PRODUCTS[:-1])} or annuity.",
     "Give a column product, or if all are alike pass",
@@ -362,15 +342,16 @@ def read_policies(
     >>> mp.read_policies(rows, assume={"product": "annuity", "frequency": 12}).table["age"].tolist()
     [67.0, 71.5]
     """
-    text = without_totals(with_blanks(read_table(source, "policies", COLUMNS, options), assume or ()))
+    text = read_table(source, "policies", _HEADERS, options)
+    text = policy_rows.without_totals(policy_rows.with_blanks(text, assume or ()))
     text.require(["sex"])
-    age = next((name for name in ("age", "birth_date", "age_at_entry") if name in text), "age")
+    age = next((name for name in (*_AGES, "birth_year") if name in text), "age")
     text.require([age, "monthly_benefit" if "monthly_benefit" in text else "benefit"])
     assume = assume or {}
     text, unknown = settle_columns(text, assume, ignore)
     implied = "product" not in text
     text = _with_implied(in_force(text), assume)
-    currency = check_one_currency(text, _MONEY)
+    currency = policy_rows.check_one_currency(text, _MONEY)
     scales = _scales(text, scale or {})
     dates = parse_dates(text, DATES, DateOptions(dayfirst, century, date_origin))
     duration = _duration(text)
@@ -379,9 +360,7 @@ def read_policies(
         _doubt_of_columns(unknown) if unknown and not ignore_unknown else "",
         "" if "product" in text else _NO_PRODUCT,
         "" if scales else _doubt_of_units(text),
-        _NO_DURATION
-        if duration is None and not {"age", "birth_date", "start_date"} & set(text.cells)
-        else "",
+        "" if duration is not None or {"age", "birth_date", "start_date"} & set(text.cells) else _NO_DURATION,
         _doubt_of_term(text, column, ~np.isnan(term), duration, dates),
     ]
     if any(doubts):
@@ -406,30 +385,41 @@ def read_policies(
     more |= {name: scales[name] * more[name] for name in AMOUNTS if name in scales}
     if duration is not None:
         more["duration"] = duration
-    from_start = column.startswith("policy_term")
-    if from_start and duration is not None:
-        table["term"] = (term - np.maximum(duration, 0)).clip(min=0)
-    elif from_start:
-        table["term"], more["policy_term"] = np.nan, term
-    if "age_at_entry" in text and duration is None and "start_date" in text:
-        more["age_at_entry"] = years(text, "age_at_entry") + age_offsets(text)
+    if column.startswith("policy_term"):
+        table["term"] = (term - np.maximum(np.nan if duration is None else duration, 0)).clip(min=0)
+    if "start_date" in text:  # which overrules the duration, once the valuation date is known
+        more |= _at_start(text, term if column.startswith("policy_term") else None, duration)
     if ended := int(((table["term"] == 0) & (table["product"] != "whole_life")).sum()):
         state(f"{text.name}: {ended:,} policies have reached the end of their term, and count as 0.")
-    if "group" in text:
-        more["group"] = text.cells["group"].to_numpy(object)
     if table["id"].str.startswith("simulated-").all():
         state("The policies are simulated, and describe nobody.")
     return Policies(table.assign(**more), text.name, text.cells.index, implied, currency=currency)
 
 
+def _at_start(text: Table, term: np.ndarray | None, duration: np.ndarray | None) -> dict[str, np.ndarray]:
+    found = {}
+    if term is not None:
+        undated = ~np.isnan(term) & ~is_given(text, "start_date", "end_date") & (duration is None)
+        text.refuse(undated, "its policy_term needs a start_date")
+        found["policy_term"] = term
+    if "age_at_entry" in text:
+        at_entry = years(text, "age_at_entry") + age_offsets(text)
+        found["age_at_entry"] = np.where(is_given(text, "age"), np.nan, at_entry)
+    return found
+
+
 def _with_implied(text: Table, assume: Mapping[str, Any]) -> Table:
     """With what the headers say: a pension is an annuity, and a monthly amount is paid monthly."""
     cells = text.cells.copy()
-    if "product" not in text and names_a_pension(text):
+    benefits = [header_key(text.headers.get(name, "")) for name in cells.filter(regex="benefit$")]
+    if "product" not in text and set(benefits) & set(policy_rows.rewordings(*_PENSIONS, *_MONTHLY_PENSIONS)):
         cells["product"] = "annuity"
-    if monthly := [name for name in ("monthly_benefit", "monthly_premium") if name in text]:
-        frequency = cells["frequency"] if "frequency" in cells else pd.Series("", cells.index)
-        cells["frequency"] = frequency.mask((frequency == "") & (cells[monthly] != "").any(axis=1), "12")
+    if "monthly_benefit" in text or "monthly_premium" in text:
+        monthly = is_given(text, "monthly_benefit", "monthly_premium") & ~is_given(text, "frequency")
+        cells["frequency"] = np.where(monthly, "12", cells.get("frequency", ""))
+    if "birth_year" in text and not any(name in text for name in _AGES):
+        cells["birth_date"] = [f"{year}-07-01" for year in parse_integers(text, "birth_year", 1800, 2199)]
+        state(f"{text.name}: each life is taken as born on 1 July of its birth_year.")
     if "retention" in assume and "product" in cells:  # it is meant for those that can have one
         cells["retention"] = cells["retention"].mask(_products(text.with_cells(cells)) == "annuity", "")
     return text.with_cells(cells)
@@ -508,6 +498,10 @@ def _ages(text: Table, duration: np.ndarray | None, dates: Mapping[str, np.ndarr
         age = years(text, "age")
     else:
         age = years(text, "age_at_entry") + (np.nan if duration is None else duration)
+    if "birth_year" in text and "age_at_entry" in text and "start_date" in dates:
+        born = pd.DatetimeIndex(dates["start_date"]).year - years(text, "age_at_entry")
+        odd = np.abs(born - parse_numbers(text, "birth_year", allow_blank=True)) >= 2
+        text.refuse(odd, "birth_year does not agree with age_at_entry and start_date", "birth_year")
     by_date = ~np.isnat(dates["birth_date"]) if "birth_date" in dates else False
     by_start = duration is None and "age_at_entry" in text and "start_date" in text
     text.refuse(np.isnan(age) & ~np.asarray(by_date) & (not by_start), "age is missing")
@@ -516,7 +510,7 @@ def _ages(text: Table, duration: np.ndarray | None, dates: Mapping[str, np.ndarr
 
 def _term(text: Table) -> tuple[np.ndarray, str]:
     """In years, and the column that gave it. policy_term runs from the start, and the others from now."""
-    column = next((name + x for name in _TERMS for x in ("", "_months") if name + x in text), "term")
+    column = next((name for name in _TERMS if name in text), "term")
     if column.endswith("_months"):
         return parse_numbers(text, column, allow_blank=True) / 12, column
     return years(text, column), column
@@ -553,12 +547,9 @@ def _check_contracts(text: Table, table: pd.DataFrame, term: str, dates: Mapping
         deferred & term.startswith("policy_term"),
         "give a deferred annuity by its age, and the deferral that is left",
     )
-    if "start_date" in dates:
-        deferred |= ~np.isnat(dates["start_date"])  # it may lie ahead
-        if "end_date" in dates:
-            text.refuse(
-                dates["end_date"] <= dates["start_date"], "end_date is not after start_date", "end_date"
-            )
+    start, end = (dates.get(name, np.datetime64("NaT", "D")) for name in ("start_date", "end_date"))
+    text.refuse(end <= start, "end_date is not after start_date", "end_date")
+    deferred |= ~np.isnat(start)  # it may lie ahead
     named = labels.matches(text, "product", "deferred.*")
     text.refuse(named & ~deferred, "a deferred annuity needs its deferral, in years", "product")
     text.refuse(annuity & ~deferred & (table["premium"] > 0), "an annuity in payment has no premium")

@@ -53,31 +53,20 @@ class _Written(NamedTuple):
 
 def parse_dates(table: Table, columns: Sequence[str], options: DateOptions) -> dict[str, np.ndarray]:
     """Those of ``columns`` that are there, with NaT for a blank. They share one order of day and month."""
-    found = {name: pd.factorize(table.cells[name]) for name in columns if name in table}
-    if not found:
+    if not (names := [name for name in columns if name in table]):
         return {}
-    centuries = _centuries(table, options, list(found))
-    origin = None if options.origin is None else parse_day(options.origin).toordinal()
-    written = {
-        name: pd.DataFrame([_counted(label, origin) or _split(label) for label in labels])
-        for name, (_, labels) in found.items()
-    }
-    if origin is None and not table.from_workbook:
-        for name, (codes, _) in found.items():
-            _refuse_numbers(table, name, written[name].iloc[codes])
-    dayfirst = options.dayfirst
-    if dayfirst is None:
-        dayfirst = _proven_order(pd.concat(written.values()))
+    centuries = _centuries(table, options, names)
+    written = {name: _written(table, name, options.origin) for name in names}
+    dayfirst = _proven_order(pd.concat(written.values())) if options.dayfirst is None else options.dayfirst
     dates: dict[str, np.ndarray] = {}
     # Births come last, since the other dates tell their century.
-    for name in sorted(found, key=lambda name: name == "birth_date"):
-        codes, _ = found[name]
+    for name in sorted(names, key=lambda name: name == "birth_date"):
         _note_excel(table, name, written[name])
-        parts = _in_order(table, name, written[name].iloc[codes], dayfirst)
+        parts = _in_order(table, name, written[name], dayfirst)
         if (parts["year"].between(0, 99)).any():
             parts["year"] = _with_century(table, name, parts["year"].to_numpy(), centuries.get(name), dates)
         dates[name] = _assembled(table, name, parts)
-    return {name: dates[name] for name in found}
+    return {name: dates[name] for name in names}
 
 
 def parse_day(given: Any) -> pd.Timestamp:
@@ -89,14 +78,11 @@ def parse_day(given: Any) -> pd.Timestamp:
     return pd.Timestamp(given)
 
 
-def _counted(label: str, origin: int | None) -> _Written | None:
-    if origin is None or not (found := _DAYS.fullmatch(label)):
-        return None
-    day = date.fromordinal(origin + int(found[1]))
-    return _Written("plain", day.year, day.month, day.day)
-
-
-def _refuse_numbers(table: Table, name: str, parts: pd.DataFrame) -> None:
+def _written(table: Table, name: str, origin: str | None) -> pd.DataFrame:
+    """Each row's `_Written`."""
+    codes, labels = pd.factorize(table.cells[name])
+    zero = None if origin is None else parse_day(origin).toordinal()
+    parts = pd.DataFrame([_split(label, zero) for label in labels]).iloc[codes]
     problem = Note(
         f"{name} is a bare number, and programs count days from different dates. For Excel's pass",
         Option("date_origin", "1899-12-30"),
@@ -104,10 +90,14 @@ def _refuse_numbers(table: Table, name: str, parts: pd.DataFrame) -> None:
     )
     serial = (parts["form"] == "serial") & (parts["year"] < _NEVER)
     negative = table.cells[name].str.startswith("-").to_numpy() & (parts["form"] == "unreadable")
-    table.refuse(serial | negative, problem, name)
+    table.refuse((serial | negative) & (origin is None and not table.from_workbook), problem, name)
+    return parts
 
 
-def _split(label: str) -> _Written:
+def _split(label: str, origin: int | None = None) -> _Written:
+    if origin is not None and (found := _DAYS.fullmatch(label)):
+        day = date.fromordinal(origin + int(found[1]))
+        return _Written("plain", day.year, day.month, day.day)
     if words.is_missing(label):
         return _Written("blank")
     text = _TIME.sub("", " ".join(label.lower().split()))
@@ -241,11 +231,7 @@ def _assembled(table: Table, name: str, parts: pd.DataFrame) -> np.ndarray:
     possible = fields["year"].between(_YEARS[0], _YEARS[-1]) & (fields["day"] <= 31) & (fields["month"] <= 12)
     parsed = pd.to_datetime(fields.where(possible), errors="coerce").to_numpy()
     bad = np.isnat(parsed) & ~blank.to_numpy()
-    if bad.any():
-        label = table.cells[name].iloc[bad.argmax()]
-        problem = Note(
-            f"{name} is not a date such as 1960-12-31. Correct it, or if it means no date, pass",
-            Option("recode", {name: {label: "NA"}}),
-        )
-        table.refuse(bad, problem, name)
+    problem = f"{name} is not a date such as 1960-12-31. Correct it, or if it means no date, pass"
+    remedy = Option("recode", {name: {table.cells[name].iloc[bad.argmax()]: "NA"}})
+    table.refuse(bad, Note(problem, remedy), name)
     return parsed

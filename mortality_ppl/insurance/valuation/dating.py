@@ -140,6 +140,6 @@ def _set_start(table: pd.DataFrame, since: np.ndarray) -> None:
     later = (table["product"] == "annuity") & (table["deferral"] == 0) & (since < 0)
     table["deferral"] = np.where(later, -since, table["deferral"])
     if "policy_term" in table:
-        table["term"] = (table["policy_term"] - np.maximum(since, 0)).clip(lower=0)
+        table["term"] = (table["policy_term"] - table["duration"].clip(lower=0)).clip(lower=0)
     if "age_at_entry" in table:
-        table["age"] = table["age"].fillna((table["age_at_entry"] + since).clip(lower=0))
+        table["age"] = (table["age_at_entry"] + since).clip(lower=0).fillna(table["age"])
