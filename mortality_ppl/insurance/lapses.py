@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mortality_ppl.data.readers.lives import Census, read_census
+from mortality_ppl.data.readers.lives import read_census
 from mortality_ppl.data.tables.dates import DateOptions
 from mortality_ppl.data.tables.reading import Options, Source
 from mortality_ppl.notes import keeps_notes, state
@@ -66,10 +66,7 @@ def lapse_rates(
     """
     check_level(level)
     read = read_census(census, start, end, by, DateOptions(dayfirst, century, date_origin), options)
-    tables = {
-        label: _by_policy_year(Census(*(values[read.label == label] for values in read)), level)
-        for label in np.unique(read.label)
-    }
+    tables = {label: _by_policy_year(policies, level) for label, policies in read.groupby("label")}
     table = tables[""] if by is None else pd.concat(tables, names=[by])
     if table["rate"].isna().any():
         text = "A policy year has no lapse rate where the study does not cover all of its months."
@@ -78,9 +75,10 @@ def lapse_rates(
     return table
 
 
-def _by_policy_year(census: Census, level: float) -> pd.DataFrame:
-    entries = np.sort(census.entered)
-    exits = np.sort(census.left)
+def _by_policy_year(census: pd.DataFrame, level: float) -> pd.DataFrame:
+    entered, left, lapsed = (census[name].to_numpy() for name in ("entered", "left", "lapsed"))
+    entries = np.sort(entered)
+    exits = np.sort(left)
 
     def in_force(times: np.ndarray) -> np.ndarray:
         """Just before these times."""
@@ -88,9 +86,9 @@ def _by_policy_year(census: Census, level: float) -> pd.DataFrame:
 
     rows = []
     for year in range(int(np.ceil(exits[-1]))):
-        exposure = np.clip(np.minimum(census.left, year + 1) - np.maximum(census.entered, year), 0, 1).sum()
-        lapsing = census.lapsed & (census.left > year) & (census.left <= year + 1)
-        times, lapses = np.unique(census.left[lapsing], return_counts=True)
+        exposure = np.clip(np.minimum(left, year + 1) - np.maximum(entered, year), 0, 1).sum()
+        lapsing = lapsed & (left > year) & (left <= year + 1)
+        times, lapses = np.unique(left[lapsing], return_counts=True)
         row = {"policy_year": year + 1, "exposure": exposure, "lapses": int(lapses.sum())}
         if in_force(year + _MONTHS - _TWO_DAYS).all():
             row |= _rate(lapses, in_force(times), exposure, level)

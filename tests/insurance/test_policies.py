@@ -115,3 +115,8 @@ def test_a_start_date_overrules_a_duration_in_the_age_and_the_term_too():
 
 def test_a_year_of_birth_alone_is_its_middle():
     assert worth({"YearOfBirth": 1972, "term": 5}) == worth({"birth_date": "1972-07-01", "term": 5})
+
+
+def test_an_accent_makes_one_label_however_it_is_stored():
+    rows = pd.DataFrame(COVER | {"age": 50, "group": ["Z\u00fcrich", "Zu\u0308rich"]})
+    assert read_policies(rows).table["group"].tolist() == ["Zürich", "Zürich"]

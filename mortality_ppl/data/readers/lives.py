@@ -1,7 +1,7 @@
 """Deaths and exposure from one row per life, and the lapses of a census of policies."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -135,15 +135,6 @@ _LONGEST_LIFE = 115
 _HALF_DAY = 1 / 744  # `years_between` gives every month 31 days
 
 
-class Census(NamedTuple):
-    """By policy: the years since its issue at which it ``entered`` the study and ``left`` it, and more."""
-
-    entered: np.ndarray
-    left: np.ndarray
-    lapsed: np.ndarray
-    label: np.ndarray
-
-
 @reader
 def read_lives(
     source: Source,
@@ -235,8 +226,8 @@ def read_census(
     by: str | None,
     dating: DateOptions,
     options: Options,
-) -> Census:
-    """Of the policies that the study observes. Their ``label`` is their value of ``by``, or else blank."""
+) -> pd.DataFrame:
+    """By policy: the years from its issue until it entered and left, if it lapsed, and its label ``by``."""
     if by not in (None, "sex", *policy_rows.GROUPING_COLUMNS):
         raise ValueError(f"by must be 'sex', 'product' or 'group', not {by!r}")
     table = _read(source, "policies", _COLUMNS | policy_rows.GROUPING_COLUMNS, options)
@@ -263,14 +254,12 @@ def read_census(
     left = np.where(lapsed, np.maximum(left, issued + _HALF_DAY), np.fmin(left, last)) - issued
     entered = np.fmax(np.maximum(issued, first), times.get("entry_date", np.nan)) - issued
     # Rounding must not move an anniversary.
-    entered, left = entered.round(8), left.round(8)
-    observed = left > entered
-    if not observed.any():
-        raise DataError(f"{table.name}: no policy is observed within the study.")
-    label = np.full(len(table), "", object)
+    census = pd.DataFrame({"entered": entered, "left": left, "lapsed": lapsed, "label": ""}).round(8)
     if by is not None:
-        label = labels.parse_sexes(table) if by == "sex" else table.cells[by].to_numpy(object)
-    return Census(entered[observed], left[observed], lapsed[observed], label[observed])
+        census["label"] = labels.parse_sexes(table) if by == "sex" else table.cells[by].to_numpy(object)
+    if not (observed := census["left"] > census["entered"]).any():
+        raise DataError(f"{table.name}: no policy is observed within the study.")
+    return census[observed]
 
 
 def _note_unread(table: Table) -> None:

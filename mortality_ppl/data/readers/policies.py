@@ -180,7 +180,9 @@ def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
     found |= {name: parse_numbers(text, name, allow_blank=True) for name in AMOUNTS if name in text}
     found |= {name: _multipliers(text, name) for name in _MULTIPLIERS if name in text}
     _check_products(text, found, annuity)
-    found |= {name: text.cells[name].to_numpy(object) for name in _LABELS if name in text}
+    found |= {
+        name: text.cells[name].str.normalize("NFC").to_numpy(object) for name in _LABELS if name in text
+    }
     if (classes := labels.parse_classes(text)) is not None:
         found["risk_class"] = classes
     found |= _decrease(text, table) | _spouses(text, annuity, found.get("spouse_share", np.nan))
