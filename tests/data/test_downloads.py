@@ -206,7 +206,7 @@ def test_stated_totals_are_compared_with_what_was_read():
     assert "parts to 3,000" in mp.read_data(saved(f"{text}2010,f,all ages,3100,150000")).notes[0]
     hmd = "Year Age Female Male Total\n2000 50 10 10 {}"
     assert (
-        "do not add up"
+        "come to 30, but their parts to 20"
         in mp.read_data(saved(hmd.format(30)), saved(hmd.replace("10", "900").format(1800), "e")).notes[0]
     )
 

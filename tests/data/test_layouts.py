@@ -225,7 +225,7 @@ def test_persons_and_pooled_years_take_all_their_exposure(saved, deaths, sex, po
         ("age,0,1,2+\n70,0.02,0.025,0.03\n71,0.022,0.027,0.033", 70, 0.02),
         ("Alter,Geschlecht,qx\n70,M,0.02\n70,F,0.01\n70,U,0.015", 70, 0.02),
         (
-            "Sesso,Età,Probabilità di morte (per mille)\nMaschi,70,20\nMaschi,71,22\nFemmine,70,9\nFemmine,71,10",
+            "Sesso,Età,Probabilità (per mille)\nMaschi,70,20\nMaschi,71,22\nFemmine,70,9\nFemmine,71,10",
             70,
             0.02,
         ),

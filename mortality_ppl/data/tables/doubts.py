@@ -19,7 +19,7 @@ from mortality_ppl.notes import Note, Option, apart
 _MOST_DOUBTS = 8
 
 
-def settling[**P, R](describe: Callable[[R], str]) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def settling[**P, R](describe: Callable[[Any], str]) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """For a reader. ``describe`` says in a line what it has read."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:

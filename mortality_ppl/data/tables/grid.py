@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,7 +85,7 @@ def _title_rows(lines: list[str], sizes: list[int], delimiter: str) -> int:
     if delimiter == " ":
         usual = max(sizes[::-1], key=lambda size: sizes.count(size) * bool(size))
         return next((i for i in range(len(sizes) - 1) if sizes[i] == sizes[i + 1] == usual), 0)
-    first = next((i for i, line in enumerate(lines) if re.search(r",[^\s,]|^,", line)), 0) * (delimiter == ",")
+    first = next((i for i, x in enumerate(lines) if delimiter == "," and re.search(r",[^\s,]|^,", x)), 0)
     return first - 1 if first and sizes[first - 1] >= sizes[first] > 1 else first
 
 

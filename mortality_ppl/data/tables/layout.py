@@ -153,7 +153,9 @@ def _is_axis(top: Rows, i: int, usual: Sequence[str]) -> bool:
         return True
     order = np.diff([int(as_code(x)) for x in dict.fromkeys(numbers.values())])
     is_unlike = not any(stub.values()) or any(usual[j] in DIMS and x != "total" for j, x in stub.items())
-    is_placed = any(usual[j] == dim for j in stub if stub[j] != "total") or any(kind(x) == dim for row in top[:i] for x in row[len(stub) :])
+    is_placed = any(usual[j] == dim for j in stub if stub[j] != "total") or any(
+        kind(x) == dim for row in top[:i] for x in row[len(stub) :]
+    )
     above = [top[i - 1][j] for j in numbers]
     is_spanned = (
         len(order)
@@ -341,7 +343,7 @@ class _Columns:
             for j in np.flatnonzero(~own & ~begins)[int(not own[0]) :]:
                 row[j] = row[j - 1]
             begins |= own
-        levels = {}
+        levels: dict[str, list[str]] = {}
         for row in rows:
             stub = [(j, row[j]) for j in range(min(self.numeric, default=0)) if row[j]]
             given = stub[-1][1] if stub and stub[-1][1] != self.headers[stub[-1][0]] else ""
@@ -373,9 +375,9 @@ class _Columns:
         placed = [any(len(own[i]) > 1 for own in parts.values()) for i in range(len(written))]
         measures = [any(self.is_measure(own[i][REST]) for own in parts.values()) for i in range(len(written))]
         # What stands under the same label as the first of those, or is a total, belongs with them.
-        for own in levels.values() if any(placed) else ():
-            first = own[placed.index(True)] if len(set(own)) > 1 else ""
-            placed = [x or cell == first != "" or kind(cell) == "total" for x, cell in zip(placed, own, strict=True)]
+        for row in levels.values() if any(placed) else ():
+            first = row[placed.index(True)] if len(set(row)) > 1 else ""
+            placed = [x or y == first != "" or kind(y) == "total" for x, y in zip(placed, row, strict=True)]
         kept = self._values(placed, measures)
         across = {WRITTEN: [written[i] for i in kept]}
         for name, own in parts.items():
@@ -401,10 +403,8 @@ class _Columns:
         unknown = unknown if any(measures) else unknown[:-1]
         codes = [j for j in unknown if j < last < self.numeric[-1]]
         if rest := [j for j in unknown if j not in codes]:
-            codes += groups.dividing_columns(
-                self._filled_down().join(self.cells[codes]) if codes else self._filled_down(),
-                self.cells[rest],
-            )
+            keys = pd.concat([self._filled_down(), self.cells[codes]], axis=1)
+            codes += map(int, groups.dividing_columns(keys, self.cells[rest]))
         return [i for i in places if self.numeric[i] not in codes]
 
     def _filled_down(self) -> pd.DataFrame:

@@ -114,7 +114,8 @@ _HARMLESS_UNIT = re.compile(
 # Patterns for whole labels.
 TOTAL_WORDS = "insgesamt|gesamt|zusammen|summe|ensemble|totaal|totalt|samtliga|summa|i alt|yhteens[äa]"
 TOTAL = (
-    r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|(all|total|total, all)[ _](ages|sexes|"
+    r"t|(grand |sub)?totals?|all|(all |total )?(persons|people)|both( sexes)?|"
+    r"(all|total|total, all)[ _](ages|sexes|"
     rf"years|causes|deaths)( combined| of death)?|(age|sex),? total|(alder |ålder )?({TOTAL_WORDS})|"
     r"tous [âa]ges|(les )?deux sexes|ambos sexos|todas las (edades|causas)|toutes causes|alle leeftijden|"
     r"(totaal )?mannen en vrouwen|totaal leeftijd|b[åa]da k[öo]nen|begge kj?[øo]nn?|alle"
