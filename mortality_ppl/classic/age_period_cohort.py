@@ -23,7 +23,7 @@ from mortality_ppl.classic.base import (
 from mortality_ppl.classic.predictor import FORMS, Parameters, Regression, age_shapes
 from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.common.randomness import choose_seed
-from mortality_ppl.data.mortality import MortalityData, age_groups
+from mortality_ppl.data.mortality import MortalityData, age_groups, check_for_model
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.noise import Ahead, Noise, Stream
 from mortality_ppl.notes import keeps_notes, state
@@ -69,8 +69,7 @@ class AgePeriodCohort:
     likelihood: ClassVar[str] = "poisson"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.data, MortalityData):
-            raise TypeError(f"data must be a MortalityData object, not {self.data!r}")
+        check_for_model(self.data)
         if self.form not in FORMS:
             raise ValueError(f"form must be one of {', '.join(map(repr, FORMS))}, not {self.form!r}")
         check_jump_off(self.jump_off)

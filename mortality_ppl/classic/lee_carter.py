@@ -20,7 +20,7 @@ from mortality_ppl.classic.base import (
 )
 from mortality_ppl.classic.predictor import least_squares, maximum_likelihood, normalised, sparse_ages
 from mortality_ppl.common.randomness import choose_seed
-from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.mortality import MortalityData, check_for_model
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, keeps_notes, state
 from mortality_ppl.projection.base import with_draws_of
@@ -55,8 +55,7 @@ class LeeCarter:
     likelihood: ClassVar[str] = "poisson"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.data, MortalityData):
-            raise TypeError(f"data must be a MortalityData object, not {self.data!r}")
+        check_for_model(self.data)
         if self.method not in ("svd", "poisson"):
             raise ValueError(f"method must be 'svd' or 'poisson', not {self.method!r}")
         check_jump_off(self.jump_off)

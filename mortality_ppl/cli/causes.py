@@ -1,5 +1,6 @@
 """The commands by cause: decompose, standardised-rates, lifetime-risk, years-of-life-lost and excess."""
 
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -60,10 +61,10 @@ def decompose(
     are_populations = isinstance(subject, Mapping) and first in subject and second in subject
     if are_populations or (first in _SEXES and second in _SEXES):
         options["year"] = year or subjects.default_year(subject)
-    elif first.isdecimal() and second.isdecimal():
+    elif len(found := [*_one_year(first, subject), *_one_year(second, subject)]) == 2:
         if year is not None:
             raise BadParameter("--year is for comparing sexes or populations, not two years")
-        compared = (int(first), int(second))
+        compared = (found[0], found[1])
     else:
         names = f" ({', '.join(subject)})" if isinstance(subject, Mapping) else ""
         raise BadParameter(f"--from and --to take two years, female and male, or two populations{names}")
@@ -73,6 +74,12 @@ def decompose(
     title = f"Years added to the complete period life expectancy at {facts['at_age']}, {facts['compared']}"
     shown = table.xs("all", level="age")
     deliver(answer.titled(title, table), table, subject, out, quiet, shown=shown, facts=facts, form="+z.3f")
+
+
+def _one_year(text: str, subject: Any) -> list[int]:
+    """The year that a text such as 2019, or a period such as 2018-2020, stands for; or none."""
+    found = subjects.years(text, subject) if re.fullmatch(r"\d+(-\d+)?", text) else None
+    return found if found and len(found) == 1 else []
 
 
 def standardised_rates(
@@ -92,11 +99,11 @@ def standardised_rates(
     given: SubjectOptions,
 ) -> None:
     """Give death rates by cause on a standard population."""
-    years = o.years(year, "--year")
     weights = _standard(standard)
     files = o.files(source, exposure, more)
     check_results(out, *given.inputs(files))
     subject = given.open(files)
+    years = subjects.years(year, subject)
     answer = _Answer(lambda one: mp.standardised_rates(one, years, standard=weights), level)
     table = populations.table_of_each(subject, answer.of)
     title = f"Deaths per 100,000 aged {answer.facts['ages']}, on the standard {standard}"
@@ -133,7 +140,8 @@ def lifetime_risk(
     closure = closing.of(subject, given.population)
     answer = _Answer(lambda one: mp.lifetime_risk(one, chosen, age=age, closure=closure), level)
     table = populations.table_of_each(subject, answer.of)
-    title = f"Lifetime risk from age {answer.facts['at_age']}, in the period life table of {chosen}"
+    when = subjects.period(subject, chosen)
+    title = f"Lifetime risk from age {answer.facts['at_age']}, in the period life table of {when}"
     deliver(answer.titled(title, table), table, subject, out, quiet, facts=answer.facts, form=".1%")
 
 
@@ -162,7 +170,8 @@ def years_of_life_lost(
         lambda one: mp.years_of_life_lost(one, chosen, before=before_age, closure=closure), level
     )
     table = populations.table_of_each(subject, answer.of)
-    title = f"Years of life lost at ages {answer.facts['ages']} in {chosen}, {answer.facts['measure']}"
+    when = subjects.period(subject, chosen)
+    title = f"Years of life lost at ages {answer.facts['ages']} in {when}, {answer.facts['measure']}"
     shown = table.xs("all", level="age")
     deliver(
         answer.titled(title, table), table, subject, out, quiet, shown=shown, facts=answer.facts, form=",.0f"

@@ -98,31 +98,33 @@ def _spaced(length: int) -> list[int]:
 
 
 def _show_deaths(data: "mp.MortalityData") -> None:
-    from mortality_ppl.data.mortality import total_deaths
+    from mortality_ppl.data.mortality import periods, total_deaths
 
     say_without_notes(data)
     show_table(total_deaths(data), ",.0f")
     lived = data.exposure.where(data.observed.any("cause")).sum(("sex", "age")).to_series()
     years = data.deaths.sum(("sex", "age", "cause")).to_series().to_frame("deaths").assign(exposure=lived)
-    show_table(
-        years.assign(**{"per 100,000": 1e5 * years["deaths"] / lived}).iloc[_spaced(len(years))], ",.0f"
-    )
+    years["per 100,000"] = 1e5 * years["deaths"] / lived
+    labels = periods(data)["label"]
+    years = years.loc[labels.index].set_axis(labels.rename("year"))
+    show_table(years.iloc[_spaced(len(years))], ",.0f")
 
 
 def show_populations(named: "dict[str, mp.MortalityData]") -> None:
     import pandas as pd
 
+    from mortality_ppl.data.mortality import data_facts, periods
+
     rows = {}
     for name, data in named.items():
-        years = data.deaths["year"].values
         rows[name] = {
-            "years": f"{years[0]} to {years[-1]}",
+            "years": data_facts(data)["years"],
             "sexes": ", ".join(data.deaths["sex"].values),
             "ages": f"{data.age_labels[0]} to {data.age_labels[-1]}",
             "causes": data.deaths.sizes["cause"],
             "deaths": float(data.deaths.sum()),
             "exposure": float(data.exposure.where(data.observed.any("cause")).sum()),
-            "masked cells": int((~data.observed).sum()),
+            "masked cells": int((~data.observed.sel(year=periods(data).index)).sum()),
         }
     heading(f"{len(named)} population(s)", any(data.simulated for data in named.values()), True)
     show_table(pd.DataFrame.from_dict(rows, "index").rename_axis("population"), ",.0f")

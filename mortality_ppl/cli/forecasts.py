@@ -128,7 +128,7 @@ class _LifeTableOptions:
     closing: ClosureOptions
 
     def arguments(self, subject: Any, population: str | None) -> dict[str, Any]:
-        years = o.years(self.year, "--year") or [subjects.default_year(subject)]
+        years = subjects.years(self.year, subject) or [subjects.default_year(subject)]
         return {
             "year": years[0] if len(years) == 1 else years,
             "basis": self.basis.value,
@@ -138,6 +138,9 @@ class _LifeTableOptions:
             "level": self.level,
             "closure": self.closing.of(subject, population),
         }
+
+    def when(self, subject: Any, year: int | list[int]) -> str:
+        return str(self.year) if isinstance(year, list) else subjects.period(subject, year)
 
     @property
     def kind(self) -> str:
@@ -162,7 +165,7 @@ def life_table(
     subject = _open(files, given, life_table)
     options = asked.arguments(subject, given.population)
     table = populations.table_of_each(subject, partial(mp.life_table, age=age, **options))
-    title = f"The {options['basis']} life table of {asked.year or options['year']}"
+    title = f"The {options['basis']} life table of {asked.when(subject, options['year'])}"
     shown = _fewer_ages(table)[["m", "a", "q", "q_lower", "q_upper", "l", "d", "L", "T", "e"]]
     if len(shown) < len(table):
         title += ", at every fifth age"
@@ -192,7 +195,7 @@ def life_expectancy(
     table = populations.table_of_each(subject, partial(expectancy_table, **options))
     title = (
         f"{asked.kind.capitalize()} {options['basis']} life expectancy in "
-        f"{asked.year or options['year']}, with {100 * asked.level:g}% intervals"
+        f"{asked.when(subject, options['year'])}, with {100 * asked.level:g}% intervals"
     )
     shown = _fewer_ages(table).query("age <= 100")
     facts = {"basis": options["basis"], "expectancy": asked.kind, "level": asked.level}

@@ -95,3 +95,20 @@ def default_year(subject: Any) -> int:
     if populations.is_observed(subject):
         return min(int(data.deaths["year"][-1]) for data in populations.datasets(subject))
     return populations.next_year(subject)
+
+
+def years(text: str | None, subject: Any) -> list[int] | None:
+    """Those of --year, in which a period of pooled data, such as 2018-2020, is its middle year alone."""
+    from mortality_ppl.data.mortality import periods
+
+    if text is not None and (data := populations.datasets(subject)[0]).pooled > 1:
+        middles = {label: str(year) for year, label in periods(data)["label"].items()}
+        text = ",".join(middles.get(part.strip(), part) for part in text.split(","))
+    return o.years(text, "--year")
+
+
+def period(subject: Any, year: int) -> str:
+    """The year for a title, or the periods of pooled data that hold it."""
+    from mortality_ppl.projection.observed import period_label
+
+    return " and ".join(dict.fromkeys(period_label(data, year) for data in populations.datasets(subject)))

@@ -59,9 +59,8 @@ def group_starts(ages: np.ndarray, widths: np.ndarray, groups: int | Sequence[in
     for bound in np.setdiff1d(bounds, ages):
         inside = np.searchsorted(ages, bound) - 1
         where = "inside" if bound < ages[inside] + widths[inside] else "above"
-        raise DataError(
-            f"No group can start at age {bound}, {where} the group {age_label(ages[inside], widths[inside])}."
-        )
+        group = age_label(ages[inside], widths[inside])
+        raise DataError(f"No group can start at age {bound}, {where} the group {group}.")
     return np.searchsorted(ages, bounds)
 
 
@@ -79,9 +78,7 @@ def checked_arrays(deaths: xr.DataArray, exposure: xr.DataArray) -> tuple[xr.Dat
             raise DataError(f"Deaths and exposure differ in {dim}: only one of them has {odd[:5]}.")
     years = np.arange(deaths["year"].values[0], deaths["year"].values[-1] + 1)
     width = ("age", _widths(deaths, exposure))
-    if len(years) > deaths.sizes["year"]:
-        deaths, exposure = (a.reindex(year=years) for a in (deaths, exposure))
-    deaths, exposure = (a.assign_coords(age_width=width) for a in (deaths, exposure))
+    deaths, exposure = (a.reindex(year=years).assign_coords(age_width=width) for a in (deaths, exposure))
     exposed = exposure.values[..., None] > 0
     _refuse(deaths, (deaths.values > 0) & ~exposed, "deaths without exposure")
     deaths.values = np.where(exposed, deaths.values, np.nan)
@@ -100,8 +97,7 @@ def _tidy(array: xr.DataArray, name: str, dims: tuple[str, ...]) -> xr.DataArray
         if array["age_width"].dims != ("age",):
             raise DataError(f"{name}: age_width must have one value for each age.")
         coords["age_width"] = ("age", array["age_width"].values.astype(float))
-    values = array.transpose(*dims).values.astype(float, order="C")
-    array = xr.DataArray(values, coords, dims, name)
+    array = xr.DataArray(array.transpose(*dims).values.astype(float, order="C"), coords, dims, name)
     if unsorted := [dim for dim in DIMS[:3] if (coords[dim][1:] < coords[dim][:-1]).any()]:
         array = array.sortby(unsorted)
     _refuse(array, array.values < 0, f"negative {name}")
@@ -121,9 +117,8 @@ def _labels(array: xr.DataArray, name: str, dim: str) -> np.ndarray:
         labels = np.array([str(label) for label in labels])
     if dim == "sex" and not set(labels) <= set(SEXES) and set(labels) != {BOTH_SEXES}:
         raise DataError(f"{name}: sex must be 'female' or 'male', or 'total' alone, not {labels.tolist()}.")
-    distinct, counts = np.unique(labels, return_counts=True)
-    if (counts > 1).any():
-        raise DataError(f"{name}: {dim} {distinct[counts > 1][0]} appears twice.")
+    for label in labels[pd.Index(labels).duplicated()]:
+        raise DataError(f"{name}: {dim} {label} appears twice.")
     return labels
 
 
@@ -150,9 +145,6 @@ def _refuse(array: xr.DataArray, bad: np.ndarray, problem: str) -> None:
         cell = ", ".join(f"{dim} {array[dim].values[i]}" for dim, i in zip(array.dims, first, strict=True))
         raise DataError(f"Found {problem} in {int(bad.sum()):,} cell(s), first at {cell}.")
 
-
-# --------------------
-# The checked container of deaths and exposure.
 
 type Span = int | tuple[int | None, int | None]
 
@@ -231,7 +223,7 @@ class MortalityData:
             One value or an inclusive ``(first, last)``, with None for no limit. A group is kept, whole, if
             its lowest age is in the range, and a period if all its years are. An inexact limit leaves a note.
         sexes
-            "female", "male" or both.
+            "female", "male" or both; "total" in data without sexes.
 
         Returns
         -------
@@ -244,8 +236,6 @@ class MortalityData:
                 notes += said
         if sexes is not None:
             keep["sex"] = sorted(set(known_labels(self, "sex", sexes)))
-        for message in notes:
-            note(message)
         return self._derive(self.deaths.sel(keep), self._raw_exposure.sel(keep), *notes)
 
     def rescale(self, factors: Mapping[str, float], *, before: int) -> "MortalityData":
@@ -264,19 +254,19 @@ class MortalityData:
         -------
         MortalityData
         """
-        known_labels(self, "cause", factors)
-        for cause, factor in factors.items():
-            if not isinstance(factor, Real) or not 0 < float(factor) < np.inf:
+        for cause in known_labels(self, "cause", factors):
+            if not isinstance(factor := factors[cause], Real) or not 0 < float(factor) < np.inf:
                 raise DataError(f"The factor for {cause!r} must be a positive number, not {factor!r}.")
-        early = self.deaths["year"].values < before
+        for label in periods(self).query("first < @before <= last")["label"]:
+            raise DataError(f"The period {label} has years under both codings, so no factor fits it.")
+        early = self.deaths["year"] < before
         if not early.any():
-            note(idle := f"No year is before {before}, so nothing was rescaled.")
+            idle = f"No year is before {before}, so nothing was rescaled."
             return self._derive(self.deaths, self._raw_exposure, idle)
-        values = self.deaths.values.copy()
-        values[early] *= [factors.get(cause, 1.0) for cause in self.deaths["cause"].values]
+        each = [factors.get(cause, 1.0) for cause in self.deaths["cause"].values]
         listed = ", ".join(f"{cause} {factor:g}" for cause, factor in factors.items())
         done = Note(f"Deaths before {before} were multiplied by: {listed}.", caution=False)
-        return self._derive(self.deaths.copy(data=values), self._raw_exposure, done)
+        return self._derive(self.deaths.where(~early, self.deaths * each), self._raw_exposure, done)
 
     def group_ages(self, groups: int | Sequence[int]) -> "MortalityData":
         """Sum ages into groups. A group is never split, and the last runs to the end of the data.
@@ -323,15 +313,11 @@ class MortalityData:
                 if cause in target:
                     raise DataError(f"The cause {cause!r} is named twice, so its deaths would count twice.")
                 target[cause] = new
-        for new in target.values():
-            if new in causes and new not in target:
-                raise DataError(f"There is already a cause {new!r}. To add to it, list it among the members.")
-        names = xr.DataArray([target.get(cause, cause) for cause in causes], dims="cause")
-        sums = [
-            self.deaths.isel(cause=names.values == name).sum("cause", skipna=False).expand_dims(cause=[name])
-            for name in dict.fromkeys(names.values.tolist())
-        ]
-        return self._derive(xr.concat(sums, "cause"), self._raw_exposure)
+        for new in sorted(set(target.values()) & set(causes) - set(target)):
+            raise DataError(f"There is already a cause {new!r}. To add to it, list it among the members.")
+        names = [target.get(cause, cause) for cause in causes]
+        sums = self.deaths.assign_coords(cause=names).groupby("cause").sum(skipna=False)
+        return self._derive(sums.sel(cause=list(dict.fromkeys(names))), self._raw_exposure)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything in a Dataset that NetCDF can hold. Here a zero exposure is 0 and a missing one NaN."""
@@ -344,26 +330,18 @@ class MortalityData:
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "MortalityData":
         """The inverse of `to_dataset`."""
-        for name in ("deaths", "exposure"):
-            if name not in dataset:
-                raise DataError(f"The dataset has no variable {name!r}.")
-        return cls(
-            dataset["deaths"],
-            dataset["exposure"],
-            pooled=int(dataset.attrs.get("pooled", 1)),
-            simulated=bool(dataset.attrs.get("simulated", False)),
-            personal=bool(dataset.attrs.get("personal", False)),
-            notes=json.loads(dataset.attrs.get("notes", "[]")),
-        )
+        if missing := [name for name in ("deaths", "exposure") if name not in dataset]:
+            raise DataError(f"The dataset has no variable {missing[0]!r}.")
+        flags = {name: bool(dataset.attrs.get(name)) for name in ("simulated", "personal")}
+        pooled, notes = int(dataset.attrs.get("pooled", 1)), json.loads(dataset.attrs.get("notes", "[]"))
+        return cls(dataset["deaths"], dataset["exposure"], pooled=pooled, notes=notes, **flags)
 
     def equals(self, other: object) -> bool:
         """Whether values, masks, labels, ``pooled`` and ``simulated`` are the same. Notes may differ."""
-        return (
-            isinstance(other, MortalityData)
-            and (self.pooled, self.simulated) == (other.pooled, other.simulated)
-            and self.deaths.equals(other.deaths)
-            and self.exposure.equals(other.exposure)
-        )
+        if not isinstance(other, MortalityData):
+            return False
+        alike = (self.pooled, self.simulated) == (other.pooled, other.simulated)
+        return alike and self.deaths.equals(other.deaths) and self.exposure.equals(other.exposure)
 
     def __repr__(self) -> str:
         lines = (f"{name + ':':7} {text}" for name, text in data_facts(self).items())
@@ -373,6 +351,8 @@ class MortalityData:
         return as_html(repr(self), total_deaths(self) if self.deaths.count() else None)
 
     def _derive(self, deaths: xr.DataArray, exposure: xr.DataArray, *notes: str) -> "MortalityData":
+        for message in notes:
+            note(message)
         return replace(self, deaths=deaths, exposure=exposure, notes=(*self.notes, *notes))
 
 
@@ -391,17 +371,26 @@ def periods(data: MortalityData) -> pd.DataFrame:
     return pd.DataFrame({"first": first, "last": first + data.pooled - 1, "label": labels}, years)
 
 
-def group_of(data: MortalityData, ages: np.ndarray) -> np.ndarray:
-    """The position of the data's group that holds each age. The last holds all above it."""
-    return np.maximum(np.searchsorted(data.deaths["age"].values, ages, side="right") - 1, 0)
+def check_for_model(data: MortalityData) -> None:
+    """Refuse what no model can fit: anything but deaths by sex and single calendar year."""
+    if not isinstance(data, MortalityData):
+        raise TypeError(f"data must be a MortalityData object, not {data!r}")
+    faults, uses = {}, "They can give life tables, life expectancies, standardised rates and decompositions."
+    if data.pooled > 1:
+        faults["single calendar years"] = f"pool {data.pooled} years, as in {periods(data)['label'].iloc[-1]}"
+    if BOTH_SEXES in data.deaths["sex"].values:
+        faults["each sex apart"] = "have no sexes"
+        uses += ' If the table is of one sex, give it as {"female": file} or {"male": file}.'
+    if faults:
+        needs, has = " and ".join(faults), ", and ".join(faults.values())
+        raise DataError(f"A model needs {needs}, but these data {has}. {uses}")
 
 
 def known_labels(data: MortalityData, dim: str, labels: Iterable[str]) -> list[str]:
     """Refuse a sex or a cause that the data do not have."""
     present, wanted = data.deaths[dim].values.tolist(), [labels] if isinstance(labels, str) else list(labels)
-    for label in wanted:
-        if label not in present:
-            raise DataError(f"The data has no {dim} {label!r}; it has {', '.join(present)}.")
+    if unknown := [label for label in wanted if label not in present]:
+        raise DataError(f"The data has no {dim} {unknown[0]!r}; it has {', '.join(present)}.")
     return wanted
 
 
@@ -420,7 +409,8 @@ def data_facts(data: MortalityData) -> dict[str, str]:
     if not data.deaths.count():
         return {**facts, "deaths": "not held, nor the exposure"}
     facts["deaths"] = f"{float(data.deaths.sum()):,.0f} in {float(data.exposure.sum()):,.0f} person-years"
-    facts["masked"] = f"{int((~data.observed).sum()):,} of {data.deaths.size:,} cells"
+    masked = ~data.observed.sel(year=periods(data).index)
+    facts["masked"] = f"{int(masked.sum()):,} of {masked.size:,} cells"
     return facts | {f"note {number}": text for number, text in enumerate(data.notes, 1)}
 
 
@@ -445,11 +435,3 @@ def _within(data: MortalityData, dim: str, span: Span) -> tuple[np.ndarray, list
     exact = first in (-np.inf, starts[kept[0]]) and last in (np.inf, ends[kept[-1]])
     text = f"Asked for {dim}s {span!r}; the data gives {labels[kept[0]]} to {labels[kept[-1]]}."
     return np.array(keys)[kept], [] if exact else [Note(text, caution=False)]
-
-
-def nearest_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:
-    """(year, sex, age): that of the nearest year in which each cell has one."""
-    exposure = data.to_dataset()["exposure"].values
-    distance = np.abs(np.minimum(years, 3000)[:, None] - data.deaths["year"].values)[..., None, None]
-    nearest = np.where(np.isnan(exposure), np.inf, distance).argmin(axis=1)
-    return np.nan_to_num(np.take_along_axis(exposure, nearest, axis=0))

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.mortality import MortalityData, check_for_model
 from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option
@@ -24,6 +24,7 @@ def on_one_grid(populations: Mapping[str, MortalityData]) -> dict[str, Mortality
     for name, data in named.items():
         if not isinstance(data, MortalityData):
             raise TypeError(f"the population {name} must be MortalityData, not {type(data).__name__}")
+        check_for_model(data)
         _check_labels(name, data, first_name, first)
         if has_counts(data) and not data.observed.any():
             raise DataError(f"The population {name} has no observed cell.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
+from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData, check_for_model
 from mortality_ppl.data.withheld import has_counts, require_counts
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.fit import Fit
@@ -106,6 +106,8 @@ def excess_deaths(
     [(2020, 'all'), (2021, 'all')]
     """
     check_level(level)
+    if isinstance(fit, MortalityData):
+        check_for_model(fit)
     if baseline is not None:
         data = fit.data if isinstance(fit, Projection) else fit
         if not isinstance(data, MortalityData):

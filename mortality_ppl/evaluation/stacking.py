@@ -15,7 +15,7 @@ import xarray as xr
 
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.mortality import MortalityData, check_for_model
 from mortality_ppl.errors import DataError
 from mortality_ppl.evaluation.backtest import (
     FEWEST_YEARS,
@@ -60,8 +60,7 @@ class Stack:
     likelihood: ClassVar[str] = "poisson"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.data, MortalityData):
-            raise TypeError(f"data must be a MortalityData object, not {self.data!r}")
+        check_for_model(self.data)
         if not isinstance(self.models, Mapping) or not self.models:
             raise ValueError("models must be given by name, as in {'APC': mp.AgePeriodCohort(data), …}")
 

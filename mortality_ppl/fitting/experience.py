@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mortality_ppl.common.verdict import verdict_in
-from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.mortality import MortalityData, check_for_model
 from mortality_ppl.data.readers.life_table import as_life_table
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.additive import AdditiveModel
@@ -75,6 +75,7 @@ def experience_model(
     >>> mp.departure(fit).loc[("all", "all"), "departs"]
     'below'
     """
+    check_for_model(data)
     for name, value in (("level_sd", level_sd), ("shape_sd", shape_sd), ("length", length)):
         if not 0 < value < np.inf:
             raise ValueError(f"{name} must be above 0, not {value!r}")

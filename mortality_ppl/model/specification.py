@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from mortality_ppl.data.mortality import OTHER, MortalityData
+from mortality_ppl.data.mortality import OTHER, MortalityData, check_for_model
 from mortality_ppl.model import long_term
 from mortality_ppl.model.components.base import Component
 from mortality_ppl.model.presets.stochastic import StochasticTrend
@@ -42,7 +42,8 @@ class Specification:
     components: Sequence[Component] = ()
 
     def __post_init__(self) -> None:
-        kinds: dict[str, type] = {"data": MortalityData, "trend": Trend}
+        check_for_model(self.data)
+        kinds: dict[str, type] = {"trend": Trend}
         if self.weight_trend is not None:
             kinds["weight_trend"] = ArctanTrend
         if self.smoothing is not None:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, PercentFormatter
 
 from mortality_ppl.data.mortality import ALL_CAUSES
-from mortality_ppl.plots.style import COLOURS, axes, finish, plain, styles
+from mortality_ppl.plots.style import COLOURS, axes, finish, plain, sex_in_words, styles
 from mortality_ppl.projection.tables import interval_table, sum_of_causes
 
 _MOST_CAUSES = 6
@@ -131,6 +131,9 @@ def plot_standardised_rates(
         rows = table.xs(cause, level="cause").sort_index()
         ax.plot(rows.index, rows["mean"], color=colour, linestyle=style["linestyle"], label=plain(cause))
         ax.fill_between(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
+        if len(rows) == 1:  # one year or period makes no line
+            ax.plot(rows.index, rows["mean"], "o", color=colour)
+            ax.vlines(rows.index, rows["lower"], rows["upper"], color=colour)
         if observed is not None:
             ax.plot(observed["year"], observed.sel(cause=cause), "o", color=colour, markersize=2)
     ax.set_yscale("log", nonpositive="mask")
@@ -176,12 +179,12 @@ def plot_burden(burden: xr.DataArray, *, level: float = 0.9, ax: Axes | None = N
     for i, sex in enumerate(sexes):
         rows = table.loc[sex].loc[order]
         places = np.arange(len(order)) - height * (i - (len(sexes) - 1) / 2)
-        ax.barh(places, rows["mean"], height, color=COLOURS[i], label=f"{sex.capitalize()}s")
+        ax.barh(places, rows["mean"], height, color=COLOURS[i], label=sex_in_words(sex).capitalize())
         ax.hlines(places, rows["lower"], rows["upper"], color="black", linewidth=1)
     ax.set_yticks(np.arange(len(order)), list(map(plain, order)))
     heading = f"{100 * level:g}% intervals" if _has_draws(burden) else None
     ax.legend(title=heading, fontsize="small", title_fontsize="small", frameon=False, loc="lower right")
-    year = burden.attrs["year"]
+    year = burden.attrs.get("period", burden.attrs["year"])
     if burden.name == "lifetime_risk":
         ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
         title = f"Lifetime risk from age {burden.attrs['at_age']},\nat the rates of {year}"
@@ -226,7 +229,7 @@ def _of_sex(values: xr.DataArray, sex: str | None) -> tuple[xr.DataArray, str]:
         raise ValueError(
             f"sex must be one of {sexes}, not {sex!r}" if sexes else "leave out sex: it has none"
         )
-    return (values.sel(sex=sex) if "sex" in values.dims else values), f", {sex}s"
+    return (values.sel(sex=sex) if "sex" in values.dims else values), f", {sex_in_words(str(sex))}"
 
 
 def _check_result(values: object, function: str, *names: str) -> None:

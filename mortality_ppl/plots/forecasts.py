@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
+from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData, known_labels
 from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.evaluation.backtest import Backtest, warn_of_fits
 from mortality_ppl.model import long_term
@@ -77,6 +77,7 @@ def plot_forecast(
         )
     causes = np.atleast_1d(first.attrs["causes"]).tolist()
     if data is not None:
+        known_labels(data, "sex", sex)
         deaths = data.deaths if first.attrs["total"] else data.deaths.sel(cause=causes)
         crude = (deaths.sum("cause", skipna=False) / data.exposure).sel(sex=sex, age=age)
         ax.plot(crude["year"], 1000 * crude, "o", color="black", markersize=3, label="Observed")

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mortality_ppl.data.mortality import age_label
+from mortality_ppl.data.mortality import BOTH_SEXES, age_label
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.populations import is_simulated
 
@@ -72,6 +72,10 @@ def group_title(grid: xr.DataArray | xr.Dataset, sex: str, age: int) -> str:
             f"choose from the sexes {grid['sex'].values} and the lowest ages {grid['age'].values}"
         )
     return f"{sex.capitalize()}s aged {age_label(age, float(grid['age_width'].sel(age=age)))}"
+
+
+def sex_in_words(sex: str) -> str:
+    return "both sexes" if sex == BOTH_SEXES else f"{sex}s"
 
 
 def marks(fit: Projection) -> dict[str, bool]:

@@ -398,3 +398,11 @@ def checked_years(fit: Projection, years: Years) -> np.ndarray:
     if (bad := ~(whole | (given == np.inf))).any():
         raise ValueError(f"years are whole calendar years, such as 2030, not {given[bad][0]:g}")
     return given.astype(float if np.isinf(given).any() else int)
+
+
+def nearest_exposure(data: MortalityData, years: np.ndarray) -> np.ndarray:
+    """(year, sex, age): that of the nearest year in which each cell has one."""
+    exposure = data.to_dataset()["exposure"].values
+    distance = np.abs(np.minimum(years, 3000)[:, None] - data.deaths["year"].values)[..., None, None]
+    nearest = np.where(np.isnan(exposure), np.inf, distance).argmin(axis=1)
+    return np.nan_to_num(np.take_along_axis(exposure, nearest, axis=0))

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data.mortality import MortalityData, age_groups, age_label, group_of, nearest_exposure
+from mortality_ppl.data.mortality import MortalityData, age_groups, age_label
 from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import keeps_notes
-from mortality_ppl.projection.base import Projection, central_rates, warn_of_ranges
+from mortality_ppl.projection.base import Projection, central_rates, nearest_exposure, warn_of_ranges
 from mortality_ppl.projection.closure import Closure
 from mortality_ppl.projection.given import ClosureSource, as_closure
 from mortality_ppl.projection.life_tables import Projected
-from mortality_ppl.projection.observed import Columns, observed_table
+from mortality_ppl.projection.observed import Columns, observed_table, period_label, period_of
+from mortality_ppl.projection.single_ages import group_of
 
 type Subject = MortalityData | Projection
 
@@ -129,6 +130,7 @@ def lifetime_risk(
     period = Period.of(subject, year, as_closure(closure), age)
     values = (period.columns.dying[..., None] * period.shares).sum(axis=-2)
     attrs = {"year": int(year), "basis": "period", "at_age": int(period.columns.ages[0])}
+    attrs |= _period(subject, year)
     return labelled(subject, "lifetime_risk", values, labels_of(subject, ("sex", "cause")), **attrs)
 
 
@@ -146,7 +148,7 @@ def years_of_life_lost(
         Observed data, or the fit of one population. A fit's deaths are those expected in the population of
         the nearest year with data.
     year
-        The calendar year of the deaths.
+        The calendar year of the deaths. Pooled data give the yearly mean of the period that holds it.
     before
         An age, such as 75. Each death then counts for the years that it falls short of it.
     closure
@@ -180,14 +182,22 @@ def years_of_life_lost(
     dying = (table.dying + 1e-300) * inside
     each = np.add.reduceat(dying * each, first, axis=-1) / np.add.reduceat(dying, first, axis=-1)
     if isinstance(subject, MortalityData):
-        deaths = np.nan_to_num(data.deaths.sel(year=year).values)
+        deaths = np.nan_to_num(data.deaths.sel(year=period_of(data, year)).values) / data.pooled
     else:
         by_age = nearest_exposure(data, np.array([year])) * central_rates(subject, year)
         deaths = (by_age[..., None] * subject.weights(year).values)[:, :, 0]
     measure = "to the complete period life expectancy" if before is None else f"before age {before}"
+    if data.pooled > 1:
+        measure += ", on average a year"
     labels = labels_of(subject, ("sex", "age", "cause"))
-    attrs = {"year": int(year), "measure": measure, "ages": ages_of(data)}
+    attrs = {"year": int(year), "measure": measure, "ages": ages_of(data)} | _period(data, year)
     return labelled(subject, "years_of_life_lost", deaths * each[..., None], labels, **attrs)
+
+
+def _period(subject: Subject, year: int) -> dict[str, str]:
+    """The attribute by which a result of pooled data names its years."""
+    data = data_of(subject)
+    return {"period": period_label(data, year)} if data.pooled > 1 else {}
 
 
 def _short_of(limit: int, ages: np.ndarray, widths: np.ndarray, a: np.ndarray) -> np.ndarray:
@@ -246,18 +256,21 @@ def decompose(
         _check_alike(one, other)
         before, after = (Period.of(each, year, closure, age) for each in (one, other))
         names = (first, second) if isinstance(subject, Mapping) else ("the first population", "the second")
-        return _labelled(before, after, f"from {names[0]} to {names[1]} in {year}")
+        when = " and ".join(dict.fromkeys(period_label(data_of(each), year) for each in (one, other)))
+        return _labelled(before, after, f"from {names[0]} to {names[1]} in {when}")
     if isinstance(first, str):
         sexes = data_of(subject).deaths["sex"].values.tolist()
         if year is None or first not in sexes or second not in sexes:
             raise ValueError(f"{_USAGE}. These data have the sexes {sexes}")
         both = Period.of(subject, year, closure, age)
         before, after = (_of_sex(both, sexes.index(sex)) for sex in (first, second))
-        return _labelled(before, after, f"from {first} to {second} in {year}").isel(sex=0, drop=True)
+        when = period_label(data_of(subject), year)
+        return _labelled(before, after, f"from {first} to {second} in {when}").isel(sex=0, drop=True)
     if year is not None or second is None:
         raise ValueError(_USAGE)
     before, after = (Period.of(subject, each, closure, age) for each in (first, second))
-    return _labelled(before, after, f"from {first} to {second}")
+    start, end = (period_label(data_of(subject), each) for each in (first, second))
+    return _labelled(before, after, f"from {start} to {end}")
 
 
 def _labelled(before: Period, after: Period, compared: str) -> xr.DataArray:

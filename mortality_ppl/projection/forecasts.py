@@ -10,7 +10,7 @@ import xarray as xr
 
 import ecrp
 from mortality_ppl.common.randomness import choose_seed, draw_deaths, draw_totals
-from mortality_ppl.data.mortality import MortalityData, known_labels
+from mortality_ppl.data.mortality import MortalityData, check_for_model, known_labels
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import (
@@ -189,6 +189,7 @@ def future_exposure(fit: Projection, exposure: Exposure) -> xr.DataArray:
     """Checked person-years as (year, sex, age)."""
     fitted = fit.data.exposure
     if isinstance(exposure, MortalityData):
+        check_for_model(exposure)
         exposure = exposure.exposure
     if not isinstance(exposure, xr.DataArray) or exposure.name == "year":
         last = last_exposure(fit.data, "Without an exposure of your own, a forecast")

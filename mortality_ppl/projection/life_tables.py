@@ -146,7 +146,7 @@ def life_expectancy(
         must reach age 79, or end with a q of 1. Observed data give one draw, on a period basis, and are
         closed by their open age group; they take no ``rule``, ``closure`` or ``max_age``.
     year
-        One calendar year, or several.
+        One calendar year, or several. In pooled data it stands for the period that holds it.
     basis
         "period" keeps the rates of ``year``; "cohort" follows each life from its start through later years.
     rule

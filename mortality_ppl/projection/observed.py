@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mortality_ppl.data.mortality import MortalityData, age_groups
+from mortality_ppl.data.mortality import MortalityData, age_groups, periods
 from mortality_ppl.data.survival import MAX_AGE, infant_years, stationary_population, survival
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
@@ -137,6 +137,33 @@ class Observed:
         return variance
 
 
+def period_of(data: MortalityData, year: int) -> int:
+    """The year at which the counts for ``year`` stand: the nearest middle of a period that holds it."""
+    known = periods(data)
+    holding = known[(known["first"] <= year) & (year <= known["last"]) & float(year).is_integer()]
+    if holding.empty:
+        labels = known["label"].tolist()
+        if data.pooled > 1:
+            raise DataError(f"The data have the periods {', '.join(labels)}, and none holds {year}.")
+        raise DataError(
+            f"The data have the years {labels[0]} to {labels[-1]}, and not {year}. A fit reaches beyond them."
+        )
+    distance = np.abs(holding.index - year)
+    nearest = holding["label"][distance == distance.min()]
+    if len(nearest) > 1:
+        choices = " or ".join(f"{middle} for {label}" for middle, label in nearest.items())
+        raise DataError(f"Two periods hold {year} alike. Give {choices}.")
+    if data.pooled > 1:
+        middle, label = known.index[-1], known["label"].iloc[-1]
+        state(f"The data pool {data.pooled} years, so a year stands for its period, as {middle} for {label}.")
+    return int(nearest.index[0])
+
+
+def period_label(data: MortalityData, year: int) -> str:
+    """Such as "2019", or "2018-2020" for pooled data."""
+    return str(year) if data.pooled == 1 else periods(data)["label"][period_of(data, year)]
+
+
 def observed_table(data: MortalityData, year: int, cuts: np.ndarray, single_ages: bool) -> Observed:
     """``cuts`` is the part of each cause's death rate that is taken away."""
     ages, widths = age_groups(data)
@@ -196,12 +223,8 @@ def _columns(ages: np.ndarray, widths: np.ndarray, m: np.ndarray, sexes: np.ndar
 def _counts(data: MortalityData, year: int) -> tuple[np.ndarray, np.ndarray]:
     """The year's deaths (sex, age, cause) and exposure. Nearly empty top ages share their pooled counts."""
     require_counts(data, "A life table of observed deaths")
-    first, last = data.deaths["year"].values[[0, -1]]
-    if year not in range(first, last + 1):
-        raise DataError(
-            f"The data have the years {first} to {last}, and not {year}. A fit reaches beyond them."
-        )
-    table = data.to_dataset().sel(year=year)
+    table = data.to_dataset().sel(year=period_of(data, year))
+    period = period_label(data, year)
     exposure = table["exposure"].values.copy()
     deaths = np.where(exposure[..., None] == 0, 0.0, table["deaths"].values)
     ages = data.deaths["age"].values
@@ -215,10 +238,10 @@ def _counts(data: MortalityData, year: int) -> tuple[np.ndarray, np.ndarray]:
             state("The oldest ages have next to no deaths, so they share one death rate.")
         if (bad := ~(exposure[i] > 0) | np.isnan(deaths[i]).any(axis=-1)).any():
             raise DataError(
-                f"The data have no death rate for {year}, {sex}, age {data.age_labels[bad.argmax()]}."
+                f"The data have no death rate for {period}, {sex}, age {data.age_labels[bad.argmax()]}."
             )
         if np.isinf(age_groups(data)[1][-1]) and not deaths[i, -1].any():
-            raise DataError(f"The open age group has no {sex} deaths in {year}. Begin it at a lower age.")
+            raise DataError(f"The open age group has no {sex} deaths in {period}. Begin it at a lower age.")
     return deaths, exposure
 
 

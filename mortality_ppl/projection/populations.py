@@ -16,7 +16,7 @@ import xarray as xr
 
 from mortality_ppl.common.display import as_html, marked
 from mortality_ppl.common.verdict import Convergence
-from mortality_ppl.data.mortality import MortalityData, nearest_exposure
+from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.populations import on_one_grid, summed
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.notes import Note, is_caution, notes_of
@@ -26,6 +26,7 @@ from mortality_ppl.projection.base import (
     Use,
     central,
     central_rates,
+    nearest_exposure,
     principal_axes,
     select_draws,
 )

@@ -14,7 +14,7 @@ from typing import Literal, cast, get_args
 import numpy as np
 from scipy.special import ndtri
 
-from mortality_ppl.data.mortality import OLDEST_AGE, age_groups, group_of
+from mortality_ppl.data.mortality import OLDEST_AGE, MortalityData, age_groups
 from mortality_ppl.data.survival import MEETING_AGE
 from mortality_ppl.data.withheld import age_shares
 from mortality_ppl.errors import DataError
@@ -432,3 +432,8 @@ def resting_on[P: Projection](fit: P, closure: Closure) -> P:
     if isinstance(closure, str) or closure.convergence.converged:
         return fit
     return replace(fit, convergence=fit.convergence.resting_on(closure.convergence, "the closing fit"))
+
+
+def group_of(data: MortalityData, ages: np.ndarray) -> np.ndarray:
+    """The position of the data's group that holds each age. The last holds all above it."""
+    return np.maximum(np.searchsorted(data.deaths["age"].values, ages, side="right") - 1, 0)

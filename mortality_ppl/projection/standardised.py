@@ -8,12 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.mortality import MortalityData, age_groups, nearest_exposure
+from mortality_ppl.data.mortality import MortalityData, age_groups, periods
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import keeps_notes, state
-from mortality_ppl.projection.base import Years, central_rates, checked_years, warn_of_ranges
+from mortality_ppl.projection.base import (
+    Years,
+    central_rates,
+    checked_years,
+    nearest_exposure,
+    warn_of_ranges,
+)
 from mortality_ppl.projection.causes import Subject, ages_of, data_of, labelled, labels_of
+from mortality_ppl.projection.observed import period_of
 
 _PER = 100_000
 # By name: the lowest ages, of which the last is open, and their weights.
@@ -52,7 +59,7 @@ def standardised_rates(
     subject
         Observed data, or the fit of one population.
     years
-        By default those of the data. A fit reaches beyond them.
+        By default those of the data, or the middle years of its periods. A fit reaches beyond them.
     standard
         "esp2013" for Europe, "who" for the world, or "us2000". Or your own weights by lowest age, of which
         the last is open.
@@ -100,11 +107,9 @@ def _observed(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The years, the rates and their variances. They are NaN where a group has no rate."""
     require_counts(data, "Standardising observed rates")
-    known = data.deaths["year"].values
+    known = periods(data).index.to_numpy()
     chosen = known if years is None else np.atleast_1d(years if np.isscalar(years) else list(years))
-    if missing := [year for year in chosen if year not in known]:
-        raise DataError(f"The data have the years {known[0]} to {known[-1]}, and not {missing[0]}.")
-    table = data.to_dataset().sel(year=chosen)
+    table = data.to_dataset().sel(year=[period_of(data, year) for year in chosen])
     deaths = np.add.reduceat(table["deaths"].where(table["exposure"] != 0, 0).values, starts, axis=2)
     exposure = np.add.reduceat(table["exposure"].values, starts, axis=2)
     each = (weights / np.where(exposure > 0, exposure, np.nan))[..., None]

@@ -18,7 +18,7 @@ from pydantic import Field
 
 from mortality_ppl.common.repeats import warn_once
 from mortality_ppl.common.toml import read_toml, unknown, validated
-from mortality_ppl.data.mortality import MortalityData
+from mortality_ppl.data.mortality import MortalityData, check_for_model
 from mortality_ppl.errors import DataError
 from mortality_ppl.evaluation.backtest import GroupModel, Model
 from mortality_ppl.notes import Note, apart, note
@@ -121,6 +121,7 @@ def read_plan(path: Path) -> Plan:
             if any(label == other.name for members in groups.values() for other in members):
                 raise DataError(f"{place}: another population is called {label} too.")
             with _placed(place if label == name else f"{place}, {label}", said[label]):
+                check_for_model(data)
                 settings = scoring | {key: getattr(table, key) for key in _PROTOCOL}
                 population = _Population(label, data, _origins(table, data), settings)
                 cases += _single_cases(population, models)
