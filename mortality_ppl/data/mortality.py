@@ -235,7 +235,7 @@ class MortalityData:
                 keep[dim], said = _within(self, dim, span)
                 notes += said
         if sexes is not None:
-            keep["sex"] = sorted(set(known_labels(self, "sex", sexes)))
+            keep["sex"] = np.unique(known_labels(self, "sex", sexes))
         return self._derive(self.deaths.sel(keep), self._raw_exposure.sel(keep), *notes)
 
     def rescale(self, factors: Mapping[str, float], *, before: int) -> "MortalityData":
