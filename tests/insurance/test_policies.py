@@ -117,6 +117,6 @@ def test_a_year_of_birth_alone_is_its_middle():
     assert worth({"YearOfBirth": 1972, "term": 5}) == worth({"birth_date": "1972-07-01", "term": 5})
 
 
-def test_an_accent_makes_one_label_however_it_is_stored():
-    rows = pd.DataFrame(COVER | {"age": 50, "group": ["Z\u00fcrich", "Zu\u0308rich"]})
-    assert read_policies(rows).table["group"].tolist() == ["Zürich", "Zürich"]
+def test_a_label_is_one_however_its_accents_and_spaces_are_stored():
+    rows = pd.DataFrame(COVER | {"age": 50, "group": ["Z\u00fcrich Ost", "Zu\u0308rich\u00a0Ost"]})
+    assert read_policies(rows).table["group"].tolist() == ["Zürich Ost", "Zürich Ost"]

@@ -181,7 +181,7 @@ def features(text: Table, table: pd.DataFrame) -> dict[str, Any]:
     found |= {name: _multipliers(text, name) for name in _MULTIPLIERS if name in text}
     _check_products(text, found, annuity)
     found |= {
-        name: text.cells[name].str.normalize("NFC").to_numpy(object) for name in _LABELS if name in text
+        name: text.cells[name].str.normalize("NFKC").to_numpy(object) for name in _LABELS if name in text
     }
     if (classes := labels.parse_classes(text)) is not None:
         found["risk_class"] = classes
