@@ -5,16 +5,17 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.mortality import ALL_CAUSES, age_label
-from mortality_ppl.data.readers.records import Records, parse_records, year_spans
+from mortality_ppl.data.readers.records import Records, computed_records, year_spans
 from mortality_ppl.data.tables import icd, labels
 from mortality_ppl.data.tables.ages import age_group
+from mortality_ppl.data.tables.grid import split_text
 from mortality_ppl.data.tables.icd import COVID
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions
@@ -38,30 +39,22 @@ _COUNTRIES = (
 )
 _CODES = {name.upper(): code for code, name in (entry.split(" ", 1) for entry in _COUNTRIES.split(","))}
 
-RESIDENCE_CODES = {
-    "All deaths of residents in or outside their home country": "TOT_RESID",
-    "All deaths reported in the country": "TOT_IN",
-}
 
-
+@lru_cache(maxsize=4096)
 def geo_code(label: str) -> str:
     """A code, a name or "code:name" as the code. An unknown name stays, in capitals."""
     plain = label.partition(":")[0].strip().upper()
     return _CODES.get(plain, plain)
 
 
-def spellings(code: str) -> list[str]:
-    """In capitals."""
-    return [code, *(name for name, own in _CODES.items() if own == code)]
-
-
 # --------------------
 # From Eurostat's counts by age code and year to whole age groups and person-years.
 
-NO_AGE = re.compile("tot|unk|(y_)?open", re.I)
+_NO_AGE = re.compile("tot|unk|(y_)?open", re.I)
 _LAST_OF_WEST_GERMANY = 1990
 
 type _Group = tuple[float, float]
+"""The lowest age, and the first above the group."""
 
 
 def lowest_open_age(name: str, population: pd.DataFrame) -> float:
@@ -123,17 +116,9 @@ def tiled(name: str, wide: pd.DataFrame, top: float) -> pd.DataFrame:
     for pattern, groups in known.items():
         rows = (patterns == pattern).to_numpy()
         for i, (start, end) in enumerate(grid):
-            parts = _finest(
-                {group: code for group, code in groups.items() if start <= group[0] and group[1] <= end}
-            )
-            if (
-                parts
-                and [x for part in parts for x in part][1:-1:2] == [a for a, _ in parts[1:]]
-                and (parts[0][0], parts[-1][1]) == (start, end)
-            ):
-                values[rows, i] = ages.to_numpy()[rows][
-                    :, ages.columns.get_indexer([groups[g] for g in parts])
-                ].sum(axis=1)
+            parts = _finest(group for group in groups if start <= group[0] and group[1] <= end)
+            if [start, *(last for _, last in parts)] == [*(first for first, _ in parts), end]:
+                values[rows, i] = ages.loc[rows, [groups[part] for part in parts]].sum(axis=1)
     found = pd.DataFrame(values, ages.index, [age_label(int(start), end - start) for start, end in grid])
     return found.join(wide[list(extra)].rename(columns=extra)).rename_axis(columns="age")
 
@@ -150,7 +135,7 @@ def _groups(codes: list[str]) -> dict[_Group, str]:
     return found | ({(max(end for _, end in found), np.inf): opened[0]} if found and opened else {})
 
 
-def _finest(groups: dict[_Group, str]) -> tuple[_Group, ...]:
+def _finest(groups: Iterable[_Group]) -> tuple[_Group, ...]:
     """From the lowest age up, each time the narrowest group that has not been covered."""
     chosen: list[_Group] = []
     for start, end in sorted(groups):
@@ -190,13 +175,18 @@ _HEADER = re.compile(
 )
 # The CSV of Eurostat's earlier site.
 _OLD_HEADER = re.compile(r'(?=.*\bTIME\b)(?=.*\bGEO\b)(?=.*\bValue\b)"?[A-Z0-9_]+"?[,;\t]')
-_OLD_NAMES = {"TIME": "TIME_PERIOD", "Value": "OBS_VALUE", "Flag and Footnotes": "OBS_FLAG"}
 _DIMS = ("unit", "sex", "age", "icd10", "resid", "geo")
+_COLUMNS = {dim: dim for dim in _DIMS} | {"time_period": "year", "obs_value": "value", "obs_flag": "flag"}
+_OLD_COLUMNS = {"time": "year", "value": "value", "flag and footnotes": "flag"}
 # Every other code is a part of one of these, or goes to "other" with the rest of the total.
 _CHAPTERS = dict(
     zip(("A_B", "C00-D48", "E", "F", "G_H", "I", "J", "K", "N", "V01-Y89"), icd.CHAPTERS, strict=True)
 )
 _WITHOUT_COVID = "A-R_V-Y"
+_RESIDENCE_CODES = {
+    "All deaths of residents in or outside their home country": "TOT_RESID",
+    "All deaths reported in the country": "TOT_IN",
+}
 _RESIDENCE = {"TOT_RESID": "residents, wherever they died", "TOT_IN": "all who died in the country"}
 _FLAGS = {
     "b": "a break in the series",
@@ -206,7 +196,6 @@ _FLAGS = {
     "p": "provisional",
 }
 _UNION = re.compile(r"(EU|EA|EEA|EFTA)([0-9_].*)?|EURO(PEAN)? .*")
-"""The lowest age, and the first above the group."""
 
 
 def is_eurostat(opened: Opened) -> bool:
@@ -253,12 +242,10 @@ def _records(table: Table, role: str, options: CountOptions, top: float = np.inf
     )
     if not len(table):
         raise DataError(f"{table.name}: it has no rows by sex in the years wanted.")
-    known = [x for x in table.cells["age"].unique() if age_group(x)[0] >= 0 or NO_AGE.match(x)]
+    known = [x for x in table.cells["age"].unique() if age_group(x)[0] >= 0 or _NO_AGE.match(x)]
     table.refuse(~table.cells["age"].isin(known), "age is not a code such as Y50, Y50-54 or Y_OPEN", "age")
     values = parse_numbers(table, "value", allow_missing=True)
-    _note_flags(
-        table, year=table.cells["year"][~np.isnan(values)], flag=table.cells["flag"][~np.isnan(values)]
-    )
+    _note_flags(table.name, table.cells[~np.isnan(values)])
     keys = table.cells[["year", "sex", "age"]].assign(cause=table.cells.get("icd10", "TOTAL"))
     table.refuse_duplicates(keys)
     wide = pd.Series(values, pd.MultiIndex.from_frame(keys)).unstack("cause")
@@ -269,34 +256,21 @@ def _records(table: Table, role: str, options: CountOptions, top: float = np.inf
         by_age = to_last_year(table.name, tiled(table.name, by_code, top))
     if table.cells["geo"].iloc[0] == "DE":
         by_age = with_german_unity(table.name, by_age, role)
-    long = by_age.stack()
-    cells = long.rename(role).reset_index().astype(str).fillna("")
-    first_lines = pd.Series(table.cells.index, table.cells["year"]).groupby(level=0).first()
-    cells.index = pd.Index(first_lines[cells["year"]].to_numpy())
-    return parse_records(Table(table.name, cells, ".", window=window), role, published=True)
+    return computed_records(table, by_age, role, window)
 
 
-def by_country(opened: Text) -> dict[str, Text]:
-    """Each country's lines, by its code."""
-    header = opened.text[:100_000].splitlines()[0]
-    if "\\" in header:
-        delimiter = ","
-        headers = header.partition("\\")[0].strip('" ').lower().split(",")
-    else:
-        delimiter = max(",;\t", key=header.count)
-        headers = _csv_headers(header, delimiter)
-    if "geo" not in headers:
-        raise DataError(f"{opened.name}: it has no column geo.")
-    place = headers.index("geo")
+def by_country(opened: Text, wanted: str = "") -> dict[str, Text]:
+    """Each country's lines, by its code. Those that cannot be the ``wanted`` one's are left unparsed."""
+    delimiter, header, places = _header(opened)
+    spellings = [wanted, *(name for name, code in _CODES.items() if code == wanted)]
+    sought = re.compile("|".join(map(re.escape, spellings)))
 
-    def code(number: int, line: str) -> str:
-        if "\\" in header:
-            cells = line.partition("\t")[0].strip('" ').split(",")
-        else:
-            cells = next(csv.reader([line], delimiter=delimiter))
-        if len(cells) != len(headers):
+    def code(number: int, line: str) -> str | None:
+        if not (line.strip(",; \t") and sought.search(line.upper())):
+            return None
+        if len(cells := _cells(line, delimiter)) != len(header):
             raise DataError(f"{opened.name}, row {number}: it does not have a value for each column.")
-        return geo_code(cells[place])
+        return geo_code(cells[places["geo"]])
 
     return opened.divided(code)
 
@@ -319,103 +293,65 @@ def _is_part(code: str, areas: list[str]) -> bool:
 
 
 def _one_country(opened: Text, country: int | str | None) -> Table:
-    """A value a row, with its dims, year and flag."""
-    header, *lines = opened.text.splitlines()
-    wanted = None if country is None else geo_code(str(country))
-    sought = re.compile("|".join(map(re.escape, spellings(wanted or ""))))
-    # The whole of Europe by cause is millions of rows, so most are passed over unparsed.
-    numbered = [
-        (opened.line_number(i), x)
-        for i, x in enumerate(lines, 2)
-        if x.strip(",; \t") and sought.search(x.upper())
-    ]
-    names, rows = (_tsv if "\\" in header else _sdmx)(opened.name, header, numbered)
-    place = names.index("geo")
-    code_of = cache(geo_code)
-    found, seen = [], set()
-    for line, row in rows:
-        geo = row[place] = code_of(row[place])
-        seen.add(geo)
-        if geo == (wanted or geo) and (wanted or len(seen) == 1):
-            found.append((line, row))
-    if not found or (wanted is None and len(seen) > 1):
-        held = sorted(filter(None, by_country(opened) if wanted else seen))
-        if not held:
+    """A value a row, with its dims, year and flag. The whole of Europe by cause is millions of rows."""
+    wanted = "" if country is None else geo_code(str(country))
+    parts = by_country(opened, wanted)
+    code = wanted or (min(parts) if len(parts) == 1 else "")
+    if not code or code not in parts:
+        if not (held := sorted(filter(None, by_country(opened) if wanted else parts))):
             raise DataError(f"{opened.name}: there are no rows of data.")
         problem = f"it has no country {country!r}, but" if wanted else "it holds"
-        raise DataError(
-            Note(
-                f"{opened.name}: {problem} {', '.join(held[:60])}. Choose one by its code, as in",
-                Option("country", "DE" if "DE" in held else held[0]),
-                ".",
-            )
-        )
-    cells = pd.DataFrame([row for _, row in found], [i for i, _ in found], names, str)
+        text = f"{opened.name}: {problem} {', '.join(held[:60])}. Choose one by its code, as in"
+        raise DataError(Note(text, Option("country", "DE" if "DE" in held else held[0]), "."))
+    cells = _long(parts[code]).assign(geo=code)
     # Counts are whole numbers, so a mark before three digits is one of thousands.
     grouped = cells["value"].str.fullmatch(r"[1-9][0-9]{0,2}([.,][0-9]{3})+")
     cells["value"] = cells["value"].mask(grouped, cells["value"].str.replace("[.,]", "", regex=True))
     return Table(opened.name, cells, ".")
 
 
-type _Rows = tuple[list[str], Iterator[tuple[int, list[str]]]]
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    """Eurostat's own TSV has no one ``delimiter``: its dims have commas between them, and its years tabs."""
+    if delimiter:
+        return next(csv.reader([line], delimiter=delimiter))
+    dims, *values = line.rstrip("\t ").split("\t")
+    return [*dims.strip('" ').split(","), *values]
 
 
-def _tsv(name: str, header: str, lines: list[tuple[int, str]]) -> _Rows:
-    dims, *years = (cell.strip('" ') for cell in header.rstrip().split("\t"))
-    keys = dims.partition("\\")[0].lower().split(",")
-
-    def rows() -> Iterator[tuple[int, list[str]]]:
-        for line, text in lines:
-            key, *cells = (cell.strip('" ') for cell in text.rstrip("\t ").split("\t"))
-            if len(cells) != len(years) or key.count(",") != len(keys) - 1:
-                raise DataError(f"{name}, row {line}: it does not have a value for each column.")
-            for year, cell in zip(years, cells, strict=True):
-                value, _, flag = cell.partition(" ")
-                yield line, [*key.split(","), year, value, flag]
-
-    return [*keys, "year", "value", "flag"], rows()
+def _header(opened: Text) -> tuple[str | None, list[str], dict[str, int]]:
+    """The delimiter, the headers, and the place of each of our columns."""
+    line = opened.text[:100_000].splitlines()[0]
+    delimiter = None if "\\" in line else max(",;\t", key=line.count)
+    header = [re.split(r"[:\\]", cell)[0].strip('" ') for cell in _cells(line, delimiter)]
+    ours = _COLUMNS | (_OLD_COLUMNS if _OLD_HEADER.match(line) else {})
+    # A column of labels, such as Sex, may stand beside that of the codes, and then gives way to it.
+    columns = sorted(enumerate(header), key=lambda column: not column[1].istitle())
+    places = {ours[name.lower()]: j for j, name in columns if name.lower() in ours}
+    if "geo" not in places or (delimiter and not {"year", "value"} <= set(places)):
+        raise DataError(f"{opened.name}: it needs the columns geo, TIME_PERIOD and OBS_VALUE.")
+    return delimiter, header, places
 
 
-def _csv_headers(header: str, delimiter: str) -> list[str]:
-    """As SDMX-CSV has them."""
-    cells = [cell.partition(":")[0].strip() for cell in next(csv.reader([header], delimiter=delimiter))]
-    if _OLD_HEADER.match(header):
-        return [_OLD_NAMES.get(cell, cell.lower()) for cell in cells]
-    # A column of labels, such as Sex, may stand beside that of the codes.
-    usual = {name.lower(): name for name in (*_DIMS, *_OLD_NAMES.values()) if name not in cells}
-    return [usual.get(cell.lower(), cell) for cell in cells]
-
-
-def _sdmx(name: str, header: str, lines: list[tuple[int, str]]) -> _Rows:
-    """Its cells may be codes, or "code:label"; columns of labels may stand between them."""
-    delimiter = max(",;\t", key=header.count)
-    headers = _csv_headers(header, delimiter)
-    ours = {"TIME_PERIOD": "year", "OBS_VALUE": "value", "OBS_FLAG": "flag"}
-    ours |= {dim: dim for dim in _DIMS}
-    places = {ours[cell]: i for i, cell in enumerate(headers) if cell in ours}
-    if not {"year", "value", "geo"} <= set(places):
-        raise DataError(f"{name}: SDMX-CSV needs the columns geo, TIME_PERIOD and OBS_VALUE.")
-
-    def rows() -> Iterator[tuple[int, list[str]]]:
-        for line, text in lines:
-            if len(row := next(csv.reader([text], delimiter=delimiter))) != len(headers):
-                raise DataError(f"{name}, row {line}: {len(row)} values where the header has {len(headers)}.")
-            yield (
-                line,
-                [
-                    *(row[i].partition(":")[0].strip() for i in places.values()),
-                    *([] if "flag" in places else [""]),
-                ],
-            )
-
-    return [*places, *([] if "flag" in places else ["flag"])], rows()
+def _long(opened: Text) -> pd.DataFrame:
+    """A CSV's cells may be codes, or "code:label". A TSV's flags follow its values, after a space."""
+    delimiter, header, places = _header(opened)
+    rows = split_text(opened, delimiter or "\t").iloc[1:]
+    if delimiter:
+        codes = {name: rows[j].str.replace(":.*", "", regex=True).str.strip() for name, j in places.items()}
+        return pd.DataFrame({"flag": "", **codes})
+    dims = rows.pop(0).str.strip().str.split(",", expand=True)
+    years = dict(enumerate(header[dims.shape[1] :], 1))
+    cells = rows[list(years)].stack().reset_index(level=1)
+    value, _, flag = (part for _, part in cells[0].str.strip().str.partition(" ").items())
+    found = {name: dims[j][cells.index] for name, j in places.items()}
+    return pd.DataFrame(found | {"year": cells["level_1"].map(years), "value": value, "flag": flag})
 
 
 def _residents(table: Table) -> Table:
     """Deaths of residents match the population. They are taken unless they end earlier, or are far fewer."""
     if "resid" not in table or table.cells["resid"].nunique() < 2:
         return table
-    series = table.cells["resid"].replace(RESIDENCE_CODES)
+    series = table.cells["resid"].replace(_RESIDENCE_CODES)
     given = ~table.cells["value"].isin([":", ""])
     years = {code: set(map(int, table.cells["year"][given & (series == code)])) for code in _RESIDENCE}
 
@@ -432,14 +368,11 @@ def _residents(table: Table) -> Table:
     return table.with_cells(table.cells[series == chosen])
 
 
-def _note_flags(table: Table, year: pd.Series, flag: pd.Series) -> None:
+def _note_flags(name: str, cells: pd.DataFrame) -> None:
     for letter, meaning in _FLAGS.items():
-        if years := sorted(
-            set(year[flag.str.fullmatch(f"[a-z@]{{0,3}}{letter}[a-z]{{0,3}}").to_numpy(bool)])
-        ):
-            note(
-                Note(f"{table.name}: Eurostat marks {', '.join(years)} as {meaning}.", caution=letter in "du")
-            )
+        marked = cells["flag"].str.fullmatch(f"[a-z@]{{0,3}}{letter}[a-z]{{0,3}}")
+        if years := sorted(cells["year"][marked].unique()):
+            note(Note(f"{name}: Eurostat marks {', '.join(years)} as {meaning}.", caution=letter in "du"))
 
 
 def _causes(name: str, wide: pd.DataFrame, covid: bool) -> pd.DataFrame:

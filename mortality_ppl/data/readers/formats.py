@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -12,35 +11,37 @@ from typing import Any, Unpack
 
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.eurostat import is_eurostat
+from mortality_ppl.data.readers.eurostat import eurostat_pair, is_eurostat
 from mortality_ppl.data.readers.grim import is_grim, read_grim
 from mortality_ppl.data.readers.hcd import is_hcd, read_hcd
-from mortality_ppl.data.readers.hmd import LEXIS, is_hmd, read_hmd
-from mortality_ppl.data.readers.tidy import (
-    Counts,
-    described,
-    from_eurostat,
-    from_tables,
-    plain_records,
-    plain_tables,
-    read_csv,
-)
+from mortality_ppl.data.readers.hmd import is_hmd, read_hmd
+from mortality_ppl.data.readers.tidy import Counts, described, from_tables, plain_records, plain_tables
 from mortality_ppl.data.readers.who import is_who, read_who
 from mortality_ppl.data.readers.wonder import is_wonder, read_wonder
 from mortality_ppl.data.tables.doubts import settling
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.reading import CountOptions, Source
-from mortality_ppl.data.tables.sources import Opened, Text, open_source
+from mortality_ppl.data.tables.sources import Text, open_source
 from mortality_ppl.data.tables.table import Declared
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, reader
 
+_PUBLISHERS = {
+    "WHO": is_who,
+    "GRIM": is_grim,
+    "WONDER": is_wonder,
+    "HCD": is_hcd,
+    "Eurostat": is_eurostat,
+    "HMD": is_hmd,
+}
 _NOT_READ = {
     r"^\W?(country_?code|popcode)\W+(area\W+)?year\W+week\b": (
         "it holds the weekly deaths of the Short-term Mortality Fluctuations (STMF), and the model needs "
         "whole years. Take the Human Mortality Database's period files."
     ),
-    r"^\s*year\s+age\s+cohort\b": LEXIS,
+    r"^\s*year\s+age\s+cohort\b": (
+        "it holds Lexis triangles, by age and year of birth. Take the period file 1x1 or 5x1."
+    ),
     r"^\s*year\s+age\s+mx\s+qx\b": "it is a life table, and the model needs counts of deaths.",
 }
 
@@ -112,14 +113,14 @@ def read_data(
     """
     files = open_files(deaths, exposure, options)
     grouping = Grouping.of(where, total)
-    if grouping.columns and country is None:
-        tables = plain_tables(files.plain(), files.exposure, options, grouping)
-        return in_spans(from_tables(tables, grouping.total), options)
-    if grouping.columns:
+    if not grouping.columns:
+        return read_files(files, country, options)
+    if country is not None:
         raise DataError(
             Note("Give", Option("country"), "without", Option("where"), "or", Option("total"), ".")
         )
-    return in_spans(_read(files, country, options), options)
+    tables = plain_tables(files.plain(), files.exposure, options, grouping)
+    return in_spans(from_tables(tables, grouping.total), options)
 
 
 def in_spans(data: MortalityData, options: CountOptions) -> MortalityData:
@@ -131,94 +132,84 @@ def in_spans(data: MortalityData, options: CountOptions) -> MortalityData:
 
 @dataclass(frozen=True, eq=False)
 class Files:
-    """``deaths`` is as it was given, and ``parts`` has its files, opened. A folder or a frame has none."""
+    """The deaths' ``parts`` and the exposure, opened if they are files. A plain table has no publisher."""
 
-    deaths: Any
-    parts: list[Opened]
-    exposure: Counts | None
-
-    @property
-    def is_folder(self) -> bool:
-        return isinstance(self.deaths, str | os.PathLike) and Path(self.deaths).is_dir()
-
-    @property
-    def texts(self) -> list[Text]:
-        return [each for each in (*self.parts, self.exposure) if isinstance(each, Text)]
+    parts: list[Any]
+    exposure: Any
+    publisher: str | None
 
     @property
     def has_countries(self) -> bool:
-        return bool(self.parts) and (is_who(self.parts[0]) or is_eurostat(self.parts[0]))
-
-    def needed_exposure(self) -> Counts:
-        return _needed(self.exposure, self.parts[0])
+        return self.publisher in ("WHO", "Eurostat")
 
     def plain(self) -> Counts:
         """The deaths, which must be a plain table for their rows to have groups."""
+        name = self.parts[0] if _is_folder(self.parts[0]) else getattr(self.parts[0], "name", "")
         if self.has_countries:
-            problem = f"{self.parts[0].name}: Eurostat's and WHO's files are divided by country alone."
-            raise DataError(Note(problem, "Choose with", Option("country"), "."))
-        published = any(test(part) for part in self.parts for test in (is_grim, is_hcd, is_hmd, is_wonder))
-        if published or self.is_folder or len(self.parts) > 1:
-            name = self.parts[0].name if self.parts else self.deaths
+            problem = f"{name}: Eurostat's and WHO's files are divided by country alone. Choose with"
+            raise DataError(Note(problem, Option("country"), "."))
+        if self.publisher:
             raise DataError(f"{name}: only a plain table can be chosen from, added up or split by a column.")
-        return self.parts[0] if self.parts else self.deaths
+        return self.parts[0]
+
+
+def publisher_of(source: Any) -> str | None:
+    if _is_folder(source):
+        return "GRIM"
+    return next((name for name, is_theirs in _PUBLISHERS.items() if is_theirs(source)), None)
+
+
+def _is_folder(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).is_dir()
 
 
 def open_files(deaths: Counts | Sequence[Source], exposure: Counts | None, options: CountOptions) -> Files:
-    parts = []
-    is_file = isinstance(deaths, Text) or (
-        isinstance(deaths, str | os.PathLike) and not Path(deaths).is_dir()
-    )
-    if isinstance(deaths, list | tuple) or is_file:
-        sources = deaths if isinstance(deaths, list | tuple) else [deaths]
-        parts = [open_source(source, options.get("encoding"), "deaths") for source in sources]
-    if isinstance(exposure, str | os.PathLike):
-        exposure = open_source(exposure, options.get("encoding"), "exposure")
-    files = Files(deaths, parts, exposure)
-    for text, (sign, what) in itertools.product(files.texts, _NOT_READ.items()):
-        if re.search(sign, text.text[:2000], re.I | re.M):
-            raise DataError(f"{text.name}: {what}")
-    return files
+    def opened(source: Any, role: str) -> Any:
+        if isinstance(source, str | os.PathLike) and not (role == "deaths" and _is_folder(source)):
+            source = open_source(source, options.get("encoding"), role)
+        for sign, what in _NOT_READ.items():
+            if isinstance(source, Text) and re.search(sign, source.text[:2000], re.I | re.M):
+                raise DataError(f"{source.name}: {what}")
+        return source
+
+    parts = [opened(part, "deaths") for part in (deaths if isinstance(deaths, list | tuple) else [deaths])]
+    publisher = publisher_of(parts[0]) if parts else None
+    if len(parts) != 1 and publisher not in ("GRIM", "WHO"):
+        raise DataError("Only GRIM's workbooks and WHO's parts can be read several at a time.")
+    if exposure is None and publisher not in (None, "GRIM", "WONDER"):
+        raise DataError(f"{parts[0].name}: this format needs two files. Give the deaths, then the exposure.")
+    if exposure is not None and publisher == "GRIM":
+        raise DataError(
+            "GRIM workbooks hold their own population. Give them as one folder or list, with no exposure."
+        )
+    return Files(parts, opened(exposure, "exposure"), publisher)
 
 
-def _read(files: Files, country: int | str | None, options: CountOptions) -> MortalityData:
-    deaths = files.deaths
-    parts = files.parts
-    exposure = files.exposure
-    texts = files.texts
-    if parts and is_who(parts[0]):
-        Declared.of(options).refuse(parts[0].name, "deaths", "exposure")
-        chosen: Any = {name: value for name, value in options.items() if name in ("years", "ages", "covid")}
-        return read_who(parts, _needed(exposure, parts[0]), country=country, **chosen)
-    if country is not None and not any(map(is_eurostat, texts)):
+def read_files(files: Files, country: int | str | None, options: CountOptions) -> MortalityData:
+    """One population, by the reader for its publishers."""
+    deaths, exposure = files.parts[0], files.exposure
+    publishers = files.publisher, publisher_of(exposure)
+    if country is not None and not (files.has_countries or "Eurostat" in publishers):
         problem = "These deaths are not from WHO's or Eurostat's files."
         raise DataError(Note(problem, "Leave out the option", Option("country"), "."))
-    if files.is_folder or (parts and is_grim(parts[0])):
-        if exposure is not None:
-            raise DataError(
-                "GRIM workbooks hold their own population. Give them as one folder or list, with no exposure."
-            )
-        return read_grim(parts or deaths, **options)
-    if not parts:
-        return read_csv(deaths, exposure, **options)
-    if len(parts) > 1:
-        raise DataError("Only GRIM's workbooks and WHO's parts can be read several at a time.")
-    (opened,) = parts
-    if is_wonder(opened):
-        return read_wonder(opened, exposure, **options)
-    if is_hcd(opened):
-        return read_hcd(opened, _needed(exposure, opened), **options)
-    if any(map(is_eurostat, texts)):
-        return from_eurostat(opened, _needed(exposure, opened), options, country)
-    if not is_hmd(opened):
-        return read_csv(opened, exposure, **options)
-    lived = _needed(exposure, opened)
-    if isinstance(lived, Text) and is_hmd(lived):
-        return read_hmd(opened, lived, **options)
-    return assemble(plain_records(opened, "deaths", options), plain_records(lived, "exposure", options))
-
-
-def _needed(exposure: Counts | None, deaths: Opened) -> Counts:
-    if exposure is None:
-        raise DataError(f"{deaths.name}: this format needs two files. Give the deaths, then the exposure.")
-    return exposure
+    match publishers:
+        case "WHO", _:
+            Declared.of(options).refuse(deaths.name, "deaths", "exposure")
+            chosen: Any = {name: x for name, x in options.items() if name in ("years", "ages", "covid")}
+            data = read_who(files.parts, exposure, country=country, **chosen)
+        case "GRIM", _:
+            data = read_grim(files.parts if len(files.parts) > 1 else deaths, **options)
+        case "WONDER", _:
+            data = read_wonder(deaths, exposure, **options)
+        case "HCD", _:
+            data = read_hcd(deaths, exposure, **options)
+        case "HMD", "HMD":
+            data = read_hmd(deaths, exposure, **options)
+        case "Eurostat", "Eurostat":
+            data = assemble(*eurostat_pair(deaths, exposure, country, options), mask_gaps=True)
+        case ("HMD" | "Eurostat", _) | (_, "Eurostat"):
+            counts = plain_records(deaths, "deaths", options, country)
+            data = assemble(counts, plain_records(exposure, "exposure", options, country))
+        case _:
+            data = from_tables(plain_tables(deaths, exposure, options, Grouping()))
+    return in_spans(data, options)

@@ -15,7 +15,10 @@ from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, parse_records
 from mortality_ppl.data.readers.tidy import COLUMNS
 from mortality_ppl.data.tables import icd
-from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
+from mortality_ppl.data.tables.dimensions import DIMS
+from mortality_ppl.data.tables.grid import Grid, as_grid
+from mortality_ppl.data.tables.layout import VALUE, find_layout
+from mortality_ppl.data.tables.reading import CountOptions, Names, Source, read_table
 from mortality_ppl.data.tables.sources import Frame, Opened, Workbook, open_source
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import note, reader, state
@@ -46,28 +49,22 @@ def read_grim(workbooks: Source | Iterable[Source], **options: Unpack[CountOptio
     --------
     >>> mp.read_grim("grim", years=(1987, 2011))  # doctest: +SKIP
     """
+    sources: list[Any] = [workbooks]
     if isinstance(workbooks, str | os.PathLike) and Path(workbooks).is_dir():
-        sources: list[Any] = sorted(
-            p for p in Path(workbooks).glob("*.xls[xm]") if not p.name.startswith(("~", "."))
-        )
-    else:
-        sources = (
-            list(workbooks)
-            if isinstance(workbooks, Iterable) and not isinstance(workbooks, str)
-            else [workbooks]
-        )
+        sources = sorted(Path(workbooks).glob("[!~.]*.xls[xm]"))
+    elif isinstance(workbooks, Iterable) and not isinstance(workbooks, str):
+        sources = list(workbooks)
     if not sources:
         raise DataError(f"{workbooks}: there is no GRIM workbook to read.")
     deaths, populations, codes = {}, {}, {}
     for book in map(open_source, sources):
         if not isinstance(book, Workbook) or not is_grim(book):
             raise DataError(f"{book.name}: not a GRIM workbook, with the sheets Deaths and Populations.")
-        rows = book.values("Deaths")
-        cause, codes[book.name] = _cause(book.name, rows)
+        cause, codes[book.name] = _cause(book.name, book.values("Deaths"))
         if cause in deaths:
             raise DataError(f"{book.name}: a second workbook for {cause}.")
-        deaths[cause] = _blocks(book.name, rows, "deaths").assign(cause=cause)
-        populations[book.name] = _blocks(book.name, book.values("Populations"), "exposure")
+        deaths[cause] = _by_sex(book, "Deaths", "deaths").assign(cause=cause)
+        populations[book.name] = _by_sex(book, "Populations", "exposure")
     if pair := icd.overlap(f"{name} (ICD-10 {code})" for name, code in codes.items()):
         raise DataError(f"{pair[0]} and {pair[1]} overlap, so deaths would count twice.")
     name = next(iter(codes)) if len(codes) == 1 else "the GRIM workbooks"
@@ -107,24 +104,17 @@ def _cause(name: str, rows: list[list[Any]]) -> tuple[str, str]:
     return chapters.get(title[2].replace("-", "–"), title[1]), title[2]
 
 
-def _blocks(name: str, rows: list[list[Any]], value: str) -> pd.DataFrame:
-    """The blocks for males and females, which stand side by side, over the years that are filled in."""
-    top = next((i for i, row in enumerate(rows[:-3]) if "Males" in row and "Females" in row), None)
-    if top is None:
-        raise DataError(f"{name}: found no blocks of {value} for Males and Females.")
-    found, lines, header = [], [], rows[top + 2]
-    for sex in ("Males", "Females"):
-        start = rows[top].index(sex)
-        if header[start] != "Year" or "Total" not in header[start:]:
-            raise DataError(f"{name}, row {top + 3}: expected Year, the age groups and Total under {sex}.")
-        span = slice(start + 1, header.index("Total", start) + 1)
-        for line, row in enumerate(rows[top + 3 :], top + 4):
-            if isinstance(row[start], float | int) and any(cell not in (None, "") for cell in row[span][:-1]):
-                found += [
-                    (row[start], sex, age, cell) for age, cell in zip(header[span], row[span], strict=True)
-                ]
-                lines += [line] * len(header[span])
-    return pd.DataFrame(found, lines, ["year", "sex", "age", value], dtype=object)
+def _by_sex(book: Workbook, sheet: str, role: str) -> pd.DataFrame:
+    """The counts of males and females, over the years that are filled in."""
+    table = as_grid(book, sheet).table
+    # The standard populations stand above the sexes, and a year without counts still has its rows.
+    cells = table.cells[(table.cells == "Males").any(axis=1).cummax()]
+    cells = cells[[not re.fullmatch(r"(\d{4})\1*", "".join(row)) for row in cells.to_numpy()]]
+    layout = find_layout(Grid(table.with_cells(cells)), Names.of(COLUMNS, role, {}), lambda _: False, {})
+    (found := layout.long()).require(DIMS)
+    rows = found.cells[[*DIMS, VALUE]].rename(columns={VALUE: role}).query("sex in ['Males', 'Females']")
+    counted = (rows[role] != "") & (rows["age"] != "Total")
+    return rows[counted.groupby([rows["year"].array, rows["sex"].array]).transform("any").to_numpy()]
 
 
 def _records(name: str, frame: pd.DataFrame, value: str, options: CountOptions) -> Records:

@@ -25,7 +25,6 @@ _TITLE = re.compile(
 )
 _HEADER = re.compile(r"(?:^|[\r\n])[ \t]*year[ \t]+age[ \t]+female[ \t]+male\b", re.I)
 _KEYS = ["year", "sex", "age"]
-LEXIS = "it holds Lexis triangles, by age and year of birth. Take the period file 1x1 or 5x1."
 
 
 @reader

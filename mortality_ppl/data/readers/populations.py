@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -14,21 +15,28 @@ import pandas as pd
 from mortality_ppl.data.mortality import OTHER, MortalityData
 from mortality_ppl.data.readers import eurostat, grouped, who
 from mortality_ppl.data.readers.assemble import total_among
-from mortality_ppl.data.readers.formats import Files, in_spans, open_files, read_data
+from mortality_ppl.data.readers.formats import (
+    Files,
+    in_spans,
+    open_files,
+    publisher_of,
+    read_data,
+    read_files,
+)
 from mortality_ppl.data.readers.grim import is_grim
-from mortality_ppl.data.readers.tidy import Counts, from_eurostat, from_tables, plain_table, plain_tables
+from mortality_ppl.data.readers.tidy import Counts, from_tables, plain_table, plain_tables
 from mortality_ppl.data.tables import groups
 from mortality_ppl.data.tables.doubts import settling
 from mortality_ppl.data.tables.groups import Grouping
 from mortality_ppl.data.tables.icd import COVID
 from mortality_ppl.data.tables.reading import CountOptions, Source
 from mortality_ppl.data.tables.sources import Text, open_source
-from mortality_ppl.data.tables.table import Declared
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, apart, collecting, is_caution, keep, note, reader, state
 
 type _Readers = dict[str, Callable[[], MortalityData]]
 
+_WITH_COUNTRIES: dict[str | None, Any] = {"WHO": who, "Eurostat": eurostat}
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip")
 
 
@@ -273,37 +281,31 @@ def _from_files(files: Files, grouping: Grouping, countries: list[str], options:
 
 
 def _from_countries(files: Files, countries: list[str], options: CountOptions) -> _Readers:
-    publisher = who if who.is_who(files.parts[0]) else eurostat
-    texts = [part for part in files.parts if isinstance(part, Text)]
-    if publisher is eurostat and len(files.parts) > 1:
-        raise DataError("Give one of Eurostat's files of deaths, and then the population.")
-    parts = [publisher.by_country(text) for text in texts]
+    publisher, first, exposure = _WITH_COUNTRIES[files.publisher], files.parts[0], files.exposure
+    parts = [publisher.by_country(part) for part in files.parts if isinstance(part, Text)]
     available = list(dict.fromkeys(code for part in parts for code in part))
-    codes = publisher.country_codes(texts[0], available, countries)
+    codes = publisher.country_codes(first, available, countries)
     if len(set(codes.values())) < len(codes):
         raise DataError(f"Two of the countries {groups.listed(codes)} are the same.")
-    exposure = files.needed_exposure()
-    lived: Mapping[str, Any]
-    if isinstance(exposure, Text) and (who.is_who(exposure) or eurostat.is_eurostat(exposure)):
-        lived = (who if who.is_who(exposure) else eurostat).by_country(exposure)
+    if of_exposure := _WITH_COUNTRIES.get(publisher_of(exposure)):
+        lived: Mapping[str, Any] = {
+            code: _of_country(text, code) for code, text in of_exposure.by_country(exposure).items()
+        }
     else:
         table = plain_table(exposure, "exposure", options, Grouping(by="country"))
         table.require(["country"])
         lived = groups.split(table, "country")
 
     def read(name: str, code: str) -> MortalityData:
-        own = [part[code] for part in parts if code in part]
-        if not own:
-            raise DataError(
-                f"{texts[0].name}: it has no country {name!r}. It has {groups.listed(available)}."
-            )
+        if not (own := [_of_country(part[code], code) for part in parts if code in part]):
+            raise DataError(f"{first.name}: it has no country {name!r}. It has {groups.listed(available)}.")
         keys = [key for key in (code, groups.code_of(code), groups.code_of(name)) if key in lived]
         if not keys:
             raise DataError(f"{getattr(exposure, 'name', 'The exposure')}: it has no rows for {name}.")
-        if publisher is who:
-            Declared.of(options).refuse(texts[0].name, "deaths", "exposure")
-            chosen: Any = {key: x for key, x in options.items() if key in ("years", "ages", "covid")}
-            return in_spans(who.read_who(own, lived[keys[0]], country=code, **chosen), options)
-        return in_spans(from_eurostat(own[0], lived[keys[0]], options), options)
+        return read_files(replace(files, parts=own, exposure=lived[keys[0]]), code, options)
 
     return {name: partial(read, name, code) for name, code in codes.items()}
+
+
+def _of_country(text: Text, code: str) -> Text:
+    return replace(text, name=f"{text.name} (country {code})")

@@ -128,6 +128,14 @@ def parse_records(table: Table, column: str, *, published: bool = False) -> Reco
     return Records(table.with_cells(table.cells[part]), rows)
 
 
+def computed_records(table: Table, by_age: pd.DataFrame, column: str, window: Window) -> Records:
+    """Counts worked out from a publisher's ``table``. Each is named by a row of its year and sex."""
+    cells = by_age.rename_axis(columns="age").stack().rename(column).reset_index().astype(str).fillna("")
+    first = table.cells[["year", "sex"]].drop_duplicates().reset_index(names="row")
+    cells = cells.merge(first, "left").set_index("row")
+    return parse_records(Table(table.name, cells, ".", window=window), column, published=True)
+
+
 def _with_known_labels(table: Table, dim: str, values: np.ndarray) -> Table:
     """A word that we do not know is a total if it holds as much as the rest.
 

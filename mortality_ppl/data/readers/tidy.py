@@ -15,7 +15,7 @@ import xarray as xr
 from mortality_ppl.data.mortality import BOTH_SEXES, MortalityData, age_label, data_facts
 from mortality_ppl.data.readers import conventions, grouped
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.eurostat import eurostat_pair, eurostat_records, is_eurostat
+from mortality_ppl.data.readers.eurostat import eurostat_records, is_eurostat
 from mortality_ppl.data.readers.hmd import hmd_records, is_hmd
 from mortality_ppl.data.readers.measures import counts_in, measure_of, suitability
 from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
@@ -114,23 +114,6 @@ def from_tables(tables: grouped.Tables, total: tuple[str, ...] = ()) -> Mortalit
         conventions.check_ages(tables.deaths, lived)
     data = assemble(grouped.added_up(counts, "deaths"), grouped.added_up(person_years, "exposure"))
     return replace(data, exposure=data.to_dataset()["exposure"], simulated=True) if tables.simulated else data
-
-
-def from_eurostat(
-    deaths: Counts, exposure: Counts | Table, options: CountOptions, country: int | str | None = None
-) -> MortalityData:
-    """Where either file is Eurostat's, or both are."""
-    if (
-        isinstance(deaths, Text)
-        and isinstance(exposure, Text)
-        and is_eurostat(deaths)
-        and is_eurostat(exposure)
-    ):
-        return assemble(*eurostat_pair(deaths, exposure, country, options), mask_gaps=True)
-    return assemble(
-        plain_records(deaths, "deaths", options, country),
-        plain_records(exposure, "exposure", options, country),
-    )
 
 
 def plain_records(

@@ -13,13 +13,13 @@ import pandas as pd
 
 from mortality_ppl.data.mortality import ALL_CAUSES, OTHER, MortalityData, Span, age_label
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.records import Records, parse_records
-from mortality_ppl.data.readers.tidy import COLUMNS, Counts, plain_records
+from mortality_ppl.data.readers.records import Records, computed_records
+from mortality_ppl.data.readers.tidy import Counts, plain_records
 from mortality_ppl.data.tables import icd
 from mortality_ppl.data.tables.icd import COVID, chapter_or_covid
 from mortality_ppl.data.tables.numbers import parse_integers, parse_numbers
 from mortality_ppl.data.tables.reading import CountOptions, Source, read_table
-from mortality_ppl.data.tables.sources import Frame, Opened, Text, open_source
+from mortality_ppl.data.tables.sources import Opened, Text, open_source
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, reader, state
@@ -84,20 +84,12 @@ def read_who(
         )
     code = _code(country, Path(opened[0].name).parent)
     options: CountOptions = {"years": years, "ages": ages}
+    window = Window.of(options)
     table = _national(opened, code)
     table.require(["list", "cause", "deaths1"])
-    table = _kept(
-        table,
-        Window.of(options).holds_year(parse_integers(table, "year", 1500, 2500)),
-        "",
-        "in the years wanted",
-    )
-    table = _kept(
-        table,
-        table.cells["list"].isin(_LISTS),
-        "as the causes are not from an ICD-10 list",
-        f"from the ICD-10 lists {', '.join(_LISTS)}",
-    )
+    table = _kept(table, window.holds_year(parse_integers(table, "year", 1500, 2500)), "in the years wanted")
+    lists = f"from the ICD-10 lists {', '.join(_LISTS)}"
+    table = _kept(table, table.cells["list"].isin(_LISTS), lists, "as the causes are not from an ICD-10 list")
     table = _with_ages(table, "deaths")
     lived = open_source(population) if isinstance(population, str | os.PathLike | Text) else None
     if lived is not None and is_who(lived, "Pop"):
@@ -109,21 +101,18 @@ def read_who(
                 f"{lived.name}: no population of country {code} for {span}. Give another exposure."
             )
         people = _with_ages(people, "pop")
-        table = _kept(
-            table,
-            table.cells["year"].isin(people.cells["year"]),
-            "for want of a population",
-            "with a population",
-        )
-        person_years = _records(people, _by_age(people, "pop"), "exposure", options)
+        covered = table.cells["year"].isin(people.cells["year"])
+        table = _kept(table, covered, "with a population", "for want of a population")
+        people.refuse_duplicates(people.cells[["year", "sex"]])
+        person_years = computed_records(people, _by_age(people, "pop", ["year", "sex"]), "exposure", window)
     else:
         person_years = plain_records(lived or population, "exposure", options)
-    counts = _deaths(table, covid, options)
+    counts = _deaths(table, covid, window)
     used = person_years.rows["year"].isin(counts.rows["year"])
     return assemble(counts, person_years.take(used) if used.any() else person_years)
 
 
-def _kept(table: Table, usable: Any, reason: str, wanted: str) -> Table:
+def _kept(table: Table, usable: Any, wanted: str, reason: str = "") -> Table:
     """The ``usable`` rows. A note gives the ``reason`` for the years that are lost."""
     kept = table.cells[np.asarray(usable)]
     if kept.empty:
@@ -136,8 +125,8 @@ def _kept(table: Table, usable: Any, reason: str, wanted: str) -> Table:
 def _with_ages(table: Table, prefix: str) -> Table:
     table.require([f"{prefix}2"])
     cells = table.cells
-    ageless = cells["year"][(cells[f"{prefix}2"] == "") & (cells["sex"] != "9")]
-    return _kept(table, ~cells["year"].isin(ageless), "for want of a breakdown by age", "by age")
+    ageless = cells["year"][(cells[f"{prefix}2"] == "") & (cells["sex"] != "unknown")]
+    return _kept(table, ~cells["year"].isin(ageless), "by age", "for want of a breakdown by age")
 
 
 def is_who(opened: Opened, kind: str = "") -> bool:
@@ -148,34 +137,32 @@ def is_who(opened: Opened, kind: str = "") -> bool:
 
 def _code(country: int | str | None, folder: Path) -> str:
     if country is None:
-        raise DataError(
-            Note(
-                "WHO's files hold many countries: choose one, by code or name, with the option",
-                Option("country"),
-                ".",
-            )
-        )
-    if str(country).isdigit():
-        return str(country)
-    return _named(str(country), _names(folder), folder)
+        problem = "WHO's files hold many countries: choose one, by code or name, with the option"
+        raise DataError(Note(problem, Option("country"), "."))
+    if (name := str(country).lower()).isdigit():
+        return name
+    if (table := _names(folder)) is None:
+        raise DataError(f"No file of country codes is in {folder}: put it there, or give the country's code.")
+    names = table.cells["name"]
+    if (found := names.str.lower() == name).sum() != 1:
+        near = "; ".join(names[names.str.lower().str.contains(name[:4], regex=False)][:8])
+        hint = f" It has {near}." if near else ""
+        raise DataError(f"{table.name}: no country {country!r}.{hint}")
+    return str(table.cells["country"][found].iloc[0])
 
 
-def by_country(opened: Text) -> dict[str, Text]:
-    """Each country's national lines, by its code."""
-
-    def code(_: int, line: str) -> str | None:
-        first, comma, rest = line.partition(",")
-        return first if comma and rest.startswith(",,") else None
-
-    return opened.divided(code)
+def by_country(opened: Text, wanted: str = "") -> dict[str, Text]:
+    """The national lines of each country, or of the ``wanted`` one alone, by its code."""
+    national = re.compile(f"({wanted or '[^,]+'}),,,")
+    return opened.divided(lambda _, line: (found := national.match(line)) and found[1])
 
 
 def country_codes(opened: Text, available: list[str], wanted: list[str]) -> dict[str, str]:
     """Codes by name: those ``wanted``, or else all, under their names if the file of codes is there."""
     folder = Path(opened.name).parent
-    names = _names(folder)
     if wanted:
-        return {name: name if name.isdigit() else _named(name, names, folder) for name in wanted}
+        return {name: _code(name, folder) for name in wanted}
+    names = _names(folder)
     known = {} if names is None else dict(zip(names.cells["country"], names.cells["name"], strict=True))
     codes = {known.get(code, code): code for code in available}
     # As in "United Kingdom, Scotland".
@@ -194,26 +181,9 @@ def _names(folder: Path) -> Table | None:
     return table
 
 
-def _named(country: str, table: Table | None, folder: Path) -> str:
-    if table is None:
-        raise DataError(f"No file of country codes is in {folder}: put it there, or give the country's code.")
-    names = table.cells["name"]
-    if (found := names.str.lower() == country.lower()).sum() != 1:
-        near = "; ".join(names[names.str.lower().str.contains(country.lower()[:4], regex=False)][:8])
-        hint = f" It has {near}." if near else ""
-        raise DataError(f"{table.name}: no country {country!r}.{hint}")
-    return str(table.cells["country"][found].iloc[0])
-
-
 def _national(parts: Sequence[Opened], code: str) -> Table:
-    """The country's rows, without those for its regions. The others are blanked, to keep the line numbers."""
-    tables = []
-    for part in parts:
-        assert isinstance(part, Text)
-        header, *lines = part.text.splitlines()
-        kept = [line if line.startswith(f"{code},,,") else "" for line in lines]
-        if any(kept):
-            tables.append(read_table(Text(part.name, "\n".join([header, *kept]), part.numbers), "WHO", _KEYS))
+    own = [text for part in parts if isinstance(part, Text) for text in by_country(part, code).values()]
+    tables = [read_table(text, "WHO", _KEYS, {"recode": {"sex": _SEXES}}) for text in own]
     name = " or ".join(part.name for part in parts)
     if not tables:
         raise DataError(f"{name}: no national rows for country {code}.")
@@ -222,7 +192,7 @@ def _national(parts: Sequence[Opened], code: str) -> Table:
     return table
 
 
-def _deaths(table: Table, covid: bool, options: CountOptions) -> Records:
+def _deaths(table: Table, covid: bool, window: Window) -> Records:
     kind, cause = table.cells["list"], table.cells["cause"]
     table.refuse_duplicates(table.cells[["year", "sex", "cause"]])
     names = (
@@ -233,38 +203,20 @@ def _deaths(table: Table, covid: bool, options: CountOptions) -> Records:
     if not covid:
         names = names.replace(COVID, OTHER)
     table = table.with_cells(table.cells.assign(cause=names.array)[names.notna().to_numpy()])
-    return _records(table, _by_age(table, "deaths"), "deaths", options)
+    keys = ["year", "sex", "cause"]
+    # A cause without a row had no deaths.
+    counts = _by_age(table, "deaths", keys).groupby(keys).sum().unstack(fill_value=0).stack()
+    return computed_records(table, counts, "deaths", window)
 
 
-def _by_age(table: Table, prefix: str) -> pd.DataFrame:
-    """A column for each age group that all rows with a known sex have, one for unknown ages, and the
-    total.
-    """
+def _by_age(table: Table, prefix: str, keys: list[str]) -> pd.DataFrame:
+    """A column for each age group that all rows of a known sex have, for unknown ages, and for the total."""
     names = [f"{prefix}{i}" for i in range(2, 27)]
     table.require([f"{prefix}1", *names])
     values = np.column_stack([parse_numbers(table, name, allow_blank=True) for name in names])
-    known = (table.cells["sex"] != "9").to_numpy()
+    known = (table.cells["sex"] != "unknown").to_numpy()
     (starts,) = np.nonzero(~np.isnan(values[known, :-1]).any(axis=0))
     groups = map(age_label, _AGES[starts], np.append(np.diff(_AGES[starts]), np.inf))
-    return pd.DataFrame(
-        np.add.reduceat(np.nan_to_num(values), [*starts, len(_AGES)], axis=1), columns=[*groups, "unknown"]
-    ).assign(total=parse_numbers(table, f"{prefix}1", allow_blank=True))
-
-
-def _records(table: Table, counts: pd.DataFrame, value: str, options: CountOptions) -> Records:
-    dims = ["year", "sex", "cause"] if value == "deaths" else ["year", "sex"]
-    keys = table.cells[dims].replace({"sex": _SEXES})
-    if value == "deaths":
-        # A cause without a row had no deaths.
-        wide = counts.groupby([keys[name].to_numpy() for name in keys]).sum().unstack(fill_value=0).stack()
-    else:
-        table.refuse_duplicates(keys)
-        wide = counts.set_axis(pd.MultiIndex.from_frame(keys))
-    long = wide.rename_axis(index=list(keys), columns="age").stack().rename(value).reset_index()
-    lines = (
-        pd.Series(table.cells.index, pd.MultiIndex.from_frame(keys[["year", "sex"]]))
-        .groupby(level=[0, 1])
-        .first()
-    )
-    long.index = pd.Index(lines[pd.MultiIndex.from_frame(long[["year", "sex"]])].to_numpy())
-    return parse_records(read_table(Frame(table.name, long), value, COLUMNS, options), value, published=True)
+    sums = np.add.reduceat(np.nan_to_num(values), [*starts, len(_AGES)], axis=1)
+    counts = pd.DataFrame(sums, pd.MultiIndex.from_frame(table.cells[keys]), [*groups, "unknown"])
+    return counts.assign(total=parse_numbers(table, f"{prefix}1", allow_blank=True))

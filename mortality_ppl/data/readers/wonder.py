@@ -8,9 +8,9 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from mortality_ppl.data.mortality import ALL_CAUSES, OTHER, MortalityData
+from mortality_ppl.data.mortality import ALL_CAUSES, BOTH_SEXES, OTHER, MortalityData
 from mortality_ppl.data.readers.assemble import assemble
-from mortality_ppl.data.readers.records import Records, one_for_each_cell, parse_records
+from mortality_ppl.data.readers.records import one_for_each_cell, parse_records
 from mortality_ppl.data.readers.tidy import Counts, plain_records
 from mortality_ppl.data.tables import icd
 from mortality_ppl.data.tables.numbers import parse_numbers
@@ -45,7 +45,8 @@ def read_wonder(
     Parameters
     ----------
     export
-        It is grouped by year, sex, age and, optionally, one list of causes.
+        It is grouped by year, sex, age and, optionally, one list of causes. Without years or sexes it is of
+        those that its footer names, pooled.
     exposure
         In place of its Population column.
     **options
@@ -63,11 +64,9 @@ def read_wonder(
     opened = open_source(export, options.get("encoding"), "deaths")
     if not isinstance(opened, Text):
         raise DataError(f"{opened.name}: not a text export from CDC WONDER.")
-    body, *footer = _FOOTER.split(opened.text, maxsplit=1)
-    table = _tidy(
-        read_table(Text(opened.name, body), "deaths", _COLUMNS, CountOptions(decimal=".") | options),
-        "".join(footer),
-    )
+    body, footer, *_ = *_FOOTER.split(opened.text, maxsplit=1), ""
+    table = read_table(Text(opened.name, body), "deaths", _COLUMNS, CountOptions(decimal=".") | options)
+    table = _tidy(table, footer)
     table.declared.refuse(table.name, "deaths", *(["exposure"] if exposure is None else []))
     deaths = parse_records(table, "deaths")
     if exposure is not None:
@@ -87,9 +86,9 @@ def read_wonder(
             deaths, person_years = (
                 x.take(x.rows["age"].isin(known.index[known])) for x in (deaths, person_years)
             )
-    shown = "".join(footer)
-    zeros = "Show Zero Values: False" in shown and "Show Suppressed: True" in shown
-    _note_partial(deaths)
+    zeros = "Show Zero Values: False" in footer and "Show Suppressed: True" in footer
+    if ALL_CAUSES not in set(deaths.rows["cause"]):
+        note(f"{table.name}: it has no total of all causes, so the rates are only of those listed.")
     return assemble(deaths, person_years, absent=0.0 if zeros else np.nan)
 
 
@@ -97,34 +96,46 @@ def is_wonder(opened: Opened) -> bool:
     return isinstance(opened, Text) and bool(re.match(r'"?Notes"?[\t,].*Code.*Deaths', opened.text[:5000]))
 
 
+def _in_footer(footer: str) -> dict[str, str]:
+    """The years and the sex that the query asked for, where one label says it. By default it asks for all."""
+    query = dict(re.findall(r'^"?(Year|Gender|Sex|Dataset)[\w/]*: (.*?)"?[\t,]*\r?$', footer, re.M))
+    found = {}
+    if asked := query.get("Year"):
+        years = sorted(map(int, asked.split("; "))) if re.fullmatch(r"\d{4}(; \d{4})*", asked) else []
+        if years and years[-1] - years[0] == len(years) - 1:
+            found["year"] = f"{years[0]}-{years[-1]}" if years[1:] else asked
+    elif period := re.search(r"\d{4}-\d{4}", query.get("Dataset", "")):
+        found["year"] = period[0]
+    if "Dataset" in query:
+        sex = query.get("Sex") or query.get("Gender")
+        found["sex"] = sex if sex in ("Female", "Male") else BOTH_SEXES
+    return found
+
+
 def _tidy(table: Table, footer: str) -> Table:
-    cells = table.cells
-    if "year" not in cells and (only := re.search(r'^"?Year(?:/Month)?: (\d{4})"?[\t,]*\r?$', footer, re.M)):
-        cells = cells.assign(year=only[1])
+    added = {dim: label for dim, label in _in_footer(footer).items() if dim not in table}
+    for dim, label in added.items():
+        state(f"{table.name}: all rows have the {dim} {label}, as its footer shows.")
+    cells = table.cells.assign(**added)
     if any(name.startswith("mcd_") for name in cells):
         raise DataError(
             f"{table.name}: it is grouped by multiple causes (MCD), which count a death under several. Group "
             "it by the underlying cause (UCD)."
         )
-    grouped = [name for name in cells if f"{name}_code" in cells] + [
-        name for name in ("sex",) if "gender_code" in cells and name in cells
-    ]
+    grouped = [name for name in cells if f"{name}_code" in cells and name not in _COLUMNS]
     for dim, pattern in _GROUPINGS.items():
         if dim not in cells and (found := [name for name in grouped if re.fullmatch(pattern, name)]):
-            cells, grouped = (
-                cells.rename(columns={found[0]: dim}),
-                [name for name in grouped if name != found[0]],
-            )
+            cells = cells.rename(columns={found[0]: dim})
+            grouped.remove(found[0])
     if missing := [dim for dim in ("year", "sex", "age", "deaths") if dim not in cells]:
         raise DataError(
             f"{table.name}: this CDC WONDER export has no {' and no '.join(missing)}, so it cannot be "
-            "fitted. Export it again, grouped by Year, Sex, an age grouping and at most one list of causes."
+            "read. Export it again, grouped by Year, Sex, an age grouping and at most one list of causes."
         )
     for name in grouped:
-        if name not in _COLUMNS:
-            if cells[name][cells[name] != ""].nunique() > 1:
-                raise DataError(f"{table.name}: it is also grouped by {name}. Export just one population.")
-            cells = cells[cells[name] != ""]
+        if cells[name][cells[name] != ""].nunique() > 1:
+            raise DataError(f"{table.name}: it is also grouped by {name}. Export just one population.")
+        cells = cells[cells[name] != ""]
     total = cells.get("notes", cells["year"]).str.lower() == "total"
     dims = [dim for dim in ("year", "sex", "age", "cause") if dim in cells]
     cells = cells.assign(**{dim: cells[dim].mask(total & (cells[dim] == ""), "total") for dim in dims})
@@ -158,8 +169,3 @@ def _ranked(table: Table) -> pd.DataFrame:
     sums = deaths.groupby(by_cell).transform("sum").mask(deaths.isna().groupby(by_cell).transform("any"))
     totals = outer.assign(cause="total", deaths=sums.map("{:.0f}".format))
     return pd.concat([cells[ranked], pd.concat([cells[stated], totals]).drop_duplicates(cell)])
-
-
-def _note_partial(deaths: Records) -> None:
-    if ALL_CAUSES not in set(deaths.rows["cause"]):
-        note(f"{deaths.table.name}: it has no total of all causes, so the rates are only of those listed.")

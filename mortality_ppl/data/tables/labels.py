@@ -37,7 +37,7 @@ _DISEASE = re.compile(
     r"neopla|cancer|tumou?r|circula|heart|cardi|respira|disease|malad|malatt|enfermed|krankh|ziekte|"
     r"inf[ei][ck]|diabet|demen|covid|suicid|accident|\b[a-z]\d\d ?[-–] ?[a-z]\d\d\b|\([a-z]\d\d[,.)]"
 )
-_LONGEST_PERIOD = 20
+_LONGEST_PERIOD = 25
 _DAYS = {
     rf"31[./]12[./]{YEAR}|12/31/{YEAR}|{YEAR}-12-31( 00:00:00)?": "31 December",
     rf"0?1[./]0?1[./]{YEAR}|{YEAR}-01-01( 00:00:00)?": "1 January",

@@ -41,20 +41,17 @@ class Text:
     text: str
     numbers: Sequence[int] | None = None
 
-    def line_number(self, position: int) -> int:
-        """For a position that counts from 1."""
-        return position if self.numbers is None else self.numbers[position - 1]
-
     def divided(self, key_of: Callable[[int, str], str | None]) -> dict[str, Text]:
         """The lines that have each key, under the header. ``key_of`` takes a line's number and its text."""
         lines = self.text.splitlines()
-        numbers: dict[str, list[int]] = {}
-        for number, line in enumerate(lines[1:], 2):
-            if line.strip() and (key := key_of(number, line)) is not None:
-                numbers.setdefault(key, [1]).append(number)
+        numbers = self.numbers or range(1, len(lines) + 1)
+        places: dict[str, list[int]] = {}
+        for i, line in enumerate(lines[1:], 1):
+            if (key := key_of(numbers[i], line)) is not None:
+                places.setdefault(key, [0]).append(i)
         return {
-            key: Text(f"{self.name} (country {key})", "\n".join(lines[i - 1] for i in own), own)
-            for key, own in numbers.items()
+            key: Text(self.name, "\n".join(lines[i] for i in own), [numbers[i] for i in own])
+            for key, own in places.items()
         }
 
 
