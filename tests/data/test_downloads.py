@@ -82,6 +82,28 @@ def test_wonders_totals_settle_hidden_rows_and_its_footer_a_single_year():
     assert data.deaths["year"].values.tolist() == [1999]
 
 
+@pytest.mark.parametrize(
+    ("query", "sex", "pooled"),
+    [
+        ("", "total", 5),
+        ("Gender: Female", "female", 5),
+        ("Sex: Male\nYear/Month: 2019; 2020; 2021", "male", 3),
+        ("Year/Month: 2018; 2020", None, None),
+        ("Year/Month: Jan., 2020", None, None),
+    ],
+)
+def test_wonders_footer_names_the_sex_and_the_years_that_its_rows_lack(query, sex, pooled):
+    header = "Notes\tTen-Year Age Groups\tTen-Year Age Groups Code\tDeaths\tPopulation"
+    path = saved([header, "\t85+ years\t85+\t900\t7000", '"---"', "Dataset: Deaths, 2018-2022", query])
+    if sex is None:
+        with pytest.raises(mp.DataError, match="has no year"):
+            mp.read_data(path)
+    else:
+        data = mp.read_data(path)
+        assert (data.deaths["sex"].item(), data.deaths["year"].item(), data.pooled) == (sex, 2020, pooled)
+        assert (data.deaths.item(), data.exposure.item()) == (900, 7000)
+
+
 def who(kind, rows):
     def line(keys, n, groups):
         ages = [str(n) if i < groups else "" for i in range(24)]

@@ -49,6 +49,9 @@ WHO = "\n".join(
         ),
     ]
 )
+AGES = ("Y_LT1", "Y1-4", "Y5-9", "Y_GE10")
+TSV = "unit,sex,age,geo\\TIME_PERIOD\t2020 \t2021 " + "".join(f"\nNR,M,{x},SE\t7 \t8 p" for x in AGES)
+SDMX = "DATAFLOW,sex,age,geo,TIME_PERIOD,OBS_VALUE,OBS_FLAG" + "".join(f"\nX,M,{x},SE,2021,8," for x in AGES)
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +78,13 @@ def test_wonder(save):
     assert "11 deaths of unknown age" in " ".join(data.notes)
     hidden = mp.read_data(save(WONDER.replace("Suppressed: True", "Suppressed: False")))
     assert hidden.deaths.sel(age=1, cause="Heart (I00-I09,I11)").isnull()
+
+
+@pytest.mark.parametrize("text", [TSV, SDMX])
+def test_a_download_from_eurostat_that_is_cut_short_is_refused(save, text):
+    assert mp.read_data(save(text), EXPOSURE).deaths.sum() == 32
+    with pytest.raises(mp.DataError, match="row 5: it does not have a value for each column"):
+        mp.read_data(save(text[:-4]), EXPOSURE)
 
 
 def test_who(save):
@@ -114,7 +124,7 @@ def test_grim(tmp_path):
 
 @settings(max_examples=150)
 @given(
-    text=st.sampled_from([HCD, WONDER, WHO]),
+    text=st.sampled_from([HCD, WONDER, WHO, TSV, SDMX]),
     place=st.floats(0, 1),
     length=st.integers(0, 40),
     piece=st.sampled_from(["", ",", "\t", "\n", '"', "9", ".", "x"]),
@@ -148,12 +158,22 @@ def test_real_hcd_and_hmd(data_dir):
     assert float(data.deaths.sum()) == pytest.approx(stated, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("name", "lacks"), [("cod113-gender-5yr", "year"), ("year-age-injury-mechanism", "sex")]
-)
-def test_real_wonder_exports_cannot_be_fitted(data_dir, name, lacks):
-    with pytest.raises(mp.DataError, match=f"has no {lacks}, so it cannot be fitted"):
-        mp.read_data(data_dir / f"formats/cdc_wonder/{name}.txt")
+def test_real_wonder_exports_of_both_sexes_and_of_pooled_years(data_dir):
+    data = mp.read_data(data_dir / "formats/cdc_wonder/year-age-injury-mechanism.txt")
+    assert data.deaths["sex"].values.tolist() == ["total"]
+    assert (data.deaths.sum(), data.exposure.sum()) == (926_061, 2_185_588_402)  # its last row
+    assert "their parts" not in " ".join(data.notes)
+    path = data_dir / "formats/cdc_wonder/cod113-gender-5yr.txt"
+    data, rows = mp.read_data(path), pd.read_csv(path, sep="\t")
+    rows = rows[(rows["Five-Year Age Groups Code"] == "60-64") & (rows["Gender"] == "Male")]
+    stated, cell = (
+        rows.set_index("ICD-10 113 Cause List").loc["#COVID-19 (U07.1)"],
+        {"sex": "male", "age": 60},
+    )
+    assert (data.pooled, data.exposure.sel(cell).item()) == (22, float(stated["Population"]))
+    assert data.deaths.sel(cell).sel(cause="COVID-19 (U07.1)").item() == pytest.approx(
+        stated["Deaths"], abs=1
+    )
 
 
 def test_real_who(data_dir):

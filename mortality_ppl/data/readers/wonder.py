@@ -65,6 +65,8 @@ def read_wonder(
     if not isinstance(opened, Text):
         raise DataError(f"{opened.name}: not a text export from CDC WONDER.")
     body, footer, *_ = *_FOOTER.split(opened.text, maxsplit=1), ""
+    # With its Notes blank, a row that begins with a cause marked # would pass for a footnote.
+    body = re.sub(r'^(?:"")?(?=[\t,].*\w)', "data", body, flags=re.M)
     table = read_table(Text(opened.name, body), "deaths", _COLUMNS, CountOptions(decimal=".") | options)
     table = _tidy(table, footer)
     table.declared.refuse(table.name, "deaths", *(["exposure"] if exposure is None else []))
@@ -74,7 +76,8 @@ def read_wonder(
     elif "exposure" not in table:
         raise DataError(f"{table.name}: it has no Population, so give the exposure too.")
     else:
-        person_years = one_for_each_cell(parse_records(table, "exposure"))
+        once = table.cells[["year", "sex", "age", "exposure"]].drop_duplicates()  # each cause repeats it
+        person_years = one_for_each_cell(parse_records(table.with_cells(once), "exposure"))
         known = person_years.rows.groupby("age")["value"].count() > 0
         if not known.all():
             lost = ~deaths.rows["age"].isin(known.index[known])
@@ -98,7 +101,7 @@ def is_wonder(opened: Opened) -> bool:
 
 def _in_footer(footer: str) -> dict[str, str]:
     """The years and the sex that the query asked for, where one label says it. By default it asks for all."""
-    query = dict(re.findall(r'^"?(Year|Gender|Sex|Dataset)[\w/]*: (.*?)"?[\t,]*\r?$', footer, re.M))
+    query = dict(re.findall(r'^"?(Year|Gender|Sex|Dataset)[\w/ ]*: (.*?)"?[\t,]*\r?$', footer, re.M))
     found = {}
     if asked := query.get("Year"):
         years = sorted(map(int, asked.split("; "))) if re.fullmatch(r"\d{4}(; \d{4})*", asked) else []
