@@ -174,6 +174,7 @@ def test_real_wonder_exports_of_both_sexes_and_of_pooled_years(data_dir):
     assert data.deaths.sel(cell).sel(cause="COVID-19 (U07.1)").item() == pytest.approx(
         stated["Deaths"], abs=1
     )
+    assert data.deaths.sel(cause="other").isnull().all()  # every cell hides some cause
 
 
 def test_real_who(data_dir):

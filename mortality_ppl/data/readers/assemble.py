@@ -523,12 +523,15 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
     # Where the causes that are there reach the total, those that are not had no deaths.
     causes = causes.where(causes.notnull() | ~(total - causes.sum("cause") < 0.5), 0.0)
     left = (total - causes.sum("cause", skipna=False)).clip(0)
-    if not (left > 0.01 * count + 1e-4 * total).any():
+    if left.isnull().all() and total.notnull().any():
+        state(f"{name}: every cell lacks a cause, so what the total leaves for {OTHER!r} is not known.")
+    elif (left > 0.01 * count + 1e-4 * total).any():
+        state(
+            f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they "
+            f"are in {OTHER!r}."
+        )
+    else:
         return causes
-    state(
-        f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they "
-        f"are in {OTHER!r}."
-    )
     causes = causes.reindex(
         cause=sorted({*causes["cause"].values.tolist(), OTHER}, key=str.casefold), fill_value=0.0
     )
