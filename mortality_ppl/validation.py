@@ -14,6 +14,7 @@ import pandas as pd
 import scipy.special
 import scipy.stats
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.evaluation.residuals import Fitted, replicate
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.matching import approximate_factors
@@ -143,6 +144,7 @@ _SUBJECTS = {
 }
 
 
+@shows_progress("Checking the fit")
 def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
     """Run every check, each at the 5% level.
 

@@ -22,6 +22,7 @@ from mortality_ppl.classic.base import (
 )
 from mortality_ppl.classic.predictor import FORMS, Parameters, Regression, age_shapes
 from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.data.mortality import MortalityData, age_groups, check_for_model
 from mortality_ppl.errors import DataError
@@ -74,6 +75,7 @@ class AgePeriodCohort:
             raise ValueError(f"form must be one of {', '.join(map(repr, FORMS))}, not {self.form!r}")
         check_jump_off(self.jump_off)
 
+    @shows_progress("Fitting")
     @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> AgePeriodCohortFit:
         """Estimate the model, and simulate its future.

@@ -19,6 +19,7 @@ from mortality_ppl.classic.base import (
     verdict,
 )
 from mortality_ppl.classic.predictor import least_squares, maximum_likelihood, normalised, sparse_ages
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.data.mortality import MortalityData, check_for_model
 from mortality_ppl.errors import DataError
@@ -60,6 +61,7 @@ class LeeCarter:
             raise ValueError(f"method must be 'svd' or 'poisson', not {self.method!r}")
         check_jump_off(self.jump_off)
 
+    @shows_progress("Fitting")
     @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> LeeCarterFit:
         """Estimate the model, and simulate its future.

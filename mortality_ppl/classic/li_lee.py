@@ -24,6 +24,7 @@ from mortality_ppl.classic.base import (
     verdict,
 )
 from mortality_ppl.classic.predictor import FEWEST_DEATHS, least_squares, maximum_likelihood, sparse_ages
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.mortality import MortalityData
@@ -294,6 +295,7 @@ class LiLee:
         object.__setattr__(self, "data", on_one_grid(self.data))
         check_jump_off(self.jump_off)
 
+    @shows_progress("Fitting")
     @keeps_notes
     def sample(self, draws: int = 4000, *, seed: int | None = None) -> GroupFit:
         """Estimate the model, and simulate the populations' futures together.

@@ -15,8 +15,9 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
-from mortality_ppl.cli.terminal import OUTPUT, showing_elapsed_time
+from mortality_ppl.cli.terminal import OUTPUT
 from mortality_ppl.common.files import protecting_inputs
+from mortality_ppl.common.progress import task
 
 
 class TrendName(StrEnum):
@@ -177,7 +178,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def with_flags(**values: Any) -> None:
         arguments = {name: _value(name, parameter.annotation, values) for name, parameter in own.items()}
-        with showing_elapsed_time(values.get("quiet", False)), protecting_inputs(values.get("force", False)):
+        with task("Working", shown=not values.get("quiet")), protecting_inputs(values.get("force", False)):
             command(**arguments)
 
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -14,6 +15,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln, logsumexp, xlog1py, xlogy
 
+from mortality_ppl.common.progress import map_with_progress, shows_progress
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.common.repeats import warn_once, with_names
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData, age_groups
@@ -303,6 +305,7 @@ def warn_of_fits(result: Backtest) -> None:
         note(f"At origin {origin}: {verdict}", ConvergenceWarning)
 
 
+@shows_progress("Backtest")
 @keeps_notes
 def backtest(
     model: Model | GroupModel,
@@ -380,9 +383,10 @@ def backtest(
         for origin, (past, later) in zip(years, parts, strict=True)
     ]
     if executor is None:
-        results = [task() for task in tasks]
+        results = map_with_progress("Backtest", operator.call, tasks)
     else:
-        results = [future.result() for future in [executor.submit(task) for task in tasks]]
+        futures = [executor.submit(task) for task in tasks]
+        results = map_with_progress("Backtest", lambda future: future.result(), futures)
     index = pd.Index(years, name="origin")
     scores = xr.concat([refit.scores for refit in results], index, join="outer")
     values = xr.concat([refit.values for refit in results], index, join="outer")

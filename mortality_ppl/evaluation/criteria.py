@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.errors import DataError
 from mortality_ppl.evaluation.densities import cell_scores, expected_by_year, year_scores
 from mortality_ppl.evaluation.residuals import Fitted
@@ -55,6 +56,7 @@ class _LeftOut(NamedTuple):
     highest_good_k: float
 
 
+@shows_progress("Information criteria")
 @keeps_notes
 def information_criteria(fit: Fit) -> Criteria:
     """AIC, BIC, DIC and Pareto-smoothed LOO, from the likelihood with the factors integrated out.
@@ -108,6 +110,7 @@ def information_criteria(fit: Fit) -> Criteria:
     return Criteria(pd.Series(values, dtype=float), pointwise, tuple(notes))
 
 
+@shows_progress("Comparing fits")
 @keeps_notes
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits of the same data, the best first: by LOO if all have it, and otherwise by AIC.

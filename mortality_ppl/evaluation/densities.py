@@ -14,6 +14,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import (
     choose_seed,
     draw_binomial,
@@ -133,6 +134,7 @@ class _Pointwise(NamedTuple):
     replicates: np.ndarray
 
 
+@shows_progress("Log densities")
 @keeps_notes
 def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: int = 0) -> xr.DataTree:
     """Add to a fit's tree what ArviZ needs for LOO, predictive checks, and plots and checks of the prior.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData, check_for_model
 from mortality_ppl.data.withheld import has_counts, require_counts
 from mortality_ppl.fitting.additive import AdditiveModel
@@ -55,6 +56,7 @@ class Baseline:
         return model.sample(seed=self.seed, sampler=self.sampler, progress=False)
 
 
+@shows_progress("Excess deaths")
 @keeps_notes
 def excess_deaths(
     fit: Projection | MortalityData,

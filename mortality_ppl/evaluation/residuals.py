@@ -11,6 +11,7 @@ import scipy.special
 import xarray as xr
 
 from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed, draw_deaths
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.matching import last_observed, mean_expected
@@ -81,6 +82,7 @@ class Fitted:
         return np.where(exposure > 0, exposure, 1.0)[..., None]
 
 
+@shows_progress("Residuals")
 @keeps_notes
 def residuals(
     fit: Fit, *, kind: Literal["pearson", "deviance", "normalised"] = "pearson", factors: bool = True

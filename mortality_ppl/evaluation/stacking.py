@@ -13,6 +13,7 @@ import pandas as pd
 import scipy.optimize
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.mortality import MortalityData, check_for_model
@@ -64,6 +65,7 @@ class Stack:
         if not isinstance(self.models, Mapping) or not self.models:
             raise ValueError("models must be given by name, as in {'APC': mp.AgePeriodCohort(data), …}")
 
+    @shows_progress("Stacking")
     @keeps_notes
     def sample(
         self,

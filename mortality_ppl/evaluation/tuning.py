@@ -11,6 +11,7 @@ import pandas as pd
 import scipy.optimize
 import scipy.special
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.errors import ConvergenceWarning, DataError
 from mortality_ppl.evaluation.backtest import split
@@ -55,6 +56,7 @@ class SmoothingChoice:
         return "\n".join([f"Best smoothing: {self.best.strengths or 'none'}", str(self.scores), *self.notes])
 
 
+@shows_progress("Choosing the smoothing")
 @keeps_notes
 def choose_smoothing(
     model: AdditiveModel,
@@ -197,6 +199,7 @@ def _warn_at_edge(strengths: pd.DataFrame, best: int) -> None:
         note(message, UserWarning)
 
 
+@shows_progress("Estimating growth")
 def estimate_growth(
     model: AdditiveModel, origins: Sequence[int] | None = None, *, horizon: int = 10
 ) -> float:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from mortality_ppl.common.display import as_html
 from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.fitting.base import BayesianModel, arviz_tree, compare_data, fixed_values, with_factors
 from mortality_ppl.fitting.experience_fit import fit_of
@@ -166,6 +167,7 @@ class AdditiveModel(Specification, BayesianModel[Fit]):
         fit.convergence.warn()
         return fit
 
+    @shows_progress("Finding the mode")
     @keeps_notes
     def optimize(self) -> Fit:
         """Find the posterior mode. With ``priors="flat"`` it is maximum likelihood.

@@ -13,6 +13,7 @@ import pymc as pm
 import xarray as xr
 
 from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.inference.chains import Backend, Draws, Sampler, Settings
@@ -32,6 +33,7 @@ class _Judged(Protocol):
 class BayesianModel[Result: _Judged](ABC):
     """A model says what its posterior is, and how draws of that become its kind of fit."""
 
+    @shows_progress("Fitting")
     @keeps_notes
     def sample(
         self,
@@ -63,7 +65,7 @@ class BayesianModel[Result: _Judged](ABC):
             The steps of tuning, NUTS's acceptance rate, and the steps for each kept draw. By default they are
             chosen to suit the posterior. Laplace's method has no use for them.
         progress
-            Show a progress bar.
+            Show progress after two seconds, on a terminal or in a notebook.
         graph
             The result of `build`, with whatever you have added, or fixed by ``pm.do`` or ``pm.observe``.
         backend

@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.special
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.errors import DataError
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.base import arviz_tree, with_factors
@@ -25,6 +26,7 @@ _COLLAPSED = 1e-10  # a variance below this is on its way to 0
 _ROUNDS = 10_000
 
 
+@shows_progress("Matching moments")
 @keeps_notes
 def match_moments(model: AdditiveModel) -> Fit:
     """The paper's matching of moments.

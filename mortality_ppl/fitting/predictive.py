@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed, draw_deaths, draw_factors
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.base import arviz_tree
@@ -26,6 +27,7 @@ from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import require_checkable
 
 
+@shows_progress("Prior predictive")
 @keeps_notes
 def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | None = None) -> xr.DataTree:
     """Draw parameters from their priors, and deaths from those, given the data's exposure.
@@ -62,6 +64,7 @@ def prior_predictive(model: AdditiveModel, draws: int = 1000, *, seed: int | Non
     return arviz_tree(design, groups, seed=seed)
 
 
+@shows_progress("Posterior predictive")
 @keeps_notes
 def posterior_predictive(
     fit: Fit, *, factors: Literal["new", "realised"] = "new", seed: int | None = None

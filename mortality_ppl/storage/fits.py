@@ -17,6 +17,7 @@ from mortality_ppl.classic.base import ClassicFit
 from mortality_ppl.classic.lee_carter import LeeCarter, LeeCarterFit
 from mortality_ppl.classic.li_lee import LiLee, LiLeeFit, LiLeeMember
 from mortality_ppl.common.files import record_input, without_folders
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.verdict import COLUMNS, Convergence
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.withheld import Withheld, has_counts, labels_of, rough_exposure
@@ -48,12 +49,14 @@ _SHARED_BY_POPULATIONS = ("posterior", "sample_stats", "convergence")
 _BESIDE_THE_DRAWS = ("data", "specification", "convergence", "notes", "reference")
 
 
+@shows_progress("Saving")
 def save(fit: Projection, path: str | os.PathLike[str], data: bool | None, force: bool) -> None:
     """`Fit.save`, for any kind of fit."""
     tree = _populations_as_tree(fit, data) if isinstance(fit, GroupFit) else as_tree(fit, data)
     netcdf.write(tree, path, fit.convergence.converged, force)
 
 
+@shows_progress("Loading")
 @notes.keeps_notes
 def load(path: str | os.PathLike[str]) -> Fit | ClassicFit | StackFit | GroupFit:
     """Read a fit that ``save`` wrote, in this release or an earlier one. If it has not converged it warns.

@@ -18,8 +18,6 @@ from typing import Any
 
 import loky
 import pandas as pd
-from rich.console import Console
-from rich.progress import track
 
 from mortality_ppl.common.files import (
     Kind,
@@ -30,6 +28,7 @@ from mortality_ppl.common.files import (
     without_folders,
 )
 from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.progress import shows_progress, task
 from mortality_ppl.data.mortality import ALL_CAUSES
 from mortality_ppl.errors import ConvergenceWarning, ForecastWarning
 from mortality_ppl.evaluation.backtest import backtest, is_simulated, sample_model, start_age
@@ -48,6 +47,7 @@ _TABLE = Kind("a study's table", lambda path: first_bytes(path).startswith(b"pop
 _FILES = {"scores.csv": _TABLE, "fits.csv": _TABLE, "study.html": REPORT}
 
 
+@shows_progress("Study")
 def run_study(
     path: str | os.PathLike[str],
     out: str | os.PathLike[str],
@@ -105,16 +105,13 @@ def run_study(
         distinct = {case.key: case for case in plan.cases}
         records = _kept_records(kept, distinct)
         waiting = [case for key, case in distinct.items() if key not in records]
-        shown: dict[str, Any] = {
-            "console": Console(stderr=True),
-            "disable": not (progress and waiting),
-            "total": len(waiting),
-        }
-        for case, record in track(_finished(waiting, workers, executor), f"{len(waiting)} fits", **shown):
-            record |= {name: without_folders(record[name]) for name in ("error", "notes")}
-            records[case.key] = record
-            if not record["error"]:
-                _keep_record(kept, case.key, record)
+        with task("Study", len(waiting)) as advance:
+            for case, record in _finished(waiting, workers, executor):
+                record |= {name: without_folders(record[name]) for name in ("error", "notes")}
+                records[case.key] = record
+                if not record["error"]:
+                    _keep_record(kept, case.key, record)
+                advance()
         scores, fits = _tables(plan.cases, records)
         _warn(fits)
     study = Study(plan.title, scores, fits, plan.baselines, dict(plan.settings), tuple(notes))

@@ -1,8 +1,6 @@
 """The commands that give tables, against the functions that they stand for; and how a terminal sees them."""
 
-import io
 import re
-import time
 from pathlib import Path
 
 import openpyxl
@@ -11,7 +9,7 @@ import pytest
 from typer.main import get_command
 
 import mortality_ppl as mp
-from mortality_ppl.cli import app, terminal
+from mortality_ppl.cli import app
 from mortality_ppl.projection.tables import tidy_tables
 from tests.cli.test_commands import run
 
@@ -114,16 +112,3 @@ def test_the_help_shows_every_flag_whole(name, monkeypatch):
     assert "<bool" not in text
     assert "list[str]" not in text
     assert max(map(len, text.splitlines())) <= 80
-
-
-def test_the_elapsed_time_shows_and_goes(monkeypatch):
-    screen = io.StringIO()
-    screen.isatty = lambda: True
-    monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr(terminal, "_QUIET_SECONDS", 0)
-    with terminal.showing_elapsed_time(quiet=False):
-        for _ in range(600):
-            if "Working" in screen.getvalue():
-                break
-            time.sleep(0.1)
-    assert re.fullmatch(r"(\rWorking, \d+ s)+\r +\r", screen.getvalue())
