@@ -14,7 +14,7 @@ import pandas as pd
 import scipy.special
 import scipy.stats
 
-from mortality_ppl.common.progress import shows_progress
+from mortality_ppl.common.progress import map_with_progress
 from mortality_ppl.evaluation.residuals import Fitted, replicate
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.matching import approximate_factors
@@ -73,6 +73,11 @@ class _Dependence(NamedTuple):
 
 def covariances(series: np.ndarray) -> _Dependence:
     """Sample covariances and correlations, each over the years that the pair shares."""
+    if np.isfinite(series).all():  # the same, several times as fast
+        x = series - series.mean(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            unit = x / np.linalg.norm(x, axis=0)
+        return _Dependence((x.T / (len(x) - 1)) @ x, unit.T.copy() @ unit)
     seen = np.isfinite(series).astype(float)
     x = np.nan_to_num(series)
     count = seen.T @ seen
@@ -95,17 +100,19 @@ def breusch_godfrey(series: np.ndarray, orders: int) -> np.ndarray:
 
     Lags before the first year or in a masked one are 0, as in R's ``lmtest::bgtest``.
     """
-    seen = np.isfinite(series).T
-    errors = np.nan_to_num(series - np.nanmean(series, axis=0)).T
-    design = np.zeros((*errors.shape, orders + 1))
-    design[..., 0] = 1
+    seen = np.isfinite(series)
+    errors = np.nan_to_num(series - np.nanmean(series, axis=0))
+    # The regressions are nested, so one orthonormal basis (lag, year, series) serves every order.
+    basis = np.zeros((orders + 1, *errors.shape))
+    basis[0] = seen / np.sqrt(seen.sum(axis=0))
     for lag in range(1, orders + 1):
-        design[:, lag:, lag] = errors[:, :-lag]
-    # The regressions are nested, so one QR decomposition serves every order.
-    basis, triangle = np.linalg.qr(design * seen[..., None])
-    useful = np.abs(np.diagonal(triangle, axis1=1, axis2=2)) > 1e-12
-    explained = np.cumsum(useful * np.einsum("st,stp->sp", errors, basis) ** 2, axis=1)[:, 1:]
-    return explained * (seen.sum(axis=1) / np.maximum((errors**2).sum(axis=1), 1e-300))[:, None]
+        column, earlier = basis[lag], basis[:lag]
+        column[lag:] = errors[:-lag] * seen[lag:]
+        column -= np.einsum("ps,pts->ts", np.einsum("pts,ts->ps", earlier, column), earlier)
+        length = np.linalg.norm(column, axis=0)
+        column /= np.where(length > 1e-9, length, np.inf)
+    explained = np.cumsum(np.einsum("pts,ts->sp", basis, errors) ** 2, axis=1)[:, 1:]
+    return explained * (seen.sum(axis=0) / np.maximum((errors**2).sum(axis=0), 1e-300))[:, None]
 
 
 def gamma_distance(series: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -144,7 +151,6 @@ _SUBJECTS = {
 }
 
 
-@shows_progress("Checking the fit")
 def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
     """Run every check, each at the 5% level.
 
@@ -167,7 +173,8 @@ def validate(fit: Fit, *, seed: int = 0) -> dict[str, Check]:
     ['cross_covariance', 'independence', 'serial_correlation', 'factor_distribution']
     """
     checks = (cross_covariance, independence, serial_correlation, factor_distribution)
-    return {check.__name__: check(fit, seed=seed) for check in checks}
+    found = map_with_progress("Checking the fit", lambda check: check(fit, seed=seed), checks)
+    return {check.__name__: result for check, result in zip(checks, found, strict=True)}
 
 
 def cross_covariance(fit: Fit, *, seed: int = 0) -> Check:

@@ -1,5 +1,7 @@
 """The command line. Commands import the library when they run, so that --help is quick."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -59,4 +61,8 @@ def _root(
 
 
 def main() -> None:
+    # The libraries' imports make many objects that last. Searching them for cycles, while they load and again
+    # at the exit, would take a sixth of a short command's time.
+    gc.set_threshold(30_000)
+    atexit.register(gc.freeze)
     app(prog_name="mortality-ppl")

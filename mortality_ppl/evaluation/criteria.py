@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.common.progress import shows_progress
+from mortality_ppl.common.progress import shows_progress, task
 from mortality_ppl.errors import DataError
+from mortality_ppl.evaluation import psis
 from mortality_ppl.evaluation.densities import cell_scores, expected_by_year, year_scores
 from mortality_ppl.evaluation.residuals import Fitted
 from mortality_ppl.fitting.fit import Fit
@@ -53,7 +52,6 @@ class _LeftOut(NamedTuple):
     pointwise: xr.Dataset
     mean_log_likelihood: float
     p_loo: float
-    highest_good_k: float
 
 
 @shows_progress("Information criteria")
@@ -98,7 +96,7 @@ def information_criteria(fit: Fit) -> Criteria:
     else:
         loo = _leave_one_out(fit)
         pointwise = loo.pointwise
-        limit = loo.highest_good_k
+        limit = psis.highest_good_k(fit.draws)
         p_dic = 2 * (height - loo.mean_log_likelihood)
         high = int((design.observed & ~(pointwise["pareto_k"] <= limit)).sum())
         values |= {"dic": 2 * p_dic - 2 * height, "p_dic": p_dic}
@@ -184,19 +182,17 @@ def _leave_one_out(fit: Fit) -> _LeftOut:
     pareto_k = np.full(seen.shape, np.nan)
     mean_height = 0.0
     p_loo = 0.0
-    for t, expected in expected_by_year(fit):
-        with warnings.catch_warnings(action="ignore"):  # the caller warns once, not once a year
-            scores = xr.Dataset(
-                {"deaths": (("chain", "draw", "cell"), cell_scores(design, expected, variance, t))}
-            )
-            tree = xr.DataTree.from_dict({"log_likelihood": scores})
-            loo = az.loo(tree, pointwise=True, reff=min(float(efficiency), 1.0))
-        elpd[t, seen[t]] = loo.elpd_i.values
-        pareto_k[t, seen[t]] = loo.pareto_k.values
-        mean_height += float(year_scores(design, expected, variance, t).mean())
-        p_loo += loo.p
+    with task("Leaving cells out", int(seen.any(axis=(1, 2, 3)).sum())) as advance:
+        for t, expected in expected_by_year(fit):
+            scores = cell_scores(design, expected, variance, t).reshape(fit.draws, -1)
+            loo = psis.leave_one_out(scores, min(float(efficiency), 1.0))
+            elpd[t, seen[t]] = loo.elpd
+            pareto_k[t, seen[t]] = loo.pareto_k
+            mean_height += float(year_scores(design, expected, variance, t).mean())
+            p_loo += float(loo.parameters.sum())
+            advance()
     pointwise = xr.Dataset({"elpd_loo": grid.copy(data=elpd), "pareto_k": grid.copy(data=pareto_k)})
-    return _LeftOut(pointwise, mean_height, p_loo, loo.good_k)
+    return _LeftOut(pointwise, mean_height, p_loo)
 
 
 def _caveats(fit: Fit) -> list[str]:

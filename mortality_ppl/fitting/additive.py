@@ -101,6 +101,7 @@ class AdditiveModel(Specification, BayesianModel[Fit]):
         """The prior of every free parameter, defaults included."""
         return Design(self).priors
 
+    @shows_progress("Building the graph")
     def build(self, term: Callable[[], Array] | None = None) -> pm.Model:
         """The model in PyMC, for ``pm.sample`` or for `sample` as ``graph``. You may add to it.
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.populations import on_one_grid
 from mortality_ppl.fitting.additive import AdditiveModel
@@ -70,6 +71,7 @@ class CoherentModel(BayesianModel[GroupFit]):
         """The prior of every free parameter, defaults included. The populations share them all."""
         return self._design().priors
 
+    @shows_progress("Building the graph")
     def build(self) -> pm.Model:
         """The model in PyMC, as from `AdditiveModel.build`.
 

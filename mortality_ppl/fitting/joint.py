@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.fitting.additive import AdditiveModel, posterior_of
 from mortality_ppl.fitting.base import BayesianModel, arviz_tree, assign_factors
 from mortality_ppl.fitting.experience_fit import fit_of
@@ -66,6 +67,7 @@ class JointModel(BayesianModel[GroupFit]):
             if model.explicit_factors:
                 raise ValueError(f"{name}: a joint model integrates the factors out; drop explicit_factors")
 
+    @shows_progress("Building the graph")
     def build(self) -> pm.Model:
         """The model in PyMC, as from `AdditiveModel.build`.
 

@@ -75,6 +75,7 @@ def match_moments(model: AdditiveModel) -> Fit:
     return Fit(model, arviz_tree(design, groups, method="moments"))
 
 
+@shows_progress("Estimating the factors")
 @keeps_notes
 def estimate_factors(source: Fit | AdditiveModel) -> xr.Dataset:
     """λ (year, factor) and σ (factor) by the paper's equations, given the expected deaths ρ.

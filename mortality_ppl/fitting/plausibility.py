@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
-import scipy.stats
+import scipy.special
 import xarray as xr
 
 from mortality_ppl.common.verdict import NOT_THE_DRAWS, Convergence
@@ -284,11 +284,11 @@ def _log_cdf(design: Design, name: str, points: np.ndarray) -> np.ndarray:
     family, arguments = design.priors[name].distribution, design.prior_arguments(name)
     match family, sorted(arguments):
         case "LogNormal", ["mu", "sigma"]:
-            return scipy.stats.lognorm.logcdf(points, arguments["sigma"], scale=np.exp(arguments["mu"]))
+            return scipy.special.log_ndtr((np.log(points) - arguments["mu"]) / arguments["sigma"])
         case "HalfNormal", ["sigma"]:
-            return scipy.stats.halfnorm.logcdf(points, scale=arguments["sigma"])
+            return np.log(scipy.special.erf(points / arguments["sigma"] / np.sqrt(2)))
         case "InverseGamma", ["alpha", "beta"]:
-            return scipy.stats.invgamma.logcdf(points, arguments["alpha"], scale=arguments["beta"])
+            return np.log(scipy.special.gammaincc(arguments["alpha"], arguments["beta"] / points))
     try:
         return pm.logcdf(getattr(pm, family).dist(**arguments), points).eval(mode="FAST_COMPILE")
     except NotImplementedError:

@@ -122,7 +122,19 @@ class Design:
     @cached_property
     def terms(self) -> list[AnyTerm]:
         """Over the data's years."""
-        return [term for component in self.components for term in component.terms(self.data, self.years)]
+        return [term for component in self.components for term in self.terms_of(component, self.years)]
+
+    def terms_of(self, component: Component, years: np.ndarray) -> Sequence[AnyTerm]:
+        """Those over the data's years are kept, since each block of draws asks for them again."""
+        if np.array_equal(years, self.years):
+            for own, terms in self._terms_in_the_data:
+                if own is component:
+                    return terms
+        return component.terms(self.data, years)
+
+    @cached_property
+    def _terms_in_the_data(self) -> list[tuple[Component, Sequence[AnyTerm]]]:
+        return [(component, component.terms(self.data, self.years)) for component in self.components]
 
     @cached_property
     def contrasts(self) -> tuple[str, ...]:

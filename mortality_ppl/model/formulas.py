@@ -33,6 +33,13 @@ def log_laplace_cdf(x: Array) -> Array:
     return x - above + math.log(2.0 - math.exp(-above)) - _LOG_2
 
 
+def laplace_cdf(x: np.ndarray) -> np.ndarray:
+    """F(x) itself, at a third of the cost of going by its logarithm."""
+    half = np.exp(-np.abs(x))
+    half /= 2
+    return np.subtract(1, half, out=half, where=x > 0)
+
+
 def laplace_quantile(rate: Array) -> Array:
     """The inverse of the link, for rates in (0, 1)."""
     return np.where(rate < 0.5, np.log(2 * rate), -np.log(2 * (1 - rate)))

@@ -14,6 +14,7 @@ from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.design import CELL, Design
 from mortality_ppl.model.formulas import (
     Array,
+    laplace_cdf,
     log_laplace_cdf,
     log_softmax,
     log_sum_exp,
@@ -70,7 +71,7 @@ class Surface:
         self._design = design
         self._views = views
         self._random_years = random_years
-        self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
+        self._values = {str(name): posterior.variables[name].values for name in posterior.data_vars}
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
         self._added = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
         self._futures: dict[int, Ahead[list[Term]]] = {}
@@ -81,7 +82,7 @@ class Surface:
         for term in self._added:
             place = term.indexes[term.dims[2]].get_indexer(years)
             predictor = predictor + term.values[:, :, place] * (place >= 0)[:, None, None]
-        return np.exp(log_laplace_cdf(predictor))
+        return laplace_cdf(predictor)
 
     def weights(self, years: np.ndarray) -> np.ndarray:
         """w as (chain, draw, year, sex, age, cause)."""
@@ -89,7 +90,9 @@ class Surface:
         if self._design.loadings.size:
             scores = with_common_move(scores, self._design.loadings, self._total(years) + self._offset)
         shape = (*self._leading, len(years), *self._design.data.deaths.shape[1:])
-        return np.exp(np.broadcast_to(log_softmax(scores), shape))
+        weights = np.exp(np.broadcast_to(scores, shape))
+        weights /= weights.sum(axis=-1, keepdims=True)
+        return weights
 
     def effect(self, components: Sequence[Component], years: np.ndarray) -> np.ndarray:
         """What these components add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
@@ -118,7 +121,7 @@ class Surface:
         return Evaluation(self._values, self._leading, years, self._design.data.deaths.shape[1:])
 
     def _terms(self, components: Sequence[Component], years: np.ndarray) -> list[AnyTerm]:
-        found = [term for component in components for term in component.terms(self._design.data, years)]
+        found = [term for component in components for term in self._design.terms_of(component, years)]
         return [*found, *self._future_terms(components, years)]
 
     def _future_terms(self, components: Sequence[Component], years: np.ndarray) -> list[Term]:
@@ -148,8 +151,9 @@ class Surface:
             some = {name: value[first : first + _SIMULATED_AT_ONCE] for name, value in flat.items()}
             noise = Noise(some[SEED], years, self._random_years, stream)
             parts.append(component.future(data, some, noise.mirrored() if self._mirrored else noise))
+        # In any other order in memory, each call for one year would copy the whole future.
         return [
-            replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
+            replace(same[0], coefficients=np.concatenate([x.coefficients for x in same]).copy("C"))
             for same in zip(*parts, strict=True)
         ]
 

@@ -14,6 +14,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import age_groups, known_labels
 from mortality_ppl.evaluation.residuals import Fitted
 from mortality_ppl.fitting.fit import Fit
@@ -226,6 +227,7 @@ def _in_scipy(prior: Prior, arguments: dict[str, Any]) -> Any:
     return None
 
 
+@shows_progress("Plotting")
 def plot_residuals(fit: Fit, *, sex: str, cause: str | None = None, ax: Axes | None = None) -> Axes:
     """A map of Pearson residuals by year and age, of one cause or of their total. Masked cells are grey.
 

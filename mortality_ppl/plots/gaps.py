@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.evaluation.gaps import Comparison, Expectancy, check_horizon, check_names
 from mortality_ppl.notes import collecting
 from mortality_ppl.plots.style import axes, finish, marks, plain, styles
@@ -17,6 +18,7 @@ from mortality_ppl.projection.populations import GroupFit
 _MOST_LINES = 5
 
 
+@shows_progress("Plotting")
 def plot_gaps(
     fits: GroupFit,
     *,

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.model.priors import Smoothing, order_and_epsilon
 from mortality_ppl.plots.labels import name_in_words
@@ -107,6 +108,7 @@ def plot_rates(fit: Projection, years: Years, *, level: float = 0.9, ax: Axes | 
     return finish(ax, "Death rates" + _band_note(fit, level), _ALONG["age"], unit, **marks(fit))
 
 
+@shows_progress("Plotting")
 def plot_cause_shares(
     fit: Projection, years: Years = None, *, sex: str, age: int, level: float = 0.9, ax: Axes | None = None
 ) -> Axes:
@@ -205,6 +207,7 @@ def _band_note(fit: Projection, level: float) -> str:
     return f", {100 * level:g}% band" if fit.draws > 1 else ", point estimate"
 
 
+@shows_progress("Plotting")
 def plot_effect(
     fit: Fit,
     effect: str = "period",
