@@ -205,10 +205,10 @@ class TableChoice(TableMeaning):
                     f"give one of {', '.join(given)}, as in sheet=2", param_hint="--table-option"
                 )
             given[flag].append(value)
-        single = {flag: given[flag][-1] for flag in ("decimal", "encoding", "sheet") if given[flag]}
+        single = {flag: given[flag][-1] for flag in ("decimal", "encoding") if given[flag]}
         return {
             **super().arguments(),
-            **Reading(given["column"], given["recode"], **single).arguments(),
+            **Reading(given["column"], given["recode"], sheet=given["sheet"], **single).arguments(),
             "where": o.pairs(given["where"], "--table-option where"),
             "improvement": self.improvement and o.rate_or_file(self.improvement),
             "improvement_sign": self.improvement_sign,

@@ -28,7 +28,9 @@ class Reading:
     ] = None
     decimal: Annotated[str | None, _reading("The decimal mark, . or , where the file leaves doubt.")] = None
     encoding: Annotated[str | None, _reading("A code page, such as cp1250.")] = None
-    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+    sheet: Annotated[
+        list[str] | None, _reading("The sheet of a workbook, or for each sex or year as in male=Table4.")
+    ] = None
 
     def __post_init__(self) -> None:
         self.arguments()  # bad usage is refused before any file is read
@@ -41,12 +43,13 @@ class Reading:
             if not colon:
                 raise BadParameter(f"{old}={new} is not of the form COLUMN:OLD=NEW", param_hint="--recode")
             labels.setdefault(column, {})[label] = new
+        sheets = self.sheet or [""]
         given = {
             "columns": pairs(self.columns, "--column"),
             "recode": labels,
             "decimal": self.decimal,
             "encoding": self.encoding,
-            "sheet": self.sheet,
+            "sheet": pairs(sheets, "--sheet") if sheets[1:] or "=" in sheets[0] else sheets[0],
         }
         return {name: value for name, value in given.items() if value}
 

@@ -28,7 +28,7 @@ class _ReaderOptions:
     recode: dict[str, dict[str, Any]] | None = None
     decimal: str | None = None
     encoding: str | None = None
-    sheet: str | None = None
+    sheet: str | dict[str, str] | None = None
     population_on: str | None = None
     age_reached: str | None = None
     units: dict[str, float | str] | None = None

@@ -10,7 +10,9 @@ import xarray as xr
 from mortality_ppl.data.mortality import ALL_CAUSES, BOTH_SEXES, DIMS, OTHER, MortalityData, age_label
 from mortality_ppl.data.readers.records import Records, year_spans
 from mortality_ppl.data.tables.ages import bare_widths, is_open
+from mortality_ppl.data.tables.groups import listed
 from mortality_ppl.data.tables.sources import MAX_CELLS, check_size
+from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, state
 
@@ -33,17 +35,12 @@ def align(deaths: Records, exposure: Records) -> tuple[Records, Records, pd.Seri
         parts = [widths[(widths.index >= start) & (widths.index < end)] for widths in (own, others)]
         if len(parts[0]) and len(parts[1]):
             for records, part, other in zip((deaths, exposure), parts, (exposure, deaths), strict=True):
-                if (
-                    part.index[0] != start
-                    or part.sum() != end - start
-                    or (np.diff(part.index) != part.iloc[:-1]).any()
-                ):
-                    records.table.refuse(
-                        records.rows["age"].isin(part.index),
+                if [*part.index, end] != [start, *(part.index + part)]:
+                    problem = (
                         f"the age group does not match those of {other.table.name}, which need all of "
-                        f"{age_label(int(start), end - start)}; label an open group as in 85+",
-                        "age",
+                        f"{age_label(int(start), end - start)}; label an open group as in 85+"
                     )
+                    records.table.refuse(records.rows["age"].isin(part.index), problem, "age")
             merged |= len(parts[0]) > 1 or len(parts[1]) > 1
         if len(parts[0]) or (len(parts[1]) and own.index[0] < start < own.index[-1]):
             groups[int(start)] = end - start
@@ -59,9 +56,8 @@ def align(deaths: Records, exposure: Records) -> tuple[Records, Records, pd.Seri
 
 def _summed(records: Records, widths: pd.Series, edges: np.ndarray) -> Records:
     """A sum that lacks one of its parts is missing."""
-    lowest = pd.Series(
-        edges[np.searchsorted(edges, widths.index, side="right") - 1].astype(int), widths.index
-    )
+    place = np.searchsorted(edges, widths.index, side="right") - 1
+    lowest = pd.Series(edges[place].astype(int), widths.index)
     rows = records.rows.assign(age=records.rows["age"].map(lowest))
     values = rows.groupby(records.keys)["value"]
     whole = values.transform("count") == rows["age"].map(lowest.value_counts())
@@ -70,47 +66,40 @@ def _summed(records: Records, widths: pd.Series, edges: np.ndarray) -> Records:
 
 
 def _widths(records: Records, other: Records) -> pd.Series:
-    """One file's widths by lowest age. A bare age is a single year unless the bare ages step by more."""
-    rows = records.rows
-    ages = np.unique(rows["age"])
-    width = rows["width"]
+    """One file's widths by lowest age."""
+    age, width = records.rows["age"], records.rows["width"]
     if width.isna().any():
-        guess = pd.Series(1.0, index=ages)
-        if rows["age"][np.isfinite(width)].nunique() < 2:
-            guess[:] = bare_widths(ages)
-        stated = other.rows.groupby("age")["width"].first().reindex(ages)
-        if (guess > 1).any():
-            stated = stated.where(stated >= guess)  # the other file may have finer groups
-            is_bare = np.isnan(stated.iloc[-1]) and width[rows["age"] == ages[-1]].isna().all()
-            is_used = records.table.window.holds_age(ages[-1]) and (
-                "cause" in rows or other.rows["age"].max() >= ages[-1]
-            )
-            top = (rows["age"] == ages[-1]).to_numpy() & is_used
-            if is_bare and is_open(records.table, top, ages[-1], guess.iloc[-1]):
-                guess.iloc[-1] = np.inf
-            if stated[rows["age"][width.isna()].unique()].isna().any() and "cause" in rows:
-                last = age_label(
-                    ages[-1], width[rows["age"] == ages[-1]].fillna(stated.fillna(guess).iloc[-1]).max()
-                )
-                text = f"{records.table.name}: its ages are the lowest of groups, the last being {last}."
-                state(text)
-            guess = stated.fillna(guess)
-        elif np.isinf(stated.iloc[-1]):
-            guess.iloc[-1] = np.inf
-        elif (
-            ages[-1] >= _OPEN_FROM
-            and np.isnan(width[rows["age"] == ages[-1]]).all()
-            and (other.rows["age"][np.isinf(other.rows["width"])] < ages[-1]).any()
-        ):
-            state(f"{records.table.name}: its last age, {ages[-1]}, was taken to hold all older lives too.")
-            guess.iloc[-1] = np.inf
-        width = width.fillna(rows["age"].map(guess))
-    widths = width.groupby(rows["age"]).first()
-    overlaps = (width != rows["age"].map(widths)) | rows["age"].isin(
-        ages[:-1][np.diff(ages) < widths.to_numpy()[:-1]]
-    )
+        width = width.fillna(age.map(_bare_widths(records, other)))
+    widths = width.groupby(age).first()
+    too_wide = widths.index[:-1][np.diff(widths.index) < widths.to_numpy()[:-1]]
+    overlaps = (width != age.map(widths)) | age.isin(too_wide)
     records.table.refuse(overlaps, "this age group overlaps another", "age")
     return widths
+
+
+def _bare_widths(records: Records, other: Records) -> pd.Series:
+    """A bare age is a single year unless the bare ages step by more."""
+    table, age, width = records.table, records.rows["age"], records.rows["width"]
+    ages, top, is_deaths = np.unique(age), age.max(), "cause" in records.rows
+    guess = pd.Series(bare_widths(ages) if age[np.isfinite(width)].nunique() < 2 else 1.0, ages)
+    stated = other.rows.groupby("age")["width"].first().reindex(ages)
+    ends_bare = width[age == top].isna().all()
+    if (guess > 1).any():
+        stated = stated.where(stated >= guess)  # the other file may have finer groups
+        is_used = table.window.holds_age(top) and (is_deaths or other.rows["age"].max() >= top)
+        used = (age == top).to_numpy() & is_used
+        if ends_bare and np.isnan(stated[top]) and is_open(table, used, top, guess[top]):
+            guess[top] = np.inf
+        guess = stated.fillna(guess)
+        if is_deaths and stated[age[width.isna()].unique()].isna().any():
+            last = age_label(top, width[age == top].fillna(guess[top]).max())
+            state(f"{table.name}: its ages are the lowest of groups, the last being {last}.")
+    elif np.isinf(stated[top]):
+        guess[top] = np.inf
+    elif top >= _OPEN_FROM and ends_bare and (other.rows["age"][np.isinf(other.rows["width"])] < top).any():
+        state(f"{table.name}: its last age, {top}, was taken to hold all older lives too.")
+        guess[top] = np.inf
+    return guess
 
 
 # --------------------
@@ -119,7 +108,6 @@ def _widths(records: Records, other: Records) -> pd.Series:
 # Above what a pandemic's year brought to a European country, or a new coding to a whole chapter's cell.
 _YEAR_JUMP, _CELL_JUMP = 1.4, 3.0
 _SIGMAS = 6
-_LISTED = 4
 _SURGE = 3  # years, after which a fall may be only the return to normal
 BEYOND_CHANCE = 10
 """So many cells do not all equal a sum by chance."""
@@ -131,11 +119,10 @@ def check_years(deaths: Records) -> None:
     gaps = np.diff(years) - 1
     for end, gap in ((0, gaps[:1]), (-1, gaps[-1:])):
         if gap.any() and rows[end] <= rows.max() / 2:
-            problem = (
-                f"the year has few rows, beyond a gap of {gap[0]} years. Is it mistyped? Mend it or leave it "
-                "out"
+            problem = f"the year has few rows, beyond a gap of {gap[0]} years. Is it mistyped?"
+            deaths.table.refuse(
+                deaths.rows["year"] == years[end], f"{problem} Mend it or leave it out", "year"
             )
-            deaths.table.refuse(deaths.rows["year"] == years[end], problem, "year")
     if gaps.size and gaps.max() >= 10:
         i = gaps.argmax()
         note(f"{deaths.table.name}: there is a gap of {gaps[i]} years between {years[i]} and {years[i + 1]}.")
@@ -171,9 +158,8 @@ def check_jumps(counts: xr.DataArray, exposure: xr.DataArray, names: str, last_w
     both = ~np.isnan(lived[1:] + lived[:-1])
     # On the two years' mean exposure, so that neither a changed age structure nor a masked cell counts.
     weight = np.where(both, (lived[1:] + lived[:-1]) / 2, 0.0)
-    before, after = (
-        np.nansum(weight * x, axis=(1, 2)) for x in ((deaths / lived)[:-1], (deaths / lived)[1:])
-    )
+    rates = deaths / lived
+    before, after = (np.nansum(weight * x, axis=(1, 2)) for x in (rates[:-1], rates[1:]))
     years, jump = counts["year"].values, _log_ratio(after, before, _YEAR_JUMP)
     falls = np.cumsum(np.log((after + 0.5) / (before + 0.5))[::-1][:_SURGE])
     if jump[-1:].any() and falls.max() < -np.log(_YEAR_JUMP) and last_wanted != years[-1]:
@@ -184,13 +170,10 @@ def check_jumps(counts: xr.DataArray, exposure: xr.DataArray, names: str, last_w
         raise DataError(Note(problem, "Leave it out with", whole, ", or keep it with", every, "."))
     if jump.any():
         found = [f"{years[i + 1]} ({np.expm1(jump[i]):+.0%})" for i in np.flatnonzero(jump)]
-        more = f" and {len(found) - _LISTED} more" if len(found) > _LISTED else ""
-        note(
-            f"{names}: the death rate jumps in {', '.join(found[:_LISTED])}{more}. Check for a part year, or "
-            "a change of unit."
-        )
+        advice = "Check for a part year, or a change of unit."
+        note(f"{names}: the death rate jumps in {listed(found, 4)}. {advice}")
         return
-    steps = _log_ratio(deaths[1:] * weight / lived[1:], deaths[:-1] * weight / lived[:-1], _CELL_JUMP, deaths)
+    steps = _log_ratio(weight * rates[1:], weight * rates[:-1], _CELL_JUMP, deaths)
     # A cell stands out if the rate goes back after it. The first and the last year have only one side.
     edge = np.zeros((1, *deaths.shape[1:]))
     into, out_of = np.concatenate([edge, steps]), np.concatenate([steps, edge])
@@ -198,12 +181,15 @@ def check_jumps(counts: xr.DataArray, exposure: xr.DataArray, names: str, last_w
     if len(steps) > 1:
         alone[0], alone[-1] = (steps[0] != 0) & ~alone[1], (steps[-1] != 0) & ~alone[-2]
     if alone.any():
-        first = zip(("year", "sex", "age"), np.argwhere(alone)[0], strict=True)
+        problem = f"is over {_CELL_JUMP:g} times, or under a third of, that of the years beside it"
         note(
-            f"{names}: the death rate in {int(alone.sum()):,} cell(s) is over {_CELL_JUMP:g} times, or under "
-            "a third of, that of the years beside it (first: "
-            f"{', '.join(str(counts[dim].values[i]) for dim, i in first)})."
+            f"{names}: the death rate in {alone.sum():,} cell(s) {problem} (first: {_first(alone, counts)})."
         )
+
+
+def _first(chosen: np.ndarray, counts: xr.DataArray) -> str:
+    """The labels of the first cell that is ``chosen``."""
+    return ", ".join(str(counts[dim].values[i]) for dim, i in zip(DIMS, np.argwhere(chosen)[0], strict=False))
 
 
 def _log_ratio(
@@ -216,7 +202,7 @@ def _log_ratio(
     return np.where(np.abs(ratio) > np.maximum(np.log(limit), _SIGMAS * chance), ratio, 0.0)
 
 
-def check_rates(counts: xr.DataArray, exposure: xr.DataArray, names: str, has_units: bool) -> None:
+def check_rates(counts: xr.DataArray, exposure: xr.DataArray, names: str, table: Table) -> None:
     deaths = counts.sum("cause", min_count=1)
     lived = exposure.where(deaths.notnull())
     highest_rate = 1 if int(deaths["age"][0]) < 100 else 2
@@ -234,17 +220,16 @@ def check_rates(counts: xr.DataArray, exposure: xr.DataArray, names: str, has_un
     middle = (deaths["age"] >= 60) & (deaths["age"] < 75)
     if (years := float(lived[..., middle].sum())) > 1e5 and counts["cause"].isin([ALL_CAUSES, OTHER]).any():
         rate = float(deaths[..., middle].sum()) / years
-        if not 0.002 < rate < 0.2 and not has_units:
-            raise DataError(
-                Note(
-                    f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which no population has. Give",
-                    "counts and not rates, with any unit, as in",
-                    Option("units", {"deaths" if rate < 0.2 else "exposure": 1000}),
-                    ". If they are right, pass",
-                    Option("units", {"deaths": 1}),
-                    ".",
-                )
-            )
+        if not 0.002 < rate < 0.2 and not table.declared.units:
+            problem = f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which no population has."
+            unit = Option("units", {"deaths" if rate < 0.2 else "exposure": 1000})
+            as_it_is = Note(". If they are right, pass", Option("units", {"deaths": 1}), ".")
+            raise DataError(Note(problem, "Give counts and not rates, with any unit, as in", unit, as_it_is))
+    ages = deaths["age"].values
+    are_serial = 7 < len(ages) == ages[-1] - ages[0] + 1 and ages[-1] < 30 < table.window.ages[1]
+    if are_serial and deaths[..., -1].sum() > 0.03 * lived[..., -1].sum():
+        problem = f"{names}: too many die at age {ages[-1]}, so the ages may be codes. Translate each with"
+        raise DataError(Note(problem, Option("recode", {"age": {int(ages[-1]): "your ages"}}), "."))
 
 
 # --------------------
@@ -397,9 +382,8 @@ def assemble(
         "age": groups.index.to_numpy(),
         "cause": sorted(rows["cause"].unique(), key=str.casefold),
     }
-    check_size(
-        deaths.table.name, math.prod(map(len, axes.values())), MAX_CELLS, "cells by year, sex, age and cause"
-    )
+    size = math.prod(map(len, axes.values()))
+    check_size(deaths.table.name, size, MAX_CELLS, "cells by year, sex, age and cause")
     counts, cells = _spread(deaths, axes, absent)
     if absent == 0:  # a total is hidden where one of its parts is suppressed, and is not 0 then
         hidden = (counts["cause"] == ALL_CAUSES) & (counts == 0) & (counts != 0).any("cause")
@@ -413,39 +397,33 @@ def assemble(
     counts = _without_strays(deaths, counts, cells, person_years, exposure.table.name)
     counts = _without_total(_with_named_total(counts, deaths.table.name), deaths.table.name)
     names = " and ".join(dict.fromkeys([deaths.table.name, exposure.table.name]))
-    check_rates(counts, person_years, names, has_units=bool(deaths.table.declared.units))
+    check_rates(counts, person_years, names, deaths.table)
     check_jumps(counts, person_years, names, last_wanted=deaths.table.window.years[1])
     periods = {"year": np.unique(rows["year"])} if pooled > 1 else {}
     _note_masked(counts.sel(periods), person_years.sel(periods), deaths.table.name)
     if not (counts.notnull() & (person_years > 0)).any():
         raise DataError(f"{deaths.table.name} and {exposure.table.name} have no observed cell in common.")
-    return MortalityData(
-        counts.assign_coords(age_width=("age", groups.to_numpy())), person_years, pooled=pooled
-    )
+    counts = counts.assign_coords(age_width=("age", groups.to_numpy()))
+    return MortalityData(counts, person_years, pooled=pooled)
 
 
 def _pooled_alike(exposure: Records, deaths: Records) -> Records:
     """The exposure of both sexes, or of each period, where the deaths are so. It needs all its parts."""
     rows, parts = exposure.rows, 1
-    own, wanted = (
-        {name: x.rows[name].iloc[0] for name in ("sex", "pooled") if name in x.rows}
-        for x in (exposure, deaths)
-    )
+    own, wanted = exposure.rows.iloc[0], deaths.rows.iloc[0]
     if own["sex"] == BOTH_SEXES != wanted["sex"] or own.get("pooled") not in (None, wanted.get("pooled")):
-        raise DataError(
-            f"{exposure.table.name}: its exposure is not divided by sex and year as the deaths are."
-        )
+        problem = "its exposure is not divided by sex and year as the deaths are"
+        raise DataError(f"{exposure.table.name}: {problem}.")
     if wanted["sex"] == BOTH_SEXES != own["sex"]:
         if rows["sex"].nunique() == 1:
             problem = f"{deaths.table.name}: it names no sex. If it is {own['sex']}, as the exposure is, pass"
             raise DataError(Note(problem, Option("recode", {"sex": {"": own["sex"]}}), "."))
         rows, parts = rows.assign(sex=BOTH_SEXES), 2
     if "pooled" in wanted and "pooled" not in own:
-        middles, years = (
-            np.unique(deaths.rows["year"]),
-            np.arange(wanted["pooled"]) - (wanted["pooled"] - 1) // 2,
+        years = np.arange(wanted["pooled"]) - (wanted["pooled"] - 1) // 2
+        rows = pd.concat(
+            rows[rows["year"].isin(x + years)].assign(year=x) for x in deaths.rows["year"].unique()
         )
-        rows = pd.concat(rows[rows["year"].isin(x + years)].assign(year=x) for x in middles)
         parts *= len(years)
     if parts == 1 or rows.empty:
         return exposure
@@ -529,9 +507,8 @@ def _without_total(counts: xr.DataArray, name: str) -> xr.DataArray:
         f"{name}: the total of all causes has {float(left.sum()):,.0f} deaths more than the causes; they "
         f"are in {OTHER!r}."
     )
-    causes = causes.reindex(
-        cause=sorted({*causes["cause"].values.tolist(), OTHER}, key=str.casefold), fill_value=0.0
-    )
+    names = sorted({*causes["cause"].values.tolist(), OTHER}, key=str.casefold)
+    causes = causes.reindex(cause=names, fill_value=0.0)
     return causes + left.where(causes["cause"] == OTHER, 0.0)
 
 
@@ -558,8 +535,7 @@ def _note_masked(counts: xr.DataArray, lived: xr.DataArray, name: str) -> None:
     missing = (counts.isnull() | lived.isnull()) & (lived != 0)
     holes = missing & (lived > 0) & (counts["age"] < _SPARSE_AGE) & counts.notnull().any(("age", "cause"))
     if missing.any():
-        place = np.argwhere((holes if holes.any() else missing).values)[0]
-        first = ", ".join(str(counts[dim].values[i]) for dim, i in zip(DIMS, place, strict=True))
+        first = _first((holes if holes.any() else missing).values, counts)
         text = f"{name}: {int(missing.sum()):,} of {missing.size:,} cells have no value, and are masked"
         advice = "If their deaths are few or none, that raises the rates: give 0, or wider groups."
         note(Note(f"{text} (first: {first}).", advice if holes.any() else "", caution=bool(holes.any())))

@@ -88,14 +88,9 @@ def person_years(population: Records, day: str) -> Records:
     step = _OTHER_YEAR[day]
     whole = (rows["year"] + step).isin(rows["year"])
     if not whole.any():
-        raise DataError(
-            Note(
-                f"{population.table.name}: exposure needs the population on {_DAYS[day]} of two years",
-                "in a row. To take each count as its year's exposure, pass",
-                Option("population_on", MID_YEAR),
-                ".",
-            )
-        )
+        problem = f"{population.table.name}: exposure needs the population on {_DAYS[day]} of two years"
+        remedy = "To take each count as its year's exposure, pass", Option("population_on", MID_YEAR)
+        raise DataError(Note(problem, "in a row.", *remedy, "."))
     other = "next year's" if step > 0 else "previous year's"
     text = f"a year's exposure is the mean of its population on {_DAYS[day]} and the {other}."
     state(f"{population.table.name}: {text}")
@@ -104,53 +99,37 @@ def person_years(population: Records, day: str) -> Records:
 
 
 def _refuse_unsaid(table: Table, other: str) -> None:
-    raise DataError(
-        Note(
-            f"{table.name}: the ages of the {other} are those reached in the year. If its own are too, pass",
-            Option("age_reached", "both"),
-            ", and if they are ages last birthday",
-            Option("age_reached", other),
-            ".",
-        )
-    )
+    problem = f"{table.name}: the ages of the {other} are those reached in the year. If its own are too, pass"
+    both, one = Option("age_reached", "both"), Option("age_reached", other)
+    raise DataError(Note(problem, both, ", and if they are ages last birthday", one, "."))
 
 
 def _is_person_years(table: Table) -> bool:
-    said = table.headers.get("exposure", "").lower()
-    return "years" in said or "exposure" in (
-        said if statements.names_population(said) else said + table.heading.lower()
-    )
+    header = table.headers.get("exposure", "").lower()
+    title = "" if statements.names_population(header) else table.heading.lower()
+    return "years" in header or "exposure" in header + title
 
 
 def _unit(table: Table, role: str) -> float:
     if role in table.declared.units:
         return table.declared.units[role]
-    found = statements.units_in(table.headers.get(role, ""))
-    is_clear = True
+    found, is_shared = statements.units_in(table.headers.get(role, "")), False
     if not found:
-        found = statements.units_in(table.heading)
-        of_exposure = {
-            table.declared.units.get("exposure"),
-            *statements.units_in(table.headers.get("exposure", "")),
-        }
+        lines = "\n".join(filter(statements.units_in, table.heading.splitlines()))
+        found = statements.units_in(lines)
         if role == "deaths":
-            found -= of_exposure
-        is_clear = not (found and _is_shared(table, role))
-    if len(found) > 1 or not is_clear:
-        example = {"deaths": 1, "exposure": int(min(found, default=1000))}
+            found -= {table.declared.units.get("exposure")}
+            found -= statements.units_in(table.headers.get("exposure", ""))
+        # The title may speak of the other of deaths and exposure. The unit's own line comes first.
+        own, other = (statements.names_deaths, statements.names_population)[:: 1 if role == "deaths" else -1]
+        is_shared = bool(table.also_holds) or other(lines if own(lines) else table.heading)
+    if len(found) > 1 or (found and is_shared):
+        example = {"deaths": 1, "exposure": int(min(found))}
         problem = f"{table.name}: it mentions thousands or millions, and does not say of which numbers."
         raise DataError(Note(problem, "Say so, as in", Option("units", example), "."))
     for unit in found:
-        text = f"{table.name}: multiplied the {role} by {unit:,.0f}, the unit that it states."
-        state(text)
+        state(f"{table.name}: multiplied the {role} by {unit:,.0f}, the unit that it states.")
     return min(found, default=1.0)
-
-
-def _is_shared(table: Table, role: str) -> bool:
-    """Whether the title may speak of the other of deaths and exposure."""
-    if role == "deaths":
-        return "exposure" in table.also_holds or statements.names_population(table.heading)
-    return "deaths" in table.also_holds or statements.names_deaths(table.heading)
 
 
 def _day(table: Table) -> str | None:
@@ -186,23 +165,18 @@ def _require_single_ages(records: Records) -> None:
     rows = records.rows
     steps = np.diff(np.unique(rows["age"]))
     if rows["width"].between(2, 200).any() or not steps.size or steps.min() > 1:
-        raise DataError(
-            Note(
-                f"{records.table.name}: its ages are those reached in the year, and only single ages can be",
-                "turned into ages last birthday. To read them as they stand, half a year too high, pass",
-                Option("age_reached", "neither"),
-                ".",
-            )
+        problem = (
+            f"{records.table.name}: its ages are those reached in the year, and only single ages can be "
+            "turned into ages last birthday. To read them as they stand, half a year too high, pass"
         )
+        raise DataError(Note(problem, Option("age_reached", "neither"), "."))
 
 
 def _a_year_younger(records: Records) -> Records:
     """On 1 January, those who reach an age in the year are one year younger."""
-    text = f"{records.table.name}: its ages are those reached in the year, so one less on 1 January."
-    state(text)
-    return Records(records.table, records.rows.assign(age=records.rows["age"] - 1)).take(
-        records.rows["age"] > 0
-    )
+    state(f"{records.table.name}: its ages are those reached in the year, so one less on 1 January.")
+    age = records.rows["age"]
+    return Records(records.table, records.rows.assign(age=age - 1)).take(age > 0)
 
 
 def _by_last_birthday(records: Records, role: str) -> Records:

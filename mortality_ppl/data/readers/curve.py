@@ -83,14 +83,9 @@ def read_curve(
     if isinstance(opened, Workbook) and _EIOPA[False] in opened.sheets:
         sheet = str(options.get("sheet") or _EIOPA[volatility_adjustment])
         if sheet not in opened.sheets or (volatility_adjustment and sheet != _EIOPA[True]):
-            raise DataError(
-                Note(
-                    f"{opened.name}: it has the sheets {opened.sheets}. Give a workbook with the sheet "
-                    f"{sheet}, or change the option",
-                    Option("volatility_adjustment"),
-                    ".",
-                )
-            )
+            problem = f"{opened.name}: it has the sheets {opened.sheets}."
+            remedy = f"Give a workbook with the sheet {sheet}, or change the option"
+            raise DataError(Note(problem, remedy, Option("volatility_adjustment"), "."))
         curve = _eiopa(opened, country, currency or "EUR", sheet)
         if sheet == _EIOPA[True]:
             state("The curve includes the volatility adjustment.")
@@ -99,15 +94,8 @@ def read_curve(
         curve.attrs |= dated
         return curve
     if country or volatility_adjustment:
-        raise DataError(
-            Note(
-                f"{opened.name}: this is not EIOPA's workbook, so leave out",
-                Option("country"),
-                "and",
-                Option("volatility_adjustment"),
-                ".",
-            )
-        )
+        problem = f"{opened.name}: this is not EIOPA's workbook, so leave out"
+        raise DataError(Note(problem, Option("country"), "and", Option("volatility_adjustment"), "."))
     table = _tenors_down(read_table(opened, "curve", _COLUMNS, options))
     table.expect(("maturity", "rate"))
     maturity, rate = _maturities(table), _rates(table, rate_unit)

@@ -16,7 +16,7 @@ from mortality_ppl.data.readers.measures import measure_of
 from mortality_ppl.data.readers.records import Records, wanted
 from mortality_ppl.data.tables import groups, labels
 from mortality_ppl.data.tables.groups import Grouping
-from mortality_ppl.data.tables.numbers import rough_numbers, with_settled_mark
+from mortality_ppl.data.tables.numbers import rough_numbers, rough_sums, with_settled_mark
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, state
@@ -194,14 +194,9 @@ def _only(tables: Tables, column: str, kept: list[str], stated: object) -> Table
     is_stated = groups.code_of(str(stated)) in map(groups.code_of, kept)
     is_measure = column.startswith("heading") or any(map(measure_of, divided.cells[column].unique()[:50]))
     if tables.lacking(column) and is_part and not (is_total or is_stated or is_measure):
-        raise DataError(
-            Note(
-                f"{tables.lacking(column)[0].name}: it has no column {column!r}, so it may be of all groups",
-                f"in {divided.name}. If it is of {groups.listed(kept)} alone, pass",
-                Option("recode", {column: {"": kept[0]}}),
-                ".",
-            )
-        )
+        problem = f"{tables.lacking(column)[0].name}: it has no column {column!r}, so it may be of all groups"
+        doubt = f"in {divided.name}. If it is of {groups.listed(kept)} alone, pass"
+        raise DataError(Note(problem, doubt, Option("recode", {column: {"": kept[0]}}), "."))
     return found
 
 
@@ -225,11 +220,8 @@ def _shortfall(table: Table, total: np.ndarray) -> str:
     """Words for a total that its parts do not come to."""
     role = "deaths" if "deaths" in table else "exposure"
     values = pd.to_numeric(table.cells[role], errors="coerce")
-    if values[total].isna().any():
-        return ""
-    stated = values[total].sum()
-    parts = values[~total].sum()
-    if abs(stated - parts) <= 1e-3 * stated:
+    stated, parts = values[total].sum(), values[~total].sum()
+    if values[total].isna().any() or abs(stated - parts) <= 1e-3 * stated:
         return ""
     return f"Its {role} come to {stated:,.0f}, but the groups' to {parts:,.0f}."
 
@@ -250,14 +242,9 @@ def _check_same_groups(tables: Tables, column: str, *, is_split: bool) -> None:
         codes = pd.Index(groups.codes_in(table, column))
         # Deaths of an unknown region are among the lives of the known ones.
         excused = groups.rows_like(table, column, groups.UNKNOWN) & (table is first)
-        problem = Note(
-            f"{other.name} has no row of this {column}. It has {groups.listed(theirs.values())}.",
-            "Match the labels with",
-            Option("recode"),
-            ", or choose groups with",
-            Option("where"),
-        )
-        table.refuse(~codes.isin(list(theirs)) & ~excused, problem, column)
+        remedy = Note("Match the labels with", Option("recode"), ", or choose groups with", Option("where"))
+        problem = Note(f"{other.name} has no row of this {column}. It has {groups.listed(theirs.values())}.")
+        table.refuse(~codes.isin(list(theirs)) & ~excused, Note(problem, remedy), column)
 
 
 def _refuse_divided(table: Table, tables: Tables, grouping: Grouping) -> None:
@@ -266,35 +253,18 @@ def _refuse_divided(table: Table, tables: Tables, grouping: Grouping) -> None:
     if not others:
         return
     table = wanted(table, [])
-    aside = f"{labels.TOTAL}|{labels.UNKNOWN}"
-    aside_in = {name: labels.matches(table, name, aside) for name in ("year", "sex", "age")}
-    is_aside = np.logical_or.reduce(
-        [np.zeros(len(table), bool), *(x for x in aside_in.values() if not x.all())]
-    )
-    table = table.with_cells(table.cells[~is_aside])
+    aside = {dim: labels.matches(table, dim, f"{labels.TOTAL}|{labels.UNKNOWN}") for dim in _CELL[:3]}
+    table = table.with_cells(table.cells[~np.any([x & ~x.all() for x in aside.values()], axis=0)])
     keys = table.cells[[name for name in (*_CELL, *grouping.apart) if name in table]]
     if columns := groups.dividing_columns(keys, table.cells[others]):
         remedies = groups.remedies(table, columns, grouping, can_split=not tables.lacking(columns[0]))
         pair = next((x for x in columns if table.cells[x].nunique() <= 3), None)
-        if pair and aside_in["sex"].all():
-            values = table.with_cells(_without_largest(table, pair))
-            remedies = Note(
-                f"If {pair} is the sex, pass",
-                Option("recode", {"sex": labels.likely_sexes(values, pair)}),
-                ".",
-                remedies,
-            )
+        if pair and aside["sex"].all():
+            sums = rough_sums(table, "deaths" if "deaths" in table else "exposure", pair)
+            parts = table.with_cells(table.cells[table.cells[pair].isin(sums.index[:2])])  # a third is both
+            sexes = Option("recode", {"sex": labels.likely_sexes(parts, pair)})
+            remedies = Note(f"If {pair} is the sex, pass", sexes, ".", remedies)
         elif "deaths" in table and "cause" not in table and tables.lacking(columns[0]):
             header = table.headers.get(columns[0]) or columns[0]
             remedies = Note(remedies, "If they are causes, pass", Option("columns", {"cause": header}), ".")
         table.with_cells(table.cells[[*keys, *columns]]).refuse_duplicates(keys, remedies)
-
-
-def _without_largest(table: Table, column: str) -> pd.DataFrame:
-    """Of three labels, the one that is their total."""
-    sums = (
-        pd.Series(rough_numbers(table, "deaths" if "deaths" in table else "exposure"))
-        .groupby(table.cells[column].array)
-        .sum()
-    )
-    return table.cells[table.cells[column] != sums.idxmax()] if len(sums) == 3 else table.cells

@@ -113,13 +113,8 @@ def read_life_table(
             f"{name}: it has several years, and is improved from its last, so it takes no base year."
         )
     if base_year is None and "year" not in rates:
-        raise DataError(
-            Note(
-                f"{name}: the improvement needs the table's year. Pass",
-                Option("base_year"),
-                ".",
-            )
-        )
+        problem = f"{name}: the improvement needs the table's year. Pass"
+        raise DataError(Note(problem, Option("base_year"), "."))
     if "year" in rates and base_year not in (None, own_year := int(q["year"][0])):
         problem = f"{name}: it says that its rates are for {own_year}, not {base_year}. Correct it, or pass"
         raise DataError(Note(problem, Option("base_year", own_year), "."))
@@ -142,9 +137,7 @@ def as_life_table(source: xr.DataArray | Sources) -> xr.DataArray:
     if not isinstance(source, xr.DataArray):
         return read_life_table(source)
     q = source.reset_coords(drop=True)
-    ordered = q.dims[:3] == DIMS[:3] and q.dims == tuple(
-        dim for dim in DIMS if dim in q.dims and dim in q.coords
-    )
+    ordered = q.dims[:3] == DIMS[:3] and q.dims == tuple(dim for dim in DIMS if dim in q.indexes)
     if ordered and q.name == "death_probability" and ((q >= 0) & (q <= 1)).all():
         steps = [np.diff(q[dim]) for dim in ("year", "age", "duration") if dim in q.dims]
         if (np.concatenate(steps) == 1).all():
@@ -168,9 +161,8 @@ def _read(
         names.append(name := table.name)
         if not (scale or declared.convert_ages or isinstance(opened, Frame) or ages_in(table.title)):
             state(f"{name}: each rate is taken to run from an exact age.")
-        rates.append(
-            _labelled(name, (improvements if scale else death_probabilities)(found.rates, declared), key)
-        )
+        parse = improvements if scale else death_probabilities
+        rates.append(_labelled(name, parse(found.rates, declared), key))
         titled = bool(table.heading) or not table.headers  # the Society of Actuaries' files keep no headers
         published |= not isinstance(opened, Frame) and (titled or "year" in rates[-1])
         if found.scale:

@@ -35,7 +35,9 @@ _COLUMNS = {
     **dict.fromkeys(("duration", "q", "m", "qx", "mx", "lx", "qy", "nqx", "male", "female"), ()),
     **dict.fromkeys(("value", "improvement"), ()),
 }
-_DERIVED = re.compile(r"n?[dpt]x?|n?ax?|[dp]y|n|\d*[a-z]\(x\)|.*[_ ](lower|upper)|level|total|.*\[.\(x\)\].*")
+_DERIVED = re.compile(
+    r"n?[dpt]x?|sx|n?ax?|[dp]y|n|\d*[a-z]\(x\)|.*[_ ](lower|upper)|level|total|.*\[.\(x\)\].*"
+)
 _OF_OUR_EXPORT = "e_complete"
 _ROW_KEYS = (*KEYS, "entry_age")
 _HEADING = "heading"
@@ -59,64 +61,46 @@ def long_form(opened: Opened, options: Options, where: Where, scale: bool) -> Fo
         return Found(replace(written, table=_kept(written.table, where)))
     content = Content("life", _COLUMNS, _is_measure, _suitability, said.base_year_in)
     layouts = read_layouts(opened, content, options)
-    headers = [x for each in layouts for x in (*each.labels.headers.values(), *each.across[WRITTEN])]
     if all(len(each.headings) < 2 and "sex" not in each.across for each in layouts):
-        Names.of(_COLUMNS, "life", options).require_chosen(
-            opened.name, [*headers, *(x for each in layouts for x in each.labels.cells)]
-        )
+        headers = (x for each in layouts for x in (*each.labels.headers.values(), *each.across[WRITTEN]))
+        Names.of(_COLUMNS, "life", options).require_chosen(opened.name, headers)
     table = _kept(stacked([_headed(layout) for layout in layouts]), where)
     if "converged" in table and labels.matches(table, "converged", "false|0").any():
         note(FROM_A_FAILED_FIT, ConvergenceWarning)
     if (classes := labels.parse_classes(table)) is not None:
-        table = table.with_cells(
-            table.cells.drop(columns="smoker", errors="ignore").assign(risk_class=classes)
-        )
+        cells = table.cells.drop(columns="smoker", errors="ignore")
+        table = table.with_cells(cells.assign(risk_class=classes))
     table = _latest_period(table)
     meanings = _meanings(table, scale)
     measures, beside = set(meanings["measure"]), None
     if "improvement" in measures:
+        if scale:
+            return Found(Written(_rates(table, meanings, "improvement")))
         # Beside a table's rates, the year is the rates' and not the improvements'.
-        own = (
-            table
-            if scale
-            else replace(table, cells=table.cells.drop(columns="year", errors="ignore"), title="")
-        )
+        own = replace(table, cells=table.cells.drop(columns="year", errors="ignore"), title="")
         rates = _rates(own, meanings, "improvement")
-        beside = Written(rates, negative_means="rise" if "year" in rates and not scale else None)
-    if scale and beside:
-        return Found(beside)
+        beside = Written(rates, negative_means="rise" if "year" in rates else None)
     if "l" in measures and (said.unit_in_title(table.title) or 0) >= 10_000:
         table = replace(table, title=said.without_unit(table.title))  # that is where the survivors start
-    if (other := said.other_content_in(table.title)) and not re.search(
-        "mortality|death|life table", table.title, re.I
-    ):
-        raise DataError(
-            f"{table.name}: its title speaks of {other!r}, not of deaths. If they are deaths, say so."
-        )
-    headings = " ".join(meanings.index).lower()
-    abridged = bool(
-        said.is_abridged(table.title)
-        or measures & {"l", "e"}
-        or re.search("[n5]qx|probabilit", headings)
-        or {"m", "q"} <= measures
-    )
-    return Found(
-        Written(_rates(table, meanings, next(x for x in MEASURES if x in measures)), abridged), beside
-    )
+    names_deaths = re.search("mortality|death|life table", table.title, re.I)
+    if (other := said.other_content_in(table.title)) and not names_deaths:
+        problem = f"its title speaks of {other!r}, not of deaths. If they are deaths, say so"
+        raise DataError(f"{table.name}: {problem}.")
+    is_full_table = bool(measures & {"l", "e"}) or {"m", "q"} <= measures
+    names_nqx = bool(re.search("[n5]qx|probabilit", " ".join(meanings.index), re.I))
+    rates = _rates(table, meanings, next(x for x in MEASURES if x in measures))
+    return Found(Written(rates, said.is_abridged(table.title) or is_full_table or names_nqx), beside)
 
 
 def _is_measure(header: str) -> bool:
-    return (
-        bool(header and (_meaning(header) is not None or _DERIVED.fullmatch(header.lower())))
-        and not header[0].isdigit()
-    )
+    if not header or header[0].isdigit():
+        return False
+    return _meaning(header) is not None or bool(_DERIVED.fullmatch(header.lower()))
 
 
 def _suitability(text: str) -> int:
     found = {said.measure_in(line) or (_meaning(line) or {}).get("measure") for line in text.splitlines()}
-    return max(
-        (len(MEASURES) - i for i, measure in enumerate(MEASURES) if measure in found), default=len(MEASURES)
-    )
+    return -next((i for i, measure in enumerate(MEASURES) if measure in found), 0)
 
 
 def _headed(layout: Layout) -> Table:
@@ -132,18 +116,10 @@ def _headed(layout: Layout) -> Table:
     for column in layout.labels.cells.columns.difference(_ROW_KEYS, sort=False):
         if any(map(said.measure_in, cells[column].unique()[:50])):
             units = [x for x in cells if x in ("unit", "uom")]
-            cells = cells.assign(
-                **{
-                    _HEADING: cells[column],
-                    WRITTEN: cells[column].str.cat(cells[units], " ") if units else cells[column],
-                }
-            )
-            return replace(
-                table,
-                cells=cells.drop(columns=[column, *units]),
-                title=said.without_unit(table.title),
-                headers={**table.headers, _HEADING: column},
-            )
+            written = cells[column].str.cat(cells[units], " ") if units else cells[column]
+            cells = cells.assign(**{_HEADING: cells[column], WRITTEN: written}).drop(columns=[column, *units])
+            headers = {**table.headers, _HEADING: column}
+            return replace(table, cells=cells, title=said.without_unit(table.title), headers=headers)
     return table
 
 
@@ -176,9 +152,8 @@ def _meanings(table: Table, scale: bool) -> pd.DataFrame:
     found = {x: _meaning(x, headings) for x in headings}
     if "q" in found:  # the user's own choice
         found.pop("qx", None)
-    unknown = [
-        x for x in found if found[x] is None and not (_DERIVED.fullmatch(x.lower()) or found.get(x.lower()))
-    ]
+    derived = [x for x in found if _DERIVED.fullmatch(x.lower()) or found.get(x.lower())]
+    unknown = [x for x in found if found[x] is None and x not in derived]
     if not any(x is not None and x.get("measure") != "e" for x in found.values()):
         found[heading := _likely(table, unknown or headings, scale)] = {} if scale else {"measure": "l"}
         unknown = [x for x in unknown if x != heading]
@@ -207,15 +182,8 @@ def _likely(table: Table, headings: list[str], scale: bool) -> str:
             return heading
     likely = values.median()[headings].fillna(np.inf).idxmin()
     problem = f"{table.name}: it has {groups.listed(headings)}, and no column 'q'. For a chance of dying pass"
-    raise DataError(
-        Note(
-            problem,
-            Option("columns", {"q": likely}),
-            ", and for a central rate",
-            Option("columns", {"m": likely}),
-            ".",
-        )
-    )
+    q, m = (Option("columns", {measure: likely}) for measure in "qm")
+    raise DataError(Note(problem, q, ", and for a central rate", m, "."))
 
 
 def _meaning(heading: str, others: Collection[str] = ()) -> dict[str, str] | None:
@@ -226,9 +194,8 @@ def _meaning(heading: str, others: Collection[str] = ()) -> dict[str, str] | Non
     if re.search(r"life expectancy|\[e\(x\)\]|\(ex\)", text) and not said.is_no_measure(text):
         return {"measure": "e"}
     if measure := said.measure_in(heading):
-        return {"measure": measure} | (
-            {"sex": "male"} if heading == f"{measure}x" and f"{measure}y" in others else {}
-        )
+        is_of_men = heading == f"{measure}x" and f"{measure}y" in others
+        return {"measure": measure, "sex": "male"} if is_of_men else {"measure": measure}
     if select := re.fullmatch(r"(?:dur[a-z]* ?|q\[x\]\+?|year |(?=\d))(\d{1,2})?(\+?)", text):
         return {"duration": "ultimate" if select[2] else select[1] or "0"}
     text = re.sub(r"\b[n5]?([qmle])[( ]?([xy])\b", r"\1\2", re.sub("non.?smoker", "nonsmoker", text))
@@ -257,24 +224,17 @@ def _rates(table: Table, meanings: pd.DataFrame, measure: str) -> Table:
     def rows_of(measure: str) -> pd.DataFrame:
         own = meanings[meanings["measure"] == measure].drop(columns="measure").dropna(axis=1, how="all")
         if own.isna().any(axis=None) or set(own) & set(table.cells):
-            raise DataError(
-                f"{table.name}: cannot tell how the columns {groups.listed(own.index)} go together."
-            )
-        return (
-            table.cells.join(own, _HEADING, "inner")
-            if len(own.columns)
-            else table.cells[table.cells[_HEADING].isin(own.index)]
-        )
+            columns = groups.listed(own.index)
+            raise DataError(f"{table.name}: cannot tell how the columns {columns} go together.")
+        return table.cells[table.cells[_HEADING].isin(own.index)].join(own, _HEADING)
 
     cells = _of_each_sex(rows_of(measure))
     keys = [name for name in _ROW_KEYS if name in cells]
     others = cells.drop(columns=[*keys, VALUE, WRITTEN])
     if columns := groups.dividing_columns(cells[keys], others):
-        text = f"{table.name}: it has a table for each {columns[0]}"
+        tables = f"a table for each {columns[0]} ({groups.listed(cells[columns[0]].unique())})"
         remedy = Option("where", {name: cells[name].iloc[0] for name in columns})
-        raise DataError(
-            Note(text, f"({groups.listed(cells[columns[0]].unique())}). Choose one, as in", remedy, ".")
-        )
+        raise DataError(Note(f"{table.name}: it has {tables}. Choose one, as in", remedy, "."))
     if unused := [x for x in others if x not in (_HEADING, "converged")]:
         state(f"{table.name}: ignored the columns {', '.join(map(repr, unused))}.")
     units = {x: str(said.unit_in(x) or 1) for x in cells[WRITTEN].unique()}
@@ -315,9 +275,6 @@ def _by_attained_age(table: Table, across: bool) -> Table:
         entry = parse_ages(table, "entry_age")[0]
         cells = cells.drop(columns="entry_age").assign(age=(entry + since).astype(str))
     elif across:
-        text = (
-            f"{table.name}: the select table's rows are read as attained ages. If they are ages at entry, "
-            "pass"
-        )
-        state(text, Option("columns", {"entry_age": table.headers.get("age", "age")}), ".")
+        text = f"{table.name}: the select table's rows are read as attained ages. If they are ages at entry,"
+        state(text, "pass", Option("columns", {"entry_age": table.headers.get("age", "age")}), ".")
     return table.with_cells(cells.assign(duration=since.astype(str).array))

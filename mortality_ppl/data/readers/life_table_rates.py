@@ -93,18 +93,6 @@ def other_content_in(title: str) -> str | None:
     return found[0] if found else None
 
 
-def names_births(title: str) -> bool:
-    return bool(_BY_BIRTH.search(_plain(title)))
-
-
-def is_by_birth(title: str) -> bool:
-    return names_births(title) and not is_by_calendar(title)
-
-
-def is_by_calendar(title: str) -> bool:
-    return bool(re.search(r"\bp[eé]riod|calendar", _plain(title)))
-
-
 def is_abridged(title: str) -> bool:
     return bool(re.search("abridged|abrégée|abreviada|abgekürzt", _plain(title)))
 
@@ -280,14 +268,16 @@ def _keys(table: Table, year_basis: str | None) -> pd.DataFrame:
 def _meaning_of_years(table: Table, column: str, year_basis: str | None) -> str:
     if year_basis:
         return "birth_year" if year_basis == "birth" else "year"
-    if column == "birth_year" or is_by_birth(table.title):
+    title = _plain(table.title)
+    names_births, names_periods = _BY_BIRTH.search(title), re.search(r"\bp[eé]riod|calendar", title)
+    if column == "birth_year" or (names_births and not names_periods):
         return "birth_year"
     if table.cells[column].nunique() > 1:
         birth = Option("year_basis", "birth")
-        if names_births(table.title):
+        if names_births:
             problem = f"{table.name}: its title speaks both of periods and of years of birth. Pass"
             raise DataError(Note(problem, Option("year_basis", "calendar"), "or", birth, "."))
-        if not is_by_calendar(table.title):
+        if not names_periods:
             text = f"{table.name}: its years are read as calendar years. For years of birth, pass"
             state(text, birth, ".")
     return "year"
@@ -350,23 +340,15 @@ def _widths(written: Written, rates: pd.DataFrame) -> np.ndarray:
         return np.where(np.isinf(width), width, np.nan_to_num(step, nan=1))
     guess = step if is_abridged else np.where(np.isfinite(width).sum() < 2, usual, 1)
     last = np.isnan(width) & np.isnan(step) & (usual > 1)
-    all_die = (rates["q"] >= 1).to_numpy() & (written.measure == "q")
-    opened = last & (
-        all_die
-        | is_open(table, last & ~all_die & (written.measure == "m"), ages[-1], usual.max())
-        & (written.measure == "m")
-    )
-    width = np.where(
-        opened, np.inf, np.where(np.isnan(width), np.where(np.isnan(guess), usual, guess), width)
-    )
-    problem = Note(
-        "a life table needs single years of age. If q is the chance of dying anywhere in the group, head "
-        "its column nqx, or pass",
-        Option("columns", {"nqx": table.headers.get("q", "q")}),
-    )
-    table.refuse(
-        (width > 1) & (width < np.inf) & (written.measure == "q" and not is_abridged), problem, "age"
-    )
+    if written.measure == "q":
+        opened = last & (rates["q"] >= 1).to_numpy()
+    else:
+        opened = last & is_open(table, last, ages[-1], usual.max())
+    width = np.select([opened, ~np.isnan(width), ~np.isnan(guess)], [np.inf, width, guess], usual)
+    if written.measure == "q" and not is_abridged:
+        doubt = "a life table needs single years of age. If q is the chance of dying anywhere in the group,"
+        remedy = Note("head its column nqx, or pass", Option("columns", {"nqx": table.headers.get("q", "q")}))
+        table.refuse((width > 1) & (width < np.inf), Note(doubt, remedy), "age")
     return width
 
 
@@ -474,10 +456,8 @@ def _refuse_implausible(name: str, rates: pd.DataFrame, per: float | None) -> No
         text = f"{name}: q is about {young.median():.2g} under age 40. Give its unit, as in"
         raise DataError(Note(text, Option("per", 1000), ", or if it is right pass", Option("per", 1), "."))
     if len(old) >= 10 and 0 < old.median() < 0.005:
-        text = (
-            f"{name}: q is only about {old.median():.2g} over age 85. To take its numbers as they stand, pass"
-        )
-        raise DataError(Note(text, Option("per", 1), "."))
+        text = f"{name}: q is only about {old.median():.2g} over age 85."
+        raise DataError(Note(text, "To take its numbers as they stand, pass", Option("per", 1), "."))
 
 
 def _exact_ages(table: Table, rates: pd.DataFrame, basis: str | None) -> pd.DataFrame:

@@ -7,16 +7,17 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-import pandas as pd
 
 from mortality_ppl.data.tables import labels, statements, words
 from mortality_ppl.data.tables.dimensions import DIMS
 from mortality_ppl.data.tables.groups import Grouping, code_of, listed
 from mortality_ppl.data.tables.layout import VALUE, WRITTEN, Layout
-from mortality_ppl.data.tables.numbers import rough_numbers
+from mortality_ppl.data.tables.numbers import rough_sums
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, state
+
+type Measures = dict[str, str | None]
 
 _OTHER = {"deaths": "exposure", "exposure": "deaths"}
 _MOST_MEASURES = 200
@@ -50,19 +51,19 @@ def counts_in(layout: Layout, role: str, grouping: Grouping, alone: bool) -> Tab
     """The rows that hold the ``role``. A layout is ``alone`` if it must hold both deaths and exposure."""
     layout = _with_causes(layout, grouping)
     name, other = layout.labels.name, _OTHER[role]
-    found: dict[str, dict[str, str | None]] = {}
+    found: dict[str, Measures] = {}
     # The columns are chosen before the rows, so that only their numbers are copied.
     chosen = np.ones(len(layout.across), bool)
-    for column in [*layout.headings, *layout.labels.cells]:
+    for column in layout.names_besides(*DIMS, "cause", *grouping.apart):
         is_across = column in layout.across
-        own = (layout.across if is_across else layout.labels.cells)[column]
-        if column in (*DIMS, "cause", *grouping.apart) or not (measures := _measures(own, role, is_across)):
+        if not (measures := _measures(layout.distinct(column), role, is_across)):
             continue
         found[column] = measures
-        kept = own.isin(_holding(name, measures, role, grouping.where.get(column), is_across, alone))
+        holding = _holding(name, measures, role, grouping.where.get(column), is_across, alone)
         if is_across:
-            chosen &= kept.to_numpy()
+            chosen &= layout.across[column].isin(holding).to_numpy()
         elif column not in grouping.where:
+            kept = layout.labels.cells[column].isin(holding)
             rows = layout.labels.with_cells(layout.labels.cells[kept])
             layout = replace(layout, labels=rows, values=layout.values[kept])
     if not chosen.any():
@@ -81,28 +82,24 @@ def counts_in(layout: Layout, role: str, grouping: Grouping, alone: bool) -> Tab
         role: "\n".join([*table.cells[WRITTEN].unique(), *said]),
         other: "\n".join(x for x in layout.across[WRITTEN].unique() if measure_of(x, True) == other),
     }
-    spent = [x for x in {*found, *layout.headings} - {"cause", *grouping.columns} if x in table]
+    # The other file's headings have the same numbers, so ``where`` may not be meant for these.
+    meant = [x for x in grouping.columns if not x.startswith("heading") or len(layout.distinct(x)) > 1]
+    spent = [x for x in {*found, *layout.headings} - {"cause", *meant} if x in table]
     cells = table.cells.drop(columns=[WRITTEN, *(x for x in spent if table.cells[x].nunique() == 1)])
     table = replace(table, headers={**table.headers, **headers}, also_holds=frozenset({other} & held))
     return table.with_cells(cells.rename(columns={VALUE: role}))
 
 
-def _measures(column: pd.Series, role: str, is_header: bool) -> dict[str, str | None]:
+def _measures(own: list[str], role: str, is_header: bool) -> Measures:
     """Each label's measure, if any has one. Only a header may say it among other words."""
-    own = column.unique()[:_MOST_MEASURES].tolist()
-    found = {label: measure_of(label) for label in own}
+    found = {label: measure_of(label) for label in own} if len(own) < _MOST_MEASURES else {}
     if is_header and role not in found.values():
-        found = {label: measure_of(label, loosely=True) for label in own}
-    return found if any(found.values()) and len(own) < _MOST_MEASURES else {}
+        found = {label: measure_of(label, loosely=True) for label in found}
+    return found if any(found.values()) else {}
 
 
 def _holding(
-    name: str,
-    measures: dict[str, str | None],
-    role: str,
-    wanted: list[str] | None,
-    is_header: bool,
-    alone: bool,
+    name: str, measures: Measures, role: str, wanted: list[str] | None, is_header: bool, alone: bool
 ) -> list[str]:
     """The labels whose numbers are, or may be, counts of the ``role``."""
     if wanted:
@@ -112,16 +109,18 @@ def _holding(
     if kept and (others := [x for x in measures if x and not measures[x] and x not in kept]):
         state(f"{name}: took the {role} from {listed(kept)}, and left out {listed(others)}.")
     is_swapped = _OTHER[role] in measures.values() and not wanted
-    if kept and (measures[kept[0]] or not is_swapped or alone):
-        is_unsure = role == "exposure" and not measures[kept[0]]  # the deaths beside it will tell
-        return [*kept, *(x for x in measures if is_unsure and measures[x] == "deaths")]
+    if kept and measures[kept[0]]:
+        return kept
+    if kept and (
+        alone or not is_swapped
+    ):  # beside an unknown measure, the deaths will tell if it is exposure
+        return kept + [x for x in measures if role == "exposure" and measures[x] == "deaths"]
     if not is_swapped:
         raise DataError(f"{name}: it holds rates ({listed(measures)}), and the model needs counts of {role}.")
     if alone and role == "exposure":
         raise _no_exposure(name)
-    raise DataError(
-        f"{name}: it has {listed(measures)}, and no {role}. Are the files swapped? Give the deaths first."
-    )
+    problem = f"{name}: it has {listed(measures)}, and no {role}."
+    raise DataError(f"{problem} Are the files swapped? Give the deaths first.")
 
 
 def _no_exposure(name: str) -> DataError:
@@ -132,31 +131,18 @@ def _no_exposure(name: str) -> DataError:
 def _with_causes(layout: Layout, grouping: Grouping) -> Layout:
     if "cause" in layout:
         return layout
-    table = layout.labels
-    columns = {name: table.cells[name] for name in table.cells} | {
-        name: layout.across[name] for name in layout.headings
-    }
-    found = [
-        (labels.are_causes("", own), name)
-        for name, column in columns.items()
-        if name not in (*DIMS, *grouping.columns)
-        and labels.are_causes(name, own := column.unique()[:500].tolist())
-    ]
-    if not found:
-        return layout
-    renamed = {max(found, key=lambda each: each[0])[1]: "cause"}
-    return replace(
-        layout,
-        labels=table.with_cells(table.cells.rename(columns=renamed)),
-        across=layout.across.rename(columns=renamed),
-    )
+    columns = {name: layout.distinct(name)[:500] for name in layout.names_besides(*DIMS, *grouping.columns)}
+    by_labels = [name for name, own in columns.items() if labels.are_causes("", own)]
+    by_header = [name for name in columns if labels.are_causes(name, [])]
+    renamed = dict.fromkeys([*by_labels, *by_header][:1], "cause")
+    table = layout.labels.with_cells(layout.labels.cells.rename(columns=renamed))
+    return replace(layout, labels=table, across=layout.across.rename(columns=renamed))
 
 
 def _by_size(table: Table, role: str, columns: Iterable[str]) -> Table | None:
     """Of two measures in words that we do not know, the deaths are the far fewer, and the older."""
-    values = pd.Series(rough_numbers(table, VALUE))
     for column in (x for x in columns if table.cells[x].nunique() == 2):
-        sums = values.groupby(table.cells[column].array).sum().sort_values()
+        sums = rough_sums(table, VALUE, column)
         pair = dict(zip(_OTHER, sums.index, strict=True))
         if sums.iloc[1] < 2 * sums.iloc[0]:
             continue
@@ -164,8 +150,6 @@ def _by_size(table: Table, role: str, columns: Iterable[str]) -> Table | None:
         if not ages.iloc[0] > ages.iloc[1] + 0.5:
             problem = f"{table.name}: it does not say which numbers are deaths, and which exposure. Pass"
             raise DataError(Note(problem, Option("columns", pair), "or give the exposure's file too."))
-        state(
-            f"{table.name}: by their numbers, {' and '.join(map(repr, sums.index))} are deaths and exposure."
-        )
+        state(f"{table.name}: by their numbers, {pair['deaths']!r} is deaths, and the other is exposure.")
         return table.with_cells(table.cells[table.cells[column] == pair[role]].drop(columns=column))
     return None

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from mortality_ppl.data.mortality import ALL_CAUSES, BOTH_SEXES, SEXES
 from mortality_ppl.data.tables import labels, words
 from mortality_ppl.data.tables.ages import age_groups, parse_ages
-from mortality_ppl.data.tables.dimensions import kind
+from mortality_ppl.data.tables.dimensions import DIMS, kind
+from mortality_ppl.data.tables.groups import listed
 from mortality_ppl.data.tables.numbers import parse_numbers
 from mortality_ppl.data.tables.table import Table, Window
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, note, state
 
-_DIMS = ("year", "sex", "age")
 _MANY_UNKNOWN = 0.05
 _DESTATIS = re.compile(r"GENESIS|Tabelle: [0-9]{5}-")
 
@@ -38,7 +38,7 @@ class Records:
 
     @property
     def keys(self) -> list[str]:
-        return [name for name in (*_DIMS, "cause", "group") if name in self.rows]
+        return [name for name in (*DIMS, "cause", "group") if name in self.rows]
 
     def take(self, mask: ArrayLike) -> Records:
         kept = np.asarray(mask)
@@ -53,16 +53,12 @@ def wanted(table: Table, columns: Sequence[str]) -> Table:
     year = pd.to_numeric(found.str.extract(r"^(\d{4})")[0]).to_numpy(float, na_value=np.nan)[codes]
     cells = table.cells[table.window.holds_year(year)]
     if cells.empty:
-        raise DataError(
-            f"{table.name}: it has {np.nanmin(year):.0f} to {np.nanmax(year):.0f}, and none of the years "
-            "wanted."
-        )
+        span = f"{np.nanmin(year):.0f} to {np.nanmax(year):.0f}"
+        raise DataError(f"{table.name}: it has {span}, and none of the years wanted.")
     codes, found = pd.factorize(cells["age"])
     inside = table.window.holds_age(age_groups(list(found))[codes, 0])
-    readable = {name: cells[name].str.fullmatch(r"[0-9][0-9., ]*").to_numpy(bool) for name in columns}
-    return table.with_cells(
-        cells.assign(**{name: cells[name].where(inside | ok, "") for name, ok in readable.items()})
-    )
+    kept = {x: cells[x].where(inside | cells[x].str.fullmatch(r"[0-9][0-9., ]*"), "") for x in columns}
+    return table.with_cells(cells.assign(**kept))
 
 
 def parse_records(table: Table, column: str, *, published: bool = False) -> Records:
@@ -75,22 +71,23 @@ def parse_records(table: Table, column: str, *, published: bool = False) -> Reco
         table.declared.refuse(table.name, column)
     table = _without_grand_total(wanted(table, [column]), column)
     values = parse_numbers(table, column, allow_missing=True)
-    for dim in _DIMS:
+    for dim in DIMS:
         table = _with_known_labels(table, dim, values)
     causes = {"cause": labels.parse_causes(table)} if column == "deaths" else {}
-    totals = {dim: labels.matches(table, dim, labels.TOTAL) for dim in _DIMS}
+    totals = {dim: labels.matches(table, dim, labels.TOTAL) for dim in DIMS}
     if is_persons := (totals["sex"] | labels.matches(table, "sex", labels.UNKNOWN)).all():
         totals["sex"] = ~totals["sex"]
     part = ~np.logical_or.reduce(list(totals.values()))
+    part &= ~_subtotals(table, values)
     dashes = np.isnan(values)
     dashes[dashes] = table.cells[column][dashes].str.fullmatch("[-–—]+")
     are_zero = bool(_DESTATIS.search(table.heading))
-    for dim in _DIMS:
+    for dim in DIMS:
         if totals[dim].all():
             raise DataError(f"{table.name}: it has only totals over {dim}, and no {column} by {dim}.")
         if totals[dim].any() and (dim != "year" or table.window.years == Window().years):
             alone = totals[dim] & (sum(totals.values()) == 1)
-            cells = table.cells[list(_DIMS)].assign(value=values, dash=dashes, **causes)
+            cells = table.cells[list(DIMS)].assign(value=values, dash=dashes, **causes)
             are_zero |= _compare(table, dim, cells, alone, part)
     if dashes.any() and are_zero:
         state(f"{table.name}: a dash was read as 0, as its totals or its publisher show.")
@@ -109,15 +106,13 @@ def parse_records(table: Table, column: str, *, published: bool = False) -> Reco
             rows["sex"] = np.full(len(own), BOTH_SEXES, object) if is_persons else labels.parse_sexes(own)
         if "age" in dims:
             rows["age"], rows["width"] = parse_ages(own)
-        return pd.DataFrame(
-            rows | {"value": values[chosen]} | {name: x[chosen] for name, x in causes.items()}
-        )
+        return pd.DataFrame(rows | {name: x[chosen] for name, x in {"value": values, **causes}.items()})
 
     no_sex, no_age = (part & labels.matches(table, dim, labels.UNKNOWN) for dim in ("sex", "age"))
     part &= ~(no_sex | no_age)
     if not part.any():
         raise DataError(f"{table.name}: no row has a known year, sex and age.")
-    rows = parsed(part, _DIMS)
+    rows = parsed(part, DIMS)
     unknown = {("sex",): no_age & ~no_sex, ("age",): no_sex & ~no_age, (): no_sex & no_age}
     lost = [parsed(x & (values > 0), dims) for dims, x in unknown.items() if (values[x] > 0).any()]
     if lost:
@@ -126,6 +121,22 @@ def parse_records(table: Table, column: str, *, published: bool = False) -> Reco
         note(Note(text, caution=amount > _MANY_UNKNOWN * _sum(rows)))
         rows["value"] += sum(_pro_rata(rows, each) for each in lost)
     return Records(table.with_cells(table.cells[part]), rows)
+
+
+def _subtotals(table: Table, values: np.ndarray) -> np.ndarray:
+    """The rows of an age group, such as 0-4 beside 0 and 1-4, that is everywhere the sum of finer ones."""
+    codes, ages = pd.factorize(table.cells["age"])
+    starts, widths = age_groups(list(ages)).T
+    ends, found = np.minimum(starts + np.fmax(widths, 1), 1000), np.zeros(len(ages), bool)
+    for i in np.argsort(ends - starts):
+        parts = (starts >= starts[i]) & (ends <= ends[i]) & ~found & (ages != ages[i])
+        if parts.sum() > 1:
+            rows = pd.DataFrame({"whole": values * (codes == i), "parts": values * parts[codes]})
+            sums = rows.groupby([table.cells[dim].array for dim in ("year", "sex")]).sum()
+            found[i] = sums["whole"].any() and np.allclose(sums["whole"], sums["parts"], rtol=1e-3)
+    if found.any():
+        state(f"{table.name}: left out the ages {listed(ages[found])}, as totals of others.")
+    return found[codes]
 
 
 def _with_known_labels(table: Table, dim: str, values: np.ndarray) -> Table:
@@ -141,9 +152,8 @@ def _with_known_labels(table: Table, dim: str, values: np.ndarray) -> Table:
     meanings = {x: "total" for x in strays if len(sums) > 2 and sums[x] >= 0.99 * (sums.sum() - sums[x]) > 0}
     sums, strays = sums.drop(list(meanings)), [x for x in strays if x not in meanings]
     starts, widths = age_groups(list(found)).T
-    is_whole = (
-        words.sexes_in(" ".join(found)) == set(SEXES) if dim == "sex" else 0 in starts and np.inf in widths
-    )
+    has_both = words.sexes_in(" ".join(found)) == set(SEXES)
+    is_whole = has_both if dim == "sex" else 0 in starts and np.inf in widths
     if len(strays) == 1 and is_whole and sums[strays[0]] <= _MANY_UNKNOWN * sums.sum():
         meanings[strays[0]] = "unknown"
     for label, meaning in meanings.items():
@@ -160,7 +170,7 @@ def _sum(rows: pd.DataFrame) -> float:
 
 def _pro_rata(rows: pd.DataFrame, unknown: pd.DataFrame) -> pd.Series:
     """Each row's share of the ``unknown`` rows, which lack a sex, an age or both."""
-    keys = [name for name in (*_DIMS, "cause") if name in unknown]
+    keys = [name for name in (*DIMS, "cause") if name in unknown]
     value = rows["value"].fillna(0)
 
     def summed(values: pd.Series, by: Sequence[str]) -> pd.Series:
@@ -168,14 +178,14 @@ def _pro_rata(rows: pd.DataFrame, unknown: pd.DataFrame) -> pd.Series:
 
     amount = rows[keys].join(unknown.groupby(keys)["value"].sum(), on=keys)["value"].fillna(0)
     # A cause that has no other deaths follows all causes.
-    weight = value.where(summed(value, keys) > 0, summed(value, _DIMS) * rows["value"].notna())
+    weight = value.where(summed(value, keys) > 0, summed(value, DIMS) * rows["value"].notna())
     share = (weight / summed(weight, keys)).fillna(0)
     if "cause" not in rows:
         return share * amount
     # A total takes what its causes took, so that they still add up, and then whatever they left.
     is_total = rows["cause"] == ALL_CAUSES
     taken = (share * amount).mask(is_total, 0)
-    of_causes = summed(taken, _DIMS) * (value / summed(value, [*_DIMS, "cause"])).fillna(0)
+    of_causes = summed(taken, DIMS) * (value / summed(value, [*DIMS, "cause"])).fillna(0)
     return taken.mask(is_total, of_causes + share * (amount - summed(taken, keys[:-1])).clip(lower=0))
 
 
@@ -190,15 +200,14 @@ def one_for_each_cell(exposure: Records) -> Records:
     rows = exposure.rows
     first = rows.groupby([*exposure.keys, "width"], dropna=False)["value"].transform("first")
     differs = (rows["value"] != first) & rows["value"].notna()
-    exposure.table.refuse(
-        differs, "the exposure differs from that of an earlier row for this year, sex and age", "exposure"
-    )
+    problem = "the exposure differs from that of an earlier row for this year, sex and age"
+    exposure.table.refuse(differs, problem, "exposure")
     return Records(exposure.table, rows.assign(value=first)).take(~rows.duplicated([*exposure.keys, "width"]))
 
 
 def _without_grand_total(table: Table, column: str) -> Table:
     """The row at the foot of a spreadsheet, with the word Total and no other label."""
-    keys = [name for name in (*_DIMS, "cause") if name in table]
+    keys = [name for name in (*DIMS, "cause") if name in table]
     if not (table.cells[keys] == "").any(axis=None):
         return table
     named = sum(labels.matches(table, name, labels.TOTAL + "|totals?:|sum").astype(int) for name in keys)

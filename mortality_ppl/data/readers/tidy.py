@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -120,17 +119,10 @@ def from_eurostat(
     deaths: Counts, exposure: Counts | Table, options: CountOptions, country: int | str | None = None
 ) -> MortalityData:
     """Where either file is Eurostat's, or both are."""
-    if (
-        isinstance(deaths, Text)
-        and isinstance(exposure, Text)
-        and is_eurostat(deaths)
-        and is_eurostat(exposure)
-    ):
+    if isinstance(deaths, Text) and isinstance(exposure, Text) and all(map(is_eurostat, (deaths, exposure))):
         return assemble(*eurostat_pair(deaths, exposure, country, options), mask_gaps=True)
-    return assemble(
-        plain_records(deaths, "deaths", options, country),
-        plain_records(exposure, "exposure", options, country),
-    )
+    counts = plain_records(deaths, "deaths", options, country)
+    return assemble(counts, plain_records(exposure, "exposure", options, country))
 
 
 def plain_records(
@@ -198,17 +190,9 @@ def _columns(grouping: Grouping) -> dict[str, tuple[str, ...]]:
     """A header that names the groups is no spelling of ours, even if it is "population"."""
     named = grouping.columns
     if own := [column for column in named if column in grouped.OWN_COLUMNS]:
-        raise DataError(
-            Note(
-                f"{own[0]!r} is one of the data's own columns, not one of groups such as regions. Use",
-                Option("years"),
-                ",",
-                Option("ages"),
-                "or",
-                Option("merge_causes"),
-                ", or select a sex.",
-            )
-        )
+        problem = f"{own[0]!r} is one of the data's own columns, not one of groups such as regions. Use"
+        choices = Note(Option("years"), ",", Option("ages"), "or", Option("merge_causes"))
+        raise DataError(Note(problem, choices, ", or select a sex."))
     usual = COLUMNS | {"birth_year": words.BIRTH_YEAR_HEADERS}
     usual = {ours: tuple(x for x in spellings if x not in named) for ours, spellings in usual.items()}
     return usual | dict.fromkeys(named, ())
@@ -244,9 +228,8 @@ def _table(
     tables = []
     for layout in layouts:
         _require_dims(layout)
-        table = replace(
-            counts_in(layout, role, grouping, alone), window=Window.of(options), declared=Declared.of(options)
-        )
+        table = counts_in(layout, role, grouping, alone)
+        table = replace(table, window=Window.of(options), declared=Declared.of(options))
         new = {name: x for name, x in (options.get("recode") or {}).items() if name not in layout}
         tables.append(table.with_cells(recoded(table.cells, new)))
     table = stacked([_with_point(x, role) for x in tables] if len(tables) > 1 else tables)
@@ -268,8 +251,7 @@ def _table(
 def _require_dims(layout: Layout) -> None:
     table = layout.labels
     if missing := [dim for dim in ("year", "age") if dim not in layout]:
-        named = re.findall(labels.YEAR, table.heading)
-        year = Option("recode", {"year": {"": int(named[0]) if named else "your year"}})
+        year = Option("recode", {"year": {"": "your year"}})
         remedy = Note(", or give all rows one year with", year) if missing[0] == "year" else ""
         problem = f"{table.name}: found no {' and no '.join(missing)}. {layout} Name its column with"
         raise DataError(Note(problem, Option("columns", {missing[0]: "your header"}), remedy, "."))

@@ -21,7 +21,7 @@ _UNDER = re.compile(rf"(?:<|under|less than|lt) ?{_N}")
 _INTERVAL = re.compile(rf"\[{_N}, ?(?:{_N}|inf)\)")
 _INFANTS = (
     r"([io]n )?(1st|first) year( of life)?|infants?|(under|less than) one year|moins d['’]un an|"
-    "menos de un año"
+    "meno(re)?s de un año"
 )
 _MONTH = "(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
 _DATE = re.compile(
@@ -39,9 +39,8 @@ def age_group(label: str) -> tuple[float, float]:
     """The lowest age and the width, from a label in words that we know. NaN twice for any other."""
     if re.fullmatch(_INFANTS, label.lower()):
         return 0, 1
-    text = words.age_in_english(
-        label.replace("_", " ") if label[:1].isalpha() and label[1:2] != "_" else label
-    )
+    is_words = label[:1].isalpha() and label[1:2] != "_"  # as in under_5, but not 5_9 or Y_GE85
+    text = words.age_in_english(label.replace("_", " ") if is_words else label)
     text = " ".join(_YEARS.sub(" ", text).split())
     text = text.replace("_and_", " and ").replace("_to_", " to ").replace("_plus", "+")
     if found := _SINGLE.fullmatch(text):
@@ -104,7 +103,8 @@ def parse_ages(table: Table, column: str = "age") -> tuple[np.ndarray, np.ndarra
         remedy = Option("recode", {column: {label: _undated(label) for label in dates[:6]}})
         table.refuse(labels.isin(dates)[codes], Note(problem, remedy), column)
     lowest, width = age_groups(list(labels))[codes].T
-    problem = Note("age is not a label such as 50, 50-54 or 85+. Translate it with", Option("recode"))
+    remedy = Option("recode", {column: {x[:40]: "your ages" for x in labels[codes[np.isnan(lowest)][:1]]}})
+    problem = Note("age is not a label such as 50, 50-54 or 85+. Translate it with", remedy)
     table.refuse(np.isnan(lowest), problem, column)
     table.refuse(width <= 0, "the age group ends before it starts", column)
     table.refuse(lowest > OLDEST_AGE, f"age is above {OLDEST_AGE}", column)
@@ -125,11 +125,8 @@ def is_open(table: Table, rows: np.ndarray, age: int, step: float) -> bool:
     if _DOUBTFUL_GROUPS[0] <= age < _DOUBTFUL_GROUPS[1] and rows.any():
         label = table.cells["age"].iloc[int(rows.argmax())]
         opened, closed = (Option("recode", {"age": {label: age_label(age, x)}}) for x in (np.inf, step))
-        table.refuse(
-            rows,
-            Note("the last age group may hold all older lives, or not. Pass", opened, "or", closed),
-            "age",
-        )
+        problem = Note("the last age group may hold all older lives, or not. Pass", opened, "or", closed)
+        table.refuse(rows, problem, "age")
     return age >= _DOUBTFUL_GROUPS[1]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 
@@ -53,9 +54,8 @@ def found_in(
 
     def parts(label: str) -> dict[str, str]:
         dim = declared.get(as_code(label)) or ("sex" if label.lower() in sexes else kind(label))
-        if dim in wanted and (
-            dim != "sex" or label.lower() not in _INITIALS - sexes or as_code(label) in declared
-        ):
+        is_lone_initial = label.lower() in _INITIALS - sexes and as_code(label) not in declared
+        if dim in wanted and not is_lone_initial:
             return {dim: label, REST: ""}
         return _run_together(label, wanted, sexes) if together else {REST: label}
 
@@ -66,7 +66,7 @@ def _run_together(label: str, wanted: Collection[str], sexes: Collection[str]) -
     found, text = {}, label
     if "year" in wanted and len(years := _IN_TEXT.findall(text)) == 1:
         found["year"], text = years[0], _IN_TEXT.sub(" ", text)
-    text = re.sub(r"(?<!\d)_|_(?!\d)|(?<=^[a-zA-Z])(?=\d)", " ", text)
+    text = re.sub(r";|(?<!\d)_|_(?!\d)|(?<=^[a-zA-Z])(?=\d)", " ", text)
     named = [word for word in re.findall(r"[^\W\d_]+", text) if word.lower() in sexes]
     if "sex" in wanted and len(named) == 1:
         found["sex"], text = named[0], re.sub(rf"(?<![^\W\d]){named[0]}(?![^\W\d])", " ", text)
@@ -85,14 +85,18 @@ def completed(parts: list[dict[str, str]], measures: Sequence[bool] = ()) -> pd.
     Those that name ``measures`` are not divided by that dimension, and get a blank.
     """
     dims = [dim for dim in DIMS if any(dim in each for each in parts)]
-    rests = {each[REST] for each in parts if set(dims) <= set(each)}
-    rows = []
+    whole = [each for each in parts if set(dims) <= set(each)]
+    rests = {each[REST] for each in whole}
+    # Words that go with only one age are part of it, as in "85 i więcej".
+    ages = Counter(rest for rest, _ in {(each[REST], each["age"]) for each in whole if "age" in dims})
+    rests, rows = {rest for rest in ages if ages[rest] > 1} or rests, []
     for i, each in enumerate(parts):
-        if not set(dims) <= set(each):
+        if (is_partial := not set(dims) <= set(each)) or each[REST] not in rests:
             shared = max((rest for rest in rests if rest in each[REST]), key=len, default="")
             shared = each[REST] if not shared and i < len(measures) and measures[i] else shared
-            own = each[REST].replace(shared, "").strip(" ,;:_-–/()")
-            each = dict.fromkeys(dims, own) | each | {REST: shared}
+            own = " ".join(dict.fromkeys(each[REST].replace(shared, "").strip(" ,;:_-–/()").split()))
+            age = {} if is_partial else {"age": f"{each['age']} {own}".strip()}
+            each = dict.fromkeys(dims, own) | each | {REST: shared} | age
         rows.append(each)
     return pd.DataFrame(rows, columns=[*dims, REST], dtype=str)
 

@@ -17,6 +17,8 @@ from mortality_ppl.notes import Note, Option
 
 _TWO_WAYS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GLUED = re.compile(r"[\t;|]\S|,[^\d\s]|[^\d\s],\S")
+# R's write.table quotes the names of its rows, and gives them no header.
+_ROW_NAMES = re.compile(r'("[^"\n]*"[ \t]?)+\r?\n"')
 _SAMPLE = 300
 
 
@@ -73,6 +75,13 @@ def split_text(opened: Text, delimiter: str) -> pd.DataFrame:
     except ValueError as error:
         raise DataError(f"{opened.name}: not valid CSV ({error}).") from error
     cells.index = pd.RangeIndex(1, len(cells) + 1) if opened.numbers is None else opened.numbers[: len(cells)]
+    if delimiter.isspace() and _ROW_NAMES.match(text) and cells.iloc[0, -1] == "" != cells.iloc[1, -1]:
+        cells.iloc[0] = ["", *cells.iloc[0, :-1]]
+        return cells
+    if delimiter == " ":
+        sizes, is_numbers = (cells != "").sum(axis=1), [not re.search(r"[^\W\d]", x) for x in lines]
+        short = (sizes > 1) & (sizes < sizes[sizes > 0].mode().max()) & is_numbers[: len(cells)]
+        Table(opened.name, cells).refuse(short, "a number is missing, and spaces do not show which. Write NA")
     top = cells.head(_SAMPLE).to_numpy().tolist()
     if count := _title_rows(lines[: len(top)], [sum(map(bool, row)) for row in top], delimiter):
         cells.iloc[:count] = ""
@@ -91,17 +100,15 @@ def _title_rows(lines: list[str], sizes: list[int], delimiter: str) -> int:
 
 def _delimiter(text: str) -> str:
     """The one that leaves the most lines in whole cells. Spaces count only if no other divides a header."""
-    lines = re.sub(r'"[^"]*"', lambda quoted: re.sub(r"\W", "", quoted[0]), text[:200_000]).splitlines()[
-        :_SAMPLE
-    ]
+    unquoted = re.sub(r'"[^"]*"', lambda quoted: re.sub(r"\W", "", quoted[0]), text[:200_000])
+    lines = unquoted.splitlines()[:_SAMPLE]
 
     def score(delimiter: str) -> float:
         rows = [line.split(delimiter) for line in lines if delimiter in line]
         has_word = any(not re.search(r"\d", cell) for row in rows for cell in row)
         has_number = any(re.fullmatch(r"[-+\d.,/ %]+", cell) for row in rows for cell in row)
-        if len(rows) < 2 or not (
-            (has_word and has_number) or 2 * len(rows) > len(lines) * (2 - has_word) - 1
-        ):
+        is_common = len(rows) >= len(lines) / (2 if has_word else 1)
+        if len(rows) < 2 or not (is_common or (has_word and has_number)):
             return 0
         return sum(1 - sum(bool(_GLUED.search(cell)) for cell in row) / len(row) for row in rows)
 
@@ -155,16 +162,12 @@ class _Typed:
         index, columns = frame.index, frame.columns
         levels = [[self.text(x).strip() for x in columns.get_level_values(i)] for i in range(columns.nlevels)]
         is_matrix = all(x[:1].isdigit() for x in levels[-1]) and not index.equals(pd.RangeIndex(len(index)))
-        kept = [
-            i for i, x in enumerate(index.names) if (is_matrix if x is None else str(x) not in levels[-1])
-        ]
+        kept = [i for i, x in enumerate(index.names) if (str(x) not in levels[-1] if x else is_matrix)]
         labels = pd.DataFrame({i: index.get_level_values(i).array for i in kept}, index)
         cells = self.frame(pd.concat([labels, frame], axis=1) if kept else frame)
         names = [self.text(index.names[i]) for i in kept]
         if not kept or not any(columns.names):
             return [*([""] * len(kept) + x for x in levels[:-1]), names + levels[-1]], cells
-        head = [
-            [*[""] * (len(kept) - 1), self.text(x), *row]
-            for x, row in zip(columns.names, levels, strict=True)
-        ]
+        blanks = [""] * (len(kept) - 1)
+        head = [[*blanks, self.text(x), *row] for x, row in zip(columns.names, levels, strict=True)]
         return [*head, names + [""] * len(columns)], cells

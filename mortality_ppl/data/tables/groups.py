@@ -141,7 +141,8 @@ def remedies(table: Table, columns: list[str], grouping: Grouping, *, can_split:
     keep = ["Keep one group with", Option("where", where), "."]
     add = ["Add the groups up with", _total([*grouping.total, *columns]), "."]
     # The first answer is the one to follow, and only the sum matches an exposure that is not divided.
-    parts: list[Any] = keep + add if can_split else add + keep
+    are_measures = columns[0].startswith("heading")
+    parts: list[Any] = keep + add if can_split or are_measures else add + keep
     if can_split and grouping.by is None:
         parts += ["Or keep them apart with", Option("by", columns[0])]
         if rest := [*grouping.total, *columns[1:]]:

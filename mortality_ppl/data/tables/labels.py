@@ -63,10 +63,8 @@ def parse_choice(table: Table, column: str, choices: Mapping[str, Any], wanted: 
     unknown = np.array([value is None for value in found], bool)
     if unknown.any():
         theirs, ours = labels[unknown.argmax()][:40], next(filter(None, choices))
-        problem = Note(
-            f"{column} must be {wanted}. Translate other labels, as in",
-            Option("recode", {column: {theirs: ours}}),
-        )
+        remedy = Option("recode", {column: {theirs: ours}})
+        problem = Note(f"{column} must be {wanted}. Translate other labels, as in", remedy)
         table.refuse(unknown[codes], problem, column)
     return found[codes]
 
@@ -88,11 +86,11 @@ def parse_sexes(table: Table, column: str = "sex") -> np.ndarray:
 
 def likely_sexes(table: Table, column: str) -> dict[Any, str]:
     """A guess for the user to confirm. Women are the older, and have the lower death rates."""
-    labels = sorted(
-        x for x in table.cells[column].unique() if not re.fullmatch(f"{TOTAL}|{UNKNOWN}|", x.lower())
-    )
+    aside = f"{TOTAL}|{UNKNOWN}|"
+    labels = sorted(x for x in table.cells[column].unique() if not re.fullmatch(aside, x.lower()))
     if len(labels) != 2:
-        return {x[:40]: "your word: female or male" for x in labels[:2] if x.lower() not in SEX_LABELS}
+        unknown = [x for x in labels if x.lower() not in SEX_LABELS] or labels
+        return {x[:40]: "your word: female, male or total" for x in unknown[:3]}
     labels.sort(key=lambda x: {"male": -1, "female": 1}.get(SEX_LABELS.get(x.lower(), ""), -2 * (x in "Hh")))
     for name in ("deaths", "exposure", "q", "m") if "age" in table else ():
         if name in table:
@@ -100,10 +98,8 @@ def likely_sexes(table: Table, column: str) -> dict[Any, str]:
             lead = (mean_ages(table, column, name) if len(name) > 1 else -rates).reindex(labels)
             labels = labels[::-1] if lead.iloc[0] > lead.iloc[1] + 1e-9 else labels
             break
-    return {
-        int(x) if x.isdigit() else x[:40]: sex
-        for x, sex in zip(map(name_of, labels), ("male", "female"), strict=True)
-    }
+    keys = [int(x) if x.isdigit() else x[:40] for x in map(name_of, labels)]
+    return dict(zip(keys, ("male", "female"), strict=True))
 
 
 def class_name(label: str) -> str:
@@ -147,12 +143,15 @@ def with_plain_years(table: Table) -> Table:
 def parse_years(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each row's first year, and how many it spans."""
     codes, labels = pd.factorize(table.cells["year"])
-    spans = np.ones((len(labels), 2), np.int64)
-    for i, label in enumerate(labels):
-        first, *last = (
-            re.findall(r"\d+", as_code(label)) if re.fullmatch(f"{YEAR}|{PERIOD}", as_code(label)) else ["0"]
-        )
-        spans[i] = int(first), (int(last[0]) - int(first)) % 100 + 1 if last else 1
+    spans = np.zeros((len(labels), 2), np.int64)
+    for i, label in enumerate(map(as_code, labels)):
+        if re.fullmatch(f"{YEAR}|{PERIOD}", label):
+            spans[i] = int(label[:4]), (int(label[-2:]) - int(label[:4])) % 100 + 1
+    if split := [x for x in labels[spans[:, 1] == 2] if "/" in x or len(x) < 9]:
+        lone, both = {x: x[:4] for x in split}, {x: f"{x[:4]}-{int(x[:4]) + 1}" for x in split}
+        text = "this may be twelve months that span two years, or both years. Pass"
+        problem = Note(text, Option("recode", {"year": lone}), "or", Option("recode", {"year": both}))
+        table.refuse(labels.isin(split)[codes], problem, "year")
     problem = "year must be a whole number from 1500 to 2500, or a period such as 2018-2020"
     table.refuse(((spans[:, 0] == 0) | (spans[:, 1] > _LONGEST_PERIOD))[codes], problem, "year")
     return spans[codes, 0], spans[codes, 1]
@@ -162,12 +161,8 @@ def mean_ages(table: Table, by: str, column: str) -> pd.Series:
     """For each label of ``by``, the mean age of the counts in ``column``. Roughly, to tell labels apart."""
     codes, labels = pd.factorize(table.cells["age"])
     age, counts = age_groups(list(labels))[codes, 0], rough_numbers(table, column)
-    known = ~np.isnan(age * counts)
-    sums = (
-        pd.DataFrame({"ages": age * counts, "counts": counts})[known]
-        .groupby(table.cells[by].array[known])
-        .sum()
-    )
+    rows = pd.DataFrame({"ages": age * counts, "counts": counts, "by": table.cells[by].array})
+    sums = rows.dropna().groupby("by").sum()
     return sums["ages"] / sums["counts"]
 
 
@@ -175,9 +170,8 @@ def _is_total(cause: str) -> bool:
     """However it is dressed: "All-cause", "Total:", "All causes (a)", "All Causes (A00-Y89)"."""
     plain = re.sub(r"\(([a-z0-9]|all causes)\)|\ba00 ?[-–] ?[yz][0-9]{2}\b", "", cause.lower())
     bare = " ".join(re.findall(r"[^\W_]+", plain))
-    return len(bare) > 1 and bool(
-        re.fullmatch(f"{TOTAL}|overall|(total )?all causes?( mortality| deaths)?", bare)
-    )
+    forms = f"{TOTAL}|overall|(total )?all causes?( mortality| deaths)?"
+    return len(bare) > 1 and bool(re.fullmatch(forms, bare))
 
 
 def _plain(cause: str) -> str:
@@ -205,7 +199,6 @@ def parse_causes(table: Table) -> np.ndarray:
     names = [ALL_CAUSES if _is_total(label) else spellings[_plain(label)] for label in labels]
     causes = np.array(names, dtype=object)[codes]
     if pair := icd.overlap(set(names)):
-        table.refuse(
-            causes == pair[1], f"this cause overlaps {pair[0]!r}, so deaths would count twice", "cause"
-        )
+        problem = f"this cause overlaps {pair[0]!r}, so deaths would count twice"
+        table.refuse(causes == pair[1], problem, "cause")
     return causes

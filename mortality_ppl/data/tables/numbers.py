@@ -35,21 +35,15 @@ def parse_numbers(
     if percent:
         scale[text.str.endswith("%").to_numpy(bool)] = 0.01
         text = text.str.removesuffix("%").str.strip()
-    hidden = text.str.fullmatch(_SUPPRESSED).to_numpy(bool) & allow_missing
-    missing = (
-        text.isin(words.MISSING).to_numpy()
-        | hidden
-        | (text.isin(words.FAILED_LOOKUP).to_numpy() & allow_missing)
-    )
+    hidden = (text.str.fullmatch(_SUPPRESSED) | text.isin(words.FAILED_LOOKUP)).to_numpy(bool) & allow_missing
+    missing = text.isin(words.MISSING).to_numpy() | hidden
     fits = _fits(text)
     mark = table.decimal or _proven(fits)
     doubtful = fits["."] & fits[","] & text.str.contains("[.,]").to_numpy(bool)
-    problem = Note(
-        f"{column} is ambiguous: thousands or decimals? Pass",
-        Option("decimal", "."),
-        "or",
-        Option("decimal", ","),
-    )
+    # The first answer is the one that is tried, and counts are mostly whole.
+    are_thousands = column in ("deaths", "exposure", "l") and text[doubtful].str.contains(r"\.").any()
+    first, second = (Option("decimal", x) for x in (",." if are_thousands else ".,"))
+    problem = Note(f"{column} is ambiguous: thousands or decimals? Pass", first, "or", second)
     table.refuse(text.isin(table.doubtful).to_numpy()[codes], problem, column)
     if mark is None and doubtful.any():
         numeric = [name for name in table.known if name in table and name not in _LABELS]
@@ -59,9 +53,8 @@ def parse_numbers(
         table.refuse(doubtful[codes] & (mark is None), problem, column)
     mark = mark or "."
     other = "," if mark == "." else "."
-    table.refuse(
-        (fits[other] & ~fits[mark])[codes], f"{column} is not a number with the decimal mark {mark!r}", column
-    )
+    problem = Note(f"{column} is not a number with the decimal mark {mark!r}")
+    table.refuse((fits[other] & ~fits[mark])[codes], problem, column)
     table.refuse(~(fits[mark] | missing)[codes], f"{column} is not a number", column)
     table.refuse(missing[codes] & (not (allow_missing or allow_blank)), f"{column} is missing")
     plain = text.str.replace(other, "", regex=False).str.replace(",", ".", regex=False).to_numpy(object)
@@ -87,11 +80,15 @@ def rough_numbers(table: Table, column: str) -> np.ndarray:
     return pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)[codes]
 
 
+def rough_sums(table: Table, column: str, by: str) -> pd.Series:
+    """For each label of ``by``, the smallest first."""
+    return pd.Series(rough_numbers(table, column)).groupby(table.cells[by].array).sum().sort_values()
+
+
 def is_marker(text: str) -> bool:
     """Whether it stands for a number that is missing or suppressed."""
-    return text.lower() in (*words.MISSING, *words.FAILED_LOOKUP) or bool(
-        re.fullmatch(_SUPPRESSED, text, re.I)
-    )
+    lower = text.lower()
+    return lower in (*words.MISSING, *words.FAILED_LOOKUP) or bool(re.fullmatch(_SUPPRESSED, lower))
 
 
 def with_settled_mark(table: Table, columns: tuple[str, ...]) -> Table:

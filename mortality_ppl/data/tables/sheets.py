@@ -16,7 +16,7 @@ from mortality_ppl.data.tables.reading import Columns, Names, Options, choose_sh
 from mortality_ppl.data.tables.sources import Opened, Workbook
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
-from mortality_ppl.notes import apart, state
+from mortality_ppl.notes import Note, Option, apart, state
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,10 @@ def read_layouts(opened: Opened, content: Content, options: Options, given: str 
     names, recode = Names.of(content.columns, content.role, options), options.get("recode") or {}
 
     def read(sheet: str | None = None, label: str = given) -> Layout:
-        layout = find_layout(
-            as_grid(opened, sheet, options.get("decimal")), names, content.is_measure, recode
-        )
-        cells = recoded(layout.labels.cells, recode)
-        layout = replace(
-            layout, labels=layout.labels.with_cells(cells), across=recoded(layout.across, recode)
-        )
+        grid = as_grid(opened, sheet, options.get("decimal"))
+        layout = find_layout(grid, names, content.is_measure, recode)
+        labels = layout.labels.with_cells(recoded(layout.labels.cells, recode))
+        layout = replace(layout, labels=labels, across=recoded(layout.across, recode))
         return _labelled(layout, content, label, sheet or "", recode)
 
     if not isinstance(opened, Workbook):
@@ -62,37 +59,43 @@ def read_layouts(opened: Opened, content: Content, options: Options, given: str 
             return [read(sheet, label) for label, sheet in sheets.items()]
         if content.role != "exposure":  # the option may be meant for the deaths' workbook alone
             raise choose_sheet(opened, [])
-    if len(opened.sheets) == 1:
-        return [read(opened.sheets[0])]
     return [read(sheet) for sheet in _sheets(opened, content, read)]
 
 
 def _sheets(book: Workbook, content: Content, read: Callable[[str], Layout]) -> list[str]:
     """Those that suit the reader best, which must each be of another sex or year."""
-    ranks, keys = {}, {}
-    for sheet in book.sheets:
+    if len(book.sheets) == 1:
+        return book.sheets
+    layouts, errors = {}, {}
+    for sheet in filter(book.values, book.sheets):
         try:
             with apart():
-                layout = read(sheet)
-        except DataError:
-            if _named(sheet) and book.values(sheet):
-                raise
-            continue
-        if any(name.endswith("age") for name in (*layout.labels.cells, *layout.across)):
-            said = [sheet, layout.labels.heading, *layout.across[WRITTEN].unique()]
-            ranks[sheet] = content.rank("\n".join(said))
-            own = [
-                part[dim]
-                for dim in ("year", "sex")
-                for part in (layout.labels.cells, layout.across)
-                if dim in part
-            ]
-            keys[sheet] = tuple(x.iloc[0] if x.nunique() == 1 else "" for x in own)
+                layouts[sheet] = read(sheet)
+        except DataError as error:
+            errors[sheet] = error
+    ranks = {
+        sheet: content.rank("\n".join([sheet, x.labels.heading, *x.across[WRITTEN].unique()]))
+        for sheet, x in layouts.items()
+        if "age" in x or "entry_age" in x
+    }
     best = [sheet for sheet in ranks if ranks[sheet] == max(ranks.values())]
-    if len(best) > 1 and any(_named(sheet) for sheet in best):
-        best = [sheet for sheet in best if any(keys[sheet])]
-    if len({keys[sheet] for sheet in best}) != max(len(best), 1) or len({len(keys[x]) for x in best}) > 1:
-        raise choose_sheet(book, best)
+    ages = {age for sheet in best for age in layouts[sheet].distinct("age")}
+    for sheet, refusal in errors.items():  # none that may hold more of the data is passed over
+        shared = ages & {str(cell).removesuffix(".0") for row in book.values(sheet) for cell in row}
+        if _named(sheet) or 2 * len(shared) > len(ages):
+            raise refusal
+    keys = {x: [layouts[x].distinct(dim) for dim in ("sex", "year")] for x in best}
+    lone = {x: tuple(own[0] if len(own) == 1 else "" for own in keys[x]) for x in best}
+    if any(
+        map(_named, best)
+    ):  # one with neither a sex nor a year, and other ages, is an example or a summary
+        best = [x for x in best if any(lone[x]) or 2 * len(layouts[x].distinct("age")) > len(ages)]
+    are_alike = len({tuple(map(bool, keys[x])) for x in best}) == 1
+    if not are_alike or len({lone[x] for x in best}) < len(best):
+        each = Option("sheet", dict.fromkeys(("male", "female"), "your sheet"))
+        raise DataError(
+            Note(choose_sheet(book, best).args[0], "Or give one for each sex or year:", each, ".")
+        )
     return best
 
 
@@ -108,24 +111,18 @@ def _labelled(
     layout: Layout, content: Content, given: str, sheet: str, recode: Mapping[str, Mapping]
 ) -> Layout:
     """The user's word comes first, then the sheet's name, then the title."""
-    table = layout.labels
-    in_title = {"sex": words.sex_in(table.heading), "year": content.year_in(table.heading)}
-    declared = _named(given) | {dim: str(recode[dim][""]) for dim in DIMS if "" in recode.get(dim, ())}
-    if given and not _named(given):
+    table, named, declared = layout.labels, _named(sheet), _named(given)
+    if given and not declared:
         raise DataError(f"{table.name}: it is given as {given!r}, which is neither a sex nor a year.")
-    said = {dim: label for dim, label in in_title.items() if label} | _named(sheet)
+    said = {"sex": words.sex_in(table.heading), "year": content.year_in(table.heading)} | named
     if sex := words.SEXES.get(declared.get("sex", "").lower()):
-        own = [part["sex"].unique() for part in (table.cells, layout.across) if "sex" in part]
-        if {words.SEXES.get(x.lower()) for x in (own[0] if own else [said.get("sex", sex)])} - {
-            sex
-        } and given:
-            raise DataError(
-                f"{table.name}: it is given as the {content.role} of {given!r}, and has another sex."
-            )
-    added = {
-        dim: x for dim, x in (said | declared).items() if dim not in layout and f"birth_{dim}" not in layout
-    }
-    for dim in set(added) - set(declared) - set(_named(sheet)):
+        own = layout.distinct("sex") or [said["sex"] or sex]
+        if any(words.SEXES.get(label.lower()) != sex for label in own):
+            raise DataError(f"{table.name}: it is given as {given!r}, and has another sex.")
+    declared |= {dim: str(recode[dim][""]) for dim in DIMS if "" in recode.get(dim, ())}
+    lacking = [dim for dim in DIMS if dim not in layout and f"birth_{dim}" not in layout]
+    added = {dim: label for dim, label in (said | declared).items() if label and dim in lacking}
+    for dim in sorted(added.keys() - declared.keys() - named.keys()):
         state(f"{table.name}: all rows have the {dim} {added[dim]}, as its title says.")
     return replace(layout, labels=table.with_cells(table.cells.assign(**added)))
 

@@ -45,9 +45,15 @@ _LAST_BIRTHDAY = (
 )
 # The day of a download, and the span of a year, are not the date of a count.
 _OTHER_DATES = (
-    r"\b(updated?|extracted|generated|downloaded|released?|published|retrieved|created|stand:|uppdater\w+|"
+    r"\b(updated?|extracted|generated|downloaded|revised|released?|published|retrieved|created|stand:|uppdater\w+|"
     r"mise a jour|gewijzigd)[^\n;]*|"
     rf"({_DATES[JANUARY]})( ?\d{{4}})? ?(to|-|–|bis|au|tot|till?|al) ?({_DATES[DECEMBER]})"
+)
+# A year in a title may be that of an edition, or of any day but one on which populations are counted.
+_OTHER_YEARS = (
+    r"(copyright|table|tabelle|census|icd)[ :-]*[\d.-]+|©.*|"
+    r"\d{4}[ -](boundaries|based?|census|standard|revision|edition)|"
+    r"(?<![\w-])([2-9]|[12]\d)(st|nd|rd|th|\.)?( ?[a-z]{3,9} |[./]?\d\d?[./])\d{4}"
 )
 _POPULATION = "|".join([*words.POPULATION_HEADERS, "inhabitants", "residents"])
 _DEATHS = "|".join(["deaths", *words.DEATH_HEADERS])
@@ -77,9 +83,7 @@ def dates_in(text: str) -> set[str]:
 
 def year_in(text: str) -> str | None:
     """The one year, or period, that a title is for."""
-    text = re.sub(
-        f"{_OTHER_DATES}|(©|copyright|table|tabelle|census|icd)[ :-]*[\\d.-]+|©.*", "", _plain(text)
-    )
+    text = re.sub(f"{_OTHER_DATES}|{_OTHER_YEARS}", "", _plain(text))
     found = set(re.findall(r"(?<![\w-])(?:1[89]|20)\d\d(?:[-–/]\d{2,4})?(?![\w-])", text))
     return found.pop() if len(found) == 1 else None
 

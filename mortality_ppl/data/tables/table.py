@@ -110,17 +110,11 @@ class Table:
         return replace(self, cells=cells)
 
     def require(self, required: Sequence[str]) -> None:
-        found = list(self.cells.columns)
-        if missing := [column for column in required if column not in found]:
-            raise DataError(
-                Note(
-                    f"{self.name}: no column {', '.join(map(repr, missing))}. "
-                    f"It needs the columns {', '.join(required)} and has {', '.join(found)[:200]}.",
-                    "Name yours with",
-                    Option("columns", {missing[0]: "your header"}),
-                    ".",
-                )
-            )
+        if missing := [column for column in required if column not in self]:
+            problem = f"{self.name}: no column {', '.join(map(repr, missing))}."
+            needs = f"It needs the columns {', '.join(required)} and has {', '.join(self.cells)[:200]}."
+            remedy = Option("columns", {missing[0]: "your header"})
+            raise DataError(Note(problem, needs, "Name yours with", remedy, "."))
 
     def expect(self, required: Sequence[str], optional: Sequence[str] = ()) -> None:
         """Refuse a table that lacks a required column, and name those that will not be read."""
@@ -151,12 +145,8 @@ class Table:
             key = keys.iloc[repeats[0]]
             first = np.flatnonzero((keys == key).all(axis=1))[0]
             what = ", ".join(f"{column} {value}" for column, value in key.items())
-            differing = self.cells.columns[
-                self.cells.iloc[first].to_numpy() != self.cells.iloc[repeats[0]].to_numpy()
-            ]
-            hint = f" They differ in {', '.join(differing)}." if len(differing) else ""
-            problem = (
-                f"{self.name}, row {self.cells.index[repeats[0]]}: a duplicate of "
-                f"row {self.cells.index[first]} ({what}).{hint}"
-            )
-            raise DataError(Note(problem, remedy))
+            both = self.cells.iloc[[first, repeats[0]]]
+            differing = both.columns[both.nunique() > 1]
+            hint = f"They differ in {', '.join(differing)}." if len(differing) else ""
+            problem = f"{self.name}, row {both.index[1]}: a duplicate of row {both.index[0]} ({what})."
+            raise DataError(Note(problem, hint, remedy))
