@@ -59,7 +59,7 @@ def test_a_population_is_averaged_within_one_territory(read):
     [
         ({"deaths": DEATHS.replace(" 4 ", " -4 ")}, r"d.txt, row 3 .*deaths is negative"),
         ({"deaths": DEATHS + DEATHS}, "row 4: a duplicate of row 2"),
-        ({"deaths": DEATHS + "1960 109 1\n"}, "row 4: it does not have a value"),
+        ({"deaths": DEATHS + "1960 109 1\n"}, "row 4: a number is missing"),
         ({"deaths": ""}, "no rows"),
         ({"deaths": DEATHS.replace("1959", "1955-1959")}, "no observed cell"),
         ({"deaths": DEATHS.replace("1959", "1959-")}, "other side of a change"),

@@ -10,6 +10,7 @@ import pytest
 import xlwt
 
 import mortality_ppl as mp
+from mortality_ppl.cli.data_options import Reading
 from mortality_ppl.notes import Option
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.DataWarning")
@@ -146,6 +147,14 @@ LIVED = pd.DataFrame(
         "Year,F_70-74,F_75+,M_70-74,M_75+\n2020,50,200,70,260",
         "Women,,,Men,\nage,2020,,age,2020\n70-74,50,,70-74,70\n75+,200,,75+,260",
         "Deaths, Atlantis, 2020\nKind;Who;70\xad74;75+;All\nx;Women;50;200;250\nx;Men;70;260;330",
+        "SEX: Sex,AGE: Age,TIME,OBS_VALUE\n2: Females,A70: 70-74,2020,50\n2: Females,A75: 75+,2020,200\n"
+        "1: Males,A70: 70-74,2020,70\n1: Males,A75: 75+,2020,260",
+        "SEX,Sex,Age,2020\n2,Female,[70-74],50\n2,Female,[75+],200\n1,Male,[70-74],70\n1,Male,[75+],260",
+        "Year,Sex,70-74,75+\n2020 [note 3],Females(a),50,200\n2020 [note 3],Males,70,260",
+        '"sex" "age" "X2020"\n"1" "f" "70-74" 50\n"2" "f" "75+" 200\n"3" "m" "70-74" 70\n"4" "m" "75+" 260',
+        "Deaths\nsex:,Female\nAge,2020\n70-74,50\n75+,200\nDeaths\nsex:,Male\nAge,2020\n70-74,70\n75+,260",
+        "Year,Sex,70+,70-74,75+\n2020,f,250,50,200\n2020,m,330,70,260",
+        "2020,2019,age,sex\n50,9,70-74,f\n200,9,75+,f\n70,9,70-74,m\n260,9,75+,m",
         '"REF","Group","Who","ID","VALUE","DECIMALS"\n'
         + "\n".join(
             f"2020,{x},7,{n},0" for x, n in {"70-74,F": 50, "75+,F": 200, "70-74,M": 70, "75+,M": 260}.items()
@@ -154,6 +163,54 @@ LIVED = pd.DataFrame(
 )
 def test_layouts_that_agencies_use(saved, text):
     assert mp.read_data(saved(text), LIVED).deaths.values.ravel().tolist() == [50, 200, 70, 260]
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ("Deaths, revised 3 May 2020\nAge,Women,Men\n70-74,50,70\n75+,200,260", "found no year"),
+        ("Deaths (2020 boundaries)\nAge,Women,Men\n70-74,50,70\n75+,200,260", "found no year"),
+        ("Year,Sex,70-74,75+\n2020/21,f,50,200", "twelve months"),
+        ("Women\nAge,2020,2021\n65-69,9,9\n70-74,50,51\n*75 and over,200,201", "age is not a label"),
+        ("Women\n\nAge 2020 2021\n60-64 8 8\n65-69 9 9\n70-74 51\n75+ 200 201", "a number is missing"),
+        ("Year,Sex,70+,70-74,75+\n2020,f,240,50,200", "overlaps"),
+        ("sex,age,2020\nfemale.,70-74,5\nfemale,75+,200\nmale,70-74,70\nmale,75+,260", "must be female or"),
+    ],
+)
+def test_what_could_be_misread_is_refused(saved, text, problem):
+    with pytest.raises(mp.DataError, match=problem):
+        mp.read_data(saved(text), LIVED)
+
+
+def test_words_that_go_with_one_age_are_part_of_it(saved):
+    text = "Rok,kobiety 70-74,kobiety 75-79,kobiety 80 i więcej\n2020,50,80,120"
+    assert mp.read_data(saved(text), LIVED).deaths.values.ravel().tolist() == [50, 200]
+
+
+def test_codes_of_age_groups_are_not_taken_for_ages():
+    cells = pd.DataFrame({"year": 2020, "sex": "f", "age": range(1, 19), "exposure": 9000})
+    with pytest.raises(mp.DataError, match="may be codes"):
+        mp.read_data(cells.assign(deaths=np.geomspace(2, 1400, 18).round()))
+
+
+def test_the_first_advice_for_a_point_in_counts_keeps_them_whole(saved):
+    with pytest.raises(mp.DataError, match=r"Pass decimal=',' or(?s:.*)deaths 1,250 in"):
+        mp.read_data(saved("Year;Sex;70-74;75+\n2020;f;50;1.200"), LIVED)
+
+
+@pytest.mark.parametrize(("name", "remark"), [("Wmn", None), ("T2", "see note")])
+def test_a_sheet_with_the_same_ages_is_not_passed_over(tmp_path, name, remark):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as writer:
+        for sheet, cell in (("Men", None), (name, remark)):
+            rows = [["Age", 2020, None], ["70-74", 50, cell], ["75+", 200, None]]
+            pd.DataFrame(rows).to_excel(writer, sheet_name=sheet, header=False, index=False)
+    with pytest.raises(mp.DataError, match=name):
+        mp.read_data(path, LIVED)
+
+
+def test_the_shell_names_a_sheet_for_each_sex():
+    assert Reading(sheet=["male=T4", "female=T5"]).arguments() == {"sheet": {"male": "T4", "female": "T5"}}
+    assert Reading(sheet=["T4"]).arguments() == {"sheet": "T4"}
 
 
 def test_a_dash_is_none_where_the_total_shows_it(saved):
@@ -171,7 +228,12 @@ def test_a_sheet_for_each_sex_by_its_title_or_by_the_option(tmp_path, suffix):
                 writer, sheet_name="Notes", header=False, index=False
             )
             for i, title in enumerate(titles):
-                rows = [[title], ["Age", 2021, 2020], ["70-74", 51 + i, 50 + i], ["75+", 201, 200]]
+                rows = [
+                    [title, None, None],
+                    ["Age", 2021, 2020],
+                    ["70-74", 51 + i, 50 + i],
+                    ["75+", 201, 200],
+                ]
                 pd.DataFrame(rows).to_excel(writer, sheet_name=f"T{i}", header=False, index=False)
         return path
 
@@ -209,7 +271,7 @@ def test_deaths_and_population_are_told_apart_by_their_numbers(saved):
     [
         ("2020,Persons,70-74,120\n2020,Persons,75+,460", "total", 1, 10_000),
         ("2020-2021,f,70-74,120\n2020-2021,f,75+,460", "female", 2, 10_000),
-        ("2020/21,Both sexes,70-74,120\n2020/21,Both sexes,75+,460", "total", 2, 20_000),
+        ("2020-2021,Both sexes,70-74,120\n2020-2021,Both sexes,75+,460", "total", 2, 20_000),
     ],
 )
 def test_persons_and_pooled_years_take_all_their_exposure(saved, deaths, sex, pooled, exposure):

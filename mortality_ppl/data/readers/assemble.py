@@ -203,31 +203,30 @@ def _log_ratio(
 
 
 def check_rates(counts: xr.DataArray, exposure: xr.DataArray, names: str, table: Table) -> None:
-    deaths = counts.sum("cause", min_count=1)
-    lived = exposure.where(deaths.notnull())
-    highest_rate = 1 if int(deaths["age"][0]) < 100 else 2
-    if float(deaths.sum()) >= highest_rate * float(lived.sum()) > 0:
+    ages, deaths = counts["age"].values, np.nansum(counts.values, axis=-1)
+    lived = np.where(np.isnan(counts.values).all(axis=-1), np.nan, exposure.values)
+    highest_rate = 1 if ages[0] < 100 else 2
+    if deaths.sum() >= highest_rate * np.nansum(lived) > 0:
         raise DataError(
             f"{names}: there are at least as many deaths as person-years. Either the two are swapped (give "
             "the deaths first), or the exposure is in thousands, or the deaths are rates per 100,000."
         )
     some = counts.values[counts.values > 0]
-    if len(some) > 1 and some.max() < 1.5 and (some % 1 > 0).mean() > 0.9 and float(lived.median()) > 500:
+    if len(some) > 1 and some.max() < 1.5 and (some % 1 > 0).mean() > 0.9 and np.nanmedian(lived) > 500:
         raise DataError(
             f"{names}: the deaths are fractions of one, so they look like rates. Give counts of deaths."
         )
     # Every human population lies well within these limits.
-    middle = (deaths["age"] >= 60) & (deaths["age"] < 75)
-    if (years := float(lived[..., middle].sum())) > 1e5 and counts["cause"].isin([ALL_CAUSES, OTHER]).any():
-        rate = float(deaths[..., middle].sum()) / years
+    middle, has_all_causes = (ages >= 60) & (ages < 75), {ALL_CAUSES, OTHER} & set(counts["cause"].values)
+    if (years := np.nansum(lived[..., middle])) > 1e5 and has_all_causes:
+        rate = deaths[..., middle].sum() / years
         if not 0.002 < rate < 0.2 and not table.declared.units:
             problem = f"{names}: the death rate at ages 60 to 74 is {rate:.2g}, which no population has."
             unit = Option("units", {"deaths" if rate < 0.2 else "exposure": 1000})
             as_it_is = Note(". If they are right, pass", Option("units", {"deaths": 1}), ".")
             raise DataError(Note(problem, "Give counts and not rates, with any unit, as in", unit, as_it_is))
-    ages = deaths["age"].values
     are_serial = 7 < len(ages) == ages[-1] - ages[0] + 1 and ages[-1] < 30 < table.window.ages[1]
-    if are_serial and deaths[..., -1].sum() > 0.03 * lived[..., -1].sum():
+    if are_serial and deaths[..., -1].sum() > 0.03 * np.nansum(lived[..., -1]) > 0:
         problem = f"{names}: too many die at age {ages[-1]}, so the ages may be codes. Translate each with"
         raise DataError(Note(problem, Option("recode", {"age": {int(ages[-1]): "your ages"}}), "."))
 
@@ -401,7 +400,7 @@ def assemble(
     check_jumps(counts, person_years, names, last_wanted=deaths.table.window.years[1])
     periods = {"year": np.unique(rows["year"])} if pooled > 1 else {}
     _note_masked(counts.sel(periods), person_years.sel(periods), deaths.table.name)
-    if not (counts.notnull() & (person_years > 0)).any():
+    if np.isnan(counts.values[person_years.values > 0]).all():
         raise DataError(f"{deaths.table.name} and {exposure.table.name} have no observed cell in common.")
     counts = counts.assign_coords(age_width=("age", groups.to_numpy()))
     return MortalityData(counts, person_years, pooled=pooled)
@@ -532,10 +531,12 @@ def _with_named_total(counts: xr.DataArray, name: str) -> xr.DataArray:
 
 def _note_masked(counts: xr.DataArray, lived: xr.DataArray, name: str) -> None:
     """Whole years, the oldest ages and cells without lives are often missing. Other holes may hide zeros."""
-    missing = (counts.isnull() | lived.isnull()) & (lived != 0)
-    holes = missing & (lived > 0) & (counts["age"] < _SPARSE_AGE) & counts.notnull().any(("age", "cause"))
+    absent, exposure = np.isnan(counts.values), lived.values[..., None]
+    missing = (absent | np.isnan(exposure)) & (exposure != 0)
+    is_young = (counts["age"].values < _SPARSE_AGE)[:, None]
+    holes = missing & (exposure > 0) & is_young & ~absent.all(axis=(2, 3), keepdims=True)
     if missing.any():
-        first = _first((holes if holes.any() else missing).values, counts)
+        first = _first(holes if holes.any() else missing, counts)
         text = f"{name}: {int(missing.sum()):,} of {missing.size:,} cells have no value, and are masked"
         advice = "If their deaths are few or none, that raises the rates: give 0, or wider groups."
         note(Note(f"{text} (first: {first}).", advice if holes.any() else "", caution=bool(holes.any())))

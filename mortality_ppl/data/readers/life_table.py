@@ -211,21 +211,25 @@ def _completed(name: str, rates: pd.DataFrame) -> xr.DataArray:
             values[..., -1] = np.where(np.isnan(values[..., -1]), values[..., -1 - i], values[..., -1])
         q = q.copy(data=np.where(np.isnan(values), values[..., -1:], values))
         q = q.assign_coords(duration=np.arange(q.sizes["duration"]))
-    known = q.notnull()
+    known = q.notnull().variable
     begun, ended = known.cumsum("age") > 0, known.cumsum("age") == known.sum("age")
     if (gaps := (begun & ~ended & ~known) | ~known.any("age")).any():
-        gap = dict(zip(q.dims, gaps.transpose(*q.dims).to_series().idxmax(), strict=True))
-        raise DataError(f"{name}: no row for {', '.join(f'{k} {v}' for k, v in gap.items() if k in rates)}.")
-    if (short := ended & ~known & (q.shift(age=1) < 1)).any():
-        age = int(q["age"].where(short).min())
+        gap = q[dict(zip(gaps.dims, np.argwhere(gaps.values)[0], strict=True))]
+        raise DataError(
+            f"{name}: no row for {', '.join(f'{x} {gap[x].item()}' for x in q.dims if x in rates)}."
+        )
+    if (short := ended & ~known & (q.variable.shift(age=1) < 1)).any():
+        age = int(q["age"][short.values.nonzero()[2].min()])
         text = f"{name}: some rates are blank from age {age} on"
         if age < OLD_AGE:
             raise DataError(f"{text}, and others go on. Fill them in, or end them all at one age.")
         note(Note(f"{text}. Lives that reach a blank die within that year.", caution=age < LATE_OPEN_AGE))
     common = begun.all([dim for dim in q.dims if dim != "age"])
     if not common.all():
-        state(f"{name}: only ages from {int(q['age'][common][0])} on, which every column has, are kept.")
-    return q.sel(age=common).fillna(1.0).rename("death_probability")
+        state(
+            f"{name}: only ages from {int(q['age'][common.values][0])} on, which every column has, are kept."
+        )
+    return q.isel(age=common.values).fillna(1.0).rename("death_probability")
 
 
 def _improved(name: str, q: xr.DataArray, scale: pd.DataFrame, base_year: int) -> xr.DataArray:

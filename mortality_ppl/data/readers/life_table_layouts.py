@@ -253,10 +253,11 @@ def _of_each_sex(cells: pd.DataFrame) -> pd.DataFrame:
     """Any other label beside women and men is that of both, and is kept only where it stands alone."""
     if "sex" not in cells:
         return cells
-    found = cells["sex"].unique()
-    both = [x for x in found if re.fullmatch(f"{labels.TOTAL}|unisex", x.lower())]
-    if len({words.SEXES.get(x.lower()) for x in found} - {None}) == 2 and len(found) == 3:
-        both = [x for x in found if x.lower() not in words.SEXES and x]
+    found = cells["sex"].value_counts()
+    sexes = found[[x.lower() in words.SEXES for x in found.index]]
+    both = [x for x in found.index if re.fullmatch(f"{labels.TOTAL}|unisex", x.lower())]
+    if len(found) == 3 and len(sexes) == 2 and found.nunique() == 1:  # a mistyped sex has fewer rows
+        both = [x for x in found.index if x and x not in sexes]
     return cells.drop(columns="sex") if len(both) == len(found) else cells[~cells["sex"].isin(both)]
 
 

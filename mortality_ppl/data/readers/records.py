@@ -152,8 +152,10 @@ def _with_known_labels(table: Table, dim: str, values: np.ndarray) -> Table:
     meanings = {x: "total" for x in strays if len(sums) > 2 and sums[x] >= 0.99 * (sums.sum() - sums[x]) > 0}
     sums, strays = sums.drop(list(meanings)), [x for x in strays if x not in meanings]
     starts, widths = age_groups(list(found)).T
-    has_both = words.sexes_in(" ".join(found)) == set(SEXES)
-    is_whole = has_both if dim == "sex" else 0 in starts and np.inf in widths
+    has_all_ages = np.fmax(widths, 1)[~np.isinf(widths) & (starts >= 0)].sum() in starts[np.isinf(widths)]
+    is_whole = words.sexes_in(" ".join(found)) == set(SEXES) if dim == "sex" else has_all_ages
+    # A label that is mistyped in one row leaves a hole among the others.
+    is_whole &= len(set(np.bincount(codes)[[kind(x) == dim for x in found]])) == 1
     if len(strays) == 1 and is_whole and sums[strays[0]] <= _MANY_UNKNOWN * sums.sum():
         meanings[strays[0]] = "unknown"
     for label, meaning in meanings.items():
@@ -208,7 +210,7 @@ def one_for_each_cell(exposure: Records) -> Records:
 def _without_grand_total(table: Table, column: str) -> Table:
     """The row at the foot of a spreadsheet, with the word Total and no other label."""
     keys = [name for name in (*DIMS, "cause") if name in table]
-    if not (table.cells[keys] == "").any(axis=None):
+    if not any((table.cells[name].array == "").any() for name in keys):
         return table
     named = sum(labels.matches(table, name, labels.TOTAL + "|totals?:|sum").astype(int) for name in keys)
     foot = (named == 1) & ((table.cells[keys] != "").sum(axis=1) == 1).to_numpy()

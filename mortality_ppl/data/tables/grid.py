@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def as_grid(opened: Opened, sheet: str | None = None, decimal: str | None = None
         rows = opened.values(sheet or opened.sheets[0])
         cells = typed.frame(pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object))
     cells = pd.DataFrame({j: cells[j].str.strip().array for j in cells}, cells.index, copy=False)
-    if not (filled := (cells != "").any(axis=1).to_numpy()).any():
+    if not (filled := np.any([cells[j].array != "" for j in cells], axis=0)).any():
         raise DataError(f"{name}: there are no rows of data.")
     table = Table(
         name,
@@ -67,7 +68,7 @@ def split_text(opened: Text, delimiter: str) -> pd.DataFrame:
     text = _with_hyphens(opened.text)
     bare = re.sub(rf'"(?<![^{delimiter}\r\n]")[^"]*"', "q", text).replace("\r\n", "\n").replace("\r", "\n")
     lines = bare.split("\n")
-    width = 1 + max(line.count(delimiter) for line in lines)
+    width = 1 + max(map(str.count, lines, repeat(delimiter)))
     check_size(opened.name, len(lines) * width, MAX_CELLS, "cells")
     options = {"dtype": str, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
     try:
@@ -79,8 +80,9 @@ def split_text(opened: Text, delimiter: str) -> pd.DataFrame:
         cells.iloc[0] = ["", *cells.iloc[0, :-1]]
         return cells
     if delimiter == " ":
-        sizes, is_numbers = (cells != "").sum(axis=1), [not re.search(r"[^\W\d]", x) for x in lines]
-        short = (sizes > 1) & (sizes < sizes[sizes > 0].mode().max()) & is_numbers[: len(cells)]
+        sizes = (cells != "").sum(axis=1).to_numpy()
+        has_words = [bool(re.search(r"[^\W\d]", line)) for line in lines[: len(cells)]]
+        short = (sizes > 1) & (sizes < np.bincount(sizes, sizes > 0).argmax()) & ~np.array(has_words)
         Table(opened.name, cells).refuse(short, "a number is missing, and spaces do not show which. Write NA")
     top = cells.head(_SAMPLE).to_numpy().tolist()
     if count := _title_rows(lines[: len(top)], [sum(map(bool, row)) for row in top], delimiter):

@@ -58,10 +58,10 @@ class Layout:
     def long(self, chosen: np.ndarray | slice = slice(None)) -> Table:
         """One `VALUE` a row, from the ``chosen`` columns."""
         across, size = self.across[chosen], len(self.values)
-        across = across.loc[:, [name not in DIMS or across[name].any() for name in across]]
-        across = across.replace({dim: {"": "total"} for dim in DIMS})
         place = np.repeat(np.arange(len(across)), size)
-        added = {name: across[name].array.take(place) for name in across}
+        added = {name: across[name].array.take(place) for name in across if name not in DIMS}
+        for dim in (x for x in DIMS if x in across and any(across[x])):
+            added[dim] = pd.array([x or "total" for x in across[dim]], str).take(place)
         added[VALUE] = pd.concat([self.values[j] for j in across.index]).array
         return self.labels.with_cells(pd.concat([self.labels.cells] * len(across)).assign(**added))
 
@@ -156,10 +156,11 @@ def _is_axis(top: Rows, i: int, usual: Sequence[str]) -> bool:
         return False
     stub = list(map(kind, top[i][: min(numbers)]))
     own = (j for j, cell in enumerate(top[i]) if j < len(stub) or kind(cell) == "sex")
-    if not stub or any(kind(top[i][j]) == usual[j] in DIMS for j in own):  # it has a row's labels
+    if any(kind(top[i][j]) == usual[j] in DIMS for j in own):  # it has a row's labels
         return False
-    if not any(row[max(numbers)] for row in top[:i]):  # nothing else could be the header
-        return True
+    is_first = not any(row[max(numbers)] for row in top[:i])  # so nothing else could be the header
+    if is_first or not stub:
+        return is_first and (bool(stub) or kind(top[i][-1]) == "text")
     steps = np.diff([int(as_code(x)) for x in dict.fromkeys(numbers.values())])
     is_ordered = (steps > 0).all() or (dim == "year" and (steps < 0).all())
     is_regular = len(steps) > 0 and set(abs(steps)) <= {1, 4, 5, 10}
@@ -196,8 +197,8 @@ def _title_and_head(name: str, above: Rows, body: Rows) -> tuple[Rows, Rows]:
 def _without_sections(table: Table, title: Rows) -> tuple[Table, pd.DataFrame]:
     """A lone "Males" among ages, or "Sex:" and "Males", labels the rows below. The title has the first."""
     cells = table.cells
-    sizes = (cells != "").sum(axis=1)
-    lone = ((sizes == 1) | ((sizes == 2) & cells[0].str.endswith(":"))).to_numpy()
+    sizes = sum(cells[j].array != "" for j in cells)
+    lone = (sizes == 1) | ((sizes == 2) & cells[0].str.endswith(":").to_numpy())
     if not lone.any() or lone.all():
         return table, pd.DataFrame()
     usual = _usual(cells[~lone].head(_SAMPLE).to_numpy().tolist())
