@@ -170,6 +170,8 @@ def test_layouts_that_agencies_use(saved, text):
     [
         ("Deaths, revised 3 May 2020\nAge,Women,Men\n70-74,50,70\n75+,200,260", "found no year"),
         ("Deaths (2020 boundaries)\nAge,Women,Men\n70-74,50,70\n75+,200,260", "found no year"),
+        ("Source Year,Period,Sex,Age,Value\n2021,2020,f,70-74,50\n2021,2020,f,75+,200", "two columns hold"),
+        ("Age,2020\n65-69,30\n70-74,50\n75+,not yet known", "not a number"),
         ("Year,Sex,70-74,75+\n2020/21,f,50,200", "twelve months"),
         ("Women\nAge,2020,2021\n65-69,9,9\n70-74,50,51\n*75 and over,200,201", "age is not a label"),
         ("Women\n\nAge 2020 2021\n60-64 8 8\n65-69 9 9\n70-74 51\n75+ 200 201", "a number is missing"),

@@ -38,6 +38,7 @@ _DISEASE = re.compile(
     r"inf[ei][ck]|diabet|demen|covid|suicid|accident|\b[a-z]\d\d ?[-–] ?[a-z]\d\d\b|\([a-z]\d\d[,.)]"
 )
 _LONGEST_PERIOD = 20
+_YOUR_SEX = "your word: female, male or total"
 _DAYS = {
     rf"31[./]12[./]{YEAR}|12/31/{YEAR}|{YEAR}-12-31( 00:00:00)?": "31 December",
     rf"0?1[./]0?1[./]{YEAR}|{YEAR}-01-01( 00:00:00)?": "1 January",
@@ -79,7 +80,7 @@ def parse_sexes(table: Table, column: str = "sex") -> np.ndarray:
     if unknown := [label for label, sex in zip(labels, found, strict=True) if sex is None]:
         is_code = re.fullmatch(r"[0-9hv]", as_code(unknown[0]))
         problem = "is a code, and sources differ on which is which" if is_code else "must be female or male"
-        remedy = Option("recode", {column: likely_sexes(table, column)}) if unknown[0] else Option("recode")
+        remedy = Option("recode", {column: likely_sexes(table, column) if unknown[0] else {"": _YOUR_SEX}})
         table.refuse(labels.isin(unknown)[codes], Note(f"{column} {problem}. Say so, as in", remedy), column)
     return found[codes]
 
@@ -90,7 +91,7 @@ def likely_sexes(table: Table, column: str) -> dict[Any, str]:
     labels = sorted(x for x in table.cells[column].unique() if not re.fullmatch(aside, x.lower()))
     if len(labels) != 2:
         unknown = [x for x in labels if x.lower() not in SEX_LABELS] or labels
-        return {x[:40]: "your word: female, male or total" for x in unknown[:3]}
+        return {x[:40]: _YOUR_SEX for x in unknown[:3]}
     labels.sort(key=lambda x: {"male": -1, "female": 1}.get(SEX_LABELS.get(x.lower(), ""), -2 * (x in "Hh")))
     for name in ("deaths", "exposure", "q", "m") if "age" in table else ():
         if name in table:

@@ -18,6 +18,7 @@ from mortality_ppl.data.tables.numbers import is_marker
 from mortality_ppl.data.tables.reading import FOOTER_ROWS, Names, as_title, between
 from mortality_ppl.data.tables.table import Table
 from mortality_ppl.errors import DataError
+from mortality_ppl.notes import Note, Option
 
 VALUE = "value"
 WRITTEN = "as written"
@@ -131,7 +132,8 @@ def _block(grid: Grid) -> tuple[int, int]:
     def holds_data(row: Sequence[str]) -> bool:
         first, *rest = _filled(row)
         is_note = words.FOOTNOTE.match(first) and kind(first.lstrip("*# ")) not in DIMS
-        is_numbered_note = len(rest) == 1 and row[last] and re.search(r"[a-z]{2} \w+( |$)", rest[0])
+        is_prose = len(rest) == 1 and row[last] and re.search(r"[a-z]{2} \w+( |$)", rest[0])
+        is_numbered_note = is_prose and (first.isdigit() or kind(first) not in DIMS)
         is_withheld = len(rest) > 1 and all(map(is_marker, rest))
         return not (is_note or is_numbered_note) and (labelled(row) or bool(_numbers(row)) or is_withheld)
 
@@ -349,9 +351,15 @@ class _Columns:
                 if score:
                     is_serial = score[1] == len(column) and as_code(column.iloc[0]) == "0" and not header
                     scores[j] = (not is_serial, *score)
-            if scores:
-                self.numeric.remove(j := max(scores, key=scores.__getitem__))
-                self.labels[dim] = j
+            best = [j for j in scores if scores[j] == max(scores.values())]
+            if dim == "year" and len({self.cells[j].iloc[0] for j in best}) > 1:
+                first, last = (Option("columns", {dim: self.headers[j]}) for j in best[:2])
+                raise DataError(
+                    Note(f"{self.table.name}: two columns hold years. Pass", first, "or", last, ".")
+                )
+            if best:
+                self.numeric.remove(best[0])
+                self.labels[dim] = best[0]
 
     def _levels(self) -> dict[str, list[str]]:
         """Each row of the header over the numeric columns, by name. A blank repeats the label before it."""

@@ -175,8 +175,9 @@ def sexes_in(text: str) -> set[str]:
 
 def sex_in(text: str) -> str | None:
     """The one sex that a title is for."""
-    sexes = sexes_in(text)
-    return sexes.pop() if len(sexes) == 1 and not is_blend(text) else None
+    sexes = sexes_in(re.sub(r"(?i)\bsources?:.*", "", text))
+    is_both = is_blend(text) or re.search(r"(?i)all persons|both sexes", text)
+    return sexes.pop() if len(sexes) == 1 and not is_both else None
 
 
 def is_blend(text: str) -> bool:
