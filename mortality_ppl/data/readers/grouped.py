@@ -230,8 +230,10 @@ def _check_same_groups(tables: Tables, column: str, *, is_split: bool) -> None:
     if lacking := tables.lacking(column):
         problem = f"{lacking[0].name}: it has no column {column!r}"
         if is_split:
-            remedy = ("If its header differs, name it with", Option("columns", {column: "your header"}), ".")
-            raise DataError(Note(f"{problem}, and each population needs its own rows.", *remedy))
+            remedy = Note(
+                "If its header differs, name it with", Option("columns", {column: "your header"}), "."
+            )
+            raise DataError(Note(f"{problem}, and each population needs its own rows.", remedy))
         state(f"{problem}, so it was taken to be of all the groups together.")
         return
     first, last = tables.having(column)[0], tables.having(column)[-1]

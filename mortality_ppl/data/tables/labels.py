@@ -151,8 +151,8 @@ def parse_years(table: Table) -> tuple[np.ndarray, np.ndarray]:
     if split := [x for x in labels[spans[:, 1] == 2] if "/" in x or len(x) < 9]:
         lone, both = {x: x[:4] for x in split}, {x: f"{x[:4]}-{int(x[:4]) + 1}" for x in split}
         text = "this may be twelve months that span two years, or both years. Pass"
-        problem = Note(text, Option("recode", {"year": lone}), "or", Option("recode", {"year": both}))
-        table.refuse(labels.isin(split)[codes], problem, "year")
+        doubt = Note(text, Option("recode", {"year": lone}), "or", Option("recode", {"year": both}))
+        table.refuse(labels.isin(split)[codes], doubt, "year")
     problem = "year must be a whole number from 1500 to 2500, or a period such as 2018-2020"
     table.refuse(((spans[:, 0] == 0) | (spans[:, 1] > _LONGEST_PERIOD))[codes], problem, "year")
     return spans[codes, 0], spans[codes, 1]

@@ -25,6 +25,7 @@ WRITTEN = "as written"
 _SAMPLE = 300
 _MOST_LABELS = 2000
 _MARK = re.compile(r" ?(\[note \d+\]|\([a-df-oq-z]\))$|^\[(?=[^,]*\]$)|\]$")
+_FLAGGED = re.compile(r"\d[\d,.]* (\([a-z]\)|[a-z*])")
 _CODED = re.compile(r"(?:\w+:|\d{1,3}\+?) (.+)")
 
 type Rows = list[list[str]]
@@ -135,7 +136,8 @@ def _block(grid: Grid) -> tuple[int, int]:
         is_prose = len(rest) == 1 and row[last] and re.search(r"[a-z]{2} \w+( |$)", rest[0])
         is_numbered_note = is_prose and (first.isdigit() or kind(first) not in DIMS)
         is_withheld = len(rest) > 1 and all(map(is_marker, rest))
-        return not (is_note or is_numbered_note) and (labelled(row) or bool(_numbers(row)) or is_withheld)
+        has_values = _numbers(row) or is_withheld or _FLAGGED.fullmatch(row[last])
+        return not (is_note or is_numbered_note) and (labelled(row) or bool(has_values))
 
     is_data = [holds_data(row) and not _is_axis(top, i, usual) for i, row in enumerate(top)]
     is_whole = (_numbers(row) and labelled(row) and len(_filled(row)) > size / 2 for row in top)
