@@ -13,7 +13,7 @@ import pandas as pd
 from mortality_ppl.data.tables import groups, words
 from mortality_ppl.data.tables.dimensions import DIMS, NUMBER, REST, completed, found_in, kind, regularity
 from mortality_ppl.data.tables.grid import Grid
-from mortality_ppl.data.tables.labels import as_code
+from mortality_ppl.data.tables.labels import YEAR, as_code
 from mortality_ppl.data.tables.numbers import is_marker
 from mortality_ppl.data.tables.reading import FOOTER_ROWS, Names, as_title, between
 from mortality_ppl.data.tables.table import Table
@@ -25,7 +25,7 @@ WRITTEN = "as written"
 _SAMPLE = 300
 _MOST_LABELS = 2000
 _MARK = re.compile(r" ?(\[note \d+\]|\([a-df-oq-z]\))$|^\[(?=[^,]*\]$)|\]$")
-_FLAGGED = re.compile(r"\d[\d,.]* (\([a-z]\)|[a-z*])")
+_FLAGGED = re.compile(rf"(?!{YEAR} )\d[\d,.]* (\([a-z]\)|[a-z*])")
 _CODED = re.compile(r"(?:\w+:|\d{1,3}\+?) (.+)")
 
 type Rows = list[list[str]]
