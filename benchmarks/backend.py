@@ -19,7 +19,7 @@ from benchmarks.page import conclude, table
 from mortality_ppl.inference.convergence import scalar_names
 
 MODELS = {
-    "UK": speed.MODELS["stochastic"],
+    "UK": speed.FITS[speed.UK][0],
     "paper": lambda: mp.AdditiveModel(paper.australia(), trend=mp.ArctanTrend()),
 }
 LEAST_RATIO = 0.1

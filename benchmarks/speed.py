@@ -1,65 +1,83 @@
-"""Whole `sample` calls against the last release's, each in a new process with the cache warm."""
+"""Whole `sample` calls against the last release's, each in a new process with the cache warm.
+
+Name some of the fits to run only those.
+"""
 
 import json
-import statistics
+import resource
 import sys
 import time
 import warnings
 
+import numpy as np
 import pandas as pd
 
 import mortality_ppl as mp
-from benchmarks import paper
+from benchmarks import paper, whole
 from benchmarks.page import conclude, table
-from benchmarks.release import RELEASE, ROOT, measure, released
+from benchmarks.release import ROOT, measure, released
 
-MODELS = {
-    "stochastic": lambda: mp.AdditiveModel(paper.recent("GBR", (1978, 2007)), trend=mp.StochasticTrend()),
-    "single-ages": paper.australia_single_ages,
+
+def stochastic(data):
+    return mp.AdditiveModel(data, trend=mp.StochasticTrend())  # named for the release's sake
+
+
+def a_tenth(data):
+    deaths = np.random.default_rng(1).binomial(data.deaths.fillna(0).round().astype(int), 0.1)
+    return mp.MortalityData(data.deaths.copy(data=deaths).where(data.observed), data.exposure / 10)
+
+
+UK = "The UK's 420 cells"
+JAPAN = "All of Japan at single ages"
+# The model, the number of seeds, and how many times as fast as the release it should be.
+FITS = {
+    UK: (lambda: stochastic(paper.recent("GBR", (1978, 2007))), 5, 2),
+    "The paper's model": (lambda: mp.AdditiveModel(paper.australia(), trend=mp.ArctanTrend()), 5, 2),
+    "Germany by cause": (lambda: stochastic(paper.causes("DEU")), 2, 5),
+    "Poland by cause": (lambda: stochastic(paper.causes("POL")), 1, 5),
+    "A tenth of Poland": (lambda: stochastic(a_tenth(paper.causes("POL"))), 1, 5),
+    JAPAN: (lambda: stochastic(whole.read("JPN")), 1, None),
 }
-SAMPLERS = {"stochastic": ("nuts", "laplace"), "single-ages": ("nuts",)}
-REPEATS = {"stochastic": 5, "single-ages": 1}
-RATIO = f"Against {RELEASE} (target at most 1)"
 
 
-def run(name, sampler):
-    """The median over some seeds."""
+def run(name):
+    """The means over the seeds."""
     warnings.simplefilter("ignore")
-    model = MODELS[name]()
+    make, seeds, _ = FITS[name]
+    model = make()
     small = mp.AdditiveModel(model.data.select(ages=(80, 84)), trend=mp.ArctanTrend())
     small.sample(5, seed=1, progress=False)  # loads the kernel
-    seconds = []
-    verdicts = []
-    for seed in range(REPEATS[name]):
-        start = time.perf_counter()
-        verdicts.append(model.sample(seed=1 + seed, sampler=sampler, progress=False).convergence.converged)
-        seconds.append(time.perf_counter() - start)
-    return {"seconds": statistics.median(seconds), "converged": all(verdicts)}
+    rows = []
+    for seed in range(1, 1 + seeds):
+        wall, cpu = time.perf_counter(), time.process_time()
+        verdict = model.sample(seed=seed, progress=False).convergence
+        ess = verdict.table[["ess_bulk", "ess_tail"]].min(axis=1)
+        times = {"Seconds": time.perf_counter() - wall, "CPU": time.process_time() - cpu}
+        rows.append(
+            times | {"Lowest ESS": ess.min(), "Median ESS": ess.median(), "Converged": verdict.converged}
+        )
+    return pd.DataFrame(rows).mean().to_dict() | {
+        "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    }
 
 
 def main(names):
-    rows = []
+    now = pd.DataFrame({name: measure(ROOT, "speed", "--run", name) for name in names}).T
     with released() as old:
-        for name in names:
-            for sampler in SAMPLERS[name]:
-                before = measure(old, "speed", name, sampler)["seconds"]
-                now = measure(ROOT, "speed", name, sampler)
-                rows.append(
-                    {
-                        "Model": name,
-                        "Sampler": sampler,
-                        "Seconds": now["seconds"],
-                        RATIO: now["seconds"] / before,
-                        "Converged": now["converged"],
-                    }
-                )
-    table(pd.DataFrame(rows).drop(columns=RATIO))
-    table(rows, file=sys.stderr)
-    conclude(
-        {"convergence": all(row["Converged"] for row in rows)},
-        {f"no slower on {row['Model']} with {row['Sampler']}": row[RATIO] <= 1 for row in rows},
-    )
+        compared = [name for name in names if FITS[name][2]]
+        before = pd.DataFrame({name: measure(old, "speed", "--run", name) for name in compared}).T
+    gain = before["CPU"] / now["CPU"]
+    shown = now.astype({"Lowest ESS": int, "Median ESS": int}).assign(Converged=now["Converged"] == 1)
+    table(shown.reset_index(names="Fit"), 1)
+    table(before.assign(**{"Times as fast today": gain}).reset_index(names="The release"), 1, file=sys.stderr)
+    faster = {f"{FITS[x][2]} times the speed on {x}": gain[x] >= FITS[x][2] for x in compared}
+    faster |= {
+        f"as many effective draws on {x}": now["Lowest ESS"][x] >= before["Lowest ESS"][x] for x in compared
+    }
+    if {UK, JAPAN} <= set(names):
+        faster["Japan in six times the UK's"] = now["CPU"][JAPAN] <= 6 * before["CPU"][UK]
+    conclude({"convergence": shown["Converged"].all(), "2 GB": now["GB"].max() <= 2}, faster)
 
 
 if __name__ == "__main__":
-    print(json.dumps(run(*sys.argv[1:]))) if len(sys.argv) == 3 else main(sys.argv[1:] or MODELS)
+    print(json.dumps(run(sys.argv[2]))) if sys.argv[1:2] == ["--run"] else main(sys.argv[1:] or list(FITS))

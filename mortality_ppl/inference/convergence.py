@@ -19,6 +19,7 @@ FIXED = "fixed"
 """The attribute that marks a variable of a posterior as fixed, by ``pm.do`` or ``pm.observe``."""
 
 MAX_R_HAT = 1.01
+NEAR_R_HAT = 1.05
 MIN_ESS = 400
 _MIN_BFMI = 0.3
 _MAX_CUT_SHORT = 0.05  # of a chain's trajectories; PyMC warns from the same share
@@ -82,7 +83,10 @@ def falls_just_short(verdict: Convergence) -> bool:
     """Whether it has not converged, and longer chains are likely to mend that."""
     too_deep = verdict.cut_short is not None and verdict.cut_short > _MAX_CUT_SHORT
     low_energy = verdict.bfmi is not None and verdict.bfmi < _MIN_BFMI
-    return not (verdict.converged or verdict.divergences or too_deep or low_energy) and verdict.r_hat < 1.05
+    return (
+        not (verdict.converged or verdict.divergences or too_deep or low_energy)
+        and verdict.r_hat < NEAR_R_HAT
+    )
 
 
 def _r_hat_and_ess_problems(table: pd.DataFrame, chains: int, draws: int) -> list[str]:

@@ -191,7 +191,7 @@ def recentre(density: Density, variances: Variances, start: np.ndarray, cores: i
         if attempt < _ROUNDS - 1 and (attempt == 0 or not curved or distance > 0.1 * len(x)):
             hessian = None  # it was taken too far from the mode
             continue
-        standardised = Standardised(density, _measure(density, x, variances, rest, root, cores))
+        standardised = Standardised(density, _measure(density, x, variances, rest, root, hessian, cores))
         mode = _best_theta(standardised)
         move = np.abs(mode).max(initial=0)
         converged = bool(curved and move < close_enough)
@@ -270,7 +270,13 @@ def _given_theta(density: Density, x: np.ndarray, rest: np.ndarray, root: Root) 
 
 
 def _measure(
-    density: Density, x: np.ndarray, variances: Variances, rest: np.ndarray, root: Root, cores: int
+    density: Density,
+    x: np.ndarray,
+    variances: Variances,
+    rest: np.ndarray,
+    root: Root,
+    hessian: Arrowhead,
+    cores: int,
 ) -> Standardiser:
     """How the slope and the curvature along each axis change with θ: so does θ's gradient along the axis."""
     theta = variances.positions
@@ -295,7 +301,9 @@ def _measure(
     curvatures /= np.maximum((-curvatures / beyond_noise).sum(axis=(0, 1)) * (1 + 1e-5), 1)
     order = np.concatenate([theta, rest])
     response = np.stack([weights, curvatures, slopes], axis=1, dtype=np.float32)
-    return Standardiser(order, x[order], *packed(root), np.eye(len(theta)), powers, pairs, response)
+    return Standardiser(
+        order, x[order], *packed(root, hessian.diagonal()), np.eye(len(theta)), powers, pairs, response
+    )
 
 
 def _of_factors(

@@ -34,6 +34,9 @@ class Arrowhead:
             blocks[block] = self.own[block][np.ix_(order, order)]
         return Arrowhead(self.shared[np.ix_(shared, shared)], coupling, blocks)
 
+    def diagonal(self) -> np.ndarray:
+        return np.append(np.diag(self.shared), np.diagonal(self.own, axis1=1, axis2=2))
+
     def add_to_diagonal(self, values: np.ndarray) -> None:
         """The shared values' come first, and then each block's."""
         shared, own = np.split(values, [len(self.shared)])

@@ -20,7 +20,13 @@ import xarray as xr
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 from mortality_ppl.inference.chains import Draws, Run, Settings, run_chains
-from mortality_ppl.inference.convergence import diagnose, falls_just_short
+from mortality_ppl.inference.convergence import (
+    MAX_R_HAT,
+    NEAR_R_HAT,
+    diagnose,
+    falls_just_short,
+    r_hat_and_ess,
+)
 from mortality_ppl.inference.density import Frame, Standardised, gradients, matrix_power
 from mortality_ppl.inference.graph_density import with_fixed
 from mortality_ppl.inference.recentring import Recentred
@@ -33,7 +39,7 @@ _WINDOWS = (50, 100, 200)
 _MOST_RUNS = 3
 _MANY = 1000
 _FEW_VARIANCES = 8
-_ALMOST_HALF_A_PERIOD = 1.6  # at least; a tree of whole depth runs up to twice as long
+_HALF_A_PERIOD = 1.8  # or nearly: a tree of whole depth runs up to twice as long
 
 
 class _Tuned(NamedTuple):
@@ -54,11 +60,15 @@ def sample_with_chains(
     runs = [tuned.run]
     while True:
         kept = Run.joined(runs).thinned(len(runs))
-        points = standardised.points(kept.draws, asked.workers)
-        posterior = standardised.density.dataset(points)
-        verdict = diagnose(posterior, kept.stats, hints, unthinned=kept.unthinned, cores=asked.workers)
-        if not (may_run_on and falls_just_short(verdict)) or len(runs) == _MOST_RUNS:
-            break
+        is_last = not may_run_on or len(runs) == _MOST_RUNS
+        # The variances are the slowest, and far quicker to judge than the whole.
+        theta = kept.draws[..., : standardised.variances] @ standardised.frame.theta_root.T
+        if is_last or not MAX_R_HAT < r_hat_and_ess(theta)[:, 0].max(initial=1) < NEAR_R_HAT:
+            points = standardised.points(kept.draws, asked.workers)
+            posterior = standardised.density.dataset(points)
+            verdict = diagnose(posterior, kept.stats, hints, unthinned=kept.unthinned, cores=asked.workers)
+            if is_last or not falls_just_short(verdict):
+                break
         runs.append(run_chains(standardised.dynamics, runs[-1].ends, _further(tuned, asked), rng))
     if len(runs) > 1:
         _remark(
@@ -91,25 +101,19 @@ def _first_run(coordinates: Recentred, asked: Settings, rng: np.random.Generator
             window = replace(asked, draws=length, tune=50, thin=1, target_accept=0.85, progress=False)
             trial = run_chains(standardised.dynamics, starts, window, rng)
             standardised, starts = _adapt(standardised, trial.draws)
-    elif standardised.variances > _FEW_VARIANCES:
-        for length in _WINDOWS[:2]:
-            window = replace(
-                asked,
-                draws=length,
-                tune=20,
-                thin=1,
-                target_accept=0.8,
-                progress=False,
-                max_length=_ALMOST_HALF_A_PERIOD,
-            )
-            trial = run_chains(standardised.dynamics, starts, window, rng)
-            standardised, starts = _adapt_variances(standardised, trial.draws, asked.workers)
+    elif standardised.variances > _FEW_VARIANCES or _is_large(standardised):
+        window = replace(asked, draws=100, tune=10, thin=1, target_accept=0.8, progress=False)
+        trial = run_chains(standardised.dynamics, starts, replace(window, max_length=_HALF_A_PERIOD), rng)
+        standardised, starts = _adapt_variances(standardised, trial.draws, asked.workers)
     target_accept = asked.target_accept or _usual_acceptance(standardised, gaussian)
-    chosen = replace(asked, tune=asked.tune or 150, thin=asked.thin or 1, target_accept=target_accept)
+    tune = asked.tune or (150 if plain and not gaussian else 50)
+    chosen = replace(asked, tune=tune, thin=asked.thin or 1, target_accept=target_accept)
     if _is_large(standardised):
-        # Of thousands of R-hats some fail by chance, unless each draw is nearly independent. Two trajectories
-        # of almost half a period do that far better than a whole period does, for the same steps.
-        chosen = replace(chosen, thin=asked.thin or 2, max_length=_ALMOST_HALF_A_PERIOD)
+        # Of thousands of R-hats some fail by chance, unless the draws' squares are nearly independent too.
+        # A draw comes from the trajectory's far half, so one of half a period does that best.
+        # Where three steps reach that far, two trajectories cost no more than one does elsewhere.
+        is_short = trial.stats["n_steps"].mean() < 5
+        chosen = replace(chosen, thin=asked.thin or (2 if is_short else 1), max_length=_HALF_A_PERIOD)
     run = run_chains(standardised.dynamics, starts, chosen, rng)
     divergences = int(run.stats["diverging"].sum())
     if divergences and asked.target_accept is None:
@@ -129,7 +133,7 @@ def _usual_acceptance(standardised: Standardised, gaussian: bool) -> float:
     if gaussian:
         return 0.8
     # Among thousands of parameters the usual steps are already short against any one's curvature.
-    return 0.85 if _is_large(standardised) else 0.9
+    return 0.8 if _is_large(standardised) else 0.9
 
 
 def _is_large(standardised: Standardised) -> bool:
@@ -164,6 +168,8 @@ def _adapt_variances(
     count = standardised.variances
     z = draws.reshape(-1, standardised.size)
     change = _balancing(z[:, :count], gradients(standardised, z, cores)[:, :count])
+    # One that still spreads wider than its slopes suggest is slow to cross, and so gets longer steps.
+    change *= np.maximum(np.linalg.solve(change, z[:, :count].T).std(axis=1), 1)
     frame = standardised.frame._replace(theta_root=standardised.frame.theta_root @ change)
     ends = draws[:, -1].copy()
     ends[:, :count] = np.linalg.solve(change, ends[:, :count].T).T

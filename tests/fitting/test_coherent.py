@@ -130,10 +130,13 @@ def test_the_kernel_is_the_pymc_graph(design):
         assert gradient[at] == pytest.approx(slope, rel=1e-6, abs=1e-6)
 
 
-def test_the_coordinates_in_blocks_are_an_exact_change_and_near_standard(design):
+@pytest.mark.parametrize("in_16_bits", [False, True])
+def test_the_coordinates_in_blocks_are_an_exact_change_and_near_standard(design, monkeypatch, in_16_bits):
+    monkeypatch.setattr("mortality_ppl.inference._kernel.standardise._CACHED", 0 if in_16_bits else np.inf)
     posterior = Posterior({"": design}, Settings(1, 1, cores=1))
     standardised: Standardised = posterior.coordinates.standardised
     frame = standardised.frame
+    assert bool(len(frame.whole)) == in_16_bits
     in_double = frame._replace(root=frame.root.astype(float), response=frame.response.astype(float))
     exact = Interpreted(posterior.density, in_double)
     rng = np.random.default_rng(1)

@@ -30,8 +30,41 @@ def inner(function: Callable[..., Any]) -> Any:
 
 _LOG_2 = math.log(2.0)
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+_TAYLOR = 1 / np.cumprod([1.0, *range(1, 14)])
+_TO_NEAREST_POWER = int((2 - math.sqrt(2)) * 2**52)  # carries a mantissa of √2 or more into the exponent
 _SERIES_FROM = 15.0
 _TAN_EIGHTH = math.tan(math.pi / 8)
+
+
+@inner
+def _small_exponential(r: float) -> float:
+    """exp(r) for |r| ≤ ½ log 2, by its series. The even and the odd terms are summed side by side."""
+    square = r * r
+    even = odd = 0.0
+    for order in range(12, -1, -2):
+        even = even * square + _TAYLOR[order]
+        odd = odd * square + _TAYLOR[order + 1]
+    return even + r * odd
+
+
+@inner
+def logarithms(x: np.ndarray) -> np.ndarray:
+    """log(x) for a vector of positive numbers, as n log 2 + 2 artanh((m − 1) / (m + 1)) with m near 1."""
+    bits = x.view(np.int64)
+    result = np.empty(len(x))
+    mantissas = result.view(np.int64)
+    powers = np.empty(len(x))
+    for i in range(len(x)):
+        n = np.int32((bits[i] + _TO_NEAREST_POWER) >> 52) - 1023
+        mantissas[i] = bits[i] - (np.int64(n) << 52)
+        powers[i] = np.int32(n)
+    for i in range(len(x)):
+        r = (result[i] - 1) / (result[i] + 1)
+        series = 0.0
+        for order in range(10):
+            series = 1.0 / (19 - 2 * order) + series * (r * r)
+        result[i] = powers[i] * _LOG_2 + 2 * r * series if 0 < x[i] < np.inf else np.nan
+    return result
 
 
 @inner
@@ -44,10 +77,7 @@ def exponentials(x: np.ndarray) -> np.ndarray:
         bounded = 700.0 if bounded > 700.0 else bounded
         n = np.floor(bounded / _LOG_2 + 0.5)
         r = bounded - n * _LOG_2
-        series = 1.0
-        for order in range(13, 0, -1):
-            series = 1.0 + series * r * (1.0 / order)
-        result[i] = series
+        result[i] = _small_exponential(r)
         powers[i] = (np.int64(np.int32(n)) + 1023) << 52  # the bits of the float 2ⁿ
     scale = powers.view(np.float64)
     for i in range(len(x)):

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.inference._kernel import likelihood, nuts, predictor, priors
-from mortality_ppl.inference._kernel.compiling import compiled, inner
+from mortality_ppl.inference._kernel.compiling import compiled, exponentials, inner
 from mortality_ppl.inference._kernel.predictor import Predictor
 from mortality_ppl.inference._kernel.standardise import (
     Standardiser,
@@ -215,8 +215,13 @@ def _add_population(
         values[i] = all_values[places[i]]
     predictors, bent = predictor.predict(model.predictor, values)
     loaded = len(model.predictor.loadings) > 0
-    shares = predictor.load(model.predictor, predictors) if loaded else np.empty((0, 0))
-    logp, expected, weights, slope = likelihood.expect(cells, predictors)
+    if loaded:
+        weights = predictor.load(model.predictor, predictors)
+    elif len(predictors) > 1:
+        weights = exponentials(predictors[1:].ravel()).reshape(cells.deaths.shape)
+    else:
+        weights = np.ones(cells.deaths.shape)
+    logp, expected, slope = likelihood.expect(cells, predictors, weights)
     totals = likelihood.by_year(expected, len(model.predictor.years))
     if len(cells.survivors):
         logp += likelihood.survive(cells, expected)
@@ -224,7 +229,7 @@ def _add_population(
         logp += likelihood.mix(model.factors, model.jacobian, values, totals, expected, gradient)
     likelihood.residuals(cells, expected, weights, slope, predictors)
     if loaded:
-        predictor.unload(model.predictor, shares, predictors)
+        predictor.unload(model.predictor, weights, predictors)
     predictor.pull_back(model.predictor, values, bent, predictors, gradient)
     for i in range(len(places)):
         whole_gradient[places[i]] += gradient[i]

@@ -12,7 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortality_ppl.inference._kernel.compiling import exponentials, inner, log_complements, stirling_error
+from mortality_ppl.inference._kernel.compiling import (
+    exponentials,
+    inner,
+    log_complements,
+    logarithms,
+    stirling_error,
+)
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.anchor import TIGHTNESS, Anchor
 from mortality_ppl.model.design import Design
@@ -102,8 +108,11 @@ def pack_factors(design: Design, positions: Mapping[str, np.ndarray]) -> Factors
 
 
 @inner
-def expect(cells: Cells, predictors: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """Σ N log(m w); μ and w as (cause, cell); and the slope of log m by its predictor (cell)."""
+def expect(cells: Cells, predictors: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Σ N log(m w), μ (cause, cell), and the slope of log m by its predictor (cell).
+
+    ``weights`` (cause, cell) come as the exponentials of the scores, and leave as w.
+    """
     causes, count = cells.deaths.shape
     logp = cells.constant
     slope = np.empty(count)
@@ -121,23 +130,21 @@ def expect(cells: Cells, predictors: np.ndarray) -> tuple[float, np.ndarray, np.
             logp += cells.totals[n] * math.log(rate[n])
     expected = np.empty((causes, count))
     scale = np.ones(count)
-    if causes == 1:
-        weights = np.ones((1, count))
-    else:
-        weights = exponentials(predictors.ravel()[count:]).reshape((causes, count))
+    if causes > 1:
         total = np.zeros(count)
         for k in range(causes):
             for n in range(count):
                 total[n] += weights[k, n]
                 logp += cells.deaths[k, n] * predictors[1 + k, n]
+        logs = logarithms(total)
         for n in range(count):
-            logp -= cells.totals[n] * math.log(total[n])
+            logp -= cells.totals[n] * logs[n]
             scale[n] = 1 / total[n]
     for k in range(causes):
         for n in range(count):
             weights[k, n] *= scale[n]
             expected[k, n] = cells.exposure[k, n] * rate[n] * weights[k, n]
-    return logp, expected, weights, slope
+    return logp, expected, slope
 
 
 @inner

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortality_ppl.inference._kernel.compiling import arctangents, exponentials, inner
+from mortality_ppl.inference._kernel.compiling import arctangents, exponentials, inner, logarithms
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import NEWTON_STEPS
 from mortality_ppl.model.terms import Line, Offset, Term
@@ -32,6 +32,9 @@ _COLUMN = np.dtype([(name, np.uint64) for name in ("at", "length", "basis", "ser
 # is −1 where the product is the table itself.
 _FIELDS = ("row", "height", "patterns", "width", "series", "right", "cells")
 _PRODUCT = np.dtype([(name, np.int64) for name in _FIELDS])
+
+
+_SETTLED = 1e-22  # the sum of squares of a Newton step that is lost in rounding
 
 
 class Predictor(NamedTuple):
@@ -253,34 +256,36 @@ def pull_back(
 
 @inner
 def load(model: Predictor, predictors: np.ndarray) -> np.ndarray:
-    """Move the scores as `with_common_move` does. For `unload` it returns the shares that result."""
+    """Move the scores as `with_common_move` does. It returns their exponentials."""
     causes = len(model.loadings)
     count = predictors.shape[1]
     groups = model.lines.shape[2]
     total = predictors[0] - model.usual_change
-    rates = np.empty((0, 0))
+    rates = exponentials(predictors.ravel()[count:]).reshape((causes, count))
     whole = np.empty(count)
     move = np.empty(count)
     for step in range(NEWTON_STEPS):
-        rates = exponentials(predictors.ravel()[count:]).reshape((causes, count))
         whole[:] = 0.0
         move[:] = 0.0
         for k in range(causes):
             for n in range(count):
                 whole[n] += rates[k, n]
                 move[n] += rates[k, n] * model.loadings[k]
+        logs = logarithms(whole)
         for j in range(0 if step else groups):  # the last year comes last
-            offset = math.log(whole[count - groups + j]) - total[count - groups + j]
+            offset = logs[count - groups + j] - total[count - groups + j]
             for n in range(j, count, groups):
                 total[n] += offset
+        size = 0.0
         for n in range(count):
-            move[n] = (total[n] - math.log(whole[n])) * whole[n] / move[n]
+            move[n] = (total[n] - logs[n]) * whole[n] / move[n]
+            size += move[n] * move[n]
+        if size < _SETTLED:
+            break
         for k in range(causes):
             for n in range(count):
                 predictors[1 + k, n] += model.loadings[k] * move[n]
-    for k in range(causes):
-        for n in range(count):
-            rates[k, n] /= whole[n]
+        rates = exponentials(predictors.ravel()[count:]).reshape((causes, count))
     return rates
 
 

@@ -25,6 +25,9 @@ from mortality_ppl.inference.root import Root
 
 _WEIGHTS, _CURVATURES, _SLOPES = range(3)  # the rows of a pair's response
 _WIDTH, _SHIFT, _SPREAD = range(3)  # the rows of `scale`'s last result
+_LARGEST_WHOLE = 2**15 - 1
+_CACHED = 1_000_000  # numbers of a root that the processor's cache holds in single precision
+_HARMLESS = 0.5  # the mean square that rounding may add to the gradient by z, over all its elements
 
 
 class Standardiser(NamedTuple):
@@ -32,7 +35,8 @@ class Standardiser(NamedTuple):
 
     ``root`` is a `Root` as `packed` gives it, with ``shared`` values and then blocks of ``own`` values. It
     and ``response`` are in single precision, and so are the sums over them, which are most of a gradient's
-    cost. Their rounding is far below a posterior standard deviation. A variance is
+    cost. Their rounding is far below a posterior standard deviation. A large root is read from ``whole``
+    instead, as 16-bit multiples of each row's ``units``, so that it fits in the cache. A variance is
     exp(``powers`` θ). ``pairs`` (pair, 2) are positions in θ, and ``response`` is (pair, [weights,
     curvatures, slopes], 2, rest).
     """
@@ -40,6 +44,8 @@ class Standardiser(NamedTuple):
     order: np.ndarray
     centre: np.ndarray
     root: np.ndarray
+    whole: np.ndarray
+    units: np.ndarray
     shared: int
     own: int
     theta_root: np.ndarray
@@ -48,35 +54,57 @@ class Standardiser(NamedTuple):
     response: np.ndarray
 
 
-def packed(root: Root) -> tuple[np.ndarray, int, int]:
-    """One run of numbers, and the sizes of the shared part and of a block.
+def packed(
+    root: Root, stiffness: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, int]:
+    """A `Standardiser`'s fields from ``root`` to ``own``. ``stiffness`` is the Hessian's diagonal.
 
     Each part's rows come in bands of four, as wide as their last row.
     """
-    runs = [np.zeros(0, np.float32)]
-    for rows in (root.shared, *map(np.hstack, zip(root.coupling, root.own, strict=True))):
+    parts = [root.shared, *map(np.hstack, zip(root.coupling, root.own, strict=True))]
+    units = np.concatenate([np.abs(rows).max(axis=1, initial=0) for rows in parts]) / _LARGEST_WHOLE
+    lengths = np.concatenate([rows.shape[1] - np.arange(len(rows))[::-1] for rows in parts])
+    is_whole = (
+        stiffness is not None
+        and lengths.sum() > _CACHED
+        and (stiffness * lengths * units**2).sum() / 12 < _HARMLESS
+    )
+    runs = [np.zeros(0, np.int16 if is_whole else np.float32)]
+    for rows, own in zip(parts, np.split(units, np.cumsum([len(rows) for rows in parts])), strict=False):
         lead = rows.shape[1] - len(rows)
-        padded = np.pad(rows.astype(np.float32), (0, -len(rows) % 4))
+        rounded = np.rint(rows / own[:, None]) if is_whole else rows
+        padded = np.pad(rounded.astype(runs[0].dtype), (0, -len(rows) % 4))
         runs += [padded[end - 4 : end, : lead + end].ravel() for end in range(4, len(padded) + 1, 4)]
-    return np.concatenate(runs), len(root.shared), root.own.shape[1]
+    sizes = len(root.shared), root.own.shape[1]
+    if is_whole:
+        return np.zeros(0, np.float32), np.concatenate(runs), units, *sizes
+    return np.concatenate(runs), np.zeros(0, np.int16), np.ones(len(units)), *sizes
 
 
 def unpacked(frame: Standardiser) -> Root:
     blocks = (len(frame.order) - len(frame.powers) - frame.shared) // max(frame.own, 1)
 
-    def part(start: int, lead: int, size: int) -> np.ndarray:
+    run = frame.whole if len(frame.whole) else frame.root
+
+    def part(start: int, lead: int, size: int, units: np.ndarray) -> np.ndarray:
         rows = np.zeros((size + 3, lead + size + 3), frame.root.dtype)
         for band in range((size + 3) // 4):
             first, width = map(int, _band.py_func(lead, band))
-            rows[4 * band : 4 * band + 4, :width] = frame.root[start + first :][: 4 * width].reshape(4, width)
+            rows[4 * band : 4 * band + 4, :width] = run[start + first :][: 4 * width].reshape(4, width)
+        rows[:size] *= units[:size, None].astype(rows.dtype)
         return rows[:size, : lead + size]
 
     coupling = np.empty((blocks, frame.own, frame.shared), frame.root.dtype)
     own = np.empty((blocks, frame.own, frame.own), frame.root.dtype)
     for block in range(blocks):
-        rows = part(_block_start.py_func(frame, block), frame.shared, frame.own)
+        rows = part(
+            _block_start.py_func(frame, block),
+            frame.shared,
+            frame.own,
+            frame.units[frame.shared + block * frame.own :],
+        )
         coupling[block], own[block] = np.hsplit(rows, [frame.shared])
-    return Root(np.ascontiguousarray(part(0, 0, frame.shared)), coupling, own)
+    return Root(np.ascontiguousarray(part(0, 0, frame.shared, frame.units)), coupling, own)
 
 
 @inner
@@ -126,6 +154,12 @@ def scale(frame: Standardiser, z: np.ndarray) -> tuple[np.ndarray, float, np.nda
         first = real(change[frame.pairs[pair, 0]])
         second = real(change[frame.pairs[pair, 1]])
         response = frame.response[pair]
+        if frame.pairs[pair, 0] == frame.pairs[pair, 1]:  # a variance alone has the same weight on every axis
+            first /= real(1) + response[_WEIGHTS, 0, 0] * first
+            for j in range(size):
+                curvature[j] += response[_CURVATURES, 0, j] * first
+                slope[j] += response[_SLOPES, 0, j] * first
+            continue
         for j in range(size):
             precision = real(1) / (
                 real(1) + response[_WEIGHTS, 0, j] * first + response[_WEIGHTS, 1, j] * second
@@ -160,15 +194,17 @@ def place(frame: Standardiser, moved: np.ndarray) -> np.ndarray:
     rest = np.empty(size + 3)
     for j in range(size):
         y[j] = moved[count + j]
-    _multiply(frame.root, 0, frame.shared, y, rest)
+    _multiply(frame, 0, 0, frame.shared, y, rest)
     beside = y[: frame.shared + frame.own + 3].copy()  # the shared values, and then one block's
     for block in range((size - frame.shared) // max(frame.own, 1)):
         first = frame.shared + block * frame.own
         for j in range(frame.own):
             beside[frame.shared + j] = y[first + j]
-        _multiply(frame.root[_block_start(frame, block) :], frame.shared, frame.own, beside, rest[first:])
+        _multiply(frame, _block_start(frame, block), frame.shared, frame.own, beside, rest[first:])
     for i in range(len(x)):
-        x[frame.order[i]] = frame.centre[i] + (moved[i] if i < count else rest[i - count])
+        x[frame.order[i]] = frame.centre[i] + (
+            moved[i] if i < count else rest[i - count] * frame.units[i - count]
+        )
     return x
 
 
@@ -184,17 +220,17 @@ def backward(
     rest = np.zeros(size + 3, real)
     by_y = np.zeros(size + 3, real)
     for i in range(size):
-        rest[i] = gradient[frame.order[count + i]]
+        rest[i] = gradient[frame.order[count + i]] * frame.units[i]
     beside = np.zeros(frame.shared + frame.own + 3, real)
     for block in range((size - frame.shared) // max(frame.own, 1) - 1, -1, -1):
         first = frame.shared + block * frame.own
-        _pull(frame.root[_block_start(frame, block) :], frame.shared, frame.own, rest[first:], beside)
+        _pull(frame, _block_start(frame, block), frame.shared, frame.own, rest[first:], beside)
         for j in range(frame.own):
             by_y[first + j] = beside[frame.shared + j]
             beside[frame.shared + j] = 0.0
     for j in range(frame.shared):
         by_y[j] = beside[j]
-    _pull(frame.root, 0, frame.shared, rest, by_y)
+    _pull(frame, 0, 0, frame.shared, rest, by_y)
     for j in range(size):
         result[count + j] = by_y[j]
     by_curvature = np.empty(size, real)
@@ -212,6 +248,13 @@ def backward(
         other = real(change[frame.pairs[pair, 1]])
         response = frame.response[pair]
         by_one = by_other = real(0)
+        if frame.pairs[pair, 0] == frame.pairs[pair, 1]:
+            for j in range(size):
+                by_one += (
+                    by_curvature[j] * response[_CURVATURES, 0, j] + by_slope[j] * response[_SLOPES, 0, j]
+                )
+            by_change[frame.pairs[pair, 0]] += by_one / (1 + response[_WEIGHTS, 0, 0] * one) ** 2
+            continue
         for j in range(size):
             precision = real(1) / (
                 real(1) + response[_WEIGHTS, 0, j] * one + response[_WEIGHTS, 1, j] * other
@@ -233,17 +276,37 @@ def backward(
 
 
 @inner
-def _multiply(root: np.ndarray, lead: int, size: int, y: np.ndarray, out: np.ndarray) -> None:
-    """One part's rows times y. It writes up to three zeros beyond them."""
+def _multiply(frame: Standardiser, start: int, lead: int, size: int, y: np.ndarray, out: np.ndarray) -> None:
+    """The rows of the part at ``start`` times y. It writes up to three zeros beyond them."""
+    if len(frame.whole):
+        _rows_times(frame.whole[start:], lead, size, y, out)
+    else:
+        _rows_times(frame.root[start:], lead, size, y, out)
+
+
+@inner
+def _pull(
+    frame: Standardiser, start: int, lead: int, size: int, gradient: np.ndarray, by_y: np.ndarray
+) -> None:
+    """Add the gradient times the rows of the part at ``start``."""
+    if len(frame.whole):
+        _times_rows(frame.whole[start:], lead, size, gradient, by_y)
+    else:
+        _times_rows(frame.root[start:], lead, size, gradient, by_y)
+
+
+@inner
+def _rows_times(root: np.ndarray, lead: int, size: int, y: np.ndarray, out: np.ndarray) -> None:
+    real = y.dtype.type
     for band in range((size + 3) // 4):
         at, width = _band(lead, band)
         lower = at + width + width
-        first = second = third = fourth = root.dtype.type(0)
+        first = second = third = fourth = real(0)
         for j in range(width):
-            first += root[at + j] * y[j]
-            second += root[at + width + j] * y[j]
-            third += root[lower + j] * y[j]
-            fourth += root[lower + width + j] * y[j]
+            first += real(root[at + j]) * y[j]
+            second += real(root[at + width + j]) * y[j]
+            third += real(root[lower + j]) * y[j]
+            fourth += real(root[lower + width + j]) * y[j]
         out[4 * band] = first
         out[4 * band + 1] = second
         out[4 * band + 2] = third
@@ -251,8 +314,9 @@ def _multiply(root: np.ndarray, lead: int, size: int, y: np.ndarray, out: np.nda
 
 
 @inner
-def _pull(root: np.ndarray, lead: int, size: int, gradient: np.ndarray, by_y: np.ndarray) -> None:
-    """Add the gradient times one part's rows. The last rows are the likeliest to be in the cache still."""
+def _times_rows(root: np.ndarray, lead: int, size: int, gradient: np.ndarray, by_y: np.ndarray) -> None:
+    """The last rows are the likeliest to be in the cache still."""
+    real = by_y.dtype.type
     for band in range((size + 3) // 4 - 1, -1, -1):
         at, width = _band(lead, band)
         lower = at + width + width
@@ -262,8 +326,8 @@ def _pull(root: np.ndarray, lead: int, size: int, gradient: np.ndarray, by_y: np
         fourth = gradient[4 * band + 3]
         for j in range(width):
             by_y[j] += (
-                first * root[at + j]
-                + second * root[at + width + j]
-                + third * root[lower + j]
-                + fourth * root[lower + width + j]
+                first * real(root[at + j])
+                + second * real(root[at + width + j])
+                + third * real(root[lower + j])
+                + fourth * real(root[lower + width + j])
             )
