@@ -126,10 +126,14 @@ class LongTerm:
         return populations.chosen(self._with_rate(mp.load(path), path), population, path)
 
     def _with_rate(self, fit: Any, path: Path) -> Any:
+        from mortality_ppl.projection.cut import taken_apart, with_changes
         from mortality_ppl.projection.populations import GroupFit
 
         if not self.given:
             return fit
+        baseline, changes = taken_apart(fit)
+        if changes:
+            return with_changes(self._with_rate(baseline, path), changes)
         first = populations.members(fit)[0]
         if not isinstance(first, mp.Fit):
             raise ValueError(f"{path} is a classic model's fit. {_RATE} needs the stochastic trend.")

@@ -139,6 +139,18 @@ def cuts(texts: list[str] | None, option: str) -> dict[str, float]:
     return found
 
 
+def rises(texts: list[str] | None, option: str) -> dict[str, float]:
+    """By cause, the part that is added."""
+    found = {}
+    for cause, text in pairs(texts, option).items():
+        part = rate_or_file(text)
+        # Above 1, a bare number may as well be a percentage or a multiple.
+        if isinstance(part, str) or not 0 <= part <= (1000 if text.endswith("%") else 1):
+            raise BadParameter(f"{text!r} is not the part that is added, such as 50%", param_hint=option)
+        found[cause] = part
+    return found
+
+
 def integers(text: str | None, option: str) -> list[int]:
     try:
         return [] if text is None else [int(part) for part in text.split(",")]

@@ -1,6 +1,5 @@
 """What the demographers' commands take: observed deaths, a saved fit, or a fit with causes cut."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +17,7 @@ SourceOrTable = Annotated[Path, Argument(help="A saved fit, a life table, or dea
 Exposure = Annotated[Path | None, Argument(help="The exposure of those deaths, if it is apart.")]
 
 
-_cut = o.under("A lasting cut of a cause")
+_cut = o.under("A lasting change of a cause")
 
 
 @dataclass(frozen=True)
@@ -27,21 +26,35 @@ class CutOptions:
         list[str] | None,
         _cut("So much lower than forecast: neoplasms=25%. Repeatable.", metavar="CAUSE=PART"),
     ] = None
+    rise: Annotated[
+        list[str] | None,
+        _cut("So much higher than forecast: external=50%. Repeatable.", metavar="CAUSE=PART"),
+    ] = None
     cut_by: Annotated[
-        int | None, _cut("When it is whole. Default: the first year to come.", metavar="YEAR")
+        int | None, _cut("When the change is whole. Default: the first year to come.", metavar="YEAR")
+    ] = None
+    cut_sex: Annotated[str | None, _cut("Change only female or male.", metavar="SEX")] = None
+    cut_ages: Annotated[
+        str | None, _cut("Change only these whole age groups: 25-54 or 65+.", metavar="AGES")
     ] = None
 
     def __post_init__(self) -> None:
         # Bad usage is refused before any file is read.
-        if not o.cuts(self.cut, "--cut") and self.cut_by is not None:
-            raise BadParameter("--cut-by needs --cut")
+        given = [name for name, value in self._options().items() if value]
+        if given and not self.cut and not self.rise:
+            raise BadParameter(f"--cut-{given[0].replace('sexes', 'sex')} needs --cut or --rise")
 
     def apply(self, fit: Any) -> Any:
-        if not self.cut:
-            return fit
-        if isinstance(fit, Mapping):
-            raise ValueError("--cut needs the fit of one population by cause.")
-        return mp.cut_causes(fit, o.cuts(self.cut, "--cut"), by=self.cut_by)
+        return mp.cut_causes(fit, **self._options()) if self.cut or self.rise else fit
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            "cuts": o.cuts(self.cut, "--cut"),
+            "rises": o.rises(self.rise, "--rise"),
+            "by": self.cut_by,
+            "sexes": self.cut_sex,
+            "ages": o.span(self.cut_ages, "--cut-ages"),
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +96,7 @@ class SubjectOptions:
             "--population": self.population is not None,
             "--long-term-rate": self.long_term.given,
             "--cut": bool(self.cuts.cut),
+            "--rise": bool(self.cuts.rise),
         }
         if given := [flag for flag, is_given in for_fits.items() if is_given]:
             raise BadParameter(f"{given[0]} needs a saved fit, not observed deaths")

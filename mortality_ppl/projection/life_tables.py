@@ -14,10 +14,10 @@ from scipy.special import ndtri
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.survival import MAX_AGE, infant_years
 from mortality_ppl.data.tables.reading import Source
-from mortality_ppl.notes import keeps_notes
+from mortality_ppl.notes import keep, keeps_notes
 from mortality_ppl.projection.base import Projection, checked_years
 from mortality_ppl.projection.closure import Closure, table_ages
-from mortality_ppl.projection.cut import Cut, Cuts, checked_cuts
+from mortality_ppl.projection.cut import Change, Cut, Cuts, checked_parts
 from mortality_ppl.projection.given import ClosureSource, as_basis, as_closure, require_closed
 from mortality_ppl.projection.intervals import check_level, summarise
 from mortality_ppl.projection.observed import Columns, Observed, observed_table
@@ -187,7 +187,7 @@ def life_expectancy(
     years = _years(year)
     if isinstance(fit, MortalityData):
         _check_observed(basis, rule, closure, max_age)
-        cuts = checked_cuts(fit, without)
+        cuts = _removal(without).by_cause(fit)
         tables = [observed_table(fit, each, cuts, grouped is False) for each in years]
         values = np.array([table.columns.expectancy(complete) for table in tables])
         margin = ndtri((1 + level) / 2) * np.sqrt([table.expectancy_variance() for table in tables])
@@ -256,7 +256,7 @@ def life_table(
     years = _years(year)
     if isinstance(fit, MortalityData):
         _check_observed(basis, rule, closure, max_age)
-        cuts = checked_cuts(fit, without)
+        cuts = _removal(without).by_cause(fit)
         observed = [observed_table(fit, each, cuts, grouped is False) for each in years]
         sexes = fit.deaths["sex"].values
         tables = [_of_data(table, sexes, age, level, complete) for table in observed]
@@ -337,9 +337,15 @@ def _projected(
         raise ValueError(f"basis must be one of {get_args(Basis)}, not {basis!r}")
     projection = as_basis(fit)
     require_closed(projection, max_age)
-    if (cuts := checked_cuts(projection.data, without)).any():
-        projection = Cut.of(projection, cuts)
+    if (change := _removal(without)).by_cause(projection.data).any():
+        projection = Cut.of(projection, change)
     return Projected(projection, rule, as_closure(closure), max_age)
+
+
+def _removal(without: Cuts | None) -> Change:
+    change = Change(checked_parts(without))
+    keep(change.notes)
+    return change
 
 
 def _check_observed(basis: Basis, rule: Rule | None, closure: ClosureSource, max_age: int) -> None:

@@ -6,7 +6,7 @@ import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -30,6 +30,7 @@ from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.joint import JointModel
 from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.cut import Change, Cut, taken_apart, with_changes
 from mortality_ppl.projection.populations import GroupFit
 from mortality_ppl.storage import netcdf
 from mortality_ppl.storage.codec import decode, encode
@@ -46,19 +47,22 @@ _GROUP_MODELS: dict[str, type] = {kind.__name__: kind for kind in (CoherentModel
 
 _WITHOUT_DATA = ("posterior", "sample_stats", "standard_errors", "estimates", "expected_trend", "pairs")
 _SHARED_BY_POPULATIONS = ("posterior", "sample_stats", "convergence")
-_BESIDE_THE_DRAWS = ("data", "specification", "convergence", "notes", "reference")
+_BESIDE_THE_DRAWS = ("data", "specification", "convergence", "notes", "reference", "scenario")
 
 
 @shows_progress("Saving")
 def save(fit: Projection, path: str | os.PathLike[str], data: bool | None, force: bool) -> None:
     """`Fit.save`, for any kind of fit."""
+    fit, changes = taken_apart(fit)
     tree = _populations_as_tree(fit, data) if isinstance(fit, GroupFit) else as_tree(fit, data)
+    if changes:
+        tree["scenario"] = _json_group([dataclasses.asdict(change) for change in changes])
     netcdf.write(tree, path, fit.convergence.converged, force)
 
 
 @shows_progress("Loading")
 @notes.keeps_notes
-def load(path: str | os.PathLike[str]) -> Fit | ClassicFit | StackFit | GroupFit:
+def load(path: str | os.PathLike[str]) -> Fit | ClassicFit | StackFit | GroupFit | Cut:
     """Read a fit that ``save`` wrote, in this release or an earlier one. If it has not converged it warns.
 
     Parameters
@@ -68,7 +72,7 @@ def load(path: str | os.PathLike[str]) -> Fit | ClassicFit | StackFit | GroupFit
 
     Returns
     -------
-    Fit, or the fit of a classic model, a stack or several populations
+    Fit, or the fit of a classic model, a stack, several populations or a scenario
         Of the kind that was saved, with the same rates and futures.
 
     Examples
@@ -83,6 +87,8 @@ def load(path: str | os.PathLike[str]) -> Fit | ClassicFit | StackFit | GroupFit
     version = int(stored.attrs["format_version"])
     try:
         fit = _populations(stored, version) if "populations" in stored.attrs else from_tree(stored, version)
+        changes = json.loads(stored["scenario"]["json"].item()) if "scenario" in stored else []
+        fit = cast(Any, with_changes(fit, [Change(**change) for change in changes]))
     except DataError as error:
         raise DataError(f"{path}: {str(error).rstrip('.')}.") from error
     except (KeyError, TypeError, ValueError) as error:

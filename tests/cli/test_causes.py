@@ -74,6 +74,12 @@ def test_a_cut_lowers_the_standardised_rates_in_steps():
     np.testing.assert_allclose(found[["lower", "mean", "upper"]], np.outer(kept, [4500, 5000, 5500]))
 
 
+def test_a_rise_for_one_sex_at_some_ages():
+    rise = "--rise mental=200% --cut-sex male --cut-ages 70+"
+    found = result_of(f"standardised-rates fit.nc {rise} --year 2012 --standard 50=4,70=1")
+    assert found.query("cause == 'mental'")["mean"].values == pytest.approx([1250, 1250 * (4 + 3) / 5])
+
+
 def test_observed_rates_have_poisson_intervals(fit):
     found = result_of(f"standardised-rates {DATA} --year 2011 --standard 50=1").query("cause == 'all'")
     deaths = fit.data.deaths.sel(year=2011).sum(("age", "cause")).values
@@ -111,6 +117,9 @@ def test_a_fixed_curves_future_is_warned_of():
         ("life-table fit.nc --without mental=-25%", 2, "the part that goes"),
         ("life-table fit.nc --year 2030-2020", 2, "a later last"),
         ("forecast fit.nc --cut-by 2040", 2, "needs --cut"),
+        ("forecast fit.nc --cut-ages 50-64", 2, "--cut-ages needs --cut or --rise"),
+        ("forecast fit.nc --rise mental=50", 2, "the part that is added"),
+        ("forecast fit.nc --rise mental=50% --cut-ages 50-62", 1, "inside the fit's group 60-64"),
         ("forecast fit.nc --cut cancer", 1, "no cause 'cancer'"),
         ("decompose fit.nc --from 2009 --to male", 2, "two years"),
     ],

@@ -28,7 +28,6 @@ def fits():
         lambda fits: mp.life_expectancy(fits, 2030),
         lambda fits: mp.forecast_rates(fits, 2030),
         lambda fits: mp.cause_shares(fits, 2030),
-        lambda fits: mp.cut_causes(fits, {"other": 0.1}),
         lambda fits: mp.excess_deaths(fits, baseline=(2000, 2009)),
         mp.standardised_rates,
         mp.residuals,
