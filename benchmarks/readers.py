@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mortality_ppl as mp
-from benchmarks.capital import plain
+from benchmarks.answers import plain
 from benchmarks.page import conclude
 from benchmarks.release import ROOT, measure, released
 

@@ -19,7 +19,7 @@ from mortality_ppl.classic.base import (
     verdict,
 )
 from mortality_ppl.classic.predictor import least_squares, maximum_likelihood, normalised, sparse_ages
-from mortality_ppl.common.randomness import choose_seed
+from mortality_ppl.common.randomness import batch_means, choose_seed
 from mortality_ppl.data.mortality import MortalityData, check_for_model
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import Note, Option, keeps_notes, state
@@ -182,7 +182,7 @@ class LeeCarterFit(ClassicFit):
         steps = np.minimum(ahead, int(min(self.random_years, HORIZON)))
         walk = posterior["future"].values[..., 0, :][..., steps - 1] * (steps > 0)
         loadings = (self.estimates["step_sd"] * self.estimates["b"]).values[:, 0]
-        return walk.mT[..., None] * loadings
+        return batch_means(walk.reshape(self.draws, -1, len(years))).mT[..., None] * loadings
 
     def with_other_futures(self, number: int) -> LeeCarterFit:
         """The steps are independent, so each path starts at a later one of its own."""

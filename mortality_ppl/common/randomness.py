@@ -4,6 +4,8 @@ import secrets
 
 import numpy as np
 
+_BATCHES = 40
+
 
 def choose_seed(seed: int | None) -> int:
     """The given seed or a fresh one, which the fit records so that any run can be repeated."""
@@ -12,6 +14,11 @@ def choose_seed(seed: int | None) -> int:
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}")
     return int(seed)
+
+
+def batch_means(values: np.ndarray) -> np.ndarray:
+    """From (draw, ...) to (batch, ...): runs of consecutive draws, whose spread gives the error of a mean."""
+    return np.array([batch.mean(axis=0) for batch in np.array_split(values, min(_BATCHES, len(values)))])
 
 
 def draw_deaths(

@@ -121,9 +121,7 @@ class Fit(Projection):
         return super().signals(rng)
 
     def innovations(self, years: np.ndarray) -> np.ndarray | None:
-        # Half the gap to the mirror image has the mean 0 even if a component's future is not linear.
-        gap = self._surface.future_effect(years) - self._mirror.future_effect(years)
-        return np.broadcast_to(gap / 2, (*self._leading(), len(years), *self.known_ages.shape))
+        return self._surface.innovations(years)
 
     def with_other_futures(self, number: int) -> Self | None:
         if SEED not in self.posterior:
@@ -317,10 +315,6 @@ class Fit(Projection):
     @cached_property
     def _surface(self) -> Surface:
         return Surface(self._design, self.posterior, self.random_years, self._views())
-
-    @cached_property
-    def _mirror(self) -> Surface:
-        return Surface(self._design, self.posterior, self.random_years, self._views(), mirrored=True)
 
     def _views(self) -> list[long_term.LongTerm]:
         if not self._has_long_term:

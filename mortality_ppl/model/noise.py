@@ -10,10 +10,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
+
+from mortality_ppl.common.kernels import philox_uniforms
 
 SEED = "future"
 
@@ -85,21 +86,11 @@ class Noise:
 
     def _rows(self, stream: int, rows: int, width: int) -> np.ndarray:
         """From raw bits, whose stream NumPy keeps the same across releases, unlike that of its normals."""
-        seeds, of_draw = np.unique(self._seeds, return_inverse=True)
-        bits = np.empty((len(seeds), rows * width), np.uint64)
-        # Giving one generator each key in turn is five times as quick as making one for each.
-        generator = np.random.Philox(key=int(stream) << 64)
-        start: Any = generator.state
-        key = [0, int(stream)]
-        # Plain lists are read faster than arrays.
-        start |= {"state": {"counter": [0] * 4, "key": key}, "buffer": [0] * 4}
-        for i, seed in enumerate(seeds.view(np.uint64).tolist()):
-            key[0] = seed
-            generator.state = start
-            bits[i] = generator.random_raw(rows * width)
-        noise = self.sign * ndtri(((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
-        noise[np.abs(seeds) <= _CENTRAL] = 0.0
-        return noise[of_draw].reshape(len(of_draw), rows, width)
+        noise = philox_uniforms(self._seeds.view(np.uint64), int(stream), rows * width)
+        ndtri(noise, out=noise)
+        noise *= self.sign
+        noise[np.abs(self._seeds) <= _CENTRAL] = 0.0
+        return noise.reshape(len(noise), rows, width)
 
 
 class Ahead[T]:

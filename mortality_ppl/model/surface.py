@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.common.randomness import batch_means
 from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.design import CELL, Design
 from mortality_ppl.model.formulas import (
@@ -27,6 +28,8 @@ TERM = "added_term"
 LATER_TERM = "added_term_ahead"
 LATER_YEAR = "year_ahead"
 """In a posterior: the term that a user added to the graph, and its values after the data."""
+
+type Simulation = Callable[[Surface, Component, int], list[Term]]
 
 _CHUNK = 2**20  # cells times draws held at once
 _SIMULATED_AT_ONCE = 1000  # draws
@@ -55,7 +58,6 @@ class Surface:
     """The rates and weights of some draws, in any years. It keeps the futures that it has simulated.
 
     ``views`` are further components that move only the forecast, as an expert's long-term rate does.
-    If ``mirrored``, every shock of the future has the other sign.
     """
 
     def __init__(
@@ -64,16 +66,14 @@ class Surface:
         posterior: xr.Dataset,
         random_years: float = np.inf,
         views: Sequence[Component] = (),
-        mirrored: bool = False,
     ) -> None:
-        self._mirrored = mirrored
         self._design = design
         self._views = views
         self._random_years = random_years
         self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
         self._added = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
-        self._futures: dict[int, Ahead[list[Term]]] = {}
+        self._futures: dict[tuple[int, Simulation], Ahead[list[Term]]] = {}
 
     def rates(self, years: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
         """m as (chain, draw, year, sex, age). ``offset`` is added to F⁻¹(m)."""
@@ -95,10 +95,12 @@ class Surface:
         """What these components add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
         return self._evaluation(years).rate(self._terms(components, years))
 
-    def future_effect(self, years: np.ndarray) -> np.ndarray:
-        """What the future's shocks add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
-        components = [*self._design.rate_components, *self._views]
-        return self._evaluation(years).rate(self._future_terms(components, years))
+    def innovations(self, years: np.ndarray) -> np.ndarray:
+        """The `batch_means` of what the future's shocks add to F⁻¹(m): (batch, year, sex, age)."""
+        terms = self._future_terms([*self._design.rate_components, *self._views], years, Surface._shocks)
+        batches = len(batch_means(self._values[SEED].ravel()))
+        effect = replace(self._evaluation(years), leading=(batches,)).rate(terms)
+        return np.broadcast_to(effect, (batches, len(years), *self._design.data.exposure.shape[1:]))
 
     def _scores(self, years: np.ndarray) -> np.ndarray:
         return self._evaluation(years).scores(self._terms(self._design.share_components, years))
@@ -119,24 +121,33 @@ class Surface:
 
     def _terms(self, components: Sequence[Component], years: np.ndarray) -> list[AnyTerm]:
         found = [term for component in components for term in component.terms(self._design.data, years)]
-        return [*found, *self._future_terms(components, years)]
+        return [*found, *self._future_terms(components, years, Surface._simulate)]
 
-    def _future_terms(self, components: Sequence[Component], years: np.ndarray) -> list[Term]:
+    def _future_terms(self, components: Sequence[Component], years: np.ndarray, how: Simulation) -> list[Term]:
         found = []
         ahead = years - self._design.years[-1]
         for component in filter(has_future, components) if ahead.max() > 0 else ():
             if np.isinf(ahead).any():
                 raise ValueError(f"{type(component).__name__} has a random future, and so no long-term limit")
             rows = np.maximum(ahead - 1, 0).astype(int)
-            for term in self._future(component, int(ahead.max())):
+            for term in self._future(component, int(ahead.max()), how):
                 found.append(replace(term, basis=term.basis[rows] * (ahead > 0)[:, None, None, None]))
         return found
 
-    def _future(self, component: Component, horizon: int) -> Sequence[Term]:
-        simulation = Ahead(partial(self._simulate, component))
-        return self._futures.setdefault(id(component), simulation).up_to(horizon)
+    def _future(self, component: Component, horizon: int, how: Simulation) -> Sequence[Term]:
+        simulation = Ahead(partial(how, self, component))
+        return self._futures.setdefault((id(component), how), simulation).up_to(horizon)
 
-    def _simulate(self, component: Component, horizon: int) -> list[Term]:
+    def _shocks(self, component: Component, horizon: int) -> list[Term]:
+        """Half the gap to the mirror image, which has the mean 0 even if the future is not linear."""
+        own = self._future(component, horizon, Surface._simulate)
+        mirror = self._simulate(component, len(own[0].basis), mirrored=True) if own else []
+        return [
+            replace(a, coefficients=(batch_means(a.coefficients) - batch_means(b.coefficients)) / 2)  # type: ignore[arg-type]
+            for a, b in zip(own, mirror, strict=True)
+        ]
+
+    def _simulate(self, component: Component, horizon: int, mirrored: bool = False) -> list[Term]:
         data = self._design.data
         years = self._design.years[-1] + 1 + np.arange(horizon)
         flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in self._values.items()}
@@ -147,7 +158,7 @@ class Surface:
         for first in range(0, len(flat[SEED]), _SIMULATED_AT_ONCE):
             some = {name: value[first : first + _SIMULATED_AT_ONCE] for name, value in flat.items()}
             noise = Noise(some[SEED], years, self._random_years, stream)
-            parts.append(component.future(data, some, noise.mirrored() if self._mirrored else noise))
+            parts.append(component.future(data, some, noise.mirrored() if mirrored else noise))
         return [
             replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
             for same in zip(*parts, strict=True)

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit, logit
 
+from mortality_ppl.common.kernels import exp_in_place
 from mortality_ppl.data.mortality import OLDEST_AGE, age_groups
 from mortality_ppl.data.survival import MEETING_AGE, RATE_AT_MEETING, stationary_population
 from mortality_ppl.errors import DataError
@@ -57,8 +58,12 @@ def converge(rates: np.ndarray, end: int, count: int, error: np.ndarray, change:
         centre = _BEND
     met = max(MEETING_AGE, centre + 10)
     target = logit(RATE_AT_MEETING) + _SLOPE * (met - MEETING_AGE) + miss
-    way = np.maximum(target - start, 0) * np.minimum((ages - centre) / (met - centre), 1)
-    old = expit(start + way + _SLOPE * np.maximum(ages - met, 0))
+    # Age comes first in memory, as it does in graduated rates.
+    odds = np.multiply.outer(np.minimum((ages - centre) / (met - centre), 1), np.minimum(start - target, 0), order="C")
+    odds -= start
+    odds.T[...] -= _SLOPE * np.maximum(ages - met, 0)
+    exp_in_place(odds)
+    old = np.moveaxis(1 / (1 + odds[..., 0]), 0, -1)
     return old if young is None else np.where(ages < _BEND, young, old)
 
 

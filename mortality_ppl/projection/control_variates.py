@@ -14,11 +14,7 @@ from mortality_ppl.data.survival import MEETING_AGE
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.partners import partners_of
 
-_BATCHES = 40
-"""Runs of consecutive draws, whose spread gives the error of a mean."""
-
 _FEWEST_DRAWS = 1000  # fewer are for a trial, and are valued as they stand
-_YEARS_AT_ONCE = 10
 
 
 def control_variate(fit: Projection, years: np.ndarray, ages: np.ndarray) -> np.ndarray | None:
@@ -36,20 +32,9 @@ def control_variate(fit: Projection, years: np.ndarray, ages: np.ndarray) -> np.
     return theirs[:, :, sexes] + (0.0 if found is None else found)
 
 
-def batch_means(values: np.ndarray) -> np.ndarray:
-    """From (draw, ...) to (batch, ...)."""
-    return np.array([batch.mean(axis=0) for batch in np.array_split(values, min(_BATCHES, len(values)))])
-
-
 def _of_own_innovations(fit: Projection, years: np.ndarray, ages: np.ndarray) -> np.ndarray | None:
-    parts = []
-    # The last years come first, so that the future is simulated only once.
-    for first in reversed(range(0, len(years), _YEARS_AT_ONCE)):
-        effects = fit.innovations(years[first : first + _YEARS_AT_ONCE])
-        if effects is None:
-            return None
-        parts.append(batch_means(effects.reshape(fit.draws, *effects.shape[2:])))
-    by_group = np.concatenate(parts[::-1], axis=1)
+    if (by_group := fit.innovations(years)) is None:
+        return None
     starts = age_groups(fit.data)[0]
     group = np.maximum(np.searchsorted(starts, ages, side="right") - 1, 0)
     # Above the fitted ages the closure passes on less of an innovation, and at last a half.

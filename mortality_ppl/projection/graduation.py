@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ecrp import compiled
+from mortality_ppl.common.kernels import exp_in_place
 from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.errors import DataError
 
@@ -17,7 +18,7 @@ _TOLERANCE = 1e-8
 _MAX_STEPS = 200
 _QUICK_STEPS = 20
 _NUDGE = 1e-6
-_TABLES_AT_ONCE = 2000
+_TABLES_AT_ONCE = 500
 _SERIES = tuple(1 / math.factorial(k) for k in range(12, 0, -1))
 _SERIES_UP_TO = 0.5
 
@@ -33,14 +34,10 @@ def graduate(rates: np.ndarray, widths: np.ndarray, lowest: int) -> np.ndarray:
         return rates
     if lowest == 0 and widths[0] == 1:
         return np.concatenate([rates[..., :1], graduate(rates[..., 1:], widths[1:], 1)], axis=-1)
-    spline = _spline(tuple(widths), lowest == 0)
-    tables = rates.reshape(-1, len(widths))
-    single = np.empty((len(tables), widths.sum()))
-    for first in range(0, len(tables), _TABLES_AT_ONCE):
-        some = slice(first, first + _TABLES_AT_ONCE)
-        single[some] = spline.through(np.log(tables[some].T, order="C")).T
-    single[:, np.repeat(widths == 1, widths)] = tables[:, widths == 1]
-    return single.reshape(*rates.shape[:-1], -1)
+    tables = rates.reshape(-1, len(widths)).T.copy()
+    single = _spline(tuple(widths), lowest == 0).through(tables)
+    single[np.repeat(widths == 1, widths)] = tables[widths == 1]
+    return single.T.reshape(*rates.shape[:-1], -1)
 
 
 class _Spline:
@@ -48,62 +45,73 @@ class _Spline:
 
     def __init__(self, widths: tuple[int, ...], hides_infants: bool) -> None:
         self._widths = np.array(widths)
+        self._ends = np.cumsum(widths)
         self._first_multiple = _INFANT_MULTIPLE if hides_infants else 1.0
         member = np.repeat(np.eye(len(widths)), widths, axis=0)
         basis = _spline_basis(self._widths)
         # In this basis a coefficient is its group's mean log rate, so each miss is nearly its own correction.
         self._basis = np.linalg.solve(basis @ member / self._widths, basis).T
 
-    def through(self, target: np.ndarray) -> np.ndarray:
-        """The rates (age, table) whose groups have the log rates ``target`` (group, table).
+    def through(self, rates: np.ndarray) -> np.ndarray:
+        """The rates (age, table) whose groups have these ``rates`` (group, table).
 
         The tables are alike, so the slopes of their mean serve Newton's method for all.
         """
-        plain = np.eye(len(target))
-        start = target.copy()
-        start[0] -= np.log1p((self._first_multiple - 1) / self._widths[0])
+        plain = np.eye(len(rates))
         with np.errstate(all="ignore"):
+            target = np.log(rates)
+            start = target.copy()
+            start[0] -= np.log1p((self._first_multiple - 1) / self._widths[0])
             typical = start.mean(axis=1, keepdims=True)
-            typical += target.mean(axis=1, keepdims=True) - self._grouped(self._single(typical))
-            reached = self._grouped(self._single(typical))
-            slopes = (self._grouped(self._single(typical + _NUDGE * plain)) - reached) / _NUDGE
-            single = None
-            if np.isfinite(slopes).all():
-                newton = np.linalg.pinv(slopes)
-                single = self._solve(target, typical + newton @ (target - reached), newton, _QUICK_STEPS)
-            if single is None:  # some table is far from the rest
-                single = self._solve(target, start, plain, _MAX_STEPS)
-        if single is None:
-            raise DataError(
-                "No smooth curve reproduces the rates of these age groups. Fit narrower groups, or smooth "
-                "the fit."
-            )
+            typical += target.mean(axis=1, keepdims=True) - self._log_grouped(typical)
+            reached = self._log_grouped(typical)
+            slopes = (self._log_grouped(typical + _NUDGE * plain) - reached) / _NUDGE
+        newton = np.linalg.pinv(slopes) if np.isfinite(slopes).all() else plain
+        near = typical + newton @ (target - reached)
+        single = np.empty((len(self._basis), rates.shape[1]))
+        for first in range(0, rates.shape[1], _TABLES_AT_ONCE):
+            some = np.s_[:, first : first + _TABLES_AT_ONCE]
+            found = self._solve(rates[some], near[some], newton, _QUICK_STEPS)
+            if found is None:  # some table is far from the rest
+                found = self._solve(rates[some], start[some], plain, _MAX_STEPS)
+            if found is None:
+                raise DataError(
+                    "No smooth curve reproduces the rates of these age groups. Fit narrower groups, or "
+                    "smooth the fit."
+                )
+            single[some] = found
         return single
 
     def _solve(
-        self, target: np.ndarray, coefficients: np.ndarray, correction: np.ndarray, steps: int
+        self, rates: np.ndarray, coefficients: np.ndarray, correction: np.ndarray, steps: int
     ) -> np.ndarray | None:
-        single = np.empty((len(self._basis), target.shape[1]))
+        rates = rates.copy()
         for _ in range(steps):
-            miss = target - self._grouped(self._single(coefficients, single))
+            single = self._basis @ coefficients
+            miss = _misses(_group_rates(single, self._first_multiple, self._ends), rates)
             if np.abs(miss).max() < _TOLERANCE:
                 return single
             coefficients = coefficients + correction @ miss
         return None
 
-    def _single(self, coefficients: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        single = np.matmul(self._basis, coefficients, out=out)
-        np.exp(single, out=single)
-        single[0] *= self._first_multiple
-        return single
-
-    def _grouped(self, single: np.ndarray) -> np.ndarray:
-        """log (deaths / person-years) of those who enter each group."""
-        return np.log(_group_rates(single, np.cumsum(self._widths)))
+    def _log_grouped(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.log(_group_rates(self._basis @ coefficients, self._first_multiple, self._ends))
 
 
 @compiled
-def _group_rates(single: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _misses(reached: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Nearly log(wanted / reached), and far cheaper."""
+    for group in range(len(wanted)):
+        for i in range(wanted.shape[1]):
+            reached[group, i] = 2 * (wanted[group, i] - reached[group, i]) / (wanted[group, i] + reached[group, i])
+    return reached
+
+
+@compiled
+def _group_rates(single: np.ndarray, first_multiple: float, ends: np.ndarray) -> np.ndarray:
+    """Deaths / person-years of those who enter each group. ``single`` has log rates, and gets the rates."""
+    exp_in_place(single)
+    single[0] *= first_multiple
     tables = single.shape[1]
     found = np.empty((len(ends), tables))
     each = np.empty(tables)
@@ -127,12 +135,14 @@ def _group_rates(single: np.ndarray, ends: np.ndarray) -> np.ndarray:
 @compiled
 def _years_lived(rates: np.ndarray, out: np.ndarray) -> None:
     """(1 − exp(−m)) / m. For the usual rates its series is as exact, and several times as quick."""
+    high = 0
     for i in range(len(rates)):
+        high += rates[i] > _SERIES_UP_TO
         total = 0.0
         for coefficient in _SERIES:
             total = coefficient - rates[i] * total
         out[i] = total
-    for i in range(len(rates)):
+    for i in range(len(rates) if high else 0):
         if rates[i] > _SERIES_UP_TO:
             out[i] = -math.expm1(-rates[i]) / rates[i]
 

@@ -69,6 +69,12 @@ def _apply_rule(rates: np.ndarray, rule: Rule) -> np.ndarray:
     return np.minimum(rates / (1 + rates / 2) if rule == "uniform-deaths" else rates, 1.0)
 
 
+def force_of(rates: np.ndarray, rule: Rule) -> np.ndarray:
+    """−log(1 − q) from m."""
+    with np.errstate(divide="ignore"):
+        return rates if rule == "constant-force" else -np.log1p(-_apply_rule(rates, rule))
+
+
 def rates_of(q: np.ndarray, rule: Rule) -> np.ndarray:
     """The inverse of `_apply_rule`."""
     if rule == "constant-force":
@@ -109,7 +115,7 @@ class Completion:
     def _of_sex(
         self, grouped: np.ndarray, change: np.ndarray, sex: int, closing: np.ndarray | None
     ) -> tuple[np.ndarray, float]:
-        (ages, widths), known = age_groups(self.fit.data), np.flatnonzero(self._known[sex])
+        (ages, widths), known = self._groups, np.flatnonzero(self._known[sex])
         grouped, widths = grouped[..., : known[-1] + 1], widths[: known[-1] + 1]
         if len(known) < len(widths):
             between = [np.interp(ages[: len(widths)], ages[known], row) for row in np.eye(len(known))]
@@ -141,21 +147,26 @@ class Completion:
         Where the model says what to expect there, each draw adds half its own surprise at the last ages.
         Otherwise it is the move of an open group, or half that of the last ages.
         """
-        moved = np.log(grouped / self._latest) * (years >= self.fit.next_year)[:, None, None]
+        ahead = years >= self.fit.next_year
         expected = self.fit.change_at_age(MEETING_AGE, years)
-        all_widths = age_groups(self.fit.data)[1]
+        all_widths = self._groups[1]
         changes = []
         for sex, has_data in enumerate(self._known):
             known = np.flatnonzero(has_data)
             widths = all_widths[: known[-1] + 1]
             is_open = np.isinf(widths[-1])
             groups = 1 if is_open else max(JOINED_AGES // int(widths[-1]), 1)
-            last = moved[..., sex, known[-groups:]].mean(axis=-1)
+            oldest = np.s_[..., sex, known[-groups:]]
+            last = np.log(grouped[oldest] / self._latest[oldest]).mean(axis=-1) * ahead
             if expected is None:
                 changes.append(last if is_open else last / 2)
             else:
                 changes.append(change_of_logit(expected[:, sex]) + (last - last.mean(axis=(0, 1))) / 2)
         return np.stack(changes, axis=-1)[..., None]
+
+    @cached_property
+    def _groups(self) -> tuple[np.ndarray, np.ndarray]:
+        return age_groups(self.fit.data)
 
     @cached_property
     def _known(self) -> np.ndarray:
@@ -357,30 +368,28 @@ def yearly_mortality(
     fit: Projection, years: np.ndarray, *, rule: Rule | None, closure: Closure, max_age: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """m and q for each year in turn, as (chain, draw, sex, age) over `table_ages`."""
-    if isinstance(fit, Cut):
-        return _after_the_cut(fit, years, rule, closure, max_age)
-    return _of_groups(fit, years, rule, closure, max_age)
-
-
-def _after_the_cut(
-    fit: Cut, years: np.ndarray, rule: Rule | None, closure: Closure, max_age: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The cut comes after the closure, which would undo it at the oldest ages. They take the last group's."""
-    ages = table_ages(fit, max_age)
-    group = group_of(fit.data, ages)
-    uncut = yearly_mortality(fit.uncut, years, rule=rule, closure=closure, max_age=max_age)
-    for i, (m, _) in enumerate(uncut):
-        m = m * fit.kept(years[i : i + 1]).sum(axis=-1)[:, :, 0][..., group]
-        q = _apply_rule(m, choose_rule(fit, rule))
-        q[..., -1] = 1.0
+    rule = choose_rule(fit, rule)
+    for m in yearly_rates(fit, years, rule, closure, max_age):
+        q = _apply_rule(m, rule)
+        q[..., final_age(fit, max_age) - covered_ages(fit)[0] :] = 1.0
         yield m, q
 
 
-def _of_groups(
-    fit: Projection, years: np.ndarray, rule: Rule | None, closure: Closure, max_age: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    rule, ages = choose_rule(fit, rule), table_ages(fit, max_age)
-    final = max_age if fit.final_age is None else min(fit.final_age, max_age)
+def final_age(fit: Projection, max_age: int) -> int:
+    """The age from which death is certain."""
+    return max_age if fit.final_age is None else min(fit.final_age, max_age)
+
+
+def yearly_rates(
+    fit: Projection, years: np.ndarray, rule: Rule, closure: Closure, max_age: int
+) -> Iterator[np.ndarray]:
+    """The m of `yearly_mortality`."""
+    ages = table_ages(fit, max_age)
+    if isinstance(fit, Cut):
+        # The cut comes after the closure, which would undo it at the oldest ages. They take the last group's.
+        for i, m in enumerate(yearly_rates(fit.uncut, years, rule, closure, max_age)):
+            yield m * fit.kept(years[i : i + 1]).sum(axis=-1)[:, :, 0][..., group_of(fit.data, ages)]
+        return
     completion = _completion(fit, closure, rule, max_age)
     cells = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] * fit.data.deaths.sizes["sex"]
     step = max(1, _BLOCK_CELLS // (cells * len(ages)))
@@ -393,10 +402,7 @@ def _of_groups(
             warned = True
             text = "Where mortality falls with age at the top ages, a level rate replaces Kannisto's law."
             state(text)
-        probabilities = _apply_rule(rates, rule)
-        probabilities[..., final - ages[0] :] = 1.0
-        for i in range(len(block)):
-            yield rates[:, :, i], probabilities[:, :, i]
+        yield from np.moveaxis(rates, 2, 0)
 
 
 def _completion(fit: Projection, closure: Closure, rule: Rule, max_age: int) -> Completion:

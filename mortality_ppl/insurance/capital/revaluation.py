@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.data.policies import years_between
+from mortality_ppl.data.survival import survival
 from mortality_ppl.insurance.capital.standard_formula import stressed_q
 from mortality_ppl.insurance.valuation.assumptions import SPLITS, Assumptions, absent_groups
 from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.discount import Curve
-from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.insurance.valuation.payments import STEPS, TWO_DAYS, Stress
 from mortality_ppl.insurance.valuation.values import PresentValues
 from mortality_ppl.notes import Note, Option, apart, note

@@ -18,6 +18,7 @@ from mortality_ppl.common.display import as_html, caveats, number_text
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
+from mortality_ppl.data.survival import survival
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.insurance.losses.aggregation import LEVEL, Aggregator, Events, EventsOption, warn_if_rough
 from mortality_ppl.insurance.losses.at_risk import AtRisk
@@ -30,7 +31,6 @@ from mortality_ppl.insurance.valuation.assumptions import (
 )
 from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.dating import Date, year_from
-from mortality_ppl.insurance.valuation.lives import survival
 from mortality_ppl.notes import keeps_notes, note
 from mortality_ppl.projection.base import Projection, warn_of_ranges
 from mortality_ppl.projection.given import BookBasis, ClosureSource, as_book_basis, as_closure

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import ecrp
-from mortality_ppl.common.machine import one_blas_thread
+from mortality_ppl.common.randomness import batch_means
 from mortality_ppl.data.policies import (
     Policies,
     check_lives,
@@ -18,15 +18,15 @@ from mortality_ppl.data.policies import (
     has_second_life,
     refuse_rows,
 )
-from mortality_ppl.data.survival import MAX_AGE, survival
+from mortality_ppl.data.survival import survival
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumptions import Assumptions, Segments, absent_groups
 from mortality_ppl.insurance.valuation.dating import Date, ValuationDate, dated
 from mortality_ppl.insurance.valuation.lives import (
     Lives,
     Population,
-    apply_multipliers,
     population_numbers,
+    rated,
     ratings_of,
 )
 from mortality_ppl.insurance.valuation.payments import STEPS, CashFlowInputs
@@ -35,7 +35,7 @@ from mortality_ppl.insurance.valuation.values import PresentValues, one_year_sur
 from mortality_ppl.notes import Note, Option, note, state
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.closure import SOUND_FROM, Closure, can_close
-from mortality_ppl.projection.control_variates import batch_means, control_variate
+from mortality_ppl.projection.cohorts import Cohorts, cohort_probabilities, sampling_errors
 from mortality_ppl.projection.populations import members_of
 
 ANNUITY_FACTOR = 10
@@ -141,21 +141,16 @@ class Valuation:
     def before_reinsurance(self) -> Valuation | None:
         return replace(self, values=self.gross, gross=None) if self.gross else None
 
-    @one_blas_thread()
     def probabilities(self, fit: Projection) -> np.ndarray:
         """The one-year death probabilities q along each cohort, as (draw, cell, time)."""
         lives = self.values.lives
         years = self.values.years
         q = np.empty((fit.draws, lives.cells, years))
         for population in lives.populations(fit):
-            surviving = population.surviving(self.as_of, years, self._closure_for(population.fit))
-            # One year's benefits have no far future, and so need no control variate.
-            control = None if self.options.one_year else self._control_variate(population)
-            if control is not None:
-                surviving **= np.exp(-control.mean(axis=0).T[:, None])
-            np.subtract(1, surviving.transpose(1, 2, 0), out=q[:, population.cells])
+            cohorts, of_cell = self._cohorts(population)
+            own = cohort_probabilities(population.fit, cohorts)
+            rated(own, of_cell, lives.multiplier, int(population.cells.start), q)
             self._check_end(q[0, population.cells], population)
-        apply_multipliers(q, lives.multiplier)
         return q
 
     def best_estimate_error(self, fit: Projection, totals: np.ndarray, curves: np.ndarray) -> float:
@@ -170,8 +165,9 @@ class Valuation:
         estimates = batch_means(totals)
         surviving = np.repeat(one_year_survival(curves[: lives.cells])[None], len(estimates), axis=0)
         for population in lives.populations(fit):
-            if (control := self._control_variate(population)) is not None:
-                surviving[:, population.cells] **= np.exp(control.mean(axis=0) - control)
+            cohorts, of_cell = self._cohorts(population)
+            if (errors := sampling_errors(population.fit, cohorts)) is not None:
+                surviving[:, population.cells] **= np.exp(errors.mean(axis=0) - errors)[:, of_cell]
         estimates += self.values.totals(survival(1 - surviving))
         return float(estimates.std(ddof=1) / np.sqrt(len(estimates)))
 
@@ -184,19 +180,19 @@ class Valuation:
             )
         return labels
 
-    def _control_variate(self, population: Population) -> np.ndarray | None:
-        """The sampling error in each batch's mean log rate, along each cohort: (batch, cell, time)."""
-        years = self.values.years
-        found = control_variate(
-            population.fit, self.as_of.year + np.arange(years + 1), np.arange(MAX_AGE + 1)
+    def _cohorts(self, population: Population) -> tuple[Cohorts, np.ndarray]:
+        """The population's distinct cohorts, and the cohort of each of its cells."""
+        cells = np.column_stack([population.sex, population.age, population.risk_class, population.duration])
+        distinct, cohort = np.unique(cells, axis=0, return_inverse=True)
+        cohorts = Cohorts(
+            lives=tuple(map(tuple, distinct.tolist())),
+            year=self.as_of.year,
+            fraction=self.as_of.fraction,
+            years=self.values.years,
+            closure=self._closure_for(population.fit),
+            controlled=not self.options.one_year,  # one year's benefits have no far future
         )
-        if found is None:
-            return None
-        times = np.arange(years)
-        sexes = population.sex[:, None]
-        ages = np.minimum(population.age[:, None] + times, MAX_AGE)
-        later = self.as_of.fraction
-        return (1 - later) * found[:, times, sexes, ages] + later * found[:, times + 1, sexes, ages]
+        return cohorts, cohort
 
     def _closure_for(self, fit: Projection) -> Closure:
         if self.options.one_year and isinstance(self.options.closure, str) and not can_close(fit):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ecrp import compiled
 from mortality_ppl.data.policies import (
     Policies,
     column,
@@ -22,12 +23,10 @@ from mortality_ppl.data.policies import (
 from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumptions import Assumptions, Segments
-from mortality_ppl.insurance.valuation.dating import ValuationDate
 from mortality_ppl.notes import Note, Option, state
 from mortality_ppl.projection.base import Projection
-from mortality_ppl.projection.closure import Closure, covered_ages, table_ages
+from mortality_ppl.projection.closure import covered_ages
 from mortality_ppl.projection.populations import GroupFit, members_of
-from mortality_ppl.projection.single_ages import yearly_mortality
 
 
 def population_numbers(book: Policies, fit: Projection) -> np.ndarray:
@@ -105,11 +104,17 @@ def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> 
     return _Ratings(levels, np.interp(own, levels, places), np.interp(spouse, levels, places))
 
 
-def apply_multipliers(q: np.ndarray, multiplier: np.ndarray) -> None:
-    """Multiply q (draw, cell, time) in place. A death that is certain stays so."""
-    if (multiplier != 1).any():
-        np.multiply(q, multiplier[:, None], out=q, where=q < 1)
-        np.minimum(q, 1, out=q)
+@compiled
+def rated(q: np.ndarray, cohort: np.ndarray, multiplier: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Fill ``out`` (draw, cell, time), from its ``first`` cell on, with q (cohort, time, draw) × multiplier.
+
+    Each of those cells has a ``cohort``. A death that is certain stays so.
+    """
+    for cell in range(first, first + len(cohort)):
+        own = q[cohort[cell - first]]
+        for draw in range(len(out)):
+            for t in range(len(own)):
+                out[draw, cell, t] = min(own[t, draw] * multiplier[cell], 1.0) if own[t, draw] < 1 else 1.0
 
 
 # --------------------
@@ -167,29 +172,6 @@ class Population:
         weights = self.fit.weights(year).sel(cause=causes)
         group = np.maximum(np.searchsorted(weights["age"].values, self.age, side="right") - 1, 0)
         return weights.values.reshape(-1, *weights.shape[3:])[:, self.sex, group]
-
-    def surviving(self, as_of: ValuationDate, years: int, closure: Closure) -> np.ndarray:
-        """1 − q along each cohort: (time, draw, cell). A year over two calendar years takes from both."""
-        fit = self.fit
-        lowest = table_ages(fit, MAX_AGE)[0]
-        # The table need not be closed for ages that nobody reaches in time.
-        top = int(np.clip(self.age.max() + years, lowest + 1, MAX_AGE))
-        calendar = as_of.year + np.arange(years + (as_of.fraction > 0))
-        surviving = np.ones((years, fit.draws, len(self.age)))
-        for risk_class, duration in np.ndindex(len(fit.classes) or 1, fit.select_years + 1):
-            variant = fit.variant(risk_class, duration)
-            tables = yearly_mortality(variant, calendar, rule=None, closure=closure, max_age=top)
-            for elapsed, (_, table) in enumerate(tables):
-                q = table.reshape(-1, *table.shape[2:])
-                # This calendar year holds the start of one year from the valuation, and the end of the last.
-                for time, part in ((elapsed, 1 - as_of.fraction), (elapsed - 1, as_of.fraction)):
-                    if not part or not 0 <= time < years:
-                        continue
-                    durations = np.clip(self.duration + time, 0, fit.select_years)
-                    chosen = (self.risk_class == risk_class) & (durations == duration)
-                    ages = np.clip(self.age[chosen] + time - lowest, 0, q.shape[-1] - 1)
-                    surviving[time][:, chosen] *= (1 - q[:, self.sex[chosen], ages]) ** part
-        return surviving
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,13 +267,6 @@ class Lives:
         """The causes' shares of the year's deaths: (draw, cell, cause)."""
         causes = fit.variances()["cause"].values
         return np.hstack([population.weights(year, causes) for population in self.populations(fit)])
-
-
-def survival(q: np.ndarray) -> np.ndarray:
-    """The probabilities of being alive at times 0, 1, ..., from q along the last axis."""
-    alive = np.ones((*q.shape[:-1], q.shape[-1] + 1))
-    np.subtract(1, q, out=alive[..., 1:])
-    return np.cumprod(alive, axis=-1, out=alive)
 
 
 def _people(book: Policies, fit: Projection, extrapolate: bool, ratings: _Ratings) -> tuple[_People, _People]:
