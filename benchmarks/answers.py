@@ -147,7 +147,9 @@ def timed(call):
     return {
         "wall": time.perf_counter() - start,
         "CPU": sum(os.times()[:4]) - sum(before[:4]),
-        "GB": max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+        "GB": max(
+            resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+        )
         / 1e6,
         "error": result.monte_carlo_error / result.scr if isinstance(result, mp.Capital) else None,
     }

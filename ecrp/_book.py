@@ -189,6 +189,8 @@ class Book:
 
 
 def parse_shift(given: Any, lives: int) -> float | Floats:
+    if isinstance(given, float) and abs(given) < np.inf:
+        return float(given)
     return finite("shift", given, life=lives) if np.ndim(given) else float(finite("shift", given, life=1)[0])
 
 

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
-# Fixed, so that sums are taken in the same order wherever the chunks run.
-_CHUNK = 16
+# The chunks depend on the draws alone, so that sums are taken in the same order wherever they run.
+_CHUNKS = 32
+_CHUNK_SIZES = (16, 128)
 _IN_FLIGHT = 64  # on an executor, whose size is not known
 
 
@@ -27,7 +28,8 @@ class Runner:
 
     def map[T](self, task_for: Callable[[range], Callable[[], T]], draws: int) -> Iterator[T]:
         """Yield the result of each chunk's task, in order, with few of them waiting in memory at a time."""
-        chunks = [range(start, min(start + _CHUNK, draws)) for start in range(0, draws, _CHUNK)]
+        size = min(max(draws // _CHUNKS, _CHUNK_SIZES[0]), _CHUNK_SIZES[1])
+        chunks = [range(start, min(start + size, draws)) for start in range(0, draws, size)]
         results = self._results(map(task_for, chunks))
         if not self.progress:
             return results

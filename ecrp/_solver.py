@@ -1,6 +1,7 @@
 """From a draw's number to its distribution."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -14,12 +15,14 @@ from ecrp._engines.panjer import Panjer
 from ecrp._grid.lattice import Compound, Lattice, choose_individuals
 from ecrp._grid.outliers import FineGrid
 from ecrp._grid.probabilities import Moments, MoneyGrid, Probabilities
+from ecrp._grid.stack import Stack, stack_of
 from ecrp._grid.unit import AverageDraw
 from ecrp._parallel import Runner
 from ecrp.distribution import Distribution
 from ecrp.laws import Discrete
 
 _PREPARED_BYTES = 512 * 2**20
+_POINTS_AT_ONCE = 2**17
 # An outlier's loss may differ by draw, so the fine grid is trusted for only this part of the way to it.
 _TRUSTED = 0.8
 
@@ -37,8 +40,8 @@ class Solver:
 
     `source` is the lattice of all draws, or the book if its losses depend on the draw. `parameters` begin
     at draw `start`. `shifts` are in money, and `moves` put them on the first draw's grid, in units.
-    `prepared` is what planning had to work out of each draw anyway. `fine` solves the years without the
-    outliers, the smallest of which loses `outlier`. `notes` are the warnings that planning gave.
+    `prepared` and `stacks` are what planning had to work out of each draw, or chunk, anyway. `fine` solves
+    the years without the outliers, the smallest of which loses `outlier`. `notes` are planning's warnings.
     """
 
     parameters: Parameters
@@ -51,6 +54,7 @@ class Solver:
     notes: tuple[Caution, ...] = ()
     start: int = 0
     prepared: dict[int, _Prepared] = field(default_factory=dict)
+    stacks: dict[range, Stack] = field(default_factory=dict)
     fine: "Solver | None" = None
     outlier: float = 0.0
     absent: tuple[int, ...] = ()
@@ -135,15 +139,25 @@ class Solver:
         if method == "panjer":
             return solver
         surveys = list(Runner(workers).map(lambda chunk: partial(solver._survey, chunk), book.draws))
-        engine = Fourier.plan([extent for extent, _ in surveys], solver.moves, unit, last)
-        prepared = {draw: found for _, kept in surveys for draw, found in kept.items()}
-        return replace(solver, engine=engine, prepared=prepared)
+        engine = Fourier.plan([extent for extent, _, _ in surveys], solver.moves, unit, last)
+        prepared = {draw: found for _, kept, _ in surveys for draw, found in kept.items()}
+        stacks = {chunk: found for _, _, kept in surveys for chunk, found in kept.items()}
+        return replace(solver, engine=engine, prepared=prepared, stacks=stacks)
 
-    def _survey(self, chunk: range) -> tuple[Extent, dict[int, _Prepared]]:
+    def _survey(self, chunk: range) -> tuple[Extent, dict[int, _Prepared], dict[range, Stack]]:
+        if stack := self._stack(chunk):
+            small = stack.compound.rates[0].nbytes * self.draws <= _PREPARED_BYTES
+            return Extent.of_stack(stack.compound), {}, {chunk: stack} if small else {}
         found = {draw: self.prepare(draw) for draw in chunk}
         size = sum(compound.rates.nbytes for compound in found[chunk.start].compounds)
         extent = Extent.of([prepared.compounds for prepared in found.values()])
-        return extent, found if size * self.draws <= _PREPARED_BYTES else {}
+        return extent, found if size * self.draws <= _PREPARED_BYTES else {}, {}
+
+    def _stack(self, chunk: range) -> Stack | None:
+        if chunk in self.stacks or chunk.start in self.prepared:
+            return self.stacks.get(chunk)
+        part = self.parameters.take(slice(chunk.start - self.start, chunk.stop - self.start))
+        return stack_of(self.source, part, chunk, self.unit)
 
     @property
     def draws(self) -> int:
@@ -158,7 +172,16 @@ class Solver:
             source = replace(self.source, parameters=part)
         prepared = {draw: self.prepared[draw] for draw in chunk if draw in self.prepared}
         fine = self.fine and self.fine.take(chunk)
-        return replace(self, parameters=part, source=source, start=chunk.start, prepared=prepared, fine=fine)
+        stacks = {chunk: self.stacks[chunk]} if chunk in self.stacks else {}
+        return replace(
+            self,
+            parameters=part,
+            source=source,
+            start=chunk.start,
+            prepared=prepared,
+            stacks=stacks,
+            fine=fine,
+        )
 
     def lattice(self, draw: int, *, by_life: bool = True) -> Lattice:
         if isinstance(self.source, Lattice):
@@ -179,6 +202,26 @@ class Solver:
         unresolved = max(compound.unresolved for compound in compounds)
         mean = moments.mean + self.shifts[draw].item()
         return probs._replace(unresolved=unresolved), moments._replace(mean=mean)
+
+    def evaluate_all(self, chunk: range) -> Iterator[tuple[range, list[Probabilities], list[Moments]]]:
+        """`evaluate` for these draws, so many at a time as take little memory."""
+        engine = self.engine
+        stack = None if isinstance(engine, Panjer) else self._stack(chunk)
+        step = 1 if isinstance(engine, Panjer) else max(_POINTS_AT_ONCE // engine.circle.period, 1)
+        for first in range(0, len(chunk), step):
+            some = slice(first, first + step)
+            if stack is None or isinstance(engine, Panjer):
+                probs, moments = zip(*map(self.evaluate, chunk[some]), strict=True)
+                yield chunk[some], list(probs), list(moments)
+                continue
+            whole = stack.compound
+            part = whole._replace(rates=whole.rates[some], variances=whole.variances[some])
+            shifted = zip(stack.moments[some], self.shifts[chunk[some]].tolist(), strict=True)
+            yield (
+                chunk[some],
+                engine.evaluate_stack(part, chunk[some]),
+                [Moments(own.mean + shift, *own[1:]) for own, shift in shifted],
+            )
 
     def distribution(
         self, probs: Probabilities, moments: Moments, draw: int, fine: Probabilities | None = None

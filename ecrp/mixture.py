@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from itertools import starmap
 from statistics import NormalDist
 from typing import Any, Literal, NamedTuple
 
@@ -20,6 +21,7 @@ from ecrp.distribution import Distribution, fine_grid_of, grid_of, moments_of
 from ecrp.portfolio import PortfolioDraws, book_of
 
 KEPT_BYTES = 256 * 2**20
+_KEPT_MEASURES = 64
 
 type _Kept = dict[int, Probabilities]
 
@@ -61,6 +63,7 @@ class Mixture:
     _solver: Solver
     _runner: Runner
     notes: tuple[str, ...] = field(default=(), kw_only=True)
+    _measured: dict[tuple[str, float], Floats] = field(default_factory=dict, init=False)
 
     def mean(self) -> xr.DataArray:
         """The mean under each draw.
@@ -247,16 +250,30 @@ class Mixture:
         points = np.asarray(at, dtype=np.float64)
         if points.ndim > 1:
             raise ValueError(f"the {dim}s have shape {points.shape}: give one, or a flat list of them")
+        # A table and its plots ask for the same levels.
+        keys = [(repr(getattr(measure, "keywords", {})) + name, point) for point in points.ravel().tolist()]
+        found = {key: self._measured[key] for key in keys if key in self._measured}
+        if new := [key for key in keys if key not in found]:
+            found |= zip(
+                new, self._for_each_draw(measure, np.array([point for _, point in new])).T, strict=True
+            )
+        if len(self._measured) + len(new) <= _KEPT_MEASURES:
+            self._measured.update(found)
+        values = np.transpose([found[key] for key in keys]).reshape(self._solver.draws, *points.shape)
+        return _by_draw(name, values, dim).assign_coords({dim: points})
+
+    def _for_each_draw(self, measure: Callable[..., Any], points: Floats) -> Floats:
         solver = self._solver
 
         def task_for(chunk: range) -> Callable[[], list[Any]]:
-            known = {draw: (self._kept[draw], self._moments[draw]) for draw in chunk if draw in self._kept}
+            known = None
+            if all(draw in self._kept for draw in chunk):
+                known = [self._kept[draw] for draw in chunk], self._moments[chunk.start : chunk.stop]
             return partial(_apply, solver.take(chunk), chunk, known, measure, points)
 
         # Look-ups alone are not worth sending anywhere.
         runner = self._runner.open() if len(self._kept) < solver.draws else Runner(self._runner.workers)
-        values = np.concatenate(list(runner.map(task_for, solver.draws)))
-        return _by_draw(name, values, dim).assign_coords({dim: points})
+        return np.concatenate(list(runner.map(task_for, solver.draws)))
 
 
 def mix(solver: Solver, runner: Runner, chances: Floats | None = None) -> Mixture:
@@ -285,41 +302,41 @@ def _sum(solver: Solver, runner: Runner, chances: Floats | None) -> _Summary:
 
 
 def _summarise(solver: Solver, chunk: range, chances: Floats | None) -> _Summary:
-    moments = []
-    kept = {}
+    moments: list[Moments] = []
+    kept: _Kept = {}
 
-    def moved(draw: int) -> Probabilities:
-        probs, own = solver.evaluate(draw)
-        moments.append(own)
-        if probs.values.nbytes * solver.draws <= KEPT_BYTES:
-            kept[draw] = probs
-        if chances is not None:
-            probs = probs.scaled(float(chances[draw]) * solver.draws)
-        return solver.engine.move(probs, float(solver.moves[draw]))
+    def mixed(draws: range, probs: list[Probabilities], own: list[Moments]) -> Probabilities:
+        moments.extend(own)
+        if probs[0].values.nbytes * solver.draws <= KEPT_BYTES:
+            kept.update(zip(draws, probs, strict=True))
+        weights = np.ones(len(draws)) if chances is None else chances[draws] * solver.draws
+        return solver.engine.mixed(probs, weights, solver.moves[draws])
 
-    return _Summary(reduce(solver.engine.add, map(moved, chunk)), moments, kept)
+    return _Summary(reduce(solver.engine.add, starmap(mixed, solver.evaluate_all(chunk))), moments, kept)
 
 
 def _apply(
     solver: Solver,
     chunk: range,
-    known: dict[int, tuple[Probabilities, Moments]],
+    known: tuple[list[Probabilities], list[Moments]] | None,
     measure: Callable[..., Any],
     at: Floats,
 ) -> list[Any]:
-    def one(draw: int) -> Any:
-        probs, moments = known.get(draw) or solver.evaluate(draw)
-        engine = solver.engine
-        if isinstance(engine, Fourier) and not solver.fine:
-            shift = solver.shifts[draw]
-            unit = solver.unit
-            if measure is Distribution.quantile and (units := engine.quantiles(probs, at)) is not None:
-                return shift + unit * units
-            if measure is Distribution.cdf and (found := engine.cdf(probs, (at - shift) / unit)) is not None:
-                return found
+    engine = solver.engine
+    direct = engine if isinstance(engine, Fourier) and not solver.fine else None
+
+    def one(draw: int, probs: Probabilities, moments: Moments) -> Any:
+        if direct and measure is Distribution.quantile and (units := direct.quantiles(probs, at)) is not None:
+            return solver.shifts[draw] + solver.unit * units
         return measure(solver.distribution(probs, moments, draw), at)
 
-    return list(map(one, chunk))
+    found: list[Any] = []
+    for draws, probs, moments in [(chunk, *known)] if known else solver.evaluate_all(chunk):
+        below = None
+        if measure is Distribution.cdf and not solver.fine:
+            below = engine.cdf(probs, (at - solver.shifts[draws][:, None]) / solver.unit)
+        found.extend(map(one, draws, probs, moments) if below is None else below)
+    return found
 
 
 def _by_draw(name: str, values: Floats, dim: str = "") -> xr.DataArray:

@@ -105,13 +105,15 @@ class _UnitCircle:
         """In units, by bisection on the distribution function, with no transform."""
         return _bisect(self._steps(values), self.frequencies[1:], self.period, first, levels)
 
-    def below(self, values: np.ndarray, first: int, ends: Integers) -> Floats:
-        """P(first ≤ S < end) for each end, by the sum that `_bisect` uses."""
-        waves = (np.conj(self.powers(np.append(first, ends)))[:, 1:] @ self._steps(values)).real
-        return (ends - first + waves[0] - waves[1:]) / self.period
+    def below(self, values: np.ndarray, firsts: Integers, ends: Integers) -> Floats:
+        """P(first ≤ S < end) for ends as (draw, end), by the sum that `_bisect` uses."""
+        points = np.column_stack([firsts, ends])
+        powers = self.powers(-points.ravel()).reshape(*points.shape, -1)
+        waves = np.einsum("dpf,df->dp", powers[..., 1:], self._steps(values)).real
+        return (ends - firsts[:, None] + waves[:, :1] - waves[:, 1:]) / self.period
 
     def _steps(self, values: np.ndarray) -> np.ndarray:
-        return values[1:] * self._summing
+        return values[..., 1:] * self._summing
 
     @cached_property
     def _summing(self) -> np.ndarray:
@@ -397,6 +399,14 @@ def _log_factors(x: np.ndarray, variances: Floats) -> np.ndarray:
     return real + 1j * imaginary
 
 
+@compiled
+def _log_factors_by_draw(x: np.ndarray, variances: Floats) -> np.ndarray:
+    found = np.empty((len(x), x.shape[2]), np.complex128)
+    for draw in range(len(x)):
+        found[draw] = _log_factors(x[draw], variances[draw])
+    return found
+
+
 class Extent(NamedTuple):
     """Of some draws: each one's lowest and highest total, their `_lower` bound, and all their sizes."""
 
@@ -409,6 +419,11 @@ class Extent(NamedTuple):
         ends = [(min(tail_bound(c, -1) for c in each), max(tail_bound(c) for c in each)) for each in draws]
         compounds = [compound for each in draws for compound in each]
         return cls(ends, reduce(_lower, map(_damping, compounds)), _union([c.sizes for c in compounds]))
+
+    @classmethod
+    def of_stack(cls, stack: Compound) -> Extent:
+        floor = stack._replace(rates=stack.rates.min(axis=0), variances=stack.variances.max(axis=0))
+        return cls(list(zip(tail_bound(stack, -1), tail_bound(stack), strict=True)), floor, stack.sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -472,6 +487,18 @@ class Fourier:
         )
         return self._probs(values, draw)._replace(error=error, limits=limits)
 
+    def evaluate_stack(self, stack: Compound, draws: range) -> list[Probabilities]:
+        """`evaluate` for the compound of many draws."""
+        if self.circle.table is None or not stack.rates.size:
+            each = zip(stack.rates, stack.variances, strict=True)
+            values: Any = [self._transform(stack._replace(rates=rates, variances=v)) for rates, v in each]
+        else:
+            x = self.circle.exponents(stack.sizes, stack.rates.reshape(-1, len(stack.sizes)))
+            values = np.exp(
+                _log_factors_by_draw(x.reshape(*stack.variances.shape, -1), stack.variances.copy())
+            )
+        return list(map(self._probs, values, draws))
+
     def corrected(self, compound: Compound) -> Correction:
         assert compound.bernoulli is not None
         x = self._exponents(compound)
@@ -494,34 +521,37 @@ class Fourier:
             return np.clip(found.astype(float), *probs.limits).reshape(levels.shape)
         return None
 
-    def cdf(self, probs: Probabilities, units: Floats) -> Floats | None:
-        """Likewise P(S ≤ units)."""
-        if not self._direct(probs, 10 * units.size) or np.isnan(units).any():
+    def cdf(self, draws: list[Probabilities], units: Floats) -> Floats | None:
+        """Likewise P(S ≤ units), which are (draw, amount)."""
+        if not all(self._direct(probs, 10 * units.shape[1]) for probs in draws) or np.isnan(units).any():
             return None
-        ends = np.floor(units + 1e-9) + 1
-        ends = np.clip(ends, probs.first, probs.first + self.circle.period).astype(np.int64)
-        return self.circle.below(probs.values, probs.first, ends.ravel()).reshape(units.shape).clip(0, 1)
+        if units.size * len(self.circle.frequencies) > _TABLE_CELLS:
+            return None
+        firsts = np.array([probs.first for probs in draws])
+        ends = np.clip(np.floor(units + 1e-9) + 1, firsts[:, None], firsts[:, None] + self.circle.period)
+        values = np.array([probs.values for probs in draws])
+        return self.circle.below(values, firsts, ends.astype(np.int64)).clip(0, 1)
 
     def _direct(self, probs: Probabilities, sums: int) -> bool:
         exact = self.last is None and probs.error < _NOISE * 1e6 and not probs.unresolved
         return exact and sums * len(probs.values) < self.circle.period
 
-    def move(self, probs: Probabilities, units: float) -> Probabilities:
-        """Add `units` to the total, rounded stochastically."""
-        if units == 0:
-            return probs
-        whole = math.floor(units)
-        up = units % 1
-        far, one = self.circle.powers(np.array([whole, 1]))
-        values = probs.values * far * (1 - up + up * one)
-        return probs._replace(first=probs.first + whole, values=values, limits=probs.limits.moved(units))
+    def mixed(self, draws: list[Probabilities], weights: Floats, moves: Floats) -> Probabilities:
+        """Σ weight × draw, with its move in units added to each total, rounded stochastically."""
+        values = np.array([probs.values for probs in draws])
+        whole, up = np.divmod(moves, 1)
+        if moves.any():
+            values *= self.circle.powers(whole.astype(np.int64))
+        stay, rise = np.array([weights * (1 - up), weights * up]) @ values
+        values = stay + rise * self.circle.powers(np.ones(1, np.int64))[0]
+        return Probabilities.mixture(draws, weights, moves)._replace(values=values)
 
     def add(self, a: Probabilities, b: Probabilities) -> Probabilities:
         return a.joined(b, a.values + b.values)
 
     def to_pmf(self, probs: Probabilities) -> Probabilities:
         """From the transform to the probabilities."""
-        pmf = np.roll(self.circle.inverse(probs.values), -probs.first, axis=-1)
+        pmf = _from(self.circle.inverse(probs.values), probs.first)
         if probs.error:
             pmf = _non_negative(pmf)
         probs = probs._replace(values=np.maximum(pmf, 0.0, out=pmf)).within_limits()
@@ -559,11 +589,28 @@ class FourierByDraw(PmfEngine):
 
     fourier: Fourier
 
+    @property
+    def circle(self) -> _UnitCircle:
+        return self.fourier.circle
+
     def evaluate(self, compounds: list[Compound], draw: int) -> Probabilities:
         return self.fourier.to_pmf(self.fourier.evaluate(compounds, draw))
 
+    def evaluate_stack(self, stack: Compound, draws: range) -> list[Probabilities]:
+        spectra = self.fourier.evaluate_stack(stack, draws)
+        pmfs = self.circle.inverse(np.array([probs.values for probs in spectra])).clip(0)
+        return [
+            probs._replace(values=_from(pmf, probs.first)) for probs, pmf in zip(spectra, pmfs, strict=True)
+        ]
+
     def raised(self, compound: Compound, draw: int) -> Probabilities:
         return self.fourier.raised(compound, draw)
+
+
+def _from(periodic: Floats, first: int) -> Floats:
+    """One period that begins at ``first``. `np.roll` takes five times as long."""
+    first %= periodic.shape[-1]
+    return np.concatenate([periodic[..., first:], periodic[..., :first]], axis=-1)
 
 
 def _non_negative(pmf: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -160,33 +160,40 @@ def _individuals(book: Book, losses: Losses, unit: float) -> _Individuals | None
     )
 
 
+def count_sizes(book: Book, amounts: list[Floats], unit: float) -> tuple[int, Floats, Floats] | None:
+    """From each draw's ``amounts``: the lowest size, the counts (draw, cell, size), and what rounding adds.
+
+    That is a variance, as (draw, cell). There is no result if the amounts lie far apart.
+    """
+    stacked = amounts[0][None] if len(amounts) == 1 else np.array(amounts)
+    counted = stacked if book.count.all() else stacked[:, book.count > 0]
+    low, high = np.sort(book.sign / unit * np.array([counted.min(initial=0), counted.max(initial=0)]))
+    if not (high - low + 3) * book.cells <= max(16 * len(book.cell), 200_000):
+        return None
+    first = int(np.floor(low)) - 1
+    counts = np.zeros((len(stacked), book.cells, int(high - first) + 3))
+    added = np.zeros(counts.shape[:2])
+    _add_counts(counts, added, stacked, book.sign / unit, first, book.cell, book.count)
+    return first, counts, unit**2 * added
+
+
 @compiled
-def _count_sizes(
-    amounts: Floats, scale: float, cell: Integers, count: Floats, cells: int
-) -> tuple[int, Floats, Floats]:
-    """The lowest size, the counts (size, cell), and Σ f (1 − f) by cell. No counts if there would be many."""
-    low = high = 0.0
-    for i in range(len(amounts)):
-        if count[i]:
-            low = min(low, amounts[i] * scale)
-            high = max(high, amounts[i] * scale)
-    added = np.zeros(cells)
-    first = np.floor(low) - 1
-    if (high - first + 2) * cells > max(16 * len(amounts), 200_000):
-        return 0, np.zeros((0, cells)), added
-    counts = np.zeros((int(high - first) + 3, cells))
-    for i in range(len(amounts)):
-        if count[i]:
-            units = amounts[i] * scale
-            nearest = np.rint(units)
-            units = nearest if abs(units - nearest) <= 1e-14 * abs(nearest) else units  # as `split` does
-            below = np.floor(units)
-            up = units - below
-            row = int(below - first)
-            counts[row, cell[i]] += count[i] * (1 - up)
-            counts[row + 1, cell[i]] += count[i] * up
-            added[cell[i]] += count[i] * up * (1 - up)
-    return int(first), counts, added
+def _add_counts(
+    counts: Floats, added: Floats, amounts: Floats, scale: float, first: int, cell: Integers, count: Floats
+) -> None:
+    for draw in range(len(amounts)):
+        for i in range(len(cell)):
+            if count[i]:
+                units = amounts[draw, i] * scale
+                nearest = np.rint(units)
+                units = nearest if abs(units - nearest) <= 1e-14 * abs(nearest) else units  # as `split` does
+                below = np.floor(units)
+                up = units - below
+                # Unsigned places spare the checks for negative ones.
+                row, size = np.uint64(cell[i]), np.uint64(int(below) - first)
+                counts[draw, row, size] += count[i] * (1 - up)
+                counts[draw, row, size + np.uint64(1)] += count[i] * up
+                added[draw, row] += count[i] * up * (1 - up)
 
 
 def _random_kind(sizes: Integers, pmf: Floats) -> _RandomKind:
@@ -312,6 +319,24 @@ class Compound(NamedTuple):
     bernoulli: BernoulliTerms | None = None
 
 
+def poisson_moments(compound: Compound, unit: float, rounding: Any) -> Moments:
+    """With eₙ = Σⱼ jⁿ λₖ[j], factor k's cumulants are e₁, e₂ + σ²e₁² and e₃ + 3σ²e₁e₂ + 2σ⁴e₁³.
+
+    ``rounding`` is the variance that it adds. The compound of many draws gives arrays.
+    """
+    sizes = unit * compound.sizes
+    e1, e2, e3 = (compound.rates @ power for power in (sizes, sizes * sizes, sizes * sizes * sizes))
+    v = compound.variances
+    return Moments(
+        mean=e1.sum(axis=-1),
+        chance=np.maximum(e2.sum(axis=-1) - rounding, 0),
+        factors=(v * e1**2).sum(axis=-1),
+        parameters=0.0,
+        rounding=rounding,
+        third=(e3 + v * e1 * (3 * e2 + 2 * v * e1**2)).sum(axis=-1),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """A book's losses counted by (kind, cell), for each column of losses.
@@ -351,13 +376,11 @@ class Lattice:
         """The usual case in one compiled pass: fixed amounts, whose range is short."""
         if losses.laws or book.groups or losses.by_cause:
             return None
-        low, counts, added = _count_sizes(
-            losses.amounts[:, 0], losses.sign / unit, book.cell, book.count, book.cells
-        )
-        if not len(counts):
+        if not (counted := count_sizes(book, [losses.amounts[:, 0]], unit)):
             return None
-        rows = np.flatnonzero(counts.any(axis=1))
-        return cls(unit, sizes=low + rows, counts=(counts[rows],), added=unit**2 * added[:, None])
+        low, (counts,), added = counted
+        rows = np.flatnonzero(counts.any(axis=0))
+        return cls(unit, sizes=low + rows, counts=(counts.T[rows],), added=added.T)
 
     @classmethod
     def _general(cls, book: Book, losses: Losses, unit: float) -> "Lattice":
@@ -425,22 +448,19 @@ class Lattice:
         ]
 
     def moments(self, parameters: Parameters, draw: int, compounds: list[Compound]) -> Moments:
-        """With eₙ = Σⱼ jⁿ λₖ[j], factor k's cumulants are e₁, e₂ + σ²e₁² and e₃ + 3σ²e₁e₂ + 2σ⁴e₁³."""
         by_cause = parameters.by_cause(draw)
         added = (self.added * by_cause).sum(axis=0)
         lost = np.zeros_like(added) if self.lost is None else (self.lost * by_cause).sum(axis=0)
         scenarios = parameters.loadings[parameters.probabilities > 0]
-        powers = (self.unit * self.sizes) ** np.arange(1, 4)[:, None]
         parts = []
         for compound, loadings in zip(compounds, scenarios, strict=True):
-            e1, e2, e3 = powers @ compound.rates.T
-            v = compound.variances
             scale = loadings.sum(axis=1)
-            rounding = added @ scale
-            third = (e3 + v * e1 * (3 * e2 + 2 * v * e1**2)).sum()
-            chance = e2.sum() - rounding + (lost @ scale if lost.max() < 1e200 else np.inf)
+            part = poisson_moments(compound, self.unit, added @ scale)
+            third = part.third
+            chance = part.chance + (lost @ scale if lost.max() < 1e200 else np.inf)
             if self.individuals:
                 # Given the factors, a life's cumulants gain −y²p² and y³(2p³ − 3p²).
+                e1, v = compound.rates @ (self.unit * self.sizes), compound.variances
                 m = by_cause @ loadings
                 square, mixed, cube = self._loss_powers(by_cause)
                 q = m.sum(axis=1)
@@ -449,15 +469,7 @@ class Lattice:
                 chance -= square @ (q**2 + own)
                 third += 2 * cube @ (q**3 + 3 * q * own + 2 * m**3 @ v**2)
                 third -= 3 * (mixed @ (q**2 + own) + square @ with_mean)
-            part = Moments(
-                mean=float(e1.sum()),
-                chance=float(max(chance, 0)),
-                factors=float(v @ e1**2),
-                parameters=0.0,
-                rounding=float(rounding),
-                third=float(third),
-            )
-            parts.append(part)
+            parts.append(Moments._make(map(float, part._replace(chance=max(chance, 0), third=third))))
         return Moments.mix(parts, np.array([compound.probability for compound in compounds]), "factors")
 
     @cached_property

@@ -60,6 +60,9 @@ class Limits(NamedTuple):
         return np.clip(units, np.floor(self.low), np.ceil(self.high)).astype(np.int64)
 
 
+_NO_LIMITS = Limits()
+
+
 class Probabilities(NamedTuple):
     """Probabilities from `first` units upwards; or, until the Fourier engine inverts it, their transform.
 
@@ -74,7 +77,17 @@ class Probabilities(NamedTuple):
     noise: float
     error: float = 0.0
     unresolved: float = 0.0
-    limits: Limits = Limits()
+    limits: Limits = _NO_LIMITS
+
+    @classmethod
+    def mixture(cls, draws: list["Probabilities"], weights: Floats, moves: Floats) -> "Probabilities":
+        """All but the values of Σ weight × draw, with its move in units added to each total."""
+        firsts, _, *bounds, limits = zip(*draws, strict=True)
+        low, high = np.transpose(limits) + moves
+        first = int((firsts + np.floor(moves)).min())
+        return cls._make(
+            [first, np.zeros(0), *(bounds @ weights).tolist(), Limits(float(low.min()), float(high.max()))]
+        )
 
     def scaled(self, factor: float) -> "Probabilities":
         return Probabilities(
@@ -97,7 +110,7 @@ class Probabilities(NamedTuple):
 
     def within_limits(self) -> "Probabilities":
         """With the probability of impossible totals at the limit that they break."""
-        if self.limits == Limits():
+        if self.limits == _NO_LIMITS:
             return self
         points = len(self.values)
         places = self.limits.on_grid(self.first + np.arange(points)) - self.first
@@ -129,8 +142,34 @@ class Probabilities(NamedTuple):
 class PmfEngine:
     """An engine whose results are probabilities from the start."""
 
-    def move(self, probs: Probabilities, units: float) -> Probabilities:
-        return probs.moved(units)
+    def mixed(self, draws: list[Probabilities], weights: Floats, moves: Floats) -> Probabilities:
+        """Σ weight × draw, with its move in units added to each total."""
+        total = Probabilities.mixture(draws, weights, moves)
+        whole, up = np.divmod(moves, 1)
+        starts = [probs.first + int(move) - total.first for probs, move in zip(draws, whole, strict=True)]
+        values = np.zeros(
+            max(
+                start + len(probs.values) + (part > 0)
+                for start, probs, part in zip(starts, draws, up, strict=True)
+            )
+        )
+        for start, probs, weight, part in zip(starts, draws, weights, up, strict=True):
+            values[start : start + len(probs.values)] += weight * (1 - part) * probs.values
+            if part:
+                values[start + 1 : start + 1 + len(probs.values)] += weight * part * probs.values
+        return total._replace(values=values)
+
+    def cdf(self, draws: list[Probabilities], units: Floats) -> Floats | None:
+        """P(S ≤ units), which are (draw, amount), where a plain sum gives it."""
+        if (
+            units.shape[1] != 1
+            or np.isnan(units).any()
+            or any(p.above > 1e-12 or p.error or p.limits != _NO_LIMITS for p in draws)
+        ):
+            return None
+        ends = np.clip(np.floor(units[:, 0] + 1e-9) + 1 - [probs.first for probs in draws], 0, 2**62)
+        sums = [[probs.values[: int(end)].sum()] for probs, end in zip(draws, ends, strict=True)]
+        return np.minimum(sums, 1.0)
 
     def add(self, a: Probabilities, b: Probabilities) -> Probabilities:
         return a.add(b)

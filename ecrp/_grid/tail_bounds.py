@@ -1,6 +1,7 @@
 """Where the grid must begin and end, from Chernoff bounds on the tails."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -54,14 +55,29 @@ def occurring(compound: Compound) -> Compound:
     return compound._replace(sizes=compound.sizes[occurs], rates=rates)
 
 
-def tail_bound(compound: Compound, direction: int = 1) -> float:
-    """A whole number of units beyond which, upwards or (−1) downwards, lies at most `TAIL_MASS`."""
-    compound = occurring(compound)
-    if len(compound.sizes) == 0:
-        return 0.0
-    signed = direction * compound.sizes.astype(np.float64)
-    bound = float(np.ceil(_chernoff(signed, compound.rates, compound.variances.copy(), -math.log(TAIL_MASS))))
-    return direction * (bound if signed.max() > 0 else min(bound, 0.0))
+@compiled
+def _bounds(sizes: Floats, rates: Floats, variances: Floats) -> Floats:
+    found = np.zeros(len(rates))
+    for draw in range(len(rates)):
+        occurs = np.flatnonzero(rates[draw].sum(axis=0))
+        if len(occurs):
+            bound = np.ceil(
+                _chernoff(sizes[occurs], rates[draw][:, occurs], variances[draw], -math.log(TAIL_MASS))
+            )
+            found[draw] = bound if sizes[occurs].max() > 0 else min(bound, 0.0)
+    return found
+
+
+def tail_bound(compound: Compound, direction: int = 1) -> Any:
+    """A whole number of units beyond which, upwards or (−1) downwards, lies at most `TAIL_MASS`.
+
+    The compound of many draws gives an array.
+    """
+    rates = np.array(compound.rates, ndmin=3, order="C")
+    found = direction * _bounds(
+        float(direction) * compound.sizes, rates, np.array(compound.variances, ndmin=2, order="C")
+    )
+    return found if compound.rates.ndim == 3 else float(found[0])
 
 
 def check_points(points: float, unit: float) -> int:

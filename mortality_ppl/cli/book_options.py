@@ -324,10 +324,12 @@ class Previous:
         reader = TableChoice() if o.is_saved_fit(self.previous_fit) else table
         return reader.open(self.previous_fit, LongTerm(), population)
 
-    def capital(
+    def best_estimate(
         self, fit: Any, book: Any, today: dict[str, Any], curve: CurveChoice, reading: BookReading
-    ) -> "mp.Capital | None":
+    ) -> "mp.Liabilities | None":
         """``today`` has the keywords of `solvency_capital` for today's valuation."""
+        from mortality_ppl.projection.given import as_book_basis
+
         if self.previous_date is None:
             return None
         discount = None
@@ -346,8 +348,12 @@ class Previous:
             raise BadParameter(
                 "a book without dates holds for one date only", param_hint="--previous-policies"
             )
-        then = {"year": None, "valuation_date": self.previous_date, "assumptions": assumed}
-        return mp.solvency_capital(fit, book, **today | then, discount=discount)
+        if today["draws"] is not None:
+            fit = as_book_basis(fit).thin(today["draws"])
+        same = {name: today[name] for name in ("closure", "extrapolate")}
+        return mp.best_estimate(
+            fit, book, valuation_date=self.previous_date, assumptions=assumed, discount=discount, **same
+        )
 
 
 def input_paths(

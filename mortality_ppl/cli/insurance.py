@@ -1,7 +1,7 @@
 """The commands that value a book: loss and scr."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import BadParameter, Option
 
@@ -164,7 +164,7 @@ def scr(
     from mortality_ppl.data.policies import group_labels
     from mortality_ppl.insurance.valuation.dating import at_date
     from mortality_ppl.report.outlook import TITLES, YearEnd
-    from mortality_ppl.report.results import input_files
+    from mortality_ppl.report.results import capital_facts, input_files
 
     paths = input_paths(
         valuation, long_term, margins, previous, fit=fit, policies=policies, discount=discount
@@ -185,7 +185,7 @@ def scr(
     year_end = YearEnd(
         confidence=margins.confidence,
         sensitivities=sensitivities or (out is not None and out.suffix.lower() == ".xlsx"),
-        previous=previous.capital(earlier, book, arguments | {"draws": draws}, curve, reading),
+        previous=previous.best_estimate(earlier, book, arguments | {"draws": draws}, curve, reading),
         inputs=input_files(paths),
     )
     capital = mp.solvency_capital(
@@ -218,15 +218,5 @@ def scr(
                 heading(TITLES[name], capital.simulated, verdict.converged)
                 show_table(more[name], money_format(capital.distribution.std()))
         show_notes(notes, verdict)
-    facts: dict[str, Any] = {
-        "year": capital.year,
-        "valuation_date": capital.valuation_date and str(capital.valuation_date),
-        "events": capital.events,
-        "scr": capital.scr if capital.is_scr else None,
-        "regime": capital.regime,
-        "view": capital.view,
-        "draws": capital.draws,
-        "unit": capital.distribution.unit,
-    }
-    save_results(table, facts | remarks(capital.simulated, verdict, notes), out, quiet, more)
+    save_results(table, capital_facts(capital) | remarks(capital.simulated, verdict, notes), out, quiet, more)
     finish(verdict, quiet=quiet)

@@ -17,7 +17,19 @@ from mortality_ppl.cli.book_options import (
     input_paths,
 )
 from mortality_ppl.cli.model_options import LongTerm
-from mortality_ppl.cli.output import check_output, finish, heading, in_flags, say, show_answers, show_notes
+from mortality_ppl.cli.output import (
+    check_output,
+    check_results,
+    finish,
+    heading,
+    in_flags,
+    notes_in_flags,
+    remarks,
+    save_results,
+    say,
+    show_answers,
+    show_notes,
+)
 
 
 def report(
@@ -26,6 +38,9 @@ def report(
     out: Annotated[Path, Option(help="The HTML file to write.")] = Path("report.html"),
     policies: Annotated[Path | None, Option(help="A book, whose losses are added.")] = None,
     discount: Annotated[str | None, Option(help=f"Adds the book's capital. {o.DISCOUNT_HELP}")] = None,
+    results: Annotated[
+        Path | None, Option(help="Also write that capital as scr does: .xlsx, .json or .csv.")
+    ] = None,
     curve: CurveChoice,
     valuation: ValuationOptions,
     margins: Margins,
@@ -44,23 +59,25 @@ def report(
     from mortality_ppl.report.compose import Report, read_choices
     from mortality_ppl.report.document import REPORT
     from mortality_ppl.report.outlook import YearEnd
-    from mortality_ppl.report.results import input_files
+    from mortality_ppl.report.results import capital_facts, input_files
 
     paths = input_paths(
         valuation, long_term, margins, previous, fit=fit, policies=policies, discount=discount
     )
     check_output(out, REPORT, *paths.values())
+    check_results(results, *paths.values())
     book = None if policies is None else reading.read_policies(policies)
     currency = None if book is None else book.currency
     rates = None if discount is None else curve.read(discount, reading.decimal, currency)
     loaded = long_term.load(fit, population)
     arguments: dict[str, Any] = valuation.arguments(population, rates) | {"draws": draws}
-    if previous.previous_date and (book is None or arguments["assumptions"].discount is None):
-        raise BadParameter("--previous-date needs --policies and a discount")
+    for flag, given in (("--previous-date", previous.previous_date), ("--results", results)):
+        if given and (book is None or arguments["assumptions"].discount is None):
+            raise BadParameter(f"{flag} needs --policies and a discount")
     earlier = previous.open_fit(TableChoice(), population) or loaded
     year_end = YearEnd(
         confidence=margins.confidence,
-        previous=previous.capital(earlier, book, arguments, curve, reading),
+        previous=previous.best_estimate(earlier, book, arguments, curve, reading),
         inputs=input_files(paths),
     )
     choices = read_choices(
@@ -74,4 +91,9 @@ def report(
             show_answers(made.answers)
         show_notes(map(in_flags, made.notes), made.fit.convergence)
         say(f"Saved {out}.")
+    if results and (capital := made.capital):
+        table = capital.summary()
+        notes = notes_in_flags(capital, table, *made.tables.values())
+        said = remarks(capital.simulated, year_end.verdict(capital.convergence), notes)
+        save_results(table, capital_facts(capital) | said, results, quiet, made.tables)
     finish(made.fit.convergence, quiet=quiet)

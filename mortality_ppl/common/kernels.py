@@ -1,4 +1,4 @@
-"""Compiled forms of two NumPy functions, on which a valuation would otherwise spend most of its time."""
+"""Compiled forms of a few NumPy functions, on which a valuation would otherwise spend most of its time."""
 
 import math
 from typing import Any
@@ -10,8 +10,18 @@ from numba.extending import intrinsic
 
 from ecrp import compiled
 
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(12))
 _LOG_2 = math.log(2)
+
+
+@compiled
+def polynomial(c: tuple[float, ...], x: float) -> float:
+    """Σ cₖ xᵏ for twelve coefficients, in three parts that need not wait for each other (Estrin's scheme)."""
+    square = x * x
+    low = c[0] + c[1] * x + (c[2] + c[3] * x) * square
+    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * square
+    high = c[8] + c[9] * x + (c[10] + c[11] * x) * square
+    return low + (middle + high * (square * square)) * (square * square)
 
 
 @compiled
@@ -20,11 +30,9 @@ def exp_in_place(values: np.ndarray) -> None:
     flat = values.reshape(-1)
     for i in range(len(flat)):
         x = min(max(flat[i], -700.0), 700.0)
-        twos = np.rint(x / _LOG_2)
+        twos = np.rint(x * (1 / _LOG_2))
         rest = x - twos * _LOG_2
-        total = 0.0
-        for coefficient in _TAYLOR:
-            total = total * rest + coefficient
+        total = polynomial(_TAYLOR, rest)
         # The low bits of this sum are the exponent of the power of two.
         exponent = np.float64(twos + (2.0**52 + 1023)).view(np.int64)
         flat[i] = total * np.int64(exponent << 52).view(np.float64)
@@ -52,7 +60,12 @@ def philox_uniforms(keys: np.ndarray, stream: int, count: int) -> np.ndarray:
             a, b, c, d = uint64(start // 4 + 1), uint64(0), uint64(0), uint64(0)
             low, high = keys[i], uint64(stream)
             for _ in range(10):
-                a, b, c, d = _high_half(second, c) ^ b ^ low, second * c, _high_half(first, a) ^ d ^ high, first * a
+                a, b, c, d = (
+                    _high_half(second, c) ^ b ^ low,
+                    second * c,
+                    _high_half(first, a) ^ d ^ high,
+                    first * a,
+                )
                 low += uint64(0x9E3779B97F4A7C15)
                 high += uint64(0xBB67AE8584CAA73B)
             for j, bits in enumerate((a, b, c, d)):

@@ -61,6 +61,7 @@ class Noise:
         self.sign = 1.0
         self._seeds = seeds.astype(np.float64)
         self._next_stream = stream
+        self._drawn: dict[tuple[int, int, int], np.ndarray] = {}  # shared with the mirror
 
     def mirrored(self) -> Noise:
         """The same numbers with the other sign."""
@@ -86,11 +87,11 @@ class Noise:
 
     def _rows(self, stream: int, rows: int, width: int) -> np.ndarray:
         """From raw bits, whose stream NumPy keeps the same across releases, unlike that of its normals."""
-        noise = philox_uniforms(self._seeds.view(np.uint64), int(stream), rows * width)
-        ndtri(noise, out=noise)
-        noise *= self.sign
-        noise[np.abs(self._seeds) <= _CENTRAL] = 0.0
-        return noise.reshape(len(noise), rows, width)
+        if (key := (int(stream), rows, width)) not in self._drawn:
+            noise = philox_uniforms(self._seeds.view(np.uint64), int(stream), rows * width)
+            noise[np.abs(self._seeds) <= _CENTRAL] = 0.5
+            self._drawn[key] = ndtri(noise, out=noise).reshape(len(noise), rows, width)
+        return self.sign * self._drawn[key]
 
 
 class Ahead[T]:

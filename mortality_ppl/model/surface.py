@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -28,8 +28,6 @@ TERM = "added_term"
 LATER_TERM = "added_term_ahead"
 LATER_YEAR = "year_ahead"
 """In a posterior: the term that a user added to the graph, and its values after the data."""
-
-type Simulation = Callable[[Surface, Component, int], list[Term]]
 
 _CHUNK = 2**20  # cells times draws held at once
 _SIMULATED_AT_ONCE = 1000  # draws
@@ -73,7 +71,8 @@ class Surface:
         self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
         self._added = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
-        self._futures: dict[tuple[int, Simulation], Ahead[list[Term]]] = {}
+        self._futures: dict[int, Ahead[tuple[list[Term], list[Term]]]] = {}
+        self._with_shocks = False
 
     def rates(self, years: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
         """m as (chain, draw, year, sex, age). ``offset`` is added to F⁻¹(m)."""
@@ -97,7 +96,10 @@ class Surface:
 
     def innovations(self, years: np.ndarray) -> np.ndarray:
         """The `batch_means` of what the future's shocks add to F⁻¹(m): (batch, year, sex, age)."""
-        terms = self._future_terms([*self._design.rate_components, *self._views], years, Surface._shocks)
+        if not self._with_shocks:  # from now on they are simulated with the futures, from the same numbers
+            self._with_shocks = True
+            self._futures.clear()
+        terms = self._future_terms([*self._design.rate_components, *self._views], years, shocks=True)
         batches = len(batch_means(self._values[SEED].ravel()))
         effect = replace(self._evaluation(years), leading=(batches,)).rate(terms)
         return np.broadcast_to(effect, (batches, len(years), *self._design.data.exposure.shape[1:]))
@@ -121,48 +123,59 @@ class Surface:
 
     def _terms(self, components: Sequence[Component], years: np.ndarray) -> list[AnyTerm]:
         found = [term for component in components for term in component.terms(self._design.data, years)]
-        return [*found, *self._future_terms(components, years, Surface._simulate)]
+        return [*found, *self._future_terms(components, years)]
 
-    def _future_terms(self, components: Sequence[Component], years: np.ndarray, how: Simulation) -> list[Term]:
+    def _future_terms(
+        self, components: Sequence[Component], years: np.ndarray, shocks: bool = False
+    ) -> list[Term]:
         found = []
         ahead = years - self._design.years[-1]
         for component in filter(has_future, components) if ahead.max() > 0 else ():
             if np.isinf(ahead).any():
                 raise ValueError(f"{type(component).__name__} has a random future, and so no long-term limit")
             rows = np.maximum(ahead - 1, 0).astype(int)
-            for term in self._future(component, int(ahead.max()), how):
+            for term in self._future(component, int(ahead.max()))[shocks]:
                 found.append(replace(term, basis=term.basis[rows] * (ahead > 0)[:, None, None, None]))
         return found
 
-    def _future(self, component: Component, horizon: int, how: Simulation) -> Sequence[Term]:
-        simulation = Ahead(partial(how, self, component))
-        return self._futures.setdefault((id(component), how), simulation).up_to(horizon)
+    def _future(self, component: Component, horizon: int) -> tuple[list[Term], list[Term]]:
+        simulation = Ahead(partial(self._simulate, component))
+        return self._futures.setdefault(id(component), simulation).up_to(horizon)
 
-    def _shocks(self, component: Component, horizon: int) -> list[Term]:
-        """Half the gap to the mirror image, which has the mean 0 even if the future is not linear."""
-        own = self._future(component, horizon, Surface._simulate)
-        mirror = self._simulate(component, len(own[0].basis), mirrored=True) if own else []
-        return [
-            replace(a, coefficients=(batch_means(a.coefficients) - batch_means(b.coefficients)) / 2)  # type: ignore[arg-type]
-            for a, b in zip(own, mirror, strict=True)
-        ]
-
-    def _simulate(self, component: Component, horizon: int, mirrored: bool = False) -> list[Term]:
+    def _simulate(self, component: Component, horizon: int) -> tuple[list[Term], list[Term]]:
+        """The future's terms, and if they are wanted the `batch_means` of its shocks."""
         data = self._design.data
         years = self._design.years[-1] + 1 + np.arange(horizon)
         flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in self._values.items()}
         # By its variables' names, so that a component keeps its future wherever it stands in the list.
         names = " ".join(sorted([*component.parameters(data), *component.latents(data)]))
         stream = (1 + zlib.crc32((names or type(component).__name__).encode()) % 2**31) << 32
-        parts = []
+        with_shocks = self._with_shocks and any(
+            component is x for x in (*self._design.rate_components, *self._views)
+        )
+        parts, mirrors = [], []
         for first in range(0, len(flat[SEED]), _SIMULATED_AT_ONCE):
             some = {name: value[first : first + _SIMULATED_AT_ONCE] for name, value in flat.items()}
             noise = Noise(some[SEED], years, self._random_years, stream)
-            parts.append(component.future(data, some, noise.mirrored() if mirrored else noise))
-        return [
-            replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
-            for same in zip(*parts, strict=True)
+            mirrors.append(component.future(data, some, noise.mirrored()) if with_shocks else ())
+            parts.append(component.future(data, some, noise))
+        terms = _joined(parts)
+        # Half the gap to the mirror image has the mean 0 even if a component's future is not linear.
+        return terms, [
+            replace(own, coefficients=(_means(own) - _means(mirror)) / 2)
+            for own, mirror in zip(terms, _joined(mirrors), strict=with_shocks)
         ]
+
+
+def _joined(parts: Sequence[Sequence[Term]]) -> list[Term]:
+    return [
+        replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
+        for same in zip(*parts, strict=True)
+    ]
+
+
+def _means(term: Term) -> np.ndarray:
+    return batch_means(np.asarray(term.coefficients))
 
 
 def mean_changes(design: Design, posterior: xr.Dataset, horizon: int) -> np.ndarray:

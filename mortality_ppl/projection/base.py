@@ -235,8 +235,8 @@ class Projection(ABC):
     def innovations(self, years: np.ndarray) -> np.ndarray | None:
         """About what the future's innovations add to the log rates, or None if that is unknown.
 
-        They are `batch_means`, as (batch, year, sex, age). The expected value is exactly 0, so they serve as a
-        control variate.
+        They are `batch_means`, as (batch, year, sex, age). The expected value is exactly 0, so they serve
+        as a control variate.
         """
         return None
 

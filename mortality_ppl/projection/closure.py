@@ -59,7 +59,9 @@ def converge(rates: np.ndarray, end: int, count: int, error: np.ndarray, change:
     met = max(MEETING_AGE, centre + 10)
     target = logit(RATE_AT_MEETING) + _SLOPE * (met - MEETING_AGE) + miss
     # Age comes first in memory, as it does in graduated rates.
-    odds = np.multiply.outer(np.minimum((ages - centre) / (met - centre), 1), np.minimum(start - target, 0), order="C")
+    odds = np.multiply.outer(
+        np.minimum((ages - centre) / (met - centre), 1), np.minimum(start - target, 0), order="C"
+    )
     odds -= start
     odds.T[...] -= _SLOPE * np.maximum(ages - met, 0)
     exp_in_place(odds)

@@ -111,7 +111,9 @@ def _forces(fit: Projection, cohorts: Cohorts) -> np.ndarray:
             for time, part in ((elapsed, 1 - fraction), (elapsed - 1, fraction)):
                 if not part or not 0 <= time < years:
                     continue
-                chosen = (classes == risk_class) & (np.clip(durations + time, 0, fit.select_years) == duration)
+                chosen = (classes == risk_class) & (
+                    np.clip(durations + time, 0, fit.select_years) == duration
+                )
                 ages = np.clip(age[chosen] + time, lowest, top)
                 own = force_of(m[sex[chosen], ages - lowest].reshape(-1, fit.draws), rule)
                 own[ages >= final_age(variant, top)] = np.inf

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ecrp import compiled
-from mortality_ppl.common.kernels import exp_in_place
+from mortality_ppl.common.kernels import exp_in_place, polynomial
 from mortality_ppl.common.machine import one_blas_thread
 from mortality_ppl.errors import DataError
 
@@ -19,7 +19,7 @@ _MAX_STEPS = 200
 _QUICK_STEPS = 20
 _NUDGE = 1e-6
 _TABLES_AT_ONCE = 500
-_SERIES = tuple(1 / math.factorial(k) for k in range(12, 0, -1))
+_SERIES = tuple((-1) ** k / math.factorial(k + 1) for k in range(12))
 _SERIES_UP_TO = 0.5
 
 
@@ -103,7 +103,9 @@ def _misses(reached: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Nearly log(wanted / reached), and far cheaper."""
     for group in range(len(wanted)):
         for i in range(wanted.shape[1]):
-            reached[group, i] = 2 * (wanted[group, i] - reached[group, i]) / (wanted[group, i] + reached[group, i])
+            reached[group, i] = (
+                2 * (wanted[group, i] - reached[group, i]) / (wanted[group, i] + reached[group, i])
+            )
     return reached
 
 
@@ -138,10 +140,7 @@ def _years_lived(rates: np.ndarray, out: np.ndarray) -> None:
     high = 0
     for i in range(len(rates)):
         high += rates[i] > _SERIES_UP_TO
-        total = 0.0
-        for coefficient in _SERIES:
-            total = coefficient - rates[i] * total
-        out[i] = total
+        out[i] = polynomial(_SERIES, rates[i])
     for i in range(len(rates) if high else 0):
         if rates[i] > _SERIES_UP_TO:
             out[i] = -math.expm1(-rates[i]) / rates[i]

@@ -34,6 +34,7 @@ from mortality_ppl.insurance.valuation.assumptions import (
 )
 from mortality_ppl.insurance.valuation.dating import Date
 from mortality_ppl.insurance.valuation.discount import Curve, Discount, as_curve
+from mortality_ppl.insurance.valuation.liabilities import Liabilities
 from mortality_ppl.notes import Note, Option, collecting
 from mortality_ppl.plots.labels import text_in_words
 from mortality_ppl.plots.style import marks
@@ -114,6 +115,9 @@ class Report:
     answers: pd.DataFrame
     sections: dict[str, list[Block]]
     losses: PortfolioLoss | None
+    capital: Capital | None
+    tables: dict[str, pd.DataFrame]
+    """`YearEnd.tables`, if there is a capital."""
     notes: tuple[str, ...]
 
     @classmethod
@@ -138,7 +142,7 @@ class Report:
             fit.convergence.warn()
             pending = other_process.submit(Backtests.of, fit, seed) if backtest and other_process else None
             # The book comes first, as the likeliest to be refused.
-            losses, capital, book = _book(fit, choices)
+            losses, capital, tables, book = _book(fit, choices)
             checks, checked = _checks(fits, horizon, seed)
             backtests = None
             if backtest:
@@ -159,7 +163,9 @@ class Report:
             sections = {name: list(blocks) for name, blocks in parts.items()}
             found = answers(rows, backtests, losses, capital, choices.rates)
         verdict = judge(judged, checks, list(notes), backtests.doubts() if backtests else ())
-        return cls(judged, _subject(fits, choices), verdict, found, sections, losses, tuple(notes))
+        return cls(
+            judged, _subject(fits, choices), verdict, found, sections, losses, capital, tables, tuple(notes)
+        )
 
     def write(
         self, path: str | os.PathLike[str], title: str = TITLE, worded: Callable[[object], str] = str
@@ -252,11 +258,14 @@ def _side_by_side(fits: GroupFit, horizon: int, seed: int) -> tuple[Iterable[Row
     }
 
 
-def _book(fit: Projection, choices: BookChoices) -> tuple[PortfolioLoss | None, Capital | None, _Sections]:
+def _book(
+    fit: Projection, choices: BookChoices
+) -> tuple[PortfolioLoss | None, Capital | None, dict[str, pd.DataFrame], _Sections]:
     book = choices.policies
     if book is None:
-        return None, None, {}
+        return None, None, {}, {}
     capital = None
+    tables = {}
     shown: Iterable[Block] = [
         Note("Capital needs interest rates: give the report the option", Option("discount"), ".")
     ]
@@ -264,9 +273,10 @@ def _book(fit: Projection, choices: BookChoices) -> tuple[PortfolioLoss | None, 
         capital = solvency_capital(
             fit, book, regime=choices.regime, risk_free=choices.risk_free, **choices.shared_options()
         )
-        shown = outlook.capital(capital, choices.rates, choices.year_end.tables(capital))
+        tables = choices.year_end.tables(capital)
+        shown = outlook.capital(capital, choices.rates, tables)
     losses = portfolio_loss(fit, book, **choices.shared_options())
-    return losses, capital, {"Losses": outlook.losses(book, losses), "Capital": shown}
+    return losses, capital, tables, {"Losses": outlook.losses(book, losses), "Capital": shown}
 
 
 def write_report(
@@ -287,7 +297,7 @@ def write_report(
     regime: str | None = None,
     risk_free: Discount | None = None,
     confidence: float = 0.75,
-    previous: Capital | None = None,
+    previous: Capital | Liabilities | None = None,
     horizon: int = 20,
     backtest: bool = True,
     title: str = TITLE,
@@ -309,7 +319,7 @@ def write_report(
     regime, risk_free, confidence
         Of the risk margin, as in `solvency_capital`; and the level of IFRS 17's risk adjustment.
     previous
-        The capital of an earlier valuation, which adds the analysis of change.
+        The capital or the best estimate of an earlier valuation, which adds the analysis of change.
     horizon
         Years to forecast.
     backtest

@@ -20,6 +20,7 @@ from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.insurance.capital.solvency import Capital
 from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 from mortality_ppl.insurance.valuation.dating import at_date, year_from
+from mortality_ppl.insurance.valuation.liabilities import Liabilities
 from mortality_ppl.notes import apart, note
 from mortality_ppl.plots.forecasts import plot_forecast, plot_improvement
 from mortality_ppl.plots.losses import plot_capital, plot_loss, plot_parameter_risk
@@ -50,7 +51,7 @@ class YearEnd:
 
     confidence: float = 0.75
     sensitivities: bool = True
-    previous: Capital | None = None
+    previous: Capital | Liabilities | None = None
     inputs: pd.DataFrame | None = None
 
     def verdict(self, own: Convergence) -> Convergence:

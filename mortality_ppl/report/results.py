@@ -19,6 +19,7 @@ from mortality_ppl.common.files import Kind, atomic_write, first_bytes, record_i
 
 if TYPE_CHECKING:
     from mortality_ppl.common.verdict import Convergence
+    from mortality_ppl.insurance.capital.solvency import Capital
     from mortality_ppl.insurance.losses.portfolio import PortfolioLoss
 
 type _Path = str | os.PathLike[str]
@@ -75,6 +76,19 @@ def loss_facts(losses: PortfolioLoss) -> dict[str, Any]:
         "unit": float(losses.predictive.unit),
         "truncated_mass": losses.predictive.truncated_mass,
         "rounding_variance": losses.predictive.rounding_variance,
+    }
+
+
+def capital_facts(capital: Capital) -> dict[str, Any]:
+    return {
+        "year": capital.year,
+        "valuation_date": capital.valuation_date and str(capital.valuation_date),
+        "events": capital.events,
+        "scr": capital.scr if capital.is_scr else None,
+        "regime": capital.regime,
+        "view": capital.view,
+        "draws": capital.draws,
+        "unit": capital.distribution.unit,
     }
 
 

@@ -93,7 +93,7 @@ def test_each_flow_of_an_endowment_by_year(per_year):
 @pytest.mark.parametrize("stress", [Stress(lapse=1.5), Stress(expense=1.1, inflation=0.01)])
 def test_stresses(stress):
     found = result(ENDOWMENT | {"frequency": 12}, **COSTS)
-    values = found._valuation.values.changed(stress=stress)
+    values = found._basis.valuation.values.changed(stress=stress)
     expected = endowment_by_loop(12, lives(55), stress)["present_value"]
     curves = found._curves[None]
     assert values.by_policy(curves).item() == pytest.approx(expected.sum())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from mortality_ppl.data.policies import years_between
 from mortality_ppl.data.survival import survival
 from mortality_ppl.insurance.capital.standard_formula import stressed_q
 from mortality_ppl.insurance.valuation.assumptions import SPLITS, Assumptions, absent_groups
-from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
+from mortality_ppl.insurance.valuation.book import Basis, Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.payments import STEPS, TWO_DAYS, Stress
 from mortality_ppl.insurance.valuation.values import PresentValues
@@ -24,23 +24,9 @@ from mortality_ppl.projection.cut import Cut
 from mortality_ppl.projection.populations import GroupFit, members_of
 
 
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """All that values a book again. ``q`` (cell, time) keeps each cell's mean survival over the draws."""
-
-    fit: Projection
-    valuation: Valuation
-    q: np.ndarray
-    best_estimate: float
-
-    @property
-    def curve(self) -> Curve:
-        return self.valuation.options.assumptions.discount
-
-
 def _mean_value(valuation: Valuation, fit: Projection) -> float:
     """The best estimate over all the draws of this fit."""
-    return float(valuation.values.totals(survival(valuation.probabilities(fit))).mean())
+    return float(valuation.values.totals(valuation.survival(fit)).mean())
 
 
 # --------------------

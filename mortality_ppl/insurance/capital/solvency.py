@@ -15,7 +15,6 @@ from mortality_ppl.common.display import as_html, marked
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
-from mortality_ppl.data.survival import survival
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.insurance.capital.margins import (
     REGIMES,
@@ -26,7 +25,7 @@ from mortality_ppl.insurance.capital.margins import (
     risk_adjustment,
 )
 from mortality_ppl.insurance.capital.own_funds import OwnFunds
-from mortality_ppl.insurance.capital.revaluation import Basis, analysis_of_change, sensitivities
+from mortality_ppl.insurance.capital.revaluation import analysis_of_change, sensitivities
 from mortality_ppl.insurance.capital.standard_formula import RISKS, SCOPE, charges_by_year
 from mortality_ppl.insurance.capital.views import NotScr, View, choose_view, mis_estimation
 from mortality_ppl.insurance.losses.aggregation import (
@@ -46,9 +45,10 @@ from mortality_ppl.insurance.valuation.assumptions import (
     as_assumptions,
     with_discount,
 )
-from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
+from mortality_ppl.insurance.valuation.book import Basis, Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.dating import Date, at_date
 from mortality_ppl.insurance.valuation.discount import Curve, Discount, as_curve
+from mortality_ppl.insurance.valuation.liabilities import Liabilities
 from mortality_ppl.insurance.valuation.payments import STEPS
 from mortality_ppl.notes import Note, keeps_notes, note
 from mortality_ppl.projection.base import Projection, warn_of_ranges
@@ -231,24 +231,25 @@ class Capital:
         return sensitivities(self._basis)
 
     @keeps_notes
-    def change_since(self, previous: Capital) -> pd.DataFrame:
+    def change_since(self, previous: Capital | Liabilities) -> pd.DataFrame:
         """The analysis of change, from an earlier best estimate to this one.
 
         Parameters
         ----------
         previous
-            The result of `solvency_capital` at the earlier date.
+            The result of `solvency_capital` at the earlier date, or of `best_estimate`, which is quicker.
 
         Returns
         -------
         DataFrame
             The amount of each step, in money. The opening figure and the steps add up to the closing one.
         """
-        if not isinstance(previous, Capital):
-            raise TypeError(f"previous must be a result of solvency_capital, not a {type(previous).__name__}")
+        if not isinstance(previous, Capital | Liabilities):
+            kind = type(previous).__name__
+            raise TypeError(f"previous must be a result of solvency_capital or best_estimate, not a {kind}")
         self.convergence.warn()
         previous.convergence.warn()
-        return analysis_of_change(previous._basis, self._basis, (*previous.notes, *self.notes))
+        return analysis_of_change(previous._basis, self._basis, (*previous.notes, *self.notes))  # noqa: SLF001
 
     @keeps_notes
     def summary(self) -> pd.DataFrame:
@@ -506,13 +507,10 @@ def _view(fit: Projection, valuation: Valuation, bond: float) -> View:
 
     def funds_of(source: Projection) -> OwnFunds:
         nonlocal at_risk  # all futures share the first one's entries
-        q = valuation.probabilities(source)
-        certain = q[..., 0] >= 1  # as at the highest age, where a Poisson count would invent a risk
-        first_year = np.where(certain, 0.0, q[..., 0])
-        q[..., 0] = certain
+        first_year, alive = valuation.first_year_apart(source)
         if at_risk is None:
             at_risk = AtRisk.of(valuation, first_year.mean(axis=0))
-        return OwnFunds(at_risk, first_year, survival(q), weights, variances, bond)
+        return OwnFunds(at_risk, first_year, alive, weights, variances, bond)
 
     return choose_view(fit, funds_of)
 

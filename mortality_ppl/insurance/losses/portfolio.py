@@ -331,7 +331,7 @@ def _losses(
         portfolio = benefits.portfolio(pandemic_years.with_ordinary(parameters))
     margin = total.quantile(LEVEL) - total.mean()
     warn_if_rough("value at risk", fit.draws, ordinary.normal_error(LEVEL), margin)
-    inherited = {field.name: getattr(ordinary, field.name) for field in fields(ordinary)}
+    inherited = {field.name: getattr(ordinary, field.name) for field in fields(ordinary) if field.init}
     inherited["predictive"] = total
     return PortfolioLoss(
         **inherited,
@@ -359,7 +359,7 @@ class _Mortality:
     def parameters(self, fit: Projection) -> dict[str, np.ndarray]:
         """By draw: each cell's q as its intensity, its weights of the causes, and the factors' variances."""
         lives = self.valuation.values.lives
-        q = self.valuation.probabilities(fit)[..., 0]
+        q = self.valuation.first_year(fit)
         weights = lives.weights(fit, self.year)
         variances = fit.variances().values.reshape(fit.draws, -1)
         if self.scenario is not None:

@@ -22,11 +22,12 @@ from mortality_ppl.data.survival import survival
 from mortality_ppl.errors import DataError
 from mortality_ppl.insurance.valuation.assumptions import Assumptions, Segments, absent_groups
 from mortality_ppl.insurance.valuation.dating import Date, ValuationDate, dated
+from mortality_ppl.insurance.valuation.discount import Curve
 from mortality_ppl.insurance.valuation.lives import (
     Lives,
     Population,
+    fill_survival,
     population_numbers,
-    rated,
     ratings_of,
 )
 from mortality_ppl.insurance.valuation.payments import STEPS, CashFlowInputs
@@ -121,7 +122,7 @@ class Valuation:
         if reserved.any():
             note(_FROM_RESERVE)
             unreserved = valued(inputs, factors)
-            inputs = unreserved.values.with_reserves(survival(unreserved.probabilities(fit)), reserved)
+            inputs = unreserved.values.with_reserves(unreserved.survival(fit), reserved)
         if options.one_year:
             inputs = _first_benefits(inputs)
             factors = np.ones(2 * STEPS + 2)
@@ -141,17 +142,33 @@ class Valuation:
     def before_reinsurance(self) -> Valuation | None:
         return replace(self, values=self.gross, gross=None) if self.gross else None
 
-    def probabilities(self, fit: Projection) -> np.ndarray:
-        """The one-year death probabilities q along each cohort, as (draw, cell, time)."""
+    def survival(self, fit: Projection) -> np.ndarray:
+        """The probabilities of being alive along each cohort, as (draw, cell, time)."""
+        return self._follow(fit, apart=False)[1]
+
+    def first_year(self, fit: Projection) -> np.ndarray:
+        """The probabilities of dying in the first year, as (draw, cell)."""
+        return self._follow(fit, apart=False)[0]
+
+    def first_year_apart(self, fit: Projection) -> tuple[np.ndarray, np.ndarray]:
+        """`first_year`, and the `survival` given that it is survived.
+
+        A death that is certain, as at the highest age, is in the curves: a Poisson count would invent a risk.
+        """
+        q, alive = self._follow(fit, apart=True)
+        return np.where(q < 1, q, 0.0), alive
+
+    def _follow(self, fit: Projection, apart: bool) -> tuple[np.ndarray, np.ndarray]:
         lives = self.values.lives
-        years = self.values.years
-        q = np.empty((fit.draws, lives.cells, years))
+        first_year = np.empty((fit.draws, lives.cells))
+        alive = np.empty((*first_year.shape, self.values.years + 1))
         for population in lives.populations(fit):
             cohorts, of_cell = self._cohorts(population)
-            own = cohort_probabilities(population.fit, cohorts)
-            rated(own, of_cell, lives.multiplier, int(population.cells.start), q)
-            self._check_end(q[0, population.cells], population)
-        return q
+            q = cohort_probabilities(population.fit, cohorts)
+            own = population.cells
+            fill_survival(alive[:, own], first_year[:, own], q, of_cell, lives.multiplier[own], apart)
+            self._check_end(q[of_cell, :, 0], population)
+        return first_year, alive
 
     def best_estimate_error(self, fit: Projection, totals: np.ndarray, curves: np.ndarray) -> float:
         """The standard error of the mean of ``totals`` (draw), whose mean ``curves`` are (status, time).
@@ -217,6 +234,20 @@ class Valuation:
             refuse_rows(self.book, cut, f"{problem}, before the policy does. {remedy}")
         elif cut.any():
             state(f"{describe_rows(self.book, cut)}: {problem}, so all die at {final_age}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """All that values a book again. ``q`` (cell, time) keeps each cell's mean survival over the draws."""
+
+    fit: Projection
+    valuation: Valuation
+    q: np.ndarray
+    best_estimate: float
+
+    @property
+    def curve(self) -> Curve:
+        return self.valuation.options.assumptions.discount
 
 
 def _first_benefits(inputs: CashFlowInputs) -> CashFlowInputs:

@@ -14,7 +14,6 @@ from mortality_ppl.common.display import caveats
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
-from mortality_ppl.data.survival import survival
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.insurance.valuation.assumptions import (
     AssumptionsSource,
@@ -22,11 +21,11 @@ from mortality_ppl.insurance.valuation.assumptions import (
     as_assumptions,
     with_discount,
 )
-from mortality_ppl.insurance.valuation.book import Valuation, ValuationOptions
+from mortality_ppl.insurance.valuation.book import Basis, Valuation, ValuationOptions
 from mortality_ppl.insurance.valuation.dating import Date, at_date
 from mortality_ppl.insurance.valuation.discount import Discount
 from mortality_ppl.insurance.valuation.payments import FLOWS
-from mortality_ppl.insurance.valuation.values import KINDS
+from mortality_ppl.insurance.valuation.values import KINDS, one_year_survival
 from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import Projection
 from mortality_ppl.projection.given import BookBasis, ClosureSource, as_book_basis, as_closure
@@ -78,7 +77,7 @@ class Liabilities:
     valuation_date: datetime.date | None
     monte_carlo_error: float
     gross: Liabilities | None
-    _valuation: Valuation
+    _basis: Basis
     _curves: np.ndarray
 
     @keeps_notes
@@ -98,9 +97,9 @@ class Liabilities:
         DataFrame
             amount and present_value in money, by year and flow, within any ``by``.
         """
-        labels = np.zeros(len(self.by_policy)) if by is None else self._valuation.labels(by)
+        labels = np.zeros(len(self.by_policy)) if by is None else self._basis.valuation.labels(by)
         group, names = pd.factorize(labels, sort=True, use_na_sentinel=False)
-        amounts, values = self._valuation.values.flows(self._curves, group)
+        amounts, values = self._basis.valuation.values.flows(self._curves, group)
         present = amounts.any(axis=(0, 1))
         index = pd.MultiIndex.from_product(
             [names, 1 + np.arange(amounts.shape[1]), np.array(FLOWS)[present]],
@@ -184,7 +183,7 @@ def best_estimate(
         extrapolate=extrapolate,
     )
     valuation = Valuation.of(fit, book, options)
-    return _liabilities(fit, valuation, survival(valuation.probabilities(fit)))
+    return _liabilities(fit, valuation, valuation.survival(fit))
 
 
 def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Liabilities:
@@ -207,6 +206,8 @@ def _liabilities(fit: Projection, valuation: Valuation, alive: np.ndarray) -> Li
         valuation_date=valuation.as_of.date,
         monte_carlo_error=valuation.best_estimate_error(fit, totals, mean_curves),
         gross=_liabilities(fit, gross, alive) if gross else None,
-        _valuation=valuation,
+        _basis=Basis(
+            fit, valuation, 1 - one_year_survival(mean_curves[: values.lives.cells]), float(totals.mean())
+        ),
         _curves=mean_curves,
     )

@@ -105,16 +105,30 @@ def ratings_of(book: Policies, assumptions: Assumptions, segments: Segments) -> 
 
 
 @compiled
-def rated(q: np.ndarray, cohort: np.ndarray, multiplier: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Fill ``out`` (draw, cell, time), from its ``first`` cell on, with q (cohort, time, draw) × multiplier.
+def fill_survival(
+    alive: np.ndarray,
+    first_year: np.ndarray,
+    q: np.ndarray,
+    cohort: np.ndarray,
+    multiplier: np.ndarray,
+    apart: bool,
+) -> None:
+    """Fill ``alive`` (draw, cell, time) and the ``first_year``'s q from q (cohort, time, draw) × multiplier.
 
-    Each of those cells has a ``cohort``. A death that is certain stays so.
+    Each cell has a ``cohort``. A death that is certain stays so. Any other in the first year may be kept
+    ``apart``, so that the curve is given that the year is survived.
     """
-    for cell in range(first, first + len(cohort)):
-        own = q[cohort[cell - first]]
-        for draw in range(len(out)):
+    for cell in range(len(cohort)):
+        own = q[cohort[cell]]
+        for draw in range(len(alive)):
+            alive[draw, cell, 0] = left = 1.0
             for t in range(len(own)):
-                out[draw, cell, t] = min(own[t, draw] * multiplier[cell], 1.0) if own[t, draw] < 1 else 1.0
+                rated = min(own[t, draw] * multiplier[cell], 1.0) if own[t, draw] < 1 else 1.0
+                if not t:
+                    first_year[draw, cell] = rated
+                if t or not apart or rated == 1:
+                    left *= 1 - rated
+                alive[draw, cell, t + 1] = left
 
 
 # --------------------

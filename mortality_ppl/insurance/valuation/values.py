@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import loky
@@ -172,7 +172,8 @@ class PresentValues:
         chances = np.full(len(alive), 1 / len(alive)) if chances is None else chances
         scale = np.ones(alive.shape[:2]) if surviving is None else surviving
         single = np.einsum("dc,dct->ct", chances[:, None] * scale, alive)
-        curves = np.vstack([single, _pair_means(alive, scale, self._pairs, chances)])
+        curves = np.vstack([single, np.zeros((len(self.lives.pairs), alive.shape[2]))])
+        _add_pair_means(curves[len(single) :], alive, scale, self._pairs, chances, np.ones(alive.shape[2]))
         curves[:, 0] = 1.0
         return curves
 
@@ -240,8 +241,9 @@ class PresentValues:
     def _by_time(self, alive: np.ndarray, weights: np.ndarray, surviving: np.ndarray | None) -> np.ndarray:
         """Σ weight × curve over the statuses: (draw, time)."""
         scale = np.ones(alive.shape[:2]) if surviving is None else surviving
-        statuses = np.flatnonzero(weights.any(axis=1))
-        found = _status_sums(alive, scale, self._pairs, np.ascontiguousarray(weights), statuses)
+        lengths = ((weights != 0) * np.arange(1, weights.shape[1] + 1)).max(axis=1)
+        found = np.zeros((len(alive), alive.shape[2]))
+        _add_status_sums(found, alive, scale, self._pairs, np.ascontiguousarray(weights), lengths)
         found[:, 0] = weights[:, 0].sum()
         return found
 
@@ -335,7 +337,7 @@ def _add_dots(
                     on_pairs[k, i] += mixture.shares[j] * total
 
 
-@compiled_no_alloc
+@partial(compiled_no_alloc, inline="always")
 def _add_pair(
     found: np.ndarray,
     alive: np.ndarray,
@@ -350,42 +352,47 @@ def _add_pair(
     y = pairs.cells[p, 1]
     end = min(pairs.ends[p], len(found) - 1)
     factor *= scale[y] * scale[x] if end else scale[y]
-    for t in range(end + 1):
-        found[t] += factor * weights[t] * alive[x, t] * alive[y, t]
-    factor *= alive[x, end]
-    later = found[end + 1 :]
-    later_weights = weights[end + 1 :]
-    spouse = alive[y, end + 1 :]
-    for t in range(len(later)):
-        later[t] += factor * later_weights[t] * spouse[t]
+    first = alive[x]
+    second = alive[y]
+    last = first[end]
+    for t in range(len(weights)):
+        found[t] += factor * weights[t] * (first[t] if t < end else last) * second[t]
 
 
-@compiled
-def _status_sums(
-    alive: np.ndarray, scale: np.ndarray, pairs: _Pairs, weights: np.ndarray, statuses: np.ndarray
-) -> np.ndarray:
-    """Σ weight × survival over these ``statuses``: (draw, time)."""
-    draws, cells, times = alive.shape
-    found = np.zeros((draws, times))
-    for d in range(draws):
-        for x in statuses:
-            if x < cells:
-                for t in range(times):
-                    found[d, t] += scale[d, x] * weights[x, t] * alive[d, x, t]
-            else:
-                _add_pair(found[d], alive[d], scale[d], pairs, x - cells, (1.0, weights[x]))
-    return found
-
-
-@compiled
-def _pair_means(alive: np.ndarray, scale: np.ndarray, pairs: _Pairs, chances: np.ndarray) -> np.ndarray:
-    """The couples' mean survival over the draws: (pair, time)."""
-    found = np.zeros((len(pairs.ends), alive.shape[2]))
-    ones = np.ones(alive.shape[2])
+@compiled_no_alloc
+def _add_status_sums(
+    found: np.ndarray,
+    alive: np.ndarray,
+    scale: np.ndarray,
+    pairs: _Pairs,
+    weights: np.ndarray,
+    lengths: np.ndarray,
+) -> None:
+    """Add Σ weight × survival to ``found`` (draw, time). Each status has weights for so many ``lengths``."""
+    cells = alive.shape[1]
     for d in range(len(alive)):
-        for p in range(len(pairs.ends)):
-            _add_pair(found[p], alive[d], scale[d], pairs, p, (chances[d], ones))
-    return found
+        for x in range(len(weights)):
+            if x < cells:
+                for t in range(lengths[x]):
+                    found[d, t] += scale[d, x] * weights[x, t] * alive[d, x, t]
+            elif lengths[x]:
+                _add_pair(found[d], alive[d], scale[d], pairs, x - cells, (1.0, weights[x, : lengths[x]]))
+
+
+@compiled_no_alloc
+def _add_pair_means(
+    found: np.ndarray,
+    alive: np.ndarray,
+    scale: np.ndarray,
+    pairs: _Pairs,
+    chances: np.ndarray,
+    ones: np.ndarray,
+) -> None:
+    """Add the couples' mean survival over the draws to ``found`` (pair, time)."""
+    for first in range(0, len(alive), 8):  # so that each sum is fetched once for several draws
+        for p in range(len(found)):
+            for d in range(first, min(first + 8, len(alive))):
+                _add_pair(found[p], alive[d], scale[d], pairs, p, (chances[d], ones))
 
 
 @compiled_no_alloc
