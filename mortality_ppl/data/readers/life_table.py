@@ -113,13 +113,8 @@ def read_life_table(
             f"{name}: it has several years, and is improved from its last, so it takes no base year."
         )
     if base_year is None and "year" not in rates:
-        raise DataError(
-            Note(
-                f"{name}: the improvement needs the table's year. Pass",
-                Option("base_year"),
-                ".",
-            )
-        )
+        problem = f"{name}: the improvement needs the table's year. Pass"
+        raise DataError(Note(problem, Option("base_year"), "."))
     if "year" in rates and base_year not in (None, own_year := int(q["year"][0])):
         problem = f"{name}: it says that its rates are for {own_year}, not {base_year}. Correct it, or pass"
         raise DataError(Note(problem, Option("base_year", own_year), "."))
@@ -142,9 +137,7 @@ def as_life_table(source: xr.DataArray | Sources) -> xr.DataArray:
     if not isinstance(source, xr.DataArray):
         return read_life_table(source)
     q = source.reset_coords(drop=True)
-    ordered = q.dims[:3] == DIMS[:3] and q.dims == tuple(
-        dim for dim in DIMS if dim in q.dims and dim in q.coords
-    )
+    ordered = q.dims[:3] == DIMS[:3] and q.dims == tuple(dim for dim in DIMS if dim in q.indexes)
     if ordered and q.name == "death_probability" and ((q >= 0) & (q <= 1)).all():
         steps = [np.diff(q[dim]) for dim in ("year", "age", "duration") if dim in q.dims]
         if (np.concatenate(steps) == 1).all():
@@ -168,9 +161,8 @@ def _read(
         names.append(name := table.name)
         if not (scale or declared.convert_ages or isinstance(opened, Frame) or ages_in(table.title)):
             state(f"{name}: each rate is taken to run from an exact age.")
-        rates.append(
-            _labelled(name, (improvements if scale else death_probabilities)(found.rates, declared), key)
-        )
+        parse = improvements if scale else death_probabilities
+        rates.append(_labelled(name, parse(found.rates, declared), key))
         titled = bool(table.heading) or not table.headers  # the Society of Actuaries' files keep no headers
         published |= not isinstance(opened, Frame) and (titled or "year" in rates[-1])
         if found.scale:
@@ -219,21 +211,25 @@ def _completed(name: str, rates: pd.DataFrame) -> xr.DataArray:
             values[..., -1] = np.where(np.isnan(values[..., -1]), values[..., -1 - i], values[..., -1])
         q = q.copy(data=np.where(np.isnan(values), values[..., -1:], values))
         q = q.assign_coords(duration=np.arange(q.sizes["duration"]))
-    known = q.notnull()
+    known = q.notnull().variable
     begun, ended = known.cumsum("age") > 0, known.cumsum("age") == known.sum("age")
     if (gaps := (begun & ~ended & ~known) | ~known.any("age")).any():
-        gap = dict(zip(q.dims, gaps.transpose(*q.dims).to_series().idxmax(), strict=True))
-        raise DataError(f"{name}: no row for {', '.join(f'{k} {v}' for k, v in gap.items() if k in rates)}.")
-    if (short := ended & ~known & (q.shift(age=1) < 1)).any():
-        age = int(q["age"].where(short).min())
+        gap = q[dict(zip(gaps.dims, np.argwhere(gaps.values)[0], strict=True))]
+        raise DataError(
+            f"{name}: no row for {', '.join(f'{x} {gap[x].item()}' for x in q.dims if x in rates)}."
+        )
+    if (short := ended & ~known & (q.variable.shift(age=1) < 1)).any():
+        age = int(q["age"][short.values.nonzero()[2].min()])
         text = f"{name}: some rates are blank from age {age} on"
         if age < OLD_AGE:
             raise DataError(f"{text}, and others go on. Fill them in, or end them all at one age.")
         note(Note(f"{text}. Lives that reach a blank die within that year.", caution=age < LATE_OPEN_AGE))
     common = begun.all([dim for dim in q.dims if dim != "age"])
     if not common.all():
-        state(f"{name}: only ages from {int(q['age'][common][0])} on, which every column has, are kept.")
-    return q.sel(age=common).fillna(1.0).rename("death_probability")
+        state(
+            f"{name}: only ages from {int(q['age'][common.values][0])} on, which every column has, are kept."
+        )
+    return q.isel(age=common.values).fillna(1.0).rename("death_probability")
 
 
 def _improved(name: str, q: xr.DataArray, scale: pd.DataFrame, base_year: int) -> xr.DataArray:
