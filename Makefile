@@ -53,7 +53,7 @@ reproduce: $(INSTALLED)
 	$(BIN)/python -m benchmarks.reproduction docs/reproduction.md
 
 benchmarks: $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt lifelib modelx
+	$(BIN)/pip install --quiet --constraint constraints.txt aggregate lifelib modelx
 	$(BIN)/pip install --quiet --constraint constraints.txt --no-deps pymort
 	$(BIN)/python -m benchmarks.page $(ONLY)
 

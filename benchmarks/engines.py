@@ -1,10 +1,6 @@
-"""Both engines of ecrp against R's actuar, a plain FFT and Monte Carlo, and on one core against two.
-
-The packages aggregate and gemact join in if PEER_PYTHON names a Python that has them.
-"""
+"""Both engines of ecrp against R's actuar, a plain FFT and Monte Carlo, and on one core against two."""
 
 import json
-import os
 import subprocess
 import time
 import warnings
@@ -93,14 +89,6 @@ def peers():
     )
     row("1,000 draws", "Plain SciPy FFT", f"{slow:.1f}", plain.mean())
     row("1,000 draws", "ecrp, Fourier", f"{fast:.2f}", pruned.mean())
-    single = ecrp.Portfolio(np.full(200, 0.1), SIZES, np.ones((200, 1)), [0.01])
-    results = {
-        m: best(lambda m=m: ecrp.aggregate(single, 1, m).quantile(0.995)) for m in ("panjer", "fourier")
-    }
-    if python := os.environ.get("PEER_PYTHON"):
-        results |= peer(python, HERE / "peers.py")
-    for name, (seconds, value) in results.items():
-        row("One factor", name, f"{1e3 * seconds:.1f}", value)
     print(
         f"Panjer is {theirs / ours:.1f} times actuar's speed (target 20); "
         f"Fourier {slow / fast:.1f} times the FFT's (50)."

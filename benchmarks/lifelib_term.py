@@ -33,11 +33,10 @@ def lifelibs(points):
     return pd.DataFrame(rows, points.index)
 
 
-def ours(points, premiums):
-    """(policy, flow), with lifelib's signs."""
-    spot = pd.read_excel(FOLDER / "disc_rate_ann.xlsx")["zero_spot"].to_numpy()
-    months = np.arange(1, 21 * 12)
-    assumed = mp.Assumptions(
+def assumptions(folder):
+    spot = pd.read_excel(folder / "disc_rate_ann.xlsx")["zero_spot"].to_numpy()
+    months = np.arange(1, 24 * 12)
+    return mp.Assumptions(
         discount=pd.Series(spot[months // 12], months / 12),
         lapse=[0.1, 0.08, 0.06, 0.04, 0.02],
         commission=[1, 0],
@@ -45,9 +44,13 @@ def ours(points, premiums):
         expense=60,
         expense_inflation=0.01,
     )
+
+
+def ours(points, premiums):
+    """(policy, flow), with lifelib's signs."""
     # BasicTerm_S takes each row as one policy.
     book = points.drop(columns="policy_count").assign(monthly_premium=premiums, product="term").reset_index()
-    value = mp.best_estimate(FOLDER / "mort_table.xlsx", book, assumptions=assumed)
+    value = mp.best_estimate(FOLDER / "mort_table.xlsx", book, assumptions=assumptions(FOLDER))
     flows = value.flows(points.index)["present_value"].unstack("flow").groupby("group").sum()
     return flows.assign(**{"premiums": -flows["premiums"], "net value": -value.by_policy.to_numpy()})
 
