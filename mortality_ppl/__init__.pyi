@@ -80,6 +80,8 @@ from .plots.parameters import plot_effect as plot_effect
 from .plots.parameters import plot_parameter as plot_parameter
 from .plots.parameters import plot_prior_correlation as plot_prior_correlation
 from .plots.parameters import plot_rates as plot_rates
+from .plots.people import plot_deaths as plot_deaths
+from .plots.people import plot_pyramid as plot_pyramid
 from .projection.base_table import base_table as base_table
 from .projection.causes import decompose as decompose
 from .projection.causes import lifetime_risk as lifetime_risk
@@ -91,6 +93,8 @@ from .projection.forecasts import forecast_rates as forecast_rates
 from .projection.forecasts import predict_deaths as predict_deaths
 from .projection.life_tables import life_expectancy as life_expectancy
 from .projection.life_tables import life_table as life_table
+from .projection.people import decompose_deaths as decompose_deaths
+from .projection.people import project_population as project_population
 from .projection.standardised import standardised_rates as standardised_rates
 from .report.compose import write_report as write_report
 from .storage.fits import load as load

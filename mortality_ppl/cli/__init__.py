@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from mortality_ppl.cli import causes, check, demo, evaluation, fitting, forecasts, insurance, report
+from mortality_ppl.cli import causes, check, demo, evaluation, fitting, forecasts, insurance, people, report
 from mortality_ppl.cli.options import with_groups
 from mortality_ppl.cli.output import reporting
 from mortality_ppl.cli.terminal import Command
@@ -20,6 +20,7 @@ for command in (
     evaluation.validate,
     evaluation.compare,
     forecasts.forecast,
+    people.project,
     forecasts.life_table,
     forecasts.life_expectancy,
     forecasts.shares,

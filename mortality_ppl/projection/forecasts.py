@@ -20,9 +20,11 @@ from mortality_ppl.projection.base import (
     central_rates,
     checked_years,
     last_exposure,
+    nearest_exposure,
     warn_of_ranges,
 )
 from mortality_ppl.projection.intervals import check_level, summarise
+from mortality_ppl.projection.people import Cohorts
 
 type Exposure = xr.DataArray | MortalityData | Years
 
@@ -49,7 +51,8 @@ def predict_deaths(
         The fit of one population, by any model.
     exposure
         Person-years as (year, sex, age), for any of the fitted sexes and ages; or data, whose exposure is
-        taken; or calendar years, which keep the last observed exposure. NaN gives NaN.
+        taken. NaN gives NaN. Given calendar years alone, the population ages as `project_population` has it
+        by default, and a year of the data keeps its exposure.
     years
         Calendar years, in place of ``exposure``; or beside it, those of its years that are wanted.
     growth
@@ -68,12 +71,24 @@ def predict_deaths(
     >>> mp.predict_deaths(fit, years=[2012, 2013], seed=1).shape
     (1, 100, 2, 2, 8, 1)
     """
+    is_given = _is_exposure(exposure)
     exposure = _exposure_in(fit, exposure, years)
-    warn_of_ranges(fit, exposure["year"].values, "causes")
-    rng = np.random.default_rng(choose_seed(seed))
+    years, seed = exposure["year"].values, choose_seed(seed)
+    warn_of_ranges(fit, years, "causes")
+    _check_growth(fit, growth)
+    if not is_given:
+        exposure = exposure.copy(data=nearest_exposure(fit.data, years))
+    rng = np.random.default_rng(seed)
     counts = np.empty((fit.draws, *exposure.shape, fit.data.deaths.sizes["cause"]))
-    for i in range(len(exposure)):
+    is_projected = (years >= fit.next_year) & (not is_given)
+    for i in np.flatnonzero(~is_projected):
         counts[:, i] = simulate_year(fit, exposure[i], growth, rng)[0]
+    if is_projected.any():
+        cohorts = Cohorts(fit, {}, "converging", chance=True, seed=seed, growth=growth)
+        starts = exposure["age"].values - exposure["age"].values[0]
+        for year in (x for x in cohorts.until(int(years.max())) if x.year in years):
+            grouped = np.add.reduceat(year.deaths, starts, axis=-1)
+            counts[:, years == year.year] = cohorts.by_cause(year.year, grouped, year.shares)[:, None]
     counts[:, np.isnan(exposure.values)] = np.nan
     coords = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
     coords |= {dim: exposure[dim].values for dim in ("year", "sex", "age")}
@@ -100,7 +115,8 @@ def death_distribution(
     fit
         The fit of one population, by any model.
     exposure
-        One year's, as in `predict_deaths`. Select a single group with ``exposure.sel(...)``; its death rate
+        One year's, as in `predict_deaths`; a year alone keeps the last observed exposure.
+        Select a single group with ``exposure.sel(...)``; its death rate
         is this count over its exposure.
     causes
         Those to count. By default all.
@@ -146,16 +162,24 @@ def _count_distribution(expected: np.ndarray, variance: np.ndarray) -> ecrp.Mixt
 
 def year_model(fit: Projection, exposure: xr.DataArray, growth: float) -> tuple[np.ndarray, np.ndarray]:
     """For one year's exposure: expected deaths (draw, sex, age, cause), and σ² (draw, cause)."""
-    if not 0 <= growth < np.inf:
-        raise ValueError(f"growth must be 0 or more, such as 0.22, not {growth!r}")
+    _check_growth(fit, growth)
     year, cells = int(exposure["year"]), {dim: exposure[dim].values for dim in ("sex", "age")}
     weights = fit.weights(year)
     rates = (weights * central_rates(fit, year)[..., None]).sel(cells).values
     expected = rates.reshape(fit.draws, *rates.shape[3:]) * np.nan_to_num(exposure.values)[..., None]
     variance = fit.variances().values.reshape(fit.draws, -1)
-    if growth and not variance.any():
-        raise ValueError("growth widens the common factors, and this model has none")
     return expected, variance * (1 + growth * max(year - fit.next_year + 1, 0)) ** 2
+
+
+def _check_growth(fit: Projection, growth: float) -> None:
+    if not 0 <= growth < np.inf:
+        raise ValueError(f"growth must be 0 or more, such as 0.22, not {growth!r}")
+    if growth and not fit.variances().any():
+        raise ValueError("growth widens the common factors, and this model has none")
+
+
+def _is_exposure(given: Exposure) -> bool:
+    return isinstance(given, MortalityData) or (isinstance(given, xr.DataArray) and given.name != "year")
 
 
 def simulate_year(
@@ -241,7 +265,7 @@ def forecast_rates(
     fit
         The fit of one population, by any model.
     exposure, years, growth
-        As in `predict_deaths`.
+        As in `predict_deaths`, but years alone keep the last observed exposure, which only sets the chance.
     level
         The share of outcomes that the band holds.
     causes

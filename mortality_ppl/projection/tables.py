@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
+from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData, age_label
 from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.causes import Subject
 from mortality_ppl.projection.intervals import check_level, summarise
@@ -88,3 +88,22 @@ def tidy_tables(data: MortalityData) -> dict[str, pd.DataFrame]:
         name: array.assign_coords(age=data.age_labels).to_series().rename(name).reset_index()
         for name, array in arrays.items()
     }
+
+
+def people_table(people: xr.Dataset, level: float) -> pd.DataFrame:
+    """A projection by year, sex, five-year group and cause, each with "all". Only all causes have people."""
+    starts = np.flatnonzero((people["age"] % 5 == 0) | (people["age"] == people["age"][0]))
+    groups = map(age_label, people["age"].values[starts], np.add.reduceat(people["age_width"].values, starts))
+    labels = {dim: people[dim].values.tolist() for dim in people["deaths"].dims[2:]} | {"age": list(groups)}
+    parts = []
+    for name in ("people", "exposure", "deaths"):
+        counts = people[name] if name == "deaths" else people[name].expand_dims("cause", -1)
+        own = labels | ({"cause": [ALL_CAUSES]} if counts.sizes["cause"] == 1 else {})
+        values = np.add.reduceat(counts.values, starts, axis=-2)
+        for axis, dim in enumerate(("sex", "age", "cause"), -3):
+            if own[dim] != [ALL_CAUSES]:
+                values = np.concatenate([values, values.sum(axis, values.dtype, keepdims=True)], axis)
+                own[dim] = [*own[dim], "all"]
+        index = pd.MultiIndex.from_product(list(own.values()), names=list(own))
+        parts.append(pd.DataFrame(summarise(name, values, level), index))
+    return pd.concat([part.reindex(parts[-1].index) for part in parts], axis=1)

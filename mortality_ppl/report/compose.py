@@ -233,6 +233,8 @@ def _outlook(
     sections: _Sections = {"Forecasts": outlook.forecasts(fit, horizon, seed)}
     if expectancy is not None:
         sections["Life expectancy"] = outlook.life_tables(fit, year, closure, expectancy)
+    if has_counts(fit.data) and not fit.data.personal and expectancy is not None:
+        sections["People and deaths"] = outlook.people(fit, horizon, closure, seed)
     if fit.data.deaths.sizes["cause"] > 1:
         sections["Causes of death"] = causes_of_death(fit, horizon, closure, expectancy is not None)
     return of_expectancy(expectancy, year), sections

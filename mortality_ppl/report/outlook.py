@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -24,10 +25,12 @@ from mortality_ppl.notes import apart, note
 from mortality_ppl.plots.forecasts import plot_forecast, plot_improvement
 from mortality_ppl.plots.losses import plot_capital, plot_loss, plot_parameter_risk
 from mortality_ppl.plots.parameters import plot_cause_shares, plot_effect, plot_rates
+from mortality_ppl.plots.people import plot_deaths, plot_pyramid
 from mortality_ppl.projection.base import Projection, warn_of_ranges
 from mortality_ppl.projection.closure import Closure, can_close
 from mortality_ppl.projection.forecasts import forecast_rates
 from mortality_ppl.projection.life_tables import life_table
+from mortality_ppl.projection.people import decompose_deaths, project_population
 from mortality_ppl.projection.tables import expectancy_table, in_brackets
 from mortality_ppl.report.document import Block, Table, panels
 
@@ -41,6 +44,7 @@ TITLES = {
 }
 
 _DRAWS = 1000
+_PEOPLE_DRAWS = 200
 _OLD_AGE = 80
 
 
@@ -134,6 +138,21 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
             lambda sex, ax: plot_cause_shares(fit, span, sex=sex, age=shown[-1], ax=ax),
             1,
         )
+
+
+def people(fit: Projection, horizon: int, closure: Closure, seed: int) -> Iterator[Block]:
+    years = range(fit.next_year, fit.next_year + horizon)
+    found = project_population(fit, years, closure=closure, draws=_PEOPLE_DRAWS, seed=seed)
+    plots: list[Callable] = [
+        partial(plot_pyramid, found, years[-1]),
+        partial(plot_deaths, found, data=fit.data),
+    ]
+    caption = "The population as it ages, if nobody migrates and as many enter the youngest age as lately."
+    yield panels(caption, plots, lambda plot, ax: plot(ax=ax), height=4.5)
+    if horizon > 1:
+        parts = decompose_deaths(found, years[0], years[-1]).filter(regex="^[a-z]+$").round().astype(int)
+        caption = f"Deaths in {years[0]} and {years[-1]}, and the parts of their change."
+        yield Table(caption, parts, folded=len(parts) > 1)
 
 
 def life_tables(fit: Projection, year: int, closure: Closure, cohort: pd.DataFrame) -> Iterator[Block]:
