@@ -31,12 +31,12 @@ nav:
   - index.md
   - tutorial.md
   - For analysts: [guides/trust-a-fit.md, guides/add-to-the-model.md, guides/compare-models.md]
-  - For demographers: [guides/forecast.md, guides/causes.md, guides/populations.md]
+  - For demographers: [guides/forecast.md, guides/causes.md, guides/people.md, guides/populations.md]
   - For actuaries: [guides/value-a-book.md, guides/own-experience.md, guides/capital.md, guides/year-end.md]
   - Methods:
       - The models: [methods/model.md, methods/trend.md, methods/populations.md, methods/experience.md]
       - Fitting and judging: [methods/sampling.md, methods/checks.md, methods/baselines.md]
-      - From rates to money: [methods/life-tables.md, methods/losses.md, methods/capital.md, methods/year-end.md]
+      - From rates to money: [methods/life-tables.md, methods/people.md, methods/losses.md, methods/capital.md, methods/year-end.md]
       - The record: [reproduction.md, benchmarks.md]
   - Reference:
       - Input files:

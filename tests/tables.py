@@ -34,3 +34,8 @@ def changed(data, deaths=None, exposure=None):
         data.exposure.copy(data=data.exposure.values if exposure is None else exposure),
         simulated=data.simulated,
     )
+
+
+def frozen(fit, *years):
+    """The last exposure in other years, for a population that does not age."""
+    return fit.data.exposure.dropna("year").isel(year=-1, drop=True).expand_dims(year=list(years))

@@ -126,9 +126,7 @@ def plot_deaths(
     ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    ax.legend(
-        fontsize="small", frameon=False, ncols=2, loc="lower left" if len(causes) == 1 else "upper left"
-    )
+    ax.legend(fontsize="small", frameon=False, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     return finish(ax, f"Deaths a year, with {100 * level:g}% bands", "Year", "Deaths", **_marks(people))
 
 

@@ -224,13 +224,14 @@ class Cohorts:
             entrants = people[..., 0] * np.exp(m[..., 0] / 2)
         else:
             people, entrants = flows.from_exposure(self.fit, m)
+        assumed = [] if "migration" in self.given else ["nobody migrates"]
         if {"births", "fertility"} & set(self.given):
             flows.require_infants(ages)
         else:
             enter = f"reach age {ages[0]}" if ages[0] else "are born"
-            state(f"As many {enter} each year as in the data's last.")
-        if "migration" not in self.given:
-            state("Nobody migrates.")
+            assumed.append(f"as many {enter} each year as in the data's last")
+        if assumed:
+            state(f"In the projection {', and '.join(assumed)}.")
         if self.chance:  # rounding the running total keeps the sum
             people = np.diff(np.rint(people.cumsum(axis=-1)), prepend=0).astype(np.int64)
         return people, entrants

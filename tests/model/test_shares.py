@@ -9,7 +9,7 @@ from mortality_ppl.inference.graph_density import Target
 from mortality_ppl.inference.posterior import density_of
 from mortality_ppl.model.design import Design
 from mortality_ppl.model.graph import build
-from tests.tables import changed, simulated
+from tests.tables import changed, frozen, simulated
 
 DRAWS = ("chain", "draw")
 BASE = simulated(years=(1997, 2016), ages=(60, 70), sexes=["male"], sigma=(0, 0), lives=3e6)
@@ -159,7 +159,7 @@ def steady():
 
 
 def test_a_steady_cause_feels_neither_the_winters_nor_the_pandemic(steady):
-    deaths = mp.predict_deaths(steady, 2023, seed=1).sum(("year", "sex", "age"))
+    deaths = mp.predict_deaths(steady, frozen(steady, 2023), seed=1).sum(("year", "sex", "age"))
     cancer, total = deaths.sel(cause="cancer"), deaths.sum("cause")
     assert np.log(cancer).std() < 0.4 * np.log(total).std()
     last = steady.data.deaths.sel(year=2022, cause="cancer").sum().item()

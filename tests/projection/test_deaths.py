@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import mortality_ppl as mp
-from tests.tables import changed, simulated
+from tests.tables import changed, frozen, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
 
@@ -22,7 +22,8 @@ def test_the_years_can_be_named(known_fit, forecast):
     expected = forecast(fit, [2013, 2015], seed=1)
     assert forecast(fit, years=[2013, 2015], seed=1).equals(expected)
     exposure = fit.data.exposure.isel(year=-1, drop=True).expand_dims(year=[2013, 2014, 2015])
-    assert forecast(fit, exposure, years=[2013, 2015], seed=1).equals(expected)
+    chosen = forecast(fit, exposure.sel(year=[2013, 2015]), seed=1)
+    assert forecast(fit, exposure, years=[2013, 2015], seed=1).equals(chosen)
     with pytest.raises(mp.DataError, match="lacks the year 2016"):
         forecast(fit, exposure, years=2016)
     with pytest.raises(TypeError, match="given twice"):
@@ -60,9 +61,9 @@ def test_band_its_sources_and_its_margin(known_fit, cell):
 
 def test_simulated_deaths_share_their_factor(known_fit):
     fit = known_fit(np.full((3000, 1, 1), 0.01))
-    deaths = mp.predict_deaths(fit, [2012, 2013], seed=1)
+    deaths = mp.predict_deaths(fit, frozen(fit, 2012, 2013), seed=1)
     assert deaths.dims == ("chain", "draw", "year", "sex", "age", "cause")
-    assert deaths.equals(mp.predict_deaths(fit, [2012, 2013], seed=1))
+    assert deaths.equals(mp.predict_deaths(fit, frozen(fit, 2012, 2013), seed=1))
     total, mean = deaths.sum(("sex", "age", "cause")).values[0], 0.01 * float(fit.data.exposure[-1].sum())
     assert total.mean() == pytest.approx(mean, rel=0.005)
     assert total.var() == pytest.approx(mean + (0.2 * mean / 4) ** 2, rel=0.06)

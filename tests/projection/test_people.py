@@ -47,7 +47,7 @@ def test_people_are_conserved_in_every_draw(nation, given, chance):
     ends = sums["people"] + sums["entrants"] + sums["migration"] - sums["deaths"] - sums["leavers"]
     np.testing.assert_allclose(ends[:, :, :-1], sums["people"][:, :, 1:], rtol=0, atol=0 if chance else 1e-6)
     assert found["people"].min() >= 0
-    assert ("Nobody migrates." in found.attrs["notes"]) == (not given)
+    assert ("nobody migrates" in " ".join(found.attrs["notes"])) == (not given)
 
 
 def test_a_small_population_agrees_with_a_simulation_of_its_individuals(given_fit):
@@ -94,12 +94,12 @@ def test_a_stationary_population_stays_as_it_is(given_fit):
 def test_the_first_year_goes_on_from_the_groups_of_the_last(nation):
     found = mp.project_population(nation, 2020, chance=False, seed=1)
     deaths = of_all(found["deaths"].sel(age=slice(85, None))).values.ravel()
-    last = nation.data.deaths.sel(year=2019, age=85).sum("cause").values
-    assert deaths.reshape(-1, 2).mean(axis=0) == pytest.approx(last, rel=0.04)
+    lived = of_all(found["exposure"].sel(age=slice(85, None))).values.ravel()
+    assert (deaths / lived).mean() == pytest.approx(float(nation.rates(2020).sel(age=85).mean()), rel=0.03)
     # The closure's error does not pass for doubt about next year.
     assert deaths.std() / deaths.mean() < 0.03
     assert float(found["people"].sum(("sex", "age")).mean()) == pytest.approx(
-        nation.data.exposure[-1].sum(), rel=0.005
+        float(nation.data.exposure[-1].sum()), rel=0.005
     )
 
 
@@ -142,7 +142,7 @@ def test_predict_deaths_ages_the_population(nation):
     predicted = mp.predict_deaths(nation, [2019, 2050], seed=3)
     assert of_all(predicted.sel(year=2050)).equals(of_all(projected.sel(year=2050)))
     assert float(predicted.sel(year=2019).mean("draw").sum()) == pytest.approx(
-        nation.data.deaths[-1].sum(), rel=0.02
+        float(nation.data.deaths[-1].sum()), rel=0.02
     )
 
 
@@ -189,7 +189,7 @@ def test_the_plots_and_the_command_show_the_projection(nation, tmp_path):
     done = CliRunner().invoke(app, command)
     assert done.exit_code == 0, done.output
     rows = pd.read_csv(tmp_path / "out.csv").query("year == 2030 and sex == age == 'all'").set_index("cause")
-    assert rows.loc["heart", "deaths"] == pytest.approx(heart.sel(year=2030).mean(), rel=1e-5)
+    assert rows.loc["heart", "deaths"] == pytest.approx(float(heart.sel(year=2030).mean()), rel=1e-5)
     assert rows.loc["all", "people"] == pytest.approx(
-        found["people"].sel(year=2030).mean("draw").sum(), rel=1e-5
+        float(found["people"].sel(year=2030).mean("draw").sum()), rel=1e-5
     )

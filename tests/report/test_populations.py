@@ -19,7 +19,7 @@ from mortality_ppl.report.backtest import OWN, Backtests
 from mortality_ppl.report.compose import BookChoices, Report
 from mortality_ppl.report.populations import gap_variances, ranking
 from tests.noting import noting
-from tests.tables import changed, simulated
+from tests.tables import changed, frozen, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning", "ignore:.*for trend")
 
@@ -160,9 +160,9 @@ def test_a_member_whose_data_end_early_is_checked_forecast_and_reported(fits, tm
     residuals = mp.residuals(late)
     assert residuals.notnull().all(("sex", "age", "cause")).values.tolist() == [True] * 13 + [False] * 3
     expected = 1e6 * late.rates(2022).mean(("chain", "draw")).values
-    assert mp.predict_deaths(late, 2022, seed=1).mean(("chain", "draw"))[..., 0].values == pytest.approx(
-        expected, rel=4 * np.sqrt((1 / expected.min() + late.cell_noise**2) / 100)
-    )
+    assert mp.predict_deaths(late, frozen(late, 2022), seed=1).mean(("chain", "draw"))[
+        ..., 0
+    ].values == pytest.approx(expected, rel=4 * np.sqrt((1 / expected.min() + late.cell_noise**2) / 100))
     # The verdict of NUTS names other populations' variables too.
     table = fits.convergence.table.reindex(["slow_gap[rich, 0, 0]", "common_sd"], fill_value=1.0)
     late = replace(late, convergence=replace(late.convergence, table=table))

@@ -186,7 +186,7 @@ def _body(grid: Grid, names: Names) -> tuple[str, list[str], Table]:
     end = len(lines)
     for back, row in enumerate(grid.rows(max(start + 1, end - FOOTER_ROWS), None)[::-1], 1):
         first, *rest = filter(None, row)
-        is_short = len(rest) + 1 < sizes[start]
+        is_short = len(rest) + 1 < sizes[start] and sum(cell[0].isdigit() for cell in rest) < 2
         if (is_short and FOOTNOTE.match(first)) or (not rest and re.search(r"[A-Za-z]{2}.* .* ", first)):
             end = len(lines) - back
         elif rest and not (is_short and first.count(" ") > 1):  # prose, which its commas have cut up
