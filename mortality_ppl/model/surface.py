@@ -10,10 +10,12 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.common.randomness import batch_means
 from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.design import CELL, Design
 from mortality_ppl.model.formulas import (
     Array,
+    laplace_cdf,
     log_laplace_cdf,
     log_softmax,
     log_sum_exp,
@@ -55,7 +57,6 @@ class Surface:
     """The rates and weights of some draws, in any years. It keeps the futures that it has simulated.
 
     ``views`` are further components that move only the forecast, as an expert's long-term rate does.
-    If ``mirrored``, every shock of the future has the other sign.
     """
 
     def __init__(
@@ -64,16 +65,15 @@ class Surface:
         posterior: xr.Dataset,
         random_years: float = np.inf,
         views: Sequence[Component] = (),
-        mirrored: bool = False,
     ) -> None:
-        self._mirrored = mirrored
         self._design = design
         self._views = views
         self._random_years = random_years
-        self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
+        self._values = {str(name): posterior.variables[name].values for name in posterior.data_vars}
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
         self._added = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
-        self._futures: dict[int, Ahead[list[Term]]] = {}
+        self._futures: dict[int, Ahead[tuple[list[Term], list[Term]]]] = {}
+        self._with_shocks = False
 
     def rates(self, years: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
         """m as (chain, draw, year, sex, age). ``offset`` is added to F⁻¹(m)."""
@@ -81,7 +81,7 @@ class Surface:
         for term in self._added:
             place = term.indexes[term.dims[2]].get_indexer(years)
             predictor = predictor + term.values[:, :, place] * (place >= 0)[:, None, None]
-        return np.exp(log_laplace_cdf(predictor))
+        return laplace_cdf(predictor)
 
     def weights(self, years: np.ndarray) -> np.ndarray:
         """w as (chain, draw, year, sex, age, cause)."""
@@ -89,16 +89,23 @@ class Surface:
         if self._design.loadings.size:
             scores = with_common_move(scores, self._design.loadings, self._total(years) + self._offset)
         shape = (*self._leading, len(years), *self._design.data.deaths.shape[1:])
-        return np.exp(np.broadcast_to(log_softmax(scores), shape))
+        weights = np.exp(np.broadcast_to(scores, shape))
+        weights /= weights.sum(axis=-1, keepdims=True)
+        return weights
 
     def effect(self, components: Sequence[Component], years: np.ndarray) -> np.ndarray:
         """What these components add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
         return self._evaluation(years).rate(self._terms(components, years))
 
-    def future_effect(self, years: np.ndarray) -> np.ndarray:
-        """What the future's shocks add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
-        components = [*self._design.rate_components, *self._views]
-        return self._evaluation(years).rate(self._future_terms(components, years))
+    def innovations(self, years: np.ndarray) -> np.ndarray:
+        """The `batch_means` of what the future's shocks add to F⁻¹(m): (batch, year, sex, age)."""
+        if not self._with_shocks:  # from now on they are simulated with the futures, from the same numbers
+            self._with_shocks = True
+            self._futures.clear()
+        terms = self._future_terms([*self._design.rate_components, *self._views], years, shocks=True)
+        batches = len(batch_means(self._values[SEED].ravel()))
+        effect = replace(self._evaluation(years), leading=(batches,)).rate(terms)
+        return np.broadcast_to(effect, (batches, len(years), *self._design.data.exposure.shape[1:]))
 
     def _scores(self, years: np.ndarray) -> np.ndarray:
         return self._evaluation(years).scores(self._terms(self._design.share_components, years))
@@ -118,40 +125,61 @@ class Surface:
         return Evaluation(self._values, self._leading, years, self._design.data.deaths.shape[1:])
 
     def _terms(self, components: Sequence[Component], years: np.ndarray) -> list[AnyTerm]:
-        found = [term for component in components for term in component.terms(self._design.data, years)]
+        found = [term for component in components for term in self._design.terms_of(component, years)]
         return [*found, *self._future_terms(components, years)]
 
-    def _future_terms(self, components: Sequence[Component], years: np.ndarray) -> list[Term]:
+    def _future_terms(
+        self, components: Sequence[Component], years: np.ndarray, shocks: bool = False
+    ) -> list[Term]:
         found = []
         ahead = years - self._design.years[-1]
         for component in filter(has_future, components) if ahead.max() > 0 else ():
             if np.isinf(ahead).any():
                 raise ValueError(f"{type(component).__name__} has a random future, and so no long-term limit")
             rows = np.maximum(ahead - 1, 0).astype(int)
-            for term in self._future(component, int(ahead.max())):
+            for term in self._future(component, int(ahead.max()))[shocks]:
                 found.append(replace(term, basis=term.basis[rows] * (ahead > 0)[:, None, None, None]))
         return found
 
-    def _future(self, component: Component, horizon: int) -> Sequence[Term]:
+    def _future(self, component: Component, horizon: int) -> tuple[list[Term], list[Term]]:
         simulation = Ahead(partial(self._simulate, component))
         return self._futures.setdefault(id(component), simulation).up_to(horizon)
 
-    def _simulate(self, component: Component, horizon: int) -> list[Term]:
+    def _simulate(self, component: Component, horizon: int) -> tuple[list[Term], list[Term]]:
+        """The future's terms, and if they are wanted the `batch_means` of its shocks."""
         data = self._design.data
         years = self._design.years[-1] + 1 + np.arange(horizon)
         flat = {name: value.reshape(-1, *value.shape[2:]) for name, value in self._values.items()}
         # By its variables' names, so that a component keeps its future wherever it stands in the list.
         names = " ".join(sorted([*component.parameters(data), *component.latents(data)]))
         stream = (1 + zlib.crc32((names or type(component).__name__).encode()) % 2**31) << 32
-        parts = []
+        with_shocks = self._with_shocks and any(
+            component is x for x in (*self._design.rate_components, *self._views)
+        )
+        parts, mirrors = [], []
         for first in range(0, len(flat[SEED]), _SIMULATED_AT_ONCE):
             some = {name: value[first : first + _SIMULATED_AT_ONCE] for name, value in flat.items()}
             noise = Noise(some[SEED], years, self._random_years, stream)
-            parts.append(component.future(data, some, noise.mirrored() if self._mirrored else noise))
-        return [
-            replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
-            for same in zip(*parts, strict=True)
+            mirrors.append(component.future(data, some, noise.mirrored()) if with_shocks else ())
+            parts.append(component.future(data, some, noise))
+        terms = _joined(parts)
+        # Half the gap to the mirror image has the mean 0 even if a component's future is not linear.
+        return terms, [
+            replace(own, coefficients=(_means(own) - _means(mirror)) / 2)
+            for own, mirror in zip(terms, _joined(mirrors), strict=with_shocks)
         ]
+
+
+def _joined(parts: Sequence[Sequence[Term]]) -> list[Term]:
+    # In any other order in memory, each call for one year would copy the whole future.
+    return [
+        replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]).copy("C"))
+        for same in zip(*parts, strict=True)
+    ]
+
+
+def _means(term: Term) -> np.ndarray:
+    return batch_means(np.asarray(term.coefficients))
 
 
 def mean_changes(design: Design, posterior: xr.Dataset, horizon: int) -> np.ndarray:

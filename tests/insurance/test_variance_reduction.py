@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import mortality_ppl as mp
 from mortality_ppl.cli import app
+from mortality_ppl.common.randomness import batch_means
 from mortality_ppl.common.verdict import Convergence
 from tests.single_ages import single_age_probabilities
 
@@ -44,10 +45,8 @@ def test_shocks_and_other_futures_leave_the_fit_and_its_past_alone(stochastic_fi
     years = np.array([2010, 2030])
     rates = fit.rates(years).values
     expected = replace(fit, random_years=0).rates(years).values
-    assert (
-        np.corrcoef(fit.innovations(years)[:, :, 1].ravel(), np.log(rates / expected)[:, :, 1].ravel())[0, 1]
-        > 0.8
-    )
+    surprise = batch_means(np.log(rates / expected).reshape(fit.draws, *rates.shape[2:]))
+    assert np.corrcoef(fit.innovations(years)[:, 1].ravel(), surprise[:, 1].ravel())[0, 1] > 0.8
     other = fit.with_other_futures(1).rates(years).values
     np.testing.assert_array_equal(other[:, :, 0], rates[:, :, 0])
     random = np.abs(fit.posterior["future"].values) > 1e-4  # a seed of 0 stands for the central path
