@@ -14,9 +14,9 @@ FITS, DRAWS, THIN = 300, 99, 3
 LEVELS = {
     "alpha": mp.Prior("Normal", mu=-3.5, sigma=0.5),
     "u": mp.Prior("Normal", mu=0, sigma=0.5),
-    "v": mp.Prior("Normal", mu=0, sigma=0.02),
 }
-PAPER = {"trend": mp.ArctanTrend(), "priors": LEVELS | {"beta": mp.Prior("Normal", mu=-0.02, sigma=0.01)}}
+SLOPES = {"beta": mp.Prior("Normal", mu=-0.02, sigma=0.01), "v": mp.Prior("Normal", mu=0, sigma=0.02)}
+PAPER = {"trend": mp.ArctanTrend(), "priors": LEVELS | SLOPES}
 STOCHASTIC = {"priors": LEVELS, "trend": mp.StochasticTrend()}
 RUNS = {
     "The paper's trend, NUTS": (PAPER, "nuts"),
