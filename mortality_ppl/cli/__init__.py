@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mortality_ppl.cli import causes, check, demo, evaluation, fitting, forecasts, insurance, report
+from mortality_ppl.cli import causes, check, demo, evaluation, fitting, forecasts, insurance, people, report
 from mortality_ppl.cli.options import with_groups
 from mortality_ppl.cli.output import reporting
 from mortality_ppl.cli.terminal import Command
@@ -22,6 +22,7 @@ for command in (
     evaluation.validate,
     evaluation.compare,
     forecasts.forecast,
+    people.project,
     forecasts.life_table,
     forecasts.life_expectancy,
     forecasts.shares,
