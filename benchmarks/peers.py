@@ -35,7 +35,7 @@ def race(work, peer, theirs, ours, rounds):
 
 
 def term_policies():
-    """The row, and the largest gap in a policy's value as a share of its premiums."""
+    """The row; the book's gap and each model point's as shares of the premiums; who has an anniversary."""
     model = modelx.read_model(FOLDER)
     projection = model.Projection
     book = projection.model_point_table.assign(monthly_premium=projection.premium_pp(), product="term")
@@ -53,7 +53,9 @@ def term_policies():
 
     row, expected, found = race("The value of 10,000 model points", "`BasicTerm_ME`", theirs, ours, 3)
     kept = projection.model_point_table.index.isin(book.index)
-    return row, np.abs((found - expected[kept]) / projection.pv_premiums()[kept]).max()
+    gaps, premiums = found - expected[kept], projection.pv_premiums()[kept]
+    on_anniversary = book["duration_mth"].to_numpy() % 12 == 0
+    return row, abs(gaps.sum()) / premiums.sum(), np.abs(gaps / premiums), on_anniversary
 
 
 def losses(work, variances, events, log2):
@@ -78,14 +80,18 @@ def losses(work, variances, events, log2):
 
 
 def main():
-    term, gap = term_policies()
+    term, gap, gaps, on_anniversary = term_policies()
     one, same_for_one = losses("A 99.5% loss, one factor", [0.01], 20, 13)
     ten, same_for_ten = losses("The same, for the reference book", VARIANCES, 50, 17)
     table([term, one, ten], digits=1)
-    print(f"No model point's value differs by more than {gap:.2%} of its premiums.")
+    print(
+        f"The two values of the book differ by {gap:.2%} of its premiums. A model point's differ by at most "
+        f"{gaps[on_anniversary].max():.2%} on its anniversary, and {gaps.max():.0%} between two."
+    )
     conclude(
         {
-            "a gap of at most 0.5% of the premiums": gap <= 0.005,
+            "a gap of at most 0.5% of the book's premiums": gap <= 0.005,
+            "a gap of at most 0.5% for every model point": gaps.max() <= 0.005,
             "equal quantiles": same_for_one and same_for_ten,
         }
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.readers.lives import read_census
 from mortality_ppl.data.tables.dates import DateOptions
 from mortality_ppl.data.tables.reading import Options, Source
@@ -19,6 +20,7 @@ _MONTHS = np.arange(1, 13) / 12
 _TWO_DAYS = 0.006
 
 
+@shows_progress("Lapse rates")
 @keeps_notes
 def lapse_rates(
     census: Source,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.notes import keeps_notes, state
 from mortality_ppl.projection.base import Projection, checked_years
@@ -14,6 +15,7 @@ from mortality_ppl.projection.given import ClosureSource, as_closure
 from mortality_ppl.projection.single_ages import resting_on, yearly_mortality
 
 
+@shows_progress("Base table")
 @keeps_notes
 def base_table(
     fit: Projection, year: int | None = None, *, closure: ClosureSource = "converging"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import MortalityData, age_groups, age_label
 from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.data.withheld import require_counts
@@ -96,6 +97,7 @@ def labels_of(subject: Subject, dims: Iterable[str]) -> dict[str, np.ndarray]:
     return {dim: data_of(subject).deaths[dim].values for dim in dims}
 
 
+@shows_progress("Lifetime risk")
 @keeps_notes
 def lifetime_risk(
     subject: Subject, year: int, *, age: int | None = None, closure: ClosureSource = "converging"
@@ -134,6 +136,7 @@ def lifetime_risk(
     return labelled(subject, "lifetime_risk", values, labels_of(subject, ("sex", "cause")), **attrs)
 
 
+@shows_progress("Years of life lost")
 @keeps_notes
 def years_of_life_lost(
     subject: Subject, year: int, *, before: int | None = None, closure: ClosureSource = "converging"
@@ -208,6 +211,7 @@ def _short_of(limit: int, ages: np.ndarray, widths: np.ndarray, a: np.ndarray) -
     return np.where(left >= widths, left - a, spread)
 
 
+@shows_progress("Decomposing")
 @keeps_notes
 def decompose(
     subject: Subject | Mapping[str, Subject],

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 import ecrp
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed, draw_deaths, draw_totals
 from mortality_ppl.data.mortality import MortalityData, check_for_model, known_labels
 from mortality_ppl.errors import DataError
@@ -32,6 +33,7 @@ _SOURCES = ("chance and factors", "trend", "parameters")
 _SIMULATIONS = 4000
 
 
+@shows_progress("Forecasting")
 @keeps_notes
 def predict_deaths(
     fit: Projection,
@@ -97,6 +99,7 @@ def predict_deaths(
     return xr.DataArray(counts, coords, tuple(coords), "deaths", {"simulated": int(fit.data.simulated)})
 
 
+@shows_progress("Forecasting")
 @keeps_notes
 def death_distribution(
     fit: Projection,
@@ -246,6 +249,7 @@ def cause_mask(fit: Projection, causes: str | Sequence[str] | None) -> np.ndarra
     return np.isin(labels, known_labels(fit.data, "cause", [causes] if isinstance(causes, str) else causes))
 
 
+@shows_progress("Forecasting")
 @keeps_notes
 def forecast_rates(
     fit: Projection,

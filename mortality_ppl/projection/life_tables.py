@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.survival import MAX_AGE, infant_years
 from mortality_ppl.data.tables.reading import Source
@@ -120,6 +121,7 @@ class Projected:
             yield Columns(ages, np.ones(len(ages)), m, a, q)
 
 
+@shows_progress("Life expectancy")
 @keeps_notes
 def life_expectancy(
     fit: Projection | MortalityData | xr.DataArray | Source,
@@ -208,6 +210,7 @@ def life_expectancy(
     return result.isel(year=0, drop=True).assign_attrs(year=years[0]) if _is_one(year) else result
 
 
+@shows_progress("Life table")
 @keeps_notes
 def life_table(
     fit: Projection | MortalityData | xr.DataArray | Source,

@@ -40,6 +40,7 @@ _PARTS = ("growth", "ageing", "risk")
 type Given = Numbers | Mapping[str, Numbers] | None
 
 
+@shows_progress("Projecting")
 @keeps_notes
 @shows_progress("Projecting the population")
 def project_population(
@@ -294,6 +295,7 @@ def _dataset(cohorts: Cohorts, years: np.ndarray) -> xr.Dataset:
     return xr.Dataset(variables, coords).assign_coords(age_width=("age", widths))
 
 
+@shows_progress("Decomposing")
 @keeps_notes
 def decompose_deaths(
     subject: xr.Dataset | MortalityData, start: int, end: int, *, level: float = 0.9

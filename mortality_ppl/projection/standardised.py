@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import MortalityData, age_groups, periods
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
@@ -45,6 +46,7 @@ _STANDARDS = {
 }
 
 
+@shows_progress("Standardising")
 @keeps_notes
 def standardised_rates(
     subject: Subject, years: Years = None, *, standard: str | Mapping[int, float] | pd.Series = "esp2013"

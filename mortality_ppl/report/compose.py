@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mortality_ppl.common.files import atomic_write, check_writable, protecting_inputs, without_folders
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.randomness import choose_seed
 from mortality_ppl.data.mortality import age_groups
 from mortality_ppl.data.policies import Policies
@@ -281,6 +282,7 @@ def _book(
     return losses, capital, tables, {"Losses": outlook.losses(book, losses), "Capital": shown}
 
 
+@shows_progress("Report")
 def write_report(
     fit: Projection,
     path: str | os.PathLike[str],

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.eurostat import eurostat_pair, is_eurostat
@@ -46,6 +47,7 @@ _NOT_READ = {
 }
 
 
+@shows_progress("Reading")
 @settling(described)
 @reader
 def read_data(

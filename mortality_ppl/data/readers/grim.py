@@ -10,6 +10,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, parse_records
@@ -26,6 +27,7 @@ from mortality_ppl.notes import note, reader, state
 _TITLE = re.compile(r"(.+?) *\(ICD-10 (.+)\)")
 
 
+@shows_progress("Reading")
 @reader
 def read_grim(workbooks: Source | Iterable[Source], **options: Unpack[CountOptions]) -> MortalityData:
     """Read the Australian Institute of Health and Welfare's GRIM books, over the years that they all have.

@@ -10,6 +10,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import ALL_CAUSES, OTHER, MortalityData, age_label
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, parse_records
@@ -29,6 +30,7 @@ _COLUMNS: dict[str, tuple[str, ...]] = dict.fromkeys(
 )
 
 
+@shows_progress("Reading")
 @reader
 def read_hcd(
     deaths: Source,

@@ -7,6 +7,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.readers import conventions
 from mortality_ppl.data.readers.assemble import assemble
@@ -27,6 +28,7 @@ _HEADER = re.compile(r"(?:^|[\r\n])[ \t]*year[ \t]+age[ \t]+female[ \t]+male\b",
 _KEYS = ["year", "sex", "age"]
 
 
+@shows_progress("Reading")
 @reader
 def read_hmd(deaths: Source, exposure: Source, **options: Unpack[CountOptions]) -> MortalityData:
     """Read the Human Mortality Database's period files, such as Deaths_1x1.txt and Exposures_1x1.txt.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import ALL_CAUSES, MortalityData
 from mortality_ppl.data.policies import years_between
 from mortality_ppl.data.readers import policy_rows
@@ -135,6 +136,7 @@ _LONGEST_LIFE = 115
 _HALF_DAY = 1 / 744  # `years_between` gives every month 31 days
 
 
+@shows_progress("Reading")
 @reader
 def read_lives(
     source: Source,

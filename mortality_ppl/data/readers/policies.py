@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import OLDEST_AGE
 from mortality_ppl.data.policies import DATES, HIGHEST_MULTIPLIER, PRODUCTS, Policies
 from mortality_ppl.data.readers import policy_rows
@@ -292,6 +293,7 @@ def as_policies(policies: Policies | Source) -> Policies:
     return policies if isinstance(policies, Policies) else read_policies(policies)
 
 
+@shows_progress("Reading")
 @reader
 def read_policies(
     source: Source,

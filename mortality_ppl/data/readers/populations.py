@@ -12,6 +12,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import OTHER, MortalityData
 from mortality_ppl.data.readers import eurostat, grouped, who
 from mortality_ppl.data.readers.assemble import total_among
@@ -40,6 +41,7 @@ _WITH_COUNTRIES: dict[str | None, Any] = {"WHO": who, "Eurostat": eurostat}
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip")
 
 
+@shows_progress("Reading")
 @settling(lambda found: f"the populations {groups.listed(found)}")
 def read_populations(
     deaths: Counts | Sequence[Source],

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import BOTH_SEXES, MortalityData, age_label, data_facts
 from mortality_ppl.data.readers import conventions, grouped
 from mortality_ppl.data.readers.assemble import assemble
@@ -48,6 +49,7 @@ def described(data: MortalityData) -> str:
     return "; ".join(f"{name} {facts[name]}" for name in ("years", "sexes", "ages", "causes", "deaths"))
 
 
+@shows_progress("Reading")
 @settling(described)
 @reader
 def read_csv(

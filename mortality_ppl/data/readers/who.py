@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import ALL_CAUSES, OTHER, MortalityData, Span, age_label
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import Records, computed_records
@@ -40,6 +41,7 @@ _TOTALS = ("AAA", "1000")
 _KEYS: dict[str, tuple[str, ...]] = dict.fromkeys(("country", "year", "sex", "frmat"), ())
 
 
+@shows_progress("Reading")
 @reader
 def read_who(
     deaths: Source | Sequence[Source],

@@ -8,6 +8,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import ALL_CAUSES, BOTH_SEXES, OTHER, MortalityData
 from mortality_ppl.data.readers.assemble import assemble
 from mortality_ppl.data.readers.records import one_for_each_cell, parse_records
@@ -33,6 +34,7 @@ _FOOTER = re.compile(r'^"?---"?[\t,]*\r?$', re.M)
 _GROUPINGS = {"age": r"(single|five|ten)_year_age.*", "cause": r".*(cause|icd|mechanism|intent).*"}
 
 
+@shows_progress("Reading")
 @reader
 def read_wonder(
     export: Source, exposure: Counts | None = None, **options: Unpack[CountOptions]

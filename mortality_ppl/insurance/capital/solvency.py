@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 import ecrp
 from mortality_ppl.common.display import as_html, marked
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
@@ -218,6 +219,7 @@ class Capital:
         self.convergence.warn()
         return risk_adjustment(level, self.standard_formula, None if self.view == "point" else self._lifetime)
 
+    @shows_progress("Sensitivities")
     @keeps_notes
     def sensitivities(self) -> pd.DataFrame:
         """The best estimate under other interest, mortality, lapses and expenses, one change at a time.
@@ -230,6 +232,7 @@ class Capital:
         self.convergence.warn()
         return sensitivities(self._basis)
 
+    @shows_progress("Analysing the change")
     @keeps_notes
     def change_since(self, previous: Capital | Liabilities) -> pd.DataFrame:
         """The analysis of change, from an earlier best estimate to this one.
@@ -289,6 +292,7 @@ class Capital:
             rows["Technical provisions, gross"] = self.gross.technical_provisions
         return pd.Series(rows, name="amount", dtype=float).dropna().rename_axis("measure").to_frame()
 
+    @shows_progress("Contributions")
     @keeps_notes
     def contributions(self, by: str | ArrayLike = "product") -> pd.DataFrame:
         """Each group's exact part of the ``value_at_risk`` and of the expected shortfall beyond it.
@@ -331,6 +335,7 @@ class Capital:
         return marked(f"Capital {at_date(self.valuation_date)}", self.simulated, self.convergence.converged)
 
 
+@shows_progress("Capital")
 @keeps_notes
 def solvency_capital(
     fit: BookBasis,
@@ -349,7 +354,7 @@ def solvency_capital(
     extrapolate: bool = False,
     unit: float | None = None,
     draws: int | None = None,
-    progress: bool = False,
+    progress: bool = True,
     regime: str | None = None,
     risk_free: Discount | None = None,
 ) -> Capital:
@@ -402,7 +407,7 @@ def solvency_capital(
         closure=as_closure(closure),
         extrapolate=extrapolate,
     )
-    aggregator = Aggregator(unit, events, pooled=True, progress=progress)
+    aggregator = Aggregator(unit, events, pooled=True)
     if draws is not None:
         fit = fit.thin(draws)
     valuation = Valuation.of(fit, book, options)

@@ -29,7 +29,6 @@ class Aggregator:
     unit: float | None
     events: EventsOption
     pooled: bool
-    progress: bool = False
 
     def __post_init__(self) -> None:
         if self.events not in ("auto", "poisson", "bernoulli"):
@@ -66,7 +65,6 @@ class Aggregator:
             self.unit,
             "fourier" if self.pooled else None,
             events=events,
-            progress=self.progress,
             between=between if self.pooled else 0.0,
             checks=False,
         )

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 import ecrp
 from mortality_ppl.common.display import as_html, caveats, number_text
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
@@ -150,6 +151,7 @@ class PortfolioLoss(ecrp.Mixture):
             table[column] = np.quantile(by_draw, q, axis=0) if self.draws > 1 else np.nan
         return table
 
+    @shows_progress("Sensitivities")
     @keeps_notes
     def sensitivities(
         self,
@@ -227,6 +229,7 @@ class PortfolioLoss(ecrp.Mixture):
         )
 
 
+@shows_progress("Losses")
 @keeps_notes
 def portfolio_loss(
     fit: BookBasis,
@@ -243,7 +246,7 @@ def portfolio_loss(
     extrapolate: bool = False,
     unit: float | None = None,
     draws: int | None = None,
-    progress: bool = False,
+    progress: bool = True,
 ) -> PortfolioLoss:
     """The exact distribution of the benefits paid in one year, for each draw and mixed over them.
 
@@ -273,7 +276,7 @@ def portfolio_loss(
     draws
         Use about this many evenly spaced draws, not all. ``draw`` runs through the chains in turn.
     progress
-        Show a progress bar.
+        Show progress after two seconds, on a terminal or in a notebook.
 
     Returns
     -------
@@ -303,7 +306,7 @@ def portfolio_loss(
         one_year=True,
     )
     fit = resting_on(fit, options.closure)
-    aggregator = Aggregator(unit, events, pooled=False, progress=progress)
+    aggregator = Aggregator(unit, events, pooled=False)
     valuation = Valuation.of(fit, book, options)
     warn_of_ranges(fit, np.array(valuation.as_of.year), "losses")
     if draws is not None:

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mortality_ppl.common.display import caveats
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.policies import Policies
 from mortality_ppl.data.readers.policies import as_policies
@@ -80,6 +81,7 @@ class Liabilities:
     _basis: Basis
     _curves: np.ndarray
 
+    @shows_progress("Cash flows")
     @keeps_notes
     def flows(self, by: str | ArrayLike | None = None) -> pd.DataFrame:
         """Each flow's expected amount and present value, by year and flow. Premiums are negative.
@@ -122,6 +124,7 @@ class Liabilities:
         return "\n".join([f"Liabilities({'; '.join(parts)})", *self.notes])
 
 
+@shows_progress("Best estimate")
 @keeps_notes
 def best_estimate(
     mortality: BookBasis,
