@@ -40,6 +40,7 @@ HEAD = """# The time of everything
 
 CPU seconds, the slowest first. [everything.py](everything.py) has each call and its inputs.
 A command includes the start of Python and its imports. A function does not, and a plot includes drawing it.
+A size that has not been run is "nan".
 
 """
 
@@ -50,7 +51,7 @@ INPUTS = {
     "selection": ("{'years': (1997, 2016), 'ages': (70, None)}", "{'ages': (50, None)}"),
     "data": "mp.read_data(*files, **selection)",
     "country": ("DATA / 'australian_states/TAS'", "DATA / 'recent/BGR'"),
-    "country_flags": ("'--years 1987-2016 --ages 50-89'", "'--years 1992-2021'"),
+    "country_flags": ("'--years 1987-2016 --ages 50-89'", "'--years 1992-2021 --ages 0-99'"),
     "total": (
         "mp.read_data(*sorted(country.glob('*.csv')), years=(1987, 2016), ages=(50, 89))",
         "mp.read_data(*sorted(country.glob('*.csv')), years=(1992, 2021))",
@@ -58,7 +59,8 @@ INPUTS = {
     "places": ("['SA', 'TAS']", "['NSW', 'VIC', 'QLD', 'WA', 'SA', 'TAS']"),
     "group": "{x: mp.read_data(*sorted((DATA / 'australian_states' / x).glob('*.csv')), years=(1987, 2016), "
     "ages=(50, 89)) for x in places}",
-    "lee_carter": "mp.LeeCarter(total, method='poisson')",
+    "classic": ("total", "total.select(ages=(0, 99))"),  # those models need data at every age
+    "lee_carter": "mp.LeeCarter(classic, method='poisson')",
     "curve": "mp.AdditiveModel(data.select(ages=(50, None)), trend=mp.ArctanTrend())",
     "fit": "kept('fit', lambda: mp.AdditiveModel(data).sample(**quick))",
     "whole": "kept('whole', lambda: mp.AdditiveModel(total).sample(**quick))",
@@ -125,10 +127,10 @@ CALLS = [
     "mp.JointModel({x: mp.AdditiveModel(group[x], trend=mp.ArctanTrend()) for x in group})"
     ".sample(**quick, cores=1)",
     "mp.experience_model(insured, pensions_table).sample(**quick)",
-    "mp.LeeCarter(total, method='poisson').sample(seed=1)",
-    "mp.AgePeriodCohort(total, form='plat').sample(seed=1)",
+    "mp.LeeCarter(classic, method='poisson').sample(seed=1)",
+    "mp.AgePeriodCohort(classic, form='plat').sample(seed=1)",
     "mp.LiLee(group).sample(seed=1)",
-    "mp.Stack(total, models={'a': lee_carter, 'b': mp.AgePeriodCohort(total)}).sample(seed=1)",
+    "mp.Stack(classic, models={'a': lee_carter, 'b': mp.AgePeriodCohort(classic)}).sample(seed=1)",
     "mp.match_moments(curve)",
     "mp.estimate_factors(paper)",
     "mp.estimate_growth(curve, [2010])",
@@ -331,7 +333,8 @@ def recorded():
 
 def worst_first(seconds):
     rows = pd.DataFrame([{"Call": f"`{name}`", **both} for name, both in seconds.items()])
-    return rows.sort_values(["large", "small"], ascending=False).rename(columns=str.capitalize)
+    order = rows[list(SIZES)].max(axis=1).sort_values(ascending=False).index
+    return rows.loc[order].rename(columns=str.capitalize)
 
 
 def main(names, folder):
