@@ -26,6 +26,7 @@ from .evaluation.criteria import compare as compare
 from .evaluation.criteria import information_criteria as information_criteria
 from .evaluation.densities import for_arviz as for_arviz
 from .evaluation.excess import excess_deaths as excess_deaths
+from .evaluation.inequality import inequality_indices as inequality_indices
 from .evaluation.residuals import residuals as residuals
 from .evaluation.stacking import Stack as Stack
 from .evaluation.tuning import choose_smoothing as choose_smoothing

@@ -125,6 +125,7 @@ def backtest(
     long_term: LongTerm,
     quiet: o.Quiet = False,
     by: o.By = None,
+    ordered: o.Ordered = False,
     selection: Selection,
     reading: Reading,
 ) -> None:
@@ -147,6 +148,8 @@ def backtest(
     names = list(dict.fromkeys(map(str, models or (_DEFAULT_TOGETHER if several else _DEFAULT))))
     if not several and (joint := [name for name in names if name in JOINT_KINDS]):
         raise BadParameter(f"--model {joint[0]} needs several populations: give --by, or a folder for each")
+    if ordered and "coherent" not in names:
+        raise BadParameter("--ordered needs several populations, and --model coherent")
     data: Any = spec.read_populations() if several else spec.read()
     last = max(int(each.deaths["year"][-1]) for each in (data.values() if several else [data]))
     chosen = chosen or [last - horizon]
@@ -156,7 +159,11 @@ def backtest(
         trend_options.options() | long_term.options(),
         {"risk_factors": o.causes(risk_factors)},
     )
-    options = {"stochastic": of_trend | factors, "arctan": factors, "coherent": of_trend}
+    options = {
+        "stochastic": of_trend | factors,
+        "arctan": factors,
+        "coherent": of_trend | {"ordered": ordered},
+    }
     known = {name: ModelSpec(name, options.get(name, {})).model_of(data) for name in names}
     results = {}
     for name in names:

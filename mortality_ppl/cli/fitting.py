@@ -70,6 +70,7 @@ def fit(
     long_term: LongTerm,
     quiet: o.Quiet = False,
     by: o.By = None,
+    ordered: o.Ordered = False,
     selection: Selection,
     reading: Reading,
 ) -> None:
@@ -102,7 +103,9 @@ def fit(
             )
         if not quiet:
             show_populations(named)
-        model = ModelSpec("coherent", options).model_of(named)
+        model = ModelSpec("coherent", options | {"ordered": ordered}).model_of(named)
+    elif ordered:
+        raise BadParameter("--ordered needs several populations: give --by, or a folder for each")
     else:
         if trend == o.TrendName.ARCTAN and options:
             raise BadParameter(f"{o.flag(next(iter(options)))} and its like need the stochastic trend")

@@ -56,6 +56,9 @@ More = Annotated[
     Argument(help="For WHO's parts: all of them, and the population last.", show_default=False),
 ]
 By = Annotated[str | None, selecting("A population for each label, or country.", metavar="COLUMN")]
+Ordered = Annotated[
+    bool, selecting("The populations lie on a scale, in the order in which they come.", "--ordered")
+]
 Population = Annotated[str | None, _of_fit("Of several populations: one of them, or total.", metavar="NAME")]
 Draws = Annotated[int | None, _of_fit("Use about this many draws, not all.", min=1)]
 Results = Annotated[Path | None, _output("A .xlsx, .csv or .json file for the results.")]

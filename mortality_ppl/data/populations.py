@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -32,6 +33,20 @@ def on_one_grid(populations: Mapping[str, MortalityData]) -> dict[str, Mortality
     labels = {dim: first.deaths[dim].values for dim in ("sex", "cause")}
     labels["year"] = np.arange(ends.min(), ends.max() + 1)
     return {name: _reindexed(data, labels) for name, data in named.items()}
+
+
+def check_order(names: Sequence[str]) -> None:
+    """Refuse numbered names that were sorted as text, as 1, 10, 2 are."""
+    parts = [re.fullmatch(r"(\D*)(\d+).*", name) for name in names]
+    numbered = [part for part in parts if part]
+    if len(numbered) < len(names) or len({part[1] for part in numbered}) > 1:
+        return
+    numbers = [int(part[2]) for part in numbered]
+    if list(names) == sorted(names) and numbers not in (sorted(numbers), sorted(numbers, reverse=True)):
+        raise DataError(
+            f"The populations come in the order {', '.join(names)}, which is that of their names as text. "
+            "Give them in the order of their scale, or name them 01, 02 and so on."
+        )
 
 
 def pooled(populations: Sequence[MortalityData]) -> MortalityData:

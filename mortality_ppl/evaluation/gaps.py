@@ -19,7 +19,6 @@ from mortality_ppl.projection.populations import GroupFit
 _DRAWS = 1000
 _FEWEST_DRAWS = 400
 _DRAWS_OF_ALL = 20_000
-_PENSION_AGE = 65
 _LEAST_RATE = 1e-9
 
 
@@ -52,7 +51,7 @@ class Span:
             raise DataError("The populations have no sex and age group in common.")
         ages, widths = map(np.array, zip(*groups, strict=True))
         if age is None:
-            age = _PENSION_AGE if _PENSION_AGE in ages else ages[0]
+            age = ages[0]
         if age not in ages:
             raise ValueError(f"age must be the lowest of one of the groups, {ages.tolist()}, not {age!r}")
         kept = ages >= age

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
@@ -10,17 +10,20 @@ import numpy as np
 import pymc as pm
 
 from mortality_ppl.data.mortality import MortalityData
-from mortality_ppl.data.populations import on_one_grid
+from mortality_ppl.data.populations import check_order, on_one_grid
 from mortality_ppl.fitting.additive import AdditiveModel
 from mortality_ppl.fitting.base import BayesianModel, arviz_tree
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.fitting.plausibility import judged_together
 from mortality_ppl.inference.chains import Draws, Settings
 from mortality_ppl.inference.posterior import Posterior, note_general_route
+from mortality_ppl.model.components.base import Component
+from mortality_ppl.model.components.covariate import Covariate
 from mortality_ppl.model.design import POPULATION
-from mortality_ppl.model.group import GroupDesign, can_be_shared, member_trends
+from mortality_ppl.model.group import GroupDesign, can_be_shared, in_order, member_trends
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior
+from mortality_ppl.model.specification import checked_components
 from mortality_ppl.notes import Note, note
 from mortality_ppl.projection.populations import GroupFit
 
@@ -42,6 +45,12 @@ class CoherentModel(BayesianModel[GroupFit]):
         The options of the shared trend.
     priors
         Replacements by parameter name. `parameter_priors` shows them all.
+    ordered
+        The populations lie on a scale in the order given, as deciles of deprivation do. Their gaps then run
+        smoothly over that order, in the past and the future. Rates may rise or fall along it.
+    components
+        Further parts of the log death rate or of the shares, whose variables the populations share. A
+        `Covariate` may have other values in each population.
 
     Examples
     --------
@@ -57,6 +66,8 @@ class CoherentModel(BayesianModel[GroupFit]):
     _: KW_ONLY
     trend: StochasticTrend = field(default_factory=StochasticTrend)
     priors: Mapping[str, Prior] | None = None
+    ordered: bool = False
+    components: Sequence[Component] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", on_one_grid(self.data))
@@ -64,6 +75,14 @@ class CoherentModel(BayesianModel[GroupFit]):
             raise TypeError(f"trend must be a StochasticTrend, not {self.trend!r}")
         if not isinstance(self.priors, Mapping | None):
             raise TypeError(f"priors must be a mapping from parameters to a Prior each, not {self.priors!r}")
+        if not isinstance(self.ordered, bool | np.bool_):
+            raise TypeError(f"ordered is True or False, not {self.ordered!r}: the order is that of the data")
+        if self.ordered:
+            if type(self.trend) is not StochasticTrend:
+                raise TypeError(f"ordered populations need today's StochasticTrend, not {self.trend!r}")
+            check_order(list(self.data))
+        object.__setattr__(self, "components", checked_components(self.components))
+        self._components_of_each()  # refuses a covariate that lacks a population
 
     @cached_property
     def parameter_priors(self) -> dict[str, Prior]:
@@ -110,14 +129,27 @@ class CoherentModel(BayesianModel[GroupFit]):
 
     def _design(self) -> GroupDesign:
         trends = member_trends(self.trend, self.data)
+        trends = in_order(trends) if self.ordered else trends
+        parts = self._components_of_each()
         models = {
-            name: AdditiveModel(data, trend=trend, risk_factors=(), priors=self.priors)
+            name: AdditiveModel(
+                data, trend=trend, risk_factors=(), priors=self.priors, components=parts[name]
+            )
             for (name, data), trend in zip(self.data.items(), trends, strict=True)
         }
         return GroupDesign(models)
 
+    def _components_of_each(self) -> dict[str, list[Component]]:
+        found: dict[str, list[Component]] = {name: [] for name in self.data}
+        for component in self.components:
+            own = component.of_each(self.data) if isinstance(component, Covariate) else {}
+            for name, parts in found.items():
+                parts.append(own.get(name, component))
+        return found
+
     def __repr__(self) -> str:
-        return f"CoherentModel of {', '.join(self.data)}, with {self.trend!r}"
+        parts = " and ".join([repr(self.trend), *(each.describe() for each in self.components)])
+        return f"CoherentModel of {', '.join(self.data)}{', in that order' * self.ordered}, with {parts}"
 
 
 def _carried_forward(data: MortalityData) -> tuple[str, ...]:

@@ -19,7 +19,7 @@ from mortality_ppl.model.components.cohorts import BirthYears
 from mortality_ppl.model.formulas import Array
 from mortality_ppl.model.likelihood import cell_weights
 from mortality_ppl.model.noise import SEED
-from mortality_ppl.model.presets import member, reference, stochastic  # noqa: F401  (a family registers its preset)
+from mortality_ppl.model.presets import ordered, reference, stochastic  # noqa: F401  (a family registers its preset)
 from mortality_ppl.model.presets.base import preset_of
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import (
@@ -86,8 +86,13 @@ class Design:
 
     @property
     def template(self) -> Design:
-        """One population's design. The others differ only in their counts and their random numbers."""
+        """One population's design. The others have the same variables."""
         return next(iter(self.members.values()))
+
+    @property
+    def alike(self) -> bool:
+        """Whether all the populations have the template's terms."""
+        return True
 
     @property
     def whole(self) -> Design:

@@ -12,8 +12,10 @@ import numpy as np
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.populations import pooled
 from mortality_ppl.data.withheld import cause_loadings, cause_volatilities, causes_in_use
+from mortality_ppl.model.components.covariate import MemberCovariate
 from mortality_ppl.model.design import CELL, POPULATION, Counts, Design
 from mortality_ppl.model.presets.member import MemberTrend
+from mortality_ppl.model.presets.ordered import OrderedTrend
 from mortality_ppl.model.presets.stochastic import StochasticPreset, StochasticTrend
 from mortality_ppl.model.specification import Specification
 from mortality_ppl.model.terms import Latent
@@ -34,11 +36,17 @@ class GroupDesign(Design):
     def members(self) -> dict[str, Design]:
         return self._members
 
+    @property
+    def alike(self) -> bool:
+        by_population = any(isinstance(each, MemberCovariate) for each in self.spec.components)
+        return not (by_population or isinstance(self.spec.trend, OrderedTrend))
+
     @cached_property
     def whole(self) -> Design:
         """One population that is all of them."""
         data = pooled([member.data for member in self._members.values()])
-        return Design(Specification(data, trend=shared_trend(self.spec.trend), risk_factors=()))
+        trend = shared_trend(self.spec.trend)
+        return Design(Specification(data, trend=trend, risk_factors=(), components=self.spec.components))
 
     @cached_property
     def own_variables(self) -> tuple[str, ...]:
@@ -80,7 +88,7 @@ class GroupDesign(Design):
         in_use = causes_in_use(self.whole.data)
         concerned: dict[str, list[str]] = {}
         for name, member in self._members.items():
-            own = member.trend.warnings()
+            own = [*member.trend.warnings(), *member.warnings_in(self.years)]
             own_use = causes_in_use(member.data)
             lacking = (in_use & ~own_use & member.data.observed.any(("sex", "age")).values).any(axis=0)
             for cause in np.array(self.causes)[lacking & own_use.any(axis=0)]:
@@ -99,6 +107,11 @@ class GroupDesign(Design):
 def member_trends(trend: Trend, populations: Mapping[str, MortalityData]) -> Sequence[Trend]:
     """Each population's trend, for a family that a group can share."""
     raise NotImplementedError
+
+
+def in_order(trends: Sequence[Trend]) -> list[OrderedTrend]:
+    """The same members, with gaps that run smoothly over them."""
+    return [OrderedTrend(**vars(trend)) for trend in trends]
 
 
 def can_be_shared(trend: Trend) -> bool:

@@ -62,7 +62,7 @@ class Specification:
             raise ValueError("the Binomial likelihood has no common factors: pass risk_factors=[]")
         if long_term.is_set(self.trend):
             long_term.target(self.trend, self.data, np.zeros(1))  # refuses a missing sex
-        self._check_components()
+        object.__setattr__(self, "components", checked_components(self.components))
         self._check_priors()
         if self.trend is DEFAULT_TREND and self._has_papers_options():
             object.__setattr__(self, "trend", ArctanTrend())
@@ -94,12 +94,6 @@ class Specification:
             or any(name in _CURVE_PARAMETERS for name in self.priors or ())
         )
 
-    def _check_components(self) -> None:
-        given = self.components
-        if not isinstance(given, Sequence) or not all(isinstance(each, Component) for each in given):
-            raise TypeError(f"components must be a list such as [Covariate('cold', values)], not {given!r}")
-        object.__setattr__(self, "components", tuple(given))
-
     def _check_priors(self) -> None:
         if (
             self.priors == "flat"
@@ -124,6 +118,12 @@ class Specification:
                 "priors must be 'flat' or a mapping such as {'sigma': Prior('HalfNormal', sigma=0.1)}"
             )
         object.__setattr__(self, "priors", dict(self.priors))
+
+
+def checked_components(given: Sequence[Component]) -> tuple[Component, ...]:
+    if not isinstance(given, Sequence) or not all(isinstance(each, Component) for each in given):
+        raise TypeError(f"components must be a list such as [Covariate('cold', values)], not {given!r}")
+    return tuple(given)
 
 
 def papers_by_default[S: Specification](model: S) -> S:

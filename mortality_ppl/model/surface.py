@@ -6,12 +6,14 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mortality_ppl.model.components.base import Component, has_future
-from mortality_ppl.model.design import CELL, Design
+from mortality_ppl.model.design import Design
 from mortality_ppl.model.formulas import (
     Array,
     log_laplace_cdf,
@@ -21,7 +23,7 @@ from mortality_ppl.model.formulas import (
     with_common_move,
 )
 from mortality_ppl.model.noise import SEED, Ahead, Noise
-from mortality_ppl.model.terms import AnyTerm, Evaluation, Term
+from mortality_ppl.model.terms import AnyTerm, Evaluation, Formula, Term
 
 TERM = "added_term"
 LATER_TERM = "added_term_ahead"
@@ -34,21 +36,53 @@ _SIMULATED_AT_ONCE = 1000  # draws
 
 def symbolic_surface(design: Design, values: Mapping[str, Array], added: Array) -> tuple[Array, Array]:
     """In the graph: log m (year, sex, age), and log w, which broadcasts to (year, sex, age, cause)."""
-    leading = design.shape(design.cell[: -len(CELL)])  # the populations, if there are several
-    if leading:
-        shared = {name: x for name, x in values.items() if name not in design.own_variables}
-        values = {
-            **values,
-            **{name: math_for(x).repeat(x[None], leading[0], axis=0) for name, x in shared.items()},
-        }
-    evaluation = Evaluation(values, leading, design.years, design.data.deaths.shape[1:])
-    predictor = evaluation.rate(design.terms)
-    scores = evaluation.scores(design.terms)
+    if design.own_variables:
+        predictor, scores = _of_a_group(design, values)
+    else:
+        evaluation = Evaluation(values, (), design.years, design.data.deaths.shape[1:])
+        predictor, scores = evaluation.rate(design.terms), evaluation.scores(design.terms)
     if design.loadings.size:
         total = (predictor - design.usual_change(design.years))[..., None]
         offset = (log_sum_exp(scores) - total)[..., -1:, :, :, :]
         scores = with_common_move(scores, design.loadings, total + offset)
     return log_laplace_cdf(predictor + added), log_softmax(scores)
+
+
+def _of_a_group(design: Design, values: Mapping[str, Array]) -> tuple[Array, Array]:
+    """The predictor and the scores, by population. The terms that all have alike are added up at once."""
+    count = len(design.members)
+    grid = design.data.deaths.shape
+    own = design.own_variables
+    terms = [design.terms if design.alike else member.terms for member in design.members.values()]
+    alike = [_are_alike(same) for same in zip(*terms, strict=True)]
+    repeated = {
+        name: x if name in own else math_for(x).repeat(x[None], count, axis=0) for name, x in values.items()
+    }
+    together = Evaluation(repeated, (count,), design.years, grid[1:])
+    common = list(compress(design.terms, alike))
+    predictor, scores = together.rate(common), together.scores(common)
+    if all(alike):
+        return predictor, scores
+    predictors, all_scores = [], []
+    for i, of_member in enumerate(terms):
+        alone = Evaluation(
+            {name: x[i] if name in own else x for name, x in values.items()}, (), design.years, grid[1:]
+        )
+        rest = list(compress(of_member, np.logical_not(alike)))
+        predictors.append(alone.rate(rest) + np.zeros(grid[:-1]))
+        all_scores.append(alone.scores(rest) + np.zeros(grid))
+    stack = math_for(predictor).stack
+    return predictor + stack(predictors), scores + stack(all_scores)
+
+
+def _are_alike(terms: Sequence[Any]) -> bool:
+    """Whether one term of each population can be taken for all at once. A user's formula cannot."""
+    first = terms[0]
+    if not isinstance(first, Term):
+        return not isinstance(first, Formula)
+    return all(
+        np.array_equal(x.basis, first.basis) and np.array_equal(x.patterns, first.patterns) for x in terms
+    )
 
 
 class Surface:

@@ -41,7 +41,7 @@ def plot_gaps(
     sex
         One of the fitted sexes.
     age
-        The lowest of an age group. By default 65 if a group starts there, and otherwise the lowest of all.
+        The lowest of an age group. By default the lowest of all, so at birth if the data begin there.
     against
         A population to take in place of the total. It is by default the first if there is no total, as for a
         fit that was saved without its data.

@@ -11,8 +11,9 @@ import xarray as xr
 
 from mortality_ppl.errors import DataError
 from mortality_ppl.model.components.base import Component
-from mortality_ppl.model.components.covariate import Covariate
+from mortality_ppl.model.components.covariate import Covariate, MemberCovariate
 from mortality_ppl.model.presets.member import MemberTrend
+from mortality_ppl.model.presets.ordered import OrderedTrend
 from mortality_ppl.model.presets.reference import ReferenceTrend
 from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.priors import Prior, Smoothing
@@ -22,7 +23,16 @@ from mortality_ppl.storage.released import migrations
 _PACKAGE = "mortality_ppl"
 _BUILT_IN: dict[str, type] = {
     kind.__name__: kind
-    for kind in (ArctanTrend, StochasticTrend, MemberTrend, ReferenceTrend, Covariate, *migrations.TRENDS)
+    for kind in (
+        ArctanTrend,
+        StochasticTrend,
+        MemberTrend,
+        OrderedTrend,
+        ReferenceTrend,
+        Covariate,
+        MemberCovariate,
+        *migrations.TRENDS,
+    )
 }
 """The package's own trends and components that a model may hold. A user's are found once they are defined."""
 

@@ -116,6 +116,10 @@ def design():
 
 
 def test_the_kernel_is_the_pymc_graph(design):
+    assert_the_kernel_is_the_graph(design)
+
+
+def assert_the_kernel_is_the_graph(design):
     kernel, graph = density_of(design), build(design)
     assert graph.named_vars_to_dims["rate"] == ("population", "year", "sex", "age")
     x = kernel.start + 0.01 * np.random.default_rng(1).standard_normal(kernel.size)

@@ -60,7 +60,7 @@ class Kernel:
         self._model = _Model(
             priors.pack_priors(design, self.positions),
             places,
-            predictor.pack_predictor(design.template, own),
+            predictor.pack_predictor(design, own),
             likelihood.pack_cells(design),
             likelihood.pack_factors(design.template, own),
             float(jacobian),
@@ -213,7 +213,7 @@ def _add_population(
     gradient = np.zeros(len(places) + 1)
     for i in range(len(places)):
         values[i] = all_values[places[i]]
-    predictors, bent = predictor.predict(model.predictor, values)
+    predictors, bent = predictor.predict(model.predictor, population, values)
     loaded = len(model.predictor.loadings) > 0
     if loaded:
         weights = predictor.load(model.predictor, predictors)
@@ -230,7 +230,7 @@ def _add_population(
     likelihood.residuals(cells, expected, weights, slope, predictors)
     if loaded:
         predictor.unload(model.predictor, weights, predictors)
-    predictor.pull_back(model.predictor, values, bent, predictors, gradient)
+    predictor.pull_back(model.predictor, population, values, bent, predictors, gradient)
     for i in range(len(places)):
         whole_gradient[places[i]] += gradient[i]
     return logp, totals

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Predictor(NamedTuple):
 
     ``clocks`` (row, year) is T where it is fixed, and ``origins`` (row) is t₀. ``offset`` (cell) is added to
     row 0, and ``by_cause`` (row, year) to the others. ``loadings`` and ``usual_change`` (cell)
-    are the design's.
+    are the design's. ``runs`` (population, [columns, products], [start, stop]) say which are each one's.
     """
 
     lines: np.ndarray
@@ -53,6 +53,7 @@ class Predictor(NamedTuple):
     by_cause: np.ndarray
     loadings: np.ndarray
     usual_change: np.ndarray
+    runs: np.ndarray
     columns: np.ndarray
     products: np.ndarray
     matrices: np.ndarray
@@ -72,16 +73,16 @@ class _Product:
 
 
 def pack_predictor(design: Design, positions: Mapping[str, np.ndarray]) -> Predictor:
+    """``positions`` are those of one population's values."""
     years, sexes, ages = design.data.exposure.shape
     rows = 1 + len(design.causes) if design.contrasts else 1
     products = [
-        product
-        for term in design.terms
-        if isinstance(term, Term)
-        for product in _products(design, term, positions)
+        [x for term in member.terms if isinstance(term, Term) for x in _products(design, term, positions)]
+        for member in ([design.template] if design.alike else design.members.values())
     ]
+    runs, *flattened = _flattened(products)
     predictor = Predictor(
-        np.full((rows, 4, sexes * ages), design.size),
+        np.full((rows, 4, sexes * ages), design.template.size),
         np.zeros((rows, years)),
         np.zeros(rows),
         design.years.astype(float),
@@ -89,7 +90,8 @@ def pack_predictor(design: Design, positions: Mapping[str, np.ndarray]) -> Predi
         np.zeros((rows, years)),
         design.loadings,
         np.broadcast_to(design.usual_change(design.years), (years, sexes, ages)).flatten(),
-        *_flattened(products),
+        runs.repeat(len(design.members) // len(runs), axis=0),
+        *flattened,
     )
     for term in design.terms:
         if isinstance(term, Line):
@@ -153,14 +155,29 @@ class _Store:
         return np.frombuffer(b"".join(self._starts), self._dtype).copy()
 
 
-def _flattened(products: list[_Product]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
-    """The last five fields of a `Predictor`. All that a row has over the same cells makes one product."""
+def _flattened(populations: list[list[_Product]]) -> tuple[Any, ...]:
+    """The last six fields of a `Predictor`, from the products of each population."""
+    matrices = _Store(np.float64)
+    cells = _Store(np.uint64)
+    columns, tables, series = zip(*(_packed(each, matrices, cells) for each in populations), strict=True)
+    counts = np.array([list(map(len, pair)) for pair in zip(columns, tables, strict=True)])
+    runs = np.stack([counts.cumsum(axis=0) - counts, counts.cumsum(axis=0)], axis=-1)
+    return (
+        runs,
+        np.concatenate(columns),
+        np.concatenate(tables),
+        matrices.joined(),
+        cells.joined(),
+        max(series),
+    )
+
+
+def _packed(products: list[_Product], matrices: _Store, cells: _Store) -> tuple[np.ndarray, np.ndarray, int]:
+    """Its columns, products and length of series. All that a row has over the same cells is one product."""
     alike: dict[tuple[int, int], list[_Product]] = {}
     for product in products:
         if product.coefficients.size:
             alike.setdefault((product.row, id(product.cells)), []).append(product)
-    matrices = _Store(np.float64)
-    cells = _Store(np.uint64)
     columns = []
     table = []
     series = 0
@@ -174,7 +191,7 @@ def _flattened(products: list[_Product]) -> tuple[np.ndarray, np.ndarray, np.nda
         own_cells = -1 if first.cells is None else cells.start_of(first.cells)
         table.append((first.row, height, *right.shape, series, matrices.start_of(right), own_cells))
         series += height * len(right)
-    return np.array(columns, _COLUMN), np.array(table, _PRODUCT), matrices.joined(), cells.joined(), series
+    return np.array(columns, _COLUMN), np.array(table, _PRODUCT), series
 
 
 def _columns(product: _Product, starts: list[int], matrices: _Store) -> list[tuple[int, int, int, int]]:
@@ -195,7 +212,7 @@ def _columns(product: _Product, starts: list[int], matrices: _Store) -> list[tup
 
 
 @inner
-def predict(model: Predictor, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def predict(model: Predictor, population: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The predictors (row, cell), and for `pull_back` the estimated clocks (row, cell)."""
     rows, _, groups = model.lines.shape
     years = len(model.years)
@@ -212,8 +229,9 @@ def predict(model: Predictor, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
         for t in range(years):
             for j in range(groups if model.by_cause[row, t] else 0):
                 result[row, t * groups + j] += model.by_cause[row, t]
-    series = _series(model.columns, model.matrices, values, model.series)
-    for i in range(len(model.products)):
+    runs = model.runs[population]
+    series = _series(model.columns[runs[0, 0] : runs[0, 1]], model.matrices, values, model.series)
+    for i in range(runs[1, 0], runs[1, 1]):
         product = model.products[i]
         own = series[product.series :][: product.patterns * product.height]
         effect = (own.reshape((product.patterns, product.height)).T @ _right(model, i)).ravel()
@@ -230,7 +248,12 @@ def predict(model: Predictor, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @inner
 def pull_back(
-    model: Predictor, values: np.ndarray, bent: np.ndarray, by_predictor: np.ndarray, gradient: np.ndarray
+    model: Predictor,
+    population: int,
+    values: np.ndarray,
+    bent: np.ndarray,
+    by_predictor: np.ndarray,
+    gradient: np.ndarray,
 ) -> None:
     """Add to ``gradient``, by the values, what follows from the gradient by the predictors."""
     for row in range(len(model.lines)):
@@ -239,7 +262,8 @@ def pull_back(
         else:
             _pull_back_straight(model, row, by_predictor[row], gradient)
     by_series = np.empty(model.series)
-    for i in range(len(model.products)):
+    runs = model.runs[population]
+    for i in range(runs[1, 0], runs[1, 1]):
         product = model.products[i]
         given = by_predictor[product.row]
         if product.cells >= 0:
@@ -251,7 +275,7 @@ def pull_back(
         own = by_series[product.series :][: product.patterns * product.height]
         table = given.reshape((product.height, product.width))
         np.dot(_right(model, i), table.T, own.reshape((product.patterns, product.height)))
-    _pull_back_series(model.columns, model.matrices, by_series, gradient)
+    _pull_back_series(model.columns[runs[0, 0] : runs[0, 1]], model.matrices, by_series, gradient)
 
 
 @inner

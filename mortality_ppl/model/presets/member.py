@@ -68,10 +68,14 @@ class MemberPreset(StochasticPreset):
         return self.trend.jumps
 
     def components(self) -> list[Component]:
-        return [*super().components(), *self._own_of_the_rate]
+        return [*super().components(), *self.shared_gaps(by_cause=False), *self.own_of_the_rate]
+
+    def shared_gaps(self, *, by_cause: bool) -> list[Component]:
+        """The parts of the gap whose variables are the group's. Only ordered populations have any."""
+        return []
 
     def own_components(self) -> list[Component]:
-        return [*self._own_of_the_rate, *self._own_of_the_shares]
+        return [*self.own_of_the_rate, *self.own_of_the_shares]
 
     def group_deaths(self) -> np.ndarray:
         return self.trend.group_deaths
@@ -104,10 +108,11 @@ class MemberPreset(StochasticPreset):
     def shares(self) -> StochasticShares:
         shares = super().shares()
         given = {each.name: getattr(shares, each.name) for each in fields(shares)}
-        return _MemberShares(**given, of_the_group=self.trend, own=self._own_of_the_shares)
+        gaps = [*self.shared_gaps(by_cause=True), *self.own_of_the_shares]
+        return _MemberShares(**given, of_the_group=self.trend, gaps=gaps)
 
     @cached_property
-    def _own_of_the_rate(self) -> list[Component]:
+    def own_of_the_rate(self) -> list[Component]:
         smooth = Patterns.of(self.data, self.trend.length)
         smooth = smooth.times(_MOVEMENT_SIZES[smooth.movement, None, None] * profile.usual_spread(self.data))
         shapes = profile.year_shapes(self.data)
@@ -159,7 +164,7 @@ class MemberPreset(StochasticPreset):
         return [broad, *(replace(paths, rough_past=True) for paths in fixed)]
 
     @cached_property
-    def _own_of_the_shares(self) -> list[Component]:
+    def own_of_the_shares(self) -> list[Component]:
         if self.data.deaths.sizes["cause"] == 1:
             return []
         smooth = super().shares().patterns
@@ -191,7 +196,7 @@ class _MemberShares(StochasticShares):
     """A cause exists where it does in the group: a small region may well have no deaths from it."""
 
     of_the_group: MemberTrend
-    own: Sequence[Component]
+    gaps: Sequence[Component]
 
     @cached_property
     def in_use(self) -> np.ndarray:
@@ -207,4 +212,4 @@ class _MemberShares(StochasticShares):
 
     def components(self) -> list[Component]:
         years = Years("share", spread(0.015, 0.5), Stream.SHARE_YEARS, by_cause=True)
-        return [*super().components(), years, *self.own]
+        return [*super().components(), years, *self.gaps]
