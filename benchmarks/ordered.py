@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 import mortality_ppl as mp
 from benchmarks.page import conclude, table
 
-GROUPS, UNORDERED = 80, 10
+GROUPS, UNORDERED = 60, 8
 YEARS = np.arange(2000, 2051)
 LAST = 2019
 AGES = np.arange(50, 90, 10)
@@ -80,7 +80,7 @@ def scores(seed, ordered=True, count=10):
     """Of one simulated group. The future's unemployment is given to the model."""
     data, unemployment, truth, effect = deciles(seed, count)
     model = mp.CoherentModel(data, ordered=ordered, components=[mp.Covariate("unemployment", unemployment)])
-    fits = model.sample(250, seed=seed, sampler="laplace", progress=False, cores=1)
+    fits = model.sample(125, seed=seed, sampler="laplace", progress=False, cores=1)
     draws = fits["decile 1"].posterior["unemployment"].values.ravel()
     found = {"passed": fits.convergence.converged, "effect": holds(draws, effect)}
     found |= {"error": draws.mean() - effect, "sd": draws.std()}

@@ -8,6 +8,7 @@ import pytest
 
 import mortality_ppl as mp
 from mortality_ppl.projection.tables import tidy_tables
+from mortality_ppl.study.plan import read_plan
 from tests.cli.test_commands import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortality_ppl.errors.DataWarning")
@@ -75,6 +76,25 @@ def test_fit_by_keeps_the_selection_and_the_trend(fits):
 @pytest.mark.parametrize("flag", ["--trend arctan", "--cohort", "--smooth alpha=1", "--where region"])
 def test_what_a_joint_fit_cannot_do_is_bad_usage(flag):
     assert run(f"fit regions {flag} --out no.nc").exit_code == 2
+
+
+def test_ordered_keeps_the_order_of_the_folders():
+    run(
+        "fit regions/south regions/north --ordered --ages 80+ --sex male --sampler laplace --draws 5 --out o.nc"
+    )
+    model = mp.load("o.nc").model
+    assert model.ordered
+    assert list(model.data) == ["south", "north"]
+    assert run("fit regions/north/deaths.csv regions/north/exposure.csv --ordered --out no.nc").exit_code == 2
+    assert run("backtest regions --ordered --model li-lee").exit_code == 2
+
+
+def test_a_study_takes_ordered(folder):
+    path = folder / "study.toml"
+    path.write_text(
+        '[populations.all]\ndeaths = "regions"\norigins = [2008]\n[models.coherent]\nordered = true'
+    )
+    assert read_plan(path).cases[0].model.ordered
 
 
 def test_tables_have_every_population_or_the_one_named(fits):
