@@ -1,10 +1,12 @@
 """The command line. Commands import the library when they run, so that --help is quick."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
 
-from mortality_ppl.cli import causes, check, demo, evaluation, fitting, forecasts, insurance, report
+from mortality_ppl.cli import causes, check, demo, evaluation, fitting, forecasts, insurance, people, report
 from mortality_ppl.cli.options import with_groups
 from mortality_ppl.cli.output import reporting
 from mortality_ppl.cli.terminal import Command
@@ -20,6 +22,7 @@ for command in (
     evaluation.validate,
     evaluation.compare,
     forecasts.forecast,
+    people.project,
     forecasts.life_table,
     forecasts.life_expectancy,
     forecasts.shares,
@@ -59,4 +62,8 @@ def _root(
 
 
 def main() -> None:
+    # The libraries' imports make many objects that last. Searching them for cycles, while they load and again
+    # at the exit, would take a sixth of a short command's time.
+    gc.set_threshold(30_000)
+    atexit.register(gc.freeze)
     app(prog_name="mortality-ppl")
