@@ -23,7 +23,7 @@ WEIGHTS = np.array([STANDARD[age] for age in AGES]) / sum(STANDARD[age] for age 
 
 
 class Deciles(NamedTuple):
-    """``truth`` holds the log rates (decile, year, age), and ``effect`` is that of a point of unemployment."""
+    """``truth`` holds the log rates (decile, year, age). ``effect`` is for a point of unemployment."""
 
     data: dict
     unemployment: pd.DataFrame

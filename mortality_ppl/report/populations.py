@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,9 @@ from mortality_ppl.evaluation.gaps import Comparison, Expectancy
 from mortality_ppl.evaluation.residuals import residuals
 from mortality_ppl.fitting.fit import Fit
 from mortality_ppl.model.components.gap import Gap
-from mortality_ppl.model.design import Design
 from mortality_ppl.model.grid import matern
+from mortality_ppl.model.presets.base import preset_of
+from mortality_ppl.model.presets.ordered import OrderedTrend
 from mortality_ppl.notes import apart
 from mortality_ppl.plots.diagnostics import updates
 from mortality_ppl.plots.gaps import draw_bands
@@ -231,7 +233,8 @@ def sharing(member: Projection, comparison: Comparison, seed: int) -> Iterator[B
     posterior = member.posterior
     if "common_sd" in posterior and "own_sd" in posterior:
         common = posterior["common_sd"].values ** 2
-        shared = common / (common + posterior["own_sd"].values ** 2)
+        own = sum(posterior[name].values ** 2 for name in ("own_sd", "linear_sd") if name in posterior)
+        shared = common / (common + own)
         yield f"Of the variance of good and bad years, the populations share {_percent(shared)}."
     names = [name for name in member.model.parameter_priors if name.endswith("_gap_sd")]
     yield prior_table(list(updates(member, seed, names)))
@@ -240,10 +243,13 @@ def sharing(member: Projection, comparison: Comparison, seed: int) -> Iterator[B
 def gap_variances(member: Fit) -> Mapping[float, np.ndarray]:
     """By a part's length in years: each draw's variance of the log rate, on average over sexes and ages."""
     found: dict[float, np.ndarray] = {}
-    for gap in Design(member.model).rate_components:
+    trends = [member.model.trend]
+    if isinstance(trends[0], OrderedTrend):  # the ends of the scale have the widest gaps, so take the mean
+        trends = [replace(trends[0], position=i) for i in range(len(trends[0].group))]
+    for gap in (part for trend in trends for part in preset_of(trend, member.data).components()):
         if isinstance(gap, Gap) and not gap.by_cause:
             sd = member.posterior[f"{gap.name}_sd"].values.reshape(member.draws, -1)
-            found[gap.length] = found.get(gap.length, 0.0) + gap.variance(sd)
+            found[gap.length] = found.get(gap.length, 0.0) + gap.variance(sd) / len(trends)
     return found
 
 

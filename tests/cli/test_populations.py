@@ -79,9 +79,7 @@ def test_what_a_joint_fit_cannot_do_is_bad_usage(flag):
 
 
 def test_ordered_keeps_the_order_of_the_folders():
-    run(
-        "fit regions/south regions/north --ordered --ages 80+ --sex male --sampler laplace --draws 5 --out o.nc"
-    )
+    run("fit regions/south regions/north --ordered --ages 80+ --sampler laplace --draws 5 --out o.nc")
     model = mp.load("o.nc").model
     assert model.ordered
     assert list(model.data) == ["south", "north"]
