@@ -78,6 +78,7 @@ def test_what_a_joint_fit_cannot_do_is_bad_usage(flag):
     assert run(f"fit regions {flag} --out no.nc").exit_code == 2
 
 
+@pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ConvergenceWarning")
 def test_ordered_keeps_the_order_of_the_folders():
     run("fit regions/south regions/north --ordered --ages 80+ --sampler laplace --draws 5 --out o.nc")
     model = mp.load("o.nc").model

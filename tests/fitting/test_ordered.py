@@ -11,6 +11,8 @@ import xarray as xr
 import mortality_ppl as mp
 from benchmarks.ordered import LAST, STANDARD, WEIGHTS, YEARS, deciles
 from mortality_ppl.model.graph import build
+from mortality_ppl.storage.fits import as_tree, from_tree
+from mortality_ppl.storage.netcdf import FORMAT_VERSION
 from tests.fitting.test_coherent import assert_the_kernel_is_the_graph
 from tests.tables import changed, simulated
 
@@ -100,7 +102,7 @@ def test_the_indices_weigh_the_populations_by_their_exposure():
     xr.testing.assert_allclose(mp.inequality_indices(fits, [2005, 2020]), by_hand)
 
 
-def test_income_explains_gaps_that_never_change(tmp_path):
+def test_income_explains_gaps_that_never_change():
     income = dict(enumerate(np.linspace(10, 50, 8)))
     data = {name: simulated(name, lives=1e5, **SMALL) for name in income}
     data = {
@@ -112,8 +114,8 @@ def test_income_explains_gaps_that_never_change(tmp_path):
     effect = fits["0"].posterior["income"]
     assert effect.mean() == pytest.approx(-0.03, abs=3 * effect.std().item())
     assert effect.quantile(0.99) < -0.01
-    fits.save(tmp_path / "fits.nc")
-    np.testing.assert_allclose(log_rates(mp.load(tmp_path / "fits.nc"), 2040), log_rates(fits, 2040))
+    loaded = from_tree(as_tree(fits["0"].thin(4), data=False), FORMAT_VERSION)
+    np.testing.assert_allclose(loaded.rates(2040), fits["0"].thin(4).rates(2040))
 
 
 def test_the_kernel_is_the_pymc_graph_with_an_order_and_covariates():

@@ -284,7 +284,7 @@ def _one_series(name: str, table: pd.DataFrame) -> pd.Series:
         table = table.set_index(labels, append=any(table.index.names))
     if name in table or table.shape[1] == 1:
         return table[name if name in table else table.columns[0]]
-    return table.stack()  # type: ignore[return-value]
+    return table.stack()
 
 
 def _with_named_labels(name: str, values: pd.Series) -> pd.Series:
