@@ -40,6 +40,7 @@ from .fitting.matching import estimate_factors as estimate_factors
 from .fitting.matching import match_moments as match_moments
 from .fitting.predictive import posterior_predictive as posterior_predictive
 from .fitting.predictive import prior_predictive as prior_predictive
+from .fitting.predictive import sample_prior as sample_prior
 from .insurance.capital.solvency import Capital as Capital
 from .insurance.capital.solvency import solvency_capital as solvency_capital
 from .insurance.lapses import lapse_rates as lapse_rates

@@ -94,6 +94,7 @@ def standardised_rates(
     standard: Annotated[
         str, Option(help="esp2013, who, us2000, or weights by lowest age: 50=3,65=2,80=1.")
     ] = "esp2013",
+    both_sexes: Annotated[bool, Option("--both-sexes", help="Give the sexes together, as total.")] = False,
     level: o.Level = 0.9,
     quiet: o.Quiet = False,
     given: SubjectOptions,
@@ -104,7 +105,9 @@ def standardised_rates(
     check_results(out, *given.inputs(files))
     subject = given.open(files)
     years = subjects.years(year, subject)
-    answer = _Answer(lambda one: mp.standardised_rates(one, years, standard=weights), level)
+    answer = _Answer(
+        lambda one: mp.standardised_rates(one, years, standard=weights, by_sex=not both_sexes), level
+    )
     table = populations.table_of_each(subject, answer.of)
     title = f"Deaths per 100,000 aged {answer.facts['ages']}, on the standard {standard}"
     found = table.index.unique("year")

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import mortality_ppl as mp
-from mortality_ppl.notes import Note, notes_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,20 +61,9 @@ def next_year(fit: Any) -> int:
 
 def table_of_each(fit: Any, table_of: Callable[[Projection], pd.DataFrame]) -> pd.DataFrame:
     """One fit's table, or those of several populations under a first level "population"."""
-    import pandas as pd
+    from mortality_ppl.projection.by_population import for_each_population
 
-    if not isinstance(fit, Mapping):
-        return table_of(fit)
-    tables = {name: table_of(member) for name, member in fit.items()}
-    own = {
-        name: [text for text in notes_of(table) if text not in notes_of(fit[name])]
-        for name, table in tables.items()
-    }
-    common = [text for text in next(iter(own.values())) if all(text in notes for notes in own.values())]
-    named = [Note(f"{name}:", text) for name, notes in own.items() for text in notes if text not in common]
-    found = pd.concat(tables, names=["population"])
-    found.attrs = {"notes": [*common, *named]}
-    return found
+    return for_each_population(table_of)(fit)
 
 
 def _choices(fit: Mapping[str, Any]) -> str:

@@ -7,7 +7,7 @@ the scores evaluate, so that leave-one-out weights fit them.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -24,13 +24,19 @@ from mortality_ppl.common.randomness import (
     with_noise,
 )
 from mortality_ppl.data.withheld import require_counts
-from mortality_ppl.fitting.base import assign_factors
+from mortality_ppl.fitting.coherent import CoherentModel
 from mortality_ppl.fitting.fit import Fit
-from mortality_ppl.fitting.predictive import draw_prior
+from mortality_ppl.fitting.predictive import (
+    checkable_members,
+    design_of,
+    draw_prior,
+    one_tree,
+    with_prior_factors,
+)
 from mortality_ppl.model import likelihood
 from mortality_ppl.model.design import Design
 from mortality_ppl.notes import apart, keeps_notes, state
-from mortality_ppl.projection.base import require_checkable
+from mortality_ppl.projection.populations import GroupFit
 
 _TINY = 1e-30  # stands for a variance of 0, whose gamma shape is infinite
 _MOST_VALUES = 250_000_000
@@ -136,7 +142,9 @@ class _Pointwise(NamedTuple):
 
 @shows_progress("Log densities")
 @keeps_notes
-def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: int = 0) -> xr.DataTree:
+def for_arviz(
+    fit: Fit | GroupFit, *, leave_out: Literal["cell", "year"] = "cell", seed: int = 0
+) -> xr.DataTree:
     """Add to a fit's tree what ArviZ needs for LOO, predictive checks, and plots and checks of the prior.
 
     Parameters
@@ -156,7 +164,8 @@ def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: in
     xarray.DataTree
         With the further groups log_likelihood, posterior_predictive, log_prior and, unless a prior is flat,
         prior. In the first two, and in observed_data, the deaths have the one dim ``leave_out``, without what
-        is masked.
+        is masked. In a `CoherentModel`'s tree, each population's own variables have a dim "population", a
+        cell has the coordinate ``cell_population``, and a year is that of all the populations.
 
     Examples
     --------
@@ -171,24 +180,48 @@ def for_arviz(fit: Fit, *, leave_out: Literal["cell", "year"] = "cell", seed: in
     """
     if leave_out not in ("cell", "year"):
         raise ValueError(f"leave_out must be 'cell' or 'year', not {leave_out!r}")
-    require_checkable(fit, "for_arviz")
-    require_counts(fit.data, "The log-likelihood")
+    fits = checkable_members(fit, "for_arviz")
+    if isinstance(fit, GroupFit) and not isinstance(fit.model, CoherentModel):
+        raise TypeError(f"for_arviz takes a group from a CoherentModel only: choose one of {', '.join(fit)}")
+    for member in fits.values():
+        require_counts(member.data, "The log-likelihood")
     rng = np.random.default_rng(choose_seed(seed))
-    design = Design(fit.model)
-    pointwise = _by_cell(fit, design, rng) if leave_out == "cell" else _by_year(fit, design, rng)
+    design = design_of(fit.model)
+    if leave_out == "cell" and fit.draws * (cells := int((design.counts.seen > 0).sum())) > _MOST_VALUES:
+        raise ValueError(f"{fit.draws:,} draws of {cells:,} cells are too many: use fit.thin first")
+    score = _by_cell if leave_out == "cell" else _by_year
+    parts = {name: score(member, Design(member.model), rng) for name, member in fits.items()}
+    pointwise = _of_the_group(parts, leave_out) if isinstance(fit, GroupFit) else parts[""]
     draws = {dim: fit.posterior[dim].values for dim in ("chain", "draw")}
     dims = ("chain", "draw", leave_out)
     coords = pointwise.observed.coords.assign(draws)
-    tree = fit.idata.copy()
+    tree = one_tree({name: member.idata.copy() for name, member in fits.items()})
     tree["observed_data"] = pointwise.observed.to_dataset(name="deaths")
     tree["log_likelihood"] = xr.Dataset({"deaths": (dims, pointwise.scores)}, coords)
     tree["posterior_predictive"] = xr.Dataset({"deaths": (dims, pointwise.replicates)}, coords)
-    tree["log_prior"] = xr.Dataset(
-        {name: (("chain", "draw"), x) for name, x in _log_priors(design, fit.posterior)}, draws
-    )
+    densities = _log_priors(design, tree["posterior"].to_dataset())
+    tree["log_prior"] = xr.Dataset({name: (("chain", "draw"), x) for name, x in densities}, draws)
     if all(prior.proper for prior in design.priors.values()):
-        tree["prior"] = _prior(design, min(fit.draws, _PRIOR_DRAWS), rng)  # ArviZ takes as many of each
+        prior = draw_prior(design, min(fit.draws, _PRIOR_DRAWS), rng)  # ArviZ takes as many of each
+        tree["prior"] = with_prior_factors(design, prior, rng)
     return tree
+
+
+def _of_the_group(parts: Mapping[str, _Pointwise], leave_out: str) -> _Pointwise:
+    """The populations' cells in one row, since ArviZ takes no gaps; or their sums in each year."""
+    observed = [
+        part.observed.assign_coords(cell_population=(leave_out, [name] * part.observed.size))
+        for name, part in parts.items()
+    ]
+    row = xr.concat(observed, leave_out)
+    scores = np.dstack([part.scores for part in parts.values()])
+    replicates = np.dstack([part.replicates for part in parts.values()])
+    if leave_out == "cell":
+        return _Pointwise(row.assign_coords(cell=np.arange(row.size)), scores, replicates)
+    years = np.unique(row["year"])
+    in_year = row["year"].values[:, None] == years
+    totals = xr.DataArray(row.values @ in_year, {"year": years})
+    return _Pointwise(totals, scores @ in_year, replicates @ in_year)
 
 
 def expected_by_year(fit: Fit) -> Iterator[tuple[int, np.ndarray]]:
@@ -204,8 +237,6 @@ def expected_by_year(fit: Fit) -> Iterator[tuple[int, np.ndarray]]:
 
 def _by_cell(fit: Fit, design: Design, rng: np.random.Generator) -> _Pointwise:
     seen = design.counts.seen > 0
-    if fit.draws * seen.sum() > _MOST_VALUES:
-        raise ValueError(f"{fit.draws:,} draws of {seen.sum():,} cells are too many: use fit.thin first")
     if design.factors:
         text = (
             "Each cell is scored given the rest of its year, so the scores do not add up to the likelihood."
@@ -234,15 +265,6 @@ def _by_year(fit: Fit, design: Design, rng: np.random.Generator) -> _Pointwise:
     totals = xr.DataArray(design.counts.deaths.sum(axis=(1, 2, 3)), {"year": design.years})
     observed = totals[design.counts.seen.any(axis=(1, 2, 3))]
     return _Pointwise(observed, np.dstack(scores), np.dstack(replicates))
-
-
-def _prior(design: Design, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    """Draws of what a posterior holds, so of the factors too."""
-    prior = draw_prior(design, draws, rng)
-    if not design.factors:
-        return prior
-    variance = np.repeat(prior["sigma"].values[:, :, None] ** 2, len(design.years), axis=2)
-    return assign_factors(design, prior, draw_factors(rng, variance))
 
 
 def _log_priors(design: Design, posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:

@@ -22,6 +22,7 @@ from mortality_ppl.model.presets.stochastic import StochasticTrend
 from mortality_ppl.model.surface import Surface
 from mortality_ppl.notes import Note, Option, keep, keeps_notes, note, state
 from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.by_population import for_each_population
 from mortality_ppl.projection.forecasts import predict_deaths
 from mortality_ppl.projection.intervals import check_level, summarise
 
@@ -57,6 +58,7 @@ class Baseline:
 
 
 @shows_progress("Excess deaths")
+@for_each_population
 @keeps_notes
 def excess_deaths(
     fit: Projection | MortalityData,
@@ -80,7 +82,8 @@ def excess_deaths(
     Parameters
     ----------
     fit
-        A fit. With a ``baseline`` it may be data, or any fit that has its data.
+        A fit. With a ``baseline`` it may be data, or any fit that has its data. Several populations add an
+        index level "population", and ``attrs["total"]`` is then by name.
     level
         The probability that each interval holds.
     baseline

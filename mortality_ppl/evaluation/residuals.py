@@ -19,6 +19,7 @@ from mortality_ppl.model.design import Design
 from mortality_ppl.model.surface import expected_deaths
 from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import require_checkable
+from mortality_ppl.projection.by_population import for_each_population
 
 _REPLICATES = 399
 
@@ -83,6 +84,7 @@ class Fitted:
 
 
 @shows_progress("Residuals")
+@for_each_population
 @keeps_notes
 def residuals(
     fit: Fit, *, kind: Literal["pearson", "deviance", "normalised"] = "pearson", factors: bool = True
@@ -92,7 +94,7 @@ def residuals(
     Parameters
     ----------
     fit
-        The fit of an `AdditiveModel`.
+        The fit of a Bayesian model. Several populations add a dim "population".
     kind
         "pearson" is (N − μ)/√Var N; "deviance" is the signed root of the cell's deviance; "normalised" is the
         paper's N*, the Pearson residual times √(ρ(T)/ρ(t)).

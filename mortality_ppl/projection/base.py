@@ -336,6 +336,8 @@ def require_checkable(fit: object, purpose: str) -> None:
         raise TypeError(f"expected a Fit, not {type(fit).__name__}; call sample() or optimize() first")
     if isinstance(fit, Mapping):
         raise TypeError(f"{purpose} needs the fit of one population: choose one of {', '.join(fit)}")
+    if hasattr(fit, "original"):
+        raise TypeError(f"{purpose} needs the fit itself, and not a scenario of it")
     if not fit.checkable:
         raise TypeError(
             f"{purpose} needs the fit of an AdditiveModel. The draws of {type(fit.model).__name__} are "

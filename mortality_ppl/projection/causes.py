@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortality_ppl.data.mortality import MortalityData, age_groups, age_label
+from mortality_ppl.data.mortality import SEXES, MortalityData, age_groups, age_label
 from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import keeps_notes
 from mortality_ppl.projection.base import Projection, central_rates, nearest_exposure, warn_of_ranges
+from mortality_ppl.projection.by_population import for_each_population
 from mortality_ppl.projection.closure import Closure
 from mortality_ppl.projection.given import ClosureSource, as_closure
 from mortality_ppl.projection.life_tables import Projected
@@ -96,6 +97,7 @@ def labels_of(subject: Subject, dims: Iterable[str]) -> dict[str, np.ndarray]:
     return {dim: data_of(subject).deaths[dim].values for dim in dims}
 
 
+@for_each_population
 @keeps_notes
 def lifetime_risk(
     subject: Subject, year: int, *, age: int | None = None, closure: ClosureSource = "converging"
@@ -107,7 +109,7 @@ def lifetime_risk(
     Parameters
     ----------
     subject
-        Observed data, or the fit of one population.
+        Observed data or a fit. Several populations add a dim "population".
     year
         The calendar year of the rates.
     age
@@ -134,6 +136,7 @@ def lifetime_risk(
     return labelled(subject, "lifetime_risk", values, labels_of(subject, ("sex", "cause")), **attrs)
 
 
+@for_each_population
 @keeps_notes
 def years_of_life_lost(
     subject: Subject, year: int, *, before: int | None = None, closure: ClosureSource = "converging"
@@ -145,8 +148,8 @@ def years_of_life_lost(
     Parameters
     ----------
     subject
-        Observed data, or the fit of one population. A fit's deaths are those expected in the population of
-        the nearest year with data.
+        Observed data or a fit. Several populations add a dim "population". A fit's deaths are those
+        expected in the population of the nearest year with data.
     year
         The calendar year of the deaths. Pooled data give the yearly mean of the period that holds it.
     before
@@ -208,7 +211,6 @@ def _short_of(limit: int, ages: np.ndarray, widths: np.ndarray, a: np.ndarray) -
     return np.where(left >= widths, left - a, spread)
 
 
-@keeps_notes
 def decompose(
     subject: Subject | Mapping[str, Subject],
     first: Any,
@@ -227,7 +229,8 @@ def decompose(
     ----------
     subject, first, second
         Observed data or a fit, with two years or two sexes. Or two populations: one as ``subject`` and the
-        other as ``first``, or a mapping with two of its names.
+        other as ``first``, or a mapping with two of its names. With years or sexes, several populations add
+        a dim "population".
     year
         In which sexes or populations are compared.
     age
@@ -248,6 +251,21 @@ def decompose(
     >>> mp.decompose(data, 1991, 2011).sum("age").dims
     ('sex', 'cause')
     """
+    by_name = isinstance(subject, Mapping) and not isinstance(first, Mapping)
+    by_name = by_name and (first not in SEXES or first in subject)  # type: ignore[operator]
+    compare = _decompose if by_name and year is not None else for_each_population(_decompose)
+    return compare(subject, first, second, year, age, closure)
+
+
+@keeps_notes
+def _decompose(
+    subject: Subject | Mapping[str, Subject],
+    first: Any,
+    second: Any,
+    year: int | None,
+    age: int | None,
+    closure: ClosureSource,
+) -> xr.DataArray:
     closure = as_closure(closure)
     if isinstance(subject, Mapping) or isinstance(first, MortalityData | Projection):
         one, other = (subject[first], subject[second]) if isinstance(subject, Mapping) else (subject, first)

@@ -22,6 +22,7 @@ from mortality_ppl.projection.base import (
     last_exposure,
     warn_of_ranges,
 )
+from mortality_ppl.projection.by_population import for_each_population
 from mortality_ppl.projection.intervals import check_level, summarise
 
 type Exposure = xr.DataArray | MortalityData | Years
@@ -222,6 +223,7 @@ def cause_mask(fit: Projection, causes: str | Sequence[str] | None) -> np.ndarra
     return np.isin(labels, known_labels(fit.data, "cause", [causes] if isinstance(causes, str) else causes))
 
 
+@for_each_population
 @keeps_notes
 def forecast_rates(
     fit: Projection,
@@ -239,7 +241,7 @@ def forecast_rates(
     Parameters
     ----------
     fit
-        The fit of one population, by any model.
+        A fit by any model. Several populations add a dim "population".
     exposure, years, growth
         As in `predict_deaths`.
     level
@@ -333,6 +335,7 @@ def _quantiles(
     return np.quantile(counts, levels, axis=0, method="inverted_cdf")
 
 
+@for_each_population
 @keeps_notes
 def cause_shares(fit: Projection, year: float, *, level: float = 0.9) -> pd.DataFrame:
     """Each cause's share of the expected deaths in ``year``, with every factor at its mean.
@@ -340,7 +343,7 @@ def cause_shares(fit: Projection, year: float, *, level: float = 0.9) -> pd.Data
     Parameters
     ----------
     fit
-        The fit of one population, by any model.
+        A fit by any model. Several populations add an index level "population".
     year
         A calendar year, or ``inf`` for a curve's long-term limit.
     level

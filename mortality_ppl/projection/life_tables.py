@@ -16,6 +16,7 @@ from mortality_ppl.data.survival import MAX_AGE, infant_years
 from mortality_ppl.data.tables.reading import Source
 from mortality_ppl.notes import keep, keeps_notes
 from mortality_ppl.projection.base import Projection, checked_years
+from mortality_ppl.projection.by_population import for_each_population
 from mortality_ppl.projection.closure import Closure, table_ages
 from mortality_ppl.projection.cut import Change, Cut, Cuts, checked_parts
 from mortality_ppl.projection.given import ClosureSource, as_basis, as_closure, require_closed
@@ -120,6 +121,7 @@ class Projected:
             yield Columns(ages, np.ones(len(ages)), m, a, q)
 
 
+@for_each_population
 @keeps_notes
 def life_expectancy(
     fit: Projection | MortalityData | xr.DataArray | Source,
@@ -144,7 +146,8 @@ def life_expectancy(
         A fit, its ``rates`` or their mean over the draws, a life table, or observed data. Rates do not tell
         how the ages above them improve, so in years far ahead they give less than the fit does. A life table
         must reach age 79, or end with a q of 1. Observed data give one draw, on a period basis, and are
-        closed by their open age group; they take no ``rule``, ``closure`` or ``max_age``.
+        closed by their open age group; they take no ``rule``, ``closure`` or ``max_age``. A group's fit, or
+        data by name, give the answer for each population.
     year
         One calendar year, or several. In pooled data it stands for the period that holds it.
     basis
@@ -174,8 +177,8 @@ def life_expectancy(
     Returns
     -------
     xarray.DataArray
-        Years as (chain, draw, sex, age), where ``age`` is an exact age. Several years give a dim "year" after
-        the draw.
+        Years as (chain, draw, sex, age), where ``age`` is an exact age. After the draw, several populations give
+        a dim "population", and several years a dim "year".
 
     Examples
     --------
@@ -208,6 +211,7 @@ def life_expectancy(
     return result.isel(year=0, drop=True).assign_attrs(year=years[0]) if _is_one(year) else result
 
 
+@for_each_population
 @keeps_notes
 def life_table(
     fit: Projection | MortalityData | xr.DataArray | Source,
@@ -244,7 +248,8 @@ def life_table(
 
         For a fit they are posterior means. m, q, l and e have an equal-tailed credible interval, as in
         ``q_lower`` and ``q_upper``. A point estimate has NaN there, and observed data have Chiang's
-        intervals. Several years add "year" to the index, and the column becomes ``calendar_year``.
+        intervals. Several years add "year" to the index, and the column becomes ``calendar_year``. Several
+        populations add "population" before that.
 
     Examples
     --------

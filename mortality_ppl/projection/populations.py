@@ -19,17 +19,19 @@ from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.populations import on_one_grid, summed
 from mortality_ppl.data.withheld import require_counts
-from mortality_ppl.notes import Note, is_caution, notes_of
+from mortality_ppl.notes import Note, notes_of
 from mortality_ppl.projection.base import (
     DataOnly,
     Projection,
     Use,
+    Years,
     central,
     central_rates,
     nearest_exposure,
     principal_axes,
     select_draws,
 )
+from mortality_ppl.projection.by_population import for_each_population, gathered_notes
 
 _SEPARATE = (
     "The draws of {} and {} do not match, as they are not those of one joint fit. Their futures would be "
@@ -52,8 +54,9 @@ class GroupFit(Projection, Mapping[str, Projection]):
     """An ordinary fit for each population, by name: ``fits["north"]``.
 
     If they were fitted together, a draw of one goes with the same draw of every other, in the future too. So
-    any gap, ranking or sum that is taken draw by draw has its true interval. The group has no rates or data
-    of its own. In a valuation each life takes those of its population, and a cause's factor is common to all.
+    any gap, ranking or sum that is taken draw by draw has its true interval. Its rates, weights, life tables
+    and other answers are those of each population, with a dim or an index level "population". In a valuation
+    each life takes the rates of its population, and a cause's factor is common to all.
 
     Attributes
     ----------
@@ -92,7 +95,7 @@ class GroupFit(Projection, Mapping[str, Projection]):
             cast(Any, model),
             _positions(self._first),
             convergence or _verdict(members),
-            notes=_gathered_notes(members),
+            notes=gathered_notes(members),
             random_years=random_years,
         )
 
@@ -111,6 +114,14 @@ class GroupFit(Projection, Mapping[str, Projection]):
     def total(self) -> Projection:
         """All the populations as one, weighted by their exposure. It forecasts and values like any fit."""
         return Total.of(self)
+
+    def rates(self, years: Years = None) -> xr.DataArray:
+        """`Fit.rates` of each population: (chain, draw, population, year, sex, age)."""
+        return for_each_population(Projection.rates)(self, years)
+
+    def weights(self, years: Years = None) -> xr.DataArray:
+        """`Fit.weights` of each population: (chain, draw, population, year, sex, age, cause)."""
+        return for_each_population(Projection.weights)(self, years)
 
     def thin(self, draws: int) -> GroupFit:
         """The same draws of every population, about ``draws`` in all."""
@@ -263,18 +274,6 @@ def _verdict(members: Mapping[str, Projection]) -> Convergence:
         advice=tuple(dict.fromkeys(text for verdict in verdicts.values() for text in verdict.advice)),
         statement="Converged for every population.",
     )
-
-
-def _gathered_notes(members: Mapping[str, Projection]) -> tuple[str, ...]:
-    each = {name: notes_of(fit) for name, fit in members.items()}
-    common = set.intersection(*map(set, each.values()))
-    own = [
-        Note(f"{name}:", text, caution=is_caution(text))
-        for name, notes in each.items()
-        for text in notes
-        if text not in common
-    ]
-    return (*(text for text in next(iter(each.values())) if text in common), *own)
 
 
 def _cautions(fits: GroupFit, last_year: float, use: Use) -> list[str]:

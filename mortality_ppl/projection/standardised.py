@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortality_ppl.data.mortality import MortalityData, age_groups, periods
+from mortality_ppl.data.mortality import BOTH_SEXES, MortalityData, age_groups, periods
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
 from mortality_ppl.notes import keeps_notes, state
@@ -19,6 +19,7 @@ from mortality_ppl.projection.base import (
     nearest_exposure,
     warn_of_ranges,
 )
+from mortality_ppl.projection.by_population import for_each_population
 from mortality_ppl.projection.causes import Subject, ages_of, data_of, labelled, labels_of
 from mortality_ppl.projection.observed import period_of
 
@@ -45,9 +46,14 @@ _STANDARDS = {
 }
 
 
+@for_each_population
 @keeps_notes
 def standardised_rates(
-    subject: Subject, years: Years = None, *, standard: str | Mapping[int, float] | pd.Series = "esp2013"
+    subject: Subject,
+    years: Years = None,
+    *,
+    standard: str | Mapping[int, float] | pd.Series = "esp2013",
+    by_sex: bool = True,
 ) -> xr.DataArray:
     """Death rates on a standard age structure.
 
@@ -57,12 +63,15 @@ def standardised_rates(
     Parameters
     ----------
     subject
-        Observed data, or the fit of one population.
+        Observed data or a fit. Several populations add a dim "population".
     years
         By default those of the data, or the middle years of its periods. A fit reaches beyond them.
     standard
         "esp2013" for Europe, "who" for the world, or "us2000". Or your own weights by lowest age, of which
         the last is open.
+    by_sex
+        False gives both sexes together, as the sex "total": at each age, their deaths over their exposure. A
+        forecast keeps the last mix of the sexes.
 
     Returns
     -------
@@ -81,37 +90,47 @@ def standardised_rates(
     attrs = {"standard": standard if isinstance(standard, str) else "your own", "per": _PER}
     attrs["ages"] = ages_of(data)
     labels = labels_of(subject, ("sex", "cause"))
+    if not by_sex:
+        if (sexes := labels["sex"].tolist()) != [BOTH_SEXES] and len(sexes) == 1:
+            raise DataError(f"Rates of both sexes together need both, and these data are only {sexes[0]}.")
+        labels["sex"] = np.array([BOTH_SEXES])
     if isinstance(subject, MortalityData):
-        chosen, rates, variance = _observed(subject, years, starts, weights)
+        chosen, rates, variance = _observed(subject, years, starts, weights, by_sex)
         result = labelled(subject, "standardised_rate", rates, {"year": chosen} | labels, **attrs)
         return result.assign_coords(standard_error=(result.dims, np.sqrt(variance)))
     chosen = checked_years(subject, years)
     warn_of_ranges(subject, chosen, "causes")
     exposure = np.ones((len(chosen), *data.exposure.shape[1:]))
-    if len(starts) < data.deaths.sizes["age"]:
-        require_counts(data, "Merging the fit's age groups into the standard's")
+    if len(starts) < data.deaths.sizes["age"] or not by_sex:
+        require_counts(data, "Merging the fit's sexes, or its age groups into the standard's,")
         exposure = nearest_exposure(data, chosen) + 1e-12
     merged = np.searchsorted(starts, np.arange(exposure.shape[-1]), side="right") - 1
-    by_age = exposure * (weights / np.add.reduceat(exposure, starts, axis=-1))[..., merged]
+    by_age = exposure * (weights / _merged(exposure, starts, by_sex))[..., merged]
     each_year = [
         np.einsum("cdtsa,cdtsak->cdtsk", own * central_rates(subject, year), subject.weights(year).values)
         for year, own in zip(chosen, by_age, strict=True)
     ]
-    return labelled(
-        subject, "standardised_rate", np.concatenate(each_year, axis=2), {"year": chosen} | labels, **attrs
-    )
+    rates = np.concatenate(each_year, axis=2)
+    rates = rates if by_sex else rates.sum(axis=3, keepdims=True)
+    return labelled(subject, "standardised_rate", rates, {"year": chosen} | labels, **attrs)
+
+
+def _merged(counts: np.ndarray, starts: np.ndarray, by_sex: bool) -> np.ndarray:
+    """Counts (year, sex, age, ...), added up in the groups that begin at ``starts``."""
+    counts = np.add.reduceat(counts, starts, axis=2)
+    return counts if by_sex else counts.sum(axis=1, keepdims=True)
 
 
 def _observed(
-    data: MortalityData, years: Years, starts: np.ndarray, weights: np.ndarray
+    data: MortalityData, years: Years, starts: np.ndarray, weights: np.ndarray, by_sex: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The years, the rates and their variances. They are NaN where a group has no rate."""
     require_counts(data, "Standardising observed rates")
     known = periods(data).index.to_numpy()
     chosen = known if years is None else np.atleast_1d(years if np.isscalar(years) else list(years))
     table = data.to_dataset().sel(year=[period_of(data, year) for year in chosen])
-    deaths = np.add.reduceat(table["deaths"].where(table["exposure"] != 0, 0).values, starts, axis=2)
-    exposure = np.add.reduceat(table["exposure"].values, starts, axis=2)
+    deaths = _merged(table["deaths"].where(table["exposure"] != 0, 0).values, starts, by_sex)
+    exposure = _merged(table["exposure"].values, starts, by_sex)
     each = (weights / np.where(exposure > 0, exposure, np.nan))[..., None]
     rates = (each * deaths).sum(axis=2)
     if (gaps := np.isnan(rates).any(axis=(1, 2))).any():
