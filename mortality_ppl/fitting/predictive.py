@@ -188,7 +188,7 @@ def one_tree(trees: Mapping[str, xr.DataTree]) -> xr.DataTree:
 
 
 def design_of(model: AdditiveModel | CoherentModel) -> Design:
-    return model._design() if isinstance(model, CoherentModel) else Design(model)
+    return model._design() if isinstance(model, CoherentModel) else Design(model)  # noqa: SLF001
 
 
 def _priors(

@@ -12,6 +12,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, PercentForm
 
 from mortality_ppl.data.mortality import ALL_CAUSES
 from mortality_ppl.plots.style import COLOURS, axes, finish, plain, sex_in_words, styles
+from mortality_ppl.projection.by_population import require_one_population
 from mortality_ppl.projection.tables import interval_table, sum_of_causes
 
 _MOST_CAUSES = 6
@@ -235,6 +236,7 @@ def _of_sex(values: xr.DataArray, sex: str | None) -> tuple[xr.DataArray, str]:
 def _check_result(values: object, function: str, *names: str) -> None:
     if not isinstance(values, xr.DataArray) or values.name not in names or "cause" not in values.dims:
         raise TypeError(f"expected the result of {function}, with its causes")
+    require_one_population(values)
 
 
 def _has_draws(values: xr.DataArray) -> bool:
@@ -277,6 +279,7 @@ def plot_excess(excess: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     >>> fit = mp.AdditiveModel(data.merge_causes()).optimize()
     >>> ax = mp.plot_excess(mp.excess_deaths(fit))
     """
+    require_one_population(excess)
     sizes = excess["excess"].abs().groupby("cause").sum().drop(ALL_CAUSES)
     shown = [ALL_CAUSES, *sizes.nlargest(_CAUSES).index]
     ax, width = axes(ax), 0.8 / len(shown)

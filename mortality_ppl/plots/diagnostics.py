@@ -23,6 +23,7 @@ from mortality_ppl.model.priors import Prior, aligned_arguments
 from mortality_ppl.plots.labels import in_words
 from mortality_ppl.plots.style import COLOURS, DIVERGING, axes, finish, marks, narrow, styles, unit_of
 from mortality_ppl.projection.base import Projection
+from mortality_ppl.projection.by_population import require_one_population
 from mortality_ppl.projection.forecasts import cause_mask
 
 _BINS = 40
@@ -61,6 +62,7 @@ def plot_chains(
     >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
     >>> trace, density = mp.plot_chains(fit, "drift[male, other]")
     """
+    require_one_population(fit)
     if fit.draws == 1:
         raise ValueError("a point estimate has no chains: use a sampled fit")
     if parameter is None and fit.convergence.table.empty:

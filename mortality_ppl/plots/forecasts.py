@@ -16,6 +16,7 @@ from mortality_ppl.model import long_term
 from mortality_ppl.model.grid import data_years, typical_ages
 from mortality_ppl.plots.style import COLOURS, axes, finish, group_title, marks, plain, styles
 from mortality_ppl.projection.base import Projection, central, central_rates, warn_of_ranges
+from mortality_ppl.projection.by_population import require_one_population
 from mortality_ppl.projection.intervals import check_level
 
 _MOST_LINES = 12
@@ -62,6 +63,8 @@ def plot_forecast(
     >>> ax = mp.plot_forecast(band, sex="male", age=65, data=fit.data)
     """
     named = {"Forecast": forecasts} if isinstance(forecasts, xr.Dataset) else forecasts
+    for forecast in named.values():
+        require_one_population(forecast)
     ax, first = axes(ax), next(iter(named.values()))
     title = group_title(first, sex, age)
     for (name, forecast), style in zip(named.items(), styles(), strict=False):

@@ -15,6 +15,7 @@ from mortality_ppl.model.priors import Smoothing, order_and_epsilon
 from mortality_ppl.plots.labels import name_in_words
 from mortality_ppl.plots.style import DIVERGING, axes, finish, group_title, marks, plain, styles, unit_of
 from mortality_ppl.projection.base import Projection, Years, checked_years, require_checkable, warn_of_ranges
+from mortality_ppl.projection.by_population import require_one_population
 from mortality_ppl.projection.intervals import check_level
 
 _ALONG = {"age": "Age (lowest of its group)", "cohort": "Year of birth", "year": "Year"}
@@ -52,6 +53,7 @@ def plot_parameter(
     >>> fit = mp.AdditiveModel(data, trend=mp.ArctanTrend()).optimize()
     >>> ax = mp.plot_parameter(fit, "alpha")
     """
+    require_one_population(fit)
     fit.convergence.warn()
     known = [key for key, value in fit.posterior.data_vars.items() if set(_ALONG) & set(value.dims)]
     if name not in known:
@@ -94,6 +96,7 @@ def plot_rates(fit: Projection, years: Years, *, level: float = 0.9, ax: Axes | 
     >>> fit = mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(100, seed=1)
     >>> ax = mp.plot_rates(fit, [2011, 2030])
     """
+    require_one_population(fit)
     ax, rates = axes(ax), fit.thin(_DRAWS).rates(years)
     warn_of_ranges(fit, rates["year"].values)
     series = {

@@ -46,6 +46,17 @@ def populations_in(given: object) -> dict[str, Any] | None:
     return None
 
 
+def require_one_population(given: object) -> None:
+    """Refuse a group's fit, or an answer by population."""
+    if isinstance(given, Projection) and isinstance(given, Mapping):
+        raise TypeError(f"this needs the fit of one population: choose one of {', '.join(given)}")
+    if isinstance(given, pd.DataFrame) and POPULATION in given.index.names:
+        raise ValueError(f"this needs one population: choose it, as in .loc[{given.index[0][0]!r}]")
+    if isinstance(given, xr.DataArray | xr.Dataset) and POPULATION in given.dims:
+        first = given[POPULATION].values.tolist()[0]
+        raise ValueError(f"this needs one population: choose it, as in .sel(population={first!r})")
+
+
 def _own(given: Any, name: str) -> Any:
     if (members := populations_in(given)) is None:
         return given

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -187,6 +188,9 @@ class CutGroup(GroupFit):
         # As for one population, the change has to come after the graduation and the closure.
         baseline, changes = taken_apart(self)
         return with_changes(baseline.total, changes)  # type: ignore[attr-defined]
+
+    def with_long_term_rate(self, rate: Any, **options: Any) -> GroupFit:
+        raise ValueError("give the long-term rate to the fit, and make the scenario from that")
 
 
 def with_changes(fit: Projection, changes: Sequence[Change]) -> Projection:

@@ -177,8 +177,8 @@ def life_expectancy(
     Returns
     -------
     xarray.DataArray
-        Years as (chain, draw, sex, age), where ``age`` is an exact age. After the draw, several populations give
-        a dim "population", and several years a dim "year".
+        Years as (chain, draw, sex, age), where ``age`` is an exact age. After the draw, several
+        populations give a dim "population", and several years a dim "year".
 
     Examples
     --------

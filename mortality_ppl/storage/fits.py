@@ -6,7 +6,7 @@ import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -53,11 +53,7 @@ _BESIDE_THE_DRAWS = ("data", "specification", "convergence", "notes", "reference
 @shows_progress("Saving")
 def save(fit: Projection, path: str | os.PathLike[str], data: bool | None, force: bool) -> None:
     """`Fit.save`, for any kind of fit."""
-    fit, changes = taken_apart(fit)
-    tree = _populations_as_tree(fit, data) if isinstance(fit, GroupFit) else as_tree(fit, data)
-    if changes:
-        tree["scenario"] = _json_group([dataclasses.asdict(change) for change in changes])
-    netcdf.write(tree, path, fit.convergence.converged, force)
+    netcdf.write(_any_as_tree(fit, data), path, fit.convergence.converged, force)
 
 
 @shows_progress("Loading")
@@ -86,15 +82,28 @@ def load(path: str | os.PathLike[str]) -> Fit | ClassicFit | StackFit | GroupFit
     stored = netcdf.read(Path(path))
     version = int(stored.attrs["format_version"])
     try:
-        fit = _populations(stored, version) if "populations" in stored.attrs else from_tree(stored, version)
-        changes = json.loads(stored["scenario"]["json"].item()) if "scenario" in stored else []
-        fit = cast(Any, with_changes(fit, [Change(**change) for change in changes]))
+        fit = _any_from_tree(stored, version)
     except DataError as error:
         raise DataError(f"{path}: {str(error).rstrip('.')}.") from error
     except (KeyError, TypeError, ValueError) as error:
         raise DataError(f"{path}: the saved fit is incomplete or damaged ({error}).") from error
     fit.convergence.warn()
     return fit
+
+
+def _any_as_tree(fit: Projection, data: bool | None) -> xr.DataTree:
+    """A scenario is its baseline and its changes."""
+    fit, changes = taken_apart(fit)
+    tree = _populations_as_tree(fit, data) if isinstance(fit, GroupFit) else as_tree(fit, data)
+    if changes:
+        tree["scenario"] = _json_group([dataclasses.asdict(change) for change in changes])
+    return tree
+
+
+def _any_from_tree(stored: xr.DataTree, version: int) -> Any:
+    fit = _populations(stored, version) if "populations" in stored.attrs else from_tree(stored, version)
+    changes = json.loads(stored["scenario"]["json"].item()) if "scenario" in stored.children else []
+    return with_changes(fit, [Change(**change) for change in changes])
 
 
 def as_tree(fit: Projection, data: bool | None) -> xr.DataTree:
@@ -118,7 +127,7 @@ def as_tree(fit: Projection, data: bool | None) -> xr.DataTree:
     stored["convergence"] = _verdict_as_group(fit.convergence, with_data)
     stored["notes"] = _notes_as_group(fit, data is None or data)
     if isinstance(trend, ReferenceTrend) and trend.population is not None:
-        stored["reference"] = as_tree(trend.population, data)
+        stored["reference"] = _any_as_tree(trend.population, data)
     if isinstance(fit, StackFit):
         for i, name in enumerate(fit.idata["estimates"].coords["model"].values):
             if member := fit.members.get(name):
@@ -147,7 +156,7 @@ def from_tree(stored: xr.DataTree, version: int) -> Fit | ClassicFit | StackFit:
             models: dict[str, Any] = {name: member.model for name, member in members.items()}
             return StackFit(Stack(data, models=models), idata, verdict, notes=kept, members=members)
         if "reference" in stored.children:
-            reference = from_tree(stored.children["reference"], version)
+            reference = _any_from_tree(stored.children["reference"], version)
             options["trend"] = dataclasses.replace(options["trend"], population=reference)
         model = kind(data, **options)
     if kind in _CLASSIC:

@@ -26,3 +26,14 @@ def given_fit():
         return mp.Fit(model, xr.DataTree.from_dict({"posterior": posterior}))
 
     return make
+
+
+@pytest.fixture(scope="session")
+def coherent():
+    """100 draws of two populations of old men with two causes. B's data begin a year later."""
+    data = {
+        name: mp.simulate_population(seed=seed, years=(2002 + seed, 2011), causes=["mental"])
+        for seed, name in enumerate("AB")
+    }
+    old = {name: each.select(ages=(70, None), sexes="male") for name, each in data.items()}
+    return mp.CoherentModel(old).sample(250, seed=1, sampler="laplace").thin(100)

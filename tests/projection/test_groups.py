@@ -24,13 +24,12 @@ def fits():
     "use",
     [
         lambda fits: fits.data,
-        lambda fits: fits.rates(2030),
-        lambda fits: mp.life_expectancy(fits, 2030),
-        lambda fits: mp.forecast_rates(fits, 2030),
-        lambda fits: mp.cause_shares(fits, 2030),
-        lambda fits: mp.excess_deaths(fits, baseline=(2000, 2009)),
-        mp.standardised_rates,
-        mp.residuals,
+        lambda fits: mp.death_distribution(fits, 2030),
+        lambda fits: mp.plot_rates(fits, 2030),
+        lambda fits: mp.plot_parameter(fits, "alpha"),
+        mp.plot_chains,
+        mp.base_table,
+        mp.validate,
     ],
 )
 def test_a_group_never_passes_for_its_first_population(fits, use):

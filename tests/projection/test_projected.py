@@ -104,3 +104,15 @@ def test_a_cut_of_nothing_changes_nothing_even_in_the_closure():
     fit = mp.AdditiveModel(data, trend=mp.StochasticTrend()).optimize()
     same = mp.cut_causes(fit, {"mental": 0})
     np.testing.assert_allclose(*(mp.life_expectancy(each, 2030, basis="cohort") for each in (same, fit)))
+
+
+def test_both_sexes_together_are_their_deaths_over_their_exposure(fit):
+    weights = dict(zip(fit.data.deaths["age"].values.tolist(), range(8, 0, -1), strict=True))
+    standard = 1e5 * xr.DataArray(list(weights.values()), dims="age") / 36
+    exposure = fit.data.exposure.sel(year=2011, drop=True)
+    expected = fit.rates(2030) * fit.weights(2030) * exposure
+    for subject, year, deaths in [(fit.data, 2011, fit.data.deaths.sel(year=[2011])), (fit, 2030, expected)]:
+        found = mp.standardised_rates(subject, year, standard=weights, by_sex=False).sel(sex="total")
+        np.testing.assert_allclose(found, (deaths.sum("sex") / exposure.sum("sex") * standard).sum("age"))
+    with pytest.raises(mp.DataError, match="only male"):
+        mp.standardised_rates(fit.data.select(sexes="male"), by_sex=False)

@@ -24,11 +24,8 @@ def fit():
 
 
 @pytest.fixture(scope="module")
-def fits():
-    options = {"years": (2002, 2011), "causes": ["mental"]}
-    data = {name: mp.simulate_population(seed=seed, **options) for seed, name in enumerate("AB")}
-    old = {name: each.select(ages=(70, None), sexes="male") for name, each in data.items()}
-    return mp.CoherentModel(old).sample(250, seed=1, sampler="laplace").thin(8)
+def fits(coherent):
+    return coherent.thin(8)
 
 
 def by_cause(fit, years):
@@ -96,3 +93,10 @@ def test_a_groups_scenario_is_that_of_each_population_and_of_their_total(fits, t
     exposure = [each.data.exposure.isel(year=-1, drop=True) for each in fits.values()]
     deaths = sum(each.rates(2030) * lives for each, lives in zip(loaded.values(), exposure, strict=True))
     np.testing.assert_allclose(loaded.total.rates(2030), deaths / sum(exposure))
+
+
+def test_a_portfolios_fit_keeps_the_scenario_that_it_follows(fits, tmp_path):
+    scenario = mp.cut_causes(fits["A"], {"other": 0.5}, by=2040)
+    portfolio = mp.experience_model(fits["B"].data.merge_causes(), scenario).optimize()
+    portfolio.save(tmp_path / "portfolio.nc")
+    xr.testing.assert_allclose(mp.load(tmp_path / "portfolio.nc").rates(2030), portfolio.rates(2030))
