@@ -92,6 +92,7 @@ from .projection.forecasts import cause_shares as cause_shares
 from .projection.forecasts import death_distribution as death_distribution
 from .projection.forecasts import forecast_rates as forecast_rates
 from .projection.forecasts import predict_deaths as predict_deaths
+from .projection.impact import compare_scenario as compare_scenario
 from .projection.life_tables import life_expectancy as life_expectancy
 from .projection.life_tables import life_table as life_table
 from .projection.people import decompose_deaths as decompose_deaths

@@ -106,10 +106,11 @@ def sample_prior(
     rng = np.random.default_rng(seed)
     verdict = Convergence(statement=str(_PRIOR))
     fits = {}
-    for name, (design, prior) in _priors(model, draws, rng).items():
-        attrs = {"method": "prior", "seed": seed} | (
-            {"fitted_jointly": ", ".join(model.data)} if name else {}
-        )  # type: ignore[arg-type]
+    priors = _priors(model, draws, rng)
+    attrs: dict[str, object] = {"method": "prior", "seed": seed}
+    if isinstance(model, CoherentModel):
+        attrs["fitted_jointly"] = ", ".join(priors)
+    for name, (design, prior) in priors.items():
         tree = arviz_tree(design, {"posterior": with_prior_factors(design, prior, rng)}, **attrs)
         fits[name] = fit_of(design.spec, tree, verdict, (_PRIOR,))
     return GroupFit(fits, model) if isinstance(model, CoherentModel) else fits[""]

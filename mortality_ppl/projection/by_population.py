@@ -31,7 +31,7 @@ def for_each_population[**P, R](function: Callable[P, R]) -> Callable[P, R]:
         with collecting():  # so that a warning comes once, and not once for each
             for name in members:
                 own = {key: _own(value, name) for key, value in kwargs.items()}
-                results[name] = function(*(_own(value, name) for value in args), **own)  # type: ignore[call-arg]
+                results[name] = function(*(_own(value, name) for value in args), **own)
         return gathered(results)
 
     return wrapper

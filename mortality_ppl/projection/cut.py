@@ -280,7 +280,7 @@ def checked_parts(cuts: Cuts | None, rises: Mapping[str, float] | None = None) -
         cuts = dict.fromkeys([cuts] if isinstance(cuts, str) else () if cuts is None else cuts, 1.0)
     if not isinstance(rises, Mapping | None):
         raise TypeError(f"rises are parts by cause, such as {{'overdoses': 0.5}}, not {rises!r}")
-    parts = {}
+    parts: dict[str, float] = {}
     for cause, part in cuts.items():
         if not isinstance(part, Real) or not 0 <= float(part) <= 1:
             raise ValueError(

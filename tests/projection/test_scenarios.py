@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -100,3 +101,50 @@ def test_a_portfolios_fit_keeps_the_scenario_that_it_follows(fits, tmp_path):
     portfolio = mp.experience_model(fits["B"].data.merge_causes(), scenario).optimize()
     portfolio.save(tmp_path / "portfolio.nc")
     xr.testing.assert_allclose(mp.load(tmp_path / "portfolio.nc").rates(2030), portfolio.rates(2030))
+
+
+def test_a_level_rate_gives_the_deaths_avoided_and_the_years_gained_in_closed_form(known_fit):
+    m, young = np.array([0.3, 0.4]), 1000
+    fit = known_fit(m[:, None, None], sigma=0.0)
+    people = {sex: dict.fromkeys(range(50, 111), 0) | {60: young} for sex in ("female", "male")}
+    people = pd.DataFrame(people).rename_axis(index="age", columns="sex").stack().to_xarray()
+    scenario = mp.cut_causes(fit, {"mental": 0.4}, sexes="male")
+    options = {"population": people, "closure": "constant", "level": 0.5, "seed": 1}
+    table = mp.compare_scenario(scenario, [2012, 2016], **options)
+
+    def spared(years):
+        return young * (np.exp(-0.9 * m * years) - np.exp(-m * years))
+
+    expected = {
+        "deaths_avoided": spared(5) - spared(4),
+        "cumulative_deaths_avoided": spared(5),
+        "years_gained": 1 / (0.9 * m) - 1 / m,
+    }
+    for name, draws in expected.items():
+        found = table.loc[2016, [f"{name}_lower", name, f"{name}_upper"]]
+        quartiles = np.quantile(draws, [0.25, 0.5, 0.75])
+        np.testing.assert_allclose(found.loc["male"], quartiles, rtol=1e-5)
+        np.testing.assert_allclose(found.loc["female"], 0, atol=1e-9)
+        np.testing.assert_allclose(found.loc["total"], quartiles / (1 + (name == "years_gained")), rtol=1e-5)
+    mental = mp.compare_scenario(scenario, 2016, causes="mental", **options).loc[2016, "male"]
+    dead = young * (0.25 * -np.expm1(-5 * m) - 0.15 / 0.9 * -np.expm1(-0.9 * 5 * m))
+    assert mental["cumulative_deaths_avoided"] == pytest.approx(dead.mean())
+
+
+def test_both_sides_share_their_futures_and_their_bad_years(fits):
+    table = mp.compare_scenario(mp.cut_causes(fits, {"mental": 0}), 2015)
+    np.testing.assert_allclose(table.drop(columns="level"), 0, atol=1e-6)
+    assert table.index.tolist() == [("A", 2015, "male"), ("B", 2015, "male")]
+
+
+def test_a_baseline_may_be_another_scenario_of_the_same_draws(fit):
+    lower = mp.cut_causes(fit, "mental")
+    there = mp.compare_scenario(lower, 2015, age=65, seed=1)
+    back = mp.compare_scenario(fit, 2015, baseline=lower, age=65, seed=1)
+    np.testing.assert_allclose(
+        back[["deaths_avoided", "years_gained"]], -there[["deaths_avoided", "years_gained"]]
+    )
+    with pytest.raises(ValueError, match="the same draws"):
+        mp.compare_scenario(lower, 2015, baseline=fit.model.sample(20, seed=2))
+    with pytest.raises(ValueError, match="no scenario"):
+        mp.compare_scenario(fit, 2015)
