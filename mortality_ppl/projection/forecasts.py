@@ -23,6 +23,7 @@ from mortality_ppl.projection.base import (
     nearest_exposure,
     warn_of_ranges,
 )
+from mortality_ppl.projection.by_population import for_each_population
 from mortality_ppl.projection.intervals import check_level, summarise
 from mortality_ppl.projection.people import Cohorts
 
@@ -246,6 +247,7 @@ def cause_mask(fit: Projection, causes: str | Sequence[str] | None) -> np.ndarra
     return np.isin(labels, known_labels(fit.data, "cause", [causes] if isinstance(causes, str) else causes))
 
 
+@for_each_population
 @keeps_notes
 def forecast_rates(
     fit: Projection,
@@ -263,7 +265,7 @@ def forecast_rates(
     Parameters
     ----------
     fit
-        The fit of one population, by any model.
+        A fit by any model. Several populations add a dim "population".
     exposure, years, growth
         As in `predict_deaths`, but years alone keep the last observed exposure, which only sets the chance.
     level
@@ -357,6 +359,7 @@ def _quantiles(
     return np.quantile(counts, levels, axis=0, method="inverted_cdf")
 
 
+@for_each_population
 @keeps_notes
 def cause_shares(fit: Projection, year: float, *, level: float = 0.9) -> pd.DataFrame:
     """Each cause's share of the expected deaths in ``year``, with every factor at its mean.
@@ -364,7 +367,7 @@ def cause_shares(fit: Projection, year: float, *, level: float = 0.9) -> pd.Data
     Parameters
     ----------
     fit
-        The fit of one population, by any model.
+        A fit by any model. Several populations add an index level "population".
     year
         A calendar year, or ``inf`` for a curve's long-term limit.
     level
