@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -188,6 +189,9 @@ class CutGroup(GroupFit):
         baseline, changes = taken_apart(self)
         return with_changes(baseline.total, changes)  # type: ignore[attr-defined]
 
+    def with_long_term_rate(self, rate: Any, **options: Any) -> GroupFit:
+        raise ValueError("give the long-term rate to the fit, and make the scenario from that")
+
 
 def with_changes(fit: Projection, changes: Sequence[Change]) -> Projection:
     """The scenario of one population or of a group, after each change in turn."""
@@ -276,7 +280,7 @@ def checked_parts(cuts: Cuts | None, rises: Mapping[str, float] | None = None) -
         cuts = dict.fromkeys([cuts] if isinstance(cuts, str) else () if cuts is None else cuts, 1.0)
     if not isinstance(rises, Mapping | None):
         raise TypeError(f"rises are parts by cause, such as {{'overdoses': 0.5}}, not {rises!r}")
-    parts = {}
+    parts: dict[str, float] = {}
     for cause, part in cuts.items():
         if not isinstance(part, Real) or not 0 <= float(part) <= 1:
             raise ValueError(
