@@ -23,7 +23,9 @@ def forecasts(past):
     deaths = mp.predict_deaths(fit, frozen, seed=1)
     return {
         OURS: mp.project_population(fit, YEARS, seed=1),
-        "Lee–Carter": mp.project_population(mp.LeeCarter(past).sample(500, seed=1), YEARS, seed=1),
+        "Lee–Carter": mp.project_population(
+            mp.LeeCarter(past, method="poisson").sample(500, seed=1), YEARS, seed=1
+        ),
         "The frozen population": {"deaths": deaths, "exposure": frozen.broadcast_like(deaths.sum("cause"))},
     }
 
