@@ -40,6 +40,7 @@ from .fitting.matching import estimate_factors as estimate_factors
 from .fitting.matching import match_moments as match_moments
 from .fitting.predictive import posterior_predictive as posterior_predictive
 from .fitting.predictive import prior_predictive as prior_predictive
+from .fitting.predictive import sample_prior as sample_prior
 from .insurance.capital.solvency import Capital as Capital
 from .insurance.capital.solvency import solvency_capital as solvency_capital
 from .insurance.lapses import lapse_rates as lapse_rates
@@ -91,6 +92,7 @@ from .projection.forecasts import cause_shares as cause_shares
 from .projection.forecasts import death_distribution as death_distribution
 from .projection.forecasts import forecast_rates as forecast_rates
 from .projection.forecasts import predict_deaths as predict_deaths
+from .projection.impact import compare_scenario as compare_scenario
 from .projection.life_tables import life_expectancy as life_expectancy
 from .projection.life_tables import life_table as life_table
 from .projection.people import decompose_deaths as decompose_deaths
