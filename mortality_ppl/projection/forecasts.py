@@ -25,7 +25,7 @@ from mortality_ppl.projection.base import (
 )
 from mortality_ppl.projection.by_population import for_each_population
 from mortality_ppl.projection.intervals import check_level, summarise
-from mortality_ppl.projection.people import Cohorts
+from mortality_ppl.projection.people import Cohorts, stream_of
 
 type Exposure = xr.DataArray | MortalityData | Years
 
@@ -33,6 +33,7 @@ _SOURCES = ("chance and factors", "trend", "parameters")
 _SIMULATIONS = 4000
 
 
+@for_each_population
 @keeps_notes
 def predict_deaths(
     fit: Projection,
@@ -49,7 +50,7 @@ def predict_deaths(
     Parameters
     ----------
     fit
-        The fit of one population, by any model.
+        A fit by any model. A group adds the dim ``population``.
     exposure
         Person-years as (year, sex, age), for any of the fitted sexes and ages; or data, whose exposure is
         taken. NaN gives NaN. Given calendar years alone, the population ages as `project_population` has it
@@ -79,7 +80,7 @@ def predict_deaths(
     _check_growth(fit, growth)
     if not is_given:
         exposure = exposure.copy(data=nearest_exposure(fit.data, years))
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, stream_of(fit)])
     counts = np.empty((fit.draws, *exposure.shape, fit.data.deaths.sizes["cause"]))
     is_projected = (years >= fit.next_year) & (not is_given)
     for i in np.flatnonzero(~is_projected):

@@ -6,7 +6,7 @@ Every birthday, birth and move falls at mid-year. So a cohort lives half a year 
 from __future__ import annotations
 
 import itertools
-import math
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -118,9 +118,9 @@ def project_population(
     seed = choose_seed(seed)
     given = {"population": population, "births": births, "fertility": fertility, "migration": migration}
     found = {}
-    for place, (name, member) in enumerate(as_group(fit).items()):
+    for name, member in as_group(fit).items():
         own = {key: _of_population(fit, name, key, x) for key, x in given.items() if x is not None}
-        found[name] = _dataset(Cohorts(member, own, as_closure(closure), chance, seed, place), years)
+        found[name] = _dataset(Cohorts(member, own, as_closure(closure), chance, seed), years)
     attrs = {"seed": seed, "simulated": int(any(x.data.simulated for x in group.values()))}
     attrs["converged"] = int(fit.convergence.converged)
     if not isinstance(fit, GroupFit):
@@ -133,6 +133,11 @@ def single_ages_of(fit: Projection) -> np.ndarray:
     starts, widths = age_groups(fit.data)
     last = max(TOP_AGE, starts[-1]) if np.isinf(widths[-1]) else starts[-1] + int(widths[-1]) - 1
     return np.arange(starts[0], last + 1)
+
+
+def stream_of(fit: Projection) -> int:
+    """Keeps the chance of a group's populations apart under one seed, and gives a scenario its baseline's."""
+    return zlib.crc32(np.nan_to_num(fit.data.exposure.values).tobytes())
 
 
 def _of_population(fit: Projection, name: str, key: str, given: Any) -> xr.DataArray:
@@ -162,14 +167,13 @@ class Year:
 
 @dataclass(frozen=True)
 class Cohorts:
-    """One population's way through the years. ``place`` is its position in a group."""
+    """One population's way through the years."""
 
     fit: Projection
     given: Mapping[str, xr.DataArray]
     closure: Closure
     chance: bool
     seed: int
-    place: int = 0
     growth: float = 0.0
 
     def until(self, last: int) -> Iterator[Year]:
@@ -262,7 +266,7 @@ class Cohorts:
         return with_noise(self._rng(_NOISE, year), weights, fit.cell_noise) * factors[:, None, None]
 
     def _rng(self, stream: int, year: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, stream, year, self.place])
+        return np.random.default_rng([self.seed, stream, year, stream_of(self.fit)])
 
     def _dead(self, rng: np.random.Generator, people: np.ndarray, dying: np.ndarray) -> np.ndarray:
         return rng.binomial(people, dying) if self.chance else people * dying
@@ -346,9 +350,8 @@ def decompose_deaths(
     factors = [size, exposure / size, rates.fillna(rates.mean("year")).fillna(0)]
 
     def total(changed: tuple[int, ...]) -> xr.DataArray:
-        return math.prod(x.isel(year=i, drop=True) for x, i in zip(factors, changed, strict=True)).sum(
-            ("sex", "age")
-        )  # type: ignore[union-attr]
+        size, shares, rates = (x.isel(year=i, drop=True) for x, i in zip(factors, changed, strict=True))
+        return size * (shares * rates).sum(("sex", "age"))
 
     totals = {changed: total(changed) for changed in itertools.product((0, 1), repeat=3)}
     parts = {"start": totals[0, 0, 0], "end": totals[1, 1, 1], "change": totals[1, 1, 1] - totals[0, 0, 0]}
@@ -359,7 +362,7 @@ def decompose_deaths(
         )
         parts[name] = sum(signed, 0 * parts["start"])
     dims = [dim for dim in ("population", "cause") if dim in deaths.dims]
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, draws in parts.items():
         columns |= summarise(name, draws.transpose("chain", "draw", *dims).values, level)
     index = pd.MultiIndex.from_product([deaths[dim].values for dim in dims], names=dims)

@@ -153,6 +153,10 @@ def test_a_group_is_projected_population_by_population(nation):
     alone = mp.project_population(fits["B"], [2020, 2025], births=3e4, chance=False, seed=1)
     np.testing.assert_allclose(together["people"].sel(population="B"), alone["people"])
     assert list(mp.decompose_deaths(together, 2020, 2025).index) == [("A", "all"), ("B", "all")]
+    predicted = mp.predict_deaths(fits, 2025, seed=1).sum(("year", "sex", "age", "cause")).mean("draw")
+    assert (predicted.sel(population="B") / predicted.sel(population="A")).item() == pytest.approx(
+        2, rel=0.01
+    )
     with pytest.raises(mp.DataError, match="births of each population"):
         mp.project_population(fits, 2020, births=1e4)
 

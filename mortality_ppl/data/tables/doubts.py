@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import wraps
 from typing import Any
 
@@ -46,11 +47,13 @@ def settling[**P, R](describe: Callable[[Any], str]) -> Callable[[Callable[P, R]
 
 def _all_doubts(first: str, attempt: Callable[[dict[str, Any]], str], names: set[str]) -> str:
     doubts, answers, understood = [first], dict[str, Any](), ""
+    call: dict[str, Option] = {}
     while not understood and len(doubts) <= _MOST_DOUBTS:
         offered = (x for x in Note(doubts[-1]).parts if isinstance(x, Option) and x.name in names)
         answer = next((x for x in offered if x.value is not None and "your " not in str(x.value)), None)
         if answer is None or answers == (answers := _merged(answers, {answer.name: answer.value})):
             break
+        call[answer.name] = replace(answer, value=answers[answer.name])
         try:
             understood = attempt(answers)
         except DataError as error:
@@ -60,9 +63,9 @@ def _all_doubts(first: str, attempt: Callable[[dict[str, Any]], str], names: set
     listed = [Note(f"\n{number}.", doubt) for number, doubt in enumerate(doubts, 1)]
     if not understood:
         return Note("Each of these follows on the first answer to those before it.", *listed)
-    call = [part for name, value in answers.items() for part in (",", Option(name, value))][1:]
+    parts = [part for option in call.values() for part in (",", option)][1:]
     end = f"\nWith the first answer to each it has {understood}. If that is right, pass"
-    return Note(f"There are {len(doubts)} doubts.", *listed, end, *call, ".")
+    return Note(f"There are {len(doubts)} doubts.", *listed, end, *parts, ".")
 
 
 def _merged(old: Any, new: Any) -> Any:
