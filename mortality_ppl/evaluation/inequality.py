@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.populations import check_order
 from mortality_ppl.data.withheld import has_counts
 from mortality_ppl.errors import DataError
@@ -22,6 +23,7 @@ from mortality_ppl.projection.standardised import standardised_rates
 _UNITS = {"standardised_rate": "deaths a year per 100,000", "life_expectancy": "years"}
 
 
+@shows_progress("Inequality")
 @keeps_notes
 def inequality_indices(
     fits: GroupFit,
