@@ -5,7 +5,6 @@ argument gives another number of seeds than ten.
 """
 
 import sys
-import time
 import warnings
 
 import pandas as pd
@@ -30,14 +29,12 @@ AGREEMENT = (0.5, 1.6)
 
 def figures(model, seed):
     fit = model.sample(seed=seed, sampler="laplace", progress=False)
-    start = time.process_time()
     capital = mp.solvency_capital(fit, BOOK, fit.next_year, discount=0.02)
     found = {
         "SCR": capital.scr,
         "SCR error": capital.monte_carlo_error,
         "Best estimate": capital.best_estimate,
         "Best estimate error": capital.best_estimate_error,
-        "seconds": time.process_time() - start,
     }
     print(seed, found, file=sys.stderr)
     return found
@@ -65,7 +62,6 @@ def main(seeds):
             }
         )
     table(rows)
-    print(f"One capital takes {found['seconds'].median():.0f} seconds of processor time.")
     conclude(targets)
 
 

@@ -1,5 +1,6 @@
 """The command report: one HTML page on a fit and a book."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,6 +32,8 @@ from mortality_ppl.cli.output import (
     show_notes,
 )
 
+_MANY_CELLS = 5000  # from which the backtest takes longer than another process needs to start
+
 
 def report(
     fit: o.SavedFit,
@@ -56,6 +59,9 @@ def report(
     reading: BookReading,
 ) -> None:
     """Write the HTML report on a fit, and perhaps a book."""
+    import loky
+
+    from mortality_ppl.projection.populations import representative
     from mortality_ppl.report.compose import Report, read_choices
     from mortality_ppl.report.document import REPORT
     from mortality_ppl.report.outlook import YearEnd
@@ -83,7 +89,9 @@ def report(
     choices = read_choices(
         book, **arguments, **margins.arguments(curve, reading, currency), year_end=year_end
     )
-    made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed)
+    apart = backtest and loky.cpu_count() > 1 and representative(loaded).data.deaths.size >= _MANY_CELLS
+    with loky.ProcessPoolExecutor(1) if apart else nullcontext() as other:
+        made = Report.of(loaded, choices, horizon=horizon, backtest=backtest, seed=seed, other_process=other)
     made.write(out, title, in_flags)
     if not quiet:
         if len(made.answers):

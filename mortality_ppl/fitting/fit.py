@@ -185,15 +185,15 @@ class Fit(Projection):
         def over_ages(values: np.ndarray | float) -> np.ndarray:
             return (values * shares).sum(axis=-1)
 
-        def level(year: int) -> np.ndarray:
-            of_cohorts = self._surface.effect(cohorts, np.array([year]))
-            return over_ages(np.log(self.rates(year).values) - of_cohorts)
+        def level(some: np.ndarray) -> np.ndarray:
+            return over_ages(np.log(self.rates(some).values) - self._surface.effect(cohorts, some))
 
         def labelled(values: np.ndarray, **labels: np.ndarray) -> xr.DataArray:
             coords = {**self._draw_labels(), **labels, "sex": self.data.deaths["sex"].values}
             return xr.DataArray(values, coords, tuple(coords))
 
-        period = np.concatenate([level(year) for year in years], axis=2) - level(self.next_year - 1)
+        period = np.concatenate([level(years[i : i + 8]) for i in range(0, len(years), 8)], axis=2)
+        period -= level(np.array([self.next_year - 1]))
         found = {"period": labelled(period, year=years)}
         draws = {str(name): variable.values for name, variable in self.posterior.data_vars.items()}
         by_birth = [each.by_birth(self.data, draws) for each in cohorts]

@@ -33,6 +33,13 @@ def log_laplace_cdf(x: Array) -> Array:
     return x - above + math.log(2.0 - math.exp(-above)) - _LOG_2
 
 
+def laplace_cdf(x: np.ndarray) -> np.ndarray:
+    """F(x) for draws, at a third of the cost of its logarithm."""
+    tail = np.exp(-np.abs(x))
+    tail /= 2
+    return np.subtract(1, tail, out=tail, where=x > 0)
+
+
 def laplace_quantile(rate: Array) -> Array:
     """The inverse of the link, for rates in (0, 1)."""
     return np.where(rate < 0.5, np.log(2 * rate), -np.log(2 * (1 - rate)))

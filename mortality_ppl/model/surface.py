@@ -15,6 +15,7 @@ from mortality_ppl.model.components.base import Component, has_future
 from mortality_ppl.model.design import CELL, Design
 from mortality_ppl.model.formulas import (
     Array,
+    laplace_cdf,
     log_laplace_cdf,
     log_softmax,
     log_sum_exp,
@@ -80,7 +81,7 @@ class Surface:
         for term in self._added:
             place = term.indexes[term.dims[2]].get_indexer(years)
             predictor = predictor + term.values[:, :, place] * (place >= 0)[:, None, None]
-        return np.exp(log_laplace_cdf(predictor))
+        return laplace_cdf(predictor)
 
     def weights(self, years: np.ndarray) -> np.ndarray:
         """w as (chain, draw, year, sex, age, cause)."""
@@ -122,7 +123,10 @@ class Surface:
         return Evaluation(self._values, self._leading, years, self._design.data.deaths.shape[1:])
 
     def _terms(self, components: Sequence[Component], years: np.ndarray) -> list[AnyTerm]:
-        found = [term for component in components for term in component.terms(self._design.data, years)]
+        design = self._design
+        if years is design.years and list(map(id, components)) == list(map(id, design.rate_components)):
+            return design.terms  # built once for all the parts of `expected_deaths`
+        found = [term for component in components for term in component.terms(design.data, years)]
         return [*found, *self._future_terms(components, years)]
 
     def _future_terms(

@@ -238,9 +238,8 @@ class Evaluation:
         basis = term.basis.reshape(-1, term.basis.shape[-1])
         shape = (math.prod(leading), basis.shape[1], len(term.patterns))
         coefficients = (self.values[given] if isinstance(given, str) else given).reshape(shape)
-        if isinstance(coefficients, np.ndarray):
-            # A long future has a coefficient for each year, and a call may ask for one of them.
-            needed = basis.any(axis=0)
+        # A long future has a coefficient for each year, and a call may ask for one of them.
+        if isinstance(coefficients, np.ndarray) and not (needed := basis.any(axis=0)).all():
             basis = basis[:, needed]
             coefficients = coefficients[:, needed]
         rows = math_for(coefficients).swapaxes(coefficients, 1, 2)

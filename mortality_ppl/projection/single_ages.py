@@ -7,10 +7,13 @@ a `Rule` turns the central rates m into probabilities q.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Literal, cast, get_args
 
+import loky
 import numpy as np
 from scipy.special import ndtri
 
@@ -362,6 +365,7 @@ def _ratio(own: np.ndarray, theirs: np.ndarray, ages: slice) -> np.ndarray:
 _STRAY_PATHS = 0.05
 _BLOCK_CELLS = 200_000
 _GROUPED_CELLS = 1_000_000
+_MOST_BLOCKS = 16
 
 
 def yearly_mortality(
@@ -393,16 +397,23 @@ def yearly_rates(
     completion = _completion(fit, closure, rule, max_age)
     cells = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] * fit.data.deaths.sizes["sex"]
     step = max(1, _BLOCK_CELLS // (cells * len(ages)))
-    warned = False
-    for block, grouped in _in_blocks(fit, years, step):
+
+    def complete(block: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
+        some, grouped = block
         if not np.isfinite(grouped).all():
-            raise ValueError(f"the fit's rates are not finite in the years {block[0]:g} to {block[-1]:g}")
-        rates, levelled = completion.single_rates(np.maximum(grouped, 1e-100), block)
-        if levelled > (_STRAY_PATHS if fit.stochastic else 0) and not warned:
-            warned = True
-            text = "Where mortality falls with age at the top ages, a level rate replaces Kannisto's law."
-            state(text)
-        yield from np.moveaxis(rates, 2, 0)
+            raise ValueError(f"the fit's rates are not finite in the years {some[0]:g} to {some[-1]:g}")
+        return completion.single_rates(np.maximum(grouped, 1e-100), some)
+
+    # Another fit's rates may warn, which is for this thread. So may the first block, as it fills the caches.
+    alone = completion.other is None and not isinstance(completion, Following)
+    with ThreadPoolExecutor(loky.cpu_count()) as pool:
+        for first, *others in _in_blocks(fit, years, step):
+            for rates, levelled in chain([complete(first)], (pool.map if alone else map)(complete, others)):
+                if levelled > (_STRAY_PATHS if fit.stochastic else 0):
+                    state(
+                        "Where mortality falls with age at the top ages, a level rate replaces Kannisto's law."
+                    )
+                yield from np.moveaxis(rates, 2, 0)
 
 
 def _completion(fit: Projection, closure: Closure, rule: Rule, max_age: int) -> Completion:
@@ -421,16 +432,17 @@ def _completion(fit: Projection, closure: Closure, rule: Rule, max_age: int) -> 
     return completion
 
 
-def _in_blocks(fit: Projection, years: np.ndarray, step: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _in_blocks(
+    fit: Projection, years: np.ndarray, step: int
+) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
     """So many years at a time, with their central rates. The fit is asked for more, as each call is slow."""
-    asked = step * max(1, _GROUPED_CELLS // (step * fit.draws * fit.known_ages.size))
+    asked = step * min(max(1, _GROUPED_CELLS // (step * fit.draws * fit.known_ages.size)), _MOST_BLOCKS)
     if fit.stochastic and len(years) > asked:
         fit.rates(years.max())  # so that its future is simulated only once
     for first in range(0, len(years), asked):
         some = years[first : first + asked]
         grouped = central_rates(fit, some)
-        for start in range(0, len(some), step):
-            yield some[start : start + step], grouped[:, :, start : start + step]
+        yield [(some[i : i + step], grouped[:, :, i : i + step]) for i in range(0, len(some), step)]
 
 
 def resting_on[P: Projection](fit: P, closure: Closure) -> P:

@@ -27,7 +27,7 @@ from mortality_ppl.plots.losses import plot_capital, plot_loss, plot_parameter_r
 from mortality_ppl.plots.parameters import plot_cause_shares, plot_effect, plot_rates
 from mortality_ppl.projection.base import Projection, warn_of_ranges
 from mortality_ppl.projection.closure import Closure, can_close
-from mortality_ppl.projection.forecasts import forecast_rates
+from mortality_ppl.projection.forecasts import forecast_rates, future_exposure
 from mortality_ppl.projection.life_tables import life_table
 from mortality_ppl.projection.tables import expectancy_table, in_brackets
 from mortality_ppl.report.document import Block, Table, panels
@@ -100,12 +100,13 @@ def forecasts(fit: Projection, horizon: int, seed: int) -> Iterator[Block]:
         ends = [years[0], years[-1]]
         yield panels("Expected death rates.", [ends], lambda x, ax: plot_rates(fit, x, ax=ax), 1)
     else:
-        bands = {"This fit": forecast_rates(fit, years, seed=seed)}
+        exposure = future_exposure(fit, years).sel(age=shown)
+        bands = {"This fit": forecast_rates(fit, exposure, seed=seed)}
         try:
             with apart():  # its warnings would be taken for the fit's
                 baseline = LeeCarter(data.merge_causes(), method="poisson").sample(_DRAWS, seed=seed)
                 if baseline.convergence.converged:
-                    bands["Lee–Carter"] = forecast_rates(baseline, years, seed=seed)
+                    bands["Lee–Carter"] = forecast_rates(baseline, exposure, seed=seed)
         except DataError as error:
             yield f"There is no baseline to compare with. {error}"
         yield panels(

@@ -76,3 +76,21 @@ def test_the_report_holds_the_year_end():
     checksum = hashlib.sha256(Path("fit.nc").read_bytes()).hexdigest()
     for words in ("Technical provisions", "Lapses up 10%", "New mortality data", "mass lapse", checksum):
         assert words in page
+
+
+@pytest.mark.filterwarnings("ignore::mortality_ppl.errors.ForecastWarning")
+def test_one_run_gives_the_report_and_the_workbook_of_scr():
+    mp.LeeCarter(mp.simulate_population(seed=1, causes=[])).sample(20, seed=1).save("fit.nc")
+    valuing = f"now.csv --assumptions now.toml --year 2027 {THEN}"
+    for command in (
+        f"report fit.nc --policies {valuing} --no-backtest --horizon 1 --results both.xlsx",
+        f"scr fit.nc {valuing} --out scr.xlsx",
+    ):
+        done = run(command)
+        assert done.exit_code == 0, done.output
+    both, alone = (pd.read_excel(f"{name}.xlsx", sheet_name=None) for name in ("both", "scr"))
+    assert list(both) == list(alone)
+    for name, sheet in alone.items():
+        pd.testing.assert_frame_equal(both[name], sheet)
+    assert f"{both['results']['amount'][0]:,.0f}" in Path("report.html").read_text(encoding="utf-8")
+    assert "needs --policies" in run("report fit.nc --results other.xlsx").output

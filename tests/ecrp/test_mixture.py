@@ -140,3 +140,32 @@ def test_the_monte_carlo_error_holds_where_few_draws_carry_the_tail(spread):
         quantiles.append(mixture.predictive.quantile(0.995, interpolate=True))
         errors.append(mixture.monte_carlo_error(0.995))
     assert 0.7 < np.median(errors) / np.std(quantiles) < 2
+
+
+@pytest.mark.parametrize("apart", [0.0, 1e5])
+def test_draws_in_arrays_give_what_each_gives_alone(apart):
+    rng = np.random.default_rng(1)
+    intensity = rng.uniform(0.5, 2, (20, 3))
+    weights = rng.dirichlet([1, 1], (20, 3))
+    variances = rng.uniform(0, 0.05, (20, 2))
+    losses = rng.normal([30, -20, 55, 0], 3, (20, 4))
+    shifts = rng.normal(0, apart, 20).round()
+    cell = [0, 1, 2, 2]
+    given = {"intensity": intensity, "weights": weights, "variances": variances, "cell": cell}
+    book = ecrp.PortfolioDraws(**given, loss=losses.__getitem__, shift=shifts.__getitem__)
+    mixture = ecrp.aggregate_draws(book, 1.0, "fourier", checks=False)
+    each = [
+        ecrp.aggregate(
+            ecrp.Portfolio(intensity=q[cell], weights=w[cell], variances=v, loss=loss, shift=shift), 1.0
+        )
+        for q, w, v, loss, shift in zip(intensity, weights, variances, losses, shifts, strict=True)
+    ]
+    at = shifts[3] + 100
+    below = [one.cdf(at) for one in each]
+    np.testing.assert_allclose(mixture.cdf(at), below, atol=1e-11)
+    assert mixture.predictive.cdf(at) == pytest.approx(np.mean(below), abs=1e-11)
+    np.testing.assert_allclose(mixture.std(), [one.std() for one in each])
+    for tail in ("upper", "lower"):
+        np.testing.assert_allclose(
+            mixture.stop_loss(at, tail), [x.stop_loss(at, tail) for x in each], atol=1e-6
+        )

@@ -10,7 +10,7 @@ import numpy as np
 
 import ecrp
 from mortality_ppl.insurance.losses.aggregation import LEVEL, Events, repeat_notes
-from mortality_ppl.insurance.losses.at_risk import AtRisk
+from mortality_ppl.insurance.losses.at_risk import AtRisk, Pools
 from mortality_ppl.insurance.losses.scenarios import PandemicYears
 from mortality_ppl.insurance.valuation.values import one_year_survival
 
@@ -74,8 +74,8 @@ class OwnFunds:
     def portfolio(self, pandemic_years: PandemicYears | None = None) -> ecrp.PortfolioDraws:
         """The loss in the ordinary years, or in the ``pandemic_years``, by draw."""
         if pandemic_years is None:
-            return self._portfolio(self._parameters, np.arange(len(self.q)))
-        return self._portfolio(pandemic_years.parameters(self._parameters), pandemic_years.rows)
+            return self._portfolio(self._parameters, np.arange(len(self.q)), self._pools)
+        return self._portfolio(pandemic_years.parameters(self._parameters), pandemic_years.rows, self._pools)
 
     def contributions(self, pandemic_years: PandemicYears | None, unit: float, events: Events) -> np.ndarray:
         """Each policy's contribution to the quantile and to the expected shortfall: (measure, policy).
@@ -90,7 +90,7 @@ class OwnFunds:
             rows = np.append(rows, pandemic_years.rows)
             parameters = pandemic_years.with_ordinary(parameters)
             chances = pandemic_years.chances
-        book = self._portfolio(parameters, rows)
+        book = self._portfolio(parameters, rows, Pools(self.at_risk.cell, self.at_risk.count, self._losses))
         allocated = ecrp.contributions(
             book, LEVEL, unit, "fourier", events=events, chances=chances, checks=False
         )
@@ -147,6 +147,10 @@ class OwnFunds:
         return self.at_risk.losses(self._components.sums_at_risk)
 
     @cached_property
+    def _pools(self) -> Pools:
+        return self.at_risk.pooled(self._losses)
+
+    @cached_property
     def _shifts(self) -> np.ndarray:
         """By draw, the loss if nobody dies."""
         intensity = self.at_risk.parameters(self._parameters)["intensity"]
@@ -154,18 +158,20 @@ class OwnFunds:
         expected = (by_component * self._components.scores).sum(axis=1)
         return self.bond + self.totals - self.totals.mean() - expected
 
-    def _portfolio(self, parameters: dict[str, np.ndarray], rows: np.ndarray) -> ecrp.PortfolioDraws:
+    def _portfolio(
+        self, parameters: dict[str, np.ndarray], rows: np.ndarray, pools: Pools
+    ) -> ecrp.PortfolioDraws:
         """``rows`` gives the survival curves of each draw of the ``parameters``."""
         scores = self._components.scores[rows]
-        losses = self._losses
+        losses = pools.losses
         shifts = self._shifts[rows]
         # Each draw reads all the departures from the mean. They are small, so single precision serves.
         departures = losses[1:].astype(np.float32)
         sizes = scores[:, 1:].astype(np.float32)
         return ecrp.PortfolioDraws(
             **self.at_risk.parameters(parameters),
-            cell=self.at_risk.cell,
-            count=self.at_risk.count,
+            cell=pools.cell,
+            count=pools.count,
             loss=losses[0] if len(losses) == 1 else lambda draw: losses[0] + sizes[draw] @ departures,
             shift=lambda draw: shifts[draw],
         )

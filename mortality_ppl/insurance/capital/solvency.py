@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import datetime
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -82,11 +83,6 @@ class Capital:
     scr_own_experience
         For an `experience_model`: the capital if the portfolio's true level and shape became known within the
         year. It is not a part of ``scr``, which in the one-year view holds what one year's deaths reveal.
-    standard_formula
-        The mortality, longevity, catastrophe, lapse and expense charges, and the five combined.
-    scr_by_year
-        The same at the start of each year from 0, in that year's money, with the three lapse
-        stresses. "discount" is the factor from the year's end to today.
     regime
         That of the `risk_margin`: "eu", "eu-2027" or "uk".
     distribution, distribution_without_parameter_risk
@@ -117,7 +113,6 @@ class Capital:
     scr_run_off: float | None
     monte_carlo_error: float
     best_estimate: float
-    standard_formula: pd.Series
     distribution: ecrp.Distribution
     distribution_without_parameter_risk: ecrp.Distribution
     year: int
@@ -129,6 +124,8 @@ class Capital:
     _funds: OwnFunds
     _basis: Basis
     _lifetime: ecrp.Distribution
+    _by_year: pd.DataFrame
+    """The `scr_by_year` net of reinsurance."""
     _pandemic_years: PandemicYears | None = None
     scr_pandemic: float | None = None
     events: Events = "poisson"
@@ -136,7 +133,7 @@ class Capital:
     gross: Capital | None = None
     best_estimate_error: float = float("nan")
     scr_own_experience: float | None = None
-    scr_by_year: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _is_net: bool = True
     regime: str = "eu"
     _margin_run_off: pd.DataFrame | None = None
     """The run-off that the risk margin rests on, where that is not ``scr_by_year``."""
@@ -165,6 +162,22 @@ class Capital:
     def name(self) -> str:
         """What ``value_at_risk`` is called."""
         return "SCR" if self.is_scr else OWN_FUNDS
+
+    @cached_property
+    def scr_by_year(self) -> pd.DataFrame:
+        """The `standard_formula` at the start of each year from 0, in that year's money.
+
+        It has the three lapse stresses too, and "discount" is the factor from the year's end to today.
+        """
+        if self._is_net:
+            return self._by_year
+        # The gross charges take long for a large book, and no other figure rests on them.
+        return charges_by_year(self._basis.valuation.values, self._basis.q, self._by_year["expense"])
+
+    @property
+    def standard_formula(self) -> pd.Series:
+        """The mortality, longevity, catastrophe, lapse and expense charges, and the five combined."""
+        return self.scr_by_year[[*RISKS, "combined"]].iloc[0].rename(None)
 
     @property
     def risk_margin(self) -> float:
@@ -467,7 +480,6 @@ def _capital(
     means = view.funds.totals
     today = view.run_off or view.funds
     basis = Basis(fit, valuation, today.mean_probabilities(), float(today.totals.mean()))
-    by_year = charges_by_year(valuation.values, basis.q, net.scr_by_year["expense"] if net else None)
     return Capital(
         value_at_risk=scr,
         scr_without_parameter_risk=known_rates.quantile(LEVEL),
@@ -475,8 +487,8 @@ def _capital(
         scr_run_off=None if run_off is None else run_off.quantile(LEVEL),
         monte_carlo_error=error,
         best_estimate=basis.best_estimate,
-        standard_formula=by_year[[*RISKS, "combined"]].iloc[0].rename(None),
-        scr_by_year=by_year,
+        _by_year=net.scr_by_year if net else charges_by_year(valuation.values, basis.q),
+        _is_net=net is None,
         distribution=year.total,
         distribution_without_parameter_risk=known_rates,
         year=valuation.as_of.year,

@@ -30,6 +30,7 @@ from mortality_ppl.insurance.valuation.payments import (
     payment_buffer,
     periods_of,
     policy_year_at,
+    power,
 )
 from mortality_ppl.insurance.valuation.products import lapse_rate, on_surrender, policy_payments
 from mortality_ppl.insurance.valuation.values import (
@@ -277,7 +278,8 @@ def _add_expense_rise(rise: np.ndarray, segment: Record, buffers: _Buffers, n: i
         if segment.premium_expense and k and buffers.payments[k - 1].flow in (PREMIUM, COMMISSION):
             level[year] += buffers.worth[k]
         else:
-            inflated[year] += buffers.worth[k] * math.exp(force * (row.paid - year))
+            x = force * (row.paid - year)  # about 0.01 at most, so the series is exp(x), and quicker
+            inflated[year] += buffers.worth[k] * (1 + x * (1 + x / 2 * (1 + x * (1 / 3) * (1 + x / 4))))
     later_inflated = 0.0
     later_others = 0.0
     for t in range(years - 1, -1, -1):
@@ -310,9 +312,9 @@ def _fill_periods(periods: np.ndarray, inputs: CashFlowInputs, i: int) -> int:
         if rate != last_rate or (rate and abs(length - last_length) > TINY):
             last_rate = rate
             last_length = length
-            persistency = (1 - rate) ** length
-            up = (1 - min((1 + _LAPSE_CHANGE) * rate, 1.0)) ** length
-            down = (1 - rate + min(_LAPSE_CHANGE * rate, _LARGEST_FALL)) ** length
+            persistency = power(1 - rate, length)
+            up = power(1 - min((1 + _LAPSE_CHANGE) * rate, 1.0), length)
+            down = power(1 - rate + min(_LAPSE_CHANGE * rate, _LARGEST_FALL), length)
         period = periods[n]
         period.closes = closes
         period.in_force = in_force

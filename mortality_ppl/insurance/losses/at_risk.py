@@ -22,6 +22,17 @@ from mortality_ppl.insurance.valuation.values import PresentValues
 # So many of the largest entries get a cell with just their own probability. The others share their nearest
 # cell's and make up for it in their count, which is exact for Poisson deaths and close for one death a life.
 _OWN_CELLS = 100
+_POOLED_FROM = 50_000  # entries
+_POOL_WIDTH = 0.02  # of the loss
+_UNPOOLED = 1000
+
+
+class Pools(NamedTuple):
+    """The lives of a portfolio: each entry's ``cell`` and ``count``, and its ``losses`` (set, entry)."""
+
+    cell: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
+    losses: np.ndarray
 
 
 class _Entries(NamedTuple):
@@ -90,13 +101,34 @@ class AtRisk:
         later = self.values.after_today(curves)
         own_q = lives.own[:, : lives.cells] @ self.q
         spouse_q = lives.spouse[:, : lives.cells] @ self.q
-        on_own_death = (1 - spouse_q) * later.both - later.own
-        on_spouse_death = (1 - own_q) * later.both - later.spouse
-        return np.hstack([on_own_death, on_spouse_death[:, self.married]])
+        found = np.empty((len(curves), self.to_entries.shape[1]))
+        for row, own, spouse, both in zip(found, *later, strict=True):  # a set at a time, to spare memory
+            row[: len(own)] = (1 - spouse_q) * both - own
+            row[len(own) :] = ((1 - own_q) * both - spouse)[self.married]
+        return found
 
     def losses(self, sums_at_risk: np.ndarray) -> np.ndarray:
         """The money that each entry loses on a death: (set, entry)."""
-        return np.ascontiguousarray((self.to_entries @ sums_at_risk.T).T)
+        found = np.empty((len(sums_at_risk), len(self.cell)))
+        for row, risks in zip(found, sums_at_risk, strict=True):
+            row[:] = self.to_entries @ risks
+        return found
+
+    def pooled(self, losses: np.ndarray) -> Pools:
+        """Many entries as fewer: those of one cell whose first set of ``losses`` is alike take their mean.
+
+        That keeps each cell's expected loss in every set. It takes about 0.003% off the variance of their
+        deaths, where rounding to the unit may add 0.1%. The largest stay as they are.
+        """
+        if len(self.cell) < _POOLED_FROM:
+            return Pools(self.cell, self.count, losses)
+        size = np.log1p(np.abs(losses[0]) / (1e-6 * np.abs(losses[0]).mean() + 1e-300))
+        band = (np.sign(losses[0]) * np.ceil(size / _POOL_WIDTH)).astype(np.int64)
+        band[np.argpartition(size, -_UNPOOLED)[-_UNPOOLED:]] = band.max() + 1 + np.arange(_UNPOOLED)
+        pool, keys = pd.factorize(band * len(self.source) + self.cell)
+        count = np.bincount(pool, self.count)
+        means = [np.bincount(pool, self.count * row) / np.maximum(count, 1e-300) for row in losses]
+        return Pools(keys % len(self.source), count, np.array(means))
 
     def parameters(self, given: dict[str, np.ndarray]) -> dict[str, Any]:
         """The intensity, weights and variances of the entries' cells, from the valuation's."""
@@ -125,9 +157,10 @@ def _windows(contracts: np.ndarray) -> np.ndarray:
 
 def _main_cells(mixture: sparse.csr_array, q: np.ndarray) -> np.ndarray:
     """For each row, the cell that gives most of its probability."""
-    rows = np.repeat(np.arange(mixture.shape[0]), np.diff(mixture.indptr))
-    largest_first = np.lexsort((-mixture.data * q[mixture.indices], rows))
-    return mixture.indices[largest_first[mixture.indptr[:-1]]].astype(np.int64)
+    parts = mixture.data * q[mixture.indices]
+    starts = mixture.indptr[:-1]
+    largest = np.flatnonzero(parts == np.repeat(np.maximum.reduceat(parts, starts), np.diff(mixture.indptr)))
+    return mixture.indices[largest[np.searchsorted(largest, starts)]].astype(np.int64)
 
 
 def _entries(person: np.ndarray, window: np.ndarray) -> _Entries:

@@ -26,8 +26,8 @@ from mortality_ppl.data.survival import MAX_AGE
 type Record = Any
 """An element of a structured array. In compiled code its fields are attributes."""
 
-compiled_no_alloc = partial(compiled, _nrt=False)
-"""For a function that makes no array. Counting references to its arguments would take most of its time."""
+compiled_no_alloc = partial(compiled, _nrt=False, forceinline=True)
+"""For a function that makes no array. Calling it, and counting references, would take most of its time."""
 
 FLOWS = (
     "premiums",
@@ -209,6 +209,12 @@ def is_on_death(row: Record) -> bool:
 
 
 @compiled
+def power(base: float, exponent: float) -> float:
+    """For use in a branch: the compiler takes ** for cheap, and works it out whether it is needed or not."""
+    return math.exp(exponent * math.log(base)) if base > 0 else float(exponent == 0)
+
+
+@compiled
 def prices_today(policy: Record, segment: Record, stress: Stress) -> _PriceIndex:
     growth = 1 + segment.expense_inflation + stress.inflation
     return _PriceIndex(0.0, stress.expense, policy.step, growth, growth**policy.step)
@@ -218,7 +224,7 @@ def prices_today(policy: Record, segment: Record, stress: Stress) -> _PriceIndex
 def prices_at(time: float, last: _PriceIndex) -> _PriceIndex:
     """The index at this time. A power is slow, so a whole period takes the ``last`` one's growth."""
     elapsed = time - last.time
-    growth = last.step_growth if abs(elapsed - last.step) < TINY else last.yearly_growth**elapsed
+    growth = last.step_growth if abs(elapsed - last.step) < TINY else power(last.yearly_growth, elapsed)
     return _PriceIndex(time, last.level * growth, last.step, last.yearly_growth, last.step_growth)
 
 

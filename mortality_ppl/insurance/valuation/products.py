@@ -46,6 +46,7 @@ from mortality_ppl.insurance.valuation.payments import (
     outstanding,
     periods_of,
     policy_year_at,
+    power,
     premium,
     prices_at,
     prices_today,
@@ -262,7 +263,7 @@ def _cover_payments(inputs: CashFlowInputs, i: int, out: np.ndarray) -> int:
         # The period in stretches, in each of which the year and the retained share stay the same.
         if policy.escalation and rises_by(policy, opens) != grown_in:
             grown_in = rises_by(policy, opens)
-            grown = (1 + policy.escalation) ** grown_in
+            grown = power(1 + policy.escalation, grown_in)
         insured = policy.benefit * outstanding(policy, opens) * grown
         ceded_years = 0.0
         time = opens
@@ -294,7 +295,7 @@ def _cover_payments(inputs: CashFlowInputs, i: int, out: np.ndarray) -> int:
         if rate != last_rate or abs(closes - opens - last_length) > TINY:
             last_rate = rate
             last_length = closes - opens
-            persistency = (1 - rate) ** last_length
+            persistency = power(1 - rate, last_length)
         lapsing = in_force * (1 - persistency)
         in_force *= persistency
         if closes > horizon + TINY:
