@@ -34,10 +34,10 @@ def log_laplace_cdf(x: Array) -> Array:
 
 
 def laplace_cdf(x: np.ndarray) -> np.ndarray:
-    """F(x) for draws, at a third of the cost of its logarithm."""
-    tail = np.exp(-np.abs(x))
-    tail /= 2
-    return np.subtract(1, tail, out=tail, where=x > 0)
+    """F(x) itself, at a third of the cost of going by its logarithm."""
+    half = np.exp(-np.abs(x))
+    half /= 2
+    return np.subtract(1, half, out=half, where=x > 0)
 
 
 def laplace_quantile(rate: Array) -> Array:

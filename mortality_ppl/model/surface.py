@@ -69,7 +69,7 @@ class Surface:
         self._design = design
         self._views = views
         self._random_years = random_years
-        self._values = {str(name): variable.values for name, variable in posterior.data_vars.items()}
+        self._values = {str(name): posterior.variables[name].values for name in posterior.data_vars}
         self._leading = (posterior.sizes["chain"], posterior.sizes["draw"])
         self._added = [posterior[name] for name in (TERM, LATER_TERM) if name in posterior]
         self._futures: dict[int, Ahead[tuple[list[Term], list[Term]]]] = {}
@@ -89,7 +89,9 @@ class Surface:
         if self._design.loadings.size:
             scores = with_common_move(scores, self._design.loadings, self._total(years) + self._offset)
         shape = (*self._leading, len(years), *self._design.data.deaths.shape[1:])
-        return np.exp(np.broadcast_to(log_softmax(scores), shape))
+        weights = np.exp(np.broadcast_to(scores, shape))
+        weights /= weights.sum(axis=-1, keepdims=True)
+        return weights
 
     def effect(self, components: Sequence[Component], years: np.ndarray) -> np.ndarray:
         """What these components add to F⁻¹(m). It broadcasts to (chain, draw, year, sex, age)."""
@@ -123,10 +125,7 @@ class Surface:
         return Evaluation(self._values, self._leading, years, self._design.data.deaths.shape[1:])
 
     def _terms(self, components: Sequence[Component], years: np.ndarray) -> list[AnyTerm]:
-        design = self._design
-        if years is design.years and list(map(id, components)) == list(map(id, design.rate_components)):
-            return design.terms  # built once for all the parts of `expected_deaths`
-        found = [term for component in components for term in component.terms(design.data, years)]
+        found = [term for component in components for term in self._design.terms_of(component, years)]
         return [*found, *self._future_terms(components, years)]
 
     def _future_terms(
@@ -172,8 +171,9 @@ class Surface:
 
 
 def _joined(parts: Sequence[Sequence[Term]]) -> list[Term]:
+    # In any other order in memory, each call for one year would copy the whole future.
     return [
-        replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]))
+        replace(same[0], coefficients=np.ascontiguousarray(np.concatenate([x.coefficients for x in same])))
         for same in zip(*parts, strict=True)
     ]
 

@@ -363,6 +363,7 @@ def _ratio(own: np.ndarray, theirs: np.ndarray, ages: slice) -> np.ndarray:
 
 # Far ahead, a few random paths always cross at the top ages. That is no fault of the data.
 _STRAY_PATHS = 0.05
+_LEVELLED = "Where mortality falls with age at the top ages, a level rate replaces Kannisto's law."
 _BLOCK_CELLS = 200_000
 _GROUPED_CELLS = 1_000_000
 _MOST_BLOCKS = 16
@@ -410,9 +411,7 @@ def yearly_rates(
         for first, *others in _in_blocks(fit, years, step):
             for rates, levelled in chain([complete(first)], (pool.map if alone else map)(complete, others)):
                 if levelled > (_STRAY_PATHS if fit.stochastic else 0):
-                    state(
-                        "Where mortality falls with age at the top ages, a level rate replaces Kannisto's law."
-                    )
+                    state(_LEVELLED)
                 yield from np.moveaxis(rates, 2, 0)
 
 
