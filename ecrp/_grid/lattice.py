@@ -325,7 +325,8 @@ def poisson_moments(compound: Compound, unit: float, rounding: Any) -> Moments:
     ``rounding`` is the variance that it adds. The compound of many draws gives arrays.
     """
     sizes = unit * compound.sizes
-    e1, e2, e3 = (compound.rates @ power for power in (sizes, sizes * sizes, sizes * sizes * sizes))
+    rates: Any = compound.rates
+    e1, e2, e3 = (rates @ power for power in (sizes, sizes * sizes, sizes * sizes * sizes))
     v = compound.variances
     return Moments(
         mean=e1.sum(axis=-1),

@@ -211,7 +211,7 @@ def is_on_death(row: Record) -> bool:
 @compiled
 def power(base: float, exponent: float) -> float:
     """For use in a branch: the compiler takes ** for cheap, and works it out whether it is needed or not."""
-    return math.exp(exponent * math.log(base)) if base > 0 else float(exponent == 0)
+    return math.exp(exponent * math.log(base)) if exponent else 1.0
 
 
 @compiled
