@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import SEXES, MortalityData, age_groups, age_label
 from mortality_ppl.data.survival import MAX_AGE
 from mortality_ppl.data.withheld import require_counts
@@ -97,6 +98,7 @@ def labels_of(subject: Subject, dims: Iterable[str]) -> dict[str, np.ndarray]:
     return {dim: data_of(subject).deaths[dim].values for dim in dims}
 
 
+@shows_progress("Lifetime risk")
 @for_each_population
 @keeps_notes
 def lifetime_risk(
@@ -136,6 +138,7 @@ def lifetime_risk(
     return labelled(subject, "lifetime_risk", values, labels_of(subject, ("sex", "cause")), **attrs)
 
 
+@shows_progress("Years of life lost")
 @for_each_population
 @keeps_notes
 def years_of_life_lost(
@@ -211,6 +214,7 @@ def _short_of(limit: int, ages: np.ndarray, widths: np.ndarray, a: np.ndarray) -
     return np.where(left >= widths, left - a, spread)
 
 
+@shows_progress("Decomposing")
 def decompose(
     subject: Subject | Mapping[str, Subject],
     first: Any,

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import MortalityData
 from mortality_ppl.data.survival import MAX_AGE, infant_years
 from mortality_ppl.data.tables.reading import Source
@@ -121,6 +122,7 @@ class Projected:
             yield Columns(ages, np.ones(len(ages)), m, a, q)
 
 
+@shows_progress("Life expectancy")
 @for_each_population
 @keeps_notes
 def life_expectancy(
@@ -211,6 +213,7 @@ def life_expectancy(
     return result.isel(year=0, drop=True).assign_attrs(year=years[0]) if _is_one(year) else result
 
 
+@shows_progress("Life table")
 @for_each_population
 @keeps_notes
 def life_table(

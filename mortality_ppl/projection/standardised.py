@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortality_ppl.common.progress import shows_progress
 from mortality_ppl.data.mortality import BOTH_SEXES, MortalityData, age_groups, periods
 from mortality_ppl.data.withheld import require_counts
 from mortality_ppl.errors import DataError
@@ -46,6 +47,7 @@ _STANDARDS = {
 }
 
 
+@shows_progress("Standardising")
 @for_each_population
 @keeps_notes
 def standardised_rates(
