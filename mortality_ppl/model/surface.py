@@ -207,7 +207,7 @@ class Surface:
 def _joined(parts: Sequence[Sequence[Term]]) -> list[Term]:
     # In any other order in memory, each call for one year would copy the whole future.
     return [
-        replace(same[0], coefficients=np.concatenate([term.coefficients for term in same]).copy("C"))
+        replace(same[0], coefficients=np.ascontiguousarray(np.concatenate([x.coefficients for x in same])))
         for same in zip(*parts, strict=True)
     ]
 
