@@ -125,8 +125,7 @@ CALLS = [
     "mp.AdditiveModel(total).optimize()",
     "mp.AdditiveModel(total).build()",
     "mp.CoherentModel(group).sample(**quick)",
-    "mp.JointModel({x: mp.AdditiveModel(group[x], trend=mp.ArctanTrend()) for x in group})"
-    ".sample(**quick, cores=1)",
+    "mp.JointModel({x: mp.AdditiveModel(group[x], trend=mp.ArctanTrend()) for x in group}).sample(**quick)",
     "mp.experience_model(insured, pensions_table).sample(**quick)",
     "mp.LeeCarter(classic, method='poisson').sample(seed=1)",
     "mp.AgePeriodCohort(classic, form='plat').sample(seed=1)",

@@ -6,9 +6,8 @@ import itertools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
@@ -16,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from mortality_ppl.common.machine import memory_limit
+from mortality_ppl.common.progress import task
 from mortality_ppl.common.verdict import Convergence
 from mortality_ppl.inference._kernel import nuts
 from mortality_ppl.inference.density import Dynamics
@@ -161,7 +161,7 @@ def run_chains(density: Dynamics, starts: np.ndarray, settings: Settings, rng: n
         return rows
 
     with (
-        _progress(len(starts) * (length + tune), settings.progress) as advance,
+        task("Sampling", len(starts) * (length + tune), settings.progress) as advance,
         ThreadPoolExecutor(settings.workers) as pool,
     ):
         try:
@@ -229,15 +229,3 @@ def _metropolis(density: Dynamics, start: np.ndarray, settings: Settings, rng: n
         if count <= (settings.tune or 0):
             scaling *= np.exp(0.1 * (accepted - 0.35))
         yield z, {"lp": height, "accepted": accepted.mean(), "scaling": scaling.mean()}
-
-
-@contextmanager
-def _progress(total: int, shown: bool) -> Iterator[Callable[[], None]]:
-    if not shown:
-        yield lambda: None
-        return
-    from rich.progress import Progress
-
-    with Progress(transient=True, redirect_stdout=False, redirect_stderr=False) as bar:
-        task = bar.add_task("Sampling", total=total)
-        yield lambda: bar.advance(task)

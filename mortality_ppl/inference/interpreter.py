@@ -192,11 +192,13 @@ def _perform(node: Apply) -> Evaluator:
     tensors = [hasattr(variable.type, "broadcastable") for variable in node.inputs]
     if isinstance(node.op, Elemwise):
         node.op.prepare_node(node, None, None, "py")
+    lock = threading.Lock()  # an operation may keep its working values on the node, and chains share that
 
     def kernel(*values: Any) -> Any:
         results: list[list[Any]] = [[None] for _ in node.outputs]
         arguments = [np.asarray(x) if tensor else x for x, tensor in zip(values, tensors, strict=True)]
-        node.op.perform(node, arguments, results)
+        with lock:
+            node.op.perform(node, arguments, results)
         return results[0][0] if len(results) == 1 else [result[0] for result in results]
 
     return kernel
