@@ -29,7 +29,8 @@ class Reading:
     decimal: Annotated[str | None, _reading("The decimal mark, . or , where the file leaves doubt.")] = None
     encoding: Annotated[str | None, _reading("A code page, such as cp1250.")] = None
     sheet: Annotated[
-        list[str] | None, _reading("The sheet of a workbook, or for each sex or year as in male=Table4.")
+        list[str] | None,
+        _reading("The sheet of a workbook, or for each sex or year as in male=Table4.", metavar="SHEET"),
     ] = None
 
     def __post_init__(self) -> None:

@@ -81,6 +81,8 @@ def as_text(name: str, raw: bytes, encoding: str | None = None) -> str:
     """Unicode, or else Windows-1252, unless the user names the ``encoding``."""
     from bs4.dammit import UnicodeDammit
 
+    if not raw:
+        return ""
     found = UnicodeDammit(raw, [encoding] if encoding else [], user_encodings=["utf-8", "windows-1252"])
     text, used = found.unicode_markup or "", found.original_encoding or "utf-8"
     if encoding and used != found.find_codec(encoding):
@@ -89,7 +91,8 @@ def as_text(name: str, raw: bytes, encoding: str | None = None) -> str:
         problem = f"{name}: not a text file. If it is UTF-16 without a byte-order mark, pass"
         raise DataError(Note(problem, Option("encoding", "utf-16-le"), "."))
     if not encoding and not used.startswith("utf"):
-        state(f"{name}: read as {used}. If labels look wrong, pass its code page as", Option("encoding"), ".")
+        advice = f"{name}: read as {used}. If labels look wrong, name its code page, as in"
+        state(advice, Option("encoding", "cp1250"), ".")
     return text.lstrip("\ufeff")
 
 

@@ -73,7 +73,7 @@ def test_a_warning_gives_its_remedy_in_flags_and_in_python():
 
 
 def test_an_error_gives_its_remedy_in_flags_and_in_python():
-    Path("book.csv").write_text("product,sex,age,benefit\nwhole_life,1,70,1000\n")
+    Path("book.csv").write_text("product,sex,age,benefit\nwhole_life,1,70,1000\nwhole_life,2,70,1000\n")
     message = run("loss fit.nc book.csv").stderr
     assert "row 2" in message
     assert "--recode sex:1=male" in message

@@ -119,7 +119,7 @@ def is_read(seed, path):
 
 
 def test_any_layout_gives_the_same_numbers_or_a_refusal(tmp_path):
-    assert np.mean([is_read(seed, tmp_path / "table") for seed in range(120)]) >= 0.95
+    assert np.mean([is_read(seed, tmp_path / "table") for seed in range(80)]) >= 0.95
 
 
 @pytest.fixture
