@@ -42,7 +42,7 @@ def report(
     policies: Annotated[Path | None, Option(help="A book, whose losses are added.")] = None,
     discount: Annotated[str | None, Option(help=f"Adds the book's capital. {o.DISCOUNT_HELP}")] = None,
     results: Annotated[
-        Path | None, Option(help="Also write that capital as scr does: .xlsx, .json or .csv.")
+        Path | None, o.under(o.OUTPUT)("Also write the capital as scr does: .xlsx, .json or .csv.")
     ] = None,
     curve: CurveChoice,
     valuation: ValuationOptions,
