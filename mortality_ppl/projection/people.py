@@ -344,7 +344,7 @@ def decompose_deaths(
         raise DataError(
             f"Some cells of {start} or {end} are masked. Choose other years, or wider age groups."
         )
-    if deaths.sizes["cause"] > 1:
+    if ALL_CAUSES not in deaths["cause"]:
         deaths = xr.concat([deaths, deaths.sum("cause").expand_dims(cause=[ALL_CAUSES])], "cause")
     size = exposure.sum(("sex", "age"))
     rates = deaths / exposure.where(exposure > 0)
