@@ -29,6 +29,7 @@ SECTIONS = [
     "Backtest",
     "Forecasts",
     "Life expectancy",
+    "People and deaths",
     "Causes of death",
 ]
 
