@@ -55,6 +55,7 @@ def _files(tmp_path, monkeypatch):
     ASSUMED.write("assumptions.toml")
 
 
+@pytest.mark.slow
 def test_a_year_end(fit):
     options = {"assumptions": "assumptions.toml", "valuation_date": DATE}
     assert_basis(mp.best_estimate(fit, "book.csv", **options), 5)

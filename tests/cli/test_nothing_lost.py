@@ -176,6 +176,7 @@ def test_thin_ages_share_their_exposure():
     assert rough_exposure(data)["rough_exposure"].values.tolist() == [[120, 1, 41, 2, 2, 2]]
 
 
+@pytest.mark.slow
 def test_a_portfolios_saved_fit_has_no_lifes_dates_and_gives_its_capital():
     rng = np.random.default_rng(1)
     entry, lived = rng.uniform(70, 80, 3000), rng.exponential(25, 3000)

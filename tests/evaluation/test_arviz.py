@@ -86,6 +86,7 @@ def test_the_plots_work_as_they_stand(conjugate, plot):
 
 
 @pytest.mark.parametrize("options", [{}, {"trend": mp.ArctanTrend()}, {"smoothing": mp.Smoothing(beta=1e3)}])
+@pytest.mark.slow
 def test_the_prior_has_all_that_the_posterior_has_and_is_plotted_beside_it(options):
     model = mp.AdditiveModel(masked(sigma=(0.1,)), **options)
     tree = mp.for_arviz(model.sample(100, seed=1, sampler="laplace"))

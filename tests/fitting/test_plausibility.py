@@ -312,6 +312,7 @@ def test_the_papers_own_fits_pass(data_dir):
 
 
 @pytest.mark.parametrize("code", ["ESP", "JPN"])
+@pytest.mark.slow
 def test_a_rigid_trend_fails_on_a_whole_download(data_dir, code):
     assert "far above its prior" in problems(whole(data_dir, code), RIGID)
 

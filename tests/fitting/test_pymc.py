@@ -54,6 +54,7 @@ def function_of(graph, outputs):
     return call
 
 
+@pytest.mark.slow
 def test_the_coordinates_remove_the_funnel_and_leave_the_model_as_it_is():
     design = Design(mp.AdditiveModel(BY_CAUSE, trend=mp.StochasticTrend()))
     graph = freeze_dims_and_data(design.spec.build())
@@ -160,6 +161,7 @@ def test_a_fixed_slope_leaves_the_level_its_conditional_posterior(fix, sampler, 
 
 
 @pytest.mark.parametrize(("fix", "name", "scale"), [(pm.do, "slope_sd", 0.01), (pm.observe, "path", 1)])
+@pytest.mark.slow
 def test_a_stochastic_trend_is_fitted_with_a_variance_or_a_path_fixed(fix, name, scale):
     model = mp.AdditiveModel(DATA)
     value = scale * model.optimize().posterior[name].values[0, 0]
@@ -171,6 +173,7 @@ def test_a_stochastic_trend_is_fitted_with_a_variance_or_a_path_fixed(fix, name,
 
 
 @pytest.mark.filterwarnings("ignore::mortality_ppl.ConvergenceWarning")
+@pytest.mark.slow
 def test_pymcs_own_sampler_takes_a_fixed_graph():
     priors = {"variance": mp.Prior("HalfNormal")}
     model = mp.AdditiveModel(DATA, trend=mp.ArctanTrend(), risk_factors=["other"], priors=priors)
@@ -196,6 +199,7 @@ def test_a_change_that_no_fit_can_follow_is_refused(model):
         model.sample(seed=1, graph=pm.observe(graph, {"deaths": DATA.deaths.values + 1}), sampler="laplace")
 
 
+@pytest.mark.slow
 def test_models_of_several_populations_take_a_graph_too():
     other = simulated(seed=1, years=(2000, 2009), ages=(70,), sexes=["male"], sigma=())
     members = {"a": DATA, "b": other}

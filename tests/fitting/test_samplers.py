@@ -151,6 +151,7 @@ def test_a_ulimit_counts():
         process.rlimit(psutil.RLIMIT_AS, before)
 
 
+@pytest.mark.slow
 def test_fits_in_threads_leave_no_global_setting_changed():
     def settings():
         threads = [pool["num_threads"] for pool in threadpool_info()]

@@ -85,6 +85,7 @@ def test_frances_rates_above_1_at_age_105_do_not_move_its_factor(data_dir):
     assert expected == pytest.approx(data.deaths.sel(year=2023).sum().item(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_three_large_countries_gain_together(data_dir):
     data = {code: whole(data_dir, code).group_ages(GROUPS) for code in ("ESP", "FRA", "JPN")}
     fits = fitted(mp.CoherentModel(data))

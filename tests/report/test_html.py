@@ -70,6 +70,7 @@ def test_in_a_browser(unconverged, chromium, tmp_path):
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
 
 
+@pytest.mark.slow
 def test_a_converged_fit_with_a_stochastic_trend(stochastic_fit, tmp_path):
     mp.write_report(stochastic_fit, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -107,6 +107,7 @@ def test_a_dask_cluster_gives_the_same_table(study, folder):
     assert same_table(folder, "dask")
 
 
+@pytest.mark.slow
 def test_a_failed_fit_is_reported_and_left_out_of_every_mean(tmp_path):
     text = 'models = ["lee-carter", "cbd"]\nall_causes = true\n[populations.A]\nsimulate = 1\n'
     (tmp_path / "s.toml").write_text(text + "[populations.narrow]\nsimulate = 2\nages = [60, 69]")
