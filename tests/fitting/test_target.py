@@ -31,6 +31,7 @@ BENT = mp.ArctanTrend(estimate=True)
         {"explicit_factors": True, "priors": {"variance": mp.Prior("InverseGamma", alpha=2, beta=0.01)}},
     ],
 )
+@pytest.mark.slow
 def test_density_and_gradient_are_pymcs_own(options):
     specification = mp.AdditiveModel(simulated(), **{"trend": mp.ArctanTrend(), **options})
     model = build(Design(specification))
