@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -32,6 +33,8 @@ class _OneBlasThread:
         with self._lock:
             if not self._users:
                 self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
+                # Libraries swap the list of filters for a while. In threads, they may put back each other's.
+                self._limit.callback(setattr, warnings, "filters", warnings.filters)
             self._users += 1
         try:
             yield
